@@ -1,0 +1,61 @@
+"""Numerical settings. None of them is part of the model."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from sdalgcp_dask.errors import InputError
+
+_RANGES = {
+    "points_per_region": (1, 4096),
+    "neighbours": (1, 200),
+    "seed": (0, 2**63 - 1),
+    "tile_size": (1, 10**7),
+    "raster_tile": (8, 8192),
+    "draws": (20, 100_000),
+    "max_iterations": (1, 10_000),
+    "threads": (1, 1024),
+}
+_AUTOMATIC = {"points_per_region", "neighbours", "tile_size", "threads"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Control:
+    """Numerical settings. ``None`` chooses from the size of the problem.
+
+    Attributes
+    ----------
+    engine : ``"dense"``, ``"sparse"``, or ``"auto"`` for dense on small lattices.
+    points_per_region : integration points in a region of median area. Larger regions get more.
+    neighbours : regions that the sparse engine conditions each region on.
+    seed : of posterior draws and permutations. The estimates use no random numbers.
+    progress : show progress; ``None`` shows it on a terminal only.
+    tile_size : regions in one task. It changes no result.
+    raster_tile : side of one task's raster window, in cells. It changes no result.
+    draws : joint posterior draws behind surfaces, aggregates and residuals.
+    max_iterations : of the optimiser.
+    threads : for the driver, and for the tasks when there is no cluster.
+    """
+
+    engine: str = "auto"
+    points_per_region: int | None = None
+    neighbours: int | None = None
+    seed: int = 0
+    progress: bool | None = None
+    tile_size: int | None = None
+    raster_tile: int = 1024
+    draws: int = 1000
+    max_iterations: int = 100
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.engine not in ("auto", "dense", "sparse"):
+            raise InputError(f"engine must be 'auto', 'dense' or 'sparse', not {self.engine!r}.")
+        if self.progress is not None and not isinstance(self.progress, bool):
+            raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
+        for name, (low, high) in _RANGES.items():
+            value = getattr(self, name)
+            if value is None and name in _AUTOMATIC:
+                continue
+            if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+                raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
+            object.__setattr__(self, name, int(value))

@@ -1,0 +1,1 @@
+"""The Matern family, pair integrals and the covariance engines."""

@@ -1,0 +1,1 @@
+"""Covariates that vary inside regions."""

@@ -1,0 +1,46 @@
+"""How the package refuses input, and how it reports what it repaired."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from sys import _getframe
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause."""
+
+
+class StoreError(InputError):
+    """The store is foreign, too new, damaged or out of reach."""
+
+
+class FitWarning(UserWarning):
+    """Something was repaired or filled, or a result needs care."""
+
+
+@dataclass
+class Notes:
+    """The warnings of one call: each is raised once, and kept for the summary."""
+
+    messages: list[str] = field(default_factory=list)
+
+    def add(self, message: str) -> None:
+        if message not in self.messages:
+            self.messages.append(message)
+            warnings.warn(message, FitWarning, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    package = str(Path(__file__).parent)
+    frame, depth = _getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+def first_few(labels: Iterable[object], most: int = 5) -> str:
+    """The first labels as text for a message, with an ellipsis if there are more."""
+    shown = [str(label) for label in islice(labels, most + 1)]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")

@@ -1,0 +1,1 @@
+"""Points in polygons, tiles, ordering and partitions."""

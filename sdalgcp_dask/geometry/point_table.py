@@ -1,0 +1,39 @@
+"""The weighted points that stand for each region in the double integral."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class PointTable:
+    """Region ``i`` owns points ``offsets[i]:offsets[i + 1]``: at least one, with weights that sum to 1."""
+
+    offsets: Ints  # (regions + 1,) int64
+    position: Floats  # (3, points) float64 and C-contiguous, from Space.embed
+    weight: Floats  # (points,) float64
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def counts(self) -> Ints:
+        return np.diff(self.offsets)
+
+    @cached_property
+    def centres(self) -> Floats:
+        """Weighted mean positions, (regions, 3)."""
+        sums = [np.add.reduceat(axis * self.weight, self.offsets[:-1]) for axis in self.position]
+        return np.stack(sums, axis=1)
+
+    @cached_property
+    def radii(self) -> Floats:
+        """Root mean square distance of each region's points from its centre."""
+        squares = np.zeros(len(self))
+        for axis, centre in zip(self.position, self.centres.T, strict=True):
+            deviation = axis - np.repeat(centre, self.counts)
+            squares += np.add.reduceat(deviation**2 * self.weight, self.offsets[:-1])
+        return np.sqrt(squares)

@@ -1,0 +1,1 @@
+"""Likelihoods, expectation propagation and the optimiser."""

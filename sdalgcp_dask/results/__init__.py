@@ -1,0 +1,1 @@
+"""The fit and everything computed from it."""

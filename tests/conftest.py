@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ["PROJ_NETWORK"] = "OFF"
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data sets."""
+    folder = os.environ.get("SDALGCP_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("SDALGCP_DATA does not name the folder of public data sets")
+    return Path(folder).resolve()
