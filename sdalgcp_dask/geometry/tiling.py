@@ -1,0 +1,64 @@
+"""An order of the regions in which every run is a compact tile, whatever order the rows came in."""
+
+import hashlib
+
+import numpy as np
+import shapely
+
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.geometry.rings import Rings
+from sdalgcp_dask.geometry.space import Space
+
+_LEVELS = 20
+
+
+def canonical_order(geometry: np.ndarray, space: Space, *tie_breakers: np.ndarray) -> Ints:
+    """Sort polygons along a Hilbert curve through the centres of their boxes.
+
+    Polygons with one centre go by area, then by their coordinates, then by the (n,) or (n, k) tie breakers.
+    """
+    bounds = shapely.bounds(geometry)
+    x, y = (bounds[:, :2] + bounds[:, 2:]).T / 2
+    east, north = space.scales(np.array((y.min() + y.max()) / 2))
+    distance = hilbert_distance(x * east, y * north)
+    order = np.argsort(distance, kind="stable")
+    same = np.diff(distance[order]) == 0
+    tied = np.append(same, False) | np.append(False, same)
+    if tied.any():
+        rows = order[tied]
+        keys = [distance[rows], shapely.area(geometry[rows]), shapely.to_wkb(geometry[rows], hex=True)]
+        for values in tie_breakers:
+            keys.extend(np.asarray(values)[rows].reshape(len(rows), -1).T)
+        order[tied] = rows[np.lexsort([_sortable(key) for key in reversed(keys)])]
+    return order
+
+
+def _sortable(values: np.ndarray) -> np.ndarray:
+    if values.dtype != object:
+        return values
+    return np.unique(np.array([str(value) for value in values], dtype=object), return_inverse=True)[1]
+
+
+def hilbert_distance(x: Floats, y: Floats) -> Ints:
+    """Each point's place along a Hilbert curve that fills the square around them all."""
+    side = 1 << _LEVELS
+    extent = max(np.ptp(x), np.ptp(y)) or 1.0
+    # The odd margin keeps a regular lattice off the curve's cell edges, where rounding would decide.
+    col, row = (((axis - axis.min()) / extent * (side - 1) + 0.3183).astype(np.int32) for axis in (x, y))
+    distance = np.zeros(len(x), dtype=np.int64)
+    for level in reversed(range(_LEVELS)):
+        right, upper = (col >> level) & 1, (row >> level) & 1
+        distance = 4 * distance + ((3 * right) ^ upper)
+        mirror = (right & ~upper) * (side - 1)
+        col, row = np.where(upper, col, row ^ mirror), np.where(upper, row, col ^ mirror)
+    return distance
+
+
+def geometry_digest(geometry: np.ndarray | Rings) -> bytes:
+    """A hash of the polygons' coordinates and structure, in their order."""
+    rings = geometry if isinstance(geometry, Rings) else Rings.from_shapely(geometry)
+    digest = hashlib.sha256()
+    for array in rings.arrays().values():
+        digest.update(len(array).to_bytes(8, "little"))
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.digest()
