@@ -135,7 +135,7 @@ class Bucket:
         except (FileNotFoundError, FileExistsError):
             raise
         except ImportError as error:
-            advice = " Install sdalgcp-dask[s3]." if self.root.startswith("s3") else ""
+            advice = " Install this package with its 's3' extra." if self.root.startswith("s3") else ""
             raise StoreError(f"The store {self.root} needs another library: {error}.{advice}") from None
         except Exception as error:  # Each storage library has its own classes of error.
             cause = without_credentials(f"{type(error).__name__}: {error}")
