@@ -1,0 +1,168 @@
+"""Integration points: the centroids and areas of each polygon's pieces on a grid of its own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.geometry.coverage import cover
+from sdalgcp_dask.geometry.rings import Rings, offsets_of, runs
+from sdalgcp_dask.geometry.space import Space
+
+FEWEST, MOST = 0.5, 4.0  # multiples of the median region's points
+_EXCESS = 1.3  # a region with more than this multiple of its target is cut again, more coarsely
+_NEGLIGIBLE = 1e-6  # of the region's largest piece
+_PART_SIDE = 1024  # most cells across one part; only those cells are ever allocated
+_GRID_SIDE = 1 << 19  # most cells across a region whose parts lie far apart
+# Rounding just off the half keeps exact ratios, as on a square lattice, clear of the last digit.
+_HALF = 0.5003
+
+
+@dataclass(frozen=True)
+class Grids:
+    """One grid over each region's box. Piece ``row * columns + column`` counts from the south-west.
+
+    A region with far-flung parts has a huge, nearly empty grid: never allocate ``rows * columns``.
+    """
+
+    origin: Floats  # (regions, 2): x, y
+    step: Floats  # (regions, 2): x, y
+    shape: Ints  # (regions, 2): rows, columns
+
+    def piece_at(self, region: Ints, x: Floats, y: Floats) -> Ints:
+        """The cell of its region's grid that holds each place, or the nearest one."""
+        rows, cols = self.shape[region].T
+        col = np.clip(np.floor((x - self.origin[region, 0]) / self.step[region, 0]), 0, cols - 1)
+        row = np.clip(np.floor((y - self.origin[region, 1]) / self.step[region, 1]), 0, rows - 1)
+        return (row * cols + col).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Sorted by region, then by piece. Every region has at least one, and its weights sum to 1."""
+
+    counts: Ints  # (regions,)
+    x: Floats  # (points,)
+    y: Floats
+    weight: Floats
+    piece: Ints
+    grids: Grids
+
+
+def true_areas(rings: Rings, space: Space) -> Floats:
+    """Each polygon's area, scaled at its middle latitude: good enough to size its grid."""
+    return np.abs(rings.signed_areas) * space.area_scale(rings.bounds[:, [1, 3]].mean(axis=1))
+
+
+def target_counts(areas: Floats, median_area: float, points_per_region: int) -> Floats:
+    """How many points each region should get.
+
+    With n points in a region of side L, the error in its variance goes as L / n^1.5, so equal errors need n
+    in proportion to the cube root of the area.
+    """
+    multiple = np.clip(np.cbrt(areas / median_area), FEWEST, MOST)
+    return np.maximum(np.floor(points_per_region * multiple + _HALF), 1)
+
+
+def cut_to_counts(rings: Rings, space: Space, targets: Floats) -> Pieces:
+    """Cut each polygon into about its target number of pieces, near square on the ground."""
+    spacing = _first_spacing(rings, space, targets)
+    most = np.floor(_EXCESS * targets + _HALF)
+    pending = np.arange(len(rings))
+    regions, batches = [], []
+    while len(pending):
+        batch = cut(rings if len(pending) == len(rings) else rings.take(pending), space, spacing[pending])
+        crowded = batch.counts > most[pending]
+        regions.append(pending[~crowded])
+        batches.append(_take(batch, np.flatnonzero(~crowded)))
+        pending = pending[crowded]
+        spacing[pending] *= np.sqrt(batch.counts[crowded] / targets[pending])
+    return _take(_join(batches), np.argsort(np.concatenate(regions)))
+
+
+def cut(rings: Rings, space: Space, spacing: Floats) -> Pieces:
+    """Cut each polygon with the grid that fills its box and whose cells are nearest to ``spacing`` wide."""
+    extent = rings.bounds[:, 2:] - rings.bounds[:, :2]
+    cells = np.clip(np.floor(extent * _scales(rings, space) / spacing[:, None] + _HALF), 1, _GRID_SIDE)
+    grids = Grids(rings.bounds[:, :2], extent / cells, cells[:, ::-1].astype(np.int64))
+    region, piece, area, u, v = _overlaps(rings, grids)
+    x = grids.origin[region, 0] + u * grids.step[region, 0]
+    y = grids.origin[region, 1] + v * grids.step[region, 1]
+    weight = area * space.area_scale(y)
+    weight /= np.bincount(region, weight)[region]
+    return Pieces(np.bincount(region), x, y, weight, piece, grids)
+
+
+def _overlaps(rings: Rings, grids: Grids) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+    """Region, piece, area and centroid of every piece, in grid coordinates."""
+    sizes = np.diff(rings.vertex_offsets)
+    origin, step = np.repeat(grids.origin, sizes, axis=0), np.repeat(grids.step, sizes, axis=0)
+    local = rings.with_coordinates(
+        (rings.x - origin[:, 0]) / step[:, 0], (rings.y - origin[:, 1]) / step[:, 1]
+    )
+    # Part by part, so that the sea between islands costs nothing.
+    parts, owner = local.parts()
+    found = cover(parts, grids.shape[owner], centroids=True)
+    region = owner[found.polygon]
+    piece = found.row * grids.shape[region, 1] + found.col
+    area, u, v = found.fraction, found.x, found.y
+
+    # A polygon thinner than rounding error covers nothing, and still needs a point.
+    lost = np.flatnonzero(np.bincount(region, minlength=len(rings)) == 0)
+    middle = grids.shape[lost] / 2
+    region = np.append(region, lost)
+    piece = np.append(piece, grids.shape[lost, 0] // 2 * grids.shape[lost, 1] + grids.shape[lost, 1] // 2)
+    area, u, v = np.append(area, np.ones(len(lost))), np.append(u, middle[:, 1]), np.append(v, middle[:, 0])
+
+    # Parts that share a cell make one piece.
+    order = np.argsort(region * _GRID_SIDE**2 + piece, kind="stable")
+    region, piece = region[order], piece[order]
+    starts = np.flatnonzero((np.diff(region, prepend=-1) != 0) | (np.diff(piece, prepend=-1) != 0))
+    area, u, v = (np.add.reduceat(values[order], starts) for values in (area, area * u, area * v))
+    region, piece, u, v = region[starts], piece[starts], u / area, v / area
+    largest = np.maximum.reduceat(area, offsets_of(np.bincount(region))[:-1])
+    kept = area > _NEGLIGIBLE * largest[region]
+    return region[kept], piece[kept], area[kept], u[kept], v[kept]
+
+
+def _scales(rings: Rings, space: Space) -> Floats:
+    """Ground distance for a unit of x and of y at each polygon's middle, (polygons, 2)."""
+    return np.column_stack(space.scales(rings.bounds[:, [1, 3]].mean(axis=1)))
+
+
+def _first_spacing(rings: Rings, space: Space, targets: Floats) -> Floats:
+    """The h that solves ``area / h^2 + outline / h = target``; the second term counts partial cells."""
+    parts, owner = rings.parts()
+    sides = (parts.bounds[:, 2:] - parts.bounds[:, :2]) * _scales(rings, space)[owner]
+    area = true_areas(rings, space)
+    boxes = np.bincount(owner, sides.prod(axis=1))
+    # A rectangle fills its grid and has no partial cells.
+    outline = np.minimum(3 * (1 - area / boxes), 1) * np.bincount(owner, sides.sum(axis=1)) * 0.85
+    spacing = (outline + np.sqrt(outline**2 + 4 * area * targets)) / (2 * targets)
+    longest = np.maximum.reduceat(sides.max(axis=1), offsets_of(np.bincount(owner))[:-1])
+    return np.maximum(spacing, longest / np.minimum(targets, _PART_SIDE))
+
+
+def _take(pieces: Pieces, regions: Ints) -> Pieces:
+    counts = pieces.counts[regions]
+    points = runs(offsets_of(pieces.counts)[regions], counts)
+    grids = Grids(pieces.grids.origin[regions], pieces.grids.step[regions], pieces.grids.shape[regions])
+    return Pieces(
+        counts, pieces.x[points], pieces.y[points], pieces.weight[points], pieces.piece[points], grids
+    )
+
+
+def _join(batches: list[Pieces]) -> Pieces:
+    arrays = [piece_arrays(batch) for batch in batches]
+    return pieces_from({name: np.concatenate([each[name] for each in arrays]) for name in arrays[0]})
+
+
+def piece_arrays(pieces: Pieces) -> dict[str, np.ndarray]:
+    """The pieces as named arrays, which `pieces_from` reverses."""
+    own = {name: getattr(pieces, name) for name in ("counts", "x", "y", "weight", "piece")}
+    return own | {name: getattr(pieces.grids, name) for name in ("origin", "step", "shape")}
+
+
+def pieces_from(arrays: dict[str, np.ndarray]) -> Pieces:
+    grids = Grids(arrays["origin"], arrays["step"], arrays["shape"])
+    return Pieces(arrays["counts"], arrays["x"], arrays["y"], arrays["weight"], arrays["piece"], grids)

@@ -1,0 +1,105 @@
+"""The regions' outlines in the store, in tiles that tasks read for themselves."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.geometry.pieces import true_areas
+from sdalgcp_dask.geometry.rings import Rings
+from sdalgcp_dask.geometry.space import Space
+from sdalgcp_dask.geometry.tiling import geometry_digest
+from sdalgcp_dask.pipeline.cache import cached
+from sdalgcp_dask.pipeline.fingerprint import fingerprint
+from sdalgcp_dask.pipeline.records import Record
+from sdalgcp_dask.pipeline.runner import Runner
+from sdalgcp_dask.pipeline.store import Stage, Store
+
+_DIMS = {
+    "x": ("vertex",),
+    "y": ("vertex",),
+    "ring_offsets": ("ring_edge",),
+    "polygon_offsets": ("region_edge",),
+    "is_hole": ("ring",),
+    "bounds": ("region", "side"),
+}
+
+
+@dataclass(frozen=True)
+class Polygons:
+    """Tile ``t`` holds regions ``t * tile_size`` onwards, in working coordinates."""
+
+    stage: Stage
+    space: Space
+    count: int
+    tile_size: int
+    key: str  # of the content, whatever the tile size
+    median_area: float  # on the ground
+
+    def span(self, tile: int) -> slice:
+        """The regions of one tile."""
+        return slice(tile * self.tile_size, min((tile + 1) * self.tile_size, self.count))
+
+    def rings(self, tile: int) -> Rings:
+        def read() -> Rings:
+            return Rings(**self.stage.read(tile, [name for name in _DIMS if name != "bounds"]).arrays)
+
+        return cached(("rings", self.stage.key, tile), read)
+
+    def bounds(self) -> Floats:
+        """West, south, east and north, (regions, 4)."""
+
+        def read() -> Floats:
+            tiles = range(self.stage.n_tiles)
+            return np.concatenate([self.stage.read(tile, ["bounds"]).arrays["bounds"] for tile in tiles])
+
+        return cached(("bounds", self.stage.key), read)
+
+    def select(self, indices: Ints) -> Rings:
+        """These regions' rings, in the order asked for. Reads only the tiles that hold them."""
+        tile, within = np.divmod(np.asarray(indices, dtype=np.int64), self.tile_size)
+        if not len(tile):
+            return Rings.from_shapely([])
+        joined = Rings.concatenate([self.rings(int(t)).take(within[tile == t]) for t in np.unique(tile)])
+        if (np.diff(tile) >= 0).all():
+            return joined
+        return joined.take(np.argsort(np.argsort(tile, kind="stable")))
+
+    def geometry(self) -> np.ndarray:
+        return np.concatenate([self.rings(tile).to_shapely() for tile in range(self.stage.n_tiles)])
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"stage": self.stage.to_json(), "space": [self.space.wkt, self.space.centre]}
+
+    @classmethod
+    def from_json(cls, store: Store, saved: dict[str, Any]) -> "Polygons":
+        live: dict[str, Any] = {
+            "stage": Stage.from_json(store, saved["stage"]),
+            "space": Space(*saved["space"]),
+        }
+        return cls(**(saved | live))
+
+
+def default_tile_size(count: int) -> int:
+    """Tiles large enough to outweigh a task's overhead, and numerous enough to share out."""
+    return int(np.clip(count // 16, 2048, 8192))
+
+
+def polygons_key(rings: Rings, space: Space) -> str:
+    return fingerprint("polygons", geometry_digest(rings), space.wkt, space.centre)
+
+
+def store_polygons(runner: Runner, geometry: np.ndarray | Rings, space: Space) -> Polygons:
+    """Write polygons that are already in canonical order."""
+    rings = geometry if isinstance(geometry, Rings) else Rings.from_shapely(geometry)
+    count = len(rings)
+    tile_size = min(runner.control.tile_size or default_tile_size(count), count)
+    key = polygons_key(rings, space)
+
+    def make(tile: int) -> Record:
+        regions = np.arange(tile * tile_size, min((tile + 1) * tile_size, count))
+        return Record(rings.take(regions).arrays() | {"bounds": rings.bounds[regions]}, {}, _DIMS)
+
+    stage = runner.put("polygons", fingerprint(key, tile_size), -(-count // tile_size), make)
+    return Polygons(stage, space, count, tile_size, key, float(np.median(true_areas(rings, space))))
