@@ -1,0 +1,161 @@
+"""The kernels of ``vecchia_kernels`` with a T x T block in place of each number.
+
+Time is whitened, so the prior of a region given its parents has covariance ``d I``. A block in the row of region ``i``
+has the parent's times down and the times of ``i`` across.
+"""
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats, Ints, kernel
+
+
+@kernel
+def _add(target: Floats, scale: float, source: Floats) -> None:
+    to, values = target.reshape(-1), source.reshape(-1)
+    for k in range(len(to)):
+        to[k] += scale * values[k]
+
+
+@kernel
+def _gains(a: Floats, d: float, own: Floats, gain: Floats, cross: Floats, b: Floats, u: Floats) -> None:
+    """``b`` and ``u`` (m, T, T) of one region."""
+    most, times, _ = cross.shape
+    np.dot(cross.reshape(-1, times), gain, u.reshape(-1, times))
+    absorbed = np.dot(own, gain)
+    for p in range(most):
+        for t in range(times):
+            for s in range(times):
+                b[p, t, s] = a[p] * gain[t, s] - d * u[p, t, s]
+                u[p, t, s] += a[p] * absorbed[t, s]
+
+
+@kernel
+def _invert_shifted(d: float, own: Floats, gain: Floats) -> float:
+    """Fill ``gain`` with ``(I + d own)^-1`` by Gauss-Jordan steps, and return the log-determinant of ``I + d own``."""
+    times, logdet = len(own), 0.0
+    for t in range(times):
+        for s in range(times):
+            gain[t, s] = d * (own[t, s] + own[s, t]) / 2 + (t == s)
+    for k in range(times):
+        pivot = gain[k, k]
+        logdet += np.log(pivot)
+        gain[k, k] = 1.0
+        for s in range(times):
+            gain[k, s] /= pivot
+        for t in range(times):
+            if t != k:
+                multiple, gain[t, k] = gain[t, k], 0.0
+                for s in range(times):
+                    gain[t, s] -= multiple * gain[k, s]
+    return logdet
+
+
+@kernel
+def eliminate(
+    parents: Ints, counts: Ints, slots: Ints, a: Floats, d: Floats, own: Floats, cross: Floats, gain: Floats
+) -> float:
+    """Update ``own`` (n, T, T), fill ``cross`` (n, m, T, T) and ``gain``, and return the log-determinant."""
+    count, most, times, _ = cross.shape
+    b, u = np.empty((most, times, times)), np.empty((most, times, times))
+    link, product = np.empty((times, times)), np.empty((times, times))
+    flat_product, flat_u = product.reshape(-1), u.reshape(most, -1)
+    flat_cross, logdet = cross.reshape(count, most, -1), 0.0
+    for i in range(count - 1, -1, -1):
+        logdet += _invert_shifted(d[i], own[i], gain[i])
+        _gains(a[i], d[i], own[i], gain[i], cross[i], b, u)
+        for p in range(counts[i]):
+            parent, weight = parents[i, p], a[i, p]
+            for t in range(times):
+                for s in range(times):
+                    link[t, s] = cross[i, p, s, t]
+            np.dot(b[p], link, product)
+            _add(own[parent], 1.0, product)
+            _add(own[parent], weight, u[p])
+            for q in range(p):
+                slot = slots[i, p * (p - 1) // 2 + q]
+                if slot < most:
+                    np.dot(b[q], link, product)
+                    for k in range(times * times):
+                        flat_cross[parent, slot, k] += flat_product[k] + weight * flat_u[q, k]
+    return logdet
+
+
+@kernel
+def invert(
+    parents: Ints,
+    counts: Ints,
+    slots: Ints,
+    a: Floats,
+    d: Floats,
+    a_slope: Floats,
+    d_slope: Floats,
+    own: Floats,
+    cross: Floats,
+    gain: Floats,
+    variance: Floats,
+    covariance: Floats,
+) -> tuple[float, float]:
+    """Takahashi's recursion. Since ``b = a - d u``, one product with each block serves both."""
+    count, most, times, _ = cross.shape
+    shape, area = (most, times, times), times * times
+    b, u, product = np.empty(shape), np.empty(shape), np.empty((times, times))
+    times_u, times_a, turned_a = np.empty(shape), np.empty((most, area)), np.empty((most, area))
+    flat_product, flat_times_u = product.reshape(-1), times_u.reshape(most, -1)
+    flat_covariance, flat_u = covariance.reshape(count, most, -1), u.reshape(most, -1)
+    by_variance = by_range = 0.0
+    for i in range(count):
+        _gains(a[i], d[i], own[i], gain[i], cross[i], b, u)
+        for p in range(counts[i]):
+            parent, a_p = parents[i, p], a[i, p]
+            np.dot(variance[parent], u[p], times_u[p])
+            for t in range(times):
+                for s in range(times):
+                    times_a[p, t * times + s], turned_a[p, t * times + s] = a_p * variance[parent, t, s], 0.0
+            for q in range(p):
+                slot, a_q = slots[i, p * (p - 1) // 2 + q], a[i, q]
+                if slot < most:
+                    np.dot(covariance[parent, slot], u[p], product)
+                    for k in range(area):
+                        flat_times_u[q, k] += flat_product[k]
+                        times_a[q, k] += a_p * flat_covariance[parent, slot, k]
+                    np.dot(covariance[parent, slot].T, u[q], product)
+                    for k in range(area):
+                        flat_times_u[p, k] += flat_product[k]
+                        turned_a[p, k] += a_q * flat_covariance[parent, slot, k]
+        by_d = 0.0
+        for p in range(counts[i]):
+            for t in range(times):
+                by_range += 2 * a_slope[i, p] * times_u[p, t, t]
+                for s in range(times):
+                    k = t * times + s
+                    covariance[i, p, t, s] = times_a[p, k] + turned_a[p, s * times + t] - d[i] * times_u[p, t, s]
+                    cross[i, p, t, s] = b[p, t, s]
+                    by_d -= flat_u[p, k] * flat_times_u[p, k]
+        np.dot(cross[i].reshape(-1, times).T, covariance[i].reshape(-1, times), product)
+        for t in range(times):
+            for s in range(times):
+                variance[i, t, s] = d[i] * gain[i, t, s] + (product[t, s] + product[s, t]) / 2
+                by_d += gain[i, t, s] * own[i, t, s]
+        by_variance += by_d * d[i]
+        by_range += by_d * d_slope[i]
+    return by_variance, by_range
+
+
+@kernel
+def solve(parents: Ints, counts: Ints, b: Floats, d: Floats, gain: Floats, columns: Floats) -> None:
+    """Multiply columns (n, T, k) in place by the factorised posterior covariance."""
+    count, times, width = columns.shape
+    most = parents.shape[1]
+    stacked, product = np.zeros((most, times, width)), np.empty((times, width))
+    for i in range(count - 1, -1, -1):
+        np.dot(b[i].reshape(-1, times), columns[i], stacked.reshape(-1, width))
+        for p in range(counts[i]):
+            _add(columns[parents[i, p]], 1.0, stacked[p])
+    for i in range(count):
+        for p in range(counts[i]):
+            for t in range(times):
+                for column in range(width):
+                    stacked[p, t, column] = columns[parents[i, p], t, column]
+        np.dot(gain[i], columns[i], product)
+        np.dot(b[i].reshape(-1, times).T, stacked.reshape(-1, width), columns[i])
+        _add(columns[i], d[i], product)

@@ -1,0 +1,115 @@
+"""The dense engine: every pair of regions, and LAPACK on ``I + W^1/2 K W^1/2``."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack
+
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, TimeAxis
+from sdalgcp_dask.covariance.matern import jitter
+from sdalgcp_dask.covariance.pair_table import PairTable
+
+
+def triangle_pairs(start: int, stop: int) -> tuple[Ints, Ints]:
+    """The pairs in a run of rows of the lower triangle, in the order that the engine expects."""
+    rows = np.arange(start, stop)
+    left = np.repeat(rows, rows + 1)
+    return left, np.arange(len(left)) - (left * (left + 1) - start * (start + 1)) // 2
+
+
+@dataclass(frozen=True)
+class DenseEngine:
+    count: int
+    pairs: PairTable
+    kappa: float
+    time: TimeAxis = ONE_TIME
+    threads: int = 1
+
+    def prior(self, parameters: Parameters) -> "DensePrior":
+        triangles = self.pairs.correlations(parameters["phi"], self.kappa, self.threads)
+        space, slope = (self._symmetric(parameters["sigma2"] * triangle) for triangle in triangles)
+        return DensePrior(space, slope, *self.time.correlation(parameters))
+
+    def _symmetric(self, triangle: Floats) -> Floats:
+        matrix, lower = np.empty((self.count, self.count)), np.tri(self.count, dtype=bool)
+        matrix[lower] = matrix.T[lower] = triangle
+        matrix[np.diag_indices(self.count)] *= 1 + jitter(self.kappa)
+        return matrix
+
+
+def _kron_product(space: Floats, time: Floats, columns: Floats) -> Floats:
+    """``(space kron time) columns`` for columns (n, T, k)."""
+    return time @ (space @ columns.reshape(len(space), -1)).reshape(columns.shape)
+
+
+class DensePrior:
+    def __init__(self, space: Floats, space_slope: Floats, time: Floats, time_slope: Floats) -> None:
+        self.space, self.time = space, time
+        self.variance: Floats = np.diag(space)[:, None]
+        self.variance_slope: Floats = np.diag(space_slope)[:, None]
+        self.derivatives = {"sigma2": (space, time), "phi": (space_slope, time)}
+        if len(time) > 1:
+            self.derivatives["nu"] = (space, time_slope)
+
+    @cached_property
+    def matrix(self) -> Floats:
+        return np.kron(self.space, self.time) if len(self.time) > 1 else self.space
+
+    @cached_property
+    def _roots(self) -> list[Floats]:
+        # The symmetric root is unique, so draws do not depend on the signs that LAPACK gives eigenvectors.
+        spectra = [np.linalg.eigh(matrix) for matrix in (self.space, self.time)]
+        return [(vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T for values, vectors in spectra]
+
+    def condition(self, precision: Floats) -> "DensePosterior":
+        return DensePosterior(self, precision)
+
+    def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
+        return {name: space @ alpha @ time for name, (space, time) in self.derivatives.items()}
+
+    def colour(self, normals: Floats) -> Floats:
+        return _kron_product(self._roots[0], self._roots[1], normals)
+
+
+class DensePosterior:
+    def __init__(self, prior: DensePrior, precision: Floats) -> None:
+        self._prior, self._shape = prior, precision.shape
+        self._root = root = np.sqrt(precision).ravel()
+        scaled = prior.matrix * root[:, None]
+        scaled *= root
+        scaled[np.diag_indices(len(root))] += 1
+        self._factor, failed = lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)
+        if failed:
+            raise Breakdown("the covariance is not positive definite")
+        self.logdet = float(2 * np.log(np.diag(self._factor)).sum())
+        self._inverse_factor = lapack.dtrtri(self._factor, lower=True)[0]
+        self.variance = self._marginal_variances().reshape(precision.shape)
+
+    def _marginal_variances(self) -> Floats:
+        covariance, root, inverse = self._prior.matrix, self._root, self._inverse_factor
+        # The quick form cancels where the data say little.
+        weak = root**2 * np.diag(covariance) < 1e-5
+        variance = (1 - np.einsum("ij,ij->j", inverse, inverse)) / np.where(weak, 1, root**2)
+        explained = inverse @ (covariance[weak] * root).T
+        variance[weak] = np.diag(covariance)[weak] - np.einsum("ij,ij->j", explained, explained)
+        return np.maximum(variance, 0)
+
+    def logdet_gradient(self) -> dict[str, float]:
+        """``trace((K + W^-1)^-1 dK)``, from one triangle of the symmetric inverse."""
+        half = lapack.dlauum(self._inverse_factor, lower=True)[0].T
+        half *= self._root[:, None]
+        half *= self._root
+        half[np.diag_indices(len(half))] /= 2
+        blocks = half.reshape(*self._shape, *self._shape)
+        return {
+            name: 2 * float(np.vdot(np.einsum("itjs,ij->ts", blocks, space), time))
+            for name, (space, time) in self._prior.derivatives.items()
+        }
+
+    def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 0) -> tuple[Floats, Floats]:
+        root = self._root[:, None]
+        solved = cho_solve((self._factor, True), root * data.reshape(len(root), -1), check_finite=False)
+        alpha = (root * solved).reshape(data.shape)
+        return _kron_product(self._prior.space, self._prior.time, alpha), alpha

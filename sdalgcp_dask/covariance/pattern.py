@@ -1,0 +1,91 @@
+"""Which pairs of regions the sparse engine needs, and where each one is kept."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Ints, kernel
+from sdalgcp_dask.errors import InputError
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Regions are numbered by their place in ``order``, and each has a row of pairs.
+
+    A row holds the region's parents, then the coarser regions with which it shares a child, then itself. The pair of
+    parents ``p > q`` of region ``i`` is entry ``slots[i, p (p - 1) / 2 + q]`` in the row of parent ``p``. So a slot
+    below ``m`` means that one is a parent of the other: the pair is *on the pattern*.
+    """
+
+    order: Ints  # (n,) int32
+    parents: Ints  # (n, m) int32, padded with -1
+    counts: Ints  # (n,) int32: parents of each region
+    row_starts: Ints  # (n + 1,) int64
+    partners: Ints  # (pairs,) int32
+    slots: Ints  # (n, m (m - 1) / 2) uint16
+
+    @classmethod
+    def build(cls, order: Ints, parents: Ints) -> "Pattern":
+        count, most = parents.shape
+        counts = (parents >= 0).sum(axis=1, dtype=np.int32)
+        child_starts = np.zeros(count + 1, np.int64)
+        np.cumsum(np.bincount(parents[parents >= 0], minlength=count), out=child_starts[1:])
+        links = np.empty(child_starts[-1], np.int64)
+        _list_children(parents, child_starts[:-1].copy(), links)
+        slots = np.zeros((count, most * (most - 1) // 2), np.uint16)
+        row_starts = np.zeros(count + 1, np.int64)
+        partners = np.empty(count * (3 * most + 1), np.int32)
+        while not _fill_rows(parents, counts, child_starts, links, row_starts, partners, slots):
+            partners = np.empty(2 * len(partners), np.int32)
+        if np.diff(row_starts).max() > 2**16:
+            raise InputError("The regions are too unevenly spread for so many neighbours. Lower `neighbours`.")
+        return cls(order, parents, counts, row_starts, partners[: row_starts[-1]], slots)
+
+    def pairs(self, start: int, stop: int) -> tuple[Ints, Ints]:
+        """The two regions of each pair in a run of rows, in the regions' own numbering."""
+        bounds = self.row_starts[start : stop + 1]
+        left = np.repeat(self.order[start:stop], np.diff(bounds))
+        return left, self.order[self.partners[bounds[0] : bounds[-1]]]
+
+
+@kernel
+def _list_children(parents: Ints, cursor: Ints, links: Ints) -> None:
+    """Group the flat indices of ``parents`` by the parent that they name."""
+    count, most = parents.shape
+    for child in range(count):
+        for p in range(most):
+            parent = parents[child, p]
+            if parent >= 0:
+                links[cursor[parent]] = child * most + p
+                cursor[parent] += 1
+
+
+@kernel
+def _fill_rows(
+    parents: Ints, counts: Ints, child_starts: Ints, links: Ints, row_starts: Ints, partners: Ints, slots: Ints
+) -> bool:
+    """Returns False if ``partners`` is too short."""
+    count, most = parents.shape
+    entry = np.full(count, -1, np.int64)  # where each region was last listed as a partner
+    used = 0
+    for region in range(count):
+        start = used
+        if used + most + 1 > len(partners):
+            return False
+        for p in range(counts[region]):
+            partners[used], entry[parents[region, p]] = parents[region, p], used
+            used += 1
+        for link in range(child_starts[region], child_starts[region + 1]):
+            child, p = divmod(links[link], most)
+            if used + most + 1 > len(partners):
+                return False
+            for q in range(p):
+                other = parents[child, q]
+                if entry[other] < start:
+                    partners[used], entry[other] = other, used
+                    used += 1
+                slots[child, p * (p - 1) // 2 + q] = entry[other] - start
+        partners[used] = region
+        used += 1
+        row_starts[region + 1] = used
+    return True
