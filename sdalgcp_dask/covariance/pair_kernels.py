@@ -39,7 +39,9 @@ def _add_moments(_context: Any, moments: Any, index: Any, weight: Any, place: An
 
 
 @kernel
-def _bin_distances(squares: Floats, masses: Floats, count: int, cells: Ints, moments: Floats) -> tuple[int, int]:
+def _bin_distances(
+    squares: Floats, masses: Floats, count: int, cells: Ints, moments: Floats
+) -> tuple[int, int]:
     """Add a batch of squared distances to their bins' moments. Returns the lowest and highest bin."""
     for k in range(count):
         squares[k] = np.float32(1) + np.sqrt(squares[k])
@@ -131,7 +133,13 @@ def integrate(
 
 @kernel
 def contract(
-    first: Ints, length: Ints, weights: Floats, at_nodes: Floats, slope_at_nodes: Floats, out: Floats, slope: Floats
+    first: Ints,
+    length: Ints,
+    weights: Floats,
+    at_nodes: Floats,
+    slope_at_nodes: Floats,
+    out: Floats,
+    slope: Floats,
 ) -> None:
     """Each pair's weighted mean of two functions given at the nodes."""
     used = 0

@@ -62,7 +62,12 @@ class SparseEngine:
 
 class SparsePrior:
     def __init__(
-        self, pattern: Pattern, regressions: Regressions, time: TimeAxis, parameters: Parameters, threads: int = 1
+        self,
+        pattern: Pattern,
+        regressions: Regressions,
+        time: TimeAxis,
+        parameters: Parameters,
+        threads: int = 1,
     ) -> None:
         self.pattern, self.threads = pattern, threads
         self.a, self.a_slope = regressions.weights
@@ -152,7 +157,9 @@ class SparsePosterior:
         conditional = prior.d / (1 + prior.d * own)
         scale, weight = conditional[:, None, None], precision[..., None]
         self._observe = lambda columns: weight * columns
-        self._precondition = lambda columns: prior.solve_down(cross, scale * prior.solve_up(cross, columns.copy()))
+        self._precondition = lambda columns: prior.solve_down(
+            cross, scale * prior.solve_up(cross, columns.copy())
+        )
         return float(np.log1p(prior.d * own).sum()), np.maximum(variance, conditional)[:, None]
 
     def _factorise_blocks(self, precision: Floats) -> tuple[float, Floats]:

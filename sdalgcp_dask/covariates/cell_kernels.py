@@ -1,0 +1,86 @@
+"""Loops over every cell of a tile."""
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats, Ints, kernel
+
+# An overlap this close to 1 is a whole cell.
+WHOLE = 1 - 1e-11
+
+
+@kernel
+def find_runs(
+    polygon: Ints,
+    row: Ints,
+    col: Ints,
+    fraction: Floats,
+    least: Floats,
+    split: Ints,
+    first: Ints,
+    length: Ints,
+) -> int:
+    """Join neighbouring whole cells of polygons that are not split, and leave out overlaps below ``least``.
+
+    Fills each run's ``first`` entry and ``length``, and returns the number of runs.
+    """
+    count = 0
+    is_open = False
+    for k in range(len(fraction)):
+        owner = polygon[k]
+        whole = fraction[k] > WHOLE and split[owner] == 1
+        if (
+            whole
+            and is_open
+            and col[k] == col[k - 1] + 1
+            and row[k] == row[k - 1]
+            and owner == polygon[k - 1]
+        ):
+            length[count - 1] += 1
+        elif fraction[k] > least[owner]:
+            first[count] = k
+            length[count] = 1
+            count += 1
+        is_open = whole
+    return count
+
+
+@kernel
+def tilted_moments(
+    offsets: Ints, share: Floats, exponent: Floats, rows: Floats, value: Floats, mean: Floats, spread: Floats
+) -> None:
+    """For each segment, ``log sum w exp(exponent)`` and the tilted mean and covariance of ``rows`` (q, k).
+
+    ``share`` comes in as the positive weights and leaves as the tilted ones; ``rows`` leaves centred.
+    """
+    for segment in range(len(offsets) - 1):
+        start, stop = offsets[segment], offsets[segment + 1]
+        weights, exponents = share[start:stop], exponent[start:stop]
+        top = exponents[0]
+        for k in range(len(weights)):
+            top = max(top, exponents[k])
+        total = 0.0
+        for k in range(len(weights)):
+            weights[k] *= np.exp(exponents[k] - top)
+            total += weights[k]
+        value[segment] = top + np.log(total)
+        for k in range(len(weights)):
+            weights[k] /= total
+        for a in range(rows.shape[0]):
+            one = rows[a, start:stop]
+            # Sums about the first cell keep the precision of a covariate that is far from zero.
+            origin = one[0]
+            for k in range(len(weights)):
+                one[k] -= origin
+            centre = 0.0
+            for k in range(len(weights)):
+                centre += weights[k] * one[k]
+            for k in range(len(weights)):
+                one[k] -= centre
+            mean[segment, a] = origin + centre
+            for b in range(a + 1):
+                other = rows[b, start:stop]
+                product = 0.0
+                for k in range(len(weights)):
+                    product += weights[k] * one[k] * other[k]
+                spread[segment, a, b] = product
+                spread[segment, b, a] = product

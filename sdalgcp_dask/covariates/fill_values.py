@@ -1,0 +1,50 @@
+"""Values that stand for "no data" in a raster that does not declare them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats
+
+# NetCDF's default fill is 9.97e36, and the ends of the floating-point types lie beyond it.
+_ABSURD = 9e36
+_CUSTOMARY = np.array(
+    [-999, -999.9, -9999, -9999.9, -99999, -999999, -32767, -32768, 32767, 65535]
+    + [sign * size for sign in (-1, 1) for size in (2**31 - 1, 2**31, 2**32 - 1, 2**63, 1e20, 1e30, 1e35)]
+)
+
+
+def survey(values: Floats) -> dict[str, Any]:
+    """The suspect values at either end of a block's range, and the range of the rest (NaN if none)."""
+    suspects: list[float] = []
+    while True:
+        ends = [float(end.reduce(values, axis=None, initial=np.nan)) for end in (np.fmin, np.fmax)]
+        found = {end for end in ends if _is_suspect(end, values.dtype)}
+        if not found:
+            return {"suspects": suspects, "range": ends}
+        suspects += sorted(found)
+        values = values[~(np.isin(values, list(found)) | (np.abs(values) >= _ABSURD))]
+
+
+def undeclared_fills(surveys: Iterable[dict[str, Any]]) -> tuple[float, ...]:
+    """The suspects that are absurd, or that lie far outside the range of all the other values."""
+    surveys = list(surveys)
+    ends = np.array([block["range"] for block in surveys]).reshape(-1)
+    low, high = (end.reduce(ends, initial=np.nan) for end in (np.fmin, np.fmax))
+    suspects = sorted({value for block in surveys for value in block["suspects"]})
+    return tuple(
+        value
+        for value in suspects
+        if abs(value) >= _ABSURD or not low - abs(value) / 2 <= value <= high + abs(value) / 2
+    )
+
+
+def blank(values: Floats, fills: tuple[float, ...]) -> None:
+    """Put NaN in place of the fills."""
+    for fill in fills:
+        values[np.abs(values) >= _ABSURD if abs(fill) >= _ABSURD else values == fill] = np.nan
+
+
+def _is_suspect(value: float, dtype: np.dtype) -> bool:
+    return abs(value) >= _ABSURD or value in _CUSTOMARY.astype(dtype) or value in _CUSTOMARY.astype("f4")

@@ -1,0 +1,99 @@
+"""The rules for layers whose coordinate systems differ or are missing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyproj
+import shapely
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.geometry.space import Space
+
+Bounds = Sequence[float] | Floats  # west, south, east, north
+
+
+def as_crs(crs: Any, what: str) -> pyproj.CRS | None:
+    """A map's CRS, or None for no CRS and for the placeholders that files hold instead of one."""
+    if crs is None or (not isinstance(crs, int) and not crs):
+        return None
+    try:
+        parsed = pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        raise InputError(f"{what}: {crs!r} is not a known CRS. Give one such as 'EPSG:4326'.") from None
+    if parsed.is_engineering or parsed.name.lower().startswith("undefined"):
+        return None
+    if not (parsed.is_geographic or parsed.is_projected):
+        raise InputError(f"{what}: the CRS {parsed.name} is neither longitude-latitude nor projected.")
+    return parsed
+
+
+def crs_name(crs: pyproj.CRS) -> str:
+    return crs.name if crs.name != "unknown" else crs.srs[:80]
+
+
+def show_bounds(bounds: Bounds) -> str:
+    west, south, east, north = bounds
+    return f"x {west:.7g} to {east:.7g}, y {south:.7g} to {north:.7g}"
+
+
+def require_plausible(crs: pyproj.CRS | None, bounds: Bounds, what: str) -> None:
+    """Refuse coordinates that cannot be the longitudes and latitudes that their CRS says they are."""
+    if crs is None or not crs.is_geographic:
+        return
+    turn = Space(crs.to_wkt()).turn * (1 + 1e-6)
+    if max(abs(bounds[1]), abs(bounds[3])) > turn / 4 or max(abs(bounds[0]), abs(bounds[2])) > 1.5 * turn:
+        raise InputError(
+            f"{what}: the CRS, {crs_name(crs)}, is longitude-latitude, but the coordinates are not "
+            f"({show_bounds(bounds)}). Set the true CRS, or check whether x and y are swapped."
+        )
+
+
+def extents_overlap(first: Bounds, second: Bounds, turn: float = np.inf) -> bool:
+    """Whether two extents meet, allowing for longitudes that differ by a whole ``turn``."""
+    (x0, x1), (y0, y1) = sorted(first[::2]), sorted(first[1::2])
+    shifts = (0.0, turn, -turn) if np.isfinite(turn) else (0.0,)
+    across = any(x0 + shift <= second[2] and second[0] <= x1 + shift for shift in shifts)
+    return bool(across and y0 <= second[3] and second[1] <= y1)
+
+
+def resolve_crs(
+    layer_crs: Any, layer_bounds: Bounds, space: Space, bounds: Bounds | None, what: str, notes: Notes
+) -> pyproj.CRS | None:
+    """The CRS to read a layer in, beside regions with this space and these bounds.
+
+    None means that the regions have no CRS, and that the layer's coordinates are to be taken as theirs.
+    """
+    crs = as_crs(layer_crs, what)
+    if (crs is None) == (space.crs is None):
+        return crs
+    known = crs or space.crs
+    assert known is not None
+    lacking, other = (what, "the regions") if crs is None else ("the regions", what)
+    if bounds is not None and not extents_overlap(layer_bounds, bounds, Space(known.to_wkt()).turn):
+        raise InputError(
+            f"There is no CRS on {lacking}, and it cannot be that of {other}, {crs_name(known)}, because the "
+            f"extents do not overlap: {show_bounds(layer_bounds)} against the regions' "
+            f"{show_bounds(bounds)}. Set the CRS of {lacking}."
+        )
+    notes.add(f"There is no CRS on {lacking}: assumed that of {other}, {crs_name(known)}.")
+    return space.crs
+
+
+def reproject(geometry: np.ndarray, crs: pyproj.CRS | None, space: Space, what: str) -> np.ndarray:
+    """Shapely geometries moved from ``crs`` to the space's CRS."""
+    if crs is None or space.crs is None or crs.equals(space.crs, ignore_axis_order=True):
+        return geometry
+    try:
+        transformer = pyproj.Transformer.from_crs(crs, space.crs, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise InputError(f"{what}: no way leads from {crs_name(crs)} to {crs_name(space.crs)}.") from error
+
+    def move(xy: Floats) -> Floats:
+        moved = np.column_stack(transformer.transform(xy[:, 0], xy[:, 1]))
+        if not np.isfinite(moved).all():
+            raise InputError(f"{what}: some coordinates have no place in the regions' CRS. Check the CRS.")
+        return moved
+
+    return shapely.transform(geometry, move)

@@ -1,0 +1,98 @@
+"""The model's options, checked alone and against each other."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from sdalgcp_dask import limits
+from sdalgcp_dask.errors import InputError
+
+
+@dataclass(frozen=True)
+class Options:
+    """``phi`` is None to estimate it, a number to fix it, or a sorted grid to profile it."""
+
+    kappa: float = 0.5
+    kappa_t: float = 0.5
+    phi: float | tuple[float, ...] | None = None
+    nugget: bool = False
+    spatial: bool = True
+    berkson: bool = True
+    tilt_spatial: bool = False
+    confounding: str = "none"
+
+
+def positive_number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
+    return float(value)
+
+
+def check_kappa(value: Any, name: str = "kappa") -> float:
+    kappa = positive_number(value, name)
+    low, high = limits.KAPPA
+    if not low <= kappa <= high:
+        raise InputError(
+            f"{name} must be from {low:g} to {high:g}, not {kappa:g}. 0.5, 1.5 and 2.5 are usual."
+        )
+    return kappa
+
+
+def check_phi(phi: Any) -> float | tuple[float, ...] | None:
+    if phi is None:
+        return None
+    if isinstance(phi, str | dict) or not np.iterable(phi):
+        return positive_number(phi.item() if hasattr(phi, "item") else phi, "phi")
+    if not hasattr(phi, "__len__") or len(phi) == 0:
+        raise InputError("phi must be None to estimate it, a number to fix it, or a list of numbers.")
+    limits.require_at_most(len(phi), limits.PHI_GRID, "values of phi", "Use a coarser grid, or phi=None.")
+    values = phi.tolist() if hasattr(phi, "tolist") else getattr(phi, "data", phi)
+    grid = tuple(sorted({positive_number(value, "Each phi") for value in values}))
+    return grid if len(grid) > 1 else grid[0]
+
+
+def _flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_options(
+    kappa: Any = 0.5,
+    kappa_t: Any = 0.5,
+    phi: Any = None,
+    nugget: Any = False,
+    spatial: Any = True,
+    berkson: Any = True,
+    tilt_spatial: Any = False,
+    confounding: Any = "none",
+    *,
+    has_time: bool = True,
+    has_layers: bool = True,
+) -> Options:
+    """Refuse bad values and contradictions. ``has_layers`` says that a raster or covariate is given."""
+    if not isinstance(confounding, str) or confounding not in ("none", "restricted"):
+        raise InputError(f"confounding must be 'none' or 'restricted', not {confounding!r}.")
+    options = Options(
+        check_kappa(kappa),
+        check_kappa(kappa_t, "kappa_t"),
+        check_phi(phi),
+        _flag(nugget, "nugget"),
+        _flag(spatial, "spatial"),
+        _flag(berkson, "berkson"),
+        _flag(tilt_spatial, "tilt_spatial"),
+        confounding,
+    )
+    if not options.spatial:
+        for name in ("kappa", "kappa_t", "phi", "tilt_spatial", "confounding"):
+            if getattr(options, name) != getattr(Options, name):
+                raise InputError(f"{name} describes the spatial field, which spatial=False leaves out.")
+    if options.kappa_t != Options.kappa_t and not has_time:
+        raise InputError("kappa_t is the smoothness over time, so it needs time=, the column of times.")
+    if options.tilt_spatial and not has_layers:
+        raise InputError(
+            "tilt_spatial=True needs a term that varies inside regions: a raster or a covariate."
+        )
+    return options
