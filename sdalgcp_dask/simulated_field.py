@@ -18,9 +18,7 @@ _REACH = 64  # a kernel's radius, in cells
 _STRIP = 896  # rows
 
 
-def matern_strips(
-    shape: tuple[int, int], phi: float, kappa: float, rng: np.random.Generator
-) -> Iterator[Floats]:
+def matern_strips(shape: tuple[int, int], phi: float, kappa: float, rng: np.random.Generator) -> Iterator[Floats]:
     """Successive rows of a field with variance 1 at the cells' centres. ``phi`` is in cells."""
     return _strips(shape, phi, kappa, rng, finest=True)
 

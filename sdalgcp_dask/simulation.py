@@ -17,6 +17,7 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.country import invent_regions
 from sdalgcp_dask.geometry.coverage import Coverage, cover
 from sdalgcp_dask.geometry.rings import Rings
+from sdalgcp_dask.inputs.options import positive_number
 from sdalgcp_dask.simulated_field import matern_field, matern_strips
 
 _CRS, _CENTRE = "EPSG:3035", (4_321_000.0, 3_210_000.0)
@@ -166,15 +167,11 @@ def simulate(
     region_field, field = np.zeros((n_regions, len(labels))), None
     if sigma2:
         mixing = np.sqrt(sigma2) * _time_factor(labels.to_numpy(float), nu, kappa_t)
-        strips = [
-            matern_strips(grid.shape, phi / grid.cell, kappa, rng) for rng in field_rng.spawn(len(labels))
-        ]
+        strips = [matern_strips(grid.shape, phi / grid.cell, kappa, rng) for rng in field_rng.spawn(len(labels))]
         means, field = _region_means(grid.locate(rings), grid.shape, strips, people, factor)
         region_field = means @ mixing.T
         field = None if field is None else np.tensordot(mixing.astype(np.float32), field, 1)
-    log_rate = (
-        log_mean[:, None] + region_field + np.sqrt(tau2) * count_rng.standard_normal(region_field.shape)
-    )
+    log_rate = log_mean[:, None] + region_field + np.sqrt(tau2) * count_rng.standard_normal(region_field.shape)
     cases = _draw_counts(pop[:, None] * np.exp(log_rate), count_rng)
 
     ids = pd.Index([f"R{k:0{len(str(n_regions))}d}" for k in range(1, n_regions + 1)])
@@ -294,11 +291,17 @@ def _time_labels(times: int | Sequence[float] | None, nu: float | None) -> pd.In
 
 def _finite_numbers(name: str, values: Any) -> Floats:
     numbers = np.asarray(values)
-    if (
-        numbers.dtype.kind not in "iuf"
-        or numbers.ndim != 1
-        or not len(numbers)
-        or not np.isfinite(numbers).all()
-    ):
+    if numbers.dtype.kind not in "iuf" or numbers.ndim != 1 or not len(numbers) or not np.isfinite(numbers).all():
         raise InputError(f"{name} must be a sequence of finite numbers, not {values!r}.")
     return numbers.astype(float)
+
+
+def _check_whole(name: str, value: Any, low: int, high: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
+
+
+def _check_positive(allow_zero: bool = False, **values: Any) -> None:
+    for name, value in values.items():
+        if value is not None and not (allow_zero and value == 0):
+            positive_number(value, name)

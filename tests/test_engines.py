@@ -84,15 +84,11 @@ def test_the_sparse_engine_is_close_to_the_dense_one(times):
     points, time = uneven_lattice(18), TIMES[times]
     precision, data = sites(324, times)
     dense, sparse = (
-        build(points, time=time).prior(PARAMETERS).condition(precision)
-        for build in (dense_engine, sparse_engine)
+        build(points, time=time).prior(PARAMETERS).condition(precision) for build in (dense_engine, sparse_engine)
     )
     assert sparse.logdet == pytest.approx(dense.logdet, abs=0.15)
     np.testing.assert_allclose(sparse.variance, dense.variance, rtol=0.02)
-    assert (
-        np.abs((sparse.smooth(data)[0] - dense.smooth(data)[0]) / np.sqrt(dense.variance)[..., None]).max()
-        < 0.1
-    )
+    assert np.abs((sparse.smooth(data)[0] - dense.smooth(data)[0]) / np.sqrt(dense.variance)[..., None]).max() < 0.1
 
 
 @pytest.mark.parametrize("times", TIMES)
@@ -121,9 +117,7 @@ def test_draws_have_the_posterior_covariance(build, times):
     precision, _ = sites(16, times)
     prior = build(points, time=TIMES[times]).prior(PARAMETERS)
     # Draws are linear in the normals, so the identity gives a root of their covariance.
-    root = draw_deviations(
-        prior, prior.condition(precision), precision, np.eye(2 * size).reshape(2, 16, times, -1)
-    )
+    root = draw_deviations(prior, prior.condition(precision), precision, np.eye(2 * size).reshape(2, 16, times, -1))
     covariance = dense_engine(points, time=TIMES[times]).prior(PARAMETERS).matrix
     expected = np.linalg.inv(np.linalg.inv(covariance) + np.diag(precision.ravel()))
     np.testing.assert_allclose(root.reshape(size, -1) @ root.reshape(size, -1).T, expected, atol=1e-5)

@@ -51,9 +51,7 @@ def test_larger_regions_get_more_points_up_to_a_cap():
 
 
 def test_far_islands_share_the_points_by_area():
-    pieces = pieces_of(
-        [shapely.MultiPolygon([shapely.box(0, 0, 2, 2), shapely.box(1e4, 1e4, 10001, 10001)])], 64
-    )
+    pieces = pieces_of([shapely.MultiPolygon([shapely.box(0, 0, 2, 2), shapely.box(1e4, 1e4, 10001, 10001)])], 64)
     far = pieces.x > 100
     assert far.sum() >= 9 and (~far).sum() >= 30
     assert pieces.weight[far].sum() == pytest.approx(0.2)

@@ -128,9 +128,7 @@ def invert(
                 by_range += 2 * a_slope[i, p] * times_u[p, t, t]
                 for s in range(times):
                     k = t * times + s
-                    covariance[i, p, t, s] = (
-                        times_a[p, k] + turned_a[p, s * times + t] - d[i] * times_u[p, t, s]
-                    )
+                    covariance[i, p, t, s] = times_a[p, k] + turned_a[p, s * times + t] - d[i] * times_u[p, t, s]
                     cross[i, p, t, s] = b[p, t, s]
                     by_d -= flat_u[p, k] * flat_times_u[p, k]
         np.dot(cross[i].reshape(-1, times).T, covariance[i].reshape(-1, times), product)

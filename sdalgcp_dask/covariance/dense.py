@@ -108,9 +108,7 @@ class DensePosterior:
             for name, (space, time) in self._prior.derivatives.items()
         }
 
-    def smooth(
-        self, data: Floats, start: Floats | None = None, tolerance: float = 0
-    ) -> tuple[Floats, Floats]:
+    def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 0) -> tuple[Floats, Floats]:
         root = self._root[:, None]
         solved = cho_solve((self._factor, True), root * data.reshape(len(root), -1), check_finite=False)
         alpha = (root * solved).reshape(data.shape)

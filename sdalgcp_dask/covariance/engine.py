@@ -27,9 +27,7 @@ class Posterior(Protocol):
 
     def logdet_gradient(self) -> dict[str, float]: ...
 
-    def smooth(
-        self, data: Floats, start: Floats | None = None, tolerance: float = ...
-    ) -> tuple[Floats, Floats]:
+    def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = ...) -> tuple[Floats, Floats]:
         """For columns (n, T, k): the mean ``K alpha``, and ``alpha = (K + W^-1)^-1 data``.
 
         ``start`` is a guess at the mean, and ``tolerance`` the relative error that will do.
@@ -108,7 +106,5 @@ class _NoPosterior:
     def logdet_gradient(self) -> dict[str, float]:
         return {}
 
-    def smooth(
-        self, data: Floats, start: Floats | None = None, tolerance: float = 0
-    ) -> tuple[Floats, Floats]:
+    def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 0) -> tuple[Floats, Floats]:
         return np.zeros_like(data), self._precision[..., None] * data

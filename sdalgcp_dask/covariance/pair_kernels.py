@@ -39,9 +39,7 @@ def _add_moments(_context: Any, moments: Any, index: Any, weight: Any, place: An
 
 
 @kernel
-def _bin_distances(
-    squares: Floats, masses: Floats, count: int, cells: Ints, moments: Floats
-) -> tuple[int, int]:
+def _bin_distances(squares: Floats, masses: Floats, count: int, cells: Ints, moments: Floats) -> tuple[int, int]:
     """Add a batch of squared distances to their bins' moments. Returns the lowest and highest bin."""
     for k in range(count):
         squares[k] = np.float32(1) + np.sqrt(squares[k])

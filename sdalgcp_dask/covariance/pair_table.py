@@ -27,9 +27,7 @@ def integrate_pairs(points: PointTable, left: Ints, right: Ints, unit: float) ->
     left, right = np.ascontiguousarray(left, np.int32), np.ascontiguousarray(right, np.int32)
     first, length = np.empty(len(left), np.int16), np.empty(len(left), np.int16)
     # Read-only arrays would be compiled for separately.
-    table = [
-        np.require(array, requirements="CW") for array in (points.offsets, points.position, points.weight)
-    ]
+    table = [np.require(array, requirements="CW") for array in (points.offsets, points.position, points.weight)]
     pieces, done = [np.empty(0, np.float32)], 0
     while done < len(left):
         room = np.empty(16 * (len(left) - done) + 2 * BINS, np.float32)

@@ -38,9 +38,7 @@ class Pattern:
         while not _fill_rows(parents, counts, child_starts, links, row_starts, partners, slots):
             partners = np.empty(2 * len(partners), np.int32)
         if np.diff(row_starts).max() > 2**16:
-            raise InputError(
-                "The regions are too unevenly spread for so many neighbours. Lower `neighbours`."
-            )
+            raise InputError("The regions are too unevenly spread for so many neighbours. Lower `neighbours`.")
         return cls(order, parents, counts, row_starts, partners[: row_starts[-1]], slots)
 
     def pairs(self, start: int, stop: int) -> tuple[Ints, Ints]:

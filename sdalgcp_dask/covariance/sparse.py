@@ -157,9 +157,7 @@ class SparsePosterior:
         conditional = prior.d / (1 + prior.d * own)
         scale, weight = conditional[:, None, None], precision[..., None]
         self._observe = lambda columns: weight * columns
-        self._precondition = lambda columns: prior.solve_down(
-            cross, scale * prior.solve_up(cross, columns.copy())
-        )
+        self._precondition = lambda columns: prior.solve_down(cross, scale * prior.solve_up(cross, columns.copy()))
         return float(np.log1p(prior.d * own).sum()), np.maximum(variance, conditional)[:, None]
 
     def _factorise_blocks(self, precision: Floats) -> tuple[float, Floats]:
@@ -188,9 +186,7 @@ class SparsePosterior:
     def logdet_gradient(self) -> dict[str, float]:
         return self._gradient
 
-    def smooth(
-        self, data: Floats, start: Floats | None = None, tolerance: float = 1e-10
-    ) -> tuple[Floats, Floats]:
+    def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 1e-10) -> tuple[Floats, Floats]:
         prior, root, weight = self._prior, self._prior.time_root, self._precision[..., None]
         mean = np.empty(data.shape)
 

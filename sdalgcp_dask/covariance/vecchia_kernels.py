@@ -93,9 +93,7 @@ def _back_substitute(factor: Floats, scale: Floats, size: int, vector: Floats) -
 
 
 @kernel
-def eliminate(
-    parents: Ints, counts: Ints, slots: Ints, a: Floats, d: Floats, own: Floats, cross: Floats
-) -> None:
+def eliminate(parents: Ints, counts: Ints, slots: Ints, a: Floats, d: Floats, own: Floats, cross: Floats) -> None:
     """Turn ``own`` from ``W`` into ``C_ii``, and fill ``cross`` (n, m + 1) with ``c``.
 
     The last column of ``cross`` takes what is dropped, which spares the inner loop a branch.
@@ -112,9 +110,7 @@ def eliminate(
             parent, weight, link = np.uint64(parents[i, p]), a[i, p], cross[i, p]
             own[parent] += weight * u[p] + link * b[p]
             for q in range(p):
-                cross[parent, np.uint64(min(slots[i, np.uint64(at + q)], most))] += (
-                    weight * u[q] + link * b[q]
-                )
+                cross[parent, np.uint64(min(slots[i, np.uint64(at + q)], most))] += weight * u[q] + link * b[q]
             at += p
 
 
@@ -167,9 +163,7 @@ def invert(
 
 
 @kernel
-def from_parents(
-    parents: Ints, counts: Ints, weights: Floats, sign: float, source: Floats, out: Floats
-) -> None:
+def from_parents(parents: Ints, counts: Ints, weights: Floats, sign: float, source: Floats, out: Floats) -> None:
     """``out += sign * weights @ source`` for columns (n, k). If ``out`` is ``source``, a triangular solve."""
     width = out.shape[1]
     row = np.empty(width)
@@ -192,9 +186,7 @@ def from_parents(
 
 
 @kernel
-def to_parents(
-    parents: Ints, counts: Ints, weights: Floats, sign: float, source: Floats, out: Floats
-) -> None:
+def to_parents(parents: Ints, counts: Ints, weights: Floats, sign: float, source: Floats, out: Floats) -> None:
     """``out += sign * weights' @ source`` for columns (n, k). If ``out`` is ``source``, a triangular solve."""
     width = out.shape[1]
     row = np.empty(width)

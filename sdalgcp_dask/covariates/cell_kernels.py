@@ -28,13 +28,7 @@ def find_runs(
     for k in range(len(fraction)):
         owner = polygon[k]
         whole = fraction[k] > WHOLE and split[owner] == 1
-        if (
-            whole
-            and is_open
-            and col[k] == col[k - 1] + 1
-            and row[k] == row[k - 1]
-            and owner == polygon[k - 1]
-        ):
+        if whole and is_open and col[k] == col[k - 1] + 1 and row[k] == row[k - 1] and owner == polygon[k - 1]:
             length[count - 1] += 1
         elif fraction[k] > least[owner]:
             first[count] = k

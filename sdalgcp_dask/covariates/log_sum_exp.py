@@ -34,9 +34,7 @@ def exponents(beta: Floats, rows: Floats, errors: Sequence[Floats] = ()) -> Floa
     return exponent
 
 
-def log_sum_exp(
-    beta: Floats, offsets: Ints, weight: Floats, rows: Floats, errors: Sequence[Floats] = ()
-) -> Sums:
+def log_sum_exp(beta: Floats, offsets: Ints, weight: Floats, rows: Floats, errors: Sequence[Floats] = ()) -> Sums:
     """The term over each run of cells ``offsets[i]:offsets[i + 1]``, none empty, with positive weights."""
     count, size = len(offsets) - 1, len(beta)
     sums = Sums(np.empty(count), np.empty((count, size)), np.empty((count, size, size)))
@@ -48,9 +46,7 @@ def log_sum_exp(
     for error in errors:
         used = np.flatnonzero(error.any(axis=1))
         for a in used:
-            sums.hessian[:, a, used] += np.add.reduceat(
-                share * error[a] * error[used], offsets[:-1], axis=1
-            ).T
+            sums.hessian[:, a, used] += np.add.reduceat(share * error[a] * error[used], offsets[:-1], axis=1).T
     return sums
 
 

@@ -31,9 +31,7 @@ def _coastline(area: float, rng: np.random.Generator) -> shapely.Geometry:
     outlines = []
     for x, y, across, up, vertices in _ELLIPSES:
         angle = np.linspace(0, 2 * np.pi, vertices, endpoint=False)
-        outlines.append(
-            shapely.Polygon(np.column_stack([x + across * np.cos(angle), y + up * np.sin(angle)]))
-        )
+        outlines.append(shapely.Polygon(np.column_stack([x + across * np.cos(angle), y + up * np.sin(angle)])))
 
     def bend(xy: Floats) -> Floats:
         # A shear never folds the plane, so the coast cannot cross itself. Fine shears come first.

@@ -15,9 +15,7 @@ _ROUNDING = 1e-14
 
 
 @strict_kernel
-def _add_edge(
-    x0: float, y0: float, x1: float, y1: float, sign: float, rows: int, cols: int, changes: Floats
-) -> None:
+def _add_edge(x0: float, y0: float, x1: float, y1: float, sign: float, rows: int, cols: int, changes: Floats) -> None:
     """Add an edge with ``y0 < y1``, in the window's coordinates, to ``changes`` (1 or 3, cells)."""
     moments = changes.shape[0] > 1
     for row in range(int(max(y0, 0.0)), math.ceil(min(y1, float(rows)))):

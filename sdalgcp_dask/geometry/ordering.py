@@ -27,9 +27,7 @@ def order_and_neighbours(centres: Floats, neighbours: int, threads: int = 1) -> 
     _max_min_ranks(sites, low, high, start, rank)
     earliest = _fold(rank[:, None].astype(float), np.minimum, np.inf).ravel()
     parents = np.full((count, max(min(neighbours, count - 1), 1)), -1, np.int32)
-    over_ranges(
-        lambda a, b: _nearest_earlier(sites, low, high, earliest, rank, a, b, parents), count, threads
-    )
+    over_ranges(lambda a, b: _nearest_earlier(sites, low, high, earliest, rank, a, b, parents), count, threads)
     order, place = np.empty(count, np.int32), np.full(count + 1, -1, np.int32)
     _parents_first(parents, order, place)
     return order, place[parents[order]]
@@ -66,9 +64,7 @@ def _gap(sites: Floats, site: int, low: Floats, high: Floats, node: int) -> floa
 def _max_min_ranks(sites: Floats, low: Floats, high: Floats, chosen: int, rank: Ints) -> None:
     count, leaves = len(sites), len(low) // 2
     distance = np.full(count, 1e300)
-    farthest = np.full(
-        2 * leaves, 1e300
-    )  # the largest distance under each node; negative once all are chosen
+    farthest = np.full(2 * leaves, 1e300)  # the largest distance under each node; negative once all are chosen
     stack = np.empty(256, np.int64)
     for step in range(count):
         rank[chosen], distance[chosen] = step, -1.0
@@ -125,9 +121,7 @@ def _nearest_earlier(
             if earliest[node] >= rank[site] or _gap(sites, site, low, high, node) >= bound:
                 continue
             if node < leaves:
-                right_first = _gap(sites, site, low, high, 2 * node + 1) < _gap(
-                    sites, site, low, high, 2 * node
-                )
+                right_first = _gap(sites, site, low, high, 2 * node + 1) < _gap(sites, site, low, high, 2 * node)
                 stack[depth], stack[depth + 1] = 2 * node + 1 - right_first, 2 * node + right_first
                 depth += 2
                 continue

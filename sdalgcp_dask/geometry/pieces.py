@@ -97,9 +97,7 @@ def _overlaps(rings: Rings, grids: Grids) -> tuple[Ints, Ints, Floats, Floats, F
     """Region, piece, area and centroid of every piece, in grid coordinates."""
     sizes = np.diff(rings.vertex_offsets)
     origin, step = np.repeat(grids.origin, sizes, axis=0), np.repeat(grids.step, sizes, axis=0)
-    local = rings.with_coordinates(
-        (rings.x - origin[:, 0]) / step[:, 0], (rings.y - origin[:, 1]) / step[:, 1]
-    )
+    local = rings.with_coordinates((rings.x - origin[:, 0]) / step[:, 0], (rings.y - origin[:, 1]) / step[:, 1])
     # Part by part, so that the sea between islands costs nothing.
     parts, owner = local.parts()
     found = cover(parts, grids.shape[owner], centroids=True)
@@ -147,9 +145,7 @@ def _take(pieces: Pieces, regions: Ints) -> Pieces:
     counts = pieces.counts[regions]
     points = runs(offsets_of(pieces.counts)[regions], counts)
     grids = Grids(pieces.grids.origin[regions], pieces.grids.step[regions], pieces.grids.shape[regions])
-    return Pieces(
-        counts, pieces.x[points], pieces.y[points], pieces.weight[points], pieces.piece[points], grids
-    )
+    return Pieces(counts, pieces.x[points], pieces.y[points], pieces.weight[points], pieces.piece[points], grids)
 
 
 def _join(batches: list[Pieces]) -> Pieces:

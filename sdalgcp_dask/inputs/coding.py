@@ -41,9 +41,7 @@ class Coding:
         if self.kind != "C" or all_levels:
             return [(part, f"{self.label}[{name}]") for part, name in enumerate(self.parts)]
         reference = self.state["reference"]
-        return [
-            (part, f"{self.label}[T.{name}]") for part, name in enumerate(self.parts) if part != reference
-        ]
+        return [(part, f"{self.label}[T.{name}]") for part, name in enumerate(self.parts) if part != reference]
 
     def degree(self, names: Collection[str]) -> float:
         inner = expressions.degree(self.tree, names)
@@ -100,9 +98,7 @@ def encode_text(name: str, array: Any, vocabulary: tuple[str, ...] | None) -> Fl
 class FactorFitter:
     """Fits a formula's factors to its columns and layers."""
 
-    def __init__(
-        self, formula: Formula, columns: Mapping[str, Any], layers: Mapping[str, LayerSummary]
-    ) -> None:
+    def __init__(self, formula: Formula, columns: Mapping[str, Any], layers: Mapping[str, LayerSummary]) -> None:
         self.layers = layers
         self.vocabulary: dict[str, tuple[str, ...]] = {}
         self.columns: dict[str, Floats] = {}
@@ -136,9 +132,7 @@ class FactorFitter:
             variable, text = sorted(tree[1:], key=lambda operand: operand[0] == "text")
             if text[0] == "text" and (vocabulary := self._vocabulary_of(variable)) is not None:
                 if text[1] not in vocabulary:
-                    raise InputError(
-                        f"{label}: {text[1]!r} is not among the levels {first_few(vocabulary, 12)}."
-                    )
+                    raise InputError(f"{label}: {text[1]!r} is not among the levels {first_few(vocabulary, 12)}.")
                 return (tree[0], variable, ("number", float(vocabulary.index(text[1]))))
         if tree[0] == "text":
             raise InputError(f"{label}: quoted text can only be compared with a text column, by == or !=.")
@@ -199,8 +193,6 @@ def _code_levels(factor: Factor, tree: Tree, levels: dict[str, float]) -> Coding
         raise InputError(f"{factor.label} has a single level, {first_few(names)}. Remove the term.")
     reference = _level_name(factor.options.get("ref", factor.options.get("levels", names)[0]))
     if reference not in names:
-        raise InputError(
-            f"{factor.label}: the reference level {reference!r} is not one of {first_few(names, 12)}."
-        )
+        raise InputError(f"{factor.label}: the reference level {reference!r} is not one of {first_few(names, 12)}.")
     state = {"levels": [levels[name] for name in names], "reference": names.index(reference)}
     return Coding(factor.label, "C", tree, tuple(names), state)

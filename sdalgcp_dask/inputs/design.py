@@ -125,9 +125,7 @@ def _independent_blocks(
     spans its contrasts and the constant, so two blocks that differ only by its contrasts merge into one.
     """
     categorical = [index for index in term if codings[index].kind == "C"]
-    limits.require_at_most(
-        2 ** len(categorical), limits.DESIGN_COLUMNS, "design columns", "Use fewer interactions."
-    )
+    limits.require_at_most(2 ** len(categorical), limits.DESIGN_COLUMNS, "design columns", "Use fewer interactions.")
     blocks: list[dict[int, bool]] = []
     for size in range(len(categorical) + 1):
         for subset in combinations(categorical, size):
@@ -138,9 +136,7 @@ def _independent_blocks(
     return blocks
 
 
-def _absorb(
-    block: dict[int, bool], earlier: list[dict[int, bool]], categorical: list[int]
-) -> dict[int, bool]:
+def _absorb(block: dict[int, bool], earlier: list[dict[int, bool]], categorical: list[int]) -> dict[int, bool]:
     for other in earlier:
         extra = block.keys() - other.keys()
         if len(extra) == 1 and other.items() <= block.items():

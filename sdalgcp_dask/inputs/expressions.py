@@ -119,9 +119,7 @@ def to_tree(node: ast.expr) -> Tree:
             return to_tree(operand)
         case ast.UnaryOp(op=ast.USub(), operand=operand):
             return ("*", ("number", -1.0), to_tree(operand))
-        case ast.BinOp(left=a, op=op, right=b) | ast.Compare(left=a, ops=[op], comparators=[b]) if (
-            type(op) in _SYMBOLS
-        ):
+        case ast.BinOp(left=a, op=op, right=b) | ast.Compare(left=a, ops=[op], comparators=[b]) if type(op) in _SYMBOLS:
             return (_SYMBOLS[type(op)], to_tree(a), to_tree(b))
         case ast.Call():
             return _call_to_tree(node)

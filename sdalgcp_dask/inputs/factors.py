@@ -59,9 +59,7 @@ def _read_options(call: ast.Call, kind: str, label: str) -> dict[str, Any]:
             raise InputError(f"{label}: {name} cannot be {options[name]!r}.")
     if not 1 <= options.get("degree", 1) <= limits.POLYNOMIAL_DEGREE:
         raise InputError(f"{label}: the degree must be from 1 to the limit of {limits.POLYNOMIAL_DEGREE}.")
-    limits.require_at_most(
-        options.get("df", 0), limits.DESIGN_COLUMNS, "design columns", f"Simplify {label}."
-    )
+    limits.require_at_most(options.get("df", 0), limits.DESIGN_COLUMNS, "design columns", f"Simplify {label}.")
     if kind in ("bs", "ns") and ("df" in options) == ("knots" in options):
         raise InputError(f"{label}: give either df or knots, as in {kind}(x, df=4).")
     if not all(isinstance(knot, int | float) for knot in options.get("knots", ())):
@@ -85,9 +83,7 @@ def _literal(node: ast.expr, label: str) -> Any:
                 return values
         case ast.Call(ast.Name(id=name), [level], []) if name in _TREATMENT:
             return _literal(level, label)
-        case ast.Call(ast.Name(id=name), [], [ast.keyword("base" | "reference", level)]) if (
-            name in _TREATMENT
-        ):
+        case ast.Call(ast.Name(id=name), [], [ast.keyword("base" | "reference", level)]) if name in _TREATMENT:
             return _literal(level, label)
     raise InputError(
         f"{label}: {ast.unparse(node)} is not allowed as an option. Write a number, quoted text or a list."

@@ -19,9 +19,7 @@ Term = tuple[Factor, ...]  # a product; the empty one is the intercept
 
 PARAMETER_NAMES = ("Intercept", "sigma2", "phi", "tau2", "nu")
 _NAME = r"`[^`]+`|[^\W\d][\w.]*"
-_TOKEN = re.compile(
-    rf"""{_NAME}|"[^"\\]*"|'[^'\\]*'|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\*\*|[<>=!]=|//|\S"""
-)
+_TOKEN = re.compile(rf"""{_NAME}|"[^"\\]*"|'[^'\\]*'|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\*\*|[<>=!]=|//|\S""")
 _EXAMPLE = "cases ~ x + offset(log(pop))"
 
 
@@ -107,9 +105,7 @@ def _check_brackets(tokens: list[str]) -> None:
 
 def _check_meaning(formula: Formula) -> None:
     if not formula.terms:
-        raise InputError(
-            "The formula has neither an intercept nor a term. Write '~ 1' for the intercept alone."
-        )
+        raise InputError("The formula has neither an intercept nor a term. Write '~ 1' for the intercept alone.")
     for factor in formula.factors:
         if factor.label in PARAMETER_NAMES:
             raise InputError(
@@ -120,9 +116,7 @@ def _check_meaning(formula: Formula) -> None:
         raise InputError(f"The counts {formula.response!r} are on both sides of the formula.")
     for offset in formula.offsets:
         if any(node[0] in (*STANDARDISERS, "text") for node in walk(offset.tree)):
-            raise InputError(
-                f"{offset.label}: an offset takes plain arithmetic, without text, scale or center."
-            )
+            raise InputError(f"{offset.label}: an offset takes plain arithmetic, without text, scale or center.")
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
@@ -181,9 +175,7 @@ class _TermParser:
         while sign:
             if number := self._accept("0", "1"):
                 if not outermost:
-                    raise InputError(
-                        f"{number} stands inside brackets in the formula. Put arithmetic in I()."
-                    )
+                    raise InputError(f"{number} stands inside brackets in the formula. Put arithmetic in I().")
                 sign, operand = "+" if (sign == "+") == (number == "1") else "-", [()]
             else:
                 operand = self._product()  # type: ignore[assignment]

@@ -34,9 +34,7 @@ def check_kappa(value: Any, name: str = "kappa") -> float:
     kappa = positive_number(value, name)
     low, high = limits.KAPPA
     if not low <= kappa <= high:
-        raise InputError(
-            f"{name} must be from {low:g} to {high:g}, not {kappa:g}. 0.5, 1.5 and 2.5 are usual."
-        )
+        raise InputError(f"{name} must be from {low:g} to {high:g}, not {kappa:g}. 0.5, 1.5 and 2.5 are usual.")
     return kappa
 
 
@@ -92,7 +90,5 @@ def check_options(
     if options.kappa_t != Options.kappa_t and not has_time:
         raise InputError("kappa_t is the smoothness over time, so it needs time=, the column of times.")
     if options.tilt_spatial and not has_layers:
-        raise InputError(
-            "tilt_spatial=True needs a term that varies inside regions: a raster or a covariate."
-        )
+        raise InputError("tilt_spatial=True needs a term that varies inside regions: a raster or a covariate.")
     return options

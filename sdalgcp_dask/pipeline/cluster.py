@@ -108,9 +108,7 @@ def _dask_silenced() -> Iterator[None]:
             logging.getLogger(name).setLevel(level)
 
 
-def _wait_for_a_worker(
-    client: Any, settings: ClusterSettings, wait: float, log: Callable[[str], None]
-) -> None:
+def _wait_for_a_worker(client: Any, settings: ClusterSettings, wait: float, log: Callable[[str], None]) -> None:
     deadline, told = time.monotonic() + wait, False
     while not client.nthreads():
         if time.monotonic() > deadline:

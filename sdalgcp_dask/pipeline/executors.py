@@ -67,9 +67,7 @@ def on_threads(
         return
     step = threads * _RESULTS_PER_THREAD if stream else max(1, len(items))
     for start in range(0, len(items), step):
-        graph = {
-            (label, i): (partial(run, item),) for i, item in enumerate(items[start : start + step], start)
-        }
+        graph = {(label, i): (partial(run, item),) for i, item in enumerate(items[start : start + step], start)}
         # Leaving the pool waits for running tasks, so none writes after an error has been raised.
         with ThreadPoolExecutor(threads, thread_name_prefix="sdalgcp") as pool:
             results = deque(get(graph, list(graph), pool=pool))

@@ -63,15 +63,11 @@ class Runner:
                 advance()
         return self._end(stage, made, started)
 
-    def map(
-        self, label: str, task: Callable[..., _Result], items: Iterable[Any], *args: Any
-    ) -> list[_Result]:
+    def map(self, label: str, task: Callable[..., _Result], items: Iterable[Any], *args: Any) -> list[_Result]:
         """``task(item, *args)`` for each item, in order. Results are small and are not stored."""
         return list(self._timed(label, Call(task, args), items, stream=False))
 
-    def imap(
-        self, label: str, task: Callable[..., _Result], items: Iterable[Any], *args: Any
-    ) -> Iterator[_Result]:
+    def imap(self, label: str, task: Callable[..., _Result], items: Iterable[Any], *args: Any) -> Iterator[_Result]:
         """As ``map``, holding only a few results at once."""
         return self._timed(label, Call(task, args), items, stream=True)
 
@@ -113,8 +109,7 @@ def _make_tile(index: int, stage: Stage, task: Callable[..., Record], args: tupl
     if store.attributes(stage.path) is None:
         # Otherwise a worker on another host would write to a disk that nobody reads.
         raise StoreError(
-            f"A worker cannot see the store {store.location}. Give store= a path on a shared file system, "
-            "or a URL."
+            f"A worker cannot see the store {store.location}. Give store= a path on a shared file system, or a URL."
         )
     store.write_once(path, task(index, *args))
     return True

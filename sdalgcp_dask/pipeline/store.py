@@ -129,9 +129,7 @@ class Store:
                 with suppress(DamageError):
                     if self.attributes(group) is not None:
                         continue
-                self.files.put(
-                    f"{group}/{METADATA}", records.group_metadata(attrs if group == path else None)
-                )
+                self.files.put(f"{group}/{METADATA}", records.group_metadata(attrs if group == path else None))
 
     def sweep(self, path: str) -> None:
         """Remove what killed writers left in a group that is now complete."""
@@ -147,9 +145,7 @@ class Store:
         except DamageError as error:
             fault = str(error)
         advice = " with overwrite=True" if path.startswith("fits/") else ""
-        raise StoreError(
-            f"The store {self.location} is damaged at {path}: {fault}. Run the fit again{advice}."
-        )
+        raise StoreError(f"The store {self.location} is damaged at {path}: {fault}. Run the fit again{advice}.")
 
     def has(self, path: str) -> bool:
         """Whether a record is there, whole and undamaged."""
@@ -325,9 +321,7 @@ def check_name(name: object) -> str:
 def library_versions() -> dict[str, str]:
     from importlib.metadata import version
 
-    found = {
-        name: getattr(sys.modules.get(name), "__version__", None) or version(name) for name in _LIBRARIES
-    }
+    found = {name: getattr(sys.modules.get(name), "__version__", None) or version(name) for name in _LIBRARIES}
     return {"sdalgcp_dask": __version__, "python": sys.version.split()[0], **found}
 
 

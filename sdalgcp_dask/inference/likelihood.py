@@ -1,0 +1,133 @@
+"""The likelihood as the optimiser sees it: a function of the covariance parameters, with a journal.
+
+The search is deterministic, and reads nothing but small evaluations. So a run resumes by replaying the journal's
+answers and then carrying on from the last state of the sweeps, and it ends on the same digits.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.covariance.engine import Breakdown, Engine
+from sdalgcp_dask.inference.observations import Observations
+from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
+from sdalgcp_dask.inference.propagation import Model, Solution, State, gradient_and_information, propagate
+
+Anchor = tuple[float, ...]  # coefficients of the varying columns
+
+
+@dataclass(frozen=True)
+class Problem:
+    """``engine`` takes the coefficients that tilt the correlation, or None. ``expand`` makes a pass over the cells."""
+
+    observations: Observations
+    columns: Floats  # (n, T, p), with zeros in the varying columns
+    bounds: Mapping[str, tuple[float, float]]  # of each covariance parameter in the model
+    engine: Callable[[Anchor | None], Engine]
+    varying: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
+    expand: Callable[[Anchor], Expansion] | None = None
+    events: Events | None = None
+    tilted: bool = False
+
+    def predictor(self, anchor: Anchor) -> Predictor:
+        expansion = self.expand(anchor) if self.expand is not None and len(self.varying) else None
+        return Predictor(self.columns, self.varying, expansion, self.events)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Where the log-sum-exp is expanded, whether its coefficients stay there, and where the correlation is tilted."""
+
+    anchor: Anchor = ()
+    held: bool = False
+    tilt: Anchor | None = None
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Derivatives are in the log of each parameter of ``Problem.bounds``. A breakdown has loglik minus infinity."""
+
+    theta: Floats  # the logs of the parameters
+    tolerance: float
+    loglik: float
+    error: float
+    sweeps: int
+    gradient: Floats
+    information: Floats
+    beta: Floats
+    beta_root: Floats  # (p, free): of beta's covariance given the other parameters
+    within: Floats  # (p, p): the columns' mean covariance inside a region
+
+    def to_json(self) -> dict[str, Any]:
+        return {entry.name: np.asarray(getattr(self, entry.name)).tolist() for entry in fields(self)}
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Evaluation":
+        values: dict[str, Any] = {k: np.array(v, dtype=float) if isinstance(v, list) else v for k, v in saved.items()}
+        return cls(**values)
+
+
+class Likelihood:
+    """``record`` is called after each new evaluation, with the journal and the state that would resume from there."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        state: State | None = None,
+        journal: list[Evaluation] | None = None,
+        record: Callable[[list[Evaluation], State], None] = lambda journal, state: None,
+    ) -> None:
+        self.problem, self.names, self._record = problem, tuple(problem.bounds), record
+        self.state = state or State(problem.observations.first_sites(), np.zeros(problem.columns.shape[2]))
+        self.journal: list[Evaluation] = []
+        self._replay = list(journal or [])
+        self._prepared: tuple[Setting, Predictor, Floats] | None = None
+
+    def __call__(self, theta: Floats, setting: Setting, tolerance: float) -> Evaluation:
+        if self._replay and np.array_equal(self._replay[0].theta, theta) and self._replay[0].tolerance == tolerance:
+            self.journal.append(self._replay.pop(0))
+        else:
+            self._replay.clear()
+            self.journal.append(self._evaluate(theta, setting, tolerance))
+            self._record(self.journal, self.state)
+        return self.journal[-1]
+
+    def solve(self, theta: Floats, setting: Setting, tolerance: float) -> Solution:
+        problem, start = self.problem, self.state
+        predictor, basis = self._prepare(setting)
+        if setting.held:
+            beta = start.beta.copy()
+            beta[problem.varying] = setting.anchor
+            start = State(start.sites, beta, start.smoothed)
+        parameters = dict(zip(self.names, map(float, np.exp(theta)), strict=True))
+        prior = problem.engine(setting.tilt).prior(parameters)
+        return propagate(
+            Model(problem.observations, predictor, basis, prior, parameters, problem.tilted), start, tolerance
+        )
+
+    def _prepare(self, setting: Setting) -> tuple[Predictor, Floats]:
+        if self._prepared is None or self._prepared[0] != setting:
+            problem, beta = self.problem, np.zeros(len(self.state.beta))
+            beta[problem.varying] = setting.anchor
+            predictor = problem.predictor(setting.anchor)
+            free = np.setdiff1d(np.arange(len(beta)), problem.varying if setting.held else [])
+            self._prepared = setting, predictor, predictor.basis(beta, problem.observations.seen, free)
+        return self._prepared[1:]
+
+    def _evaluate(self, theta: Floats, setting: Setting, tolerance: float) -> Evaluation:
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                solution = self.solve(theta, setting, tolerance)
+                derivatives = gradient_and_information(solution.sweep, self.names)
+            if not all(np.isfinite(part).all() for part in derivatives):
+                raise Breakdown("the gradient overflows")
+        except (Breakdown, np.linalg.LinAlgError):
+            nothing = np.zeros(0)
+            return Evaluation(theta, tolerance, -np.inf, np.inf, 0, nothing, nothing, nothing, nothing, nothing)
+        self.state, sweep = solution.state, solution.sweep
+        root, within = sweep.model.basis @ sweep.beta_root, sweep.model.predictor.within
+        outcome = solution.loglik, solution.error, solution.sweeps
+        return Evaluation(theta, tolerance, *outcome, *derivatives, sweep.beta, root, within)

@@ -1,0 +1,100 @@
+"""The covariate term ``b(beta)``, as the driver sees it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from sdalgcp_dask.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The log-sum-exp of the q columns that vary inside regions, to second order about ``beta``.
+
+    The time axis has length U: 1 if the columns are the same at all times, else T.
+    """
+
+    beta: Floats  # (q,)
+    value: Floats  # (n, U)
+    gradient: Floats  # (n, U, q)
+    hessian: Floats  # (n, U, q, q)
+
+    def at(self, beta: Floats) -> tuple[Floats, Floats]:
+        shift = beta - self.beta
+        change = self.hessian @ shift
+        return self.value + (self.gradient + change / 2) @ shift, self.gradient + change
+
+    def curvature(self, weights: Floats) -> Floats:
+        """The sum of the Hessians with weights (n, T)."""
+        pooled = weights if self.value.shape == weights.shape else weights.sum(axis=1, keepdims=True)
+        return np.tensordot(pooled, self.hessian, 2)
+
+
+@dataclass(frozen=True)
+class Events:
+    """A point pattern's own term: ``constant + total' beta - sum(counts b)``, over the varying columns."""
+
+    counts: Floats  # (n, 1): events with known covariates
+    total: Floats  # (q,): the sum of their design rows
+    constant: float
+
+
+@dataclass(frozen=True)
+class Predictor:
+    columns: Floats  # (n, T, p), with zeros in the varying columns and in unknown rows
+    varying: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
+    expansion: Expansion | None = None
+    events: Events | None = None
+
+    def at(self, beta: Floats) -> tuple[Floats, Floats]:
+        """``b`` (n, T) and its Jacobian (n, T, p)."""
+        value = self.columns @ beta
+        if self.expansion is None:
+            return value, self.columns
+        inner, gradient = self.expansion.at(beta[self.varying])
+        jacobian = self.columns.copy()
+        jacobian[..., self.varying] = gradient
+        return value + inner, jacobian
+
+    def curvature(self, weights: Floats) -> Floats:
+        """``sum(weights * Hessian of b)``, (p, p)."""
+        total = np.zeros(2 * self.columns.shape[2:])
+        if self.expansion is not None:
+            total[np.ix_(self.varying, self.varying)] = self.expansion.curvature(weights)
+        return total
+
+    def event_term(self, beta: Floats) -> tuple[float, Floats, Floats]:
+        """Its value, score and information."""
+        score = np.zeros(len(beta))
+        if self.events is None or self.expansion is None:
+            return 0.0 if self.events is None else self.events.constant, score, np.outer(score, score)
+        counts, own = self.events.counts, beta[self.varying]
+        value, gradient = self.expansion.at(own)
+        score[self.varying] = self.events.total - np.tensordot(counts, gradient, 2)
+        total = self.events.constant + self.events.total @ own - np.vdot(counts, value)
+        return float(total), score, self.curvature(counts)
+
+    @cached_property
+    def within(self) -> Floats:
+        """The mean covariance of the columns inside a region, (p, p)."""
+        return self.curvature(np.full(self.columns.shape[:2], 1 / self.columns[..., 0].size))
+
+    def triangle(self, beta: Floats, seen: Bools, free: Ints) -> Floats:
+        """``R`` of the QR factors of all that the data can tell apart in the ``free`` columns."""
+        rows = self.at(beta)[1][seen][:, free] / np.sqrt(seen.sum())
+        if self.events is not None:
+            within = self.within[np.ix_(free, free)]
+            scale = np.sqrt(np.diag(within)) + 1e-150
+            values, vectors = np.linalg.eigh(within / scale / scale[:, None])
+            rows = np.vstack([rows, (vectors * np.sqrt(np.where(values > 1e-12, values, 0))).T * scale])
+        return np.linalg.qr(np.vstack([rows, np.zeros((len(free), len(free)))]), mode="r")
+
+    def basis(self, beta: Floats, seen: Bools, free: Ints) -> Floats:
+        """Directions (p, free) in which the Jacobian is orthonormal, whatever the covariates' units."""
+        basis = np.zeros((len(beta), len(free)))
+        if len(free):
+            triangle = self.triangle(beta, seen, free)
+            basis[free] = solve_triangular(triangle * np.sign(np.diag(triangle))[:, None], np.eye(len(free)))
+        return basis
