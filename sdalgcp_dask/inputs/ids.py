@@ -1,0 +1,52 @@
+"""Matching the ids of a table to those of the polygons, whether they are text or numbers."""
+
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdalgcp_dask.arrays import Ints
+from sdalgcp_dask.errors import InputError, first_few
+
+
+def id_text(label: Any) -> str:
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    return unicodedata.normalize("NFC", str(label).strip())
+
+
+def _loosely(text: str) -> str:
+    """Without what a spreadsheet adds to a number, or takes from it."""
+    number = re.fullmatch(r"""(?:="|')?0*(\d+)(?:[.,]0+)?"?""", text)
+    return number[1] if number else text
+
+
+def require_ids(ids: pd.Series | pd.Index, name: str, what: str) -> None:
+    if (missing := np.flatnonzero(pd.isna(ids))).size:
+        raise InputError(f"The id {name!r} in {what} is missing in data rows {first_few(missing + 1)}.")
+
+
+def match_ids(labels: pd.Series, known: pd.Index, name: str, what: str) -> Ints:
+    """The position among ``known`` of each label."""
+    require_ids(labels, name, what)
+    codes, distinct = pd.factorize(labels)
+    exact = {id_text(label): position for position, label in enumerate(known)}
+    texts = [id_text(label) for label in distinct]
+    found = np.array([exact.get(text, -1) for text in texts], dtype=np.int64)
+    if (found < 0).any() or labels.dtype.kind in "iuf":
+        loose: dict[str, list[int]] = {}
+        for text, position in exact.items():
+            loose.setdefault(_loosely(text), []).append(position)
+        for index in np.flatnonzero((found < 0) | (labels.dtype.kind in "iuf")):
+            options = loose.get(_loosely(texts[index]), [-1])
+            if len(options) > 1:
+                raise InputError(f"The id {texts[index]} in {what} could be any of {first_few(known[options])}.")
+            found[index] = options[0]
+    if (lost := np.flatnonzero(found < 0)).size:
+        raise InputError(
+            f"{len(lost):,} ids in the column {name!r} of {what} have no polygon: "
+            f"{first_few(texts[index] for index in lost)}. The polygons' ids look like {first_few(known, 2)}."
+        )
+    return found[codes]

@@ -1,0 +1,169 @@
+"""Layers of polygons or points: read, checked, repaired and brought into one coordinate space."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.geometry.space import Space
+from sdalgcp_dask.inputs.crs import as_crs, reproject, require_plausible, resolve_crs
+from sdalgcp_dask.inputs.longitudes import space_of, unwrap
+from sdalgcp_dask.inputs.numbers import read_numbers
+from sdalgcp_dask.inputs.tables import SHEET_SUFFIXES, TEXT_SUFFIXES, Table, existing_path, read_table, suggestion
+
+_POINT, _POLYGON, _MULTIPOINT, _MULTIPOLYGON, _COLLECTION = 0, 3, 4, 6, 7
+_SPECIFICATION = ("path", "layer", "x", "y", "crs")
+
+
+@dataclass(frozen=True)
+class Vector:
+    table: Table
+    geometry: np.ndarray
+    crs: pyproj.CRS | None
+
+    @property
+    def what(self) -> str:
+        return self.table.what
+
+    @property
+    def has_points(self) -> bool:
+        return bool(np.isin(shapely.get_type_id(self.geometry), (_POINT, _MULTIPOINT)).any())
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The space of the regions, and their extent in it, which other layers are brought to."""
+
+    space: Space
+    bounds: Floats
+
+
+def read_vector(source: Any, what: str, wanted: Collection[str] = ()) -> Vector:
+    """A frame, a geometry or a path; or a mapping of ``path`` with ``layer``, ``crs``, or the columns ``x`` and ``y``."""
+    if isinstance(source, Mapping):
+        return _from_specification(source, what, wanted)
+    if isinstance(source, shapely.Geometry):
+        source = gpd.GeoSeries([source])
+    if isinstance(source, gpd.GeoSeries):
+        source = gpd.GeoDataFrame(geometry=source)
+    if not isinstance(source, pd.DataFrame):
+        path = existing_path(source, what)
+        source, what = _read_file(path, None), path.name
+    if not isinstance(source, gpd.GeoDataFrame) or source.active_geometry_name is None:
+        raise InputError(f"There is no geometry in {what}. Give a GeoDataFrame or a vector file.")
+    if not len(source):
+        raise InputError(f"There are no rows in {what}.")
+    return Vector(Table(source, what), np.asarray(source.geometry.array, dtype=object), as_crs(source.crs, what))
+
+
+def _read_file(path: Path, layer: str | None) -> pd.DataFrame:
+    if path.suffix.lower() in (*TEXT_SUFFIXES, *SHEET_SUFFIXES):
+        raise InputError(
+            f"{path.name} is a table. For points, name its coordinates: "
+            f'{{"path": "{path.name}", "x": "lon", "y": "lat", "crs": "EPSG:4326"}}.'
+        )
+    try:
+        if path.suffix.lower() in (".parquet", ".geoparquet", ".pq"):
+            return gpd.read_parquet(path)
+        if path.suffix.lower() in (".feather", ".arrow"):
+            return gpd.read_feather(path)
+        layers = gpd.list_layers(path).dropna()["name"].tolist()
+        if layer is not None or len(layers) <= 1:
+            return gpd.read_file(path, layer=layer or next(iter(layers), None))
+    except Exception as error:  # Each format's library has its own classes of error.
+        raise InputError(f"{path.name} cannot be read as a vector file: {error}") from None
+    raise InputError(f'{path.name} has the layers {first_few(layers)}. Choose one: {{"path": ..., "layer": ...}}.')
+
+
+def _from_specification(given: Mapping[str, Any], what: str, wanted: Collection[str]) -> Vector:
+    for key in given.keys() - set(_SPECIFICATION):
+        raise InputError(f"{what}: unknown key {key!r}.{suggestion(key, _SPECIFICATION)}")
+    if "path" not in given or ("x" in given) != ("y" in given):
+        raise InputError(f"{what}: give 'path', and for a table of points also 'x', 'y' and 'crs'.")
+    crs = as_crs(given.get("crs"), what)
+    if "x" in given:
+        table = read_table(given["path"], {*wanted, str(given["x"]), str(given["y"])}, what)
+        return Vector(table, shapely.points(*(read_numbers(table, given[axis]) for axis in "xy")), crs)
+    path = existing_path(given["path"], what)
+    vector = read_vector(_read_file(path, given.get("layer")), path.name)
+    if crs is not None and vector.crs is not None and not crs.equals(vector.crs, ignore_axis_order=True):
+        raise InputError(f"{path.name} has the CRS {vector.crs.name}, not {crs.name}. Leave 'crs' out.")
+    return Vector(vector.table, vector.geometry, crs or vector.crs)
+
+
+def _require_kinds(vector: Vector, labels: Any, kinds: tuple[int, ...], name: str) -> np.ndarray:
+    geometry = vector.geometry
+    empty = shapely.is_missing(geometry) | shapely.is_empty(geometry)
+    finite = np.isfinite(shapely.bounds(geometry)).all(axis=1) & np.isfinite(shapely.length(geometry))
+    other = ~np.isin(shapely.get_type_id(geometry), kinds)
+    for wrong, fault in ((empty, "empty"), (other, f"not a {name}"), (~finite, "missing a coordinate")):
+        if wrong.any():
+            raise InputError(
+                f"The geometry of {vector.what} is {fault} in {wrong.sum():,} rows: {first_few(labels[wrong])}."
+            )
+    return shapely.force_2d(geometry) if shapely.has_z(geometry).any() else geometry
+
+
+def _place(vector: Vector, geometry: np.ndarray, frame: Frame | None, notes: Notes) -> tuple[np.ndarray, Space]:
+    bounds = shapely.total_bounds(geometry)
+    require_plausible(vector.crs, bounds, vector.what)
+    if frame is None:
+        space = space_of(vector.crs, geometry)
+    else:
+        space = frame.space
+        crs = resolve_crs(vector.crs, bounds, space, frame.bounds, vector.what, notes)
+        if crs is not None and space.crs is not None and not crs.equals(space.crs, ignore_axis_order=True):
+            if shapely.get_dimensions(geometry[0]):
+                # A straight edge bends in another CRS.
+                geometry = unwrap(geometry, space_of(crs, geometry))
+                geometry = shapely.segmentize(geometry, np.maximum(shapely.length(geometry) / 64, 1e-12))
+            geometry = reproject(geometry, crs, space, vector.what)
+    return unwrap(geometry, space), space
+
+
+def read_polygons(vector: Vector, labels: Any, frame: Frame | None, notes: Notes) -> tuple[np.ndarray, Space]:
+    """Valid polygons in working coordinates: those of ``frame``, or else their own."""
+    geometry = _require_kinds(vector, labels, (_POLYGON, _MULTIPOLYGON, _COLLECTION), "polygon").copy()
+    mixed = shapely.get_type_id(geometry) == _COLLECTION
+    geometry[mixed] = [_polygon_parts(shape) for shape in geometry[mixed]]
+    if (none := shapely.is_empty(geometry)).any():
+        raise InputError(
+            f"The geometry of {vector.what} is not a polygon in {none.sum():,} rows: {first_few(labels[none])}."
+        )
+    geometry, space = _place(vector, geometry, frame, notes)
+    invalid = ~shapely.is_valid(geometry)
+    mended = shapely.make_valid(geometry[invalid], method="structure", keep_collapsed=False)
+    geometry[invalid] = [_polygon_parts(shape) for shape in mended]
+    if (flat := ~(shapely.area(geometry) > 0)).any():
+        raise InputError(f"{flat.sum():,} polygons of {vector.what} have no area: {first_few(labels[flat])}.")
+    if invalid.any():
+        notes.add(f"Repaired {invalid.sum():,} invalid polygons of {vector.what}: {first_few(labels[invalid])}.")
+    return geometry, space
+
+
+def _polygon_parts(shape: shapely.Geometry) -> shapely.Geometry:
+    parts = shapely.get_parts(shapely.get_parts(shape))
+    parts = parts[(shapely.get_type_id(parts) == _POLYGON) & ~shapely.is_empty(parts)]
+    return parts[0] if len(parts) == 1 else shapely.MultiPolygon(list(parts))
+
+
+def read_points(vector: Vector, frame: Frame | None, notes: Notes) -> tuple[Floats, Space]:
+    """Working coordinates (k, 2): those of ``frame``, or else the points' own."""
+    geometry = _require_kinds(vector, vector.table.frame.index, (_POINT, _MULTIPOINT), "point")
+    if (several := shapely.get_num_coordinates(geometry) > 1).any():
+        raise InputError(
+            f"{several.sum():,} rows of {vector.what} hold several points: "
+            f"{first_few(vector.table.frame.index[several])}. Give each point a row."
+        )
+    if (shapely.get_type_id(geometry) == _MULTIPOINT).any():
+        geometry = shapely.points(shapely.get_coordinates(geometry))
+    geometry, space = _place(vector, geometry, frame, notes)
+    return shapely.get_coordinates(geometry), space
