@@ -5,7 +5,6 @@ In grid coordinates, cell (r, c) is the square [c, c + 1] x [r, r + 1].
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pyproj
@@ -41,6 +40,12 @@ class Grid:
     @property
     def area_varies_along_rows(self) -> bool:
         return self.reprojected or (self.space.curved and self.rotated)
+
+    @property
+    def period(self) -> int | None:
+        """The columns in one turn of the globe, if that is a whole number."""
+        columns = self.own.turn / abs(self.affine[0]) if self.own.curved and not self.rotated else 0.5
+        return round(columns) if abs(columns - round(columns)) < 0.05 else None
 
     def window(self, row: int, col: int, shape: tuple[int, int]) -> "Grid":
         """The same cells, counted from another corner."""
@@ -126,15 +131,6 @@ class Grid:
             for across, down in ((step, 0), (0, step))
         ]
         return np.linalg.norm(np.cross(*sides, axis=0), axis=0) / (2 * step) ** 2
-
-    def to_json(self) -> dict[str, Any]:
-        spaces = [[space.wkt, space.centre] for space in (self.own, self.space)]
-        return {"affine": list(self.affine), "shape": list(self.shape), "spaces": spaces}
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "Grid":
-        own, space = (Space(*fields) for fields in saved["spaces"])
-        return cls(tuple(saved["affine"]), (saved["shape"][0], saved["shape"][1]), own, space)
 
 
 def reproject(x: Floats, y: Floats, source: Space, target: Space) -> tuple[Floats, Floats]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import shapely
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.geometry.coverage import cover
@@ -52,6 +53,12 @@ class Pieces:
 def true_areas(rings: Rings, space: Space) -> Floats:
     """Each polygon's area, scaled at its middle latitude: good enough to size its grid."""
     return np.abs(rings.signed_areas) * space.area_scale(rings.bounds[:, [1, 3]].mean(axis=1))
+
+
+def ground_areas(geometry: np.ndarray, space: Space) -> Floats:
+    """Each shapely polygon's area, scaled at its centroid, which makes the error of second order."""
+    area = shapely.area(geometry)
+    return area * space.area_scale(shapely.get_y(shapely.centroid(geometry))) if space.curved else area
 
 
 def target_counts(areas: Floats, median_area: float, points_per_region: int) -> Floats:

@@ -34,10 +34,11 @@ class Expansion:
 
 @dataclass(frozen=True)
 class Events:
-    """A point pattern's own term: ``constant + total' beta - sum(counts b)``, over the varying columns."""
+    """A point pattern's own term: ``constant + total' beta + beta' spread beta / 2 - sum(counts b)``."""
 
     counts: Floats  # (n, 1): events with known covariates
     total: Floats  # (q,): the sum of their design rows
+    spread: Floats  # (q, q): the sum of their Berkson covariances
     constant: float
 
 
@@ -72,9 +73,11 @@ class Predictor:
             return 0.0 if self.events is None else self.events.constant, score, np.outer(score, score)
         counts, own = self.events.counts, beta[self.varying]
         value, gradient = self.expansion.at(own)
-        score[self.varying] = self.events.total - np.tensordot(counts, gradient, 2)
-        total = self.events.constant + self.events.total @ own - np.vdot(counts, value)
-        return float(total), score, self.curvature(counts)
+        errors, information = self.events.spread @ own, self.curvature(counts)
+        score[self.varying] = self.events.total + errors - np.tensordot(counts, gradient, 2)
+        information[np.ix_(self.varying, self.varying)] -= self.events.spread
+        total = self.events.constant + (self.events.total + errors / 2) @ own - np.vdot(counts, value)
+        return float(total), score, information
 
     @cached_property
     def within(self) -> Floats:

@@ -57,18 +57,9 @@ class Coding:
         indicators = [x == level for level in self.state["levels"]]
         if sum(map(np.count_nonzero, indicators)) == x.size:
             return indicators
-        missing = np.isnan(x)
-        if len(unseen := np.setdiff1d(x[~missing], self.state["levels"])):
-            raise InputError(
-                f"{self.label} meets the level {first_few(map(_level_name, unseen))}, which the fit has not "
-                f"seen. Its levels are {first_few(self.parts, 12)}."
-            )
-        return [np.where(missing, np.nan, indicator) for indicator in indicators]
-
-    @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "Coding":
-        tree = expressions.tree_from_json(stored["tree"])
-        return cls(stored["label"], stored["kind"], tree, tuple(stored["parts"]), dict(stored["state"]))
+        # A level that the fit has not seen has no coefficient, and must not pass for the reference.
+        known = np.any(indicators, axis=0)
+        return [np.where(known, indicator, np.nan) for indicator in indicators]
 
 
 def _is_text(array: Any) -> bool:

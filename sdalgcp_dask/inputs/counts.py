@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sdalgcp_dask.arrays import Bools, Floats
-from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.inputs.numbers import parse_numbers
 from sdalgcp_dask.inputs.tables import Table
 
@@ -56,6 +56,10 @@ def read_counts(
             low[rows], high[rows] = _interval(text.lower(), suppressed)
         except ValueError as fault:
             raise InputError(f"{where} hold {text!r} in {rows.sum():,} rows ({named(rows)}): {fault}") from None
+    if suppressed is None and ((low == 0) & (high == 0)).any() and any(map(_BELOW.fullmatch, kinds)):
+        notes.add(
+            f"{where} show zeros, yet a bound such as '<5' is read as from 0. For 1 to 4, give suppressed=(1, 4)."
+        )
     if suppressed is not None and not len(kinds) and np.isnan(low).any():
         notes.add(
             f"{where} hold no mark of suppression, so the {np.isnan(low).sum():,} empty ones are missing, not "

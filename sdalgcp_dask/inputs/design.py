@@ -1,7 +1,7 @@
 """The design matrix as a function: fitted once, then evaluated at regions, cells or pixels."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from itertools import combinations, product
 from math import prod
 from typing import Any
@@ -63,7 +63,7 @@ class Design:
         rows = max((np.size(array) for array in (numbers or values).values()), default=1)
         used = {index for j in chosen for index, _ in self.products[j]}
         coded = {index: self.codings[index].evaluate(numbers) for index in used}
-        matrix = np.empty((rows, len(chosen)))
+        matrix = np.empty((rows, len(chosen)), order="F")
         with np.errstate(all="ignore"):
             for position, j in enumerate(chosen):
                 parts = [coded[index][part] for index, part in self.products[j]] or [1.0]
@@ -72,19 +72,6 @@ class Design:
             if (missing := np.isnan(array)).any():
                 matrix[np.broadcast_to(missing, rows)] = np.nan
         return matrix
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "Design":
-        return cls(
-            tuple(stored["names"]),
-            tuple(tuple((index, part) for index, part in column) for column in stored["products"]),
-            tuple(Coding.from_json(coding) for coding in stored["codings"]),
-            tuple(stored["layers"]),
-            {name: tuple(levels) for name, levels in stored["vocabulary"].items()},
-        )
 
 
 def fit_design(formula: Formula, columns: Mapping[str, Any], layers: Mapping[str, LayerSummary]) -> Design:

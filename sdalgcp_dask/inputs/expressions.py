@@ -186,11 +186,3 @@ def degree(tree: Tree, names: Collection[str]) -> float:
     if tree[0] == "*" or (tree[0] == "/" and degrees[1] == 0):
         return sum(degrees)
     return np.inf
-
-
-def tree_from_json(nested: Any) -> Tree:
-    if nested[0] in _LEAVES:
-        return (nested[0], nested[1])
-    if nested[0] not in _OPERATIONS:
-        raise InputError(f"The stored formula uses the unknown operation {nested[0]!r}.")
-    return (nested[0], *map(tree_from_json, nested[1:]))

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariates.grid import Grid
+from sdalgcp_dask.covariates.grid import Grid, reproject
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.crs import require_plausible, resolve_crs
@@ -211,7 +211,13 @@ def _grid(array: xr.DataArray, stated: Any, frame: Frame, what: str, notes: Note
         crs, (bounds[0] + inset[0], bounds[1] + inset[1], bounds[2] - inset[0], bounds[3] - inset[1]), what
     )
     same = crs is None or crs.equals(frame.space.crs, ignore_axis_order=True)
-    return Grid(affine, (rows, cols), frame.space if same else Space(crs.to_wkt()), frame.space)  # type: ignore[union-attr]
+    own = frame.space if crs is None or same else Space(crs.to_wkt())
+    if own.curved:
+        # Longitudes are counted about the regions' middle, and the raster is moved by whole turns to meet them.
+        middle = float(reproject(*np.reshape(frame.bounds, (2, 2)).mean(axis=0)[:, None], frame.space, own)[0][0])
+        own = own if same or not np.isfinite(middle) else Space(own.wkt, middle)
+        affine = (a, b, c - own.turn * round(((bounds[0] + bounds[2]) / 2 - own.centre) / own.turn), d, e, f)
+    return Grid(affine, (rows, cols), own, frame.space)
 
 
 def named_sources(sources: Any, what: str) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The stage that gives each region its integration points."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.polygons import Polygons
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage, Store
+from sdalgcp_dask.pipeline.store import Stage
 
 _DIMS = {
     "counts": ("region",),
@@ -60,14 +59,6 @@ class Points:
             position[:, span], weight[span] = self.space.embed(arrays["x"], arrays["y"]), arrays["weight"]
             start = span.stop
         return PointTable(offsets, position, weight)
-
-    def to_json(self) -> dict[str, Any]:
-        return vars(self) | {"stage": self.stage.to_json(), "space": [self.space.wkt, self.space.centre]}
-
-    @classmethod
-    def from_json(cls, store: Store, saved: dict[str, Any]) -> "Points":
-        stage = Stage.from_json(store, saved["stage"])
-        return cls(stage, Space(*saved["space"]), saved["count"], saved["key"])
 
 
 def default_points(regions: int) -> int:

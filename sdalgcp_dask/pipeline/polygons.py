@@ -1,7 +1,6 @@
 """The regions' outlines in the store, in tiles that tasks read for themselves."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from sdalgcp_dask.pipeline.cache import cached
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage, Store
+from sdalgcp_dask.pipeline.store import Stage
 
 _DIMS = {
     "x": ("vertex",),
@@ -68,17 +67,6 @@ class Polygons:
 
     def geometry(self) -> np.ndarray:
         return np.concatenate([self.rings(tile).to_shapely() for tile in range(self.stage.n_tiles)])
-
-    def to_json(self) -> dict[str, Any]:
-        return vars(self) | {"stage": self.stage.to_json(), "space": [self.space.wkt, self.space.centre]}
-
-    @classmethod
-    def from_json(cls, store: Store, saved: dict[str, Any]) -> "Polygons":
-        live: dict[str, Any] = {
-            "stage": Stage.from_json(store, saved["stage"]),
-            "space": Space(*saved["space"]),
-        }
-        return cls(**(saved | live))
 
 
 def default_tile_size(count: int) -> int:

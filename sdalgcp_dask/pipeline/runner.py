@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, StoreError
 from sdalgcp_dask.pipeline.executors import Call, active_client, on_cluster, on_threads
+from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.progress import Progress
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.store import Stage, Store
@@ -63,6 +64,10 @@ class Runner:
                 advance()
         return self._end(stage, made, started)
 
+    def keep(self, kind: str, record: Record) -> Stage:
+        """One record under the fingerprint of its content, for tasks to read."""
+        return self.put(kind, fingerprint(record.arrays, record.attrs), 1, lambda _: record)
+
     def map(self, label: str, task: Callable[..., _Result], items: Iterable[Any], *args: Any) -> list[_Result]:
         """``task(item, *args)`` for each item, in order. Results are small and are not stored."""
         return list(self._timed(label, Call(task, args), items, stream=False))
@@ -97,7 +102,8 @@ class Runner:
         seconds = time.perf_counter() - started
         self.timings[stage.kind] += seconds
         self.computed[stage.kind] += made
-        self.log(f"{stage.kind}: {made:,} tiles computed, {stage.n_tiles - made:,} reused, {seconds:.1f} s")
+        if stage.n_tiles > 1 or seconds > 0.5:
+            self.log(f"{stage.kind}: {made:,} tiles computed, {stage.n_tiles - made:,} reused, {seconds:.1f} s")
         return stage
 
 

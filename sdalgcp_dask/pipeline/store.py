@@ -22,6 +22,7 @@ from typing import Any
 from sdalgcp_dask import __version__
 from sdalgcp_dask.errors import InputError, StoreError
 from sdalgcp_dask.pipeline import records
+from sdalgcp_dask.pipeline.cache import cached
 from sdalgcp_dask.pipeline.records import METADATA, DamageError, Record
 from sdalgcp_dask.pipeline.storage import PARTIAL, Bucket, Directory, is_url, without_credentials
 
@@ -295,15 +296,12 @@ class Stage:
     def read(self, index: int, names: Iterable[str] | None = None) -> Record:
         return self.store.read(self.tile_path(index), names)
 
+    def shared(self, index: int = 0) -> Record:
+        """As ``read``, once in each process. Callers must not change the arrays."""
+        return cached((self.path, index), lambda: self.read(index))
+
     def is_intact(self) -> bool:
         return all(self.store.has(self.tile_path(index)) for index in range(self.n_tiles))
-
-    def to_json(self) -> dict[str, Any]:
-        return {"kind": self.kind, "key": self.key, "n_tiles": self.n_tiles}
-
-    @classmethod
-    def from_json(cls, store: Store, description: dict[str, Any]) -> "Stage":
-        return cls(store, description["kind"], description["key"], description["n_tiles"])
 
 
 def check_name(name: object) -> str:

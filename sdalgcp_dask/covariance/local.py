@@ -1,0 +1,132 @@
+"""The field at any place, kriged from the posterior of the nearest region means."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.covariance.distance_grid import distance_unit
+from sdalgcp_dask.covariance.matern import jitter, matern
+from sdalgcp_dask.covariance.pair_table import PairTable, integrate_pairs
+from sdalgcp_dask.covariance.point_kernels import cross_correlations, table_distances
+from sdalgcp_dask.geometry.blocks import Blocks
+from sdalgcp_dask.geometry.point_table import PointTable
+from sdalgcp_dask.geometry.space import Space
+
+ALL_REGIONS = 128  # up to this many, every region is a neighbour and the result is exact
+_BLOCKS_AT_ONCE, _PLACES_AT_ONCE = 2048, 2048
+
+
+@dataclass(frozen=True)
+class AtPlaces:
+    mean: Floats  # (k, T)
+    variance: Floats  # (k, T), given beta
+    loadings: Floats  # (k, T, p): minus the mean's derivative in beta
+
+
+@dataclass(frozen=True)
+class LocalField:
+    """The region means' posterior, given beta. ``deviations`` gives draws (m, T, draws), and is needed if T > 1."""
+
+    points: PointTable
+    space: Space
+    bounds: Floats
+    sigma2: float
+    phi: float
+    kappa: float
+    mean: Floats  # (n, T)
+    variance: Floats
+    precision: Floats  # of the sites
+    loadings: Floats  # (n, T, p)
+    neighbours: int
+    deviations: Callable[[Ints], Floats] | None = None
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return Blocks(self.points, self.space, self.bounds)
+
+    @cached_property
+    def _unit(self) -> float:
+        return distance_unit(self.points)
+
+    @cached_property
+    def _table(self) -> Floats:
+        return matern(self._unit * table_distances(), self.phi, self.kappa)[0]
+
+    @cached_property
+    def _everything(self) -> Floats:
+        return next(self._covariances(np.arange(len(self.points))[None]))
+
+    def at(self, x: Floats, y: Floats) -> AtPlaces:
+        times, width = self.loadings.shape[1:]
+        found = AtPlaces(np.empty((len(x), times)), np.empty((len(x), times)), np.empty((len(x), times, width)))
+        table = self.points.offsets, self.points.position, self.points.weight
+        for members, regions, covariance in self._groups(x, y):
+            inverse_root = _inverse_root(covariance)
+            spread = self._spread(regions, covariance)
+            mean, loadings = self.mean[regions], self.loadings[regions].reshape(len(regions), -1)
+            for start in range(0, len(members), _PLACES_AT_ONCE):
+                rows = members[start : start + _PLACES_AT_ONCE]
+                places = self.space.embed(x[rows], y[rows])
+                half = inverse_root @ cross_correlations(*table, regions, places, self._unit, self._table)
+                half *= self.sigma2
+                weights = half.T @ inverse_root
+                unexplained = np.maximum(self.sigma2 - (half**2).sum(axis=0), 0)
+                explained = ((weights @ spread) * weights).sum(axis=2).T
+                found.mean[rows], found.variance[rows] = weights @ mean, np.maximum(unexplained[:, None] + explained, 0)
+                found.loadings[rows] = (weights @ loadings).reshape(len(rows), times, width)
+        return found
+
+    def _groups(self, x: Floats, y: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """The places of each block, its regions, and their prior covariance."""
+        if len(self.points) <= max(ALL_REGIONS, self.neighbours):
+            yield np.arange(len(x)), np.arange(len(self.points)), self._everything
+            return
+        block = self._blocks.locate(x, y)
+        order = np.argsort(block, kind="stable")
+        blocks, starts = np.unique(block[order], return_index=True)
+        members = np.split(order, starts[1:])
+        for start in range(0, len(blocks), _BLOCKS_AT_ONCE):
+            batch = slice(start, start + _BLOCKS_AT_ONCE)
+            regions = self._blocks.neighbours(blocks[batch], self.neighbours)
+            yield from zip(members[batch], regions, self._covariances(regions), strict=True)
+
+    def _covariances(self, regions: Ints) -> Iterator[Floats]:
+        size, count = regions.shape[1], len(self.points)
+        rows, cols = np.tril_indices(size)
+        pairs, index = np.unique(regions[:, rows] * count + regions[:, cols], return_inverse=True)
+        tile = integrate_pairs(self.points, *np.divmod(pairs, count), self._unit)
+        values = self.sigma2 * PairTable([tile], self._unit).correlations(self.phi, self.kappa)[0]
+        square = np.empty((size, size), np.int64)
+        square[rows, cols] = square[cols, rows] = np.arange(len(rows))
+        scale = 1 + max(jitter(self.kappa), 1e-6) * np.eye(size)
+        for own in index.reshape(len(regions), -1):
+            yield values[own][square] * scale
+
+    def _spread(self, regions: Ints, covariance: Floats) -> Floats:
+        """The regions' posterior covariance at each time, (T, m, m)."""
+        variance = self.variance[regions]
+        if self.deviations is not None:
+            draws = self.deviations(regions).transpose(1, 0, 2)
+            products = (draws @ draws.transpose(0, 2, 1)).astype(float)
+            # Only the correlations are left to the draws, since the variances are known.
+            scale = np.sqrt(variance.T / (np.diagonal(products, axis1=1, axis2=2) + 1e-300))
+            return products * scale[:, :, None] * scale[:, None, :]
+        root = np.sqrt(self.precision[regions])
+        half = _inverse_root(np.eye(len(root)) + root * covariance * root.T) @ (root * covariance)
+        nearby = covariance - half.T @ half
+        # Distant data inform the regions smoothly, so what they explain is taken to be one common term.
+        distant = np.sqrt(np.maximum(np.diag(nearby) - variance[:, 0], 0))
+        return (nearby - np.outer(distant, distant))[None]
+
+
+def _inverse_root(matrix: Floats) -> Floats:
+    """The inverse of the Cholesky factor, with more jitter if rounding has left the matrix singular."""
+    for extra in (0, 1e-5, 1e-4, 1e-3):
+        factor, failed = lapack.dpotrf(matrix + np.diag(extra * np.diag(matrix)) if extra else matrix, lower=True)
+        if not failed:
+            return lapack.dtrtri(factor, lower=True)[0]
+    raise np.linalg.LinAlgError("A local covariance is not positive definite.")

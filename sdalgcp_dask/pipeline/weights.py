@@ -1,0 +1,138 @@
+"""Integration points weighted by population, or tilted by the covariates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.covariates.log_sum_exp import exponents
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.geometry.pieces import Grids
+from sdalgcp_dask.pipeline.cache import cached
+from sdalgcp_dask.pipeline.cells import Cells, make_cells
+from sdalgcp_dask.pipeline.covariates import PIECES_PER_POINT
+from sdalgcp_dask.pipeline.fingerprint import fingerprint
+from sdalgcp_dask.pipeline.layers import Layer
+from sdalgcp_dask.pipeline.passes import Terms, usable_pieces
+from sdalgcp_dask.pipeline.points import Points
+from sdalgcp_dask.pipeline.polygons import Polygons
+from sdalgcp_dask.pipeline.records import Record
+from sdalgcp_dask.pipeline.runner import Runner
+from sdalgcp_dask.pipeline.store import Stage
+
+
+@dataclass(frozen=True)
+class People:
+    totals: Floats  # (n,)
+    points: Points
+
+
+def weigh_by_population(runner: Runner, polygons: Polygons, points: Points, population: Layer, target: int) -> People:
+    """On the population's own grid, so that totals are exact. A region with nobody keeps its points."""
+    cells = make_cells(runner, polygons, population.grid, "population", PIECES_PER_POINT * target)
+    key = fingerprint(points.key, cells.key, population.stage.key)
+    masses = runner.stage(
+        "masses", fingerprint(key, cells.stage.key), cells.stage.n_tiles, _people, cells, population, points
+    )
+    totals = np.zeros(polygons.count)
+    for index in range(masses.n_tiles):
+        record = masses.read(index, ["region", "log_mass"])
+        totals += np.bincount(record["region"], np.exp(record["log_mass"]), polygons.count)
+    return People(totals, _merge(runner, cells, masses, points, key))
+
+
+def tilt_points(runner: Runner, terms: Terms, points: Points, beta: Floats) -> Points:
+    cells, key = terms.covariates.cells, fingerprint(points.key, terms.key, beta)
+    masses = runner.stage("masses", fingerprint(key, cells.stage.key), cells.stage.n_tiles, _tilt, terms, points, beta)
+    return _merge(runner, cells, masses, points, key)
+
+
+def _people(index: int, cells: Cells, population: Layer, points: Points) -> Record:
+    tile = cells.tile(index)
+    people = tile.area * tile.density(population)
+    if (wrong := (people < 0) | np.isinf(people)).any():
+        raise InputError(
+            f"The population raster is negative or infinite inside the regions, as in a cell of "
+            f"{tile.values(population)[wrong][0]:g}. If that means no data, declare it as the raster's nodata."
+        )
+    some, (x, y) = people > 0, tile.places
+    region = np.repeat(tile.regions, np.diff(tile.offsets))
+    return _by_piece(points, region[some], x[some], y[some], people[some], np.zeros(some.sum()))
+
+
+def _tilt(index: int, terms: Terms, points: Points, beta: Floats) -> Record:
+    tile = terms.covariates.cells.tile(index)
+    weight = terms.covariates.weight(tile)
+    usable, region, readings = usable_pieces(terms, index, tile, weight)
+    exponent = np.nan_to_num(exponents(beta, *terms.rows(readings, region, 0)))
+    top = _largest_in_each(region, exponent)
+    x, y = (axis[usable] for axis in tile.places)
+    return _by_piece(points, region, x, y, weight[usable] * np.exp(np.maximum(exponent - top, -200)), top)
+
+
+def _starts(*keys: Ints) -> Ints:
+    return np.flatnonzero(np.any([np.diff(key, prepend=-1) != 0 for key in keys], axis=0))
+
+
+def _largest_in_each(region: Ints, values: Floats) -> Floats:
+    starts = _starts(region)
+    return np.repeat(np.maximum.reduceat(values, starts), np.diff(starts, append=len(region)))
+
+
+def _grids(points: Points) -> Grids:
+    names = ("origin", "step", "shape")
+    tiles = [points.stage.read(tile, names) for tile in range(points.stage.n_tiles)]
+    return Grids(*(np.concatenate([tile[name] for tile in tiles]) for name in names))
+
+
+def _by_piece(points: Points, region: Ints, x: Floats, y: Floats, mass: Floats, log_scale: Floats) -> Record:
+    piece = cached(("grids", points.key), lambda: _grids(points)).piece_at(region, x, y)
+    return Record(_sum_pieces(region, piece, x, y, mass, log_scale))
+
+
+def _sum_pieces(
+    region: Ints, piece: Ints, x: Floats, y: Floats, mass: Floats, log_scale: Floats
+) -> dict[str, np.ndarray]:
+    """The mass and centroid in each piece of each region. ``log_scale`` is constant in a region."""
+    sums = [mass, mass * x, mass * y]
+    # Neighbouring cells mostly share a piece, and joining them first leaves little to sort.
+    for is_sorted in (False, True):
+        order = np.lexsort((piece, region)) if is_sorted else slice(None)
+        starts = _starts(region[order], piece[order])
+        sums = [np.add.reduceat(each[order], starts) for each in sums]
+        region, piece, log_scale = region[order][starts], piece[order][starts], log_scale[order][starts]
+    total = sums[0]
+    return {
+        "region": region,
+        "piece": piece,
+        "log_mass": np.log(total) + log_scale,
+        "x": sums[1] / total,
+        "y": sums[2] / total,
+    }
+
+
+def _merge(runner: Runner, cells: Cells, masses: Stage, points: Points, key: str) -> Points:
+    tiles = points.stage.n_tiles
+    stage = runner.stage(
+        "points", fingerprint(key, masses.key, points.stage.key), tiles, _merge_tile, cells, masses, points
+    )
+    return Points(stage, points.space, points.count, key)
+
+
+def _merge_tile(tile: int, cells: Cells, masses: Stage, points: Points) -> Record:
+    span, plain = cells.polygons.span(tile), points.pieces(tile)
+    records = [masses.read(index) for index in cells.tiles_of(span)]
+    found = {name: np.concatenate([record[name] for record in records]) for name in records[0].arrays}
+    own = (found["region"] >= span.start) & (found["region"] < span.stop)
+    region = np.repeat(np.r_[span], plain.counts)
+    bare = ~np.isin(region, found["region"])
+    fallback = {"region": region, "piece": plain.piece, "log_mass": np.log(plain.weight), "x": plain.x, "y": plain.y}
+    found = {name: np.append(found[name][own], fallback[name][bare]) for name in found}
+    order = np.argsort(found["region"], kind="stable")
+    region, piece, log_mass, x, y = (found[name][order] for name in ("region", "piece", "log_mass", "x", "y"))
+    mass = np.exp(np.maximum(log_mass - _largest_in_each(region, log_mass), -200))
+    merged = _sum_pieces(region, piece, x, y, mass, np.zeros(len(mass)))
+    kept = merged["log_mass"] > np.log(1e-9)
+    local, weight = merged["region"][kept] - span.start, np.exp(merged["log_mass"][kept])
+    weight /= np.bincount(local, weight)[local]
+    return Record({"counts": np.bincount(local), "x": merged["x"][kept], "y": merged["y"][kept], "weight": weight})
