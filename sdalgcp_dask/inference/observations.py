@@ -96,6 +96,16 @@ class Counts:
         sites = Sites(self._scatter(precision), self._scatter(location))
         return Tilted(self._scatter(out[0]), self._scatter(out[1]), sites)
 
+    def imputed(self, mean: Floats, variance: Floats) -> Floats:
+        """The counts, with each interval replaced by its expected count under these cavities."""
+        counts, hidden = self.low.copy(), self.low < self.high
+        own = Counts(*(array[hidden, None] for array in (self.low, self.high, self.log_exposure)))
+        cavity = mean[hidden, None], variance[hidden, None]
+        # The slope of the log likelihood is the count less its mean.
+        rate = own.marginals(*cavity, np.zeros(0), np.zeros((hidden.sum(), 1, 0))).mean
+        counts[hidden] = np.clip(own.tilt(*cavity).slope + rate * np.exp(own.log_exposure), own.low, own.high)[:, 0]
+        return counts
+
     def marginals(self, mean: Floats, variance: Floats, levels: Floats, cuts: Floats) -> Marginals:
         """Of the Gaussian times the likelihood: quantiles at ``levels``, and ``P(eta > cuts)`` for cuts (n, T, k)."""
         found = lognormal(mean, variance, levels, cuts)

@@ -1,6 +1,6 @@
 """The search for the maximum: a start, passes over the cells, a grid of phi, and the tilted fixed point."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,7 +28,7 @@ class Search:
     def __init__(
         self,
         likelihood: Likelihood,
-        guesses: dict[str, Sequence[float]],
+        guesses: Mapping[str, Sequence[float]],
         most: int,
         log: Callable[[str], None] = lambda message: None,
     ) -> None:
@@ -48,6 +48,10 @@ class Search:
             at = self._evaluate(np.clip(start.at.theta, box.low, box.high), setting, self.rough)
         found = self._settle_passes(at, setting, box)
         return self._settle_tilt(found, box) if self.problem.tilted else found
+
+    def resume(self, theta: Floats, setting: Setting) -> Found:
+        """A start at a maximum that is already known."""
+        return Found(self._evaluate(theta, setting, self.rough), setting, True)
 
     def over_grid(self, grid: Sequence[float], start: Found | None = None) -> list[Found]:
         """The maximum at each fixed phi, found by working outwards from the middle or from ``start``."""

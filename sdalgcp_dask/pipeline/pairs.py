@@ -66,13 +66,22 @@ def choose_neighbours(control: Control, regions: int, times: int, kappa: float) 
     return control.neighbours or (30 if kappa <= 0.5 else 60)
 
 
+def tile_edges(count: int, neighbours: int | None, size: int | None) -> tuple[int, ...]:
+    """Runs of rows that hold about equally many pairs."""
+    if neighbours is not None:
+        return (*range(0, count, size or min(_ROWS_IN_TILE, max(count // 8, 256))), count)
+    tiles = (
+        -(-count // size)
+        if size
+        else min(max(min(4, count // 40), -(-(count**2) // (2 * _DENSE_PAIRS_IN_TILE))), count)
+    )
+    return tuple(np.unique(np.ceil(count * np.sqrt(np.arange(tiles + 1) / tiles)).astype(int)).tolist())
+
+
 def make_layout(runner: Runner, points: Points, neighbours: int | None) -> Layout:
-    count, size = points.count, runner.control.tile_size
+    count, edges = points.count, tile_edges(points.count, neighbours, runner.control.tile_size)
     if neighbours is None:
-        tiles = -(-count // size) if size else max(min(4, count // 40), -(-(count**2) // (2 * _DENSE_PAIRS_IN_TILE)))
-        return Layout(
-            count, tuple(np.unique(np.ceil(count * np.sqrt(np.arange(tiles + 1) / tiles)).astype(int)).tolist())
-        )
+        return Layout(count, edges)
 
     def choose_parents(_: int) -> Record:
         order, parents = order_and_neighbours(points.table().centres, neighbours, runner.threads)
@@ -83,7 +92,6 @@ def make_layout(runner: Runner, points: Points, neighbours: int | None) -> Layou
         return Record({"left": left, "right": right})
 
     order = runner.put("order", fingerprint(points.key, neighbours), 1, choose_parents)
-    edges = (*range(0, count, size or min(_ROWS_IN_TILE, max(count // 8, 256))), count)
     return Layout(count, edges, order, runner.put("pattern", fingerprint(order.key, edges), len(edges) - 1, list_pairs))
 
 

@@ -179,10 +179,13 @@ class Store:
         if not self._set_current(path, record, about, replace=overwrite):
             stored = self._read_current(path)
             if stored is None or stored.attrs.get("fingerprint") != key:
-                raise StoreError(
-                    f"The store {self.location} already holds a fit named {name!r}, made from other inputs. "
-                    "Choose another name, or set overwrite=True."
-                )
+                raise self.name_taken(name)
+
+    def name_taken(self, name: str) -> StoreError:
+        return StoreError(
+            f"The store {self.location} already holds a fit named {name!r}, made from other inputs or settings. "
+            "Choose another name, or set overwrite=True."
+        )
 
     def index_fits(self) -> None:
         """Consolidate the fits' metadata, which is what xarray looks for. This package never reads it.

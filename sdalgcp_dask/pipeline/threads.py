@@ -28,9 +28,12 @@ def _controller(modules_loaded: int) -> Any:
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread(unless: bool = False) -> Iterator[None]:
     """The limit is one for the whole process, so it is lifted only when the last task leaves."""
     global _holders
+    if unless:
+        yield
+        return
     with _lock:
         controller = _controller(len(sys.modules))
         if any(library.num_threads != 1 for library in controller.select(user_api="blas").lib_controllers):

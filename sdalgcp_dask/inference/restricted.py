@@ -1,0 +1,37 @@
+"""Restricted spatial regression (Hanks, Schliep, Hooten and Hoeting 2015)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.inference.propagation import Sweep
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """Beta gains ``A S``, with ``A = (D'D)^-1 D'`` over the observed counts.
+
+    The field is its mean, less ``H`` times beta's error, plus a part that is independent of beta.
+    """
+
+    shift: Floats  # A times the mean
+    absorbed: Floats  # A H
+    own: Floats  # the covariance of A times the independent part
+
+    @classmethod
+    def of(cls, sweep: Sweep) -> "Restriction":
+        seen, basis = sweep.precision > 0, sweep.model.basis
+        projection = np.linalg.pinv(sweep.jacobian[seen])
+        scaled = np.zeros(sweep.jacobian.shape)
+        scaled[seen] = projection.T / sweep.precision[seen][:, None]
+        own = projection @ sweep.posterior.smooth(scaled)[0][seen]
+        absorbed = basis @ projection @ sweep.loadings[seen] @ np.linalg.inv(basis)
+        return cls(basis @ projection @ sweep.field[seen], absorbed, basis @ (own + own.T) / 2 @ basis.T)
+
+    def covariance(self, unrestricted: Floats) -> Floats:
+        size, carry = len(self.shift), np.eye(len(unrestricted))
+        carry[:size, :size] -= self.absorbed
+        moved = carry @ np.nan_to_num(unrestricted) @ carry.T
+        moved[:size, :size] += self.own
+        return np.where(np.isnan(unrestricted), np.nan, moved)

@@ -1,0 +1,81 @@
+"""All the input of one fit, read and checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.inputs.formula import Formula
+from sdalgcp_dask.inputs.model_data import ModelData
+from sdalgcp_dask.inputs.monitors import Monitors, read_monitors
+from sdalgcp_dask.inputs.options import Options
+from sdalgcp_dask.inputs.rasters import Raster, named_sources, open_raster
+from sdalgcp_dask.inputs.vectors import Frame
+
+POPULATION = "population"
+
+
+@dataclass(frozen=True)
+class Layers:
+    rasters: dict[str, Raster]
+    monitors: dict[str, Monitors]
+    population: Raster | None
+
+    @property
+    def all_rasters(self) -> list[Raster]:
+        return [*self.rasters.values(), *filter(None, [self.population])]
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Events in working coordinates, sorted by their cell."""
+
+    places: Floats  # (k, 2)
+    cell: Ints
+
+
+@dataclass(frozen=True)
+class Request:
+    data: ModelData
+    layers: Layers
+    options: Options
+    notes: Notes
+    pattern: Pattern | None = None
+
+
+class LayerSources:
+    """The layers that a formula uses, before they are opened."""
+
+    def __init__(self, formula: Formula, rasters: Any, covariates: Any, population: Any, notes: Notes) -> None:
+        given = named_sources(rasters, "rasters"), named_sources(covariates, "covariates")
+        if both := sorted(given[0].keys() & given[1].keys()):
+            raise InputError(f"{first_few(map(repr, both))} is both a raster and a covariate. Rename one.")
+        self.origins = dict.fromkeys(given[0], "a raster") | dict.fromkeys(given[1], "a kriged covariate")
+        for name in set(formula.offset_variables) & self.origins.keys():
+            raise InputError(
+                f"The offset uses {name!r}, which is {self.origins[name]}. An offset takes columns. "
+                "For a raster of people, give population= and write offset(log(population))."
+            )
+        self._rasters, self._covariates = ({k: each[k] for k in formula.variables if k in each} for each in given)
+        listed = [*([] if isinstance(rasters, xr.Dataset) else given[0]), *given[1]]
+        if unused := [name for name in listed if name not in formula.variables]:
+            notes.add(f"The formula does not use {first_few(map(repr, unused))}.")
+        if population is not None:
+            if POPULATION in (*self._rasters, *self._covariates):
+                raise InputError(f"{POPULATION!r} is both {self.origins[POPULATION]} and population=. Rename one.")
+            self.origins[POPULATION] = "the total of the population raster"
+        self._population, self._notes = population, notes
+
+    @property
+    def vary_inside_regions(self) -> bool:
+        return bool(self._rasters or self._covariates)
+
+    def open(self, frame: Frame) -> Layers:
+        notes = self._notes
+        return Layers(
+            {name: open_raster(name, source, frame, notes) for name, source in self._rasters.items()},
+            {name: read_monitors(source, name, frame, notes) for name, source in self._covariates.items()},
+            None if self._population is None else open_raster(POPULATION, self._population, frame, notes),
+        )

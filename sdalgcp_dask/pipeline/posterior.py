@@ -1,0 +1,81 @@
+"""The posterior at the estimates, as it is kept in the store.
+
+Beta is ``beta + beta_root u`` with ``u`` standard normal, and ``jacobian`` and ``loadings`` are derivatives in ``u``.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.engine import draw_deviations
+from sdalgcp_dask.inference.observations import Counts, Marginals
+from sdalgcp_dask.inference.propagation import Sweep
+from sdalgcp_dask.pipeline.pairs import Pairs
+from sdalgcp_dask.pipeline.records import Record
+from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.study import Study
+
+BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, CHECK_STREAM = range(4)
+_SITE = ("region", "time")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Small, like the study, so that prediction tasks can carry it."""
+
+    study: Study
+    pairs: Pairs | None  # tilted, in the fully tilted model
+    posterior: Stage
+    outlines: Stage
+    parameters: dict[str, float]
+    overall_rate: float
+    seed: int
+
+    @property
+    def tau2(self) -> float:
+        return self.parameters.get("tau2", 0.0)
+
+    def marginals(self, rows: slice, adjusted: bool, levels: Floats, thresholds: Floats, threads: int = 1) -> Marginals:
+        """Of the rate, or of the adjusted relative risk, in a run of regions. NaN where it cannot be known."""
+        posterior, data, counts = self.posterior.shared(), self.study.data.shared(), self.study.counts()
+        prefix = "cavity" if adjusted else "cavity_over_beta"
+        mean, variance = posterior[f"{prefix}_mean"][rows], posterior[f"{prefix}_variance"][rows]
+        base = posterior["explained"][rows] if adjusted else np.where(data["known"][rows], 0.0, np.nan)
+        shifted = Counts(counts.low[rows], counts.high[rows], counts.log_exposure[rows] + base, threads)
+        with np.errstate(divide="ignore"):
+            cuts = np.broadcast_to(np.log(thresholds), (*mean.shape, len(thresholds)))
+        return shifted.marginals(mean - base, variance, levels, cuts)
+
+
+def posterior_record(sweep: Sweep, shift: Floats, known: np.ndarray, seed: int) -> Record:
+    """``shift`` is what restricted regression adds to beta."""
+    model, root = sweep.model, sweep.beta_root
+    (mean, variance), (wider_mean, wider_variance) = sweep.cavity, sweep.cavity_over_beta()
+    explained = sweep.trend
+    if shift.any():
+        explained = np.where(known, explained + model.predictor.at(sweep.beta)[1] @ shift, np.nan)
+    rng = np.random.default_rng([seed, CHECK_STREAM])
+    normals, u = rng.standard_normal((2, *mean.shape, 1)), rng.standard_normal(len(root))
+    deviation = draw_deviations(model.prior, sweep.posterior, sweep.precision, normals)[..., 0]
+    arrays = {
+        "trend": sweep.trend,
+        "explained": explained,
+        "field": sweep.field,
+        "field_variance": sweep.posterior.variance,
+        "precision": sweep.precision,
+        "alpha": sweep.alpha,
+        "cavity_mean": mean,
+        "cavity_variance": variance,
+        "cavity_over_beta_mean": wider_mean,
+        "cavity_over_beta_variance": wider_variance,
+        "one_draw": sweep.trend + sweep.field + deviation + (sweep.jacobian - sweep.loadings) @ root @ u,
+    }
+    dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, _SITE)
+    arrays |= {"jacobian": sweep.jacobian @ root, "loadings": sweep.loadings @ root}
+    dims |= dict.fromkeys(("jacobian", "loadings"), (*_SITE, "direction"))
+    arrays |= {"beta": sweep.beta, "beta_root": model.basis @ root, "shift": shift}
+    if (expansion := model.predictor.expansion) is not None:
+        value, gradient = expansion.at(sweep.beta[model.predictor.varying])
+        arrays |= {"inner_value": value, "inner_gradient": gradient, "inner_hessian": expansion.hessian}
+    return Record(arrays, {}, dims)

@@ -1,0 +1,89 @@
+"""A study: the stored stages that a likelihood is made of. It is small, so tasks and stored fits can hold one."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.engine import Engine, NoField, TimeAxis
+from sdalgcp_dask.inference.likelihood import Anchor, Problem
+from sdalgcp_dask.inference.observations import Counts
+from sdalgcp_dask.inference.predictor import Events, Expansion
+from sdalgcp_dask.inference.ranges import VARIANCE_BOUNDS, Scales, time_bounds
+from sdalgcp_dask.inputs.design import Design
+from sdalgcp_dask.inputs.options import Options
+from sdalgcp_dask.pipeline.pairs import Pairs, make_pairs
+from sdalgcp_dask.pipeline.passes import Terms, make_pass
+from sdalgcp_dask.pipeline.points import Points
+from sdalgcp_dask.pipeline.polygons import Polygons
+from sdalgcp_dask.pipeline.runner import Runner
+from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.weights import tilt_points
+
+
+@dataclass(frozen=True)
+class Study:
+    """``data`` holds the counts, exposures and region-level columns: see the store's format."""
+
+    options: Options
+    design: Design
+    polygons: Polygons
+    data: Stage
+    points_per_region: int
+    points: Points | None  # weighted by area
+    pairs: Pairs | None
+    terms: Terms | None
+    events: Stage | None
+
+    def counts(self, threads: int = 1) -> Counts:
+        data = self.data.shared()
+        return Counts(data["low"], data["high"], data["log_exposure"], threads)
+
+    @property
+    def time(self) -> TimeAxis:
+        return TimeAxis(self.data.shared()["positions"], self.options.kappa_t)
+
+    @property
+    def scales(self) -> Scales:
+        assert self.points is not None
+        return Scales.of(self.points.table())
+
+    def expansion(self, runner: Runner, beta: Floats) -> Expansion:
+        assert self.terms is not None
+        found, donor = make_pass(runner, self.terms, beta).expansion, self.data.shared()["donor"]
+        return Expansion(beta, *(np.nan_to_num(part[donor]) for part in (found.value, found.gradient, found.hessian)))
+
+    def pairs_at(self, runner: Runner, tilt: Anchor | None) -> Pairs | None:
+        if tilt is None or self.pairs is None or self.terms is None or self.points is None:
+            return self.pairs
+        return make_pairs(runner, tilt_points(runner, self.terms, self.points, np.array(tilt)), self.pairs.layout)
+
+    def engine(self, pairs: Pairs | None, threads: int) -> Engine:
+        return NoField(self.polygons.count) if pairs is None else pairs.engine(self.options.kappa, self.time, threads)
+
+    def problem(self, runner: Runner) -> Problem:
+        options, bounds = self.options, {}
+        if options.spatial:
+            bounds |= {"sigma2": VARIANCE_BOUNDS, "phi": self.scales.bounds}
+        if options.nugget:
+            bounds["tau2"] = VARIANCE_BOUNDS
+        if options.spatial and len(self.time.positions) > 1:
+            bounds["nu"] = time_bounds(self.time.positions)
+        events = None
+        if self.events is not None:
+            own = self.events.shared()
+            events = Events(own["counts"], own["total"], own["spread"], own.attrs["constant"])
+        return Problem(
+            self.counts(runner.threads),
+            self.data.shared()["columns"],
+            bounds,
+            lru_cache(1)(lambda tilt: self.engine(self.pairs_at(runner, tilt), runner.threads)),
+            self.design.varying,
+            lru_cache(2)(lambda anchor: self.expansion(runner, np.array(anchor))),
+            events,
+            options.tilt_spatial,
+        )
+
+    def guesses(self) -> dict[str, list[float]]:
+        return {"phi": self.scales.guesses, "nu": [np.ptp(self.time.positions) / 2]} if self.options.spatial else {}

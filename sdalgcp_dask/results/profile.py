@@ -1,0 +1,67 @@
+"""The profile likelihood of phi."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.inference.likelihood import Likelihood, Setting
+from sdalgcp_dask.inference.profile import Z95, profile_interval
+from sdalgcp_dask.inference.propagation import State
+from sdalgcp_dask.inference.search import Search
+from sdalgcp_dask.inputs.options import check_phi
+from sdalgcp_dask.pipeline.threads import one_blas_thread
+from sdalgcp_dask.results.stored import Stored
+
+_NODES_A_SIDE = 5
+
+
+def profile_phi(stored: Stored, phi: Any) -> xr.Dataset:
+    if not stored.study.options.spatial:
+        raise InputError("A fit with spatial=False has no phi to profile.")
+    row = list(stored.record["parameter"]).index("phi")
+    estimate, top = float(stored.record["estimate"][row]), stored.facts["loglik"]
+    if phi is None and stored.facts["profile"] is not None:
+        nodes = dict(zip(np.atleast_1d(stored.study.options.phi or []), stored.facts["profile"], strict=True))
+    else:
+        with one_blas_thread():
+            nodes = _maximise_nodes(stored, check_phi(phi), estimate, float(stored.record["se"][row]) / estimate)
+    grid, loglik = np.array(sorted(nodes.items())).T
+    best = max(top, loglik.max())
+    known, values = np.array(sorted((nodes | {estimate: top}).items())).T
+    lower, upper = profile_interval(known, 2 * (best - values)) if len(known) > 1 else (0.0, np.inf)
+    variables = {"loglik": ("phi", loglik), "deviance": ("phi", 2 * (best - loglik))}
+    ends = {"estimate": estimate, "lower": lower, "upper": upper}
+    return xr.Dataset({**variables, **ends}, {"phi": ("phi", grid, {"units": stored.space.unit})}, ends)
+
+
+def _maximise_nodes(stored: Stored, grid: Any, estimate: float, log_error: float) -> dict[float, float]:
+    runner, facts = stored.runner, stored.facts
+    problem = stored.study.problem(runner)
+    likelihood = Likelihood(
+        problem, State(problem.observations.first_sites(), stored.estimate.posterior.shared()["beta"])
+    )
+    search = Search(likelihood, stored.study.guesses(), runner.control.max_iterations, runner.log)
+    # A deviance needs far less accuracy than an estimate.
+    search.tolerance = 0.01
+    setting = Setting(tuple(facts["anchor"]), tilt=facts["tilt"] and tuple(facts["tilt"]))
+    start = search.resume(np.log(list(stored.estimate.parameters.values())), setting)
+    nodes = {}
+    if grid is not None:
+        grid = np.atleast_1d(grid).tolist()
+        nodes = dict(zip(grid, search.over_grid(grid, start), strict=True))
+    else:
+        step, (low, high) = min(np.nan_to_num(log_error, nan=1.0) * 0.6, 0.7), problem.bounds["phi"]
+        nodes[estimate] = start
+        for direction in (-1, 1):
+            found, value = start, estimate
+            for count in range(1, 3 * _NODES_A_SIDE):
+                value *= np.exp(direction * step * (1 if count <= _NODES_A_SIDE else 2))
+                closed = count > _NODES_A_SIDE and 2 * (facts["loglik"] - found.at.loglik) > 1.2 * Z95**2
+                if closed or not min(low, estimate / 10) <= value <= max(high, estimate * 10):
+                    break
+                nodes[value] = found = search.run(search.box.fixing("phi", np.log(value)), found)
+    if failed := sum(not found.converged for found in nodes.values()):
+        Notes().add(f"The profile did not converge at {failed} values of phi, where it may lie too low.")
+    return {value: facts["loglik"] if found is start else found.at.loglik for value, found in nodes.items()}

@@ -1,0 +1,32 @@
+"""Predictions for the regions themselves."""
+
+import numpy as np
+import xarray as xr
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.results.stored import Stored
+from sdalgcp_dask.results.variables import SUFFIXES
+
+
+def observed_counts(stored: Stored) -> Floats:
+    """(n, T), with NaN for a missing count and the expected count for a suppressed one."""
+    posterior = stored.estimate.posterior.shared()
+    return stored.study.counts().imputed(posterior["cavity_mean"], posterior["cavity_variance"])
+
+
+def predict_regions(stored: Stored, thresholds: Floats) -> xr.Dataset:
+    estimate, record, counts = stored.estimate, stored.record, stored.study.counts()
+    arrays = {}
+    for name, source, scale in (
+        ("rate", "rate", 1.0),
+        ("relative_risk", "rate", 1 / estimate.overall_rate),
+        ("adjusted_rr", "adjusted_rr", 1.0),
+        ("fitted", "rate", stored.exposure),
+    ):
+        arrays |= {name + suffix: record[source + suffix] * scale for suffix in SUFFIXES}
+    if len(thresholds):
+        for name, adjusted in (("exceedance", True), ("exceedance_relative_risk", False)):
+            cuts = thresholds * (1 if adjusted else estimate.overall_rate)
+            arrays[name] = estimate.marginals(slice(None), adjusted, np.zeros(0), cuts, stored.runner.threads).tails
+    arrays |= {"observed": np.where(counts.low == counts.high, counts.low, np.nan), "exposure": stored.exposure}
+    return stored.over_regions(arrays, thresholds)

@@ -1,0 +1,104 @@
+"""The text summary of a fit."""
+
+import html
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from sdalgcp_dask.pipeline.kriging import PARAMETERS, Kriged
+from sdalgcp_dask.results.stored import Stored
+
+RESTRICTED = (
+    "Restricted spatial regression: the coefficients include the part of the field that the terms can explain, "
+    "and their standard errors are a lower bound."
+)
+
+
+class Summary(str):
+    """Text that shows as it is in a console or a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def parameter_table(stored: Stored) -> pd.DataFrame:
+    columns = {name: stored.record[name].copy() for name in ("estimate", "se", "lower", "upper")}
+    return pd.DataFrame(columns, index=list(stored.record["parameter"]))
+
+
+def number(value: float) -> str:
+    if np.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def parameter_units(stored: Stored) -> dict[str, str]:
+    dates = str(stored.facts["time_type"]).startswith("datetime")
+    return {"phi": stored.space.unit, "nu": "days" if dates else "time units"}
+
+
+def model_facts(stored: Stored) -> dict[str, str]:
+    """Labelled lines about the data, the model and the fit."""
+    study, facts, counts = stored.study, stored.facts, stored.study.counts()
+    options, (regions, times) = study.options, counts.low.shape
+    data = f"{regions:,} regions" + (f" at {times:,} times" if stored.times is not None else "")
+    data += f", {np.nansum(counts.low[counts.low == counts.high]):,.0f} cases"
+    for label, count in (("suppressed", (counts.low < counts.high).sum()), ("missing", (~counts.seen).sum())):
+        data += f", {count:,} counts {label}" if count else ""
+    if study.events is not None:
+        data = f"{np.nansum(counts.low):,.0f} events in {regions:,} cells"
+    field, engine = "none", "none needed"
+    if options.spatial:
+        how = {type(None): "estimated", float: "fixed"}.get(type(options.phi), "profiled on a grid")
+        field = f"Matern, kappa {options.kappa:g}, phi {how}" + (f", kappa_t {options.kappa_t:g}" if times > 1 else "")
+        field += ", fully tilted" if options.tilt_spatial else ""
+        field += ", weighted by population" if study.terms and study.terms.covariates.sources.population else ""
+        engine = "dense" if facts["neighbours"] is None else f"sparse, {facts['neighbours']} neighbours"
+        engine += f"; about {study.points_per_region} points a region"
+    aic = 2 * (facts["n_parameters"] - facts["loglik"])
+    state = "converged" if facts["converged"] else "NOT CONVERGED"
+    return {
+        "Formula": facts["formula"],
+        "Data": data,
+        "Field": field + ("; with a nugget" if options.nugget else ""),
+        "Engine": engine,
+        "Fit": f"log-likelihood {facts['loglik']:,.2f}, AIC {aic:,.2f}, {state}",
+    }
+
+
+def kriging_line(kriged: Kriged, unit: str) -> str:
+    record = kriged.stage.shared()
+    values = ", ".join(
+        f"{name} {number(value)}{f' {unit}' if name == 'phi' else ''}"
+        for name, value in zip(PARAMETERS, record["estimate"], strict=True)
+    )
+    return f"kriged from {kriged.points.count:,} {record.attrs['support']}: {values}"
+
+
+def remarks(stored: Stored) -> list[str]:
+    study, lines = stored.study, []
+    for name, kriged in (study.terms.covariates.sources.kriged if study.terms else {}).items():
+        how = "Berkson correction" if study.options.berkson else "plug-in, no Berkson correction"
+        lines.append(f"{name} is {kriging_line(kriged, stored.space.unit)} ({how}).")
+    return lines + [RESTRICTED] * (study.options.confounding == "restricted")
+
+
+def formatted_parameters(stored: Stored) -> pd.DataFrame:
+    table, size, units = parameter_table(stored), len(stored.study.design.names), parameter_units(stored)
+    z = (table["estimate"] / table["se"]).to_numpy()[:size]
+    shown = table.map(number).set_axis(["estimate", "std. error", "2.5%", "97.5%"], axis=1)
+    blank = [""] * (len(table) - size)
+    shown["z"] = [f"{value:.2f}" for value in z] + blank
+    shown["P(>|z|)"] = [f"{p:.2g}" if p > 1e-16 else "<1e-16" for p in 2 * ndtr(-np.abs(z))] + blank
+    return shown.rename(index={name: f"{name} ({unit})" for name, unit in units.items()})
+
+
+def summarise(stored: Stored) -> Summary:
+    head = [f"{label + ':':<9}{text}" for label, text in model_facts(stored).items()]
+    notes = [*remarks(stored), *(f"Warning: {message}" for message in stored.facts["warnings"])]
+    table = "\n".join(line.rstrip() for line in formatted_parameters(stored).to_string(col_space=10).splitlines())
+    return Summary("\n".join([*head, "", table, *([""] if notes else []), *notes]))
