@@ -17,7 +17,7 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.country import invent_regions
 from sdalgcp_dask.geometry.coverage import Coverage, cover
 from sdalgcp_dask.geometry.rings import Rings
-from sdalgcp_dask.inputs.options import positive_number
+from sdalgcp_dask.inputs.options import positive_number, whole_number
 from sdalgcp_dask.simulated_field import matern_field, matern_strips
 
 _CRS, _CENTRE = "EPSG:3035", (4_321_000.0, 3_210_000.0)
@@ -125,8 +125,8 @@ def simulate(
         smoothness over them.
     seed : the same seed and ``n_regions`` give the same regions, whatever the other arguments.
     """
-    _check_whole("n_regions", n_regions, 1, _MOST_REGIONS)
-    _check_whole("seed", seed, 0, 2**63 - 1)
+    whole_number("n_regions", n_regions, 1, _MOST_REGIONS)
+    whole_number("seed", seed, 0, 2**63 - 1)
     _check_positive(phi=phi, kappa=kappa, mean_cases=mean_cases, nu=nu, kappa_t=kappa_t)
     _check_positive(allow_zero=True, sigma2=sigma2, tau2=tau2)
     coefficients = _finite_numbers("beta", beta)
@@ -282,7 +282,7 @@ def _time_labels(times: int | Sequence[float] | None, nu: float | None) -> pd.In
             raise InputError("nu is the field's range in time, so it needs times.")
         return pd.Index([1])
     if isinstance(times, Integral):
-        _check_whole("times", times, 1, 1000)
+        whole_number("times", times, 1, 1000)
         return pd.Index(np.arange(1, int(times) + 1))
     if len(np.unique(_finite_numbers("times", times))) < np.size(times):
         raise InputError("times must not repeat.")
@@ -294,11 +294,6 @@ def _finite_numbers(name: str, values: Any) -> Floats:
     if numbers.dtype.kind not in "iuf" or numbers.ndim != 1 or not len(numbers) or not np.isfinite(numbers).all():
         raise InputError(f"{name} must be a sequence of finite numbers, not {values!r}.")
     return numbers.astype(float)
-
-
-def _check_whole(name: str, value: Any, low: int, high: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
 
 
 def _check_positive(allow_zero: bool = False, **values: Any) -> None:

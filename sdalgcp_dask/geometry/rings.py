@@ -25,6 +25,13 @@ def runs(starts: Ints, counts: Ints) -> Ints:
     return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], counts)
 
 
+def polygon_parts(shape: shapely.Geometry) -> shapely.Geometry:
+    """The polygons in any geometry, without its lines and points."""
+    parts = shapely.get_parts(shapely.get_parts(shape))
+    parts = parts[(shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)]
+    return parts[0] if len(parts) == 1 else shapely.MultiPolygon(list(parts))
+
+
 @dataclass(frozen=True)
 class Rings:
     """Closed rings, each shell followed by its holes. Holes wind against shells, so their areas subtract."""

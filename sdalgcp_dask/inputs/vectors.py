@@ -13,6 +13,7 @@ import shapely
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.geometry.rings import polygon_parts
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.crs import as_crs, reproject, require_plausible, resolve_crs
 from sdalgcp_dask.inputs.longitudes import space_of, unwrap
@@ -133,7 +134,7 @@ def read_polygons(vector: Vector, labels: Any, frame: Frame | None, notes: Notes
     """Valid polygons in working coordinates: those of ``frame``, or else their own."""
     geometry = _require_kinds(vector, labels, (_POLYGON, _MULTIPOLYGON, _COLLECTION), "polygon").copy()
     mixed = shapely.get_type_id(geometry) == _COLLECTION
-    geometry[mixed] = [_polygon_parts(shape) for shape in geometry[mixed]]
+    geometry[mixed] = [polygon_parts(shape) for shape in geometry[mixed]]
     if (none := shapely.is_empty(geometry)).any():
         raise InputError(
             f"The geometry of {vector.what} is not a polygon in {none.sum():,} rows: {first_few(labels[none])}."
@@ -141,18 +142,12 @@ def read_polygons(vector: Vector, labels: Any, frame: Frame | None, notes: Notes
     geometry, space = _place(vector, geometry, frame, notes)
     invalid = ~shapely.is_valid(geometry)
     mended = shapely.make_valid(geometry[invalid], method="structure", keep_collapsed=False)
-    geometry[invalid] = [_polygon_parts(shape) for shape in mended]
+    geometry[invalid] = [polygon_parts(shape) for shape in mended]
     if (flat := ~(shapely.area(geometry) > 0)).any():
         raise InputError(f"{flat.sum():,} polygons of {vector.what} have no area: {first_few(labels[flat])}.")
     if invalid.any():
         notes.add(f"Repaired {invalid.sum():,} invalid polygons of {vector.what}: {first_few(labels[invalid])}.")
     return geometry, space
-
-
-def _polygon_parts(shape: shapely.Geometry) -> shapely.Geometry:
-    parts = shapely.get_parts(shapely.get_parts(shape))
-    parts = parts[(shapely.get_type_id(parts) == _POLYGON) & ~shapely.is_empty(parts)]
-    return parts[0] if len(parts) == 1 else shapely.MultiPolygon(list(parts))
 
 
 def read_points(vector: Vector, frame: Frame | None, notes: Notes) -> tuple[Floats, Space]:

@@ -55,6 +55,17 @@ class Polygons:
 
         return cached(("bounds", self.stage.key), read)
 
+    def extent(self) -> Floats:
+        bounds = self.bounds()
+        return np.r_[bounds[:, :2].min(axis=0), bounds[:, 2:].max(axis=0)]
+
+    def touching(self, box: Floats) -> Ints:
+        """The regions whose boxes meet this one."""
+        bounds, slack = self.bounds(), 1e-12 * np.abs(box).max()
+        return np.flatnonzero(
+            (bounds[:, :2] <= box[2:] + slack).all(axis=1) & (bounds[:, 2:] >= box[:2] - slack).all(axis=1)
+        )
+
     def select(self, indices: Ints) -> Rings:
         """These regions' rings, in the order asked for. Reads only the tiles that hold them."""
         tile, within = np.divmod(np.asarray(indices, dtype=np.int64), self.tile_size)

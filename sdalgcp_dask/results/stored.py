@@ -30,8 +30,7 @@ class Stored:
 
     @cached_property
     def frame(self) -> Frame:
-        bounds = self.study.polygons.bounds()
-        return Frame(self.space, np.r_[bounds[:, :2].min(axis=0), bounds[:, 2:].max(axis=0)])
+        return Frame(self.space, self.study.polygons.extent())
 
     @cached_property
     def region_coordinates(self) -> dict[str, Any]:

@@ -1,0 +1,95 @@
+"""Predictions for other polygons. Each draw's fitted counts are shared out, so totals are kept."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.errors import Notes, first_few
+from sdalgcp_dask.pipeline.budget import require_memory
+from sdalgcp_dask.pipeline.draws import Draws, make_draws
+from sdalgcp_dask.pipeline.overlay import Overlay, make_overlay, sum_by_target
+from sdalgcp_dask.results.regional import observed_counts
+from sdalgcp_dask.results.stored import Stored
+from sdalgcp_dask.results.targets import read_targets
+from sdalgcp_dask.results.variables import BOUNDS, SUFFIXES
+
+# Stands for an exposure of zero, so that a polygon where nobody lives still has a rate.
+_TRACE = 1e-100
+
+
+def aggregate(stored: Stored, source: Any, thresholds: Floats, id: str | None) -> xr.Dataset:
+    runner, estimate, notes = stored.runner, stored.estimate, Notes()
+    targets = read_targets(stored, source, id, notes)
+    pieces, shape = targets.pieces, (len(targets.labels), len(stored.record["time"]))
+    size = 32 * shape[0] * shape[1] * runner.control.draws
+    require_memory(size, f"Aggregating to {shape[0]:,} polygons", "Take fewer at once, or lower draws.")
+    overlay, draws = make_overlay(runner, estimate, pieces, (1.0,)), make_draws(runner, estimate, runner.control.draws)
+    sums = np.zeros((shape[0], 2, shape[1], draws.count + 1))
+    for present, values in runner.imap("aggregate", _share_block, draws.blocks, draws, overlay):
+        sums[present] += values
+    if (apart := np.bincount(pieces.target, minlength=shape[0]) == 0).any():
+        notes.add(f"{apart.sum():,} polygons overlap no region, and get NaN: {first_few(targets.labels[apart])}.")
+    with np.errstate(invalid="ignore"):
+        sums[..., :-1] /= sums[..., -1:]
+    rate, adjusted = sums[:, 0, :, :-1], sums[:, 1, :, :-1]
+
+    def total(values: Floats, shares: Floats) -> Floats:
+        out = np.full(shape, np.nan)
+        present, added = sum_by_target(pieces.target, values[pieces.region] * shares)
+        out[present] = added
+        return out
+
+    exposure = total(stored.exposure, overlay.stage.shared()["exposure_share"][:, None])
+    at_estimate = overlay.shares(1.0, slice(0, len(stored.places)), np.zeros((len(stored.study.design.varying), 1)))
+    arrays, of_rate = {}, _summaries(rate)
+    for name, summaries, scale in (
+        ("rate", of_rate, 1.0),
+        ("relative_risk", of_rate, 1 / estimate.overall_rate),
+        ("adjusted_rr", _summaries(adjusted), 1.0),
+        ("fitted", of_rate, exposure),
+    ):
+        arrays |= {name + suffix: values * scale for suffix, values in zip(SUFFIXES, summaries, strict=True)}
+    arrays |= {"observed": total(observed_counts(stored), at_estimate[..., 0]), "exposure": exposure}
+    coords = targets.coordinates("region", stored)
+    if len(thresholds):
+        coords["threshold"] = thresholds
+        arrays["exceedance"] = _exceedance(adjusted, thresholds)
+        arrays["exceedance_relative_risk"] = _exceedance(rate, thresholds * estimate.overall_rate)
+    variables = {name: (("region", "time", "threshold")[: array.ndim], array) for name, array in arrays.items()}
+    return stored.dataset(variables | {"covered": (("region",), targets.covered(stored))}, coords)
+
+
+def _summaries(draws: Floats) -> list[Floats]:
+    return [draws.mean(axis=2), draws.std(axis=2, ddof=1), *np.quantile(draws, BOUNDS, axis=2)]
+
+
+def _exceedance(draws: Floats, cuts: Floats) -> Floats:
+    tails = np.stack([(draws > cut * (1 + 1e-12)).mean(axis=2) for cut in cuts], axis=2)
+    return np.where(np.isnan(draws[..., :1]), np.nan, tails)
+
+
+def _share_block(block: int, draws: Draws, overlay: Overlay) -> tuple[Ints, Floats]:
+    """For each target, the weighted sums of the rate and of the adjusted risk, each followed by its total weight."""
+    estimate, span = draws.estimate, draws.span(block)
+    record, rows, posterior = overlay.stage.shared(), overlay.rows(span), estimate.posterior.shared()
+    data, region = estimate.study.data.shared(), record["region"][rows]
+    out = np.empty((len(region), 2, data["low"].shape[1], draws.count + 1))
+    if not len(region):
+        return region, out
+    shifts = (posterior["beta_root"] @ draws.directions())[estimate.study.design.varying]
+    exposure = np.maximum(np.exp(data["log_exposure"][region]), _TRACE)
+    share = overlay.shares(1.0, span, np.zeros((len(shifts), 1)))[..., 0]
+    expected = exposure * np.exp(posterior["explained"][region])
+    expected = np.where(data["known"][region] & ~np.isnan(expected), expected, _TRACE) * np.maximum(share, _TRACE)
+    for index, adjusted in enumerate((False, True)):
+        values = np.exp(draws.log_risk(block, adjusted))
+        # The exact mean is known, which takes the Monte Carlo error out of every total.
+        exact = estimate.marginals(span, adjusted, np.zeros(0), np.zeros(0)).mean
+        out[:, index, :, :-1] = (values * (exact / values.mean(axis=2))[..., None])[region - span.start]
+    out[:, 0, :, :-1] *= exposure[..., None] * np.maximum(overlay.shares(1.0, span, shifts), _TRACE)
+    out[:, 0, :, -1] = exposure * np.maximum(record["exposure_share"][rows, None], _TRACE)
+    out[:, 1, :, :-1] *= expected[..., None]
+    out[:, 1, :, -1] = expected
+    return sum_by_target(record["target"][rows], out)

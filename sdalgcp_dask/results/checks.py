@@ -1,0 +1,58 @@
+"""Leave-one-out scores, calibration, and a test for spatial correlation that the model leaves."""
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.inference.predictive import morans_test, neighbour_links, transform_bounds
+from sdalgcp_dask.pipeline.posterior import CHECK_STREAM
+from sdalgcp_dask.results.regional import observed_counts
+from sdalgcp_dask.results.stored import Stored
+
+_BINS = 10
+
+
+def leave_one_out_scores(stored: Stored) -> Floats:
+    """The log predictive probability of each count given all the others, at the estimated parameters, (n, T)."""
+    posterior, counts = stored.estimate.posterior.shared(), stored.study.counts(stored.runner.threads)
+    scores = counts.tilt(posterior["cavity_mean"], posterior["cavity_variance"]).log_mass
+    return np.where(counts.seen, scores, np.nan)
+
+
+def check_fit(stored: Stored) -> xr.Dataset:
+    estimate, counts = stored.estimate, stored.study.counts()
+    posterior, seen, rng = (
+        estimate.posterior.shared(),
+        counts.seen,
+        np.random.default_rng([estimate.seed, CHECK_STREAM, 1]),
+    )
+
+    def transform(mean: Floats, variance: Floats) -> Floats:
+        """A count covers a range of the predictive distribution, and a seeded uniform point in it is uniform."""
+        low, high = transform_bounds(
+            counts.low[seen], counts.high[seen], (mean + counts.log_exposure)[seen], variance[seen]
+        )
+        return low + rng.random(len(low)) * (high - low)
+
+    pit, scores = np.full(seen.shape, np.nan), leave_one_out_scores(stored)
+    pit[seen] = transform(posterior["cavity_mean"], posterior["cavity_variance"])
+    # Residuals from the fitted field are correlated. Those from one posterior draw of it are independent under the model.
+    independent = ndtri(np.clip(transform(posterior["one_draw"], np.full(seen.shape, estimate.tau2)), 1e-9, 1 - 1e-9))
+    bounds = stored.study.polygons.bounds()
+    centres = stored.space.embed(*(bounds[:, :2] + bounds[:, 2:]).T / 2).T
+    morans_i, morans_p = morans_test(independent, neighbour_links(centres, seen), rng)
+
+    observed, fitted = observed_counts(stored), stored.record["rate"] * stored.exposure
+    with np.errstate(invalid="ignore", divide="ignore"):
+        pearson = (observed - fitted) / np.sqrt(fitted)
+    arrays = {"observed": observed, "fitted": fitted, "pearson": pearson, "loo_log_score": scores, "pit": pit}
+    totals = {
+        "loo_total": float(scores[seen].sum()),
+        "coverage_95": float(np.mean(np.abs(pit[seen] - 0.5) <= 0.475)),
+        "morans_i": morans_i,
+        "morans_p": morans_p,
+    }
+    histogram = np.histogram(pit[seen], _BINS, (0, 1))[0] / seen.sum()
+    dataset = stored.over_regions(arrays).assign(totals).assign(pit_histogram=("bin", histogram))
+    return dataset.assign_coords(bin=(np.arange(_BINS) + 0.5) / _BINS).assign_attrs(totals)

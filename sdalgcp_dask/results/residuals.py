@@ -1,0 +1,107 @@
+"""Point-process residuals (Baddeley, Turner, Moller and Hazelton 2005), on every joint posterior draw.
+
+With ``h = lambda^(p - 1)``, a residual is the sum of ``h`` over the events less the integral of ``lambda^p``.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.geometry.containment import contained
+from sdalgcp_dask.geometry.partition import merge
+from sdalgcp_dask.pipeline.budget import require_memory
+from sdalgcp_dask.pipeline.draws import Draws, make_draws
+from sdalgcp_dask.pipeline.overlay import Overlay, cut_regions, make_overlay, sum_by_target
+from sdalgcp_dask.pipeline.polygons import Polygons
+from sdalgcp_dask.results.stored import Stored
+from sdalgcp_dask.results.targets import Targets, read_targets
+
+KINDS = {"raw": 1.0, "inverse": 0.0, "pearson": 0.5}  # the power p
+_EVENTS_AT_ONCE = 4000
+
+
+def residuals(stored: Stored, partition: Any, id: str | None) -> xr.Dataset:
+    runner, estimate = stored.runner, stored.estimate
+    if partition is None and id is not None:
+        raise InputError("id labels the polygons of a partition, but none was given.")
+    targets = _whole_window(stored) if partition is None else read_targets(stored, partition, id, Notes())
+    shape = len(targets.labels), len(KINDS), len(stored.record["time"]), runner.control.draws
+    require_memory(24 * np.prod(shape, dtype=float), f"Residuals on {shape[0]:,} cells", "Use fewer cells or draws.")
+    overlay = make_overlay(runner, estimate, targets.pieces, tuple(KINDS.values()))
+    draws, sums = make_draws(runner, estimate, runner.control.draws), np.zeros(shape)
+    for present, values in runner.imap("residuals", _block, draws.blocks, draws, overlay, targets.polygons):
+        sums[present] += values
+    summaries = [sums.mean(axis=3), sums.std(axis=3, ddof=1), *np.quantile(sums, [0.025, 0.5, 0.975], axis=3)]
+    variables = {
+        f"residual{suffix}": (("kind", "cell", "time"), values.transpose(1, 0, 2))
+        for suffix, values in zip(("", "_se", "_lower", "_median", "_upper"), summaries, strict=True)
+    }
+    return stored.dataset(variables, targets.coordinates("cell", stored) | {"kind": np.array(list(KINDS), object)})
+
+
+def _whole_window(stored: Stored) -> Targets:
+    polygons = stored.study.polygons
+    # The outline is only for drawing, and merging a whole country takes longer than the residuals do.
+    quick = polygons.count <= 5000 or stored.study.events is not None
+    outline = merge(polygons.geometry()) if quick else shapely.box(*polygons.extent())
+    return Targets(pd.Index([0]), np.array([outline]), None, cut_regions(stored.runner, polygons, None))
+
+
+def _block(block: int, draws: Draws, overlay: Overlay, targets: Polygons | None) -> tuple[Ints, Floats]:
+    """The targets that a block of regions reaches, and its part of their residuals (targets, kinds, T, draws)."""
+    estimate, span, study = draws.estimate, draws.span(block), draws.estimate.study
+    record, rows, posterior = overlay.stage.shared(), overlay.rows(span), estimate.posterior.shared()
+    counts, local = study.counts(), record["region"][rows] - span.start
+    shifts = (posterior["beta_root"] @ draws.directions())[study.design.varying]
+    seen, is_pattern = counts.seen[span][..., None], study.events is not None
+    log_fitted = np.where(seen, draws.log_risk(block, adjusted=False) + counts.log_exposure[span][..., None], 0)
+    # A draw's log rate is linear in beta. For events, whose covariates are known, the curvature is put back.
+    level = log_fitted - overlay.whole(1.0, span, shifts, curved=not is_pattern)
+    factor = -1.0 * seen
+    if not is_pattern:
+        own = replace(counts, low=counts.low[span], high=counts.high[span], log_exposure=counts.log_exposure[span])
+        observed = own.imputed(posterior["cavity_mean"][span], posterior["cavity_variance"][span])
+        factor = np.where(seen, observed[..., None] * np.exp(-np.maximum(log_fitted, -600)) - 1, 0)
+    present, values = np.unique(record["target"][rows]), []
+    for power in KINDS.values():
+        wholes = factor * np.exp(power * level + overlay.whole(power, span, shifts))
+        values.append(sum_by_target(record["target"][rows], wholes[local] * overlay.shares(power, span, shifts))[1])
+    if not is_pattern:
+        return present, np.stack(values, axis=1)
+    parts = [(present, np.stack(values, axis=1)), *_event_sums(draws, span, level[:, 0], shifts, targets)]
+    return sum_by_target(np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts]))
+
+
+def _event_sums(
+    draws: Draws, span: slice, level: Floats, shifts: Floats, targets: Polygons | None
+) -> Iterator[tuple[Ints, Floats]]:
+    study, posterior = draws.estimate.study, draws.estimate.posterior.shared()
+    assert study.events is not None
+    events = study.events.shared()
+    event = np.arange(*np.searchsorted(events["cell"], [span.start, span.stop]))
+    target = np.zeros(len(event), int)
+    if targets is not None and len(event):
+        x, y = events["x"][event], events["y"][event]
+        near = targets.touching(np.array([x.min(), y.min(), x.max(), y.max()]))
+        held, holder = contained(targets.select(near), x, y) if len(near) else (near, near)
+        event, target = event[held], near[holder]
+    beta = posterior["beta"][study.design.varying, None]
+    for start in range(0, len(event), _EVENTS_AT_ONCE):
+        own, where = event[start : start + _EVENTS_AT_ONCE], target[start : start + _EVENTS_AT_ONCE]
+        cell, rows = events["cell"][own], events["rows"][own]
+        inner = rows @ (beta + shifts) + sum((error[own] @ (beta + shifts)) ** 2 / 2 for error in events["errors"])
+        if (missing := np.isnan(rows).any(axis=1)).any():
+            inner[missing] = (
+                posterior["inner_value"][cell[missing]] + posterior["inner_gradient"][cell[missing], 0] @ shifts
+            )
+        root = np.exp(-(level[cell - span.start] + inner + events["log_density"][own, None]) / 2)
+        present, pearson = sum_by_target(where, root)
+        raw = np.broadcast_to(np.bincount(where)[present, None], pearson.shape)
+        yield present, np.stack([raw, sum_by_target(where, root**2)[1], pearson], axis=1)[:, :, None]

@@ -1,0 +1,48 @@
+"""Other polygons to report on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.geometry.pieces import ground_areas
+from sdalgcp_dask.inputs.regions import labels_of, require_distinct
+from sdalgcp_dask.inputs.vectors import read_polygons, read_vector
+from sdalgcp_dask.pipeline.overlay import Pieces, cut_regions
+from sdalgcp_dask.pipeline.polygons import Polygons, store_polygons
+from sdalgcp_dask.results.geodata import geometry_coordinate
+from sdalgcp_dask.results.stored import Stored
+
+
+@dataclass(frozen=True)
+class Targets:
+    """In the order in which they came, and in the regions' CRS."""
+
+    labels: pd.Index
+    geometry: np.ndarray
+    polygons: Polygons | None
+    pieces: Pieces
+
+    def coordinates(self, dim: str, stored: Stored) -> dict[str, Any]:
+        return {dim: self.labels.to_numpy(), "geometry": geometry_coordinate(dim, self.geometry, stored.space.wkt)}
+
+    def covered(self, stored: Stored) -> Floats:
+        """The share of each polygon's area that lies in the regions."""
+        return np.bincount(self.pieces.target, self.pieces.area, len(self.labels)) / ground_areas(
+            self.geometry, stored.space
+        )
+
+
+def read_targets(stored: Stored, source: Any, id: str | None, notes: Notes) -> Targets:
+    vector = read_vector(source, "the polygons")
+    labels = labels_of(vector.table, id)
+    require_distinct(labels, id, vector.what)
+    geometry = read_polygons(vector, labels, stored.frame, notes)[0]
+    polygons = store_polygons(stored.runner, geometry, stored.space)
+    pieces = cut_regions(stored.runner, stored.study.polygons, polygons)
+    if not len(pieces.region):
+        raise InputError(f"None of {vector.what} overlaps the fit's regions. Check the CRS.")
+    return Targets(labels, geometry, polygons, pieces)
