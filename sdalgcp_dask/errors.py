@@ -16,6 +16,10 @@ class StoreError(InputError):
     """The store is foreign, too new, damaged or out of reach."""
 
 
+class ClusterError(RuntimeError):
+    """The cluster failed. Finished tiles are in the store, so another run carries on from them."""
+
+
 class FitWarning(UserWarning):
     """Something was repaired or filled, or a result needs care."""
 
@@ -41,6 +45,6 @@ def _depth_of_caller() -> int:
 
 
 def first_few(labels: Iterable[object], most: int = 5) -> str:
-    """The first labels as text for a message, with an ellipsis if there are more."""
+    """The first labels as text for a message, which says if there are more."""
     shown = [str(label) for label in islice(labels, most + 1)]
-    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+    return ", ".join(shown[:most]) + (" and more" if len(shown) > most else "")

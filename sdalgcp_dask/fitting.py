@@ -61,8 +61,8 @@ def fit(
     overwrite : replace a stored fit of this name that came from other inputs.
     client : a ``distributed.Client``. By default the active one, else local threads.
     """
-    runner = open_runner(store, name, overwrite, control, client)
-    options = {"kappa": kappa, "kappa_t": kappa_t, "phi": phi, "nugget": nugget, "spatial": spatial}
+    runner = open_runner(store, control, client)
+    options: dict[str, Any] = {"kappa": kappa, "kappa_t": kappa_t, "phi": phi, "nugget": nugget, "spatial": spatial}
     options |= {"berkson": berkson, "tilt_spatial": tilt_spatial, "confounding": confounding}
     request = read_request(formula, regions, table, id, time, rasters, covariates, population, suppressed, **options)
     return Fit(runner, name, run_job(runner, request, name, overwrite))

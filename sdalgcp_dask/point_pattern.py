@@ -54,8 +54,8 @@ def fit_points(
     ``resolution``, in the CRS's units; by default there are about four cells for each event. Covariates keep their
     own resolution. The other arguments are those of ``fit``.
     """
-    runner = open_runner(store, name, overwrite, control, client)
-    options = {"spatial": spatial, "kappa": kappa, "phi": phi, "nugget": nugget, "berkson": berkson}
+    runner = open_runner(store, control, client)
+    options: dict[str, Any] = {"spatial": spatial, "kappa": kappa, "phi": phi, "nugget": nugget, "berkson": berkson}
     options |= {"tilt_spatial": tilt_spatial, "confounding": confounding}
     request = read_pattern_request(formula, points, window, rasters, covariates, population, resolution, **options)
     return Fit(runner, name, run_job(runner, request, name, overwrite))

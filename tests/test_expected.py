@@ -117,8 +117,13 @@ def test_us_counties(data):
 def test_england(data, tmp_path):
     arguments = {"regions": data / "england_stroke/regions.parquet", "id": "LSOA11CD", "store": tmp_path / "e.zarr"}
     fit = sda.fit(ENGLAND, nugget=True, **arguments)
-    expected = [(-6.9788, 0.0127), (-0.05565, 0.00117), (7.661, 0.0677), (0.02165, 0.075), (8717, 0.083)]
+    # The reference's 0.083 for log phi is from the average information. The likelihood itself is flatter: its
+    # deviance reaches 1 at one standard error, which fixes that error independently of any Hessian.
+    deviance = fit.profile(fit.params.loc["phi", "estimate"] * np.exp([-0.12, 0.12]))["deviance"]
+    np.testing.assert_allclose(deviance, 1, atol=0.1)
+    expected = [(-6.9788, 0.0127), (-0.05565, 0.00117), (7.661, 0.0677), (0.02165, 0.075), (8717, 0.12)]
     assert_agrees(fit, [*expected, (0.0634, 0.026)], -84_487.0, large=True, se_tolerance=0.2)
+    assert abs(np.log(fit.params.loc["phi", "estimate"] / 8717)) < 0.25 * 0.083
     assert "Repaired 90 invalid" in fit.summary()
     without = sda.fit(ENGLAND, name="without", **arguments)
     assert without.converged

@@ -82,7 +82,7 @@ def read_table(source: Any, wanted: Collection[str], what: str = "the table") ->
             import geopandas as gpd
 
             return Table(gpd.read_file(path, ignore_geometry=True), what)
-        return _from_text(_decode(path), wanted, what)
+        return _from_text(decode_text(path), wanted, what)
     except InputError:
         raise
     except Exception as error:  # Each format's library has its own classes of error.
@@ -94,7 +94,7 @@ def _from_dataset(dataset: xr.Dataset, wanted: Collection[str]) -> pd.DataFrame:
     return (dataset[used] if used else dataset).to_dataframe().reset_index()
 
 
-def _decode(path: Path) -> str:
+def decode_text(path: Path) -> str:
     import gzip
 
     content = path.read_bytes()

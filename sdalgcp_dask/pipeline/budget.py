@@ -55,6 +55,12 @@ class Plan:
         return peak
 
     @property
+    def worker_memory(self) -> float:
+        """Of a process with one thread, which holds the points while it integrates pairs."""
+        points = sum(need.memory for need in self.needs if need.stage == "points")
+        return _PROCESS + points + max(need.task_memory for need in self.needs)
+
+    @property
     def disk(self) -> float:
         return sum(need.disk for need in self.needs)
 

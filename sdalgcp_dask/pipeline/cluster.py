@@ -11,8 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.pipeline.executors import ClusterError
+from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.pipeline.threads import available_threads
 
 _LOOPBACK = "127.0.0.1"

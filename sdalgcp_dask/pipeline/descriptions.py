@@ -24,7 +24,7 @@ from sdalgcp_dask.pipeline.posterior import Estimate
 from sdalgcp_dask.pipeline.store import Stage, Store
 from sdalgcp_dask.pipeline.study import Study
 
-_CLASSES = {
+_CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for group in (
         (Space, Grid, Options, Coding, Design),

@@ -12,16 +12,12 @@ from itertools import islice
 from typing import Any
 
 from sdalgcp_dask import __version__
-from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.pipeline.threads import one_blas_thread
 
 # Enough queued tasks to keep every thread busy, and few enough results to hold at once.
 _RESULTS_PER_THREAD = 4
 _SECONDS_BETWEEN_CHECKS = 10
-
-
-class ClusterError(RuntimeError):
-    """The cluster failed. Finished tiles are in the store, so another run carries on from them."""
 
 
 @dataclass(frozen=True)

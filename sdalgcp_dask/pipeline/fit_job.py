@@ -28,10 +28,7 @@ _BOUNDS = np.array([0.025, 0.975])
 _NO_EFFECT = ("progress", "tile_size", "raster_tile", "threads")
 
 
-def open_runner(store: Any, name: str, overwrite: bool, control: Control | None, client: Any) -> Runner:
-    check_name(name)
-    if not isinstance(overwrite, bool):
-        raise InputError(f"overwrite must be True or False, not {overwrite!r}.")
+def open_runner(store: Any, control: Control | None, client: Any) -> Runner:
     if control is not None and not isinstance(control, Control):
         raise InputError(f"control must be an sda.Control, not a {type(control).__name__}.")
     return Runner(Store.open(store), control or Control(), client)
@@ -43,6 +40,9 @@ def plan_job(runner: Runner, request: Request) -> Plan:
 
 
 def run_job(runner: Runner, request: Request, name: str, overwrite: bool) -> Record:
+    check_name(name)
+    if not isinstance(overwrite, bool):
+        raise InputError(f"overwrite must be True or False, not {overwrite!r}.")
     plan, store, bounds = plan_job(runner, request), runner.store, request.data.regions.rings.bounds
     rasters, keys = request.layers.all_rasters, RasterKeys()
     if name not in store.fit_names():

@@ -67,13 +67,10 @@ def prepare(runner: Runner, request: Request, plan: Plan, keys: RasterKeys) -> S
     points = weighted = make_points(runner, polygons, target) if options.spatial or population else None
     people = by_area = None
     if population is not None and points is not None:
-        found = weigh_by_population(runner, polygons, points, population, target)
+        found = weigh_by_population(
+            runner, polygons, points, population, target, data.regions.ids, None if request.pattern else notes
+        )
         people, weighted, by_area = found.totals, found.points, found.totals == 0
-        if by_area.all():
-            raise InputError("The population raster has nobody inside the regions. Check its extent and CRS.")
-        if by_area.any() and request.pattern is None:
-            named = first_few(data.regions.ids[by_area])
-            notes.add(f"{by_area.sum():,} regions have no population in the raster, and are weighted by area: {named}.")
         data = replace(data, columns=data.columns | {POPULATION: np.broadcast_to(people[:, None], data.low.shape)})
 
     sources = Sources(

@@ -112,6 +112,12 @@ class Store:
         except (FileNotFoundError, NotADirectoryError):
             return None
 
+    def tile_count(self, path: str) -> int:
+        """The tiles that a stage should have, or 0 if its metadata cannot say."""
+        with suppress(DamageError):
+            return (self.attributes(path) or {}).get("n_tiles", 0)
+        return 0
+
     def children(self, path: str) -> list[str]:
         return [name for name in self.files.names(path) if name != METADATA and not name.startswith(".")]
 

@@ -1,12 +1,13 @@
 """Integration points weighted by population, or tilted by the covariates."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariates.log_sum_exp import exponents
-from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.geometry.pieces import Grids
 from sdalgcp_dask.pipeline.cache import cached
 from sdalgcp_dask.pipeline.cells import Cells, make_cells
@@ -27,7 +28,9 @@ class People:
     points: Points
 
 
-def weigh_by_population(runner: Runner, polygons: Polygons, points: Points, population: Layer, target: int) -> People:
+def weigh_by_population(
+    runner: Runner, polygons: Polygons, points: Points, population: Layer, target: int, ids: Any, notes: Notes | None
+) -> People:
     """On the population's own grid, so that totals are exact. A region with nobody keeps its points."""
     cells = make_cells(runner, polygons, population.grid, "population", PIECES_PER_POINT * target)
     key = fingerprint(points.key, cells.key, population.stage.key)
@@ -38,6 +41,12 @@ def weigh_by_population(runner: Runner, polygons: Polygons, points: Points, popu
     for index in range(masses.n_tiles):
         record = masses.read(index, ["region", "log_mass"])
         totals += np.bincount(record["region"], np.exp(record["log_mass"]), polygons.count)
+    if not totals.any():
+        raise InputError("The population raster has nobody inside the regions. Check its extent and CRS.")
+    if notes is not None and (empty := totals == 0).any():
+        notes.add(
+            f"{empty.sum():,} regions have no population in the raster, and are weighted by area: {first_few(ids[empty])}."
+        )
     return People(totals, _merge(runner, cells, masses, points, key))
 
 

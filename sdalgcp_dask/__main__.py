@@ -1,0 +1,4 @@
+from sdalgcp_dask.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

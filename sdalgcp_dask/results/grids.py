@@ -1,0 +1,129 @@
+"""Lazy maps: a grid of pixels, and a function of place computed on it in chunks."""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+import xarray as xr
+
+from sdalgcp_dask import limits
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariates.grid import Grid
+from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.inputs.options import positive_number
+from sdalgcp_dask.inputs.rasters import open_raster
+from sdalgcp_dask.inputs.vectors import Frame, read_points, read_vector
+from sdalgcp_dask.pipeline.budget import require_disk
+from sdalgcp_dask.pipeline.fingerprint import fingerprint
+from sdalgcp_dask.pipeline.store import Store
+from sdalgcp_dask.pipeline.threads import one_blas_thread
+from sdalgcp_dask.results.geodata import geometry_coordinate
+
+_DEFAULT_PIXELS = 400  # along the longer side
+
+
+@dataclass(frozen=True)
+class Pixels:
+    grid: Grid
+    x: Floats | None = None  # another raster's own coordinates
+    y: Floats | None = None
+
+    def require_room(self, layers: int, store: Store) -> None:
+        rows, cols = self.grid.shape
+        what, advice = f"A surface of {rows:,} x {cols:,} pixels", "Use a coarser resolution: it is in the CRS's units."
+        require_disk(
+            4.0 * rows * cols * layers, store.location if store.is_local else tempfile.gettempdir(), what, advice
+        )
+        limits.require_at_most(rows * cols, limits.PIXELS, "pixels", advice)
+
+    def lazily(
+        self, function: Callable[[Floats, Floats], Floats], leading: tuple[int, ...], side: int, key: Any
+    ) -> Any:
+        """A Dask array (*leading, y, x) of ``function(x, y)``, which gives (*leading, k)."""
+        import dask.array as da
+
+        chunks = da.core.normalize_chunks((*[-1] * len(leading), side, side), (*leading, *self.grid.shape))
+        name, meta = f"surface-{fingerprint(key, self.grid, side)}", np.empty((0,) * len(chunks), np.float32)
+        return da.map_blocks(_Chunk(function, self.grid), name=name, chunks=chunks, meta=meta)
+
+    def locate(self, dataset: xr.Dataset) -> xr.Dataset:
+        """The Dataset with its coordinates, CRS and transform."""
+        import rioxarray  # noqa: F401
+        from rasterio import Affine
+
+        (a, _, c, _, e, f), (rows, cols) = self.grid.affine, self.grid.shape
+        x = c + a * (np.arange(cols) + 0.5) if self.x is None else self.x
+        y = f + e * (np.arange(rows) + 0.5) if self.y is None else self.y
+        dataset = dataset.assign_coords(x=x, y=y)
+        if self.grid.own.crs is not None:
+            dataset = dataset.rio.write_crs(self.grid.own.crs).rio.write_coordinate_system()
+        dataset = dataset.rio.write_transform(Affine(a, 0, x[0] - a / 2, 0, e, y[0] - e / 2))
+        for array in dataset.data_vars.values():
+            array.encoding["_FillValue"] = np.float32("nan")
+        return dataset
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    """A task of ``map_blocks``."""
+
+    function: Callable[[Floats, Floats], Floats]
+    grid: Grid
+
+    def __call__(self, block_info: Any = None) -> Floats:
+        row, col = np.meshgrid(
+            *(np.arange(*ends) + 0.5 for ends in block_info[None]["array-location"][-2:]), indexing="ij"
+        )
+        with one_blas_thread():
+            values = self.function(*self.grid.position(col.ravel(), row.ravel()))
+        return values.astype(np.float32, copy=False).reshape(*values.shape[:-1], *row.shape)
+
+
+def choose_pixels(frame: Frame, resolution: float | None, like: Any) -> Pixels:
+    if like is not None:
+        if resolution is not None:
+            raise InputError("Give resolution or like, not both.")
+        return _pixels_like(like, frame)
+    (west, south, east, north), space = frame.bounds, frame.space
+    longer = max(east - west, north - south)
+    size = float(f"{longer / _DEFAULT_PIXELS:.1g}") if resolution is None else positive_number(resolution, "resolution")
+    if size > longer:
+        unit = "degrees" if space.crs is not None and space.crs.is_geographic else space.unit
+        raise InputError(f"resolution is {size:g} {unit}, but the whole map is {longer:.4g} across.")
+    first, last = np.floor(np.array([west, south]) / size + 1e-9), np.ceil(np.array([east, north]) / size - 1e-9)
+    cols, rows = map(int, np.clip(last - first, 1, 1e18))
+    return Pixels(Grid((size, 0.0, first[0] * size, 0.0, -size, last[1] * size), (rows, cols), space, space))
+
+
+def _pixels_like(like: Any, frame: Frame) -> Pixels:
+    if isinstance(like, xr.Dataset):
+        like = next((array for array in like.data_vars.values() if array.ndim >= 2), like)
+    if isinstance(like, xr.DataArray):
+        like = like.isel(dict.fromkeys({"time", "band", "threshold"} & set(like.dims), 0))
+    raster = open_raster("like", like, frame, Notes())
+    if raster.grid.rotated:
+        raise InputError("like must not be a rotated raster. Give resolution instead.")
+    with raster.open() as array:
+        y, x = (array[dim].to_numpy() if dim in array.coords else None for dim in array.dims)
+    return Pixels(raster.grid, x, y)
+
+
+def read_places(points: Any, frame: Frame, notes: Notes) -> tuple[Floats, dict[str, Any]]:
+    """Working coordinates (k, 2), and the coordinates of a Dataset over ``point``."""
+    if isinstance(points, np.ndarray | list | tuple):
+        array = np.asarray(points)
+        array = shapely.get_coordinates(array) if array.dtype == object else np.atleast_2d(array)
+        if array.shape[1:] != (2,) or not array.size or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+            raise InputError("points must be a layer of points, or finite x and y in an array of shape (k, 2).")
+        places, labels = (
+            np.column_stack([frame.space.unwrap(array[:, 0]), array[:, 1]]).astype(float),
+            np.arange(len(array)),
+        )
+    else:
+        vector = read_vector(points, "the points")
+        places, labels = read_points(vector, frame, notes)[0], vector.table.frame.index.to_numpy()
+    geometry = geometry_coordinate("point", shapely.points(places), frame.space.wkt)
+    return places, {"point": labels, "x": ("point", places[:, 0]), "y": ("point", places[:, 1]), "geometry": geometry}

@@ -1,0 +1,1 @@
+"""Workflow files, and the commands that run them."""
