@@ -5,7 +5,7 @@ only kernels of its own file, because Numba's disk cache misses changes in other
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -21,9 +21,14 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def kernel(function: _Function) -> _Function:
     """Compile with sums free to vectorise, and NaN and infinity still honoured."""
     fast = {"reassoc", "contract", "nsz"}
-    return numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=fast)(function)
+    return cast(_Function, numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=fast)(function))
 
 
 def strict_kernel(function: _Function) -> _Function:
     """Compile with every operation in its written order."""
-    return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
+    return cast(_Function, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
+
+
+def for_kernel(array: np.ndarray) -> np.ndarray:
+    """Contiguous and writable, since Numba would compile again for any other layout."""
+    return np.require(array, requirements=["C", "W"])

@@ -44,6 +44,13 @@ def _depth_of_caller() -> int:
     return depth
 
 
+def number(value: float) -> str:
+    """Four significant figures for a message or a table, and a dash for NaN."""
+    if value != value:
+        return "-"
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
 def first_few(labels: Iterable[object], most: int = 5) -> str:
     """The first labels as text for a message, which says if there are more."""
     shown = [str(label) for label in islice(labels, most + 1)]

@@ -232,7 +232,7 @@ def _people(cells: Coverage, pop: Floats, clustering: Floats) -> Floats:
     share = cells.fraction * np.exp(clustering[cells.row, cells.col])
     counts = share * (pop / np.bincount(cells.polygon, share))[cells.polygon]
     cell = np.ravel_multi_index((cells.row, cells.col), clustering.shape)
-    return np.bincount(cell, counts, clustering.size).reshape(clustering.shape)
+    return np.bincount(cell, counts, clustering.size).astype(float).reshape(clustering.shape)
 
 
 def _region_means(

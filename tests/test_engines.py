@@ -83,6 +83,8 @@ def test_engines_are_exact_when_every_region_is_a_neighbour(build, times):
 def test_the_sparse_engine_is_close_to_the_dense_one(times):
     points, time = uneven_lattice(18), TIMES[times]
     precision, data = sites(324, times)
+    noise = data / np.sqrt(precision + 1e-9)[..., None]
+    data = dense_engine(points, time=time).prior(PARAMETERS).colour(sites(324, times, seed=2)[1]) + noise
     dense, sparse = (
         build(points, time=time).prior(PARAMETERS).condition(precision) for build in (dense_engine, sparse_engine)
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.arrays import Floats, Ints, for_kernel
 from sdalgcp_dask.covariance import pair_kernels
 from sdalgcp_dask.covariance.distance_grid import BINS, moments_to_weights, node_distances
 from sdalgcp_dask.covariance.matern import matern
@@ -26,8 +26,7 @@ def integrate_pairs(points: PointTable, left: Ints, right: Ints, unit: float) ->
     """The tile for regions ``left[k]`` and ``right[k]``."""
     left, right = np.ascontiguousarray(left, np.int32), np.ascontiguousarray(right, np.int32)
     first, length = np.empty(len(left), np.int16), np.empty(len(left), np.int16)
-    # Read-only arrays would be compiled for separately.
-    table = [np.require(array, requirements="CW") for array in (points.offsets, points.position, points.weight)]
+    table = for_kernel(points.offsets), for_kernel(points.position), for_kernel(points.weight)
     pieces, done = [np.empty(0, np.float32)], 0
     while done < len(left):
         room = np.empty(16 * (len(left) - done) + 2 * BINS, np.float32)

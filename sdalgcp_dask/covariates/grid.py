@@ -130,7 +130,7 @@ class Grid:
             - self.space.embed(*self.position(col - across, row - down))
             for across, down in ((step, 0), (0, step))
         ]
-        return np.linalg.norm(np.cross(*sides, axis=0), axis=0) / (2 * step) ** 2
+        return np.linalg.norm(np.cross(sides[0], sides[1], axis=0), axis=0) / (2 * step) ** 2
 
 
 def reproject(x: Floats, y: Floats, source: Space, target: Space) -> tuple[Floats, Floats]:

@@ -40,7 +40,7 @@ class Blocks:
         members = [np.flatnonzero(size_class == each) for each in np.unique(size_class)]
         self._trees = [(regions, KDTree(points.centres[regions])) for regions in members]
 
-    def _position(self, cells: Floats) -> Floats:
+    def _position(self, cells: np.ndarray) -> Floats:
         return self._space.embed(*(self._origin + cells * self._step).T).T
 
     def _leaves(self, tree: KDTree) -> tuple[Ints, Ints]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Bools, Floats, Ints, strict_kernel
+from sdalgcp_dask.arrays import Bools, Floats, Ints, for_kernel, strict_kernel
 from sdalgcp_dask.geometry.rings import Rings
 
 _ON_EDGE = 1e-13  # of the coordinates' size
@@ -33,9 +33,7 @@ def _hits(rings: Rings, x: Floats, y: Floats) -> tuple[Ints, Ints, Bools]:
     if not len(rings) or not len(x):
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0, bool)
     order, slack = np.argsort(y, kind="stable"), _ON_EDGE * float(np.abs(rings.bounds).max())
-    outline = [
-        np.require(array, requirements="CW") for array in (rings.x, rings.y, rings.ring_offsets, rings.polygon_offsets)
-    ]
+    outline = [for_kernel(array) for array in (rings.x, rings.y, rings.ring_offsets, rings.polygon_offsets)]
     room = len(x) + 64
     while True:
         hits = np.empty((3, room), np.int64)

@@ -99,7 +99,7 @@ class Counts:
     def imputed(self, mean: Floats, variance: Floats) -> Floats:
         """The counts, with each interval replaced by its expected count under these cavities."""
         counts, hidden = self.low.copy(), self.low < self.high
-        own = Counts(*(array[hidden, None] for array in (self.low, self.high, self.log_exposure)))
+        own = Counts(self.low[hidden, None], self.high[hidden, None], self.log_exposure[hidden, None])
         cavity = mean[hidden, None], variance[hidden, None]
         # The slope of the log likelihood is the count less its mean.
         rate = own.marginals(*cavity, np.zeros(0), np.zeros((hidden.sum(), 1, 0))).mean
@@ -113,8 +113,9 @@ class Counts:
         offset = self.log_exposure[used]
         given = self.low[used], self.high[used], mean[used] + offset, variance[used]
         asked = np.array(levels, dtype=float), np.ascontiguousarray(cuts[used] + offset[:, None])
-        out = [np.empty((len(offset), width)) for width in (2, len(levels), cuts.shape[2])]
-        over_ranges(lambda a, b: count_kernels.describe(*given, *asked, *out, a, b), len(offset), self.threads)
+        size = len(offset)
+        out = np.empty((size, 2)), np.empty((size, len(levels))), np.empty((size, cuts.shape[2]))
+        over_ranges(lambda a, b: count_kernels.describe(*given, *asked, *out, a, b), size, self.threads)
         found.mean[used], found.sd[used] = out[0].T / np.exp(offset)
         found.log_quantiles[used], found.tails[used] = out[1] - offset[:, None], out[2]
         return found

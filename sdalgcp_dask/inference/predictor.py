@@ -92,7 +92,7 @@ class Predictor:
             scale = np.sqrt(np.diag(within)) + 1e-150
             values, vectors = np.linalg.eigh(within / scale / scale[:, None])
             rows = np.vstack([rows, (vectors * np.sqrt(np.where(values > 1e-12, values, 0))).T * scale])
-        return np.linalg.qr(np.vstack([rows, np.zeros((len(free), len(free)))]), mode="r")
+        return np.asarray(np.linalg.qr(np.vstack([rows, np.zeros((len(free), len(free)))]), mode="r"))
 
     def basis(self, beta: Floats, seen: Bools, free: Ints) -> Floats:
         """Directions (p, free) in which the Jacobian is orthonormal, whatever the covariates' units."""

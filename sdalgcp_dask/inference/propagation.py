@@ -140,9 +140,9 @@ def _sweep(model: Model, state: State, tolerance: float) -> Sweep:
     expected = (products[:, 1:] + products[:, 1:].T) / 2 + basis.T @ event_information @ basis
     root = _inverse_root(expected - basis.T @ predictor.curvature(weighted[..., 0]) @ basis, expected)
     step = root @ (root.T @ score)
-    move = float(np.sqrt(max(step @ score, 0)))
+    move = float(np.sqrt(abs(step @ score)))
     # The expansion of b holds for about one standard deviation of the covariates inside a region.
-    step /= max(1.0, np.sqrt(abs((basis @ step) @ predictor.within @ (basis @ step))))
+    step /= max(1.0, abs(float((basis @ step) @ predictor.within @ (basis @ step))) ** 0.5)
     return Sweep(
         model=model,
         sites=state.sites,

@@ -45,7 +45,7 @@ def _fit_polynomial(factor: Factor, sample: Floats) -> State:
 def _polynomial(state: State, x: Floats) -> list[Floats]:
     if "degree" in state:
         return [x**power for power in range(1, state["degree"] + 1)]
-    columns, last_norm = [0.0, state["constant"]], 0.0
+    columns, last_norm = [np.zeros(1), np.full(1, state["constant"])], 0.0
     for shift, norm in zip(state["shifts"], state["norms"], strict=True):
         columns.append(((x - shift) * columns[-1] - last_norm * columns[-2]) / norm)
         last_norm = norm

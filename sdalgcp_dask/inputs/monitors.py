@@ -57,7 +57,7 @@ def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes) -> 
         raise InputError(f"Kriging {where} needs at least {_FEWEST} values, not all equal, at 3 places or more.")
     if vector.has_points:
         places, space = read_points(vector, frame, notes)
-        order = np.lexsort((values, *places.T, hilbert_distance(*places.T)))
+        order: np.ndarray = np.lexsort((values, *places.T, hilbert_distance(*places.T)))
         found = Monitors(name, values[order], space, np.r_[places.min(0), places.max(0)], places=places[order])
     else:
         zones, space = read_polygons(vector, vector.table.frame.index, frame, notes)

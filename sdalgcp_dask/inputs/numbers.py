@@ -117,4 +117,6 @@ def read_variable(table: Table, name: str, categorical: bool) -> np.ndarray:
         read_numbers(table, name)
     # As a level, "None" or "NA" is a word like any other.
     absent = column.isna().to_numpy() | column.astype(str).str.strip().isin(["", "NA", "NaN", "#N/A"]).to_numpy()
-    return np.where(absent, None, column.astype(str).str.strip().to_numpy(object))
+    levels = column.astype(str).str.strip().to_numpy(object, copy=True)
+    levels[absent] = None
+    return levels

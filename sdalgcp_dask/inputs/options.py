@@ -47,7 +47,7 @@ def check_kappa(value: Any, name: str = "kappa") -> float:
 def check_phi(phi: Any) -> float | tuple[float, ...] | None:
     if phi is None:
         return None
-    if isinstance(phi, str | dict) or not np.iterable(phi):
+    if isinstance(phi, str | dict) or not hasattr(phi, "__iter__") or getattr(phi, "ndim", 1) == 0:
         return positive_number(phi.item() if hasattr(phi, "item") else phi, "phi")
     if not hasattr(phi, "__len__") or len(phi) == 0:
         raise InputError("phi must be None to estimate it, a number to fix it, or a list of numbers.")

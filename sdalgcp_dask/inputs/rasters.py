@@ -134,7 +134,7 @@ def read_window(array: xr.DataArray, rows: slice, cols: slice) -> Floats:
     values = raw.astype(np.result_type(raw.dtype, np.float32) if plain else float)
     with np.errstate(over="ignore"):
         for key in ("_FillValue", "missing_value", "nodata"):
-            for fill in np.atleast_1d(array.attrs.get(key) if array.attrs.get(key) is not None else []):
+            for fill in np.atleast_1d(array.attrs[key] if array.attrs.get(key) is not None else []):
                 values[raw == (raw.dtype.type(fill) if raw.dtype.kind == "f" else fill)] = np.nan
     return values if plain else values * scale + offset
 
@@ -214,7 +214,8 @@ def _grid(array: xr.DataArray, stated: Any, frame: Frame, what: str, notes: Note
     own = frame.space if crs is None or same else Space(crs.to_wkt())
     if own.curved:
         # Longitudes are counted about the regions' middle, and the raster is moved by whole turns to meet them.
-        middle = float(reproject(*np.reshape(frame.bounds, (2, 2)).mean(axis=0)[:, None], frame.space, own)[0][0])
+        centre = np.reshape(frame.bounds, (2, 2)).mean(axis=0)
+        middle = float(reproject(centre[:1], centre[1:], frame.space, own)[0][0])
         own = own if same or not np.isfinite(middle) else Space(own.wkt, middle)
         affine = (a, b, c - own.turn * round(((bounds[0] + bounds[2]) / 2 - own.centre) / own.turn), d, e, f)
     return Grid(affine, (rows, cols), own, frame.space)

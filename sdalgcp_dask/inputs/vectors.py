@@ -48,7 +48,7 @@ class Frame:
 
 
 def read_vector(source: Any, what: str, wanted: Collection[str] = ()) -> Vector:
-    """A frame, a geometry or a path; or a mapping of ``path`` with ``layer``, ``crs``, or the columns ``x`` and ``y``."""
+    """A frame, a geometry or a path; or a mapping of ``path`` with ``layer``, ``crs``, or columns ``x`` and ``y``."""
     if isinstance(source, Mapping):
         return _from_specification(source, what, wanted)
     if isinstance(source, shapely.Geometry):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.errors import first_few
+from sdalgcp_dask.errors import first_few, number
 from sdalgcp_dask.inference.newton import Box
 from sdalgcp_dask.inference.search import Found
 from sdalgcp_dask.inference.uncertainty import Uncertainty
@@ -65,8 +65,9 @@ def _range_warnings(study: Study, phi: float, at_ceiling: bool, unit: str) -> It
         )
         advice = "Try a fixed, longer phi" if study.options.nugget else "Try nugget=True"
         yield (
-            f"The range phi ({phi:.4g} {unit}) is below the size of the median region ({side:.4g} {unit}), so the "
+            f"The range phi ({number(phi)} {unit}) is below the size of the median region ({number(side)} {unit}), "
+            f"so the "
             f"field acts much like independent noise. {advice}.{coarse}"
         )
     if at_ceiling:
-        yield "phi is at its upper bound, far beyond the map, and has no standard error. Try a trend term or a fixed phi."
+        yield "phi is at its upper bound, beyond the map, and has no standard error. Try a trend term or a fixed phi."

@@ -36,9 +36,9 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     theta, names = found.at.theta, likelihood.names
     box = search.box if options.phi is None else search.box.fixing("phi", theta[names.index("phi")])
     sweep = likelihood.solve(theta, found.setting, search.tolerance / 3).sweep
-    shift, beta, spans = np.zeros(len(sweep.beta)), sweep.beta, _spans(sweep)
+    beta, spans = sweep.beta, _spans(sweep)
     restricted = Restriction.of(sweep) if options.confounding == "restricted" else None
-    shift = shift if restricted is None else restricted.shift
+    shift = np.zeros(len(beta)) if restricted is None else restricted.shift
     record = posterior_record(sweep, shift, study.data.shared()["known"], runner.control.seed)
     del sweep
     uncertainty = joint_covariance(likelihood, found, box, central=search.size <= 5000)

@@ -20,11 +20,11 @@ def store_events(runner: Runner, request: Request, log_exposure: Floats, terms: 
     assert request.pattern is not None
     (x, y), cell = request.pattern.places.T, request.pattern.cell
     arrays = {"x": x, "y": y, "cell": cell}
-    rows, errors, density = np.zeros((len(x), 0)), np.zeros((0, len(x), 0)), np.ones(len(x))
+    parts: list[tuple[Floats, Floats, Floats]] = [(np.zeros((len(x), 0)), np.zeros((0, len(x), 0)), np.ones(len(x)))]
     if terms is not None:
         starts = range(0, len(x), EVENTS_IN_TASK)
         parts = runner.map("events", _read_layers, starts, runner.keep("places", Record(arrays)), terms)
-        rows, errors, density = (np.concatenate([part[k] for part in parts], axis=k % 2) for k in range(3))
+    rows, errors, density = (np.concatenate([part[k] for part in parts], axis=k % 2) for k in range(3))
     counts = np.bincount(cell, minlength=len(donor))
     if nobody := int(((density <= 0) | np.isinf(log_exposure[cell, 0])).sum()):
         raise InputError(f"{nobody:,} events lie where the population is zero, so no rate can explain them.")

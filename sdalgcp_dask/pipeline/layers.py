@@ -137,7 +137,7 @@ def layer_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
 
 
 def _local_files(source: RasterFile) -> list[str]:
-    """A GeoTIFF and its side files, whose bytes are quicker to hash than its cells. Other formats can point anywhere."""
+    """A GeoTIFF and its side files, which are quicker to hash than its cells. Other formats can point anywhere."""
     import rasterio
 
     if not (os.path.isfile(source.path) and source.path.lower().endswith((".tif", ".tiff"))):

@@ -112,7 +112,8 @@ def make_pass(runner: Runner, terms: Terms, beta: Floats, power: float = 1.0) ->
     records = [stage.read(index) for index in range(stage.n_tiles)]
     regions, summed = (np.concatenate([record[name] for record in records]) for name in ("regions", "summed"))
     weight, known = (
-        np.bincount(regions, np.concatenate([each[name] for each in records]), count) for name in ("weight", "known")
+        np.bincount(regions, np.concatenate([each[name] for each in records]), count).astype(float)
+        for name in ("weight", "known")
     )
     pooled = [
         pool(

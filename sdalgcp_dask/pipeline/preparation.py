@@ -83,7 +83,8 @@ def prepare(runner: Runner, request: Request, plan: Plan, keys: RasterKeys) -> S
         summaries = _summaries(runner, request, covariates)
     rows = _make_rows(request, data, people, summaries)
     terms = None if covariates is None else _make_terms(runner, request, rows, covariates)
-    donor, expansion, weight = np.arange(polygons.count), None, ground_areas(data.regions.geometry, polygons.space)
+    donor: Ints = np.arange(polygons.count)
+    expansion, weight = None, ground_areas(data.regions.geometry, polygons.space)
     if terms is not None and len(rows.design.varying):
         first = make_pass(runner, terms, np.zeros(len(rows.design.varying)))
         donor, expansion, weight = _check_coverage(request, first, terms), first.expansion, first.weight
@@ -145,7 +146,7 @@ def _make_rows(request: Request, data: ModelData, people: Floats | None, summari
     columns = np.zeros((data.low.size, width))
     columns[:, fixed] = design.evaluate(values, fixed)
     columns = columns.reshape(*shape, width)
-    known = np.isfinite(columns).all(axis=2)
+    known = np.asarray(np.isfinite(columns).all(axis=2))
     if (wrong := ~known & data.has_row).any():
         column = int(np.argmin(np.isfinite(columns[wrong][0])))
         raise InputError(f"The term {design.names[column]} is not finite in {wrong.sum():,} rows: {data.named(wrong)}.")

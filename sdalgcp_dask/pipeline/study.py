@@ -63,7 +63,7 @@ class Study:
         return NoField(self.polygons.count) if pairs is None else pairs.engine(self.options.kappa, self.time, threads)
 
     def problem(self, runner: Runner) -> Problem:
-        options, bounds = self.options, {}
+        options, bounds = self.options, dict[str, tuple[float, float]]()
         if options.spatial:
             bounds |= {"sigma2": VARIANCE_BOUNDS, "phi": self.scales.bounds}
         if options.nugget:
@@ -86,4 +86,6 @@ class Study:
         )
 
     def guesses(self) -> dict[str, list[float]]:
-        return {"phi": self.scales.guesses, "nu": [np.ptp(self.time.positions) / 2]} if self.options.spatial else {}
+        return (
+            {"phi": self.scales.guesses, "nu": [float(np.ptp(self.time.positions)) / 2]} if self.options.spatial else {}
+        )

@@ -45,7 +45,8 @@ def weigh_by_population(
         raise InputError("The population raster has nobody inside the regions. Check its extent and CRS.")
     if notes is not None and (empty := totals == 0).any():
         notes.add(
-            f"{empty.sum():,} regions have no population in the raster, and are weighted by area: {first_few(ids[empty])}."
+            f"{empty.sum():,} regions have no population in the raster, and are weighted by area: "
+            f"{first_few(ids[empty])}."
         )
     return People(totals, _merge(runner, cells, masses, points, key))
 

@@ -43,7 +43,7 @@ def aggregate(stored: Stored, source: Any, thresholds: Floats, id: str | None) -
 
     exposure = total(stored.exposure, overlay.stage.shared()["exposure_share"][:, None])
     at_estimate = overlay.shares(1.0, slice(0, len(stored.places)), np.zeros((len(stored.study.design.varying), 1)))
-    arrays, of_rate = {}, _summaries(rate)
+    arrays, of_rate = dict[str, Floats](), _summaries(rate)
     for name, summaries, scale in (
         ("rate", of_rate, 1.0),
         ("relative_risk", of_rate, 1 / estimate.overall_rate),

@@ -37,7 +37,7 @@ def check_fit(stored: Stored) -> xr.Dataset:
 
     pit, scores = np.full(seen.shape, np.nan), leave_one_out_scores(stored)
     pit[seen] = transform(posterior["cavity_mean"], posterior["cavity_variance"])
-    # Residuals from the fitted field are correlated. Those from one posterior draw of it are independent under the model.
+    # Residuals from the fitted field are correlated. Under the model, those from one posterior draw are not.
     independent = ndtri(np.clip(transform(posterior["one_draw"], np.full(seen.shape, estimate.tau2)), 1e-9, 1 - 1e-9))
     bounds = stored.study.polygons.bounds()
     centres = stored.space.embed(*(bounds[:, :2] + bounds[:, 2:]).T / 2).T

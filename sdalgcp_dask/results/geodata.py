@@ -33,7 +33,7 @@ def to_geodataframe(dataset: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame:
             name: (dim, [dataset[name].item()], dataset[name].attrs) for name in ("geometry", "name") if name in dataset
         }
         dataset = dataset.expand_dims(dim).assign_coords(own)
-    (dim,) = dataset["geometry"].dims
+    dim = str(dataset["geometry"].dims[0])
     rows = [dim, *(name for name in ("time", "draw") if name in dataset.dims)]
     template = xr.Variable(rows, np.empty([dataset.sizes[name] for name in rows], dtype=bool))
 

@@ -16,7 +16,7 @@ def observed_counts(stored: Stored) -> Floats:
 
 def predict_regions(stored: Stored, thresholds: Floats) -> xr.Dataset:
     estimate, record, counts = stored.estimate, stored.record, stored.study.counts()
-    arrays = {}
+    arrays: dict[str, Floats] = {}
     for name, source, scale in (
         ("rate", "rate", 1.0),
         ("relative_risk", "rate", 1 / estimate.overall_rate),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from sdalgcp_dask.errors import number
 from sdalgcp_dask.pipeline.kriging import PARAMETERS, Kriged
 from sdalgcp_dask.results.stored import Stored
 
@@ -28,12 +29,6 @@ class Summary(str):
 def parameter_table(stored: Stored) -> pd.DataFrame:
     columns = {name: stored.record[name].copy() for name in ("estimate", "se", "lower", "upper")}
     return pd.DataFrame(columns, index=list(stored.record["parameter"]))
-
-
-def number(value: float) -> str:
-    if np.isnan(value):
-        return "-"
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
 def parameter_units(stored: Stored) -> dict[str, str]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from sdalgcp_dask.control import Control
-from sdalgcp_dask.errors import InputError, StoreError
+from sdalgcp_dask.errors import InputError, StoreError, number
 from sdalgcp_dask.fitting import fit, read_request
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.pipeline.budget import memory_limit, require_room, size_text
@@ -16,7 +16,6 @@ from sdalgcp_dask.pipeline.store import Store
 from sdalgcp_dask.point_pattern import read_pattern_request
 from sdalgcp_dask.results.comparison import compare
 from sdalgcp_dask.results.fit import Fit, open_fit
-from sdalgcp_dask.results.summary import number
 from sdalgcp_dask.simulation import simulate
 from sdalgcp_dask.workflow.outputs import Outputs
 from sdalgcp_dask.workflow.reading import Model, read_workflow
@@ -68,7 +67,7 @@ def plan(given: Namespace) -> int:
         engine = "dense engine" if found.neighbours is None else f"sparse engine with {found.neighbours} neighbours"
         print(f"{model.name}: {request.data.formula.text}")
         print(
-            f"{found.regions:,} regions, {found.times:,} time(s), about {found.points_per_region} points a region, {engine}"
+            f"{found.regions:,} regions at {found.times:,} time(s), {found.points_per_region} points a region\n{engine}"
         )
         print(f"\n{'stage':<24}{'tasks':>8}{'driver memory':>16}{'task memory':>14}{'disk':>14}")
         for need in found.needs:
