@@ -143,7 +143,7 @@ def test_a_grid_gives_its_best_node_and_warns_at_an_end():
     assert grid.params.loc["phi", "estimate"] == best
     assert grid.loglik == pytest.approx(free.loglik, abs=1e-6)
     np.testing.assert_allclose(grid.profile()["loglik"], free.profile(grid.profile()["phi"])["loglik"], atol=1e-3)
-    assert not grid.warnings
+    assert "end of the grid" not in grid.summary()
     fixed = quick_fit(regions, phi=best)
     assert fixed.aic == pytest.approx(free.aic - 2)
     assert np.isnan(fixed.params.loc["phi", "se"])

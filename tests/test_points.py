@@ -10,8 +10,9 @@ from sdalgcp_dask.control import Control
 from sdalgcp_dask.geometry.pieces import cut_to_counts, target_counts
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
-from sdalgcp_dask.pipeline.points import Points, make_points
-from sdalgcp_dask.pipeline.polygons import Polygons, store_polygons
+from sdalgcp_dask.pipeline.descriptions import describe, restore
+from sdalgcp_dask.pipeline.points import make_points
+from sdalgcp_dask.pipeline.polygons import store_polygons
 from sdalgcp_dask.pipeline.runner import Runner
 from sdalgcp_dask.pipeline.store import Store
 
@@ -96,12 +97,12 @@ def test_tile_size_changes_no_point():
 def test_stages_reopen_and_are_reused(tmp_path):
     store = Store.open(tmp_path / "store.zarr")
     _, polygons, points = points_of(POLYGONS, store, tile_size=6)
-    reopened = Polygons.from_json(store, polygons.to_json())
+    reopened = restore(describe(polygons), store)
     assert shapely.equals(reopened.geometry(), POLYGONS).all()
     assert shapely.equals(reopened.select([19, 3, 7, 2, 3]).to_shapely(), POLYGONS[[19, 3, 7, 2, 3]]).all()
     assert len(reopened.select([])) == 0
     np.testing.assert_array_equal(reopened.bounds(), shapely.bounds(POLYGONS))
-    assert Points.from_json(store, points.to_json()).pieces(3).counts.shape == (2,)
+    assert restore(describe(points), store).pieces(3).counts.shape == (2,)
     assert points_of(POLYGONS, store, tile_size=6)[0].computed.get("points", 0) == 0
 
 

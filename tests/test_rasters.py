@@ -1,6 +1,7 @@
 """Raster covariates, population weights and the tilted model."""
 
 import numpy as np
+import pyproj
 import pytest
 import rasterio
 import shapely
@@ -120,8 +121,13 @@ def test_longitudes_from_0_to_360_wrap_across_the_meridian():
 
 def test_another_crs_or_grid_is_aligned():
     regions, z = raster_study()
-    fine = raster(np.kron(z.to_numpy(), np.ones((8, 8))), 25).rio.write_nodata(np.nan)
-    assert_same(plain_fit(regions, z), plain_fit(regions, fine.rio.reproject(4326)), 0.1)
+    waves = []
+    for grid in (raster(np.zeros((350, 350)), 20), raster(np.zeros((400, 500)), 2e-4, 2.995, 45.145, 4326)):
+        x, y = pyproj.Transformer.from_crs(grid.rio.crs, CRS, always_xy=True).transform(
+            *np.meshgrid(grid["x"], grid["y"])
+        )
+        waves.append(plain_fit(regions, grid.copy(data=np.sin(x / 700) + np.cos(y / 500))))
+    assert_same(*waves, 0.01)
     people = raster(np.full((24, 24), 90.0), 300)
     fit = plain_fit(regions, z, population=people)
     assert_same(plain_fit(regions, z), fit, 1e-4)
@@ -225,6 +231,6 @@ def test_the_tilted_fit_is_a_fixed_point_of_the_tilted_weights():
     laplace -= np.linalg.slogdet(np.eye(49) + sigma2 * correlation * mean)[1] / 2
     assert fit.converged
     assert fit.loglik == pytest.approx(laplace, abs=0.03)
-    np.testing.assert_allclose(np.log(fit.predict()["adjusted_rr"]), field, atol=0.01)
+    np.testing.assert_allclose(np.log(fit.predict()["rate"] / fit.predict()["adjusted_rr"]), log_mean, atol=0.005)
     with pytest.raises(sda.InputError, match="varies inside regions"):
         quick_fit(lattice(), tilt_spatial=True)

@@ -36,7 +36,7 @@ class Search:
         self.problem = problem = likelihood.problem
         self.box = Box(likelihood.names, *np.log(np.reshape(list(problem.bounds.values()), (-1, 2))).T)
         self.size = int(problem.observations.seen.sum())
-        self.tolerance = 1e-5 if self.size <= 5000 else 1e-3
+        self.tolerance = (1e-5 if self.size <= 5000 else 1e-3) * (1 if likelihood.names else 0.01)
         self.rough = 0.01 * np.sqrt(self.size) + 0.05
 
     def run(self, box: Box, start: Found | None = None) -> Found:
