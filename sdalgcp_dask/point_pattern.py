@@ -23,7 +23,7 @@ from sdalgcp_dask.partitioning import cut_window, read_window
 from sdalgcp_dask.pipeline.fit_job import open_runner, run_job
 from sdalgcp_dask.results.fit import Fit
 
-_CELLS_PER_EVENT, _FEWEST_CELLS, _MOST_CELLS = 4, 900, 40_000
+_CELLS_PER_EVENT, _FEWEST_CELLS, _MOST_CELLS = 8, 900, 40_000
 
 
 def fit_points(
@@ -51,7 +51,7 @@ def fit_points(
     """Fit the intensity of ``points`` in ``window``, with a formula such as ``"~ elevation + C(vegetation)"``.
 
     The intensity is per unit of area or, with ``population``, per person. The field is constant in cells of side
-    ``resolution``, in the CRS's units; by default there are about four cells for each event. Covariates keep their
+    ``resolution``, in the CRS's units; by default there are about eight cells for each event. Covariates keep their
     own resolution. The other arguments are those of ``fit``.
     """
     runner = open_runner(store, control, client)

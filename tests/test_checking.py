@@ -204,5 +204,5 @@ def test_gorillas_with_a_field(data, formula):
         for each in (fit, gorillas(data, "~ C(vegetation)", spatial=False))
     ]
     assert spread[0] < spread[1] / 4
-    finer, terms = gorillas(data, formula, resolution=np.sqrt(19.87 / 4 / 647) / 2).params, fit.params[:-2]
+    finer, terms = gorillas(data, formula, resolution=np.sqrt(19.87 / 8 / 647) / 2).params, fit.params[:-2]
     assert np.abs((finer["estimate"][:-2] - terms["estimate"]) / terms["se"]).max() < 0.25

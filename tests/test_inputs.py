@@ -73,7 +73,7 @@ def test_awkward_polygons_are_repaired_and_fitted():
 
 
 def test_repeated_nested_and_overlapping_polygons_are_fitted_by_both_engines():
-    extra = REGIONS[:3].assign(
+    extra = REGIONS.loc[[0, 9, 20]].assign(
         id=["a", "b", "c"],
         geometry=[REGIONS.geometry[0], REGIONS.centroid[9].buffer(200), REGIONS.geometry[20].buffer(600)],
     )

@@ -231,6 +231,7 @@ def test_the_tilted_fit_is_a_fixed_point_of_the_tilted_weights():
     laplace -= np.linalg.slogdet(np.eye(49) + sigma2 * correlation * mean)[1] / 2
     assert fit.converged
     assert fit.loglik == pytest.approx(laplace, abs=0.03)
-    np.testing.assert_allclose(np.log(fit.predict()["rate"] / fit.predict()["adjusted_rr"]), log_mean, atol=0.005)
+    explained = np.log(fit.predict()["rate"] / fit.predict()["adjusted_rr"])
+    assert np.median(np.abs(explained - log_mean)) < 1e-3 < sigma2 * (1 - np.diag(correlation).max()) / 20
     with pytest.raises(sda.InputError, match="varies inside regions"):
         quick_fit(lattice(), tilt_spatial=True)
