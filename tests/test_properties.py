@@ -44,7 +44,7 @@ def generated(seed):
     return f"cases ~ {' + '.join([*terms, 'offset(log(pop))'])}", gpd.GeoDataFrame(columns, geometry=shapes), options
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 79, 190, 242, 343, 361])
 def test_a_generated_case_is_fitted_honestly_or_refused(seed):
     formula, regions, options = generated(seed)
     try:

@@ -74,8 +74,10 @@ def _within_radius(slope: Floats, curvature: Floats, radius: float) -> Floats:
     return vectors @ (along / (values + high))
 
 
-def _corrected(information: Floats, secants: list[tuple[Floats, Floats]]) -> Floats:
-    """BFGS updates, damped so that the curvature along a step falls at most tenfold."""
+def _curvature(at: Evaluation, secants: list[tuple[Floats, Floats]]) -> Floats:
+    """BFGS updates of the information, damped so that the curvature along a step falls at most tenfold."""
+    # On the log scale the curvature has a term of the gradient's size, which is all that is left near a boundary.
+    information = at.information + np.diag(np.abs(at.gradient)) / 2
     for step, change in secants:
         image = information @ step
         modelled, seen = step @ image, step @ change
@@ -87,19 +89,30 @@ def _corrected(information: Floats, secants: list[tuple[Floats, Floats]]) -> Flo
     return information
 
 
+def _vanishing(at: Evaluation, box: Box) -> Floats | None:
+    """The parameters with a variance at its floor, if on its own scale the likelihood rises straight to zero."""
+    falling = (-at.gradient > 4 * np.diag(at.information)) & (at.theta > box.low)
+    falling &= np.isin(box.names, ("sigma2", "tau2")) & (at.gradient > -0.5)
+    return np.where(falling, box.low, at.theta) if falling.any() else None
+
+
 def maximise(
     evaluate: Callable[[Floats, float], Evaluation], at: Evaluation, box: Box, tolerance: float, most: int
 ) -> Maximum:
     """Climb from ``at`` until the next step is shorter than ``tolerance`` standard errors."""
     radius, secants = _FIRST_RADIUS, list[tuple[Floats, Floats]]()
     for iteration in range(most + 1):
-        curvature = _corrected(at.information, secants)
+        if (floor := _vanishing(at, box)) is not None:
+            trial = evaluate(floor, at.tolerance)
+            if trial.loglik > at.loglik - at.tolerance / 10 and (trial.gradient[floor != at.theta] <= 0).all():
+                at, secants = trial, []
+        curvature = _curvature(at, secants)
         distance = np.sqrt(2 * best_step(at, curvature, box, max(radius, 1.0))[1])
         if at.tolerance > max(tolerance, distance / 3):
             finer = evaluate(at.theta, max(tolerance / 3, distance / 30))
             if not np.isfinite(finer.loglik):
                 break
-            at, curvature = finer, _corrected(finer.information, secants)
+            at, curvature = finer, _curvature(finer, secants)
             distance = np.sqrt(2 * best_step(at, curvature, box, max(radius, 1.0))[1])
         if distance < tolerance and at.tolerance <= tolerance:
             return Maximum(at, at.error < max(tolerance, 1e-2), iteration)

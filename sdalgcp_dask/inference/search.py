@@ -12,6 +12,7 @@ from sdalgcp_dask.inference.newton import Box, Maximum, best_step, maximise
 
 _MOST_PASSES = 40
 _LONGEST_MOVE = 3.0  # of beta between passes, in standard deviations of the covariate term inside a region
+_FAINT = 3.0  # information on the log of a variance
 _SETTLED = 0.01  # standard errors
 
 
@@ -117,6 +118,13 @@ class Search:
             return trial
 
         top = maximise(evaluate, at, box, tolerance, self.most)
+        for variances in (("sigma2",), ("sigma2", "tau2")):
+            # A variance that the data hardly show may be a local maximum, below the model without it.
+            chosen = np.isin(box.names, variances) & (top.at.theta > box.low)
+            if chosen.any() and (np.diag(top.at.information)[chosen] < _FAINT).all():
+                without = self.likelihood(np.where(chosen, box.low, top.at.theta), setting, self.rough)
+                if without.loglik > top.at.loglik:
+                    top = maximise(evaluate, without, box, tolerance, self.most)
         if box.field_is_absent(top.at.theta):
             # A variance at zero for one range may leave zero for another.
             other, own = self._scan(top.at, setting, box), box.names.index("sigma2")
