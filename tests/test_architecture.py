@@ -1,0 +1,60 @@
+"""Imports run one way, and the numerical modules know nothing of Dask, Zarr or files."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import sdalgcp_dask as sda
+
+ROOT = Path(sda.__file__).parent
+BASE = {"arrays", "control", "errors", "limits", "threads"}
+LAYERS = [
+    "geometry",
+    "covariance",
+    "covariates",
+    "inference",
+    "inputs",
+    "pipeline",
+    "results",
+    "top",
+    "workflow",
+    "cli",
+]
+NUMERICAL = LAYERS[:4]
+MODULES = sorted(path for path in ROOT.rglob("*.py") if not path.name.startswith("__"))
+
+
+def rank(name):
+    return -1 if name in BASE else LAYERS.index(name if name in LAYERS else "top")
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_run_one_way():
+    assert len(MODULES) > 50
+    for path in MODULES:
+        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        for package, *rest in imports(path):
+            if package == "sdalgcp_dask" and rest != ["__version__"]:
+                assert rank(rest[0]) <= rank(own), f"{path} imports {rest[0]}"
+            assert own not in NUMERICAL or package not in {
+                "dask",
+                "distributed",
+                "zarr",
+                "xarray",
+                "rasterio",
+                "pathlib",
+            }, path
+            assert package != "pickle", path
+
+
+@pytest.mark.parametrize("name", sda.__all__)
+def test_each_public_name_loads_and_is_documented(name):
+    assert getattr(sda, name).__doc__
