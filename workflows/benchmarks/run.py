@@ -1,0 +1,50 @@
+"""Measure each piece of work beside its baseline, and print a Markdown table."""
+
+import argparse
+import os
+import tempfile
+import warnings
+from pathlib import Path
+
+import covariates
+import england
+import scale
+import small
+from measure import report
+
+import sdalgcp_dask as sda
+
+SIMULATED = {
+    "kernel": small.kernel,
+    "startup": small.startup,
+    "rasters": covariates.rasters,
+    "kriging": covariates.kriging,
+    "events": covariates.events,
+    "growth": scale.growth,
+}
+ON_PUBLIC_DATA = {
+    "liver": small.liver,
+    "england": england.first_and_second,
+    "workers": england.workers,
+    "products": england.products,
+    "suppression": england.suppression,
+    "plans": scale.plans,
+    "gpboost": england.peer,
+}
+
+if __name__ == "__main__":
+    benchmarks, parser = ON_PUBLIC_DATA | SIMULATED, argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)}; by default all")
+    names = parser.parse_args().names or list(benchmarks)
+    if unknown := set(names) - benchmarks.keys():
+        parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
+    warnings.simplefilter("ignore", sda.FitWarning)
+    sda.fit(**sda.simulate(1200, raster_beta=0.2, times=2).arguments).predict_surface(5000).compute()  # Compiles.
+    report("work", "measured", "target")
+    report("---", "---", "---")
+    for name in names:
+        if name in ON_PUBLIC_DATA and "SDALGCP_DATA" not in os.environ:
+            report(name, "skipped: SDALGCP_DATA is not set")
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            benchmarks[name](Path(folder))

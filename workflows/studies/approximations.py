@@ -1,0 +1,102 @@
+"""The error of each approximation, against a finer or exact computation. The real data need SDALGCP_DATA."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from fine_field import print_table
+from scipy.spatial.distance import cdist
+
+import sdalgcp_dask as sda
+
+
+def difference(fit: sda.Fit, finer: sda.Fit) -> str:
+    estimates = ((fit.params["estimate"] - finer.params["estimate"]) / finer.params["se"]).abs().max()
+    near, exact = fit.predict(), finer.predict()
+    means, sds = abs(near["rate"] - exact["rate"]) / exact["rate_se"], abs(near["rate_se"] / exact["rate_se"] - 1)
+    loglik = abs(fit.loglik - finer.loglik)
+    return f"estimates {estimates:.2g} SE, log-likelihood {loglik:.2g}, rates {float(means.max()):.2g} SD, their SDs {float(sds.max()):.1%}"
+
+
+def engines(**arguments: Any) -> str:
+    return difference(*(sda.fit(**arguments, control=sda.Control(engine=engine)) for engine in ("sparse", "dense")))
+
+
+def point_weights(regions: gpd.GeoDataFrame, control: sda.Control) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    points = sda.candidate_points(regions, control=control)
+    starts = np.flatnonzero(np.diff(points["region"], prepend=-1))
+    return np.column_stack([points["x"], points["y"]]), points["weight"].to_numpy(), starts
+
+
+def distance_grid() -> str:
+    regions, control = sda.simulate(100).regions, sda.Control(points_per_region=25)
+    (places, weight, starts), errors = point_weights(regions, control), []
+    for phi in (300, 3000, 30_000):
+        terms = np.exp(-cdist(places, places) / phi) * weight * weight[:, None]
+        exact = np.add.reduceat(np.add.reduceat(terms, starts), starts, axis=1)
+        errors.append(float(abs(sda.correlation(regions, phi, control=control) - exact).max()))
+    return f"{max(errors):.0e} in `R`"
+
+
+def surface(cases: float) -> str:
+    study, control = sda.simulate(2000, mean_cases=cases, seed=4), sda.Control(points_per_region=36)
+    fit, wanted = (
+        sda.fit(**study.arguments, control=control),
+        shapely.get_coordinates(study.regions.sample_points(1, rng=0)),
+    )
+    sigma2, phi = fit.params["estimate"][["sigma2", "phi"]]
+    places, weight, starts = point_weights(study.regions, control)
+    cross = sigma2 * np.vstack(
+        [np.add.reduceat(np.exp(-cdist([each], places) / phi) * weight, starts, axis=1) for each in wanted]
+    )
+    posterior = fit._stored.estimate.posterior.read(0)
+    precision, field, alpha = (posterior[name][fit._stored.places, 0] for name in ("precision", "field", "alpha"))
+    weights = np.linalg.solve(
+        sigma2 * sda.correlation(study.regions, phi, control=control).to_numpy() + np.diag(1 / precision), cross.T
+    ).T
+    mean, sd = weights @ (field + alpha / precision), np.sqrt(sigma2 - (weights * cross).sum(axis=1))
+    low, high = np.log(fit.predict_at(wanted)[["adjusted_rr_lower", "adjusted_rr_upper"]].to_dataarray().to_numpy())
+    return f"means {np.abs(((low + high) / 2 - mean) / sd).max():.2g} SD, SDs {np.abs((high - low) / 3.919928 / sd - 1).max():.1%}"
+
+
+def rows() -> Iterator[tuple[str, str, str]]:
+    yield "the distance grid", "a direct sum over all points", distance_grid()
+    for kappa in (0.5, 2.5):
+        study = sda.simulate(1500, kappa=kappa, mean_cases=2, seed=1)
+        yield f"the sparse engine, kappa {kappa}", "dense, 1,500 regions of 2 cases", engines(**study.arguments)
+    for cases in (20, 0.5):
+        yield "the surface", f"dense kriging, 2,000 regions of {cases} cases", surface(cases)
+    if "SDALGCP_DATA" not in os.environ:
+        return
+    data = Path(os.environ["SDALGCP_DATA"])
+    liver = {"formula": "cases ~ IMD + offset(log(pop))", "regions": data / "liver/regions.gpkg"}
+    yield (
+        "the default points",
+        "400 a region, on the liver data",
+        difference(sda.fit(**liver), sda.fit(**liver, control=sda.Control(points_per_region=400))),
+    )
+    counties = gpd.read_parquet(data / "us_counties/regions.parquet").assign(
+        cases=lambda frame: (3 * frame["HC90"]).round()
+    )
+    yield (
+        "the sparse engine",
+        "dense, 3,085 US counties",
+        engines(formula="cases ~ RD90 + PS90 + offset(log(3 * PO90))", regions=counties, nugget=True),
+    )
+    ohio = {"regions": data / "ohio/regions.gpkg", "table": data / "ohio/lung_cancer.csv", "id": "NAME", "time": "year"}
+    yield (
+        "the sparse engine over time",
+        "dense, Ohio",
+        engines(formula="y ~ I((year - 1978) / 10) + offset(log(n))", **ohio),
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", sda.FitWarning)
+    print_table(pd.DataFrame(rows(), columns=["approximation", "against", "largest error"]))
