@@ -1,6 +1,7 @@
 """The ``sdalgcp`` command. It imports nothing heavy until a command runs."""
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -67,6 +68,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None and threading.current_thread() is threading.main_thread():
         # A batch system's notice of the wall time gets the same orderly stop as Ctrl-C.
         signal.signal(signal.SIGTERM, _stop)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         from sdalgcp_dask.workflow import commands
 

@@ -274,9 +274,10 @@ def spelled(decimal=".", group="", separator=",", pad=""):
         spelled(",", "\u00a0", ";").encode(),
         spelled(group=",").encode(),
         spelled(pad="  ").encode(),
+        spelled().upper().encode(),
         ("Table 3, cases by area\n,,,,\n\n" + spelled().replace("\n", "\n\n") + ",,,,\n").encode(),
     ],
-    ids=["bom", "latin-1", "utf-16", "german", "french", "thousands", "spaces", "title"],
+    ids=["bom", "latin-1", "utf-16", "german", "french", "thousands", "spaces", "capitals", "title"],
 )
 def test_every_ordinary_csv_reads_as_the_clean_one(clean, content, tmp_path):
     (tmp_path / "counts.csv").write_bytes(content)

@@ -94,6 +94,11 @@ def test_messy_monitors_are_fitted(tmp_path):
     table = {"path": tmp_path / "m.csv", "x": "east", "y": "north", "crs": CRS, "column": "value"}
     assert_same(clean, quick_fit(regions, WITH_Z, covariates={"z": table}))
 
+    with open(tmp_path / "m.csv", "a") as file:
+        file.write("Total;1;2;3\n")
+    with pytest.raises(sda.InputError, match="looks like a total"):
+        quick_fit(regions, WITH_Z, covariates={"z": table})
+
     beyond = gpd.GeoDataFrame({"z": [2.0]}, geometry=[shapely.Point(ORIGIN - 2000)], crs=CRS)
     crowded = pd.concat([seen, seen[:8].assign(z=lambda d: d["z"] + 0.3), beyond], ignore_index=True)
     for engine in ("dense", "sparse"):

@@ -17,7 +17,7 @@ from sdalgcp_dask.inputs.ids import match_ids
 from sdalgcp_dask.inputs.numbers import read_numbers, read_variable
 from sdalgcp_dask.inputs.regions import Regions, labels_of, make_regions, require_distinct
 from sdalgcp_dask.inputs.tables import Table, read_table, suggestion
-from sdalgcp_dask.inputs.times import positions_of, read_times
+from sdalgcp_dask.inputs.times import positions_of, read_times, time_label
 from sdalgcp_dask.inputs.vectors import Vector, read_vector
 
 
@@ -39,7 +39,9 @@ class ModelData:
         ids = self.regions.ids[self.regions.places[region[:6]]]
         if self.times is None:
             return first_few(ids)
-        return first_few(f"{label} at {when}" for label, when in zip(ids, self.times[time[:6]], strict=True))
+        return first_few(
+            f"{label} at {time_label(when)}" for label, when in zip(ids, self.times[time[:6]], strict=True)
+        )
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,8 @@ def read_model_data(
     sources = [own]
     if table is not None:
         wanted = {*variables, *filter(None, (id, time))}
-        sources.insert(0, _join(read_table(table, wanted), found, id))
+        unclaimed = {name for name in wanted if name == id or (name not in vector.table and name not in elsewhere)}
+        sources.insert(0, _join(read_table(table, wanted).recased(unclaimed), found, id))
     times = None
     if time is not None:
         times, when = np.unique(read_times(sources[0].table, time), return_inverse=True)

@@ -6,7 +6,7 @@ import io
 import os
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from itertools import islice
 from pathlib import Path
@@ -33,6 +33,15 @@ class Table:
 
     def __contains__(self, name: object) -> bool:
         return name in self.frame.columns or (name is not None and name in self.frame.index.names)
+
+    def recased(self, names: Collection[str]) -> "Table":
+        """With a column renamed to each of these names that it matches but for case, if no other does."""
+        renames = {}
+        for name in names:
+            alike = [column for column in self.frame.columns if str(column).lower() == name.lower()]
+            if name not in self and len(alike) == 1 and alike[0] not in names:
+                renames[alike[0]] = name
+        return replace(self, frame=self.frame.rename(columns=renames)) if renames else self
 
     def column(self, name: str) -> pd.Series:
         if name not in self:

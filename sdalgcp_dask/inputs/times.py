@@ -50,6 +50,10 @@ def positions_of(times: np.ndarray) -> Floats:
     return times.astype(float)
 
 
+def time_label(value: object) -> str:
+    return str(value).removesuffix(".000000000").removesuffix("T00:00:00")
+
+
 def _stamps(cells: list[object]) -> np.ndarray:
     stamps = [pd.Timestamp(cell) for cell in cells]
     return np.array([stamp.tz_convert(None) if stamp.tz else stamp for stamp in stamps], dtype="datetime64[s]")

@@ -21,6 +21,7 @@ from sdalgcp_dask.inputs.numbers import read_numbers
 from sdalgcp_dask.inputs.tables import SHEET_SUFFIXES, TEXT_SUFFIXES, Table, existing_path, read_table, suggestion
 
 _POINT, _POLYGON, _MULTIPOINT, _MULTIPOLYGON, _COLLECTION = 0, 3, 4, 6, 7
+_SUMMARY_LABELS = ("total", "totals", "grand total", "sum")
 _SPECIFICATION = ("path", "layer", "x", "y", "crs")
 
 
@@ -91,7 +92,10 @@ def _from_specification(given: Mapping[str, Any], what: str, wanted: Collection[
         raise InputError(f"{what}: give 'path', and for a table of points also 'x', 'y' and 'crs'.")
     crs = as_crs(given.get("crs"), what)
     if "x" in given:
-        table = read_table(given["path"], {*wanted, str(given["x"]), str(given["y"])}, what)
+        names = {*wanted, str(given["x"]), str(given["y"])}
+        table = read_table(given["path"], names, what).recased(names)
+        if table.frame.tail(1).astype(str).map(str.lower).isin(_SUMMARY_LABELS).any(axis=None):
+            raise InputError(f"The last row of {table.what} looks like a total, not a place. Remove it.")
         return Vector(table, shapely.points(*(read_numbers(table, given[axis]) for axis in "xy")), crs)
     path = existing_path(given["path"], what)
     vector = read_vector(_read_file(path, given.get("layer")), path.name)

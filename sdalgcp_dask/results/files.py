@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.pipeline.budget import require_disk
 from sdalgcp_dask.pipeline.storage import partial_beside, remove_path
 from sdalgcp_dask.results.geodata import to_geodataframe
@@ -110,7 +111,7 @@ def _write_cog(surface: xr.Dataset, pixels: Path, path: Path) -> None:
         ) as file:
             for band, (name, index) in enumerate(bands, 1):
                 labels = [surface[dim].to_numpy()[at] for dim, at in zip(surface[name].dims, index, strict=False)]
-                file.set_band_description(band, "_".join([name, *(str(each).split("T00:00:00")[0] for each in labels)]))
+                file.set_band_description(band, "_".join([name, *map(time_label, labels)]))
                 for top in range(0, rows, 512):
                     values = np.asarray(group[name][(*index, slice(top, top + 512))])  # type: ignore[index]
                     file.write(values, band, window=((top, top + len(values)), (0, cols)))

@@ -51,7 +51,7 @@ def add_colour_bar(axes: Any, scale: Scale, label: str) -> None:
     bar.set_label(label)
     if isinstance(scale.norm, colors.LogNorm):
         reach = float(scale.norm.vmax or 1)
-        digits = 1 if reach > 6 else 2 if reach > 1.4 else 3
+        digits = 2 if reach > 1.4 else 3
         ticks = [float(f"{tick:.{digits}g}") for tick in reach ** np.linspace(-0.9, 0.9, 5)]
         bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
         bar.ax.yaxis.set_minor_locator(ticker.NullLocator())

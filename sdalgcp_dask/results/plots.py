@@ -14,6 +14,7 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.inference.profile import Z95
 from sdalgcp_dask.inputs.tables import suggestion
+from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.pipeline.budget import require_memory
 from sdalgcp_dask.results import maps
 from sdalgcp_dask.results.regional import predict_regions
@@ -75,10 +76,6 @@ def map_values(stored: Stored, what: str, threshold: float | None, time: Any, re
             raise InputError(f"The fit has no time {time!r}. Its times are {first_few(stored.times, 12)}.") from None
     require_memory(40 * values.size, "Drawing this map", "Use a coarser resolution.")
     return values.compute()
-
-
-def time_label(value: Any) -> str:
-    return str(value).split("T00:00:00")[0]
 
 
 def plot_map(stored: Stored, values: xr.DataArray, ax: Axes | None, new_figure: NewFigure) -> Any:

@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import number
+from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.results.checks import check_fit
 from sdalgcp_dask.results.files import written_whole
-from sdalgcp_dask.results.plots import BLUE, plot_coefficients, plot_map, plot_profile, time_label
+from sdalgcp_dask.results.plots import BLUE, plot_coefficients, plot_map, plot_profile
 from sdalgcp_dask.results.profile import profile_phi
 from sdalgcp_dask.results.regional import predict_regions
 from sdalgcp_dask.results.stored import Stored
