@@ -67,10 +67,7 @@ def test_every_method_gives_each_region_points_that_sum_to_one(method, delta):
     points = sda.candidate_points(regions, method, delta).to_dataframe()
     np.testing.assert_allclose(points.groupby("region")["weight"].sum(), np.ones(len(regions)))
     owner = regions.iloc[points["region"]]
-    # A piece's centroid can fall just outside a concave outline.
-    assert shapely.intersects_xy(
-        (owner.convex_hull if method == "cells" else owner).buffer(1e-9).array, points["x"], points["y"]
-    ).all()
+    assert shapely.contains_xy(owner.array, points["x"], points["y"]).all()
     again = sda.candidate_points(regions[::-1], method, delta, control=sda.Control(tile_size=3)).to_dataframe()
     np.testing.assert_array_equal(again.sort_values("region", kind="stable"), points)
     if delta and method != "cells":

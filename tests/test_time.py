@@ -86,6 +86,8 @@ def test_absent_rows_and_future_times_are_predicted_with_wider_intervals(fit):
     absent, blank = over_time(TABLE.drop([5, 30])), over_time(TABLE.assign(cases=TABLE["cases"].drop([5, 30])))
     np.testing.assert_allclose(absent.predict()["fitted"], blank.predict()["fitted"])
     assert "2 region-times have no row" in absent.summary()
+    cube = REGIONS[["id", "x", "pop"]].merge(TABLE).drop([5, 30]).set_index(["id", "year"]).to_xarray()
+    assert_same(absent, over_time(cube, REGIONS[["id", "geometry"]]))
 
 
 def test_every_result_gains_the_time_dimension(tmp_path):

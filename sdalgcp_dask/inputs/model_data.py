@@ -99,6 +99,10 @@ def read_model_data(
     counts = read_counts(home.table, response, suppressed, lambda rows: first_few(found.ids[home.region[rows]]), notes)
     low, high = (home.spread(end, shape) for end in counts)
     has_row = sources[0].spread(np.ones(len(sources[0].region)), shape) == 1
+    for name in formula.variables:
+        if homes[name] is sources[0] and sources[0].table.padded:
+            blank = sources[0].spread(sources[0].table.column(name).isna().to_numpy(), shape) == 1
+            has_row &= ~(blank & np.isnan(low))
     if home is not sources[0]:
         low[~has_row] = high[~has_row] = np.nan
     data = ModelData(formula, found, times, low, high, has_row, {})

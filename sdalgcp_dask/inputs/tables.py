@@ -30,6 +30,7 @@ class Table:
     frame: pd.DataFrame
     what: str
     delimiter: str | None = None
+    padded: bool = False  # a Dataset, which can only show an absent row as NaN
 
     def __contains__(self, name: object) -> bool:
         return name in self.frame.columns or (name is not None and name in self.frame.index.names)
@@ -74,7 +75,7 @@ def read_table(source: Any, wanted: Collection[str], what: str = "the table") ->
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
     if isinstance(source, xr.Dataset):
-        return Table(_from_dataset(source, wanted), what)
+        return Table(_from_dataset(source, wanted), what, padded=True)
     if isinstance(source, pd.DataFrame):
         return Table(source, what)
     path = existing_path(source, what)
@@ -84,7 +85,7 @@ def read_table(source: Any, wanted: Collection[str], what: str = "the table") ->
             return Table(pd.read_parquet(path) if suffix.startswith(".p") else pd.read_feather(path), what)
         if suffix in (".nc", ".zarr"):
             with xr.open_dataset(path, engine="zarr" if suffix == ".zarr" else None) as dataset:
-                return Table(_from_dataset(dataset, wanted), what)
+                return Table(_from_dataset(dataset, wanted), what, padded=True)
         if suffix in SHEET_SUFFIXES:
             return Table(_from_workbook(path, wanted), what)
         if suffix in (".gpkg", ".dbf", ".shp", ".geojson", ".fgb", ".ods", ".xls"):

@@ -69,7 +69,7 @@ def _tile(tile: int, polygons: Polygons, method: str, delta: float | None, targe
         np.full(len(rings), delta) if delta else np.sqrt(areas / target_counts(areas, polygons.median_area, target))
     )
     if method == "cells":
-        return pieces_record(cut(rings, space, spacing))
+        return pieces_record(cut(rings, space, spacing), rings)
     # The shortest scale in the region's box, so that a step is never less than the spacing on the ground.
     scales = np.minimum(*(np.column_stack(space.scales(rings.bounds[:, side])) for side in (1, 3)))
     found = []

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sdalgcp_dask.geometry.inside import moved_inside
 from sdalgcp_dask.geometry.pieces import (
     Pieces,
     cut_to_counts,
@@ -13,7 +14,7 @@ from sdalgcp_dask.geometry.pieces import (
     true_areas,
 )
 from sdalgcp_dask.geometry.point_table import PointTable
-from sdalgcp_dask.geometry.rings import offsets_of
+from sdalgcp_dask.geometry.rings import Rings, offsets_of
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.pipeline.cache import cached
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
@@ -74,11 +75,12 @@ def make_points(runner: Runner, polygons: Polygons, points_per_region: int | Non
     return Points(stage, polygons.space, polygons.count, key)
 
 
-def pieces_record(pieces: Pieces) -> Record:
-    return Record(piece_arrays(pieces), {}, _DIMS)
+def pieces_record(pieces: Pieces, rings: Rings) -> Record:
+    x, y = moved_inside(rings, pieces.counts, pieces.x, pieces.y)
+    return Record(piece_arrays(pieces) | {"x": x, "y": y}, {}, _DIMS)
 
 
 def _cut_tile(tile: int, polygons: Polygons, points_per_region: int) -> Record:
     rings = polygons.rings(tile)
     targets = target_counts(true_areas(rings, polygons.space), polygons.median_area, points_per_region)
-    return pieces_record(cut_to_counts(rings, polygons.space, targets))
+    return pieces_record(cut_to_counts(rings, polygons.space, targets), rings)

@@ -12,7 +12,7 @@ from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
 from sdalgcp_dask.inputs.coding import LayerSummary
 from sdalgcp_dask.inputs.design import Design, fit_design
 from sdalgcp_dask.inputs.expressions import STANDARDISERS, names_in, walk
-from sdalgcp_dask.inputs.model_data import ModelData, with_exposure
+from sdalgcp_dask.inputs.model_data import ModelData, require_cases, with_exposure
 from sdalgcp_dask.inputs.request import POPULATION, Request
 from sdalgcp_dask.inputs.times import positions_of
 from sdalgcp_dask.pipeline.budget import Plan, require_memory
@@ -48,15 +48,17 @@ class _Rows:
 def check_early(request: Request) -> None:
     """Whatever can be refused without a stage is refused before the store is touched."""
     formula, layers, options = request.data.formula, request.layers, request.options
-    if layers.population is not None and POPULATION in (*formula.variables, *formula.offset_variables):
-        return
-    stand_in = LayerSummary(np.linspace(0.01, 0.99, 99), np.array([0.25, 0.75]))
-    if not any(_needs_summary(request, name) for name in (*layers.rasters, *layers.monitors)):
-        rows = _make_rows(request, request.data, None, dict.fromkeys((*layers.rasters, *layers.monitors), stand_in))
-        if request.pattern is None or layers.population is None:
-            _require_full_rank(rows, None, None)
     if options.spatial and len(request.data.regions) < 2:
         raise InputError("A spatial field needs at least 2 regions. Use spatial=False.")
+    require_cases(request.data)
+    names, awaited = (*layers.rasters, *layers.monitors), POPULATION if layers.population else None
+    if awaited in formula.offset_variables:
+        return
+    if awaited in formula.variables or any(_needs_summary(request, name) for name in names):
+        with_exposure(request.data, request.notes)
+        return
+    rows = _make_rows(request, request.data, None, dict.fromkeys(names, LayerSummary(np.zeros(0))))
+    _require_full_rank(rows, None, None)
 
 
 def prepare(runner: Runner, request: Request, plan: Plan, keys: RasterKeys) -> Study:

@@ -8,6 +8,7 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariates.log_sum_exp import exponents
 from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.geometry.inside import moved_inside
 from sdalgcp_dask.geometry.pieces import Grids
 from sdalgcp_dask.pipeline.cache import cached
 from sdalgcp_dask.pipeline.cells import Cells, make_cells
@@ -145,4 +146,5 @@ def _merge_tile(tile: int, cells: Cells, masses: Stage, points: Points) -> Recor
     kept = merged["log_mass"] > np.log(1e-9)
     local, weight = merged["region"][kept] - span.start, np.exp(merged["log_mass"][kept])
     weight /= np.bincount(local, weight)[local]
-    return Record({"counts": np.bincount(local), "x": merged["x"][kept], "y": merged["y"][kept], "weight": weight})
+    x, y = moved_inside(cells.polygons.rings(tile), np.bincount(local), merged["x"][kept], merged["y"][kept])
+    return Record({"counts": np.bincount(local), "x": x, "y": y, "weight": weight})
