@@ -10,6 +10,7 @@ from studies import assert_same, monitors, quick_fit, raster_study
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.pipeline.cluster import ClusterSettings, connect
+from sdalgcp_dask.pipeline.versions import library_versions
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "cluster" / "rehearsal"))
 import faults
@@ -42,11 +43,7 @@ def test_a_cluster_gives_the_answer_of_threads_and_is_checked_first(tmp_path):
             client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
         )
 
-        client.run(
-            lambda: (
-                __import__("sdalgcp_dask.pipeline.store").pipeline.store.library_versions().update(sdalgcp_dask="0.0.1")
-            )
-        )
+        client.run(lambda: library_versions().update(sdalgcp_dask="0.0.1"))
         with pytest.raises(sda.InputError, match=r"2 workers .* run 0\.0\.1"):
             quick_fit(regions, store=tmp_path / "never.zarr")
         assert not (tmp_path / "never.zarr").exists()

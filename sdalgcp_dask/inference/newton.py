@@ -41,7 +41,6 @@ class Box:
 class Maximum:
     at: Evaluation
     converged: bool
-    iterations: int
 
 
 def best_step(at: Evaluation, curvature: Floats, box: Box, radius: float) -> tuple[Floats, float]:
@@ -115,10 +114,10 @@ def maximise(
             at, curvature = finer, _curvature(finer, secants)
             distance = np.sqrt(2 * best_step(at, curvature, box, max(radius, 1.0))[1])
         if distance < tolerance and at.tolerance <= tolerance:
-            return Maximum(at, at.error < max(tolerance, 1e-2), iteration)
+            return Maximum(at, at.error < max(tolerance, 1e-2))
         if radius < 1e-7 or iteration == most:
             # Rounding can stop the search this close to the top, where nothing that is reported would change.
-            return Maximum(at, radius < 1e-7 and max(distance, at.error) < 1e-2, iteration)
+            return Maximum(at, radius < 1e-7 and max(distance, at.error) < 1e-2)
         step, predicted = best_step(at, curvature, box, radius)
         theta = at.theta + step
         theta = np.where(theta < box.low + 1e-9, box.low, np.where(theta > box.high - 1e-9, box.high, theta))
@@ -138,4 +137,4 @@ def maximise(
             radius = length / (2 if gain > 0 else 3)
         elif length > 0.9 * radius:
             radius = min(2 * radius, _LARGEST_RADIUS)
-    return Maximum(at, False, iteration)
+    return Maximum(at, False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, StoreError
-from sdalgcp_dask.inputs.rasters import RasterFile
+from sdalgcp_dask.inputs.raster_files import RasterFile
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.pipeline.budget import Plan, plan_fit, require_room
 from sdalgcp_dask.pipeline.cache import clear_cache
@@ -21,8 +21,9 @@ from sdalgcp_dask.pipeline.preflight import check_workers
 from sdalgcp_dask.pipeline.preparation import RasterKeys, check_early, prepare
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Store, check_name, library_versions
+from sdalgcp_dask.pipeline.store import Store, check_name
 from sdalgcp_dask.pipeline.threads import one_blas_thread
+from sdalgcp_dask.pipeline.versions import library_versions
 
 _BOUNDS = np.array([0.025, 0.975])
 _NO_EFFECT = ("progress", "tile_size", "raster_tile", "threads")

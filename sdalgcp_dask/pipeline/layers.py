@@ -13,7 +13,8 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariates import fill_values
 from sdalgcp_dask.covariates.grid import Grid, cell_range, touched_windows
 from sdalgcp_dask.errors import InputError, Notes, first_few
-from sdalgcp_dask.inputs.rasters import Raster, RasterFile, read_window
+from sdalgcp_dask.inputs.raster_files import RasterFile, read_window
+from sdalgcp_dask.inputs.rasters import Raster
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner

@@ -9,7 +9,8 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.pipeline.executors import cluster_failures
 from sdalgcp_dask.pipeline.runner import Runner
 from sdalgcp_dask.pipeline.storage import is_url, without_credentials
-from sdalgcp_dask.pipeline.store import Store, library_versions
+from sdalgcp_dask.pipeline.store import Store
+from sdalgcp_dask.pipeline.versions import library_versions
 
 
 def check_workers(runner: Runner, paths: Iterable[str | os.PathLike[str]] = ()) -> None:

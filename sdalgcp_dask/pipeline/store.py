@@ -8,14 +8,12 @@ import json
 import os
 import re
 import shutil
-import sys
 import tempfile
 import uuid
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,21 +23,10 @@ from sdalgcp_dask.pipeline import records
 from sdalgcp_dask.pipeline.cache import cached
 from sdalgcp_dask.pipeline.records import METADATA, DamageError, Record
 from sdalgcp_dask.pipeline.storage import PARTIAL, Bucket, Directory, is_url, without_credentials
+from sdalgcp_dask.pipeline.versions import library_versions
 
 FORMAT = 1
 _FORMAT_KEY = "sdalgcp_format"
-_LIBRARIES = (
-    "dask",
-    "formulaic",
-    "numba",
-    "numpy",
-    "pyproj",
-    "rasterio",
-    "scipy",
-    "shapely",
-    "xarray",
-    "zarr",
-)
 
 
 class Store:
@@ -322,14 +309,6 @@ def check_name(name: object) -> str:
             f"and _ . + -, not {name!r}."
         )
     return str(name)
-
-
-@cache
-def library_versions() -> dict[str, str]:
-    from importlib.metadata import version
-
-    found = {name: getattr(sys.modules.get(name), "__version__", None) or version(name) for name in _LIBRARIES}
-    return {"sdalgcp_dask": __version__, "python": sys.version.split()[0], **found}
 
 
 def _normalise(location: object) -> str:

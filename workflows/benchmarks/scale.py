@@ -22,8 +22,8 @@ def write_country(path: Path, count: int) -> pd.Series:
     return simulation.truth.params
 
 
-def fit_country(path: Path, workers: int) -> tuple[pd.DataFrame, dict]:
-    with connect(ClusterSettings(kind="local" if workers else "threads", workers=workers), lambda message: None):
+def fit_country(path: Path) -> tuple[pd.DataFrame, dict]:
+    with connect(ClusterSettings(kind="local", workers=2), lambda message: None):
         # The same points at every size, so that only the size changes.
         fit = sda.fit(
             FORMULA, path, id="id", control=sda.Control(points_per_region=16), store=path.with_suffix(".zarr")
@@ -36,19 +36,18 @@ def growth(folder: Path) -> None:
     last = None
     for count in SIZES:
         truth = measure(write_country, path := folder / f"{count}.parquet", count).result
-        found = measure(fit_country, path, 0)
+        found = measure(fit_country, path)
         params, seconds = found.result
         errors = ((params["estimate"] - truth) / params["se"]).abs().max()
         text = f"{found}; the driver's share {1 - (seconds['points'] + seconds['pairs']) / found.seconds:.0%}; within {errors:.1f} SE of the truth"
         if last is not None:
             text += f"; {found.seconds / last.seconds:.1f} times the time, {found.gigabytes / last.gigabytes:.1f} times the memory"
         report(
-            f"{count:,} simulated regions",
+            f"{count:,} simulated regions, on two workers",
             text,
             "13 times, 11 times" * (last is not None) + "; 30 min, 12 GB" * (count == SIZES[-1]),
         )
         last = found
-    report("The million on two workers, where a large graph is an error", measure(fit_country, path, 2))
 
 
 def fit_workflow(path: str) -> bool:
