@@ -156,7 +156,8 @@ def trial(fault: str, folder: Path, tiles: int, seed: int, mount: bool = False) 
         log = again.communicate(timeout=300)[1]
         assert again.returncode == 0, log
         assert before.items() <= finished_tiles(store).items(), "a finished tile was computed again"
-        assert (gap := study.gap(folder, folder / "params.csv")) < 1e-6, gap
+        gap = study.gap(folder, folder / "params.csv")
+        assert gap < 1e-6, gap
         return Trial(fault, run.returncode, len(before), "resuming" in log, gap)
 
 

@@ -67,7 +67,8 @@ def weighted_means(folder: Path) -> None:
 def rasters(folder: Path) -> None:
     measure(write_rasters, folder)
     whole = measure(raster_fit, folder, None, True)
-    found = f"{whole}, {whole.result[1]} passes and one for the population; slopes {whole.result[2]} for {list(SLOPES.values())}"
+    found = f"{whole}, {whole.result[1]} passes and one for the population; "
+    found += f"slopes {whole.result[2]} for {list(SLOPES.values())}"
     report("30,000 regions, three rasters of 100 million cells", found, "4 GB, 8 passes")
     seconds, passes, _ = measure(raster_fit, folder, 1, False).result
     ours = sum(seconds[stage] / (passes if stage == "sums" else 1) for stage in RASTER_STAGES)

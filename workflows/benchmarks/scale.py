@@ -39,9 +39,11 @@ def growth(folder: Path) -> None:
         found = measure(fit_country, path)
         params, seconds = found.result
         errors = ((params["estimate"] - truth) / params["se"]).abs().max()
-        text = f"{found}; the driver's share {1 - (seconds['points'] + seconds['pairs']) / found.seconds:.0%}; within {errors:.1f} SE of the truth"
+        share = 1 - (seconds["points"] + seconds["pairs"]) / found.seconds
+        text = f"{found}; the driver's share {share:.0%}; within {errors:.1f} SE of the truth"
         if last is not None:
-            text += f"; {found.seconds / last.seconds:.1f} times the time, {found.gigabytes / last.gigabytes:.1f} times the memory"
+            text += f"; {found.seconds / last.seconds:.1f} times the time"
+            text += f", {found.gigabytes / last.gigabytes:.1f} times the memory"
         report(
             f"{count:,} simulated regions, on two workers",
             text,

@@ -21,7 +21,8 @@ def difference(fit: sda.Fit, finer: sda.Fit) -> str:
     near, exact = fit.predict(), finer.predict()
     means, sds = abs(near["rate"] - exact["rate"]) / exact["rate_se"], abs(near["rate_se"] / exact["rate_se"] - 1)
     loglik = abs(fit.loglik - finer.loglik)
-    return f"estimates {estimates:.2g} SE, log-likelihood {loglik:.2g}, rates {float(means.max()):.2g} SD, their SDs {float(sds.max()):.1%}"
+    rates = f"rates {float(means.max()):.2g} SD, their SDs {float(sds.max()):.1%}"
+    return f"estimates {estimates:.2g} SE, log-likelihood {loglik:.2g}, {rates}"
 
 
 def engines(**arguments: Any) -> str:
@@ -62,7 +63,8 @@ def surface(cases: float) -> str:
     ).T
     mean, sd = weights @ (field + alpha / precision), np.sqrt(sigma2 - (weights * cross).sum(axis=1))
     low, high = np.log(fit.predict_at(wanted)[["adjusted_rr_lower", "adjusted_rr_upper"]].to_dataarray().to_numpy())
-    return f"means {np.abs(((low + high) / 2 - mean) / sd).max():.2g} SD, SDs {np.abs((high - low) / 3.919928 / sd - 1).max():.1%}"
+    means, sds = ((low + high) / 2 - mean) / sd, (high - low) / 3.919928 / sd - 1
+    return f"means {np.abs(means).max():.2g} SD, SDs {np.abs(sds).max():.1%}"
 
 
 def rows() -> Iterator[tuple[str, str, str]]:
