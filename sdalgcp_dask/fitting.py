@@ -53,7 +53,7 @@ def fit(
     phi : the range. None estimates it, a number fixes it, and a sequence profiles it on that grid.
     nugget, spatial : whether the model has independent noise, and the field.
     berkson : allow for the uncertainty of kriged covariates.
-    tilt_spatial : weight the field's mean by the covariates' intensity too.
+    tilt_spatial : weight the field's mean by the covariates' intensity too, and allow for its variance in a region.
     confounding : ``"restricted"`` gives the coefficients the part of the field that they can explain.
     suppressed : the least and greatest count that a mark such as ``*`` stands for.
     control : numerical settings.
@@ -82,6 +82,6 @@ def read_request(
 ) -> Request:
     parsed, notes = parse_formula(formula), Notes()
     sources = LayerSources(parsed, rasters, covariates, population, notes)
-    checked = check_options(**options, has_time=time is not None, has_layers=sources.vary_inside_regions)
+    checked = check_options(**options, has_time=time is not None)
     data = read_model_data(parsed, regions, table, id, time, suppressed, sources.origins, notes)
     return Request(data, sources.open(data.regions.frame), checked, notes)

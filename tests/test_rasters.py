@@ -233,5 +233,10 @@ def test_the_tilted_fit_is_a_fixed_point_of_the_tilted_weights():
     assert fit.loglik == pytest.approx(laplace, abs=0.03)
     explained = np.log(fit.predict()["rate"] / fit.predict()["adjusted_rr"])
     assert np.median(np.abs(explained - log_mean)) < 1e-3 < sigma2 * (1 - np.diag(correlation).max()) / 20
-    with pytest.raises(sda.InputError, match="varies inside regions"):
-        quick_fit(lattice(), tilt_spatial=True)
+
+
+def test_on_equal_squares_without_rasters_tilting_moves_only_the_intercept():
+    plain, tilted = quick_fit(lattice()), quick_fit(lattice(), tilt_spatial=True)
+    _, _, sigma2, phi = plain.params["estimate"]
+    lift = sigma2 * (1 - float(sda.correlation(lattice(), phi, control=QUICK)[0, 0])) / 2
+    np.testing.assert_allclose(tilted.params["estimate"], plain.params["estimate"] - [lift, 0, 0, 0], rtol=1e-4)

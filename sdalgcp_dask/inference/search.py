@@ -48,7 +48,7 @@ class Search:
             setting = start.setting
             at = self._evaluate(np.clip(start.at.theta, box.low, box.high), setting, self.rough)
         found = self._settle_passes(at, setting, box)
-        return self._settle_tilt(found, box) if self.problem.tilted else found
+        return self._settle_tilt(found, box) if self.problem.tilted and len(self.problem.varying) else found
 
     def resume(self, theta: Floats, setting: Setting) -> Found:
         """A start at a maximum that is already known."""

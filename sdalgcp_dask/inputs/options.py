@@ -74,9 +74,8 @@ def check_options(
     confounding: Any = "none",
     *,
     has_time: bool = True,
-    has_layers: bool = True,
 ) -> Options:
-    """Refuse bad values and contradictions. ``has_layers`` says that a raster or covariate is given."""
+    """Refuse bad values and contradictions."""
     if not isinstance(confounding, str) or confounding not in ("none", "restricted"):
         raise InputError(f"confounding must be 'none' or 'restricted', not {confounding!r}.")
     options = Options(
@@ -95,6 +94,4 @@ def check_options(
                 raise InputError(f"{name} describes the spatial field, which spatial=False leaves out.")
     if options.kappa_t != Options.kappa_t and not has_time:
         raise InputError("kappa_t is the smoothness over time, so it needs time=, the column of times.")
-    if options.tilt_spatial and not has_layers:
-        raise InputError("tilt_spatial=True needs a term that varies inside regions: a raster or a covariate.")
     return options

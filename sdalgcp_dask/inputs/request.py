@@ -68,10 +68,6 @@ class LayerSources:
             self.origins[POPULATION] = "the total of the population raster"
         self._population, self._notes = population, notes
 
-    @property
-    def vary_inside_regions(self) -> bool:
-        return bool(self._rasters or self._covariates)
-
     def open(self, frame: Frame) -> Layers:
         notes = self._notes
         return Layers(

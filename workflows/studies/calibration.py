@@ -16,7 +16,7 @@ PIXELS = {100: 256, 3000: 640}
 CHECKED_PIXELS = 200
 
 
-def one_data_set(seed: int, regions: int, cases: float, reach: str, folder: str) -> list[dict[str, Any]]:
+def one_data_set(seed: int, regions: int, cases: float, reach: str, folder: str, tilted: bool) -> list[dict[str, Any]]:
     warnings.simplefilter("ignore", sda.FitWarning)
     rng, area = np.random.default_rng([seed, regions, int(2 * cases), len(reach)]), make_map(regions, PIXELS[regions])
     truth = TRUTH | {"phi": 1 / np.sqrt(regions) if reach == "short" else 1 / 3}
@@ -31,7 +31,12 @@ def one_data_set(seed: int, regions: int, cases: float, reach: str, folder: str)
     store = os.path.join(folder, f"{regions}-{os.getpid()}.zarr")
     frame = area.frame(cases=rng.poisson(pop * rate), pop=pop, x=x)
     fit = sda.fit(
-        "cases ~ x + offset(log(pop))", frame, control=sda.Control(threads=1, seed=seed), store=store, overwrite=True
+        "cases ~ x + offset(log(pop))",
+        frame,
+        control=sda.Control(threads=1, seed=seed),
+        store=store,
+        overwrite=True,
+        tilt_spatial=tilted,
     )
 
     row = {"regions": regions, "cases": cases, "range": reach, "converged": fit.converged}
@@ -59,9 +64,15 @@ def percentages(table: pd.DataFrame, digits: int = 1) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, 300)
+    given = arguments(__doc__, 300, tilted="fit the tilted model, in the cells of short range and 20 cases")
     with tempfile.TemporaryDirectory() as scratch:
-        cells = [(n, cases, reach, scratch) for n in PIXELS for cases in (0.5, 20) for reach in ("short", "long")]
+        cells = [
+            (n, cases, reach, scratch, given.tilted)
+            for n in PIXELS
+            for cases in (0.5, 20)
+            for reach in ("short", "long")
+        ]
+        cells = [cell for cell in cells if cell[1:3] == (20, "short") or not given.tilted]
         groups = repeat(one_data_set, cells, given).groupby(["regions", "cases", "range"], sort=False)
     print("Coverage of 95% intervals, where there is one (%)")
     print_table(

@@ -1,6 +1,7 @@
 """The point-level model on a fine grid, and a way to repeat a study through Dask. It uses none of the package."""
 
 import argparse
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -60,11 +61,13 @@ def exponential_field(pixels: int, phi: float, rng: np.random.Generator) -> np.n
     return fft.irfft2(fft.rfft2(noise) * _spectrum(pixels, phi))[:pixels, :pixels].astype(float)
 
 
-def arguments(description: str | None, default: int) -> argparse.Namespace:
+def arguments(description: str | None, default: int, **flags: str) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--sets", type=int, default=default, help="data sets in each case")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--out", help="a CSV file for the result of every data set")
+    for flag, meaning in flags.items():
+        parser.add_argument(f"--{flag}", action="store_true", help=meaning)
     return parser.parse_args()
 
 
@@ -72,7 +75,12 @@ def repeat(
     task: Callable[..., list[dict[str, Any]]], cases: Sequence[tuple], given: argparse.Namespace
 ) -> pd.DataFrame:
     """The rows of ``task(seed, *case)`` for every case and seed."""
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.CRITICAL,
+    }
     with LocalCluster(n_workers=given.workers, **options) as cluster, Client(cluster) as client:
         futures = [client.submit(task, seed, *case) for case in cases for seed in range(given.sets)]
         table = pd.DataFrame([row for rows in client.gather(futures) for row in rows])
