@@ -64,7 +64,7 @@ def percentages(table: pd.DataFrame, digits: int = 1) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, 300, tilted="fit the tilted model, in the cells of short range and 20 cases")
+    given = arguments(__doc__, 300, tilted="fit the tilted model, to 100 regions of 20 cases, at short range")
     with tempfile.TemporaryDirectory() as scratch:
         cells = [
             (n, cases, reach, scratch, given.tilted)
@@ -72,7 +72,7 @@ if __name__ == "__main__":
             for cases in (0.5, 20)
             for reach in ("short", "long")
         ]
-        cells = [cell for cell in cells if cell[1:3] == (20, "short") or not given.tilted]
+        cells = [cell for cell in cells if cell[:3] == (100, 20, "short") or not given.tilted]
         groups = repeat(one_data_set, cells, given).groupby(["regions", "cases", "range"], sort=False)
     print("Coverage of 95% intervals, where there is one (%)")
     print_table(

@@ -45,7 +45,7 @@ def one_data_set(seed: int, case: str, sigma2: float) -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    cases = [("sharp peaks", 0.1), ("sharp peaks", 0.5), ("monitors", 0.1)]
+    cases = [("sharp peaks", 0), ("sharp peaks", 0.1), ("sharp peaks", 0.5), ("monitors", 0.1)]
     groups = repeat(one_data_set, cases, arguments(__doc__, 200)).groupby(["covariate", "sigma2", "method"], sort=False)
     table = groups.mean()
     table.insert(1, "its Monte Carlo error", groups["bias"].sem())
