@@ -1,5 +1,6 @@
 """The regions cut by other polygons, and the integral of the intensity's shape over each piece."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from sdalgcp_dask.pipeline.runner import Runner
 from sdalgcp_dask.pipeline.store import Stage
 
 _SLIVER = 1e-9  # of a region's area
+_FEW_VERTICES = 100
 _PARTS = ("value", "gradient", "hessian")
 
 
@@ -101,7 +103,7 @@ def _cut_tile(tile: int, regions: Polygons, targets: Polygons) -> Pieces:
     order = np.lexsort((other, own))
     other, own = other[order], own[order]
     pieces, crossing = shapes[own], ~shapely.contains_properly(others[other], shapes[own])
-    pieces[crossing] = shapely.intersection(pieces[crossing], others[other[crossing]])
+    pieces[crossing] = shapely.intersection(pieces[crossing], _nearby_part(others[other[crossing]], pieces[crossing]))
     share = shapely.area(pieces) / shapely.area(shapes)[own]
     other, own, pieces, share = (array[share > _SLIVER] for array in (other, own, pieces, share))
     is_cut = share < 1 - _SLIVER
@@ -115,6 +117,21 @@ def _cut_tile(tile: int, regions: Polygons, targets: Polygons) -> Pieces:
     return Pieces(
         own + regions.span(tile).start, near[other], ground_areas(pieces, regions.space), is_cut, tiled[own], cut
     )
+
+
+def _nearby_part(targets: np.ndarray, regions: np.ndarray) -> np.ndarray:
+    """An intersection costs all of a coastline's vertices. Clipping it to the region's box first costs little."""
+    bounds = shapely.bounds(regions)
+    boxes = bounds + (bounds[:, 2:] - bounds[:, :2]).max(axis=1, keepdims=True) * np.array([-1, -1, 1, 1]) / 97
+    clipped = targets.copy()
+    for index in np.flatnonzero(shapely.get_num_coordinates(targets) > _FEW_VERTICES):
+        with suppress(shapely.errors.GEOSException):
+            clipped[index] = shapely.clip_by_rect(targets[index], *boxes[index])
+    # Clipping is not promised to give a valid polygon.
+    changed = np.flatnonzero(shapely.get_num_coordinates(targets) > _FEW_VERTICES)
+    spoilt = changed[~shapely.is_valid(clipped[changed])]
+    clipped[spoilt] = targets[spoilt]
+    return clipped
 
 
 def make_overlay(runner: Runner, estimate: Estimate, pieces: Pieces, powers: tuple[float, ...]) -> Overlay:
