@@ -119,6 +119,16 @@ def test_runs_that_share_a_store_finish_or_are_refused(store):
     assert winner.params.equals(sda.open_fit(store, "rival").params)
 
 
+def test_a_run_removes_old_partial_tiles_and_spares_a_live_runs(store):
+    quick_fit(REGIONS, store=store)
+    (stage,) = store.glob("stages/pairs/*/")
+    for name in (".partial-old", ".partial-live"):
+        (stage / name).mkdir()
+    os.utime(stage / ".partial-old", (0, 0))
+    quick_fit(REGIONS, store=store, name="second")
+    assert [path.name for path in stage.glob(".partial-*")] == [".partial-live"]
+
+
 def test_foreign_and_newer_stores_are_left_alone(store, tmp_path):
     xr.Dataset({"a": ("x", [1])}).to_zarr(tmp_path / "theirs.zarr", consolidated=False)
     (tmp_path / "notes.txt").write_text("keep")

@@ -97,8 +97,8 @@ class Directory:
                 remove_path(old)
                 with suppress(FileNotFoundError):
                     target.rename(old)
-        except FileNotFoundError:
-            # Another run finished this stage and swept the partial groups away.
+        except (FileNotFoundError, FileExistsError):
+            # Another run finished this stage and swept the partial groups away, perhaps in the middle of a mkdir.
             if not keep_existing():
                 raise
         finally:

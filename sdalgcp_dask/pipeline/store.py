@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 import tempfile
+import time
 import uuid
 import weakref
 from collections.abc import Iterable, Iterator
@@ -26,6 +27,7 @@ from sdalgcp_dask.pipeline.storage import PARTIAL, Bucket, Directory, is_url, wi
 from sdalgcp_dask.pipeline.versions import library_versions
 
 FORMAT = 1
+_STALE = 600  # seconds
 _FORMAT_KEY = "sdalgcp_format"
 
 
@@ -126,10 +128,11 @@ class Store:
                 self.files.put(f"{group}/{METADATA}", records.group_metadata(attrs if group == path else None))
 
     def sweep(self, path: str) -> None:
-        """Remove what killed writers left in a group that is now complete."""
-        for name in self.files.names(path):
-            if name.startswith(PARTIAL):
-                self.files.remove(f"{path}/{name}")
+        """Remove what killed writers left in a group that is now complete. A fresh file may be a live run's."""
+        for name in self.files.names(path) if self.is_local else ():
+            with suppress(FileNotFoundError):
+                if name.startswith(PARTIAL) and time.time() - Path(self.location, path, name).stat().st_mtime > _STALE:
+                    self.files.remove(f"{path}/{name}")
 
     def read(self, path: str, names: Iterable[str] | None = None) -> Record:
         try:
