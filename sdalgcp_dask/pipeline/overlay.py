@@ -18,7 +18,7 @@ from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
 from sdalgcp_dask.pipeline.store import Stage
 
-_SLIVER = 1e-9  # of a region's area
+_SLIVER = 1e-6  # of a region's area
 _FEW_VERTICES = 100
 _PARTS = ("value", "gradient", "hessian")
 
@@ -103,7 +103,8 @@ def _cut_tile(tile: int, regions: Polygons, targets: Polygons) -> Pieces:
     order = np.lexsort((other, own))
     other, own = other[order], own[order]
     pieces, crossing = shapes[own], ~shapely.contains_properly(others[other], shapes[own])
-    pieces[crossing] = shapely.intersection(pieces[crossing], _nearby_part(others[other[crossing]], pieces[crossing]))
+    nearby = _nearby_part(others[other[crossing]], pieces[crossing])
+    pieces[crossing] = shapely.intersection(pieces[crossing], nearby, grid_size=_snapping_grid(shapes))
     share = shapely.area(pieces) / shapely.area(shapes)[own]
     other, own, pieces, share = (array[share > _SLIVER] for array in (other, own, pieces, share))
     is_cut = share < 1 - _SLIVER
@@ -112,11 +113,17 @@ def _cut_tile(tile: int, regions: Polygons, targets: Polygons) -> Pieces:
     # Equal area alone could come from overlapping targets. Equal centroids too, it hardly can.
     offset = shapely.get_coordinates(shapely.centroid(pieces)) - shapely.get_coordinates(shapely.centroid(shapes))[own]
     drift = np.hypot(*(np.bincount(own, share * axis, len(shapes)) for axis in offset.T))
-    tiled = (np.abs(np.bincount(own, share, len(shapes)) - 1) < 1e-6) & (drift < 1e-5 * shapely.length(shapes))
+    tiled = (np.abs(np.bincount(own, share, len(shapes)) - 1) < 1e-5) & (drift < 1e-5 * shapely.length(shapes))
     cut = Rings.from_shapely(pieces[is_cut]) if is_cut.any() else None
     return Pieces(
         own + regions.span(tile).start, near[other], ground_areas(pieces, regions.space), is_cut, tiled[own], cut
     )
+
+
+def _snapping_grid(shapes: np.ndarray) -> float:
+    """Without snapping, GEOS can return nothing for polygons whose edges nearly coincide, as a district's do."""
+    thinnest = (shapely.area(shapes) / shapely.length(shapes)).min()
+    return float(2 ** np.floor(np.log2(max(1e-7 * thinnest, 1e-13 * np.abs(shapely.bounds(shapes)).max()))))
 
 
 def _nearby_part(targets: np.ndarray, regions: np.ndarray) -> np.ndarray:
