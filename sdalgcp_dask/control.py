@@ -1,9 +1,9 @@
 """Numerical settings. None of them is part of the model."""
 
 from dataclasses import dataclass
-from numbers import Integral
 
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.limits import whole_number
 
 _RANGES = {
     "points_per_region": (1, 4096),
@@ -56,6 +56,4 @@ class Control:
             value = getattr(self, name)
             if value is None and name in _AUTOMATIC:
                 continue
-            if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-                raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
-            object.__setattr__(self, name, int(value))
+            object.__setattr__(self, name, whole_number(name, value, low, high))

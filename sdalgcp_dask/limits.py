@@ -1,5 +1,8 @@
 """The largest inputs that the package takes. Past one of them, the refusal comes before the work."""
 
+from numbers import Integral
+from typing import Any
+
 from sdalgcp_dask.errors import InputError
 
 FORMULA_CHARACTERS = 10_000
@@ -22,3 +25,9 @@ def require_at_most(count: float, limit: int, what: str, advice: str) -> None:
     if not count <= limit:
         shown = f"{count:,.0f}" if count < 1e15 else f"{count:.3g}"
         raise InputError(f"Too many {what}: {shown}, and the limit is {limit:,}. {advice}")
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
+    return int(value)

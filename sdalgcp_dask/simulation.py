@@ -17,7 +17,8 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.country import invent_regions
 from sdalgcp_dask.geometry.coverage import Coverage, cover
 from sdalgcp_dask.geometry.rings import Rings
-from sdalgcp_dask.inputs.options import positive_number, whole_number
+from sdalgcp_dask.inputs.options import positive_number
+from sdalgcp_dask.limits import whole_number
 from sdalgcp_dask.simulated_field import matern_field, matern_strips
 
 _CRS, _CENTRE = "EPSG:3035", (4_321_000.0, 3_210_000.0)

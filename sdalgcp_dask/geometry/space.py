@@ -85,6 +85,10 @@ class Space:
         height = normal * (1 - eccentricity2) * np.sin(latitude)
         return np.stack([ring * np.cos(longitude), ring * np.sin(longitude), height])
 
+    def box_centres(self, bounds: Floats) -> Floats:
+        """The embedded centres (n, 3) of boxes (n, 4)."""
+        return self.embed(*(bounds[:, :2] + bounds[:, 2:]).T / 2).T
+
     def scales(self, y: Floats) -> tuple[Floats, Floats]:
         """The distance covered by one unit of x, and by one of y, at each y."""
         if not self.curved:

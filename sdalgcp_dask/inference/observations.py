@@ -11,6 +11,7 @@ from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.inference import count_kernels
 from sdalgcp_dask.threads import over_ranges
 
+INTERVAL = np.array([0.025, 0.975])  # the quantiles reported as `_lower` and `_upper`
 _LEAST_PRECISION = 1e-13
 
 

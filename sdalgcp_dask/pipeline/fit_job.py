@@ -7,6 +7,7 @@ import numpy as np
 
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, StoreError
+from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inputs.raster_files import RasterFile
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.pipeline.budget import Plan, plan_fit, require_room
@@ -25,7 +26,6 @@ from sdalgcp_dask.pipeline.store import Store, check_name
 from sdalgcp_dask.pipeline.threads import one_blas_thread
 from sdalgcp_dask.pipeline.versions import library_versions
 
-_BOUNDS = np.array([0.025, 0.975])
 _NO_EFFECT = ("progress", "tile_size", "raster_tile", "threads")
 
 
@@ -118,7 +118,7 @@ def _fit_record(runner: Runner, request: Request, plan: Plan, outcome: Outcome, 
     arrays |= outcome.table
     dims |= dict.fromkeys(("parameter", *outcome.table), ("parameter",)) | {"covariance": ("parameter", "other")}
     for name, adjusted in (("rate", False), ("adjusted_rr", True)):
-        found = estimate.marginals(slice(None), adjusted, _BOUNDS, np.zeros(0), runner.threads)
+        found = estimate.marginals(slice(None), adjusted, INTERVAL, np.zeros(0), runner.threads)
         with np.errstate(over="ignore"):
             lower, upper = np.exp(np.moveaxis(found.log_quantiles, 2, 0))
         summaries = {name: found.mean, f"{name}_se": found.sd, f"{name}_lower": lower, f"{name}_upper": upper}

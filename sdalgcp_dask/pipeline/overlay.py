@@ -130,12 +130,11 @@ def _nearby_part(targets: np.ndarray, regions: np.ndarray) -> np.ndarray:
     """An intersection costs all of a coastline's vertices. Clipping it to the region's box first costs little."""
     bounds = shapely.bounds(regions)
     boxes = bounds + (bounds[:, 2:] - bounds[:, :2]).max(axis=1, keepdims=True) * np.array([-1, -1, 1, 1]) / 97
-    clipped = targets.copy()
-    for index in np.flatnonzero(shapely.get_num_coordinates(targets) > _FEW_VERTICES):
+    clipped, changed = targets.copy(), np.flatnonzero(shapely.get_num_coordinates(targets) > _FEW_VERTICES)
+    for index in changed:
         with suppress(shapely.errors.GEOSException):
             clipped[index] = shapely.clip_by_rect(targets[index], *boxes[index])
     # Clipping is not promised to give a valid polygon.
-    changed = np.flatnonzero(shapely.get_num_coordinates(targets) > _FEW_VERTICES)
     spoilt = changed[~shapely.is_valid(clipped[changed])]
     clipped[spoilt] = targets[spoilt]
     return clipped

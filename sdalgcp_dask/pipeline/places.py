@@ -7,13 +7,12 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.local import AtPlaces, LocalField
 from sdalgcp_dask.geometry.containment import owners
-from sdalgcp_dask.inference.observations import lognormal
+from sdalgcp_dask.inference.observations import INTERVAL, lognormal
 from sdalgcp_dask.pipeline.cache import cached
 from sdalgcp_dask.pipeline.draws import Draws, make_draws
 from sdalgcp_dask.pipeline.posterior import Estimate
 from sdalgcp_dask.pipeline.runner import Runner
 
-_BOUNDS = np.array([0.025, 0.975])
 QUANTITIES = ("rate", "relative_risk", "adjusted_rr")
 
 
@@ -48,8 +47,8 @@ class Interpolator:
         by_beta = ((rows @ posterior["beta_root"] - field.loadings) ** 2).sum(axis=2)
         unexplained = field.mean - rows @ posterior["shift"] if posterior["shift"].any() else field.mean
         cuts = np.broadcast_to(np.log(self.thresholds), (*log_rate.shape, len(self.thresholds)))
-        rate = lognormal(log_rate, field.variance + by_beta + noise, _BOUNDS, cuts + np.log(estimate.overall_rate))
-        adjusted = lognormal(unexplained, field.variance, _BOUNDS, cuts)
+        rate = lognormal(log_rate, field.variance + by_beta + noise, INTERVAL, cuts + np.log(estimate.overall_rate))
+        adjusted = lognormal(unexplained, field.variance, INTERVAL, cuts)
         with np.errstate(over="ignore"):
             layers = [
                 values * scale

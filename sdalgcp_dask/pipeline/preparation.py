@@ -192,7 +192,7 @@ def _check_coverage(request: Request, first: Pass, terms: Terms) -> Ints:
                 f"{empty.sum():,} {kind} have no cell with a value in {'all of ' if ',' in names else ''}the raster "
                 f"{names}: {first_few(regions.ids[empty])}. Fill or extend the raster, or leave them out."
             )
-        centres = regions.space.embed(*(regions.rings.bounds[:, :2] + regions.rings.bounds[:, 2:]).T / 2).T
+        centres = regions.space.box_centres(regions.rings.bounds)
         donor[empty] = donor[~empty][KDTree(centres[~empty]).query(centres[empty])[1]]
     share = 1 - first.known / first.weight
     if (gaps := share > 1e-7).any():

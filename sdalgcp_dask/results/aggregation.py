@@ -7,13 +7,14 @@ import xarray as xr
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
+from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.pipeline.budget import require_memory
 from sdalgcp_dask.pipeline.draws import Draws, make_draws
 from sdalgcp_dask.pipeline.overlay import Overlay, make_overlay, sum_by_target
 from sdalgcp_dask.results.regional import observed_counts
 from sdalgcp_dask.results.stored import Stored
 from sdalgcp_dask.results.targets import read_targets
-from sdalgcp_dask.results.variables import BOUNDS, SUFFIXES
+from sdalgcp_dask.results.variables import SUFFIXES
 
 # Stands for an exposure of zero, so that a polygon where nobody lives still has a rate.
 _TRACE = 1e-100
@@ -62,7 +63,7 @@ def aggregate(stored: Stored, source: Any, thresholds: Floats, id: str | None) -
 
 
 def _summaries(draws: Floats) -> list[Floats]:
-    return [draws.mean(axis=2), draws.std(axis=2, ddof=1), *np.quantile(draws, BOUNDS, axis=2)]
+    return [draws.mean(axis=2), draws.std(axis=2, ddof=1), *np.quantile(draws, INTERVAL, axis=2)]
 
 
 def _exceedance(draws: Floats, cuts: Floats) -> Floats:

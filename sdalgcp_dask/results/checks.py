@@ -39,8 +39,7 @@ def check_fit(stored: Stored) -> xr.Dataset:
     pit[seen] = transform(posterior["cavity_mean"], posterior["cavity_variance"])
     # Residuals from the fitted field are correlated. Under the model, those from one posterior draw are not.
     independent = ndtri(np.clip(transform(posterior["one_draw"], np.full(seen.shape, estimate.tau2)), 1e-9, 1 - 1e-9))
-    bounds = stored.study.polygons.bounds()
-    centres = stored.space.embed(*(bounds[:, :2] + bounds[:, 2:]).T / 2).T
+    centres = stored.space.box_centres(stored.study.polygons.bounds())
     morans_i, morans_p = morans_test(independent, neighbour_links(centres, seen), rng)
 
     observed, fitted = observed_counts(stored), stored.record["rate"] * stored.exposure

@@ -9,7 +9,7 @@ import xarray as xr
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.geometry.tiling import hilbert_distance
-from sdalgcp_dask.inputs.options import whole_number
+from sdalgcp_dask.limits import whole_number
 from sdalgcp_dask.pipeline.places import QUANTITIES, Interpolator
 from sdalgcp_dask.results.grids import choose_pixels, read_places
 from sdalgcp_dask.results.stored import Stored

@@ -25,7 +25,6 @@ MEANINGS = {
 }
 STATISTICS = {"_se": "posterior SD", "_lower": "2.5% quantile", "_median": "median", "_upper": "97.5% quantile"}
 SUFFIXES = ("", "_se", "_lower", "_upper")
-BOUNDS = np.array([0.025, 0.975])
 
 
 def describe_variables(dataset: xr.Dataset) -> xr.Dataset:
