@@ -20,7 +20,7 @@ from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.fit_job import open_runner
 from sdalgcp_dask.pipeline.points import Points
 from sdalgcp_dask.pipeline.records import Record
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 
 _SIDE = 512
 

@@ -13,11 +13,12 @@ from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.inference.profile import Z95
 from sdalgcp_dask.inputs.monitors import Monitors, read_monitors
 from sdalgcp_dask.inputs.vectors import Frame
+from sdalgcp_dask.pipeline.blas import one_blas_thread
 from sdalgcp_dask.pipeline.fit_job import open_runner
 from sdalgcp_dask.pipeline.kriging import PARAMETERS, Kriged, fit_kriging
 from sdalgcp_dask.pipeline.preflight import check_workers
-from sdalgcp_dask.pipeline.threads import one_blas_thread
-from sdalgcp_dask.results.grids import choose_pixels, read_places
+from sdalgcp_dask.results.grids import choose_pixels
+from sdalgcp_dask.results.points import read_places
 from sdalgcp_dask.results.summary import Summary, kriging_line
 
 _VARIABLES = ("mean", "variance", "sd")

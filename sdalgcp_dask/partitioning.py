@@ -10,9 +10,8 @@ from sdalgcp_dask import limits
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.partition import clip_grid, merge
 from sdalgcp_dask.geometry.space import Space
-from sdalgcp_dask.inputs.options import positive_number
 from sdalgcp_dask.inputs.vectors import read_polygons, read_vector
-from sdalgcp_dask.limits import whole_number
+from sdalgcp_dask.limits import positive_number, whole_number
 
 
 def partition(

@@ -16,9 +16,8 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.country import invent_regions
 from sdalgcp_dask.geometry.coverage import Coverage, cover
-from sdalgcp_dask.geometry.rings import Rings
-from sdalgcp_dask.inputs.options import positive_number
-from sdalgcp_dask.limits import whole_number
+from sdalgcp_dask.geometry.rings import Rings, box_around
+from sdalgcp_dask.limits import positive_number, whole_number
 from sdalgcp_dask.simulated_field import matern_field, matern_strips
 
 _CRS, _CENTRE = "EPSG:3035", (4_321_000.0, 3_210_000.0)
@@ -216,7 +215,7 @@ def simulate(
 
 def _fine_grid(rings: Rings, phi: float, n_times: int) -> _Grid:
     """A grid whose cells are well below both the small regions' size and the field's range."""
-    (west, south), (east, north) = rings.bounds[:, :2].min(axis=0), rings.bounds[:, 2:].max(axis=0)
+    west, south, east, north = box_around(rings.bounds)
     small_side = np.sqrt(np.quantile(rings.signed_areas, 0.1))
     cell = min(small_side / _CELLS_ACROSS_SMALL_REGION, phi / 6, (east - west) / 256)
     shape = int((north - south) / cell) + 1, int((east - west) / cell) + 1

@@ -1,19 +1,29 @@
 """Runs the driver's kernels on threads. No result depends on how many there are."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
+@contextmanager
+def thread_pool(threads: int) -> Iterator[Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]]:
+    """Gives a ``thread_map`` that keeps its threads from one call to the next."""
+    with ThreadPoolExecutor(threads) as pool:
+
+        def run(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+            items = list(items)
+            return list(map(function, items) if threads == 1 or len(items) <= 1 else pool.map(function, items))
+
+        yield run
+
+
 def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item], threads: int) -> list[_Result]:
-    items = list(items)
-    if threads == 1 or len(items) <= 1:
-        return [function(item) for item in items]
-    with ThreadPoolExecutor(min(threads, len(items))) as pool:
-        return list(pool.map(function, items))
+    with thread_pool(threads) as run:
+        return run(function, items)
 
 
 def over_ranges(function: Callable[[int, int], object], count: int, threads: int, size: int = 2048) -> None:

@@ -8,7 +8,7 @@ import pytest
 import sdalgcp_dask as sda
 
 ROOT = Path(sda.__file__).parent
-BASE = {"arrays", "control", "errors", "limits", "threads"}
+BASE = {"arrays", "control", "errors", "limits", "machine", "threads"}
 LAYERS = [
     "geometry",
     "covariance",

@@ -9,7 +9,8 @@ import xarray as xr
 from studies import assert_same, monitors, quick_fit, raster_study
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.pipeline.cluster import ClusterSettings, connect
+from sdalgcp_dask.pipeline.cluster import connect
+from sdalgcp_dask.pipeline.cluster_settings import ClusterSettings
 from sdalgcp_dask.pipeline.versions import library_versions
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "cluster" / "rehearsal"))

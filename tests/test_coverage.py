@@ -7,7 +7,7 @@ from sdalgcp_dask.geometry import coverage
 from sdalgcp_dask.geometry.coverage import cover
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
-from sdalgcp_dask.geometry.tiling import canonical_order, geometry_digest, hilbert_distance
+from sdalgcp_dask.geometry.tiling import canonical_order, hilbert_distance
 
 POLYGONS = awkward_polygons()
 
@@ -19,7 +19,7 @@ def test_rings_round_trip():
     np.testing.assert_array_equal(rings.bounds, shapely.bounds(POLYGONS))
     np.testing.assert_allclose(rings.signed_areas, shapely.area(POLYGONS), rtol=1e-10)
     joined = Rings.concatenate([Rings.from_shapely(POLYGONS[:3]), Rings.from_shapely(POLYGONS[3:])])
-    assert geometry_digest(joined) == geometry_digest(POLYGONS) != geometry_digest(POLYGONS[::-1])
+    assert joined.digest == Rings.from_shapely(POLYGONS).digest != Rings.from_shapely(POLYGONS[::-1]).digest
 
 
 @pytest.mark.parametrize("reflected", [False, True])

@@ -321,6 +321,6 @@ def test_a_job_too_large_for_memory_or_disk_is_refused(monkeypatch, tmp_path):
     many = gpd.GeoDataFrame({"cases": np.ones(len(col))}, geometry=shapely.box(col, row, col + 1, row + 1), crs=CRS)
     with pytest.raises(sda.InputError, match=r"needs about [\d.]+ TB of memory.*engine='sparse'"):
         sda.fit("cases ~ 1", many, control=sda.Control(engine="dense"))
-    monkeypatch.setattr("sdalgcp_dask.pipeline.budget.free_disk", lambda place: 1000.0)
+    monkeypatch.setattr("sdalgcp_dask.machine.free_disk", lambda place: 1000.0)
     with pytest.raises(sda.InputError, match=r"MB of disk.*store="):
         quick_fit(REGIONS, store=tmp_path / "s.zarr")

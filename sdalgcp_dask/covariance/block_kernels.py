@@ -1,7 +1,7 @@
 """The kernels of ``vecchia_kernels`` with a T x T block in place of each number.
 
 Time is whitened, so the prior of a region given its parents has covariance ``d I``. A block in the row of region ``i``
-has the parent's times down and the times of ``i`` across.
+has the parent's times down and the times of ``i`` across. ``regions`` all belong to one wave.
 """
 
 import numpy as np
@@ -51,37 +51,58 @@ def _invert_shifted(d: float, own: Floats, gain: Floats) -> float:
 
 
 @kernel
-def eliminate(
-    parents: Ints, counts: Ints, slots: Ints, a: Floats, d: Floats, own: Floats, cross: Floats, gain: Floats
-) -> float:
-    """Update ``own`` (n, T, T), fill ``cross`` (n, m, T, T) and ``gain``, and return the log-determinant."""
+def absorb(
+    regions: Ints, a: Floats, d: Floats, own: Floats, cross: Floats, gain: Floats, logdets: Floats, b: Floats, u: Floats
+) -> None:
+    """The first half of ``eliminate``: fill ``gain`` (n, T, T), ``logdets`` (n,), and ``b`` and ``u`` (k, m, T, T)."""
+    for k, i in enumerate(regions):
+        logdets[i] = _invert_shifted(d[i], own[i], gain[i])
+        _gains(a[i], d[i], own[i], gain[i], cross[i], b[k], u[k])
+
+
+@kernel
+def pass_up(
+    regions: Ints,
+    parents: Ints,
+    counts: Ints,
+    slots: Ints,
+    a: Floats,
+    own: Floats,
+    cross: Floats,
+    b: Floats,
+    u: Floats,
+    lane: int,
+    lanes: int,
+) -> None:
+    """The second half: update ``own`` (n, T, T) and ``cross`` (n, m, T, T) of the parents in one lane.
+
+    Each parent is in one lane, so lanes can run side by side, and their number changes no sum.
+    """
     count, most, times, _ = cross.shape
-    b, u = np.empty((most, times, times)), np.empty((most, times, times))
     link, product = np.empty((times, times)), np.empty((times, times))
-    flat_product, flat_u = product.reshape(-1), u.reshape(most, -1)
-    flat_cross, logdet = cross.reshape(count, most, -1), 0.0
-    for i in range(count - 1, -1, -1):
-        logdet += _invert_shifted(d[i], own[i], gain[i])
-        _gains(a[i], d[i], own[i], gain[i], cross[i], b, u)
+    flat_product, flat_cross, flat_u = product.reshape(-1), cross.reshape(count, most, -1), u.reshape(len(u), most, -1)
+    for k, i in enumerate(regions):
         for p in range(counts[i]):
             parent, weight = parents[i, p], a[i, p]
+            if parent % lanes != lane:
+                continue
             for t in range(times):
                 for s in range(times):
                     link[t, s] = cross[i, p, s, t]
-            np.dot(b[p], link, product)
+            np.dot(b[k, p], link, product)
             _add(own[parent], 1.0, product)
-            _add(own[parent], weight, u[p])
+            _add(own[parent], weight, u[k, p])
             for q in range(p):
                 slot = slots[i, p * (p - 1) // 2 + q]
                 if slot < most:
-                    np.dot(b[q], link, product)
-                    for k in range(times * times):
-                        flat_cross[parent, slot, k] += flat_product[k] + weight * flat_u[q, k]
-    return logdet
+                    np.dot(b[k, q], link, product)
+                    for entry in range(times * times):
+                        flat_cross[parent, slot, entry] += flat_product[entry] + weight * flat_u[k, q, entry]
 
 
 @kernel
 def invert(
+    regions: Ints,
     parents: Ints,
     counts: Ints,
     slots: Ints,
@@ -94,16 +115,19 @@ def invert(
     gain: Floats,
     variance: Floats,
     covariance: Floats,
-) -> tuple[float, float]:
-    """Takahashi's recursion. Since ``b = a - d u``, one product with each block serves both."""
+    slopes: Floats,
+) -> None:
+    """Takahashi's recursion, with each region's part of the two derivatives in ``slopes`` (2, n).
+
+    Since ``b = a - d u``, one product with each block serves both.
+    """
     count, most, times, _ = cross.shape
     shape, area = (most, times, times), times * times
     b, u, product = np.empty(shape), np.empty(shape), np.empty((times, times))
     times_u, times_a, turned_a = np.empty(shape), np.empty((most, area)), np.empty((most, area))
     flat_product, flat_times_u = product.reshape(-1), times_u.reshape(most, -1)
     flat_covariance, flat_u = covariance.reshape(count, most, -1), u.reshape(most, -1)
-    by_variance = by_range = 0.0
-    for i in range(count):
+    for i in regions:
         _gains(a[i], d[i], own[i], gain[i], cross[i], b, u)
         for p in range(counts[i]):
             parent, a_p = parents[i, p], a[i, p]
@@ -122,7 +146,7 @@ def invert(
                     for k in range(area):
                         flat_times_u[p, k] += flat_product[k]
                         turned_a[p, k] += a_q * flat_covariance[parent, slot, k]
-        by_d = 0.0
+        by_d = by_range = 0.0
         for p in range(counts[i]):
             for t in range(times):
                 by_range += 2 * a_slope[i, p] * times_u[p, t, t]
@@ -136,9 +160,7 @@ def invert(
             for s in range(times):
                 variance[i, t, s] = d[i] * gain[i, t, s] + (product[t, s] + product[s, t]) / 2
                 by_d += gain[i, t, s] * own[i, t, s]
-        by_variance += by_d * d[i]
-        by_range += by_d * d_slope[i]
-    return by_variance, by_range
+        slopes[0, i], slopes[1, i] = by_d * d[i], by_range + by_d * d_slope[i]
 
 
 @kernel

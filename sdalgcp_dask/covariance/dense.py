@@ -9,7 +9,7 @@ from scipy.linalg import cho_solve, lapack
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, TimeAxis
 from sdalgcp_dask.covariance.matern import jitter
-from sdalgcp_dask.covariance.pair_table import PairTable
+from sdalgcp_dask.covariance.pair_table import Correlations
 
 
 def triangle_pairs(start: int, stop: int) -> tuple[Ints, Ints]:
@@ -22,7 +22,7 @@ def triangle_pairs(start: int, stop: int) -> tuple[Ints, Ints]:
 @dataclass(frozen=True)
 class DenseEngine:
     count: int
-    pairs: PairTable
+    pairs: Correlations
     kappa: float
     time: TimeAxis = ONE_TIME
     threads: int = 1

@@ -23,7 +23,10 @@ class Breakdown(ArithmeticError):
 
 class Posterior(Protocol):
     logdet: float  # of I + K W
-    variance: Floats  # (n, T): the diagonal of (K^-1 + W)^-1
+
+    @property
+    def variance(self) -> Floats:
+        """(n, T): the diagonal of ``(K^-1 + W)^-1``."""
 
     def logdet_gradient(self) -> dict[str, float]: ...
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -46,6 +47,11 @@ def integrate_pairs(points: PointTable, left: Ints, right: Ints, unit: float) ->
     return PairTile(first, length, np.concatenate(pieces))
 
 
+class Correlations(Protocol):
+    def correlations(self, phi: float, kappa: float, threads: int = 1) -> tuple[Floats, Floats]:
+        """Each pair's ``R``, and its derivative in ``log(phi)``."""
+
+
 @dataclass(frozen=True)
 class PairTable:
     """Consecutive tiles of one list of pairs."""
@@ -54,7 +60,6 @@ class PairTable:
     unit: float
 
     def correlations(self, phi: float, kappa: float, threads: int = 1) -> tuple[Floats, Floats]:
-        """Each pair's ``R``, and its derivative in ``log(phi)``."""
         at_nodes = matern(node_distances(self.unit), phi, kappa)
         starts = np.cumsum([0, *(len(tile.first) for tile in self.tiles)])
         value, slope = np.empty(starts[-1]), np.empty(starts[-1])

@@ -1,11 +1,14 @@
 """Which pairs of regions the sparse engine needs, and where each one is kept."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Ints, kernel
 from sdalgcp_dask.errors import InputError
+
+_WAVE = 128  # most regions in a wave
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,14 @@ class Pattern:
         if np.diff(row_starts).max() > 2**16:
             raise InputError("The regions are too unevenly spread for so many neighbours. Lower `neighbours`.")
         return cls(order, parents, counts, row_starts, partners[: row_starts[-1]], slots)
+
+    @cached_property
+    def waves(self) -> list[Ints]:
+        """Short lists of regions whose parents all lie in earlier lists, so that each can be shared among threads."""
+        depth = np.zeros(len(self.order), np.int64)
+        _fill_depths(self.parents, self.counts, depth)
+        generations = np.split(np.argsort(depth, kind="stable"), np.cumsum(np.bincount(depth))[:-1])
+        return [wave for each in generations for wave in np.array_split(each, -(-len(each) // _WAVE))]
 
     def pairs(self, start: int, stop: int) -> tuple[Ints, Ints]:
         """The two regions of each pair in a run of rows, in the regions' own numbering."""
@@ -95,3 +106,10 @@ def _fill_rows(
         used += 1
         row_starts[region + 1] = used
     return True
+
+
+@kernel
+def _fill_depths(parents: Ints, counts: Ints, depth: Ints) -> None:
+    for child in range(len(parents)):
+        for p in range(counts[child]):
+            depth[child] = max(depth[child], depth[parents[child, p]] + 1)

@@ -93,8 +93,10 @@ def _back_substitute(factor: Floats, scale: Floats, size: int, vector: Floats) -
 
 
 @kernel
-def eliminate(parents: Ints, counts: Ints, slots: Ints, a: Floats, d: Floats, own: Floats, cross: Floats) -> None:
-    """Turn ``own`` from ``W`` into ``C_ii``, and fill ``cross`` (n, m + 1) with ``c``.
+def eliminate(
+    parents: Ints, counts: Ints, slots: Ints, a: Floats, d: Floats, own: Floats, cross: Floats, weights: Floats
+) -> None:
+    """Turn ``own`` from ``W`` into ``C_ii``, and fill ``weights`` with ``b``. ``cross`` (n, m + 1) ends as ``u``.
 
     The last column of ``cross`` takes what is dropped, which spares the inner loop a branch.
     """
@@ -111,7 +113,9 @@ def eliminate(parents: Ints, counts: Ints, slots: Ints, a: Floats, d: Floats, ow
             own[parent] += weight * u[p] + link * b[p]
             for q in range(p):
                 cross[parent, np.uint64(min(slots[i, np.uint64(at + q)], most))] += weight * u[q] + link * b[q]
+            weights[i, p], cross[i, p] = b[p], u[p]
             at += p
+        cross[i, most] = 0.0
 
 
 @kernel
@@ -119,16 +123,15 @@ def invert(
     parents: Ints,
     counts: Ints,
     slots: Ints,
-    a: Floats,
     d: Floats,
     a_slope: Floats,
     d_slope: Floats,
     own: Floats,
     cross: Floats,
+    weights: Floats,
     variance: Floats,
-    covariance: Floats,
 ) -> tuple[float, float]:
-    """Takahashi's recursion on the pattern: fill ``variance`` and ``covariance``, and turn ``cross`` into ``b``.
+    """Takahashi's recursion on the pattern: fill ``variance``, and turn ``cross`` into the covariances with parents.
 
     It is the exact adjoint of ``eliminate``, so it also returns the derivatives of the log-determinant in log sigma2
     and log phi.
@@ -139,11 +142,10 @@ def invert(
     for i in range(count):
         g, at = 1 / (1 + d[i] * own[i]), 0
         for p in range(counts[i]):
-            parent = np.uint64(parents[i, p])
-            b_p, u_p = g * (a[i, p] - d[i] * cross[i, p]), g * (own[i] * a[i, p] + cross[i, p])
+            parent, b_p, u_p = np.uint64(parents[i, p]), weights[i, p], cross[i, p]
             sum_b, sum_u = variance[parent] * b_p, variance[parent] * u_p
             for q in range(p):
-                entry = covariance[parent, np.uint64(min(slots[i, np.uint64(at + q)], most))]
+                entry = cross[parent, np.uint64(min(slots[i, np.uint64(at + q)], most))]
                 sum_b += entry * b[q]
                 sum_u += entry * u[q]
                 times_b[q] += entry * b_p
@@ -152,7 +154,7 @@ def invert(
             at += p
         total, by_d = d[i] * g, g * own[i]
         for p in range(counts[i]):
-            covariance[i, p], cross[i, p] = times_b[p], b[p]
+            cross[i, p] = times_b[p]
             total += b[p] * times_b[p]
             by_d -= u[p] * times_u[p]
             by_range += 2 * times_u[p] * a_slope[i, p]

@@ -29,7 +29,7 @@ class Overlaps:
     y: Floats  # (runs,)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {name: getattr(self, name) for name in OVERLAP_ARRAYS}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def offsets(self) -> Ints:
@@ -47,13 +47,6 @@ class Overlaps:
     def centroids(self) -> tuple[Floats, Floats]:
         """Each entry's column and row coordinates, (k,) each."""
         return self.each(self.x) + runs(np.zeros_like(self.length), self.length), self.each(self.y)
-
-    def totals(self, values: Floats) -> Floats:
-        """The sum of the entries' values in each region, (m,)."""
-        return np.add.reduceat(values, self.offsets[:-1])
-
-
-OVERLAP_ARRAYS = tuple(field.name for field in fields(Overlaps))
 
 
 def choose_splits(boxes: Floats, area: Floats, wanted: int) -> Ints:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Bools, Floats, Ints, for_kernel, strict_kernel
+from sdalgcp_dask.arrays import Bools, Floats, Ints, strict_kernel
 from sdalgcp_dask.geometry.rings import Rings
 
 _ON_EDGE = 1e-13  # of the coordinates' size
@@ -33,11 +33,10 @@ def _hits(rings: Rings, x: Floats, y: Floats) -> tuple[Ints, Ints, Bools]:
     if not len(rings) or not len(x):
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0, bool)
     order, slack = np.argsort(y, kind="stable"), _ON_EDGE * float(np.abs(rings.bounds).max())
-    outline = [for_kernel(array) for array in (rings.x, rings.y, rings.ring_offsets, rings.polygon_offsets)]
     room = len(x) + 64
     while True:
         hits = np.empty((3, room), np.int64)
-        count = _scan(outline[0], outline[1], outline[2], outline[3], x[order], y[order], slack, hits)
+        count = _scan(*rings.outline, x[order], y[order], slack, hits)
         if count <= room:
             return order[hits[0, :count]], hits[1, :count], hits[2, :count] == 1
         room = count

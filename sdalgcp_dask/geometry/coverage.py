@@ -36,16 +36,11 @@ def cover(rings: Rings, shape: tuple[int, int] | Ints, centroids: bool = False) 
     capacity = int(min(sizes.sum(), max(2 * sizes.max(initial=0), _BATCH)))
     depth = 3 if centroids else 1
     changes = np.zeros((depth, (rows * (cols + 1)).max(initial=0)))
-    x, y = np.require(rings.x, np.float64, ["C", "W"]), np.require(rings.y, np.float64, ["C", "W"])
-    ring_offsets = np.require(rings.ring_offsets, np.int64, ["C", "W"])
-    polygon_offsets = np.require(rings.polygon_offsets, np.int64, ["C", "W"])
     batches: list[list[np.ndarray]] = []
     done = 0
     while done < len(rings) or not batches:
         cells, values = np.empty((3, capacity), np.int32), np.empty((depth, capacity))
-        done, count = cover_polygons(
-            x, y, ring_offsets, polygon_offsets, rings.signed_areas, windows, done, changes, cells, values
-        )
+        done, count = cover_polygons(*rings.outline, rings.signed_areas, windows, done, changes, cells, values)
         batches.append([*cells[:, :count], *values[:, :count]])
     if len(batches) == 1:
         return Coverage(*batches[0])

@@ -1,5 +1,6 @@
 """Polygons as flat arrays, which kernels can walk and a store can hold."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from sdalgcp_dask.arrays import Bools, Floats, Ints
+from sdalgcp_dask.arrays import Bools, Floats, Ints, for_kernel
 
 # Shapely copies every ring that it flattens, so a large layer goes through in batches.
 _BATCH = 50_000
@@ -23,6 +24,11 @@ def runs(starts: Ints, counts: Ints) -> Ints:
     """The ranges ``start:start + count``, joined."""
     offsets = offsets_of(counts)
     return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], counts)
+
+
+def box_around(bounds: Floats) -> Floats:
+    """West, south, east and north of boxes (n, 4)."""
+    return np.r_[bounds[:, :2].min(axis=0), bounds[:, 2:].max(axis=0)]
 
 
 def polygon_parts(shape: shapely.Geometry) -> shapely.Geometry:
@@ -124,6 +130,11 @@ class Rings:
         """The same rings with their vertices moved, such as into a grid's coordinates."""
         return replace(self, x=np.ascontiguousarray(x, dtype=float), y=np.ascontiguousarray(y, dtype=float))
 
+    @cached_property
+    def outline(self) -> tuple[Floats, Floats, Ints, Ints]:
+        """The vertices and both offsets, as kernels take them."""
+        return for_kernel(self.x), for_kernel(self.y), for_kernel(self.ring_offsets), for_kernel(self.polygon_offsets)
+
     @property
     def vertex_offsets(self) -> Ints:
         """(polygons + 1,) into the vertices."""
@@ -140,6 +151,15 @@ class Rings:
     def signed_areas(self) -> Floats:
         """In square coordinate units; negative after a reflection."""
         return np.add.reduceat(self._ring_areas(), self.polygon_offsets[:-1])
+
+    @cached_property
+    def digest(self) -> bytes:
+        """A hash of the coordinates and the structure, in their order."""
+        digest = hashlib.sha256()
+        for array in self.arrays().values():
+            digest.update(len(array).to_bytes(8, "little"))
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.digest()
 
     def _ring_areas(self) -> Floats:
         starts = self.ring_offsets[:-1]

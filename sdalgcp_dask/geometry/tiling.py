@@ -1,12 +1,9 @@
 """An order of the regions in which every run is a compact tile, whatever order the rows came in."""
 
-import hashlib
-
 import numpy as np
 import shapely
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
 
 _LEVELS = 20
@@ -52,13 +49,3 @@ def hilbert_distance(x: Floats, y: Floats) -> Ints:
         mirror = (right & ~upper) * (side - 1)
         col, row = np.where(upper, col, row ^ mirror), np.where(upper, row, col ^ mirror)
     return distance
-
-
-def geometry_digest(geometry: np.ndarray | Rings) -> bytes:
-    """A hash of the polygons' coordinates and structure, in their order."""
-    rings = geometry if isinstance(geometry, Rings) else Rings.from_shapely(geometry)
-    digest = hashlib.sha256()
-    for array in rings.arrays().values():
-        digest.update(len(array).to_bytes(8, "little"))
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.digest()

@@ -15,8 +15,6 @@ from sdalgcp_dask.inputs import expressions
 from sdalgcp_dask.inputs.coding import Coding, FactorFitter, LayerSummary, encode_text
 from sdalgcp_dask.inputs.formula import Formula
 
-__all__ = ["Design", "LayerSummary", "fit_design"]
-
 Column = tuple[tuple[int, int], ...]  # a product of (coding, one of its columns)
 
 
@@ -41,11 +39,6 @@ class Design:
     def variables_of(self, columns: Iterable[int] | None = None) -> set[str]:
         trees = [self.codings[index].tree for j in self._all(columns) for index, _ in self.products[j]]
         return set(expressions.names_in(*trees))
-
-    def categorical(self) -> set[str]:
-        """The variables that are read as categories, and so must never be interpolated."""
-        trees = [coding.tree for coding in self.codings if coding.kind == "C"]
-        return set(expressions.names_in(*trees)) | set(self.vocabulary)
 
     def is_linear_in(self, names: Collection[str]) -> bool:
         """Whether every column is linear in these variables jointly."""

@@ -1,13 +1,13 @@
 """The model's options, checked alone and against each other."""
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.limits import positive_number
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,6 @@ class Options:
     berkson: bool = True
     tilt_spatial: bool = False
     confounding: str = "none"
-
-
-def positive_number(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
-    return float(value)
 
 
 def check_kappa(value: Any, name: str = "kappa") -> float:

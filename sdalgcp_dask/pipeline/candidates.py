@@ -9,10 +9,10 @@ from sdalgcp_dask import limits
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.geometry import scatter
 from sdalgcp_dask.geometry.pieces import cut, target_counts, true_areas
-from sdalgcp_dask.inputs.options import positive_number
 from sdalgcp_dask.inputs.rasters import open_raster
 from sdalgcp_dask.inputs.regions import Regions
-from sdalgcp_dask.pipeline.budget import require_memory
+from sdalgcp_dask.limits import positive_number
+from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.layers import layer_key, store_layer, touched_runs
 from sdalgcp_dask.pipeline.points import Points, default_points, make_points, pieces_record

@@ -17,7 +17,7 @@ from sdalgcp_dask.pipeline.points import Points
 from sdalgcp_dask.pipeline.polygons import Polygons
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 
 _PIECES_IN_TILE = 1_000_000
 

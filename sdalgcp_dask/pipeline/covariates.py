@@ -16,7 +16,7 @@ from sdalgcp_dask.pipeline.points import make_points
 from sdalgcp_dask.pipeline.polygons import Polygons
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 
 PIECES_PER_POINT = 4  # so that a raster's pieces resolve the integration points' own
 _SAMPLE, _MOST_LEVELS = 200_000, 1000

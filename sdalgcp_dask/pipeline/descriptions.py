@@ -21,7 +21,8 @@ from sdalgcp_dask.pipeline.passes import Terms
 from sdalgcp_dask.pipeline.points import Points
 from sdalgcp_dask.pipeline.polygons import Polygons
 from sdalgcp_dask.pipeline.posterior import Estimate
-from sdalgcp_dask.pipeline.store import Stage, Store
+from sdalgcp_dask.pipeline.stage import Stage
+from sdalgcp_dask.pipeline.store import Store
 from sdalgcp_dask.pipeline.study import Study
 
 _CLASSES: dict[str, Any] = {

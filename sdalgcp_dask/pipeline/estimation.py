@@ -17,7 +17,7 @@ from sdalgcp_dask.pipeline.checkpoints import resumable_likelihood
 from sdalgcp_dask.pipeline.diagnosis import diagnose
 from sdalgcp_dask.pipeline.posterior import Estimate, posterior_record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 from sdalgcp_dask.pipeline.study import Study
 
 

@@ -10,7 +10,7 @@ from sdalgcp_dask.pipeline.cells import people_per_area
 from sdalgcp_dask.pipeline.passes import Terms
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 
 EVENTS_IN_TASK = 100_000
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from sdalgcp_dask import __version__
 from sdalgcp_dask.errors import ClusterError, InputError
-from sdalgcp_dask.pipeline.threads import one_blas_thread
+from sdalgcp_dask.pipeline.blas import one_blas_thread
 
 # Enough queued tasks to keep every thread busy, and few enough results to hold at once.
 _RESULTS_PER_THREAD = 4
@@ -144,3 +144,9 @@ def cluster_failures(client: Any, label: str) -> Iterator[None]:
         if client.status != "running":
             raise ClusterError(lost) from None
         raise
+
+
+def close_quietly(closable: Any) -> None:
+    # After a lost scheduler, closing can fail too, and would hide the first error.
+    with suppress(Exception):
+        closable.close()

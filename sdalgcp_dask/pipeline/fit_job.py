@@ -10,20 +10,22 @@ from sdalgcp_dask.errors import InputError, StoreError
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inputs.raster_files import RasterFile
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.pipeline.budget import Plan, plan_fit, require_room
+from sdalgcp_dask.pipeline.blas import one_blas_thread
+from sdalgcp_dask.pipeline.budget import Plan, plan_fit
 from sdalgcp_dask.pipeline.cache import clear_cache
 from sdalgcp_dask.pipeline.descriptions import describe, restore, stages_in
 from sdalgcp_dask.pipeline.estimation import Outcome, estimate_study
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
-from sdalgcp_dask.pipeline.labels import storable, store_outlines
-from sdalgcp_dask.pipeline.layers import layer_key, touched_runs
+from sdalgcp_dask.pipeline.labels import storable
+from sdalgcp_dask.pipeline.layers import layer_key
+from sdalgcp_dask.pipeline.outlines import store_outlines
 from sdalgcp_dask.pipeline.polygons import polygons_key
 from sdalgcp_dask.pipeline.preflight import check_workers
-from sdalgcp_dask.pipeline.preparation import RasterKeys, check_early, prepare
+from sdalgcp_dask.pipeline.preparation import check_early, prepare
 from sdalgcp_dask.pipeline.records import Record
+from sdalgcp_dask.pipeline.room import require_room_to_fit
 from sdalgcp_dask.pipeline.runner import Runner
 from sdalgcp_dask.pipeline.store import Store, check_name
-from sdalgcp_dask.pipeline.threads import one_blas_thread
 from sdalgcp_dask.pipeline.versions import library_versions
 
 _NO_EFFECT = ("progress", "tile_size", "raster_tile", "threads")
@@ -44,14 +46,12 @@ def run_job(runner: Runner, request: Request, name: str, overwrite: bool) -> Rec
     check_name(name)
     if not isinstance(overwrite, bool):
         raise InputError(f"overwrite must be True or False, not {overwrite!r}.")
-    plan, store, bounds = plan_job(runner, request), runner.store, request.data.regions.rings.bounds
-    rasters, keys = request.layers.all_rasters, RasterKeys()
-    if name not in store.fit_names():
-        require_room(plan, store)
+    plan, store, rasters = plan_job(runner, request), runner.store, request.layers.all_rasters
+    # A stored fit needs no room, but recognising one takes a pass over the rasters.
+    if is_new := name not in store.fit_names():
+        require_room_to_fit(runner, plan)
     check_workers(runner, [raster.source.path for raster in rasters if isinstance(raster.source, RasterFile)])
-    for raster in rasters:
-        runs = touched_runs(raster, bounds)
-        keys[raster.name] = runs, layer_key(runner, raster, runs)
+    keys = {raster.name: layer_key(runner, raster, plan.runs[raster.name]) for raster in rasters}
     key = _fit_key(request, runner.control, keys)
     stored, replace = _stored_fit(store, name, key, overwrite)
     if stored is not None:
@@ -59,7 +59,8 @@ def run_job(runner: Runner, request: Request, name: str, overwrite: bool) -> Rec
         for message in stored.attrs["warnings"]:
             request.notes.add(message)
         return stored
-    require_room(plan, store)
+    if not is_new:
+        require_room_to_fit(runner, plan)
     try:
         # The dense engine gains from BLAS threads. Elsewhere they fight the driver's own.
         with one_blas_thread(unless=plan.neighbours is None and request.data.low.size > 1000):
@@ -76,13 +77,13 @@ def run_job(runner: Runner, request: Request, name: str, overwrite: bool) -> Rec
     return record
 
 
-def _fit_key(request: Request, control: Control, keys: RasterKeys) -> str:
+def _fit_key(request: Request, control: Control, raster_keys: dict[str, str]) -> str:
     data, regions = request.data, request.data.regions
     return fingerprint(
         ("".join(data.formula.text.split()), data.formula.level_order, request.options),
         (polygons_key(regions.rings, regions.space), storable(regions.ids), regions.order, regions.names),
         (data.times, data.low, data.high, data.has_row, data.columns, request.pattern),
-        ({name: key for name, (_, key) in keys.items()}, request.layers.monitors),
+        (raster_keys, request.layers.monitors),
         {name: value for name, value in asdict(control).items() if name not in _NO_EFFECT},
     )
 

@@ -22,7 +22,7 @@ from sdalgcp_dask.pipeline.points import Points, default_points, make_points
 from sdalgcp_dask.pipeline.polygons import store_polygons
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 
 PARAMETERS = ("mean", "sigma2", "phi", "tau2")
 _LEAST_VARIANCE = 1e-6  # as a share of the observations' own

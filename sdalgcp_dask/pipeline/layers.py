@@ -18,7 +18,7 @@ from sdalgcp_dask.inputs.rasters import Raster
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 
 BLOCK = 512
 _ACROSS = 32  # blocks in a tile: wide, so that a striped file is decoded about once

@@ -1,38 +1,21 @@
-"""The regions cut by other polygons, and the integral of the intensity's shape over each piece."""
+"""The integral of the intensity's shape over each piece that other polygons cut from a region."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-import shapely
 
-from sdalgcp_dask.arrays import Bools, Floats, Ints
-from sdalgcp_dask.geometry.pieces import ground_areas
-from sdalgcp_dask.geometry.rings import Rings, polygon_parts
+from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.inference.predictor import Expansion
 from sdalgcp_dask.pipeline.covariates import lay_covariates
+from sdalgcp_dask.pipeline.cutting import Cuts
 from sdalgcp_dask.pipeline.passes import Terms, keep_columns, make_pass
-from sdalgcp_dask.pipeline.polygons import Polygons, store_polygons
+from sdalgcp_dask.pipeline.polygons import store_polygons
 from sdalgcp_dask.pipeline.posterior import Estimate
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 
-_SLIVER = 1e-6  # of a region's area
-_FEW_VERTICES = 100
 _PARTS = ("value", "gradient", "hessian")
-
-
-@dataclass(frozen=True)
-class Pieces:
-    """Sorted by region. The pieces of a ``tiled`` region make up all of it, once."""
-
-    region: Ints
-    target: Ints
-    area: Floats
-    is_cut: Bools
-    tiled: Bools
-    cut: Rings | None = None
 
 
 @dataclass(frozen=True)
@@ -59,7 +42,7 @@ class Overlay:
         region, cut = record["region"][rows], record["is_cut"][rows]
         own = self._log_integral(f"piece_{self.powers.index(power)}", np.r_[rows][cut], shifts, True)
         share = np.exp(own - self.whole(power, region[cut], shifts))
-        # Pieces and wholes are integrated apart, and must not make or lose cases between them.
+        # Cuts and wholes are integrated apart, and must not make or lose cases between them.
         _, first, owner = np.unique(region[cut], return_index=True, return_inverse=True)
         tiled = record["tiled"][rows][cut]
         share[tiled] /= np.maximum(np.add.reduceat(share, first)[owner[tiled]], 1e-300)
@@ -75,72 +58,7 @@ class Overlay:
         return total
 
 
-def cut_regions(runner: Runner, regions: Polygons, targets: Polygons | None) -> Pieces:
-    """Without targets, every region is one piece of target 0."""
-    if targets is None:
-        count = regions.count
-        area = np.concatenate(runner.map("areas", _areas, range(regions.stage.n_tiles), regions))
-        return Pieces(np.arange(count), np.zeros(count, int), area, np.zeros(count, bool), np.ones(count, bool))
-    tiles = runner.map("overlay", _cut_tile, range(regions.stage.n_tiles), regions, targets)
-    region, target, area, is_cut, tiled = (
-        np.concatenate([getattr(tile, name) for tile in tiles])
-        for name in ("region", "target", "area", "is_cut", "tiled")
-    )
-    cut = [tile.cut for tile in tiles if tile.cut is not None]
-    return Pieces(region, target, area, is_cut, tiled, Rings.concatenate(cut) if cut else None)
-
-
-def _areas(tile: int, regions: Polygons) -> Floats:
-    return ground_areas(regions.rings(tile).to_shapely(), regions.space)
-
-
-def _cut_tile(tile: int, regions: Polygons, targets: Polygons) -> Pieces:
-    rings = regions.rings(tile)
-    near = targets.touching(np.r_[rings.bounds[:, :2].min(axis=0), rings.bounds[:, 2:].max(axis=0)])
-    shapes, others = rings.to_shapely(), targets.select(near).to_shapely() if len(near) else np.zeros(0, object)
-    shapely.prepare(others)
-    other, own = shapely.STRtree(shapes).query(others, predicate="intersects")
-    order = np.lexsort((other, own))
-    other, own = other[order], own[order]
-    pieces, crossing = shapes[own], ~shapely.contains_properly(others[other], shapes[own])
-    nearby = _nearby_part(others[other[crossing]], pieces[crossing])
-    pieces[crossing] = shapely.intersection(pieces[crossing], nearby, grid_size=_snapping_grid(shapes))
-    share = shapely.area(pieces) / shapely.area(shapes)[own]
-    other, own, pieces, share = (array[share > _SLIVER] for array in (other, own, pieces, share))
-    is_cut = share < 1 - _SLIVER
-    mixed = ~np.isin(shapely.get_type_id(pieces), (3, 6))
-    pieces[mixed] = [polygon_parts(piece) for piece in pieces[mixed]]
-    # Equal area alone could come from overlapping targets. Equal centroids too, it hardly can.
-    offset = shapely.get_coordinates(shapely.centroid(pieces)) - shapely.get_coordinates(shapely.centroid(shapes))[own]
-    drift = np.hypot(*(np.bincount(own, share * axis, len(shapes)) for axis in offset.T))
-    tiled = (np.abs(np.bincount(own, share, len(shapes)) - 1) < 1e-5) & (drift < 1e-5 * shapely.length(shapes))
-    cut = Rings.from_shapely(pieces[is_cut]) if is_cut.any() else None
-    return Pieces(
-        own + regions.span(tile).start, near[other], ground_areas(pieces, regions.space), is_cut, tiled[own], cut
-    )
-
-
-def _snapping_grid(shapes: np.ndarray) -> float:
-    """Without snapping, GEOS can return nothing for polygons whose edges nearly coincide, as a district's do."""
-    thinnest = (shapely.area(shapes) / shapely.length(shapes)).min()
-    return float(2 ** np.floor(np.log2(max(1e-7 * thinnest, 1e-13 * np.abs(shapely.bounds(shapes)).max()))))
-
-
-def _nearby_part(targets: np.ndarray, regions: np.ndarray) -> np.ndarray:
-    """An intersection costs all of a coastline's vertices. Clipping it to the region's box first costs little."""
-    bounds = shapely.bounds(regions)
-    boxes = bounds + (bounds[:, 2:] - bounds[:, :2]).max(axis=1, keepdims=True) * np.array([-1, -1, 1, 1]) / 97
-    clipped, changed = targets.copy(), np.flatnonzero(shapely.get_num_coordinates(targets) > _FEW_VERTICES)
-    for index in changed:
-        with suppress(shapely.errors.GEOSException):
-            clipped[index] = shapely.clip_by_rect(targets[index], *boxes[index])
-    # Clipping is not promised to give a valid polygon.
-    spoilt = changed[~shapely.is_valid(clipped[changed])]
-    clipped[spoilt] = targets[spoilt]
-    return clipped
-
-
-def make_overlay(runner: Runner, estimate: Estimate, pieces: Pieces, powers: tuple[float, ...]) -> Overlay:
+def make_overlay(runner: Runner, estimate: Estimate, pieces: Cuts, powers: tuple[float, ...]) -> Overlay:
     study, cut = estimate.study, np.flatnonzero(pieces.is_cut)
     beta, donor = estimate.posterior.shared()["beta"][study.design.varying], study.data.shared()["donor"]
     arrays = {name: getattr(pieces, name) for name in ("region", "target", "is_cut", "tiled")}
@@ -163,7 +81,7 @@ def make_overlay(runner: Runner, estimate: Estimate, pieces: Pieces, powers: tup
     return Overlay(runner.keep("overlay", Record(arrays)), powers)
 
 
-def _normalised(share: Floats, pieces: Pieces) -> Floats:
+def _normalised(share: Floats, pieces: Cuts) -> Floats:
     return share / np.where(pieces.tiled, np.maximum(np.bincount(pieces.region, share), 1e-300)[pieces.region], 1)
 
 
@@ -177,7 +95,7 @@ def _integrate(
     return area, Expansion(beta, np.zeros((len(area), 1)), np.zeros((len(area), 1, 0)), np.zeros((len(area), 1, 0, 0)))
 
 
-def _terms_on(runner: Runner, terms: Terms, pieces: Pieces, points: int) -> Terms:
+def _terms_on(runner: Runner, terms: Terms, pieces: Cuts, points: int) -> Terms:
     assert pieces.cut is not None
     covariates, parent, own = terms.covariates, pieces.region[pieces.is_cut], terms.columns.shared()
     by_area = None if covariates.by_area is None else covariates.by_area.shared()["by_area"][parent]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.covariance.dense import DenseEngine, triangle_pairs
 from sdalgcp_dask.covariance.distance_grid import distance_unit
@@ -18,7 +19,7 @@ from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.points import Points
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 from sdalgcp_dask.threads import thread_map
 
 _MOST_DENSE_REGIONS, _MOST_DENSE_SITES = 1000, 2000
@@ -46,9 +47,21 @@ class Pairs:
     stage: Stage
     unit: float
 
-    def engine(self, kappa: float, time: TimeAxis, threads: int) -> Engine:
-        tiles = thread_map(lambda tile: PairTile(**self.stage.read(tile).arrays), range(self.stage.n_tiles), threads)
-        table = PairTable(tiles, self.unit)
+    def _tile(self, index: int) -> PairTile:
+        return PairTile(**self.stage.read(index).arrays)
+
+    def correlations(self, phi: float, kappa: float, threads: int = 1) -> tuple[Floats, Floats]:
+        """Straight from the store, a tile at a time."""
+
+        def contract(index: int) -> tuple[Floats, Floats]:
+            return PairTable([self._tile(index)], self.unit).correlations(phi, kappa)
+
+        values, slopes = zip(*thread_map(contract, range(self.stage.n_tiles), threads), strict=True)
+        return np.concatenate(values), np.concatenate(slopes)
+
+    def engine(self, kappa: float, time: TimeAxis, threads: int, one_phi: bool = False) -> Engine:
+        """An engine that serves many values of phi holds all the tiles in memory."""
+        table = self if one_phi else PairTable(thread_map(self._tile, range(self.stage.n_tiles), threads), self.unit)
         if self.layout.order is None:
             return DenseEngine(self.layout.count, table, kappa, time, threads)
         return SparseEngine(self.layout.pattern(), table, kappa, time, threads)
@@ -96,15 +109,16 @@ def make_layout(runner: Runner, points: Points, neighbours: int | None) -> Layou
 
 
 def _pattern(order: Stage) -> Pattern:
-    return cached(("pattern", order.key), lambda: Pattern.build(**order.read(0).arrays))
+    return cached(("pattern", order.key), lambda: Pattern.build(**order.shared().arrays))
 
 
 def make_pairs(runner: Runner, points: Points, layout: Layout) -> Pairs:
-    key = fingerprint(points.key, layout.edges, layout.lists and layout.lists.key)
-    unit = distance_unit(points.table())
-    return Pairs(
-        layout, points, runner.stage("pairs", key, len(layout.edges) - 1, _integrate, points, layout, unit), unit
-    )
+    key, unit = fingerprint(points.key, layout.edges, layout.lists and layout.lists.key), distance_unit(points.table())
+    try:
+        stage = runner.stage("pairs", key, len(layout.edges) - 1, _integrate, points, layout, unit)
+    finally:
+        runner.release(points.cache_key)
+    return Pairs(layout, points, stage, unit)
 
 
 def _integrate(tile: int, points: Points, layout: Layout, unit: float) -> Record:

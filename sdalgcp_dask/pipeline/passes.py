@@ -15,7 +15,7 @@ from sdalgcp_dask.pipeline.covariates import Covariates, Readings, design_rows
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 
 
 @dataclass(frozen=True)

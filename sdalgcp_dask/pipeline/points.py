@@ -21,7 +21,7 @@ from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.polygons import Polygons
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 
 _DIMS = {
     "counts": ("region",),
@@ -42,12 +42,16 @@ class Points:
     count: int  # of regions
     key: str  # of the content, whatever the tile size
 
+    @property
+    def cache_key(self) -> tuple[str, str]:
+        return "points", self.stage.key
+
     def pieces(self, tile: int) -> Pieces:
         return pieces_from(self.stage.read(tile).arrays)
 
     def table(self) -> PointTable:
         """Every region's points, read once in each process."""
-        return cached(("points", self.stage.key), self._read_table)
+        return cached(self.cache_key, self._read_table)
 
     def _read_table(self) -> PointTable:
         tiles = range(self.stage.n_tiles)

@@ -6,14 +6,13 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.geometry.pieces import true_areas
-from sdalgcp_dask.geometry.rings import Rings
+from sdalgcp_dask.geometry.rings import Rings, box_around
 from sdalgcp_dask.geometry.space import Space
-from sdalgcp_dask.geometry.tiling import geometry_digest
 from sdalgcp_dask.pipeline.cache import cached
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 
 _DIMS = {
     "x": ("vertex",),
@@ -56,8 +55,7 @@ class Polygons:
         return cached(("bounds", self.stage.key), read)
 
     def extent(self) -> Floats:
-        bounds = self.bounds()
-        return np.r_[bounds[:, :2].min(axis=0), bounds[:, 2:].max(axis=0)]
+        return box_around(self.bounds())
 
     def touching(self, box: Floats) -> Ints:
         """The regions whose boxes meet this one."""
@@ -86,7 +84,7 @@ def default_tile_size(count: int) -> int:
 
 
 def polygons_key(rings: Rings, space: Space) -> str:
-    return fingerprint("polygons", geometry_digest(rings), space.wkt, space.centre)
+    return fingerprint("polygons", rings.digest, space.wkt, space.centre)
 
 
 def store_polygons(runner: Runner, geometry: np.ndarray | Rings, space: Space) -> Polygons:

@@ -13,11 +13,10 @@ from sdalgcp_dask.inference.observations import Counts, Marginals
 from sdalgcp_dask.inference.propagation import Sweep
 from sdalgcp_dask.pipeline.pairs import Pairs
 from sdalgcp_dask.pipeline.records import Record
-from sdalgcp_dask.pipeline.store import Stage
-from sdalgcp_dask.pipeline.study import Study
+from sdalgcp_dask.pipeline.stage import Stage
+from sdalgcp_dask.pipeline.study import SITE, Study
 
 BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, CHECK_STREAM = range(4)
-_SITE = ("region", "time")
 
 
 @dataclass(frozen=True)
@@ -71,9 +70,9 @@ def posterior_record(sweep: Sweep, shift: Floats, known: np.ndarray, seed: int) 
         "cavity_over_beta_variance": wider_variance,
         "one_draw": sweep.trend + sweep.field + deviation + (sweep.jacobian - sweep.loadings) @ root @ u,
     }
-    dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, _SITE)
+    dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, SITE)
     arrays |= {"jacobian": sweep.jacobian @ root, "loadings": sweep.loadings @ root}
-    dims |= dict.fromkeys(("jacobian", "loadings"), (*_SITE, "direction"))
+    dims |= dict.fromkeys(("jacobian", "loadings"), (*SITE, "direction"))
     arrays |= {"beta": sweep.beta, "beta_root": model.basis @ root, "shift": shift}
     if (expansion := model.predictor.expansion) is not None:
         value, gradient = expansion.at(sweep.beta[model.predictor.varying])

@@ -18,28 +18,29 @@ def check_workers(runner: Runner, paths: Iterable[str | os.PathLike[str]] = ()) 
 
     This creates the store. Workers that join later are checked by each task that they run.
     """
-    client, store = runner.client, runner.store
-    if client is None:
+    if runner.client is None:
         return
-    with cluster_failures(client, "checking the workers"):
-        _check_versions(runner, _ask(client, _versions))
-        store.make_group("")
-        probe = f".probe-{uuid.uuid4().hex}"
-        sizes = {str(path): _size(str(path)) for path in paths}
-        store.files.put(f"{probe}/client", b"")
-        try:
-            faults = _ask(client, _find_fault, store, probe, sizes)
-        finally:
-            store.files.remove(probe)
+    _check_versions(runner, ask_workers(runner, _versions))
+    store, probe = runner.store, f".probe-{uuid.uuid4().hex}"
+    sizes = {str(path): _size(str(path)) for path in paths}
+    store.make_group("")
+    store.files.put(f"{probe}/client", b"")
+    try:
+        faults = ask_workers(runner, _find_fault, store, probe, sizes)
+    finally:
+        store.files.remove(probe)
     for fault in filter(None, faults.values()):
         workers = [address for address, found in faults.items() if found == fault]
         raise InputError(f"{len(workers)} of {len(faults)} workers ({first_few(workers, 3)}) {fault}")
     runner.log(f"{len(faults)} workers can reach the store and the inputs")
 
 
-def _ask(client: Any, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
+def ask_workers(runner: Runner, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
     """Each worker's answer. One that is lost meanwhile does not count."""
-    answers = client.run(function, *args, on_error="return")
+    if (client := runner.client) is None:
+        return {}
+    with cluster_failures(client, "checking the workers"):
+        answers = client.run(function, *args, on_error="return")
     for address, answer in answers.items():
         if isinstance(answer, Exception) and not isinstance(answer, OSError):
             raise InputError(

@@ -2,18 +2,21 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any, TypeVar
 
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, StoreError
+from sdalgcp_dask.machine import available_threads
+from sdalgcp_dask.pipeline.cache import forget
 from sdalgcp_dask.pipeline.executors import Call, active_client, on_cluster, on_threads
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.progress import Progress
 from sdalgcp_dask.pipeline.records import Record
-from sdalgcp_dask.pipeline.store import Stage, Store
-from sdalgcp_dask.pipeline.threads import available_threads
+from sdalgcp_dask.pipeline.stage import Stage
+from sdalgcp_dask.pipeline.store import Store
 
 _Result = TypeVar("_Result")
 
@@ -75,6 +78,12 @@ class Runner:
     def imap(self, label: str, task: Callable[..., _Result], items: Iterable[Any], *args: Any) -> Iterator[_Result]:
         """As ``map``, holding only a few results at once."""
         return self._timed(label, Call(task, args), items, stream=True)
+
+    def release(self, key: Hashable) -> None:
+        """Have the workers drop what they cached for a stage."""
+        if (client := self.client) is not None:
+            with suppress(OSError, RuntimeError):  # The next stage reports a lost cluster.
+                client.run(forget, key, on_error="ignore")
 
     def _timed(self, label: str, call: Call, items: Iterable[Any], *, stream: bool) -> Iterator[Any]:
         started = time.perf_counter()

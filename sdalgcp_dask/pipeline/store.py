@@ -14,14 +14,12 @@ import uuid
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from sdalgcp_dask import __version__
 from sdalgcp_dask.errors import InputError, StoreError
 from sdalgcp_dask.pipeline import records
-from sdalgcp_dask.pipeline.cache import cached
 from sdalgcp_dask.pipeline.records import METADATA, DamageError, Record
 from sdalgcp_dask.pipeline.storage import PARTIAL, Bucket, Directory, is_url, without_credentials
 from sdalgcp_dask.pipeline.versions import library_versions
@@ -272,35 +270,6 @@ class Store:
             # A failed write() names no file, and a full disk is no use to report without one.
             error.filename = error.filename or self.location
             raise
-
-
-@dataclass(frozen=True)
-class Stage:
-    """The tiles of one step of the work, named by a fingerprint of all that they depend on."""
-
-    store: Store
-    kind: str
-    key: str
-    n_tiles: int
-
-    @property
-    def path(self) -> str:
-        return f"stages/{self.kind}/{self.key}"
-
-    def tile_path(self, index: int) -> str:
-        if not 0 <= index < self.n_tiles:
-            raise IndexError(f"Stage {self.kind} has {self.n_tiles} tiles, so no tile {index}.")
-        return f"{self.path}/{int(index)}"
-
-    def read(self, index: int, names: Iterable[str] | None = None) -> Record:
-        return self.store.read(self.tile_path(index), names)
-
-    def shared(self, index: int = 0) -> Record:
-        """As ``read``, once in each process. Callers must not change the arrays."""
-        return cached((self.path, index), lambda: self.read(index))
-
-    def is_intact(self) -> bool:
-        return all(self.store.has(self.tile_path(index)) for index in range(self.n_tiles))
 
 
 def check_name(name: object) -> str:

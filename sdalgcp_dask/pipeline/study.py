@@ -1,7 +1,7 @@
 """A study: the stored stages that a likelihood is made of. It is small, so tasks and stored fits can hold one."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -13,13 +13,16 @@ from sdalgcp_dask.inference.predictor import Events, Expansion
 from sdalgcp_dask.inference.ranges import VARIANCE_BOUNDS, Scales, time_bounds
 from sdalgcp_dask.inputs.design import Design
 from sdalgcp_dask.inputs.options import Options
+from sdalgcp_dask.pipeline.budget import EngineSize
 from sdalgcp_dask.pipeline.pairs import Pairs, make_pairs
 from sdalgcp_dask.pipeline.passes import Terms, make_pass
 from sdalgcp_dask.pipeline.points import Points
 from sdalgcp_dask.pipeline.polygons import Polygons
 from sdalgcp_dask.pipeline.runner import Runner
-from sdalgcp_dask.pipeline.store import Stage
+from sdalgcp_dask.pipeline.stage import Stage
 from sdalgcp_dask.pipeline.weights import tilt_points
+
+SITE = ("region", "time")  # the dimensions of an array over the counts
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,16 @@ class Study:
     def time(self) -> TimeAxis:
         return TimeAxis(self.data.shared()["positions"], self.options.kappa_t)
 
-    @property
+    @cached_property
     def scales(self) -> Scales:
         assert self.points is not None
         return Scales.of(self.points.table())
+
+    @property
+    def engine_size(self) -> EngineSize:
+        order = None if self.pairs is None else self.pairs.layout.order
+        neighbours = None if order is None else order.shared()["parents"].shape[1]
+        return EngineSize(self.polygons.count, len(self.time.positions), neighbours)
 
     def expansion(self, runner: Runner, beta: Floats) -> Expansion:
         assert self.terms is not None

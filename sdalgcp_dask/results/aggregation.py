@@ -8,7 +8,7 @@ import xarray as xr
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.inference.observations import INTERVAL
-from sdalgcp_dask.pipeline.budget import require_memory
+from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.pipeline.draws import Draws, make_draws
 from sdalgcp_dask.pipeline.overlay import Overlay, make_overlay, sum_by_target
 from sdalgcp_dask.results.regional import observed_counts

@@ -12,7 +12,7 @@ import xarray as xr
 
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.times import time_label
-from sdalgcp_dask.pipeline.budget import require_disk
+from sdalgcp_dask.machine import require_disk
 from sdalgcp_dask.pipeline.storage import partial_beside, remove_path
 from sdalgcp_dask.results.geodata import to_geodataframe
 

@@ -6,21 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import shapely
 import xarray as xr
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.errors import InputError, Notes
-from sdalgcp_dask.inputs.options import positive_number
 from sdalgcp_dask.inputs.rasters import open_raster
-from sdalgcp_dask.inputs.vectors import Frame, read_points, read_vector
-from sdalgcp_dask.pipeline.budget import require_disk
+from sdalgcp_dask.inputs.vectors import Frame
+from sdalgcp_dask.limits import positive_number
+from sdalgcp_dask.machine import require_disk
+from sdalgcp_dask.pipeline.blas import one_blas_thread
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.store import Store
-from sdalgcp_dask.pipeline.threads import one_blas_thread
-from sdalgcp_dask.results.geodata import geometry_coordinate
 
 _DEFAULT_PIXELS = 400  # along the longer side
 
@@ -109,21 +107,3 @@ def _pixels_like(like: Any, frame: Frame) -> Pixels:
     with raster.open() as array:
         y, x = (array[dim].to_numpy() if dim in array.coords else None for dim in array.dims)
     return Pixels(raster.grid, x, y)
-
-
-def read_places(points: Any, frame: Frame, notes: Notes) -> tuple[Floats, dict[str, Any]]:
-    """Working coordinates (k, 2), and the coordinates of a Dataset over ``point``."""
-    if isinstance(points, np.ndarray | list | tuple):
-        array = np.asarray(points)
-        array = shapely.get_coordinates(array) if array.dtype == object else np.atleast_2d(array)
-        if array.shape[1:] != (2,) or not array.size or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
-            raise InputError("points must be a layer of points, or finite x and y in an array of shape (k, 2).")
-        places, labels = (
-            np.column_stack([frame.space.unwrap(array[:, 0]), array[:, 1]]).astype(float),
-            np.arange(len(array)),
-        )
-    else:
-        vector = read_vector(points, "the points")
-        places, labels = read_points(vector, frame, notes)[0], vector.table.frame.index.to_numpy()
-    geometry = geometry_coordinate("point", shapely.points(places), frame.space.wkt)
-    return places, {"point": labels, "x": ("point", places[:, 0]), "y": ("point", places[:, 1]), "geometry": geometry}

@@ -15,7 +15,7 @@ from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.inference.profile import Z95
 from sdalgcp_dask.inputs.tables import suggestion
 from sdalgcp_dask.inputs.times import time_label
-from sdalgcp_dask.pipeline.budget import require_memory
+from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.results import maps
 from sdalgcp_dask.results.regional import predict_regions
 from sdalgcp_dask.results.stored import Stored

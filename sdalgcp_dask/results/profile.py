@@ -11,7 +11,8 @@ from sdalgcp_dask.inference.profile import Z95, profile_interval
 from sdalgcp_dask.inference.propagation import State
 from sdalgcp_dask.inference.search import Search
 from sdalgcp_dask.inputs.options import check_phi
-from sdalgcp_dask.pipeline.threads import one_blas_thread
+from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.pipeline.blas import one_blas_thread
 from sdalgcp_dask.results.stored import Stored
 
 _NODES_A_SIDE = 5
@@ -38,6 +39,9 @@ def profile_phi(stored: Stored, phi: Any) -> xr.Dataset:
 
 def _maximise_nodes(stored: Stored, grid: Any, estimate: float, log_error: float) -> dict[float, float]:
     runner, facts = stored.runner, stored.facts
+    size = stored.study.engine_size
+    memory = size.table + size.factors + size.sweeps(len(stored.study.design.names))
+    require_memory(memory, "The profile", "It needs as much as the fit did.")
     problem = stored.study.problem(runner)
     likelihood = Likelihood(
         problem, State(problem.observations.first_sites(), stored.estimate.posterior.shared()["beta"])

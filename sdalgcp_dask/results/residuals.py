@@ -16,9 +16,10 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.containment import contained
 from sdalgcp_dask.geometry.partition import merge
-from sdalgcp_dask.pipeline.budget import require_memory
+from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.pipeline.cutting import cut_regions
 from sdalgcp_dask.pipeline.draws import Draws, make_draws
-from sdalgcp_dask.pipeline.overlay import Overlay, cut_regions, make_overlay, sum_by_target
+from sdalgcp_dask.pipeline.overlay import Overlay, make_overlay, sum_by_target
 from sdalgcp_dask.pipeline.polygons import Polygons
 from sdalgcp_dask.results.stored import Stored
 from sdalgcp_dask.results.targets import Targets, read_targets

@@ -5,7 +5,7 @@ import xarray as xr
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.limits import whole_number
-from sdalgcp_dask.pipeline.budget import require_memory
+from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.pipeline.draws import Draws, make_draws
 from sdalgcp_dask.results.stored import Stored
 

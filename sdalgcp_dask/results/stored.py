@@ -10,7 +10,8 @@ import xarray as xr
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.inputs.vectors import Frame
 from sdalgcp_dask.pipeline.descriptions import restore
-from sdalgcp_dask.pipeline.labels import as_labels, read_outlines
+from sdalgcp_dask.pipeline.labels import as_labels
+from sdalgcp_dask.pipeline.outlines import read_outlines
 from sdalgcp_dask.pipeline.posterior import Estimate
 from sdalgcp_dask.pipeline.records import Record
 from sdalgcp_dask.pipeline.runner import Runner

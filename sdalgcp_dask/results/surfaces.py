@@ -11,7 +11,8 @@ from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.geometry.tiling import hilbert_distance
 from sdalgcp_dask.limits import whole_number
 from sdalgcp_dask.pipeline.places import QUANTITIES, Interpolator
-from sdalgcp_dask.results.grids import choose_pixels, read_places
+from sdalgcp_dask.results.grids import choose_pixels
+from sdalgcp_dask.results.points import read_places
 from sdalgcp_dask.results.stored import Stored
 from sdalgcp_dask.results.variables import SUFFIXES
 

@@ -11,7 +11,7 @@ from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.inputs.regions import labels_of, require_distinct
 from sdalgcp_dask.inputs.vectors import read_polygons, read_vector
-from sdalgcp_dask.pipeline.overlay import Pieces, cut_regions
+from sdalgcp_dask.pipeline.cutting import Cuts, cut_regions
 from sdalgcp_dask.pipeline.polygons import Polygons, store_polygons
 from sdalgcp_dask.results.geodata import geometry_coordinate
 from sdalgcp_dask.results.stored import Stored
@@ -24,7 +24,7 @@ class Targets:
     labels: pd.Index
     geometry: np.ndarray
     polygons: Polygons | None
-    pieces: Pieces
+    pieces: Cuts
 
     def coordinates(self, dim: str, stored: Stored) -> dict[str, Any]:
         return {dim: self.labels.to_numpy(), "geometry": geometry_coordinate(dim, self.geometry, stored.space.wkt)}

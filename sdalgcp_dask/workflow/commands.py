@@ -8,10 +8,13 @@ from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, StoreError, number
 from sdalgcp_dask.fitting import fit, read_request
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.pipeline.budget import memory_limit, require_room, size_text
-from sdalgcp_dask.pipeline.cluster import ClusterSettings, connect
+from sdalgcp_dask.machine import free_memory, size_text
+from sdalgcp_dask.pipeline.budget import WORKER
+from sdalgcp_dask.pipeline.cluster import connect
+from sdalgcp_dask.pipeline.cluster_settings import ClusterSettings
 from sdalgcp_dask.pipeline.fit_job import open_runner, plan_job, run_job
 from sdalgcp_dask.pipeline.progress import Progress
+from sdalgcp_dask.pipeline.room import require_room_to_fit
 from sdalgcp_dask.pipeline.store import Store
 from sdalgcp_dask.point_pattern import read_pattern_request
 from sdalgcp_dask.results.comparison import compare
@@ -74,11 +77,11 @@ def plan(given: Namespace) -> int:
             sizes = (size_text(size) for size in (need.memory, need.task_memory, need.disk))
             print("{:<24}{:>8,}{:>16}{:>14}{:>14}".format(need.stage, need.tasks, *sizes))
         print(
-            f"\nPeak memory: {size_text(found.memory)} on {found.threads} threads ({size_text(memory_limit())} is free)"
+            f"\nPeak memory: {size_text(found.memory)} on {found.threads} threads ({size_text(free_memory())} is free)"
         )
-        print(f"Each worker process: {size_text(found.worker_memory)}\nDisk: {size_text(found.disk)}")
+        print(f"Each worker process: {size_text(WORKER + found.on_workers.on(1))}\nDisk: {size_text(found.disk)}")
         print(*(f"Warning: {message}" for message in request.notes.messages), sep="\n")
-        require_room(found, runner.store)
+        require_room_to_fit(runner, found)
     return 0
 
 

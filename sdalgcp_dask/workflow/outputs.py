@@ -9,8 +9,8 @@ import geopandas as gpd
 import xarray as xr
 
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.inputs.options import positive_number
 from sdalgcp_dask.inputs.tables import existing_path
+from sdalgcp_dask.limits import positive_number
 from sdalgcp_dask.partitioning import partition
 from sdalgcp_dask.results import files
 from sdalgcp_dask.results.comparison import compare

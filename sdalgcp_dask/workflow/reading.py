@@ -13,7 +13,7 @@ from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.fitting import fit
 from sdalgcp_dask.inputs.tables import decode_text, existing_path, suggestion
-from sdalgcp_dask.pipeline.cluster import ClusterSettings, Tls
+from sdalgcp_dask.pipeline.cluster_settings import ClusterSettings, Tls
 from sdalgcp_dask.pipeline.storage import is_url
 from sdalgcp_dask.pipeline.store import check_name
 from sdalgcp_dask.point_pattern import fit_points

@@ -11,7 +11,8 @@ from measure import WORKFLOWS, data, measure, report, timed
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
-from sdalgcp_dask.pipeline.cluster import ClusterSettings, connect
+from sdalgcp_dask.pipeline.cluster import connect
+from sdalgcp_dask.pipeline.cluster_settings import ClusterSettings
 from sdalgcp_dask.results.files import write_surface
 
 REGIONS = "england_stroke/regions.parquet"

@@ -8,7 +8,8 @@ from measure import WORKFLOWS, measure, report
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.fitting import read_request
-from sdalgcp_dask.pipeline.cluster import ClusterSettings, connect
+from sdalgcp_dask.pipeline.cluster import connect
+from sdalgcp_dask.pipeline.cluster_settings import ClusterSettings
 from sdalgcp_dask.pipeline.fit_job import open_runner, plan_job
 from sdalgcp_dask.workflow.reading import read_workflow
 

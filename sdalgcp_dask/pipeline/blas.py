@@ -1,4 +1,4 @@
-"""How many threads to use, and keeping BLAS from starting more inside tasks."""
+"""Keeping BLAS from starting threads of its own inside tasks."""
 
 import sys
 import threading
@@ -10,13 +10,6 @@ from typing import Any
 _lock = threading.Lock()
 _holders = 0
 _limits: list[Any] = []
-
-
-def available_threads() -> int:
-    """The cores that this process may use, within its CPU affinity and its container's quota."""
-    from dask.system import CPU_COUNT
-
-    return max(1, int(CPU_COUNT))
 
 
 @lru_cache(maxsize=1)

@@ -1,0 +1,111 @@
+"""Incomplete factors of the posterior precision under Vecchia's prior, in its order and whitened time."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.covariance import block_kernels, vecchia_kernels
+from sdalgcp_dask.covariance.vecchia import VecchiaPrior
+from sdalgcp_dask.threads import thread_pool
+
+_WORTH_A_THREAD = 2e5  # entries of blocks that a wave multiplies
+
+
+@dataclass(frozen=True)
+class Inverse:
+    variance: Floats  # (n, T)
+    logdet_gradient: dict[str, float]
+
+
+class ScalarFactor:
+    def __init__(self, prior: VecchiaPrior, precision: Floats) -> None:
+        self._prior, self._precision, pattern = prior, precision, prior.pattern
+        self._links = pattern.parents, pattern.counts, pattern.slots
+        count, most = pattern.parents.shape
+        self._own, self._cross, self._b = precision[:, 0].copy(), np.zeros((count, most + 1)), np.empty((count, most))
+        vecchia_kernels.eliminate(*self._links, prior.a, prior.d, self._own, self._cross, self._b)
+        self._conditional = prior.d / (1 + prior.d * self._own)
+        self.logdet = float(np.log1p(prior.d * self._own).sum())
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        prior, cross, variance = self._prior, self._cross, np.empty(len(self._own))
+        del self._cross
+        by_variance, by_range = vecchia_kernels.invert(
+            *self._links, prior.d, prior.a_slope, prior.d_slope, self._own, cross, self._b, variance
+        )
+        return Inverse(np.maximum(variance, self._conditional)[:, None], {"sigma2": by_variance, "phi": by_range})
+
+    def observe(self, columns: Floats) -> Floats:
+        """Multiply by the sites' precision."""
+        return self._precision[..., None] * columns
+
+    def solve(self, columns: Floats) -> Floats:
+        half = self._prior.solve_up(self._b, columns.copy())
+        half *= self._conditional[:, None, None]
+        return self._prior.solve_down(self._b, half)
+
+
+class BlockFactor:
+    """Each wave of regions is shared among the threads."""
+
+    def __init__(self, prior: VecchiaPrior, precision: Floats) -> None:
+        self._prior, pattern, root = prior, prior.pattern, prior.time_root
+        self._links = pattern.parents, pattern.counts, pattern.slots
+        weighted = root.T * precision[:, None, :]
+        self._observed = weighted @ root
+        self._own, self._gain = self._observed.copy(), np.empty(self._observed.shape)
+        self._cross = np.zeros((*pattern.parents.shape, *root.shape))
+        self.logdet = self._eliminate()
+        variance, (by_variance, by_range) = self._invert()
+        # Nu enters only through the whitened data precision L' W L, and L may change by dR_t L^-T / 2.
+        by_root = (variance @ weighted).sum(axis=0) @ prior.time_slope
+        gradient = {"sigma2": by_variance, "phi": by_range, "nu": float(np.trace(np.linalg.solve(root.T, by_root)))}
+        self.inverse = Inverse(np.maximum(((root @ variance) * root).sum(axis=2), 0), gradient)
+
+    def _lanes(self, wave: Ints) -> int:
+        work = len(wave) * self._cross[0].size * self._cross.shape[1] / 4
+        return int(np.clip(work / _WORTH_A_THREAD, 1, self._prior.threads))
+
+    def _eliminate(self) -> float:
+        prior, waves, logdets = self._prior, self._prior.pattern.waves, np.empty(len(self._own))
+        b, u = np.empty((2, max(map(len, waves)), *self._cross.shape[1:]))
+        state = self._own, self._cross
+
+        def absorb(wave: Ints, lanes: int, lane: int) -> None:
+            own = slice(len(wave) * lane // lanes, len(wave) * (lane + 1) // lanes)
+            block_kernels.absorb(wave[own], prior.a, prior.d, *state, self._gain, logdets, b[own], u[own])
+
+        def pass_up(wave: Ints, lanes: int, lane: int) -> None:
+            block_kernels.pass_up(wave, *self._links, prior.a, *state, b, u, lane, lanes)
+
+        with thread_pool(prior.threads) as run:
+            for wave in reversed(waves):
+                lanes = self._lanes(wave)
+                for step in (absorb, pass_up):
+                    run(partial(step, wave, lanes), range(lanes))
+        return float(logdets.sum())
+
+    def _invert(self) -> tuple[Floats, list[float]]:
+        """The variances (n, T, T), and the log-determinant's derivatives. ``cross`` ends as ``b``."""
+        prior, slopes = self._prior, np.empty((2, len(self._own)))
+        variance, covariance = np.empty(self._own.shape), np.zeros(self._cross.shape)
+        model = *self._links, prior.a, prior.d, prior.a_slope, prior.d_slope
+
+        def invert(regions: Ints) -> None:
+            block_kernels.invert(regions, *model, self._own, self._cross, self._gain, variance, covariance, slopes)
+
+        with thread_pool(prior.threads) as run:
+            for wave in prior.pattern.waves:
+                run(invert, np.array_split(wave, self._lanes(wave)))
+        return variance, slopes.sum(axis=1).tolist()
+
+    def observe(self, columns: Floats) -> Floats:
+        return self._observed @ columns
+
+    def solve(self, columns: Floats) -> Floats:
+        solved = columns.copy()
+        block_kernels.solve(*self._links[:2], self._cross, self._prior.d, self._gain, solved)
+        return solved

@@ -1,0 +1,104 @@
+"""The cores, memory and disk that this process may use, and the refusal of work that needs more."""
+
+import os
+import shutil
+import socket
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from sdalgcp_dask.errors import InputError
+
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# For each version of control groups: its folder, the file of its limit, and the memory that cannot be reclaimed.
+_GROUP_FILES = (
+    ("", "memory.max", ("anon", "shmem")),
+    ("memory", "memory.limit_in_bytes", ("total_rss", "total_shmem")),
+)
+
+
+@dataclass(frozen=True)
+class Room:
+    """A process's memory, in bytes. Processes of one ``pool`` draw on the same ``shared`` bytes."""
+
+    pool: str
+    process: int
+    held: float
+    shared: float  # free in the machine or container
+    own: float  # free under the process's own limits
+
+
+def available_threads() -> int:
+    """The cores that this process may use, within its CPU affinity and its container's quota."""
+    from dask.system import CPU_COUNT
+
+    return max(1, int(CPU_COUNT))
+
+
+def room() -> Room:
+    used, own = psutil.Process().memory_info(), float("inf")
+    with suppress(ImportError):
+        import resource
+
+        for kind, size in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, getattr(used, "data", 0))):
+            if (cap := resource.getrlimit(kind)[0]) > 0:
+                own = min(own, cap - size)
+    groups = ""
+    with suppress(OSError):
+        groups = _OWN_GROUPS.read_text()
+    shared = min([psutil.virtual_memory().available, *_free_in_groups(groups)])
+    return Room(socket.gethostname() + groups, os.getpid(), used.rss, shared, own)
+
+
+def _free_in_groups(groups: str) -> Iterator[float]:
+    """What each control group around this process has left. Containers and batch jobs are limited by these."""
+    paths = [Path(line.split(":", 2)[2].strip("/")) for line in groups.splitlines()]
+    for folder in {folder for path in paths for folder in (path, *path.parents)}:
+        for version, limit, kinds in _GROUP_FILES:
+            with suppress(OSError, ValueError):
+                cap = int((_GROUPS / version / folder / limit).read_text())
+                usage = dict(map(str.split, (_GROUPS / version / folder / "memory.stat").read_text().splitlines()))
+                yield cap - sum(int(usage.get(kind, 0)) for kind in kinds)
+
+
+def free_memory() -> float:
+    found = room()
+    return max(min(found.shared, found.own), 0)
+
+
+def _nearest_folder(place: str | os.PathLike[str]) -> Path:
+    path = Path(place).resolve()
+    return next(folder for folder in (path, *path.parents) if folder.exists())
+
+
+def free_disk(place: str | os.PathLike[str]) -> float:
+    return float(shutil.disk_usage(_nearest_folder(place)).free)
+
+
+def is_in_memory(place: str | os.PathLike[str]) -> bool:
+    """Whether files there are held in memory, as the temporary folder's often are."""
+    folder = _nearest_folder(place)
+    kinds = {Path(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
+    return next((kinds[each] for each in (folder, *folder.parents) if each in kinds), "") in ("tmpfs", "ramfs")
+
+
+def size_text(size: float) -> str:
+    unit, name = next(((unit, name) for unit, name in ((1e12, "TB"), (1e9, "GB")) if size >= unit), (1e6, "MB"))
+    return f"{size / unit:,.1f} {name}"
+
+
+def require(size: float, free: float, resource: str, what: str, advice: str) -> None:
+    if size > (free := max(free, 0)):
+        raise InputError(f"{what} needs about {size_text(size)} of {resource}, and {size_text(free)} is free. {advice}")
+
+
+def require_memory(size: float, what: str, advice: str) -> None:
+    """``size`` comes on top of what the process holds."""
+    require(size, free_memory(), "memory", what, advice)
+
+
+def require_disk(size: float, place: str | os.PathLike[str], what: str, advice: str) -> None:
+    require(size, free_disk(place), "disk", what, advice)
