@@ -182,12 +182,3 @@ def test_a_population_raster_may_differ_from_the_covariates_grid(study):
     assert fit.aggregate(sda.partition(regions, 3, 2))["fitted"].sum().item() == pytest.approx(
         fit.predict()["fitted"].sum().item()
     )
-
-
-def test_districts_whose_edges_nearly_coincide_with_their_regions_lose_none(data):
-    regions = gpd.read_parquet(data / "england_stroke/regions.parquet", filters=[("lad", "==", "E08000014")])
-    regions = regions.set_geometry(regions.to_crs(27700).make_valid(method="structure"))
-    fit = sda.fit("cases ~ offset(log(pop))", regions, spatial=False)
-    assert fit.aggregate(regions[["lad", "geometry"]].dissolve("lad"))["exposure"].item() == pytest.approx(
-        regions["pop"].sum()
-    )

@@ -7,12 +7,13 @@ import numpy as np
 import shapely
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
-from sdalgcp_dask.geometry.pieces import ground_areas
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.geometry.intersections import shared_moments
 from sdalgcp_dask.geometry.rings import Rings, box_around, polygon_parts
 from sdalgcp_dask.pipeline.polygons import Polygons
 from sdalgcp_dask.pipeline.runner import Runner
 
-_SLIVER = 1e-6  # of a region's area
+_SLIVER, _MISMATCH = 1e-6, 1e-3  # of a region's area
 _FEW_VERTICES = 100
 
 
@@ -22,19 +23,20 @@ class Cuts:
 
     region: Ints
     target: Ints
-    area: Floats
+    area: Floats  # on the ground
     is_cut: Bools
     tiled: Bools
-    cut: Rings | None = None
+    cut: Rings | None = None  # the outlines of the pieces that are cut, if they were asked for
+
+    @classmethod
+    def uncut(cls, count: int) -> "Cuts":
+        """Every region as one piece of target 0, with no area measured."""
+        everywhere = np.ones(count, bool)
+        return cls(np.arange(count), np.zeros(count, int), np.full(count, np.nan), ~everywhere, everywhere)
 
 
-def cut_regions(runner: Runner, regions: Polygons, targets: Polygons | None) -> Cuts:
-    """Without targets, every region is one piece of target 0."""
-    if targets is None:
-        count = regions.count
-        area = np.concatenate(runner.map("areas", _areas, range(regions.stage.n_tiles), regions))
-        return Cuts(np.arange(count), np.zeros(count, int), area, np.zeros(count, bool), np.ones(count, bool))
-    tiles = runner.map("overlay", _cut_tile, range(regions.stage.n_tiles), regions, targets)
+def cut_regions(runner: Runner, regions: Polygons, targets: Polygons, outlines: bool) -> Cuts:
+    tiles = runner.map("overlay", _cut_tile, range(regions.stage.n_tiles), regions, targets, outlines)
     region, target, area, is_cut, tiled = (
         np.concatenate([getattr(tile, name) for tile in tiles])
         for name in ("region", "target", "area", "is_cut", "tiled")
@@ -43,34 +45,43 @@ def cut_regions(runner: Runner, regions: Polygons, targets: Polygons | None) -> 
     return Cuts(region, target, area, is_cut, tiled, Rings.concatenate(cut) if cut else None)
 
 
-def _areas(tile: int, regions: Polygons) -> Floats:
-    return ground_areas(regions.rings(tile).to_shapely(), regions.space)
-
-
-def _cut_tile(tile: int, regions: Polygons, targets: Polygons) -> Cuts:
+def _cut_tile(tile: int, regions: Polygons, targets: Polygons, outlines: bool) -> Cuts:
     rings = regions.rings(tile)
     near = targets.touching(box_around(rings.bounds))
-    shapes, others = rings.to_shapely(), targets.select(near).to_shapely() if len(near) else np.zeros(0, object)
-    shapely.prepare(others)
-    other, own = shapely.STRtree(shapes).query(others, predicate="intersects")
+    shapes, others = rings.to_shapely(), targets.select(near)
+    own, other = shapely.STRtree(shapely.box(*others.bounds.T)).query(shapes)
     order = np.lexsort((other, own))
-    other, own = other[order], own[order]
-    pieces, crossing = shapes[own], ~shapely.contains_properly(others[other], shapes[own])
-    nearby = _nearby_part(others[other[crossing]], pieces[crossing])
-    pieces[crossing] = shapely.intersection(pieces[crossing], nearby, grid_size=_snapping_grid(shapes))
-    share = shapely.area(pieces) / shapely.area(shapes)[own]
-    other, own, pieces, share = (array[share > _SLIVER] for array in (other, own, pieces, share))
-    is_cut = share < 1 - _SLIVER
-    mixed = ~np.isin(shapely.get_type_id(pieces), (3, 6))
-    pieces[mixed] = [polygon_parts(piece) for piece in pieces[mixed]]
+    area, moments = shared_moments(rings, others, own[order], other[order])
+    share = area / rings.signed_areas[own[order]]
+    own, other, area, moments, share = (
+        array[share > _SLIVER] for array in (own[order], other[order], area, moments, share)
+    )
+    is_cut, centroid = share < 1 - _SLIVER, moments / area[:, None] + rings.bounds[own, :2]
     # Equal area alone could come from overlapping targets. Equal centroids too, it hardly can.
-    offset = shapely.get_coordinates(shapely.centroid(pieces)) - shapely.get_coordinates(shapely.centroid(shapes))[own]
+    offset = centroid - shapely.get_coordinates(shapely.centroid(shapes))[own]
     drift = np.hypot(*(np.bincount(own, share * axis, len(shapes)) for axis in offset.T))
     tiled = (np.abs(np.bincount(own, share, len(shapes)) - 1) < 1e-5) & (drift < 1e-5 * shapely.length(shapes))
-    cut = Rings.from_shapely(pieces[is_cut]) if is_cut.any() else None
-    return Cuts(
-        own + regions.span(tile).start, near[other], ground_areas(pieces, regions.space), is_cut, tiled[own], cut
-    )
+    cut = None
+    if outlines and is_cut.any():
+        cut = _outlines(shapes[own[is_cut]], others.to_shapely()[other[is_cut]], area[is_cut], centroid[is_cut])
+    ground = area * regions.space.area_scale(centroid[:, 1])
+    return Cuts(own + regions.span(tile).start, near[other], ground, is_cut, tiled[own], cut)
+
+
+def _outlines(regions: np.ndarray, targets: np.ndarray, area: Floats, centroid: Floats) -> Rings:
+    """The pieces, which are checked against their known areas."""
+    pieces = shapely.intersection(regions, _nearby_part(targets, regions), grid_size=_snapping_grid(regions))
+    mixed = ~np.isin(shapely.get_type_id(pieces), (3, 6))
+    pieces[mixed] = [polygon_parts(piece) for piece in pieces[mixed]]
+    if (wrong := np.abs(shapely.area(pieces) - area) > _MISMATCH * shapely.area(regions)).any():
+        x, y = centroid[wrong][0]
+        raise InputError(
+            f"The polygons cannot be cut near x {x:.7g}, y {y:.7g}. Simplify or snap their outlines there."
+        )
+    # A square of the same area stands for a sliver that the snapping removed.
+    lost, half = shapely.is_empty(pieces), np.sqrt(area)[:, None] / 2
+    pieces[lost] = shapely.box(*np.hstack([centroid - half, centroid + half])[lost].T)
+    return Rings.from_shapely(pieces)
 
 
 def _snapping_grid(shapes: np.ndarray) -> float:

@@ -14,8 +14,17 @@ from sdalgcp_dask.errors import InputError
 
 def geometry_coordinate(dim: str, geometry: np.ndarray, wkt: str | None) -> xr.Variable:
     """From shapely geometries, or from their text."""
-    texts = geometry if not len(geometry) or isinstance(geometry[0], str) else shapely.to_wkb(geometry, hex=True)
+    texts = geometry if not len(geometry) or isinstance(geometry[0], str) else _hexadecimal(geometry)
     return xr.Variable(dim, texts, {"encoding": "hexadecimal WKB", "crs_wkt": wkt or ""})
+
+
+def _hexadecimal(geometry: np.ndarray) -> np.ndarray:
+    # GEOS's own conversion of binary to text, and back, is several times slower than Python's.
+    return np.array([shape.hex() for shape in shapely.to_wkb(geometry)], dtype=object)
+
+
+def shapes_of(coordinate: xr.DataArray) -> np.ndarray:
+    return shapely.from_wkb(np.array([bytes.fromhex(text) for text in coordinate.to_numpy().tolist()], dtype=object))
 
 
 def to_geodataframe(dataset: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame:
@@ -51,7 +60,7 @@ def to_geodataframe(dataset: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame:
                 [str(name), *(f"{each:.12g}" if isinstance(each, float) else str(each) for each in labels)]
             )
             columns[label] = flat(array.variable.isel(dict(zip(others, places, strict=True))))
-    shapes = shapely.from_wkb(np.array(dataset["geometry"].to_numpy().tolist(), dtype=object))
+    shapes = shapes_of(dataset["geometry"])
     geometry = np.repeat(shapes, template.size // max(len(shapes), 1))
     return gpd.GeoDataFrame(
         pd.DataFrame(columns), geometry=geometry, crs=dataset["geometry"].attrs.get("crs_wkt") or None

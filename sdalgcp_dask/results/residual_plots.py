@@ -14,6 +14,7 @@ from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.inputs.longitudes import space_of
 from sdalgcp_dask.inputs.vectors import Frame
 from sdalgcp_dask.results import maps
+from sdalgcp_dask.results.geodata import shapes_of
 from sdalgcp_dask.results.plots import NewFigure, pyplot_figure
 
 
@@ -30,7 +31,7 @@ def draw_residuals(residuals: Mapping[Any, xr.Dataset], new_figure: NewFigure) -
         raise InputError("plot_residuals takes a dict of results of fit.residuals(), as in {'model': residuals}.")
     values = {label: each["residual"] for label, each in residuals.items()}
     kinds = list(dict.fromkeys(kind for each in values.values() for kind in each["kind"].to_numpy()))
-    shapes = {label: shapely.from_wkb(each["geometry"].to_numpy().astype(object)) for label, each in values.items()}
+    shapes = {label: shapes_of(each["geometry"]) for label, each in values.items()}
     frames = {}
     for label, each in values.items():
         wkt = each["geometry"].attrs.get("crs_wkt")

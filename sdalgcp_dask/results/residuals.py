@@ -17,7 +17,7 @@ from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.containment import contained
 from sdalgcp_dask.geometry.partition import merge
 from sdalgcp_dask.machine import require_memory
-from sdalgcp_dask.pipeline.cutting import cut_regions
+from sdalgcp_dask.pipeline.cutting import Cuts
 from sdalgcp_dask.pipeline.draws import Draws, make_draws
 from sdalgcp_dask.pipeline.overlay import Overlay, make_overlay, sum_by_target
 from sdalgcp_dask.pipeline.polygons import Polygons
@@ -52,7 +52,7 @@ def _whole_window(stored: Stored) -> Targets:
     # The outline is only for drawing, and merging a whole country takes longer than the residuals do.
     quick = polygons.count <= 5000 or stored.study.events is not None
     outline = merge(polygons.geometry()) if quick else shapely.box(*polygons.extent())
-    return Targets(pd.Index([0]), np.array([outline]), None, cut_regions(stored.runner, polygons, None))
+    return Targets(pd.Index([0]), np.array([outline]), None, Cuts.uncut(polygons.count))
 
 
 def _block(block: int, draws: Draws, overlay: Overlay, targets: Polygons | None) -> tuple[Ints, Floats]:

@@ -42,7 +42,8 @@ def read_targets(stored: Stored, source: Any, id: str | None, notes: Notes) -> T
     require_distinct(labels, id, vector.what)
     geometry = read_polygons(vector, labels, stored.frame, notes)[0]
     polygons = store_polygons(stored.runner, geometry, stored.space)
-    pieces = cut_regions(stored.runner, stored.study.polygons, polygons)
+    # Only covariates that vary inside regions need the shapes of the pieces.
+    pieces = cut_regions(stored.runner, stored.study.polygons, polygons, outlines=stored.study.terms is not None)
     if not len(pieces.region):
         raise InputError(f"None of {vector.what} overlaps the fit's regions. Check the CRS.")
     return Targets(labels, geometry, polygons, pieces)
