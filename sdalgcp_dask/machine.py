@@ -1,5 +1,6 @@
 """The cores, memory and disk that this process may use, and the refusal of work that needs more."""
 
+import ctypes
 import os
 import shutil
 import socket
@@ -67,6 +68,12 @@ def _free_in_groups(groups: str) -> Iterator[float]:
 def free_memory() -> float:
     found = room()
     return max(min(found.shared, found.own), 0)
+
+
+def return_freed_memory() -> None:
+    """The GNU C library keeps what threads have freed, which after a large fit is gigabytes that look taken."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _nearest_folder(place: str | os.PathLike[str]) -> Path:

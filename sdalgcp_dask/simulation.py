@@ -18,6 +18,7 @@ from sdalgcp_dask.geometry.country import invent_regions
 from sdalgcp_dask.geometry.coverage import Coverage, cover
 from sdalgcp_dask.geometry.rings import Rings, box_around
 from sdalgcp_dask.limits import positive_number, whole_number
+from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.simulated_field import matern_field, matern_strips
 
 _CRS, _CENTRE = "EPSG:3035", (4_321_000.0, 3_210_000.0)
@@ -25,7 +26,7 @@ _MEAN_SIDE = 2000.0  # metres; the country grows with its regions
 _CELLS_ACROSS_SMALL_REGION = 5
 _MOST_CELLS_KEPT = 2**24
 _MOST_CELLS = 5e9
-_MOST_REGIONS = 5_000_000
+_MOST_REGIONS, _BYTES_A_REGION = 5_000_000, 2400
 
 
 @dataclass(frozen=True, repr=False)
@@ -134,6 +135,8 @@ def simulate(
     if raster_beta is not None:
         slopes["z"] = _finite_numbers("raster_beta", [raster_beta])[0]
     labels = _time_labels(times, nu)
+    size = n_regions * (_BYTES_A_REGION + 120 * len(labels) + 16 * len(slopes) + 6000 * (population or "z" in slopes))
+    require_memory(size, f"Simulating {n_regions:,} regions", "Use fewer regions or times.")
     phi, nu = phi or min(10_000.0, _MEAN_SIDE * np.sqrt(n_regions) / 8), nu or 3.0
     map_rng, column_rng, raster_rng, people_rng, field_rng, count_rng = np.random.default_rng(seed).spawn(6)
 

@@ -1,6 +1,7 @@
 """Imports run one way, and the numerical modules know nothing of Dask, Zarr or files."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -53,6 +54,17 @@ def test_imports_run_one_way():
                 "pathlib",
             }, path
             assert package != "pickle", path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    names = {path: ("sdalgcp_dask", *path.relative_to(ROOT).with_suffix("").parts) for path in MODULES}
+    known = set(names.values())
+    graph = {
+        name: known & {tuple(parts[:end]) for parts in imports(path) for end in (len(parts) - 1, len(parts))}
+        for path, name in names.items()
+    }
+    assert sum(map(len, graph.values())) > 300
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
 @pytest.mark.parametrize("name", sda.__all__)

@@ -123,3 +123,26 @@ def test_draws_have_the_posterior_covariance(build, times):
     covariance = dense_engine(points, time=TIMES[times]).prior(PARAMETERS).matrix
     expected = np.linalg.inv(np.linalg.inv(covariance) + np.diag(precision.ravel()))
     np.testing.assert_allclose(root.reshape(size, -1) @ root.reshape(size, -1).T, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("times", TIMES)
+def test_no_digit_of_the_sparse_engine_depends_on_its_threads(times, monkeypatch):
+    monkeypatch.setattr("sdalgcp_dask.covariance.factors._WORTH_A_THREAD", 1)
+    points, (precision, data) = uneven_lattice(30, per_side=2), sites(900, times)
+
+    def results(threads):
+        posterior = sparse_engine(points, time=TIMES[times], threads=threads).prior(PARAMETERS).condition(precision)
+        return posterior.smooth(data), posterior.logdet, posterior.variance, posterior.logdet_gradient()
+
+    np.testing.assert_equal(results(3), results(1))
+
+
+def test_each_wave_needs_only_the_waves_before_it():
+    pattern = sparse_engine(uneven_lattice(60, per_side=1), neighbours=3).pattern
+    done = np.append(np.zeros(3600, bool), True)  # The padding, -1, counts as done.
+    for wave in pattern.waves:
+        assert done[pattern.parents[wave]].all()
+        assert not done[wave].any()
+        done[wave] = True
+    assert done.all()
+    assert len(pattern.waves) < 200

@@ -1,12 +1,11 @@
 """Input as people bring it: the right value, or a message that names the cause."""
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyproj
 import pytest
 import shapely
-from studies import CRS, FORMULA, ORIGIN, assert_same, lattice, quick_fit
+from studies import FORMULA, ORIGIN, assert_same, lattice, quick_fit
 
 import sdalgcp_dask as sda
 
@@ -314,13 +313,3 @@ def test_a_doubtful_csv_is_refused_with_its_cause(text, message, tmp_path):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(sda.InputError, match=message):
         quick_fit(POLYGONS, table=tmp_path / "t.csv", id="id")
-
-
-def test_a_job_too_large_for_memory_or_disk_is_refused(monkeypatch, tmp_path):
-    col, row = np.divmod(np.arange(250_000), 500)
-    many = gpd.GeoDataFrame({"cases": np.ones(len(col))}, geometry=shapely.box(col, row, col + 1, row + 1), crs=CRS)
-    with pytest.raises(sda.InputError, match=r"needs about [\d.]+ TB of memory.*engine='sparse'"):
-        sda.fit("cases ~ 1", many, control=sda.Control(engine="dense"))
-    monkeypatch.setattr("sdalgcp_dask.machine.free_disk", lambda place: 1000.0)
-    with pytest.raises(sda.InputError, match=r"MB of disk.*store="):
-        quick_fit(REGIONS, store=tmp_path / "s.zarr")

@@ -2,6 +2,8 @@
 
 Time is whitened, so the prior of a region given its parents has covariance ``d I``. A block in the row of region ``i``
 has the parent's times down and the times of ``i`` across. ``regions`` all belong to one wave.
+
+A product of two blocks is too small for BLAS, so the blocks that meet the same one are stacked first.
 """
 
 import numpy as np
@@ -14,6 +16,16 @@ def _add(target: Floats, scale: float, source: Floats) -> None:
     to, values = target.reshape(-1), source.reshape(-1)
     for k in range(len(to)):
         to[k] += scale * values[k]
+
+
+@kernel
+def _on_pattern(slots: Ints, p: int, most: int, found: Ints) -> int:
+    """List the parents before ``p`` that are also its own parents, above their slots. Returns their number."""
+    count = 0
+    for q in range(p):
+        found[0, count], found[1, count] = q, slots[p * (p - 1) // 2 + q]
+        count += found[1, count] < most
+    return count
 
 
 @kernel
@@ -79,25 +91,29 @@ def pass_up(
     Each parent is in one lane, so lanes can run side by side, and their number changes no sum.
     """
     count, most, times, _ = cross.shape
-    link, product = np.empty((times, times)), np.empty((times, times))
-    flat_product, flat_cross, flat_u = product.reshape(-1), cross.reshape(count, most, -1), u.reshape(len(u), most, -1)
+    area, found = times * times, np.empty((2, most), np.int64)
+    flat_own, flat_cross = own.reshape(count, area), cross.reshape(count, most, area)
+    flat_b, flat_u = b.reshape(len(b), most, area), u.reshape(len(u), most, area)
+    stack, products = np.empty((most, area)), np.empty((most, area))
+    tall_stack, tall_products = stack.reshape(-1, times), products.reshape(-1, times)
     for k, i in enumerate(regions):
         for p in range(counts[i]):
             parent, weight = parents[i, p], a[i, p]
             if parent % lanes != lane:
                 continue
-            for t in range(times):
-                for s in range(times):
-                    link[t, s] = cross[i, p, s, t]
-            np.dot(b[k, p], link, product)
-            _add(own[parent], 1.0, product)
-            _add(own[parent], weight, u[k, p])
-            for q in range(p):
-                slot = slots[i, p * (p - 1) // 2 + q]
-                if slot < most:
-                    np.dot(b[k, q], link, product)
-                    for entry in range(times * times):
-                        flat_cross[parent, slot, entry] += flat_product[entry] + weight * flat_u[k, q, entry]
+            shared = _on_pattern(slots[i], p, most, found)
+            found[0, shared], rows = p, (shared + 1) * times
+            for j in range(shared + 1):
+                q = found[0, j]
+                for entry in range(area):
+                    stack[j, entry] = flat_b[k, q, entry]
+            np.dot(tall_stack[:rows], cross[i, p].T, tall_products[:rows])
+            for j in range(shared):
+                q, slot = found[0, j], found[1, j]
+                for entry in range(area):
+                    flat_cross[parent, slot, entry] += products[j, entry] + weight * flat_u[k, q, entry]
+            for entry in range(area):
+                flat_own[parent, entry] += products[shared, entry] + weight * flat_u[k, p, entry]
 
 
 @kernel
@@ -125,27 +141,33 @@ def invert(
     shape, area = (most, times, times), times * times
     b, u, product = np.empty(shape), np.empty(shape), np.empty((times, times))
     times_u, times_a, turned_a = np.empty(shape), np.empty((most, area)), np.empty((most, area))
-    flat_product, flat_times_u = product.reshape(-1), times_u.reshape(most, -1)
-    flat_covariance, flat_u = covariance.reshape(count, most, -1), u.reshape(most, -1)
+    flat_times_u, flat_u, found = times_u.reshape(most, area), u.reshape(most, area), np.empty((2, most), np.int64)
+    flat_covariance, flat_variance = covariance.reshape(count, most, area), variance.reshape(count, area)
+    stack, others = np.empty((most, area)), np.empty((most, area))
+    tall_stack, tall_others = stack.reshape(-1, times), others.reshape(-1, times)
     for i in regions:
         _gains(a[i], d[i], own[i], gain[i], cross[i], b, u)
         for p in range(counts[i]):
-            parent, a_p = parents[i, p], a[i, p]
-            np.dot(variance[parent], u[p], times_u[p])
-            for t in range(times):
-                for s in range(times):
-                    times_a[p, t * times + s], turned_a[p, t * times + s] = a_p * variance[parent, t, s], 0.0
-            for q in range(p):
-                slot, a_q = slots[i, p * (p - 1) // 2 + q], a[i, q]
-                if slot < most:
-                    np.dot(covariance[parent, slot], u[p], product)
-                    for k in range(area):
-                        flat_times_u[q, k] += flat_product[k]
-                        times_a[q, k] += a_p * flat_covariance[parent, slot, k]
-                    np.dot(covariance[parent, slot].T, u[q], product)
-                    for k in range(area):
-                        flat_times_u[p, k] += flat_product[k]
-                        turned_a[p, k] += a_q * flat_covariance[parent, slot, k]
+            parent, a_p, shared = parents[i, p], a[i, p], _on_pattern(slots[i], p, most, found)
+            for k in range(area):
+                stack[shared, k], others[shared, k] = flat_variance[parent, k], flat_u[p, k]
+            for k in range(area):
+                times_a[p, k], turned_a[p, k] = a_p * stack[shared, k], 0.0
+            for j in range(shared):
+                q, slot, a_q = found[0, j], found[1, j], a[i, found[0, j]]
+                for k in range(area):
+                    stack[j, k], others[j, k] = flat_covariance[parent, slot, k], flat_u[q, k]
+                for k in range(area):
+                    times_a[q, k] += a_p * stack[j, k]
+                    turned_a[p, k] += a_q * stack[j, k]
+            rows = shared * times
+            np.dot(tall_stack[: rows + times].T, tall_others[: rows + times], times_u[p])
+            if shared:
+                np.dot(tall_stack[:rows], u[p], tall_others[:rows])
+            for j in range(shared):
+                q = found[0, j]
+                for k in range(area):
+                    flat_times_u[q, k] += others[j, k]
         by_d = by_range = 0.0
         for p in range(counts[i]):
             for t in range(times):

@@ -10,7 +10,7 @@ from sdalgcp_dask.covariance import block_kernels, vecchia_kernels
 from sdalgcp_dask.covariance.vecchia import VecchiaPrior
 from sdalgcp_dask.threads import thread_pool
 
-_WORTH_A_THREAD = 2e5  # entries of blocks that a wave multiplies
+_WORTH_A_THREAD = 4e5  # about a millisecond, in the units of `_lanes`
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,8 @@ class BlockFactor:
         self.inverse = Inverse(np.maximum(((root @ variance) * root).sum(axis=2), 0), gradient)
 
     def _lanes(self, wave: Ints) -> int:
-        work = len(wave) * self._cross[0].size * self._cross.shape[1] / 4
+        _, most, times, _ = self._cross.shape
+        work = len(wave) * most**2 * (times**2 + 16)
         return int(np.clip(work / _WORTH_A_THREAD, 1, self._prior.threads))
 
     def _eliminate(self) -> float:

@@ -16,11 +16,13 @@ import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.machine import require_memory
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".psv", ".gz")
 SHEET_SUFFIXES = (".xlsx", ".xlsm")
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_ROWS = 50
+_MEMORY_OVER_TEXT = 25  # of a file whose cells are held as text
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,9 @@ def read_table(source: Any, wanted: Collection[str], what: str = "the table") ->
         return Table(source, what)
     path = existing_path(source, what)
     suffix, what = path.suffix.lower(), path.name
+    if suffix in TEXT_SUFFIXES:
+        size = _MEMORY_OVER_TEXT * path.stat().st_size
+        require_memory(size, f"Reading {what}", "Drop its unused columns, or save it as Parquet.")
     try:
         if suffix in (".parquet", ".pq", ".feather", ".arrow"):
             return Table(pd.read_parquet(path) if suffix.startswith(".p") else pd.read_feather(path), what)

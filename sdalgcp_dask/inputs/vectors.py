@@ -19,10 +19,14 @@ from sdalgcp_dask.inputs.crs import as_crs, reproject, require_plausible, resolv
 from sdalgcp_dask.inputs.longitudes import space_of, unwrap
 from sdalgcp_dask.inputs.numbers import read_numbers
 from sdalgcp_dask.inputs.tables import SHEET_SUFFIXES, TEXT_SUFFIXES, Table, existing_path, read_table, suggestion
+from sdalgcp_dask.machine import require_memory
 
 _POINT, _POLYGON, _MULTIPOINT, _MULTIPOLYGON, _COLLECTION = 0, 3, 4, 6, 7
 _SUMMARY_LABELS = ("total", "totals", "grand total", "sum")
 _SPECIFICATION = ("path", "layer", "x", "y", "crs")
+_ARROW_READERS = dict.fromkeys((".parquet", ".geoparquet", ".pq"), gpd.read_parquet)
+_ARROW_READERS |= dict.fromkeys((".feather", ".arrow"), gpd.read_feather)
+_MEMORY_OVER_ARROW, _MEMORY_OVER_FILE = 15, 7  # of a layer once it is read and checked
 
 
 @dataclass(frozen=True)
@@ -73,13 +77,15 @@ def _read_file(path: Path, layer: str | None) -> pd.DataFrame:
             f'{{"path": "{path.name}", "x": "lon", "y": "lat", "crs": "EPSG:4326"}}.'
         )
     try:
-        if path.suffix.lower() in (".parquet", ".geoparquet", ".pq"):
-            return gpd.read_parquet(path)
-        if path.suffix.lower() in (".feather", ".arrow"):
-            return gpd.read_feather(path)
-        layers = gpd.list_layers(path).dropna()["name"].tolist()
+        reader = _ARROW_READERS.get(path.suffix.lower())
+        layers = [] if reader else gpd.list_layers(path).dropna()["name"].tolist()
+        if len(layers) <= 1:
+            size = (_MEMORY_OVER_ARROW if reader else _MEMORY_OVER_FILE) * path.stat().st_size
+            require_memory(size, f"Reading {path.name}", "Simplify its outlines, or drop its unused columns.")
         if layer is not None or len(layers) <= 1:
-            return gpd.read_file(path, layer=layer or next(iter(layers), None))
+            return reader(path) if reader else gpd.read_file(path, layer=layer or next(iter(layers), None))
+    except InputError:
+        raise
     except Exception as error:  # Each format's library has its own classes of error.
         raise InputError(f"{path.name} cannot be read as a vector file: {error}") from None
     raise InputError(f'{path.name} has the layers {first_few(layers)}. Choose one: {{"path": ..., "layer": ...}}.')

@@ -58,6 +58,9 @@ class EngineSize:
         """The arrays of expectation propagation, for a design of so many columns."""
         return self.regions * self.times * (400 + 130 * columns)
 
+    def to_optimise(self, columns: int) -> float:
+        return self.table + self.factors + self.sweeps(columns)
+
 
 @dataclass(frozen=True)
 class Need:

@@ -5,6 +5,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
+from sdalgcp_dask.machine import return_freed_memory
+
 _Value = TypeVar("_Value")
 
 CAPACITY_BYTES = 256 * 2**20
@@ -38,14 +40,10 @@ def cached(key: Hashable, build: Callable[[], _Value]) -> _Value:
             _building.pop(key, None)
 
 
-def forget(key: Hashable) -> None:
-    with _lock:
-        _entries.pop(key, None)
-
-
 def clear_cache() -> None:
     with _lock:
         _entries.clear()
+    return_freed_memory()
 
 
 def _evict() -> None:

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.engine import Posterior, Prior, draw_deviations
 from sdalgcp_dask.pipeline.budget import Demand
-from sdalgcp_dask.pipeline.cache import cached, forget
+from sdalgcp_dask.pipeline.cache import cached, clear_cache
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.posterior import BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, Estimate
 from sdalgcp_dask.pipeline.records import Record
@@ -17,7 +17,7 @@ from sdalgcp_dask.pipeline.runner import Runner
 from sdalgcp_dask.pipeline.stage import Stage
 
 _SITES_IN_BLOCK, _VALUES_IN_BATCH = 2048, 2_200_000
-_BYTES_IN_SOLVE = 130  # for each value of a batch
+_BYTES_IN_SOLVE = 100  # for each value of a batch
 _SCORE_STEP, _SCORE_REACH = 0.5, 4.0
 _SCORES = np.arange(-_SCORE_REACH, _SCORE_REACH + 0.1, _SCORE_STEP)
 
@@ -99,21 +99,20 @@ def make_draws(runner: Runner, estimate: Estimate, count: int) -> Draws:
         return Draws(estimate, None, count, block_size)
     batch = int(np.clip(_VALUES_IN_BATCH // (regions * times), 8, 250))
     key, tiles = fingerprint(estimate.posterior.key, estimate.seed, batch, block_size), -(-count // batch)
-    stage, cache_key = Stage(runner.store, "draws", key, tiles), ("conditioned", estimate.posterior.key)
-    if len(runner.store.children(stage.path)) < tiles:
+    path = Stage(runner.store, "draws", key, tiles).path
+    if is_new := len(runner.store.children(path)) < tiles:
         demand = Demand(estimate.study.engine_size.factors, _BYTES_IN_SOLVE * regions * times * batch, tiles)
         here = demand.on(runner.threads) if runner.client is None else 0
         disk, what = 4 * regions * times * count, f"Making {count:,} draws"
-        require_room(runner, here, demand, disk, stage.path, what, "Lower draws or threads.")
-    try:
-        stage = runner.stage("draws", key, tiles, _draw_batch, estimate, batch, block_size, cache_key)
-    finally:
-        forget(cache_key)
-        runner.release(cache_key)
+        require_room(runner, here, demand, disk, path, what, "Lower draws or threads.")
+    stage = runner.stage("draws", key, tiles, _draw_batch, estimate, batch, block_size)
+    if is_new:
+        clear_cache()
+        runner.clear_workers()
     return Draws(estimate, stage, count, block_size)
 
 
-def _draw_batch(index: int, estimate: Estimate, batch: int, block_size: int, cache_key: tuple[str, str]) -> Record:
+def _draw_batch(index: int, estimate: Estimate, batch: int, block_size: int) -> Record:
     study, precision = estimate.study, estimate.posterior.shared()["precision"]
 
     def condition() -> tuple[Prior, Posterior]:
@@ -121,7 +120,7 @@ def _draw_batch(index: int, estimate: Estimate, batch: int, block_size: int, cac
         prior = estimate.pairs.engine(study.options.kappa, study.time, 1, one_phi=True).prior(estimate.parameters)
         return prior, prior.condition(precision)
 
-    prior, posterior = cached(cache_key, condition)
+    prior, posterior = cached(("conditioned", estimate.posterior.key), condition)
     normals = np.random.default_rng([estimate.seed, FIELD_STREAM, index]).standard_normal((2, *precision.shape, batch))
     values = draw_deviations(prior, posterior, precision, normals).astype(np.float32)
     starts = range(0, len(values), block_size)

@@ -15,6 +15,8 @@ from sdalgcp_dask.inference.ranges import Scales
 from sdalgcp_dask.inference.search import Search
 from sdalgcp_dask.inference.uncertainty import joint_covariance
 from sdalgcp_dask.inputs.monitors import Monitors
+from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.pipeline.budget import EngineSize
 from sdalgcp_dask.pipeline.cache import cached
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.pairs import choose_neighbours, make_layout, make_pairs
@@ -88,6 +90,8 @@ def fit_kriging(runner: Runner, monitors: Monitors, notes: Notes) -> Kriged:
 
 
 def _estimate(runner: Runner, points: Points, monitors: Monitors, neighbours: int | None) -> Record:
+    size = EngineSize(points.count, 1, neighbours)
+    require_memory(size.to_optimise(1), f"Kriging {points.count:,} values", "Use engine='sparse', or lower neighbours.")
     centre, scale = monitors.values.mean(), monitors.values.std()
     pairs, scales = make_pairs(runner, points, make_layout(runner, points, neighbours)), Scales.of(points.table())
     variance = (_LEAST_VARIANCE, 1e4)

@@ -13,7 +13,7 @@ def storable(labels: Any) -> tuple[np.ndarray, str]:
         return index.to_numpy("datetime64[s]").astype(np.int64), "datetime64[s]"
     if index.dtype.kind in "iuf":
         return index.to_numpy(float if index.dtype.kind == "f" else np.int64), "number"
-    return np.array([str(label) for label in index], dtype=object), "text"
+    return np.array([str(label) for label in index.to_numpy(object)], dtype=object), "text"
 
 
 def as_labels(stored: np.ndarray, kind: str) -> np.ndarray:

@@ -114,10 +114,8 @@ def _pattern(order: Stage) -> Pattern:
 
 def make_pairs(runner: Runner, points: Points, layout: Layout) -> Pairs:
     key, unit = fingerprint(points.key, layout.edges, layout.lists and layout.lists.key), distance_unit(points.table())
-    try:
-        stage = runner.stage("pairs", key, len(layout.edges) - 1, _integrate, points, layout, unit)
-    finally:
-        runner.release(points.cache_key)
+    stage = runner.stage("pairs", key, len(layout.edges) - 1, _integrate, points, layout, unit)
+    runner.clear_workers()
     return Pairs(layout, points, stage, unit)
 
 

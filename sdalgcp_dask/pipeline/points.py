@@ -42,16 +42,12 @@ class Points:
     count: int  # of regions
     key: str  # of the content, whatever the tile size
 
-    @property
-    def cache_key(self) -> tuple[str, str]:
-        return "points", self.stage.key
-
     def pieces(self, tile: int) -> Pieces:
         return pieces_from(self.stage.read(tile).arrays)
 
     def table(self) -> PointTable:
         """Every region's points, read once in each process."""
-        return cached(self.cache_key, self._read_table)
+        return cached(("points", self.stage.key), self._read_table)
 
     def _read_table(self) -> PointTable:
         tiles = range(self.stage.n_tiles)

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any, TypeVar
@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, StoreError
 from sdalgcp_dask.machine import available_threads
-from sdalgcp_dask.pipeline.cache import forget
+from sdalgcp_dask.pipeline.cache import clear_cache
 from sdalgcp_dask.pipeline.executors import Call, active_client, on_cluster, on_threads
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.progress import Progress
@@ -79,11 +79,11 @@ class Runner:
         """As ``map``, holding only a few results at once."""
         return self._timed(label, Call(task, args), items, stream=True)
 
-    def release(self, key: Hashable) -> None:
-        """Have the workers drop what they cached for a stage."""
+    def clear_workers(self) -> None:
+        """Have the workers drop their caches, after a stage that fills them with something large."""
         if (client := self.client) is not None:
             with suppress(OSError, RuntimeError):  # The next stage reports a lost cluster.
-                client.run(forget, key, on_error="ignore")
+                client.run(clear_cache, on_error="ignore")
 
     def _timed(self, label: str, call: Call, items: Iterable[Any], *, stream: bool) -> Iterator[Any]:
         started = time.perf_counter()

@@ -39,8 +39,7 @@ def profile_phi(stored: Stored, phi: Any) -> xr.Dataset:
 
 def _maximise_nodes(stored: Stored, grid: Any, estimate: float, log_error: float) -> dict[float, float]:
     runner, facts = stored.runner, stored.facts
-    size = stored.study.engine_size
-    memory = size.table + size.factors + size.sweeps(len(stored.study.design.names))
+    memory = stored.study.engine_size.to_optimise(len(stored.study.design.names))
     require_memory(memory, "The profile", "It needs as much as the fit did.")
     problem = stored.study.problem(runner)
     likelihood = Likelihood(

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.results.stored import Stored
 from sdalgcp_dask.results.variables import SUFFIXES
 
@@ -16,6 +17,8 @@ def observed_counts(stored: Stored) -> Floats:
 
 def predict_regions(stored: Stored, thresholds: Floats) -> xr.Dataset:
     estimate, record, counts = stored.estimate, stored.record, stored.study.counts()
+    size = counts.low.size * (400 + 64 * len(thresholds))
+    require_memory(size, f"Predicting {counts.low.size:,} counts", "Ask for fewer thresholds at once.")
     arrays: dict[str, Floats] = {}
     for name, source, scale in (
         ("rate", "rate", 1.0),
