@@ -7,6 +7,7 @@ from shapely import affinity
 from shapes import awkward_polygons
 
 from sdalgcp_dask.control import Control
+from sdalgcp_dask.covariates.cell_kernels import join_pieces
 from sdalgcp_dask.geometry.pieces import cut_to_counts, target_counts
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
@@ -44,7 +45,10 @@ def test_points_keep_each_centroid_and_stay_near_the_target(target):
     means = np.column_stack([np.bincount(region, pieces.weight * axis) for axis in (pieces.x, pieces.y)])
     np.testing.assert_allclose(means, shapely.get_coordinates(shapely.centroid(POLYGONS)), atol=1e-6)
     assert (pieces.counts >= 0.5 * target).all() and (pieces.counts <= 1.31 * target).all()
-    np.testing.assert_array_equal(pieces.grids.piece_at(region, pieces.x, pieces.y), pieces.piece)
+    runs, sums = np.empty((2, len(region)), np.int64), np.empty((3, len(region)))
+    grids = vars(pieces.grids).values()
+    assert join_pieces(region, pieces.x, pieces.y, pieces.weight, *grids, runs, sums) == len(region)
+    np.testing.assert_array_equal(runs[1], pieces.piece)
 
 
 def test_larger_regions_get_more_points_up_to_a_cap():

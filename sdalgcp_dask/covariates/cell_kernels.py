@@ -39,6 +39,38 @@ def find_runs(
 
 
 @kernel
+def join_pieces(
+    region: Ints,
+    x: Floats,
+    y: Floats,
+    mass: Floats,
+    origin: Floats,
+    step: Floats,
+    shape: Ints,
+    runs: Ints,
+    sums: Floats,
+) -> int:
+    """Join successive cells that lie in one piece of their region's own grid, or nearest to it.
+
+    Fills each run's first cell and piece (2, k), and its mass and first moments (3, k). Returns the number of runs.
+    """
+    run = -1
+    for k in range(len(mass)):
+        own = np.uint64(region[k])
+        col = min(max(np.floor((x[k] - origin[own, 0]) / step[own, 0]), 0), shape[own, 1] - 1)
+        row = min(max(np.floor((y[k] - origin[own, 1]) / step[own, 1]), 0), shape[own, 0] - 1)
+        piece = int(row) * shape[own, 1] + int(col)
+        if run < 0 or piece != runs[1, run] or region[k] != region[k - 1]:
+            run += 1
+            runs[0, run], runs[1, run] = k, piece
+            sums[0, run] = sums[1, run] = sums[2, run] = 0.0
+        sums[0, run] += mass[k]
+        sums[1, run] += mass[k] * x[k]
+        sums[2, run] += mass[k] * y[k]
+    return run + 1
+
+
+@kernel
 def tilted_moments(
     offsets: Ints, share: Floats, exponent: Floats, rows: Floats, value: Floats, mean: Floats, spread: Floats
 ) -> None:

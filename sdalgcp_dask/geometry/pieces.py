@@ -30,13 +30,6 @@ class Grids:
     step: Floats  # (regions, 2): x, y
     shape: Ints  # (regions, 2): rows, columns
 
-    def piece_at(self, region: Ints, x: Floats, y: Floats) -> Ints:
-        """The cell of its region's grid that holds each place, or the nearest one."""
-        rows, cols = self.shape[region].T
-        col = np.clip(np.floor((x - self.origin[region, 0]) / self.step[region, 0]), 0, cols - 1)
-        row = np.clip(np.floor((y - self.origin[region, 1]) / self.step[region, 1]), 0, rows - 1)
-        return (row * cols + col).astype(np.int64)
-
 
 @dataclass(frozen=True)
 class Pieces:

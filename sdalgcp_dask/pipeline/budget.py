@@ -66,7 +66,7 @@ class EngineSize:
 class Need:
     stage: str
     tasks: int
-    memory: float  # that the driver holds from this stage on
+    memory: float  # that the driver holds from this stage on; the points, until the optimiser starts
     disk: float
     task_memory: float = 0.0  # of each running task
 
@@ -84,20 +84,23 @@ class Plan:
     threads: int
 
     @property
+    def _points(self) -> float:
+        return sum(need.memory for need in self.needs if need.stage == "points")
+
+    @property
     def memory(self) -> float:
         """The peak of a run on local threads."""
         held, peak = PROCESS, 0.0
         for need in self.needs:
-            held += need.memory
+            held += need.memory - self._points * (need.stage == "optimiser")
             peak = max(peak, held + min(self.threads, need.tasks) * need.task_memory)
         return peak
 
     @property
     def on_workers(self) -> Demand:
         """A worker holds all the points while it integrates pairs."""
-        points = sum(need.memory for need in self.needs if need.stage == "points")
         tasks = max(1, *(need.tasks for need in self.needs))
-        return Demand(points, max(need.task_memory for need in self.needs), tasks)
+        return Demand(self._points, max(need.task_memory for need in self.needs), tasks)
 
     @property
     def disk(self) -> float:

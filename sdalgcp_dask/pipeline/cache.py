@@ -40,6 +40,11 @@ def cached(key: Hashable, build: Callable[[], _Value]) -> _Value:
             _building.pop(key, None)
 
 
+def forget(key: Hashable) -> None:
+    with _lock:
+        _entries.pop(key, None)
+
+
 def clear_cache() -> None:
     with _lock:
         _entries.clear()

@@ -16,7 +16,7 @@ from sdalgcp_dask.geometry.pieces import (
 from sdalgcp_dask.geometry.point_table import PointTable
 from sdalgcp_dask.geometry.rings import Rings, offsets_of
 from sdalgcp_dask.geometry.space import Space
-from sdalgcp_dask.pipeline.cache import cached
+from sdalgcp_dask.pipeline.cache import cached, forget
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.polygons import Polygons
 from sdalgcp_dask.pipeline.records import Record
@@ -29,8 +29,9 @@ _DIMS = {
     **dict.fromkeys(("origin", "step", "shape"), ("region", "axis")),
 }
 # The most regions at which each default holds. A pair of regions costs the product of their points.
-_DEFAULT_POINTS = ((200, 144), (2_000, 64), (100_000, 36))
-_FEWEST_BY_DEFAULT = 16
+_DEFAULT_POINTS = ((200, 144), (2_000, 64))
+# With 16, the estimate of phi is 2% too high, which a million regions can tell.
+_FEWEST_BY_DEFAULT = 36
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,9 @@ class Points:
     def table(self) -> PointTable:
         """Every region's points, read once in each process."""
         return cached(("points", self.stage.key), self._read_table)
+
+    def forget_table(self) -> None:
+        forget(("points", self.stage.key))
 
     def _read_table(self) -> PointTable:
         tiles = range(self.stage.n_tiles)

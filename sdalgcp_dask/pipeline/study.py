@@ -50,7 +50,10 @@ class Study:
     @cached_property
     def scales(self) -> Scales:
         assert self.points is not None
-        return Scales.of(self.points.table())
+        scales = Scales.of(self.points.table())
+        # The optimiser comes next, and needs the room.
+        self.points.forget_table()
+        return scales
 
     @property
     def engine_size(self) -> EngineSize:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.covariates.cell_kernels import join_pieces
 from sdalgcp_dask.covariates.log_sum_exp import exponents
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.geometry.inside import moved_inside
-from sdalgcp_dask.geometry.pieces import Grids
 from sdalgcp_dask.pipeline.cache import cached
 from sdalgcp_dask.pipeline.cells import Cells, make_cells
 from sdalgcp_dask.pipeline.covariates import PIECES_PER_POINT
@@ -66,9 +66,9 @@ def _people(index: int, cells: Cells, population: Layer, points: Points) -> Reco
             f"The population raster is negative or infinite inside the regions, as in a cell of "
             f"{tile.values(population)[wrong][0]:g}. If that means no data, declare it as the raster's nodata."
         )
-    some, (x, y) = people > 0, tile.places
-    region = np.repeat(tile.regions, np.diff(tile.offsets))
-    return _by_piece(points, region[some], x[some], y[some], people[some], np.zeros(some.sum()))
+    some, (x, y) = slice(None) if people.all() else people > 0, tile.places
+    region = np.repeat(tile.regions, np.diff(tile.offsets))[some]
+    return _by_piece(points, region, x[some], y[some], people[some], np.zeros(len(region)))
 
 
 def _tilt(index: int, terms: Terms, points: Points, beta: Floats) -> Record:
@@ -90,36 +90,28 @@ def _largest_in_each(region: Ints, values: Floats) -> Floats:
     return np.repeat(np.maximum.reduceat(values, starts), np.diff(starts, append=len(region)))
 
 
-def _grids(points: Points) -> Grids:
+def _grids(points: Points) -> list[np.ndarray]:
     names = ("origin", "step", "shape")
     tiles = [points.stage.read(tile, names) for tile in range(points.stage.n_tiles)]
-    return Grids(*(np.concatenate([tile[name] for tile in tiles]) for name in names))
+    return [np.concatenate([tile[name] for tile in tiles]) for name in names]
 
 
 def _by_piece(points: Points, region: Ints, x: Floats, y: Floats, mass: Floats, log_scale: Floats) -> Record:
-    piece = cached(("grids", points.key), lambda: _grids(points)).piece_at(region, x, y)
-    return Record(_sum_pieces(region, piece, x, y, mass, log_scale))
+    """Neighbouring cells mostly share a piece, and joining them first leaves little to sort."""
+    origin, step, shape = cached(("grids", points.key), lambda: _grids(points))
+    runs, sums = np.empty((2, len(mass)), np.int64), np.empty((3, len(mass)))
+    count = join_pieces(region, x, y, mass, origin, step, shape, runs, sums)
+    first, piece = runs[:, :count]
+    return Record(_sum_pieces(region[first], piece, sums[:, :count], log_scale[first]))
 
 
-def _sum_pieces(
-    region: Ints, piece: Ints, x: Floats, y: Floats, mass: Floats, log_scale: Floats
-) -> dict[str, np.ndarray]:
-    """The mass and centroid in each piece of each region. ``log_scale`` is constant in a region."""
-    sums = [mass, mass * x, mass * y]
-    # Neighbouring cells mostly share a piece, and joining them first leaves little to sort.
-    for is_sorted in (False, True):
-        order = np.lexsort((piece, region)) if is_sorted else slice(None)
-        starts = _starts(region[order], piece[order])
-        sums = [np.add.reduceat(each[order], starts) for each in sums]
-        region, piece, log_scale = region[order][starts], piece[order][starts], log_scale[order][starts]
-    total = sums[0]
-    return {
-        "region": region,
-        "piece": piece,
-        "log_mass": np.log(total) + log_scale,
-        "x": sums[1] / total,
-        "y": sums[2] / total,
-    }
+def _sum_pieces(region: Ints, piece: Ints, sums: Floats, log_scale: Floats) -> dict[str, np.ndarray]:
+    """The mass and centroid of each piece, from masses and first moments (3, k). A region has one ``log_scale``."""
+    order = np.lexsort((piece, region))
+    starts = _starts(region[order], piece[order])
+    first, (mass, x, y) = order[starts], (np.add.reduceat(each[order], starts) for each in sums)
+    log_mass = np.log(mass) + log_scale[first]
+    return {"region": region[first], "piece": piece[first], "log_mass": log_mass, "x": x / mass, "y": y / mass}
 
 
 def _merge(runner: Runner, cells: Cells, masses: Stage, points: Points, key: str) -> Points:
@@ -142,7 +134,7 @@ def _merge_tile(tile: int, cells: Cells, masses: Stage, points: Points) -> Recor
     order = np.argsort(found["region"], kind="stable")
     region, piece, log_mass, x, y = (found[name][order] for name in ("region", "piece", "log_mass", "x", "y"))
     mass = np.exp(np.maximum(log_mass - _largest_in_each(region, log_mass), -200))
-    merged = _sum_pieces(region, piece, x, y, mass, np.zeros(len(mass)))
+    merged = _sum_pieces(region, piece, np.array([mass, mass * x, mass * y]), np.zeros(len(mass)))
     kept = merged["log_mass"] > np.log(1e-9)
     local, weight = merged["region"][kept] - span.start, np.exp(merged["log_mass"][kept])
     weight /= np.bincount(local, weight)[local]

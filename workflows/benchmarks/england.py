@@ -1,4 +1,4 @@
-"""England: the fit, what follows it, and GPBoost on the centroids."""
+"""England: the fit, and what follows it."""
 
 import contextlib
 import io
@@ -7,7 +7,8 @@ from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
-from measure import WORKFLOWS, data, measure, report, timed
+import pandas as pd
+from measure import WORKFLOWS, data, measure, report
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
@@ -90,15 +91,19 @@ def products(folder: Path) -> None:
 
 def suppression(folder: Path) -> None:
     regions = gpd.read_parquet(data(REGIONS))
-    small, counts = regions["cases"].between(1, 4).fillna(False), regions["cases"].astype(object)
     options = {"id": "LSOA11CD", "nugget": True, "store": folder / "hidden.zarr", "overwrite": True}
-    full = sda.fit(FORMULA, regions, **options).params[:3]
-    for label, mark, target in (("an interval", "1-4", "under 1 SE"), ("missing", None, "")):
-        found = sda.fit(FORMULA, regions.assign(cases=counts.mask(small, mark)), **options).params[:3]
-        moves = ", ".join(f"{move:+.2f}" for move in (found["estimate"] - full["estimate"]) / full["se"])
-        report(
-            f"England's {small.sum():,} counts of 1 to 4 as {label}: the three coefficients move", f"{moves} SE", target
-        )
+
+    def moves(counts: pd.Series, mark: str | None) -> str:
+        hidden = counts.astype(object).mask(counts.between(1, 4).fillna(False), mark)
+        full, found = (sda.fit(FORMULA, regions.assign(cases=each), **options).params[:3] for each in (counts, hidden))
+        return ", ".join(f"{move:+.2f}" for move in (found["estimate"] - full["estimate"]) / full["se"]) + " SE"
+
+    real, means = regions["cases"], sda.fit(FORMULA, regions, **options).sample(1)["fitted"][0]
+    drawn = pd.Series(np.random.default_rng(0).poisson(means), real.index).where(real.notna())
+    report("England's counts of 1 to 4 as an interval: the three coefficients move", moves(real, "1-4"), "under 1 SE")
+    report("The same counts as missing", moves(real, None))
+    zeros = f"{(drawn == 0).sum()} zeros for the real {(real == 0).sum()}"
+    report("As an interval, in counts drawn from the fit", f"{moves(drawn, '1-4')}; {zeros}")
 
 
 def tiled_seconds(store: Path, workers: int) -> float:
@@ -113,35 +118,3 @@ def tiled_seconds(store: Path, workers: int) -> float:
 def workers(folder: Path) -> None:
     one, two = (measure(tiled_seconds, folder / f"{count}.zarr", count).result for count in (1, 2))
     report("England's points and pairs, two workers against one", f"{one / two:.2f} times faster", "1.7")
-
-
-def gpboost_fit() -> float:
-    import gpboost
-
-    regions = gpd.read_parquet(data(REGIONS)).dropna(subset="cases").to_crs(27700)
-    design = np.column_stack(
-        [np.ones(len(regions)), regions["IMD_decile"], (regions["pop_75_84"] + regions["pop_85_plus"]) / regions["pop"]]
-    ).astype(float)
-    model = gpboost.GPModel(
-        gp_coords=regions.centroid.get_coordinates().to_numpy() / 1000,
-        cov_function="exponential",
-        gp_approx="vecchia",
-        num_neighbors=20,
-        likelihood="poisson",
-        matrix_inversion_method="iterative",
-        num_parallel_threads=2,
-    )
-    options = {
-        "params": {"cg_preconditioner_type": "incomplete_cholesky"},
-        "offset": np.log(3.0 * regions["pop"].to_numpy(float)),
-    }
-    return timed(model.fit, regions["cases"].to_numpy(float), design, **options)[0]
-
-
-def peer(folder: Path) -> None:
-    ours, theirs = measure(fit, folder / "peer.zarr").seconds, measure(gpboost_fit).result
-    report(
-        "England against GPBoost on centroids, two threads each",
-        f"{theirs / ours:.1f} times faster ({ours:.0f} s against {theirs:.0f} s)",
-        "10",
-    )

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import covariates
 import england
+import peer
 import scale
 import small
 from measure import report
@@ -29,7 +30,7 @@ ON_PUBLIC_DATA = {
     "products": england.products,
     "suppression": england.suppression,
     "plans": scale.plans,
-    "gpboost": england.peer,
+    "gpboost": peer.compare,
 }
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 from measure import WORKFLOWS, measure, report
+from shares import Shares, split_time
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.fitting import read_request
@@ -23,14 +24,14 @@ def write_country(path: Path, count: int) -> pd.Series:
     return simulation.truth.params
 
 
-def fit_country(path: Path) -> tuple[pd.DataFrame, dict]:
+def fit_country(path: Path) -> tuple[pd.DataFrame, Shares]:
     with connect(ClusterSettings(kind="local", workers=2), lambda message: None):
-        # The same points at every size, so that only the size changes.
-        fit = sda.fit(
-            FORMULA, path, id="id", control=sda.Control(points_per_region=16), store=path.with_suffix(".zarr")
-        )
-    shutil.rmtree(path.with_suffix(".zarr"))
-    return fit.params, fit.provenance["seconds"]
+        fit, shares = split_time(sda.fit, FORMULA, path, id="id", store=path.with_suffix(".zarr"))
+    return fit.params[["estimate", "se"]], shares
+
+
+def country_projection(path: Path) -> float:
+    return plan_job(open_runner(None, None, None), read_request(FORMULA, path, id="id")).memory / 1e9
 
 
 def growth(folder: Path) -> None:
@@ -38,10 +39,9 @@ def growth(folder: Path) -> None:
     for count in SIZES:
         truth = measure(write_country, path := folder / f"{count}.parquet", count).result
         found = measure(fit_country, path)
-        params, seconds = found.result
-        errors = ((params["estimate"] - truth) / params["se"]).abs().max()
-        share = 1 - (seconds["points"] + seconds["pairs"]) / found.seconds
-        text = f"{found}; the driver's share {share:.0%}; within {errors:.1f} SE of the truth"
+        params, shares = found.result
+        errors = ", ".join(f"{error:+.1f}" for error in (params["estimate"] - truth) / params["se"])
+        text = f"{found}; {errors} SE from the truth"
         if last is not None:
             text += f"; {found.seconds / last.seconds:.1f} times the time"
             text += f", {found.gigabytes / last.gigabytes:.1f} times the memory"
@@ -50,12 +50,15 @@ def growth(folder: Path) -> None:
             text,
             "13 times, 11 times" * (last is not None) + "; 30 min, 12 GB" * (count == SIZES[-1]),
         )
+        report("Its time", shares)
+        report("`plan`'s memory for it, on threads", f"{measure(country_projection, path).result:.2f} GB")
         last = found
 
 
-def fit_workflow(path: str) -> bool:
+def fit_workflow(path: str) -> tuple[bool, Shares]:
     (model,) = read_workflow(path).models
-    return sda.fit(**model.arguments, store=model.store).converged
+    fit, shares = split_time(sda.fit, **model.arguments, store=model.store)
+    return fit.converged, shares
 
 
 def projection(path: str) -> float:
@@ -67,8 +70,9 @@ def plans(folder: Path) -> None:
     for name in ("liver", "england", "spain"):
         path = shutil.copy(WORKFLOWS / f"{name}.toml", folder)
         found, projected = measure(fit_workflow, path), measure(projection, path).result
-        state = "converged" if found.result else "NOT CONVERGED"
+        state = "converged" if found.result[0] else "NOT CONVERGED"
         target = "within 1.5 times" + "; 20 min, 12 GB" * (name == "spain")
         report(
             f"The fit of `{name}.toml`, and `plan`'s memory", f"{found}, {state}; projected {projected:.2f} GB", target
         )
+        report("Its time", found.result[1])

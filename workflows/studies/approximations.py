@@ -74,6 +74,10 @@ def rows() -> Iterator[tuple[str, str, str]]:
         yield f"the sparse engine, kappa {kappa}", "dense, 1,500 regions of 2 cases", engines(**study.arguments)
     for cases in (20, 0.5):
         yield "the surface", f"dense kriging, 2,000 regions of {cases} cases", surface(cases)
+    study = sda.simulate(10_000, seed=2)
+    fit, finer = (sda.fit(**study.arguments, control=sda.Control(points_per_region=count)) for count in (None, 144))
+    ratio = fit.params.loc["phi", "estimate"] / finer.params.loc["phi", "estimate"]
+    yield "the default points", "144 a region, 10,000 regions", f"{difference(fit, finer)}, `phi` {ratio - 1:+.1%}"
     if "SDALGCP_DATA" not in os.environ:
         return
     data = Path(os.environ["SDALGCP_DATA"])
