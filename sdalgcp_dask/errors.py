@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from itertools import islice
 from pathlib import Path
 from sys import _getframe
@@ -55,3 +56,10 @@ def first_few(labels: Iterable[object], most: int = 5) -> str:
     """The first labels as text for a message, which says if there are more."""
     shown = [str(label) for label in islice(labels, most + 1)]
     return ", ".join(shown[:most]) + (" and more" if len(shown) > most else "")
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    by_case = {str(option).lower(): str(option) for option in known}
+    if close := get_close_matches(str(name).lower(), by_case, 1):
+        return f" Did you mean {by_case[close[0]]!r}?"
+    return f" The names are {first_few(by_case.values(), 12)}." if by_case else ""

@@ -9,7 +9,7 @@ import shapely
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.control import Control
-from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.geometry.containment import owners
 from sdalgcp_dask.geometry.tiling import canonical_order
 from sdalgcp_dask.inputs.formula import Formula, parse_formula
@@ -17,7 +17,6 @@ from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.options import check_options
 from sdalgcp_dask.inputs.regions import Regions
 from sdalgcp_dask.inputs.request import POPULATION, LayerSources, Pattern, Request
-from sdalgcp_dask.inputs.tables import suggestion
 from sdalgcp_dask.inputs.vectors import Frame, read_points, read_vector
 from sdalgcp_dask.partitioning import cut_window, read_window
 from sdalgcp_dask.pipeline.fit_job import open_runner, run_job

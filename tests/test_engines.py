@@ -127,7 +127,7 @@ def test_draws_have_the_posterior_covariance(build, times):
 
 @pytest.mark.parametrize("times", TIMES)
 def test_no_digit_of_the_sparse_engine_depends_on_its_threads(times, monkeypatch):
-    monkeypatch.setattr("sdalgcp_dask.covariance.factors._WORTH_A_THREAD", 1)
+    monkeypatch.setattr("sdalgcp_dask.covariance.incomplete_factors._WORTH_A_THREAD", 1)
     points, (precision, data) = uneven_lattice(30, per_side=2), sites(900, times)
 
     def results(threads):

@@ -79,7 +79,7 @@ def test_draws_need_room_only_until_they_are_stored(monkeypatch):
 def test_a_store_that_is_held_in_memory_counts_as_memory(monkeypatch, tmp_path):
     arguments = open_runner(tmp_path / "s.zarr", None, None), 1e8, Demand(0, 0, 1), 1e8, "", "A job", ""
     leave_free(monkeypatch, 1.5e8)
-    for kind, outcome in (("ext4", nullcontext()), ("tmpfs", pytest.raises(sda.InputError, match="200.0 MB of mem"))):
+    for kind, outcome in (("ext4", nullcontext()), ("tmpfs", pytest.raises(sda.InputError, match=r"200\.0 MB of mem"))):
         mounts = [Mount(mountpoint="/", fstype="tmpfs"), Mount(mountpoint=str(tmp_path.resolve()), fstype=kind)]
         monkeypatch.setattr("psutil.disk_partitions", lambda all, mounts=mounts: mounts)
         with outcome:

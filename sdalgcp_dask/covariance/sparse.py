@@ -15,7 +15,7 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import vecchia_kernels
 from sdalgcp_dask.covariance.conjugate_gradients import conjugate_gradients
 from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, TimeAxis
-from sdalgcp_dask.covariance.factors import BlockFactor, ScalarFactor
+from sdalgcp_dask.covariance.incomplete_factors import BlockFactor, ScalarFactor
 from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
 from sdalgcp_dask.covariance.pattern import Pattern

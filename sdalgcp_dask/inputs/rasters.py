@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.covariates.grid import Grid, reproject
-from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.errors import InputError, Notes, suggestion
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.crs import require_plausible, resolve_crs
 from sdalgcp_dask.inputs.raster_files import RasterFile, one_layer
-from sdalgcp_dask.inputs.tables import existing_path, suggestion
+from sdalgcp_dask.inputs.tables import existing_path
 from sdalgcp_dask.inputs.vectors import Frame
 
 _KEYS = ("path", "band", "variable", "crs")

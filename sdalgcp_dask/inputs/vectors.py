@@ -12,13 +12,13 @@ import pyproj
 import shapely
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.geometry.rings import polygon_parts
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.crs import as_crs, reproject, require_plausible, resolve_crs
 from sdalgcp_dask.inputs.longitudes import space_of, unwrap
 from sdalgcp_dask.inputs.numbers import read_numbers
-from sdalgcp_dask.inputs.tables import SHEET_SUFFIXES, TEXT_SUFFIXES, Table, existing_path, read_table, suggestion
+from sdalgcp_dask.inputs.tables import SHEET_SUFFIXES, TEXT_SUFFIXES, Table, existing_path, read_table
 from sdalgcp_dask.machine import require_memory
 
 _POINT, _POLYGON, _MULTIPOINT, _MULTIPOLYGON, _COLLECTION = 0, 3, 4, 6, 7

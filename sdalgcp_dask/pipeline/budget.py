@@ -12,9 +12,10 @@ from sdalgcp_dask.pipeline.pairs import choose_neighbours, tile_edges
 from sdalgcp_dask.pipeline.points import default_points
 from sdalgcp_dask.pipeline.polygons import default_tile_size
 
-PROCESS, WORKER = 420e6, 300e6  # the libraries and the compiled kernels
+_LIBRARIES, _KERNELS, WORKER = 270e6, 150e6, 300e6
 _PAIR = 58  # a pair's weights on the distance grid
-_POINTS_IN_CELL = 16
+_POINT, _VALUE_IN_SOLVE = 32, 100
+_POINTS_IN_CELL, _VALUES_IN_BATCH = 16, 2_200_000
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Demand:
     shared: float  # by its threads
     each: float  # running task
     tasks: int
+    afterwards: float = 0.0  # that the driver takes only once the workers have dropped what they share
 
     def on(self, threads: int) -> float:
         return self.shared + min(threads, self.tasks) * self.each
@@ -61,6 +63,15 @@ class EngineSize:
     def to_optimise(self, columns: int) -> float:
         return self.table + self.factors + self.sweeps(columns)
 
+    @property
+    def draws_in_batch(self) -> int:
+        return min(max(_VALUES_IN_BATCH // (self.regions * self.times), 8), 250)
+
+    def to_draw(self, count: int) -> Demand:
+        """Each process factorises the posterior for itself, and each task solves for one batch."""
+        batch = self.draws_in_batch
+        return Demand(self.factors, _VALUE_IN_SOLVE * self.regions * self.times * batch, -(-count // batch))
+
 
 @dataclass(frozen=True)
 class Need:
@@ -73,7 +84,7 @@ class Need:
 
 @dataclass(frozen=True)
 class Plan:
-    """The first need is that of the input. ``runs`` holds the blocks of each raster that the regions touch."""
+    """The needs run from the input to the optimiser. ``runs`` holds the blocks of each raster that the regions touch."""
 
     regions: int
     times: int
@@ -82,6 +93,7 @@ class Plan:
     runs: dict[str, tuple[Run, ...]]
     needs: list[Need]
     threads: int
+    repeats_pairs: bool  # inside the optimiser, as the fully tilted model does
 
     @property
     def _points(self) -> float:
@@ -90,17 +102,22 @@ class Plan:
     @property
     def memory(self) -> float:
         """The peak of a run on local threads."""
-        held, peak = PROCESS, 0.0
+        held, peak = _LIBRARIES + _KERNELS, 0.0
         for need in self.needs:
             held += need.memory - self._points * (need.stage == "optimiser")
             peak = max(peak, held + min(self.threads, need.tasks) * need.task_memory)
         return peak
 
     @property
+    def memory_after_input(self) -> float:
+        return self.memory - _LIBRARIES - self.needs[0].memory
+
+    @property
     def on_workers(self) -> Demand:
         """A worker holds all the points while it integrates pairs."""
         tasks = max(1, *(need.tasks for need in self.needs))
-        return Demand(self._points, max(need.task_memory for need in self.needs), tasks)
+        afterwards = 0 if self.repeats_pairs else self.needs[-1].memory
+        return Demand(self._points, max(need.task_memory for need in self.needs), tasks, afterwards)
 
     @property
     def disk(self) -> float:
@@ -117,7 +134,7 @@ def plan_fit(request: Request, control: Control, threads: int) -> Plan:
     vertices, sites = float(shapely.get_num_coordinates(data.regions.geometry).sum()), count * times
     needs = [Need("polygons", 0, 90 * vertices + 900 * count + 150 * sites, 25 * vertices + 100 * count)]
     if options.spatial or request.layers.population or request.layers.monitors:
-        needs.append(Need("points", tiles, 32 * points, 24 * points, 400 * points / tiles))
+        needs.append(Need("points", tiles, _POINT * points, 24 * points, 400 * points / tiles))
     runs = {}
     for raster in request.layers.all_rasters:
         runs[raster.name] = own = touched_runs(raster, data.regions.rings.bounds)
@@ -134,5 +151,7 @@ def plan_fit(request: Request, control: Control, threads: int) -> Plan:
         tasks = len(tile_edges(count, neighbours, control.tile_size)) - 1
         needs.append(Need("pairs", tasks, size.table, size.table + 3 * size.pairs, 4 * size.table / tasks))
     driver = size.sweeps(width) + size.factors * options.spatial
+    if repeats_pairs := options.tilt_spatial and bool(request.layers.rasters or request.layers.monitors):
+        driver += size.table + size.factors / 2 + _POINT * points
     needs.append(Need("optimiser", 0, driver, sites * (300 + 40 * width)))
-    return Plan(count, times, target, neighbours, runs, needs, threads)
+    return Plan(count, times, target, neighbours, runs, needs, threads, repeats_pairs)

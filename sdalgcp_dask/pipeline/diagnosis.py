@@ -60,14 +60,11 @@ def _range_warnings(study: Study, phi: float, at_ceiling: bool, unit: str) -> It
     side = study.scales.side
     if phi < side:
         spacing = side / np.sqrt(study.points_per_region)
-        coarse = f" It is also below the spacing of the points ({spacing:.3g}): raise points_per_region." * bool(
-            phi < spacing
-        )
+        coarse = f" It is also below the spacing of the points ({spacing:.3g}): raise points_per_region."
         advice = "Try a fixed, longer phi" if study.options.nugget else "Try nugget=True"
         yield (
             f"The range phi ({number(phi)} {unit}) is below the size of the median region ({number(side)} {unit}), "
-            f"so the "
-            f"field acts much like independent noise. {advice}.{coarse}"
+            f"so the field acts much like independent noise. {advice}.{coarse if phi < spacing else ''}"
         )
     if at_ceiling:
         yield "phi is at its upper bound, beyond the map, and has no standard error. Try a trend term or a fixed phi."

@@ -7,7 +7,6 @@ from scipy.special import ndtr
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.engine import Posterior, Prior, draw_deviations
-from sdalgcp_dask.pipeline.budget import Demand
 from sdalgcp_dask.pipeline.cache import cached, clear_cache
 from sdalgcp_dask.pipeline.fingerprint import fingerprint
 from sdalgcp_dask.pipeline.posterior import BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, Estimate
@@ -16,8 +15,7 @@ from sdalgcp_dask.pipeline.room import require_room
 from sdalgcp_dask.pipeline.runner import Runner
 from sdalgcp_dask.pipeline.stage import Stage
 
-_SITES_IN_BLOCK, _VALUES_IN_BATCH = 2048, 2_200_000
-_BYTES_IN_SOLVE = 100  # for each value of a batch
+_SITES_IN_BLOCK = 2048
 _SCORE_STEP, _SCORE_REACH = 0.5, 4.0
 _SCORES = np.arange(-_SCORE_REACH, _SCORE_REACH + 0.1, _SCORE_STEP)
 
@@ -46,9 +44,8 @@ class Draws:
     def deviations(self, block: int) -> Floats:
         """(regions, T, draws)."""
         if (stage := self.stage) is None:
-            return np.zeros(
-                (*self.estimate.posterior.shared()["field"][self.span(block)].shape, self.count), np.float32
-            )
+            shape = self.estimate.posterior.shared()["field"][self.span(block)].shape
+            return np.zeros((*shape, self.count), np.float32)
 
         def read() -> Floats:
             batches = [stage.read(batch, [f"block_{block}"])[f"block_{block}"] for batch in range(stage.n_tiles)]
@@ -97,11 +94,11 @@ def make_draws(runner: Runner, estimate: Estimate, count: int) -> Draws:
     block_size = max(_SITES_IN_BLOCK // times, 16)
     if estimate.pairs is None:
         return Draws(estimate, None, count, block_size)
-    batch = int(np.clip(_VALUES_IN_BATCH // (regions * times), 8, 250))
-    key, tiles = fingerprint(estimate.posterior.key, estimate.seed, batch, block_size), -(-count // batch)
+    size = estimate.study.engine_size
+    batch, demand = size.draws_in_batch, size.to_draw(count)
+    key, tiles = fingerprint(estimate.posterior.key, estimate.seed, batch, block_size), demand.tasks
     path = Stage(runner.store, "draws", key, tiles).path
     if is_new := len(runner.store.children(path)) < tiles:
-        demand = Demand(estimate.study.engine_size.factors, _BYTES_IN_SOLVE * regions * times * batch, tiles)
         here = demand.on(runner.threads) if runner.client is None else 0
         disk, what = 4 * regions * times * count, f"Making {count:,} draws"
         require_room(runner, here, demand, disk, path, what, "Lower draws or threads.")

@@ -9,8 +9,8 @@ from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.inputs.coding import LayerSummary
+from sdalgcp_dask.inputs.exposure import require_cases, with_exposure
 from sdalgcp_dask.inputs.expressions import STANDARDISERS, names_in, walk
-from sdalgcp_dask.inputs.model_data import require_cases, with_exposure
 from sdalgcp_dask.inputs.request import POPULATION, Request
 from sdalgcp_dask.inputs.times import positions_of
 from sdalgcp_dask.pipeline.budget import Plan

@@ -6,7 +6,7 @@ from typing import Any
 
 from sdalgcp_dask import machine
 from sdalgcp_dask.machine import Room
-from sdalgcp_dask.pipeline.budget import PROCESS, WORKER, Demand, Plan
+from sdalgcp_dask.pipeline.budget import WORKER, Demand, Plan
 from sdalgcp_dask.pipeline.preflight import ask_workers
 from sdalgcp_dask.pipeline.runner import Runner
 
@@ -21,9 +21,7 @@ def require_room_to_fit(runner: Runner, plan: Plan) -> None:
         fewer = ", or group the times: memory grows as their square" if plan.times > 1 else " or points_per_region"
         advice = f"Lower neighbours (now {plan.neighbours}){fewer}."
     what = f"A fit of {plan.regions:,} regions" + (f" at {plan.times:,} times" if plan.times > 1 else "")
-    # The input is in memory by now.
-    driver = plan.memory - min(machine.room().held, PROCESS + plan.needs[0].memory)
-    require_room(runner, driver, plan.on_workers, plan.disk, "", what, advice)
+    require_room(runner, plan.memory_after_input, plan.on_workers, plan.disk, "", what, advice)
 
 
 def require_room(runner: Runner, driver: float, demand: Demand, disk: float, path: str, what: str, advice: str) -> None:
@@ -51,11 +49,12 @@ def _require_room_on_workers(runner: Runner, driver: float, demand: Demand, what
     for pool, workers in pools.items():
         sizes, free = zip(*sorted(workers, reverse=True)[: demand.tasks], strict=True)
         where = f"memory on a machine with {len(workers)} workers" + " and the driver" * (pool == own.pool)
-        machine.require(sum(sizes) + driver * (pool == own.pool), min(free), where, what, _FEWER_WORKERS)
+        beside = driver - min(demand.afterwards, demand.shared * len(sizes)) if pool == own.pool else 0
+        machine.require(sum(sizes) + beside, min(free), where, what, _FEWER_WORKERS)
 
 
 def _worker_room(dask_worker: Any) -> tuple[Room, int]:
     room, limit = machine.room(), dask_worker.memory_manager.memory_limit
-    return replace(
-        room, own=min(room.own, _KILLED_AT * limit - room.held)
-    ) if limit else room, dask_worker.state.nthreads
+    if limit:
+        room = replace(room, own=min(room.own, _KILLED_AT * limit - room.held))
+    return room, dask_worker.state.nthreads

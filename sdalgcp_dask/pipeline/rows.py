@@ -10,7 +10,8 @@ from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
 from sdalgcp_dask.inputs.coding import LayerSummary
 from sdalgcp_dask.inputs.design import Design, fit_design
-from sdalgcp_dask.inputs.model_data import ModelData, with_exposure
+from sdalgcp_dask.inputs.exposure import with_exposure
+from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.machine import require_memory
 

@@ -50,10 +50,7 @@ class Study:
     @cached_property
     def scales(self) -> Scales:
         assert self.points is not None
-        scales = Scales.of(self.points.table())
-        # The optimiser comes next, and needs the room.
-        self.points.forget_table()
-        return scales
+        return Scales.of(self.points.table())
 
     @property
     def engine_size(self) -> EngineSize:
@@ -82,6 +79,10 @@ class Study:
             bounds["tau2"] = VARIANCE_BOUNDS
         if options.spatial and len(self.time.positions) > 1:
             bounds["nu"] = time_bounds(self.time.positions)
+        if self.points is not None and self.pairs is not None:
+            # The optimiser needs their room.
+            self.points.forget_table()
+            self.pairs.points.forget_table()
         events = None
         if self.events is not None:
             own = self.events.shared()

@@ -14,7 +14,7 @@ from sdalgcp_dask.pipeline.overlay import Overlay, make_overlay, sum_by_target
 from sdalgcp_dask.results.regional import observed_counts
 from sdalgcp_dask.results.stored import Stored
 from sdalgcp_dask.results.targets import read_targets
-from sdalgcp_dask.results.variables import SUFFIXES
+from sdalgcp_dask.results.variables import scaled_summaries
 
 # Stands for an exposure of zero, so that a polygon where nobody lives still has a rate.
 _TRACE = 1e-100
@@ -44,14 +44,7 @@ def aggregate(stored: Stored, source: Any, thresholds: Floats, id: str | None) -
 
     exposure = total(stored.exposure, overlay.stage.shared()["exposure_share"][:, None])
     at_estimate = overlay.shares(1.0, slice(0, len(stored.places)), np.zeros((len(stored.study.design.varying), 1)))
-    arrays, of_rate = dict[str, Floats](), _summaries(rate)
-    for name, summaries, scale in (
-        ("rate", of_rate, 1.0),
-        ("relative_risk", of_rate, 1 / estimate.overall_rate),
-        ("adjusted_rr", _summaries(adjusted), 1.0),
-        ("fitted", of_rate, exposure),
-    ):
-        arrays |= {name + suffix: values * scale for suffix, values in zip(SUFFIXES, summaries, strict=True)}
+    arrays = scaled_summaries(_summaries(rate), _summaries(adjusted), estimate.overall_rate, exposure)
     arrays |= {"observed": total(observed_counts(stored), at_estimate[..., 0]), "exposure": exposure}
     coords = targets.coordinates("region", stored)
     if len(thresholds):

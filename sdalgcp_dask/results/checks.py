@@ -22,11 +22,8 @@ def leave_one_out_scores(stored: Stored) -> Floats:
 
 def check_fit(stored: Stored) -> xr.Dataset:
     estimate, counts = stored.estimate, stored.study.counts()
-    posterior, seen, rng = (
-        estimate.posterior.shared(),
-        counts.seen,
-        np.random.default_rng([estimate.seed, CHECK_STREAM, 1]),
-    )
+    posterior, seen = estimate.posterior.shared(), counts.seen
+    rng = np.random.default_rng([estimate.seed, CHECK_STREAM, 1])
 
     def transform(mean: Floats, variance: Floats) -> Floats:
         """A count covers a range of the predictive distribution, and a seeded uniform point in it is uniform."""

@@ -53,7 +53,7 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        return 2 * (self._stored.facts["n_parameters"] - self.loglik)
+        return self._stored.aic
 
     @property
     def converged(self) -> bool:

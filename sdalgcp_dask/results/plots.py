@@ -10,10 +10,9 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.errors import InputError, first_few, suggestion
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.inference.profile import Z95
-from sdalgcp_dask.inputs.tables import suggestion
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.results import maps

@@ -18,10 +18,8 @@ def read_places(points: Any, frame: Frame, notes: Notes) -> tuple[Floats, dict[s
         array = shapely.get_coordinates(array) if array.dtype == object else np.atleast_2d(array)
         if array.shape[1:] != (2,) or not array.size or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
             raise InputError("points must be a layer of points, or finite x and y in an array of shape (k, 2).")
-        places, labels = (
-            np.column_stack([frame.space.unwrap(array[:, 0]), array[:, 1]]).astype(float),
-            np.arange(len(array)),
-        )
+        places = np.column_stack([frame.space.unwrap(array[:, 0]), array[:, 1]]).astype(float)
+        labels = np.arange(len(array))
     else:
         vector = read_vector(points, "the points")
         places, labels = read_points(vector, frame, notes)[0], vector.table.frame.index.to_numpy()

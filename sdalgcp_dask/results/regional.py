@@ -6,7 +6,7 @@ import xarray as xr
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.results.stored import Stored
-from sdalgcp_dask.results.variables import SUFFIXES
+from sdalgcp_dask.results.variables import SUFFIXES, scaled_summaries
 
 
 def observed_counts(stored: Stored) -> Floats:
@@ -19,14 +19,8 @@ def predict_regions(stored: Stored, thresholds: Floats) -> xr.Dataset:
     estimate, record, counts = stored.estimate, stored.record, stored.study.counts()
     size = counts.low.size * (400 + 64 * len(thresholds))
     require_memory(size, f"Predicting {counts.low.size:,} counts", "Ask for fewer thresholds at once.")
-    arrays: dict[str, Floats] = {}
-    for name, source, scale in (
-        ("rate", "rate", 1.0),
-        ("relative_risk", "rate", 1 / estimate.overall_rate),
-        ("adjusted_rr", "adjusted_rr", 1.0),
-        ("fitted", "rate", stored.exposure),
-    ):
-        arrays |= {name + suffix: record[source + suffix] * scale for suffix in SUFFIXES}
+    rate, adjusted_rr = ([record[name + suffix] for suffix in SUFFIXES] for name in ("rate", "adjusted_rr"))
+    arrays = scaled_summaries(rate, adjusted_rr, estimate.overall_rate, stored.exposure)
     if len(thresholds):
         for name, adjusted in (("exceedance", True), ("exceedance_relative_risk", False)):
             cuts = thresholds * (1 if adjusted else estimate.overall_rate)

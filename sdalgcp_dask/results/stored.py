@@ -43,6 +43,10 @@ class Stored:
         return coords | ({"name": ("region", self.record["name"][self.places])} if "name" in self.record.arrays else {})
 
     @property
+    def aic(self) -> float:
+        return 2 * (self.facts["n_parameters"] - self.facts["loglik"])
+
+    @property
     def exposure(self) -> Floats:
         return np.exp(self.study.data.shared()["log_exposure"])
 

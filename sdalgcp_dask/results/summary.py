@@ -54,14 +54,13 @@ def model_facts(stored: Stored) -> dict[str, str]:
         field += ", weighted by population" if study.terms and study.terms.covariates.sources.population else ""
         engine = "dense" if facts["neighbours"] is None else f"sparse, {facts['neighbours']} neighbours"
         engine += f"; about {study.points_per_region} points a region"
-    aic = 2 * (facts["n_parameters"] - facts["loglik"])
     state = "converged" if facts["converged"] else "NOT CONVERGED"
     return {
         "Formula": facts["formula"],
         "Data": data,
         "Field": field + ("; with a nugget" if options.nugget else ""),
         "Engine": engine,
-        "Fit": f"log-likelihood {facts['loglik']:,.2f}, AIC {aic:,.2f}, {state}",
+        "Fit": f"log-likelihood {facts['loglik']:,.2f}, AIC {stored.aic:,.2f}, {state}",
     }
 
 

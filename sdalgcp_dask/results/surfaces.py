@@ -45,14 +45,12 @@ def predict_surface(
 def predict_at(stored: Stored, points: Any, thresholds: Floats) -> xr.Dataset:
     notes = Notes()
     places, coords = read_places(points, stored.frame, notes)
-    interpolator, order = (
-        Interpolator.of(stored.runner, stored.estimate, thresholds),
-        np.argsort(hilbert_distance(*places.T)),
+    interpolator = Interpolator.of(stored.runner, stored.estimate, thresholds)
+    order, count = np.argsort(hilbert_distance(*places.T)), -(-len(places) * len(stored.record["time"]) // 50_000)
+    batches = stored.runner.map(
+        "places", _at_batch, np.array_split(places[order], min(count, len(places))), interpolator
     )
-    batches = np.array_split(places[order], min(-(-len(places) * len(stored.record["time"]) // 50_000), len(places)))
-    layers = np.concatenate(stored.runner.map("places", _at_batch, batches, interpolator), axis=2)[
-        ..., np.argsort(order)
-    ]
+    layers = np.concatenate(batches, axis=2)[..., np.argsort(order)]
     if outside := int(np.isnan(layers).all(axis=(0, 1)).sum()):
         notes.add(f"{outside:,} points lie outside the regions, and get NaN.")
     dataset = _dataset(stored, layers, ("time", "point"), thresholds).assign_coords(coords)

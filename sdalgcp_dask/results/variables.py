@@ -1,5 +1,6 @@
 """What each result variable means."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,23 @@ def describe_variables(dataset: xr.Dataset) -> xr.Dataset:
             if name + suffix in dataset:
                 dataset[name + suffix].attrs["long_name"] = f"{meaning}, {statistic}" if statistic else meaning
     return dataset
+
+
+def scaled_summaries(
+    rate: Sequence[Floats], adjusted: Sequence[Floats], overall_rate: float, exposure: Floats
+) -> dict[str, Floats]:
+    """The four predicted quantities, from the summaries of two of them in the order of ``SUFFIXES``."""
+    sources = {
+        "rate": (rate, 1.0),
+        "relative_risk": (rate, 1 / overall_rate),
+        "adjusted_rr": (adjusted, 1.0),
+        "fitted": (rate, exposure),
+    }
+    return {
+        name + suffix: values * scale
+        for name, (summaries, scale) in sources.items()
+        for suffix, values in zip(SUFFIXES, summaries, strict=True)
+    }
 
 
 def check_thresholds(thresholds: Any) -> Floats:

@@ -9,7 +9,7 @@ from sdalgcp_dask.errors import InputError, StoreError, number
 from sdalgcp_dask.fitting import fit, read_request
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.machine import free_memory, size_text
-from sdalgcp_dask.pipeline.budget import WORKER
+from sdalgcp_dask.pipeline.budget import WORKER, EngineSize
 from sdalgcp_dask.pipeline.cluster import connect
 from sdalgcp_dask.pipeline.cluster_settings import ClusterSettings
 from sdalgcp_dask.pipeline.fit_job import open_runner, plan_job, run_job
@@ -79,7 +79,11 @@ def plan(given: Namespace) -> int:
         print(
             f"\nPeak memory: {size_text(found.memory)} on {found.threads} threads ({size_text(free_memory())} is free)"
         )
-        print(f"Each worker process: {size_text(WORKER + found.on_workers.on(1))}\nDisk: {size_text(found.disk)}")
+        worker = f"Each worker process: {size_text(WORKER + found.on_workers.on(1))}"
+        if request.options.spatial:
+            draws = EngineSize(found.regions, found.times, found.neighbours).to_draw(model.control.draws)
+            worker += f" for the fit, and {size_text(WORKER + draws.on(1))} for posterior draws"
+        print(f"{worker}\nDisk: {size_text(found.disk)}")
         print(*(f"Warning: {message}" for message in request.notes.messages), sep="\n")
         require_room_to_fit(runner, found)
     return 0

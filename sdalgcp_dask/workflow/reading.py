@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from sdalgcp_dask.control import Control
-from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.errors import InputError, suggestion
 from sdalgcp_dask.fitting import fit
-from sdalgcp_dask.inputs.tables import decode_text, existing_path, suggestion
+from sdalgcp_dask.inputs.sheets import decode_text
+from sdalgcp_dask.inputs.tables import existing_path
 from sdalgcp_dask.pipeline.cluster_settings import ClusterSettings, Tls
 from sdalgcp_dask.pipeline.storage import is_url
 from sdalgcp_dask.pipeline.store import check_name
