@@ -84,7 +84,7 @@ class Need:
 
 @dataclass(frozen=True)
 class Plan:
-    """The needs run from the input to the optimiser. ``runs`` holds the blocks of each raster that the regions touch."""
+    """The needs run from the input to the optimiser. ``runs`` holds each raster's blocks under the regions."""
 
     regions: int
     times: int

@@ -40,7 +40,7 @@ def scaled_summaries(
     rate: Sequence[Floats], adjusted: Sequence[Floats], overall_rate: float, exposure: Floats
 ) -> dict[str, Floats]:
     """The four predicted quantities, from the summaries of two of them in the order of ``SUFFIXES``."""
-    sources = {
+    sources: dict[str, tuple[Sequence[Floats], Floats | float]] = {
         "rate": (rate, 1.0),
         "relative_risk": (rate, 1 / overall_rate),
         "adjusted_rr": (adjusted, 1.0),
