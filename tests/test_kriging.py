@@ -139,3 +139,16 @@ def test_one_formula_mixes_every_kind_of_covariate():
     )
     assert_same(dense, sparse, 0.02)
     assert np.isfinite(sparse.predict_surface(500)["rate_upper"]).all()
+
+
+@pytest.mark.parametrize("last", ["", "Total"])
+def test_a_table_of_monitors_may_end_in_an_empty_cell_but_not_in_a_total(last, tmp_path):
+    sites = monitors()
+    table = sites.get_coordinates().assign(note=["seen"] * (len(sites) - 1) + [last], z=sites["z"])
+    table.to_csv(tmp_path / "monitors.csv", index=False)
+    source = {"path": tmp_path / "monitors.csv", "x": "x", "y": "y", "crs": sites.crs}
+    if last:
+        with pytest.raises(sda.InputError, match="looks like a total"):
+            sda.krige(source, "z")
+    else:
+        assert sda.krige(source, "z").loglik == pytest.approx(sda.krige(sites, "z").loglik)

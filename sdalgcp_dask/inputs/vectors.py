@@ -100,7 +100,7 @@ def _from_specification(given: Mapping[str, Any], what: str, wanted: Collection[
     if "x" in given:
         names = {*wanted, str(given["x"]), str(given["y"])}
         table = read_table(given["path"], names, what).recased(names)
-        if table.frame.tail(1).astype(str).map(str.lower).isin(_SUMMARY_LABELS).any(axis=None):
+        if any(str(cell).lower() in _SUMMARY_LABELS for cell in table.frame.tail(1).to_numpy().flat):
             raise InputError(f"The last row of {table.what} looks like a total, not a place. Remove it.")
         return Vector(table, shapely.points(*(read_numbers(table, given[axis]) for axis in "xy")), crs)
     path = existing_path(given["path"], what)
