@@ -8,7 +8,7 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from measure import WORKFLOWS, data, measure, report
+from measure import ROUNDS, WORKFLOWS, data, measure, report, spread
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
@@ -37,18 +37,17 @@ def first_and_second(folder: Path) -> None:
         f"{whole}, exit {whole.result}",
         "60 s, 3 GB",
     )
-    first = measure(fit, folder / "threads.zarr")
-    share = first.result["seconds"]["optimiser"] / first.seconds
-    report("England: file to stored fit, on threads", f"{first}; the optimiser takes {share:.0%}")
-    second = measure(
-        fit, folder / "threads.zarr", FORMULA.replace("IMD_decile", "IMD_decile + no2_indicator"), "second"
-    )
-    tasks = sum(second.result["tasks_run"][stage] for stage in ("points", "pairs"))
+    wider, firsts, seconds = FORMULA.replace("IMD_decile", "IMD_decile + no2_indicator"), [], []
+    for turn in range(ROUNDS):
+        firsts.append(measure(fit, store := folder / f"{turn}.zarr"))
+        seconds.append(measure(fit, store, wider, "second"))
     report(
-        "A second formula on that store",
-        f"{second.seconds / first.seconds:.2f} of the time, {tasks} point or pair tasks",
-        "0.5, none",
+        "England: file to stored fit, on threads",
+        f"{spread([each.seconds for each in firsts], 1)} s, {max(each.gigabytes for each in firsts):.2f} GB",
     )
+    tasks = sum(each.result["tasks_run"][stage] for each in seconds for stage in ("points", "pairs"))
+    shares = [second.seconds / first.seconds for first, second in zip(firsts, seconds, strict=True)]
+    report("A second formula on that store", f"{spread(shares)} of the time, {tasks} point or pair tasks", "0.5, none")
 
 
 def surface(store: Path, resolution: float) -> None:
@@ -106,15 +105,27 @@ def suppression(folder: Path) -> None:
     report("As an interval, in counts drawn from the fit", f"{moves(drawn, '1-4')}; {zeros}")
 
 
-def tiled_seconds(store: Path, workers: int) -> float:
+def tiled_seconds(store: Path, workers: int) -> tuple[float, float]:
+    """The time of the two stages, and the share of it that a worker spends in their tasks."""
+    from distributed import get_task_stream
+
+    stages = "points", "pairs"
     with connect(ClusterSettings(kind="local", workers=workers), lambda message: None) as client:
         client.wait_for_workers(workers)
         # Loads the kernels on every worker.
         sda.fit(**sda.simulate(3000).arguments)
-        seconds = fit(store)["seconds"]
-    return seconds["points"] + seconds["pairs"]
+        with get_task_stream(client) as stream:
+            seconds = fit(store)["seconds"]
+    spans = [span for task in stream.data if task["key"].startswith(stages) for span in task["startstops"]]
+    wall = sum(seconds[stage] for stage in stages)
+    return wall, sum(span["stop"] - span["start"] for span in spans) / workers / wall
 
 
 def workers(folder: Path) -> None:
-    one, two = (measure(tiled_seconds, folder / f"{count}.zarr", count).result for count in (1, 2))
-    report("England's points and pairs, two workers against one", f"{one / two:.2f} times faster", "1.7")
+    gains, busy = [], []
+    for turn in range(ROUNDS):
+        one, two = (measure(tiled_seconds, folder / f"{turn}-{count}.zarr", count).result for count in (1, 2))
+        gains.append(one[0] / two[0])
+        busy.append(two[1])
+    text = f"{spread(gains)} times faster; the two are busy {np.median(busy):.0%} of the time"
+    report("England's points and pairs, two workers against one", text, "1.7")

@@ -2,9 +2,10 @@
 
 import multiprocessing
 import os
+import statistics
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ import psutil
 from sdalgcp_dask import FitWarning
 
 WORKFLOWS = Path(__file__).parents[1]
+ROUNDS = 5  # for a ratio that lies within the noise of its target
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,11 @@ def measure(function: Callable[..., Any], *args: Any) -> Measured:
                 peak = max(peak, sum(child.memory_info().rss for child in psutil.Process().children(recursive=True)))
     seconds, result = future.result()
     return Measured(seconds, peak / 1e9, result)
+
+
+def spread(values: Sequence[float], digits: int = 2) -> str:
+    """The median and the range."""
+    return f"{statistics.median(values):.{digits}f} ({min(values):.{digits}f} to {max(values):.{digits}f})"
 
 
 def report(what: str, found: object, target: str = "") -> None:
