@@ -91,7 +91,10 @@ def _map_figures(stored: Stored, predicted: xr.Dataset) -> list[dict[str, Any]]:
 
 def _highest(predicted: xr.Dataset) -> pd.DataFrame:
     shown = predicted.drop_vars("geometry").isel(threshold=0, drop=True)
-    rows = shown.to_dataframe().reset_index().nlargest(_HIGHEST, "relative_risk_lower")
+    ranked = shown.to_dataframe().reset_index().dropna(subset="relative_risk_lower")
+    # Risk changes slowly, so a few regions' times would otherwise fill the table.
+    rows = ranked.loc[ranked.groupby("region", sort=False)["relative_risk_lower"].idxmax()]
+    rows = rows.nlargest(_HIGHEST, "relative_risk_lower")
     labels = {
         "observed": "observed",
         "fitted": "fitted",
