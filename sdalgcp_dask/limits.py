@@ -1,9 +1,8 @@
 """The range of numbers that the package takes. Outside it, the refusal comes before the work."""
 
+from math import inf
 from numbers import Integral, Real
 from typing import Any
-
-import numpy as np
 
 from sdalgcp_dask.errors import InputError
 
@@ -36,6 +35,6 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
 
 
 def positive_number(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < inf:
         raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
     return float(value)

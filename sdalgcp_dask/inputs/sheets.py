@@ -52,12 +52,12 @@ def frame_from_text(text: str, wanted: Collection[str], what: str) -> tuple[pd.D
     """The cells, and the delimiter that was found."""
     text = re.sub(r"\r+\n?", "\n", text)
 
-    def rows(delimiter: str, strict: bool) -> Any:
-        return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=strict)
+    def rows(delimiter: str) -> Any:
+        return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
 
-    headers = {each: _header_of(list(islice(rows(each, False), _HEADER_ROWS)), wanted) for each in _DELIMITERS}
+    headers = {each: _header_of(list(islice(rows(each), _HEADER_ROWS)), wanted) for each in _DELIMITERS}
     delimiter = max(_DELIMITERS, key=lambda each: (headers[each][0][0], each != " ", headers[each][0][1]))
-    found = list(rows(delimiter, False))
+    found = list(rows(delimiter))
     if any(text.count('"') % 2 and "\n" in cell for cell in (found or [[]])[-1]):
         raise InputError(f"{what} has a quotation mark that is never closed.")
     return _frame(found, headers[delimiter][1], wanted, what), delimiter

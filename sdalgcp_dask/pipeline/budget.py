@@ -14,6 +14,7 @@ from sdalgcp_dask.pipeline.polygons import default_tile_size
 
 _LIBRARIES, _KERNELS, WORKER = 270e6, 150e6, 300e6
 _PAIR = 58  # a pair's weights on the distance grid
+DESIGN_VALUE = 130  # one column at one count, with its copies in the sweeps
 _POINT, _VALUE_IN_SOLVE = 32, 100
 _POINTS_IN_CELL, _VALUES_IN_BATCH = 16, 2_200_000
 
@@ -58,7 +59,7 @@ class EngineSize:
 
     def sweeps(self, columns: int) -> float:
         """The arrays of expectation propagation, for a design of so many columns."""
-        return self.regions * self.times * (400 + 130 * columns)
+        return self.regions * self.times * (400 + DESIGN_VALUE * columns)
 
     def to_optimise(self, columns: int) -> float:
         return self.table + self.factors + self.sweeps(columns)

@@ -51,11 +51,10 @@ def _cut_tile(tile: int, regions: Polygons, targets: Polygons, outlines: bool) -
     shapes, others = rings.to_shapely(), targets.select(near)
     own, other = shapely.STRtree(shapely.box(*others.bounds.T)).query(shapes)
     order = np.lexsort((other, own))
-    area, moments = shared_moments(rings, others, own[order], other[order])
-    share = area / rings.signed_areas[own[order]]
-    own, other, area, moments, share = (
-        array[share > _SLIVER] for array in (own[order], other[order], area, moments, share)
-    )
+    own, other = own[order], other[order]
+    area, moments = shared_moments(rings, others, own, other)
+    share = area / rings.signed_areas[own]
+    own, other, area, moments, share = (array[share > _SLIVER] for array in (own, other, area, moments, share))
     is_cut, centroid = share < 1 - _SLIVER, moments / area[:, None] + rings.bounds[own, :2]
     # Equal area alone could come from overlapping targets. Equal centroids too, it hardly can.
     offset = centroid - shapely.get_coordinates(shapely.centroid(shapes))[own]

@@ -110,11 +110,10 @@ def make_draws(runner: Runner, estimate: Estimate, count: int) -> Draws:
 
 
 def _draw_batch(index: int, estimate: Estimate, batch: int, block_size: int) -> Record:
-    study, precision = estimate.study, estimate.posterior.shared()["precision"]
+    precision = estimate.posterior.shared()["precision"]
 
     def condition() -> tuple[Prior, Posterior]:
-        assert estimate.pairs is not None
-        prior = estimate.pairs.engine(study.options.kappa, study.time, 1, one_phi=True).prior(estimate.parameters)
+        prior = estimate.study.engine(estimate.pairs, 1, one_phi=True).prior(estimate.parameters)
         return prior, prior.condition(precision)
 
     prior, posterior = cached(("conditioned", estimate.posterior.key), condition)

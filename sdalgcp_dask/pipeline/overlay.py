@@ -42,7 +42,7 @@ class Overlay:
         region, cut = record["region"][rows], record["is_cut"][rows]
         own = self._log_integral(f"piece_{self.powers.index(power)}", np.r_[rows][cut], shifts, True)
         share = np.exp(own - self.whole(power, region[cut], shifts))
-        # Cuts and wholes are integrated apart, and must not make or lose cases between them.
+        # Pieces and wholes are integrated apart, and must not make or lose cases between them.
         _, first, owner = np.unique(region[cut], return_index=True, return_inverse=True)
         tiled = record["tiled"][rows][cut]
         share[tiled] /= np.maximum(np.add.reduceat(share, first)[owner[tiled]], 1e-300)

@@ -14,6 +14,7 @@ from sdalgcp_dask.inputs.exposure import with_exposure
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.pipeline.budget import DESIGN_VALUE
 
 _COLLINEAR = 1e-10
 
@@ -44,7 +45,7 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, summarie
             "Transform the observations before kriging, or set berkson=False."
         )
     shape, width = data.low.shape, len(design.names)
-    require_memory(130 * width * data.low.size, f"A design of {width} columns", "Use fewer terms or levels.")
+    require_memory(DESIGN_VALUE * width * data.low.size, f"A design of {width} columns", "Use fewer terms or levels.")
     # A region with no row may have a level that no row has.
     values = {
         name: known_levels(design, name, data.columns[name]).ravel() for name in data.formula.variables if name in given

@@ -68,8 +68,10 @@ class Study:
             return self.pairs
         return make_pairs(runner, tilt_points(runner, self.terms, self.points, np.array(tilt)), self.pairs.layout)
 
-    def engine(self, pairs: Pairs | None, threads: int) -> Engine:
-        return NoField(self.polygons.count) if pairs is None else pairs.engine(self.options.kappa, self.time, threads)
+    def engine(self, pairs: Pairs | None, threads: int, one_phi: bool = False) -> Engine:
+        if pairs is None:
+            return NoField(self.polygons.count)
+        return pairs.engine(self.options.kappa, self.time, threads, one_phi)
 
     def problem(self, runner: Runner) -> Problem:
         options, bounds = self.options, dict[str, tuple[float, float]]()

@@ -30,8 +30,8 @@ def fit_country(path: Path) -> tuple[pd.DataFrame, Shares]:
     return fit.params[["estimate", "se"]], shares
 
 
-def country_projection(path: Path) -> float:
-    return plan_job(open_runner(None, None, None), read_request(FORMULA, path, id="id")).memory / 1e9
+def projection(arguments: dict) -> float:
+    return plan_job(open_runner(None, None, None), read_request(**arguments)).memory / 1e9
 
 
 def growth(folder: Path) -> None:
@@ -51,7 +51,8 @@ def growth(folder: Path) -> None:
             "13 times, 11 times" * (last is not None) + "; 30 min, 12 GB" * (count == SIZES[-1]),
         )
         report("Its time", shares)
-        report("`plan`'s memory for it, on threads", f"{measure(country_projection, path).result:.2f} GB")
+        projected = measure(projection, {"formula": FORMULA, "regions": path, "id": "id"}).result
+        report("`plan`'s memory for it, on threads", f"{projected:.2f} GB")
         last = found
 
 
@@ -61,15 +62,11 @@ def fit_workflow(path: str) -> tuple[bool, Shares]:
     return fit.converged, shares
 
 
-def projection(path: str) -> float:
-    (model,) = read_workflow(path).models
-    return plan_job(open_runner(None, None, None), read_request(**model.arguments)).memory / 1e9
-
-
 def plans(folder: Path) -> None:
     for name in ("liver", "england", "spain"):
         path = shutil.copy(WORKFLOWS / f"{name}.toml", folder)
-        found, projected = measure(fit_workflow, path), measure(projection, path).result
+        (model,) = read_workflow(path).models
+        found, projected = measure(fit_workflow, path), measure(projection, model.arguments).result
         state = "converged" if found.result[0] else "NOT CONVERGED"
         target = "within 1.5 times" + "; 20 min, 12 GB" * (name == "spain")
         report(
