@@ -39,9 +39,11 @@ class Notes:
 
 def _depth_of_caller() -> int:
     package = str(Path(__file__).parent)
-    frame, depth = _getframe(1), 1
+    frame = _getframe(1)
+    depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return depth
 
 

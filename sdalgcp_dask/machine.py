@@ -13,7 +13,8 @@ import psutil
 
 from sdalgcp_dask.errors import InputError
 
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
 # For each version of control groups: its folder, the file of its limit, and the memory that cannot be reclaimed.
 _GROUP_FILES = (
     ("", "memory.max", ("anon", "shmem")),
@@ -22,7 +23,7 @@ _GROUP_FILES = (
 
 
 @dataclass(frozen=True)
-class Room:
+class FreeMemory:
     """A process's memory, in bytes. Processes of one ``pool`` draw on the same ``shared`` bytes."""
 
     pool: str
@@ -39,8 +40,9 @@ def available_threads() -> int:
     return max(1, int(CPU_COUNT))
 
 
-def room() -> Room:
-    used, own = psutil.Process().memory_info(), float("inf")
+def room() -> FreeMemory:
+    used = psutil.Process().memory_info()
+    own = float("inf")
     with suppress(ImportError):
         import resource
 
@@ -51,7 +53,7 @@ def room() -> Room:
     with suppress(OSError):
         groups = _OWN_GROUPS.read_text()
     shared = min([psutil.virtual_memory().available, *_free_in_groups(groups)])
-    return Room(socket.gethostname() + groups, os.getpid(), used.rss, shared, own)
+    return FreeMemory(socket.gethostname() + groups, os.getpid(), used.rss, shared, own)
 
 
 def _free_in_groups(groups: str) -> Iterator[float]:

@@ -1,10 +1,9 @@
 """Imports run one way, and the numerical modules know nothing of Dask, Zarr or files."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
-
-import pytest
 
 import sdalgcp_dask as sda
 
@@ -15,11 +14,17 @@ LAYERS = [
     "covariance",
     "covariates",
     "inference",
+    "formula",
     "inputs",
-    "pipeline",
+    "store",
+    "execution",
+    "stages",
+    "model",
+    "prediction",
     "results",
-    "top",
-    "workflow",
+    "figures",
+    "api",
+    "simulation",
     "cli",
 ]
 NUMERICAL = LAYERS[:4]
@@ -27,7 +32,7 @@ MODULES = sorted(path for path in ROOT.rglob("*.py") if not path.name.startswith
 
 
 def rank(name):
-    return -1 if name in BASE else LAYERS.index(name if name in LAYERS else "top")
+    return -1 if name in BASE else LAYERS.index(name)
 
 
 def imports(path):
@@ -67,6 +72,10 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
-@pytest.mark.parametrize("name", sda.__all__)
-def test_each_public_name_loads_and_is_documented(name):
-    assert getattr(sda, name).__doc__
+def test_no_two_modules_share_a_name():
+    assert [name for name, count in Counter(path.stem for path in MODULES).items() if count > 1] == []
+
+
+def test_the_tests_mirror_the_folders():
+    folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
+    assert folders == set(LAYERS)

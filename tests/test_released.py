@@ -9,12 +9,11 @@ from dataclasses import fields
 from pathlib import Path
 
 import sdalgcp_dask as sda
-from sdalgcp_dask import cli
-from sdalgcp_dask.kriging import Kriging
-from sdalgcp_dask.pipeline.cluster_settings import Tls
-from sdalgcp_dask.simulation import Simulation, Truth
-from sdalgcp_dask.workflow import reading
-from sdalgcp_dask.workflow.outputs import Outputs
+from sdalgcp_dask.api.kriging import Kriging
+from sdalgcp_dask.cli import entry, workflow
+from sdalgcp_dask.cli.outputs import Outputs
+from sdalgcp_dask.execution.cluster_settings import Tls
+from sdalgcp_dask.simulation.studies import Simulation, Truth
 
 RECORD = Path(__file__).with_name("released.txt")
 
@@ -44,15 +43,15 @@ def python_names():
 
 
 def flags():
-    (commands,) = (action for action in cli._parser()._actions if isinstance(action, argparse._SubParsersAction))
+    (commands,) = (action for action in entry._parser()._actions if isinstance(action, argparse._SubParsersAction))
     for command, parser in commands.choices.items():
         for action in parser._actions:
             yield from (f"sdalgcp {command} {flag}" for flag in action.option_strings or [action.dest])
 
 
 def workflow_keys():
-    yield from (f"workflow {key}" for key in reading._TOP_KEYS)
-    for kind, keys in reading._CLUSTER_KEYS.items():
+    yield from (f"workflow {key}" for key in workflow._TOP_KEYS)
+    for kind, keys in workflow._CLUSTER_KEYS.items():
         yield from (f"workflow cluster {kind} {key}" for key in ("kind", *keys))
     for section, kind in (("output", Outputs), ("tls", Tls)):
         yield from (f"workflow {section} {field.name}" for field in fields(kind))

@@ -88,10 +88,8 @@ def wait_for_progress(run: subprocess.Popen, store: Path, tiles: int, pause: flo
 
 @contextmanager
 def outside_scheduler(folder: Path) -> Iterator[subprocess.Popen]:
-    file, quiet = (
-        ["--scheduler-file", str(folder / "scheduler.json")],
-        {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL},
-    )
+    file = ["--scheduler-file", str(folder / "scheduler.json")]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     scheduler = subprocess.Popen([*DASK, "scheduler", "--port", "0", *PRIVATE, *file], **quiet)
     worker = subprocess.Popen([*DASK, "worker", "--no-nanny", "--nthreads", "1", *PRIVATE, *file], **quiet)
     try:
@@ -177,13 +175,15 @@ def undisturbed(folder: Path) -> int:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=50)
-    count, trials = parser.parse_args().trials, []
+    count = parser.parse_args().trials
+    trials = []
     with tempfile.TemporaryDirectory() as scratch:
         study.write(Path(scratch))
         total = undisturbed(Path(scratch))
         for number in range(count):
             trials.append(trial(FAULTS[number % len(FAULTS)], Path(scratch), total, number, mount=os.geteuid() == 0))
             print(trials[-1], flush=True)
-    stopped, resumed = sum(each.status != 0 for each in trials), sum(each.resumed for each in trials)
+    stopped = sum(each.status != 0 for each in trials)
+    resumed = sum(each.resumed for each in trials)
     print(f"{count} trials: {stopped} runs stopped, {resumed} reruns resumed the optimiser")
     print(f"Largest difference {max(each.gap for each in trials):.1e} SE; no finished tile was computed again")

@@ -47,7 +47,8 @@ def gap(folder: Path, found: Path) -> float:
 
 
 if __name__ == "__main__":
-    command, folder = sys.argv[1], Path(sys.argv[2])
+    command = sys.argv[1]
+    folder = Path(sys.argv[2])
     if command == "write":
         write(folder)
     else:

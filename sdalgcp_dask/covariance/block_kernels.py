@@ -13,7 +13,8 @@ from sdalgcp_dask.arrays import Floats, Ints, kernel
 
 @kernel
 def _add(target: Floats, scale: float, source: Floats) -> None:
-    to, values = target.reshape(-1), source.reshape(-1)
+    to = target.reshape(-1)
+    values = source.reshape(-1)
     for k in range(len(to)):
         to[k] += scale * values[k]
 
@@ -23,7 +24,8 @@ def _on_pattern(slots: Ints, p: int, most: int, found: Ints) -> int:
     """List the parents before ``p`` that are also its own parents, above their slots. Returns their number."""
     count = 0
     for q in range(p):
-        found[0, count], found[1, count] = q, slots[p * (p - 1) // 2 + q]
+        found[0, count] = q
+        found[1, count] = slots[p * (p - 1) // 2 + q]
         count += found[1, count] < most
     return count
 
@@ -44,7 +46,8 @@ def _gains(a: Floats, d: float, own: Floats, gain: Floats, cross: Floats, b: Flo
 @kernel
 def _invert_shifted(d: float, own: Floats, gain: Floats) -> float:
     """Fill ``gain`` with ``(I + d own)^-1`` by Gauss-Jordan steps, and return the log-determinant of ``I + d own``."""
-    times, logdet = len(own), 0.0
+    times = len(own)
+    logdet = 0.0
     for t in range(times):
         for s in range(times):
             gain[t, s] = d * (own[t, s] + own[s, t]) / 2 + (t == s)
@@ -56,7 +59,8 @@ def _invert_shifted(d: float, own: Floats, gain: Floats) -> float:
             gain[k, s] /= pivot
         for t in range(times):
             if t != k:
-                multiple, gain[t, k] = gain[t, k], 0.0
+                multiple = gain[t, k]
+                gain[t, k] = 0.0
                 for s in range(times):
                     gain[t, s] -= multiple * gain[k, s]
     return logdet
@@ -91,25 +95,33 @@ def pass_up(
     Each parent is in one lane, so lanes can run side by side, and their number changes no sum.
     """
     count, most, times, _ = cross.shape
-    area, found = times * times, np.empty((2, most), np.int64)
-    flat_own, flat_cross = own.reshape(count, area), cross.reshape(count, most, area)
-    flat_b, flat_u = b.reshape(len(b), most, area), u.reshape(len(u), most, area)
-    stack, products = np.empty((most, area)), np.empty((most, area))
-    tall_stack, tall_products = stack.reshape(-1, times), products.reshape(-1, times)
+    area = times * times
+    found = np.empty((2, most), np.int64)
+    flat_own = own.reshape(count, area)
+    flat_cross = cross.reshape(count, most, area)
+    flat_b = b.reshape(len(b), most, area)
+    flat_u = u.reshape(len(u), most, area)
+    stack = np.empty((most, area))
+    products = np.empty((most, area))
+    tall_stack = stack.reshape(-1, times)
+    tall_products = products.reshape(-1, times)
     for k, i in enumerate(regions):
         for p in range(counts[i]):
-            parent, weight = parents[i, p], a[i, p]
+            parent = parents[i, p]
+            weight = a[i, p]
             if parent % lanes != lane:
                 continue
             shared = _on_pattern(slots[i], p, most, found)
-            found[0, shared], rows = p, (shared + 1) * times
+            found[0, shared] = p
+            rows = (shared + 1) * times
             for j in range(shared + 1):
                 q = found[0, j]
                 for entry in range(area):
                     stack[j, entry] = flat_b[k, q, entry]
             np.dot(tall_stack[:rows], cross[i, p].T, tall_products[:rows])
             for j in range(shared):
-                q, slot = found[0, j], found[1, j]
+                q = found[0, j]
+                slot = found[1, j]
                 for entry in range(area):
                     flat_cross[parent, slot, entry] += products[j, entry] + weight * flat_u[k, q, entry]
             for entry in range(area):
@@ -138,25 +150,42 @@ def invert(
     Since ``b = a - d u``, one product with each block serves both.
     """
     count, most, times, _ = cross.shape
-    shape, area = (most, times, times), times * times
-    b, u, product = np.empty(shape), np.empty(shape), np.empty((times, times))
-    times_u, times_a, turned_a = np.empty(shape), np.empty((most, area)), np.empty((most, area))
-    flat_times_u, flat_u, found = times_u.reshape(most, area), u.reshape(most, area), np.empty((2, most), np.int64)
-    flat_covariance, flat_variance = covariance.reshape(count, most, area), variance.reshape(count, area)
-    stack, others = np.empty((most, area)), np.empty((most, area))
-    tall_stack, tall_others = stack.reshape(-1, times), others.reshape(-1, times)
+    shape = (most, times, times)
+    area = times * times
+    b = np.empty(shape)
+    u = np.empty(shape)
+    product = np.empty((times, times))
+    times_u = np.empty(shape)
+    times_a = np.empty((most, area))
+    turned_a = np.empty((most, area))
+    flat_times_u = times_u.reshape(most, area)
+    flat_u = u.reshape(most, area)
+    found = np.empty((2, most), np.int64)
+    flat_covariance = covariance.reshape(count, most, area)
+    flat_variance = variance.reshape(count, area)
+    stack = np.empty((most, area))
+    others = np.empty((most, area))
+    tall_stack = stack.reshape(-1, times)
+    tall_others = others.reshape(-1, times)
     for i in regions:
         _gains(a[i], d[i], own[i], gain[i], cross[i], b, u)
         for p in range(counts[i]):
-            parent, a_p, shared = parents[i, p], a[i, p], _on_pattern(slots[i], p, most, found)
+            parent = parents[i, p]
+            a_p = a[i, p]
+            shared = _on_pattern(slots[i], p, most, found)
             for k in range(area):
-                stack[shared, k], others[shared, k] = flat_variance[parent, k], flat_u[p, k]
+                stack[shared, k] = flat_variance[parent, k]
+                others[shared, k] = flat_u[p, k]
             for k in range(area):
-                times_a[p, k], turned_a[p, k] = a_p * stack[shared, k], 0.0
+                times_a[p, k] = a_p * stack[shared, k]
+                turned_a[p, k] = 0.0
             for j in range(shared):
-                q, slot, a_q = found[0, j], found[1, j], a[i, found[0, j]]
+                q = found[0, j]
+                slot = found[1, j]
+                a_q = a[i, found[0, j]]
                 for k in range(area):
-                    stack[j, k], others[j, k] = flat_covariance[parent, slot, k], flat_u[q, k]
+                    stack[j, k] = flat_covariance[parent, slot, k]
+                    others[j, k] = flat_u[q, k]
                 for k in range(area):
                     times_a[q, k] += a_p * stack[j, k]
                     turned_a[p, k] += a_q * stack[j, k]
@@ -182,7 +211,8 @@ def invert(
             for s in range(times):
                 variance[i, t, s] = d[i] * gain[i, t, s] + (product[t, s] + product[s, t]) / 2
                 by_d += gain[i, t, s] * own[i, t, s]
-        slopes[0, i], slopes[1, i] = by_d * d[i], by_range + by_d * d_slope[i]
+        slopes[0, i] = by_d * d[i]
+        slopes[1, i] = by_range + by_d * d_slope[i]
 
 
 @kernel
@@ -190,7 +220,8 @@ def solve(parents: Ints, counts: Ints, b: Floats, d: Floats, gain: Floats, colum
     """Multiply columns (n, T, k) in place by the factorised posterior covariance."""
     count, times, width = columns.shape
     most = parents.shape[1]
-    stacked, product = np.zeros((most, times, width)), np.empty((times, width))
+    stacked = np.zeros((most, times, width))
+    product = np.empty((times, width))
     for i in range(count - 1, -1, -1):
         np.dot(b[i].reshape(-1, times), columns[i], stacked.reshape(-1, width))
         for p in range(counts[i]):

@@ -36,7 +36,8 @@ def conjugate_gradients(
         step = error / np.maximum(dots(direction, image), 1e-300)
         solution += step * direction
         residual -= step * image
-        improved, previous = precondition(residual), error
+        improved = precondition(residual)
+        previous = error
         error = dots(residual, improved)
         direction *= error / np.maximum(previous, 1e-300)
         direction += improved

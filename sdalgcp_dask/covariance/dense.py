@@ -10,6 +10,7 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, TimeAxis
 from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
+from sdalgcp_dask.covariance.parameters import NU, PHI, SIGMA2
 
 
 def triangle_pairs(start: int, stop: int) -> tuple[Ints, Ints]:
@@ -28,12 +29,13 @@ class DenseEngine:
     threads: int = 1
 
     def prior(self, parameters: Parameters) -> "DensePrior":
-        triangles = self.pairs.correlations(parameters["phi"], self.kappa, self.threads)
-        space, slope = (self._symmetric(parameters["sigma2"] * triangle) for triangle in triangles)
+        triangles = self.pairs.correlations(parameters[PHI], self.kappa, self.threads)
+        space, slope = (self._symmetric(parameters[SIGMA2] * triangle) for triangle in triangles)
         return DensePrior(space, slope, *self.time.correlation(parameters))
 
     def _symmetric(self, triangle: Floats) -> Floats:
-        matrix, lower = np.empty((self.count, self.count)), np.tri(self.count, dtype=bool)
+        matrix = np.empty((self.count, self.count))
+        lower = np.tri(self.count, dtype=bool)
         matrix[lower] = matrix.T[lower] = triangle
         matrix[np.diag_indices(self.count)] *= 1 + jitter(self.kappa)
         return matrix
@@ -46,12 +48,13 @@ def _kron_product(space: Floats, time: Floats, columns: Floats) -> Floats:
 
 class DensePrior:
     def __init__(self, space: Floats, space_slope: Floats, time: Floats, time_slope: Floats) -> None:
-        self.space, self.time = space, time
+        self.space = space
+        self.time = time
         self.variance: Floats = np.diag(space)[:, None]
         self.variance_slope: Floats = np.diag(space_slope)[:, None]
-        self.derivatives = {"sigma2": (space, time), "phi": (space_slope, time)}
+        self.derivatives = {SIGMA2: (space, time), PHI: (space_slope, time)}
         if len(time) > 1:
-            self.derivatives["nu"] = (space, time_slope)
+            self.derivatives[NU] = (space, time_slope)
 
     @cached_property
     def matrix(self) -> Floats:
@@ -75,7 +78,8 @@ class DensePrior:
 
 class DensePosterior:
     def __init__(self, prior: DensePrior, precision: Floats) -> None:
-        self._prior, self._shape = prior, precision.shape
+        self._prior = prior
+        self._shape = precision.shape
         self._root = root = np.sqrt(precision).ravel()
         scaled = prior.matrix * root[:, None]
         scaled *= root
@@ -88,7 +92,9 @@ class DensePosterior:
         self.variance = self._marginal_variances().reshape(precision.shape)
 
     def _marginal_variances(self) -> Floats:
-        covariance, root, inverse = self._prior.matrix, self._root, self._inverse_factor
+        covariance = self._prior.matrix
+        root = self._root
+        inverse = self._inverse_factor
         # The quick form cancels where the data say little.
         weak = root**2 * np.diag(covariance) < 1e-5
         variance = (1 - np.einsum("ij,ij->j", inverse, inverse)) / np.where(weak, 1, root**2)

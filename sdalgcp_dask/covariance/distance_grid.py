@@ -25,7 +25,8 @@ def node_distances(unit: float) -> Floats:
 @cache
 def moments_to_weights() -> Floats:
     """(BINS, STENCIL, 4): from a bin's moments to weights on the nodes from ``max(bin - 2, 0)`` on."""
-    nodes, bins = node_distances(1.0), np.arange(BINS)
+    nodes = node_distances(1.0)
+    bins = np.arange(BINS)
     stencil = nodes[np.maximum(bins - 2, 0)[:, None] + np.arange(STENCIL)]
     places = (stencil - nodes[bins, None]) / np.diff(nodes)[bins, None]
     # Chebyshev points stretched to the bin's edges, so that the interpolant is continuous and exact at zero.

@@ -13,6 +13,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.matern import matern
+from sdalgcp_dask.covariance.parameters import NU
 
 Parameters = Mapping[str, float]
 
@@ -66,7 +67,7 @@ class TimeAxis:
         if len(self.positions) == 1:
             return np.ones((1, 1)), np.zeros((1, 1))
         gaps = np.abs(self.positions[:, None] - self.positions)
-        value, slope = matern(gaps, parameters["nu"], self.kappa)
+        value, slope = matern(gaps, parameters[NU], self.kappa)
         return value + 1e-9 * np.eye(len(gaps)), slope
 
 

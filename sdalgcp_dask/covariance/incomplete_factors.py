@@ -7,6 +7,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance import block_kernels, vecchia_kernels
+from sdalgcp_dask.covariance.parameters import NU, PHI, SIGMA2
 from sdalgcp_dask.covariance.vecchia import VecchiaPrior
 from sdalgcp_dask.threads import thread_pool
 
@@ -21,22 +22,28 @@ class Inverse:
 
 class ScalarFactor:
     def __init__(self, prior: VecchiaPrior, precision: Floats) -> None:
-        self._prior, self._precision, pattern = prior, precision, prior.pattern
+        self._prior = prior
+        self._precision = precision
+        pattern = prior.pattern
         self._links = pattern.parents, pattern.counts, pattern.slots
         count, most = pattern.parents.shape
-        self._own, self._cross, self._b = precision[:, 0].copy(), np.zeros((count, most + 1)), np.empty((count, most))
+        self._own = precision[:, 0].copy()
+        self._cross = np.zeros((count, most + 1))
+        self._b = np.empty((count, most))
         vecchia_kernels.eliminate(*self._links, prior.a, prior.d, self._own, self._cross, self._b)
         self._conditional = prior.d / (1 + prior.d * self._own)
         self.logdet = float(np.log1p(prior.d * self._own).sum())
 
     @cached_property
     def inverse(self) -> Inverse:
-        prior, cross, variance = self._prior, self._cross, np.empty(len(self._own))
+        prior = self._prior
+        cross = self._cross
+        variance = np.empty(len(self._own))
         del self._cross
         by_variance, by_range = vecchia_kernels.invert(
             *self._links, prior.d, prior.a_slope, prior.d_slope, self._own, cross, self._b, variance
         )
-        return Inverse(np.maximum(variance, self._conditional)[:, None], {"sigma2": by_variance, "phi": by_range})
+        return Inverse(np.maximum(variance, self._conditional)[:, None], {SIGMA2: by_variance, PHI: by_range})
 
     def observe(self, columns: Floats) -> Floats:
         """Multiply by the sites' precision."""
@@ -52,17 +59,20 @@ class BlockFactor:
     """Each wave of regions is shared among the threads."""
 
     def __init__(self, prior: VecchiaPrior, precision: Floats) -> None:
-        self._prior, pattern, root = prior, prior.pattern, prior.time_root
+        self._prior = prior
+        pattern = prior.pattern
+        root = prior.time_root
         self._links = pattern.parents, pattern.counts, pattern.slots
         weighted = root.T * precision[:, None, :]
         self._observed = weighted @ root
-        self._own, self._gain = self._observed.copy(), np.empty(self._observed.shape)
+        self._own = self._observed.copy()
+        self._gain = np.empty(self._observed.shape)
         self._cross = np.zeros((*pattern.parents.shape, *root.shape))
         self.logdet = self._eliminate()
         variance, (by_variance, by_range) = self._invert()
         # Nu enters only through the whitened data precision L' W L, and L may change by dR_t L^-T / 2.
         by_root = (variance @ weighted).sum(axis=0) @ prior.time_slope
-        gradient = {"sigma2": by_variance, "phi": by_range, "nu": float(np.trace(np.linalg.solve(root.T, by_root)))}
+        gradient = {SIGMA2: by_variance, PHI: by_range, NU: float(np.trace(np.linalg.solve(root.T, by_root)))}
         self.inverse = Inverse(np.maximum(((root @ variance) * root).sum(axis=2), 0), gradient)
 
     def _lanes(self, wave: Ints) -> int:
@@ -71,7 +81,9 @@ class BlockFactor:
         return int(np.clip(work / _WORTH_A_THREAD, 1, self._prior.threads))
 
     def _eliminate(self) -> float:
-        prior, waves, logdets = self._prior, self._prior.pattern.waves, np.empty(len(self._own))
+        prior = self._prior
+        waves = self._prior.pattern.waves
+        logdets = np.empty(len(self._own))
         b, u = np.empty((2, max(map(len, waves)), *self._cross.shape[1:]))
         state = self._own, self._cross
 
@@ -91,8 +103,10 @@ class BlockFactor:
 
     def _invert(self) -> tuple[Floats, list[float]]:
         """The variances (n, T, T), and the log-determinant's derivatives. ``cross`` ends as ``b``."""
-        prior, slopes = self._prior, np.empty((2, len(self._own)))
-        variance, covariance = np.empty(self._own.shape), np.zeros(self._cross.shape)
+        prior = self._prior
+        slopes = np.empty((2, len(self._own)))
+        variance = np.empty(self._own.shape)
+        covariance = np.zeros(self._cross.shape)
         model = *self._links, prior.a, prior.d, prior.a_slope, prior.d_slope
 
         def invert(regions: Ints) -> None:

@@ -17,7 +17,8 @@ from sdalgcp_dask.geometry.point_table import PointTable
 from sdalgcp_dask.geometry.space import Space
 
 ALL_REGIONS = 128  # up to this many, every region is a neighbour and the result is exact
-_BLOCKS_AT_ONCE, _PLACES_AT_ONCE = 2048, 2048
+_BLOCKS_AT_ONCE = 2048
+_PLACES_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ class LocalField:
         for members, regions, covariance in self._groups(x, y):
             inverse_root = _inverse_root(covariance)
             spread = self._spread(regions, covariance)
-            mean, loadings = self.mean[regions], self.loadings[regions].reshape(len(regions), -1)
+            mean = self.mean[regions]
+            loadings = self.loadings[regions].reshape(len(regions), -1)
             for start in range(0, len(members), _PLACES_AT_ONCE):
                 rows = members[start : start + _PLACES_AT_ONCE]
                 places = self.space.embed(x[rows], y[rows])
@@ -76,7 +78,8 @@ class LocalField:
                 weights = half.T @ inverse_root
                 unexplained = np.maximum(self.sigma2 - (half**2).sum(axis=0), 0)
                 explained = ((weights @ spread) * weights).sum(axis=2).T
-                found.mean[rows], found.variance[rows] = weights @ mean, np.maximum(unexplained[:, None] + explained, 0)
+                found.mean[rows] = weights @ mean
+                found.variance[rows] = np.maximum(unexplained[:, None] + explained, 0)
                 found.loadings[rows] = (weights @ loadings).reshape(len(rows), times, width)
         return found
 
@@ -95,7 +98,8 @@ class LocalField:
             yield from zip(members[batch], regions, self._covariances(regions), strict=True)
 
     def _covariances(self, regions: Ints) -> Iterator[Floats]:
-        size, count = regions.shape[1], len(self.points)
+        size = regions.shape[1]
+        count = len(self.points)
         rows, cols = np.tril_indices(size)
         pairs, index = np.unique(regions[:, rows] * count + regions[:, cols], return_inverse=True)
         tile = integrate_pairs(self.points, *np.divmod(pairs, count), self._unit)

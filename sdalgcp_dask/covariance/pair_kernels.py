@@ -21,7 +21,8 @@ def _add_moments(_context: Any, moments: Any, index: Any, weight: Any, place: An
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         array, index, weight, place = arguments
-        single, double = ir.VectorType(ir.FloatType(), 4), ir.VectorType(ir.DoubleType(), 4)
+        single = ir.VectorType(ir.FloatType(), 4)
+        double = ir.VectorType(ir.DoubleType(), 4)
         lane = ir.IntType(32)
 
         def spread(value: Any, lanes: list[int]) -> Any:
@@ -44,12 +45,14 @@ def _bin_distances(squares: Floats, masses: Floats, count: int, cells: Ints, mom
     for k in range(count):
         squares[k] = np.float32(1) + np.sqrt(squares[k])
     bits = squares.view(np.int32)
-    lowest, highest = np.int32(2**30), np.int32(0)
+    lowest = np.int32(2**30)
+    highest = np.int32(0)
     for k in range(count):
         cells[k] = np.int32((bits[k] >> _FRACTION_BITS) - _FIRST_BIN)
         bits[k] = np.int32(((bits[k] & (2**_FRACTION_BITS - 1)) << 3) | (127 << 23))
     for k in range(count):
-        lowest, highest = min(lowest, cells[k]), max(highest, cells[k])
+        lowest = min(lowest, cells[k])
+        highest = max(highest, cells[k])
         squares[k] -= np.float32(1)
     for k in range(count):
         index = (np.uint64(cells[k]) * np.uint64(_COPIES) + np.uint64(k & (_COPIES - 1))) * np.uint64(4)
@@ -72,22 +75,32 @@ def integrate(
 ) -> tuple[int, int]:
     """Fill ``first``, ``length`` and ``weights`` until the last is full. Returns the pairs and weights done."""
     bins, stencil, _ = conversion.shape
-    moments, nodes = np.zeros(bins * _COPIES * 4), np.zeros(bins + stencil)
-    squares, masses = np.empty(_BATCH, np.float32), np.empty(_BATCH, np.float32)
+    moments = np.zeros(bins * _COPIES * 4)
+    nodes = np.zeros(bins + stencil)
+    squares = np.empty(_BATCH, np.float32)
+    masses = np.empty(_BATCH, np.float32)
     cells = np.empty(_BATCH, np.int32)
     local = np.empty((4, _BATCH), np.float32)
-    xs, ys, zs, ws = local[0], local[1], local[2], local[3]
-    scale, used = 1 / unit, 0
+    xs = local[0]
+    ys = local[1]
+    zs = local[2]
+    ws = local[3]
+    scale = 1 / unit
+    used = 0
     for pair in range(len(left)):
         if used + len(nodes) > len(weights):
             return pair, used
-        short, long = left[pair], right[pair]
+        short = left[pair]
+        long = right[pair]
         if offsets[short + 1] - offsets[short] > offsets[long + 1] - offsets[long]:
             short, long = long, short
         # Single precision is enough once coordinates are taken from a point of the pair.
         origin = offsets[short]
-        x0, y0, z0 = position[0, origin], position[1, origin], position[2, origin]
-        lowest, highest = bins, 0
+        x0 = position[0, origin]
+        y0 = position[1, origin]
+        z0 = position[2, origin]
+        lowest = bins
+        highest = 0
         for start in range(offsets[long], offsets[long + 1], _BATCH):
             width = min(_BATCH, offsets[long + 1] - start)
             for b in range(width):
@@ -103,28 +116,37 @@ def integrate(
                 z = np.float32((position[2, a] - z0) * scale)
                 mass = np.float32(weight[a])
                 for b in range(width):
-                    dx, dy, dz = xs[b] - x, ys[b] - y, zs[b] - z
+                    dx = xs[b] - x
+                    dy = ys[b] - y
+                    dz = zs[b] - z
                     squares[np.uint64(held + b)] = dx * dx + dy * dy + dz * dz
                     masses[np.uint64(held + b)] = mass * ws[b]
                 held += width
                 if held + width > _BATCH or a + 1 == offsets[short + 1]:
                     low, high = _bin_distances(squares, masses, held, cells, moments)
-                    lowest, highest, held = min(lowest, low), max(highest, high), 0
+                    lowest = min(lowest, low)
+                    highest = max(highest, high)
+                    held = 0
         for cell in range(lowest, highest + 1):
             m0 = m1 = m2 = m3 = 0.0
             for copy in range(_COPIES):
                 at = (cell * _COPIES + copy) * 4
-                m0, m1 = m0 + moments[at], m1 + moments[at + 1]
-                m2, m3 = m2 + moments[at + 2], m3 + moments[at + 3]
+                m0 = m0 + moments[at]
+                m1 = m1 + moments[at + 1]
+                m2 = m2 + moments[at + 2]
+                m3 = m3 + moments[at + 3]
                 moments[at] = moments[at + 1] = moments[at + 2] = moments[at + 3] = 0.0
             for node in range(stencil):
                 share = conversion[cell, node, 0] * m0 + conversion[cell, node, 1] * m1
                 share += conversion[cell, node, 2] * m2 + conversion[cell, node, 3] * m3
                 nodes[max(cell - 2, 0) + node] += share
-        begin, end = max(lowest - 2, 0), max(highest - 2, 0) + stencil
-        first[pair], length[pair] = begin, end - begin
+        begin = max(lowest - 2, 0)
+        end = max(highest - 2, 0) + stencil
+        first[pair] = begin
+        length[pair] = end - begin
         for node in range(begin, end):
-            weights[used], nodes[node] = nodes[node], 0.0
+            weights[used] = nodes[node]
+            nodes[node] = 0.0
             used += 1
     return len(left), used
 
@@ -144,10 +166,12 @@ def contract(
     for pair in range(len(first)):
         total = value = change = 0.0
         for k in range(length[pair]):
-            share, node = np.float64(weights[np.uint64(used + k)]), np.uint64(first[pair] + k)
+            share = np.float64(weights[np.uint64(used + k)])
+            node = np.uint64(first[pair] + k)
             total += share
             value += share * at_nodes[node]
             change += share * slope_at_nodes[node]
         used += length[pair]
         # Dividing by the total removes the weights' rounding where the correlation is nearly constant.
-        out[pair], slope[pair] = value / total, change / total
+        out[pair] = value / total
+        slope[pair] = change / total

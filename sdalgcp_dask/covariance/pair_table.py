@@ -25,10 +25,13 @@ class PairTile:
 
 def integrate_pairs(points: PointTable, left: Ints, right: Ints, unit: float) -> PairTile:
     """The tile for regions ``left[k]`` and ``right[k]``."""
-    left, right = np.ascontiguousarray(left, np.int32), np.ascontiguousarray(right, np.int32)
-    first, length = np.empty(len(left), np.int16), np.empty(len(left), np.int16)
+    left = np.ascontiguousarray(left, np.int32)
+    right = np.ascontiguousarray(right, np.int32)
+    first = np.empty(len(left), np.int16)
+    length = np.empty(len(left), np.int16)
     table = for_kernel(points.offsets), for_kernel(points.position), for_kernel(points.weight)
-    pieces, done = [np.empty(0, np.float32)], 0
+    pieces = [np.empty(0, np.float32)]
+    done = 0
     while done < len(left):
         room = np.empty(16 * (len(left) - done) + 2 * BINS, np.float32)
         rest = slice(done, None)
@@ -62,10 +65,12 @@ class PairTable:
     def correlations(self, phi: float, kappa: float, threads: int = 1) -> tuple[Floats, Floats]:
         at_nodes = matern(node_distances(self.unit), phi, kappa)
         starts = np.cumsum([0, *(len(tile.first) for tile in self.tiles)])
-        value, slope = np.empty(starts[-1]), np.empty(starts[-1])
+        value = np.empty(starts[-1])
+        slope = np.empty(starts[-1])
 
         def fill(index: int) -> None:
-            tile, span = self.tiles[index], slice(starts[index], starts[index + 1])
+            tile = self.tiles[index]
+            span = slice(starts[index], starts[index + 1])
             pair_kernels.contract(tile.first, tile.length, tile.weights, *at_nodes, value[span], slope[span])
 
         thread_map(fill, range(len(self.tiles)), threads)

@@ -90,7 +90,8 @@ def _fill_rows(
         if used + most + 1 > len(partners):
             return False
         for p in range(counts[region]):
-            partners[used], entry[parents[region, p]] = parents[region, p], used
+            partners[used] = parents[region, p]
+            entry[parents[region, p]] = used
             used += 1
         for link in range(child_starts[region], child_starts[region + 1]):
             child, p = divmod(links[link], most)
@@ -99,7 +100,8 @@ def _fill_rows(
             for q in range(p):
                 other = parents[child, q]
                 if entry[other] < start:
-                    partners[used], entry[other] = other, used
+                    partners[used] = other
+                    entry[other] = used
                     used += 1
                 slots[child, p * (p - 1) // 2 + q] = entry[other] - start
         partners[used] = region

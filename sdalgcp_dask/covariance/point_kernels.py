@@ -19,11 +19,17 @@ def cross_correlations(
 ) -> Floats:
     """(regions, k) for places (3, k). ``table`` holds the correlation at ``unit * table_distances()``."""
     count = places.shape[1]
-    out, local = np.zeros((len(regions), count)), np.empty((4, count), np.float32)
-    xs, ys, zs, scaled = local[0], local[1], local[2], local[3]
-    bits, last = scaled.view(np.int32), len(table) - 2
+    out = np.zeros((len(regions), count))
+    local = np.empty((4, count), np.float32)
+    xs = local[0]
+    ys = local[1]
+    zs = local[2]
+    scaled = local[3]
+    bits = scaled.view(np.int32)
+    last = len(table) - 2
     for j in range(len(regions)):
-        first, row = offsets[regions[j]], out[j]
+        first = offsets[regions[j]]
+        row = out[j]
         for axis in range(3):
             for k in range(count):
                 local[axis, k] = (places[axis, k] - position[axis, first]) / unit
@@ -32,7 +38,9 @@ def cross_correlations(
             y = np.float32((position[1, point] - position[1, first]) / unit)
             z = np.float32((position[2, point] - position[2, first]) / unit)
             for k in range(count):
-                dx, dy, dz = xs[k] - x, ys[k] - y, zs[k] - z
+                dx = xs[k] - x
+                dy = ys[k] - y
+                dz = zs[k] - z
                 scaled[k] = np.float32(1) + np.sqrt(dx * dx + dy * dy + dz * dz)
             mass = weight[point]
             for k in range(count):

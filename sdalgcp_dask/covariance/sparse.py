@@ -18,6 +18,7 @@ from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, Time
 from sdalgcp_dask.covariance.incomplete_factors import BlockFactor, ScalarFactor
 from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
+from sdalgcp_dask.covariance.parameters import PHI
 from sdalgcp_dask.covariance.pattern import Pattern
 from sdalgcp_dask.covariance.vecchia import Regressions, VecchiaPrior
 from sdalgcp_dask.threads import over_ranges, thread_map
@@ -33,16 +34,18 @@ class SparseEngine:
     _latest: dict[float, Regressions] = field(default_factory=dict, repr=False)
 
     def prior(self, parameters: Parameters) -> "SparsePrior":
-        phi = parameters["phi"]
+        phi = parameters[PHI]
         if phi not in self._latest:
             self._latest.clear()
             self._latest[phi] = self.regressions(phi)
         return SparsePrior(self.pattern, self._latest[phi], self.time, parameters, self.threads)
 
     def regressions(self, phi: float) -> Regressions:
-        pattern, extra = self.pattern, jitter(self.kappa)
+        pattern = self.pattern
+        extra = jitter(self.kappa)
         value, slope = self.pairs.correlations(phi, self.kappa, self.threads)
-        weights, variances = np.zeros((2, *pattern.parents.shape)), np.empty((2, len(pattern.order)))
+        weights = np.zeros((2, *pattern.parents.shape))
+        variances = np.empty((2, len(pattern.order)))
         layout = pattern.parents, pattern.counts, pattern.row_starts, pattern.slots
 
         def fill(start: int, stop: int) -> None:
@@ -60,7 +63,8 @@ class SparsePrior(VecchiaPrior):
 
 class SparsePosterior:
     def __init__(self, prior: SparsePrior, precision: Floats) -> None:
-        self._prior, self._precision = prior, precision
+        self._prior = prior
+        self._precision = precision
         self._factor = (ScalarFactor if precision.shape[1] == 1 else BlockFactor)(prior, prior.enter(precision))
         self.logdet = self._factor.logdet
         if not np.isfinite(self.logdet):
@@ -76,7 +80,9 @@ class SparsePosterior:
         return self._factor.inverse.logdet_gradient
 
     def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 1e-10) -> tuple[Floats, Floats]:
-        prior, root, weight = self._prior, self._prior.time_root, self._precision[..., None]
+        prior = self._prior
+        root = self._prior.time_root
+        weight = self._precision[..., None]
         mean = np.empty(data.shape)
 
         def solve(group: slice) -> None:

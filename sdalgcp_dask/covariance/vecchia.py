@@ -10,6 +10,7 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import vecchia_kernels
 from sdalgcp_dask.covariance.engine import Parameters, TimeAxis
+from sdalgcp_dask.covariance.parameters import NU, PHI, SIGMA2
 from sdalgcp_dask.covariance.pattern import Pattern
 
 
@@ -31,10 +32,11 @@ class VecchiaPrior:
         parameters: Parameters,
         threads: int = 1,
     ) -> None:
-        self.pattern, self.threads = pattern, threads
+        self.pattern = pattern
+        self.threads = threads
         self.a, self.a_slope = regressions.weights
-        self.d, self.d_slope = parameters["sigma2"] * regressions.variances
-        marginal = self.leave(parameters["sigma2"] * regressions.marginal.T)
+        self.d, self.d_slope = parameters[SIGMA2] * regressions.variances
+        marginal = self.leave(parameters[SIGMA2] * regressions.marginal.T)
         self.variance: Floats = marginal[:, :1]
         self.variance_slope: Floats = marginal[:, 1:]
         self.time, self.time_slope = time.correlation(parameters)
@@ -76,14 +78,15 @@ class VecchiaPrior:
         return self.add_to_parents(self.a, innovations, innovations.copy(), -1.0)
 
     def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
-        d, d_slope = self.d[:, None], self.d_slope[:, None]
+        d = self.d[:, None]
+        d_slope = self.d_slope[:, None]
         half = self.solve_up(self.a, self.enter(alpha))
         whole = self.solve_down(self.a, d * half)
         half_slope = self.solve_up(self.a, self.add_to_parents(self.a_slope, half, np.zeros_like(half)))
         slope = self.add_from_parents(self.a_slope, whole, d_slope * half + d * half_slope)
-        products = {"sigma2": whole @ self.time, "phi": self.solve_down(self.a, slope) @ self.time}
+        products = {SIGMA2: whole @ self.time, PHI: self.solve_down(self.a, slope) @ self.time}
         if len(self.time) > 1:
-            products["nu"] = whole @ self.time_slope
+            products[NU] = whole @ self.time_slope
         return {name: self.leave(product) for name, product in products.items()}
 
     def colour(self, normals: Floats) -> Floats:

@@ -33,18 +33,25 @@ def regress_on_parents(
 ) -> None:
     """Fill ``a`` and ``d`` from the pairs' correlations, each above its derivative: (2, n, m) and (2, n)."""
     most = parents.shape[1]
-    factor, change = np.empty((most + 1, most + 1)), np.empty((most + 1, most + 1))
-    scale, a, rest = np.empty(most + 1), np.empty(most + 1), np.empty(most + 1)
+    factor = np.empty((most + 1, most + 1))
+    change = np.empty((most + 1, most + 1))
+    scale = np.empty(most + 1)
+    a = np.empty(most + 1)
+    rest = np.empty(most + 1)
     for i in range(start, stop):
-        size, at = counts[i], 0
+        size = counts[i]
+        at = 0
         for p in range(size + 1):
             region = parents[i, p] if p < size else i
-            row, own = row_starts[region], row_starts[region + 1] - 1
+            row = row_starts[region]
+            own = row_starts[region + 1] - 1
             for q in range(p):
                 pair = np.uint64(row + (slots[i, np.uint64(at + q)] if p < size else q))
-                factor[p, q], change[p, q] = value[pair], slope[pair]
+                factor[p, q] = value[pair]
+                change[p, q] = slope[pair]
             at += p
-            factor[p, p], change[p, p] = value[own] * (1 + jitter), slope[own] * (1 + jitter)
+            factor[p, p] = value[own] * (1 + jitter)
+            change[p, p] = slope[own] * (1 + jitter)
         pivot = 0.0
         for q in range(size + 1):
             pivot = factor[q, q]
@@ -54,12 +61,15 @@ def regress_on_parents(
             scale[q] = 1 / np.sqrt(pivot)
             # Rows go in twos, which halves the loads. An odd last row is done twice.
             for p in range(q + 1, size + 1, 2):
-                one, two = np.uint64(p), np.uint64(min(p + 1, size))
-                first, second = factor[one, q], factor[two, q]
+                one = np.uint64(p)
+                two = np.uint64(min(p + 1, size))
+                first = factor[one, q]
+                second = factor[two, q]
                 for k in range(q):
                     first -= factor[one, k] * factor[q, k]
                     second -= factor[two, k] * factor[q, k]
-                factor[one, q], factor[two, q] = first * scale[q], second * scale[q]
+                factor[one, q] = first * scale[q]
+                factor[two, q] = second * scale[q]
         for p in range(size):
             a[p] = factor[size, p]
         _back_substitute(factor, scale, size, a)
@@ -70,7 +80,8 @@ def regress_on_parents(
                 total += change[p, q] * a[q]
                 rest[q] -= change[p, q] * a[p]
             rest[p] = -total
-        variances[0, i], variances[1, i] = pivot, 0.0
+        variances[0, i] = pivot
+        variances[1, i] = 0.0
         for p in range(size + 1):
             variances[1, i] -= a[p] * rest[p]
         for p in range(size):
@@ -80,7 +91,8 @@ def regress_on_parents(
             rest[p] = total * scale[p]
         _back_substitute(factor, scale, size, rest)
         for p in range(size):
-            weights[0, i, p], weights[1, i, p] = a[p], rest[p]
+            weights[0, i, p] = a[p]
+            weights[1, i, p] = rest[p]
 
 
 @kernel
@@ -101,19 +113,24 @@ def eliminate(
     The last column of ``cross`` takes what is dropped, which spares the inner loop a branch.
     """
     count, most = parents.shape
-    b, u = np.empty(most), np.empty(most)
+    b = np.empty(most)
+    u = np.empty(most)
     for i in range(count - 1, -1, -1):
         own[i] = max(own[i], 0.0)
         g = 1 / (1 + d[i] * own[i])
         for p in range(counts[i]):
-            b[p], u[p] = g * (a[i, p] - d[i] * cross[i, p]), g * (own[i] * a[i, p] + cross[i, p])
+            b[p] = g * (a[i, p] - d[i] * cross[i, p])
+            u[p] = g * (own[i] * a[i, p] + cross[i, p])
         at = 0
         for p in range(counts[i]):
-            parent, weight, link = np.uint64(parents[i, p]), a[i, p], cross[i, p]
+            parent = np.uint64(parents[i, p])
+            weight = a[i, p]
+            link = cross[i, p]
             own[parent] += weight * u[p] + link * b[p]
             for q in range(p):
                 cross[parent, np.uint64(min(slots[i, np.uint64(at + q)], most))] += weight * u[q] + link * b[q]
-            weights[i, p], cross[i, p] = b[p], u[p]
+            weights[i, p] = b[p]
+            cross[i, p] = u[p]
             at += p
         cross[i, most] = 0.0
 
@@ -137,22 +154,33 @@ def invert(
     and log phi.
     """
     count, most = parents.shape
-    b, u, times_b, times_u = np.empty(most), np.empty(most), np.empty(most), np.empty(most)
+    b = np.empty(most)
+    u = np.empty(most)
+    times_b = np.empty(most)
+    times_u = np.empty(most)
     by_variance = by_range = 0.0
     for i in range(count):
-        g, at = 1 / (1 + d[i] * own[i]), 0
+        g = 1 / (1 + d[i] * own[i])
+        at = 0
         for p in range(counts[i]):
-            parent, b_p, u_p = np.uint64(parents[i, p]), weights[i, p], cross[i, p]
-            sum_b, sum_u = variance[parent] * b_p, variance[parent] * u_p
+            parent = np.uint64(parents[i, p])
+            b_p = weights[i, p]
+            u_p = cross[i, p]
+            sum_b = variance[parent] * b_p
+            sum_u = variance[parent] * u_p
             for q in range(p):
                 entry = cross[parent, np.uint64(min(slots[i, np.uint64(at + q)], most))]
                 sum_b += entry * b[q]
                 sum_u += entry * u[q]
                 times_b[q] += entry * b_p
                 times_u[q] += entry * u_p
-            b[p], u[p], times_b[p], times_u[p] = b_p, u_p, sum_b, sum_u
+            b[p] = b_p
+            u[p] = u_p
+            times_b[p] = sum_b
+            times_u[p] = sum_u
             at += p
-        total, by_d = d[i] * g, g * own[i]
+        total = d[i] * g
+        by_d = g * own[i]
         for p in range(counts[i]):
             cross[i, p] = times_b[p]
             total += b[p] * times_b[p]
@@ -180,7 +208,8 @@ def from_parents(parents: Ints, counts: Ints, weights: Floats, sign: float, sour
         for column in range(width):
             row[column] = out[i, column]
         for p in range(counts[i]):
-            weight, parent = sign * weights[i, p], np.uint64(parents[i, p])
+            weight = sign * weights[i, p]
+            parent = np.uint64(parents[i, p])
             for column in range(width):
                 row[column] += weight * source[parent, column]
         for column in range(width):
@@ -202,6 +231,7 @@ def to_parents(parents: Ints, counts: Ints, weights: Floats, sign: float, source
         for column in range(width):
             row[column] = sign * source[i, column]
         for p in range(counts[i]):
-            weight, parent = weights[i, p], np.uint64(parents[i, p])
+            weight = weights[i, p]
+            parent = np.uint64(parents[i, p])
             for column in range(width):
                 out[parent, column] += weight * row[column]

@@ -62,7 +62,8 @@ def join_pieces(
         piece = int(row) * shape[own, 1] + int(col)
         if run < 0 or piece != runs[1, run] or region[k] != region[k - 1]:
             run += 1
-            runs[0, run], runs[1, run] = k, piece
+            runs[0, run] = k
+            runs[1, run] = piece
             sums[0, run] = sums[1, run] = sums[2, run] = 0.0
         sums[0, run] += mass[k]
         sums[1, run] += mass[k] * x[k]
@@ -79,8 +80,10 @@ def tilted_moments(
     ``share`` comes in as the positive weights and leaves as the tilted ones; ``rows`` leaves centred.
     """
     for segment in range(len(offsets) - 1):
-        start, stop = offsets[segment], offsets[segment + 1]
-        weights, exponents = share[start:stop], exponent[start:stop]
+        start = offsets[segment]
+        stop = offsets[segment + 1]
+        weights = share[start:stop]
+        exponents = exponent[start:stop]
         top = exponents[0]
         for k in range(len(weights)):
             top = max(top, exponents[k])

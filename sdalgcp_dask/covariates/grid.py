@@ -63,7 +63,9 @@ class Grid:
         a, b, c, d, e, f = self.affine
         if not self.rotated:
             return (x - c) / a, (y - f) / e
-        x, y, determinant = x - c, y - f, a * e - b * d
+        x = x - c
+        y = y - f
+        determinant = a * e - b * d
         return (e * x - b * y) / determinant, (a * y - d * x) / determinant
 
     def locate(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
@@ -84,7 +86,8 @@ class Grid:
         """This grid's row and column of the other's first cell, or None unless their cells coincide."""
         if other.own != self.own:
             return None
-        cols, rows = np.array([0.0, other.shape[1], 0]), np.array([0.0, 0, other.shape[0]])
+        cols = np.array([0.0, other.shape[1], 0])
+        rows = np.array([0.0, 0, other.shape[0]])
         col, row = self.locate_from(other, cols, rows)
         shifts = np.stack([row - rows, col - cols])
         whole = np.round(shifts[:, :1])
@@ -96,7 +99,8 @@ class Grid:
         across = np.concatenate([along, np.ones_like(along), 1 - along, np.zeros_like(along)])
         boxes = np.full((len(bounds), 4), np.nan)
         for u, v in zip(across, np.roll(across, len(along)), strict=True):
-            x, y = (1 - u) * bounds[:, 0] + u * bounds[:, 2], (1 - v) * bounds[:, 1] + v * bounds[:, 3]
+            x = (1 - u) * bounds[:, 0] + u * bounds[:, 2]
+            y = (1 - v) * bounds[:, 1] + v * bounds[:, 3]
             corner = np.column_stack(self.locate(x, y))
             boxes[:, :2], boxes[:, 2:] = np.fmin(boxes[:, :2], corner), np.fmax(boxes[:, 2:], corner)
         if self.reprojected:
@@ -135,7 +139,8 @@ class Grid:
 
 def reproject(x: Floats, y: Floats, source: Space, target: Space) -> tuple[Floats, Floats]:
     """Coordinates in another space, unwrapped about its centre; NaN where it does not reach."""
-    x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    x = np.asarray(x, dtype=float)
+    y = np.asarray(y, dtype=float)
     if source == target:
         return x, y
     # A single value would be taken for a scalar, and come back as one.
@@ -148,7 +153,8 @@ def reproject(x: Floats, y: Floats, source: Space, target: Space) -> tuple[Float
 
 def cell_range(boxes: Floats) -> tuple[Ints, Ints]:
     """The first row and column that each box touches (n, 2), and one past the last (n, 2)."""
-    low, high = boxes[:, [1, 0]], boxes[:, [3, 2]]
+    low = boxes[:, [1, 0]]
+    high = boxes[:, [3, 2]]
     slack = np.minimum(1e-9, (high - low) / 4)
     first = np.floor(low + slack).astype(np.int64)
     return first, np.maximum(np.ceil(high - slack).astype(np.int64), first + 1)
@@ -179,11 +185,13 @@ def _area_mesh(grid: Grid) -> Floats:
 def _with_short_edges(rings: Rings) -> Rings:
     size = np.hypot(*(rings.bounds[:, 2:] - rings.bounds[:, :2]).T)
     longest = np.repeat(size * _EDGE_PIECE, np.diff(rings.vertex_offsets))
-    dx, dy = np.diff(rings.x, append=0.0), np.diff(rings.y, append=0.0)
+    dx = np.diff(rings.x, append=0.0)
+    dy = np.diff(rings.y, append=0.0)
     last = rings.ring_offsets[1:] - 1
     dx[last] = dy[last] = 0
     pieces = np.maximum(np.ceil(np.hypot(dx, dy) / longest), 1).astype(np.int64)
     edge = np.repeat(np.arange(len(pieces)), pieces)
     along = runs(np.zeros_like(pieces), pieces) / pieces[edge]
-    x, y = rings.x[edge] + along * dx[edge], rings.y[edge] + along * dy[edge]
+    x = rings.x[edge] + along * dx[edge]
+    y = rings.y[edge] + along * dy[edge]
     return replace(rings, x=x, y=y, ring_offsets=offsets_of(pieces)[rings.ring_offsets])

@@ -36,12 +36,15 @@ def exponents(beta: Floats, rows: Floats, errors: Sequence[Floats] = ()) -> Floa
 
 def log_sum_exp(beta: Floats, offsets: Ints, weight: Floats, rows: Floats, errors: Sequence[Floats] = ()) -> Sums:
     """The term over each run of cells ``offsets[i]:offsets[i + 1]``, none empty, with positive weights."""
-    count, size = len(offsets) - 1, len(beta)
+    count = len(offsets) - 1
+    size = len(beta)
     sums = Sums(np.empty(count), np.empty((count, size)), np.empty((count, size, size)))
-    share, slopes = np.array(weight, dtype=float), np.array(rows, dtype=float, order="C")
+    share = np.array(weight, dtype=float)
+    slopes = np.array(rows, dtype=float, order="C")
     for error in errors:
         slopes += error * _along(beta, error)
-    offsets, exponent = np.array(offsets, dtype=np.int64), exponents(beta, rows, errors)
+    offsets = np.array(offsets, dtype=np.int64)
+    exponent = exponents(beta, rows, errors)
     tilted_moments(offsets, share, exponent, slopes, sums.value, sums.gradient, sums.hessian)
     for error in errors:
         used = np.flatnonzero(error.any(axis=1))
@@ -56,7 +59,9 @@ def pool(parts: Sequence[Sums], owner: Ints, count: int) -> Sums:
     gradient = np.concatenate([part.gradient for part in parts])
     hessian = np.concatenate([part.hessian for part in parts])
     order = np.lexsort([-value, owner])
-    value, gradient, hessian = value[order], gradient[order], hessian[order]
+    value = value[order]
+    gradient = gradient[order]
+    hessian = hessian[order]
     owners, starts, sizes = np.unique(owner[order], return_index=True, return_counts=True)
 
     def spread_out(array: Floats) -> Floats:

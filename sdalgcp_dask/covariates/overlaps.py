@@ -70,12 +70,17 @@ def find_overlaps(
     local = rings.with_coordinates((rings.x - corner[1]) * scale, (rings.y - corner[0]) * scale)
     found = cover(local, split[:, None] * np.array(shape), centroids=True)
     thickness = np.abs(local.signed_areas) / (local.bounds[:, 2:] - local.bounds[:, :2]).sum(axis=1)
-    least, split = _NEGLIGIBLE * np.fmin(thickness, 1), np.array(split, dtype=np.int64)
+    least = _NEGLIGIBLE * np.fmin(thickness, 1)
+    split = np.array(split, dtype=np.int64)
     first, length = np.empty((2, len(found.fraction)), dtype=np.int32)
     count = find_runs(found.polygon, found.row, found.col, found.fraction, least, split, first, length)
     first = first[:count]
-    polygon, fraction = found.polygon[first], found.fraction[first]
-    row, col, parts, whole = found.row[first], found.col[first], split[polygon], fraction > WHOLE
+    polygon = found.polygon[first]
+    fraction = found.fraction[first]
+    row = found.row[first]
+    col = found.col[first]
+    parts = split[polygon]
+    whole = fraction > WHOLE
     present, sizes = np.unique(polygon, return_counts=True)
     return Overlaps(
         regions=np.asarray(regions, dtype=np.int64)[present],

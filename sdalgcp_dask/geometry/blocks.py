@@ -26,15 +26,19 @@ class Blocks:
     """The leaves of a quadtree over ``bounds``. Places beyond it belong to the nearest leaf."""
 
     def __init__(self, points: PointTable, space: Space, bounds: Floats) -> None:
-        self._space, self._radii = space, points.radii
+        self._space = space
+        self._radii = points.radii
         low, high = np.reshape(bounds, (2, 2))
         scales = np.array(space.scales((low + high)[1] / 2))
         # The odd margins keep the squares' edges off the centres of regular grids.
         side = 1.2371 * (((high - low) * scales).max() or 1.0) / scales
-        self._origin, self._step = (low + high) / 2 - 0.5173 * side, side / 2**_DEPTH
+        self._origin = (low + high) / 2 - 0.5173 * side
+        self._step = side / 2**_DEPTH
         corners, sizes = self._leaves(KDTree(points.centres))
         order = np.argsort(codes := _interleave(corners))
-        self._codes, self._corners, self._sizes = codes[order], corners[order], sizes[order]
+        self._codes = codes[order]
+        self._corners = corners[order]
+        self._sizes = sizes[order]
         # A large region is near although its centre is far, so each size of region has a tree of its own.
         size_class = np.log2(np.maximum(points.radii / (np.median(points.radii) or 1.0), 1)) // 1.73
         members = [np.flatnonzero(size_class == each) for each in np.unique(size_class)]
@@ -44,7 +48,9 @@ class Blocks:
         return self._space.embed(*(self._origin + cells * self._step).T).T
 
     def _leaves(self, tree: KDTree) -> tuple[Ints, Ints]:
-        pending, corners, sizes = np.zeros((1, 2), np.int64), [], []
+        pending = np.zeros((1, 2), np.int64)
+        corners = []
+        sizes = []
         for size in 2 ** np.arange(_DEPTH, -1, -1):
             centre = self._position(pending + size / 2)
             reach = np.linalg.norm(self._position(pending) - centre, axis=1)
@@ -61,7 +67,9 @@ class Blocks:
     def neighbours(self, blocks: Ints, count: int) -> Ints:
         """For each block, ``count`` regions in ascending order, taken in turn from its middle and its corners."""
         cells = self._corners[blocks, None] + _PROBES * self._sizes[blocks, None, None]
-        probes, gaps, found = self._position(cells.reshape(-1, 2)), [], []
+        probes = self._position(cells.reshape(-1, 2))
+        gaps = []
+        found = []
         for regions, tree in self._trees:
             distance, nearest = tree.query(probes, list(range(1, min(count, len(regions)) + 1)))
             found.append(regions[nearest])

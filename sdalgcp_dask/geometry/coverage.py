@@ -31,7 +31,8 @@ def cover(rings: Rings, shape: tuple[int, int] | Ints, centroids: bool = False) 
     out, and costs no memory. The rings may be reflected, as by a north-up raster's transform.
     """
     windows = _windows(rings, np.asarray(shape))
-    rows, cols = windows[:, 2], windows[:, 3]
+    rows = windows[:, 2]
+    cols = windows[:, 3]
     sizes = rows * cols
     capacity = int(min(sizes.sum(), max(2 * sizes.max(initial=0), _BATCH)))
     depth = 3 if centroids else 1
@@ -39,7 +40,8 @@ def cover(rings: Rings, shape: tuple[int, int] | Ints, centroids: bool = False) 
     batches: list[list[np.ndarray]] = []
     done = 0
     while done < len(rings) or not batches:
-        cells, values = np.empty((3, capacity), np.int32), np.empty((depth, capacity))
+        cells = np.empty((3, capacity), np.int32)
+        values = np.empty((depth, capacity))
         done, count = cover_polygons(*rings.outline, rings.signed_areas, windows, done, changes, cells, values)
         batches.append([*cells[:, :count], *values[:, :count]])
     if len(batches) == 1:

@@ -19,24 +19,28 @@ def _add_edge(x0: float, y0: float, x1: float, y1: float, sign: float, rows: int
     """Add an edge with ``y0 < y1``, in the window's coordinates, to ``changes`` (1 or 3, cells)."""
     moments = changes.shape[0] > 1
     for row in range(int(max(y0, 0.0)), math.ceil(min(y1, float(rows)))):
-        start, stop = max(y0, float(row)), min(y1, row + 1.0)
+        start = max(y0, float(row))
+        stop = min(y1, row + 1.0)
         left = x0 + (x1 - x0) * ((start - y0) / (y1 - y0))
         right = x1 - (x1 - x0) * ((y1 - stop) / (y1 - y0))
-        v_left, v_right = start - row, stop - row
+        v_left = start - row
+        v_right = stop - row
         if left > right:
             left, right, v_left, v_right = right, left, v_right, v_left
         if left >= cols:
             continue
         # Column -1 stands for everything to the left of the window.
         col = -1 if left < 0.0 else int(left)
-        x, v = left, v_left
+        x = left
+        v = v_left
         while col < cols:
             last = right <= col + 1.0
             x_end = right if last else col + 1.0
             v_end = v_right if last else v_left + (v_right - v_left) * ((x_end - left) / (right - left))
             height = sign * abs(v_end - v)
             u, u_end = (1.0, 1.0) if col < 0 else (x - col, x_end - col)
-            here, after = row * (cols + 1) + max(col, 0), row * (cols + 1) + col + 1
+            here = row * (cols + 1) + max(col, 0)
+            after = row * (cols + 1) + col + 1
             behind = height * (u + u_end) / 2
             changes[0, here] += height - behind
             changes[0, after] += behind
@@ -49,7 +53,9 @@ def _add_edge(x0: float, y0: float, x1: float, y1: float, sign: float, rows: int
                 changes[2, after] += behind
             if last:
                 break
-            x, v, col = x_end, v_end, col + 1
+            x = x_end
+            v = v_end
+            col = col + 1
 
 
 @strict_kernel
@@ -74,8 +80,10 @@ def cover_polygons(
     moments = values.shape[0] > 1
     count = 0
     for polygon in range(first, len(areas)):
-        top, left = windows[polygon, 0], windows[polygon, 1]
-        rows, cols = windows[polygon, 2], windows[polygon, 3]
+        top = windows[polygon, 0]
+        left = windows[polygon, 1]
+        rows = windows[polygon, 2]
+        cols = windows[polygon, 3]
         if rows * cols == 0:
             continue
         if count + rows * cols > cells.shape[1]:
@@ -84,7 +92,11 @@ def cover_polygons(
         travel = 0.0
         for ring in range(polygon_offsets[polygon], polygon_offsets[polygon + 1]):
             for k in range(ring_offsets[ring], ring_offsets[ring + 1] - 1):
-                x0, y0, x1, y1, sign = x[k] - left, y[k] - top, x[k + 1] - left, y[k + 1] - top, -winding
+                x0 = x[k] - left
+                y0 = y[k] - top
+                x1 = x[k + 1] - left
+                y1 = y[k + 1] - top
+                sign = -winding
                 if y0 > y1:
                     x0, y0, x1, y1, sign = x1, y1, x0, y0, winding
                 travel += y1 - y0
@@ -92,7 +104,9 @@ def cover_polygons(
                     _add_edge(x0, y0, x1, y1, sign, rows, cols, changes)
         least = max(_NEGLIGIBLE * min(abs(areas[polygon]), 1.0), _ROUNDING * min(travel, 1.0))
         for row in range(rows):
-            area, u_moment, v_moment = 0.0, 0.0, 0.0
+            area = 0.0
+            u_moment = 0.0
+            v_moment = 0.0
             for col in range(cols + 1):
                 cell = row * (cols + 1) + col
                 area += changes[0, cell]

@@ -25,7 +25,8 @@ def shared_moments(regions: Rings, others: Rings, region: Ints, other: Ints) -> 
 
 
 def _edges(rings: Rings) -> _Edges:
-    (x, y), last = rings.outline[:2], rings.ring_offsets[1:] - 1
+    x, y = rings.outline[:2]
+    last = rings.ring_offsets[1:] - 1
     ends = np.roll(x, -1)
     # The step from one ring to the next gets no width, and so no area.
     ends[last] = x[last]
@@ -38,13 +39,17 @@ def _add_strips(regions: _Edges, others: _Edges, bounds: Floats, pairs: Ints, ou
     x, x_end, y, offsets, run_west, run_east = regions
     u, u_end, v, other_offsets, other_west, other_east = others
     for pair in range(len(out)):
-        i, j = pairs[0, pair], pairs[1, pair]
-        west, south, east = bounds[i, 0], bounds[i, 1], bounds[i, 2]
+        i = pairs[0, pair]
+        j = pairs[1, pair]
+        west = bounds[i, 0]
+        south = bounds[i, 1]
+        east = bounds[i, 2]
         for other_run in range(other_offsets[j] // _RUN, (other_offsets[j + 1] - 1) // _RUN + 1):
             if other_east[other_run] <= west or other_west[other_run] >= east:
                 continue
             for f in range(max(other_run * _RUN, other_offsets[j]), min((other_run + 1) * _RUN, other_offsets[j + 1])):
-                low, high = max(min(u[f], u_end[f]), west), min(max(u[f], u_end[f]), east)
+                low = max(min(u[f], u_end[f]), west)
+                high = min(max(u[f], u_end[f]), east)
                 # Under an edge that lies below the region, the region's own strips cancel.
                 if low >= high or max(v[f], v[f + 1]) <= south:
                     continue
@@ -52,7 +57,8 @@ def _add_strips(regions: _Edges, others: _Edges, bounds: Floats, pairs: Ints, ou
                     if run_east[run] <= low or run_west[run] >= high:
                         continue
                     for e in range(max(run * _RUN, offsets[i]), min((run + 1) * _RUN, offsets[i + 1])):
-                        left, right = max(min(x[e], x_end[e]), low), min(max(x[e], x_end[e]), high)
+                        left = max(min(x[e], x_end[e]), low)
+                        right = min(max(x[e], x_end[e]), high)
                         if left < right:
                             own = _heights(x[e], x_end[e], y[e] - south, y[e + 1] - south, left, right)
                             other = _heights(u[f], u_end[f], v[f] - south, v[f + 1] - south, left, right)
@@ -70,12 +76,16 @@ def _add_lower(
     left: float, right: float, one: tuple[float, float], other: tuple[float, float], sign: float, sums: Floats
 ) -> None:
     """Add the strip under the lower of two lines. It is two trapezoids, which meet where the lines cross."""
-    before, after = one[0] - other[0], one[1] - other[1]
-    first, last = min(one[0], other[0]), min(one[1], other[1])
-    middle, height = left, first
+    before = one[0] - other[0]
+    after = one[1] - other[1]
+    first = min(one[0], other[0])
+    last = min(one[1], other[1])
+    middle = left
+    height = first
     if before * after < 0:
         share = before / (before - after)
-        middle, height = left + share * (right - left), one[0] + share * (one[1] - one[0])
+        middle = left + share * (right - left)
+        height = one[0] + share * (one[1] - one[0])
     for x0, x1, y0, y1 in ((left, middle, first, height), (middle, right, height, last)):
         width = sign * (x1 - x0)
         sums[0] += width * (y0 + y1) / 2

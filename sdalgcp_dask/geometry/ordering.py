@@ -21,14 +21,16 @@ def order_and_neighbours(centres: Floats, neighbours: int, threads: int = 1) -> 
     """
     sites = _snap(centres)
     count = len(sites)
-    low, high = _fold(sites, np.minimum, np.inf), _fold(sites, np.maximum, -np.inf)
+    low = _fold(sites, np.minimum, np.inf)
+    high = _fold(sites, np.maximum, -np.inf)
     start = int(np.argmin(((2 * sites - low[1] - high[1]) ** 2).sum(axis=1)))
     rank = np.empty(count, np.int32)
     _max_min_ranks(sites, low, high, start, rank)
     earliest = _fold(rank[:, None].astype(float), np.minimum, np.inf).ravel()
     parents = np.full((count, max(min(neighbours, count - 1), 1)), -1, np.int32)
     over_ranges(lambda a, b: _nearest_earlier(sites, low, high, earliest, rank, a, b, parents), count, threads)
-    order, place = np.empty(count, np.int32), np.full(count + 1, -1, np.int32)
+    order = np.empty(count, np.int32)
+    place = np.full(count + 1, -1, np.int32)
     _parents_first(parents, order, place)
     return order, place[parents[order]]
 
@@ -62,14 +64,18 @@ def _gap(sites: Floats, site: int, low: Floats, high: Floats, node: int) -> floa
 
 @kernel
 def _max_min_ranks(sites: Floats, low: Floats, high: Floats, chosen: int, rank: Ints) -> None:
-    count, leaves = len(sites), len(low) // 2
+    count = len(sites)
+    leaves = len(low) // 2
     distance = np.full(count, 1e300)
     farthest = np.full(2 * leaves, 1e300)  # the largest distance under each node; negative once all are chosen
     stack = np.empty(256, np.int64)
     for step in range(count):
-        rank[chosen], distance[chosen] = step, -1.0
+        rank[chosen] = step
+        distance[chosen] = -1.0
         own = leaves + chosen // _LEAF
-        stack[0], stack[1], depth = 1, own, 2
+        stack[0] = 1
+        stack[1] = own
+        depth = 2
         while depth > 0:
             depth -= 1
             node = stack[depth]
@@ -78,7 +84,9 @@ def _max_min_ranks(sites: Floats, low: Floats, high: Floats, chosen: int, rank: 
             elif node != own and step > 0 and _gap(sites, chosen, low, high, node) >= farthest[node]:
                 continue
             elif node < leaves:
-                stack[depth], stack[depth + 1], stack[depth + 2] = -node, 2 * node, 2 * node + 1
+                stack[depth] = -node
+                stack[depth + 1] = 2 * node
+                stack[depth + 2] = 2 * node + 1
                 depth += 3
             else:
                 largest = -1.0
@@ -109,12 +117,17 @@ def _nearest_earlier(
     stop: int,
     parents: Ints,
 ) -> None:
-    count, leaves, most = len(sites), len(low) // 2, parents.shape[1]
-    distances, found = np.empty(most + 1), np.empty(most + 1, np.int64)
+    count = len(sites)
+    leaves = len(low) // 2
+    most = parents.shape[1]
+    distances = np.empty(most + 1)
+    found = np.empty(most + 1, np.int64)
     stack = np.empty(128, np.int64)
     for site in range(start, stop):
-        held, bound = 0, 1e300
-        stack[0], depth = 1, 1
+        held = 0
+        bound = 1e300
+        stack[0] = 1
+        depth = 1
         while depth > 0:
             depth -= 1
             node = stack[depth]
@@ -122,17 +135,21 @@ def _nearest_earlier(
                 continue
             if node < leaves:
                 right_first = _gap(sites, site, low, high, 2 * node + 1) < _gap(sites, site, low, high, 2 * node)
-                stack[depth], stack[depth + 1] = 2 * node + 1 - right_first, 2 * node + right_first
+                stack[depth] = 2 * node + 1 - right_first
+                stack[depth + 1] = 2 * node + right_first
                 depth += 2
                 continue
             for other in range((node - leaves) * _LEAF, min((node - leaves + 1) * _LEAF, count)):
                 if rank[other] >= rank[site]:
                     continue
-                distance, slot = _gap(sites, site, sites, sites, other), held
+                distance = _gap(sites, site, sites, sites, other)
+                slot = held
                 while slot > 0 and distances[slot - 1] > distance:
-                    distances[slot], found[slot] = distances[slot - 1], found[slot - 1]
+                    distances[slot] = distances[slot - 1]
+                    found[slot] = found[slot - 1]
                     slot -= 1
-                distances[slot], found[slot] = distance, other
+                distances[slot] = distance
+                found[slot] = other
                 held = min(held + 1, most)
                 if held == most:
                     bound = distances[most - 1]
@@ -147,11 +164,14 @@ def _nearest_earlier(
 def _parents_first(parents: Ints, order: Ints, place: Ints) -> None:
     """Walk the regions as they come, placing each one's parents before it."""
     count, most = parents.shape
-    stack, placed = np.empty(count, np.int64), 0
+    stack = np.empty(count, np.int64)
+    placed = 0
     for root in range(count):
-        stack[0], depth = root, int(place[root] < 0)
+        stack[0] = root
+        depth = int(place[root] < 0)
         while depth > 0:
-            site, waiting = stack[depth - 1], -1
+            site = stack[depth - 1]
+            waiting = -1
             for k in range(most):
                 if parents[site, k] >= 0 and place[parents[site, k]] < 0:
                     waiting = parents[site, k]
@@ -160,5 +180,7 @@ def _parents_first(parents: Ints, order: Ints, place: Ints) -> None:
                 stack[depth] = waiting
                 depth += 1
             else:
-                place[site], order[placed] = placed, site
-                placed, depth = placed + 1, depth - 1
+                place[site] = placed
+                order[placed] = site
+                placed = placed + 1
+                depth = depth - 1

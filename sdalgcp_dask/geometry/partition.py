@@ -22,7 +22,9 @@ def merge(polygons: np.ndarray) -> shapely.Geometry:
 
 def clip_grid(window: shapely.Geometry, x_edges: Floats, y_edges: Floats) -> tuple[np.ndarray, Ints, Ints]:
     """The cells that overlap the window, clipped to it, with their rows and columns. ``y_edges`` descend."""
-    cells, rows, cols = [], [], []
+    cells = []
+    rows = []
+    cols = []
     for row in range(len(y_edges) - 1):
         # A strip has few of the window's vertices, so clipping to it is quick.
         strip = polygon_parts(window.intersection(shapely.box(x_edges[0], y_edges[row + 1], x_edges[-1], y_edges[row])))

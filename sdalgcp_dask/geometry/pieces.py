@@ -10,7 +10,8 @@ from sdalgcp_dask.geometry.coverage import cover
 from sdalgcp_dask.geometry.rings import Rings, offsets_of, runs
 from sdalgcp_dask.geometry.space import Space
 
-FEWEST, MOST = 0.5, 4.0  # multiples of the median region's points
+FEWEST = 0.5  # multiples of the median region's points
+MOST = 4.0
 _EXCESS = 1.3  # a region with more than this multiple of its target is cut again, more coarsely
 _NEGLIGIBLE = 1e-6  # of the region's largest piece
 _PART_SIDE = 1024  # most cells across one part; only those cells are ever allocated
@@ -69,7 +70,8 @@ def cut_to_counts(rings: Rings, space: Space, targets: Floats) -> Pieces:
     spacing = _first_spacing(rings, space, targets)
     most = np.floor(_EXCESS * targets + _HALF)
     pending = np.arange(len(rings))
-    regions, batches = [], []
+    regions = []
+    batches = []
     while len(pending):
         batch = cut(rings if len(pending) == len(rings) else rings.take(pending), space, spacing[pending])
         crowded = batch.counts > most[pending]
@@ -96,28 +98,37 @@ def cut(rings: Rings, space: Space, spacing: Floats) -> Pieces:
 def _overlaps(rings: Rings, grids: Grids) -> tuple[Ints, Ints, Floats, Floats, Floats]:
     """Region, piece, area and centroid of every piece, in grid coordinates."""
     sizes = np.diff(rings.vertex_offsets)
-    origin, step = np.repeat(grids.origin, sizes, axis=0), np.repeat(grids.step, sizes, axis=0)
+    origin = np.repeat(grids.origin, sizes, axis=0)
+    step = np.repeat(grids.step, sizes, axis=0)
     local = rings.with_coordinates((rings.x - origin[:, 0]) / step[:, 0], (rings.y - origin[:, 1]) / step[:, 1])
     # Part by part, so that the sea between islands costs nothing.
     parts, owner = local.parts()
     found = cover(parts, grids.shape[owner], centroids=True)
     region = owner[found.polygon]
     piece = found.row * grids.shape[region, 1] + found.col
-    area, u, v = found.fraction, found.x, found.y
+    area = found.fraction
+    u = found.x
+    v = found.y
 
     # A polygon thinner than rounding error covers nothing, and still needs a point.
     lost = np.flatnonzero(np.bincount(region, minlength=len(rings)) == 0)
     middle = grids.shape[lost] / 2
     region = np.append(region, lost)
     piece = np.append(piece, grids.shape[lost, 0] // 2 * grids.shape[lost, 1] + grids.shape[lost, 1] // 2)
-    area, u, v = np.append(area, np.ones(len(lost))), np.append(u, middle[:, 1]), np.append(v, middle[:, 0])
+    area = np.append(area, np.ones(len(lost)))
+    u = np.append(u, middle[:, 1])
+    v = np.append(v, middle[:, 0])
 
     # Parts that share a cell make one piece.
     order = np.argsort(region * _GRID_SIDE**2 + piece, kind="stable")
-    region, piece = region[order], piece[order]
+    region = region[order]
+    piece = piece[order]
     starts = np.flatnonzero((np.diff(region, prepend=-1) != 0) | (np.diff(piece, prepend=-1) != 0))
     area, u, v = (np.add.reduceat(values[order], starts) for values in (area, area * u, area * v))
-    region, piece, u, v = region[starts], piece[starts], u / area, v / area
+    region = region[starts]
+    piece = piece[starts]
+    u = u / area
+    v = v / area
     largest = np.maximum.reduceat(area, offsets_of(np.bincount(region))[:-1])
     kept = area > _NEGLIGIBLE * largest[region]
     return region[kept], piece[kept], area[kept], u[kept], v[kept]

@@ -43,10 +43,14 @@ def inhibited(polygon: shapely.Geometry, step: Floats, rng: np.random.Generator)
 def _keep_apart(darts: Floats, wanted: int) -> np.ndarray:
     """The first darts that are at least 1 from all earlier ones, found through a hash of their unit squares."""
     size = 4 * wanted + 7
-    latest, earlier = np.full(size, -1), np.full(len(darts), -1)
-    kept, count = np.empty(wanted, np.int64), 0
+    latest = np.full(size, -1)
+    earlier = np.full(len(darts), -1)
+    kept = np.empty(wanted, np.int64)
+    count = 0
     for dart in range(len(darts)):
-        col, row, free = int(darts[dart, 0]), int(darts[dart, 1]), True
+        col = int(darts[dart, 0])
+        row = int(darts[dart, 1])
+        free = True
         for near in range(9):
             other = latest[((col + near % 3 - 1) * 7919 + row + near // 3 - 1) % size]
             while other >= 0 and free:
@@ -54,7 +58,9 @@ def _keep_apart(darts: Floats, wanted: int) -> np.ndarray:
                 other = earlier[other]
         if free:
             slot = (col * 7919 + row) % size
-            earlier[dart], latest[slot], kept[count] = latest[slot], dart, dart
+            earlier[dart] = latest[slot]
+            latest[slot] = dart
+            kept[count] = dart
             count += 1
             if count == wanted:
                 break

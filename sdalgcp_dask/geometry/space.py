@@ -57,7 +57,8 @@ class Space:
     def _ellipsoid(self) -> tuple[float, float]:
         """The equatorial radius and the squared eccentricity."""
         assert self.crs is not None and self.crs.ellipsoid is not None
-        major, minor = self.crs.ellipsoid.semi_major_metre, self.crs.ellipsoid.semi_minor_metre
+        major = self.crs.ellipsoid.semi_major_metre
+        minor = self.crs.ellipsoid.semi_minor_metre
         return major, 1 - (minor / major) ** 2
 
     @property
@@ -75,11 +76,13 @@ class Space:
 
     def embed(self, x: Floats, y: Floats) -> Floats:
         """Positions (3, n) whose straight-line distances are the model's distances."""
-        x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+        x = np.asarray(x, dtype=float)
+        y = np.asarray(y, dtype=float)
         if not self.curved:
             return np.stack([x, y, np.zeros_like(x)])
         radius, eccentricity2 = self._ellipsoid
-        longitude, latitude = x * self._radians_per_unit, self._latitude(y)
+        longitude = x * self._radians_per_unit
+        latitude = self._latitude(y)
         normal = radius / np.sqrt(1 - eccentricity2 * np.sin(latitude) ** 2)
         ring = normal * np.cos(latitude)
         height = normal * (1 - eccentricity2) * np.sin(latitude)

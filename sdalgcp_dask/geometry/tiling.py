@@ -44,7 +44,8 @@ def hilbert_distance(x: Floats, y: Floats) -> Ints:
     col, row = (((axis - axis.min()) / extent * (side - 1) + 0.3183).astype(np.int32) for axis in (x, y))
     distance = np.zeros(len(x), dtype=np.int64)
     for level in reversed(range(_LEVELS)):
-        right, upper = (col >> level) & 1, (row >> level) & 1
+        right = (col >> level) & 1
+        upper = (row >> level) & 1
         distance = 4 * distance + ((3 * right) ^ upper)
         mirror = (right & ~upper) * (side - 1)
         col, row = np.where(upper, col, row ^ mirror), np.where(upper, row, col ^ mirror)

@@ -23,16 +23,21 @@ def _likelihood(low: float, high: float, x: float) -> tuple[float, float, float]
     if low == high:
         return low * x - mu - math.lgamma(low + 1), low - mu, mu
     top = min(max(np.floor(mu), low), high)
-    total, at_low, at_high = 1.0, 1.0, 1.0
+    total = 1.0
+    at_low = 1.0
+    at_high = 1.0
     count = top
     while count > low and at_low > 1e-30:
         at_low *= count / mu
-        total, count = total + at_low, count - 1
+        total = total + at_low
+        count = count - 1
     count = top
     while count < high and at_high > 1e-30:
         at_high *= mu / (count + 1)
-        total, count = total + at_high, count + 1
-    enters, leaves = low * at_low / total, mu * at_high / total
+        total = total + at_high
+        count = count + 1
+    enters = low * at_low / total
+    leaves = mu * at_high / total
     bend = (enters - leaves) ** 2 - enters * (low - mu) + leaves * (high + 1 - mu)
     # Far above the interval that difference cancels, and the top count is all that matters.
     bend = mu if mu > 1e4 * (high + 1) else max(bend, 0.0)
@@ -68,7 +73,8 @@ def _change(low: float, high: float, mode: float, mu: float, peak: float, shift:
 def tilt(low: Floats, high: Floats, mean: Floats, variance: Floats, out: Floats, start: int, stop: int) -> None:
     """Fill ``out`` (3, k): the log integral, its slope in the mean, and the precision of the matching site."""
     for i in range(start, stop):
-        m, v = mean[i], variance[i]
+        m = mean[i]
+        v = variance[i]
         if v < _NO_SPREAD:
             out[0, i], out[1, i], out[2, i] = _likelihood(low[i], high[i], m)
             continue
@@ -76,8 +82,14 @@ def tilt(low: Floats, high: Floats, mean: Floats, variance: Floats, out: Floats,
         peak, slope0, bend0 = _likelihood(low[i], high[i], mode)
         sharpest = bend0 if low[i] == high[i] else max(bend0, high[i])
         step = max(1 / math.sqrt((1 / v + sharpest) / 0.56 + 7), 2e-3 / math.sqrt(1 / v + bend0))
-        mu, pull = math.exp(min(mode, _LARGEST)), (mode - m) / v
-        mass, first, second, slopes, squares, bends = 1.0, 0.0, 0.0, 0.0, 0.0, bend0
+        mu = math.exp(min(mode, _LARGEST))
+        pull = (mode - m) / v
+        mass = 1.0
+        first = 0.0
+        second = 0.0
+        slopes = 0.0
+        squares = 0.0
+        bends = bend0
         for direction in (-step, step):
             for node in range(1, 20_000):
                 shift = node * direction
@@ -96,16 +108,20 @@ def tilt(low: Floats, high: Floats, mean: Floats, variance: Floats, out: Floats,
         # Moments of x cancel where the count says little, and moments of the slope where it says much.
         if v * bend0 < 0.5:
             curvature = (bends - squares) / mass + (slopes / mass) ** 2
-            out[1, i], out[2, i] = slope0 + slopes / mass, curvature / (1 - curvature * v)
+            out[1, i] = slope0 + slopes / mass
+            out[2, i] = curvature / (1 - curvature * v)
         else:
-            out[1, i], out[2, i] = pull + first / mass / v, 1 / (second / mass - (first / mass) ** 2) - 1 / v
+            out[1, i] = pull + first / mass / v
+            out[2, i] = 1 / (second / mass - (first / mass) ** 2) - 1 / v
 
 
 @kernel
 def _reach(low: float, high: float, mode: float, pull: float, variance: float, shift: float, lift: float) -> float:
     """How far from the mode, in the direction of ``shift``, the density times ``exp(lift x)`` dies out."""
-    peak, mu = _likelihood(low, high, mode)[0], math.exp(min(mode, _LARGEST))
-    inside, outside = 0.0, np.inf
+    peak = _likelihood(low, high, mode)[0]
+    mu = math.exp(min(mode, _LARGEST))
+    inside = 0.0
+    outside = np.inf
     for _ in range(80):
         value = _change(low, high, mode, mu, peak, shift)[0] - shift * (pull + shift / (2 * variance) - lift)
         if value > -18:
@@ -133,12 +149,16 @@ def describe(
     stop: int,
 ) -> None:
     """Fill the mean and SD of ``exp(x)`` (k, 2), x's quantiles at ascending ``levels``, and ``P(x > cuts)``."""
-    density, growth, below = np.empty(_NODES), np.empty(_NODES), np.zeros(_NODES)
+    density = np.empty(_NODES)
+    growth = np.empty(_NODES)
+    below = np.zeros(_NODES)
     for i in range(start, stop):
         v = variance[i]
         mode = _mode(low[i], high[i], mean[i], v)
         peak, _, bend = _likelihood(low[i], high[i], mode)
-        mu, pull, guess = math.exp(min(mode, _LARGEST)), (mode - mean[i]) / v, 6.2 / math.sqrt(1 / v + bend)
+        mu = math.exp(min(mode, _LARGEST))
+        pull = (mode - mean[i]) / v
+        guess = 6.2 / math.sqrt(1 / v + bend)
         left = _reach(low[i], high[i], mode, pull, v, -guess, 0.0)
         right = _reach(low[i], high[i], mode, pull, v, guess, 2.0)
         step = (right - left) / (_NODES - 1)
@@ -149,12 +169,15 @@ def describe(
             growth[k] = math.exp(min(mode + shift, _LARGEST))
             if k > 0:
                 below[k] = below[k - 1] + (density[k - 1] + density[k]) / 2
-        total, centre, spread = density.sum(), 0.0, 0.0
+        total = density.sum()
+        centre = 0.0
+        spread = 0.0
         for k in range(_NODES):
             centre += density[k] * growth[k] / total
         for k in range(_NODES):
             spread += density[k] * (growth[k] - centre) ** 2 / total
-        moments[i, 0], moments[i, 1] = centre, math.sqrt(spread)
+        moments[i, 0] = centre
+        moments[i, 1] = math.sqrt(spread)
         # The end correction takes the running trapezoid sum to fourth order.
         for k in range(1, _NODES - 1):
             below[k] -= (density[k + 1] - density[k - 1]) / 24

@@ -38,7 +38,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Setting:
+class Linearisation:
     """Where the log-sum-exp is expanded, whether its coefficients stay there, and where the correlation is tilted."""
 
     anchor: Anchor = ()
@@ -80,54 +80,60 @@ class Likelihood:
         journal: list[Evaluation] | None = None,
         record: Callable[[list[Evaluation], State], None] = lambda journal, state: None,
     ) -> None:
-        self.problem, self.names, self._record = problem, tuple(problem.bounds), record
+        self.problem = problem
+        self.names = tuple(problem.bounds)
+        self._record = record
         self.state = state or State(problem.observations.first_sites(), np.zeros(problem.columns.shape[2]))
         self.journal: list[Evaluation] = []
         self._replay = list(journal or [])
-        self._prepared: tuple[Setting, Predictor, Floats] | None = None
+        self._prepared: tuple[Linearisation, Predictor, Floats] | None = None
 
-    def __call__(self, theta: Floats, setting: Setting, tolerance: float) -> Evaluation:
+    def __call__(self, theta: Floats, linearisation: Linearisation, tolerance: float) -> Evaluation:
         if self._replay and np.array_equal(self._replay[0].theta, theta) and self._replay[0].tolerance == tolerance:
             self.journal.append(self._replay.pop(0))
         else:
             self._replay.clear()
-            self.journal.append(self._evaluate(theta, setting, tolerance))
+            self.journal.append(self._evaluate(theta, linearisation, tolerance))
             self._record(self.journal, self.state)
         return self.journal[-1]
 
-    def solve(self, theta: Floats, setting: Setting, tolerance: float) -> Solution:
-        problem, start = self.problem, self.state
-        predictor, basis = self._prepare(setting)
-        if setting.held:
+    def solve(self, theta: Floats, linearisation: Linearisation, tolerance: float) -> Solution:
+        problem = self.problem
+        start = self.state
+        predictor, basis = self._prepare(linearisation)
+        if linearisation.held:
             beta = start.beta.copy()
-            beta[problem.varying] = setting.anchor
+            beta[problem.varying] = linearisation.anchor
             start = State(start.sites, beta, start.smoothed)
         parameters = dict(zip(self.names, map(float, np.exp(theta)), strict=True))
-        prior = problem.engine(setting.tilt).prior(parameters)
+        prior = problem.engine(linearisation.tilt).prior(parameters)
         return propagate(
             Model(problem.observations, predictor, basis, prior, parameters, problem.tilted), start, tolerance
         )
 
-    def _prepare(self, setting: Setting) -> tuple[Predictor, Floats]:
-        if self._prepared is None or self._prepared[0] != setting:
-            problem, beta = self.problem, np.zeros(len(self.state.beta))
-            beta[problem.varying] = setting.anchor
-            predictor = problem.predictor(setting.anchor)
-            free = np.setdiff1d(np.arange(len(beta)), problem.varying if setting.held else [])
-            self._prepared = setting, predictor, predictor.basis(beta, problem.observations.seen, free)
+    def _prepare(self, linearisation: Linearisation) -> tuple[Predictor, Floats]:
+        if self._prepared is None or self._prepared[0] != linearisation:
+            problem = self.problem
+            beta = np.zeros(len(self.state.beta))
+            beta[problem.varying] = linearisation.anchor
+            predictor = problem.predictor(linearisation.anchor)
+            free = np.setdiff1d(np.arange(len(beta)), problem.varying if linearisation.held else [])
+            self._prepared = linearisation, predictor, predictor.basis(beta, problem.observations.seen, free)
         return self._prepared[1:]
 
-    def _evaluate(self, theta: Floats, setting: Setting, tolerance: float) -> Evaluation:
+    def _evaluate(self, theta: Floats, linearisation: Linearisation, tolerance: float) -> Evaluation:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                solution = self.solve(theta, setting, tolerance)
+                solution = self.solve(theta, linearisation, tolerance)
                 derivatives = gradient_and_information(solution.sweep, self.names)
             if not all(np.isfinite(part).all() for part in derivatives):
                 raise Breakdown("the gradient overflows")
         except (Breakdown, np.linalg.LinAlgError):
             nothing = np.zeros(0)
             return Evaluation(theta, tolerance, -np.inf, np.inf, 0, nothing, nothing, nothing, nothing, nothing)
-        self.state, sweep = solution.state, solution.sweep
-        root, within = sweep.model.basis @ sweep.beta_root, sweep.model.predictor.within
+        self.state = solution.state
+        sweep = solution.sweep
+        root = sweep.model.basis @ sweep.beta_root
+        within = sweep.model.predictor.within
         outcome = solution.loglik, solution.error, solution.sweeps
         return Evaluation(theta, tolerance, *outcome, *derivatives, sweep.beta, root, within)

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PARAMETERS, VARIANCES
 from sdalgcp_dask.inference.likelihood import Evaluation
 
-_FIRST_RADIUS, _LARGEST_RADIUS = 1.5, 6.0
+_FIRST_RADIUS = 1.5
+_LARGEST_RADIUS = 6.0
 _SECANT_REACH = 0.8  # longer steps say little about the curvature here
 
 
@@ -25,11 +27,15 @@ class Box:
         return Box(self.names, np.where(here, value, self.low), np.where(here, value, self.high))
 
     def field_is_absent(self, theta: Floats) -> bool:
-        return "sigma2" in self.names and bool((theta <= self.low)[self.names.index("sigma2")])
+        return self._all_at_zero(theta, FIELD_VARIANCES)
+
+    def _all_at_zero(self, theta: Floats, variances: tuple[str, ...]) -> bool:
+        chosen = np.isin(self.names, variances)
+        return bool(chosen.any() and (theta <= self.low)[chosen].all())
 
     def identified(self, theta: Floats) -> Bools:
         """Ranges mean nothing once the field's variance is zero."""
-        idle = np.isin(self.names, ("phi", "nu")) & self.field_is_absent(theta)
+        idle = np.array([self._all_at_zero(theta, PARAMETERS[name].range_of) for name in self.names], dtype=bool)
         return (self.low < self.high) & ~idle
 
     def movable(self, at: Evaluation) -> Bools:
@@ -45,7 +51,8 @@ class Maximum:
 
 def best_step(at: Evaluation, curvature: Floats, box: Box, radius: float) -> tuple[Floats, float]:
     """The step that the quadratic model prefers, and the gain that it predicts."""
-    free, step = box.movable(at), np.zeros(len(at.theta))
+    free = box.movable(at)
+    step = np.zeros(len(at.theta))
     while free.any():
         slope = at.gradient[free] - curvature[np.ix_(free, ~free)] @ step[~free]
         step[free] = _within_radius(slope, curvature[np.ix_(free, free)], radius)
@@ -54,7 +61,8 @@ def best_step(at: Evaluation, curvature: Floats, box: Box, radius: float) -> tup
         if not blocked.any():
             break
         first = np.argmin(np.where(blocked, room / np.where(blocked, step, 1), np.inf))
-        step[first], free[first] = room[first], False
+        step[first] = room[first]
+        free[first] = False
     gain = float(at.gradient @ step - step @ curvature @ step / 2)
     if gain < 0 and radius > 1e-6:
         return best_step(at, curvature, box, radius / 4)
@@ -63,8 +71,10 @@ def best_step(at: Evaluation, curvature: Floats, box: Box, radius: float) -> tup
 
 def _within_radius(slope: Floats, curvature: Floats, radius: float) -> Floats:
     values, vectors = np.linalg.eigh(curvature)
-    values, along = np.maximum(values, 1e-100), vectors.T @ slope
-    low, high = 0.0, float(np.linalg.norm(slope)) / radius
+    values = np.maximum(values, 1e-100)
+    along = vectors.T @ slope
+    low = 0.0
+    high = float(np.linalg.norm(slope)) / radius
     if np.linalg.norm(along / values) <= radius:
         return vectors @ (along / values)
     for _ in range(60):
@@ -79,7 +89,8 @@ def _curvature(at: Evaluation, secants: list[tuple[Floats, Floats]]) -> Floats:
     information = at.information + np.diag(np.abs(at.gradient)) / 2
     for step, change in secants:
         image = information @ step
-        modelled, seen = step @ image, step @ change
+        modelled = step @ image
+        seen = step @ change
         if modelled <= 0:
             continue
         if seen < modelled / 10:
@@ -91,28 +102,42 @@ def _curvature(at: Evaluation, secants: list[tuple[Floats, Floats]]) -> Floats:
 def _vanishing(at: Evaluation, box: Box) -> Floats | None:
     """The parameters with a variance at its floor, if on its own scale the likelihood rises straight to zero."""
     falling = (-at.gradient > 4 * np.diag(at.information)) & (at.theta > box.low)
-    falling &= np.isin(box.names, ("sigma2", "tau2")) & (at.gradient > -0.5)
+    falling &= np.isin(box.names, VARIANCES) & (at.gradient > -0.5)
     return np.where(falling, box.low, at.theta) if falling.any() else None
 
 
 def maximise(
-    evaluate: Callable[[Floats, float], Evaluation], at: Evaluation, box: Box, tolerance: float, most: int
+    evaluate: Callable[[Floats, float], Evaluation],
+    at: Evaluation,
+    box: Box,
+    tolerance: float,
+    most: int,
+    report: Callable[[Evaluation, float], None] = lambda at, distance: None,
 ) -> Maximum:
-    """Climb from ``at`` until the next step is shorter than ``tolerance`` standard errors."""
-    radius, secants = _FIRST_RADIUS, list[tuple[Floats, Floats]]()
+    """Climb from ``at`` until the next step is shorter than ``tolerance`` standard errors.
+
+    ``report`` hears of each point that is reached, and of its distance from the maximum in standard errors.
+    """
+    moved = True
+    radius = _FIRST_RADIUS
+    secants = list[tuple[Floats, Floats]]()
     for iteration in range(most + 1):
         if (floor := _vanishing(at, box)) is not None:
             trial = evaluate(floor, at.tolerance)
             if trial.loglik > at.loglik - at.tolerance / 10 and (trial.gradient[floor != at.theta] <= 0).all():
-                at, secants = trial, []
+                at = trial
+                secants = []
         curvature = _curvature(at, secants)
         distance = np.sqrt(2 * best_step(at, curvature, box, max(radius, 1.0))[1])
         if at.tolerance > max(tolerance, distance / 3):
             finer = evaluate(at.theta, max(tolerance / 3, distance / 30))
             if not np.isfinite(finer.loglik):
                 break
-            at, curvature = finer, _curvature(finer, secants)
+            at = finer
+            curvature = _curvature(finer, secants)
             distance = np.sqrt(2 * best_step(at, curvature, box, max(radius, 1.0))[1])
+        if moved:
+            report(at, distance)
         if distance < tolerance and at.tolerance <= tolerance:
             return Maximum(at, at.error < max(tolerance, 1e-2))
         if radius < 1e-7 or iteration == most:
@@ -122,7 +147,8 @@ def maximise(
         theta = at.theta + step
         theta = np.where(theta < box.low + 1e-9, box.low, np.where(theta > box.high - 1e-9, box.high, theta))
         trial = evaluate(theta, max(tolerance / 3, np.sqrt(2 * predicted) / 30))
-        length, gain = float(np.linalg.norm(step)), -np.inf
+        length = float(np.linalg.norm(step))
+        gain = -np.inf
         if trial.error < max(10 * trial.tolerance, 1e-2):
             gain = trial.loglik - at.loglik
             noise = (at.tolerance + trial.tolerance) / 10 + 1e-9
@@ -130,7 +156,8 @@ def maximise(
                 gain = float((at.gradient + trial.gradient) @ step) / 2
             if length < _SECANT_REACH:
                 secants = [*secants, (step, at.gradient - trial.gradient)][-len(step) :]
-        if gain > 0:
+        moved = gain > 0
+        if moved:
             secants = secants if length < _SECANT_REACH else []
             at = trial
         if gain < predicted / 5:

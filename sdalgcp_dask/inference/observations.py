@@ -88,7 +88,8 @@ class Counts:
 
     def tilt(self, mean: Floats, variance: Floats) -> Tilted:
         seen = self.seen
-        mean, variance = mean[seen], variance[seen]
+        mean = mean[seen]
+        variance = variance[seen]
         given = self.low[seen], self.high[seen], mean + self.log_exposure[seen], variance
         out = np.empty((3, len(mean)))
         over_ranges(lambda a, b: count_kernels.tilt(*given, out, a, b), len(mean), self.threads, size=8192)
@@ -99,7 +100,8 @@ class Counts:
 
     def imputed(self, mean: Floats, variance: Floats) -> Floats:
         """The counts, with each interval replaced by its expected count under these cavities."""
-        counts, hidden = self.low.copy(), self.low < self.high
+        counts = self.low.copy()
+        hidden = self.low < self.high
         own = Counts(self.low[hidden, None], self.high[hidden, None], self.log_exposure[hidden, None])
         cavity = mean[hidden, None], variance[hidden, None]
         # The slope of the log likelihood is the count less its mean.
@@ -118,7 +120,8 @@ class Counts:
         out = np.empty((size, 2)), np.empty((size, len(levels))), np.empty((size, cuts.shape[2]))
         over_ranges(lambda a, b: count_kernels.describe(*given, *asked, *out, a, b), size, self.threads)
         found.mean[used], found.sd[used] = out[0].T / np.exp(offset)
-        found.log_quantiles[used], found.tails[used] = out[1] - offset[:, None], out[2]
+        found.log_quantiles[used] = out[1] - offset[:, None]
+        found.tails[used] = out[2]
         return found
 
 

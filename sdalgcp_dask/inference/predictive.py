@@ -15,8 +15,10 @@ def below(count: Floats, mean: Floats, variance: Floats) -> Floats:
 
     It is the chance that a Gamma(count) variable exceeds the mean. The narrower of the two is integrated over.
     """
-    out, sd = np.zeros(len(count)), np.sqrt(variance)
-    narrow, wide = (count > 0) & (variance * count <= 1), variance * count > 1
+    out = np.zeros(len(count))
+    sd = np.sqrt(variance)
+    narrow = (count > 0) & (variance * count <= 1)
+    wide = variance * count > 1
     shapes, shape = np.unique(count[wide], return_inverse=True)
     for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
         if weight > 1e-10:
@@ -34,7 +36,8 @@ def transform_bounds(low: Floats, high: Floats, mean: Floats, variance: Floats) 
 
 def neighbour_links(centres: Floats, seen: Bools) -> Ints:
     """Each observed region-time and its nearest observed regions then, as places among the observed (2, links)."""
-    place, links = np.cumsum(seen).reshape(seen.shape) - 1, [np.zeros((2, 0), int)]
+    place = np.cumsum(seen).reshape(seen.shape) - 1
+    links = [np.zeros((2, 0), int)]
     for time in range(seen.shape[1]):
         regions = np.flatnonzero(seen[:, time])
         if (count := min(_NEIGHBOURS, (len(regions) - 1) // 2)) > 0:
@@ -49,7 +52,8 @@ def morans_test(values: Floats, links: Ints, rng: np.random.Generator) -> tuple[
     centred = values - values.mean()
     if not links.size or not centred.any():
         return np.nan, np.nan
-    observed, count = _cross_products(centred, links), 999 if len(values) <= 50_000 else 199
+    observed = _cross_products(centred, links)
+    count = 999 if len(values) <= 50_000 else 199
     reached = sum(_cross_products(rng.permutation(centred), links) >= observed for _ in range(count))
     return float(observed / links.shape[1] / np.mean(centred**2)), (reached + 1) / (count + 1)
 

@@ -71,9 +71,11 @@ class Predictor:
         score = np.zeros(len(beta))
         if self.events is None or self.expansion is None:
             return 0.0 if self.events is None else self.events.constant, score, np.outer(score, score)
-        counts, own = self.events.counts, beta[self.varying]
+        counts = self.events.counts
+        own = beta[self.varying]
         value, gradient = self.expansion.at(own)
-        errors, information = self.events.spread @ own, self.curvature(counts)
+        errors = self.events.spread @ own
+        information = self.curvature(counts)
         score[self.varying] = self.events.total + errors - np.tensordot(counts, gradient, 2)
         information[np.ix_(self.varying, self.varying)] -= self.events.spread
         total = self.events.constant + (self.events.total + errors / 2) @ own - np.vdot(counts, value)

@@ -12,6 +12,7 @@ from scipy.linalg import solve_triangular
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.engine import Breakdown, Parameters, Posterior, Prior
+from sdalgcp_dask.covariance.parameters import PHI, SIGMA2, TAU2
 from sdalgcp_dask.inference.observations import Observations, Sites
 from sdalgcp_dask.inference.predictor import Predictor
 
@@ -38,13 +39,13 @@ class Model:
 
     @property
     def tau2(self) -> float:
-        return self.parameters.get("tau2", 0.0)
+        return self.parameters.get(TAU2, 0.0)
 
     @cached_property
     def lift(self) -> Floats:
         """The fully tilted model's ``sigma2 (1 - R_ii) / 2``, (n, 1)."""
         variance = self.prior.variance
-        return (self.parameters["sigma2"] - variance) / 2 if self.tilted else np.zeros_like(variance)
+        return (self.parameters[SIGMA2] - variance) / 2 if self.tilted else np.zeros_like(variance)
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ class Sweep:
 
     @cached_property
     def field_cavity_variance(self) -> Floats:
-        variance, ceiling = self.posterior.variance, self.model.prior.variance
+        variance = self.posterior.variance
+        ceiling = self.model.prior.variance
         return np.minimum(variance / np.maximum(1 - self.precision * variance, 1e-14), 2 * ceiling)
 
     @cached_property
@@ -78,7 +80,8 @@ class Sweep:
 
     def cavity_over_beta(self) -> tuple[Floats, Floats]:
         """The same with beta integrated out, under a flat prior."""
-        (mean, variance), own = self.cavity, self.field_cavity_variance
+        mean, variance = self.cavity
+        own = self.field_cavity_variance
         slope = self.jacobian - self.loadings + own[..., None] * self.weighted_jacobian
         spread = ((slope @ self.beta_root) ** 2).sum(axis=2)
         leverage = spread * self.precision / (1 + self.precision * own)
@@ -102,7 +105,8 @@ class Solution:
 
 def propagate(model: Model, state: State, tolerance: float) -> Solution:
     """Sweep until the sites and beta move by less than ``tolerance`` standard errors."""
-    damping, errors = 1.0, [np.inf, np.inf]
+    damping = 1.0
+    errors = [np.inf, np.inf]
     for count in range(1, _MOST_SWEEPS + 1):
         sweep = _sweep(model, state, tolerance)
         tilted = model.observations.tilt(*sweep.cavity)
@@ -123,11 +127,13 @@ def propagate(model: Model, state: State, tolerance: float) -> Solution:
 
 def _sweep(model: Model, state: State, tolerance: float) -> Sweep:
     """Smooth the sites, and take one Newton step in beta."""
-    predictor, basis = model.predictor, model.basis
+    predictor = model.predictor
+    basis = model.basis
     precision = state.sites.through_nugget(model.tau2)
     posterior = model.prior.condition(precision)
     trend, jacobian = predictor.at(state.beta)
-    trend, jacobian = trend + model.lift, jacobian @ basis
+    trend = trend + model.lift
+    jacobian = jacobian @ basis
     residual = np.where(precision > 0, state.sites.location - trend, 0)
     data = np.concatenate([residual[..., None], jacobian], axis=2)
     guess = state.smoothed if state.smoothed is not None and state.smoothed.shape == data.shape else None
@@ -188,14 +194,16 @@ def gradient_and_information(sweep: Sweep, names: tuple[str, ...]) -> tuple[Floa
     """In the log of each named parameter, with beta profiled out. The information is the average information."""
     if not names:
         return np.zeros(0), np.zeros((0, 0))
-    model, alpha, precision = sweep.model, sweep.alpha, sweep.precision
-    products = model.prior.derivative_products(alpha) | {"tau2": model.tau2 * alpha}
+    model = sweep.model
+    alpha = sweep.alpha
+    precision = sweep.precision
+    products = model.prior.derivative_products(alpha) | {TAU2: model.tau2 * alpha}
     traces = sweep.posterior.logdet_gradient() | {
-        "tau2": model.tau2 * float((precision * (1 - precision * sweep.posterior.variance)).sum())
+        TAU2: model.tau2 * float((precision * (1 - precision * sweep.posterior.variance)).sum())
     }
     slopes = {name: (np.vdot(alpha, products[name]) - traces[name]) / 2 for name in names}
     if model.tilted:
-        for name, change in (("sigma2", model.lift), ("phi", -model.prior.variance_slope / 2)):
+        for name, change in ((SIGMA2, model.lift), (PHI, -model.prior.variance_slope / 2)):
             if name in slopes:
                 slopes[name] += (alpha * change).sum()
     columns = np.stack([products[name] for name in names], axis=2)

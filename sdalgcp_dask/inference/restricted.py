@@ -21,7 +21,8 @@ class Restriction:
 
     @classmethod
     def of(cls, sweep: Sweep) -> "Restriction":
-        seen, basis = sweep.precision > 0, sweep.model.basis
+        seen = sweep.precision > 0
+        basis = sweep.model.basis
         projection = np.linalg.pinv(sweep.jacobian[seen])
         scaled = np.zeros(sweep.jacobian.shape)
         scaled[seen] = projection.T / sweep.precision[seen][:, None]
@@ -30,7 +31,8 @@ class Restriction:
         return cls(basis @ projection @ sweep.field[seen], absorbed, basis @ (own + own.T) / 2 @ basis.T)
 
     def covariance(self, unrestricted: Floats) -> Floats:
-        size, carry = len(self.shift), np.eye(len(unrestricted))
+        size = len(self.shift)
+        carry = np.eye(len(unrestricted))
         carry[:size, :size] -= self.absorbed
         moved = carry @ np.nan_to_num(unrestricted) @ carry.T
         moved[:size, :size] += self.own

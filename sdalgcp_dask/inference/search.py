@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PHI, SIGMA2, VARIANCES
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Setting
+from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation
 from sdalgcp_dask.inference.newton import Box, Maximum, best_step, maximise
 
 _MOST_PASSES = 40
@@ -17,9 +18,9 @@ _SETTLED = 0.01  # standard errors
 
 
 @dataclass(frozen=True)
-class Found:
+class Optimum:
     at: Evaluation
-    setting: Setting
+    linearisation: Linearisation
     converged: bool
 
 
@@ -33,39 +34,44 @@ class Search:
         most: int,
         log: Callable[[str], None] = lambda message: None,
     ) -> None:
-        self.likelihood, self.guesses, self.most, self.log = likelihood, guesses, most, log
+        self.likelihood = likelihood
+        self.guesses = guesses
+        self.most = most
+        self.log = log
+        self._steps = 0
         self.problem = problem = likelihood.problem
         self.box = Box(likelihood.names, *np.log(np.reshape(list(problem.bounds.values()), (-1, 2))).T)
         self.size = int(problem.observations.seen.sum())
         self.tolerance = (1e-5 if self.size <= 5000 else 1e-3) * (1 if likelihood.names else 0.01)
         self.rough = 0.01 * np.sqrt(self.size) + 0.05
 
-    def run(self, box: Box, start: Found | None = None) -> Found:
+    def run(self, box: Box, start: Optimum | None = None) -> Optimum:
         if start is None:
-            setting = Setting((0.0,) * len(self.problem.varying))
-            at = self._first_guess(box, setting)
+            linearisation = Linearisation((0.0,) * len(self.problem.varying))
+            at = self._first_guess(box, linearisation)
         else:
-            setting = start.setting
-            at = self._evaluate(np.clip(start.at.theta, box.low, box.high), setting, self.rough)
-        found = self._settle_passes(at, setting, box)
-        return self._settle_tilt(found, box) if self.problem.tilted and len(self.problem.varying) else found
+            linearisation = start.linearisation
+            at = self._evaluate(np.clip(start.at.theta, box.low, box.high), linearisation, self.rough)
+        optimum = self._settle_passes(at, linearisation, box)
+        return self._settle_tilt(optimum, box) if self.problem.tilted and len(self.problem.varying) else optimum
 
-    def resume(self, theta: Floats, setting: Setting) -> Found:
+    def resume(self, theta: Floats, linearisation: Linearisation) -> Optimum:
         """A start at a maximum that is already known."""
-        return Found(self._evaluate(theta, setting, self.rough), setting, True)
+        return Optimum(self._evaluate(theta, linearisation, self.rough), linearisation, True)
 
-    def over_grid(self, grid: Sequence[float], start: Found | None = None) -> list[Found]:
+    def over_grid(self, grid: Sequence[float], start: Optimum | None = None) -> list[Optimum]:
         """The maximum at each fixed phi, found by working outwards from the middle or from ``start``."""
-        logs, found = np.log(grid), dict[int, Found]()
-        centre = np.median(logs) if start is None else start.at.theta[self.box.names.index("phi")]
+        logs = np.log(grid)
+        maxima = dict[int, Optimum]()
+        centre = np.median(logs) if start is None else start.at.theta[self.box.names.index(PHI)]
         first = int(np.argmin(np.abs(logs - centre)))
         for node in [*range(first, len(grid)), *range(first - 1, -1, -1)]:
-            neighbour = found.get(node - 1 if node > first else node + 1, start)
-            found[node] = self.run(self.box.fixing("phi", logs[node]), neighbour)
-        return [found[node] for node in range(len(grid))]
+            neighbour = maxima.get(node - 1 if node > first else node + 1, start)
+            maxima[node] = self.run(self.box.fixing(PHI, logs[node]), neighbour)
+        return [maxima[node] for node in range(len(grid))]
 
-    def _evaluate(self, theta: Floats, setting: Setting, tolerance: float) -> Evaluation:
-        at = self.likelihood(theta, setting, tolerance)
+    def _evaluate(self, theta: Floats, linearisation: Linearisation, tolerance: float) -> Evaluation:
+        at = self.likelihood(theta, linearisation, tolerance)
         if not np.isfinite(at.loglik):
             raise InputError(
                 "The likelihood cannot be computed for these data. Look for a wrong offset, a covariate with "
@@ -73,91 +79,100 @@ class Search:
             )
         return at
 
-    def _first_guess(self, box: Box, setting: Setting) -> Evaluation:
-        variances = [name for name in box.names if name in ("sigma2", "tau2")]
+    def _first_guess(self, box: Box, linearisation: Linearisation) -> Evaluation:
+        variances = [name for name in box.names if name in VARIANCES]
         values = {name: options[len(options) // 2] for name, options in self.guesses.items()}
         values |= dict.fromkeys(variances, self._spare_variance() / max(len(variances), 1))
         theta = np.clip(np.log([values[name] for name in box.names]), box.low, box.high)
-        return self._scan(self._evaluate(theta, setting, self.rough), setting, box)
+        return self._scan(self._evaluate(theta, linearisation, self.rough), linearisation, box)
 
     def _spare_variance(self) -> float:
         """What a least-squares fit to the first sites leaves, beyond their own noise."""
-        seen, sites = self.problem.observations.seen, self.problem.observations.first_sites()
-        noise, columns = 1 / sites.precision[seen], self.problem.columns[seen]
+        seen = self.problem.observations.seen
+        sites = self.problem.observations.first_sites()
+        noise = 1 / sites.precision[seen]
+        columns = self.problem.columns[seen]
         root = 1 / np.sqrt(noise + 0.1)
         columns = columns * root[:, None] / (np.abs(columns).max(axis=0) + 1e-300)
         target = sites.location[seen] * root
         residual = (target - columns @ np.linalg.lstsq(columns, target)[0]) / root
         return float(np.clip(np.average(residual**2 - noise, weights=root**4), 0.1, 10))
 
-    def _scan(self, at: Evaluation, setting: Setting, box: Box) -> Evaluation:
+    def _scan(self, at: Evaluation, linearisation: Linearisation, box: Box) -> Evaluation:
         """Try each guess at phi, and keep the one that promises most once the variances have moved."""
-        if "phi" not in box.names or box.low[where := box.names.index("phi")] == box.high[where]:
+        if PHI not in box.names or box.low[where := box.names.index(PHI)] == box.high[where]:
             return at
         trials = [at]
-        for guess in np.clip(np.log(self.guesses["phi"]), box.low[where], box.high[where]):
+        for guess in np.clip(np.log(self.guesses[PHI]), box.low[where], box.high[where]):
             if guess != at.theta[where]:
                 theta = np.where(np.arange(len(at.theta)) == where, guess, at.theta)
-                trials.append(self.likelihood(theta, setting, self.rough))
+                trials.append(self.likelihood(theta, linearisation, self.rough))
 
         def promise(trial: Evaluation) -> float:
             if not np.isfinite(trial.loglik):
                 return -np.inf
             if box.field_is_absent(trial.theta):
-                own = box.names.index("sigma2")
+                own = box.names.index(SIGMA2)
                 return float(trial.gradient[own] / np.sqrt(abs(trial.information[own, own]) + 1e-300))
-            return trial.loglik + best_step(trial, trial.information, box.fixing("phi", trial.theta[where]), 1.0)[1]
+            return trial.loglik + best_step(trial, trial.information, box.fixing(PHI, trial.theta[where]), 1.0)[1]
 
         return max(trials, key=promise)
 
-    def _climb(self, at: Evaluation, setting: Setting, box: Box, tolerance: float) -> Maximum:
+    def _climb(self, at: Evaluation, linearisation: Linearisation, box: Box, tolerance: float) -> Maximum:
         def evaluate(theta: Floats, accuracy: float) -> Evaluation:
-            trial = self.likelihood(theta, setting, accuracy)
-            values = ", ".join(f"{name} {value:.4g}" for name, value in zip(box.names, np.exp(theta), strict=True))
-            self.log(f"optimiser: log-likelihood {trial.loglik:.3f}  {values}")
-            return trial
+            return self.likelihood(theta, linearisation, accuracy)
 
-        top = maximise(evaluate, at, box, tolerance, self.most)
-        for variances in (("sigma2",), ("sigma2", "tau2")):
+        def climb_from(start: Evaluation) -> Maximum:
+            return maximise(evaluate, start, box, tolerance, self.most, self._report_step)
+
+        top = climb_from(at)
+        for variances in (FIELD_VARIANCES, VARIANCES):
             # A variance that the data hardly show may be a local maximum, below the model without it.
             chosen = np.isin(box.names, variances) & (top.at.theta > box.low)
             if chosen.any() and (np.diag(top.at.information)[chosen] < _FAINT).all():
-                without = self.likelihood(np.where(chosen, box.low, top.at.theta), setting, self.rough)
+                without = self.likelihood(np.where(chosen, box.low, top.at.theta), linearisation, self.rough)
                 if without.loglik > top.at.loglik:
-                    top = maximise(evaluate, without, box, tolerance, self.most)
+                    top = climb_from(without)
         if box.field_is_absent(top.at.theta):
             # A variance at zero for one range may leave zero for another.
-            other, own = self._scan(top.at, setting, box), box.names.index("sigma2")
+            other = self._scan(top.at, linearisation, box)
+            own = box.names.index(SIGMA2)
             if other.gradient[own] > 0:
                 theta = np.where(np.arange(len(other.theta)) == own, np.log(0.01), other.theta)
-                again = maximise(evaluate, self._evaluate(theta, setting, self.rough), box, tolerance, self.most)
+                again = climb_from(self._evaluate(theta, linearisation, self.rough))
                 top = max(top, again, key=lambda each: each.at.loglik)
         return top
 
-    def _settle_passes(self, at: Evaluation, setting: Setting, box: Box) -> Found:
+    def _report_step(self, at: Evaluation, distance: float) -> None:
+        self._steps += 1
+        values = [f"{name} {value:.4g}" for name, value in zip(self.box.names, np.exp(at.theta), strict=True)]
+        parts = [f"log-likelihood {at.loglik:.3f}", *values, f"{distance:.2g} SE from the maximum"]
+        self.log(f"optimiser step {self._steps}: {', '.join(parts)}")
+
+    def _settle_passes(self, at: Evaluation, linearisation: Linearisation, box: Box) -> Optimum:
         """Maximise on the expansion, move its anchor there, and repeat until the move no longer matters."""
         varying = self.problem.varying
         if not len(varying):
-            top = self._climb(at, setting, box, self.tolerance)
-            return Found(top.at, setting, top.converged)
+            top = self._climb(at, linearisation, box, self.tolerance)
+            return Optimum(top.at, linearisation, top.converged)
         for _ in range(_MOST_PASSES):
-            errors, spread = self._move(at, setting.anchor)
+            errors, spread = self._move(at, linearisation.anchor)
             near = spread < 0.05 and spread * errors < 0.1
-            top = self._climb(at, setting, box, self.tolerance if near else max(self.rough, 0.1))
-            errors, spread = self._move(top.at, setting.anchor)
+            top = self._climb(at, linearisation, box, self.tolerance if near else max(self.rough, 0.1))
+            errors, spread = self._move(top.at, linearisation.anchor)
             # The expansion's slope is off by the square of the move, and its curvature by the move.
             if near and spread < 0.01 and errors * spread < max(self.tolerance, 1e-4):
-                return Found(top.at, setting, top.converged)
-            move = (top.at.beta[varying] - setting.anchor) / max(1.0, spread / _LONGEST_MOVE)
-            setting = self._next_anchor(top.at.theta, setting, move, check=spread > 0.3)
-            at = self._evaluate(top.at.theta, setting, self.rough)
-        return Found(at, setting, False)
+                return Optimum(top.at, linearisation, top.converged)
+            move = (top.at.beta[varying] - linearisation.anchor) / max(1.0, spread / _LONGEST_MOVE)
+            linearisation = self._next_anchor(top.at.theta, linearisation, move, check=spread > 0.3)
+            at = self._evaluate(top.at.theta, linearisation, self.rough)
+        return Optimum(at, linearisation, False)
 
-    def _next_anchor(self, theta: Floats, setting: Setting, move: Floats, check: bool) -> Setting:
+    def _next_anchor(self, theta: Floats, linearisation: Linearisation, move: Floats, check: bool) -> Linearisation:
         """A long move is shortened until the true likelihood gains by it."""
-        before = self.likelihood(theta, replace(setting, held=True), self.rough).loglik if check else -np.inf
+        before = self.likelihood(theta, replace(linearisation, held=True), self.rough).loglik if check else -np.inf
         for _ in range(6):
-            moved = replace(setting, anchor=tuple(map(float, setting.anchor + move)))
+            moved = replace(linearisation, anchor=tuple(map(float, linearisation.anchor + move)))
             if not check or self.likelihood(theta, replace(moved, held=True), self.rough).loglik > before - self.rough:
                 break
             move = move / 3
@@ -170,11 +185,16 @@ class Search:
         errors = np.abs(shift) / np.linalg.norm(at.beta_root[varying], axis=1)
         return float(errors.max()), float(np.sqrt(abs(shift @ at.within[np.ix_(varying, varying)] @ shift)))
 
-    def _settle_tilt(self, found: Found, box: Box) -> Found:
+    def _settle_tilt(self, optimum: Optimum, box: Box) -> Optimum:
         for _ in range(_MOST_PASSES):
-            if found.setting.tilt is not None and self._move(found.at, found.setting.tilt)[0] < _SETTLED:
-                return found
-            anchor = tuple(map(float, found.at.beta[self.problem.varying]))
-            setting = Setting(anchor, tilt=anchor)
-            found = self._settle_passes(self._evaluate(found.at.theta, setting, self.rough), setting, box)
-        return replace(found, converged=False)
+            if (
+                optimum.linearisation.tilt is not None
+                and self._move(optimum.at, optimum.linearisation.tilt)[0] < _SETTLED
+            ):
+                return optimum
+            anchor = tuple(map(float, optimum.at.beta[self.problem.varying]))
+            linearisation = Linearisation(anchor, tilt=anchor)
+            optimum = self._settle_passes(
+                self._evaluate(optimum.at.theta, linearisation, self.rough), linearisation, box
+            )
+        return replace(optimum, converged=False)

@@ -3,14 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.special import ndtri
 
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.inference.likelihood import Likelihood
 from sdalgcp_dask.inference.newton import Box
-from sdalgcp_dask.inference.search import Found
+from sdalgcp_dask.inference.search import Optimum
 
 _STEP = 0.01
 _FLATTEST = 1e-3  # curvature of a log parameter, below which it has no standard error worth giving
+Z95 = float(ndtri(0.975))
 
 
 @dataclass(frozen=True)
@@ -19,23 +22,26 @@ class Uncertainty:
     flat: Bools  # parameters inside their bounds that the likelihood does not determine
 
 
-def joint_covariance(likelihood: Likelihood, found: Found, box: Box, central: bool) -> Uncertainty:
+def joint_covariance(likelihood: Likelihood, optimum: Optimum, box: Box, central: bool) -> Uncertainty:
     """Difference the profile likelihood's gradient, and beta's estimate with it.
 
     The blocks of the inverse information are then ``C = (-Hessian)^-1``, ``J C``, and ``V + J C J'``, where ``V`` is
     beta's covariance given the other parameters and ``J`` the derivative of its estimate in them.
     """
-    at, size = found.at, len(found.at.beta)
+    at = optimum.at
+    size = len(optimum.at.beta)
     inside = box.identified(at.theta) & (at.theta > box.low) & (at.theta < box.high)
-    curvature, drift = np.zeros((len(inside), len(inside))), np.zeros((size, len(inside)))
+    curvature = np.zeros((len(inside), len(inside)))
+    drift = np.zeros((size, len(inside)))
     for index in np.flatnonzero(inside):
         step = _STEP * (np.arange(len(inside)) == index)
         accuracy = max(_STEP * np.sqrt(abs(at.information[index, index])) * (1e-3 if central else 5e-3), 1e-8)
-        up = likelihood(at.theta + step, found.setting, accuracy)
-        down = likelihood(at.theta - step, found.setting, accuracy) if central else at
+        up = likelihood(at.theta + step, optimum.linearisation, accuracy)
+        down = likelihood(at.theta - step, optimum.linearisation, accuracy) if central else at
         if np.isfinite(up.loglik + down.loglik):
             span = _STEP * (1 + central)
-            curvature[index], drift[:, index] = (down.gradient - up.gradient) / span, (up.beta - down.beta) / span
+            curvature[index] = (down.gradient - up.gradient) / span
+            drift[:, index] = (up.beta - down.beta) / span
     curvature = (curvature + curvature.T) / 2
     kept = inside.copy()
     while kept.any():
@@ -47,5 +53,19 @@ def joint_covariance(likelihood: Likelihood, found: Found, box: Box, central: bo
     covariance = carry @ np.linalg.inv(curvature[np.ix_(kept, kept)]) @ carry.T
     covariance[:size, :size] += at.beta_root @ at.beta_root.T
     unknown = size + np.flatnonzero(~kept)
-    covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+    covariance[unknown] = np.nan
+    covariance[:, unknown] = np.nan
     return Uncertainty(covariance, inside & ~kept)
+
+
+def profile_interval(phi: Floats, deviance: Floats) -> tuple[float, float]:
+    """Where the deviance last crosses 3.84 on each side: 0 or infinity if it does not within the grid."""
+    best = int(np.argmin(deviance))
+    inside = np.flatnonzero(deviance <= Z95**2)
+    if not len(inside):
+        return np.nan, np.nan
+    # The signed root is nearly straight in log phi, so a coarse grid will do.
+    root = PchipInterpolator(np.log(phi), np.sqrt(deviance) * np.where(np.arange(len(phi)) < best, -1, 1))
+    lower = 0.0 if inside[0] == 0 else np.exp(root.solve(-Z95, extrapolate=False).min())
+    upper = np.inf if inside[-1] == len(phi) - 1 else np.exp(root.solve(Z95, extrapolate=False).max())
+    return float(lower), float(upper)

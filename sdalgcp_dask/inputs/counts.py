@@ -16,7 +16,8 @@ from sdalgcp_dask.inputs.tables import Table
 _MARK = re.compile(r"[*.:~#\u2020\u2026\u2013\u2014-]+|[\[(]?[csx][\])]?|supp\w*\.?|censored|masked|redacted|withheld")
 _BELOW = re.compile(r"(<=|\u2264|<)\s*(\d+)")
 _BETWEEN = re.compile(r"(\d+)\s*(?:-|\u2013|\u2014|to|\.\.)\s*(\d+)")
-_LARGEST, _WIDEST = 1e12, 10_000
+_LARGEST = 1e12
+_WIDEST = 10_000
 
 Namer = Callable[[Bools], str]
 
@@ -49,7 +50,8 @@ def read_counts(
     low = np.where(whole, np.round(low), low)
     if fractional := int((~whole & ~np.isnan(low)).sum()):
         notes.add(f"{where} are fractional in {fractional:,} rows, and are fitted as they are.")
-    high, kinds = low.copy(), pd.unique(texts[pd.notna(texts)])
+    high = low.copy()
+    kinds = pd.unique(texts[pd.notna(texts)])
     for text in kinds:
         rows = texts == text
         try:
@@ -74,7 +76,8 @@ def _interval(text: str, suppressed: tuple[int, int] | None) -> tuple[int, int]:
         high = int(below[2]) - (below[1] == "<")
         low = suppressed[0] if suppressed is not None and suppressed[0] <= high else 0
     elif between := _BETWEEN.fullmatch(text):
-        low, high = int(between[1]), int(between[2])
+        low = int(between[1])
+        high = int(between[2])
     elif not _MARK.fullmatch(text):
         raise ValueError("that is no number, no interval such as <5 or 1-9, and no mark such as * or Suppressed.")
     elif suppressed is None:

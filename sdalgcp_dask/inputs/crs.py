@@ -52,7 +52,8 @@ def require_plausible(crs: pyproj.CRS | None, bounds: Bounds, what: str) -> None
 
 def extents_overlap(first: Bounds, second: Bounds, turn: float = np.inf) -> bool:
     """Whether two extents meet, allowing for longitudes that differ by a whole ``turn``."""
-    (x0, x1), (y0, y1) = sorted(first[::2]), sorted(first[1::2])
+    x0, x1 = sorted(first[::2])
+    y0, y1 = sorted(first[1::2])
     shifts = (0.0, turn, -turn) if np.isfinite(turn) else (0.0,)
     across = any(x0 + shift <= second[2] and second[0] <= x1 + shift for shift in shifts)
     return bool(across and y0 <= second[3] and second[1] <= y1)

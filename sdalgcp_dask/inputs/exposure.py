@@ -13,7 +13,8 @@ def with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
     """The log exposures, and the data without the counts that zero exposure makes void."""
     formula = data.formula
     log_exposure = np.broadcast_to(formula.offset(data.columns), data.low.shape).astype(float)
-    seen, zero = ~np.isnan(data.low), log_exposure == -np.inf
+    seen = ~np.isnan(data.low)
+    zero = log_exposure == -np.inf
     given = ~np.any([np.isnan(data.columns[name]) for name in formula.offset_variables], axis=0)
     if (wrong := given & ~(log_exposure < 700)).any():
         raise InputError(

@@ -22,7 +22,8 @@ def space_of(crs: pyproj.CRS | None, geometry: np.ndarray) -> Space:
             starts = ends = shapely.get_x(geometry)
         else:
             x, offsets = _continuous_rings(geometry, turn)
-            starts, ends = np.minimum.reduceat(x, offsets), np.maximum.reduceat(x, offsets)
+            starts = np.minimum.reduceat(x, offsets)
+            ends = np.maximum.reduceat(x, offsets)
         seam = _middle_of_widest_gap(starts % turn, starts % turn + ends - starts, turn)
         if seam is not None and west < west + (seam - west) % turn < east:
             centre = (seam + turn / 2) % turn

@@ -11,8 +11,8 @@ import shapely
 from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
+from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.counts import check_suppressed, read_counts
-from sdalgcp_dask.inputs.formula import Formula
 from sdalgcp_dask.inputs.ids import match_ids
 from sdalgcp_dask.inputs.numbers import read_numbers, read_variable
 from sdalgcp_dask.inputs.regions import Regions, labels_of, make_regions, require_distinct
@@ -72,7 +72,8 @@ def read_model_data(
     notes: Notes,
 ) -> ModelData:
     """``elsewhere`` says, of each variable that is no column, where it comes from."""
-    suppressed, response = check_suppressed(suppressed), str(formula.response)
+    suppressed = check_suppressed(suppressed)
+    response = str(formula.response)
     if time is not None and not isinstance(time, str):
         raise InputError(f"time must be the name of a column, not {time!r}.")
     variables = list(dict.fromkeys([response, *formula.variables, *formula.offset_variables]))
@@ -184,7 +185,8 @@ def _home_of(
 
 
 def _read_column(name: str, source: _Source, data: ModelData) -> np.ndarray:
-    formula, column = data.formula, source.table.column(name)
+    formula = data.formula
+    column = source.table.column(name)
     if name in formula.offset_variables:
         values = read_numbers(source.table, name)
     else:

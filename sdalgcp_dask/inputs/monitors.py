@@ -34,9 +34,11 @@ def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes) -> 
     """A mapping may name the ``column`` that holds the values."""
     column = name
     if isinstance(source, dict):
-        column, source = source.get("column", name), {key: source[key] for key in source if key != "column"}
+        column = source.get("column", name)
+        source = {key: source[key] for key in source if key != "column"}
     vector = read_vector(source, f"the covariate {name!r}", [column])
-    values, rows = read_numbers(vector.table, column), vector.table.frame
+    values = read_numbers(vector.table, column)
+    rows = vector.table.frame
     where = f"{column!r} in {vector.what}"
     if np.isinf(values).any():
         raise InputError(f"{where} is infinite in rows {first_few(rows.index[np.isinf(values)])}.")
@@ -52,7 +54,8 @@ def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes) -> 
     if repeated.any():
         notes.add(f"{repeated.sum():,} rows of {vector.what} are exact duplicates, and count once.")
     kept = ~missing & ~repeated
-    values, vector = values[kept], Vector(replace(vector.table, frame=rows[kept]), vector.geometry[kept], vector.crs)
+    values = values[kept]
+    vector = Vector(replace(vector.table, frame=rows[kept]), vector.geometry[kept], vector.crs)
     if len(values) < _FEWEST or np.ptp(values) == 0 or shapes["shape"][kept].nunique() < 3:
         raise InputError(f"Kriging {where} needs at least {_FEWEST} values, not all equal, at 3 places or more.")
     if vector.has_points:

@@ -76,7 +76,8 @@ def parse_numbers(table: Table, name: str) -> tuple[Floats, np.ndarray]:
     except TypeError:
         raise InputError(f"{name!r} in {table.what} holds lists or other objects, not numbers.") from None
     mark = _decimal_mark(table, name, [_tidy(cell) for cell in cells if isinstance(cell, str)])
-    numbers, texts = np.full(len(cells) + 1, np.nan), np.full(len(cells) + 1, None)
+    numbers = np.full(len(cells) + 1, np.nan)
+    texts = np.full(len(cells) + 1, None)
     for index, cell in enumerate(cells):
         if isinstance(cell, Real | Decimal | np.bool_):
             numbers[index] = float(cell)

@@ -89,7 +89,8 @@ def one_layer(array: xr.DataArray, what: str, file: RasterFile | None = None) ->
 
 
 def _choose_band(array: xr.DataArray, file: RasterFile, what: str) -> xr.DataArray:
-    count, wanted = array.sizes["band"], file.name if file.band is None else file.band
+    count = array.sizes["band"]
+    wanted = file.name if file.band is None else file.band
     labels = [str(label) for label in np.atleast_1d(array.attrs.get("long_name", []))]
     if isinstance(wanted, int) and 1 <= wanted <= count:
         index = wanted - 1
@@ -108,7 +109,8 @@ def read_window(array: xr.DataArray, rows: slice, cols: slice) -> Floats:
         raw = np.asarray(array.variable[rows, cols].values)
     except (OSError, RuntimeError) as error:
         raise InputError(f"The raster {array.encoding.get('source', array.name)} is damaged: {error}") from None
-    scale, offset = array.attrs.get("scale_factor", 1), array.attrs.get("add_offset", 0)
+    scale = array.attrs.get("scale_factor", 1)
+    offset = array.attrs.get("add_offset", 0)
     plain = scale == 1 and offset == 0
     values = raw.astype(np.result_type(raw.dtype, np.float32) if plain else float)
     with np.errstate(over="ignore"):

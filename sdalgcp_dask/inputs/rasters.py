@@ -64,14 +64,16 @@ def _follow_corner(array: xr.DataArray, stored: tuple[float, ...]) -> tuple[floa
     rows = []
     for name in ("xc", "yc"):
         corner = array[name].transpose(*array.dims)[:2, :2].to_numpy()
-        across, down = corner[0, 1] - corner[0, 0], corner[1, 0] - corner[0, 0]
+        across = corner[0, 1] - corner[0, 0]
+        down = corner[1, 0] - corner[0, 0]
         rows += [float(across), float(down), float(corner[0, 0] - (across + down) / 2)]
     return stored if np.allclose(rows, stored, rtol=1e-7, atol=1e-7 * abs(stored[0])) else tuple(rows)
 
 
 def open_raster(name: str, source: Any, frame: Frame, notes: Notes) -> Raster:
     """``source`` is a DataArray, a path, or a mapping of ``path`` with ``band``, ``variable`` or ``crs``."""
-    what, given = f"the raster {name!r}", dict(source) if isinstance(source, dict) else {"path": source}
+    what = f"the raster {name!r}"
+    given = dict(source) if isinstance(source, dict) else {"path": source}
     for key in given.keys() - set(_KEYS):
         raise InputError(f"{what}: unknown key {key!r}.{suggestion(key, _KEYS)}")
     if isinstance(source, xr.Dataset) and len(source.data_vars) == 1:
@@ -90,11 +92,10 @@ def open_raster(name: str, source: Any, frame: Frame, notes: Notes) -> Raster:
 def _grid(array: xr.DataArray, stated: Any, frame: Frame, what: str, notes: Notes) -> Grid:
     a, b, c, d, e, f = affine = _affine(array, what[0].upper() + what[1:])
     rows, cols = array.shape
-    x, y = (
-        [c, c + a * cols, c + b * rows, c + a * cols + b * rows],
-        [f, f + d * cols, f + e * rows, f + d * cols + e * rows],
-    )
-    bounds, crs = (min(x), min(y), max(x), max(y)), array.rio.crs
+    x = [c, c + a * cols, c + b * rows, c + a * cols + b * rows]
+    y = [f, f + d * cols, f + e * rows, f + d * cols + e * rows]
+    bounds = (min(x), min(y), max(x), max(y))
+    crs = array.rio.crs
     if stated is not None and crs is not None and crs != stated:
         raise InputError(f"{what} has the CRS {crs}, not {stated}. Leave 'crs' out.")
     crs = stated or (crs.to_wkt() if crs else None)

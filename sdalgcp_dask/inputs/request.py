@@ -7,10 +7,10 @@ import xarray as xr
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
-from sdalgcp_dask.inputs.formula import Formula
-from sdalgcp_dask.inputs.model_data import ModelData
+from sdalgcp_dask.formula.language import Formula, parse_formula
+from sdalgcp_dask.inputs.model_data import ModelData, read_model_data
 from sdalgcp_dask.inputs.monitors import Monitors, read_monitors
-from sdalgcp_dask.inputs.options import Options
+from sdalgcp_dask.inputs.options import Options, check_options
 from sdalgcp_dask.inputs.rasters import Raster, named_sources, open_raster
 from sdalgcp_dask.inputs.vectors import Frame
 
@@ -66,7 +66,8 @@ class LayerSources:
             if POPULATION in (*self._rasters, *self._covariates):
                 raise InputError(f"{POPULATION!r} is both {self.origins[POPULATION]} and population=. Rename one.")
             self.origins[POPULATION] = "the total of the population raster"
-        self._population, self._notes = population, notes
+        self._population = population
+        self._notes = notes
 
     def open(self, frame: Frame) -> Layers:
         notes = self._notes
@@ -75,3 +76,26 @@ class LayerSources:
             {name: read_monitors(source, name, frame, notes) for name, source in self._covariates.items()},
             None if self._population is None else open_raster(POPULATION, self._population, frame, notes),
         )
+
+
+def read_request(
+    formula: str,
+    regions: Any,
+    table: Any = None,
+    id: str | None = None,
+    time: str | None = None,
+    rasters: Any = None,
+    covariates: Any = None,
+    population: Any = None,
+    suppressed: Any = None,
+    absent: Any = "missing",
+    **options: Any,
+) -> Request:
+    if absent != "missing":
+        raise InputError(f"absent must be 'missing', not {absent!r}.")
+    parsed = parse_formula(formula)
+    notes = Notes()
+    sources = LayerSources(parsed, rasters, covariates, population, notes)
+    checked = check_options(**options, has_time=time is not None)
+    data = read_model_data(parsed, regions, table, id, time, suppressed, sources.origins, notes)
+    return Request(data, sources.open(data.regions.frame), checked, notes)

@@ -67,7 +67,8 @@ def read_table(source: Any, wanted: Collection[str], what: str = "the table") ->
     if isinstance(source, pd.DataFrame):
         return Table(source, what)
     path = existing_path(source, what)
-    suffix, what = path.suffix.lower(), path.name
+    suffix = path.suffix.lower()
+    what = path.name
     if suffix in TEXT_SUFFIXES:
         size = _MEMORY_OVER_TEXT * path.stat().st_size
         require_memory(size, f"Reading {what}", "Drop its unused columns, or save it as Parquet.")

@@ -17,7 +17,8 @@ _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4})(\D.*)?")
 
 def read_times(table: Table, name: str) -> np.ndarray:
     """Integers, floats or ``datetime64[s]``, none missing."""
-    column, where = table.column(name), f"The times {name!r} in {table.what}"
+    column = table.column(name)
+    where = f"The times {name!r} in {table.what}"
     codes, cells = pd.factorize(column.astype(object))
     missing = np.append([is_missing(cell) for cell in cells], True).astype(bool)[codes]
     if missing.any():

@@ -21,12 +21,17 @@ from sdalgcp_dask.inputs.numbers import read_numbers
 from sdalgcp_dask.inputs.tables import SHEET_SUFFIXES, TEXT_SUFFIXES, Table, existing_path, read_table
 from sdalgcp_dask.machine import require_memory
 
-_POINT, _POLYGON, _MULTIPOINT, _MULTIPOLYGON, _COLLECTION = 0, 3, 4, 6, 7
+_POINT = 0
+_POLYGON = 3
+_MULTIPOINT = 4
+_MULTIPOLYGON = 6
+_COLLECTION = 7
 _SUMMARY_LABELS = ("total", "totals", "grand total", "sum")
 _SPECIFICATION = ("path", "layer", "x", "y", "crs")
 _ARROW_READERS = dict.fromkeys((".parquet", ".geoparquet", ".pq"), gpd.read_parquet)
 _ARROW_READERS |= dict.fromkeys((".feather", ".arrow"), gpd.read_feather)
-_MEMORY_OVER_ARROW, _MEMORY_OVER_FILE = 15, 7  # of a layer once it is read and checked
+_MEMORY_OVER_ARROW = 15  # of a layer once it is read and checked
+_MEMORY_OVER_FILE = 7
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,8 @@ def read_vector(source: Any, what: str, wanted: Collection[str] = ()) -> Vector:
         source = gpd.GeoDataFrame(geometry=source)
     if not isinstance(source, pd.DataFrame):
         path = existing_path(source, what)
-        source, what = _read_file(path, None), path.name
+        source = _read_file(path, None)
+        what = path.name
     if not isinstance(source, gpd.GeoDataFrame) or source.active_geometry_name is None:
         raise InputError(f"There is no geometry in {what}. Give a GeoDataFrame or a vector file.")
     if not len(source):

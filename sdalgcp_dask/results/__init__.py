@@ -1,1 +1,1 @@
-"""The fit and everything computed from it."""
+"""Labelled Datasets and files."""

@@ -9,10 +9,10 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.machine import require_memory
-from sdalgcp_dask.pipeline.draws import Draws, make_draws
-from sdalgcp_dask.pipeline.overlay import Overlay, make_overlay, sum_by_target
+from sdalgcp_dask.prediction.draws import Draws, make_draws
+from sdalgcp_dask.prediction.overlay import Overlay, make_overlay, sum_by_target
+from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.regional import observed_counts
-from sdalgcp_dask.results.stored import Stored
 from sdalgcp_dask.results.targets import read_targets
 from sdalgcp_dask.results.variables import scaled_summaries
 
@@ -20,13 +20,17 @@ from sdalgcp_dask.results.variables import scaled_summaries
 _TRACE = 1e-100
 
 
-def aggregate(stored: Stored, source: Any, thresholds: Floats, id: str | None) -> xr.Dataset:
-    runner, estimate, notes = stored.runner, stored.estimate, Notes()
-    targets = read_targets(stored, source, id, notes)
-    pieces, shape = targets.pieces, (len(targets.labels), len(stored.record["time"]))
+def aggregate(fit: FitData, source: Any, thresholds: Floats, id: str | None) -> xr.Dataset:
+    runner = fit.runner
+    estimate = fit.estimate
+    notes = Notes()
+    targets = read_targets(fit, source, id, notes)
+    pieces = targets.pieces
+    shape = (len(targets.labels), len(fit.record["time"]))
     size = 32 * shape[0] * shape[1] * runner.control.draws
     require_memory(size, f"Aggregating to {shape[0]:,} polygons", "Take fewer at once, or lower draws.")
-    overlay, draws = make_overlay(runner, estimate, pieces, (1.0,)), make_draws(runner, estimate, runner.control.draws)
+    overlay = make_overlay(runner, estimate, pieces, (1.0,))
+    draws = make_draws(runner, estimate, runner.control.draws)
     sums = np.zeros((shape[0], 2, shape[1], draws.count + 1))
     for present, values in runner.imap("aggregate", _share_block, draws.blocks, draws, overlay):
         sums[present] += values
@@ -34,7 +38,8 @@ def aggregate(stored: Stored, source: Any, thresholds: Floats, id: str | None) -
         notes.add(f"{apart.sum():,} polygons overlap no region, and get NaN: {first_few(targets.labels[apart])}.")
     with np.errstate(invalid="ignore"):
         sums[..., :-1] /= sums[..., -1:]
-    rate, adjusted = sums[:, 0, :, :-1], sums[:, 1, :, :-1]
+    rate = sums[:, 0, :, :-1]
+    adjusted = sums[:, 1, :, :-1]
 
     def total(values: Floats, shares: Floats) -> Floats:
         out = np.full(shape, np.nan)
@@ -42,17 +47,17 @@ def aggregate(stored: Stored, source: Any, thresholds: Floats, id: str | None) -
         out[present] = added
         return out
 
-    exposure = total(stored.exposure, overlay.stage.shared()["exposure_share"][:, None])
-    at_estimate = overlay.shares(1.0, slice(0, len(stored.places)), np.zeros((len(stored.study.design.varying), 1)))
+    exposure = total(fit.exposure, overlay.stage.shared()["exposure_share"][:, None])
+    at_estimate = overlay.shares(1.0, slice(0, len(fit.places)), np.zeros((len(fit.study.design.varying), 1)))
     arrays = scaled_summaries(_summaries(rate), _summaries(adjusted), estimate.overall_rate, exposure)
-    arrays |= {"observed": total(observed_counts(stored), at_estimate[..., 0]), "exposure": exposure}
-    coords = targets.coordinates("region", stored)
+    arrays |= {"observed": total(observed_counts(fit), at_estimate[..., 0]), "exposure": exposure}
+    coords = targets.coordinates("region", fit)
     if len(thresholds):
         coords["threshold"] = thresholds
         arrays["exceedance"] = _exceedance(adjusted, thresholds)
         arrays["exceedance_relative_risk"] = _exceedance(rate, thresholds * estimate.overall_rate)
     variables = {name: (("region", "time", "threshold")[: array.ndim], array) for name, array in arrays.items()}
-    return stored.dataset(variables | {"covered": (("region",), targets.covered(stored))}, coords)
+    return fit.dataset(variables | {"covered": (("region",), targets.covered(fit))}, coords)
 
 
 def _summaries(draws: Floats) -> list[Floats]:
@@ -66,9 +71,13 @@ def _exceedance(draws: Floats, cuts: Floats) -> Floats:
 
 def _share_block(block: int, draws: Draws, overlay: Overlay) -> tuple[Ints, Floats]:
     """For each target, the weighted sums of the rate and of the adjusted risk, each followed by its total weight."""
-    estimate, span = draws.estimate, draws.span(block)
-    record, rows, posterior = overlay.stage.shared(), overlay.rows(span), estimate.posterior.shared()
-    data, region = estimate.study.data.shared(), record["region"][rows]
+    estimate = draws.estimate
+    span = draws.span(block)
+    record = overlay.stage.shared()
+    rows = overlay.rows(span)
+    posterior = estimate.posterior.shared()
+    data = estimate.study.data.shared()
+    region = record["region"][rows]
     out = np.empty((len(region), 2, data["low"].shape[1], draws.count + 1))
     if not len(region):
         return region, out

@@ -6,23 +6,26 @@ from scipy.special import ndtri
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.inference.predictive import morans_test, neighbour_links, transform_bounds
-from sdalgcp_dask.pipeline.posterior import CHECK_STREAM
+from sdalgcp_dask.model.posterior import CHECK_STREAM
+from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.regional import observed_counts
-from sdalgcp_dask.results.stored import Stored
 
 _BINS = 10
 
 
-def leave_one_out_scores(stored: Stored) -> Floats:
+def leave_one_out_scores(fit: FitData) -> Floats:
     """The log predictive probability of each count given all the others, at the estimated parameters, (n, T)."""
-    posterior, counts = stored.estimate.posterior.shared(), stored.study.counts(stored.runner.threads)
+    posterior = fit.estimate.posterior.shared()
+    counts = fit.study.counts(fit.runner.threads)
     scores = counts.tilt(posterior["cavity_mean"], posterior["cavity_variance"]).log_mass
     return np.where(counts.seen, scores, np.nan)
 
 
-def check_fit(stored: Stored) -> xr.Dataset:
-    estimate, counts = stored.estimate, stored.study.counts()
-    posterior, seen = estimate.posterior.shared(), counts.seen
+def check_fit(fit: FitData) -> xr.Dataset:
+    estimate = fit.estimate
+    counts = fit.study.counts()
+    posterior = estimate.posterior.shared()
+    seen = counts.seen
     rng = np.random.default_rng([estimate.seed, CHECK_STREAM, 1])
 
     def transform(mean: Floats, variance: Floats) -> Floats:
@@ -32,14 +35,16 @@ def check_fit(stored: Stored) -> xr.Dataset:
         )
         return low + rng.random(len(low)) * (high - low)
 
-    pit, scores = np.full(seen.shape, np.nan), leave_one_out_scores(stored)
+    pit = np.full(seen.shape, np.nan)
+    scores = leave_one_out_scores(fit)
     pit[seen] = transform(posterior["cavity_mean"], posterior["cavity_variance"])
     # Residuals from the fitted field are correlated. Under the model, those from one posterior draw are not.
     independent = ndtri(np.clip(transform(posterior["one_draw"], np.full(seen.shape, estimate.tau2)), 1e-9, 1 - 1e-9))
-    centres = stored.space.box_centres(stored.study.polygons.bounds())
+    centres = fit.space.box_centres(fit.study.polygons.bounds())
     morans_i, morans_p = morans_test(independent, neighbour_links(centres, seen), rng)
 
-    observed, fitted = observed_counts(stored), stored.record["rate"] * stored.exposure
+    observed = observed_counts(fit)
+    fitted = fit.record["rate"] * fit.exposure
     with np.errstate(invalid="ignore", divide="ignore"):
         pearson = (observed - fitted) / np.sqrt(fitted)
     arrays = {"observed": observed, "fitted": fitted, "pearson": pearson, "loo_log_score": scores, "pit": pit}
@@ -50,5 +55,5 @@ def check_fit(stored: Stored) -> xr.Dataset:
         "morans_p": morans_p,
     }
     histogram = np.histogram(pit[seen], _BINS, (0, 1))[0] / seen.sum()
-    dataset = stored.over_regions(arrays).assign(totals).assign(pit_histogram=("bin", histogram))
+    dataset = fit.over_regions(arrays).assign(totals).assign(pit_histogram=("bin", histogram))
     return dataset.assign_coords(bin=(np.arange(_BINS) + 0.5) / _BINS).assign_attrs(totals)

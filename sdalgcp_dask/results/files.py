@@ -13,8 +13,8 @@ import xarray as xr
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.machine import require_disk
-from sdalgcp_dask.pipeline.storage import partial_beside, remove_path
 from sdalgcp_dask.results.geodata import to_geodataframe
+from sdalgcp_dask.store.storage import partial_beside, remove_path
 
 TABLE_SUFFIXES = (".gpkg", ".parquet", ".csv", ".geojson")
 SURFACE_SUFFIXES = (".tif", ".tiff", ".zarr")
@@ -93,7 +93,8 @@ def _write_cog(surface: xr.Dataset, pixels: Path, path: Path) -> None:
     import rasterio.shutil
     import zarr
 
-    group, (rows, cols) = zarr.open_group(pixels, mode="r"), (surface.sizes["y"], surface.sizes["x"])
+    group = zarr.open_group(pixels, mode="r")
+    rows, cols = (surface.sizes["y"], surface.sizes["x"])
     bands = [(str(name), index) for name, array in surface.data_vars.items() for index in np.ndindex(array.shape[:-2])]
     layout = {
         "driver": "GTiff",

@@ -12,13 +12,13 @@ from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.inputs.rasters import open_raster
 from sdalgcp_dask.inputs.vectors import Frame
 from sdalgcp_dask.limits import positive_number
 from sdalgcp_dask.machine import require_disk
-from sdalgcp_dask.pipeline.blas import one_blas_thread
-from sdalgcp_dask.pipeline.fingerprint import fingerprint
-from sdalgcp_dask.pipeline.store import Store
+from sdalgcp_dask.store.keys import fingerprint
+from sdalgcp_dask.store.store import Store
 
 _DEFAULT_PIXELS = 400  # along the longer side
 
@@ -31,7 +31,8 @@ class Pixels:
 
     def require_room(self, layers: int, store: Store) -> None:
         rows, cols = self.grid.shape
-        what, advice = f"A surface of {rows:,} x {cols:,} pixels", "Use a coarser resolution: it is in the CRS's units."
+        what = f"A surface of {rows:,} x {cols:,} pixels"
+        advice = "Use a coarser resolution: it is in the CRS's units."
         require_disk(
             4.0 * rows * cols * layers, store.location if store.is_local else tempfile.gettempdir(), what, advice
         )
@@ -44,7 +45,8 @@ class Pixels:
         import dask.array as da
 
         chunks = da.core.normalize_chunks((*[-1] * len(leading), side, side), (*leading, *self.grid.shape))
-        name, meta = f"surface-{fingerprint(key, self.grid, side)}", np.empty((0,) * len(chunks), np.float32)
+        name = f"surface-{fingerprint(key, self.grid, side)}"
+        meta = np.empty((0,) * len(chunks), np.float32)
         return da.map_blocks(_Chunk(function, self.grid), name=name, chunks=chunks, meta=meta)
 
     def locate(self, dataset: xr.Dataset) -> xr.Dataset:
@@ -52,7 +54,8 @@ class Pixels:
         import rioxarray  # noqa: F401
         from rasterio import Affine
 
-        (a, _, c, _, e, f), (rows, cols) = self.grid.affine, self.grid.shape
+        a, _, c, _, e, f = self.grid.affine
+        rows, cols = self.grid.shape
         x = c + a * (np.arange(cols) + 0.5) if self.x is None else self.x
         y = f + e * (np.arange(rows) + 0.5) if self.y is None else self.y
         dataset = dataset.assign_coords(x=x, y=y)
@@ -85,13 +88,15 @@ def choose_pixels(frame: Frame, resolution: float | None, like: Any) -> Pixels:
         if resolution is not None:
             raise InputError("Give resolution or like, not both.")
         return _pixels_like(like, frame)
-    (west, south, east, north), space = frame.bounds, frame.space
+    west, south, east, north = frame.bounds
+    space = frame.space
     longer = max(east - west, north - south)
     size = float(f"{longer / _DEFAULT_PIXELS:.1g}") if resolution is None else positive_number(resolution, "resolution")
     if size > longer:
         unit = "degrees" if space.crs is not None and space.crs.is_geographic else space.unit
         raise InputError(f"resolution is {size:g} {unit}, but the whole map is {longer:.4g} across.")
-    first, last = np.floor(np.array([west, south]) / size + 1e-9), np.ceil(np.array([east, north]) / size - 1e-9)
+    first = np.floor(np.array([west, south]) / size + 1e-9)
+    last = np.ceil(np.array([east, north]) / size - 1e-9)
     cols, rows = map(int, np.clip(last - first, 1, 1e18))
     return Pixels(Grid((size, 0.0, first[0] * size, 0.0, -size, last[1] * size), (rows, cols), space, space))
 

@@ -5,66 +5,69 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sdalgcp_dask.covariance.parameters import PHI
 from sdalgcp_dask.errors import InputError, Notes
-from sdalgcp_dask.inference.likelihood import Likelihood, Setting
-from sdalgcp_dask.inference.profile import Z95, profile_interval
+from sdalgcp_dask.execution.blas import one_blas_thread
+from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation
 from sdalgcp_dask.inference.propagation import State
 from sdalgcp_dask.inference.search import Search
+from sdalgcp_dask.inference.uncertainty import Z95, profile_interval
 from sdalgcp_dask.inputs.options import check_phi
 from sdalgcp_dask.machine import require_memory
-from sdalgcp_dask.pipeline.blas import one_blas_thread
-from sdalgcp_dask.results.stored import Stored
+from sdalgcp_dask.results.fit_data import FitData
 
 _NODES_A_SIDE = 5
 
 
-def profile_phi(stored: Stored, phi: Any) -> xr.Dataset:
-    if not stored.study.options.spatial:
+def profile_phi(fit: FitData, phi: Any) -> xr.Dataset:
+    if not fit.study.options.spatial:
         raise InputError("A fit with spatial=False has no phi to profile.")
-    row = list(stored.record["parameter"]).index("phi")
-    estimate, top = float(stored.record["estimate"][row]), stored.facts["loglik"]
-    if phi is None and stored.facts["profile"] is not None:
-        nodes = dict(zip(np.atleast_1d(stored.study.options.phi or []), stored.facts["profile"], strict=True))
+    row = list(fit.record["parameter"]).index(PHI)
+    estimate = float(fit.record["estimate"][row])
+    top = fit.facts["loglik"]
+    if phi is None and fit.facts["profile"] is not None:
+        nodes = dict(zip(np.atleast_1d(fit.study.options.phi or []), fit.facts["profile"], strict=True))
     else:
         with one_blas_thread():
-            nodes = _maximise_nodes(stored, check_phi(phi), estimate, float(stored.record["se"][row]) / estimate)
+            nodes = _maximise_nodes(fit, check_phi(phi), estimate, float(fit.record["se"][row]) / estimate)
     grid, loglik = np.array(sorted(nodes.items())).T
     best = max(top, loglik.max())
     known, values = np.array(sorted((nodes | {estimate: top}).items())).T
     lower, upper = profile_interval(known, 2 * (best - values)) if len(known) > 1 else (0.0, np.inf)
     variables = {"loglik": ("phi", loglik), "deviance": ("phi", 2 * (best - loglik))}
     ends = {"estimate": estimate, "lower": lower, "upper": upper}
-    return xr.Dataset({**variables, **ends}, {"phi": ("phi", grid, {"units": stored.space.unit})}, ends)
+    return xr.Dataset({**variables, **ends}, {"phi": ("phi", grid, {"units": fit.space.unit})}, ends)
 
 
-def _maximise_nodes(stored: Stored, grid: Any, estimate: float, log_error: float) -> dict[float, float]:
-    runner, facts = stored.runner, stored.facts
-    memory = stored.study.engine_size.to_optimise(len(stored.study.design.names))
+def _maximise_nodes(fit: FitData, grid: Any, estimate: float, log_error: float) -> dict[float, float]:
+    runner = fit.runner
+    facts = fit.facts
+    memory = fit.study.engine_size.to_optimise(len(fit.study.design.names))
     require_memory(memory, "The profile", "It needs as much as the fit did.")
-    problem = stored.study.problem(runner)
-    likelihood = Likelihood(
-        problem, State(problem.observations.first_sites(), stored.estimate.posterior.shared()["beta"])
-    )
-    search = Search(likelihood, stored.study.guesses(), runner.control.max_iterations, runner.log)
+    problem = fit.study.problem(runner)
+    likelihood = Likelihood(problem, State(problem.observations.first_sites(), fit.estimate.posterior.shared()["beta"]))
+    search = Search(likelihood, fit.study.guesses(), runner.control.max_iterations, runner.log)
     # A deviance needs far less accuracy than an estimate.
     search.tolerance = 0.01
-    setting = Setting(tuple(facts["anchor"]), tilt=facts["tilt"] and tuple(facts["tilt"]))
-    start = search.resume(np.log(list(stored.estimate.parameters.values())), setting)
+    linearisation = Linearisation(tuple(facts["anchor"]), tilt=facts["tilt"] and tuple(facts["tilt"]))
+    start = search.resume(np.log(list(fit.estimate.parameters.values())), linearisation)
     nodes = {}
     if grid is not None:
         grid = np.atleast_1d(grid).tolist()
         nodes = dict(zip(grid, search.over_grid(grid, start), strict=True))
     else:
-        step, (low, high) = min(np.nan_to_num(log_error, nan=1.0) * 0.6, 0.7), problem.bounds["phi"]
+        step = min(np.nan_to_num(log_error, nan=1.0) * 0.6, 0.7)
+        low, high = problem.bounds[PHI]
         nodes[estimate] = start
         for direction in (-1, 1):
-            found, value = start, estimate
+            optimum = start
+            value = estimate
             for count in range(1, 3 * _NODES_A_SIDE):
                 value *= np.exp(direction * step * (1 if count <= _NODES_A_SIDE else 2))
-                closed = count > _NODES_A_SIDE and 2 * (facts["loglik"] - found.at.loglik) > 1.2 * Z95**2
+                closed = count > _NODES_A_SIDE and 2 * (facts["loglik"] - optimum.at.loglik) > 1.2 * Z95**2
                 if closed or not min(low, estimate / 10) <= value <= max(high, estimate * 10):
                     break
-                nodes[value] = found = search.run(search.box.fixing("phi", np.log(value)), found)
-    if failed := sum(not found.converged for found in nodes.values()):
+                nodes[value] = optimum = search.run(search.box.fixing(PHI, np.log(value)), optimum)
+    if failed := sum(not optimum.converged for optimum in nodes.values()):
         Notes().add(f"The profile did not converge at {failed} values of phi, where it may lie too low.")
-    return {value: facts["loglik"] if found is start else found.at.loglik for value, found in nodes.items()}
+    return {value: facts["loglik"] if optimum is start else optimum.at.loglik for value, optimum in nodes.items()}

@@ -17,26 +17,28 @@ from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.containment import contained
 from sdalgcp_dask.geometry.partition import merge
 from sdalgcp_dask.machine import require_memory
-from sdalgcp_dask.pipeline.cutting import Cuts
-from sdalgcp_dask.pipeline.draws import Draws, make_draws
-from sdalgcp_dask.pipeline.overlay import Overlay, make_overlay, sum_by_target
-from sdalgcp_dask.pipeline.polygons import Polygons
-from sdalgcp_dask.results.stored import Stored
+from sdalgcp_dask.prediction.cutting import Cuts
+from sdalgcp_dask.prediction.draws import Draws, make_draws
+from sdalgcp_dask.prediction.overlay import Overlay, make_overlay, sum_by_target
+from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.targets import Targets, read_targets
+from sdalgcp_dask.stages.polygons import Polygons
 
 KINDS = {"raw": 1.0, "inverse": 0.0, "pearson": 0.5}  # the power p
 _EVENTS_AT_ONCE = 4000
 
 
-def residuals(stored: Stored, partition: Any, id: str | None) -> xr.Dataset:
-    runner, estimate = stored.runner, stored.estimate
+def residuals(fit: FitData, partition: Any, id: str | None) -> xr.Dataset:
+    runner = fit.runner
+    estimate = fit.estimate
     if partition is None and id is not None:
         raise InputError("id labels the polygons of a partition, but none was given.")
-    targets = _whole_window(stored) if partition is None else read_targets(stored, partition, id, Notes())
-    shape = len(targets.labels), len(KINDS), len(stored.record["time"]), runner.control.draws
+    targets = _whole_window(fit) if partition is None else read_targets(fit, partition, id, Notes())
+    shape = len(targets.labels), len(KINDS), len(fit.record["time"]), runner.control.draws
     require_memory(24 * np.prod(shape, dtype=float), f"Residuals on {shape[0]:,} cells", "Use fewer cells or draws.")
     overlay = make_overlay(runner, estimate, targets.pieces, tuple(KINDS.values()))
-    draws, sums = make_draws(runner, estimate, runner.control.draws), np.zeros(shape)
+    draws = make_draws(runner, estimate, runner.control.draws)
+    sums = np.zeros(shape)
     for present, values in runner.imap("residuals", _block, draws.blocks, draws, overlay, targets.polygons):
         sums[present] += values
     summaries = [sums.mean(axis=3), sums.std(axis=3, ddof=1), *np.quantile(sums, [0.025, 0.5, 0.975], axis=3)]
@@ -44,24 +46,30 @@ def residuals(stored: Stored, partition: Any, id: str | None) -> xr.Dataset:
         f"residual{suffix}": (("kind", "cell", "time"), values.transpose(1, 0, 2))
         for suffix, values in zip(("", "_se", "_lower", "_median", "_upper"), summaries, strict=True)
     }
-    return stored.dataset(variables, targets.coordinates("cell", stored) | {"kind": np.array(list(KINDS), object)})
+    return fit.dataset(variables, targets.coordinates("cell", fit) | {"kind": np.array(list(KINDS), object)})
 
 
-def _whole_window(stored: Stored) -> Targets:
-    polygons = stored.study.polygons
+def _whole_window(fit: FitData) -> Targets:
+    polygons = fit.study.polygons
     # The outline is only for drawing, and merging a whole country takes longer than the residuals do.
-    quick = polygons.count <= 5000 or stored.study.events is not None
+    quick = polygons.count <= 5000 or fit.study.events is not None
     outline = merge(polygons.geometry()) if quick else shapely.box(*polygons.extent())
     return Targets(pd.Index([0]), np.array([outline]), None, Cuts.uncut(polygons.count))
 
 
 def _block(block: int, draws: Draws, overlay: Overlay, targets: Polygons | None) -> tuple[Ints, Floats]:
     """The targets that a block of regions reaches, and its part of their residuals (targets, kinds, T, draws)."""
-    estimate, span, study = draws.estimate, draws.span(block), draws.estimate.study
-    record, rows, posterior = overlay.stage.shared(), overlay.rows(span), estimate.posterior.shared()
-    counts, local = study.counts(), record["region"][rows] - span.start
+    estimate = draws.estimate
+    span = draws.span(block)
+    study = draws.estimate.study
+    record = overlay.stage.shared()
+    rows = overlay.rows(span)
+    posterior = estimate.posterior.shared()
+    counts = study.counts()
+    local = record["region"][rows] - span.start
     shifts = (posterior["beta_root"] @ draws.directions())[study.design.varying]
-    seen, is_pattern = counts.seen[span][..., None], study.events is not None
+    seen = counts.seen[span][..., None]
+    is_pattern = study.events is not None
     log_fitted = np.where(seen, draws.log_risk(block, adjusted=False) + counts.log_exposure[span][..., None], 0)
     # A draw's log rate is linear in beta. For events, whose covariates are known, the curvature is put back.
     level = log_fitted - overlay.whole(1.0, span, shifts, curved=not is_pattern)
@@ -70,7 +78,8 @@ def _block(block: int, draws: Draws, overlay: Overlay, targets: Polygons | None)
         own = replace(counts, low=counts.low[span], high=counts.high[span], log_exposure=counts.log_exposure[span])
         observed = own.imputed(posterior["cavity_mean"][span], posterior["cavity_variance"][span])
         factor = np.where(seen, observed[..., None] * np.exp(-np.maximum(log_fitted, -600)) - 1, 0)
-    present, values = np.unique(record["target"][rows]), []
+    present = np.unique(record["target"][rows])
+    values = []
     for power in KINDS.values():
         wholes = factor * np.exp(power * level + overlay.whole(power, span, shifts))
         values.append(sum_by_target(record["target"][rows], wholes[local] * overlay.shares(power, span, shifts))[1])
@@ -83,20 +92,25 @@ def _block(block: int, draws: Draws, overlay: Overlay, targets: Polygons | None)
 def _event_sums(
     draws: Draws, span: slice, level: Floats, shifts: Floats, targets: Polygons | None
 ) -> Iterator[tuple[Ints, Floats]]:
-    study, posterior = draws.estimate.study, draws.estimate.posterior.shared()
+    study = draws.estimate.study
+    posterior = draws.estimate.posterior.shared()
     assert study.events is not None
     events = study.events.shared()
     event = np.arange(*np.searchsorted(events["cell"], [span.start, span.stop]))
     target = np.zeros(len(event), int)
     if targets is not None and len(event):
-        x, y = events["x"][event], events["y"][event]
+        x = events["x"][event]
+        y = events["y"][event]
         near = targets.touching(np.array([x.min(), y.min(), x.max(), y.max()]))
         held, holder = contained(targets.select(near), x, y) if len(near) else (near, near)
-        event, target = event[held], near[holder]
+        event = event[held]
+        target = near[holder]
     beta = posterior["beta"][study.design.varying, None]
     for start in range(0, len(event), _EVENTS_AT_ONCE):
-        own, where = event[start : start + _EVENTS_AT_ONCE], target[start : start + _EVENTS_AT_ONCE]
-        cell, rows = events["cell"][own], events["rows"][own]
+        own = event[start : start + _EVENTS_AT_ONCE]
+        where = target[start : start + _EVENTS_AT_ONCE]
+        cell = events["cell"][own]
+        rows = events["rows"][own]
         inner = rows @ (beta + shifts) + sum((error[own] @ (beta + shifts)) ** 2 / 2 for error in events["errors"])
         if (missing := np.isnan(rows).any(axis=1)).any():
             inner[missing] = (

@@ -6,34 +6,35 @@ import xarray as xr
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.limits import whole_number
 from sdalgcp_dask.machine import require_memory
-from sdalgcp_dask.pipeline.draws import Draws, make_draws
-from sdalgcp_dask.results.stored import Stored
+from sdalgcp_dask.prediction.draws import Draws, make_draws
+from sdalgcp_dask.results.fit_data import FitData
 
 
-def sample(stored: Stored, count: int | None) -> xr.Dataset:
-    runner, estimate, exposure = stored.runner, stored.estimate, stored.exposure
+def sample(fit: FitData, count: int | None) -> xr.Dataset:
+    runner = fit.runner
+    estimate = fit.estimate
+    exposure = fit.exposure
     count = runner.control.draws if count is None else whole_number("draws", count, 1, 1_000_000)
     require_memory(5 * 8 * count * exposure.size, f"A sample of {count:,} draws", "Ask for fewer.")
     draws = make_draws(runner, estimate, count)
     rate, adjusted = np.empty((2, count, *exposure.shape))
     for block, parts in zip(draws.blocks, runner.imap("sample", _block, draws.blocks, draws), strict=True):
-        rows = stored.record["input_row"][draws.span(block)]
+        rows = fit.record["input_row"][draws.span(block)]
         rate[:, rows], adjusted[:, rows] = (np.moveaxis(part, 2, 0) for part in parts)
-    posterior, dims = estimate.posterior.shared(), ("draw", "region", "time")
+    posterior = estimate.posterior.shared()
+    dims = ("draw", "region", "time")
     beta = posterior["beta"] + (posterior["beta_root"] @ draws.directions()).T
     variables = {
         "rate": (dims, rate),
         "relative_risk": (dims, rate / estimate.overall_rate),
         "adjusted_rr": (dims, adjusted),
-        "fitted": (dims, rate * exposure[stored.places]),
+        "fitted": (dims, rate * exposure[fit.places]),
     }
-    coords = stored.region_coordinates | {"draw": np.arange(count)}
+    coords = fit.region_coordinates | {"draw": np.arange(count)}
     # The draws of beta belong to the unrestricted model, so a restricted fit does not show them.
-    if stored.study.options.confounding == "restricted":
-        return stored.dataset(variables, coords)
-    return stored.dataset(
-        variables | {"beta": (("draw", "term"), beta)}, coords | {"term": list(stored.study.design.names)}
-    )
+    if fit.study.options.confounding == "restricted":
+        return fit.dataset(variables, coords)
+    return fit.dataset(variables | {"beta": (("draw", "term"), beta)}, coords | {"term": list(fit.study.design.names)})
 
 
 def _block(block: int, draws: Draws) -> tuple[Floats, Floats]:

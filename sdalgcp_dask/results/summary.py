@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from sdalgcp_dask.covariance.parameters import PARAMETERS, PHI
 from sdalgcp_dask.errors import number
-from sdalgcp_dask.pipeline.kriging import PARAMETERS, Kriged
-from sdalgcp_dask.results.stored import Stored
+from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.stages.monitor_models import KRIGING_PARAMETERS, Kriged
 
 RESTRICTED = (
     "Restricted spatial regression: the coefficients include the part of the field that the terms can explain, "
@@ -26,27 +27,32 @@ class Summary(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def parameter_table(stored: Stored) -> pd.DataFrame:
-    columns = {name: stored.record[name].copy() for name in ("estimate", "se", "lower", "upper")}
-    return pd.DataFrame(columns, index=list(stored.record["parameter"]))
+def parameter_table(fit: FitData) -> pd.DataFrame:
+    columns = {name: fit.record[name].copy() for name in ("estimate", "se", "lower", "upper")}
+    return pd.DataFrame(columns, index=list(fit.record["parameter"]))
 
 
-def parameter_units(stored: Stored) -> dict[str, str]:
-    dates = str(stored.facts["time_type"]).startswith("datetime")
-    return {"phi": stored.space.unit, "nu": "days" if dates else "time units"}
+def parameter_units(fit: FitData) -> dict[str, str]:
+    dates = str(fit.facts["time_type"]).startswith("datetime")
+    units = {"distance": fit.space.unit, "time": "days" if dates else "time units"}
+    return {name: units[parameter.unit] for name, parameter in PARAMETERS.items() if parameter.unit in units}
 
 
-def model_facts(stored: Stored) -> dict[str, str]:
+def model_facts(fit: FitData) -> dict[str, str]:
     """Labelled lines about the data, the model and the fit."""
-    study, facts, counts = stored.study, stored.facts, stored.study.counts()
-    options, (regions, times) = study.options, counts.low.shape
-    data = f"{regions:,} regions" + (f" at {times:,} times" if stored.times is not None else "")
+    study = fit.study
+    facts = fit.facts
+    counts = fit.study.counts()
+    options = study.options
+    regions, times = counts.low.shape
+    data = f"{regions:,} regions" + (f" at {times:,} times" if fit.times is not None else "")
     data += f", {np.nansum(counts.low[counts.low == counts.high]):,.0f} cases"
     for label, count in (("suppressed", (counts.low < counts.high).sum()), ("missing", (~counts.seen).sum())):
         data += f", {count:,} counts {label}" if count else ""
     if study.events is not None:
         data = f"{np.nansum(counts.low):,.0f} events in {regions:,} cells"
-    field, engine = "none", "none needed"
+    field = "none"
+    engine = "none needed"
     if options.spatial:
         how = {type(None): "estimated", float: "fixed"}.get(type(options.phi), "profiled on a grid")
         field = f"Matern, kappa {options.kappa:g}, phi {how}" + (f", kappa_t {options.kappa_t:g}" if times > 1 else "")
@@ -60,29 +66,32 @@ def model_facts(stored: Stored) -> dict[str, str]:
         "Data": data,
         "Field": field + ("; with a nugget" if options.nugget else ""),
         "Engine": engine,
-        "Fit": f"log-likelihood {facts['loglik']:,.2f}, AIC {stored.aic:,.2f}, {state}",
+        "Fit": f"log-likelihood {facts['loglik']:,.2f}, AIC {fit.aic:,.2f}, {state}",
     }
 
 
 def kriging_line(kriged: Kriged, unit: str) -> str:
     record = kriged.stage.shared()
     values = ", ".join(
-        f"{name} {number(value)}{f' {unit}' if name == 'phi' else ''}"
-        for name, value in zip(PARAMETERS, record["estimate"], strict=True)
+        f"{name} {number(value)}{f' {unit}' if name == PHI else ''}"
+        for name, value in zip(KRIGING_PARAMETERS, record["estimate"], strict=True)
     )
     return f"kriged from {kriged.points.count:,} {record.attrs['support']}: {values}"
 
 
-def remarks(stored: Stored) -> list[str]:
-    study, lines = stored.study, []
+def remarks(fit: FitData) -> list[str]:
+    study = fit.study
+    lines = []
     for name, kriged in (study.terms.covariates.sources.kriged if study.terms else {}).items():
         how = "Berkson correction" if study.options.berkson else "plug-in, no Berkson correction"
-        lines.append(f"{name} is {kriging_line(kriged, stored.space.unit)} ({how}).")
+        lines.append(f"{name} is {kriging_line(kriged, fit.space.unit)} ({how}).")
     return lines + [RESTRICTED] * (study.options.confounding == "restricted")
 
 
-def formatted_parameters(stored: Stored) -> pd.DataFrame:
-    table, size, units = parameter_table(stored), len(stored.study.design.names), parameter_units(stored)
+def formatted_parameters(fit: FitData) -> pd.DataFrame:
+    table = parameter_table(fit)
+    size = len(fit.study.design.names)
+    units = parameter_units(fit)
     z = (table["estimate"] / table["se"]).to_numpy()[:size]
     shown = table.map(number).set_axis(["estimate", "std. error", "2.5%", "97.5%"], axis=1)
     blank = [""] * (len(table) - size)
@@ -91,8 +100,8 @@ def formatted_parameters(stored: Stored) -> pd.DataFrame:
     return shown.rename(index={name: f"{name} ({unit})" for name, unit in units.items()})
 
 
-def summarise(stored: Stored) -> Summary:
-    head = [f"{label + ':':<9}{text}" for label, text in model_facts(stored).items()]
-    notes = [*remarks(stored), *(f"Warning: {message}" for message in stored.facts["warnings"])]
-    table = "\n".join(line.rstrip() for line in formatted_parameters(stored).to_string(col_space=10).splitlines())
+def summarise(fit: FitData) -> Summary:
+    head = [f"{label + ':':<9}{text}" for label, text in model_facts(fit).items()]
+    notes = [*remarks(fit), *(f"Warning: {message}" for message in fit.facts["warnings"])]
+    table = "\n".join(line.rstrip() for line in formatted_parameters(fit).to_string(col_space=10).splitlines())
     return Summary("\n".join([*head, "", table, *([""] if notes else []), *notes]))

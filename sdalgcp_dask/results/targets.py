@@ -11,10 +11,10 @@ from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.inputs.regions import labels_of, require_distinct
 from sdalgcp_dask.inputs.vectors import read_polygons, read_vector
-from sdalgcp_dask.pipeline.cutting import Cuts, cut_regions
-from sdalgcp_dask.pipeline.polygons import Polygons, store_polygons
+from sdalgcp_dask.prediction.cutting import Cuts, cut_regions
+from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.geodata import geometry_coordinate
-from sdalgcp_dask.results.stored import Stored
+from sdalgcp_dask.stages.polygons import Polygons, store_polygons
 
 
 @dataclass(frozen=True)
@@ -26,24 +26,24 @@ class Targets:
     polygons: Polygons | None
     pieces: Cuts
 
-    def coordinates(self, dim: str, stored: Stored) -> dict[str, Any]:
-        return {dim: self.labels.to_numpy(), "geometry": geometry_coordinate(dim, self.geometry, stored.space.wkt)}
+    def coordinates(self, dim: str, fit: FitData) -> dict[str, Any]:
+        return {dim: self.labels.to_numpy(), "geometry": geometry_coordinate(dim, self.geometry, fit.space.wkt)}
 
-    def covered(self, stored: Stored) -> Floats:
+    def covered(self, fit: FitData) -> Floats:
         """The share of each polygon's area that lies in the regions."""
         return np.bincount(self.pieces.target, self.pieces.area, len(self.labels)) / ground_areas(
-            self.geometry, stored.space
+            self.geometry, fit.space
         )
 
 
-def read_targets(stored: Stored, source: Any, id: str | None, notes: Notes) -> Targets:
+def read_targets(fit: FitData, source: Any, id: str | None, notes: Notes) -> Targets:
     vector = read_vector(source, "the polygons")
     labels = labels_of(vector.table, id)
     require_distinct(labels, id, vector.what)
-    geometry = read_polygons(vector, labels, stored.frame, notes)[0]
-    polygons = store_polygons(stored.runner, geometry, stored.space)
+    geometry = read_polygons(vector, labels, fit.frame, notes)[0]
+    polygons = store_polygons(fit.runner, geometry, fit.space)
     # Only covariates that vary inside regions need the shapes of the pieces.
-    pieces = cut_regions(stored.runner, stored.study.polygons, polygons, outlines=stored.study.terms is not None)
+    pieces = cut_regions(fit.runner, fit.study.polygons, polygons, outlines=fit.study.terms is not None)
     if not len(pieces.region):
         raise InputError(f"None of {vector.what} overlaps the fit's regions. Check the CRS.")
     return Targets(labels, geometry, polygons, pieces)

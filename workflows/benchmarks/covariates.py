@@ -11,17 +11,20 @@ from measure import measure, report
 import sdalgcp_dask as sda
 from sdalgcp_dask.geometry.coverage import cover
 from sdalgcp_dask.geometry.rings import Rings
-from sdalgcp_dask.simulated_field import matern_field
+from sdalgcp_dask.simulation.matern_field import matern_field
 
-REGIONS, SIDE = 30_000, 10_000
+REGIONS = 30_000
+SIDE = 10_000
 SLOPES = {"a": 0.5, "b": -0.3}
 RASTER_STAGES = ("checksums", "raster", "windows", "cells", "masses", "sums")
 
 
 def write_rasters(folder: Path) -> None:
     """Three rasters over the regions' box, and counts that follow them."""
-    simulation, rng = sda.simulate(REGIONS, beta=[-6]), np.random.default_rng(0)
-    regions, rings = simulation.regions, Rings.from_shapely(simulation.regions.geometry.array)
+    simulation = sda.simulate(REGIONS, beta=[-6])
+    rng = np.random.default_rng(0)
+    regions = simulation.regions
+    rings = Rings.from_shapely(simulation.regions.geometry.array)
     transform = rasterio.transform.from_bounds(*regions.total_bounds, SIDE, SIDE)
     layers = {name: matern_field((SIDE, SIDE), 25, 1.5, rng).astype("float32") for name in (*SLOPES, "people")}
     layers["people"] = 2 * np.exp(layers["people"])
@@ -31,7 +34,8 @@ def write_rasters(folder: Path) -> None:
         ) as file:
             file.write(values, 1)
     intensity = layers["people"] * np.exp(-6 + sum(slope * layers[name] for name, slope in SLOPES.items()))
-    rings, means = rings.with_coordinates(*(~transform * (rings.x, rings.y))), []
+    rings = rings.with_coordinates(*(~transform * (rings.x, rings.y)))
+    means = []
     for batch in np.array_split(np.arange(REGIONS), 30):
         cells = cover(rings.take(batch), (SIDE, SIDE))
         means.append(np.bincount(cells.polygon, cells.fraction * intensity[cells.row, cells.col], len(batch)))
@@ -60,7 +64,8 @@ def raster_fit(folder: Path, threads: int | None, spatial: bool) -> tuple[dict, 
 def weighted_means(folder: Path) -> None:
     from exactextract import exact_extract
 
-    rasters, regions = [str(folder / f"{name}.tif") for name in SLOPES], gpd.read_parquet(folder / "regions.parquet")
+    rasters = [str(folder / f"{name}.tif") for name in SLOPES]
+    regions = gpd.read_parquet(folder / "regions.parquet")
     exact_extract(rasters, regions, "weighted_mean", weights=str(folder / "people.tif"), strategy="raster-sequential")
 
 
@@ -88,7 +93,8 @@ def kriged_fit(folder: Path, source: str | None) -> bool:
 
 
 def kriging(folder: Path) -> None:
-    rng, regions = np.random.default_rng(0), sda.simulate(REGIONS).regions
+    rng = np.random.default_rng(0)
+    regions = sda.simulate(REGIONS).regions
     regions.to_parquet(folder / "counts.parquet")
     other = sda.simulate(REGIONS, sigma2=1, phi=30_000, seed=1)
     zones = other.regions[["geometry"]].assign(z=other.truth.region_field.to_numpy() + 0.2 * rng.normal(size=REGIONS))
@@ -111,7 +117,8 @@ def event_fit(folder: Path) -> list[float]:
 
 def events(folder: Path) -> None:
     rng = np.random.default_rng(0)
-    z, field = matern_field((1000, 1000), 10, 1.5, rng), matern_field((1000, 1000), 60, 0.5, rng)
+    z = matern_field((1000, 1000), 10, 1.5, rng)
+    field = matern_field((1000, 1000), 60, 0.5, rng)
     weights = np.exp(0.5 * z + 0.7 * field).ravel().astype(float)
     row, col = np.divmod(rng.choice(10**6, 10**6, p=weights / weights.sum()), 1000) + rng.random((2, 10**6))
     gpd.GeoDataFrame(geometry=shapely.points(col, 1000 - row)).to_parquet(folder / "events.parquet")

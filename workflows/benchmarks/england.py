@@ -12,8 +12,8 @@ from measure import ROUNDS, WORKFLOWS, data, measure, report, spread
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
-from sdalgcp_dask.pipeline.cluster import connect
-from sdalgcp_dask.pipeline.cluster_settings import ClusterSettings
+from sdalgcp_dask.execution.cluster import connect
+from sdalgcp_dask.execution.cluster_settings import ClusterSettings
 from sdalgcp_dask.results.files import write_surface
 
 REGIONS = "england_stroke/regions.parquet"
@@ -37,7 +37,9 @@ def first_and_second(folder: Path) -> None:
         f"{whole}, exit {whole.result}",
         "60 s, 3 GB",
     )
-    wider, firsts, seconds = FORMULA.replace("IMD_decile", "IMD_decile + no2_indicator"), [], []
+    wider = FORMULA.replace("IMD_decile", "IMD_decile + no2_indicator")
+    firsts = []
+    seconds = []
     for turn in range(ROUNDS):
         firsts.append(measure(fit, store := folder / f"{turn}.zarr"))
         seconds.append(measure(fit, store, wider, "second"))
@@ -67,10 +69,12 @@ def districts(store: Path, polygons: gpd.GeoDataFrame) -> tuple[int, float]:
 
 
 def products(folder: Path) -> None:
-    regions, store = gpd.read_parquet(data(REGIONS)).to_crs(27700), folder / "grid.zarr"
+    regions = gpd.read_parquet(data(REGIONS)).to_crs(27700)
+    store = folder / "grid.zarr"
     regions.to_parquet(folder / "grid.parquet")
     base = measure(fit, store, FORMULA, "default", folder / "grid.parquet")
-    coarse, fine = measure(surface, store, 250), measure(surface, store, 79)
+    coarse = measure(surface, store, 250)
+    fine = measure(surface, store, 79)
     report(
         "England at 250 m, 12 variables to Zarr",
         f"{coarse.seconds / base.seconds:.1f} times the fit, {coarse.gigabytes:.2f} GB",
@@ -97,7 +101,8 @@ def suppression(folder: Path) -> None:
         full, found = (sda.fit(FORMULA, regions.assign(cases=each), **options).params[:3] for each in (counts, hidden))
         return ", ".join(f"{move:+.2f}" for move in (found["estimate"] - full["estimate"]) / full["se"]) + " SE"
 
-    real, means = regions["cases"], sda.fit(FORMULA, regions, **options).sample(1)["fitted"][0]
+    real = regions["cases"]
+    means = sda.fit(FORMULA, regions, **options).sample(1)["fitted"][0]
     drawn = pd.Series(np.random.default_rng(0).poisson(means), real.index).where(real.notna())
     report("England's counts of 1 to 4 as an interval: the three coefficients move", moves(real, "1-4"), "under 1 SE")
     report("The same counts as missing", moves(real, None))
@@ -122,7 +127,8 @@ def tiled_seconds(store: Path, workers: int) -> tuple[float, float]:
 
 
 def workers(folder: Path) -> None:
-    gains, busy = [], []
+    gains = []
+    busy = []
     for turn in range(ROUNDS):
         one, two = (measure(tiled_seconds, folder / f"{turn}-{count}.zarr", count).result for count in (1, 2))
         gains.append(one[0] / two[0])

@@ -33,7 +33,8 @@ def gpboost_fit(method: str, params: dict, answer: Connection) -> None:
         matrix_inversion_method=method,
         num_parallel_threads=2,
     )
-    counts, offset = regions["cases"].to_numpy(float), np.log(3.0 * regions["pop"].to_numpy(float))
+    counts = regions["cases"].to_numpy(float)
+    offset = np.log(3.0 * regions["pop"].to_numpy(float))
     answer.send("started")
     seconds = timed(model.fit, counts, design, params=params, offset=offset)[0]
     answer.send((seconds, -model.get_current_neg_log_likelihood()))
@@ -55,7 +56,8 @@ def within(limit: float | None, method: str, params: dict) -> tuple[float, float
 
 
 def compare(folder: Path) -> None:
-    ours, limit = measure(england.fit, folder / "peer.zarr").seconds, None
+    ours = measure(england.fit, folder / "peer.zarr").seconds
+    limit = None
     report("England, from file to stored fit", f"{ours:.1f} s")
     for label, settings in SETTINGS.items():
         if (found := within(limit, *settings)) is None:

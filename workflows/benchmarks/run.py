@@ -34,7 +34,8 @@ ON_PUBLIC_DATA = {
 }
 
 if __name__ == "__main__":
-    benchmarks, parser = ON_PUBLIC_DATA | SIMULATED, argparse.ArgumentParser(description=__doc__)
+    benchmarks = ON_PUBLIC_DATA | SIMULATED
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)}; by default all")
     names = parser.parse_args().names or list(benchmarks)
     if unknown := set(names) - benchmarks.keys():

@@ -8,11 +8,11 @@ from measure import WORKFLOWS, measure, report
 from shares import Shares, split_time
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.fitting import read_request
-from sdalgcp_dask.pipeline.cluster import connect
-from sdalgcp_dask.pipeline.cluster_settings import ClusterSettings
-from sdalgcp_dask.pipeline.fit_job import open_runner, plan_job
-from sdalgcp_dask.workflow.reading import read_workflow
+from sdalgcp_dask.cli.workflow import read_workflow
+from sdalgcp_dask.execution.cluster import connect
+from sdalgcp_dask.execution.cluster_settings import ClusterSettings
+from sdalgcp_dask.inputs.request import read_request
+from sdalgcp_dask.model.fit_job import open_runner, plan_job
 
 SIZES = (10_000, 100_000, 1_000_000)
 FORMULA = "cases ~ x1 + offset(log(pop))"
@@ -66,7 +66,8 @@ def plans(folder: Path) -> None:
     for name in ("liver", "england", "spain"):
         path = shutil.copy(WORKFLOWS / f"{name}.toml", folder)
         (model,) = read_workflow(path).models
-        found, projected = measure(fit_workflow, path), measure(projection, model.arguments).result
+        found = measure(fit_workflow, path)
+        projected = measure(projection, model.arguments).result
         state = "converged" if found.result[0] else "NOT CONVERGED"
         target = "within 1.5 times" + "; 20 min, 12 GB" * (name == "spain")
         report(

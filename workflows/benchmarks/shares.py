@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.execution.executors import active_client
 from sdalgcp_dask.machine import available_threads
-from sdalgcp_dask.pipeline.executors import active_client
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,12 @@ class Shares:
 
 def split_time(fit: Callable[..., sda.Fit], *args: Any, **options: Any) -> tuple[sda.Fit, Shares]:
     """The driver's time is serial or uses every core, in the mixture that explains its processor time."""
-    cores, started, used = available_threads(), time.perf_counter(), time.process_time()
+    cores = available_threads()
+    started = time.perf_counter()
+    used = time.process_time()
     found = fit(*args, **options)
-    wall, processor = time.perf_counter() - started, time.process_time() - used
+    wall = time.perf_counter() - started
+    processor = time.process_time() - used
     tasks = sum(found.provenance["seconds"][stage] for stage in ("points", "pairs"))
     processor -= cores * tasks if active_client() is None else 0
     threaded = float(np.clip((processor - (wall - tasks)) / max(cores - 1, 1), 0, wall - tasks))

@@ -19,7 +19,8 @@ from sdalgcp_dask.geometry.rings import offsets_of
 
 def kernel(folder: Path) -> None:
     found = sda.candidate_points(sda.simulate(400).regions, control=sda.Control(points_per_region=36))
-    places, weight = np.column_stack([found["x"], found["y"]]), found["weight"].to_numpy()
+    places = np.column_stack([found["x"], found["y"]])
+    weight = found["weight"].to_numpy()
     points = PointTable(offsets_of(np.bincount(found["region"])), np.vstack([places.T, 0 * weight]).copy(), weight)
 
     def numpy_pass() -> None:
@@ -55,9 +56,7 @@ def startup(folder: Path) -> None:
     )
     sda.simulate(1500).regions.to_parquet(folder / "first.parquet")
     code = "import sys, sdalgcp_dask as sda; sda.fit('cases ~ x1 + offset(log(pop))', sys.argv[1]).predict()"
-    command, empty = (
-        [sys.executable, "-c", code, folder / "first.parquet"],
-        os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")},
-    )
+    command = [sys.executable, "-c", code, folder / "first.parquet"]
+    empty = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
     first, second = (timed(subprocess.run, command, env=empty, check=True)[0] for _ in range(2))
     report("Compiling, in a first fit on the sparse engine", f"{first - second:.0f} s", "20 s")

@@ -18,8 +18,10 @@ import sdalgcp_dask as sda
 
 def difference(fit: sda.Fit, finer: sda.Fit) -> str:
     estimates = ((fit.params["estimate"] - finer.params["estimate"]) / finer.params["se"]).abs().max()
-    near, exact = fit.predict(), finer.predict()
-    means, sds = abs(near["rate"] - exact["rate"]) / exact["rate_se"], abs(near["rate_se"] / exact["rate_se"] - 1)
+    near = fit.predict()
+    exact = finer.predict()
+    means = abs(near["rate"] - exact["rate"]) / exact["rate_se"]
+    sds = abs(near["rate_se"] / exact["rate_se"] - 1)
     loglik = abs(fit.loglik - finer.loglik)
     rates = f"rates {float(means.max()):.2g} SD, their SDs {float(sds.max()):.1%}"
     return f"estimates {estimates:.2g} SE, log-likelihood {loglik:.2g}, {rates}"
@@ -36,8 +38,10 @@ def point_weights(regions: gpd.GeoDataFrame, control: sda.Control) -> tuple[np.n
 
 
 def distance_grid() -> str:
-    regions, control = sda.simulate(100).regions, sda.Control(points_per_region=25)
-    (places, weight, starts), errors = point_weights(regions, control), []
+    regions = sda.simulate(100).regions
+    control = sda.Control(points_per_region=25)
+    places, weight, starts = point_weights(regions, control)
+    errors = []
     for phi in (300, 3000, 30_000):
         terms = np.exp(-cdist(places, places) / phi) * weight * weight[:, None]
         exact = np.add.reduceat(np.add.reduceat(terms, starts), starts, axis=1)
@@ -46,24 +50,25 @@ def distance_grid() -> str:
 
 
 def surface(cases: float) -> str:
-    study, control = sda.simulate(2000, mean_cases=cases, seed=4), sda.Control(points_per_region=36)
-    fit, wanted = (
-        sda.fit(**study.arguments, control=control),
-        shapely.get_coordinates(study.regions.sample_points(1, rng=0)),
-    )
+    study = sda.simulate(2000, mean_cases=cases, seed=4)
+    control = sda.Control(points_per_region=36)
+    fit = sda.fit(**study.arguments, control=control)
+    wanted = shapely.get_coordinates(study.regions.sample_points(1, rng=0))
     sigma2, phi = fit.params["estimate"][["sigma2", "phi"]]
     places, weight, starts = point_weights(study.regions, control)
     cross = sigma2 * np.vstack(
         [np.add.reduceat(np.exp(-cdist([each], places) / phi) * weight, starts, axis=1) for each in wanted]
     )
-    posterior = fit._stored.estimate.posterior.read(0)
-    precision, field, alpha = (posterior[name][fit._stored.places, 0] for name in ("precision", "field", "alpha"))
+    posterior = fit._data.estimate.posterior.read(0)
+    precision, field, alpha = (posterior[name][fit._data.places, 0] for name in ("precision", "field", "alpha"))
     weights = np.linalg.solve(
         sigma2 * sda.correlation(study.regions, phi, control=control).to_numpy() + np.diag(1 / precision), cross.T
     ).T
-    mean, sd = weights @ (field + alpha / precision), np.sqrt(sigma2 - (weights * cross).sum(axis=1))
+    mean = weights @ (field + alpha / precision)
+    sd = np.sqrt(sigma2 - (weights * cross).sum(axis=1))
     low, high = np.log(fit.predict_at(wanted)[["adjusted_rr_lower", "adjusted_rr_upper"]].to_dataarray().to_numpy())
-    means, sds = ((low + high) / 2 - mean) / sd, (high - low) / 3.919928 / sd - 1
+    means = ((low + high) / 2 - mean) / sd
+    sds = (high - low) / 3.919928 / sd - 1
     return f"means {np.abs(means).max():.2g} SD, SDs {np.abs(sds).max():.1%}"
 
 

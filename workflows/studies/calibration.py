@@ -18,12 +18,11 @@ CHECKED_PIXELS = 200
 
 def one_data_set(seed: int, regions: int, cases: float, reach: str, folder: str, tilted: bool) -> list[dict[str, Any]]:
     warnings.simplefilter("ignore", sda.FitWarning)
-    rng, area = np.random.default_rng([seed, regions, int(2 * cases), len(reach)]), make_map(regions, PIXELS[regions])
+    rng = np.random.default_rng([seed, regions, int(2 * cases), len(reach)])
+    area = make_map(regions, PIXELS[regions])
     truth = TRUTH | {"phi": 1 / np.sqrt(regions) if reach == "short" else 1 / 3}
-    field, x = (
-        np.sqrt(truth["sigma2"]) * exponential_field(PIXELS[regions], truth["phi"], rng),
-        rng.normal(size=regions),
-    )
+    field = np.sqrt(truth["sigma2"]) * exponential_field(PIXELS[regions], truth["phi"], rng)
+    x = rng.normal(size=regions)
     intensity = np.exp(truth["Intercept"] + truth["x"] * x[area.owner] + field)
     pop = cases * np.exp(-truth["Intercept"] - (truth["x"] ** 2 + truth["sigma2"]) / 2) * rng.gamma(10, 0.1, regions)
     rate = area.means(intensity)

@@ -9,7 +9,10 @@ from fine_field import arguments, exponential_field, make_map, print_table, repe
 
 import sdalgcp_dask as sda
 
-EFFECT, PIXELS, REGIONS, MONITORS = 1.0, 256, 100, 40
+EFFECT = 1.0
+PIXELS = 256
+REGIONS = 100
+MONITORS = 40
 FORMULA = "cases ~ z + offset(log(pop))"
 
 
@@ -22,7 +25,8 @@ def peaks(centres: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def one_data_set(seed: int, case: str, sigma2: float) -> list[dict[str, Any]]:
     warnings.simplefilter("ignore", sda.FitWarning)
-    rng, area = np.random.default_rng([seed, len(case), int(100 * sigma2)]), make_map(REGIONS, PIXELS)
+    rng = np.random.default_rng([seed, len(case), int(100 * sigma2)])
+    area = make_map(REGIONS, PIXELS)
     z = peaks(area.centres, rng) if case == "sharp peaks" else exponential_field(PIXELS, 0.2, rng)
     rate = area.means(np.exp(-6 + EFFECT * z + np.sqrt(sigma2) * exponential_field(PIXELS, 0.2, rng)))
     regions = area.frame(cases=rng.poisson(8000 * rate), pop=8000.0)
@@ -35,7 +39,8 @@ def one_data_set(seed: int, case: str, sigma2: float) -> list[dict[str, Any]]:
         places = gpd.points_from_xy(area.centres[cols], area.centres[rows])
         seen = {"z": gpd.GeoDataFrame({"z": z[rows, cols] + 0.2 * rng.normal(size=MONITORS)}, geometry=places)}
         methods = {"Berkson": {"covariates": seen}, "plug-in": {"covariates": seen, "berkson": False}}
-    found, control = [], sda.Control(threads=1, points_per_region=49)
+    found = []
+    control = sda.Control(threads=1, points_per_region=49)
     for method, options in methods.items():
         fit = sda.fit(FORMULA, **{"regions": regions, **options}, control=control)
         estimate, _, lower, upper = fit.params.loc["z"]

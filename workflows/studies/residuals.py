@@ -15,7 +15,8 @@ PIXELS = 128
 
 def one_data_set(seed: int, data: str, sigma2: float) -> list[dict[str, Any]]:
     warnings.simplefilter("ignore", sda.FitWarning)
-    rng, area = np.random.default_rng([seed, len(data), int(10 * sigma2)]), make_map(100, PIXELS)
+    rng = np.random.default_rng([seed, len(data), int(10 * sigma2)])
+    area = make_map(100, PIXELS)
     z = np.sin(9 * area.centres)[:, None] + area.centres
     intensity = 400 * np.exp(0.6 * z + np.sqrt(sigma2) * exponential_field(PIXELS, 0.25, rng))
     options = {"rasters": {"z": area.raster(z)}, "spatial": sigma2 > 0}

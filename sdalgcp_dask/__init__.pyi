@@ -1,0 +1,22 @@
+from .api.candidates import candidate_points as candidate_points
+from .api.comparison import compare as compare
+from .api.correlation_matrix import correlation as correlation
+from .api.fitted_model import Fit as Fit
+from .api.fitting import fit as fit
+from .api.kriging import Kriging as Kriging
+from .api.kriging import krige as krige
+from .api.partitioning import partition as partition
+from .api.point_pattern import fit_points as fit_points
+from .api.stored_fits import open_fit as open_fit
+from .control import Control as Control
+from .errors import ClusterError as ClusterError
+from .errors import FitWarning as FitWarning
+from .errors import InputError as InputError
+from .errors import StoreError as StoreError
+from .figures.residual_plots import plot_residuals as plot_residuals
+from .results.geodata import to_geodataframe as to_geodataframe
+from .simulation.studies import Simulation as Simulation
+from .simulation.studies import Truth as Truth
+from .simulation.studies import simulate as simulate
+
+__version__: str

@@ -1,0 +1,5 @@
+"""Commands and workflow files."""
+
+from sdalgcp_dask.cli.entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,101 @@
+"""The ``sdalgcp`` command. It imports nothing heavy until a command runs."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from sdalgcp_dask import __version__
+from sdalgcp_dask.errors import ClusterError, FitWarning, InputError
+
+FAILED = 1
+REFUSED = 2
+INTERRUPTED = 130
+_HOMES = {"demo": "commands", "run": "commands", "report": "commands", "plan": "planning", "status": "housekeeping"}
+_CARRY_ON = "Finished work is in the store: run the same command to carry on."
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sdalgcp",
+        description="Disease mapping with SDA-LGCP on Dask, xarray and Zarr.",
+        epilog="Exit status: 0 done, 1 the machine or cluster failed, 2 input refused, 3 a fit did not converge.",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    demo = commands.add_parser("demo", help="simulate a country, fit it on a local cluster, write maps")
+    demo.add_argument("--regions", type=_count, default=5000, metavar="N", help="default: 5000")
+    demo.add_argument("--out", default="demo", metavar="DIR", help="default: demo")
+
+    run = commands.add_parser("run", help="fit a workflow file's models and write its outputs")
+    run.add_argument("workflow", metavar="WORKFLOW.toml")
+    where = run.add_mutually_exclusive_group()
+    where.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler")
+    where.add_argument("--scheduler-file", metavar="F", help="use the scheduler that wrote this file")
+    where.add_argument("--workers", type=_count, metavar="N", help="start N local worker processes; 0 uses threads")
+    run.add_argument("--overwrite", action="store_true", help="replace stored fits that came from other inputs")
+
+    plan = commands.add_parser("plan", help="check inputs; print sizes, tasks, memory and disk needed")
+    plan.add_argument("workflow", metavar="WORKFLOW.toml")
+
+    commands.add_parser("status", help="list a store's stages, finished tiles and fits").add_argument(
+        "store", metavar="STORE"
+    )
+
+    report = commands.add_parser("report", help="write a stored fit's HTML report")
+    report.add_argument("store", metavar="STORE")
+    report.add_argument("--name", help="the fit, if the store holds several")
+    report.add_argument("--out", required=True, metavar="F")
+    report.add_argument("--threshold", type=float, action="append", metavar="T", help="map P(risk > T); may repeat")
+    return parser
+
+
+def _stop(*_: object) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    given = _parser().parse_args(arguments)
+    if arguments is None and threading.current_thread() is threading.main_thread():
+        # A batch system's notice of the wall time gets the same orderly stop as Ctrl-C.
+        signal.signal(signal.SIGTERM, _stop)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        module = import_module(f"sdalgcp_dask.cli.{_HOMES[given.command]}")
+
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            if given.command in ("plan", "demo"):
+                warnings.simplefilter("ignore", FitWarning)
+            return getattr(module, given.command)(given)
+    except KeyboardInterrupt:
+        return _report(f"Stopped. {_CARRY_ON}", INTERRUPTED)
+    except InputError as error:
+        return _report(str(error), REFUSED)
+    except ClusterError as error:
+        return _report(str(error), FAILED)
+    except (OSError, MemoryError) as error:
+        return _report(f"{str(error) or 'Out of memory'}. {_CARRY_ON}", FAILED)
+
+
+def _report(message: str, status: int) -> int:
+    if os.environ.get("SDALGCP_DEBUG"):
+        import traceback
+
+        traceback.print_exc()
+    print(f"sdalgcp: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,37 @@
+"""``sdalgcp plan``: how the inputs were understood, and what the job needs."""
+
+from argparse import Namespace
+
+from sdalgcp_dask.cli.workflow import read_workflow
+from sdalgcp_dask.machine import free_memory, size_text
+from sdalgcp_dask.model.budget import WORKER
+from sdalgcp_dask.model.capacity import require_room_to_fit
+from sdalgcp_dask.model.fit_job import open_runner, plan_job
+from sdalgcp_dask.stages.sizes import EngineSize
+
+
+def plan(given: Namespace) -> int:
+    for model in read_workflow(given.workflow).models:
+        runner = open_runner(model.store, model.control, None)
+        request = model.read()
+        found = plan_job(runner, request)
+        engine = "dense engine" if found.neighbours is None else f"sparse engine with {found.neighbours} neighbours"
+        print(f"{model.name}: {request.data.formula.text}")
+        print(
+            f"{found.regions:,} regions at {found.times:,} time(s), {found.points_per_region} points a region\n{engine}"
+        )
+        print(f"\n{'stage':<24}{'tasks':>8}{'driver memory':>16}{'task memory':>14}{'disk':>14}")
+        for need in found.needs:
+            sizes = (size_text(size) for size in (need.memory, need.task_memory, need.disk))
+            print("{:<24}{:>8,}{:>16}{:>14}{:>14}".format(need.stage, need.tasks, *sizes))
+        print(
+            f"\nPeak memory: {size_text(found.memory)} on {found.threads} threads ({size_text(free_memory())} is free)"
+        )
+        worker = f"Each worker process: {size_text(WORKER + found.on_workers.on(1))}"
+        if request.options.spatial:
+            draws = EngineSize(found.regions, found.times, found.neighbours).to_draw(model.control.draws)
+            worker += f" for the fit, and {size_text(WORKER + draws.on(1))} for posterior draws"
+        print(f"{worker}\nDisk: {size_text(found.disk)}")
+        print(*(f"Warning: {message}" for message in request.notes.messages), sep="\n")
+        require_room_to_fit(runner, found)
+    return 0

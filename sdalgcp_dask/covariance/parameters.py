@@ -1,0 +1,91 @@
+"""The covariance parameters. Each is declared here once, with its unit, its bounds and where its search starts."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.distance_grid import extent
+from sdalgcp_dask.geometry.point_table import PointTable
+
+Bounds = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The distances and gaps that a map and its times can tell apart. A model with no field has no distances."""
+
+    times: Floats
+    count: int = 0  # of regions
+    side: float = np.nan  # of the median region, or the spacing of places that have no size
+    extent: float = np.nan
+
+    @classmethod
+    def of(cls, points: PointTable, times: Floats) -> "Scales":
+        span = extent(points) or 1.0
+        # A square's points lie at a root mean square distance of side / sqrt(6) from its centre.
+        side = np.sqrt(6) * np.median(points.radii)
+        if side < 1e-9 * span:
+            distinct = np.unique(points.centres, axis=0)
+            side = np.median(KDTree(distinct).query(distinct, [2])[0]) if len(distinct) > 1 else span
+        return cls(times, len(points), float(side), span)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A positive number, searched on the log scale."""
+
+    unit: Literal["variance", "distance", "time"]
+    bounds: Callable[[Scales], Bounds]
+    # Values to try first. A variance has none: it starts from what a least-squares fit leaves unexplained.
+    starts: Callable[[Scales], list[float]] = lambda scales: []
+    # The variances of the fields whose range this is. It means nothing once they are all zero.
+    range_of: tuple[str, ...] = ()
+
+
+def _variance_bounds(scales: Scales) -> Bounds:
+    return 1e-8, 1e4
+
+
+def _distance_bounds(scales: Scales) -> Bounds:
+    return scales.side / 30, 20 * scales.extent
+
+
+def _distance_starts(scales: Scales) -> list[float]:
+    if scales.count > 5000:
+        return np.geomspace(2 * scales.side, scales.extent / 8, 3).tolist()
+    return np.geomspace(scales.side / 2, max(scales.extent / 2, scales.side), 5).tolist()
+
+
+def _time_bounds(scales: Scales) -> Bounds:
+    return float(np.diff(scales.times).min()) / 20, 1e4 * float(np.ptp(scales.times))
+
+
+def _time_starts(scales: Scales) -> list[float]:
+    return [float(np.ptp(scales.times)) / 2]
+
+
+SIGMA2 = "sigma2"  # the field's variance
+PHI = "phi"  # its range in space
+TAU2 = "tau2"  # the nugget's variance
+NU = "nu"  # the field's range in time
+
+PARAMETERS = {
+    SIGMA2: Parameter("variance", _variance_bounds),
+    PHI: Parameter("distance", _distance_bounds, _distance_starts, range_of=(SIGMA2,)),
+    TAU2: Parameter("variance", _variance_bounds),
+    NU: Parameter("time", _time_bounds, _time_starts, range_of=(SIGMA2,)),
+}
+VARIANCES = tuple(name for name, parameter in PARAMETERS.items() if parameter.unit == "variance")
+FIELD_VARIANCES = PARAMETERS[PHI].range_of
+
+
+def bounds_of(names: Iterable[str], scales: Scales) -> dict[str, Bounds]:
+    return {name: PARAMETERS[name].bounds(scales) for name in names}
+
+
+def starts_of(names: Iterable[str], scales: Scales) -> dict[str, list[float]]:
+    return {name: starts for name in names if (starts := PARAMETERS[name].starts(scales))}

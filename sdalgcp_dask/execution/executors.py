@@ -1,0 +1,153 @@
+"""Running a function over items as Dask tasks, on local threads or on a cluster."""
+
+import sys
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from sdalgcp_dask import __version__
+from sdalgcp_dask.errors import ClusterError, InputError
+from sdalgcp_dask.execution.blas import one_blas_thread
+
+# Enough queued tasks to keep every thread busy, and few enough results to hold at once.
+_RESULTS_PER_THREAD = 4
+_SECONDS_BETWEEN_CHECKS = 10
+
+
+@dataclass(frozen=True)
+class Call:
+    """``task(item, *args)``. Dask does not look inside it, so no argument is mistaken for a key."""
+
+    task: Callable[..., Any]
+    args: tuple[Any, ...]
+    version: str = __version__
+
+    def __call__(self, item: Any) -> Any:
+        if self.version != __version__:
+            raise InputError(f"A worker runs sdalgcp_dask {__version__}, and the client {self.version}.")
+        with one_blas_thread():
+            return self.task(item, *self.args)
+
+
+def active_client() -> Any:
+    """The default distributed client, if there is one."""
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import default_client
+
+    try:
+        client = default_client()
+    except ValueError:
+        return None
+    return None if client.asynchronous else client
+
+
+def on_threads(
+    threads: int, label: str, call: Call, items: Sequence[Any], advance: Callable[[], None], *, stream: bool
+) -> Iterator[Any]:
+    from dask.threaded import get
+
+    def run(item: Any) -> Any:
+        result = call(item)
+        advance()
+        return result
+
+    if len(items) == 1:
+        yield run(items[0])
+        return
+    step = threads * _RESULTS_PER_THREAD if stream else max(1, len(items))
+    for start in range(0, len(items), step):
+        graph = {(label, i): (partial(run, item),) for i, item in enumerate(items[start : start + step], start)}
+        # Leaving the pool waits for running tasks, so none writes after an error has been raised.
+        with ThreadPoolExecutor(threads, thread_name_prefix="sdalgcp") as pool:
+            results = deque(get(graph, list(graph), pool=pool))
+        while results:
+            yield results.popleft()
+
+
+def on_cluster(
+    client: Any,
+    label: str,
+    call: Call,
+    items: Sequence[Any],
+    advance: Callable[[], None],
+    log: Callable[[str], None],
+    *,
+    stream: bool,
+) -> Iterator[Any]:
+    token = uuid.uuid4().hex
+    queue = iter(enumerate(items))
+    pending: deque[Any] = deque()
+    try:
+        with cluster_failures(client, label):
+            window = _RESULTS_PER_THREAD * max(2, sum(client.nthreads().values())) if stream else len(items)
+            while True:
+                if batch := list(islice(queue, window - len(pending))):
+                    keys = [f"{label.replace(' ', '_')}-{token}-{index}" for index, _ in batch]
+                    jobs = [partial(call, item) for _, item in batch]
+                    pending.extend(client.map(_run, jobs, key=keys, priority=-batch[0][0]))
+                if not pending:
+                    return
+                result = _result(client, pending, log)
+                pending.popleft()
+                advance()
+                yield result
+    finally:
+        if pending and client.status == "running":
+            with suppress(OSError, CancelledError):
+                client.cancel(list(pending))
+
+
+def _run(job: Callable[[], Any]) -> Any:
+    return job()
+
+
+def _result(client: Any, pending: deque[Any], log: Callable[[str], None]) -> Any:
+    """The first pending result. A later task's failure is raised without waiting for it."""
+    while True:
+        try:
+            return pending[0].result(timeout=_SECONDS_BETWEEN_CHECKS)
+        except TimeoutError:
+            if pending[0].status == "error":
+                raise
+        for future in pending:
+            if future.status == "error":
+                future.result()
+        if not client.nthreads():
+            log("Waiting for workers")
+
+
+@contextmanager
+def cluster_failures(client: Any, label: str) -> Iterator[None]:
+    """Turn the ways in which a cluster fails into one error that says what to do."""
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
+
+    lost = f"The scheduler was lost during '{label}'. Run again with the same store to carry on."
+    try:
+        yield
+    except KilledWorker:
+        raise ClusterError(
+            f"Workers died repeatedly on one task of '{label}', most often for lack of memory. Give them "
+            "more, or lower tile_size or raster_tile, and run again with the same store."
+        ) from None
+    except (CancelledError, CommClosedError):
+        raise ClusterError(lost) from None
+    except InputError:
+        raise
+    except Exception:
+        if client.status != "running":
+            raise ClusterError(lost) from None
+        raise
+
+
+def close_quietly(closable: Any) -> None:
+    # After a lost scheduler, closing can fail too, and would hide the first error.
+    with suppress(Exception):
+        closable.close()

@@ -1,0 +1,134 @@
+"""Stages of tiles, computed by Dask tasks and kept in the store."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any, TypeVar
+
+from sdalgcp_dask.control import Control
+from sdalgcp_dask.errors import InputError, StoreError
+from sdalgcp_dask.execution.executors import Call, active_client, on_cluster, on_threads
+from sdalgcp_dask.execution.progress import Progress
+from sdalgcp_dask.machine import available_threads
+from sdalgcp_dask.store.cache import clear_cache
+from sdalgcp_dask.store.keys import fingerprint
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+from sdalgcp_dask.store.store import Store
+
+_Result = TypeVar("_Result")
+
+
+class Runner:
+    """Runs tasks on the given client, else on the active one, else on local threads.
+
+    ``timings`` holds the seconds spent, and ``computed`` the tasks that did work, by kind or label.
+    """
+
+    def __init__(self, store: Store, control: Control, client: Any = None) -> None:
+        if client is not None and not hasattr(client, "scheduler_info"):
+            raise InputError(f"client must be a distributed.Client, not a {type(client).__name__}.")
+        self.store = store
+        self.control = control
+        self.threads = control.threads or available_threads()
+        self.timings: dict[str, float] = defaultdict(float)
+        self.computed: dict[str, int] = defaultdict(int)
+        self._client = client
+        self._progress = Progress(control.progress)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_client": None}
+
+    @property
+    def client(self) -> Any:
+        """The client in use now, or None. A fit can outlive the cluster that made it."""
+        if self._client is not None and self._client.status == "running":
+            return self._client
+        return active_client()
+
+    def log(self, message: str) -> None:
+        self._progress.log(message)
+
+    def stage(self, kind: str, key: str, n_tiles: int, task: Callable[..., Record], *args: Any) -> Stage:
+        """Have workers store ``task(index, *args)`` for each tile that is missing or damaged."""
+        started = time.perf_counter()
+        stage = self._begin(kind, key, n_tiles)
+        call = Call(_make_tile, (stage, task, args))
+        return self._end(stage, sum(self._run(kind, call, range(n_tiles), stream=False)), started)
+
+    def put(self, kind: str, key: str, n_tiles: int, make: Callable[[int], Record]) -> Stage:
+        """As ``stage``, for data that only the driver has."""
+        started = time.perf_counter()
+        stage = self._begin(kind, key, n_tiles)
+        made = 0
+        with self._progress.counting(kind, n_tiles) as advance:
+            for index in range(n_tiles):
+                made += _make_tile(index, stage, make, ())
+                advance()
+        return self._end(stage, made, started)
+
+    def keep(self, kind: str, record: Record) -> Stage:
+        """One record under the fingerprint of its content, for tasks to read."""
+        return self.put(kind, fingerprint(record.arrays, record.attrs), 1, lambda _: record)
+
+    def map(self, label: str, task: Callable[..., _Result], items: Iterable[Any], *args: Any) -> list[_Result]:
+        """``task(item, *args)`` for each item, in order. Results are small and are not stored."""
+        return list(self._timed(label, Call(task, args), items, stream=False))
+
+    def imap(self, label: str, task: Callable[..., _Result], items: Iterable[Any], *args: Any) -> Iterator[_Result]:
+        """As ``map``, holding only a few results at once."""
+        return self._timed(label, Call(task, args), items, stream=True)
+
+    def clear_workers(self) -> None:
+        """Have the workers drop their caches, after a stage that fills them with something large."""
+        if (client := self.client) is not None:
+            with suppress(OSError, RuntimeError):  # The next stage reports a lost cluster.
+                client.run(clear_cache, on_error="ignore")
+
+    def _timed(self, label: str, call: Call, items: Iterable[Any], *, stream: bool) -> Iterator[Any]:
+        started = time.perf_counter()
+        for result in self._run(label, call, items, stream=stream):
+            self.computed[label] += 1
+            self.timings[label] += time.perf_counter() - started
+            yield result
+            started = time.perf_counter()
+
+    def _run(self, label: str, call: Call, items: Iterable[Any], *, stream: bool) -> Iterator[Any]:
+        listed = list(items)
+        client = self.client
+        with self._progress.counting(label, len(listed)) as advance:
+            if client is None:
+                yield from on_threads(self.threads, label, call, listed, advance, stream=stream)
+            else:
+                yield from on_cluster(client, label, call, listed, advance, self.log, stream=stream)
+
+    def _begin(self, kind: str, key: str, n_tiles: int) -> Stage:
+        stage = Stage(self.store, kind, key, int(n_tiles))
+        self.store.make_group(stage.path, {"n_tiles": stage.n_tiles, "control": asdict(self.control)})
+        return stage
+
+    def _end(self, stage: Stage, made: int, started: float) -> Stage:
+        self.store.sweep(stage.path)
+        seconds = time.perf_counter() - started
+        self.timings[stage.kind] += seconds
+        self.computed[stage.kind] += made
+        if stage.n_tiles > 1 or seconds > 0.5:
+            self.log(f"{stage.kind}: {made:,} tiles computed, {stage.n_tiles - made:,} reused, {seconds:.1f} s")
+        return stage
+
+
+def _make_tile(index: int, stage: Stage, task: Callable[..., Record], args: tuple[Any, ...]) -> bool:
+    """Store one tile unless it is already there, and say whether it had to be computed."""
+    store = stage.store
+    path = stage.tile_path(index)
+    if store.has(path):
+        return False
+    if store.attributes(stage.path) is None:
+        # Otherwise a worker on another host would write to a disk that nobody reads.
+        raise StoreError(
+            f"A worker cannot see the store {store.location}. Give store= a path on a shared file system, or a URL."
+        )
+    store.write_once(path, task(index, *args))
+    return True

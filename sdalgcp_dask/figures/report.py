@@ -1,0 +1,152 @@
+"""One HTML file that works offline."""
+
+import base64
+import io
+import os
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.errors import number
+from sdalgcp_dask.figures.plots import BLUE, plot_coefficients, plot_map, plot_profile
+from sdalgcp_dask.inputs.times import time_label
+from sdalgcp_dask.results.checks import check_fit
+from sdalgcp_dask.results.files import written_whole
+from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.profile import profile_phi
+from sdalgcp_dask.results.regional import predict_regions
+from sdalgcp_dask.results.summary import formatted_parameters, model_facts, remarks
+
+_HIGHEST = 15
+_MOST_PANELS = 6
+
+
+def write_report(fit: FitData, path: str | os.PathLike[str], thresholds: Floats) -> Path:
+    thresholds = thresholds if len(thresholds) else np.ones(1)
+    with written_whole(path) as partial:
+        predicted = predict_regions(fit, thresholds)
+        checked = check_fit(fit)
+        template = files(__package__).joinpath("report.html").read_text("utf-8")
+        page = (
+            jinja2.Environment(autoescape=True, trim_blocks=True)
+            .from_string(template)
+            .render(
+                title=f"Disease map: {fit.name}" if fit.name != "default" else "Disease map",
+                model=model_facts(fit),
+                warnings=fit.facts["warnings"],
+                estimates=formatted_parameters(fit),
+                remarks=remarks(fit),
+                estimate_figures=_estimate_figures(fit),
+                map_figures=_map_figures(fit, predicted),
+                highest=_highest(predicted),
+                checks=_check_lines(checked),
+                check_figures=_check_figures(fit, checked),
+                provenance=_provenance(fit),
+            )
+        )
+        partial.write_text(page, "utf-8")
+    return Path(path)
+
+
+def _image(figure: Any, caption: str, wide: bool = False) -> dict[str, Any]:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
+    return {"data": base64.b64encode(buffer.getvalue()).decode(), "caption": caption, "wide": wide}
+
+
+def _map(fit: FitData, values: xr.DataArray, caption: str) -> dict[str, Any]:
+    if (times := values.sizes.get("time", 1)) > _MOST_PANELS:
+        values = values.isel(time=np.linspace(0, times - 1, _MOST_PANELS).round().astype(int))
+        caption += f" {_MOST_PANELS} of the {times} times are shown."
+    return _image(np.ravel(plot_map(fit, values, None, Figure))[0].figure, caption, wide=times > 1)
+
+
+def _estimate_figures(fit: FitData) -> list[dict[str, Any]]:
+    images = []
+    size = len(fit.study.design.names)
+    if size > 1:
+        ax = Figure(figsize=(6, min(0.9 + 0.35 * size, 40)), layout="constrained").subplots()
+        images.append(_image(plot_coefficients(fit, ax).figure, "Coefficients, each for one unit of its term."))
+    if fit.facts["profile"] is not None:
+        ax = Figure(figsize=(6, 4), layout="constrained").subplots()
+        images.append(_image(plot_profile(fit, profile_phi(fit, None), ax).figure, "The profile of phi."))
+    return images
+
+
+def _map_figures(fit: FitData, predicted: xr.Dataset) -> list[dict[str, Any]]:
+    shown = [(predicted["relative_risk"], "Relative risk: the rate over the overall rate.")]
+    shown.append((predicted["relative_risk_se"], "The posterior standard deviation of the relative risk."))
+    probability = predicted["exceedance_relative_risk"]
+    of = "relative risk"
+    if fit.estimate.parameters:
+        shown.append((predicted["adjusted_rr"], "Adjusted relative risk: what the covariates leave unexplained."))
+        probability = predicted["exceedance"]
+        of = "adjusted relative risk"
+    for values in probability.transpose("threshold", ...):
+        shown.append((values, f"The probability that the {of} exceeds {values['threshold'].item():g}."))
+    return [_map(fit, values, caption) for values, caption in shown]
+
+
+def _highest(predicted: xr.Dataset) -> pd.DataFrame:
+    shown = predicted.drop_vars("geometry").isel(threshold=0, drop=True)
+    ranked = shown.to_dataframe().reset_index().dropna(subset="relative_risk_lower")
+    # Risk changes slowly, so a few regions' times would otherwise fill the table.
+    rows = ranked.loc[ranked.groupby("region", sort=False)["relative_risk_lower"].idxmax()]
+    rows = rows.nlargest(_HIGHEST, "relative_risk_lower")
+    labels = {
+        "observed": "observed",
+        "fitted": "fitted",
+        "relative_risk": "relative risk",
+        "relative_risk_lower": "2.5%",
+        "relative_risk_upper": "97.5%",
+        "adjusted_rr": "adjusted",
+        "exceedance_relative_risk": f"P(relative risk > {predicted['threshold'][0].item():g})",
+    }
+    table = rows[list(labels)].map(number).rename(columns=labels)
+    if "time" in rows:
+        table.insert(0, "time", [time_label(value) for value in rows["time"].to_numpy()])
+    if "name" in rows and (rows["name"] != rows["region"]).any():
+        table.insert(0, "name", rows["name"])
+    return table.set_axis(rows["region"])
+
+
+def _check_lines(checked: xr.Dataset) -> dict[str, str]:
+    moran = f"{number(checked.attrs['morans_i'])}, permutation p-value {number(checked.attrs['morans_p'])}"
+    return {
+        "Leave-one-out log score": f"{checked.attrs['loo_total']:,.2f}. Higher is better.",
+        "Calibration": f"{checked.attrs['coverage_95']:.1%} of counts lie in their 95% leave-one-out interval.",
+        "Moran's I": f"{moran}. A small p-value means that the model leaves spatial pattern.",
+    }
+
+
+def _check_figures(fit: FitData, checked: xr.Dataset) -> list[dict[str, Any]]:
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    left.bar(checked["bin"], checked["pit_histogram"], width=0.095, color=BLUE)
+    left.axhline(1 / checked.sizes["bin"], color="black", linestyle=":")
+    left.set(xlabel="leave-one-out probability integral transform", ylabel="share of counts")
+    fitted, observed = (checked[name].to_numpy().ravel() for name in ("fitted", "observed"))
+    right.plot(fitted, observed, ".", color=BLUE, alpha=float(np.clip(300 / len(fitted), 0.08, 0.8)))
+    right.axline((0, 0), slope=1, color="black", linestyle=":")
+    right.set(xlabel="fitted count", ylabel="observed count")
+    caption = "Left: a calibrated model gives level bars. Right: observed against fitted counts."
+    residuals = "Pearson residuals: red where the model predicts too many, and blue too few."
+    return [_image(figure, caption, wide=True), _map(fit, checked["pearson"], residuals)]
+
+
+def _provenance(fit: FitData) -> dict[str, str]:
+    facts = fit.facts
+    return {
+        "Inputs' fingerprint": facts["fingerprint"],
+        "CRS": "none" if fit.space.crs is None else fit.space.crs.name,
+        "Settings": ", ".join(f"{name} {value}" for name, value in facts["control"].items() if value is not None),
+        "Versions": ", ".join(f"{name} {version}" for name, version in facts["versions"].items()),
+        "Time": f"{sum(facts['seconds'].values()):,.1f} s in the stages and the optimiser",
+    }

@@ -1,0 +1,1 @@
+"""A formula, turned into the rows of a design."""

@@ -1,0 +1,127 @@
+"""The design matrix as a function: fitted once, then evaluated at regions, cells or pixels."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from itertools import combinations, product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from sdalgcp_dask import limits
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.formula import expressions
+from sdalgcp_dask.formula.coding import Coding, FactorFitter, LayerSummary, encode_text
+from sdalgcp_dask.formula.language import Formula
+
+Column = tuple[tuple[int, int], ...]  # a product of (coding, one of its columns)
+
+
+@dataclass(frozen=True)
+class Design:
+    """The formula's columns. ``vocabulary`` has each text variable's levels, in the order of their codes."""
+
+    names: tuple[str, ...]
+    products: tuple[Column, ...]
+    codings: tuple[Coding, ...]
+    layers: tuple[str, ...]
+    vocabulary: dict[str, tuple[str, ...]]
+
+    @property
+    def varying(self) -> Ints:
+        """The columns that depend on a raster or a kriged covariate."""
+        return np.flatnonzero([not self.variables_of([j]).isdisjoint(self.layers) for j in self._all(None)])
+
+    def _all(self, columns: Iterable[int] | None) -> list[int]:
+        return list(range(len(self.names)) if columns is None else columns)
+
+    def variables_of(self, columns: Iterable[int] | None = None) -> set[str]:
+        trees = [self.codings[index].tree for j in self._all(columns) for index, _ in self.products[j]]
+        return set(expressions.names_in(*trees))
+
+    def is_linear_in(self, names: Collection[str]) -> bool:
+        """Whether every column is linear in these variables jointly."""
+        degrees = [coding.degree(names) for coding in self.codings]
+        return all(sum(degrees[index] for index, _ in column) <= 1 for column in self.products)
+
+    def encode(self, values: Mapping[str, Any]) -> dict[str, Floats]:
+        """The same variables as floats, with text replaced by codes that `evaluate` takes in its place."""
+        return {name: encode_text(name, array, self.vocabulary.get(name)) for name, array in values.items()}
+
+    def evaluate(self, values: Mapping[str, Any], columns: Iterable[int] | None = None) -> Floats:
+        """The chosen columns (k, columns) at variables (k,). A row with any missing variable is all NaN."""
+        chosen = self._all(columns)
+        numbers = self.encode({name: values[name] for name in self.variables_of(chosen)})
+        rows = max((np.size(array) for array in (numbers or values).values()), default=1)
+        used = {index for j in chosen for index, _ in self.products[j]}
+        coded = {index: self.codings[index].evaluate(numbers) for index in used}
+        matrix = np.empty((rows, len(chosen)), order="F")
+        with np.errstate(all="ignore"):
+            for position, j in enumerate(chosen):
+                parts = [coded[index][part] for index, part in self.products[j]] or [1.0]
+                matrix[:, position] = prod(parts[1:], start=parts[0])
+        for array in numbers.values():
+            if (missing := np.isnan(array)).any():
+                matrix[np.broadcast_to(missing, rows)] = np.nan
+        return matrix
+
+
+def fit_design(formula: Formula, columns: Mapping[str, Any], layers: Mapping[str, LayerSummary]) -> Design:
+    """Fix the levels, centres, scales and knots from the columns (any shape) and the layers' summaries."""
+    if unknown := [name for name in formula.variables if name not in columns and name not in layers]:
+        raise InputError(f"The formula uses {first_few(unknown)}, which is no column, raster or covariate.")
+    fitter = FactorFitter(formula, columns, layers)
+    codings = tuple(fitter.fit(factor) for factor in formula.factors)
+    position = {factor: index for index, factor in enumerate(formula.factors)}
+    names: list[str] = []
+    products: list[Column] = []
+    spanned: set[frozenset[int]] = set()
+    for term in formula.terms:
+        for block in _independent_blocks([position[factor] for factor in term], codings, spanned):
+            choices = [
+                [(index, part, name) for part, name in codings[index].column_names(full)]
+                for index, full in block.items()
+            ]
+            advice = f"The term {':'.join(factor.label for factor in term)} has too many levels."
+            count = len(names) + prod(map(len, choices))
+            limits.require_at_most(count, limits.DESIGN_COLUMNS, "design columns", advice)
+            for backwards in product(*choices[::-1]):  # the first factor's levels run fastest
+                names.append(":".join(name for *_, name in backwards[::-1]) or "Intercept")
+                products.append(tuple((index, part) for index, part, _ in backwards[::-1]))
+    if len(set(names)) < len(names):
+        repeated = max(names, key=names.count)
+        raise InputError(f"Two columns of the design are both named {repeated}. Rename a variable.")
+    used_layers = tuple(name for name in formula.variables if name in layers)
+    return Design(tuple(names), tuple(products), codings, used_layers, fitter.vocabulary)
+
+
+def _independent_blocks(
+    term: list[int], codings: tuple[Coding, ...], spanned: set[frozenset[int]]
+) -> list[dict[int, bool]]:
+    """Split a term into products that add only what earlier terms do not span, and update ``spanned``.
+
+    A block maps each of its factors to whether all levels are kept. A categorical factor with all its levels
+    spans its contrasts and the constant, so two blocks that differ only by its contrasts merge into one.
+    """
+    categorical = [index for index in term if codings[index].kind == "C"]
+    limits.require_at_most(2 ** len(categorical), limits.DESIGN_COLUMNS, "design columns", "Use fewer interactions.")
+    blocks: list[dict[int, bool]] = []
+    for size in range(len(categorical) + 1):
+        for subset in combinations(categorical, size):
+            block = {index: False for index in term if index in subset or index not in categorical}
+            if frozenset(block) not in spanned:
+                spanned.add(frozenset(block))
+                blocks.append(_absorb(block, blocks, categorical))
+    return blocks
+
+
+def _absorb(block: dict[int, bool], earlier: list[dict[int, bool]], categorical: list[int]) -> dict[int, bool]:
+    for other in earlier:
+        extra = block.keys() - other.keys()
+        if len(extra) == 1 and other.items() <= block.items():
+            (index,) = extra
+            if index in categorical and not block[index]:
+                earlier.remove(other)
+                return _absorb(block | {index: True}, earlier, categorical)
+    return block

@@ -1,0 +1,90 @@
+"""One factor of a formula's term: a variable, or a call with its options."""
+
+import ast
+from dataclasses import dataclass, field
+from typing import Any
+
+from sdalgcp_dask import limits
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.formula.expressions import Tree, function_name, names_in, to_tree
+
+# For each function: the options in positional order, with the types that they take.
+_OPTIONS: dict[str, dict[str, tuple[type, ...]]] = {
+    "offset": {},
+    "C": {"ref": (str, int, float), "levels": (list,)},
+    "poly": {"degree": (int,), "raw": (bool,)},
+    "bs": {"df": (int,), "knots": (list,), "degree": (int,)},
+    "ns": {"df": (int,), "knots": (list,)},
+}
+_OPTION_ALIASES = {"reference": "ref", "base": "ref", "contrasts": "ref"}
+_TREATMENT = ("contr.treatment", "Treatment")
+
+
+@dataclass(frozen=True)
+class Factor:
+    """``kind`` is "plain", or the function around ``tree``: "C", "poly", "bs", "ns" or "offset"."""
+
+    label: str
+    kind: str = field(compare=False)
+    tree: Tree = field(compare=False)
+    options: dict[str, Any] = field(default_factory=dict, compare=False)
+
+
+def to_factor(node: ast.expr) -> Factor:
+    label = node.id.strip("`") if isinstance(node, ast.Name) else ast.unparse(node)
+    if isinstance(node, ast.Call) and (kind := function_name(node)) in _OPTIONS:
+        if not node.args:
+            raise InputError(f"{label} needs a variable as its first argument.")
+        factor = Factor(label, kind, to_tree(node.args[0]), _read_options(node, kind, label))
+    else:
+        factor = Factor(label, "plain", to_tree(node))
+    if factor.kind != "offset" and not names_in(factor.tree):
+        raise InputError(f"The term {label} has no variable. Write a name with spaces in `backquotes`.")
+    return factor
+
+
+def _read_options(call: ast.Call, kind: str, label: str) -> dict[str, Any]:
+    known = _OPTIONS[kind]
+    given = list(zip([*known, *[None] * len(call.args)], call.args[1:], strict=False))
+    given += [(_OPTION_ALIASES.get(word.arg or "", word.arg), word.value) for word in call.keywords]
+    options: dict[str, Any] = {}
+    for name, node in given:
+        if name not in known or name in options:
+            takes = f"a variable and the options {', '.join(known)}, once each" if known else "one argument"
+            raise InputError(f"{label}: {kind}() takes {takes}.")
+        if name == "ref" and ast.unparse(node).removesuffix("()") in _TREATMENT:
+            continue
+        options[name] = _literal(node, label)
+        if not isinstance(options[name], known[name]):
+            raise InputError(f"{label}: {name} cannot be {options[name]!r}.")
+    if not 1 <= options.get("degree", 1) <= limits.POLYNOMIAL_DEGREE:
+        raise InputError(f"{label}: the degree must be from 1 to the limit of {limits.POLYNOMIAL_DEGREE}.")
+    limits.require_at_most(options.get("df", 0), limits.DESIGN_COLUMNS, "design columns", f"Simplify {label}.")
+    if kind in ("bs", "ns") and ("df" in options) == ("knots" in options):
+        raise InputError(f"{label}: give either df or knots, as in {kind}(x, df=4).")
+    if not all(isinstance(knot, int | float) for knot in options.get("knots", ())):
+        raise InputError(f"{label}: the knots must be numbers.")
+    return options
+
+
+def _literal(node: ast.expr, label: str) -> Any:
+    match node:
+        case ast.Constant(value=str() as text):
+            return text
+        case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
+            return number
+        case ast.Name(id="TRUE" | "FALSE" as truth):
+            return truth == "TRUE"
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float()) as operand):
+            return -_literal(operand, label)
+        case ast.List(elts=items) | ast.Tuple(elts=items) | ast.Call(ast.Name(id="c"), items, []):
+            values = [_literal(item, label) for item in items]
+            if not any(isinstance(value, list) for value in values):
+                return values
+        case ast.Call(ast.Name(id=name), [level], []) if name in _TREATMENT:
+            return _literal(level, label)
+        case ast.Call(ast.Name(id=name), [], [ast.keyword("base" | "reference", level)]) if name in _TREATMENT:
+            return _literal(level, label)
+    raise InputError(
+        f"{label}: {ast.unparse(node)} is not allowed as an option. Write a number, quoted text or a list."
+    )

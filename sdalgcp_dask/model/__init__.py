@@ -1,0 +1,1 @@
+"""The driver: from a request to an estimate."""

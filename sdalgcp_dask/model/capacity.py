@@ -1,0 +1,63 @@
+"""The refusal of work that the driver, the workers or the store cannot hold."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+from sdalgcp_dask import machine
+from sdalgcp_dask.execution.preflight import ask_workers
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.machine import FreeMemory
+from sdalgcp_dask.model.budget import WORKER, Plan
+from sdalgcp_dask.stages.sizes import Demand
+
+_KILLED_AT = 0.95  # of a worker's limit, by Dask's nanny
+_FEWER_WORKERS = "Give the workers more memory, or use fewer workers with more threads each."
+
+
+def require_room_to_fit(runner: Runner, plan: Plan) -> None:
+    if plan.neighbours is None:
+        advice = "Use engine='sparse', or lower points_per_region."
+    else:
+        fewer = ", or group the times: memory grows as their square" if plan.times > 1 else " or points_per_region"
+        advice = f"Lower neighbours (now {plan.neighbours}){fewer}."
+    what = f"A fit of {plan.regions:,} regions" + (f" at {plan.times:,} times" if plan.times > 1 else "")
+    require_room(runner, plan.memory_after_input, plan.on_workers, plan.disk, "", what, advice)
+
+
+def require_room(runner: Runner, driver: float, demand: Demand, disk: float, path: str, what: str, advice: str) -> None:
+    """``driver`` is the memory that work on local threads adds. Of ``disk``, what lies under ``path`` is reused."""
+    store = runner.store
+    machine.require_memory(driver, what, advice)
+    if store.is_local:
+        in_memory = machine.is_in_memory(store.location)
+        if in_memory or disk > machine.free_disk(store.location):
+            disk -= store.files.size(path)
+            machine.require_disk(disk, store.location, what, f"Give store= a place with more room. {advice}")
+        if in_memory:
+            driver += max(disk, 0)
+            machine.require_memory(driver, what, f"The store {store.location} is itself in memory: put it on a disk.")
+    _require_room_on_workers(runner, driver, demand, what)
+
+
+def _require_room_on_workers(runner: Runner, driver: float, demand: Demand, what: str) -> None:
+    own = machine.room()
+    pools = defaultdict[str, list[tuple[float, float]]](list)
+    for address, (room, threads) in ask_workers(runner, _worker_room).items():
+        if (room.pool, room.process) != (own.pool, own.process):
+            size = max(WORKER - room.held, 0) + demand.on(threads)
+            machine.require(size, room.own, f"memory on the worker {address}", what, _FEWER_WORKERS)
+            pools[room.pool].append((size, room.shared))
+    for pool, workers in pools.items():
+        sizes, free = zip(*sorted(workers, reverse=True)[: demand.tasks], strict=True)
+        where = f"memory on a machine with {len(workers)} workers" + " and the driver" * (pool == own.pool)
+        beside = driver - min(demand.afterwards, demand.shared * len(sizes)) if pool == own.pool else 0
+        machine.require(sum(sizes) + beside, min(free), where, what, _FEWER_WORKERS)
+
+
+def _worker_room(dask_worker: Any) -> tuple[FreeMemory, int]:
+    room = machine.room()
+    limit = dask_worker.memory_manager.memory_limit
+    if limit:
+        room = replace(room, own=min(room.own, _KILLED_AT * limit - room.held))
+    return room, dask_worker.state.nthreads

@@ -1,0 +1,110 @@
+"""The driver's step: from a study to the estimates, their covariance and the stored posterior."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.parameters import PHI, VARIANCES
+from sdalgcp_dask.errors import Notes
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.propagation import Sweep
+from sdalgcp_dask.inference.restricted import Restriction
+from sdalgcp_dask.inference.search import Optimum, Search
+from sdalgcp_dask.inference.uncertainty import Z95, joint_covariance, profile_interval
+from sdalgcp_dask.model.diagnosis import diagnose
+from sdalgcp_dask.model.posterior import Estimate, posterior_record
+from sdalgcp_dask.model.study import Study
+from sdalgcp_dask.store.checkpoints import resumable_likelihood
+from sdalgcp_dask.store.stage import Stage
+
+
+@dataclass(frozen=True)
+class Outcome:
+    estimate: Estimate
+    table: dict[str, Floats]  # estimate, se, lower and upper of each parameter, and their covariance
+    facts: dict[str, Any]
+
+
+def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, notes: Notes) -> Outcome:
+    started = time.perf_counter()
+    in_stages = sum(runner.timings.values())
+    options = study.options
+    likelihood = resumable_likelihood(runner.store, study.problem(runner), key, runner.log)
+    search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log)
+    optimum, profile = _search(search, options.phi, notes)
+    theta = optimum.at.theta
+    names = likelihood.names
+    box = search.box if options.phi is None else search.box.fixing(PHI, theta[names.index(PHI)])
+    sweep = likelihood.solve(theta, optimum.linearisation, search.tolerance / 3).sweep
+    beta = sweep.beta
+    spans = _spans(sweep)
+    restricted = Restriction.of(sweep) if options.confounding == "restricted" else None
+    shift = np.zeros(len(beta)) if restricted is None else restricted.shift
+    record = posterior_record(sweep, shift, study.data.shared()["known"], runner.control.seed)
+    del sweep
+    uncertainty = joint_covariance(likelihood, optimum, box, central=search.size <= 5000)
+    for message in diagnose(study, optimum, box, uncertainty, spans):
+        notes.add(message)
+    covariance = uncertainty.covariance if restricted is None else restricted.covariance(uncertainty.covariance)
+    parameters = dict(zip(names, map(float, np.exp(theta)), strict=True))
+    table = _table(beta + shift, theta, covariance, (theta <= box.low) & np.isin(names, VARIANCES))
+    if options.phi is not None:
+        grid = np.atleast_1d(options.phi)
+        row = len(beta) + names.index(PHI)
+        table["estimate"][row] = grid[np.argmin(np.abs(np.log(grid / parameters[PHI])))]
+        if profile is not None:
+            table["lower"][row], table["upper"][row] = profile_interval(grid, 2 * (max(profile) - np.array(profile)))
+    runner.timings["optimiser"] += time.perf_counter() - started - (sum(runner.timings.values()) - in_stages)
+
+    pairs = study.pairs_at(runner, optimum.linearisation.tilt)
+    posterior = runner.keep("posterior", record)
+    overall = _overall_rate(study, record["cavity_mean"], record["cavity_variance"])
+    facts = {
+        "loglik": optimum.at.loglik,
+        "converged": bool(optimum.converged),
+        "n_parameters": len(table["estimate"]) - isinstance(options.phi, float),
+        "evaluations": len(likelihood.journal),
+        "sweeps": sum(each.sweeps for each in likelihood.journal),
+        "profile": profile,
+        "anchor": optimum.linearisation.anchor,
+        "tilt": optimum.linearisation.tilt,
+    }
+    return Outcome(Estimate(study, pairs, posterior, outlines, parameters, overall, runner.control.seed), table, facts)
+
+
+def _search(search: Search, phi: float | tuple[float, ...] | None, notes: Notes) -> tuple[Optimum, list[float] | None]:
+    if phi is None:
+        return search.run(search.box), None
+    if not isinstance(phi, tuple):
+        return search.run(search.box.fixing(PHI, np.log(phi))), None
+    nodes = search.over_grid(phi)
+    best = int(np.argmax([node.at.loglik for node in nodes]))
+    if best in (0, len(phi) - 1) and not search.box.field_is_absent(nodes[best].at.theta):
+        side = "lower" if best == 0 else "upper"
+        notes.add(f"The best phi, {phi[best]:g}, is at the {side} end of the grid. Extend the grid, or try phi=None.")
+    optimum = Optimum(nodes[best].at, nodes[best].linearisation, all(node.converged for node in nodes))
+    return optimum, [node.at.loglik for node in nodes]
+
+
+def _spans(sweep: Sweep) -> Floats:
+    predictor = sweep.model.predictor
+    return np.ptp(predictor.at(sweep.beta)[1][sweep.precision > 0], axis=0) + np.sqrt(np.abs(np.diag(predictor.within)))
+
+
+def _table(beta: Floats, theta: Floats, covariance: Floats, at_zero: np.ndarray) -> dict[str, Floats]:
+    """Intervals of the positive parameters are formed on the log scale."""
+    centre = np.append(beta, np.where(at_zero, -np.inf, theta))
+    errors = np.sqrt(np.diag(covariance))
+    table = {"estimate": centre, "lower": centre - Z95 * errors, "upper": centre + Z95 * errors}
+    for column in table.values():
+        column[len(beta) :] = np.exp(column[len(beta) :])
+    scale = np.append(np.ones(len(beta)), np.exp(theta))
+    return table | {"se": errors * scale, "covariance": covariance * scale * scale[:, None]}
+
+
+def _overall_rate(study: Study, mean: Floats, variance: Floats) -> float:
+    counts = study.counts()
+    return float(np.nansum(counts.imputed(mean, variance)) / np.exp(counts.log_exposure[counts.seen]).sum())

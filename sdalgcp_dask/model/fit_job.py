@@ -1,0 +1,138 @@
+"""The one path of every fit: reuse it if it is stored, else run the stages and the driver, and publish it whole."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from sdalgcp_dask.control import Control
+from sdalgcp_dask.errors import InputError, StoreError
+from sdalgcp_dask.execution.blas import one_blas_thread
+from sdalgcp_dask.execution.preflight import check_workers
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.observations import INTERVAL
+from sdalgcp_dask.inputs.raster_files import RasterFile
+from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.model.budget import Plan, plan_fit
+from sdalgcp_dask.model.capacity import require_room_to_fit
+from sdalgcp_dask.model.descriptions import describe, restore, stages_in
+from sdalgcp_dask.model.estimation import Outcome, estimate_study
+from sdalgcp_dask.model.identity import FitIdentity
+from sdalgcp_dask.model.preparation import check_early, prepare
+from sdalgcp_dask.stages.layers import layer_key
+from sdalgcp_dask.stages.polygons import store_outlines
+from sdalgcp_dask.store.cache import clear_cache
+from sdalgcp_dask.store.keys import fingerprint, library_versions
+from sdalgcp_dask.store.labels import storable
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.store import Store, check_name
+
+
+def open_runner(store: Any, control: Control | None, client: Any, storage_options: Any = None) -> Runner:
+    if control is not None and not isinstance(control, Control):
+        raise InputError(f"control must be an sda.Control, not a {type(control).__name__}.")
+    if storage_options is not None:
+        raise InputError("This store takes no storage_options.")
+    return Runner(Store.open(store), control or Control(), client)
+
+
+def plan_job(runner: Runner, request: Request) -> Plan:
+    check_early(request)
+    return plan_fit(request, runner.control, runner.threads)
+
+
+def run_job(runner: Runner, request: Request, name: str, overwrite: bool) -> Record:
+    check_name(name)
+    if not isinstance(overwrite, bool):
+        raise InputError(f"overwrite must be True or False, not {overwrite!r}.")
+    plan = plan_job(runner, request)
+    store = runner.store
+    rasters = request.layers.all_rasters
+    # A stored fit needs no room, but recognising one takes a pass over the rasters.
+    if is_new := name not in store.fit_names():
+        require_room_to_fit(runner, plan)
+    check_workers(runner, [raster.source.path for raster in rasters if isinstance(raster.source, RasterFile)])
+    keys = {raster.name: layer_key(runner, raster, plan.runs[raster.name]) for raster in rasters}
+    identity = FitIdentity(request, runner.control, keys)
+    key = identity.key
+    stored, replace = _stored_fit(store, name, identity, overwrite)
+    if stored is not None:
+        runner.log(f"The store already holds the fit {name!r} of these inputs")
+        for message in stored.attrs["warnings"]:
+            request.notes.add(message)
+        return stored
+    if not is_new:
+        require_room_to_fit(runner, plan)
+    try:
+        # The dense engine gains from BLAS threads. Elsewhere they fight the driver's own.
+        with one_blas_thread(unless=plan.neighbours is None and request.data.low.size > 1000):
+            study = prepare(runner, request, plan, keys)
+            progress = fingerprint(key, library_versions())
+            outcome = estimate_study(
+                runner, study, store_outlines(runner, request.data.regions), progress, request.notes
+            )
+            record = _fit_record(runner, request, plan, outcome, key)
+    finally:
+        clear_cache()
+    store.publish_fit(name, record, overwrite=replace)
+    store.drop_checkpoint(progress)
+    return record
+
+
+def _stored_fit(store: Store, name: str, identity: FitIdentity, overwrite: bool) -> tuple[Record | None, bool]:
+    """The fit, if it is there and whole; and whether a new one may take its place."""
+    try:
+        stored = store.read_fit(name)
+    except StoreError:
+        if overwrite:
+            return None, True
+        raise
+    if stored is None:
+        return None, overwrite
+    if not identity.made(stored):
+        if not overwrite:
+            raise store.name_taken(name)
+        return None, True
+    whole = all(stage.is_intact() for stage in set(stages_in(restore(stored.attrs["estimate"], store))))
+    # A run that was killed just after it published may have left the index behind.
+    store.index_fits()
+    return stored if whole else None, True
+
+
+def _fit_record(runner: Runner, request: Request, plan: Plan, outcome: Outcome, key: str) -> Record:
+    data = request.data
+    estimate = outcome.estimate
+    regions = request.data.regions
+    ids, id_type = storable(regions.ids)
+    counts = estimate.study.counts()
+    times, time_type = storable([0] if data.times is None else data.times)
+    arrays = {"region": ids, "input_row": regions.order, "time": times}
+    arrays |= {} if regions.names is None else {"name": regions.names}
+    dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, ("region",)) | {"time": ("time",)}
+    arrays["parameter"] = np.array([*estimate.study.design.names, *estimate.parameters], dtype=object)
+    arrays |= outcome.table
+    dims |= dict.fromkeys(("parameter", *outcome.table), ("parameter",)) | {"covariance": ("parameter", "other")}
+    for name, adjusted in (("rate", False), ("adjusted_rr", True)):
+        found = estimate.marginals(slice(None), adjusted, INTERVAL, np.zeros(0), runner.threads)
+        with np.errstate(over="ignore"):
+            lower, upper = np.exp(np.moveaxis(found.log_quantiles, 2, 0))
+        summaries = {name: found.mean, f"{name}_se": found.sd, f"{name}_lower": lower, f"{name}_upper": upper}
+        arrays |= summaries
+        dims |= dict.fromkeys(summaries, ("region", "time"))
+    attrs = outcome.facts | {
+        "fingerprint": key,
+        "counts_fingerprint": fingerprint(
+            estimate.study.polygons.key, data.times, counts.low, counts.high, request.pattern
+        ),
+        "formula": data.formula.text,
+        "id_type": id_type,
+        "time_type": None if data.times is None else time_type,
+        "neighbours": plan.neighbours,
+        "warnings": request.notes.messages,
+        "control": asdict(runner.control),
+        "versions": library_versions(),
+        "seconds": dict(runner.timings),
+        "tasks_run": dict(runner.computed),
+        "estimate": describe(estimate),
+    }
+    return Record(arrays, attrs, dims)

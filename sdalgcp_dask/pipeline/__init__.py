@@ -1,1 +1,0 @@
-"""The store and the tiled Dask stages."""

@@ -1,0 +1,128 @@
+"""Joint posterior draws, made in seeded batches and read back in blocks of regions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.covariance.engine import Posterior, Prior, draw_deviations
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.model.capacity import require_room
+from sdalgcp_dask.model.posterior import BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, Estimate
+from sdalgcp_dask.store.cache import cached, clear_cache
+from sdalgcp_dask.store.keys import fingerprint
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+
+_SITES_IN_BLOCK = 2048
+_SCORE_STEP = 0.5
+_SCORE_REACH = 4.0
+_SCORES = np.arange(-_SCORE_REACH, _SCORE_REACH + 0.1, _SCORE_STEP)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A tile of ``stage`` is a batch of draws of the field less its mean, given beta, with an array for each block."""
+
+    estimate: Estimate
+    stage: Stage | None
+    count: int
+    block_size: int
+
+    @property
+    def blocks(self) -> range:
+        return range(-(-self.estimate.study.polygons.count // self.block_size))
+
+    def span(self, block: int) -> slice:
+        return slice(block * self.block_size, min((block + 1) * self.block_size, self.estimate.study.polygons.count))
+
+    def directions(self) -> Floats:
+        """Beta's standard normal coordinates, (p, draws)."""
+        rng = np.random.default_rng([self.estimate.seed, BETA_STREAM])
+        return rng.standard_normal((self.count, len(self.estimate.study.design.names))).T
+
+    def deviations(self, block: int) -> Floats:
+        """(regions, T, draws)."""
+        if (stage := self.stage) is None:
+            shape = self.estimate.posterior.shared()["field"][self.span(block)].shape
+            return np.zeros((*shape, self.count), np.float32)
+
+        def read() -> Floats:
+            batches = [stage.read(batch, [f"block_{block}"])[f"block_{block}"] for batch in range(stage.n_tiles)]
+            return np.concatenate(batches, axis=2)[..., : self.count]
+
+        return cached((stage.key, block, self.count), read)
+
+    def deviations_of(self, regions: Ints) -> Floats:
+        """For regions in ascending order."""
+        block, within = np.divmod(regions, self.block_size)
+        return np.concatenate([self.deviations(each)[within[block == each]] for each in np.unique(block).tolist()])
+
+    def log_risk(self, block: int, adjusted: bool) -> Floats:
+        """The log rate, or the log adjusted relative risk, (regions, T, draws).
+
+        Each Gaussian draw is moved to the same quantile of its region's skewed marginal.
+        """
+        estimate = self.estimate
+        rows = self.span(block)
+        posterior = estimate.posterior.shared()
+        passed = 1 - estimate.tau2 * posterior["precision"][rows]
+        values = self.deviations(block) * passed[..., None].astype(np.float32)
+        variance = passed**2 * posterior["field_variance"][rows] + estimate.tau2 * passed
+        if estimate.tau2:
+            rng = np.random.default_rng([estimate.seed, NUGGET_STREAM, block])
+            noise = np.moveaxis(rng.standard_normal((self.count, *passed.shape), np.float32), 0, 2)
+            values += noise * np.sqrt(estimate.tau2 * passed[..., None]).astype(np.float32)
+        if not adjusted:
+            slopes = passed[..., None] * (posterior["jacobian"][rows] - posterior["loadings"][rows])
+            values += slopes.astype(np.float32) @ self.directions().astype(np.float32)
+            variance = variance + (slopes**2).sum(axis=2)
+        values /= np.sqrt(variance[..., None] + 1e-60).astype(np.float32)
+        return _through_quantiles(values, estimate.marginals(rows, adjusted, ndtr(_SCORES), np.zeros(0)).log_quantiles)
+
+
+def _through_quantiles(scores: Floats, quantiles: Floats) -> Floats:
+    place = (scores + np.float32(_SCORE_REACH)) / np.float32(_SCORE_STEP)
+    node = np.clip(place, 0, len(_SCORES) - 2).astype(np.int32)
+    place -= node
+    node += (len(_SCORES) * np.arange(quantiles[..., 0].size, dtype=np.int32)).reshape(*quantiles.shape[:2], 1)
+    return quantiles.take(node) + place * np.diff(quantiles, append=0).take(node)
+
+
+def make_draws(runner: Runner, estimate: Estimate, count: int) -> Draws:
+    """More draws extend the stored ones, and change none of them."""
+    regions, times = estimate.posterior.shared()["field"].shape
+    block_size = max(_SITES_IN_BLOCK // times, 16)
+    if estimate.pairs is None:
+        return Draws(estimate, None, count, block_size)
+    size = estimate.study.engine_size
+    batch = size.draws_in_batch
+    demand = size.to_draw(count)
+    key = fingerprint(estimate.posterior.key, estimate.seed, batch, block_size)
+    tiles = demand.tasks
+    path = Stage(runner.store, "draws", key, tiles).path
+    if is_new := len(runner.store.children(path)) < tiles:
+        here = demand.on(runner.threads) if runner.client is None else 0
+        disk = 4 * regions * times * count
+        what = f"Making {count:,} draws"
+        require_room(runner, here, demand, disk, path, what, "Lower draws or threads.")
+    stage = runner.stage("draws", key, tiles, _draw_batch, estimate, batch, block_size)
+    if is_new:
+        clear_cache()
+        runner.clear_workers()
+    return Draws(estimate, stage, count, block_size)
+
+
+def _draw_batch(index: int, estimate: Estimate, batch: int, block_size: int) -> Record:
+    precision = estimate.posterior.shared()["precision"]
+
+    def condition() -> tuple[Prior, Posterior]:
+        prior = estimate.study.engine(estimate.pairs, 1, one_phi=True).prior(estimate.parameters)
+        return prior, prior.condition(precision)
+
+    prior, posterior = cached(("conditioned", estimate.posterior.key), condition)
+    normals = np.random.default_rng([estimate.seed, FIELD_STREAM, index]).standard_normal((2, *precision.shape, batch))
+    values = draw_deviations(prior, posterior, precision, normals).astype(np.float32)
+    starts = range(0, len(values), block_size)
+    return Record({f"block_{block}": values[start : start + block_size] for block, start in enumerate(starts)})

@@ -1,0 +1,1 @@
+"""Invented countries with a known truth."""

@@ -1,0 +1,168 @@
+"""The stage that copies the part of a raster that the regions touch into the store, block by block."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sdalgcp_dask import limits
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.covariates import fill_values
+from sdalgcp_dask.covariates.grid import Grid, cell_range, touched_windows
+from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inputs.raster_files import RasterFile, read_window
+from sdalgcp_dask.inputs.rasters import Raster
+from sdalgcp_dask.store.keys import fingerprint
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+
+BLOCK = 512
+_ACROSS = 32  # blocks in a tile: wide, so that a striped file is decoded about once
+
+Run = tuple[int, ...]  # a row of blocks, then the columns of the blocks in it
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Tile ``t`` holds the blocks of ``runs[t]``, each named by its column."""
+
+    stage: Stage
+    grid: Grid
+    runs: tuple[Run, ...]
+    fills: tuple[float, ...]
+
+    @cached_property
+    def _tile_of(self) -> dict[tuple[int, int], int]:
+        return {(run[0], col): tile for tile, run in enumerate(self.runs) for col in run[1:]}
+
+    def _block(self, row: int, col: int) -> Floats | None:
+        if (tile := self._tile_of.get((row, col))) is None:
+            return None
+        values = self.stage.read(tile, [f"block_{col}"])[f"block_{col}"]
+        fill_values.blank(values, self.fills)
+        return values
+
+    def window(self, row: int, col: int, shape: tuple[int, int]) -> Floats:
+        """Any window of the grid, with NaN beyond the raster."""
+        out = np.full(shape, np.nan)
+        for first in _turns(self.grid, col, col + shape[1]):
+            for top in range(max(row, 0) // BLOCK * BLOCK, min(row + shape[0], self.grid.shape[0]), BLOCK):
+                for left in range(max(first, 0) // BLOCK * BLOCK, min(first + shape[1], self.grid.shape[1]), BLOCK):
+                    if (block := self._block(top // BLOCK, left // BLOCK)) is not None:
+                        part = block[
+                            max(row - top, 0) : row + shape[0] - top, max(first - left, 0) : first + shape[1] - left
+                        ]
+                        out[max(top - row, 0) :, max(left - first, 0) :][: part.shape[0], : part.shape[1]] = part
+        return out
+
+    def at(self, col: Floats, row: Floats) -> Floats:
+        """The value of the cell that holds each place, given in grid coordinates."""
+        out = np.full(len(col), np.nan)
+        height, width = self.grid.shape
+        col = col % self.grid.period if self.grid.period else col
+        # The raster's far edges belong to it, like its near ones.
+        inside = np.flatnonzero((col > -1e-6) & (col < width + 1e-6) & (row > -1e-6) & (row < height + 1e-6))
+        rows, cols = (
+            np.minimum(axis[inside].astype(np.int64), side - 1) for axis, side in ((row, height), (col, width))
+        )
+        keys = rows // BLOCK * width + cols // BLOCK
+        order = np.argsort(keys, kind="stable")
+        for members in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else []:
+            if (block := self._block(*divmod(int(keys[members[0]]), width))) is not None:
+                out[inside[members]] = block[rows[members] % BLOCK, cols[members] % BLOCK]
+        return out
+
+
+def _turns(grid: Grid, start: int, stop: int) -> Iterator[int]:
+    """The first column of a range, at each turn of the globe that can meet the raster."""
+    if not grid.period:
+        return iter([start])
+    return (start - turn * grid.period for turn in range(start // grid.period, (stop - 1) // grid.period + 1))
+
+
+def touched_cells(grid: Grid, bounds: Floats, name: str) -> tuple[Ints, Ints]:
+    """The range of rows and columns under each region's box."""
+    boxes = grid.boxes(bounds)
+    if not np.isfinite(boxes).all():
+        raise InputError(f"Some regions have no place in the CRS of the raster {name!r}. Check both CRSs.")
+    first, stop = cell_range(np.clip(boxes, -1e9, 1e9))
+    cells = min(np.prod((stop - first).astype(float), axis=1).sum(), np.prod(stop.max(0) - first.min(0), dtype=float))
+    limits.require_at_most(cells, limits.PIXELS, f"cells of the raster {name!r}", "Check its CRS, or coarsen it.")
+    return first, stop
+
+
+def touched_runs(raster: Raster, bounds: Floats) -> tuple[Run, ...]:
+    grid = raster.grid
+    found = []
+    first, stop = touched_cells(grid, bounds, raster.name)
+    for start in _turns(grid, int(first[:, 1].min()), int(stop[:, 1].max())):
+        shift = np.array([0, start - first[:, 1].min()])
+        # One cell more on each side, for places on a region's edge.
+        low, high = (np.clip(end + shift, 0, grid.shape) for end in (first - 1, stop + 1))
+        found.append(touched_windows(low, high, (BLOCK, BLOCK))[1])
+    runs: dict[tuple[int, int], list[int]] = {}
+    for row, col in np.unique(np.concatenate(found), axis=0).tolist():
+        runs.setdefault((row, col // _ACROSS), [row]).append(col)
+    if not runs:
+        raise InputError(f"The raster {raster.name!r} covers none of the regions. Check its extent and both CRSs.")
+    return tuple(map(tuple, runs.values()))
+
+
+def _read_run(run: Run, raster: Raster) -> dict[str, Floats]:
+    with raster.open() as array:
+        rows = slice(run[0] * BLOCK, (run[0] + 1) * BLOCK)
+        cols = slice(run[1] * BLOCK, (run[-1] + 1) * BLOCK)
+        values = read_window(array, rows, cols)
+    return {f"block_{col}": values[:, (col - run[1]) * BLOCK :][:, :BLOCK] for col in run[1:]}
+
+
+def _digest_run(run: Run, raster: Raster) -> str:
+    return fingerprint(_read_run(run, raster))
+
+
+def _digest_file(path: str) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def layer_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
+    """A fingerprint of the content. It writes nothing."""
+    source = raster.source
+    if not isinstance(source, RasterFile):
+        return fingerprint(raster.grid, runs, [_digest_run(run, raster) for run in runs])
+    if files := _local_files(source):
+        choice = source.band, source.variable, source.name
+        return fingerprint(raster.grid, runs, choice, runner.map("checksums", _digest_file, files))
+    return fingerprint(raster.grid, runs, runner.map("checksums", _digest_run, runs, raster))
+
+
+def _local_files(source: RasterFile) -> list[str]:
+    """A GeoTIFF and its side files, which are quicker to hash than its cells. Other formats can point anywhere."""
+    import rasterio
+
+    if not (os.path.isfile(source.path) and source.path.lower().endswith((".tif", ".tiff"))):
+        return []
+    with rasterio.open(source.path) as opened:
+        return sorted(opened.files) if opened.driver == "GTiff" else []
+
+
+def _copy_run(tile: int, raster: Raster, runs: tuple[Run, ...]) -> Record:
+    blocks = _read_run(runs[tile], raster)
+    return Record(blocks, {"surveys": [fill_values.survey(block) for block in blocks.values()]})
+
+
+def store_layer(runner: Runner, raster: Raster, runs: tuple[Run, ...], key: str, notes: Notes) -> Layer:
+    if isinstance(raster.source, RasterFile):
+        stage = runner.stage("raster", key, len(runs), _copy_run, raster, runs)
+    else:
+        # An array lives in this process, or is a Dask graph of its own: neither belongs inside a task.
+        stage = runner.put("raster", key, len(runs), lambda tile: _copy_run(tile, raster, runs))
+    surveys = [survey for tile in range(len(runs)) for survey in stage.read(tile, []).attrs["surveys"]]
+    if fills := fill_values.undeclared_fills(surveys):
+        shown = first_few(f"{fill:.6g}" for fill in fills)
+        notes.add(f"The raster {raster.name!r} holds {shown}, which it does not declare as nodata: read as missing.")
+    return Layer(stage, raster.grid, runs, fills)

@@ -1,0 +1,128 @@
+"""A covariate's own Gaussian process: fitted to monitors or zones, and predicted anywhere."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.engine import ONE_TIME
+from sdalgcp_dask.covariance.local import LocalField
+from sdalgcp_dask.covariance.parameters import PHI, SIGMA2, TAU2, Scales, bounds_of, starts_of
+from sdalgcp_dask.errors import Notes
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.likelihood import Likelihood, Problem
+from sdalgcp_dask.inference.observations import Measurements
+from sdalgcp_dask.inference.search import Search
+from sdalgcp_dask.inference.uncertainty import joint_covariance
+from sdalgcp_dask.inputs.monitors import Monitors
+from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.stages.integration_points import Points, default_points, make_points
+from sdalgcp_dask.stages.pairs import choose_neighbours, make_layout, make_pairs
+from sdalgcp_dask.stages.polygons import store_polygons
+from sdalgcp_dask.stages.sizes import EngineSize
+from sdalgcp_dask.store.cache import cached
+from sdalgcp_dask.store.keys import fingerprint
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+
+KRIGING_PARAMETERS = ("mean", SIGMA2, PHI, TAU2)
+_LEAST_VARIANCE = 1e-6  # as a share of the observations' own
+_NEIGHBOURS = 40
+
+
+@dataclass(frozen=True)
+class Kriged:
+    """The stage's one record holds the posterior at the observations, and the estimates, in the covariate's units."""
+
+    points: Points
+    stage: Stage
+
+    def predict(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """The ordinary kriging mean and noise-free variance."""
+        record = self.stage.shared()
+        found = cached(("kriging", self.stage.key), self._field).at(x, y)
+        by_mean = (1 - found.loadings[:, 0, 0]) ** 2 * record.attrs["mean_variance"]
+        return record["estimate"][0] + found.mean[:, 0], found.variance[:, 0] + by_mean
+
+    def _field(self) -> LocalField:
+        record = self.stage.shared()
+        sigma2, phi = record["estimate"][1:3]
+        bounds = np.array(record.attrs["bounds"])
+        return LocalField(
+            self.points.table(),
+            self.points.space,
+            bounds,
+            sigma2,
+            phi,
+            0.5,
+            record["field"],
+            record["variance"],
+            record["precision"],
+            record["loadings"],
+            _NEIGHBOURS,
+        )
+
+
+def fit_kriging(runner: Runner, monitors: Monitors, notes: Notes) -> Kriged:
+    count = len(monitors.values)
+    if monitors.zones is not None:
+        # Zones that number thousands are small beside the range, and few points resolve them.
+        default = default_points(count) if count <= 2000 else 16
+        polygons = store_polygons(runner, monitors.zones, monitors.space)
+        points = make_points(runner, polygons, runner.control.points_per_region or default)
+    else:
+        x, y = np.asarray(monitors.places).T
+        arrays = {"counts": np.ones(count, np.int64), "x": x, "y": y, "weight": np.ones(count)}
+        stage = runner.keep("points", Record(arrays, {"crs": monitors.space.wkt}))
+        points = Points(stage, monitors.space, count, stage.key)
+    neighbours = choose_neighbours(runner.control, count, 1, 0.5)
+    key = fingerprint(points.key, monitors.values, neighbours, runner.control.max_iterations)
+    kriged = Kriged(points, runner.put("kriging", key, 1, lambda _: _estimate(runner, points, monitors, neighbours)))
+    attrs = kriged.stage.shared().attrs
+    if not attrs["converged"]:
+        notes.add(
+            f"The kriging model of {monitors.name!r} did not converge. Raise max_iterations, or check its values."
+        )
+    if attrs["is_noise"]:
+        notes.add(f"{monitors.name!r} shows no spatial correlation, so its kriged values are nearly constant.")
+    return kriged
+
+
+def _estimate(runner: Runner, points: Points, monitors: Monitors, neighbours: int | None) -> Record:
+    size = EngineSize(points.count, 1, neighbours)
+    require_memory(size.to_optimise(1), f"Kriging {points.count:,} values", "Use engine='sparse', or lower neighbours.")
+    centre = monitors.values.mean()
+    scale = monitors.values.std()
+    pairs = make_pairs(runner, points, make_layout(runner, points, neighbours))
+    scales = Scales.of(points.table(), ONE_TIME.positions)
+    variance = (_LEAST_VARIANCE, 1e4)
+    problem = Problem(
+        Measurements((monitors.values[:, None] - centre) / scale),
+        np.ones((points.count, 1, 1)),
+        {SIGMA2: variance, **bounds_of([PHI], scales), TAU2: variance},
+        cache(lambda tilt: pairs.engine(0.5, ONE_TIME, runner.threads)),
+    )
+    likelihood = Likelihood(problem)
+    search = Search(likelihood, starts_of([PHI], scales), runner.control.max_iterations)
+    found = search.run(search.box)
+    sweep = likelihood.solve(found.at.theta, found.linearisation, 1e-6).sweep
+    errors = np.sqrt(np.diag(joint_covariance(likelihood, found, search.box, central=False).covariance))
+    positive = np.exp(found.at.theta) * [scale**2, 1, scale**2]
+    arrays = {
+        "estimate": np.r_[centre + scale * sweep.beta, positive],
+        "se": errors * np.r_[scale, positive],
+        "field": scale * sweep.field,
+        "variance": scale**2 * sweep.posterior.variance,
+        "precision": sweep.precision / scale**2,
+        "loadings": sweep.loadings / sweep.model.basis[0, 0],
+    }
+    attrs = {
+        "mean_variance": float(scale * found.at.beta_root[0, 0]) ** 2,
+        "loglik": found.at.loglik - points.count * np.log(scale),
+        "converged": found.converged,
+        "is_noise": search.box.field_is_absent(found.at.theta),
+        "support": "points" if monitors.zones is None else "polygons",
+        "bounds": monitors.bounds,
+    }
+    return Record(arrays, attrs)

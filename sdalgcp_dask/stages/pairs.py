@@ -1,0 +1,132 @@
+"""The stage that integrates pairs of regions, and the engine that is built on its tiles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.control import Control
+from sdalgcp_dask.covariance.dense import DenseEngine, triangle_pairs
+from sdalgcp_dask.covariance.distance_grid import distance_unit
+from sdalgcp_dask.covariance.engine import Engine, TimeAxis
+from sdalgcp_dask.covariance.pair_table import PairTable, PairTile, integrate_pairs
+from sdalgcp_dask.covariance.pattern import Pattern
+from sdalgcp_dask.covariance.sparse import SparseEngine
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.geometry.ordering import order_and_neighbours
+from sdalgcp_dask.stages.integration_points import Points
+from sdalgcp_dask.store.cache import cached
+from sdalgcp_dask.store.keys import fingerprint
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+from sdalgcp_dask.threads import thread_map
+
+_MOST_DENSE_REGIONS = 1000
+_MOST_DENSE_SITES = 2000
+_ROWS_IN_TILE = 2048
+_DENSE_PAIRS_IN_TILE = 40_000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which pairs are needed: all of them, or those of Vecchia's pattern. A tile holds a run of ``edges``' rows."""
+
+    count: int
+    edges: tuple[int, ...]
+    order: Stage | None = None
+    lists: Stage | None = None
+
+    def pattern(self) -> Pattern:
+        assert self.order is not None
+        return _pattern(self.order)
+
+
+@dataclass(frozen=True)
+class Pairs:
+    layout: Layout
+    points: Points
+    stage: Stage
+    unit: float
+
+    def _tile(self, index: int) -> PairTile:
+        return PairTile(**self.stage.read(index).arrays)
+
+    def correlations(self, phi: float, kappa: float, threads: int = 1) -> tuple[Floats, Floats]:
+        """Straight from the store, a tile at a time."""
+
+        def contract(index: int) -> tuple[Floats, Floats]:
+            return PairTable([self._tile(index)], self.unit).correlations(phi, kappa)
+
+        values, slopes = zip(*thread_map(contract, range(self.stage.n_tiles), threads), strict=True)
+        return np.concatenate(values), np.concatenate(slopes)
+
+    def engine(self, kappa: float, time: TimeAxis, threads: int, one_phi: bool = False) -> Engine:
+        """An engine that serves many values of phi holds all the tiles in memory."""
+        table = self if one_phi else PairTable(thread_map(self._tile, range(self.stage.n_tiles), threads), self.unit)
+        if self.layout.order is None:
+            return DenseEngine(self.layout.count, table, kappa, time, threads)
+        return SparseEngine(self.layout.pattern(), table, kappa, time, threads)
+
+
+def choose_neighbours(control: Control, regions: int, times: int, kappa: float) -> int | None:
+    """The sparse engine's number of neighbours, or None for the dense engine."""
+    if control.engine == "dense":
+        if control.neighbours is not None:
+            raise InputError("neighbours belongs to the sparse engine, but engine='dense' was asked for.")
+        return None
+    small = regions <= _MOST_DENSE_REGIONS and regions * times <= _MOST_DENSE_SITES
+    if control.engine == "auto" and small and control.neighbours is None:
+        return None
+    return control.neighbours or (30 if kappa <= 0.5 else 60)
+
+
+def tile_edges(count: int, neighbours: int | None, size: int | None) -> tuple[int, ...]:
+    """Runs of rows that hold about equally many pairs."""
+    if neighbours is not None:
+        return (*range(0, count, size or min(_ROWS_IN_TILE, max(count // 8, 256))), count)
+    tiles = (
+        -(-count // size)
+        if size
+        else min(max(min(4, count // 40), -(-(count**2) // (2 * _DENSE_PAIRS_IN_TILE))), count)
+    )
+    return tuple(np.unique(np.ceil(count * np.sqrt(np.arange(tiles + 1) / tiles)).astype(int)).tolist())
+
+
+def make_layout(runner: Runner, points: Points, neighbours: int | None) -> Layout:
+    count = points.count
+    edges = tile_edges(points.count, neighbours, runner.control.tile_size)
+    if neighbours is None:
+        return Layout(count, edges)
+
+    def choose_parents(_: int) -> Record:
+        order, parents = order_and_neighbours(points.table().centres, neighbours, runner.threads)
+        return Record({"order": order, "parents": parents})
+
+    def list_pairs(tile: int) -> Record:
+        left, right = _pattern(order).pairs(*edges[tile : tile + 2])
+        return Record({"left": left, "right": right})
+
+    order = runner.put("order", fingerprint(points.key, neighbours), 1, choose_parents)
+    return Layout(count, edges, order, runner.put("pattern", fingerprint(order.key, edges), len(edges) - 1, list_pairs))
+
+
+def _pattern(order: Stage) -> Pattern:
+    return cached(("pattern", order.key), lambda: Pattern.build(**order.shared().arrays))
+
+
+def make_pairs(runner: Runner, points: Points, layout: Layout) -> Pairs:
+    key = fingerprint(points.key, layout.edges, layout.lists and layout.lists.key)
+    unit = distance_unit(points.table())
+    stage = runner.stage("pairs", key, len(layout.edges) - 1, _integrate, points, layout, unit)
+    runner.clear_workers()
+    return Pairs(layout, points, stage, unit)
+
+
+def _integrate(tile: int, points: Points, layout: Layout, unit: float) -> Record:
+    if layout.lists is None:
+        left, right = triangle_pairs(*layout.edges[tile : tile + 2])
+    else:
+        left, right = layout.lists.read(tile).arrays.values()
+    found = integrate_pairs(points.table(), left, right, unit)
+    return Record(vars(found), {"unit": unit}, {"first": ("pair",), "length": ("pair",), "weights": ("weight",)})

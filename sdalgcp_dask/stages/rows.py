@@ -1,0 +1,96 @@
+"""The design's rows and the exposures of the regions, and the check that the data can tell the terms apart."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Bools, Floats, Ints
+from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.formula.coding import LayerSummary
+from sdalgcp_dask.formula.design import Design, fit_design
+from sdalgcp_dask.geometry.pieces import ground_areas
+from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
+from sdalgcp_dask.inputs.exposure import with_exposure
+from sdalgcp_dask.inputs.model_data import ModelData
+from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.stages.sizes import DESIGN_VALUE
+
+_COLLINEAR = 1e-10
+
+
+@dataclass(frozen=True)
+class Rows:
+    data: ModelData
+    log_exposure: Floats
+    design: Design
+    columns: Floats  # (n, T, p)
+    known: Bools  # (n, T): rows with every column that the terms need
+
+
+def make_rows(request: Request, data: ModelData, people: Floats | None, summaries: dict[str, LayerSummary]) -> Rows:
+    if request.pattern is None:
+        data, log_exposure = with_exposure(data, request.notes)
+    else:
+        exposure = ground_areas(data.regions.geometry, data.regions.space) if people is None else people
+        with np.errstate(divide="ignore"):
+            log_exposure = np.log(exposure)[:, None]
+        counts = np.where(exposure[:, None] > 0, data.low, np.nan)
+        data = replace(data, low=counts, high=counts)
+    given = {name: values[data.has_row] for name, values in data.columns.items()}
+    design = fit_design(data.formula, given, summaries)
+    if request.options.berkson and not design.is_linear_in(request.layers.monitors):
+        raise InputError(
+            f"The Berkson correction needs terms that are linear in {first_few(request.layers.monitors)}. "
+            "Transform the observations before kriging, or set berkson=False."
+        )
+    shape = data.low.shape
+    width = len(design.names)
+    require_memory(DESIGN_VALUE * width * data.low.size, f"A design of {width} columns", "Use fewer terms or levels.")
+    # A region with no row may have a level that no row has.
+    values = {
+        name: known_levels(design, name, data.columns[name]).ravel() for name in data.formula.variables if name in given
+    }
+    fixed = np.setdiff1d(np.arange(width), design.varying)
+    columns = np.zeros((data.low.size, width))
+    columns[:, fixed] = design.evaluate(values, fixed)
+    columns = columns.reshape(*shape, width)
+    known = np.asarray(np.isfinite(columns).all(axis=2))
+    if (wrong := ~known & data.has_row).any():
+        column = int(np.argmin(np.isfinite(columns[wrong][0])))
+        raise InputError(f"The term {design.names[column]} is not finite in {wrong.sum():,} rows: {data.named(wrong)}.")
+    for array in design.encode(values).values():
+        known &= ~np.isnan(array).reshape(shape)
+    return Rows(data, log_exposure, design, np.where(known[..., None], columns, 0), known)
+
+
+def known_levels(design: Design, name: str, values: np.ndarray) -> np.ndarray:
+    if name not in design.vocabulary:
+        return values
+    levels = set(design.vocabulary[name])
+    return np.array([value if value in levels else None for value in values.flat], dtype=object).reshape(values.shape)
+
+
+def require_full_rank(rows: Rows, expansion: Expansion | None, cells_with_events: Ints | None) -> None:
+    design = rows.design
+    seen = ~np.isnan(rows.data.low)
+    free = np.arange(len(design.names))
+    free = free if expansion else np.setdiff1d(free, design.varying)
+    events = None
+    if expansion is not None:
+        parts = (np.nan_to_num(part) for part in (expansion.value, expansion.gradient, expansion.hessian))
+        expansion = Expansion(expansion.beta, *parts)
+    if cells_with_events is not None:
+        seen = seen & (cells_with_events == np.arange(len(seen)))[:, None]
+        events = Events(np.zeros(0), np.zeros(0), np.zeros(0), 0.0)
+    elif seen.sum() < len(free):
+        raise InputError(f"The formula has {len(design.names)} coefficients, but there are only {seen.sum()} counts.")
+    triangle = Predictor(rows.columns, design.varying, expansion, events).triangle(
+        np.zeros(len(design.names)), seen, free
+    )
+    sizes = np.hypot.reduce(triangle, axis=0, initial=0)
+    for j in np.flatnonzero(np.abs(np.diag(triangle)) <= _COLLINEAR * sizes):
+        shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * sizes[:j]
+        others = [design.names[k] for k in free[:j][shares > 1e-6 * sizes[j]]]
+        fault = f"collinear with {first_few(others, 8)}" if others else "zero wherever there is a count"
+        raise InputError(f"The term {design.names[free[j]]} is {fault}. Remove it.")

@@ -1,0 +1,1 @@
+"""The Zarr store: records, keys and checkpoints."""

@@ -1,1 +1,0 @@
-"""Workflow files, and the commands that run them."""

@@ -1,0 +1,25 @@
+"""The simulator against theory, and fits against its truth."""
+
+import numpy as np
+import pytest
+
+import sdalgcp_dask as sda
+from sdalgcp_dask.simulation.matern_field import matern_field
+
+
+@pytest.mark.parametrize(("phi", "kappa"), [(3.0, 0.5), (12.0, 0.5), (12.0, 1.5)])
+def test_the_field_has_the_matern_variogram(phi, kappa):
+    field = matern_field((1500, 1500), phi, kappa, np.random.default_rng(0))
+    for lag in (1, 4, 15):
+        u = np.sqrt(2 * kappa) * lag / phi
+        expected = 1 - (1 + u * (kappa > 1)) * np.exp(-u)
+        assert np.mean((field[lag:] - field[:-lag]) ** 2) / 2 == pytest.approx(expected, rel=0.04)
+
+
+@pytest.mark.parametrize("options", [{"tau2": 0.1}, {"raster_beta": 0.5, "population": True}, {"times": 3}])
+def test_a_fit_recovers_the_truth(options):
+    simulation = sda.simulate(1100, seed=5, **options)
+    assert simulation.regions.area.sum() == pytest.approx(simulation.regions.union_all().area)
+    params = sda.fit(**simulation.arguments, control=sda.Control(points_per_region=16)).params
+    assert list(params.index) == list(simulation.truth.params.index)
+    assert np.abs((params["estimate"] - simulation.truth.params) / params["se"]).max() < 3
