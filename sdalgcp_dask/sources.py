@@ -1,20 +1,25 @@
 """The types of the public arguments that name data.
 
-This module loads GeoPandas, xarray and Zarr, as every public function does. A module that has to start without them
-imports these names under ``TYPE_CHECKING``.
+This module loads GeoPandas and xarray, as every public function does, but neither Dask nor Zarr. A module that has to
+start without the first two imports these names under ``TYPE_CHECKING``.
 """
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import TypeAlias
+from typing import TYPE_CHECKING, ForwardRef, TypeAlias
 
 import geopandas as gpd
 import pandas as pd
 import shapely
 import xarray as xr
-from dask.typing import DaskCollection
 from numpy.typing import ArrayLike
-from zarr.abc.store import Store
+
+if TYPE_CHECKING:
+    from dask.dataframe import DataFrame as DaskDataFrame
+    from zarr.abc.store import Store
+else:
+    DaskDataFrame = ForwardRef("DataFrame", module="dask.dataframe")
+    Store = ForwardRef("Store", module="zarr.abc.store")
 
 FilePath: TypeAlias = str | PathLike[str]
 
@@ -29,8 +34,7 @@ VectorSource: TypeAlias = (
 # A Dataset holds exactly one variable.
 RasterSource: TypeAlias = FilePath | FileWithOptions | xr.DataArray | xr.Dataset
 
-# DaskCollection stands for a Dask DataFrame, whose own module is slow to load.
-TableSource: TypeAlias = FilePath | FileWithOptions | pd.DataFrame | xr.Dataset | xr.DataArray | DaskCollection
+TableSource: TypeAlias = FilePath | FileWithOptions | pd.DataFrame | xr.Dataset | xr.DataArray | DaskDataFrame
 
 # A layer of points, or an array with a row of x and y for each point.
 PointSource: TypeAlias = VectorSource | ArrayLike
