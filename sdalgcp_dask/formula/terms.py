@@ -3,7 +3,6 @@
 import ast
 import keyword
 import re
-import warnings
 from collections.abc import Iterable
 
 from sdalgcp_dask import limits
@@ -154,6 +153,8 @@ def _parse_factor(tokens: list[str]) -> Factor:
     limits.require_at_most(
         operations, limits.EXPRESSION_OPERATIONS, "operations in one term", "Compute the term as a column."
     )
+    if "\\" in tokens:
+        raise InputError(f"The term {''.join(tokens)[:200]} is not allowed in a formula: it has a backslash.")
     names: dict[str, str] = {}
     words = []
     for token in tokens:
@@ -165,9 +166,7 @@ def _parse_factor(tokens: list[str]) -> Factor:
         else:
             words.append("**" if token == "^" else token)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            root = ast.parse(" ".join(words), mode="eval").body
+        root = ast.parse(" ".join(words), mode="eval").body
         for node in ast.walk(root):
             if isinstance(node, ast.Name):
                 node.id = names[node.id]

@@ -1,7 +1,6 @@
 """A column of times: numbers, or dates in any unambiguous spelling."""
 
 import re
-import warnings
 from datetime import date
 
 import numpy as np
@@ -73,9 +72,8 @@ def _parse_dates(texts: list[str], where: str) -> np.ndarray:
         if not re.search(r"\d{4}", text) or re.fullmatch(r"\d{4}/\d\d|\d{4}[-/]\d{4}", text):
             raise InputError(f"{where} are ambiguous: {text!r} is no number, and no date with one full year. {advice}")
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                stamps.append(pd.to_datetime(text, dayfirst=day_first and bool(_YEAR_LAST.fullmatch(text))))
+            first = day_first and bool(_YEAR_LAST.fullmatch(text))
+            stamps.append(pd.to_datetime(text, dayfirst=first, format="mixed"))
         except (ValueError, OverflowError):
             raise InputError(f"{where} hold {text!r}, which is no number or date. {advice}") from None
     return _stamps(stamps)

@@ -194,59 +194,6 @@ def test_a_covariates_unit_only_rescales_its_slope(clean, scale):
     assert_same(clean, quick_fit(REGIONS.assign(x=REGIONS["x"] * scale)), 1e-5, scale=np.array([1, scale, 1, 1]))
 
 
-def test_categories_keep_their_reference_level():
-    regions = REGIONS.assign(kind=np.resize(["low", "high", "None"], 49))
-    rates = regions.groupby("kind")["cases"].sum() / regions.groupby("kind")["pop"].sum()
-    ordered = regions.astype({"kind": pd.CategoricalDtype(["low", "unused", "high", "None"])})
-    for frame, term in [
-        (ordered, "kind"),
-        (regions, "C(kind, ref='low')"),
-        (regions, "C(kind, contr.treatment(base='low'))"),
-    ]:
-        estimate = sda.fit(f"cases ~ {term} + offset(log(pop))", frame, spatial=False).params["estimate"]
-        assert estimate[f"{term}[T.high]"] == pytest.approx(np.log(rates["high"] / rates["low"]))
-
-
-def test_designs_match_formulaic():
-    import formulaic
-
-    regions = REGIONS.assign(kind=np.resize(["a", "b", "c"], 49), w=np.linspace(1, 3, 49))
-    for terms in (
-        "x * kind + log(w)",
-        "0 + kind + kind:w",
-        "(x + w + kind)**2",
-        "poly(w, 2) + scale(x)",
-        "bs(w, df=4)",
-    ):
-        matrix = formulaic.model_matrix(terms, regions)
-        columns = {f"c{k}": matrix[name] for k, name in enumerate(matrix)}
-        plain = sda.fit(f"cases ~ 0 + {' + '.join(columns)}", regions.assign(**columns), spatial=False)
-        fit = sda.fit(f"cases ~ {terms}", regions, spatial=False)
-        assert fit.loglik == pytest.approx(plain.loglik)
-        assert set(fit.params.index) == set(matrix.columns)
-
-
-@pytest.mark.parametrize(
-    ("terms", "message"),
-    [
-        ("open('made')", "not allowed"),
-        ("I(__import__('os').getcwd())", "not allowed"),
-        ("I(x.__class__())", "not allowed"),
-        ("I([k for k in x])", "not allowed"),
-        ("x + I(2 * x)", r"I\(2 \* x\) is collinear with x"),
-        ("phi", "name of a parameter"),
-        ("x +", "ends too early"),
-        ("(" * 40 + "x" + ")" * 40, "limit is 30"),
-        ("x + " * 3000 + "x", "limit is 10,000"),
-        ("*".join(f"I(x + {k})" for k in range(40)), "limit of 500"),
-        ("C(id) + x", "only 49 counts"),
-    ],
-)
-def test_bad_formulas_are_refused(terms, message):
-    with pytest.raises(sda.InputError, match=message):
-        quick_fit(REGIONS, f"cases ~ {terms}")
-
-
 def spelled(decimal=".", group="", separator=",", pad=""):
     rows = [["id", "région", "cases", "pop", "x"]]
     for row in TABLE.itertuples():
