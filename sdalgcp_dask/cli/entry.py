@@ -7,7 +7,8 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from typing import NoReturn
 
@@ -67,20 +68,30 @@ def _stop(*_: object) -> NoReturn:
     raise KeyboardInterrupt
 
 
+@contextmanager
+def _as_a_command(command: str, owns_process: bool) -> Iterator[None]:
+    """Signals, output and warnings as a command wants them. All are put back, since a program may call ``main``."""
+    with ExitStack() as stack:
+        if owns_process and threading.current_thread() is threading.main_thread():
+            # A batch system's notice of the wall time gets the same orderly stop as Ctrl-C.
+            handler = signal.signal(signal.SIGTERM, _stop)
+            stack.callback(signal.signal, signal.SIGTERM, handler)
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            stack.callback(sys.stdout.reconfigure, errors=sys.stdout.errors)
+            sys.stdout.reconfigure(errors="backslashreplace")
+        # Entered before any of the command's threads starts, and left after the last has ended.
+        stack.enter_context(warnings.catch_warnings())
+        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        if command in ("plan", "demo"):
+            warnings.simplefilter("ignore", FitWarning)
+        yield
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     given = _parser().parse_args(arguments)
-    if arguments is None and threading.current_thread() is threading.main_thread():
-        # A batch system's notice of the wall time gets the same orderly stop as Ctrl-C.
-        signal.signal(signal.SIGTERM, _stop)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        module = import_module(f"sdalgcp_dask.cli.{_HOMES[given.command]}")
-
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
-            if given.command in ("plan", "demo"):
-                warnings.simplefilter("ignore", FitWarning)
+        with _as_a_command(given.command, owns_process=arguments is None):
+            module = import_module(f"sdalgcp_dask.cli.{_HOMES[given.command]}")
             return getattr(module, given.command)(given)
     except KeyboardInterrupt:
         return _report(f"Stopped. {_CARRY_ON}", INTERRUPTED)

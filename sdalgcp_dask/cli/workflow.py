@@ -1,6 +1,7 @@
 """A workflow file: its keys checked, and its paths made relative to the file."""
 
 import inspect
+import math
 import os
 import re
 import tomllib
@@ -9,6 +10,8 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+import chardet
+
 from sdalgcp_dask.api.fitting import fit
 from sdalgcp_dask.api.point_pattern import fit_points, read_pattern_request
 from sdalgcp_dask.cli.outputs import Outputs
@@ -16,11 +19,13 @@ from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, suggestion
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings, Tls
 from sdalgcp_dask.inputs.request import Request, read_request
-from sdalgcp_dask.inputs.sheets import decode_text
 from sdalgcp_dask.inputs.tables import existing_path
 from sdalgcp_dask.store.storage import is_url
 from sdalgcp_dask.store.store import check_name
 
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "latin-1")
+_LONGEST_NAME = 255  # characters in one part of a path
+_LARGEST_SETTING = 10**7  # workers, threads or seconds
 _RUN_KEYS = ("store", "name", "overwrite", "control")
 _TOP_KEYS = (*_RUN_KEYS, "model", "models", "output", "cluster")
 _LAYERS = ("regions", "table", "population", "points", "window")
@@ -57,12 +62,60 @@ class Workflow:
     cluster: ClusterSettings
 
 
-def read_workflow(source: str | os.PathLike[str]) -> Workflow:
-    path = existing_path(source, "the workflow")
+def _load(path: Path) -> dict[str, Any]:
     try:
-        given = tomllib.loads(re.sub(r"\r+\n?", "\n", decode_text(path)))
+        content = path.read_bytes()
+        text = content.decode(chardet.detect(content, include_encodings=_ENCODINGS)["encoding"] or "utf-8")
+        given = tomllib.loads(re.sub(r"\r+\n?", "\n", text), parse_float=_finite)
+        _check_values(given, "")
     except (tomllib.TOMLDecodeError, OSError, RecursionError) as error:
         raise InputError(f"{path.name} is not valid TOML: {error}. Put Windows paths in 'single quotes'.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path.name} is not text that can be read. Save it as UTF-8.") from None
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    except ValueError:
+        raise InputError(f"{path.name} holds a number that is too large.") from None
+    return given
+
+
+def _finite(text: str) -> float:
+    if math.isinf(value := float(text)) and "inf" not in text:
+        raise InputError(f"the number {text[:20]} is too large.")
+    return value
+
+
+def _check_values(value: Any, key: str) -> None:
+    """Refuse what Python's parser takes, though no setting can."""
+    if isinstance(value, dict):
+        for name, item in value.items():
+            _check_values(item, name)
+    elif isinstance(value, list):
+        for item in value:
+            _check_values(item, key)
+    elif isinstance(value, int) and not -(2**63) <= value < 2**63:
+        raise InputError(f"the number given for {key} is too large.")
+    elif isinstance(value, str) and "\0" in value:
+        raise InputError(f"{key} holds a NUL character.")
+
+
+def _is_size(text: str) -> bool:
+    from dask.utils import parse_bytes
+
+    try:
+        return text == "auto" or 0 <= parse_bytes(text) < 2**63
+    except (ValueError, OverflowError):
+        return False
+
+
+def _ends_in_port(address: str) -> bool:
+    port = address.rpartition(":")[2]
+    return port.isdecimal() and len(port) <= 5 and int(port) < 2**16
+
+
+def read_workflow(source: str | os.PathLike[str]) -> Workflow:
+    path = existing_path(source, "the workflow")
+    given = _load(path)
     reader = _Reader(path)
     reader.table(given, "the top level", _TOP_KEYS)
     shared = {key: given[key] for key in _RUN_KEYS if key in given}
@@ -108,7 +161,13 @@ class _Reader:
             )
         if is_url(value) or value.startswith("/vsi"):
             return value
-        return str(self.folder / Path(value.replace("\\", "/")).expanduser())
+        try:
+            path = Path(value.replace("\\", "/")).expanduser()
+        except RuntimeError:
+            raise InputError(f"{self.file}: {key} is {value!r}, but that home folder is not known here.") from None
+        if any(len(part) > _LONGEST_NAME for part in path.parts):
+            raise InputError(f"{self.file}: {key} holds a name that is too long for a file.")
+        return str(self.folder / path)
 
     def layer(self, value: Any, key: str) -> Any:
         self.inputs.append(path := self.path(value.get("path") if isinstance(value, dict) else value, key))
@@ -170,6 +229,9 @@ class _Reader:
             return tuple(value)
         is_number = key in ("workers", "threads_per_worker", "workers_per_job", "timeout")
         is_text = not is_number and key not in ("prologue", "directives", "tls")
-        if key == "tls" or (is_number and type(value) is int and value > 0) or (is_text and isinstance(value, str)):
+        if key == "tls" or (is_number and type(value) is int and 0 < value <= _LARGEST_SETTING):
+            return value
+        is_valid = {"memory": _is_size, "dashboard": _ends_in_port}.get(key, lambda text: True)
+        if is_text and isinstance(value, str) and (not value or is_valid(value)):
             return value
         raise InputError(f"{self.file}: {key} in [cluster] cannot be {value!r}.")

@@ -81,7 +81,8 @@ def join_allocation(settings: ClusterSettings, stack: ExitStack) -> dict[str, An
         raise InputError("A run inside a Slurm allocation must be started by srun, with at least 3 tasks.")
     if os.environ["SLURM_PROCID"] != "1":
         # The runner ends these tasks by sending this signal to itself.
-        signal.signal(signal.SIGINT, lambda *_: sys.exit(0))
+        handler = signal.signal(signal.SIGINT, lambda *_: sys.exit(0))
+        stack.callback(signal.signal, signal.SIGINT, handler)
     Path(settings.log_directory).mkdir(parents=True, exist_ok=True)
     # A requeued job keeps its number, and must not find the address of its last life.
     life = "-".join(os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "RESTART_COUNT", "STEP_ID"))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sdalgcp_dask.control import Control
+from sdalgcp_dask.covariance.engine import Breakdown
 from sdalgcp_dask.errors import InputError, StoreError
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.execution.preflight import check_workers
@@ -72,6 +73,11 @@ def run_job(runner: Runner, request: Request, name: str, overwrite: bool) -> Rec
                 runner, study, store_outlines(runner, request.data.regions), progress, request.notes
             )
             record = _fit_record(runner, request, plan, outcome, key)
+    except (Breakdown, np.linalg.LinAlgError) as error:
+        raise InputError(
+            f"The model cannot be fitted to these data: {error}. Check the offset and the scale of the covariates, "
+            "or try a simpler model."
+        ) from error
     finally:
         clear_cache()
     store.publish_fit(name, record, overwrite=replace)
