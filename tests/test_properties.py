@@ -1,5 +1,7 @@
 """Generated lattices and formulas: each gives a finite fit with honest flags, or an InputError."""
 
+import re
+
 import geopandas as gpd
 import numpy as np
 import pytest
@@ -44,15 +46,63 @@ def generated(seed):
     return f"cases ~ {' + '.join([*terms, 'offset(log(pop))'])}", gpd.GeoDataFrame(columns, geometry=shapes), options
 
 
+def design(formula, regions):
+    """The columns that the terms span where there is a count, built without the package's formula code."""
+    x, w = regions[["x", "w"]].to_numpy().T
+    is_b = (regions["kind"] == "b").to_numpy()
+    # The raster's means over the regions are as good as random.
+    z = np.random.default_rng(0).normal(size=len(x))
+    columns = {
+        "x": [x],
+        "log(w)": [np.log(w)],
+        "I(x**2)": [x**2],
+        "kind": [is_b],
+        "x:kind": [x * is_b] if " x " in formula else [x * is_b, x * ~is_b],
+        "z": [z],
+        "z:x": [z * x],
+        "scale(w)": [w],
+        "I(w > 1)": [w > 1],
+        "poly(x, 2)": [x, x**2],
+    }
+    terms = formula.split(" ~ ")[1].split(" + ")[:-1]
+    matrix = np.column_stack([np.ones(len(x)), *(column for term in terms for column in columns[term])])
+    return matrix[regions["cases"].notna()]
+
+
+def is_true_of(refusal, formula, regions):
+    """Whether a refusal is one that generated data can earn, and these data do."""
+    counted = regions.dropna(subset="cases")
+    matrix = design(formula, regions)
+    if "'cases' are all zero" in refusal:
+        return not counted["cases"].any()
+    if level := re.match(r"kind has a single level, (\w)\.", refusal):
+        return set(counted["kind"]) == {level[1]}
+    if re.match(r"The term .+ is zero wherever there is a count", refusal):
+        return not matrix.any(axis=0).all()
+    if re.match(r"The term .+ is collinear with", refusal):
+        return np.linalg.matrix_rank(matrix) < matrix.shape[1]
+    return False
+
+
+def test_a_refusal_that_the_data_do_not_earn_is_not_accepted():
+    formula, regions, _ = generated(0)
+    for refusal in (
+        "The counts 'cases' are all zero, or may be: there is no rate to estimate.",
+        "kind has a single level, a. Remove the term.",
+        "The term x is zero wherever there is a count. Remove it.",
+        "The term x is collinear with Intercept. Remove it.",
+        "Only polygons will do, and only valid ones.",
+    ):
+        assert not is_true_of(refusal, formula, regions)
+
+
 @pytest.mark.parametrize("seed", [*range(60), 79, 190, 242, 343, 361])
 def test_a_generated_case_is_fitted_honestly_or_refused(seed):
     formula, regions, options = generated(seed)
     try:
         fit = sda.fit(formula, regions, **options)
     except sda.InputError as refusal:
-        assert any(
-            cause in str(refusal) for cause in ("collinear", "only", "all zero", "single level", "zero wherever")
-        )
+        assert is_true_of(str(refusal), formula, regions), refusal
         return
     assert np.isfinite([fit.loglik, *fit.params["estimate"]]).all()
     assert fit.converged != ("did not converge" in fit.summary())

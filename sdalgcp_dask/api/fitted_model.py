@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Sequence
+from datetime import date
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -21,6 +23,7 @@ from sdalgcp_dask.results.samples import sample
 from sdalgcp_dask.results.summary import Summary, parameter_table, summarise
 from sdalgcp_dask.results.surfaces import predict_at, predict_surface
 from sdalgcp_dask.results.variables import check_thresholds
+from sdalgcp_dask.sources import PointSource, RasterSource, VectorSource
 from sdalgcp_dask.store.records import Record
 
 if TYPE_CHECKING:
@@ -28,29 +31,102 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """What ``fit``, ``fit_points`` and ``open_fit`` return. It reads what it needs from its store."""
+    """A fitted model, which reads what it needs from its store.
+
+    It is what ``fit``, ``fit_points`` and ``open_fit`` return, and is not made directly.
+
+    Parameters
+    ----------
+    runner : Runner
+        Holds the store, and runs the tasks of the predictions.
+    name : str
+        The fit's name in the store.
+    record : Record
+        The stored estimates.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> fit = sda.fit(**sda.simulate(30).arguments)
+    >>> fit.predict()["relative_risk"].shape
+    (30,)
+    """
 
     def __init__(self, runner: Runner, name: str, record: Record) -> None:
         self._data = FitData(runner, name, record)
 
     @property
     def params(self) -> pd.DataFrame:
-        """Each parameter's ``estimate``, ``se`` and 95% ``lower`` and ``upper`` bounds, on its own scale."""
+        """The estimates, each on its own scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient and covariance parameter, with its ``estimate``, ``se`` and 95% ``lower`` and
+            ``upper`` bounds.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> list(fit.params.index)
+        ['Intercept', 'x1', 'sigma2', 'phi']
+        """
         return parameter_table(self._data)
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The joint covariance, labelled and scaled as ``params``. NaN where there is no standard error."""
+        """The joint covariance of the estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Labelled and scaled as ``params``, with NaN where there is no standard error.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.cov.shape
+        (4, 4)
+        """
         names = list(self._data.record["parameter"])
         return pd.DataFrame(self._data.record["covariance"].copy(), names, names)
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood, with all its constants."""
+        """The log-likelihood at the estimates.
+
+        Returns
+        -------
+        float
+            With all its constants, so that fits to the same counts can be compared.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.loglik < 0
+        True
+        """
         return float(self._data.facts["loglik"])
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion.
+
+        Returns
+        -------
+        float
+            Twice the number of estimated parameters, less twice ``loglik``. Lower is better.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> round(fit.aic + 2 * fit.loglik)
+        8
+        """
         return self._data.aic
 
     @property
@@ -59,16 +135,55 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
-        """What was repaired or filled, and what needs care."""
+        """What was repaired or filled, and what needs care.
+
+        Returns
+        -------
+        list of str
+            The messages that were given as warnings when the fit was made.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> any("did not converge" in message for message in fit.warnings)
+        False
+        """
         return list(self._data.facts["warnings"])
 
     @property
     def provenance(self) -> dict[str, Any]:
-        """The fingerprint of the inputs, the settings, the versions, and each stage's seconds and tasks."""
+        """What the fit was made from.
+
+        Returns
+        -------
+        dict
+            The ``fingerprint`` of the inputs, the settings, the ``versions``, and each stage's seconds and tasks.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> "numpy" in fit.provenance["versions"]
+        True
+        """
         return provenance(self._data)
 
     def summary(self) -> Summary:
-        """The model, the estimates and any warnings, as text."""
+        """Describe the model, the estimates and any warnings.
+
+        Returns
+        -------
+        str
+            Text that shows as it is in a console or a notebook.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.summary().splitlines()[0]
+        'Formula: cases ~ x1 + offset(log(pop))'
+        """
         return summarise(self._data)
 
     def __repr__(self) -> str:
@@ -78,9 +193,25 @@ class Fit:
         return self.summary()._repr_html_()
 
     def profile(self, phi: Sequence[float] | None = None) -> xr.Dataset:
-        """``loglik`` and ``deviance`` over ``phi``, with the ``estimate`` and the 95% ``lower`` and ``upper`` bounds.
+        """Profile the likelihood of the field's range.
 
-        A bound of 0 or infinity means that the interval does not close within the grid.
+        Parameters
+        ----------
+        phi : sequence of float, optional
+            The ranges at which to maximise over the other parameters. By default, a grid around the estimate.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``loglik`` and ``deviance`` over ``phi``, with the ``estimate`` and the 95% ``lower`` and ``upper`` bounds.
+            A bound of 0 or infinity means that the interval does not close within the grid.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.profile([1000, 2000, 4000])["deviance"].sizes["phi"]
+        3
         """
         return self._profile.copy(deep=True) if phi is None else profile_phi(self._data, phi)
 
@@ -89,62 +220,240 @@ class Fit:
         return profile_phi(self._data, None)
 
     def predict(self, thresholds: Sequence[float] = ()) -> xr.Dataset:
-        """Rates, relative risks and fitted counts over ``region`` (and ``time``), in the order of the input."""
+        """Predict for the regions themselves.
+
+        Parameters
+        ----------
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+
+        Returns
+        -------
+        xarray.Dataset
+            Rates, relative risks and fitted counts over ``region`` (and ``time``), in the order of the input.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.predict([1.0, 1.5])["exceedance_relative_risk"].shape
+        (30, 2)
+        """
         return predict_regions(self._data, check_thresholds(thresholds))
 
     def predict_surface(
         self,
         resolution: float | None = None,
-        like: Any = None,
+        like: RasterSource | None = None,
         thresholds: Sequence[float] = (),
         *,
         chunks: int | None = None,
     ) -> xr.Dataset:
-        """A lazy map over ``y`` and ``x`` (and ``time``), NaN outside the regions.
+        """Predict on a grid of pixels, lazily.
 
-        ``resolution`` is in the CRS's units, and ``like`` takes a raster's grid instead. ``chunks`` is the side of a
-        task, in pixels.
+        Parameters
+        ----------
+        resolution : float, optional
+            The side of a pixel, in the CRS's units. By default the map is about 400 pixels across.
+        like : path, mapping or xarray object, optional
+            A raster whose grid to take, in place of ``resolution``.
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+        chunks : int, optional
+            The side of a task, in pixels.
+
+        Returns
+        -------
+        xarray.Dataset
+            Dask arrays over ``y`` and ``x`` (and ``time``), with NaN outside the regions.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.predict_surface(500)["relative_risk"].dims
+        ('y', 'x')
         """
         return predict_surface(self._data, resolution, like, check_thresholds(thresholds), chunks)
 
-    def predict_at(self, points: Any, thresholds: Sequence[float] = ()) -> xr.Dataset:
-        """The surface's variables over ``point``, for a layer of points or an array of x and y in the regions' CRS."""
+    def predict_at(self, points: PointSource, thresholds: Sequence[float] = ()) -> xr.Dataset:
+        """Predict at points.
+
+        Parameters
+        ----------
+        points : path, GeoDataFrame or array
+            A layer of points, or an array with a row of x and y in the regions' CRS for each point.
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+
+        Returns
+        -------
+        xarray.Dataset
+            The surface's variables over ``point`` (and ``time``), with NaN outside the regions.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> study = sda.simulate(30)
+        >>> fit = sda.fit(**study.arguments)
+        >>> fit.predict_at(study.regions.representative_point())["rate"].shape
+        (30,)
+        """
         return predict_at(self._data, points, check_thresholds(thresholds))
 
     def sample(self, draws: int | None = None) -> xr.Dataset:
-        """Joint posterior draws over ``draw`` and ``region`` (and ``time``), and of ``beta`` over ``term``."""
+        """Draw from the joint posterior.
+
+        Parameters
+        ----------
+        draws : int, optional
+            How many. By default, the ``draws`` of the fit's ``Control``. More draws extend the earlier ones.
+
+        Returns
+        -------
+        xarray.Dataset
+            Rates, risks and fitted counts over ``draw`` and ``region`` (and ``time``), and ``beta`` over ``term``.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.sample(20)["rate"].shape
+        (20, 30)
+        """
         return sample(self._data, draws)
 
-    def aggregate(self, polygons: Any, thresholds: Sequence[float] = (), *, id: str | None = None) -> xr.Dataset:
-        """``predict`` for other polygons, labelled by their column ``id`` or their index."""
+    def aggregate(
+        self, polygons: VectorSource, thresholds: Sequence[float] = (), *, id: str | None = None
+    ) -> xr.Dataset:
+        """Predict for other polygons, which may cut across the regions.
+
+        Parameters
+        ----------
+        polygons : path, mapping or GeoDataFrame
+            The polygons to report on.
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+        id : str, optional
+            The column that labels them. By default, their index does.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of ``predict``, and the share of each polygon that the regions have ``covered``.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> study = sda.simulate(30)
+        >>> fit = sda.fit(**study.arguments)
+        >>> country = fit.aggregate(study.regions.dissolve())
+        >>> round(country["fitted"].item()) == study.regions["cases"].sum().item()
+        True
+        """
         return aggregate(self._data, polygons, check_thresholds(thresholds), id)
 
-    def residuals(self, partition: Any = None, *, id: str | None = None) -> xr.Dataset:
-        """Raw, inverse and Pearson residuals over ``kind`` and ``cell``: any polygons, or else the whole window."""
+    def residuals(self, partition: VectorSource | None = None, *, id: str | None = None) -> xr.Dataset:
+        """Compute point-process residuals on every posterior draw.
+
+        Parameters
+        ----------
+        partition : path, mapping or GeoDataFrame, optional
+            The polygons to sum over. By default, the whole window.
+        id : str, optional
+            The column that labels them. By default, their index does.
+
+        Returns
+        -------
+        xarray.Dataset
+            The raw, inverse and Pearson ``residual``, with its quantiles, over ``kind`` and ``cell`` (and ``time``).
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.residuals()["kind"].to_numpy().tolist()
+        ['raw', 'inverse', 'pearson']
+        """
         return residuals(self._data, partition, id)
 
     def check(self) -> xr.Dataset:
-        """Leave-one-out scores and PIT values, Pearson residuals, and a test for spatial correlation that is left."""
+        """Check the model against its own counts.
+
+        Returns
+        -------
+        xarray.Dataset
+            Leave-one-out scores and PIT values, Pearson residuals, and a test for spatial correlation that is left.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.check()["coverage_95"].item() > 0.8
+        True
+        """
         return check_fit(self._data)
 
     def plot(
         self,
         what: str = "relative_risk",
         threshold: float | None = None,
-        time: Any = None,
+        time: float | str | date | np.datetime64 | None = None,
         resolution: float | None = None,
         ax: "Axes | None" = None,
-    ) -> Any:
-        """Draw a predicted variable, ``"profile"`` or ``"coefficients"``, and return the axes.
+    ) -> "Axes | np.ndarray":
+        """Draw a map, the profile or the coefficients.
 
-        With ``resolution`` it draws the surface. A space-time fit gives one ``time``, or an array of panels.
+        Parameters
+        ----------
+        what : str
+            A variable of ``predict``, ``"profile"`` or ``"coefficients"``.
+        threshold : float, optional
+            For a map of exceedance. The default is 1.
+        time : label, optional
+            One time of a space-time fit. By default each time gets a panel.
+        resolution : float, optional
+            Draw the surface with pixels of this side, in place of the regions.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes, or an array of them if there are several panels.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.plot("exceedance_relative_risk", threshold=1.2).figure.savefig("exceedance.png")
         """
         from sdalgcp_dask.figures.plots import plot_fit
 
         return plot_fit(self._data, lambda: self._profile, what, threshold, time, resolution, ax)
 
     def report(self, path: str | os.PathLike[str], thresholds: Sequence[float] = ()) -> Path:
-        """Write one self-contained HTML file."""
+        """Write the estimates, maps and checks as one HTML file that works offline.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is mapped. The default is 1.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.report("report.html").name
+        'report.html'
+        """
         from sdalgcp_dask.figures.report import write_report
 
         return write_report(self._data, path, check_thresholds(thresholds))

@@ -1,7 +1,7 @@
 """Residual maps of several models side by side."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TypeVar
 
 import numpy as np
 import pyproj
@@ -17,16 +17,35 @@ from sdalgcp_dask.inputs.longitudes import space_of
 from sdalgcp_dask.inputs.vectors import Frame
 from sdalgcp_dask.results.geodata import shapes_of
 
+Label = TypeVar("Label", bound=Hashable)
 
-def plot_residuals(residuals: Mapping[Any, xr.Dataset]) -> Figure:
-    """A row for each result of ``fit.residuals`` and a column for each kind, on one scale for each kind.
+
+def plot_residuals(residuals: Mapping[Label, xr.Dataset]) -> Figure:
+    """Map the residuals of several models side by side.
 
     Red is where a model predicts too many, and blue too few. Residuals over time are summed: select one to see it.
+
+    Parameters
+    ----------
+    residuals : mapping
+        Results of ``fit.residuals``, each under the label of its row.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A row for each result and a column for each kind, on one scale for each kind.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> study = sda.simulate(30)
+    >>> fit = sda.fit(**study.arguments)
+    >>> sda.plot_residuals({"spatial": fit.residuals(study.regions)}).savefig("residuals.png")
     """
     return draw_residuals(residuals, pyplot_figure)
 
 
-def draw_residuals(residuals: Mapping[Any, xr.Dataset], new_figure: NewFigure) -> Figure:
+def draw_residuals(residuals: Mapping[Label, xr.Dataset], new_figure: NewFigure) -> Figure:
     if not isinstance(residuals, Mapping) or not residuals or not all(map(_is_residuals, residuals.values())):
         raise InputError("plot_residuals takes a dict of results of fit.residuals(), as in {'model': residuals}.")
     values = {label: each["residual"] for label, each in residuals.items()}
@@ -57,5 +76,5 @@ def draw_residuals(residuals: Mapping[Any, xr.Dataset], new_figure: NewFigure) -
     return figure
 
 
-def _is_residuals(dataset: Any) -> bool:
+def _is_residuals(dataset: object) -> bool:
     return isinstance(dataset, xr.Dataset) and "residual" in dataset and {"kind", "cell"} <= set(dataset.dims)
