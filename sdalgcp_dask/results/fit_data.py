@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sdalgcp_dask import __version__
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.vectors import Frame
@@ -53,9 +54,14 @@ class FitData:
     def exposure(self) -> Floats:
         return np.exp(self.study.data.shared()["log_exposure"])
 
+    @property
+    def stamp(self) -> dict[str, str]:
+        """The attributes by which a result can be traced to its fit, and to the code that made the result."""
+        return {"sdalgcp_fingerprint": self.facts["fingerprint"], "sdalgcp_version": __version__}
+
     def dataset(self, variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset:
         """Variables always come with a time axis, which a spatial fit then loses."""
-        attrs = {"formula": self.facts["formula"], "overall_rate": self.estimate.overall_rate}
+        attrs = {"formula": self.facts["formula"], "overall_rate": self.estimate.overall_rate} | self.stamp
         dataset = describe_variables(xr.Dataset(variables, coords, attrs))
         if self.times is None:
             return dataset.isel(time=0) if "time" in dataset.dims else dataset

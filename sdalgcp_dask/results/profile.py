@@ -36,7 +36,7 @@ def profile_phi(fit: FitData, phi: Any) -> xr.Dataset:
     lower, upper = profile_interval(known, 2 * (best - values)) if len(known) > 1 else (0.0, np.inf)
     variables = {"loglik": ("phi", loglik), "deviance": ("phi", 2 * (best - loglik))}
     ends = {"estimate": estimate, "lower": lower, "upper": upper}
-    return xr.Dataset({**variables, **ends}, {"phi": ("phi", grid, {"units": fit.space.unit})}, ends)
+    return xr.Dataset({**variables, **ends}, {"phi": ("phi", grid, {"units": fit.space.unit})}, ends | fit.stamp)
 
 
 def _maximise_nodes(fit: FitData, grid: Any, estimate: float, log_error: float) -> dict[float, float]:
