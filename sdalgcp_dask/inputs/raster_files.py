@@ -1,9 +1,9 @@
 """Choosing one layer of a raster file or array, and reading windows of it."""
 
 import os
-import warnings
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,15 +11,44 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Bools
 from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.inputs.raster_values import FILL_KEYS, RANGE_KEYS, numbers_in
 
 _AXES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"), ("easting", "northing"))
+# netCDF4 and HDF5 are not thread-safe, and xarray's own lock covers only the reading of cells.
+_NETCDF_LOCK = threading.RLock()
+# rioxarray swaps the process's warning filters while it opens a file. So tasks read through rasterio, and calls that
+# describe a file take turns.
+_RIOXARRAY_LOCK = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Band:
+    """One band of a file that GDAL reads."""
+
+    path: str
+    index: int
+    alpha: int | None  # the index of the alpha band
+    has_mask: bool
+
+    def read(self, rows: slice, cols: slice) -> tuple[np.ndarray, Bools | None]:
+        """The stored numbers, and the cells that a mask or an alpha band hides."""
+        import rasterio
+
+        with _reading(self.path), rasterio.open(self.path, sharing=False) as file:
+            window = rows.indices(file.height)[:2], cols.indices(file.width)[:2]
+            masks = [file.read_masks(self.index, window=window)] if self.has_mask else []
+            if self.alpha is not None:
+                # GDAL's own mask heeds only an alpha band of bytes or 16 bits, in a file with no nodata.
+                masks.append(file.read(self.alpha, window=window))
+            hidden = np.logical_or.reduce([mask == 0 for mask in masks]) if masks else None
+            return file.read(self.index, window=window), hidden
 
 
 @dataclass(frozen=True)
 class RasterFile:
-    """One band of a file. Small, so that tasks carry it and open the file themselves."""
+    """One layer of a file. Small, so that tasks carry it and open the file themselves."""
 
     path: str
     name: str
@@ -32,20 +61,22 @@ class RasterFile:
 
     @contextmanager
     def open(self) -> Iterator[xr.DataArray]:
+        is_netcdf = self.is_dataset and not os.path.isdir(self.path)
+        with _NETCDF_LOCK if is_netcdf else nullcontext(), self._open_whole() as opened:
+            yield one_layer(self._choose(opened), f"The raster {self.name!r} ({Path(self.path).name})", self)
+
+    def _open_whole(self) -> Any:
         import rioxarray
 
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                if self.is_dataset:
-                    engine = "zarr" if os.path.isdir(self.path) else None
-                    opened: Any = xr.open_dataset(self.path, engine=engine, decode_coords="all", cache=False)
-                else:
-                    opened = rioxarray.open_rasterio(self.path, cache=False, lock=False)
+            if not self.is_dataset:
+                with _RIOXARRAY_LOCK:
+                    return rioxarray.open_rasterio(self.path, cache=False, lock=False)
+            options: dict[str, Any] = {"engine": "zarr", "consolidated": False} if os.path.isdir(self.path) else {}
+            # Decoding times would swap the warning filters too.
+            return xr.open_dataset(self.path, decode_coords="all", decode_times=False, cache=False, **options)
         except Exception as error:  # Each format's library has its own classes of error.
             raise InputError(f"{self.path} cannot be read as a raster: {error}") from None
-        with opened:
-            yield one_layer(self._choose(opened), f"The raster {self.name!r} ({Path(self.path).name})", self)
 
     def _choose(self, opened: xr.Dataset | xr.DataArray) -> xr.DataArray:
         if isinstance(opened, xr.DataArray):
@@ -96,25 +127,55 @@ def _choose_band(array: xr.DataArray, file: RasterFile, what: str) -> xr.DataArr
         index = wanted - 1
     elif len(labels) == count and labels.count(str(wanted)) == 1:
         index = labels.index(str(wanted))
+    elif file.band is None and count == 2 and not file.is_dataset and _ends_with_alpha(array):
+        index = 0
     else:
         raise InputError(f'{what} has {count} bands. Choose one by number or name: {{"path": ..., "band": 1}}.')
-    own = {key: array.attrs[f"{key}s"][index] for key in ("scale", "offset") if f"{key}s" in array.attrs}
-    renamed = {"scale_factor" if key == "scale" else "add_offset": value for key, value in own.items()}
-    return array.isel(band=index, drop=True).assign_attrs(renamed)
+    names = {"scales": "scale_factor", "offsets": "add_offset", "units": "units"}
+    by_band = [key for key in names if key in array.attrs and np.shape(array.attrs[key]) == (count,)]
+    own = {names[key]: array.attrs[key][index] for key in by_band}
+    chosen = array.isel(band=index, drop=True).assign_attrs(own)
+    chosen.encoding = chosen.encoding | {"band": index + 1}
+    return chosen
 
 
-def read_window(array: xr.DataArray, rows: slice, cols: slice) -> Floats:
-    """The cells' true values, with NaN for declared nodata."""
+def _ends_with_alpha(array: xr.DataArray) -> bool:
+    import rasterio
+
+    with rasterio.open(array.encoding["source"], sharing=False) as file:
+        return file.colorinterp[-1] == rasterio.enums.ColorInterp.alpha
+
+
+def describe_band(array: xr.DataArray) -> tuple[Band, xr.DataArray]:
+    """The band behind a layer that rioxarray opened, and the layer with that band's attributes, not the first's."""
+    import rasterio
+    from rasterio.enums import ColorInterp, MaskFlags
+
+    index = array.encoding.get("band", 1)
+    with rasterio.open(array.encoding["source"], sharing=False) as file:
+        alphas = [k for k, kind in enumerate(file.colorinterp, 1) if kind == ColorInterp.alpha and k != index]
+        without_mask = {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha} & set(file.mask_flag_enums[index - 1])
+        band = Band(file.name, index, alphas[0] if alphas else None, has_mask=not without_mask)
+        tags = file.tags() | file.tags(index)
+        nodata = file.nodatavals[index - 1]
+    fills = [tags.get(key) for key in FILL_KEYS] if nodata is None else [nodata]
+    own = {key: value for key, value in array.attrs.items() if key not in (*FILL_KEYS, *RANGE_KEYS)}
+    own |= {key: tags[key] for key in RANGE_KEYS if key in tags}
+    own["_FillValue"] = [number for fill in fills for number in numbers_in(fill)]
+    described = array.copy(deep=False)
+    described.attrs = own
+    return band, described
+
+
+def read_window(array: xr.DataArray, rows: slice, cols: slice) -> np.ndarray:
+    """The numbers as the array holds them."""
+    with _reading(array.encoding.get("source", array.name)):
+        return array.variable[rows, cols].to_numpy()
+
+
+@contextmanager
+def _reading(source: object) -> Iterator[None]:
     try:
-        raw = np.asarray(array.variable[rows, cols].values)
+        yield
     except (OSError, RuntimeError) as error:
-        raise InputError(f"The raster {array.encoding.get('source', array.name)} is damaged: {error}") from None
-    scale = array.attrs.get("scale_factor", 1)
-    offset = array.attrs.get("add_offset", 0)
-    plain = scale == 1 and offset == 0
-    values = raw.astype(np.result_type(raw.dtype, np.float32) if plain else float)
-    with np.errstate(over="ignore"):
-        for key in ("_FillValue", "missing_value", "nodata"):
-            for fill in np.atleast_1d(array.attrs[key] if array.attrs.get(key) is not None else []):
-                values[raw == (raw.dtype.type(fill) if raw.dtype.kind == "f" else fill)] = np.nan
-    return values if plain else values * scale + offset
+        raise InputError(f"The raster {source} is damaged: {error}") from None

@@ -9,22 +9,38 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sdalgcp_dask.arrays import Bools
 from sdalgcp_dask.covariates.grid import Grid, reproject
 from sdalgcp_dask.errors import InputError, Notes, suggestion
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.crs import require_plausible, resolve_crs
-from sdalgcp_dask.inputs.raster_files import RasterFile, one_layer
+from sdalgcp_dask.inputs.raster_files import Band, RasterFile, describe_band, one_layer, read_window
+from sdalgcp_dask.inputs.raster_values import CellCoding, declared_coding, plain_coding
 from sdalgcp_dask.inputs.tables import existing_path
 from sdalgcp_dask.inputs.vectors import Frame
 
 _KEYS = ("path", "band", "variable", "crs")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Raster:
+    """Whether what a raster declares changes any cell is known only after a pass over it.
+
+    The pass that makes its key therefore sets ``coding``, ``corrections`` and ``remarks``.
+    """
+
     name: str
     source: RasterFile | xr.DataArray
     grid: Grid
+    plain: CellCoding
+    declared: CellCoding
+    band: Band | None = None  # of a file that GDAL reads
+    units: str | None = None
+    is_population: bool = False
+    per_area: float | None = None  # of a density: the people in a unit of area where its value is 1
+    coding: CellCoding | None = None
+    corrections: tuple[str, ...] = ()  # how the reading differs from the one in stores of format 1
+    remarks: tuple[str, ...] = ()  # the warnings of that pass
 
     @contextmanager
     def open(self) -> Iterator[xr.DataArray]:
@@ -33,6 +49,13 @@ class Raster:
                 yield array
         else:
             yield self.source
+
+    def read(self, rows: slice, cols: slice) -> tuple[np.ndarray, Bools | None]:
+        """The stored numbers of a window, and the cells that a mask hides."""
+        if self.band is not None:
+            return self.band.read(rows, cols)
+        with self.open() as array:
+            return read_window(array, rows, cols), None
 
 
 def _affine(array: xr.DataArray, what: str) -> tuple[float, ...]:
@@ -80,13 +103,22 @@ def open_raster(name: str, source: Any, frame: Frame, notes: Notes) -> Raster:
         source = source[next(iter(source.data_vars))]
     if isinstance(source, xr.DataArray):
         array = one_layer(source, f"The raster {name!r}")
-        return Raster(name, array, _grid(array, None, frame, what, notes))
+        grid = _grid(array, None, frame, what, notes)
+        return Raster(name, array, grid, plain_coding(array), declared_coding(array), units=_units(array))
     path = given.get("path")
     if not (isinstance(path, str) and ("://" in path or path.startswith("/vsi"))):
         path = str(existing_path(path, what).absolute())
     file = RasterFile(path, name, given.get("band"), given.get("variable"))
     with file.open() as array:
-        return Raster(name, file, _grid(array, given.get("crs"), frame, f"{what} ({Path(path).name})", notes))
+        grid = _grid(array, given.get("crs"), frame, f"{what} ({Path(path).name})", notes)
+        band, described = (None, array) if file.is_dataset else describe_band(array)
+    masked = band is not None and (band.has_mask or band.alpha is not None)
+    return Raster(name, file, grid, plain_coding(array), declared_coding(described, masked), band, _units(array))
+
+
+def _units(array: xr.DataArray) -> str | None:
+    stated = [value for key, value in array.attrs.items() if str(key).lower() in ("units", "unit")]
+    return next((value for value in stated if isinstance(value, str)), None)
 
 
 def _grid(array: xr.DataArray, stated: Any, frame: Frame, what: str, notes: Notes) -> Grid:

@@ -55,6 +55,8 @@ class CellTile(ABC):
 def people_per_area(population: Layer, x: Floats, y: Floats) -> Floats:
     col, row = population.grid.locate(x, y)
     people = np.nan_to_num(population.at(col, row))
+    if population.per_area is not None:
+        return people * population.per_area
     some = people != 0
     people[some] /= population.grid.cell_area(col[some], row[some])
     return people
@@ -115,7 +117,7 @@ class _RasterTile(CellTile):
             return super().density(population)
         people = self.values(population)
         people[np.isnan(people)] = 0
-        return people / self._cell_area
+        return people / self._cell_area if population.per_area is None else people * population.per_area
 
 
 @dataclass(frozen=True)

@@ -9,21 +9,21 @@ from functools import cached_property
 import numpy as np
 
 from sdalgcp_dask import limits
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariates import fill_values
 from sdalgcp_dask.covariates.grid import Grid, cell_range, touched_windows
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inputs.raster_files import RasterFile, read_window
+from sdalgcp_dask.inputs.raster_files import RasterFile
+from sdalgcp_dask.inputs.raster_values import CellCoding
 from sdalgcp_dask.inputs.rasters import Raster
+from sdalgcp_dask.stages.raster_review import review_cells
+from sdalgcp_dask.stages.raster_runs import BLOCK, Run, blocks_of, map_runs, store_runs
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
-BLOCK = 512
 _ACROSS = 32  # blocks in a tile: wide, so that a striped file is decoded about once
-
-Run = tuple[int, ...]  # a row of blocks, then the columns of the blocks in it
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Layer:
     grid: Grid
     runs: tuple[Run, ...]
     fills: tuple[float, ...]
+    per_area: float | None = None  # of a population density: the people in a unit of area where its value is 1
 
     @cached_property
     def _tile_of(self) -> dict[tuple[int, int], int]:
@@ -66,9 +67,8 @@ class Layer:
         col = col % self.grid.period if self.grid.period else col
         # The raster's far edges belong to it, like its near ones.
         inside = np.flatnonzero((col > -1e-6) & (col < width + 1e-6) & (row > -1e-6) & (row < height + 1e-6))
-        rows, cols = (
-            np.minimum(axis[inside].astype(np.int64), side - 1) for axis, side in ((row, height), (col, width))
-        )
+        rows = np.minimum(row[inside].astype(np.int64), height - 1)
+        cols = np.minimum(col[inside].astype(np.int64), width - 1)
         keys = rows // BLOCK * width + cols // BLOCK
         order = np.argsort(keys, kind="stable")
         for members in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else []:
@@ -102,7 +102,8 @@ def touched_runs(raster: Raster, bounds: Floats) -> tuple[Run, ...]:
     for start in _turns(grid, int(first[:, 1].min()), int(stop[:, 1].max())):
         shift = np.array([0, start - first[:, 1].min()])
         # One cell more on each side, for places on a region's edge.
-        low, high = (np.clip(end + shift, 0, grid.shape) for end in (first - 1, stop + 1))
+        low = np.clip(first - 1 + shift, 0, grid.shape)
+        high = np.clip(stop + 1 + shift, 0, grid.shape)
         found.append(touched_windows(low, high, (BLOCK, BLOCK))[1])
     runs: dict[tuple[int, int], list[int]] = {}
     for row, col in np.unique(np.concatenate(found), axis=0).tolist():
@@ -112,32 +113,32 @@ def touched_runs(raster: Raster, bounds: Floats) -> tuple[Run, ...]:
     return tuple(map(tuple, runs.values()))
 
 
-def _read_run(run: Run, raster: Raster) -> dict[str, Floats]:
-    with raster.open() as array:
-        rows = slice(run[0] * BLOCK, (run[0] + 1) * BLOCK)
-        cols = slice(run[1] * BLOCK, (run[-1] + 1) * BLOCK)
-        values = read_window(array, rows, cols)
-    return {f"block_{col}": values[:, (col - run[1]) * BLOCK :][:, :BLOCK] for col in run[1:]}
+def layer_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
+    """A fingerprint of the content. It writes nothing, and settles the raster's coding and corrections."""
+    source = raster.source
+    files = _local_files(source) if isinstance(source, RasterFile) else []
+    review = review_cells(runner, raster, runs)
+    raster.coding = review.coding
+    raster.corrections = review.corrections
+    raster.remarks = review.remarks
+    if isinstance(source, RasterFile) and files and review.coding == raster.plain:
+        choice = source.band, source.variable, source.name
+        key = fingerprint(raster.grid, runs, choice, runner.map("checksums", _digest_file, files))
+    else:
+        key = fingerprint(raster.grid, runs, review.digests or map_runs(runner, raster, runs, _digest, review.coding))
+    if raster.per_area is None:
+        return key
+    raster.corrections += (f"The population raster is in {raster.units}, and is no longer summed as people.",)
+    return fingerprint(key, raster.per_area)
 
 
-def _digest_run(run: Run, raster: Raster) -> str:
-    return fingerprint(_read_run(run, raster))
+def _digest(run: Run, stored: np.ndarray, hidden: Bools | None, coding: CellCoding) -> str:
+    return fingerprint(blocks_of(run, coding.decode(stored, hidden)))
 
 
 def _digest_file(path: str) -> str:
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def layer_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
-    """A fingerprint of the content. It writes nothing."""
-    source = raster.source
-    if not isinstance(source, RasterFile):
-        return fingerprint(raster.grid, runs, [_digest_run(run, raster) for run in runs])
-    if files := _local_files(source):
-        choice = source.band, source.variable, source.name
-        return fingerprint(raster.grid, runs, choice, runner.map("checksums", _digest_file, files))
-    return fingerprint(raster.grid, runs, runner.map("checksums", _digest_run, runs, raster))
 
 
 def _local_files(source: RasterFile) -> list[str]:
@@ -150,19 +151,21 @@ def _local_files(source: RasterFile) -> list[str]:
         return sorted(opened.files) if opened.driver == "GTiff" else []
 
 
-def _copy_run(tile: int, raster: Raster, runs: tuple[Run, ...]) -> Record:
-    blocks = _read_run(runs[tile], raster)
+def _copy(run: Run, stored: np.ndarray, hidden: Bools | None, coding: CellCoding) -> Record:
+    blocks = blocks_of(run, coding.decode(stored, hidden))
     return Record(blocks, {"surveys": [fill_values.survey(block) for block in blocks.values()]})
 
 
 def store_layer(runner: Runner, raster: Raster, runs: tuple[Run, ...], key: str, notes: Notes) -> Layer:
-    if isinstance(raster.source, RasterFile):
-        stage = runner.stage("raster", key, len(runs), _copy_run, raster, runs)
-    else:
-        # An array lives in this process, or is a Dask graph of its own: neither belongs inside a task.
-        stage = runner.put("raster", key, len(runs), lambda tile: _copy_run(tile, raster, runs))
+    """``key`` is from ``layer_key``."""
+    coding = raster.coding
+    assert coding is not None
+    for remark in raster.remarks:
+        notes.add(remark)
+    stage = store_runs(runner, key, raster, runs, _copy, coding)
     surveys = [survey for tile in range(len(runs)) for survey in stage.read(tile, []).attrs["surveys"]]
-    if fills := fill_values.undeclared_fills(surveys):
-        shown = first_few(f"{fill:.6g}" for fill in fills)
+    fills = fill_values.undeclared_fills(surveys)
+    if undeclared := [*fills, *(code for code in coding.codes if code not in raster.declared.codes)]:
+        shown = first_few(f"{fill:.6g}" for fill in undeclared)
         notes.add(f"The raster {raster.name!r} holds {shown}, which it does not declare as nodata: read as missing.")
-    return Layer(stage, raster.grid, runs, fills)
+    return Layer(stage, raster.grid, runs, fills, raster.per_area)

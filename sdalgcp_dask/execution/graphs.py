@@ -1,0 +1,107 @@
+"""Tasks on windows of a user's Dask array. They join its graph, so each chunk is made once and none is gathered."""
+
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sdalgcp_dask.errors import ClusterError, InputError
+from sdalgcp_dask.execution.executors import Call, cluster_failures
+from sdalgcp_dask.execution.runner import Runner, _make_tile
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+
+Window = tuple[slice, slice]
+_Result = TypeVar("_Result")
+
+
+def map_windows(
+    runner: Runner, label: str, array: Any, windows: Sequence[Window], task: Callable[..., _Result], *args: Any
+) -> list[_Result]:
+    """``task(index, cells, *args)`` for each window of a 2-D array. Results are small and are not stored."""
+    started = time.perf_counter()
+    results = _compute(runner, label, array, dict(enumerate(windows)), Call(_with_cells, (task, args)))
+    runner.timings[label] += time.perf_counter() - started
+    runner.computed[label] += len(windows)
+    return results
+
+
+def stage_from_windows(
+    runner: Runner, kind: str, key: str, array: Any, windows: Sequence[Window], task: Callable[..., Record], *args: Any
+) -> Stage:
+    """Have workers store ``task(index, cells, *args)`` for each tile that is missing or damaged."""
+    started = time.perf_counter()
+    stage = runner._begin(kind, key, len(windows))
+    missing = {tile: window for tile, window in enumerate(windows) if not stage.store.has(stage.tile_path(tile))}
+    made = _compute(runner, kind, array, missing, Call(_store_with_cells, (stage, task, args)))
+    return runner._end(stage, sum(made), started)
+
+
+def _with_cells(item: tuple[int, np.ndarray], task: Callable[..., _Result], args: tuple[Any, ...]) -> _Result:
+    return task(*item, *args)
+
+
+def _store_with_cells(
+    item: tuple[int, np.ndarray], stage: Stage, task: Callable[..., Record], args: tuple[Any, ...]
+) -> bool:
+    index, cells = item
+    return _make_tile(index, stage, task, (cells, *args))
+
+
+def _compute(runner: Runner, label: str, array: Any, windows: dict[int, Window], call: Call) -> list[Any]:
+    from dask import threaded
+    from dask.task_spec import List, Task, TaskRef
+
+    if not windows:
+        return []
+    # Not fused with what follows, so that windows share the chunks that they have in common.
+    graph = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+    token = uuid.uuid4().hex
+    keys = []
+    for index, (rows, cols) in windows.items():
+        strips = []
+        for row, down in _parts(array.chunks[0], rows):
+            strip = []
+            for col, across in _parts(array.chunks[1], cols):
+                part = (f"window-{token}", index, row, col)
+                graph[part] = Task(part, partial(_cut, down, across), TaskRef((array.name, row, col)))
+                strip.append(TaskRef(part))
+            strips.append(List(*strip))
+        key = (f"{label}-{token}", index)
+        graph[key] = Task(key, partial(_join_and_call, call, index), List(*strips))
+        keys.append(key)
+    try:
+        if (client := runner.client) is not None:
+            with cluster_failures(client, label):
+                return list(client.get(graph, keys))
+        # Leaving the pool waits for running tasks, so none writes after an error has been raised.
+        with ThreadPoolExecutor(runner.threads, thread_name_prefix="sdalgcp") as pool:
+            return list(threaded.get(graph, keys, pool=pool))
+    except (OSError, RuntimeError) as error:
+        if isinstance(error, ClusterError):
+            raise
+        raise InputError(f"The chunks of a Dask array cannot be read or stored: {error}") from error
+
+
+def _parts(chunks: Sequence[int], span: slice) -> list[tuple[int, slice]]:
+    """The chunks along one axis that meet a span, and the part of each that lies in it."""
+    stops = np.cumsum(chunks)
+    starts = stops - chunks
+    met = np.flatnonzero((starts < span.stop) & (stops > span.start)).tolist()
+    return [(chunk, slice(max(span.start - starts[chunk], 0), span.stop - starts[chunk])) for chunk in met]
+
+
+def _cut(rows: slice, cols: slice, chunk: Any) -> np.ndarray:
+    part = chunk[rows, cols]
+    if isinstance(part, np.ma.MaskedArray):
+        return part.astype(np.result_type(part.dtype, np.float32)).filled(np.nan)
+    # A copy, since a view would keep the whole chunk in memory.
+    return np.array(part)
+
+
+def _join_and_call(call: Call, index: int, parts: list[list[np.ndarray]]) -> Any:
+    return call((index, np.block(parts)))
