@@ -1,6 +1,6 @@
-from .api.candidates import candidate_points as candidate_points
 from .api.comparison import compare as compare
-from .api.correlation_matrix import correlation as correlation
+from .api.double_integral import candidate_points as candidate_points
+from .api.double_integral import correlation as correlation
 from .api.fitted_model import Fit as Fit
 from .api.fitting import fit as fit
 from .api.kriging import Kriging as Kriging
@@ -15,6 +15,7 @@ from .errors import InputError as InputError
 from .errors import StoreError as StoreError
 from .figures.residual_plots import plot_residuals as plot_residuals
 from .results.geodata import to_geodataframe as to_geodataframe
+from .results.geodata import to_xvec as to_xvec
 from .simulation.studies import Simulation as Simulation
 from .simulation.studies import Truth as Truth
 from .simulation.studies import simulate as simulate

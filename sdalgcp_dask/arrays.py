@@ -5,6 +5,7 @@ only kernels of its own file, because Numba's disk cache misses changes in other
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -20,13 +21,21 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def kernel(function: _Function) -> _Function:
     """Compile with sums free to vectorise, and NaN and infinity still honoured."""
-    fast = {"reassoc", "contract", "nsz"}
-    return cast(_Function, numba.njit(nogil=True, cache=True, error_model="numpy", fastmath=fast)(function))
+    return _compiled(function, fastmath={"reassoc", "contract", "nsz"})
 
 
 def strict_kernel(function: _Function) -> _Function:
     """Compile with every operation in its written order."""
-    return cast(_Function, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
+    return _compiled(function, fastmath=False)
+
+
+def _compiled(function: _Function, fastmath: set[str] | bool) -> _Function:
+    jit = partial(numba.njit, nogil=True, error_model="numpy", fastmath=fastmath)
+    try:
+        return cast(_Function, jit(cache=True)(function))
+    except RuntimeError:
+        # Numba found no folder to write to, as on a read-only install with no home. Each process then compiles anew.
+        return cast(_Function, jit(cache=False)(function))
 
 
 def for_kernel(array: np.ndarray) -> np.ndarray:

@@ -22,18 +22,36 @@ _AUTOMATIC = {"points_per_region", "neighbours", "tile_size", "threads"}
 class Control:
     """Numerical settings. ``None`` chooses from the size of the problem.
 
-    Attributes
+    Parameters
     ----------
-    engine : ``"dense"``, ``"sparse"``, or ``"auto"`` for dense on small lattices.
-    points_per_region : integration points in a region of median area. Larger regions get more.
-    neighbours : regions that the sparse engine conditions each region on.
-    seed : of posterior draws and permutations. The estimates use no random numbers.
-    progress : show progress; ``None`` shows it on a terminal only.
-    tile_size : regions in one task. It changes no result.
-    raster_tile : side of one task's raster window, in cells. It changes no result.
-    draws : joint posterior draws behind surfaces, aggregates and residuals.
-    max_iterations : of the optimiser.
-    threads : for the driver, and for the tasks when there is no cluster.
+    engine : {"auto", "dense", "sparse"}
+        ``"auto"`` is dense on small lattices.
+    points_per_region : int, optional
+        Integration points in a region of median area. Larger regions get more.
+    neighbours : int, optional
+        The regions that the sparse engine conditions each region on.
+    seed : int
+        The seed of posterior draws and permutations. It does not change the estimates.
+    progress : bool, optional
+        Whether to show progress. By default it shows on a terminal only.
+    tile_size : int, optional
+        Regions in one task. It changes no result.
+    raster_tile : int
+        The side of one task's raster window, in cells. It changes no result.
+    draws : int
+        Joint posterior draws behind surfaces, aggregates and residuals.
+    max_iterations : int
+        The most steps of the optimiser.
+    threads : int, optional
+        For the driver, and for the tasks when there is no cluster.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> control = sda.Control(points_per_region=16, draws=200)
+    >>> fit = sda.fit(**sda.simulate(40).arguments, control=control)
+    >>> fit.sample().sizes["draw"]
+    200
     """
 
     engine: str = "auto"

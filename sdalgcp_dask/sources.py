@@ -34,6 +34,9 @@ VectorSource: TypeAlias = (
 # A Dataset holds exactly one variable.
 RasterSource: TypeAlias = FilePath | FileWithOptions | xr.DataArray | xr.Dataset
 
+# Rasters by the names that a formula uses. A Dataset's variables are the rasters.
+NamedRasters: TypeAlias = Mapping[str, RasterSource] | xr.Dataset
+
 TableSource: TypeAlias = FilePath | FileWithOptions | pd.DataFrame | xr.Dataset | xr.DataArray | DaskDataFrame
 
 # A layer of points, or an array with a row of x and y for each point.

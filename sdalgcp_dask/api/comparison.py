@@ -1,7 +1,7 @@
 """A table of fits to the same data."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,20 +10,39 @@ from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.results.checks import leave_one_out_scores
 
+_Label = TypeVar("_Label", bound=Hashable)
 
-def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
-    """AIC and the leave-one-out log score of each fit, with the distance from the best and its standard error."""
+
+def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
+    """Compare fits to the same data by AIC and by the leave-one-out log score.
+
+    Parameters
+    ----------
+    fits : mapping
+        ``{label: fit}``. The fits need the same polygons and counts or, for point patterns, the same events and
+        resolution.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each label, with ``loglik``, ``n_parameters``, ``aic``, ``loo`` and ``converged``. ``delta_aic`` and
+        ``delta_loo`` are the distances from the best fit, and ``delta_loo_se`` is the second one's standard error.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> study = sda.simulate(40).arguments
+    >>> table = sda.compare({"field": sda.fit(**study), "none": sda.fit(**study, spatial=False)})
+    >>> table["aic"].idxmin()
+    'field'
+    """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("compare takes a dict of fits, as in {'with a field': first, 'without': second}.")
-    (first, reference), *others = ((label, fit._data) for label, fit in fits.items())
-    for label, stored in others:
-        if stored.facts["counts_fingerprint"] != reference.facts["counts_fingerprint"]:
-            raise InputError(
-                f"The fits {first!r} and {label!r} are to different data, so their scores cannot be compared. "
-                "They need the same polygons and counts or, for point patterns, the same events and resolution."
-            )
-    scores = np.array([leave_one_out_scores(fit._data)[reference.study.counts().seen] for fit in fits.values()])
-    differences = scores - scores[scores.sum(axis=1).argmax()]
+    _require_same_data(fits)
+    seen = next(iter(fits.values()))._data.study.counts().seen
+    scores = np.array([leave_one_out_scores(fit._data)[seen] for fit in fits.values()])
+    best = scores.sum(axis=1).argmax()
+    differences = scores - scores[best]
     aic = np.array([fit.aic for fit in fits.values()])
     columns = {
         "loglik": [fit.loglik for fit in fits.values()],
@@ -36,3 +55,14 @@ def compare(fits: Mapping[Any, Fit]) -> pd.DataFrame:
         "converged": [fit.converged for fit in fits.values()],
     }
     return pd.DataFrame(columns, index=list(fits))
+
+
+def _require_same_data(fits: Mapping[_Label, Fit]) -> None:
+    counts = {label: fit._data.facts["counts_fingerprint"] for label, fit in fits.items()}
+    first = next(iter(counts))
+    for label in counts:
+        if counts[label] != counts[first]:
+            raise InputError(
+                f"The fits {first!r} and {label!r} are to different data, so their scores cannot be compared. "
+                "They need the same polygons and counts or, for point patterns, the same events and resolution."
+            )

@@ -1,68 +1,141 @@
 """Fitting counts in regions."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.inputs.request import read_request
 from sdalgcp_dask.model.fit_job import open_runner, run_job
+from sdalgcp_dask.sources import NamedRasters, RasterSource, StoreSource, TableSource, VectorSource
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def fit(
     formula: str,
-    regions: Any,
-    table: Any = None,
+    regions: VectorSource,
+    table: TableSource | None = None,
     id: str | None = None,
     time: str | None = None,
-    rasters: Any = None,
-    covariates: Any = None,
-    population: Any = None,
+    rasters: NamedRasters | None = None,
+    covariates: Mapping[str, VectorSource] | None = None,
+    population: RasterSource | None = None,
     *,
     kappa: float = 0.5,
     kappa_t: float = 0.5,
-    phi: float | Sequence[float] | None = None,
+    phi: float | Sequence[float] | Floats | None = None,
     nugget: bool = False,
     spatial: bool = True,
     berkson: bool = True,
     tilt_spatial: bool = False,
     confounding: str = "none",
-    suppressed: tuple[int, int] | None = None,
+    suppressed: tuple[int, int] | Mapping[str, tuple[int, int] | int | str] | None = None,
     absent: str | tuple[int, int] = "missing",
     control: Control | None = None,
-    store: Any = None,
-    storage_options: dict[str, Any] | None = None,
+    store: StoreSource | None = None,
+    storage_options: Mapping[str, object] | None = None,
     name: str = "default",
     overwrite: bool = False,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> Fit:
     """Fit SDA-LGCP to counts in regions, by maximum likelihood.
 
     Parameters
     ----------
-    formula : as ``"cases ~ imd + log(no2) + C(landcover) + offset(log(pop))"``.
-    regions : a GeoDataFrame, or the path of a vector or GeoParquet file.
-    table, id : counts in a DataFrame, Dataset or file, and the column that joins them to the regions.
-    time : the column of times, for the space-time model.
-    rasters : ``{name: path or DataArray}``, or a Dataset.
-    covariates : ``{name: points or polygons}``, each with a column ``name`` to krige.
-    population : a raster of people per cell. It weights each region, and its total is the variable ``population``.
-    kappa, kappa_t : the Matern smoothness in space and in time.
-    phi : the range. None estimates it, a number fixes it, and a sequence profiles it on that grid.
-    nugget, spatial : whether the model has independent noise, and the field.
-    berkson : allow for the uncertainty of kriged covariates.
-    tilt_spatial : weight the field's mean by the covariates' intensity too, and allow for its variance in a region.
-    confounding : ``"restricted"`` gives the coefficients the part of the field that they can explain.
-    suppressed : the least and greatest count that a mark such as ``*`` stands for.
-    control : numerical settings.
-    store, name : a Zarr path or URL, and this fit's name in it. Without a store, a temporary one is used.
-    overwrite : replace a stored fit of this name that came from other inputs.
-    client : a ``distributed.Client``. By default the active one, else local threads.
+    formula : str
+        As in ``"cases ~ imd + log(no2) + C(landcover) + offset(log(pop))"``.
+    regions : GeoDataFrame, path or mapping
+        The polygons: a frame, a vector data cube, or a vector or GeoParquet file. A mapping holds a ``path`` and the
+        options for reading it, such as ``layer``.
+    table : DataFrame, Dataset, path or mapping, optional
+        The counts and other columns, if ``regions`` does not hold them.
+    id : str, optional
+        The column that labels the regions and joins ``table`` to them.
+    time : str, optional
+        The column of times, for the space-time model.
+    rasters : mapping or Dataset, optional
+        ``{name: path or DataArray}``. A raster acts on the intensity inside each region.
+    covariates : mapping, optional
+        ``{name: points or polygons}``, each with a column ``name`` to krige.
+    population : DataArray, path or mapping, optional
+        A raster of people per cell. It weights each region, and its total is the variable ``population``.
+    kappa, kappa_t : float
+        The Matern smoothness in space and in time.
+    phi : float or sequence of float, optional
+        The range. None estimates it, a number fixes it, and a sequence profiles it on that grid.
+    nugget : bool
+        Whether the model has independent noise.
+    spatial : bool
+        Whether the model has the field.
+    berkson : bool
+        Whether to allow for the uncertainty of kriged covariates.
+    tilt_spatial : bool
+        Whether to weight the field's mean by the covariates' intensity too, and allow for its variance in a region.
+    confounding : {"none", "restricted"}
+        ``"restricted"`` gives the coefficients the part of the field that they can explain.
+    suppressed : (int, int) or mapping, optional
+        The least and greatest count that a mark such as ``*`` stands for. A mapping gives each mark its own meaning:
+        such a pair, a number or ``"missing"``.
+    absent : {"missing", "zero"} or (int, int)
+        What a region and time with no row stands for: an unknown count, no cases, or a count within these bounds.
+    control : Control, optional
+        Numerical settings.
+    store : path, URL or zarr Store, optional
+        Where the tiles and the fit are kept, so that a run can resume. By default a temporary folder.
+    storage_options : mapping, optional
+        Settings for the file system of a ``store`` that is a URL, such as its endpoint and credentials.
+    name : str
+        This fit's name in the store.
+    overwrite : bool
+        Whether to replace a stored fit of this name that came from other inputs.
+    client : distributed.Client, optional
+        Runs the tasks. By default the active client does, or else local threads.
+
+    Returns
+    -------
+    Fit
+        The estimates, with methods for predictions, checks and maps.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. The message names the cause.
+    ClusterError
+        If the cluster fails. The same call carries on from the tiles in the store.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> regions = sda.simulate(40).regions
+    >>> fit = sda.fit("cases ~ x1 + offset(log(pop))", regions, id="id")
+    >>> list(fit.params.index)
+    ['Intercept', 'x1', 'sigma2', 'phi']
+    >>> fit.predict()["relative_risk"].shape
+    (40,)
     """
     runner = open_runner(store, control, client, storage_options)
-    options: dict[str, Any] = {"kappa": kappa, "kappa_t": kappa_t, "phi": phi, "nugget": nugget, "spatial": spatial}
-    options |= {"berkson": berkson, "tilt_spatial": tilt_spatial, "confounding": confounding}
     request = read_request(
-        formula, regions, table, id, time, rasters, covariates, population, suppressed, absent, **options
+        formula,
+        regions,
+        table,
+        id,
+        time,
+        rasters,
+        covariates,
+        population,
+        suppressed,
+        absent,
+        kappa=kappa,
+        kappa_t=kappa_t,
+        phi=phi,
+        nugget=nugget,
+        spatial=spatial,
+        berkson=berkson,
+        tilt_spatial=tilt_spatial,
+        confounding=confounding,
     )
-    return Fit(runner, name, run_job(runner, request, name, overwrite))
+    record = run_job(runner, request, name, overwrite)
+    return Fit(runner, name, record)

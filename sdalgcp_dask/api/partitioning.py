@@ -1,7 +1,5 @@
 """Cutting a window into cells."""
 
-from typing import Any
-
 import geopandas as gpd
 import numpy as np
 import shapely
@@ -12,20 +10,42 @@ from sdalgcp_dask.geometry.partition import clip_grid, merge
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.vectors import read_polygons, read_vector
 from sdalgcp_dask.limits import positive_number, whole_number
+from sdalgcp_dask.sources import VectorSource
 
 
 def partition(
-    window: Any, nrows: int | None = None, ncols: int | None = None, resolution: float | None = None
+    window: VectorSource, nrows: int | None = None, ncols: int | None = None, resolution: float | None = None
 ) -> gpd.GeoDataFrame:
-    """Cells that cover the whole window and are clipped to it, row by row from the north-west.
+    """Cut a window into the cells of a grid, clipped to the window.
 
-    Give ``nrows``, ``ncols`` or both, or else a ``resolution`` in the CRS's units. Cells outside the window are left
-    out, and the columns ``row`` and ``col`` say where the others lie.
+    Parameters
+    ----------
+    window : GeoDataFrame, geometry, path or mapping
+        The polygons to cover.
+    nrows, ncols : int, optional
+        The grid's rows and columns. One that is left out is 1.
+    resolution : float, optional
+        The side of a square cell in the CRS's units, in place of ``nrows`` and ``ncols``.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        The cells, row by row from the north-west. Those outside the window are left out, and the columns ``row`` and
+        ``col`` say where the others lie.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> import sdalgcp_dask as sda
+    >>> triangle = shapely.Polygon([(0, 0), (2, 0), (0, 2)])
+    >>> sda.partition(triangle, 2, 2).area.tolist()
+    [0.5, 1.0, 0.5]
     """
-    return cut_window(*read_window(window, Notes()), nrows, ncols, resolution)
+    outline, space = read_window(window, Notes())
+    return cut_window(outline, space, nrows, ncols, resolution)
 
 
-def read_window(window: Any, notes: Notes) -> tuple[shapely.Geometry, Space]:
+def read_window(window: VectorSource, notes: Notes) -> tuple[shapely.Geometry, Space]:
     vector = read_vector(window, "the window")
     polygons, space = read_polygons(vector, vector.table.frame.index, None, notes)
     return merge(polygons), space
@@ -34,19 +54,37 @@ def read_window(window: Any, notes: Notes) -> tuple[shapely.Geometry, Space]:
 def cut_window(
     window: shapely.Geometry, space: Space, nrows: int | None, ncols: int | None, resolution: float | None
 ) -> gpd.GeoDataFrame:
-    if (resolution is None) == (nrows is None and ncols is None):
-        raise InputError("Give nrows and ncols, or else resolution.")
+    check_grid(nrows, ncols, resolution)
     west, south, east, north = window.bounds
     if resolution is None:
-        rows, cols = (
-            whole_number(name, 1 if count is None else count, 1, limits.CELLS)
-            for name, count in (("nrows", nrows), ("ncols", ncols))
-        )
+        rows = int(nrows or 1)
+        cols = int(ncols or 1)
     else:
-        size = positive_number(resolution, "resolution")
-        rows, cols = (max(int(np.ceil(min(side / size, 1e18) - 1e-9)), 1) for side in (north - south, east - west))
+        size = float(resolution)
+        rows = _cells_across(north - south, size)
+        cols = _cells_across(east - west, size)
         east = max(east, west + cols * size)
         south = min(south, north - rows * size)
     limits.require_at_most(rows * cols, limits.CELLS, "cells", "Use larger cells: resolution is in the CRS's units.")
-    cells, row, col = clip_grid(window, np.linspace(west, east, cols + 1), np.linspace(north, south, rows + 1))
+    x_edges = np.linspace(west, east, cols + 1)
+    y_edges = np.linspace(north, south, rows + 1)
+    cells, row, col = clip_grid(window, x_edges, y_edges)
     return gpd.GeoDataFrame({"row": row, "col": col}, geometry=cells, crs=space.crs).rename_axis("cell")
+
+
+def check_grid(nrows: int | None = None, ncols: int | None = None, resolution: float | None = None) -> None:
+    """Refuse what is wrong whatever the window."""
+    if (resolution is None) == (nrows is None and ncols is None):
+        raise InputError("Give nrows and ncols, or else resolution.")
+    if resolution is not None:
+        positive_number(resolution, "resolution")
+    if nrows is not None:
+        whole_number("nrows", nrows, 1, limits.CELLS)
+    if ncols is not None:
+        whole_number("ncols", ncols, 1, limits.CELLS)
+
+
+def _cells_across(length: float, size: float) -> int:
+    # A length that is a multiple of the size, but for rounding, gets no extra cell.
+    count = np.ceil(min(length / size, 1e18) - 1e-9)
+    return max(int(count), 1)

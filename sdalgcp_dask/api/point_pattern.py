@@ -1,8 +1,8 @@
 """Fitting a log-Gaussian Cox process to events in a window."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -14,6 +14,7 @@ from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.geometry.containment import owners
+from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.options import check_options
@@ -21,6 +22,10 @@ from sdalgcp_dask.inputs.regions import Regions
 from sdalgcp_dask.inputs.request import POPULATION, LayerSources, Pattern, Request
 from sdalgcp_dask.inputs.vectors import Frame, read_points, read_vector
 from sdalgcp_dask.model.fit_job import open_runner, run_job
+from sdalgcp_dask.sources import NamedRasters, RasterSource, StoreSource, VectorSource
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _CELLS_PER_EVENT = 8
 _FEWEST_CELLS = 900
@@ -29,47 +34,98 @@ _MOST_CELLS = 40_000
 
 def fit_points(
     formula: str,
-    points: Any,
-    window: Any,
-    rasters: Any = None,
-    covariates: Any = None,
-    population: Any = None,
+    points: VectorSource,
+    window: VectorSource,
+    rasters: NamedRasters | None = None,
+    covariates: Mapping[str, VectorSource] | None = None,
+    population: RasterSource | None = None,
     *,
     spatial: bool = True,
     resolution: float | None = None,
     kappa: float = 0.5,
-    phi: float | Sequence[float] | None = None,
+    phi: float | Sequence[float] | Floats | None = None,
     nugget: bool = False,
     berkson: bool = True,
     tilt_spatial: bool = False,
     confounding: str = "none",
     control: Control | None = None,
-    store: Any = None,
-    storage_options: dict[str, Any] | None = None,
+    store: StoreSource | None = None,
+    storage_options: Mapping[str, object] | None = None,
     name: str = "default",
     overwrite: bool = False,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> Fit:
-    """Fit the intensity of ``points`` in ``window``, with a formula such as ``"~ elevation + C(vegetation)"``.
+    """Fit a log-Gaussian Cox process to events in a window.
 
-    The intensity is per unit of area or, with ``population``, per person. The field is constant in cells of side
-    ``resolution``, in the CRS's units; by default there are about eight cells for each event. Covariates keep their
-    own resolution. The other arguments are those of ``fit``.
+    Parameters
+    ----------
+    formula : str
+        The log intensity, as in ``"~ elevation + C(vegetation)"``. Its variables are rasters and covariates.
+    points : GeoDataFrame, path or mapping
+        The events. For a table, give ``{"path": ..., "x": ..., "y": ..., "crs": ...}``.
+    window : GeoDataFrame, geometry, path or mapping
+        The polygons in which events were looked for.
+    rasters, covariates : mapping, optional
+        As in ``fit``. They keep their own resolution.
+    population : DataArray, path or mapping, optional
+        A raster of people per cell. With it the intensity is per person, and without it per unit of area.
+    resolution : float, optional
+        The side of the cells in which the field is constant, in the CRS's units. By default there are about eight
+        cells for each event.
+    spatial, kappa, phi, nugget, berkson, confounding : optional
+        As in ``fit``.
+    tilt_spatial : bool
+        True is refused, since the field does not vary inside a cell.
+    control, store, storage_options, name, overwrite, client : optional
+        As in ``fit``.
+
+    Returns
+    -------
+    Fit
+        Its regions are the cells.
+
+    Examples
+    --------
+    Without a field or covariates, the intensity is the number of events over the area.
+
+    >>> import geopandas as gpd
+    >>> import numpy as np
+    >>> import shapely
+    >>> import sdalgcp_dask as sda
+    >>> places = np.random.default_rng(0).uniform(0, 10, (200, 2))
+    >>> events = gpd.GeoSeries(shapely.points(places))
+    >>> fit = sda.fit_points("~ 1", events, shapely.box(0, 0, 10, 10), spatial=False, resolution=2)
+    >>> print(np.exp(fit.params.loc["Intercept", "estimate"]).round(2))
+    2.0
     """
     runner = open_runner(store, control, client, storage_options)
-    options: dict[str, Any] = {"spatial": spatial, "kappa": kappa, "phi": phi, "nugget": nugget, "berkson": berkson}
-    options |= {"tilt_spatial": tilt_spatial, "confounding": confounding}
-    request = read_pattern_request(formula, points, window, rasters, covariates, population, resolution, **options)
-    return Fit(runner, name, run_job(runner, request, name, overwrite))
+    request = read_pattern_request(
+        formula,
+        points,
+        window,
+        rasters,
+        covariates,
+        population,
+        resolution,
+        spatial=spatial,
+        kappa=kappa,
+        phi=phi,
+        nugget=nugget,
+        berkson=berkson,
+        tilt_spatial=tilt_spatial,
+        confounding=confounding,
+    )
+    record = run_job(runner, request, name, overwrite)
+    return Fit(runner, name, record)
 
 
 def read_pattern_request(
     formula: str,
-    points: Any,
-    window: Any,
-    rasters: Any = None,
-    covariates: Any = None,
-    population: Any = None,
+    points: VectorSource,
+    window: VectorSource,
+    rasters: NamedRasters | None = None,
+    covariates: Mapping[str, VectorSource] | None = None,
+    population: RasterSource | None = None,
     resolution: float | None = None,
     **options: Any,
 ) -> Request:
@@ -84,18 +140,26 @@ def read_pattern_request(
         )
     outline, space = read_window(window, notes)
     frame = Frame(space, np.array(outline.bounds))
-    places = read_points(read_vector(points, "the events"), frame, notes)[0]
+    events = read_vector(points, "the events")
+    places = read_points(events, frame, notes)[0]
     if resolution is None:
-        resolution = np.sqrt(outline.area / np.clip(_CELLS_PER_EVENT * len(places), _FEWEST_CELLS, _MOST_CELLS))
+        n_cells = np.clip(_CELLS_PER_EVENT * len(places), _FEWEST_CELLS, _MOST_CELLS)
+        resolution = np.sqrt(outline.area / n_cells)
+    regions = _cells_as_regions(outline, space, resolution)
+    cell = _cells_of(regions, places)
+    counts = np.bincount(cell, minlength=len(regions)).astype(float)[:, None]
+    present = np.ones(counts.shape, bool)
+    data = ModelData(replace(parsed, offsets=()), regions, None, counts, counts, present, {})
+    by_cell = np.lexsort((*places.T, cell))
+    pattern = Pattern(places[by_cell], cell[by_cell])
+    return Request(data, sources.open(frame), checked, notes, pattern)
+
+
+def _cells_as_regions(outline: shapely.Geometry, space: Space, resolution: float | None) -> Regions:
     cells = cut_window(outline, space, None, None, resolution)
     geometry = np.asarray(cells.geometry.array, dtype=object)
     order = canonical_order(geometry, space)
-    regions = Regions(cells.index[order], geometry[order], geometry[order], space, order)
-    cell = _cells_of(regions, places)
-    by_cell = np.lexsort((*places.T, cell))
-    counts = np.bincount(cell, minlength=len(regions)).astype(float)[:, None]
-    data = ModelData(replace(parsed, offsets=()), regions, None, counts, counts, np.ones(counts.shape, bool), {})
-    return Request(data, sources.open(frame), checked, notes, Pattern(places[by_cell], cell[by_cell]))
+    return Regions(cells.index[order], geometry[order], geometry[order], space, order)
 
 
 def _check_formula(formula: Formula, sources: LayerSources, has_population: bool) -> None:

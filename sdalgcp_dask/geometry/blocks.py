@@ -35,7 +35,8 @@ class Blocks:
         self._origin = (low + high) / 2 - 0.5173 * side
         self._step = side / 2**_DEPTH
         corners, sizes = self._leaves(KDTree(points.centres))
-        order = np.argsort(codes := _interleave(corners))
+        codes = _interleave(corners)
+        order = np.argsort(codes)
         self._codes = codes[order]
         self._corners = corners[order]
         self._sizes = sizes[order]

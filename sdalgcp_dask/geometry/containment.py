@@ -14,7 +14,8 @@ def contained(rings: Rings, x: Floats, y: Floats) -> tuple[Ints, Ints]:
     inside = np.zeros(len(x), dtype=bool)
     inside[point[~on_edge]] = True
     edges = np.flatnonzero(~inside[point])
-    kept = np.append(np.flatnonzero(~on_edge), edges[np.unique(point[edges], return_index=True)[1]])
+    first_edges = edges[np.unique(point[edges], return_index=True)[1]]
+    kept = np.append(np.flatnonzero(~on_edge), first_edges)
     return point[kept], polygon[kept]
 
 
@@ -24,7 +25,9 @@ def owners(rings: Rings, x: Floats, y: Floats) -> Ints:
     owner = np.full(len(x), -1)
     owner[point] = polygon
     shared = np.flatnonzero(np.bincount(point, minlength=len(x))[point] > 1)
-    for hit in shared[np.lexsort((polygon[shared], np.abs(rings.signed_areas)[polygon[shared]]))][::-1]:
+    areas = np.abs(rings.signed_areas)[polygon[shared]]
+    smallest_first = shared[np.lexsort((polygon[shared], areas))]
+    for hit in smallest_first[::-1]:
         owner[point[hit]] = polygon[hit]
     return owner
 
@@ -80,7 +83,9 @@ def _scan(
                 held += 1
         for ring in range(polygon_offsets[polygon], polygon_offsets[polygon + 1] if held else 0):
             for k in range(ring_offsets[ring], ring_offsets[ring + 1] - 1):
-                low, high = (k, k + 1) if ring_y[k] < ring_y[k + 1] else (k + 1, k)
+                rising = ring_y[k] < ring_y[k + 1]
+                low = k if rising else k + 1
+                high = k + 1 if rising else k
                 dx = ring_x[high] - ring_x[low]
                 dy = ring_y[high] - ring_y[low]
                 for j in range(_first_above(heights, held, ring_y[low] - slack), held):
@@ -107,7 +112,10 @@ def _first_above(values: Floats, count: int, bound: float) -> int:
     high = count
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if values[middle] < bound else (low, middle)
+        if values[middle] < bound:
+            low = middle + 1
+        else:
+            high = middle
     return low
 
 

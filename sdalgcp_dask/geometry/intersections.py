@@ -30,7 +30,9 @@ def _edges(rings: Rings) -> _Edges:
     ends = np.roll(x, -1)
     # The step from one ring to the next gets no width, and so no area.
     ends[last] = x[last]
-    west, east = (end.reduceat(end(x, ends), np.arange(0, len(x), _RUN)) for end in (np.minimum, np.maximum))
+    run_starts = np.arange(0, len(x), _RUN)
+    west = np.minimum.reduceat(np.minimum(x, ends), run_starts)
+    east = np.maximum.reduceat(np.maximum(x, ends), run_starts)
     return x, ends, y, rings.vertex_offsets, west, east
 
 
@@ -68,7 +70,9 @@ def _add_strips(regions: _Edges, others: _Edges, bounds: Floats, pairs: Ints, ou
 
 @strict_kernel
 def _heights(x0: float, x1: float, y0: float, y1: float, left: float, right: float) -> tuple[float, float]:
-    return y0 + (y1 - y0) * ((left - x0) / (x1 - x0)), y0 + (y1 - y0) * ((right - x0) / (x1 - x0))
+    at_left = y0 + (y1 - y0) * ((left - x0) / (x1 - x0))
+    at_right = y0 + (y1 - y0) * ((right - x0) / (x1 - x0))
+    return at_left, at_right
 
 
 @strict_kernel

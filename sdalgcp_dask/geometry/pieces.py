@@ -124,11 +124,13 @@ def _overlaps(rings: Rings, grids: Grids) -> tuple[Ints, Ints, Floats, Floats, F
     region = region[order]
     piece = piece[order]
     starts = np.flatnonzero((np.diff(region, prepend=-1) != 0) | (np.diff(piece, prepend=-1) != 0))
-    area, u, v = (np.add.reduceat(values[order], starts) for values in (area, area * u, area * v))
+    u_moment = np.add.reduceat((area * u)[order], starts)
+    v_moment = np.add.reduceat((area * v)[order], starts)
+    area = np.add.reduceat(area[order], starts)
     region = region[starts]
     piece = piece[starts]
-    u = u / area
-    v = v / area
+    u = u_moment / area
+    v = v_moment / area
     largest = np.maximum.reduceat(area, offsets_of(np.bincount(region))[:-1])
     kept = area > _NEGLIGIBLE * largest[region]
     return region[kept], piece[kept], area[kept], u[kept], v[kept]

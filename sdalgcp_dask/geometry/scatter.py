@@ -14,7 +14,8 @@ def regular(polygon: shapely.Geometry, step: Floats) -> Floats:
     found = []
     for part in shapely.get_parts(polygon):
         low, high = np.reshape(part.bounds, (2, 2)) / step - 0.5
-        x, y = ((np.arange(np.ceil(low[axis]), high[axis]) + 0.5) * step[axis] for axis in range(2))
+        x = (np.arange(np.ceil(low[0]), high[0]) + 0.5) * step[0]
+        y = (np.arange(np.ceil(low[1]), high[1]) + 0.5) * step[1]
         rows = max(1_000_000 // max(len(x), 1), 1)
         for start in range(0, len(y), rows):
             nodes = np.stack(np.meshgrid(x, y[start : start + rows]), axis=2).reshape(-1, 2)

@@ -40,13 +40,20 @@ def hilbert_distance(x: Floats, y: Floats) -> Ints:
     """Each point's place along a Hilbert curve that fills the square around them all."""
     side = 1 << _LEVELS
     extent = max(np.ptp(x), np.ptp(y)) or 1.0
-    # The odd margin keeps a regular lattice off the curve's cell edges, where rounding would decide.
-    col, row = (((axis - axis.min()) / extent * (side - 1) + 0.3183).astype(np.int32) for axis in (x, y))
+    col = _square_of(x, extent, side)
+    row = _square_of(y, extent, side)
     distance = np.zeros(len(x), dtype=np.int64)
     for level in reversed(range(_LEVELS)):
         right = (col >> level) & 1
         upper = (row >> level) & 1
         distance = 4 * distance + ((3 * right) ^ upper)
         mirror = (right & ~upper) * (side - 1)
-        col, row = np.where(upper, col, row ^ mirror), np.where(upper, row, col ^ mirror)
+        turned_col = np.where(upper, col, row ^ mirror)
+        row = np.where(upper, row, col ^ mirror)
+        col = turned_col
     return distance
+
+
+def _square_of(axis: Floats, extent: float, side: int) -> Ints:
+    # The odd margin keeps a regular lattice off the curve's cell edges, where rounding would decide.
+    return ((axis - axis.min()) / extent * (side - 1) + 0.3183).astype(np.int32)

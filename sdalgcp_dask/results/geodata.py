@@ -1,7 +1,6 @@
 """Geometry in Datasets. It is a coordinate of hexadecimal well-known binary, so it follows sorting and selection."""
 
-from itertools import product
-from typing import Any
+from typing import TypeVar
 
 import geopandas as gpd
 import numpy as np
@@ -10,6 +9,32 @@ import shapely
 import xarray as xr
 
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.geometry.space import Space
+
+# The attributes that say what made a result.
+FINGERPRINT = "sdalgcp_fingerprint"
+VERSION = "sdalgcp_version"
+
+_Result = TypeVar("_Result", xr.Dataset, xr.DataArray)
+
+
+def origin_of(result: xr.Dataset | xr.DataArray) -> dict[str, str]:
+    """Those of the fit's fingerprint and the package's version that a result carries."""
+    return {name: str(result.attrs[name]) for name in (FINGERPRINT, VERSION) if name in result.attrs}
+
+
+def axis_attributes(space: Space) -> dict[str, dict[str, str]]:
+    """The long names and units of ``x`` and ``y``."""
+    if space.crs is None:
+        units = "map units"
+    elif space.crs.is_geographic and space.crs.axis_info[0].unit_name.lower() == "degree":
+        return {
+            "x": {"long_name": "longitude", "units": "degrees_east"},
+            "y": {"long_name": "latitude", "units": "degrees_north"},
+        }
+    else:
+        units = space.crs.axis_info[0].unit_name
+    return {axis: {"long_name": f"{axis} coordinate", "units": units} for axis in ("x", "y")}
 
 
 def geometry_coordinate(dim: str, geometry: np.ndarray, wkt: str | None) -> xr.Variable:
@@ -24,44 +49,118 @@ def _hexadecimal(geometry: np.ndarray) -> np.ndarray:
 
 
 def shapes_of(coordinate: xr.DataArray) -> np.ndarray:
-    return shapely.from_wkb(np.array([bytes.fromhex(text) for text in coordinate.to_numpy().tolist()], dtype=object))
+    binary = [bytes.fromhex(text) for text in coordinate.to_numpy().tolist()]
+    return shapely.from_wkb(np.array(binary, dtype=object))
 
 
 def to_geodataframe(dataset: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame:
-    """A Dataset over regions, cells or points as a GeoDataFrame, ready for ``to_file``.
+    """A result as a GeoDataFrame, ready for ``to_file``.
 
-    There is a row for each region and time. Thresholds and kinds of residual become columns, as ``exceedance_1.2``.
+    Parameters
+    ----------
+    dataset : Dataset or DataArray
+        A result over regions, cells or points, with its ``geometry`` coordinate.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        A row for each region, time and draw. Thresholds and kinds of residual become columns, as ``exceedance_1.2``.
+        Its ``attrs`` hold the result's ``sdalgcp_fingerprint`` and ``sdalgcp_version``.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> fit = sda.fit(**sda.simulate(40).arguments)
+    >>> frame = sda.to_geodataframe(fit.predict([1.2])[["relative_risk", "exceedance"]])
+    >>> list(frame.columns)
+    ['region', 'relative_risk', 'exceedance_1.2', 'geometry']
+    >>> frame.to_file("risk.gpkg")
     """
-    if isinstance(dataset, xr.DataArray):
-        dataset = dataset.to_dataset(name=dataset.name or "value")
-    if not isinstance(dataset, xr.Dataset) or "geometry" not in dataset.coords:
-        raise InputError("to_geodataframe needs a Dataset with a 'geometry' coordinate, such as fit.predict() gives.")
-    if dataset["geometry"].ndim == 0:
-        dim = next(name for name in ("region", "cell", "point") if name in dataset.coords)
-        own = {
-            name: (dim, [dataset[name].item()], dataset[name].attrs) for name in ("geometry", "name") if name in dataset
-        }
-        dataset = dataset.expand_dims(dim).assign_coords(own)
+    dataset = _over_places(dataset, "to_geodataframe")
     dim = str(dataset["geometry"].dims[0])
-    rows = [dim, *(name for name in ("time", "draw") if name in dataset.dims)]
-    template = xr.Variable(rows, np.empty([dataset.sizes[name] for name in rows], dtype=bool))
-
-    def flat(variable: xr.Variable) -> Any:
-        return variable.set_dims(template.sizes).transpose(*rows).to_numpy().ravel()
-
-    columns = {str(name): flat(dataset[name].variable) for name in rows}
+    row_sizes = {name: dataset.sizes[name] for name in (dim, "time", "draw") if name in dataset.dims}
+    columns = {name: _column(dataset[name].variable, row_sizes) for name in row_sizes}
     for name, array in {**dataset.coords, **dataset.data_vars}.items():
-        if dim not in array.dims or name in (dim, "geometry"):
-            continue
-        others = [other for other in array.dims if other not in rows]
-        for places in product(*(range(dataset.sizes[other]) for other in others)):
-            labels = [dataset[other].to_numpy()[place] for other, place in zip(others, places, strict=True)]
-            label = "_".join(
-                [str(name), *(f"{each:.12g}" if isinstance(each, float) else str(each) for each in labels)]
-            )
-            columns[label] = flat(array.variable.isel(dict(zip(others, places, strict=True))))
-    shapes = shapes_of(dataset["geometry"])
-    geometry = np.repeat(shapes, template.size // max(len(shapes), 1))
-    return gpd.GeoDataFrame(
-        pd.DataFrame(columns), geometry=geometry, crs=dataset["geometry"].attrs.get("crs_wkt") or None
-    )
+        if dim in array.dims and name not in (dim, "geometry"):
+            columns |= _columns_of(array, row_sizes)
+    shapes = xr.Variable(dim, shapes_of(dataset["geometry"]))
+    frame = gpd.GeoDataFrame(pd.DataFrame(columns), geometry=_column(shapes, row_sizes), crs=_crs_of(dataset))
+    frame.attrs.update(origin_of(dataset))
+    return frame
+
+
+def to_xvec(dataset: _Result) -> _Result:
+    """A result as a vector data cube. It needs the package xvec, which the extra ``xvec`` installs.
+
+    Parameters
+    ----------
+    dataset : Dataset or DataArray
+        A result over regions, cells or points, with its ``geometry`` coordinate.
+
+    Returns
+    -------
+    Dataset or DataArray
+        The same values over the dimension ``geometry``, whose index holds the shapes and their CRS. The labels of the
+        regions, cells or points stay as a coordinate.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> fit = sda.fit(**sda.simulate(40).arguments)
+    >>> cube = sda.to_xvec(fit.predict())
+    >>> cube["relative_risk"].dims
+    ('geometry',)
+    >>> cube.xindexes["geometry"].crs.to_epsg()
+    3035
+    """
+    try:
+        import xvec  # noqa: F401
+    except ImportError as error:
+        raise ImportError("to_xvec needs the package xvec. Install it with: pip install xvec") from error
+
+    placed = _over_places(dataset, "to_xvec")
+    dim = placed["geometry"].dims[0]
+    shapes = xr.Variable(dim, shapes_of(placed["geometry"]), {"long_name": f"shape of the {dim}"})
+    cube = placed.assign_coords(geometry=shapes).swap_dims({dim: "geometry"})
+    cube = cube.xvec.set_geom_indexes("geometry", crs=_crs_of(placed))
+    if isinstance(dataset, xr.DataArray):
+        (values,) = cube.data_vars.values()
+        return values.rename(dataset.name)
+    return cube
+
+
+def _over_places(result: xr.Dataset | xr.DataArray, caller: str) -> xr.Dataset:
+    """The result as a Dataset whose ``geometry`` has a dimension, even if one region was selected."""
+    if not isinstance(result, xr.Dataset | xr.DataArray) or "geometry" not in result.coords:
+        raise InputError(f"{caller} needs a Dataset with a 'geometry' coordinate, such as fit.predict() gives.")
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name=result.name or "value").assign_attrs(origin_of(result))
+    if result["geometry"].ndim:
+        return result
+    dim = next((name for name in ("region", "cell", "point") if name in result.coords), "region")
+    own = {name: (dim, [result[name].item()], result[name].attrs) for name in ("geometry", "name") if name in result}
+    return result.expand_dims(dim).assign_coords(own)
+
+
+def _crs_of(dataset: xr.Dataset) -> str | None:
+    return dataset["geometry"].attrs.get("crs_wkt") or None
+
+
+def _columns_of(array: xr.DataArray, row_sizes: dict[str, int]) -> dict[str, np.ndarray]:
+    """One column for each combination of labels along the dimensions that are not rows."""
+    others = [dim for dim in array.dims if dim not in row_sizes]
+    columns = {}
+    for places in np.ndindex(*(array.sizes[dim] for dim in others)):
+        chosen = dict(zip(others, places, strict=True))
+        labels = [_label(array[dim].to_numpy()[place]) for dim, place in chosen.items()]
+        name = "_".join([str(array.name), *labels])
+        columns[name] = _column(array.variable.isel(chosen), row_sizes)
+    return columns
+
+
+def _column(variable: xr.Variable, row_sizes: dict[str, int]) -> np.ndarray:
+    return variable.set_dims(row_sizes).transpose(*row_sizes).to_numpy().flatten()
+
+
+def _label(value: object) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)

@@ -82,15 +82,17 @@ def _voronoi_cells(seeds: Floats) -> np.ndarray:
     # Qhull is much quicker on points that are in spatial order.
     order = np.argsort(hilbert_distance(points[:, 0], points[:, 1]))
     triangles = order[Delaunay(points[order]).simplices]
-    a, b, c = (points[triangles[:, corner]] @ [1, 1j] for corner in range(3))
-    b = b - a
-    c = c - a
+    # As complex numbers: one corner of each triangle, and the steps from it to the other two.
+    a = points[triangles[:, 0]] @ [1, 1j]
+    b = points[triangles[:, 1]] @ [1, 1j] - a
+    c = points[triangles[:, 2]] @ [1, 1j] - a
     centres = a + (abs(b) ** 2 * c - abs(c) ** 2 * b) / (2j * (b.conj() * c).imag)
 
     real = triangles.ravel() < len(seeds)
     seed = triangles.ravel()[real]
     vertex = np.repeat(centres, 3)[real]
-    vertex = vertex[np.lexsort((np.angle(vertex - (seeds @ [1, 1j])[seed]), seed))]
+    bearing = np.angle(vertex - (seeds @ [1, 1j])[seed])
+    vertex = vertex[np.lexsort((bearing, seed))]
     offsets = offsets_of(np.bincount(seed))
     closed = np.insert(vertex, offsets[1:], vertex[offsets[:-1]])
     rings = np.arange(len(seeds) + 1)

@@ -6,6 +6,7 @@ any range is allowed, and the finest grid comes in strips that need little memor
 """
 
 from collections.abc import Iterator
+from math import ceil
 
 import numpy as np
 from scipy import fft
@@ -33,7 +34,7 @@ def _strips(
     rows, cols = shape
     coarse = None
     if not _is_short(phi, kappa):
-        coarse_shape = (-(-rows // _RATIO) + 3, -(-cols // _RATIO) + 3)
+        coarse_shape = (ceil(rows / _RATIO) + 3, ceil(cols / _RATIO) + 3)
         coarse = np.concatenate(list(_strips(coarse_shape, phi / _RATIO, kappa, rng, finest=False)))
     margin = 2 * _REACH
     size = [fft.next_fast_len(side + margin, real=True) for side in (min(rows, _STRIP), cols)]
@@ -43,10 +44,12 @@ def _strips(
         height = min(_STRIP, rows - top)
         fresh = rng.standard_normal((height, cols + margin), dtype=np.float32)
         noise = np.concatenate([noise[-margin:], fresh])
-        strip = fft.irfft2(fft.rfft2(noise, size) * response, size)[margin:, margin:][:height, :cols]
+        smoothed = fft.irfft2(fft.rfft2(noise, size) * response, size)
+        strip = smoothed[margin : margin + height, margin : margin + cols]
         if coarse is not None:
-            block = coarse[top // _RATIO : -(-(top + height) // _RATIO) + 3]
-            strip = strip + _refine(_refine(block.T)[:cols].T.copy())[:height]
+            block = coarse[top // _RATIO : ceil((top + height) / _RATIO) + 3]
+            widened = _refine(block.T)[:cols].T.copy()
+            strip = strip + _refine(widened)[:height]
         yield strip
 
 

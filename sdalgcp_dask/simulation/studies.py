@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +14,7 @@ import shapely
 import xarray as xr
 from scipy import special
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.parameters import NU, PHI, SIGMA2, TAU2
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.coverage import Coverage, cover
@@ -38,10 +40,20 @@ class Truth:
 
     Attributes
     ----------
-    params : the parameters, labelled as the rows of ``fit.params``.
-    log_rate : each region's log cases per person, over ``region`` (and ``time``).
-    region_field : the field's mean over each region, without the nugget.
-    field : the field at the centres of a fine grid, or None if it is absent or too large to keep.
+    params : pandas.Series
+        The parameters, labelled as the rows of ``fit.params``.
+    log_rate : xarray.DataArray
+        Each region's log cases per person, over ``region`` (and ``time``).
+    region_field : xarray.DataArray
+        The field's mean over each region, without the nugget.
+    field : xarray.DataArray or None
+        The field at the centres of a fine grid, or None if it is absent or too large to keep.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> sda.simulate(40, phi=2000).truth
+    Truth(Intercept=-6, x1=0.3, sigma2=0.3, phi=2000)
     """
 
     params: pd.Series
@@ -55,20 +67,46 @@ class Truth:
 
 @dataclass(frozen=True, repr=False)
 class Simulation:
-    """A simulated study. ``sda.fit(**simulation.arguments)`` fits the model that made it."""
+    """A simulated study. ``sda.fit(**simulation.arguments)`` fits the model that made it.
+
+    Attributes
+    ----------
+    formula : str
+        The model's formula.
+    regions : geopandas.GeoDataFrame
+        The polygons, with ``id``, ``cases``, ``pop`` and ``x1``, ``x2``, ... With times, the cases are in ``table``.
+    table : pandas.DataFrame or None
+        ``id``, ``time`` and ``cases``, if there are times.
+    rasters : dict or None
+        The raster ``z``, if it was asked for.
+    population : xarray.DataArray or None
+        The raster of people, if it was asked for.
+    truth : Truth
+        What the counts were drawn from.
+    options : dict
+        The other arguments of ``fit`` that the model needs.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> sorted(sda.simulate(40, tau2=0.1).arguments)
+    ['formula', 'id', 'kappa', 'nugget', 'regions']
+    """
 
     formula: str
-    regions: gpd.GeoDataFrame  # id, cases, pop and x1, x2, ...; with times, the cases are in `table`
-    table: pd.DataFrame | None  # id, time, cases
+    regions: gpd.GeoDataFrame
+    table: pd.DataFrame | None
     rasters: dict[str, xr.DataArray] | None
     population: xr.DataArray | None
     truth: Truth
-    options: dict[str, Any]  # the other arguments of `fit` that the model needs
+    options: dict[str, Any]
 
     @property
     def arguments(self) -> dict[str, Any]:
+        """The data and the options together, as keyword arguments of ``fit``."""
         names = ("formula", "regions", "table", "rasters", "population")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None} | self.options
+        data = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return data | self.options
 
     def __repr__(self) -> str:
         return f"Simulation({len(self.regions):,} regions, {self.formula!r}, {self.truth})"
@@ -85,7 +123,7 @@ class _Grid:
 
     def coarsened(self, factor: int) -> "_Grid":
         rows, cols = self.shape
-        return replace(self, cell=self.cell * factor, shape=(-(-rows // factor), -(-cols // factor)))
+        return replace(self, cell=self.cell * factor, shape=(ceil(rows / factor), ceil(cols / factor)))
 
     def locate(self, rings: Rings) -> Rings:
         return rings.with_coordinates((rings.x - self.west) / self.cell, (self.north - rings.y) / self.cell)
@@ -93,9 +131,95 @@ class _Grid:
     def raster(self, values: Floats, name: str, **leading: pd.Index) -> xr.DataArray:
         import rioxarray  # noqa: F401
 
-        y, x = (self.cell * (np.arange(side) + 0.5) for side in self.shape)
-        coords = {**leading, "y": self.north - y, "x": self.west + x}
+        rows, cols = self.shape
+        y = self.north - self.cell * (np.arange(rows) + 0.5)
+        x = self.west + self.cell * (np.arange(cols) + 0.5)
+        coords = {**leading, "y": y, "x": x}
         return xr.DataArray(values, coords, list(coords), name).rio.write_crs(_CRS)
+
+
+@dataclass(frozen=True)
+class _Model:
+    """The arguments of ``simulate`` that describe the model, checked and with their defaults filled in."""
+
+    intercept: float
+    slopes: dict[str, float]  # of the columns x1, x2, ..., then of the raster z
+    sigma2: float
+    phi: float
+    kappa: float
+    tau2: float
+    times: pd.Index
+    has_time: bool  # if not, `times` holds one label, which the results leave out
+    nu: float
+    kappa_t: float
+
+    @property
+    def formula(self) -> str:
+        return "cases ~ " + " + ".join([*self.slopes, "offset(log(pop))"])
+
+    @property
+    def variance(self) -> float:
+        """Of the log rate at a point."""
+        return self.sigma2 + self.tau2 + sum(slope**2 for slope in self.slopes.values())
+
+    @property
+    def field_moves(self) -> bool:
+        return bool(self.sigma2) and len(self.times) > 1
+
+    def params(self) -> pd.Series:
+        params = {"Intercept": self.intercept, **self.slopes}
+        if self.sigma2:
+            params[SIGMA2] = self.sigma2
+            params[PHI] = self.phi
+        if self.tau2:
+            params[TAU2] = self.tau2
+        if self.field_moves:
+            params[NU] = self.nu
+        return pd.Series(params, name="truth", dtype=float)
+
+    def fit_options(self) -> dict[str, Any]:
+        options: dict[str, Any] = {"id": "id"}
+        if self.sigma2:
+            options["kappa"] = self.kappa
+        else:
+            options["spatial"] = False
+        if self.tau2:
+            options["nugget"] = True
+        if self.field_moves:
+            options["kappa_t"] = self.kappa_t
+        if self.has_time:
+            options["time"] = "time"
+        return options
+
+
+@dataclass(frozen=True)
+class _Country:
+    """The regions, the fine grid of the field, and the coarser grid of the rasters."""
+
+    ids: pd.Index
+    geometry: np.ndarray
+    rings: Rings
+    median_side: float
+    fine: _Grid
+    factor: int  # fine cells along the side of a coarse one
+
+    @property
+    def coarse(self) -> _Grid:
+        return self.fine.coarsened(self.factor)
+
+    @cached_property
+    def cells(self) -> Coverage:
+        """The regions' overlaps with the coarse cells."""
+        return cover(self.coarse.locate(self.rings), self.coarse.shape)
+
+    def smooth_raster(self, rng: np.random.Generator) -> Floats:
+        """A standard normal field on the coarse grid, with a range of one region."""
+        return matern_field(self.coarse.shape, self.median_side / self.coarse.cell, 1.5, rng)
+
+    def cell_weights(self, people: Floats | None) -> Floats:
+        """The area of each overlap, or the people in it."""
+        cells = self.cells
+        return cells.fraction if people is None else cells.fraction * people[cells.row, cells.col]
 
 
 def simulate(
@@ -118,108 +242,171 @@ def simulate(
 
     Parameters
     ----------
-    n_regions : their mean area is 4 km2, in metres of an equal-area projection.
-    beta : the intercept, then a slope for each standard normal column ``x1``, ``x2``, ...
-    sigma2, phi, kappa : the field. ``phi`` is in metres: by default 10 km, or less in a small country.
-    tau2 : the nugget's variance.
-    mean_cases : the expected count in a region at one time. It sets the populations.
-    raster_beta : the slope of a raster ``z``, which acts on the intensity inside the regions.
-    population : also make a raster of people, which then weights the means over each region.
-    times, nu, kappa_t : a number of times, or the times, and the field's range (3 by default) and
-        smoothness over them.
-    seed : the same seed and ``n_regions`` give the same regions, whatever the other arguments.
+    n_regions : int
+        The number of regions. Their mean area is 4 km2, in metres of an equal-area projection.
+    beta : sequence of float
+        The intercept, then a slope for each standard normal column ``x1``, ``x2``, ...
+    sigma2, phi, kappa : float
+        The field's variance, range and smoothness. ``phi`` is in metres: by default 10 km, or less in a small country.
+    tau2 : float
+        The nugget's variance.
+    mean_cases : float
+        The expected count in a region at one time. It sets the populations.
+    raster_beta : float, optional
+        The slope of a raster ``z``, which acts on the intensity inside the regions.
+    population : bool
+        Whether to make a raster of people too, which then weights the means over each region.
+    times : int or sequence of float, optional
+        A number of times, or the times.
+    nu, kappa_t : float
+        The field's range (3 by default) and smoothness over time.
+    seed : int
+        The same seed and ``n_regions`` give the same regions, whatever the other arguments.
+
+    Returns
+    -------
+    Simulation
+        The data, the ``truth``, and the ``arguments`` with which ``fit`` fits the model that made them.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> simulation = sda.simulate(40, times=3)
+    >>> simulation.formula
+    'cases ~ x1 + offset(log(pop))'
+    >>> simulation.table.shape
+    (120, 3)
     """
     whole_number("n_regions", n_regions, 1, _MOST_REGIONS)
     whole_number("seed", seed, 0, 2**63 - 1)
     _check_positive(phi=phi, kappa=kappa, mean_cases=mean_cases, nu=nu, kappa_t=kappa_t)
     _check_positive(allow_zero=True, sigma2=sigma2, tau2=tau2)
     coefficients = _finite_numbers("beta", beta)
-    slopes = {f"x{k}": slope for k, slope in enumerate(coefficients[1:], start=1)}
-    if raster_beta is not None:
-        slopes["z"] = _finite_numbers("raster_beta", [raster_beta])[0]
-    labels = _time_labels(times, nu)
-    size = n_regions * (_BYTES_A_REGION + 120 * len(labels) + 16 * len(slopes) + 6000 * (population or "z" in slopes))
-    require_memory(size, f"Simulating {n_regions:,} regions", "Use fewer regions or times.")
-    phi = phi or min(10_000.0, _MEAN_SIDE * np.sqrt(n_regions) / 8)
-    nu = nu or 3.0
+    model = _Model(
+        intercept=coefficients[0],
+        slopes=_named_slopes(coefficients[1:], raster_beta),
+        sigma2=sigma2,
+        phi=phi or min(10_000.0, _MEAN_SIDE * np.sqrt(n_regions) / 8),
+        kappa=kappa,
+        tau2=tau2,
+        times=_time_labels(times, nu),
+        has_time=times is not None,
+        nu=nu or 3.0,
+        kappa_t=kappa_t,
+    )
+    _require_memory(n_regions, model, population)
     map_rng, column_rng, raster_rng, people_rng, field_rng, count_rng = np.random.default_rng(seed).spawn(6)
 
-    geometry = shapely.transform(invent_regions(n_regions, map_rng), lambda xy: xy * _MEAN_SIDE + _CENTRE)
-    rings = Rings.from_shapely(geometry)
-    grid = _fine_grid(rings, phi if sigma2 else np.inf, len(labels))
-    side = np.sqrt(np.median(rings.signed_areas))
-    factor = max(1, round(side / 4 / grid.cell))
-    coarse = grid.coarsened(factor)
+    country = _invent_country(n_regions, model, map_rng)
+    pop = _draw_populations(n_regions, model, mean_cases, column_rng)
+    columns = {name: column_rng.standard_normal(n_regions) for name in model.slopes if name != "z"}
+    people = None
+    if population:
+        people = _people(country.cells, pop, country.smooth_raster(people_rng))
+        pop = np.bincount(country.cells.polygon, country.cell_weights(people))
+    z = country.smooth_raster(raster_rng) if "z" in model.slopes else None
 
-    variance = sigma2 + tau2 + sum(slope**2 for slope in slopes.values())
-    typical = mean_cases * np.exp(-coefficients[0] - variance / 2)
-    pop = typical * column_rng.gamma(16, 1 / 16, n_regions)
-    pop = pop.round() if typical >= 100 else pop
-    columns = {name: column_rng.standard_normal(n_regions) for name in slopes if name != "z"}
-    log_mean = sum((slopes[name] * columns[name] for name in columns), np.full(n_regions, coefficients[0]))
-
-    people = z = None
-    if population or "z" in slopes:
-        cells = cover(coarse.locate(rings), coarse.shape)
-        weight = cells.fraction
-        if population:
-            people = _people(cells, pop, matern_field(coarse.shape, side / coarse.cell, 1.5, people_rng))
-            weight = weight * people[cells.row, cells.col]
-            pop = np.bincount(cells.polygon, weight)
-        if "z" in slopes:
-            z = matern_field(coarse.shape, side / coarse.cell, 1.5, raster_rng)
-            tilted = weight * np.exp(slopes["z"] * z[cells.row, cells.col].astype(float))
-            log_mean += np.log(np.bincount(cells.polygon, tilted) / np.bincount(cells.polygon, weight))
-
-    region_field = np.zeros((n_regions, len(labels)))
-    field = None
-    if sigma2:
-        mixing = np.sqrt(sigma2) * _time_factor(labels.to_numpy(float), nu, kappa_t)
-        strips = [matern_strips(grid.shape, phi / grid.cell, kappa, rng) for rng in field_rng.spawn(len(labels))]
-        means, field = _region_means(grid.locate(rings), grid.shape, strips, people, factor)
-        region_field = means @ mixing.T
-        field = None if field is None else np.tensordot(mixing.astype(np.float32), field, 1)
-    log_rate = log_mean[:, None] + region_field + np.sqrt(tau2) * count_rng.standard_normal(region_field.shape)
+    log_mean = _covariate_effects(country, model, columns, z, people)
+    region_field, field = _draw_field(country, model, people, field_rng)
+    noise = np.sqrt(tau2) * count_rng.standard_normal(region_field.shape)
+    log_rate = log_mean[:, None] + region_field + noise
     cases = _draw_counts(pop[:, None] * np.exp(log_rate), count_rng)
 
-    ids = pd.Index([f"R{k:0{len(str(n_regions))}d}" for k in range(1, n_regions + 1)])
-    regions = gpd.GeoDataFrame({"id": ids, "pop": pop, **columns}, geometry=geometry, crs=_CRS)
-    params = {"Intercept": coefficients[0], **slopes}
-    options: dict[str, Any] = {"id": "id"} | ({"kappa": kappa} if sigma2 else {"spatial": False})
-    if sigma2:
-        params |= {SIGMA2: sigma2, PHI: phi}
-    if tau2:
-        params[TAU2] = tau2
-        options["nugget"] = True
-    if sigma2 and len(labels) > 1:
-        params[NU] = nu
-        options["kappa_t"] = kappa_t
-    table = None
-    if times is None:
-        regions.insert(1, "cases", cases[:, 0])
-    else:
-        options["time"] = "time"
-        index = pd.MultiIndex.from_product([ids, labels], names=["id", "time"])
-        table = pd.DataFrame({"cases": cases.ravel()}, index).reset_index()
-
-    def labelled(array: xr.DataArray) -> xr.DataArray:
-        return array.isel(time=0, drop=True) if times is None else array
-
-    axes = [("region", ids.to_numpy(object)), ("time", labels)]
-    truth = Truth(
-        pd.Series(params, name="truth", dtype=float),
-        labelled(xr.DataArray(log_rate, axes, name="log_rate")),
-        labelled(xr.DataArray(region_field, axes, name="region_field")),
-        None if field is None else labelled(grid.raster(field, "field", time=labels)),
-    )
+    regions, table = _tables(country, model, {"pop": pop, **columns}, cases)
     return Simulation(
-        f"cases ~ {' + '.join([*slopes, 'offset(log(pop))'])}",
-        regions,
-        table,
-        None if z is None else {"z": coarse.raster(z, "z")},
-        None if people is None else coarse.raster(people, "population"),
-        truth,
-        options,
+        formula=model.formula,
+        regions=regions,
+        table=table,
+        rasters=None if z is None else {"z": country.coarse.raster(z, "z")},
+        population=None if people is None else country.coarse.raster(people, "population"),
+        truth=_truth(country, model, log_rate, region_field, field),
+        options=model.fit_options(),
+    )
+
+
+def _named_slopes(column_slopes: Floats, raster_beta: float | None) -> dict[str, float]:
+    slopes = {f"x{k}": slope for k, slope in enumerate(column_slopes, start=1)}
+    if raster_beta is not None:
+        slopes["z"] = _finite_numbers("raster_beta", [raster_beta])[0]
+    return slopes
+
+
+def _require_memory(n_regions: int, model: _Model, population: bool) -> None:
+    bytes_a_region = _BYTES_A_REGION + 120 * len(model.times) + 16 * len(model.slopes)
+    if population or "z" in model.slopes:
+        bytes_a_region += 6000
+    require_memory(n_regions * bytes_a_region, f"Simulating {n_regions:,} regions", "Use fewer regions or times.")
+
+
+def _invent_country(n_regions: int, model: _Model, rng: np.random.Generator) -> _Country:
+    digits = len(str(n_regions))
+    ids = pd.Index([f"R{k:0{digits}d}" for k in range(1, n_regions + 1)])
+    geometry = shapely.transform(invent_regions(n_regions, rng), lambda xy: xy * _MEAN_SIDE + _CENTRE)
+    rings = Rings.from_shapely(geometry)
+    fine = _fine_grid(rings, model.phi if model.sigma2 else np.inf, len(model.times))
+    median_side = np.sqrt(np.median(rings.signed_areas))
+    factor = max(1, round(median_side / 4 / fine.cell))
+    return _Country(ids, geometry, rings, median_side, fine, factor)
+
+
+def _draw_populations(n_regions: int, model: _Model, mean_cases: float, rng: np.random.Generator) -> Floats:
+    typical = mean_cases * np.exp(-model.intercept - model.variance / 2)
+    pop = typical * rng.gamma(16, 1 / 16, n_regions)
+    return pop.round() if typical >= 100 else pop
+
+
+def _covariate_effects(
+    country: _Country, model: _Model, columns: dict[str, Floats], z: Floats | None, people: Floats | None
+) -> Floats:
+    """Each region's log rate without the field and the nugget. The raster acts on the rate cell by cell."""
+    log_mean = np.full(len(country.ids), model.intercept)
+    for name, values in columns.items():
+        log_mean += model.slopes[name] * values
+    if z is not None:
+        cells = country.cells
+        weight = country.cell_weights(people)
+        tilted = weight * np.exp(model.slopes["z"] * z[cells.row, cells.col].astype(float))
+        log_mean += np.log(np.bincount(cells.polygon, tilted) / np.bincount(cells.polygon, weight))
+    return log_mean
+
+
+def _draw_field(
+    country: _Country, model: _Model, people: Floats | None, rng: np.random.Generator
+) -> tuple[Floats, Floats | None]:
+    """The field's means (regions, times), and the field (times, rows, columns) if it is small enough to keep."""
+    if not model.sigma2:
+        return np.zeros((len(country.ids), len(model.times))), None
+    fine = country.fine
+    mixing = np.sqrt(model.sigma2) * _time_factor(model.times.to_numpy(float), model.nu, model.kappa_t)
+    streams = rng.spawn(len(model.times))
+    independent = [matern_strips(fine.shape, model.phi / fine.cell, model.kappa, stream) for stream in streams]
+    means, kept = _region_means(fine.locate(country.rings), fine.shape, independent, people, country.factor)
+    field = None if kept is None else np.tensordot(mixing.astype(np.float32), kept, 1)
+    return means @ mixing.T, field
+
+
+def _tables(
+    country: _Country, model: _Model, columns: dict[str, Floats], cases: Ints
+) -> tuple[gpd.GeoDataFrame, pd.DataFrame | None]:
+    """The regions and, if there are times, the table of cases."""
+    regions = gpd.GeoDataFrame({"id": country.ids, **columns}, geometry=country.geometry, crs=_CRS)
+    if not model.has_time:
+        regions.insert(1, "cases", cases[:, 0])
+        return regions, None
+    index = pd.MultiIndex.from_product([country.ids, model.times], names=["id", "time"])
+    return regions, pd.DataFrame({"cases": cases.ravel()}, index).reset_index()
+
+
+def _truth(country: _Country, model: _Model, log_rate: Floats, region_field: Floats, field: Floats | None) -> Truth:
+    def as_asked(array: xr.DataArray) -> xr.DataArray:
+        return array if model.has_time else array.isel(time=0, drop=True)
+
+    axes = [("region", country.ids.to_numpy(object)), ("time", model.times)]
+    return Truth(
+        params=model.params(),
+        log_rate=as_asked(xr.DataArray(log_rate, axes, name="log_rate")),
+        region_field=as_asked(xr.DataArray(region_field, axes, name="region_field")),
+        field=None if field is None else as_asked(country.fine.raster(field, "field", time=model.times)),
     )
 
 
@@ -228,13 +415,14 @@ def _fine_grid(rings: Rings, phi: float, n_times: int) -> _Grid:
     west, south, east, north = box_around(rings.bounds)
     small_side = np.sqrt(np.quantile(rings.signed_areas, 0.1))
     cell = min(small_side / _CELLS_ACROSS_SMALL_REGION, phi / 6, (east - west) / 256)
-    shape = int((north - south) / cell) + 1, int((east - west) / cell) + 1
-    if shape[0] * shape[1] * n_times > _MOST_CELLS:
+    rows = int((north - south) / cell) + 1
+    cols = int((east - west) / cell) + 1
+    if rows * cols * n_times > _MOST_CELLS:
         raise InputError(
-            f"The field would need {shape[0]:,} x {shape[1]:,} cells at each of {n_times} time(s), and the limit "
+            f"The field would need {rows:,} x {cols:,} cells at each of {n_times} time(s), and the limit "
             f"is {_MOST_CELLS:.0e} in all. Use fewer regions or times, or a larger phi: it is in metres."
         )
-    return _Grid(west, north, cell, shape)
+    return _Grid(west, north, cell, (rows, cols))
 
 
 def _people(cells: Coverage, pop: Floats, clustering: Floats) -> Floats:
@@ -281,7 +469,7 @@ def _time_factor(times: Floats, nu: float, kappa: float) -> Floats:
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
-def _draw_counts(means: Floats, rng: np.random.Generator) -> np.ndarray:
+def _draw_counts(means: Floats, rng: np.random.Generator) -> Ints:
     if not (means < 1e15).all():
         raise InputError("The expected counts overflow. Lower mean_cases, beta, sigma2 or tau2.")
     return rng.poisson(means)
