@@ -1,4 +1,4 @@
-"""What a release offered stays: names, arguments with their places and defaults, flags and workflow keys.
+"""What a release offered stays: names, arguments with their places and defaults, flags, workflow keys and results.
 
 Run this file as a script to add the present interface to the record. It never removes a line.
 """
@@ -6,7 +6,10 @@ Run this file as a script to add the present interface to the record. It never r
 import argparse
 import inspect
 from dataclasses import fields
+from functools import cache
 from pathlib import Path
+
+import xarray as xr
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.api.kriging import Kriging
@@ -57,13 +60,56 @@ def workflow_keys():
         yield from (f"workflow {section} {field.name}" for field in fields(kind))
 
 
+def fit_results(label, fit, regions):
+    yield f"{label}.predict", fit.predict([1.2])
+    yield f"{label}.predict_surface", fit.predict_surface(2000, thresholds=[1.2])
+    yield f"{label}.predict_at", fit.predict_at(regions.centroid, [1.2])
+    yield f"{label}.aggregate", fit.aggregate(sda.partition(regions, 2, 2), [1.2])
+    yield f"{label}.sample", fit.sample()
+    yield f"{label}.residuals", fit.residuals()
+    yield f"{label}.check", fit.check()
+    yield f"{label}.profile", fit.profile([1000, 2000, 4000])
+    yield f"{label}.params", fit.params
+    yield f"{label}.to_geodataframe", sda.to_geodataframe(fit.predict([1.2]))
+
+
+def results():
+    control = sda.Control(points_per_region=9, draws=20)
+    study = sda.simulate(30)
+    regions = study.regions
+    fit = sda.fit(**study.arguments, control=control)
+    yield from fit_results("fit", fit, regions)
+    yield from fit_results("fit_in_time", sda.fit(**sda.simulate(30, times=2).arguments, control=control), regions)
+    pattern = sda.fit_points("~ 1", regions.representative_point(), regions, resolution=2000, control=control)
+    yield from fit_results("fit_points", pattern, regions)
+    kriging = sda.krige(regions, "x1", control=control)
+    yield "krige.params", kriging.params
+    yield "krige.predict", kriging.predict(regions.centroid)
+    yield "krige.predict_surface", kriging.predict_surface(2000)
+    yield "candidate_points", sda.candidate_points(regions, control=control)
+    yield "correlation", sda.correlation(regions, [1000, 2000], control=control).to_dataset()
+    yield "compare", sda.compare({"only": fit})
+    yield "partition", sda.partition(regions, 2, 2)
+
+
+def result_names():
+    for label, result in results():
+        if isinstance(result, xr.Dataset):
+            for name, variable in result.variables.items():
+                yield f"result {label}: {name}({', '.join(variable.dims)})"
+        else:
+            yield from (f"result {label}: column {name}" for name in result.columns)
+
+
+@cache
 def offered():
-    return {*python_names(), *flags(), *workflow_keys()}
+    return {*python_names(), *flags(), *workflow_keys(), *result_names()}
 
 
 def test_everything_released_is_still_offered():
     released = set(RECORD.read_text().splitlines())
     assert "fit(formula) at 0" in released
+    assert "result fit.predict: exceedance(region, threshold)" in released
     assert sorted(released - offered()) == []
 
 

@@ -46,9 +46,8 @@ def run(given: Namespace) -> int:
         for model in workflow.models:
             runner = open_runner(model.store, model.control, client)
             request = requests.pop(model.name, None) or model.read()
-            fits[model.name] = Fit(
-                runner, model.name, run_job(runner, request, model.name, given.overwrite or model.overwrite)
-            )
+            record = run_job(runner, request, model.name, given.overwrite or model.overwrite)
+            fits[model.name] = Fit(runner, model.name, record)
             heading = f"== {model.name} ==\n" if len(workflow.models) > 1 else ""
             print(f"{heading}{fits[model.name].summary()}\n", flush=True)
         workflow.outputs.write(fits, log)
@@ -77,7 +76,8 @@ def demo(given: Namespace) -> int:
         report=str(out / "report.html"),
     )
     outputs.check(["demo"], [])
-    store = Store.open(out / "demo.zarr")
+    store = out / "demo.zarr"
+    Store.open(store)
     log(f"Simulating a country of {given.regions:,} regions")
     simulation = simulate(given.regions, seed=1)
     with connect(ClusterSettings(kind="local", workers=2), log) as client:
@@ -85,5 +85,7 @@ def demo(given: Namespace) -> int:
         outputs.write({"demo": fitted}, log)
     table = fitted.params.assign(truth=simulation.truth.params)[["truth", "estimate", "se", "lower", "upper"]]
     print(table.map(number).to_string(col_space=10))
-    print(*(f"Warning: {message}\n" for message in fitted.warnings), f"\nThe store and the maps are in {out}", sep="")
+    for message in fitted.warnings:
+        print(f"Warning: {message}")
+    print(f"\nThe store and the maps are in {out}")
     return 0 if fitted.converged else NOT_CONVERGED

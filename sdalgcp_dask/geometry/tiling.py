@@ -39,7 +39,7 @@ def _sortable(values: np.ndarray) -> np.ndarray:
 def hilbert_distance(x: Floats, y: Floats) -> Ints:
     """Each point's place along a Hilbert curve that fills the square around them all."""
     side = 1 << _LEVELS
-    extent = max(np.ptp(x), np.ptp(y)) or 1.0
+    extent = float(max(np.ptp(x), np.ptp(y))) or 1.0
     col = _square_of(x, extent, side)
     row = _square_of(y, extent, side)
     distance = np.zeros(len(x), dtype=np.int64)

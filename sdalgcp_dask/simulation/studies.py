@@ -1,6 +1,6 @@
 """Regions, covariates and counts drawn from the model, with the truth beside them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
@@ -303,7 +303,7 @@ def simulate(
     people = None
     if population:
         people = _people(country.cells, pop, country.smooth_raster(people_rng))
-        pop = np.bincount(country.cells.polygon, country.cell_weights(people))
+        pop = np.bincount(country.cells.polygon, country.cell_weights(people)).astype(float)
     z = country.smooth_raster(raster_rng) if "z" in model.slopes else None
 
     log_mean = _covariate_effects(country, model, columns, z, people)
@@ -356,7 +356,7 @@ def _draw_populations(n_regions: int, model: _Model, mean_cases: float, rng: np.
 
 
 def _covariate_effects(
-    country: _Country, model: _Model, columns: dict[str, Floats], z: Floats | None, people: Floats | None
+    country: _Country, model: _Model, columns: Mapping[str, Floats], z: Floats | None, people: Floats | None
 ) -> Floats:
     """Each region's log rate without the field and the nugget. The raster acts on the rate cell by cell."""
     log_mean = np.full(len(country.ids), model.intercept)
