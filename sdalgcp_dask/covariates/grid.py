@@ -39,12 +39,12 @@ class Grid:
 
     @property
     def area_varies_along_rows(self) -> bool:
-        return self.reprojected or (self.space.curved and self.rotated)
+        return self.reprojected or self.space.is_distorted or (self.space.curved and self.rotated)
 
     @property
     def period(self) -> int | None:
         """The columns in one turn of the globe, if that is a whole number."""
-        columns = self.own.turn / abs(self.affine[0]) if self.own.curved and not self.rotated else 0.5
+        columns = self.own.turn / abs(self.affine[0]) if self.own.wraps and not self.rotated else 0.5
         return round(columns) if abs(columns - round(columns)) < 0.05 else None
 
     def window(self, row: int, col: int, shape: tuple[int, int]) -> "Grid":
@@ -102,7 +102,8 @@ class Grid:
             x = (1 - u) * bounds[:, 0] + u * bounds[:, 2]
             y = (1 - v) * bounds[:, 1] + v * bounds[:, 3]
             corner = np.column_stack(self.locate(x, y))
-            boxes[:, :2], boxes[:, 2:] = np.fmin(boxes[:, :2], corner), np.fmax(boxes[:, 2:], corner)
+            boxes[:, :2] = np.fmin(boxes[:, :2], corner)
+            boxes[:, 2:] = np.fmax(boxes[:, 2:], corner)
         if self.reprojected:
             margin = 0.03 * (boxes[:, 2:] - boxes[:, :2]).max(axis=1, keepdims=True)
             boxes += margin * np.array([-1, -1, 1, 1])
@@ -116,18 +117,21 @@ class Grid:
 
     def cell_area(self, col: Floats, row: Floats) -> Floats:
         """The true area that a whole cell would have at each place, in the regions' unit of distance."""
-        if not self.reprojected:
-            a, b, _, d, e, _ = self.affine
-            return abs(a * e - b * d) * self.space.area_scale(self._to_own(col, row)[1])
+        if not (self.reprojected or self.space.is_distorted):
+            return self._exact_area(col, row)
         from scipy.ndimage import map_coordinates
 
         nodes = [row * ((_MESH - 1) / self.shape[0]), col * ((_MESH - 1) / self.shape[1])]
         area = map_coordinates(_area_mesh(self), nodes, order=1, cval=np.nan)
         if (unknown := np.isnan(area)).any():
-            area[unknown] = self._differenced_area(col[unknown], row[unknown])
+            area[unknown] = self._exact_area(col[unknown], row[unknown])
         return area
 
-    def _differenced_area(self, col: Floats, row: Floats) -> Floats:
+    def _exact_area(self, col: Floats, row: Floats) -> Floats:
+        if not self.reprojected:
+            a, b, _, d, e, _ = self.affine
+            x, y = self._to_own(col, row)
+            return abs(a * e - b * d) * self.space.area_scale(y, x)
         step = 0.05
         sides = [
             self.space.embed(*self.position(col + across, row + down))
@@ -179,7 +183,7 @@ def _transformer(source: str, target: str) -> pyproj.Transformer:
 def _area_mesh(grid: Grid) -> Floats:
     """Cell areas are smooth, so they are interpolated, which saves four reprojections of every cell."""
     row, col = np.meshgrid(*(np.linspace(0, size, _MESH) for size in grid.shape), indexing="ij")
-    return grid._differenced_area(col.ravel(), row.ravel()).reshape(_MESH, _MESH)
+    return grid._exact_area(col.ravel(), row.ravel()).reshape(_MESH, _MESH)
 
 
 def _with_short_edges(rings: Rings) -> Rings:

@@ -1,4 +1,4 @@
-"""The rules for layers whose coordinate systems differ or are missing."""
+"""The rules for layers whose coordinate systems differ, are missing or do not keep distances."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +12,8 @@ from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.space import Space
 
 Bounds = Sequence[float] | Floats  # west, south, east, north
+_MOST_SCALE_ERROR = 0.02  # of a projection that is taken for a plane
+_SAMPLE = 500
 
 
 def as_crs(crs: Any, what: str) -> pyproj.CRS | None:
@@ -98,3 +100,68 @@ def reproject(geometry: np.ndarray, crs: pyproj.CRS | None, space: Space, what: 
         return moved
 
     return shapely.transform(geometry, move)
+
+
+def with_true_distances(space: Space, geometry: np.ndarray, what: str, notes: Notes) -> Space:
+    """The space, marked as distorted if its scale is off by over 2% in some direction, somewhere on the layer."""
+    if space.crs is None or space.curved:
+        return space
+    x, y = _sample_places(geometry).T
+    try:
+        tangents = space.tangents(x, y)
+    except pyproj.exceptions.ProjError:  # The projection has no inverse.
+        tangents = np.full((2, 3, len(x)), np.nan)
+    on_map = np.isfinite(tangents).all(axis=(0, 1))
+    if on_map.mean() < 0.5:
+        notes.add(
+            f"The coordinates of {what} cannot be placed on the globe by their CRS, {crs_name(space.crs)}, and are "
+            "taken as a plane. Check the CRS."
+        )
+        return space
+    # The least and the greatest true length of a unit step, over all its directions.
+    lengths = np.linalg.svd(tangents[:, :, on_map].T, compute_uv=False)
+    if (np.abs(1 - lengths) <= _MOST_SCALE_ERROR * lengths).all():
+        return space
+    x = x[on_map]
+    y = y[on_map]
+    middle = np.argmin(np.hypot(x - np.median(x), y - np.median(y)))
+    return Space(space.wkt, float(x[middle]), float(y[middle]))
+
+
+def corrections_of(space: Space) -> tuple[str, ...]:
+    """How distances in this space differ from those in stores of format 1."""
+    if space.crs is None or not space.is_distorted:
+        return ()
+    return (f"The scale of {crs_name(space.crs)} is off by over 2% here, so distances are now taken on the globe.",)
+
+
+def _sample_places(geometry: np.ndarray) -> Floats:
+    """Places (k, 2) across a layer and around its rim, whatever the order of its rows."""
+    bounds = shapely.bounds(geometry)
+    centres = (bounds[:, :2] + bounds[:, 2:]) / 2
+    order = np.lexsort((*bounds.T, *centres.T))
+    reaches = np.column_stack([bounds, centres.sum(axis=1), centres[:, 0] - centres[:, 1]])[order]
+    chosen = order[np.r_[0 : len(order) : -(-len(order) // _SAMPLE), reaches.argmin(axis=0), reaches.argmax(axis=0)]]
+    rim = shapely.convex_hull(shapely.geometrycollections(geometry[chosen]))
+    return np.unique(np.concatenate([centres[chosen], shapely.get_coordinates(rim)]), axis=0)
+
+
+def looks_like_degrees(polygons: np.ndarray, is_topojson: bool) -> bool:
+    """Whether polygons with no CRS seem to be real outlines in longitude and latitude, not a drawing on a plane."""
+    west, south, east, north = shapely.total_bounds(polygons)
+    if west < -180.001 or east > 360.001 or max(abs(south), abs(north)) > 90.001:
+        return False
+    if is_topojson:
+        return True
+    # A drawing starts at the origin, is centred on it or fills a box of whole numbers.
+    size = max(east - west, north - south)
+    starts_at_origin = max(abs(west), abs(south)) < 0.05 * size
+    is_centred = max(abs(west + east), abs(south + north)) < 0.02 * size
+    fills_box = all(float(side).is_integer() for side in (west, south, east, north))
+    if east - west < 300 and (starts_at_origin or is_centred or fills_box):
+        return False
+    areas = shapely.area(polygons)
+    boxes = shapely.area(shapely.envelope(polygons))
+    equal = np.abs(areas - np.median(areas)) <= 1e-7 * areas
+    is_lattice = (areas >= boxes * (1 - 1e-9)).mean() >= 0.5 or (equal.sum() > 1 and equal.mean() >= 0.5)
+    return not is_lattice

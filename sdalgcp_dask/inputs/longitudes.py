@@ -12,7 +12,7 @@ from sdalgcp_dask.geometry.space import Space
 def space_of(crs: pyproj.CRS | None, geometry: np.ndarray) -> Space:
     """The space whose seam lies in the widest stretch of longitude that the points or polygons leave free."""
     space = Space(None if crs is None else crs.to_wkt())
-    if not space.curved:
+    if not space.wraps:
         return space
     turn = space.turn
     west, _, east, _ = shapely.total_bounds(geometry)
@@ -60,7 +60,7 @@ def _continuous_rings(polygons: np.ndarray, turn: float) -> tuple[Floats, Ints]:
 
 def unwrap(geometry: np.ndarray, space: Space) -> np.ndarray:
     """Points or polygons in working coordinates; the same array if none has to move."""
-    if not space.curved:
+    if not space.wraps:
         return geometry
     west, _, east, _ = shapely.total_bounds(geometry)
     if max(abs(west - space.centre), abs(east - space.centre)) <= space.turn / 4:

@@ -141,7 +141,7 @@ def _grid(array: xr.DataArray, stated: Any, frame: Frame, what: str, notes: Note
     )
     same = crs is None or crs.equals(frame.space.crs, ignore_axis_order=True)
     own = frame.space if crs is None or same else Space(crs.to_wkt())
-    if own.curved:
+    if own.wraps:
         # Longitudes are counted about the regions' middle, and the raster is moved by whole turns to meet them.
         centre = np.reshape(frame.bounds, (2, 2)).mean(axis=0)
         middle = float(reproject(centre[:1], centre[1:], frame.space, own)[0][0])

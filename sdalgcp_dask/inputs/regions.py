@@ -13,6 +13,7 @@ from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order
+from sdalgcp_dask.inputs.crs import corrections_of
 from sdalgcp_dask.inputs.ids import require_ids
 from sdalgcp_dask.inputs.tables import Table
 from sdalgcp_dask.inputs.vectors import Frame, Vector, read_polygons, read_vector
@@ -28,6 +29,7 @@ class Regions:
     space: Space
     order: Ints
     names: np.ndarray | None = None  # for people to read
+    corrections: tuple[str, ...] = ()  # how the reading differs from the one in stores of format 1
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -65,13 +67,14 @@ def require_distinct(labels: pd.Index, id: str | None, what: str, advice: str = 
 
 def make_regions(vector: Vector, labels: pd.Index, notes: Notes, frame: Frame | None = None) -> Regions:
     geometry, space = read_polygons(vector, labels, frame, notes)
-    order = canonical_order(geometry, space, labels.to_numpy(object))
+    order = canonical_order(geometry, space.undistorted, labels.to_numpy(object))
     columns = vector.table.frame.columns
     named = [name for name in columns if str(name).lower() == "name" or str(name).lower().endswith(("nm", "_name"))]
     names = (
         vector.table.column(named[0]).astype(object).fillna("").astype(str).to_numpy(object)[order] if named else None
     )
-    return Regions(labels[order], geometry[order], vector.geometry[order], space, order, names)
+    corrections = vector.origin.corrections + corrections_of(space)
+    return Regions(labels[order], geometry[order], vector.geometry[order], space, order, names, corrections)
 
 
 def read_regions(source: Any, id: str | None, notes: Notes, what: str = "the regions") -> Regions:

@@ -1,7 +1,7 @@
 """Layers of polygons or points: read, checked, repaired and brought into one coordinate space."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +10,26 @@ import numpy as np
 import pandas as pd
 import pyproj
 import shapely
+import xarray as xr
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.geometry.rings import polygon_parts
 from sdalgcp_dask.geometry.space import Space
-from sdalgcp_dask.inputs.crs import as_crs, reproject, require_plausible, resolve_crs
+from sdalgcp_dask.inputs.crs import (
+    as_crs,
+    looks_like_degrees,
+    reproject,
+    require_plausible,
+    resolve_crs,
+    show_bounds,
+    with_true_distances,
+)
 from sdalgcp_dask.inputs.longitudes import space_of, unwrap
 from sdalgcp_dask.inputs.numbers import read_numbers
 from sdalgcp_dask.inputs.tables import SHEET_SUFFIXES, TEXT_SUFFIXES, Table, existing_path, read_table
-from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.inputs.vector_cubes import read_cube
+from sdalgcp_dask.inputs.vector_files import Origin, read_vector_file
 
 _POINT = 0
 _POLYGON = 3
@@ -27,11 +37,7 @@ _MULTIPOINT = 4
 _MULTIPOLYGON = 6
 _COLLECTION = 7
 _SUMMARY_LABELS = ("total", "totals", "grand total", "sum")
-_SPECIFICATION = ("path", "layer", "x", "y", "crs")
-_ARROW_READERS = dict.fromkeys((".parquet", ".geoparquet", ".pq"), gpd.read_parquet)
-_ARROW_READERS |= dict.fromkeys((".feather", ".arrow"), gpd.read_feather)
-_MEMORY_OVER_ARROW = 15  # of a layer once it is read and checked
-_MEMORY_OVER_FILE = 7
+_SPECIFICATION = ("path", "layer", "x", "y", "crs", "encoding")
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class Vector:
     table: Table
     geometry: np.ndarray
     crs: pyproj.CRS | None
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def what(self) -> str:
@@ -58,43 +65,40 @@ class Frame:
 
 
 def read_vector(source: Any, what: str, wanted: Collection[str] = ()) -> Vector:
-    """A frame, a geometry or a path; or a mapping of ``path`` with ``layer``, ``crs``, or columns ``x`` and ``y``."""
+    """A frame, a geometry, an xvec cube or a path; or a mapping of ``path`` with the keys that settle its reading.
+
+    ``wanted`` names the columns that will be used, where they are known.
+    """
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        return _from_table(read_cube(source, what, wanted))
     if isinstance(source, Mapping):
         return _from_specification(source, what, wanted)
     if isinstance(source, shapely.Geometry):
         source = gpd.GeoSeries([source])
     if isinstance(source, gpd.GeoSeries):
         source = gpd.GeoDataFrame(geometry=source)
-    if not isinstance(source, pd.DataFrame):
-        path = existing_path(source, what)
-        source = _read_file(path, None)
-        what = path.name
-    if not isinstance(source, gpd.GeoDataFrame) or source.active_geometry_name is None:
-        raise InputError(f"There is no geometry in {what}. Give a GeoDataFrame or a vector file.")
-    if not len(source):
-        raise InputError(f"There are no rows in {what}.")
-    return Vector(Table(source, what), np.asarray(source.geometry.array, dtype=object), as_crs(source.crs, what))
+    if isinstance(source, pd.DataFrame):
+        return _from_table(Table(source, what))
+    return _from_file(existing_path(source, what))
 
 
-def _read_file(path: Path, layer: str | None) -> pd.DataFrame:
+def _from_table(table: Table) -> Vector:
+    frame = table.frame
+    if not isinstance(frame, gpd.GeoDataFrame) or frame.active_geometry_name is None:
+        raise InputError(f"There is no geometry in {table.what}. Give a GeoDataFrame or a vector file.")
+    if not len(frame):
+        raise InputError(f"There are no rows in {table.what}.")
+    return Vector(table, np.asarray(frame.geometry.array, dtype=object), as_crs(frame.crs, table.what))
+
+
+def _from_file(path: Path, layer: str | None = None, encoding: str | None = None) -> Vector:
     if path.suffix.lower() in (*TEXT_SUFFIXES, *SHEET_SUFFIXES):
         raise InputError(
             f"{path.name} is a table. For points, name its coordinates: "
             f'{{"path": "{path.name}", "x": "lon", "y": "lat", "crs": "EPSG:4326"}}.'
         )
-    try:
-        reader = _ARROW_READERS.get(path.suffix.lower())
-        layers = [] if reader else gpd.list_layers(path).dropna()["name"].tolist()
-        if len(layers) <= 1:
-            size = (_MEMORY_OVER_ARROW if reader else _MEMORY_OVER_FILE) * path.stat().st_size
-            require_memory(size, f"Reading {path.name}", "Simplify its outlines, or drop its unused columns.")
-        if layer is not None or len(layers) <= 1:
-            return reader(path) if reader else gpd.read_file(path, layer=layer or next(iter(layers), None))
-    except InputError:
-        raise
-    except Exception as error:  # Each format's library has its own classes of error.
-        raise InputError(f"{path.name} cannot be read as a vector file: {error}") from None
-    raise InputError(f'{path.name} has the layers {first_few(layers)}. Choose one: {{"path": ..., "layer": ...}}.')
+    frame, origin = read_vector_file(path, layer, encoding)
+    return replace(_from_table(Table(frame, path.name)), origin=origin)
 
 
 def _from_specification(given: Mapping[str, Any], what: str, wanted: Collection[str]) -> Vector:
@@ -110,10 +114,10 @@ def _from_specification(given: Mapping[str, Any], what: str, wanted: Collection[
             raise InputError(f"The last row of {table.what} looks like a total, not a place. Remove it.")
         return Vector(table, shapely.points(*(read_numbers(table, given[axis]) for axis in "xy")), crs)
     path = existing_path(given["path"], what)
-    vector = read_vector(_read_file(path, given.get("layer")), path.name)
+    vector = _from_file(path, given.get("layer"), given.get("encoding"))
     if crs is not None and vector.crs is not None and not crs.equals(vector.crs, ignore_axis_order=True):
         raise InputError(f"{path.name} has the CRS {vector.crs.name}, not {crs.name}. Leave 'crs' out.")
-    return Vector(vector.table, vector.geometry, crs or vector.crs)
+    return replace(vector, crs=crs or vector.crs)
 
 
 def _require_kinds(vector: Vector, labels: Any, kinds: tuple[int, ...], name: str) -> np.ndarray:
@@ -132,8 +136,10 @@ def _require_kinds(vector: Vector, labels: Any, kinds: tuple[int, ...], name: st
 def _place(vector: Vector, geometry: np.ndarray, frame: Frame | None, notes: Notes) -> tuple[np.ndarray, Space]:
     bounds = shapely.total_bounds(geometry)
     require_plausible(vector.crs, bounds, vector.what)
+    for remark in vector.origin.remarks:
+        notes.add(remark)
     if frame is None:
-        space = space_of(vector.crs, geometry)
+        space = with_true_distances(space_of(vector.crs, geometry), geometry, vector.what, notes)
     else:
         space = frame.space
         crs = resolve_crs(vector.crs, bounds, space, frame.bounds, vector.what, notes)
@@ -163,6 +169,12 @@ def read_polygons(vector: Vector, labels: Any, frame: Frame | None, notes: Notes
         raise InputError(f"{flat.sum():,} polygons of {vector.what} have no area: {first_few(labels[flat])}.")
     if invalid.any():
         notes.add(f"Repaired {invalid.sum():,} invalid polygons of {vector.what}: {first_few(labels[invalid])}.")
+    if frame is None and space.crs is None and looks_like_degrees(geometry, vector.origin.is_topojson):
+        notes.add(
+            f"There is no CRS on {vector.what}, whose coordinates look like degrees of longitude and latitude "
+            f"({show_bounds(shapely.total_bounds(geometry))}). They are taken as a plane, which stretches distances "
+            'from east to west. If they are degrees, give {"path": ..., "crs": "EPSG:4326"}, or use .set_crs(4326).'
+        )
     return geometry, space
 
 

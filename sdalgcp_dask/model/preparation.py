@@ -12,6 +12,7 @@ from sdalgcp_dask.formula.coding import LayerSummary
 from sdalgcp_dask.formula.expressions import STANDARDISERS, names_in, walk
 from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.inputs.exposure import require_cases, with_exposure
+from sdalgcp_dask.inputs.population import check_reach
 from sdalgcp_dask.inputs.request import POPULATION, Request
 from sdalgcp_dask.inputs.times import positions_of
 from sdalgcp_dask.model.budget import Plan
@@ -39,6 +40,8 @@ def check_early(request: Request) -> None:
     if options.spatial and len(request.data.regions) < 2:
         raise InputError("A spatial field needs at least 2 regions. Use spatial=False.")
     require_cases(request.data)
+    if layers.population is not None:
+        check_reach(layers.population, request.data.regions, request.notes)
     names = (*layers.rasters, *layers.monitors)
     awaited = POPULATION if layers.population else None
     if awaited in formula.offset_variables:

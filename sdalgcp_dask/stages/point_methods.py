@@ -11,7 +11,7 @@ from sdalgcp_dask.execution.preflight import check_workers
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry import scatter
 from sdalgcp_dask.geometry.pieces import cut, target_counts, true_areas
-from sdalgcp_dask.inputs.rasters import open_raster
+from sdalgcp_dask.inputs.population import check_reach, open_population
 from sdalgcp_dask.inputs.regions import Regions
 from sdalgcp_dask.limits import positive_number
 from sdalgcp_dask.machine import require_memory
@@ -43,7 +43,9 @@ def choose_points(
     advice = f"Raise delta, which is in {regions.space.unit}, or lower points_per_region."
     limits.require_at_most(total, limits.POINTS, "points", advice)
     require_memory(300 * total, f"Making {total:,.0f} points", advice)
-    raster = None if population is None else open_raster("population", population, regions.frame, notes)
+    raster = None if population is None else open_population(population, regions.frame, notes, totalled=False)
+    if raster is not None:
+        check_reach(raster, regions, notes)
     check_workers(runner)
     polygons = store_polygons(runner, regions.rings, regions.space)
     if method == "cells" and delta is None:
@@ -72,7 +74,8 @@ def _tile(tile: int, polygons: Polygons, method: str, delta: float | None, targe
     if method == "cells":
         return pieces_record(cut(rings, space, spacing), rings)
     # The shortest scale in the region's box, so that a step is never less than the spacing on the ground.
-    scales = np.minimum(*(np.column_stack(space.scales(rings.bounds[:, side])) for side in (1, 3)))
+    middle = rings.bounds[:, [0, 2]].mean(axis=1)
+    scales = np.minimum(*(np.column_stack(space.scales(rings.bounds[:, side], middle)) for side in (1, 3)))
     found = []
     for shape, step, count in zip(rings.to_shapely(), spacing[:, None] / scales, areas / spacing**2, strict=True):
         # A region's own outline seeds it, so its points do not depend on the others.
@@ -84,5 +87,5 @@ def _tile(tile: int, polygons: Polygons, method: str, delta: float | None, targe
     counts = np.array([len(each) for each in found])
     x, y = np.concatenate(found).T
     region = np.repeat(np.arange(len(counts)), counts)
-    weight = space.area_scale(y)
+    weight = space.area_scale(y, x)
     return Record({"counts": counts, "x": x, "y": y, "weight": weight / np.bincount(region, weight)[region]})

@@ -1,0 +1,65 @@
+"""A population raster that is a density, or that ends too soon."""
+
+import numpy as np
+import pytest
+import shapely
+from studies import ORIGIN, lattice, raster
+
+import sdalgcp_dask as sda
+from sdalgcp_dask.errors import Notes
+from sdalgcp_dask.inputs.population import check_reach, open_population
+from sdalgcp_dask.inputs.regions import read_regions
+
+PEOPLE = raster(np.full((15, 15), 4.0), 200)
+
+
+def opened(source, regions=None, totalled=True):
+    notes = Notes()
+    found = read_regions(lattice(3) if regions is None else regions, None, notes)
+    population = open_population(source, found.frame, notes, totalled)
+    check_reach(population, found, notes)
+    return population.per_area, " ".join(notes.messages)
+
+
+@pytest.mark.parametrize(
+    ("units", "square_metres"),
+    [
+        *((units, 1e6) for units in ("people/km2", "persons km-2", "km**-2", "Persons per square kilometer")),
+        *((units, 1e6) for units in ("inhabitants / km\u00b2", "people per sq. km", "1/km^2", "people_per_km2")),
+        ("people per hectare", 1e4),
+        ("m-2", 1),
+        ("people/sq mi", 1609.344**2),
+    ],
+)
+def test_a_density_is_recognised(units, square_metres):
+    per_area, said = opened(PEOPLE.assign_attrs(units=units))
+    assert per_area == pytest.approx(1 / square_metres)
+    assert "density" in said
+
+
+@pytest.mark.parametrize("units", ["people", "1", "persons per pixel", "people/cell", "Number of people per grid cell"])
+def test_counts_are_left_alone(units):
+    assert opened(PEOPLE.assign_attrs(units=units)) == (None, "")
+
+
+def test_a_density_stays_as_it_is_where_that_gives_the_same_answer():
+    density = PEOPLE.assign_attrs(units="people/km2")
+    assert opened(density, totalled=False) == (None, "")
+    assert opened(raster(np.ones((3, 3)), 1000).assign_attrs(density.attrs)) == (None, "")
+    per_area, said = opened(PEOPLE.assign_attrs(units="density"))
+    assert per_area is None
+    assert "summed as people" in said
+
+
+def test_regions_beyond_the_rasters_edge_are_named_with_their_share():
+    said = opened(PEOPLE[:, :12])[1]
+    assert "does not cover 3 regions" in said
+    assert "6 (60%)" in said
+    assert "does not cover" in opened(raster(np.ones((20, 4)), 0.005, 2.99, 45.13, 4326))[1]
+    with pytest.warns(sda.FitWarning, match="does not cover"):
+        sda.fit("cases ~ offset(log(population))", lattice(3), population=PEOPLE[:, :12], spatial=False)
+
+
+def test_a_global_raster_has_no_edge_at_its_seam():
+    moved = shapely.transform(lattice(3).geometry, lambda xy: (xy - ORIGIN) / 500 - 3)
+    assert not opened(raster(np.ones((20, 360)), 1, 0, -10, 4326), lattice(3).set_geometry(moved, crs=4326))[1]
