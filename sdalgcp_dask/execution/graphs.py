@@ -98,7 +98,7 @@ def _parts(chunks: Sequence[int], span: slice) -> list[tuple[int, slice]]:
 def _cut(rows: slice, cols: slice, chunk: Any) -> np.ndarray:
     part = chunk[rows, cols]
     if isinstance(part, np.ma.MaskedArray):
-        return part.astype(np.result_type(part.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(part.astype(np.result_type(part.dtype, np.float32)), np.nan)
     # A copy, since a view would keep the whole chunk in memory.
     return np.array(part)
 
