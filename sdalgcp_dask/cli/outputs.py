@@ -1,25 +1,42 @@
 """The ``[output]`` table of a workflow: what to write once a model is fitted."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import geopandas as gpd
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask.api.comparison import compare
 from sdalgcp_dask.api.fitted_model import Fit
-from sdalgcp_dask.api.partitioning import partition
+from sdalgcp_dask.api.partitioning import check_grid, partition
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inputs.tables import existing_path
 from sdalgcp_dask.limits import positive_number
 from sdalgcp_dask.results import files
+from sdalgcp_dask.results.destinations import check_destination, failures_named, written_whole
 from sdalgcp_dask.results.variables import check_thresholds
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _IMAGES = (".png", ".pdf", ".svg")
 _OF_ALL_MODELS = ("comparison", "residual_map")
 _NAME = "{name}"
+# A key, and the one without which it would do nothing.
+_NEEDS = {
+    "resolution": "surface",
+    "like": "surface",
+    "aggregate": "aggregate_to",
+    "aggregate_to": "aggregate",
+    "aggregate_id": "aggregate",
+    "points": "points_at",
+    "points_at": "points",
+}
 
 
 @dataclass(frozen=True)
@@ -63,46 +80,53 @@ class Outputs:
     def check(self, names: list[str], inputs: list[str]) -> None:
         """Refuse now what would otherwise fail after the fit."""
         check_thresholds(self.thresholds)
-        taken = {Path(path).resolve() for path in inputs}
-        for key, suffixes in self.FILES.items():
-            if (template := getattr(self, key)) is None:
-                continue
-            for name in names[:1] if key in _OF_ALL_MODELS else names:
-                path = files.check_destination(template.replace(_NAME, name), suffixes).resolve()
-                if taken & {path, *path.parents}:
-                    raise InputError(
-                        f"The output {key} = {path.name} would replace an input, the store or another output. "
-                        f"With several models, put {_NAME} in the path."
-                    )
-                taken.add(path)
-        needs = {"resolution": "surface", "like": "surface", "aggregate_id": "aggregate"}
-        needs |= {
-            "aggregate": "aggregate_to",
-            "aggregate_to": "aggregate",
-            "points": "points_at",
-            "points_at": "points",
-        }
-        needs |= {"partition": "residuals"} if self.residual_map is None else {}
-        for key, other in needs.items():
-            if getattr(self, key) is not None and getattr(self, other) is None:
-                raise InputError(f"{key} in [output] needs {other} beside it.")
+        self._check_paths(names, inputs)
+        self._check_companions()
         if self.resolution is not None:
             positive_number(self.resolution, "resolution")
+            if self.like is not None:
+                raise InputError("Give resolution or like in [output], not both.")
+        if self.aggregate_id is not None and not isinstance(self.aggregate_id, str):
+            raise InputError(f"aggregate_id must be the name of a column, not {self.aggregate_id!r}.")
+        if isinstance(self.partition, dict):
+            check_grid(**self.partition)
+        elif self.partition is not None:
+            existing_path(self.partition, "partition")
         for key in self.LAYERS:
             if (layer := getattr(self, key)) is not None:
                 existing_path(layer["path"] if isinstance(layer, dict) else layer, key)
+
+    def _destinations(self, names: list[str]) -> Iterator[tuple[str, str, str]]:
+        """The key, the model's name and the path of each file."""
+        for key in self.FILES:
+            if (template := getattr(self, key)) is not None:
+                for name in names[:1] if key in _OF_ALL_MODELS else names:
+                    yield key, name, template.replace(_NAME, name)
+
+    def _check_paths(self, names: list[str], inputs: list[str]) -> None:
+        taken = [Path(os.path.realpath(path)) for path in inputs]
+        for key, _, given in self._destinations(names):
+            path = Path(os.path.realpath(check_destination(given, self.FILES[key])))
+            if any(path.is_relative_to(other) or other.is_relative_to(path) for other in taken):
+                raise InputError(
+                    f"The output {key} = {path.name} would replace an input, the store or another output. "
+                    f"With several models, put {_NAME} in the path."
+                )
+            taken.append(path)
+
+    def _check_companions(self) -> None:
+        needs = _NEEDS if self.residual_map else _NEEDS | {"partition": "residuals"}
+        for key, other in needs.items():
+            if getattr(self, key) is not None and getattr(self, other) is None:
+                raise InputError(f"{key} in [output] needs {other} beside it.")
 
     def write(self, fits: dict[str, Fit], log: Callable[[str], None]) -> None:
         residuals = {}
         if self.residuals or self.residual_map:
             residuals = {name: fit.residuals(self._cells(fit)) for name, fit in fits.items()}
-        for key in self.FILES:
-            if (template := getattr(self, key)) is None:
-                continue
-            for name in list(fits)[: 1 if key in _OF_ALL_MODELS else None]:
-                path = Path(template.replace(_NAME, name))
-                self._write(key, path, name, fits, residuals)
-                log(f"Wrote {path}")
+        for key, name, path in self._destinations(list(fits)):
+            self._write(key, Path(path), name, fits, residuals)
+            log(f"Wrote {path}")
 
     def _cells(self, fit: Fit) -> Any:
         if not isinstance(self.partition, dict):
@@ -113,35 +137,53 @@ class Outputs:
     def _write(self, key: str, path: Path, name: str, fits: dict[str, Fit], residuals: dict[str, xr.Dataset]) -> None:
         fit = fits[name]
         thresholds = self.thresholds
-        tables = {
-            "regions": lambda: fit.predict(thresholds),
-            "aggregate": lambda: fit.aggregate(self.aggregate_to, thresholds, id=self.aggregate_id),
-            "points": lambda: fit.predict_at(self.points_at, thresholds),
-            "residuals": lambda: residuals[name],
-        }
-        if key in tables:
-            files.write_table(tables[key](), path)
-        elif key == "surface":
-            files.write_surface(fit.predict_surface(self.resolution, self.like, thresholds), path)
-        elif key == "report":
-            fit.report(path, thresholds)
-        else:
-            with files.written_whole(path) as partial:
-                if key in ("params", "comparison"):
-                    (fit.params if key == "params" else compare(fits)).to_csv(partial, index_label="name")
-                elif key == "samples":
-                    fit.sample().to_netcdf(partial)
-                else:
-                    _figure(fit, residuals if key == "residual_map" else None).savefig(partial)
+        match key:
+            case "params":
+                _write_frame(fit.params, path)
+            case "comparison":
+                _write_frame(compare(fits), path)
+            case "regions":
+                files.write_table(fit.predict(thresholds), path)
+            case "aggregate":
+                files.write_table(fit.aggregate(self.aggregate_to, thresholds, id=self.aggregate_id), path)
+            case "points":
+                files.write_table(fit.predict_at(self.points_at, thresholds), path)
+            case "residuals":
+                files.write_table(residuals[name], path)
+            case "surface":
+                files.write_surface(fit.predict_surface(self.resolution, self.like, thresholds), path)
+            case "samples":
+                files.write_netcdf(fit.sample(), path)
+            case "report":
+                fit.report(path, thresholds)
+            case "map":
+                _write_figure(_risk_map(fit), path)
+            case "residual_map":
+                _write_figure(_residual_map(residuals), path)
 
 
-def _figure(fit: Fit, residuals: dict[str, xr.Dataset] | None) -> Any:
-    import numpy as np
+def _write_frame(frame: pd.DataFrame, path: Path) -> None:
+    with written_whole(path) as partial, failures_named(path):
+        frame.to_csv(partial, index_label="name")
+
+
+def _write_figure(figure: "Figure", path: Path) -> None:
+    with written_whole(path) as partial, failures_named(path):
+        figure.savefig(partial)
+
+
+def _risk_map(fit: Fit) -> "Figure":
     from matplotlib.figure import Figure
 
     from sdalgcp_dask.figures.plots import plot_map
+
+    axes = plot_map(fit._data, fit.predict()["relative_risk"], None, Figure)
+    return np.ravel(axes)[0].figure
+
+
+def _residual_map(residuals: dict[str, xr.Dataset]) -> "Figure":
+    from matplotlib.figure import Figure
+
     from sdalgcp_dask.figures.residual_plots import draw_residuals
 
-    if residuals is not None:
-        return draw_residuals(residuals, Figure)
-    return np.ravel(plot_map(fit._data, fit.predict()["relative_risk"], None, Figure))[0].figure
+    return draw_residuals(residuals, Figure)

@@ -11,7 +11,7 @@ import pytest
 import sdalgcp_dask as sda
 
 # Their docstrings are not yet in this form.
-EXEMPT = ("Fit", "open_fit", "plot_residuals")
+EXEMPT = ("open_fit",)
 
 
 def public():

@@ -9,6 +9,7 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyogrio
 import pytest
 import rasterio
 import xarray as xr
@@ -49,7 +50,9 @@ def run(folder, text, command="run", encoding="utf-8"):
 class Page(html.parser.HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.links, self.text = [], [], ""
+        self.tags = []
+        self.links = []
+        self.text = ""
         self.feed(path.read_text("utf-8"))
 
     def handle_starttag(self, tag, attrs):
@@ -82,7 +85,9 @@ residual_map = "out/residuals.png"
 report = "out/report.html"
 """
     assert run(folder, BASE + outputs) == 0
-    printed, fit, out = capsys.readouterr(), sda.open_fit(folder / "study.zarr"), folder / "out"
+    printed = capsys.readouterr()
+    fit = sda.open_fit(folder / "study.zarr")
+    out = folder / "out"
     assert fit.summary() in printed.out
     assert "optimiser: log-likelihood" in printed.err
     assert "\x1b" not in printed.err
@@ -103,6 +108,13 @@ report = "out/report.html"
             file.read(file.descriptions.index("exceedance_1.2") + 1),
             fit.predict_surface(250, thresholds=1.2)["exceedance"][0],
         )
+        origins = [file.tags()]
+    origins.append(xr.load_dataset(out / "draws.nc").attrs)
+    origins.append(gpd.read_parquet(out / "places.parquet").attrs)
+    origins.append(pyogrio.read_info(out / "districts.gpkg")["layer_metadata"])
+    for origin in origins:
+        assert origin["sdalgcp_fingerprint"] == fit.provenance["fingerprint"]
+        assert origin["sdalgcp_version"] == sda.__version__
     page = Page(out / "report.html")
     assert MARKUP in page.text
     assert "script" not in page.tags
@@ -133,6 +145,17 @@ report = "out/report.html"
         (BASE + "[output]\nregions = 'risk.doc'", "must end in one of"),
         (BASE + "[output]\nregions = 'regions.gpkg'", "would replace an input"),
         (BASE + "[output]\nresolution = 100", "needs surface"),
+        (BASE + "[output]\nregions = '~nosuchuser/r.parquet'", "~nosuchuser"),
+        (BASE + '[output]\nregions = "r\\u0000.parquet"', "NUL"),
+        (BASE + f"[output]\nregions = 'new/{'r' * 300}.csv'", "at most 255 bytes"),
+        (BASE + "[output]\nregions = 'counts.csv/r.csv'", "not a writable folder"),
+        (BASE + "[output]\nregions = 's3://bucket/r.csv'", "must be a local file"),
+        (BASE + "[output]\nregions = 'a.csv/r.csv'\nresiduals = 'a.csv'", "another output"),
+        (BASE + f"[output]\nsurface = 's.tif'\nresolution = {'9' * 400}", "too large"),
+        (BASE + f"[output]\nthresholds = [{'9' * 400}]", "too large"),
+        (BASE + "[output]\nsurface = 's.tif'\nresolution = 100\nlike = 'z.tif'", "not both"),
+        (BASE + "[output]\nresiduals = 'r.csv'\npartition = { nrows = 99999999999 }", "nrows must be a whole"),
+        (BASE + "[output]\nresiduals = 'r.csv'\npartition = 'gone.gpkg'", "there is no file"),
         (BASE + "[output]\nreport = 'r.html'\n[models.a]\n[models.b]", "put {name} in the path"),
         (BASE + "[cluster]\nqueue = 'fast'", "no meaning for a cluster of kind 'local'"),
         (BASE + "[cluster]\nworkers = -1", "cannot be -1"),
@@ -156,8 +179,12 @@ def test_plan_reads_any_saved_form_and_writes_nothing(folder, capsys, encoding, 
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, sdalgcp_dask.cli; print(sorted({'numpy', 'pandas', 'dask', 'numba'} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
+    command = [sys.executable, "-X", "importtime", "-m", "sdalgcp_dask", "--help"]
+    ran = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
+    assert "usage: sdalgcp" in ran.stdout
+    assert "argparse" in imported
+    assert not imported & {"numpy", "pandas", "dask", "numba", "zarr"}
 
 
 def test_the_demo_recovers_its_truth(tmp_path, capsys):

@@ -1,0 +1,97 @@
+"""Results over regions, cells or points, as CSV, GeoJSON or GeoPackage.
+
+Each function writes to ``partial``, which is to take the place of ``path``.
+"""
+
+import io
+import json
+import re
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pyogrio
+
+from sdalgcp_dask.errors import InputError, Notes
+
+_SQLITE_HEADER = b"SQLite format 3\0"
+_SPREADSHEET_FORMULA = re.compile(r"\s*[=+@]|\s*-\D|[\t\r]")
+# GeoPackage and SQLite keep these prefixes for their own tables, and GDAL refuses a name that starts with punctuation.
+_RESERVED_LAYER = re.compile(r"gpkg|sqlite_|rtree_|\W", re.IGNORECASE)
+
+
+def write_csv(frame: gpd.GeoDataFrame, partial: Path) -> None:
+    table = frame.drop(columns="geometry")
+    for name in table.select_dtypes(["object", "string"]):
+        table[name] = [f"'{cell}" if _SPREADSHEET_FORMULA.match(str(cell)) else cell for cell in table[name]]
+    table.to_csv(partial, index=False)
+
+
+def write_geojson(frame: gpd.GeoDataFrame, partial: Path, path: Path) -> None:
+    """RFC 7946: WGS 84, anticlockwise shells, a cut at the antimeridian, and null for what JSON has no number for."""
+    options = {"FOREIGN_MEMBERS_COLLECTION": json.dumps(frame.attrs)}
+    frame = frame.copy()
+    for name in frame.select_dtypes("floating"):
+        frame[name] = frame[name].where(np.isfinite(frame[name]))
+    if frame.crs is None or frame.crs.geodetic_crs is None:
+        Notes().add(
+            f"{path.name} keeps the map's own coordinates, since no CRS places them on the Earth. Other programs will "
+            "take them for longitude and latitude. Give the regions a CRS, or write a .gpkg."
+        )
+        frame.geometry = frame.orient_polygons()
+    else:
+        options["RFC7946"] = "YES"
+    # GDAL's GeoJSON driver ignores failed writes, so it writes to memory.
+    content = io.BytesIO()
+    pyogrio.write_dataframe(frame, content, layer=path.stem, driver="GeoJSON", layer_options=options)
+    partial.write_bytes(content.getbuffer())
+
+
+def write_geopackage(frame: gpd.GeoDataFrame, partial: Path, path: Path) -> None:
+    """Replace the layer that is named after the file, in a copy that has all the file's other layers."""
+    layer = f"layer_{path.stem}" if _RESERVED_LAYER.match(path.stem) else path.stem
+    origin = frame.attrs
+    others = set()
+    if _is_database(path):
+        _require_closed(path)
+        shutil.copyfile(path, partial)
+        others = _layers(partial)
+    pyogrio.write_dataframe(
+        frame, partial, layer=layer, driver="GPKG", layer_metadata=origin or None, layer_options={"OVERWRITE": "YES"}
+    )
+    # GDAL builds the index and saves the metadata as it closes the file, and does not report a failure there.
+    written = pyogrio.read_info(partial, layer=layer, force_feature_count=True)
+    has_rows = written["features"] == len(frame) and written["capabilities"]["fast_spatial_filter"]
+    has_origin = origin.items() <= (written["layer_metadata"] or {}).items()
+    if not (has_rows and has_origin and others <= _layers(partial)):
+        raise OSError("the new GeoPackage is incomplete")
+
+
+def _is_database(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_SQLITE_HEADER)) == _SQLITE_HEADER
+
+
+def _require_closed(path: Path) -> None:
+    """Another program's journal holds changes that a copy would lose, and would corrupt the file that replaced it."""
+    try:
+        # Opening and closing a database settles a journal that a crash has left.
+        _layers(path)
+    except sqlite3.Error as error:
+        raise InputError(f"{path} cannot be opened as a GeoPackage ({error}), so it is left alone.") from None
+    real = path.resolve()
+    log = Path(f"{real}-wal")
+    journal = Path(f"{real}-journal")
+    if log.exists() or (journal.exists() and journal.stat().st_size):
+        raise InputError(f"{path} is open in another program, so it is left alone. Close it there, and run again.")
+
+
+def _layers(path: Path) -> set[str]:
+    """The names of a GeoPackage's vector, raster and attribute layers. Case means nothing in them."""
+    with closing(sqlite3.connect(path)) as database:
+        return {name.lower() for (name,) in database.execute("SELECT table_name FROM gpkg_contents")}
