@@ -84,15 +84,14 @@ def written_whole(destination: FilePath, suffixes: tuple[str, ...] = ()) -> Iter
 @contextmanager
 def failures_named(path: Path, *others: type[Exception]) -> Iterator[None]:
     """Each format's library reports a full disk in its own way. This turns them all into one ``OSError``."""
+    failures = (OSError, RuntimeError, sqlite3.Error, *others)
     try:
         yield
     except ClusterError:
         raise
-    except (OSError, RuntimeError, sqlite3.Error, *others) as error:
+    except failures as error:
         reason = str(getattr(error, "strerror", None) or error).rstrip(".")
-        raise OSError(
-            f"{path} could not be written, and is as it was: {reason}. Check that its disk has room"
-        ) from error
+        raise OSError(f"{path} could not be written: {reason}. Check that its disk has room") from error
 
 
 def _replace(partial: Path, path: Path) -> None:

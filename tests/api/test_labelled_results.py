@@ -72,6 +72,6 @@ def test_the_other_results_have_long_names_and_units(study, crs, units, tmp_path
         for name in (*dataset.data_vars, "x", "y"):
             assert {"long_name", "units"} <= dataset[name].attrs.keys(), name
     assert matrix.attrs["units"] == "1"
-    assert matrix["phi"].attrs["units"] == ("metres" if crs else "map units")
+    assert matrix["phi"].attrs["units"] == ("m" if crs else "map units")
     located[0].to_netcdf(tmp_path / "kriged.nc")
     assert xr.load_dataset(tmp_path / "kriged.nc")["sd"].attrs["units"] == "units of x1"

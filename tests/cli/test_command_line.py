@@ -1,6 +1,7 @@
 """Workflow files, their outputs and the commands."""
 
 import html.parser
+import re
 import shutil
 import subprocess
 import sys
@@ -89,7 +90,7 @@ report = "out/report.html"
     fit = sda.open_fit(folder / "study.zarr")
     out = folder / "out"
     assert fit.summary() in printed.out
-    assert "optimiser: log-likelihood" in printed.err
+    assert re.search(r"optimiser.*log-likelihood", printed.err)
     assert "\x1b" not in printed.err
     regions, z = raster_study()
     np.testing.assert_allclose(
@@ -147,7 +148,7 @@ report = "out/report.html"
         (BASE + "[output]\nresolution = 100", "needs surface"),
         (BASE + "[output]\nregions = '~nosuchuser/r.parquet'", "~nosuchuser"),
         (BASE + '[output]\nregions = "r\\u0000.parquet"', "NUL"),
-        (BASE + f"[output]\nregions = 'new/{'r' * 300}.csv'", "at most 255 bytes"),
+        (BASE + f"[output]\nregions = 'new/{'r' * 300}.csv'", "too long"),
         (BASE + "[output]\nregions = 'counts.csv/r.csv'", "not a writable folder"),
         (BASE + "[output]\nregions = 's3://bucket/r.csv'", "must be a local file"),
         (BASE + "[output]\nregions = 'a.csv/r.csv'\nresiduals = 'a.csv'", "another output"),

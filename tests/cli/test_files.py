@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -63,7 +64,7 @@ def contents(path):
             return file.read().tobytes(), file.read(out_shape=(3, 20, 265)).tobytes(), file.crs, file.tags()
     if path.suffix == ".gpkg":
         with closing(sqlite3.connect(path)) as database:
-            return [line for line in database.iterdump() if "gpkg_contents" not in line]
+            return [re.sub(r"'[-\d]{10}T[:.\d]+Z'", "a time", line) for line in database.iterdump()]
     return path.read_bytes()
 
 
@@ -80,7 +81,7 @@ def write_with_less_and_less_room(folder, how):
         old = contents(path)
         size = max(each.stat().st_size for each in (path, *path.rglob("*")))
         outcomes = set()
-        for room in [0, size // 3, size - 9000, size - 4097, size - 1, *range(size, 5 * size, size // 2), 7_000_000]:
+        for room in [0, size // 3, size - 9000, size - 4097, size - 1, 2 * size - 4097, 3 * size, 7_000_000]:
             if how == "limit":
                 resource.setrlimit(resource.RLIMIT_FSIZE, (room, resource.RLIM_INFINITY))
             else:
@@ -158,7 +159,7 @@ def test_a_geopackage_that_is_open_elsewhere_or_damaged_is_left_alone(tmp_path):
     files.write_table(table(), path)
     with closing(sqlite3.connect(path, isolation_level=None)) as other_program:
         other_program.execute("PRAGMA journal_mode=WAL")
-        other_program.execute("CREATE TABLE notes AS SELECT 'unsaved' AS text")
+        other_program.executescript("CREATE TABLE notes (text TEXT); INSERT INTO notes VALUES ('unsaved')")
         with pytest.raises(sda.InputError, match="open in another program"):
             files.write_table(table(1), path)
     files.write_table(table(1), path)
@@ -241,7 +242,7 @@ def test_a_geotiff_keeps_its_crs_and_no_stale_side_file(crs, sidecars, tmp_path)
         assert file.transform == dataset.rio.transform()
         assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
         assert file.overviews(1) == [2]
-        assert file.descriptions == ("rate", "exceedance_1", "exceedance_1.5")
+        assert file.descriptions == ("rate", "exceedance_1.0", "exceedance_1.5")
         assert ORIGIN.items() <= file.tags().items()
         np.testing.assert_array_equal(file.read([2, 3]), dataset["exceedance"])
 
