@@ -4,10 +4,13 @@ import json
 import os
 import zlib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import pairwise, product
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+import dask
 import numpy as np
 import rasterio
 import rasterio.shutil
@@ -15,6 +18,7 @@ import rioxarray  # noqa: F401
 import xarray as xr
 import zarr
 from dask.base import get_scheduler
+from dask.system import CPU_COUNT
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 from rasterio.windows import Window, subdivide
@@ -22,6 +26,9 @@ from rasterio.windows import Window, subdivide
 from sdalgcp_dask.errors import ClusterError
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.results.geodata import origin_of
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 GDAL_ERRORS = (CPLE_BaseError, RasterioError)
 _TILE = 512  # pixels
@@ -38,22 +45,28 @@ def write_zarr(surface: xr.Dataset, folder: Path, destination: Path) -> None:
 def _write_chunks(surface: xr.Dataset, folder: Path) -> None:
     # With empty chunks written too, a chunk that is absent is one that was lost.
     tasks = surface.to_zarr(folder, compute=False, consolidated=False, write_empty_chunks=True, zarr_format=3)
-    if _workers_see(folder):
+    # On a cluster the scheduler is a method of the client.
+    client = getattr(get_scheduler(), "__self__", None)
+    if client is None:
+        # Dask's shared pool would go on writing after a failure, into a folder that has just been cleared away.
+        with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+            tasks.compute(pool=pool)
+    elif _workers_see(client, folder):
         tasks.compute()
-        return
+    else:
+        _write_through_driver(surface, folder)
+
+
+def _workers_see(client: "Client", folder: Path) -> bool:
+    answers = client.run(os.access, str(folder), os.W_OK)
+    return all(answers.values())
+
+
+def _write_through_driver(surface: xr.Dataset, folder: Path) -> None:
     pixels_only = surface.drop_vars(list(surface.coords))
     for region in _batches(surface):
         fetched = pixels_only.isel(region).compute()
         fetched.to_zarr(folder, region=region, consolidated=False, write_empty_chunks=True)
-
-
-def _workers_see(folder: Path) -> bool:
-    # On a cluster the scheduler is a method of the client. Otherwise the tasks run on this machine.
-    client = getattr(get_scheduler(), "__self__", None)
-    if client is None:
-        return True
-    answers = client.run(os.access, str(folder), os.W_OK)
-    return all(answers.values())
 
 
 def _batches(surface: xr.Dataset) -> Iterator[dict[str, slice]]:

@@ -271,7 +271,7 @@ def test_workers_that_do_not_see_the_folder_never_give_an_empty_surface(tmp_path
         assert not list((tmp_path / "worker").iterdir())
 
         # A worker that joins after the others were asked.
-        monkeypatch.setattr(surface_formats, "_workers_see", lambda _: True)
+        monkeypatch.setattr(surface_formats, "_workers_see", lambda *_: True)
         with pytest.raises(sda.ClusterError, match="do not see that folder"):
             files.write_surface(surface(1), path)
     xr.testing.assert_identical(xr.load_dataset(path, decode_coords="all"), surface().compute())
