@@ -1,8 +1,13 @@
 """``sdalgcp plan``: how the inputs were understood, and what the job needs."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from itertools import groupby
+
+import pyproj
 
 from sdalgcp_dask.cli.workflow import read_workflow
+from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.machine import free_memory, size_text
 from sdalgcp_dask.model.budget import WORKER
 from sdalgcp_dask.model.capacity import require_room_to_fit
@@ -20,6 +25,7 @@ def plan(given: Namespace) -> int:
         print(
             f"{found.regions:,} regions at {found.times:,} time(s), {found.points_per_region} points a region\n{engine}"
         )
+        print(*_understanding(request), sep="\n")
         print(f"\n{'stage':<24}{'tasks':>8}{'driver memory':>16}{'task memory':>14}{'disk':>14}")
         for need in found.needs:
             sizes = (size_text(size) for size in (need.memory, need.task_memory, need.disk))
@@ -35,3 +41,26 @@ def plan(given: Namespace) -> int:
         print(*(f"Warning: {message}" for message in request.notes.messages), sep="\n")
         require_room_to_fit(runner, found)
     return 0
+
+
+def _understanding(request: Request) -> Iterator[str]:
+    """Lines that say how each source was read, under its name."""
+    space = request.data.regions.space
+    measure = "on the ellipsoid" if space.curved else "in the plane"
+    lines = [("the regions", f"CRS: {_crs_name(space.crs)}; distances in {space.unit}, {measure}")]
+    lines += request.data.account
+    for raster in request.layers.all_rasters:
+        lines.append((f"the raster {raster.name}", f"CRS: {_crs_name(raster.grid.own.crs)}"))
+    for name, monitors in request.layers.monitors.items():
+        kind = "points" if monitors.zones is None else "polygons"
+        lines.append((f"the covariate {name}", f"rows: {len(monitors.values):,} {kind} kept"))
+    for source, group in groupby(lines, key=lambda line: line[0]):
+        yield f"\nFrom {source}:"
+        yield from (f"  {text}" for _, text in group)
+
+
+def _crs_name(crs: pyproj.CRS | None) -> str:
+    if crs is None:
+        return "none"
+    authority = crs.to_authority(min_confidence=100)
+    return crs.name if authority is None else f"{crs.name} ({':'.join(authority)})"

@@ -3,10 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import logsumexp, xlogy
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.formula.expressions import evaluate, walk
+from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.inputs.model_data import ModelData
+
+_SAME_TOTAL = 0.1  # Expected counts add up to about the observed ones.
+_FAR_WORSE = 1.5  # a ratio of deviances
 
 
 def with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
@@ -19,7 +25,7 @@ def with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
     if (wrong := given & ~(log_exposure < 700)).any():
         raise InputError(
             f"The exposure in {formula.offset_label} is negative, infinite or too large in {wrong.sum():,} rows: "
-            f"{data.named(wrong)}. An offset is the log of the exposure, as in offset(log(pop))."
+            f"{data.named(wrong)}. An offset is the log of the exposure, as in {_with_log(formula.offsets[0])}."
         )
     if (wrong := zero & (data.low > 0)).any():
         raise InputError(
@@ -31,7 +37,50 @@ def with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
         notes.add(f"{missing.sum():,} counts are missing, and are predicted but not fitted: {data.named(missing)}.")
     data = replace(data, low=np.where(zero, np.nan, data.low), high=np.where(zero, np.nan, data.high))
     require_cases(data)
+    for offset in formula.offsets:
+        _warn_unless_logarithm(offset, data, log_exposure, notes)
     return data, log_exposure
+
+
+def _functions_of(offset: Factor) -> set[str]:
+    return {node[0] for node in walk(offset.tree)}
+
+
+def _with_log(offset: Factor) -> str:
+    if _functions_of(offset) & {"log", "log1p", "log2", "log10"}:
+        return "offset(log(pop))"
+    return f"offset(log{offset.label.removeprefix('offset')})"
+
+
+def _warn_unless_logarithm(offset: Factor, data: ModelData, log_exposure: Floats, notes: Notes) -> None:
+    """A column may hold a logarithm already, so the counts decide which reading is the likely one."""
+    functions = _functions_of(offset)
+    if offset.tree[0] in ("log2", "log10"):
+        notes.add(f"{offset.label} is not a natural logarithm, so rates are not per unit of exposure. Write log().")
+    if functions & {"log", "log1p", "log2", "log10"} or "name" not in functions:
+        return
+    seen = ~np.isnan(data.low) & np.isfinite(log_exposure)
+    values = np.broadcast_to(evaluate(offset.tree, data.columns), seen.shape)[seen]
+    counts = (data.low[seen] + data.high[seen]) / 2
+    if (values < 0).any() or (counts[values == 0] > 0).any() or not values.any():
+        return
+    with np.errstate(divide="ignore"):
+        as_exposure = _deviance(counts, log_exposure[seen] - values + np.log(values))
+    as_given = _deviance(counts, log_exposure[seen])
+    adds_up = abs(values.sum() / counts.sum() - 1) < _SAME_TOTAL
+    if as_given > as_exposure * (1 if adds_up else _FAR_WORSE):
+        notes.add(
+            f"{offset.label} is fitted as the log of the exposure, but its values, from {values.min():.4g} to "
+            f"{values.max():.4g}, match the counts better as the exposure itself. If they are that, write "
+            f"{_with_log(offset)}."
+        )
+
+
+def _deviance(counts: Floats, log_exposure: Floats) -> float:
+    """Of one Poisson rate for all rows."""
+    log_means = log_exposure - logsumexp(log_exposure) + np.log(counts.sum())
+    some = counts > 0
+    return float(2 * (xlogy(counts, counts).sum() - counts[some] @ log_means[some]))
 
 
 def require_cases(data: ModelData) -> None:

@@ -17,7 +17,7 @@ def id_text(label: Any) -> str:
     return unicodedata.normalize("NFC", str(label).strip())
 
 
-def _loosely(text: str) -> str:
+def loosely(text: str) -> str:
     """Without what a spreadsheet adds to a number, or takes from it."""
     number = re.fullmatch(r"""(?:="|')?0*(\d+)(?:[.,]0+)?"?""", text)
     return number[1] if number else text
@@ -28,9 +28,8 @@ def require_ids(ids: pd.Series | pd.Index, name: str, what: str) -> None:
         raise InputError(f"The id {name!r} in {what} is missing in data rows {first_few(missing + 1)}.")
 
 
-def match_ids(labels: pd.Series, known: pd.Index, name: str, what: str) -> Ints:
-    """The position among ``known`` of each label."""
-    require_ids(labels, name, what)
+def find_ids(labels: pd.Series, known: pd.Index, what: str) -> Ints:
+    """The position among ``known`` of each label, and -1 for one that is missing or unknown."""
     codes, distinct = pd.factorize(labels)
     exact = {id_text(label): position for position, label in enumerate(known)}
     texts = [id_text(label) for label in distinct]
@@ -38,15 +37,10 @@ def match_ids(labels: pd.Series, known: pd.Index, name: str, what: str) -> Ints:
     if (found < 0).any() or labels.dtype.kind in "iuf":
         loose: dict[str, list[int]] = {}
         for text, position in exact.items():
-            loose.setdefault(_loosely(text), []).append(position)
+            loose.setdefault(loosely(text), []).append(position)
         for index in np.flatnonzero((found < 0) | (labels.dtype.kind in "iuf")):
-            options = loose.get(_loosely(texts[index]), [-1])
+            options = loose.get(loosely(texts[index]), [-1])
             if len(options) > 1:
                 raise InputError(f"The id {texts[index]} in {what} could be any of {first_few(known[options])}.")
             found[index] = options[0]
-    if (lost := np.flatnonzero(found < 0)).size:
-        raise InputError(
-            f"{len(lost):,} ids in the column {name!r} of {what} have no polygon: "
-            f"{first_few(texts[index] for index in lost)}. The polygons' ids look like {first_few(known, 2)}."
-        )
-    return found[codes]
+    return np.append(found, -1)[codes]

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.arrays import Bools, Floats, Ints
+from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.inputs.sheets import TEXT
 from sdalgcp_dask.inputs.tables import Table
 
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "\\n"}
@@ -24,6 +25,20 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _TO_PLAIN = {".": str.maketrans("", "", f",{_SPACES}"), ",": str.maketrans(",", ".", f".{_SPACES}")}
+# Spellings with one reading, which are converted in bulk. Three decimals may be a group of thousands.
+_WHOLE = r"-?[0-9]{1,15}"
+_CERTAIN = {mark: rf"-?[0-9]+[{mark}](?:[0-9]{{1,2}}|[0-9]{{4,}})(?:[eE][-+]?[0-9]{{1,2}})?" for mark in ".,"}
+
+# What agencies and programs write for "no value": runs of one digit, and the ends of integer types.
+_SURE_CODES = [
+    *(-int(digit * length) for digit in "6789" for length in range(3, 11)),
+    *(-int(digit * 9) for digit in "2345"),
+    *(-999.9, -999.99, -9999.9, -9999.99, -9998, -32767, -32768, -2147483647, -2147483648),
+]
+_POSSIBLE_CODES = [-9, -77, -88, -99, -99.9, -99.99, 999.9, 9999.9, 32767, 65535, 2147483647]
+_POSSIBLE_CODES += [10**length - 1 for length in range(2, 11)]
+_ABSURD = 1e30  # NetCDF's default fill is 9.97e36, and the least 32-bit float is -3.4e38.
+_FAR = 3  # times the range of the other values
 
 
 def is_missing(cell: Any) -> bool:
@@ -44,6 +59,8 @@ def _proven_marks(cells: Iterable[Any]) -> set[str]:
 
 
 def _decimal_mark(table: Table, name: str, texts: list[str]) -> str:
+    if table.decimal is not None:
+        return table.decimal
     proven = _proven_marks(texts)
     if len(proven) == 2:
         examples = [next(text for text in texts if _marks_of(text) == mark) for mark in ".,"]
@@ -61,7 +78,7 @@ def _decimal_mark(table: Table, name: str, texts: list[str]) -> str:
     if proven or grouped_by_dots or not usual or len({"." in text for text in doubtful}) > 1:
         raise InputError(
             f"{name!r} in {table.what} is ambiguous: in {first_few(doubtful, 3)} the mark may be a decimal mark or a "
-            "thousands separator. Save the numbers without thousands separators and with another count of decimals."
+            "thousands separator. Give the table's 'decimal', as '.' or ','."
         )
     return "."
 
@@ -71,29 +88,50 @@ def parse_numbers(table: Table, name: str) -> tuple[Floats, np.ndarray]:
     column = table.column(name)
     if column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan), np.full(len(column), None)
+    codes, cells = distinct_cells(table, name)
+    numbers, texts = parse_cells(table, name, cells)
+    return np.append(numbers, np.nan)[codes], np.append(texts, np.array(None))[codes]
+
+
+def distinct_cells(table: Table, name: str) -> tuple[Ints, pd.Index]:
+    """Each row's position among the column's distinct cells, or -1 if it is empty, and those cells."""
     try:
-        codes, cells = pd.factorize(column.astype(object))
+        return pd.factorize(table.column(name))
     except TypeError:
         raise InputError(f"{name!r} in {table.what} holds lists or other objects, not numbers.") from None
-    mark = _decimal_mark(table, name, [_tidy(cell) for cell in cells if isinstance(cell, str)])
-    numbers = np.full(len(cells) + 1, np.nan)
-    texts = np.full(len(cells) + 1, None)
-    for index, cell in enumerate(cells):
+
+
+def parse_cells(table: Table, name: str, cells: pd.Index) -> tuple[Floats, np.ndarray]:
+    """As ``parse_numbers``, for the distinct cells of a column."""
+    numbers = np.full(len(cells), np.nan)
+    texts = np.full(len(cells), None)
+    evidence = []
+    if cells.inferred_type == "string":
+        spelled = pd.Series(cells, dtype=TEXT)
+        for pattern in (_WHOLE, *(_CERTAIN[mark] for mark in table.decimal or ".,")):
+            plain = spelled.str.fullmatch(pattern).to_numpy(bool)
+            converted = spelled[plain].str.replace(",", ".", regex=False).astype("float64[pyarrow]")
+            numbers[plain] = converted.to_numpy(float)
+            evidence += spelled[plain][:1].tolist()
+    others = np.flatnonzero(np.isnan(numbers))
+    rest = cells[others].tolist()
+    mark = _decimal_mark(table, name, [_tidy(cell) for cell in (*evidence, *rest) if isinstance(cell, str)])
+    for index, cell in zip(others, rest, strict=True):
         if isinstance(cell, Real | Decimal | np.bool_):
             numbers[index] = float(cell)
         elif _PATTERNS[mark].fullmatch(text := _tidy(str(cell))):
             numbers[index] = float(text.translate(_TO_PLAIN[mark]))
         elif not is_missing(text):
             texts[index] = str(cell).strip()
-    return numbers[codes], texts[codes]
+    return numbers, texts
 
 
 def read_numbers(table: Table, name: str) -> Floats:
     numbers, texts = parse_numbers(table, name)
-    if (wrong := np.flatnonzero(pd.notna(texts))).size:
+    if (wrong := pd.notna(texts)).any():
         raise InputError(
             f"{name!r} in {table.what} must hold numbers, but has {first_few(map(repr, texts[wrong]))} "
-            f"in data rows {first_few(wrong + 1)}."
+            f"in {table.rows_named(wrong)}."
         )
     return numbers
 
@@ -104,7 +142,7 @@ def read_variable(table: Table, name: str, categorical: bool) -> np.ndarray:
     if column.dtype.kind in "mM":
         raise InputError(f"{name!r} in {table.what} holds dates. Add a column of numbers for the formula.")
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return np.array([None if pd.isna(cell) else str(cell) for cell in column], dtype=object)
+        return np.array([*map(str, column.cat.categories), None], dtype=object)[column.cat.codes]
     numbers, texts = parse_numbers(table, name)
     words = texts[pd.notna(texts)]
     if not len(words):
@@ -117,7 +155,51 @@ def read_variable(table: Table, name: str, categorical: bool) -> np.ndarray:
     if not categorical and (dressed or np.isfinite(numbers).sum() >= len(words)):
         read_numbers(table, name)
     # As a level, "None" or "NA" is a word like any other.
-    absent = column.isna().to_numpy() | column.astype(str).str.strip().isin(["", "NA", "NaN", "#N/A"]).to_numpy()
-    levels = column.astype(str).str.strip().to_numpy(object, copy=True)
+    spelled = column.astype(str).str.strip()
+    absent = column.isna().to_numpy() | spelled.isin(["", "NA", "NaN", "#N/A"]).to_numpy()
+    levels = spelled.to_numpy(object, copy=True)
     levels[absent] = None
     return levels
+
+
+def find_codes(values: Floats) -> tuple[Bools, Bools]:
+    """The values that are surely codes for "no value", and those that may be, judged by the column's other values."""
+    absurd = np.isfinite(values) & (np.abs(values) >= _ABSURD)
+    sure = _among(values, _SURE_CODES)
+    possible = _among(values, _POSSIBLE_CODES)
+    others = values[np.isfinite(values) & ~(absurd | sure | possible)]
+    if not others.size or not (absurd | sure | possible).any():
+        return np.zeros_like(sure), sure
+    reach = _FAR * (np.ptp(others) or np.abs(others).max())
+    far = (values < others.min() - reach) | (values > others.max() + reach)
+    # One negative value among thousands that are not is a code, however wide their range.
+    apart = far | (others.min() >= 0)
+    certain = (sure & apart) | (absurd & (np.abs(others).max() < np.sqrt(_ABSURD)))
+    below = values < others.min()
+    doubtful = (possible & far) | (sure & below & ~certain) | (possible & apart & (values < -9))
+    return certain, doubtful
+
+
+def _among(values: Floats, codes: list[Any]) -> Bools:
+    """Whether each value is one of the codes, even after a time as a 32-bit float."""
+    return np.isin(values, [*codes, *np.array(codes, np.float32).tolist()])
+
+
+def codes_named(values: Floats) -> str:
+    return first_few(f"{code:.10g}" for code in np.unique(values))
+
+
+def without_codes(values: Floats, where: str, notes: Notes) -> Floats:
+    """With NaN for the sure codes. ``where`` names the column in the warnings."""
+    certain, doubtful = find_codes(values)
+    if certain.any():
+        notes.add(
+            f"{where} holds {codes_named(values[certain])} in {certain.sum():,} rows: a code for no value, which is "
+            "read as missing."
+        )
+    if doubtful.any():
+        notes.add(
+            f"{where} holds {codes_named(values[doubtful])} in {doubtful.sum():,} rows, apart from its other values. "
+            "That is fitted as a value. If it is a code for no value, replace it."
+        )
+    return np.where(certain, np.nan, values)

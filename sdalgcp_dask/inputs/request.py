@@ -49,17 +49,19 @@ class LayerSources:
     """The layers that a formula uses, before they are opened."""
 
     def __init__(self, formula: Formula, rasters: Any, covariates: Any, population: Any, notes: Notes) -> None:
-        given = named_sources(rasters, "rasters"), named_sources(covariates, "covariates")
-        if both := sorted(given[0].keys() & given[1].keys()):
+        gridded = named_sources(rasters, "rasters")
+        kriged = named_sources(covariates, "covariates")
+        if both := sorted(gridded.keys() & kriged.keys()):
             raise InputError(f"{first_few(map(repr, both))} is both a raster and a covariate. Rename one.")
-        self.origins = dict.fromkeys(given[0], "a raster") | dict.fromkeys(given[1], "a kriged covariate")
+        self.origins = dict.fromkeys(gridded, "a raster") | dict.fromkeys(kriged, "a kriged covariate")
         for name in set(formula.offset_variables) & self.origins.keys():
             raise InputError(
                 f"The offset uses {name!r}, which is {self.origins[name]}. An offset takes columns. "
                 "For a raster of people, give population= and write offset(log(population))."
             )
-        self._rasters, self._covariates = ({k: each[k] for k in formula.variables if k in each} for each in given)
-        listed = [*([] if isinstance(rasters, xr.Dataset) else given[0]), *given[1]]
+        self._rasters = {name: gridded[name] for name in formula.variables if name in gridded}
+        self._covariates = {name: kriged[name] for name in formula.variables if name in kriged}
+        listed = [*([] if isinstance(rasters, xr.Dataset) else gridded), *kriged]
         if unused := [name for name in listed if name not in formula.variables]:
             notes.add(f"The formula does not use {first_few(map(repr, unused))}.")
         if population is not None:
@@ -91,11 +93,9 @@ def read_request(
     absent: Any = "missing",
     **options: Any,
 ) -> Request:
-    if absent != "missing":
-        raise InputError(f"absent must be 'missing', not {absent!r}.")
     parsed = parse_formula(formula)
     notes = Notes()
     sources = LayerSources(parsed, rasters, covariates, population, notes)
     checked = check_options(**options, has_time=time is not None)
-    data = read_model_data(parsed, regions, table, id, time, suppressed, sources.origins, notes)
+    data = read_model_data(parsed, regions, table, id, time, suppressed, sources.origins, notes, absent)
     return Request(data, sources.open(data.regions.frame), checked, notes)

@@ -1,102 +1,219 @@
 """Finding the header and the cells in a text file or a workbook. Text stays text until its use is known."""
 
-import codecs
 import csv
 import io
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from datetime import date, datetime
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+import numpy as np
 import pandas as pd
 
-from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.arrays import Ints
+from sdalgcp_dask.errors import InputError, first_few, suggestion
+from sdalgcp_dask.machine import require_memory
 
-_DELIMITERS = (",", ";", "\t", "|", " ")
+TEXT = "string[pyarrow]"
+WESTERN = ("cp1252", "latin_1")
+# With more code pages to choose from, both chardet and charset-normalizer garble names such as Goiás and Liège.
+_ENCODINGS = ["utf_8", "utf_16", *WESTERN, "utf_16_le", "utf_16_be"]
+_SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_ROWS = 50
+_PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\ufeff\u200b\x1a"
+_ROW_END = "\ue000"  # a private character, which shows a short row from one with empty cells
+_BYTES_A_CELL = 24
+
+Row = Sequence[Any]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The cells below a header. ``ragged`` is the length of each row that does not fit the header, and else 0."""
+
+    frame: pd.DataFrame
+    lines: Ints
+    ragged: Ints
+    account: str
+    title: str | None = None
+    separator: str | None = None
+    guessed_encoding: str | None = None
+    is_understated: bool = False  # a workbook has rows beyond the size that it states
+
+
+def _decode(path: Path, encoding: str | None) -> tuple[str, str]:
+    content = path.read_bytes()
+    if encoding is not None:
+        return content.decode(encoding).removeprefix("\ufeff"), encoding
+    found = charset_normalizer.from_bytes(
+        content, cp_isolation=_ENCODINGS, threshold=np.inf, preemptive_behaviour=False
+    )
+    # The library ranks by likeness to prose, by which the minus signs of a UTF-8 table lose to their garbled form.
+    match = min(found, key=lambda each: ("\0" in str(each), "\n" not in str(each), _ENCODINGS.index(each.encoding)))
+    return str(match), match.encoding
 
 
 def decode_text(path: Path) -> str:
-    import gzip
-
-    content = path.read_bytes()
-    content = gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    if content[:200].count(0) > len(content[:200]) / 3:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be")
-    if 0 in content[:4096]:
-        raise InputError(f"{path.name} is not a text file. Save it as CSV, Parquet or xlsx.")
-    for encoding in ("utf-8-sig", "cp1252"):
-        try:
-            return content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return content.decode("latin-1")
+    return _decode(path, None)[0]
 
 
 def _clean(cell: Any) -> Any:
-    return cell.strip().strip("\ufeff\u200b\x1a").strip() if isinstance(cell, str) else cell
+    return (cell.strip(_PADDING) or None) if isinstance(cell, str) else cell
 
 
-def _header_of(rows: list[list[Any]], wanted: Collection[str]) -> tuple[tuple[int, int], int]:
-    """The score and position of the row that looks most like the header."""
+def _header_of(rows: Iterable[Row], wanted: Collection[str]) -> tuple[int, int, int]:
+    """Of the row that looks most like the header: how many wanted names it has, its filled cells, and its position."""
     lowered = {name.lower() for name in wanted}
-    cells = [[str(_clean(cell)).lower() for cell in row if _clean(cell) not in ("", None)] for row in rows]
-    scores = [(len(lowered.intersection(row)), 0 if lowered.intersection(row) else len(row)) for row in cells]
-    return (max(scores), scores.index(max(scores))) if scores else ((0, 0), 0)
+    best = (0, 0, 0)
+    for position, row in enumerate(islice(rows, _HEADER_ROWS)):
+        cells = [str(cell).lower() for cell in map(_clean, row) if cell is not None]
+        score = len(lowered.intersection(cells)), len(cells)
+        if score > best[:2]:
+            best = (*score, position)
+    return best
 
 
-def frame_from_text(text: str, wanted: Collection[str], what: str) -> tuple[pd.DataFrame, str]:
-    """The cells, and the delimiter that was found."""
+def _names(header: Row) -> list[str]:
+    return ["" if cell is None else str(cell) for cell in map(_clean, header)]
+
+
+def read_text(path: Path, wanted: Collection[str], what: str, encoding: str | None, separator: str | None) -> Sheet:
+    text, used = _decode(path, encoding)
+    if "\0" in text[:4096]:
+        raise InputError(f"{what} is not a text file, or its 'encoding' is not {used}. Save it as CSV or Parquet.")
     text = re.sub(r"\r+\n?", "\n", text)
+    head = text[: csv.field_size_limit()]
 
-    def rows(delimiter: str) -> Any:
-        return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    def rows(each: str) -> Any:
+        return csv.reader(io.StringIO(head), delimiter=each, skipinitialspace=each != "\t")
 
-    headers = {each: _header_of(list(islice(rows(each), _HEADER_ROWS)), wanted) for each in _DELIMITERS}
-    delimiter = max(_DELIMITERS, key=lambda each: (headers[each][0][0], each != " ", headers[each][0][1]))
-    found = list(rows(delimiter))
-    if any(text.count('"') % 2 and "\n" in cell for cell in (found or [[]])[-1]):
-        raise InputError(f"{what} has a quotation mark that is never closed.")
-    return _frame(found, headers[delimiter][1], wanted, what), delimiter
+    def merit(each: str) -> tuple[bool, int, bool, int]:
+        names, cells, _ = _header_of(rows(each), wanted)
+        # Split at its spaces, a title may hold more of the names than the header does.
+        return each != " " and names > 0 and cells > 1, names, each != " ", cells
 
-
-def frame_from_workbook(path: Path, wanted: Collection[str]) -> pd.DataFrame:
-    from openpyxl import load_workbook
-
-    book = load_workbook(path, read_only=True, data_only=True)
-    try:
-        sheets = {sheet.title: [list(row) for row in sheet.iter_rows(values_only=True)] for sheet in book.worksheets}
-    finally:
-        book.close()
-    headers = {title: _header_of(rows[:_HEADER_ROWS], wanted) for title, rows in sheets.items()}
-    best = max(score for score, _ in headers.values())
-    titles = [title for title, (score, _) in headers.items() if score == best]
-    if len(titles) > 1:
-        raise InputError(f"{path.name} has several sheets that could be the table: {first_few(titles)}. Keep one.")
-    rows = sheets[titles[0]]
-    width = max(map(len, rows), default=0)
-    return _frame([row + [None] * (width - len(row)) for row in rows], headers[titles[0]][1], wanted, path.name)
-
-
-def _frame(rows: list[list[Any]], header: int, wanted: Collection[str], what: str) -> pd.DataFrame:
-    names = ["" if cell is None else str(_clean(cell)) for cell in (rows[header] if rows else [])]
-    while names and not names[-1] and isinstance(rows[header][len(names) - 1], str):
+    separator = separator or max(_SEPARATORS, key=merit)
+    reader = rows(separator)
+    names = _names(next(islice(reader, _header_of(rows(separator), wanted)[2], None), []))
+    while names and not names[-1]:
         names.pop()
+    body = "".join(text.split("\n", reader.line_num)[reader.line_num :])
+    cells, lengths = _split(body, separator, len(names) + 2, what)
+
     needed = max((position + 1 for position, name in enumerate(names) if name in wanted), default=0)
-    body = []
-    for number, row in enumerate(rows[header + 1 :], header + 2):
-        cells = [None if (cell := _clean(raw)) == "" else cell for raw in row]
-        if cells.count(None) == len(cells):
-            continue
-        if len(cells) < needed or any(cell is not None for cell in cells[len(names) :]):
-            raise InputError(
-                f"Row {number} of {what} has {len(cells)} cells, but its header has {len(names)}: "
-                f"{first_few(row)}. Remove notes, and quote cells that hold the separator."
-            )
-        body.append(cells[: len(names)] + [None] * (len(names) - len(cells)))
-    if not body:
-        raise InputError(f"{what} has no rows below its header.")
-    return pd.DataFrame(body, columns=names, dtype=object)
+    filled = cells.notna().to_numpy()
+    ragged = np.where((lengths < needed) | filled[:, len(names) :].any(axis=1), lengths, 0)
+    kept = np.flatnonzero(filled.any(axis=1))
+    frame = cells.iloc[kept, : len(names)].set_axis(names, axis=1).reset_index(drop=True)
+    account = f"text in {used}, separated by {separator!r}, with its header in row {reader.line_num}"
+    guessed = used if encoding is None else None
+    return Sheet(frame, kept + reader.line_num + 1, ragged[kept], account, None, separator, guessed)
+
+
+def _split(body: str, separator: str, width: int, what: str) -> tuple[pd.DataFrame, Ints]:
+    """The first ``width`` cells of each row, and how many of them it has."""
+    require_memory(_BYTES_A_CELL * width * body.count("\n"), f"Reading {what}", "Drop its unused rows and columns.")
+    ending = f"{separator}{_ROW_END}\n"
+    header = separator.join(map(str, range(width)))
+    marked = f"{header}\n" + (body + "\n").replace("\n", ending)
+    try:
+        cells = pd.read_csv(
+            io.BytesIO(marked.encode()),
+            sep=separator,
+            skipinitialspace=separator != "\t",
+            usecols=range(width),
+            index_col=False,
+            dtype=TEXT,
+            na_filter=False,
+        )
+    except pd.errors.ParserError as error:
+        raise InputError(f"{what} has a quotation mark that is never closed: {error}") from None
+    lengths = np.full(len(cells), width)
+    columns = {}
+    for position, (_, column) in enumerate(cells.items()):
+        ends = (column == _ROW_END).to_numpy(bool)
+        lengths[ends] = position
+        column = column.str.replace(ending, "\n", regex=False).str.strip(_PADDING)
+        columns[position] = column.mask(ends | (column == "").to_numpy(bool))
+    return pd.DataFrame(columns), lengths
+
+
+def read_workbook(path: Path, wanted: Collection[str], what: str, sheet: str | int | None) -> Sheet:
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
+        # openpyxl streams the rows and keeps #DIV/0! as text. calamine would allocate all up to the farthest cell.
+        from openpyxl import load_workbook
+
+        with closing(load_workbook(path, read_only=True, data_only=True)) as book:
+            stated = {each.title: each.max_row or np.inf for each in book.worksheets}
+            found = _from_book({each.title: partial(_xlsx_rows, each) for each in book.worksheets}, wanted, what, sheet)
+        return replace(found, is_understated=found.lines.max(initial=0) > stated[found.title])
+    from python_calamine import CalamineWorkbook
+
+    with CalamineWorkbook.from_path(path) as other:
+        sheets = {title: partial(_calamine_rows, other, title) for title in other.sheet_names}
+        return _from_book(sheets, wanted, what, sheet)
+
+
+def _xlsx_rows(sheet: Any) -> Iterator[Row]:
+    sheet.reset_dimensions()  # Some exporters state too small a size.
+    return sheet.iter_rows(values_only=True)
+
+
+def _calamine_rows(book: Any, title: str) -> Iterator[Row]:
+    for row in book.get_sheet_by_name(title).to_python(skip_empty_area=False):
+        yield [_as_in_xlsx(cell) for cell in row]
+
+
+def _as_in_xlsx(cell: Any) -> Any:
+    if isinstance(cell, float) and cell.is_integer():
+        return int(cell)
+    return datetime(cell.year, cell.month, cell.day) if type(cell) is date else cell
+
+
+def choose_part(titles: Sequence[str], given: str | int, what: str) -> str:
+    """The sheet, or the file of an archive, with this name or at this position from 0."""
+    for title in titles:
+        if str(given).strip() in (title.strip(), title.rpartition("/")[2]):
+            return title
+    if isinstance(given, int) and 0 <= given < len(titles):
+        return titles[given]
+    raise InputError(f"{what} has no sheet or file {given!r}.{suggestion(given, titles)}")
+
+
+def best_part(scores: Mapping[str, Any], kind: str, what: str) -> str:
+    titles = [title for title, score in scores.items() if score == max(scores.values())]
+    if len(titles) > 1:
+        raise InputError(
+            f"{what} has several {kind} that could be the table: {first_few(titles)}. "
+            f'Choose one: {{"path": ..., "sheet": "{titles[0]}"}}.'
+        )
+    return titles[0]
+
+
+def _from_book(
+    sheets: Mapping[str, Callable[[], Iterator[Row]]], wanted: Collection[str], what: str, given: str | int | None
+) -> Sheet:
+    titles = list(sheets) if given is None else [choose_part(list(sheets), given, what)]
+    headers = {title: _header_of(sheets[title](), wanted) for title in titles}
+    title = best_part(
+        {title: (names, 0 if names else cells) for title, (names, cells, _) in headers.items()}, "sheets", what
+    )
+    position = headers[title][2]
+    rows = islice(sheets[title](), position, None)
+    names = _names(next(rows, []))
+    body = {}
+    for line, row in enumerate(rows, position + 2):
+        cells = [_clean(cell) for cell in row[: len(names)]]
+        if cells.count(None) < len(cells):
+            body[line] = cells + [None] * (len(names) - len(cells))
+    frame = pd.DataFrame(list(body.values()), columns=names, dtype=object)
+    lines = np.array(list(body), dtype=np.int64)
+    return Sheet(
+        frame, lines, np.zeros_like(lines), f"the sheet {title!r}, with its header in row {position + 1}", title
+    )

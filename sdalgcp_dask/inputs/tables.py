@@ -1,31 +1,61 @@
-"""Tables from frames, Datasets and files."""
+"""Tables from frames, Datasets, files and archives."""
 
+import bz2
+import gzip
+import lzma
 import os
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+import re
+import sys
+import zipfile
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdalgcp_dask.errors import InputError, suggestion
-from sdalgcp_dask.inputs.sheets import decode_text, frame_from_text, frame_from_workbook
+from sdalgcp_dask.arrays import Bools, Ints
+from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
+from sdalgcp_dask.inputs.sheets import WESTERN, Sheet, best_part, choose_part, read_text, read_workbook
+from sdalgcp_dask.inputs.table_datasets import dataset_rows, open_dataset, used_part, with_dates
+from sdalgcp_dask.inputs.table_keys import TableKeys, table_keys
 from sdalgcp_dask.machine import require_memory
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".psv", ".gz")
 SHEET_SUFFIXES = (".xlsx", ".xlsm")
-_MEMORY_OVER_TEXT = 25  # of a file whose cells are held as text
+_BOOK_SUFFIXES = (*SHEET_SUFFIXES, ".xls", ".xlsb", ".ods")
+_ARROW_FORMATS = {".parquet": "parquet", ".pq": "parquet", ".feather": "feather", ".arrow": "feather"}
+_LAYER_SUFFIXES = (".gpkg", ".dbf", ".shp", ".geojson", ".fgb")
+_ARCHIVED_SUFFIXES = {*TEXT_SUFFIXES, *_BOOK_SUFFIXES, *_ARROW_FORMATS, *_LAYER_SUFFIXES, ".dta", ".nc"} - {".shp"}
+_COMPRESSIONS: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_MEMORY_OVER_TEXT = 20  # of a file whose cells are held as text
+_MEMORY_OVER_XML = 4
+_MEMORY_OVER_BINARY = 8
+_BYTES_A_CELL = 24
+_FEW_CELLS = 5_000_000  # Up to here, unused columns are read too, since they improve the messages.
+_SMALLER = "Drop its unused rows and columns."
+_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?")
 
 
 @dataclass(frozen=True)
 class Table:
-    """``what`` names the source in messages. ``delimiter`` is that of a text file."""
+    """``what`` names the source in messages, and ``account`` says how it was understood."""
 
     frame: pd.DataFrame
     what: str
     delimiter: str | None = None
     padded: bool = False  # a Dataset, which can only show an absent row as NaN
+    decimal: str | None = None
+    time_format: str | None = None
+    guessed_encoding: str | None = None
+    unlabelled: tuple[str, ...] = ()  # a Dataset's dimensions that have no coordinate
+    lines: Ints | None = None  # each row's number in the source
+    ragged: Ints | None = None  # the length of each row that does not fit the header, and else 0
+    account: tuple[str, ...] = ()
+    corrections: list[str] = field(default_factory=list)  # how the reading differs from that in stores of format 1
 
     def __contains__(self, name: object) -> bool:
         return name in self.frame.columns or (name is not None and name in self.frame.index.names)
@@ -41,12 +71,62 @@ class Table:
 
     def column(self, name: str) -> pd.Series:
         if name not in self:
-            raise InputError(f"There is no column {name!r} in {self.what}.{suggestion(name, self.frame.columns)}")
+            known = self.frame.columns
+            raise InputError(
+                f"There is no column {name!r} in {self.what}.{suggestion(name, known)}{self.encoding_advice(known)}"
+            )
         if name not in self.frame.columns:
             return pd.Series(self.frame.index.get_level_values(name))
         if (self.frame.columns == name).sum() > 1:
             raise InputError(f"More than one column of {self.what} is named {name!r}.")
         return self.frame[name].reset_index(drop=True)
+
+    def take(self, positions: Ints) -> "Table":
+        """These rows, which keep their numbers in messages."""
+        lines = positions + 1 if self.lines is None else self.lines[positions]
+        ragged = None if self.ragged is None else self.ragged[positions]
+        return replace(self, frame=self.frame.iloc[positions], lines=lines, ragged=ragged)
+
+    def noting(self, line: str) -> "Table":
+        return replace(self, account=(*self.account, line))
+
+    def rows_named(self, chosen: Bools) -> str:
+        """As a spreadsheet numbers them if the source is a sheet, and else from the first row of data."""
+        positions = np.flatnonzero(chosen)
+        numbers = positions + 1 if self.lines is None else pd.unique(self.lines[positions])
+        return f"{'data rows' if self.ragged is None else 'rows'} {first_few(numbers)}"
+
+    def cells_of(self, position: int | np.integer) -> list[Any]:
+        return self.frame.iloc[position].dropna().tolist()
+
+    def require_even(self, chosen: Bools | bool = True) -> None:
+        """Refuse a row with too few or too many cells, since they may have slid into other columns."""
+        if self.ragged is None or self.lines is None:
+            return
+        for position in np.flatnonzero((self.ragged > 0) & chosen)[:1]:
+            width = self.frame.shape[1]
+            length = self.ragged[position]
+            raise InputError(
+                f"Row {self.lines[position]} of {self.what} has {length}{' or more' * int(length > width + 1)} cells, "
+                f"but its header has {width}: {first_few(self.cells_of(position))}. Quote cells that hold the "
+                "separator, or give the table's 'separator'."
+            )
+
+    def encoding_advice(self, texts: Iterable[object]) -> str:
+        """A sentence, if some of these texts depend on a code page that was assumed."""
+        if self.guessed_encoding not in WESTERN:
+            return ""
+        accented = [text for text in texts if isinstance(text, str) and not text.isascii()]
+        if not accented:
+            return ""
+        return (
+            f" {self.what} is not Unicode, and was read as Western European: {first_few(accented, 3)}. If that is "
+            "garbled, give the table's 'encoding', such as 'cp1250' (Central European) or 'cp1251' (Cyrillic)."
+        )
+
+
+def looks_numeric(cell: Any) -> bool:
+    return bool(_NUMBER.fullmatch(str(cell)))
 
 
 def existing_path(source: Any, what: str) -> Path:
@@ -58,40 +138,195 @@ def existing_path(source: Any, what: str) -> Path:
     return path
 
 
-def read_table(source: Any, wanted: Collection[str], what: str = "the table") -> Table:
-    """``wanted`` holds names that the header may have, which tell it from a title."""
+def read_table(source: Any, wanted: Collection[str], what: str = "the table", notes: Notes | None = None) -> Table:
+    """A table of numbers that has no ids. Rows at its ends with no number in a wanted column are notes."""
+    notes = Notes() if notes is None else notes
+    table = open_table(table_keys(source, what), wanted, what, notes)
+    if table.ragged is not None:
+        lowered = {name.lower() for name in wanted}
+        cells = table.frame.loc[:, [name.lower() in lowered for name in table.frame.columns]].to_numpy()
+        rows = range(len(cells))
+        first = next((row for row in rows if any(map(looks_numeric, cells[row]))), 0)
+        last = next((row for row in reversed(rows) if any(map(looks_numeric, cells[row]))), rows[-1])
+        if prose := [*rows[:first], *rows[last + 1 :]]:
+            shown = first_few((repr(first_few(table.cells_of(row), 2)[:40]) for row in prose), 3)
+            notes.add(f"{len(prose):,} rows of {table.what} are notes, and are left out: {shown}.")
+            table = table.take(np.arange(first, last + 1))
+    table.require_even()
+    return table
+
+
+def open_table(keys: TableKeys, wanted: Collection[str], what: str, notes: Notes) -> Table:
+    """All the rows. ``wanted`` holds names that the header may have, which tell it from a title."""
+    source = keys.path
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
     if isinstance(source, xr.Dataset):
-        return Table(_from_dataset(source, wanted), what, padded=True)
-    if isinstance(source, pd.DataFrame):
-        return Table(source, what)
-    path = existing_path(source, what)
-    suffix = path.suffix.lower()
-    what = path.name
-    if suffix in TEXT_SUFFIXES:
-        size = _MEMORY_OVER_TEXT * path.stat().st_size
-        require_memory(size, f"Reading {what}", "Drop its unused columns, or save it as Parquet.")
-    try:
-        if suffix in (".parquet", ".pq", ".feather", ".arrow"):
-            return Table(pd.read_parquet(path) if suffix.startswith(".p") else pd.read_feather(path), what)
-        if suffix in (".nc", ".zarr"):
-            with xr.open_dataset(path, engine="zarr" if suffix == ".zarr" else None) as dataset:
-                return Table(_from_dataset(dataset, wanted), what, padded=True)
-        if suffix in SHEET_SUFFIXES:
-            return Table(frame_from_workbook(path, wanted), what)
-        if suffix in (".gpkg", ".dbf", ".shp", ".geojson", ".fgb", ".ods", ".xls"):
-            import geopandas as gpd
+        keys.allow("a Dataset")
+        table = _from_dataset(used_part(source, wanted, what), what, notes)
+    elif isinstance(source, pd.DataFrame):
+        keys.allow("a DataFrame")
+        table = Table(source, what)
+    elif "dask.dataframe" in sys.modules and isinstance(source, sys.modules["dask.dataframe"].DataFrame):
+        keys.allow("a DataFrame")
+        columns = _columns_to_read(list(source.columns), len(source), keys, wanted, what)
+        table = Table(source[columns].compute(), what)
+    else:
+        path = existing_path(source, what)
+        table = _from_file(path, keys, wanted, path.name, notes)
+    if not len(table.frame):
+        raise InputError(f"{table.what} has no rows below its header.")
+    return replace(table, decimal=keys.decimal, time_format=keys.time_format)
 
-            return Table(gpd.read_file(path, ignore_geometry=True), what)
-        frame, delimiter = frame_from_text(decode_text(path), wanted, what)
-        return Table(frame, what, delimiter)
+
+def _from_file(path: Path, keys: TableKeys, wanted: Collection[str], what: str, notes: Notes) -> Table:
+    try:
+        return _by_format(path, keys, wanted, what, notes)
     except InputError:
         raise
+    except UnicodeDecodeError as error:
+        raise InputError(f"{what} is not in the 'encoding' {keys.encoding or error.encoding}: {error}.") from None
     except Exception as error:  # Each format's library has its own classes of error.
         raise InputError(f"{what} cannot be read as a table: {error}") from None
 
 
-def _from_dataset(dataset: xr.Dataset, wanted: Collection[str]) -> pd.DataFrame:
-    used = [name for name in dataset.data_vars if name in wanted]
-    return (dataset[used] if used else dataset).to_dataframe().reset_index()
+def _by_format(path: Path, keys: TableKeys, wanted: Collection[str], what: str, notes: Notes) -> Table:
+    suffix = path.suffix.lower()
+    if suffix in _ARROW_FORMATS:
+        keys.allow(what)
+        return Table(_read_arrow(path, keys, wanted, what), what)
+    if suffix in (".nc", ".nc4", ".zarr"):
+        keys.allow(what)
+        with open_dataset(path) as dataset:
+            return _from_dataset(with_dates(used_part(dataset, wanted, what), what), what, notes)
+    if suffix == ".zip":
+        return _from_archive(path, keys, wanted, what, notes)
+    if suffix in _BOOK_SUFFIXES:
+        keys.allow(what, "sheet")
+        _require_room(_MEMORY_OVER_XML * _unpacked_size(path), what)
+        return _from_sheet(read_workbook(path, wanted, what, keys.sheet), what)
+    if suffix == ".dta":
+        keys.allow(what)
+        _require_room(_MEMORY_OVER_BINARY * path.stat().st_size, what)
+        return Table(pd.read_stata(path), what)
+    if suffix in _LAYER_SUFFIXES:
+        keys.allow(what, "sheet", "encoding")
+        return Table(_read_layer(path, keys, wanted, what), what)
+    with path.open("rb") as file:
+        start = file.read(8)
+    for signature, opener in _COMPRESSIONS.items():
+        if start.startswith(signature):
+            return _from_compressed(path, opener, keys, wanted, what, notes)
+    keys.allow(what, "encoding", "separator")
+    _require_room(_MEMORY_OVER_TEXT * path.stat().st_size, what)
+    return _from_sheet(read_text(path, wanted, what, keys.encoding, keys.separator), what)
+
+
+def _require_room(size: float, what: str) -> None:
+    require_memory(size, f"Reading {what}", _SMALLER)
+
+
+def _unpacked_size(path: Path) -> int:
+    if not zipfile.is_zipfile(path):
+        return path.stat().st_size
+    with zipfile.ZipFile(path) as archive:
+        return sum(member.file_size for member in archive.infolist())
+
+
+def _from_sheet(sheet: Sheet, what: str) -> Table:
+    return Table(
+        sheet.frame,
+        what,
+        sheet.separator,
+        guessed_encoding=sheet.guessed_encoding,
+        lines=sheet.lines,
+        ragged=sheet.ragged,
+        account=(f"format: {sheet.account}",),
+        corrections=[f"All of {what} is read, though it states a smaller size."] if sheet.is_understated else [],
+    )
+
+
+def _from_dataset(dataset: xr.Dataset, what: str, notes: Notes) -> Table:
+    unlabelled = tuple(str(name) for name in dataset.dims if name not in dataset.coords)
+    frame, changed = dataset_rows(dataset, what, notes)
+    corrections = [f"The fill value, valid range and packing of {name!r} in {what} are applied." for name in changed]
+    return Table(frame, what, padded=True, unlabelled=unlabelled, corrections=corrections)
+
+
+def _columns_to_read(names: list[Any], rows: int, keys: TableKeys, wanted: Collection[str], what: str) -> list[Any]:
+    if rows * len(names) > _FEW_CELLS and keys.wide is None:
+        lowered = {"region", *(name.lower() for name in wanted)}
+        names = [name for name in names if str(name).lower() in lowered] or names
+    _require_room(_BYTES_A_CELL * rows * len(names), what)
+    return names
+
+
+def _read_arrow(path: Path, keys: TableKeys, wanted: Collection[str], what: str) -> pd.DataFrame:
+    import pyarrow.dataset
+
+    kind = _ARROW_FORMATS[path.suffix.lower()]
+    dataset = pyarrow.dataset.dataset(path, format=kind, partitioning="hive")
+    columns = _columns_to_read(dataset.schema.names, dataset.count_rows(), keys, wanted, what)
+    chosen = None if columns == dataset.schema.names else columns
+    if kind == "feather":
+        return pd.read_feather(path, columns=chosen)
+    files = [fragment.metadata for fragment in dataset.get_fragments()]
+    groups = [file.row_group(index) for file in files for index in range(file.num_row_groups)]
+    chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
+    _require_room(2 * sum(chunk.total_uncompressed_size for chunk in chunks if chunk.path_in_schema in columns), what)
+    return pd.read_parquet(path, columns=chosen)
+
+
+def _read_layer(path: Path, keys: TableKeys, wanted: Collection[str], what: str) -> pd.DataFrame:
+    import pyogrio
+
+    layer = None if keys.sheet is None else choose_part(list(pyogrio.list_layers(path)[:, 0]), keys.sheet, what)
+    info = pyogrio.read_info(path, layer=layer, encoding=keys.encoding)
+    _require_room(_MEMORY_OVER_BINARY * _BYTES_A_CELL * info["features"] * len(info["fields"]) / 2, what)
+    key = info["fid_column"]
+    by_key = key in wanted and key not in info["fields"]
+    frame = pyogrio.read_dataframe(path, layer, keys.encoding, read_geometry=False, fid_as_index=by_key)
+    return frame.rename_axis(key).reset_index() if by_key else frame
+
+
+def _from_compressed(
+    path: Path, opener: Callable[[Path], Any], keys: TableKeys, wanted: Collection[str], what: str, notes: Notes
+) -> Table:
+    with TemporaryDirectory() as folder:
+        inner = Path(folder, "table" + Path(path.stem).suffix)
+        with opener(path) as packed, inner.open("wb") as unpacked:
+            # These formats do not state their size, so it is checked as it grows.
+            while block := packed.read(2**24):
+                _require_room(_MEMORY_OVER_TEXT * (unpacked.tell() + len(block)), what)
+                unpacked.write(block)
+        return _from_file(inner, keys, wanted, what, notes)
+
+
+def _from_archive(path: Path, keys: TableKeys, wanted: Collection[str], what: str, notes: Notes) -> Table:
+    """Of several tables, the one that ``sheet`` names, or else the one with most of the wanted columns."""
+    with zipfile.ZipFile(path) as archive, TemporaryDirectory() as folder:
+        names = [name for name in archive.namelist() if Path(name).suffix.lower() in _ARCHIVED_SUFFIXES]
+        names = [name for name in names if not Path(name).name.startswith(".")]
+        if not names:
+            raise InputError(f"{what} holds no table, only {first_few(archive.namelist()) or 'nothing'}.")
+        books = [name for name in names if Path(name).suffix.lower() in _BOOK_SUFFIXES]
+        if keys.sheet is not None and (len(books) != 1 or Path(str(keys.sheet)).suffix.lower() in _ARCHIVED_SUFFIXES):
+            names = [choose_part(names, keys.sheet, what)]
+            keys = replace(keys, sheet=None)
+        _require_room(_MEMORY_OVER_BINARY * sum(archive.getinfo(name).file_size for name in names), what)
+        tables = {}
+        faults = []
+        for name in names:
+            try:
+                inner = Path(archive.extract(name, folder))
+                tables[name] = _from_file(inner, keys, wanted, f"{inner.name} in {what}", notes)
+            except InputError as fault:
+                faults.append(fault)
+    lowered = {name.lower() for name in wanted}
+    scores = {name: len(lowered & {str(each).lower() for each in table.frame}) for name, table in tables.items()}
+    # A table has at least an id and one more column. A note that cannot be read beside such a table does no harm.
+    if faults and max(scores.values(), default=0) < 2:
+        raise faults[0]
+    for cause in faults:
+        notes.add(f"A file of {what} is left out: {cause}")
+    return tables[best_part(scores, "files", what)]

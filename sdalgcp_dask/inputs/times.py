@@ -1,46 +1,58 @@
-"""A column of times: numbers, or dates in any unambiguous spelling."""
+"""A column of times: numbers, periods, or dates in any unambiguous spelling."""
 
 import re
-from datetime import date
+from datetime import date, datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.errors import InputError, first_few
-from sdalgcp_dask.inputs.numbers import is_missing, parse_numbers
+from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.inputs.ids import id_text
+from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing, parse_cells
+from sdalgcp_dask.inputs.periods import KINDS, Periods, find_periods
 from sdalgcp_dask.inputs.tables import Table
 
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4})(\D.*)?")
+_SPELLINGS_OF_A_TIME = 3
+_NUMERIC_FORMATS = ("number", "excel")
+_EXCEL_ORIGIN = np.datetime64("1899-12-30", "s")
+_EXCEL_DAYS = (32874, 51136)  # 1990 to 2040
+_ADVICE = "Write dates as 2024-01-31, or give the table's 'time_format', such as '%d/%m/%y' or 'week'."
 
 
-def read_times(table: Table, name: str) -> np.ndarray:
+def read_times(table: Table, name: str, notes: Notes | None = None) -> np.ndarray:
     """Integers, floats or ``datetime64[s]``, none missing."""
+    notes = Notes() if notes is None else notes
     column = table.column(name)
     where = f"The times {name!r} in {table.what}"
-    codes, cells = pd.factorize(column.astype(object))
+    codes, cells = distinct_cells(table, name)
+    if len(cells) > _SPELLINGS_OF_A_TIME * limits.TIMES:
+        limits.require_at_most(len(cells), limits.TIMES, "times", "Group them into longer periods.")
     missing = np.append([is_missing(cell) for cell in cells], True).astype(bool)[codes]
     if missing.any():
-        raise InputError(f"{where} are missing in data rows {first_few(np.flatnonzero(missing) + 1)}.")
+        raise InputError(f"{where} are missing in {table.rows_named(missing)}.")
     if column.dtype.kind == "m":
         return (column / pd.Timedelta(days=1)).to_numpy(float)
     if all(isinstance(cell, date | pd.Period) for cell in cells):
         return _stamps([cell.start_time if isinstance(cell, pd.Period) else cell for cell in cells])[codes]
-    numbers, texts = parse_numbers(table, name)
-    if not pd.isna(texts).all():
-        return _parse_dates([str(cell).strip() for cell in cells], where)[codes]
-    if not np.isfinite(numbers).all():
-        raise InputError(f"{where} must be finite.")
-    if (numbers != np.round(numbers)).any():
-        return numbers
-    whole = numbers.astype(np.int64)
-    # As plain numbers, 201912 and 202001 would be 89 apart.
-    for pattern, first, last in (("%Y%m%d", 19000101, 21001231), ("%Y%m", 190001, 210012)):
-        if first <= whole.min() and whole.max() <= last:
-            stamps = pd.to_datetime(whole.astype(str), format=pattern, errors="coerce")
-            if not stamps.isna().any():
-                return stamps.to_numpy("datetime64[s]")
-    return whole
+    if all(hasattr(cell, "calendar") for cell in cells):
+        return _from_model_calendar(list(cells), table, where, notes)[codes]
+    texts = [id_text(cell) for cell in cells]
+    if table.time_format not in (None, *_NUMERIC_FORMATS):
+        return _as_stated(texts, str(table.time_format), where, notes)[codes]
+    numbers, words = parse_cells(table, name, cells)
+    if pd.isna(words).all():
+        return _from_numbers(numbers, texts, table, where, notes)[codes]
+    if table.time_format is not None:
+        raise InputError(
+            f"{where} hold {first_few(words[pd.notna(words)], 3)}, but the 'time_format' is {table.time_format!r}."
+        )
+    if periods := find_periods(texts):
+        return _from_periods(periods, texts, where, notes)[codes]
+    return _parse_dates(texts, where)[codes]
 
 
 def positions_of(times: np.ndarray) -> Floats:
@@ -54,26 +66,136 @@ def time_label(value: object) -> str:
     return str(value).removesuffix(".000000000").removesuffix("T00:00:00")
 
 
-def _stamps(cells: list[object]) -> np.ndarray:
+def describe_times(times: np.ndarray) -> str:
+    """The first of the sorted times, and their step."""
+    text = f"{len(times):,}, from {first_few(map(time_label, times[:3]))} to {time_label(times[-1])}"
+    if len(times) == 1:
+        return f"1, {time_label(times[0])}"
+    gaps = np.diff(positions_of(times))
+    unit = " days" if times.dtype.kind == "M" else ""
+    if np.allclose(gaps, gaps[0]):
+        return f"{text}, in steps of {gaps[0]:g}{unit}"
+    return f"{text}, in steps of {gaps.min():g} to {gaps.max():g}{unit}"
+
+
+def _stamps(cells: list[Any]) -> np.ndarray:
     stamps = [pd.Timestamp(cell) for cell in cells]
     return np.array([stamp.tz_convert(None) if stamp.tz else stamp for stamp in stamps], dtype="datetime64[s]")
 
 
+def _from_numbers(numbers: Floats, texts: list[str], table: Table, where: str, notes: Notes) -> np.ndarray:
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{where} must be finite.")
+    is_whole = (numbers == np.round(numbers)).all()
+    plain = numbers.astype(np.int64) if is_whole else numbers
+    if table.time_format == "number":
+        return plain
+    if table.time_format == "excel":
+        return _EXCEL_ORIGIN + np.round(86400 * numbers).astype(np.int64)
+    if table.ragged is not None and _EXCEL_DAYS[0] <= plain.min() and plain.max() <= _EXCEL_DAYS[1]:
+        notes.add(f"{where} look like a spreadsheet's day numbers. For dates, give the 'time_format' as 'excel'.")
+    if is_whole and plain.min() >= 19000101 and plain.max() <= 21001231:
+        stamps = pd.to_datetime(plain.astype(str), format="%Y%m%d", errors="coerce")
+        return plain if stamps.isna().any() else stamps.to_numpy("datetime64[s]")
+    # As plain numbers, 202352 and 202401 would be 49 apart.
+    periods = find_periods(list(map(str, plain)) if is_whole else texts)
+    if periods is None:
+        return plain
+    is_year_and_month = periods.kind == "month" and plain.min() >= 190001
+    if not is_year_and_month and periods.agrees_with(numbers):
+        return plain
+    if not is_year_and_month:
+        table.corrections.append(f"{where} are read as {_plural(periods.kind)}, not as plain numbers.")
+    if not is_year_and_month and periods.doubt is None:
+        notes.add(
+            f"{where}, such as {first_few(texts, 3)}, are read as {_plural(periods.kind)}. For plain numbers, give "
+            "the table's 'time_format' as 'number'."
+        )
+    return _from_periods(periods, texts, where, notes)
+
+
+def _plural(kind: str) -> str:
+    return kind.replace("_", " ") + "s"
+
+
+def _from_periods(periods: Periods, texts: list[str], where: str, notes: Notes) -> np.ndarray:
+    if not periods.is_valid:
+        wrong = texts[int(np.argmax(periods.number) if periods.number.min() else np.argmin(periods.number))]
+        raise InputError(f"{where} are {_plural(periods.kind)}, but {wrong!r} is none.")
+    if periods.doubt is not None:
+        notes.add(
+            f"{where} are ambiguous: {first_few(texts, 3)} are read as {_plural(periods.kind)}, but may be "
+            f"{_plural(periods.doubt)}. Give the table's 'time_format' as {periods.kind!r} or {periods.doubt!r}."
+        )
+    times, assumed = periods.times()
+    if assumed is not None:
+        notes.add(f"{where}: {assumed}")
+    return times
+
+
+def _as_stated(texts: list[str], time_format: str, where: str, notes: Notes) -> np.ndarray:
+    if time_format in KINDS:
+        if (periods := find_periods(texts, time_format)) is None:
+            raise InputError(f"{where}, such as {first_few(texts, 3)}, are not all {_plural(time_format)}.")
+        return _from_periods(periods, texts, where, notes)
+    if "%" not in time_format:
+        raise InputError(
+            f"'time_format' must be a pattern such as '%d/%m/%Y', or one of {', '.join((*KINDS, *_NUMERIC_FORMATS))}; "
+            f"not {time_format!r}."
+        )
+    if time_format == "%Y.%m" and (periods := find_periods(texts, "month")):
+        return _from_periods(periods, texts, where, notes)
+    stamps = []
+    for text in texts:
+        try:
+            stamps.append(parse_stated(text, time_format))
+        except (ValueError, re.error) as error:
+            raise InputError(f"{where} hold {text!r}, which does not fit the 'time_format': {error}.") from None
+    return _stamps(stamps)
+
+
+def parse_stated(text: str, pattern: str) -> datetime:
+    """As ``strptime``, which ignores a week's number unless it is given a weekday too."""
+    if re.search("%[VUW]", pattern) and not re.search("%[uwaA]", pattern):
+        text += " 0" if "%U" in pattern else " 1"
+        pattern = (pattern.replace("%Y", "%G") if "%V" in pattern else pattern) + " %w"
+    return datetime.strptime(text, pattern)
+
+
+def _from_model_calendar(cells: list[Any], table: Table, where: str, notes: Notes) -> np.ndarray:
+    """Real dates if they have about the same gaps. A 360-day year has a 30 February and no 31 March."""
+    first = min(cells)
+    days = np.array([(cell - first).total_seconds() / 86400 for cell in cells])
+    order = np.argsort(days)
+    try:
+        dates = np.array([cell.isoformat() for cell in cells], "datetime64[s]")
+        if np.allclose(np.diff(positions_of(dates[order])), np.diff(days[order]), rtol=0.15):
+            return dates
+        table.corrections.append(f"{where} are spaced as in their own calendar.")
+    except ValueError:
+        pass  # No such real date.
+    notes.add(f"{where} are in the {first.calendar} calendar, so they are counted in days from {first}.")
+    return days
+
+
 def _parse_dates(texts: list[str], where: str) -> np.ndarray:
-    advice = "Write dates as 2024-01-31."
     parts = [found for text in texts if (found := _YEAR_LAST.fullmatch(text))]
-    day_first, month_first = (any(int(found[side]) > 12 for found in parts) for side in (1, 2))
+    day_first = any(int(found[1]) > 12 for found in parts)
+    month_first = any(int(found[2]) > 12 for found in parts)
     if day_first == month_first and any(int(found[1]) != int(found[2]) for found in parts):
         raise InputError(
-            f"{where} are ambiguous: in {first_few(texts, 3)} the day or the month may come first. {advice}"
+            f"{where} are ambiguous: in {first_few(texts, 3)} the day or the month may come first. {_ADVICE}"
         )
     stamps = []
     for text in texts:
         if not re.search(r"\d{4}", text) or re.fullmatch(r"\d{4}/\d\d|\d{4}[-/]\d{4}", text):
-            raise InputError(f"{where} are ambiguous: {text!r} is no number, and no date with one full year. {advice}")
+            raise InputError(f"{where} are ambiguous: {text!r} is no number, and no date with one full year. {_ADVICE}")
         try:
-            first = day_first and bool(_YEAR_LAST.fullmatch(text))
-            stamps.append(pd.to_datetime(text, dayfirst=first, format="mixed"))
+            if re.fullmatch(r"\d{4}-?W\d\d-?\d", text):
+                stamps.append(date.fromisoformat(text))
+            else:
+                first = day_first and bool(_YEAR_LAST.fullmatch(text))
+                stamps.append(pd.to_datetime(text, dayfirst=first, format="mixed"))
         except (ValueError, OverflowError):
-            raise InputError(f"{where} hold {text!r}, which is no number or date. {advice}") from None
+            raise InputError(f"{where} hold {text!r}, which is no number or date. {_ADVICE}") from None
     return _stamps(stamps)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few
@@ -67,8 +68,8 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, summarie
 def known_levels(design: Design, name: str, values: np.ndarray) -> np.ndarray:
     if name not in design.vocabulary:
         return values
-    levels = set(design.vocabulary[name])
-    return np.array([value if value in levels else None for value in values.flat], dtype=object).reshape(values.shape)
+    known = pd.Series(values.ravel(), dtype=object).isin(design.vocabulary[name]).to_numpy()
+    return np.where(known.reshape(values.shape), values, np.array(None))
 
 
 def require_full_rank(rows: Rows, expansion: Expansion | None, cells_with_events: Ints | None) -> None:

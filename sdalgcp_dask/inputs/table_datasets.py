@@ -1,0 +1,86 @@
+"""An xarray Dataset as rows, with its CF attributes applied."""
+
+import re
+from collections.abc import Collection
+from math import prod
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.machine import require_memory
+
+_BYTES_A_CELL = 24
+_CALENDAR_STEPS = re.compile(r"\s*(month|year)s?\s+since\s+(\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?.*", re.IGNORECASE)
+
+
+def open_dataset(path: Path) -> xr.Dataset:
+    """Lazily, with no index, since an index is read whole. Times are left as numbers."""
+    engine = "zarr" if path.suffix.lower() == ".zarr" else None
+    return xr.open_dataset(path, engine=engine, decode_times=False, create_default_indexes=False)
+
+
+def used_part(dataset: xr.Dataset, wanted: Collection[str], what: str) -> xr.Dataset:
+    """The wanted variables, if they fit in memory as rows."""
+    recased = {name.lower() for name in wanted if name not in dataset.variables}
+    used = [name for name in dataset.data_vars if name in wanted or str(name).lower() in recased]
+    part = dataset[used] if used else dataset
+    cells = prod(part.sizes.values()) * len({*part.variables, *part.dims})
+    require_memory(_BYTES_A_CELL * cells, f"Reading {what}", "Select the regions and times to fit.")
+    return part
+
+
+def with_dates(dataset: xr.Dataset, what: str) -> xr.Dataset:
+    """xarray decodes all CF times but months and years, whose lengths vary."""
+    for name, variable in dataset.variables.items():
+        since = _CALENDAR_STEPS.fullmatch(str(variable.attrs.get("units", "")))
+        if since is None or variable.attrs.get("calendar") == "360_day":
+            continue
+        steps = variable.to_numpy() * (12 if since[1].lower() == "year" else 1)
+        if not np.isfinite(steps).all():
+            raise InputError(f"The times {name!r} in {what} have missing values.")
+        origin = np.datetime64(f"{int(since[2]):04}-{int(since[3] or 1):02}")
+        months = origin + np.floor(steps).astype(int)
+        seconds = 86400 * (30 * (steps % 1) + min(int(since[4] or 1), 28) - 1)
+        dates = months.astype("datetime64[s]") + np.round(seconds).astype(int)
+        dataset = dataset.assign({name: (variable.dims, dates)})
+    return xr.decode_cf(dataset, mask_and_scale=False)
+
+
+def dataset_rows(dataset: xr.Dataset, what: str, notes: Notes) -> tuple[pd.DataFrame, list[str]]:
+    """The rows, and the variables whose values their attributes changed."""
+    # decode_cf takes the attributes off the Dataset that it is given.
+    decoded = xr.decode_cf(
+        dataset.copy(), decode_times=False, decode_timedelta=False, decode_coords=False, concat_characters=False
+    )
+    frame = decoded.to_dataframe().reset_index()
+    changed = []
+    for name, variable in decoded.data_vars.items():
+        if variable.dtype.kind not in "iuf":
+            continue
+        low, high = _valid_range(variable)
+        if (invalid := (frame[name] < low) | (frame[name] > high)).any():
+            frame[name] = frame[name].mask(invalid)
+            notes.add(f"{invalid.sum():,} values of {name!r} in {what} are outside its valid range, and are missing.")
+        was_coded = dataset[name].attrs.keys() != variable.attrs.keys()
+        if invalid.any() or (was_coded and not variable.equals(dataset[name])):
+            changed.append(str(name))
+    return frame, changed
+
+
+def _valid_range(variable: xr.DataArray) -> tuple[float, float]:
+    """In the decoded values' units."""
+    attrs = variable.attrs
+    stated = np.asarray(attrs.get("valid_range", [attrs.get("valid_min", np.nan), attrs.get("valid_max", np.nan)]))
+    ends = np.where(np.isnan(stated.astype(float)), [-np.inf, np.inf], stated.astype(float))
+    if variable.dtype.kind == "f" and np.dtype(variable.encoding.get("dtype", variable.dtype)).kind == "f":
+        ends = ends.astype(variable.dtype)
+    scale = variable.encoding.get("scale_factor", 1)
+    shift = variable.encoding.get("add_offset", 0)
+    # CF states the range of packed integers before they are unpacked. A range in floats is of the unpacked values.
+    given = [np.asarray(attrs[key]) for key in ("valid_range", "valid_min", "valid_max") if key in attrs]
+    if (scale, shift) != (1, 0) and all(end.dtype.kind in "iu" for end in given):
+        ends = np.sort((ends + np.array([-0.5, 0.5])) * scale + shift)
+    return float(ends[0]), float(ends[1])

@@ -1,0 +1,68 @@
+"""What a table's mapping may say about it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import xarray as xr
+
+from sdalgcp_dask.errors import InputError, suggestion
+
+
+@dataclass(frozen=True)
+class TableKeys:
+    path: Any
+    id: str | None = None
+    sheet: str | int | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    time_format: str | None = None
+    where: Mapping[str, Any] = field(default_factory=dict)
+    unmatched: str = "refuse"
+    wide: str | None = None
+
+    def allow(self, what: str, *allowed: str) -> None:
+        """Refuse the keys about a file's format that this one has no use for."""
+        for key in ("sheet", "encoding", "separator"):
+            if key not in allowed and getattr(self, key) is not None:
+                raise InputError(f"The key {key!r} has no meaning for {what}. Leave it out.")
+
+
+def table_keys(source: Any, what: str) -> TableKeys:
+    """From a mapping, or from the table or path alone."""
+    if isinstance(source, xr.Dataset) or not isinstance(source, Mapping):
+        return TableKeys(source)
+    known = [each.name for each in fields(TableKeys)]
+    if "path" not in source:
+        raise InputError(f"{what}: a mapping needs 'path'. For a mapping of columns, give pandas.DataFrame(...).")
+    given = {key: value for key, value in source.items() if value is not None or key == "path"}
+    for key, value in given.items():
+        if key not in known:
+            raise InputError(f"{what}: unknown key {key!r}.{suggestion(key, known)}")
+        if expected := _fault(key, value):
+            raise InputError(f"{what}: {key!r} must be {expected}, not {value!r}.")
+    return TableKeys(**given)
+
+
+def _fault(key: str, value: Any) -> str | None:
+    """What the value should have been, if it is not."""
+    if key == "path" or (key == "sheet" and type(value) is int):
+        return None
+    if key == "where":
+        named = isinstance(value, Mapping) and all(isinstance(name, str) for name in value)
+        return None if named else "a mapping of columns to the values to keep"
+    if not isinstance(value, str) or not value:
+        return "text"
+    if key == "separator" and (len(value.encode()) > 1 or value in '"\r\n' or value.isalnum()):
+        return "one sign, such as ';' or a tab"
+    if key == "decimal" and value not in (".", ","):
+        return "'.' or ','"
+    if key == "unmatched" and value not in ("refuse", "drop"):
+        return "'refuse' or 'drop'"
+    if key == "encoding":
+        try:
+            "a".encode(value)
+        except (LookupError, UnicodeError):
+            return "the name of an encoding, such as 'utf-8' or 'cp1250'"
+    return None
