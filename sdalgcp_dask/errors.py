@@ -14,11 +14,15 @@ class InputError(ValueError):
 
 
 class StoreError(InputError):
-    """The store is foreign, too new, damaged or out of reach."""
+    """The store is foreign, too new or damaged, or cannot be used as asked."""
 
 
 class ClusterError(RuntimeError):
     """The cluster failed. Finished tiles are in the store, so another run carries on from them."""
+
+
+class StoreOutageError(StoreError, ClusterError):
+    """The store is out of reach for now. Nothing is wrong with the input, so the same run may be tried again."""
 
 
 class FitWarning(UserWarning):

@@ -1,19 +1,75 @@
-"""Fits that a store already holds."""
+"""Fits in a store: making one, and opening one that is already there."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import StoreError, first_few
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.model.fit_job import run_job
+from sdalgcp_dask.results.stored_results import keep_results
+from sdalgcp_dask.sources import StoreSource
+from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.store import Store
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def open_fit(store: Any, name: str = "default", *, client: Any = None) -> Fit:
-    """A stored fit. It needs none of the files that it was made from."""
-    opened = Store.open(store, create=False)
+
+def fit_into_store(runner: Runner, request: Request, name: str, overwrite: bool, arguments: Mapping[str, Any]) -> Fit:
+    """Make or reuse a fit, with its results. ``arguments`` holds the inputs as they were given, by argument name."""
+    fitted = Fit(runner, name, run_job(runner, request, name, overwrite, arguments))
+    keep_results(fitted._data)
+    return fitted
+
+
+def open_fit(
+    store: StoreSource,
+    name: str = "default",
+    *,
+    client: "Client | None" = None,
+    storage_options: Mapping[str, object] | None = None,
+    scratch: StoreSource | None = None,
+) -> Fit:
+    """Open a stored fit. It needs none of the files that it was made from.
+
+    Parameters
+    ----------
+    store : path, URL or zarr Store
+        It may be read-only, or a zip of a store.
+    name : str
+        The fit's name in the store.
+    client : distributed.Client, optional
+        Where tasks run. By default on the active client, else on local threads.
+    storage_options : mapping, optional
+        For fsspec, when ``store`` is a URL. They are never stored or shown.
+    scratch : path, URL or zarr Store, optional
+        Where draws and other new tiles go, so that ``store`` is left as it is. By default they go into ``store``
+        or, if that cannot be written, into a temporary folder.
+
+    Returns
+    -------
+    Fit
+        It gives the same results as the fit that was stored.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> fit = sda.fit(**sda.simulate(30).arguments, store="study.zarr", name="first")
+    >>> sda.open_fit("study.zarr", "first").params.equals(fit.params)
+    True
+    """
+    opened = Store.open(store, create=False, storage_options=storage_options)
     if (record := opened.read_fit(name)) is None:
         held = first_few(map(repr, opened.fit_names()), 20) or "none"
         raise StoreError(f"The store {opened.location} has no finished fit named {name!r}. Its fits: {held}.")
+    if scratch is not None:
+        opened.divert(Store.open(scratch))
+    elif opened.files.read_only:
+        opened.divert()
     control = Control(**(record.attrs["control"] | {"progress": None, "threads": None}))
-    return Fit(Runner(opened, control, client), name, record)
+    runner = Runner(opened, control, client)
+    runner.claims = Claims.of_fit(opened, record.attrs["fingerprint"])
+    return Fit(runner, name, record)

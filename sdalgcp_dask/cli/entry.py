@@ -18,7 +18,14 @@ from sdalgcp_dask.errors import ClusterError, FitWarning, InputError
 FAILED = 1
 REFUSED = 2
 INTERRUPTED = 130
-_HOMES = {"demo": "commands", "run": "commands", "report": "commands", "plan": "planning", "status": "housekeeping"}
+_HOMES = {
+    "demo": "commands",
+    "run": "commands",
+    "report": "commands",
+    "plan": "planning",
+    "status": "housekeeping",
+    "prune": "housekeeping",
+}
 _CARRY_ON = "Finished work is in the store: run the same command to carry on."
 
 
@@ -32,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="sdalgcp",
         description="Disease mapping with SDA-LGCP on Dask, xarray and Zarr.",
-        epilog="Exit status: 0 done, 1 the machine or cluster failed, 2 input refused, 3 a fit did not converge.",
+        epilog="Exit status: 0 done, 1 a machine, cluster or store failed, 2 input refused, 3 a fit did not converge.",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -52,9 +59,13 @@ def _parser() -> argparse.ArgumentParser:
     plan = commands.add_parser("plan", help="check inputs; print sizes, tasks, memory and disk needed")
     plan.add_argument("workflow", metavar="WORKFLOW.toml")
 
-    commands.add_parser("status", help="list a store's stages, finished tiles and fits").add_argument(
-        "store", metavar="STORE"
-    )
+    status = commands.add_parser("status", help="list a store's stages, finished tiles and fits")
+    status.add_argument("store", metavar="STORE")
+    status.add_argument("--json", action="store_true", help="print one JSON object, for other programs")
+
+    prune = commands.add_parser("prune", help="remove from a store what no current fit needs")
+    prune.add_argument("store", metavar="STORE")
+    prune.add_argument("--dry-run", action="store_true", help="say what would go, and remove nothing")
 
     report = commands.add_parser("report", help="write a stored fit's HTML report")
     report.add_argument("store", metavar="STORE")
@@ -95,10 +106,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return getattr(module, given.command)(given)
     except KeyboardInterrupt:
         return _report(f"Stopped. {_CARRY_ON}", INTERRUPTED)
-    except InputError as error:
-        return _report(str(error), REFUSED)
     except ClusterError as error:
         return _report(str(error), FAILED)
+    except InputError as error:
+        return _report(str(error), REFUSED)
     except (OSError, MemoryError) as error:
         return _report(f"{str(error) or 'Out of memory'}. {_CARRY_ON}", FAILED)
 

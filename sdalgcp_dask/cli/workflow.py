@@ -20,13 +20,15 @@ from sdalgcp_dask.errors import InputError, suggestion
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings, Tls
 from sdalgcp_dask.inputs.request import Request, read_request
 from sdalgcp_dask.inputs.tables import existing_path
+from sdalgcp_dask.store.addresses import check_options, files_at
 from sdalgcp_dask.store.storage import is_url
-from sdalgcp_dask.store.store import check_name
+from sdalgcp_dask.store.store import Store, check_name
 
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "latin-1")
+_VARIABLE = re.compile(r"\$\{(\w+)\}")
 _LONGEST_NAME = 255  # characters in one part of a path
 _LARGEST_SETTING = 10**7  # workers, threads or seconds
-_RUN_KEYS = ("store", "name", "overwrite", "control")
+_RUN_KEYS = ("store", "storage_options", "name", "overwrite", "control")
 _TOP_KEYS = (*_RUN_KEYS, "model", "models", "output", "cluster")
 _LAYERS = ("regions", "table", "population", "points", "window")
 _NAMED_LAYERS = ("rasters", "covariates")
@@ -45,7 +47,7 @@ class Model:
     arguments: dict[str, Any]
     control: Control
     overwrite: bool
-    store: str | None
+    store: Store | None  # not yet looked at
 
     @property
     def is_pattern(self) -> bool:
@@ -152,13 +154,9 @@ class _Reader:
     def path(self, value: Any, key: str) -> str:
         if not isinstance(value, str) or not value.strip():
             raise InputError(f"{self.file}: {key} must be a path, not {value!r}.")
-        for name in re.findall(r"\$\{(\w+)\}", value):
-            if name not in os.environ:
-                raise InputError(f"{self.file}: {key} uses ${{{name}}}, which is not set in the environment.")
-            value = value.replace(
-                f"${{{name}}}",
-                os.path.abspath(os.environ[name]) if os.path.exists(os.environ[name]) else os.environ[name],
-            )
+        for name in _VARIABLE.findall(value):
+            text = self._variable(name, key)
+            value = value.replace(f"${{{name}}}", os.path.abspath(text) if os.path.exists(text) else text)
         if is_url(value) or value.startswith("/vsi"):
             return value
         try:
@@ -184,10 +182,30 @@ class _Reader:
         for key in arguments.keys() & _NAMED_LAYERS:
             arguments[key] = {name: self.layer(each, name) for name, each in self.table(arguments[key], key).items()}
         settings = self.table(arguments.pop("control", {}), "[control]", [field.name for field in fields(Control)])
-        store = self.layer(arguments.pop("store"), "store") if "store" in arguments else None
+        store = self.store(arguments.pop("store", None), arguments.pop("storage_options", None))
         name = check_name(arguments.pop("name", "default"))
         overwrite = arguments.pop("overwrite", False)
         return Model(name, arguments, Control(**{"progress": True, **settings}), overwrite, store)
+
+    def store(self, location: Any, options: Any) -> Store | None:
+        if location is None:
+            check_options(options, None)
+            return None
+        self.inputs.append(path := self.path(location, "store"))
+        return Store(files_at(path, self._from_environment(options)))
+
+    def _from_environment(self, value: Any) -> Any:
+        """Options with each ``${NAME}`` filled in, so that the file itself need hold no secret."""
+        if isinstance(value, dict):
+            return {key: self._from_environment(item) for key, item in value.items()}
+        if not isinstance(value, str):
+            return value
+        return _VARIABLE.sub(lambda match: self._variable(match[1], "storage_options"), value)
+
+    def _variable(self, name: str, key: str) -> str:
+        if name not in os.environ:
+            raise InputError(f"{self.file}: {key} uses ${{{name}}}, which is not set in the environment.")
+        return os.environ[name]
 
     def outputs(self, value: Any) -> Outputs:
         given = dict(self.table(value, "[output]", [field.name for field in fields(Outputs)]))

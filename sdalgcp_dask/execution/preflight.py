@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.errors import InputError, StoreError, first_few
 from sdalgcp_dask.execution.executors import cluster_failures
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.store.keys import library_versions
@@ -20,19 +20,27 @@ def check_workers(runner: Runner, paths: Iterable[str | os.PathLike[str]] = ()) 
     """
     if runner.client is None:
         return
+    runner.require_shared_store()
     _check_versions(runner, ask_workers(runner, _versions))
-    store = runner.store
-    probe = f".probe-{uuid.uuid4().hex}"
     sizes = {str(path): _size(str(path)) for path in paths}
-    store.make_group("")
-    store.files.put(f"{probe}/client", b"")
+    # The probe goes where the tiles will, which the first claim settles.
+    runner.claims.add("probe", runner.log)
+    store = runner.store.for_tiles
+    probe = f"{runner.claims.path}/probe-{uuid.uuid4().hex}"
+    store.make_group(probe)
     try:
         faults = ask_workers(runner, _find_fault, store, probe, sizes)
+        written = store.children(probe)
     finally:
-        store.files.remove(probe)
+        store.remove(probe)
     for fault in filter(None, faults.values()):
         workers = [address for address, found in faults.items() if found == fault]
         raise InputError(f"{len(workers)} of {len(faults)} workers ({first_few(workers, 3)}) {fault}")
+    if len(written) < len(faults):
+        raise StoreError(
+            f"A cluster's workers cannot share the store {store.location}: each writes to a copy of its own. "
+            "Run without a distributed client, or use a store on a shared file system or at a URL."
+        )
     runner.log(f"{len(faults)} workers can reach the store and the inputs")
 
 
@@ -89,12 +97,12 @@ def _size(path: str) -> int | None:
 
 def _find_fault(store: Store, probe: str, sizes: dict[str, int | None]) -> str | None:
     try:
-        if not store.files.exists(f"{probe}/client"):
+        if store.attributes(probe) is None:
             return (
                 f"cannot see the store {store.location}. Give store= a path on a file system that they "
                 "share with the client, or a URL."
             )
-        store.files.put(f"{probe}/{uuid.uuid4().hex}", b"")
+        store.put_attributes(f"{probe}/{uuid.uuid4().hex}", {})
     except (OSError, InputError) as error:
         cause = getattr(error, "strerror", None) or error
         return f"cannot write to the store {store.location}: {cause}"

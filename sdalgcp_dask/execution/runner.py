@@ -13,6 +13,7 @@ from sdalgcp_dask.execution.executors import Call, active_client, on_cluster, on
 from sdalgcp_dask.execution.progress import Progress
 from sdalgcp_dask.machine import available_threads
 from sdalgcp_dask.store.cache import clear_cache
+from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
@@ -31,6 +32,7 @@ class Runner:
         if client is not None and not hasattr(client, "scheduler_info"):
             raise InputError(f"client must be a distributed.Client, not a {type(client).__name__}.")
         self.store = store
+        self.claims = Claims.of_process(store)
         self.control = control
         self.threads = control.threads or available_threads()
         self.timings: dict[str, float] = defaultdict(float)
@@ -39,7 +41,21 @@ class Runner:
         self._progress = Progress(control.progress)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_client": None}
+        # Tasks carry stages and never a runner, so this is a user's fit that is being pickled.
+        return {**self.__dict__, "_client": None, "packed": self.store.pack()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        packed = state.pop("packed")
+        self.__dict__.update(state)
+        self.store.unpack(packed)
+
+    def __copy__(self) -> "Runner":
+        twin = object.__new__(Runner)
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Runner":
+        return self
 
     @property
     def client(self) -> Any:
@@ -81,6 +97,16 @@ class Runner:
         """As ``map``, holding only a few results at once."""
         return self._timed(label, Call(task, args), items, stream=True)
 
+    def require_shared_store(self) -> None:
+        if self.client is None:
+            return
+        for store in filter(None, (self.store, self.store.scratch)):
+            if reason := store.files.why_unshared():
+                raise StoreError(
+                    f"A cluster's workers cannot share the store {store.location}: {reason}. Run without a "
+                    "distributed client, or use a store on a shared file system or at a URL."
+                )
+
     def clear_workers(self) -> None:
         """Have the workers drop their caches, after a stage that fills them with something large."""
         if (client := self.client) is not None:
@@ -98,6 +124,7 @@ class Runner:
     def _run(self, label: str, call: Call, items: Iterable[Any], *, stream: bool) -> Iterator[Any]:
         listed = list(items)
         client = self.client
+        self.require_shared_store()
         with self._progress.counting(label, len(listed)) as advance:
             if client is None:
                 yield from on_threads(self.threads, label, call, listed, advance, stream=stream)
@@ -106,11 +133,12 @@ class Runner:
 
     def _begin(self, kind: str, key: str, n_tiles: int) -> Stage:
         stage = Stage(self.store, kind, key, int(n_tiles))
-        self.store.make_group(stage.path, {"n_tiles": stage.n_tiles, "control": asdict(self.control)})
+        self.claims.add(stage.path, self.log)
+        self.store.for_tiles.make_group(stage.path, {"n_tiles": stage.n_tiles, "control": asdict(self.control)})
         return stage
 
     def _end(self, stage: Stage, made: int, started: float) -> Stage:
-        self.store.sweep(stage.path)
+        self.store.for_tiles.sweep(stage.path)
         seconds = time.perf_counter() - started
         self.timings[stage.kind] += seconds
         self.computed[stage.kind] += made
@@ -125,10 +153,12 @@ def _make_tile(index: int, stage: Stage, task: Callable[..., Record], args: tupl
     path = stage.tile_path(index)
     if store.has(path):
         return False
-    if store.attributes(stage.path) is None:
+    if store.for_tiles.attributes(stage.path) is None:
         # Otherwise a worker on another host would write to a disk that nobody reads.
+        argument = "store=" if store.scratch is None else "open_fit's scratch="
         raise StoreError(
-            f"A worker cannot see the store {store.location}. Give store= a path on a shared file system, or a URL."
+            f"A worker cannot see the store {store.for_tiles.location}. "
+            f"Give {argument} a path on a shared file system, or a URL."
         )
     store.write_once(path, task(index, *args))
     return True

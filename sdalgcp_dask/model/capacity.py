@@ -27,7 +27,7 @@ def require_room_to_fit(runner: Runner, plan: Plan) -> None:
 
 def require_room(runner: Runner, driver: float, demand: Demand, disk: float, path: str, what: str, advice: str) -> None:
     """``driver`` is the memory that work on local threads adds. Of ``disk``, what lies under ``path`` is reused."""
-    store = runner.store
+    store = runner.store.for_tiles
     machine.require_memory(driver, what, advice)
     if store.is_local:
         in_memory = machine.is_in_memory(store.location)

@@ -5,13 +5,13 @@ from functools import cached_property
 
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.formula.language import tokens_of
-from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.inputs.request import POPULATION, Request
 from sdalgcp_dask.stages.polygons import polygons_key
 from sdalgcp_dask.store.keys import fingerprint, hashed_fields
 from sdalgcp_dask.store.labels import storable
 from sdalgcp_dask.store.records import Record
 
-_NO_EFFECT = ("progress", "tile_size", "raster_tile", "threads")
+NO_EFFECT = ("progress", "tile_size", "raster_tile", "threads")
 
 
 @dataclass(frozen=True)
@@ -19,10 +19,44 @@ class FitIdentity:
     request: Request
     control: Control
     raster_keys: dict[str, str]
+    has_table: bool = False
 
     @cached_property
     def key(self) -> str:
         return self._key_with("".join(tokens_of(self.request.data.formula.text)))
+
+    @cached_property
+    def parts(self) -> dict[str, dict[str, str]]:
+        """For each input, by the name of its argument, a hash of each thing that was read from it."""
+        request = self.request
+        data = request.data
+        regions = data.regions
+        outlines = {"geometry": polygons_key(regions.rings, regions.space)}
+        if request.pattern is not None:
+            parts = {"window": outlines, "points": {"places": fingerprint(request.pattern.places)}}
+        else:
+            ids = fingerprint(storable(regions.ids), regions.order)
+            parts = {"regions": outlines | {"ids or their order": ids, "names": fingerprint(regions.names)}}
+            table = parts.setdefault("table" if self.has_table else "regions", {})
+            table |= {"times": fingerprint(data.times), "rows": fingerprint(data.has_row)}
+            table["order of levels"] = fingerprint(data.formula.level_order)
+            for name, values in {str(data.formula.response): (data.low, data.high), **data.columns}.items():
+                table[f"column {name!r}"] = fingerprint(values)
+        for name in request.layers.rasters:
+            parts[f"rasters.{name}"] = {"cells": self.raster_keys[name]}
+        for name, monitors in request.layers.monitors.items():
+            places = fingerprint(monitors.places, monitors.zones)
+            parts[f"covariates.{name}"] = {"places": places, "values": fingerprint(monitors.values)}
+        if request.layers.population is not None:
+            parts[POPULATION] = {"cells": self.raster_keys[POPULATION]}
+        return parts
+
+    @property
+    def corrections(self) -> list[str]:
+        """How the reading of these inputs differs from the first release's."""
+        request = self.request
+        inputs = [request.data, request.data.regions, *request.layers.all_rasters, *request.layers.monitors.values()]
+        return list(dict.fromkeys(sentence for each in inputs for sentence in getattr(each, "corrections", ())))
 
     def made(self, stored: Record) -> bool:
         """Whether a stored fit came from these inputs."""
@@ -42,5 +76,5 @@ class FitIdentity:
             (polygons_key(regions.rings, regions.space), storable(regions.ids), regions.order, regions.names),
             (data.times, data.low, data.high, data.has_row, data.columns, request.pattern),
             (self.raster_keys, request.layers.monitors),
-            {name: value for name, value in hashed_fields(self.control).items() if name not in _NO_EFFECT},
+            {name: value for name, value in hashed_fields(self.control).items() if name not in NO_EFFECT},
         )

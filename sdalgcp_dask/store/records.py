@@ -52,7 +52,7 @@ def group_attributes(metadata: bytes) -> dict[str, Any]:
         raise DamageError(f"{METADATA} cannot be read") from None
 
 
-def encode(record: Record) -> dict[str, bytes]:
+def encode(record: Record, separator: str = ".") -> dict[str, bytes]:
     """The record's files by relative path. The group's metadata comes last, and must be written last."""
     files: dict[str, bytes] = {}
     entries = {}
@@ -65,7 +65,7 @@ def encode(record: Record) -> dict[str, bytes]:
         for dim, size in zip(dims, array.shape, strict=True):
             if sizes.setdefault(dim, size) != size:
                 raise ValueError(f"Dimension {dim!r} has lengths {sizes[dim]} and {size}.")
-        own = _encode_array(array, dims)
+        own = encode_array(array, dims, separator)
         files.update({f"{name}/{key}": content for key, content in own.items()})
         entries[name] = {
             "dtype": array.dtype.newbyteorder("<").str if array.dtype.kind in "biufU" else "|O",
@@ -97,6 +97,11 @@ def verify(fetch: Fetch) -> None:
     _fetch_checked(fetch, entries, [(name, key) for name in entries for key in entries[name]["files"]])
 
 
+def attributes(fetch: Fetch) -> dict[str, Any]:
+    """A record's attributes, checked, without its arrays."""
+    return _manifest(fetch)[0]
+
+
 def _manifest(fetch: Fetch) -> tuple[dict[str, Any], dict[str, Any]]:
     attrs = group_attributes(fetch([METADATA])[0])
     manifest = attrs.pop(MANIFEST, None)
@@ -121,7 +126,14 @@ def _chunk_rows(shape: Sequence[int], itemsize: int) -> int:
     return max(1, math.ceil(shape[0] / count))
 
 
-def _encode_array(array: np.ndarray, dims: tuple[str, ...]) -> dict[str, bytes]:
+def encode_array(
+    array: np.ndarray,
+    dims: tuple[str, ...],
+    separator: str,
+    rows: int | None = None,
+    attrs: Mapping[str, Any] | None = None,
+) -> dict[str, bytes]:
+    """An array's metadata, and its chunks of so many ``rows``."""
     from numcodecs import Blosc, VLenUTF8
 
     is_text = array.dtype.kind in "OUT"
@@ -134,20 +146,22 @@ def _encode_array(array: np.ndarray, dims: tuple[str, ...]) -> dict[str, bytes]:
     else:
         raise TypeError(f"An array of {array.dtype} cannot be stored.")
     stacked = np.atleast_1d(array)
-    rows = _chunk_rows(stacked.shape, array.itemsize)
+    rows = rows or _chunk_rows(stacked.shape, array.itemsize)
     chunk_shape = [rows, *(max(1, size) for size in stacked.shape[1:])][: array.ndim]
-    files = {METADATA: _array_metadata(array, dims, chunk_shape)}
+    files = {METADATA: _array_metadata(array, dims, chunk_shape, separator, attrs or {})}
     compressor = Blosc("lz4", clevel=5, shuffle=Blosc.NOSHUFFLE if is_text else Blosc.SHUFFLE)
     for index, start in enumerate(range(0, len(stacked) if array.size else 0, rows)):
         chunk = stacked[start : start + rows]
         if len(chunk) < rows:
             chunk = np.concatenate([chunk, np.repeat(chunk[-1:], rows - len(chunk), axis=0)])
-        key = ".".join(["c", *map(str, [index, *[0] * array.ndim][: array.ndim])])
+        key = separator.join(["c", *map(str, [index, *[0] * array.ndim][: array.ndim])])
         files[key] = compressor.encode(VLenUTF8().encode(chunk.ravel()) if is_text else chunk)
     return files
 
 
-def _array_metadata(array: np.ndarray, dims: tuple[str, ...], chunk_shape: list[int]) -> bytes:
+def _array_metadata(
+    array: np.ndarray, dims: tuple[str, ...], chunk_shape: list[int], separator: str, attrs: Mapping[str, Any]
+) -> bytes:
     kind = array.dtype.kind
     blosc = {"cname": "lz4", "clevel": 5, "blocksize": 0, "typesize": array.itemsize, "shuffle": "shuffle"}
     layout = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -163,10 +177,10 @@ def _array_metadata(array: np.ndarray, dims: tuple[str, ...], chunk_shape: list[
             "shape": array.shape,
             "data_type": "string" if kind == "O" else array.dtype.name,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": separator}},
             "fill_value": fill,
             "codecs": [layout, {"name": "blosc", "configuration": blosc}],
-            "attributes": {},
+            "attributes": _to_json(attrs),
             "dimension_names": dims,
         }
     )

@@ -1,9 +1,10 @@
 """The Zarr store: tiles of each stage, the optimiser's checkpoints, and named fits.
 
-No lock is taken. A stage is named by what it depends on, so two runs that write one tile write the same
+No run locks another out. A stage is named by what it depends on, so two runs that write one tile write the same
 thing. A fit or checkpoint is written under a fresh name, and then one small file is pointed at it.
 """
 
+import errno
 import json
 import os
 import re
@@ -12,48 +13,75 @@ import tempfile
 import time
 import uuid
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from sdalgcp_dask import __version__
-from sdalgcp_dask.errors import InputError, StoreError
+from sdalgcp_dask.errors import InputError, StoreError, StoreOutageError
+from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.store import records
+from sdalgcp_dask.store.addresses import check_options, files_at
+from sdalgcp_dask.store.folders import Folder
 from sdalgcp_dask.store.keys import library_versions
 from sdalgcp_dask.store.records import METADATA, DamageError, Record
-from sdalgcp_dask.store.storage import PARTIAL, Bucket, Directory, is_url, without_credentials
+from sdalgcp_dask.store.storage import PARTIAL, Files
 
 FORMAT = 1
 _STALE = 600  # seconds
 _FORMAT_KEY = "sdalgcp_format"
+_ROOT = {_FORMAT_KEY: FORMAT, "created_by": f"sdalgcp_dask {__version__}"}
 
 
 class Store:
-    """A path or URL. Small and picklable, so that tasks can carry it."""
+    """Small and picklable, so that tasks can carry it. With ``scratch``, new tiles go there instead."""
 
-    def __init__(self, location: str, temporary: bool = False) -> None:
-        self.location = location
+    def __init__(self, files: Files, temporary: bool = False, scratch: "Store | None" = None) -> None:
+        self.files = files
         self.temporary = temporary
-        self.is_local = not is_url(location)
-        self.files = Directory(location) if self.is_local else Bucket(location)
+        self.scratch = scratch
+        self._is_owner = False
+        self._parents: set[str] = set()  # groups known to exist, which nothing removes
 
     @classmethod
-    def open(cls, location: "str | os.PathLike[str] | Store | None", *, create: bool = True) -> "Store":
-        """Check a location, writing nothing. ``None`` gives a store that lasts as long as this object."""
-        if isinstance(location, Store):
-            return location
-        if location is None:
-            store = cls(os.path.join(tempfile.gettempdir(), f"sdalgcp-{uuid.uuid4().hex}.zarr"), True)
-            weakref.finalize(store, _remove_temporary, store.location, os.getpid())
+    def open(cls, source: object, *, create: bool = True, storage_options: Mapping[str, Any] | None = None) -> "Store":
+        """Check a path, URL or Zarr store, writing nothing. ``None`` gives one that lasts as long as this object."""
+        if source is None:
+            check_options(storage_options, None)
+            store = cls(Folder(""))
+            store._become_temporary()
             return store
-        store = cls(_normalise(location))
+        store = source if isinstance(source, Store) else cls(files_at(source, storage_options))
         if not store.exists() and not create:
             raise StoreError(f"There is no store at {store.location}.")
         return store
 
+    def _become_temporary(self) -> None:
+        self.files = Folder(os.path.join(tempfile.gettempdir(), f"sdalgcp-{uuid.uuid4().hex}.zarr"))
+        self.temporary = True
+        self._is_owner = True
+        weakref.finalize(self, _remove_temporary, self.location, os.getpid())
+
+    @property
+    def location(self) -> str:
+        return self.files.location
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.files, Folder)
+
+    @property
+    def for_tiles(self) -> "Store":
+        """Where new tiles go."""
+        return self.scratch or self
+
+    def divert(self, scratch: "Store | None" = None) -> None:
+        """Leave this store as it is from now on, and write tiles elsewhere: by default, in a temporary folder."""
+        self.scratch = scratch or Store.open(None)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Store, (self.location, self.temporary)
+        return Store, (self.files, self.temporary, self.scratch)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Store":
         return self
@@ -67,19 +95,37 @@ class Store:
     def __repr__(self) -> str:
         return f"Store({self.location!r})"
 
+    def pack(self) -> dict[str, bytes] | None:
+        """The files of a store that ends with this process, for a pickled fit to take along."""
+        if not self.temporary and not self.location.startswith("memory://"):
+            return None
+        require_memory(3 * self.files.size(""), "Pickling a fit with no store=", "Give store= a path, and fit again.")
+        keys = self.files.keys("")
+        return dict(zip(keys, self.files.get(keys), strict=True))
+
+    def unpack(self, packed: dict[str, bytes] | None) -> None:
+        """Give an unpickled store temporary folders of its own, since those that it names may go at any time."""
+        if self.scratch is not None and self.scratch.temporary and not self.scratch._is_owner:
+            self.divert()
+        if packed is None or self._is_owner:
+            return
+        self._become_temporary()
+        self.make_group("")
+        for key, content in packed.items():
+            self.files.put(key, content)
+
     def exists(self) -> bool:
         """True for a store of ours, and False for a free place. Anything else is refused."""
-        try:
-            # Listed first: another run may create the store meanwhile, and its first file is the root's.
-            occupied = any(not name.startswith(PARTIAL) for name in self.files.names(""))
-            attrs = self.attributes("")
-        except DamageError:
-            attrs = {}
-        except OSError as error:
-            raise StoreError(f"The store {self.location} cannot be read: {error.strerror}.") from None
-        if attrs is None and not occupied and not self.files.is_file():
-            return False
-        version = (attrs or {}).get(_FORMAT_KEY)
+        attrs = self._root_attributes()
+        if attrs is None:
+            is_file = self.is_local and os.path.isfile(self.location)
+            with self._reading():
+                occupied = any(not name.startswith(PARTIAL) for name in self.files.names(""))
+            if not occupied and not is_file:
+                return False
+            # Another run may have created the store meanwhile, and its first file is the root's.
+            attrs = self._root_attributes() or {}
+        version = attrs.get(_FORMAT_KEY)
         if not isinstance(version, int):
             raise StoreError(
                 f"{self.location} holds something other than an sdalgcp store, so it is left alone. "
@@ -92,12 +138,26 @@ class Store:
             )
         return True
 
+    def _root_attributes(self) -> dict[str, Any] | None:
+        try:
+            return self.attributes("")
+        except DamageError:
+            # A power cut can leave the root empty. It holds nothing that cannot be made again.
+            children = self.children("")
+            is_blank = not children and not self.files.get([METADATA])[0].strip(b"\0")
+            has_tiles = any(self.children(f"stages/{kind}") for kind in ("polygons", "points", "outlines"))
+            return _ROOT if is_blank or has_tiles else {}
+
     def attributes(self, path: str) -> dict[str, Any] | None:
         """A group's attributes, or None if there is no such group."""
         try:
-            return records.group_attributes(self.files.get([f"{path}/{METADATA}".lstrip("/")])[0])
-        except (FileNotFoundError, NotADirectoryError):
+            return records.group_attributes(self._fetcher(path)([METADATA])[0])
+        except FileNotFoundError:
             return None
+
+    def put_attributes(self, path: str, attrs: Mapping[str, Any]) -> None:
+        with self._writing():
+            self.files.put(f"{path}/{METADATA}", records.group_metadata(attrs))
 
     def tile_count(self, path: str) -> int:
         """The tiles that a stage should have, or 0 if its metadata cannot say."""
@@ -106,24 +166,37 @@ class Store:
         return 0
 
     def children(self, path: str) -> list[str]:
-        return [name for name in self.files.names(path) if name != METADATA and not name.startswith(".")]
+        with self._reading():
+            names = {*self.files.names(path), *(self.scratch.children(path) if self.scratch else ())}
+        # Zarr's LocalStore writes to names that end in ".partial".
+        return sorted(name for name in names if not re.fullmatch(r"\..*|zarr\.(json|\w+\.partial)", name))
 
     def make_group(self, path: str, attrs: dict[str, Any] | None = None) -> None:
         """Create the store, a group and its parents, where they are missing or damaged."""
+        if path in self._parents:
+            return
+        if not path:
+            self._make_root()
+            self._parents.add(path)
+            return
+        parent = path.rpartition("/")[0]
+        self.make_group(parent)
+        self._parents.add(parent)
+        with suppress(DamageError):
+            if self.attributes(path) is not None:
+                return
+        self.put_attributes(path, attrs or {})
+
+    def _make_root(self) -> None:
+        if self.exists():
+            with suppress(DamageError):
+                self.attributes("")
+                return
+            return self.index_fits()
         with self._writing():
-            if not self.exists():
-                if self.temporary:
-                    os.makedirs(self.location, mode=0o700, exist_ok=True)
-                root = {_FORMAT_KEY: FORMAT, "created_by": f"sdalgcp_dask {__version__}"}
-                with suppress(FileExistsError):
-                    self.files.put(METADATA, records.group_metadata(root, {}), exclusive=True)
-            parts = path.split("/") if path else []
-            for depth in range(1, len(parts) + 1):
-                group = "/".join(parts[:depth])
-                with suppress(DamageError):
-                    if self.attributes(group) is not None:
-                        continue
-                self.files.put(f"{group}/{METADATA}", records.group_metadata(attrs if group == path else None))
+            if self.temporary:
+                os.makedirs(self.location, mode=0o700, exist_ok=True)
+            self.files.put_new(METADATA, records.group_metadata(_ROOT, {} if self.files.takes_index else None))
 
     def sweep(self, path: str) -> None:
         """Remove what killed writers left in a group that is now complete. A fresh file may be a live run's."""
@@ -132,73 +205,107 @@ class Store:
                 if name.startswith(PARTIAL) and time.time() - Path(self.location, path, name).stat().st_mtime > _STALE:
                     self.files.remove(f"{path}/{name}")
 
+    def remove(self, path: str) -> None:
+        """A group's metadata goes first, so that no reader takes what is left of it for the whole."""
+        with self._writing():
+            if not self.files.names(path):
+                return
+            if self.files.takes_index:
+                self.files.delete(f"{path}/{METADATA}")
+                if path.startswith("results/"):
+                    self.index_fits()
+            self.files.remove(path)
+
     def read(self, path: str, names: Iterable[str] | None = None) -> Record:
-        try:
+        if self.scratch is not None:
+            with suppress(FileNotFoundError, DamageError):
+                return records.decode(self.scratch._fetcher(path), names)
+        with self._expecting(path):
             return records.decode(self._fetcher(path), names)
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-            fault = "a file is missing"
-        except DamageError as error:
-            fault = str(error)
-        advice = " with overwrite=True" if path.startswith("fits/") else ""
-        raise StoreError(f"The store {self.location} is damaged at {path}: {fault}. Run the fit again{advice}.")
+
+    @contextmanager
+    def _expecting(self, path: str) -> Iterator[None]:
+        try:
+            yield
+        except (FileNotFoundError, DamageError) as error:
+            if self.temporary and not os.path.exists(self.location):
+                raise StoreError(
+                    "The temporary store has gone: it lasts only as long as the fit that made it. "
+                    "Keep the fit, or give store= a path."
+                ) from None
+            fault = error if isinstance(error, DamageError) else "a file is missing, or was pruned"
+            advice = " with overwrite=True" if path.startswith("fits/") else ""
+            raise StoreError(
+                f"The store {self.location} is damaged at {path}: {fault}. Run the fit again{advice}."
+            ) from None
 
     def has(self, path: str) -> bool:
         """Whether a record is there, whole and undamaged."""
         try:
             records.verify(self._fetcher(path))
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, DamageError):
-            return False
+        except (FileNotFoundError, DamageError):
+            return self.scratch is not None and self.scratch.has(path)
         return True
 
-    def write(self, path: str, record: Record) -> None:
+    def write_files(self, path: str, files: Mapping[str, bytes]) -> None:
         self.make_group(path.rpartition("/")[0])
         with self._writing():
-            self.files.put_group(path, records.encode(record), lambda: False)
+            self.files.put_group(path, files, lambda: False)
 
     def write_once(self, path: str, record: Record) -> None:
         """Write into an existing group, unless another writer has left an intact record there."""
-        with self._writing():
-            self.files.put_group(path, records.encode(record), lambda: self.has(path))
+        store = self.for_tiles
+        with store._writing():
+            store.files.put_group(path, records.encode(record, store.files.separator), lambda: store.has(path))
 
     def fit_names(self) -> list[str]:
-        return [name for name in self.children("fits") if self.files.exists(f"fits/{name}/{METADATA}")]
+        return [name for name in self.children("fits") if METADATA in self.files.names(f"fits/{name}")]
 
     def read_fit(self, name: str) -> Record | None:
         return self._read_current(f"fits/{check_name(name)}")
 
-    def publish_fit(self, name: str, record: Record, *, overwrite: bool) -> None:
-        """Make a fit visible in one step. A fit of other inputs is replaced only with ``overwrite``."""
-        path = f"fits/{check_name(name)}"
-        key = record.attrs.get("fingerprint")
-        about = {"fingerprint": key, "versions": library_versions()}
-        if not self._set_current(path, record, about, replace=overwrite):
-            stored = self._read_current(path)
-            if stored is None or stored.attrs.get("fingerprint") != key:
-                raise self.name_taken(name)
+    def current_facts(self, name: str) -> tuple[str, dict[str, Any]]:
+        """The path and the attributes of a fit that exists, without its arrays."""
+        while True:
+            version = self._current(f"fits/{name}") or f"fits/{name}"
+            try:
+                with self._expecting(version):
+                    return version, records.attributes(self._fetcher(version))
+            except StoreError:
+                if self._current(f"fits/{name}") in (version, None):
+                    raise
 
-    def name_taken(self, name: str) -> StoreError:
-        return StoreError(
-            f"The store {self.location} already holds a fit named {name!r}, made from other inputs or settings. "
-            "Choose another name, or set overwrite=True."
-        )
+    def publish_fit(self, name: str, record: Record, *, overwrite: bool) -> Record:
+        """Make a fit visible in one step. Returns the fit that now has the name: without ``overwrite``, the first."""
+        path = f"fits/{check_name(name)}"
+        about = {"fingerprint": record.attrs.get("fingerprint"), "versions": library_versions()}
+        if self._set_current(path, record, about, replace=overwrite):
+            return record
+        return self._read_current(path) or self.publish_fit(name, record, overwrite=overwrite)
 
     def index_fits(self) -> None:
-        """Consolidate the fits' metadata, which is what xarray looks for. This package never reads it.
+        """Consolidate the metadata of fits and results, which is what xarray looks for. This package never reads it.
 
         Tiles are left out: there can be thousands, and any run may add more.
         """
         # Checked again after each write, since another run may publish meanwhile.
         for _ in range(5):
-            wanted = records.group_metadata(self.attributes(""), self._fit_metadata())
+            index = self._fit_metadata() | self._result_metadata() if self.files.takes_index else None
+            wanted = records.group_metadata(self._root_attributes(), index)
             if self.files.get([METADATA])[0] == wanted:
                 return
             with self._writing():
                 self.files.put(METADATA, wanted)
 
+    def refresh_index(self) -> None:
+        """As ``index_fits``, where the store may be one that cannot be written."""
+        with _unless_damaged():
+            self.index_fits()
+
     def _fit_metadata(self) -> dict[str, Any]:
         index = {}
         for name in self.fit_names():
-            with suppress(StoreError, FileNotFoundError, ValueError):
+            with _unless_damaged():
                 version = self._current(f"fits/{name}") or ""
                 arrays = [f"{version}/{array}" for array in self.children(version)]
                 nodes = ["fits", f"fits/{name}", version, *arrays]
@@ -206,22 +313,35 @@ class Store:
                 index.update(dict(zip(nodes, map(json.loads, contents), strict=True)))
         return index
 
+    def _result_metadata(self) -> dict[str, Any]:
+        index: dict[str, Any] = {}
+        for name in self.children("results"):
+            with _unless_damaged():
+                group = json.loads(self.files.get([f"results/{name}/{METADATA}"])[0])
+                arrays = group.pop("consolidated_metadata")["metadata"]
+                index |= {"results": json.loads(records.group_metadata()), f"results/{name}": group}
+                index |= {f"results/{name}/{array}": metadata for array, metadata in arrays.items()}
+        return index
+
     def read_checkpoint(self, key: str) -> Record | None:
         """The last checkpoint. A damaged one counts as none, since it only saves time."""
-        try:
+        with _unless_damaged():
             return self._read_current(f"checkpoints/{key}")
-        except StoreError:
-            return None
+        return None
 
     def write_checkpoint(self, key: str, record: Record) -> None:
         with suppress(FileNotFoundError):  # Another run finished the same fit and dropped the checkpoint.
             self._set_current(f"checkpoints/{key}", record, {}, replace=True)
 
     def drop_checkpoint(self, key: str) -> None:
-        self.files.remove(f"checkpoints/{key}")
+        self.remove(f"checkpoints/{key}")
 
     def _fetcher(self, path: str) -> records.Fetch:
-        return lambda names: self.files.get([f"{path}/{name}" for name in names])
+        def fetch(names: Iterable[str]) -> list[bytes]:
+            with self._reading():
+                return self.files.get([f"{path}/{name}".lstrip("/") for name in names])
+
+        return fetch
 
     def _current(self, path: str) -> str | None:
         try:
@@ -246,31 +366,62 @@ class Store:
         version = uuid.uuid4().hex[:12]
         self.write_once(f"{path}/{version}", record)
         previous = None
-        with suppress(StoreError):
+        with _unless_damaged():
             previous = self._current(path) if replace else None
         pointer = records.group_metadata({"current": version, **attrs})
-        try:
-            with self._writing():
-                self.files.put(f"{path}/{METADATA}", pointer, exclusive=not replace)
-        except FileExistsError:
-            self.files.remove(f"{path}/{version}")
-            return False
-        if path.startswith("fits/"):
+        is_fit = path.startswith("fits/")
+        if replace and is_fit:
+            # Withdrawn first, so that the results never show a fit that is no longer current.
+            self.remove(path.replace("fits/", "results/", 1))
+        with self._writing():
+            if replace:
+                self.files.put(f"{path}/{METADATA}", pointer)
+            elif not self.files.put_new(f"{path}/{METADATA}", pointer):
+                self.files.remove(f"{path}/{version}")
+                return False
+        if is_fit and not self.temporary:
             self.index_fits()
         if previous is not None:
-            self.files.remove(previous)
+            self.remove(previous)
         return True
 
     @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def _reading(self) -> Iterator[None]:
         try:
             yield
-        except (PermissionError, NotADirectoryError) as error:
-            raise StoreError(f"The store {self.location} cannot be written: {error.strerror}.") from None
+        except FileNotFoundError:
+            raise
         except OSError as error:
+            is_refusal = isinstance(error, PermissionError) or error.errno in (errno.ENAMETOOLONG, errno.ELOOP)
+            kind = StoreError if is_refusal else StoreOutageError
+            raise kind(f"The store {self.location} cannot be read: {error.strerror}.") from None
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """A write that is not allowed gives a StoreError whose cause is a PermissionError."""
+        try:
+            if self.files.read_only:
+                raise PermissionError(errno.EROFS, "it is read-only")
+            yield
+        except OSError as error:
+            # Where there are no folders to miss, what is missing is the bucket.
+            has_no_bucket = isinstance(error, FileNotFoundError) and not self.is_local
+            if has_no_bucket or isinstance(error, PermissionError | NotADirectoryError):
+                raise StoreError(f"The store {self.location} cannot be written: {error.strerror or error}.") from error
             # A failed write() names no file, and a full disk is no use to report without one.
             error.filename = error.filename or self.location
             raise
+
+
+@contextmanager
+def _unless_damaged() -> Iterator[None]:
+    """Skip what is damaged or has just been removed. An outage is neither."""
+    try:
+        yield
+    except StoreOutageError:
+        raise
+    except (ValueError, KeyError, FileNotFoundError):
+        pass
 
 
 def check_name(name: object) -> str:
@@ -282,22 +433,6 @@ def check_name(name: object) -> str:
             f"and _ . + -, not {name!r}."
         )
     return str(name)
-
-
-def _normalise(location: object) -> str:
-    if not isinstance(location, str | os.PathLike) or not str(location).strip():
-        raise InputError(f"store must be a path or a URL, not {location!r}.")
-    text = os.fspath(location)
-    text = re.sub(r"^(file|local)://", "", text)
-    if not is_url(text):
-        # Workers have working directories of their own.
-        return str(Path(text).expanduser().absolute())
-    if without_credentials(text) != text:
-        raise InputError(
-            "The store's URL holds credentials or a query, which would reach logs and task graphs. "
-            "Give credentials in the environment or in fsspec's configuration."
-        )
-    return text.rstrip("/")
 
 
 def _remove_temporary(location: str, owner: int) -> None:

@@ -1,0 +1,161 @@
+"""The group ``results/NAME``: a fit as one CF Dataset, which needs nothing of this package to be read."""
+
+import json
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import shapely
+import xarray as xr
+
+from sdalgcp_dask import __version__
+from sdalgcp_dask.covariance.parameters import PARAMETERS
+from sdalgcp_dask.errors import InputError, Notes, StoreError, StoreOutageError
+from sdalgcp_dask.geometry.rings import Rings, polygon_parts
+from sdalgcp_dask.geometry.space import Space
+from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.geodata import axis_attributes, shapes_of
+from sdalgcp_dask.results.regional import predict_regions
+from sdalgcp_dask.results.summary import parameter_units
+from sdalgcp_dask.store.datasets import is_whole, write_dataset
+from sdalgcp_dask.store.records import DamageError
+from sdalgcp_dask.store.store import Store
+
+_CONTAINER = "geometry_container"
+_FINGERPRINT = "sdalgcp_fingerprint"
+_ATTEMPTS = 4
+_PARAMETER_TABLE = {
+    "estimate": "estimate of the parameter",
+    "se": "standard error of the parameter",
+    "lower": "lower 95% bound of the parameter",
+    "upper": "upper 95% bound of the parameter",
+}
+
+
+def keep_results(fit: FitData) -> None:
+    """Give this fit its results, and any other in the store that lacks them. A read-only store stays as it is."""
+    store = fit.runner.store
+    if store.temporary or store.scratch is not None or store.files.read_only:
+        return
+    for name in store.fit_names():
+        try:
+            _bring_up_to_date(fit, name)
+        except StoreOutageError:
+            raise
+        except InputError as error:
+            # The fit itself is stored, and must not be lost for want of room for this view of it.
+            is_own_fault = name == fit.name and not isinstance(error, StoreError)
+            (Notes().add if is_own_fault else fit.runner.log)(f"The group results/{name} was not written. {error}")
+
+
+def _bring_up_to_date(own: FitData, name: str) -> None:
+    store = own.runner.store
+    path = f"results/{name}"
+    # Looked at again after each write, since another run may replace the fit or write its results meanwhile.
+    for _ in range(_ATTEMPTS):
+        current = _fingerprint_at(store, f"fits/{name}", "fingerprint")
+        if _fingerprint_at(store, path, _FINGERPRINT) == current and (name != own.name or is_whole(store, path)):
+            return
+        if name == own.name and current == own.facts["fingerprint"]:
+            write_dataset(store, path, results_dataset(own))
+        elif (record := store.read_fit(name)) is not None:
+            write_dataset(store, path, results_dataset(FitData(own.runner, name, record)))
+
+
+def _fingerprint_at(store: Store, path: str, attribute: str) -> str | None:
+    with suppress(DamageError):
+        return (store.attributes(path) or {}).get(attribute)
+    return None
+
+
+def results_dataset(fit: FitData) -> xr.Dataset:
+    predicted = predict_regions(fit, np.zeros(0))
+    geometry = _cf_geometry(shapes_of(predicted["geometry"]), fit.space)
+    dataset = predicted.drop_vars("geometry").assign(_count_bounds(fit))
+    for variable in dataset.data_vars.values():
+        if "region" in variable.dims:
+            variable.attrs |= {"geometry": _CONTAINER} | ({"grid_mapping": "crs"} if "crs" in geometry else {})
+    dataset = xr.merge([dataset, _parameters(fit), geometry])
+    return dataset.assign_attrs(_attributes(fit))
+
+
+def _count_bounds(fit: FitData) -> dict[str, xr.Variable]:
+    counts = fit.study.counts()
+    if not (counts.low < counts.high).any():
+        return {}
+    bounds = fit.over_regions({"least": counts.low, "greatest": counts.high})
+    return {
+        f"{end}_count": xr.Variable(
+            array.dims, array.data, {"long_name": f"{end} value of a count that may be suppressed", "units": "count"}
+        )
+        for end, array in bounds.data_vars.items()
+    }
+
+
+def _parameters(fit: FitData) -> xr.Dataset:
+    names = fit.record["parameter"]
+    units = parameter_units(fit)
+    own_units = np.array([units.get(name, "1") if name in PARAMETERS else "1" for name in names], dtype=object)
+    # CF allows a variable one unit, and the parameters have several.
+    mixed = {"units": "1", "comment": "Each parameter's own unit is in parameter_units."}
+    variables: dict[str, Any] = {
+        name: ("parameter", fit.record[name], {"long_name": meaning, **mixed})
+        for name, meaning in _PARAMETER_TABLE.items()
+    }
+    about = {"long_name": "covariance of the estimates", **mixed}
+    variables["covariance"] = (("parameter", "other_parameter"), fit.record["covariance"], about)
+    coords = {
+        "parameter": ("parameter", names, {"long_name": "term of the formula, or covariance parameter"}),
+        "other_parameter": ("other_parameter", names, {"long_name": "second parameter of a covariance"}),
+        "parameter_units": ("parameter", own_units, {"long_name": "unit of the parameter"}),
+    }
+    return xr.Dataset(variables, coords)
+
+
+def _cf_geometry(shapes: np.ndarray, space: Space) -> xr.Dataset:
+    """Polygons as section 7.5 of the CF conventions lays them out."""
+    for index in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
+        shapes[index] = polygon_parts(shapes[index])
+    rings = Rings.from_shapely(shapes)
+    axes = axis_attributes(space)
+    container = {
+        "long_name": "outlines of the regions",
+        "geometry_type": "polygon",
+        "node_coordinates": "x y",
+        "node_count": "node_count",
+        "part_node_count": "part_node_count",
+        "interior_ring": "interior_ring",
+        "variable_name": "geometry",  # what cf_xarray calls the decoded shapes
+    }
+
+    def counted(dim: str, values: np.ndarray, meaning: str) -> xr.Variable:
+        return xr.Variable(dim, values.astype(np.int32), {"long_name": meaning, "units": "1"})
+
+    variables = {
+        "x": xr.Variable("node", rings.x, {"long_name": "x of a vertex", "units": "1", **axes["x"], "axis": "X"}),
+        "y": xr.Variable("node", rings.y, {"long_name": "y of a vertex", "units": "1", **axes["y"], "axis": "Y"}),
+        "node_count": counted("region", np.diff(rings.ring_offsets[rings.polygon_offsets]), "vertices of the region"),
+        "part_node_count": counted("part", np.diff(rings.ring_offsets), "vertices of the ring"),
+        "interior_ring": counted("part", rings.is_hole, "whether the ring is a hole"),
+    }
+    if space.crs is not None:
+        container["grid_mapping"] = "crs"
+        variables["crs"] = xr.Variable((), np.int32(0), {"long_name": "reference system", **space.crs.to_cf()})
+    return xr.Dataset({**variables, _CONTAINER: xr.Variable((), np.int32(0), container)})
+
+
+def _attributes(fit: FitData) -> dict[str, Any]:
+    """Only text and numbers, which is all that NetCDF can hold."""
+    facts = fit.facts
+    return {
+        "Conventions": "CF-1.11",
+        "title": f"SDA-LGCP fit {fit.name!r}",
+        "source": f"sdalgcp_dask {facts['versions']['sdalgcp_dask']}",
+        _FINGERPRINT: facts["fingerprint"],
+        "sdalgcp_version": __version__,
+        "loglik": facts["loglik"],
+        "aic": fit.aic,
+        "converged": int(facts["converged"]),
+        "warnings": "\n".join(facts["warnings"]),
+        "inputs": json.dumps(facts.get("inputs", [])),
+    }

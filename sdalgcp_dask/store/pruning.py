@@ -1,0 +1,96 @@
+"""Removing what no current fit needs and no live run has claimed."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from sdalgcp_dask.errors import StoreError, StoreOutageError
+from sdalgcp_dask.store.claims import CLAIMS, FIT, PRUNE, PRUNE_LAPSES, held_claims, is_alive
+from sdalgcp_dask.store.keys import fingerprint
+from sdalgcp_dask.store.stage import Stage
+from sdalgcp_dask.store.store import Store
+
+
+@dataclass(frozen=True)
+class Pruning:
+    sizes: dict[str, int]  # the bytes under each path that goes
+    spared: list[str]  # paths that stay only because a live process has claimed them
+
+
+def prune_store(store: Store, *, dry_run: bool) -> Pruning:
+    """Nothing that a fit needs is ever touched, so a prune may be killed at any moment."""
+    if dry_run:
+        unneeded, spared = _survey(store)
+        return Pruning({path: store.files.size(path) for path in unneeded}, spared)
+    sizes = {}
+    with held_claims(store, PRUNE) as notice:
+        notice.renew()
+        unneeded, spared = _survey(store)
+        for path in unneeded:
+            sizes[path] = store.files.size(path)
+            if time.time() - notice.renewed > PRUNE_LAPSES / 2:
+                raise StoreOutageError("The prune was held up for so long that runs may no longer wait. Run it again.")
+            notice.renew()
+            store.remove(path)
+        for path in ["fits", "results", *_stage_paths(store)]:
+            store.sweep(path)
+    return Pruning(sizes, spared)
+
+
+def _survey(store: Store) -> tuple[list[str], list[str]]:
+    """The paths to remove, and those that claims spare."""
+    # A run publishes its fit before it gives up its claims, so reading them in this order misses neither.
+    claims = {owner: store.children(f"{CLAIMS}/{owner}") for owner in store.children(CLAIMS)}
+    alive = {owner for owner in claims if not owner.startswith(FIT) and is_alive(store, owner)}
+    needed, current = _needs_of_fits(store)
+    of_fits = {claim for owner in current & claims.keys() for claim in claims[owner]}
+    of_runs = {claim for owner in alive for claim in claims[owner]}
+    # Each path, with the one whose claim covers it.
+    covers = {path: path for path in _stage_paths(store)}
+    covers |= {f"checkpoints/{key}": f"checkpoints/{key}" for key in store.children("checkpoints")}
+    covers |= {f"results/{name}": f"fits/{name}" for name in store.children("results")}
+    for name in store.children("fits"):
+        covers |= {f"fits/{name}/{version}": f"fits/{name}" for version in store.children(f"fits/{name}")}
+    unused = [path for path in covers if path not in needed and fingerprint(path) not in of_fits]
+    spared = [path for path in unused if fingerprint(covers[path]) in of_runs]
+    # An owner with nothing in it may be one that is just being written.
+    dead = [
+        f"{CLAIMS}/{owner}"
+        for owner in claims.keys() - alive - current
+        if claims[owner] or (owner.startswith(PRUNE) and _has_lapsed(store, owner))
+    ]
+    return sorted({*unused, *dead} - set(spared)), spared
+
+
+def _has_lapsed(store: Store, owner: str) -> bool:
+    return bool(store.files.keys(f"{CLAIMS}/{owner}") == ["zarr.json"]) and not is_alive(store, owner)
+
+
+def _needs_of_fits(store: Store) -> tuple[set[str], set[str]]:
+    """The paths that the current fits need, and those fits as owners of claims."""
+    needed = set()
+    owners = set()
+    for name in store.fit_names():
+        try:
+            version, facts = store.current_facts(name)
+        except StoreOutageError:
+            raise
+        except StoreError as error:
+            raise StoreError(f"Nothing was removed, since what the fit {name!r} needs is unknown. {error}") from None
+        needed |= {version, f"results/{name}", *_stages_named(facts, store)}
+        owners.add(FIT + facts["fingerprint"])
+    return needed, owners
+
+
+def _stage_paths(store: Store) -> list[str]:
+    return [f"stages/{kind}/{key}" for kind in store.children("stages") for key in store.children(f"stages/{kind}")]
+
+
+def _stages_named(value: Any, store: Store) -> Iterator[str]:
+    """From the JSON itself, so that a fit by a later release keeps its stages too."""
+    if isinstance(value, dict) and value.get("$class") == "Stage":
+        yield Stage(store, value["kind"], value["key"], value["n_tiles"]).path
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _stages_named(item, store)

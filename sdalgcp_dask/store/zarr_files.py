@@ -1,0 +1,222 @@
+"""A store behind Zarr's Store interface: fsspec, obstore, Icechunk, memory, a zip, or any other."""
+
+import re
+import zipfile
+import zlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any, TypeVar
+
+import cloudpickle
+import tenacity
+import zarr
+from zarr.abc.store import Store as ZarrStore
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.common import concurrent_map
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, MemoryStore, ObjectStore, ZipStore
+
+from sdalgcp_dask.errors import StoreError, StoreOutageError
+from sdalgcp_dask.store.records import METADATA
+from sdalgcp_dask.store.storage import without_credentials
+
+_Result = TypeVar("_Result")
+
+# By name, since each storage library is optional.
+_DENIALS = ("PermissionDeniedError", "UnauthenticatedError", "NoCredentialsError", "PartialCredentialsError")
+_MISTAKES = ("TypeError", "ValueError", "ParamValidationError", "ProfileNotFound", "BadZipFile")
+_PUBLIC_OPTIONS = re.compile(r"endpoint|region|host|profile")
+_ATTEMPTS = 6
+
+
+class ZarrFiles:
+    """The ``Files`` of a Zarr store, or of a URL with its options. Each call is one trip to Zarr's event loop."""
+
+    separator = "/"  # Icechunk takes no other.
+
+    def __init__(self, source: ZarrStore | str, options: Mapping[str, Any] | None = None, prefix: str = "") -> None:
+        self._source = source
+        self._options = dict(options or {})
+        self._prefix = prefix
+        self.location = _location_of(source)
+
+    @classmethod
+    def of_zip(cls, path: str) -> "ZarrFiles":
+        """An archive of a store's contents, or of its folder."""
+        with zipfile.ZipFile(path) as archive:
+            roots = [name for name in archive.namelist() if re.fullmatch(r"([^/]+/)?zarr\.json", name)]
+        return cls(ZipStore(path, mode="r"), prefix=roots[0].removesuffix(METADATA) if len(roots) == 1 else "")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ZarrFiles, (self._source, self._options, self._prefix)
+
+    @cached_property
+    def _store(self) -> ZarrStore:
+        async def connect() -> ZarrStore:
+            store = self._source
+            if isinstance(store, str):
+                is_web = store.startswith(("http://", "https://"))
+                store = FsspecStore.from_url(store, self._options, read_only=is_web)
+            await store._ensure_open()
+            return store
+
+        return self._wait(connect())
+
+    @property
+    def read_only(self) -> bool:
+        # Asked each time, since an Icechunk session can only be read once it is committed.
+        return self._store.read_only or not self._store.supports_writes
+
+    @property
+    def takes_index(self) -> bool:
+        return self._store.supports_consolidated_metadata
+
+    def why_unshared(self) -> str | None:
+        if isinstance(self._source, MemoryStore):
+            return "it lies in this process's memory"
+        if type(self._source).__module__.startswith("icechunk") and not self.read_only:
+            return "each worker would write to its own copy of the Icechunk session"
+        try:
+            cloudpickle.dumps(self)
+        except Exception as error:  # A store's own code decides what to raise.
+            return f"it cannot be sent to another process ({self._cause(error)})"
+        return None
+
+    def get(self, paths: Sequence[str]) -> list[bytes]:
+        prototype = default_buffer_prototype()
+        found = self._each(self._store.get, [(self._prefix + path, prototype) for path in paths])
+        for path, buffer in zip(paths, found, strict=True):
+            if buffer is None:
+                raise FileNotFoundError(path)
+        return [buffer.to_bytes() for buffer in found]
+
+    def names(self, path: str) -> list[str]:
+        listed = self._listed(self._store.list_dir((self._prefix + path).rstrip("/")))
+        return sorted({name.strip("/") for name in listed} - {""})
+
+    def keys(self, path: str) -> list[str]:
+        start = self._prefix + (f"{path}/" if path else "")
+        return [key.removeprefix(start) for key in self._listed(self._store.list_prefix(start)) if key[-1] != "/"]
+
+    def size(self, path: str) -> int:
+        async def size_of(key: str) -> int:
+            with suppress(FileNotFoundError):
+                return await store.getsize(key)
+            return 0
+
+        store = self._store
+        return sum(self._each(size_of, [(self._prefix + f"{path}/{key}".lstrip("/"),) for key in self.keys(path)]))
+
+    def put(self, path: str, content: bytes) -> None:
+        self._put_all({path: content})
+
+    @tenacity.retry(
+        retry=tenacity.retry_if_exception_type(StoreOutageError),
+        wait=tenacity.wait_random_exponential(0.1, 2),
+        stop=tenacity.stop_after_attempt(_ATTEMPTS) | tenacity.stop_after_delay(30),
+        reraise=True,
+    )
+    def put_new(self, path: str, content: bytes) -> bool:
+        # The reply proves nothing. S3 refuses a write (412) that its own first attempt has made,
+        # and 409 means "try again", which some libraries report as "exists". So the file is read back.
+        store = self._store
+        with suppress(FileExistsError):
+            if isinstance(store, FsspecStore):
+                # Zarr would look and then write, which two runs can both do.
+                self._wait(store.fs._pipe_file(f"{store.path}/{path}", content, mode="create"))
+            else:
+                self._wait(store.set_if_not_exists(path, _buffer(content)))
+        try:
+            return self.get([path]) == [content]
+        except FileNotFoundError:
+            raise StoreOutageError(f"The store {self.location} keeps refusing to write {path}. Try again.") from None
+
+    def put_group(self, path: str, files: Mapping[str, bytes], keep_existing: Callable[[], bool]) -> None:
+        if keep_existing():
+            return
+        *members, last = files
+        # Icechunk takes an array's chunks only after its metadata.
+        self._put_all({f"{path}/{name}": files[name] for name in members if name.endswith(METADATA)})
+        self._put_all({f"{path}/{name}": files[name] for name in members if not name.endswith(METADATA)})
+        self.put(f"{path}/{last}", files[last])
+
+    def delete(self, path: str) -> None:
+        self._wait(self._store.delete(path))
+
+    def remove(self, path: str) -> None:
+        self._forget_listings()
+        with suppress(FileNotFoundError):
+            self._wait(self._store.delete_dir(path))
+
+    def _put_all(self, files: Mapping[str, bytes]) -> None:
+        self._each(self._store.set, [(path, _buffer(content)) for path, content in files.items()])
+
+    def _listed(self, names: AsyncIterator[str]) -> list[str]:
+        async def collect() -> list[str]:
+            return [name async for name in names]
+
+        self._forget_listings()
+        with suppress(FileNotFoundError):
+            return self._wait(collect())
+        return []
+
+    def _forget_listings(self) -> None:
+        """fsspec remembers listings, which would hide what other processes have written."""
+        if isinstance(self._store, FsspecStore):
+            self._store.fs.invalidate_cache()
+
+    def _each(self, function: Callable[..., Awaitable[Any]], arguments: list[Any]) -> list[Any]:
+        return self._wait(concurrent_map(arguments, function, zarr.config.get("async.concurrency")))
+
+    def _wait(self, work: Any) -> Any:
+        with self._plain_errors():
+            return sync(work)
+
+    @contextmanager
+    def _plain_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (FileNotFoundError, FileExistsError, MemoryError):
+            raise
+        except ImportError as error:
+            advice = " Install this package with its 's3' extra." if self.location.startswith("s3") else ""
+            raise StoreError(f"The store {self.location} needs another library: {error}.{advice}") from None
+        except Exception as error:  # Each storage library has its own classes of error.
+            cause = self._cause(error)
+            if isinstance(error, PermissionError) or type(error).__name__ in _DENIALS:
+                raise PermissionError(0, cause) from None
+            if isinstance(error, zlib.error) or type(error).__name__ in _MISTAKES:
+                raise StoreError(f"The store {self.location} cannot be used ({cause}).") from None
+            raise StoreOutageError(
+                f"The store {self.location} is out of reach ({cause}). Run again to carry on from what it holds."
+            ) from None
+
+    def _cause(self, error: Exception) -> str:
+        cause = without_credentials(f"{type(error).__name__}: {error}")
+        for secret in _secrets(self._options):
+            cause = cause.replace(secret, "***")
+        return cause.partition("\n")[0]
+
+
+def _buffer(content: bytes) -> Any:
+    return default_buffer_prototype().buffer.from_bytes(content)
+
+
+def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            yield from _secrets(value)
+        elif isinstance(value, str) and len(value) > 3 and not _PUBLIC_OPTIONS.search(str(name)):
+            yield value
+
+
+def _location_of(source: ZarrStore | str) -> str:
+    """A store that is not known here is named by its class, since its own text might hold credentials."""
+    if isinstance(source, FsspecStore):
+        return without_credentials(source.fs.unstrip_protocol(source.path))
+    if isinstance(source, ZipStore):
+        return str(source.path)
+    if isinstance(source, ObjectStore | str):
+        return without_credentials(str(source))
+    return f"<{type(source).__name__}>"
