@@ -6,7 +6,7 @@ import shapely
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.errors import InputError, Notes
-from sdalgcp_dask.geometry.partition import clip_grid, merge
+from sdalgcp_dask.geometry.partition import clip_grid, merge_welded
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.vectors import read_polygons, read_vector
 from sdalgcp_dask.limits import positive_number, whole_number
@@ -21,7 +21,8 @@ def partition(
     Parameters
     ----------
     window : GeoDataFrame, geometry, path or mapping
-        The polygons to cover.
+        The polygons to cover. Where there are 2,000 or more, gaps between them that are below a millionth of a
+        typical polygon's side are closed.
     nrows, ncols : int, optional
         The grid's rows and columns. One that is left out is 1.
     resolution : float, optional
@@ -41,14 +42,14 @@ def partition(
     >>> sda.partition(triangle, 2, 2).area.tolist()
     [0.5, 1.0, 0.5]
     """
-    outline, space = read_window(window, Notes())
-    return cut_window(outline, space, nrows, ncols, resolution)
+    check_grid(nrows, ncols, resolution)
+    polygons, space = read_window(window, Notes())
+    return cut_window(merge_welded(polygons), space, nrows, ncols, resolution)
 
 
-def read_window(window: VectorSource, notes: Notes) -> tuple[shapely.Geometry, Space]:
+def read_window(window: VectorSource, notes: Notes) -> tuple[np.ndarray, Space]:
     vector = read_vector(window, "the window")
-    polygons, space = read_polygons(vector, vector.table.frame.index, None, notes)
-    return merge(polygons), space
+    return read_polygons(vector, vector.table.frame.index, None, notes)
 
 
 def cut_window(

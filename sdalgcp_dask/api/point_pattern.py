@@ -14,6 +14,7 @@ from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.geometry.containment import owners
+from sdalgcp_dask.geometry.partition import merge
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order
 from sdalgcp_dask.inputs.model_data import ModelData
@@ -138,7 +139,9 @@ def read_pattern_request(
         raise InputError(
             "tilt_spatial is for counts in regions. In a point pattern the field is constant in each cell."
         )
-    outline, space = read_window(window, notes)
+    polygons, space = read_window(window, notes)
+    # The exact union, since the cells' coordinates are part of a stored fit's key.
+    outline = merge(polygons)
     frame = Frame(space, np.array(outline.bounds))
     events = read_vector(points, "the events")
     places = read_points(events, frame, notes)[0]

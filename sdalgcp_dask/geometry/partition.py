@@ -1,10 +1,13 @@
-"""A window cut into the cells of a grid."""
+"""Polygons merged into a window, and a window cut into the cells of a grid."""
 
 import numpy as np
 import shapely
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.geometry.rings import polygon_parts
+from sdalgcp_dask.geometry.rings import Rings, polygon_parts
+
+_HAIR = 1e-6  # of a typical polygon's side: vertices this close differ only by rounding
+_MANY = 2000  # polygons; the plain union of fewer takes a few seconds at most
 
 
 def merge(polygons: np.ndarray) -> shapely.Geometry:
@@ -18,6 +21,63 @@ def merge(polygons: np.ndarray) -> shapely.Geometry:
     except shapely.errors.GEOSException:
         pass
     return shapely.union_all(polygons)
+
+
+def merge_welded(polygons: np.ndarray) -> shapely.Geometry:
+    """The union, which for many polygons closes the gaps that rounding has left between neighbours.
+
+    In some published maps each polygon has its own rounding of a shared vertex. Their exact union is slow, and has a
+    hole at every few vertices. Here such vertices are welded, the edges that neighbours then share are dropped, and
+    GEOS sees only the rest.
+    """
+    if len(polygons) < _MANY:
+        return merge(polygons)
+    rings = Rings.from_shapely(polygons)
+    hair = _HAIR * np.sqrt(np.median(rings.signed_areas))
+    vertex, first_seen = _weld(rings, hair)
+    standing_in = first_seen[vertex]
+    places = np.column_stack([rings.x[standing_in], rings.y[standing_in]])
+    if np.array_equal(places[:, 0], rings.x) and np.array_equal(places[:, 1], rings.y):
+        return merge(polygons)
+    lines = _lines(places, _unshared_edges(rings, vertex))
+    # The lines may cross, where polygons overlap. Each face between them is all inside the union or all outside.
+    faces = shapely.get_parts(shapely.polygonize([shapely.node(shapely.multilinestrings(lines))]))
+    probes = shapely.point_on_surface(faces)
+    inside = np.unique(shapely.STRtree(polygons).query(probes, "dwithin", distance=2 * hair)[0])
+    return shapely.coverage_union_all(faces[inside])
+
+
+def _weld(rings: Rings, hair: float) -> tuple[Ints, Ints]:
+    """A number for each vertex, which those within a hair of it share, and one vertex that has each number."""
+    col = _clusters(rings.x, hair)[0]
+    row = _clusters(rings.y, hair)[0]
+    return _clusters(col * len(row) + row, 0)
+
+
+def _clusters(values: np.ndarray, gap: float) -> tuple[Ints, Ints]:
+    """Each value's cluster, where a new one starts after more than ``gap``, and one member of each."""
+    order = np.argsort(values)
+    is_first = np.append(True, np.diff(values[order]) > gap)
+    cluster = np.empty(len(values), np.int64)
+    cluster[order] = np.cumsum(is_first) - 1
+    return cluster, np.minimum.reduceat(order, np.flatnonzero(is_first))
+
+
+def _unshared_edges(rings: Rings, vertex: Ints) -> Ints:
+    """Where each edge starts that no neighbour runs along in the other direction."""
+    starts = np.delete(np.arange(len(vertex)), rings.ring_offsets[1:] - 1)
+    tail = vertex[starts]
+    head = vertex[starts + 1]
+    edge = _clusters(np.minimum(tail, head) * len(vertex) + np.maximum(tail, head), 0)[0]
+    net_direction = np.bincount(edge, np.sign(head - tail))
+    return starts[net_direction[edge] != 0]
+
+
+def _lines(places: Floats, starts: Ints) -> np.ndarray:
+    """A line for each run of consecutive edges."""
+    vertices = np.union1d(starts, starts + 1)
+    begins_line = ~np.isin(vertices, starts + 1)
+    return shapely.linestrings(places[vertices], indices=np.cumsum(begins_line) - 1)
 
 
 def clip_grid(window: shapely.Geometry, x_edges: Floats, y_edges: Floats) -> tuple[np.ndarray, Ints, Ints]:

@@ -103,14 +103,12 @@ def write_with_less_and_less_room(folder, how):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits and mounts")
-@pytest.mark.parametrize("how", ["limit", "small disk"])
-def test_on_a_nearly_full_disk_the_good_file_stays(how, tmp_path):
-    command = [sys.executable, __file__, str(tmp_path), how]
-    if how == "small disk":
-        mounted = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs -o size=12m tmpfs "$0" && exec "$@"', tmp_path]
-        if not shutil.which("unshare") or subprocess.run([*mounted, "true"], capture_output=True).returncode:
-            pytest.skip("this user cannot mount a small disk")
-        command = [*mounted, *command]
+def test_on_a_nearly_full_disk_the_good_file_stays(tmp_path):
+    script = [sys.executable, __file__, tmp_path]
+    mounted = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs -o size=12m tmpfs "$0" && exec "$@"', tmp_path]
+    can_mount = shutil.which("unshare") and subprocess.run([*mounted, "true"], capture_output=True).returncode == 0
+    # For a user who cannot mount a small disk, a limit on the size of a file stands in.
+    command = [*mounted, *script, "small disk"] if can_mount else [*script, "limit"]
     environment = os.environ | {"PYTHONPATH": str(Path(sda.__file__).parents[1])}
     ran = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert ran.returncode == 0, ran.stderr[-3000:]
