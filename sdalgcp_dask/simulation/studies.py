@@ -14,6 +14,7 @@ import shapely
 import xarray as xr
 from scipy import special
 
+from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.parameters import NU, PHI, SIGMA2, TAU2
 from sdalgcp_dask.errors import InputError
@@ -30,6 +31,7 @@ _MEAN_SIDE = 2000.0  # metres; the country grows with its regions
 _CELLS_ACROSS_SMALL_REGION = 5
 _MOST_CELLS_KEPT = 2**24
 _MOST_CELLS = 5e9
+_FIELDS_AT_ONCE = 8  # Each holds a strip in memory, and each group cuts the regions anew.
 _MOST_REGIONS = 5_000_000
 _BYTES_A_REGION = 2400
 
@@ -379,8 +381,14 @@ def _draw_field(
     fine = country.fine
     mixing = np.sqrt(model.sigma2) * _time_factor(model.times.to_numpy(float), model.nu, model.kappa_t)
     streams = rng.spawn(len(model.times))
-    independent = [matern_strips(fine.shape, model.phi / fine.cell, model.kappa, stream) for stream in streams]
-    means, kept = _region_means(fine.locate(country.rings), fine.shape, independent, people, country.factor)
+    kept = None
+    if len(streams) * fine.shape[0] * fine.shape[1] <= _MOST_CELLS_KEPT:
+        kept = np.empty((len(streams), *fine.shape), np.float32)
+    means = np.empty((len(country.ids), len(streams)))
+    for first in range(0, len(streams), _FIELDS_AT_ONCE):
+        group = slice(first, first + _FIELDS_AT_ONCE)
+        fields = [matern_strips(fine.shape, model.phi / fine.cell, model.kappa, stream) for stream in streams[group]]
+        means[:, group] = _region_means(country, fields, people, None if kept is None else kept[group])
     field = None if kept is None else np.tensordot(mixing.astype(np.float32), kept, 1)
     return means @ mixing.T, field
 
@@ -434,18 +442,19 @@ def _people(cells: Coverage, pop: Floats, clustering: Floats) -> Floats:
 
 
 def _region_means(
-    rings: Rings, shape: tuple[int, int], fields: list[Iterator[Floats]], people: Floats | None, factor: int
-) -> tuple[Floats, Floats | None]:
-    """Each field's mean over each region, (regions, fields), and the fields themselves if they are small."""
+    country: _Country, fields: list[Iterator[Floats]], people: Floats | None, kept: Floats | None
+) -> Floats:
+    """Each field's mean over each region, (regions, fields). The fields themselves are copied into ``kept``."""
+    rings = country.fine.locate(country.rings)
+    n_cols = country.fine.shape[1]
+    factor = country.factor
     sums = np.zeros((len(rings), len(fields)))
     totals = np.zeros(len(rings))
-    small = len(fields) * shape[0] * shape[1] <= _MOST_CELLS_KEPT
-    kept = np.empty((len(fields), *shape), np.float32) if small else None
     top = 0
     for first in fields[0]:
         here = np.flatnonzero((rings.bounds[:, 3] > top) & (rings.bounds[:, 1] < top + len(first)))
         touching = rings.take(here)
-        cells = cover(touching.with_coordinates(touching.x, touching.y - top), (len(first), shape[1]))
+        cells = cover(touching.with_coordinates(touching.x, touching.y - top), (len(first), n_cols))
         weight = cells.fraction
         if people is not None:
             weight = weight * people[(cells.row + top) // factor, cells.col // factor]
@@ -456,7 +465,7 @@ def _region_means(
             if kept is not None:
                 kept[k, top : top + len(strip)] = strip
         top += len(first)
-    return sums / totals[:, None], kept
+    return sums / totals[:, None]
 
 
 def _time_factor(times: Floats, nu: float, kappa: float) -> Floats:
@@ -481,7 +490,7 @@ def _time_labels(times: int | Sequence[float] | None, nu: float | None) -> pd.In
             raise InputError("nu is the field's range in time, so it needs times.")
         return pd.Index([1])
     if isinstance(times, Integral):
-        whole_number("times", times, 1, 1000)
+        whole_number("times", times, 1, limits.TIMES)
         return pd.Index(np.arange(1, int(times) + 1))
     if len(np.unique(_finite_numbers("times", times))) < np.size(times):
         raise InputError("times must not repeat.")

@@ -1,14 +1,19 @@
 """The kernels against GEOS, on generated polygons whose vertices often lie on grid lines and on each other's edges."""
 
+from unittest.mock import patch
+
 import numpy as np
+import pytest
 import shapely
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from shapely import affinity
 
+import sdalgcp_dask as sda
 from sdalgcp_dask.geometry.containment import moved_inside, owners
 from sdalgcp_dask.geometry.coverage import cover
 from sdalgcp_dask.geometry.intersections import shared_moments
-from sdalgcp_dask.geometry.partition import clip_grid, merge
+from sdalgcp_dask.geometry.partition import clip_grid, merge, merge_welded
 from sdalgcp_dask.geometry.pieces import cut_to_counts
 from sdalgcp_dask.geometry.rings import Rings, polygon_parts
 from sdalgcp_dask.geometry.space import Space
@@ -107,3 +112,30 @@ def test_the_cells_of_merged_polygons_are_those_of_their_union(shapes):
     ours[row, col] = shapely.area(cells)
     boxes = shapely.box(edges[:-1], edges[:-1, None], edges[1:], edges[1:, None])[::-1]
     np.testing.assert_allclose(ours, shapely.area(shapely.intersection(boxes, shapely.union_all(shapes))), atol=1e-10)
+
+
+def jittered(shapes, size):
+    """Each polygon gets its own rounding of every vertex."""
+    shifts = np.random.default_rng(0).uniform(-size, size, (len(shapes), 2))
+    return np.array([affinity.translate(shape, *shift) for shape, shift in zip(shapes, shifts, strict=True)])
+
+
+@seeded
+@given(layers, layers)
+def test_the_welded_union_of_overlapping_and_repeated_polygons(some, others):
+    shapes = np.concatenate([some, others, some[:1]])
+    with patch("sdalgcp_dask.geometry.partition._MANY", 1):
+        merged = merge_welded(jittered(shapes, 1e-11))
+    assert merged.is_valid
+    assert shapely.symmetric_difference(merged, shapely.union_all(shapes), grid_size=1e-9).area < 1e-7
+
+
+def test_a_partition_closes_hairline_gaps_and_keeps_lakes():
+    regions = sda.simulate(2100, sigma2=0).regions.iloc[40:]
+    clean = sda.partition(regions, 7, 6)
+    assert shapely.get_num_interior_rings(shapely.get_parts(clean.geometry)).sum() > 10
+    noisy = sda.partition(regions.set_geometry(jittered(regions.geometry, 1e-6), crs=regions.crs), 7, 6)
+    assert noisy[["row", "col"]].equals(clean[["row", "col"]])
+    np.testing.assert_allclose(noisy.area, clean.area, atol=0.1, rtol=0)
+    np.testing.assert_allclose(noisy.length, clean.length, atol=0.01, rtol=0)
+    assert clean.area.sum() == pytest.approx(regions.area.sum(), rel=1e-12)
