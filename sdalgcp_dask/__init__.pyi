@@ -13,6 +13,7 @@ from .errors import ClusterError as ClusterError
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .errors import StoreError as StoreError
+from .errors import StoreOutageError as StoreOutageError
 from .figures.residual_plots import plot_residuals as plot_residuals
 from .results.geodata import to_geodataframe as to_geodataframe
 from .results.geodata import to_xvec as to_xvec

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.api.stored_fits import fit_into_store
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.inputs.request import read_request
-from sdalgcp_dask.model.fit_job import open_runner, run_job
+from sdalgcp_dask.model.fit_job import open_runner
 from sdalgcp_dask.sources import NamedRasters, RasterSource, StoreSource, TableSource, VectorSource
 
 if TYPE_CHECKING:
@@ -137,5 +138,5 @@ def fit(
         tilt_spatial=tilt_spatial,
         confounding=confounding,
     )
-    record = run_job(runner, request, name, overwrite)
-    return Fit(runner, name, record)
+    layers = {"rasters": rasters, "covariates": covariates, "population": population}
+    return fit_into_store(runner, request, name, overwrite, {"regions": regions, "table": table, **layers})

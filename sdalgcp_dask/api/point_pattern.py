@@ -9,6 +9,7 @@ import shapely
 
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.partitioning import cut_window, read_window
+from sdalgcp_dask.api.stored_fits import fit_into_store
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
@@ -22,7 +23,7 @@ from sdalgcp_dask.inputs.options import check_options
 from sdalgcp_dask.inputs.regions import Regions
 from sdalgcp_dask.inputs.request import POPULATION, LayerSources, Pattern, Request
 from sdalgcp_dask.inputs.vectors import Frame, read_points, read_vector
-from sdalgcp_dask.model.fit_job import open_runner, run_job
+from sdalgcp_dask.model.fit_job import open_runner
 from sdalgcp_dask.sources import NamedRasters, RasterSource, StoreSource, VectorSource
 
 if TYPE_CHECKING:
@@ -116,8 +117,8 @@ def fit_points(
         tilt_spatial=tilt_spatial,
         confounding=confounding,
     )
-    record = run_job(runner, request, name, overwrite)
-    return Fit(runner, name, record)
+    layers = {"rasters": rasters, "covariates": covariates, "population": population}
+    return fit_into_store(runner, request, name, overwrite, {"points": points, "window": window, **layers})
 
 
 def read_pattern_request(

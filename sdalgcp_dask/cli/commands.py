@@ -5,9 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from sdalgcp_dask.api.comparison import compare
-from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.fitting import fit
-from sdalgcp_dask.api.stored_fits import open_fit
+from sdalgcp_dask.api.stored_fits import fit_into_store, open_fit
 from sdalgcp_dask.cli.outputs import Outputs
 from sdalgcp_dask.cli.workflow import read_workflow
 from sdalgcp_dask.control import Control
@@ -15,7 +14,7 @@ from sdalgcp_dask.errors import InputError, number
 from sdalgcp_dask.execution.cluster import connect
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings
 from sdalgcp_dask.execution.progress import Progress
-from sdalgcp_dask.model.fit_job import open_runner, run_job
+from sdalgcp_dask.model.fit_job import open_runner
 from sdalgcp_dask.simulation.studies import simulate
 from sdalgcp_dask.store.store import Store
 
@@ -46,8 +45,8 @@ def run(given: Namespace) -> int:
         for model in workflow.models:
             runner = open_runner(model.store, model.control, client)
             request = requests.pop(model.name, None) or model.read()
-            record = run_job(runner, request, model.name, given.overwrite or model.overwrite)
-            fits[model.name] = Fit(runner, model.name, record)
+            overwrite = given.overwrite or model.overwrite
+            fits[model.name] = fit_into_store(runner, request, model.name, overwrite, model.arguments)
             heading = f"== {model.name} ==\n" if len(workflow.models) > 1 else ""
             print(f"{heading}{fits[model.name].summary()}\n", flush=True)
         workflow.outputs.write(fits, log)
