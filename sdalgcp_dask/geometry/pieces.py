@@ -45,14 +45,18 @@ class Pieces:
 
 
 def true_areas(rings: Rings, space: Space) -> Floats:
-    """Each polygon's area, scaled at its middle latitude: good enough to size its grid."""
-    return np.abs(rings.signed_areas) * space.area_scale(rings.bounds[:, [1, 3]].mean(axis=1))
+    """Each polygon's area, scaled at the middle of its box: good enough to size its grid."""
+    x, y = _middles(rings)
+    return np.abs(rings.signed_areas) * space.area_scale(y, x)
 
 
 def ground_areas(geometry: np.ndarray, space: Space) -> Floats:
     """Each shapely polygon's area, scaled at its centroid, which makes the error of second order."""
     area = shapely.area(geometry)
-    return area * space.area_scale(shapely.get_y(shapely.centroid(geometry))) if space.curved else area
+    if not space.curved:
+        return area
+    centres = shapely.centroid(geometry)
+    return area * space.area_scale(shapely.get_y(centres), shapely.get_x(centres))
 
 
 def target_counts(areas: Floats, median_area: float, points_per_region: int) -> Floats:
@@ -90,7 +94,7 @@ def cut(rings: Rings, space: Space, spacing: Floats) -> Pieces:
     region, piece, area, u, v = _overlaps(rings, grids)
     x = grids.origin[region, 0] + u * grids.step[region, 0]
     y = grids.origin[region, 1] + v * grids.step[region, 1]
-    weight = area * space.area_scale(y)
+    weight = area * space.area_scale(y, x)
     weight /= np.bincount(region, weight)[region]
     return Pieces(np.bincount(region), x, y, weight, piece, grids)
 
@@ -138,7 +142,14 @@ def _overlaps(rings: Rings, grids: Grids) -> tuple[Ints, Ints, Floats, Floats, F
 
 def _scales(rings: Rings, space: Space) -> Floats:
     """Ground distance for a unit of x and of y at each polygon's middle, (polygons, 2)."""
-    return np.column_stack(space.scales(rings.bounds[:, [1, 3]].mean(axis=1)))
+    x, y = _middles(rings)
+    return np.column_stack(space.scales(y, x))
+
+
+def _middles(rings: Rings) -> tuple[Floats, Floats]:
+    x = rings.bounds[:, [0, 2]].mean(axis=1)
+    y = rings.bounds[:, [1, 3]].mean(axis=1)
+    return x, y
 
 
 def _first_spacing(rings: Rings, space: Space, targets: Floats) -> Floats:

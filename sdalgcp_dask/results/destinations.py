@@ -84,7 +84,7 @@ def written_whole(destination: FilePath, suffixes: tuple[str, ...] = ()) -> Iter
 @contextmanager
 def failures_named(path: Path, *others: type[Exception]) -> Iterator[None]:
     """Each format's library reports a full disk in its own way. This turns them all into one ``OSError``."""
-    failures = (OSError, RuntimeError, sqlite3.Error, *others)
+    failures: tuple[type[Exception], ...] = (OSError, RuntimeError, sqlite3.Error, *others)
     try:
         yield
     except ClusterError:

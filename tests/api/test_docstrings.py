@@ -10,14 +10,11 @@ import pytest
 
 import sdalgcp_dask as sda
 
-# Their docstrings are not yet in this form.
-EXEMPT = ("open_fit",)
-
 
 def public():
     for name in sda.__all__:
         value = getattr(sda, name)
-        if name in EXEMPT or (inspect.isclass(value) and issubclass(value, BaseException)):
+        if inspect.isclass(value) and issubclass(value, BaseException):
             continue
         yield name, value
         if inspect.isclass(value):
@@ -78,7 +75,7 @@ def test_the_check_finds_each_fault():
         "no Returns",
         "no Examples",
     ]
-    assert {"fit", "simulate", "Kriging.predict"} <= set(FUNCTIONS)
+    assert {"fit", "simulate", "Kriging.predict", "Fit.predict"} <= set(FUNCTIONS)
 
 
 @pytest.mark.parametrize("name", [*FUNCTIONS, "Control"])
