@@ -12,8 +12,8 @@ from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order, hilbert_distance
-from sdalgcp_dask.inputs.numbers import read_numbers
-from sdalgcp_dask.inputs.vectors import Frame, Vector, read_points, read_polygons, read_vector
+from sdalgcp_dask.inputs.numbers import read_numbers, without_codes
+from sdalgcp_dask.inputs.vectors import Frame, read_points, read_polygons, read_vector
 
 _FEWEST = 4
 
@@ -28,6 +28,7 @@ class Monitors:
     bounds: Floats
     places: Floats | None = None
     zones: Rings | None = None
+    corrections: tuple[str, ...] = ()  # how the reading differs from the one in stores of format 1
 
 
 def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes) -> Monitors:
@@ -46,16 +47,20 @@ def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes) -> 
         notes.add(
             f"{where} is missing in {missing.sum():,} rows, which are left out: {first_few(rows.index[missing])}."
         )
+    values = without_codes(values, where, notes)
+    has_codes = (np.isnan(values) != missing).any()
+    corrections = (f"The codes for no value of {where} are now left out.",) if has_codes else ()
+    missing = np.isnan(values)
     shapes = pd.DataFrame({"shape": shapely.to_wkb(vector.geometry), "value": values})
     repeated = shapes.duplicated().to_numpy().copy() & ~missing
     if repeated.any():
         # Two instruments at one site may agree, so only a row that is the same in every column is a copy.
-        repeated &= pd.DataFrame(rows).astype(str).duplicated().to_numpy()
+        repeated &= pd.DataFrame(rows).drop(columns=vector.origin.fid or []).astype(str).duplicated().to_numpy()
     if repeated.any():
         notes.add(f"{repeated.sum():,} rows of {vector.what} are exact duplicates, and count once.")
     kept = ~missing & ~repeated
     values = values[kept]
-    vector = Vector(replace(vector.table, frame=rows[kept]), vector.geometry[kept], vector.crs)
+    vector = replace(vector, table=vector.table.take(np.flatnonzero(kept)), geometry=vector.geometry[kept])
     if len(values) < _FEWEST or np.ptp(values) == 0 or shapes["shape"][kept].nunique() < 3:
         raise InputError(f"Kriging {where} needs at least {_FEWEST} values, not all equal, at 3 places or more.")
     if vector.has_points:
@@ -70,7 +75,7 @@ def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes) -> 
         )
     if frame is not None:
         _require_nearby(found.bounds, frame.bounds, vector.what)
-    return found
+    return replace(found, corrections=corrections)
 
 
 def _require_nearby(bounds: Floats, regions: Floats, what: str) -> None:

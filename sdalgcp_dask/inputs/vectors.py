@@ -37,7 +37,8 @@ _MULTIPOINT = 4
 _MULTIPOLYGON = 6
 _COLLECTION = 7
 _SUMMARY_LABELS = ("total", "totals", "grand total", "sum")
-_SPECIFICATION = ("path", "layer", "x", "y", "crs", "encoding")
+_TABLE_KEYS = ("sheet", "separator", "decimal")
+_SPECIFICATION = ("path", "layer", "x", "y", "crs", "encoding", *_TABLE_KEYS)
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,13 @@ class Frame:
 
     space: Space
     bounds: Floats
+
+
+class _Remarks(Notes):
+    """Warnings that wait until the layer is placed, which is where the call's own notes are at hand."""
+
+    def add(self, message: str) -> None:
+        self.messages.append(message)
 
 
 def read_vector(source: Any, what: str, wanted: Collection[str] = ()) -> Vector:
@@ -109,10 +117,15 @@ def _from_specification(given: Mapping[str, Any], what: str, wanted: Collection[
     crs = as_crs(given.get("crs"), what)
     if "x" in given:
         names = {*wanted, str(given["x"]), str(given["y"])}
-        table = read_table(given["path"], names, what).recased(names)
+        keys = {key: given[key] for key in ("path", "encoding", *_TABLE_KEYS) if key in given}
+        remarks = _Remarks()
+        table = read_table(keys, names, what, remarks).recased(names)
         if any(str(cell).lower() in _SUMMARY_LABELS for cell in table.frame.tail(1).to_numpy().flat):
             raise InputError(f"The last row of {table.what} looks like a total, not a place. Remove it.")
-        return Vector(table, shapely.points(*(read_numbers(table, given[axis]) for axis in "xy")), crs)
+        points = shapely.points(read_numbers(table, given["x"]), read_numbers(table, given["y"]))
+        return Vector(table, points, crs, Origin(remarks=tuple(remarks.messages)))
+    for key in given.keys() & set(_TABLE_KEYS):
+        raise InputError(f"{what}: {key!r} is for a table of points, with 'x' and 'y'. Leave it out.")
     path = existing_path(given["path"], what)
     vector = _from_file(path, given.get("layer"), given.get("encoding"))
     if crs is not None and vector.crs is not None and not crs.equals(vector.crs, ignore_axis_order=True):

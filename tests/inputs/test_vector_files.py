@@ -9,11 +9,12 @@ import pandas as pd
 import pytest
 import shapely
 import xarray as xr
-from studies import FORMULA, assert_same, lattice, panel
+from studies import FORMULA, assert_same, lattice, monitors, panel
 
 import sdalgcp_dask as sda
 from sdalgcp_dask import machine
 from sdalgcp_dask.errors import Notes
+from sdalgcp_dask.inputs.monitors import read_monitors
 from sdalgcp_dask.inputs.regions import read_regions
 
 POLISH = ["\u0141\u00f3d\u017a", "\u015al\u0105skie", "Krak\u00f3w", "Pozna\u0144"]
@@ -165,3 +166,31 @@ def test_a_cube_over_time_is_the_long_table(id):
     fit = sda.fit(FORMULA, cube, id=id, time="year", spatial=False)
     assert_same(expected, fit)
     np.testing.assert_array_equal(fit.predict()["observed"], counts.T)
+
+
+@pytest.mark.parametrize("code", [-9999, -999, -666666666])
+def test_a_code_among_monitors_is_left_out(code):
+    seen = monitors(count=20)
+    notes = Notes()
+    coded = read_monitors(seen.assign(z=seen["z"].mask(seen.index < 3, code)), "z", None, notes)
+    clean = read_monitors(seen[3:], "z", None, Notes())
+    np.testing.assert_array_equal(coded.values, clean.values)
+    np.testing.assert_array_equal(coded.places, clean.places)
+    assert len(notes.messages) == len(coded.corrections) == 1
+    assert str(code) in notes.messages[0]
+    assert not clean.corrections
+
+
+def test_a_geopackages_own_ids_do_not_hide_a_copied_monitor(tmp_path):
+    monitors(count=6).iloc[[0, 1, 2, 3, 4, 5, 5]].to_file(tmp_path / "seen.gpkg", index=False)
+    assert len(read_monitors(tmp_path / "seen.gpkg", "z", None, Notes()).values) == 6
+
+
+def test_a_table_of_points_takes_a_tables_keys_and_reports_its_notes(tmp_path):
+    rows = [f"{name};{k},500;{k * k},250;{k}" for k, name in enumerate(POLISH)]
+    path = tmp_path / "seen.csv"
+    path.write_text("\n".join(["site;east;north;z", *rows, "Source: the survey"]), "cp1250")
+    notes = Notes()
+    source = {"path": path, "x": "east", "y": "north", "encoding": "cp1250", "decimal": ","}
+    assert read_monitors(source, "z", None, notes).bounds.tolist() == [0.5, 0.25, 3.5, 9.25]
+    assert "Source" in notes.messages[0]
