@@ -17,6 +17,7 @@ from sdalgcp_dask.results.checks import check_fit
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.profile import profile_phi
 from sdalgcp_dask.results.provenance import provenance
+from sdalgcp_dask.results.references import ReferenceChoice
 from sdalgcp_dask.results.regional import predict_regions
 from sdalgcp_dask.results.residuals import residuals
 from sdalgcp_dask.results.samples import sample
@@ -149,7 +150,7 @@ class Fit:
         >>> any("did not converge" in message for message in fit.warnings)
         False
         """
-        return list(self._data.facts["warnings"])
+        return list(self._data.warnings)
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -219,18 +220,22 @@ class Fit:
     def _profile(self) -> xr.Dataset:
         return profile_phi(self._data, None)
 
-    def predict(self, thresholds: Sequence[float] = ()) -> xr.Dataset:
+    def predict(self, thresholds: Sequence[float] = (), reference: ReferenceChoice = "overall") -> xr.Dataset:
         """Predict for the regions themselves.
 
         Parameters
         ----------
         thresholds : sequence of float
             Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk``, its exceedance, ``expected`` and ``sir`` are compared with: all cases
+            over all exposure; 1, for an offset of expected counts; or the given cases for a unit of exposure.
 
         Returns
         -------
         xarray.Dataset
             Rates, relative risks and fitted counts over ``region`` (and ``time``), in the order of the input.
+            ``unexplained_rr`` is what the covariates leave, and averages 1 over the cases that they predict.
 
         Examples
         --------
@@ -239,7 +244,7 @@ class Fit:
         >>> fit.predict([1.0, 1.5])["exceedance_relative_risk"].shape
         (30, 2)
         """
-        return predict_regions(self._data, check_thresholds(thresholds))
+        return predict_regions(self._data, check_thresholds(thresholds), reference)
 
     def predict_surface(
         self,
@@ -248,6 +253,8 @@ class Fit:
         thresholds: Sequence[float] = (),
         *,
         chunks: int | None = None,
+        nugget: bool = False,
+        reference: ReferenceChoice = "overall",
     ) -> xr.Dataset:
         """Predict on a grid of pixels, lazily.
 
@@ -261,11 +268,17 @@ class Fit:
             Relative risks whose probability of being exceeded is wanted, over ``threshold``.
         chunks : int, optional
             The side of a task, in pixels.
+        nugget : bool
+            Whether to include each region's own noise, if the fit has a nugget. Only then does such a fit's
+            ``rate`` average to that of ``predict``.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
 
         Returns
         -------
         xarray.Dataset
-            Dask arrays over ``y`` and ``x`` (and ``time``), with NaN outside the regions.
+            Dask arrays over ``y`` and ``x`` (and ``time``), with NaN outside the regions. Over each region,
+            ``rate`` and ``relative_risk`` average to its own, by area or by the fit's population.
 
         Examples
         --------
@@ -274,9 +287,16 @@ class Fit:
         >>> fit.predict_surface(500)["relative_risk"].dims
         ('y', 'x')
         """
-        return predict_surface(self._data, resolution, like, check_thresholds(thresholds), chunks)
+        return predict_surface(self._data, resolution, like, check_thresholds(thresholds), chunks, nugget, reference)
 
-    def predict_at(self, points: PointSource, thresholds: Sequence[float] = ()) -> xr.Dataset:
+    def predict_at(
+        self,
+        points: PointSource,
+        thresholds: Sequence[float] = (),
+        *,
+        nugget: bool = False,
+        reference: ReferenceChoice = "overall",
+    ) -> xr.Dataset:
         """Predict at points.
 
         Parameters
@@ -285,6 +305,11 @@ class Fit:
             A layer of points, or an array with a row of x and y in the regions' CRS for each point.
         thresholds : sequence of float
             Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+        nugget : bool
+            Whether to include each region's own noise, if the fit has a nugget. Only then does such a fit's
+            ``rate`` average to that of ``predict``.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
 
         Returns
         -------
@@ -299,15 +324,17 @@ class Fit:
         >>> fit.predict_at(study.regions.representative_point())["rate"].shape
         (30,)
         """
-        return predict_at(self._data, points, check_thresholds(thresholds))
+        return predict_at(self._data, points, check_thresholds(thresholds), nugget, reference)
 
-    def sample(self, draws: int | None = None) -> xr.Dataset:
+    def sample(self, draws: int | None = None, *, reference: ReferenceChoice = "overall") -> xr.Dataset:
         """Draw from the joint posterior.
 
         Parameters
         ----------
         draws : int, optional
             How many. By default, the ``draws`` of the fit's ``Control``. More draws extend the earlier ones.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
 
         Returns
         -------
@@ -321,10 +348,15 @@ class Fit:
         >>> fit.sample(20)["rate"].shape
         (20, 30)
         """
-        return sample(self._data, draws)
+        return sample(self._data, draws, reference)
 
     def aggregate(
-        self, polygons: VectorSource, thresholds: Sequence[float] = (), *, id: str | None = None
+        self,
+        polygons: VectorSource,
+        thresholds: Sequence[float] = (),
+        *,
+        id: str | None = None,
+        reference: ReferenceChoice = "overall",
     ) -> xr.Dataset:
         """Predict for other polygons, which may cut across the regions.
 
@@ -336,6 +368,8 @@ class Fit:
             Relative risks whose probability of being exceeded is wanted, over ``threshold``.
         id : str, optional
             The column that labels them. By default, their index does.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
 
         Returns
         -------
@@ -351,7 +385,7 @@ class Fit:
         >>> round(country["fitted"].item()) == study.regions["cases"].sum().item()
         True
         """
-        return aggregate(self._data, polygons, check_thresholds(thresholds), id)
+        return aggregate(self._data, polygons, check_thresholds(thresholds), id, reference)
 
     def residuals(self, partition: VectorSource | None = None, *, id: str | None = None) -> xr.Dataset:
         """Compute point-process residuals on every posterior draw.
@@ -401,6 +435,9 @@ class Fit:
         time: float | str | date | np.datetime64 | None = None,
         resolution: float | None = None,
         ax: "Axes | None" = None,
+        *,
+        nugget: bool = False,
+        reference: ReferenceChoice = "overall",
     ) -> "Axes | np.ndarray":
         """Draw a map, the profile or the coefficients.
 
@@ -416,6 +453,10 @@ class Fit:
             Draw the surface with pixels of this side, in place of the regions.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
+        nugget : bool
+            Whether a surface includes each region's own noise, as in ``predict_surface``.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
 
         Returns
         -------
@@ -430,9 +471,11 @@ class Fit:
         """
         from sdalgcp_dask.figures.plots import plot_fit
 
-        return plot_fit(self._data, lambda: self._profile, what, threshold, time, resolution, ax)
+        return plot_fit(self._data, lambda: self._profile, what, threshold, time, resolution, ax, nugget, reference)
 
-    def report(self, path: str | os.PathLike[str], thresholds: Sequence[float] = ()) -> Path:
+    def report(
+        self, path: str | os.PathLike[str], thresholds: Sequence[float] = (), *, reference: ReferenceChoice = "overall"
+    ) -> Path:
         """Write the estimates, maps and checks as one HTML file that works offline.
 
         Parameters
@@ -441,6 +484,8 @@ class Fit:
             The file to write.
         thresholds : sequence of float
             Relative risks whose probability of being exceeded is mapped. The default is 1.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
 
         Returns
         -------
@@ -456,4 +501,4 @@ class Fit:
         """
         from sdalgcp_dask.figures.report import write_report
 
-        return write_report(self._data, path, check_thresholds(thresholds))
+        return write_report(self._data, path, check_thresholds(thresholds), reference)

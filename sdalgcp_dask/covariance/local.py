@@ -12,6 +12,7 @@ from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.matern import jitter, matern
 from sdalgcp_dask.covariance.pair_table import PairTable, integrate_pairs
 from sdalgcp_dask.covariance.point_kernels import cross_correlations, table_distances
+from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.blocks import Blocks
 from sdalgcp_dask.geometry.point_table import PointTable
 from sdalgcp_dask.geometry.space import Space
@@ -26,6 +27,7 @@ class AtPlaces:
     mean: Floats  # (k, T)
     variance: Floats  # (k, T), given beta
     loadings: Floats  # (k, T, p): minus the mean's derivative in beta
+    with_region: Floats  # (k, T): the covariance with the mean over the place's own region, given beta
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,11 @@ class LocalField:
     def _everything(self) -> Floats:
         return next(self._covariances(np.arange(len(self.points))[None]))
 
-    def at(self, x: Floats, y: Floats) -> AtPlaces:
+    def at(self, x: Floats, y: Floats, owner: Ints | None = None) -> AtPlaces:
+        """``with_region`` is NaN unless ``owner`` gives the region of each place."""
         times, width = self.loadings.shape[1:]
-        found = AtPlaces(np.empty((len(x), times)), np.empty((len(x), times)), np.empty((len(x), times, width)))
+        shape = (len(x), times)
+        found = AtPlaces(np.empty(shape), np.empty(shape), np.empty((*shape, width)), np.full(shape, np.nan))
         table = self.points.offsets, self.points.position, self.points.weight
         for members, regions, covariance in self._groups(x, y):
             inverse_root = _inverse_root(covariance)
@@ -77,11 +81,21 @@ class LocalField:
                 half *= self.sigma2
                 weights = half.T @ inverse_root
                 unexplained = np.maximum(self.sigma2 - (half**2).sum(axis=0), 0)
-                explained = ((weights @ spread) * weights).sum(axis=2).T
+                with_regions = weights @ spread
+                explained = (with_regions * weights).sum(axis=2).T
+                if owner is not None:
+                    found.with_region[rows] = self._with_own(with_regions, regions, owner[rows])
                 found.mean[rows] = weights @ mean
                 found.variance[rows] = np.maximum(unexplained[:, None] + explained, 0)
                 found.loadings[rows] = (weights @ loadings).reshape(len(rows), times, width)
         return found
+
+    def _with_own(self, with_regions: Floats, regions: Ints, owner: Ints) -> Floats:
+        """From the places' covariances (T, k, m) with a block's regions, that with each one's own, (k, T)."""
+        column = np.minimum(np.searchsorted(regions, owner), len(regions) - 1)
+        # A sliver can reach a block that does not count it as a neighbour.
+        is_near = regions[column] == owner
+        return np.where(is_near[:, None], with_regions[:, np.arange(len(owner)), column].T, self.variance[owner])
 
     def _groups(self, x: Floats, y: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
         """The places of each block, its regions, and their prior covariance."""
@@ -133,4 +147,7 @@ def _inverse_root(matrix: Floats) -> Floats:
         factor, failed = lapack.dpotrf(matrix + np.diag(extra * np.diag(matrix)) if extra else matrix, lower=True)
         if not failed:
             return lapack.dtrtri(factor, lower=True)[0]
-    raise np.linalg.LinAlgError("A local covariance is not positive definite.")
+    raise InputError(
+        "The field cannot be kriged, because neighbouring regions are almost perfectly correlated. "
+        "Fit with a lower kappa or a shorter phi, or merge regions that repeat each other."
+    )

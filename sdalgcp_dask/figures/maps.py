@@ -27,6 +27,10 @@ class Scale:
     norm: colors.Normalize
     extend: str = "neither"
 
+    def drawable(self, values: Floats) -> Floats:
+        """A ratio of zero belongs at the low end of a log scale, which would take it for a missing value."""
+        return np.maximum(values, 1e-30) if isinstance(self.norm, colors.LogNorm) else values
+
 
 def colour_scale(what: str, values: Floats) -> Scale:
     """Ratios diverge from 1 on a log scale, residuals from 0, and probabilities run from 0 to 1."""
@@ -38,8 +42,9 @@ def colour_scale(what: str, values: Floats) -> Scale:
         reach = float(np.abs(known).max()) or 1.0
         return Scale(colormaps["RdBu"], colors.Normalize(-reach, reach))
     # The ends are cut, so that a few extreme regions do not wash out the rest.
-    if what.startswith(("relative_risk", "adjusted_rr")) and not what.endswith("_se"):
-        reach = np.exp(max(np.quantile(np.abs(np.log(np.clip(known, 1e-3, 1e3))), 0.99), 0.02))
+    if what.startswith(("relative_risk", "adjusted_rr", "unexplained_rr", "sir")) and not what.endswith("_se"):
+        positive = known[known > 0] if known.any() else np.ones(1)
+        reach = np.exp(max(np.quantile(np.abs(np.log(np.clip(positive, 1e-3, 1e3))), 0.99), 0.02))
         return Scale(colormaps["RdBu_r"], colors.LogNorm(1 / reach, reach), "both")
     return Scale(colormaps["viridis"], colors.Normalize(*np.quantile(known, [0.005, 0.995])), "both")
 
@@ -72,7 +77,7 @@ def draw_regions(ax: Axes, paths: list[Path], values: Floats, scale: Scale) -> P
     outlined = len(paths) <= _MOST_OUTLINED
     collection = PathCollection(
         paths,
-        array=np.ma.masked_invalid(values),
+        array=np.ma.masked_invalid(scale.drawable(values)),
         cmap=scale.colours.with_extremes(bad=_NO_VALUE),
         norm=scale.norm,
         edgecolors="0.35" if outlined else "face",
@@ -88,7 +93,8 @@ def draw_surface(ax: Axes, values: xr.DataArray, scale: Scale) -> Any:
     transform = values.rio.transform()
     rows, cols = values.shape
     extent = (transform.c, transform.c + transform.a * cols, transform.f + transform.e * rows, transform.f)
-    return ax.imshow(values.to_numpy(), cmap=scale.colours, norm=scale.norm, extent=extent, interpolation="nearest")
+    shown = scale.drawable(values.to_numpy())
+    return ax.imshow(shown, cmap=scale.colours, norm=scale.norm, extent=extent, interpolation="nearest")
 
 
 def draw_events(ax: Axes, x: Floats, y: Floats) -> None:

@@ -1,5 +1,6 @@
 """A fit's maps, its profile and its coefficients."""
 
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.references import ReferenceChoice
 from sdalgcp_dask.results.regional import predict_regions
 from sdalgcp_dask.results.summary import parameter_table
 from sdalgcp_dask.results.surfaces import predict_surface
@@ -26,6 +28,11 @@ from sdalgcp_dask.results.variables import check_thresholds
 BLUE = "#0072B2"
 ORANGE = "#D55E00"
 NewFigure = Callable[..., Figure]
+_EXCEEDED = {
+    "exceedance": "adjusted relative risk",
+    "exceedance_relative_risk": "relative risk",
+    "exceedance_unexplained_rr": "unexplained relative risk",
+}
 
 
 def pyplot_figure(**options: Any) -> Figure:
@@ -42,28 +49,40 @@ def plot_fit(
     time: Any,
     resolution: float | None,
     ax: Axes | None,
+    nugget: bool = False,
+    reference: ReferenceChoice = "overall",
 ) -> Any:
     if what not in ("profile", "coefficients"):
-        return plot_map(fit, map_values(fit, what, threshold, time, resolution), ax, pyplot_figure)
-    if any(option is not None for option in (threshold, time, resolution)):
-        raise InputError(f"threshold, time and resolution belong to maps, not to {what!r}.")
+        return plot_map(fit, map_values(fit, what, threshold, time, resolution, nugget, reference), ax, pyplot_figure)
+    if any(option is not None for option in (threshold, time, resolution)) or nugget or reference != "overall":
+        raise InputError(f"threshold, time and resolution, like nugget and reference, belong to maps, not to {what!r}.")
     curve = profile() if what == "profile" else None
     ax = ax or pyplot_figure(figsize=(6, 4), layout="constrained").subplots()
     return plot_coefficients(fit, ax) if curve is None else plot_profile(fit, curve, ax)
 
 
-def map_values(fit: FitData, what: str, threshold: float | None, time: Any, resolution: float | None) -> xr.DataArray:
+def map_values(
+    fit: FitData,
+    what: str,
+    threshold: float | None,
+    time: Any,
+    resolution: float | None,
+    nugget: bool,
+    reference: ReferenceChoice,
+) -> xr.DataArray:
+    if nugget and resolution is None:
+        raise InputError("nugget belongs to a surface, so give resolution. A map of the regions always includes it.")
     is_probability = str(what).startswith("exceedance")
     if threshold is not None and (not is_probability or np.ndim(threshold)):
-        raise InputError("threshold is one number, for the maps 'exceedance' and 'exceedance_relative_risk'.")
+        raise InputError("threshold is one number, for the maps of exceedance, such as 'exceedance_relative_risk'.")
     thresholds = check_thresholds([1.0 if threshold is None else threshold] if is_probability else ())
     found = (
-        predict_regions(fit, thresholds)
+        predict_regions(fit, thresholds, reference)
         if resolution is None
-        else predict_surface(fit, resolution, None, thresholds, None)
+        else predict_surface(fit, resolution, None, thresholds, None, nugget, reference)
     )
     if what not in found.data_vars:
-        known = [*found.data_vars, "exceedance", "exceedance_relative_risk", "profile", "coefficients"]
+        known = [*found.data_vars, *(name for name in _EXCEEDED if name != what), "profile", "coefficients"]
         raise InputError(
             f"There is no {'map' if resolution is None else 'surface'} of {what!r}.{suggestion(what, known)}"
         )
@@ -90,7 +109,9 @@ def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: Ne
     scale = maps.colour_scale(what, values.to_numpy())
     label = values.attrs.get("long_name", what)
     if "threshold" in values.coords:
-        label = f"P({'adjusted ' * (what == 'exceedance')}relative risk > {values['threshold'].item():g})"
+        label = f"P({_EXCEEDED[what]} > {values['threshold'].item():g})"
+    if "reference" in values.attrs:
+        label += "\n" + textwrap.fill(f"against {values.attrs['reference']}", 40)
     paths = []
     if "region" in values.dims:
         rings = Rings.concatenate([study.polygons.rings(tile) for tile in range(study.polygons.stage.n_tiles)])

@@ -21,6 +21,7 @@ from sdalgcp_dask.results.checks import check_fit
 from sdalgcp_dask.results.files import written_whole
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.profile import profile_phi
+from sdalgcp_dask.results.references import ReferenceChoice, has_covariates
 from sdalgcp_dask.results.regional import predict_regions
 from sdalgcp_dask.results.summary import formatted_parameters, model_facts, remarks
 
@@ -28,10 +29,12 @@ _HIGHEST = 15
 _MOST_PANELS = 6
 
 
-def write_report(fit: FitData, path: str | os.PathLike[str], thresholds: Floats) -> Path:
+def write_report(
+    fit: FitData, path: str | os.PathLike[str], thresholds: Floats, reference: ReferenceChoice = "overall"
+) -> Path:
     thresholds = thresholds if len(thresholds) else np.ones(1)
     with written_whole(path) as partial:
-        predicted = predict_regions(fit, thresholds)
+        predicted = predict_regions(fit, thresholds, reference)
         checked = check_fit(fit)
         template = files(__package__).joinpath("report.html").read_text("utf-8")
         page = (
@@ -40,12 +43,15 @@ def write_report(fit: FitData, path: str | os.PathLike[str], thresholds: Floats)
             .render(
                 title=f"Disease map: {fit.name}" if fit.name != "default" else "Disease map",
                 model=model_facts(fit),
-                warnings=fit.facts["warnings"],
+                warnings=fit.warnings,
                 estimates=formatted_parameters(fit),
                 remarks=remarks(fit),
                 estimate_figures=_estimate_figures(fit),
-                map_figures=_map_figures(fit, predicted),
-                highest=_highest(predicted),
+                reference=predicted.attrs["reference"],
+                unexplained_reference=predicted["unexplained_rr"].attrs["reference"],
+                map_figures=_risk_figures(fit, predicted),
+                unexplained_figures=_unexplained_figures(fit, predicted) if _leaves_unexplained(fit) else [],
+                highest=_highest(predicted, _leaves_unexplained(fit)),
                 checks=_check_lines(checked),
                 check_figures=_check_figures(fit, checked),
                 provenance=_provenance(fit),
@@ -80,35 +86,53 @@ def _estimate_figures(fit: FitData) -> list[dict[str, Any]]:
     return images
 
 
-def _map_figures(fit: FitData, predicted: xr.Dataset) -> list[dict[str, Any]]:
-    shown = [(predicted["relative_risk"], "Relative risk: the rate over the overall rate.")]
-    shown.append((predicted["relative_risk_se"], "The posterior standard deviation of the relative risk."))
-    probability = predicted["exceedance_relative_risk"]
-    of = "relative risk"
-    if fit.estimate.parameters:
-        shown.append((predicted["adjusted_rr"], "Adjusted relative risk: what the covariates leave unexplained."))
-        probability = predicted["exceedance"]
-        of = "adjusted relative risk"
-    for values in probability.transpose("threshold", ...):
-        shown.append((values, f"The probability that the {of} exceeds {values['threshold'].item():g}."))
-    return [_map(fit, values, caption) for values, caption in shown]
+def _leaves_unexplained(fit: FitData) -> bool:
+    """Otherwise the unexplained risk is the relative risk again, or 1 everywhere."""
+    return has_covariates(fit) and bool(fit.estimate.parameters)
 
 
-def _highest(predicted: xr.Dataset) -> pd.DataFrame:
+def _risk_and_exceedance(fit: FitData, predicted: xr.Dataset, name: str) -> list[dict[str, Any]]:
+    risk = predicted[name]
+    what = f"{risk.attrs['long_name']} against {risk.attrs['reference']}"
+    images = [_map(fit, risk, f"The {what}.")]
+    for values in predicted[f"exceedance_{name}"].transpose("threshold", ...):
+        threshold = values["threshold"].item()
+        images.append(_map(fit, values, f"The probability of exceeding {threshold:g}, for the {what}."))
+    return images
+
+
+def _risk_figures(fit: FitData, predicted: xr.Dataset) -> list[dict[str, Any]]:
+    against = predicted.attrs["reference"]
+    return [
+        *_risk_and_exceedance(fit, predicted, "relative_risk"),
+        _map(fit, predicted["relative_risk_se"], f"The posterior SD of the relative risk against {against}."),
+        _map(fit, predicted["sir"], f"Observed over expected cases (SIR), with no smoothing, against {against}."),
+    ]
+
+
+def _unexplained_figures(fit: FitData, predicted: xr.Dataset) -> list[dict[str, Any]]:
+    return _risk_and_exceedance(fit, predicted, "unexplained_rr")
+
+
+def _highest(predicted: xr.Dataset, with_unexplained: bool) -> pd.DataFrame:
     shown = predicted.drop_vars("geometry").isel(threshold=0, drop=True)
     ranked = shown.to_dataframe().reset_index().dropna(subset="relative_risk_lower")
     # Risk changes slowly, so a few regions' times would otherwise fill the table.
     rows = ranked.loc[ranked.groupby("region", sort=False)["relative_risk_lower"].idxmax()]
     rows = rows.nlargest(_HIGHEST, "relative_risk_lower")
+    threshold = predicted["threshold"][0].item()
     labels = {
         "observed": "observed",
+        "expected": "expected",
+        "sir": "SIR",
         "fitted": "fitted",
         "relative_risk": "relative risk",
         "relative_risk_lower": "2.5%",
         "relative_risk_upper": "97.5%",
-        "adjusted_rr": "adjusted",
-        "exceedance_relative_risk": f"P(relative risk > {predicted['threshold'][0].item():g})",
+        "exceedance_relative_risk": f"P(relative risk > {threshold:g})",
     }
+    if with_unexplained:
+        labels |= {"unexplained_rr": "unexplained", "exceedance_unexplained_rr": f"P(unexplained > {threshold:g})"}
     table = rows[list(labels)].map(number).rename(columns=labels)
     if "time" in rows:
         table.insert(0, "time", [time_label(value) for value in rows["time"].to_numpy()])
@@ -145,6 +169,7 @@ def _provenance(fit: FitData) -> dict[str, str]:
     facts = fit.facts
     return {
         "Inputs' fingerprint": facts["fingerprint"],
+        "Report written by": f"sdalgcp_dask {fit.stamp['sdalgcp_version']}",
         "CRS": "none" if fit.space.crs is None else fit.space.crs.name,
         "Settings": ", ".join(f"{name} {value}" for name, value in facts["control"].items() if value is not None),
         "Versions": ", ".join(f"{name} {version}" for name, version in facts["versions"].items()),

@@ -1,6 +1,6 @@
 """What a finished search has to say about itself, and what to try."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -58,6 +58,18 @@ def diagnose(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty,
             f"The data barely identify {first_few(np.array(study.design.names)[wild])}. A level with no cases, or "
             "nearly collinear terms, can cause this: try merging levels or removing a term."
         )
+
+
+def stands_in_for_noise(study: Study, parameters: Mapping[str, float]) -> bool:
+    """Whether the field's variation inside regions is only an artefact of fitting independent noise with it.
+
+    The region means of a field of short range are nearly independent, whatever that range is. Its variance inside a
+    region then follows from the Matern form alone, and grows without limit as the range shrinks.
+    """
+    if PHI not in parameters:
+        return False
+    reach = parameters[PHI] / np.sqrt(study.polygons.median_area)
+    return bool(reach < 0.5 or (reach < 1 and parameters[SIGMA2] > 1))
 
 
 def _range_warnings(study: Study, phi: float, at_ceiling: bool, unit: str) -> Iterator[str]:

@@ -7,13 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariance.engine import draw_deviations
 from sdalgcp_dask.covariance.parameters import TAU2
 from sdalgcp_dask.inference.observations import Counts, Marginals
 from sdalgcp_dask.inference.propagation import Sweep
 from sdalgcp_dask.model.study import SITE, Study
+from sdalgcp_dask.model.vagueness import (
+    WIDEST_VARIANCE,
+    EmptyLevels,
+    InnerEffects,
+    bound_empty_levels,
+    restrain_inner_effects,
+)
 from sdalgcp_dask.stages.pairs import Pairs
+from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
@@ -36,19 +44,52 @@ class Estimate:
     def tau2(self) -> float:
         return self.parameters.get(TAU2, 0.0)
 
-    def marginals(self, rows: slice, adjusted: bool, levels: Floats, thresholds: Floats, threads: int = 1) -> Marginals:
-        """Of the rate, or of the adjusted relative risk, in a run of regions. NaN where it cannot be known."""
+    def empty_levels(self) -> EmptyLevels:
+        return cached(("empty", self.posterior), lambda: bound_empty_levels(self.study, self.posterior.shared()))
+
+    def inner_effects(self) -> InnerEffects:
+        return cached(("inner", self.posterior), lambda: restrain_inner_effects(self.study, self.posterior.shared()))
+
+    def extrapolated(self, adjusted: bool) -> Bools:
+        """The sites (n, T) that have no count, and a log rate too vague to have a usable mean."""
+        variance = self.posterior.shared()["cavity_variance" if adjusted else "cavity_over_beta_variance"]
+        return self.study.data.shared()["known"] & ~self.study.counts().seen & (variance > WIDEST_VARIANCE)
+
+    def restrained(self, adjusted: bool) -> Bools:
+        """The sites (n, T) whose ``marginals`` are narrower than the plain posterior's."""
+        return self.extrapolated(adjusted) | (False if adjusted else self.empty_levels().sites)
+
+    def marginals(
+        self, rows: slice | Ints, adjusted: bool, levels: Floats, thresholds: Floats, threads: int = 1
+    ) -> Marginals:
+        """Of the rate, or of the adjusted relative risk, in some regions. NaN where it cannot be known."""
         posterior = self.posterior.shared()
         data = self.study.data.shared()
-        counts = self.study.counts()
         prefix = "cavity" if adjusted else "cavity_over_beta"
         mean = posterior[f"{prefix}_mean"][rows]
         variance = posterior[f"{prefix}_variance"][rows]
+        low = data["low"][rows]
+        if not adjusted and (empty := self.empty_levels().sites[rows]).any():
+            bounded_mean, bounded_variance = self.empty_levels().log_rate(posterior, rows)
+            mean = np.where(empty, bounded_mean, mean)
+            variance = np.where(empty, bounded_variance + self.tau2, variance)
+            # The bound has used these counts already.
+            low = np.where(empty, np.nan, low)
+        variance = np.where(np.isnan(low), np.minimum(variance, WIDEST_VARIANCE), variance)
         base = posterior["explained"][rows] if adjusted else np.where(data["known"][rows], 0.0, np.nan)
-        shifted = Counts(counts.low[rows], counts.high[rows], counts.log_exposure[rows] + base, threads)
+        # An empty level's term can underflow. Its likelihood is as flat at this floor.
+        log_expected = np.maximum(data["log_exposure"][rows] + base, -200)
+        shifted = Counts(low, data["high"][rows], log_expected, threads)
         with np.errstate(divide="ignore"):
             cuts = np.broadcast_to(np.log(thresholds), (*mean.shape, len(thresholds)))
         return shifted.marginals(mean - base, variance, levels, cuts)
+
+
+def summaries_of(found: Marginals) -> list[Floats]:
+    """The mean, the SD and the two bounds of an interval, which is widened to hold the mean if that is very skewed."""
+    with np.errstate(over="ignore"):
+        lower, upper = np.exp(np.moveaxis(found.log_quantiles, 2, 0))
+    return [found.mean, found.sd, np.minimum(lower, found.mean), np.maximum(upper, found.mean)]
 
 
 def posterior_record(sweep: Sweep, shift: Floats, known: np.ndarray, seed: int) -> Record:

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.covariance.engine import Posterior, Prior, draw_deviations
+from sdalgcp_dask.covariance.engine import Breakdown, Posterior, Prior, draw_deviations
+from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.model.capacity import require_room
 from sdalgcp_dask.model.posterior import BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, Estimate
@@ -76,6 +77,7 @@ class Draws:
             values += noise * np.sqrt(estimate.tau2 * passed[..., None]).astype(np.float32)
         if not adjusted:
             slopes = passed[..., None] * (posterior["jacobian"][rows] - posterior["loadings"][rows])
+            slopes = slopes @ estimate.empty_levels().narrowing
             values += slopes.astype(np.float32) @ self.directions().astype(np.float32)
             variance = variance + (slopes**2).sum(axis=2)
         values /= np.sqrt(variance[..., None] + 1e-60).astype(np.float32)
@@ -121,8 +123,13 @@ def _draw_batch(index: int, estimate: Estimate, batch: int, block_size: int) -> 
         prior = estimate.study.engine(estimate.pairs, 1, one_phi=True).prior(estimate.parameters)
         return prior, prior.condition(precision)
 
-    prior, posterior = cached(("conditioned", estimate.posterior.key), condition)
     normals = np.random.default_rng([estimate.seed, FIELD_STREAM, index]).standard_normal((2, *precision.shape, batch))
-    values = draw_deviations(prior, posterior, precision, normals).astype(np.float32)
+    try:
+        prior, posterior = cached(("conditioned", estimate.posterior.key), condition)
+        values = draw_deviations(prior, posterior, precision, normals).astype(np.float32)
+    except Breakdown as error:
+        raise InputError(
+            f"The field cannot be drawn at these estimates: {error}. Fit with a nugget, a lower kappa or a fixed phi."
+        ) from None
     starts = range(0, len(values), block_size)
     return Record({f"block_{block}": values[start : start + block_size] for block, start in enumerate(starts)})

@@ -8,6 +8,7 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.predictor import Expansion
 from sdalgcp_dask.model.posterior import Estimate
+from sdalgcp_dask.model.vagueness import InnerEffects
 from sdalgcp_dask.prediction.cutting import Cuts
 from sdalgcp_dask.stages.layer_values import lay_covariates
 from sdalgcp_dask.stages.passes import Terms, keep_columns, make_pass
@@ -28,6 +29,7 @@ class Overlay:
 
     stage: Stage
     powers: tuple[float, ...]
+    inner: InnerEffects  # the derivatives are taken at its beta
 
     def rows(self, span: slice) -> slice:
         return slice(*np.searchsorted(self.stage.shared()["region"], [span.start, span.stop]))
@@ -43,7 +45,7 @@ class Overlay:
         region = record["region"][rows]
         cut = record["is_cut"][rows]
         own = self._log_integral(f"piece_{self.powers.index(power)}", np.r_[rows][cut], shifts, True)
-        share = np.exp(own - self.whole(power, region[cut], shifts))
+        share = np.exp(np.clip(own - self.whole(power, region[cut], shifts), -600, 0))
         # Pieces and wholes are integrated apart, and must not make or lose cases between them.
         _, first, owner = np.unique(region[cut], return_index=True, return_inverse=True)
         tiled = record["tiled"][rows][cut]
@@ -63,7 +65,7 @@ class Overlay:
 def make_overlay(runner: Runner, estimate: Estimate, pieces: Cuts, powers: tuple[float, ...]) -> Overlay:
     study = estimate.study
     cut = np.flatnonzero(pieces.is_cut)
-    beta = estimate.posterior.shared()["beta"][study.design.varying]
+    beta = estimate.inner_effects().beta
     donor = study.data.shared()["donor"]
     arrays = {name: getattr(pieces, name) for name in ("region", "target", "is_cut", "tiled")}
     terms = _terms_on(runner, study.terms, pieces, study.points_per_region) if study.terms and len(cut) else None
@@ -83,7 +85,7 @@ def make_overlay(runner: Runner, estimate: Estimate, pieces: Cuts, powers: tuple
             arrays |= {f"{prefix}_{index}_{name}": part for name, part in zip(_PARTS, parts, strict=True)}
         if power == 1:
             arrays["exposure_share"] = _normalised(own_weight / weight[pieces.region], pieces)
-    return Overlay(runner.keep("overlay", Record(arrays)), powers)
+    return Overlay(runner.keep("overlay", Record(arrays)), powers, estimate.inner_effects())
 
 
 def _normalised(share: Floats, pieces: Cuts) -> Floats:

@@ -1,4 +1,8 @@
-"""The posterior at any places inside the regions. This is what a surface's tasks compute."""
+"""The posterior at any places inside the regions. This is what a surface's tasks compute.
+
+The counts fix each region's rate. The covariates and the kriged field only share it out: a place's mean is its region's
+times their ratio there, over that ratio's mean in the region. So a surface adds up, on any grid.
+"""
 
 from dataclasses import dataclass
 
@@ -9,61 +13,59 @@ from sdalgcp_dask.covariance.local import AtPlaces, LocalField
 from sdalgcp_dask.covariance.parameters import PHI, SIGMA2
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.containment import owners
-from sdalgcp_dask.inference.observations import INTERVAL, lognormal
-from sdalgcp_dask.model.posterior import Estimate
+from sdalgcp_dask.inference.observations import INTERVAL, Marginals, lognormal
+from sdalgcp_dask.model.diagnosis import stands_in_for_noise
+from sdalgcp_dask.model.posterior import Estimate, summaries_of
+from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.draws import Draws, make_draws
+from sdalgcp_dask.prediction.shapes import FEWEST_NODES, Shape
 from sdalgcp_dask.store.cache import cached
 
 QUANTITIES: tuple[str, ...] = ("rate", "relative_risk", "adjusted_rr")
+_VALUES_AT_ONCE = 8_000_000
 
 
 @dataclass(frozen=True)
 class Interpolator:
     estimate: Estimate
+    shape: Shape
+    kriges: bool  # whether the field varies inside regions
     draws: Draws | None
     thresholds: tuple[float, ...]
+    reference: float
+    nugget: bool
 
     @classmethod
-    def of(cls, runner: Runner, estimate: Estimate, thresholds: Floats) -> "Interpolator":
-        over_time = estimate.pairs is not None and len(estimate.study.time.positions) > 1
-        return cls(
-            estimate, make_draws(runner, estimate, runner.control.draws) if over_time else None, tuple(thresholds)
-        )
+    def of(
+        cls, runner: Runner, estimate: Estimate, thresholds: Floats, reference: float, nugget: bool
+    ) -> "Interpolator":
+        kriges = estimate.pairs is not None and not stands_in_for_noise(estimate.study, estimate.parameters)
+        over_time = kriges and len(estimate.study.time.positions) > 1
+        draws = make_draws(runner, estimate, runner.control.draws) if over_time else None
+        shape = Shape(estimate, estimate.inner_effects())
+        return cls(estimate, shape, kriges, draws, tuple(thresholds), reference, nugget)
 
     @property
     def layers(self) -> int:
         """A mean, an SD and two bounds for each quantity, then the two kinds of exceedance at each threshold."""
         return 4 * len(QUANTITIES) + 2 * len(self.thresholds)
 
+    @property
+    def _tau2(self) -> float:
+        """The variance of the nugget that is shown."""
+        return self.estimate.tau2 if self.nugget else 0.0
+
     def at(self, x: Floats, y: Floats, dtype: type = np.float64) -> Floats:
         """(layers, T, k) at working coordinates, with NaN outside the regions."""
-        estimate = self.estimate
         region = self._regions(x, y)
-        out: Floats = np.full((self.layers, len(estimate.study.time.positions), len(x)), np.nan, dtype)
-        if not (inside := region >= 0).any():
-            return out
-        x = x[inside]
-        y = y[inside]
-        region = region[inside]
-        posterior = estimate.posterior.shared()
-        field = self._field(x, y)
-        rows, noise = self._design(x, y, region)
-        log_rate = rows @ posterior["beta"] + field.mean
-        by_beta = ((rows @ posterior["beta_root"] - field.loadings) ** 2).sum(axis=2)
-        unexplained = field.mean - rows @ posterior["shift"] if posterior["shift"].any() else field.mean
-        cuts = np.broadcast_to(np.log(self.thresholds), (*log_rate.shape, len(self.thresholds)))
-        rate = lognormal(log_rate, field.variance + by_beta + noise, INTERVAL, cuts + np.log(estimate.overall_rate))
-        adjusted = lognormal(unexplained, field.variance, INTERVAL, cuts)
-        with np.errstate(over="ignore"):
-            layers = [
-                values * scale
-                for found, scale in ((rate, 1.0), (rate, 1 / estimate.overall_rate), (adjusted, 1.0))
-                for values in (found.mean, found.sd, *np.exp(np.moveaxis(found.log_quantiles, 2, 0)))
-            ]
-            for index, layer in enumerate(
-                [*layers, *np.moveaxis(adjusted.tails, 2, 0), *np.moveaxis(rate.tails, 2, 0)]
-            ):
-                out[index][:, inside] = layer.T
+        out: Floats = np.full((self.layers, len(self.estimate.study.time.positions), len(x)), np.nan, dtype)
+        for members in self._batches(region):
+            rate, adjusted = self._marginals(x[members], y[members], region[members])
+            rates = summaries_of(rate)
+            layers = [*rates, *(values / self.reference for values in rates), *summaries_of(adjusted)]
+            layers += [*np.moveaxis(adjusted.tails, 2, 0), *np.moveaxis(rate.tails, 2, 0)]
+            for index, layer in enumerate(layers):
+                out[index][:, members] = layer.T
         return out
 
     def _regions(self, x: Floats, y: Floats) -> Ints:
@@ -72,18 +74,105 @@ class Interpolator:
         near = polygons.touching(box)
         return np.append(near, -1)[owners(polygons.select(near), x, y)] if len(near) else np.full(len(x), -1)
 
-    def _field(self, x: Floats, y: Floats) -> AtPlaces:
+    def _batches(self, region: Ints) -> list[Ints]:
+        """The places inside the regions, in groups of regions whose nodes fit in memory together."""
+        inside = np.flatnonzero(region >= 0)
+        _, times, free = self.estimate.posterior.shared()["loadings"].shape
+        size = max(_VALUES_AT_ONCE // (2 * FEWEST_NODES * times * (free + 6)), 1)
+        batch = np.unique(region[inside], return_inverse=True)[1] // size
+        return [inside[batch == each] for each in np.unique(batch)]
+
+    def _marginals(self, x: Floats, y: Floats, region: Ints) -> tuple[Marginals, Marginals]:
+        """Of the rate and of the adjusted relative risk."""
         estimate = self.estimate
+        posterior = estimate.posterior.shared()
+        thresholds = np.array(self.thresholds)
+        regions, owner = np.unique(region, return_inverse=True)
+        own_rate = self._of_regions(regions, False, thresholds * self.reference)
+        if not self.kriges:
+            adjusted = _rows_of(self._of_regions(regions, True, thresholds), owner)
+            if not self.shape.varies:
+                return _rows_of(own_rate, owner), adjusted
+        field, log_average = self._field_and_average(x, y, region, regions)
+        effects = self.shape.effects(x, y, region)
+        contrast = np.stack([each.contrast for each in effects], axis=1)
+        log_ratio = np.column_stack([each.log_ratio for each in effects])
+        with np.errstate(divide="ignore"):
+            log_mean = (np.log(own_rate.mean) - log_average)[owner] + log_ratio + _log_mean(field)
+
+        passed = 1 - self._tau2 * posterior["precision"][regions]
+        loadings = posterior["loadings"][regions]
+        slopes = (passed[..., None] * (posterior["jacobian"][regions] - loadings) + loadings)[owner] - field.loadings
+        slopes = slopes @ estimate.empty_levels().narrowing + contrast @ self.shape.inner.root
+        variance = field.variance + (slopes**2).sum(axis=2) + np.column_stack([each.noise for each in effects])
+        variance = np.minimum(variance, WIDEST_VARIANCE)
+        rate = _lognormal(log_mean - variance / 2, variance, thresholds * self.reference)
+        if self.kriges:
+            adjusted = _lognormal(field.mean - self._restricted(region, contrast), field.variance, thresholds)
+        return rate, adjusted
+
+    def _of_regions(self, regions: Ints, adjusted: bool, thresholds: Floats) -> Marginals:
+        """What the places of each region average to."""
+        estimate = self.estimate
+        if self._tau2 == estimate.tau2:
+            return estimate.marginals(regions, adjusted, INTERVAL, thresholds)
+        posterior = estimate.posterior.shared()
+        if adjusted:
+            mean = posterior["field"][regions] - self._restricted(regions)
+            return _lognormal(mean, posterior["field_variance"][regions], thresholds)
+        mean, variance = estimate.empty_levels().log_rate(posterior, regions)
+        return _lognormal(np.where(estimate.study.data.shared()["known"][regions], mean, np.nan), variance, thresholds)
+
+    def _restricted(self, region: Ints, contrast: Floats | None = None) -> Floats | float:
+        """The part of the field that restricted regression gives to the covariates."""
         posterior = self.estimate.posterior.shared()
-        if (pairs := estimate.pairs) is None:
-            shape = (len(x), *posterior["loadings"].shape[1:])
-            return AtPlaces(np.zeros(shape[:2]), np.zeros(shape[:2]), np.zeros(shape))
+        if not posterior["shift"].any():
+            return 0.0
+        inner = 0.0 if contrast is None else contrast @ posterior["shift"][self.estimate.study.design.varying]
+        return posterior["explained"][region] - posterior["trend"][region] + inner
+
+    def _field_and_average(self, x: Floats, y: Floats, region: Ints, regions: Ints) -> tuple[AtPlaces, Floats]:
+        """The field at the places, and each region's log mean of its exponential times the covariates' ratio."""
+        if not self.kriges and not self.shape.inner.vague:
+            # The covariates' ratio averages 1 at the estimates, so the cells need not be read.
+            own = self._field(x[:0], y[:0], regions)
+            return _rows_of_field(own, np.searchsorted(regions, region)), _log_mean(own)
+        nodes = self.shape.nodes(regions)
+        # One call, since places and nodes share the covariances of their blocks.
+        field = self._field(np.append(x, nodes.x), np.append(y, nodes.y), np.append(region, nodes.region))
+        owner = np.searchsorted(regions, nodes.region)
+        level = self.estimate.posterior.shared()["field"][regions]
+        average = np.zeros(level.shape)
+        np.add.at(average, owner, nodes.mass * np.exp(_log_mean(field)[len(x) :] - level[owner]))
+        return _rows_of_field(field, slice(len(x))), level + np.log(average)
+
+    def _field(self, x: Floats, y: Floats, region: Ints) -> AtPlaces:
+        """The field, with the region's nugget if that is shown. Without kriging, the places do not matter."""
+        posterior = self.estimate.posterior.shared()
+        own_variance = posterior["field_variance"][region]
+        if self.kriges:
+            field = self._local_field().at(x, y, region)
+        else:
+            field = AtPlaces(posterior["field"][region], own_variance, posterior["loadings"][region], own_variance)
+        if not self._tau2:
+            return field
+        # Given the region's count, the nugget takes up this share of any change in the region's field.
+        taken = self._tau2 * posterior["precision"][region]
+        variance = field.variance - 2 * taken * field.with_region + taken**2 * own_variance
+        variance = np.maximum(variance, 0) + self._tau2 * (1 - taken)
+        mean = field.mean + self._tau2 * posterior["alpha"][region]
+        return AtPlaces(mean, variance, field.loadings, field.with_region)
+
+    def _local_field(self) -> LocalField:
+        estimate = self.estimate
 
         def build() -> LocalField:
+            assert estimate.pairs is not None
+            posterior = estimate.posterior.shared()
             polygons = estimate.study.polygons
             kappa = estimate.study.options.kappa
             return LocalField(
-                pairs.points.table(),
+                estimate.pairs.points.table(),
                 polygons.space,
                 polygons.extent(),
                 estimate.parameters[SIGMA2],
@@ -97,26 +186,21 @@ class Interpolator:
                 None if self.draws is None else self.draws.deviations_of,
             )
 
-        return cached(("field", estimate.posterior, self.draws and self.draws.count), build).at(x, y)
+        return cached(("field", estimate.posterior, self.draws and self.draws.count), build)
 
-    def _design(self, x: Floats, y: Floats, region: Ints) -> tuple[Floats, Floats]:
-        """The design's rows (k, T, p), and the variance that kriged covariates add to the log rate (k, T)."""
-        study = self.estimate.study
-        posterior = self.estimate.posterior.shared()
-        data = study.data.shared()
-        varying = study.design.varying
-        rows = np.where(data["known"][region][..., None], data["columns"][region], np.nan)
-        noise = np.zeros(rows.shape[:2])
-        if study.terms is None or not len(varying):
-            return rows, noise
-        readings = study.terms.covariates.sources.at(x, y)
-        beta = posterior["beta"][varying]
-        missing = np.any([np.isnan(values) for values in readings[0].values()], axis=0)
-        for time in range(study.terms.times):
-            own, errors = study.terms.rows(readings, region, time)
-            times = slice(None) if study.terms.times == 1 else slice(time, time + 1)
-            # A missing cell gets the mean of its region's other cells, as it does in the fit.
-            own = np.where(missing, posterior["inner_gradient"][region, time].T, np.where(np.isinf(own), np.nan, own))
-            rows[:, times, varying] = own.T[:, None]
-            noise[:, times] = sum((np.nan_to_num(beta @ error) ** 2 for error in errors), np.zeros(len(x)))[:, None]
-        return rows, noise
+
+def _log_mean(field: AtPlaces) -> Floats:
+    return field.mean + np.minimum(field.variance, WIDEST_VARIANCE) / 2
+
+
+def _lognormal(mean: Floats, variance: Floats, thresholds: Floats) -> Marginals:
+    cuts = np.broadcast_to(np.log(thresholds), (*mean.shape, len(thresholds)))
+    return lognormal(mean, np.minimum(variance, WIDEST_VARIANCE), INTERVAL, cuts)
+
+
+def _rows_of(found: Marginals, rows: Ints) -> Marginals:
+    return Marginals(*(array[rows] for array in vars(found).values()))
+
+
+def _rows_of_field(field: AtPlaces, rows: Ints | slice) -> AtPlaces:
+    return AtPlaces(*(array[rows] for array in vars(field).values()))

@@ -12,15 +12,18 @@ from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.prediction.draws import Draws, make_draws
 from sdalgcp_dask.prediction.overlay import Overlay, make_overlay, sum_by_target
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.regional import observed_counts
+from sdalgcp_dask.results.references import ReferenceChoice, choose_reference
+from sdalgcp_dask.results.regional import observed_counts, predicted_arrays
 from sdalgcp_dask.results.targets import read_targets
-from sdalgcp_dask.results.variables import scaled_summaries
 
 # Stands for an exposure of zero, so that a polygon where nobody lives still has a rate.
 _TRACE = 1e-100
 
 
-def aggregate(fit: FitData, source: Any, thresholds: Floats, id: str | None) -> xr.Dataset:
+def aggregate(
+    fit: FitData, source: Any, thresholds: Floats, id: str | None, reference: ReferenceChoice = "overall"
+) -> xr.Dataset:
+    against = choose_reference(fit, reference)
     runner = fit.runner
     estimate = fit.estimate
     notes = Notes()
@@ -29,6 +32,8 @@ def aggregate(fit: FitData, source: Any, thresholds: Floats, id: str | None) -> 
     shape = (len(targets.labels), len(fit.record["time"]))
     size = 32 * shape[0] * shape[1] * runner.control.draws
     require_memory(size, f"Aggregating to {shape[0]:,} polygons", "Take fewer at once, or lower draws.")
+    fit.warn_of_extrapolation()
+    fit.warn_of_inner_effects()
     overlay = make_overlay(runner, estimate, pieces, (1.0,))
     draws = make_draws(runner, estimate, runner.control.draws)
     sums = np.zeros((shape[0], 2, shape[1], draws.count + 1))
@@ -38,8 +43,7 @@ def aggregate(fit: FitData, source: Any, thresholds: Floats, id: str | None) -> 
         notes.add(f"{apart.sum():,} polygons overlap no region, and get NaN: {first_few(targets.labels[apart])}.")
     with np.errstate(invalid="ignore"):
         sums[..., :-1] /= sums[..., -1:]
-    rate = sums[:, 0, :, :-1]
-    adjusted = sums[:, 1, :, :-1]
+    drawn = {False: sums[:, 0, :, :-1], True: sums[:, 1, :, :-1]}
 
     def total(values: Floats, shares: Floats) -> Floats:
         out = np.full(shape, np.nan)
@@ -49,15 +53,18 @@ def aggregate(fit: FitData, source: Any, thresholds: Floats, id: str | None) -> 
 
     exposure = total(fit.exposure, overlay.stage.shared()["exposure_share"][:, None])
     at_estimate = overlay.shares(1.0, slice(0, len(fit.places)), np.zeros((len(fit.study.design.varying), 1)))
-    arrays = scaled_summaries(_summaries(rate), _summaries(adjusted), estimate.overall_rate, exposure)
-    arrays |= {"observed": total(observed_counts(fit), at_estimate[..., 0]), "exposure": exposure}
+    observed = total(observed_counts(fit), at_estimate[..., 0])
+    summaries = {adjusted: _summaries(values) for adjusted, values in drawn.items()}
+
+    def exceedance(adjusted: bool, cuts: Floats) -> Floats:
+        return _exceedance(drawn[adjusted], cuts)
+
+    arrays = predicted_arrays(fit, summaries, exceedance, observed, exposure, thresholds, against)
     coords = targets.coordinates("region", fit)
     if len(thresholds):
         coords["threshold"] = thresholds
-        arrays["exceedance"] = _exceedance(adjusted, thresholds)
-        arrays["exceedance_relative_risk"] = _exceedance(rate, thresholds * estimate.overall_rate)
     variables = {name: (("region", "time", "threshold")[: array.ndim], array) for name, array in arrays.items()}
-    return fit.dataset(variables | {"covered": (("region",), targets.covered(fit))}, coords)
+    return against.stated_in(fit.dataset(variables | {"covered": (("region",), targets.covered(fit))}, coords))
 
 
 def _summaries(draws: Floats) -> list[Floats]:
@@ -81,13 +88,14 @@ def _share_block(block: int, draws: Draws, overlay: Overlay) -> tuple[Ints, Floa
     out = np.empty((len(region), 2, data["low"].shape[1], draws.count + 1))
     if not len(region):
         return region, out
-    shifts = (posterior["beta_root"] @ draws.directions())[estimate.study.design.varying]
+    shifts = overlay.inner.root @ draws.directions()
     exposure = np.maximum(np.exp(data["log_exposure"][region]), _TRACE)
     share = overlay.shares(1.0, span, np.zeros((len(shifts), 1)))[..., 0]
-    expected = exposure * np.exp(posterior["explained"][region])
+    expected = np.maximum(exposure * np.exp(posterior["explained"][region]), _TRACE)
     expected = np.where(data["known"][region] & ~np.isnan(expected), expected, _TRACE) * np.maximum(share, _TRACE)
     for index, adjusted in enumerate((False, True)):
-        values = np.exp(draws.log_risk(block, adjusted))
+        logs = draws.log_risk(block, adjusted)
+        values = np.exp(logs - logs.max(axis=2, keepdims=True))
         # The exact mean is known, which takes the Monte Carlo error out of every total.
         exact = estimate.marginals(span, adjusted, np.zeros(0), np.zeros(0)).mean
         out[:, index, :, :-1] = (values * (exact / values.mean(axis=2))[..., None])[region - span.start]

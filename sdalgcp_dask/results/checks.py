@@ -8,7 +8,8 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.inference.predictive import morans_test, neighbour_links, transform_bounds
 from sdalgcp_dask.model.posterior import CHECK_STREAM
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.regional import observed_counts
+from sdalgcp_dask.results.regional import observed_counts, regional_summaries
+from sdalgcp_dask.results.variables import describe_variables
 
 _BINS = 10
 
@@ -44,7 +45,7 @@ def check_fit(fit: FitData) -> xr.Dataset:
     morans_i, morans_p = morans_test(independent, neighbour_links(centres, seen), rng)
 
     observed = observed_counts(fit)
-    fitted = fit.record["rate"] * fit.exposure
+    fitted = regional_summaries(fit, adjusted=False)[0] * fit.exposure
     with np.errstate(invalid="ignore", divide="ignore"):
         pearson = (observed - fitted) / np.sqrt(fitted)
     arrays = {"observed": observed, "fitted": fitted, "pearson": pearson, "loo_log_score": scores, "pit": pit}
@@ -56,4 +57,4 @@ def check_fit(fit: FitData) -> xr.Dataset:
     }
     histogram = np.histogram(pit[seen], _BINS, (0, 1))[0] / seen.sum()
     dataset = fit.over_regions(arrays).assign(totals).assign(pit_histogram=("bin", histogram))
-    return dataset.assign_coords(bin=(np.arange(_BINS) + 0.5) / _BINS).assign_attrs(totals)
+    return describe_variables(dataset.assign_coords(bin=(np.arange(_BINS) + 0.5) / _BINS)).assign_attrs(totals)

@@ -17,6 +17,7 @@ from sdalgcp_dask.inputs.rasters import open_raster
 from sdalgcp_dask.inputs.vectors import Frame
 from sdalgcp_dask.limits import positive_number
 from sdalgcp_dask.machine import require_disk
+from sdalgcp_dask.results.variables import describe_variables
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.store import Store
 
@@ -64,7 +65,7 @@ class Pixels:
         dataset = dataset.rio.write_transform(Affine(a, 0, x[0] - a / 2, 0, e, y[0] - e / 2))
         for array in dataset.data_vars.values():
             array.encoding["_FillValue"] = np.float32("nan")
-        return dataset
+        return describe_variables(dataset, self.grid.own)
 
 
 @dataclass(frozen=True)

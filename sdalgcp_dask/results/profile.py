@@ -15,6 +15,7 @@ from sdalgcp_dask.inference.uncertainty import Z95, profile_interval
 from sdalgcp_dask.inputs.options import check_phi
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.variables import describe_variables
 
 _NODES_A_SIDE = 5
 
@@ -36,7 +37,7 @@ def profile_phi(fit: FitData, phi: Any) -> xr.Dataset:
     lower, upper = profile_interval(known, 2 * (best - values)) if len(known) > 1 else (0.0, np.inf)
     variables = {"loglik": ("phi", loglik), "deviance": ("phi", 2 * (best - loglik))}
     ends = {"estimate": estimate, "lower": lower, "upper": upper}
-    return xr.Dataset({**variables, **ends}, {"phi": ("phi", grid, {"units": fit.space.unit})}, ends | fit.stamp)
+    return describe_variables(xr.Dataset({**variables, **ends}, {"phi": grid}, ends | fit.stamp), fit.space)
 
 
 def _maximise_nodes(fit: FitData, grid: Any, estimate: float, log_error: float) -> dict[float, float]:

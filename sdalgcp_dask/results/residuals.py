@@ -41,7 +41,9 @@ def residuals(fit: FitData, partition: Any, id: str | None) -> xr.Dataset:
     sums = np.zeros(shape)
     for present, values in runner.imap("residuals", _block, draws.blocks, draws, overlay, targets.polygons):
         sums[present] += values
-    summaries = [sums.mean(axis=3), sums.std(axis=3, ddof=1), *np.quantile(sums, [0.025, 0.5, 0.975], axis=3)]
+    mean = sums.mean(axis=3)
+    lower, median, upper = np.quantile(sums, [0.025, 0.5, 0.975], axis=3)
+    summaries = [mean, sums.std(axis=3, ddof=1), np.minimum(lower, mean), median, np.maximum(upper, mean)]
     variables = {
         f"residual{suffix}": (("kind", "cell", "time"), values.transpose(1, 0, 2))
         for suffix, values in zip(("", "_se", "_lower", "_median", "_upper"), summaries, strict=True)
@@ -67,7 +69,7 @@ def _block(block: int, draws: Draws, overlay: Overlay, targets: Polygons | None)
     posterior = estimate.posterior.shared()
     counts = study.counts()
     local = record["region"][rows] - span.start
-    shifts = (posterior["beta_root"] @ draws.directions())[study.design.varying]
+    shifts = overlay.inner.root @ draws.directions()
     seen = counts.seen[span][..., None]
     is_pattern = study.events is not None
     log_fitted = np.where(seen, draws.log_risk(block, adjusted=False) + counts.log_exposure[span][..., None], 0)
@@ -85,12 +87,15 @@ def _block(block: int, draws: Draws, overlay: Overlay, targets: Polygons | None)
         values.append(sum_by_target(record["target"][rows], wholes[local] * overlay.shares(power, span, shifts))[1])
     if not is_pattern:
         return present, np.stack(values, axis=1)
-    parts = [(present, np.stack(values, axis=1)), *_event_sums(draws, span, level[:, 0], shifts, targets)]
+    parts = [
+        (present, np.stack(values, axis=1)),
+        *_event_sums(draws, span, level[:, 0], overlay.inner.beta[:, None] + shifts, targets),
+    ]
     return sum_by_target(np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts]))
 
 
 def _event_sums(
-    draws: Draws, span: slice, level: Floats, shifts: Floats, targets: Polygons | None
+    draws: Draws, span: slice, level: Floats, beta: Floats, targets: Polygons | None
 ) -> Iterator[tuple[Ints, Floats]]:
     study = draws.estimate.study
     posterior = draws.estimate.posterior.shared()
@@ -105,13 +110,13 @@ def _event_sums(
         held, holder = contained(targets.select(near), x, y) if len(near) else (near, near)
         event = event[held]
         target = near[holder]
-    beta = posterior["beta"][study.design.varying, None]
+    shifts = beta - posterior["beta"][study.design.varying, None]
     for start in range(0, len(event), _EVENTS_AT_ONCE):
         own = event[start : start + _EVENTS_AT_ONCE]
         where = target[start : start + _EVENTS_AT_ONCE]
         cell = events["cell"][own]
         rows = events["rows"][own]
-        inner = rows @ (beta + shifts) + sum((error[own] @ (beta + shifts)) ** 2 / 2 for error in events["errors"])
+        inner = rows @ beta + sum((error[own] @ beta) ** 2 / 2 for error in events["errors"])
         if (missing := np.isnan(rows).any(axis=1)).any():
             inner[missing] = (
                 posterior["inner_value"][cell[missing]] + posterior["inner_gradient"][cell[missing], 0] @ shifts

@@ -102,6 +102,6 @@ def formatted_parameters(fit: FitData) -> pd.DataFrame:
 
 def summarise(fit: FitData) -> Summary:
     head = [f"{label + ':':<9}{text}" for label, text in model_facts(fit).items()]
-    notes = [*remarks(fit), *(f"Warning: {message}" for message in fit.facts["warnings"])]
+    notes = [*remarks(fit), *(f"Warning: {message}" for message in fit.warnings)]
     table = "\n".join(line.rstrip() for line in formatted_parameters(fit).to_string(col_space=10).splitlines())
     return Summary("\n".join([*head, "", table, *([""] if notes else []), *notes]))

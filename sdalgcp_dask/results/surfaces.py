@@ -7,54 +7,87 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.errors import Notes
+from sdalgcp_dask.covariance.parameters import PHI, SIGMA2
+from sdalgcp_dask.errors import InputError, Notes, number
 from sdalgcp_dask.geometry.tiling import hilbert_distance
 from sdalgcp_dask.limits import whole_number
+from sdalgcp_dask.model.diagnosis import stands_in_for_noise
 from sdalgcp_dask.prediction.places import QUANTITIES, Interpolator
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.grids import choose_pixels
 from sdalgcp_dask.results.locations import read_places
+from sdalgcp_dask.results.references import Reference, ReferenceChoice, choose_reference
+from sdalgcp_dask.results.summary import parameter_table
 from sdalgcp_dask.results.variables import SUFFIXES
 
 _VALUES_IN_TASK = 512**2
 _NAMES = [quantity + suffix for quantity in QUANTITIES for suffix in SUFFIXES]
 
 
-def _dataset(fit: FitData, layers: Any, dims: tuple[str, ...], thresholds: Floats) -> xr.Dataset:
+def _dataset(
+    fit: FitData, layers: Any, dims: tuple[str, ...], thresholds: Floats, coords: dict[str, Any]
+) -> xr.Dataset:
     variables = {name: (dims, layers[index]) for index, name in enumerate(_NAMES)}
     if not (count := len(thresholds)):
-        return fit.dataset(variables, {})
+        return fit.dataset(variables, coords)
     for index, name in enumerate(("exceedance", "exceedance_relative_risk")):
         variables[name] = (("threshold", *dims), layers[len(_NAMES) + index * count :][:count])
-    return fit.dataset(variables, {"threshold": thresholds})
+    return fit.dataset(variables, coords | {"threshold": thresholds})
+
+
+def _interpolator(fit: FitData, thresholds: Floats, reference: Reference, nugget: bool) -> Interpolator:
+    if not isinstance(nugget, bool | np.bool_):
+        raise InputError(f"nugget must be True or False, not {nugget!r}.")
+    estimate = fit.estimate
+    fit.warn_of_extrapolation()
+    fit.warn_of_inner_effects()
+    # A field that is absent has no range to speak of.
+    if stands_in_for_noise(fit.study, estimate.parameters) and parameter_table(fit)["estimate"][SIGMA2] > 0:
+        advice = "Try a fixed, longer phi" if fit.study.options.nugget else "Try fitting with nugget=True"
+        Notes().add(
+            f"The range phi ({number(estimate.parameters[PHI])} {fit.space.unit}) is so short that the field only "
+            "stands in for independent noise, and the data say nothing of how it varies inside a region. Each place "
+            f"therefore shows its region's value, changed only by covariates that vary there. {advice}."
+        )
+    return Interpolator.of(fit.runner, estimate, thresholds, reference.rate, bool(nugget))
 
 
 def predict_surface(
-    fit: FitData, resolution: float | None, like: Any, thresholds: Floats, chunks: int | None
+    fit: FitData,
+    resolution: float | None,
+    like: Any,
+    thresholds: Floats,
+    chunks: int | None,
+    nugget: bool = False,
+    reference: ReferenceChoice = "overall",
 ) -> xr.Dataset:
+    against = choose_reference(fit, reference)
     runner = fit.runner
     times = len(fit.record["time"])
     pixels = choose_pixels(fit.frame, resolution, like)
     pixels.require_room(times * (len(_NAMES) + 2 * len(thresholds)), runner.store)
     side = min(runner.control.raster_tile, int(np.sqrt(_VALUES_IN_TASK / times)))
     side = side if chunks is None else whole_number("chunks", chunks, 1, 8192)
-    interpolator = Interpolator.of(runner, fit.estimate, thresholds)
-    key = runner.store.location, fit.facts["fingerprint"], thresholds
+    interpolator = _interpolator(fit, thresholds, against, nugget)
+    key = runner.store.location, fit.facts["fingerprint"], thresholds, against.rate, interpolator.nugget
     layers = pixels.lazily(partial(interpolator.at, dtype=np.float32), (interpolator.layers, times), side, key)
-    return pixels.locate(_dataset(fit, layers, ("time", "y", "x"), thresholds))
+    return against.stated_in(pixels.locate(_dataset(fit, layers, ("time", "y", "x"), thresholds, {})))
 
 
-def predict_at(fit: FitData, points: Any, thresholds: Floats) -> xr.Dataset:
+def predict_at(
+    fit: FitData, points: Any, thresholds: Floats, nugget: bool = False, reference: ReferenceChoice = "overall"
+) -> xr.Dataset:
+    against = choose_reference(fit, reference)
     notes = Notes()
     places, coords = read_places(points, fit.frame, notes)
-    interpolator = Interpolator.of(fit.runner, fit.estimate, thresholds)
+    interpolator = _interpolator(fit, thresholds, against, nugget)
     order = np.argsort(hilbert_distance(*places.T))
     count = -(-len(places) * len(fit.record["time"]) // 50_000)
     batches = fit.runner.map("places", _at_batch, np.array_split(places[order], min(count, len(places))), interpolator)
     layers = np.concatenate(batches, axis=2)[..., np.argsort(order)]
     if outside := int(np.isnan(layers).all(axis=(0, 1)).sum()):
         notes.add(f"{outside:,} points lie outside the regions, and get NaN.")
-    dataset = _dataset(fit, layers, ("time", "point"), thresholds).assign_coords(coords)
+    dataset = against.stated_in(_dataset(fit, layers, ("time", "point"), thresholds, coords))
     return dataset.transpose("point", "time", "threshold", missing_dims="ignore")
 
 

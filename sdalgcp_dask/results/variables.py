@@ -1,7 +1,6 @@
-"""What each result variable means."""
+"""What each variable and coordinate of a result means, and its units."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -9,48 +8,112 @@ import xarray as xr
 from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.geometry.space import Space
+
+_Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
+
+# Units that depend on the CRS.
+_DISTANCE = "distance"
+_EASTING = "easting"
+_NORTHING = "northing"
+
+
+class Meaning(NamedTuple):
+    long_name: str
+    units: str | None = "1"  # as CF writes them. Labels have none, and xarray sets those of dates when it writes
+
 
 MEANINGS = {
-    "rate": "cases per unit of exposure",
-    "relative_risk": "relative risk",
-    "adjusted_rr": "adjusted relative risk",
-    "fitted": "fitted count",
-    "observed": "observed count",
-    "exposure": "exposure",
-    "exceedance": "probability that the adjusted relative risk exceeds the threshold",
-    "exceedance_relative_risk": "probability that the relative risk exceeds the threshold",
-    "residual": "residual",
-    "pearson": "Pearson residual",
-    "loo_log_score": "leave-one-out log score",
-    "pit": "leave-one-out probability integral transform",
+    # Predictions
+    "rate": Meaning("cases per unit of exposure"),
+    "relative_risk": Meaning("relative risk"),
+    "adjusted_rr": Meaning("adjusted relative risk"),
+    "unexplained_rr": Meaning("unexplained relative risk"),
+    "fitted": Meaning("fitted count", "count"),
+    "observed": Meaning("observed count", "count"),
+    "expected": Meaning("expected count at the reference rate", "count"),
+    "sir": Meaning("standardised incidence ratio"),
+    "exposure": Meaning("exposure"),
+    "exceedance": Meaning("probability that the adjusted relative risk exceeds the threshold"),
+    "exceedance_relative_risk": Meaning("probability that the relative risk exceeds the threshold"),
+    "exceedance_unexplained_rr": Meaning("probability that the unexplained relative risk exceeds the threshold"),
+    "covered": Meaning("share of the polygon that lies in the regions"),
+    "beta": Meaning("coefficient: log rate ratio for one unit of its term"),
+    # Checks
+    "residual": Meaning("residual"),
+    "pearson": Meaning("Pearson residual"),
+    "loo_log_score": Meaning("leave-one-out log score"),
+    "pit": Meaning("leave-one-out probability integral transform"),
+    "loo_total": Meaning("sum of the leave-one-out log scores"),
+    "coverage_95": Meaning("share of counts in their 95% leave-one-out interval"),
+    "morans_i": Meaning("Moran's I of the residuals"),
+    "morans_p": Meaning("permutation p-value of Moran's I"),
+    "pit_histogram": Meaning("share of counts whose probability integral transform is in the bin"),
+    # The profile
+    "loglik": Meaning("profile log-likelihood"),
+    "deviance": Meaning("twice the fall in log-likelihood from its maximum"),
+    "estimate": Meaning("estimate of the range phi", _DISTANCE),
+    "lower": Meaning("lower 95% bound of the range phi", _DISTANCE),
+    "upper": Meaning("upper 95% bound of the range phi", _DISTANCE),
+    # Kriging, integration points and correlations. A kriged value has its monitors' units, which are not known.
+    "mean": Meaning("kriged mean, in the units of the observations"),
+    "variance": Meaning("kriging variance, in the squared units of the observations"),
+    "sd": Meaning("kriging standard deviation, in the units of the observations"),
+    "weight": Meaning("the point's share of its region"),
+    "correlation": Meaning("correlation of the field, averaged over two regions"),
+    # Coordinates
+    "x": Meaning("x coordinate", _EASTING),
+    "y": Meaning("y coordinate", _NORTHING),
+    "phi": Meaning("range of the field", _DISTANCE),
+    "threshold": Meaning("threshold of relative risk"),
+    "bin": Meaning("middle of the bin of the probability integral transform"),
+    "draw": Meaning("number of the posterior draw"),
+    "time": Meaning("time", None),
+    "region": Meaning("region's identifier", None),
+    "other": Meaning("other region's identifier", None),
+    "name": Meaning("region's name", None),
+    "point": Meaning("point's identifier", None),
+    "cell": Meaning("cell's identifier", None),
+    "term": Meaning("term of the formula", None),
+    "kind": Meaning("kind of residual", None),
+    "geometry": Meaning("geometry", None),
 }
 STATISTICS = {"_se": "posterior SD", "_lower": "2.5% quantile", "_median": "median", "_upper": "97.5% quantile"}
 SUFFIXES = ("", "_se", "_lower", "_upper")
 
 
-def describe_variables(dataset: xr.Dataset) -> xr.Dataset:
-    for name, meaning in MEANINGS.items():
-        for suffix, statistic in {"": "", **STATISTICS}.items():
-            if name + suffix in dataset:
-                dataset[name + suffix].attrs["long_name"] = f"{meaning}, {statistic}" if statistic else meaning
-    return dataset
+def describe_variables(result: _Labelled, space: Space | None = None) -> _Labelled:
+    """Give each known variable and coordinate the ``long_name`` and ``units`` that it lacks, in place.
+
+    Distances and positions get their units from ``space``.
+    """
+    arrays = [*result.coords.values(), *(result.data_vars.values() if isinstance(result, xr.Dataset) else [result])]
+    for array in arrays:
+        if (meaning := _meaning_of(str(array.name))) is None:
+            continue
+        array.attrs.setdefault("long_name", meaning.long_name)
+        if (units := _resolved(meaning.units, space)) is not None:
+            array.attrs.setdefault("units", units)
+    return result
 
 
-def scaled_summaries(
-    rate: Sequence[Floats], adjusted: Sequence[Floats], overall_rate: float, exposure: Floats
-) -> dict[str, Floats]:
-    """The four predicted quantities, from the summaries of two of them in the order of ``SUFFIXES``."""
-    sources: dict[str, tuple[Sequence[Floats], Floats | float]] = {
-        "rate": (rate, 1.0),
-        "relative_risk": (rate, 1 / overall_rate),
-        "adjusted_rr": (adjusted, 1.0),
-        "fitted": (rate, exposure),
-    }
-    return {
-        name + suffix: values * scale
-        for name, (summaries, scale) in sources.items()
-        for suffix, values in zip(SUFFIXES, summaries, strict=True)
-    }
+def _meaning_of(name: str) -> Meaning | None:
+    for suffix, statistic in STATISTICS.items():
+        if name.endswith(suffix) and (meaning := MEANINGS.get(name.removesuffix(suffix))):
+            return Meaning(f"{meaning.long_name}, {statistic}", meaning.units)
+    return MEANINGS.get(name)
+
+
+def _resolved(units: str | None, space: Space | None) -> str | None:
+    if units not in (_DISTANCE, _EASTING, _NORTHING):
+        return units
+    if space is None:
+        return None
+    if units == _DISTANCE or space.crs is None:
+        return space.unit
+    if space.crs.is_geographic:
+        return "degrees_east" if units == _EASTING else "degrees_north"
+    return str(space.crs.axis_info[0].unit_name)
 
 
 def check_thresholds(thresholds: Any) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from studies import FORMULA, QUICK, assert_same, lattice, monitors, panel, quick_fit, raster, raster_study
+from studies import FORMULA, QUICK, assert_same, blocks, lattice, monitors, panel, quick_fit, raster, raster_study
 
 import sdalgcp_dask as sda
 
@@ -98,14 +98,12 @@ def test_every_result_gains_the_time_dimension(tmp_path):
     fit = over_time(table, formula="cases ~ x + z + r * trend + offset(log(pop))", nugget=True, **layers)
     cells, surface = sda.partition(REGIONS, 2, 5), fit.predict_surface(like=z, thresholds=[1]).compute()
     assert surface["exceedance"].dims == ("threshold", "time", "y", "x")
-    explained = (
-        np.log(
-            surface["rate_lower"] * surface["rate_upper"] / surface["adjusted_rr_lower"] / surface["adjusted_rr_upper"]
-        )
-        / 2
-    )
+    explained = np.log(surface["rate"] / surface["adjusted_rr"]).to_numpy()
     beta = fit.params["estimate"]
-    np.testing.assert_allclose(explained[3] - explained[0], 4 * (beta["trend"] + beta["r:trend"] * z), atol=1e-4)
+    left = explained[3] - explained[0] - 4 * (beta["trend"] + beta["r:trend"] * z.to_numpy())
+    # What is left makes each region add up, and is the same all over it.
+    np.testing.assert_allclose(np.ptp(blocks(left, 6), axis=1), 0, atol=1e-4)
+    np.testing.assert_allclose(left, 0, atol=0.1)
     np.testing.assert_allclose(fit.aggregate(cells)["fitted"].sum("region"), fit.predict()["fitted"].sum("region"))
     assert fit.residuals(cells)["residual"].shape == (3, 10, 4)
     assert fit.check()["pit"].shape == fit.sample(1)["rate"].shape[1:] == (36, 4)

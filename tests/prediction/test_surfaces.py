@@ -91,10 +91,10 @@ def test_surfaces_are_lazy_clipped_and_the_same_in_any_chunks(tmp_path):
 def test_each_pixel_uses_its_own_covariate(study):
     _, z, _, fit = study
     surface = fit.predict_surface(like=z)
-    explained = log_moments(surface, "rate")[0] - log_moments(surface, "adjusted_rr")[0]
-    np.testing.assert_allclose(
-        explained, fit.params["estimate"]["Intercept"] + fit.params["estimate"]["z"] * z, atol=1e-5
-    )
+    left = np.log(surface["rate"] / surface["adjusted_rr"]).to_numpy() - fit.params["estimate"]["z"] * z.to_numpy()
+    # What is left is each region's own level.
+    np.testing.assert_allclose(np.ptp(blocks(left, 7), axis=1), 0, atol=1e-5)
+    np.testing.assert_allclose(left, fit.params["estimate"]["Intercept"], atol=0.1)
 
 
 def test_grids_that_make_no_sense_are_refused(study):
