@@ -67,7 +67,7 @@ def _cut_tile(tile: int, regions: Polygons, targets: Polygons, outlines: bool) -
     cut = None
     if outlines and is_cut.any():
         cut = _outlines(shapes[own[is_cut]], others.to_shapely()[other[is_cut]], area[is_cut], centroid[is_cut])
-    ground = area * regions.space.area_scale(centroid[:, 1])
+    ground = area * regions.space.area_scale(centroid[:, 1], centroid[:, 0])
     return Cuts(own + regions.span(tile).start, near[other], ground, is_cut, tiled[own], cut)
 
 

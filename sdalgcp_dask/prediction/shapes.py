@@ -148,8 +148,8 @@ class Shape:
         cells = terms.covariates.cells
         runs = np.split(regions, np.flatnonzero(np.diff(regions) > 1) + 1)
         tiles = {tile for run in runs for tile in cells.tiles_of(slice(int(run[0]), int(run[-1]) + 1))}
-        keys = [np.zeros((0, 3), np.int64)]
-        sums = [np.zeros((0, 4 + self.times))]
+        keys: list[Ints] = [np.zeros((0, 3), np.int64)]
+        sums: list[Floats] = [np.zeros((0, 4 + self.times))]
         for tile in sorted(tiles):
             bins = self._bins_of_tile(tile)
             wanted = np.isin(bins.keys[:, 0], regions)
