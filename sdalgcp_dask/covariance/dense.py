@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, TimeAxis
+from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, Posterior, TimeAxis
 from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
-from sdalgcp_dask.covariance.parameters import NU, PHI, SIGMA2
+from sdalgcp_dask.covariance.parameters import PHI, field_variance
 
 
 def triangle_pairs(start: int, stop: int) -> tuple[Ints, Ints]:
@@ -30,7 +30,7 @@ class DenseEngine:
 
     def prior(self, parameters: Parameters) -> "DensePrior":
         triangles = self.pairs.correlations(parameters[PHI], self.kappa, self.threads)
-        space, slope = (self._symmetric(parameters[SIGMA2] * triangle) for triangle in triangles)
+        space, slope = (self._symmetric(field_variance(parameters) * triangle) for triangle in triangles)
         return DensePrior(space, slope, *self.time.correlation(parameters))
 
     def _symmetric(self, triangle: Floats) -> Floats:
@@ -47,14 +47,12 @@ def _kron_product(space: Floats, time: Floats, columns: Floats) -> Floats:
 
 
 class DensePrior:
-    def __init__(self, space: Floats, space_slope: Floats, time: Floats, time_slope: Floats) -> None:
+    def __init__(self, space: Floats, space_slope: Floats, time: Floats, time_slopes: dict[str, Floats]) -> None:
         self.space = space
         self.time = time
         self.variance: Floats = np.diag(space)[:, None]
         self.variance_slope: Floats = np.diag(space_slope)[:, None]
-        self.derivatives = {SIGMA2: (space, time), PHI: (space_slope, time)}
-        if len(time) > 1:
-            self.derivatives[NU] = (space, time_slope)
+        self.derivatives = {name: (space, slope) for name, slope in time_slopes.items()} | {PHI: (space_slope, time)}
 
     @cached_property
     def matrix(self) -> Floats:
@@ -76,9 +74,11 @@ class DensePrior:
         return _kron_product(self._roots[0], self._roots[1], normals)
 
 
-class DensePosterior:
+class DensePosterior(Posterior):
+    prior: DensePrior
+
     def __init__(self, prior: DensePrior, precision: Floats) -> None:
-        self._prior = prior
+        super().__init__(prior, precision)
         self._shape = precision.shape
         self._root = root = np.sqrt(precision).ravel()
         scaled = prior.matrix * root[:, None]
@@ -89,10 +89,10 @@ class DensePosterior:
             raise Breakdown("the covariance is not positive definite")
         self.logdet = float(2 * np.log(np.diag(self._factor)).sum())
         self._inverse_factor = lapack.dtrtri(self._factor, lower=True)[0]
-        self.variance = self._marginal_variances().reshape(precision.shape)
 
-    def _marginal_variances(self) -> Floats:
-        covariance = self._prior.matrix
+    @cached_property
+    def variance(self) -> Floats:
+        covariance = self.prior.matrix
         root = self._root
         inverse = self._inverse_factor
         # The quick form cancels where the data say little.
@@ -100,7 +100,7 @@ class DensePosterior:
         variance = (1 - np.einsum("ij,ij->j", inverse, inverse)) / np.where(weak, 1, root**2)
         explained = inverse @ (covariance[weak] * root).T
         variance[weak] = np.diag(covariance)[weak] - np.einsum("ij,ij->j", explained, explained)
-        return np.maximum(variance, 0)
+        return np.maximum(variance, 0).reshape(self._shape)
 
     def logdet_gradient(self) -> dict[str, float]:
         """``trace((K + W^-1)^-1 dK)``, from one triangle of the symmetric inverse."""
@@ -111,11 +111,11 @@ class DensePosterior:
         blocks = half.reshape(*self._shape, *self._shape)
         return {
             name: 2 * float(np.vdot(np.einsum("itjs,ij->ts", blocks, space), time))
-            for name, (space, time) in self._prior.derivatives.items()
+            for name, (space, time) in self.prior.derivatives.items()
         }
 
     def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 0) -> tuple[Floats, Floats]:
         root = self._root[:, None]
         solved = cho_solve((self._factor, True), root * data.reshape(len(root), -1), check_finite=False)
         alpha = (root * solved).reshape(data.shape)
-        return _kron_product(self._prior.space, self._prior.time, alpha), alpha
+        return _kron_product(self.prior.space, self.prior.time, alpha), alpha

@@ -1,41 +1,93 @@
 """What inference asks of a covariance, and the parts that the engines share.
 
-The field ``S`` has covariance ``K = sigma2 R(phi) kron R_t(nu)`` over n regions and T times. It is seen through
-independent Gaussian noise of precision ``W``, which is zero where nothing is observed. Derivatives are in the
-logarithm of each parameter.
+The field has covariance ``K = R(phi) kron (sigma2 R_t(nu) + sigma2_persistent)`` over n regions and T times. It is seen
+through independent Gaussian noise of precision ``W``, which is zero where nothing is observed, and
+``P = (K + W^-1)^-1``. Derivatives are in the logarithm of each parameter.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.matern import matern
-from sdalgcp_dask.covariance.parameters import NU
+from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, SIGMA2, field_variance
 
 Parameters = Mapping[str, float]
+SITE_AXES = ((0, 1), (0, 1))
 
 
 class Breakdown(ArithmeticError):
     """The computation cannot be trusted at these parameters."""
 
 
-class Posterior(Protocol):
+@dataclass(frozen=True)
+class Regression:
+    """Columns ``Z`` (n, T, k) seen through the sites."""
+
+    mean: Floats  # K P Z
+    weighted: Floats  # P Z
+    products: Floats  # Z' P Z
+
+
+class Posterior(ABC):
+    """The methods that have a body suit an engine whose solves are cheap and whose variances are exact."""
+
     logdet: float  # of I + K W
 
+    def __init__(self, prior: "Prior", precision: Floats) -> None:
+        self.prior = prior
+        self.precision = precision
+
     @property
+    def logdet_se(self) -> float:
+        return 0.0
+
+    @property
+    @abstractmethod
     def variance(self) -> Floats:
         """(n, T): the diagonal of ``(K^-1 + W)^-1``."""
 
-    def logdet_gradient(self) -> dict[str, float]: ...
+    @abstractmethod
+    def logdet_gradient(self) -> dict[str, float]:
+        """``trace(P dK)`` for each parameter of the field."""
 
-    def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = ...) -> tuple[Floats, Floats]:
-        """For columns (n, T, k): the mean ``K alpha``, and ``alpha = (K + W^-1)^-1 data``.
+    def noise_trace(self) -> float:
+        """``trace(P)``."""
+        return float((self.precision * (1 - self.precision * self.variance)).sum())
+
+    @abstractmethod
+    def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 1e-10) -> tuple[Floats, Floats]:
+        """For columns (n, T, k): the mean ``K alpha``, and ``alpha = P data``.
 
         ``start`` is a guess at the mean, and ``tolerance`` the relative error that will do.
         """
+
+    def regress(self, data: Floats, start: Floats | None, tolerance: float) -> Regression:
+        """Smooth a response and its design, to ``tolerance`` standard errors. The products lack the response's row."""
+        size = np.sqrt(self.precision.size) * self._magnification
+        mean, weighted = self.smooth(data, start, float(np.clip(0.03 * tolerance / size, 1e-13, 1e-4)))
+        design = np.ascontiguousarray(data[..., 1:])
+        return Regression(mean, weighted, np.tensordot(design, weighted, SITE_AXES))
+
+    def weighted_products(self, columns: Floats) -> Floats:
+        """``Z' P Z``, roughly."""
+        return np.tensordot(columns, self.smooth(columns, tolerance=1e-3 / self._magnification)[1], SITE_AXES)
+
+    def deviations(self, normals: Floats) -> Floats:
+        """Draws of the field less its mean (n, T, k), from standard normals (2, n, T, k)."""
+        field = self.prior.colour(normals[0])
+        spread = np.divide(1, np.sqrt(self.precision), out=np.zeros_like(self.precision), where=self.precision > 0)
+        return field - self.smooth(field + spread[..., None] * normals[1], tolerance=1e-5)[0]
+
+    @property
+    def _magnification(self) -> float:
+        """Of a solve's error, from the mean to alpha."""
+        return float(1 + np.mean(self.precision * self.prior.variance))
 
 
 class Prior(Protocol):
@@ -61,24 +113,34 @@ class TimeAxis:
 
     positions: Floats
     kappa: float = 0.5
+    jitter: float = 1e-9
 
-    def correlation(self, parameters: Parameters) -> tuple[Floats, Floats]:
-        """``R_t`` (T, T) and its derivative in log nu."""
-        if len(self.positions) == 1:
-            return np.ones((1, 1)), np.zeros((1, 1))
-        gaps = np.abs(self.positions[:, None] - self.positions)
-        value, slope = matern(gaps, parameters[NU], self.kappa)
-        return value + 1e-9 * np.eye(len(gaps)), slope
+    @cached_property
+    def _gaps(self) -> tuple[Floats, Ints]:
+        """The distinct gaps, which even times have few of, and each pair's place among them."""
+        return np.unique(np.abs(self.positions[:, None] - self.positions), return_inverse=True)
+
+    def correlation(self, parameters: Parameters) -> tuple[Floats, dict[str, Floats]]:
+        """The covariance in time (T, T) and its derivatives, all over the field's whole variance."""
+        count = len(self.positions)
+        if count == 1:
+            return np.ones((1, 1)), {SIGMA2: np.ones((1, 1))}
+        gaps, index = self._gaps
+        value, slope = (each[index].reshape(count, count) for each in matern(gaps, parameters[NU], self.kappa))
+        jitter = self.jitter * np.eye(count)
+        changing = parameters[SIGMA2] / field_variance(parameters)
+        slopes = {SIGMA2: changing * (value + jitter), NU: changing * slope}
+        if PERSISTENT not in parameters:
+            return slopes[SIGMA2], slopes
+        slopes[PERSISTENT] = parameters[PERSISTENT] / field_variance(parameters) * (1 + jitter)
+        return slopes[SIGMA2] + slopes[PERSISTENT], slopes
 
 
 ONE_TIME = TimeAxis(np.zeros(1))
 
 
 def draw_deviations(prior: Prior, posterior: Posterior, precision: Floats, normals: Floats) -> Floats:
-    """Posterior draws of the field less its mean (n, T, k), from standard normals (2, n, T, k)."""
-    field = prior.colour(normals[0])
-    spread = np.divide(1, np.sqrt(precision), out=np.zeros_like(precision), where=precision > 0)
-    return field - posterior.smooth(field + spread[..., None] * normals[1], tolerance=1e-5)[0]
+    return posterior.deviations(normals)
 
 
 class NoField:
@@ -92,7 +154,7 @@ class NoField:
         return self
 
     def condition(self, precision: Floats) -> Posterior:
-        return _NoPosterior(precision)
+        return _NoPosterior(self, precision)
 
     def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
         return {}
@@ -101,14 +163,15 @@ class NoField:
         return np.zeros_like(normals)
 
 
-class _NoPosterior:
-    def __init__(self, precision: Floats) -> None:
-        self._precision = precision
-        self.logdet = 0.0
-        self.variance: Floats = np.zeros_like(precision)
+class _NoPosterior(Posterior):
+    logdet = 0.0
+
+    @cached_property
+    def variance(self) -> Floats:
+        return np.zeros_like(self.precision)
 
     def logdet_gradient(self) -> dict[str, float]:
         return {}
 
     def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 0) -> tuple[Floats, Floats]:
-        return np.zeros_like(data), self._precision[..., None] * data
+        return np.zeros_like(data), self.precision[..., None] * data

@@ -7,7 +7,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance import block_kernels, vecchia_kernels
-from sdalgcp_dask.covariance.parameters import NU, PHI, SIGMA2
+from sdalgcp_dask.covariance.parameters import PERSISTENT, PHI, SIGMA2
 from sdalgcp_dask.covariance.vecchia import VecchiaPrior
 from sdalgcp_dask.threads import thread_pool
 
@@ -70,9 +70,14 @@ class BlockFactor:
         self._cross = np.zeros((*pattern.parents.shape, *root.shape))
         self.logdet = self._eliminate()
         variance, (by_variance, by_range) = self._invert()
-        # Nu enters only through the whitened data precision L' W L, and L may change by dR_t L^-T / 2.
-        by_root = (variance @ weighted).sum(axis=0) @ prior.time_slope
-        gradient = {SIGMA2: by_variance, PHI: by_range, NU: float(np.trace(np.linalg.solve(root.T, by_root)))}
+        # Time enters only through the whitened data precision L' W L, and L may change by dR_t L^-T / 2.
+        by_root = (variance @ weighted).sum(axis=0)
+        gradient = {
+            name: float(np.trace(np.linalg.solve(root.T, by_root @ slope)))
+            for name, slope in prior.time_slopes.items()
+            if name != SIGMA2
+        }
+        gradient |= {SIGMA2: by_variance - gradient.get(PERSISTENT, 0.0), PHI: by_range}
         self.inverse = Inverse(np.maximum(((root @ variance) * root).sum(axis=2), 0), gradient)
 
     def _lanes(self, wave: Ints) -> int:

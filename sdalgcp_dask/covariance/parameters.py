@@ -1,6 +1,6 @@
 """The covariance parameters. Each is declared here once, with its unit, its bounds and where its search starts."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -22,16 +22,17 @@ class Scales:
     count: int = 0  # of regions
     side: float = np.nan  # of the median region, or the spacing of places that have no size
     extent: float = np.nan
+    is_long: bool = False  # a series whose span says little of its memory
 
     @classmethod
-    def of(cls, points: PointTable, times: Floats) -> "Scales":
+    def of(cls, points: PointTable, times: Floats, is_long: bool = False) -> "Scales":
         span = extent(points) or 1.0
         # A square's points lie at a root mean square distance of side / sqrt(6) from its centre.
         side = np.sqrt(6) * np.median(points.radii)
         if side < 1e-9 * span:
             distinct = np.unique(points.centres, axis=0)
             side = np.median(KDTree(distinct).query(distinct, [2])[0]) if len(distinct) > 1 else span
-        return cls(times, len(points), float(side), span)
+        return cls(times, len(points), float(side), span, is_long)
 
 
 @dataclass(frozen=True)
@@ -65,22 +66,30 @@ def _time_bounds(scales: Scales) -> Bounds:
 
 
 def _time_starts(scales: Scales) -> list[float]:
-    return [float(np.ptp(scales.times)) / 2]
+    half_span = float(np.ptp(scales.times)) / 2
+    return [min(half_span, 5 * float(np.median(np.diff(scales.times)))) if scales.is_long else half_span]
 
 
 SIGMA2 = "sigma2"  # the field's variance
 PHI = "phi"  # its range in space
 TAU2 = "tau2"  # the nugget's variance
 NU = "nu"  # the field's range in time
+PERSISTENT = "sigma2_persistent"  # the variance of a second field, which is constant in time
 
 PARAMETERS = {
     SIGMA2: Parameter("variance", _variance_bounds),
-    PHI: Parameter("distance", _distance_bounds, _distance_starts, range_of=(SIGMA2,)),
+    PHI: Parameter("distance", _distance_bounds, _distance_starts, range_of=(SIGMA2, PERSISTENT)),
     TAU2: Parameter("variance", _variance_bounds),
     NU: Parameter("time", _time_bounds, _time_starts, range_of=(SIGMA2,)),
+    PERSISTENT: Parameter("variance", _variance_bounds),
 }
 VARIANCES = tuple(name for name, parameter in PARAMETERS.items() if parameter.unit == "variance")
 FIELD_VARIANCES = PARAMETERS[PHI].range_of
+
+
+def field_variance(parameters: Mapping[str, float]) -> float:
+    """Of the changing and the persistent field together."""
+    return sum(parameters.get(name, 0.0) for name in FIELD_VARIANCES)
 
 
 def bounds_of(names: Iterable[str], scales: Scales) -> dict[str, Bounds]:

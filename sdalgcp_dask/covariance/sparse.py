@@ -14,7 +14,7 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import vecchia_kernels
 from sdalgcp_dask.covariance.conjugate_gradients import conjugate_gradients
-from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, TimeAxis
+from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, Posterior, TimeAxis
 from sdalgcp_dask.covariance.incomplete_factors import BlockFactor, ScalarFactor
 from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
@@ -34,11 +34,14 @@ class SparseEngine:
     _latest: dict[float, Regressions] = field(default_factory=dict, repr=False)
 
     def prior(self, parameters: Parameters) -> "SparsePrior":
+        return SparsePrior(self.pattern, self.regressions_at(parameters), self.time, parameters, self.threads)
+
+    def regressions_at(self, parameters: Parameters) -> Regressions:
         phi = parameters[PHI]
         if phi not in self._latest:
             self._latest.clear()
             self._latest[phi] = self.regressions(phi)
-        return SparsePrior(self.pattern, self._latest[phi], self.time, parameters, self.threads)
+        return self._latest[phi]
 
     def regressions(self, phi: float) -> Regressions:
         pattern = self.pattern
@@ -61,10 +64,11 @@ class SparsePrior(VecchiaPrior):
         return SparsePosterior(self, precision)
 
 
-class SparsePosterior:
+class SparsePosterior(Posterior):
+    prior: SparsePrior
+
     def __init__(self, prior: SparsePrior, precision: Floats) -> None:
-        self._prior = prior
-        self._precision = precision
+        super().__init__(prior, precision)
         self._factor = (ScalarFactor if precision.shape[1] == 1 else BlockFactor)(prior, prior.enter(precision))
         self.logdet = self._factor.logdet
         if not np.isfinite(self.logdet):
@@ -74,15 +78,15 @@ class SparsePosterior:
     def variance(self) -> Floats:
         if not np.isfinite(variance := self._factor.inverse.variance).all():
             raise Breakdown("the incomplete factor is not positive definite")
-        return self._prior.leave(variance)
+        return self.prior.leave(variance)
 
     def logdet_gradient(self) -> dict[str, float]:
         return self._factor.inverse.logdet_gradient
 
     def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 1e-10) -> tuple[Floats, Floats]:
-        prior = self._prior
-        root = self._prior.time_root
-        weight = self._precision[..., None]
+        prior = self.prior
+        root = self.prior.time_root
+        weight = self.precision[..., None]
         mean = np.empty(data.shape)
 
         def solve(group: slice) -> None:
@@ -104,4 +108,4 @@ class SparsePosterior:
         return mean, weight * (data - mean)
 
     def _apply(self, columns: Floats) -> Floats:
-        return self._prior.precision_product(columns) + self._factor.observe(columns)
+        return self.prior.precision_product(columns) + self._factor.observe(columns)

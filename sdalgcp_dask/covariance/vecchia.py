@@ -10,7 +10,7 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import vecchia_kernels
 from sdalgcp_dask.covariance.engine import Parameters, TimeAxis
-from sdalgcp_dask.covariance.parameters import NU, PHI, SIGMA2
+from sdalgcp_dask.covariance.parameters import PHI, field_variance
 from sdalgcp_dask.covariance.pattern import Pattern
 
 
@@ -34,12 +34,14 @@ class VecchiaPrior:
     ) -> None:
         self.pattern = pattern
         self.threads = threads
+        self.axis = time
+        self.parameters = parameters
         self.a, self.a_slope = regressions.weights
-        self.d, self.d_slope = parameters[SIGMA2] * regressions.variances
-        marginal = self.leave(parameters[SIGMA2] * regressions.marginal.T)
+        self.d, self.d_slope = field_variance(parameters) * regressions.variances
+        marginal = self.leave(field_variance(parameters) * regressions.marginal.T)
         self.variance: Floats = marginal[:, :1]
         self.variance_slope: Floats = marginal[:, 1:]
-        self.time, self.time_slope = time.correlation(parameters)
+        self.time, self.time_slopes = time.correlation(parameters)
         self.time_root = np.linalg.cholesky(self.time)
 
     def enter(self, values: Floats) -> Floats:
@@ -84,9 +86,8 @@ class VecchiaPrior:
         whole = self.solve_down(self.a, d * half)
         half_slope = self.solve_up(self.a, self.add_to_parents(self.a_slope, half, np.zeros_like(half)))
         slope = self.add_from_parents(self.a_slope, whole, d_slope * half + d * half_slope)
-        products = {SIGMA2: whole @ self.time, PHI: self.solve_down(self.a, slope) @ self.time}
-        if len(self.time) > 1:
-            products[NU] = whole @ self.time_slope
+        products = {name: whole @ matrix for name, matrix in self.time_slopes.items()}
+        products[PHI] = self.solve_down(self.a, slope) @ self.time
         return {name: self.leave(product) for name, product in products.items()}
 
     def colour(self, normals: Floats) -> Floats:

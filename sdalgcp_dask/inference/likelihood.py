@@ -5,18 +5,38 @@ answers and then carrying on from the last state of the sweeps, and it ends on t
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from enum import Enum, auto
+from typing import Any, cast
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.covariance.engine import Breakdown, Engine
-from sdalgcp_dask.inference.observations import Observations
+from sdalgcp_dask.covariance.engine import Breakdown, Engine, Posterior
+from sdalgcp_dask.covariance.series import SeriesPosterior, SeriesPrior
+from sdalgcp_dask.inference.calibration import calibrate, measure_logdet
+from sdalgcp_dask.inference.observations import Observations, Sites
 from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
-from sdalgcp_dask.inference.propagation import Model, Solution, State, gradient_and_information, propagate
+from sdalgcp_dask.inference.propagation import (
+    Model,
+    Solution,
+    State,
+    average_information,
+    derivative_products,
+    gradient_and_information,
+    propagate,
+)
 
 Anchor = tuple[float, ...]  # coefficients of the varying columns
+
+
+class Probing(Enum):
+    """What an evaluation of a long series spends probes on, beyond its usual few."""
+
+    USUAL = auto()
+    ROUGH_CALIBRATION = auto()
+    CALIBRATION = auto()
+    LIKELIHOOD = auto()
 
 
 @dataclass(frozen=True)
@@ -31,6 +51,7 @@ class Problem:
     expand: Callable[[Anchor], Expansion] | None = None
     events: Events | None = None
     tilted: bool = False
+    probed: bool = False  # whether the engine is that of long series
 
     def predictor(self, anchor: Anchor) -> Predictor:
         expansion = self.expand(anchor) if self.expand is not None and len(self.varying) else None
@@ -60,6 +81,7 @@ class Evaluation:
     beta: Floats
     beta_root: Floats  # (p, free): of beta's covariance given the other parameters
     within: Floats  # (p, p): the columns' mean covariance inside a region
+    loglik_se: float = 0.0
 
     def to_json(self) -> dict[str, Any]:
         return {entry.name: np.asarray(getattr(self, entry.name)).tolist() for entry in fields(self)}
@@ -88,12 +110,14 @@ class Likelihood:
         self._replay = list(journal or [])
         self._prepared: tuple[Linearisation, Predictor, Floats] | None = None
 
-    def __call__(self, theta: Floats, linearisation: Linearisation, tolerance: float) -> Evaluation:
+    def __call__(
+        self, theta: Floats, linearisation: Linearisation, tolerance: float, probing: Probing = Probing.USUAL
+    ) -> Evaluation:
         if self._replay and np.array_equal(self._replay[0].theta, theta) and self._replay[0].tolerance == tolerance:
             self.journal.append(self._replay.pop(0))
         else:
             self._replay.clear()
-            self.journal.append(self._evaluate(theta, linearisation, tolerance))
+            self.journal.append(self._evaluate(theta, linearisation, tolerance, probing))
             self._record(self.journal, self.state)
         return self.journal[-1]
 
@@ -104,12 +128,13 @@ class Likelihood:
         if linearisation.held:
             beta = start.beta.copy()
             beta[problem.varying] = linearisation.anchor
-            start = State(start.sites, beta, start.smoothed)
+            start = replace(start, beta=beta)
         parameters = dict(zip(self.names, map(float, np.exp(theta)), strict=True))
         prior = problem.engine(linearisation.tilt).prior(parameters)
-        return propagate(
-            Model(problem.observations, predictor, basis, prior, parameters, problem.tilted), start, tolerance
-        )
+        model = Model(problem.observations, predictor, basis, prior, parameters, problem.tilted)
+        if start.calibration is not None:
+            _pin(model, start.calibration.reference, start.calibration.correction)
+        return propagate(model, start, tolerance)
 
     def _prepare(self, linearisation: Linearisation) -> tuple[Predictor, Floats]:
         if self._prepared is None or self._prepared[0] != linearisation:
@@ -121,19 +146,56 @@ class Likelihood:
             self._prepared = linearisation, predictor, predictor.basis(beta, problem.observations.seen, free)
         return self._prepared[1:]
 
-    def _evaluate(self, theta: Floats, linearisation: Linearisation, tolerance: float) -> Evaluation:
+    def _evaluate(self, theta: Floats, linearisation: Linearisation, tolerance: float, probing: Probing) -> Evaluation:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
+                if probing in (Probing.ROUGH_CALIBRATION, Probing.CALIBRATION):
+                    self.state = self._calibrated(theta, linearisation, tolerance, probing is Probing.ROUGH_CALIBRATION)
                 solution = self.solve(theta, linearisation, tolerance)
-                derivatives = gradient_and_information(solution.sweep, self.names)
-            if not all(np.isfinite(part).all() for part in derivatives):
-                raise Breakdown("the gradient overflows")
+                sweep = solution.sweep
+                gradient, information = gradient_and_information(sweep, self.names)
+                logdet, logdet_se = _logdet(sweep.posterior, probing)
+                loglik = sweep.log_likelihood(solution.log_mass, logdet)
+            if not all(np.isfinite(part).all() for part in (loglik, gradient, information)):
+                raise Breakdown("the likelihood or its gradient overflows")
         except (Breakdown, np.linalg.LinAlgError):
             nothing = np.zeros(0)
             return Evaluation(theta, tolerance, -np.inf, np.inf, 0, nothing, nothing, nothing, nothing, nothing)
         self.state = solution.state
-        sweep = solution.sweep
-        root = sweep.model.basis @ sweep.beta_root
-        within = sweep.model.predictor.within
-        outcome = solution.loglik, solution.error, solution.sweeps
-        return Evaluation(theta, tolerance, *outcome, *derivatives, sweep.beta, root, within)
+        if self.state.calibration is not None:
+            gradient += self.state.calibration.offset * np.sqrt(np.abs(np.diag(information)))
+        return Evaluation(
+            theta=theta,
+            tolerance=tolerance,
+            loglik=loglik,
+            error=solution.error,
+            sweeps=solution.sweeps,
+            gradient=gradient,
+            information=information,
+            beta=sweep.beta,
+            beta_root=sweep.model.basis @ sweep.beta_root,
+            within=sweep.model.predictor.within,
+            loglik_se=logdet_se / 2,
+        )
+
+    def _calibrated(self, theta: Floats, linearisation: Linearisation, tolerance: float, rough: bool) -> State:
+        solution = self.solve(theta, linearisation, tolerance)
+        model = solution.sweep.model
+        state = solution.state
+        information = average_information(solution.sweep, derivative_products(solution.sweep, self.names))
+        del solution
+        reference = state.sites.precision
+        _pin(model, reference, np.ones(reference.shape))
+        posterior = cast(SeriesPosterior, model.prior.condition(state.sites.through_nugget(model.tau2)))
+        return replace(state, calibration=calibrate(posterior, reference, self.names, model.tau2, information, rough))
+
+
+def _pin(model: Model, reference: Floats, correction: Floats) -> None:
+    precision = Sites(reference, reference).through_nugget(model.tau2)
+    cast(SeriesPrior, model.prior).pin(precision, correction)
+
+
+def _logdet(posterior: Posterior, probing: Probing) -> tuple[float, float]:
+    if probing is Probing.LIKELIHOOD:
+        return measure_logdet(cast(SeriesPosterior, posterior))
+    return posterior.logdet, posterior.logdet_se

@@ -124,7 +124,8 @@ def maximise(
     for iteration in range(most + 1):
         if (floor := _vanishing(at, box)) is not None:
             trial = evaluate(floor, at.tolerance)
-            if trial.loglik > at.loglik - at.tolerance / 10 and (trial.gradient[floor != at.theta] <= 0).all():
+            no_worse = trial.loglik > at.loglik - at.tolerance / 10 - at.loglik_se
+            if no_worse and (trial.gradient[floor != at.theta] <= 0).all():
                 at = trial
                 secants = []
         curvature = _curvature(at, secants)
@@ -152,7 +153,9 @@ def maximise(
         if trial.error < max(10 * trial.tolerance, 1e-2):
             gain = trial.loglik - at.loglik
             noise = (at.tolerance + trial.tolerance) / 10 + 1e-9
-            if max(predicted, abs(gain)) < noise:
+            # Probes give the gradient far more precisely than they give a small difference of likelihoods.
+            probed = at.loglik_se > 0 and (length < _SECANT_REACH or abs(gain) < 2 * at.loglik_se)
+            if probed or max(predicted, abs(gain)) < noise:
                 gain = float((at.gradient + trial.gradient) @ step) / 2
             if length < _SECANT_REACH:
                 secants = [*secants, (step, at.gradient - trial.gradient)][-len(step) :]

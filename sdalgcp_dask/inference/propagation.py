@@ -4,15 +4,17 @@ Each site is a Gaussian observation of ``eta``. Folding the nugget into it gives
 ``P = (K + W^-1)^-1``. At the fixed point the likelihood's gradient is that of this Gaussian model.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.engine import Breakdown, Parameters, Posterior, Prior
-from sdalgcp_dask.covariance.parameters import PHI, SIGMA2, TAU2
+from sdalgcp_dask.covariance.engine import SITE_AXES, Breakdown, Parameters, Posterior, Prior
+from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PHI, TAU2, field_variance
+from sdalgcp_dask.inference.calibration import Calibration
 from sdalgcp_dask.inference.observations import Observations, Sites
 from sdalgcp_dask.inference.predictor import Predictor
 
@@ -26,6 +28,19 @@ class State:
     sites: Sites
     beta: Floats
     smoothed: Floats | None = None  # (n, T, 1 + free): the last solves, as a guess at the next
+    calibration: Calibration | None = None  # of a long series
+
+    def arrays(self) -> dict[str, Floats]:
+        """All that a checkpoint needs."""
+        arrays = {**vars(self.sites), "beta": self.beta}
+        arrays |= {} if self.smoothed is None else {"smoothed": self.smoothed}
+        return arrays | ({} if self.calibration is None else vars(self.calibration))
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Floats]) -> "State":
+        own = {field.name: arrays[field.name] for field in fields(Calibration) if field.name in arrays}
+        sites = Sites(arrays["precision"], arrays["location"])
+        return cls(sites, arrays["beta"], arrays.get("smoothed"), Calibration(**own) if own else None)
 
 
 @dataclass(frozen=True)
@@ -45,7 +60,7 @@ class Model:
     def lift(self) -> Floats:
         """The fully tilted model's ``sigma2 (1 - R_ii) / 2``, (n, 1)."""
         variance = self.prior.variance
-        return (self.parameters[SIGMA2] - variance) / 2 if self.tilted else np.zeros_like(variance)
+        return (field_variance(self.parameters) - variance) / 2 if self.tilted else np.zeros_like(variance)
 
 
 @dataclass(frozen=True)
@@ -88,19 +103,23 @@ class Sweep:
         extra = spread / np.maximum(1 - leverage, 1e-4)
         return mean - self.alpha * extra, variance + extra
 
-    def log_likelihood(self, log_mass: Floats) -> float:
+    def log_likelihood(self, log_mass: Floats, logdet: float) -> float:
         own = np.log1p(self.precision * self.field_cavity_variance) - self.alpha * (self.cavity[0] - self.trend)
         events = self.model.predictor.event_term(self.beta)[0]
-        return float((log_mass + own / 2).sum() - self.posterior.logdet / 2 + events)
+        return float((log_mass + own / 2).sum() - logdet / 2 + events)
 
 
 @dataclass(frozen=True)
 class Solution:
     sweep: Sweep
-    loglik: float
+    log_mass: Floats  # of each count under its cavity
     error: float  # how far the sites still move, in standard errors
     sweeps: int
     state: State
+
+    @property
+    def loglik(self) -> float:
+        return self.sweep.log_likelihood(self.log_mass, self.sweep.posterior.logdet)
 
 
 def propagate(model: Model, state: State, tolerance: float) -> Solution:
@@ -111,18 +130,17 @@ def propagate(model: Model, state: State, tolerance: float) -> Solution:
         sweep = _sweep(model, state, tolerance)
         tilted = model.observations.tilt(*sweep.cavity)
         error = _distance_from_fixed_point(sweep, tilted.slope, tilted.sites)
-        loglik = sweep.log_likelihood(tilted.log_mass)
-        if not np.isfinite(error + loglik):
+        if not np.isfinite(error):
             raise Breakdown("the likelihood overflows")
         damping = max(damping / 2, 0.1) if error > errors[-1] else min(damping * 1.3, 1.0)
         smoothed = np.concatenate([sweep.field[..., None], sweep.loadings], axis=2)
-        state = State(state.sites.towards(tilted.sites, damping), sweep.beta, smoothed)
+        state = State(state.sites.towards(tilted.sites, damping), sweep.beta, smoothed, state.calibration)
         # Rounding sets a floor under the error, which huge counts can lift above the tolerance.
         stalled = error < 1e-3 and error > 0.9 * max(errors[-2:])
         if error < tolerance or stalled or count == _MOST_SWEEPS:
             break
         errors.append(error)
-    return Solution(sweep, loglik, error, count, state)
+    return Solution(sweep, tilted.log_mass, error, count, state)
 
 
 def _sweep(model: Model, state: State, tolerance: float) -> Sweep:
@@ -137,11 +155,12 @@ def _sweep(model: Model, state: State, tolerance: float) -> Sweep:
     residual = np.where(precision > 0, state.sites.location - trend, 0)
     data = np.concatenate([residual[..., None], jacobian], axis=2)
     guess = state.smoothed if state.smoothed is not None and state.smoothed.shape == data.shape else None
-    size = np.sqrt(precision.size) * (1 + np.mean(precision * model.prior.variance))
-    smoothed, weighted = posterior.smooth(data, guess, float(np.clip(0.03 * tolerance / size, 1e-13, 1e-4)))
+    regression = posterior.regress(data, guess, tolerance)
+    smoothed = regression.mean
+    weighted = regression.weighted
+    products = regression.products
 
     _, event_score, event_information = predictor.event_term(state.beta)
-    products = np.tensordot(jacobian, weighted, ((0, 1), (0, 1)))
     score = products[:, 0] + event_score @ basis
     expected = (products[:, 1:] + products[:, 1:].T) / 2 + basis.T @ event_information @ basis
     root = _inverse_root(expected - basis.T @ predictor.curvature(weighted[..., 0]) @ basis, expected)
@@ -196,20 +215,26 @@ def gradient_and_information(sweep: Sweep, names: tuple[str, ...]) -> tuple[Floa
         return np.zeros(0), np.zeros((0, 0))
     model = sweep.model
     alpha = sweep.alpha
-    precision = sweep.precision
-    products = model.prior.derivative_products(alpha) | {TAU2: model.tau2 * alpha}
-    traces = sweep.posterior.logdet_gradient() | {
-        TAU2: model.tau2 * float((precision * (1 - precision * sweep.posterior.variance)).sum())
-    }
+    products = derivative_products(sweep, names)
+    traces = sweep.posterior.logdet_gradient() | {TAU2: model.tau2 * sweep.posterior.noise_trace()}
     slopes = {name: (np.vdot(alpha, products[name]) - traces[name]) / 2 for name in names}
     if model.tilted:
-        for name, change in ((SIGMA2, model.lift), (PHI, -model.prior.variance_slope / 2)):
+        variance = field_variance(model.parameters)
+        lifts = {name: model.lift * (model.parameters.get(name, 0.0) / variance) for name in FIELD_VARIANCES}
+        for name, change in (lifts | {PHI: -model.prior.variance_slope / 2}).items():
             if name in slopes:
                 slopes[name] += (alpha * change).sum()
-    columns = np.stack([products[name] for name in names], axis=2)
-    size = 1 + np.mean(precision * model.prior.variance)
-    weighted = sweep.posterior.smooth(columns, tolerance=1e-3 / size)[1]
-    axes = ((0, 1), (0, 1))
-    shared = np.tensordot(columns, sweep.weighted_jacobian, axes) @ sweep.beta_root
-    information = np.tensordot(columns, weighted, axes) - shared @ shared.T
-    return np.array([slopes[name] for name in names]), (information + information.T) / 4
+    return np.array([slopes[name] for name in names]), average_information(sweep, products)
+
+
+def derivative_products(sweep: Sweep, names: tuple[str, ...]) -> dict[str, Floats]:
+    """``dK alpha`` for each named parameter, the nugget included."""
+    products = sweep.model.prior.derivative_products(sweep.alpha) | {TAU2: sweep.model.tau2 * sweep.alpha}
+    return {name: products[name] for name in names}
+
+
+def average_information(sweep: Sweep, products: dict[str, Floats]) -> Floats:
+    columns = np.stack(list(products.values()), axis=2)
+    shared = np.tensordot(columns, sweep.weighted_jacobian, SITE_AXES) @ sweep.beta_root
+    information = sweep.posterior.weighted_products(columns) - shared @ shared.T
+    return (information + information.T) / 4

@@ -8,12 +8,16 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PHI, SIGMA2, VARIANCES
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation
+from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Probing
 from sdalgcp_dask.inference.newton import Box, Maximum, best_step, maximise
 
 _MOST_PASSES = 40
 _LONGEST_MOVE = 3.0  # of beta between passes, in standard deviations of the covariate term inside a region
 _FAINT = 3.0  # information on the log of a variance
+_PROBED_TOLERANCE = 0.03  # standard errors, which is below the probes' own error
+_NEAR = 0.03  # a move of a log parameter that leaves a calibration good
+_NEAR_IN_ERRORS = 0.5
+_MOST_CALIBRATIONS = 4
 _SETTLED = 0.01  # standard errors
 
 
@@ -44,6 +48,8 @@ class Search:
         self.size = int(problem.observations.seen.sum())
         self.tolerance = (1e-5 if self.size <= 5000 else 1e-3) * (1 if likelihood.names else 0.01)
         self.rough = 0.01 * np.sqrt(self.size) + 0.05
+        if problem.probed:
+            self.tolerance = _PROBED_TOLERANCE
 
     def run(self, box: Box, start: Optimum | None = None) -> Optimum:
         if start is None:
@@ -52,8 +58,33 @@ class Search:
         else:
             linearisation = start.linearisation
             at = self._evaluate(np.clip(start.at.theta, box.low, box.high), linearisation, self.rough)
-        optimum = self._settle_passes(at, linearisation, box)
-        return self._settle_tilt(optimum, box) if self.problem.tilted and len(self.problem.varying) else optimum
+        if self.problem.probed:
+            return self._settle_probes(at, linearisation, box, is_first=start is None)
+        return self._settle(at, linearisation, box, self.tolerance)
+
+    def _settle(self, at: Evaluation, linearisation: Linearisation, box: Box, tolerance: float) -> Optimum:
+        optimum = self._settle_passes(at, linearisation, box, tolerance)
+        if self.problem.tilted and len(self.problem.varying):
+            return self._settle_tilt(optimum, box, tolerance)
+        return optimum
+
+    def _settle_probes(self, at: Evaluation, linearisation: Linearisation, box: Box, is_first: bool) -> Optimum:
+        """Climb on few probes, calibrate them where the climb ends, and repeat until it ends near the calibration."""
+        rough = max(self.rough, 1.0)
+        optimum = self._settle(at, linearisation, box, rough)
+        if is_first:
+            at = self._evaluate(optimum.at.theta, optimum.linearisation, self.rough, Probing.ROUGH_CALIBRATION)
+            optimum = self._settle(at, optimum.linearisation, box, rough / 4)
+        for _ in range(_MOST_CALIBRATIONS):
+            self.log("optimiser: calibrating the probes")
+            at = self._evaluate(optimum.at.theta, optimum.linearisation, self.rough / 10, Probing.CALIBRATION)
+            optimum = self._settle(at, optimum.linearisation, box, self.tolerance)
+            move = np.abs(optimum.at.theta - at.theta) * box.identified(optimum.at.theta)
+            in_errors = move * np.sqrt(np.abs(np.diag(at.information)))
+            if ((move < _NEAR) | (in_errors < _NEAR_IN_ERRORS)).all():
+                break
+        at = self._evaluate(optimum.at.theta, optimum.linearisation, self.tolerance / 3, Probing.LIKELIHOOD)
+        return replace(optimum, at=at)
 
     def resume(self, theta: Floats, linearisation: Linearisation) -> Optimum:
         """A start at a maximum that is already known."""
@@ -70,8 +101,10 @@ class Search:
             maxima[node] = self.run(self.box.fixing(PHI, logs[node]), neighbour)
         return [maxima[node] for node in range(len(grid))]
 
-    def _evaluate(self, theta: Floats, linearisation: Linearisation, tolerance: float) -> Evaluation:
-        at = self.likelihood(theta, linearisation, tolerance)
+    def _evaluate(
+        self, theta: Floats, linearisation: Linearisation, tolerance: float, probing: Probing = Probing.USUAL
+    ) -> Evaluation:
+        at = self.likelihood(theta, linearisation, tolerance, probing)
         if not np.isfinite(at.loglik):
             raise InputError(
                 "The likelihood cannot be computed for these data. Look for a wrong offset, a covariate with "
@@ -84,7 +117,9 @@ class Search:
         values = {name: options[len(options) // 2] for name, options in self.guesses.items()}
         values |= dict.fromkeys(variances, self._spare_variance() / max(len(variances), 1))
         theta = np.clip(np.log([values[name] for name in box.names]), box.low, box.high)
-        return self._scan(self._evaluate(theta, linearisation, self.rough), linearisation, box)
+        at = self._evaluate(theta, linearisation, self.rough)
+        # A long series sees the same map many times over, and needs no search for a start.
+        return at if self.problem.probed else self._scan(at, linearisation, box)
 
     def _spare_variance(self) -> float:
         """What a least-squares fit to the first sites leaves, beyond their own noise."""
@@ -149,19 +184,19 @@ class Search:
         parts = [f"log-likelihood {at.loglik:.3f}", *values, f"{distance:.2g} SE from the maximum"]
         self.log(f"optimiser step {self._steps}: {', '.join(parts)}")
 
-    def _settle_passes(self, at: Evaluation, linearisation: Linearisation, box: Box) -> Optimum:
+    def _settle_passes(self, at: Evaluation, linearisation: Linearisation, box: Box, tolerance: float) -> Optimum:
         """Maximise on the expansion, move its anchor there, and repeat until the move no longer matters."""
         varying = self.problem.varying
         if not len(varying):
-            top = self._climb(at, linearisation, box, self.tolerance)
+            top = self._climb(at, linearisation, box, tolerance)
             return Optimum(top.at, linearisation, top.converged)
         for _ in range(_MOST_PASSES):
             errors, spread = self._move(at, linearisation.anchor)
             near = spread < 0.05 and spread * errors < 0.1
-            top = self._climb(at, linearisation, box, self.tolerance if near else max(self.rough, 0.1))
+            top = self._climb(at, linearisation, box, tolerance if near else max(self.rough, 0.1))
             errors, spread = self._move(top.at, linearisation.anchor)
             # The expansion's slope is off by the square of the move, and its curvature by the move.
-            if near and spread < 0.01 and errors * spread < max(self.tolerance, 1e-4):
+            if near and spread < 0.01 and errors * spread < max(tolerance, 1e-4):
                 return Optimum(top.at, linearisation, top.converged)
             move = (top.at.beta[varying] - linearisation.anchor) / max(1.0, spread / _LONGEST_MOVE)
             linearisation = self._next_anchor(top.at.theta, linearisation, move, check=spread > 0.3)
@@ -185,16 +220,14 @@ class Search:
         errors = np.abs(shift) / np.linalg.norm(at.beta_root[varying], axis=1)
         return float(errors.max()), float(np.sqrt(abs(shift @ at.within[np.ix_(varying, varying)] @ shift)))
 
-    def _settle_tilt(self, optimum: Optimum, box: Box) -> Optimum:
+    def _settle_tilt(self, optimum: Optimum, box: Box, tolerance: float) -> Optimum:
         for _ in range(_MOST_PASSES):
-            if (
-                optimum.linearisation.tilt is not None
-                and self._move(optimum.at, optimum.linearisation.tilt)[0] < _SETTLED
+            if optimum.linearisation.tilt is not None and self._move(optimum.at, optimum.linearisation.tilt)[0] < max(
+                _SETTLED, tolerance
             ):
                 return optimum
             anchor = tuple(map(float, optimum.at.beta[self.problem.varying]))
             linearisation = Linearisation(anchor, tilt=anchor)
-            optimum = self._settle_passes(
-                self._evaluate(optimum.at.theta, linearisation, self.rough), linearisation, box
-            )
+            at = self._evaluate(optimum.at.theta, linearisation, self.rough)
+            optimum = self._settle_passes(at, linearisation, box, tolerance)
         return replace(optimum, converged=False)

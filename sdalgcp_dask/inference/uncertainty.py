@@ -12,6 +12,7 @@ from sdalgcp_dask.inference.newton import Box
 from sdalgcp_dask.inference.search import Optimum
 
 _STEP = 0.01
+_LONGEST_STEP = 0.05  # probes are solved roughly, so their differences need longer steps
 _FLATTEST = 1e-3  # curvature of a log parameter, below which it has no standard error worth giving
 Z95 = float(ndtri(0.975))
 
@@ -34,12 +35,17 @@ def joint_covariance(likelihood: Likelihood, optimum: Optimum, box: Box, central
     curvature = np.zeros((len(inside), len(inside)))
     drift = np.zeros((size, len(inside)))
     for index in np.flatnonzero(inside):
-        step = _STEP * (np.arange(len(inside)) == index)
-        accuracy = max(_STEP * np.sqrt(abs(at.information[index, index])) * (1e-3 if central else 5e-3), 1e-8)
+        sharpness = np.sqrt(abs(at.information[index, index]))
+        length = _STEP
+        accuracy = max(length * sharpness * (1e-3 if central else 5e-3), 1e-8)
+        if likelihood.problem.probed:
+            length = float(np.clip(0.5 / (sharpness + 1e-300), _STEP, _LONGEST_STEP))
+            accuracy = max(0.02 * length * sharpness, 1e-6)
+        step = length * (np.arange(len(inside)) == index)
         up = likelihood(at.theta + step, optimum.linearisation, accuracy)
         down = likelihood(at.theta - step, optimum.linearisation, accuracy) if central else at
         if np.isfinite(up.loglik + down.loglik):
-            span = _STEP * (1 + central)
+            span = length * (1 + central)
             curvature[index] = (down.gradient - up.gradient) / span
             drift[:, index] = (up.beta - down.beta) / span
     curvature = (curvature + curvature.T) / 2

@@ -22,6 +22,7 @@ class Options:
     berkson: bool = True
     tilt_spatial: bool = False
     confounding: str = "none"
+    persistent: bool = False
 
 
 def check_kappa(value: Any, name: str = "kappa") -> float:
@@ -60,6 +61,7 @@ def check_options(
     berkson: Any = True,
     tilt_spatial: Any = False,
     confounding: Any = "none",
+    persistent: Any = False,
     *,
     has_time: bool = True,
 ) -> Options:
@@ -75,11 +77,16 @@ def check_options(
         _flag(berkson, "berkson"),
         _flag(tilt_spatial, "tilt_spatial"),
         confounding,
+        _flag(persistent, "persistent"),
     )
     if not options.spatial:
-        for name in ("kappa", "kappa_t", "phi", "tilt_spatial", "confounding"):
+        for name in ("kappa", "kappa_t", "phi", "tilt_spatial", "confounding", "persistent"):
             if getattr(options, name) != getattr(Options, name):
                 raise InputError(f"{name} describes the spatial field, which spatial=False leaves out.")
     if options.kappa_t != Options.kappa_t and not has_time:
         raise InputError("kappa_t is the smoothness over time, so it needs time=, the column of times.")
+    if options.persistent and not has_time:
+        raise InputError(
+            "persistent adds a field that stays from time to time, so it needs time=, the column of times."
+        )
     return options

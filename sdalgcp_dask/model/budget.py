@@ -6,6 +6,7 @@ import shapely
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.control import Control
+from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.stages.integration_points import default_points
 from sdalgcp_dask.stages.layers import BLOCK, Run, touched_runs
@@ -76,6 +77,10 @@ def plan_fit(request: Request, control: Control, threads: int) -> Plan:
     data = request.data
     options = request.options
     count, times = data.low.shape
+    if options.persistent and times == 1:
+        raise InputError(
+            "persistent=True needs more than one time, to tell the field that stays from the one that changes."
+        )
     target = control.points_per_region or (default_points(count) if request.pattern is None else _POINTS_IN_CELL)
     points = 1.15 * target * count
     tiles = -(-count // (control.tile_size or default_tile_size(count)))
@@ -101,7 +106,7 @@ def plan_fit(request: Request, control: Control, threads: int) -> Plan:
     if options.spatial:
         tasks = len(tile_edges(count, neighbours, control.tile_size)) - 1
         needs.append(Need("pairs", tasks, size.table, size.table + 3 * size.pairs, 4 * size.table / tasks))
-    driver = size.sweeps(width) + size.factors * options.spatial
+    driver = size.sweeps(width) + (size.factors + size.calibration) * options.spatial
     if repeats_pairs := options.tilt_spatial and bool(request.layers.rasters or request.layers.monitors):
         driver += size.table + size.factors / 2 + _POINT * points
     needs.append(Need("optimiser", 0, driver, sites * (300 + 40 * width)))

@@ -10,15 +10,19 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.parameters import PHI, VARIANCES
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.likelihood import Likelihood
+from sdalgcp_dask.inference.persistence import split_field
 from sdalgcp_dask.inference.propagation import Sweep
 from sdalgcp_dask.inference.restricted import Restriction
 from sdalgcp_dask.inference.search import Optimum, Search
 from sdalgcp_dask.inference.uncertainty import Z95, joint_covariance, profile_interval
 from sdalgcp_dask.model.diagnosis import diagnose
 from sdalgcp_dask.model.posterior import Estimate, posterior_record
-from sdalgcp_dask.model.study import Study
+from sdalgcp_dask.model.study import SITE, Study
 from sdalgcp_dask.store.checkpoints import resumable_likelihood
 from sdalgcp_dask.store.stage import Stage
+
+_ROUGH_SD = 0.1
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,11 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     restricted = Restriction.of(sweep) if options.confounding == "restricted" else None
     shift = np.zeros(len(beta)) if restricted is None else restricted.shift
     record = posterior_record(sweep, shift, study.data.shared()["known"], runner.control.seed)
+    if options.persistent:
+        record.arrays.update(split_field(sweep, study.time))
+        record.dims.update(persistent_mean=SITE[:1], persistent_variance=SITE[:1], changing_variance=SITE)
     del sweep
+    probe_errors = _probe_errors(likelihood, notes)
     uncertainty = joint_covariance(likelihood, optimum, box, central=search.size <= 5000)
     for message in diagnose(study, optimum, box, uncertainty, spans):
         notes.add(message)
@@ -64,6 +72,8 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     overall = _overall_rate(study, record["cavity_mean"], record["cavity_variance"])
     facts = {
         "loglik": optimum.at.loglik,
+        "loglik_se": optimum.at.loglik_se,
+        "probe_errors": probe_errors,
         "converged": bool(optimum.converged),
         "n_parameters": len(table["estimate"]) - isinstance(options.phi, float),
         "evaluations": len(likelihood.journal),
@@ -85,8 +95,24 @@ def _search(search: Search, phi: float | tuple[float, ...] | None, notes: Notes)
     if best in (0, len(phi) - 1) and not search.box.field_is_absent(nodes[best].at.theta):
         side = "lower" if best == 0 else "upper"
         notes.add(f"The best phi, {phi[best]:g}, is at the {side} end of the grid. Extend the grid, or try phi=None.")
+    if search.problem.probed:
+        # The probes were last calibrated at an end of the grid.
+        nodes[best] = search.run(search.box.fixing(PHI, np.log(phi[best])), nodes[best])
     optimum = Optimum(nodes[best].at, nodes[best].linearisation, all(node.converged for node in nodes))
     return optimum, [node.at.loglik for node in nodes]
+
+
+def _probe_errors(likelihood: Likelihood, notes: Notes) -> dict[str, float] | None:
+    """Relative errors that a long series' probes leave: in the rates' SDs at the 99th centile, and in parameters."""
+    if (calibration := likelihood.state.calibration) is None:
+        return None
+    errors = dict(zip(("rate_se", *likelihood.names), calibration.errors.tolist(), strict=True))
+    if errors["rate_se"] > _ROUGH_SD:
+        notes.add(
+            f"The posterior SDs of this long series are estimated from probes, and one in a hundred is off by "
+            f"{errors['rate_se']:.0%} or more. Those are where the counts say least."
+        )
+    return errors
 
 
 def _spans(sweep: Sweep) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.engine import Engine, NoField, TimeAxis
-from sdalgcp_dask.covariance.parameters import NU, PHI, SIGMA2, TAU2, Scales, bounds_of, starts_of
+from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2, Scales, bounds_of, starts_of
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.inference.likelihood import Anchor, Problem
@@ -51,7 +51,7 @@ class Study:
     def scales(self) -> Scales:
         if self.points is None or not self.options.spatial:
             return Scales(self.time.positions)
-        return Scales.of(self.points.table(), self.time.positions)
+        return Scales.of(self.points.table(), self.time.positions, self.engine_size.is_long_series)
 
     @property
     def parameter_names(self) -> list[str]:
@@ -61,6 +61,7 @@ class Study:
             PHI: spatial,
             TAU2: self.options.nugget,
             NU: spatial and len(self.time.positions) > 1,
+            PERSISTENT: self.options.persistent,
         }
         return [name for name, is_present in present.items() if is_present]
 
@@ -84,7 +85,7 @@ class Study:
     def engine(self, pairs: Pairs | None, threads: int, one_phi: bool = False) -> Engine:
         if pairs is None:
             return NoField(self.polygons.count)
-        return pairs.engine(self.options.kappa, self.time, threads, one_phi)
+        return pairs.engine(self.options.kappa, self.time, threads, one_phi, self.engine_size.is_long_series)
 
     def problem(self, runner: Runner) -> Problem:
         bounds = bounds_of(self.parameter_names, self.scales)
@@ -105,6 +106,7 @@ class Study:
             lru_cache(2)(lambda anchor: self.expansion(runner, np.array(anchor))),
             events,
             self.options.tilt_spatial,
+            self.engine_size.is_long_series,
         )
 
     def guesses(self) -> dict[str, list[float]]:

@@ -1,6 +1,6 @@
 """The stage that integrates pairs of regions, and the engine that is built on its tiles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.engine import Engine, TimeAxis
 from sdalgcp_dask.covariance.pair_table import PairTable, PairTile, integrate_pairs
 from sdalgcp_dask.covariance.pattern import Pattern
+from sdalgcp_dask.covariance.series import TIME_JITTER, SeriesEngine
 from sdalgcp_dask.covariance.sparse import SparseEngine
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
@@ -61,11 +62,17 @@ class Pairs:
         values, slopes = zip(*thread_map(contract, range(self.stage.n_tiles), threads), strict=True)
         return np.concatenate(values), np.concatenate(slopes)
 
-    def engine(self, kappa: float, time: TimeAxis, threads: int, one_phi: bool = False) -> Engine:
+    def engine(
+        self, kappa: float, time: TimeAxis, threads: int, one_phi: bool = False, long_series: bool = False
+    ) -> Engine:
         """An engine that serves many values of phi holds all the tiles in memory."""
         table = self if one_phi else PairTable(thread_map(self._tile, range(self.stage.n_tiles), threads), self.unit)
         if self.layout.order is None:
             return DenseEngine(self.layout.count, table, kappa, time, threads)
+        if long_series:
+            return SeriesEngine(
+                SparseEngine(self.layout.pattern(), table, kappa, replace(time, jitter=TIME_JITTER), threads)
+            )
         return SparseEngine(self.layout.pattern(), table, kappa, time, threads)
 
 

@@ -2,8 +2,15 @@
 
 from dataclasses import dataclass
 
+from sdalgcp_dask.covariance.chain import is_affordable
+from sdalgcp_dask.covariance.modes import MODES_AT_ONCE, padded_width
+
 _PAIR = 58  # a pair's weights on the distance grid
 DESIGN_VALUE = 130  # one column at one count, with its copies in the sweeps
+_MOST_BLOCK_TIMES = 8
+MOST_BLOCK_WORK = 3e6
+_SITE_IN_SERIES = 400
+_TIME_PAIR = 160
 _VALUE_IN_SOLVE = 100
 _VALUES_IN_BATCH = 2_200_000
 
@@ -28,6 +35,13 @@ class EngineSize:
     neighbours: int | None
 
     @property
+    def is_long_series(self) -> bool:
+        """The sparse engine's T x T blocks need no probes, but cost ``n T^3``: they win on few times or small maps."""
+        if self.neighbours is None or self.times <= _MOST_BLOCK_TIMES:
+            return False
+        return self.regions * self.times**3 > MOST_BLOCK_WORK
+
+    @property
     def pairs(self) -> float:
         if self.neighbours is None:
             return self.regions * (self.regions + 1) / 2
@@ -43,15 +57,30 @@ class EngineSize:
         if self.neighbours is None:
             return 8 * (6.0 * self.times**2 + 5.0) * self.regions**2
         most = min(self.neighbours, self.regions)
+        in_space = self.regions * (most**2 + 40 * most) + 20 * self.pairs
+        if self.is_long_series:
+            return in_space + self._modes(most)
         blocks = (3 * most + 12) * self.times**2 if self.times > 1 else 3 * most
-        return self.regions * (most**2 + 8 * blocks + 40 * most) + 20 * self.pairs
+        return in_space + 8 * self.regions * blocks
+
+    def _modes(self, neighbours: int) -> float:
+        """Their factor, two threads' work on it, the solver's arrays, and the matrices over time."""
+        sites = self.regions * padded_width(self.times)
+        working = 2 * 8 * self.regions * neighbours * MODES_AT_ONCE
+        return sites * (4 * neighbours + _SITE_IN_SERIES) + working + _TIME_PAIR * self.times**2
+
+    @property
+    def calibration(self) -> float:
+        """The exact smoother's matrices, where it may stand in for a long series' probes."""
+        exact = self.is_long_series and is_affordable(self.regions, self.times, 0.5)
+        return 16.0 * self.times * self.regions**2 * exact
 
     def sweeps(self, columns: int) -> float:
         """The arrays of expectation propagation, for a design of so many columns."""
         return self.regions * self.times * (400 + DESIGN_VALUE * columns)
 
     def to_optimise(self, columns: int) -> float:
-        return self.table + self.factors + self.sweeps(columns)
+        return self.table + self.factors + self.calibration + self.sweeps(columns)
 
     @property
     def draws_in_batch(self) -> int:

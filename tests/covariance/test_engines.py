@@ -3,7 +3,7 @@ import pytest
 from lattices import brute_force, dense_engine, sparse_engine, uneven_lattice
 from scipy.special import gamma, kv
 
-from sdalgcp_dask.covariance.engine import TimeAxis, draw_deviations
+from sdalgcp_dask.covariance.engine import TimeAxis
 from sdalgcp_dask.covariance.matern import matern
 from sdalgcp_dask.geometry.ordering import order_and_neighbours
 
@@ -119,7 +119,7 @@ def test_draws_have_the_posterior_covariance(build, times):
     precision, _ = sites(16, times)
     prior = build(points, time=TIMES[times]).prior(PARAMETERS)
     # Draws are linear in the normals, so the identity gives a root of their covariance.
-    root = draw_deviations(prior, prior.condition(precision), precision, np.eye(2 * size).reshape(2, 16, times, -1))
+    root = prior.condition(precision).deviations(np.eye(2 * size).reshape(2, 16, times, -1))
     covariance = dense_engine(points, time=TIMES[times]).prior(PARAMETERS).matrix
     expected = np.linalg.inv(np.linalg.inv(covariance) + np.diag(precision.ravel()))
     np.testing.assert_allclose(root.reshape(size, -1) @ root.reshape(size, -1).T, expected, atol=1e-5)

@@ -1,0 +1,168 @@
+"""The engine for long series: Vecchia's prior in space, exact in time, at a cost linear in regions times times.
+
+Means are exact, by conjugate gradients. Cavity variances, traces and the log-determinant are those of the temporal
+modes' model, plus differences from it that probes estimate.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.chain import ChainSmoother, is_affordable
+from sdalgcp_dask.covariance.engine import Parameters, Posterior, Regression
+from sdalgcp_dask.covariance.modes import SiteSpace, TemporalModes
+from sdalgcp_dask.covariance.parameters import PHI, TAU2, field_variance
+from sdalgcp_dask.covariance.probes import Perturber, logdet_probe
+from sdalgcp_dask.covariance.site_system import SiteSystem
+from sdalgcp_dask.covariance.sparse import SparseEngine
+from sdalgcp_dask.threads import thread_map
+
+TIME_JITTER = 1e-7  # this engine inverts the correlation in time
+_STALE = 0.05  # the drift of the sites at which the modes are found again
+_LOADING_ERROR = 3e-3
+_INFORMATION_ERROR = 3e-2
+_DRAW_ERROR = 5e-3
+
+
+@dataclass(frozen=True)
+class SeriesEngine:
+    space: SparseEngine
+
+    def prior(self, parameters: Parameters) -> "SeriesPrior":
+        space = self.space
+        return SeriesPrior(space.pattern, space.regressions_at(parameters), space.time, parameters, space.threads)
+
+
+class SeriesPrior(SiteSpace):
+    """It keeps its modes from one sweep to the next. With the cavity variances held, the sweeps are Newton steps."""
+
+    _modes: TemporalModes | None = None
+    _correction: Floats | None = None
+
+    def pin(self, reference: Floats, correction: Floats) -> None:
+        """Take the modes from this precision (n, T) whatever the sites, and multiply their cavity variances."""
+        self._modes = None
+        self._modes = TemporalModes(self, self.padded(reference))
+        self._correction = self.padded(correction)
+
+    def condition(self, precision: Floats) -> "SeriesPosterior":
+        padded = self.padded(precision)
+        if self._modes is None or (self._correction is None and self._drift(self._modes.reference, padded) > _STALE):
+            self._modes = None  # frees their factor first
+            self._modes = TemporalModes(self, padded)
+        cavity = self._modes.cavity_variance
+        if self._correction is not None:
+            cavity = self._modes.bounded(cavity * self._correction)
+        return SeriesPosterior(self, precision, SiteSystem(self._modes, padded), self.unpadded(cavity))
+
+    def chain(self, precision: Floats, moved: str | None = None, step: float = 0.0) -> ChainSmoother:
+        """The exact posterior in the pattern's order, with a ``step`` in the log of one parameter."""
+        along_phi = step * (moved == PHI)
+        identity = np.eye(len(self.d))
+        innovations = self.add_from_parents(self.a + along_phi * self.a_slope, identity, identity.copy(), -1.0)
+        variances = (self.d + along_phi * self.d_slope) / field_variance(self.parameters)
+        parameters = {name: value * np.exp(step * (name == moved)) for name, value in self.parameters.items()}
+        return ChainSmoother(
+            innovations.T / variances @ innovations, self.axis.positions, parameters, self.enter(precision)
+        )
+
+    @property
+    def can_be_exact(self) -> bool:
+        return is_affordable(len(self.d), len(self.time), self.axis.kappa)
+
+    def _drift(self, before: Floats, after: Floats) -> float:
+        both = before + after
+        weight = 1 / (self.stiffness + both)
+        return float(np.vdot(np.abs(after - before), weight) / (np.vdot(both, weight) + 1e-300))
+
+
+class SeriesPosterior(Posterior):
+    prior: SeriesPrior
+
+    def __init__(self, prior: SeriesPrior, precision: Floats, system: SiteSystem, cavity_variance: Floats) -> None:
+        super().__init__(prior, precision)
+        self.system = system
+        self._variance = cavity_variance / (1 + precision * cavity_variance)
+        # Enough to steer the search. The noise of so few is measured, and taken out, near the maximum.
+        self._probes = range(4 if precision.size < 1e6 else 2)
+
+    @property
+    def variance(self) -> Floats:
+        return self._variance
+
+    @cached_property
+    def _logdets(self) -> list[float]:
+        return thread_map(lambda probe: logdet_probe(self.system, probe, 5e-3), self._probes, self.prior.threads)
+
+    @cached_property
+    def logdet(self) -> float:  # type: ignore[override]
+        return float(np.mean(self._logdets))
+
+    @property
+    def logdet_se(self) -> float:
+        return float(np.std(self._logdets, ddof=1) / np.sqrt(len(self._logdets)))
+
+    @cached_property
+    def _traces(self) -> dict[str, float]:
+        perturber = Perturber(self.system)
+        found = thread_map(lambda probe: perturber.twins(probe).traces, self._probes, self.prior.threads)
+        return {name: float(np.mean([each[name][0] - each[name][1] for each in found])) for name in found[0]}
+
+    def logdet_gradient(self) -> dict[str, float]:
+        return {name: trace for name, trace in self._traces.items() if name != TAU2}
+
+    def noise_trace(self) -> float:
+        return self._traces[TAU2]
+
+    def _smooth(self, data: Floats, start: Floats | None, errors: list[float], share: list[float]) -> Regression:
+        prior = self.prior
+        system = self.system
+        mean, weighted, residuals = (np.empty((data.shape[2], *data.shape[:2])) for _ in range(3))
+
+        def solve(column: int) -> None:
+            own = prior.padded(data[..., column])
+            target = system.precision * own
+            guess = None if start is None else prior.padded(start[..., column])
+            solved = system.solve(target, errors[column], guess, share[column], float(np.vdot(target, own)))
+            # One step at each site alone keeps a large W from magnifying the solve's error.
+            relaxed = solved.residual * system.precision / system.diagonal
+            mean[column] = prior.unpadded(solved.solution)
+            weighted[column] = prior.unpadded(target - system.precision * solved.solution - relaxed)
+            residuals[column] = prior.unpadded(solved.residual)
+
+        thread_map(solve, range(data.shape[2]), prior.threads)
+        mean, weighted, residuals = (np.moveaxis(each, 0, 2) for each in (mean, weighted, residuals))
+        # In this form the errors of two solves multiply, so rough ones will do.
+        axes = ((0, 1), (0, 1))
+        products = np.tensordot(data, self.precision[..., None] * (data - mean), axes)
+        return Regression(mean, weighted, products - np.tensordot(mean, residuals, axes))
+
+    def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 1e-7) -> tuple[Floats, Floats]:
+        width = data.shape[2]
+        found = self._smooth(data, start, [0.0] * width, [tolerance] * width)
+        return found.mean, found.weighted
+
+    def regress(self, data: Floats, start: Floats | None, tolerance: float) -> Regression:
+        others = data.shape[2] - 1
+        found = self._smooth(data, start, [tolerance / 5, *[0.0] * others], [0.0, *[_LOADING_ERROR] * others])
+        return Regression(found.mean, found.weighted, found.products[1:])
+
+    def weighted_products(self, columns: Floats) -> Floats:
+        width = columns.shape[2]
+        return self._smooth(columns, None, [0.0] * width, [_INFORMATION_ERROR] * width).products
+
+    def deviations(self, normals: Floats) -> Floats:
+        prior = self.prior
+        root = np.sqrt(self.system.precision)
+        out = np.empty(normals.shape[1:])
+
+        def draw(column: int) -> None:
+            in_field, in_sites = (prior.padded(each[..., column]) for each in normals)
+            target = prior.precision_root_times(in_field) + root * in_sites
+            error = _DRAW_ERROR * np.hypot(np.linalg.norm(in_field), np.linalg.norm(in_sites))
+            out[..., column] = prior.unpadded(self.system.solve(target, error).solution)
+
+        thread_map(draw, range(normals.shape[3]), prior.threads)
+        return out

@@ -1,0 +1,144 @@
+"""Many probes at one point, to correct the few that each evaluation of a long series can afford.
+
+The number of probes doubles until their error is small, or until a limit that depends only on the data's size. On a
+small map an exact smoother takes their place.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.parameters import TAU2
+from sdalgcp_dask.covariance.probes import BATCH, FOR_TRACES, FOR_VARIANCES, CavityEstimator, Perturber, logdet_probe
+from sdalgcp_dask.covariance.series import SeriesPosterior
+from sdalgcp_dask.threads import thread_pool
+
+_SD_ERROR = 0.06  # of rates, at the 99th centile
+_ESTIMATE_ERROR = 0.07  # in standard errors
+_RELATIVE_ERROR = 0.005  # of a covariance parameter, which will also do
+_LOGLIK_ERROR = 0.25
+_STEP = 1e-5  # of the differences behind exact traces
+_MOST_BATCHES = 256
+_MOST_VALUES = 4e7  # probes times sites
+
+
+@dataclass(frozen=True)
+class Calibration:
+    reference: Floats  # (n, T): the sites' precision, from which the modes are found
+    correction: Floats  # (n, T): true cavity variances over the modes'
+    offset: Floats  # to add to the few probes' gradient, in units of the root of each parameter's information
+    errors: Floats  # what is left: in the rates' SDs, then in the log of each parameter
+
+
+def _batch_counts(sites: int, fewest: int) -> Iterator[int]:
+    count = fewest
+    yield count
+    while count < _MOST_BATCHES and 2 * count * BATCH * sites <= _MOST_VALUES:
+        count *= 2
+        yield count
+
+
+def measure_logdet(posterior: SeriesPosterior) -> tuple[float, float]:
+    """The log-determinant and its standard error."""
+    if posterior.prior.can_be_exact:
+        return posterior.prior.chain(posterior.precision).logdet, 0.0
+    values: list[float] = []
+    with thread_pool(posterior.prior.threads) as run:
+        for batches in _batch_counts(posterior.precision.size, 2):
+            probes = range(len(values), batches * BATCH)
+            values += run(lambda probe: logdet_probe(posterior.system, probe, 1e-3), probes)
+            error = float(_standard_error(np.array(values)))
+            if error / 2 <= _LOGLIK_ERROR:
+                break
+    return float(np.mean(values)), error
+
+
+def calibrate(
+    posterior: SeriesPosterior, reference: Floats, names: tuple[str, ...], tau2: float, information: Floats, rough: bool
+) -> Calibration:
+    """``posterior`` has the modes of the sites ``reference``. A ``rough`` calibration has no offset."""
+    # The nugget's trace is that of P, and its parameter is a logarithm.
+    weights = np.array([tau2 if name == TAU2 else 1.0 for name in names]) / 2
+    if posterior.prior.can_be_exact:
+        measured = _measure_exactly(posterior, () if rough else names)
+    else:
+        covariance = np.linalg.inv(information + 1e-3 * np.eye(len(names)))
+        measured = _measure_by_probes(posterior, names, weights, covariance, rough)
+    offset = np.zeros(len(names))
+    if not rough:
+        few = posterior.logdet_gradient() | {TAU2: posterior.noise_trace()}
+        offset = weights * (np.array([few[name] for name in names]) - measured.traces)
+        offset /= np.sqrt(np.abs(np.diag(information)) + 1e-300)
+    correction = measured.cavity_variance / posterior.prior.unpadded(posterior.system.modes.cavity_variance)
+    return Calibration(reference, correction, offset, measured.errors)
+
+
+@dataclass(frozen=True)
+class _Measured:
+    cavity_variance: Floats
+    traces: Floats
+    errors: Floats
+
+
+def _measure_exactly(posterior: SeriesPosterior, names: tuple[str, ...]) -> _Measured:
+    prior = posterior.prior
+    precision = posterior.precision
+    exact = prior.chain(precision)
+    logdet = exact.logdet
+    variance = prior.leave(exact.variance)
+    del exact
+    spared = np.maximum(1 - precision * variance, 1e-14)
+
+    def trace(name: str) -> float:
+        if name == TAU2:
+            return float(np.vdot(precision, spared))
+        return (prior.chain(precision, name, _STEP).logdet - logdet) / _STEP
+
+    return _Measured(variance / spared, np.array([trace(name) for name in names]), np.zeros(1 + len(names)))
+
+
+def _measure_by_probes(
+    posterior: SeriesPosterior, names: tuple[str, ...], weights: Floats, covariance: Floats, rough: bool
+) -> _Measured:
+    prior = posterior.prior
+    perturber = Perturber(posterior.system)
+    cavities = CavityEstimator(perturber)
+    allowed = np.maximum(_ESTIMATE_ERROR * np.sqrt(np.abs(np.diag(covariance))), _RELATIVE_ERROR)
+    errors = np.full(1 + len(names), np.inf)
+    traces: list[list[tuple[float, float]]] = []
+    done = 0
+    with thread_pool(prior.threads) as run:
+        for batches in [1] if rough else _batch_counts(posterior.precision.size, 2):
+            for_traces = not rough and (errors[1:] > allowed).any()
+            draw = partial(perturber.twins, share=FOR_TRACES if for_traces else FOR_VARIANCES)
+            for first in range(done, batches * BATCH, prior.threads):
+                probes = range(first, min(first + prior.threads, batches * BATCH))
+                for probe, twins in zip(probes, run(draw, probes), strict=True):
+                    cavities.add(probe, twins)
+                    traces += [[twins.traces[name] for name in names]] * int(for_traces)
+            done = batches * BATCH
+            if rough:
+                return _Measured(prior.unpadded(cavities.cavity_variance()), np.zeros(0), errors)
+            estimates = _controlled(np.array(traces))
+            errors = np.append(cavities.error(), _standard_error(estimates * weights @ covariance))
+            if errors[0] <= _SD_ERROR and (errors[1:] <= allowed).all():
+                break
+    return _Measured(prior.unpadded(cavities.cavity_variance()), estimates.mean(axis=0), errors)
+
+
+def _standard_error(values: Floats) -> Floats:
+    """Of the mean over probes. Their own spread overstates it, and is safe while there are few batches."""
+    if len(values) >= 16 * BATCH:
+        values = values.reshape(-1, BATCH, *values.shape[1:]).mean(axis=1)
+    return values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+
+def _controlled(traces: Floats) -> Floats:
+    """From (probes, parameters, 2), each estimate less what its twin's known error explains."""
+    values, twins = np.moveaxis(traces, 2, 0)
+    centred = twins - twins.mean(axis=0)
+    slope = (centred * (values - values.mean(axis=0))).sum(axis=0) / ((centred**2).sum(axis=0) + 1e-300)
+    return values - np.clip(slope, 0, 1.5) * twins
