@@ -135,6 +135,24 @@ class Fit:
         return bool(self._data.facts["converged"])
 
     @property
+    def reused(self) -> bool:
+        """Whether the call found this fit in its store, and so computed nothing.
+
+        Returns
+        -------
+        bool
+            False for a fit that was computed, and for one from ``open_fit``.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> arguments = sda.simulate(30).arguments
+        >>> sda.fit(**arguments).reused
+        False
+        """
+        return bool(self._data.facts.get("reused"))
+
+    @property
     def warnings(self) -> list[str]:
         """What was repaired or filled, and what needs care.
 
@@ -159,7 +177,8 @@ class Fit:
         Returns
         -------
         dict
-            The ``fingerprint`` of the inputs, the settings, the ``versions``, and each stage's seconds and tasks.
+            The ``fingerprint``, the ``inputs`` (each one's name, source, size, shape and hash), the settings, the
+            ``versions``, and each stage's seconds and tasks.
 
         Examples
         --------

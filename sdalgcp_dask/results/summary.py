@@ -85,6 +85,8 @@ def remarks(fit: FitData) -> list[str]:
     for name, kriged in (study.terms.covariates.sources.kriged if study.terms else {}).items():
         how = "Berkson correction" if study.options.berkson else "plug-in, no Berkson correction"
         lines.append(f"{name} is {kriging_line(kriged, fit.space.unit)} ({how}).")
+    if fit.facts.get("reused"):
+        lines.append("This fit was reused from the store, which held it for the same inputs and settings.")
     return lines + [RESTRICTED] * (study.options.confounding == "restricted")
 
 

@@ -1,0 +1,103 @@
+"""What each ratio is compared with, and what each variable says of itself."""
+
+import html
+
+import numpy as np
+import pytest
+import xarray as xr
+from studies import ORIGIN, lattice, panel, quick_fit
+
+import sdalgcp_dask as sda
+
+REGIONS = lattice(6)
+HALVES = sda.partition(REGIONS, 2, 1)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return quick_fit(REGIONS, id="id")
+
+
+def test_expected_counts_give_the_usual_ratio_and_its_exceedance():
+    regions = REGIONS.assign(e=REGIONS["pop"] * 0.015)
+    fit = quick_fit(regions, "cases ~ x + offset(log(e))")
+    found = fit.predict([1.0], "expected")
+    np.testing.assert_allclose(found["expected"], regions["e"])
+    np.testing.assert_allclose(found["sir"], regions["cases"] / regions["e"])
+    np.testing.assert_allclose(found["relative_risk"], found["fitted"] / regions["e"].to_numpy())
+    above = (fit.sample(4000)["fitted"] > regions["e"].to_numpy()).mean("draw")
+    np.testing.assert_allclose(found["exceedance_relative_risk"][:, 0], above, atol=0.03)
+    assert fit.predict()["expected"].sum().item() == pytest.approx(regions["cases"].sum())
+
+
+def test_every_result_takes_the_reference(fit):
+    for result in (
+        fit.predict(reference=0.01),
+        fit.aggregate(HALVES, reference=0.01),
+        fit.predict_at([ORIGIN + 300], reference=0.01),
+        fit.predict_surface(1000, reference=0.01),
+        fit.sample(3, reference=0.01),
+    ):
+        np.testing.assert_allclose(result["relative_risk"], result["rate"] / 0.01, rtol=1e-6)
+        assert result.attrs["reference_rate"] == 0.01
+        assert result["relative_risk"].attrs["reference"] == "the given rate, 0.01"
+    # Two lazy maps that differ only in their reference must not share tasks.
+    doubled = fit.predict_surface(1000, thresholds=[1], reference=0.02)
+    halved = fit.predict_surface(1000, thresholds=[2], reference=0.01)
+    np.testing.assert_allclose(doubled["exceedance_relative_risk"], halved["exceedance_relative_risk"])
+    ratio = fit.predict_surface(1000, reference=0.01)["relative_risk"] / fit.predict_surface(1000)["relative_risk"]
+    np.testing.assert_allclose(ratio, doubled.attrs["overall_rate"] / 0.01, rtol=1e-5)
+
+
+@pytest.mark.parametrize("reference", ["national", 0, -1.0, np.nan, np.inf, True, None, [1.0]])
+def test_a_reference_that_is_no_rate_is_refused(fit, reference):
+    with pytest.raises(sda.InputError, match="reference must be"):
+        fit.predict(reference=reference)
+
+
+def test_a_population_taken_for_expected_counts_is_pointed_out(fit):
+    with pytest.warns(sda.FitWarning, match="If the offset is a population"):
+        fit.predict(reference="expected")
+
+
+def test_the_unexplained_risk_averages_one_over_the_predicted_cases(fit):
+    found = fit.predict()
+    predicted = REGIONS["pop"] * np.exp(fit.params["estimate"]["x"] * REGIONS["x"])
+    assert np.average(found["unexplained_rr"], weights=predicted) == pytest.approx(1)
+    centre = np.average(found["adjusted_rr"], weights=predicted)
+    np.testing.assert_allclose(found["unexplained_rr_upper"], found["adjusted_rr_upper"] / centre)
+    np.testing.assert_allclose(fit.predict([1])["exceedance_unexplained_rr"], fit.predict([centre])["exceedance"])
+    assert fit.aggregate(REGIONS.dissolve())["unexplained_rr"].item() == pytest.approx(1)
+
+
+def test_with_no_covariates_the_unexplained_risk_is_the_relative_risk():
+    found = quick_fit(REGIONS, "cases ~ offset(log(pop))", phi=30_000).predict([1.0])
+    for name in ("{}", "{}_se", "{}_lower", "{}_upper", "exceedance_{}"):
+        np.testing.assert_allclose(found[name.format("unexplained_rr")], found[name.format("relative_risk")])
+
+
+def test_the_report_leads_with_relative_risk_and_states_each_reference(fit, tmp_path):
+    page = html.unescape(fit.report(tmp_path / "report.html", reference=0.02).read_text())
+    captions = [part.split("</figcaption>")[0] for part in page.split("<h2>Maps</h2>")[1].split("<figcaption>")[1:]]
+    assert captions[0] == "The relative risk against the given rate, 0.02."
+    assert captions[1] == "The probability of exceeding 1, for the relative risk against the given rate, 0.02."
+    assert all("against" in caption for caption in captions[:6])
+    assert "adjusted" not in page
+    assert fit.provenance["fingerprint"] in page
+    assert f"sdalgcp_dask {sda.__version__}" in page
+
+
+def test_every_variable_has_units_and_a_long_name_and_every_result_names_its_fit(tmp_path):
+    table = panel(REGIONS, times=(2001, 2002))
+    table["year"] = np.array(table["year"].astype(str), "datetime64[ns]")
+    fit = quick_fit(REGIONS.drop(columns="cases"), table=table, id="id", time="year")
+    results = [fit.predict([1]), fit.aggregate(HALVES, [1]), fit.predict_at([ORIGIN + 300], [1]), fit.sample(2)]
+    results += [fit.predict_surface(2000, thresholds=[1]), fit.residuals(), fit.check(), fit.profile([2000])]
+    for result in results:
+        assert result.attrs["sdalgcp_fingerprint"] == fit.provenance["fingerprint"]
+        assert result.attrs["sdalgcp_version"] == sda.__version__
+        for name, variable in result.drop_vars("spatial_ref", errors="ignore").variables.items():
+            assert variable.attrs["long_name"], name
+            assert "units" in variable.attrs or variable.dtype.kind != "f", name
+    results[0].to_zarr(tmp_path / "p.zarr", consolidated=False)
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "p.zarr", consolidated=False)["time"], results[0]["time"])
