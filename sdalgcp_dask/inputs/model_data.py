@@ -36,6 +36,7 @@ class ModelData:
     exists: Bools | None = None
     account: tuple[tuple[str, str], ...] = ()
     corrections: tuple[str, ...] = ()  # how the reading differs from that in stores of format 1
+    from_regions: frozenset[str] = frozenset()  # the variables, counts included, that are columns of the polygons
 
     @property
     def lacks_row(self) -> Bools:
@@ -72,12 +73,14 @@ def read_model_data(
     if unlisted is not None and table is None and time is None:
         raise InputError("absent= is the count of a region with no row, so it needs a table or time=.")
     variables = list(dict.fromkeys([response, *formula.variables, *formula.offset_variables]))
-    joined = join(read_vector(regions, "the regions"), table, id, time, variables, elsewhere, notes)
+    vector = read_vector(regions, "the regions", {*variables, *filter(None, (id, time))})
+    joined = join(vector, table, id, time, variables, elsewhere, notes)
     times = joined.times
     main = joined.sources[0]
     shape = joined.shape
 
     homes = {name: _home_of(name, joined.sources, elsewhere, (id, time), notes) for name in variables}
+    from_regions = frozenset(name for name, source in homes.items() if source is joined.sources[-1])
     home = homes.pop(response)
     if home is None or (times is not None and home.time is None) or (unlisted is not None and home is not main):
         raise InputError(f"The counts {response!r} must be a column of {main.table.what}.")
@@ -103,7 +106,7 @@ def read_model_data(
         meaning = "missing" if unlisted is None else describe_interval(unlisted)
         account.append((main.table.what, f"no row: {lacking:,} counts, {meaning}"))
     filled = data.lacks_row & (unlisted is not None)
-    data = replace(data, account=tuple(account), corrections=tuple(main.table.corrections))
+    data = replace(data, account=tuple(account), corrections=tuple(main.table.corrections), from_regions=from_regions)
     data = _with_absent_rows(data, unlisted, main.table.what, notes)
     for name, source in homes.items():
         if times is not None and name == time:

@@ -182,7 +182,8 @@ def find_codes(values: Floats) -> tuple[Bools, Bools]:
 
 def _among(values: Floats, codes: list[Any]) -> Bools:
     """Whether each value is one of the codes, even after a time as a 32-bit float."""
-    return np.isin(values, [*codes, *np.array(codes, np.float32).tolist()])
+    known = np.unique([*codes, *np.array(codes, np.float32).tolist()])
+    return pd.Index(known).get_indexer(values) >= 0
 
 
 def codes_named(values: Floats) -> str:

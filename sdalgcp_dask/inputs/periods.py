@@ -183,7 +183,8 @@ def _from_decimal(year: Ints, number: Ints, digits: list[str]) -> Periods | None
     if number.max() <= 12 and max(map(len, digits)) == 2:
         return Periods("month", year, number)
     consecutive = np.isin(100 * year + number + 1, 100 * year + number).mean() > 0.5
-    return Periods("week", year, number) if number.max() <= 53 and consecutive and number.max() > 12 else None
+    weekly = consecutive or _rolls_over(year, number, 52) or _rolls_over(year, number, 53)
+    return Periods("week", year, number) if weekly and 12 < number.max() <= 53 else None
 
 
 def _iso_start(year: int) -> date:

@@ -11,6 +11,7 @@ from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.inputs.model_data import ModelData, read_model_data
 from sdalgcp_dask.inputs.monitors import Monitors, read_monitors
 from sdalgcp_dask.inputs.options import Options, check_options
+from sdalgcp_dask.inputs.population import open_population
 from sdalgcp_dask.inputs.rasters import Raster, named_sources, open_raster
 from sdalgcp_dask.inputs.vectors import Frame
 
@@ -69,6 +70,7 @@ class LayerSources:
                 raise InputError(f"{POPULATION!r} is both {self.origins[POPULATION]} and population=. Rename one.")
             self.origins[POPULATION] = "the total of the population raster"
         self._population = population
+        self._totalled = POPULATION in (*formula.variables, *formula.offset_variables)
         self._notes = notes
 
     def open(self, frame: Frame) -> Layers:
@@ -76,7 +78,7 @@ class LayerSources:
         return Layers(
             {name: open_raster(name, source, frame, notes) for name, source in self._rasters.items()},
             {name: read_monitors(source, name, frame, notes) for name, source in self._covariates.items()},
-            None if self._population is None else open_raster(POPULATION, self._population, frame, notes),
+            None if self._population is None else open_population(self._population, frame, notes, self._totalled),
         )
 
 

@@ -87,7 +87,8 @@ def read_text(path: Path, wanted: Collection[str], what: str, encoding: str | No
     text, used = _decode(path, encoding)
     if "\0" in text[:4096]:
         raise InputError(f"{what} is not a text file, or its 'encoding' is not {used}. Save it as CSV or Parquet.")
-    text = re.sub(r"\r+\n?", "\n", text)
+    if "\r" in text:
+        text = re.sub(r"\r+\n?", "\n", text)
     head = text[: csv.field_size_limit()]
 
     def rows(each: str) -> Any:

@@ -16,7 +16,7 @@ from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing, parse_number
 from sdalgcp_dask.inputs.periods import is_period
 from sdalgcp_dask.inputs.table_keys import TableKeys
 from sdalgcp_dask.inputs.tables import Table, looks_numeric, open_table
-from sdalgcp_dask.inputs.times import parse_stated, time_label
+from sdalgcp_dask.inputs.times import FOOTNOTE, parse_stated, time_label
 
 _TOTAL = re.compile(
     r"(?:.*\W)?(?:(?:sub)?totals?|totale|totaal|totalt|insgesamt|gesamt|summe|razem|og\u00f3\u0142em|celkem"
@@ -29,7 +29,7 @@ _DATE = re.compile(
     rf"\d+(?:[-/.]\d+){{0,2}}(?:[T ]\d\d:[\d:.]+Z?)?|(?:\d\d?[- ])?{_MONTH}[- ]?(?:\d\d?,? )?\d\d(?:\d\d)?",
     re.IGNORECASE,
 )
-_FOOTNOTE = re.compile(r"\s*(?:[*\u2020]+|[\[(][a-z][\w ]*[\])])$", re.IGNORECASE)
+_MOST_NOTES = 200
 _FEWEST_PARTS = 3  # of a total that is known only by being their sum
 
 
@@ -66,6 +66,7 @@ def read_region_rows(
     region = (
         _by_position(table, id, ids, notes) if id in table.unlabelled else find_ids(table.column(id), ids, table.what)
     )
+    region[_numbered_notes(table, region)] = -1
     table.require_even(region >= 0)
 
     headers = _time_headers(table, keys.wide, {id, *keys.where, *variables}, notes) if keys.wide else {}
@@ -86,7 +87,7 @@ def read_region_rows(
 
 def _by_position(table: Table, id: str, ids: pd.Index, notes: Notes) -> Ints:
     """A dimension with no coordinate has positions, which are not ids."""
-    positions = table.column(id).to_numpy(np.int64)
+    positions = table.column(id).to_numpy(np.int64, copy=True)
     size = positions.max() + 1
     as_ids = find_ids(pd.Series(np.arange(size)), ids, table.what)
     fault = f"The dimension {id!r} of {table.what} has no coordinate"
@@ -100,6 +101,20 @@ def _by_position(table: Table, id: str, ids: pd.Index, notes: Notes) -> Ints:
     table.corrections.append(f"The positions along {id!r} in {table.what} are not taken for ids.")
     notes.add(f"{fault}, so it is joined to the polygons by position. {advice}")
     return positions
+
+
+def _numbered_notes(table: Table, region: Ints) -> list[int]:
+    """Rows at the end, such as "1, Provisional figures", whose number is also an id that has its own row above."""
+    found = []
+    for position in range(len(region) - 1, 0, -1)[:_MOST_NOTES]:
+        if region[position] < 0:
+            continue
+        cells = table.cells_of(position)
+        is_sentence = len(cells) == 2 < table.frame.shape[1] and re.search(r"[^\W\d]{4}", str(cells[1]))
+        if not is_sentence or re.search(r"\d{4}", str(cells[1])[:12]) or region[position] not in region[:position]:
+            break
+        found.append(position)
+    return found
 
 
 def _spelling(cell: Any) -> str:
@@ -161,8 +176,9 @@ def _without_strays(
         raise _no_polygon(table, lost, id, ids)
     totals = _labelled_totals(table, suspect, id, time)
     prose = lost & ~totals & _notes(table, lost, id, counts, values)
-    totals |= _sums(table, lost & ~totals & ~prose, ~suspect, id, time, counts)
-    prose &= ~totals
+    # Where counts are suppressed or rounded they do not add up, but the populations still do.
+    for columns in (counts, *([name] for name in values if name not in (*counts, time))):
+        totals |= _sums(table, lost & ~totals & ~prose, ~suspect, id, time, columns)
     lost &= ~(totals | prose)
     if lost.any() and unmatched == "refuse":
         table.require_even(lost)
@@ -226,12 +242,15 @@ def _notes(table: Table, lost: Bools, id: str, counts: list[Any], values: list[A
             first[lost], lambda cell: re.search(r"[^\W\d]{3}", str(cell))
         )
         counted &= table.ragged == 0
+    captioned = _holds(table.column(id), lambda cell: re.match(r"[^\W\d][\w ]*:\s", str(cell)))
+    if not captioned[~lost].any():
+        counted &= ~(captioned & outside)
     return ~counted & (~data | (outside & sentence))
 
 
-def _sums(table: Table, strays: Bools, ordinary: Bools, id: str, time: str | None, counts: list[Any]) -> Bools:
-    """The rows of an id, such as a country's, whose count is always the sum of the regions' counts."""
-    if not strays.any() or not counts:
+def _sums(table: Table, strays: Bools, ordinary: Bools, id: str, time: str | None, columns: list[Any]) -> Bools:
+    """The rows of an id, such as a country's, that in these columns always has the sum of the regions' values."""
+    if not strays.any() or not columns:
         return np.zeros_like(strays)
     rows = np.flatnonzero(strays | ordinary)
     part = table.take(rows)
@@ -239,10 +258,10 @@ def _sums(table: Table, strays: Bools, ordinary: Bools, id: str, time: str | Non
     when = np.zeros(len(rows), int) if time is None else distinct_cells(part, time)[0] + 1
     agrees = np.ones(stray.sum(), bool)
     parts = np.zeros(stray.sum())
-    for name in counts:
+    for name in columns:
         numbers = parse_numbers(part, name)[0]
         own = np.where(stray, 0, np.nan_to_num(numbers))
-        agrees &= np.isclose(numbers[stray], np.bincount(when, own)[when[stray]], rtol=1e-9)
+        agrees &= np.isclose(numbers[stray], np.bincount(when, own)[when[stray]], rtol=1e-9) & (own >= 0).all()
         parts += np.bincount(when, own > 0)[when[stray]]
     label = distinct_cells(part, id)[0][stray] + 1
     is_sum = (np.bincount(label, ~agrees) == 0) & (np.bincount(label, parts >= _FEWEST_PARTS) > 0)
@@ -253,7 +272,7 @@ def _sums(table: Table, strays: Bools, ordinary: Bools, id: str, time: str | Non
 
 def _time_in(header: Any, variable: str, time_format: str | None) -> str | None:
     """The time that a header spells, alone or after the variable's name. R writes X before a number."""
-    text = _FOOTNOTE.sub("", _spelling(header))
+    text = FOOTNOTE.sub("", _spelling(header))
     for spelling in (text, re.sub(rf"^(?:{re.escape(variable)}|x(?=\d{{4}}))[\s_.-]*", "", text, flags=re.IGNORECASE)):
         if time_format is not None and "%" in time_format:
             try:

@@ -16,6 +16,7 @@ from sdalgcp_dask.inputs.periods import KINDS, Periods, find_periods
 from sdalgcp_dask.inputs.tables import Table
 
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4})(\D.*)?")
+FOOTNOTE = re.compile(r"\s*(?:[*\u2020]+|[\[(][a-z][\w ]*[\])])$", re.IGNORECASE)
 _SPELLINGS_OF_A_TIME = 3
 _NUMERIC_FORMATS = ("number", "excel")
 _EXCEL_ORIGIN = np.datetime64("1899-12-30", "s")
@@ -41,6 +42,10 @@ def read_times(table: Table, name: str, notes: Notes | None = None) -> np.ndarra
     if all(hasattr(cell, "calendar") for cell in cells):
         return _from_model_calendar(list(cells), table, where, notes)[codes]
     texts = [id_text(cell) for cell in cells]
+    if flagged := [text for text in texts if FOOTNOTE.search(text)]:
+        notes.add(f"{where} are read without the flags of {len(flagged):,} of them: {first_few(flagged)}.")
+        texts = [FOOTNOTE.sub("", text) for text in texts]
+        cells = pd.Index(texts)
     if table.time_format not in (None, *_NUMERIC_FORMATS):
         return _as_stated(texts, str(table.time_format), where, notes)[codes]
     numbers, words = parse_cells(table, name, cells)
@@ -191,7 +196,7 @@ def _parse_dates(texts: list[str], where: str) -> np.ndarray:
         if not re.search(r"\d{4}", text) or re.fullmatch(r"\d{4}/\d\d|\d{4}[-/]\d{4}", text):
             raise InputError(f"{where} are ambiguous: {text!r} is no number, and no date with one full year. {_ADVICE}")
         try:
-            if re.fullmatch(r"\d{4}-?W\d\d-?\d", text):
+            if re.fullmatch(r"\d{4}-\d\d-\d\d|\d{4}-?W\d\d-?\d", text):
                 stamps.append(date.fromisoformat(text))
             else:
                 first = day_first and bool(_YEAR_LAST.fullmatch(text))

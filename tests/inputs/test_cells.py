@@ -108,6 +108,12 @@ def test_months_and_quarters_are_their_first_days(first, spelling):
     np.testing.assert_array_equal(times_and_warnings(cells)[0], expected)
 
 
+def test_a_flag_on_a_time_is_named():
+    found, warned = times_and_warnings(["2019", "2020*", "2021 (p)"])
+    assert list(found) == [2019, 2020, 2021]
+    assert "2020*, 2021 (p)" in warned
+
+
 def test_october_as_a_float_is_not_january():
     found = times_and_warnings([2022.09, 2022.1, 2022.11, 2022.12, 2023.01])[0]
     np.testing.assert_array_equal(found, pd.date_range("2022-09", periods=5, freq="MS"))

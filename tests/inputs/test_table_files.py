@@ -83,6 +83,19 @@ def test_a_row_of_data_with_no_polygon_is_dropped_only_on_request(row, tmp_path)
     assert row.split(",")[0] in said(assert_reads_as({"path": path, "unmatched": "drop"}, CLEAN))
 
 
+def test_a_total_of_suppressed_counts_is_known_by_its_population():
+    hidden = CLEAN.astype({"cases": str}).assign(cases=["<20", *CLEAN["cases"][1:]])
+    total = pd.DataFrame({"id": ["Ruritania"], "pop": CLEAN["pop"].sum(), "cases": CLEAN["cases"].sum()})
+    assert "are totals" in said(assert_reads_as(pd.concat([total, hidden]), hidden))
+
+
+def test_notes_may_be_numbered_like_the_ids(tmp_path):
+    numbered = CLEAN.assign(id=range(1, 13))
+    text = numbered.to_csv(index=False) + "Notes\n1,Provisional figures\n2,Revised\nSource: us, them, 2021, 2022\n"
+    request = assert_reads_as(written(tmp_path / "t.csv", text), numbered, regions=POLYGONS.assign(id=range(1, 13)))
+    assert "4 rows of t.csv are notes" in said(request)
+
+
 def test_a_group_called_total_does_not_make_a_row_a_total():
     with pytest.raises(sda.InputError, match="have no polygon: Z9"):
         read(pd.concat([CLEAN, CLEAN[:1].assign(id="Z9")]).assign(sex="Total"))
