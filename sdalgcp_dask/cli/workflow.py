@@ -10,8 +10,6 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-import chardet
-
 from sdalgcp_dask.api.fitting import fit
 from sdalgcp_dask.api.point_pattern import fit_points, read_pattern_request
 from sdalgcp_dask.cli.outputs import Outputs
@@ -19,12 +17,12 @@ from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, suggestion
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings, Tls
 from sdalgcp_dask.inputs.request import Request, read_request
+from sdalgcp_dask.inputs.sheets import decode_text
 from sdalgcp_dask.inputs.tables import existing_path
 from sdalgcp_dask.store.addresses import check_options, files_at
 from sdalgcp_dask.store.storage import is_url
 from sdalgcp_dask.store.store import Store, check_name
 
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "latin-1")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 _LONGEST_NAME = 255  # characters in one part of a path
 _LARGEST_SETTING = 10**7  # workers, threads or seconds
@@ -66,14 +64,14 @@ class Workflow:
 
 def _load(path: Path) -> dict[str, Any]:
     try:
-        content = path.read_bytes()
-        text = content.decode(chardet.detect(content, include_encodings=_ENCODINGS)["encoding"] or "utf-8")
+        text = decode_text(path)
+    except OSError as error:
+        raise InputError(f"{path.name} cannot be read: {error.strerror}.") from None
+    try:
         given = tomllib.loads(re.sub(r"\r+\n?", "\n", text), parse_float=_finite)
         _check_values(given, "")
-    except (tomllib.TOMLDecodeError, OSError, RecursionError) as error:
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path.name} is not valid TOML: {error}. Put Windows paths in 'single quotes'.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path.name} is not text that can be read. Save it as UTF-8.") from None
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
     except ValueError:

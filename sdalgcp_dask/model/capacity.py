@@ -19,7 +19,7 @@ def require_room_to_fit(runner: Runner, plan: Plan) -> None:
     if plan.neighbours is None:
         advice = "Use engine='sparse', or lower points_per_region."
     else:
-        fewer = ", or group the times: memory grows as their square" if plan.times > 1 else " or points_per_region"
+        fewer = ", or group the times" if plan.times > 1 else " or points_per_region"
         advice = f"Lower neighbours (now {plan.neighbours}){fewer}."
     what = f"A fit of {plan.regions:,} regions" + (f" at {plan.times:,} times" if plan.times > 1 else "")
     require_room(runner, plan.memory_after_input, plan.on_workers, plan.disk, "", what, advice)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.formula.language import tokens_of
+from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.request import POPULATION, Request
 from sdalgcp_dask.stages.polygons import polygons_key
 from sdalgcp_dask.store.keys import fingerprint, hashed_fields
@@ -23,7 +24,7 @@ class FitIdentity:
 
     @cached_property
     def key(self) -> str:
-        return self._key_with("".join(tokens_of(self.request.data.formula.text)))
+        return self._key_with("".join(tokens_of(self.request.data.formula.text)), self.request.data.regions.space)
 
     @cached_property
     def parts(self) -> dict[str, dict[str, str]]:
@@ -38,7 +39,7 @@ class FitIdentity:
             ids = fingerprint(storable(regions.ids), regions.order)
             parts = {"regions": outlines | {"ids or their order": ids, "names": fingerprint(regions.names)}}
             table = parts.setdefault("table" if self.has_table else "regions", {})
-            table |= {"times": fingerprint(data.times), "rows": fingerprint(data.has_row)}
+            table |= {"times": fingerprint(data.times), "rows": fingerprint(data.has_row, data.exists)}
             table["order of levels"] = fingerprint(data.formula.level_order)
             for name, values in {str(data.formula.response): (data.low, data.high), **data.columns}.items():
                 table[f"column {name!r}"] = fingerprint(values)
@@ -65,16 +66,29 @@ class FitIdentity:
             return False
         found = stored.attrs["fingerprint"]
         # The first release hashed a formula without the spaces inside its quotes.
-        return found == self.key or found == self._key_with("".join(text.split()))
+        formulas = {"".join(tokens_of(text)), "".join(text.split())}
+        return found == self.key or any(
+            found == self._key_with(formula, space) for formula in formulas for space in self._equivalent_spaces()
+        )
 
-    def _key_with(self, formula: str) -> str:
+    def _equivalent_spaces(self) -> list[Space]:
+        """The first release took every projection for a plane, which is all one to a fit that uses no distance."""
+        request = self.request
+        space = request.data.regions.space
+        has_layers = request.layers.all_rasters or request.layers.monitors
+        if space.centre_y is None or request.options.spatial or has_layers or request.pattern is not None:
+            return [space]
+        return [space, Space(space.wkt)]
+
+    def _key_with(self, formula: str, space: Space) -> str:
         request = self.request
         data = request.data
         regions = data.regions
         return fingerprint(
             (formula, data.formula.level_order, request.options),
-            (polygons_key(regions.rings, regions.space), storable(regions.ids), regions.order, regions.names),
+            (polygons_key(regions.rings, space), storable(regions.ids), regions.order, regions.names),
             (data.times, data.low, data.high, data.has_row, data.columns, request.pattern),
             (self.raster_keys, request.layers.monitors),
             {name: value for name, value in hashed_fields(self.control).items() if name not in NO_EFFECT},
+            *([] if data.exists is None else [data.exists]),
         )

@@ -88,7 +88,8 @@ def default_tile_size(count: int) -> int:
 
 
 def polygons_key(rings: Rings, space: Space) -> str:
-    return fingerprint("polygons", rings.digest, space.wkt, space.centre)
+    curved = [] if space.centre_y is None else [space.centre_y]
+    return fingerprint("polygons", rings.digest, space.wkt, space.centre, *curved)
 
 
 def store_polygons(runner: Runner, geometry: np.ndarray | Rings, space: Space) -> Polygons:
