@@ -65,8 +65,10 @@ class ZarrFiles:
 
     @property
     def read_only(self) -> bool:
-        # Asked each time, since an Icechunk session can only be read once it is committed.
-        return self._store.read_only or not self._store.supports_writes
+        store = self._store
+        # Committing an Icechunk session makes it read-only, which its store does not notice.
+        is_committed = getattr(getattr(store, "session", None), "read_only", False)
+        return store.read_only or not store.supports_writes or is_committed
 
     @property
     def takes_index(self) -> bool:
@@ -92,12 +94,12 @@ class ZarrFiles:
         return [buffer.to_bytes() for buffer in found]
 
     def names(self, path: str) -> list[str]:
-        listed = self._listed(self._store.list_dir((self._prefix + path).rstrip("/")))
+        listed = self._listed(self._store.list_dir, (self._prefix + path).rstrip("/"))
         return sorted({name.strip("/") for name in listed} - {""})
 
     def keys(self, path: str) -> list[str]:
         start = self._prefix + (f"{path}/" if path else "")
-        return [key.removeprefix(start) for key in self._listed(self._store.list_prefix(start)) if key[-1] != "/"]
+        return [key.removeprefix(start) for key in self._listed(self._store.list_prefix, start) if key[-1] != "/"]
 
     def size(self, path: str) -> int:
         async def size_of(key: str) -> int:
@@ -152,9 +154,9 @@ class ZarrFiles:
     def _put_all(self, files: Mapping[str, bytes]) -> None:
         self._each(self._store.set, [(path, _buffer(content)) for path, content in files.items()])
 
-    def _listed(self, names: AsyncIterator[str]) -> list[str]:
+    def _listed(self, listing: Callable[[str], AsyncIterator[str]], prefix: str) -> list[str]:
         async def collect() -> list[str]:
-            return [name async for name in names]
+            return [name async for name in listing(prefix)]
 
         self._forget_listings()
         with suppress(FileNotFoundError):
