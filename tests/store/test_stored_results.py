@@ -1,0 +1,98 @@
+"""What a store says of its fits to those who do not have the package, and of the inputs behind them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import shapely
+import xarray as xr
+from stores.released_calls import REGIONS, calls
+
+import sdalgcp_dask as sda
+from sdalgcp_dask.cli import main
+from sdalgcp_dask.store import datasets
+
+CALLS = {name: arguments for name, (_, arguments) in calls().items()}
+
+
+@pytest.fixture
+def released(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[1] / "stores" / "format_1_calls.tar.gz", tmp_path, filter="data")
+    return tmp_path / "format_1.zarr"
+
+
+@pytest.mark.filterwarnings("error:Failed to open Zarr")
+def test_a_released_store_gains_results_that_plain_xarray_reads(released, tmp_path, monkeypatch):
+    monkeypatch.setattr(datasets, "_SMALL_READ", 100)
+    sda.fit(**CALLS["defaults"], store=released, name="defaults")
+    for name in CALLS:
+        fit = sda.open_fit(released, name)
+        results = xr.open_zarr(released, group=f"results/{name}")
+        for variable, expected in fit.predict().drop_vars("geometry").variables.items():
+            np.testing.assert_array_equal(results[variable], expected)
+        np.testing.assert_array_equal(results["se"], fit.params["se"])
+        assert results.attrs["sdalgcp_fingerprint"] == fit.provenance["fingerprint"]
+        for variable in results.drop_vars(["crs", "geometry_container"]).data_vars.values():
+            assert {"units", "long_name"} <= variable.attrs.keys()
+    dates = xr.open_zarr(released, group="results/dates")
+    assert dates["time"].dt.year.to_numpy().tolist() == [2001, 2002, 2004]
+    assert dates["rate"].chunks == ((4, 4, 4, 4), (3,))
+    dates.to_netcdf(tmp_path / "dates.nc")
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "dates.nc"), dates.load())
+    suppressed = xr.open_zarr(released, group="results/suppressed")
+    np.testing.assert_array_equal(suppressed["greatest_count"], REGIONS["cases"].clip(lower=4))
+
+
+def test_the_geometry_is_what_cf_readers_expect_and_a_lost_chunk_is_mended(tmp_path):
+    geometry = pytest.importorskip("cf_xarray.geometry")
+    regions = REGIONS[::-1].copy()
+    first, second = regions.geometry[:2]
+    hole = first.centroid.buffer(100)
+    regions.loc[regions.index[:2], "geometry"] = [first - hole, second | hole]
+    store = tmp_path / "s.zarr"
+    arguments = {"formula": "cases ~ x", "regions": regions, "id": "id", "spatial": False, "store": store}
+    sda.fit(**arguments)
+    (store / "results/default/x/c.0").unlink()
+    sda.fit(**arguments)
+    results = xr.open_zarr(store, group="results/default").load()
+    assert results["region"].to_numpy().tolist() == list(regions["id"])
+    assert shapely.equals(geometry.decode_geometries(results)["geometry"].to_numpy(), regions.geometry.array).all()
+    assert regions.crs == results["crs"].attrs["crs_wkt"]
+
+
+def test_a_refusal_names_what_changed(tmp_path, capsys):
+    table = CALLS["years"]["table"]
+    table.to_parquet(tmp_path / "counts.parquet")
+    raster = CALLS["rasters"]["rasters"]["z"]
+    arguments = CALLS["years"] | {"formula": "cases ~ z", "table": tmp_path / "counts.parquet", "spatial": False}
+    arguments |= {"rasters": {"z": raster}, "store": tmp_path / "s.zarr", "kappa_t": 0.5}
+    inputs = {each["name"]: each for each in sda.fit(**arguments).provenance["inputs"]}
+    assert list(inputs) == ["regions", "table", "rasters.z"]
+    assert inputs["table"]["source"] == str(tmp_path / "counts.parquet")
+    assert inputs["table"]["size"] == (tmp_path / "counts.parquet").stat().st_size
+    assert inputs["rasters.z"]["shape"] == [8, 8]
+    for change, named in [
+        ({"table": table.assign(cases=table["cases"] + 1)}, "table, in its column 'cases'"),
+        ({"rasters": {"z": raster + 1}}, "rasters.z, in its cells"),
+        ({"regions": arguments["regions"][::-1]}, "regions, in its ids or their order"),
+        ({"nugget": True}, "nugget was False, and is True"),
+        ({"control": sda.Control(points_per_region=9, seed=4)}, "seed was 0, and is 4"),
+    ]:
+        with pytest.raises(sda.StoreError, match=rf"What changed: {named}\. Choose"):
+            sda.fit(**arguments | change)
+    assert main(["status", str(tmp_path / "s.zarr"), "--json"]) == 0
+    (state,) = json.loads(capsys.readouterr().out)["fits"]
+    assert state["inputs"] == list(inputs.values())
+    assert state["results"] == "results/default"
+
+
+def test_a_released_fit_says_what_it_can_and_that_a_correction_may_be_the_cause(released):
+    for change, named in [
+        ({"kappa": 1.5}, "kappa was 0.5, and is 1.5"),
+        ({"regions": REGIONS.assign(cases=REGIONS["cases"] + 1)}, "the counts"),
+        ({"regions": REGIONS.assign(x=-REGIONS["x"])}, "records no hash"),
+    ]:
+        with pytest.raises(sda.StoreError, match=f"{named}.* a correction to how input is read"):
+            sda.fit(**CALLS["defaults"] | change, store=released, name="defaults")
