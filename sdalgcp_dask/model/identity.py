@@ -56,8 +56,12 @@ class FitIdentity:
     def corrections(self) -> list[str]:
         """How the reading of these inputs differs from the first release's."""
         request = self.request
-        inputs = [request.data, request.data.regions, *request.layers.all_rasters, *request.layers.monitors.values()]
-        return list(dict.fromkeys(sentence for each in inputs for sentence in getattr(each, "corrections", ())))
+        sentences = [*request.data.corrections, *request.data.regions.corrections]
+        for raster in request.layers.all_rasters:
+            sentences += raster.corrections
+        for monitors in request.layers.monitors.values():
+            sentences += monitors.corrections
+        return list(dict.fromkeys(sentences))
 
     def made(self, stored: Record) -> bool:
         """Whether a stored fit came from these inputs."""
@@ -76,9 +80,9 @@ class FitIdentity:
         request = self.request
         space = request.data.regions.space
         has_layers = request.layers.all_rasters or request.layers.monitors
-        if space.centre_y is None or request.options.spatial or has_layers or request.pattern is not None:
+        if not space.is_distorted or request.options.spatial or has_layers or request.pattern is not None:
             return [space]
-        return [space, Space(space.wkt)]
+        return [space, space.undistorted]
 
     def _key_with(self, formula: str, space: Space) -> str:
         request = self.request

@@ -156,6 +156,6 @@ def _attributes(fit: FitData) -> dict[str, Any]:
         "loglik": facts["loglik"],
         "aic": fit.aic,
         "converged": int(facts["converged"]),
-        "warnings": "\n".join(facts["warnings"]),
+        "warnings": "\n".join(fit.warnings),
         "inputs": json.dumps(facts.get("inputs", [])),
     }

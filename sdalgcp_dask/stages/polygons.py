@@ -88,7 +88,7 @@ def default_tile_size(count: int) -> int:
 
 
 def polygons_key(rings: Rings, space: Space) -> str:
-    curved = [] if space.centre_y is None else [space.centre_y]
+    curved = [space.centre_y] if space.is_distorted else []
     return fingerprint("polygons", rings.digest, space.wkt, space.centre, *curved)
 
 

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable
 
 from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Problem
-from sdalgcp_dask.inference.observations import Sites
 from sdalgcp_dask.inference.propagation import State
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.store import Store
@@ -22,7 +21,7 @@ def resumable_likelihood(store: Store, problem: Problem, key: str, log: Callable
         nonlocal due
         if (started := time.monotonic()) < due or state.smoothed is None:
             return
-        arrays = {**vars(state.sites), "beta": state.beta, "smoothed": state.smoothed}
+        arrays = state.arrays()
         store.write_checkpoint(key, Record(arrays, {"journal": [each.to_json() for each in journal]}))
         due = time.monotonic() + max(_LEAST_GAP, (time.monotonic() - started) / _TIME_SHARE)
 
@@ -30,5 +29,5 @@ def resumable_likelihood(store: Store, problem: Problem, key: str, log: Callable
         return Likelihood(problem, record=record)
     journal = [Evaluation.from_json(each) for each in saved.attrs["journal"]]
     log(f"optimiser: resuming after {len(journal)} evaluations")
-    state = State(Sites(saved["precision"], saved["location"]), saved["beta"], saved["smoothed"])
+    state = State.from_arrays(saved.arrays)
     return Likelihood(problem, state, journal, record)
