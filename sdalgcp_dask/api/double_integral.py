@@ -16,7 +16,8 @@ from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.inputs.options import check_kappa, check_phi
 from sdalgcp_dask.inputs.regions import read_regions
 from sdalgcp_dask.model.fit_job import open_runner
-from sdalgcp_dask.results.geodata import VERSION, axis_attributes
+from sdalgcp_dask.results.geodata import VERSION
+from sdalgcp_dask.results.variables import describe_variables
 from sdalgcp_dask.sources import RasterSource, StoreSource, VectorSource
 from sdalgcp_dask.stages.integration_points import Points
 from sdalgcp_dask.stages.point_methods import choose_points
@@ -83,16 +84,13 @@ def candidate_points(
     region = np.repeat(np.arange(len(found)), counts)
     input_order = np.argsort(found.order[region], kind="stable")
 
-    meanings = axis_attributes(found.space)
-    meanings["weight"] = {"long_name": "share of the region", "units": "1"}
     variables = {}
-    for name, meaning in meanings.items():
+    for name in ("x", "y", "weight"):
         values = np.concatenate([tile[name] for tile in tiles])
-        variables[name] = ("point", values[input_order], meaning)
+        variables[name] = ("point", values[input_order])
     ids = found.ids.to_numpy()[region[input_order]]
-    coords = {"region": ("point", ids, {"long_name": "region"})}
     attrs = {"method": method, "crs_wkt": found.space.wkt or "", VERSION: __version__}
-    return xr.Dataset(variables, coords, attrs)
+    return describe_variables(xr.Dataset(variables, {"region": ("point", ids)}, attrs), found.space)
 
 
 def correlation(
@@ -159,13 +157,9 @@ def correlation(
         meta=np.empty((0, 0, 0)),
     )
     ids = found.ids.to_numpy()[found.places]
-    coords = {
-        "region": ("region", ids, {"long_name": "region"}),
-        "other": ("other", ids, {"long_name": "the other region"}),
-        "phi": ("phi", np.array(ranges), {"long_name": "range of the field", "units": found.space.unit}),
-    }
-    attrs = {"long_name": "mean correlation between two regions", "units": "1", "kappa": kappa, VERSION: __version__}
-    array = xr.DataArray(matrix, coords, tuple(coords), "correlation", attrs)
+    coords = {"region": ids, "other": ids, "phi": np.array(ranges)}
+    array = xr.DataArray(matrix, coords, tuple(coords), "correlation", {"kappa": kappa, VERSION: __version__})
+    describe_variables(array, found.space)
     return array if np.ndim(phi) else array.isel(phi=0)
 
 

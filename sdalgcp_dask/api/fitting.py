@@ -30,6 +30,7 @@ def fit(
     phi: float | Sequence[float] | Floats | None = None,
     nugget: bool = False,
     spatial: bool = True,
+    persistent: bool = False,
     berkson: bool = True,
     tilt_spatial: bool = False,
     confounding: str = "none",
@@ -71,6 +72,9 @@ def fit(
         Whether the model has independent noise.
     spatial : bool
         Whether the model has the field.
+    persistent : bool
+        With ``time``, whether to add a field that is constant in time beside the one that changes. Its variance is
+        ``sigma2_persistent``.
     berkson : bool
         Whether to allow for the uncertainty of kriged covariates.
     tilt_spatial : bool
@@ -134,6 +138,7 @@ def fit(
         phi=phi,
         nugget=nugget,
         spatial=spatial,
+        persistent=persistent,
         berkson=berkson,
         tilt_spatial=tilt_spatial,
         confounding=confounding,

@@ -18,10 +18,11 @@ from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.inputs.monitors import Monitors, read_monitors
 from sdalgcp_dask.inputs.vectors import Frame
 from sdalgcp_dask.model.fit_job import open_runner
-from sdalgcp_dask.results.geodata import FINGERPRINT, VERSION, axis_attributes
+from sdalgcp_dask.results.geodata import FINGERPRINT, VERSION
 from sdalgcp_dask.results.grids import choose_pixels
 from sdalgcp_dask.results.locations import read_places
 from sdalgcp_dask.results.summary import Summary, kriging_line
+from sdalgcp_dask.results.variables import describe_variables
 from sdalgcp_dask.sources import PointSource, RasterSource, StoreSource, VectorSource
 from sdalgcp_dask.stages.monitor_models import KRIGING_PARAMETERS, Kriged, fit_kriging
 
@@ -164,8 +165,7 @@ class Kriging:
         dataset["mean"].attrs.update(long_name=f"{name}, kriged mean", units=units)
         dataset["variance"].attrs.update(long_name=f"{name}, noise-free variance", units=f"({units})^2")
         dataset["sd"].attrs.update(long_name=f"{name}, noise-free SD", units=units)
-        for axis, attributes in axis_attributes(self._frame.space).items():
-            dataset[axis].attrs = attributes | dataset[axis].attrs
+        describe_variables(dataset, self._frame.space)
         return dataset.assign_attrs({FINGERPRINT: self._kriged.stage.key, VERSION: __version__})
 
     def plot(self, resolution: float | None = None) -> np.ndarray:

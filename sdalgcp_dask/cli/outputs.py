@@ -19,6 +19,7 @@ from sdalgcp_dask.inputs.tables import existing_path
 from sdalgcp_dask.limits import positive_number
 from sdalgcp_dask.results import files
 from sdalgcp_dask.results.destinations import check_destination, failures_named, written_whole
+from sdalgcp_dask.results.references import ReferenceChoice, check_reference
 from sdalgcp_dask.results.variables import check_thresholds
 
 if TYPE_CHECKING:
@@ -27,15 +28,18 @@ if TYPE_CHECKING:
 _IMAGES = (".png", ".pdf", ".svg")
 _OF_ALL_MODELS = ("comparison", "residual_map")
 _NAME = "{name}"
-# A key, and the one without which it would do nothing.
+# A key, and those of which it needs one to have any effect.
 _NEEDS = {
-    "resolution": "surface",
-    "like": "surface",
-    "aggregate": "aggregate_to",
-    "aggregate_to": "aggregate",
-    "aggregate_id": "aggregate",
-    "points": "points_at",
-    "points_at": "points",
+    "resolution": ("surface",),
+    "like": ("surface",),
+    "nugget": ("surface", "points"),
+    "reference": ("regions", "map", "surface", "aggregate", "points", "samples", "report"),
+    "aggregate": ("aggregate_to",),
+    "aggregate_to": ("aggregate",),
+    "aggregate_id": ("aggregate",),
+    "points": ("points_at",),
+    "points_at": ("points",),
+    "partition": ("residuals", "residual_map"),
 }
 
 
@@ -76,10 +80,15 @@ class Outputs:
     report: str | None = None
     comparison: str | None = None
     residual_map: str | None = None
+    reference: ReferenceChoice = "overall"
+    nugget: bool = False
 
     def check(self, names: list[str], inputs: list[str]) -> None:
         """Refuse now what would otherwise fail after the fit."""
         check_thresholds(self.thresholds)
+        check_reference(self.reference)
+        if not isinstance(self.nugget, bool):
+            raise InputError(f"nugget in [output] must be true or false, not {self.nugget!r}.")
         self._check_paths(names, inputs)
         self._check_companions()
         if self.resolution is not None:
@@ -115,10 +124,10 @@ class Outputs:
             taken.append(path)
 
     def _check_companions(self) -> None:
-        needs = _NEEDS if self.residual_map else _NEEDS | {"partition": "residuals"}
-        for key, other in needs.items():
-            if getattr(self, key) is not None and getattr(self, other) is None:
-                raise InputError(f"{key} in [output] needs {other} beside it.")
+        for key, others in _NEEDS.items():
+            is_given = getattr(self, key) != getattr(Outputs, key)
+            if is_given and all(getattr(self, other) is None for other in others):
+                raise InputError(f"{key} in [output] needs {' or '.join(others)} beside it.")
 
     def write(self, fits: dict[str, Fit], log: Callable[[str], None]) -> None:
         residuals = {}
@@ -137,27 +146,33 @@ class Outputs:
     def _write(self, key: str, path: Path, name: str, fits: dict[str, Fit], residuals: dict[str, xr.Dataset]) -> None:
         fit = fits[name]
         thresholds = self.thresholds
+        reference = self.reference
         match key:
             case "params":
                 _write_frame(fit.params, path)
             case "comparison":
                 _write_frame(compare(fits), path)
             case "regions":
-                files.write_table(fit.predict(thresholds), path)
+                files.write_table(fit.predict(thresholds, reference), path)
             case "aggregate":
-                files.write_table(fit.aggregate(self.aggregate_to, thresholds, id=self.aggregate_id), path)
+                totals = fit.aggregate(self.aggregate_to, thresholds, id=self.aggregate_id, reference=reference)
+                files.write_table(totals, path)
             case "points":
-                files.write_table(fit.predict_at(self.points_at, thresholds), path)
+                at_points = fit.predict_at(self.points_at, thresholds, nugget=self.nugget, reference=reference)
+                files.write_table(at_points, path)
             case "residuals":
                 files.write_table(residuals[name], path)
             case "surface":
-                files.write_surface(fit.predict_surface(self.resolution, self.like, thresholds), path)
+                surface = fit.predict_surface(
+                    self.resolution, self.like, thresholds, nugget=self.nugget, reference=reference
+                )
+                files.write_surface(surface, path)
             case "samples":
-                files.write_netcdf(fit.sample(), path)
+                files.write_netcdf(fit.sample(reference=reference), path)
             case "report":
-                fit.report(path, thresholds)
+                fit.report(path, thresholds, reference=reference)
             case "map":
-                _write_figure(_risk_map(fit), path)
+                _write_figure(_risk_map(fit, reference), path)
             case "residual_map":
                 _write_figure(_residual_map(residuals), path)
 
@@ -172,12 +187,12 @@ def _write_figure(figure: "Figure", path: Path) -> None:
         figure.savefig(partial)
 
 
-def _risk_map(fit: Fit) -> "Figure":
+def _risk_map(fit: Fit, reference: ReferenceChoice) -> "Figure":
     from matplotlib.figure import Figure
 
     from sdalgcp_dask.figures.plots import plot_map
 
-    axes = plot_map(fit._data, fit.predict()["relative_risk"], None, Figure)
+    axes = plot_map(fit._data, fit.predict(reference=reference)["relative_risk"], None, Figure)
     return np.ravel(axes)[0].figure
 
 

@@ -34,8 +34,8 @@ def merge_welded(polygons: np.ndarray) -> shapely.Geometry:
         return merge(polygons)
     rings = Rings.from_shapely(polygons)
     hair = _HAIR * np.sqrt(np.median(rings.signed_areas))
-    vertex, first_seen = _weld(rings, hair)
-    standing_in = first_seen[vertex]
+    vertex, member = _weld(rings, hair)
+    standing_in = member[vertex]
     places = np.column_stack([rings.x[standing_in], rings.y[standing_in]])
     if np.array_equal(places[:, 0], rings.x) and np.array_equal(places[:, 1], rings.y):
         return merge(polygons)
@@ -60,7 +60,7 @@ def _clusters(values: np.ndarray, gap: float) -> tuple[Ints, Ints]:
     is_first = np.append(True, np.diff(values[order]) > gap)
     cluster = np.empty(len(values), np.int64)
     cluster[order] = np.cumsum(is_first) - 1
-    return cluster, np.minimum.reduceat(order, np.flatnonzero(is_first))
+    return cluster, order[is_first]
 
 
 def _unshared_edges(rings: Rings, vertex: Ints) -> Ints:

@@ -10,31 +10,25 @@ import xarray as xr
 
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.space import Space
+from sdalgcp_dask.results.variables import describe_variables
 
 # The attributes that say what made a result.
 FINGERPRINT = "sdalgcp_fingerprint"
 VERSION = "sdalgcp_version"
+_ORIGIN = (FINGERPRINT, VERSION, "reference", "reference_rate")
 
 _Result = TypeVar("_Result", xr.Dataset, xr.DataArray)
 
 
-def origin_of(result: xr.Dataset | xr.DataArray) -> dict[str, str]:
-    """Those of the fit's fingerprint and the package's version that a result carries."""
-    return {name: str(result.attrs[name]) for name in (FINGERPRINT, VERSION) if name in result.attrs}
+def origin_of(result: xr.Dataset | xr.DataArray) -> dict[str, str | float]:
+    """What a file records of a result: the fit, the package's version, and what its relative risks are against."""
+    return {name: result.attrs[name] for name in _ORIGIN if name in result.attrs}
 
 
 def axis_attributes(space: Space) -> dict[str, dict[str, str]]:
     """The long names and units of ``x`` and ``y``."""
-    if space.crs is None:
-        units = "map units"
-    elif space.crs.is_geographic and space.crs.axis_info[0].unit_name.lower() == "degree":
-        return {
-            "x": {"long_name": "longitude", "units": "degrees_east"},
-            "y": {"long_name": "latitude", "units": "degrees_north"},
-        }
-    else:
-        units = space.crs.axis_info[0].unit_name
-    return {axis: {"long_name": f"{axis} coordinate", "units": units} for axis in ("x", "y")}
+    axes = describe_variables(xr.Dataset(coords={"x": 0.0, "y": 0.0}), space)
+    return {name: axes[name].attrs for name in ("x", "y")}
 
 
 def geometry_coordinate(dim: str, geometry: np.ndarray, wkt: str | None) -> xr.Variable:
@@ -65,7 +59,7 @@ def to_geodataframe(dataset: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame:
     -------
     geopandas.GeoDataFrame
         A row for each region, time and draw. Thresholds and kinds of residual become columns, as ``exceedance_1.2``.
-        Its ``attrs`` hold the result's ``sdalgcp_fingerprint`` and ``sdalgcp_version``.
+        Its ``attrs`` hold the result's ``sdalgcp_fingerprint``, ``sdalgcp_version`` and ``reference``.
 
     Examples
     --------

@@ -113,7 +113,7 @@ class _Band:
 
 def _bands(surface: xr.Dataset) -> Iterator[_Band]:
     for name, array in surface.data_vars.items():
-        attrs = {key: str(array.attrs[key]) for key in ("long_name", "units") if key in array.attrs}
+        attrs = {key: str(array.attrs[key]) for key in ("long_name", "units", "reference") if key in array.attrs}
         for index in np.ndindex(array.shape[:-2]):
             labels = [time_label(array[dim].to_numpy()[at]) for dim, at in zip(array.dims[:-2], index, strict=True)]
             yield _Band("_".join([str(name), *labels]), str(name), index, attrs)

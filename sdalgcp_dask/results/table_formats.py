@@ -53,7 +53,7 @@ def write_geojson(frame: gpd.GeoDataFrame, partial: Path, path: Path) -> None:
 def write_geopackage(frame: gpd.GeoDataFrame, partial: Path, path: Path) -> None:
     """Replace the layer that is named after the file, in a copy that has all the file's other layers."""
     layer = f"layer_{path.stem}" if _RESERVED_LAYER.match(path.stem) else path.stem
-    origin = frame.attrs
+    origin = {name: str(value) for name, value in frame.attrs.items()}
     others = set()
     if _is_database(path):
         _require_closed(path)

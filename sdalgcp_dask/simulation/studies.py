@@ -16,7 +16,7 @@ from scipy import special
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.covariance.parameters import NU, PHI, SIGMA2, TAU2
+from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.coverage import Coverage, cover
 from sdalgcp_dask.geometry.rings import Rings, box_around
@@ -154,6 +154,7 @@ class _Model:
     has_time: bool  # if not, `times` holds one label, which the results leave out
     nu: float
     kappa_t: float
+    sigma2_persistent: float
 
     @property
     def formula(self) -> str:
@@ -162,7 +163,7 @@ class _Model:
     @property
     def variance(self) -> float:
         """Of the log rate at a point."""
-        return self.sigma2 + self.tau2 + sum(slope**2 for slope in self.slopes.values())
+        return self.sigma2 + self.sigma2_persistent + self.tau2 + sum(slope**2 for slope in self.slopes.values())
 
     @property
     def field_moves(self) -> bool:
@@ -177,6 +178,8 @@ class _Model:
             params[TAU2] = self.tau2
         if self.field_moves:
             params[NU] = self.nu
+        if self.sigma2_persistent:
+            params[PERSISTENT] = self.sigma2_persistent
         return pd.Series(params, name="truth", dtype=float)
 
     def fit_options(self) -> dict[str, Any]:
@@ -189,6 +192,8 @@ class _Model:
             options["nugget"] = True
         if self.field_moves:
             options["kappa_t"] = self.kappa_t
+        if self.sigma2_persistent:
+            options["persistent"] = True
         if self.has_time:
             options["time"] = "time"
         return options
@@ -238,6 +243,7 @@ def simulate(
     times: int | Sequence[float] | None = None,
     nu: float | None = None,
     kappa_t: float = 0.5,
+    sigma2_persistent: float = 0.0,
     seed: int = 0,
 ) -> Simulation:
     """Invent a country, and draw its counts from the model.
@@ -262,6 +268,8 @@ def simulate(
         A number of times, or the times.
     nu, kappa_t : float
         The field's range (3 by default) and smoothness over time.
+    sigma2_persistent : float
+        The variance of a second field, which is constant in time and shares ``phi`` and ``kappa``. It needs ``times``.
     seed : int
         The same seed and ``n_regions`` give the same regions, whatever the other arguments.
 
@@ -282,7 +290,7 @@ def simulate(
     whole_number("n_regions", n_regions, 1, _MOST_REGIONS)
     whole_number("seed", seed, 0, 2**63 - 1)
     _check_positive(phi=phi, kappa=kappa, mean_cases=mean_cases, nu=nu, kappa_t=kappa_t)
-    _check_positive(allow_zero=True, sigma2=sigma2, tau2=tau2)
+    _check_positive(allow_zero=True, sigma2=sigma2, tau2=tau2, sigma2_persistent=sigma2_persistent)
     coefficients = _finite_numbers("beta", beta)
     model = _Model(
         intercept=coefficients[0],
@@ -295,7 +303,12 @@ def simulate(
         has_time=times is not None,
         nu=nu or 3.0,
         kappa_t=kappa_t,
+        sigma2_persistent=sigma2_persistent,
     )
+    if sigma2_persistent and not model.field_moves:
+        raise InputError(
+            "sigma2_persistent goes beside a field that changes, so it needs several times and sigma2 > 0."
+        )
     _require_memory(n_regions, model, population)
     map_rng, column_rng, raster_rng, people_rng, field_rng, count_rng = np.random.default_rng(seed).spawn(6)
 
@@ -379,7 +392,7 @@ def _draw_field(
     if not model.sigma2:
         return np.zeros((len(country.ids), len(model.times))), None
     fine = country.fine
-    mixing = np.sqrt(model.sigma2) * _time_factor(model.times.to_numpy(float), model.nu, model.kappa_t)
+    mixing = np.sqrt(model.sigma2) * _time_factor(model)
     streams = rng.spawn(len(model.times))
     kept = None
     if len(streams) * fine.shape[0] * fine.shape[1] <= _MOST_CELLS_KEPT:
@@ -468,13 +481,15 @@ def _region_means(
     return sums / totals[:, None]
 
 
-def _time_factor(times: Floats, nu: float, kappa: float) -> Floats:
-    """A square root of the Matern correlation between the times."""
-    u = np.sqrt(2 * kappa) * np.abs(np.subtract.outer(times, times)) / nu
+def _time_factor(model: _Model) -> Floats:
+    """A square root of the covariance between the times, in units of ``sigma2``."""
+    times = model.times.to_numpy(float)
+    kappa = model.kappa_t
+    u = np.sqrt(2 * kappa) * np.abs(np.subtract.outer(times, times)) / model.nu
     correlation = np.ones_like(u)
     apart = u[u > 0]
     correlation[u > 0] = 2 ** (1 - kappa) / special.gamma(kappa) * apart**kappa * special.kv(kappa, apart)
-    values, vectors = np.linalg.eigh(correlation)
+    values, vectors = np.linalg.eigh(correlation + model.sigma2_persistent / model.sigma2)
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 

@@ -55,7 +55,9 @@ def test_to_xvec_says_what_it_lacks(fit, monkeypatch):
 
 def test_a_frame_says_which_fit_made_it(study, fit):
     frame = sda.to_geodataframe(fit.predict())
-    assert frame.attrs == {"sdalgcp_fingerprint": fit.provenance["fingerprint"], "sdalgcp_version": sda.__version__}
+    assert frame.attrs["sdalgcp_fingerprint"] == fit.provenance["fingerprint"]
+    assert frame.attrs["sdalgcp_version"] == sda.__version__
+    assert frame.attrs["reference_rate"] == pytest.approx(study.table["cases"].sum() / study.regions["pop"].sum() / 2)
     assert frame.geom_equals(gpd.GeoSeries(study.regions.geometry.repeat(2).to_numpy(), crs=frame.crs)).all()
 
 

@@ -1,6 +1,7 @@
 """Workflow files, their outputs and the commands."""
 
 import html.parser
+import json
 import re
 import shutil
 import subprocess
@@ -134,6 +135,32 @@ report = "out/report.html"
     assert f"default: {WITH_Z}" in capsys.readouterr().out
 
 
+def test_the_outputs_take_a_reference_and_the_nugget(tmp_path):
+    sda.simulate(40, tau2=0.3, mean_cases=200).regions.to_parquet(tmp_path / "regions.parquet")
+    text = """store = "study.zarr"
+[model]
+formula = "cases ~ x1 + offset(log(pop))"
+regions = "regions.parquet"
+nugget = true
+[output]
+reference = 0.002
+nugget = true
+regions = "risk.geojson"
+surface = "surface.zarr"
+resolution = 1000
+"""
+    assert run(tmp_path, text) == 0
+    fit = sda.open_fit(tmp_path / "study.zarr")
+    risk = gpd.read_file(tmp_path / "risk.geojson")
+    np.testing.assert_allclose(risk["relative_risk"], risk["rate"] / 0.002)
+    assert json.loads((tmp_path / "risk.geojson").read_bytes())["reference_rate"] == 0.002
+    surface = xr.load_dataset(tmp_path / "surface.zarr")
+    assert surface.attrs["sdalgcp_fingerprint"] == fit.provenance["fingerprint"]
+    np.testing.assert_allclose(surface["relative_risk"], surface["rate"] / 0.002, rtol=1e-5)
+    np.testing.assert_array_equal(surface["rate"], fit.predict_surface(1000, nugget=True)["rate"])
+    assert not np.allclose(surface["rate"], fit.predict_surface(1000)["rate"], equal_nan=True)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -146,6 +173,8 @@ report = "out/report.html"
         (BASE + "[output]\nregions = 'risk.doc'", "must end in one of"),
         (BASE + "[output]\nregions = 'regions.gpkg'", "would replace an input"),
         (BASE + "[output]\nresolution = 100", "needs surface"),
+        (BASE + "[output]\nregions = 'r.csv'\nnugget = true", "needs surface or points"),
+        (BASE + "[output]\nregions = 'r.csv'\nreference = 'national'", "reference must be"),
         (BASE + "[output]\nregions = '~nosuchuser/r.parquet'", "~nosuchuser"),
         (BASE + '[output]\nregions = "r\\u0000.parquet"', "NUL"),
         (BASE + f"[output]\nregions = 'new/{'r' * 300}.csv'", "too long"),

@@ -23,3 +23,23 @@ def test_a_fit_recovers_the_truth(options):
     params = sda.fit(**simulation.arguments, control=sda.Control(points_per_region=16)).params
     assert list(params.index) == list(simulation.truth.params.index)
     assert np.abs((params["estimate"] - simulation.truth.params) / params["se"]).max() < 3
+
+
+def test_a_persistent_field_adds_a_constant_to_the_covariance_in_time():
+    simulation = sda.simulate(20, times=10, phi=100, sigma2=0.3, sigma2_persistent=0.5, nu=2)
+    field = simulation.truth.field.to_numpy().reshape(10, -1)
+    lag = np.abs(np.subtract.outer(np.arange(10), np.arange(10)))
+    np.testing.assert_allclose(np.cov(field), 0.3 * np.exp(-lag / 2) + 0.5, rtol=0.1)
+
+
+def test_a_fit_recovers_a_persistent_field():
+    simulation = sda.simulate(120, times=6, sigma2=0.1, sigma2_persistent=0.4, nu=1, mean_cases=100, seed=2)
+    params = sda.fit(**simulation.arguments, control=sda.Control(points_per_region=16)).params
+    assert list(params.index) == list(simulation.truth.params.index)
+    assert np.abs((params["estimate"] - simulation.truth.params) / params["se"]).max() < 3
+
+
+@pytest.mark.parametrize("options", [{}, {"times": 1}, {"times": 3, "sigma2": 0}])
+def test_a_persistent_field_needs_one_that_changes(options):
+    with pytest.raises(sda.InputError, match="needs several times"):
+        sda.simulate(20, sigma2_persistent=0.2, **options)
