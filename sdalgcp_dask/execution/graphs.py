@@ -1,8 +1,8 @@
-"""Tasks on windows of a user's Dask array. They join its graph, so each chunk is made once and none is gathered."""
+"""Tasks on windows of a user's Dask array. They join its graph, so that no chunk is gathered."""
 
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ from sdalgcp_dask.store.stage import Stage
 
 Window = tuple[slice, slice]
 _Result = TypeVar("_Result")
+_CELLS_PER_THREAD = 2**24
 
 
 def map_windows(
@@ -53,13 +54,45 @@ def _store_with_cells(
 
 
 def _compute(runner: Runner, label: str, array: Any, windows: dict[int, Window], call: Call) -> list[Any]:
-    from dask import threaded
-    from dask.task_spec import List, Task, TaskRef
-
     if not windows:
         return []
+    client = runner.client
+    threads = runner.threads if client is None else max(sum(client.nthreads().values()), 1)
     # Not fused with what follows, so that windows share the chunks that they have in common.
     graph = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+    batches = _batches(array, windows, threads * _CELLS_PER_THREAD)
+    return [result for batch in batches for result in _compute_batch(runner, label, array, graph, batch, call)]
+
+
+def _batches(array: Any, windows: dict[int, Window], cells: int) -> Iterator[dict[int, Window]]:
+    """Successive windows of about so many cells, parted between rows of chunks.
+
+    Given them all, Dask may go down the columns of chunks, and hold most of the array before a window is whole.
+    """
+    edges = np.cumsum(array.chunks[0])
+    batch: dict[int, Window] = {}
+    size = 0
+    last_row = -1
+    for index, (rows, cols) in windows.items():
+        row = int(np.searchsorted(edges, rows.start, side="right"))
+        if size >= cells and row != last_row:
+            yield batch
+            batch = {}
+            size = 0
+        batch[index] = rows, cols
+        size += len(range(array.shape[0])[rows]) * len(range(array.shape[1])[cols])
+        last_row = row
+    yield batch
+
+
+def _compute_batch(
+    runner: Runner, label: str, array: Any, chunks: dict[Any, Any], windows: dict[int, Window], call: Call
+) -> list[Any]:
+    from dask import threaded
+    from dask.optimization import cull
+    from dask.task_spec import List, Task, TaskRef
+
+    graph = dict(chunks)
     token = uuid.uuid4().hex
     keys = []
     for index, (rows, cols) in windows.items():
@@ -74,6 +107,7 @@ def _compute(runner: Runner, label: str, array: Any, windows: dict[int, Window],
         key = (f"{label}-{token}", index)
         graph[key] = Task(key, partial(_join_and_call, call, index), List(*strips))
         keys.append(key)
+    graph = cull(graph, keys)[0]
     try:
         if (client := runner.client) is not None:
             with cluster_failures(client, label):

@@ -233,6 +233,16 @@ def test_a_dask_raster_has_the_key_of_its_cells_and_each_chunk_is_made_once_a_pa
     assert len(MADE) == 3 * 6  # Stored tiles are not copied again.
 
 
+def test_a_large_dask_raster_is_taken_a_few_rows_of_chunks_at_a_time(monkeypatch):
+    z, lazy = lazy_raster()
+    monkeypatch.setattr("sdalgcp_dask.execution.graphs._CELLS_PER_THREAD", 1)
+    MADE.clear()
+    values, key, _ = read(lazy)
+    np.testing.assert_array_equal(values, z)
+    assert key == read(z)[1]
+    assert len(MADE) == 2 * (6 + 3)  # Both batches need the second row of chunks.
+
+
 def test_a_dask_raster_is_hashed_and_copied_on_the_cluster(tmp_path):
     from distributed import Client, get_task_stream
 
