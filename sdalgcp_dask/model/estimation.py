@@ -19,6 +19,7 @@ from sdalgcp_dask.inference.uncertainty import Z95, joint_covariance, profile_in
 from sdalgcp_dask.model.diagnosis import diagnose
 from sdalgcp_dask.model.posterior import Estimate, posterior_record
 from sdalgcp_dask.model.study import SITE, Study
+from sdalgcp_dask.model.vagueness import restrain_inner_effects
 from sdalgcp_dask.store.checkpoints import resumable_likelihood
 from sdalgcp_dask.store.stage import Stage
 
@@ -55,6 +56,8 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     probe_errors = _probe_errors(likelihood, notes)
     uncertainty = joint_covariance(likelihood, optimum, box, central=search.size <= 5000)
     for message in diagnose(study, optimum, box, uncertainty, spans):
+        notes.add(message)
+    for message in restrain_inner_effects(study, record).warnings:
         notes.add(message)
     covariance = uncertainty.covariance if restricted is None else restricted.covariance(uncertainty.covariance)
     parameters = dict(zip(names, map(float, np.exp(theta)), strict=True))

@@ -74,7 +74,8 @@ def fit_kriging(runner: Runner, monitors: Monitors, notes: Notes) -> Kriged:
     else:
         x, y = np.asarray(monitors.places).T
         arrays = {"counts": np.ones(count, np.int64), "x": x, "y": y, "weight": np.ones(count)}
-        stage = runner.keep("points", Record(arrays, {"crs": monitors.space.wkt}))
+        described = {"crs": monitors.space.wkt} | ({"on_globe": True} if monitors.space.is_distorted else {})
+        stage = runner.keep("points", Record(arrays, described))
         points = Points(stage, monitors.space, count, stage.key)
     neighbours = choose_neighbours(runner.control, count, 1, 0.5)
     key = fingerprint(points.key, monitors.values, neighbours, runner.control.max_iterations)

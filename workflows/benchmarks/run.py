@@ -10,6 +10,7 @@ import covariates
 import england
 import peer
 import scale
+import series
 import small
 from measure import report
 
@@ -21,6 +22,8 @@ SIMULATED = {
     "rasters": covariates.rasters,
     "kriging": covariates.kriging,
     "events": covariates.events,
+    "times": series.more_times,
+    "largest_series": series.largest,
     "growth": scale.growth,
 }
 ON_PUBLIC_DATA = {
@@ -30,6 +33,8 @@ ON_PUBLIC_DATA = {
     "products": england.products,
     "suppression": england.suppression,
     "plans": scale.plans,
+    "series": series.real,
+    "spain": series.spain,
     "gpboost": peer.compare,
 }
 
@@ -42,6 +47,7 @@ if __name__ == "__main__":
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore", sda.FitWarning)
     sda.fit(**sda.simulate(1200, raster_beta=0.2, times=2).arguments).predict_surface(5000).compute()  # Compiles.
+    sda.fit(**sda.simulate(400, times=20, kappa_t=1.5).arguments)
     report("work", "measured", "target")
     report("---", "---", "---")
     for name in names:
