@@ -32,7 +32,8 @@ def write_csv(frame: gpd.GeoDataFrame, partial: Path) -> None:
 
 def write_geojson(frame: gpd.GeoDataFrame, partial: Path, path: Path) -> None:
     """RFC 7946: WGS 84, anticlockwise shells, a cut at the antimeridian, and null for what JSON has no number for."""
-    options = {"FOREIGN_MEMBERS_COLLECTION": json.dumps(frame.attrs)}
+    # Given an empty set of members, GDAL writes a stray comma.
+    options = {"FOREIGN_MEMBERS_COLLECTION": json.dumps(frame.attrs)} if frame.attrs else {}
     frame = frame.copy()
     for name in frame.select_dtypes("floating"):
         frame[name] = frame[name].where(np.isfinite(frame[name]))

@@ -187,6 +187,12 @@ def geojson(dataset, folder):
     return collection, shapes
 
 
+def test_geojson_of_a_dataset_with_no_attributes_is_valid(tmp_path):
+    dataset = table()
+    dataset.attrs = {}
+    assert len(geojson(dataset, tmp_path)[1]) == 5
+
+
 def test_geojson_is_in_longitude_and_latitude_with_strict_numbers(tmp_path):
     dataset = table()
     dataset["rate"][:3] = [np.nan, np.inf, 1.25e-12]
