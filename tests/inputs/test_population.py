@@ -1,6 +1,7 @@
 """A population raster that is a density, or that ends too soon."""
 
 import numpy as np
+import pyproj
 import pytest
 import shapely
 from studies import ORIGIN, lattice, raster
@@ -63,3 +64,14 @@ def test_regions_beyond_the_rasters_edge_are_named_with_their_share():
 def test_a_global_raster_has_no_edge_at_its_seam():
     moved = shapely.transform(lattice(3).geometry, lambda xy: (xy - ORIGIN) / 500 - 3)
     assert not opened(raster(np.ones((20, 360)), 1, 0, -10, 4326), lattice(3).set_geometry(moved, crs=4326))[1]
+
+
+def test_a_density_is_integrated_over_each_region(tmp_path):
+    regions = lattice(3).to_crs(4326)
+    density = raster(np.full((20, 20), 250.0), 0.005, 2.99, 45.13, 4326).assign_attrs(units="people/km2")
+    density.rio.to_raster(tmp_path / "people.tif")
+    areas = np.abs([pyproj.Geod(ellps="WGS84").geometry_area_perimeter(shape)[0] for shape in regions.geometry])
+    for source in (density, tmp_path / "people.tif"):
+        fit = sda.fit("cases ~ offset(log(population))", regions, population=source, spatial=False)
+        np.testing.assert_allclose(fit.predict()["exposure"], 250 * areas / 1e6, rtol=1e-4)
+    assert opened({"path": tmp_path / "people.tif", "units": "people"}) == (None, "")

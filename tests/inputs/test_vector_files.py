@@ -194,3 +194,13 @@ def test_a_table_of_points_takes_a_tables_keys_and_reports_its_notes(tmp_path):
     source = {"path": path, "x": "east", "y": "north", "encoding": "cp1250", "decimal": ","}
     assert read_monitors(source, "z", None, notes).bounds.tolist() == [0.5, 0.25, 3.5, 9.25]
     assert "Source" in notes.messages[0]
+
+
+def test_a_cube_is_the_regions_and_their_table():
+    regions = lattice(4)
+    cube = cube_of(regions).assign(unused=(("area", "band"), np.zeros((16, 3))))
+    expected = sda.fit(FORMULA, regions, id="id", spatial=False)
+    xr.testing.assert_identical(sda.fit(FORMULA, cube, id="id", spatial=False).predict(), expected.predict())
+    assert_same(expected, sda.fit(FORMULA, cube.chunk(5), spatial=False))
+    with pytest.raises(sda.InputError, match="no geometry"):
+        sda.fit(FORMULA, cube.drop_vars("area"), spatial=False)
