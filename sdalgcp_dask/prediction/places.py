@@ -10,7 +10,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.local import AtPlaces, LocalField
-from sdalgcp_dask.covariance.parameters import PHI, SIGMA2
+from sdalgcp_dask.covariance.parameters import PHI, field_variance
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.containment import owners
 from sdalgcp_dask.inference.observations import INTERVAL, Marginals, lognormal
@@ -175,7 +175,7 @@ class Interpolator:
                 estimate.pairs.points.table(),
                 polygons.space,
                 polygons.extent(),
-                estimate.parameters[SIGMA2],
+                field_variance(estimate.parameters),
                 estimate.parameters[PHI],
                 kappa,
                 posterior["field"],

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.covariance.parameters import PHI, SIGMA2
+from sdalgcp_dask.covariance.parameters import PHI, field_variance
 from sdalgcp_dask.geometry.pieces import cut_to_counts, target_counts, true_areas
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.model.posterior import Estimate
@@ -125,7 +125,7 @@ class Shape:
         study = self.estimate.study
         parameters = self.estimate.parameters
         areas = true_areas(rings, study.polygons.space)
-        roughness = np.sqrt(parameters.get(SIGMA2, 0.0) * areas) / parameters.get(PHI, 1.0)
+        roughness = np.sqrt(field_variance(parameters) * areas) / parameters.get(PHI, 1.0)
         counts = np.clip(_NODES_FOR_ROUGHNESS * roughness, FEWEST_NODES, _MOST_NODES)
         # The kriged field has a cusp at each integration point, so the nodes keep off their grid.
         own = target_counts(areas, study.polygons.median_area, study.points_per_region)
