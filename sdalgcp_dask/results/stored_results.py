@@ -57,9 +57,9 @@ def _bring_up_to_date(own: FitData, name: str) -> None:
         if _fingerprint_at(store, path, _FINGERPRINT) == current and (name != own.name or is_whole(store, path)):
             return
         if name == own.name and current == own.facts["fingerprint"]:
-            write_dataset(store, path, results_dataset(own))
+            write_dataset(store, path, results_dataset(own), "region")
         elif (record := store.read_fit(name)) is not None:
-            write_dataset(store, path, results_dataset(FitData(own.runner, name, record)))
+            write_dataset(store, path, results_dataset(FitData(own.runner, name, record)), "region")
 
 
 def _fingerprint_at(store: Store, path: str, attribute: str) -> str | None:

@@ -20,17 +20,17 @@ _SMALL_READ = 128 * 2**10  # bytes
 _MOST_CHUNKS = 256  # in one array
 
 
-def write_dataset(store: Store, path: str, dataset: xr.Dataset) -> None:
-    """Replace a group. Each array is chunked along its first dimension alone."""
+def write_dataset(store: Store, path: str, dataset: xr.Dataset, chunked: str) -> None:
+    """Replace a group. Arrays that start with the dimension ``chunked`` are cut into small reads along it."""
     variables, attrs = xr.conventions.cf_encoder(*xr.conventions.encode_dataset_coordinates(dataset))
-    rows = _chunk_rows(dataset)
+    rows = _chunk_rows(dataset, chunked)
     files: dict[str, bytes] = {}
     index = {}
     for name, variable in variables.items():
         dims = tuple(map(str, variable.dims))
         # The array's own fill value says the same, and Zarr would want this attribute in another form.
         own_attrs = {key: value for key, value in variable.attrs.items() if key != "_FillValue"}
-        chunk_rows = rows[dims[0]] if dims else 1
+        chunk_rows = rows if dims[:1] == (chunked,) else None
         own = records.encode_array(variable.to_numpy(), dims, store.files.separator, chunk_rows, own_attrs)
         files |= {f"{name}/{key}": content for key, content in own.items()}
         index[name] = json.loads(own[METADATA])
@@ -59,13 +59,8 @@ def _checksum(sums: Mapping[str, int]) -> str:
     return f"{zlib.crc32(json.dumps(sums, sort_keys=True).encode()):08x}"
 
 
-def _chunk_rows(dataset: xr.Dataset) -> dict[str, int]:
-    """One length for each leading dimension, so that the variables' chunks line up."""
-    rows: dict[str, int] = {}
-    for variable in dataset.variables.values():
-        if variable.ndim:
-            dim = str(variable.dims[0])
-            count = min(math.ceil(8 * variable.size / _SMALL_READ), _MOST_CHUNKS)
-            length = max(1, math.ceil(variable.shape[0] / max(count, 1)))
-            rows[dim] = min(length, rows.get(dim, length))
-    return rows
+def _chunk_rows(dataset: xr.Dataset, dim: str) -> int:
+    """One length for all the variables, so that their chunks line up."""
+    largest = max(variable.size for variable in dataset.variables.values() if dim in variable.dims)
+    count = min(math.ceil(8 * largest / _SMALL_READ), _MOST_CHUNKS)
+    return math.ceil(dataset.sizes[dim] / count)
