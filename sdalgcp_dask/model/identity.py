@@ -42,7 +42,8 @@ class FitIdentity:
             table |= {"times": fingerprint(data.times), "rows": fingerprint(data.has_row, data.exists)}
             table["order of levels"] = fingerprint(data.formula.level_order)
             for name, values in {str(data.formula.response): (data.low, data.high), **data.columns}.items():
-                table[f"column {name!r}"] = fingerprint(values)
+                home = parts["regions"] if name in data.from_regions else table
+                home[f"column {name!r}"] = fingerprint(values)
         for name in request.layers.rasters:
             parts[f"rasters.{name}"] = {"cells": self.raster_keys[name]}
         for name, monitors in request.layers.monitors.items():

@@ -91,6 +91,10 @@ def test_a_fit_survives_a_conflict_and_a_lost_reply_and_holds_no_secret(s3, capl
     with caplog.at_level(logging.INFO, "sdalgcp_dask"):
         fit = quick_fit(REGIONS, spatial=False, **s3.place)
     assert len(attempts) == 3
+    left = f"{s3.place['store']}/stages/sums/left/zarr.json"
+    s3.files.pipe(left, b"{}")
+    assert main(["prune", s3.place["store"]]) == 0
+    assert not s3.files.exists(left)
     assert sda.open_fit(**s3.place).params.equals(fit.params)
     results = xr.open_zarr(**s3.place, group="results/default")
     np.testing.assert_array_equal(results["rate"], fit.predict()["rate"])

@@ -66,7 +66,7 @@ def test_a_refusal_names_what_changed(tmp_path, capsys):
     table = CALLS["years"]["table"]
     table.to_parquet(tmp_path / "counts.parquet")
     raster = CALLS["rasters"]["rasters"]["z"]
-    arguments = CALLS["years"] | {"formula": "cases ~ z", "table": tmp_path / "counts.parquet", "spatial": False}
+    arguments = CALLS["years"] | {"formula": "cases ~ x + z", "table": tmp_path / "counts.parquet", "spatial": False}
     arguments |= {"rasters": {"z": raster}, "store": tmp_path / "s.zarr", "kappa_t": 0.5}
     inputs = {each["name"]: each for each in sda.fit(**arguments).provenance["inputs"]}
     assert list(inputs) == ["regions", "table", "rasters.z"]
@@ -77,11 +77,16 @@ def test_a_refusal_names_what_changed(tmp_path, capsys):
         ({"table": table.assign(cases=table["cases"] + 1)}, "table, in its column 'cases'"),
         ({"rasters": {"z": raster + 1}}, "rasters.z, in its cells"),
         ({"regions": arguments["regions"][::-1]}, "regions, in its ids or their order"),
+        ({"regions": arguments["regions"].assign(x=-REGIONS["x"])}, "regions, in its column 'x'"),
         ({"nugget": True}, "nugget was False, and is True"),
         ({"control": sda.Control(points_per_region=9, seed=4)}, "seed was 0, and is 4"),
     ]:
         with pytest.raises(sda.StoreError, match=rf"What changed: {named}\. Choose"):
             sda.fit(**arguments | change)
+    again = sda.fit(**arguments)
+    assert again.reused
+    assert "reused" in again.summary()
+    assert not sda.open_fit(tmp_path / "s.zarr").reused
     assert main(["status", str(tmp_path / "s.zarr"), "--json"]) == 0
     (state,) = json.loads(capsys.readouterr().out)["fits"]
     assert state["inputs"] == list(inputs.values())
