@@ -59,16 +59,17 @@ def join(
     vector: Vector,
     table: Any,
     id: str | None,
-    time: str | None,
+    time: tuple[str, ...],
     variables: list[str],
     elsewhere: Collection[str],
     notes: Notes,
 ) -> Joined:
     """The counts are the first of ``variables``, and those in ``elsewhere`` are no columns."""
     labels = labels_of(vector.table, id)
-    if table is None and time is not None:
+    if table is None and time:
         return _from_repeated_polygons(vector, labels, id, time, variables, notes)
-    is_dated = id is not None and time in vector.table and labels.has_duplicates
+    has_times = bool(time) and all(name in vector.table for name in time)
+    is_dated = id is not None and has_times and labels.has_duplicates
     if not is_dated:
         advice = " For a row at each time, give time=, the name of a column of these polygons. Else keep one row each."
         require_distinct(labels, id, vector.what, advice)
@@ -78,13 +79,13 @@ def join(
 
     keys = table_keys(table, "the table")
     ids = labels.unique()
-    claimed = {name for name in (*variables, time) if name is not None and (name in vector.table or name in elsewhere)}
-    rows, owner = read_region_rows(keys, ids, id, time, variables, claimed - {time} if is_dated else claimed, notes)
-    times, when = (None, None) if time is None else _times_of(rows, time, len(ids), notes)
+    claimed = {name for name in (*variables, *time) if name in vector.table or name in elsewhere}
+    rows, owner = read_region_rows(keys, ids, id, time, variables, claimed - {*time} if is_dated else claimed, notes)
+    times, when = _times_of(rows, time, len(ids), notes) if time else (None, None)
     by_id = Source(rows, owner, when)
     _require_one_row_each(by_id, ids, keys.id or id, variables)
     if is_dated and times is not None:
-        return _with_dated_polygons(vector, labels, str(id), str(time), by_id, times, keys, notes)
+        return _with_dated_polygons(vector, labels, str(id), time, by_id, times, keys, notes)
     regions = _distinct_regions(vector, labels, notes)
     return Joined(regions, times, [replace(by_id, region=regions.places[owner]), Source(vector.table, regions.places)])
 
@@ -95,7 +96,7 @@ def _distinct_regions(vector: Vector, labels: pd.Index, notes: Notes) -> Regions
     return regions
 
 
-def _times_of(table: Table, time: str, regions: int, notes: Notes) -> tuple[np.ndarray, Ints]:
+def _times_of(table: Table, time: tuple[str, ...], regions: int, notes: Notes) -> tuple[np.ndarray, Ints]:
     """The distinct times in order, and each row's position among them."""
     each = read_times(table, time, notes)
     times = np.sort(pd.unique(each))
@@ -109,7 +110,7 @@ def _require_size(regions: int, times: np.ndarray) -> None:
 
 
 def _from_repeated_polygons(
-    vector: Vector, labels: pd.Index, id: str | None, time: str, variables: list[str], notes: Notes
+    vector: Vector, labels: pd.Index, id: str | None, time: tuple[str, ...], variables: list[str], notes: Notes
 ) -> Joined:
     times, when = _times_of(vector.table, time, 1, notes)
     if id is not None:
@@ -128,7 +129,7 @@ def _with_dated_polygons(
     vector: Vector,
     labels: pd.Index,
     id: str,
-    time: str,
+    time: tuple[str, ...],
     by_id: Source,
     times: np.ndarray,
     keys: TableKeys,
@@ -159,7 +160,7 @@ def _with_dated_polygons(
     lost = placed < 0
     if table.padded:
         # A Dataset has an entry for every id and time, whether or not it exists.
-        lost &= table.frame.drop(columns=[id, time, "region"], errors="ignore").notna().any(axis=1).to_numpy()
+        lost &= table.frame.drop(columns=[id, *time, "region"], errors="ignore").notna().any(axis=1).to_numpy()
     if lost.any():
         pairs = zip(ids[by_id.region[lost]], times[by_id.time[lost]], strict=True)
         shown = first_few(f"{label} at {time_label(moment)}" for label, moment in pairs)

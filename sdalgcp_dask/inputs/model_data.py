@@ -14,6 +14,7 @@ from sdalgcp_dask.inputs.counts import Interval, check_absent, check_suppressed,
 from sdalgcp_dask.inputs.joining import Source, join
 from sdalgcp_dask.inputs.numbers import codes_named, find_codes, read_numbers, read_variable, without_codes
 from sdalgcp_dask.inputs.regions import Regions
+from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.times import describe_times, positions_of, time_label
 from sdalgcp_dask.inputs.vectors import read_vector
 
@@ -58,7 +59,7 @@ def read_model_data(
     regions: Any,
     table: Any,
     id: str | None,
-    time: str | None,
+    time: Any,
     suppressed: Any,
     elsewhere: Mapping[str, str],
     notes: Notes,
@@ -68,18 +69,17 @@ def read_model_data(
     marks = check_suppressed(suppressed)
     unlisted = check_absent(absent)
     response = str(formula.response)
-    if time is not None and not isinstance(time, str):
-        raise InputError(f"time must be the name of a column, not {time!r}.")
-    if unlisted is not None and table is None and time is None:
+    time = check_time(time)
+    if unlisted is not None and table is None and not time:
         raise InputError("absent= is the count of a region with no row, so it needs a table or time=.")
     variables = list(dict.fromkeys([response, *formula.variables, *formula.offset_variables]))
-    vector = read_vector(regions, "the regions", {*variables, *filter(None, (id, time))})
+    vector = read_vector(regions, "the regions", {*variables, *filter(None, [id]), *time})
     joined = join(vector, table, id, time, variables, elsewhere, notes)
     times = joined.times
     main = joined.sources[0]
     shape = joined.shape
 
-    homes = {name: _home_of(name, joined.sources, elsewhere, (id, time), notes) for name in variables}
+    homes = {name: _home_of(name, joined.sources, elsewhere, (id, *time), notes) for name in variables}
     from_regions = frozenset(name for name, source in homes.items() if source is joined.sources[-1])
     home = homes.pop(response)
     if home is None or (times is not None and home.time is None) or (unlisted is not None and home is not main):
@@ -109,7 +109,7 @@ def read_model_data(
     data = replace(data, account=tuple(account), corrections=tuple(main.table.corrections), from_regions=from_regions)
     data = _with_absent_rows(data, unlisted, main.table.what, notes)
     for name, source in homes.items():
-        if times is not None and name == time:
+        if times is not None and time == (name,):
             numbers = positions_of(times) if times.dtype.kind == "M" else times.astype(float)
             data.columns[name] = np.broadcast_to(numbers, shape)
         elif source is not None:

@@ -11,11 +11,16 @@ from sdalgcp_dask.arrays import Floats, Ints
 
 PER_YEAR = {"week": 53, "month": 12, "quarter": 4, "half_year": 2}
 KINDS = (*PER_YEAR, "financial_year")
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+FOOTNOTE = re.compile(r"\s*(?:[*\u2020]+|[\[(][a-z][\w ]*[\])])$", re.IGNORECASE)
 
 _YEAR = r"(?P<year>[12]\d{3})"
 _GAP = r"[-_/.,\s]*"
 _DASH = r"\s*(?:[-_/\u2013\u2014]|to)\s*"
-_WORDS = {
+UNIT_WORDS = {
     "week": "w|wk|week|kw|ew|epi ?week|se|semana|semaine|woche",
     "month": "m|month",
     "quarter": "q|qtr|quarter|quartal|t|k",
@@ -23,7 +28,7 @@ _WORDS = {
 }
 _NAMED = [
     (kind, re.compile(pattern, re.IGNORECASE))
-    for kind, words in _WORDS.items()
+    for kind, words in UNIT_WORDS.items()
     for pattern in (
         rf"{_YEAR}{_GAP}(?:{words}){_GAP}(?P<number>\d\d?)",
         rf"(?:{words}){_GAP}(?P<number>\d\d?)(?:{_GAP}| of ){_YEAR}",

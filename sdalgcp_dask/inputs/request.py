@@ -1,5 +1,6 @@
 """All the input of one fit, read and checked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,7 +88,7 @@ def read_request(
     regions: Any,
     table: Any = None,
     id: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     rasters: Any = None,
     covariates: Any = None,
     population: Any = None,

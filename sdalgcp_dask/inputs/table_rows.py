@@ -13,10 +13,10 @@ from sdalgcp_dask.arrays import Bools, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.inputs.ids import find_ids, id_text, loosely
 from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing, parse_numbers
-from sdalgcp_dask.inputs.periods import is_period
+from sdalgcp_dask.inputs.periods import FOOTNOTE, is_period
 from sdalgcp_dask.inputs.table_keys import TableKeys
 from sdalgcp_dask.inputs.tables import Table, looks_numeric, open_table
-from sdalgcp_dask.inputs.times import FOOTNOTE, parse_stated, time_label
+from sdalgcp_dask.inputs.times import parse_stated, time_label
 
 _TOTAL = re.compile(
     r"(?:.*\W)?(?:(?:sub)?totals?|totale|totaal|totalt|insgesamt|gesamt|summe|razem|og\u00f3\u0142em|celkem"
@@ -37,7 +37,7 @@ def read_region_rows(
     keys: TableKeys,
     ids: pd.Index,
     id: str | None,
-    time: str | None,
+    time: tuple[str, ...],
     variables: list[str],
     claimed: Collection[str],
     notes: Notes,
@@ -46,10 +46,12 @@ def read_region_rows(
 
     The counts are the first of ``variables``. The names in ``claimed`` have another source too.
     """
-    if time is None and (keys.wide or keys.time_format):
+    if not time and (keys.wide or keys.time_format):
         raise InputError(f"The table's {'wide' if keys.wide else 'time_format'!r} needs time=, a name for the times.")
+    if keys.wide and len(time) > 1:
+        raise InputError("The table's 'wide' makes one column of times from the headers, so time= takes one name.")
     id = keys.id or id
-    wanted = {*variables, *keys.where, *filter(None, (id, time))}
+    wanted = {*variables, *keys.where, *filter(None, [id]), *time}
     table = open_table(keys, wanted, "the table", notes)
     table = table.recased({name for name in wanted if name == id or name in keys.where or name not in claimed})
     if keys.id is None and id not in table and "region" in table:
@@ -70,17 +72,17 @@ def read_region_rows(
     table.require_even(region >= 0)
 
     headers = _time_headers(table, keys.wide, {id, *keys.where, *variables}, notes) if keys.wide else {}
-    later = {name: value for name, value in keys.where.items() if headers and name == time}
+    later = {name: value for name, value in keys.where.items() if headers and name in time}
     table, region = _select(table, region, {name: keys.where[name] for name in keys.where if name not in later})
     counts = list(headers) or [name for name in variables[:1] if name in table]
-    values = [name for name in dict.fromkeys([*counts, *variables, time]) if name in table and name != id]
-    when = time if time in table and not headers else None
+    values = [name for name in dict.fromkeys([*counts, *variables, *time]) if name in table and name != id]
+    when = () if headers else tuple(name for name in time if name in table)
     table, region = _without_strays(table, region, ids, id, when, counts, values, keys.unmatched, notes)
     table.require_even()
     table = table.noting(f"rows: {len(region):,} kept of {size:,}")
     table = table.noting(f"id: {id!r}, with {len(np.unique(region)):,} of the {len(ids):,} regions")
     if headers:
-        table = _lengthen(table, headers, str(keys.wide), str(time), variables)
+        table = _lengthen(table, headers, str(keys.wide), time[0], variables)
         table, region = _select(table, np.tile(region, len(headers)), later)
     return table, region
 
@@ -159,7 +161,7 @@ def _without_strays(
     region: Ints,
     ids: pd.Index,
     id: str,
-    time: str | None,
+    time: tuple[str, ...],
     counts: list[Any],
     values: list[Any],
     unmatched: str,
@@ -168,8 +170,8 @@ def _without_strays(
     """Without totals and notes; and without the other rows that have no polygon, if they may be dropped."""
     lost = region < 0
     suspect = lost.copy()
-    if time is not None:
-        suspect |= ~_holds(table.column(time), lambda cell: not (_is_total(cell) or is_missing(cell)))
+    for name in time:
+        suspect |= ~_holds(table.column(name), lambda cell: not (_is_total(cell) or is_missing(cell)))
     if not suspect.any():
         return table, region
     if lost.all():
@@ -177,7 +179,7 @@ def _without_strays(
     totals = _labelled_totals(table, suspect, id, time)
     prose = lost & ~totals & _notes(table, lost, id, counts, values)
     # Where counts are suppressed or rounded they do not add up, but the populations still do.
-    for columns in (counts, *([name] for name in values if name not in (*counts, time))):
+    for columns in (counts, *([name] for name in values if name not in (*counts, *time))):
         totals |= _sums(table, lost & ~totals & ~prose, ~suspect, id, time, columns)
     lost &= ~(totals | prose)
     if lost.any() and unmatched == "refuse":
@@ -211,10 +213,10 @@ def _no_polygon(table: Table, lost: Bools, id: str, ids: pd.Index) -> InputError
     )
 
 
-def _labelled_totals(table: Table, suspect: Bools, id: str, time: str | None) -> Bools:
+def _labelled_totals(table: Table, suspect: Bools, id: str, time: tuple[str, ...]) -> Bools:
     """Rows that say "Total" in a column where no ordinary row does, unlike a column of sexes."""
     totals = np.zeros(len(suspect), bool)
-    columns = [table.column(name) for name in (id, time) if name is not None]
+    columns = [table.column(name) for name in (id, *time)]
     for column in [*columns, *(column for _, column in table.frame.items())]:
         labels = [cell for cell in column[suspect].astype(str).unique() if _is_total(cell)]
         if labels:
@@ -248,14 +250,17 @@ def _notes(table: Table, lost: Bools, id: str, counts: list[Any], values: list[A
     return ~counted & (~data | (outside & sentence))
 
 
-def _sums(table: Table, strays: Bools, ordinary: Bools, id: str, time: str | None, columns: list[Any]) -> Bools:
+def _sums(table: Table, strays: Bools, ordinary: Bools, id: str, time: tuple[str, ...], columns: list[Any]) -> Bools:
     """The rows of an id, such as a country's, that in these columns always has the sum of the regions' values."""
     if not strays.any() or not columns:
         return np.zeros_like(strays)
     rows = np.flatnonzero(strays | ordinary)
     part = table.take(rows)
     stray = strays[rows]
-    when = np.zeros(len(rows), int) if time is None else distinct_cells(part, time)[0] + 1
+    when = np.zeros(len(rows), int)
+    for name in time:
+        codes, cells = distinct_cells(part, name)
+        when = pd.factorize(when * (len(cells) + 1) + codes + 1)[0]
     agrees = np.ones(stray.sum(), bool)
     parts = np.zeros(stray.sum())
     for name in columns:

@@ -12,11 +12,11 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing, parse_cells
-from sdalgcp_dask.inputs.periods import KINDS, Periods, find_periods
+from sdalgcp_dask.inputs.periods import FOOTNOTE, KINDS, Periods, find_periods
 from sdalgcp_dask.inputs.tables import Table
+from sdalgcp_dask.inputs.time_parts import as_one_column
 
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4})(\D.*)?")
-FOOTNOTE = re.compile(r"\s*(?:[*\u2020]+|[\[(][a-z][\w ]*[\])])$", re.IGNORECASE)
 _SPELLINGS_OF_A_TIME = 3
 _NUMERIC_FORMATS = ("number", "excel")
 _EXCEL_ORIGIN = np.datetime64("1899-12-30", "s")
@@ -24,9 +24,14 @@ _EXCEL_DAYS = (32874, 51136)  # 1990 to 2040
 _ADVICE = "Write dates as 2024-01-31, or give the table's 'time_format', such as '%d/%m/%y' or 'week'."
 
 
-def read_times(table: Table, name: str, notes: Notes | None = None) -> np.ndarray:
-    """Integers, floats or ``datetime64[s]``, none missing."""
+def read_times(table: Table, name: str | tuple[str, ...], notes: Notes | None = None) -> np.ndarray:
+    """Integers, floats or ``datetime64[s]``, none missing. Several names are the parts of each time."""
     notes = Notes() if notes is None else notes
+    if isinstance(name, tuple):
+        if len(name) == 1:
+            return read_times(table, name[0], notes)
+        table = as_one_column(table, name)
+        return read_times(table, table.frame.columns[0], notes)
     column = table.column(name)
     where = f"The times {name!r} in {table.what}"
     codes, cells = distinct_cells(table, name)
