@@ -27,6 +27,7 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
     pandas.DataFrame
         A row for each label, with ``loglik``, ``n_parameters``, ``aic``, ``loo`` and ``converged``. ``delta_aic`` and
         ``delta_loo`` are the distances from the best fit, and ``delta_loo_se`` is the second one's standard error.
+        ``loglik_se`` is the error of a log-likelihood that was estimated with probes, and else 0.
 
     Examples
     --------
@@ -53,6 +54,7 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
         "delta_loo": differences.sum(axis=1),
         "delta_loo_se": np.sqrt(scores.shape[1]) * differences.std(axis=1),
         "converged": [fit.converged for fit in fits.values()],
+        "loglik_se": [fit.loglik_se for fit in fits.values()],
     }
     return pd.DataFrame(columns, index=list(fits))
 

@@ -113,6 +113,23 @@ class Fit:
         return float(self._data.facts["loglik"])
 
     @property
+    def loglik_se(self) -> float:
+        """The standard error of ``loglik``, where a long series has it estimated with random probes.
+
+        Returns
+        -------
+        float
+            0 if no probes were used. The error of ``aic`` is twice this.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> sda.fit(**sda.simulate(30).arguments).loglik_se
+        0.0
+        """
+        return float(self._data.facts.get("loglik_se", 0.0))
+
+    @property
     def aic(self) -> float:
         """Akaike's information criterion.
 

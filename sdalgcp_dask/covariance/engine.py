@@ -139,10 +139,6 @@ class TimeAxis:
 ONE_TIME = TimeAxis(np.zeros(1))
 
 
-def draw_deviations(prior: Prior, posterior: Posterior, precision: Floats, normals: Floats) -> Floats:
-    return posterior.deviations(normals)
-
-
 class NoField:
     """The engine, and its prior, for ``K = 0``."""
 

@@ -5,7 +5,16 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.parameters import NU, PHI, SIGMA2, TAU2, VARIANCES
+from sdalgcp_dask.covariance.parameters import (
+    FIELD_VARIANCES,
+    NU,
+    PERSISTENT,
+    PHI,
+    SIGMA2,
+    TAU2,
+    VARIANCES,
+    field_variance,
+)
 from sdalgcp_dask.errors import first_few, number
 from sdalgcp_dask.inference.newton import Box
 from sdalgcp_dask.inference.search import Optimum
@@ -33,14 +42,11 @@ def diagnose(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty,
             "The fit did not converge, so do not rely on it. Try a higher max_iterations, nugget=True or a fixed phi, "
             "and look for extreme counts or covariates."
         )
-    if SIGMA2 in lowest:
-        yield (
-            "sigma2 is at zero: the data show no spatial variation beyond the rest of the model, so the field's range "
-            "is not identified and has no standard error. Try spatial=False, which gives the same fit."
-        )
+    fields = {name for name in FIELD_VARIANCES if name in values}
+    yield from _absent_fields(fields & lowest, fields - lowest)
     if TAU2 in lowest:
         yield "tau2 is at zero: the data show no need for a nugget. Try nugget=False, which gives the same fit."
-    if PHI in values and SIGMA2 not in lowest:
+    if fields - lowest:
         yield from _range_warnings(study, values[PHI], PHI in highest, unit)
     if NU in lowest | highest:
         meaning = "is independent from one time to the next" if NU in lowest else "does not change over time"
@@ -60,6 +66,27 @@ def diagnose(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty,
         )
 
 
+def _absent_fields(absent: set[str], left: set[str]) -> Iterator[str]:
+    """Both sets hold the names of the fields' variances."""
+    if absent and not left:
+        subject = f"{SIGMA2} and {PERSISTENT} are" if PERSISTENT in absent else f"{SIGMA2} is"
+        simpler = "spatial=False and persistent=False" if PERSISTENT in absent else "spatial=False"
+        yield (
+            f"{subject} at zero: the data show no spatial variation beyond the rest of the model, so the field's range "
+            f"is not identified and has no standard error. Try {simpler}, which gives the same fit."
+        )
+    elif SIGMA2 in absent:
+        yield (
+            "sigma2 is at zero: the spatial pattern does not change over time, and the persistent field holds all of "
+            "it. So nu is not identified and has no standard error."
+        )
+    elif PERSISTENT in absent:
+        yield (
+            f"{PERSISTENT} is at zero: the data show no pattern that stays, beyond the memory of the changing field. "
+            "Try persistent=False, which gives the same fit."
+        )
+
+
 def stands_in_for_noise(study: Study, parameters: Mapping[str, float]) -> bool:
     """Whether the field's variation inside regions is only an artefact of fitting independent noise with it.
 
@@ -69,7 +96,7 @@ def stands_in_for_noise(study: Study, parameters: Mapping[str, float]) -> bool:
     if PHI not in parameters:
         return False
     reach = parameters[PHI] / np.sqrt(study.polygons.median_area)
-    return bool(reach < 0.5 or (reach < 1 and parameters[SIGMA2] > 1))
+    return bool(reach < 0.5 or (reach < 1 and field_variance(parameters) > 1))
 
 
 def _range_warnings(study: Study, phi: float, at_ceiling: bool, unit: str) -> Iterator[str]:

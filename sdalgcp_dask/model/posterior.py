@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
-from sdalgcp_dask.covariance.engine import draw_deviations
 from sdalgcp_dask.covariance.parameters import TAU2
 from sdalgcp_dask.inference.observations import Counts, Marginals
 from sdalgcp_dask.inference.propagation import Sweep
@@ -104,7 +103,7 @@ def posterior_record(sweep: Sweep, shift: Floats, known: np.ndarray, seed: int) 
     rng = np.random.default_rng([seed, CHECK_STREAM])
     normals = rng.standard_normal((2, *mean.shape, 1))
     u = rng.standard_normal(len(root))
-    deviation = draw_deviations(model.prior, sweep.posterior, sweep.precision, normals)[..., 0]
+    deviation = sweep.posterior.deviations(normals)[..., 0]
     arrays = {
         "trend": sweep.trend,
         "explained": explained,

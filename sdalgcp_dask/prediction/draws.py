@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.covariance.engine import Breakdown, Posterior, Prior, draw_deviations
+from sdalgcp_dask.covariance.engine import Breakdown, Posterior
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.model.capacity import require_room
@@ -17,6 +17,8 @@ from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 _SITES_IN_BLOCK = 2048
+_FEWEST_REGIONS = 16  # in a block, unless their series are so long that a task would hold too many draws
+_MOST_SITES = 16_384
 _SCORE_STEP = 0.5
 _SCORE_REACH = 4.0
 _SCORES = np.arange(-_SCORE_REACH, _SCORE_REACH + 0.1, _SCORE_STEP)
@@ -95,7 +97,7 @@ def _through_quantiles(scores: Floats, quantiles: Floats) -> Floats:
 def make_draws(runner: Runner, estimate: Estimate, count: int) -> Draws:
     """More draws extend the stored ones, and change none of them."""
     regions, times = estimate.posterior.shared()["field"].shape
-    block_size = max(_SITES_IN_BLOCK // times, 16)
+    block_size = max(_SITES_IN_BLOCK // times, min(_FEWEST_REGIONS, _MOST_SITES // times))
     if estimate.pairs is None:
         return Draws(estimate, None, count, block_size)
     size = estimate.study.engine_size
@@ -119,14 +121,14 @@ def make_draws(runner: Runner, estimate: Estimate, count: int) -> Draws:
 def _draw_batch(index: int, estimate: Estimate, batch: int, block_size: int) -> Record:
     precision = estimate.posterior.shared()["precision"]
 
-    def condition() -> tuple[Prior, Posterior]:
+    def condition() -> Posterior:
         prior = estimate.study.engine(estimate.pairs, 1, one_phi=True).prior(estimate.parameters)
-        return prior, prior.condition(precision)
+        return prior.condition(precision)
 
     normals = np.random.default_rng([estimate.seed, FIELD_STREAM, index]).standard_normal((2, *precision.shape, batch))
     try:
-        prior, posterior = cached(("conditioned", estimate.posterior.key), condition)
-        values = draw_deviations(prior, posterior, precision, normals).astype(np.float32)
+        posterior = cached(("conditioned", estimate.posterior.key), condition)
+        values = posterior.deviations(normals).astype(np.float32)
     except Breakdown as error:
         raise InputError(
             f"The field cannot be drawn at these estimates: {error}. Fit with a nugget, a lower kappa or a fixed phi."

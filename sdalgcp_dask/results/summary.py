@@ -58,15 +58,20 @@ def model_facts(fit: FitData) -> dict[str, str]:
         field = f"Matern, kappa {options.kappa:g}, phi {how}" + (f", kappa_t {options.kappa_t:g}" if times > 1 else "")
         field += ", fully tilted" if options.tilt_spatial else ""
         field += ", weighted by population" if study.terms and study.terms.covariates.sources.population else ""
+        field += "; with a persistent field" if options.persistent else ""
         engine = "dense" if facts["neighbours"] is None else f"sparse, {facts['neighbours']} neighbours"
+        engine += ", for long series" if study.engine_size.is_long_series else ""
         engine += f"; about {study.points_per_region} points a region"
     state = "converged" if facts["converged"] else "NOT CONVERGED"
+    loglik = f"{facts['loglik']:,.2f}"
+    if error := facts.get("loglik_se", 0.0):
+        loglik += f" (standard error {error:.2g}, from probes)"
     return {
         "Formula": facts["formula"],
         "Data": data,
         "Field": field + ("; with a nugget" if options.nugget else ""),
         "Engine": engine,
-        "Fit": f"log-likelihood {facts['loglik']:,.2f}, AIC {fit.aic:,.2f}, {state}",
+        "Fit": f"log-likelihood {loglik}, AIC {fit.aic:,.2f}, {state}",
     }
 
 
