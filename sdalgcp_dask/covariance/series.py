@@ -21,6 +21,7 @@ from sdalgcp_dask.threads import thread_map
 
 TIME_JITTER = 1e-7  # this engine inverts the correlation in time
 _STALE = 0.05  # the drift of the sites at which the modes are found again
+_MEAN_ERROR = 0.01  # of the tolerance, because the likelihood and its gradient magnify it
 _LOADING_ERROR = 3e-3
 _INFORMATION_ERROR = 3e-2
 _DRAW_ERROR = 5e-3
@@ -146,7 +147,7 @@ class SeriesPosterior(Posterior):
 
     def regress(self, data: Floats, start: Floats | None, tolerance: float) -> Regression:
         others = data.shape[2] - 1
-        found = self._smooth(data, start, [tolerance / 5, *[0.0] * others], [0.0, *[_LOADING_ERROR] * others])
+        found = self._smooth(data, start, [_MEAN_ERROR * tolerance, *[0.0] * others], [0.0, *[_LOADING_ERROR] * others])
         return Regression(found.mean, found.weighted, found.products[1:])
 
     def weighted_products(self, columns: Floats) -> Floats:
