@@ -144,4 +144,5 @@ def fit(
         confounding=confounding,
     )
     layers = {"rasters": rasters, "covariates": covariates, "population": population}
-    return fit_into_store(runner, request, name, overwrite, {"regions": regions, "table": table, **layers})
+    arguments = {"regions": regions, "table": table, "id": id, "time": time, **layers}
+    return fit_into_store(runner, request, name, overwrite, arguments)

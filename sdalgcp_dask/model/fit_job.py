@@ -23,6 +23,7 @@ from sdalgcp_dask.model.estimation import Outcome, estimate_study
 from sdalgcp_dask.model.identity import FitIdentity
 from sdalgcp_dask.model.lineage import describe_inputs
 from sdalgcp_dask.model.preparation import check_early, prepare
+from sdalgcp_dask.model.reading import with_reading
 from sdalgcp_dask.stages.layers import layer_key
 from sdalgcp_dask.stages.polygons import store_outlines
 from sdalgcp_dask.store.cache import clear_cache
@@ -74,6 +75,7 @@ def _reuse_or_fit(runner: Runner, request: Request, name: str, overwrite: bool, 
         runner.log(f"The store already holds the fit {name!r} of these inputs, so it is reused")
         for message in stored.attrs["warnings"]:
             request.notes.add(message)
+        stored = with_reading(stored, request.data, restore(stored.attrs["estimate"], store).study.design, arguments)
         return Record(stored.arrays, stored.attrs | {"reused": True}, stored.dims)
     if not is_new:
         require_room_to_fit(runner, plan)
@@ -97,6 +99,7 @@ def _reuse_or_fit(runner: Runner, request: Request, name: str, overwrite: bool, 
         ) from error
     finally:
         clear_cache()
+    record = with_reading(record, request.data, study.design, arguments)
     record.attrs["inputs"] = describe_inputs(request, identity.parts, arguments)
     if not identity.made(current := store.publish_fit(name, record, overwrite=replace)):
         raise name_taken(store.location, name, current, identity)
