@@ -137,6 +137,12 @@ def _fit_record(runner: Runner, request: Request, plan: Plan, outcome: Outcome, 
     arrays = {"region": ids, "input_row": regions.order, "time": times}
     arrays |= {} if regions.names is None else {"name": regions.names}
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, ("region",)) | {"time": ("time",)}
+    if data.exists is not None:
+        arrays["exists"] = data.exists
+        dims["exists"] = ("region", "time")
+    if data.lacks_row.any():
+        arrays["has_row"] = data.has_row
+        dims["has_row"] = ("region", "time")
     arrays["parameter"] = np.array([*estimate.study.design.names, *estimate.parameters], dtype=object)
     arrays |= outcome.table
     dims |= dict.fromkeys(("parameter", *outcome.table), ("parameter",)) | {"covariance": ("parameter", "other")}
