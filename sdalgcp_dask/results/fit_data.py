@@ -5,17 +5,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask import __version__
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.vectors import Frame
 from sdalgcp_dask.model.descriptions import restore
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
-from sdalgcp_dask.results.geodata import geometry_coordinate
+from sdalgcp_dask.prediction.succession import infer_in_force
+from sdalgcp_dask.results.geodata import NO_SHAPE, geometry_coordinate
 from sdalgcp_dask.results.variables import describe_variables
 from sdalgcp_dask.stages.polygons import read_outlines
 from sdalgcp_dask.store.labels import as_labels
@@ -40,13 +42,82 @@ class FitData:
         return Frame(self.space, self.study.polygons.extent())
 
     @cached_property
+    def exists(self) -> Bools | None:
+        """When the layer has each region, (n, T), if its boundaries change."""
+        return self.record["exists"].astype(bool) if "exists" in self.record.arrays else None
+
+    @cached_property
+    def in_force(self) -> Bools | None:
+        """The regions (n, T) that make up the map at each time, unless all of them always do."""
+        if self.exists is not None or self.times is None:
+            return self.exists
+        counted = self.study.counts().seen
+        has_row = self.record.arrays.get("has_row", counted).astype(bool)
+        return infer_in_force(self.study.polygons, counted, has_row, self.study.time.positions)
+
+    @cached_property
+    def versions(self) -> Ints:
+        """The canonical region of each id at each time, or -1. There is one column if boundaries do not change."""
+        if self.exists is None:
+            return self.places[:, None]
+        codes = pd.factorize(self.record["region"][self.places])[0]
+        versions = np.full((codes.max() + 1, self.exists.shape[1]), -1)
+        row, time = np.nonzero(self.exists[self.places])
+        versions[codes[row], time] = self.places[row]
+        return versions
+
+    @cached_property
+    def _latest(self) -> Ints:
+        """The last region of each id."""
+        if self.exists is None:
+            return self.places
+        first = np.unique(pd.factorize(self.record["region"][self.places])[0], return_index=True)[1]
+        last_time = np.where(self.versions >= 0, np.arange(self.versions.shape[1]), -1).argmax(axis=1)
+        latest = self.versions[np.arange(len(first)), last_time]
+        return np.where(latest >= 0, latest, self.places[first])
+
+    def by_id(self, array: Floats, time: int | None = None) -> Floats:
+        """An array (n, T, ...) in canonical order, with a row for each id in the user's order. It may be lazy.
+
+        An id has NaN while it does not exist, so an array (n,) gains a time axis where boundaries change. With
+        ``time``, the boundaries of that one time serve for the whole array.
+        """
+        if self.exists is None:
+            return array[self.places]
+        versions = self.versions if time is None else self.versions[:, [time]]
+        if array.ndim == 1:
+            folded = self.by_id(array[:, None], time)
+            return folded if time is None else folded[:, 0]
+        pending = versions.copy()
+        folded = np.full((), np.nan, np.result_type(array.dtype, np.float32))
+        # One turn for each polygon of the id that has the most.
+        while (regions := pending.max(axis=1)).max() >= 0:
+            taken = (pending == regions[:, None]) & (pending >= 0)
+            folded = np.where(taken.reshape(taken.shape + (1,) * (array.ndim - 2)), array[regions], folded)
+            pending[taken] = -1
+        return folded
+
+    @cached_property
     def region_coordinates(self) -> dict[str, Any]:
-        outlines = read_outlines(self.estimate.outlines)[self.places]
-        coords = {
-            "region": as_labels(self.record["region"], self.facts["id_type"])[self.places],
-            "geometry": geometry_coordinate("region", outlines, self.space.wkt),
-        }
-        return coords | ({"name": ("region", self.record["name"][self.places])} if "name" in self.record.arrays else {})
+        return self.coordinates_at(None)
+
+    def coordinates_at(self, time: int | None) -> dict[str, Any]:
+        """Those of ``by_id``, for all times or for the boundaries of one."""
+        dims = ("region", "time") if time is None else ("region",)
+        when = slice(None) if time is None else time
+        outlines = np.append(read_outlines(self.estimate.outlines), NO_SHAPE)
+        coords: dict[str, Any] = {"region": as_labels(self.record["region"], self.facts["id_type"])[self._latest]}
+        if self.exists is None:
+            coords["geometry"] = geometry_coordinate("region", outlines[self.places], self.space.wkt)
+        else:
+            coords["geometry"] = geometry_coordinate(dims, outlines[self.versions[:, when]], self.space.wkt)
+        if "name" in self.record.arrays:
+            coords["name"] = ("region", self.record["name"][self._latest])
+        if self.in_force is not None:
+            in_force = self.in_force[self.places] if self.exists is None else self.versions >= 0
+            about = {"long_name": "whether the region is part of the map at this time", "units": "1"}
+            coords["in_force"] = (dims, in_force[:, when], about)
+        return coords
 
     @property
     def aic(self) -> float:
@@ -71,6 +142,8 @@ class FitData:
 
     def warn_of_extrapolation(self) -> None:
         vague = self.estimate.extrapolated(adjusted=False) & ~self.estimate.empty_levels().sites
+        if self.exists is not None:
+            vague &= self.exists
         if vague.any():
             labels = as_labels(self.record["region"], self.facts["id_type"])[vague.any(axis=1)]
             Notes().add(
@@ -95,8 +168,9 @@ class FitData:
         return describe_variables(dataset, self.space)
 
     def over_regions(self, arrays: Mapping[str, Floats], thresholds: Floats | None = None) -> xr.Dataset:
-        """From arrays (n, T) or (n, T, thresholds) in canonical order."""
+        """From arrays (n,), (n, T) or (n, T, thresholds) in canonical order."""
         dims = ("region", "time", "threshold")
-        variables = {name: (dims[: array.ndim], array[self.places]) for name, array in arrays.items()}
+        folded = {name: self.by_id(array) for name, array in arrays.items()}
+        variables = {name: (dims[: array.ndim], array) for name, array in folded.items()}
         extra = {"threshold": thresholds} if thresholds is not None and len(thresholds) else {}
         return self.dataset(variables, self.region_coordinates | extra)

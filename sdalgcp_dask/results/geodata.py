@@ -8,6 +8,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.results.variables import describe_variables
@@ -16,6 +17,8 @@ from sdalgcp_dask.results.variables import describe_variables
 FINGERPRINT = "sdalgcp_fingerprint"
 VERSION = "sdalgcp_version"
 _ORIGIN = (FINGERPRINT, VERSION, "reference", "reference_rate")
+
+NO_SHAPE = shapely.Polygon().wkb.hex()  # of an id at a time when it does not exist
 
 _Result = TypeVar("_Result", xr.Dataset, xr.DataArray)
 
@@ -31,9 +34,9 @@ def axis_attributes(space: Space) -> dict[str, dict[str, str]]:
     return {name: axes[name].attrs for name in ("x", "y")}
 
 
-def geometry_coordinate(dim: str, geometry: np.ndarray, wkt: str | None) -> xr.Variable:
+def geometry_coordinate(dim: str | tuple[str, ...], geometry: np.ndarray, wkt: str | None) -> xr.Variable:
     """From shapely geometries, or from their text."""
-    texts = geometry if not len(geometry) or isinstance(geometry[0], str) else _hexadecimal(geometry)
+    texts = geometry if not len(geometry) or isinstance(geometry.flat[0], str) else _hexadecimal(geometry)
     return xr.Variable(dim, texts, {"encoding": "hexadecimal WKB", "crs_wkt": wkt or ""})
 
 
@@ -43,8 +46,18 @@ def _hexadecimal(geometry: np.ndarray) -> np.ndarray:
 
 
 def shapes_of(coordinate: xr.DataArray) -> np.ndarray:
-    binary = [bytes.fromhex(text) for text in coordinate.to_numpy().tolist()]
-    return shapely.from_wkb(np.array(binary, dtype=object))
+    shapes, index = distinct_shapes(coordinate)
+    return np.append(shapes, shapely.Polygon())[index]
+
+
+def distinct_shapes(coordinate: xr.DataArray) -> tuple[np.ndarray, Ints]:
+    """Each shape once, and which of them each element is, with -1 for none."""
+    texts = coordinate.to_numpy().astype(object).ravel()
+    # A dict hashes a text once, however many times share it.
+    numbers = {text: number for number, text in enumerate(dict.fromkeys(texts[texts != NO_SHAPE]))}
+    index = np.array([numbers.get(text, -1) for text in texts], np.int64)
+    binary = np.array([bytes.fromhex(text) for text in numbers], dtype=object)
+    return shapely.from_wkb(binary), index.reshape(coordinate.shape)
 
 
 def to_geodataframe(dataset: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame:
@@ -59,6 +72,7 @@ def to_geodataframe(dataset: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame:
     -------
     geopandas.GeoDataFrame
         A row for each region, time and draw. Thresholds and kinds of residual become columns, as ``exceedance_1.2``.
+        Where boundaries change, a row has the polygon of its time, which is empty while its id does not exist.
         Its ``attrs`` hold the result's ``sdalgcp_fingerprint``, ``sdalgcp_version`` and ``reference``.
 
     Examples
@@ -70,14 +84,14 @@ def to_geodataframe(dataset: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame:
     ['region', 'relative_risk', 'exceedance_1.2', 'geometry']
     >>> frame.to_file("risk.gpkg")
     """
-    dataset = _over_places(dataset, "to_geodataframe")
-    dim = str(dataset["geometry"].dims[0])
+    dataset = _over_places(dataset, "to_geodataframe").compute()
+    dim = next(str(name) for name in dataset["geometry"].dims if name != "time")
     row_sizes = {name: dataset.sizes[name] for name in (dim, "time", "draw") if name in dataset.dims}
     columns = {name: _column(dataset[name].variable, row_sizes) for name in row_sizes}
     for name, array in {**dataset.coords, **dataset.data_vars}.items():
         if dim in array.dims and name not in (dim, "geometry"):
             columns |= _columns_of(array, row_sizes)
-    shapes = xr.Variable(dim, shapes_of(dataset["geometry"]))
+    shapes = xr.Variable(dataset["geometry"].dims, shapes_of(dataset["geometry"]))
     frame = gpd.GeoDataFrame(pd.DataFrame(columns), geometry=_column(shapes, row_sizes), crs=_crs_of(dataset))
     frame.attrs.update(origin_of(dataset))
     return frame
@@ -113,6 +127,11 @@ def to_xvec(dataset: _Result) -> _Result:
         raise ImportError("to_xvec needs the package xvec. Install it with: pip install xvec") from error
 
     placed = _over_places(dataset, "to_xvec")
+    if "time" in placed["geometry"].dims:
+        raise InputError(
+            "A vector data cube has one set of polygons, but these boundaries change. Select a time, or use "
+            "fit.aggregate to put the whole series on one set."
+        )
     dim = placed["geometry"].dims[0]
     shapes = xr.Variable(dim, shapes_of(placed["geometry"]), {"long_name": f"shape of the {dim}"})
     cube = placed.assign_coords(geometry=shapes).swap_dims({dim: "geometry"})
@@ -129,10 +148,11 @@ def _over_places(result: xr.Dataset | xr.DataArray, caller: str) -> xr.Dataset:
         raise InputError(f"{caller} needs a Dataset with a 'geometry' coordinate, such as fit.predict() gives.")
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "value").assign_attrs(origin_of(result))
-    if result["geometry"].ndim:
+    if set(result["geometry"].dims) - {"time"}:
         return result
     dim = next((name for name in ("region", "cell", "point") if name in result.coords), "region")
-    own = {name: (dim, [result[name].item()], result[name].attrs) for name in ("geometry", "name") if name in result}
+    names = [name for name in ("geometry", "name", "in_force") if name in result]
+    own = {name: result[name].variable.set_dims((dim, *result[name].dims)) for name in names}
     return result.expand_dims(dim).assign_coords(own)
 
 
