@@ -20,6 +20,7 @@ from sdalgcp_dask.geometry.space import Space
 ALL_REGIONS = 128  # up to this many, every region is a neighbour and the result is exact
 _BLOCKS_AT_ONCE = 2048
 _PLACES_AT_ONCE = 2048
+_VALUES_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,10 @@ class AtPlaces:
 
 @dataclass(frozen=True)
 class LocalField:
-    """The region means' posterior, given beta. ``deviations`` gives draws (m, T, draws), and is needed if T > 1."""
+    """The region means' posterior, given beta.
+
+    ``products`` gives the sums of products (T, m, m) of m regions' centred draws, and is needed if T > 1.
+    """
 
     points: PointTable
     space: Space
@@ -45,7 +49,7 @@ class LocalField:
     precision: Floats  # of the sites
     loadings: Floats  # (n, T, p)
     neighbours: int
-    deviations: Callable[[Ints], Floats] | None = None
+    products: Callable[[Ints], Floats] | None = None
 
     @cached_property
     def _blocks(self) -> Blocks:
@@ -74,8 +78,9 @@ class LocalField:
             spread = self._spread(regions, covariance)
             mean = self.mean[regions]
             loadings = self.loadings[regions].reshape(len(regions), -1)
-            for start in range(0, len(members), _PLACES_AT_ONCE):
-                rows = members[start : start + _PLACES_AT_ONCE]
+            step = min(_PLACES_AT_ONCE, max(_VALUES_AT_ONCE // (times * len(regions)), 1))
+            for start in range(0, len(members), step):
+                rows = members[start : start + step]
                 places = self.space.embed(x[rows], y[rows])
                 half = inverse_root @ cross_correlations(*table, regions, places, self._unit, self._table)
                 half *= self.sigma2
@@ -127,9 +132,8 @@ class LocalField:
     def _spread(self, regions: Ints, covariance: Floats) -> Floats:
         """The regions' posterior covariance at each time, (T, m, m)."""
         variance = self.variance[regions]
-        if self.deviations is not None:
-            draws = self.deviations(regions).transpose(1, 0, 2)
-            products = (draws @ draws.transpose(0, 2, 1)).astype(float)
+        if self.products is not None:
+            products = self.products(regions).astype(float)
             # Only the correlations are left to the draws, since the variances are known.
             scale = np.sqrt(variance.T / (np.diagonal(products, axis1=1, axis2=2) + 1e-300))
             return products * scale[:, :, None] * scale[:, None, :]

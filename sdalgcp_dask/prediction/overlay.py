@@ -31,28 +31,33 @@ class Overlay:
     powers: tuple[float, ...]
     inner: InnerEffects  # the derivatives are taken at its beta
 
-    def rows(self, span: slice) -> slice:
-        return slice(*np.searchsorted(self.stage.shared()["region"], [span.start, span.stop]))
-
     def whole(self, power: float, regions: Ints | slice, shifts: Floats, curved: bool = True) -> Floats:
         """Each region's log integral (k, U, draws), with beta's varying part moved by ``shifts`` (q, draws)."""
         return self._log_integral(f"whole_{self.powers.index(power)}", regions, shifts, curved)
 
-    def shares(self, power: float, span: slice, shifts: Floats) -> Floats:
-        """Each piece's share of its region's integral, (pieces, U, draws)."""
+    def shares(self, power: float, pieces: Ints, shifts: Floats) -> Floats:
+        """Each of these pieces' share of its region's integral, (pieces, U, draws)."""
         record = self.stage.shared()
-        rows = self.rows(span)
-        region = record["region"][rows]
-        cut = record["is_cut"][rows]
-        own = self._log_integral(f"piece_{self.powers.index(power)}", np.r_[rows][cut], shifts, True)
-        share = np.exp(np.clip(own - self.whole(power, region[cut], shifts), -600, 0))
+        cut = record["is_cut"][pieces]
+        share = self._share_apart(power, pieces[cut], shifts)
         # Pieces and wholes are integrated apart, and must not make or lose cases between them.
-        _, first, owner = np.unique(region[cut], return_index=True, return_inverse=True)
-        tiled = record["tiled"][rows][cut]
-        share[tiled] /= np.maximum(np.add.reduceat(share, first)[owner[tiled]], 1e-300)
-        shares = np.ones((len(region), *share.shape[1:]))
+        tiled = record["tiled"][pieces[cut]]
+        regions, owner = np.unique(record["region"][pieces[cut][tiled]], return_inverse=True)
+        siblings = np.flatnonzero(record["is_cut"] & np.isin(record["region"], regions))
+        totals = np.zeros((len(regions), *share.shape[1:]))
+        step = max(len(pieces), 1)
+        for start in range(0, len(siblings), step):
+            some = siblings[start : start + step]
+            present, sums = sum_by_target(record["region"][some], self._share_apart(power, some, shifts))
+            totals[np.searchsorted(regions, present)] += sums
+        share[tiled] /= np.maximum(totals[owner], 1e-300)
+        shares = np.ones((len(pieces), *share.shape[1:]))
         shares[cut] = share
         return shares
+
+    def _share_apart(self, power: float, pieces: Ints, shifts: Floats) -> Floats:
+        own = self._log_integral(f"piece_{self.powers.index(power)}", pieces, shifts, True)
+        return np.exp(np.clip(own - self.whole(power, self.stage.shared()["region"][pieces], shifts), -600, 0))
 
     def _log_integral(self, name: str, rows: Ints | slice, shifts: Floats, curved: bool) -> Floats:
         value, gradient, hessian = (self.stage.shared()[f"{name}_{part}"][rows] for part in _PARTS)

@@ -4,11 +4,13 @@ The counts fix each region's rate. The covariates and the kriged field only shar
 times their ratio there, over that ratio's mean in the region. So a surface adds up, on any grid.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariance.local import AtPlaces, LocalField
 from sdalgcp_dask.covariance.parameters import PHI, field_variance
 from sdalgcp_dask.execution.runner import Runner
@@ -18,11 +20,14 @@ from sdalgcp_dask.model.diagnosis import stands_in_for_noise
 from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.draws import Draws, make_draws
-from sdalgcp_dask.prediction.shapes import FEWEST_NODES, Shape
+from sdalgcp_dask.prediction.shapes import Shape
 from sdalgcp_dask.store.cache import cached
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
 
 QUANTITIES: tuple[str, ...] = ("rate", "relative_risk", "adjusted_rr")
 _VALUES_AT_ONCE = 8_000_000
+_DRAWN_AT_ONCE = 32_000_000
 
 
 @dataclass(frozen=True)
@@ -34,16 +39,24 @@ class Interpolator:
     thresholds: tuple[float, ...]
     reference: float
     nugget: bool
+    in_force: Stage | None = None  # the regions that make up the map at each time, if they change
 
     @classmethod
     def of(
-        cls, runner: Runner, estimate: Estimate, thresholds: Floats, reference: float, nugget: bool
+        cls,
+        runner: Runner,
+        estimate: Estimate,
+        thresholds: Floats,
+        reference: float,
+        nugget: bool,
+        in_force: Bools | None,
     ) -> "Interpolator":
         kriges = estimate.pairs is not None and not stands_in_for_noise(estimate.study, estimate.parameters)
         over_time = kriges and len(estimate.study.time.positions) > 1
         draws = make_draws(runner, estimate, runner.control.draws) if over_time else None
         shape = Shape(estimate, estimate.inner_effects())
-        return cls(estimate, shape, kriges, draws, tuple(thresholds), reference, nugget)
+        stage = None if in_force is None else runner.keep("in_force", Record({"in_force": in_force}))
+        return cls(estimate, shape, kriges, draws, tuple(thresholds), reference, nugget, stage)
 
     @property
     def layers(self) -> int:
@@ -57,30 +70,51 @@ class Interpolator:
 
     def at(self, x: Floats, y: Floats, dtype: type = np.float64) -> Floats:
         """(layers, T, k) at working coordinates, with NaN outside the regions."""
-        region = self._regions(x, y)
-        out: Floats = np.full((self.layers, len(self.estimate.study.time.positions), len(x)), np.nan, dtype)
-        for members in self._batches(region):
-            rate, adjusted = self._marginals(x[members], y[members], region[members])
+        owner, epoch = self._regions(x, y)
+        out: Floats = np.full((self.layers, len(epoch), len(x)), np.nan, dtype)
+        # Each place is computed once for each region that ever holds it.
+        pairs = np.unique((owner * len(x) + np.arange(len(x)))[owner >= 0])
+        all_regions, all_places = np.divmod(pairs, max(len(x), 1))
+        for members in self._batches(all_regions):
+            place = all_places[members]
+            region = all_regions[members]
+            rate, adjusted = self._marginals(x[place], y[place], region)
             rates = summaries_of(rate)
             layers = [*rates, *(values / self.reference for values in rates), *summaries_of(adjusted)]
             layers += [*np.moveaxis(adjusted.tails, 2, 0), *np.moveaxis(rate.tails, 2, 0)]
+            holds = (owner[:, place] == region)[epoch]
+            time, row = np.nonzero(holds)
+            cells = time * len(x) + place[row]
             for index, layer in enumerate(layers):
-                out[index][:, members] = layer.T
+                out[index].reshape(-1)[cells] = layer.T[holds]
         return out
 
-    def _regions(self, x: Floats, y: Floats) -> Ints:
+    def _regions(self, x: Floats, y: Floats) -> tuple[Ints, Ints]:
+        """Each place's region or -1 under each set of boundaries, (sets, k), and the set of each time."""
         polygons = self.estimate.study.polygons
         box = np.array([end.reduce(axis, initial=np.nan) for end in (np.fmin, np.fmax) for axis in (x, y)])
         near = polygons.touching(box)
-        return np.append(near, -1)[owners(polygons.select(near), x, y)] if len(near) else np.full(len(x), -1)
+        sets = np.ones((1, len(near)), bool)
+        epoch = np.zeros(len(self.estimate.study.time.positions), int)
+        if self.in_force is not None and len(near):
+            sets, epoch = np.unique(self.in_force.shared()["in_force"][near].T > 0, axis=0, return_inverse=True)
+        owner = np.full((len(sets), len(x)), -1)
+        for row, chosen in zip(owner, sets, strict=True):
+            if chosen.any():
+                row[:] = np.append(near[chosen], -1)[owners(polygons.select(near[chosen]), x, y)]
+        return owner, epoch.ravel()
 
-    def _batches(self, region: Ints) -> list[Ints]:
-        """The places inside the regions, in groups of regions whose nodes fit in memory together."""
-        inside = np.flatnonzero(region >= 0)
+    def _batches(self, region: Ints) -> Iterator[slice]:
+        """Runs of places, whose regions are in ascending order, that fit in memory together with their nodes."""
+        if not len(region):
+            return
         _, times, free = self.estimate.posterior.shared()["loadings"].shape
-        size = max(_VALUES_AT_ONCE // (2 * FEWEST_NODES * times * (free + 6)), 1)
-        batch = np.unique(region[inside], return_inverse=True)[1] // size
-        return [inside[batch == each] for each in np.unique(batch)]
+        room = max(_VALUES_AT_ONCE // (times * (free + 6)), 1)
+        regions, first = np.unique(region, return_index=True)
+        cost = np.ones(len(region))
+        cost[first] += self.shape.node_counts(self.estimate.study.polygons.select(regions))
+        starts = np.unique(np.cumsum(cost) // room, return_index=True)[1]
+        yield from map(slice, starts, np.append(starts[1:], len(region)))
 
     def _marginals(self, x: Floats, y: Floats, region: Ints) -> tuple[Marginals, Marginals]:
         """Of the rate and of the adjusted relative risk."""
@@ -183,10 +217,28 @@ class Interpolator:
                 posterior["precision"],
                 posterior["loadings"],
                 48 if kappa <= 0.5 else 64,
-                None if self.draws is None else self.draws.deviations_of,
+                None if self.draws is None else partial(_products, self.draws),
             )
 
         return cached(("field", estimate.posterior, self.draws and self.draws.count), build)
+
+
+def _products(draws: Draws, regions: Ints) -> Floats:
+    """The sums of products of some regions' draws at each time, (T, m, m). Neighbouring chunks share them."""
+
+    def build() -> Floats:
+        times = len(draws.estimate.study.time.positions)
+        block, within = np.divmod(regions, draws.block_size)
+        step = max(_DRAWN_AT_ONCE // (len(regions) * draws.count), 1)
+        products = np.empty((times, len(regions), len(regions)), np.float32)
+        for start in range(0, times, step):
+            when = slice(start, start + step)
+            parts = [draws.deviations(each)[within[block == each], when] for each in np.unique(block).tolist()]
+            values = np.concatenate(parts).transpose(1, 0, 2)
+            products[when] = values @ values.transpose(0, 2, 1)
+        return products
+
+    return cached(("products", draws.stage, draws.count, regions.tobytes()), build)
 
 
 def _log_mean(field: AtPlaces) -> Floats:

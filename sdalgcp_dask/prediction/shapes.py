@@ -13,7 +13,7 @@ from sdalgcp_dask.model.vagueness import InnerEffects
 from sdalgcp_dask.stages.layer_values import Readings
 from sdalgcp_dask.store.cache import cached
 
-FEWEST_NODES = 20
+_FEWEST_NODES = 20
 _MOST_NODES = 300
 _NODES_FOR_ROUGHNESS = 120  # in a region as wide as phi, under a field of variance 1
 
@@ -111,7 +111,7 @@ class Shape:
         # A coarse raster's few cells cannot follow the field. With a population, they have been cut finely enough.
         coarse = pieces == 0
         if terms.covariates.sources.population is None:
-            coarse = pieces < 2 * self._node_counts(self.estimate.study.polygons.select(regions))
+            coarse = pieces < 2 * self.node_counts(self.estimate.study.polygons.select(regions))
         mass = bins.sums[:, 4:].sum(axis=1)
         kept = ~coarse[owner] & (mass > 0)
         sums = bins.sums[kept]
@@ -121,12 +121,12 @@ class Shape:
             parts.append(self._even_nodes(regions[coarse], means[coarse]))
         return Nodes(*(np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])))
 
-    def _node_counts(self, rings: Rings) -> Floats:
+    def node_counts(self, rings: Rings) -> Floats:
         study = self.estimate.study
         parameters = self.estimate.parameters
         areas = true_areas(rings, study.polygons.space)
         roughness = np.sqrt(field_variance(parameters) * areas) / parameters.get(PHI, 1.0)
-        counts = np.clip(_NODES_FOR_ROUGHNESS * roughness, FEWEST_NODES, _MOST_NODES)
+        counts = np.clip(_NODES_FOR_ROUGHNESS * roughness, _FEWEST_NODES, _MOST_NODES)
         # The kriged field has a cusp at each integration point, so the nodes keep off their grid.
         own = target_counts(areas, study.polygons.median_area, study.points_per_region)
         return np.round(np.where(np.abs(np.log(counts / own)) < 0.4, 1.6 * own, counts))
@@ -135,7 +135,7 @@ class Shape:
         """Nodes on a grid, whose masses add up to each region's known mean of the covariates' ratio."""
         polygons = self.estimate.study.polygons
         rings = polygons.select(regions)
-        pieces = cut_to_counts(rings, polygons.space, self._node_counts(rings))
+        pieces = cut_to_counts(rings, polygons.space, self.node_counts(rings))
         owner = np.repeat(np.arange(len(regions)), pieces.counts)
         log_ratio = np.column_stack([each.log_ratio for each in self.effects(pieces.x, pieces.y, regions[owner])])
         mass = pieces.weight[:, None] * np.exp(np.clip(np.nan_to_num(log_ratio), -300, 300))
@@ -174,7 +174,7 @@ class Shape:
         values, errors = ({name: array[used] for name, array in part.items()} for part in covariates.read(index, tile))
         places = np.column_stack(tile.places)[used]
         rings = study.polygons.select(tile.regions)
-        step = np.sqrt(np.abs(rings.signed_areas) / self._node_counts(rings))
+        step = np.sqrt(np.abs(rings.signed_areas) / self.node_counts(rings))
         square = (places - rings.bounds[owner, :2]) / step[owner, None]
         # The odd offset keeps the squares' edges off the centres of regular cells.
         keys = np.column_stack([region, np.floor(square + 0.0137).astype(np.int64)])

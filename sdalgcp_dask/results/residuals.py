@@ -20,12 +20,14 @@ from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.prediction.cutting import Cuts
 from sdalgcp_dask.prediction.draws import Draws, make_draws
 from sdalgcp_dask.prediction.overlay import Overlay, make_overlay, sum_by_target
+from sdalgcp_dask.prediction.totals import Batch, Schedule, piece_batches
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.targets import Targets, read_targets
 from sdalgcp_dask.stages.polygons import Polygons
 
 KINDS = {"raw": 1.0, "inverse": 0.0, "pearson": 0.5}  # the power p
 _EVENTS_AT_ONCE = 4000
+_ADVICE = "Use fewer cells or draws."
 
 
 def residuals(fit: FitData, partition: Any, id: str | None) -> xr.Dataset:
@@ -34,16 +36,30 @@ def residuals(fit: FitData, partition: Any, id: str | None) -> xr.Dataset:
     if partition is None and id is not None:
         raise InputError("id labels the polygons of a partition, but none was given.")
     targets = _whole_window(fit) if partition is None else read_targets(fit, partition, id, Notes())
-    shape = len(targets.labels), len(KINDS), len(fit.record["time"]), runner.control.draws
-    require_memory(24 * np.prod(shape, dtype=float), f"Residuals on {shape[0]:,} cells", "Use fewer cells or draws.")
-    overlay = make_overlay(runner, estimate, targets.pieces, tuple(KINDS.values()))
+    shape = len(targets.labels), len(KINDS), len(fit.record["time"])
+    what = f"Residuals on {shape[0]:,} cells"
+    require_memory(40 * np.prod(shape, dtype=float), what, _ADVICE)
+    pieces = targets.pieces
+    overlay = make_overlay(runner, estimate, pieces, tuple(KINDS.values()))
     draws = make_draws(runner, estimate, runner.control.draws)
-    sums = np.zeros(shape)
-    for present, values in runner.imap("residuals", _block, draws.blocks, draws, overlay, targets.polygons):
-        sums[present] += values
-    mean = sums.mean(axis=3)
-    lower, median, upper = np.quantile(sums, [0.025, 0.5, 0.975], axis=3)
-    summaries = [mean, sums.std(axis=3, ddof=1), np.minimum(lower, mean), median, np.maximum(upper, mean)]
+    if fit.study.events is None:
+        batches = piece_batches(pieces.region, draws)
+        reached = [pieces.target[batch.rows] for batch in batches]
+    else:
+        # A block's events are summed once, and one may lie in a sliver that has no piece.
+        edges = np.searchsorted(pieces.region, np.arange(len(draws.blocks) + 1) * draws.block_size)
+        batches = [Batch(block, slice(*edges[block : block + 2])) for block in draws.blocks]
+        reached = [np.arange(shape[0])] * len(batches)
+    schedule = Schedule.of(reached, shape[0])
+    require_memory(24.0 * schedule.most_open * shape[1] * shape[2] * draws.count, what, _ADVICE)
+    summaries = np.zeros((5, *shape))
+    for finished, sums in schedule.finished(
+        runner.imap("residuals", _batch, batches, draws, overlay, targets.polygons)
+    ):
+        mean = sums.mean(axis=3)
+        lower, median, upper = np.quantile(sums, [0.025, 0.5, 0.975], axis=3)
+        spread = sums.std(axis=3, ddof=1)
+        summaries[:, finished] = [mean, spread, np.minimum(lower, mean), median, np.maximum(upper, mean)]
     variables = {
         f"residual{suffix}": (("kind", "cell", "time"), values.transpose(1, 0, 2))
         for suffix, values in zip(("", "_se", "_lower", "_median", "_upper"), summaries, strict=True)
@@ -55,24 +71,26 @@ def _whole_window(fit: FitData) -> Targets:
     polygons = fit.study.polygons
     # The outline is only for drawing, and merging a whole country takes longer than the residuals do.
     quick = polygons.count <= 5000 or fit.study.events is not None
-    outline = merge(polygons.geometry()) if quick else shapely.box(*polygons.extent())
+    # The quick way to merge polygons is only for those that do not overlap.
+    union = merge if fit.in_force is None else shapely.union_all
+    outline = union(polygons.geometry()) if quick else shapely.box(*polygons.extent())
     return Targets(pd.Index([0]), np.array([outline]), None, Cuts.uncut(polygons.count))
 
 
-def _block(block: int, draws: Draws, overlay: Overlay, targets: Polygons | None) -> tuple[Ints, Floats]:
-    """The targets that a block of regions reaches, and its part of their residuals (targets, kinds, T, draws)."""
+def _batch(batch: Batch, draws: Draws, overlay: Overlay, targets: Polygons | None) -> tuple[Ints, Floats]:
+    """The targets that a batch of pieces reaches, and its part of their residuals (targets, kinds, T, draws)."""
     estimate = draws.estimate
-    span = draws.span(block)
+    span = draws.span(batch.block)
     study = draws.estimate.study
     record = overlay.stage.shared()
-    rows = overlay.rows(span)
+    rows = np.arange(batch.rows.start, batch.rows.stop)
     posterior = estimate.posterior.shared()
     counts = study.counts()
     local = record["region"][rows] - span.start
     shifts = overlay.inner.root @ draws.directions()
     seen = counts.seen[span][..., None]
     is_pattern = study.events is not None
-    log_fitted = np.where(seen, draws.log_risk(block, adjusted=False) + counts.log_exposure[span][..., None], 0)
+    log_fitted = np.where(seen, draws.log_risk(batch.block, adjusted=False) + counts.log_exposure[span][..., None], 0)
     # A draw's log rate is linear in beta. For events, whose covariates are known, the curvature is put back.
     level = log_fitted - overlay.whole(1.0, span, shifts, curved=not is_pattern)
     factor = -1.0 * seen
@@ -84,7 +102,7 @@ def _block(block: int, draws: Draws, overlay: Overlay, targets: Polygons | None)
     values = []
     for power in KINDS.values():
         wholes = factor * np.exp(power * level + overlay.whole(power, span, shifts))
-        values.append(sum_by_target(record["target"][rows], wholes[local] * overlay.shares(power, span, shifts))[1])
+        values.append(sum_by_target(record["target"][rows], wholes[local] * overlay.shares(power, rows, shifts))[1])
     if not is_pattern:
         return present, np.stack(values, axis=1)
     parts = [

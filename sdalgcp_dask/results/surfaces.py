@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.parameters import PHI, SIGMA2
+from sdalgcp_dask.covariance.parameters import PHI, field_variance
 from sdalgcp_dask.errors import InputError, Notes, number
 from sdalgcp_dask.geometry.tiling import hilbert_distance
 from sdalgcp_dask.limits import whole_number
+from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.diagnosis import stands_in_for_noise
 from sdalgcp_dask.prediction.places import QUANTITIES, Interpolator
 from sdalgcp_dask.results.fit_data import FitData
@@ -42,14 +43,15 @@ def _interpolator(fit: FitData, thresholds: Floats, reference: Reference, nugget
     fit.warn_of_extrapolation()
     fit.warn_of_inner_effects()
     # A field that is absent has no range to speak of.
-    if stands_in_for_noise(fit.study, estimate.parameters) and parameter_table(fit)["estimate"][SIGMA2] > 0:
+    has_field = field_variance(parameter_table(fit)["estimate"].to_dict()) > 0
+    if has_field and stands_in_for_noise(fit.study, estimate.parameters):
         advice = "Try a fixed, longer phi" if fit.study.options.nugget else "Try fitting with nugget=True"
         Notes().add(
             f"The range phi ({number(estimate.parameters[PHI])} {fit.space.unit}) is so short that the field only "
             "stands in for independent noise, and the data say nothing of how it varies inside a region. Each place "
             f"therefore shows its region's value, changed only by covariates that vary there. {advice}."
         )
-    return Interpolator.of(fit.runner, estimate, thresholds, reference.rate, bool(nugget))
+    return Interpolator.of(fit.runner, estimate, thresholds, reference.rate, bool(nugget), fit.in_force)
 
 
 def predict_surface(
@@ -65,9 +67,13 @@ def predict_surface(
     runner = fit.runner
     times = len(fit.record["time"])
     pixels = choose_pixels(fit.frame, resolution, like)
-    pixels.require_room(times * (len(_NAMES) + 2 * len(thresholds)), runner.store)
+    depth = times * (len(_NAMES) + 2 * len(thresholds))
+    pixels.require_room(depth, runner.store)
     side = min(runner.control.raster_tile, int(np.sqrt(_VALUES_IN_TASK / times)))
     side = side if chunks is None else whole_number("chunks", chunks, 1, 8192)
+    if runner.client is None:
+        rows, cols = np.minimum(pixels.grid.shape, side).tolist()
+        require_memory(4.0 * rows * cols * depth, f"A chunk of {rows:,} x {cols:,} pixels", "Lower chunks.")
     interpolator = _interpolator(fit, thresholds, against, nugget)
     key = runner.store.location, fit.facts["fingerprint"], thresholds, against.rate, interpolator.nugget
     layers = pixels.lazily(partial(interpolator.at, dtype=np.float32), (interpolator.layers, times), side, key)
@@ -80,6 +86,8 @@ def predict_at(
     against = choose_reference(fit, reference)
     notes = Notes()
     places, coords = read_places(points, fit.frame, notes)
+    values = len(places) * len(fit.record["time"]) * (len(_NAMES) + 2 * len(thresholds))
+    require_memory(24.0 * values, f"Predicting at {len(places):,} points", "Take fewer at once.")
     interpolator = _interpolator(fit, thresholds, against, nugget)
     order = np.argsort(hilbert_distance(*places.T))
     count = -(-len(places) * len(fit.record["time"]) // 50_000)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes
@@ -30,10 +31,13 @@ class Targets:
         return {dim: self.labels.to_numpy(), "geometry": geometry_coordinate(dim, self.geometry, fit.space.wkt)}
 
     def covered(self, fit: FitData) -> Floats:
-        """The share of each polygon's area that lies in the regions."""
-        return np.bincount(self.pieces.target, self.pieces.area, len(self.labels)) / ground_areas(
-            self.geometry, fit.space
-        )
+        """The share of each polygon's area that lies in the regions: at each time, if these come and go."""
+        pieces = self.pieces
+        share = pieces.area / ground_areas(self.geometry, fit.space)[pieces.target]
+        if fit.in_force is None:
+            return np.bincount(pieces.target, share, len(self.labels))
+        shape = len(self.labels), len(fit.in_force)
+        return csr_array((share, (pieces.target, pieces.region)), shape) @ fit.in_force.astype(float)
 
 
 def read_targets(fit: FitData, source: Any, id: str | None, notes: Notes) -> Targets:

@@ -1,0 +1,149 @@
+"""What the tasks of aggregation compute: the fitted counts of each draw, shared among the pieces of the regions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Bools, Floats, Ints
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.observations import Counts
+from sdalgcp_dask.model.posterior import Estimate
+from sdalgcp_dask.prediction.cutting import Cuts
+from sdalgcp_dask.prediction.draws import Draws
+from sdalgcp_dask.prediction.overlay import Overlay, sum_by_target
+from sdalgcp_dask.prediction.splitting import Split, find_parts
+from sdalgcp_dask.prediction.totals import Batch
+from sdalgcp_dask.store.cache import cached
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+
+# Stands for an exposure of zero, so that a polygon where nobody lives still has a rate.
+_TRACE = 1e-100
+
+
+@dataclass(frozen=True)
+class Routes:
+    """The ways by which cases reach the targets, sorted by the ``region`` that they come from.
+
+    A route ends in a ``piece`` of the overlay. That is cut from the region itself or, if the targets divide a region
+    which smaller ones make up at other times, from one of those parts.
+    """
+
+    region: Ints
+    piece: Ints
+    parts: dict[int, Ints]
+
+    @classmethod
+    def of(cls, estimate: Estimate, pieces: Cuts, in_force: Bools | None) -> "Routes":
+        parts = {} if in_force is None else find_parts(estimate, in_force, pieces.region[pieces.is_cut])
+        direct = np.flatnonzero(~np.isin(pieces.region, list(parts)))
+        region = [pieces.region[direct]]
+        piece = [direct]
+        for whole, own in parts.items():
+            piece.append(np.flatnonzero(np.isin(pieces.region, own)))
+            region.append(np.full(len(piece[-1]), whole))
+        order = np.argsort(np.concatenate(region), kind="stable")
+        return cls(np.concatenate(region)[order], np.concatenate(piece)[order], parts)
+
+    def keep(self, runner: Runner, in_force: Bools | None) -> Stage:
+        arrays = {"region": self.region, "piece": self.piece}
+        if self.parts:
+            arrays["whole"] = np.concatenate([np.full(len(own), whole) for whole, own in self.parts.items()])
+            arrays["part"] = np.concatenate(list(self.parts.values()))
+        if in_force is not None:
+            arrays["in_force"] = in_force
+        return runner.keep("overlay", Record(arrays))
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What a batch adds to each of its ``targets``."""
+
+    targets: Ints
+    draws: Floats  # (k, 2, T, draws + 1): the weighted sums of the rate and the adjusted risk, then their weights
+    exposure: Floats  # (k, T)
+    observed: Floats
+
+
+@dataclass(frozen=True)
+class _Shares:
+    """Of its region's total, on each of k routes."""
+
+    exposure: Floats  # (k, T)
+    expected: Floats  # (k, T): of the cases that the covariates predict
+    observed: Floats  # (k, T)
+    cases: Floats  # (k, 1 or T, draws)
+    risk_ratio: Floats  # broadcasts to (k, T, draws)
+
+
+def share_batch(batch: Batch, draws: Draws, overlay: Overlay, routes: Stage) -> Shared:
+    estimate = draws.estimate
+    span = draws.span(batch.block)
+    record = routes.shared()
+    posterior = estimate.posterior.shared()
+    data = estimate.study.data.shared()
+    region = record["region"][batch.rows]
+    piece = record["piece"][batch.rows]
+    shares = _shares(draws, overlay, record, region, piece)
+
+    exposure = np.exp(data["log_exposure"][region])
+    weight = np.maximum(exposure, _TRACE)
+    expected = np.maximum(weight * np.exp(posterior["explained"][region]), _TRACE)
+    expected = np.where(data["known"][region] & ~np.isnan(expected), expected, _TRACE)
+    expected *= np.maximum(shares.expected, _TRACE)
+    out = np.empty((len(region), 2, exposure.shape[1], draws.count + 1))
+    for index, adjusted in enumerate((False, True)):
+        out[:, index, :, :-1] = _risks(draws, batch.block, adjusted)[region - span.start]
+    out[:, 0, :, :-1] *= weight[..., None] * np.maximum(shares.cases, _TRACE)
+    out[:, 0, :, -1] = weight * np.maximum(shares.exposure, _TRACE)
+    out[:, 1, :, :-1] *= expected[..., None] * shares.risk_ratio
+    out[:, 1, :, -1] = expected
+
+    counts = Counts(data["low"][region], data["high"][region], data["log_exposure"][region])
+    observed = counts.imputed(posterior["cavity_mean"][region], posterior["cavity_variance"][region])
+    totals = np.stack([exposure * shares.exposure, observed * shares.observed], axis=1)
+    if "in_force" in record.arrays:
+        route, time = np.nonzero(record["in_force"][region] == 0)
+        out[route, :, time] = 0
+        totals[route, :, time] = 0
+    target = overlay.stage.shared()["target"][piece]
+    totals = sum_by_target(target, totals)[1]
+    return Shared(*sum_by_target(target, out), totals[:, 0], totals[:, 1])
+
+
+def _risks(draws: Draws, block: int, adjusted: bool) -> Floats:
+    def build() -> Floats:
+        logs = draws.log_risk(block, adjusted)
+        values = np.exp(logs - logs.max(axis=2, keepdims=True))
+        # The exact mean is known, which takes the Monte Carlo error out of every total.
+        exact = draws.estimate.marginals(draws.span(block), adjusted, np.zeros(0), np.zeros(0)).mean
+        return values * (exact / values.mean(axis=2))[..., None]
+
+    return cached(("risks", draws.estimate.posterior, draws.stage, draws.count, block, adjusted), build)
+
+
+def _shares(draws: Draws, overlay: Overlay, routes: Record, region: Ints, piece: Ints) -> _Shares:
+    pieces = overlay.stage.shared()
+    shifts = overlay.inner.root @ draws.directions()
+    shape = len(piece), len(draws.estimate.study.time.positions)
+    exposure = np.broadcast_to(pieces["exposure_share"][piece, None], shape).copy()
+    expected = np.broadcast_to(overlay.shares(1.0, piece, np.zeros((len(shifts), 1)))[..., 0], shape).copy()
+    cases = overlay.shares(1.0, piece, shifts)
+    source = pieces["region"][piece]
+    if (source == region).all():
+        return _Shares(exposure, expected, expected, cases, np.ones(1))
+    observed = expected.copy()
+    cases = np.broadcast_to(cases, (*shape, draws.count)).copy()
+    risk_ratio = np.ones(cases.shape)
+    for whole in np.unique(region[source != region]):
+        split = Split(draws.estimate, routes["part"][routes["whole"] == whole])
+        rows = np.flatnonzero(region == whole)
+        part = np.searchsorted(split.parts, source[rows])
+        expected_share = split.expected_shares()[part]
+        risk_ratio[rows] = split.risk_ratios(draws)[part]
+        case_share = expected_share[..., None] * risk_ratio[rows]
+        exposure[rows] *= split.exposure_shares()[part]
+        expected[rows] *= expected_share
+        observed[rows] *= case_share.mean(axis=2)
+        cases[rows] *= case_share
+    return _Shares(exposure, expected, observed, cases, risk_ratio)
