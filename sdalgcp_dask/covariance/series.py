@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.chain import ChainSmoother, is_affordable
+from sdalgcp_dask.covariance.chain import is_affordable
 from sdalgcp_dask.covariance.engine import Parameters, Posterior, Regression
 from sdalgcp_dask.covariance.modes import SiteSpace, TemporalModes
-from sdalgcp_dask.covariance.parameters import PHI, TAU2, field_variance
+from sdalgcp_dask.covariance.parameters import TAU2
 from sdalgcp_dask.covariance.probes import Perturber, logdet_probe
 from sdalgcp_dask.covariance.site_system import SiteSystem
 from sdalgcp_dask.covariance.sparse import SparseEngine
@@ -57,17 +57,6 @@ class SeriesPrior(SiteSpace):
         if self._correction is not None:
             cavity = self._modes.bounded(cavity * self._correction)
         return SeriesPosterior(self, precision, SiteSystem(self._modes, padded), self.unpadded(cavity))
-
-    def chain(self, precision: Floats, moved: str | None = None, step: float = 0.0) -> ChainSmoother:
-        """The exact posterior in the pattern's order, with a ``step`` in the log of one parameter."""
-        along_phi = step * (moved == PHI)
-        identity = np.eye(len(self.d))
-        innovations = self.add_from_parents(self.a + along_phi * self.a_slope, identity, identity.copy(), -1.0)
-        variances = (self.d + along_phi * self.d_slope) / field_variance(self.parameters)
-        parameters = {name: value * np.exp(step * (name == moved)) for name, value in self.parameters.items()}
-        return ChainSmoother(
-            innovations.T / variances @ innovations, self.axis.positions, parameters, self.enter(precision)
-        )
 
     @property
     def can_be_exact(self) -> bool:

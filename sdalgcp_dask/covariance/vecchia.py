@@ -3,13 +3,15 @@
 Inside, regions are in the pattern's order and time is whitened by the Cholesky factor ``L`` of ``R_t``.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import vecchia_kernels
-from sdalgcp_dask.covariance.engine import Parameters, TimeAxis
+from sdalgcp_dask.covariance.engine import Parameters, Posterior, TimeAxis
 from sdalgcp_dask.covariance.parameters import PHI, field_variance
 from sdalgcp_dask.covariance.pattern import Pattern
 
@@ -23,7 +25,7 @@ class Regressions:
     marginal: Floats  # (2, n): R_ii
 
 
-class VecchiaPrior:
+class VecchiaPrior(ABC):
     def __init__(
         self,
         pattern: Pattern,
@@ -42,7 +44,13 @@ class VecchiaPrior:
         self.variance: Floats = marginal[:, :1]
         self.variance_slope: Floats = marginal[:, 1:]
         self.time, self.time_slopes = time.correlation(parameters)
-        self.time_root = np.linalg.cholesky(self.time)
+
+    @cached_property
+    def time_root(self) -> Floats:
+        return np.linalg.cholesky(self.time)
+
+    @abstractmethod
+    def condition(self, precision: Floats) -> Posterior: ...
 
     def enter(self, values: Floats) -> Floats:
         """A copy in the pattern's order."""

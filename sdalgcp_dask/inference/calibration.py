@@ -11,6 +11,8 @@ from functools import partial
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.engine import Posterior
+from sdalgcp_dask.covariance.markov import MarkovPosterior
 from sdalgcp_dask.covariance.parameters import TAU2
 from sdalgcp_dask.covariance.probes import BATCH, FOR_TRACES, FOR_VARIANCES, CavityEstimator, Perturber, logdet_probe
 from sdalgcp_dask.covariance.series import SeriesPosterior
@@ -20,7 +22,7 @@ _SD_ERROR = 0.06  # of rates, at the 99th centile
 _ESTIMATE_ERROR = 0.07  # in standard errors
 _RELATIVE_ERROR = 0.005  # of a covariance parameter, which will also do
 _LOGLIK_ERROR = 0.25
-_STEP = 1e-5  # of the differences behind exact traces
+_LEAST_INFORMATION = 0.01
 _MOST_BATCHES = 256
 _MOST_VALUES = 4e7  # probes times sites
 
@@ -44,7 +46,7 @@ def _batch_counts(sites: int, fewest: int) -> Iterator[int]:
 def measure_logdet(posterior: SeriesPosterior) -> tuple[float, float]:
     """The log-determinant and its standard error."""
     if posterior.prior.can_be_exact:
-        return posterior.prior.chain(posterior.precision).logdet, 0.0
+        return MarkovPosterior(posterior.prior, posterior.precision).logdet, 0.0
     values: list[float] = []
     with thread_pool(posterior.prior.threads) as run:
         for batches in _batch_counts(posterior.precision.size, 2):
@@ -69,9 +71,10 @@ def calibrate(
         measured = _measure_by_probes(posterior, names, weights, covariance, rough)
     offset = np.zeros(len(names))
     if not rough:
-        few = posterior.logdet_gradient() | {TAU2: posterior.noise_trace()}
-        offset = weights * (np.array([few[name] for name in names]) - measured.traces)
-        offset /= np.sqrt(np.abs(np.diag(information)) + 1e-300)
+        # Where the data say nothing of a parameter, as at a variance of zero, the difference is only rounding.
+        informed = np.diag(information) > _LEAST_INFORMATION
+        gaps = weights * (_traces(posterior, names) - measured.traces)
+        offset[informed] = gaps[informed] / np.sqrt(np.diag(information)[informed])
     correction = measured.cavity_variance / posterior.prior.unpadded(posterior.system.modes.cavity_variance)
     return Calibration(reference, correction, offset, measured.errors)
 
@@ -84,20 +87,14 @@ class _Measured:
 
 
 def _measure_exactly(posterior: SeriesPosterior, names: tuple[str, ...]) -> _Measured:
-    prior = posterior.prior
-    precision = posterior.precision
-    exact = prior.chain(precision)
-    logdet = exact.logdet
-    variance = prior.leave(exact.variance)
-    del exact
-    spared = np.maximum(1 - precision * variance, 1e-14)
+    exact = MarkovPosterior(posterior.prior, posterior.precision)
+    cavity = exact.variance / np.maximum(1 - exact.precision * exact.variance, 1e-14)
+    return _Measured(cavity, _traces(exact, names), np.zeros(1 + len(names)))
 
-    def trace(name: str) -> float:
-        if name == TAU2:
-            return float(np.vdot(precision, spared))
-        return (prior.chain(precision, name, _STEP).logdet - logdet) / _STEP
 
-    return _Measured(variance / spared, np.array([trace(name) for name in names]), np.zeros(1 + len(names)))
+def _traces(posterior: Posterior, names: tuple[str, ...]) -> Floats:
+    traces = posterior.logdet_gradient() | {TAU2: posterior.noise_trace()} if names else {}
+    return np.array([traces[name] for name in names])
 
 
 def _measure_by_probes(

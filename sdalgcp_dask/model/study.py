@@ -7,6 +7,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.engine import Engine, NoField, TimeAxis
+from sdalgcp_dask.covariance.markov import beats_the_modes
 from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2, Scales, bounds_of, starts_of
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.design import Design
@@ -71,6 +72,11 @@ class Study:
         neighbours = None if order is None else order.shared()["parents"].shape[1]
         return EngineSize(self.polygons.count, len(self.time.positions), neighbours)
 
+    @property
+    def is_probed(self) -> bool:
+        size = self.engine_size
+        return size.is_long_series and not beats_the_modes(size.regions, size.times, self.options.kappa_t)
+
     def expansion(self, runner: Runner, beta: Floats) -> Expansion:
         assert self.terms is not None
         found = make_pass(runner, self.terms, beta).expansion
@@ -106,7 +112,7 @@ class Study:
             lru_cache(2)(lambda anchor: self.expansion(runner, np.array(anchor))),
             events,
             self.options.tilt_spatial,
-            self.engine_size.is_long_series,
+            self.is_probed,
         )
 
     def guesses(self) -> dict[str, list[float]]:

@@ -9,6 +9,7 @@ from sdalgcp_dask.control import Control
 from sdalgcp_dask.covariance.dense import DenseEngine, triangle_pairs
 from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.engine import Engine, TimeAxis
+from sdalgcp_dask.covariance.markov import MarkovEngine, beats_the_modes
 from sdalgcp_dask.covariance.pair_table import PairTable, PairTile, integrate_pairs
 from sdalgcp_dask.covariance.pattern import Pattern
 from sdalgcp_dask.covariance.series import TIME_JITTER, SeriesEngine
@@ -69,11 +70,12 @@ class Pairs:
         table = self if one_phi else PairTable(thread_map(self._tile, range(self.stage.n_tiles), threads), self.unit)
         if self.layout.order is None:
             return DenseEngine(self.layout.count, table, kappa, time, threads)
-        if long_series:
-            return SeriesEngine(
-                SparseEngine(self.layout.pattern(), table, kappa, replace(time, jitter=TIME_JITTER), threads)
-            )
-        return SparseEngine(self.layout.pattern(), table, kappa, time, threads)
+        sparse = SparseEngine(self.layout.pattern(), table, kappa, time, threads)
+        if not long_series:
+            return sparse
+        if beats_the_modes(self.layout.count, len(time.positions), time.kappa):
+            return MarkovEngine(sparse)
+        return SeriesEngine(replace(sparse, time=replace(time, jitter=TIME_JITTER)))
 
 
 def choose_neighbours(control: Control, regions: int, times: int, kappa: float) -> int | None:

@@ -73,7 +73,7 @@ class EngineSize:
     def calibration(self) -> float:
         """The exact smoother's matrices, where it may stand in for a long series' probes."""
         exact = self.is_long_series and is_affordable(self.regions, self.times, 0.5)
-        return 16.0 * self.times * self.regions**2 * exact
+        return 32.0 * self.times * self.regions**2 * exact
 
     def sweeps(self, columns: int) -> float:
         """The arrays of expectation propagation, for a design of so many columns."""

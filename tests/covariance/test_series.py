@@ -8,6 +8,7 @@ from lattices import dense_engine, sparse_engine, uneven_lattice
 
 from sdalgcp_dask.covariance import chain
 from sdalgcp_dask.covariance.engine import TimeAxis
+from sdalgcp_dask.covariance.markov import MarkovEngine
 from sdalgcp_dask.covariance.series import TIME_JITTER, SeriesEngine
 from sdalgcp_dask.inference.calibration import calibrate, measure_logdet
 
@@ -81,12 +82,15 @@ def test_a_calibration_finds_the_true_cavities_traces_and_determinant(kappa_t, e
     assert np.quantile(np.abs(ratio - 1), 0.99) < (1e-3 if exact else 0.1)
 
 
-def test_the_chain_gives_the_dense_means():
+def test_the_markov_engine_is_exact():
     precision = epidemic_sites()
-    series, dense = posteriors(precision)
+    dense = posteriors(precision)[1]
+    markov = MarkovEngine(sparse_engine(POINTS, time=TimeAxis(POSITIONS))).prior(PARAMETERS).condition(precision)
     data = np.random.default_rng(3).normal(size=(*SHAPE, 2))
-    mean = series.prior.leave(series.prior.chain(precision).mean(series.prior.enter(data)))
-    np.testing.assert_allclose(mean, dense.smooth(data)[0], atol=1e-4)
+    np.testing.assert_allclose(markov.smooth(data)[0], dense.smooth(data)[0], atol=1e-4)
+    np.testing.assert_allclose(markov.variance, dense.variance, rtol=1e-4)
+    assert markov.logdet == pytest.approx(dense.logdet, abs=1e-3)
+    assert markov.logdet_gradient() == pytest.approx(dense.logdet_gradient(), abs=5e-3)
 
 
 def test_draws_have_the_posterior_covariance():

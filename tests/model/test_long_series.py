@@ -4,7 +4,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-from studies import SIDE, quick_fit, raster, smooth_noise, squares
+from studies import SIDE, assert_same, quick_fit, raster, smooth_noise, squares
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.covariance import chain
@@ -17,13 +17,15 @@ SPARSE = sda.Control(engine="sparse", points_per_region=9)
 DENSE = sda.Control(engine="dense", points_per_region=9)
 
 
-def epidemics(noise=0.0, seed=0):
+def epidemics(noise=0.0, persistent=2.5):
     """Counts from zero to hundreds, a few of them missing."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     fields = smooth_noise(REGIONS.centroid.get_coordinates().to_numpy(), 2 * SIDE, rng, len(TIMES) + 1)
     memory = np.linalg.cholesky(np.exp(-np.abs(TIMES[:, None] - TIMES) / 5))
     x = rng.normal(size=(25, len(TIMES)))
-    log_rate = 0.5 + 0.3 * x + 1.6 * fields[:, 1:] @ memory.T + fields[:, :1] + noise * rng.normal(size=x.shape)
+    log_rate = (
+        0.5 + 0.3 * x + 1.6 * fields[:, 1:] @ memory.T + persistent * fields[:, :1] + noise * rng.normal(size=x.shape)
+    )
     cases = np.where(rng.random(x.shape) < 0.05, np.nan, rng.poisson(np.exp(log_rate)))
     index = pd.MultiIndex.from_product([REGIONS["id"], TIMES], names=["id", "time"])
     return pd.DataFrame({"cases": cases.ravel(), "x": x.ravel()}, index).reset_index()
@@ -49,10 +51,19 @@ def assert_close(fit, dense):
     assert abs(found["rate_se"] / exact["rate_se"] - 1).quantile(0.99) < 0.1
 
 
-def test_epidemics_with_no_nugget_match_the_dense_engine():
-    fit = over_time(epidemics(), persistent=True)
+@pytest.mark.parametrize("persistent", [1.0, 2.5])
+def test_epidemics_with_no_nugget_match_the_dense_engine(persistent):
+    table = epidemics(persistent=persistent)
+    fit = over_time(table, persistent=True)
     assert fit.loglik_se == 0
-    assert_close(fit, over_time(epidemics(), DENSE, persistent=True))
+    assert (fit.params.loc["sigma2_persistent", "estimate"] > 0) == (persistent > 1)
+    assert_close(fit, over_time(table, DENSE, persistent=True))
+
+
+def test_few_regions_over_many_times_are_fitted_exactly(monkeypatch):
+    monkeypatch.setattr("sdalgcp_dask.covariance.markov.FEWEST_TIMES", 0)
+    monkeypatch.setattr("sdalgcp_dask.covariance.markov._TIMES_PER_REGION", 0)
+    assert_same(*(over_time(epidemics(), control, persistent=True) for control in (SPARSE, DENSE)), within=0.01)
 
 
 def test_probes_match_the_dense_engine_with_a_nugget_a_raster_and_suppressed_counts():
