@@ -24,6 +24,10 @@ def read(table, regions=POLYGONS, formula="cases ~ x + offset(log(pop))", id="id
     return read_request(formula, regions, table, id, **options)
 
 
+def with_cells(column, *cells, table=CLEAN):
+    return table.assign(**{column: [*cells, *table[column][len(cells) :]]})
+
+
 def said(request):
     return " ".join(request.notes.messages)
 

@@ -7,6 +7,7 @@ from itertools import groupby
 import pyproj
 
 from sdalgcp_dask.cli.workflow import read_workflow
+from sdalgcp_dask.inputs.crs import crs_name
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.machine import free_memory, size_text
 from sdalgcp_dask.model.budget import WORKER
@@ -47,10 +48,10 @@ def _understanding(request: Request) -> Iterator[str]:
     """Lines that say how each source was read, under its name."""
     space = request.data.regions.space
     measure = "on the ellipsoid" if space.curved else "in the plane"
-    lines = [("the regions", f"CRS: {_crs_name(space.crs)}; distances in {space.unit}, {measure}")]
+    lines = [("the regions", f"CRS: {_with_code(space.crs)}; distances in {space.unit}, {measure}")]
     lines += request.data.account
     for raster in request.layers.all_rasters:
-        lines.append((f"the raster {raster.name}", f"CRS: {_crs_name(raster.grid.own.crs)}"))
+        lines.append((f"the raster {raster.name}", f"CRS: {_with_code(raster.grid.own.crs)}"))
     for name, monitors in request.layers.monitors.items():
         kind = "points" if monitors.zones is None else "polygons"
         lines.append((f"the covariate {name}", f"rows: {len(monitors.values):,} {kind} kept"))
@@ -59,8 +60,8 @@ def _understanding(request: Request) -> Iterator[str]:
         yield from (f"  {text}" for _, text in group)
 
 
-def _crs_name(crs: pyproj.CRS | None) -> str:
+def _with_code(crs: pyproj.CRS | None) -> str:
     if crs is None:
         return "none"
     authority = crs.to_authority(min_confidence=100)
-    return crs.name if authority is None else f"{crs.name} ({':'.join(authority)})"
+    return crs_name(crs) if authority is None else f"{crs.name} ({':'.join(authority)})"

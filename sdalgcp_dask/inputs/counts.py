@@ -11,17 +11,20 @@ import pandas as pd
 
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.inputs.codes import codes_named, find_codes
+from sdalgcp_dask.inputs.flags import SIGNS, split_flags, warn_of_flags
 from sdalgcp_dask.inputs.ids import id_text
-from sdalgcp_dask.inputs.numbers import codes_named, distinct_cells, find_codes, parse_cells
+from sdalgcp_dask.inputs.numbers import distinct_cells, parse_cells
 from sdalgcp_dask.inputs.tables import Table
 
-_SIGNS = r"*\u2020\u2021\u00a7#^"
 _MARK = re.compile(
-    rf"[{_SIGNS}.:~\u2026\u2013\u2014-]+(?: [a-z]{{1,2}})?|[\[(]?[csx][\])]?|[\[(](?:[a-z]|low)[\])]|supp\w*\.?"
-    r"|censored|masked|redacted|withheld|confidential|dsu|np|n\.p\."
+    rf"[{SIGNS}.:~\u2026\u2013\u2014-]+(?: [a-z]{{1,2}})?|[\[(]?[csx][\])]?|[\[(](?:[a-z]|low)[\])]|supp\w*\.?"
+    r"|censored|masked|redacted|withheld|confidential|dsu|np|n\.p\.|n\.?d\.?"
 )
+_SELDOM_SUPPRESSED = ("[x]", "[z]", "[w]", ".")  # the UK's "not available", "not applicable" and "none"; SAS's missing
 _UNAVAILABLE = re.compile(
-    r"not (?:available|applicable|reported|collected|known|recorded)|no data|missing|unknown|unavailable|n\.\s?a\.?"
+    r"(?:data )?(?:not (?:available|applicable|reported|collected|known|recorded)|missing|unavailable)"
+    r"|no data(?: available)?|unknown|n\.\s?a\.?"
 )
 _UNDER = r"<|\uff1c|(?:less|fewer) than|under|below"
 _AT_MOST = r"<=|=<|\u2264|\u2266|\u2a7d|up to|at most|no more than|(?:less|fewer) than or equal to"
@@ -30,14 +33,10 @@ _BOUNDS = {  # how far below the stated number each ends
     re.compile(rf"(?:{_AT_MOST})\s*(\d+)"): 0,
     re.compile(r"(\d+) (?:or|and|&) (?:fewer|less|under|below)"): 0,
 }
-_BETWEEN = re.compile(r"(?:between |from )?(\d+)\s*(?:[-~\u2010-\u2014\u2212]|to|through|and|\.\.)\s*(\d+)")
-_DRESSING = re.compile(rf"^[\[(]|[\])]$|[{_SIGNS}]+$| (?:cases?|deaths?|events?)\b")
-# A letter that may be a multiplier, or a slip for a digit, is no flag.
-_FLAGGED = re.compile(
-    rf"(\d(?:[\d.,'\s]*\d)?)\s*([{_SIGNS}\u1d2c-\u1d61\u02b0-\u02b8]+|[\[(][a-z][\w ,.]*[\])]|"
-    r"(?<=\s)(?!(?:k|m|mn|bn|th)$)[a-z]{1,2}|[abcdefpru]|provisional|revised|estimated?)",
-    re.IGNORECASE,
+_BETWEEN = re.compile(
+    r"(?:between |from |de |von )?(\d+)\s*(?:[-~\u2010-\u2014\u2212]|to|through|and|a|\u00e0|bis|\.\.)\s*(\d+)"
 )
+_DRESSING = re.compile(rf"^[\[(]|[\])]$|[{SIGNS}]+$| (?:cases?|deaths?|events?)\b")
 _LARGEST = 1e12
 _WIDEST = 10_000
 _PAIR = f"two whole numbers (low, high) from 0 to {_WIDEST:,}, such as (1, 4)"
@@ -125,7 +124,7 @@ def read_counts(table: Table, name: str, marks: Marks, named: Namer, notes: Note
     codes = np.where(codes < 0, len(distinct), codes)
     sizes = np.bincount(codes, minlength=len(cells))
     meanings = {index: meaning for index, cell in enumerate(cells) if (meaning := marks.meaning_of(cell))}
-    bare, flags = _without_flags(["" if index in meanings else cell for index, cell in enumerate(cells)])
+    bare, flags = split_flags(["" if index in meanings else cell for index, cell in enumerate(cells)])
     numbers, texts = parse_cells(table, name, pd.Index(bare, dtype=object))
     numbers = np.where(np.abs(numbers - np.round(np.nan_to_num(numbers))) < 1e-6, np.round(numbers), numbers)
     _check_numbers(numbers[codes], where, named, notes)
@@ -148,21 +147,11 @@ def read_counts(table: Table, name: str, marks: Marks, named: Namer, notes: Note
     for flag in dict.fromkeys(flags.values()):
         size = sum(sizes[index] for index in flags if flags[index] == flag)
         account.append(f"flag {flag!r}: {size:,} rows, the number before it")
-    if flags:
-        notes.add(
-            f"{where} have a flag after the number in {sizes[list(flags)].sum():,} rows: "
-            f"{first_few(map(repr, dict.fromkeys(flags.values())))}. The numbers are fitted as they are."
-        )
+    warn_of_flags(flags, sizes, f"{where} have", notes)
     if empty := int(sizes[[index for index in np.flatnonzero(np.isnan(numbers)) if index not in meanings]].sum()):
         account.append(f"empty: {empty:,} rows, missing")
     _warn_of_marks(list(words.values()), marks, (numbers == 0).any(), empty, where, notes)
     return Counts(ends[codes, 0], ends[codes, 1], tuple(account))
-
-
-def _without_flags(cells: list[Any]) -> tuple[list[Any], dict[int, str]]:
-    flagged = [isinstance(cell, str) and _FLAGGED.fullmatch(cell.strip()) for cell in cells]
-    bare = [match[1] if match else cell for match, cell in zip(flagged, cells, strict=True)]
-    return bare, {index: match[2] for index, match in enumerate(flagged) if match}
 
 
 def _check_numbers(counts: Floats, where: str, named: Namer, notes: Notes) -> None:
@@ -194,6 +183,11 @@ def _warn_of_marks(words: list[str], marks: Marks, has_zeros: bool, empty: int, 
             f"{where} hold {len(shared)} marks, {first_few(map(repr, shared), 10)}, which are all read as "
             f"{describe_interval(marks.every)}. If one means 'not available' or zero, give each its meaning, as in "
             f"suppressed={{{shared[0]!r}: {marks.every}, {shared[1]!r}: 'missing'}}."
+        )
+    elif shared and (shared[0] in _SELDOM_SUPPRESSED or any(_upper_bound(word) is not None for word in words)):
+        notes.add(
+            f"{where} hold the mark {shared[0]!r}, which is read as {describe_interval(marks.every)}. If it means "
+            f"'not available' or zero, say so, as in suppressed={{{shared[0]!r}: 'missing'}}."
         )
     if not words and empty:
         notes.add(

@@ -14,13 +14,15 @@ from sdalgcp_dask.errors import InputError, first_few
 def id_text(label: Any) -> str:
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
+    if isinstance(label, bytes):  # NetCDF's arrays of characters
+        label = label.decode(errors="replace")
     return unicodedata.normalize("NFC", str(label).strip())
 
 
 def loosely(text: str) -> str:
     """Without what a spreadsheet adds to a number, or takes from it."""
     number = re.fullmatch(r"""(?:="|')?0*(\d+)(?:[.,]0+)?"?""", text)
-    return number[1] if number else text
+    return number[1] if number else re.sub(r'^="(.*)"$', r"\1", text)
 
 
 def require_ids(ids: pd.Series | pd.Index, name: str, what: str) -> None:

@@ -15,7 +15,7 @@ from sdalgcp_dask.inputs.regions import Regions, labels_of, make_regions, requir
 from sdalgcp_dask.inputs.table_keys import TableKeys, table_keys
 from sdalgcp_dask.inputs.table_rows import read_region_rows
 from sdalgcp_dask.inputs.tables import Table
-from sdalgcp_dask.inputs.times import read_times, time_label
+from sdalgcp_dask.inputs.times import check_for_codes, read_times, time_label
 from sdalgcp_dask.inputs.vectors import Vector
 
 _MOST_GROUPS = 200  # values of a column that is named as the reason why rows repeat
@@ -102,6 +102,7 @@ def _times_of(table: Table, time: tuple[str, ...], regions: int, notes: Notes) -
     times = np.sort(pd.unique(each))
     limits.require_at_most(len(times), limits.TIMES, "times", "Group them into longer periods.")
     _require_size(regions, times)
+    check_for_codes(times, f"The times {' and '.join(time)!r} in {table.what}", notes)
     return times, np.searchsorted(times, each)
 
 

@@ -10,13 +10,18 @@ import pandas as pd
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.inputs.codes import codes_named, warn_of_coded_levels, without_codes
 from sdalgcp_dask.inputs.counts import Interval, check_absent, check_suppressed, describe_interval, read_counts
+from sdalgcp_dask.inputs.flags import without_flags
 from sdalgcp_dask.inputs.joining import Source, join
-from sdalgcp_dask.inputs.numbers import codes_named, find_codes, read_numbers, read_variable, without_codes
+from sdalgcp_dask.inputs.numbers import read_numbers, read_variable
 from sdalgcp_dask.inputs.regions import Regions
+from sdalgcp_dask.inputs.tables import Table
 from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.times import describe_times, positions_of, time_label
 from sdalgcp_dask.inputs.vectors import read_vector
+
+_LEAST_TOTAL = 30  # A smaller count may well be the sum of the others by chance.
 
 
 @dataclass(frozen=True)
@@ -107,17 +112,22 @@ def read_model_data(
         account.append((main.table.what, f"no row: {lacking:,} counts, {meaning}"))
     filled = data.lacks_row & (unlisted is not None)
     data = replace(data, account=tuple(account), corrections=tuple(main.table.corrections), from_regions=from_regions)
-    data = _with_absent_rows(data, unlisted, main.table.what, notes)
+    data = _with_absent_rows(data, unlisted, main.table, notes)
+    _warn_of_total(data, notes)
     for name, source in homes.items():
         if times is not None and time == (name,):
             numbers = positions_of(times) if times.dtype.kind == "M" else times.astype(float)
             data.columns[name] = np.broadcast_to(numbers, shape)
         elif source is not None:
             data.columns[name] = _read_column(name, source, data, filled if source is main else None, notes)
+    for source in joined.sources:
+        for name in filter(source.table.doubts.__contains__, variables):
+            notes.add(source.table.doubts[name])
     return data
 
 
-def _with_absent_rows(data: ModelData, unlisted: Interval | None, what: str, notes: Notes) -> ModelData:
+def _with_absent_rows(data: ModelData, unlisted: Interval | None, table: Table, notes: Notes) -> ModelData:
+    what = table.what
     lacking = data.lacks_row
     if unlisted is not None and data.times is not None and len(data.times) > 2:
         gaps = np.diff(positions_of(data.times))
@@ -134,10 +144,25 @@ def _with_absent_rows(data: ModelData, unlisted: Interval | None, what: str, not
         hint = ' No count is zero: if a row is left out for that reason, give absent="zero".'
         notes.add(f"{found}: {data.named(lacking)}.{'' if (data.low == 0).any() else hint}")
         return data
-    notes.add(f"{found}, and count as {describe_interval(unlisted)}: {data.named(lacking)}.")
+    caution = " In a Dataset, that is every count that is NaN or a fill value, even one that was not reported."
+    notes.add(
+        f"{found}, and count as {describe_interval(unlisted)}: {data.named(lacking)}.{caution if table.padded else ''}"
+    )
     low = np.where(lacking, unlisted[0], data.low)
     high = np.where(lacking, unlisted[1], data.high)
     return replace(data, low=low, high=high, has_row=data.has_row | lacking)
+
+
+def _warn_of_total(data: ModelData, notes: Notes) -> None:
+    """A file of boundaries at several levels gives the whole country a polygon too."""
+    counts = np.nan_to_num(data.low)
+    totals = counts.sum(axis=1)
+    top = totals.argmax()
+    if totals[top] >= _LEAST_TOTAL and np.count_nonzero(totals) > 3 and (2 * counts[top] == counts.sum(axis=0)).all():
+        notes.add(
+            f"The counts of {data.regions.ids[top]} are the sums of all the others, and it is fitted as a region. If "
+            "it is their total, every case counts twice: remove its polygon."
+        )
 
 
 def _home_of(
@@ -170,17 +195,19 @@ def _read_column(name: str, source: Source, data: ModelData, filled: Bools | Non
     where = f"The column {name!r} of {table.what}"
     column = table.column(name)
     categorical = all(use.kind == "C" for use in formula.uses_of(name))
-    given = read_numbers(table, name) if name in formula.offset_variables else read_variable(table, name, categorical)
+    is_exposure = name in formula.offset_variables
+    if is_exposure or not categorical:
+        table = without_flags(table, name, is_exposure, where, notes)
+    given = read_numbers(table, name) if is_exposure else read_variable(table, name, categorical)
     if isinstance(column.dtype, pd.CategoricalDtype):
         formula.level_order[name] = tuple(map(str, column.cat.categories))
     values = given
-    if given.dtype == object:
-        if advice := table.encoding_advice(pd.unique(given)):
-            notes.add(f"{where} has letters beyond ASCII.{advice}")
-    elif not categorical:
+    if given.dtype == object and (advice := table.encoding_advice(pd.unique(given))):
+        notes.add(f"{where} has letters beyond ASCII.{advice}")
+    if given.dtype == object or categorical:
+        warn_of_coded_levels(given, where, notes)
+    else:
         values = without_codes(given, where, notes)
-    elif (codes := find_codes(given)[0]).any():
-        notes.add(f"{where} holds {codes_named(given[codes])}, which looks like a code for no value, as a category.")
     spread = source.spread(values, data.low.shape)
     # An exposure is needed only where there is a count.
     needed = data.has_row if name in formula.variables else ~np.isnan(data.low)

@@ -12,7 +12,8 @@ from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order, hilbert_distance
-from sdalgcp_dask.inputs.numbers import read_numbers, without_codes
+from sdalgcp_dask.inputs.codes import without_codes
+from sdalgcp_dask.inputs.numbers import read_numbers
 from sdalgcp_dask.inputs.vectors import Frame, read_points, read_polygons, read_vector
 
 _FEWEST = 4

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdalgcp_dask.arrays import Bools, Floats, Ints
-from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.sheets import TEXT
 from sdalgcp_dask.inputs.tables import Table
 
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "\\n"}
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # East Asian forms of ASCII
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 
 
@@ -29,24 +30,13 @@ _TO_PLAIN = {".": str.maketrans("", "", f",{_SPACES}"), ",": str.maketrans(",", 
 _WHOLE = r"-?[0-9]{1,15}"
 _CERTAIN = {mark: rf"-?[0-9]+[{mark}](?:[0-9]{{1,2}}|[0-9]{{4,}})(?:[eE][-+]?[0-9]{{1,2}})?" for mark in ".,"}
 
-# What agencies and programs write for "no value": runs of one digit, and the ends of integer types.
-_SURE_CODES = [
-    *(-int(digit * length) for digit in "6789" for length in range(3, 11)),
-    *(-int(digit * 9) for digit in "2345"),
-    *(-999.9, -999.99, -9999.9, -9999.99, -9998, -32767, -32768, -2147483647, -2147483648),
-]
-_POSSIBLE_CODES = [-9, -77, -88, -99, -99.9, -99.99, 999.9, 9999.9, 32767, 65535, 2147483647]
-_POSSIBLE_CODES += [10**length - 1 for length in range(2, 11)]
-_ABSURD = 1e30  # NetCDF's default fill is 9.97e36, and the least 32-bit float is -3.4e38.
-_FAR = 3  # times the range of the other values
-
 
 def is_missing(cell: Any) -> bool:
     return cell.strip().lower() in _MISSING if isinstance(cell, str) else bool(pd.isna(cell))
 
 
 def _tidy(text: str) -> str:
-    return text.strip().lower().replace("\u2212", "-")
+    return re.sub(r"^\u2013(?=[\d.,])|\u2212", "-", text.translate(_FULL_WIDTH).strip().lower())
 
 
 def _marks_of(text: str) -> str:
@@ -79,6 +69,11 @@ def _decimal_mark(table: Table, name: str, texts: list[str]) -> str:
         raise InputError(
             f"{name!r} in {table.what} is ambiguous: in {first_few(doubtful, 3)} the mark may be a decimal mark or a "
             "thousands separator. Give the table's 'decimal', as '.' or ','."
+        )
+    if table.delimiter != ",":
+        table.doubts[name] = (
+            f"Every value of {name!r} in {table.what} has three decimals, as in {first_few(doubtful, 3)}. If the point "
+            "separates thousands, give the table's 'decimal' as ','."
         )
     return "."
 
@@ -160,47 +155,3 @@ def read_variable(table: Table, name: str, categorical: bool) -> np.ndarray:
     levels = spelled.to_numpy(object, copy=True)
     levels[absent] = None
     return levels
-
-
-def find_codes(values: Floats) -> tuple[Bools, Bools]:
-    """The values that are surely codes for "no value", and those that may be, judged by the column's other values."""
-    absurd = np.isfinite(values) & (np.abs(values) >= _ABSURD)
-    sure = _among(values, _SURE_CODES)
-    possible = _among(values, _POSSIBLE_CODES)
-    others = values[np.isfinite(values) & ~(absurd | sure | possible)]
-    if not others.size or not (absurd | sure | possible).any():
-        return np.zeros_like(sure), sure
-    reach = _FAR * (np.ptp(others) or np.abs(others).max())
-    far = (values < others.min() - reach) | (values > others.max() + reach)
-    # One negative value among thousands that are not is a code, however wide their range.
-    apart = far | (others.min() >= 0)
-    certain = (sure & apart) | (absurd & (np.abs(others).max() < np.sqrt(_ABSURD)))
-    below = values < others.min()
-    doubtful = (possible & far) | (sure & below & ~certain) | (possible & apart & (values < -9))
-    return certain, doubtful
-
-
-def _among(values: Floats, codes: list[Any]) -> Bools:
-    """Whether each value is one of the codes, even after a time as a 32-bit float."""
-    known = np.unique([*codes, *np.array(codes, np.float32).tolist()])
-    return pd.Index(known).get_indexer(values) >= 0
-
-
-def codes_named(values: Floats) -> str:
-    return first_few(f"{code:.10g}" for code in np.unique(values))
-
-
-def without_codes(values: Floats, where: str, notes: Notes) -> Floats:
-    """With NaN for the sure codes. ``where`` names the column in the warnings."""
-    certain, doubtful = find_codes(values)
-    if certain.any():
-        notes.add(
-            f"{where} holds {codes_named(values[certain])} in {certain.sum():,} rows: a code for no value, which is "
-            "read as missing."
-        )
-    if doubtful.any():
-        notes.add(
-            f"{where} holds {codes_named(values[doubtful])} in {doubtful.sum():,} rows, apart from its other values. "
-            "That is fitted as a value. If it is a code for no value, replace it."
-        )
-    return np.where(certain, np.nan, values)

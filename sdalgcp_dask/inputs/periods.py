@@ -8,6 +8,8 @@ from datetime import date, timedelta
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.errors import Notes, first_few
+from sdalgcp_dask.inputs.sheets import RAISED_DIGITS
 
 PER_YEAR = {"week": 53, "month": 12, "quarter": 4, "half_year": 2}
 KINDS = (*PER_YEAR, "financial_year")
@@ -15,7 +17,9 @@ MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
 )
-FOOTNOTE = re.compile(r"\s*(?:[*\u2020]+|[\[(][a-z][\w ]*[\])])$", re.IGNORECASE)
+FOOTNOTE = re.compile(
+    rf"\s*(?:[*\u2020{RAISED_DIGITS}]+|[\[(][a-z][\w ]*[\])]|provisional|revised)$|(?<=\d{{4}})\s*[rpe]$", re.IGNORECASE
+)
 
 _YEAR = r"(?P<year>[12]\d{3})"
 _GAP = r"[-_/.,\s]*"
@@ -53,6 +57,8 @@ class Periods:
 
     @property
     def is_valid(self) -> bool:
+        if self.kind == "week" and self.number.min() == 0:
+            return bool(self.number.max() <= PER_YEAR["week"])
         if self.kind in PER_YEAR:
             return bool(((self.number >= 1) & (self.number <= PER_YEAR[self.kind])).all())
         return True
@@ -66,6 +72,8 @@ class Periods:
 
     def times(self) -> tuple[np.ndarray, str | None]:
         """The first days, or the first years of spans of years; and what had to be assumed, if anything."""
+        if self.kind == "week" and self.number.min() == 0:
+            return _weeks_from_zero(self.year, self.number)
         if self.kind == "week":
             return _week_starts(self.year, self.number)
         if self.kind == "financial_quarter":
@@ -90,6 +98,12 @@ def _parts(pattern: re.Pattern[str], texts: list[str]) -> tuple[Ints, list[str]]
 
 def _numbers(digits: list[str]) -> Ints:
     return np.array([int(each) for each in digits])
+
+
+def without_footnotes(texts: list[str], where: str, notes: Notes) -> list[str]:
+    if flagged := [text for text in texts if FOOTNOTE.search(text)]:
+        notes.add(f"{where} are read without the flags of {len(flagged):,} of them: {first_few(flagged)}.")
+    return [FOOTNOTE.sub("", text) for text in texts]
 
 
 def is_period(text: str) -> bool:
@@ -146,6 +160,11 @@ def _months(year: Ints, number: Ints) -> Periods:
     return Periods("month", year, number, doubt)
 
 
+def _weeks(year: Ints, number: Ints) -> Periods | None:
+    """Up to 12, a 0 may as well be a year's total, or its unknown month."""
+    return Periods("week", year, number) if 12 < number.max() <= PER_YEAR["week"] else None
+
+
 def _from_pair(year: Ints, number: Ints, texts: list[str]) -> Periods | None:
     """Such as 2006-07, 2006/2007 or 2023-49."""
     spans = _spans(year, number)
@@ -159,22 +178,33 @@ def _from_pair(year: Ints, number: Ints, texts: list[str]) -> Periods | None:
         return _months(year, number)
     if np.ptp(spans) == 0 and 1 <= spans[0] <= 10:
         return Periods("financial_year", year, number)
-    weeks = Periods("week", year, number)
-    return weeks if weeks.is_valid else None
+    return _weeks(year, number)
 
 
 def _from_run(year: Ints, number: Ints, digits: list[str]) -> Periods | None:
     """Such as 202352, 200607 or 20204."""
     lengths = {len(each) for each in digits}
     if lengths == {1}:
-        quarters = Periods("quarter", year, number)
-        return quarters if quarters.is_valid and _rolls_over(year, number, 4) else None
+        for kind in ("half_year", "quarter"):
+            if (periods := Periods(kind, year, number)).is_valid and _rolls_over(year, number, PER_YEAR[kind]):
+                return periods
+        return None
     if Periods("month", year, number).is_valid:
         return _months(year, number)
     if lengths == {2} and (_spans(year, number) == 1).all():
         return Periods("financial_year", year, number)
-    weeks = Periods("week", year, number)
-    return weeks if weeks.is_valid else None
+    if lengths == {2} and (odd := _with_odd_code(year, number)):
+        return odd
+    return _weeks(year, number)
+
+
+def _with_odd_code(year: Ints, number: Ints) -> Periods | None:
+    """Months or weeks that are not valid, since 99, or month 00, stands for a whole year or an unknown time."""
+    others = number[(number != 99) & (number != 0)]
+    if len(others) < 3 or others.max() > PER_YEAR["week"]:
+        return None
+    kind = "month" if others.max() <= PER_YEAR["month"] else "week"
+    return Periods(kind, year, number) if number.max() == 99 or (kind == "month" and np.ptp(year)) else None
 
 
 def _from_decimal(year: Ints, number: Ints, digits: list[str]) -> Periods | None:
@@ -200,6 +230,18 @@ def _sunday_start(year: int) -> date:
     """Epidemiological weeks run from Sunday, and the first is the one that holds 4 January."""
     fourth = date(year, 1, 4)
     return fourth - timedelta(fourth.isoweekday() % 7)
+
+
+def _weeks_from_zero(year: Ints, week: Ints) -> tuple[np.ndarray, str]:
+    """As %W and %U count them: week 0 holds the days before a year's first Monday or Sunday."""
+    new_year = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]")
+    for weekday in ("Monday", "Sunday"):
+        first = np.busday_offset(new_year, 0, roll="forward", weekmask=weekday[:3])
+        starts = np.maximum(first + 7 * (week - 1), new_year)
+        in_year = starts.astype("datetime64[Y]") == new_year
+        if in_year.all() and (first > new_year)[week == 0].all():
+            return starts.astype("datetime64[s]"), f"Week 0 is read as the days before a year's first {weekday}."
+    raise ValueError("week 0 is the days before a year's first Monday or Sunday, and some of these years have none")
 
 
 def _week_starts(year: Ints, week: Ints) -> tuple[np.ndarray, str | None]:

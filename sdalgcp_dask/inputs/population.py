@@ -33,6 +33,11 @@ def open_population(source: Any, frame: Frame, notes: Notes, totalled: bool = Tr
     raster = open_raster("population", source, frame, notes)
     raster.is_population = True
     raster.units = stated or raster.units
+    if totalled and not raster.units and "densit" in raster.title.lower():
+        notes.add(
+            f"The population raster is called {raster.title!r} but states no units, so its cells are summed as "
+            "people. If it is a density, set its units, such as 'people/km2'; and else 'people'."
+        )
     text = (raster.units or "").lower().translate(str.maketrans("\u00b2\u207b_", "2- ", "^*{}().")).strip()
     if re.search(_CELL, text):
         return raster

@@ -1,9 +1,10 @@
 """Choosing one layer of a raster file or array, and reading windows of it."""
 
 import os
+import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.raster_values import FILL_KEYS, RANGE_KEYS, numbers_in
 
 _AXES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"), ("easting", "northing"))
+_MASK_NAME = re.compile(r"alpha|mask|opacity|transparen|valid|^band[ _]?\d+$", re.IGNORECASE)
 # netCDF4 and HDF5 are not thread-safe, and xarray's own lock covers only the reading of cells.
 _NETCDF_LOCK = threading.RLock()
 # rioxarray swaps the process's warning filters while it opens a file. So tasks read through rasterio, and calls that
@@ -143,17 +145,35 @@ def _ends_with_alpha(array: xr.DataArray) -> bool:
     import rasterio
 
     with rasterio.open(array.encoding["source"], sharing=False) as file:
-        return file.colorinterp[-1] == rasterio.enums.ColorInterp.alpha
+        return file.count in _alpha_bands(file)
+
+
+def _alpha_bands(file: Any) -> list[int]:
+    """GDAL calls the fourth of four bands of bytes alpha unless told otherwise, so a band's own name overrules it."""
+    bands = enumerate(zip(file.colorinterp, file.descriptions, strict=True), 1)
+    return [index for index, (kind, name) in bands if kind.name == "alpha" and _MASK_NAME.search(name or "alpha")]
+
+
+def has_unapplied_mask(array: xr.DataArray) -> bool:
+    """Whether rioxarray opened the array without ``masked=True``, from a file with a mask or an alpha band."""
+    source = array.encoding.get("source")
+    if "rasterio_dtype" not in array.encoding or "dtype" in array.encoding or not os.path.isfile(str(source)):
+        return False
+    import rasterio
+
+    with suppress(OSError), rasterio.open(source, sharing=False) as file:
+        return bool(_alpha_bands(file)) or [rasterio.enums.MaskFlags.per_dataset] in file.mask_flag_enums
+    return False
 
 
 def describe_band(array: xr.DataArray) -> tuple[Band, xr.DataArray]:
     """The band behind a layer that rioxarray opened, and the layer with that band's attributes, not the first's."""
     import rasterio
-    from rasterio.enums import ColorInterp, MaskFlags
+    from rasterio.enums import MaskFlags
 
     index = array.encoding.get("band", 1)
     with rasterio.open(array.encoding["source"], sharing=False) as file:
-        alphas = [k for k, kind in enumerate(file.colorinterp, 1) if kind == ColorInterp.alpha and k != index]
+        alphas = [band for band in _alpha_bands(file) if band != index]
         without_mask = {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha} & set(file.mask_flag_enums[index - 1])
         band = Band(file.name, index, alphas[0] if alphas else None, has_mask=not without_mask)
         tags = file.tags() | file.tags(index)

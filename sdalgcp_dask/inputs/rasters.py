@@ -14,7 +14,7 @@ from sdalgcp_dask.covariates.grid import Grid, reproject
 from sdalgcp_dask.errors import InputError, Notes, suggestion
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.crs import require_plausible, resolve_crs
-from sdalgcp_dask.inputs.raster_files import Band, RasterFile, describe_band, one_layer, read_window
+from sdalgcp_dask.inputs.raster_files import Band, RasterFile, describe_band, has_unapplied_mask, one_layer, read_window
 from sdalgcp_dask.inputs.raster_values import CellCoding, declared_coding, plain_coding
 from sdalgcp_dask.inputs.tables import existing_path
 from sdalgcp_dask.inputs.vectors import Frame
@@ -36,6 +36,7 @@ class Raster:
     declared: CellCoding
     band: Band | None = None  # of a file that GDAL reads
     units: str | None = None
+    title: str = ""
     is_population: bool = False
     per_area: float | None = None  # of a density: the people in a unit of area where its value is 1
     coding: CellCoding | None = None
@@ -104,7 +105,14 @@ def open_raster(name: str, source: Any, frame: Frame, notes: Notes) -> Raster:
     if isinstance(source, xr.DataArray):
         array = one_layer(source, f"The raster {name!r}")
         grid = _grid(array, None, frame, what, notes)
-        return Raster(name, array, grid, plain_coding(array), declared_coding(array), units=_units(array))
+        if has_unapplied_mask(source):
+            notes.add(
+                f"The file of {what} has a mask or an alpha band, which the array lacks, so masked cells are read as "
+                "data. Give the file's path, or open it with masked=True."
+            )
+        return Raster(
+            name, array, grid, plain_coding(array), declared_coding(array), None, _units(array), _title(array)
+        )
     path = given.get("path")
     if not (isinstance(path, str) and ("://" in path or path.startswith("/vsi"))):
         path = str(existing_path(path, what).absolute())
@@ -113,12 +121,18 @@ def open_raster(name: str, source: Any, frame: Frame, notes: Notes) -> Raster:
         grid = _grid(array, given.get("crs"), frame, f"{what} ({Path(path).name})", notes)
         band, described = (None, array) if file.is_dataset else describe_band(array)
     masked = band is not None and (band.has_mask or band.alpha is not None)
-    return Raster(name, file, grid, plain_coding(array), declared_coding(described, masked), band, _units(array))
+    declared = declared_coding(described, masked)
+    return Raster(name, file, grid, plain_coding(array), declared, band, _units(array), _title(array))
 
 
 def _units(array: xr.DataArray) -> str | None:
     stated = [value for key, value in array.attrs.items() if str(key).lower() in ("units", "unit")]
     return next((value for value in stated if isinstance(value, str)), None)
+
+
+def _title(array: xr.DataArray) -> str:
+    names = (array.attrs.get(key) for key in ("long_name", "standard_name"))
+    return next((name for name in names if isinstance(name, str)), "")
 
 
 def _grid(array: xr.DataArray, stated: Any, frame: Frame, what: str, notes: Notes) -> Grid:

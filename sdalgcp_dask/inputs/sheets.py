@@ -24,8 +24,15 @@ TEXT = "string[pyarrow]"
 WESTERN = ("cp1252", "latin_1")
 # With more code pages to choose from, both chardet and charset-normalizer garble names such as Goiás and Liège.
 _ENCODINGS = ["utf_8", "utf_16", *WESTERN, "utf_16_le", "utf_16_be"]
+RAISED_DIGITS = "\u00b9\u00b2\u00b3\u2074-\u2079"
+# A raised 2 or 3 in a name is more often a unit's power.
+_NOTE_ON_NAME = re.compile(r"(?<=\S)(?:\s*[\[(]notes? [\d, ]+[\])]|\s*[*\u2020\u00b9])+$")
+# Eurostat packs a row's labels into one cell, under a header such as sex,geo\TIME_PERIOD.
+_EUROSTAT = re.compile(r"(\w+(?:,\w+)*)\\(?:TIME_PERIOD|time)(?=\t)")
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_ROWS = 50
+_LONGEST_NAME = 500
+_MOST_UNNAMED = 10  # columns after the last name, which may hold notes
 _PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\ufeff\u200b\x1a"
 _ROW_END = "\ue000"  # a private character, which shows a short row from one with empty cells
 _BYTES_A_CELL = 24
@@ -67,13 +74,18 @@ def _clean(cell: Any) -> Any:
     return (cell.strip(_PADDING) or None) if isinstance(cell, str) else cell
 
 
+def plain_name(name: Any) -> str:
+    """A column's name in lower case, without a sign such as [note 1]."""
+    return _NOTE_ON_NAME.sub("", str(name)[:_LONGEST_NAME].lower())
+
+
 def _header_of(rows: Iterable[Row], wanted: Collection[str]) -> tuple[int, int, int]:
     """Of the row that looks most like the header: how many wanted names it has, its filled cells, and its position."""
-    lowered = {name.lower() for name in wanted}
+    sought = set(map(plain_name, wanted))
     best = (0, 0, 0)
     for position, row in enumerate(islice(rows, _HEADER_ROWS)):
-        cells = [str(cell).lower() for cell in map(_clean, row) if cell is not None]
-        score = len(lowered.intersection(cells)), len(cells)
+        cells = [plain_name(cell) for cell in map(_clean, row) if cell is not None]
+        score = len(sought.intersection(cells)), len(cells)
         if score > best[:2]:
             best = (*score, position)
     return best
@@ -89,6 +101,8 @@ def read_text(path: Path, wanted: Collection[str], what: str, encoding: str | No
         raise InputError(f"{what} is not a text file, or its 'encoding' is not {used}. Save it as CSV or Parquet.")
     if "\r" in text:
         text = re.sub(r"\r+\n?", "\n", text)
+    if (packed := _EUROSTAT.match(text)) and packed[0] not in wanted:
+        text = (packed[1] + text[packed.end() :]).replace(",", "\t")
     head = text[: csv.field_size_limit()]
 
     def rows(each: str) -> Any:
@@ -102,19 +116,34 @@ def read_text(path: Path, wanted: Collection[str], what: str, encoding: str | No
     separator = separator or max(_SEPARATORS, key=merit)
     reader = rows(separator)
     names = _names(next(islice(reader, _header_of(rows(separator), wanted)[2], None), []))
+    full = len(names)
     while names and not names[-1]:
         names.pop()
     body = "".join(text.split("\n", reader.line_num)[reader.line_num :])
-    cells, lengths = _split(body, separator, len(names) + 2, what)
+    cells, lengths = _split(body, separator, min(full, len(names) + _MOST_UNNAMED) + 2, what)
+    filled = cells.notna().to_numpy()
+    kept = np.flatnonzero(filled.any(axis=1))
+    if separator in " \t" and _has_row_numbers(cells.iloc[kept], lengths[kept], full):
+        names = ["", *names]
 
     needed = max((position + 1 for position, name in enumerate(names) if name in wanted), default=0)
-    filled = cells.notna().to_numpy()
-    ragged = np.where((lengths < needed) | filled[:, len(names) :].any(axis=1), lengths, 0)
-    kept = np.flatnonzero(filled.any(axis=1))
+    overflows = filled[:, len(names) :].any(axis=1)
+    if 2 * (lengths[kept] == full).sum() > len(kept):
+        # A spreadsheet pads the header and every row to the width of a column that has no name.
+        overflows &= lengths != full
+    ragged = np.where((lengths < needed) | overflows, lengths, 0)
     frame = cells.iloc[kept, : len(names)].set_axis(names, axis=1).reset_index(drop=True)
     account = f"text in {used}, separated by {separator!r}, with its header in row {reader.line_num}"
     guessed = used if encoding is None else None
     return Sheet(frame, kept + reader.line_num + 1, ragged[kept], account, None, separator, guessed)
+
+
+def _has_row_numbers(cells: pd.DataFrame, lengths: Ints, named: int) -> bool:
+    """R's write.table starts each row with its number, and gives that column no place in the header."""
+    if not len(cells) or (lengths != named + 1).any() or cells[named].isna().any():
+        return False
+    numbers = pd.to_numeric(cells[0], errors="coerce").to_numpy(float, na_value=np.nan)
+    return bool((numbers == np.arange(1, len(cells) + 1)).all())
 
 
 def _split(body: str, separator: str, width: int, what: str) -> tuple[pd.DataFrame, Ints]:

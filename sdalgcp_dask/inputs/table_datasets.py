@@ -4,12 +4,14 @@ import re
 from collections.abc import Collection
 from math import prod
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.inputs.raster_values import declared_coding
 from sdalgcp_dask.machine import require_memory
 
 _BYTES_A_CELL = 24
@@ -18,8 +20,8 @@ _CALENDAR_STEPS = re.compile(r"\s*(month|year)s?\s+since\s+(\d{1,4})(?:-(\d\d?))
 
 def open_dataset(path: Path) -> xr.Dataset:
     """Lazily, with no index, since an index is read whole. Times are left as numbers."""
-    engine = "zarr" if path.suffix.lower() == ".zarr" else None
-    return xr.open_dataset(path, engine=engine, decode_times=False, create_default_indexes=False)
+    options: dict[str, Any] = {"engine": "zarr", "consolidated": False} if path.suffix.lower() == ".zarr" else {}
+    return xr.open_dataset(path, decode_times=False, create_default_indexes=False, **options)
 
 
 def used_part(dataset: xr.Dataset, wanted: Collection[str], what: str) -> xr.Dataset:
@@ -60,7 +62,8 @@ def dataset_rows(dataset: xr.Dataset, what: str, notes: Notes) -> tuple[pd.DataF
     for name, variable in decoded.data_vars.items():
         if variable.dtype.kind not in "iuf":
             continue
-        low, high = _valid_range(variable)
+        ends = declared_coding(variable).valid or (-np.inf, np.inf)
+        low, high = np.array(ends, np.result_type(variable.dtype, np.float32))
         if (invalid := (frame[name] < low) | (frame[name] > high)).any():
             frame[name] = frame[name].mask(invalid)
             notes.add(f"{invalid.sum():,} values of {name!r} in {what} are outside its valid range, and are missing.")
@@ -68,19 +71,3 @@ def dataset_rows(dataset: xr.Dataset, what: str, notes: Notes) -> tuple[pd.DataF
         if invalid.any() or (was_coded and not variable.equals(dataset[name])):
             changed.append(str(name))
     return frame, changed
-
-
-def _valid_range(variable: xr.DataArray) -> tuple[float, float]:
-    """In the decoded values' units."""
-    attrs = variable.attrs
-    stated = np.asarray(attrs.get("valid_range", [attrs.get("valid_min", np.nan), attrs.get("valid_max", np.nan)]))
-    ends = np.where(np.isnan(stated.astype(float)), [-np.inf, np.inf], stated.astype(float))
-    if variable.dtype.kind == "f" and np.dtype(variable.encoding.get("dtype", variable.dtype)).kind == "f":
-        ends = ends.astype(variable.dtype)
-    scale = variable.encoding.get("scale_factor", 1)
-    shift = variable.encoding.get("add_offset", 0)
-    # CF states the range of packed integers before they are unpacked. A range in floats is of the unpacked values.
-    given = [np.asarray(attrs[key]) for key in ("valid_range", "valid_min", "valid_max") if key in attrs]
-    if (scale, shift) != (1, 0) and all(end.dtype.kind in "iu" for end in given):
-        ends = np.sort((ends + np.array([-0.5, 0.5])) * scale + shift)
-    return float(ends[0]), float(ends[1])

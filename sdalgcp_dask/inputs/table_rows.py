@@ -14,6 +14,7 @@ from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.inputs.ids import find_ids, id_text, loosely
 from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing, parse_numbers
 from sdalgcp_dask.inputs.periods import FOOTNOTE, is_period
+from sdalgcp_dask.inputs.sheets import plain_name
 from sdalgcp_dask.inputs.table_keys import TableKeys
 from sdalgcp_dask.inputs.tables import Table, looks_numeric, open_table
 from sdalgcp_dask.inputs.times import parse_stated, time_label
@@ -21,7 +22,7 @@ from sdalgcp_dask.inputs.times import parse_stated, time_label
 _TOTAL = re.compile(
     r"(?:.*\W)?(?:(?:sub)?totals?|totale|totaal|totalt|insgesamt|gesamt|summe|razem|og\u00f3\u0142em|celkem"
     r"|\u0438\u0442\u043e\u0433\u043e|\u0432\u0441\u0435\u0433\u043e|\u5408\u8a08|\u5408\u8ba1)(?:\W.*)?"
-    r"|(?:sum|overall|ensemble|all|all \w+)\W*",
+    r"|(?:sum|overall|ensemble|all|all (?!saints|hallows|souls)\w+)\W*",
     re.IGNORECASE,
 )
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -29,6 +30,10 @@ _DATE = re.compile(
     rf"\d+(?:[-/.]\d+){{0,2}}(?:[T ]\d\d:[\d:.]+Z?)?|(?:\d\d?[- ])?{_MONTH}[- ]?(?:\d\d?,? )?\d\d(?:\d\d)?",
     re.IGNORECASE,
 )
+_HIDDEN_COUNT = re.compile(
+    r"[<\u2264]=?\s*\d+|\d{1,3}\s*[-\u2013]\s*\d{1,3}|[*.:~-]{1,2}|\[?[csx]\]?|suppressed", re.IGNORECASE
+)
+_FILL_DOWN = "If a label stands only in the first row of its block, as in merged cells, fill it down."
 _MOST_NOTES = 200
 _FEWEST_PARTS = 3  # of a total that is known only by being their sum
 
@@ -65,15 +70,13 @@ def read_region_rows(
             f'ids, give {{"path": ..., "id": NAME}}.{table.encoding_advice(known)}'
         )
     size = len(table.frame)
-    region = (
-        _by_position(table, id, ids, notes) if id in table.unlabelled else find_ids(table.column(id), ids, table.what)
-    )
-    region[_numbered_notes(table, region)] = -1
+    region = _by_position(table, id, ids, notes) if id in table.unlabelled else _by_id(table, id, ids)
+    region[_numbered_notes(table, id, region)] = -1
     table.require_even(region >= 0)
 
     headers = _time_headers(table, keys.wide, {id, *keys.where, *variables}, notes) if keys.wide else {}
     later = {name: value for name, value in keys.where.items() if headers and name in time}
-    table, region = _select(table, region, {name: keys.where[name] for name in keys.where if name not in later})
+    table, region = _select(table, region, {name: keys.where[name] for name in keys.where if name not in later}, notes)
     counts = list(headers) or [name for name in variables[:1] if name in table]
     values = [name for name in dict.fromkeys([*counts, *variables, *time]) if name in table and name != id]
     when = () if headers else tuple(name for name in time if name in table)
@@ -83,8 +86,14 @@ def read_region_rows(
     table = table.noting(f"id: {id!r}, with {len(np.unique(region)):,} of the {len(ids):,} regions")
     if headers:
         table = _lengthen(table, headers, str(keys.wide), time[0], variables)
-        table, region = _select(table, np.tile(region, len(headers)), later)
+        table, region = _select(table, np.tile(region, len(headers)), later, notes)
     return table, region
+
+
+def _by_id(table: Table, id: str, ids: pd.Index) -> Ints:
+    region = find_ids(table.column(id), ids, table.what)
+    codes = table.codes.get(plain_name(id))
+    return region if codes is None or (region >= 0).any() else find_ids(codes, ids, table.what)
 
 
 def _by_position(table: Table, id: str, ids: pd.Index, notes: Notes) -> Ints:
@@ -93,7 +102,7 @@ def _by_position(table: Table, id: str, ids: pd.Index, notes: Notes) -> Ints:
     size = positions.max() + 1
     as_ids = find_ids(pd.Series(np.arange(size)), ids, table.what)
     fault = f"The dimension {id!r} of {table.what} has no coordinate"
-    advice = f"Label it, as in dataset.assign_coords({id}=ids)."
+    advice = f"Label it, as in dataset.assign_coords({id}=ids), or name the variable of ids in the table's 'id'."
     if size != len(ids):
         raise InputError(f"{fault}, and {size:,} entries for {len(ids):,} polygons. {advice}")
     if (as_ids == np.arange(size)).all():
@@ -105,25 +114,35 @@ def _by_position(table: Table, id: str, ids: pd.Index, notes: Notes) -> Ints:
     return positions
 
 
-def _numbered_notes(table: Table, region: Ints) -> list[int]:
+def _numbered_notes(table: Table, id: str, region: Ints) -> list[int]:
     """Rows at the end, such as "1, Provisional figures", whose number is also an id that has its own row above."""
-    found = []
+    found: list[int] = []
+    if table.ragged is None or table.frame.shape[1] < 3 or table.frame.columns[0] != id:
+        return found
+    texts = table.frame.iloc[:, 1]
     for position in range(len(region) - 1, 0, -1)[:_MOST_NOTES]:
         if region[position] < 0:
             continue
         cells = table.cells_of(position)
-        is_sentence = len(cells) == 2 < table.frame.shape[1] and re.search(r"[^\W\d]{4}", str(cells[1]))
-        if not is_sentence or re.search(r"\d{4}", str(cells[1])[:12]) or region[position] not in region[:position]:
+        if len(cells) != 2 or not looks_numeric(cells[0]) or region[position] not in region[:position]:
+            break
+        # A time or a group, in a row whose count is empty, is in other rows too.
+        text = str(cells[1])
+        if not re.search(r"[^\W\d]{4}", text) or _is_time(text) or (texts == text).sum() != 1:
             break
         found.append(position)
     return found
+
+
+def _is_time(text: str) -> bool:
+    return bool(_DATE.fullmatch(text)) or is_period(text)
 
 
 def _spelling(cell: Any) -> str:
     return time_label(pd.Timestamp(cell).isoformat()) if isinstance(cell, date | np.datetime64) else id_text(cell)
 
 
-def _select(table: Table, region: Ints, where: Mapping[str, Any]) -> tuple[Table, Ints]:
+def _select(table: Table, region: Ints, where: Mapping[str, Any], notes: Notes) -> tuple[Table, Ints]:
     for name, given in where.items():
         codes, cells = distinct_cells(table, name)
         spellings = [*map(_spelling, cells), ""]
@@ -140,6 +159,14 @@ def _select(table: Table, region: Ints, where: Mapping[str, Any]) -> tuple[Table
                     f"{first_few(map(repr, known), 12)}.{table.encoding_advice(known)}"
                 )
             chosen |= found
+        left = f"'where' leaves out rows of {table.what} whose {name!r} is"
+        folded = np.array([spelling.casefold() for spelling in spellings])
+        if (alike := np.isin(folded, folded[chosen]) & ~chosen).any():
+            notes.add(
+                f"{left} {first_few(map(repr, np.array(spellings)[alike].tolist()))}. To keep them, list that too."
+            )
+        if not chosen[-1] and (blank := (codes < 0) & (region >= 0)).any():
+            notes.add(f"{left} empty: {table.rows_named(blank)}. {_FILL_DOWN}")
         kept = np.flatnonzero(chosen[codes])
         table = table.take(kept).noting(f"left out: {len(codes) - len(kept):,} rows whose {name!r} is not {given!r}")
         region = region[kept]
@@ -205,7 +232,9 @@ def _no_polygon(table: Table, lost: Bools, id: str, ids: pd.Index) -> InputError
     labels = table.column(id)
     advice = 'To leave their rows out, give {"path": ..., "unmatched": "drop"}.'
     if (blank := lost & labels.isna().to_numpy()).any():
-        return InputError(f"The id {id!r} in {table.what} is missing in {table.rows_named(blank)}. {advice}")
+        return InputError(
+            f"The id {id!r} in {table.what} is missing in {table.rows_named(blank)}. {_FILL_DOWN} {advice}"
+        )
     strays = [id_text(label) for label in labels[lost].unique()]
     return InputError(
         f"{len(strays):,} ids in the column {id!r} of {table.what} have no polygon: {first_few(strays)}. The polygons' "
@@ -229,11 +258,13 @@ def _notes(table: Table, lost: Bools, id: str, counts: list[Any], values: list[A
     """Of the rows with no polygon, those that hold no data, and sentences that a separator has cut up."""
     data = np.zeros(len(lost), bool)
     counted = np.zeros(len(lost), bool)
+    has_id = _holds(table.column(id)[lost], lambda cell: re.search(r"\w", str(cell)))
     for name in values:
         column = table.column(name)
         numeric = _holds(column[lost], lambda cell: looks_numeric(cell) or isinstance(cell, date))
         data[lost] |= numeric
         if name in counts:
+            counted[lost] |= has_id & _holds(column[lost], lambda cell: _HIDDEN_COUNT.fullmatch(str(cell)))
             counted[lost] |= numeric | column[lost].isin(column[~lost].dropna().unique()).to_numpy()
     outside = ~(np.logical_or.accumulate(~lost) & np.logical_or.accumulate(~lost[::-1])[::-1])
     first = table.frame.iloc[:, 0].reset_index(drop=True)
@@ -285,7 +316,7 @@ def _time_in(header: Any, variable: str, time_format: str | None) -> str | None:
             except (ValueError, re.error):
                 continue
             return spelling
-        if _DATE.fullmatch(spelling) or is_period(spelling):
+        if _is_time(spelling):
             return spelling
     return None
 

@@ -7,7 +7,7 @@ import os
 import re
 import sys
 import zipfile
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,7 +19,7 @@ import xarray as xr
 
 from sdalgcp_dask.arrays import Bools, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
-from sdalgcp_dask.inputs.sheets import WESTERN, Sheet, best_part, choose_part, read_text, read_workbook
+from sdalgcp_dask.inputs.sheets import WESTERN, Sheet, best_part, choose_part, plain_name, read_text, read_workbook
 from sdalgcp_dask.inputs.table_datasets import dataset_rows, open_dataset, used_part, with_dates
 from sdalgcp_dask.inputs.table_keys import TableKeys, table_keys
 from sdalgcp_dask.machine import require_memory
@@ -56,15 +56,18 @@ class Table:
     ragged: Ints | None = None  # the length of each row that does not fit the header, and else 0
     account: tuple[str, ...] = ()
     corrections: list[str] = field(default_factory=list)  # how the reading differs from that in stores of format 1
+    doubts: dict[str, str] = field(default_factory=dict)  # a warning for each column whose decimal mark was assumed
+    codes: Mapping[str, pd.Series] = field(default_factory=dict)  # behind a Stata file's labels, in all its rows
 
     def __contains__(self, name: object) -> bool:
         return name in self.frame.columns or (name is not None and name in self.frame.index.names)
 
     def recased(self, names: Collection[str]) -> "Table":
-        """With a column renamed to each of these names that it matches but for case, if no other does."""
+        """With a column renamed to each of these names that it alone matches but for case, or for a footnote."""
         renames = {}
         for name in names:
             alike = [column for column in self.frame.columns if str(column).lower() == name.lower()]
+            alike = alike or [column for column in self.frame.columns if plain_name(column) == name.lower()]
             if name not in self and len(alike) == 1 and alike[0] not in names:
                 renames[alike[0]] = name
         return replace(self, frame=self.frame.rename(columns=renames)) if renames else self
@@ -208,7 +211,7 @@ def _by_format(path: Path, keys: TableKeys, wanted: Collection[str], what: str, 
     if suffix == ".dta":
         keys.allow(what)
         _require_room(_MEMORY_OVER_BINARY * path.stat().st_size, what)
-        return Table(pd.read_stata(path), what)
+        return _from_stata(path, what)
     if suffix in _LAYER_SUFFIXES:
         keys.allow(what, "sheet", "encoding")
         return Table(_read_layer(path, keys, wanted, what), what)
@@ -244,6 +247,18 @@ def _from_sheet(sheet: Sheet, what: str) -> Table:
         account=(f"format: {sheet.account}",),
         corrections=[f"All of {what} is read, though it states a smaller size."] if sheet.is_understated else [],
     )
+
+
+def _from_stata(path: Path, what: str) -> Table:
+    frame = pd.read_stata(path)
+    labelled = list(frame.select_dtypes("category"))
+    if not labelled:
+        return Table(frame, what)
+    # A label on one code, such as -9 for "not stated", does not make categories of the other numbers.
+    partly = [name for name in labelled if frame[name].cat.categories.inferred_type != "string"]
+    codes = pd.read_stata(path, columns=labelled, convert_categoricals=False)
+    by_name = {plain_name(name): column for name, column in codes.items()}
+    return Table(frame.astype(dict.fromkeys(partly, object)), what, codes=by_name)
 
 
 def _from_dataset(dataset: xr.Dataset, what: str, notes: Notes) -> Table:
@@ -322,8 +337,8 @@ def _from_archive(path: Path, keys: TableKeys, wanted: Collection[str], what: st
                 tables[name] = _from_file(inner, keys, wanted, f"{inner.name} in {what}", notes)
             except InputError as fault:
                 faults.append(fault)
-    lowered = {name.lower() for name in wanted}
-    scores = {name: len(lowered & {str(each).lower() for each in table.frame}) for name, table in tables.items()}
+    sought = set(map(plain_name, wanted))
+    scores = {name: len(sought.intersection(map(plain_name, table.frame))) for name, table in tables.items()}
     # A table has at least an id and one more column. A note that cannot be read beside such a table does no harm.
     if faults and max(scores.values(), default=0) < 2:
         raise faults[0]

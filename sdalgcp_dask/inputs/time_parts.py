@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from sdalgcp_dask.arrays import Ints
-from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing
-from sdalgcp_dask.inputs.periods import FOOTNOTE, MONTHS, PER_YEAR, UNIT_WORDS
+from sdalgcp_dask.inputs.periods import MONTHS, PER_YEAR, UNIT_WORDS, without_footnotes
 from sdalgcp_dask.inputs.tables import Table
 
 _NAMES = {
@@ -39,12 +39,12 @@ def check_time(time: Any) -> tuple[str, ...]:
     return names
 
 
-def as_one_column(table: Table, names: Sequence[str]) -> Table:
+def as_one_column(table: Table, names: Sequence[str], notes: Notes) -> Table:
     """The same rows with one column, which spells their times as 2024-01, 2024-W01, 2024-Q1 or 2024-01-31."""
     codes = {}
     texts = {}
     for name in names:
-        codes[name], texts[name] = _distinct_texts(table, name)
+        codes[name], texts[name] = _distinct_texts(table, name, notes)
     year = _year_column(texts, table.what)
     units = {name: _unit_of(name, texts[name], table, len(names)) for name in names if name != year}
     if sorted(units.values()) not in (["day", "month"], *([unit] for unit in PER_YEAR)):
@@ -71,12 +71,14 @@ def as_one_column(table: Table, names: Sequence[str]) -> Table:
     return replace(table, frame=frame, time_format=table.time_format or ("%Y-%m-%d" if unit == "day" else unit))
 
 
-def _distinct_texts(table: Table, name: str) -> tuple[Ints, list[str]]:
+def _distinct_texts(table: Table, name: str, notes: Notes) -> tuple[Ints, list[str]]:
+    where = f"The times {name!r} in {table.what}"
     codes, cells = distinct_cells(table, name)
     missing = np.array([*map(is_missing, cells), True])[codes]
     if missing.any():
-        raise InputError(f"The times {name!r} in {table.what} are missing in {table.rows_named(missing)}.")
-    return codes, [re.sub(r"\.0+$", "", FOOTNOTE.sub("", id_text(cell))) for cell in cells]
+        raise InputError(f"{where} are missing in {table.rows_named(missing)}.")
+    texts = without_footnotes([id_text(cell) for cell in cells], where, notes)
+    return codes, [re.sub(r"\.0+$", "", text) for text in texts]
 
 
 def _year_column(texts: dict[str, list[str]], what: str) -> str:

@@ -8,20 +8,23 @@ import numpy as np
 import pandas as pd
 
 from sdalgcp_dask import limits
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.inputs.codes import find_codes
 from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing, parse_cells
-from sdalgcp_dask.inputs.periods import FOOTNOTE, KINDS, Periods, find_periods
+from sdalgcp_dask.inputs.periods import KINDS, PER_YEAR, Periods, find_periods, without_footnotes
 from sdalgcp_dask.inputs.tables import Table
 from sdalgcp_dask.inputs.time_parts import as_one_column
 
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4})(\D.*)?")
 _SPELLINGS_OF_A_TIME = 3
+_LAST_YEAR = 2200
+_JUMP = 40  # times the least step. Codes of weeks jump by 48 at a new year.
 _NUMERIC_FORMATS = ("number", "excel")
 _EXCEL_ORIGIN = np.datetime64("1899-12-30", "s")
 _EXCEL_DAYS = (32874, 51136)  # 1990 to 2040
-_ADVICE = "Write dates as 2024-01-31, or give the table's 'time_format', such as '%d/%m/%y' or 'week'."
+_ADVICE = "Write dates as 2024-01-31, or give the table's 'time_format', such as '%d/%m/%y', '%b-%y' or 'week'."
 
 
 def read_times(table: Table, name: str | tuple[str, ...], notes: Notes | None = None) -> np.ndarray:
@@ -30,7 +33,7 @@ def read_times(table: Table, name: str | tuple[str, ...], notes: Notes | None = 
     if isinstance(name, tuple):
         if len(name) == 1:
             return read_times(table, name[0], notes)
-        table = as_one_column(table, name)
+        table = as_one_column(table, name, notes)
         return read_times(table, table.frame.columns[0], notes)
     column = table.column(name)
     where = f"The times {name!r} in {table.what}"
@@ -46,10 +49,9 @@ def read_times(table: Table, name: str | tuple[str, ...], notes: Notes | None = 
         return _stamps([cell.start_time if isinstance(cell, pd.Period) else cell for cell in cells])[codes]
     if all(hasattr(cell, "calendar") for cell in cells):
         return _from_model_calendar(list(cells), table, where, notes)[codes]
-    texts = [id_text(cell) for cell in cells]
-    if flagged := [text for text in texts if FOOTNOTE.search(text)]:
-        notes.add(f"{where} are read without the flags of {len(flagged):,} of them: {first_few(flagged)}.")
-        texts = [FOOTNOTE.sub("", text) for text in texts]
+    given = [id_text(cell) for cell in cells]
+    texts = without_footnotes(given, where, notes)
+    if texts != given:
         cells = pd.Index(texts)
     if table.time_format not in (None, *_NUMERIC_FORMATS):
         return _as_stated(texts, str(table.time_format), where, notes)[codes]
@@ -63,6 +65,21 @@ def read_times(table: Table, name: str | tuple[str, ...], notes: Notes | None = 
     if periods := find_periods(texts):
         return _from_periods(periods, texts, where, notes)[codes]
     return _parse_dates(texts, where)[codes]
+
+
+def check_for_codes(times: np.ndarray, where: str, notes: Notes) -> None:
+    """Among sorted times, 9999 or 0 beside years may stand for all of them, or for an unknown one."""
+    if times.dtype.kind == "M":
+        certain = times >= np.datetime64("9999")
+        doubtful = np.zeros_like(certain)
+    else:
+        certain, doubtful = find_codes(times.astype(float))
+        doubtful[0] |= len(times) > 2 and times[0] == 0 and 1900 <= times[1] <= times[-1] <= _LAST_YEAR
+    advice = "a total or an unknown time, remove its rows."
+    if certain.any():
+        raise InputError(f"{where} hold {time_label(times[certain][0])}, which is no time. If it stands for {advice}")
+    if doubtful.any():
+        notes.add(f"{where} hold {times[doubtful][0]}, which is fitted as a time. If it stands for {advice}")
 
 
 def positions_of(times: np.ndarray) -> Floats:
@@ -106,11 +123,16 @@ def _from_numbers(numbers: Floats, texts: list[str], table: Table, where: str, n
         notes.add(f"{where} look like a spreadsheet's day numbers. For dates, give the 'time_format' as 'excel'.")
     if is_whole and plain.min() >= 19000101 and plain.max() <= 21001231:
         stamps = pd.to_datetime(plain.astype(str), format="%Y%m%d", errors="coerce")
-        return plain if stamps.isna().any() else stamps.to_numpy("datetime64[s]")
+        if not stamps.isna().any():
+            return stamps.to_numpy("datetime64[s]")
     # As plain numbers, 202352 and 202401 would be 49 apart.
     periods = find_periods(list(map(str, plain)) if is_whole else texts)
     if periods is None:
+        if is_whole:
+            _warn_of_codes(numbers.astype(np.int64), texts, where, notes)
         return plain
+    if not periods.is_valid:
+        return _from_periods(periods, texts, where, notes)
     is_year_and_month = periods.kind == "month" and plain.min() >= 190001
     if not is_year_and_month and periods.agrees_with(numbers):
         return plain
@@ -119,9 +141,28 @@ def _from_numbers(numbers: Floats, texts: list[str], table: Table, where: str, n
     if not is_year_and_month and periods.doubt is None:
         notes.add(
             f"{where}, such as {first_few(texts, 3)}, are read as {_plural(periods.kind)}. For plain numbers, give "
-            "the table's 'time_format' as 'number'."
+            "the table's 'time_format' as 'number', and for days a pattern such as '%y%m%d'."
         )
+    if periods.kind == "week" and periods.number.max() == 13:
+        notes.add(f"{where} may be months, with {texts[periods.number.argmax()]} for a year's total. If so, remove it.")
     return _from_periods(periods, texts, where, notes)
+
+
+def _warn_of_codes(numbers: Ints, texts: list[str], where: str, notes: Notes) -> None:
+    """Of whole numbers that seem not to be spaced as the times that they stand for."""
+    ordered = np.unique(numbers)
+    if len(ordered) < 3 or np.any(find_codes(ordered.astype(float))):
+        return
+    gaps = np.diff(ordered)
+    jump = f"jump from {ordered[gaps.argmax()]} to {ordered[gaps.argmax() + 1]}"
+    if ordered[0] == 1 and ordered[-1] in (12, 52, 53) and gaps.max() > 3 and (gaps > 1).sum() == 1:
+        notes.add(f'{where} {jump}. If they run over a new year, name the year too, as in time=["year", "week"].')
+    is_padded = any(re.fullmatch(r"0\d{3,}", text) for text in texts)
+    if (ordered[-1] > _LAST_YEAR and gaps.max() >= _JUMP * gaps.min()) or (is_padded and np.ptp(gaps) > 0):
+        notes.add(
+            f"{where} are read as plain numbers, which {jump}. If they are codes, give the table's 'time_format', "
+            "such as '%m%Y', '%d%m%Y' or '%Y%j'; and else 'number'."
+        )
 
 
 def _plural(kind: str) -> str:
@@ -130,14 +171,21 @@ def _plural(kind: str) -> str:
 
 def _from_periods(periods: Periods, texts: list[str], where: str, notes: Notes) -> np.ndarray:
     if not periods.is_valid:
-        wrong = texts[int(np.argmax(periods.number) if periods.number.min() else np.argmin(periods.number))]
-        raise InputError(f"{where} are {_plural(periods.kind)}, but {wrong!r} is none.")
+        is_too_high = periods.number.max() > PER_YEAR[periods.kind]
+        wrong = texts[periods.number.argmax() if is_too_high else periods.number.argmin()]
+        raise InputError(
+            f"{where} are {_plural(periods.kind)}, but {wrong!r} is none. If it stands for a total or an unknown time, "
+            "remove its rows."
+        )
     if periods.doubt is not None:
         notes.add(
             f"{where} are ambiguous: {first_few(texts, 3)} are read as {_plural(periods.kind)}, but may be "
             f"{_plural(periods.doubt)}. Give the table's 'time_format' as {periods.kind!r} or {periods.doubt!r}."
         )
-    times, assumed = periods.times()
+    try:
+        times, assumed = periods.times()
+    except ValueError as fault:
+        raise InputError(f"{where} cannot be placed: {fault}. Leave out the rows of week 0, or give dates.") from None
     if assumed is not None:
         notes.add(f"{where}: {assumed}")
     return times
@@ -168,7 +216,12 @@ def parse_stated(text: str, pattern: str) -> datetime:
     """As ``strptime``, which ignores a week's number unless it is given a weekday too."""
     if re.search("%[VUW]", pattern) and not re.search("%[uwaA]", pattern):
         text += " 0" if "%U" in pattern else " 1"
-        pattern = (pattern.replace("%Y", "%G") if "%V" in pattern else pattern) + " %w"
+        if "%V" in pattern:
+            return datetime.strptime(text, pattern.replace("%Y", "%G") + " %w")
+        start = datetime.strptime(text, pattern + " %w")
+        # Week 0 starts on 1 January, not with the last week of the year before.
+        year = datetime.strptime(text[:-2], pattern).year
+        return max(start, datetime(year, 1, 1))
     return datetime.strptime(text, pattern)
 
 

@@ -54,10 +54,7 @@ class Layer:
             for top in range(max(row, 0) // BLOCK * BLOCK, min(row + shape[0], self.grid.shape[0]), BLOCK):
                 for left in range(max(first, 0) // BLOCK * BLOCK, min(first + shape[1], self.grid.shape[1]), BLOCK):
                     if (block := self._block(top // BLOCK, left // BLOCK)) is not None:
-                        part = block[
-                            max(row - top, 0) : row + shape[0] - top, max(first - left, 0) : first + shape[1] - left
-                        ]
-                        out[max(top - row, 0) :, max(left - first, 0) :][: part.shape[0], : part.shape[1]] = part
+                        _paste(block, out, top - row, left - first)
         return out
 
     def at(self, col: Floats, row: Floats) -> Floats:
@@ -75,6 +72,14 @@ class Layer:
             if (block := self._block(*divmod(int(keys[members[0]]), width))) is not None:
                 out[inside[members]] = block[rows[members] % BLOCK, cols[members] % BLOCK]
         return out
+
+
+def _paste(block: Floats, out: Floats, top: int, left: int) -> None:
+    """Copy the part of a block that falls inside ``out`` when its corner is at this row and column."""
+    source = block[max(-top, 0) :, max(-left, 0) :]
+    target = out[max(top, 0) :, max(left, 0) :]
+    height, width = np.minimum(source.shape, target.shape)
+    target[:height, :width] = source[:height, :width]
 
 
 def _turns(grid: Grid, start: int, stop: int) -> Iterator[int]:

@@ -63,6 +63,8 @@ def review_cells(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> Revie
         return Review(raster.plain, [run.plain_digest for run in found], remarks=remarks)
     if coding.valid is not None:
         remarks = (f"{what} has the valid range {_shown(coding.valid)}: any cell outside it is read as missing.",)
+    if coding.masked and raster.band is not None and raster.band.alpha is not None:
+        remarks += (f"{what} has an alpha band, number {raster.band.alpha}: cells where that is 0 are missing.",)
     causes = " and ".join(_causes(coding, raster.plain))
     return Review(coding, [run.digest for run in found], (f"{what} is now read with {causes}.",), remarks)
 

@@ -2,16 +2,12 @@
 
 import numpy as np
 import pytest
-from published import CLEAN, POLYGONS, SERIES, assert_reads_as, assert_same_arrays, read, said
+from published import CLEAN, POLYGONS, SERIES, assert_reads_as, assert_same_arrays, read, said, with_cells
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.inputs.exposure import with_exposure
 
 NAN = np.nan
-
-
-def with_cells(column, *cells, table=CLEAN):
-    return table.assign(**{column: [*cells, *table[column][len(cells) :]]})
 
 
 def first_counts(request, count=1):
@@ -24,8 +20,8 @@ def first_counts(request, count=1):
     [
         ((0, 4), ["<5", "<= 4", "\u22644", "4 or fewer", "4 or less", "Less than 5", "fewer than 5", "under 5", "<5*"]),
         ((0, 4), ["up to 4", "at most 4", "(<5)", "4 and under", "fewer than 5 cases", "=<4"]),
-        ((1, 9), ["1-9", "1 to 9", "between 1 and 9", "1\u20139", "[1-9]", "1..9"]),
-        ((NAN, NAN), ["Not available", "no data", "N/A", "n.a."]),
+        ((1, 9), ["1-9", "1 to 9", "between 1 and 9", "1\u20139", "[1-9]", "1..9", "1 a 9", "1 bis 9"]),
+        ((NAN, NAN), ["Not available", "no data", "N/A", "n.a.", "Data not available"]),
     ],
 )
 def test_wordings_of_an_interval(interval, wordings):
@@ -33,7 +29,9 @@ def test_wordings_of_an_interval(interval, wordings):
     np.testing.assert_array_equal(found, [interval] * len(wordings))
 
 
-@pytest.mark.parametrize("flag", [" p", "p", "*", " (e)", " [r]", "\u2020", " ep", " (Unreliable)", " [note 2]"])
+@pytest.mark.parametrize(
+    "flag", [" p", "p", "*", " (e)", " [r]", "\u2020", " ep", " (Unreliable)", " [note 2]", "\u00b9", " 1)", "(1)"]
+)
 def test_a_flag_is_named_and_its_number_kept(flag):
     request = assert_reads_as(with_cells("cases", f"1 234{flag}"), with_cells("cases", 1234))
     assert f"flag after the number in 1 rows: {flag.strip()!r}" in said(request)
@@ -82,7 +80,7 @@ def test_absent_is_refused_where_it_cannot_be_honoured():
         read(CLEAN, absent="none")
 
 
-@pytest.mark.parametrize("code", [-999, -9999, -999.9, -666666666, -222222222, -32768, 9.969209968386869e36])
+@pytest.mark.parametrize("code", [-999, -9999, -999.9, -666666666, -222222222, -32768, 1e20, 9.969209968386869e36])
 @pytest.mark.parametrize("column", ["x", "pop"])
 def test_a_code_for_no_value_is_never_fitted(column, code):
     with pytest.raises(sda.InputError, match=f"missing in 1 rows: A00. It holds {code:.10g}".replace("+", r"\+")):

@@ -75,3 +75,9 @@ def test_a_density_is_integrated_over_each_region(tmp_path):
         fit = sda.fit("cases ~ offset(log(population))", regions, population=source, spatial=False)
         np.testing.assert_allclose(fit.predict()["exposure"], 250 * areas / 1e6, rtol=1e-4)
     assert opened({"path": tmp_path / "people.tif", "units": "people"}) == (None, "")
+
+
+def test_a_raster_that_is_only_called_a_density_is_named():
+    called = PEOPLE.assign_attrs(long_name="Population density")
+    assert "states no units" in opened(called)[1]
+    assert opened(called.assign_attrs(units="people")) == (None, "")

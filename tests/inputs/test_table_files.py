@@ -228,7 +228,7 @@ def test_repeated_rows_are_explained_and_where_keeps_a_group():
     assert "36 rows of the regions repeat the polygon" in said(read(None, stacked, id=None))
 
 
-@pytest.mark.parametrize("header", ["{}", "X{}", "cases_{}", "{} (p)"])
+@pytest.mark.parametrize("header", ["{}", "X{}", "cases_{}", "{} (p)", "{}r"])
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 def test_a_wide_table_is_made_long(header, suffix, tmp_path):
     wide = SERIES.pivot(index=["id", "x"], columns="when", values=["cases", "pop"])

@@ -48,6 +48,10 @@ def test_parts_give_the_times_of_one_column(parts, whole):
         np.testing.assert_array_equal(request.data.low, expected.low)
 
 
+def test_a_flag_on_a_part_is_named():
+    assert "2020*" in said(read(series(year=[2019, 2019, "2020*", 2020], month=[11, 12, 1, 2]), time=["year", "month"]))
+
+
 def test_the_parts_stay_terms_and_totals_are_left_out():
     table = series(year=YEARS, month=[11, 12, 1, 2])
     yearly = table.groupby(["id", "year"], as_index=False)["cases"].sum().assign(month="Total")

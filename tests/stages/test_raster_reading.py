@@ -253,3 +253,22 @@ def test_a_dask_raster_is_hashed_and_copied_on_the_cluster(tmp_path):
     np.testing.assert_array_equal(values, z)
     assert key == read(z)[1]
     assert {"checksums", "raster"} <= {task["key"][0].split("-")[0] for task in stream.data}
+
+
+def test_a_named_fourth_band_of_bytes_is_data(tmp_path):
+    path = tiff(tmp_path / "z.tif", [WHOLE, WHOLE, WHOLE, ~HOLES], "uint8")
+    with pytest.warns(sda.FitWarning, match="alpha band, number 4"):
+        np.testing.assert_array_equal(read({"path": path, "band": 1})[0], HOLED)
+    with rasterio.open(path, "r+") as file:
+        file.set_band_description(4, "urban")
+    np.testing.assert_array_equal(read({"path": path, "band": 1})[0], WHOLE)
+
+
+@pytest.mark.parametrize(("mask", "masked"), [(~HOLES, False), (~HOLES, True), (None, False)])
+def test_an_array_that_lacks_its_files_mask_is_named(tmp_path, mask, masked):
+    import rioxarray
+
+    notes = Notes()
+    with rioxarray.open_rasterio(tiff(tmp_path / "z.tif", [WHOLE], "uint8", mask=mask), masked=masked) as array:
+        open_raster("z", array, read_regions(REGIONS, None, notes).frame, notes)
+    assert ("masked=True" in " ".join(notes.messages)) == (mask is not None and not masked)
