@@ -15,6 +15,7 @@ from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.results.aggregation import aggregate
 from sdalgcp_dask.results.checks import check_fit
 from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.forecasts import forecast
 from sdalgcp_dask.results.profile import profile_phi
 from sdalgcp_dask.results.provenance import provenance
 from sdalgcp_dask.results.references import ReferenceChoice
@@ -24,7 +25,7 @@ from sdalgcp_dask.results.samples import sample
 from sdalgcp_dask.results.summary import Summary, parameter_table, summarise
 from sdalgcp_dask.results.surfaces import predict_at, predict_surface
 from sdalgcp_dask.results.variables import check_thresholds
-from sdalgcp_dask.sources import PointSource, RasterSource, VectorSource
+from sdalgcp_dask.sources import NamedRasters, PointSource, RasterSource, TableSource, VectorSource
 from sdalgcp_dask.store.records import Record
 
 if TYPE_CHECKING:
@@ -256,7 +257,9 @@ class Fit:
     def _profile(self) -> xr.Dataset:
         return profile_phi(self._data, None)
 
-    def predict(self, thresholds: Sequence[float] = (), reference: ReferenceChoice = "overall") -> xr.Dataset:
+    def predict(
+        self, thresholds: Sequence[float] = (), reference: ReferenceChoice = "overall", *, counts: bool = False
+    ) -> xr.Dataset:
         """Predict for the regions themselves.
 
         Parameters
@@ -266,12 +269,17 @@ class Fit:
         reference : {"overall", "expected"} or float
             The rate that ``relative_risk``, its exceedance, ``expected`` and ``sir`` are compared with: all cases
             over all exposure; 1, for an offset of expected counts; or the given cases for a unit of exposure.
+        counts : bool
+            Whether to add ``count_lower`` and ``count_upper``: the 95% interval of a new count, which is Poisson
+            around the uncertain ``fitted``, nugget included.
 
         Returns
         -------
         xarray.Dataset
             Rates, relative risks and fitted counts over ``region`` (and ``time``), in the order of the input.
             ``unexplained_rr`` is what the covariates leave, and averages 1 over the cases that they predict.
+            A persistent fit adds its two fields, ``persistent_rr`` and ``changing_rr``. Above a million region-times
+            the variables over time are Dask arrays.
 
         Examples
         --------
@@ -280,7 +288,56 @@ class Fit:
         >>> fit.predict([1.0, 1.5])["exceedance_relative_risk"].shape
         (30, 2)
         """
-        return predict_regions(self._data, check_thresholds(thresholds), reference)
+        return predict_regions(self._data, check_thresholds(thresholds), reference, counts)
+
+    def forecast(
+        self,
+        table: TableSource,
+        rasters: NamedRasters | None = None,
+        thresholds: Sequence[float] = (),
+        *,
+        reference: ReferenceChoice = "overall",
+        id: str | None = None,
+        time: str | Sequence[str] | None = None,
+    ) -> xr.Dataset:
+        """Predict for times that the fit does not have, with no refit.
+
+        Parameters
+        ----------
+        table : DataFrame, Dataset, path or mapping
+            A row for each region and new time, with the covariates and the exposure. A variable that never changed
+            over the fit's times, such as a column of the polygons, carries over unless the table has it. Counts are
+            optional: they become ``observed``, and change no forecast.
+        rasters : mapping or Dataset, optional
+            Refused, since a fit's rasters are the same at all times. The forecast takes them from the store.
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``. The overall rate is the fit's.
+        id : str, optional
+            The table's column of ids. By default, the one that the fit read.
+        time : str or sequence of str, optional
+            The table's column or columns of times. By default, those that the fit read.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of ``predict(counts=True)`` over ``region`` and the new ``time``.
+
+        Raises
+        ------
+        InputError
+            If a covariate or an exposure is missing, a level is new, or a time is one of the fit's own.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> study = sda.simulate(30, times=[2020, 2021, 2022])
+        >>> fit = sda.fit(**study.arguments)
+        >>> fit.forecast(study.regions[["id"]].assign(time=2023))["count_upper"].shape
+        (30, 1)
+        """
+        return forecast(self._data, table, rasters, check_thresholds(thresholds), reference, id, time)
 
     def predict_surface(
         self,
@@ -376,6 +433,7 @@ class Fit:
         -------
         xarray.Dataset
             Rates, risks and fitted counts over ``draw`` and ``region`` (and ``time``), and ``beta`` over ``term``.
+            Above 20 million values a variable, they are lazy.
 
         Examples
         --------
@@ -475,16 +533,16 @@ class Fit:
         nugget: bool = False,
         reference: ReferenceChoice = "overall",
     ) -> "Axes | np.ndarray":
-        """Draw a map, the profile or the coefficients.
+        """Draw a map, curves over time, the profile or the coefficients.
 
         Parameters
         ----------
         what : str
-            A variable of ``predict``, ``"profile"`` or ``"coefficients"``.
+            A variable of ``predict``, ``"series"``, ``"profile"`` or ``"coefficients"``.
         threshold : float, optional
             For a map of exceedance. The default is 1.
         time : label, optional
-            One time of a space-time fit. By default each time gets a panel.
+            One time of a space-time fit. By default each time gets a panel, or six chosen times of more than twelve.
         resolution : float, optional
             Draw the surface with pixels of this side, in place of the regions.
         ax : matplotlib.axes.Axes, optional

@@ -15,6 +15,7 @@ from sdalgcp_dask.api.comparison import compare
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.partitioning import check_grid, partition
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.inputs.table_keys import table_keys
 from sdalgcp_dask.inputs.tables import existing_path
 from sdalgcp_dask.limits import positive_number
 from sdalgcp_dask.results import files
@@ -33,7 +34,10 @@ _NEEDS = {
     "resolution": ("surface",),
     "like": ("surface",),
     "nugget": ("surface", "points"),
-    "reference": ("regions", "map", "surface", "aggregate", "points", "samples", "report"),
+    "reference": ("regions", "forecast", "map", "surface", "aggregate", "points", "samples", "report"),
+    "counts": ("regions",),
+    "forecast": ("forecast_table",),
+    "forecast_table": ("forecast",),
     "aggregate": ("aggregate_to",),
     "aggregate_to": ("aggregate",),
     "aggregate_id": ("aggregate",),
@@ -50,6 +54,7 @@ class Outputs:
     FILES: ClassVar[dict[str, tuple[str, ...]]] = {
         "params": (".csv",),
         "regions": files.TABLE_SUFFIXES,
+        "forecast": files.TABLE_SUFFIXES,
         "map": _IMAGES,
         "surface": files.SURFACE_SUFFIXES,
         "aggregate": files.TABLE_SUFFIXES,
@@ -60,7 +65,7 @@ class Outputs:
         "comparison": (".csv",),
         "residual_map": _IMAGES,
     }
-    LAYERS: ClassVar[tuple[str, ...]] = ("like", "aggregate_to", "points_at")
+    LAYERS: ClassVar[tuple[str, ...]] = ("like", "aggregate_to", "points_at", "forecast_table")
 
     thresholds: Sequence[float] = ()
     params: str | None = None
@@ -82,13 +87,19 @@ class Outputs:
     residual_map: str | None = None
     reference: ReferenceChoice = "overall"
     nugget: bool = False
+    counts: bool = False
+    forecast: str | None = None
+    forecast_table: Any = None
 
     def check(self, names: list[str], inputs: list[str]) -> None:
         """Refuse now what would otherwise fail after the fit."""
         check_thresholds(self.thresholds)
         check_reference(self.reference)
-        if not isinstance(self.nugget, bool):
-            raise InputError(f"nugget in [output] must be true or false, not {self.nugget!r}.")
+        for key in ("nugget", "counts"):
+            if not isinstance(value := getattr(self, key), bool):
+                raise InputError(f"{key} in [output] must be true or false, not {value!r}.")
+        if self.forecast_table is not None:
+            table_keys(self.forecast_table, "forecast_table")
         self._check_paths(names, inputs)
         self._check_companions()
         if self.resolution is not None:
@@ -153,7 +164,9 @@ class Outputs:
             case "comparison":
                 _write_frame(compare(fits), path)
             case "regions":
-                files.write_table(fit.predict(thresholds, reference), path)
+                files.write_table(fit.predict(thresholds, reference, counts=self.counts).compute(), path)
+            case "forecast":
+                files.write_table(fit.forecast(self.forecast_table, None, thresholds, reference=reference), path)
             case "aggregate":
                 totals = fit.aggregate(self.aggregate_to, thresholds, id=self.aggregate_id, reference=reference)
                 files.write_table(totals, path)

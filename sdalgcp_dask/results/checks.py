@@ -5,13 +5,14 @@ import xarray as xr
 from scipy.special import ndtri
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.inference.predictive import morans_test, neighbour_links, transform_bounds
+from sdalgcp_dask.inference.predictive import morans_test, morans_test_by_moments, neighbour_links, transform_bounds
 from sdalgcp_dask.model.posterior import CHECK_STREAM
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.regional import observed_counts, regional_summaries
 from sdalgcp_dask.results.variables import describe_variables
 
 _BINS = 10
+_MOST_PERMUTED = 500_000  # counts
 
 
 def leave_one_out_scores(fit: FitData) -> Floats:
@@ -32,7 +33,7 @@ def check_fit(fit: FitData) -> xr.Dataset:
     def transform(mean: Floats, variance: Floats) -> Floats:
         """A count covers a range of the predictive distribution, and a seeded uniform point in it is uniform."""
         low, high = transform_bounds(
-            counts.low[seen], counts.high[seen], (mean + counts.log_exposure)[seen], variance[seen]
+            counts.low[seen], counts.high[seen], (mean + counts.log_exposure)[seen], variance[seen], fit.runner.threads
         )
         return low + rng.random(len(low)) * (high - low)
 
@@ -42,7 +43,10 @@ def check_fit(fit: FitData) -> xr.Dataset:
     # Residuals from the fitted field are correlated. Under the model, those from one posterior draw are not.
     independent = ndtri(np.clip(transform(posterior["one_draw"], np.full(seen.shape, estimate.tau2)), 1e-9, 1 - 1e-9))
     centres = fit.space.box_centres(fit.study.polygons.bounds())
-    morans_i, morans_p = morans_test(independent, neighbour_links(centres, seen), rng)
+    if len(independent) > _MOST_PERMUTED:
+        morans_i, morans_p = morans_test_by_moments(independent, centres, seen)
+    else:
+        morans_i, morans_p = morans_test(independent, neighbour_links(centres, seen), rng)
 
     observed = observed_counts(fit)
     fitted = regional_summaries(fit, adjusted=False)[0] * fit.exposure

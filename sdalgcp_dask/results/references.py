@@ -16,6 +16,7 @@ _NUMBER = int | float | np.integer | np.floating
 _PLAUSIBLE_RATIO = 20.0  # of all cases to all expected cases, either way
 _PREDICTED = "what the covariates predict, scaled to all cases"
 _UNCENTRED = "the covariates' term alone, not centred"
+_FIELD_AT_ZERO = "the same place with this field at zero"
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Reference:
         against = dict.fromkeys(("relative_risk", "exceedance_relative_risk", "expected", "sir"), self.description)
         against |= dict.fromkeys(("unexplained_rr", "exceedance_unexplained_rr"), _PREDICTED)
         against |= dict.fromkeys(("adjusted_rr", "exceedance"), _UNCENTRED)
+        against |= dict.fromkeys(("persistent_rr", "changing_rr"), _FIELD_AT_ZERO)
         for name, array in dataset.data_vars.items():
             quantity = str(name).removesuffix("_se").removesuffix("_lower").removesuffix("_upper")
             if quantity in against:

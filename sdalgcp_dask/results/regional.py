@@ -1,16 +1,21 @@
 """Predictions for the regions themselves."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.inference.observations import INTERVAL
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.inference.new_counts import LEVELS, count_quantiles
+from sdalgcp_dask.inference.observations import INTERVAL, lognormal
 from sdalgcp_dask.machine import require_memory
-from sdalgcp_dask.model.posterior import summaries_of
+from sdalgcp_dask.model.posterior import Estimate, summaries_of
+from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import Reference, ReferenceChoice, choose_reference, unexplained_source
+from sdalgcp_dask.results.region_blocks import RegionBlocks
 from sdalgcp_dask.results.variables import SUFFIXES
 
 
@@ -21,30 +26,79 @@ def observed_counts(fit: FitData) -> Floats:
 
 
 def regional_summaries(fit: FitData, adjusted: bool) -> list[Floats]:
-    """Of the rate or of the adjusted risk, each (n, T), in the order of ``SUFFIXES``."""
-    summaries = [fit.record[("adjusted_rr" if adjusted else "rate") + suffix].copy() for suffix in SUFFIXES]
+    """Of the rate or of the adjusted risk, each (n, T), in the order of ``SUFFIXES``. Callers must not change them."""
+    summaries = [fit.record[("adjusted_rr" if adjusted else "rate") + suffix] for suffix in SUFFIXES]
     # A stored fit holds these as the plain Gaussian posterior gives them.
     if len(rows := np.flatnonzero(fit.estimate.restrained(adjusted).any(axis=1))):
+        summaries = [stored.copy() for stored in summaries]
         found = fit.estimate.marginals(rows, adjusted, INTERVAL, np.zeros(0), fit.runner.threads)
         for stored, values in zip(summaries, summaries_of(found), strict=True):
             stored[rows] = values
     return summaries
 
 
-def predict_regions(fit: FitData, thresholds: Floats, reference: ReferenceChoice = "overall") -> xr.Dataset:
+def predict_regions(
+    fit: FitData, thresholds: Floats, reference: ReferenceChoice = "overall", counts: bool = False
+) -> xr.Dataset:
+    """The variables are Dask arrays if the fit is large."""
+    if not isinstance(counts, bool | np.bool_):
+        raise InputError(f"counts must be True or False, not {counts!r}.")
     against = choose_reference(fit, reference)
-    counts = fit.study.counts()
-    size = counts.low.size * (500 + 96 * len(thresholds))
-    require_memory(size, f"Predicting {counts.low.size:,} counts", "Ask for fewer thresholds at once.")
+    estimate = fit.estimate
+    given = fit.study.counts()
+    blocks = RegionBlocks(given.low.shape, fit.runner.threads)
+    size = given.low.size * (150 if blocks.is_lazy else 600 + 96 * len(thresholds))
+    require_memory(size, f"Predicting {given.low.size:,} counts", "Ask for fewer thresholds at once.")
     fit.warn_of_extrapolation()
 
     def exceedance(adjusted: bool, cuts: Floats) -> Floats:
-        return fit.estimate.marginals(slice(None), adjusted, np.zeros(0), cuts, fit.runner.threads).tails
+        return blocks.map(partial(_tails, estimate, adjusted, cuts), len(cuts))
 
-    summaries = {adjusted: regional_summaries(fit, adjusted) for adjusted in (False, True)}
-    observed = np.where(counts.low == counts.high, counts.low, np.nan)
-    arrays = predicted_arrays(fit, summaries, exceedance, observed, fit.exposure, thresholds, against)
+    summaries = {adjusted: list(map(blocks.hold, regional_summaries(fit, adjusted))) for adjusted in (False, True)}
+    observed = blocks.hold(np.where(given.low == given.high, given.low, np.nan))
+    arrays = predicted_arrays(fit, summaries, exceedance, observed, blocks.hold(fit.exposure), thresholds, against)
+    if fit.study.options.persistent:
+        arrays |= persistent_arrays(estimate)
+        arrays |= summary_arrays("changing_rr", blocks.map(partial(_changing, estimate), len(SUFFIXES)))
+    if counts:
+        arrays |= count_arrays(blocks.map(partial(_count_bounds, estimate), len(INTERVAL)))
     return against.stated_in(fit.over_regions(arrays, thresholds))
+
+
+def _tails(estimate: Estimate, adjusted: bool, cuts: Floats, rows: slice) -> Floats:
+    return estimate.marginals(rows, adjusted, np.zeros(0), cuts).tails
+
+
+def _count_bounds(estimate: Estimate, rows: slice) -> Floats:
+    log_rates = estimate.marginals(rows, False, LEVELS, np.zeros(0)).log_quantiles
+    return count_quantiles(log_rates + estimate.study.counts().log_exposure[rows, :, None], INTERVAL)
+
+
+def _changing(estimate: Estimate, rows: slice) -> Floats:
+    posterior = estimate.posterior.shared()
+    mean = posterior["field"][rows] - posterior["persistent_mean"][rows, None]
+    return lognormal_summaries(mean, posterior["changing_variance"][rows])
+
+
+def lognormal_summaries(mean: Floats, variance: Floats) -> Floats:
+    """Of the exponential of a Gaussian, along a last axis in the order of ``SUFFIXES``."""
+    found = lognormal(mean, np.minimum(variance, WIDEST_VARIANCE), INTERVAL, np.zeros((*mean.shape, 0)))
+    return np.stack(summaries_of(found), axis=-1)
+
+
+def persistent_arrays(estimate: Estimate) -> dict[str, Floats]:
+    """Each (n,)."""
+    posterior = estimate.posterior.shared()
+    summaries = lognormal_summaries(posterior["persistent_mean"][:, None], posterior["persistent_variance"][:, None])
+    return summary_arrays("persistent_rr", summaries[:, 0])
+
+
+def summary_arrays(name: str, summaries: Floats) -> dict[str, Floats]:
+    return {name + suffix: summaries[..., index] for index, suffix in enumerate(SUFFIXES)}
+
+
+def count_arrays(bounds: Floats) -> dict[str, Floats]:
+    return {"count_lower": bounds[..., 0], "count_upper": bounds[..., 1]}
 
 
 def predicted_arrays(
@@ -56,7 +110,7 @@ def predicted_arrays(
     thresholds: Floats,
     reference: Reference,
 ) -> dict[str, Floats]:
-    """The variables of ``predict``, for any areas.
+    """The variables of ``predict``, for any areas. They are lazy if the arguments are.
 
     ``summaries`` and ``exceedance`` give those of the adjusted risk for True, and those of the rate for False.
     """
@@ -69,7 +123,7 @@ def predicted_arrays(
         arrays["exceedance"] = exceedance(True, thresholds)
         arrays["exceedance_relative_risk"] = exceedance(False, thresholds * reference.rate)
     expected = exposure * reference.rate
-    sir = np.divide(observed, expected, out=np.full(expected.shape, np.nan), where=expected > 0)
+    sir = observed / np.where(expected > 0, expected, np.nan)
     arrays |= {"observed": observed, "exposure": exposure, "expected": expected, "sir": sir}
     arrays |= _scaled("unexplained_rr", summaries[from_adjusted], 1 / centre)
     if len(thresholds):

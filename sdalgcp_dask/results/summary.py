@@ -44,10 +44,12 @@ def model_facts(fit: FitData) -> dict[str, str]:
     facts = fit.facts
     counts = fit.study.counts()
     options = study.options
-    regions, times = counts.low.shape
+    regions = len(fit.versions)
+    times = counts.low.shape[1]
+    missing = ~counts.seen if fit.in_force is None else ~counts.seen & fit.in_force
     data = f"{regions:,} regions" + (f" at {times:,} times" if fit.times is not None else "")
     data += f", {np.nansum(counts.low[counts.low == counts.high]):,.0f} cases"
-    for label, count in (("suppressed", (counts.low < counts.high).sum()), ("missing", (~counts.seen).sum())):
+    for label, count in (("suppressed", (counts.low < counts.high).sum()), ("missing", missing.sum())):
         data += f", {count:,} counts {label}" if count else ""
     if study.events is not None:
         data = f"{np.nansum(counts.low):,.0f} events in {regions:,} cells"

@@ -1,0 +1,104 @@
+"""The field at times that the fit has not seen.
+
+The covariance is a product of one in space and one in time. So given a region's own series ``x``, its field at a new
+time is ``x B`` plus a part that no count has seen, whatever the engine. Only the spread of ``x B`` can need draws.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.engine import ONE_TIME
+from sdalgcp_dask.covariance.parameters import PERSISTENT, field_variance
+from sdalgcp_dask.covariance.series import TIME_JITTER
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.model.posterior import Estimate
+from sdalgcp_dask.prediction.draws import Draws, make_draws
+
+_NO_WEIGHT = 1e-4  # of all old times but one, together
+_JITTER = 1e-11  # keeps the correlation definite when the persistent field is all there is
+_FEWEST_DRAWS = 100
+_VALUES = 4e7  # draws times sites
+
+
+@dataclass(frozen=True)
+class LaterField:
+    """Given beta, over regions and new times (n, H)."""
+
+    mean: Floats
+    variance: Floats
+    loadings: Floats  # (n, H, free)
+    changing_variance: Floats | None  # of the field less its persistent part
+    lift: Floats  # (n, 1): what the fully tilted model adds to the log rate
+
+
+def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterField:
+    """``positions`` holds the new times, on the scale of the study's own."""
+    posterior = estimate.posterior.shared()
+    count, _, free = posterior["loadings"].shape
+    steps = len(positions)
+    if estimate.pairs is None:
+        nothing = np.zeros((count, steps))
+        return LaterField(nothing, nothing, np.zeros((count, steps, free)), None, np.zeros((count, 1)))
+    options = estimate.study.options
+    engine = estimate.pairs.engine(options.kappa, ONE_TIME, runner.threads, one_phi=True)
+    prior_variance = engine.prior(estimate.parameters).variance
+    weights, unseen = _regression(estimate, positions)
+    variance = _spread(runner, estimate, weights) + prior_variance * unseen
+    whole = weights[:, :steps]
+    return LaterField(
+        mean=posterior["field"] @ whole,
+        variance=variance[:, :steps],
+        loadings=whole.T @ posterior["loadings"],
+        changing_variance=variance[:, steps:] if options.persistent else None,
+        lift=(field_variance(estimate.parameters) - prior_variance) / 2 * options.tilt_spatial,
+    )
+
+
+def _regression(estimate: Estimate, positions: Floats) -> tuple[Floats, Floats]:
+    """The weights ``B`` (T, k), and the share of the prior variance that they leave (k,).
+
+    The columns are the field at each new time and then, if there is a persistent field, the changing one.
+    """
+    study = estimate.study
+    parameters = estimate.parameters
+    old = len(study.time.positions)
+    axis = replace(study.time, positions=np.append(study.time.positions, positions))
+    if study.engine_size.is_long_series:
+        axis = replace(axis, jitter=TIME_JITTER)
+    correlation = axis.correlation(parameters)[0]
+    cross = correlation[:old, old:]
+    own = np.diag(correlation)[old:]
+    if study.options.persistent:
+        share = parameters[PERSISTENT] / field_variance(parameters)
+        cross = np.hstack([cross, cross - share])
+        own = np.append(own, own - share)
+    weights = cho_solve(cho_factor(correlation[:old, :old] + _JITTER * np.eye(old), overwrite_a=True), cross)
+    return weights, np.maximum(own - (cross * weights).sum(axis=0), 0)
+
+
+def _spread(runner: Runner, estimate: Estimate, weights: Floats) -> Floats:
+    """The posterior variance of ``x B``, (n, k)."""
+    known = estimate.posterior.shared()["field_variance"]
+    # This is the answer if the old times are independent, or if only one of them has weight.
+    spread = known @ weights**2
+    sizes = np.abs(weights)
+    if (mixed := sizes.sum(axis=0) - sizes.max(axis=0) > _NO_WEIGHT).any():
+        count = min(runner.control.draws, max(int(_VALUES / known.size), _FEWEST_DRAWS))
+        draws = make_draws(runner, estimate, count)
+        spread[:, mixed] *= np.concatenate(runner.map("forecast", _inflation, draws.blocks, draws, weights[:, mixed]))
+    return spread
+
+
+def _inflation(block: int, draws: Draws, weights: Floats) -> Floats:
+    """What the correlation between old times multiplies that variance by. Most of the draws' error cancels in it."""
+    deviations = draws.deviations(block)
+    ratios = np.empty((len(deviations), weights.shape[1]))
+    for region, single in enumerate(deviations):
+        series = single.astype(float)
+        together = ((weights.T @ series) ** 2).sum(axis=1)
+        apart = (series**2).sum(axis=1) @ weights**2
+        ratios[region] = together / np.maximum(apart, 1e-300)
+    return ratios

@@ -1,0 +1,201 @@
+"""A table of new times, read as the fit's own table was."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sdalgcp_dask import limits
+from sdalgcp_dask.arrays import Bools, Floats, Ints
+from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.inputs.ids import id_text
+from sdalgcp_dask.inputs.joining import Source
+from sdalgcp_dask.inputs.numbers import distinct_cells, parse_numbers, read_numbers, read_variable, without_codes
+from sdalgcp_dask.inputs.periods import find_periods
+from sdalgcp_dask.inputs.table_keys import TableKeys, table_keys
+from sdalgcp_dask.inputs.table_rows import read_region_rows
+from sdalgcp_dask.inputs.tables import Table, looks_numeric
+from sdalgcp_dask.inputs.time_parts import check_time
+from sdalgcp_dask.inputs.times import read_times, time_label
+from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.model.reading import ANY_TABLE_KEYS, FILE_KEYS, suffix_of
+from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.store.labels import as_labels
+
+_PERIOD_OF_MONTHS = {1: "month", 3: "quarter", 6: "half_year"}
+_TWO_YEARS = re.compile(r"\D*[12]\d{3}[^.,\d]*\d\d(?:\d\d)?")
+_FAR = 10  # times the widest gap of the fit
+_SITE_BYTES = 900
+_COLUMN_BYTES = 50
+
+
+@dataclass(frozen=True)
+class LaterTable:
+    """Arrays are over the fit's regions and the new times, (n, H). Text is held as the design's codes."""
+
+    what: str
+    ids: np.ndarray
+    times: np.ndarray
+    positions: Floats  # on the scale of the fit's own
+    has_row: Bools
+    values: dict[str, Floats]  # the table's variables, and those that carry over
+    observed: Floats
+
+    def named(self, chosen: Bools) -> str:
+        region, time = np.nonzero(chosen)
+        pairs = zip(self.ids[region[:6]], self.times[time[:6]], strict=True)
+        return f"{len(region):,} rows: {first_few(f'{label} at {time_label(when)}' for label, when in pairs)}"
+
+
+def read_later_table(
+    fit: FitData, formula: Formula, source: Any, id: str | None, time: Any, notes: Notes
+) -> LaterTable:
+    assert fit.times is not None
+    reading = fit.facts.get("reading", {})
+    time = check_time(time) or tuple(reading.get("time", ()))
+    if not time:
+        raise InputError(
+            "This fit was stored without the names of its columns. Give them, as in "
+            'forecast(table, id="id", time="year").'
+        )
+    if id is not None and not isinstance(id, str):
+        raise InputError(f"id must be the name of a column, not {id!r}.")
+    keys = _inherited_keys(source, reading, id)
+    response = str(formula.response)
+    design = fit.study.design
+    names = [
+        name for name in dict.fromkeys([*formula.variables, *formula.offset_variables]) if name not in design.layers
+    ]
+    steady = {name: fit.record["steady"][:, [index]] for index, name in enumerate(reading.get("steady", ()))}
+    ids = as_labels(fit.record["region"], fit.facts["id_type"])
+    current = fit.versions[:, -1]
+    current = current[current >= 0]
+    table, owner = read_region_rows(
+        keys, pd.Index(ids[current]), id or reading.get("id"), time, [response, *names], (), notes
+    )
+    if gridded := [name for name in design.layers if name in table]:
+        raise InputError(
+            f"{first_few(map(repr, gridded))} is a column of {table.what}, but the fit has it from a raster or from "
+            "monitors, which stay as they were. Drop the column."
+        )
+    times, when = _new_times(fit.times, table, time, notes)
+    shape = len(ids), len(times)
+    size = shape[0] * shape[1] * (_SITE_BYTES + _COLUMN_BYTES * len(design.names))
+    require_memory(size, f"A forecast of {shape[1]:,} times", "Ask for fewer at once.")
+    rows = Source(table, current[owner], when)
+    positions = _positions(times, fit.times)
+    observed = parse_numbers(table, response)[0] if response in table else np.full(len(owner), np.nan)
+    observed = rows.spread(np.where(observed >= 0, observed, np.nan), shape)
+    later = LaterTable(table.what, ids, times, positions, rows.covers(shape), {}, observed)
+    if (repeated := np.bincount(rows.region * shape[1] + when, minlength=observed.size) > 1).any():
+        raise InputError(
+            f"{table.what} has more than one row for a region and time, in {later.named(repeated.reshape(shape))}. "
+            'To keep one group of rows, give {"path": ..., "where": {column: value}}.'
+        )
+    for name in names:
+        if time == (name,):
+            later.values[name] = np.broadcast_to(positions, shape)
+        elif name in table:
+            given = rows.spread(_read_column(table, name, formula, design.vocabulary.get(name), notes), shape)
+            later.values[name] = np.where(later.has_row, given, steady.get(name, np.nan))
+        elif name in steady:
+            later.values[name] = np.broadcast_to(steady[name], shape)
+    if lacking := len(current) * shape[1] - len(owner):
+        notes.add(
+            f"{lacking:,} region-times have no row in {table.what}. They are forecast from what carries over, and are "
+            "NaN where that is not enough."
+        )
+    return later
+
+
+def _inherited_keys(source: Any, reading: Mapping[str, Any], id: str | None) -> TableKeys:
+    """The keys that pick rows or sheets belong to the fit's own file, and are not inherited."""
+    keys = table_keys(source, "the table")
+    stated = source.keys() if isinstance(source, Mapping) and not isinstance(source, xr.Dataset) else set()
+    is_alike = suffix_of(keys.path) is not None and suffix_of(keys.path) == reading.get("suffix")
+    names = {*ANY_TABLE_KEYS, *(FILE_KEYS if is_alike else ())} - stated
+    inherited = {name: value for name, value in reading.get("keys", {}).items() if name in names}
+    has_polygons_id = isinstance(keys.path, pd.DataFrame) and inherited.get("id") not in keys.path.columns
+    if id is not None or (has_polygons_id and reading.get("id") in keys.path.columns):
+        inherited.pop("id", None)
+    return replace(keys, **inherited)
+
+
+def _read_column(table: Table, name: str, formula: Formula, vocabulary: tuple[str, ...] | None, notes: Notes) -> Floats:
+    where = f"The column {name!r} of {table.what}"
+    if vocabulary is not None:
+        codes, cells = distinct_cells(table, name)
+        # A few rows of a column of text may all look like numbers.
+        texts = [str(cell).strip() if str(cell).strip() in vocabulary else id_text(cell) for cell in cells]
+        levels = pd.Index(vocabulary).get_indexer(pd.Index(texts, dtype=object))
+        used = np.unique(codes[codes >= 0])
+        if unseen := [texts[code] for code in used if levels[code] < 0 and texts[code]]:
+            raise InputError(
+                f"{where} has the level {first_few(unseen)}, which the fit has not seen. Its levels are "
+                f"{first_few(vocabulary, 12)}."
+            )
+        return np.append(np.where(levels < 0, np.nan, levels), np.nan)[codes]
+    is_categorical = all(use.kind == "C" for use in formula.uses_of(name))
+    values = read_variable(table, name, is_categorical)
+    if values.dtype == object:
+        values = read_numbers(table, name)
+    return values if is_categorical else without_codes(values, where, notes)
+
+
+def _positions(times: np.ndarray, fitted: np.ndarray) -> Floats:
+    return (times - fitted[0]) / np.timedelta64(1, "D") if fitted.dtype.kind == "M" else times.astype(float)
+
+
+def _new_times(fitted: np.ndarray, table: Table, names: tuple[str, ...], notes: Notes) -> tuple[np.ndarray, Ints]:
+    """The distinct times in order, and each row's position among them."""
+    if table.time_format is None and len(names) == 1:
+        texts = [id_text(cell) for cell in distinct_cells(table, names[0])[1]]
+        table = replace(table, time_format=_format_like(fitted, texts))
+    each = read_times(table, names, notes)
+    times = np.sort(pd.unique(each))
+    limits.require_at_most(len(times), limits.TIMES, "times", "Forecast fewer at once.")
+    shown = first_few(map(time_label, times), 3)
+    span = f"from {time_label(fitted[0])} to {time_label(fitted[-1])}"
+    if (times.dtype.kind == "M") != (fitted.dtype.kind == "M"):
+        raise InputError(
+            f"The times in {table.what} are read as {shown}, but the fit's run {span}. Write them as the fit's table "
+            "did, or give the table's 'time_format'."
+        )
+    if (old := np.isin(times, fitted)).any():
+        raise InputError(
+            f"{table.what} has times that the fit has too: {first_few(map(time_label, times[old]))}. Leave them out, "
+            "for example with the table's 'where', and take them from predict(counts=True)."
+        )
+    known = _positions(fitted, fitted)
+    new = _positions(times, fitted)
+    lead = max(new[0] - known[-1], known[0] - new[-1])
+    if len(known) > 1 and lead > _FAR * np.diff(known).max():
+        notes.add(f"The new times, {shown}, lie far from the fit's, which run {span}. Check that they were read right.")
+    elif fitted.dtype.kind == "M" and _period_of(fitted) == "week" and (new % 7).any():
+        notes.add(f"The new times, {shown}, do not all fall on the weekday of the fit's, which run {span}.")
+    return times, np.searchsorted(times, each)
+
+
+def _format_like(fitted: np.ndarray, texts: list[str]) -> str | None:
+    """A few times may not show what many did: 202402 can be a week or a month, and the fit's times say which."""
+    if fitted.dtype.kind == "M":
+        kind = _period_of(fitted)
+    elif 1000 < fitted.min() <= fitted.max() < 3000 and all(map(_TWO_YEARS.fullmatch, texts)):
+        kind = "financial_year"
+    else:
+        return "number" if all(map(looks_numeric, texts)) else None
+    return kind if kind is not None and find_periods(texts, kind) is not None else None
+
+
+def _period_of(dates: np.ndarray) -> str | None:
+    if len(dates) < 2:
+        return None
+    months = dates.astype("datetime64[M]")
+    if (months == dates).all():
+        return _PERIOD_OF_MONTHS.get(int(np.gcd.reduce(np.diff(months).astype(int))))
+    return None if (np.diff(_positions(dates, dates)) % 7).any() else "week"
