@@ -13,9 +13,10 @@ from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.inputs.codes import without_codes
 from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.joining import Source
-from sdalgcp_dask.inputs.numbers import distinct_cells, parse_numbers, read_numbers, read_variable, without_codes
+from sdalgcp_dask.inputs.numbers import distinct_cells, parse_numbers, read_numbers, read_variable
 from sdalgcp_dask.inputs.periods import find_periods
 from sdalgcp_dask.inputs.table_keys import TableKeys, table_keys
 from sdalgcp_dask.inputs.table_rows import read_region_rows
