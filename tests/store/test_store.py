@@ -166,10 +166,13 @@ def test_a_format_1_store_opens_whole(name, tmp_path):
     halves = sda.partition(sda.to_geodataframe(fit.predict()), ncols=2)
     np.testing.assert_allclose(fit.params["estimate"], expected["estimate"])
     np.testing.assert_allclose(fit.predict()["rate"], expected["rate"])
-    # The stored surface came to more cases than were fitted. The corrected one is lower, and has the same pattern.
-    surface = fit.predict_surface(1000)["rate"].to_numpy()
-    assert np.corrcoef(np.log(surface).ravel(), np.log(expected["surface"]).ravel())[0, 1] > 0.99
-    assert 0.6 < surface.sum() / np.sum(expected["surface"]) < 1
+    # The release's surface of the rate did not add up. Its pattern stays, and so does the kriged field.
+    surface = fit.predict_surface(1000).compute()
+    np.testing.assert_allclose(surface["adjusted_rr"], expected["adjusted_surface"], rtol=1e-3)
+    assert np.corrcoef(np.log(surface["rate"].to_numpy()).ravel(), np.log(expected["surface"]).ravel())[0, 1] > 0.99
+    areas = sda.to_geodataframe(fit.predict()).area
+    by_area = np.average(np.ravel(expected["rate"]), weights=areas)
+    assert float(fit.predict_surface(100)["rate"].mean()) == pytest.approx(by_area, rel=0.02)
     np.testing.assert_allclose(fit.aggregate(halves)["fitted"], expected["halves"], rtol=0.01)
     assert fit.profile([fit.params.loc["phi", "estimate"]])["loglik"].item() == pytest.approx(fit.loglik, abs=0.01)
     assert np.isfinite(fit.residuals(halves)["residual"]).all()
