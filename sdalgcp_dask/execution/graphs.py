@@ -1,5 +1,6 @@
 """Tasks on windows of a user's Dask array. They join its graph, so that no chunk is gathered."""
 
+import errno
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 
 from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.execution.executors import Call, cluster_failures
-from sdalgcp_dask.execution.runner import Runner, _make_tile
+from sdalgcp_dask.execution.runner import Runner, make_tile
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
@@ -35,11 +36,12 @@ def stage_from_windows(
     runner: Runner, kind: str, key: str, array: Any, windows: Sequence[Window], task: Callable[..., Record], *args: Any
 ) -> Stage:
     """Have workers store ``task(index, cells, *args)`` for each tile that is missing or damaged."""
-    started = time.perf_counter()
-    stage = runner._begin(kind, key, len(windows))
-    missing = {tile: window for tile, window in enumerate(windows) if not stage.store.has(stage.tile_path(tile))}
-    made = _compute(runner, kind, array, missing, Call(_store_with_cells, (stage, task, args)))
-    return runner._end(stage, sum(made), started)
+
+    def fill(stage: Stage) -> int:
+        missing = {tile: window for tile, window in enumerate(windows) if not stage.store.has(stage.tile_path(tile))}
+        return sum(_compute(runner, kind, array, missing, Call(_store_with_cells, (stage, task, args))))
+
+    return runner.filled_stage(kind, key, len(windows), fill)
 
 
 def _with_cells(item: tuple[int, np.ndarray], task: Callable[..., _Result], args: tuple[Any, ...]) -> _Result:
@@ -50,7 +52,7 @@ def _store_with_cells(
     item: tuple[int, np.ndarray], stage: Stage, task: Callable[..., Record], args: tuple[Any, ...]
 ) -> bool:
     index, cells = item
-    return _make_tile(index, stage, task, (cells, *args))
+    return make_tile(index, stage, task, (cells, *args))
 
 
 def _compute(runner: Runner, label: str, array: Any, windows: dict[int, Window], call: Call) -> list[Any]:
@@ -116,7 +118,8 @@ def _compute_batch(
         with ThreadPoolExecutor(runner.threads, thread_name_prefix="sdalgcp") as pool:
             return list(threaded.get(graph, keys, pool=pool))
     except (OSError, RuntimeError) as error:
-        if isinstance(error, ClusterError):
+        # A full disk is no fault of the input.
+        if isinstance(error, ClusterError) or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
             raise
         raise InputError(f"The chunks of a Dask array cannot be read or stored: {error}") from error
 

@@ -98,6 +98,8 @@ def _size(path: str) -> int | None:
 def _find_fault(store: Store, probe: str, sizes: dict[str, int | None]) -> str | None:
     try:
         if store.attributes(probe) is None:
+            if store.location.startswith("memory://"):
+                return f"cannot see the store {store.location}, which lies in the memory of the client's process."
             return (
                 f"cannot see the store {store.location}. Give store= a path on a file system that they "
                 "share with the client, or a URL."

@@ -69,21 +69,40 @@ class Runner:
 
     def stage(self, kind: str, key: str, n_tiles: int, task: Callable[..., Record], *args: Any) -> Stage:
         """Have workers store ``task(index, *args)`` for each tile that is missing or damaged."""
-        started = time.perf_counter()
-        stage = self._begin(kind, key, n_tiles)
-        call = Call(_make_tile, (stage, task, args))
-        return self._end(stage, sum(self._run(kind, call, range(n_tiles), stream=False)), started)
+
+        def fill(stage: Stage) -> int:
+            call = Call(make_tile, (stage, task, args))
+            return sum(self._run(kind, call, range(n_tiles), stream=False))
+
+        return self.filled_stage(kind, key, n_tiles, fill)
 
     def put(self, kind: str, key: str, n_tiles: int, make: Callable[[int], Record]) -> Stage:
         """As ``stage``, for data that only the driver has."""
+
+        def fill(stage: Stage) -> int:
+            made = 0
+            with self._progress.counting(kind, n_tiles) as advance:
+                for index in range(n_tiles):
+                    made += make_tile(index, stage, make, ())
+                    advance()
+            return made
+
+        return self.filled_stage(kind, key, n_tiles, fill)
+
+    def filled_stage(self, kind: str, key: str, n_tiles: int, fill: Callable[[Stage], int]) -> Stage:
+        """Claim a stage, and have ``fill`` store its tiles by ``make_tile`` and say how many it computed."""
         started = time.perf_counter()
-        stage = self._begin(kind, key, n_tiles)
-        made = 0
-        with self._progress.counting(kind, n_tiles) as advance:
-            for index in range(n_tiles):
-                made += _make_tile(index, stage, make, ())
-                advance()
-        return self._end(stage, made, started)
+        stage = Stage(self.store, kind, key, int(n_tiles))
+        self.claims.add(stage.path, self.log)
+        self.store.for_tiles.make_group(stage.path, {"n_tiles": stage.n_tiles, "control": asdict(self.control)})
+        made = fill(stage)
+        self.store.for_tiles.sweep(stage.path)
+        seconds = time.perf_counter() - started
+        self.timings[kind] += seconds
+        self.computed[kind] += made
+        if n_tiles > 1 or seconds > 0.5:
+            self.log(f"{kind}: {made:,} tiles computed, {n_tiles - made:,} reused, {seconds:.1f} s")
+        return stage
 
     def keep(self, kind: str, record: Record) -> Stage:
         """One record under the fingerprint of its content, for tasks to read."""
@@ -131,23 +150,8 @@ class Runner:
             else:
                 yield from on_cluster(client, label, call, listed, advance, self.log, stream=stream)
 
-    def _begin(self, kind: str, key: str, n_tiles: int) -> Stage:
-        stage = Stage(self.store, kind, key, int(n_tiles))
-        self.claims.add(stage.path, self.log)
-        self.store.for_tiles.make_group(stage.path, {"n_tiles": stage.n_tiles, "control": asdict(self.control)})
-        return stage
 
-    def _end(self, stage: Stage, made: int, started: float) -> Stage:
-        self.store.for_tiles.sweep(stage.path)
-        seconds = time.perf_counter() - started
-        self.timings[stage.kind] += seconds
-        self.computed[stage.kind] += made
-        if stage.n_tiles > 1 or seconds > 0.5:
-            self.log(f"{stage.kind}: {made:,} tiles computed, {stage.n_tiles - made:,} reused, {seconds:.1f} s")
-        return stage
-
-
-def _make_tile(index: int, stage: Stage, task: Callable[..., Record], args: tuple[Any, ...]) -> bool:
+def make_tile(index: int, stage: Stage, task: Callable[..., Record], args: tuple[Any, ...]) -> bool:
     """Store one tile unless it is already there, and say whether it had to be computed."""
     store = stage.store
     path = stage.tile_path(index)

@@ -44,10 +44,15 @@ def test_a_cluster_gives_the_answer_of_threads_and_is_checked_first(tmp_path):
             client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
         )
 
+        with pytest.raises(sda.InputError, match="memory of the client's process"):
+            quick_fit(regions, store="memory://unshared.zarr")
+        returned = client.submit(sda.fit, "cases ~ x", regions, spatial=False).result()
+
         client.run(lambda: library_versions().update(sdalgcp_dask="0.0.1"))
         with pytest.raises(sda.InputError, match=r"2 workers .* run 0\.0\.1"):
             quick_fit(regions, store=tmp_path / "never.zarr")
         assert not (tmp_path / "never.zarr").exists()
+    xr.testing.assert_allclose(returned.sample(3), sda.fit("cases ~ x", regions, spatial=False).sample(3))
 
 
 @pytest.fixture(scope="module")
