@@ -43,12 +43,13 @@ def _fit_state(store: Store, name: str) -> dict[str, Any]:
         raise
     except StoreError as error:
         return {"name": name, "error": str(error)}
+    results = f"results/{name}"
     return {
         "name": name,
         **{fact: facts[fact] for fact in ("fingerprint", "formula", "converged", "warnings", "versions")},
         "loglik": facts["loglik"] if math.isfinite(facts["loglik"]) else None,
         "inputs": facts.get("inputs", []),
-        "results": f"results/{name}" if name in store.children("results") else None,
+        "results": results if store.attribute(results, "sdalgcp_fingerprint") == facts["fingerprint"] else None,
     }
 
 

@@ -53,7 +53,8 @@ def _changed_inputs(inputs: list[dict[str, Any]], identity: FitIdentity) -> Iter
     for name, now in identity.parts.items():
         if name not in before:
             yield f"{name} is new"
-        elif parts := [part for part in before[name] | now if before[name].get(part) != now.get(part)]:
+        # A part that only one of them has comes from a change to the formula or to the other inputs.
+        elif parts := [part for part in now if before[name].get(part, now[part]) != now[part]]:
             yield f"{name}, in its {first_few(parts)}"
     for name in before:
         if name not in identity.parts:
@@ -65,9 +66,10 @@ def _changed_arrays(stored: Record, identity: FitIdentity) -> Iterator[str]:
     request = identity.request
     data = request.data
     regions = data.regions
-    outlines = polygons_key(regions.rings, regions.space)
+    outlines = stored.attrs["estimate"]["study"]["polygons"]["key"]
     counts = fingerprint(outlines, data.times, data.low, data.high, request.pattern)
-    if stored.attrs["estimate"]["study"]["polygons"]["key"] != outlines:
+    # The first release took every projection for a plane.
+    if outlines not in (polygons_key(regions.rings, space) for space in (regions.space, regions.space.undistorted)):
         yield "the regions' geometry"
     elif fingerprint(stored["region"], stored["input_row"]) != fingerprint(storable(regions.ids)[0], regions.order):
         yield "the regions' ids or their order"

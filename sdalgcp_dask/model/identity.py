@@ -13,6 +13,7 @@ from sdalgcp_dask.store.labels import storable
 from sdalgcp_dask.store.records import Record
 
 NO_EFFECT = ("progress", "tile_size", "raster_tile", "threads")
+_RASTER = "cells, grid or file"  # A local GeoTIFF is hashed as a file.
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class FitIdentity:
         request = self.request
         data = request.data
         regions = data.regions
-        outlines = {"geometry": polygons_key(regions.rings, regions.space)}
+        outlines = {"geometry": fingerprint(regions.rings.digest), "CRS": fingerprint(regions.space.wkt)}
         if request.pattern is not None:
             parts = {"window": outlines, "points": {"places": fingerprint(request.pattern.places)}}
         else:
@@ -45,12 +46,12 @@ class FitIdentity:
                 home = parts["regions"] if name in data.from_regions else table
                 home[f"column {name!r}"] = fingerprint(values)
         for name in request.layers.rasters:
-            parts[f"rasters.{name}"] = {"cells": self.raster_keys[name]}
+            parts[f"rasters.{name}"] = {_RASTER: self.raster_keys[name]}
         for name, monitors in request.layers.monitors.items():
             places = fingerprint(monitors.places, monitors.zones)
             parts[f"covariates.{name}"] = {"places": places, "values": fingerprint(monitors.values)}
         if request.layers.population is not None:
-            parts[POPULATION] = {"cells": self.raster_keys[POPULATION]}
+            parts[POPULATION] = {_RASTER: self.raster_keys[POPULATION]}
         return parts
 
     @property

@@ -1,28 +1,26 @@
 """The group ``results/NAME``: a fit as one CF Dataset, which needs nothing of this package to be read."""
 
 import json
-from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import shapely
 import xarray as xr
 
-from sdalgcp_dask import __version__
 from sdalgcp_dask.covariance.parameters import PARAMETERS
 from sdalgcp_dask.errors import InputError, Notes, StoreError, StoreOutageError
 from sdalgcp_dask.geometry.rings import Rings, polygon_parts
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.geodata import axis_attributes, shapes_of
+from sdalgcp_dask.results.geodata import FINGERPRINT, axis_attributes
 from sdalgcp_dask.results.regional import predict_regions
 from sdalgcp_dask.results.summary import parameter_units
+from sdalgcp_dask.stages.polygons import read_shapes
 from sdalgcp_dask.store.datasets import is_whole, write_dataset
-from sdalgcp_dask.store.records import DamageError
-from sdalgcp_dask.store.store import Store
+from sdalgcp_dask.store.records import METADATA
 
 _CONTAINER = "geometry_container"
-_FINGERPRINT = "sdalgcp_fingerprint"
 _ATTEMPTS = 4
 _PARAMETER_TABLE = {
     "estimate": "estimate of the parameter",
@@ -30,6 +28,17 @@ _PARAMETER_TABLE = {
     "lower": "lower 95% bound of the parameter",
     "upper": "upper 95% bound of the parameter",
 }
+
+
+class _Unattended(FitData):
+    """A fit whose predictions nobody has asked for: they raise no warning, and have no coordinate of outlines."""
+
+    @cached_property
+    def region_coordinates(self) -> dict[str, Any]:
+        return {name: values for name, values in self.coordinates_at(None).items() if name != "geometry"}
+
+    def warn_of_extrapolation(self) -> None:
+        pass
 
 
 def keep_results(fit: FitData) -> None:
@@ -51,29 +60,35 @@ def keep_results(fit: FitData) -> None:
 def _bring_up_to_date(own: FitData, name: str) -> None:
     store = own.runner.store
     path = f"results/{name}"
+    if store.is_foreign(path):
+        if name == own.name:
+            raise InputError("Another program wrote a group there, which is left alone. Move it, and run again.")
+        return
     # Looked at again after each write, since another run may replace the fit or write its results meanwhile.
-    for _ in range(_ATTEMPTS):
-        current = _fingerprint_at(store, f"fits/{name}", "fingerprint")
-        if _fingerprint_at(store, path, _FINGERPRINT) == current and (name != own.name or is_whole(store, path)):
+    for attempt in range(_ATTEMPTS):
+        current = store.attribute(f"fits/{name}", "fingerprint")
+        found = store.attribute(path, FINGERPRINT)
+        # In a folder a group appears whole. Elsewhere two writers can mix their files.
+        is_trusted = store.is_local if attempt else name != own.name
+        if found == current and (is_trusted or is_whole(store, path)):
             return
-        if name == own.name and current == own.facts["fingerprint"]:
-            write_dataset(store, path, results_dataset(own), "region")
-        elif (record := store.read_fit(name)) is not None:
-            write_dataset(store, path, results_dataset(FitData(own.runner, name, record)), "region")
+        is_own = name == own.name and current == own.facts["fingerprint"]
+        if (record := own.record if is_own else store.read_fit(name)) is not None:
+            dataset = _results_dataset(_Unattended(own.runner, name, record))
+            # A user who adds a variable with xarray clears the group's attributes, and the variable must stay.
+            is_added_to = found is None and METADATA in store.files.names(path)
+            if found != current and not is_added_to:
+                store.remove(path)
+            write_dataset(store, path, dataset, "region")
 
 
-def _fingerprint_at(store: Store, path: str, attribute: str) -> str | None:
-    with suppress(DamageError):
-        return (store.attributes(path) or {}).get(attribute)
-    return None
-
-
-def results_dataset(fit: FitData) -> xr.Dataset:
-    predicted = predict_regions(fit, np.zeros(0))
-    geometry = _cf_geometry(shapes_of(predicted["geometry"]), fit.space)
-    dataset = predicted.drop_vars("geometry").assign(_count_bounds(fit))
+def _results_dataset(fit: FitData) -> xr.Dataset:
+    dataset = predict_regions(fit, np.zeros(0)).assign(_count_bounds(fit))
+    geometry = _cf_geometry(_outlines(fit), fit.space)
+    if fit.exists is not None:
+        geometry = _over_time(geometry, fit)
     for variable in dataset.data_vars.values():
-        if "region" in variable.dims:
+        if "region" in variable.dims and fit.exists is None:
             variable.attrs |= {"geometry": _CONTAINER} | ({"grid_mapping": "crs"} if "crs" in geometry else {})
     dataset = xr.merge([dataset, _parameters(fit), geometry])
     return dataset.assign_attrs(_attributes(fit))
@@ -112,11 +127,25 @@ def _parameters(fit: FitData) -> xr.Dataset:
     return xr.Dataset(variables, coords)
 
 
-def _cf_geometry(shapes: np.ndarray, space: Space) -> xr.Dataset:
-    """Polygons as section 7.5 of the CF conventions lays them out."""
+def _outlines(fit: FitData) -> Rings:
+    """In the order of the input. The rings that tasks use are ready made, but their longitudes may have been moved."""
+    if not fit.space.wraps:
+        return fit.study.polygons.select(fit.places)
+    shapes = read_shapes(fit.estimate.outlines)[fit.places]
     for index in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
         shapes[index] = polygon_parts(shapes[index])
-    rings = Rings.from_shapely(shapes)
+    return Rings.from_shapely(shapes)
+
+
+def _over_time(geometry: xr.Dataset, fit: FitData) -> xr.Dataset:
+    """CF has no geometry that varies in time, so each polygon is stored once, and each region-time points to one."""
+    index = np.where(fit.versions >= 0, fit.record["input_row"][fit.versions], -1).astype(np.int32)
+    about = {"long_name": "position along boundary of the region's polygon, or -1 if it has none", "units": "1"}
+    return geometry.rename_dims(region="boundary").assign(boundary_index=(("region", "time"), index, about))
+
+
+def _cf_geometry(rings: Rings, space: Space) -> xr.Dataset:
+    """Polygons as section 7.5 of the CF conventions lays them out."""
     axes = axis_attributes(space)
     container = {
         "long_name": "outlines of the regions",
@@ -151,8 +180,6 @@ def _attributes(fit: FitData) -> dict[str, Any]:
         "Conventions": "CF-1.11",
         "title": f"SDA-LGCP fit {fit.name!r}",
         "source": f"sdalgcp_dask {facts['versions']['sdalgcp_dask']}",
-        _FINGERPRINT: facts["fingerprint"],
-        "sdalgcp_version": __version__,
         "loglik": facts["loglik"],
         "aic": fit.aic,
         "converged": int(facts["converged"]),

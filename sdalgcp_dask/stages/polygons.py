@@ -1,5 +1,7 @@
 """The regions' outlines in the store, in tiles that tasks read for themselves."""
 
+import io
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -119,10 +121,16 @@ def store_outlines(runner: Runner, regions: Regions) -> Stage:
 
 def read_outlines(stage: Stage) -> np.ndarray:
     """Each polygon's well-known binary, as hexadecimal text."""
-    texts = []
+    return np.array([binary.hex() for binary in _binaries(stage)], dtype=object)
+
+
+def read_shapes(stage: Stage) -> np.ndarray:
+    """Each polygon as it was given."""
+    return shapely.from_wkb(np.array(list(_binaries(stage)), dtype=object))
+
+
+def _binaries(stage: Stage) -> Iterator[bytes]:
     for tile in range(stage.n_tiles):
         record = stage.read(tile)
-        text = record["wkb"].tobytes().hex()
-        ends = (2 * np.cumsum(record["sizes"])).tolist()
-        texts += [text[start:stop] for start, stop in zip([0, *ends[:-1]], ends, strict=True)]
-    return np.array(texts, dtype=object)
+        joined = io.BytesIO(record["wkb"].tobytes())
+        yield from map(joined.read, record["sizes"].tolist())

@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -117,7 +118,9 @@ def is_alive(store: Store, owner: str) -> bool:
 
 def _machine() -> str:
     """The same for just those processes that can see each other's numbers."""
-    namespace = 0
+    marks: list[str | int] = [socket.gethostname()]
     with suppress(OSError):
-        namespace = os.stat("/proc/self/ns/pid").st_ino
-    return fingerprint(socket.gethostname(), namespace)
+        marks.append(os.stat("/proc/self/ns/pid").st_ino)
+        # Two machines can have one name, and every machine's first namespace has the same number.
+        marks.append(Path("/proc/sys/kernel/random/boot_id").read_text())
+    return fingerprint(marks)

@@ -7,52 +7,74 @@ group's metadata last. So xarray encodes the variables, and ``records`` makes th
 import json
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 
 import xarray as xr
 
 from sdalgcp_dask.store import records
 from sdalgcp_dask.store.records import METADATA, DamageError
-from sdalgcp_dask.store.store import Store
+from sdalgcp_dask.store.store import MARKED_ARRAY, OWN_PATH, Store
 
 CHECKSUM = "sdalgcp_checksum"
+_VARIABLES = "sdalgcp_variables"
 _SMALL_READ = 128 * 2**10  # bytes
 _MOST_CHUNKS = 256  # in one array
 
 
 def write_dataset(store: Store, path: str, dataset: xr.Dataset, chunked: str) -> None:
-    """Replace a group. Arrays that start with the dimension ``chunked`` are cut into small reads along it."""
+    """Write a group, with whatever else lies in it. Arrays that start with ``chunked`` are cut along that dimension."""
+    store.write_group(path, _encode(store, path, dataset, chunked))
+    store.index_fits()
+
+
+def _encode(store: Store, path: str, dataset: xr.Dataset, chunked: str) -> Iterator[dict[str, bytes]]:
+    """The files of one variable at a time, and then the group's metadata."""
     variables, attrs = xr.conventions.cf_encoder(*xr.conventions.encode_dataset_coordinates(dataset))
     rows = _chunk_rows(dataset, chunked)
-    files: dict[str, bytes] = {}
+    sums: dict[str, int] = {}
     index = {}
     for name, variable in variables.items():
         dims = tuple(map(str, variable.dims))
         # The array's own fill value says the same, and Zarr would want this attribute in another form.
         own_attrs = {key: value for key, value in variable.attrs.items() if key != "_FillValue"}
+        own_attrs |= {OWN_PATH: path} if name == MARKED_ARRAY else {}
         chunk_rows = rows if dims[:1] == (chunked,) else None
-        own = records.encode_array(variable.to_numpy(), dims, store.files.separator, chunk_rows, own_attrs)
-        files |= {f"{name}/{key}": content for key, content in own.items()}
+        # A lazy variable is arithmetic on arrays that the driver holds, so it is not worth sending to a cluster.
+        values = variable.compute(scheduler="synchronous").to_numpy()
+        own = records.encode_array(values, dims, store.files.separator, chunk_rows, own_attrs)
         index[name] = json.loads(own[METADATA])
-    attrs = {**attrs, CHECKSUM: _checksum({key: zlib.crc32(content) for key, content in files.items()})}
-    files[METADATA] = records.group_metadata(attrs, index if store.files.takes_index else None)
-    store.remove(path)
-    store.write_files(path, files)
-    store.index_fits()
+        files = {f"{name}/{key}": content for key, content in own.items()}
+        sums |= _sums(files)
+        yield files
+    attrs = {**attrs, OWN_PATH: path, _VARIABLES: " ".join(index), CHECKSUM: _checksum(sums)}
+    for name in [name for name in store.children(path) if name not in index]:
+        files = _files_of(store, path, name)
+        with suppress(KeyError, ValueError):
+            index[name] = json.loads(files[f"{name}/{METADATA}"])
+        yield files
+    yield {METADATA: records.group_metadata(attrs, index if store.files.takes_index else None)}
 
 
 def is_whole(store: Store, path: str) -> bool:
-    """Whether a group holds just the files that were written."""
+    """Whether the variables that were written are all unchanged."""
     sums: dict[str, int] = {}
     try:
         attrs = store.attributes(path) or {}
-        for name in store.children(path):
-            keys = [f"{name}/{key}" for key in store.files.keys(f"{path}/{name}")]
-            contents = store.files.get([f"{path}/{key}" for key in keys])
-            sums |= dict(zip(keys, map(zlib.crc32, contents), strict=True))
+        for name in attrs.get(_VARIABLES, "").split():
+            sums |= _sums(_files_of(store, path, name))
     except (FileNotFoundError, DamageError):
         return False
     return attrs.get(CHECKSUM) == _checksum(sums)
+
+
+def _files_of(store: Store, path: str, member: str) -> dict[str, bytes]:
+    keys = [f"{member}/{key}" for key in store.files.keys(f"{path}/{member}")]
+    return dict(zip(keys, store.files.get([f"{path}/{key}" for key in keys]), strict=True))
+
+
+def _sums(files: Mapping[str, bytes]) -> dict[str, int]:
+    return {key: zlib.crc32(content) for key, content in files.items()}
 
 
 def _checksum(sums: Mapping[str, int]) -> str:

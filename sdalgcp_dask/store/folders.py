@@ -7,7 +7,7 @@ And importing Zarr takes 0.3 s in every process.
 
 import errno
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -71,15 +71,16 @@ class Folder:
         finally:
             remove_path(partial)
 
-    def put_group(self, path: str, files: Mapping[str, bytes], keep_existing: Callable[[], bool]) -> None:
+    def put_group(self, path: str, batches: Iterable[Mapping[str, bytes]], keep_existing: Callable[[], bool]) -> None:
         target = Path(self.location, path)
         partial = partial_beside(target)
         old = partial_beside(target)
         try:
-            for name, content in files.items():
-                file = partial / name
-                file.parent.mkdir(parents=True, exist_ok=True)
-                file.write_bytes(content)
+            for files in batches:
+                for name, content in files.items():
+                    file = partial / name
+                    file.parent.mkdir(parents=True, exist_ok=True)
+                    file.write_bytes(content)
             while not _renamed(partial, target) and not keep_existing():
                 remove_path(old)
                 with suppress(FileNotFoundError):

@@ -49,7 +49,6 @@ def _survey(store: Store) -> tuple[list[str], list[str]]:
     # Each path, with the one whose claim covers it.
     covers = {path: path for path in _stage_paths(store)}
     covers |= {f"checkpoints/{key}": f"checkpoints/{key}" for key in store.children("checkpoints")}
-    covers |= {f"results/{name}": f"fits/{name}" for name in store.children("results")}
     for name in store.children("fits"):
         covers |= {f"fits/{name}/{version}": f"fits/{name}" for version in store.children(f"fits/{name}")}
     unused = [path for path in covers if path not in needed and fingerprint(path) not in of_fits]
@@ -78,7 +77,7 @@ def _needs_of_fits(store: Store) -> tuple[set[str], set[str]]:
             raise
         except StoreError as error:
             raise StoreError(f"Nothing was removed, since what the fit {name!r} needs is unknown. {error}") from None
-        needed |= {version, f"results/{name}", *_stages_named(facts, store)}
+        needed |= {version, *_stages_named(facts, store)}
         owners.add(FIT + facts["fingerprint"])
     return needed, owners
 

@@ -3,7 +3,7 @@
 import re
 import shutil
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
@@ -43,8 +43,11 @@ class Files(Protocol):
     def put_new(self, path: str, content: bytes) -> bool:
         """Write one file unless it exists, and say whether it now holds this content."""
 
-    def put_group(self, path: str, files: Mapping[str, bytes], keep_existing: Callable[[], bool]) -> None:
-        """Write a group, which its last file makes visible. One that is already there stays if ``keep_existing()``."""
+    def put_group(self, path: str, batches: Iterable[Mapping[str, bytes]], keep_existing: Callable[[], bool]) -> None:
+        """Write a group, holding one batch of files at a time. Its own metadata, in the last, makes it visible.
+
+        A group that is already there stays if ``keep_existing()``.
+        """
 
     def delete(self, path: str) -> None:
         """Remove one file."""
@@ -60,6 +63,8 @@ def is_url(location: object) -> bool:
 def without_credentials(text: str) -> str:
     """Text with the password and the query string of every URL in it removed."""
     text = re.sub(r"(://)[^\s/@:]*:[^\s@]*@", r"\1", text)
+    # Elsewhere a lone name before "@" is a user or a container, but on the web it is a token.
+    text = re.sub(r"(https?://)[^\s/@]*@", r"\1", text)
     return re.sub(r"((?:://|/vsi)[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
 
 

@@ -29,6 +29,8 @@ from sdalgcp_dask.store.records import METADATA, DamageError, Record
 from sdalgcp_dask.store.storage import PARTIAL, Files
 
 FORMAT = 1
+OWN_PATH = "sdalgcp_group"  # the attribute by which a group of results is told from a user's group, or copy
+MARKED_ARRAY = "estimate"  # has that attribute too, since xarray clears a group's own when a user adds to it
 _STALE = 600  # seconds
 _FORMAT_KEY = "sdalgcp_format"
 _ROOT = {_FORMAT_KEY: FORMAT, "created_by": f"sdalgcp_dask {__version__}"}
@@ -127,9 +129,10 @@ class Store:
             attrs = self._root_attributes() or {}
         version = attrs.get(_FORMAT_KEY)
         if not isinstance(version, int):
+            is_icechunk = "snapshots" in self.children("")
+            advice = "Give an Icechunk session's .store." if is_icechunk else "Name a new or empty place."
             raise StoreError(
-                f"{self.location} holds something other than an sdalgcp store, so it is left alone. "
-                "Name a new or empty place."
+                f"{self.location} holds something other than an sdalgcp store, so it is left alone. {advice}"
             )
         if version > FORMAT:
             raise StoreError(
@@ -155,15 +158,27 @@ class Store:
         except FileNotFoundError:
             return None
 
+    def attribute(self, path: str, name: str) -> Any:
+        """One attribute of a group, or None if either is missing or damaged."""
+        with suppress(DamageError):
+            return (self.attributes(path) or {}).get(name)
+        return None
+
+    def is_foreign(self, path: str) -> bool:
+        """Whether someone else has written a group where results would go."""
+        with suppress(DamageError):
+            attrs = self.attributes(path)
+            if attrs is not None and attrs.get(OWN_PATH) != path:
+                return self.attribute(f"{path}/{MARKED_ARRAY}", OWN_PATH) != path
+        return False
+
     def put_attributes(self, path: str, attrs: Mapping[str, Any]) -> None:
         with self._writing():
             self.files.put(f"{path}/{METADATA}", records.group_metadata(attrs))
 
     def tile_count(self, path: str) -> int:
         """The tiles that a stage should have, or 0 if its metadata cannot say."""
-        with suppress(DamageError):
-            return (self.attributes(path) or {}).get("n_tiles", 0)
-        return 0
+        return self.attribute(path, "n_tiles") or 0
 
     def children(self, path: str) -> list[str]:
         with self._reading():
@@ -233,7 +248,13 @@ class Store:
                     "The temporary store has gone: it lasts only as long as the fit that made it. "
                     "Keep the fit, or give store= a path."
                 ) from None
-            fault = error if isinstance(error, DamageError) else "a file is missing, or was pruned"
+            stage = path.rpartition("/")[0]
+            if path.startswith("stages/") and not self.children(stage):
+                raise StoreError(
+                    f"The store {self.location} no longer has {stage}. If this fit was replaced and then pruned, "
+                    "open the current one. Otherwise the store is damaged: run the fit again."
+                ) from None
+            fault = error if isinstance(error, DamageError) else "a file is missing"
             advice = " with overwrite=True" if path.startswith("fits/") else ""
             raise StoreError(
                 f"The store {self.location} is damaged at {path}: {fault}. Run the fit again{advice}."
@@ -247,16 +268,16 @@ class Store:
             return self.scratch is not None and self.scratch.has(path)
         return True
 
-    def write_files(self, path: str, files: Mapping[str, bytes]) -> None:
+    def write_group(self, path: str, batches: Iterable[Mapping[str, bytes]]) -> None:
         self.make_group(path.rpartition("/")[0])
         with self._writing():
-            self.files.put_group(path, files, lambda: False)
+            self.files.put_group(path, batches, lambda: False)
 
     def write_once(self, path: str, record: Record) -> None:
         """Write into an existing group, unless another writer has left an intact record there."""
         store = self.for_tiles
         with store._writing():
-            store.files.put_group(path, records.encode(record, store.files.separator), lambda: store.has(path))
+            store.files.put_group(path, [records.encode(record, store.files.separator)], lambda: store.has(path))
 
     def fit_names(self) -> list[str]:
         return [name for name in self.children("fits") if METADATA in self.files.names(f"fits/{name}")]
@@ -318,9 +339,14 @@ class Store:
         for name in self.children("results"):
             with _unless_damaged():
                 group = json.loads(self.files.get([f"results/{name}/{METADATA}"])[0])
-                arrays = group.pop("consolidated_metadata")["metadata"]
-                index |= {"results": json.loads(records.group_metadata()), f"results/{name}": group}
-                index |= {f"results/{name}/{array}": metadata for array, metadata in arrays.items()}
+                arrays = (group.pop("consolidated_metadata", None) or {}).get("metadata", {})
+                # A user may have added to the group.
+                added = [member for member in self.children(f"results/{name}") if member not in arrays]
+                contents = self.files.get([f"results/{name}/{member}/{METADATA}" for member in added])
+                arrays |= dict(zip(added, map(json.loads, contents), strict=True))
+                if all(metadata["node_type"] == "array" for metadata in arrays.values()):
+                    index |= {"results": json.loads(records.group_metadata()), f"results/{name}": group}
+                    index |= {f"results/{name}/{array}": metadata for array, metadata in arrays.items()}
         return index
 
     def read_checkpoint(self, key: str) -> Record | None:
@@ -370,9 +396,10 @@ class Store:
             previous = self._current(path) if replace else None
         pointer = records.group_metadata({"current": version, **attrs})
         is_fit = path.startswith("fits/")
-        if replace and is_fit:
+        results = path.replace("fits/", "results/", 1)
+        if replace and is_fit and not self.is_foreign(results):
             # Withdrawn first, so that the results never show a fit that is no longer current.
-            self.remove(path.replace("fits/", "results/", 1))
+            self.remove(results)
         with self._writing():
             if replace:
                 self.files.put(f"{path}/{METADATA}", pointer)

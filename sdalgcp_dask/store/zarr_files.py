@@ -3,10 +3,10 @@
 import re
 import zipfile
 import zlib
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import cloudpickle
 import tenacity
@@ -20,8 +20,6 @@ from zarr.storage import FsspecStore, MemoryStore, ObjectStore, ZipStore
 from sdalgcp_dask.errors import StoreError, StoreOutageError
 from sdalgcp_dask.store.records import METADATA
 from sdalgcp_dask.store.storage import without_credentials
-
-_Result = TypeVar("_Result")
 
 # By name, since each storage library is optional.
 _DENIALS = ("PermissionDeniedError", "UnauthenticatedError", "NoCredentialsError", "PartialCredentialsError")
@@ -134,14 +132,16 @@ class ZarrFiles:
         except FileNotFoundError:
             raise StoreOutageError(f"The store {self.location} keeps refusing to write {path}. Try again.") from None
 
-    def put_group(self, path: str, files: Mapping[str, bytes], keep_existing: Callable[[], bool]) -> None:
+    def put_group(self, path: str, batches: Iterable[Mapping[str, bytes]], keep_existing: Callable[[], bool]) -> None:
         if keep_existing():
             return
-        *members, last = files
-        # Icechunk takes an array's chunks only after its metadata.
-        self._put_all({f"{path}/{name}": files[name] for name in members if name.endswith(METADATA)})
-        self._put_all({f"{path}/{name}": files[name] for name in members if not name.endswith(METADATA)})
-        self.put(f"{path}/{last}", files[last])
+        for files in batches:
+            members = {f"{path}/{name}": content for name, content in files.items() if name != METADATA}
+            # Icechunk takes an array's chunks only after its metadata.
+            self._put_all({key: content for key, content in members.items() if key.endswith(METADATA)})
+            self._put_all({key: content for key, content in members.items() if not key.endswith(METADATA)})
+            if METADATA in files:
+                self.put(f"{path}/{METADATA}", files[METADATA])
 
     def delete(self, path: str) -> None:
         self._wait(self._store.delete(path))

@@ -14,6 +14,7 @@ from studies import assert_same, lattice, quick_fit
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
+from sdalgcp_dask.store.storage import without_credentials
 
 REGIONS = lattice()
 
@@ -98,6 +99,16 @@ def test_a_cluster_refuses_a_store_that_it_cannot_share(tmp_path):
             quick_fit(REGIONS, store=zarr.storage.WrapperStore(zarr.storage.MemoryStore()))
         with pytest.raises(sda.StoreError, match=r"cannot share .* Icechunk session"):
             quick_fit(REGIONS, store=session(tmp_path).store)
+
+
+def test_the_folder_of_an_icechunk_repository_points_to_its_session(tmp_path):
+    session(tmp_path)
+    with pytest.raises(sda.StoreError, match="Icechunk session's"):
+        sda.open_fit(tmp_path)
+
+
+def test_a_token_in_a_web_address_is_never_shown():
+    assert without_credentials("https://hunter2@127.0.0.1/a.tif?key=hunter2") == "https://127.0.0.1/a.tif"
 
 
 def test_a_fit_with_no_store_outlives_the_original(plain):

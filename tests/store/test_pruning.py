@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -20,6 +21,24 @@ from sdalgcp_dask.store.store import Store
 
 OLD = lattice()
 REGIONS, Z = raster_study()
+
+KILLED_PRUNE = """
+import os, signal, sys
+from sdalgcp_dask.store.pruning import prune_store
+from sdalgcp_dask.store.store import Store
+
+unlink = os.unlink
+removed = []
+
+def unlink_until_killed(path, **options):
+    unlink(path, **options)
+    removed.append(path)
+    if len(removed) == 30:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+os.unlink = unlink_until_killed
+prune_store(Store.open(sys.argv[1]), dry_run=False)
+"""
 
 
 def results(fit):
@@ -43,22 +62,15 @@ def store(cluttered, tmp_path):
     return shutil.copytree(cluttered[0], tmp_path / "s.zarr")
 
 
-def test_a_prune_frees_a_replaced_fit_even_in_two_goes(store, cluttered, monkeypatch, capsys):
+def test_a_prune_frees_a_replaced_fit_even_if_it_is_killed_half_way(store, cluttered, capsys):
     before = files(store)
     assert main(["prune", str(store), "--dry-run"]) == 0
     assert "Would remove" in capsys.readouterr().out
     assert files(store) == before
-    removed = []
-
-    def interrupted(self, path):
-        removed.append(path)
-        (store / path / "zarr.json").unlink()
-        if len(removed) == 4:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Store, "remove", interrupted)
-        assert main(["prune", str(store)]) == 130
+    assert subprocess.run([sys.executable, "-c", KILLED_PRUNE, store]).returncode == -signal.SIGKILL
+    assert list(store.glob("claims/prune-*"))
+    assert len(before - files(store)) == 30
+    xr.testing.assert_identical(sda.open_fit(store).sample(3), cluttered[1][1])
     assert main(["prune", str(store)]) == 0
     assert len(list(store.glob("stages/sums/*/"))) < len(list(cluttered[0].glob("stages/sums/*/")))
     assert len(list(store.glob("stages/posterior/*/"))) == len(list(store.glob("stages/draws/*/"))) == 1
@@ -70,14 +82,15 @@ def test_a_prune_frees_a_replaced_fit_even_in_two_goes(store, cluttered, monkeyp
 
 def test_a_run_loses_nothing_to_a_prune_after_each_of_its_stages(store, monkeypatch):
     expected = quick_fit(OLD)
-    end = Runner._end
+    filled_stage = Runner.filled_stage
     spared = []
 
-    def end_and_prune(*arguments):
+    def fill_and_prune(*arguments):
+        stage = filled_stage(*arguments)
         spared.extend(prune_store(Store.open(store), dry_run=False).spared)
-        return end(*arguments)
+        return stage
 
-    monkeypatch.setattr(Runner, "_end", end_and_prune)
+    monkeypatch.setattr(Runner, "filled_stage", fill_and_prune)
     fit = quick_fit(OLD, store=store, name="second")
     assert_same(fit, expected, 1e-12)
     assert any(path.startswith("stages/data") for path in spared)
@@ -98,6 +111,14 @@ def test_a_run_waits_for_a_live_prune_and_not_for_a_killed_one(store):
         Store.open(store).put_attributes(notice.path, holder | {"process": dead.pid})
         assert run.result(120).converged
         assert notice.path in prune_store(Store.open(store), dry_run=True).sizes
+
+
+def test_a_replaced_fit_says_that_it_was_pruned(store):
+    replaced = sda.open_fit(store)
+    quick_fit(OLD, store=store, spatial=False, overwrite=True)
+    prune_store(Store.open(store), dry_run=False)
+    with pytest.raises(sda.StoreError, match="replaced and then pruned"):
+        replaced.sample(3)
 
 
 def test_nothing_goes_while_a_fit_is_damaged(store, capsys):

@@ -2,9 +2,11 @@
 
 import json
 import logging
+import os
 import threading
 import uuid
 
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
@@ -56,8 +58,14 @@ def s3(monkeypatch, tmp_path, caplog):
         "AWS_DEFAULT_REGION": "us-east-1",
         "AWS_CONFIG_FILE": str(tmp_path / "none"),
         "AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "none"),
-        "no_proxy": "127.0.0.1",
+        "BOTO_CONFIG": str(tmp_path / "none"),
     }
+    # Nothing that this machine has set may name another endpoint or another source of credentials.
+    for name in [name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
+    for protocol in s3fs.S3FileSystem.protocol:
+        monkeypatch.delitem(fsspec.config.conf, protocol, raising=False)
+    s3fs.S3FileSystem.clear_instance_cache()
     for name, value in settings.items():
         monkeypatch.setenv(name, value)
     options = {"key": "dummy", "secret": SECRET, "endpoint_url": endpoint}
@@ -67,6 +75,7 @@ def s3(monkeypatch, tmp_path, caplog):
     server.place = {"store": f"s3://{bucket}/study.zarr", "storage_options": options}
     yield server
     listener.shutdown()
+    s3fs.S3FileSystem.clear_instance_cache()
 
 
 def is_pointer(request):

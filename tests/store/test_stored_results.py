@@ -45,12 +45,14 @@ def test_a_released_store_gains_results_that_plain_xarray_reads(released, tmp_pa
     np.testing.assert_array_equal(suppressed["greatest_count"], REGIONS["cases"].clip(lower=4))
 
 
-def test_the_geometry_is_what_cf_readers_expect_and_a_lost_chunk_is_mended(tmp_path):
+@pytest.mark.parametrize("crs", [REGIONS.crs, "EPSG:4326"], ids=["plane", "longitudes"])
+def test_the_geometry_is_what_cf_readers_expect_and_a_lost_chunk_is_mended(crs, tmp_path):
     geometry = pytest.importorskip("cf_xarray.geometry")
     regions = REGIONS[::-1].copy()
     first, second = regions.geometry[:2]
     hole = first.centroid.buffer(100)
     regions.loc[regions.index[:2], "geometry"] = [first - hole, second | hole]
+    regions = regions.to_crs(crs)
     store = tmp_path / "s.zarr"
     arguments = {"formula": "cases ~ x", "regions": regions, "id": "id", "spatial": False, "store": store}
     sda.fit(**arguments)
@@ -60,6 +62,26 @@ def test_the_geometry_is_what_cf_readers_expect_and_a_lost_chunk_is_mended(tmp_p
     assert results["region"].to_numpy().tolist() == list(regions["id"])
     assert shapely.equals(geometry.decode_geometries(results)["geometry"].to_numpy(), regions.geometry.array).all()
     assert regions.crs == results["crs"].attrs["crs_wkt"]
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "error:Failed to open Zarr")
+def test_what_a_user_stores_among_the_results_is_kept(tmp_path):
+    store = tmp_path / "s.zarr"
+    arguments = {"formula": "cases ~ x", "regions": REGIONS, "spatial": False, "store": store}
+    rate = sda.fit(**arguments).predict()["rate"].to_numpy()
+    xr.open_zarr(store, group="results/default")[["rate"]].drop_encoding().to_zarr(store, group="results/mine")
+    xr.Dataset({"smr": ("region", 2 * rate)}).to_zarr(store, group="results/default", mode="a")
+    assert main(["prune", str(store)]) == 0
+    for is_damaged in (False, True):
+        if is_damaged:
+            (store / "results/default/rate/c.0").unlink()
+        sda.fit(**arguments)
+        results = xr.open_zarr(store, group="results/default")
+        np.testing.assert_array_equal(results["rate"], rate)
+        np.testing.assert_array_equal(results["smr"], 2 * rate)
+    with pytest.warns(sda.FitWarning, match="results/mine was not written"):
+        sda.fit(**arguments | {"formula": "cases ~ 1"}, name="mine", overwrite=True)
+    np.testing.assert_array_equal(xr.open_zarr(store, group="results/mine")["rate"], rate)
 
 
 def test_a_refusal_names_what_changed(tmp_path, capsys):
@@ -75,9 +97,11 @@ def test_a_refusal_names_what_changed(tmp_path, capsys):
     assert inputs["rasters.z"]["shape"] == [8, 8]
     for change, named in [
         ({"table": table.assign(cases=table["cases"] + 1)}, "table, in its column 'cases'"),
-        ({"rasters": {"z": raster + 1}}, "rasters.z, in its cells"),
+        ({"rasters": {"z": raster + 1}}, "rasters.z, in its cells, grid or file"),
         ({"regions": arguments["regions"][::-1]}, "regions, in its ids or their order"),
         ({"regions": arguments["regions"].assign(x=-REGIONS["x"])}, "regions, in its column 'x'"),
+        ({"formula": "cases ~ z"}, "the formula was .*, and is 'cases ~ z'"),
+        ({"regions": arguments["regions"].set_crs(25831, allow_override=True)}, "regions, in its CRS.*"),
         ({"nugget": True}, "nugget was False, and is True"),
         ({"control": sda.Control(points_per_region=9, seed=4)}, "seed was 0, and is 4"),
     ]:
