@@ -46,7 +46,8 @@ def read_times(table: Table, name: str | tuple[str, ...], notes: Notes | None = 
     if column.dtype.kind == "m":
         return (column / pd.Timedelta(days=1)).to_numpy(float)
     if all(isinstance(cell, date | pd.Period) for cell in cells):
-        return _stamps([cell.start_time if isinstance(cell, pd.Period) else cell for cell in cells])[codes]
+        starts = [cell.start_time if isinstance(cell, pd.Period) else cell for cell in cells]
+        return _stamps(starts, where, notes)[codes]
     if all(hasattr(cell, "calendar") for cell in cells):
         return _from_model_calendar(list(cells), table, where, notes)[codes]
     given = [id_text(cell) for cell in cells]
@@ -64,7 +65,7 @@ def read_times(table: Table, name: str | tuple[str, ...], notes: Notes | None = 
         )
     if periods := find_periods(texts):
         return _from_periods(periods, texts, where, notes)[codes]
-    return _parse_dates(texts, where)[codes]
+    return _parse_dates(texts, where, notes)[codes]
 
 
 def check_for_codes(times: np.ndarray, where: str, notes: Notes) -> None:
@@ -105,8 +106,13 @@ def describe_times(times: np.ndarray) -> str:
     return f"{text}, in steps of {gaps.min():g} to {gaps.max():g}{unit}"
 
 
-def _stamps(cells: list[Any]) -> np.ndarray:
+def _stamps(cells: list[Any], where: str, notes: Notes) -> np.ndarray:
     stamps = [pd.Timestamp(cell) for cell in cells]
+    if zoned := [stamp for stamp in stamps if stamp.utcoffset()]:
+        notes.add(
+            f"{where} are converted to UTC, so {zoned[0]} is labelled {zoned[0].tz_convert(None)}. To keep local "
+            "times, drop the zone, as with .dt.tz_localize(None)."
+        )
     return np.array([stamp.tz_convert(None) if stamp.tz else stamp for stamp in stamps], dtype="datetime64[s]")
 
 
@@ -209,7 +215,7 @@ def _as_stated(texts: list[str], time_format: str, where: str, notes: Notes) -> 
             stamps.append(parse_stated(text, time_format))
         except (ValueError, re.error) as error:
             raise InputError(f"{where} hold {text!r}, which does not fit the 'time_format': {error}.") from None
-    return _stamps(stamps)
+    return _stamps(stamps, where, notes)
 
 
 def parse_stated(text: str, pattern: str) -> datetime:
@@ -241,7 +247,7 @@ def _from_model_calendar(cells: list[Any], table: Table, where: str, notes: Note
     return days
 
 
-def _parse_dates(texts: list[str], where: str) -> np.ndarray:
+def _parse_dates(texts: list[str], where: str, notes: Notes) -> np.ndarray:
     parts = [found for text in texts if (found := _YEAR_LAST.fullmatch(text))]
     day_first = any(int(found[1]) > 12 for found in parts)
     month_first = any(int(found[2]) > 12 for found in parts)
@@ -261,4 +267,4 @@ def _parse_dates(texts: list[str], where: str) -> np.ndarray:
                 stamps.append(pd.to_datetime(text, dayfirst=first, format="mixed"))
         except (ValueError, OverflowError):
             raise InputError(f"{where} hold {text!r}, which is no number or date. {_ADVICE}") from None
-    return _stamps(stamps)
+    return _stamps(stamps, where, notes)

@@ -114,6 +114,13 @@ def test_a_flag_on_a_time_is_named():
     assert "2020*, 2021 (p)" in warned
 
 
+def test_a_zone_that_moves_the_times_is_named():
+    found, warned = times_and_warnings(["2020-01-01T00:00+09:00"])
+    assert found[0] == np.datetime64("2019-12-31T15:00")
+    assert "UTC" in warned
+    assert not times_and_warnings([pd.Timestamp("2020-01-01", tz="UTC")])[1]
+
+
 def test_october_as_a_float_is_not_january():
     found = times_and_warnings([2022.09, 2022.1, 2022.11, 2022.12, 2023.01])[0]
     np.testing.assert_array_equal(found, pd.date_range("2022-09", periods=5, freq="MS"))
