@@ -157,8 +157,10 @@ def make_cells(runner: Runner, polygons: Polygons, raster_grid: Grid, name: str,
 
     def make_plan() -> Record:
         boxes = grid.boxes(bounds)
-        areas = np.concatenate([true_areas(polygons.rings(t), polygons.space) for t in range(polygons.stage.n_tiles)])
-        split = choose_splits(boxes, areas / grid.cell_area(*((boxes[:, :2] + boxes[:, 2:]) / 2).T), wanted)
+        tiles = range(polygons.stage.n_tiles)
+        areas = np.concatenate([true_areas(polygons.rings(tile), polygons.space) for tile in tiles])
+        middles = (boxes[:, :2] + boxes[:, 2:]) / 2
+        split = choose_splits(boxes, areas / grid.cell_area(*middles.T), wanted)
         owner, window = touched_windows(first - corner, stop - corner, (side, side))
         order = np.lexsort((owner, window[:, 1], window[:, 0]))
         owner = owner[order]
@@ -166,7 +168,8 @@ def make_cells(runner: Runner, polygons: Polygons, raster_grid: Grid, name: str,
         # A coarse raster can put a whole country in one window, which is then shared among tasks.
         new_window = np.append(True, np.diff(window, axis=0).any(axis=1))
         within = np.arange(len(owner)) - np.flatnonzero(new_window)[np.cumsum(new_window) - 1]
-        starts = np.flatnonzero(within % max(_PIECES_IN_TILE // max(2 * wanted, 64), 1) == 0)
+        polygons_in_tile = max(_PIECES_IN_TILE // max(2 * wanted, 64), 1)
+        starts = np.flatnonzero(within % polygons_in_tile == 0)
         arrays = {"corners": window[starts] * side, "offsets": np.append(starts, len(owner))}
         return Record(arrays | {"regions": owner, "split": split[owner]}, {"side": side})
 
@@ -179,7 +182,8 @@ def _cut_window(tile: int, polygons: Polygons, grid: Grid, plan: Stage) -> Recor
     record = plan.shared()
     own = slice(*record["offsets"][tile : tile + 2])
     row, col = record["corners"][tile].tolist()
-    shape = min(record.attrs["side"], grid.shape[0] - row), min(record.attrs["side"], grid.shape[1] - col)
+    side = record.attrs["side"]
+    shape = (min(side, grid.shape[0] - row), min(side, grid.shape[1] - col))
     rings = grid.locate_rings(polygons.select(record["regions"][own]))
     overlaps = find_overlaps(rings, record["regions"][own], record["split"][own], (row, col), shape)
     return Record(overlaps.arrays(), {"corner": [row, col], "shape": list(shape)})

@@ -25,7 +25,10 @@ def store_events(runner: Runner, request: Request, log_exposure: Floats, terms: 
     if terms is not None:
         starts = range(0, len(x), EVENTS_IN_TASK)
         parts = runner.map("events", _read_layers, starts, runner.keep("places", Record(arrays)), terms)
-    rows, errors, density = (np.concatenate([part[k] for part in parts], axis=k % 2) for k in range(3))
+    row_parts, error_parts, density_parts = zip(*parts, strict=True)
+    rows = np.concatenate(row_parts)
+    errors = np.concatenate(error_parts, axis=1)
+    density = np.concatenate(density_parts)
     counts = np.bincount(cell, minlength=len(donor))
     if nobody := int(((density <= 0) | np.isinf(log_exposure[cell, 0])).sum()):
         raise InputError(f"{nobody:,} events lie where the population is zero, so no rate can explain them.")

@@ -78,26 +78,30 @@ def lay_covariates(
     runner: Runner, polygons: Polygons, sources: Sources, by_area: Bools | None, points: int, resolve: bool = False
 ) -> Covariates:
     """Cut the polygons with the finest raster. ``resolve`` asks for pieces fine enough to weight ``points``."""
-    layers = dict(sorted(sources.rasters.items())) | ({"population": sources.population} if sources.population else {})
+    layers = dict(sorted(sources.rasters.items()))
+    if sources.population:
+        layers["population"] = sources.population
     if layers:
         middle = np.median(polygons.bounds().reshape(-1, 2), axis=0)[:, None]
         sizes = {name: layer.grid.cell_area(*layer.grid.locate(*middle))[0] for name, layer in layers.items()}
         finest = min(sizes, key=lambda name: np.float32(sizes[name]))
         grid = layers[finest].grid
         unaligned = any(layer.grid.offset_from(grid) is None for layer in layers.values())
-        wanted = PIECES_PER_POINT * points if resolve or unaligned else points if sources.kriged else 1
+        if resolve or unaligned:
+            wanted = PIECES_PER_POINT * points
+        elif sources.kriged:
+            wanted = points
+        else:
+            wanted = 1
         cells = make_cells(runner, polygons, grid, finest, wanted)
     else:
         cells = cells_of_points(polygons, make_points(runner, polygons, points))
-    kriged = {
-        name: runner.stage(
-            "kriged", fingerprint(cells.stage.key, model.stage.key), cells.stage.n_tiles, _krige, cells, model
-        )
-        for name, model in sources.kriged.items()
-    }
-    return Covariates(
-        cells, sources, kriged, None if by_area is None else runner.keep("flags", Record({"by_area": by_area}))
-    )
+    kriged = {}
+    for name, model in sources.kriged.items():
+        key = fingerprint(cells.stage.key, model.stage.key)
+        kriged[name] = runner.stage("kriged", key, cells.stage.n_tiles, _krige, cells, model)
+    flags = None if by_area is None else runner.keep("flags", Record({"by_area": by_area}))
+    return Covariates(cells, sources, kriged, flags)
 
 
 def _krige(index: int, cells: Cells, model: Kriged) -> Record:
@@ -123,18 +127,18 @@ def summarise_layers(runner: Runner, covariates: Covariates, categorical: list[s
     records = [stage.read(index) for index in range(stage.n_tiles)]
     summaries = {}
     for number, name in enumerate([*covariates.sources.rasters, *covariates.kriged]):
-        sample, levels = (
-            np.concatenate([each[f"{part}_{number}"] for each in records]) for part in ("sample", "levels")
-        )
-        levels = np.unique(levels)
-        summaries[name] = LayerSummary(sample, levels if name in categorical and len(levels) <= _MOST_LEVELS else None)
+        sample = np.concatenate([record[f"sample_{number}"] for record in records])
+        levels = np.unique(np.concatenate([record[f"levels_{number}"] for record in records]))
+        has_levels = name in categorical and len(levels) <= _MOST_LEVELS
+        summaries[name] = LayerSummary(sample, levels if has_levels else None)
     return summaries
 
 
 def _sample(index: int, covariates: Covariates, categorical: list[str], share: float) -> Record:
     tile = covariates.cells.tile(index)
     arrays = {}
-    chosen = weighted = covariates.weight(tile) > 0
+    weighted = covariates.weight(tile) > 0
+    chosen = weighted
     if share < 1:
         # Chosen by place, so that the sample does not depend on the tiles.
         x, y = (axis.astype(np.float32).view(np.uint32).astype(np.uint64) for axis in tile.places)

@@ -29,6 +29,7 @@ from sdalgcp_dask.store.stage import Stage
 KRIGING_PARAMETERS = ("mean", SIGMA2, PHI, TAU2)
 _LEAST_VARIANCE = 1e-6  # as a share of the observations' own
 _NEIGHBOURS = 40
+_KAPPA = 0.5  # the exponential correlation
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Kriged:
             bounds,
             sigma2,
             phi,
-            0.5,
+            _KAPPA,
             record["field"],
             record["variance"],
             record["precision"],
@@ -77,7 +78,7 @@ def fit_kriging(runner: Runner, monitors: Monitors, notes: Notes) -> Kriged:
         described = {"crs": monitors.space.wkt} | ({"on_globe": True} if monitors.space.is_distorted else {})
         stage = runner.keep("points", Record(arrays, described))
         points = Points(stage, monitors.space, count, stage.key)
-    neighbours = choose_neighbours(runner.control, count, 1, 0.5)
+    neighbours = choose_neighbours(runner.control, count, 1, _KAPPA)
     key = fingerprint(points.key, monitors.values, neighbours, runner.control.max_iterations)
     kriged = Kriged(points, runner.put("kriging", key, 1, lambda _: _estimate(runner, points, monitors, neighbours)))
     attrs = kriged.stage.shared().attrs
@@ -102,7 +103,7 @@ def _estimate(runner: Runner, points: Points, monitors: Monitors, neighbours: in
         Measurements((monitors.values[:, None] - centre) / scale),
         np.ones((points.count, 1, 1)),
         {SIGMA2: variance, **bounds_of([PHI], scales), TAU2: variance},
-        cache(lambda tilt: pairs.engine(0.5, ONE_TIME, runner.threads)),
+        cache(lambda tilt: pairs.engine(_KAPPA, ONE_TIME, runner.threads)),
     )
     likelihood = Likelihood(problem)
     search = Search(likelihood, starts_of([PHI], scales), runner.control.max_iterations)

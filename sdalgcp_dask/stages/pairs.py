@@ -1,6 +1,7 @@
 """The stage that integrates pairs of regions, and the engine that is built on its tiles."""
 
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
@@ -93,13 +94,17 @@ def choose_neighbours(control: Control, regions: int, times: int, kappa: float) 
 def tile_edges(count: int, neighbours: int | None, size: int | None) -> tuple[int, ...]:
     """Runs of rows that hold about equally many pairs."""
     if neighbours is not None:
-        return (*range(0, count, size or min(_ROWS_IN_TILE, max(count // 8, 256))), count)
-    tiles = (
-        -(-count // size)
-        if size
-        else min(max(min(4, count // 40), -(-(count**2) // (2 * _DENSE_PAIRS_IN_TILE))), count)
-    )
-    return tuple(np.unique(np.ceil(count * np.sqrt(np.arange(tiles + 1) / tiles)).astype(int)).tolist())
+        rows = size or min(_ROWS_IN_TILE, max(count // 8, 256))
+        return (*range(0, count, rows), count)
+    if size:
+        tiles = ceil(count / size)
+    else:
+        for_threads = min(4, count // 40)
+        for_memory = ceil(count**2 / (2 * _DENSE_PAIRS_IN_TILE))
+        tiles = min(max(for_threads, for_memory), count)
+    # The rows above row r hold r^2 / 2 pairs.
+    edges = np.ceil(count * np.sqrt(np.arange(tiles + 1) / tiles))
+    return tuple(np.unique(edges.astype(int)).tolist())
 
 
 def make_layout(runner: Runner, points: Points, neighbours: int | None) -> Layout:

@@ -70,11 +70,9 @@ def usable_pieces(terms: Terms, index: int, tile: CellTile, weight: Floats) -> t
         usable &= ~np.isnan(array)
     if usable.all():
         return usable, region, (values, errors)
-    return (
-        usable,
-        region[usable],
-        ({k: v[usable] for k, v in values.items()}, {k: v[usable] for k, v in errors.items()}),
-    )
+    values = {name: array[usable] for name, array in values.items()}
+    errors = {name: array[usable] for name, array in errors.items()}
+    return usable, region[usable], (values, errors)
 
 
 def _require_finite(terms: Terms, rows: Floats, readings: Readings, region: Ints, time: int) -> None:
@@ -99,8 +97,10 @@ def _sum_tile(index: int, terms: Terms, beta: Floats, power: float) -> Record:
     for time in range(terms.times):
         rows, errors = terms.rows(readings, region, time)
         _require_finite(terms, rows, readings, region, time)
-        scaled = (rows, errors) if power == 1 else (power * rows, [np.sqrt(power) * error for error in errors])
-        sums.append(log_sum_exp(beta, offsets_of(counts[counts > 0]), kept, *scaled))
+        if power != 1:
+            rows = power * rows
+            errors = [np.sqrt(power) * error for error in errors]
+        sums.append(log_sum_exp(beta, offsets_of(counts[counts > 0]), kept, rows, errors))
     total = tile.totals(weight)
     arrays = {"regions": tile.regions, "weight": total, "known": total if complete else tile.totals(weight * usable)}
     arrays |= {name: np.stack([getattr(each, name) for each in sums]) for name in ("value", "gradient", "hessian")}
@@ -114,21 +114,20 @@ def make_pass(runner: Runner, terms: Terms, beta: Floats, power: float = 1.0) ->
     count = cells.polygons.count
     stage = runner.stage("sums", key, cells.stage.n_tiles, _sum_tile, terms, beta, power)
     records = [stage.read(index) for index in range(stage.n_tiles)]
-    regions, summed = (np.concatenate([record[name] for record in records]) for name in ("regions", "summed"))
-    weight, known = (
-        np.bincount(regions, np.concatenate([each[name] for each in records]), count).astype(float)
-        for name in ("weight", "known")
-    )
-    pooled = [
-        pool(
-            [Sums(each["value"][time], each["gradient"][time], each["hessian"][time]) for each in records],
-            summed,
-            count,
-        )
-        for time in range(terms.times)
-    ]
-    value, gradient, hessian = (
-        np.stack([getattr(each, name) for each in pooled], axis=1) for name in ("value", "gradient", "hessian")
-    )
+
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([record[name] for record in records])
+
+    regions = joined("regions")
+    summed = joined("summed")
+    weight = np.bincount(regions, joined("weight"), count).astype(float)
+    known = np.bincount(regions, joined("known"), count).astype(float)
+    pooled = []
+    for time in range(terms.times):
+        parts = [Sums(record["value"][time], record["gradient"][time], record["hessian"][time]) for record in records]
+        pooled.append(pool(parts, summed, count))
+    value = np.stack([sums.value for sums in pooled], axis=1)
+    gradient = np.stack([sums.gradient for sums in pooled], axis=1)
+    hessian = np.stack([sums.hessian for sums in pooled], axis=1)
     with np.errstate(divide="ignore"):
         return Pass(Expansion(beta, value - np.log(known)[:, None], gradient, hessian), weight, known)

@@ -1,7 +1,6 @@
 """Integration points by any of the four methods, weighted by area or by population."""
 
 import zlib
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from sdalgcp_dask.inputs.population import check_reach, open_population
 from sdalgcp_dask.inputs.regions import Regions
 from sdalgcp_dask.limits import positive_number
 from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.sources import RasterSource
 from sdalgcp_dask.stages.integration_points import Points, default_points, make_points, pieces_record
 from sdalgcp_dask.stages.layers import layer_key, store_layer, touched_runs
 from sdalgcp_dask.stages.polygons import Polygons, store_polygons
@@ -26,7 +26,7 @@ METHODS = ("cells", "regular", "uniform", "ssi")
 
 
 def choose_points(
-    runner: Runner, regions: Regions, method: str, delta: float | None, population: Any, notes: Notes
+    runner: Runner, regions: Regions, method: str, delta: float | None, population: RasterSource | None, notes: Notes
 ) -> Points:
     if method not in METHODS:
         raise InputError(f"method must be one of {first_few(METHODS)}, not {method!r}.")
@@ -53,9 +53,8 @@ def choose_points(
     else:
         settings = method, delta, target, runner.control.seed
         key = fingerprint("points", polygons.key, settings)
-        stage = runner.stage(
-            "points", fingerprint(key, polygons.tile_size), polygons.stage.n_tiles, _tile, polygons, *settings
-        )
+        stage_key = fingerprint(key, polygons.tile_size)
+        stage = runner.stage("points", stage_key, polygons.stage.n_tiles, _tile, polygons, *settings)
         points = Points(stage, polygons.space, polygons.count, key)
     if raster is None:
         return points
@@ -68,22 +67,27 @@ def _tile(tile: int, polygons: Polygons, method: str, delta: float | None, targe
     rings = polygons.rings(tile)
     space = polygons.space
     areas = true_areas(rings, space)
-    spacing = (
-        np.full(len(rings), delta) if delta else np.sqrt(areas / target_counts(areas, polygons.median_area, target))
-    )
+    if delta:
+        spacing = np.full(len(rings), delta)
+    else:
+        spacing = np.sqrt(areas / target_counts(areas, polygons.median_area, target))
     if method == "cells":
         return pieces_record(cut(rings, space, spacing), rings)
     # The shortest scale in the region's box, so that a step is never less than the spacing on the ground.
     middle = rings.bounds[:, [0, 2]].mean(axis=1)
-    scales = np.minimum(*(np.column_stack(space.scales(rings.bounds[:, side], middle)) for side in (1, 3)))
+    in_south = np.column_stack(space.scales(rings.bounds[:, 1], middle))
+    in_north = np.column_stack(space.scales(rings.bounds[:, 3], middle))
+    scales = np.minimum(in_south, in_north)
     found = []
     for shape, step, count in zip(rings.to_shapely(), spacing[:, None] / scales, areas / spacing**2, strict=True):
         # A region's own outline seeds it, so its points do not depend on the others.
         rng = np.random.default_rng([seed, zlib.crc32(shape.wkb)])
         if method == "uniform":
             found.append(scatter.uniform(shape, max(round(count), 1), rng))
+        elif method == "regular":
+            found.append(scatter.regular(shape, step))
         else:
-            found.append(scatter.regular(shape, step) if method == "regular" else scatter.inhibited(shape, step, rng))
+            found.append(scatter.inhibited(shape, step, rng))
     counts = np.array([len(each) for each in found])
     x, y = np.concatenate(found).T
     region = np.repeat(np.arange(len(counts)), counts)
