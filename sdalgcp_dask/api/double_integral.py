@@ -1,5 +1,7 @@
 """The double integral over pairs of regions: its weighted points, and its matrix of correlations."""
 
+from __future__ import annotations  # so that help() shows the types by their short names
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -42,7 +44,7 @@ def candidate_points(
     control: Control | None = None,
     store: StoreSource | None = None,
     storage_options: Mapping[str, object] | None = None,
-    client: "Client | None" = None,
+    client: Client | None = None,
 ) -> xr.Dataset:
     """The weighted points that stand for each region in the double integral.
 
@@ -105,7 +107,7 @@ def correlation(
     control: Control | None = None,
     store: StoreSource | None = None,
     storage_options: Mapping[str, object] | None = None,
-    client: "Client | None" = None,
+    client: Client | None = None,
 ) -> xr.DataArray:
     """The matrix ``R``: the Matern correlation, averaged over each pair of regions.
 

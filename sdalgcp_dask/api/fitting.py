@@ -1,7 +1,9 @@
 """Fitting counts in regions."""
 
+from __future__ import annotations  # so that help() shows the types by their short names
+
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.stored_fits import fit_into_store
@@ -14,13 +16,18 @@ from sdalgcp_dask.sources import NamedRasters, RasterSource, StoreSource, TableS
 if TYPE_CHECKING:
     from distributed import Client
 
+# A mapping's keys must match their type exactly, so only a variable admits text, codes and a mixture of them.
+Mark = TypeVar("Mark")
+# The last member is what a type checker makes of pairs and words in one dictionary.
+MarkMeaning: TypeAlias = tuple[int, int] | int | str | Sequence[int | str]
+
 
 def fit(
     formula: str,
     regions: VectorSource,
     table: TableSource | None = None,
     id: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     rasters: NamedRasters | None = None,
     covariates: Mapping[str, VectorSource] | None = None,
     population: RasterSource | None = None,
@@ -34,14 +41,14 @@ def fit(
     berkson: bool = True,
     tilt_spatial: bool = False,
     confounding: str = "none",
-    suppressed: tuple[int, int] | Mapping[str, tuple[int, int] | int | str] | None = None,
+    suppressed: tuple[int, int] | Mapping[Mark, MarkMeaning] | None = None,
     absent: str | tuple[int, int] = "missing",
     control: Control | None = None,
     store: StoreSource | None = None,
     storage_options: Mapping[str, object] | None = None,
     name: str = "default",
     overwrite: bool = False,
-    client: "Client | None" = None,
+    client: Client | None = None,
 ) -> Fit:
     """Fit SDA-LGCP to counts in regions, by maximum likelihood.
 
@@ -53,11 +60,14 @@ def fit(
         The polygons: a frame, a vector data cube, or a vector or GeoParquet file. A mapping holds a ``path`` and the
         options for reading it, such as ``layer``.
     table : DataFrame, Dataset, path or mapping, optional
-        The counts and other columns, if ``regions`` does not hold them.
+        The counts and other columns, if ``regions`` does not hold them. A mapping holds a ``path`` and any of ``id``
+        (the table's own name for that column), ``sheet``, ``encoding``, ``separator``, ``decimal``, ``time_format``,
+        ``where`` (the rows to keep), ``unmatched`` (``"drop"`` for ids with no polygon) and ``wide`` (the variable in
+        the columns whose headers are times).
     id : str, optional
         The column that labels the regions and joins ``table`` to them.
-    time : str, optional
-        The column of times, for the space-time model.
+    time : str or list of str, optional
+        The column of times, for the space-time model; or its parts, as in ``["year", "month"]``.
     rasters : mapping or Dataset, optional
         ``{name: path or DataArray}``. A raster acts on the intensity inside each region.
     covariates : mapping, optional

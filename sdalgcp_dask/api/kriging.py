@@ -1,5 +1,7 @@
 """A covariate's own model."""
 
+from __future__ import annotations  # so that help() shows the types by their short names
+
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
@@ -220,7 +222,7 @@ def krige(
     control: Control | None = None,
     store: StoreSource | None = None,
     storage_options: Mapping[str, object] | None = None,
-    client: "Client | None" = None,
+    client: Client | None = None,
 ) -> Kriging:
     """Fit a covariate's Gaussian process by maximum likelihood.
 

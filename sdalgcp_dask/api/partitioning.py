@@ -1,5 +1,7 @@
 """Cutting a window into cells."""
 
+from __future__ import annotations  # so that help() shows the types by their short names
+
 import geopandas as gpd
 import numpy as np
 import shapely

@@ -1,5 +1,7 @@
 """Fitting a log-Gaussian Cox process to events in a window."""
 
+from __future__ import annotations  # so that help() shows the types by their short names
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -55,7 +57,7 @@ def fit_points(
     storage_options: Mapping[str, object] | None = None,
     name: str = "default",
     overwrite: bool = False,
-    client: "Client | None" = None,
+    client: Client | None = None,
 ) -> Fit:
     """Fit a log-Gaussian Cox process to events in a window.
 
