@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from sdalgcp_dask.errors import ClusterError, InputError, first_few
+from sdalgcp_dask.errors import ClusterError, InputError, Notes, first_few
 from sdalgcp_dask.sources import FilePath
 
 GEOTIFF_SUFFIXES = (".tif", ".tiff")
@@ -76,7 +76,11 @@ def written_whole(destination: FilePath, suffixes: tuple[str, ...] = ()) -> Iter
         yield partial
         with failures_named(path):
             _flush_tree(partial)
+            target = path.readlink() if path.is_symlink() else None
             _replace(partial, path)
+        # A link's target may be shared, or be a data version tool's only copy, so it is never written to.
+        if target is not None:
+            Notes().add(f"{path} was a link, and the new file has taken its place. Its target {target} is unchanged.")
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import warnings
 from contextlib import closing
+from functools import cache
 from pathlib import Path
 
 import geopandas as gpd
@@ -46,19 +47,28 @@ def surface(seed=0, crs="EPSG:3035", shape=(70, 90), chunk=32):
     return dataset.chunk(y=chunk, x=chunk).rio.write_crs(crs).rio.write_transform()
 
 
+@cache
+def results(seed):
+    return table(seed, 600), surface(seed, shape=(40, 530), chunk=512)
+
+
 def write(path, seed):
+    over_regions, over_pixels = results(seed)
     if path.suffix in files.SURFACE_SUFFIXES:
-        files.write_surface(surface(seed, shape=(40, 530), chunk=256), path)
+        files.write_surface(over_pixels, path)
     elif path.suffix == ".nc":
-        files.write_netcdf(table(seed, 600), path)
+        files.write_netcdf(over_regions, path)
     else:
-        files.write_table(table(seed, 600), path)
+        files.write_table(over_regions, path)
 
 
 def contents(path):
     """Everything that a reader gets from a file."""
     if path.suffix in (".nc", ".zarr"):
-        return repr(xr.load_dataset(path).to_dict())
+        dataset = xr.load_dataset(path)
+        arrays = [variable.to_numpy() for variable in dataset.variables.values()]
+        values = [array.tobytes() if array.dtype.kind == "f" else array.tolist() for array in arrays]
+        return repr(dataset.to_dict(data=False)), values
     if path.suffix == ".tif":
         with rasterio.open(path) as file:
             return file.read().tobytes(), file.read(out_shape=(3, 20, 265)).tobytes(), file.crs, file.tags()
@@ -75,10 +85,11 @@ def write_with_less_and_less_room(folder, how):
     files.require_disk = lambda *_: None
     for suffix in SUFFIXES:
         path = folder / f"result{suffix}"
-        write(path, seed=1)
-        new = contents(path)
-        write(path, seed=0)
-        old = contents(path)
+        whole = {}
+        for seed in (1, 0):
+            write(path, seed)
+            whole[seed] = contents(path)
+        assert whole[0] != whole[1]
         size = max(each.stat().st_size for each in (path, *path.rglob("*")))
         outcomes = set()
         for room in [0, size // 3, size - 9000, size - 4097, size - 1, 2 * size - 4097, 3 * size, 7_000_000]:
@@ -87,19 +98,17 @@ def write_with_less_and_less_room(folder, how):
             else:
                 (folder / "filler").write_bytes(bytes(max(shutil.disk_usage(folder).free - room, 0)))
             try:
-                write(path, seed=1)
-                outcome = new
+                write(path, 1 - seed)
+                seed = 1 - seed
+                outcomes.add("written")
             except OSError as error:
                 assert f"{path} could not be written" in str(error)
-                outcome = old
+                outcomes.add("refused")
             resource.setrlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY, resource.RLIM_INFINITY))
             (folder / "filler").unlink(missing_ok=True)
-            assert contents(path) == outcome, (suffix, room)
+            assert contents(path) == whole[seed], (suffix, room)
             assert not list(folder.glob(".*")), (suffix, room)
-            outcomes.add(outcome is new)
-            if outcome is new:
-                write(path, seed=0)
-        assert outcomes == {True, False}, suffix
+        assert outcomes == {"written", "refused"}, suffix
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits and mounts")
@@ -132,6 +141,19 @@ def test_a_private_file_stays_private(tmp_path):
     files.write_table(table(), path)
     assert path.stat().st_size > 0
     assert path.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("suffix", [".gpkg", ".zarr"])
+def test_a_link_is_replaced_with_a_warning_and_its_target_stays(suffix, tmp_path):
+    target = tmp_path / f"shared{suffix}"
+    write(target, seed=0)
+    before = contents(target)
+    link = tmp_path / f"link{suffix}"
+    link.symlink_to(target)
+    with pytest.warns(sda.FitWarning, match=f"shared{suffix} is unchanged"):
+        write(link, seed=1)
+    assert contents(target) == before
+    assert contents(link) != before
 
 
 def test_a_geopackage_keeps_its_other_layers(tmp_path):
