@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import number
-from sdalgcp_dask.figures.plots import BLUE, plot_coefficients, plot_map, plot_profile
+from sdalgcp_dask.figures.curves import BLUE, SERIES_SIZE, chosen_times, plot_series
+from sdalgcp_dask.figures.plots import CHOSEN_PANELS, plot_coefficients, plot_map, plot_profile
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.results.checks import check_fit
 from sdalgcp_dask.results.files import written_whole
@@ -26,7 +27,8 @@ from sdalgcp_dask.results.regional import predict_regions
 from sdalgcp_dask.results.summary import formatted_parameters, model_facts, remarks
 
 _HIGHEST = 15
-_MOST_PANELS = 6
+_FEWEST_IN_CURVE = 3
+_MOST_DOTS = 200_000
 
 
 def write_report(
@@ -49,6 +51,8 @@ def write_report(
                 estimate_figures=_estimate_figures(fit),
                 reference=predicted.attrs["reference"],
                 unexplained_reference=predicted["unexplained_rr"].attrs["reference"],
+                series_figures=_series_figures(fit),
+                persistent_figures=_persistent_figures(fit, predicted),
                 map_figures=_risk_figures(fit, predicted),
                 unexplained_figures=_unexplained_figures(fit, predicted) if _leaves_unexplained(fit) else [],
                 highest=_highest(predicted, _leaves_unexplained(fit)),
@@ -68,10 +72,31 @@ def _image(figure: Any, caption: str, wide: bool = False) -> dict[str, Any]:
 
 
 def _map(fit: FitData, values: xr.DataArray, caption: str) -> dict[str, Any]:
-    if (times := values.sizes.get("time", 1)) > _MOST_PANELS:
-        values = values.isel(time=np.linspace(0, times - 1, _MOST_PANELS).round().astype(int))
-        caption += f" {_MOST_PANELS} of the {times} times are shown."
+    if (times := values.sizes.get("time", 1)) > CHOSEN_PANELS:
+        values = values.isel(time=chosen_times(fit, CHOSEN_PANELS))
+        caption += f" {CHOSEN_PANELS} of the {times:,} times are shown, among them that of the most cases."
     return _image(np.ravel(plot_map(fit, values, None, Figure))[0].figure, caption, wide=times > 1)
+
+
+def _series_figures(fit: FitData) -> list[dict[str, Any]]:
+    if len(fit.record["time"]) < _FEWEST_IN_CURVE:
+        return []
+    figure = Figure(figsize=SERIES_SIZE, layout="constrained")
+    plot_series(fit, figure)
+    caption = (
+        "Observed and fitted cases, for the whole map and for regions that are ranked by their cases in all. The "
+        "interval is that of the fitted mean, around which counts scatter further."
+    )
+    return [_image(figure, caption, wide=True)]
+
+
+def _persistent_figures(fit: FitData, predicted: xr.Dataset) -> list[dict[str, Any]]:
+    captions = {
+        "persistent_rr": "The relative risk that persists through all times, beyond the covariates.",
+        "persistent_rr_se": "Its posterior SD.",
+    }
+    latest = predicted.isel(time=-1) if fit.exists is not None else predicted
+    return [_map(fit, latest[name], caption) for name, caption in captions.items() if name in predicted]
 
 
 def _estimate_figures(fit: FitData) -> list[dict[str, Any]]:
@@ -115,11 +140,6 @@ def _unexplained_figures(fit: FitData, predicted: xr.Dataset) -> list[dict[str, 
 
 
 def _highest(predicted: xr.Dataset, with_unexplained: bool) -> pd.DataFrame:
-    shown = predicted.drop_vars("geometry").isel(threshold=0, drop=True)
-    ranked = shown.to_dataframe().reset_index().dropna(subset="relative_risk_lower")
-    # Risk changes slowly, so a few regions' times would otherwise fill the table.
-    rows = ranked.loc[ranked.groupby("region", sort=False)["relative_risk_lower"].idxmax()]
-    rows = rows.nlargest(_HIGHEST, "relative_risk_lower")
     threshold = predicted["threshold"][0].item()
     labels = {
         "observed": "observed",
@@ -133,12 +153,26 @@ def _highest(predicted: xr.Dataset, with_unexplained: bool) -> pd.DataFrame:
     }
     if with_unexplained:
         labels |= {"unexplained_rr": "unexplained", "exceedance_unexplained_rr": f"P(unexplained > {threshold:g})"}
+    rows = _highest_rows(predicted[list(labels)].drop_vars("geometry").isel(threshold=0, drop=True))
     table = rows[list(labels)].map(number).rename(columns=labels)
     if "time" in rows:
         table.insert(0, "time", [time_label(value) for value in rows["time"].to_numpy()])
     if "name" in rows and (rows["name"] != rows["region"]).any():
         table.insert(0, "name", rows["name"])
     return table.set_axis(rows["region"])
+
+
+def _highest_rows(predicted: xr.Dataset) -> pd.DataFrame:
+    bound = predicted["relative_risk_lower"].compute()
+    if "in_force" in bound.coords:
+        bound = bound.where(bound["in_force"])
+    bounds = bound.fillna(-1).to_numpy().reshape(bound.sizes["region"], -1)
+    # Risk changes slowly, so a few regions' times would otherwise fill the table.
+    best = bounds.max(axis=1)
+    regions = np.argsort(-best, kind="stable")[: min(_HIGHEST, (best >= 0).sum())]
+    shown = predicted.isel(region=regions).compute()
+    cells = {"region": np.arange(len(regions)), "time": bounds[regions].argmax(axis=1)}
+    return shown.isel({dim: xr.Variable("row", cells[str(dim)]) for dim in bound.dims}).to_dataframe()
 
 
 def _check_lines(checked: xr.Dataset) -> dict[str, str]:
@@ -156,11 +190,15 @@ def _check_figures(fit: FitData, checked: xr.Dataset) -> list[dict[str, Any]]:
     left.bar(checked["bin"], checked["pit_histogram"], width=0.095, color=BLUE)
     left.axhline(1 / checked.sizes["bin"], color="black", linestyle=":")
     left.set(xlabel="leave-one-out probability integral transform", ylabel="share of counts")
-    fitted, observed = (checked[name].to_numpy().ravel() for name in ("fitted", "observed"))
+    size = checked["fitted"].size
+    dots = np.random.default_rng(0).choice(size, _MOST_DOTS, replace=False) if size > _MOST_DOTS else slice(None)
+    fitted, observed = (checked[name].to_numpy().ravel()[dots] for name in ("fitted", "observed"))
     right.plot(fitted, observed, ".", color=BLUE, alpha=float(np.clip(300 / len(fitted), 0.08, 0.8)))
     right.axline((0, 0), slope=1, color="black", linestyle=":")
     right.set(xlabel="fitted count", ylabel="observed count")
     caption = "Left: a calibrated model gives level bars. Right: observed against fitted counts."
+    if size > _MOST_DOTS:
+        caption += f" {_MOST_DOTS:,} of them are shown, taken at random."
     residuals = "Pearson residuals: red where the model predicts too many, and blue too few."
     return [_image(figure, caption, wide=True), _map(fit, checked["pearson"], residuals)]
 
