@@ -19,7 +19,7 @@ from sdalgcp_dask.figures.curves import BLUE, SERIES_SIZE, chosen_times, plot_se
 from sdalgcp_dask.figures.plots import CHOSEN_PANELS, plot_coefficients, plot_map, plot_profile
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.results.checks import check_fit
-from sdalgcp_dask.results.files import written_whole
+from sdalgcp_dask.results.destinations import check_destination, failures_named, written_whole
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.profile import profile_phi
 from sdalgcp_dask.results.references import ReferenceChoice, has_covariates
@@ -35,6 +35,7 @@ def write_report(
     fit: FitData, path: str | os.PathLike[str], thresholds: Floats, reference: ReferenceChoice = "overall"
 ) -> Path:
     thresholds = thresholds if len(thresholds) else np.ones(1)
+    path = check_destination(path)
     with written_whole(path) as partial:
         predicted = predict_regions(fit, thresholds, reference)
         checked = check_fit(fit)
@@ -61,8 +62,9 @@ def write_report(
                 provenance=_provenance(fit),
             )
         )
-        partial.write_text(page, "utf-8")
-    return Path(path)
+        with failures_named(path):
+            partial.write_text(page, "utf-8")
+    return path
 
 
 def _image(figure: Any, caption: str, wide: bool = False) -> dict[str, Any]:
