@@ -46,7 +46,7 @@ class Routes:
         return cls(np.concatenate(region)[order], np.concatenate(piece)[order], parts)
 
     def keep(self, runner: Runner, in_force: Bools | None) -> Stage:
-        arrays = {"region": self.region, "piece": self.piece}
+        arrays: dict[str, np.ndarray] = {"region": self.region, "piece": self.piece}
         if self.parts:
             arrays["whole"] = np.concatenate([np.full(len(own), whole) for whole, own in self.parts.items()])
             arrays["part"] = np.concatenate(list(self.parts.values()))

@@ -35,7 +35,7 @@ class Targets:
         pieces = self.pieces
         share = pieces.area / ground_areas(self.geometry, fit.space)[pieces.target]
         if fit.in_force is None:
-            return np.bincount(pieces.target, share, len(self.labels))
+            return np.bincount(pieces.target, share, len(self.labels)).astype(float)
         shape = len(self.labels), len(fit.in_force)
         return csr_array((share, (pieces.target, pieces.region)), shape) @ fit.in_force.astype(float)
 

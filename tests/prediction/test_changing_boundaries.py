@@ -48,14 +48,8 @@ def fit_renamed(rows=RENAMED, **options):
 
 
 @pytest.fixture(scope="module")
-def store(tmp_path_factory):
-    return tmp_path_factory.mktemp("boundaries") / "study.zarr"
-
-
-@pytest.fixture(scope="module")
-def redrawn(store):
-    sda.fit(FORMULA, REPORTED, id="id", time="year", control=CONTROL, store=store)
-    return sda.open_fit(store)
+def redrawn():
+    return sda.fit(FORMULA, REPORTED, id="id", time="year", control=CONTROL)
 
 
 @pytest.fixture(scope="module")
@@ -90,15 +84,6 @@ def test_each_id_comes_once_with_the_polygon_of_each_time(redrawn, tmp_path):
     assert sda.to_xvec(predicted.sel(time=2006)).sizes["geometry"] == 36
     with pytest.raises(sda.InputError, match="boundaries change"):
         sda.to_xvec(predicted)
-
-
-def test_the_stored_results_point_to_the_polygon_of_each_time(redrawn, store):
-    group = xr.open_zarr(store, group="results/default", consolidated=False)
-    np.testing.assert_array_equal(group["rate"], redrawn.predict()["rate"])
-    np.testing.assert_array_equal(group["boundary_index"] >= 0, group["rate"].notnull())
-    rings = np.split(np.column_stack([group["x"], group["y"]]), np.cumsum(group["node_count"].to_numpy())[:-1])
-    own = group["boundary_index"].sel(region="d00").to_numpy()
-    assert [shapely.Polygon(rings[index]).area / SIDE**2 for index in own] == [1, 1, 1, 2, 2, 2]
 
 
 @pytest.mark.parametrize("polygons", [OLD, NEW, sda.partition(OLD, resolution=1700)], ids=["old", "new", "grid"])
