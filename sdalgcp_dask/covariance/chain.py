@@ -33,65 +33,64 @@ def _inverse_and_logdet(matrix: Floats) -> tuple[Floats, float]:
 class ChainSmoother:
     """The changing field is eliminated one time after another, and the persistent one last.
 
-    ``in_space`` is ``R^-1`` (n, n), and ``precision`` the sites' (n, T).
+    ``root`` (n, n) times its transpose is ``R``, and ``precision`` (n, T) is the sites'. Inside, space is whitened by
+    that root: ``R`` is nearly singular where a polygon repeats, so it is never inverted.
     """
 
-    def __init__(self, in_space: Floats, times: Floats, parameters: Mapping[str, float], precision: Floats) -> None:
-        count = len(in_space)
+    def __init__(self, root: Floats, times: Floats, parameters: Mapping[str, float], precision: Floats) -> None:
+        self._root = root
         self._precision = precision
+        self._identity = np.eye(len(root))
         decay = np.diff(times) / parameters[NU]
         memory = np.exp(-decay)
-        fresh = parameters[SIGMA2] * np.append(1, -np.expm1(-2 * decay))  # the variance that each time adds
-        diagonal = 1 / fresh + np.append(memory**2 / fresh[1:], 0)
-        self._links = memory / fresh[1:]
-        self._in_space = in_space
-        space_logdet = -_inverse_and_logdet(in_space)[1]
-        self.logdet = len(times) * space_logdet + count * float(np.log(fresh).sum())  # of I + K W
-        self._covariances = np.empty((len(times), count, count))  # of each time, given the later ones
-        for time in range(len(times)):
-            block = diagonal[time] * in_space + np.diag(precision[:, time])
-            if time:
-                block -= self._links[time - 1] * in_space @ self._gain(time - 1)
-            self._covariances[time], logdet = _inverse_and_logdet(block)
+        fresh = -parameters[SIGMA2] * np.expm1(-2 * decay)  # the variance that each step adds
+        self._links = memory / fresh
+        self._covariances = np.empty((len(times), *root.shape))  # of each time, given the later ones
+        self.logdet = 0.0  # of I + K W
+        predicted = self._identity / parameters[SIGMA2]
+        # The last time is given nothing, and its block carries the first one's variance into the determinant.
+        for time, (kept, added) in enumerate([*zip(memory, fresh, strict=True), (0.0, parameters[SIGMA2])]):
+            filtered = predicted + (root.T * precision[:, time]) @ root
+            inverse, logdet = _inverse_and_logdet(added * filtered + kept**2 * self._identity)
+            self._covariances[time] = added * inverse
             self.logdet += logdet
+            product = inverse @ filtered
+            predicted = (product + product.T) / 2
         self._persistent: tuple[Floats, Floats] | None = None
         if PERSISTENT in parameters:
             self._add_persistent(parameters[PERSISTENT])
-            self.logdet += space_logdet + count * np.log(parameters[PERSISTENT])
-
-    def _gain(self, time: int) -> Floats:
-        """The regression of one time's field on the next."""
-        return self._links[time] * self._covariances[time] @ self._in_space
 
     def _add_persistent(self, variance: float) -> None:
-        """Keep its covariance, and how much of it shows in the whole field at each time (T, n, n)."""
-        identity = np.eye(len(self._in_space))
-        shown = self._solve_changing(self._precision.T[:, :, None] * identity)
-        np.subtract(identity, shown, out=shown)
-        seen = np.einsum("it,tij->ij", self._precision, shown)
-        covariance, logdet = _inverse_and_logdet(self._in_space / variance + seen)
-        self._persistent = covariance, shown
+        """Keep its whitened covariance, and how it shows in the whole field at each time (T, n, n)."""
+        root = self._root
+        shown = np.empty(self._covariances.shape)
+        for time, precision in enumerate(self._precision.T):
+            shown[time] = (root.T * precision) @ root
+        for absorbed in self._solve_changing(shown):
+            absorbed[:] = root - root @ absorbed
+        seen = root.T @ np.einsum("it,tij->ij", self._precision, shown)
+        inverse, logdet = _inverse_and_logdet(self._identity + variance * seen)
+        self._persistent = variance * inverse, shown
         self.logdet += logdet
 
     def _solve_changing(self, values: Floats) -> Floats:
-        """For columns (T, n, k), in place."""
+        """For whitened columns (T, n, k), in place."""
         values[0] = self._covariances[0] @ values[0]
         for time in range(1, len(values)):
-            pulled = self._links[time - 1] * self._in_space @ values[time - 1]
-            values[time] = self._covariances[time] @ (values[time] + pulled)
+            values[time] = self._covariances[time] @ (values[time] + self._links[time - 1] * values[time - 1])
         for time in range(len(values) - 2, -1, -1):
-            values[time] += self._links[time] * self._covariances[time] @ (self._in_space @ values[time + 1])
+            values[time] += self._links[time] * (self._covariances[time] @ values[time + 1])
         return values
 
     @cached_property
     def variance(self) -> Floats:
         variance = np.empty(self._precision.shape)
-        later = self._covariances[-1]
-        variance[:, -1] = np.diag(later)
-        for time in range(len(self._covariances) - 2, -1, -1):
-            gain = self._gain(time)
-            later = self._covariances[time] + gain @ later @ gain.T
-            variance[:, time] = np.diag(later)
+        later = np.zeros(self._root.shape)
+        links = np.append(self._links, 0)
+        for time in range(len(links) - 1, -1, -1):
+            gain = links[time] * self._covariances[time]
+            later = self._covariances[time] + gain @ later @ gain
+            variance[:, time] = (self._root @ later * self._root).sum(axis=1)
         if self._persistent is not None:
             covariance, shown = self._persistent
             variance += np.array([(each @ covariance * each).sum(axis=1) for each in shown]).T
@@ -100,8 +99,8 @@ class ChainSmoother:
     def mean(self, data: Floats) -> Floats:
         """For columns (n, T, k)."""
         target = np.ascontiguousarray((self._precision[..., None] * data).transpose(1, 0, 2))
-        persistent: Floats | float = 0.0
+        mean = self._root @ self._solve_changing(self._root.T @ target)
         if self._persistent is not None:
             covariance, shown = self._persistent
-            persistent = shown @ (covariance @ np.tensordot(shown, target, ((0, 1), (0, 1))))
-        return (self._solve_changing(target) + persistent).transpose(1, 0, 2)
+            mean += shown @ (covariance @ np.tensordot(shown, target, ((0, 1), (0, 1))))
+        return mean.transpose(1, 0, 2)

@@ -93,6 +93,7 @@ class Posterior(ABC):
 class Prior(Protocol):
     variance: Floats  # (n, 1): the diagonal of K
     variance_slope: Floats  # (n, 1): its derivative in log phi
+    time: Floats  # (T, T): the correlation in time
 
     def condition(self, precision: Floats) -> Posterior: ...
 
@@ -145,6 +146,7 @@ class NoField:
     def __init__(self, count: int) -> None:
         self.variance: Floats = np.zeros((count, 1))
         self.variance_slope: Floats = self.variance
+        self.time: Floats = np.ones((1, 1))
 
     def prior(self, parameters: Parameters) -> Prior:
         return self

@@ -50,12 +50,10 @@ class MarkovPosterior(Posterior):
         """In the pattern's order, with one step in the log of the parameter that is ``moved``."""
         prior = self.prior
         along_phi = _STEP * (moved == PHI)
-        identity = np.eye(len(prior.d))
-        innovations = prior.add_from_parents(prior.a + along_phi * prior.a_slope, identity, identity.copy(), -1.0)
         variances = (prior.d + along_phi * prior.d_slope) / field_variance(prior.parameters)
         parameters = {name: value * np.exp(_STEP * (name == moved)) for name, value in prior.parameters.items()}
-        in_space = innovations.T / variances @ innovations
-        return ChainSmoother(in_space, prior.axis.positions, parameters, prior.enter(self.precision))
+        root = prior.solve_down(prior.a + along_phi * prior.a_slope, np.diag(np.sqrt(variances)))
+        return ChainSmoother(root, prior.axis.positions, parameters, prior.enter(self.precision))
 
     @cached_property
     def variance(self) -> Floats:

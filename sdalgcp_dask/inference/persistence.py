@@ -7,7 +7,6 @@ Given their sum ``x``, a region's ``U`` is ``x h`` plus a part that no data can 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.engine import TimeAxis
 from sdalgcp_dask.covariance.parameters import PERSISTENT, field_variance
 from sdalgcp_dask.inference.propagation import Sweep
 
@@ -18,11 +17,11 @@ _MOST_DRAWS = 1024
 _VALUES = 1e7  # draws times sites
 
 
-def split_field(sweep: Sweep, time: TimeAxis) -> dict[str, Floats]:
+def split_field(sweep: Sweep) -> dict[str, Floats]:
     """Given beta: ``persistent_mean`` and ``persistent_variance`` (n,), and ``changing_variance`` (n, T)."""
     parameters = sweep.model.parameters
     share = parameters[PERSISTENT] / field_variance(parameters)
-    correlation = time.correlation(parameters)[0]
+    correlation = sweep.model.prior.time
     regression = np.linalg.solve(correlation, np.full(len(correlation), share))
     unseen = sweep.model.prior.variance[:, 0] * max(share * (1 - regression.sum()), 0)
     count = int(np.clip(_VALUES / sweep.field.size, _FEWEST_DRAWS, _MOST_DRAWS)) // _DRAWS_AT_ONCE * _DRAWS_AT_ONCE

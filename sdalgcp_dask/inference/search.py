@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PHI, SIGMA2, VARIANCES
+from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PERSISTENT, PHI, SIGMA2, VARIANCES
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Probing
 from sdalgcp_dask.inference.newton import Box, Maximum, best_step, maximise
@@ -83,6 +83,8 @@ class Search:
             in_errors = move * np.sqrt(np.abs(np.diag(at.information)))
             if ((move < _NEAR) | (in_errors < _NEAR_IN_ERRORS)).all():
                 break
+        else:
+            optimum = replace(optimum, converged=False)
         at = self._evaluate(optimum.at.theta, optimum.linearisation, self.tolerance / 3, Probing.LIKELIHOOD)
         return replace(optimum, at=at)
 
@@ -161,7 +163,7 @@ class Search:
             return maximise(evaluate, start, box, tolerance, self.most, self._report_step)
 
         top = climb_from(at)
-        for variances in (FIELD_VARIANCES, VARIANCES):
+        for variances in ((PERSISTENT,), FIELD_VARIANCES, VARIANCES):
             # A variance that the data hardly show may be a local maximum, below the model without it.
             chosen = np.isin(box.names, variances) & (top.at.theta > box.low)
             if chosen.any() and (np.diag(top.at.information)[chosen] < _FAINT).all():

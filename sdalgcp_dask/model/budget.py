@@ -102,7 +102,7 @@ def plan_fit(request: Request, control: Control, threads: int) -> Plan:
         size = EngineSize(known, 1, choose_neighbours(control, known, 1, 0.5))
         needs.append(Need(f"kriging {name}", tiles, size.table + size.factors, size.table + 16 * points, 1e8))
     width = sum(2 if any(factor.kind != "plain" for factor in term) else 1 for term in data.formula.terms) + 1
-    size = EngineSize(count, times, neighbours)
+    size = EngineSize(count, times, neighbours, options.kappa_t, threads)
     if options.spatial:
         tasks = len(tile_edges(count, neighbours, control.tile_size)) - 1
         needs.append(Need("pairs", tasks, size.table, size.table + 3 * size.pairs, 4 * size.table / tasks))

@@ -1,14 +1,14 @@
 """The driver's step: from a study to the estimates, their covariance and the stored posterior."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.parameters import PHI, VARIANCES
-from sdalgcp_dask.errors import Notes
+from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.likelihood import Likelihood
 from sdalgcp_dask.inference.persistence import split_field
@@ -16,6 +16,7 @@ from sdalgcp_dask.inference.propagation import Sweep
 from sdalgcp_dask.inference.restricted import Restriction
 from sdalgcp_dask.inference.search import Optimum, Search
 from sdalgcp_dask.inference.uncertainty import Z95, joint_covariance, profile_interval
+from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.diagnosis import diagnose
 from sdalgcp_dask.model.posterior import Estimate, posterior_record
 from sdalgcp_dask.model.study import SITE, Study
@@ -24,6 +25,7 @@ from sdalgcp_dask.store.checkpoints import resumable_likelihood
 from sdalgcp_dask.store.stage import Stage
 
 _ROUGH_SD = 0.1
+_ROUGH_ESTIMATE = 0.02
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,11 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     started = time.perf_counter()
     in_stages = sum(runner.timings.values())
     options = study.options
+    if study.engine_size.is_long_series:
+        # The plan could only guess how many columns the categories and splines would make.
+        width = len(study.design.names)
+        needed = replace(study.engine_size, threads=runner.threads).to_optimise(width)
+        require_memory(needed, f"A long series with {width} design columns", "Use fewer terms or levels.")
     likelihood = resumable_likelihood(runner.store, study.problem(runner), key, runner.log)
     search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log)
     optimum, profile = _search(search, options.phi, notes)
@@ -50,11 +57,11 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     shift = np.zeros(len(beta)) if restricted is None else restricted.shift
     record = posterior_record(sweep, shift, study.data.shared()["known"], runner.control.seed)
     if options.persistent:
-        record.arrays.update(split_field(sweep, study.time))
+        record.arrays.update(split_field(sweep))
         record.dims.update(persistent_mean=SITE[:1], persistent_variance=SITE[:1], changing_variance=SITE)
     del sweep
-    probe_errors = _probe_errors(likelihood, notes)
     uncertainty = joint_covariance(likelihood, optimum, box, central=search.size <= 5000)
+    probe_errors = _probe_errors(likelihood, np.sqrt(np.diag(uncertainty.covariance))[len(beta) :], notes)
     for message in diagnose(study, optimum, box, uncertainty, spans):
         notes.add(message)
     for message in restrain_inner_effects(study, record).warnings:
@@ -105,7 +112,7 @@ def _search(search: Search, phi: float | tuple[float, ...] | None, notes: Notes)
     return optimum, [node.at.loglik for node in nodes]
 
 
-def _probe_errors(likelihood: Likelihood, notes: Notes) -> dict[str, float] | None:
+def _probe_errors(likelihood: Likelihood, log_errors: Floats, notes: Notes) -> dict[str, float] | None:
     """Relative errors that a long series' probes leave: in the rates' SDs at the 99th centile, and in parameters."""
     if (calibration := likelihood.state.calibration) is None:
         return None
@@ -114,6 +121,11 @@ def _probe_errors(likelihood: Likelihood, notes: Notes) -> dict[str, float] | No
         notes.add(
             f"The posterior SDs of this long series are estimated from probes, and one in a hundred is off by "
             f"{errors['rate_se']:.0%} or more. Those are where the counts say least."
+        )
+    if (rough := calibration.errors[1:] > np.maximum(log_errors / 4, _ROUGH_ESTIMATE)).any():
+        notes.add(
+            f"The probes of this long series leave an error of more than a quarter of a standard error in "
+            f"{first_few(np.array(likelihood.names)[rough])}. Try nugget=True, which makes them more precise."
         )
     return errors
 

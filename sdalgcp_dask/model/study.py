@@ -7,7 +7,6 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.engine import Engine, NoField, TimeAxis
-from sdalgcp_dask.covariance.markov import beats_the_modes
 from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2, Scales, bounds_of, starts_of
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.design import Design
@@ -70,12 +69,7 @@ class Study:
     def engine_size(self) -> EngineSize:
         order = None if self.pairs is None else self.pairs.layout.order
         neighbours = None if order is None else order.shared()["parents"].shape[1]
-        return EngineSize(self.polygons.count, len(self.time.positions), neighbours)
-
-    @property
-    def is_probed(self) -> bool:
-        size = self.engine_size
-        return size.is_long_series and not beats_the_modes(size.regions, size.times, self.options.kappa_t)
+        return EngineSize(self.polygons.count, len(self.time.positions), neighbours, self.options.kappa_t)
 
     def expansion(self, runner: Runner, beta: Floats) -> Expansion:
         assert self.terms is not None
@@ -91,7 +85,7 @@ class Study:
     def engine(self, pairs: Pairs | None, threads: int, one_phi: bool = False) -> Engine:
         if pairs is None:
             return NoField(self.polygons.count)
-        return pairs.engine(self.options.kappa, self.time, threads, one_phi, self.engine_size.is_long_series)
+        return pairs.engine(self.options.kappa, self.time, threads, one_phi, self.engine_size)
 
     def problem(self, runner: Runner) -> Problem:
         bounds = bounds_of(self.parameter_names, self.scales)
@@ -112,7 +106,7 @@ class Study:
             lru_cache(2)(lambda anchor: self.expansion(runner, np.array(anchor))),
             events,
             self.options.tilt_spatial,
-            self.is_probed,
+            self.engine_size.is_probed,
         )
 
     def guesses(self) -> dict[str, list[float]]:

@@ -10,7 +10,7 @@ from sdalgcp_dask.control import Control
 from sdalgcp_dask.covariance.dense import DenseEngine, triangle_pairs
 from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.engine import Engine, TimeAxis
-from sdalgcp_dask.covariance.markov import MarkovEngine, beats_the_modes
+from sdalgcp_dask.covariance.markov import MarkovEngine
 from sdalgcp_dask.covariance.pair_table import PairTable, PairTile, integrate_pairs
 from sdalgcp_dask.covariance.pattern import Pattern
 from sdalgcp_dask.covariance.series import TIME_JITTER, SeriesEngine
@@ -19,6 +19,7 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.ordering import order_and_neighbours
 from sdalgcp_dask.stages.integration_points import Points
+from sdalgcp_dask.stages.sizes import MOST_SERIES_THREADS, EngineSize
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
@@ -65,18 +66,19 @@ class Pairs:
         return np.concatenate(values), np.concatenate(slopes)
 
     def engine(
-        self, kappa: float, time: TimeAxis, threads: int, one_phi: bool = False, long_series: bool = False
+        self, kappa: float, time: TimeAxis, threads: int, one_phi: bool = False, size: EngineSize | None = None
     ) -> Engine:
         """An engine that serves many values of phi holds all the tiles in memory."""
         table = self if one_phi else PairTable(thread_map(self._tile, range(self.stage.n_tiles), threads), self.unit)
         if self.layout.order is None:
             return DenseEngine(self.layout.count, table, kappa, time, threads)
         sparse = SparseEngine(self.layout.pattern(), table, kappa, time, threads)
-        if not long_series:
+        if size is None or not size.is_long_series:
             return sparse
-        if beats_the_modes(self.layout.count, len(time.positions), time.kappa):
+        if not size.is_probed:
             return MarkovEngine(sparse)
-        return SeriesEngine(replace(sparse, time=replace(time, jitter=TIME_JITTER)))
+        time = replace(time, jitter=TIME_JITTER)
+        return SeriesEngine(replace(sparse, time=time, threads=min(threads, MOST_SERIES_THREADS)))
 
 
 def choose_neighbours(control: Control, regions: int, times: int, kappa: float) -> int | None:

@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 
 from sdalgcp_dask.covariance.chain import is_affordable
+from sdalgcp_dask.covariance.markov import beats_the_modes
 from sdalgcp_dask.covariance.modes import MODES_AT_ONCE, padded_width
 
 _PAIR = 58  # a pair's weights on the distance grid
 DESIGN_VALUE = 130  # one column at one count, with its copies in the sweeps
 _MOST_BLOCK_TIMES = 8
 MOST_BLOCK_WORK = 3e6
-_SITE_IN_SERIES = 400
+_SITE_IN_SERIES = 200
+_SITE_IN_THREAD = 150
+MOST_SERIES_THREADS = 8  # each holds a solve's arrays, and more would only wait for memory
 _TIME_PAIR = 160
 _VALUE_IN_SOLVE = 100
 _VALUES_IN_BATCH = 2_200_000
@@ -33,6 +36,8 @@ class EngineSize:
     regions: int
     times: int
     neighbours: int | None
+    kappa_t: float = 0.5
+    threads: int = 1
 
     @property
     def is_long_series(self) -> bool:
@@ -40,6 +45,11 @@ class EngineSize:
         if self.neighbours is None or self.times <= _MOST_BLOCK_TIMES:
             return False
         return self.regions * self.times**3 > MOST_BLOCK_WORK
+
+    @property
+    def is_probed(self) -> bool:
+        """Whether a long series needs the temporal modes, and so probes."""
+        return self.is_long_series and not beats_the_modes(self.regions, self.times, self.kappa_t)
 
     @property
     def pairs(self) -> float:
@@ -64,15 +74,16 @@ class EngineSize:
         return in_space + 8 * self.regions * blocks
 
     def _modes(self, neighbours: int) -> float:
-        """Their factor, two threads' work on it, the solver's arrays, and the matrices over time."""
+        """Their factor, each thread's work on it, the solver's arrays, and the matrices over time."""
         sites = self.regions * padded_width(self.times)
-        working = 2 * 8 * self.regions * neighbours * MODES_AT_ONCE
+        each_thread = max(8 * self.regions * neighbours * MODES_AT_ONCE, _SITE_IN_THREAD * sites)
+        working = min(self.threads, MOST_SERIES_THREADS) * each_thread
         return sites * (4 * neighbours + _SITE_IN_SERIES) + working + _TIME_PAIR * self.times**2
 
     @property
     def calibration(self) -> float:
         """The exact smoother's matrices, where it may stand in for a long series' probes."""
-        exact = self.is_long_series and is_affordable(self.regions, self.times, 0.5)
+        exact = self.is_long_series and is_affordable(self.regions, self.times, self.kappa_t)
         return 32.0 * self.times * self.regions**2 * exact
 
     def sweeps(self, columns: int) -> float:
@@ -89,4 +100,5 @@ class EngineSize:
     def to_draw(self, count: int) -> Demand:
         """Each process factorises the posterior for itself, and each task solves for one batch."""
         batch = self.draws_in_batch
-        return Demand(self.factors, _VALUE_IN_SOLVE * self.regions * self.times * batch, -(-count // batch))
+        shared = self.factors + (0 if self.is_probed else self.calibration)
+        return Demand(shared, _VALUE_IN_SOLVE * self.regions * self.times * batch, -(-count // batch))

@@ -82,10 +82,19 @@ def test_a_calibration_finds_the_true_cavities_traces_and_determinant(kappa_t, e
     assert np.quantile(np.abs(ratio - 1), 0.99) < (1e-3 if exact else 0.1)
 
 
-def test_the_markov_engine_is_exact():
+def with_a_repeated_polygon():
+    position = POINTS.position.copy()
+    position[:, :9] = position[:, 9:18]
+    return replace(POINTS, position=position)
+
+
+@pytest.mark.parametrize("points", [POINTS, with_a_repeated_polygon()])
+@pytest.mark.parametrize("changes", [{}, {"nu": 1e5}, {"nu": 0.05}, {"sigma2": 1e-8}])
+def test_the_markov_engine_is_exact(points, changes):
     precision = epidemic_sites()
-    dense = posteriors(precision)[1]
-    markov = MarkovEngine(sparse_engine(POINTS, time=TimeAxis(POSITIONS))).prior(PARAMETERS).condition(precision)
+    time = TimeAxis(POSITIONS)
+    engines = dense_engine(points, time=time), MarkovEngine(sparse_engine(points, time=time))
+    dense, markov = (engine.prior(PARAMETERS | changes).condition(precision) for engine in engines)
     data = np.random.default_rng(3).normal(size=(*SHAPE, 2))
     np.testing.assert_allclose(markov.smooth(data)[0], dense.smooth(data)[0], atol=1e-4)
     np.testing.assert_allclose(markov.variance, dense.variance, rtol=1e-4)

@@ -51,7 +51,7 @@ class ExactPosterior(Posterior):
 
     def __init__(self, prior: ExactPrior, precision: np.ndarray) -> None:
         super().__init__(prior, precision)
-        self._chain = ChainSmoother(np.linalg.inv(prior.space), prior.engine.times, prior.parameters, precision)
+        self._chain = ChainSmoother(np.linalg.cholesky(prior.space), prior.engine.times, prior.parameters, precision)
         self.logdet = self._chain.logdet
 
     @property
