@@ -14,8 +14,10 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pyogrio
+import shapely
 
 from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.geometry.space import Space
 
 _SQLITE_HEADER = b"SQLite format 3\0"
 _SPREADSHEET_FORMULA = re.compile(r"\s*[=+@]|\s*-\D|[\t\r]")
@@ -45,10 +47,23 @@ def write_geojson(frame: gpd.GeoDataFrame, partial: Path, path: Path) -> None:
         frame.geometry = frame.orient_polygons()
     else:
         options["RFC7946"] = "YES"
+        if frame.crs.is_geographic:
+            frame.geometry = _in_first_turn(frame.geometry)
     # GDAL's GeoJSON driver ignores failed writes, so it writes to memory.
     content = io.BytesIO()
     pyogrio.write_dataframe(frame, content, layer=path.stem, driver="GeoJSON", layer_options=options)
     partial.write_bytes(content.getbuffer())
+
+
+def _in_first_turn(geometry: gpd.GeoSeries) -> gpd.GeoSeries:
+    """Shapes wholly beyond 180 degrees, moved back by a turn. GDAL would drop the part of one that passes 360."""
+    turn = Space(geometry.crs.to_wkt()).turn
+    shapes = geometry.to_numpy().copy()
+    west, _, east, _ = shapely.bounds(shapes).T
+    turns = np.select([west > turn / 2, east < -turn / 2], [1, -1])
+    coordinates, owner = shapely.get_coordinates(shapes, return_index=True)
+    coordinates[:, 0] -= turn * turns[owner]
+    return gpd.GeoSeries(shapely.set_coordinates(shapes, coordinates), geometry.index, geometry.crs)
 
 
 def write_geopackage(frame: gpd.GeoDataFrame, partial: Path, path: Path) -> None:

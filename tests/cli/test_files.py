@@ -242,6 +242,11 @@ def test_geojson_is_cut_at_the_antimeridian(place, tmp_path):
     assert (shapely.area(shapes) < 1.001).all()
 
 
+def test_geojson_keeps_the_whole_of_a_region_that_crosses_360_degrees(tmp_path):
+    shapes = geojson(table(count=3, crs="EPSG:4326", west=358.5, south=50, side=1), tmp_path)[1]
+    assert shapely.bounds(shapes).tolist() == [[west, 50, west + 1, 51] for west in (-1.5, -0.5, 0.5)]
+
+
 @pytest.mark.parametrize("crs", [None, 'LOCAL_CS["site",UNIT["metre",1]]'])
 def test_geojson_that_cannot_be_placed_on_the_earth_says_so(crs, tmp_path):
     with pytest.warns(sda.FitWarning, match="keeps the map's own coordinates"):
