@@ -103,14 +103,21 @@ class FitData:
 
     def coordinates_at(self, time: int | None) -> dict[str, Any]:
         """Those of ``by_id``, for all times or for the boundaries of one."""
+        outlines = np.append(read_outlines(self.estimate.outlines), NO_SHAPE)
+        if self.exists is None:
+            geometry = geometry_coordinate("region", outlines[self.places], self.space.wkt)
+        elif time is None:
+            geometry = geometry_coordinate(("region", "time"), outlines[self.versions], self.space.wkt)
+        else:
+            geometry = geometry_coordinate("region", outlines[self.versions[:, time]], self.space.wkt)
+        labels = self.labels_at(time)
+        return {"region": labels["region"], "geometry": geometry} | labels
+
+    def labels_at(self, time: int | None) -> dict[str, Any]:
+        """The coordinates without the geometry, which takes time to read."""
         dims = ("region", "time") if time is None else ("region",)
         when = slice(None) if time is None else time
-        outlines = np.append(read_outlines(self.estimate.outlines), NO_SHAPE)
         coords: dict[str, Any] = {"region": as_labels(self.record["region"], self.facts["id_type"])[self._latest]}
-        if self.exists is None:
-            coords["geometry"] = geometry_coordinate("region", outlines[self.places], self.space.wkt)
-        else:
-            coords["geometry"] = geometry_coordinate(dims, outlines[self.versions[:, when]], self.space.wkt)
         if "name" in self.record.arrays:
             coords["name"] = ("region", self.record["name"][self._latest])
         if self.in_force is not None:

@@ -37,7 +37,8 @@ def axis_attributes(space: Space) -> dict[str, dict[str, str]]:
 def geometry_coordinate(dim: str | tuple[str, ...], geometry: np.ndarray, wkt: str | None) -> xr.Variable:
     """From shapely geometries, or from their text."""
     texts = geometry if not len(geometry) or isinstance(geometry.flat[0], str) else _hexadecimal(geometry)
-    return xr.Variable(dim, texts, {"encoding": "hexadecimal WKB", "crs_wkt": wkt or ""})
+    # Otherwise xarray passes the array through pandas, which copies a polygon's text for each of its times.
+    return xr.Variable(dim, texts, {"encoding": "hexadecimal WKB", "crs_wkt": wkt or ""}, fastpath=True)
 
 
 def _hexadecimal(geometry: np.ndarray) -> np.ndarray:
