@@ -31,6 +31,8 @@ from sdalgcp_dask.store.records import Record
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_Time = float | str | date | np.datetime64
+
 
 class Fit:
     """A fitted model, which reads what it needs from its store.
@@ -150,6 +152,19 @@ class Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether the search reached the maximum.
+
+        Returns
+        -------
+        bool
+            If it is False, do not rely on the fit. A warning says what to try.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> sda.fit(**sda.simulate(30).arguments).converged
+        True
+        """
         return bool(self._data.facts["converged"])
 
     @property
@@ -526,13 +541,13 @@ class Fit:
         self,
         what: str = "relative_risk",
         threshold: float | None = None,
-        time: float | str | date | np.datetime64 | None = None,
+        time: _Time | Sequence[_Time] | None = None,
         resolution: float | None = None,
         ax: "Axes | None" = None,
         *,
         nugget: bool = False,
         reference: ReferenceChoice = "overall",
-    ) -> "Axes | np.ndarray":
+    ) -> Any:
         """Draw a map, curves over time, the profile or the coefficients.
 
         Parameters
@@ -541,8 +556,9 @@ class Fit:
             A variable of ``predict``, ``"series"``, ``"profile"`` or ``"coefficients"``.
         threshold : float, optional
             For a map of exceedance. The default is 1.
-        time : label, optional
-            One time of a space-time fit. By default each time gets a panel, or six chosen times of more than twelve.
+        time : label or sequence of labels, optional
+            One time of a space-time fit, or a list of times. By default each time gets a panel, or six chosen times of
+            more than thirty.
         resolution : float, optional
             Draw the surface with pixels of this side, in place of the regions.
         ax : matplotlib.axes.Axes, optional

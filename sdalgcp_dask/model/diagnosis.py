@@ -23,6 +23,7 @@ from sdalgcp_dask.model.study import Study
 
 _VAGUE_LOG = 2.0  # a standard error on the log scale: the interval then spans a factor of 2,500
 _VAGUE_EFFECT = 200.0  # a standard error of the log rate, across a column's range
+_FEWEST_CASES = 10  # below this, the mean of a lognormal rate is more than 5% above its estimate
 
 
 def diagnose(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty, spans: Floats) -> Iterator[str]:
@@ -64,6 +65,34 @@ def diagnose(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty,
             f"The data barely identify {first_few(np.array(study.design.names)[wild])}. A level with no cases, or "
             "nearly collinear terms, can cause this: try merging levels or removing a term."
         )
+    yield from _level_warnings(study, uncertainty.covariance[:size, :size], list(box.names))
+
+
+def _level_warnings(study: Study, covariance: Floats, parameters: list[str]) -> Iterator[str]:
+    """About the level of the whole map. ``covariance`` is that of the coefficients."""
+    variances = [name for name in parameters if name in VARIANCES]
+    if variances and _level_error(list(study.design.names), covariance) > _VAGUE_LOG:
+        yield (
+            f"The data barely identify Intercept apart from {first_few(variances)}, as when a few regions hold nearly "
+            "all the cases or the range is very long. The level of adjusted_rr then means little, and unexplained_rr "
+            "can be far too high. Use relative_risk, which depends on neither."
+        )
+    counts = study.counts()
+    if (cases := counts.high[counts.seen].sum()) < _FEWEST_CASES:
+        yield (
+            f"The cases come to at most {cases:.0f} in all, so every rate is very uncertain. Its mean lies well above "
+            "its estimate, and the fitted counts add up to more than the cases."
+        )
+
+
+def _level_error(names: list[str], covariance: Floats) -> float:
+    """The intercept's standard error given the other coefficients, which does not depend on how terms are centred."""
+    errors = np.sqrt(np.diag(covariance))
+    if "Intercept" not in names or not (np.isfinite(covariance).all() and errors.all()):
+        return 0.0
+    place = names.index("Intercept")
+    precision = np.linalg.pinv(covariance / np.outer(errors, errors), rcond=0, hermitian=True)
+    return float(errors[place] / np.sqrt(abs(precision[place, place])))
 
 
 def _absent_fields(absent: set[str], left: set[str]) -> Iterator[str]:

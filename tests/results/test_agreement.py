@@ -139,6 +139,10 @@ def test_the_surface_of_a_rough_field_adds_up_on_irregular_regions(tilted):
     # The intervals hold sigma2 at its estimate, which scales their width.
     nominal = 2 * stats.norm.cdf(1.96 * np.sqrt(fit.params["estimate"]["sigma2"] / 1.5)) - 1
     assert np.mean((lower < true_rate) & (true_rate < upper)) == pytest.approx(nominal, abs=0.03)
+    # A wrong sigma2 would move that target with it, and intervals that are shifted can still cover.
+    assert fit.params["estimate"]["sigma2"] == pytest.approx(1.5, rel=0.15)
+    assert 0.01 < np.mean(true_rate < lower) < 0.06
+    assert 0.01 < np.mean(true_rate > upper) < 0.06
 
 
 def test_a_field_that_stands_in_for_noise_shows_each_regions_value_and_says_why():
