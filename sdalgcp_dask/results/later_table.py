@@ -14,6 +14,7 @@ from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.codes import without_codes
+from sdalgcp_dask.inputs.flags import without_flags
 from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.joining import Source
 from sdalgcp_dask.inputs.numbers import distinct_cells, parse_numbers, read_numbers, read_variable
@@ -106,6 +107,8 @@ def read_later_table(
             later.values[name] = np.where(later.has_row, given, steady.get(name, np.nan))
         elif name in steady:
             later.values[name] = np.broadcast_to(steady[name], shape)
+    for name in table.doubts.keys() & names:
+        notes.add(table.doubts[name])
     if lacking := len(current) * shape[1] - len(owner):
         notes.add(
             f"{lacking:,} region-times have no row in {table.what}. They are forecast from what carries over, and are "
@@ -142,6 +145,9 @@ def _read_column(table: Table, name: str, formula: Formula, vocabulary: tuple[st
             )
         return np.append(np.where(levels < 0, np.nan, levels), np.nan)[codes]
     is_categorical = all(use.kind == "C" for use in formula.uses_of(name))
+    is_exposure = name in formula.offset_variables
+    if is_exposure or not is_categorical:
+        table = without_flags(table, name, is_exposure, where, notes)
     values = read_variable(table, name, is_categorical)
     if values.dtype == object:
         values = read_numbers(table, name)

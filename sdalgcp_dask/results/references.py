@@ -16,7 +16,7 @@ _NUMBER = int | float | np.integer | np.floating
 _PLAUSIBLE_RATIO = 20.0  # of all cases to all expected cases, either way
 _PREDICTED = "what the covariates predict, scaled to all cases"
 _UNCENTRED = "the covariates' term alone, not centred"
-_FIELD_AT_ZERO = "the same place with this field at zero"
+_FIELD_AT_ZERO = "that field at zero"
 
 
 @dataclass(frozen=True)

@@ -154,6 +154,7 @@ def test_every_form_of_the_table_gives_the_same_forecast(fit, tmp_path):
     FUTURE.assign(id=FUTURE["id"].astype(int)).to_csv(tmp_path / "f.csv", sep=";", decimal=",", index=False)
     for table in (
         FUTURE.sample(frac=1, random_state=0),
+        FUTURE.merge(REGIONS[["id"]].assign(pop=[f"{people:.0f} (p)" for people in REGIONS["pop"]])),
         FUTURE.set_index(["id", "t"]).to_xarray(),
         tmp_path / "f.csv",
         {"path": TABLE.drop(columns="cases").rename(columns={"id": "code"}), "id": "code", "where": {"t": NEW}},
