@@ -128,9 +128,11 @@ def _parameters(fit: FitData) -> xr.Dataset:
 
 
 def _outlines(fit: FitData) -> Rings:
-    """In the order of the input. The rings that tasks use are ready made, but their longitudes may have been moved."""
-    if not fit.space.wraps:
-        return fit.study.polygons.select(fit.places)
+    """In the order of the input. The rings that tasks use are ready made, and serve unless they pass 180 degrees."""
+    polygons = fit.study.polygons
+    west, _, east, _ = polygons.extent()
+    if not fit.space.wraps or max(-west, east) <= fit.space.turn / 2:
+        return polygons.select(fit.places)
     shapes = read_shapes(fit.estimate.outlines)[fit.places]
     for index in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
         shapes[index] = polygon_parts(shapes[index])

@@ -45,14 +45,19 @@ def test_a_released_store_gains_results_that_plain_xarray_reads(released, tmp_pa
     np.testing.assert_array_equal(suppressed["greatest_count"], REGIONS["cases"].clip(lower=4))
 
 
-@pytest.mark.parametrize("crs", [REGIONS.crs, "EPSG:4326"], ids=["plane", "longitudes"])
+@pytest.mark.parametrize("crs", [REGIONS.crs, "EPSG:4326"], ids=["plane", "antimeridian"])
 def test_the_geometry_is_what_cf_readers_expect_and_a_lost_chunk_is_mended(crs, tmp_path):
     geometry = pytest.importorskip("cf_xarray.geometry")
     regions = REGIONS[::-1].copy()
     first, second = regions.geometry[:2]
     hole = first.centroid.buffer(100)
     regions.loc[regions.index[:2], "geometry"] = [first - hole, second | hole]
-    regions = regions.to_crs(crs)
+    if crs == "EPSG:4326":
+        regions = regions.to_crs(crs)
+        regions.geometry = regions.translate(180 - regions.total_bounds[[0, 2]].mean())
+        is_past = regions.bounds["minx"] > 180
+        assert is_past.any()
+        regions.loc[is_past, "geometry"] = regions[is_past].translate(-360)
     store = tmp_path / "s.zarr"
     arguments = {"formula": "cases ~ x", "regions": regions, "id": "id", "spatial": False, "store": store}
     sda.fit(**arguments)
