@@ -35,7 +35,7 @@ class _Unattended(FitData):
 
     @cached_property
     def region_coordinates(self) -> dict[str, Any]:
-        return {name: values for name, values in self.coordinates_at(None).items() if name != "geometry"}
+        return self.labels_at(None)
 
     def warn_of_extrapolation(self) -> None:
         pass

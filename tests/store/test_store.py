@@ -55,9 +55,11 @@ def test_a_second_formula_reuses_the_tiles_and_the_same_one_the_fit(store):
 
 
 def test_a_changed_raster_is_noticed_with_the_same_name_size_and_time(store, tmp_path):
-    (regions, z), path = raster_study(), tmp_path / "z.tif"
+    regions, z = raster_study()
+    path = tmp_path / "z.tif"
     z.rio.to_raster(path)
-    first, before = quick_fit(regions, WITH_Z, rasters={"z": path}, store=store), path.stat()
+    first = quick_fit(regions, WITH_Z, rasters={"z": path}, store=store)
+    before = path.stat()
     (-z).rio.to_raster(path)
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert path.stat().st_size == before.st_size
@@ -87,7 +89,8 @@ def test_a_damaged_chunk_is_reported_or_recomputed(store, chunk, damage):
 def test_a_stopped_optimiser_resumes_and_the_old_fit_stays_until_then(store, monkeypatch):
     regions, z = raster_study()
     old, whole = quick_fit(REGIONS, store=store), quick_fit(regions, WITH_Z, rasters={"z": z})
-    evaluate, calls = Likelihood._evaluate, []
+    evaluate = Likelihood._evaluate
+    calls = []
 
     def counted(self, *arguments):
         calls.append(arguments)
