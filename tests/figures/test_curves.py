@@ -45,9 +45,16 @@ def test_a_long_series_gets_six_maps_with_its_peak_among_them(fit):
 def test_the_report_has_the_curves_and_the_highest_bound(fit, tmp_path):
     page = fit.report(tmp_path / "report.html").read_text("utf-8")
     assert "Over time" in page
+    assert "What persists" in page
     assert "6 of the 40 times" in page
     region, time = fit.predict()["relative_risk_lower"].to_series().idxmax()
     assert f"<tr><th>{region}</th><td>{time:%Y-%m}" in page.split("Highest risks")[1]
+
+
+def test_what_persists_is_one_map(fit):
+    np.testing.assert_allclose(fit.plot("persistent_rr").collections[0].get_array(), fit.predict()["persistent_rr"])
+    with pytest.raises(sda.InputError, match="same at all times"):
+        fit.plot("persistent_rr", time=MONTHS[0])
 
 
 def test_a_series_needs_times():

@@ -1,5 +1,7 @@
 """Results where districts merge, against a simulated truth."""
 
+import re
+
 import geopandas as gpd
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,7 +9,7 @@ import pandas as pd
 import pytest
 import shapely
 import xarray as xr
-from studies import CRS, SIDE, smooth_noise, squares
+from studies import CRS, SIDE, raster, smooth_noise, squares
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.prediction import totals
@@ -48,8 +50,14 @@ def fit_renamed(rows=RENAMED, **options):
 
 
 @pytest.fixture(scope="module")
-def redrawn():
-    return sda.fit(FORMULA, REPORTED, id="id", time="year", control=CONTROL)
+def store(tmp_path_factory):
+    return tmp_path_factory.mktemp("boundaries") / "study.zarr"
+
+
+@pytest.fixture(scope="module")
+def redrawn(store):
+    sda.fit(FORMULA, REPORTED, id="id", time="year", control=CONTROL, store=store)
+    return sda.open_fit(store)
 
 
 @pytest.fixture(scope="module")
@@ -84,6 +92,15 @@ def test_each_id_comes_once_with_the_polygon_of_each_time(redrawn, tmp_path):
     assert sda.to_xvec(predicted.sel(time=2006)).sizes["geometry"] == 36
     with pytest.raises(sda.InputError, match="boundaries change"):
         sda.to_xvec(predicted)
+
+
+def test_the_stored_results_point_to_the_polygon_of_each_time(redrawn, store):
+    group = xr.open_zarr(store, group="results/default", consolidated=False)
+    np.testing.assert_array_equal(group["rate"], redrawn.predict()["rate"])
+    np.testing.assert_array_equal(group["boundary_index"] >= 0, group["rate"].notnull())
+    rings = np.split(np.column_stack([group["x"], group["y"]]), np.cumsum(group["node_count"].to_numpy())[:-1])
+    own = group["boundary_index"].sel(region="d00").to_numpy()
+    assert [shapely.Polygon(rings[index]).area / SIDE**2 for index in own] == [1, 1, 1, 2, 2, 2]
 
 
 @pytest.mark.parametrize("polygons", [OLD, NEW, sda.partition(OLD, resolution=1700)], ids=["old", "new", "grid"])
@@ -179,3 +196,19 @@ def test_a_persistent_field_is_kriged_with_the_variance_of_both_fields():
     found = fit.predict_at([corner]).isel(point=0)
     np.testing.assert_allclose(found["adjusted_rr"], exact["adjusted_rr"], rtol=0.03)
     np.testing.assert_allclose(found["adjusted_rr_se"], exact["adjusted_rr_se"], rtol=0.05)
+
+
+def test_crossing_boundaries_with_rasters_and_a_nugget_keep_totals_and_give_a_report(tmp_path):
+    rng = np.random.default_rng(2)
+    layers = {"rasters": {"z": raster(rng.normal(size=(12, 12)), SIDE / 2)}}
+    layers["population"] = raster(rng.uniform(1, 9, (12, 12)), SIDE / 2)
+    grid = sda.partition(OLD, 5, 4).geometry.to_frame().assign(id=[f"d{k:02d}" for k in range(20)], year=2007, x=0.0)
+    rows = pd.concat([REPORTED.query("year in (2003, 2004)"), grid.assign(pop=5000, cases=rng.poisson(200, 20))])
+    fit = sda.fit(f"{FORMULA} + z", rows, id="id", time="year", nugget=True, persistent=True, control=CONTROL, **layers)
+    for polygons in (OLD, grid):
+        series = fit.aggregate(polygons)
+        assert series["rate"].notnull().all()
+        np.testing.assert_allclose(series["fitted"].sum("region"), fit.predict()["fitted"].sum("region"))
+        np.testing.assert_allclose(series["exposure"].sum("region"), rows.groupby("year")["pop"].sum())
+    highest = fit.report(tmp_path / "report.html").read_text("utf-8").split("Highest risks")[1].split("</table>")[0]
+    assert len(set(re.findall(r"<tr><th>(d\d\d)</th>", highest))) == 15
