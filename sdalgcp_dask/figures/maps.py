@@ -19,6 +19,7 @@ from sdalgcp_dask.inputs.vectors import Frame
 _MOST_OUTLINED = 700
 _MOST_EVENTS = 20_000
 _NO_VALUE = "0.6"
+_RATIOS = ("relative_risk", "adjusted_rr", "unexplained_rr", "persistent_rr", "changing_rr", "sir")
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,7 @@ def colour_scale(what: str, values: Floats) -> Scale:
         reach = float(np.abs(known).max()) or 1.0
         return Scale(colormaps["RdBu"], colors.Normalize(-reach, reach))
     # The ends are cut, so that a few extreme regions do not wash out the rest.
-    if what.startswith(
-        ("relative_risk", "adjusted_rr", "unexplained_rr", "persistent_rr", "sir")
-    ) and not what.endswith("_se"):
+    if what.startswith(_RATIOS) and not what.endswith("_se"):
         positive = known[known > 0] if known.any() else np.ones(1)
         reach = np.exp(max(np.quantile(np.abs(np.log(np.clip(positive, 1e-3, 1e3))), 0.99), 0.02))
         return Scale(colormaps["RdBu_r"], colors.LogNorm(1 / reach, reach), "both")

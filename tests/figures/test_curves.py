@@ -10,7 +10,8 @@ import sdalgcp_dask as sda
 
 REGIONS = lattice(3).drop(columns="cases")
 MONTHS = pd.date_range("2001-01-01", periods=40, freq="MS")
-TABLE = panel(REGIONS, range(40)).assign(year=np.tile(MONTHS, 9))[1:]
+LASTING = np.exp(np.linspace(-1, 1, 9))
+TABLE = panel(REGIONS.assign(pop=REGIONS["pop"] * LASTING), range(40)).assign(year=np.tile(MONTHS, 9))[1:]
 TOTALS = TABLE.groupby("year")["cases"].sum()
 
 
@@ -53,6 +54,7 @@ def test_the_report_has_the_curves_and_the_highest_bound(fit, tmp_path):
 
 def test_what_persists_is_one_map(fit):
     np.testing.assert_allclose(fit.plot("persistent_rr").collections[0].get_array(), fit.predict()["persistent_rr"])
+    assert np.corrcoef(np.log(fit.predict()["persistent_rr"]), np.log(LASTING))[0, 1] > 0.8
     with pytest.raises(sda.InputError, match="same at all times"):
         fit.plot("persistent_rr", time=MONTHS[0])
 
