@@ -15,6 +15,8 @@ from scale import projection
 import sdalgcp_dask as sda
 
 BLOCK_RELEASE = "3f3db96"  # the last release that had only the block engine
+PATIENCE = 5  # times our own time
+START_UP = 10  # seconds
 
 
 def influenza(folder: Path) -> dict[str, Any]:
@@ -94,17 +96,24 @@ def spain(folder: Path) -> None:
     subprocess.run(["git", "archive", "-o", archive, BLOCK_RELEASE, "sdalgcp_dask"], cwd=WORKFLOWS.parent, check=True)
     with tarfile.open(archive) as release:
         release.extractall(folder, filter="data")
+    warm_up = "import sdalgcp_dask as sda; sda.fit(**sda.simulate(1200, times=2).arguments)"
     script = f"""
 import sys, time
 import sdalgcp_dask as sda
-sda.fit(**sda.simulate(1200, times=2).arguments)  # Compiles.
 started = time.perf_counter()
 print(sda.fit(**{arguments!r}, store="blocks.zarr").summary(), file=sys.stderr)
 print(time.perf_counter() - started)
 """
     environment = os.environ | {"PYTHONPATH": str(folder)}
-    seconds = float(subprocess.check_output([sys.executable, "-c", script], cwd=folder, env=environment))
-    report(f"The same by {BLOCK_RELEASE}", f"{seconds:.0f} s, {seconds / found.seconds:.1f} times as long", "4")
+    subprocess.run([sys.executable, "-c", warm_up], cwd=folder, env=environment, check=True)
+    try:
+        limit = PATIENCE * found.seconds + START_UP
+        command = [sys.executable, "-c", script]
+        seconds = float(subprocess.check_output(command, cwd=folder, env=environment, timeout=limit))
+        outcome = f"{seconds:.0f} s, {seconds / found.seconds:.1f} times as long"
+    except subprocess.TimeoutExpired:
+        outcome = f"stopped unfinished after {PATIENCE} times as long"
+    report(f"The same by {BLOCK_RELEASE}", outcome, "4")
 
 
 def more_times(folder: Path) -> None:
