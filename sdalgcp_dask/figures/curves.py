@@ -13,6 +13,7 @@ from sdalgcp_dask.results.time_totals import fitted_interval, observed_and_fitte
 
 BLUE = "#0072B2"
 ORANGE = "#D55E00"
+_GAP = 3.5  # times the usual step, so that a weekend is none
 SERIES_SIZE = (10.0, 7.0)
 _RANKS = {"most cases": 1.0, "90th centile": 0.9, "median": 0.5, "lower quartile": 0.25}
 
@@ -69,10 +70,17 @@ def _plot_region(own: xr.Dataset, ax: Axes, rank: str) -> None:
 
 def _draw(ax: Axes, times: np.ndarray, observed: Floats, fitted: Floats, band: tuple[Floats, Floats] | None) -> None:
     size = float(np.clip(400 / len(times), 2, 6))
+    # A line through a gap in the times would look like a stretch that is well known.
+    steps = np.diff(times).astype(float)
+    gaps = 1 + np.flatnonzero(steps > _GAP * np.median(steps)) if len(steps) else np.zeros(0, int)
+    times = np.insert(times, gaps, times[gaps])
+    observed = np.insert(observed, gaps, np.nan)
+    fitted = np.insert(fitted, gaps, np.nan)
     ax.plot(times, observed, ".", color="black", markersize=size, label="observed", zorder=3)
     ax.plot(times, fitted, color=BLUE, linewidth=1, label="fitted")
     if band is not None:
-        ax.fill_between(times, *band, color=BLUE, alpha=0.25, linewidth=0, label="95% interval of the fitted")
+        lower, upper = (np.insert(bound, gaps, np.nan) for bound in band)
+        ax.fill_between(times, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label="95% interval of the fitted")
     ax.set_ylabel("cases")
     ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
     ax.spines[["top", "right"]].set_visible(False)

@@ -77,15 +77,21 @@ def read_later_table(
     ids = as_labels(fit.record["region"], fit.facts["id_type"])
     current = fit.versions[:, -1]
     current = current[current >= 0]
-    table, owner = read_region_rows(
-        keys, pd.Index(ids[current]), id or reading.get("id"), time, [response, *names], (), notes
-    )
+    ended = np.unique(ids[~pd.Index(ids).isin(ids[current])])
+    listed = pd.Index(np.concatenate([ids[current], ended]))
+    table, owner = read_region_rows(keys, listed, id or reading.get("id"), time, [response, *names], (), notes)
+    if (gone := owner >= len(current)).any():
+        raise InputError(
+            f"{table.what} has ids that had ended by the fit's last time: {first_few(listed[owner[gone]].unique())}. "
+            "A forecast is on the last boundaries, so leave these rows out."
+        )
     if gridded := [name for name in design.layers if name in table]:
         raise InputError(
             f"{first_few(map(repr, gridded))} is a column of {table.what}, but the fit has it from a raster or from "
             "monitors, which stay as they were. Drop the column."
         )
     times, when = _new_times(fit.times, table, time, notes)
+    _require_last_boundaries(fit, times)
     shape = len(ids), len(times)
     size = shape[0] * shape[1] * (_SITE_BYTES + _COLUMN_BYTES * len(design.names))
     require_memory(size, f"A forecast of {shape[1]:,} times", "Ask for fewer at once.")
@@ -115,6 +121,16 @@ def read_later_table(
             "NaN where that is not enough."
         )
     return later
+
+
+def _require_last_boundaries(fit: FitData, times: np.ndarray) -> None:
+    assert fit.times is not None
+    changes = np.flatnonzero((fit.versions != fit.versions[:, -1:]).any(axis=0))
+    if len(changes) and times.min() < (since := fit.times[changes[-1] + 1]):
+        raise InputError(
+            f"A forecast is on the last boundaries, which hold from {time_label(since)}, so it cannot be made for "
+            f"{time_label(times.min())}. Fit again with that time's polygons, and its counts left blank."
+        )
 
 
 def _inherited_keys(source: Any, reading: Mapping[str, Any], id: str | None) -> TableKeys:

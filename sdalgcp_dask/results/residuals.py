@@ -38,7 +38,8 @@ def residuals(fit: FitData, partition: Any, id: str | None) -> xr.Dataset:
     targets = _whole_window(fit) if partition is None else read_targets(fit, partition, id, Notes())
     shape = len(targets.labels), len(KINDS), len(fit.record["time"])
     what = f"Residuals on {shape[0]:,} cells"
-    require_memory(40 * np.prod(shape, dtype=float), what, _ADVICE)
+    each_open = 24.0 * shape[1] * shape[2] * runner.control.draws  # a cell that is still being summed
+    require_memory(40 * np.prod(shape, dtype=float) + each_open, what, _ADVICE)
     pieces = targets.pieces
     overlay = make_overlay(runner, estimate, pieces, tuple(KINDS.values()))
     draws = make_draws(runner, estimate, runner.control.draws)
@@ -51,7 +52,7 @@ def residuals(fit: FitData, partition: Any, id: str | None) -> xr.Dataset:
         batches = [Batch(block, slice(*edges[block : block + 2])) for block in draws.blocks]
         reached = [np.arange(shape[0])] * len(batches)
     schedule = Schedule.of(reached, shape[0])
-    require_memory(24.0 * schedule.most_open * shape[1] * shape[2] * draws.count, what, _ADVICE)
+    require_memory(each_open * schedule.most_open, what, _ADVICE)
     summaries = np.zeros((5, *shape))
     for finished, sums in schedule.finished(
         runner.imap("residuals", _batch, batches, draws, overlay, targets.polygons)

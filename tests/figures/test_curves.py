@@ -62,3 +62,9 @@ def test_what_persists_is_one_map(fit):
 def test_a_series_needs_times():
     with pytest.raises(sda.InputError, match="no times"):
         quick_fit(lattice(3), spatial=False).plot("series")
+
+
+def test_a_curve_breaks_at_a_gap_in_the_times():
+    table = TABLE[~TABLE["year"].isin(MONTHS[10:16])]
+    fitted = quick_fit(REGIONS, table=table, id="id", time="year", spatial=False).plot("series")[0].lines[1]
+    assert np.flatnonzero(np.isnan(fitted.get_ydata())).tolist() == [10]

@@ -212,3 +212,13 @@ def test_crossing_boundaries_with_rasters_and_a_nugget_keep_totals_and_give_a_re
         np.testing.assert_allclose(series["exposure"].sum("region"), rows.groupby("year")["pop"].sum())
     highest = fit.report(tmp_path / "report.html").read_text("utf-8").split("Highest risks")[1].split("</table>")[0]
     assert len(set(re.findall(r"<tr><th>(d\d\d)</th>", highest))) == 15
+
+
+def test_a_forecast_is_on_the_last_boundaries_alone():
+    fit = sda.fit(FORMULA, REPORTED, id="id", time="year", spatial=False)
+    later = LATE.loc[LATE["year"] == REFORM, ["id", "pop", "x"]]
+    assert fit.forecast(later.assign(year=2007))["rate"].notnull().sum() == len(NEW)
+    with pytest.raises(sda.InputError, match="hold from 2004, so it cannot be made for 2000"):
+        fit.forecast(later.assign(year=2000))
+    with pytest.raises(sda.InputError, match="had ended by the fit's last time: d01"):
+        fit.forecast(later.assign(year=2007).replace({"d00": "d01"}))
