@@ -11,6 +11,7 @@ from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.model.fit_job import run_job
 from sdalgcp_dask.results.stored_results import keep_results
 from sdalgcp_dask.sources import StoreSource
+from sdalgcp_dask.store.cache import clear_cache
 from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.store import Store
 
@@ -22,6 +23,8 @@ def fit_into_store(runner: Runner, request: Request, name: str, overwrite: bool,
     """Make or reuse a fit, with its results. ``arguments`` holds the inputs as they were given, by argument name."""
     fitted = Fit(runner, name, run_job(runner, request, name, overwrite, arguments))
     keep_results(fitted._data)
+    # The results read the whole posterior, which may be large and may never be needed again.
+    clear_cache()
     return fitted
 
 

@@ -143,10 +143,11 @@ def test_a_space_time_surface_has_the_exact_variance(fit):
     )
 
 
-def test_a_job_past_the_engines_ceiling_is_refused_at_once():
+def test_a_series_too_large_for_the_machine_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr("sdalgcp_dask.machine.free_memory", lambda: 5e8)
     regions = lattice(22).drop(columns="cases")
     table = pd.DataFrame({"id": np.repeat(regions["id"], 1000), "year": np.tile(np.arange(1000), 484), "cases": 1})
-    with pytest.raises(sda.InputError, match=r"1,000 times needs about [\d,.]+ [GT]B of memory.*group the times"):
+    with pytest.raises(sda.InputError, match=r"1,000 times needs about [\d,.]+ [MG]B of memory.*group the times"):
         over_time(table, regions)
 
 
