@@ -111,7 +111,8 @@ def test_a_generated_case_is_fitted_honestly_or_refused(seed):
         assert name in explained or "sigma2 is at zero" in explained
     if fit.converged and "barely identify" not in explained:
         predicted = fit.predict([1.0])
-        assert np.isfinite(predicted.drop_vars("observed").to_dataarray()).all()
+        assert np.isfinite(predicted.drop_vars(["observed", "sir"]).to_dataarray()).all()
+        assert (np.isfinite(predicted["sir"]) == predicted["observed"].notnull()).all()
         assert (predicted["rate_lower"] <= predicted["rate_upper"]).all()
         # The model with a field contains the one without.
         assert fit.loglik > sda.fit(formula, regions, spatial=False, rasters=options["rasters"]).loglik - 1e-3
