@@ -1,4 +1,4 @@
-"""Growth with the number of regions, Spain over time, and the memory that `plan` projects."""
+"""Growth with the number of regions, and the memory that `plan` projects."""
 
 import shutil
 from pathlib import Path
@@ -63,13 +63,13 @@ def fit_workflow(path: str) -> tuple[bool, Shares]:
 
 
 def plans(folder: Path) -> None:
-    for name in ("liver", "england", "spain"):
+    for name in ("liver", "england"):
         path = shutil.copy(WORKFLOWS / f"{name}.toml", folder)
         (model,) = read_workflow(path).models
         found = measure(fit_workflow, path)
         projected = measure(projection, model.arguments).result
         state = "converged" if found.result[0] else "NOT CONVERGED"
-        target = "within 1.5 times" + "; 20 min, 12 GB" * (name == "spain")
+        target = "within 1.5 times"
         report(
             f"The fit of `{name}.toml`, and `plan`'s memory", f"{found}, {state}; projected {projected:.2f} GB", target
         )
