@@ -11,6 +11,7 @@ DESIGN_VALUE = 130  # one column at one count, with its copies in the sweeps
 _MOST_BLOCK_TIMES = 8
 MOST_BLOCK_WORK = 3e6
 _SITE_IN_SERIES = 200
+_SITE_IN_CALIBRATION = 1100
 _SITE_IN_THREAD = 150
 MOST_SERIES_THREADS = 8  # each holds a solve's arrays, and more would only wait for memory
 _TIME_PAIR = 160
@@ -82,9 +83,10 @@ class EngineSize:
 
     @property
     def calibration(self) -> float:
-        """The exact smoother's matrices, where it may stand in for a long series' probes."""
+        """The probes' sums for a long series, and the exact smoother's matrices where it may stand in for them."""
         exact = self.is_long_series and is_affordable(self.regions, self.times, self.kappa_t)
-        return 32.0 * self.times * self.regions**2 * exact
+        probes = _SITE_IN_CALIBRATION * self.regions * self.times * self.is_probed
+        return probes + 32.0 * self.times * self.regions**2 * exact
 
     def sweeps(self, columns: int) -> float:
         """The arrays of expectation propagation, for a design of so many columns."""
