@@ -25,6 +25,11 @@ class Breakdown(ArithmeticError):
     """The computation cannot be trusted at these parameters."""
 
 
+def without_own_site(variance: Floats, precision: Floats) -> Floats:
+    """Each cavity's variance, from the posterior's and the precision of its own site."""
+    return variance / np.maximum(1 - precision * variance, 1e-14)
+
+
 @dataclass(frozen=True)
 class Regression:
     """Columns ``Z`` (n, T, k) seen through the sites."""

@@ -13,7 +13,7 @@ from scipy.linalg import eigh, solve_triangular
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import mode_kernels
-from sdalgcp_dask.covariance.engine import Breakdown
+from sdalgcp_dask.covariance.engine import Breakdown, without_own_site
 from sdalgcp_dask.covariance.parameters import PHI
 from sdalgcp_dask.covariance.vecchia import VecchiaPrior
 from sdalgcp_dask.threads import thread_map
@@ -153,7 +153,7 @@ class TemporalModes:
     @cached_property
     def cavity_variance(self) -> Floats:
         """Of each site's field, given the other sites."""
-        return self.bounded(self.variance / np.maximum(1 - self.precision * self.variance, 1e-14))
+        return self.bounded(without_own_site(self.variance, self.precision))
 
     def bounded(self, cavity_variance: Floats) -> Floats:
         """A cavity is no narrower than if the rest of the field were known, and no wider than the prior."""

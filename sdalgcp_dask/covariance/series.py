@@ -11,7 +11,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.chain import is_affordable
-from sdalgcp_dask.covariance.engine import Parameters, Posterior, Regression
+from sdalgcp_dask.covariance.engine import SITE_AXES, Parameters, Posterior, Regression
 from sdalgcp_dask.covariance.modes import SiteSpace, TemporalModes
 from sdalgcp_dask.covariance.parameters import TAU2
 from sdalgcp_dask.covariance.probes import Perturber, logdet_probe
@@ -125,9 +125,8 @@ class SeriesPosterior(Posterior):
         thread_map(solve, range(data.shape[2]), prior.threads)
         mean, weighted, residuals = (np.moveaxis(each, 0, 2) for each in (mean, weighted, residuals))
         # In this form the errors of two solves multiply, so rough ones will do.
-        axes = ((0, 1), (0, 1))
-        products = np.tensordot(data, self.precision[..., None] * (data - mean), axes)
-        return Regression(mean, weighted, products - np.tensordot(mean, residuals, axes))
+        products = np.tensordot(data, self.precision[..., None] * (data - mean), SITE_AXES)
+        return Regression(mean, weighted, products - np.tensordot(mean, residuals, SITE_AXES))
 
     def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 1e-7) -> tuple[Floats, Floats]:
         width = data.shape[2]

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.engine import Posterior
+from sdalgcp_dask.covariance.engine import Posterior, without_own_site
 from sdalgcp_dask.covariance.markov import MarkovPosterior
 from sdalgcp_dask.covariance.parameters import TAU2
 from sdalgcp_dask.covariance.probes import BATCH, FOR_TRACES, FOR_VARIANCES, CavityEstimator, Perturber, logdet_probe
@@ -88,7 +88,7 @@ class _Measured:
 
 def _measure_exactly(posterior: SeriesPosterior, names: tuple[str, ...]) -> _Measured:
     exact = MarkovPosterior(posterior.prior, posterior.precision)
-    cavity = exact.variance / np.maximum(1 - exact.precision * exact.variance, 1e-14)
+    cavity = without_own_site(exact.variance, exact.precision)
     return _Measured(cavity, _traces(exact, names), np.zeros(1 + len(names)))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.engine import SITE_AXES, Breakdown, Parameters, Posterior, Prior
+from sdalgcp_dask.covariance.engine import SITE_AXES, Breakdown, Parameters, Posterior, Prior, without_own_site
 from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PHI, TAU2, field_variance
 from sdalgcp_dask.inference.calibration import Calibration
 from sdalgcp_dask.inference.observations import Observations, Sites
@@ -85,7 +85,7 @@ class Sweep:
     def field_cavity_variance(self) -> Floats:
         variance = self.posterior.variance
         ceiling = self.model.prior.variance
-        return np.minimum(variance / np.maximum(1 - self.precision * variance, 1e-14), 2 * ceiling)
+        return np.minimum(without_own_site(variance, self.precision), 2 * ceiling)
 
     @cached_property
     def cavity(self) -> tuple[Floats, Floats]:
