@@ -36,6 +36,9 @@ class Server:
             return self.moto(request, respond)
         request["wsgi.input"].read(unread_length(request))
         respond(answer[0], [("Content-Type", "application/xml")])
+        if request["REQUEST_METHOD"] == "HEAD":
+            # A client takes a body here for a broken connection, if it arrives with the headers.
+            return []
         return [f"<Error><Code>{answer[1]}</Code><Message>{answer[1]}</Message></Error>".encode()]
 
 
