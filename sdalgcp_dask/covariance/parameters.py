@@ -75,6 +75,9 @@ PHI = "phi"  # its range in space
 TAU2 = "tau2"  # the nugget's variance
 NU = "nu"  # the field's range in time
 PERSISTENT = "sigma2_persistent"  # the variance of a second field, which is constant in time
+REGIONAL = "region_variance"  # of an effect for each region, independent in space and constant in time
+DISPERSION = "dispersion"  # one over the negative binomial's theta, which is the variance of its gamma noise
+THETA = "theta"
 
 PARAMETERS = {
     SIGMA2: Parameter("variance", _variance_bounds),
@@ -82,6 +85,8 @@ PARAMETERS = {
     TAU2: Parameter("variance", _variance_bounds),
     NU: Parameter("time", _time_bounds, _time_starts, range_of=(SIGMA2,)),
     PERSISTENT: Parameter("variance", _variance_bounds),
+    REGIONAL: Parameter("variance", _variance_bounds),
+    DISPERSION: Parameter("variance", _variance_bounds),
 }
 VARIANCES = tuple(name for name, parameter in PARAMETERS.items() if parameter.unit == "variance")
 FIELD_VARIANCES = PARAMETERS[PHI].range_of

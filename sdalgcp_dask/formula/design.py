@@ -19,14 +19,27 @@ Column = tuple[tuple[int, int], ...]  # a product of (coding, one of its columns
 
 
 @dataclass(frozen=True)
+class Penalty:
+    """The named columns' coefficients are independent Gaussians, whose variance is the parameter ``name``."""
+
+    name: str
+    columns: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Design:
-    """The formula's columns. ``vocabulary`` has each text variable's levels, in the order of their codes."""
+    """The formula's columns. ``vocabulary`` has each text variable's levels, in the order of their codes.
+
+    ``(1 | id)`` has no columns: ``region_effect`` is the name of its variance.
+    """
 
     names: tuple[str, ...]
     products: tuple[Column, ...]
     codings: tuple[Coding, ...]
     layers: tuple[str, ...]
     vocabulary: dict[str, tuple[str, ...]]
+    penalties: tuple[Penalty, ...] = ()
+    region_effect: str | None = None
 
     @property
     def varying(self) -> Ints:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from sdalgcp_dask import limits
-from sdalgcp_dask.covariance.parameters import PARAMETERS
+from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.formula.expressions import STANDARDISERS, evaluate, names_in, walk
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.terms import NAME, Term, TermParser
 
-PARAMETER_NAMES = ("Intercept", *PARAMETERS)
+PARAMETER_NAMES = ("Intercept", SIGMA2, PHI, TAU2, NU, PERSISTENT)
 _TOKEN = re.compile(rf"""{NAME}|"[^"\\]*"|'[^'\\]*'|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\*\*|[<>=!]=|//|\S""")
 _EXAMPLE = "cases ~ x + offset(log(pop))"
 

@@ -23,6 +23,7 @@ class Options:
     tilt_spatial: bool = False
     confounding: str = "none"
     persistent: bool = False
+    family: str = "poisson"
 
 
 def check_kappa(value: Any, name: str = "kappa") -> float:

@@ -9,7 +9,7 @@ from typing import Any
 
 from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.formula.coding import Coding
-from sdalgcp_dask.formula.design import Design
+from sdalgcp_dask.formula.design import Design, Penalty
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.options import Options
 from sdalgcp_dask.model.posterior import Estimate
@@ -28,7 +28,7 @@ from sdalgcp_dask.store.store import Store
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for group in (
-        (Space, Grid, Options, Coding, Design),
+        (Space, Grid, Options, Coding, Design, Penalty),
         (Stage, Polygons, Points, Layout, Pairs, Layer, Cells, Kriged, Sources, Covariates, Terms, Study, Estimate),
     )
     for kind in group

@@ -108,7 +108,8 @@ def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str,
     positions = np.zeros(1) if data.times is None else positions_of(data.times)
     arrays |= {"columns": rows.columns, "donor": donor, "weight": weight, "positions": positions}
     dims |= {"columns": (*SITE, "term"), "donor": ("region",), "weight": ("region",), "positions": ("time",)}
-    stage = runner.keep("data", Record(arrays, {}, dims))
+    strata = rows.strata or Record({})
+    stage = runner.keep("data", Record({**arrays, **strata.arrays}, strata.attrs, {**dims, **strata.dims}))
     return Study(options, rows.design, polygons, stage, target, points, pairs, terms, events)
 
 

@@ -42,6 +42,19 @@ MEANINGS = {
     "exceedance_unexplained_rr": Meaning("probability that the unexplained relative risk exceeds the threshold"),
     "covered": Meaning("share of the polygon that lies in the regions"),
     "beta": Meaning("coefficient: log rate ratio for one unit of its term"),
+    "standardised_rate": Meaning("cases per unit of exposure in the standard population"),
+    # Effects
+    "rate_ratio": Meaning("rate ratio against the reference value"),
+    "rate_ratio_by_lag": Meaning("rate ratio against the reference value, at one lag"),
+    "attributable": Meaning("cases attributable to the exposure: actual less changed", "count"),
+    "total_attributable": Meaning("all cases attributable to the exposure", "count"),
+    "attributable_fraction": Meaning("share of all cases that is attributable to the exposure"),
+    # Held-out scores
+    "log_score": Meaning("log predictive probability of the held-out count"),
+    "rps": Meaning("ranked probability score", "count"),
+    "interval_score": Meaning("interval score of the 95% interval", "count"),
+    "absolute_error": Meaning("absolute error of the predicted count", "count"),
+    "fold": Meaning("fold in which the count was held out", None),
     # Checks
     "residual": Meaning("residual"),
     "pearson": Meaning("Pearson residual"),
@@ -78,6 +91,10 @@ MEANINGS = {
     "point": Meaning("point's identifier", None),
     "cell": Meaning("cell's identifier", None),
     "term": Meaning("term of the formula", None),
+    "value": Meaning("value of the variable", None),
+    "lag": Meaning("steps from the exposure to the count"),
+    "origin": Meaning("last time seen", None),
+    "step": Meaning("steps ahead of the origin"),
     "kind": Meaning("kind of residual", None),
     "geometry": Meaning("geometry", None),
 }

@@ -16,6 +16,7 @@ from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.stages.sizes import DESIGN_VALUE
+from sdalgcp_dask.store.records import Record
 
 _COLLINEAR = 1e-10
 
@@ -27,6 +28,7 @@ class Rows:
     design: Design
     columns: Floats  # (n, T, p)
     known: Bools  # (n, T): rows with every column that the terms need
+    strata: Record | None = None  # more arrays for the study's data
 
 
 def make_rows(request: Request, data: ModelData, people: Floats | None, summaries: dict[str, LayerSummary]) -> Rows:

@@ -1,0 +1,96 @@
+"""The methods of a fit that draw it."""
+
+import os
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sdalgcp_dask.api.fit_checking import Checking
+from sdalgcp_dask.results.references import ReferenceChoice
+from sdalgcp_dask.results.variables import check_thresholds
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_Time = float | str | date | np.datetime64
+
+
+class Publishing(Checking):
+    def plot(
+        self,
+        what: str = "relative_risk",
+        threshold: float | None = None,
+        time: _Time | Sequence[_Time] | None = None,
+        resolution: float | None = None,
+        ax: "Axes | None" = None,
+        *,
+        nugget: bool = False,
+        reference: ReferenceChoice = "overall",
+    ) -> Any:
+        """Draw a map, curves over time, the profile or the coefficients.
+
+        Parameters
+        ----------
+        what : str
+            A variable of ``predict``, ``"series"``, ``"profile"`` or ``"coefficients"``.
+        threshold : float, optional
+            For a map of exceedance. The default is 1.
+        time : label or sequence of labels, optional
+            One time of a space-time fit, or a list of times. By default each time gets a panel, or six chosen times of
+            more than thirty.
+        resolution : float, optional
+            Draw the surface with pixels of this side, in place of the regions.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+        nugget : bool
+            Whether a surface includes each region's own noise, as in ``predict_surface``.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes, or an array of them if there are several panels.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.plot("exceedance_relative_risk", threshold=1.2).figure.savefig("exceedance.png")
+        """
+        from sdalgcp_dask.figures.plots import plot_fit
+
+        return plot_fit(self._data, lambda: self._profile, what, threshold, time, resolution, ax, nugget, reference)
+
+    def report(
+        self, path: str | os.PathLike[str], thresholds: Sequence[float] = (), *, reference: ReferenceChoice = "overall"
+    ) -> Path:
+        """Write the estimates, maps and checks as one HTML file that works offline.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is mapped. The default is 1.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.report("report.html").name
+        'report.html'
+        """
+        from sdalgcp_dask.figures.report import write_report
+
+        return write_report(self._data, path, check_thresholds(thresholds), reference)
