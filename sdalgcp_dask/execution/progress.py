@@ -77,6 +77,16 @@ class Progress:
             yield advance
 
 
+class Silence(Progress):
+    """For work inside a task, whose lines would be mixed with those of other tasks."""
+
+    def __init__(self) -> None:
+        super().__init__(shown=False)
+
+    def log(self, message: str) -> None:
+        _LOGGER.debug(message)
+
+
 def _lines(label: str, total: int, log: Callable[[str], None]) -> Callable[[], None]:
     lock = threading.Lock()
     done = 0

@@ -1,16 +1,17 @@
 """Stages of tiles, computed by Dask tasks and kept in the store."""
 
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, StoreError
 from sdalgcp_dask.execution.executors import Call, active_client, on_cluster, on_threads
-from sdalgcp_dask.execution.progress import Progress
+from sdalgcp_dask.execution.progress import Progress, Silence
 from sdalgcp_dask.machine import available_threads
 from sdalgcp_dask.store.cache import clear_cache
 from sdalgcp_dask.store.claims import Claims
@@ -40,6 +41,15 @@ class Runner:
         self._client = client
         self._progress = Progress(control.progress)
 
+    @staticmethod
+    def in_task(store: Store, control: Control, claims: Claims | None = None) -> "Runner":
+        """A runner for code inside a task: it does everything in the calling thread, and says nothing.
+
+        ``claims`` are those of the driver's runner. Without them, what the task stores is spared by a prune for as
+        long as the worker's process lives. A task collects its warnings in ``HeldNotes``, for the driver to raise.
+        """
+        return _TaskRunner(store, control, claims)
+
     def __getstate__(self) -> dict[str, Any]:
         # Tasks carry stages and never a runner, so this is a user's fit that is being pickled.
         return {**self.__dict__, "_client": None, "packed": self.store.pack()}
@@ -50,7 +60,7 @@ class Runner:
         self.store.unpack(packed)
 
     def __copy__(self) -> "Runner":
-        twin = object.__new__(Runner)
+        twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
         return twin
 
@@ -126,6 +136,10 @@ class Runner:
                     "distributed client, or use a store on a shared file system or at a URL."
                 )
 
+    def clear_own_cache(self) -> None:
+        """Drop this process's cache, after work that fills it with something large."""
+        clear_cache()
+
     def clear_workers(self) -> None:
         """Have the workers drop their caches, after a stage that fills them with something large."""
         if (client := self.client) is not None:
@@ -149,6 +163,27 @@ class Runner:
                 yield from on_threads(self.threads, label, call, listed, advance, stream=stream)
             else:
                 yield from on_cluster(client, label, call, listed, advance, self.log, stream=stream)
+
+
+class _TaskRunner(Runner):
+    def __init__(self, store: Store, control: Control, claims: Claims | None) -> None:
+        super().__init__(store, control)
+        self.threads = 1
+        self._progress = Silence()
+        if claims is not None:
+            # Renewing them would put the worker down as their holder, and its death would free them.
+            self.claims = replace(claims, store=store, renewed=math.inf if claims.renewed else 0)
+
+    @property
+    def client(self) -> None:
+        # A task that waits for other tasks can hold the last free thread.
+        return None
+
+    def clear_own_cache(self) -> None:
+        """The cache is left to the other tasks of this process."""
+
+    def _run(self, label: str, call: Call, items: Iterable[Any], *, stream: bool) -> Iterator[Any]:
+        return map(call, items)
 
 
 def make_tile(index: int, stage: Stage, task: Callable[..., Record], args: tuple[Any, ...]) -> bool:
