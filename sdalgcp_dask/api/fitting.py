@@ -32,6 +32,9 @@ def fit(
     covariates: Mapping[str, VectorSource] | None = None,
     population: RasterSource | None = None,
     *,
+    strata: str | Sequence[str] | None = None,
+    family: str = "poisson",
+    trials: str | None = None,
     kappa: float = 0.5,
     kappa_t: float = 0.5,
     phi: float | Sequence[float] | Floats | None = None,
@@ -74,6 +77,14 @@ def fit(
         ``{name: points or polygons}``, each with a column ``name`` to krige.
     population : DataArray, path or mapping, optional
         A raster of people per cell. It weights each region, and its total is the variable ``population``.
+    strata : str or list of str, optional
+        Columns, such as age and sex, that divide a region's count into rows. Each combination has a baseline rate of
+        its own, and all share the region's field.
+    family : {"poisson", "negative_binomial", "binomial"}
+        The distribution of a count. The negative binomial has the variance ``mu + mu**2 / theta``. The binomial has a
+        logit link, and takes ``trials`` in place of an offset.
+    trials : str, optional
+        For a binomial, the column that says how many could have been cases.
     kappa, kappa_t : float
         The Matern smoothness in space and in time.
     phi : float or sequence of float, optional
@@ -95,7 +106,7 @@ def fit(
         The least and greatest count that a mark such as ``*`` stands for. A mapping gives each mark its own meaning:
         such a pair, a number or ``"missing"``.
     absent : {"missing", "zero"} or (int, int)
-        What a region and time with no row stands for: an unknown count, no cases, or a count within these bounds.
+        What a region, time or stratum with no row stands for: an unknown count, no cases, or a count within these bounds.
     control : Control, optional
         Numerical settings.
     store : path, URL or zarr Store, optional
@@ -143,6 +154,9 @@ def fit(
         population,
         suppressed,
         absent,
+        strata=strata,
+        family=family,
+        trials=trials,
         kappa=kappa,
         kappa_t=kappa_t,
         phi=phi,

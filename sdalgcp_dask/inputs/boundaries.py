@@ -23,7 +23,7 @@ def warn_of_shared_polygons(vector: Vector, labels: pd.Index, notes: Notes) -> N
         notes.add(
             f"{copies.size:,} rows of {vector.what} repeat the polygon of an earlier row, and each is fitted as a "
             f"region of its own: {first_few(labels[copies])}. If they are one region at several times, give time=. If "
-            "they are groups such as sexes, keep one group's rows."
+            "they are groups such as sexes, give strata=, or keep one group's rows."
         )
 
 

@@ -16,7 +16,15 @@ _FAR_WORSE = 1.5  # a ratio of deviances
 
 
 def with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
-    """The log exposures, and the data without the counts that zero exposure makes void."""
+    """The log exposures, and the data without the counts that zero exposure makes void.
+
+    With strata, the exposures are (n, T, S).
+    """
+    cells, log_exposure = _with_exposure(data.by_stratum(), notes)
+    return data.with_counts(cells.low, cells.high), log_exposure
+
+
+def _with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
     formula = data.formula
     log_exposure = np.broadcast_to(formula.offset(data.columns), data.low.shape).astype(float)
     seen = ~np.isnan(data.low)

@@ -12,6 +12,7 @@ from sdalgcp_dask.arrays import Bools, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.boundaries import regions_over_time, rows_of, warn_of_shared_polygons
 from sdalgcp_dask.inputs.regions import Regions, labels_of, make_regions, require_distinct
+from sdalgcp_dask.inputs.strata import Label, read_strata, rows_of_single_strata
 from sdalgcp_dask.inputs.table_keys import TableKeys, table_keys
 from sdalgcp_dask.inputs.table_rows import read_region_rows
 from sdalgcp_dask.inputs.tables import Table
@@ -23,22 +24,32 @@ _MOST_GROUPS = 200  # values of a column that is named as the reason why rows re
 
 @dataclass(frozen=True)
 class Source:
-    """A table whose rows belong to regions, and to times unless ``time`` is None."""
+    """A table whose rows belong to regions, and to times and strata unless those are None."""
 
     table: Table
     region: Ints
     time: Ints | None = None
+    stratum: Ints | None = None
 
-    def spread(self, values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    def take(self, positions: Ints) -> "Source":
+        time = None if self.time is None else self.time[positions]
+        stratum = None if self.stratum is None else self.stratum[positions]
+        return Source(self.table.take(positions), self.region[positions], time, stratum)
+
+    def spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The rows' values over regions and times, and over strata if the rows have them."""
         out = np.full(shape, None if values.dtype == object else np.nan)
-        if self.time is None:
+        if self.stratum is not None:
+            out[self.region, 0 if self.time is None else self.time, self.stratum] = values
+        elif self.time is None:
             out[self.region] = values[:, None]
         else:
             out[self.region, self.time] = values
         return out
 
-    def covers(self, shape: tuple[int, int]) -> Bools:
-        return self.spread(np.ones(len(self.region)), shape) == 1
+    def covers(self, shape: tuple[int, ...]) -> Bools:
+        source = self if len(shape) == 3 else replace(self, stratum=None)
+        return source.spread(np.ones(len(self.region)), shape) == 1
 
 
 @dataclass(frozen=True)
@@ -49,6 +60,7 @@ class Joined:
     times: np.ndarray | None
     sources: list[Source]
     exists: Bools | None = None
+    strata: tuple[Label, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,15 +75,21 @@ def join(
     variables: list[str],
     elsewhere: Collection[str],
     notes: Notes,
+    strata: tuple[str, ...] = (),
 ) -> Joined:
     """The counts are the first of ``variables``, and those in ``elsewhere`` are no columns."""
+    if table is None and strata:
+        rows, kept = rows_of_single_strata(vector.table, strata, notes)
+        vector = replace(vector, table=rows, geometry=vector.geometry[kept])
     labels = labels_of(vector.table, id)
-    if table is None and time:
-        return _from_repeated_polygons(vector, labels, id, time, variables, notes)
+    if table is None and (time or strata):
+        return _from_repeated_polygons(vector, labels, id, time, strata, variables, notes)
     has_times = bool(time) and all(name in vector.table for name in time)
     is_dated = id is not None and has_times and labels.has_duplicates
     if not is_dated:
-        advice = " For a row at each time, give time=, the name of a column of these polygons. Else keep one row each."
+        advice = " For a row at each time, give time=, the name of a column of these polygons."
+        advice += " For a row for each age or sex, give strata=." if table is None else ""
+        advice += " Else keep one row each."
         require_distinct(labels, id, vector.what, advice)
     if table is None:
         regions = _distinct_regions(vector, labels, notes)
@@ -80,14 +98,21 @@ def join(
     keys = table_keys(table, "the table")
     ids = labels.unique()
     claimed = {name for name in (*variables, *time) if name in vector.table or name in elsewhere}
-    rows, owner = read_region_rows(keys, ids, id, time, variables, claimed - {*time} if is_dated else claimed, notes)
+    claimed -= {*time} if is_dated else set()
+    rows, owner = read_region_rows(keys, ids, id, time, variables, claimed, notes, strata)
+    if strata:
+        rows, kept = rows_of_single_strata(rows, strata, notes)
+        owner = owner[kept]
+    groups, stratum = read_strata(rows, strata) if strata else ((), None)
     times, when = _times_of(rows, time, len(ids), notes) if time else (None, None)
-    by_id = Source(rows, owner, when)
+    by_id = Source(rows, owner, when, stratum)
     _require_one_row_each(by_id, ids, keys.id or id, variables)
     if is_dated and times is not None:
-        return _with_dated_polygons(vector, labels, str(id), time, by_id, times, keys, notes)
+        joined = _with_dated_polygons(vector, labels, str(id), time, strata, by_id, times, keys, notes)
+        return replace(joined, strata=groups)
     regions = _distinct_regions(vector, labels, notes)
-    return Joined(regions, times, [replace(by_id, region=regions.places[owner]), Source(vector.table, regions.places)])
+    sources = [replace(by_id, region=regions.places[owner]), Source(vector.table, regions.places)]
+    return Joined(regions, times, sources, strata=groups)
 
 
 def _distinct_regions(vector: Vector, labels: pd.Index, notes: Notes) -> Regions:
@@ -111,18 +136,28 @@ def _require_size(regions: int, times: np.ndarray) -> None:
 
 
 def _from_repeated_polygons(
-    vector: Vector, labels: pd.Index, id: str | None, time: tuple[str, ...], variables: list[str], notes: Notes
+    vector: Vector,
+    labels: pd.Index,
+    id: str | None,
+    time: tuple[str, ...],
+    strata: tuple[str, ...],
+    variables: list[str],
+    notes: Notes,
 ) -> Joined:
-    times, when = _times_of(vector.table, time, 1, notes)
+    times, when = _times_of(vector.table, time, 1, notes) if time else (None, None)
+    groups, stratum = read_strata(vector.table, strata) if strata else ((), None)
     if id is not None:
         owner, ids = pd.factorize(labels)
-        _require_one_row_each(Source(vector.table, owner, when), ids, id, variables)
+        _require_one_row_each(Source(vector.table, owner, when, stratum), ids, id, variables)
     regions, region = regions_over_time(vector, labels, id, notes)
-    _require_size(len(regions), times)
-    own = Source(vector.table, region, when)
+    if times is None:
+        require_distinct(regions.ids, id, vector.what, " The strata of a region must have the same polygon.")
+    else:
+        _require_size(len(regions), times)
+    own = Source(vector.table, region, when, stratum)
     if id is None:
         _require_one_row_each(own, regions.ids, id, variables)
-    joined = Joined(regions, times, [own])
+    joined = Joined(regions, times, [own], strata=groups)
     return replace(joined, exists=own.covers(joined.shape)) if regions.ids.has_duplicates else joined
 
 
@@ -131,6 +166,7 @@ def _with_dated_polygons(
     labels: pd.Index,
     id: str,
     time: tuple[str, ...],
+    strata: tuple[str, ...],
     by_id: Source,
     times: np.ndarray,
     keys: TableKeys,
@@ -161,7 +197,8 @@ def _with_dated_polygons(
     lost = placed < 0
     if table.padded:
         # A Dataset has an entry for every id and time, whether or not it exists.
-        lost &= table.frame.drop(columns=[id, *time, "region"], errors="ignore").notna().any(axis=1).to_numpy()
+        entries = table.frame.drop(columns=[id, *time, *strata, "region"], errors="ignore")
+        lost &= entries.notna().any(axis=1).to_numpy()
     if lost.any():
         pairs = zip(ids[by_id.region[lost]], times[by_id.time[lost]], strict=True)
         shown = first_few(f"{label} at {time_label(moment)}" for label, moment in pairs)
@@ -175,18 +212,21 @@ def _with_dated_polygons(
         table = table.noting(f"left out: {lost.sum():,} rows that have no polygon at their time: {shown}")
     kept = np.flatnonzero(placed >= 0)
     own = Source(vector.table, region, when[used])
-    joined = Joined(regions, times, [Source(table.take(kept), placed[kept], by_id.time[kept]), own])
+    joined = Joined(regions, times, [replace(by_id, table=table, region=placed).take(kept), own])
     exists = own.covers(joined.shape)
     return joined if exists.all() else replace(joined, exists=exists)
 
 
 def _require_one_row_each(source: Source, ids: pd.Index, id: str | None, variables: Collection[str]) -> None:
     keys = source.region if source.time is None else source.region + len(ids) * source.time
+    if source.stratum is not None:
+        keys = keys * (source.stratum.max() + 1) + source.stratum
     if not (repeated := pd.Index(keys).duplicated()).any():
         return
     raise InputError(
         f"The id {id!r} is repeated in {repeated.sum():,} rows of {source.table.what}"
-        f"{'' if source.time is None else ' at one time'}: {first_few(ids[pd.unique(source.region[repeated])[:6]])}. "
+        f"{'' if source.time is None else ' at one time'}{'' if source.stratum is None else ' in one stratum'}: "
+        f"{first_few(ids[pd.unique(source.region[repeated])[:6]])}. "
         f"{_advice_on_repeats(source, keys, pd.unique(keys[repeated]), variables)}"
     )
 
@@ -202,12 +242,15 @@ def _advice_on_repeats(source: Source, keys: Ints, repeated: Ints, variables: Co
     groups = sorted((name for name in sizes if sizes[name] <= _MOST_GROUPS), key=sizes.__getitem__)
     found = ""
     where = "{column: value}"
+    column = "column"
     if groups:
         values = varying[groups[0]].unique()
         found = f"They differ in {first_few(map(repr, groups), 3)}. "
+        column = f'"{groups[0]}"'
         where = f'{{"{groups[0]}": "{values[0]}"}}'
     as_times = "If they are times, name their column in time=. " if source.time is None else ""
     return (
-        f'{found}{as_times}If they are groups such as sexes or causes, keep one with table={{"path": ..., "where": '
-        f"{where}}}."
+        f"{found}{as_times}If they are groups such as ages or sexes, name all such columns in strata=. If they are "
+        f"outcomes such as causes, fit each with sda.fit_each({column}, ...), or keep one with "
+        f'table={{"path": ..., "where": {where}}}.'
     )

@@ -2,11 +2,13 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.language import Formula
@@ -16,12 +18,16 @@ from sdalgcp_dask.inputs.flags import without_flags
 from sdalgcp_dask.inputs.joining import Source, join
 from sdalgcp_dask.inputs.numbers import read_numbers, read_variable
 from sdalgcp_dask.inputs.regions import Regions
+from sdalgcp_dask.inputs.strata import Strata, label_text, stratum_totals
+from sdalgcp_dask.inputs.stratum_columns import rows_by_region, rows_by_stratum, warn_of_summed_levels
 from sdalgcp_dask.inputs.tables import Table
 from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.times import describe_times, positions_of, time_label
 from sdalgcp_dask.inputs.vectors import read_vector
+from sdalgcp_dask.machine import require_memory
 
 _LEAST_TOTAL = 30  # A smaller count may well be the sum of the others by chance.
+_BYTES_A_STRATUM = 100  # in one region at one time
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,8 @@ class ModelData:
     """Arrays are (n, T), in canonical order. A count lies from ``low`` to ``high``, which are NaN if it is missing.
 
     Where boundaries change, ``exists`` says when each region is in force, and several regions may share an id.
-    ``account`` says how each source was understood.
+    ``account`` says how each source was understood. With ``strata``, the counts are totals over those that are
+    seen, and ``columns`` holds only what the strata of a region share.
     """
 
     formula: Formula
@@ -43,20 +50,42 @@ class ModelData:
     account: tuple[tuple[str, str], ...] = ()
     corrections: tuple[str, ...] = ()  # how the reading differs from that in stores of format 1
     from_regions: frozenset[str] = frozenset()  # the variables, counts included, that are columns of the polygons
+    strata: Strata | None = None
+
+    def by_stratum(self) -> "ModelData":
+        """The same data with arrays (n, T, S), if there are strata. Shared columns are not copied."""
+        strata = self.strata
+        if strata is None:
+            return self
+        given = self.columns | strata.columns
+        columns = {name: np.broadcast_to(np.atleast_3d(values), strata.low.shape) for name, values in given.items()}
+        exists = None if self.exists is None else self.exists[..., None]
+        return replace(self, low=strata.low, high=strata.high, has_row=strata.has_row, columns=columns, exists=exists)
+
+    def with_counts(self, low: Floats, high: Floats, has_row: Bools | None = None) -> "ModelData":
+        """With other counts, which are (n, T, S) if there are strata."""
+        has_row = (self.strata or self).has_row if has_row is None else has_row
+        if self.strata is None:
+            return replace(self, low=low, high=high, has_row=has_row)
+        strata = replace(self.strata, low=low, high=high, has_row=has_row)
+        any_row = has_row.any(axis=2)
+        return replace(self, low=stratum_totals(low), high=stratum_totals(high), has_row=any_row, strata=strata)
 
     @property
     def lacks_row(self) -> Bools:
         return ~self.has_row if self.exists is None else self.exists & ~self.has_row
 
     def named(self, chosen: Bools) -> str:
-        """The first ids, and times, of a choice (n, T), in the order of the input."""
-        region, time = np.nonzero(chosen[self.regions.places])
-        ids = self.regions.ids[self.regions.places[region[:6]]]
-        if self.times is None:
-            return first_few(ids)
-        return first_few(
-            f"{label} at {time_label(when)}" for label, when in zip(ids, self.times[time[:6]], strict=True)
-        )
+        """The first ids, and times, of a choice (n, T) or (n, T, S), in the order of the input."""
+        names = []
+        for region, time, *stratum in np.argwhere(chosen[self.regions.places])[:6]:
+            name = str(self.regions.ids[self.regions.places[region]])
+            if self.times is not None:
+                name += f" at {time_label(self.times[time])}"
+            if self.strata is not None and stratum:
+                name += f" ({label_text(self.strata.labels[stratum[0]])})"
+            names.append(name)
+        return first_few(names)
 
 
 def read_model_data(
@@ -69,25 +98,33 @@ def read_model_data(
     elsewhere: Mapping[str, str],
     notes: Notes,
     absent: Any = "missing",
+    strata: tuple[str, ...] = (),
 ) -> ModelData:
     """``elsewhere`` says, of each variable that is no column, where it comes from."""
     marks = check_suppressed(suppressed)
     unlisted = check_absent(absent)
     response = str(formula.response)
     time = check_time(time)
-    if unlisted is not None and table is None and not time:
+    if unlisted is not None and table is None and not time and not strata:
         raise InputError("absent= is the count of a region with no row, so it needs a table or time=.")
+    for name in {response, id, *time}.intersection(strata):
+        role = "the counts" if name == response else "the id" if name == id else "the time"
+        raise InputError(f"{name!r} is {role}, so it cannot be among the strata too.")
     variables = list(dict.fromkeys([response, *formula.variables, *formula.offset_variables]))
-    vector = read_vector(regions, "the regions", {*variables, *filter(None, [id]), *time})
-    joined = join(vector, table, id, time, variables, elsewhere, notes)
+    vector = read_vector(regions, "the regions", {*variables, *filter(None, [id]), *time, *strata})
+    joined = join(vector, table, id, time, variables, elsewhere, notes, strata)
     times = joined.times
     main = joined.sources[0]
-    shape = joined.shape
+    shape = (*joined.shape, len(joined.strata)) if strata else joined.shape
+    if strata:
+        limits.require_at_most(prod(shape), limits.REGION_TIMES, "counts by stratum", "Use fewer strata or times.")
+        require_memory(_BYTES_A_STRATUM * prod(shape), "Reading the strata", "Use fewer strata or times.")
 
     homes = {name: _home_of(name, joined.sources, elsewhere, (id, *time), notes) for name in variables}
     from_regions = frozenset(name for name, source in homes.items() if source is joined.sources[-1])
     home = homes.pop(response)
-    if home is None or (times is not None and home.time is None) or (unlisted is not None and home is not main):
+    needs_rows = unlisted is not None or bool(strata)
+    if home is None or (times is not None and home.time is None) or (needs_rows and home is not main):
         raise InputError(f"The counts {response!r} must be a column of {main.table.what}.")
     ids = joined.regions.ids
     counts = read_counts(home.table, response, marks, lambda rows: first_few(ids[home.region[rows][:6]]), notes)
@@ -102,24 +139,44 @@ def read_model_data(
     low[~has_row] = np.nan
     high[~has_row] = np.nan
     data = ModelData(formula, joined.regions, times, low, high, has_row, {}, joined.exists)
+    if strata:
+        data = replace(data, strata=Strata(strata, joined.strata, low, high, has_row)).with_counts(low, high)
+    lacking = data.by_stratum().lacks_row
 
     account = [(main.table.what, line) for line in main.table.account]
     if times is not None:
         account.append((main.table.what, f"times: {describe_times(times)}"))
+    if strata:
+        account.append((main.table.what, f"strata: {shape[-1]:,}, by {first_few(map(repr, strata))}"))
     account += [(home.table.what, line) for line in counts.account]
-    if lacking := int(data.lacks_row.sum()):
+    if lacking.any():
         meaning = "missing" if unlisted is None else describe_interval(unlisted)
-        account.append((main.table.what, f"no row: {lacking:,} counts, {meaning}"))
-    filled = data.lacks_row & (unlisted is not None)
+        account.append((main.table.what, f"no row: {lacking.sum():,} counts, {meaning}"))
+    filled = lacking & (unlisted is not None)
     data = replace(data, account=tuple(account), corrections=tuple(main.table.corrections), from_regions=from_regions)
-    data = _with_absent_rows(data, unlisted, main.table, notes)
+    cells = _with_absent_rows(data.by_stratum(), unlisted, main.table, notes)
+    data = data.with_counts(cells.low, cells.high, cells.has_row)
     _warn_of_total(data, notes)
     for name, source in homes.items():
         if times is not None and time == (name,):
             numbers = positions_of(times) if times.dtype.kind == "M" else times.astype(float)
-            data.columns[name] = np.broadcast_to(numbers, shape)
+            data.columns[name] = np.broadcast_to(numbers, joined.shape)
+        elif source is main and data.strata is not None:
+            values = _read_stratified_column(name, main, data, data.strata, filled, notes)
+            (data.columns if values.ndim == 2 else data.strata.columns)[name] = values
         elif source is not None:
             data.columns[name] = _read_column(name, source, data, filled if source is main else None, notes)
+    if data.strata is not None:
+        warn_of_summed_levels(data.strata, notes)
+        if (
+            formula.offset_variables
+            and shape[-1] > 1
+            and data.strata.columns.keys().isdisjoint(formula.offset_variables)
+        ):
+            notes.add(
+                f"The exposure in {formula.offset_label} is the same in every stratum of a region. If it is the "
+                "region's total, rates are not per person: give each stratum's own population."
+            )
     for source in joined.sources:
         for name in filter(source.table.doubts.__contains__, variables):
             notes.add(source.table.doubts[name])
@@ -139,6 +196,7 @@ def _with_absent_rows(data: ModelData, unlisted: Interval | None, table: Table, 
     if not lacking.any():
         return data
     kind = "polygons" if data.times is None else "region-times"
+    kind = kind if data.strata is None else f"strata of {kind}"
     found = f"{lacking.sum():,} {kind} have no row in {what}"
     if unlisted is None:
         hint = ' No count is zero: if a row is left out for that reason, give absent="zero".'
@@ -188,10 +246,22 @@ def _home_of(
     return homes[0]
 
 
-def _read_column(name: str, source: Source, data: ModelData, filled: Bools | None, notes: Notes) -> np.ndarray:
-    """``filled`` marks the rows that ``absent=`` added to this source."""
-    formula = data.formula
-    table = source.table
+def _read_stratified_column(
+    name: str, source: Source, data: ModelData, strata: Strata, filled: Bools, notes: Notes
+) -> np.ndarray:
+    """(n, T) if the strata of a region share the value, (1, 1, S) if regions do, and else (n, T, S)."""
+    is_exposure = name in data.formula.offset_variables
+    if name not in strata.names and (shared := rows_by_region(source, name, is_exposure)) is not None:
+        return _read_column(name, shared, data, filled.all(axis=2), notes)
+    if not is_exposure and (own := rows_by_stratum(source, name, len(strata.labels))) is not None:
+        values = _read_values(name, own.table, data.formula, notes)[0]
+        if not pd.isna(values).any():
+            return values[None, None]
+    return _read_column(name, source, data.by_stratum(), filled, notes)
+
+
+def _read_values(name: str, table: Table, formula: Formula, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's value, without the codes for no value and with them."""
     where = f"The column {name!r} of {table.what}"
     column = table.column(name)
     categorical = all(use.kind == "C" for use in formula.uses_of(name))
@@ -208,6 +278,14 @@ def _read_column(name: str, source: Source, data: ModelData, filled: Bools | Non
         warn_of_coded_levels(given, where, notes)
     else:
         values = without_codes(given, where, notes)
+    return values, given
+
+
+def _read_column(name: str, source: Source, data: ModelData, filled: Bools | None, notes: Notes) -> np.ndarray:
+    """``filled`` marks the rows that ``absent=`` added to this source."""
+    formula = data.formula
+    table = source.table
+    values, given = _read_values(name, table, formula, notes)
     spread = source.spread(values, data.low.shape)
     # An exposure is needed only where there is a count.
     needed = data.has_row if name in formula.variables else ~np.isnan(data.low)
@@ -218,7 +296,7 @@ def _read_column(name: str, source: Source, data: ModelData, filled: Bools | Non
         elif filled is not None and (missing & filled).any():
             cause = " absent= gives a missing row its count alone. Put this column on the polygons, or add the rows."
         raise InputError(
-            f"{where}, in the term {formula.uses_of(name)[0].label}, is missing in {missing.sum():,} rows: "
-            f"{data.named(missing)}.{cause}"
+            f"The column {name!r} of {table.what}, in the term {formula.uses_of(name)[0].label}, is missing in "
+            f"{missing.sum():,} rows: {data.named(missing)}.{cause}"
         )
     return spread

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from sdalgcp_dask import limits
-from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.errors import InputError, suggestion
+from sdalgcp_dask.inputs.strata import check_strata
 from sdalgcp_dask.limits import positive_number
+
+FAMILIES = ("poisson", "negative_binomial", "binomial")
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Options:
     confounding: str = "none"
     persistent: bool = False
     family: str = "poisson"
+    trials: str | None = None
+    strata: tuple[str, ...] = ()
 
 
 def check_kappa(value: Any, name: str = "kappa") -> float:
@@ -53,6 +58,22 @@ def _flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def _check_family(family: Any, trials: Any) -> None:
+    if not isinstance(family, str) or family not in FAMILIES:
+        raise InputError(
+            f"family must be 'poisson', 'negative_binomial' or 'binomial', not {family!r}."
+            f"{suggestion(str(family), FAMILIES)}"
+        )
+    if trials is not None and not isinstance(trials, str):
+        raise InputError(f"trials must be the name of a column, not a {type(trials).__name__}.")
+    if family == "binomial" and trials is None:
+        raise InputError('family="binomial" needs trials=, the column that says how many could have been cases.')
+    if family != "binomial" and trials is not None:
+        raise InputError(
+            f'trials is for family="binomial". For family="{family}", write offset(log({trials})) in the formula.'
+        )
+
+
 def check_options(
     kappa: Any = 0.5,
     kappa_t: Any = 0.5,
@@ -63,12 +84,16 @@ def check_options(
     tilt_spatial: Any = False,
     confounding: Any = "none",
     persistent: Any = False,
+    family: Any = "poisson",
+    trials: Any = None,
+    strata: Any = None,
     *,
     has_time: bool = True,
 ) -> Options:
     """Refuse bad values and contradictions."""
     if not isinstance(confounding, str) or confounding not in ("none", "restricted"):
         raise InputError(f"confounding must be 'none' or 'restricted', not {confounding!r}.")
+    _check_family(family, trials)
     options = Options(
         check_kappa(kappa),
         check_kappa(kappa_t, "kappa_t"),
@@ -79,6 +104,9 @@ def check_options(
         _flag(tilt_spatial, "tilt_spatial"),
         confounding,
         _flag(persistent, "persistent"),
+        family,
+        trials,
+        check_strata(strata),
     )
     if not options.spatial:
         for name in ("kappa", "kappa_t", "phi", "tilt_spatial", "confounding", "persistent"):

@@ -9,6 +9,7 @@ import xarray as xr
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.language import Formula, parse_formula
+from sdalgcp_dask.inputs.binomial import with_trials, within_trials
 from sdalgcp_dask.inputs.model_data import ModelData, read_model_data
 from sdalgcp_dask.inputs.monitors import Monitors, read_monitors
 from sdalgcp_dask.inputs.options import Options, check_options
@@ -100,5 +101,15 @@ def read_request(
     notes = Notes()
     sources = LayerSources(parsed, rasters, covariates, population, notes)
     checked = check_options(**options, has_time=time is not None)
-    data = read_model_data(parsed, regions, table, id, time, suppressed, sources.origins, notes, absent)
+    if checked.strata and population is not None and POPULATION in parsed.offset_variables:
+        raise InputError(
+            "The population raster counts everyone, so it cannot be the exposure of each stratum. Give the offset a "
+            "column of each stratum's population. The raster may still weight the regions."
+        )
+    if checked.trials is not None:
+        parsed = with_trials(parsed, checked, sources.origins)
+    origins = sources.origins
+    data = read_model_data(parsed, regions, table, id, time, suppressed, origins, notes, absent, checked.strata)
+    if checked.trials is not None:
+        data = within_trials(data, checked.trials)
     return Request(data, sources.open(data.regions.frame), checked, notes)

@@ -33,7 +33,7 @@ _DATE = re.compile(
 _HIDDEN_COUNT = re.compile(
     r"[<\u2264]=?\s*\d+|\d{1,3}\s*[-\u2013]\s*\d{1,3}|[*.:~-]{1,2}|\[?[csx]\]?|suppressed", re.IGNORECASE
 )
-_FILL_DOWN = "If a label stands only in the first row of its block, as in merged cells, fill it down."
+FILL_DOWN = "If a label stands only in the first row of its block, as in merged cells, fill it down."
 _MOST_NOTES = 200
 _FEWEST_PARTS = 3  # of a total that is known only by being their sum
 
@@ -46,6 +46,7 @@ def read_region_rows(
     variables: list[str],
     claimed: Collection[str],
     notes: Notes,
+    strata: tuple[str, ...] = (),
 ) -> tuple[Table, Ints]:
     """The rows to fit, and each one's position among ``ids``.
 
@@ -56,7 +57,7 @@ def read_region_rows(
     if keys.wide and len(time) > 1:
         raise InputError("The table's 'wide' makes one column of times from the headers, so time= takes one name.")
     id = keys.id or id
-    wanted = {*variables, *keys.where, *filter(None, [id]), *time}
+    wanted = {*variables, *keys.where, *filter(None, [id]), *time, *strata}
     table = open_table(keys, wanted, "the table", notes)
     table = table.recased({name for name in wanted if name == id or name in keys.where or name not in claimed})
     if keys.id is None and id not in table and "region" in table:
@@ -74,13 +75,14 @@ def read_region_rows(
     region[_numbered_notes(table, id, region)] = -1
     table.require_even(region >= 0)
 
-    headers = _time_headers(table, keys.wide, {id, *keys.where, *variables}, notes) if keys.wide else {}
+    headers = _time_headers(table, keys.wide, {id, *keys.where, *variables, *strata}, notes) if keys.wide else {}
     later = {name: value for name, value in keys.where.items() if headers and name in time}
     table, region = _select(table, region, {name: keys.where[name] for name in keys.where if name not in later}, notes)
     counts = list(headers) or [name for name in variables[:1] if name in table]
     values = [name for name in dict.fromkeys([*counts, *variables, *time]) if name in table and name != id]
     when = () if headers else tuple(name for name in time if name in table)
-    table, region = _without_strays(table, region, ids, id, when, counts, values, keys.unmatched, notes)
+    groups = tuple(name for name in strata if name in table)
+    table, region = _without_strays(table, region, ids, id, when, groups, counts, values, keys.unmatched, notes)
     table.require_even()
     table = table.noting(f"rows: {len(region):,} kept of {size:,}")
     table = table.noting(f"id: {id!r}, with {len(np.unique(region)):,} of the {len(ids):,} regions")
@@ -166,7 +168,7 @@ def _select(table: Table, region: Ints, where: Mapping[str, Any], notes: Notes) 
                 f"{left} {first_few(map(repr, np.array(spellings)[alike].tolist()))}. To keep them, list that too."
             )
         if not chosen[-1] and (blank := (codes < 0) & (region >= 0)).any():
-            notes.add(f"{left} empty: {table.rows_named(blank)}. {_FILL_DOWN}")
+            notes.add(f"{left} empty: {table.rows_named(blank)}. {FILL_DOWN}")
         kept = np.flatnonzero(chosen[codes])
         table = table.take(kept).noting(f"left out: {len(codes) - len(kept):,} rows whose {name!r} is not {given!r}")
         region = region[kept]
@@ -179,7 +181,7 @@ def _holds(column: pd.Series, test: Any) -> Bools:
     return np.array([*(bool(test(cell)) for cell in cells), False])[codes]
 
 
-def _is_total(cell: Any) -> bool:
+def is_total(cell: Any) -> bool:
     return isinstance(cell, str) and len(cell) < 80 and bool(_TOTAL.fullmatch(cell.strip()))
 
 
@@ -189,6 +191,7 @@ def _without_strays(
     ids: pd.Index,
     id: str,
     time: tuple[str, ...],
+    strata: tuple[str, ...],
     counts: list[Any],
     values: list[Any],
     unmatched: str,
@@ -198,7 +201,7 @@ def _without_strays(
     lost = region < 0
     suspect = lost.copy()
     for name in time:
-        suspect |= ~_holds(table.column(name), lambda cell: not (_is_total(cell) or is_missing(cell)))
+        suspect |= ~_holds(table.column(name), lambda cell: not (is_total(cell) or is_missing(cell)))
     if not suspect.any():
         return table, region
     if lost.all():
@@ -206,8 +209,8 @@ def _without_strays(
     totals = _labelled_totals(table, suspect, id, time)
     prose = lost & ~totals & _notes(table, lost, id, counts, values)
     # Where counts are suppressed or rounded they do not add up, but the populations still do.
-    for columns in (counts, *([name] for name in values if name not in (*counts, *time))):
-        totals |= _sums(table, lost & ~totals & ~prose, ~suspect, id, time, columns)
+    for columns in (counts, *([name] for name in values if name not in (*counts, *time, *strata))):
+        totals |= _sums(table, lost & ~totals & ~prose, ~suspect, id, (*time, *strata), columns)
     lost &= ~(totals | prose)
     if lost.any() and unmatched == "refuse":
         table.require_even(lost)
@@ -233,7 +236,7 @@ def _no_polygon(table: Table, lost: Bools, id: str, ids: pd.Index) -> InputError
     advice = 'To leave their rows out, give {"path": ..., "unmatched": "drop"}.'
     if (blank := lost & labels.isna().to_numpy()).any():
         return InputError(
-            f"The id {id!r} in {table.what} is missing in {table.rows_named(blank)}. {_FILL_DOWN} {advice}"
+            f"The id {id!r} in {table.what} is missing in {table.rows_named(blank)}. {FILL_DOWN} {advice}"
         )
     strays = [id_text(label) for label in labels[lost].unique()]
     return InputError(
@@ -247,7 +250,7 @@ def _labelled_totals(table: Table, suspect: Bools, id: str, time: tuple[str, ...
     totals = np.zeros(len(suspect), bool)
     columns = [table.column(name) for name in (id, *time)]
     for column in [*columns, *(column for _, column in table.frame.items())]:
-        labels = [cell for cell in column[suspect].astype(str).unique() if _is_total(cell)]
+        labels = [cell for cell in column[suspect].astype(str).unique() if is_total(cell)]
         if labels:
             says = column.astype(str).isin(labels).to_numpy()
             totals |= says & ~column.isin(column[says & ~suspect].unique()).to_numpy()

@@ -45,6 +45,10 @@ class FitIdentity:
             for name, values in {str(data.formula.response): (data.low, data.high), **data.columns}.items():
                 home = parts["regions"] if name in data.from_regions else table
                 home[f"column {name!r}"] = fingerprint(values)
+            if (strata := data.strata) is not None:
+                table["strata"] = fingerprint(strata.labels, strata.has_row)
+                for name, values in {str(data.formula.response): (strata.low, strata.high), **strata.columns}.items():
+                    table[f"column {name!r}"] = fingerprint(values)
         for name in request.layers.rasters:
             parts[f"rasters.{name}"] = {_RASTER: self.raster_keys[name]}
         for name, monitors in request.layers.monitors.items():
@@ -97,4 +101,5 @@ class FitIdentity:
             (self.raster_keys, request.layers.monitors),
             {name: value for name, value in hashed_fields(self.control).items() if name not in NO_EFFECT},
             *([] if data.exists is None else [data.exists]),
+            *([] if data.strata is None else [data.strata]),
         )

@@ -30,7 +30,7 @@ def describe_inputs(
         elif argument == "points" and request.pattern is not None:
             shape = [len(request.pattern.places)]
         else:
-            shape = [int(data.has_row.sum()) if argument == "table" else len(data.regions)]
+            shape = [int((data.strata or data).has_row.sum()) if argument == "table" else len(data.regions)]
         described.append({"name": name, **_origin(source), "shape": shape, "hash": fingerprint(own), "parts": own})
     return described
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few
@@ -16,6 +17,13 @@ from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.stages.sizes import DESIGN_VALUE
+from sdalgcp_dask.stages.stratum_rows import (
+    stratum_record,
+    stratum_terms,
+    triangle_with_baselines,
+    values_by_stratum,
+    without_baselines,
+)
 from sdalgcp_dask.store.records import Record
 
 _COLLINEAR = 1e-10
@@ -41,7 +49,11 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, summarie
         counts = np.where(exposure[:, None] > 0, data.low, np.nan)
         data = replace(data, low=counts, high=counts)
     given = {name: values[data.has_row] for name, values in data.columns.items()}
-    design = fit_design(data.formula, given, summaries)
+    strata = data.strata
+    if strata is None:
+        design = fit_design(data.formula, given, summaries)
+    else:
+        design = without_baselines(fit_design(data.formula, given | values_by_stratum(data, strata), summaries), strata)
     if request.options.berkson and not design.is_linear_in(request.layers.monitors):
         raise InputError(
             f"The Berkson correction needs terms that are linear in {first_few(request.layers.monitors)}. "
@@ -55,6 +67,8 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, summarie
         name: known_levels(design, name, data.columns[name]).ravel() for name in data.formula.variables if name in given
     }
     fixed = np.setdiff1d(np.arange(width), design.varying)
+    if strata is not None:
+        fixed = np.setdiff1d(fixed, stratum_terms(design, strata))
     columns = np.zeros((data.low.size, width))
     columns[:, fixed] = design.evaluate(values, fixed)
     columns = columns.reshape(*shape, width)
@@ -64,7 +78,15 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, summarie
         raise InputError(f"The term {design.names[column]} is not finite in {wrong.sum():,} rows: {data.named(wrong)}.")
     for array in design.encode(values).values():
         known &= ~np.isnan(array).reshape(shape)
-    return Rows(data, log_exposure, design, np.where(known[..., None], columns, 0), known)
+    columns = np.where(known[..., None], columns, 0)
+    if strata is None:
+        return Rows(data, log_exposure, design, columns, known)
+    used = design.variables_of(stratum_terms(design, strata))
+    variables = data.columns | strata.columns
+    encoded = design.encode({name: known_levels(design, name, variables[name]) for name in used})
+    record = stratum_record(data, strata, log_exposure, design, encoded)
+    total = np.where(np.isnan(log_exposure).all(axis=2), np.nan, logsumexp(record["stratum_log_exposure"], axis=2))
+    return Rows(data, total, design, columns, known, record)
 
 
 def known_levels(design: Design, name: str, values: np.ndarray) -> np.ndarray:
@@ -77,7 +99,8 @@ def known_levels(design: Design, name: str, values: np.ndarray) -> np.ndarray:
 def require_full_rank(rows: Rows, expansion: Expansion | None, cells_with_events: Ints | None) -> None:
     design = rows.design
     seen = ~np.isnan(rows.data.low)
-    free = np.arange(len(design.names))
+    penalised = {name for penalty in design.penalties for name in penalty.columns}
+    free = np.flatnonzero([name not in penalised for name in design.names])
     free = free if expansion else np.setdiff1d(free, design.varying)
     events = None
     if expansion is not None:
@@ -86,14 +109,22 @@ def require_full_rank(rows: Rows, expansion: Expansion | None, cells_with_events
     if cells_with_events is not None:
         seen = seen & (cells_with_events == np.arange(len(seen)))[:, None]
         events = Events(np.zeros(0), np.zeros(0), np.zeros(0), 0.0)
-    elif seen.sum() < len(free):
-        raise InputError(f"The formula has {len(design.names)} coefficients, but there are only {seen.sum()} counts.")
-    triangle = Predictor(rows.columns, design.varying, expansion, events).triangle(
-        np.zeros(len(design.names)), seen, free
-    )
+    elif (counts := np.count_nonzero(~np.isnan((rows.data.strata or rows.data).low))) < len(free):
+        raise InputError(f"The formula has {len(design.names)} coefficients, but there are only {counts} counts.")
+    predictor = Predictor(rows.columns, design.varying, expansion, events)
+    origin = np.zeros(len(design.names))
+    if rows.strata is None:
+        _require_independent(predictor.triangle(origin, seen, free), [design.names[j] for j in free], "a count")
+    else:
+        free = free[free != design.names.index("Intercept")]
+        triangle, baselines = triangle_with_baselines(rows.strata, predictor.at(origin)[1], free)
+        _require_independent(triangle, [*baselines, *(design.names[j] for j in free)], "a stratum that has cases")
+
+
+def _require_independent(triangle: Floats, names: list[str], evidence: str) -> None:
     sizes = np.hypot.reduce(triangle, axis=0, initial=0)
     for j in np.flatnonzero(np.abs(np.diag(triangle)) <= _COLLINEAR * sizes):
         shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * sizes[:j]
-        others = [design.names[k] for k in free[:j][shares > 1e-6 * sizes[j]]]
-        fault = f"collinear with {first_few(others, 8)}" if others else "zero wherever there is a count"
-        raise InputError(f"The term {design.names[free[j]]} is {fault}. Remove it.")
+        others = [names[k] for k in np.flatnonzero(shares > 1e-6 * sizes[j])]
+        fault = f"collinear with {first_few(others, 8)}" if others else f"zero wherever there is {evidence}"
+        raise InputError(f"The term {names[j]} is {fault}. Remove it.")

@@ -1,0 +1,121 @@
+"""Strata: the groups, such as ages and sexes, into which a table divides each region's count."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdalgcp_dask import limits
+from sdalgcp_dask.arrays import Bools, Floats, Ints
+from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.inputs.ids import id_text
+from sdalgcp_dask.inputs.numbers import distinct_cells
+from sdalgcp_dask.inputs.table_rows import FILL_DOWN, is_total
+from sdalgcp_dask.inputs.tables import Table
+
+Level = str | int
+Label = tuple[Level, ...]  # a stratum's level in each of the columns
+
+_EVERYONE = re.compile(r"both(?: sexes| genders)?|persons|people|all[ _-]?ages", re.IGNORECASE)
+_REMAINDER = re.compile(r"other|remaining|unknown|else", re.IGNORECASE)
+_YOUNGEST = re.compile(r"(?:aged? )?(?:<|\u2264|under|less than|below)", re.IGNORECASE)
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Counts (n, T, S) by stratum, and the variables that differ between the strata of a region.
+
+    A column is (n, T, S), or (1, 1, S) if it depends on the stratum alone.
+    """
+
+    names: tuple[str, ...]
+    labels: tuple[Label, ...]
+    low: Floats
+    high: Floats
+    has_row: Bools
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def label_text(label: Label) -> str:
+    return " ".join(map(str, label))
+
+
+def check_strata(strata: Any) -> tuple[str, ...]:
+    if strata is None:
+        return ()
+    names = [strata] if isinstance(strata, str) else strata
+    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"strata must be the name of a column, or a list of names, not {strata!r}.")
+    if len(set(names)) < len(names):
+        raise InputError(f"strata names a column twice: {strata!r}.")
+    return tuple(names)
+
+
+def stratum_totals(values: Floats) -> Floats:
+    """The sums (n, T) over the strata that are seen, and NaN where none is."""
+    return np.where(np.isnan(values).all(axis=2), np.nan, np.nansum(values, axis=2))
+
+
+def rows_of_single_strata(table: Table, names: tuple[str, ...], notes: Notes) -> tuple[Table, Ints]:
+    """The table without rows such as "All ages", which would count every case twice, and the positions kept."""
+    totals = np.zeros(len(table.frame), bool)
+    for name in names:
+        codes, cells = distinct_cells(table, name)
+        sums = np.array([*(_is_everyone(id_text(cell)) for cell in cells), False])
+        if sums.any() and not sums[:-1].all():
+            rows = sums[codes]
+            shown = f"{name!r} is {first_few(map(repr, cells[sums[:-1]]))}"
+            notes.add(f"{rows.sum():,} rows of {table.what} are totals over strata, and are left out: {shown}.")
+            table = table.noting(f"left out: {rows.sum():,} rows whose {shown}")
+            totals |= rows
+    kept = np.flatnonzero(~totals)
+    if not kept.size:
+        raise InputError(f"Every row of {table.what} is a total over one of {first_few(names)}. Give one as strata.")
+    return (table.take(kept) if totals.any() else table), kept
+
+
+def _is_everyone(text: str) -> bool:
+    return bool(_EVERYONE.fullmatch(text)) or (is_total(text) and not _REMAINDER.search(text))
+
+
+def read_strata(table: Table, names: tuple[str, ...]) -> tuple[tuple[Label, ...], Ints]:
+    """The combinations of levels that occur, in order, and each row's position among them."""
+    labels: list[Label] = [()]
+    stratum = np.zeros(len(table.frame), np.int64)
+    for name in names:
+        levels, codes = _read_levels(table, name)
+        stratum, found = pd.factorize(stratum * len(levels) + codes, sort=True)
+        advice = f"Group the values of {name!r} into bands, or make it a term of the formula."
+        limits.require_at_most(len(found), limits.DESIGN_COLUMNS, "strata", advice)
+        labels = [(*labels[code // len(levels)], levels[code % len(levels)]) for code in found]
+    return tuple(labels), stratum
+
+
+def _read_levels(table: Table, name: str) -> tuple[list[Level], Ints]:
+    column = table.column(name)
+    codes, cells = distinct_cells(table, name)
+    limits.require_at_most(len(cells), limits.DESIGN_COLUMNS, "strata", f"Group the values of {name!r} into bands.")
+    texts = [id_text(cell) for cell in cells]
+    if (blank := np.array([*(not text for text in texts), True])[codes]).any():
+        raise InputError(
+            f"The stratum {name!r} in {table.what} is missing in {table.rows_named(blank)}. {FILL_DOWN} If it is not "
+            "known, remove these rows."
+        )
+    order = sorted(set(texts), key=_natural_order)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        order = [text for text in dict.fromkeys(map(id_text, column.cat.categories)) if text in texts]
+    positions = pd.Index(order).get_indexer(texts)[codes]
+    # A sheet's cells are all text, but its codes 1 and 2 are numbers to the user.
+    may_be_numbers = table.ragged is not None or not any(isinstance(cell, str) for cell in cells)
+    if may_be_numbers and all(map(_WHOLE.fullmatch, order)):
+        return [int(text) for text in order], positions
+    return list(order), positions
+
+
+def _natural_order(text: str) -> tuple[bool, list[str | int], str]:
+    """Ages in order: under 1, then 5-9, then 10-14."""
+    pieces = re.split(r"([0-9]{1,15})", text.casefold())
+    return not _YOUNGEST.match(text), [int(piece) if odd % 2 else piece for odd, piece in enumerate(pieces)], text

@@ -1,0 +1,56 @@
+"""Which columns of a stratified table belong to the region, and which to the stratum alone."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from sdalgcp_dask.arrays import Ints
+from sdalgcp_dask.errors import Notes
+from sdalgcp_dask.inputs.joining import Source
+from sdalgcp_dask.inputs.numbers import distinct_cells
+from sdalgcp_dask.inputs.strata import Strata
+
+_LEAST_CASES = 30  # A smaller count may well be the sum of the others by chance.
+
+
+def rows_by_region(source: Source, name: str, is_exposure: bool) -> Source | None:
+    """One row for each region and time, if its strata share this column's value.
+
+    An exposure is a stratum's own unless the table shows otherwise, so it is never lent to a row that lacks one.
+    """
+    sites = source.region if source.time is None else source.region * (source.time.max() + 1) + source.time
+    codes = distinct_cells(source.table, name)[0]
+    rows = _one_row_each(codes + 1 if is_exposure else codes, sites)
+    if rows is None or (is_exposure and len(rows) == len(sites)):
+        return None
+    return replace(source.take(rows), stratum=None)
+
+
+def rows_by_stratum(source: Source, name: str, count: int) -> Source | None:
+    """One row for each of the ``count`` strata, in order, if this column depends on the stratum alone."""
+    assert source.stratum is not None
+    rows = _one_row_each(distinct_cells(source.table, name)[0], source.stratum)
+    return source.take(rows) if rows is not None and len(rows) == count else None
+
+
+def _one_row_each(codes: Ints, groups: Ints) -> Ints | None:
+    """For each group that has a value, a row that holds it. None if a group has two. An empty cell's code is -1."""
+    given = np.flatnonzero(codes >= 0)
+    chosen = np.full(groups.max() + 1, -1)
+    chosen[groups[given]] = given
+    return chosen[chosen >= 0] if given.size and (codes[chosen[groups[given]]] == codes[given]).all() else None
+
+
+def warn_of_summed_levels(strata: Strata, notes: Notes) -> None:
+    """A code such as 0 or 9 may stand for both sexes."""
+    counts = np.nansum(strata.low, axis=1)
+    for position, name in enumerate(strata.names):
+        codes, levels = pd.factorize(np.array([label[position] for label in strata.labels], dtype=object))
+        by_level = counts @ (codes[:, None] == np.arange(len(levels)))
+        top = by_level.sum(axis=0).argmax()
+        if len(levels) > 2 and by_level[:, top].sum() >= _LEAST_CASES and (2 * by_level[:, top] == counts.sum(1)).all():
+            notes.add(
+                f"The counts whose {name!r} is {levels[top]!r} are the sums of all the others, and it is fitted as a "
+                "stratum. If it is their total, every case counts twice: leave it out with the table's 'where'."
+            )
