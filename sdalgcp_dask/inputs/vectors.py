@@ -77,6 +77,8 @@ def read_vector(source: Any, what: str, wanted: Collection[str] = ()) -> Vector:
 
     ``wanted`` names the columns that will be used, where they are known.
     """
+    if isinstance(source, Vector):  # read once, for many fits
+        return source
     if isinstance(source, xr.Dataset | xr.DataArray):
         return _from_table(read_cube(source, what, wanted))
     if isinstance(source, Mapping):
