@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.engine import Breakdown
-from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, SIGMA2
+from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, REGIONAL, SIGMA2
 
 MOST_WORK = 1e10  # T n^3
 _MOST_VALUES = 3e7  # T n^2
@@ -31,7 +31,7 @@ def _inverse_and_logdet(matrix: Floats) -> tuple[Floats, float]:
 
 
 class ChainSmoother:
-    """The changing field is eliminated one time after another, and the persistent one last.
+    """The changing field is eliminated one time after another, and all that is constant in time last.
 
     ``root`` (n, n) times its transpose is ``R``, and ``precision`` (n, T) is the sites'. Inside, space is whitened by
     that root: ``R`` is nearly singular where a polygon repeats, so it is never inverted.
@@ -57,18 +57,21 @@ class ChainSmoother:
             product = inverse @ filtered
             predicted = (product + product.T) / 2
         self._persistent: tuple[Floats, Floats] | None = None
-        if PERSISTENT in parameters:
-            self._add_persistent(parameters[PERSISTENT])
+        if REGIONAL in parameters:
+            constant = parameters.get(PERSISTENT, 0.0) * root @ root.T + parameters[REGIONAL] * self._identity
+            self._add_persistent(np.linalg.cholesky(constant), 1.0)
+        elif PERSISTENT in parameters:
+            self._add_persistent(root, parameters[PERSISTENT])
 
-    def _add_persistent(self, variance: float) -> None:
-        """Keep its whitened covariance, and how it shows in the whole field at each time (T, n, n)."""
+    def _add_persistent(self, own_root: Floats, variance: float) -> None:
+        """Keep its covariance, whitened by its own root, and how it shows in the field at each time (T, n, n)."""
         root = self._root
         shown = np.empty(self._covariances.shape)
         for time, precision in enumerate(self._precision.T):
-            shown[time] = (root.T * precision) @ root
+            shown[time] = (root.T * precision) @ own_root
         for absorbed in self._solve_changing(shown):
-            absorbed[:] = root - root @ absorbed
-        seen = root.T @ np.einsum("it,tij->ij", self._precision, shown)
+            absorbed[:] = own_root - root @ absorbed
+        seen = own_root.T @ np.einsum("it,tij->ij", self._precision, shown)
         inverse, logdet = _inverse_and_logdet(self._identity + variance * seen)
         self._persistent = variance * inverse, shown
         self.logdet += logdet

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, Posterior, TimeAxis
+from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, Posterior, TimeAxis, products_in_time
 from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
-from sdalgcp_dask.covariance.parameters import PHI, field_variance
+from sdalgcp_dask.covariance.parameters import PHI, REGIONAL, field_variance
+from sdalgcp_dask.covariance.region_effects import effect_products, effect_traces
 
 
 def triangle_pairs(start: int, stop: int) -> tuple[Ints, Ints]:
@@ -31,7 +32,7 @@ class DenseEngine:
     def prior(self, parameters: Parameters) -> "DensePrior":
         triangles = self.pairs.correlations(parameters[PHI], self.kappa, self.threads)
         space, slope = (self._symmetric(field_variance(parameters) * triangle) for triangle in triangles)
-        return DensePrior(space, slope, *self.time.correlation(parameters))
+        return DensePrior(space, slope, *self.time.correlation(parameters), parameters.get(REGIONAL, 0.0))
 
     def _symmetric(self, triangle: Floats) -> Floats:
         matrix = np.empty((self.count, self.count))
@@ -47,16 +48,25 @@ def _kron_product(space: Floats, time: Floats, columns: Floats) -> Floats:
 
 
 class DensePrior:
-    def __init__(self, space: Floats, space_slope: Floats, time: Floats, time_slopes: dict[str, Floats]) -> None:
+    def __init__(
+        self, space: Floats, space_slope: Floats, time: Floats, time_slopes: dict[str, Floats], regional: float = 0.0
+    ) -> None:
         self.space = space
         self.time = time
-        self.variance: Floats = np.diag(space)[:, None]
+        self.regional = regional
+        self.spatial_variance: Floats = np.diag(space)[:, None]
+        self.variance: Floats = self.spatial_variance + regional
         self.variance_slope: Floats = np.diag(space_slope)[:, None]
         self.derivatives = {name: (space, slope) for name, slope in time_slopes.items()} | {PHI: (space_slope, time)}
 
     @cached_property
     def matrix(self) -> Floats:
-        return np.kron(self.space, self.time) if len(self.time) > 1 else self.space
+        if len(self.time) == 1 and not self.regional:
+            return self.space
+        matrix = np.kron(self.space, self.time)
+        regions = np.arange(len(self.space))
+        matrix.reshape(len(regions), len(self.time), len(regions), -1)[regions, :, regions] += self.regional
+        return matrix
 
     @cached_property
     def _roots(self) -> list[Floats]:
@@ -68,7 +78,18 @@ class DensePrior:
         return DensePosterior(self, precision)
 
     def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
-        return {name: space @ alpha @ time for name, (space, time) in self.derivatives.items()}
+        products = {name: space @ alpha @ time for name, (space, time) in self.derivatives.items()}
+        return products | effect_products(self.regional, alpha)
+
+    def derivative_traces(self, columns: Floats) -> dict[str, float]:
+        traces = {
+            name: float(np.vdot(products_in_time(columns, np.tensordot(space, columns, 1)), time))
+            for name, (space, time) in self.derivatives.items()
+        }
+        return traces | effect_traces(self.regional, columns)
+
+    def in_space(self) -> "DensePrior":
+        return DensePrior(self.space, self.derivatives[PHI][0], *ONE_TIME.correlation({}))
 
     def colour(self, normals: Floats) -> Floats:
         return _kron_product(self._roots[0], self._roots[1], normals)
@@ -109,13 +130,19 @@ class DensePosterior(Posterior):
         half *= self._root
         half[np.diag_indices(len(half))] /= 2
         blocks = half.reshape(*self._shape, *self._shape)
-        return {
+        gradient = {
             name: 2 * float(np.vdot(np.einsum("itjs,ij->ts", blocks, space), time))
             for name, (space, time) in self.prior.derivatives.items()
         }
+        if self.prior.regional:
+            gradient[REGIONAL] = 2 * self.prior.regional * float(np.einsum("itis->", blocks))
+        return gradient
 
     def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 0) -> tuple[Floats, Floats]:
         root = self._root[:, None]
         solved = cho_solve((self._factor, True), root * data.reshape(len(root), -1), check_finite=False)
         alpha = (root * solved).reshape(data.shape)
-        return _kron_product(self.prior.space, self.prior.time, alpha), alpha
+        mean = _kron_product(self.prior.space, self.prior.time, alpha)
+        if self.prior.regional:
+            mean += self.prior.regional * alpha.sum(axis=1, keepdims=True)
+        return mean, alpha

@@ -3,10 +3,12 @@
 The field has covariance ``K = R(phi) kron (sigma2 R_t(nu) + sigma2_persistent)`` over n regions and T times. It is seen
 through independent Gaussian noise of precision ``W``, which is zero where nothing is observed, and
 ``P = (K + W^-1)^-1``. Derivatives are in the logarithm of each parameter.
+
+If the parameters include ``REGIONAL``, then ``K`` and the field include an effect for each region.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -15,10 +17,12 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.matern import matern
-from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, SIGMA2, field_variance
+from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, REGIONAL, SIGMA2, field_variance
+from sdalgcp_dask.covariance.region_effects import FoldedSites, effect_products, effect_traces
 
 Parameters = Mapping[str, float]
 SITE_AXES = ((0, 1), (0, 1))
+_VALUES_AT_ONCE = 4_000_000
 
 
 class Breakdown(ArithmeticError):
@@ -28,6 +32,18 @@ class Breakdown(ArithmeticError):
 def without_own_site(variance: Floats, precision: Floats) -> Floats:
     """Each cavity's variance, from the posterior's and the precision of its own site."""
     return variance / np.maximum(1 - precision * variance, 1e-14)
+
+
+def column_batches(columns: Floats) -> Iterator[Floats]:
+    """Runs of columns (n, T, k) that are small enough to copy."""
+    count, times, width = columns.shape
+    step = max(_VALUES_AT_ONCE // (count * times), 1)
+    return (np.ascontiguousarray(columns[..., first : first + step]) for first in range(0, width, step))
+
+
+def products_in_time(left: Floats, right: Floats) -> Floats:
+    """(T, T): summed over the regions and the columns of both (n, T, k)."""
+    return np.tensordot(left, right, ((0, 2), (0, 2)))
 
 
 @dataclass(frozen=True)
@@ -83,9 +99,16 @@ class Posterior(ABC):
         """``Z' P Z``, roughly."""
         return np.tensordot(columns, self.smooth(columns, tolerance=1e-3 / self._magnification)[1], SITE_AXES)
 
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """Draws of the field less its mean, (n, T, count)."""
+        layers = 3 if self.prior.regional else 2
+        return self.deviations(rng.standard_normal((layers, *self.precision.shape, count)))
+
     def deviations(self, normals: Floats) -> Floats:
-        """Draws of the field less its mean (n, T, k), from standard normals (2, n, T, k)."""
+        """The same from standard normals (2, n, T, k). Region effects take the first time of a third layer."""
         field = self.prior.colour(normals[0])
+        if self.prior.regional:
+            field += np.sqrt(self.prior.regional) * normals[2, :, :1]
         spread = np.divide(1, np.sqrt(self.precision), out=np.zeros_like(self.precision), where=self.precision > 0)
         return field - self.smooth(field + spread[..., None] * normals[1], tolerance=1e-5)[0]
 
@@ -97,7 +120,9 @@ class Posterior(ABC):
 
 class Prior(Protocol):
     variance: Floats  # (n, 1): the diagonal of K
+    spatial_variance: Floats  # the same without the region effects
     variance_slope: Floats  # (n, 1): its derivative in log phi
+    regional: float  # the variance of the region effects, or 0
     time: Floats  # (T, T): the correlation in time
 
     def condition(self, precision: Floats) -> Posterior: ...
@@ -105,8 +130,14 @@ class Prior(Protocol):
     def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
         """``dK alpha`` (n, T) for each parameter."""
 
+    def derivative_traces(self, columns: Floats) -> dict[str, float]:
+        """``v' dK v`` for each parameter, summed over columns (n, T, k)."""
+
     def colour(self, normals: Floats) -> Floats:
-        """Turn standard normals (n, T, k) into draws of the field."""
+        """Turn standard normals (n, T, k) into draws of the field, without the region effects."""
+
+    def in_space(self) -> "Prior":
+        """The prior at one time, without the region effects."""
 
 
 class Engine(Protocol):
@@ -146,35 +177,49 @@ ONE_TIME = TimeAxis(np.zeros(1))
 
 
 class NoField:
-    """The engine, and its prior, for ``K = 0``."""
+    """The engine, and its prior, with no spatial field. ``K`` is zero unless there are region effects."""
 
-    def __init__(self, count: int) -> None:
-        self.variance: Floats = np.zeros((count, 1))
-        self.variance_slope: Floats = self.variance
+    def __init__(self, count: int, regional: float = 0.0) -> None:
+        self.regional = regional
+        self.spatial_variance: Floats = np.zeros((count, 1))
+        self.variance: Floats = self.spatial_variance + regional
+        self.variance_slope: Floats = self.spatial_variance
         self.time: Floats = np.ones((1, 1))
 
     def prior(self, parameters: Parameters) -> Prior:
-        return self
+        return NoField(len(self.variance), parameters.get(REGIONAL, 0.0))
+
+    def in_space(self) -> Prior:
+        return NoField(len(self.variance))
 
     def condition(self, precision: Floats) -> Posterior:
         return _NoPosterior(self, precision)
 
     def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
-        return {}
+        return effect_products(self.regional, alpha)
+
+    def derivative_traces(self, columns: Floats) -> dict[str, float]:
+        return effect_traces(self.regional, columns)
 
     def colour(self, normals: Floats) -> Floats:
         return np.zeros_like(normals)
 
 
 class _NoPosterior(Posterior):
-    logdet = 0.0
+    def __init__(self, prior: Prior, precision: Floats) -> None:
+        super().__init__(prior, precision)
+        self._folded = FoldedSites(prior.regional, precision)
+        self.logdet = self._folded.logdet
 
     @cached_property
     def variance(self) -> Floats:
-        return np.zeros_like(self.precision)
+        return np.zeros_like(self.precision) + self._folded.conditional
 
     def logdet_gradient(self) -> dict[str, float]:
-        return {}
+        return {REGIONAL: self._folded.logdet_slope(np.zeros_like(self.precision))} if self.prior.regional else {}
 
     def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 0) -> tuple[Floats, Floats]:
-        return np.zeros_like(data), self.precision[..., None] * data
+        if not self.prior.regional:
+            return np.zeros_like(data), self.precision[..., None] * data
+        mean = np.repeat(self._folded.effects(data), data.shape[1], axis=1)
+        return mean, self.precision[..., None] * (data - mean)

@@ -11,9 +11,8 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.chain import ChainSmoother, is_affordable
 from sdalgcp_dask.covariance.engine import Parameters, Posterior
-from sdalgcp_dask.covariance.parameters import PHI, field_variance
-from sdalgcp_dask.covariance.sparse import SparseEngine
-from sdalgcp_dask.covariance.vecchia import VecchiaPrior
+from sdalgcp_dask.covariance.parameters import PHI, REGIONAL, field_variance
+from sdalgcp_dask.covariance.sparse import SparseEngine, SparsePrior
 
 FEWEST_TIMES = 500
 _TIMES_PER_REGION = 6
@@ -33,15 +32,15 @@ class MarkovEngine:
         return MarkovPrior(space.pattern, space.regressions_at(parameters), space.time, parameters, space.threads)
 
 
-class MarkovPrior(VecchiaPrior):
+class MarkovPrior(SparsePrior):
     def condition(self, precision: Floats) -> "MarkovPosterior":
         return MarkovPosterior(self, precision)
 
 
 class MarkovPosterior(Posterior):
-    prior: VecchiaPrior
+    prior: SparsePrior
 
-    def __init__(self, prior: VecchiaPrior, precision: Floats) -> None:
+    def __init__(self, prior: SparsePrior, precision: Floats) -> None:
         super().__init__(prior, precision)
         self._chain = self._smoother()
         self.logdet = self._chain.logdet
@@ -60,7 +59,7 @@ class MarkovPosterior(Posterior):
         return self.prior.leave(self._chain.variance)
 
     def logdet_gradient(self) -> dict[str, float]:
-        names = [PHI, *self.prior.time_slopes]
+        names = [PHI, *self.prior.time_slopes, *({REGIONAL} & self.prior.parameters.keys())]
         return {name: (self._smoother(name).logdet - self.logdet) / _STEP for name in names}
 
     def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 0) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import mode_kernels
 from sdalgcp_dask.covariance.engine import Breakdown, without_own_site
 from sdalgcp_dask.covariance.parameters import PHI
-from sdalgcp_dask.covariance.vecchia import VecchiaPrior
+from sdalgcp_dask.covariance.sparse import SparsePrior
 from sdalgcp_dask.threads import thread_map
 
 _LANES = 16  # the kernels' loops take this many numbers at a step, and are slow on a remainder
@@ -28,7 +28,7 @@ def padded_width(times: int) -> int:
     return -(-times // _LANES) * _LANES
 
 
-class SiteSpace(VecchiaPrior):
+class SiteSpace(SparsePrior):
     """The prior's precision ``R^-1 kron K_t^-1``, on padded arrays."""
 
     @property

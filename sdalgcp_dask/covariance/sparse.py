@@ -14,12 +14,21 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import vecchia_kernels
 from sdalgcp_dask.covariance.conjugate_gradients import conjugate_gradients
-from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, Posterior, TimeAxis
+from sdalgcp_dask.covariance.engine import (
+    ONE_TIME,
+    Breakdown,
+    Parameters,
+    Posterior,
+    TimeAxis,
+    column_batches,
+    products_in_time,
+)
 from sdalgcp_dask.covariance.incomplete_factors import BlockFactor, ScalarFactor
 from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
-from sdalgcp_dask.covariance.parameters import PHI
+from sdalgcp_dask.covariance.parameters import PHI, REGIONAL
 from sdalgcp_dask.covariance.pattern import Pattern
+from sdalgcp_dask.covariance.region_effects import FoldedSites, effect_products, effect_traces
 from sdalgcp_dask.covariance.vecchia import Regressions, VecchiaPrior
 from sdalgcp_dask.threads import over_ranges, thread_map
 
@@ -60,8 +69,38 @@ class SparseEngine:
 
 
 class SparsePrior(VecchiaPrior):
-    def condition(self, precision: Floats) -> "SparsePosterior":
-        return SparsePosterior(self, precision)
+    """Vecchia's prior and the region effects. The engines of long series condition it in their own ways."""
+
+    def __init__(
+        self, pattern: Pattern, regressions: Regressions, time: TimeAxis, parameters: Parameters, threads: int = 1
+    ) -> None:
+        super().__init__(pattern, regressions, time, parameters, threads)
+        self.regressions = regressions
+        self.regional = parameters.get(REGIONAL, 0.0)
+        self.spatial_variance: Floats = self.variance
+        self.variance = self.spatial_variance + self.regional
+
+    def condition(self, precision: Floats) -> Posterior:
+        return (FoldedPosterior if self.regional else SparsePosterior)(self, precision)
+
+    def in_space(self) -> "SparsePrior":
+        parameters = {name: value for name, value in self.parameters.items() if name != REGIONAL}
+        return SparsePrior(self.pattern, self.regressions, ONE_TIME, parameters, self.threads)
+
+    def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
+        return super().derivative_products(alpha) | effect_products(self.regional, alpha)
+
+    def derivative_traces(self, columns: Floats) -> dict[str, float]:
+        d = self.d[:, None, None]
+        by_time = np.zeros(self.time.shape)
+        by_range = np.zeros(self.time.shape)
+        for batch in column_batches(columns):
+            half = self.solve_up(self.a, self.enter(batch))
+            slope = self.solve_up(self.a, self.add_to_parents(self.a_slope, half, np.zeros_like(half)))
+            by_time += products_in_time(half, d * half)
+            by_range += products_in_time(half, self.d_slope[:, None, None] * half + 2 * d * slope)
+        traces = {name: float(np.vdot(by_time, slope)) for name, slope in self.time_slopes.items()}
+        return traces | {PHI: float(np.vdot(by_range, self.time))} | effect_traces(self.regional, columns)
 
 
 class SparsePosterior(Posterior):
@@ -69,10 +108,13 @@ class SparsePosterior(Posterior):
 
     def __init__(self, prior: SparsePrior, precision: Floats) -> None:
         super().__init__(prior, precision)
-        self._factor = (ScalarFactor if precision.shape[1] == 1 else BlockFactor)(prior, prior.enter(precision))
+        self._factor = self._factorise(prior.enter(precision))
         self.logdet = self._factor.logdet
         if not np.isfinite(self.logdet):
             raise Breakdown("the incomplete factor is not positive definite")
+
+    def _factorise(self, precision: Floats) -> ScalarFactor | BlockFactor:
+        return (ScalarFactor if precision.shape[1] == 1 else BlockFactor)(self.prior, precision)
 
     @cached_property
     def variance(self) -> Floats:
@@ -109,3 +151,31 @@ class SparsePosterior(Posterior):
 
     def _apply(self, columns: Floats) -> Floats:
         return self.prior.precision_product(columns) + self._factor.observe(columns)
+
+
+class FoldedPosterior(SparsePosterior):
+    """With region effects, which are folded into each region's block of the sites."""
+
+    _factor: BlockFactor
+
+    def __init__(self, prior: SparsePrior, precision: Floats) -> None:
+        self._folded = FoldedSites(prior.regional, precision)
+        super().__init__(prior, precision)
+        self.logdet += self._folded.logdet
+        self._with_withheld = prior.leave(self._factor.with_withheld)
+
+    def _factorise(self, precision: Floats) -> BlockFactor:
+        return BlockFactor(self.prior, precision, self.prior.enter(self._folded.withheld))
+
+    @cached_property
+    def variance(self) -> Floats:
+        return self._folded.variance(super().variance, self._with_withheld)
+
+    def logdet_gradient(self) -> dict[str, float]:
+        return super().logdet_gradient() | {REGIONAL: self._folded.logdet_slope(self._with_withheld)}
+
+    def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 1e-10) -> tuple[Floats, Floats]:
+        # A guess at the sum does not say how it splits, so the solve starts from nothing.
+        mean = super().smooth(data - self._folded.effects(data), None, tolerance)[0]
+        mean += self._folded.effects(data - mean)
+        return mean, self.precision[..., None] * (data - mean)
