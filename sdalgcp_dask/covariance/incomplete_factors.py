@@ -58,12 +58,15 @@ class ScalarFactor:
 class BlockFactor:
     """Each wave of regions is shared among the threads."""
 
-    def __init__(self, prior: VecchiaPrior, precision: Floats) -> None:
+    def __init__(self, prior: VecchiaPrior, precision: Floats, withheld: Floats | None = None) -> None:
+        """A region's precision over its times is diagonal, less the outer product of its row of ``withheld``."""
         self._prior = prior
         pattern = prior.pattern
         root = prior.time_root
         self._links = pattern.parents, pattern.counts, pattern.slots
         weighted = root.T * precision[:, None, :]
+        if withheld is not None:
+            weighted -= (withheld @ root)[:, :, None] * withheld[:, None, :]
         self._observed = weighted @ root
         self._own = self._observed.copy()
         self._gain = np.empty(self._observed.shape)
@@ -79,6 +82,9 @@ class BlockFactor:
         }
         gradient |= {SIGMA2: by_variance - gradient.get(PERSISTENT, 0.0), PHI: by_range}
         self.inverse = Inverse(np.maximum(((root @ variance) * root).sum(axis=2), 0), gradient)
+        if withheld is not None:
+            # Each region's posterior covariance over its times, times its row.
+            self.with_withheld: Floats = np.einsum("its,is->it", variance, withheld @ root) @ root.T
 
     def _lanes(self, wave: Ints) -> int:
         _, most, times, _ = self._cross.shape
