@@ -24,13 +24,26 @@ _GROUP_FILES = (
 
 @dataclass(frozen=True)
 class FreeMemory:
-    """A process's memory, in bytes. Processes of one ``pool`` draw on the same ``shared`` bytes."""
+    """A process's memory, in bytes."""
 
-    pool: str
+    host: str
     process: int
     held: float
-    shared: float  # free in the machine or container
+    shared: float  # free in the machine
     own: float  # free under the process's own limits
+    groups: dict[str, float]  # free under each control group's limit
+
+    @property
+    def pool(self) -> str:
+        return self.host
+
+    @property
+    def pools(self) -> dict[tuple[str, str], float]:
+        """What is free under each limit that other processes may share, by host and group. The machine's group is "".
+
+        The tasks of a Slurm job each have a group of their own, inside the one that holds the job's limit.
+        """
+        return {(self.host, group): free for group, free in ({"": self.shared} | self.groups).items()}
 
 
 def available_threads() -> int:
@@ -52,24 +65,26 @@ def room() -> FreeMemory:
     groups = ""
     with suppress(OSError):
         groups = _OWN_GROUPS.read_text()
-    shared = min([psutil.virtual_memory().available, *_free_in_groups(groups)])
-    return FreeMemory(socket.gethostname() + groups, os.getpid(), used.rss, shared, own)
+    shared = psutil.virtual_memory().available
+    return FreeMemory(socket.gethostname(), os.getpid(), used.rss, shared, own, dict(_free_in_groups(groups)))
 
 
-def _free_in_groups(groups: str) -> Iterator[float]:
+def _free_in_groups(groups: str) -> Iterator[tuple[str, float]]:
     """What each control group around this process has left. Containers and batch jobs are limited by these."""
     paths = [Path(line.split(":", 2)[2].strip("/")) for line in groups.splitlines()]
     for folder in {folder for path in paths for folder in (path, *path.parents)}:
         for version, limit, kinds in _GROUP_FILES:
             with suppress(OSError, ValueError):
-                cap = int((_GROUPS / version / folder / limit).read_text())
-                usage = dict(map(str.split, (_GROUPS / version / folder / "memory.stat").read_text().splitlines()))
-                yield cap - sum(int(usage.get(kind, 0)) for kind in kinds)
+                group = _GROUPS / version / folder
+                cap = int((group / limit).read_text())
+                usage = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+                # Every container sees its own group at the same path, so the inode names it.
+                yield f"{limit}:{group.stat().st_ino}", cap - sum(int(usage.get(kind, 0)) for kind in kinds)
 
 
 def free_memory() -> float:
     found = room()
-    return max(min(found.shared, found.own), 0)
+    return max(min(found.own, *found.pools.values()), 0)
 
 
 def return_freed_memory() -> None:

@@ -7,7 +7,10 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure
+      # With OnFailure the pod never counts as failed, so it would restart, and keep the workers, for ever.
+      restartPolicy: Never
+      # The image runs as user 1000, and a new volume belongs to root.
+      securityContext: &user {runAsUser: 1000, runAsGroup: 1000, fsGroup: 1000, fsGroupChangePolicy: OnRootMismatch}
       containers:
         - name: driver
           image: &image sdalgcp-dask:0.1.0
@@ -26,6 +29,7 @@ spec:
       worker:
         replicas: 8
         spec:
+          securityContext: *user
           containers:
             - name: worker
               image: *image

@@ -3,7 +3,6 @@
 import logging
 import os
 import signal
-import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -12,12 +11,15 @@ from sdalgcp_dask.errors import ClusterError
 from sdalgcp_dask.execution.cluster_settings import (
     LOOPBACK,
     ClusterSettings,
+    StartedCluster,
     dashboard_address,
     scheduler_options,
     security_of,
+    wait_for_scheduler_file,
 )
 from sdalgcp_dask.execution.executors import close_quietly
 from sdalgcp_dask.execution.slurm import join_allocation, submit_jobs
+from sdalgcp_dask.execution.watch import WorkerWatch
 
 _DASK_SETTINGS = {
     "distributed.worker.profile.enabled": False,
@@ -35,22 +37,30 @@ def connect(settings: ClusterSettings, log: Callable[[str], None]) -> Iterator[A
     import dask
     from distributed import Client
 
-    start = {"local": _local, "address": _address, "slurm": submit_jobs, "slurm-allocation": join_allocation}
-    wait = settings.timeout or (24 * 3600 if settings.kind == "slurm" else 120)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_DASK_SETTINGS))
         stack.enter_context(_dask_silenced())
-        arguments = start[settings.kind](settings, stack)
+        cluster = _start(settings, stack, log)
         try:
-            client = Client(**arguments, timeout=min(wait, 30))
+            client = Client(**cluster.arguments, timeout=min(settings.seconds_to_wait, 30))
         except (OSError, ValueError, RuntimeError) as error:
             where = settings.address or settings.scheduler_file or "the new cluster"
             raise ClusterError(f"No scheduler answers at {where}: {error.__cause__ or error}") from None
         stack.callback(close_quietly, client)
-        _wait_for_a_worker(client, settings, wait, log)
+        watch = WorkerWatch(client, cluster, settings)
+        watch.wait_for_a_worker(log)
         if settings.dashboard:
             log(f"Dashboard: {client.dashboard_link}")
-        yield client
+        with watch.in_background():
+            yield client
+
+
+def _start(settings: ClusterSettings, stack: ExitStack, log: Callable[[str], None]) -> StartedCluster:
+    if settings.kind == "slurm":
+        return submit_jobs(settings, stack, log)
+    if settings.kind == "slurm-allocation":
+        return join_allocation(settings, stack)
+    return _local(settings, stack) if settings.kind == "local" else _address(settings)
 
 
 @contextmanager
@@ -66,19 +76,6 @@ def _dask_silenced() -> Iterator[None]:
     finally:
         for name, level in levels.items():
             logging.getLogger(name).setLevel(level)
-
-
-def _wait_for_a_worker(client: Any, settings: ClusterSettings, wait: float, log: Callable[[str], None]) -> None:
-    deadline = time.monotonic() + wait
-    told = False
-    while not client.nthreads():
-        if time.monotonic() > deadline:
-            logs = f" The jobs' logs are in {settings.log_directory}." if settings.kind == "slurm" else ""
-            raise ClusterError(f"No worker joined the scheduler within {wait:g} s.{logs}")
-        if not told:
-            log("Waiting for workers")
-            told = True
-        time.sleep(0.2)
 
 
 @contextmanager
@@ -98,7 +95,7 @@ def _children_deaf_to_interrupts() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _local(settings: ClusterSettings, stack: ExitStack) -> dict[str, Any]:
+def _local(settings: ClusterSettings, stack: ExitStack) -> StartedCluster:
     from distributed import LocalCluster
 
     with _children_deaf_to_interrupts():
@@ -113,16 +110,11 @@ def _local(settings: ClusterSettings, stack: ExitStack) -> dict[str, Any]:
             silence_logs=False if os.environ.get("SDALGCP_DEBUG") else logging.CRITICAL,
         )
         stack.callback(close_quietly, cluster)
-    return {"address": cluster}
+    return StartedCluster({"address": cluster})
 
 
-def _address(settings: ClusterSettings, stack: ExitStack) -> dict[str, Any]:
+def _address(settings: ClusterSettings) -> StartedCluster:
     if settings.scheduler_file is None:
-        return {"address": settings.address, "security": security_of(settings)}
-    # Dask would wait for the file for ever.
-    deadline = time.monotonic() + (wait := settings.timeout or 60)
-    while not os.path.exists(settings.scheduler_file):
-        if time.monotonic() > deadline:
-            raise ClusterError(f"The scheduler file {settings.scheduler_file} did not appear in {wait:g} s.")
-        time.sleep(0.2)
-    return {"scheduler_file": settings.scheduler_file, "security": security_of(settings)}
+        return StartedCluster({"address": settings.address, "security": security_of(settings)})
+    wait_for_scheduler_file(settings.scheduler_file, settings.timeout or 60)
+    return StartedCluster({"scheduler_file": settings.scheduler_file, "security": security_of(settings)})

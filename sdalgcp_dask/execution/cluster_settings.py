@@ -1,8 +1,12 @@
 """Where tasks run, and what that means for Dask's scheduler."""
 
+import os
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from sdalgcp_dask.errors import ClusterError
 from sdalgcp_dask.machine import available_threads
 
 LOOPBACK = "127.0.0.1"
@@ -43,6 +47,28 @@ class ClusterSettings:
     @property
     def worker_count(self) -> int:
         return self.workers or max(1, available_threads() // self.threads_per_worker)
+
+    @property
+    def seconds_to_wait(self) -> float:
+        """For a worker, at the start or after the last was lost. Jobs may stand in a queue for hours."""
+        return self.timeout or (24 * 3600 if self.kind == "slurm" else 120)
+
+
+@dataclass(frozen=True)
+class StartedCluster:
+    """The arguments of its client, and what to call now and then so that lost workers are replaced."""
+
+    arguments: dict[str, Any]
+    maintain: Callable[[], None] = lambda: None
+
+
+def wait_for_scheduler_file(path: str, seconds: float) -> None:
+    """Dask would wait for the file for ever."""
+    deadline = time.monotonic() + seconds
+    while not os.path.exists(path):
+        if time.monotonic() > deadline:
+            raise ClusterError(f"The scheduler file {path} did not appear in {seconds:g} s.")
+        time.sleep(0.2)
 
 
 def security_of(settings: ClusterSettings) -> Any:

@@ -1,10 +1,15 @@
 """Workers on Slurm: as jobs of their own, or as the tasks of one allocation."""
 
-import logging
 import os
+import shlex
+import shutil
 import signal
 import sys
+import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +17,13 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.cluster_settings import (
     PRIVATE_HTTP,
     ClusterSettings,
+    StartedCluster,
     scheduler_options,
     security_of,
+    wait_for_scheduler_file,
 )
 from sdalgcp_dask.execution.executors import close_quietly
+from sdalgcp_dask.execution.slurm_jobs import SlurmJobs
 
 
 def _jobqueue() -> Any:
@@ -30,49 +38,91 @@ def _jobqueue() -> Any:
     return dask_jobqueue.slurm
 
 
-def _network(settings: ClusterSettings) -> dict[str, str]:
-    chosen = {"host": settings.host, "interface": settings.interface}
-    return {key: value for key, value in chosen.items() if value}
+def _network(settings: ClusterSettings) -> dict[str, str | None]:
+    """Where the scheduler listens. Dask refuses a host and an interface together."""
+    return {"host": settings.host} if settings.host else {"interface": settings.interface}
 
 
-def submit_jobs(settings: ClusterSettings, stack: ExitStack) -> dict[str, Any]:
-    import shutil
-
-    from dask.utils import parse_bytes
+def submit_jobs(settings: ClusterSettings, stack: ExitStack, log: Callable[[str], None]) -> StartedCluster:
+    import dask
     from distributed import Security
 
     slurm = _jobqueue()
     if shutil.which("sbatch") is None:
         raise InputError("sbatch is not on this machine. Add --workers N to run the workflow here instead.")
-    Path(settings.log_directory).mkdir(parents=True, exist_ok=True)
+    logs = Path(settings.log_directory).absolute()
+    if {"\n", "\\"} & set(str(logs)):
+        raise InputError(f"Slurm cannot write logs to {str(logs)!r}. Give a log_directory with no \\ or line break.")
+    logs.mkdir(parents=True, exist_ok=True)
+    settings = replace(settings, interface=settings.interface or dask.config.get("jobqueue.slurm.interface"))
     # Whoever reaches a scheduler can run code as its owner, so a shared network gets TLS by default.
     security = security_of(settings) or (None if settings.tls is False else Security.temporary())
-    cluster = slurm.SLURMCluster(
-        job_name="sdalgcp",
-        processes=settings.workers_per_job,
-        cores=settings.workers_per_job * settings.threads_per_worker,
-        memory=f"{settings.workers_per_job * parse_bytes(settings.memory or '2GiB')}B",
-        queue=settings.queue,
-        account=settings.account,
-        walltime=settings.walltime,
-        job_script_prologue=list(settings.prologue),
-        job_extra_directives=list(settings.directives),
-        worker_extra_args=["--no-dashboard", "--dashboard-address", PRIVATE_HTTP],
-        interface=settings.interface,
-        scheduler_options=scheduler_options(settings) | _network(settings),
-        security=security,
-        log_directory=settings.log_directory,
-        shared_temp_directory=settings.log_directory,
-        silence_logs=logging.CRITICAL,
-    )
+    cluster = _start_scheduler(settings, security)
     stack.callback(close_quietly, cluster)
-    jobs = -(-(settings.workers or 1) // settings.workers_per_job)
-    # Unlike a plain scale(), this replaces jobs that are pre-empted or reach their wall time.
-    cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
-    return {"address": cluster}
+    tls = [] if security is None else _tls_arguments(security, logs, stack)
+    job = partial(slurm.SLURMJob, cluster.scheduler_address, **_job_options(settings, logs, tls))
+    jobs = SlurmJobs(
+        count=-(-(settings.workers or 1) // settings.workers_per_job),
+        script=lambda name: job(name=name).job_script(),
+        log_of=lambda number: logs / f"sdalgcp-{number}.err",
+        log=log,
+    )
+    stack.callback(jobs.cancel)
+    jobs.submit()
+    return StartedCluster({"address": cluster}, lambda: jobs.maintain(list(cluster.scheduler.aliases)))
 
 
-def join_allocation(settings: ClusterSettings, stack: ExitStack) -> dict[str, Any]:
+def _start_scheduler(settings: ClusterSettings, security: Any) -> Any:
+    from distributed import Scheduler, SpecCluster
+
+    options = scheduler_options(settings) | {"security": security, "protocol": "tls" if security else "tcp", "port": 0}
+    options |= _network(settings)
+    try:
+        return SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
+    except RuntimeError as error:
+        raise InputError(f"The scheduler cannot start: {error.__cause__ or error}") from None
+
+
+def _tls_arguments(security: Any, logs: Path, stack: ExitStack) -> list[str]:
+    """Keys that exist only in memory reach the workers by a private folder, which lasts as long as the run."""
+    folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".keys-", dir=logs))
+    arguments = ["--protocol", "tls"]
+    for part in ("ca_file", "cert", "key"):
+        value = security.get_tls_config_for_role("worker")[part]
+        if value and "\n" in value:
+            path = Path(folder, part)
+            path.write_text(value)
+            value = str(path)
+        if value:
+            arguments += [f"--tls-{part.replace('_', '-')}", value]
+    return arguments
+
+
+def _job_options(settings: ClusterSettings, logs: Path, tls: list[str]) -> dict[str, Any]:
+    """dask-jobqueue quotes nothing in the script that it writes, so every path is quoted here."""
+    from dask.utils import parse_bytes
+
+    # In the name of a log, Slurm reads % as the start of a pattern.
+    stem = str(logs).replace("%", "%%") + "/sdalgcp-%j"
+    outputs = [f"--output={shlex.quote(stem + '.out')}", f"--error={shlex.quote(stem + '.err')}"]
+    arguments = ["--no-dashboard", "--dashboard-address", PRIVATE_HTTP, *tls]
+    return {
+        "job_name": "sdalgcp",
+        "processes": settings.workers_per_job,
+        "cores": settings.workers_per_job * settings.threads_per_worker,
+        "memory": f"{settings.workers_per_job * parse_bytes(settings.memory or '2GiB')}B",
+        "queue": settings.queue,
+        "account": settings.account,
+        "walltime": settings.walltime,
+        "interface": settings.interface,
+        "python": shlex.quote(sys.executable),
+        "job_script_prologue": list(settings.prologue),
+        "job_extra_directives": [*outputs, *settings.directives],
+        "worker_extra_args": [shlex.quote(argument) for argument in arguments],
+    }
+
+
+def join_allocation(settings: ClusterSettings, stack: ExitStack) -> StartedCluster:
     """Under ``srun``, task 0 becomes the scheduler, task 1 goes on as the driver, and the rest are workers."""
     from distributed import Security
 
@@ -86,10 +136,14 @@ def join_allocation(settings: ClusterSettings, stack: ExitStack) -> dict[str, An
     Path(settings.log_directory).mkdir(parents=True, exist_ok=True)
     # A requeued job keeps its number, and must not find the address of its last life.
     life = "-".join(os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "RESTART_COUNT", "STEP_ID"))
+    scheduler_file = os.path.join(settings.log_directory, f"scheduler-{life}.json")
+    if os.environ["SLURM_PROCID"] != "0":
+        wait_for_scheduler_file(scheduler_file, settings.seconds_to_wait)
     security = security_of(settings) or Security()
     shared = {"security": security, "protocol": "tls" if security.require_encryption else "tcp"}
     runner = slurm.SLURMRunner(
-        scheduler_file=os.path.join(settings.log_directory, f"scheduler-{life}.json"),
+        # The runner takes this for a template.
+        scheduler_file=scheduler_file.replace("{", "{{").replace("}", "}}"),
         scheduler_options=shared | scheduler_options(settings) | _network(settings) | {"port": 0},
         worker_options=shared
         | {
@@ -100,7 +154,7 @@ def join_allocation(settings: ClusterSettings, stack: ExitStack) -> dict[str, An
         },
     )
     stack.callback(_stop_scheduler, runner.scheduler_address, security)
-    return {"address": runner.scheduler_address, "security": security}
+    return StartedCluster({"address": runner.scheduler_address, "security": security})
 
 
 def _stop_scheduler(address: str, security: Any) -> None:
