@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from sdalgcp_dask import limits
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.formula import expressions
 from sdalgcp_dask.formula.bases import State, evaluate_basis, fit_basis
-from sdalgcp_dask.formula.expressions import STANDARDISERS, Tree, is_leaf, names_in
+from sdalgcp_dask.formula.cross_basis import evaluate_cross_basis, fit_cross_basis
+from sdalgcp_dask.formula.expressions import STANDARDISERS, Tree, inputs_of, is_leaf, lagged, names_in, shifted
 from sdalgcp_dask.formula.factors import Factor
+from sdalgcp_dask.formula.groups import UNSEEN, find_levels, level_codes, names_regions
 from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.formula.smooths import evaluate_smooth, fit_smooth
 
 
 @dataclass(frozen=True)
@@ -27,13 +30,18 @@ class LayerSummary:
 
 @dataclass(frozen=True)
 class Coding:
-    """A fitted factor. ``parts`` labels its columns; for kind "C" they are the levels."""
+    """A fitted factor. ``parts`` labels its columns; for the kinds "C" and "group" they are the levels."""
 
     label: str
     kind: str
     tree: Tree
     parts: tuple[str, ...]
     state: State
+
+    @property
+    def inputs(self) -> set[tuple[str, int]]:
+        """Each variable and lag that it reads."""
+        return inputs_of(self.tree, self.state.get("steps", (0,)))
 
     def column_names(self, all_levels: bool) -> list[tuple[int, str]]:
         if self.kind == "plain":
@@ -46,12 +54,24 @@ class Coding:
     def degree(self, names: Collection[str]) -> float:
         inner = expressions.degree(self.tree, names)
         is_line = self.kind == "plain" or (self.kind == "poly" and len(self.parts) == 1)
+        is_line |= self.kind == "lags" and self.state["exposure"] is None
         return inner if is_line or inner == 0 else np.inf
 
+    def group_codes(self, numbers: Mapping[str, Floats]) -> Ints:
+        """The position of each row's level among a group's parts, or ``UNSEEN``."""
+        return level_codes(self.state["levels"], [_values_of(tree, numbers) for tree in self.tree[1:]])
+
     def evaluate(self, numbers: Mapping[str, Floats]) -> list[Any]:
-        x = np.atleast_1d(expressions.evaluate(self.tree, numbers))
+        if self.kind == "group":
+            return list(np.equal.outer(np.arange(len(self.parts)), self.group_codes(numbers)))
+        if self.kind == "lags":
+            history = [_values_of(shifted(self.tree, steps), numbers) for steps in self.state["steps"]]
+            return evaluate_cross_basis(self.state, history)
+        x = _values_of(self.tree, numbers)
         if self.kind == "plain":
             return [x]
+        if self.kind == "smooth":
+            return evaluate_smooth(self.state, x)
         if self.kind != "C":
             return evaluate_basis(self.kind, self.state, x)
         indicators = [x == level for level in self.state["levels"]]
@@ -60,6 +80,10 @@ class Coding:
         # A level that the fit has not seen has no coefficient, and must not pass for the reference.
         known = np.any(indicators, axis=0)
         return [np.where(known, indicator, np.nan) for indicator in indicators]
+
+
+def _values_of(tree: Tree, numbers: Mapping[str, Floats]) -> Floats:
+    return np.atleast_1d(expressions.evaluate(tree, numbers))
 
 
 def _is_text(array: Any) -> bool:
@@ -72,13 +96,16 @@ def _level_name(level: Any) -> str:
     return str(int(level)) if float(level).is_integer() else f"{level:.15g}"
 
 
-def encode_text(name: str, array: Any, vocabulary: tuple[str, ...] | None) -> Floats:
-    """Floats as they are, and text as its positions in the vocabulary, NaN where it is missing."""
+def encode_text(name: str, array: Any, vocabulary: tuple[str, ...] | None, *, is_open: bool = False) -> Floats:
+    """Floats as they are, and text as its positions in the vocabulary, NaN where it is missing.
+
+    Other text is refused, or is ``UNSEEN`` if the vocabulary ``is_open``.
+    """
     if vocabulary is None or not _is_text(array):
         return np.asarray(array, dtype=float)
     codes, levels = pd.factorize(np.asarray(array, dtype=object).ravel())
     known = pd.Index(vocabulary).get_indexer(pd.Index([str(level) for level in levels], dtype=object))
-    if np.any(known < 0):
+    if np.any(known == UNSEEN) and not is_open:
         raise InputError(
             f"{name} has the level {first_few(levels[known < 0])}, which the fit has not seen. "
             f"Its levels are {first_few(vocabulary, 12)}."
@@ -89,8 +116,15 @@ def encode_text(name: str, array: Any, vocabulary: tuple[str, ...] | None) -> Fl
 class FactorFitter:
     """Fits a formula's factors to its columns and layers."""
 
-    def __init__(self, formula: Formula, columns: Mapping[str, Any], layers: Mapping[str, LayerSummary]) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        columns: Mapping[str, Any],
+        layers: Mapping[str, LayerSummary],
+        by_region: Mapping[str, Any] | None,
+    ) -> None:
         self.layers = layers
+        self.by_region = by_region
         self.vocabulary: dict[str, tuple[str, ...]] = {}
         self.columns: dict[str, Floats] = {}
         for name in formula.variables:
@@ -98,12 +132,25 @@ class FactorFitter:
                 continue
             values = np.ravel(columns[name])
             if _is_text(values):
-                present = {str(level) for level in pd.factorize(values.astype(object))[1]}
+                # A group's level needs no data, so the regions that have no row bring theirs too.
+                everywhere = np.ravel(by_region[name]) if by_region and formula.is_grouping(name) else values
+                present = {str(level) for level in pd.factorize(everywhere.astype(object))[1]}
                 order = [*formula.level_order.get(name, ()), *sorted(present)]
                 self.vocabulary[name] = tuple(level for level in dict.fromkeys(order) if level in present)
-            self.columns[name] = encode_text(name, values, self.vocabulary.get(name))
+            for key in (lagged(name, steps) for steps in (0, *formula.lags.get(name, ()))):
+                self.columns[key] = encode_text(name, np.ravel(columns.get(key, values)), self.vocabulary.get(name))
+
+    def names_regions(self, factor: Factor) -> bool:
+        """Whether the factor is a group with one level for each region."""
+        if factor.kind != "group" or self.by_region is None:
+            return False
+        variables = self._group_variables(factor)
+        levels = find_levels(variables)
+        return len(levels) > 1 and names_regions(level_codes(levels, variables))
 
     def fit(self, factor: Factor) -> Coding:
+        if factor.kind == "group":
+            return self._fit_group(factor)
         if factor.kind in ("plain", "C") and (vocabulary := self._vocabulary_of(factor.tree)) is not None:
             return _code_levels(factor, factor.tree, {name: float(i) for i, name in enumerate(vocabulary)})
         tree = self._resolve(factor.tree, factor.label)
@@ -111,8 +158,47 @@ class FactorFitter:
             return Coding(factor.label, "plain", tree, ("",), {})
         if factor.kind == "C":
             return _code_levels(factor, tree, self._levels(tree, factor.label))
-        state, width = fit_basis(factor, self._sample(tree, factor.label))
-        return Coding(factor.label, factor.kind, tree, tuple(str(part + 1) for part in range(width)), state)
+        if factor.kind == "lags":
+            is_line = factor.options.keys().isdisjoint({"df", "knots"})
+            state, parts = fit_cross_basis(factor, None if is_line else self._sample(tree, factor.label))
+        elif factor.kind == "smooth":
+            state, parts = fit_smooth(factor, self._sample(tree, factor.label))
+        else:
+            state, width = fit_basis(factor, self._sample(tree, factor.label))
+            parts = tuple(str(part + 1) for part in range(width))
+        return Coding(factor.label, factor.kind, tree, parts, state)
+
+    def _group_trees(self, factor: Factor) -> list[Tree]:
+        return [tree if self._vocabulary_of(tree) else self._resolve(tree, factor.label) for tree in factor.tree[1:]]
+
+    def _group_variables(self, factor: Factor) -> list[Floats]:
+        names = names_in(factor.tree)
+        if layers := [name for name in names if name in self.layers]:
+            raise InputError(f"{factor.label}: a group must be a column. For a raster's classes, write C({layers[0]}).")
+        if any(steps for _, steps in inputs_of(factor.tree)):
+            raise InputError(f"{factor.label}: a group cannot be lagged.")
+        numbers = self.columns
+        if self.by_region is not None:
+            numbers = {name: self._seen_codes(name, self.by_region[name]) for name in names}
+        return list(np.broadcast_arrays(*(_values_of(tree, numbers) for tree in self._group_trees(factor))))
+
+    def _seen_codes(self, name: str, values: Any) -> Floats:
+        codes = encode_text(name, values, self.vocabulary.get(name), is_open=True)
+        return np.where(codes == UNSEEN, np.nan, codes) if name in self.vocabulary else codes
+
+    def _fit_group(self, factor: Factor) -> Coding:
+        trees = self._group_trees(factor)
+        levels = find_levels(self._group_variables(factor))
+        if len(levels) < 2:
+            raise InputError(f"{factor.label} has a single level. Remove the term.")
+        limits.require_at_most(len(levels), limits.DESIGN_COLUMNS, "design columns", too_many_levels(factor))
+        names = []
+        for tree, values in zip(trees, levels.T, strict=True):
+            vocabulary = self._vocabulary_of(tree)
+            names.append([vocabulary[int(value)] if vocabulary else _level_name(value) for value in values])
+        parts = tuple(map(":".join, zip(*names, strict=True)))
+        state = {"levels": levels.tolist(), "variance": factor.variance_name}
+        return Coding(factor.label, "group", (":", *trees), parts, state)
 
     def _vocabulary_of(self, tree: Tree) -> tuple[str, ...] | None:
         return self.vocabulary.get(tree[1]) if tree[0] == "name" else None
@@ -146,14 +232,15 @@ class FactorFitter:
         values: Mapping[str, Any] = self.columns
         if layers := [name for name in names if name in self.layers]:
             summary = self.layers[layers[0]]
-            if len(names) > 1:
+            keys = sorted(lagged(*each) for each in inputs_of(tree))
+            if len(keys) > 1:
                 raise InputError(
                     f"{label} takes its levels, centre or knots from one raster or covariate at a time, but "
-                    f"here it mixes {first_few(names)}. Apply it to each variable apart."
+                    f"here it mixes {first_few(dict.fromkeys([*names, *keys]))}. Apply it to each variable apart."
                 )
             if distinct and summary.distinct is None:
                 raise InputError(f"{label}: {layers[0]} has too many distinct values to be categorical.")
-            values = {layers[0]: np.asarray(summary.distinct if distinct else summary.sample, dtype=float)}
+            values = {keys[0]: np.asarray(summary.distinct if distinct else summary.sample, dtype=float)}
         sample = np.atleast_1d(expressions.evaluate(tree, values))
         if not np.isfinite(sample).any():
             raise InputError(f"{label} has no finite value.")
@@ -165,6 +252,13 @@ class FactorFitter:
         levels = np.unique(self._sample(tree, label, distinct=True))
         _require_few_levels(len(levels), label)
         return {_level_name(level): float(level) for level in levels}
+
+
+def too_many_levels(group: Factor) -> str:
+    return (
+        f"{group.label} needs a column for each of its levels. Use a coarser group. Only the regions' own id may have "
+        "any number of levels, and nugget=True gives every count an effect of its own."
+    )
 
 
 def _require_few_levels(count: int, label: str) -> None:

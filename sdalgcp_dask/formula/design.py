@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, product
 from math import prod
 from typing import Any
@@ -9,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from sdalgcp_dask import limits
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.formula import expressions
-from sdalgcp_dask.formula.coding import Coding, FactorFitter, LayerSummary, encode_text
+from sdalgcp_dask.formula.coding import Coding, FactorFitter, LayerSummary, encode_text, too_many_levels
+from sdalgcp_dask.formula.expressions import lagged
+from sdalgcp_dask.formula.groups import UNSEEN
 from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.formula.smooths import LINE
 
 Column = tuple[tuple[int, int], ...]  # a product of (coding, one of its columns)
 
@@ -44,14 +48,41 @@ class Design:
     @property
     def varying(self) -> Ints:
         """The columns that depend on a raster or a kriged covariate."""
-        return np.flatnonzero([not self.variables_of([j]).isdisjoint(self.layers) for j in self._all(None)])
+        return self.columns_using(self.layers)
+
+    @property
+    def penalised(self) -> Ints:
+        """The columns whose coefficients have a Gaussian prior, so that the data need not identify them."""
+        names = {name for penalty in self.penalties for name in penalty.columns}
+        return np.flatnonzero([name in names for name in self.names])
+
+    @property
+    def lags(self) -> dict[str, tuple[int, ...]]:
+        """For each lagged variable, all the steps above 0 that any term needs."""
+        return expressions.lags_in(self.inputs_of())
+
+    @cached_property
+    def groupings(self) -> set[str]:
+        """The text variables that only groups use. They may have levels that the fit has not seen."""
+        others = expressions.names_in(*(coding.tree for coding in self.codings if coding.kind != "group"))
+        return self.vocabulary.keys() - set(others)
+
+    def columns_using(self, variables: Collection[str]) -> Ints:
+        uses = [not set(expressions.names_in(coding.tree)).isdisjoint(variables) for coding in self.codings]
+        return np.flatnonzero([any(uses[index] for index, _ in column) for column in self.products])
 
     def _all(self, columns: Iterable[int] | None) -> list[int]:
         return list(range(len(self.names)) if columns is None else columns)
 
+    def _codings_of(self, columns: Iterable[int] | None) -> set[int]:
+        return {index for j in self._all(columns) for index, _ in self.products[j]}
+
+    def inputs_of(self, columns: Iterable[int] | None = None) -> set[tuple[str, int]]:
+        """Each variable and lag that the columns read. `evaluate` takes it under the key ``lagged(name, steps)``."""
+        return {each for index in self._codings_of(columns) for each in self.codings[index].inputs}
+
     def variables_of(self, columns: Iterable[int] | None = None) -> set[str]:
-        trees = [self.codings[index].tree for j in self._all(columns) for index, _ in self.products[j]]
-        return set(expressions.names_in(*trees))
+        return {name for name, _ in self.inputs_of(columns)}
 
     def is_linear_in(self, names: Collection[str]) -> bool:
         """Whether every column is linear in these variables jointly."""
@@ -60,15 +91,31 @@ class Design:
 
     def encode(self, values: Mapping[str, Any]) -> dict[str, Floats]:
         """The same variables as floats, with text replaced by codes that `evaluate` takes in its place."""
-        return {name: encode_text(name, array, self.vocabulary.get(name)) for name, array in values.items()}
+        names = {lagged(name, steps): name for name, steps in self.inputs_of()}
+        encoded = {}
+        for key, array in values.items():
+            name = names.get(key, key)
+            encoded[key] = encode_text(name, array, self.vocabulary.get(name), is_open=name in self.groupings)
+        return encoded
+
+    def unseen_levels(self, values: Mapping[str, Any]) -> dict[str, Bools]:
+        """By the name of each group's variance, the rows whose level the fit has not seen.
+
+        Their columns are zero, so a prediction for them must add that variance.
+        """
+        unseen = {}
+        for coding in self.codings:
+            if coding.kind == "group":
+                numbers = self.encode({name: values[name] for name, _ in coding.inputs})
+                unseen[coding.state["variance"]] = coding.group_codes(numbers) == UNSEEN
+        return unseen
 
     def evaluate(self, values: Mapping[str, Any], columns: Iterable[int] | None = None) -> Floats:
         """The chosen columns (k, columns) at variables (k,). A row with any missing variable is all NaN."""
         chosen = self._all(columns)
-        numbers = self.encode({name: values[name] for name in self.variables_of(chosen)})
+        numbers = self.encode({lagged(*each): values[lagged(*each)] for each in self.inputs_of(chosen)})
         rows = max((np.size(array) for array in (numbers or values).values()), default=1)
-        used = {index for j in chosen for index, _ in self.products[j]}
-        coded = {index: self.codings[index].evaluate(numbers) for index in used}
+        coded = {index: self.codings[index].evaluate(numbers) for index in self._codings_of(chosen)}
         matrix = np.empty((rows, len(chosen)), order="F")
         with np.errstate(all="ignore"):
             for position, j in enumerate(chosen):
@@ -80,23 +127,37 @@ class Design:
         return matrix
 
 
-def fit_design(formula: Formula, columns: Mapping[str, Any], layers: Mapping[str, LayerSummary]) -> Design:
-    """Fix the levels, centres, scales and knots from the columns (any shape) and the layers' summaries."""
+def fit_design(
+    formula: Formula,
+    columns: Mapping[str, Any],
+    layers: Mapping[str, LayerSummary],
+    by_region: Mapping[str, Any] | None = None,
+) -> Design:
+    """Fix the levels, centres, scales and knots from the columns (any shape) and the layers' summaries.
+
+    ``by_region`` has the same columns as (n, ...), with every region. It shows which group is the regions' own.
+    """
     if unknown := [name for name in formula.variables if name not in columns and name not in layers]:
         raise InputError(f"The formula uses {first_few(unknown)}, which is no column, raster or covariate.")
-    fitter = FactorFitter(formula, columns, layers)
-    codings = tuple(fitter.fit(factor) for factor in formula.factors)
-    position = {factor: index for index, factor in enumerate(formula.factors)}
+    fitter = FactorFitter(formula, columns, layers, by_region)
+    regional = [factor for factor in formula.factors if fitter.names_regions(factor)]
+    if len(regional) > 1:
+        raise InputError(f"{regional[0].label} and {regional[1].label} both have a level for each region. Keep one.")
+    factors = [factor for factor in formula.factors if factor not in regional]
+    codings = tuple(fitter.fit(factor) for factor in factors)
+    position = {factor: index for index, factor in enumerate(factors)}
     names: list[str] = []
     products: list[Column] = []
     spanned: set[frozenset[int]] = set()
-    for term in formula.terms:
+    for term in filter(set(regional).isdisjoint, formula.terms):
         for block in _independent_blocks([position[factor] for factor in term], codings, spanned):
             choices = [
                 [(index, part, name) for part, name in codings[index].column_names(full)]
                 for index, full in block.items()
             ]
             advice = f"The term {':'.join(factor.label for factor in term)} has too many levels."
+            if term and term[0].kind == "group":
+                advice = too_many_levels(term[0])
             count = len(names) + prod(map(len, choices))
             limits.require_at_most(count, limits.DESIGN_COLUMNS, "design columns", advice)
             for backwards in product(*choices[::-1]):  # the first factor's levels run fastest
@@ -105,8 +166,21 @@ def fit_design(formula: Formula, columns: Mapping[str, Any], layers: Mapping[str
     if len(set(names)) < len(names):
         repeated = max(names, key=names.count)
         raise InputError(f"Two columns of the design are both named {repeated}. Rename a variable.")
+    if not names:
+        raise InputError(f"The formula needs an intercept or another term beside {regional[0].label}.")
+    penalties = tuple(
+        Penalty(factor.variance_name, _penalised_names(coding))
+        for factor, coding in zip(factors, codings, strict=True)
+        if factor.is_penalised
+    )
+    region_effect = regional[0].variance_name if regional else None
     used_layers = tuple(name for name in formula.variables if name in layers)
-    return Design(tuple(names), tuple(products), codings, used_layers, fitter.vocabulary)
+    return Design(tuple(names), tuple(products), codings, used_layers, fitter.vocabulary, penalties, region_effect)
+
+
+def _penalised_names(coding: Coding) -> tuple[str, ...]:
+    has_line = coding.kind == "smooth" and coding.parts[0] == LINE
+    return tuple(name for _, name in coding.column_names(True)[has_line:])
 
 
 def _independent_blocks(

@@ -1,11 +1,12 @@
 """The arithmetic inside a formula's terms, as plain trees that are interpreted and never executed.
 
 A tree is a tuple ``(operation, *operands)``. Its leaves are ``("name", str)``, ``("number", float)`` and
-``("text", str)``. Trees hold nothing but strings and numbers, so they go to JSON and back.
+``("text", str)``, and ``("name", str, steps)`` for an earlier value. Trees hold nothing but strings and numbers, so
+they go to JSON and back.
 """
 
 import ast
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "maximum": (np.maximum, 2),
 }
 STANDARDISERS = ("center", "scale")
-WHOLE_TERMS = ("C", "poly", "bs", "ns", "offset")
+WHOLE_TERMS = ("C", "poly", "bs", "ns", "smooth", "lags", "offset")
+LONGEST_LAG = 400  # steps
 _ALIASES = {
     "factor": "C",
     "as.factor": "C",
@@ -131,6 +133,10 @@ def _call_to_tree(call: ast.Call) -> Tree:
     text = ast.unparse(call)
     if name in WHOLE_TERMS:
         raise InputError(f"{text} must be a term of its own in the formula, not inside another function.")
+    if name == "lag":
+        return _lag_to_tree(call)
+    if name in ("s", "te", "ti"):
+        raise InputError(f"The function {name}() is not allowed in a formula. For a penalised spline, write smooth(x).")
     if name not in (*FUNCTIONS, *STANDARDISERS, "I", "Q"):
         raise InputError(f"The function {name}() is not allowed in a formula. {_allowed()}")
     wanted = FUNCTIONS[name][1] if name in FUNCTIONS else 1
@@ -142,8 +148,20 @@ def _call_to_tree(call: ast.Call) -> Tree:
     return operands[0] if name in ("I", "Q") else (name, *operands)
 
 
+def _lag_to_tree(call: ast.Call) -> Tree:
+    match call:
+        case ast.Call(args=[operand], keywords=[]):
+            return shifted(to_tree(operand), 1)
+        case (
+            ast.Call(args=[operand, ast.Constant(steps)], keywords=[])
+            | ast.Call(args=[operand], keywords=[ast.keyword("k" | "n", ast.Constant(steps))])
+        ) if type(steps) is int:
+            return shifted(to_tree(operand), steps)
+    raise InputError(f"{ast.unparse(call)}: lag() takes a variable and a whole number of steps back, as in lag(x, 2).")
+
+
 def _allowed() -> str:
-    functions = ", ".join(["I", *WHOLE_TERMS, *STANDARDISERS, *FUNCTIONS])
+    functions = ", ".join(["I", "lag", *WHOLE_TERMS, *STANDARDISERS, *FUNCTIONS])
     return f"It may use arithmetic, comparisons and {functions}."
 
 
@@ -163,6 +181,40 @@ def names_in(*trees: Tree) -> tuple[str, ...]:
     return tuple(dict.fromkeys(node[1] for tree in trees for node in walk(tree) if node[0] == "name"))
 
 
+def lagged(name: str, steps: int) -> str:
+    """The key of a variable's value ``steps`` earlier."""
+    return f"{name}[t-{steps}]" if steps else name
+
+
+def _steps_of(leaf: Tree) -> int:
+    return leaf[2] if len(leaf) > 2 else 0
+
+
+def shifted(tree: Tree, steps: int) -> Tree:
+    """The same arithmetic on the values of ``steps`` earlier."""
+    if not is_leaf(tree):
+        return (tree[0], *(shifted(operand, steps) for operand in tree[1:]))
+    if tree[0] != "name" or steps == 0:
+        return tree
+    if (total := _steps_of(tree) + steps) > LONGEST_LAG:
+        raise InputError(f"The lag of {tree[1]} is {total:,} steps, and the limit is {LONGEST_LAG}.")
+    return ("name", tree[1], total)
+
+
+def inputs_of(tree: Tree, steps: Iterable[int] = (0,)) -> set[tuple[str, int]]:
+    """Each variable and lag that the tree reads, when it is evaluated at each of ``steps`` earlier."""
+    return {(node[1], _steps_of(node) + step) for step in steps for node in walk(tree) if node[0] == "name"}
+
+
+def lags_in(inputs: Iterable[tuple[str, int]]) -> dict[str, tuple[int, ...]]:
+    """The steps above 0 of each variable that has any."""
+    lags: dict[str, tuple[int, ...]] = {}
+    for name, steps in sorted(set(inputs)):
+        if steps:
+            lags[name] = (*lags.get(name, ()), steps)
+    return lags
+
+
 def is_condition(tree: Tree) -> bool:
     return tree[0] in _COMPARISONS
 
@@ -170,7 +222,7 @@ def is_condition(tree: Tree) -> bool:
 def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
     """The tree's value: an array, or a scalar if it has no variable. NaN passes through."""
     if tree[0] == "name":
-        return values[tree[1]]
+        return values[lagged(tree[1], _steps_of(tree))]
     if tree[0] == "number":
         return np.float64(tree[1])
     with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ import numpy as np
 from sdalgcp_dask import limits
 from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.formula.expressions import STANDARDISERS, evaluate, names_in, walk
+from sdalgcp_dask.formula.expressions import STANDARDISERS, evaluate, inputs_of, lags_in, names_in, walk
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.terms import NAME, Term, TermParser
 
@@ -39,6 +39,11 @@ class Formula:
         return names_in(*(factor.tree for factor in self.factors))
 
     @property
+    def lags(self) -> dict[str, tuple[int, ...]]:
+        """For each lagged variable, all the steps above 0 that any term needs."""
+        return lags_in(each for factor in self.factors for each in inputs_of(factor.tree, factor.steps))
+
+    @property
     def offset_variables(self) -> tuple[str, ...]:
         return names_in(*(offset.tree for offset in self.offsets))
 
@@ -48,6 +53,14 @@ class Formula:
 
     def uses_of(self, name: str) -> list[Factor]:
         return [factor for factor in (*self.factors, *self.offsets) if name in names_in(factor.tree)]
+
+    def is_categorical(self, name: str) -> bool:
+        """Whether only the variable's levels matter, and not its numbers."""
+        return all(use.is_categorical for use in self.uses_of(name))
+
+    def is_grouping(self, name: str) -> bool:
+        """Whether the variable appears only in terms such as ``(1 | name)``."""
+        return {use.kind for use in self.uses_of(name)} == {"group"}
 
     def offset(self, values: Mapping[str, Any]) -> Any:
         """The log exposure: minus infinity where the exposure is zero, and 0.0 with no offset."""
@@ -119,3 +132,5 @@ def _check_meaning(formula: Formula) -> None:
     for offset in formula.offsets:
         if any(node[0] in (*STANDARDISERS, "text") for node in walk(offset.tree)):
             raise InputError(f"{offset.label}: an offset takes plain arithmetic, without text, scale or center.")
+        if lags_in(inputs_of(offset.tree)):
+            raise InputError(f"{offset.label}: an offset cannot be lagged. Compute the exposure as a column.")

@@ -7,10 +7,14 @@ from collections.abc import Iterable
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.formula.factors import Factor, to_factor
+from sdalgcp_dask.formula.factors import Factor, to_factor, to_group
 
 Term = tuple[Factor, ...]  # a product; the empty one is the intercept
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
+_GROUPS = (
+    "The only random effects are intercepts, written in brackets: (1 | group), (1 | a:b) or (1 | a/b). "
+    "For a slope in each group, write x:C(group)."
+)
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
@@ -43,6 +47,12 @@ class TermParser:
             raise self._unexpected()
         if any(factor.kind == "offset" for term in terms for factor in term):
             raise InputError("An offset must be added with '+', outside any brackets or interaction.")
+        for term in terms:
+            if len(term) > 1 and (penalised := [factor.label for factor in term if factor.is_penalised]):
+                raise InputError(
+                    f"{penalised[0]} cannot be part of an interaction. For a curve that differs between groups, write "
+                    "ns(x, df=4):group. For the combinations of two groups, write (1 | a:b)."
+                )
         return terms
 
     def _peek(self) -> str:
@@ -59,6 +69,8 @@ class TermParser:
         before = " ".join(["~", *self.tokens[: self.position]][-4:])
         if not self._peek():
             return InputError(f"The formula ends too early, after {before!r}.")
+        if self._peek() == "|":
+            return InputError(f"'|' is not allowed after {before!r} in the formula. {_GROUPS}")
         return InputError(
             f"{self._peek()!r} is not allowed after {before!r} in the formula. Join terms with '+', put "
             "arithmetic inside I(), and write a name with spaces or punctuation in `backquotes`."
@@ -127,7 +139,7 @@ class TermParser:
 
     def _atom(self) -> list[Term]:
         if self._accept("("):
-            terms = self._sum([])
+            terms = self._groups() if self._has_bar() else self._sum([])
             if not self._accept(")"):
                 raise self._unexpected()
             return terms
@@ -137,6 +149,20 @@ class TermParser:
             raise self._unexpected()
         name = self._accept(self._peek())
         return [(_parse_factor([name, *(self._bracketed() if self._peek() == "(" else [])]),)]
+
+    def _has_bar(self) -> bool:
+        """Whether the brackets that were just opened hold a '|' of their own."""
+        depth = 0
+        for token in self.tokens[self.position :]:
+            depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+            if depth < 0 or (depth == 0 and token == "|"):
+                return depth == 0
+        return False
+
+    def _groups(self) -> list[Term]:
+        if not (self._accept("1") and self._accept("|")) or self._peek() == "|":
+            raise InputError(f"The formula has a random effect that is not allowed. {_GROUPS}")
+        return [(to_group(term),) for term in self._product()]
 
     def _bracketed(self) -> list[str]:
         start = self.position
