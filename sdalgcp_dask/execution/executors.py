@@ -91,7 +91,7 @@ def on_cluster(
                 if batch := list(islice(queue, window - len(pending))):
                     keys = [f"{label.replace(' ', '_')}-{token}-{index}" for index, _ in batch]
                     jobs = [partial(call, item) for _, item in batch]
-                    pending.extend(client.map(_run, jobs, key=keys, priority=-batch[0][0]))
+                    pending.extend(client.map(call_job, jobs, key=keys, priority=-batch[0][0]))
                 if not pending:
                     return
                 result = _result(client, pending, log)
@@ -104,7 +104,7 @@ def on_cluster(
                 client.cancel(list(pending))
 
 
-def _run(job: Callable[[], Any]) -> Any:
+def call_job(job: Callable[[], Any]) -> Any:
     return job()
 
 

@@ -3,13 +3,14 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, StoreError
+from sdalgcp_dask.execution.attempts import stop_if_abandoned
 from sdalgcp_dask.execution.executors import Call, active_client, on_cluster, on_threads
 from sdalgcp_dask.execution.progress import Progress, Silence
 from sdalgcp_dask.machine import available_threads
@@ -38,6 +39,7 @@ class Runner:
         self.threads = control.threads or available_threads()
         self.timings: dict[str, float] = defaultdict(float)
         self.computed: dict[str, int] = defaultdict(int)
+        self.done: dict[Hashable, Any] | None = None  # work that the runners of one batch of fits do only once
         self._client = client
         self._progress = Progress(control.progress)
 
@@ -56,7 +58,7 @@ class Runner:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         packed = state.pop("packed")
-        self.__dict__.update(state)
+        self.__dict__.update({"done": None} | state)
         self.store.unpack(packed)
 
     def __copy__(self) -> "Runner":
@@ -76,6 +78,9 @@ class Runner:
 
     def log(self, message: str) -> None:
         self._progress.log(message)
+
+    def counting(self, label: str, total: int) -> AbstractContextManager[Callable[[], None]]:
+        return self._progress.counting(label, total)
 
     def stage(self, kind: str, key: str, n_tiles: int, task: Callable[..., Record], *args: Any) -> Stage:
         """Have workers store ``task(index, *args)`` for each tile that is missing or damaged."""
@@ -103,16 +108,22 @@ class Runner:
         """Claim a stage, and have ``fill`` store its tiles by ``make_tile`` and say how many it computed."""
         started = time.perf_counter()
         stage = Stage(self.store, kind, key, int(n_tiles))
+        made = 0 if self.done is not None and stage in self.done else self._fill(stage, fill)
+        seconds = time.perf_counter() - started
+        self.timings[kind] += seconds
+        self.computed[kind] += made
+        if (n_tiles > 1 and (made or self.done is None)) or seconds > 0.5:
+            self.log(f"{kind}: {made:,} tiles computed, {n_tiles - made:,} reused, {seconds:.1f} s")
+        return stage
+
+    def _fill(self, stage: Stage, fill: Callable[[Stage], int]) -> int:
         self.claims.add(stage.path, self.log)
         self.store.for_tiles.make_group(stage.path, {"n_tiles": stage.n_tiles, "control": asdict(self.control)})
         made = fill(stage)
         self.store.for_tiles.sweep(stage.path)
-        seconds = time.perf_counter() - started
-        self.timings[kind] += seconds
-        self.computed[kind] += made
-        if n_tiles > 1 or seconds > 0.5:
-            self.log(f"{kind}: {made:,} tiles computed, {n_tiles - made:,} reused, {seconds:.1f} s")
-        return stage
+        if self.done is not None:
+            self.done[stage] = True
+        return made
 
     def keep(self, kind: str, record: Record) -> Stage:
         """One record under the fingerprint of its content, for tasks to read."""
@@ -178,6 +189,10 @@ class _TaskRunner(Runner):
     def client(self) -> None:
         # A task that waits for other tasks can hold the last free thread.
         return None
+
+    def log(self, message: str) -> None:
+        stop_if_abandoned()
+        super().log(message)
 
     def clear_own_cache(self) -> None:
         """The cache is left to the other tasks of this process."""

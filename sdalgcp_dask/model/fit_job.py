@@ -1,37 +1,59 @@
 """The one path of every fit: reuse it if it is stored, else run the stages and the driver, and publish it whole."""
 
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.covariance.engine import Breakdown
-from sdalgcp_dask.errors import InputError, StoreError, StoreOutageError
+from sdalgcp_dask.errors import InputError, Notes, StoreError, StoreOutageError
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.execution.preflight import check_workers
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inputs.raster_files import RasterFile
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.model.budget import Plan, plan_fit
 from sdalgcp_dask.model.capacity import require_room_to_fit
 from sdalgcp_dask.model.changes import name_taken
-from sdalgcp_dask.model.descriptions import describe, restore, stages_in
-from sdalgcp_dask.model.estimation import Outcome, estimate_study
+from sdalgcp_dask.model.descriptions import restore, stages_in
+from sdalgcp_dask.model.estimation import estimate_study
+from sdalgcp_dask.model.fit_record import input_record, with_outcome
 from sdalgcp_dask.model.identity import FitIdentity
 from sdalgcp_dask.model.lineage import describe_inputs
 from sdalgcp_dask.model.preparation import check_early, prepare
 from sdalgcp_dask.model.reading import with_reading
+from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.stages.layers import layer_key
 from sdalgcp_dask.stages.polygons import store_outlines
-from sdalgcp_dask.store.cache import clear_cache
 from sdalgcp_dask.store.claims import Claims, held_claims
 from sdalgcp_dask.store.keys import fingerprint, library_versions
-from sdalgcp_dask.store.labels import storable
 from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
 from sdalgcp_dask.store.store import Store, check_name
+
+
+@dataclass(frozen=True)
+class Job:
+    """A fit that the store lacks."""
+
+    name: str
+    plan: Plan
+    identity: FitIdentity
+    replaces: bool  # whether it may take the place of one of that name
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A fit whose stages are stored. Its optimiser needs nothing else, so it may run on a worker."""
+
+    name: str
+    replaces: bool
+    study: Study
+    outlines: Stage
+    given: Record  # what the fit's record says of the input
 
 
 def open_runner(store: Any, control: Control | None, client: Any, storage_options: Any = None) -> Runner:
@@ -49,28 +71,50 @@ def run_job(
     runner: Runner, request: Request, name: str, overwrite: bool, arguments: Mapping[str, Any] | None = None
 ) -> Record:
     """``arguments`` holds the inputs as they were given. A fit that is reused has the fact ``reused``."""
-    check_name(name)
-    if not isinstance(overwrite, bool):
-        raise InputError(f"overwrite must be True or False, not {overwrite!r}.")
     # Recognising a stored fit can take tasks, which a read-only store sends to scratch space.
     with held_claims(runner.store, "run-", may_divert=True) as claims:
         runner.claims = claims
-        record = _reuse_or_fit(runner, request, name, overwrite, arguments or {})
+        found = recognise(runner, request, name, overwrite, arguments or {})
+        record = found if isinstance(found, Record) else _fit(runner, found, arguments or {})
     runner.claims = Claims.of_fit(runner.store, record.attrs["fingerprint"])
     return record
 
 
-def _reuse_or_fit(runner: Runner, request: Request, name: str, overwrite: bool, arguments: Mapping[str, Any]) -> Record:
+def _fit(runner: Runner, job: Job, arguments: Mapping[str, Any]) -> Record:
+    try:
+        with one_blas_thread(unless=gains_from_blas_threads(job.plan)):
+            record = optimise(runner, prepare_job(runner, job, arguments), job.identity.request.notes)
+    finally:
+        runner.clear_own_cache()
+    if not job.identity.made(current := publish(runner.store, job.name, record, job.replaces)):
+        raise name_taken(runner.store.location, job.name, current, job.identity)
+    return record
+
+
+def gains_from_blas_threads(plan: Plan) -> bool:
+    """The dense engine does. Elsewhere they fight the driver's own."""
+    return plan.neighbours is None and plan.regions * plan.times > 1000
+
+
+def check_naming(name: object, overwrite: object) -> None:
+    check_name(name)
+    if not isinstance(overwrite, bool):
+        raise InputError(f"overwrite must be True or False, not {overwrite!r}.")
+
+
+def recognise(
+    runner: Runner, request: Request, name: str, overwrite: bool, arguments: Mapping[str, Any]
+) -> Record | Job:
+    """The stored fit of these inputs, or else the job that makes it."""
+    check_naming(name, overwrite)
     plan = plan_job(runner, request)
     store = runner.store
-    rasters = request.layers.all_rasters
     # A stored fit needs no room, but recognising one takes a pass over the rasters.
     if is_new := name not in store.fit_names():
         require_room_to_fit(runner, plan)
-    check_workers(runner, [raster.source.path for raster in rasters if isinstance(raster.source, RasterFile)])
-    keys = {raster.name: layer_key(runner, raster, plan.runs[raster.name]) for raster in rasters}
+    keys = _raster_keys(runner, request, plan)
     identity = FitIdentity(request, runner.control, keys, arguments.get("table") is not None)
-    stored, replace = _stored_fit(store, name, identity, overwrite)
+    stored, replaces = _stored_fit(store, name, identity, overwrite)
     if stored is not None:
         runner.log(f"The store already holds the fit {name!r} of these inputs, so it is reused")
         for message in stored.attrs["warnings"]:
@@ -79,32 +123,63 @@ def _reuse_or_fit(runner: Runner, request: Request, name: str, overwrite: bool, 
         return Record(stored.arrays, stored.attrs | {"reused": True}, stored.dims)
     if not is_new:
         require_room_to_fit(runner, plan)
-    progress = fingerprint(identity.key, library_versions())
-    for path in (f"fits/{name}", f"checkpoints/{progress}"):
+    for path in (f"fits/{name}", f"checkpoints/{_checkpoint_key(identity.key)}"):
         runner.claims.add(path, runner.log)
     if store.scratch is not None:
         raise StoreError(f"The store {store.location} cannot be written, and holds no whole fit {name!r} to reuse.")
+    return Job(name, plan, identity, replaces)
+
+
+def _raster_keys(runner: Runner, request: Request, plan: Plan) -> dict[str, str]:
+    """The workers are checked first. In a batch, a fit that has the same layers as the last one skips both."""
+    done = {} if runner.done is None else runner.done
+    layers, keys = done.get("layers", (None, {}))
+    if layers is not request.layers:
+        rasters = request.layers.all_rasters
+        check_workers(runner, [raster.source.path for raster in rasters if isinstance(raster.source, RasterFile)])
+        keys = {raster.name: layer_key(runner, raster, plan.runs[raster.name]) for raster in rasters}
+        done["layers"] = (request.layers, keys)
+    return keys
+
+
+def prepare_job(runner: Runner, job: Job, arguments: Mapping[str, Any]) -> Prepared:
+    identity = job.identity
+    request = identity.request
+    with _refusing_breakdowns():
+        study = prepare(runner, request, job.plan, identity.raster_keys)
+    given = with_reading(input_record(request, job.plan, study, identity.key), request.data, study.design, arguments)
+    given.attrs["inputs"] = describe_inputs(request, identity.parts, arguments)
+    return Prepared(job.name, job.replaces, study, store_outlines(runner, request.data.regions), given)
+
+
+def optimise(runner: Runner, prepared: Prepared, notes: Notes) -> Record:
+    key = _checkpoint_key(prepared.given.attrs["fingerprint"])
+    with _refusing_breakdowns():
+        outcome = estimate_study(runner, prepared.study, prepared.outlines, key, notes)
+        return with_outcome(prepared.given, runner, outcome, notes)
+
+
+def publish(store: Store, name: str, record: Record, replaces: bool) -> Record:
+    """Returns the fit that now has the name, which is another run's if that came first."""
+    current = store.publish_fit(name, record, overwrite=replaces)
+    if current.attrs["fingerprint"] == record.attrs["fingerprint"]:
+        store.drop_checkpoint(_checkpoint_key(record.attrs["fingerprint"]))
+    return current
+
+
+def _checkpoint_key(fit_key: str) -> str:
+    return fingerprint(fit_key, library_versions())
+
+
+@contextmanager
+def _refusing_breakdowns() -> Iterator[None]:
     try:
-        # The dense engine gains from BLAS threads. Elsewhere they fight the driver's own.
-        with one_blas_thread(unless=plan.neighbours is None and request.data.low.size > 1000):
-            study = prepare(runner, request, plan, keys)
-            outcome = estimate_study(
-                runner, study, store_outlines(runner, request.data.regions), progress, request.notes
-            )
-            record = _fit_record(runner, request, plan, outcome, identity.key)
+        yield
     except (Breakdown, np.linalg.LinAlgError) as error:
         raise InputError(
             f"The model cannot be fitted to these data: {error}. Check the offset and the scale of the covariates, "
             "or try a simpler model."
         ) from error
-    finally:
-        clear_cache()
-    record = with_reading(record, request.data, study.design, arguments)
-    record.attrs["inputs"] = describe_inputs(request, identity.parts, arguments)
-    if not identity.made(current := store.publish_fit(name, record, overwrite=replace)):
-        raise name_taken(store.location, name, current, identity)
-    store.drop_checkpoint(progress)
-    return record
 
 
 def _stored_fit(store: Store, name: str, identity: FitIdentity, overwrite: bool) -> tuple[Record | None, bool]:
@@ -125,48 +200,3 @@ def _stored_fit(store: Store, name: str, identity: FitIdentity, overwrite: bool)
     # A run that was killed just after it published may have left the index behind.
     store.refresh_index()
     return stored if whole else None, True
-
-
-def _fit_record(runner: Runner, request: Request, plan: Plan, outcome: Outcome, key: str) -> Record:
-    data = request.data
-    estimate = outcome.estimate
-    regions = request.data.regions
-    ids, id_type = storable(regions.ids)
-    counts = estimate.study.counts()
-    times, time_type = storable([0] if data.times is None else data.times)
-    arrays = {"region": ids, "input_row": regions.order, "time": times}
-    arrays |= {} if regions.names is None else {"name": regions.names}
-    dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, ("region",)) | {"time": ("time",)}
-    if data.exists is not None:
-        arrays["exists"] = data.exists
-        dims["exists"] = ("region", "time")
-    if data.lacks_row.any():
-        arrays["has_row"] = data.has_row
-        dims["has_row"] = ("region", "time")
-    arrays["parameter"] = np.array([*estimate.study.design.names, *estimate.parameters], dtype=object)
-    arrays |= outcome.table
-    dims |= dict.fromkeys(("parameter", *outcome.table), ("parameter",)) | {"covariance": ("parameter", "other")}
-    for name, adjusted in (("rate", False), ("adjusted_rr", True)):
-        found = estimate.marginals(slice(None), adjusted, INTERVAL, np.zeros(0), runner.threads)
-        with np.errstate(over="ignore"):
-            lower, upper = np.exp(np.moveaxis(found.log_quantiles, 2, 0))
-        summaries = {name: found.mean, f"{name}_se": found.sd, f"{name}_lower": lower, f"{name}_upper": upper}
-        arrays |= summaries
-        dims |= dict.fromkeys(summaries, ("region", "time"))
-    attrs = outcome.facts | {
-        "fingerprint": key,
-        "counts_fingerprint": fingerprint(
-            estimate.study.polygons.key, data.times, counts.low, counts.high, request.pattern
-        ),
-        "formula": data.formula.text,
-        "id_type": id_type,
-        "time_type": None if data.times is None else time_type,
-        "neighbours": plan.neighbours,
-        "warnings": request.notes.messages,
-        "control": asdict(runner.control),
-        "versions": library_versions(),
-        "seconds": dict(runner.timings),
-        "tasks_run": dict(runner.computed),
-        "estimate": describe(estimate),
-    }
-    return Record(arrays, attrs, dims)

@@ -1,0 +1,67 @@
+"""A fit as the store holds it: what is known of the input, and then what the optimiser found."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from sdalgcp_dask.errors import Notes
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.observations import INTERVAL
+from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.model.budget import Plan
+from sdalgcp_dask.model.descriptions import describe
+from sdalgcp_dask.model.estimation import Outcome
+from sdalgcp_dask.model.study import SITE, Study
+from sdalgcp_dask.store.keys import fingerprint, library_versions
+from sdalgcp_dask.store.labels import storable
+from sdalgcp_dask.store.records import Record
+
+
+def input_record(request: Request, plan: Plan, study: Study, key: str) -> Record:
+    data = request.data
+    regions = data.regions
+    ids, id_type = storable(regions.ids)
+    counts = study.counts()
+    times, time_type = storable([0] if data.times is None else data.times)
+    arrays = {"region": ids, "input_row": regions.order, "time": times}
+    arrays |= {} if regions.names is None else {"name": regions.names}
+    dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, ("region",)) | {"time": ("time",)}
+    if data.exists is not None:
+        arrays["exists"] = data.exists
+        dims["exists"] = SITE
+    if data.lacks_row.any():
+        arrays["has_row"] = data.has_row
+        dims["has_row"] = SITE
+    attrs = {
+        "fingerprint": key,
+        "counts_fingerprint": fingerprint(study.polygons.key, data.times, counts.low, counts.high, request.pattern),
+        "formula": data.formula.text,
+        "id_type": id_type,
+        "time_type": None if data.times is None else time_type,
+        "neighbours": plan.neighbours,
+    }
+    return Record(arrays, attrs, dims)
+
+
+def with_outcome(given: Record, runner: Runner, outcome: Outcome, notes: Notes) -> Record:
+    estimate = outcome.estimate
+    parameters = np.array([*estimate.study.design.names, *estimate.parameters], dtype=object)
+    arrays = given.arrays | {"parameter": parameters} | outcome.table
+    dims = given.dims | dict.fromkeys(("parameter", *outcome.table), ("parameter",))
+    dims["covariance"] = ("parameter", "other")
+    for name, adjusted in (("rate", False), ("adjusted_rr", True)):
+        found = estimate.marginals(slice(None), adjusted, INTERVAL, np.zeros(0), runner.threads)
+        with np.errstate(over="ignore"):
+            lower, upper = np.exp(np.moveaxis(found.log_quantiles, 2, 0))
+        summaries = {name: found.mean, f"{name}_se": found.sd, f"{name}_lower": lower, f"{name}_upper": upper}
+        arrays |= summaries
+        dims |= dict.fromkeys(summaries, SITE)
+    attrs = {
+        "warnings": notes.messages,
+        "control": asdict(runner.control),
+        "versions": library_versions(),
+        "seconds": dict(runner.timings),
+        "tasks_run": dict(runner.computed),
+        "estimate": describe(estimate),
+    }
+    return Record(arrays, outcome.facts | given.attrs | attrs, dims)
