@@ -106,7 +106,7 @@ def fit(
         The least and greatest count that a mark such as ``*`` stands for. A mapping gives each mark its own meaning:
         such a pair, a number or ``"missing"``.
     absent : {"missing", "zero"} or (int, int)
-        What a region, time or stratum with no row stands for: an unknown count, no cases, or a count within these bounds.
+        What a region, time or stratum with no row stands for: an unknown count, no cases, or a count in these bounds.
     control : Control, optional
         Numerical settings.
     store : path, URL or zarr Store, optional

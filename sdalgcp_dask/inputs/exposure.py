@@ -1,15 +1,17 @@
 """The exposures that the offset gives, checked against the counts."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.expressions import evaluate, walk
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.inputs.model_data import ModelData
+from sdalgcp_dask.inputs.strata import label_text
 
 _SAME_TOTAL = 0.1  # Expected counts add up to about the observed ones.
 _FAR_WORSE = 1.5  # a ratio of deviances
@@ -21,7 +23,15 @@ def with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
     With strata, the exposures are (n, T, S).
     """
     cells, log_exposure = _with_exposure(data.by_stratum(), notes)
-    return data.with_counts(cells.low, cells.high), log_exposure
+    data = data.with_counts(cells.low, cells.high)
+    if (strata := data.strata) is None or (seen := ~np.isnan(strata.low).all(axis=(0, 1))).all():
+        return data, log_exposure
+    if (peopled := ~seen & (log_exposure > -np.inf).any(axis=(0, 1))).any():
+        notes.add(
+            f"{peopled.sum():,} strata have no count anywhere, so their rates cannot be estimated, and all results "
+            f"leave them out: {first_few(map(label_text, compress(strata.labels, peopled)))}."
+        )
+    return replace(data, strata=strata.take(seen)), log_exposure[..., seen]
 
 
 def _with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:

@@ -11,6 +11,7 @@ from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Bools, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.boundaries import regions_over_time, rows_of, warn_of_shared_polygons
+from sdalgcp_dask.inputs.placed_polygons import PlacedVector
 from sdalgcp_dask.inputs.regions import Regions, labels_of, make_regions, require_distinct
 from sdalgcp_dask.inputs.strata import Label, read_strata, rows_of_single_strata
 from sdalgcp_dask.inputs.table_keys import TableKeys, table_keys
@@ -92,7 +93,7 @@ def join(
         advice += " Else keep one row each."
         require_distinct(labels, id, vector.what, advice)
     if table is None:
-        regions = _distinct_regions(vector, labels, notes)
+        regions = distinct_regions(vector, labels, notes)
         return Joined(regions, None, [Source(vector.table, regions.places)])
 
     keys = table_keys(table, "the table")
@@ -110,12 +111,14 @@ def join(
     if is_dated and times is not None:
         joined = _with_dated_polygons(vector, labels, str(id), time, strata, by_id, times, keys, notes)
         return replace(joined, strata=groups)
-    regions = _distinct_regions(vector, labels, notes)
+    regions = distinct_regions(vector, labels, notes)
     sources = [replace(by_id, region=regions.places[owner]), Source(vector.table, regions.places)]
     return Joined(regions, times, sources, strata=groups)
 
 
-def _distinct_regions(vector: Vector, labels: pd.Index, notes: Notes) -> Regions:
+def distinct_regions(vector: Vector, labels: pd.Index, notes: Notes) -> Regions:
+    if isinstance(vector, PlacedVector):
+        return vector.take_regions(notes)
     regions = make_regions(vector, labels, notes)
     warn_of_shared_polygons(vector, labels, notes)
     return regions
@@ -251,6 +254,6 @@ def _advice_on_repeats(source: Source, keys: Ints, repeated: Ints, variables: Co
     as_times = "If they are times, name their column in time=. " if source.time is None else ""
     return (
         f"{found}{as_times}If they are groups such as ages or sexes, name all such columns in strata=. If they are "
-        f"outcomes such as causes, fit each with sda.fit_each({column}, ...), or keep one with "
-        f'table={{"path": ..., "where": {where}}}.'
+        f"outcomes such as causes, fit each with sda.fit_each({column}, ...) (each = in a workflow file), or keep "
+        f'one with table={{"path": ..., "where": {where}}}.'
     )

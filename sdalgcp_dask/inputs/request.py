@@ -95,10 +95,12 @@ def read_request(
     population: Any = None,
     suppressed: Any = None,
     absent: Any = "missing",
+    *,
+    notes: Notes | None = None,
     **options: Any,
 ) -> Request:
     parsed = parse_formula(formula)
-    notes = Notes()
+    notes = Notes() if notes is None else notes
     sources = LayerSources(parsed, rasters, covariates, population, notes)
     checked = check_options(**options, has_time=time is not None)
     if checked.strata and population is not None and POPULATION in parsed.offset_variables:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,12 @@ class Strata:
     high: Floats
     has_row: Bools
     columns: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def take(self, chosen: Bools) -> "Strata":
+        labels = tuple(compress(self.labels, chosen))
+        columns = {name: values[..., chosen] for name, values in self.columns.items()}
+        low, high, has_row = (values[..., chosen] for values in (self.low, self.high, self.has_row))
+        return Strata(self.names, labels, low, high, has_row, columns)
 
 
 def label_text(label: Label) -> str:

@@ -77,7 +77,9 @@ def read_region_rows(
 
     headers = _time_headers(table, keys.wide, {id, *keys.where, *variables, *strata}, notes) if keys.wide else {}
     later = {name: value for name, value in keys.where.items() if headers and name in time}
-    table, region = _select(table, region, {name: keys.where[name] for name in keys.where if name not in later}, notes)
+    table, region = select_rows(
+        table, region, {name: keys.where[name] for name in keys.where if name not in later}, notes
+    )
     counts = list(headers) or [name for name in variables[:1] if name in table]
     values = [name for name in dict.fromkeys([*counts, *variables, *time]) if name in table and name != id]
     when = () if headers else tuple(name for name in time if name in table)
@@ -88,7 +90,7 @@ def read_region_rows(
     table = table.noting(f"id: {id!r}, with {len(np.unique(region)):,} of the {len(ids):,} regions")
     if headers:
         table = _lengthen(table, headers, str(keys.wide), time[0], variables)
-        table, region = _select(table, np.tile(region, len(headers)), later, notes)
+        table, region = select_rows(table, np.tile(region, len(headers)), later, notes)
     return table, region
 
 
@@ -140,19 +142,19 @@ def _is_time(text: str) -> bool:
     return bool(_DATE.fullmatch(text)) or is_period(text)
 
 
-def _spelling(cell: Any) -> str:
+def spelling_of(cell: Any) -> str:
     return time_label(pd.Timestamp(cell).isoformat()) if isinstance(cell, date | np.datetime64) else id_text(cell)
 
 
-def _select(table: Table, region: Ints, where: Mapping[str, Any], notes: Notes) -> tuple[Table, Ints]:
+def select_rows(table: Table, region: Ints, where: Mapping[str, Any], notes: Notes) -> tuple[Table, Ints]:
     for name, given in where.items():
         codes, cells = distinct_cells(table, name)
-        spellings = [*map(_spelling, cells), ""]
+        spellings = [*map(spelling_of, cells), ""]
         loose = list(map(loosely, spellings))
         values = list(given) if pd.api.types.is_list_like(given) else [given]
         chosen = np.zeros(len(spellings), bool)
         for value in values or [given]:
-            text = _spelling(value)
+            text = spelling_of(value)
             found = np.isin(spellings, text) if text in spellings else np.isin(loose, loosely(text))
             if not found[codes].any():
                 known = spellings[:-1]
@@ -311,7 +313,7 @@ def _sums(table: Table, strays: Bools, ordinary: Bools, id: str, time: tuple[str
 
 def _time_in(header: Any, variable: str, time_format: str | None) -> str | None:
     """The time that a header spells, alone or after the variable's name. R writes X before a number."""
-    text = FOOTNOTE.sub("", _spelling(header))
+    text = FOOTNOTE.sub("", spelling_of(header))
     for spelling in (text, re.sub(rf"^(?:{re.escape(variable)}|x(?=\d{{4}}))[\s_.-]*", "", text, flags=re.IGNORECASE)):
         if time_format is not None and "%" in time_format:
             try:

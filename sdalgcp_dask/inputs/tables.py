@@ -164,7 +164,9 @@ def open_table(keys: TableKeys, wanted: Collection[str], what: str, notes: Notes
     source = keys.path
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
-    if isinstance(source, xr.Dataset):
+    if isinstance(source, Table):  # read once, for many fits
+        table = source
+    elif isinstance(source, xr.Dataset):
         keys.allow("a Dataset")
         table = _from_dataset(used_part(source, wanted, what), what, notes)
     elif isinstance(source, pd.DataFrame):

@@ -41,12 +41,12 @@ class _Unattended(FitData):
         pass
 
 
-def keep_results(fit: FitData) -> None:
+def keep_results(fit: FitData, *, only_own: bool = False) -> None:
     """Give this fit its results, and any other in the store that lacks them. A read-only store stays as it is."""
     store = fit.runner.store
     if store.temporary or store.scratch is not None or store.files.read_only:
         return
-    for name in store.fit_names():
+    for name in [fit.name] if only_own else store.fit_names():
         try:
             _bring_up_to_date(fit, name)
         except StoreOutageError:
