@@ -232,3 +232,10 @@ def saturation_margins(rows: Floats, cols: Floats, by_row: Floats, by_col: Float
             total += share
             by_col[t] += share
         by_row[i] = total
+
+
+@kernel
+def add_outer(rows: Floats, cols: Floats, out: Floats) -> None:
+    for i in range(len(rows)):
+        for t in range(len(cols)):
+            out[i, t] += rows[i] * cols[t]

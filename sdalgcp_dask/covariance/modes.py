@@ -3,85 +3,26 @@
 With ``K_t = L L'`` and ``L' diag(v) L = U diag(lambda) U'``, the field is ``z M'`` for ``M = L U``. The columns of
 ``z``, its temporal modes, are then independent, and mode ``k`` is a spatial problem with precisions ``lambda_k w``.
 
-Arrays are (n, width), in the pattern's order. The width is T, padded with zeros to suit the kernels.
+With region effects, the model's prior is altered so that the last mode is a constant series. They are then that mode's
+nugget. Arrays are padded, as in ``site_space``.
 """
 
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh, solve_triangular
+from scipy.linalg import eigh
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import mode_kernels
 from sdalgcp_dask.covariance.engine import Breakdown, without_own_site
-from sdalgcp_dask.covariance.parameters import PHI
-from sdalgcp_dask.covariance.sparse import SparsePrior
+from sdalgcp_dask.covariance.parameters import PHI, REGIONAL
+from sdalgcp_dask.covariance.region_effects import FoldedSites
+from sdalgcp_dask.covariance.site_space import SiteSpace
 from sdalgcp_dask.threads import thread_map
 
-_LANES = 16  # the kernels' loops take this many numbers at a step, and are slow on a remainder
 MODES_AT_ONCE = 32
 _STIFFEST_IN_SINGLE = 1e7
 _ROUNDS = 8  # of matching the margins
-
-
-def padded_width(times: int) -> int:
-    return -(-times // _LANES) * _LANES
-
-
-class SiteSpace(SparsePrior):
-    """The prior's precision ``R^-1 kron K_t^-1``, on padded arrays."""
-
-    @property
-    def width(self) -> int:
-        return padded_width(len(self.time))
-
-    def padded(self, values: Floats) -> Floats:
-        """From (n, T) in the regions' order."""
-        out = np.zeros((len(values), self.width))
-        out[:, : len(self.time)] = values[self.pattern.order]
-        return out
-
-    def unpadded(self, values: Floats) -> Floats:
-        return self.leave(values[:, : len(self.time)])
-
-    def square(self, matrix: Floats) -> Floats:
-        """A matrix over times, padded."""
-        return np.pad(matrix, (0, self.width - len(matrix)))
-
-    @cached_property
-    def inverse_root(self) -> Floats:
-        """``L^-1``, padded."""
-        return self.square(solve_triangular(self.time_root, np.eye(len(self.time)), lower=True))
-
-    @cached_property
-    def time_precision(self) -> Floats:
-        precision = self.inverse_root.T @ self.inverse_root
-        # Far from the diagonal it can decay to denormal numbers, which are slow.
-        return np.where(np.abs(precision) < 1e-100, 0, precision)
-
-    @cached_property
-    def stiffness_factors(self) -> tuple[Floats, Floats]:
-        """The diagonals of the precisions in space and in time. The second is 1 in the padding."""
-        linked = self.pattern.parents >= 0
-        from_children = (self.a**2 / self.d[:, None])[linked]
-        in_space = 1 / self.d + np.bincount(self.pattern.parents[linked], from_children, len(self.d))
-        in_time = np.diag(self.time_precision).copy()
-        in_time[len(self.time) :] = 1
-        return in_space, in_time
-
-    @cached_property
-    def stiffness(self) -> Floats:
-        """The precision of each site's field given all the rest of the field."""
-        return np.outer(*self.stiffness_factors)
-
-    def precision_times(self, values: Floats, scratch: Floats, out: Floats) -> Floats:
-        mode_kernels.spatial_precision(self.pattern.parents, self.pattern.counts, self.a, self.d, values, scratch)
-        return np.matmul(scratch, self.time_precision, out=out)
-
-    def precision_root_times(self, normals: Floats) -> Floats:
-        """From white noise to noise whose covariance is the prior's precision."""
-        innovations = normals / np.sqrt(self.d)[:, None]
-        return self.add_to_parents(self.a, innovations, innovations.copy(), -1.0) @ self.inverse_root
 
 
 def rank_one(prior: SiteSpace, precision: Floats) -> tuple[Floats, Floats]:
@@ -90,7 +31,7 @@ def rank_one(prior: SiteSpace, precision: Floats) -> tuple[Floats, Floats]:
     So weak sites are averaged, and a huge count weighs no more than any other that pins the field down.
     """
     in_space, in_time = prior.stiffness_factors
-    share = precision / (prior.stiffness + precision)
+    share = precision / (np.outer(in_space, in_time) + precision)
     wanted = share.sum(axis=1), share.sum(axis=0)
     odds = np.ones(len(in_space)), wanted[1] / len(in_space)
     sums = np.empty(len(in_space)), np.empty(len(in_time))
@@ -103,35 +44,62 @@ def rank_one(prior: SiteSpace, precision: Floats) -> tuple[Floats, Floats]:
     return odds[0] * in_space, odds[1] * in_time
 
 
+def _find_modes(prior: SiteSpace, by_time: Floats) -> tuple[Floats, Floats]:
+    """``lambda`` and ``U``."""
+    seen = (prior.time_root.T * by_time) @ prior.time_root
+    if prior.levels is None:
+        return eigh(seen, driver="evd")
+    # The constant series is an eigenvector already. Raising its eigenvalue puts it last, and parts it from any equals.
+    direction = prior.levels.direction[: len(seen)]
+    raised = np.trace(seen) + 1e-100
+    strengths, rotation = eigh(seen + raised * np.outer(direction, direction), driver="evd")
+    strengths[-1] = direction @ seen @ direction
+    rotation[:, -1] = direction
+    return strengths, rotation
+
+
 class TemporalModes:
-    """The rank-one model nearest to ``reference``, with an incomplete factor for each mode."""
+    """The rank-one model nearest to ``reference``, with an incomplete factor for each mode.
+
+    ``logdet`` is that of the model's posterior precision, less that of the true prior's precision.
+    """
 
     def __init__(self, prior: SiteSpace, reference: Floats) -> None:
         self.prior = prior
         self.reference = reference
         by_region, by_time = rank_one(prior, reference)
         self.precision: Floats = np.outer(by_region, by_time)
-        root = prior.time_root
-        strengths, rotation = eigh((root.T * by_time[: len(root)]) @ root, driver="evd")
+        times = len(prior.time)
+        self.model_prior = prior.decoupled(by_time[:times]) if prior.regional else prior
+        strengths, rotation = _find_modes(self.model_prior, by_time[:times])
         self.rotation = prior.square(rotation)
-        self.shapes = prior.square(root @ rotation)
-        self._factorise(by_region, np.pad(np.maximum(strengths, 0), (0, prior.width - len(root))))
+        self.shapes = prior.square(self.model_prior.time_root @ rotation)
+        self._last = slice(times - 1, times)
+        seen = np.outer(by_region, np.pad(np.maximum(strengths, 0), (0, prior.width - times)))
+        self._folded = None
+        if (levels := self.model_prior.levels) is not None:
+            self._level_precision = seen[:, times - 1].copy()
+            self._folded = FoldedSites(levels.nugget, self._level_precision[:, None])
+            self._passed = self._folded.conditional / levels.nugget
+            seen[:, self._last] *= self._passed
+        self._factorise(seen)
         if not np.isfinite(self.logdet + self.variance.sum()):
             raise Breakdown("the incomplete factor is not positive definite")
 
-    def _factorise(self, by_region: Floats, strengths: Floats) -> None:
+    def _factorise(self, seen: Floats) -> None:
+        """``seen`` holds the precision of each mode's sites, and is overwritten."""
         prior = self.prior
         links = prior.pattern.parents, prior.pattern.counts, prior.pattern.slots
         count, most = prior.a.shape
         # Single precision halves the memory and the traffic. It only perturbs a preconditioner.
         self._weights = np.empty((count, most, prior.width), np.float32)
-        absorbed = np.empty((count, prior.width))
+        absorbed = seen
         variance = np.empty((count, prior.width))
         self._slopes = np.empty((2, prior.width))
 
         def factorise(first: int) -> None:
             run = slice(first, first + MODES_AT_ONCE)
-            own = np.outer(by_region, strengths[run])
+            own = seen[:, run].copy()
             cross = np.zeros((count, most, own.shape[1]))
             mode_kernels.eliminate(*links, prior.a, prior.d, own, cross)
             mode_kernels.posterior_weights(prior.a, prior.d, cross, first, self._weights)
@@ -143,12 +111,21 @@ class TemporalModes:
         thread_map(factorise, range(0, prior.width, MODES_AT_ONCE), prior.threads)
         self._conditional = prior.d[:, None] / (1 + absorbed)
         self.logdet = float(np.log1p(absorbed).sum())
-        self.variance: Floats = np.maximum(variance, self._conditional) @ (self.shapes**2).T
+        variance = np.maximum(variance, self._conditional)
+        self._effect_slope = {}
+        if (folded := self._folded) is not None:
+            with_withheld = variance[:, self._last] * folded.withheld
+            variance[:, self._last] = folded.variance(variance[:, self._last], with_withheld)
+            self._effect_slope[REGIONAL] = folded.logdet_slope(with_withheld)
+            assert prior.levels is not None
+            assert self.model_prior.levels is not None
+            self.logdet += folded.logdet + prior.levels.logdet - self.model_prior.levels.logdet
+        self.variance: Floats = variance @ (self.shapes**2).T
 
     @cached_property
     def _duals(self) -> Floats:
         """``M^-1``."""
-        return self.rotation.T @ self.prior.inverse_root
+        return self.rotation.T @ self.model_prior.inverse_root
 
     @cached_property
     def cavity_variance(self) -> Floats:
@@ -166,7 +143,7 @@ class TemporalModes:
         duals = self._duals[:times, :times]
         by_time = (duals.T * self._slopes[0, :times]) @ duals
         gradient = {name: float(np.vdot(by_time, slope)) for name, slope in self.prior.time_slopes.items()}
-        return gradient | {PHI: float(self._slopes[1].sum())}
+        return gradient | {PHI: float(self._slopes[1].sum())} | self._effect_slope
 
     @cached_property
     def solver_type(self) -> type:
@@ -186,16 +163,29 @@ class TemporalModes:
         links = self.prior.pattern.parents, self.prior.pattern.counts
         shapes, conditional = self._solver_arrays
         np.matmul(values, shapes, out=scratch)
+        level = scratch[:, self._last]
+        if self._folded is not None:
+            in_effects = self._folded.conditional * level
+            level *= self._passed
         mode_kernels.pass_up(*links, self._weights, 1.0, scratch, scratch)
         mode_kernels.pass_down(*links, self._weights, conditional, scratch)
+        if self._folded is not None:
+            level[:] = self._passed * level + in_effects
         np.matmul(scratch, shapes.T, out=values)
 
-    def precision_root_times(self, normals: Floats) -> Floats:
-        """From white noise to noise whose covariance is the inverse of what ``solve`` multiplies by."""
+    def precision_root_times(self, normals: Floats, spare: Floats | None) -> Floats:
+        """From white noise to noise whose covariance is the inverse of what ``solve`` multiplies by.
+
+        Region effects need ``spare`` noise (2, n).
+        """
         # Rotating the noise into the modes makes the result blind to the signs that LAPACK gives them.
         innovations = normals @ self.rotation / np.sqrt(self._conditional)
         out = innovations.copy()
         mode_kernels.pass_up(
             self.prior.pattern.parents, self.prior.pattern.counts, self._weights, -1.0, innovations, out
         )
+        if (levels := self.model_prior.levels) is not None:
+            assert spare is not None
+            from_prior = levels.precision_root_times(normals @ levels.direction, spare[0])
+            out[:, self._last.start] = from_prior + np.sqrt(self._level_precision) * spare[1]
         return out @ self._duals

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.modes import SiteSpace
 from sdalgcp_dask.covariance.parameters import TAU2
+from sdalgcp_dask.covariance.site_space import SiteSpace
 from sdalgcp_dask.covariance.site_system import SiteSystem, Solved
 
 BATCH = 16
-_FIELD, _NOISE, _DETERMINANT = range(3)
+_FIELD, _NOISE, _DETERMINANT, _EFFECTS = range(4)
 _SEED = 20_190_917  # not the user's, since no estimate depends on that
 _STRIDE = 5  # in colours, from one region to the next along the Hilbert curve
 FOR_TRACES = 5e-4  # a solve's relative error, which biases a trace by a share of it
@@ -36,10 +36,17 @@ def signs(prior: SiteSpace, stream: int, probe: int) -> Floats:
     return out
 
 
+def _spare_signs(prior: SiteSpace, stream: int, probe: int) -> Floats | None:
+    """(2, n), for region effects."""
+    if not prior.regional:
+        return None
+    return np.random.default_rng([_SEED, _EFFECTS, stream, probe]).choice([-1.0, 1.0], (2, len(prior.d)))
+
+
 def logdet_probe(system: SiteSystem, probe: int, error: float) -> float:
     """An unbiased estimate of ``log det(I + K W)``. ``error`` is the solve's, as a share."""
     white = signs(system.prior, _DETERMINANT, probe)
-    target = system.modes.precision_root_times(white) / system.scale
+    target = system.modes.precision_root_times(white, _spare_signs(system.prior, _DETERMINANT, probe)) / system.scale
     return system.preconditioner_logdet + system.solve(target, error * np.linalg.norm(white)).log_quadrature()
 
 
@@ -76,19 +83,22 @@ class Perturber:
     def __init__(self, system: SiteSystem) -> None:
         self.system = system
         self.modes = modes = system.modes
-        self._model = SiteSystem(modes, modes.precision)
+        self._model = SiteSystem(modes, modes.model_prior, modes.precision)
         self.model_alpha_variance: Floats = modes.precision * np.maximum(1 - modes.precision * modes.variance, 1e-14)
         self._alpha_variance = system.precision / (1 + system.precision * modes.cavity_variance)
         self._likeness = self._alpha_variance / np.maximum(self.model_alpha_variance, 1e-300)
 
     def twins(self, probe: int, share: float = FOR_TRACES) -> Twins:
         prior = self.system.prior
-        from_prior = prior.precision_root_times(signs(prior, _FIELD, probe))
+        in_field = signs(prior, _FIELD, probe)
+        spare = _spare_signs(prior, _FIELD, probe)
         white = signs(prior, _NOISE, probe)
         error = share * np.linalg.norm(white)
         guess = None
         found = []
         for system in (self._model, self.system):
+            if guess is None or system.prior is not self._model.prior:
+                from_prior = system.prior.precision_root_times(in_field, spare)
             solved = system.solve(from_prior + np.sqrt(system.precision) * white, error, guess)
             found.append(Perturbation.of(system, from_prior, white, solved))
             guess = solved.solution * self.system.scale
@@ -143,7 +153,7 @@ class CavityEstimator:
         system = self._perturber.system
         modes = system.modes
         precision = system.precision
-        diagonal = system.prior.stiffness + modes.precision
+        diagonal = modes.model_prior.stiffness + modes.precision
         pull = controlled_variance(self._pulls[halves], np.maximum(modes.variance * diagonal - 1, 0) * diagonal)
         alpha = controlled_variance(self._alphas[halves], self._perturber.model_alpha_variance)
         remote = pull / (system.diagonal + pull)  # the share of the variance that the draws had to estimate

@@ -12,9 +12,10 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.chain import is_affordable
 from sdalgcp_dask.covariance.engine import SITE_AXES, Parameters, Posterior, Regression
-from sdalgcp_dask.covariance.modes import SiteSpace, TemporalModes
+from sdalgcp_dask.covariance.modes import TemporalModes
 from sdalgcp_dask.covariance.parameters import TAU2
 from sdalgcp_dask.covariance.probes import Perturber, logdet_probe
+from sdalgcp_dask.covariance.site_space import SiteSpace
 from sdalgcp_dask.covariance.site_system import SiteSystem
 from sdalgcp_dask.covariance.sparse import SparseEngine
 from sdalgcp_dask.threads import thread_map
@@ -56,7 +57,7 @@ class SeriesPrior(SiteSpace):
         cavity = self._modes.cavity_variance
         if self._correction is not None:
             cavity = self._modes.bounded(cavity * self._correction)
-        return SeriesPosterior(self, precision, SiteSystem(self._modes, padded), self.unpadded(cavity))
+        return SeriesPosterior(self, precision, SiteSystem(self._modes, self, padded), self.unpadded(cavity))
 
     @property
     def can_be_exact(self) -> bool:
@@ -148,8 +149,9 @@ class SeriesPosterior(Posterior):
         out = np.empty(normals.shape[1:])
 
         def draw(column: int) -> None:
-            in_field, in_sites = (prior.padded(each[..., column]) for each in normals)
-            target = prior.precision_root_times(in_field) + root * in_sites
+            in_field, in_sites = (prior.padded(each[..., column]) for each in normals[:2])
+            spare = prior.enter(normals[2, :, :1, column]).T if prior.regional else None
+            target = prior.precision_root_times(in_field, spare) + root * in_sites
             error = _DRAW_ERROR * np.hypot(np.linalg.norm(in_field), np.linalg.norm(in_sites))
             out[..., column] = prior.unpadded(self.system.solve(target, error).solution)
 

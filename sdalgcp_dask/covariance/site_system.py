@@ -12,6 +12,7 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import mode_kernels
 from sdalgcp_dask.covariance.engine import Breakdown
 from sdalgcp_dask.covariance.modes import TemporalModes
+from sdalgcp_dask.covariance.site_space import SiteSpace
 
 _MOST_STEPS = 2000
 
@@ -35,11 +36,11 @@ class Solved:
 
 
 class SiteSystem:
-    """Arrays are padded, as in ``modes``."""
+    """Arrays are padded, as in ``site_space``."""
 
-    def __init__(self, modes: TemporalModes, precision: Floats) -> None:
+    def __init__(self, modes: TemporalModes, prior: SiteSpace, precision: Floats) -> None:
         self.modes = modes
-        self.prior = modes.prior
+        self.prior = prior
         self.precision = precision
         self.diagonal: Floats = self.prior.stiffness + precision
         self.scale: Floats = np.sqrt((self.prior.stiffness + modes.precision) / self.diagonal)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from sdalgcp_dask.covariance.chain import is_affordable
 from sdalgcp_dask.covariance.markov import beats_the_modes
-from sdalgcp_dask.covariance.modes import MODES_AT_ONCE, padded_width
+from sdalgcp_dask.covariance.modes import MODES_AT_ONCE
+from sdalgcp_dask.covariance.site_space import padded_width
 
 _PAIR = 58  # a pair's weights on the distance grid
 DESIGN_VALUE = 130  # one column at one count, with its copies in the sweeps
