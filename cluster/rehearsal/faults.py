@@ -1,10 +1,14 @@
 """Break runs of `sdalgcp run` at random moments, and check that each rerun carries on to the same answer.
 
+The study is one map, a long series, or several diseases (`each =`, the workflow's `fit_each`). Each round tries
+every fault: one round while tiles are being stored, and the next once an optimiser has left a checkpoint.
+
 The disk fills for real if this runs as root, which can mount a small file system. Otherwise a limit on the size of
 files makes the same writes fail.
 """
 
 import argparse
+import json
 import os
 import resource
 import signal
@@ -15,6 +19,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from glob import glob
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +44,7 @@ class Trial:
     fault: str
     status: int
     tiles_kept: int
+    fits_kept: int
     resumed: bool
     gap: float
 
@@ -66,6 +72,12 @@ def finished_tiles(store: Path) -> dict[Path, tuple[int, int]]:
     return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in store.glob("stages/*/*/[0-9]*/zarr.json")}
 
 
+def finished_fits(store: Path) -> dict[str, str]:
+    """A fit that is made again is written under a fresh name."""
+    pointers = {path.parent.name: json.loads(path.read_text())["attributes"] for path in store.glob("fits/*/zarr.json")}
+    return {name: pointer["current"] for name, pointer in pointers.items() if "current" in pointer}
+
+
 def family(run: subprocess.Popen) -> list[psutil.Process]:
     found = []
     for process in psutil.process_iter():
@@ -75,15 +87,24 @@ def family(run: subprocess.Popen) -> list[psutil.Process]:
     return found
 
 
-def wait_for_progress(run: subprocess.Popen, store: Path, tiles: int, pause: float) -> None:
-    """Until so many tiles are stored, and a little longer. Meanwhile, nothing may listen beyond loopback."""
-    while run.poll() is None and len(list(store.glob("stages/*/*/[0-9]*"))) < tiles:
+@dataclass(frozen=True)
+class Moment:
+    """So many seconds after the store first holds ``count`` entries that match ``pattern``."""
+
+    pattern: str
+    count: int
+    pause: float
+
+
+def wait_for_progress(run: subprocess.Popen, store: Path, moment: Moment) -> None:
+    """Meanwhile, nothing may listen beyond loopback."""
+    while run.poll() is None and len(glob(moment.pattern, root_dir=store)) < moment.count:
         time.sleep(0.02)
     for process in family(run):
         with suppress(psutil.Error):
             open_to = {each.laddr.ip for each in process.net_connections() if each.status == psutil.CONN_LISTEN}
             assert open_to <= {"127.0.0.1", "::1"}, open_to
-    time.sleep(pause)
+    time.sleep(moment.pause)
 
 
 @contextmanager
@@ -109,21 +130,26 @@ def fill_disk(run: subprocess.Popen, disk: Path) -> None:
     (disk / "ballast").unlink()
 
 
+def choose_moment(fault: str, tiles: int, late: bool, rng: np.random.Generator) -> Moment:
+    count = int(rng.integers(1, tiles - 2))
+    pause = float(rng.exponential(0.2)) * (fault != "disk full")
+    return Moment("checkpoints/*/zarr.json", 1, pause) if late else Moment("stages/*/*/[0-9]*", count, pause)
+
+
 def strike(
-    fault: str, folder: Path, store: Path, tiles: int, rng: np.random.Generator, mounted: bool
+    fault: str, folder: Path, store: Path, moment: Moment, rng: np.random.Generator, mounted: bool
 ) -> subprocess.Popen:
-    moment = int(rng.integers(1, tiles - 2)), float(rng.exponential(0.2))
     if fault == "disk full" and not mounted:
         return start(folder, largest_file=int(rng.integers(2_000, 40_000)))
     if fault == "scheduler lost":
         with outside_scheduler(folder) as scheduler:
             run = start(folder, "--scheduler-file", str(folder / "scheduler.json"))
-            wait_for_progress(run, store, *moment)
+            wait_for_progress(run, store, moment)
             scheduler.kill()
             run.wait(300)
         return run
     run = start(folder, "--workers", "2" if fault == "worker killed" or rng.random() < 0.5 else "0")
-    wait_for_progress(run, store, moment[0], 0 if fault == "disk full" else moment[1])
+    wait_for_progress(run, store, moment)
     with suppress(ProcessLookupError, psutil.Error):
         if fault == "disk full":
             fill_disk(run, store.parent)
@@ -135,7 +161,7 @@ def strike(
     return run
 
 
-def trial(fault: str, folder: Path, tiles: int, seed: int, mount: bool = False) -> Trial:
+def trial(fault: str, folder: Path, tiles: int, seed: int, mount: bool = False, late: bool = False) -> Trial:
     """``tiles`` is the number that an undisturbed run stores."""
     with ExitStack() as stack:
         disk = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=folder)))
@@ -143,20 +169,23 @@ def trial(fault: str, folder: Path, tiles: int, seed: int, mount: bool = False) 
             subprocess.run(["mount", "-t", "tmpfs", "-o", "size=200m", "tmpfs", disk], check=True)
             stack.callback(subprocess.run, ["umount", disk], check=True)
         store = use_store(folder, disk / "study.zarr")
-        run = strike(fault, folder, store, tiles, np.random.default_rng(seed), mounted)
+        rng = np.random.default_rng(seed)
+        run = strike(fault, folder, store, choose_moment(fault, tiles, late, rng), rng, mounted)
         log = run.communicate(timeout=300)[1]
         assert run.returncode in STATUSES[fault], log
         assert "Traceback" not in log, log
         assert not psutil.wait_procs(family(run), timeout=10)[1] or not family(run), "a process was left behind"
         before = finished_tiles(store)
-        (folder / "params.csv").unlink(missing_ok=True)
+        fits = finished_fits(store)
+        study.remove_estimates(folder)
         again = start(folder)
         log = again.communicate(timeout=300)[1]
         assert again.returncode == 0, log
         assert before.items() <= finished_tiles(store).items(), "a finished tile was computed again"
-        gap = study.gap(folder, folder / "params.csv")
+        assert fits.items() <= finished_fits(store).items(), "a finished fit was made again"
+        gap = study.gap(folder)
         assert gap < 1e-6, gap
-        return Trial(fault, run.returncode, len(before), "resuming" in log, gap)
+        return Trial(fault, run.returncode, len(before), len(fits), "resuming" in log, gap)
 
 
 def use_store(folder: Path, store: Path) -> Path:
@@ -175,13 +204,18 @@ def undisturbed(folder: Path) -> int:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=50)
-    count = parser.parse_args().trials
+    parser.add_argument("--study", choices=study.WRITERS, default="map")
+    parser.add_argument("--regions", type=int)
+    given = parser.parse_args()
+    count = given.trials
+    size = {"regions": given.regions} if given.regions else {}
     trials = []
     with tempfile.TemporaryDirectory() as scratch:
-        study.write(Path(scratch))
+        study.WRITERS[given.study](Path(scratch), **size)
         total = undisturbed(Path(scratch))
         for number in range(count):
-            trials.append(trial(FAULTS[number % len(FAULTS)], Path(scratch), total, number, mount=os.geteuid() == 0))
+            turn, fault = divmod(number, len(FAULTS))
+            trials.append(trial(FAULTS[fault], Path(scratch), total, number, os.geteuid() == 0, late=turn % 2 == 1))
             print(trials[-1], flush=True)
     stopped = sum(each.status != 0 for each in trials)
     resumed = sum(each.resumed for each in trials)

@@ -55,7 +55,8 @@ PartitionName=all Nodes=ALL Default=YES State=UP
 END
 slurmctld
 for node in node2 node3; do
-    ip netns exec "$node" unshare --uts sh -c "hostname $node && slurmd"
+    # Unlike `ip netns exec`, this keeps /sys, where slurmd looks for the version of control groups.
+    nsenter --net="/run/netns/$node" unshare --uts sh -c "hostname $node && slurmd" || { cat "$node.log"; exit 1; }
 done
 timeout 60 bash -c 'until [ "$(sinfo --noheader --states=idle --format=%D)" = 2 ]; do sleep 1; done'
 python "$here/slurm_cases.py" "$work" "$@"

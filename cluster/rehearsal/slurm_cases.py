@@ -49,10 +49,10 @@ class Run:
         assert words in self.log, self.log
         wait_until(lambda: not queued())
         if status == 0:
-            gap = study.gap(self.folder, self.folder / "params.csv")
+            gap = study.gap(self.folder)
             assert gap < 1e-6, gap
             print(f"  {gap:.1e} SE from the single-machine answer")
-            (self.folder / "params.csv").unlink()
+            study.remove_estimates(self.folder)
 
 
 def wait_until(is_done: Callable[[], bool]) -> None:
