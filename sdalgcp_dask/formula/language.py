@@ -10,7 +10,7 @@ import numpy as np
 from sdalgcp_dask import limits
 from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.formula.expressions import STANDARDISERS, evaluate, inputs_of, lags_in, names_in, walk
+from sdalgcp_dask.formula.expressions import STANDARDISERS, evaluate, inputs_of, lagged, lags_in, names_in, walk
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.terms import NAME, Term, TermParser
 
@@ -39,9 +39,19 @@ class Formula:
         return names_in(*(factor.tree for factor in self.factors))
 
     @property
+    def inputs(self) -> list[tuple[str, int]]:
+        """Each variable and lag, 0 included, that the terms read."""
+        return sorted({each for factor in self.factors for each in inputs_of(factor.tree, factor.steps)})
+
+    @property
+    def keys(self) -> dict[str, str]:
+        """The keys under which a design takes its inputs, each with the name of its variable."""
+        return {lagged(name, steps): name for name, steps in self.inputs}
+
+    @property
     def lags(self) -> dict[str, tuple[int, ...]]:
         """For each lagged variable, all the steps above 0 that any term needs."""
-        return lags_in(each for factor in self.factors for each in inputs_of(factor.tree, factor.steps))
+        return lags_in(self.inputs)
 
     @property
     def offset_variables(self) -> tuple[str, ...]:
