@@ -1,4 +1,4 @@
-"""Warnings that arise inside a task."""
+"""Warnings that are raised later: those of a task, or of one among many fits."""
 
 from sdalgcp_dask.errors import Notes
 
