@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
 from sdalgcp_dask.api.fit_checking import Checking
 from sdalgcp_dask.results.references import ReferenceChoice
@@ -94,3 +95,64 @@ class Publishing(Checking):
         from sdalgcp_dask.figures.report import write_report
 
         return write_report(self._data, path, check_thresholds(thresholds), reference)
+
+    def atlas(
+        self,
+        path: str | os.PathLike[str],
+        title: str | None = None,
+        *,
+        period: str | None = None,
+        source: str | None = None,
+        outcome: str = "cases",
+        unit: str | None = None,
+        per: float | None = None,
+        hide_below: int | None = None,
+        reference: ReferenceChoice = "overall",
+        standard: object = None,
+        forecast: xr.Dataset | None = None,
+    ) -> Path:
+        """Write an interactive map for the public, as one HTML file that works offline.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, which ends in ``.html``.
+        title : str, optional
+            The page's heading.
+        period : str, optional
+            The time that the counts cover. By default, a series' first and last times.
+        source : str, optional
+            Where the data come from.
+        outcome : str
+            What is counted, in the plural, such as ``"deaths"``.
+        unit : str, optional
+            What the exposure counts, such as ``"person-years"``. With it, the atlas also shows rates.
+        per : float, optional
+            How many of ``unit`` a rate is for. The default is 100,000, or 100 for a binomial fit.
+        hide_below : int, optional
+            Leave counts below this out of the file, zeros included, with their expected counts. Where a time's total
+            would give them away, one larger count is hidden too. The smoothed risks stay.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
+        standard : str or mapping, optional
+            A standard population, as in ``predict``, to show the standardised rates of a fit with strata.
+        forecast : xarray.Dataset, optional
+            A result of ``forecast`` with the same ``reference``. Its times join the fit's, marked as forecasts.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.atlas("atlas.html", "Stroke admissions", outcome="admissions", unit="people", hide_below=5).name
+        'atlas.html'
+        """
+        from sdalgcp_dask.figures.atlas_file import write_atlas
+        from sdalgcp_dask.figures.atlas_options import AtlasOptions
+
+        options = AtlasOptions(title, period, source, outcome, unit, per, hide_below)
+        return write_atlas({"": self._data}, path, options, reference, standard, {"": forecast})

@@ -1,0 +1,80 @@
+"""An atlas of several fits."""
+
+import os
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import TypeVar
+
+import xarray as xr
+
+from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.figures.atlas_file import write_atlas
+from sdalgcp_dask.figures.atlas_options import AtlasOptions
+from sdalgcp_dask.results.references import ReferenceChoice
+
+Label = TypeVar("Label", bound=Hashable)
+_Value = TypeVar("_Value")
+
+
+def atlas(
+    fits: Fit | Mapping[Label, Fit],
+    path: str | os.PathLike[str],
+    title: str | None = None,
+    *,
+    period: str | None = None,
+    source: str | None = None,
+    outcome: str = "cases",
+    unit: str | None = None,
+    per: float | None = None,
+    hide_below: int | None = None,
+    reference: ReferenceChoice = "overall",
+    standard: object = None,
+    forecast: xr.Dataset | Mapping[Label, xr.Dataset] | None = None,
+) -> Path:
+    """Write one interactive HTML file for several fits, with a chooser.
+
+    Parameters
+    ----------
+    fits : mapping or Fit
+        Fits under the labels that the chooser shows, as ``fit_each`` returns them. They must share a CRS.
+    path : str or path
+        The file to write, which ends in ``.html``.
+    title, period, source, outcome, unit, per, hide_below, reference, standard
+        As in ``Fit.atlas``. They apply to every fit, and ``"overall"`` is each fit's own rate.
+    forecast : mapping or Dataset, optional
+        Results of ``forecast``, under the labels of their fits.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> fits = {"Mild": sda.fit(**sda.simulate(30).arguments)}
+    >>> fits["Severe"] = sda.fit(**sda.simulate(30, mean_cases=5).arguments)
+    >>> sda.atlas(fits, "atlas.html", "Admissions by severity").name
+    'atlas.html'
+    """
+    options = AtlasOptions(title, period, source, outcome, unit, per, hide_below)
+    labelled = _by_label(fits, "fits")
+    if not labelled or not all(isinstance(fit, Fit) for fit in labelled.values()):
+        raise InputError("fits must be a Fit, or a dict of them such as fit_each returns.")
+    forecasts = {} if forecast is None else _by_label(forecast, "forecast")
+    if forecasts.keys() - labelled.keys():
+        if not isinstance(fits, Mapping):
+            raise InputError("forecast must be the Dataset that fit.forecast() returns.")
+        raise InputError(f"forecast must be a dict whose keys are among those of the fits: {first_few(labelled)}.")
+    data = {label: fit._data for label, fit in labelled.items()}
+    return write_atlas(data, path, options, reference, standard, forecasts)
+
+
+def _by_label(given: _Value | Mapping[Label, _Value], name: str) -> dict[str, _Value]:
+    if isinstance(given, xr.Dataset) or not isinstance(given, Mapping):
+        return {"": given}
+    labelled = {", ".join(map(str, key)) if isinstance(key, tuple) else str(key): value for key, value in given.items()}
+    if len(labelled) < len(given):
+        raise InputError(f"Two keys of {name} read the same as text, so a reader could not tell them apart.")
+    return labelled

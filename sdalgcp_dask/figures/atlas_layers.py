@@ -1,0 +1,209 @@
+"""One fit's results, as the atlas's ``layer.js`` reads them."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from sdalgcp_dask.arrays import Bools, Floats, Ints
+from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.figures.atlas_options import AtlasOptions
+from sdalgcp_dask.figures.disclosure import hidden_counts
+from sdalgcp_dask.figures.plain_words import reference_words, rounded, time_labels, verdicts
+from sdalgcp_dask.inputs.times import positions_of
+from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.geodata import FINGERPRINT
+from sdalgcp_dask.results.references import ReferenceChoice
+
+_WITH_INTERVAL = ("", "_lower", "_upper")
+_NEEDED = ("observed", "expected", "fitted", *(f"relative_risk{suffix}" for suffix in _WITH_INTERVAL))
+_ESTIMATE_DIGITS = 4
+_COUNT_DIGITS = 12
+_FAMILIES = {"poisson": "Poisson", "negative_binomial": "negative binomial", "binomial": "binomial"}
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Arrays are (areas, times), with the forecast's times among the fit's."""
+
+    label: str
+    fit: FitData
+    predicted: xr.Dataset
+    forecast: xr.Dataset | None
+    reference: ReferenceChoice
+    options: AtlasOptions
+
+    def __post_init__(self) -> None:
+        if self.forecast is not None:
+            _check_forecast(self.forecast, self.predicted)
+        if not self.fit.facts["converged"]:
+            Notes().add(f"The fit {self.fit.name!r} did not converge, and its atlas says so. Do not publish it.")
+
+    @cached_property
+    def _parts(self) -> list[xr.Dataset]:
+        if self.fit.times is None:
+            return [self.predicted.expand_dims("time")]
+        if self.forecast is None:
+            return [self.predicted]
+        return [self.predicted, self.forecast.sel(region=self.predicted["region"].to_numpy())]
+
+    @cached_property
+    def _times(self) -> np.ndarray:
+        return np.concatenate([part["time"].to_numpy() for part in self._parts])
+
+    @cached_property
+    def _order(self) -> Ints:
+        return np.argsort(self._times)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [""] if self.fit.times is None else time_labels(self._times[self._order])
+
+    @cached_property
+    def is_forecast(self) -> Bools:
+        return self._order >= self._parts[0].sizes["time"]
+
+    @cached_property
+    def _regions(self) -> Ints:
+        """The fit's polygon for each area and time, or -1. A forecast is on the last boundaries."""
+        fitted_times = self._parts[0].sizes["time"]
+        regions = np.broadcast_to(self.fit.versions, (len(self.fit.versions), fitted_times))
+        if "in_force" in self.predicted.coords:
+            regions = np.where(self.predicted["in_force"], regions, -1)
+        return regions[:, np.minimum(self._order, fitted_times - 1)]
+
+    def _joined(self, arrays: list[xr.DataArray]) -> Floats:
+        values = np.hstack([array.transpose("region", "time").to_numpy() for array in arrays])
+        return np.where(self._regions >= 0, values[:, self._order], np.nan)
+
+    def values(self, name: str) -> Floats:
+        return self._joined([part.get(name, part["fitted"] * np.nan) for part in self._parts])
+
+    @property
+    def _is_binomial(self) -> bool:
+        return self.fit.study.options.family == "binomial"
+
+    @property
+    def _per(self) -> float:
+        return float(self.options.per or (100 if self._is_binomial else 100_000))
+
+    @property
+    def _denominator(self) -> str:
+        unit = self.options.unit or ("trials" if self._is_binomial else "units of exposure")
+        return f"per {rounded(self._per, _COUNT_DIGITS)} {unit}"
+
+    @cached_property
+    def _rates(self) -> dict[str, str]:
+        """The label of each rate that is shown. With no unit, the exposure may well be an expected count."""
+        rates = {}
+        if self.options.unit or self.options.per or self._is_binomial:
+            rates["rate"] = f"{'Probability,' if self._is_binomial else 'Rate'} {self._denominator}"
+        if "standardised_rate" in self.predicted:
+            rates["standardised_rate"] = f"Standardised rate {self._denominator}"
+        return rates
+
+    def _reference_words(self) -> str:
+        rate = self.predicted.attrs["reference_rate"]
+        is_stated = "rate" in self._rates or self.reference != "overall"
+        words = f"{rounded(rate * self._per)} {self.options.outcome} {self._denominator}"
+        return reference_words(self.fit, self.reference, words if is_stated else None)
+
+    def _model_words(self) -> str:
+        options = self.fit.study.options
+        kind = "spatially smoothed " * options.spatial + _FAMILIES[options.family]
+        return f"The estimates come from a {kind} model: {self.fit.facts['formula']}."
+
+    def data(self, first_shape: int) -> dict[str, object]:
+        """``first_shape`` is the place of the fit's polygons among the atlas's outlines."""
+        observed = self.values("observed")
+        expected = self.values("expected")
+        limit = self.options.hide_below
+        hidden = np.zeros(observed.shape, bool) if limit is None else hidden_counts(observed, expected, limit)
+        shown = np.where(hidden, np.nan, observed)
+        values = {
+            "observed": _for_json(shown, _COUNT_DIGITS),
+            # Times the relative risk, it would be the fitted count. Summed, it would be the observed total.
+            "expected": _for_json(np.where(hidden, np.nan, expected), _ESTIMATE_DIGITS + 2),
+            "verdict": _for_json(self._joined([verdicts(part) for part in self._parts]), 1),
+        }
+        for name, scale in ({"relative_risk": 1.0} | dict.fromkeys(self._rates, self._per)).items():
+            for suffix in _WITH_INTERVAL:
+                values[name + suffix] = _for_json(self.values(name + suffix) * scale, _ESTIMATE_DIGITS)
+        codes = [str(code) for code in self.predicted["region"].to_numpy()]
+        names = self.predicted["name"].to_numpy() if "name" in self.predicted.coords else codes
+        shapes = np.where(self._regions >= 0, self._regions + first_shape, -1).T
+        boundaries, boundaries_at = np.unique(shapes, axis=0, return_inverse=True)
+        return {
+            "label": self.label,
+            "codes": codes,
+            "names": [str(name) or code for name, code in zip(names, codes, strict=True)],
+            "times": self.labels,
+            "positions": self._positions(),
+            "isForecast": self.is_forecast.tolist(),
+            "boundaries": boundaries.tolist(),
+            "boundariesAt": boundaries_at.ravel().tolist(),
+            "values": values,
+            "hidden": np.flatnonzero(hidden.T).tolist(),
+            "whole": self._whole_map(shown, expected),
+            "rates": [
+                {
+                    "name": name,
+                    "label": label,
+                    "heading": "_".join(re.findall(r"[\w.]+", label.lower().replace(",", ""))),
+                }
+                for name, label in self._rates.items()
+            ],
+            "reference": self._reference_words(),
+            "model": self._model_words(),
+            "isConverged": bool(self.fit.facts["converged"]),
+        }
+
+    def _positions(self) -> list[float]:
+        """Of the times, from 0 to 1."""
+        if len(self._times) == 1:
+            return [0.0]
+        positions = positions_of(self._times[self._order])
+        return np.round((positions - positions[0]) / np.ptp(positions), 5).tolist()
+
+    def _whole_map(self, shown: Floats, expected: Floats) -> dict[str, object]:
+        """The observed total is of the counts that are shown, and so tells nothing of the others."""
+        fitted = self.values("fitted")
+        known = np.isfinite(fitted + expected)
+        with np.errstate(invalid="ignore"):
+            risk = fitted.sum(axis=0, where=known) / expected.sum(axis=0, where=known)
+        total = np.where(np.isnan(shown).all(axis=0), np.nan, np.nansum(shown, axis=0))
+        return {
+            "risk": _for_json(risk, _ESTIMATE_DIGITS),
+            "observed": _for_json(total, _COUNT_DIGITS),
+            "isComplete": (np.isfinite(shown) | (self._regions < 0)).all(axis=0).tolist(),
+        }
+
+
+def _check_forecast(forecast: object, predicted: xr.Dataset) -> None:
+    if (
+        not isinstance(forecast, xr.Dataset)
+        or not {"region", "time"} <= set(forecast.dims)
+        or set(_NEEDED) - set(forecast)
+    ):
+        raise InputError("forecast must be the whole Dataset that fit.forecast() returns.")
+    if forecast.attrs.get(FINGERPRINT) != predicted.attrs[FINGERPRINT]:
+        raise InputError("The forecast was made from another fit. Make it with this fit's forecast().")
+    if forecast.attrs["reference_rate"] != predicted.attrs["reference_rate"]:
+        raise InputError(
+            f"The forecast is against {forecast.attrs['reference']}, and the atlas against "
+            f"{predicted.attrs['reference']}. Give both the same reference."
+        )
+    if forecast.sizes["region"] != predicted.sizes["region"] or np.isin(forecast["time"], predicted["time"]).any():
+        raise InputError("forecast must have all the fit's regions, and only new times, as fit.forecast() gives.")
+
+
+def _for_json(values: Floats, digits: int) -> list[float | None]:
+    """Time after time, to some significant figures, with None for what is not finite."""
+    flat = values.T.ravel()
+    short = (float(f"{value:.{digits}g}") for value in flat.tolist())
+    return [
+        (int(value) if value.is_integer() and abs(value) < 1e15 else value) if is_finite else None
+        for value, is_finite in zip(short, np.isfinite(flat).tolist(), strict=True)
+    ]

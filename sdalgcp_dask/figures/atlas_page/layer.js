@@ -1,0 +1,50 @@
+// One fit's results. Each array has a value for every area at the first time, then for every area at the next.
+
+class Layer {
+  constructor(data) {
+    Object.assign(this, data);
+    this.size = this.codes.length;
+    this.hasNames = this.names.some((name, area) => name !== this.codes[area]);
+    this.hasTimes = this.times.length > 1;
+    this.hidden = new Set(this.hidden);
+  }
+
+  cell(area, time) {
+    return time * this.size + area;
+  }
+
+  value(name, area, time) {
+    return this.values[name][this.cell(area, time)];
+  }
+
+  /** The area's outline, or -1 at a time when it is no part of the map. */
+  shape(area, time) {
+    return this.boundaries[this.boundariesAt[time]][area];
+  }
+
+  areasAt(time) {
+    return [...this.codes.keys()].filter((area) => this.shape(area, time) >= 0);
+  }
+
+  verdictCounts(time) {
+    const counts = new Map([...VERDICTS.keys(), null].map((code) => [code, 0]));
+    for (const area of this.areasAt(time)) {
+      const code = this.value("verdict", area, time);
+      counts.set(code, counts.get(code) + 1);
+    }
+    return counts;
+  }
+
+  /** An observed or expected count in words. */
+  countAt(name, area, time) {
+    if (this.hidden.has(this.cell(area, time))) return "hidden";
+    const count = this.value(name, area, time);
+    if (count === null) return "not available";
+    if (name === "observed") return countText(count);
+    return count < 1 ? twoDigits(count) : oneDecimal(count);
+  }
+
+  timeText(time) {
+    return this.times[time] + (this.isForecast[time] ? " (forecast)" : "");
+  }
+}

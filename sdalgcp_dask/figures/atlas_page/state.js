@@ -1,0 +1,57 @@
+// What the reader has chosen, and how a link keeps it.
+
+class Store {
+  constructor(state) {
+    this.state = state;
+    this.listeners = [];
+  }
+
+  /** Call the listener now, and whenever one of these parts of the state changes. */
+  watch(names, listener) {
+    this.listeners.push({ names, listener });
+    listener(this.state);
+  }
+
+  set(changes) {
+    const changed = Object.keys(changes).filter((name) => changes[name] !== this.state[name]);
+    Object.assign(this.state, changes);
+    for (const { names, listener } of this.listeners) {
+      if (names.some((name) => changed.includes(name))) listener(this.state);
+    }
+  }
+}
+
+/** A layer with its time and area, found by their labels. An unknown time is the last that is no forecast. */
+function selection(layer, timeLabel, code) {
+  const time = layer.times.indexOf(timeLabel);
+  return { layer, time: time >= 0 ? time : layer.isForecast.lastIndexOf(false), area: layer.codes.indexOf(code) };
+}
+
+/** The state, and the map's place or null. A part that makes no sense takes its default. */
+function readLink(layers) {
+  const link = new URLSearchParams(location.hash.slice(1));
+  const layer = layers.find(({ label }) => label === link.get("show")) ?? layers[0];
+  const state = {
+    ...selection(layer, link.get("time"), link.get("area")),
+    view: link.get("view") === "classes" ? "classes" : "risk",
+    stripes: link.get("stripes") !== "off",
+    sort: link.get("sort") ?? "relative_risk",
+    descending: link.get("order") !== "up",
+  };
+  const place = (link.get("at") ?? "").split("_").map(Number);
+  return { state, place: place.length === 3 && place.every(Number.isFinite) && place[2] > 0 ? place : null };
+}
+
+function writeLink({ layer, time, area, view, stripes, sort, descending }, place) {
+  const parts = {
+    show: layer.label,
+    time: layer.times[time],
+    area: layer.codes[area],
+    view,
+    stripes: stripes ? "" : "off",
+    sort,
+    order: descending ? "" : "up",
+    at: place.map((value) => Number(value.toPrecision(7))).join("_"),
+  };
+  history.replaceState(null, "", `#${new URLSearchParams(Object.entries(parts).filter(([, value]) => value))}`);
+}

@@ -1,0 +1,30 @@
+// Numbers and verdicts, in words and in colours that suit colour-blind readers.
+
+const RISK_COLOURS = ["#2166ac", "#67a9cf", "#b9d8ea", "#e4e1da", "#f9c4a4", "#e58a62", "#b2182b"];
+const NO_ESTIMATE = { label: "No estimate", colour: "#8d8d8d" };
+const VERDICTS = new Map([
+  [1, { label: "Likely higher", colour: "#c8402f" }],
+  [0, { label: "Not clearly different", colour: "#e4e1da" }],
+  [-1, { label: "Likely lower", colour: "#3c85bd" }],
+]);
+
+const numberFormat = (options) => new Intl.NumberFormat("en", options).format;
+const countText = numberFormat({ maximumFractionDigits: 1 });
+const oneDecimal = numberFormat({ minimumFractionDigits: 1, maximumFractionDigits: 1 });
+const threeDigits = numberFormat({ minimumSignificantDigits: 3, maximumSignificantDigits: 3 });
+const twoDigits = numberFormat({ maximumSignificantDigits: 2 });
+const tickText = numberFormat({ maximumSignificantDigits: 3 });
+
+const verdictOf = (code) => VERDICTS.get(code) ?? NO_ESTIMATE;
+const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+const amountText = (value) => (value >= 100 ? countText(Math.round(value)) : threeDigits(value));
+
+function riskText(value) {
+  if (value < 0.001) return "<0.001";
+  if (value < 0.1) return twoDigits(value);
+  return value < 10 ? value.toFixed(2) : amountText(value);
+}
+
+function intervalText(lower, upper, format) {
+  return `${format(lower)} to ${format(upper)}`;
+}

@@ -1,0 +1,50 @@
+"""What the report and the atlas both say, for readers who are not statisticians."""
+
+import numpy as np
+import xarray as xr
+
+from sdalgcp_dask.inputs.times import time_label
+from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.references import ReferenceChoice
+
+
+def default_title(fit: FitData) -> str:
+    return "Disease map" if fit.name == "default" else f"Disease map: {fit.name}"
+
+
+def verdicts(predicted: xr.Dataset) -> xr.DataArray:
+    """1 where the whole 95% interval of the relative risk is above 1, -1 where it is below, 0 or else NaN."""
+    lower = predicted["relative_risk_lower"]
+    upper = predicted["relative_risk_upper"]
+    return ((lower > 1).astype(float) - (upper < 1)).where(lower.notnull() & predicted.coords.get("in_force", True))
+
+
+def reference_words(fit: FitData, choice: ReferenceChoice, rate: str | None) -> str:
+    """The end of "The reference is ...". ``rate`` is its value in words, if that means something to the reader."""
+    if choice == "expected":
+        return "each area's expected count"
+    words = "a fixed rate"
+    if choice == "overall":
+        words = "the average of the whole map" + (" over all times" if len(fit.record["time"]) > 1 else "")
+    words += f" ({rate})" if rate else ""
+    strata = fit.study.options.strata
+    return words + (f", allowing for each area's mix of {listed(strata)}" if strata else "")
+
+
+def listed(words: tuple[str, ...] | list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """To some significant figures, and with no exponent."""
+    return f"{float(f'{value:.{digits}g}'):,.12f}".rstrip("0").rstrip(".")
+
+
+def time_labels(times: np.ndarray) -> list[str]:
+    """Dates that all start a year or a month are named by it."""
+    if times.dtype.kind == "M":
+        for unit in ("Y", "M") if len(times) > 1 else ():
+            if (times.astype(f"datetime64[{unit}]") == times).all():
+                return np.datetime_as_string(times, unit).tolist()
+        return [time_label(time) for time in times]
+    return [time_label(time).removesuffix(".0") for time in times]
