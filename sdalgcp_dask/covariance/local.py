@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lapack
 
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.matern import jitter, matern
 from sdalgcp_dask.covariance.pair_table import PairTable, integrate_pairs
@@ -32,6 +32,20 @@ class AtPlaces:
 
 
 @dataclass(frozen=True)
+class OwnEffects:
+    """The part of the region means that is each region's own. It is constant inside the region, and is not kriged.
+
+    ``products`` gives sums of products (T + 1, m, m) of m regions' centred draws: those of the means at each time with
+    the effects, and last those of the effects with each other.
+    """
+
+    mean: Floats  # (n,)
+    loadings: Floats  # (n, p)
+    draws: int
+    products: Callable[[Ints], Floats]
+
+
+@dataclass(frozen=True)
 class LocalField:
     """The region means' posterior, given beta.
 
@@ -50,6 +64,7 @@ class LocalField:
     loadings: Floats  # (n, T, p)
     neighbours: int
     products: Callable[[Ints], Floats] | None = None
+    effects: OwnEffects | None = None
 
     @cached_property
     def _blocks(self) -> Blocks:
@@ -68,16 +83,22 @@ class LocalField:
         return next(self._covariances(np.arange(len(self.points))[None]))
 
     def at(self, x: Floats, y: Floats, owner: Ints | None = None) -> AtPlaces:
-        """``with_region`` is NaN unless ``owner`` gives the region of each place."""
+        """``with_region`` is NaN unless ``owner`` gives the region of each place. Region effects need it."""
         times, width = self.loadings.shape[1:]
         shape = (len(x), times)
-        found = AtPlaces(np.empty(shape), np.empty(shape), np.empty((*shape, width)), np.full(shape, np.nan))
+        found = AtPlaces(np.empty(shape), np.empty(shape), np.empty((*shape, width)), np.empty(shape))
         table = self.points.offsets, self.points.position, self.points.weight
         for members, regions, covariance in self._groups(x, y):
             inverse_root = _inverse_root(covariance)
-            spread = self._spread(regions, covariance)
             mean = self.mean[regions]
-            loadings = self.loadings[regions].reshape(len(regions), -1)
+            loadings = self.loadings[regions]
+            if self.effects is None:
+                moments = partial(self._moments, self._spread(regions, covariance))
+            else:
+                moments = partial(self._moments_with_effects, *self._spread_without_effects(regions))
+                mean = mean - self.effects.mean[regions, None]
+                loadings = loadings - self.effects.loadings[regions, None]
+            loadings = loadings.reshape(len(regions), -1)
             step = min(_PLACES_AT_ONCE, max(_VALUES_AT_ONCE // (times * len(regions)), 1))
             for start in range(0, len(members), step):
                 rows = members[start : start + step]
@@ -86,21 +107,46 @@ class LocalField:
                 half *= self.sigma2
                 weights = half.T @ inverse_root
                 unexplained = np.maximum(self.sigma2 - (half**2).sum(axis=0), 0)
-                with_regions = weights @ spread
-                explained = (with_regions * weights).sum(axis=2).T
-                if owner is not None:
-                    found.with_region[rows] = self._with_own(with_regions, regions, owner[rows])
+                explained, found.with_region[rows] = moments(weights, regions, None if owner is None else owner[rows])
                 found.mean[rows] = weights @ mean
                 found.variance[rows] = np.maximum(unexplained[:, None] + explained, 0)
                 found.loadings[rows] = (weights @ loadings).reshape(len(rows), times, width)
+        if self.effects is not None:
+            found.mean[:] += self.effects.mean[owner, None]
+            found.loadings[:] += self.effects.loadings[owner, None]
         return found
 
-    def _with_own(self, with_regions: Floats, regions: Ints, owner: Ints) -> Floats:
-        """From the places' covariances (T, k, m) with a block's regions, that with each one's own, (k, T)."""
-        column = np.minimum(np.searchsorted(regions, owner), len(regions) - 1)
-        # A sliver can reach a block that does not count it as a neighbour.
-        is_near = regions[column] == owner
-        return np.where(is_near[:, None], with_regions[:, np.arange(len(owner)), column].T, self.variance[owner])
+    def _moments(self, spread: Floats, weights: Floats, regions: Ints, owner: Ints | None) -> tuple[Floats, Floats]:
+        """The variance of the kriged values (k, T), and their covariance with the means of their own regions."""
+        with_regions = weights @ spread
+        variance = (with_regions * weights).sum(axis=2).T
+        if owner is None:
+            return variance, np.full(variance.shape, np.nan)
+        column, is_near = _find(regions, owner)
+        with_own = with_regions[:, np.arange(len(owner)), column].T
+        return variance, np.where(is_near[:, None], with_own, self.variance[owner])
+
+    def _moments_with_effects(
+        self, spread: Floats, with_means: Floats, weights: Floats, regions: Ints, owner: Ints | None
+    ) -> tuple[Floats, Floats]:
+        """The same for a region's mean, whose variance is known, plus the spatial field's departure from its own."""
+        assert owner is not None
+        column, is_near = _find(regions, owner)
+        contrasts = weights.copy()
+        contrasts[np.arange(len(owner)), np.where(is_near, column, weights.argmax(axis=1))] -= 1
+        departure = (contrasts @ spread * contrasts).sum(axis=2).T
+        shared = np.einsum("km,tmk->kt", contrasts, with_means[:, :, column]) * is_near[:, None]
+        return self.variance[owner] + 2 * shared + departure, self.variance[owner] + shared
+
+    def _spread_without_effects(self, regions: Ints) -> tuple[Floats, Floats]:
+        """The covariance (T, m, m) of the regions' means less their effects: with itself, and with the whole means."""
+        assert self.effects is not None
+        assert self.products is not None
+        whole = self.products(regions).astype(float) / self.effects.draws
+        with_effects = self.effects.products(regions).astype(float) / self.effects.draws
+        with_whole = whole - with_effects[:-1].transpose(0, 2, 1)
+        scale = np.sqrt(self.variance[regions].T / (np.diagonal(whole, axis1=1, axis2=2) + 1e-300))
+        return with_whole - with_effects[:-1] + with_effects[-1], with_whole * scale[:, None, :]
 
     def _groups(self, x: Floats, y: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
         """The places of each block, its regions, and their prior covariance."""
@@ -143,6 +189,12 @@ class LocalField:
         # Distant data inform the regions smoothly, so what they explain is taken to be one common term.
         distant = np.sqrt(np.maximum(np.diag(nearby) - variance[:, 0], 0))
         return (nearby - np.outer(distant, distant))[None]
+
+
+def _find(regions: Ints, owner: Ints) -> tuple[Ints, Bools]:
+    """Where each owner is among a block's regions, and whether it is. A sliver can reach a block that leaves it out."""
+    column = np.minimum(np.searchsorted(regions, owner), len(regions) - 1)
+    return column, regions[column] == owner
 
 
 def _inverse_root(matrix: Floats) -> Floats:

@@ -1,13 +1,19 @@
-"""The posterior of the two parts of a field: the persistent ``U``, and the changing ``S``.
+"""The posterior of the parts of a field: the persistent ``U``, the region effects ``u``, and the changing ``S``.
 
-Given their sum ``x``, a region's ``U`` is ``x h`` plus a part that no data can see, where ``h`` is the regression of
-``U`` on the region's own series. Only the spread of ``x h`` needs draws.
+Given the sum ``U + S``, a region's ``U`` is its series times ``h``, plus a part that no data can see, where ``h`` is
+the regression of ``U`` on that series. The effects split off the whole field in a like way. Only the spread of the
+parts that the data can see needs draws.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.effects_given_field import EffectsGivenField
+from sdalgcp_dask.covariance.engine import Parameters, Posterior
 from sdalgcp_dask.covariance.parameters import PERSISTENT, field_variance
+from sdalgcp_dask.covariance.region_effects import FoldedSites
 from sdalgcp_dask.inference.propagation import Sweep
 
 _SEED = 20_190_918
@@ -17,28 +23,96 @@ _MOST_DRAWS = 1024
 _VALUES = 1e7  # draws times sites
 
 
-def split_field(sweep: Sweep) -> dict[str, Floats]:
-    """Given beta: ``persistent_mean`` and ``persistent_variance`` (n,), and ``changing_variance`` (n, T)."""
+def split_field(sweep: Sweep, loadings: Floats | None = None) -> dict[str, Floats]:
+    """The parts of the field, given beta. ``loadings`` (n, T, D) replaces the sweep's, for other directions of beta.
+
+    With region effects: ``effect_mean`` and ``effect_variance`` (n,), and ``effect_loadings`` (n, D).
+    With a persistent field: ``persistent_mean`` and ``persistent_variance`` (n,) of all that is constant in time, which
+    includes any effects, and ``changing_variance`` (n, T) of the rest.
+    """
+    posterior = sweep.posterior
     parameters = sweep.model.parameters
-    share = parameters[PERSISTENT] / field_variance(parameters)
-    correlation = sweep.model.prior.time
-    regression = np.linalg.solve(correlation, np.full(len(correlation), share))
-    unseen = sweep.model.prior.variance[:, 0] * max(share * (1 - regression.sum()), 0)
-    count = int(np.clip(_VALUES / sweep.field.size, _FEWEST_DRAWS, _MOST_DRAWS)) // _DRAWS_AT_ONCE * _DRAWS_AT_ONCE
+    effects = _Effects(posterior) if posterior.prior.regional else None
+    constant = _Constant(posterior, parameters) if PERSISTENT in parameters else None
+    for draws in _draws(posterior):
+        in_effects = 0.0 if effects is None else effects.add(draws)
+        if constant is not None:
+            constant.add(draws, in_effects)
+    parts = {} if effects is None else effects.arrays(sweep.field, sweep.loadings if loadings is None else loadings)
+    if constant is not None:
+        unseen = 0.0 if effects is None else effects.unseen
+        parts |= constant.arrays(sweep.field, parts.get("effect_mean", 0.0), unseen)
+    return parts
+
+
+def _draws(posterior: Posterior) -> Iterator[Floats]:
+    count = int(np.clip(_VALUES / posterior.precision.size, _FEWEST_DRAWS, _MOST_DRAWS))
     rng = np.random.default_rng(_SEED)
-    persistent = np.zeros(len(unseen))
-    whole = np.zeros(sweep.field.shape)
-    changing = np.zeros(sweep.field.shape)
-    for _ in range(count // _DRAWS_AT_ONCE):
-        draws = sweep.posterior.deviations(rng.standard_normal((2, *whole.shape, _DRAWS_AT_ONCE)))
-        stays = regression @ draws
-        persistent += (stays**2).sum(axis=1)
-        whole += (draws**2).sum(axis=2)
-        changing += ((draws - stays[:, None]) ** 2).sum(axis=2)
-    # The variance of the sum is known, and takes most of the draws' error out of the changing part's.
-    changing *= sweep.posterior.variance / np.maximum(whole, 1e-300)
-    return {
-        "persistent_mean": sweep.field @ regression,
-        "persistent_variance": unseen + persistent / count,
-        "changing_variance": unseen[:, None] + changing,
-    }
+    return (posterior.draw(rng, _DRAWS_AT_ONCE) for _ in range(count // _DRAWS_AT_ONCE))
+
+
+class _Effects:
+    """An effect's variance is its known variance given something else, plus the spread of its mean given that.
+
+    Given the whole field, the known part is large where the counts say much. Given the rest of the field, it is large
+    where they say little. The two estimates are weighted by their precision.
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._given_field = EffectsGivenField(posterior.prior)
+        self._given_rest = FoldedSites(posterior.prior.regional, posterior.precision)
+        self.unseen = self._given_field.variance
+        self._rng = np.random.default_rng([_SEED, 1])
+        self._squares = np.zeros((2, len(self.unseen)))
+        self._count = 0
+
+    def add(self, draws: Floats) -> Floats:
+        """Returns the effects' mean (n, k) given each draw of the field (n, T, k)."""
+        mean = self._given_field.mean(draws)
+        effects = mean + self._given_field.deviations(self._rng, draws.shape[2])
+        self._squares[0] += (mean**2).sum(axis=1)
+        self._squares[1] += (self._given_rest.effects(draws - effects[:, None]) ** 2).sum(axis=(1, 2))
+        self._count += draws.shape[2]
+        return mean
+
+    def arrays(self, field: Floats, loadings: Floats) -> dict[str, Floats]:
+        spreads = self._squares / self._count
+        estimates = np.stack([self.unseen, self._given_rest.conditional[:, 0]]) + spreads
+        return {
+            "effect_mean": self._given_field.mean(field[..., None])[:, 0],
+            "effect_variance": np.average(estimates, axis=0, weights=spreads[::-1] ** 2 + 1e-300),
+            "effect_loadings": self._given_field.mean(loadings),
+        }
+
+
+class _Constant:
+    """The persistent field together with any region effects."""
+
+    def __init__(self, posterior: Posterior, parameters: Parameters) -> None:
+        self._posterior = posterior
+        share = parameters[PERSISTENT] / field_variance(parameters)
+        correlation = posterior.prior.time
+        self._regression = np.linalg.solve(correlation, np.full(len(correlation), share))
+        self._left = 1 - self._regression.sum()  # the share of an effect that the regression misses
+        self._unseen = posterior.prior.spatial_variance[:, 0] * max(share * self._left, 0)
+        self._stays = np.zeros(len(self._unseen))
+        self._whole = np.zeros(posterior.precision.shape)
+        self._changing = np.zeros(posterior.precision.shape)
+        self._count = 0
+
+    def add(self, draws: Floats, in_effects: Floats | float) -> None:
+        stays = self._regression @ draws + self._left * in_effects
+        self._stays += (stays**2).sum(axis=1)
+        self._whole += (draws**2).sum(axis=2)
+        self._changing += ((draws - stays[:, None]) ** 2).sum(axis=2)
+        self._count += draws.shape[2]
+
+    def arrays(self, field: Floats, effect_mean: Floats | float, effect_unseen: Floats | float) -> dict[str, Floats]:
+        unseen = self._unseen + self._left**2 * effect_unseen
+        # The variance of the sum is known, and takes most of the draws' error out of the changing part's.
+        changing = self._changing * (self._posterior.variance / np.maximum(self._whole, 1e-300))
+        return {
+            "persistent_mean": field @ self._regression + self._left * effect_mean,
+            "persistent_variance": unseen + self._stays / self._count,
+            "changing_variance": unseen[:, None] + changing,
+        }

@@ -2,6 +2,8 @@
 
 The covariance is a product of one in space and one in time. So given a region's own series ``x``, its field at a new
 time is ``x B`` plus a part that no count has seen, whatever the engine. Only the spread of ``x B`` can need draws.
+
+A region's own effect is one more entry of ``x``: it is taken out of the old times, and added whole to the new.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.engine import ONE_TIME
-from sdalgcp_dask.covariance.parameters import PERSISTENT, field_variance
+from sdalgcp_dask.covariance.parameters import PERSISTENT, REGIONAL, field_variance
 from sdalgcp_dask.covariance.series import TIME_JITTER
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.model.posterior import Estimate
@@ -37,28 +39,36 @@ class LaterField:
 def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterField:
     """``positions`` holds the new times, on the scale of the study's own."""
     posterior = estimate.posterior.shared()
-    count, _, free = posterior["loadings"].shape
     steps = len(positions)
     if estimate.pairs is None:
-        nothing = np.zeros((count, steps))
-        return LaterField(nothing, nothing, np.zeros((count, steps, free)), None, np.zeros((count, 1)))
+        # All that is left of the field is any region effects, which are the same at all times.
+        held = (np.repeat(posterior[name][:, :1], steps, axis=1) for name in ("field", "field_variance", "loadings"))
+        return LaterField(*held, changing_variance=None, lift=np.zeros((len(posterior["field"]), 1)))
     options = estimate.study.options
     engine = estimate.pairs.engine(options.kappa, ONE_TIME, runner.threads, one_phi=True)
-    prior_variance = engine.prior(estimate.parameters).variance
+    prior_variance = engine.prior(estimate.parameters).spatial_variance
     weights, unseen = _regression(estimate, positions)
     variance = _spread(runner, estimate, weights) + prior_variance * unseen
     whole = weights[:, :steps]
     return LaterField(
-        mean=posterior["field"] @ whole,
+        mean=_series(estimate, "field", "effect_mean") @ whole,
         variance=variance[:, :steps],
-        loadings=whole.T @ posterior["loadings"],
+        loadings=whole.T @ _series(estimate, "loadings", "effect_loadings"),
         changing_variance=variance[:, steps:] if options.persistent else None,
         lift=(field_variance(estimate.parameters) - prior_variance) / 2 * options.tilt_spatial,
     )
 
 
+def _series(estimate: Estimate, name: str, of_effects: str) -> Floats:
+    """An array of the posterior over the entries of ``x``."""
+    posterior = estimate.posterior.shared()
+    if REGIONAL not in estimate.parameters:
+        return posterior[name]
+    return np.concatenate([posterior[name], posterior[of_effects][:, None]], axis=1)
+
+
 def _regression(estimate: Estimate, positions: Floats) -> tuple[Floats, Floats]:
-    """The weights ``B`` (T, k), and the share of the prior variance that they leave (k,).
+    """The weights ``B`` (entries, k), and the share of the prior variance that they leave (k,).
 
     The columns are the field at each new time and then, if there is a persistent field, the changing one.
     """
@@ -76,12 +86,16 @@ def _regression(estimate: Estimate, positions: Floats) -> tuple[Floats, Floats]:
         cross = np.hstack([cross, cross - share])
         own = np.append(own, own - share)
     weights = cho_solve(cho_factor(correlation[:old, :old] + _JITTER * np.eye(old), overwrite_a=True), cross)
-    return weights, np.maximum(own - (cross * weights).sum(axis=0), 0)
+    unseen = np.maximum(own - (cross * weights).sum(axis=0), 0)
+    if REGIONAL in parameters:
+        is_whole = np.arange(len(own)) < len(positions)
+        weights = np.vstack([weights, is_whole - weights.sum(axis=0)])
+    return weights, unseen
 
 
 def _spread(runner: Runner, estimate: Estimate, weights: Floats) -> Floats:
     """The posterior variance of ``x B``, (n, k)."""
-    known = estimate.posterior.shared()["field_variance"]
+    known = _series(estimate, "field_variance", "effect_variance")
     # This is the answer if the old times are independent, or if only one of them has weight.
     spread = known @ weights**2
     sizes = np.abs(weights)
@@ -95,6 +109,8 @@ def _spread(runner: Runner, estimate: Estimate, weights: Floats) -> Floats:
 def _inflation(block: int, draws: Draws, weights: Floats) -> Floats:
     """What the correlation between old times multiplies that variance by. Most of the draws' error cancels in it."""
     deviations = draws.deviations(block)
+    if REGIONAL in draws.estimate.parameters:
+        deviations = np.concatenate([deviations, draws.effects(block)[:, None]], axis=1)
     ratios = np.empty((len(deviations), weights.shape[1]))
     for region, single in enumerate(deviations):
         series = single.astype(float)

@@ -40,6 +40,7 @@ class EngineSize:
     neighbours: int | None
     kappa_t: float = 0.5
     threads: int = 1
+    spatial: bool = True  # whether there is a field
 
     @property
     def is_long_series(self) -> bool:
@@ -103,5 +104,5 @@ class EngineSize:
     def to_draw(self, count: int) -> Demand:
         """Each process factorises the posterior for itself, and each task solves for one batch."""
         batch = self.draws_in_batch
-        shared = self.factors + (0 if self.is_probed else self.calibration)
+        shared = self.factors + (0 if self.is_probed else self.calibration) if self.spatial else 0
         return Demand(shared, _VALUE_IN_SOLVE * self.regions * self.times * batch, -(-count // batch))
