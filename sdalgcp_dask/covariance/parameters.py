@@ -88,8 +88,16 @@ PARAMETERS = {
     REGIONAL: Parameter("variance", _variance_bounds),
     DISPERSION: Parameter("variance", _variance_bounds),
 }
-VARIANCES = tuple(name for name, parameter in PARAMETERS.items() if parameter.unit == "variance")
 FIELD_VARIANCES = PARAMETERS[PHI].range_of
+
+
+def declared(name: str) -> Parameter:
+    """Any name that is not listed is the variance of a penalised term, such as ``sigma2[district]``."""
+    return PARAMETERS.get(name, PARAMETERS[TAU2])
+
+
+def variances_among(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(name for name in names if declared(name).unit == "variance")
 
 
 def field_variance(parameters: Mapping[str, float]) -> float:
@@ -98,8 +106,8 @@ def field_variance(parameters: Mapping[str, float]) -> float:
 
 
 def bounds_of(names: Iterable[str], scales: Scales) -> dict[str, Bounds]:
-    return {name: PARAMETERS[name].bounds(scales) for name in names}
+    return {name: declared(name).bounds(scales) for name in names}
 
 
 def starts_of(names: Iterable[str], scales: Scales) -> dict[str, list[float]]:
-    return {name: starts for name in names if (starts := PARAMETERS[name].starts(scales))}
+    return {name: starts for name in names if (starts := declared(name).starts(scales))}

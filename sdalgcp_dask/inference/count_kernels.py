@@ -11,7 +11,6 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats, kernel
 
 _DROP = 28.0  # in log density, at which the tails end
-_NODES = 160  # of the grid behind quantiles
 _NO_SPREAD = 1e-14
 _LARGEST = 300.0
 
@@ -135,24 +134,9 @@ def _reach(low: float, high: float, mode: float, pull: float, variance: float, s
 
 
 @kernel
-def describe(
-    low: Floats,
-    high: Floats,
-    mean: Floats,
-    variance: Floats,
-    levels: Floats,
-    cuts: Floats,
-    moments: Floats,
-    quantiles: Floats,
-    tails: Floats,
-    start: int,
-    stop: int,
-) -> None:
-    """Fill the mean and SD of ``exp(x)`` (k, 2), x's quantiles at ascending ``levels``, and ``P(x > cuts)``."""
-    density = np.empty(_NODES)
-    growth = np.empty(_NODES)
-    below = np.zeros(_NODES)
-    for i in range(start, stop):
+def lay_grid(low: Floats, high: Floats, mean: Floats, variance: Floats, nodes: Floats, density: Floats) -> None:
+    """Fill even ``nodes`` (k, m) that cover each product, and its ``density`` there up to a factor."""
+    for i in range(len(mean)):
         v = variance[i]
         mode = _mode(low[i], high[i], mean[i], v)
         peak, _, bend = _likelihood(low[i], high[i], mode)
@@ -161,39 +145,9 @@ def describe(
         guess = 6.2 / math.sqrt(1 / v + bend)
         left = _reach(low[i], high[i], mode, pull, v, -guess, 0.0)
         right = _reach(low[i], high[i], mode, pull, v, guess, 2.0)
-        step = (right - left) / (_NODES - 1)
-        for k in range(_NODES):
+        step = (right - left) / (nodes.shape[1] - 1)
+        for k in range(nodes.shape[1]):
             shift = left + k * step
             value = _change(low[i], high[i], mode, mu, peak, shift)[0]
-            density[k] = math.exp(value - shift * (pull + shift / (2 * v)))
-            growth[k] = math.exp(min(mode + shift, _LARGEST))
-            if k > 0:
-                below[k] = below[k - 1] + (density[k - 1] + density[k]) / 2
-        total = density.sum()
-        centre = 0.0
-        spread = 0.0
-        for k in range(_NODES):
-            centre += density[k] * growth[k] / total
-        for k in range(_NODES):
-            spread += density[k] * (growth[k] - centre) ** 2 / total
-        moments[i, 0] = centre
-        moments[i, 1] = math.sqrt(spread)
-        # The end correction takes the running trapezoid sum to fourth order.
-        for k in range(1, _NODES - 1):
-            below[k] -= (density[k + 1] - density[k - 1]) / 24
-        k = 0
-        for j in range(len(levels)):
-            wanted = levels[j] * below[-1]
-            while k < _NODES - 2 and below[k + 1] < wanted:
-                k += 1
-            share = (wanted - below[k]) / (below[k + 1] - below[k])
-            lean = (density[k + 1] - density[k]) / (density[k + 1] + density[k])
-            within = 2 * share / (1 - lean + math.sqrt(max((1 - lean) ** 2 + 4 * lean * share, 0.0)) + 1e-300)
-            quantiles[i, j] = mode + left + (k + within) * step
-        for j in range(cuts.shape[1]):
-            place = min(max((cuts[i, j] - mode - left) / step, 0.0), _NODES - 1 - 1e-9)
-            k = int(place)
-            within = place - k
-            lean = (density[k + 1] - density[k]) / (density[k + 1] + density[k] + 1e-300)
-            mass = below[k] + (below[k + 1] - below[k]) * within * (1 - lean + lean * within)
-            tails[i, j] = min(max(1 - mass / below[-1], 0.0), 1.0)
+            nodes[i, k] = mode + shift
+            density[i, k] = math.exp(value - shift * (pull + shift / (2 * v)))

@@ -15,17 +15,11 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.engine import Breakdown, Engine, Posterior
 from sdalgcp_dask.covariance.series import SeriesPosterior, SeriesPrior
 from sdalgcp_dask.inference.calibration import calibrate, measure_logdet
+from sdalgcp_dask.inference.derivatives import average_information, derivative_products, gradient_and_information
 from sdalgcp_dask.inference.observations import Observations, Sites
 from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
-from sdalgcp_dask.inference.propagation import (
-    Model,
-    Solution,
-    State,
-    average_information,
-    derivative_products,
-    gradient_and_information,
-    propagate,
-)
+from sdalgcp_dask.inference.propagation import Model, Solution, State, propagate
+from sdalgcp_dask.inference.stratum_effects import StratumEffects
 
 Anchor = tuple[float, ...]  # coefficients of the varying columns
 
@@ -52,6 +46,30 @@ class Problem:
     events: Events | None = None
     tilted: bool = False
     probed: bool = False  # whether the engine is that of long series
+    penalties: Mapping[str, Ints] = field(default_factory=dict)  # the columns that each variance governs
+    strata: StratumEffects | None = None  # whose free baselines have columns of zeros, after the design's
+
+    def start(self, beta: Floats | None = None) -> State:
+        """From the counts alone, and perhaps the design's coefficients."""
+        padded = np.zeros(self.columns.shape[2])
+        if beta is not None:
+            padded[: len(beta)] = beta
+        return State(self.observations.first_sites(), padded)
+
+    def directions(self, predictor: Predictor, linearisation: "Linearisation") -> tuple[Floats, int]:
+        """Those in which beta moves (p, free), and the number of penalised ones. They come first, and baselines last."""
+        beta = np.zeros(self.columns.shape[2])
+        beta[self.varying] = linearisation.anchor
+        held = self.varying if linearisation.held else []
+        penalised = np.setdiff1d(np.concatenate([[], *self.penalties.values()]), held).astype(int)
+        units = np.eye(len(beta))
+        by_stratum = np.zeros(0, dtype=int)
+        if self.strata is not None:
+            units[self.strata.own, self.strata.own] = self.strata.scales
+            by_stratum = np.setdiff1d(self.strata.own, penalised)
+        plain = np.setdiff1d(np.arange(len(beta)), np.concatenate([held, penalised, by_stratum]))
+        orthonormal = predictor.basis(beta, self.observations.seen, plain)
+        return np.hstack([units[:, penalised], orthonormal, units[:, by_stratum]]), len(penalised)
 
     def predictor(self, anchor: Anchor) -> Predictor:
         expansion = self.expand(anchor) if self.expand is not None and len(self.varying) else None
@@ -105,10 +123,10 @@ class Likelihood:
         self.problem = problem
         self.names = tuple(problem.bounds)
         self._record = record
-        self.state = state or State(problem.observations.first_sites(), np.zeros(problem.columns.shape[2]))
+        self.state = state or problem.start()
         self.journal: list[Evaluation] = []
         self._replay = list(journal or [])
-        self._prepared: tuple[Linearisation, Predictor, Floats] | None = None
+        self._prepared: tuple[Linearisation, Predictor, Floats, int] | None = None
 
     def __call__(
         self, theta: Floats, linearisation: Linearisation, tolerance: float, probing: Probing = Probing.USUAL
@@ -121,29 +139,35 @@ class Likelihood:
             self._record(self.journal, self.state)
         return self.journal[-1]
 
-    def solve(self, theta: Floats, linearisation: Linearisation, tolerance: float) -> Solution:
+    def solve(self, theta: Floats, linearisation: Linearisation, tolerance: float, in_full: bool = False) -> Solution:
         problem = self.problem
         start = self.state
-        predictor, basis = self._prepare(linearisation)
+        predictor, basis, integrated = self._prepare(linearisation)
         if linearisation.held:
             beta = start.beta.copy()
             beta[problem.varying] = linearisation.anchor
             start = replace(start, beta=beta)
         parameters = dict(zip(self.names, map(float, np.exp(theta)), strict=True))
         prior = problem.engine(linearisation.tilt).prior(parameters)
-        model = Model(problem.observations, predictor, basis, prior, parameters, problem.tilted)
+        model = Model(
+            problem.observations,
+            predictor,
+            basis,
+            prior,
+            parameters,
+            problem.tilted,
+            problem.penalties,
+            integrated,
+            problem.strata,
+        )
         if start.calibration is not None:
             _pin(model, start.calibration.reference, start.calibration.correction)
-        return propagate(model, start, tolerance)
+        return propagate(model, start, tolerance, in_full)
 
-    def _prepare(self, linearisation: Linearisation) -> tuple[Predictor, Floats]:
+    def _prepare(self, linearisation: Linearisation) -> tuple[Predictor, Floats, int]:
         if self._prepared is None or self._prepared[0] != linearisation:
-            problem = self.problem
-            beta = np.zeros(len(self.state.beta))
-            beta[problem.varying] = linearisation.anchor
-            predictor = problem.predictor(linearisation.anchor)
-            free = np.setdiff1d(np.arange(len(beta)), problem.varying if linearisation.held else [])
-            self._prepared = linearisation, predictor, predictor.basis(beta, problem.observations.seen, free)
+            predictor = self.problem.predictor(linearisation.anchor)
+            self._prepared = linearisation, predictor, *self.problem.directions(predictor, linearisation)
         return self._prepared[1:]
 
     def _evaluate(self, theta: Floats, linearisation: Linearisation, tolerance: float, probing: Probing) -> Evaluation:
@@ -153,9 +177,9 @@ class Likelihood:
                     self.state = self._calibrated(theta, linearisation, tolerance, probing is Probing.ROUGH_CALIBRATION)
                 solution = self.solve(theta, linearisation, tolerance)
                 sweep = solution.sweep
-                gradient, information = gradient_and_information(sweep, self.names)
+                gradient, information = gradient_and_information(solution)
                 logdet, logdet_se = _logdet(sweep.posterior, probing)
-                loglik = sweep.log_likelihood(solution.log_mass, logdet)
+                loglik = sweep.log_likelihood(solution.tilted.log_mass, logdet)
             if not all(np.isfinite(part).all() for part in (loglik, gradient, information)):
                 raise Breakdown("the likelihood or its gradient overflows")
         except (Breakdown, np.linalg.LinAlgError):
@@ -182,12 +206,21 @@ class Likelihood:
         solution = self.solve(theta, linearisation, tolerance)
         model = solution.sweep.model
         state = solution.state
-        information = average_information(solution.sweep, derivative_products(solution.sweep, self.names))
-        del solution
+        products = derivative_products(solution.sweep)
+        names = tuple(products)
+        information = average_information(solution.sweep, products)[: len(names), : len(names)]
+        del solution, products
         reference = state.sites.precision
         _pin(model, reference, np.ones(reference.shape))
         posterior = cast(SeriesPosterior, model.prior.condition(state.sites.through_nugget(model.tau2)))
-        return replace(state, calibration=calibrate(posterior, reference, self.names, model.tau2, information, rough))
+        found = calibrate(posterior, reference, names, model.tau2, information, rough)
+        # The other parameters need no probes.
+        places = np.array([self.names.index(name) for name in names])
+        offset = np.zeros(len(self.names))
+        offset[places] = found.offset
+        errors = np.zeros(1 + len(self.names))
+        errors[np.append(0, 1 + places)] = found.errors
+        return replace(state, calibration=replace(found, offset=offset, errors=errors))
 
 
 def _pin(model: Model, reference: Floats, correction: Floats) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats
-from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PARAMETERS, VARIANCES
+from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, declared, variances_among
 from sdalgcp_dask.inference.likelihood import Evaluation
 
 _FIRST_RADIUS = 1.5
@@ -35,7 +35,7 @@ class Box:
 
     def identified(self, theta: Floats) -> Bools:
         """Ranges mean nothing once the field's variance is zero."""
-        idle = np.array([self._all_at_zero(theta, PARAMETERS[name].range_of) for name in self.names], dtype=bool)
+        idle = np.array([self._all_at_zero(theta, declared(name).range_of) for name in self.names], dtype=bool)
         return (self.low < self.high) & ~idle
 
     def movable(self, at: Evaluation) -> Bools:
@@ -102,7 +102,7 @@ def _curvature(at: Evaluation, secants: list[tuple[Floats, Floats]]) -> Floats:
 def _vanishing(at: Evaluation, box: Box) -> Floats | None:
     """The parameters with a variance at its floor, if on its own scale the likelihood rises straight to zero."""
     falling = (-at.gradient > 4 * np.diag(at.information)) & (at.theta > box.low)
-    falling &= np.isin(box.names, VARIANCES) & (at.gradient > -0.5)
+    falling &= np.isin(box.names, variances_among(box.names)) & (at.gradient > -0.5)
     return np.where(falling, box.low, at.theta) if falling.any() else None
 
 

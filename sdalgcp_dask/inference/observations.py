@@ -1,18 +1,21 @@
 """What is observed of each ``eta``: counts, or for kriging the value itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.inference import count_kernels
+from sdalgcp_dask.inference.marginals import GRID_NODES, Marginals, fill_from_grids, stretched
+from sdalgcp_dask.inference.marginals import lognormal as lognormal
 from sdalgcp_dask.threads import over_ranges
 
 INTERVAL = np.array([0.025, 0.975])  # the quantiles reported as `_lower` and `_upper`
+NO_SPREAD = 1e-14
 _LEAST_PRECISION = 1e-13
+_FLAT = -200.0  # a log mean below which no likelihood changes, and above which none underflows
 
 
 @dataclass(frozen=True)
@@ -43,16 +46,9 @@ class Tilted:
     log_mass: Floats
     slope: Floats  # of log_mass in the Gaussian's mean
     sites: Sites  # that match the product's mean and variance
-
-
-@dataclass(frozen=True)
-class Marginals:
-    """The distribution of each ``exp(eta)``."""
-
-    mean: Floats  # (n, T)
-    sd: Floats
-    log_quantiles: Floats  # (n, T, levels)
-    tails: Floats  # (n, T, cuts)
+    # Each stratum's mean slope, and minus its mean curvature, (n, T, S). One Poisson count has neither.
+    scores: Floats | None = None
+    weights: Floats | None = None
 
 
 class Observations(Protocol):
@@ -61,12 +57,15 @@ class Observations(Protocol):
 
     def first_sites(self) -> Sites: ...
 
+    def given(self, dispersion: float, offsets: Floats | None) -> Self:
+        """The same observations, with the parameters that act on them directly."""
+
     def tilt(self, mean: Floats, variance: Floats) -> Tilted: ...
 
 
 @dataclass(frozen=True)
 class Counts:
-    """Each count (n, T) lies from ``low`` to ``high``, which are NaN where it is missing."""
+    """Each Poisson count (n, T) lies from ``low`` to ``high``, which are NaN where it is missing."""
 
     low: Floats
     high: Floats
@@ -78,9 +77,24 @@ class Counts:
         return ~np.isnan(self.low)
 
     def _scatter(self, values: Floats) -> Floats:
-        out = np.zeros(self.low.shape)
+        out = np.zeros(self.low.shape + values.shape[1:])
         out[self.seen] = values
         return out
+
+    def given(self, dispersion: float, offsets: Floats | None) -> Self:
+        return self
+
+    def take(self, index: slice | Ints | tuple[Bools, None]) -> Self:
+        """Some regions or, with ``(chosen, None)``, some sites as a column."""
+        return replace(self, low=self.low[index], high=self.high[index], log_exposure=self.log_exposure[index])
+
+    def without(self, hidden: Bools) -> Self:
+        """With these counts missing."""
+        return replace(self, low=np.where(hidden, np.nan, self.low), high=np.where(hidden, np.nan, self.high))
+
+    def beyond(self, base: Floats) -> Self:
+        """As observations of ``eta - base``, whose marginals are ratios."""
+        return replace(self, log_exposure=np.maximum(self.log_exposure + base, _FLAT))
 
     def first_sites(self) -> Sites:
         count = (self.low + self.high)[self.seen] / 2 + 0.5
@@ -93,6 +107,10 @@ class Counts:
         given = self.low[seen], self.high[seen], mean + self.log_exposure[seen], variance
         out = np.empty((3, len(mean)))
         over_ranges(lambda a, b: count_kernels.tilt(*given, out, a, b), len(mean), self.threads, size=8192)
+        return self._matched(out, mean, variance)
+
+    def _matched(self, out: Floats, mean: Floats, variance: Floats) -> Tilted:
+        """From a kernel's integrals (3, k) over the sites that are seen."""
         precision = np.maximum(out[2], _LEAST_PRECISION)
         location = mean + out[1] * (variance + 1 / precision)
         sites = Sites(self._scatter(precision), self._scatter(location))
@@ -102,37 +120,33 @@ class Counts:
         """The counts, with each interval replaced by its expected count under these cavities."""
         counts = self.low.copy()
         hidden = self.low < self.high
-        own = Counts(self.low[hidden, None], self.high[hidden, None], self.log_exposure[hidden, None])
+        own = self.take((hidden, None))
         cavity = mean[hidden, None], variance[hidden, None]
         # The slope of the log likelihood is the count less its mean.
         rate = own.marginals(*cavity, np.zeros(0), np.zeros((hidden.sum(), 1, 0))).mean
         counts[hidden] = np.clip(own.tilt(*cavity).slope + rate * np.exp(own.log_exposure), own.low, own.high)[:, 0]
         return counts
 
-    def marginals(self, mean: Floats, variance: Floats, levels: Floats, cuts: Floats) -> Marginals:
-        """Of the Gaussian times the likelihood: quantiles at ``levels``, and ``P(eta > cuts)`` for cuts (n, T, k)."""
-        found = lognormal(mean, variance, levels, cuts)
-        used = self.seen & (variance > 1e-14)
+    def marginals(
+        self, mean: Floats, variance: Floats, levels: Floats, cuts: Floats, stretch: Floats | float = 1.0
+    ) -> Marginals:
+        """Of the Gaussian times the likelihood: quantiles at ``levels``, and ``P(eta > cuts)`` for cuts (n, T, k).
+
+        ``stretch`` widens each ``eta`` about its mean, for uncertainty that its own count cannot lessen.
+        """
+        found = lognormal(mean, variance * stretch**2, levels, cuts)
+        used = self.seen & (variance > NO_SPREAD)
         offset = self.log_exposure[used]
         given = self.low[used], self.high[used], mean[used] + offset, variance[used]
-        asked = np.array(levels, dtype=float), np.ascontiguousarray(cuts[used] + offset[:, None])
-        size = len(offset)
-        out = np.empty((size, 2)), np.empty((size, len(levels))), np.empty((size, cuts.shape[2]))
-        over_ranges(lambda a, b: count_kernels.describe(*given, *asked, *out, a, b), size, self.threads)
-        found.mean[used], found.sd[used] = out[0].T / np.exp(offset)
-        found.log_quantiles[used] = out[1] - offset[:, None]
-        found.tails[used] = out[2]
+        widening = np.broadcast_to(stretch, used.shape)[used]
+
+        def grid(run: slice) -> tuple[Floats, Floats]:
+            nodes, density = np.empty((2, len(offset[run]), GRID_NODES))
+            count_kernels.lay_grid(given[0][run], given[1][run], given[2][run], given[3][run], nodes, density)
+            return stretched(nodes - offset[run, None], density, widening[run]), density
+
+        fill_from_grids(found, used, grid, levels, cuts, self.threads)
         return found
-
-
-def lognormal(mean: Floats, variance: Floats, levels: Floats, cuts: Floats) -> Marginals:
-    """The marginals of a Gaussian ``eta``."""
-    sd = np.sqrt(variance)[..., None]
-    with np.errstate(all="ignore"):
-        centre = np.exp(mean + variance / 2)
-        tails = ndtr((mean[..., None] - cuts) / np.maximum(sd, 1e-300))
-        tails[(sd == 0) & (mean[..., None] == cuts)] = 0
-        return Marginals(centre, centre * np.sqrt(np.expm1(variance)), mean[..., None] + sd * ndtri(levels), tails)
 
 
 @dataclass(frozen=True)
@@ -151,6 +165,9 @@ class Measurements:
 
     def first_sites(self) -> Sites:
         return self._sites
+
+    def given(self, dispersion: float, offsets: Floats | None) -> Self:
+        return self
 
     def tilt(self, mean: Floats, variance: Floats) -> Tilted:
         slope = (self.values - mean) / variance

@@ -2,23 +2,40 @@
 
 Each site is a Gaussian observation of ``eta``. Folding the nugget into it gives a precision ``W`` for the field, and
 ``P = (K + W^-1)^-1``. At the fixed point the likelihood's gradient is that of this Gaussian model.
+
+Penalised coefficients are integrated out, which adds their columns to ``K``. They come first among beta's directions,
+so the leading block of each triangular root is theirs given the others.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.engine import SITE_AXES, Breakdown, Parameters, Posterior, Prior, without_own_site
-from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PHI, TAU2, field_variance
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.covariance.engine import (
+    SITE_AXES,
+    Breakdown,
+    Parameters,
+    Posterior,
+    Prior,
+    Regression,
+    without_own_site,
+)
+from sdalgcp_dask.covariance.parameters import DISPERSION, TAU2, field_variance
 from sdalgcp_dask.inference.calibration import Calibration
-from sdalgcp_dask.inference.observations import Observations, Sites
+from sdalgcp_dask.inference.observations import Observations, Sites, Tilted
 from sdalgcp_dask.inference.predictor import Predictor
+from sdalgcp_dask.inference.stratum_effects import Split, StratumEffects
+
+_Part = TypeVar("_Part", Calibration, Split)
 
 _MOST_SWEEPS = 200
+_QUICK_SWEEPS = 10  # after which the baselines' columns are smoothed too
+_LONGEST_SPLIT = 3.0  # of one step, in the log ratio of two strata
 
 
 @dataclass(frozen=True)
@@ -29,18 +46,24 @@ class State:
     beta: Floats
     smoothed: Floats | None = None  # (n, T, 1 + free): the last solves, as a guess at the next
     calibration: Calibration | None = None  # of a long series
+    split: Split | None = None  # with strata
 
     def arrays(self) -> dict[str, Floats]:
         """All that a checkpoint needs."""
         arrays = {**vars(self.sites), "beta": self.beta}
         arrays |= {} if self.smoothed is None else {"smoothed": self.smoothed}
-        return arrays | ({} if self.calibration is None else vars(self.calibration))
+        for part in filter(None, (self.calibration, self.split)):
+            arrays |= vars(part)
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Floats]) -> "State":
-        own = {field.name: arrays[field.name] for field in fields(Calibration) if field.name in arrays}
+        def part(kind: type[_Part]) -> _Part | None:
+            own = {entry.name: arrays[entry.name] for entry in fields(kind) if entry.name in arrays}
+            return kind(**own) if own else None
+
         sites = Sites(arrays["precision"], arrays["location"])
-        return cls(sites, arrays["beta"], arrays.get("smoothed"), Calibration(**own) if own else None)
+        return cls(sites, arrays["beta"], arrays.get("smoothed"), part(Calibration), part(Split))
 
 
 @dataclass(frozen=True)
@@ -51,6 +74,21 @@ class Model:
     prior: Prior
     parameters: Parameters
     tilted: bool = False
+    penalties: Mapping[str, Ints] = field(default_factory=dict)  # the coefficients that each variance governs
+    integrated: int = 0  # leading directions, each of which is one penalised coefficient
+    strata: StratumEffects | None = None
+
+    def observed(self, beta: Floats) -> Observations:
+        offsets = None if self.strata is None else self.strata.offsets(beta)
+        return self.observations.given(self.parameters.get(DISPERSION, 0.0), offsets)
+
+    @cached_property
+    def shrinkage(self) -> Floats:
+        """Each coefficient's prior precision, (p,)."""
+        precision = np.zeros(len(self.basis))
+        for name, columns in self.penalties.items():
+            precision[columns] = 1 / self.parameters[name]
+        return precision
 
     @property
     def tau2(self) -> float:
@@ -88,89 +126,140 @@ class Sweep:
         return np.minimum(without_own_site(variance, self.precision), 2 * ceiling)
 
     @cached_property
-    def cavity(self) -> tuple[Floats, Floats]:
-        """The mean and variance of each ``eta`` without its own site, given beta."""
+    def cavity_given_beta(self) -> tuple[Floats, Floats]:
+        """The mean and variance of each ``eta`` without its own site."""
         variance = self.field_cavity_variance
         return self.trend + self.field - variance * self.alpha, variance + self.model.tau2
 
+    @cached_property
+    def cavity(self) -> tuple[Floats, Floats]:
+        """The same with the penalised coefficients integrated out. It is the one that the sites are matched in."""
+        model = self.model
+        if not (count := model.integrated):
+            return self.cavity_given_beta
+        spread, leverage = self._spread_over(count)
+        # Where one count fixes a coefficient, the leverage is 1 but for rounding, and the prior is all that is left.
+        variances = 1 / (model.shrinkage @ model.basis[:, :count] ** 2)
+        ceiling = self.jacobian[..., :count] ** 2 @ variances + model.prior.variance
+        return self._widened(np.minimum(spread / np.maximum(1 - leverage, 1e-14), ceiling))
+
     def cavity_over_beta(self) -> tuple[Floats, Floats]:
-        """The same with beta integrated out, under a flat prior."""
-        mean, variance = self.cavity
+        """The same with all of beta integrated out, under a flat prior where it has none."""
+        spread, leverage = self._spread_over(len(self.beta_root))
+        least = self.cavity[1] - self.cavity_given_beta[1]
+        return self._widened(np.maximum(spread / np.maximum(1 - leverage, 1e-4), least))
+
+    def _spread_over(self, count: int) -> tuple[Floats, Floats]:
+        """The variance that beta's leading directions give each cavity's mean, and the site's own part in that."""
         own = self.field_cavity_variance
-        slope = self.jacobian - self.loadings + own[..., None] * self.weighted_jacobian
-        spread = ((slope @ self.beta_root) ** 2).sum(axis=2)
-        leverage = spread * self.precision / (1 + self.precision * own)
-        extra = spread / np.maximum(1 - leverage, 1e-4)
+        slope = own[..., None] * self.weighted_jacobian[..., :count]
+        slope += self.jacobian[..., :count]
+        slope -= self.loadings[..., :count]
+        scaled = slope.reshape(own.size, count) @ self.beta_root[:count, :count]
+        spread = np.einsum("kq,kq->k", scaled, scaled).reshape(own.shape)
+        return spread, spread * self.precision / (1 + self.precision * own)
+
+    def _widened(self, extra: Floats) -> tuple[Floats, Floats]:
+        mean, variance = self.cavity_given_beta
         return mean - self.alpha * extra, variance + extra
 
+    @property
+    def integrated_variance(self) -> Floats:
+        """What the penalised coefficients add to each cavity's variance."""
+        return self.cavity[1] - self.cavity_given_beta[1]
+
     def log_likelihood(self, log_mass: Floats, logdet: float) -> float:
-        own = np.log1p(self.precision * self.field_cavity_variance) - self.alpha * (self.cavity[0] - self.trend)
-        events = self.model.predictor.event_term(self.beta)[0]
-        return float((log_mass + own / 2).sum() - logdet / 2 + events)
+        model = self.model
+        variance = self.field_cavity_variance + self.integrated_variance
+        own = np.log1p(self.precision * variance) - self.alpha * (self.cavity[0] - self.trend)
+        events = model.predictor.event_term(self.beta)[0]
+        count = model.integrated
+        # Each coefficient's posterior variance given those before it, over its prior's.
+        narrowing = np.diag(self.beta_root)[:count] ** 2 * (model.shrinkage @ model.basis[:, :count] ** 2)
+        penalty = model.shrinkage @ self.beta**2 - np.log(narrowing).sum()
+        return float((log_mass + own / 2).sum() - (logdet + penalty) / 2 + events)
 
 
 @dataclass(frozen=True)
 class Solution:
     sweep: Sweep
-    log_mass: Floats  # of each count under its cavity
+    tilted: Tilted  # each count under its cavity
     error: float  # how far the sites still move, in standard errors
     sweeps: int
     state: State
 
     @property
     def loglik(self) -> float:
-        return self.sweep.log_likelihood(self.log_mass, self.sweep.posterior.logdet)
+        return self.sweep.log_likelihood(self.tilted.log_mass, self.sweep.posterior.logdet)
 
 
-def propagate(model: Model, state: State, tolerance: float) -> Solution:
-    """Sweep until the sites and beta move by less than ``tolerance`` standard errors."""
+def propagate(model: Model, state: State, tolerance: float, in_full: bool = False) -> Solution:
+    """Sweep until the sites and beta move by less than ``tolerance`` standard errors.
+
+    The baselines of strata settle without a solve for each. Their covariance needs one, which ``in_full`` makes.
+    """
     damping = 1.0
     errors = [np.inf, np.inf]
+    strata = model.strata
+    if strata is not None and state.split is None:
+        sites = state.sites
+        first = model.observed(state.beta).tilt(sites.location, np.zeros(sites.location.shape))
+        state = replace(state, split=strata.split(first))
     for count in range(1, _MOST_SWEEPS + 1):
-        sweep = _sweep(model, state, tolerance)
-        tilted = model.observations.tilt(*sweep.cavity)
+        is_quick = strata is not None and not in_full and count <= _QUICK_SWEEPS
+        solved = model.basis.shape[1] - (strata.free_baselines if strata is not None and is_quick else 0)
+        sweep = _sweep(model, state, tolerance, solved)
+        tilted = model.observed(sweep.beta).tilt(*sweep.cavity)
         error = _distance_from_fixed_point(sweep, tilted.slope, tilted.sites)
         if not np.isfinite(error):
             raise Breakdown("the likelihood overflows")
         damping = max(damping / 2, 0.1) if error > errors[-1] else min(damping * 1.3, 1.0)
-        smoothed = np.concatenate([sweep.field[..., None], sweep.loadings], axis=2)
-        state = State(state.sites.towards(tilted.sites, damping), sweep.beta, smoothed, state.calibration)
+        smoothed = np.concatenate([sweep.field[..., None], sweep.loadings[..., :solved]], axis=2)
+        split = None if strata is None else strata.split(tilted)
+        state = State(sweep.sites.towards(tilted.sites, damping), sweep.beta, smoothed, state.calibration, split)
         # Rounding sets a floor under the error, which huge counts can lift above the tolerance.
-        stalled = error < 1e-3 and error > 0.9 * max(errors[-2:])
+        stalled = error < 1e-3 and error > 0.9 * max(errors[-2:]) and not is_quick
         if error < tolerance or stalled or count == _MOST_SWEEPS:
             break
         errors.append(error)
-    return Solution(sweep, tilted.log_mass, error, count, state)
+    return Solution(sweep, tilted, error, count, state)
 
 
-def _sweep(model: Model, state: State, tolerance: float) -> Sweep:
-    """Smooth the sites, and take one Newton step in beta."""
+def _sweep(model: Model, state: State, tolerance: float, solved: int) -> Sweep:
+    """Smooth the sites and the first ``solved`` directions of beta, and take one Newton step in beta."""
     predictor = model.predictor
     basis = model.basis
-    precision = state.sites.through_nugget(model.tau2)
+    sites = state.sites
+    precision = sites.through_nugget(model.tau2)
     posterior = model.prior.condition(precision)
     trend, jacobian = predictor.at(state.beta)
     trend = trend + model.lift
-    jacobian = jacobian @ basis
-    residual = np.where(precision > 0, state.sites.location - trend, 0)
-    data = np.concatenate([residual[..., None], jacobian], axis=2)
-    guess = state.smoothed if state.smoothed is not None and state.smoothed.shape == data.shape else None
-    regression = posterior.regress(data, guess, tolerance)
+    jacobian = _times(jacobian, basis)
+    if model.strata is not None and state.split is not None:
+        jacobian += _times(state.split.split_columns, basis[model.strata.own])
+    residual = np.where(precision > 0, sites.location - trend, 0)
+    regression = _regress(posterior, residual, jacobian, state.smoothed, tolerance, solved)
     smoothed = regression.mean
     weighted = regression.weighted
     products = regression.products
 
-    _, event_score, event_information = predictor.event_term(state.beta)
-    score = products[:, 0] + event_score @ basis
-    expected = (products[:, 1:] + products[:, 1:].T) / 2 + basis.T @ event_information @ basis
+    own_score, own_information = _beside_the_sites(model, state)
+    score = products[:, 0] + own_score @ basis
+    expected = (products[:, 1:] + products[:, 1:].T) / 2 + basis.T @ own_information @ basis
     root = _inverse_root(expected - basis.T @ predictor.curvature(weighted[..., 0]) @ basis, expected)
     step = root @ (root.T @ score)
     move = float(np.sqrt(abs(step @ score)))
     # The expansion of b holds for about one standard deviation of the covariates inside a region.
     step /= max(1.0, abs(float((basis @ step) @ predictor.within @ (basis @ step))) ** 0.5)
+    if model.strata is not None and state.split is not None:
+        step /= max(1.0, model.strata.reach(basis @ step) / _LONGEST_SPLIT)
+        # The strata's coefficients are in the likelihood, so it is the sites that they move, and not the trend.
+        moved = state.split.split_columns @ (basis @ step)[model.strata.own]
+        sites = replace(sites, location=sites.location - moved)
+        trend = trend - moved
     return Sweep(
         model=model,
-        sites=state.sites,
+        sites=sites,
         precision=precision,
         posterior=posterior,
         beta=state.beta + basis @ step,
@@ -183,6 +272,45 @@ def _sweep(model: Model, state: State, tolerance: float) -> Sweep:
         beta_root=root,
         beta_move=move,
     )
+
+
+def _times(columns: Floats, matrix: Floats) -> Floats:
+    """``columns @ matrix`` as one product, where NumPy would make one for each region."""
+    return np.tensordot(columns, matrix, 1)
+
+
+def _regress(
+    posterior: Posterior, residual: Floats, jacobian: Floats, last: Floats | None, tolerance: float, solved: int
+) -> Regression:
+    """Directions after the first ``solved`` are taken as if the field absorbed none of them.
+
+    That overstates their information, so their steps fall short, and the fixed point is the same.
+    """
+    data = np.concatenate([residual[..., None], jacobian[..., :solved]], axis=2)
+    guess = None
+    if last is not None and last.shape[:2] == data.shape[:2]:
+        guess = np.zeros(data.shape)
+        guess[..., : last.shape[2]] = last[..., : data.shape[2]]
+    found = posterior.regress(data, guess, tolerance)
+    if solved == jacobian.shape[2]:
+        return found
+    rest = np.ascontiguousarray(jacobian[..., solved:])
+    weighted = np.concatenate([found.weighted, posterior.precision[..., None] * rest], axis=2)
+    lower = np.tensordot(rest, weighted, SITE_AXES)
+    products = np.block([[found.products, lower[:, 1 : 1 + solved].T], [lower]])
+    return Regression(np.concatenate([found.mean, np.zeros(rest.shape)], axis=2), weighted, products)
+
+
+def _beside_the_sites(model: Model, state: State) -> tuple[Floats, Floats]:
+    """Beta's score and information from a point pattern's events, the penalties, and the split among strata."""
+    _, score, information = model.predictor.event_term(state.beta)
+    score = score - model.shrinkage * state.beta
+    information = information + np.diag(model.shrinkage)
+    if model.strata is not None and state.split is not None:
+        own = model.strata.own
+        score[own] += state.split.split_score
+        information[np.ix_(own, own)] += state.split.split_information
+    return score, information
 
 
 def _inverse_root(observed: Floats, expected: Floats) -> Floats:
@@ -202,39 +330,10 @@ def _distance_from_fixed_point(sweep: Sweep, slope: Floats, sites: Sites) -> flo
     precision = sites.through_nugget(sweep.model.tau2)
     larger = np.maximum(np.maximum(precision, sweep.precision), 1e-300)
     pull = (slope - sweep.alpha) ** 2 / larger
-    spread = np.minimum(sweep.posterior.variance + sweep.model.tau2 + 1 / larger.sum(), 1 / larger)
+    variance = sweep.posterior.variance + sweep.integrated_variance + sweep.model.tau2
+    spread = np.minimum(variance + 1 / larger.sum(), 1 / larger)
     weight = ((precision - sweep.precision) * spread) ** 2 / 2
     # With a linear b the step in beta is exact for these sites, and so is no error.
-    move = 0.0 if sweep.model.predictor.expansion is None else sweep.beta_move
+    is_linear = sweep.model.predictor.expansion is None and sweep.model.strata is None
+    move = 0.0 if is_linear else sweep.beta_move
     return float(np.sqrt(pull.sum() + weight.sum() + move**2))
-
-
-def gradient_and_information(sweep: Sweep, names: tuple[str, ...]) -> tuple[Floats, Floats]:
-    """In the log of each named parameter, with beta profiled out. The information is the average information."""
-    if not names:
-        return np.zeros(0), np.zeros((0, 0))
-    model = sweep.model
-    alpha = sweep.alpha
-    products = derivative_products(sweep, names)
-    traces = sweep.posterior.logdet_gradient() | {TAU2: model.tau2 * sweep.posterior.noise_trace()}
-    slopes = {name: (np.vdot(alpha, products[name]) - traces[name]) / 2 for name in names}
-    if model.tilted:
-        variance = field_variance(model.parameters)
-        lifts = {name: model.lift * (model.parameters.get(name, 0.0) / variance) for name in FIELD_VARIANCES}
-        for name, change in (lifts | {PHI: -model.prior.variance_slope / 2}).items():
-            if name in slopes:
-                slopes[name] += (alpha * change).sum()
-    return np.array([slopes[name] for name in names]), average_information(sweep, products)
-
-
-def derivative_products(sweep: Sweep, names: tuple[str, ...]) -> dict[str, Floats]:
-    """``dK alpha`` for each named parameter, the nugget included."""
-    products = sweep.model.prior.derivative_products(sweep.alpha) | {TAU2: sweep.model.tau2 * sweep.alpha}
-    return {name: products[name] for name in names}
-
-
-def average_information(sweep: Sweep, products: dict[str, Floats]) -> Floats:
-    columns = np.stack(list(products.values()), axis=2)
-    shared = np.tensordot(columns, sweep.weighted_jacobian, SITE_AXES) @ sweep.beta_root
-    information = sweep.posterior.weighted_products(columns) - shared @ shared.T
-    return (information + information.T) / 4

@@ -22,12 +22,15 @@ class Restriction:
     @classmethod
     def of(cls, sweep: Sweep) -> "Restriction":
         seen = sweep.precision > 0
-        basis = sweep.model.basis
-        projection = np.linalg.pinv(sweep.jacobian[seen])
-        scaled = np.zeros(sweep.jacobian.shape)
+        strata = sweep.model.strata
+        # The baselines of strata take nothing from the field.
+        count = sweep.model.basis.shape[1] - (0 if strata is None else strata.free_baselines)
+        basis = sweep.model.basis[:, :count]
+        projection = np.linalg.pinv(sweep.jacobian[seen][:, :count])
+        scaled = np.zeros((*seen.shape, count))
         scaled[seen] = projection.T / sweep.precision[seen][:, None]
         own = projection @ sweep.posterior.smooth(scaled)[0][seen]
-        absorbed = basis @ projection @ sweep.loadings[seen] @ np.linalg.inv(basis)
+        absorbed = basis @ projection @ sweep.loadings[seen] @ np.linalg.inv(sweep.model.basis)
         return cls(basis @ projection @ sweep.field[seen], absorbed, basis @ (own + own.T) / 2 @ basis.T)
 
     def covariance(self, unrestricted: Floats) -> Floats:

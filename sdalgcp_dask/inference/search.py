@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PERSISTENT, PHI, SIGMA2, VARIANCES
+from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PERSISTENT, PHI, SIGMA2, variances_among
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Probing
 from sdalgcp_dask.inference.newton import Box, Maximum, best_step, maximise
@@ -19,6 +19,7 @@ _NEAR = 0.03  # a move of a log parameter that leaves a calibration good
 _NEAR_IN_ERRORS = 0.5
 _MOST_CALIBRATIONS = 4
 _SETTLED = 0.01  # standard errors
+_LEAST_SCORE = 0.05  # standard errors
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,20 @@ class Optimum:
     at: Evaluation
     linearisation: Linearisation
     converged: bool
+
+
+def _revived(at: Evaluation, box: Box) -> Floats | None:
+    """The parameters after a Newton step on its own scale in each tiny variance that would rise, or None.
+
+    On the log scale the likelihood is flat there, so a climb stops even though other parameters have made room.
+    """
+    information = np.abs(np.diag(at.information)) + 1e-300
+    rising = np.isin(box.names, variances_among(box.names)) & ~np.isin(box.names, FIELD_VARIANCES)
+    rising &= (at.gradient > 10 * information) & (at.gradient > _LEAST_SCORE * np.sqrt(information))
+    if not rising.any():
+        return None
+    moved = at.theta + np.log(np.where(rising, at.gradient / information, 1))
+    return np.where(rising, np.minimum(moved, 0), at.theta)
 
 
 class Search:
@@ -115,7 +130,7 @@ class Search:
         return at
 
     def _first_guess(self, box: Box, linearisation: Linearisation) -> Evaluation:
-        variances = [name for name in box.names if name in VARIANCES]
+        variances = variances_among(box.names)
         values = {name: options[len(options) // 2] for name, options in self.guesses.items()}
         values |= dict.fromkeys(variances, self._spare_variance() / max(len(variances), 1))
         theta = np.clip(np.log([values[name] for name in box.names]), box.low, box.high)
@@ -163,13 +178,16 @@ class Search:
             return maximise(evaluate, start, box, tolerance, self.most, self._report_step)
 
         top = climb_from(at)
-        for variances in ((PERSISTENT,), FIELD_VARIANCES, VARIANCES):
+        for variances in ((PERSISTENT,), FIELD_VARIANCES, variances_among(box.names)):
             # A variance that the data hardly show may be a local maximum, below the model without it.
             chosen = np.isin(box.names, variances) & (top.at.theta > box.low)
             if chosen.any() and (np.diag(top.at.information)[chosen] < _FAINT).all():
                 without = self.likelihood(np.where(chosen, box.low, top.at.theta), linearisation, self.rough)
                 if without.loglik > top.at.loglik:
                     top = climb_from(without)
+        if (theta := _revived(top.at, box)) is not None:
+            again = self.likelihood(theta, linearisation, self.rough)
+            top = max(top, climb_from(again), key=lambda each: each.at.loglik) if np.isfinite(again.loglik) else top
         if box.field_is_absent(top.at.theta):
             # A variance at zero for one range may leave zero for another.
             other = self._scan(top.at, linearisation, box)

@@ -6,14 +6,16 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.parameters import (
+    DISPERSION,
     FIELD_VARIANCES,
     NU,
     PERSISTENT,
     PHI,
+    REGIONAL,
     SIGMA2,
     TAU2,
-    VARIANCES,
     field_variance,
+    variances_among,
 )
 from sdalgcp_dask.errors import first_few, number
 from sdalgcp_dask.inference.newton import Box
@@ -45,19 +47,19 @@ def diagnose(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty,
         )
     fields = {name for name in FIELD_VARIANCES if name in values}
     yield from _absent_fields(fields & lowest, fields - lowest)
-    if TAU2 in lowest:
-        yield "tau2 is at zero: the data show no need for a nugget. Try nugget=False, which gives the same fit."
+    yield from _absent_terms(study, lowest)
     if fields - lowest:
         yield from _range_warnings(study, values[PHI], PHI in highest, unit)
     if NU in lowest | highest:
         meaning = "is independent from one time to the next" if NU in lowest else "does not change over time"
         yield f"nu is at its bound, and has no standard error: the field {meaning}."
-    for name in sorted(highest & set(VARIANCES)):
-        yield f"{name} is at its upper bound. Check the offset, and look for extreme counts."
+    for name in sorted(variances_among(highest)):
+        end = "lower" if name == DISPERSION else "upper"
+        yield f"{study.label_of(name)} is at its {end} bound. Check the offset, and look for extreme counts."
     vague = uncertainty.flat | (errors[size:] > _VAGUE_LOG)
     if vague.any():
         yield (
-            f"The data barely identify {first_few(np.array(box.names)[vague])}: the likelihood is nearly flat there. "
+            f"The data barely identify {first_few(map(study.label_of, np.array(box.names)[vague].tolist()))}: the likelihood is nearly flat there. "
             "Look at fit.profile(), or try a simpler model."
         )
     if (wild := errors[:size] * spans > _VAGUE_EFFECT).any():
@@ -70,7 +72,7 @@ def diagnose(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty,
 
 def _level_warnings(study: Study, covariance: Floats, parameters: list[str]) -> Iterator[str]:
     """About the level of the whole map. ``covariance`` is that of the coefficients."""
-    variances = [name for name in parameters if name in VARIANCES]
+    variances = [study.label_of(name) for name in variances_among(parameters)]
     if variances and _level_error(list(study.design.names), covariance) > _VAGUE_LOG:
         yield (
             f"The data barely identify Intercept apart from {first_few(variances)}, as when a few regions hold nearly "
@@ -93,6 +95,24 @@ def _level_error(names: list[str], covariance: Floats) -> float:
     place = names.index("Intercept")
     precision = np.linalg.pinv(covariance / np.outer(errors, errors), rcond=0, hermitian=True)
     return float(errors[place] / np.sqrt(abs(precision[place, place])))
+
+
+def _absent_terms(study: Study, at_zero: set[str]) -> Iterator[str]:
+    """About the variances other than the fields'."""
+    for name in filter(at_zero.__contains__, study.parameter_names):
+        label = study.label_of(name)
+        if label == TAU2:
+            yield "tau2 is at zero: the data show no need for a nugget. Try nugget=False, which gives the same fit."
+        elif name == DISPERSION:
+            yield (
+                "theta is at its upper bound, and has no standard error: the counts vary no more than Poisson ones "
+                "would, given the rest of the model. Try family='poisson', which gives the same fit."
+            )
+        elif name in (TAU2, REGIONAL, *study.penalties):
+            yield (
+                f"{label} is at zero: the data show no variation of that kind beyond the rest of the model. Groups "
+                "then do not differ, and a smooth term is a straight line, or flat if it is cyclic."
+            )
 
 
 def _absent_fields(absent: set[str], left: set[str]) -> Iterator[str]:

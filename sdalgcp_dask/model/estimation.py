@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.parameters import PHI, VARIANCES
-from sdalgcp_dask.errors import Notes, first_few
+from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.covariance.parameters import DISPERSION, PHI, variances_among
+from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.likelihood import Likelihood
 from sdalgcp_dask.inference.persistence import split_field
@@ -18,10 +18,12 @@ from sdalgcp_dask.inference.search import Optimum, Search
 from sdalgcp_dask.inference.uncertainty import Z95, joint_covariance, profile_interval
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.diagnosis import diagnose
-from sdalgcp_dask.model.posterior import Estimate, posterior_record
+from sdalgcp_dask.model.posterior import Estimate
+from sdalgcp_dask.model.recording import posterior_record, reported_coefficients
 from sdalgcp_dask.model.study import SITE, Study
 from sdalgcp_dask.model.vagueness import restrain_inner_effects
 from sdalgcp_dask.store.checkpoints import resumable_likelihood
+from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 _ROUGH_SD = 0.1
@@ -31,7 +33,7 @@ _ROUGH_ESTIMATE = 0.02
 @dataclass(frozen=True)
 class Outcome:
     estimate: Estimate
-    table: dict[str, Floats]  # estimate, se, lower and upper of each parameter, and their covariance
+    table: dict[str, np.ndarray]  # the name, estimate, se, lower and upper of each parameter, and their covariance
     facts: dict[str, Any]
 
 
@@ -39,6 +41,7 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     started = time.perf_counter()
     in_stages = sum(runner.timings.values())
     options = study.options
+    require_supported(study)
     if study.engine_size.is_long_series:
         # The plan could only guess how many columns the categories and splines would make.
         width = len(study.design.names)
@@ -50,28 +53,33 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     theta = optimum.at.theta
     names = likelihood.names
     box = search.box if options.phi is None else search.box.fixing(PHI, theta[names.index(PHI)])
-    sweep = likelihood.solve(theta, optimum.linearisation, search.tolerance / 3).sweep
+    sweep = likelihood.solve(theta, optimum.linearisation, search.tolerance / 3, in_full=True).sweep
     beta = sweep.beta
-    spans = _spans(sweep)
+    reported, derivative = reported_coefficients(study, sweep.model.strata, beta)
+    if study.has_strata:
+        optimum = replace(optimum, at=replace(optimum.at, beta_root=sweep.model.basis @ sweep.beta_root))
+    spans = _spans(sweep)[: len(reported)]
     restricted = Restriction.of(sweep) if options.confounding == "restricted" else None
     shift = np.zeros(len(beta)) if restricted is None else restricted.shift
-    record = posterior_record(sweep, shift, study.data.shared()["known"], runner.control.seed)
+    record = posterior_record(study, sweep, shift, runner.control.seed)
     if options.persistent:
         record.arrays.update(split_field(sweep))
         record.dims.update(persistent_mean=SITE[:1], persistent_variance=SITE[:1], changing_variance=SITE)
     del sweep
     uncertainty = joint_covariance(likelihood, optimum, box, central=search.size <= 5000)
-    probe_errors = _probe_errors(likelihood, np.sqrt(np.diag(uncertainty.covariance))[len(beta) :], notes)
-    for message in diagnose(study, optimum, box, uncertainty, spans):
+    probe_errors = _probe_errors(study, likelihood, np.sqrt(np.diag(uncertainty.covariance))[len(beta) :], notes)
+    covariance = _carried(uncertainty.covariance, derivative)
+    for message in diagnose(study, optimum, box, replace(uncertainty, covariance=covariance), spans):
         notes.add(message)
     for message in restrain_inner_effects(study, record).warnings:
         notes.add(message)
-    covariance = uncertainty.covariance if restricted is None else restricted.covariance(uncertainty.covariance)
+    if restricted is not None:
+        covariance = _carried(restricted.covariance(uncertainty.covariance), derivative)
     parameters = dict(zip(names, map(float, np.exp(theta)), strict=True))
-    table = _table(beta + shift, theta, covariance, (theta <= box.low) & np.isin(names, VARIANCES))
+    table = _table(study, reported + record["shift"], theta, covariance, theta <= box.low)
     if options.phi is not None:
         grid = np.atleast_1d(options.phi)
-        row = len(beta) + names.index(PHI)
+        row = len(reported) + names.index(PHI)
         table["estimate"][row] = grid[np.argmin(np.abs(np.log(grid / parameters[PHI])))]
         if profile is not None:
             table["lower"][row], table["upper"][row] = profile_interval(grid, 2 * (max(profile) - np.array(profile)))
@@ -79,13 +87,13 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
 
     pairs = study.pairs_at(runner, optimum.linearisation.tilt)
     posterior = runner.keep("posterior", record)
-    overall = _overall_rate(study, record["cavity_mean"], record["cavity_variance"])
+    overall = _overall_rate(study, record)
     facts = {
         "loglik": optimum.at.loglik,
         "loglik_se": optimum.at.loglik_se,
         "probe_errors": probe_errors,
         "converged": bool(optimum.converged),
-        "n_parameters": len(table["estimate"]) - isinstance(options.phi, float),
+        "n_parameters": _count_parameters(study) - isinstance(options.phi, float),
         "evaluations": len(likelihood.journal),
         "sweeps": sum(each.sweeps for each in likelihood.journal),
         "profile": profile,
@@ -112,11 +120,12 @@ def _search(search: Search, phi: float | tuple[float, ...] | None, notes: Notes)
     return optimum, [node.at.loglik for node in nodes]
 
 
-def _probe_errors(likelihood: Likelihood, log_errors: Floats, notes: Notes) -> dict[str, float] | None:
+def _probe_errors(study: Study, likelihood: Likelihood, log_errors: Floats, notes: Notes) -> dict[str, float] | None:
     """Relative errors that a long series' probes leave: in the rates' SDs at the 99th centile, and in parameters."""
     if (calibration := likelihood.state.calibration) is None:
         return None
-    errors = dict(zip(("rate_se", *likelihood.names), calibration.errors.tolist(), strict=True))
+    labels = [study.label_of(name) for name in likelihood.names]
+    errors = dict(zip(("rate_se", *labels), calibration.errors.tolist(), strict=True))
     if errors["rate_se"] > _ROUGH_SD:
         notes.add(
             f"The posterior SDs of this long series are estimated from probes, and one in a hundred is off by "
@@ -125,27 +134,73 @@ def _probe_errors(likelihood: Likelihood, log_errors: Floats, notes: Notes) -> d
     if (rough := calibration.errors[1:] > np.maximum(log_errors / 4, _ROUGH_ESTIMATE)).any():
         notes.add(
             f"The probes of this long series leave an error of more than a quarter of a standard error in "
-            f"{first_few(np.array(likelihood.names)[rough])}. Try nugget=True, which makes them more precise."
+            f"{first_few(np.array(labels)[rough])}. Try nugget=True, which makes them more precise."
         )
     return errors
 
 
 def _spans(sweep: Sweep) -> Floats:
     predictor = sweep.model.predictor
-    return np.ptp(predictor.at(sweep.beta)[1][sweep.precision > 0], axis=0) + np.sqrt(np.abs(np.diag(predictor.within)))
+    spans = np.ptp(predictor.at(sweep.beta)[1][sweep.precision > 0], axis=0)
+    if (strata := sweep.model.strata) is not None:
+        spans[strata.terms] = np.ptp(strata.columns[strata.counts.seen], axis=0)
+    return spans + np.sqrt(np.abs(np.diag(predictor.within)))
 
 
-def _table(beta: Floats, theta: Floats, covariance: Floats, at_zero: np.ndarray) -> dict[str, Floats]:
+def _carried(covariance: Floats, derivative: Floats) -> Floats:
+    """From all coefficients and the other parameters, to the reported coefficients and the same others."""
+    size = derivative.shape[1]
+    if len(derivative) == size:
+        return covariance
+    across = derivative @ covariance[:size, size:]
+    own = derivative @ covariance[:size, :size] @ derivative.T
+    return np.block([[own, across], [across.T, covariance[size:, size:]]])
+
+
+def _table(study: Study, beta: Floats, theta: Floats, covariance: Floats, at_floor: Bools) -> dict[str, np.ndarray]:
     """Intervals of the positive parameters are formed on the log scale."""
+    names = study.parameter_names
+    inverted = np.isin(names, DISPERSION)
+    at_zero = at_floor & np.isin(names, variances_among(names)) & ~inverted
+    theta = np.where(inverted, -theta, theta)
     centre = np.append(beta, np.where(at_zero, -np.inf, theta))
     errors = np.sqrt(np.diag(covariance))
     table = {"estimate": centre, "lower": centre - Z95 * errors, "upper": centre + Z95 * errors}
     for column in table.values():
         column[len(beta) :] = np.exp(column[len(beta) :])
-    scale = np.append(np.ones(len(beta)), np.exp(theta))
-    return table | {"se": errors * scale, "covariance": covariance * scale * scale[:, None]}
+    scale = np.append(np.ones(len(beta)), np.where(inverted, -1, 1) * np.exp(theta))
+    labels = np.array([*study.design.names, *map(study.label_of, names)], dtype=object)
+    return table | {
+        "parameter": labels,
+        "se": errors * np.abs(scale),
+        "covariance": covariance * scale * scale[:, None],
+    }
 
 
-def _overall_rate(study: Study, mean: Floats, variance: Floats) -> float:
-    counts = study.counts()
-    return float(np.nansum(counts.imputed(mean, variance)) / np.exp(counts.log_exposure[counts.seen]).sum())
+def _count_parameters(study: Study) -> int:
+    """Penalised coefficients are integrated out, so only their variances count."""
+    penalised = sum(map(len, study.penalties.values()))
+    baselines = study.data.shared()["stratum_low"].shape[2] - 1 if study.has_strata else 0
+    return len(study.design.names) - penalised + baselines + len(study.parameter_names)
+
+
+def _overall_rate(study: Study, posterior: Record) -> float:
+    """All cases, over the exposure of the counts that are seen."""
+    counts = study.fitted_counts(posterior)
+    cases = np.nansum(counts.imputed(posterior["cavity_mean"], posterior["cavity_variance"]))
+    data = study.data.shared()
+    prefix = "stratum_" if study.has_strata else ""
+    return float(cases / np.exp(data[f"{prefix}log_exposure"][~np.isnan(data[f"{prefix}low"])]).sum())
+
+
+def require_supported(study: Study) -> None:
+    """Refuse terms that the options cannot honour, or that the data cannot tell from them."""
+    design = study.design
+    if study.options.nugget and design.region_effect is not None and len(study.time.positions) == 1:
+        raise InputError("With one count for each region, (1 | id) and nugget=True are the same term. Remove one.")
+    varies_by_stratum = study.has_strata and len(study.data.shared()["stratum_terms"])
+    if study.options.confounding == "restricted" and (design.penalties or design.region_effect or varies_by_stratum):
+        raise InputError(
+            "confounding='restricted' shares the field among plain terms of the regions. It cannot be used with "
+            "groups, smooth terms, or terms that vary by stratum."
+        )

@@ -1,6 +1,7 @@
 """The posterior at the estimates, as it is kept in the store.
 
 Beta is ``beta + beta_root u`` with ``u`` standard normal, and ``jacobian`` and ``loadings`` are derivatives in ``u``.
+With strata ``u`` is longer than beta, since it also moves their baselines, and ``eta`` is the log of the crude rate.
 """
 
 from dataclasses import dataclass
@@ -9,9 +10,9 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariance.parameters import TAU2
-from sdalgcp_dask.inference.observations import Counts, Marginals
-from sdalgcp_dask.inference.propagation import Sweep
-from sdalgcp_dask.model.study import SITE, Study
+from sdalgcp_dask.inference.marginals import Marginals
+from sdalgcp_dask.inference.observations import Counts
+from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.vagueness import (
     WIDEST_VARIANCE,
     EmptyLevels,
@@ -21,7 +22,6 @@ from sdalgcp_dask.model.vagueness import (
 )
 from sdalgcp_dask.stages.pairs import Pairs
 from sdalgcp_dask.store.cache import cached
-from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, CHECK_STREAM = range(4)
@@ -43,6 +43,14 @@ class Estimate:
     def tau2(self) -> float:
         return self.parameters.get(TAU2, 0.0)
 
+    @property
+    def directions(self) -> int:
+        """The length of ``u``."""
+        return self.posterior.shared()["beta_root"].shape[1]
+
+    def counts(self, threads: int = 1) -> Counts:
+        return self.study.fitted_counts(self.posterior.shared(), threads)
+
     def empty_levels(self) -> EmptyLevels:
         return cached(("empty", self.posterior), lambda: bound_empty_levels(self.study, self.posterior.shared()))
 
@@ -59,29 +67,42 @@ class Estimate:
         return self.extrapolated(adjusted) | (False if adjusted else self.empty_levels().sites)
 
     def marginals(
-        self, rows: slice | Ints, adjusted: bool, levels: Floats, thresholds: Floats, threads: int = 1
+        self,
+        rows: slice | Ints,
+        adjusted: bool,
+        levels: Floats,
+        thresholds: Floats,
+        threads: int = 1,
+        stretch: Floats | float = 1.0,
     ) -> Marginals:
-        """Of the rate, or of the adjusted relative risk, in some regions. NaN where it cannot be known."""
+        """Of the rate, or of the adjusted relative risk, in some regions. NaN where it cannot be known.
+
+        ``thresholds`` is (k,) or (rows, T, k). ``stretch`` multiplies the SD of each logarithm.
+        """
         posterior = self.posterior.shared()
-        data = self.study.data.shared()
-        prefix = "cavity" if adjusted else "cavity_over_beta"
+        prefix = "cavity_over_beta"
+        if adjusted:
+            prefix = "cavity_given_beta" if "cavity_given_beta_mean" in posterior.arrays else "cavity"
         mean = posterior[f"{prefix}_mean"][rows]
         variance = posterior[f"{prefix}_variance"][rows]
-        low = data["low"][rows]
+        if f"{prefix}_stretch" in posterior.arrays:
+            stretch = stretch * posterior[f"{prefix}_stretch"][rows]
+        counts = self.counts(threads).take(rows)
         if not adjusted and (empty := self.empty_levels().sites[rows]).any():
             bounded_mean, bounded_variance = self.empty_levels().log_rate(posterior, rows)
             mean = np.where(empty, bounded_mean, mean)
             variance = np.where(empty, bounded_variance + self.tau2, variance)
+            stretch = np.where(empty, 1.0, stretch)
             # The bound has used these counts already.
-            low = np.where(empty, np.nan, low)
-        variance = np.where(np.isnan(low), np.minimum(variance, WIDEST_VARIANCE), variance)
-        base = posterior["explained"][rows] if adjusted else np.where(data["known"][rows], 0.0, np.nan)
-        # An empty level's term can underflow. Its likelihood is as flat at this floor.
-        log_expected = np.maximum(data["log_exposure"][rows] + base, -200)
-        shifted = Counts(low, data["high"][rows], log_expected, threads)
+            counts = counts.without(empty)
+        variance = np.where(counts.seen, variance, np.minimum(variance, WIDEST_VARIANCE / stretch**2))
+        base = np.where(self.study.data.shared()["known"][rows], 0.0, np.nan)
+        if adjusted:
+            base = posterior["explained"][rows]
+            counts = counts.beyond(base)
         with np.errstate(divide="ignore"):
-            cuts = np.broadcast_to(np.log(thresholds), (*mean.shape, len(thresholds)))
-        return shifted.marginals(mean - base, variance, levels, cuts)
+            cuts = np.broadcast_to(np.log(thresholds), (*mean.shape, np.shape(thresholds)[-1]))
+        return counts.marginals(mean - base, variance, levels, cuts, stretch)
 
 
 def summaries_of(found: Marginals) -> list[Floats]:
@@ -89,39 +110,3 @@ def summaries_of(found: Marginals) -> list[Floats]:
     with np.errstate(over="ignore"):
         lower, upper = np.exp(np.moveaxis(found.log_quantiles, 2, 0))
     return [found.mean, found.sd, np.minimum(lower, found.mean), np.maximum(upper, found.mean)]
-
-
-def posterior_record(sweep: Sweep, shift: Floats, known: np.ndarray, seed: int) -> Record:
-    """``shift`` is what restricted regression adds to beta."""
-    model = sweep.model
-    root = sweep.beta_root
-    mean, variance = sweep.cavity
-    wider_mean, wider_variance = sweep.cavity_over_beta()
-    explained = sweep.trend
-    if shift.any():
-        explained = np.where(known, explained + model.predictor.at(sweep.beta)[1] @ shift, np.nan)
-    rng = np.random.default_rng([seed, CHECK_STREAM])
-    normals = rng.standard_normal((2, *mean.shape, 1))
-    u = rng.standard_normal(len(root))
-    deviation = sweep.posterior.deviations(normals)[..., 0]
-    arrays = {
-        "trend": sweep.trend,
-        "explained": explained,
-        "field": sweep.field,
-        "field_variance": sweep.posterior.variance,
-        "precision": sweep.precision,
-        "alpha": sweep.alpha,
-        "cavity_mean": mean,
-        "cavity_variance": variance,
-        "cavity_over_beta_mean": wider_mean,
-        "cavity_over_beta_variance": wider_variance,
-        "one_draw": sweep.trend + sweep.field + deviation + (sweep.jacobian - sweep.loadings) @ root @ u,
-    }
-    dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, SITE)
-    arrays |= {"jacobian": sweep.jacobian @ root, "loadings": sweep.loadings @ root}
-    dims |= dict.fromkeys(("jacobian", "loadings"), (*SITE, "direction"))
-    arrays |= {"beta": sweep.beta, "beta_root": model.basis @ root, "shift": shift}
-    if (expansion := model.predictor.expansion) is not None:
-        value, gradient = expansion.at(sweep.beta[model.predictor.varying])
-        arrays |= {"inner_value": value, "inner_gradient": gradient, "inner_hessian": expansion.hessian}
-    return Record(arrays, {}, dims)

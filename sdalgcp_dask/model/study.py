@@ -5,14 +5,28 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.engine import Engine, NoField, TimeAxis
-from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2, Scales, bounds_of, starts_of
+from sdalgcp_dask.covariance.parameters import (
+    DISPERSION,
+    NU,
+    PERSISTENT,
+    PHI,
+    REGIONAL,
+    SIGMA2,
+    TAU2,
+    THETA,
+    Scales,
+    bounds_of,
+    starts_of,
+)
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.design import Design
+from sdalgcp_dask.inference.family_counts import FamilyCounts, StratumCounts
 from sdalgcp_dask.inference.likelihood import Anchor, Problem
 from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.inference.predictor import Events, Expansion
+from sdalgcp_dask.inference.stratum_effects import StratumEffects
 from sdalgcp_dask.inputs.options import Options
 from sdalgcp_dask.stages.integration_points import Points
 from sdalgcp_dask.stages.pairs import Pairs, make_pairs
@@ -20,6 +34,8 @@ from sdalgcp_dask.stages.passes import Terms, make_pass
 from sdalgcp_dask.stages.polygons import Polygons
 from sdalgcp_dask.stages.sizes import EngineSize
 from sdalgcp_dask.stages.weights import tilt_points
+from sdalgcp_dask.store.cache import cached
+from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 SITE = ("region", "time")  # the dimensions of an array over the counts
@@ -40,8 +56,47 @@ class Study:
     events: Stage | None
 
     def counts(self, threads: int = 1) -> Counts:
+        """The totals over any strata, as if they were Poisson. ``fitted_counts`` has the model's own likelihood."""
         data = self.data.shared()
         return Counts(data["low"], data["high"], data["log_exposure"], threads)
+
+    @property
+    def has_strata(self) -> bool:
+        return "stratum_low" in self.data.shared().arrays
+
+    def stratum_counts(self) -> StratumCounts | None:
+        """A stratum with no certain case has a baseline of zero, and then its counts tell nothing more."""
+        if not self.has_strata:
+            return None
+        data = self.data.shared()
+        exposure = np.exp(data["stratum_log_exposure"])
+        telling = (data["stratum_low"] > 0).any(axis=(0, 1)) & (exposure > 0)
+        low, high = (np.where(telling, data[name], np.nan) for name in ("stratum_low", "stratum_high"))
+        return StratumCounts(low, high, exposure)
+
+    def _observations(self, strata: StratumCounts | None, threads: int) -> Counts:
+        totals = self.counts(threads)
+        is_plain = strata is None and self.options.family == "poisson"
+        return totals if is_plain else FamilyCounts.of(totals, self.options.family, strata)
+
+    def fitted_counts(self, posterior: Record, threads: int = 1) -> Counts:
+        """The counts in their fitted family, as observations of the ``eta`` that the posterior holds."""
+        strata = cached(("strata", self.data), self.stratum_counts) if self.has_strata else None
+        offsets = posterior.arrays.get("stratum_offsets")
+        return self._observations(strata, threads).given(posterior.attrs.get(DISPERSION, 0.0), offsets)
+
+    def stratum_effects(self) -> StratumEffects | None:
+        if (counts := self.stratum_counts()) is None:
+            return None
+        data = self.data.shared()
+        is_logit = self.options.family == "binomial"
+        return StratumEffects(counts, data["stratum_columns"], data["stratum_terms"], len(self.design.names), is_logit)
+
+    @property
+    def penalties(self) -> dict[str, Ints]:
+        place = {name: index for index, name in enumerate(self.design.names)}
+        kept = {each.name: [place[name] for name in each.columns if name in place] for each in self.design.penalties}
+        return {name: np.array(columns) for name, columns in kept.items() if columns}
 
     @property
     def time(self) -> TimeAxis:
@@ -56,14 +111,24 @@ class Study:
     @property
     def parameter_names(self) -> list[str]:
         spatial = self.options.spatial
+        over_time = len(self.time.positions) > 1
+        by_region = self.design.region_effect is not None
         present = {
             SIGMA2: spatial,
             PHI: spatial,
-            TAU2: self.options.nugget,
-            NU: spatial and len(self.time.positions) > 1,
+            TAU2: self.options.nugget or (by_region and not over_time),
+            NU: spatial and over_time,
             PERSISTENT: self.options.persistent,
+            REGIONAL: by_region and over_time,
+            DISPERSION: self.options.family == "negative_binomial",
         }
-        return [name for name, is_present in present.items() if is_present]
+        return [*(name for name, is_present in present.items() if is_present), *self.penalties]
+
+    def label_of(self, parameter: str) -> str:
+        """The name under which users see a parameter. At one time, ``(1 | id)`` is fitted as the nugget."""
+        if parameter == REGIONAL or (parameter == TAU2 and not self.options.nugget):
+            return str(self.design.region_effect)
+        return THETA if parameter == DISPERSION else parameter
 
     @property
     def engine_size(self) -> EngineSize:
@@ -97,9 +162,15 @@ class Study:
         if self.events is not None:
             own = self.events.shared()
             events = Events(own["counts"], own["total"], own["spread"], own.attrs["constant"])
+        strata = self.stratum_effects()
+        observations = self._observations(None if strata is None else strata.counts, runner.threads)
+        columns = self.data.shared()["columns"]
+        if strata is not None:
+            columns = np.pad(columns, [(0, 0), (0, 0), (0, strata.free_baselines)])
+            observations = observations.given(0.0, strata.offsets(np.zeros(columns.shape[2])))
         return Problem(
-            self.counts(runner.threads),
-            self.data.shared()["columns"],
+            observations,
+            columns,
             bounds,
             lru_cache(1)(lambda tilt: self.engine(self.pairs_at(runner, tilt), runner.threads)),
             self.design.varying,
@@ -107,6 +178,8 @@ class Study:
             events,
             self.options.tilt_spatial,
             self.engine_size.is_probed,
+            self.penalties,
+            strata,
         )
 
     def guesses(self) -> dict[str, list[float]]:

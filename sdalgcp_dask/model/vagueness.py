@@ -44,7 +44,7 @@ def bound_empty_levels(study: Study, posterior: Record) -> EmptyLevels:
     The bound is the mode after adding ``_UPPER_COUNT`` cases to each such level, shared out by leverage. Below it the
     log rate is Gaussian with an SD of 1, which gives a level with no cases nearly the mean of Jeffreys' posterior.
     """
-    counts = study.counts()
+    counts = study.fitted_counts(posterior)
     slopes = posterior["jacobian"] - posterior["loadings"]
     free = slopes.shape[2]
     variance = np.einsum("ntp,ntp->nt", slopes, slopes)
@@ -53,7 +53,7 @@ def bound_empty_levels(study: Study, posterior: Record) -> EmptyLevels:
     leverage = _sole_leverage(posterior["jacobian"][counts.seen], used[counts.seen]) if used.any() else np.zeros(0)
     if not leverage.any():
         return EmptyLevels(np.zeros_like(vague), np.zeros(free), np.eye(free))
-    own = Counts(counts.low[used, None], counts.high[used, None], counts.log_exposure[used, None])
+    own = counts.take((used, None))
     rows = slopes[used]
     upper = _augmented_mode(own, posterior["cavity_mean"][used], posterior["cavity_variance"][used], rows, leverage)
     narrowing = _covariance_root(rows, leverage)

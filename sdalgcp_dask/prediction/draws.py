@@ -41,9 +41,9 @@ class Draws:
         return slice(block * self.block_size, min((block + 1) * self.block_size, self.estimate.study.polygons.count))
 
     def directions(self) -> Floats:
-        """Beta's standard normal coordinates, (p, draws)."""
+        """Beta's standard normal coordinates, (directions, draws)."""
         rng = np.random.default_rng([self.estimate.seed, BETA_STREAM])
-        return rng.standard_normal((self.count, len(self.estimate.study.design.names))).T
+        return rng.standard_normal((self.count, self.estimate.directions)).T
 
     def deviations(self, block: int) -> Floats:
         """(regions, T, draws)."""

@@ -9,7 +9,6 @@ from sdalgcp_dask.covariance.parameters import PHI
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation
-from sdalgcp_dask.inference.propagation import State
 from sdalgcp_dask.inference.search import Search
 from sdalgcp_dask.inference.uncertainty import Z95, profile_interval
 from sdalgcp_dask.inputs.options import check_phi
@@ -46,7 +45,7 @@ def _maximise_nodes(fit: FitData, grid: Any, estimate: float, log_error: float) 
     memory = fit.study.engine_size.to_optimise(len(fit.study.design.names))
     require_memory(memory, "The profile", "It needs as much as the fit did.")
     problem = fit.study.problem(runner)
-    likelihood = Likelihood(problem, State(problem.observations.first_sites(), fit.estimate.posterior.shared()["beta"]))
+    likelihood = Likelihood(problem, problem.start(fit.estimate.posterior.shared()["beta"]))
     search = Search(likelihood, fit.study.guesses(), runner.control.max_iterations, runner.log)
     # A deviance needs far less accuracy than an estimate.
     search.tolerance = 0.01

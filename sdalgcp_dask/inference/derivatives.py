@@ -1,0 +1,112 @@
+"""The likelihood's gradient and average information at a fixed point of the sweeps.
+
+They are in the log of each parameter, with the unpenalised coefficients profiled out. A parameter belongs to the
+covariance, to the family, or to a penalty.
+"""
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.engine import SITE_AXES
+from sdalgcp_dask.covariance.parameters import DISPERSION, FIELD_VARIANCES, PHI, TAU2, field_variance
+from sdalgcp_dask.inference.observations import Tilted
+from sdalgcp_dask.inference.propagation import Model, Solution, Sweep
+
+_RELATIVE_STEP = 1e-3
+_LEAST_STEP = 1e-9
+
+
+def of_covariance(model: Model) -> tuple[str, ...]:
+    """The parameters that the engine and the nugget answer for."""
+    return tuple(name for name in model.parameters if name != DISPERSION and name not in model.penalties)
+
+
+def gradient_and_information(solution: Solution) -> tuple[Floats, Floats]:
+    """In the order of the model's parameters."""
+    sweep = solution.sweep
+    model = sweep.model
+    if not model.parameters:
+        return np.zeros(0), np.zeros((0, 0))
+    products = derivative_products(sweep)
+    slopes = _covariance_slopes(sweep, products) | _penalty_slopes(sweep)
+    within = 0.0
+    if DISPERSION in model.parameters:
+        slopes[DISPERSION] = _dispersion_slope(sweep)
+        products[DISPERSION], within = _as_noise(solution.tilted, model.parameters[DISPERSION])
+    order = [[*products, *model.penalties].index(name) for name in model.parameters]
+    information = average_information(sweep, products)[np.ix_(order, order)]
+    information += np.diag([within * (name == DISPERSION) for name in model.parameters])
+    return np.array([slopes[name] for name in model.parameters]), information
+
+
+def derivative_products(sweep: Sweep) -> dict[str, Floats]:
+    """``dK alpha`` for each parameter of the covariance, the nugget included."""
+    products = sweep.model.prior.derivative_products(sweep.alpha) | {TAU2: sweep.model.tau2 * sweep.alpha}
+    return {name: products[name] for name in of_covariance(sweep.model)}
+
+
+def _covariance_slopes(sweep: Sweep, products: dict[str, Floats]) -> dict[str, float]:
+    model = sweep.model
+    alpha = sweep.alpha
+    traces = sweep.posterior.logdet_gradient() | {TAU2: model.tau2 * sweep.posterior.noise_trace()}
+    if (count := model.integrated) and products:
+        # The penalised coefficients take the outer product of these columns from P.
+        taken = np.tensordot(sweep.weighted_jacobian[..., :count], sweep.beta_root[:count, :count], 1)
+        lost = model.prior.derivative_traces(taken) | {TAU2: model.tau2 * float(np.vdot(taken, taken))}
+        traces = {name: traces[name] - lost[name] for name in products}
+    slopes = {name: float(np.vdot(alpha, products[name]) - traces[name]) / 2 for name in products}
+    if model.tilted:
+        variance = field_variance(model.parameters)
+        lifts = {name: model.lift * (model.parameters.get(name, 0.0) / variance) for name in FIELD_VARIANCES}
+        for name, change in (lifts | {PHI: -model.prior.variance_slope / 2}).items():
+            if name in slopes:
+                slopes[name] += (alpha * change).sum()
+    return slopes
+
+
+def _penalty_slopes(sweep: Sweep) -> dict[str, float]:
+    """Half of each term's expected sum of squares over its variance, less half its size."""
+    model = sweep.model
+    count = model.integrated
+    basis = model.basis[:, :count]
+    variances = ((basis @ sweep.beta_root[:count, :count]) ** 2).sum(axis=1)
+    excess = model.shrinkage * (sweep.beta**2 + variances) - basis.any(axis=1)
+    return {name: float(excess[columns].sum()) / 2 for name, columns in model.penalties.items()}
+
+
+def _dispersion_slope(sweep: Sweep) -> float:
+    """At the fixed point, the cavities may be held still."""
+    dispersion = sweep.model.parameters[DISPERSION]
+    step = max(_RELATIVE_STEP * dispersion, _LEAST_STEP)
+    observed = sweep.model.observed(sweep.beta)
+    up, down = (observed.given(dispersion + move, None).tilt(*sweep.cavity).log_mass for move in (step, -step))
+    return float((up - down).sum()) * dispersion / (2 * step)
+
+
+def _as_noise(tilted: Tilted, dispersion: float) -> tuple[Floats, float]:
+    """The dispersion acts like a nugget on each stratum. Returns its ``dK alpha``, and its information inside sites."""
+    assert tilted.scores is not None and tilted.weights is not None
+    noise = dispersion * tilted.scores
+    mean = (tilted.weights * noise).sum(axis=2) / np.maximum(tilted.weights.sum(axis=2), 1e-300)
+    return mean, float((tilted.weights * (noise - mean[..., None]) ** 2).sum()) / 2
+
+
+def average_information(sweep: Sweep, products: dict[str, Floats]) -> Floats:
+    """Of the parameters in ``products``, and then of the penalties."""
+    model = sweep.model
+    count = len(products)
+    size = count + len(model.penalties)
+    information = np.zeros((size, size))
+    shared = np.zeros((size, len(sweep.beta_root)))
+    if products:
+        columns = np.stack(list(products.values()), axis=2)
+        information[:count, :count] = sweep.posterior.weighted_products(columns)
+        shared[:count] = np.tensordot(columns, sweep.weighted_jacobian, SITE_AXES)
+    # A penalty's product is its own fitted term. Written through the prior, its information does not cancel.
+    for row, governed in enumerate(model.penalties.values(), count):
+        pull = (model.shrinkage * sweep.beta)[governed]
+        information[row, row] = pull @ sweep.beta[governed]
+        shared[row] = -pull @ model.basis[governed]
+    shared = shared @ sweep.beta_root
+    information -= shared @ shared.T
+    return (information + information.T) / 4

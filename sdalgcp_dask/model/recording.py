@@ -1,0 +1,107 @@
+"""The last sweep of a fit, as the record of its posterior."""
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.covariance.parameters import DISPERSION
+from sdalgcp_dask.inference.propagation import Sweep
+from sdalgcp_dask.inference.stratum_effects import StratumEffects
+from sdalgcp_dask.model.posterior import CHECK_STREAM
+from sdalgcp_dask.model.study import SITE, Study
+from sdalgcp_dask.store.records import Record
+
+_ON_ETA = ("trend", "explained", "one_draw", "cavity_mean", "cavity_over_beta_mean", "cavity_given_beta_mean")
+
+
+def posterior_record(study: Study, sweep: Sweep, shift: Floats, seed: int) -> Record:
+    """``shift`` is what restricted regression adds to beta."""
+    model = sweep.model
+    root = sweep.beta_root
+    arrays = _site_arrays(sweep, shift, study.data.shared()["known"], seed)
+    dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, SITE)
+    arrays |= {"jacobian": np.tensordot(sweep.jacobian, root, 1), "loadings": np.tensordot(sweep.loadings, root, 1)}
+    dims |= dict.fromkeys(("jacobian", "loadings"), (*SITE, "direction"))
+    beta, derivative = reported_coefficients(study, model.strata, sweep.beta)
+    arrays |= {"beta": beta, "beta_root": derivative @ model.basis @ root, "shift": shift[: len(beta)]}
+    if (expansion := model.predictor.expansion) is not None:
+        value, gradient = expansion.at(sweep.beta[model.predictor.varying])
+        arrays |= {"inner_value": value, "inner_gradient": gradient, "inner_hessian": expansion.hessian}
+    if model.strata is not None:
+        arrays |= _over_strata(sweep, model.strata, arrays)
+        dims |= {"stratum_offsets": (*SITE, "stratum"), "cavity_over_beta_stretch": SITE}
+    attrs = {DISPERSION: model.parameters[DISPERSION]} if DISPERSION in model.parameters else {}
+    return Record(arrays, attrs, dims)
+
+
+def _site_arrays(sweep: Sweep, shift: Floats, known: Bools, seed: int) -> dict[str, Floats]:
+    model = sweep.model
+    root = sweep.beta_root
+    explained = sweep.trend
+    if shift.any():
+        explained = np.where(known, explained + model.predictor.at(sweep.beta)[1] @ shift, np.nan)
+    rng = np.random.default_rng([seed, CHECK_STREAM])
+    normals = rng.standard_normal((2, *explained.shape, 1))
+    move = root @ rng.standard_normal(len(root))
+    deviation = sweep.posterior.deviations(normals)[..., 0]
+    arrays = {
+        "trend": sweep.trend,
+        "explained": explained,
+        "field": sweep.field,
+        "field_variance": sweep.posterior.variance,
+        "precision": sweep.precision,
+        "alpha": sweep.alpha,
+        "one_draw": sweep.trend + sweep.field + deviation + (sweep.jacobian - sweep.loadings) @ move,
+    }
+    arrays["cavity_mean"], arrays["cavity_variance"] = sweep.cavity
+    arrays["cavity_over_beta_mean"], arrays["cavity_over_beta_variance"] = sweep.cavity_over_beta()
+    if count := model.integrated:
+        # The adjusted risk is less certain for every penalised term that could stand in for it.
+        arrays["cavity_given_beta_mean"], arrays["cavity_given_beta_variance"] = sweep.cavity_given_beta
+        slopes = sweep.loadings[..., :count] + model.tau2 * sweep.weighted_jacobian[..., :count]
+        extra = (np.tensordot(slopes, root[:count, :count], 1) ** 2).sum(axis=2)
+        arrays["cavity_given_beta_stretch"] = _stretch(sweep, sweep.cavity_given_beta[1], extra)
+    return arrays
+
+
+def _stretch(sweep: Sweep, cavity_variance: Floats, extra: Floats) -> Floats:
+    """The factor on each posterior SD that adds ``extra`` to its variance."""
+    variance = cavity_variance / (1 + cavity_variance * sweep.sites.precision)
+    return np.sqrt(np.maximum(1 + extra / np.maximum(variance, 1e-300), 1e-6))
+
+
+def _baseline_level(strata: StratumEffects, beta: Floats) -> tuple[float, Floats]:
+    """The log of the baselines' mean over all exposure, and its derivatives in the free baselines."""
+    exposure = strata.counts.exposure[strata.counts.seen.any(axis=2)]
+    weights = np.nansum(exposure, axis=0) / np.nansum(exposure) * np.exp(strata.baselines(beta))
+    return float(np.log(weights.sum())), weights / weights.sum() @ strata.contrasts
+
+
+def reported_coefficients(study: Study, strata: StratumEffects | None, beta: Floats) -> tuple[Floats, Floats]:
+    """The design's coefficients, and their derivatives in all. The intercept is that of all strata together."""
+    width = len(study.design.names)
+    reported = beta[:width].copy()
+    derivative = np.eye(width, len(beta))
+    if strata is not None:
+        intercept = study.design.names.index("Intercept")
+        level, derivative[intercept, width:] = _baseline_level(strata, beta)
+        reported[intercept] += level
+    return reported, derivative
+
+
+def _over_strata(sweep: Sweep, strata: StratumEffects, arrays: dict[str, Floats]) -> dict[str, Floats]:
+    """Add the baselines, and move ``eta`` to the log of the crude rate."""
+    model = sweep.model
+    root = model.basis @ sweep.beta_root
+    level, slopes = _baseline_level(strata, sweep.beta)
+    shift, columns = strata.crude_shift(sweep.beta)
+    found = {name: arrays[name] + shift for name in _ON_ETA if name in arrays}
+    found["stratum_offsets"] = strata.offsets(sweep.beta) - shift[..., None]
+    found["baselines"] = strata.baselines(sweep.beta) - level
+    found["baseline_root"] = (strata.contrasts - slopes) * (strata.cases > 0)[:, None] @ root[strata.width :]
+    # A site weighs its strata by their information, and the crude rate by their means.
+    found["jacobian"] = np.tensordot(model.predictor.at(sweep.beta)[1], root, 1)
+    found["jacobian"] += np.tensordot(columns, root[strata.own], 1)
+    gap = found["jacobian"] - arrays["jacobian"]
+    seen = (1 - model.tau2 * sweep.precision)[..., None] * (arrays["jacobian"] - arrays["loadings"])
+    extra = np.einsum("ntd,ntd->nt", gap, gap + 2 * seen)
+    return found | {"cavity_over_beta_stretch": _stretch(sweep, arrays["cavity_over_beta_variance"], extra)}
