@@ -57,7 +57,7 @@ class Problem:
         return State(self.observations.first_sites(), padded)
 
     def directions(self, predictor: Predictor, linearisation: "Linearisation") -> tuple[Floats, int]:
-        """Those in which beta moves (p, free), and the number of penalised ones. They come first, and baselines last."""
+        """Those in which beta moves (p, free), and how many are penalised. These come first, and baselines last."""
         beta = np.zeros(self.columns.shape[2])
         beta[self.varying] = linearisation.anchor
         held = self.varying if linearisation.held else []

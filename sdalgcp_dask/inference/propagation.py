@@ -97,7 +97,7 @@ class Model:
     @cached_property
     def lift(self) -> Floats:
         """The fully tilted model's ``sigma2 (1 - R_ii) / 2``, (n, 1)."""
-        variance = self.prior.variance
+        variance = self.prior.spatial_variance
         return (field_variance(self.parameters) - variance) / 2 if self.tilted else np.zeros_like(variance)
 
 

@@ -58,8 +58,9 @@ def diagnose(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty,
         yield f"{study.label_of(name)} is at its {end} bound. Check the offset, and look for extreme counts."
     vague = uncertainty.flat | (errors[size:] > _VAGUE_LOG)
     if vague.any():
+        labels = [study.label_of(name) for name in np.array(box.names)[vague].tolist()]
         yield (
-            f"The data barely identify {first_few(map(study.label_of, np.array(box.names)[vague].tolist()))}: the likelihood is nearly flat there. "
+            f"The data barely identify {first_few(labels)}: the likelihood is nearly flat there. "
             "Look at fit.profile(), or try a simpler model."
         )
     if (wild := errors[:size] * spans > _VAGUE_EFFECT).any():

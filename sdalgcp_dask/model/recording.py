@@ -40,9 +40,8 @@ def _site_arrays(sweep: Sweep, shift: Floats, known: Bools, seed: int) -> dict[s
     if shift.any():
         explained = np.where(known, explained + model.predictor.at(sweep.beta)[1] @ shift, np.nan)
     rng = np.random.default_rng([seed, CHECK_STREAM])
-    normals = rng.standard_normal((2, *explained.shape, 1))
+    deviation = sweep.posterior.draw(rng, 1)[..., 0]
     move = root @ rng.standard_normal(len(root))
-    deviation = sweep.posterior.deviations(normals)[..., 0]
     arrays = {
         "trend": sweep.trend,
         "explained": explained,

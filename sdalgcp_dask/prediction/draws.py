@@ -7,11 +7,12 @@ from scipy.special import ndtr
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.engine import Breakdown, Posterior
+from sdalgcp_dask.covariance.parameters import REGIONAL
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.model.capacity import require_room
 from sdalgcp_dask.model.posterior import BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, Estimate
-from sdalgcp_dask.store.cache import cached, clear_cache
+from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
@@ -98,7 +99,7 @@ def make_draws(runner: Runner, estimate: Estimate, count: int) -> Draws:
     """More draws extend the stored ones, and change none of them."""
     regions, times = estimate.posterior.shared()["field"].shape
     block_size = max(_SITES_IN_BLOCK // times, min(_FEWEST_REGIONS, _MOST_SITES // times))
-    if estimate.pairs is None:
+    if estimate.pairs is None and REGIONAL not in estimate.parameters:
         return Draws(estimate, None, count, block_size)
     size = estimate.study.engine_size
     batch = size.draws_in_batch
@@ -113,7 +114,7 @@ def make_draws(runner: Runner, estimate: Estimate, count: int) -> Draws:
         require_room(runner, here, demand, disk, path, what, "Lower draws or threads.")
     stage = runner.stage("draws", key, tiles, _draw_batch, estimate, batch, block_size)
     if is_new:
-        clear_cache()
+        runner.clear_own_cache()
         runner.clear_workers()
     return Draws(estimate, stage, count, block_size)
 
@@ -125,10 +126,10 @@ def _draw_batch(index: int, estimate: Estimate, batch: int, block_size: int) -> 
         prior = estimate.study.engine(estimate.pairs, 1, one_phi=True).prior(estimate.parameters)
         return prior.condition(precision)
 
-    normals = np.random.default_rng([estimate.seed, FIELD_STREAM, index]).standard_normal((2, *precision.shape, batch))
+    rng = np.random.default_rng([estimate.seed, FIELD_STREAM, index])
     try:
         posterior = cached(("conditioned", estimate.posterior.key), condition)
-        values = posterior.deviations(normals).astype(np.float32)
+        values = posterior.draw(rng, batch).astype(np.float32)
     except Breakdown as error:
         raise InputError(
             f"The field cannot be drawn at these estimates: {error}. Fit with a nugget, a lower kappa or a fixed phi."

@@ -22,8 +22,8 @@ import sdalgcp_dask as sda
 from sdalgcp_dask.covariance import chain
 from sdalgcp_dask.covariance.engine import ONE_TIME
 from sdalgcp_dask.execution.blas import one_blas_thread
+from sdalgcp_dask.inference.derivatives import gradient_and_information
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation
-from sdalgcp_dask.inference.propagation import gradient_and_information
 from sdalgcp_dask.stages import sizes
 from sdalgcp_dask.stages.pairs import make_layout, make_pairs
 
@@ -69,7 +69,7 @@ def against_smoother(fit: sda.Fit) -> dict[str, str]:
     covariance = fit.cov.to_numpy()[size:, size:] / np.outer(estimates[size:], estimates[size:])
     solution = likelihood.solve(theta, Linearisation(), 0.02)
     likelihood.state = solution.state
-    step = covariance @ gradient_and_information(solution.sweep, likelihood.names)[0]
+    step = covariance @ gradient_and_information(solution)[0]
     solution = likelihood.solve(theta + step, Linearisation(), 0.02)
     gaps = (estimates - np.append(solution.sweep.beta, np.exp(theta + step))) / fit.params["se"].to_numpy()
     exact = study.counts().marginals(
