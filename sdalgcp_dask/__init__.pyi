@@ -1,3 +1,4 @@
+from .api.atlases import atlas as atlas
 from .api.comparison import compare as compare
 from .api.double_integral import candidate_points as candidate_points
 from .api.double_integral import correlation as correlation
