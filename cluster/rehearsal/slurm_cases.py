@@ -14,7 +14,7 @@ EXAMPLES = Path(__file__).resolve().parents[1]
 AWKWARD = "Ann's study #2 {100%j}"
 JOBS = 'kind = "slurm"\nworkers = 2\nworkers_per_job = 2\ntimeout = 240\n'
 ALLOCATION = """kind = "slurm-allocation"
-timeout = 240
+timeout = 60
 tls = { ca_file = "certificates/ca.pem", cert = "certificates/node.pem", key = "certificates/node.key" }
 """
 PATIENCE = 600
@@ -109,7 +109,25 @@ def driver_lost(folder: Path) -> None:
     run.expect(137)
 
 
-CASES = {case.__name__: case for case in (rejected_job, both_nodes, job_ends, worker_lost, driver_lost)}
+def scheduler_lost(folder: Path) -> None:
+    run = Run(folder, "scheduler", ALLOCATION)
+    run.wait_for_work()
+    kill_task(0)
+    run.expect(1, "The scheduler was lost")
+
+
+def all_workers_lost(folder: Path) -> None:
+    run = Run(folder, "workers", ALLOCATION)
+    run.wait_for_work()
+    kill_task(2)
+    kill_task(3)
+    run.expect(1, "Every worker was lost")
+
+
+CASES = {
+    case.__name__: case
+    for case in (rejected_job, both_nodes, job_ends, worker_lost, driver_lost, scheduler_lost, all_workers_lost)
+}
 
 if __name__ == "__main__":
     place = Path(sys.argv[1]) / AWKWARD
