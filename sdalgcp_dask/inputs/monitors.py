@@ -7,21 +7,28 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order, hilbert_distance
 from sdalgcp_dask.inputs.codes import without_codes
 from sdalgcp_dask.inputs.numbers import read_numbers
-from sdalgcp_dask.inputs.vectors import Frame, read_points, read_polygons, read_vector
+from sdalgcp_dask.inputs.step_axes import Stamps
+from sdalgcp_dask.inputs.step_matching import Schedule, Timing, Wanted, match_steps
+from sdalgcp_dask.inputs.time_parts import check_time
+from sdalgcp_dask.inputs.times import read_times
+from sdalgcp_dask.inputs.vectors import Frame, Vector, read_points, read_polygons, read_vector
 
 _FEWEST = 4
 
 
 @dataclass(frozen=True)
 class Monitors:
-    """In canonical order, with either ``places`` (k, 2) or ``zones``."""
+    """In canonical order, with either ``places`` (k, 2) or ``zones``.
+
+    Those that vary in time have a ``timing``, and ``steps`` says at which of its steps each value was seen.
+    """
 
     name: str
     values: Floats
@@ -30,18 +37,64 @@ class Monitors:
     places: Floats | None = None
     zones: Rings | None = None
     corrections: tuple[str, ...] = ()  # how the reading differs from the one in stores of format 1
+    timing: Timing | None = None
+    steps: Ints | None = None
+
+    def at_step(self, step: int) -> "Monitors":
+        rows = np.flatnonzero(self.steps == step)
+        places = None if self.places is None else self.places[rows]
+        zones = None if self.zones is None else self.zones.take(rows)
+        return Monitors(self.name, self.values[rows], self.space, self.bounds, places, zones)
 
 
-def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes) -> Monitors:
-    """A mapping may name the ``column`` that holds the values."""
-    column = name
+def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes, wanted: Wanted | None = None) -> Monitors:
+    """A mapping may name the ``column`` of the values and that of the ``time``, and say how to ``resample``."""
+    wanted = wanted or Wanted()
+    given = source if isinstance(source, dict) else {}
+    column = given.get("column", name)
+    stated = check_time(given.get("time"))
     if isinstance(source, dict):
-        column = source.get("column", name)
-        source = {key: source[key] for key in source if key != "column"}
-    vector = read_vector(source, f"the covariate {name!r}", [column])
+        source = {key: source[key] for key in source if key not in ("column", "time", "resample")}
+        source = source["path"] if list(source) == ["path"] else source
+    vector = read_vector(source, f"the covariate {name!r}", [column, *(stated or wanted.columns)])
+    where = f"{column!r} in {vector.what}"
+    values, vector, corrections = _usable_rows(vector, column, where, notes)
+    timing = steps = None
+    if (times := _times_of(vector, stated, wanted, notes)) is None:
+        wanted.require_no_lags(f"the covariate {name!r}")
+        if "resample" in given:
+            raise InputError(f"'resample' needs a column of times, which {vector.what} lacks. Name it as 'time'.")
+        _require_enough(values, vector.geometry, where)
+    else:
+        corrections += (f"The values of {where} are now kriged at each of their times, and no longer pooled.",)
+        distinct, step = np.unique(times, return_inverse=True)
+        schedule = match_steps(Stamps.of(distinct), wanted, given.get("resample"), where, notes)
+        rows, steps, values = _by_step(schedule, step, values, vector.geometry, where, notes)
+        vector = _take(vector, rows)
+        timing = _with_enough(schedule.timing, steps, values, vector.geometry, where)
+    if vector.has_points:
+        places, space = read_points(vector, frame, notes)
+        order: np.ndarray = np.lexsort((values, *places.T, hilbert_distance(*places.T)))
+        found = Monitors(name, values[order], space, np.r_[places.min(0), places.max(0)], places=places[order])
+    else:
+        zones, space = read_polygons(vector, vector.table.frame.index, frame, notes)
+        order = canonical_order(zones, space, values)
+        found = Monitors(
+            name, values[order], space, shapely.total_bounds(zones), zones=Rings.from_shapely(zones[order])
+        )
+    if frame is not None:
+        _require_nearby(found.bounds, frame.bounds, vector.what)
+    return replace(found, corrections=corrections, timing=timing, steps=None if steps is None else steps[order])
+
+
+def _take(vector: Vector, rows: Ints) -> Vector:
+    return replace(vector, table=vector.table.take(rows), geometry=vector.geometry[rows])
+
+
+def _usable_rows(vector: Vector, column: str, where: str, notes: Notes) -> tuple[Floats, Vector, tuple[str, ...]]:
+    """The values and their rows, without those that are missing or repeated; and the corrections."""
     values = read_numbers(vector.table, column)
     rows = vector.table.frame
-    where = f"{column!r} in {vector.what}"
     if np.isinf(values).any():
         raise InputError(f"{where} is infinite in rows {first_few(rows.index[np.isinf(values)])}.")
     if (missing := np.isnan(values)).any():
@@ -60,23 +113,67 @@ def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes) -> 
     if repeated.any():
         notes.add(f"{repeated.sum():,} rows of {vector.what} are exact duplicates, and count once.")
     kept = ~missing & ~repeated
-    values = values[kept]
-    vector = replace(vector, table=vector.table.take(np.flatnonzero(kept)), geometry=vector.geometry[kept])
-    if len(values) < _FEWEST or np.ptp(values) == 0 or shapes["shape"][kept].nunique() < 3:
-        raise InputError(f"Kriging {where} needs at least {_FEWEST} values, not all equal, at 3 places or more.")
-    if vector.has_points:
-        places, space = read_points(vector, frame, notes)
-        order: np.ndarray = np.lexsort((values, *places.T, hilbert_distance(*places.T)))
-        found = Monitors(name, values[order], space, np.r_[places.min(0), places.max(0)], places=places[order])
-    else:
-        zones, space = read_polygons(vector, vector.table.frame.index, frame, notes)
-        order = canonical_order(zones, space, values)
-        found = Monitors(
-            name, values[order], space, shapely.total_bounds(zones), zones=Rings.from_shapely(zones[order])
+    return values[kept], _take(vector, np.flatnonzero(kept)), corrections
+
+
+def _times_of(vector: Vector, stated: tuple[str, ...], wanted: Wanted, notes: Notes) -> np.ndarray | None:
+    """From the columns that are stated, or else from those that are named as the counts' and hold several times."""
+    names = stated or wanted.columns
+    if not stated and not (names and all(name in vector.table for name in names)):
+        if wanted.times is not None and pd.Index(shapely.to_wkb(vector.geometry)).duplicated().mean() >= 0.5:
+            notes.add(
+                f"Most places of {vector.what} have several values, which are pooled over all times. If they were "
+                'seen at different times, name that column, as in {"path": ..., "time": "date"}.'
+            )
+        return None
+    times = read_times(vector.table, names, notes)
+    return times if stated or wanted.like is not None or len(np.unique(times)) > 1 else None
+
+
+def _by_step(
+    schedule: Schedule, own: Ints, values: Floats, shapes: np.ndarray, where: str, notes: Notes
+) -> tuple[Ints, Ints, Floats]:
+    """The rows that are used, the step of each, and its value. ``own`` counts the rows' times from the first."""
+    first, stop = np.array(schedule.sources).T
+    step = np.searchsorted(first, own, side="right") - 1
+    rows = np.flatnonzero((step >= 0) & (own < stop[step]))
+    if schedule.timing.resample is None:
+        return rows, step[rows], values[rows]
+    place = pd.factorize(shapely.to_wkb(shapes[rows]))[0]
+    seen = pd.DataFrame({"step": step[rows], "place": place, "own": own[rows], "value": values[rows], "row": rows})
+    seen = seen.groupby(["step", "place", "own"]).agg(value=("value", "mean"), row=("row", "first"))
+    seen = seen.groupby(["step", "place"]).agg(
+        value=("value", schedule.timing.resample), row=("row", "first"), size=("row", "size")
+    )
+    seen = seen.reset_index()
+    is_whole = seen["size"] == (stop - first)[seen["step"]]
+    if not is_whole.all():
+        notes.add(
+            f"In {(~is_whole).sum():,} of {len(seen):,} cases a place lacks some value of {where} in a period, and is "
+            "left out of that period. To allow gaps, average the values yourself."
         )
-    if frame is not None:
-        _require_nearby(found.bounds, frame.bounds, vector.what)
-    return replace(found, corrections=corrections)
+    seen = seen[is_whole]
+    return seen["row"].to_numpy(), seen["step"].to_numpy(), seen["value"].to_numpy()
+
+
+def _is_enough(values: Floats, shapes: np.ndarray) -> bool:
+    return len(values) >= _FEWEST and bool(np.ptp(values)) and len(set(shapely.to_wkb(shapes))) >= 3
+
+
+def _require_enough(values: Floats, shapes: np.ndarray, where: str) -> None:
+    if not _is_enough(values, shapes):
+        raise InputError(f"Kriging {where} needs at least {_FEWEST} values, not all equal, at 3 places or more.")
+
+
+def _with_enough(timing: Timing, steps: Ints, values: Floats, shapes: np.ndarray, where: str) -> Timing:
+    """The timing, up to the first of the steps that are only kept for forecasts and cannot be kriged."""
+    axis = timing.axis
+    for step, start in enumerate(axis.starts):
+        rows = np.flatnonzero(steps == step)
+        if step > np.max(timing.chosen) and not _is_enough(values[rows], shapes[rows]):
+            return replace(timing, axis=axis.take(range(step)))
+        _require_enough(values[rows], shapes[rows], f"{where} at {axis.label(start)}")
+    return timing
 
 
 def _require_nearby(bounds: Floats, regions: Floats, what: str) -> None:

@@ -11,6 +11,7 @@ from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.rasters import Raster, open_raster
 from sdalgcp_dask.inputs.regions import Regions
+from sdalgcp_dask.inputs.step_matching import Wanted
 from sdalgcp_dask.inputs.vectors import Frame
 
 _SQUARE_METRES = {
@@ -24,13 +25,17 @@ _CELL = _PER + r"(?:grid\s*)?(?:cell|pixel|px)|\b(?:cell|pixel)s?\s*-1"
 _LEAST_SHARE = 1e-3  # of a region's area, beyond the raster
 
 
-def open_population(source: Any, frame: Frame, notes: Notes, totalled: bool = True) -> Raster:
+def open_population(
+    source: Any, frame: Frame, notes: Notes, totalled: bool = True, wanted: Wanted | None = None
+) -> Raster:
     """A mapping may state ``units``. Unless it is ``totalled`` over regions, the raster only gives weights."""
     stated = None
     if isinstance(source, dict) and "units" in source:
         stated = str(source["units"])
         source = {key: value for key, value in source.items() if key != "units"}
-    raster = open_raster("population", source, frame, notes)
+    raster = open_raster("population", source, frame, notes, wanted)
+    if raster.schedule is not None and raster.schedule.timing.resample == "sum":
+        notes.add("The population is summed over each period's steps, so rates are per person and step.")
     raster.is_population = True
     raster.units = stated or raster.units
     if totalled and not raster.units and "densit" in raster.title.lower():

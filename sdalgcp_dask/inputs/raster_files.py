@@ -3,7 +3,7 @@
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sdalgcp_dask.arrays import Bools
+from sdalgcp_dask.arrays import Bools, Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.raster_values import FILL_KEYS, RANGE_KEYS, numbers_in
 
 _AXES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"), ("easting", "northing"))
+_TIME_NAME = re.compile(r"t|.*time.*|.*date.*|days?|weeks?|months?|years?|period", re.IGNORECASE)
 _MASK_NAME = re.compile(r"alpha|mask|opacity|transparen|valid|^band[ _]?\d+$", re.IGNORECASE)
 # netCDF4 and HDF5 are not thread-safe, and xarray's own lock covers only the reading of cells.
 _NETCDF_LOCK = threading.RLock()
@@ -56,6 +57,8 @@ class RasterFile:
     name: str
     band: int | str | None = None
     variable: str | None = None
+    time_names: tuple[str, ...] = ()  # further names that the dimension of time may have
+    step: int | None = None  # the one time that is chosen
 
     @property
     def is_dataset(self) -> bool:
@@ -65,7 +68,9 @@ class RasterFile:
     def open(self) -> Iterator[xr.DataArray]:
         is_netcdf = self.is_dataset and not os.path.isdir(self.path)
         with _NETCDF_LOCK if is_netcdf else nullcontext(), self._open_whole() as opened:
-            yield one_layer(self._choose(opened), f"The raster {self.name!r} ({Path(self.path).name})", self)
+            what = f"The raster {self.name!r} ({Path(self.path).name})"
+            array = one_layer(self._choose(opened), what, self, self.time_names)
+            yield array if self.step is None else array[self.step]
 
     def _open_whole(self) -> Any:
         import rioxarray
@@ -85,27 +90,51 @@ class RasterFile:
             if self.variable is not None:
                 raise InputError(f"{self.path} has bands, not variables. Choose one with 'band'.")
             return opened
-        maps = [name for name, array in opened.data_vars.items() if array.ndim >= 2]
+        maps = list(maps_of(opened))
         chosen = self.variable or (maps[0] if len(maps) == 1 else self.name)
         if chosen not in maps:
             raise InputError(f"{self.path} has the variables {first_few(maps)}. Choose one with 'variable'.")
-        array = opened[chosen]
-        return array.assign_coords({name: opened[name] for name in ("spatial_ref", "crs") if name in opened.data_vars})
+        return maps_of(opened)[str(chosen)]
 
 
-def one_layer(array: xr.DataArray, what: str, file: RasterFile | None = None) -> xr.DataArray:
-    """The array over (y, x) alone."""
+def maps_of(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
+    """A Dataset's rasters, with its CRS. A time that has bounds moves to their middle, since it may be at their end."""
+    bounds = {dim: (dataset[dim].encoding | dataset[dim].attrs).get("bounds") for dim in dataset.dims}
+    coords = {name: dataset[name].variable for name in ("spatial_ref", "crs") if name in dataset.data_vars}
+    for dim, name in bounds.items():
+        if name in dataset.variables and _is_time(dataset[dim], ()):
+            ends = dataset[name].transpose(dim, ...).to_numpy()
+            coords[str(dim)] = xr.Variable([dim], ends[:, 0] + (ends[:, 1] - ends[:, 0]) / 2, dataset[dim].attrs)
+    return {
+        str(name): array.assign_coords({key: each for key, each in coords.items() if set(each.dims) <= set(array.dims)})
+        for name, array in dataset.data_vars.items()
+        if array.ndim >= 2 and name not in bounds.values()
+    }
+
+
+def _is_time(coordinate: xr.DataArray, names: tuple[str, ...]) -> bool:
+    is_dated = coordinate.dtype.kind == "M" or " since " in str(coordinate.attrs.get("units"))
+    return is_dated or coordinate.name in names or bool(_TIME_NAME.fullmatch(str(coordinate.name)))
+
+
+def one_layer(
+    array: xr.DataArray, what: str, file: RasterFile | None = None, time_names: tuple[str, ...] = ()
+) -> xr.DataArray:
+    """The array over (y, x) alone, or over (time, y, x) if it has a dimension of labelled times."""
     import rioxarray
 
     lowered = {str(dim).lower(): dim for dim in array.dims}
     named = [(lowered[y], lowered[x]) for x, y in _AXES if x in lowered and y in lowered]
     try:
-        axes = named[0] if named else (array.rio.y_dim, array.rio.x_dim)
+        axes: tuple[Hashable, ...] = named[0] if named else (array.rio.y_dim, array.rio.x_dim)
     except rioxarray.exceptions.RioXarrayError:
         raise InputError(f"{what} needs dimensions x and y, or lon and lat, not {first_few(array.dims)}.") from None
     if file is not None and file.band is not None and "band" not in array.dims:
         raise InputError(f"{what} has no bands to choose from.")
-    for dim in [dim for dim in array.dims if dim not in axes]:
+    others = [dim for dim in array.dims if dim not in axes]
+    times = [dim for dim in others if dim in array.coords and _is_time(array[dim], time_names)]
+    axes = (*sorted(times, key=array.sizes.__getitem__)[-1:], *axes)
+    for dim in [dim for dim in others if dim not in axes]:
         if dim == "band" and file is not None and (array.sizes[dim] > 1 or file.band is not None):
             array = _choose_band(array, file, what)
         elif array.sizes[dim] == 1:
@@ -114,7 +143,8 @@ def one_layer(array: xr.DataArray, what: str, file: RasterFile | None = None) ->
             raise InputError(f"{what} has {array.sizes[dim]} bands. Choose one, as with .sel(band=1).")
         else:
             raise InputError(
-                f"{what} varies over {dim!r}. Rasters that vary in time are not supported: choose one slice."
+                f"{what} varies over {dim!r}. Choose one slice of that. To vary in time, a raster needs one dimension "
+                "named time, with its dates as the coordinate."
             )
     if array.dtype.kind not in "biuf":
         raise InputError(f"{what} must hold numbers, not {array.dtype}.")
@@ -187,10 +217,10 @@ def describe_band(array: xr.DataArray) -> tuple[Band, xr.DataArray]:
     return band, described
 
 
-def read_window(array: xr.DataArray, rows: slice, cols: slice) -> np.ndarray:
+def read_window(array: xr.DataArray, *window: slice | Ints) -> np.ndarray:
     """The numbers as the array holds them."""
     with _reading(array.encoding.get("source", array.name)):
-        return array.variable[rows, cols].to_numpy()
+        return array.variable[window].to_numpy()
 
 
 @contextmanager

@@ -49,7 +49,9 @@ class CellCoding:
         if self.packing != _UNPACKED:
             # As Python floats, which make xarray unpack in double precision.
             attrs |= {"scale_factor": self.packing.scale, "add_offset": self.packing.offset}
-        decoded = xr.decode_cf(xr.Dataset({"cells": (("y", "x"), stored, attrs)}), decode_times=False)
+        decoded = xr.decode_cf(
+            xr.Dataset({"cells": (("time", "y", "x")[-stored.ndim :], stored, attrs)}), decode_times=False
+        )
         values = decoded["cells"].to_numpy()
         values = values.astype(np.result_type(values.dtype, np.float32))
         if len(fills) > 1:  # xarray would warn of each window.

@@ -2,31 +2,50 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sdalgcp_dask.arrays import Bools
+from sdalgcp_dask.arrays import Bools, Ints
 from sdalgcp_dask.covariates.grid import Grid, reproject
-from sdalgcp_dask.errors import InputError, Notes, suggestion
+from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.crs import require_plausible, resolve_crs
-from sdalgcp_dask.inputs.raster_files import Band, RasterFile, describe_band, has_unapplied_mask, one_layer, read_window
+from sdalgcp_dask.inputs.raster_files import (
+    Band,
+    RasterFile,
+    describe_band,
+    has_unapplied_mask,
+    maps_of,
+    one_layer,
+    read_window,
+)
 from sdalgcp_dask.inputs.raster_values import CellCoding, declared_coding, plain_coding
+from sdalgcp_dask.inputs.step_axes import read_stamps
+from sdalgcp_dask.inputs.step_matching import Schedule, Wanted, find_slice, match_steps
 from sdalgcp_dask.inputs.tables import existing_path
 from sdalgcp_dask.inputs.vectors import Frame
 
-_KEYS = ("path", "band", "variable", "crs")
+_KEYS = ("path", "band", "variable", "crs", "time", "resample")
+
+
+@dataclass(frozen=True)
+class SlabReview:
+    """What some steps of a cube hold."""
+
+    key: str  # of their content
+    stamp: str | None  # of the state of their files, where that can be known
+    found: dict[str, list[Any]]  # their hash and their surveys
 
 
 @dataclass
 class Raster:
     """Whether what a raster declares changes any cell is known only after a pass over it.
 
-    The pass that makes its key therefore sets ``coding``, ``corrections`` and ``remarks``.
+    The pass that makes its key therefore sets ``coding``, ``corrections``, ``remarks``, ``slabs`` and ``fills``.
     """
 
     name: str
@@ -42,6 +61,24 @@ class Raster:
     coding: CellCoding | None = None
     corrections: tuple[str, ...] = ()  # how the reading differs from the one in stores of format 1
     remarks: tuple[str, ...] = ()  # the warnings of that pass
+    schedule: Schedule | None = None  # of a cube, which is a raster that varies in time
+    order: Ints | None = None  # where the source has each of its steps, in order of time
+    slabs: list[SlabReview] = field(default_factory=list)  # of a cube
+    fills: tuple[float, ...] = ()  # that a cube does not declare
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of a cube, with the steps that are used."""
+        return self.grid.shape if self.schedule is None else (len(self.schedule.sources), *self.grid.shape)
+
+    @property
+    def account(self) -> list[str]:
+        """How its times were understood."""
+        if self.schedule is None:
+            return []
+        timing = self.schedule.timing
+        made = "" if timing.resample is None else f", each the {timing.resample} of its period"
+        return [f"times: {timing.axis}{made}"]
 
     @contextmanager
     def open(self) -> Iterator[xr.DataArray]:
@@ -94,35 +131,87 @@ def _follow_corner(array: xr.DataArray, stored: tuple[float, ...]) -> tuple[floa
     return stored if np.allclose(rows, stored, rtol=1e-7, atol=1e-7 * abs(stored[0])) else tuple(rows)
 
 
-def open_raster(name: str, source: Any, frame: Frame, notes: Notes) -> Raster:
-    """``source`` is a DataArray, a path, or a mapping of ``path`` with ``band``, ``variable`` or ``crs``."""
-    what = f"the raster {name!r}"
-    given = dict(source) if isinstance(source, dict) else {"path": source}
+def open_raster(name: str, source: Any, frame: Frame, notes: Notes, wanted: Wanted | None = None) -> Raster:
+    """``source`` is an array or a path, or a mapping that has one as its ``path``, with the keys that settle it."""
+    wanted = wanted or Wanted()
+    raster = open_grid(name, source, frame, notes, wanted.columns)
+    with raster.open() as array:
+        return _over_time(raster, array, source if isinstance(source, dict) else {}, wanted, notes)
+
+
+def open_grid(name: str, source: Any, frame: Frame, notes: Notes, time_names: tuple[str, ...] = ()) -> Raster:
+    """As ``open_raster``, without reading or choosing any times."""
+    given = source if isinstance(source, dict) else {"path": source}
     for key in given.keys() - set(_KEYS):
-        raise InputError(f"{what}: unknown key {key!r}.{suggestion(key, _KEYS)}")
-    if isinstance(source, xr.Dataset) and len(source.data_vars) == 1:
-        source = source[next(iter(source.data_vars))]
-    if isinstance(source, xr.DataArray):
-        array = one_layer(source, f"The raster {name!r}")
-        grid = _grid(array, None, frame, what, notes)
-        if has_unapplied_mask(source):
-            notes.add(
-                f"The file of {what} has a mask or an alpha band, which the array lacks, so masked cells are read as "
-                "data. Give the file's path, or open it with masked=True."
-            )
-        return Raster(
-            name, array, grid, plain_coding(array), declared_coding(array), None, _units(array), _title(array)
+        raise InputError(f"the raster {name!r}: unknown key {key!r}.{suggestion(key, _KEYS)}")
+    is_array = isinstance(given.get("path"), xr.Dataset | xr.DataArray)
+    return (_from_array if is_array else _from_file)(name, given, frame, notes, time_names)
+
+
+def _from_array(name: str, given: dict[str, Any], frame: Frame, notes: Notes, time_names: tuple[str, ...]) -> Raster:
+    what = f"the raster {name!r}"
+    source = given["path"]
+    if "band" in given or ("variable" in given and isinstance(source, xr.DataArray)):
+        raise InputError(f"{what} is an array, so choose its band or variable by indexing it.")
+    if isinstance(source, xr.Dataset):
+        maps = maps_of(source)
+        chosen = given.get("variable") or (next(iter(maps)) if len(maps) == 1 else name)
+        if chosen not in maps:
+            raise InputError(f"The Dataset of {what} has the variables {first_few(maps)}. Choose one.")
+        source = maps[chosen]
+    array = one_layer(source, f"The raster {name!r}", time_names=time_names)
+    grid = _grid(_first_step(array), given.get("crs"), frame, what, notes)
+    if has_unapplied_mask(source):
+        notes.add(
+            f"The file of {what} has a mask or an alpha band, which the array lacks, so masked cells are read as "
+            "data. Give the file's path, or open it with masked=True."
         )
+    return Raster(name, array, grid, plain_coding(array), declared_coding(array), None, _units(array), _title(array))
+
+
+def _from_file(name: str, given: dict[str, Any], frame: Frame, notes: Notes, time_names: tuple[str, ...]) -> Raster:
+    what = f"the raster {name!r}"
     path = given.get("path")
     if not (isinstance(path, str) and ("://" in path or path.startswith("/vsi"))):
         path = str(existing_path(path, what).absolute())
-    file = RasterFile(path, name, given.get("band"), given.get("variable"))
+    file = RasterFile(path, name, given.get("band"), given.get("variable"), time_names)
     with file.open() as array:
-        grid = _grid(array, given.get("crs"), frame, f"{what} ({Path(path).name})", notes)
+        grid = _grid(_first_step(array), given.get("crs"), frame, f"{what} ({Path(path).name})", notes)
         band, described = (None, array) if file.is_dataset else describe_band(array)
     masked = band is not None and (band.has_mask or band.alpha is not None)
     declared = declared_coding(described, masked)
     return Raster(name, file, grid, plain_coding(array), declared, band, _units(array), _title(array))
+
+
+def _first_step(array: xr.DataArray) -> xr.DataArray:
+    if array.ndim == 3 and not len(array):
+        raise InputError(f"The raster {array.name or ''} has no times. Check how they were selected.")
+    return array[0] if array.ndim == 3 else array
+
+
+def _over_time(raster: Raster, array: xr.DataArray, given: dict[str, Any], wanted: Wanted, notes: Notes) -> Raster:
+    """The raster as one slice, or with the steps that the fit needs. A single step serves all of a fit's times."""
+    what = f"the raster {raster.name!r}"
+    keys = sorted(key for key in ("time", "resample") if given.get(key) is not None)
+    if len(keys) == 2:
+        raise InputError(f"'time' chooses one step of {what}, which leaves nothing to 'resample'. Give one of them.")
+    if array.ndim == 2 and keys:
+        raise InputError(f"{keys[0]!r} needs a dimension of times, which {what} lacks.")
+    step = 0
+    if array.ndim == 3 and (len(array) > 1 or keys or wanted.like is not None):
+        stamps = read_stamps(array[array.dims[0]], what, notes)
+        order = np.argsort(stamps.values)
+        stamps = replace(stamps, values=stamps.values[order])
+        if keys != ["time"]:
+            return replace(
+                raster, schedule=match_steps(stamps, wanted, given.get("resample"), what, notes), order=order
+            )
+        step = int(order[find_slice(stamps, given["time"], what, notes)])
+    wanted.require_no_lags(what)
+    if array.ndim == 2:
+        return raster
+    source = raster.source
+    return replace(raster, source=replace(source, step=step) if isinstance(source, RasterFile) else array[step])
 
 
 def _units(array: xr.DataArray) -> str | None:
@@ -167,8 +256,7 @@ def _grid(array: xr.DataArray, stated: Any, frame: Frame, what: str, notes: Note
 def named_sources(sources: Any, what: str) -> dict[str, Any]:
     """The entries of ``rasters`` or ``covariates``."""
     if isinstance(sources, xr.Dataset):
-        mappings = {name: sources[name] for name in ("spatial_ref", "crs") if name in sources.data_vars}
-        sources = {name: array.assign_coords(mappings) for name, array in sources.data_vars.items() if array.ndim >= 2}
+        sources = maps_of(sources)
     if sources is not None and not (isinstance(sources, Mapping) and all(isinstance(key, str) for key in sources)):
         raise InputError(f"{what} must map each name in the formula to its layer, as in {{'no2': 'no2.tif'}}.")
     return dict(sources or {})

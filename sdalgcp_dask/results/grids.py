@@ -13,7 +13,7 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.execution.blas import one_blas_thread
-from sdalgcp_dask.inputs.rasters import open_raster
+from sdalgcp_dask.inputs.rasters import open_grid
 from sdalgcp_dask.inputs.vectors import Frame
 from sdalgcp_dask.limits import positive_number
 from sdalgcp_dask.machine import require_disk
@@ -107,9 +107,9 @@ def _pixels_like(like: Any, frame: Frame) -> Pixels:
         like = next((array for array in like.data_vars.values() if array.ndim >= 2), like)
     if isinstance(like, xr.DataArray):
         like = like.isel(dict.fromkeys({"time", "band", "threshold"} & set(like.dims), 0))
-    raster = open_raster("like", like, frame, Notes())
+    raster = open_grid("like", like, frame, Notes())
     if raster.grid.rotated:
         raise InputError("like must not be a rotated raster. Give resolution instead.")
     with raster.open() as array:
-        y, x = (array[dim].to_numpy() if dim in array.coords else None for dim in array.dims)
+        y, x = (array[dim].to_numpy() if dim in array.coords else None for dim in array.dims[-2:])
     return Pixels(raster.grid, x, y)
