@@ -42,6 +42,7 @@ class Plan:
     needs: list[Need]
     threads: int
     repeats_pairs: bool  # inside the optimiser, as the fully tilted model does
+    width: int  # of the design, or a guess at it
 
     @property
     def _points(self) -> float:
@@ -73,7 +74,7 @@ class Plan:
         return sum(need.disk for need in self.needs)
 
 
-def plan_fit(request: Request, control: Control, threads: int) -> Plan:
+def plan_fit(request: Request, control: Control, threads: int, width: int | None = None) -> Plan:
     data = request.data
     options = request.options
     count, times = data.low.shape
@@ -101,7 +102,7 @@ def plan_fit(request: Request, control: Control, threads: int) -> Plan:
         known = len(monitors.values)
         size = EngineSize(known, 1, choose_neighbours(control, known, 1, 0.5))
         needs.append(Need(f"kriging {name}", tiles, size.table + size.factors, size.table + 16 * points, 1e8))
-    width = sum(2 if any(factor.kind != "plain" for factor in term) else 1 for term in data.formula.terms) + 1
+    width = width or sum(2 if any(factor.kind != "plain" for factor in term) else 1 for term in data.formula.terms) + 1
     size = EngineSize(count, times, neighbours, options.kappa_t, threads)
     if options.spatial:
         tasks = len(tile_edges(count, neighbours, control.tile_size)) - 1
@@ -110,4 +111,4 @@ def plan_fit(request: Request, control: Control, threads: int) -> Plan:
     if repeats_pairs := options.tilt_spatial and bool(request.layers.rasters or request.layers.monitors):
         driver += size.table + size.factors / 2 + _POINT * points
     needs.append(Need("optimiser", 0, driver, sites * (300 + 40 * width)))
-    return Plan(count, times, target, neighbours, runs, needs, threads, repeats_pairs)
+    return Plan(count, times, target, neighbours, runs, needs, threads, repeats_pairs, width)

@@ -42,20 +42,23 @@ def require_room(runner: Runner, driver: float, demand: Demand, disk: float, pat
 
 def _require_room_on_workers(runner: Runner, driver: float, demand: Demand, what: str) -> None:
     own = machine.room()
-    pools = defaultdict[str, list[tuple[float, float]]](list)
-    for address, (room, threads) in ask_workers(runner, _worker_room).items():
-        if (room.pool, room.process) != (own.pool, own.process):
+    pools = defaultdict[tuple[str, str], list[tuple[float, float]]](list)
+    for address, (room, threads) in ask_workers(runner, worker_room).items():
+        if (room.host, room.process) != (own.host, own.process):
             size = max(WORKER - room.held, 0) + demand.on(threads)
             machine.require(size, room.own, f"memory on the worker {address}", what, _FEWER_WORKERS)
-            pools[room.pool].append((size, room.shared))
+            for pool, available in room.pools.items():
+                pools[pool].append((size, available))
     for pool, workers in pools.items():
         sizes, free = zip(*sorted(workers, reverse=True)[: demand.tasks], strict=True)
-        where = f"memory on a machine with {len(workers)} workers" + " and the driver" * (pool == own.pool)
-        beside = driver - min(demand.afterwards, demand.shared * len(sizes)) if pool == own.pool else 0
+        has_driver = pool in own.pools
+        place = "in a job or container" if pool[1] else "on a machine"
+        where = f"memory {place} with {len(workers)} workers" + " and the driver" * has_driver
+        beside = driver - min(demand.afterwards, demand.shared * len(sizes)) if has_driver else 0
         machine.require(sum(sizes) + beside, min(free), where, what, _FEWER_WORKERS)
 
 
-def _worker_room(dask_worker: Any) -> tuple[FreeMemory, int]:
+def worker_room(dask_worker: Any) -> tuple[FreeMemory, int]:
     room = machine.room()
     limit = dask_worker.memory_manager.memory_limit
     if limit:

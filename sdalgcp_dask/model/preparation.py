@@ -32,8 +32,11 @@ from sdalgcp_dask.store.records import Record
 _MOST_BORROWED = 0.05  # of a window, in cells that take their covariates from the nearest cell
 
 
-def check_early(request: Request) -> None:
-    """Whatever can be refused without a stage is refused before the store is touched."""
+def check_early(request: Request) -> int | None:
+    """Whatever can be refused without a stage is refused before the store is touched.
+
+    Returns the number of design columns, if it is known by then.
+    """
     formula = request.data.formula
     layers = request.layers
     options = request.options
@@ -45,12 +48,13 @@ def check_early(request: Request) -> None:
     names = (*layers.rasters, *layers.monitors)
     awaited = POPULATION if layers.population else None
     if awaited in formula.offset_variables:
-        return
+        return None
     if awaited in formula.variables or any(_needs_summary(request, name) for name in names):
         with_exposure(request.data, request.notes)
-        return
+        return None
     rows = make_rows(request, request.data, None, dict.fromkeys(names, LayerSummary(np.zeros(0))))
     require_full_rank(rows, None, None)
+    return len(rows.design.names)
 
 
 def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str, str]) -> Study:

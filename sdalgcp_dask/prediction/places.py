@@ -21,6 +21,7 @@ from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.draws import Draws, make_draws
 from sdalgcp_dask.prediction.shapes import Shape
+from sdalgcp_dask.prediction.surface_effects import own_effects
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
@@ -218,6 +219,7 @@ class Interpolator:
                 posterior["loadings"],
                 48 if kappa <= 0.5 else 64,
                 None if self.draws is None else partial(_products, self.draws),
+                own_effects(self.draws),
             )
 
         return cached(("field", estimate.posterior, self.draws and self.draws.count), build)
