@@ -9,6 +9,7 @@ import pandas as pd
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.results.checks import leave_one_out_scores
+from sdalgcp_dask.store.keys import fingerprint
 
 _Label = TypeVar("_Label", bound=Hashable)
 
@@ -20,7 +21,7 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
     ----------
     fits : mapping
         ``{label: fit}``. The fits need the same polygons and counts or, for point patterns, the same events and
-        resolution.
+        resolution. They may differ in family, but counts by stratum cannot be compared with their totals.
 
     Returns
     -------
@@ -40,7 +41,7 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("compare takes a dict of fits, as in {'with a field': first, 'without': second}.")
     _require_same_data(fits)
-    seen = next(iter(fits.values()))._data.study.counts().seen
+    seen = ~np.isnan(next(iter(fits.values()))._data.study.data.shared()["low"])
     scores = np.array([leave_one_out_scores(fit._data)[seen] for fit in fits.values()])
     best = scores.sum(axis=1).argmax()
     differences = scores - scores[best]
@@ -68,3 +69,16 @@ def _require_same_data(fits: Mapping[_Label, Fit]) -> None:
                 f"The fits {first!r} and {label!r} are to different data, so their scores cannot be compared. "
                 "They need the same polygons and counts or, for point patterns, the same events and resolution."
             )
+        if _strata_key(fits[label]) != _strata_key(fits[first]):
+            raise InputError(
+                f"The fits {first!r} and {label!r} divide the counts into different strata, so their scores are "
+                "probabilities of different data. Give both the same strata=."
+            )
+
+
+def _strata_key(fit: Fit) -> str:
+    """The order of the strata is all one to a likelihood, and a single stratum is the same as none."""
+    data = fit._data.study.data.shared()
+    if not fit._data.study.options.strata or data["stratum_low"].shape[2] == 1:
+        return ""
+    return fingerprint(np.sort(data["stratum_low"]), np.sort(data["stratum_high"]))

@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 
+import pandas as pd
 import xarray as xr
 
+from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.results.aggregation import aggregate
+from sdalgcp_dask.results.baselines import baseline_table
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.forecasts import forecast
 from sdalgcp_dask.results.references import ReferenceChoice
@@ -18,8 +21,37 @@ from sdalgcp_dask.sources import NamedRasters, PointSource, RasterSource, TableS
 class Predicting:
     _data: FitData
 
+    @property
+    def baselines(self) -> pd.DataFrame:
+        """Each stratum's rate relative to all, at the same place and covariates. For a binomial, its odds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each stratum, with its ``estimate``, ``se``, 95% ``lower`` and ``upper`` bounds, ``cases`` and
+            ``exposure``. A stratum with no cases has 0, and the highest baseline that its counts leave plausible.
+
+        Raises
+        ------
+        InputError
+            If the fit has no strata.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30, strata={"0-64": 1, "65+": 5}).arguments)
+        >>> list(fit.baselines.index)
+        ['0-64', '65+']
+        """
+        return baseline_table(self._data)
+
     def predict(
-        self, thresholds: Sequence[float] = (), reference: ReferenceChoice = "overall", *, counts: bool = False
+        self,
+        thresholds: Sequence[float] = (),
+        reference: ReferenceChoice = "overall",
+        standard: Standard | None = None,
+        *,
+        counts: bool = False,
     ) -> xr.Dataset:
         """Predict for the regions themselves.
 
@@ -27,12 +59,16 @@ class Predicting:
         ----------
         thresholds : sequence of float
             Relative risks whose probability of being exceeded is wanted, over ``threshold``.
-        reference : {"overall", "expected"} or float
+        reference : {"overall", "expected"}, float or mapping
             The rate that ``relative_risk``, its exceedance, ``expected`` and ``sir`` are compared with: all cases
             over all exposure; 1, for an offset of expected counts; or the given cases for a unit of exposure.
+            With strata, each has its own overall rate, which a number scales; or a mapping gives rates by stratum.
+        standard : {"esp2013", "who2000", "us2000"} or mapping, optional
+            Adds ``standardised_rate``: the rate that a standard population would have at the region's fitted rates
+            by stratum. A name is matched to the strata's age bands. A mapping or Series gives weights by stratum.
         counts : bool
-            Whether to add ``count_lower`` and ``count_upper``: the 95% interval of a new count, which is Poisson
-            around the uncertain ``fitted``, nugget included.
+            Whether to add ``count_lower`` and ``count_upper``: the 95% interval of a new count, drawn from the fit's
+            family around the uncertain ``fitted``, nugget included.
 
         Returns
         -------
@@ -49,7 +85,7 @@ class Predicting:
         >>> fit.predict([1.0, 1.5])["exceedance_relative_risk"].shape
         (30, 2)
         """
-        return predict_regions(self._data, check_thresholds(thresholds), reference, counts)
+        return predict_regions(self._data, check_thresholds(thresholds), reference, counts, standard)
 
     def forecast(
         self,

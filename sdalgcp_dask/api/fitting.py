@@ -168,5 +168,5 @@ def fit(
         confounding=confounding,
     )
     layers = {"rasters": rasters, "covariates": covariates, "population": population}
-    arguments = {"regions": regions, "table": table, "id": id, "time": time, **layers}
+    arguments = {"regions": regions, "table": table, "id": id, "time": time, "strata": strata, **layers}
     return fit_into_store(runner, request, name, overwrite, arguments)

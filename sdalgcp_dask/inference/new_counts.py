@@ -14,10 +14,10 @@ from sdalgcp_dask.threads import over_ranges
 
 _STEP = 0.5
 _REACH = 4.0
-_SCORES = np.arange(-_REACH, _REACH + 0.1, _STEP)
-_MIDDLE = len(_SCORES) // 2
-_WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-LEVELS = ndtr(_SCORES)  # at which the quantiles of x are needed
+SCORES = np.arange(-_REACH, _REACH + 0.1, _STEP)
+_MIDDLE = len(SCORES) // 2
+_WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+LEVELS = ndtr(SCORES)  # at which the quantiles of x are needed
 _SMALL = 40  # Above this shape, the cube root of a Gamma variable is as good as Gaussian.
 _LOG_GAMMA = np.log(gammaincinv(np.arange(1, _SMALL + 1)[:, None], LEVELS))
 _LARGEST = 300.0
@@ -57,7 +57,7 @@ def _poisson_below(shape: float, x: float) -> float:
 def _log_gamma(shape: float, node: int) -> float:
     if shape <= _SMALL:
         return _LOG_GAMMA[int(shape) - 1, node]
-    return math.log(shape) + 3 * math.log1p(_SCORES[node] / (3 * math.sqrt(shape)) - 1 / (9 * shape))
+    return math.log(shape) + 3 * math.log1p(SCORES[node] / (3 * math.sqrt(shape)) - 1 / (9 * shape))
 
 
 @strict_kernel
@@ -73,16 +73,16 @@ def _at_most(count: float, quantiles: Floats, spread: float) -> float:
     shape = count + 1
     total = 0.0
     if spread**2 * shape <= 1:
-        for node in range(len(_SCORES)):
+        for node in range(len(SCORES)):
             total += _WEIGHTS[node] * _poisson_below(shape, quantiles[node])
         return total
     below = 0
-    for node in range(len(_SCORES)):
+    for node in range(len(SCORES)):
         x = _log_gamma(shape, node)
         while below < len(quantiles) - 2 and quantiles[below + 1] < x:
             below += 1
         share = (x - quantiles[below]) / max(quantiles[below + 1] - quantiles[below], 1e-300)
-        total += _WEIGHTS[node] * _normal_below(_SCORES[below] + _STEP * share)
+        total += _WEIGHTS[node] * _normal_below(SCORES[below] + _STEP * share)
     return total
 
 

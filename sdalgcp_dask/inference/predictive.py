@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 from scipy.special import gammaincc, gammaincinv, ndtr, roots_hermitenorm
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints, kernel
-from sdalgcp_dask.threads import over_ranges
 
 _NODES, _WEIGHTS = roots_hermitenorm(24)
 _NEIGHBOURS = 6
@@ -33,21 +32,6 @@ def below(count: Floats, mean: Floats, variance: Floats) -> Floats:
                 (np.log(gammaincinv(shapes, ndtr(node)) + 1e-300)[shape] - mean[wide]) / sd[wide]
             )
     return out
-
-
-def transform_bounds(
-    low: Floats, high: Floats, mean: Floats, variance: Floats, threads: int = 1
-) -> tuple[Floats, Floats]:
-    """The predictive probability below each count or interval, and up to its end."""
-    bounds = np.empty((2, len(low)))
-
-    def fill(start: int, stop: int) -> None:
-        part = slice(start, stop)
-        bounds[0, part] = below(low[part], mean[part], variance[part])
-        bounds[1, part] = below(high[part] + 1, mean[part], variance[part])
-
-    over_ranges(fill, len(low), threads, size=65_536)
-    return bounds[0], bounds[1]
 
 
 def _links_by_time(centres: Floats, seen: Bools) -> Iterator[tuple[Ints, Ints]]:

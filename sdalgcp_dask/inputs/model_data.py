@@ -120,7 +120,12 @@ def read_model_data(
         limits.require_at_most(prod(shape), limits.REGION_TIMES, "counts by stratum", "Use fewer strata or times.")
         require_memory(_BYTES_A_STRATUM * prod(shape), "Reading the strata", "Use fewer strata or times.")
 
-    homes = {name: _home_of(name, joined.sources, elsewhere, (id, *time), notes) for name in variables}
+    # In (1 | id) the id is the regions' own, whatever its column is called.
+    is_id_taken = "id" in elsewhere or any("id" in source.table for source in joined.sources)
+    own_ids = [name for name in (id, None if is_id_taken else "id") if name and formula.is_grouping(name)]
+    homes = {
+        name: _home_of(name, joined.sources, elsewhere, (id, *time), notes) for name in variables if name not in own_ids
+    }
     from_regions = frozenset(name for name, source in homes.items() if source is joined.sources[-1])
     home = homes.pop(response)
     needs_rows = unlisted is not None or bool(strata)
@@ -133,7 +138,7 @@ def read_model_data(
     has_row = main.covers(shape)
     if main.table.padded:
         # A Dataset shows an absent row as NaN: in a covariate too, unless absent= says that a NaN count is one.
-        for name in [name for name in formula.variables if homes[name] is main] if unlisted is None else [response]:
+        for name in [name for name in formula.variables if homes.get(name) is main] if unlisted is None else [response]:
             blank = main.spread(main.table.column(name).isna().to_numpy(), shape) == 1
             has_row &= ~(blank & np.isnan(low))
     low[~has_row] = np.nan
@@ -157,6 +162,8 @@ def read_model_data(
     cells = _with_absent_rows(data.by_stratum(), unlisted, main.table, notes)
     data = data.with_counts(cells.low, cells.high, cells.has_row)
     _warn_of_total(data, notes)
+    for name in own_ids:
+        data.columns[name] = np.broadcast_to(np.array(ids.astype(str), object)[:, None], joined.shape)
     for name, source in homes.items():
         if times is not None and time == (name,):
             numbers = positions_of(times) if times.dtype.kind == "M" else times.astype(float)
@@ -264,7 +271,7 @@ def _read_values(name: str, table: Table, formula: Formula, notes: Notes) -> tup
     """Each row's value, without the codes for no value and with them."""
     where = f"The column {name!r} of {table.what}"
     column = table.column(name)
-    categorical = all(use.kind == "C" for use in formula.uses_of(name))
+    categorical = formula.is_categorical(name)
     is_exposure = name in formula.offset_variables
     if is_exposure or not categorical:
         table = without_flags(table, name, is_exposure, where, notes)
@@ -289,6 +296,9 @@ def _read_column(name: str, source: Source, data: ModelData, filled: Bools | Non
     spread = source.spread(values, data.low.shape)
     # An exposure is needed only where there is a count.
     needed = data.has_row if name in formula.variables else ~np.isnan(data.low)
+    # A gap in a lagged column costs the counts that need it, with a warning.
+    if name in formula.lags and name not in formula.offset_variables:
+        return spread
     if (missing := pd.isna(spread) & needed).any():
         cause = ""
         if (codes := pd.isna(values) & pd.notna(given)).any():

@@ -58,7 +58,7 @@ def _flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def _check_family(family: Any, trials: Any) -> None:
+def check_family(family: Any, trials: Any) -> None:
     if not isinstance(family, str) or family not in FAMILIES:
         raise InputError(
             f"family must be 'poisson', 'negative_binomial' or 'binomial', not {family!r}."
@@ -93,7 +93,7 @@ def check_options(
     """Refuse bad values and contradictions."""
     if not isinstance(confounding, str) or confounding not in ("none", "restricted"):
         raise InputError(f"confounding must be 'none' or 'restricted', not {confounding!r}.")
-    _check_family(family, trials)
+    check_family(family, trials)
     options = Options(
         check_kappa(kappa),
         check_kappa(kappa_t, "kappa_t"),

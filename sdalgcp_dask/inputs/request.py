@@ -15,6 +15,7 @@ from sdalgcp_dask.inputs.monitors import Monitors, read_monitors
 from sdalgcp_dask.inputs.options import Options, check_options
 from sdalgcp_dask.inputs.population import open_population
 from sdalgcp_dask.inputs.rasters import Raster, named_sources, open_raster
+from sdalgcp_dask.inputs.shared_layers import SharedLayers
 from sdalgcp_dask.inputs.vectors import Frame
 
 POPULATION = "population"
@@ -97,6 +98,7 @@ def read_request(
     absent: Any = "missing",
     *,
     notes: Notes | None = None,
+    shared_layers: SharedLayers | None = None,
     **options: Any,
 ) -> Request:
     parsed = parse_formula(formula)
@@ -114,4 +116,5 @@ def read_request(
     data = read_model_data(parsed, regions, table, id, time, suppressed, origins, notes, absent, checked.strata)
     if checked.trials is not None:
         data = within_trials(data, checked.trials)
-    return Request(data, sources.open(data.regions.frame), checked, notes)
+    layers = (shared_layers or SharedLayers()).open(data, notes, lambda: sources.open(data.regions.frame))
+    return Request(data, layers, checked, notes)

@@ -77,9 +77,8 @@ def read_region_rows(
 
     headers = _time_headers(table, keys.wide, {id, *keys.where, *variables, *strata}, notes) if keys.wide else {}
     later = {name: value for name, value in keys.where.items() if headers and name in time}
-    table, region = select_rows(
-        table, region, {name: keys.where[name] for name in keys.where if name not in later}, notes
-    )
+    sooner = {name: value for name, value in keys.where.items() if name not in later}
+    table, region = select_rows(table, region, sooner, notes)
     counts = list(headers) or [name for name in variables[:1] if name in table]
     values = [name for name in dict.fromkeys([*counts, *variables, *time]) if name in table and name != id]
     when = () if headers else tuple(name for name in time if name in table)

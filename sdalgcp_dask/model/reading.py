@@ -11,6 +11,7 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.table_keys import table_keys
+from sdalgcp_dask.model.kept_variables import with_variables
 from sdalgcp_dask.stages.rows import known_levels
 from sdalgcp_dask.store.records import Record
 
@@ -23,6 +24,7 @@ def with_reading(record: Record, data: ModelData, design: Design, arguments: Map
 
     ``arguments`` holds ``table``, ``id`` and ``time`` as they were given.
     """
+    record = with_variables(record, data, design)
     if data.times is None:
         return record
     keys = table_keys(arguments.get("table"), "the table")

@@ -6,7 +6,6 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.prediction.cutting import Cuts
 from sdalgcp_dask.prediction.draws import Draws
@@ -45,8 +44,10 @@ class Routes:
         order = np.argsort(np.concatenate(region), kind="stable")
         return cls(np.concatenate(region)[order], np.concatenate(piece)[order], parts)
 
-    def keep(self, runner: Runner, in_force: Bools | None) -> Stage:
+    def keep(self, runner: Runner, in_force: Bools | None, observed: Floats, rates: Floats) -> Stage:
+        """``observed`` (n, T) is shared out like the cases, and the reference ``rates`` (n, r, T) like the exposure."""
         arrays: dict[str, np.ndarray] = {"region": self.region, "piece": self.piece}
+        arrays |= {"observed": observed, "rates": rates}
         if self.parts:
             arrays["whole"] = np.concatenate([np.full(len(own), whole) for whole, own in self.parts.items()])
             arrays["part"] = np.concatenate(list(self.parts.values()))
@@ -63,6 +64,7 @@ class Shared:
     draws: Floats  # (k, 2, T, draws + 1): the weighted sums of the rate and the adjusted risk, then their weights
     exposure: Floats  # (k, T)
     observed: Floats
+    at_reference: Floats  # (k, r + 1, T): the weighted sums of the reference rates, then their weights
 
 
 @dataclass(frozen=True)
@@ -99,16 +101,16 @@ def share_batch(batch: Batch, draws: Draws, overlay: Overlay, routes: Stage) -> 
     out[:, 1, :, :-1] *= expected[..., None] * shares.risk_ratio
     out[:, 1, :, -1] = expected
 
-    counts = Counts(data["low"][region], data["high"][region], data["log_exposure"][region])
-    observed = counts.imputed(posterior["cavity_mean"][region], posterior["cavity_variance"][region])
-    totals = np.stack([exposure * shares.exposure, observed * shares.observed], axis=1)
+    totals = np.stack([exposure * shares.exposure, record["observed"][region] * shares.observed], axis=1)
+    people = out[:, :1, :, -1]
+    totals = np.concatenate([totals, people * record["rates"][region], people], axis=1)
     if "in_force" in record.arrays:
         route, time = np.nonzero(record["in_force"][region] == 0)
         out[route, :, time] = 0
         totals[route, :, time] = 0
     target = overlay.stage.shared()["target"][piece]
     totals = sum_by_target(target, totals)[1]
-    return Shared(*sum_by_target(target, out), totals[:, 0], totals[:, 1])
+    return Shared(*sum_by_target(target, out), totals[:, 0], totals[:, 1], totals[:, 2:])
 
 
 def _risks(draws: Draws, block: int, adjusted: bool) -> Floats:
@@ -126,7 +128,7 @@ def _shares(draws: Draws, overlay: Overlay, routes: Record, region: Ints, piece:
     pieces = overlay.stage.shared()
     shifts = overlay.inner.root @ draws.directions()
     shape = len(piece), len(draws.estimate.study.time.positions)
-    exposure = np.broadcast_to(pieces["exposure_share"][piece, None], shape).copy()
+    exposure = np.broadcast_to(pieces["exposure_share"][piece].reshape(len(piece), -1), shape).copy()
     expected = np.broadcast_to(overlay.shares(1.0, piece, np.zeros((len(shifts), 1)))[..., 0], shape).copy()
     cases = overlay.shares(1.0, piece, shifts)
     source = pieces["region"][piece]

@@ -1,6 +1,7 @@
 """Predictions for other polygons. Each draw's fitted counts are shared out, so totals are kept."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.prediction.draws import make_draws
 from sdalgcp_dask.prediction.overlay import make_overlay
 from sdalgcp_dask.prediction.sharing import Routes, Shared, share_batch
+from sdalgcp_dask.prediction.stratum_rates import partly_seen
 from sdalgcp_dask.prediction.totals import Schedule, piece_batches
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.references import ReferenceChoice, choose_reference, unexplained_source
-from sdalgcp_dask.results.regional import predicted_arrays, regional_summaries
+from sdalgcp_dask.results.references import Reference, ReferenceChoice, choose_reference, unexplained_source
+from sdalgcp_dask.results.regional import observed_counts, predicted_arrays, regional_summaries
 from sdalgcp_dask.results.targets import Targets, read_targets
 
 _BYTES_OF_RESULT = 400  # at one polygon and time
@@ -39,15 +41,16 @@ def aggregate(
     covered = targets.covered(fit)
     _warn_of_coverage(fit, targets, covered, notes)
 
-    centre = unexplained_source(fit, regional_summaries(fit, True)[0])[1]
-    cuts = np.unique(np.outer([1.0, against.rate, centre], thresholds))
-    totals = _Totals(shape, cuts)
-    schedule, shared = _share_out(fit, targets, size)
+    from_adjusted, centre = unexplained_source(fit, regional_summaries(fit, True)[0])
+    comparisons = [(False, against), (from_adjusted, centre), (True, Reference(1.0, "no effect"))]
+    totals = _Totals(shape, thresholds, comparisons)
+    schedule, shared = _share_out(fit, targets, size, [reference for _, reference in comparisons])
     for finished, sums in schedule.finished(totals.tally(shared)):
         totals.summarise(finished, sums)
 
     summaries = {adjusted: list(totals.summaries[:, :, int(adjusted)]) for adjusted in (False, True)}
-    arrays = predicted_arrays(fit, summaries, totals.exceedance, *totals.counts(), thresholds, against)
+    (_, against), unexplained, _ = totals.comparisons_at(slice(None))
+    arrays = predicted_arrays(fit, summaries, totals.exceedance, *totals.counts(), thresholds, against, unexplained)
     arrays["covered"] = covered
     coords = targets.coordinates("region", fit)
     if len(thresholds):
@@ -68,7 +71,9 @@ def _warn_of_coverage(fit: FitData, targets: Targets, covered: Floats, notes: No
         )
 
 
-def _share_out(fit: FitData, targets: Targets, held: float) -> tuple[Schedule, Iterator[Shared]]:
+def _share_out(
+    fit: FitData, targets: Targets, held: float, references: list[Reference]
+) -> tuple[Schedule, Iterator[Shared]]:
     runner = fit.runner
     count = len(targets.labels)
     routes = Routes.of(fit.estimate, targets.pieces, fit.in_force)
@@ -78,16 +83,24 @@ def _share_out(fit: FitData, targets: Targets, held: float) -> tuple[Schedule, I
     schedule = Schedule.of([targets.pieces.target[routes.piece[batch.rows]] for batch in batches], count)
     growing = 16 * schedule.most_open * len(fit.record["time"]) * draws.count
     require_memory(held + 2 * growing, f"Aggregating to {count:,} polygons", _ADVICE)
-    return schedule, runner.imap("aggregate", share_batch, batches, draws, overlay, routes.keep(runner, fit.in_force))
+    observed = np.where(partly_seen(fit.estimate), np.nan, observed_counts(fit))
+    rates = np.stack([np.broadcast_to(reference.rates, observed.shape) for reference in references], axis=1)
+    kept = routes.keep(runner, fit.in_force, observed, rates)
+    return schedule, runner.imap("aggregate", share_batch, batches, draws, overlay, kept)
 
 
 class _Totals:
-    """The targets' results, filled in as their sums arrive. An axis of length 2 is the rate, then the adjusted risk."""
+    """The targets' results, filled in as their sums arrive. An axis of length 2 is the rate, then the adjusted risk.
 
-    def __init__(self, shape: tuple[int, int], cuts: Floats) -> None:
-        self.cuts = cuts
+    Each comparison says whether it is of the adjusted risk, and with which reference.
+    """
+
+    def __init__(self, shape: tuple[int, int], thresholds: Floats, comparisons: list[tuple[bool, Reference]]) -> None:
+        self._thresholds = thresholds
+        self._comparisons = comparisons
+        self._at_reference = np.zeros((shape[0], len(comparisons) + 1, shape[1]))
         self.summaries = np.full((4, shape[0], 2, shape[1]), np.nan)
-        self._tails = np.full((shape[0], 2, shape[1], len(cuts)), np.nan)
+        self._tails = np.full((len(comparisons), *shape, len(thresholds)), np.nan)
         self._observed = np.zeros(shape)
         self._exposure = np.zeros(shape)
         self._reached = np.zeros(shape, bool)
@@ -97,6 +110,7 @@ class _Totals:
         for shared in batches:
             self._observed[shared.targets] += shared.observed
             self._exposure[shared.targets] += shared.exposure
+            self._at_reference[shared.targets] += shared.at_reference
             yield shared.targets, shared.draws
 
     def summarise(self, targets: Ints, sums: Floats) -> None:
@@ -105,12 +119,29 @@ class _Totals:
             draws = sums[..., :-1] / sums[..., -1:]
         bounds = np.quantile(draws, INTERVAL, axis=3)
         self.summaries[:, targets] = [draws.mean(axis=3), draws.std(axis=3, ddof=1), *bounds]
-        for index, cut in enumerate(self.cuts):
-            tail = (draws > cut * (1 + 1e-12)).mean(axis=3)
-            self._tails[targets, :, :, index] = np.where(np.isnan(draws[..., 0]), np.nan, tail)
+        for tails, (adjusted, reference) in zip(self._tails, self.comparisons_at(targets), strict=True):
+            own = draws[:, int(adjusted)]
+            for index, cut in enumerate(np.moveaxis(reference.cuts(self._thresholds), -1, 0)):
+                tail = (own > cut[..., None] * (1 + 1e-12)).mean(axis=2)
+                tails[targets, :, index] = np.where(np.isnan(own[..., 0]), np.nan, tail)
+
+    def comparisons_at(self, targets: slice | Ints) -> list[tuple[bool, Reference]]:
+        """With strata, a target's reference rate is that of the people in it."""
+        sums = self._at_reference[targets]
+        with np.errstate(invalid="ignore"):
+            rates = np.moveaxis(sums[:, :-1] / sums[:, -1:], 1, 0)
+        return [
+            (adjusted, reference if reference.site_rates is None else replace(reference, site_rates=own))
+            for (adjusted, reference), own in zip(self._comparisons, rates, strict=True)
+        ]
 
     def exceedance(self, adjusted: bool, cuts: Floats) -> Floats:
-        return self._tails[:, int(adjusted)][..., np.searchsorted(self.cuts, cuts)]
+        """``cuts`` must be those of one of the comparisons."""
+        return next(
+            tails
+            for tails, (kind, reference) in zip(self._tails, self.comparisons_at(slice(None)), strict=True)
+            if kind == adjusted and np.array_equal(reference.cuts(self._thresholds), cuts, equal_nan=True)
+        )
 
     def counts(self) -> tuple[Floats, Floats]:
         """The observed counts and the exposures, with NaN where no region is in force."""

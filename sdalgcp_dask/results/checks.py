@@ -5,10 +5,11 @@ import xarray as xr
 from scipy.special import ndtri
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.inference.predictive import morans_test, morans_test_by_moments, neighbour_links, transform_bounds
+from sdalgcp_dask.inference.predictive import morans_test, morans_test_by_moments, neighbour_links
 from sdalgcp_dask.model.posterior import CHECK_STREAM
+from sdalgcp_dask.prediction.stratum_rates import count_distribution, typical_latent
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.regional import observed_counts, regional_summaries
+from sdalgcp_dask.results.regional import fitted_where_seen, observed_counts
 from sdalgcp_dask.results.variables import describe_variables
 
 _BINS = 10
@@ -18,22 +19,23 @@ _MOST_PERMUTED = 500_000  # counts
 def leave_one_out_scores(fit: FitData) -> Floats:
     """The log predictive probability of each count given all the others, at the estimated parameters, (n, T)."""
     posterior = fit.estimate.posterior.shared()
-    counts = fit.study.counts(fit.runner.threads)
+    counts = fit.estimate.counts(fit.runner.threads)
     scores = counts.tilt(posterior["cavity_mean"], posterior["cavity_variance"]).log_mass
     return np.where(counts.seen, scores, np.nan)
 
 
 def check_fit(fit: FitData) -> xr.Dataset:
     estimate = fit.estimate
-    counts = fit.study.counts()
+    data = fit.study.data.shared()
+    counts = count_distribution(estimate, seen=True)
     posterior = estimate.posterior.shared()
-    seen = counts.seen
+    seen = ~np.isnan(data["low"])
     rng = np.random.default_rng([estimate.seed, CHECK_STREAM, 1])
 
     def transform(mean: Floats, variance: Floats) -> Floats:
         """A count covers a range of the predictive distribution, and a seeded uniform point in it is uniform."""
-        low, high = transform_bounds(
-            counts.low[seen], counts.high[seen], (mean + counts.log_exposure)[seen], variance[seen], fit.runner.threads
+        low, high = counts[seen].transform_bounds(
+            data["low"][seen], data["high"][seen], mean[seen], variance[seen], fit.runner.threads
         )
         return low + rng.random(len(low)) * (high - low)
 
@@ -49,9 +51,9 @@ def check_fit(fit: FitData) -> xr.Dataset:
         morans_i, morans_p = morans_test(independent, neighbour_links(centres, seen), rng)
 
     observed = observed_counts(fit)
-    fitted = regional_summaries(fit, adjusted=False)[0] * fit.exposure
+    fitted = fitted_where_seen(fit)
     with np.errstate(invalid="ignore", divide="ignore"):
-        pearson = (observed - fitted) / np.sqrt(fitted)
+        pearson = (observed - fitted) / np.sqrt(fitted * counts.variance_ratio(typical_latent(estimate), fitted))
     arrays = {"observed": observed, "fitted": fitted, "pearson": pearson, "loo_log_score": scores, "pit": pit}
     totals = {
         "loo_total": float(scores[seen].sum()),

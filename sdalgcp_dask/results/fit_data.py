@@ -30,6 +30,7 @@ class FitData:
         self.name = name
         self.record = record
         self.facts = record.attrs
+        self.arguments: Mapping[str, Any] = {}  # the inputs as they were given, unless the fit was opened from a store
         self.estimate: Estimate = restore(record.attrs["estimate"], runner.store)
         self.study = self.estimate.study
         self.space = self.study.polygons.space
@@ -51,7 +52,7 @@ class FitData:
         """The regions (n, T) that make up the map at each time, unless all of them always do."""
         if self.exists is not None or self.times is None:
             return self.exists
-        counted = self.study.counts().seen
+        counted = ~np.isnan(self.study.data.shared()["low"])
         has_row = self.record.arrays.get("has_row", counted).astype(bool)
         return infer_in_force(self.study.polygons, counted, has_row, self.study.time.positions)
 
@@ -172,7 +173,7 @@ class FitData:
             dataset = dataset.assign_coords(time=self.times)
         elif "time" in dataset.dims:
             dataset = dataset.isel(time=0)
-        return describe_variables(dataset, self.space)
+        return describe_variables(dataset, self.space, self.study.options.family)
 
     def over_regions(self, arrays: Mapping[str, Floats], thresholds: Floats | None = None) -> xr.Dataset:
         """From arrays (n,), (n, T) or (n, T, thresholds) in canonical order."""

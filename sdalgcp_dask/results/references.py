@@ -1,16 +1,22 @@
 """What "above 1" means: the rate that a relative risk is compared with, and the centre of the unexplained risk."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.special import logsumexp
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes, number
+from sdalgcp_dask.inputs.stratum_values import ByStratum, check_by_stratum, match_strata
+from sdalgcp_dask.prediction.stratum_rates import count_distribution, mixed_rates, stratum_totals
+from sdalgcp_dask.results.baselines import strata_of
 from sdalgcp_dask.results.fit_data import FitData
 
-ReferenceChoice: TypeAlias = Literal["overall", "expected"] | float
+ReferenceChoice: TypeAlias = Literal["overall", "expected"] | float | ByStratum
 
 _NUMBER = int | float | np.integer | np.floating
 _PLAUSIBLE_RATIO = 20.0  # of all cases to all expected cases, either way
@@ -21,8 +27,33 @@ _FIELD_AT_ZERO = "that field at zero"
 
 @dataclass(frozen=True)
 class Reference:
+    """With strata, each has its own rate, so the rate of a site depends on the mix of its people."""
+
     rate: float
     description: str
+    stratum_rates: Floats | None = None  # (S,)
+    site_rates: Floats | None = None  # (n, T)
+
+    @property
+    def rates(self) -> Floats | float:
+        return self.rate if self.site_rates is None else self.site_rates
+
+    @property
+    def reciprocal(self) -> Floats | float:
+        """NaN where no case is expected."""
+        if self.site_rates is None:
+            return 1 / self.rate
+        return 1 / np.where(self.site_rates > 0, self.site_rates, np.nan)
+
+    def over(self, log_exposure: Floats) -> "Reference":
+        """For sites whose strata have these exposures, (n, T, S)."""
+        if self.stratum_rates is None:
+            return self
+        return replace(self, site_rates=mixed_rates(log_exposure, self.stratum_rates, self.rate))
+
+    def cuts(self, thresholds: Floats) -> Floats:
+        """The rates at which the relative risk passes each threshold: (k,), or with strata (n, T, k)."""
+        return np.multiply.outer(self.rates, thresholds)
 
     def stated_in(self, dataset: xr.Dataset) -> xr.Dataset:
         """The Dataset, with the attribute ``reference`` on every variable that has one."""
@@ -38,21 +69,56 @@ class Reference:
 
 
 def check_reference(choice: object) -> None:
+    if isinstance(choice, Mapping | pd.Series):
+        check_by_stratum(choice, "reference")
+        return
     is_name = isinstance(choice, str) and choice in ("overall", "expected")
     is_rate = isinstance(choice, _NUMBER) and not isinstance(choice, bool) and 1e-30 < choice < 1e30
     if not is_name and not is_rate:
         raise InputError(
-            f"reference must be 'overall', 'expected' or a positive rate for one unit of exposure, not {choice!r}."
+            f"reference must be 'overall', 'expected' or a positive rate for one unit of exposure, not {choice!r}. "
+            "A fit with strata also takes a mapping of rates by stratum."
         )
 
 
 def choose_reference(fit: FitData, choice: ReferenceChoice) -> Reference:
     check_reference(choice)
+    if isinstance(choice, Mapping | pd.Series):
+        reference = _given_by_stratum(fit, choice)
+    elif choice == "expected":
+        reference = _offset_as_expected(fit)
+    else:
+        reference = _one_rate(fit, None if choice == "overall" else float(choice))
+    if fit.study.options.family == "binomial" and reference.rate > 1:
+        raise InputError(f"The reference of a binomial fit is a probability, so it cannot be {reference.rate:g}.")
+    data = fit.study.data.shared()
+    return reference.over(data["stratum_log_exposure"]) if fit.study.options.strata else reference
+
+
+def _one_rate(fit: FitData, given: float | None) -> Reference:
+    """The strata's own rates are scaled to a given one, so that expected counts still allow for each region's mix."""
+    rate = fit.estimate.overall_rate if given is None else given
+    description = f"the {'overall' if given is None else 'given'} rate, {number(rate)}"
+    if not fit.study.options.strata:
+        return Reference(rate, description)
+    cases, exposure = stratum_totals(fit.estimate)
+    scale = 1 if given is None else given * exposure.sum() / cases.sum()
+    return Reference(rate, f"{description}, stratum by stratum", scale * cases / exposure)
+
+
+def _given_by_stratum(fit: FitData, choice: ByStratum) -> Reference:
+    values, position = match_strata(choice, *strata_of(fit, "A reference by stratum"), "reference")
+    rate = np.average(values[position], weights=stratum_totals(fit.estimate)[1])
+    return Reference(float(rate), "the given rates, stratum by stratum", values[position])
+
+
+def _offset_as_expected(fit: FitData) -> Reference:
+    if fit.study.options.family == "binomial":
+        raise InputError(
+            "reference='expected' takes the offset for expected counts, but a binomial fit has trials and no offset. "
+            "Give the reference probability as a number."
+        )
     overall = fit.estimate.overall_rate
-    if choice == "overall":
-        return Reference(overall, f"the overall rate, {number(overall)}")
-    if choice != "expected":
-        return Reference(float(choice), f"the given rate, {number(float(choice))}")
     if not 1 / _PLAUSIBLE_RATIO < overall < _PLAUSIBLE_RATIO:
         Notes().add(
             f"reference='expected' takes the offset for expected counts, but the cases come to {number(overall)} times "
@@ -65,14 +131,17 @@ def has_covariates(fit: FitData) -> bool:
     return list(fit.study.design.names) != ["Intercept"]
 
 
-def unexplained_source(fit: FitData, adjusted_mean: Floats) -> tuple[bool, float]:
+def unexplained_source(fit: FitData, adjusted_mean: Floats) -> tuple[bool, Reference]:
     """Whether ``unexplained_rr`` is made from the adjusted risk or from the rate, and what that is divided by.
 
     The divisor is the adjusted risk's mean over the cases that the covariates predict, wherever there is a count.
     With no covariates, that is the relative risk, whose intervals also allow for the intercept.
     """
     if not has_covariates(fit):
-        return False, fit.estimate.overall_rate
-    counts = fit.study.counts()
-    log_cases = (fit.estimate.posterior.shared()["explained"] + counts.log_exposure)[counts.seen]
-    return True, float(np.average(adjusted_mean[counts.seen], weights=np.exp(log_cases - log_cases.max())))
+        return False, choose_reference(fit, "overall")
+    seen = ~np.isnan(fit.study.data.shared()["low"])
+    explained = fit.estimate.posterior.shared()["explained"]
+    counts = count_distribution(fit.estimate, seen=True)
+    log_cases = logsumexp(counts.log_exposure + counts.log_rates(explained), axis=2)[seen]
+    centre = np.average(adjusted_mean[seen], weights=np.exp(log_cases - log_cases.max()))
+    return True, Reference(float(centre), _PREDICTED)

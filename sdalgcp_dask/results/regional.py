@@ -8,21 +8,30 @@ import xarray as xr
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.inference.new_counts import LEVELS, count_quantiles
-from sdalgcp_dask.inference.observations import INTERVAL, lognormal
+from sdalgcp_dask.inference.marginals import lognormal
+from sdalgcp_dask.inference.new_counts import LEVELS
+from sdalgcp_dask.inference.observations import INTERVAL
+from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
+from sdalgcp_dask.prediction.stratum_rates import count_distribution, partly_seen, seen_share, typical_latent
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import Reference, ReferenceChoice, choose_reference, unexplained_source
 from sdalgcp_dask.results.region_blocks import RegionBlocks
+from sdalgcp_dask.results.standardised import Standardisation
 from sdalgcp_dask.results.variables import SUFFIXES
 
 
 def observed_counts(fit: FitData) -> Floats:
-    """(n, T), with NaN for a missing count and the expected count for a suppressed one."""
+    """(n, T), with NaN for a missing count and the expected count for a suppressed one. Missing strata add nothing."""
     posterior = fit.estimate.posterior.shared()
-    return fit.study.counts().imputed(posterior["cavity_mean"], posterior["cavity_variance"])
+    return fit.estimate.counts().imputed(posterior["cavity_mean"], posterior["cavity_variance"])
+
+
+def fitted_where_seen(fit: FitData) -> Floats:
+    """The fitted counts (n, T) of the strata that have a count, so that like is compared with like."""
+    return regional_summaries(fit, adjusted=False)[0] * fit.exposure * seen_share(fit.estimate)
 
 
 def regional_summaries(fit: FitData, adjusted: bool) -> list[Floats]:
@@ -38,40 +47,66 @@ def regional_summaries(fit: FitData, adjusted: bool) -> list[Floats]:
 
 
 def predict_regions(
-    fit: FitData, thresholds: Floats, reference: ReferenceChoice = "overall", counts: bool = False
+    fit: FitData,
+    thresholds: Floats,
+    reference: ReferenceChoice = "overall",
+    counts: bool = False,
+    standard: Standard | None = None,
 ) -> xr.Dataset:
     """The variables are Dask arrays if the fit is large."""
     if not isinstance(counts, bool | np.bool_):
         raise InputError(f"counts must be True or False, not {counts!r}.")
     against = choose_reference(fit, reference)
     estimate = fit.estimate
-    given = fit.study.counts()
-    blocks = RegionBlocks(given.low.shape, fit.runner.threads)
-    size = given.low.size * (150 if blocks.is_lazy else 600 + 96 * len(thresholds))
-    require_memory(size, f"Predicting {given.low.size:,} counts", "Ask for fewer thresholds at once.")
+    standardisation = None if standard is None else Standardisation.of(fit, standard)
+    data = fit.study.data.shared()
+    low = data["low"]
+    blocks = RegionBlocks(low.shape, fit.runner.threads)
+    size = low.size * (150 if blocks.is_lazy else 600 + 96 * len(thresholds))
+    require_memory(size, f"Predicting {low.size:,} counts", "Ask for fewer thresholds at once.")
     fit.warn_of_extrapolation()
 
     def exceedance(adjusted: bool, cuts: Floats) -> Floats:
-        return blocks.map(partial(_tails, estimate, adjusted, cuts), len(cuts))
+        return blocks.map(partial(_tails, estimate, adjusted, cuts), cuts.shape[-1])
 
     summaries = {adjusted: list(map(blocks.hold, regional_summaries(fit, adjusted))) for adjusted in (False, True)}
-    observed = blocks.hold(np.where(given.low == given.high, given.low, np.nan))
+    exact = np.where(low == data["high"], low, np.nan)
+    is_partial = partly_seen(estimate)
+    observed = blocks.hold(np.where(is_partial, np.nan, exact))
     arrays = predicted_arrays(fit, summaries, exceedance, observed, blocks.hold(fit.exposure), thresholds, against)
+    if is_partial.any():
+        arrays["sir"] = blocks.hold(_ratio(exact, _expected_where_seen(fit, against)))
+    if standardisation is not None:
+        arrays |= summary_arrays("standardised_rate", blocks.map(standardisation.summaries, len(SUFFIXES)))
     if fit.study.options.persistent:
         arrays |= persistent_arrays(estimate)
         arrays |= summary_arrays("changing_rr", blocks.map(partial(_changing, estimate), len(SUFFIXES)))
     if counts:
         arrays |= count_arrays(blocks.map(partial(_count_bounds, estimate), len(INTERVAL)))
-    return against.stated_in(fit.over_regions(arrays, thresholds))
+    dataset = against.stated_in(fit.over_regions(arrays, thresholds))
+    if standardisation is not None:
+        for suffix in SUFFIXES:
+            dataset["standardised_rate" + suffix].attrs["standard"] = standardisation.description
+    return dataset
+
+
+def _expected_where_seen(fit: FitData, reference: Reference) -> Floats:
+    log_exposure = count_distribution(fit.estimate, seen=True).log_exposure
+    return np.exp(log_exposure).sum(axis=2) * reference.over(log_exposure).rates
+
+
+def _ratio(observed: Floats, expected: Floats) -> Floats:
+    return observed / np.where(expected > 0, expected, np.nan)
 
 
 def _tails(estimate: Estimate, adjusted: bool, cuts: Floats, rows: slice) -> Floats:
-    return estimate.marginals(rows, adjusted, np.zeros(0), cuts).tails
+    return estimate.marginals(rows, adjusted, np.zeros(0), cuts if cuts.ndim == 1 else cuts[rows]).tails
 
 
 def _count_bounds(estimate: Estimate, rows: slice) -> Floats:
     log_rates = estimate.marginals(rows, False, LEVELS, np.zeros(0)).log_quantiles
-    return count_quantiles(log_rates + estimate.study.counts().log_exposure[rows, :, None], INTERVAL)
+    log_means = log_rates + estimate.study.data.shared()["log_exposure"][rows, :, None]
+    return count_distribution(estimate, rows).quantiles(log_means, typical_latent(estimate, rows), INTERVAL)
 
 
 def _changing(estimate: Estimate, rows: slice) -> Floats:
@@ -109,25 +144,26 @@ def predicted_arrays(
     exposure: Floats,
     thresholds: Floats,
     reference: Reference,
+    unexplained: tuple[bool, Reference] | None = None,
 ) -> dict[str, Floats]:
     """The variables of ``predict``, for any areas. They are lazy if the arguments are.
 
     ``summaries`` and ``exceedance`` give those of the adjusted risk for True, and those of the rate for False.
+    With strata, ``reference`` and ``unexplained`` must be for these areas, and a cut of the rate is (n, T, k).
     """
-    from_adjusted, centre = unexplained_source(fit, regional_summaries(fit, True)[0])
+    from_adjusted, centre = unexplained or unexplained_source(fit, regional_summaries(fit, True)[0])
     arrays = _scaled("rate", summaries[False], 1.0)
-    arrays |= _scaled("relative_risk", summaries[False], 1 / reference.rate)
+    arrays |= _scaled("relative_risk", summaries[False], reference.reciprocal)
     arrays |= _scaled("adjusted_rr", summaries[True], 1.0)
     arrays |= _scaled("fitted", summaries[False], exposure)
     if len(thresholds):
         arrays["exceedance"] = exceedance(True, thresholds)
-        arrays["exceedance_relative_risk"] = exceedance(False, thresholds * reference.rate)
-    expected = exposure * reference.rate
-    sir = observed / np.where(expected > 0, expected, np.nan)
-    arrays |= {"observed": observed, "exposure": exposure, "expected": expected, "sir": sir}
-    arrays |= _scaled("unexplained_rr", summaries[from_adjusted], 1 / centre)
+        arrays["exceedance_relative_risk"] = exceedance(False, reference.cuts(thresholds))
+    expected = exposure * reference.rates
+    arrays |= {"observed": observed, "exposure": exposure, "expected": expected, "sir": _ratio(observed, expected)}
+    arrays |= _scaled("unexplained_rr", summaries[from_adjusted], centre.reciprocal)
     if len(thresholds):
-        arrays["exceedance_unexplained_rr"] = exceedance(from_adjusted, thresholds * centre)
+        arrays["exceedance_unexplained_rr"] = exceedance(from_adjusted, centre.cuts(thresholds))
     return arrays
 
 

@@ -1,10 +1,10 @@
 """Point-process residuals (Baddeley, Turner, Moller and Hazelton 2005), on every joint posterior draw.
 
 With ``h = lambda^(p - 1)``, a residual is the sum of ``h`` over the events less the integral of ``lambda^p``.
+A Pearson residual is also divided by the ratio of its family's SD to a Poisson's.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,14 @@ from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.prediction.cutting import Cuts
 from sdalgcp_dask.prediction.draws import Draws, make_draws
 from sdalgcp_dask.prediction.overlay import Overlay, make_overlay, sum_by_target
+from sdalgcp_dask.prediction.stratum_rates import count_distribution, seen_share, typical_latent
 from sdalgcp_dask.prediction.totals import Batch, Schedule, piece_batches
 from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.regional import fitted_where_seen, observed_counts
 from sdalgcp_dask.results.targets import Targets, read_targets
 from sdalgcp_dask.stages.polygons import Polygons
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
 
 KINDS = {"raw": 1.0, "inverse": 0.0, "pearson": 0.5}  # the power p
 _EVENTS_AT_ONCE = 4000
@@ -54,9 +58,8 @@ def residuals(fit: FitData, partition: Any, id: str | None) -> xr.Dataset:
     schedule = Schedule.of(reached, shape[0])
     require_memory(each_open * schedule.most_open, what, _ADVICE)
     summaries = np.zeros((5, *shape))
-    for finished, sums in schedule.finished(
-        runner.imap("residuals", _batch, batches, draws, overlay, targets.polygons)
-    ):
+    parts = runner.imap("residuals", _batch, batches, draws, overlay, targets.polygons, _keep_sites(fit))
+    for finished, sums in schedule.finished(parts):
         mean = sums.mean(axis=3)
         lower, median, upper = np.quantile(sums, [0.025, 0.5, 0.975], axis=3)
         spread = sums.std(axis=3, ddof=1)
@@ -66,6 +69,18 @@ def residuals(fit: FitData, partition: Any, id: str | None) -> xr.Dataset:
         for suffix, values in zip(("", "_se", "_lower", "_median", "_upper"), summaries, strict=True)
     }
     return fit.dataset(variables, targets.coordinates("cell", fit) | {"kind": np.array(list(KINDS), object)})
+
+
+def _keep_sites(fit: FitData) -> Stage:
+    """What the tasks need of each count, over the strata that have one."""
+    estimate = fit.estimate
+    ratio = count_distribution(estimate, seen=True).variance_ratio(typical_latent(estimate), fitted_where_seen(fit))
+    arrays = {
+        "observed": observed_counts(fit),
+        "log_exposure": fit.study.data.shared()["log_exposure"] + np.log(np.maximum(seen_share(estimate), 1e-300)),
+        "sd_ratio": np.sqrt(np.nan_to_num(ratio, nan=1)),
+    }
+    return fit.runner.keep("overlay", Record(arrays))
 
 
 def _whole_window(fit: FitData) -> Targets:
@@ -78,31 +93,30 @@ def _whole_window(fit: FitData) -> Targets:
     return Targets(pd.Index([0]), np.array([outline]), None, Cuts.uncut(polygons.count))
 
 
-def _batch(batch: Batch, draws: Draws, overlay: Overlay, targets: Polygons | None) -> tuple[Ints, Floats]:
+def _batch(batch: Batch, draws: Draws, overlay: Overlay, targets: Polygons | None, sites: Stage) -> tuple[Ints, Floats]:
     """The targets that a batch of pieces reaches, and its part of their residuals (targets, kinds, T, draws)."""
-    estimate = draws.estimate
     span = draws.span(batch.block)
     study = draws.estimate.study
     record = overlay.stage.shared()
     rows = np.arange(batch.rows.start, batch.rows.stop)
-    posterior = estimate.posterior.shared()
-    counts = study.counts()
+    observed, log_exposure, sd_ratio = (
+        sites.shared()[name][span, :, None] for name in ("observed", "log_exposure", "sd_ratio")
+    )
     local = record["region"][rows] - span.start
     shifts = overlay.inner.root @ draws.directions()
-    seen = counts.seen[span][..., None]
+    seen = ~np.isnan(observed)
     is_pattern = study.events is not None
-    log_fitted = np.where(seen, draws.log_risk(batch.block, adjusted=False) + counts.log_exposure[span][..., None], 0)
+    log_fitted = np.where(seen, draws.log_risk(batch.block, adjusted=False) + log_exposure, 0)
     # A draw's log rate is linear in beta. For events, whose covariates are known, the curvature is put back.
     level = log_fitted - overlay.whole(1.0, span, shifts, curved=not is_pattern)
     factor = -1.0 * seen
     if not is_pattern:
-        own = replace(counts, low=counts.low[span], high=counts.high[span], log_exposure=counts.log_exposure[span])
-        observed = own.imputed(posterior["cavity_mean"][span], posterior["cavity_variance"][span])
-        factor = np.where(seen, observed[..., None] * np.exp(-np.maximum(log_fitted, -600)) - 1, 0)
+        factor = np.where(seen, observed * np.exp(-np.maximum(log_fitted, -600)) - 1, 0)
     present = np.unique(record["target"][rows])
     values = []
     for power in KINDS.values():
         wholes = factor * np.exp(power * level + overlay.whole(power, span, shifts))
+        wholes = wholes / sd_ratio if power == KINDS["pearson"] else wholes
         values.append(sum_by_target(record["target"][rows], wholes[local] * overlay.shares(power, rows, shifts))[1])
     if not is_pattern:
         return present, np.stack(values, axis=1)

@@ -12,7 +12,7 @@ from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.capacity import require_room
 from sdalgcp_dask.prediction.draws import Draws, make_draws
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.references import ReferenceChoice, choose_reference, unexplained_source
+from sdalgcp_dask.results.references import Reference, ReferenceChoice, choose_reference, unexplained_source
 from sdalgcp_dask.results.regional import regional_summaries
 from sdalgcp_dask.stages.sizes import Demand
 from sdalgcp_dask.store.keys import fingerprint
@@ -39,10 +39,10 @@ def sample(fit: FitData, count: int | None, reference: ReferenceChoice = "overal
     from_adjusted, centre = unexplained_source(fit, regional_summaries(fit, adjusted=True)[0])
     variables: dict[str, tuple[tuple[str, ...], Floats]] = {
         "rate": (dims, rate),
-        "relative_risk": (dims, rate / against.rate),
+        "relative_risk": (dims, rate / _divisor(fit, against)),
         "adjusted_rr": (dims, adjusted),
         "fitted": (dims, rate * fit.by_id(exposure)),
-        "unexplained_rr": (dims, (adjusted if from_adjusted else rate) / centre),
+        "unexplained_rr": (dims, (adjusted if from_adjusted else rate) / _divisor(fit, centre)),
     }
     coords = fit.region_coordinates | {"draw": np.arange(count)}
     # The draws of beta belong to the unrestricted model, so a restricted fit does not show them.
@@ -50,6 +50,10 @@ def sample(fit: FitData, count: int | None, reference: ReferenceChoice = "overal
         variables["beta"] = (("draw", "term"), beta)
         coords["term"] = list(fit.study.design.names)
     return against.stated_in(fit.dataset(variables, coords))
+
+
+def _divisor(fit: FitData, reference: Reference) -> Floats | float:
+    return reference.rate if reference.site_rates is None else fit.by_id(1 / np.asarray(reference.reciprocal))
 
 
 def _risks(fit: FitData, count: int) -> tuple[Draws, Floats]:

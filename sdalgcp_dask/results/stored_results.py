@@ -12,6 +12,9 @@ from sdalgcp_dask.covariance.parameters import PARAMETERS
 from sdalgcp_dask.errors import InputError, Notes, StoreError, StoreOutageError
 from sdalgcp_dask.geometry.rings import Rings, polygon_parts
 from sdalgcp_dask.geometry.space import Space
+from sdalgcp_dask.inputs.strata import label_text
+from sdalgcp_dask.prediction.stratum_rates import partly_seen
+from sdalgcp_dask.results.baselines import baseline_table, strata_of
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.geodata import FINGERPRINT, axis_attributes
 from sdalgcp_dask.results.regional import predict_regions
@@ -27,6 +30,12 @@ _PARAMETER_TABLE = {
     "se": "standard error of the parameter",
     "lower": "lower 95% bound of the parameter",
     "upper": "upper 95% bound of the parameter",
+}
+_BASELINE_TABLE = {
+    "estimate": ("baseline", "stratum's rate relative to all"),
+    "se": ("baseline_se", "standard error of the baseline"),
+    "lower": ("baseline_lower", "lower 95% bound of the baseline"),
+    "upper": ("baseline_upper", "upper 95% bound of the baseline"),
 }
 
 
@@ -90,15 +99,16 @@ def _results_dataset(fit: FitData) -> xr.Dataset:
     for variable in dataset.data_vars.values():
         if "region" in variable.dims and fit.exists is None:
             variable.attrs |= {"geometry": _CONTAINER} | ({"grid_mapping": "crs"} if "crs" in geometry else {})
-    dataset = xr.merge([dataset, _parameters(fit), geometry])
+    dataset = xr.merge([dataset, _parameters(fit), _baselines(fit), geometry])
     return dataset.assign_attrs(_attributes(fit))
 
 
 def _count_bounds(fit: FitData) -> dict[str, xr.Variable]:
-    counts = fit.study.counts()
-    if not (counts.low < counts.high).any():
+    data = fit.study.data.shared()
+    if not (data["low"] < data["high"]).any():
         return {}
-    bounds = fit.over_regions({"least": counts.low, "greatest": counts.high})
+    greatest = np.where(partly_seen(fit.estimate), np.nan, data["high"])
+    bounds = fit.over_regions({"least": data["low"], "greatest": greatest})
     return {
         f"{end}_count": xr.Variable(
             array.dims, array.data, {"long_name": f"{end} value of a count that may be suppressed", "units": "count"}
@@ -125,6 +135,19 @@ def _parameters(fit: FitData) -> xr.Dataset:
         "parameter_units": ("parameter", own_units, {"long_name": "unit of the parameter"}),
     }
     return xr.Dataset(variables, coords)
+
+
+def _baselines(fit: FitData) -> xr.Dataset:
+    if not fit.study.options.strata:
+        return xr.Dataset()
+    names, labels = strata_of(fit, "The baselines")
+    table = baseline_table(fit)
+    variables = {
+        name: ("stratum", table[column].to_numpy(), {"long_name": meaning, "units": "1"})
+        for column, (name, meaning) in _BASELINE_TABLE.items()
+    }
+    texts = np.array(list(map(label_text, labels)), dtype=object)
+    return xr.Dataset(variables, {"stratum": ("stratum", texts, {"long_name": f"stratum, by {', '.join(names)}"})})
 
 
 def _outlines(fit: FitData) -> Rings:
@@ -182,6 +205,7 @@ def _attributes(fit: FitData) -> dict[str, Any]:
         "Conventions": "CF-1.11",
         "title": f"SDA-LGCP fit {fit.name!r}",
         "source": f"sdalgcp_dask {facts['versions']['sdalgcp_dask']}",
+        "family": fit.study.options.family,
         "loglik": facts["loglik"],
         "aic": fit.aic,
         "converged": int(facts["converged"]),

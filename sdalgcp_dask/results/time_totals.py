@@ -5,8 +5,9 @@ import numpy as np
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.prediction.draws import Draws, make_draws
+from sdalgcp_dask.prediction.stratum_rates import seen_share
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.regional import observed_counts, regional_summaries
+from sdalgcp_dask.results.regional import fitted_where_seen, observed_counts
 
 # Only an SD is taken from them, to about 7%, and each is a solve over the whole series.
 _MOST_DRAWS = 100
@@ -14,9 +15,8 @@ _MOST_DRAWS = 100
 
 def observed_and_fitted(fit: FitData) -> tuple[Floats, Floats]:
     """Each (T,), over the regions that have a count then, so that like is compared with like."""
-    seen = fit.study.counts().seen
-    fitted = regional_summaries(fit, adjusted=False)[0] * fit.exposure
-    return _total(observed_counts(fit), seen), _total(fitted, seen)
+    seen = ~np.isnan(fit.study.data.shared()["low"])
+    return _total(observed_counts(fit), seen), _total(fitted_where_seen(fit), seen)
 
 
 def fitted_interval(fit: FitData, fitted: Floats) -> tuple[Floats, Floats]:
@@ -35,7 +35,8 @@ def _total(values: Floats, seen: Bools) -> Floats:
 
 
 def _block_totals(block: int, draws: Draws) -> Floats:
-    counts = draws.estimate.study.counts()
+    data = draws.estimate.study.data.shared()
     span = draws.span(block)
-    log_fitted = draws.log_risk(block, adjusted=False) + counts.log_exposure[span, :, None]
-    return np.exp(log_fitted).sum(axis=0, where=~np.isnan(counts.low[span, :, None]))
+    log_fitted = draws.log_risk(block, adjusted=False) + data["log_exposure"][span, :, None]
+    fitted = np.exp(log_fitted) * seen_share(draws.estimate, span)[..., None]
+    return fitted.sum(axis=0, where=~np.isnan(data["low"][span, :, None]))

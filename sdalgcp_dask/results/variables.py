@@ -98,18 +98,31 @@ MEANINGS = {
     "kind": Meaning("kind of residual", None),
     "geometry": Meaning("geometry", None),
 }
+_BINOMIAL_MEANINGS = MEANINGS | {
+    "rate": Meaning("probability that a trial is a case"),
+    "standardised_rate": Meaning("probability that a trial is a case, in the standard population"),
+    "exposure": Meaning("trials", "count"),
+    "adjusted_rr": Meaning("adjusted odds ratio"),
+    "persistent_rr": Meaning("odds ratio of the field that stays"),
+    "changing_rr": Meaning("odds ratio of the field that changes"),
+    "exceedance": Meaning("probability that the adjusted odds ratio exceeds the threshold"),
+    "beta": Meaning("coefficient: log odds ratio for one unit of its term"),
+    "rate_ratio": Meaning("odds ratio against the reference value"),
+    "rate_ratio_by_lag": Meaning("odds ratio against the reference value, at one lag"),
+}
 STATISTICS = {"_se": "posterior SD", "_lower": "2.5% quantile", "_median": "median", "_upper": "97.5% quantile"}
 SUFFIXES = ("", "_se", "_lower", "_upper")
 
 
-def describe_variables(result: _Labelled, space: Space | None = None) -> _Labelled:
+def describe_variables(result: _Labelled, space: Space | None = None, family: str = "poisson") -> _Labelled:
     """Give each known variable and coordinate the ``long_name`` and ``units`` that it lacks, in place.
 
     Distances and positions get their units from ``space``.
     """
     arrays = [*result.coords.values(), *(result.data_vars.values() if isinstance(result, xr.Dataset) else [result])]
+    meanings = _BINOMIAL_MEANINGS if family == "binomial" else MEANINGS
     for array in arrays:
-        if (meaning := _meaning_of(str(array.name))) is None:
+        if (meaning := _meaning_of(str(array.name), meanings)) is None:
             continue
         array.attrs.setdefault("long_name", meaning.long_name)
         if (units := _resolved(meaning.units, space)) is not None:
@@ -117,11 +130,11 @@ def describe_variables(result: _Labelled, space: Space | None = None) -> _Labell
     return result
 
 
-def _meaning_of(name: str) -> Meaning | None:
+def _meaning_of(name: str, meanings: dict[str, Meaning]) -> Meaning | None:
     for suffix, statistic in STATISTICS.items():
-        if name.endswith(suffix) and (meaning := MEANINGS.get(name.removesuffix(suffix))):
+        if name.endswith(suffix) and (meaning := meanings.get(name.removesuffix(suffix))):
             return Meaning(f"{meaning.long_name}, {statistic}", meaning.units)
-    return MEANINGS.get(name)
+    return meanings.get(name)
 
 
 def _resolved(units: str | None, space: Space | None) -> str | None:

@@ -15,7 +15,7 @@ import xarray as xr
 from scipy import special
 
 from sdalgcp_dask import limits
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.coverage import Coverage, cover
@@ -24,6 +24,7 @@ from sdalgcp_dask.limits import positive_number, whole_number
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.simulation.country import invent_regions
 from sdalgcp_dask.simulation.matern_field import matern_field, matern_strips
+from sdalgcp_dask.simulation.sampling import STRATUM, Sample, Sampling
 
 _CRS = "EPSG:3035"
 _CENTRE = (4_321_000.0, 3_210_000.0)
@@ -50,6 +51,8 @@ class Truth:
         The field's mean over each region, without the nugget.
     field : xarray.DataArray or None
         The field at the centres of a fine grid, or None if it is absent or too large to keep.
+    baselines : pandas.Series or None
+        Each stratum's rate relative to all, as in ``fit.baselines``.
 
     Examples
     --------
@@ -62,6 +65,7 @@ class Truth:
     log_rate: xr.DataArray
     region_field: xr.DataArray
     field: xr.DataArray | None
+    baselines: pd.Series | None = None
 
     def __repr__(self) -> str:
         return f"Truth({', '.join(f'{name}={value:g}' for name, value in self.params.items())})"
@@ -76,9 +80,10 @@ class Simulation:
     formula : str
         The model's formula.
     regions : geopandas.GeoDataFrame
-        The polygons, with ``id``, ``cases``, ``pop`` and ``x1``, ``x2``, ... With times, the cases are in ``table``.
+        The polygons, with ``id``, ``cases``, ``pop`` and ``x1``, ``x2``, ... With times or strata, the cases are in
+        ``table``.
     table : pandas.DataFrame or None
-        ``id``, ``time`` and ``cases``, if there are times.
+        ``id``, ``time`` and ``cases``, if there are times. With strata, it has ``stratum`` and their ``pop`` too.
     rasters : dict or None
         The raster ``z``, if it was asked for.
     population : xarray.DataArray or None
@@ -155,10 +160,12 @@ class _Model:
     nu: float
     kappa_t: float
     sigma2_persistent: float
+    sampling: Sampling
 
     @property
     def formula(self) -> str:
-        return "cases ~ " + " + ".join([*self.slopes, "offset(log(pop))"])
+        offset = [] if self.sampling.family == "binomial" else ["offset(log(pop))"]
+        return "cases ~ " + " + ".join([*self.slopes, *offset] or ["1"])
 
     @property
     def variance(self) -> float:
@@ -180,6 +187,8 @@ class _Model:
             params[NU] = self.nu
         if self.sigma2_persistent:
             params[PERSISTENT] = self.sigma2_persistent
+        if self.sampling.theta is not None:
+            params["theta"] = self.sampling.theta
         return pd.Series(params, name="truth", dtype=float)
 
     def fit_options(self) -> dict[str, Any]:
@@ -196,7 +205,7 @@ class _Model:
             options["persistent"] = True
         if self.has_time:
             options["time"] = "time"
-        return options
+        return options | self.sampling.fit_options()
 
 
 @dataclass(frozen=True)
@@ -244,6 +253,9 @@ def simulate(
     nu: float | None = None,
     kappa_t: float = 0.5,
     sigma2_persistent: float = 0.0,
+    family: str = "poisson",
+    theta: float | None = None,
+    strata: int | Mapping[str, float] | None = None,
     seed: int = 0,
 ) -> Simulation:
     """Invent a country, and draw its counts from the model.
@@ -270,6 +282,13 @@ def simulate(
         The field's range (3 by default) and smoothness over time.
     sigma2_persistent : float
         The variance of a second field, which is constant in time and shares ``phi`` and ``kappa``. It needs ``times``.
+    family : {"poisson", "negative_binomial", "binomial"}
+        The counts' distribution. For a binomial, ``beta`` is on the scale of the log odds, and ``pop`` is the trials.
+    theta : float, optional
+        The negative binomial's size, 5 by default. The variance is ``mu + mu**2 / theta``.
+    strata : int or mapping, optional
+        ``{label: relative rate}``, or a number of five-year age bands whose rates rise with age. The mix of strata
+        differs from region to region.
     seed : int
         The same seed and ``n_regions`` give the same regions, whatever the other arguments.
 
@@ -304,7 +323,10 @@ def simulate(
         nu=nu or 3.0,
         kappa_t=kappa_t,
         sigma2_persistent=sigma2_persistent,
+        sampling=Sampling.checked(family, theta, strata),
     )
+    if family == "binomial" and (population or raster_beta is not None):
+        raise InputError("A binomial has no intensity inside a region, so it takes no raster_beta and no population.")
     if sigma2_persistent and not model.field_moves:
         raise InputError(
             "sigma2_persistent goes beside a field that changes, so it needs several times and sigma2 > 0."
@@ -324,17 +346,16 @@ def simulate(
     log_mean = _covariate_effects(country, model, columns, z, people)
     region_field, field = _draw_field(country, model, people, field_rng)
     noise = np.sqrt(tau2) * count_rng.standard_normal(region_field.shape)
-    log_rate = log_mean[:, None] + region_field + noise
-    cases = _draw_counts(pop[:, None] * np.exp(log_rate), count_rng)
+    sample = model.sampling.draw(pop, log_mean[:, None] + region_field + noise, count_rng)
 
-    regions, table = _tables(country, model, {"pop": pop, **columns}, cases)
+    regions, table = _tables(country, model, columns, sample)
     return Simulation(
         formula=model.formula,
         regions=regions,
         table=table,
         rasters=None if z is None else {"z": country.coarse.raster(z, "z")},
         population=None if people is None else country.coarse.raster(people, "population"),
-        truth=_truth(country, model, log_rate, region_field, field),
+        truth=_truth(country, model, sample, region_field, field),
         options=model.fit_options(),
     )
 
@@ -347,7 +368,7 @@ def _named_slopes(column_slopes: Floats, raster_beta: float | None) -> dict[str,
 
 
 def _require_memory(n_regions: int, model: _Model, population: bool) -> None:
-    bytes_a_region = _BYTES_A_REGION + 120 * len(model.times) + 16 * len(model.slopes)
+    bytes_a_region = _BYTES_A_REGION + 120 * len(model.times) * model.sampling.width + 16 * len(model.slopes)
     if population or "z" in model.slopes:
         bytes_a_region += 6000
     require_memory(n_regions * bytes_a_region, f"Simulating {n_regions:,} regions", "Use fewer regions or times.")
@@ -366,6 +387,8 @@ def _invent_country(n_regions: int, model: _Model, rng: np.random.Generator) -> 
 
 def _draw_populations(n_regions: int, model: _Model, mean_cases: float, rng: np.random.Generator) -> Floats:
     typical = mean_cases * np.exp(-model.intercept - model.variance / 2)
+    if model.sampling.family == "binomial":
+        typical += mean_cases
     pop = typical * rng.gamma(16, 1 / 16, n_regions)
     return pop.round() if typical >= 100 else pop
 
@@ -407,27 +430,35 @@ def _draw_field(
 
 
 def _tables(
-    country: _Country, model: _Model, columns: dict[str, Floats], cases: Ints
+    country: _Country, model: _Model, columns: dict[str, Floats], sample: Sample
 ) -> tuple[gpd.GeoDataFrame, pd.DataFrame | None]:
-    """The regions and, if there are times, the table of cases."""
+    """The regions and, if there are times or strata, the table of cases."""
     regions = gpd.GeoDataFrame({"id": country.ids, **columns}, geometry=country.geometry, crs=_CRS)
-    if not model.has_time:
-        regions.insert(1, "cases", cases[:, 0])
+    axes = {"id": country.ids} | ({"time": model.times} if model.has_time else {})
+    counts: dict[str, np.ndarray] = {"cases": sample.cases.ravel()}
+    if sample.baselines is None:
+        regions.insert(1, "pop", sample.people[:, 0])
+    else:
+        axes[STRATUM] = sample.baselines.index
+        counts["pop"] = np.broadcast_to(sample.people[:, None], sample.cases.shape).ravel()
+    if len(axes) == 1:
+        regions.insert(1, "cases", counts["cases"])
         return regions, None
-    index = pd.MultiIndex.from_product([country.ids, model.times], names=["id", "time"])
-    return regions, pd.DataFrame({"cases": cases.ravel()}, index).reset_index()
+    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    return regions, pd.DataFrame(counts, index).reset_index()
 
 
-def _truth(country: _Country, model: _Model, log_rate: Floats, region_field: Floats, field: Floats | None) -> Truth:
+def _truth(country: _Country, model: _Model, sample: Sample, region_field: Floats, field: Floats | None) -> Truth:
     def as_asked(array: xr.DataArray) -> xr.DataArray:
         return array if model.has_time else array.isel(time=0, drop=True)
 
     axes = [("region", country.ids.to_numpy(object)), ("time", model.times)]
     return Truth(
         params=model.params(),
-        log_rate=as_asked(xr.DataArray(log_rate, axes, name="log_rate")),
+        log_rate=as_asked(xr.DataArray(sample.log_rate, axes, name="log_rate")),
         region_field=as_asked(xr.DataArray(region_field, axes, name="region_field")),
         field=None if field is None else as_asked(country.fine.raster(field, "field", time=model.times)),
+        baselines=sample.baselines,
     )
 
 
@@ -491,12 +522,6 @@ def _time_factor(model: _Model) -> Floats:
     correlation[u > 0] = 2 ** (1 - kappa) / special.gamma(kappa) * apart**kappa * special.kv(kappa, apart)
     values, vectors = np.linalg.eigh(correlation + model.sigma2_persistent / model.sigma2)
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-
-
-def _draw_counts(means: Floats, rng: np.random.Generator) -> Ints:
-    if not (means < 1e15).all():
-        raise InputError("The expected counts overflow. Lower mean_cases, beta, sigma2 or tau2.")
-    return rng.poisson(means)
 
 
 def _time_labels(times: int | Sequence[float] | None, nu: float | None) -> pd.Index:

@@ -13,6 +13,7 @@ from sdalgcp_dask.formula.design import Design, fit_design
 from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
 from sdalgcp_dask.inputs.exposure import with_exposure
+from sdalgcp_dask.inputs.histories import with_histories
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.machine import require_memory
@@ -48,12 +49,15 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, summarie
             log_exposure = np.log(exposure)[:, None]
         counts = np.where(exposure[:, None] > 0, data.low, np.nan)
         data = replace(data, low=counts, high=counts)
+    data, has_history = with_histories(data, request.notes)
     given = {name: values[data.has_row] for name, values in data.columns.items()}
     strata = data.strata
+    by_region = data.by_stratum().columns
     if strata is None:
-        design = fit_design(data.formula, given, summaries)
+        design = fit_design(data.formula, given, summaries, by_region)
     else:
-        design = without_baselines(fit_design(data.formula, given | values_by_stratum(data, strata), summaries), strata)
+        design = fit_design(data.formula, given | values_by_stratum(data, strata), summaries, by_region)
+        design = without_baselines(design, strata)
     if request.options.berkson and not design.is_linear_in(request.layers.monitors):
         raise InputError(
             f"The Berkson correction needs terms that are linear in {first_few(request.layers.monitors)}. "
@@ -63,9 +67,8 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, summarie
     width = len(design.names)
     require_memory(DESIGN_VALUE * width * data.low.size, f"A design of {width} columns", "Use fewer terms or levels.")
     # A region with no row may have a level that no row has.
-    values = {
-        name: known_levels(design, name, data.columns[name]).ravel() for name in data.formula.variables if name in given
-    }
+    keys = data.formula.keys
+    values = {key: known_levels(design, name, data.columns[key]).ravel() for key, name in keys.items() if key in given}
     fixed = np.setdiff1d(np.arange(width), design.varying)
     if strata is not None:
         fixed = np.setdiff1d(fixed, stratum_terms(design, strata))
@@ -73,7 +76,7 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, summarie
     columns[:, fixed] = design.evaluate(values, fixed)
     columns = columns.reshape(*shape, width)
     known = np.asarray(np.isfinite(columns).all(axis=2))
-    if (wrong := ~known & data.has_row).any():
+    if (wrong := ~known & data.has_row & has_history).any():
         column = int(np.argmin(np.isfinite(columns[wrong][0])))
         raise InputError(f"The term {design.names[column]} is not finite in {wrong.sum():,} rows: {data.named(wrong)}.")
     for array in design.encode(values).values():
@@ -83,14 +86,16 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, summarie
         return Rows(data, log_exposure, design, columns, known)
     used = design.variables_of(stratum_terms(design, strata))
     variables = data.columns | strata.columns
-    encoded = design.encode({name: known_levels(design, name, variables[name]) for name in used})
+    encoded = design.encode(
+        {key: known_levels(design, name, variables[key]) for key, name in keys.items() if name in used}
+    )
     record = stratum_record(data, strata, log_exposure, design, encoded)
     total = np.where(np.isnan(log_exposure).all(axis=2), np.nan, logsumexp(record["stratum_log_exposure"], axis=2))
     return Rows(data, total, design, columns, known, record)
 
 
 def known_levels(design: Design, name: str, values: np.ndarray) -> np.ndarray:
-    if name not in design.vocabulary:
+    if name not in design.vocabulary or name in design.groupings:
         return values
     known = pd.Series(values.ravel(), dtype=object).isin(design.vocabulary[name]).to_numpy()
     return np.where(known.reshape(values.shape), values, np.array(None))
@@ -99,8 +104,7 @@ def known_levels(design: Design, name: str, values: np.ndarray) -> np.ndarray:
 def require_full_rank(rows: Rows, expansion: Expansion | None, cells_with_events: Ints | None) -> None:
     design = rows.design
     seen = ~np.isnan(rows.data.low)
-    penalised = {name for penalty in design.penalties for name in penalty.columns}
-    free = np.flatnonzero([name not in penalised for name in design.names])
+    free = np.setdiff1d(np.arange(len(design.names)), design.penalised)
     free = free if expansion else np.setdiff1d(free, design.varying)
     events = None
     if expansion is not None:

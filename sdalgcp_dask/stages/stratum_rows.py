@@ -25,6 +25,7 @@ def values_by_stratum(data: ModelData, strata: Strata) -> dict[str, np.ndarray]:
     while linked := [group for group in groups if group & names and group - names]:
         names = names.union(*linked)
     cells = data.by_stratum()
+    names |= {key for key, name in data.formula.keys.items() if name in names}
     return {name: values[strata.has_row] for name, values in cells.columns.items() if name in names}
 
 
@@ -66,7 +67,7 @@ def stratum_record(
     if terms.size:
         what = f"A design of {terms.size} columns that differ by stratum"
         require_memory(DESIGN_VALUE * terms.size * strata.low.size, what, "Use fewer interactions or strata.")
-        values = {name: np.broadcast_to(np.atleast_3d(encoded[name]), shape) for name in design.variables_of(terms)}
+        values = {key: np.broadcast_to(np.atleast_3d(array), shape) for key, array in encoded.items()}
         columns = design.evaluate({name: array.ravel() for name, array in values.items()}, terms).reshape(*shape, -1)
     known = np.isfinite(columns).all(axis=3)
     if (wrong := ~known & ~np.isnan(strata.low)).any():
@@ -76,6 +77,7 @@ def stratum_record(
         "stratum_low": strata.low,
         "stratum_high": strata.high,
         "stratum_log_exposure": np.where(known & ~np.isnan(log_exposure), log_exposure, -np.inf),
+        "stratum_known": known,
     }
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, CELL)
     arrays |= {"stratum_columns": np.where(known[..., None], columns, 0), "stratum_terms": terms}
@@ -89,7 +91,7 @@ def triangle_with_baselines(strata: Record, jacobian: Floats, free: Ints) -> tup
     A stratum with no cases says nothing of the terms, and is left out.
     """
     seen: Bools = ~np.isnan(strata["stratum_low"])
-    informative = np.flatnonzero((strata["stratum_high"] > 0).any(axis=(0, 1)))
+    informative = np.flatnonzero((strata["stratum_low"] > 0).any(axis=(0, 1)))
     width = len(informative) + len(free)
     blocks = [np.zeros((width, width))]
     for position, stratum in enumerate(informative):

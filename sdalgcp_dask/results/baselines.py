@@ -1,0 +1,75 @@
+"""Each stratum's rate relative to all."""
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.inference.observations import INTERVAL
+from sdalgcp_dask.inference.uncertainty import Z95
+from sdalgcp_dask.inputs.strata import Label
+from sdalgcp_dask.model.posterior import Estimate
+from sdalgcp_dask.prediction.stratum_rates import count_distribution, stratum_totals, typical_latent
+from sdalgcp_dask.results.fit_data import FitData
+
+_FARTHEST = 60.0  # of a log baseline from 0
+
+
+def strata_of(fit: FitData, asked: str) -> tuple[tuple[str, ...], list[Label]]:
+    """The strata's columns and labels. ``asked`` names what needs them."""
+    if not (names := fit.study.options.strata):
+        raise InputError(f"{asked} needs a fit with strata=, such as age bands. This fit has one count for a region.")
+    return names, list(map(tuple, fit.study.data.shared().attrs["stratum_labels"]))
+
+
+def baseline_table(fit: FitData) -> pd.DataFrame:
+    names, labels = strata_of(fit, "A table of baselines")
+    posterior = fit.estimate.posterior.shared()
+    logs = posterior["baselines"]
+    errors = np.where(np.isfinite(logs), np.linalg.norm(posterior["baseline_root"], axis=1), np.nan)
+    cases, exposure = stratum_totals(fit.estimate)
+    with np.errstate(over="ignore"):
+        columns = {
+            "estimate": np.exp(logs),
+            "se": np.exp(logs) * errors,
+            "lower": np.exp(logs - Z95 * np.nan_to_num(errors)),
+            "upper": np.where(np.isfinite(logs), np.exp(logs + Z95 * errors), empty_bounds(fit.estimate)),
+            "cases": cases,
+            "exposure": exposure,
+        }
+    index = pd.MultiIndex.from_tuples(labels, names=names)
+    return pd.DataFrame(columns, index if len(names) > 1 else index.get_level_values(0))
+
+
+def offsets_less_baselines(estimate: Estimate, stratum: int, rows: slice = slice(None)) -> Floats:
+    """The offset (regions, T) that this stratum would have with a baseline of 1."""
+    data = estimate.study.data.shared()
+    posterior = estimate.posterior.shared()
+    known = int(np.argmax(posterior["baselines"]))
+    columns = data["stratum_columns"][rows]
+    contrast = (columns[:, :, stratum] - columns[:, :, known]) @ posterior["beta"][data["stratum_terms"]]
+    return posterior["stratum_offsets"][rows, :, known] - posterior["baselines"][known] + contrast
+
+
+def empty_bounds(estimate: Estimate) -> Floats:
+    """For each stratum with no cases, the baseline at which so few have a chance of 2.5%. It is 0 for the others."""
+    baselines = estimate.posterior.shared()["baselines"]
+    bounds = np.zeros(len(baselines))
+    for stratum in np.flatnonzero(np.isinf(baselines)).tolist():
+        bounds[stratum] = _empty_bound(estimate, stratum)
+    return bounds
+
+
+def _empty_bound(estimate: Estimate, stratum: int) -> float:
+    high = estimate.study.data.shared()["stratum_high"][..., stratum]
+    seen = ~np.isnan(high)
+    family = count_distribution(estimate)
+    counts = family.without_strata(family.family, family.log_exposure[seen, stratum], family.dispersion)
+    latent = (typical_latent(estimate) + offsets_less_baselines(estimate, stratum))[seen]
+
+    def surprise(log_baseline: float) -> float:
+        chances = counts.below(high[seen] + 1, latent + log_baseline, np.zeros(len(latent)))
+        return float(np.log(np.maximum(chances, 1e-300)).sum() - np.log(INTERVAL[0]))
+
+    return np.inf if surprise(_FARTHEST) > 0 else float(np.exp(brentq(surprise, -_FARTHEST, _FARTHEST, xtol=1e-8)))

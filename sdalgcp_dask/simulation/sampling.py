@@ -1,0 +1,97 @@
+"""How simulated rates become counts: their family, and the strata into which the people are divided."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import log_expit, logsumexp
+
+from sdalgcp_dask import limits
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.inputs.options import check_family
+from sdalgcp_dask.limits import positive_number, whole_number
+
+STRATUM = "stratum"
+_MOST_BANDS = 18  # to 85+
+_LOG_RISE = 0.25  # from one age band to the next
+_EVENNESS = 8.0  # the shape of the gamma variables that share a region's people among its strata
+_THETA = 5.0
+_MOST_EXPECTED = 1e15
+
+
+@dataclass(frozen=True)
+class Sample:
+    people: Floats  # (n, S)
+    cases: Ints  # (n, T, S)
+    log_rate: Floats  # (n, T): over all strata
+    baselines: pd.Series | None
+
+
+@dataclass(frozen=True)
+class Sampling:
+    family: str
+    theta: float | None
+    strata: pd.Series | None  # the strata's relative rates
+
+    @classmethod
+    def checked(cls, family: Any, theta: Any, strata: Any) -> "Sampling":
+        check_family(family, "pop" if family == "binomial" else None)
+        if family == "negative_binomial":
+            theta = _THETA if theta is None else positive_number(theta, "theta")
+        elif theta is not None:
+            raise InputError('theta belongs to family="negative_binomial".')
+        return cls(family, theta, None if strata is None else _relative_rates(strata))
+
+    @property
+    def width(self) -> int:
+        return 1 if self.strata is None else len(self.strata)
+
+    def fit_options(self) -> dict[str, Any]:
+        options = {} if self.family == "poisson" else {"family": self.family}
+        if self.family == "binomial":
+            options["trials"] = "pop"
+        if self.strata is not None:
+            options["strata"] = STRATUM
+        return options
+
+    def draw(self, pop: Floats, latent: Floats, rng: np.random.Generator) -> Sample:
+        """``latent`` (n, T) is the log rate, or the log odds, at a baseline of 1."""
+        people = pop[:, None]
+        if self.strata is not None:
+            shares = rng.gamma(_EVENNESS, size=(len(pop), self.width))
+            people = people * shares / shares.sum(axis=1, keepdims=True)
+        if self.family == "binomial":
+            people = np.maximum(people.round(), 1)
+        baselines = None
+        log_rates = latent[..., None]
+        if self.strata is not None:
+            baselines = self.strata / np.average(self.strata, weights=people.sum(axis=0))
+            log_rates = log_rates + np.log(baselines.to_numpy())
+        if self.family == "binomial":
+            log_rates = log_expit(log_rates)
+        cases = self._counts(people[:, None], np.exp(log_rates), rng)
+        if self.strata is None:
+            return Sample(people, cases, log_rates[..., 0], None)
+        crude = logsumexp(log_rates, axis=2, b=(people / people.sum(axis=1, keepdims=True))[:, None])
+        return Sample(people, cases, crude, baselines)
+
+    def _counts(self, people: Floats, rates: Floats, rng: np.random.Generator) -> Ints:
+        means = people * rates
+        if self.theta is not None:
+            means *= rng.gamma(self.theta, 1 / self.theta, means.shape)
+        if not (means < _MOST_EXPECTED).all() or (self.family == "binomial" and people.max() >= _MOST_EXPECTED):
+            raise InputError("The expected counts overflow. Lower mean_cases, beta, sigma2 or tau2.")
+        return rng.binomial(people.astype(np.int64), rates) if self.family == "binomial" else rng.poisson(means)
+
+
+def _relative_rates(strata: Any) -> pd.Series:
+    if not isinstance(strata, Mapping):
+        count = whole_number("strata, unless it maps labels to relative rates,", strata, 1, _MOST_BANDS)
+        bands = [f"{5 * band}-{5 * band + 4}" for band in range(count - 1)] + [f"{5 * (count - 1)}+"]
+        strata = dict(zip(bands, np.exp(_LOG_RISE * np.arange(count)), strict=True))
+    whole_number("The number of strata", len(strata), 1, limits.DESIGN_COLUMNS)
+    rates = [positive_number(rate, f"The relative rate of {label!r}") for label, rate in strata.items()]
+    return pd.Series(rates, pd.Index(list(map(str, strata)), name=STRATUM), name="truth")
