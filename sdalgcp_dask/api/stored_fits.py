@@ -13,6 +13,7 @@ from sdalgcp_dask.results.stored_results import keep_results
 from sdalgcp_dask.sources import StoreSource
 from sdalgcp_dask.store.cache import clear_cache
 from sdalgcp_dask.store.claims import Claims
+from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.store import Store
 
 if TYPE_CHECKING:
@@ -64,15 +65,26 @@ def open_fit(
     >>> sda.open_fit("study.zarr", "first").params.equals(fit.params)
     True
     """
-    opened = Store.open(store, create=False, storage_options=storage_options)
+    opened = open_store(store, storage_options, scratch)
     if (record := opened.read_fit(name)) is None:
         held = first_few(map(repr, opened.fit_names()), 20) or "none"
         raise StoreError(f"The store {opened.location} has no finished fit named {name!r}. Its fits: {held}.")
+    return Fit(runner_of(opened, record, client), name, record)
+
+
+def open_store(store: StoreSource, storage_options: Mapping[str, object] | None, scratch: StoreSource | None) -> Store:
+    """A store that exists, with a place for new tiles."""
+    opened = Store.open(store, create=False, storage_options=storage_options)
     if scratch is not None:
         opened.divert(Store.open(scratch))
     elif opened.files.read_only:
         opened.divert()
+    return opened
+
+
+def runner_of(store: Store, record: Record, client: "Client | None") -> Runner:
+    """For the predictions of a stored fit."""
     control = Control(**(record.attrs["control"] | {"progress": None, "threads": None}))
-    runner = Runner(opened, control, client)
-    runner.claims = Claims.of_fit(opened, record.attrs["fingerprint"])
-    return Fit(runner, name, record)
+    runner = Runner(store, control, client)
+    runner.claims = Claims.of_fit(store, record.attrs["fingerprint"])
+    return runner

@@ -1,0 +1,125 @@
+"""The fits of each value of a column: ordering them, and recording in the store which they are."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from datetime import date
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.api.side_by_side import Order
+from sdalgcp_dask.api.value_names import fit_name, safe_name
+from sdalgcp_dask.control import Control
+from sdalgcp_dask.errors import Notes, StoreError, first_few
+from sdalgcp_dask.inputs.each_value import EachValue
+from sdalgcp_dask.inputs.held_notes import HeldNotes
+from sdalgcp_dask.model.fit_job import check_naming
+from sdalgcp_dask.store.records import DamageError
+from sdalgcp_dask.store.store import Store
+
+GROUPS = "each"
+
+
+class Fits(dict[Hashable, Fit]):
+    """``{value: Fit}``. ``failed`` says why each missing value has no fit, and ``names`` gives each one's stored name."""
+
+    def __init__(self, column: str) -> None:
+        super().__init__()
+        self.column = column
+        self.failed: dict[Hashable, str] = {}
+        self.names: dict[Hashable, str] = {}
+
+    def __repr__(self) -> str:
+        states = {value: "converged" if fitted.converged else "DID NOT CONVERGE" for value, fitted in self.items()}
+        states |= {value: f"FAILED: {reason}" for value, reason in self.failed.items()}
+        return "\n".join([f"Fits of each {self.column!r}", *(f"  {value!r}: {states[value]}" for value in self.names)])
+
+
+class Group:
+    """The orders of one call. Making it reads the files, and refuses what is wrong for every value."""
+
+    def __init__(
+        self, column: str, arguments: Mapping[str, Any], store: Store, control: Control, name: str, overwrite: bool
+    ) -> None:
+        check_naming(name, overwrite)
+        self.reader = EachValue(column, arguments)
+        self.name = column if name == "default" else name
+        self.orders = []
+        for position, value in enumerate(self.reader.values):
+            notes = HeldNotes()
+            read = partial(self.reader.read, position, notes)
+            self.orders.append(Order(fit_name(self.name, value), read, notes, arguments, store, control, overwrite))
+
+    def gather(self, outcomes: Sequence[Fit | Exception]) -> Fits:
+        """Record the outcomes of the orders, and raise their warnings. If no fit was made, that is an error."""
+        fits = Fits(self.reader.column)
+        for value, order, outcome in zip(self.reader.values, self.orders, outcomes, strict=True):
+            fits.names[value] = order.name
+            if isinstance(outcome, Fit):
+                fits[value] = outcome
+            else:
+                fits.failed[value] = str(outcome)
+        if fits:
+            _record(next(iter(fits.values()))._data.runner.store, self.name, fits)
+        self._warn(fits)
+        return fits
+
+    def _warn(self, fits: Fits) -> None:
+        """Each warning once, with the values that it concerns unless it concerns them all."""
+        concerned = defaultdict(list)
+        for value, order in zip(self.reader.values, self.orders, strict=True):
+            for message in order.notes.messages if value in fits else ():
+                concerned[message].append(value)
+        notes = Notes()
+        for message, values in concerned.items():
+            is_of_all = len(values) == len(fits.names)
+            notes.add(message if is_of_all else f"{fits.column} = {first_few(map(repr, values))}: {message}")
+
+
+def failures(fits: Fits) -> list[str]:
+    """A sentence for each reason why a value has no fit."""
+    concerned = defaultdict(list)
+    for value, reason in fits.failed.items():
+        concerned[reason].append(value)
+    return [
+        f"There is no fit for {fits.column} = {first_few(map(repr, values))}. {reason}"
+        for reason, values in concerned.items()
+    ]
+
+
+def _record(store: Store, name: str, fits: Fits) -> None:
+    if store.temporary or store.scratch is not None or store.files.read_only:
+        return
+    members = []
+    for value, own_name in fits.names.items():
+        state = {"fingerprint": fits[value].provenance["fingerprint"]} if value in fits else {"failed": fits.failed[value]}
+        members.append({"name": own_name, **_described(value), **state})
+    about = {"name": name, "column": fits.column, "members": members}
+    path = f"{GROUPS}/{safe_name(name)}"
+    if store.attribute(path, "members") != members or store.attribute(path, "column") != fits.column:
+        store.make_group(GROUPS)
+        store.put_attributes(path, about)
+
+
+def _described(value: Hashable) -> dict[str, Any]:
+    if isinstance(value, date):
+        return {"value": value.isoformat(), "kind": "time" if isinstance(value, pd.Timestamp) else "date"}
+    return {"value": value if isinstance(value, str | int | float) else str(value)}
+
+
+def value_of(member: Mapping[str, Any]) -> Hashable:
+    if "kind" not in member:
+        return member["value"]
+    moment = pd.Timestamp(member["value"])
+    return moment if member["kind"] == "time" else moment.date()
+
+
+def recorded_groups(store: Store) -> dict[str, dict[str, Any]]:
+    """What each call recorded, by its name."""
+    try:
+        found = [store.attributes(f"{GROUPS}/{child}") for child in store.children(GROUPS)]
+    except DamageError:
+        raise StoreError(f"The store {store.location} is damaged at {GROUPS}. Run the fits again.") from None
+    return {about["name"]: about for about in found if about}

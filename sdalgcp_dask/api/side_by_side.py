@@ -1,0 +1,231 @@
+"""Several fits at once. The driver prepares each in turn, and then their optimisers run as tasks."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.api.stored_arrays import lightened
+from sdalgcp_dask.control import Control
+from sdalgcp_dask.errors import ClusterError, InputError, Notes, StoreError
+from sdalgcp_dask.execution.attempts import attempts_on_cluster, attempts_on_threads
+from sdalgcp_dask.execution.blas import one_blas_thread
+from sdalgcp_dask.execution.executors import Call
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inputs.held_notes import HeldNotes
+from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.model.concurrency import most_at_once, optimiser_memory, threads_of
+from sdalgcp_dask.model.fit_job import Prepared, gains_from_blas_threads, optimise, prepare_job, publish, recognise
+from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.stored_results import keep_results
+from sdalgcp_dask.store.cache import clear_cache, forget
+from sdalgcp_dask.store.claims import Claims, held_claims
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+from sdalgcp_dask.store.store import Store
+
+# Faults of the machine or the store, which the next fit would meet too.
+_STOPS_ALL = (ClusterError, OSError)
+_SITES_OF_A_LARGE_FIT = 200_000
+
+
+@dataclass(frozen=True)
+class Order:
+    """One fit that is wanted. ``read`` adds its warnings to ``notes``, and so does the fit."""
+
+    name: str
+    read: Callable[[], Request]
+    notes: Notes
+    arguments: Mapping[str, Any]  # as they were given
+    store: Store
+    control: Control
+    overwrite: bool
+
+
+@dataclass(frozen=True)
+class _Pending:
+    """All that a task needs to finish a fit. It is small, since the regions' labels wait in the store."""
+
+    prepared: Prepared
+    labels: Stage
+    control: Control
+    claims: Claims
+    warnings: list[str]
+    timings: dict[str, float]
+    computed: dict[str, int]
+    memory: float
+    can_spread: bool  # whether the optimiser, if it ran on the driver, would have tasks for the workers
+    wants_blas_threads: bool
+
+
+class _Unindexed(Store):
+    """The index lists every fit's arrays, so it is written once when all are done, and not after each."""
+
+    def index_fits(self) -> None:
+        pass
+
+
+def fit_side_by_side(orders: Sequence[Order], client: Any) -> list[Fit | Exception]:
+    """Each order's fit, or the error that stopped it."""
+    with ExitStack() as stack:
+        stack.callback(clear_cache)
+        stores = list(dict.fromkeys(order.store for order in orders))
+        claims = {store: stack.enter_context(held_claims(store, "run-", may_divert=True)) for store in stores}
+        batch = _Batch(orders, client, claims)
+        batch.prepare()
+        batch.optimise()
+    outcomes = [batch.outcomes[position] for position in range(len(orders))]
+    fits = {each._data.runner.store: each for each in outcomes if isinstance(each, Fit)}
+    for store, fitted in fits.items():
+        keep_results(fitted._data)
+        if not store.temporary:
+            store.refresh_index()
+    return outcomes
+
+
+class _Batch:
+    def __init__(self, orders: Sequence[Order], client: Any, claims: dict[Store, Claims]) -> None:
+        self.outcomes: dict[int, Fit | Exception] = {}
+        self._orders = orders
+        self._client = client
+        self._claims = claims
+        self._done: dict[Store, dict[Hashable, Any]] = {store: {} for store in claims}
+        self._pending: dict[int, _Pending] = {}
+        self._lead = Runner(orders[0].store, orders[0].control, client)
+
+    def prepare(self) -> None:
+        with one_blas_thread():
+            for position, order in enumerate(self._orders):
+                try:
+                    self._prepare(position, order)
+                except _STOPS_ALL:
+                    raise
+                except Exception as error:  # Whatever stops one fit is reported with it.
+                    self._fail(position, error)
+
+    def optimise(self) -> None:
+        positions = list(self._pending)
+        with self._lead.counting("fits", len(positions)) as advance, closing(self._attempts()) as attempts:
+            for index, outcome in attempts:
+                position = positions[index]
+                if isinstance(outcome, Exception):
+                    self._fail(position, outcome)
+                else:
+                    self._collect(position, outcome)
+                advance()
+
+    def _runner(self, order: Order) -> Runner:
+        claims = self._claims[order.store]
+        runner = Runner(claims.store, order.control, self._client)
+        runner.claims = claims
+        runner.done = self._done[order.store]
+        return runner
+
+    def _prepare(self, position: int, order: Order) -> None:
+        runner = self._runner(order)
+        job = recognise(runner, order.read(), order.name, order.overwrite, order.arguments)
+        if isinstance(job, Record):
+            self._accept(position, job)
+            return
+        prepared = prepare_job(runner, job, order.arguments)
+        given = prepared.given
+        study = prepared.study
+        forget((study.data.path, 0))
+        self._pending[position] = _Pending(
+            replace(prepared, given=Record({}, given.attrs, given.dims)),
+            runner.keep("labels", Record(given.arrays, {}, given.dims)),
+            order.control,
+            runner.claims,
+            list(order.notes.messages),
+            dict(runner.timings),
+            dict(runner.computed),
+            optimiser_memory(job.plan),
+            study.terms is not None or job.plan.regions * job.plan.times > _SITES_OF_A_LARGE_FIT,
+            gains_from_blas_threads(job.plan),
+        )
+
+    def _attempts(self) -> Iterator[tuple[int, list[str] | Exception]]:
+        pending = list(self._pending.values())
+        if not pending:
+            return
+        lead = self._lead
+        threads = threads_of(lead)
+        limit = most_at_once(lead, max(each.memory for each in pending))
+        leaves_workers_idle = 2 * len(pending) <= threads and any(each.can_spread for each in pending)
+        if limit == 0:
+            lead.log("There is too little memory for an optimiser in a task, so the driver runs them in turn")
+        if len(pending) == 1 or limit == 0 or (lead.client is not None and leaves_workers_idle):
+            yield from enumerate(map(self._on_driver, self._pending))
+        elif lead.client is None:
+            at_once = min(limit or threads, len(pending))
+            lead.log(f"Optimising {len(pending):,} fits, {at_once} at a time")
+            yield from attempts_on_threads(at_once, Call(_in_task, (threads // at_once,)), pending)
+        else:
+            lead.log(f"Optimising {len(pending):,} fits on the workers")
+            call = Call(_in_task, (1,))
+            yield from attempts_on_cluster(lead.client, "optimiser", call, pending, lambda: limit or threads_of(lead))
+
+    def _on_driver(self, position: int) -> list[str] | Exception:
+        pending = self._pending[position]
+        with one_blas_thread(unless=pending.wants_blas_threads):
+            return _finish(pending, self._runner(self._orders[position]))
+
+    def _collect(self, position: int, warnings: list[str]) -> None:
+        order = self._orders[position]
+        for message in warnings:
+            order.notes.add(message)
+        record = order.store.read_fit(order.name)
+        if record is None or record.attrs["fingerprint"] != self._pending[position].prepared.given.attrs["fingerprint"]:
+            taken = f"Meanwhile another run stored a fit of other inputs as {order.name!r} in {order.store.location}."
+            self._fail(position, StoreError(taken))
+            return
+        self._lead.log(f"{order.name}: {'done' if record.attrs['converged'] else 'did not converge'}")
+        self._accept(position, record)
+
+    def _accept(self, position: int, record: Record) -> None:
+        order = self._orders[position]
+        store = self._claims[order.store].store
+        runner = Runner(store, order.control, self._client)
+        runner.claims = Claims.of_fit(store, record.attrs["fingerprint"])
+        self.outcomes[position] = Fit(runner, order.name, lightened(store, order.name, record))
+
+    def _fail(self, position: int, error: Exception) -> None:
+        self._lead.log(f"{self._orders[position].name}: failed")
+        self.outcomes[position] = _without_frames(error)
+
+
+def _in_task(pending: _Pending, threads: int) -> list[str] | Exception:
+    runner = Runner.in_task(pending.claims.store, pending.control, pending.claims)
+    runner.threads = threads
+    return _finish(pending, runner)
+
+
+def _finish(pending: _Pending, runner: Runner) -> list[str] | Exception:
+    """Optimise and publish one fit. Returns its warnings, or the error that stopped it."""
+    runner.timings.update(pending.timings)
+    runner.computed.update(pending.computed)
+    notes = HeldNotes(list(pending.warnings))
+    prepared = pending.prepared
+    store = _Unindexed(runner.store.files, runner.store.temporary)
+    try:
+        given = replace(prepared.given, arrays=pending.labels.read(0).arrays)
+        record = optimise(runner, replace(prepared, given=given), notes)
+        record = publish(store, prepared.name, record, prepared.replaces)
+        runner.store = store
+        fitted = FitData(runner, prepared.name, record)
+        keep_results(fitted, only_own=True)
+    except _STOPS_ALL:
+        raise
+    except Exception as error:  # Whatever stops one fit is reported with it.
+        return _without_frames(error)
+    for stage in (prepared.study.data, fitted.estimate.posterior):
+        forget((stage.path, 0))
+    return notes.messages
+
+
+def _without_frames(error: Exception) -> Exception:
+    """An error of our own that says the same. The frames of a traceback would keep a fit's arrays alive."""
+    if isinstance(error, InputError | ClusterError):
+        return type(error)(str(error))
+    return RuntimeError(f"{type(error).__name__}: {error}")

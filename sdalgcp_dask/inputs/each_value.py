@@ -1,0 +1,165 @@
+"""The input of one fit for each value of a column, from files that are read once."""
+
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from sdalgcp_dask.arrays import Bools, Ints
+from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.formula.language import parse_formula
+from sdalgcp_dask.inputs.boundaries import rows_of
+from sdalgcp_dask.inputs.held_notes import HeldNotes
+from sdalgcp_dask.inputs.ids import find_ids
+from sdalgcp_dask.inputs.joining import distinct_regions
+from sdalgcp_dask.inputs.numbers import distinct_cells
+from sdalgcp_dask.inputs.placed_polygons import PlacedVector
+from sdalgcp_dask.inputs.regions import labels_of
+from sdalgcp_dask.inputs.request import Request, read_request
+from sdalgcp_dask.inputs.shared_layers import SharedLayers
+from sdalgcp_dask.inputs.table_keys import table_keys
+from sdalgcp_dask.inputs.table_rows import select_rows, spelling_of
+from sdalgcp_dask.inputs.tables import Table, open_table
+from sdalgcp_dask.inputs.time_parts import check_time
+from sdalgcp_dask.inputs.vectors import Vector, read_vector
+
+MOST_VALUES = 5000
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")
+
+
+class EachValue:
+    """``arguments`` are those of ``read_request``. ``values`` come in the order in which the rows first have them."""
+
+    def __init__(self, column: object, arguments: Mapping[str, Any]) -> None:
+        if not isinstance(column, str) or not column:
+            raise InputError(f"Name one column to fit each value of, not {column!r}.")
+        self.column = column
+        self._arguments = dict(arguments)
+        self._id = arguments.get("id")
+        self._notes = HeldNotes()  # of every fit
+        self._layers = SharedLayers()
+        self._placed: PlacedVector | None = None
+        wanted = _wanted_columns(column, arguments)
+        self._vector = read_vector(arguments["regions"], "the regions", wanted)
+        self._keys = None if arguments.get("table") is None else table_keys(arguments["table"], "the table")
+        if self._keys is None:
+            self._table = self._vector.table
+            usable = np.ones(len(self._table.frame), bool)
+        else:
+            self._vector = self._place(self._vector)
+            wanted |= {*self._keys.where, *filter(None, [self._keys.id])}
+            table = open_table(self._keys, wanted, "the table", self._notes)
+            self._table = table.recased({column})
+            usable = self._usable_rows()
+        self._codes, self._cells = self._group(usable)
+        self.values = _as_values(self._cells, self._table)
+
+    def read(self, position: int, notes: Notes) -> Request:
+        """The input of the fit of ``values[position]``."""
+        for message in self._notes.messages:
+            notes.add(message)
+        rows = np.flatnonzero(self._codes == position)
+        if self._keys is None:
+            own = {"regions": self._place(rows_of(self._vector, rows))}
+        else:
+            keys = {each.name: getattr(self._keys, each.name) for each in fields(self._keys)}
+            where = {name: kept for name, kept in self._keys.where.items() if name != self.column}
+            own = {"regions": self._vector, "table": keys | {"path": _part_of(self._table, rows), "where": where}}
+        return read_request(**self._arguments | own, notes=notes, shared_layers=self._layers)
+
+    def _place(self, vector: Vector) -> Vector:
+        """With its regions, which are those of the last layer if that had the same ids and polygons."""
+        labels = labels_of(vector.table, self._id)
+        if labels.has_duplicates or (self._keys is None and self._arguments.get("time") is not None):
+            return vector
+        if (last := self._placed) is None or not _same_regions(last, vector, self._id):
+            notes = HeldNotes()
+            regions = distinct_regions(vector, labels, notes)
+            parts = {each.name: getattr(vector, each.name) for each in fields(Vector)}
+            last = PlacedVector(**parts, regions=regions, warnings=tuple(notes.messages))
+        self._placed = replace(last, table=vector.table)
+        return self._placed
+
+    def _usable_rows(self) -> Bools:
+        """The rows that ``where`` keeps, but for a sheet's notes and totals, whose text is no value to fit."""
+        assert self._keys is not None
+        if self.column not in self._table and self.column in self._vector.table:
+            raise InputError(f"{self.column!r} is a column of {self._vector.what}. Give it to {self._table.what} too.")
+        id = self._keys.id or self._id
+        table = self._table.recased({*self._keys.where, *filter(None, [id])})
+        positions = np.arange(len(table.frame))
+        where = {name: kept for name, kept in self._keys.where.items() if name in table}
+        usable = np.isin(positions, select_rows(table, positions, where, HeldNotes())[1])
+        if table.ragged is None or id is None or id not in table:
+            return usable
+        placed = find_ids(table.column(id), labels_of(self._vector.table, self._id).unique(), table.what) >= 0
+        codes, cells = distinct_cells(table, self.column)
+        strays = usable & ~placed & ~np.isin(codes, codes[placed & (codes >= 0)])
+        if placed.any() and (named := pd.unique(codes[strays & (codes >= 0)])).size:
+            self._notes.add(
+                f"{named.size:,} values of {self.column!r} in {table.what} have no row for any polygon, and are left "
+                f"out: {first_few(map(repr, cells[named]))}."
+            )
+        return usable & ~strays if placed.any() else usable
+
+    def _group(self, usable: Bools) -> tuple[Ints, list[Any]]:
+        """Each row's value, or -1, and each value's first cell. Cells that are spelt alike are one value."""
+        table = self._table
+        codes, cells = distinct_cells(table, self.column)
+        spellings = np.array([*(spelling_of(cell) or None for cell in cells), None], dtype=object)
+        merged = pd.factorize(spellings)[0][codes]
+        if (blank := usable & (merged < 0)).any():
+            self._notes.add(
+                f"{blank.sum():,} rows of {table.what} have no {self.column!r}, and are in no fit: "
+                f"{table.rows_named(blank)}. If a label stands only in the first row of its block, fill it down."
+            )
+        kept = np.flatnonzero(usable & ~blank)
+        groups = np.full(len(codes), -1)
+        groups[kept] = pd.factorize(merged[kept])[0]
+        first = kept[np.unique(groups[kept], return_index=True)[1]]
+        if not 0 < len(first) <= MOST_VALUES:
+            raise InputError(
+                f"{self.column!r} has {len(first):,} values in {table.what}. One call fits from 1 to {MOST_VALUES:,}."
+            )
+        return groups, cells[codes[first]].tolist()
+
+
+def _wanted_columns(column: str, arguments: Mapping[str, Any]) -> set[str]:
+    formula = parse_formula(arguments["formula"])
+    roles = {"the counts": formula.response, "time=": check_time(arguments.get("time"))}
+    roles |= {f"{name}=": arguments.get(name) for name in ("id", "strata", "trials")}
+    wanted = {column, *formula.variables, *formula.offset_variables}
+    for role, given in roles.items():
+        names = [name for name in (given if isinstance(given, list | tuple) else [given]) if isinstance(name, str)]
+        if column in names:
+            raise InputError(f"Each fit has one value of {column!r}, so that column cannot be {role} too.")
+        wanted.update(names)
+    return wanted
+
+
+def _part_of(table: Table, rows: Ints) -> Table:
+    """With lists of its own, since reading adds to them."""
+    codes = {name: column.iloc[rows] for name, column in table.codes.items()}
+    return replace(table.take(rows), codes=codes, corrections=list(table.corrections), doubts=dict(table.doubts))
+
+
+def _same_regions(one: Vector, other: Vector, id: str | None) -> bool:
+    """Whether the rows have the same ids, names and polygons."""
+    if not labels_of(one.table, id).equals(labels_of(other.table, id)):
+        return False
+    names = [name for name in one.table.frame.columns if str(name).lower().endswith(("name", "nm"))]
+    if not all(one.table.column(name).equals(other.table.column(name)) for name in names):
+        return False
+    return bool(shapely.equals_exact(one.geometry, other.geometry).all())
+
+
+def _as_values(cells: list[Any], table: Table) -> list[Hashable]:
+    """A sheet's cells are text, though a column of codes such as 1 and 2 is one of numbers to any reader."""
+    values = [spelling_of(cell) if isinstance(cell, bytes) else cell for cell in cells]
+    if table.ragged is not None and all(_WHOLE_NUMBER.fullmatch(spelling_of(value)) for value in values):
+        return [int(spelling_of(value)) for value in values]
+    return values
