@@ -94,7 +94,9 @@ def _record(store: Store, name: str, fits: Fits) -> None:
         return
     members = []
     for value, own_name in fits.names.items():
-        state = {"fingerprint": fits[value].provenance["fingerprint"]} if value in fits else {"failed": fits.failed[value]}
+        state = (
+            {"fingerprint": fits[value].provenance["fingerprint"]} if value in fits else {"failed": fits.failed[value]}
+        )
         members.append({"name": own_name, **_described(value), **state})
     about = {"name": name, "column": fits.column, "members": members}
     path = f"{GROUPS}/{safe_name(name)}"

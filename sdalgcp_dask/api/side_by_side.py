@@ -60,7 +60,7 @@ class _Pending:
 
 
 class _Unindexed(Store):
-    """The index lists every fit's arrays, so it is written once when all are done, and not after each."""
+    """The index lists every fit's arrays, so new fits enter it once when all are done, and not one by one."""
 
     def index_fits(self) -> None:
         pass
@@ -188,7 +188,8 @@ class _Batch:
         store = self._claims[order.store].store
         runner = Runner(store, order.control, self._client)
         runner.claims = Claims.of_fit(store, record.attrs["fingerprint"])
-        self.outcomes[position] = Fit(runner, order.name, lightened(store, order.name, record))
+        fitted = Fit(runner, order.name, lightened(store, order.name, record))
+        self.outcomes[position] = fitted
 
     def _fail(self, position: int, error: Exception) -> None:
         self._lead.log(f"{self._orders[position].name}: failed")
@@ -207,7 +208,9 @@ def _finish(pending: _Pending, runner: Runner) -> list[str] | Exception:
     runner.computed.update(pending.computed)
     notes = HeldNotes(list(pending.warnings))
     prepared = pending.prepared
-    store = _Unindexed(runner.store.files, runner.store.temporary)
+    store = runner.store
+    if prepared.name not in store.fit_names():
+        store = _Unindexed(store.files, store.temporary)
     try:
         given = replace(prepared.given, arrays=pending.labels.read(0).arrays)
         record = optimise(runner, replace(prepared, given=given), notes)

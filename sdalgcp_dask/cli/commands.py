@@ -1,24 +1,27 @@
 """What each command does. Results go to standard output, and progress to standard error."""
 
+import sys
 from argparse import Namespace
+from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from sdalgcp_dask.api.comparison import compare
+from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.fitting import fit
-from sdalgcp_dask.api.stored_fits import fit_into_store, open_fit
-from sdalgcp_dask.cli.outputs import Outputs
+from sdalgcp_dask.api.stored_fits import open_fit
+from sdalgcp_dask.cli.entry import FAILED, NOT_CONVERGED, REFUSED
+from sdalgcp_dask.cli.outputs import Member, Output, Outputs, copy_of
+from sdalgcp_dask.cli.work import Results, Work
 from sdalgcp_dask.cli.workflow import read_workflow
 from sdalgcp_dask.control import Control
-from sdalgcp_dask.errors import InputError, number
+from sdalgcp_dask.errors import InputError, first_few, number
 from sdalgcp_dask.execution.cluster import connect
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings
 from sdalgcp_dask.execution.progress import Progress
-from sdalgcp_dask.model.fit_job import open_runner
 from sdalgcp_dask.simulation.studies import simulate
 from sdalgcp_dask.store.store import Store
-
-NOT_CONVERGED = 3
 
 
 def _cluster(settings: ClusterSettings, given: Namespace) -> ClusterSettings:
@@ -36,23 +39,36 @@ def run(given: Namespace) -> int:
     workflow = read_workflow(given.workflow)
     log = Progress(workflow.models[0].control.progress).log
     cluster = _cluster(workflow.cluster, given)
-    fits = {}
     for model in workflow.models:
         Store.open(model.store)
     # Input is checked before a cluster is asked for, except where every task of an allocation runs this.
-    requests = {} if cluster.kind == "slurm-allocation" else {model.name: model.read() for model in workflow.models}
+    work = None if cluster.kind == "slurm-allocation" else Work(workflow, given.overwrite)
     with connect(cluster, log) as client:
-        for model in workflow.models:
-            runner = open_runner(model.store, model.control, client)
-            request = requests.pop(model.name, None) or model.read()
-            overwrite = given.overwrite or model.overwrite
-            fits[model.name] = fit_into_store(runner, request, model.name, overwrite, model.arguments)
-            heading = f"== {model.name} ==\n" if len(workflow.models) > 1 else ""
-            print(f"{heading}{fits[model.name].summary()}\n", flush=True)
-        workflow.outputs.write(fits, log)
-    if workflow.outputs.comparison is not None:
+        work = work or Work(workflow, given.overwrite)
+        results = work.fit(client)
+        for member, fitted in results.fits.items():
+            heading = f"== {member.label} ==\n" if len(work.members) > 1 or work.groups else ""
+            print(f"{heading}{copy_of(fitted).summary()}\n", flush=True)
+        refusals = workflow.outputs.write(work.members, results.fits, log)
+    if results.fits and not work.groups and any(output.key == "comparison" for output in workflow.outputs.wanted):
+        _print_comparison({member.label: fitted for member, fitted in results.fits.items()})
+    return _status(results, refusals)
+
+
+def _print_comparison(fits: dict[Hashable, Fit]) -> None:
+    with suppress(InputError):  # The file's refusal says why.
         print(compare(fits).to_string(float_format="{:.2f}".format))
-    return 0 if all(each.converged for each in fits.values()) else NOT_CONVERGED
+
+
+def _status(results: Results, refusals: list[str]) -> int:
+    """The faults come last, so that they are not lost among the summaries."""
+    stuck = [member.label for member, fitted in results.fits.items() if not fitted.converged]
+    unconverged = [f"Did not converge: {first_few(stuck, 20)}."] if stuck and len(results.fits) > 1 else []
+    for message in (*unconverged, *results.failures, *refusals):
+        print(f"sdalgcp: {message}", file=sys.stderr)
+    if results.failures or refusals:
+        return REFUSED if results.is_refusal else FAILED
+    return NOT_CONVERGED if stuck else 0
 
 
 def report(given: Namespace) -> int:
@@ -67,24 +83,27 @@ def demo(given: Namespace) -> int:
         raise InputError("The demo needs at least 10 regions.")
     out = Path(given.out)
     log = Progress(True).log
+    risks = {"thresholds": [1.5]}
     outputs = Outputs(
-        [1.5],
-        regions=str(out / "regions.gpkg"),
-        map=str(out / "map.png"),
-        surface=str(out / "surface.tif"),
-        report=str(out / "report.html"),
+        [
+            Output("regions", str(out / "regions.gpkg"), risks),
+            Output("map", str(out / "map.png")),
+            Output("surface", str(out / "surface.tif"), risks),
+            Output("report", str(out / "report.html"), risks),
+        ]
     )
-    outputs.check(["demo"], [])
+    member = Member("demo", "demo")
+    outputs.check_paths([member])
     store = out / "demo.zarr"
     Store.open(store)
     log(f"Simulating a country of {given.regions:,} regions")
     simulation = simulate(given.regions, seed=1)
     with connect(ClusterSettings(kind="local", workers=2), log) as client:
         fitted = fit(**simulation.arguments, control=Control(progress=True), store=store, overwrite=True, client=client)
-        outputs.write({"demo": fitted}, log)
+        refusals = outputs.write([member], {member: fitted}, log)
     table = fitted.params.assign(truth=simulation.truth.params)[["truth", "estimate", "se", "lower", "upper"]]
     print(table.map(number).to_string(col_space=10))
     for message in fitted.warnings:
         print(f"Warning: {message}")
     print(f"\nThe store and the maps are in {out}")
-    return 0 if fitted.converged else NOT_CONVERGED
+    return _status(Results({member: fitted}), refusals)

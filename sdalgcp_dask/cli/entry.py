@@ -17,6 +17,7 @@ from sdalgcp_dask.errors import ClusterError, FitWarning, InputError
 
 FAILED = 1
 REFUSED = 2
+NOT_CONVERGED = 3
 INTERRUPTED = 130
 _HOMES = {
     "demo": "commands",

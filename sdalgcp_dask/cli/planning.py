@@ -1,47 +1,109 @@
 """``sdalgcp plan``: how the inputs were understood, and what the job needs."""
 
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from itertools import groupby
 
 import pyproj
 
-from sdalgcp_dask.cli.workflow import read_workflow
+from sdalgcp_dask.api.fit_groups import Group
+from sdalgcp_dask.cli.entry import REFUSED
+from sdalgcp_dask.cli.work import Work
+from sdalgcp_dask.cli.workflow import Model, read_workflow
+from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.crs import crs_name
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.machine import free_memory, size_text
-from sdalgcp_dask.model.budget import WORKER
+from sdalgcp_dask.model.budget import WORKER, Plan
 from sdalgcp_dask.model.capacity import require_room_to_fit
+from sdalgcp_dask.model.concurrency import optimiser_memory
 from sdalgcp_dask.model.fit_job import open_runner, plan_job
 from sdalgcp_dask.stages.sizes import EngineSize
 
+_SHARED = ("polygons", "points", "pairs")
+
 
 def plan(given: Namespace) -> int:
-    for model in read_workflow(given.workflow).models:
-        runner = open_runner(model.store, model.control, None)
-        request = model.read()
-        found = plan_job(runner, request)
-        engine = "dense engine" if found.neighbours is None else f"sparse engine with {found.neighbours} neighbours"
-        print(f"{model.name}: {request.data.formula.text}")
-        print(
-            f"{found.regions:,} regions at {found.times:,} time(s), {found.points_per_region} points a region\n{engine}"
-        )
-        print(*_understanding(request), sep="\n")
-        print(f"\n{'stage':<24}{'tasks':>8}{'driver memory':>16}{'task memory':>14}{'disk':>14}")
-        for need in found.needs:
-            sizes = (size_text(size) for size in (need.memory, need.task_memory, need.disk))
-            print("{:<24}{:>8,}{:>16}{:>14}{:>14}".format(need.stage, need.tasks, *sizes))
-        print(
-            f"\nPeak memory: {size_text(found.memory)} on {found.threads} threads ({size_text(free_memory())} is free)"
-        )
-        worker = f"Each worker process: {size_text(WORKER + found.on_workers.on(1))}"
-        if request.options.spatial:
-            draws = EngineSize(found.regions, found.times, found.neighbours).to_draw(model.control.draws)
-            worker += f" for the fit, and {size_text(WORKER + draws.on(1))} for posterior draws"
-        print(f"{worker}\nDisk: {size_text(found.disk)}")
-        print(*(f"Warning: {message}" for message in request.notes.messages), sep="\n")
+    workflow = read_workflow(given.workflow)
+    runners = [open_runner(model.store, model.control, None) for model in workflow.models]
+    work = Work(workflow)
+    plans = []
+    refusals = []
+    for model, runner in zip(workflow.models, runners, strict=True):
+        if model.each is None:
+            request = work.example(model)
+            found = plan_job(runner, request)
+            plans.append(found)
+        else:
+            request, found, own = _plan_values(runner, work.groups[model.name], refusals)
+            plans += own
+        _describe(model, request, found)
         require_room_to_fit(runner, found)
-    return 0
+    print(*_use_of_workers(plans), sep="\n")
+    for message in refusals:
+        print(f"sdalgcp: {message}", file=sys.stderr)
+    return REFUSED if refusals else 0
+
+
+def _plan_values(runner: Runner, group: Group, refusals: list[str]) -> tuple[Request, Plan, list[Plan]]:
+    """The input and the plan of the largest fit, and the plans of all those that are not refused."""
+    reader = group.reader
+    plans = []
+    largest: tuple[Request, Plan] | None = None
+    for value, order in zip(reader.values, group.orders, strict=True):
+        try:
+            request = order.read()
+            plans.append(plan_job(runner, request))
+        except InputError as error:
+            refusals.append(f"There would be no fit for {reader.column} = {value!r}. {error}")
+            continue
+        if largest is None or plans[-1].memory > largest[1].memory:
+            largest = (request, plans[-1])
+            shown = value
+    if largest is None:
+        raise InputError(refusals[-1])
+    print(f"One fit for each of the {len(reader.values):,} values of {reader.column!r}: {first_few(reader.values, 12)}")
+    print(f"They share their points and pairs. The largest is that of {shown!r}, which follows.\n")
+    return *largest, plans
+
+
+def _use_of_workers(plans: list[Plan]) -> Iterator[str]:
+    widest = max((need for found in plans for need in found.needs), key=lambda need: need.tasks)
+    useful = max(widest.tasks, len(plans))
+    yield f"Workers: this job can use up to {useful:,}, with one thread each"
+    if widest.tasks:
+        yield f"  {widest.tasks:,} in its widest stage, {widest.stage}"
+    if len(plans) > 1:
+        memory = size_text(WORKER + max(map(optimiser_memory, plans)))
+        yield f"  {len(plans):,} for the optimisers, which run side by side and need {memory} each"
+        yield f"Disk for all {len(plans):,} fits: {size_text(_disk_of_all(plans))}"
+
+
+def _disk_of_all(plans: list[Plan]) -> float:
+    """Fits whose polygons, points or pairs are of one size are taken to share them."""
+    shared = {(need.stage, need.disk) for found in plans for need in found.needs if need.stage in _SHARED}
+    own = [need.disk for found in plans for need in found.needs if need.stage not in _SHARED]
+    return sum(disk for _, disk in shared) + sum(own)
+
+
+def _describe(model: Model, request: Request, found: Plan) -> None:
+    engine = "dense engine" if found.neighbours is None else f"sparse engine with {found.neighbours} neighbours"
+    print(f"{model.name}: {request.data.formula.text}")
+    print(f"{found.regions:,} regions at {found.times:,} time(s), {found.points_per_region} points a region\n{engine}")
+    print(*_understanding(request), sep="\n")
+    print(f"\n{'stage':<24}{'tasks':>8}{'driver memory':>16}{'task memory':>14}{'disk':>14}")
+    for need in found.needs:
+        sizes = (size_text(size) for size in (need.memory, need.task_memory, need.disk))
+        print("{:<24}{:>8,}{:>16}{:>14}{:>14}".format(need.stage, need.tasks, *sizes))
+    print(f"\nPeak memory: {size_text(found.memory)} on {found.threads} threads ({size_text(free_memory())} is free)")
+    worker = f"Each worker process: {size_text(WORKER + found.on_workers.on(1))}"
+    if request.options.spatial:
+        draws = EngineSize(found.regions, found.times, found.neighbours).to_draw(model.control.draws)
+        worker += f" for the fit, and {size_text(WORKER + draws.on(1))} for posterior draws"
+    print(f"{worker}\nDisk: {size_text(found.disk)}")
+    print(*(f"Warning: {message}" for message in request.notes.messages), sep="\n")
 
 
 def _understanding(request: Request) -> Iterator[str]:

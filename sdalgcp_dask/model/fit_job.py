@@ -75,6 +75,9 @@ def run_job(
     with held_claims(runner.store, "run-", may_divert=True) as claims:
         runner.claims = claims
         found = recognise(runner, request, name, overwrite, arguments or {})
+        if isinstance(found, Record):
+            # A run that was killed just after it published may have left the index behind.
+            runner.store.refresh_index()
         record = found if isinstance(found, Record) else _fit(runner, found, arguments or {})
     runner.claims = Claims.of_fit(runner.store, record.attrs["fingerprint"])
     return record
@@ -197,6 +200,4 @@ def _stored_fit(store: Store, name: str, identity: FitIdentity, overwrite: bool)
             raise name_taken(store.location, name, stored, identity)
         return None, True
     whole = all(stage.is_intact() for stage in set(stages_in(restore(stored.attrs["estimate"], store))))
-    # A run that was killed just after it published may have left the index behind.
-    store.refresh_index()
     return stored if whole else None, True

@@ -1,0 +1,52 @@
+"""What a workflow can write. A new output is an entry here, a writer, and a check if it can be refused early."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sdalgcp_dask.cli import output_checks as checks
+from sdalgcp_dask.cli import output_writers as writers
+from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.results.files import SURFACE_SUFFIXES, TABLE_SUFFIXES
+
+_CSV = (".csv",)
+_IMAGES = (".png", ".pdf", ".svg")
+_PAGES = (".html", ".htm")
+_RISKS = ("thresholds", "reference")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """``write`` takes a fit, a path, and the keys that are given. If it ``gathers``, it takes ``{label: fit}``."""
+
+    write: Callable[..., None]
+    suffixes: tuple[str, ...]
+    settings: tuple[str, ...] = ()  # the keys of [output] that it follows
+    own: tuple[str, ...] = ()  # the keys that only its own table can have
+    needs: tuple[str, ...] = ()
+    check: Callable[[checks.Options, Request], None] | None = None
+    gathers: bool = False
+    compares: bool = False  # one file holds all the models, whatever its path
+
+
+KINDS = {
+    "params": Kind(writers.params, _CSV),
+    "regions": Kind(writers.regions, TABLE_SUFFIXES, (*_RISKS, "counts")),
+    "forecast": Kind(
+        writers.forecast,
+        TABLE_SUFFIXES,
+        (*_RISKS, "forecast_table", "forecast_rasters"),
+        needs=("forecast_table",),
+        check=checks.over_time,
+    ),
+    "map": Kind(writers.risk_map, _IMAGES, ("reference",)),
+    "surface": Kind(writers.surface, SURFACE_SUFFIXES, (*_RISKS, "resolution", "like", "nugget"), check=checks.surface),
+    "aggregate": Kind(
+        writers.aggregate, TABLE_SUFFIXES, (*_RISKS, "aggregate_to", "aggregate_id"), needs=("aggregate_to",)
+    ),
+    "points": Kind(writers.points, TABLE_SUFFIXES, (*_RISKS, "points_at", "nugget"), needs=("points_at",)),
+    "samples": Kind(writers.samples, (".nc",), ("reference",)),
+    "residuals": Kind(writers.residuals, TABLE_SUFFIXES, ("partition",)),
+    "report": Kind(writers.report, _PAGES, _RISKS),
+    "comparison": Kind(writers.comparison, _CSV, gathers=True, compares=True),
+    "residual_map": Kind(writers.residual_map, _IMAGES, ("partition",), gathers=True, compares=True),
+}

@@ -1,0 +1,99 @@
+"""Writing each output of a workflow. The keyword arguments are the output's keys."""
+
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sdalgcp_dask.api.comparison import compare
+from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.api.partitioning import partition as make_partition
+from sdalgcp_dask.results import files
+from sdalgcp_dask.results.destinations import failures_named, written_whole
+from sdalgcp_dask.results.table_formats import write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def params(fit: Fit, path: Path) -> None:
+    _write_frame(fit.params.rename_axis("name").reset_index(), path)
+
+
+def comparison(fits: Mapping[Hashable, Fit], path: Path) -> None:
+    _write_frame(compare(fits).rename_axis("name").reset_index(), path)
+
+
+def regions(fit: Fit, path: Path, **options: Any) -> None:
+    files.write_table(fit.predict(**options).compute(), path)
+
+
+def forecast(fit: Fit, path: Path, **options: Any) -> None:
+    files.write_table(_forecast_of(fit, **options), path)
+
+
+def _forecast_of(fit: Fit, forecast_table: Any, forecast_rasters: Any = None, **options: Any) -> xr.Dataset:
+    return fit.forecast(forecast_table, forecast_rasters, **options)
+
+
+def aggregate(fit: Fit, path: Path, aggregate_to: Any, aggregate_id: str | None = None, **options: Any) -> None:
+    files.write_table(fit.aggregate(aggregate_to, id=aggregate_id, **options), path)
+
+
+def points(fit: Fit, path: Path, points_at: Any, **options: Any) -> None:
+    files.write_table(fit.predict_at(points_at, **options), path)
+
+
+def surface(fit: Fit, path: Path, **options: Any) -> None:
+    files.write_surface(fit.predict_surface(**options), path)
+
+
+def samples(fit: Fit, path: Path, **options: Any) -> None:
+    files.write_netcdf(fit.sample(**options), path)
+
+
+def report(fit: Fit, path: Path, **options: Any) -> None:
+    fit.report(path, **options)
+
+
+def risk_map(fit: Fit, path: Path, **options: Any) -> None:
+    from matplotlib.figure import Figure
+
+    from sdalgcp_dask.figures.plots import plot_map
+
+    axes = plot_map(fit._data, fit.predict(**options)["relative_risk"], None, Figure)
+    _write_figure(np.ravel(axes)[0].figure, path)
+
+
+def residuals(fit: Fit, path: Path, partition: Any = None) -> None:
+    files.write_table(_residuals_of(fit, partition), path)
+
+
+def residual_map(fits: Mapping[Hashable, Fit], path: Path, partition: Any = None) -> None:
+    from matplotlib.figure import Figure
+
+    from sdalgcp_dask.figures.residual_plots import draw_residuals
+
+    found = {str(label): _residuals_of(fit, partition) for label, fit in fits.items()}
+    _write_figure(draw_residuals(found, Figure), path)
+
+
+def _residuals_of(fit: Fit, partition: Any) -> xr.Dataset:
+    if isinstance(partition, dict):
+        window = gpd.GeoSeries(fit._data.study.polygons.geometry(), crs=fit._data.space.crs)
+        return fit.residuals(make_partition(window, **partition))
+    return fit.residuals(partition)
+
+
+def _write_frame(frame: pd.DataFrame, path: Path) -> None:
+    with written_whole(path) as partial, failures_named(path):
+        write_csv(frame.assign(geometry=None), partial)
+
+
+def _write_figure(figure: "Figure", path: Path) -> None:
+    with written_whole(path) as partial, failures_named(path):
+        figure.savefig(partial)

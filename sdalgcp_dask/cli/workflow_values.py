@@ -1,0 +1,106 @@
+"""The values in a workflow file: tables with known keys, and paths that are relative to the file."""
+
+import math
+import os
+import re
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from sdalgcp_dask.errors import InputError, suggestion
+from sdalgcp_dask.inputs.sheets import decode_text
+from sdalgcp_dask.store.storage import is_url
+
+_VARIABLE = re.compile(r"\$\{(\w+)\}")
+_LONGEST_NAME = 255  # characters in one part of a path
+
+
+def load(path: Path) -> dict[str, Any]:
+    try:
+        text = decode_text(path)
+    except OSError as error:
+        raise InputError(f"{path.name} cannot be read: {error.strerror}.") from None
+    try:
+        given = tomllib.loads(re.sub(r"\r+\n?", "\n", text), parse_float=_finite)
+        _check_values(given, "")
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path.name} is not valid TOML: {error}. Put Windows paths in 'single quotes'.") from None
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    except ValueError:
+        raise InputError(f"{path.name} holds a number that is too large.") from None
+    return given
+
+
+def _finite(text: str) -> float:
+    if math.isinf(value := float(text)) and "inf" not in text:
+        raise InputError(f"the number {text[:20]} is too large.")
+    return value
+
+
+def _check_values(value: Any, key: str) -> None:
+    """Refuse what Python's parser takes, though no setting can."""
+    if isinstance(value, dict):
+        for name, item in value.items():
+            _check_values(item, name)
+    elif isinstance(value, list):
+        for item in value:
+            _check_values(item, key)
+    elif isinstance(value, int) and not -(2**63) <= value < 2**63:
+        raise InputError(f"the number given for {key} is too large.")
+    elif isinstance(value, str) and "\0" in value:
+        raise InputError(f"{key} holds a NUL character.")
+
+
+class ValueReader:
+    """``inputs`` gathers the paths that are read, which no output may replace."""
+
+    def __init__(self, path: Path) -> None:
+        self.file = path.name
+        self.folder = path.absolute().parent
+        self.inputs = [str(path)]
+
+    def table(self, value: Any, where: str, known: Collection[str] | None = None) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            raise InputError(f"{self.file}: {where} must be a table of keys, not {value!r}.")
+        for key in value:
+            if known is not None and key not in known:
+                raise InputError(f"{self.file}: unknown key {key!r} in {where}.{suggestion(key, known)}")
+        return value
+
+    def path(self, value: Any, key: str) -> str:
+        if not isinstance(value, str) or not value.strip():
+            raise InputError(f"{self.file}: {key} must be a path, not {value!r}.")
+        for name in _VARIABLE.findall(value):
+            text = self._variable(name, key)
+            value = value.replace(f"${{{name}}}", os.path.abspath(text) if os.path.exists(text) else text)
+        if is_url(value) or value.startswith("/vsi"):
+            return value
+        try:
+            path = Path(value.replace("\\", "/")).expanduser()
+        except RuntimeError:
+            raise InputError(f"{self.file}: {key} is {value!r}, but that home folder is not known here.") from None
+        if any(len(part) > _LONGEST_NAME for part in path.parts):
+            raise InputError(f"{self.file}: {key} holds a name that is too long for a file.")
+        return str(self.folder / path)
+
+    def layer(self, value: Any, key: str) -> Any:
+        self.inputs.append(path := self.path(value.get("path") if isinstance(value, dict) else value, key))
+        return value | {"path": path} if isinstance(value, dict) else path
+
+    def layers(self, value: Any, key: str) -> dict[str, Any]:
+        return {name: self.layer(each, name) for name, each in self.table(value, key).items()}
+
+    def from_environment(self, value: Any) -> Any:
+        """Options with each ``${NAME}`` filled in, so that the file itself need hold no secret."""
+        if isinstance(value, dict):
+            return {key: self.from_environment(item) for key, item in value.items()}
+        if not isinstance(value, str):
+            return value
+        return _VARIABLE.sub(lambda match: self._variable(match[1], "storage_options"), value)
+
+    def _variable(self, name: str, key: str) -> str:
+        if name not in os.environ:
+            raise InputError(f"{self.file}: {key} uses ${{{name}}}, which is not set in the environment.")
+        return os.environ[name]
