@@ -23,7 +23,7 @@ GROUPS = "each"
 
 
 class Fits(dict[Hashable, Fit]):
-    """``{value: Fit}``. ``failed`` says why each missing value has no fit, and ``names`` gives each one's stored name."""
+    """``{value: Fit}``. ``failed`` says why a value has no fit, and ``names`` gives each value's stored name."""
 
     def __init__(self, column: str) -> None:
         super().__init__()

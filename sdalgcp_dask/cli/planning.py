@@ -91,7 +91,8 @@ def _disk_of_all(plans: list[Plan]) -> float:
 def _describe(model: Model, request: Request, found: Plan) -> None:
     engine = "dense engine" if found.neighbours is None else f"sparse engine with {found.neighbours} neighbours"
     print(f"{model.name}: {request.data.formula.text}")
-    print(f"{found.regions:,} regions at {found.times:,} time(s), {found.points_per_region} points a region\n{engine}")
+    print(f"{found.regions:,} regions at {found.times:,} time(s), {found.points_per_region} points a region")
+    print(f"{found.width:,} design columns, {engine}")
     print(*_understanding(request), sep="\n")
     print(f"\n{'stage':<24}{'tasks':>8}{'driver memory':>16}{'task memory':>14}{'disk':>14}")
     for need in found.needs:
@@ -114,9 +115,12 @@ def _understanding(request: Request) -> Iterator[str]:
     lines += request.data.account
     for raster in request.layers.all_rasters:
         lines.append((f"the raster {raster.name}", f"CRS: {_with_code(raster.grid.own.crs)}"))
+        lines += [(f"the raster {raster.name}", line) for line in raster.account]
     for name, monitors in request.layers.monitors.items():
         kind = "points" if monitors.zones is None else "polygons"
         lines.append((f"the covariate {name}", f"rows: {len(monitors.values):,} {kind} kept"))
+        if monitors.timing is not None:
+            lines.append((f"the covariate {name}", f"times: {monitors.timing.axis}"))
     for source, group in groupby(lines, key=lambda line: line[0]):
         yield f"\nFrom {source}:"
         yield from (f"  {text}" for _, text in group)

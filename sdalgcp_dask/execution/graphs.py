@@ -90,8 +90,6 @@ def _batches(array: Any, windows: dict[int, Window], cells: int) -> Iterator[dic
 def _compute_batch(
     runner: Runner, label: str, array: Any, chunks: dict[Any, Any], windows: dict[int, Window], call: Call
 ) -> list[Any]:
-    from dask import threaded
-    from dask.optimization import cull
     from dask.task_spec import List, Task, TaskRef
 
     graph = dict(chunks)
@@ -99,16 +97,23 @@ def _compute_batch(
     keys = []
     for index, (rows, cols) in windows.items():
         strips = []
-        for row, down in _parts(array.chunks[0], rows):
+        for row, down in chunk_parts(array.chunks[0], rows):
             strip = []
-            for col, across in _parts(array.chunks[1], cols):
+            for col, across in chunk_parts(array.chunks[1], cols):
                 part = (f"window-{token}", index, row, col)
-                graph[part] = Task(part, partial(_cut, down, across), TaskRef((array.name, row, col)))
+                graph[part] = Task(part, partial(cut_chunk, (down, across)), TaskRef((array.name, row, col)))
                 strip.append(TaskRef(part))
             strips.append(List(*strip))
         key = (f"{label}-{token}", index)
         graph[key] = Task(key, partial(_join_and_call, call, index), List(*strips))
         keys.append(key)
+    return compute_graph(runner, label, graph, keys)
+
+
+def compute_graph(runner: Runner, label: str, graph: dict[Any, Any], keys: list[Any]) -> list[Any]:
+    from dask import threaded
+    from dask.optimization import cull
+
     graph = cull(graph, keys)[0]
     try:
         if (client := runner.client) is not None:
@@ -124,7 +129,7 @@ def _compute_batch(
         raise InputError(f"The chunks of a Dask array cannot be read or stored: {error}") from error
 
 
-def _parts(chunks: Sequence[int], span: slice) -> list[tuple[int, slice]]:
+def chunk_parts(chunks: Sequence[int], span: slice) -> list[tuple[int, slice]]:
     """The chunks along one axis that meet a span, and the part of each that lies in it."""
     stops = np.cumsum(chunks)
     starts = stops - chunks
@@ -132,8 +137,8 @@ def _parts(chunks: Sequence[int], span: slice) -> list[tuple[int, slice]]:
     return [(chunk, slice(max(span.start - starts[chunk], 0), span.stop - starts[chunk])) for chunk in met]
 
 
-def _cut(rows: slice, cols: slice, chunk: Any) -> np.ndarray:
-    part = chunk[rows, cols]
+def cut_chunk(window: tuple[slice, ...], chunk: Any) -> np.ndarray:
+    part = chunk[window]
     if isinstance(part, np.ma.MaskedArray):
         return np.ma.filled(part.astype(np.result_type(part.dtype, np.float32)), np.nan)
     # A copy, since a view would keep the whole chunk in memory.

@@ -116,9 +116,14 @@ class Runner:
             self.log(f"{kind}: {made:,} tiles computed, {n_tiles - made:,} reused, {seconds:.1f} s")
         return stage
 
-    def _fill(self, stage: Stage, fill: Callable[[Stage], int]) -> int:
+    def open_stage(self, stage: Stage) -> Stage:
+        """Claim a stage and make its group, so that tasks can store its tiles."""
         self.claims.add(stage.path, self.log)
         self.store.for_tiles.make_group(stage.path, {"n_tiles": stage.n_tiles, "control": asdict(self.control)})
+        return stage
+
+    def _fill(self, stage: Stage, fill: Callable[[Stage], int]) -> int:
+        self.open_stage(stage)
         made = fill(stage)
         self.store.for_tiles.sweep(stage.path)
         if self.done is not None:

@@ -63,8 +63,7 @@ def open_runner(store: Any, control: Control | None, client: Any, storage_option
 
 
 def plan_job(runner: Runner, request: Request) -> Plan:
-    check_early(request)
-    return plan_fit(request, runner.control, runner.threads)
+    return plan_fit(request, runner.control, runner.threads, check_early(request))
 
 
 def run_job(

@@ -45,9 +45,8 @@ def input_record(request: Request, plan: Plan, study: Study, key: str) -> Record
 
 def with_outcome(given: Record, runner: Runner, outcome: Outcome, notes: Notes) -> Record:
     estimate = outcome.estimate
-    parameters = np.array([*estimate.study.design.names, *estimate.parameters], dtype=object)
-    arrays = given.arrays | {"parameter": parameters} | outcome.table
-    dims = given.dims | dict.fromkeys(("parameter", *outcome.table), ("parameter",))
+    arrays = given.arrays | outcome.table
+    dims = given.dims | dict.fromkeys(outcome.table, ("parameter",))
     dims["covariance"] = ("parameter", "other")
     for name, adjusted in (("rate", False), ("adjusted_rr", True)):
         found = estimate.marginals(slice(None), adjusted, INTERVAL, np.zeros(0), runner.threads)
