@@ -153,7 +153,7 @@ class FactorFitter:
             return self._fit_group(factor)
         if factor.kind in ("plain", "C") and (vocabulary := self._vocabulary_of(factor.tree)) is not None:
             return _code_levels(factor, factor.tree, {name: float(i) for i, name in enumerate(vocabulary)})
-        tree = self._resolve(factor.tree, factor.label)
+        tree = self.resolve(factor.tree, factor.label)
         if factor.kind == "plain":
             return Coding(factor.label, "plain", tree, ("",), {})
         if factor.kind == "C":
@@ -169,7 +169,7 @@ class FactorFitter:
         return Coding(factor.label, factor.kind, tree, parts, state)
 
     def _group_trees(self, factor: Factor) -> list[Tree]:
-        return [tree if self._vocabulary_of(tree) else self._resolve(tree, factor.label) for tree in factor.tree[1:]]
+        return [tree if self._vocabulary_of(tree) else self.resolve(tree, factor.label) for tree in factor.tree[1:]]
 
     def _group_variables(self, factor: Factor) -> list[Floats]:
         names = names_in(factor.tree)
@@ -203,7 +203,7 @@ class FactorFitter:
     def _vocabulary_of(self, tree: Tree) -> tuple[str, ...] | None:
         return self.vocabulary.get(tree[1]) if tree[0] == "name" else None
 
-    def _resolve(self, tree: Tree, label: str) -> Tree:
+    def resolve(self, tree: Tree, label: str) -> Tree:
         """Replace text by its code, and center() and scale() by the arithmetic that they stand for."""
         if tree[0] in ("==", "!="):
             variable, text = sorted(tree[1:], key=lambda operand: operand[0] == "text")
@@ -217,7 +217,7 @@ class FactorFitter:
             raise InputError(f"{label} needs numbers, but {tree[1]} holds text: {first_few(vocabulary)}.")
         if is_leaf(tree):
             return tree
-        operands = [self._resolve(operand, label) for operand in tree[1:]]
+        operands = [self.resolve(operand, label) for operand in tree[1:]]
         if tree[0] not in STANDARDISERS:
             return (tree[0], *operands)
         sample = self._sample(operands[0], label)

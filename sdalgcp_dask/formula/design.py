@@ -57,6 +57,10 @@ class Design:
         return np.flatnonzero([name in names for name in self.names])
 
     @property
+    def group_columns(self) -> Ints:
+        return np.flatnonzero([any(self.codings[index].kind == "group" for index, _ in each) for each in self.products])
+
+    @property
     def lags(self) -> dict[str, tuple[int, ...]]:
         """For each lagged variable, all the steps above 0 that any term needs."""
         return expressions.lags_in(self.inputs_of())

@@ -10,9 +10,18 @@ import numpy as np
 from sdalgcp_dask import limits
 from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.formula.expressions import STANDARDISERS, evaluate, inputs_of, lagged, lags_in, names_in, walk
+from sdalgcp_dask.formula.expressions import (
+    STANDARDISERS,
+    evaluate,
+    inputs_of,
+    lagged,
+    lags_in,
+    names_in,
+    to_tree,
+    walk,
+)
 from sdalgcp_dask.formula.factors import Factor
-from sdalgcp_dask.formula.terms import NAME, Term, TermParser
+from sdalgcp_dask.formula.terms import NAME, Term, TermParser, parse_factor
 
 PARAMETER_NAMES = ("Intercept", SIGMA2, PHI, TAU2, NU, PERSISTENT)
 _TOKEN = re.compile(rf"""{NAME}|"[^"\\]*"|'[^'\\]*'|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\*\*|[<>=!]=|//|\S""")
@@ -111,6 +120,18 @@ def parse_formula(text: str, *, response: bool = True) -> Formula:
     terms = sorted(parser.parse(), key=len)
     formula = Formula(text.strip(), left[0].strip("`") if left else None, tuple(terms), tuple(parser.offsets))
     _check_meaning(formula)
+    return formula
+
+
+def parse_expression(text: str) -> Formula:
+    """Arithmetic on the variables' present values, as a formula of one plain term."""
+    limits.require_at_most(len(text), limits.FORMULA_CHARACTERS, "characters in the expression", "Give it as a column.")
+    tokens = tokens_of(text)
+    _check_brackets(tokens)
+    factor = parse_factor(tokens, lambda node: Factor(text, "plain", to_tree(node)))
+    formula = Formula(text, None, ((factor,),), ())
+    if formula.lags or any(node[0] in STANDARDISERS for node in walk(factor.tree)):
+        raise InputError(f"{text}: this expression takes plain arithmetic, without lag, scale or center.")
     return formula
 
 

@@ -3,7 +3,7 @@
 import ast
 import keyword
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.errors import InputError
@@ -144,11 +144,11 @@ class TermParser:
                 raise self._unexpected()
             return terms
         if self._peek() == "{":
-            return [(_parse_factor(["I", "(", *self._bracketed()[1:-1], ")"]),)]
+            return [(parse_factor(["I", "(", *self._bracketed()[1:-1], ")"]),)]
         if not re.fullmatch(NAME, self._peek()):
             raise self._unexpected()
         name = self._accept(self._peek())
-        return [(_parse_factor([name, *(self._bracketed() if self._peek() == "(" else [])]),)]
+        return [(parse_factor([name, *(self._bracketed() if self._peek() == "(" else [])]),)]
 
     def _has_bar(self) -> bool:
         """Whether the brackets that were just opened hold a '|' of their own."""
@@ -173,7 +173,7 @@ class TermParser:
         return self.tokens[start : self.position]
 
 
-def _parse_factor(tokens: list[str]) -> Factor:
+def parse_factor(tokens: list[str], translate: Callable[[ast.expr], Factor] = to_factor) -> Factor:
     """Parse with Python's grammar, in which stand-ins replace names such as `a b`, pop.total and class."""
     operations = sum(token in ("+", "-", "*", "/", "//", "%", "**", "^", "&", "|", "(") for token in tokens)
     limits.require_at_most(
@@ -200,7 +200,7 @@ def _parse_factor(tokens: list[str]) -> Factor:
                 node.arg = names[node.arg]
             elif isinstance(node, ast.Attribute):
                 node.attr = names[node.attr]
-        return to_factor(root)
+        return translate(root)
     except InputError:
         raise
     except (SyntaxError, ValueError, KeyError, RecursionError, MemoryError):

@@ -1,13 +1,16 @@
 """The text summary of a fit."""
 
 import html
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import chdtrc, ndtr
 
 from sdalgcp_dask.covariance.parameters import PARAMETERS, PHI
-from sdalgcp_dask.errors import number
+from sdalgcp_dask.errors import first_few, number
+from sdalgcp_dask.formula.coding import Coding
+from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.stages.monitor_models import KRIGING_PARAMETERS, Kriged
 
@@ -15,6 +18,7 @@ RESTRICTED = (
     "Restricted spatial regression: the coefficients include the part of the field that the terms can explain, "
     "and their standard errors are a lower bound."
 )
+_MOST_ROWS = 8  # of one term
 
 
 class Summary(str):
@@ -38,6 +42,24 @@ def parameter_units(fit: FitData) -> dict[str, str]:
     return {name: units[parameter.unit] for name, parameter in PARAMETERS.items() if parameter.unit in units}
 
 
+def ratio_name(fit: FitData) -> str:
+    return "odds ratio" if fit.study.options.family == "binomial" else "rate ratio"
+
+
+def _observation_facts(fit: FitData) -> dict[str, str]:
+    """Those that differ from one Poisson count in each region."""
+    options = fit.study.options
+    lines = {}
+    if options.family == "binomial":
+        lines["Family"] = f"binomial, out of {options.trials}; rates are probabilities"
+    elif options.family == "negative_binomial":
+        lines["Family"] = "negative binomial, with variance mean + mean^2 / theta"
+    if options.strata:
+        count = fit.study.data.shared()["stratum_low"].shape[2]
+        lines["Strata"] = f"{count:,}, by {first_few(options.strata)}; their rates are in fit.baselines"
+    return lines
+
+
 def model_facts(fit: FitData) -> dict[str, str]:
     """Labelled lines about the data, the model and the fit."""
     study = fit.study
@@ -46,10 +68,12 @@ def model_facts(fit: FitData) -> dict[str, str]:
     options = study.options
     regions = len(fit.versions)
     times = counts.low.shape[1]
-    missing = ~counts.seen if fit.in_force is None else ~counts.seen & fit.in_force
+    prefix = "stratum_" if options.strata else ""
+    low, high = (np.atleast_3d(study.data.shared()[prefix + name]) for name in ("low", "high"))
+    missing = np.isnan(low) if fit.in_force is None else np.isnan(low) & fit.in_force[..., None]
     data = f"{regions:,} regions" + (f" at {times:,} times" if fit.times is not None else "")
-    data += f", {np.nansum(counts.low[counts.low == counts.high]):,.0f} cases"
-    for label, count in (("suppressed", (counts.low < counts.high).sum()), ("missing", missing.sum())):
+    data += f", {np.nansum(low[low == high]):,.0f} cases"
+    for label, count in (("suppressed", (low < high).sum()), ("missing", missing.sum())):
         data += f", {count:,} counts {label}" if count else ""
     if study.events is not None:
         data = f"{np.nansum(counts.low):,.0f} events in {regions:,} cells"
@@ -71,6 +95,7 @@ def model_facts(fit: FitData) -> dict[str, str]:
     return {
         "Formula": facts["formula"],
         "Data": data,
+        **_observation_facts(fit),
         "Field": field + ("; with a nugget" if options.nugget else ""),
         "Engine": engine,
         "Fit": f"log-likelihood {loglik}, AIC {fit.aic:,.2f}, {state}",
@@ -92,20 +117,85 @@ def remarks(fit: FitData) -> list[str]:
     for name, kriged in (study.terms.covariates.sources.kriged if study.terms else {}).items():
         how = "Berkson correction" if study.options.berkson else "plug-in, no Berkson correction"
         lines.append(f"{name} is {kriging_line(kriged, fit.space.unit)} ({how}).")
+    if _folded_terms(study.design):
+        lines.append(
+            "A term of many coefficients has one line, with their joint test unless they are penalised. "
+            f"fit.params lists them, and fit.effect(variable) gives {ratio_name(fit)}s."
+        )
     if fit.facts.get("reused"):
         lines.append("This fit was reused from the store, which held it for the same inputs and settings.")
     return lines + [RESTRICTED] * (study.options.confounding == "restricted")
 
 
+def _folded_terms(design: Design) -> dict[str, list[int]]:
+    """The terms that are penalised or have many columns, each with a label and its columns."""
+    terms = defaultdict(list)
+    for j, column in enumerate(design.products):
+        terms[tuple(index for index, _ in column)].append(j)
+    penalised = set(design.penalised.tolist())
+    folded = {}
+    for indices, columns in terms.items():
+        if len(columns) > _MOST_ROWS or penalised.intersection(columns):
+            codings = [design.codings[index] for index in indices]
+            unit = "levels" if codings[0].kind == "group" else "columns"
+            folded[f"{':'.join(coding.label for coding in codings)} ({len(columns)} {unit})"] = columns
+    return folded
+
+
+def _has_units(coding: Coding) -> bool:
+    """Whether one unit of its columns means something, as that of a spline does not."""
+    is_by_lag = coding.kind == "lags" and coding.parts[0].startswith("lag")
+    return coding.kind in ("plain", "C") or is_by_lag
+
+
+def _columns_with_units(design: Design) -> list[str]:
+    """A factor that interacts with a spline has none, since its own coefficient holds where the spline is zero."""
+    factors = [{index for index, _ in column} for column in design.products]
+    curved = {index for index, coding in enumerate(design.codings) if not _has_units(coding)}
+    curved = curved.union(*(own for own in factors if own & curved))
+    return [name for name, own in zip(design.names, factors, strict=True) if own and not own & curved]
+
+
+def _ratio_text(row: pd.Series) -> str:
+    with np.errstate(over="ignore"):
+        ratio, lower, upper = map(number, np.exp(row[["estimate", "lower", "upper"]]))
+    return f"{ratio} ({lower} to {upper})"
+
+
+def _p_text(p: float) -> str:
+    return "-" if np.isnan(p) else f"{p:.2g}" if p > 1e-16 else "<1e-16"
+
+
+def _joint_p(fit: FitData, columns: list[int]) -> float:
+    """Wald's test that all these coefficients are zero."""
+    errors = fit.record["se"][columns]
+    correlation = fit.record["covariance"][np.ix_(columns, columns)] / errors / errors[:, None]
+    if not np.isfinite(correlation).all():
+        return np.nan
+    z = fit.record["estimate"][columns] / errors
+    return float(chdtrc(len(columns), z @ np.linalg.lstsq(correlation, z, rcond=None)[0]))
+
+
 def formatted_parameters(fit: FitData) -> pd.DataFrame:
     table = parameter_table(fit)
-    size = len(fit.study.design.names)
+    design = fit.study.design
+    size = len(design.names)
     units = parameter_units(fit)
     z = (table["estimate"] / table["se"]).to_numpy()[:size]
     shown = table.map(number).set_axis(["estimate", "std. error", "2.5%", "97.5%"], axis=1)
     blank = [""] * (len(table) - size)
     shown["z"] = [f"{value:.2f}" for value in z] + blank
-    shown["P(>|z|)"] = [f"{p:.2g}" if p > 1e-16 else "<1e-16" for p in 2 * ndtr(-np.abs(z))] + blank
+    shown["P(>|z|)"] = [_p_text(p) for p in 2 * ndtr(-np.abs(z))] + blank
+    ratios = {name: _ratio_text(table.loc[name]) for name in _columns_with_units(design)}
+    shown[ratio_name(fit)] = [ratios.get(name, "") for name in shown.index]
+    for label, columns in _folded_terms(design).items():
+        first, *others = (design.names[j] for j in columns)
+        shown.loc[first] = ""
+        if not np.isin(columns, design.penalised).any():
+            shown.loc[first, "P(>|z|)"] = _p_text(_joint_p(fit, columns))
+        shown = shown.drop(index=others).rename(index={first: label})
+    if not shown[ratio_name(fit)].astype(bool).any():
+        shown = shown.drop(columns=ratio_name(fit))
     return shown.rename(index={name: f"{name} ({unit})" for name, unit in units.items()})
 
 

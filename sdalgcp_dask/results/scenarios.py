@@ -1,0 +1,217 @@
+"""Cases under changed exposures. The field, and all that the scenario does not name, stay as they were fitted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit, logit
+
+from sdalgcp_dask.arrays import Bools, Floats, Ints
+from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.inputs.histories import earlier_values
+from sdalgcp_dask.inputs.times import time_label
+from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.results.case_changes import Cases, Difference
+from sdalgcp_dask.results.effects import warn_outside_range
+from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.fit_variables import Variable
+from sdalgcp_dask.results.regional import regional_summaries
+from sdalgcp_dask.results.scenario_inputs import Changes, read_changes
+from sdalgcp_dask.results.variables import SUFFIXES, describe_variables
+
+_BYTES_A_SLOPE = 64
+
+
+@dataclass(frozen=True)
+class Shift:
+    """The change in each log rate or logit (n, T, S), and its derivatives (n, T, S, q) in the ``columns``.
+
+    S is 1 unless the change differs between strata.
+    """
+
+    value: Floats
+    gradient: Floats
+    columns: Ints
+
+
+def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
+    changes = read_changes(fit, given)
+    rates = regional_summaries(fit, adjusted=False)
+    counted = np.isfinite(rates[0] * fit.exposure) & (True if fit.in_force is None else fit.in_force)
+    shift = _shift_of(fit, changes, counted)
+    fit.warn_of_extrapolation()
+    root = fit.estimate.posterior.shared()["beta_root"][shift.columns]
+    excess = fit.record["covariance"][np.ix_(shift.columns, shift.columns)] - root @ root.T
+    with np.errstate(all="ignore"):
+        cases = _cases(fit, rates, shift).map(lambda array: np.where(counted.T, array.T, 0).T)
+        if not np.isfinite(cases.changed_variance).all():
+            raise InputError("The scenario takes the rates beyond any number. Check the units of the new values.")
+        each = Difference.of(cases, excess)
+        arrays = _named("fitted", _changed_summaries(each, rates)) | _named("attributable", each.attributable())
+        dataset = fit.over_regions({name: np.where(counted, array, np.nan) for name, array in arrays.items()})
+        total = Difference.of(cases.map(lambda array: array.sum(axis=(0, 1))[None]), excess)
+        scalars = _named("total_attributable", total.attributable()) | _named("attributable_fraction", total.fraction())
+        dataset = dataset.assign({name: array[0] for name, array in scalars.items()})
+        if fit.times is not None:
+            dataset = dataset.assign(_sums(fit, cases, excess, counted))
+    dataset.attrs["scenario"] = ", ".join(f"{name} = {_shown(value)}" for name, value in given.items())
+    return describe_variables(dataset)
+
+
+def _shown(value: Any) -> str:
+    return str(value) if np.isscalar(value) and "://" not in str(value) else "other values"
+
+
+def _named(name: str, summaries: list[Floats]) -> dict[str, Floats]:
+    return {name + suffix: summary for suffix, summary in zip(SUFFIXES, summaries, strict=True)}
+
+
+def _sums(fit: FitData, cases: Cases, excess: Floats, counted: Bools) -> dict[str, Any]:
+    sums = {"region": lambda array: _total_by_id(fit, array), "time": lambda array: array.sum(axis=0)}
+    variables = {}
+    for dim, total in sums.items():
+        summaries = Difference.of(cases.map(total), excess).attributable()
+        for name, array in _named(f"{dim}_attributable", summaries).items():
+            variables[name] = dim, np.where(total(counted.astype(float)) > 0, array, np.nan)
+    return variables
+
+
+def _total_by_id(fit: FitData, array: Floats) -> Floats:
+    return np.nansum(fit.by_id(array), axis=1)
+
+
+def _changed_summaries(each: Difference, rates: list[Floats]) -> list[Floats]:
+    """The fit's own intervals, moved by the change and widened by its uncertainty."""
+    mean, _, lower, upper = rates
+    variance = each.changed_variance
+    widening = np.sqrt(np.divide(variance, each.variance, out=np.ones_like(variance), where=each.variance > 0))
+    bounds = [each.changed * (bound / mean) ** widening for bound in (lower, upper)]
+    error = each.changed * np.sqrt(np.expm1(variance))
+    return [each.changed, error, np.fmin(bounds[0], each.changed), np.fmax(bounds[1], each.changed)]
+
+
+def _shift_of(fit: FitData, changes: Changes, counted: Bools) -> Shift:
+    design = fit.study.design
+    data = fit.study.data.shared()
+    posterior = fit.estimate.posterior.shared()
+    used = design.columns_using([*changes.columns, *changes.layers])
+    fixed = np.setdiff1d(used, design.varying)
+    strata = data["stratum_low"].shape[2] if fit.study.options.strata else 1
+    size = _BYTES_A_SLOPE * counted.size * (posterior["beta_root"].shape[1] + strata * len(used))
+    require_memory(size, "The scenario", "Change fewer variables at once.")
+    gradient = _changed_columns(fit, changes, fixed)
+    value = gradient @ fit.record["estimate"][fixed]
+    columns = fixed
+    if len(fixed) < len(used):
+        inner, slopes = _changed_layers(fit, changes)
+        value = value + inner[..., None]
+        slopes = np.broadcast_to(slopes[:, :, None], (*value.shape, slopes.shape[2]))
+        gradient = np.concatenate([gradient, slopes], axis=3)
+        columns = np.append(fixed, design.varying)
+    is_present = np.isfinite(data["stratum_log_exposure"]) if value.shape[2] > 1 else np.True_
+    if (wrong := counted & (is_present & ~np.isfinite(value)).any(axis=2)).any():
+        raise InputError(
+            f"The scenario leaves the terms without a value in {wrong.sum():,} rows: {_sites(fit, wrong)}. A new value "
+            "there or in its history is missing, is a level that the fit has not seen, or does not suit a term."
+        )
+    for name, values in changes.columns.items():
+        if (variable := Variable(fit, name)).levels is None:
+            warn_outside_range(variable, values, "The scenario")
+    return Shift(np.where(is_present, value, 0), np.where(is_present[..., None], gradient, 0), columns)
+
+
+def _sites(fit: FitData, chosen: Bools) -> str:
+    ids = fit.record["region"]
+    sites = np.argwhere(chosen)[:6]
+    return first_few(f"{ids[i]}" + ("" if fit.times is None else f" at {time_label(fit.times[t])}") for i, t in sites)
+
+
+def _with_lags(fit: FitData, columns: Mapping[str, Floats], lags: Mapping[str, tuple[int, ...]]) -> dict[str, Floats]:
+    return {**columns, **earlier_values(columns, lags, fit.times)}
+
+
+def _changed_columns(fit: FitData, changes: Changes, columns: Ints) -> Floats:
+    """The design's columns under the change, less the actual ones: (n, T, S, q)."""
+    design = fit.study.design
+    data = fit.study.data.shared()
+    actual = data["columns"][:, :, None, columns]
+    if not len(columns):
+        return actual
+    unchanged = design.variables_of(columns) - changes.columns.keys()
+    values = _with_lags(fit, changes.columns | {name: Variable(fit, name).values for name in unchanged}, design.lags)
+    by_stratum = data["stratum_terms"].tolist() if fit.study.options.strata else []
+    if own := [position for position, column in enumerate(columns) if column in by_stratum]:
+        actual = actual.repeat(data["stratum_low"].shape[2], axis=2)
+        actual[..., own] = data["stratum_columns"][..., [by_stratum.index(column) for column in columns[own]]]
+    shape = np.broadcast_shapes(actual.shape[:3], *(array.shape for array in values.values()))
+    flat = {key: np.broadcast_to(array, shape).ravel() for key, array in values.items()}
+    with np.errstate(invalid="ignore"):
+        return design.evaluate(flat, columns).reshape(*shape, -1) - actual
+
+
+def _changed_layers(fit: FitData, changes: Changes) -> tuple[Floats, Floats]:
+    """The change in each region's log-sum-exp (n, U) and in its gradient (n, U, q), where U is 1 or T."""
+    design = fit.study.design
+    data = fit.study.data.shared()
+    inside = design.variables_of(design.varying)
+    columns = {name: values for name, values in changes.columns.items() if name in inside}
+    columns |= {name: values for name, (_, values) in changes.operands.items()}
+    lags = design.lags | {name: design.lags.get(layer, ()) for name, (layer, _) in changes.operands.items()}
+    shape = data["known"].shape
+    given = {key: np.broadcast_to(values[..., 0], shape) for key, values in _with_lags(fit, columns, lags).items()}
+    from sdalgcp_dask.results.changed_layers import changed_term
+
+    term = changed_term(fit, changes.layers, given)
+    for name in changes.layers:
+        warn_outside_range(Variable(fit, name), np.array(term.ranges[name]), "The scenario", term.actual_ranges[name])
+    gradient = term.gradient - term.actual_gradient
+    # The reported coefficients differ from the posterior's under restricted regression.
+    moved = fit.record["estimate"][design.varying] - fit.estimate.posterior.shared()["beta"][design.varying]
+    return (term.value - term.actual_value + gradient @ moved)[data["donor"]], gradient[data["donor"]]
+
+
+def _stratum_means(fit: FitData, rate: Floats, shift: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """Actual and changed cases (n, T, S) up to a factor, and the derivative of each one's log in the latent value."""
+    is_binomial = fit.study.options.family == "binomial"
+    exposure = np.ones(1)
+    offsets = np.zeros(1)
+    if shift.shape[2] > 1 or (is_binomial and fit.study.options.strata):
+        exposure = np.exp(fit.study.data.shared()["stratum_log_exposure"])
+        offsets = np.where(exposure > 0, fit.estimate.posterior.shared()["stratum_offsets"], 0)
+    if not is_binomial:
+        return exposure * np.exp(offsets + 0 * shift), exposure * np.exp(offsets + shift), np.ones(1), np.ones(1)
+    actual = expit(logit(rate)[..., None] + offsets)
+    changed = expit(logit(rate)[..., None] + offsets + shift)
+    return exposure * actual, exposure * changed, 1 - actual, 1 - changed
+
+
+def _cases(fit: FitData, rates: list[Floats], shift: Shift) -> Cases:
+    posterior = fit.estimate.posterior.shared()
+    rate, error, *_ = rates
+    actual, changed, actual_pace, changed_pace = _stratum_means(fit, rate, shift.value)
+    total = actual.sum(axis=2)
+    fitted = rate * fit.exposure
+    scale = np.divide(fitted, total, out=np.zeros_like(total), where=total > 0)
+    actual_slope = scale * (actual * actual_pace).sum(axis=2)  # of the cases, in the latent value
+    changed_slope = scale * (changed * changed_pace).sum(axis=2)
+    direct = scale[..., None] * ((changed * changed_pace)[..., None] * shift.gradient).sum(axis=2)
+    slopes = (posterior["jacobian"] - posterior["loadings"]) * (1 - fit.estimate.tau2 * posterior["precision"])[
+        ..., None
+    ]
+    variance = np.nan_to_num(np.log1p((error / rate) ** 2) * (fitted / actual_slope) ** 2)
+    explained = (slopes**2).sum(axis=2)
+    # The fit narrows the rates of a level with no cases, whose coefficient is far too vague.
+    slopes *= np.sqrt(np.divide(variance, explained, out=np.ones_like(variance), where=explained > variance))[..., None]
+    left = np.maximum(variance - explained, 0)
+    return Cases(
+        actual=fitted,
+        changed=fitted * np.divide(changed.sum(axis=2), total, out=np.ones_like(total), where=total > 0),
+        actual_slopes=actual_slope[..., None] * slopes,
+        changed_slopes=changed_slope[..., None] * slopes + direct @ posterior["beta_root"][shift.columns],
+        direct_slopes=direct,
+        actual_variance=actual_slope**2 * left,
+        changed_variance=changed_slope**2 * left,
+        covariance=actual_slope * changed_slope * left,
+    )
