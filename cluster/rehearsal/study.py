@@ -83,8 +83,7 @@ def gap(folder: Path) -> float:
     gaps = []
     for path in folder.glob("expected*.csv"):
         expected = pd.read_csv(path, index_col=0)
-        (written,) = folder.glob(path.name.replace("expected", "params*"))
-        found = pd.read_csv(written, index_col=0)
+        found = pd.read_csv(folder / path.name.replace("expected", "params"), index_col=0)
         gaps.append(((found["estimate"] - expected["estimate"]) / expected["se"]).abs().max(skipna=False))
     return float(np.max(gaps))
 
