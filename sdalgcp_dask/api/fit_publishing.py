@@ -67,9 +67,14 @@ class Publishing(Checking):
         return plot_fit(self._data, lambda: self._profile, what, threshold, time, resolution, ax, nugget, reference)
 
     def report(
-        self, path: str | os.PathLike[str], thresholds: Sequence[float] = (), *, reference: ReferenceChoice = "overall"
+        self,
+        path: str | os.PathLike[str],
+        thresholds: Sequence[float] = (),
+        *,
+        reference: ReferenceChoice = "overall",
+        title: str | None = None,
     ) -> Path:
-        """Write the estimates, maps and checks as one HTML file that works offline.
+        """Write the findings, method, maps, estimates and checks as one HTML file that works offline.
 
         Parameters
         ----------
@@ -79,6 +84,8 @@ class Publishing(Checking):
             Relative risks whose probability of being exceeded is mapped. The default is 1.
         reference : {"overall", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
+        title : str, optional
+            The page's heading.
 
         Returns
         -------
@@ -94,7 +101,7 @@ class Publishing(Checking):
         """
         from sdalgcp_dask.figures.report import write_report
 
-        return write_report(self._data, path, check_thresholds(thresholds), reference)
+        return write_report(self._data, path, check_thresholds(thresholds), reference, title)
 
     def atlas(
         self,

@@ -129,7 +129,7 @@ def _data(layers: Sequence[Layer], options: AtlasOptions) -> dict[str, object]:
 
 
 def _breaks(layers: Sequence[Layer]) -> tuple[float, ...]:
-    """One set for all times and layers, so that a colour keeps its meaning. Its ends take about a tenth of the risks."""
+    """One set for all times and layers, so that a colour keeps its meaning. Its ends take a tenth of the risks."""
     risks = np.concatenate([layer.values("relative_risk").ravel() for layer in layers])
     reach = np.quantile(np.abs(np.log(risks[risks > 0])), 0.9)
     return min(_BREAKS, key=lambda breaks: abs(np.log(breaks[-1]) - reach))

@@ -11,7 +11,7 @@ from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
 from sdalgcp_dask.figures.disclosure import hidden_counts
-from sdalgcp_dask.figures.plain_words import reference_words, rounded, time_labels, verdicts
+from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, reference_words, rounded, time_labels, verdicts
 from sdalgcp_dask.inputs.times import positions_of
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.geodata import FINGERPRINT
@@ -21,7 +21,6 @@ _WITH_INTERVAL = ("", "_lower", "_upper")
 _NEEDED = ("observed", "expected", "fitted", *(f"relative_risk{suffix}" for suffix in _WITH_INTERVAL))
 _ESTIMATE_DIGITS = 4
 _COUNT_DIGITS = 12
-_FAMILIES = {"poisson": "Poisson", "negative_binomial": "negative binomial", "binomial": "binomial"}
 
 
 @dataclass(frozen=True)
@@ -112,7 +111,7 @@ class Layer:
 
     def _model_words(self) -> str:
         options = self.fit.study.options
-        kind = "spatially smoothed " * options.spatial + _FAMILIES[options.family]
+        kind = "spatially smoothed " * options.spatial + FAMILY_NAMES[options.family]
         return f"The estimates come from a {kind} model: {self.fit.facts['formula']}."
 
     def data(self, first_shape: int) -> dict[str, object]:

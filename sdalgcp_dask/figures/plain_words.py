@@ -7,6 +7,8 @@ from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import ReferenceChoice
 
+FAMILY_NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial", "binomial": "binomial"}
+
 
 def default_title(fit: FitData) -> str:
     return "Disease map" if fit.name == "default" else f"Disease map: {fit.name}"

@@ -1,7 +1,8 @@
 """A fit's maps, its series, its profile and its coefficients."""
 
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from string import ascii_uppercase
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.path import Path
 
-from sdalgcp_dask.arrays import Ints
+from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.parameters import PHI
 from sdalgcp_dask.errors import InputError, first_few, suggestion
 from sdalgcp_dask.figures import maps
 from sdalgcp_dask.figures.curves import BLUE, ORANGE, SERIES_SIZE, chosen_times, mark_times, plot_series, plot_total
+from sdalgcp_dask.figures.insets import inset_frames
 from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.machine import require_memory
@@ -31,7 +32,7 @@ from sdalgcp_dask.results.variables import check_thresholds
 CHOSEN_PANELS = 6
 _MOST_PANELS = 30
 _CURVE_HEIGHT = 2.0
-_NOT_MAPS = ("profile", "coefficients", "series")
+_LEGEND_HEIGHT = 1.3
 NewFigure = Callable[..., Figure]
 _EXCEEDED = {
     "exceedance": "adjusted relative risk",
@@ -57,17 +58,28 @@ def plot_fit(
     nugget: bool = False,
     reference: ReferenceChoice = "overall",
 ) -> Any:
-    if what not in _NOT_MAPS:
-        return plot_map(fit, map_values(fit, what, threshold, time, resolution, nugget, reference), ax, pyplot_figure)
+    # All that is not a map. Each draws on the axes that it is given, or on a figure of its own.
+    charts: dict[str, Callable[[], Any]] = {
+        "profile": lambda: plot_profile(fit, profile(), ax or _new_axes()),
+        "coefficients": lambda: plot_coefficients(fit, ax or _new_axes()),
+        "series": lambda: _plot_cases(fit, ax),
+    }
+    if what not in charts:
+        values = map_values(fit, what, threshold, time, resolution, nugget, reference, charts)
+        return plot_map(fit, values, ax, pyplot_figure)
     if any(option is not None for option in (threshold, time, resolution)) or nugget or reference != "overall":
         raise InputError(f"threshold, time and resolution, like nugget and reference, belong to maps, not to {what!r}.")
-    if what == "series":
-        if fit.times is None:
-            raise InputError("'series' draws the cases over time, and this fit has no times.")
-        return plot_total(fit, ax) if ax else plot_series(fit, pyplot_figure(figsize=SERIES_SIZE, layout="constrained"))
-    curve = profile() if what == "profile" else None
-    ax = ax or pyplot_figure(figsize=(6, 4), layout="constrained").subplots()
-    return plot_coefficients(fit, ax) if curve is None else plot_profile(fit, curve, ax)
+    return charts[what]()
+
+
+def _new_axes() -> Axes:
+    return pyplot_figure(figsize=(6, 4), layout="constrained").subplots()
+
+
+def _plot_cases(fit: FitData, ax: Axes | None) -> Axes | np.ndarray:
+    if fit.times is None:
+        raise InputError("'series' draws the cases over time, and this fit has no times.")
+    return plot_total(fit, ax) if ax else plot_series(fit, pyplot_figure(figsize=SERIES_SIZE, layout="constrained"))
 
 
 def map_values(
@@ -78,6 +90,7 @@ def map_values(
     resolution: float | None,
     nugget: bool,
     reference: ReferenceChoice,
+    other_names: Iterable[str] = (),
 ) -> xr.DataArray:
     if nugget and resolution is None:
         raise InputError("nugget belongs to a surface, so give resolution. A map of the regions always includes it.")
@@ -91,7 +104,7 @@ def map_values(
         else predict_surface(fit, resolution, None, thresholds, None, nugget, reference)
     )
     if what not in found.data_vars:
-        known = [*found.data_vars, *(name for name in _EXCEEDED if name != what), *_NOT_MAPS]
+        known = [*found.data_vars, *(name for name in _EXCEEDED if name != what), *other_names]
         raise InputError(
             f"There is no {'map' if resolution is None else 'surface'} of {what!r}.{suggestion(what, known)}"
         )
@@ -127,23 +140,32 @@ def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: Ne
     require_memory(40 * values.size, "Drawing this map", "Use a coarser resolution.")
     values = values.compute()
     slices = list(values.transpose("time", ...)) if "time" in values.dims else [values]
-    axes = np.array([ax]) if ax is not None else _panels(fit, values, is_long, new_figure)
     study = fit.study
     paths = maps.paths_of(rings_of(study.polygons)) if "region" in values.dims else []
-    if paths:
-        layers = [_regions_in_force(fit, shown, paths) for shown in slices]
-        scale = maps.colour_scale(str(values.name), np.concatenate([layer[1] for layer in layers]))
-    else:
-        scale = maps.colour_scale(str(values.name), values.to_numpy())
+    layers = [_regions_in_force(fit, shown) for shown in slices] if paths else []
+    scale = maps.colour_scale(
+        str(values.name), np.concatenate([each[1] for each in layers]) if paths else values.to_numpy()
+    )
+    insets = inset_frames(fit.frame, study.polygons.bounds()[layers[0][0]]) if len(layers) == 1 and ax is None else []
+    panels = np.array([ax]) if ax is not None else _panels(fit, values, is_long, len(insets), new_figure)
+    axes = panels[:count]
     for place, (own, shown) in enumerate(zip(axes, slices, strict=True)):
         if paths:
-            maps.draw_regions(own, *layers[place], scale)
+            regions, drawn = layers[place]
+            maps.draw_regions(own, [paths[region] for region in regions], drawn, scale)
         else:
             maps.draw_surface(own, shown, scale)
         if study.events is not None:
             maps.draw_events(own, study.events.shared()["x"], study.events.shared()["y"])
-        maps.finish_map(own, fit.frame, time_label(shown["time"].to_numpy()) if "time" in shown.coords else "")
-    maps.add_colour_bar(axes, scale, _label_of(values))
+        title = time_label(shown["time"].to_numpy()) if "time" in shown.coords else ""
+        maps.finish_map(own, fit.frame, title, with_scale_bar=place == count - 1)
+    for letter, own, frame in zip(ascii_uppercase, panels[count:], insets, strict=False):
+        regions, drawn = layers[0]
+        boxes = study.polygons.bounds()[regions]
+        inside = ((boxes[:, :2] <= frame.bounds[2:]) & (boxes[:, 2:] >= frame.bounds[:2])).all(axis=1)
+        maps.draw_regions(own, [paths[region] for region in regions[inside]], drawn[inside], scale)
+        maps.finish_inset(own, frame, letter, axes[0])
+    maps.add_colour_bar(panels, scale, _label_of(values))
     return axes if len(axes) > 1 else axes[0]
 
 
@@ -156,8 +178,8 @@ def _without_repeats(fit: FitData, values: xr.DataArray) -> xr.DataArray:
     return values.isel(time=first[np.unique(spread)])
 
 
-def _regions_in_force(fit: FitData, shown: xr.DataArray, paths: list[Path]) -> tuple[list[Path], np.ndarray]:
-    """The outlines and the values of one map. What has no time is drawn on the last boundaries."""
+def _regions_in_force(fit: FitData, shown: xr.DataArray) -> tuple[Ints, Floats]:
+    """The polygons and the values of one map. What has no time is drawn on the last boundaries."""
     time = -1
     if fit.times is not None and "time" in shown.coords:
         time = int(np.flatnonzero(fit.times == shown["time"].to_numpy())[0])
@@ -165,7 +187,7 @@ def _regions_in_force(fit: FitData, shown: xr.DataArray, paths: list[Path]) -> t
     drawn = regions >= 0
     if fit.in_force is not None:
         drawn &= fit.in_force[regions, time]
-    return [paths[region] for region in regions[drawn]], shown.to_numpy()[drawn]
+    return regions[drawn], shown.to_numpy()[drawn]
 
 
 def _label_of(values: xr.DataArray) -> str:
@@ -173,17 +195,22 @@ def _label_of(values: xr.DataArray) -> str:
     if "threshold" in values.coords:
         label = f"P({_EXCEEDED[str(values.name)]} > {values['threshold'].item():g})"
     if "reference" in values.attrs:
-        label += "\n" + textwrap.fill(f"against {values.attrs['reference']}", 40)
+        label += "\n" + textwrap.fill(f"against {values.attrs['reference']}", 50)
     return label
 
 
-def _panels(fit: FitData, values: xr.DataArray, with_curve: bool, new_figure: NewFigure) -> np.ndarray:
+def _panels(fit: FitData, values: xr.DataArray, with_curve: bool, insets: int, new_figure: NewFigure) -> np.ndarray:
+    """The axes of each time, and then those of the insets."""
     count = values.sizes.get("time", 1)
     cols = count if count <= 3 else int(np.ceil(np.sqrt(count)))
     rows = -(-count // cols)
-    width, height = maps.panel_size(fit.frame, 7 if count == 1 else max(11 / cols, 1.5))
-    size = cols * width + 1.2, rows * (height + 0.3) + _CURVE_HEIGHT * with_curve
+    width, height = maps.panel_size(fit.frame, (7 if insets else 6) if count == 1 else max(10 / cols, 1.5))
+    inset_width = min(3.2, height / insets) if insets else 0
+    size = max(cols * width + inset_width + 0.3, 5), rows * (height + 0.3) + _CURVE_HEIGHT * with_curve + _LEGEND_HEIGHT
     figure = new_figure(figsize=size, layout="constrained", dpi=130)
+    if insets:
+        grid = figure.add_gridspec(insets, 2, width_ratios=[width, inset_width])
+        return np.array([figure.add_subplot(grid[:, 0]), *(figure.add_subplot(grid[row, 1]) for row in range(insets))])
     if not with_curve:
         return np.array([figure.add_subplot(rows, cols, place + 1) for place in range(count)])
     grid = figure.add_gridspec(1 + rows, cols, height_ratios=[_CURVE_HEIGHT - 0.6, *[height] * rows])
@@ -208,13 +235,20 @@ def plot_profile(fit: FitData, profile: xr.Dataset, ax: Axes) -> Axes:
     return ax
 
 
+def plotted_coefficients(fit: FitData) -> pd.DataFrame:
+    """The levels of groups and the parts of smooths are left out. So is the intercept, unless it is alone."""
+    design = fit.study.design
+    table = parameter_table(fit).iloc[np.delete(np.arange(len(design.names)), design.penalised)]
+    return table.drop("Intercept", errors="ignore") if len(table) > 1 else table
+
+
 def plot_coefficients(fit: FitData, ax: Axes) -> Axes:
-    """The intercept is on another scale, so it is shown only when it is alone."""
-    table = parameter_table(fit).iloc[: len(fit.study.design.names)]
-    table = table.drop("Intercept", errors="ignore") if len(table) > 1 else table
+    table = plotted_coefficients(fit)
     places = np.arange(len(table))
-    ax.errorbar(table["estimate"], places, xerr=Z95 * table["se"], fmt="o", color=BLUE, capsize=3)
+    reaches = [table["estimate"] - table["lower"], table["upper"] - table["estimate"]]
+    ax.errorbar(table["estimate"], places, xerr=reaches, fmt="o", color=BLUE, capsize=3)
     ax.axvline(0, color="0.4", linestyle=":")
     ax.set_yticks(places, table.index, parse_math=False)
-    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="log rate ratio, with its 95% interval")
+    ratio = "odds" if fit.study.options.family == "binomial" else "rate"
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"log {ratio} ratio, with its 95% interval")
     return ax

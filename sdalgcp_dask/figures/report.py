@@ -1,192 +1,101 @@
-"""One HTML file that works offline."""
+"""The report: one HTML file that works offline, with the findings first."""
 
-import base64
-import io
-import os
+from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
-import pandas as pd
-import xarray as xr
 from matplotlib.figure import Figure
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import number
-from sdalgcp_dask.figures.curves import BLUE, SERIES_SIZE, chosen_times, plot_series
-from sdalgcp_dask.figures.plots import CHOSEN_PANELS, plot_coefficients, plot_map, plot_profile
-from sdalgcp_dask.inputs.times import time_label
-from sdalgcp_dask.results.checks import check_fit
+from sdalgcp_dask.figures.atlas_options import check_text
+from sdalgcp_dask.figures.curves import BLUE, SERIES_SIZE, plot_series
+from sdalgcp_dask.figures.plain_words import default_title
+from sdalgcp_dask.figures.plots import plot_coefficients, plot_profile, plotted_coefficients
+from sdalgcp_dask.figures.report_blocks import Block, Facts, Image, Table, Text, probability_text
+from sdalgcp_dask.figures.report_findings import findings, method
+from sdalgcp_dask.figures.report_maps import highest_risks, map_image, persistent_maps, risk_maps, unexplained_maps
+from sdalgcp_dask.figures.report_results import Results
 from sdalgcp_dask.results.destinations import check_destination, failures_named, written_whole
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.profile import profile_phi
-from sdalgcp_dask.results.references import ReferenceChoice, has_covariates
+from sdalgcp_dask.results.references import ReferenceChoice
 from sdalgcp_dask.results.regional import predict_regions
-from sdalgcp_dask.results.summary import formatted_parameters, model_facts, remarks
+from sdalgcp_dask.results.summary import formatted_parameters, remarks
+from sdalgcp_dask.sources import FilePath
 
-_HIGHEST = 15
 _FEWEST_IN_CURVE = 3
 _MOST_DOTS = 200_000
 
 
 def write_report(
-    fit: FitData, path: str | os.PathLike[str], thresholds: Floats, reference: ReferenceChoice = "overall"
+    fit: FitData,
+    path: FilePath,
+    thresholds: Floats,
+    reference: ReferenceChoice = "overall",
+    title: str | None = None,
 ) -> Path:
-    thresholds = thresholds if len(thresholds) else np.ones(1)
+    check_text("title", title)
     path = check_destination(path)
-    with written_whole(path) as partial:
-        predicted = predict_regions(fit, thresholds, reference)
-        checked = check_fit(fit)
-        template = files(__package__).joinpath("report.html").read_text("utf-8")
-        page = (
-            jinja2.Environment(autoescape=True, trim_blocks=True)
-            .from_string(template)
-            .render(
-                title=f"Disease map: {fit.name}" if fit.name != "default" else "Disease map",
-                model=model_facts(fit),
-                warnings=fit.warnings,
-                estimates=formatted_parameters(fit),
-                remarks=remarks(fit),
-                estimate_figures=_estimate_figures(fit),
-                reference=predicted.attrs["reference"],
-                unexplained_reference=predicted["unexplained_rr"].attrs["reference"],
-                series_figures=_series_figures(fit),
-                persistent_figures=_persistent_figures(fit, predicted),
-                map_figures=_risk_figures(fit, predicted),
-                unexplained_figures=_unexplained_figures(fit, predicted) if _leaves_unexplained(fit) else [],
-                highest=_highest(predicted, _leaves_unexplained(fit)),
-                checks=_check_lines(checked),
-                check_figures=_check_figures(fit, checked),
-                provenance=_provenance(fit),
-            )
-        )
-        with failures_named(path):
-            partial.write_text(page, "utf-8")
+    results = Results(fit, predict_regions(fit, thresholds if len(thresholds) else np.ones(1), reference), reference)
+    template = files(__package__).joinpath("report.html").read_text("utf-8")
+    page = (
+        jinja2.Environment(autoescape=True, trim_blocks=True)
+        .from_string(template)
+        .render(title=title or default_title(fit), sections={name: make(results) for name, make in _SECTIONS.items()})
+    )
+    with written_whole(path) as partial, failures_named(path):
+        partial.write_text(page, "utf-8")
     return path
 
 
-def _image(figure: Any, caption: str, wide: bool = False) -> dict[str, Any]:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
-    return {"data": base64.b64encode(buffer.getvalue()).decode(), "caption": caption, "wide": wide}
+def _warnings(results: Results) -> list[Block]:
+    return [Text(warning, is_warning=True) for warning in results.fit.warnings]
 
 
-def _map(fit: FitData, values: xr.DataArray, caption: str) -> dict[str, Any]:
-    if (times := values.sizes.get("time", 1)) > CHOSEN_PANELS:
-        values = values.isel(time=chosen_times(fit, CHOSEN_PANELS))
-        caption += f" {CHOSEN_PANELS} of the {times:,} times are shown, among them that of the most cases."
-    return _image(np.ravel(plot_map(fit, values, None, Figure))[0].figure, caption, wide=times > 1)
-
-
-def _series_figures(fit: FitData) -> list[dict[str, Any]]:
-    if len(fit.record["time"]) < _FEWEST_IN_CURVE:
+def _series(results: Results) -> list[Block]:
+    if len(results.time_labels) < _FEWEST_IN_CURVE:
         return []
     figure = Figure(figsize=SERIES_SIZE, layout="constrained")
-    plot_series(fit, figure)
+    plot_series(results.fit, figure)
     caption = (
         "Observed and fitted cases, for the whole map and for regions that are ranked by their cases in all. The "
         "interval is that of the fitted mean, around which counts scatter further."
     )
-    return [_image(figure, caption, wide=True)]
+    return [Image.of(figure, caption)]
 
 
-def _persistent_figures(fit: FitData, predicted: xr.Dataset) -> list[dict[str, Any]]:
-    captions = {
-        "persistent_rr": "The relative risk that persists through all times, beyond the covariates.",
-        "persistent_rr_se": "Its posterior SD.",
-    }
-    latest = predicted.isel(time=-1) if fit.exists is not None else predicted
-    return [_map(fit, latest[name], caption) for name, caption in captions.items() if name in predicted]
-
-
-def _estimate_figures(fit: FitData) -> list[dict[str, Any]]:
-    images = []
-    size = len(fit.study.design.names)
-    if size > 1:
-        ax = Figure(figsize=(6, min(0.9 + 0.35 * size, 40)), layout="constrained").subplots()
-        images.append(_image(plot_coefficients(fit, ax).figure, "Coefficients, each for one unit of its term."))
+def _estimates(results: Results) -> list[Block]:
+    fit = results.fit
+    blocks: list[Block] = [Table(formatted_parameters(fit)), *map(Text, remarks(fit))]
+    terms = plotted_coefficients(fit).index
+    if len(terms.drop("Intercept", errors="ignore")):
+        figure = Figure(figsize=(6, min(1.2 + 0.35 * len(terms), 40)), layout="constrained")
+        plot_coefficients(fit, figure.subplots())
+        blocks.append(Image.of(figure, "Coefficients, each for one unit of its term."))
     if fit.facts["profile"] is not None:
-        ax = Figure(figsize=(6, 4), layout="constrained").subplots()
-        images.append(_image(plot_profile(fit, profile_phi(fit, None), ax).figure, "The profile of phi."))
-    return images
+        figure = Figure(figsize=(6, 4), layout="constrained")
+        plot_profile(fit, profile_phi(fit, None), figure.subplots())
+        blocks.append(Image.of(figure, "The profile of phi."))
+    return blocks
 
 
-def _leaves_unexplained(fit: FitData) -> bool:
-    """Otherwise the unexplained risk is the relative risk again, or 1 everywhere."""
-    return has_covariates(fit) and bool(fit.estimate.parameters)
-
-
-def _risk_and_exceedance(fit: FitData, predicted: xr.Dataset, name: str) -> list[dict[str, Any]]:
-    risk = predicted[name]
-    what = f"{risk.attrs['long_name']} against {risk.attrs['reference']}"
-    images = [_map(fit, risk, f"The {what}.")]
-    for values in predicted[f"exceedance_{name}"].transpose("threshold", ...):
-        threshold = values["threshold"].item()
-        images.append(_map(fit, values, f"The probability of exceeding {threshold:g}, for the {what}."))
-    return images
-
-
-def _risk_figures(fit: FitData, predicted: xr.Dataset) -> list[dict[str, Any]]:
-    against = predicted.attrs["reference"]
-    return [
-        *_risk_and_exceedance(fit, predicted, "relative_risk"),
-        _map(fit, predicted["relative_risk_se"], f"The posterior SD of the relative risk against {against}."),
-        _map(fit, predicted["sir"], f"Observed over expected cases (SIR), with no smoothing, against {against}."),
-    ]
-
-
-def _unexplained_figures(fit: FitData, predicted: xr.Dataset) -> list[dict[str, Any]]:
-    return _risk_and_exceedance(fit, predicted, "unexplained_rr")
-
-
-def _highest(predicted: xr.Dataset, with_unexplained: bool) -> pd.DataFrame:
-    threshold = predicted["threshold"][0].item()
-    labels = {
-        "observed": "observed",
-        "expected": "expected",
-        "sir": "SIR",
-        "fitted": "fitted",
-        "relative_risk": "relative risk",
-        "relative_risk_lower": "2.5%",
-        "relative_risk_upper": "97.5%",
-        "exceedance_relative_risk": f"P(relative risk > {threshold:g})",
-    }
-    if with_unexplained:
-        labels |= {"unexplained_rr": "unexplained", "exceedance_unexplained_rr": f"P(unexplained > {threshold:g})"}
-    rows = _highest_rows(predicted[list(labels)].drop_vars("geometry").isel(threshold=0, drop=True))
-    table = rows[list(labels)].map(number).rename(columns=labels)
-    if "time" in rows:
-        table.insert(0, "time", [time_label(value) for value in rows["time"].to_numpy()])
-    if "name" in rows and (rows["name"] != rows["region"]).any():
-        table.insert(0, "name", rows["name"])
-    return table.set_axis(rows["region"])
-
-
-def _highest_rows(predicted: xr.Dataset) -> pd.DataFrame:
-    bound = predicted["relative_risk_lower"].compute()
-    if "in_force" in bound.coords:
-        bound = bound.where(bound["in_force"])
-    bounds = bound.fillna(-1).to_numpy().reshape(bound.sizes["region"], -1)
-    # Risk changes slowly, so a few regions' times would otherwise fill the table.
-    best = bounds.max(axis=1)
-    regions = np.argsort(-best, kind="stable")[: min(_HIGHEST, (best >= 0).sum())]
-    shown = predicted.isel(region=regions).compute()
-    cells = {"region": np.arange(len(regions)), "time": bounds[regions].argmax(axis=1)}
-    return shown.isel({dim: xr.Variable("row", cells[str(dim)]) for dim in bound.dims}).to_dataframe()
-
-
-def _check_lines(checked: xr.Dataset) -> dict[str, str]:
-    moran = f"{number(checked.attrs['morans_i'])}, permutation p-value {number(checked.attrs['morans_p'])}"
-    return {
+def _checks(results: Results) -> list[Block]:
+    checked = results.checked
+    moran = f"{number(checked.attrs['morans_i'])}, permutation p-value {probability_text(checked.attrs['morans_p'])}"
+    lines = {
         "Leave-one-out log score": f"{checked.attrs['loo_total']:,.2f}. Higher is better.",
         "Calibration": f"{checked.attrs['coverage_95']:.1%} of counts lie in their 95% leave-one-out interval.",
         "Moran's I": f"{moran}. A small p-value means that the model leaves spatial pattern.",
     }
+    residuals = "Pearson residuals: red where the model predicts too many, and blue too few."
+    return [Facts(lines), _calibration_image(results), map_image(results.fit, checked["pearson"], residuals)]
 
 
-def _check_figures(fit: FitData, checked: xr.Dataset) -> list[dict[str, Any]]:
+def _calibration_image(results: Results) -> Image:
+    checked = results.checked
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)
     left.bar(checked["bin"], checked["pit_histogram"], width=0.095, color=BLUE)
@@ -201,13 +110,13 @@ def _check_figures(fit: FitData, checked: xr.Dataset) -> list[dict[str, Any]]:
     caption = "Left: a calibrated model gives level bars. Right: observed against fitted counts."
     if size > _MOST_DOTS:
         caption += f" {_MOST_DOTS:,} of them are shown, taken at random."
-    residuals = "Pearson residuals: red where the model predicts too many, and blue too few."
-    return [_image(figure, caption, wide=True), _map(fit, checked["pearson"], residuals)]
+    return Image.of(figure, caption)
 
 
-def _provenance(fit: FitData) -> dict[str, str]:
+def _provenance(results: Results) -> list[Block]:
+    fit = results.fit
     facts = fit.facts
-    return {
+    lines = {
         "Inputs' fingerprint": facts["fingerprint"],
         "Report written by": f"sdalgcp_dask {fit.stamp['sdalgcp_version']}",
         "CRS": "none" if fit.space.crs is None else fit.space.crs.name,
@@ -215,3 +124,20 @@ def _provenance(fit: FitData) -> dict[str, str]:
         "Versions": ", ".join(f"{name} {version}" for name, version in facts["versions"].items()),
         "Time": f"{sum(facts['seconds'].values()):,.1f} s in the stages and the optimiser",
     }
+    return [Facts(lines)]
+
+
+# In the order of the page. A section that gives no blocks is left out.
+_SECTIONS: dict[str, Callable[[Results], list[Block]]] = {
+    "Findings": findings,
+    "Method": method,
+    "Warnings": _warnings,
+    "Maps": risk_maps,
+    "Highest risks": highest_risks,
+    "Over time": _series,
+    "What persists": persistent_maps,
+    "What the covariates leave unexplained": unexplained_maps,
+    "Estimates": _estimates,
+    "Model checks": _checks,
+    "Provenance": _provenance,
+}

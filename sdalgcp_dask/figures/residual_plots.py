@@ -69,7 +69,7 @@ def draw_residuals(residuals: Mapping[Label, xr.Dataset], new_figure: NewFigure)
         scale = maps.colour_scale("residual", np.concatenate(list(totals.values())))
         for ax, label in zip(column, values, strict=True):
             drawn = maps.draw_regions(ax, paths[label], totals[label], scale)
-            maps.finish_map(ax, frames[label], kind if ax is column[0] else "")
+            maps.finish_map(ax, frames[label], kind if ax is column[0] else "", with_scale_bar=column[0] is axes[0, 0])
         figure.colorbar(drawn, ax=list(column), location="bottom", shrink=0.85, pad=0.02)
     for ax, label in zip(axes[:, 0], values, strict=True):
         ax.set_ylabel(str(label), parse_math=False)

@@ -1,0 +1,102 @@
+"""What a fit found, and how, in sentences."""
+
+import numpy as np
+import xarray as xr
+
+from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, listed, reference_words, rounded
+from sdalgcp_dask.figures.report_blocks import Block, Bullets, Facts, Text, probability_text, ratio_text
+from sdalgcp_dask.figures.report_results import Results
+from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.references import has_covariates
+from sdalgcp_dask.results.summary import model_facts
+
+_COVERAGE_SLACK = 0.02  # a miss this small does not matter, however many counts prove it
+_SIGNIFICANCE = 0.05
+
+
+def findings(results: Results) -> list[Block]:
+    fit = results.fit
+    lines = [_areas(results), *_highest(results), *_ratios(fit), _checks(results.checked)]
+    if fit.warnings:
+        lines.append(f"The fit gave {_counted(len(fit.warnings), 'warning')}, listed after the method.")
+    doubt = [] if fit.facts["converged"] else [Text("The fit did not converge, so do not rely on it.", is_warning=True)]
+    return [*doubt, Bullets(lines)]
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _how_many(chosen: xr.DataArray) -> str:
+    return f"{int(chosen.sum()):,}" if chosen.any() else "none"
+
+
+def _areas(results: Results) -> str:
+    verdicts = results.verdicts
+    latest = verdicts.isel(time=-1) if results.time_labels else verdicts
+    higher = _how_many(latest == 1)
+    lower = _how_many(latest == -1)
+    opening = f"In {results.time_labels[-1]}, the risk" if results.time_labels else "The risk"
+    text = (
+        f"{opening} is likely higher than the reference in {higher} of {_counted(int(latest.count()), 'area')}, "
+        f"and likely lower in {lower}."
+    )
+    if len(results.time_labels) > 1:
+        ever = int((verdicts == 1).any("time").sum())
+        text += f" Over all {len(results.time_labels):,} times, it is likely higher at least once in {_counted(ever, 'area')}."
+    rate = f"{rounded(results.predicted.attrs['reference_rate'])} cases for each {_exposure_unit(results.fit)}"
+    return f"{text} The reference is {reference_words(results.fit, results.reference, rate)}."
+
+
+def _exposure_unit(fit: FitData) -> str:
+    return "trial" if fit.study.options.family == "binomial" else "unit of exposure"
+
+
+def _highest(results: Results) -> list[str]:
+    if results.highest.empty:
+        return []
+    row = results.highest.iloc[0]
+    place = row.get("name") or f"area {row['region']}"
+    when = f" in {row['time']}" if results.time_labels else ""
+    risk = ratio_text(*row[["relative_risk", "relative_risk_lower", "relative_risk_upper"]])
+    return [f"The most clearly raised risk is that of {place}{when}, with a relative risk of {risk}."]
+
+
+def _ratios(fit: FitData) -> list[str]:
+    return []
+
+
+def _checks(checked: xr.Dataset) -> str:
+    coverage = checked.attrs["coverage_95"]
+    slack = max(_COVERAGE_SLACK, 3 * np.sqrt(0.95 * 0.05 / int(checked["pit"].count())))
+    is_calibrated = abs(coverage - 0.95) <= slack
+    leaves_pattern = checked.attrs["morans_p"] < _SIGNIFICANCE
+    verdict = "The model passes its checks." if is_calibrated and not leaves_pattern else "The model fails a check."
+    judgement = (
+        "as they should" if is_calibrated else f"so its intervals are too {'narrow' if coverage < 0.95 else 'wide'}"
+    )
+    pattern = "The residuals still have a spatial pattern" if leaves_pattern else "No clear spatial pattern is left"
+    return (
+        f"{verdict} Of the counts, {coverage:.1%} lie in the 95% interval that the other counts predict, {judgement}. "
+        f"{pattern} (p-value {probability_text(checked.attrs['morans_p'])})."
+    )
+
+
+def method(results: Results) -> list[Block]:
+    fit = results.fit
+    options = fit.study.options
+    sentences = [f"The counts were fitted with a {FAMILY_NAMES[options.family]} model."]
+    if options.strata:
+        sentences.append(f"Each stratum of {listed(options.strata)} has a baseline rate of its own.")
+    if has_covariates(fit):
+        sentences.append("The risk depends on the terms of the formula below.")
+    if options.spatial:
+        near = "areas and times" if len(results.time_labels) > 1 else "areas"
+        sentences.append(
+            f"It also varies smoothly over the map, so each estimate draws on nearby {near}, and most where the "
+            "counts are small. This is a spatially discrete approximation to a log-Gaussian Cox process."
+        )
+    sentences.append(
+        "An area is likely higher, or lower, if the whole 95% interval of its relative risk is above, or below, 1."
+    )
+    return [Text(" ".join(sentences)), Facts(model_facts(fit))]

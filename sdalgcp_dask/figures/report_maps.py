@@ -1,0 +1,105 @@
+"""The report's maps, and its table of the highest risks."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from sdalgcp_dask.errors import number
+from sdalgcp_dask.figures.curves import chosen_times
+from sdalgcp_dask.figures.insets import inset_frames
+from sdalgcp_dask.figures.plots import CHOSEN_PANELS, plot_map
+from sdalgcp_dask.figures.report_blocks import Block, Image, Table, Text, probability_text
+from sdalgcp_dask.figures.report_results import Results
+from sdalgcp_dask.results.fit_data import FitData
+
+
+def map_image(fit: FitData, values: xr.DataArray, caption: str) -> Image:
+    if (times := values.sizes.get("time", 1)) > CHOSEN_PANELS:
+        values = values.isel(time=chosen_times(fit, CHOSEN_PANELS))
+        caption += f" {CHOSEN_PANELS} of the {times:,} times are shown, among them that of the most cases."
+    return Image.of(np.ravel(plot_map(fit, values, None, Figure))[0].figure, caption)
+
+
+def risk_maps(results: Results) -> list[Block]:
+    fit = results.fit
+    predicted = results.predicted
+    against = predicted.attrs["reference"]
+    blocks: list[Block] = [
+        Text(f"A relative risk above 1 means more cases than {against}{',' * (',' in against)} would give."),
+        *_risk_and_exceedance(results, "relative_risk"),
+        map_image(fit, results.verdicts, f"Where the risk is likely higher or lower, against {against}."),
+        map_image(fit, predicted["relative_risk_se"], f"The posterior SD of the relative risk against {against}."),
+        map_image(fit, predicted["sir"], f"Observed over expected cases (SIR), with no smoothing, against {against}."),
+    ]
+    if "standardised_rate" in predicted:
+        blocks.append(map_image(fit, predicted["standardised_rate"], "The rate in the standard population."))
+    # A panel of times has no room for insets.
+    if len(results.time_labels) > 1 and inset_frames(fit.frame, fit.study.polygons.bounds()):
+        caption = f"The relative risk in {results.time_labels[-1]} against {against}, with the smallest areas enlarged."
+        blocks.append(map_image(fit, predicted["relative_risk"].isel(time=-1), caption))
+    return blocks
+
+
+def _risk_and_exceedance(results: Results, name: str) -> list[Block]:
+    risk = results.predicted[name]
+    what = f"{risk.attrs['long_name']} against {risk.attrs['reference']}"
+    images: list[Block] = [map_image(results.fit, risk, f"The {what}.")]
+    for values in results.predicted[f"exceedance_{name}"].transpose("threshold", ...):
+        threshold = values["threshold"].item()
+        images.append(map_image(results.fit, values, f"The probability of exceeding {threshold:g}, for the {what}."))
+    return images
+
+
+def persistent_maps(results: Results) -> list[Block]:
+    captions = {
+        "persistent_rr": "The relative risk that persists through all times, beyond the covariates.",
+        "persistent_rr_se": "Its posterior SD.",
+    }
+    latest = results.predicted if results.fit.exists is None else results.predicted.isel(time=-1)
+    return [map_image(results.fit, latest[name], caption) for name, caption in captions.items() if name in latest]
+
+
+def unexplained_maps(results: Results) -> list[Block]:
+    if not results.leaves_unexplained:
+        return []
+    text = (
+        "Here, above 1 means more cases than an area's own covariates account for. Such an area can still have a "
+        "relative risk below 1."
+    )
+    return [Text(text), *_risk_and_exceedance(results, "unexplained_rr")]
+
+
+def highest_risks(results: Results) -> list[Block]:
+    rows = results.highest
+    predicted = results.predicted
+    against = predicted.attrs["reference"]
+    if rows.empty:
+        return [Text(f"No area is likely to have a risk above {against}.")]
+    threshold = predicted["threshold"][0].item()
+    labels = {
+        "observed": "observed",
+        "expected": "expected",
+        "sir": "SIR",
+        "fitted": "fitted",
+        "relative_risk": "relative risk",
+        "relative_risk_lower": "2.5%",
+        "relative_risk_upper": "97.5%",
+        "exceedance_relative_risk": f"P(relative risk > {threshold:g})",
+    }
+    text = (
+        "Only areas that are likely higher are listed. They are ranked by the lower bound of the relative risk, so "
+        "that a small area does not lead on one chance case. Expected cases, the SIR and the relative risk are "
+        f"against {against}."
+    )
+    if "standardised_rate" in predicted:
+        labels["standardised_rate"] = "standardised rate"
+    if results.leaves_unexplained:
+        labels |= {"unexplained_rr": "unexplained", "exceedance_unexplained_rr": f"P(unexplained > {threshold:g})"}
+        text += f" The unexplained risk is against {predicted['unexplained_rr'].attrs['reference']}."
+    table = rows[list(labels)].apply(lambda cells: cells.map(probability_text if "exceed" in cells.name else number))
+    if "time" in rows:
+        table.insert(0, "time", rows["time"])
+        text += " Each area appears once, at the time of its highest bound."
+    if "name" in rows and (rows["name"] != rows["region"]).any():
+        table.insert(0, "name", rows["name"])
+    return [Text(text), Table(table.rename(columns=labels).set_axis(rows["region"]))]

@@ -1,0 +1,55 @@
+"""The results that the sections of a report share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sdalgcp_dask.figures.plain_words import time_labels, verdicts
+from sdalgcp_dask.results.checks import check_fit
+from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.references import ReferenceChoice, has_covariates
+
+_HIGHEST = 15
+
+
+@dataclass(frozen=True)
+class Results:
+    fit: FitData
+    predicted: xr.Dataset
+    reference: ReferenceChoice
+
+    @cached_property
+    def checked(self) -> xr.Dataset:
+        return check_fit(self.fit)
+
+    @cached_property
+    def verdicts(self) -> xr.DataArray:
+        about = {"long_name": "risk", "reference": self.predicted.attrs["reference"]}
+        return verdicts(self.predicted).compute().rename("verdict").assign_attrs(about)
+
+    @cached_property
+    def time_labels(self) -> list[str]:
+        return [] if self.fit.times is None else time_labels(self.fit.times)
+
+    @property
+    def leaves_unexplained(self) -> bool:
+        """Otherwise the unexplained risk is the relative risk again, or 1 everywhere."""
+        return has_covariates(self.fit) and bool(self.fit.estimate.parameters)
+
+    @cached_property
+    def highest(self) -> pd.DataFrame:
+        """The areas that are likely higher, by the lower bound of their risk. ``time`` is a label."""
+        bound = self.predicted["relative_risk_lower"].where(self.verdicts == 1)
+        bounds = bound.fillna(0).to_numpy().reshape(bound.sizes["region"], -1)
+        # Risk changes slowly, so a few regions' times would otherwise fill the table.
+        best = bounds.max(axis=1)
+        regions = np.argsort(-best, kind="stable")[: min(_HIGHEST, np.count_nonzero(best))]
+        if not len(regions):
+            return pd.DataFrame()
+        cells = {"region": np.arange(len(regions)), "time": bounds[regions].argmax(axis=1)}
+        shown = self.predicted.drop_vars("geometry").isel(threshold=0, drop=True).isel(region=regions).compute()
+        rows = shown.isel({dim: xr.Variable("row", cells[str(dim)]) for dim in bound.dims}).to_dataframe()
+        return rows.assign(time=[self.time_labels[time] for time in cells["time"]]) if self.time_labels else rows
