@@ -11,6 +11,7 @@ from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.figures.atlas_file import write_atlas
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
+from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.results.references import ReferenceChoice
 
 Label = TypeVar("Label", bound=Hashable)
@@ -29,7 +30,7 @@ def atlas(
     per: float | None = None,
     hide_below: int | None = None,
     reference: ReferenceChoice = "overall",
-    standard: object = None,
+    standard: Standard | None = None,
     forecast: xr.Dataset | Mapping[Label, xr.Dataset] | None = None,
 ) -> Path:
     """Write one interactive HTML file for several fits, with a chooser.

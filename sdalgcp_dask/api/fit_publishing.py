@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.api.fit_checking import Checking
+from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.results.references import ReferenceChoice
 from sdalgcp_dask.results.variables import check_thresholds
 
@@ -30,6 +31,7 @@ class Publishing(Checking):
         *,
         nugget: bool = False,
         reference: ReferenceChoice = "overall",
+        standard: Standard | None = None,
     ) -> Any:
         """Draw a map, curves over time, the profile or the coefficients.
 
@@ -50,6 +52,8 @@ class Publishing(Checking):
             Whether a surface includes each region's own noise, as in ``predict_surface``.
         reference : {"overall", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
+        standard : str or mapping, optional
+            The standard population of a map of ``"standardised_rate"``, as in ``predict``.
 
         Returns
         -------
@@ -64,7 +68,9 @@ class Publishing(Checking):
         """
         from sdalgcp_dask.figures.plots import plot_fit
 
-        return plot_fit(self._data, lambda: self._profile, what, threshold, time, resolution, ax, nugget, reference)
+        return plot_fit(
+            self._data, lambda: self._profile, what, threshold, time, resolution, ax, nugget, reference, standard
+        )
 
     def report(
         self,
@@ -73,6 +79,7 @@ class Publishing(Checking):
         *,
         reference: ReferenceChoice = "overall",
         title: str | None = None,
+        standard: Standard | None = None,
     ) -> Path:
         """Write the findings, method, maps, estimates and checks as one HTML file that works offline.
 
@@ -86,6 +93,8 @@ class Publishing(Checking):
             The rate that ``relative_risk`` is compared with, as in ``predict``.
         title : str, optional
             The page's heading.
+        standard : str or mapping, optional
+            A standard population, as in ``predict``, to add the standardised rates of a fit with strata.
 
         Returns
         -------
@@ -101,7 +110,7 @@ class Publishing(Checking):
         """
         from sdalgcp_dask.figures.report import write_report
 
-        return write_report(self._data, path, check_thresholds(thresholds), reference, title)
+        return write_report(self._data, path, check_thresholds(thresholds), reference, title, standard)
 
     def atlas(
         self,
@@ -115,7 +124,7 @@ class Publishing(Checking):
         per: float | None = None,
         hide_below: int | None = None,
         reference: ReferenceChoice = "overall",
-        standard: object = None,
+        standard: Standard | None = None,
         forecast: xr.Dataset | None = None,
     ) -> Path:
         """Write an interactive map for the public, as one HTML file that works offline.

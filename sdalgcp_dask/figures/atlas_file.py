@@ -20,6 +20,7 @@ from sdalgcp_dask.figures.atlas_options import AtlasOptions
 from sdalgcp_dask.figures.atlas_outlines import pack_outlines
 from sdalgcp_dask.figures.plain_words import default_title
 from sdalgcp_dask.geometry.rings import Rings
+from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.prediction.succession import rings_of
 from sdalgcp_dask.results.destinations import check_destination, failures_named, written_whole
 from sdalgcp_dask.results.fit_data import FitData
@@ -57,18 +58,16 @@ def write_atlas(
     path: FilePath,
     options: AtlasOptions,
     reference: ReferenceChoice,
-    standard: object,
+    standard: Standard | None,
     forecasts: Mapping[str, xr.Dataset | None],
 ) -> Path:
     """``fits`` and ``forecasts`` are by the labels of the chooser."""
     _require_one_atlas(list(fits.values()))
     destination = check_destination(path, (".html", ".htm"))
-    if standard is not None:
-        raise InputError("The atlas takes no standard.")
-    layers = [
-        Layer(label, fit, predict_regions(fit, np.zeros(0), reference), forecasts.get(label), reference, options)
-        for label, fit in fits.items()
-    ]
+    layers = []
+    for label, fit in fits.items():
+        predicted = predict_regions(fit, np.zeros(0), reference, standard=standard)
+        layers.append(Layer(label, fit, predicted, forecasts.get(label), reference, options))
     page = _page(layers, options)
     with written_whole(destination) as partial, failures_named(destination):
         partial.write_text(page, "utf-8")

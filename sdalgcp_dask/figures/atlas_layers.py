@@ -105,14 +105,17 @@ class Layer:
 
     def _reference_words(self) -> str:
         rate = self.predicted.attrs["reference_rate"]
-        is_stated = "rate" in self._rates or self.reference != "overall"
+        is_stated = "rate" in self._rates or not isinstance(self.reference, str)
         words = f"{rounded(rate * self._per)} {self.options.outcome} {self._denominator}"
         return reference_words(self.fit, self.reference, words if is_stated else None)
 
     def _model_words(self) -> str:
         options = self.fit.study.options
         kind = "spatially smoothed " * options.spatial + FAMILY_NAMES[options.family]
-        return f"The estimates come from a {kind} model: {self.fit.facts['formula']}."
+        words = f"The estimates come from a {kind} model: {self.fit.facts['formula']}."
+        if "standardised_rate" in self.predicted:
+            words += f" Rates are standardised to {self.predicted['standardised_rate'].attrs['standard']}."
+        return words
 
     def data(self, first_shape: int) -> dict[str, object]:
         """``first_shape`` is the place of the fit's polygons among the atlas's outlines."""
@@ -189,7 +192,7 @@ def _check_forecast(forecast: object, predicted: xr.Dataset) -> None:
         raise InputError("forecast must be the whole Dataset that fit.forecast() returns.")
     if forecast.attrs.get(FINGERPRINT) != predicted.attrs[FINGERPRINT]:
         raise InputError("The forecast was made from another fit. Make it with this fit's forecast().")
-    if forecast.attrs["reference_rate"] != predicted.attrs["reference_rate"]:
+    if any(forecast.attrs[name] != predicted.attrs[name] for name in ("reference", "reference_rate")):
         raise InputError(
             f"The forecast is against {forecast.attrs['reference']}, and the atlas against "
             f"{predicted.attrs['reference']}. Give both the same reference."

@@ -6,9 +6,9 @@ from scipy.spatial import KDTree
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.inputs.vectors import Frame
 
-MOST_INSETS = 3
-_SMALL = 1 / 70  # of the map's longer side
-_SEARCHED = 1 / 20  # of that side: the window in which small areas are counted
+_MOST_INSETS = 3
+_SMALL = 1 / 50  # of the map's longer side
+_SEARCHED = 1 / 14  # of that side: the window in which small areas are counted
 _WIDEST = 1 / 4
 _AREAS_ACROSS = 45
 _FEWEST_AREAS = 4
@@ -24,7 +24,7 @@ def inset_frames(frame: Frame, bounds: Floats) -> list[Frame]:
     centres = (bounds[is_small, :2] + bounds[is_small, 2:]) / 2 * scales
     sides = sides[is_small]
     frames: list[Frame] = []
-    while len(frames) < MOST_INSETS and len(centres) >= _FEWEST_AREAS:
+    while len(frames) < _MOST_INSETS and len(centres) >= _FEWEST_AREAS:
         tree = KDTree(centres)
         candidates = centres[:: -(-len(centres) // 2000)]
         counts = tree.query_ball_point(candidates, _SEARCHED * length / 2, p=np.inf, return_length=True)

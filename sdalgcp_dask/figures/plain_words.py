@@ -1,5 +1,7 @@
 """What the report and the atlas both say, for readers who are not statisticians."""
 
+from numbers import Real
+
 import numpy as np
 import xarray as xr
 
@@ -23,12 +25,14 @@ def verdicts(predicted: xr.Dataset) -> xr.DataArray:
 
 def reference_words(fit: FitData, choice: ReferenceChoice, rate: str | None) -> str:
     """The end of "The reference is ...". ``rate`` is its value in words, if that means something to the reader."""
-    if choice == "expected":
+    name = choice if isinstance(choice, str) else None
+    if name == "expected":
         return "each area's expected count"
-    words = "a fixed rate"
-    if choice == "overall":
+    words = "a fixed rate" if isinstance(choice, Real) else "a fixed rate for each stratum"
+    if name == "overall":
         words = "the average of the whole map" + (" over all times" if len(fit.record["time"]) > 1 else "")
-    words += f" ({rate})" if rate else ""
+    if rate and (name or isinstance(choice, Real)):
+        words += f" ({rate})"
     strata = fit.study.options.strata
     return words + (f", allowing for each area's mix of {listed(strata)}" if strata else "")
 

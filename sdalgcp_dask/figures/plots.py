@@ -19,6 +19,7 @@ from sdalgcp_dask.figures import maps
 from sdalgcp_dask.figures.curves import BLUE, ORANGE, SERIES_SIZE, chosen_times, mark_times, plot_series, plot_total
 from sdalgcp_dask.figures.insets import inset_frames
 from sdalgcp_dask.inference.uncertainty import Z95
+from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.prediction.succession import rings_of
@@ -57,6 +58,7 @@ def plot_fit(
     ax: Axes | None,
     nugget: bool = False,
     reference: ReferenceChoice = "overall",
+    standard: Standard | None = None,
 ) -> Any:
     # All that is not a map. Each draws on the axes that it is given, or on a figure of its own.
     charts: dict[str, Callable[[], Any]] = {
@@ -65,10 +67,13 @@ def plot_fit(
         "series": lambda: _plot_cases(fit, ax),
     }
     if what not in charts:
-        values = map_values(fit, what, threshold, time, resolution, nugget, reference, charts)
+        values = map_values(fit, what, threshold, time, resolution, nugget, reference, standard, charts)
         return plot_map(fit, values, ax, pyplot_figure)
-    if any(option is not None for option in (threshold, time, resolution)) or nugget or reference != "overall":
-        raise InputError(f"threshold, time and resolution, like nugget and reference, belong to maps, not to {what!r}.")
+    is_overall = isinstance(reference, str) and reference == "overall"
+    if any(option is not None for option in (threshold, time, resolution, standard)) or nugget or not is_overall:
+        raise InputError(
+            f"threshold, time and resolution, like nugget, reference and standard, belong to maps, not to {what!r}."
+        )
     return charts[what]()
 
 
@@ -90,16 +95,19 @@ def map_values(
     resolution: float | None,
     nugget: bool,
     reference: ReferenceChoice,
-    other_names: Iterable[str] = (),
+    standard: Standard | None,
+    other_names: Iterable[str],
 ) -> xr.DataArray:
     if nugget and resolution is None:
         raise InputError("nugget belongs to a surface, so give resolution. A map of the regions always includes it.")
+    if str(what).startswith("standardised_rate") != (standard is not None) or (standard is not None and resolution):
+        raise InputError("standard and 'standardised_rate' go together, in a map of the regions.")
     is_probability = str(what).startswith("exceedance")
     if threshold is not None and (not is_probability or np.ndim(threshold)):
         raise InputError("threshold is one number, for the maps of exceedance, such as 'exceedance_relative_risk'.")
     thresholds = check_thresholds([1.0 if threshold is None else threshold] if is_probability else ())
     found = (
-        predict_regions(fit, thresholds, reference)
+        predict_regions(fit, thresholds, reference, standard=standard)
         if resolution is None
         else predict_surface(fit, resolution, None, thresholds, None, nugget, reference)
     )

@@ -18,6 +18,8 @@ from sdalgcp_dask.figures.report_blocks import Block, Facts, Image, Table, Text,
 from sdalgcp_dask.figures.report_findings import findings, method
 from sdalgcp_dask.figures.report_maps import highest_risks, map_image, persistent_maps, risk_maps, unexplained_maps
 from sdalgcp_dask.figures.report_results import Results
+from sdalgcp_dask.inputs.stratum_values import Standard
+from sdalgcp_dask.results.baselines import baseline_table
 from sdalgcp_dask.results.destinations import check_destination, failures_named, written_whole
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.profile import profile_phi
@@ -36,10 +38,12 @@ def write_report(
     thresholds: Floats,
     reference: ReferenceChoice = "overall",
     title: str | None = None,
+    standard: Standard | None = None,
 ) -> Path:
     check_text("title", title)
     path = check_destination(path)
-    results = Results(fit, predict_regions(fit, thresholds if len(thresholds) else np.ones(1), reference), reference)
+    predicted = predict_regions(fit, thresholds if len(thresholds) else np.ones(1), reference, standard=standard)
+    results = Results(fit, predicted, reference)
     template = files(__package__).joinpath("report.html").read_text("utf-8")
     page = (
         jinja2.Environment(autoescape=True, trim_blocks=True)
@@ -80,6 +84,18 @@ def _estimates(results: Results) -> list[Block]:
         plot_profile(fit, profile_phi(fit, None), figure.subplots())
         blocks.append(Image.of(figure, "The profile of phi."))
     return blocks
+
+
+def _strata(results: Results) -> list[Block]:
+    if not results.fit.study.options.strata:
+        return []
+    table = baseline_table(results.fit).rename(columns={"se": "std. error", "lower": "2.5%", "upper": "97.5%"})
+    labels = [", ".join(map(str, label)) for label in table.index.to_frame().itertuples(index=False)]
+    measure = "odds" if results.fit.study.options.family == "binomial" else "rate"
+    return [
+        Text(f"Each stratum's {measure}, relative to that of all strata."),
+        Table(table.map(number).set_axis(labels)),
+    ]
 
 
 def _checks(results: Results) -> list[Block]:
@@ -138,6 +154,7 @@ _SECTIONS: dict[str, Callable[[Results], list[Block]]] = {
     "What persists": persistent_maps,
     "What the covariates leave unexplained": unexplained_maps,
     "Estimates": _estimates,
+    "Strata": _strata,
     "Model checks": _checks,
     "Provenance": _provenance,
 }

@@ -10,7 +10,7 @@ from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import has_covariates
 from sdalgcp_dask.results.summary import model_facts
 
-_COVERAGE_SLACK = 0.02  # a miss this small does not matter, however many counts prove it
+_COVERAGE_SLACK = 0.025  # a miss this small does not matter, however many counts prove it
 _SIGNIFICANCE = 0.05
 
 
@@ -43,7 +43,9 @@ def _areas(results: Results) -> str:
     )
     if len(results.time_labels) > 1:
         ever = int((verdicts == 1).any("time").sum())
-        text += f" Over all {len(results.time_labels):,} times, it is likely higher at least once in {_counted(ever, 'area')}."
+        text += (
+            f" It is likely higher in {_counted(ever, 'area')} at one or more of the {verdicts.sizes['time']:,} times."
+        )
     rate = f"{rounded(results.predicted.attrs['reference_rate'])} cases for each {_exposure_unit(results.fit)}"
     return f"{text} The reference is {reference_words(results.fit, results.reference, rate)}."
 
@@ -71,7 +73,11 @@ def _checks(checked: xr.Dataset) -> str:
     slack = max(_COVERAGE_SLACK, 3 * np.sqrt(0.95 * 0.05 / int(checked["pit"].count())))
     is_calibrated = abs(coverage - 0.95) <= slack
     leaves_pattern = checked.attrs["morans_p"] < _SIGNIFICANCE
-    verdict = "The model passes its checks." if is_calibrated and not leaves_pattern else "The model fails a check."
+    verdict = (
+        "The model passes its checks."
+        if is_calibrated and not leaves_pattern
+        else "The model does not pass all its checks."
+    )
     judgement = (
         "as they should" if is_calibrated else f"so its intervals are too {'narrow' if coverage < 0.95 else 'wide'}"
     )

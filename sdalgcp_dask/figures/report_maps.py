@@ -32,7 +32,8 @@ def risk_maps(results: Results) -> list[Block]:
         map_image(fit, predicted["sir"], f"Observed over expected cases (SIR), with no smoothing, against {against}."),
     ]
     if "standardised_rate" in predicted:
-        blocks.append(map_image(fit, predicted["standardised_rate"], "The rate in the standard population."))
+        rate = predicted["standardised_rate"]
+        blocks.append(map_image(fit, rate, f"The rate, standardised to {rate.attrs['standard']}."))
     # A panel of times has no room for insets.
     if len(results.time_labels) > 1 and inset_frames(fit.frame, fit.study.polygons.bounds()):
         caption = f"The relative risk in {results.time_labels[-1]} against {against}, with the smallest areas enlarged."
