@@ -16,6 +16,7 @@ from .errors import InputError as InputError
 from .errors import StoreError as StoreError
 from .errors import StoreOutageError as StoreOutageError
 from .figures.residual_plots import plot_residuals as plot_residuals
+from .inputs.prior_choices import Priors as Priors
 from .results.geodata import to_geodataframe as to_geodataframe
 from .results.geodata import to_xvec as to_xvec
 from .simulation.studies import Simulation as Simulation

@@ -12,6 +12,7 @@ from sdalgcp_dask.formula.coding import Coding
 from sdalgcp_dask.formula.design import Design, Penalty
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.options import Options
+from sdalgcp_dask.inputs.prior_choices import Priors
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.stages.cells import Cells
@@ -28,7 +29,7 @@ from sdalgcp_dask.store.store import Store
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for group in (
-        (Space, Grid, Options, Coding, Design, Penalty),
+        (Space, Grid, Options, Priors, Coding, Design, Penalty),
         (Stage, Polygons, Points, Layout, Pairs, Layer, Cells, Kriged, Sources, Covariates, Terms, Study, Estimate),
     )
     for kind in group

@@ -11,7 +11,6 @@ from sdalgcp_dask.covariance.parameters import DISPERSION, PHI, variances_among
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.likelihood import Likelihood
-from sdalgcp_dask.inference.persistence import split_field
 from sdalgcp_dask.inference.propagation import Sweep
 from sdalgcp_dask.inference.restricted import Restriction
 from sdalgcp_dask.inference.search import Optimum, Search
@@ -19,8 +18,8 @@ from sdalgcp_dask.inference.uncertainty import Z95, joint_covariance, profile_in
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.diagnosis import diagnose
 from sdalgcp_dask.model.posterior import Estimate
-from sdalgcp_dask.model.recording import posterior_record, reported_coefficients
-from sdalgcp_dask.model.study import SITE, Study
+from sdalgcp_dask.model.recording import posterior_record, reported_coefficients, with_field_parts
+from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.vagueness import restrain_inner_effects
 from sdalgcp_dask.store.checkpoints import resumable_likelihood
 from sdalgcp_dask.store.records import Record
@@ -62,9 +61,7 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     restricted = Restriction.of(sweep) if options.confounding == "restricted" else None
     shift = np.zeros(len(beta)) if restricted is None else restricted.shift
     record = posterior_record(study, sweep, shift, runner.control.seed)
-    if options.persistent:
-        record.arrays.update(split_field(sweep))
-        record.dims.update(persistent_mean=SITE[:1], persistent_variance=SITE[:1], changing_variance=SITE)
+    record = with_field_parts(record, sweep)
     del sweep
     uncertainty = joint_covariance(likelihood, optimum, box, central=search.size <= 5000)
     probe_errors = _probe_errors(study, likelihood, np.sqrt(np.diag(uncertainty.covariance))[len(beta) :], notes)

@@ -1,9 +1,12 @@
 """The last sweep of a fit, as the record of its posterior."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats
-from sdalgcp_dask.covariance.parameters import DISPERSION
+from sdalgcp_dask.covariance.parameters import DISPERSION, PERSISTENT, REGIONAL
+from sdalgcp_dask.inference.persistence import split_field
 from sdalgcp_dask.inference.propagation import Sweep
 from sdalgcp_dask.inference.stratum_effects import StratumEffects
 from sdalgcp_dask.model.posterior import CHECK_STREAM
@@ -31,6 +34,15 @@ def posterior_record(study: Study, sweep: Sweep, shift: Floats, seed: int) -> Re
         dims |= {"stratum_offsets": (*SITE, "stratum"), "cavity_over_beta_stretch": SITE}
     attrs = {DISPERSION: model.parameters[DISPERSION]} if DISPERSION in model.parameters else {}
     return Record(arrays, attrs, dims)
+
+
+def with_field_parts(record: Record, sweep: Sweep) -> Record:
+    """Add the persistent field and the region effects, if the model has them."""
+    if not {PERSISTENT, REGIONAL} & sweep.model.parameters.keys():
+        return record
+    parts = split_field(replace(sweep, field=record["field"]), record["loadings"])
+    dims = dict.fromkeys(parts, SITE[:1]) | {"changing_variance": SITE, "effect_loadings": (SITE[0], "direction")}
+    return Record(record.arrays | parts, record.attrs, record.dims | {name: dims[name] for name in parts})
 
 
 def _site_arrays(sweep: Sweep, shift: Floats, known: Bools, seed: int) -> dict[str, Floats]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.covariance.effects_given_field import EffectsGivenField
 from sdalgcp_dask.covariance.engine import Breakdown, Posterior
 from sdalgcp_dask.covariance.parameters import REGIONAL
 from sdalgcp_dask.errors import InputError
@@ -48,15 +49,24 @@ class Draws:
 
     def deviations(self, block: int) -> Floats:
         """(regions, T, draws)."""
-        if (stage := self.stage) is None:
+        if self.stage is None:
             shape = self.estimate.posterior.shared()["field"][self.span(block)].shape
             return np.zeros((*shape, self.count), np.float32)
+        return self._read(f"block_{block}")
+
+    def effects(self, block: int) -> Floats:
+        """The part of ``deviations`` that is each region's own effect, (regions, draws)."""
+        return self._read(f"effects_{block}")
+
+    def _read(self, name: str) -> Floats:
+        stage = self.stage
+        assert stage is not None
 
         def read() -> Floats:
-            batches = [stage.read(batch, [f"block_{block}"])[f"block_{block}"] for batch in range(stage.n_tiles)]
-            return np.concatenate(batches, axis=2)[..., : self.count]
+            batches = [stage.read(batch, [name])[name] for batch in range(stage.n_tiles)]
+            return np.concatenate(batches, axis=-1)[..., : self.count]
 
-        return cached((stage.key, block, self.count), read)
+        return cached((stage.key, name, self.count), read)
 
     def deviations_of(self, regions: Ints) -> Floats:
         """For regions in ascending order."""
@@ -129,10 +139,16 @@ def _draw_batch(index: int, estimate: Estimate, batch: int, block_size: int) -> 
     rng = np.random.default_rng([estimate.seed, FIELD_STREAM, index])
     try:
         posterior = cached(("conditioned", estimate.posterior.key), condition)
-        values = posterior.draw(rng, batch).astype(np.float32)
+        parts = {"block": posterior.draw(rng, batch)}
+        if posterior.prior.regional:
+            given = EffectsGivenField(posterior.prior)
+            parts["effects"] = given.mean(parts["block"]) + given.deviations(rng, batch)
     except Breakdown as error:
         raise InputError(
             f"The field cannot be drawn at these estimates: {error}. Fit with a nugget, a lower kappa or a fixed phi."
         ) from None
-    starts = range(0, len(values), block_size)
-    return Record({f"block_{block}": values[start : start + block_size] for block, start in enumerate(starts)})
+    arrays = {}
+    for name, values in parts.items():
+        for block, start in enumerate(range(0, len(values), block_size)):
+            arrays[f"{name}_{block}"] = values[start : start + block_size].astype(np.float32)
+    return Record(arrays)
