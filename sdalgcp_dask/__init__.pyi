@@ -6,6 +6,8 @@ from .api.fitted_model import Fit as Fit
 from .api.fitting import fit as fit
 from .api.kriging import Kriging as Kriging
 from .api.kriging import krige as krige
+from .api.many_fits import fit_each as fit_each
+from .api.many_fits import open_each as open_each
 from .api.partitioning import partition as partition
 from .api.point_pattern import fit_points as fit_points
 from .api.stored_fits import open_fit as open_fit

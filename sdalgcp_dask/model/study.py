@@ -134,7 +134,13 @@ class Study:
     def engine_size(self) -> EngineSize:
         order = None if self.pairs is None else self.pairs.layout.order
         neighbours = None if order is None else order.shared()["parents"].shape[1]
-        return EngineSize(self.polygons.count, len(self.time.positions), neighbours, self.options.kappa_t, spatial=self.pairs is not None)
+        return EngineSize(
+            self.polygons.count,
+            len(self.time.positions),
+            neighbours,
+            self.options.kappa_t,
+            spatial=self.pairs is not None,
+        )
 
     def expansion(self, runner: Runner, beta: Floats) -> Expansion:
         assert self.terms is not None
