@@ -16,7 +16,7 @@ from sdalgcp_dask.results.variables import describe_variables
 # The attributes that say what made a result.
 FINGERPRINT = "sdalgcp_fingerprint"
 VERSION = "sdalgcp_version"
-_ORIGIN = (FINGERPRINT, VERSION, "reference", "reference_rate")
+_ORIGIN = (FINGERPRINT, VERSION, "reference", "reference_rate", "standard")
 
 NO_SHAPE = shapely.Polygon().wkb.hex()  # of an id at a time when it does not exist
 

@@ -85,6 +85,7 @@ def predict_regions(
         arrays |= count_arrays(blocks.map(partial(_count_bounds, estimate), len(INTERVAL)))
     dataset = against.stated_in(fit.over_regions(arrays, thresholds))
     if standardisation is not None:
+        dataset.attrs["standard"] = standardisation.description
         for suffix in SUFFIXES:
             dataset["standardised_rate" + suffix].attrs["standard"] = standardisation.description
     return dataset

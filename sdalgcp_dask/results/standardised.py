@@ -66,18 +66,20 @@ class Standardisation:
         rates = np.exp(counts.log_rates(latent))
         people = np.exp(counts.log_exposure)
         people = np.where(people.any(axis=2, keepdims=True), people, self.pooled)
-        crude, crude_slopes = self._average(people / people.sum(axis=2, keepdims=True), rates)
+        shares = people / people.sum(axis=2, keepdims=True)
+        crude, crude_slopes = self._average(shares, rates)
         standard, standard_slopes = self._average(self.weights, rates)
-        reach = np.maximum(crude_slopes.sum(axis=2), _TINY)
-        gearing = standard_slopes.sum(axis=2) / reach
+        reach = standard_slopes.sum(axis=2, keepdims=True)
+        gearing = reach[..., 0] / np.maximum(crude_slopes.sum(axis=2), _TINY)
 
         found = estimate.marginals(rows, False, np.sort(_LEVELS), np.zeros(0))
         crude_rates = np.exp(found.log_quantiles[..., np.searchsorted(np.sort(_LEVELS), _LEVELS)])
         quantiles = self._link(crude_rates)
         middle = quantiles[..., _MIDDLE]
         variance = (gearing * (quantiles[..., _MIDDLE + 2] - quantiles[..., _MIDDLE - 2]) / 2) ** 2
-        shared = (gearing * reach)[..., None] * self._latent_slopes(rows)
-        gap = self._offset_slopes(rows, standard_slopes - gearing[..., None] * crude_slopes)
+        shared = reach * self._latent_slopes(rows)
+        # The offsets are centred so that their exponentials average 1 over the site's people.
+        gap = self._offset_slopes(rows, standard_slopes - reach * shares * np.exp(counts.offsets))
         # The crude rate of a level with no cases is narrower than its Gaussian slopes say.
         shared *= np.sqrt(np.minimum(1, variance / np.maximum((shared**2).sum(axis=2), _TINY)))[..., None]
         added = ((2 * shared + gap) * gap).sum(axis=2)

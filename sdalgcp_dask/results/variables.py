@@ -47,6 +47,8 @@ MEANINGS = {
     "rate_ratio": Meaning("rate ratio against the reference value"),
     "rate_ratio_by_lag": Meaning("rate ratio against the reference value, at one lag"),
     "attributable": Meaning("cases attributable to the exposure: actual less changed", "count"),
+    "region_attributable": Meaning("cases attributable to the exposure in the region, over all times", "count"),
+    "time_attributable": Meaning("cases attributable to the exposure at the time, over all regions", "count"),
     "total_attributable": Meaning("all cases attributable to the exposure", "count"),
     "attributable_fraction": Meaning("share of all cases that is attributable to the exposure"),
     # Held-out scores

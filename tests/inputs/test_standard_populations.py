@@ -1,0 +1,90 @@
+"""Age bands as people write them, and weights by stratum."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sdalgcp_dask.errors import FitWarning, InputError
+from sdalgcp_dask.inputs.age_bands import STANDARDS, parse_band
+from sdalgcp_dask.inputs.stratum_values import read_standard
+
+SPELLINGS = {
+    (0, 5): ["0-4", "0 to 4", "00_04", "0\u20134", "0 - 4 years", "Aged 0-4", "<5", "under 5", "[0, 5)", "Y_LT5"],
+    (0, 1): ["Under 1", "<1", "< 1 year", "0", 0, "00 years", "Less than 1 year"],
+    (5, 10): ["5-9", "05-09 yrs", "Y5-9", "age_5_9", "5 to 9 years of age"],
+    (85, np.inf): ["85+", "85 and over", "85+ years", "85 years and older", "85_plus", ">=85", "over 84", "Y_GE85"],
+}
+BY_SEX = [(age, sex) for age in ("0-64", "65+") for sex in (1, 2)]
+
+
+def weights(standard, ages):
+    return read_standard(standard, ["age"], [(age,) for age in ages])[0]
+
+
+def test_spellings_of_one_band_agree():
+    for band, spellings in SPELLINGS.items():
+        assert [parse_band(text) for text in spellings] == [band] * len(spellings)
+
+
+def test_the_standards_have_their_published_totals():
+    assert [sum(people) for people in STANDARDS.values()] == [100_000, 1_000_000, 1_000_000]
+
+
+@pytest.mark.parametrize(("standard", "old"), [("esp2013", 0.195), ("who2000", 0.082322), ("us2000", 0.126386)])
+def test_wide_bands_sum_the_standards_own(standard, old):
+    np.testing.assert_allclose(weights(standard, ["65+", "0-64"]), [old, 1 - old])
+
+
+def test_the_sexes_share_a_band_equally():
+    swapped = [label[::-1] for label in BY_SEX]
+    np.testing.assert_allclose(read_standard("esp2013", ["sex", "band"], swapped)[0], [0.4025, 0.4025, 0.0975, 0.0975])
+
+
+def test_some_ages_alone_are_standardised_with_a_warning():
+    with pytest.warns(FitWarning, match="ages 0 to 74"):
+        np.testing.assert_allclose(weights("esp2013", ["0-64", "65-74"]), np.array([805, 105]) / 910)
+
+
+@pytest.mark.parametrize(
+    ("ages", "message"),
+    [
+        (["0-17", "18+"], "'0-17', '18\\+'.* cannot be matched"),
+        (["0-84", "85-89", "90+"], "'85-89', '90\\+'.* cannot be matched"),
+        (["0-4", "10+"], "'0-4' and '10\\+'.* gap"),
+        (["0-9", "5+"], "'0-9' and '5\\+'.* overlap"),
+        (["0-4", "5+", "Unknown"], "has 'Unknown'"),
+        (["0-4", "May-09", "10+"], "has 'May-09'"),
+    ],
+)
+def test_bands_that_do_not_fit_are_refused_by_name(ages, message):
+    with pytest.raises(InputError, match=message):
+        weights("us2000", ages)
+
+
+def test_weights_may_be_given_in_any_usual_form():
+    pairs = dict(zip(BY_SEX, (4, 3, 2, 1), strict=True))
+    nested = {"0-64": {"1": 4, "2": 3}, "65+": {"1": 2, "2": 1}}
+    series = pd.Series(pairs).rename_axis(["age", "sex"])
+    for given in (pairs, nested, series, series.swaplevel(), {key[::-1]: value for key, value in pairs.items()}):
+        np.testing.assert_allclose(read_standard(given, ["age", "sex"], BY_SEX)[0], [0.4, 0.3, 0.2, 0.1])
+    np.testing.assert_allclose(read_standard({"65+": 1, "0-64": 4}, ["age", "sex"], BY_SEX)[0], [0.4, 0.4, 0.1, 0.1])
+
+
+@pytest.mark.parametrize(
+    ("standard", "message"),
+    [
+        ({"0-64": 1}, r"lacks '65\+'"),
+        ({"0-64": 1, "65+": 1, "85+": 1}, r"has no '85\+'"),
+        ({"0-64": -1, "65+": 1}, "number from 0"),
+        ({"0-64": 0, "65+": 0}, "positive number"),
+        ("esp1976", "must be 'esp2013'"),
+    ],
+)
+def test_bad_weights_are_refused(standard, message):
+    with pytest.raises(InputError, match=message):
+        read_standard(standard, ["age", "sex"], BY_SEX)
+
+
+def test_keys_that_fit_two_columns_are_refused():
+    with pytest.raises(InputError, match="more than one of sex, race"):
+        read_standard({1: 3, 2: 1}, ["sex", "race"], [(sex, race) for sex in (1, 2) for race in (1, 2)])
