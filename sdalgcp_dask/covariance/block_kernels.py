@@ -9,6 +9,7 @@ A product of two blocks is too small for BLAS, so the blocks that meet the same 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints, kernel
+from sdalgcp_dask.covariance.lanes import LANES, load, plus, scaled, store
 
 
 @kernel
@@ -216,9 +217,41 @@ def invert(
 
 
 @kernel
+def _solve_in_lanes(parents: Ints, counts: Ints, b: Floats, d: Floats, gain: Floats, columns: Floats) -> None:
+    """``solve`` for exactly ``LANES`` columns."""
+    count, steps, _ = columns.shape
+    own = np.empty((steps, LANES))
+    for i in range(count - 1, -1, -1):
+        for p in range(counts[i] - 1, -1, -1):
+            for t in range(steps - 1, -1, -1):
+                at = (parents[i, p] * steps + t) * LANES
+                total = load(columns, at)
+                for s in range(steps):
+                    total = plus(total, scaled(b[i, p, t, s], load(columns, (i * steps + s) * LANES)))
+                store(columns, at, total)
+    for i in range(count):
+        for t in range(steps):
+            total = scaled(0.0, load(columns, i * steps * LANES))
+            for s in range(steps):
+                total = plus(total, scaled(d[i] * gain[i, t, s], load(columns, (i * steps + s) * LANES)))
+            store(own, t * LANES, total)
+        for p in range(counts[i]):
+            for t in range(steps):
+                total = load(own, t * LANES)
+                for s in range(steps):
+                    total = plus(total, scaled(b[i, p, s, t], load(columns, (parents[i, p] * steps + s) * LANES)))
+                store(own, t * LANES, total)
+        for t in range(steps):
+            store(columns, (i * steps + t) * LANES, load(own, t * LANES))
+
+
+@kernel
 def solve(parents: Ints, counts: Ints, b: Floats, d: Floats, gain: Floats, columns: Floats) -> None:
     """Multiply columns (n, T, k) in place by the factorised posterior covariance."""
     count, times, width = columns.shape
+    if width == LANES:
+        _solve_in_lanes(parents, counts, b, d, gain, columns)
+        return
     most = parents.shape[1]
     stacked = np.zeros((most, times, width))
     product = np.empty((times, width))

@@ -82,8 +82,9 @@ class DensePrior:
         return products | effect_products(self.regional, alpha)
 
     def derivative_traces(self, columns: Floats) -> dict[str, float]:
+        series = np.ascontiguousarray(np.moveaxis(columns, 1, 2))
         traces = {
-            name: float(np.vdot(products_in_time(columns, np.tensordot(space, columns, 1)), time))
+            name: float(np.vdot(products_in_time(series, np.tensordot(space, series, 1)), time))
             for name, (space, time) in self.derivatives.items()
         }
         return traces | effect_traces(self.regional, columns)

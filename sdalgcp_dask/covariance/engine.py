@@ -16,6 +16,7 @@ from typing import Protocol
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.covariance.matern import matern
 from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, REGIONAL, SIGMA2, field_variance
 from sdalgcp_dask.covariance.region_effects import FoldedSites, effect_products, effect_traces
@@ -35,15 +36,16 @@ def without_own_site(variance: Floats, precision: Floats) -> Floats:
 
 
 def column_batches(columns: Floats) -> Iterator[Floats]:
-    """Runs of columns (n, T, k) that are small enough to copy."""
+    """From columns (n, T, k), runs that are small enough to copy, each with time last."""
     count, times, width = columns.shape
-    step = max(_VALUES_AT_ONCE // (count * times), 1)
-    return (np.ascontiguousarray(columns[..., first : first + step]) for first in range(0, width, step))
+    step = int(np.clip(_VALUES_AT_ONCE // (count * times), 1, max(LANES // times, 4)))
+    return (np.moveaxis(columns[..., first : first + step], 1, 2) for first in range(0, width, step))
 
 
 def products_in_time(left: Floats, right: Floats) -> Floats:
-    """(T, T): summed over the regions and the columns of both (n, T, k)."""
-    return np.tensordot(left, right, ((0, 2), (0, 2)))
+    """(T, T): summed over all axes but the last."""
+    times = left.shape[-1]
+    return left.reshape(-1, times).T @ right.reshape(-1, times)
 
 
 @dataclass(frozen=True)

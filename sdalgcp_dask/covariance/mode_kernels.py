@@ -1,11 +1,13 @@
 """The kernels of ``vecchia_kernels`` for many temporal modes side by side, and the steps of their solver.
 
-The modes run along the last axis, so every inner loop is over them and vectorises.
+The modes run along the last axis, so every inner loop is over them and vectorises. The solver takes them in runs of
+``LANES``, and each run passes over the whole map before the next begins.
 """
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints, kernel
+from sdalgcp_dask.covariance.lanes import LANES, load, plus, scaled, store
 
 
 @kernel
@@ -108,81 +110,115 @@ def invert(
 
 @kernel
 def posterior_weights(a: Floats, d: Floats, u: Floats, first: int, b: Floats) -> None:
-    """Write ``b = a - d u`` for a run of modes that starts at ``first``."""
+    """Write ``b = a - d u`` for the modes from ``first`` on. ``b`` is (runs, n, m, LANES)."""
     count, most = a.shape
-    for i in range(count):
-        for p in range(most):
-            for k in range(u.shape[2]):
-                b[i, p, np.uint64(first + k)] = a[i, p] - d[i] * u[i, p, k]
+    for run in range(u.shape[2] // LANES):
+        own = b[first // LANES + run]
+        for i in range(count):
+            for p in range(most):
+                for k in range(LANES):
+                    own[i, p, k] = a[i, p] - d[i] * u[i, p, run * LANES + k]
 
 
 @kernel
-def pass_up(parents: Ints, counts: Ints, b: Floats, sign: float, source: Floats, out: Floats) -> None:
-    """``out += sign * b' source`` in each mode. If ``out`` is ``source``, a triangular solve."""
-    width = out.shape[1]
-    row = np.empty(width, out.dtype)
-    for i in range(len(parents) - 1, -1, -1):
-        for k in range(width):
-            row[k] = sign * source[i, k]
-        for p in range(counts[i]):
-            parent = np.uint64(parents[i, p])
-            for k in range(width):
-                out[parent, k] += b[i, p, k] * row[k]
+def _gather(values: Floats, run: int, strip: Floats) -> None:
+    """Copy one run of modes into ``strip`` (n, LANES), which is small enough to stay in the processor's cache."""
+    for i in range(len(strip)):
+        store(strip, i * LANES, load(values, i * values.shape[1] + run * LANES))
 
 
 @kernel
-def pass_down(parents: Ints, counts: Ints, b: Floats, scale: Floats, values: Floats) -> None:
-    """``(I - b)^-1 (scale * values)`` in each mode, in place."""
-    width = values.shape[1]
-    row = np.empty(width, values.dtype)
-    for i in range(len(parents)):
-        for k in range(width):
-            row[k] = scale[i, k] * values[i, k]
-        # Parents go in twos, which halves the traffic on the row.
-        for p in range(0, counts[i] - 1, 2):
-            one = np.uint64(parents[i, p])
-            two = np.uint64(parents[i, p + 1])
-            for k in range(width):
-                row[k] += b[i, p, k] * values[one, k] + b[i, p + 1, k] * values[two, k]
-        if counts[i] % 2:
-            last = counts[i] - 1
-            one = np.uint64(parents[i, last])
-            for k in range(width):
-                row[k] += b[i, last, k] * values[one, k]
-        for k in range(width):
-            values[i, k] = row[k]
+def _scatter(strip: Floats, run: int, values: Floats) -> None:
+    for i in range(len(strip)):
+        store(values, i * values.shape[1] + run * LANES, load(strip, i * LANES))
+
+
+@kernel
+def empty_lanes(rows: int, dtype: np.dtype) -> Floats:
+    """(rows, LANES), with rows that start where the processor's cache lines do."""
+    room = np.empty((rows + 1) * LANES, dtype)
+    first = (64 - np.int64(room.ctypes.data) % 64) // room.itemsize
+    return room[first : first + rows * LANES].reshape(-1, LANES)
+
+
+@kernel
+def _pass_up(parents: Ints, counts: Ints, b: Floats, sign: float, source: Floats, out: Floats) -> None:
+    count, most = parents.shape
+    for i in range(count - 1, -1, -1):
+        row = scaled(sign, load(source, i * LANES))
+        # Reading the weights in one direction lets the processor fetch them ahead.
+        for p in range(counts[i] - 1, -1, -1):
+            at = parents[i, p] * LANES
+            store(out, at, plus(load(out, at), scaled(load(b, (i * most + p) * LANES), row)))
+
+
+@kernel
+def less_children(parents: Ints, counts: Ints, b: Floats, values: Floats) -> None:
+    """``(I - b)' values`` in each mode, in place."""
+    source = empty_lanes(len(values), values.dtype)
+    out = empty_lanes(len(values), values.dtype)
+    for run in range(len(b)):
+        _gather(values, run, source)
+        _gather(values, run, out)
+        _pass_up(parents, counts, b[run], -1.0, source, out)
+        _scatter(out, run, values)
+
+
+@kernel
+def solve(parents: Ints, counts: Ints, b: Floats, scale: Floats, values: Floats) -> None:
+    """``(I - b)^-1 diag(scale) (I - b)^-T values`` in each mode, in place."""
+    runs, count, most, _ = b.shape
+    strip = empty_lanes(len(values), values.dtype)
+    for run in range(runs):
+        weights = b[run]
+        _gather(values, run, strip)
+        _pass_up(parents, counts, weights, 1.0, strip, strip)
+        for i in range(count):
+            row = scaled(load(scale, (i * runs + run) * LANES), load(strip, i * LANES))
+            for p in range(counts[i]):
+                row = plus(row, scaled(load(weights, (i * most + p) * LANES), load(strip, parents[i, p] * LANES)))
+            store(strip, i * LANES, row)
+        _scatter(strip, run, values)
 
 
 @kernel
 def spatial_precision(parents: Ints, counts: Ints, a: Floats, d: Floats, values: Floats, out: Floats) -> None:
-    """``out = (I - a)' diag(1 / d) (I - a) values``, in one pass."""
-    width = values.shape[1]
-    row = np.empty(width)
-    for i in range(len(parents)):
-        for k in range(width):
-            row[k] = values[i, k]
-        for p in range(0, counts[i] - 1, 2):
-            one = np.uint64(parents[i, p])
-            two = np.uint64(parents[i, p + 1])
-            a_one = a[i, p]
-            a_two = a[i, p + 1]
-            for k in range(width):
-                row[k] -= a_one * values[one, k] + a_two * values[two, k]
-        if counts[i] % 2:
-            one = np.uint64(parents[i, counts[i] - 1])
-            a_one = a[i, counts[i] - 1]
-            for k in range(width):
-                row[k] -= a_one * values[one, k]
-        scale = 1 / d[i]
-        for k in range(width):
-            row[k] *= scale
-        for k in range(width):
-            out[i, k] = row[k]
-        for p in range(counts[i]):
-            one = np.uint64(parents[i, p])
-            a_one = a[i, p]
-            for k in range(width):
-                out[one, k] -= a_one * row[k]
+    """``out = (I - a)' diag(1 / d) (I - a) values``."""
+    strip = empty_lanes(len(values), values.dtype)
+    for run in range(values.shape[1] // LANES):
+        _gather(values, run, strip)
+        # In these two orders a row is overwritten only once no other needs it.
+        for i in range(len(strip) - 1, -1, -1):
+            row = load(strip, i * LANES)
+            for p in range(counts[i] - 1, -1, -1):
+                row = plus(row, scaled(-a[i, p], load(strip, parents[i, p] * LANES)))
+            store(strip, i * LANES, scaled(1 / d[i], row))
+        for i in range(len(strip)):
+            row = load(strip, i * LANES)
+            for p in range(counts[i]):
+                at = parents[i, p] * LANES
+                store(strip, at, plus(load(strip, at), scaled(-a[i, p], row)))
+        _scatter(strip, run, out)
+
+
+@kernel
+def take_columns(order: Ints, columns: Floats, first: int, out: Floats) -> None:
+    """``out[k, i, t] = columns[order[i], t, first + k]``."""
+    for i, region in enumerate(order):
+        source = columns[region, :, first:]
+        for k in range(len(out)):
+            for t in range(len(source)):
+                out[k, i, t] = source[t, k]
+
+
+@kernel
+def put_columns(order: Ints, values: Floats, first: int, columns: Floats) -> None:
+    """``columns[order[i], t, first + k] = values[k, i, t]``."""
+    for i, region in enumerate(order):
+        target = columns[region, :, first:]
+        for t in range(len(target)):
+            for k in range(len(values)):
+                target[t, k] = values[k, i, t]
 
 
 @kernel

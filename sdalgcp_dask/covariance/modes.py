@@ -15,6 +15,7 @@ from scipy.linalg import eigh
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import mode_kernels
 from sdalgcp_dask.covariance.engine import Breakdown, without_own_site
+from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.covariance.parameters import PHI, REGIONAL
 from sdalgcp_dask.covariance.region_effects import FoldedSites
 from sdalgcp_dask.covariance.site_space import SiteSpace
@@ -91,8 +92,9 @@ class TemporalModes:
         prior = self.prior
         links = prior.pattern.parents, prior.pattern.counts, prior.pattern.slots
         count, most = prior.a.shape
+        runs = prior.width // LANES
         # Single precision halves the memory and the traffic. It only perturbs a preconditioner.
-        self._weights = np.empty((count, most, prior.width), np.float32)
+        self._weights = mode_kernels.empty_lanes(count * most * runs, np.dtype(np.float32)).reshape(runs, count, most, -1)
         absorbed = seen
         variance = np.empty((count, prior.width))
         self._slopes = np.empty((2, prior.width))
@@ -167,8 +169,7 @@ class TemporalModes:
         if self._folded is not None:
             in_effects = self._folded.conditional * level
             level *= self._passed
-        mode_kernels.pass_up(*links, self._weights, 1.0, scratch, scratch)
-        mode_kernels.pass_down(*links, self._weights, conditional, scratch)
+        mode_kernels.solve(*links, self._weights, conditional, scratch)
         if self._folded is not None:
             level[:] = self._passed * level + in_effects
         np.matmul(scratch, shapes.T, out=values)
@@ -179,11 +180,8 @@ class TemporalModes:
         Region effects need ``spare`` noise (2, n).
         """
         # Rotating the noise into the modes makes the result blind to the signs that LAPACK gives them.
-        innovations = normals @ self.rotation / np.sqrt(self._conditional)
-        out = innovations.copy()
-        mode_kernels.pass_up(
-            self.prior.pattern.parents, self.prior.pattern.counts, self._weights, -1.0, innovations, out
-        )
+        out = normals @ self.rotation / np.sqrt(self._conditional)
+        mode_kernels.less_children(self.prior.pattern.parents, self.prior.pattern.counts, self._weights, out)
         if (levels := self.model_prior.levels) is not None:
             assert spare is not None
             from_prior = levels.precision_root_times(normals @ levels.direction, spare[0])

@@ -16,6 +16,7 @@ from sdalgcp_dask.covariance.site_space import SiteSpace
 from sdalgcp_dask.covariance.site_system import SiteSystem, Solved
 
 BATCH = 16
+_HADAMARD = hadamard(BATCH, np.int8)
 _FIELD, _NOISE, _DETERMINANT, _EFFECTS = range(4)
 _SEED = 20_190_917  # not the user's, since no estimate depends on that
 _STRIDE = 5  # in colours, from one region to the next along the Hilbert curve
@@ -30,7 +31,7 @@ def signs(prior: SiteSpace, stream: int, probe: int) -> Floats:
     rng = np.random.default_rng([_SEED, stream, batch])
     # The noise is coloured apart from the field at the same site.
     first_colour = (_STRIDE * prior.pattern.order.astype(np.int64) + 6 * (stream == _NOISE)) % BATCH
-    patterns = hadamard(BATCH)[column][np.add.outer(np.arange(BATCH), np.arange(times)) % BATCH]
+    patterns = _HADAMARD[column][np.add.outer(np.arange(BATCH), np.arange(times)) % BATCH]
     out = np.zeros((count, prior.width))
     out[:, :times] = patterns[first_colour] * (2 * rng.integers(0, 2, (count, times), np.int8) - 1)
     return out

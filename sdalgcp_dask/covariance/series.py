@@ -11,7 +11,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.chain import is_affordable
-from sdalgcp_dask.covariance.engine import SITE_AXES, Parameters, Posterior, Regression
+from sdalgcp_dask.covariance.engine import Parameters, Posterior, Regression
 from sdalgcp_dask.covariance.modes import TemporalModes
 from sdalgcp_dask.covariance.parameters import TAU2
 from sdalgcp_dask.covariance.probes import Perturber, logdet_probe
@@ -26,6 +26,9 @@ _MEAN_ERROR = 0.01  # of the tolerance, because the likelihood and its gradient 
 _LOADING_ERROR = 3e-3
 _INFORMATION_ERROR = 3e-2
 _DRAW_ERROR = 5e-3
+_VALUES_AT_ONCE = 8_000_000
+_FEWEST_AT_ONCE = 4
+_MOST_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -108,26 +111,51 @@ class SeriesPosterior(Posterior):
         return self._traces[TAU2]
 
     def _smooth(self, data: Floats, start: Floats | None, errors: list[float], share: list[float]) -> Regression:
+        """Columns are taken a few at a time, so the memory beyond the result's does not grow with their number."""
+        data = np.ascontiguousarray(data, dtype=float)
+        width = data.shape[2]
+        found = Regression(np.empty(data.shape), np.empty(data.shape), np.empty((width, width)))
+        step = int(np.clip(_VALUES_AT_ONCE // self.precision.size, _FEWEST_AT_ONCE, _MOST_AT_ONCE))
+        for first in range(0, width, step):
+            run = slice(first, min(first + step, width))
+            self._smooth_run(data, start, run, list(zip(errors[run], share[run], strict=True)), found)
+        return found
+
+    def _smooth_run(
+        self, data: Floats, start: Floats | None, run: slice, limits: list[tuple[float, float]], found: Regression
+    ) -> None:
+        """Fill in a run of columns, and their products with all the columns so far."""
         prior = self.prior
         system = self.system
-        mean, weighted, residuals = (np.empty((data.shape[2], *data.shape[:2])) for _ in range(3))
+        values = prior.padded_columns(data, run)
+        means = np.zeros(values.shape) if start is None else prior.padded_columns(start, run)
+        residuals = np.empty(values.shape)
 
         def solve(column: int) -> None:
-            own = prior.padded(data[..., column])
-            target = system.precision * own
-            guess = None if start is None else prior.padded(start[..., column])
-            solved = system.solve(target, errors[column], guess, share[column], float(np.vdot(target, own)))
-            # One step at each site alone keeps a large W from magnifying the solve's error.
-            relaxed = solved.residual * system.precision / system.diagonal
-            mean[column] = prior.unpadded(solved.solution)
-            weighted[column] = prior.unpadded(target - system.precision * solved.solution - relaxed)
-            residuals[column] = prior.unpadded(solved.residual)
+            error, share = limits[column]
+            target = system.precision * values[column]
+            guess = None if start is None else means[column]
+            solved = system.solve(target, error, guess, share, float(np.vdot(target, values[column])))
+            means[column] = solved.solution
+            residuals[column] = solved.residual
+            np.subtract(target, system.precision * solved.solution, out=values[column])
 
-        thread_map(solve, range(data.shape[2]), prior.threads)
-        mean, weighted, residuals = (np.moveaxis(each, 0, 2) for each in (mean, weighted, residuals))
+        thread_map(solve, range(len(limits)), prior.threads)
+        prior.unpad_columns(means, found.mean, run.start)
         # In this form the errors of two solves multiply, so rough ones will do.
-        products = np.tensordot(data, self.precision[..., None] * (data - mean), SITE_AXES)
-        return Regression(mean, weighted, products - np.tensordot(mean, residuals, SITE_AXES))
+        products = self._products(data, run.stop, values) - self._products(found.mean, run.stop, residuals)
+        found.products[: run.stop, run] = products
+        found.products[run, : run.start] = products[: run.start].T
+        # One step at each site alone keeps a large W from magnifying the solve's error.
+        residuals *= system.precision / system.diagonal
+        values -= residuals
+        prior.unpad_columns(values, found.weighted, run.start)
+
+    def _products(self, columns: Floats, count: int, padded: Floats) -> Floats:
+        """Of the first ``count`` columns (n, T, k) with padded ones."""
+        plain = np.empty((len(padded), *self.precision.shape))
+        plain[:, self.prior.pattern.order] = padded[..., : plain.shape[2]]
+        return (plain.reshape(len(plain), -1) @ columns.reshape(self.precision.size, -1)[:, :count]).T
 
     def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 1e-7) -> tuple[Floats, Floats]:
         width = data.shape[2]

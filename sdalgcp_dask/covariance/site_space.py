@@ -11,18 +11,18 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Floats, for_kernel
 from sdalgcp_dask.covariance import mode_kernels
 from sdalgcp_dask.covariance.conjugate_gradients import conjugate_gradients
 from sdalgcp_dask.covariance.incomplete_factors import ScalarFactor
+from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.covariance.sparse import SparsePrior
 
-_LANES = 16  # the kernels' loops take this many numbers at a step, and are slow on a remainder
 _LEVEL_ERROR = 1e-8  # of a solve inside other solves
 
 
 def padded_width(times: int) -> int:
-    return -(-times // _LANES) * _LANES
+    return -(-times // LANES) * LANES
 
 
 class Levels:
@@ -74,6 +74,16 @@ class SiteSpace(SparsePrior):
 
     def unpadded(self, values: Floats) -> Floats:
         return self.leave(values[:, : len(self.time)])
+
+    def padded_columns(self, columns: Floats, run: slice) -> Floats:
+        """From a run of the columns (n, T, k), one padded array after another."""
+        out = np.zeros((run.stop - run.start, len(columns), self.width))
+        mode_kernels.take_columns(self.pattern.order, for_kernel(columns), run.start, out)
+        return out
+
+    def unpad_columns(self, values: Floats, out: Floats, first: int) -> None:
+        """The reverse, into the columns of ``out`` from ``first`` on."""
+        mode_kernels.put_columns(self.pattern.order, values, first, out)
 
     def square(self, matrix: Floats) -> Floats:
         """A matrix over times, padded."""

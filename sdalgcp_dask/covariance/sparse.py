@@ -24,6 +24,7 @@ from sdalgcp_dask.covariance.engine import (
     products_in_time,
 )
 from sdalgcp_dask.covariance.incomplete_factors import BlockFactor, ScalarFactor
+from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
 from sdalgcp_dask.covariance.parameters import PHI, REGIONAL
@@ -31,6 +32,8 @@ from sdalgcp_dask.covariance.pattern import Pattern
 from sdalgcp_dask.covariance.region_effects import FoldedSites, effect_products, effect_traces
 from sdalgcp_dask.covariance.vecchia import Regressions, VecchiaPrior
 from sdalgcp_dask.threads import over_ranges, thread_map
+
+_WORTH_ALL_LANES = 8  # columns
 
 
 @dataclass(frozen=True)
@@ -130,27 +133,37 @@ class SparsePosterior(Posterior):
         root = self.prior.time_root
         weight = self.precision[..., None]
         mean = np.empty(data.shape)
+        alpha = np.empty(data.shape)
 
         def solve(group: slice) -> None:
-            target = prior.across_time(root.T, prior.enter(weight * data[..., group]))
+            own = np.ascontiguousarray(data[..., group])
+            target = prior.across_time(root.T, _in_lanes(prior.enter(weight * own)))
             guess = None
             if start is not None:
-                guess = prior.across_time(np.linalg.inv(root), prior.enter(start[..., group]))
+                guess = prior.across_time(np.linalg.inv(root), _in_lanes(prior.enter(start[..., group])))
             whitened = conjugate_gradients(self._apply, self._factor.solve, target, guess, tolerance)
-            mean[prior.pattern.order, :, group] = prior.across_time(root, whitened)
+            solved = prior.leave(prior.across_time(root, whitened)[..., : own.shape[2]])
+            mean[..., group] = solved
+            alpha[..., group] = weight * (own - solved)
 
         # The groups do not depend on the threads, so neither does any digit of the result.
         width = data.shape[2]
-        size = 32 if width >= 16 or data[..., 0].size < 5000 else max(1, width // 4)
+        size = LANES if width >= _WORTH_ALL_LANES or data[..., 0].size < 5000 else max(1, width // 4)
         jobs: list[Callable[[], object]] = [partial(solve, slice(k, k + size)) for k in range(0, width, size)]
         if prior.threads > 1:
             # The variances are wanted next, and their recursion is serial: it runs beside the solves.
             jobs.insert(0, lambda: self.variance)
         thread_map(call, jobs, prior.threads)
-        return mean, weight * (data - mean)
+        return mean, alpha
 
     def _apply(self, columns: Floats) -> Floats:
         return self.prior.precision_product(columns) + self._factor.observe(columns)
+
+
+def _in_lanes(columns: Floats) -> Floats:
+    """Filled up with zeros, if the kernels for a full set of lanes are then the quicker."""
+    width = columns.shape[2]
+    return np.pad(columns, ((0, 0), (0, 0), (0, LANES - width))) if _WORTH_ALL_LANES <= width < LANES else columns
 
 
 class FoldedPosterior(SparsePosterior):
