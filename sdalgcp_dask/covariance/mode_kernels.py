@@ -216,8 +216,8 @@ def put_columns(order: Ints, values: Floats, first: int, columns: Floats) -> Non
     """``columns[order[i], t, first + k] = values[k, i, t]``."""
     for i, region in enumerate(order):
         target = columns[region, :, first:]
-        for t in range(len(target)):
-            for k in range(len(values)):
+        for k in range(len(values)):
+            for t in range(len(target)):
                 target[t, k] = values[k, i, t]
 
 

@@ -94,7 +94,9 @@ class TemporalModes:
         count, most = prior.a.shape
         runs = prior.width // LANES
         # Single precision halves the memory and the traffic. It only perturbs a preconditioner.
-        self._weights = mode_kernels.empty_lanes(count * most * runs, np.dtype(np.float32)).reshape(runs, count, most, -1)
+        self._weights = mode_kernels.empty_lanes(count * most * runs, np.dtype(np.float32)).reshape(
+            runs, count, most, -1
+        )
         absorbed = seen
         variance = np.empty((count, prior.width))
         self._slopes = np.empty((2, prior.width))

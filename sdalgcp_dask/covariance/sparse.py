@@ -50,10 +50,11 @@ class SparseEngine:
 
     def regressions_at(self, parameters: Parameters) -> Regressions:
         phi = parameters[PHI]
-        if phi not in self._latest:
+        # Threads may share the engine, so the memo is read only once.
+        if (found := self._latest.get(phi)) is None:
             self._latest.clear()
-            self._latest[phi] = self.regressions(phi)
-        return self._latest[phi]
+            found = self._latest[phi] = self.regressions(phi)
+        return found
 
     def regressions(self, phi: float) -> Regressions:
         pattern = self.pattern

@@ -11,7 +11,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.effects_given_field import EffectsGivenField
-from sdalgcp_dask.covariance.engine import Parameters, Posterior
+from sdalgcp_dask.covariance.engine import Parameters, Posterior, Prior
 from sdalgcp_dask.covariance.parameters import PERSISTENT, field_variance
 from sdalgcp_dask.covariance.region_effects import FoldedSites
 from sdalgcp_dask.inference.propagation import Sweep
@@ -38,11 +38,30 @@ def split_field(sweep: Sweep, loadings: Floats | None = None) -> dict[str, Float
         in_effects = 0.0 if effects is None else effects.add(draws)
         if constant is not None:
             constant.add(draws, in_effects)
-    parts = {} if effects is None else effects.arrays(sweep.field, sweep.loadings if loadings is None else loadings)
+    parts = part_means(sweep)
+    if effects is not None:
+        parts |= effects.arrays(sweep.loadings if loadings is None else loadings)
     if constant is not None:
-        unseen = 0.0 if effects is None else effects.unseen
-        parts |= constant.arrays(sweep.field, parts.get("effect_mean", 0.0), unseen)
+        parts |= constant.arrays(0.0 if effects is None else effects.unseen)
     return parts
+
+
+def part_means(sweep: Sweep) -> dict[str, Floats]:
+    """Only the ``effect_mean`` and ``persistent_mean`` of ``split_field``, which need no draws."""
+    prior = sweep.posterior.prior
+    parameters = sweep.model.parameters
+    means = {}
+    if prior.regional:
+        means["effect_mean"] = EffectsGivenField(prior).mean(sweep.field[..., None])[:, 0]
+    if PERSISTENT in parameters:
+        regression = _persistent_regression(prior, parameters)
+        means["persistent_mean"] = sweep.field @ regression + (1 - regression.sum()) * means.get("effect_mean", 0.0)
+    return means
+
+
+def _persistent_regression(prior: Prior, parameters: Parameters) -> Floats:
+    """``h``, (T,)."""
+    return np.linalg.solve(prior.time, np.full(len(prior.time), parameters[PERSISTENT] / field_variance(parameters)))
 
 
 def _draws(posterior: Posterior) -> Iterator[Floats]:
@@ -75,11 +94,10 @@ class _Effects:
         self._count += draws.shape[2]
         return mean
 
-    def arrays(self, field: Floats, loadings: Floats) -> dict[str, Floats]:
+    def arrays(self, loadings: Floats) -> dict[str, Floats]:
         spreads = self._squares / self._count
         estimates = np.stack([self.unseen, self._given_rest.conditional[:, 0]]) + spreads
         return {
-            "effect_mean": self._given_field.mean(field[..., None])[:, 0],
             "effect_variance": np.average(estimates, axis=0, weights=spreads[::-1] ** 2 + 1e-300),
             "effect_loadings": self._given_field.mean(loadings),
         }
@@ -91,8 +109,7 @@ class _Constant:
     def __init__(self, posterior: Posterior, parameters: Parameters) -> None:
         self._posterior = posterior
         share = parameters[PERSISTENT] / field_variance(parameters)
-        correlation = posterior.prior.time
-        self._regression = np.linalg.solve(correlation, np.full(len(correlation), share))
+        self._regression = _persistent_regression(posterior.prior, parameters)
         self._left = 1 - self._regression.sum()  # the share of an effect that the regression misses
         self._unseen = posterior.prior.spatial_variance[:, 0] * max(share * self._left, 0)
         self._stays = np.zeros(len(self._unseen))
@@ -107,12 +124,11 @@ class _Constant:
         self._changing += ((draws - stays[:, None]) ** 2).sum(axis=2)
         self._count += draws.shape[2]
 
-    def arrays(self, field: Floats, effect_mean: Floats | float, effect_unseen: Floats | float) -> dict[str, Floats]:
+    def arrays(self, effect_unseen: Floats | float) -> dict[str, Floats]:
         unseen = self._unseen + self._left**2 * effect_unseen
         # The variance of the sum is known, and takes most of the draws' error out of the changing part's.
         changing = self._changing * (self._posterior.variance / np.maximum(self._whole, 1e-300))
         return {
-            "persistent_mean": field @ self._regression + self._left * effect_mean,
             "persistent_variance": unseen + self._stays / self._count,
             "changing_variance": unseen[:, None] + changing,
         }
