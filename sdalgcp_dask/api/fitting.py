@@ -9,6 +9,7 @@ from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.stored_fits import fit_into_store
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.control import Control
+from sdalgcp_dask.inputs.prior_choices import Priors
 from sdalgcp_dask.inputs.request import read_request
 from sdalgcp_dask.model.fit_job import open_runner
 from sdalgcp_dask.sources import NamedRasters, RasterSource, StoreSource, TableSource, VectorSource
@@ -46,6 +47,7 @@ def fit(
     confounding: str = "none",
     suppressed: tuple[int, int] | Mapping[Mark, MarkMeaning] | None = None,
     absent: str | tuple[int, int] = "missing",
+    priors: bool | Priors | Mapping[str, object] | None = None,
     control: Control | None = None,
     store: StoreSource | None = None,
     storage_options: Mapping[str, object] | None = None,
@@ -107,6 +109,10 @@ def fit(
         such a pair, a number or ``"missing"``.
     absent : {"missing", "zero"} or (int, int)
         What a region, time or stratum with no row stands for: an unknown count, no cases, or a count in these bounds.
+    priors : bool, Priors or mapping, optional
+        True, or the priors to use, to integrate over the covariance parameters. ``params`` then holds posterior
+        medians, SDs and intervals, and every result carries their uncertainty. By default they are estimated by
+        maximum likelihood.
     control : Control, optional
         Numerical settings.
     store : path, URL or zarr Store, optional
@@ -166,6 +172,7 @@ def fit(
         berkson=berkson,
         tilt_spatial=tilt_spatial,
         confounding=confounding,
+        priors=priors,
     )
     layers = {"rasters": rasters, "covariates": covariates, "population": population}
     arguments = {"regions": regions, "table": table, "id": id, "time": time, "strata": strata, **layers}

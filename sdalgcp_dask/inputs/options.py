@@ -7,6 +7,7 @@ import numpy as np
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.errors import InputError, suggestion
+from sdalgcp_dask.inputs.prior_choices import Priors, check_priors
 from sdalgcp_dask.inputs.strata import check_strata
 from sdalgcp_dask.limits import positive_number
 
@@ -29,6 +30,7 @@ class Options:
     family: str = "poisson"
     trials: str | None = None
     strata: tuple[str, ...] = ()
+    priors: Priors | None = None
 
 
 def check_kappa(value: Any, name: str = "kappa") -> float:
@@ -87,6 +89,7 @@ def check_options(
     family: Any = "poisson",
     trials: Any = None,
     strata: Any = None,
+    priors: Any = None,
     *,
     has_time: bool = True,
 ) -> Options:
@@ -107,7 +110,12 @@ def check_options(
         family,
         trials,
         check_strata(strata),
+        check_priors(priors),
     )
+    if options.priors is not None and isinstance(options.phi, tuple):
+        raise InputError(
+            "priors integrate over phi, so they cannot be used with a grid of phi. Leave phi out, or fix it."
+        )
     if not options.spatial:
         for name in ("kappa", "kappa_t", "phi", "tilt_spatial", "confounding", "persistent"):
             if getattr(options, name) != getattr(Options, name):
