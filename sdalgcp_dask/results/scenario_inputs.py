@@ -48,14 +48,14 @@ def read_changes(fit: FitData, given: Any) -> Changes:
     return changes
 
 
-def _is_file(value: Any) -> bool:
+def is_file(value: Any) -> bool:
     return isinstance(value, PathLike | Mapping) or (isinstance(value, str) and bool(_FILE.fullmatch(value)))
 
 
 def _layer_change(variable: Variable, value: Any, changes: Changes) -> Any:
     if isinstance(value, Real | np.bool_):
         return ("number", float(variable.encode(value, "The scenario")[0]))
-    if _is_file(value) or isinstance(value, xr.DataArray | xr.Dataset):
+    if is_file(value) or isinstance(value, xr.DataArray | xr.Dataset):
         return value
     if not isinstance(value, str):
         raise InputError(f"{variable.name!r} varies inside the regions, so give a number, an expression or a raster.")
@@ -78,7 +78,7 @@ def _renamed(tree: Tree, names: Mapping[str, str]) -> Tree:
 def _new_column(variable: Variable, value: Any) -> Floats:
     fit = variable.fit
     name = variable.name
-    if _is_file(value) or isinstance(value, xr.Dataset):
+    if is_file(value) or isinstance(value, xr.Dataset):
         raise InputError(
             f"{name!r} is a column in this fit, so give a number, an expression or a column, not a raster."
         )
