@@ -13,6 +13,7 @@ divided by ``d``, which is nearly zero for a repeated polygon.
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints, kernel
+from sdalgcp_dask.covariance.lanes import LANES, load, plus, scaled, store
 
 _WIDE = 8  # columns from which it pays to vectorise across them
 
@@ -198,6 +199,13 @@ def from_parents(parents: Ints, counts: Ints, weights: Floats, sign: float, sour
     width = out.shape[1]
     row = np.empty(width)
     for i in range(len(parents)):
+        if width % LANES == 0:
+            for first in range(0, width, LANES):
+                lanes = load(out, i * width + first)
+                for p in range(counts[i]):
+                    lanes = plus(lanes, scaled(sign * weights[i, p], load(source, parents[i, p] * width + first)))
+                store(out, i * width + first, lanes)
+            continue
         if width < _WIDE:
             for column in range(width):
                 total = 0.0
@@ -222,6 +230,13 @@ def to_parents(parents: Ints, counts: Ints, weights: Floats, sign: float, source
     width = out.shape[1]
     row = np.empty(width)
     for i in range(len(parents) - 1, -1, -1):
+        if width % LANES == 0:
+            for first in range(0, width, LANES):
+                lanes = scaled(sign, load(source, i * width + first))
+                for p in range(counts[i] - 1, -1, -1):
+                    at = parents[i, p] * width + first
+                    store(out, at, plus(load(out, at), scaled(weights[i, p], lanes)))
+            continue
         if width < _WIDE:
             for column in range(width):
                 value = sign * source[i, column]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PERSISTENT, PHI, SIGMA2, variances_among
+from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PERSISTENT, PHI, REGIONAL, SIGMA2, variances_among
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Probing
 from sdalgcp_dask.inference.newton import Box, Maximum, best_step, maximise
@@ -178,7 +178,7 @@ class Search:
             return maximise(evaluate, start, box, tolerance, self.most, self._report_step)
 
         top = climb_from(at)
-        for variances in ((PERSISTENT,), FIELD_VARIANCES, variances_among(box.names)):
+        for variances in ((REGIONAL,), (PERSISTENT,), FIELD_VARIANCES, variances_among(box.names)):
             # A variance that the data hardly show may be a local maximum, below the model without it.
             chosen = np.isin(box.names, variances) & (top.at.theta > box.low)
             if chosen.any() and (np.diag(top.at.information)[chosen] < _FAINT).all():
