@@ -28,14 +28,20 @@ def survey(values: Floats) -> dict[str, Any]:
         values = values[~(np.isin(values, list(found)) | (np.abs(values) >= _ABSURD))]
 
 
+def joined(surveys: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    """The survey of several blocks together."""
+    surveys = list(surveys)
+    suspects = sorted({value for block in surveys for value in block["suspects"]})
+    return {"suspects": suspects, "range": _ends(np.array([block["range"] for block in surveys]))}
+
+
 def undeclared_fills(surveys: Iterable[dict[str, Any]]) -> tuple[float, ...]:
     """The suspects that are absurd, or that lie far outside the range of all the other values."""
-    surveys = list(surveys)
-    low, high = _ends(np.array([block["range"] for block in surveys]))
-    suspects = sorted({value for block in surveys for value in block["suspects"]})
+    whole = joined(surveys)
+    low, high = whole["range"]
     return tuple(
         value
-        for value in suspects
+        for value in whole["suspects"]
         if abs(value) >= _ABSURD or not low - abs(value) / 2 <= value <= high + abs(value) / 2
     )
 

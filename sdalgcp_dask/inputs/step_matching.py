@@ -49,13 +49,14 @@ class Wanted:
     lags: tuple[int, ...] = (0,)
     columns: tuple[str, ...] = ()  # that hold the times
     like: Timing | None = None
+    may_be_flat: bool = False  # one map then serves every lag
 
     @classmethod
     def by(cls, formula: Formula, name: str, times: np.ndarray | None, columns: tuple[str, ...]) -> "Wanted":
         return cls(times, tuple(steps for used, steps in formula.inputs if used == name) or (0,), columns)
 
     def require_no_lags(self, what: str) -> None:
-        if self.lags != (0,) and self.like is None:
+        if self.lags != (0,) and self.like is None and not self.may_be_flat:
             raise InputError(f"The formula has lags of {what}, which does not vary in time.")
 
 

@@ -9,27 +9,32 @@ from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.coding import LayerSummary
-from sdalgcp_dask.formula.expressions import STANDARDISERS, names_in, walk
+from sdalgcp_dask.formula.expressions import STANDARDISERS, lagged, names_in, walk
 from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.inputs.exposure import require_cases, with_exposure
 from sdalgcp_dask.inputs.population import check_reach
 from sdalgcp_dask.inputs.request import POPULATION, Request
-from sdalgcp_dask.inputs.times import positions_of
+from sdalgcp_dask.inputs.times import positions_of, time_label
 from sdalgcp_dask.model.budget import Plan
 from sdalgcp_dask.model.study import SITE, Study
 from sdalgcp_dask.stages.events import store_events
 from sdalgcp_dask.stages.integration_points import make_points
-from sdalgcp_dask.stages.layer_values import Covariates, Sources, lay_covariates, summarise_layers
+from sdalgcp_dask.stages.layer_values import Covariates, lay_covariates
+from sdalgcp_dask.stages.layer_samples import summarise_layers
+from sdalgcp_dask.stages.sources_in_time import Sources
+from sdalgcp_dask.stages.cubes import Cube, mean_population, store_raster
+from sdalgcp_dask.model.missing_cells import check_coverage
+from sdalgcp_dask.formula.factors import Factor
+from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.stages.layers import store_layer
-from sdalgcp_dask.stages.monitor_models import fit_kriging
+from sdalgcp_dask.stages.monitor_models import fit_kriging, krige_steps
 from sdalgcp_dask.stages.pairs import make_layout, make_pairs
 from sdalgcp_dask.stages.passes import Pass, Terms, keep_columns, make_pass
 from sdalgcp_dask.stages.polygons import store_polygons
 from sdalgcp_dask.stages.rows import Rows, known_levels, make_rows, require_full_rank
-from sdalgcp_dask.stages.weights import weigh_by_population
+from sdalgcp_dask.stages.weights import people_totals, population_cells, weigh_by_population
 from sdalgcp_dask.store.records import Record
 
-_MOST_BORROWED = 0.05  # of a window, in cells that take their covariates from the nearest cell
 
 
 def check_early(request: Request) -> int | None:
@@ -43,6 +48,12 @@ def check_early(request: Request) -> int | None:
     if options.spatial and len(request.data.regions) < 2:
         raise InputError("A spatial field needs at least 2 regions. Use spatial=False.")
     require_cases(request.data)
+    data = _with_history(request)
+    in_time = [raster.name for raster in layers.all_rasters if raster.schedule]
+    if options.tilt_spatial and (in_time := in_time + [name for name, each in layers.monitors.items() if each.timing]):
+        raise InputError(
+            f"tilt_spatial=True needs weights that are the same at all times, but {first_few(in_time)} varies in time."
+        )
     if layers.population is not None:
         check_reach(layers.population, request.data.regions, request.notes)
     names = (*layers.rasters, *layers.monitors)
@@ -50,39 +61,33 @@ def check_early(request: Request) -> int | None:
     if awaited in formula.offset_variables:
         return None
     if awaited in formula.variables or any(_needs_summary(request, name) for name in names):
-        with_exposure(request.data, request.notes)
+        with_exposure(data, request.notes)
         return None
-    rows = make_rows(request, request.data, None, dict.fromkeys(names, LayerSummary(np.zeros(0))))
+    rows = make_rows(request, data, None, dict.fromkeys(names, LayerSummary(np.zeros(0))))
     require_full_rank(rows, None, None)
     return len(rows.design.names)
 
 
 def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str, str]) -> Study:
-    data = request.data
-    layers = request.layers
+    data = _with_history(request)
     options = request.options
-    notes = request.notes
     polygons = store_polygons(runner, data.regions.rings, data.regions.space)
     target = plan.points_per_region
-    stored = {
-        raster.name: store_layer(runner, raster, plan.runs[raster.name], raster_keys[raster.name], notes)
-        for raster in layers.all_rasters
-    }
-    population = stored.pop(POPULATION) if layers.population else None
+    sources = _store_sources(runner, request, plan, raster_keys)
+    population = sources.population
     points = weighted = make_points(runner, polygons, target) if options.spatial or population else None
     people = by_area = None
     if population is not None and points is not None:
-        found = weigh_by_population(
-            runner, polygons, points, population, target, data.regions.ids, None if request.pattern else notes
-        )
-        people = found.totals
+        notes = None if request.pattern else request.notes
+        found = weigh_by_population(runner, polygons, points, population, target, data.regions.ids, notes)
+        people = totals = found.totals
         weighted = found.points
-        by_area = found.totals == 0
-        data = replace(data, columns=data.columns | {POPULATION: np.broadcast_to(people[:, None], data.low.shape)})
+        if sources.people is not None:
+            totals = people_totals(runner, population_cells(runner, polygons, population.grid, target), sources.people)
+        by_area = totals == 0
+        totals = np.broadcast_to(totals.reshape(len(people), -1), data.low.shape)
+        data = replace(data, columns=data.columns | {POPULATION: totals})
 
-    sources = Sources(
-        stored, {name: fit_kriging(runner, each, notes) for name, each in layers.monitors.items()}, population
-    )
     covariates = None
     summaries = {}
     if sources != Sources():
@@ -93,14 +98,16 @@ def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str,
     terms = None if covariates is None else _make_terms(runner, request, rows, covariates)
     donor: Ints = np.arange(polygons.count)
     expansion = None
-    weight = ground_areas(data.regions.geometry, polygons.space)
-    if terms is not None and len(rows.design.varying):
+    weights = ground_areas(data.regions.geometry, polygons.space)[:, None]
+    if terms is not None and (len(rows.design.varying) or sources.people is not None):
         first = make_pass(runner, terms, np.zeros(len(rows.design.varying)))
-        donor = _check_coverage(request, first, terms)
-        expansion = first.expansion
-        weight = first.weight
+        donor = check_coverage(request, first, sources, rows)
+        expansion = first.filled(np.arange(polygons.count)) if len(rows.design.varying) else None
+        weights = first.weights
+        rows = replace(rows, known=rows.known & (first.known[donor] > 0))
     elif people is not None:
-        weight = np.where(people > 0, people, weight)
+        weights = np.where(people[:, None] > 0, people[:, None], weights)
+    weight = weights[:, 0] if sources.people is None else weights.mean(axis=1)
     events = store_events(runner, request, rows.log_exposure, terms, donor) if request.pattern else None
     require_full_rank(rows, expansion, donor if events else None)
 
@@ -112,18 +119,69 @@ def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str,
     positions = np.zeros(1) if data.times is None else positions_of(data.times)
     arrays |= {"columns": rows.columns, "donor": donor, "weight": weight, "positions": positions}
     dims |= {"columns": (*SITE, "term"), "donor": ("region",), "weight": ("region",), "positions": ("time",)}
+    if sources.people is not None:
+        arrays["weights"] = weights
+        dims["weights"] = SITE
     strata = rows.strata or Record({})
     stage = runner.keep("data", Record({**arrays, **strata.arrays}, strata.attrs, {**dims, **strata.dims}))
     return Study(options, rows.design, polygons, stage, target, points, pairs, terms, events)
 
 
+def _with_history(request: Request) -> ModelData:
+    """The data without the rows for which some layer lacks an earlier step."""
+    data = request.data
+    layers = request.layers
+    timings = {name: raster.schedule and raster.schedule.timing for name, raster in layers.rasters.items()}
+    timings |= {name: monitors.timing for name, monitors in layers.monitors.items()}
+    served = {name: timing.is_served for name, timing in timings.items() if timing and not timing.is_served.all()}
+    if not served or data.times is None:
+        return data
+    lacking = ~np.all(list(served.values()), axis=0)
+    cells = data.by_stratum()
+    lost = lacking.reshape(-1, *[1] * (cells.low.ndim - 2))
+    if (counted := lost & ~np.isnan(cells.low)).any():
+        times = data.times[counted.any(axis=0).reshape(len(lacking), -1).any(axis=1)]
+        request.notes.add(
+            f"{counted.sum():,} counts lack a full history of {first_few(map(repr, served))}, and are left out: those "
+            f"of {first_few(map(time_label, times), 6)}. Earlier steps would serve as their history."
+        )
+    data = data.with_counts(np.where(lost, np.nan, cells.low), np.where(lost, np.nan, cells.high), cells.has_row & ~lost)
+    require_cases(data)
+    return data
+
+
+def _store_sources(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str, str]) -> Sources:
+    notes = request.notes
+    sources = Sources()
+    for raster in request.layers.all_rasters:
+        layer = store_raster(runner, raster, plan.runs[raster.name], raster_keys[raster.name], notes)
+        if not raster.is_population:
+            sources = sources.with_layer(raster.name, layer)
+        elif isinstance(layer, Cube):
+            sources = replace(sources, population=mean_population(runner, layer), people=layer)
+        else:
+            sources = replace(sources, population=layer)
+    for name, monitors in request.layers.monitors.items():
+        if monitors.timing is None:
+            sources = replace(sources, kriged=sources.kriged | {name: fit_kriging(runner, monitors, notes)})
+        else:
+            sources = sources.with_layer(name, krige_steps(runner, monitors, notes))
+    return sources
+
+
 def _needs_summary(request: Request, name: str) -> bool:
-    uses = request.data.formula.uses_of(name)
-    return any(use.kind != "plain" or any(node[0] in STANDARDISERS for node in walk(use.tree)) for use in uses)
+    return any(
+        not _is_line(use) or any(node[0] in STANDARDISERS for node in walk(use.tree))
+        for use in request.data.formula.uses_of(name)
+    )
+
+
+def _is_line(factor: Factor) -> bool:
+    return factor.kind == "plain" or (factor.kind == "lags" and factor.options.keys().isdisjoint({"df", "knots"}))
 
 
 def _summaries(runner: Runner, request: Request, covariates: Covariates) -> dict[str, LayerSummary]:
-    names = [*covariates.sources.rasters, *covariates.kriged]
+    names = covariates.sources.names
     if not any(_needs_summary(request, name) for name in names):
         return dict.fromkeys(names, LayerSummary(np.zeros(0)))
     categorical = names_in(*(factor.tree for factor in request.data.formula.factors if factor.kind == "C"))
@@ -133,8 +191,9 @@ def _summaries(runner: Runner, request: Request, covariates: Covariates) -> dict
 def _make_terms(runner: Runner, request: Request, rows: Rows, covariates: Covariates) -> Terms:
     design = rows.design
     data = rows.data
-    variables = sorted(design.variables_of(design.varying) - set(design.layers))
-    encoded = design.encode({name: known_levels(design, name, data.columns[name]) for name in variables})
+    names = {lagged(name, lag): name for name, lag in design.inputs_of(design.varying) if name not in design.layers}
+    variables = sorted(names)
+    encoded = design.encode({key: known_levels(design, names[key], data.columns[key]) for key in variables})
     values = np.stack(list(encoded.values()), axis=2) if variables else np.zeros((*data.low.shape, 0))
     usual = np.fmax.reduce(values, axis=1, keepdims=True)
     if (np.isnan(values) | (values == usual)).all():
@@ -145,29 +204,3 @@ def _make_terms(runner: Runner, request: Request, rows: Rows, covariates: Covari
             f"{first_few(variables)}, which varies in time."
         )
     return Terms(covariates, design, request.options.berkson, keep_columns(runner, variables, values))
-
-
-def _check_coverage(request: Request, first: Pass, terms: Terms) -> Ints:
-    """Report the missing cells. Returns the region whose covariates each region takes: nearly always its own."""
-    regions = request.data.regions
-    donor = np.arange(len(first.weight))
-    names = first_few(map(repr, terms.covariates.sources.rasters))
-    empty = first.known == 0
-    if empty.any():
-        # The cells of a point pattern are ours, not the user's, and one on the window's edge may be a sliver.
-        if request.pattern is None or first.weight[empty].sum() > _MOST_BORROWED * first.weight.sum():
-            kind = "regions" if request.pattern is None else "cells of the window"
-            raise InputError(
-                f"{empty.sum():,} {kind} have no cell with a value in {'all of ' if ',' in names else ''}the raster "
-                f"{names}: {first_few(regions.ids[empty])}. Fill or extend the raster, or leave them out."
-            )
-        centres = regions.space.box_centres(regions.rings.bounds)
-        donor[empty] = donor[~empty][KDTree(centres[~empty]).query(centres[empty])[1]]
-    share = 1 - first.known / first.weight
-    if (gaps := share > 1e-7).any():
-        request.notes.add(
-            f"Missing cells of {names} were filled from the other cells of their region in {gaps.sum():,} regions: "
-            f"{100 * (1 - first.known.sum() / first.weight.sum()):.2g}% of all weight, and at most "
-            f"{100 * share.max():.3g}% of one region's ({regions.ids[int(share.argmax())]})."
-        )
-    return donor

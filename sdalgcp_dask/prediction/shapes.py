@@ -10,7 +10,8 @@ from sdalgcp_dask.geometry.pieces import cut_to_counts, target_counts, true_area
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.model.vagueness import InnerEffects
-from sdalgcp_dask.stages.layer_values import Readings
+from sdalgcp_dask.stages.passes import select
+from sdalgcp_dask.stages.sources_in_time import Readings, Sources
 from sdalgcp_dask.store.cache import cached
 
 _FEWEST_NODES = 20
@@ -70,13 +71,13 @@ class Shape:
     @property
     def times(self) -> int:
         terms = self.estimate.study.terms
-        return terms.times if terms is not None and self.varies else 1
+        return terms.times if terms is not None and (self.varies or terms.covariates.sources.people) else 1
 
     def effects(self, x: Floats, y: Floats, region: Ints) -> list[Effect]:
         """At each of the U times."""
         terms = self.estimate.study.terms
-        readings = terms.covariates.sources.at(x, y) if terms is not None and self.varies else ({}, {})
-        return [self._effect(readings, region, time) for time in range(self.times)]
+        reader = (terms.covariates.sources if terms is not None and self.varies else Sources()).reader(x, y)
+        return [self._effect(reader.at(time), region, time) for time in range(self.times)]
 
     def _effect(self, readings: Readings, region: Ints, time: int) -> Effect:
         study = self.estimate.study
@@ -171,7 +172,7 @@ class Shape:
         weight = weight[used]
         owner = np.repeat(np.arange(len(tile.regions)), np.diff(tile.offsets))[used]
         region = tile.regions[owner]
-        values, errors = ({name: array[used] for name, array in part.items()} for part in covariates.read(index, tile))
+        reader = covariates.reader(index, tile)
         places = np.column_stack(tile.places)[used]
         rings = study.polygons.select(tile.regions)
         step = np.sqrt(np.abs(rings.signed_areas) / self.node_counts(rings))
@@ -181,8 +182,14 @@ class Shape:
         order, starts = _groups(keys)
         all_mass = np.zeros(len(weight))
         masses = []
+        data = study.data.shared()
         for time in range(self.times):
-            mass = weight * np.exp(np.nan_to_num(self._effect((values, errors), region, time).log_ratio))
+            mass = np.exp(np.nan_to_num(self._effect(select(reader.at(time), used), region, time).log_ratio))
+            if covariates.sources.people is None:
+                mass *= weight
+            else:
+                # Scaled so that a region's weights have the same total at all times.
+                mass *= covariates.weight(tile, time=time)[used] * data["weight"][region] / data["weights"][region, time]
             all_mass += mass
             masses.append(np.add.reduceat(mass[order], starts))
         summed = np.column_stack([np.ones(len(weight)), weight, places * all_mass[:, None]])

@@ -38,6 +38,11 @@ class CellTile(ABC):
     def places(self) -> tuple[Floats, Floats]:
         """Centroids, in working coordinates."""
 
+    @cached_property
+    def owners(self) -> Ints:
+        """Each piece's polygon."""
+        return np.repeat(self.regions, np.diff(self.offsets))
+
     def values(self, layer: Layer) -> Floats:
         return layer.at(*layer.grid.locate(*self.places))
 
@@ -88,6 +93,7 @@ class _RasterTile(CellTile):
         self._shape = tuple(record.attrs["shape"])
         self.regions = self._overlaps.regions
         self.offsets = self._overlaps.offsets
+        self._located: dict[Grid, tuple[Floats, Floats]] = {}  # since each step of a cube asks again
 
     @cached_property
     def _index(self) -> Ints:
@@ -109,7 +115,9 @@ class _RasterTile(CellTile):
 
     def values(self, layer: Layer) -> Floats:
         if (shift := layer.grid.offset_from(self._grid)) is None:
-            return layer.at(*layer.grid.locate_from(self._grid, *self._overlaps.centroids()))
+            if layer.grid not in self._located:
+                self._located[layer.grid] = layer.grid.locate_from(self._grid, *self._overlaps.centroids())
+            return layer.at(*self._located[layer.grid])
         return layer.window(self._corner[0] + shift[0], self._corner[1] + shift[1], self._shape).take(self._index)
 
     def density(self, population: Layer) -> Floats:

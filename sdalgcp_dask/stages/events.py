@@ -52,6 +52,6 @@ def store_events(runner: Runner, request: Request, log_exposure: Floats, terms: 
 def _read_layers(start: int, places: Stage, terms: Terms) -> tuple[Floats, Floats, Floats]:
     x, y, cell = (places.shared()[name][start : start + EVENTS_IN_TASK] for name in ("x", "y", "cell"))
     sources = terms.covariates.sources
-    rows, errors = terms.rows(sources.at(x, y), cell, 0)
+    rows, errors = terms.rows(sources.reader(x, y).at(0), cell, 0)
     density = np.ones(len(x)) if sources.population is None else people_per_area(sources.population, x, y)
     return rows.T, np.reshape([error.T for error in errors], (len(errors), *rows.T.shape)), density

@@ -35,15 +35,17 @@ class Layer:
     runs: tuple[Run, ...]
     fills: tuple[float, ...]
     per_area: float | None = None  # of a population density: the people in a unit of area where its value is 1
+    step: int | None = None  # of a cube, within the slab that is its stage
 
     @cached_property
     def _tile_of(self) -> dict[tuple[int, int], int]:
         return {(run[0], col): tile for tile, run in enumerate(self.runs) for col in run[1:]}
 
-    def _block(self, row: int, col: int) -> Floats | None:
+    def block(self, row: int, col: int) -> Floats | None:
         if (tile := self._tile_of.get((row, col))) is None:
             return None
-        values = self.stage.read(tile, [f"block_{col}"])[f"block_{col}"]
+        name = f"block_{col}" if self.step is None else f"block_{col}_{self.step}"
+        values = self.stage.read(tile, [name])[name]
         fill_values.blank(values, self.fills)
         return values
 
@@ -53,7 +55,7 @@ class Layer:
         for first in _turns(self.grid, col, col + shape[1]):
             for top in range(max(row, 0) // BLOCK * BLOCK, min(row + shape[0], self.grid.shape[0]), BLOCK):
                 for left in range(max(first, 0) // BLOCK * BLOCK, min(first + shape[1], self.grid.shape[1]), BLOCK):
-                    if (block := self._block(top // BLOCK, left // BLOCK)) is not None:
+                    if (block := self.block(top // BLOCK, left // BLOCK)) is not None:
                         _paste(block, out, top - row, left - first)
         return out
 
@@ -69,7 +71,7 @@ class Layer:
         keys = rows // BLOCK * width + cols // BLOCK
         order = np.argsort(keys, kind="stable")
         for members in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else []:
-            if (block := self._block(*divmod(int(keys[members[0]]), width))) is not None:
+            if (block := self.block(*divmod(int(keys[members[0]]), width))) is not None:
                 out[inside[members]] = block[rows[members] % BLOCK, cols[members] % BLOCK]
         return out
 
@@ -165,12 +167,17 @@ def store_layer(runner: Runner, raster: Raster, runs: tuple[Run, ...], key: str,
     """``key`` is from ``layer_key``."""
     coding = raster.coding
     assert coding is not None
-    for remark in raster.remarks:
-        notes.add(remark)
     stage = store_runs(runner, key, raster, runs, _copy, coding)
     surveys = [survey for tile in range(len(runs)) for survey in stage.read(tile, []).attrs["surveys"]]
     fills = fill_values.undeclared_fills(surveys)
-    if undeclared := [*fills, *(code for code in coding.codes if code not in raster.declared.codes)]:
+    note_reading(raster, fills, notes)
+    return Layer(stage, raster.grid, runs, fills, raster.per_area)
+
+
+def note_reading(raster: Raster, fills: tuple[float, ...], notes: Notes) -> None:
+    assert raster.coding is not None
+    for remark in raster.remarks:
+        notes.add(remark)
+    if undeclared := [*fills, *(code for code in raster.coding.codes if code not in raster.declared.codes)]:
         shown = first_few(f"{fill:.6g}" for fill in undeclared)
         notes.add(f"The raster {raster.name!r} holds {shown}, which it does not declare as nodata: read as missing.")
-    return Layer(stage, raster.grid, runs, fills, raster.per_area)

@@ -5,17 +5,18 @@ from functools import cache
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.covariance.engine import ONE_TIME
 from sdalgcp_dask.covariance.local import LocalField
 from sdalgcp_dask.covariance.parameters import PHI, SIGMA2, TAU2, Scales, bounds_of, starts_of
-from sdalgcp_dask.errors import Notes
+from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.likelihood import Likelihood, Problem
 from sdalgcp_dask.inference.observations import Measurements
 from sdalgcp_dask.inference.search import Search
 from sdalgcp_dask.inference.uncertainty import joint_covariance
 from sdalgcp_dask.inputs.monitors import Monitors
+from sdalgcp_dask.inputs.step_matching import Timing
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.stages.integration_points import Points, default_points, make_points
 from sdalgcp_dask.stages.pairs import choose_neighbours, make_layout, make_pairs
@@ -65,7 +66,52 @@ class Kriged:
         )
 
 
+@dataclass(frozen=True)
+class KrigedSteps:
+    """A covariate that varies in time, with a model of its own at each of the timing's steps."""
+
+    steps: tuple[Kriged, ...]
+    timing: Timing
+
+    @property
+    def key(self) -> str:
+        return fingerprint([step.stage.key for step in self.steps], self.timing)
+
+    @property
+    def has_step(self) -> Bools:
+        """At each lag and time."""
+        return np.array(self.timing.chosen) >= 0
+
+
+def krige_steps(runner: Runner, monitors: Monitors, notes: Notes) -> KrigedSteps:
+    assert monitors.timing is not None
+    axis = monitors.timing.axis
+    steps = tuple(_fit(runner, monitors.at_step(step)) for step in range(len(axis.starts)))
+    used = np.setdiff1d(monitors.timing.chosen, [-1])
+    found = {axis.label(axis.starts[step]): steps[step].stage.read(0, []).attrs for step in used}
+    if failed := [label for label, attrs in found.items() if not attrs["converged"]]:
+        notes.add(f"The kriging model of {monitors.name!r} did not converge at {first_few(failed)}. Check those values.")
+    if flat := [label for label, attrs in found.items() if attrs["is_noise"]]:
+        notes.add(
+            f"{monitors.name!r} shows no spatial correlation at {len(flat):,} of its {len(used):,} times, so its kriged "
+            f"values are nearly constant over the map then: {first_few(flat)}."
+        )
+    return KrigedSteps(steps, monitors.timing)
+
+
 def fit_kriging(runner: Runner, monitors: Monitors, notes: Notes) -> Kriged:
+    kriged = _fit(runner, monitors)
+    attrs = kriged.stage.shared().attrs
+    if not attrs["converged"]:
+        notes.add(
+            f"The kriging model of {monitors.name!r} did not converge. Raise max_iterations, or check its values."
+        )
+    if attrs["is_noise"]:
+        notes.add(f"{monitors.name!r} shows no spatial correlation, so its kriged values are nearly constant.")
+    return kriged
+
+
+def _fit(runner: Runner, monitors: Monitors) -> Kriged:
     count = len(monitors.values)
     if monitors.zones is not None:
         # Zones that number thousands are small beside the range, and few points resolve them.
@@ -80,15 +126,7 @@ def fit_kriging(runner: Runner, monitors: Monitors, notes: Notes) -> Kriged:
         points = Points(stage, monitors.space, count, stage.key)
     neighbours = choose_neighbours(runner.control, count, 1, _KAPPA)
     key = fingerprint(points.key, monitors.values, neighbours, runner.control.max_iterations)
-    kriged = Kriged(points, runner.put("kriging", key, 1, lambda _: _estimate(runner, points, monitors, neighbours)))
-    attrs = kriged.stage.shared().attrs
-    if not attrs["converged"]:
-        notes.add(
-            f"The kriging model of {monitors.name!r} did not converge. Raise max_iterations, or check its values."
-        )
-    if attrs["is_noise"]:
-        notes.add(f"{monitors.name!r} shows no spatial correlation, so its kriged values are nearly constant.")
-    return kriged
+    return Kriged(points, runner.put("kriging", key, 1, lambda _: _estimate(runner, points, monitors, neighbours)))
 
 
 def _estimate(runner: Runner, points: Points, monitors: Monitors, neighbours: int | None) -> Record:

@@ -53,7 +53,7 @@ def review_cells(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> Revie
     found = compare(coding)
     if coding.valid is not None and not any(run.has_values for run in found):
         # Attributes outlive arithmetic, so a range that no cell meets is from before a change of units.
-        remarks = (f"{what} has no cell in its valid range, {_shown(coding.valid)}, so that range is ignored.",)
+        remarks = (range_ignored(raster.name, coding.valid),)
         coding = replace(coding, valid=None)
         found = compare(coding)
     if (packing := coding.stored_packing) is not None and (codes := _packed_fills(found, packing)):
@@ -67,6 +67,10 @@ def review_cells(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> Revie
         remarks += (f"{what} has an alpha band, number {raster.band.alpha}: cells where that is 0 are missing.",)
     causes = " and ".join(_causes(coding, raster.plain))
     return Review(coding, [run.digest for run in found], (f"{what} is now read with {causes}.",), remarks)
+
+
+def range_ignored(name: str, valid: tuple[float, float]) -> str:
+    return f"The raster {name!r} has no cell in its valid range, {_shown(valid)}, so that range is ignored."
 
 
 def _shown(valid: tuple[float, float]) -> str:

@@ -22,7 +22,7 @@ _Result = TypeVar("_Result")
 
 def blocks_of(run: Run, values: Floats) -> dict[str, Floats]:
     """The blocks of a run, from its whole window."""
-    return {f"block_{col}": values[:, (col - run[1]) * BLOCK :][:, :BLOCK] for col in run[1:]}
+    return {f"block_{col}": values[..., (col - run[1]) * BLOCK :][..., :BLOCK] for col in run[1:]}
 
 
 def map_runs(
@@ -32,8 +32,8 @@ def map_runs(
     source = raster.source
     if isinstance(source, RasterFile):
         return runner.map("checksums", _on_run, runs, raster, task, args)
-    if _is_dask(source):
-        return map_windows(runner, "checksums", source.data, list(map(_window, runs)), _on_window, runs, task, args)
+    if is_dask(source):
+        return map_windows(runner, "checksums", source.data, list(map(window_of, runs)), _on_window, runs, task, args)
     return [_on_run(run, raster, task, args) for run in runs]
 
 
@@ -44,23 +44,23 @@ def store_runs(
     source = raster.source
     if isinstance(source, RasterFile):
         return runner.stage("raster", key, len(runs), _on_tile, runs, raster, task, args)
-    if _is_dask(source):
-        windows = list(map(_window, runs))
+    if is_dask(source):
+        windows = list(map(window_of, runs))
         return stage_from_windows(runner, "raster", key, source.data, windows, _on_window, runs, task, args)
     # The array lives in this process, and does not belong inside a task.
     return runner.put("raster", key, len(runs), lambda tile: _on_run(runs[tile], raster, task, args))
 
 
-def _is_dask(array: xr.DataArray) -> bool:
+def is_dask(array: xr.DataArray) -> bool:
     return array.chunks is not None and hasattr(array.data, "to_delayed")
 
 
-def _window(run: Run) -> tuple[slice, slice]:
+def window_of(run: Run) -> tuple[slice, slice]:
     return slice(run[0] * BLOCK, (run[0] + 1) * BLOCK), slice(run[1] * BLOCK, (run[-1] + 1) * BLOCK)
 
 
 def _on_run(run: Run, raster: Raster, task: Callable[..., _Result], args: tuple[Any, ...]) -> _Result:
-    return task(run, *raster.read(*_window(run)), *args)
+    return task(run, *raster.read(*window_of(run)), *args)
 
 
 def _on_tile(tile: int, runs: tuple[Run, ...], raster: Raster, task: Callable[..., Record], args: Any) -> Record:

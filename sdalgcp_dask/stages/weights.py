@@ -1,6 +1,7 @@
 """Integration points weighted by population, or tilted by the covariates."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from sdalgcp_dask.covariates.log_sum_exp import exponents
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.containment import moved_inside
-from sdalgcp_dask.stages.cells import Cells, make_cells
+from sdalgcp_dask.stages.cells import Cells, CellTile, make_cells
+from sdalgcp_dask.stages.cubes import Cube
+from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.stages.integration_points import Points
-from sdalgcp_dask.stages.layer_values import PIECES_PER_POINT
+from sdalgcp_dask.stages.layer_values import LONGEST_STRETCH, PIECES_PER_POINT
 from sdalgcp_dask.stages.layers import Layer
 from sdalgcp_dask.stages.passes import Terms, usable_pieces
 from sdalgcp_dask.stages.polygons import Polygons
@@ -29,11 +32,32 @@ class People:
     points: Points
 
 
+def population_cells(runner: Runner, polygons: Polygons, grid: Grid, target: int) -> Cells:
+    return make_cells(runner, polygons, grid, "population", PIECES_PER_POINT * target)
+
+
+def people_totals(runner: Runner, cells: Cells, people: Cube) -> Floats:
+    """Each polygon's population at each time, (n, T), with 0 where the cube has no step."""
+    chosen = np.array(people.timing.chosen[0])
+    steps = np.setdiff1d(chosen, [-1]).tolist()
+    stretches = [steps[first : first + LONGEST_STRETCH] for first in range(0, len(steps), LONGEST_STRETCH)]
+    tasks = list(product(stretches, range(cells.stage.n_tiles)))
+    totals = np.zeros((cells.polygons.count, len(people.timing.axis.starts) + 1))
+    for (own, _), (regions, sums) in zip(tasks, runner.imap("people", _totals, tasks, cells, people), strict=True):
+        totals[np.ix_(regions, own)] += sums
+    return totals[:, chosen]
+
+
+def _totals(task: tuple[list[int], int], cells: Cells, people: Cube) -> tuple[Ints, Floats]:
+    tile = cells.tile(task[1])
+    return tile.regions, np.column_stack([tile.totals(_people_in(tile, people.step(step))) for step in task[0]])
+
+
 def weigh_by_population(
     runner: Runner, polygons: Polygons, points: Points, population: Layer, target: int, ids: Any, notes: Notes | None
 ) -> People:
     """On the population's own grid, so that totals are exact. A region with nobody keeps its points."""
-    cells = make_cells(runner, polygons, population.grid, "population", PIECES_PER_POINT * target)
+    cells = population_cells(runner, polygons, population.grid, target)
     key = fingerprint(points.key, cells.key, population.stage.key)
     masses = runner.stage(
         "masses", fingerprint(key, cells.stage.key), cells.stage.n_tiles, _people, cells, population, points
@@ -59,17 +83,22 @@ def tilt_points(runner: Runner, terms: Terms, points: Points, beta: Floats) -> P
     return _merge(runner, cells, masses, points, key)
 
 
-def _people(index: int, cells: Cells, population: Layer, points: Points) -> Record:
-    tile = cells.tile(index)
+def _people_in(tile: CellTile, population: Layer) -> Floats:
     people = tile.area * tile.density(population)
     if (wrong := (people < 0) | np.isinf(people)).any():
         raise InputError(
             f"The population raster is negative or infinite inside the regions, as in a cell of "
             f"{tile.values(population)[wrong][0]:g}. If that means no data, declare it as the raster's nodata."
         )
+    return people
+
+
+def _people(index: int, cells: Cells, population: Layer, points: Points) -> Record:
+    tile = cells.tile(index)
+    people = _people_in(tile, population)
     some = slice(None) if people.all() else people > 0
     x, y = tile.places
-    region = np.repeat(tile.regions, np.diff(tile.offsets))[some]
+    region = tile.owners[some]
     return _by_piece(points, region, x[some], y[some], people[some], np.zeros(len(region)))
 
 

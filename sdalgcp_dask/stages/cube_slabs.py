@@ -1,0 +1,87 @@
+"""A cube's steps in slabs, which are read and stored apart, and the work on each run of a slab's blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from sdalgcp_dask.execution.cube_graphs import Fold, fold_windows
+from sdalgcp_dask.execution.graphs import Window
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inputs.raster_files import RasterFile, read_window
+from sdalgcp_dask.inputs.rasters import Raster
+from sdalgcp_dask.inputs.step_axes import SECOND
+from sdalgcp_dask.stages.raster_runs import BLOCK, Run, is_dask, window_of
+
+CELLS_AT_ONCE = 2**22
+
+Slab = tuple[tuple[int, int], ...]  # for each of its steps, the range of the source's steps that make it
+
+
+def run_cells(raster: Raster, run: Run) -> int:
+    height, width = raster.grid.shape
+    return min(BLOCK, height - run[0] * BLOCK) * (min((run[-1] + 1) * BLOCK, width) - run[1] * BLOCK)
+
+
+def slabs_of(raster: Raster, runs: tuple[Run, ...]) -> list[Slab]:
+    """One step each; or a month of days, if they are small. So a slab stays as it is when the cube grows."""
+    assert raster.schedule is not None
+    axis = raster.schedule.timing.axis
+    sources = raster.schedule.sources
+    if axis.unit != SECOND:
+        return [(step,) for step in sources]
+    most = max(CELLS_AT_ONCE // max(run_cells(raster, run) for run in runs), 1)
+    slabs = []
+    for _, members in groupby(range(len(sources)), lambda step: axis.label(axis.starts[step])[: len("2020-01")]):
+        month = tuple(sources[step] for step in members)
+        slabs += [month[start : start + most] for start in range(0, len(month), most)]
+    return slabs
+
+
+@dataclass(frozen=True)
+class OnSlab:
+    """What every fold over one run of one slab has."""
+
+    slab: Slab
+    run: Run
+    cells: int  # in one step of the run
+
+    @property
+    def window(self) -> Window:
+        return window_of(self.run)
+
+    @property
+    def batches(self) -> list[slice]:
+        most = max(CELLS_AT_ONCE // self.cells, 1)
+        batches: list[slice] = []
+        for step in (step for first, stop in self.slab for step in range(first, stop)):
+            joins = batches and batches[-1].stop == step and step - batches[-1].start < most
+            batches.append(slice(batches.pop().start if joins else step, step + 1))
+        return batches
+
+
+def fold_cube(runner: Runner, label: str, raster: Raster, folds: Sequence[Fold]) -> list[Any]:
+    """Each fold's result, wherever the cells are: in a file, in a Dask array or in memory."""
+    source = raster.source
+    order = raster.order
+    assert order is not None
+    if isinstance(source, RasterFile):
+        return runner.map(label, _fold_file, folds, source, order)
+    if is_dask(source):
+        return fold_windows(runner, label, source.data if (np.diff(order) > 0).all() else source.data[order], folds)
+    # The array lives in this process, and does not belong inside a task.
+    runner.computed[label] += len(folds)
+    return [_fold_file(fold, raster, order) for fold in folds]
+
+
+def _fold_file(fold: Fold, source: RasterFile | Raster, order: np.ndarray) -> Any:
+    state = None
+    for batch in fold.batches:
+        steps = order[batch]
+        is_in_order = (np.diff(steps) == 1).all()
+        with source.open() as array:
+            stored = read_window(array, slice(steps[0], steps[-1] + 1) if is_in_order else steps, *fold.window)
+        state = fold.absorb(state, stored, batch.start)
+    return fold.finish(state)
