@@ -1,24 +1,37 @@
 """What a fit and its draws will need. The constants are bytes, fitted to measured peaks: see the benchmarks."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from math import prod
 
+import numpy as np
 import shapely
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.formula.expressions import names_in
+from sdalgcp_dask.formula.factors import Factor
+from sdalgcp_dask.formula.terms import Term
+from sdalgcp_dask.inputs.rasters import Raster
 from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.stages.cube_slabs import CELLS_AT_ONCE, run_cells, slabs_of
 from sdalgcp_dask.stages.integration_points import default_points
+from sdalgcp_dask.stages.layer_values import LONGEST_STRETCH, SUMS_IN_TASK
 from sdalgcp_dask.stages.layers import BLOCK, Run, touched_runs
 from sdalgcp_dask.stages.pairs import choose_neighbours, tile_edges
 from sdalgcp_dask.stages.polygons import default_tile_size
-from sdalgcp_dask.stages.sizes import Demand, EngineSize
+from sdalgcp_dask.stages.sizes import DESIGN_VALUE, Demand, EngineSize
 
 _LIBRARIES = 270e6
 _KERNELS = 150e6
 WORKER = 300e6
 _POINT = 32
 _POINTS_IN_CELL = 16
+_STRATUM_IN_INPUT = 100
+_STRATUM_IN_FIT = 200
+_USUAL_PASSES = 6
+_EXPANSIONS_HELD = 3  # the optimiser's last two, and the one that is being made
 
 
 @dataclass(frozen=True)
@@ -89,26 +102,85 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
     neighbours = choose_neighbours(control, count, times if options.spatial else 1, options.kappa)
     vertices = float(shapely.get_num_coordinates(data.regions.geometry).sum())
     sites = count * times
-    needs = [Need("polygons", 0, 90 * vertices + 900 * count + 150 * sites, 25 * vertices + 100 * count)]
+    by_stratum = 0 if data.strata is None else data.strata.low.size
+    held = 90 * vertices + 900 * count + 150 * sites + _STRATUM_IN_INPUT * by_stratum
+    needs = [Need("polygons", 0, held, 25 * vertices + 100 * count)]
     if options.spatial or request.layers.population or request.layers.monitors:
         needs.append(Need("points", tiles, _POINT * points, 24 * points, 400 * points / tiles))
     runs = {}
+    pieces = points / tiles
     for raster in request.layers.all_rasters:
         runs[raster.name] = own = touched_runs(raster, data.regions.rings.bounds)
         cells = min(sum(len(run) - 1 for run in own) * BLOCK**2, raster.grid.shape[0] * raster.grid.shape[1])
         pieces = min(max(cells, 4 * points), 2 * control.raster_tile**2)
-        needs.append(Need(f"raster {raster.name}", len(own), 0, 4 * cells + 200 * points, 200 * pieces))
+        if raster.schedule is None:
+            needs.append(Need(f"raster {raster.name}", len(own), 0, 4 * cells + 200 * points, 200 * pieces))
+        else:
+            needs.append(_cube_need(raster, own, cells, 200 * points))
     for name, monitors in request.layers.monitors.items():
-        known = len(monitors.values)
+        known = len(monitors.values) if monitors.steps is None else int(np.bincount(monitors.steps).max())
+        steps = 1 if monitors.timing is None else len(monitors.timing.axis.starts)
         size = EngineSize(known, 1, choose_neighbours(control, known, 1, 0.5))
-        needs.append(Need(f"kriging {name}", tiles, size.table + size.factors, size.table + 16 * points, 1e8))
-    width = width or sum(2 if any(factor.kind != "plain" for factor in term) else 1 for term in data.formula.terms) + 1
+        needs.append(Need(f"kriging {name}", tiles, size.table + size.factors, steps * (size.table + 16 * points), 1e8))
+    needs += _passes_over_time(request, pieces, max(map(len, runs.values()), default=tiles))
+    width = width or sum(map(_guess_width, data.formula.terms)) + 1
     size = EngineSize(count, times, neighbours, options.kappa_t, threads)
     if options.spatial:
         tasks = len(tile_edges(count, neighbours, control.tile_size)) - 1
         needs.append(Need("pairs", tasks, size.table, size.table + 3 * size.pairs, 4 * size.table / tasks))
     driver = size.sweeps(width) + (size.factors + size.calibration) * options.spatial
+    if data.strata is not None:
+        varies = data.strata.columns.keys() - {*data.formula.offset_variables}
+        own_width = sum(_guess_width(term) for term in data.formula.terms if _uses(term, varies))
+        driver += by_stratum * (_STRATUM_IN_FIT + DESIGN_VALUE * own_width) + size.sweeps(len(data.strata.labels))
     if repeats_pairs := options.tilt_spatial and bool(request.layers.rasters or request.layers.monitors):
         driver += size.table + size.factors / 2 + _POINT * points
-    needs.append(Need("optimiser", 0, driver, sites * (300 + 40 * width)))
+    needs.append(Need("optimiser", 0, driver, sites * (300 + 40 * width) + 40 * by_stratum))
     return Plan(count, times, target, neighbours, runs, needs, threads, repeats_pairs, width)
+
+
+def _cube_need(raster: Raster, runs: tuple[Run, ...], cells: int, for_pieces: float) -> Need:
+    """A task holds a few steps of one run, however long the cube is."""
+    assert raster.schedule is not None
+    steps = len(raster.schedule.sources)
+    widest = max(run_cells(raster, run) for run in runs)
+    at_once = min(max(CELLS_AT_ONCE, widest), widest * raster.schedule.sources[-1][1])
+    disk = (4 if raster.schedule.timing.resample is None else 8) * cells * steps + for_pieces
+    return Need(f"cube {raster.name}", len(slabs_of(raster, runs)) * len(runs), 0, disk, 60 * at_once)
+
+
+def _passes_over_time(request: Request, pieces: float, tiles: int) -> list[Need]:
+    """If a layer varies in time, the driver holds a matrix of second derivatives for each count."""
+    layers = request.layers
+    formula = request.data.formula
+    timed = [raster.schedule for raster in layers.all_rasters] + [each.timing for each in layers.monitors.values()]
+    if not any(timed):
+        return []
+    names = {*layers.rasters, *layers.monitors}
+    size = sum(_guess_width(term) for term in formula.terms if _uses(term, names))
+    count, times = request.data.low.shape
+    expansion = 8.0 * count * times * (size**2 + size + 3)
+    sums = 8.0 * count * times * (size + 2) * (size + 3) / 2
+    in_task = min(sums, 8 * SUMS_IN_TASK)
+    memory = pieces * (100 + 8 * sum(name in names for name, _ in formula.inputs)) + 3 * in_task
+    tasks = max(tiles * -(-times // LONGEST_STRETCH), int(sums / in_task))
+    return [Need("passes", tasks, _EXPANSIONS_HELD * expansion, _USUAL_PASSES * sums + expansion, memory)]
+
+
+def _uses(term: Term, names: Collection[str]) -> bool:
+    return not set(names_in(*(factor.tree for factor in term))).isdisjoint(names)
+
+
+def _guess_width(term: Term) -> int:
+    return prod(map(_guess_columns, term))
+
+
+def _guess_columns(factor: Factor) -> int:
+    """The levels of a category are not known before the data are coded."""
+    options = factor.options
+    in_value = options.get("df", len(options.get("knots", ())) + 1)
+    if factor.kind == "lags":
+        in_lag = len(options["lag_knots"]) + 2 if "lag_knots" in options else options.get("lag_df", len(factor.steps))
+        return in_value * in_lag
+    guesses = {"plain": 1, "smooth": options.get("k", 10), "poly": options.get("degree", 1)}
+    return guesses.get(factor.kind, max(in_value, 2))

@@ -3,38 +3,35 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.coding import LayerSummary
 from sdalgcp_dask.formula.expressions import STANDARDISERS, lagged, names_in, walk
+from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.inputs.exposure import require_cases, with_exposure
+from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.population import check_reach
 from sdalgcp_dask.inputs.request import POPULATION, Request
 from sdalgcp_dask.inputs.times import positions_of, time_label
 from sdalgcp_dask.model.budget import Plan
+from sdalgcp_dask.model.missing_cells import check_coverage
 from sdalgcp_dask.model.study import SITE, Study
+from sdalgcp_dask.stages.cubes import Cube, mean_population, store_raster
 from sdalgcp_dask.stages.events import store_events
 from sdalgcp_dask.stages.integration_points import make_points
-from sdalgcp_dask.stages.layer_values import Covariates, lay_covariates
 from sdalgcp_dask.stages.layer_samples import summarise_layers
-from sdalgcp_dask.stages.sources_in_time import Sources
-from sdalgcp_dask.stages.cubes import Cube, mean_population, store_raster
-from sdalgcp_dask.model.missing_cells import check_coverage
-from sdalgcp_dask.formula.factors import Factor
-from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.stages.layers import store_layer
+from sdalgcp_dask.stages.layer_values import Covariates, lay_covariates
 from sdalgcp_dask.stages.monitor_models import fit_kriging, krige_steps
 from sdalgcp_dask.stages.pairs import make_layout, make_pairs
-from sdalgcp_dask.stages.passes import Pass, Terms, keep_columns, make_pass
+from sdalgcp_dask.stages.passes import Terms, keep_columns, make_pass
 from sdalgcp_dask.stages.polygons import store_polygons
 from sdalgcp_dask.stages.rows import Rows, known_levels, make_rows, require_full_rank
+from sdalgcp_dask.stages.sources_in_time import Sources
 from sdalgcp_dask.stages.weights import people_totals, population_cells, weigh_by_population
 from sdalgcp_dask.store.records import Record
-
 
 
 def check_early(request: Request) -> int | None:
@@ -145,7 +142,9 @@ def _with_history(request: Request) -> ModelData:
             f"{counted.sum():,} counts lack a full history of {first_few(map(repr, served))}, and are left out: those "
             f"of {first_few(map(time_label, times), 6)}. Earlier steps would serve as their history."
         )
-    data = data.with_counts(np.where(lost, np.nan, cells.low), np.where(lost, np.nan, cells.high), cells.has_row & ~lost)
+    data = data.with_counts(
+        np.where(lost, np.nan, cells.low), np.where(lost, np.nan, cells.high), cells.has_row & ~lost
+    )
     require_cases(data)
     return data
 

@@ -189,7 +189,9 @@ class Shape:
                 mass *= weight
             else:
                 # Scaled so that a region's weights have the same total at all times.
-                mass *= covariates.weight(tile, time=time)[used] * data["weight"][region] / data["weights"][region, time]
+                mass *= (
+                    covariates.weight(tile, time=time)[used] * data["weight"][region] / data["weights"][region, time]
+                )
             all_mass += mass
             masses.append(np.add.reduceat(mass[order], starts))
         summed = np.column_stack([np.ones(len(weight)), weight, places * all_mass[:, None]])

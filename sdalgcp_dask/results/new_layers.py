@@ -24,7 +24,6 @@ from sdalgcp_dask.store.labels import as_labels
 from sdalgcp_dask.store.records import Record
 
 
-
 def store_new_raster(fit: FitData, name: str, source: RasterSource, wanted: Wanted, notes: Notes) -> Layer | Cube:
     runner = fit.runner
     wanted = replace(wanted, columns=tuple(fit.facts.get("reading", {}).get("time", ())))
@@ -108,12 +107,16 @@ def _sources_at(
         wanted = Wanted(times) if stored is None else Wanted(times, stored.timing.lags, like=stored.timing)
         new = store_new_raster(fit, name, source, wanted, notes)
         if stored is not None and not isinstance(new, Cube):
-            raise InputError(f"The raster {name!r} varied in time in the fit, so the new one needs a dimension of times.")
+            raise InputError(
+                f"The raster {name!r} varied in time in the fit, so the new one needs a dimension of times."
+            )
         sources = sources.with_layer(name, replace(new, fallback=stored) if isinstance(new, Cube) else new)
     for name, layer in sources.over_time.items():
         if (short := ~layer.has_step.all(axis=0)).any():
             lag = layer.timing.lags[int(np.argmin(layer.has_step[:, short.argmax()]))]
-            advice = f"Give the missing steps as rasters={{{name!r}: ...}}." if isinstance(layer, Cube) else "Fit again."
+            advice = (
+                f"Give the missing steps as rasters={{{name!r}: ...}}." if isinstance(layer, Cube) else "Fit again."
+            )
             raise InputError(
                 f"There is no step of {name!r}{f' at lag {lag}' if lag else ''} for "
                 f"{first_few(map(time_label, times[short]))}. It has {layer.timing.axis}. {advice}"

@@ -40,7 +40,9 @@ class _Survey(OnSlab):
 
 
 def _joined(parts: list[dict[str, list[Any]]]) -> dict[str, list[Any]]:
-    surveys = {name: [fill_values.joined(each for part in parts for each in part[name])] for name in ("plain", "packed")}
+    surveys = {
+        name: [fill_values.joined(each for part in parts for each in part[name])] for name in ("plain", "packed")
+    }
     return surveys | {"digests": [fingerprint([part["digests"] for part in parts])]}
 
 

@@ -90,7 +90,9 @@ def krige_steps(runner: Runner, monitors: Monitors, notes: Notes) -> KrigedSteps
     used = np.setdiff1d(monitors.timing.chosen, [-1])
     found = {axis.label(axis.starts[step]): steps[step].stage.read(0, []).attrs for step in used}
     if failed := [label for label, attrs in found.items() if not attrs["converged"]]:
-        notes.add(f"The kriging model of {monitors.name!r} did not converge at {first_few(failed)}. Check those values.")
+        notes.add(
+            f"The kriging model of {monitors.name!r} did not converge at {first_few(failed)}. Check those values."
+        )
     if flat := [label for label, attrs in found.items() if attrs["is_noise"]]:
         notes.add(
             f"{monitors.name!r} shows no spatial correlation at {len(flat):,} of its {len(used):,} times, so its kriged "

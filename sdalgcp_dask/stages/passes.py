@@ -61,7 +61,9 @@ class Terms:
         for name, lag in self.design.inputs_of(self.design.varying) if self.changes else ():
             if (tree := self.changes.get(name)) is not None:
                 # What does not vary in time has no earlier values.
-                then = {each: values[lagged(each, lag) if lagged(each, lag) in values else each] for each in names_in(tree)}
+                then = {
+                    each: values[lagged(each, lag) if lagged(each, lag) in values else each] for each in names_in(tree)
+                }
                 changed[lagged(name, lag)] = np.broadcast_to(evaluate(tree, then), region.shape)
         return values | changed
 

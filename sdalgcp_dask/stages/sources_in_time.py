@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.formula.expressions import lagged
 from sdalgcp_dask.stages.cubes import Cube

@@ -8,13 +8,13 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariates.cell_kernels import join_pieces
+from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.covariates.log_sum_exp import exponents
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.containment import moved_inside
 from sdalgcp_dask.stages.cells import Cells, CellTile, make_cells
 from sdalgcp_dask.stages.cubes import Cube
-from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.stages.integration_points import Points
 from sdalgcp_dask.stages.layer_values import LONGEST_STRETCH, PIECES_PER_POINT
 from sdalgcp_dask.stages.layers import Layer
