@@ -17,7 +17,7 @@ _OVERRUN = 4  # of a graph's size, before chunks that span many steps are comput
 
 
 class Fold(Protocol):
-    """Work on one window over ``batches`` of successive steps. ``absorb`` leaves the state that it is given as it is."""
+    """Work on one window over ``batches`` of successive steps. ``absorb`` never changes the state that it gets."""
 
     @property
     def window(self) -> Window: ...

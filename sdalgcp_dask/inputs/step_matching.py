@@ -203,7 +203,8 @@ def _require_steps(timing: Timing, times: np.ndarray, what: str) -> None:
     if timing.lags[0] == 0 and (missing := np.array(timing.chosen[0]) < 0).any():
         raise InputError(
             f"There is no step of {what} for {missing.sum():,} of the counts' times: "
-            f"{first_few(map(time_label, times[missing]))}. It has {timing.axis}. Add those steps, or leave out the counts."
+            f"{first_few(map(time_label, times[missing]))}. It has {timing.axis}. Add those steps, or leave out the "
+            "counts."
         )
     if not timing.is_served.any():
         raise InputError(f"No count has a history of {timing.lags[-1]} steps in {what}, which has {timing.axis}.")
@@ -232,7 +233,7 @@ def _resampled(
     last = np.maximum(high - 1, 0)
     is_whole = (high > low) & (breaks[last] == breaks[low])
     is_whole &= joined[low] | (starts[np.minimum(low, len(starts) - 1)] - first < axis.step)
-    is_whole &= joined[high] | (end - starts[last] <= axis.step)
+    is_whole &= joined[high] | (end - starts[last] <= np.diff(starts)[joined[1:-1]].max(initial=axis.step))
     made = StepAxis(unit, stamps.calendar, tuple(begin.tolist()), length, length)
     needed = np.isin(begin, counted.begin) & (wanted.lags[0] == 0)
     if (
@@ -253,7 +254,7 @@ def _warn_of_periods(axis: StepAxis, counted: _Periods, period: Period, what: st
     is_odd_week = period == (SECOND, 7 * DAY) and counted.begin[0] // DAY % 7 not in (3, 4)
     if is_odd_week or (period == (MONTH, YEAR) and counted.begin[0] % YEAR):
         notes.add(
-            f"To resample {what}, each of the counts' dates is taken as the first day of its {period_text(period)[2:]}. "
+            f"To resample {what}, each of the counts' dates is taken as the first day of its period. "
             "If it is the last or the middle, move the dates to the first."
         )
     if axis.unit == SECOND and axis.step > DAY and (unit == MONTH or length % axis.step):

@@ -94,8 +94,9 @@ def _replacement(fit: FitData, name: str, source: RasterSource, lags: tuple[int,
         needed = fit.study.data.shared()["known"].any(axis=0)
         if (short := needed & ~layer.has_step.all(axis=0)).any():
             raise InputError(
-                f"The other cube of {name!r} lacks a step that is needed at {first_few(map(time_label, times[short]))}. "
-                f"It must hold those times{f' and the {lags[-1]} steps before each' if lags[-1] else ''}."
+                f"The other cube of {name!r} lacks a step that is needed at "
+                f"{first_few(map(time_label, times[short]))}. It must hold those times"
+                f"{f' and the {lags[-1]} steps before each' if lags[-1] else ''}."
             )
     return layer
 

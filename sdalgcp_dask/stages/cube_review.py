@@ -47,7 +47,7 @@ def _joined(parts: list[dict[str, list[Any]]]) -> dict[str, list[Any]]:
 
 
 def cube_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
-    """A fingerprint of the steps that are used. It writes nothing, and settles the cube's coding and its slabs' keys."""
+    """A fingerprint of the steps that are used. It writes nothing, and settles the coding and the slabs' keys."""
     assert raster.schedule is not None
     timing = raster.schedule.timing
     slabs = slabs_of(raster, runs)

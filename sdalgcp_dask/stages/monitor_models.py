@@ -95,8 +95,8 @@ def krige_steps(runner: Runner, monitors: Monitors, notes: Notes) -> KrigedSteps
         )
     if flat := [label for label, attrs in found.items() if attrs["is_noise"]]:
         notes.add(
-            f"{monitors.name!r} shows no spatial correlation at {len(flat):,} of its {len(used):,} times, so its kriged "
-            f"values are nearly constant over the map then: {first_few(flat)}."
+            f"{monitors.name!r} shows no spatial correlation at {len(flat):,} of its {len(used):,} times, so its "
+            f"kriged values are nearly constant over the map then: {first_few(flat)}."
         )
     return KrigedSteps(steps, monitors.timing)
 
