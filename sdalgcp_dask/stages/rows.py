@@ -81,6 +81,7 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, summarie
         raise InputError(f"The term {design.names[column]} is not finite in {wrong.sum():,} rows: {data.named(wrong)}.")
     for array in design.encode(values).values():
         known &= ~np.isnan(array).reshape(shape)
+    known &= has_history
     columns = np.where(known[..., None], columns, 0)
     if strata is None:
         return Rows(data, log_exposure, design, columns, known)

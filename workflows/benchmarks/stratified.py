@@ -27,7 +27,8 @@ def write_inputs(folder: Path, source: Path) -> int:
     rates = np.outer(np.exp(0.3 * np.arange(len(BANDS))), [1.0, 1.3]).ravel()
     shares = rng.dirichlet(np.full(len(rates), 20.0), len(regions))
     risks = shares * rates
-    cases = rng.multinomial(regions["cases"].to_numpy(int), risks / risks.sum(axis=1, keepdims=True))
+    cases = rng.multinomial(regions["cases"].to_numpy(int, na_value=0), risks / risks.sum(axis=1, keepdims=True))
+    cases = np.where(regions[["cases"]].isna(), np.nan, cases)
     columns = {"cases": cases.ravel(), "person_years": (shares * regions[["person_years"]].to_numpy()).ravel()}
     pd.DataFrame(columns, index).reset_index().to_parquet(folder / "strata.parquet")
     return len(index)
