@@ -1,0 +1,166 @@
+"""What the atlas's file holds, and what it must not."""
+
+import base64
+import itertools
+import zlib
+
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from browsing import embedded
+from studies import lattice, panel, quick_fit
+
+import sdalgcp_dask as sda
+from sdalgcp_dask.figures import atlas_file
+from sdalgcp_dask.figures.atlas_outlines import snap_to_grid
+from sdalgcp_dask.figures.disclosure import hidden_counts
+from sdalgcp_dask.geometry.rings import Rings, offsets_of
+
+REGIONS = lattice(4, cases=60)
+
+
+@pytest.fixture(scope="module")
+def series():
+    regions = REGIONS.drop(columns="cases")
+    return quick_fit(regions, table=panel(regions), id="id", time="year", spatial=False)
+
+
+def layer_of(fit, tmp_path, **options):
+    return embedded(fit.atlas(tmp_path / "atlas.html", **options))["layers"][0]
+
+
+def test_no_total_gives_a_hidden_count_away():
+    """Someone who knows each time's total and the rule tries every set of counts for the hidden areas."""
+    expected = np.array([[3.0], [2.0], [1.0], [4.0]])
+    worlds = np.array(list(itertools.product([0, 1, 2, 3, 4, 5], repeat=3))).T
+    worlds = np.vstack([worlds, np.full(worlds.shape[1], 3)]).astype(float)
+    hidden = hidden_counts(worlds, expected, 3)
+    assert hidden[worlds < 3].all()
+    assert not hidden[:, (worlds >= 3).all(axis=0)].any()
+    for world, mask in zip(worlds.T, hidden.T, strict=True):
+        total = int(world[mask].sum())
+        if (world < 3).any():
+            assert mask.sum() > 1
+            assert total > 0
+            assert total != 2 * mask.sum() or (world[mask] >= 3).any()
+
+
+def test_a_lone_small_count_is_in_no_value_and_no_total(tmp_path):
+    regions = REGIONS.assign(cases=(REGIONS["cases"] + 10).mask(REGIONS.index == 5, 3))
+    layer = layer_of(quick_fit(regions, spatial=False), tmp_path, hide_below=5)
+    assert 5 in layer["hidden"]
+    assert len(layer["hidden"]) == 2
+    values = pd.DataFrame(layer["values"])
+    assert set(values) == {
+        "observed",
+        "expected",
+        "verdict",
+        *(f"relative_risk{end}" for end in ("", "_lower", "_upper")),
+    }
+    assert values.loc[layer["hidden"], ["observed", "expected"]].isna().all(axis=None)
+    assert layer["whole"]["observed"] == [regions["cases"].drop(layer["hidden"]).sum()]
+    assert layer["whole"]["isComplete"] == [False]
+
+
+def test_a_missing_count_keeps_its_estimate_and_is_not_called_hidden(tmp_path):
+    fit = quick_fit(REGIONS.assign(cases=REGIONS["cases"].mask(REGIONS.index == 2)), spatial=False)
+    layer = layer_of(fit, tmp_path, hide_below=2)
+    assert layer["values"]["observed"][2] is None
+    assert layer["hidden"] == []
+    np.testing.assert_allclose(layer["values"]["relative_risk"], fit.predict()["relative_risk"], rtol=1e-3)
+
+
+def test_the_whole_maps_series_is_fitted_over_expected_against_the_stated_reference(series, tmp_path):
+    layer = layer_of(series, tmp_path, reference=0.01, outcome="deaths", unit="people", per=1000)
+    totals = series.predict(reference=0.01)[["fitted", "expected"]].sum("region")
+    np.testing.assert_allclose(layer["whole"]["risk"], totals["fitted"] / totals["expected"], rtol=1e-3)
+    assert layer["reference"] == "a fixed rate (10 deaths per 1,000 people)"
+    assert layer["positions"] == [0, 0.25, 0.75, 1]
+
+
+def test_a_binomials_rate_is_a_probability(tmp_path):
+    fit = sda.fit("cases ~ x", REGIONS, family="binomial", trials="pop", spatial=False)
+    layer = layer_of(fit, tmp_path)
+    assert layer["rates"][0]["label"] == "Probability, per 100 trials"
+    np.testing.assert_allclose(layer["values"]["rate"], 100 * fit.predict()["rate"], rtol=1e-3)
+
+
+def test_strata_give_standardised_rates_in_the_atlas_and_the_report(tmp_path):
+    young = REGIONS[["id", "pop"]].assign(age="young", cases=REGIONS["cases"] // 3)
+    table = pd.concat([young, REGIONS[["id", "pop", "cases"]].assign(age="old")])
+    fit = quick_fit(REGIONS.drop(columns=["cases", "pop"]), table=table, id="id", strata="age", spatial=False)
+    standard = {"young": 3, "old": 1}
+    layer = layer_of(fit, tmp_path, standard=standard, unit="people")
+    wanted = 1e5 * fit.predict(standard=standard)["standardised_rate_lower"]
+    np.testing.assert_allclose(layer["values"]["standardised_rate_lower"], wanted, rtol=1e-3)
+    assert layer["reference"].endswith("mix of age")
+    page = fit.report(tmp_path / "report.html", standard=standard).read_text("utf-8")
+    assert f"<tr><th>old</th><td>{fit.baselines.loc['old', 'estimate']:.4g}" in page
+    assert "standardised rate" in page
+
+
+@pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:3857", "+proj=utm +zone=60 +units=ft"])
+def test_outlines_are_in_metres_on_the_ground_even_across_the_antimeridian(crs, tmp_path):
+    astride = "+proj=tmerc +lon_0=179.98 +x_0=500000 +datum=WGS84"
+    regions = REGIONS.set_crs(astride, allow_override=True).to_crs(crs)
+    packed = embedded(quick_fit(regions, spatial=False).atlas(tmp_path / "atlas.html"))["outlines"]
+    x, y = (np.frombuffer(zlib.decompress(base64.b64decode(packed[name])), "<i4").cumsum() for name in "xy")
+    area = shapely.convex_hull(shapely.multipoints(np.column_stack([x, y]) * packed["step"])).area
+    assert area == pytest.approx(16e6, rel=0.01)
+
+
+def test_coarser_outlines_leave_no_gap_or_overlap():
+    seeds = shapely.multipoints(np.random.default_rng(0).random((40, 2)) ** 3)
+    cells = shapely.intersection(shapely.get_parts(shapely.voronoi_polygons(seeds)), shapely.box(0, 0, 1, 1))
+    edges = shapely.segmentize(shapely.union_all(shapely.boundary(cells), grid_size=1e-9), 2e-4)
+    rings = Rings.from_shapely(shapely.get_parts(shapely.polygonize(shapely.get_parts(edges))))
+    step, grid, sizes = snap_to_grid(rings, len(rings.x) // 4)
+    assert len(grid) <= len(rings.x) // 4
+    snapped = Rings(*grid.T.astype(float), offsets_of(sizes), rings.polygon_offsets, rings.is_hole)
+    np.testing.assert_allclose(snapped.signed_areas * step**2, rings.signed_areas, rtol=0.03)
+    # Each edge inside the map is walked once in each direction, so those that are left over make the outer ring.
+    ends = np.delete(np.arange(len(grid)), snapped.ring_offsets[:-1])
+    walked = {(*grid[end - 1], *grid[end]) for end in ends}
+    outer = np.array([edge for edge in walked if edge[2:] + edge[:2] not in walked]).reshape(-1, 2) * step
+    assert np.minimum(outer, 1 - outer).min(axis=1).max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"title": 3}, "title must be"),
+        ({"outcome": None}, "outcome must be"),
+        ({"unit": "per 100,000"}, "per=100000"),
+        ({"per": -1}, "per must be"),
+        ({"hide_below": True}, "hide_below must be"),
+        ({"standard": "esp2013"}, "strata"),
+        ({"forecast": pd.DataFrame()}, "fit.forecast"),
+        ({"path": "atlas.pdf"}, "must end in"),
+    ],
+)
+def test_bad_options_are_refused_and_nothing_is_written(series, options, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(sda.InputError, match=message):
+        series.atlas(**{"path": "atlas.html"} | options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_what_cannot_share_an_atlas_is_refused(series, tmp_path, monkeypatch):
+    path = tmp_path / "atlas.html"
+    ahead = series.forecast(REGIONS[["id"]].assign(year=2006))
+    other = quick_fit(REGIONS.to_crs(4326), spatial=False)
+    refusals = {
+        "same reference": lambda: series.atlas(path, forecast=ahead, reference=0.01),
+        "another fit": lambda: other.atlas(path, forecast=ahead),
+        "keys are among": lambda: sda.atlas({"a": series}, path, forecast=ahead),
+        "same CRS": lambda: sda.atlas({"a": series, "b": other}, path),
+        "read the same": lambda: sda.atlas({1: series, "1": series}, path),
+        "must be a Fit": lambda: sda.atlas({}, path),
+    }
+    for message, call in refusals.items():
+        with pytest.raises(sda.InputError, match=message):
+            call()
+    monkeypatch.setattr(atlas_file, "MOST_AREA_TIMES", 63)
+    with pytest.raises(sda.InputError, match="Too many area-times"):
+        series.atlas(path)

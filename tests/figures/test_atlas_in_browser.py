@@ -1,0 +1,192 @@
+"""The atlas as its readers use it."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from browsing import chromium, opened
+from PIL import Image
+from studies import lattice, panel, quick_fit
+
+import sdalgcp_dask as sda
+
+MARKUP = "</script><img src=x onerror=\"document.title='run'\">"
+NAMES = [MARKUP, "=1+1", "São Tomé", 'A "quoted", name', *(f"Place {number}" for number in range(4, 25))]
+REGIONS = lattice(5, cases=12).assign(name=NAMES)
+YEARS = (2001, 2002, 2003, 2004)
+HIGHER, UNCLEAR, LOWER = (200, 64, 47), (228, 225, 218), (60, 133, 189)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as launched:
+        yield launched
+
+
+@pytest.fixture(scope="module")
+def desktop(browser):
+    context = browser.new_context(viewport={"width": 1100, "height": 900}, reduced_motion="reduce")
+    context.grant_permissions(["clipboard-read", "clipboard-write"])
+    return context
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return quick_fit(REGIONS, id="id")
+
+
+@pytest.fixture(scope="module")
+def url(fit, tmp_path_factory):
+    path = tmp_path_factory.mktemp("atlas") / "atlas.html"
+    return fit.atlas(path, MARKUP, source=MARKUP, period="2020", unit="people", per=1000, hide_below=6).as_uri()
+
+
+def centre_of(page, area):
+    """Where one of the 5 x 5 squares is on the whole map, which has a margin of 10 pixels."""
+    box = page.locator("#map").bounding_box()
+    side = (min(box["width"], box["height"]) - 20) / 5
+    column, row = divmod(area, 5)
+    return box["x"] + box["width"] / 2 + side * (column - 2), box["y"] + box["height"] / 2 - side * (row - 2)
+
+
+def patches(page):
+    """The pixels (25, 64, 3) at the middle of each square."""
+    image = np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))
+    centres = [np.round(centre_of(page, area)).astype(int) for area in range(25)]
+    return np.array([image[y - 4 : y + 4, x - 4 : x + 4].reshape(-1, 3) for x, y in centres])
+
+
+def classes_of(predicted):
+    return np.where(predicted["relative_risk_lower"] > 1, 1, np.where(predicted["relative_risk_upper"] < 1, -1, 0))
+
+
+def colours_of(predicted):
+    return np.array([UNCLEAR, HIGHER, LOWER])[classes_of(predicted)]
+
+
+def downloaded(page, button):
+    with page.expect_download() as download:
+        page.click(button)
+    return pd.read_csv(download.value.path(), dtype={"code": str}, encoding="utf-8-sig")
+
+
+def test_the_map_shows_each_areas_risk_and_uncertainty_where_the_area_is(desktop, fit, url):
+    predicted = fit.predict()
+    classes = classes_of(predicted)
+    assert set(classes) == {-1, 0, 1}
+    with opened(desktop, url) as page:
+        pixels = patches(page).astype(int)
+        np.testing.assert_array_equal(np.ptp(pixels, axis=1).any(axis=1), classes == 0)
+        np.testing.assert_array_equal(np.sign(pixels[:, 0, 0] - pixels[:, 0, 2])[classes != 0], classes[classes != 0])
+        page.click("text=Higher or lower >> nth=0")
+        np.testing.assert_array_equal(patches(page)[:, 0], colours_of(predicted))
+        assert f"higher than the reference in {(classes == 1).sum()} of 25" in page.inner_text("#finding")
+
+        area = int(predicted["observed"].argmax("region"))
+        own = predicted.isel(region=area)
+        interval = f"{own['relative_risk_lower']:.2f} to {own['relative_risk_upper']:.2f}"
+        page.mouse.move(*centre_of(page, area))
+        assert f"{own['relative_risk']:.2f} ({interval})" in page.inner_text("#tip")
+        assert f"observed {own['observed']:.0f}, expected {own['expected']:.1f}" in page.inner_text("#tip")
+        page.mouse.click(*centre_of(page, area))
+        assert page.inner_text("#details h2") == NAMES[area]
+        assert interval in page.inner_text("#details")
+
+
+def test_the_table_sorts_and_its_csv_has_the_estimates_but_no_hidden_count_or_formula(desktop, fit, url):
+    predicted = fit.predict().to_dataframe()
+    with opened(desktop, url) as page:
+        assert page.title() == page.inner_text("h1") == MARKUP
+        page.click("#sort-observed")
+        assert page.inner_text("tbody td:nth-of-type(4) >> nth=0") == f"{predicted['observed'].max():.0f}"
+        page.click("#sort-code")
+        assert page.locator("tbody th").all_inner_texts() == NAMES[:15]
+        page.click("tbody button >> nth=0")
+        assert page.inner_text("#details h2") == MARKUP
+        page.click("#next")
+        assert page.locator("tbody th").all_inner_texts() == NAMES[15:]
+        assert page.locator("img").count() == 0
+        table = downloaded(page, "#download").set_index("code")
+    assert table["name"].tolist() == [MARKUP, "'=1+1", *NAMES[2:]]
+    np.testing.assert_allclose(table["relative_risk_upper"], predicted["relative_risk_upper"], rtol=1e-3)
+    np.testing.assert_allclose(table["rate_per_1000_people"], 1000 * predicted["rate"], rtol=1e-3)
+    is_small = predicted["observed"] < 6
+    assert is_small.sum() > 1
+    assert table.loc[is_small, ["observed", "expected"]].isna().all(axis=None)
+    np.testing.assert_array_equal(table["observed"][~is_small], predicted["observed"][~is_small])
+
+
+def test_a_keyboard_searches_zooms_and_chooses_and_a_link_keeps_the_view(desktop, url):
+    with opened(desktop, url) as page:
+        page.keyboard.press("Tab")
+        page.keyboard.press("ArrowRight")
+        page.keyboard.press("Tab")
+        page.keyboard.type("sao t")
+        page.keyboard.press("Enter")
+        assert page.inner_text("#details h2") == "São Tomé"
+        page.keyboard.type("001")
+        page.keyboard.press("ArrowDown")
+        page.keyboard.press("Enter")
+        assert page.inner_text("#details h2") == "Place 11"
+        page.keyboard.press("Tab")
+        page.keyboard.press("Tab")
+        page.keyboard.press("Enter")
+        assert page.inner_text("#details h2") == "Place 12"
+        whole = page.inner_text(".leaflet-control-scale")
+        page.keyboard.press("+")
+        assert page.inner_text(".leaflet-control-scale") != whole
+        seen = patches(page)
+        page.click("#share")
+        page.wait_for_selector("text=Link copied")
+        link = page.evaluate("navigator.clipboard.readText()")
+    with opened(desktop, link) as page:
+        assert page.inner_text("#details h2") == "Place 12"
+        assert page.is_checked("[value=classes]")
+        np.testing.assert_array_equal(np.delete(patches(page), 12, 0)[:, 0], np.delete(seen, 12, 0)[:, 0])
+
+
+def test_a_phone_needs_no_sideways_scroll_and_a_tap_chooses(browser, url):
+    phone = browser.new_context(viewport={"width": 360, "height": 900}, has_touch=True, device_scale_factor=2)
+    with opened(phone, f"{url}#time=never&area=none&at=1_x&sort=%3Cb%3E") as page:
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        page.touchscreen.tap(*centre_of(page, 7))
+        page.wait_for_selector("#details h2:text-is('Place 7')")
+
+
+def test_time_moves_through_a_forecast_and_the_chooser_keeps_the_area(desktop, tmp_path):
+    regions = REGIONS.drop(columns="cases")
+    tables = {"lung": panel(regions, YEARS), "liver": panel(regions, YEARS[1:], seed=1)}
+    fits = {name: quick_fit(regions, table=table, id="id", time="year") for name, table in tables.items()}
+    ahead = fits["lung"].forecast(regions[["id"]].assign(year=2005))
+    path = sda.atlas(fits, tmp_path / "atlas.html", forecast={"lung": ahead})
+    with opened(desktop, f"{path.as_uri()}#view=classes&area=0008") as page:
+        assert page.inner_text("#when") == "2004"
+        page.focus("#time")
+        page.keyboard.press("End")
+        assert "2005 (forecast)" in page.inner_text("#finding")
+        assert f"{ahead['relative_risk'][8, 0]:.2f}" in page.inner_text("#details .risk")
+        assert [page.locator(f"#chart .{kind}").count() for kind in ("forecast", "own", "whole")] == [1, 2, 2]
+        page.fill("#time", "1")
+        np.testing.assert_array_equal(patches(page)[:, 0], colours_of(fits["lung"].predict().sel(time=2002)))
+        table = downloaded(page, "#download-all")
+        assert table.groupby("time")["note"].count().to_dict() == {**dict.fromkeys(YEARS, 0), 2005: 25}
+        page.select_option("#layer", "liver")
+        assert "0008 · liver · 2002" in page.inner_text("#details")
+        np.testing.assert_array_equal(patches(page)[:, 0], colours_of(fits["liver"].predict().sel(time=2002)))
+        page.click("#play")
+        page.wait_for_selector("#when:text-is('2003')")
+
+
+def test_boundaries_change_with_the_time_on_a_map_with_no_crs(desktop, tmp_path):
+    merged = REGIONS.assign(id=REGIONS["id"].replace({"0000": "new", "0001": "new"})).dissolve("id", aggfunc="sum")
+    rows = pd.concat([REGIONS.assign(year=2001), merged.reset_index().assign(year=2002)]).drop(columns="name")
+    fit = quick_fit(rows.set_crs(None, allow_override=True), id="id", time="year", spatial=False)
+    with opened(desktop, fit.atlas(tmp_path / "atlas.html").as_uri()) as page:
+        page.mouse.click(*centre_of(page, 1))
+        assert page.inner_text("#details h2") == "new"
+        page.fill("#time", "0")
+        assert "no part of the map" in page.inner_text("#details")
+        page.mouse.click(*centre_of(page, 1))
+        assert page.inner_text("#details h2") == "0001"
+        assert page.locator(".leaflet-control-scale").count() == 0
