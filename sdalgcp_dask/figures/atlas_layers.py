@@ -1,5 +1,6 @@
 """One fit's results, as the atlas's ``layer.js`` reads them."""
 
+import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -203,9 +204,11 @@ def _check_forecast(forecast: object, predicted: xr.Dataset) -> None:
 
 def _for_json(values: Floats, digits: int) -> list[float | None]:
     """Time after time, to some significant figures, with None for what is not finite."""
-    flat = values.T.ravel()
-    short = (float(f"{value:.{digits}g}") for value in flat.tolist())
-    return [
-        (int(value) if value.is_integer() and abs(value) < 1e15 else value) if is_finite else None
-        for value, is_finite in zip(short, np.isfinite(flat).tolist(), strict=True)
-    ]
+    return [_shortened(value, digits) if math.isfinite(value) else None for value in values.T.ravel().tolist()]
+
+
+def _shortened(value: float, digits: int) -> float:
+    text = f"{value:.{digits}g}"
+    # The page rounds again, and could round a final 5 the wrong way.
+    short = float(f"{value:.{digits + 3}g}" if text.endswith("5") else text)
+    return int(short) if short.is_integer() and abs(short) < 1e15 else short

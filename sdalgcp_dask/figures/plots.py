@@ -17,6 +17,7 @@ from sdalgcp_dask.covariance.parameters import PHI
 from sdalgcp_dask.errors import InputError, first_few, suggestion
 from sdalgcp_dask.figures import maps
 from sdalgcp_dask.figures.curves import BLUE, ORANGE, SERIES_SIZE, chosen_times, mark_times, plot_series, plot_total
+from sdalgcp_dask.figures.effect_plots import plot_effects
 from sdalgcp_dask.figures.insets import inset_frames
 from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.inputs.stratum_values import Standard
@@ -26,7 +27,7 @@ from sdalgcp_dask.prediction.succession import rings_of
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import ReferenceChoice
 from sdalgcp_dask.results.regional import predict_regions
-from sdalgcp_dask.results.summary import parameter_table
+from sdalgcp_dask.results.summary import parameter_table, ratio_name
 from sdalgcp_dask.results.surfaces import predict_surface
 from sdalgcp_dask.results.variables import check_thresholds
 
@@ -64,6 +65,7 @@ def plot_fit(
     charts: dict[str, Callable[[], Any]] = {
         "profile": lambda: plot_profile(fit, profile(), ax or _new_axes()),
         "coefficients": lambda: plot_coefficients(fit, ax or _new_axes()),
+        "effects": lambda: plot_effects(fit, ax, pyplot_figure),
         "series": lambda: _plot_cases(fit, ax),
     }
     if what not in charts:
@@ -257,6 +259,5 @@ def plot_coefficients(fit: FitData, ax: Axes) -> Axes:
     ax.errorbar(table["estimate"], places, xerr=reaches, fmt="o", color=BLUE, capsize=3)
     ax.axvline(0, color="0.4", linestyle=":")
     ax.set_yticks(places, table.index, parse_math=False)
-    ratio = "odds" if fit.study.options.family == "binomial" else "rate"
-    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"log {ratio} ratio, with its 95% interval")
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"log {ratio_name(fit)}, with its 95% interval")
     return ax

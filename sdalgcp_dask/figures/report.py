@@ -12,6 +12,7 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import number
 from sdalgcp_dask.figures.atlas_options import check_text
 from sdalgcp_dask.figures.curves import BLUE, SERIES_SIZE, plot_series
+from sdalgcp_dask.figures.effect_plots import plot_effects
 from sdalgcp_dask.figures.plain_words import default_title
 from sdalgcp_dask.figures.plots import plot_coefficients, plot_profile, plotted_coefficients
 from sdalgcp_dask.figures.report_blocks import Block, Facts, Image, Table, Text, probability_text
@@ -21,11 +22,12 @@ from sdalgcp_dask.figures.report_results import Results
 from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.results.baselines import baseline_table
 from sdalgcp_dask.results.destinations import check_destination, failures_named, written_whole
+from sdalgcp_dask.results.effects import readable_variables
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.profile import profile_phi
 from sdalgcp_dask.results.references import ReferenceChoice
 from sdalgcp_dask.results.regional import predict_regions
-from sdalgcp_dask.results.summary import formatted_parameters, remarks
+from sdalgcp_dask.results.summary import formatted_parameters, ratio_name, remarks
 from sdalgcp_dask.sources import FilePath
 
 _FEWEST_IN_CURVE = 3
@@ -69,6 +71,20 @@ def _series(results: Results) -> list[Block]:
         "interval is that of the fitted mean, around which counts scatter further."
     )
     return [Image.of(figure, caption)]
+
+
+def _effects(results: Results) -> list[Block]:
+    fit = results.fit
+    if not readable_variables(fit):
+        return []
+    figure = np.ravel(plot_effects(fit, None, Figure))[0].figure
+    image = Image.of(figure, f"The {ratio_name(fit)} of each variable, with its 95% interval.")
+    if results.effects.empty:
+        return [image]
+    labels = {"rate_ratio": ratio_name(fit), "lower": "2.5%", "upper": "97.5%"}
+    rows = results.effects.set_index("variable")
+    table = rows.assign(**{name: rows[name].map(number) for name in labels}).rename(columns=labels)
+    return [Table(table), image]
 
 
 def _estimates(results: Results) -> list[Block]:
@@ -153,6 +169,7 @@ _SECTIONS: dict[str, Callable[[Results], list[Block]]] = {
     "Over time": _series,
     "What persists": persistent_maps,
     "What the covariates leave unexplained": unexplained_maps,
+    "Effects": _effects,
     "Estimates": _estimates,
     "Strata": _strata,
     "Model checks": _checks,

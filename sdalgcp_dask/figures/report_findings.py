@@ -1,6 +1,7 @@
 """What a fit found, and how, in sentences."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, listed, reference_words, rounded
@@ -8,15 +9,16 @@ from sdalgcp_dask.figures.report_blocks import Block, Bullets, Facts, Text, prob
 from sdalgcp_dask.figures.report_results import Results
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import has_covariates
-from sdalgcp_dask.results.summary import model_facts
+from sdalgcp_dask.results.summary import model_facts, ratio_name
 
 _COVERAGE_SLACK = 0.025  # a miss this small does not matter, however many counts prove it
+_MOST_VARIABLES = 8
 _SIGNIFICANCE = 0.05
 
 
 def findings(results: Results) -> list[Block]:
     fit = results.fit
-    lines = [_areas(results), *_highest(results), *_ratios(fit), _checks(results.checked)]
+    lines = [_areas(results), *_highest(results), *_ratios(results), _checks(results.checked)]
     if fit.warnings:
         lines.append(f"The fit gave {_counted(len(fit.warnings), 'warning')}, listed after the method.")
     doubt = [] if fit.facts["converged"] else [Text("The fit did not converge, so do not rely on it.", is_warning=True)]
@@ -64,8 +66,25 @@ def _highest(results: Results) -> list[str]:
     return [f"The most clearly raised risk is that of {place}{when}, with a relative risk of {risk}."]
 
 
-def _ratios(fit: FitData) -> list[str]:
-    return []
+def _ratios(results: Results) -> list[str]:
+    """A sentence for each variable. Of one with many contrasts, it gives the lowest and the highest."""
+    measure = ratio_name(results.fit)
+    lines = []
+    for variable, rows in results.effects.groupby("variable", sort=False):
+        ranked = rows.sort_values("rate_ratio")
+        ends = [ranked.iloc[0], ranked.iloc[-1]]
+        low, high = (f"{ratio_text(*row[['rate_ratio', 'lower', 'upper']])} for {row['contrast']}" for row in ends)
+        text = f"is {low}" if len(rows) == 1 else f"runs from {low}, to {high}"
+        lines.append(f"The {measure} of {variable} {text}.{_direction(ends[0]) if len(rows) == 1 else ''}")
+    if len(lines) > _MOST_VARIABLES:
+        return [*lines[:_MOST_VARIABLES], "The other variables are under Effects."]
+    return lines
+
+
+def _direction(row: pd.Series) -> str:
+    if row["lower"] > 1 or row["upper"] < 1:
+        return f" That goes with a {'higher' if row['lower'] > 1 else 'lower'} risk."
+    return " That is no clear association."
 
 
 def _checks(checked: xr.Dataset) -> str:
@@ -96,6 +115,7 @@ def method(results: Results) -> list[Block]:
         sentences.append(f"Each stratum of {listed(options.strata)} has a baseline rate of its own.")
     if has_covariates(fit):
         sentences.append("The risk depends on the terms of the formula below.")
+        sentences.append("Each one's ratio holds the others fixed, and is an association that need not be a cause.")
     if options.spatial:
         near = "areas and times" if len(results.time_labels) > 1 else "areas"
         sentences.append(

@@ -9,6 +9,7 @@ import xarray as xr
 
 from sdalgcp_dask.figures.plain_words import time_labels, verdicts
 from sdalgcp_dask.results.checks import check_fit
+from sdalgcp_dask.results.effects import main_effects
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import ReferenceChoice, has_covariates
 
@@ -24,6 +25,10 @@ class Results:
     @cached_property
     def checked(self) -> xr.Dataset:
         return check_fit(self.fit)
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        return main_effects(self.fit)
 
     @cached_property
     def verdicts(self) -> xr.DataArray:

@@ -31,7 +31,7 @@ def layer_of(fit, tmp_path, **options):
 
 
 def test_no_total_gives_a_hidden_count_away():
-    """Someone who knows each time's total and the rule tries every set of counts for the hidden areas."""
+    """Each column is a time. A total settles one hidden count, and several that are all 0 or all just below 3."""
     expected = np.array([[3.0], [2.0], [1.0], [4.0]])
     worlds = np.array(list(itertools.product([0, 1, 2, 3, 4, 5], repeat=3))).T
     worlds = np.vstack([worlds, np.full(worlds.shape[1], 3)]).astype(float)

@@ -39,7 +39,7 @@ def fit():
 @pytest.fixture(scope="module")
 def url(fit, tmp_path_factory):
     path = tmp_path_factory.mktemp("atlas") / "atlas.html"
-    return fit.atlas(path, MARKUP, source=MARKUP, period="2020", unit="people", per=1000, hide_below=6).as_uri()
+    return fit.atlas(path, MARKUP, source=MARKUP, period="2020", unit="people", per=1000, hide_below=16).as_uri()
 
 
 def centre_of(page, area):
@@ -111,7 +111,7 @@ def test_the_table_sorts_and_its_csv_has_the_estimates_but_no_hidden_count_or_fo
     assert table["name"].tolist() == [MARKUP, "'=1+1", *NAMES[2:]]
     np.testing.assert_allclose(table["relative_risk_upper"], predicted["relative_risk_upper"], rtol=1e-3)
     np.testing.assert_allclose(table["rate_per_1000_people"], 1000 * predicted["rate"], rtol=1e-3)
-    is_small = predicted["observed"] < 6
+    is_small = predicted["observed"] < 16
     assert is_small.sum() > 1
     assert table.loc[is_small, ["observed", "expected"]].isna().all(axis=None)
     np.testing.assert_array_equal(table["observed"][~is_small], predicted["observed"][~is_small])
