@@ -53,11 +53,12 @@ class Group:
             self.orders.append(Order(fit_name(self.name, value), read, notes, arguments, store, control, overwrite))
 
     def gather(self, outcomes: Sequence[Fit | Exception]) -> Fits:
-        """Record the outcomes of the orders, and raise their warnings. If no fit was made, that is an error."""
+        """Record the outcomes of the orders, and raise their warnings."""
         fits = Fits(self.reader.column)
-        for value, order, outcome in zip(self.reader.values, self.orders, outcomes, strict=True):
-            fits.names[value] = order.name
+        for position, (value, outcome) in enumerate(zip(self.reader.values, outcomes, strict=True)):
+            fits.names[value] = self.orders[position].name
             if isinstance(outcome, Fit):
+                outcome._data.arguments = self.reader.arguments_of(position)
                 fits[value] = outcome
             else:
                 fits.failed[value] = str(outcome)

@@ -102,7 +102,7 @@ class _Batch:
                 except _STOPS_ALL:
                     raise
                 except Exception as error:  # Whatever stops one fit is reported with it.
-                    self._fail(position, error)
+                    self._fail(position, _without_frames(error))
 
     def optimise(self) -> None:
         positions = list(self._pending)
@@ -189,11 +189,12 @@ class _Batch:
         runner = Runner(store, order.control, self._client)
         runner.claims = Claims.of_fit(store, record.attrs["fingerprint"])
         fitted = Fit(runner, order.name, lightened(store, order.name, record))
+        fitted._data.arguments = order.arguments
         self.outcomes[position] = fitted
 
     def _fail(self, position: int, error: Exception) -> None:
         self._lead.log(f"{self._orders[position].name}: failed")
-        self.outcomes[position] = _without_frames(error)
+        self.outcomes[position] = error
 
 
 def _in_task(pending: _Pending, threads: int) -> list[str] | Exception:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 def fit_into_store(runner: Runner, request: Request, name: str, overwrite: bool, arguments: Mapping[str, Any]) -> Fit:
     """Make or reuse a fit, with its results. ``arguments`` holds the inputs as they were given, by argument name."""
     fitted = Fit(runner, name, run_job(runner, request, name, overwrite, arguments))
+    fitted._data.arguments = arguments
     keep_results(fitted._data)
     # The results read the whole posterior, which may be large and may never be needed again.
     clear_cache()

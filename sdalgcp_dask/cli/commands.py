@@ -1,4 +1,4 @@
-"""What each command does. Results go to standard output, and progress to standard error."""
+"""The commands that fit. Results go to standard output, and progress to standard error."""
 
 import sys
 from argparse import Namespace
@@ -10,7 +10,6 @@ from pathlib import Path
 from sdalgcp_dask.api.comparison import compare
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.fitting import fit
-from sdalgcp_dask.api.stored_fits import open_fit
 from sdalgcp_dask.cli.entry import FAILED, NOT_CONVERGED, REFUSED
 from sdalgcp_dask.cli.outputs import Member, Output, Outputs, copy_of
 from sdalgcp_dask.cli.work import Results, Work
@@ -71,28 +70,23 @@ def _status(results: Results, refusals: list[str]) -> int:
     return NOT_CONVERGED if stuck else 0
 
 
-def report(given: Namespace) -> int:
-    names = Store.open(given.store, create=False).fit_names()
-    name = given.name or (names[0] if len(names) == 1 else "default")
-    print(f"Wrote {open_fit(given.store, name).report(given.out, given.threshold or ())}")
-    return 0
-
-
 def demo(given: Namespace) -> int:
     if given.regions < 10:
         raise InputError("The demo needs at least 10 regions.")
     out = Path(given.out)
     log = Progress(True).log
     risks = {"thresholds": [1.5]}
+    title = {"title": "A simulated country"}
     outputs = Outputs(
         [
             Output("regions", str(out / "regions.gpkg"), risks),
             Output("map", str(out / "map.png")),
             Output("surface", str(out / "surface.tif"), risks),
-            Output("report", str(out / "report.html"), risks),
+            Output("report", str(out / "report.html"), risks | title),
+            Output("atlas", str(out / "atlas.html"), title | {"unit": "people", "source": "Simulated data"}),
         ]
     )
-    member = Member("demo", "demo")
+    member = Member("default", "default")
     outputs.check_paths([member])
     store = out / "demo.zarr"
     Store.open(store)
@@ -106,4 +100,6 @@ def demo(given: Namespace) -> int:
     for message in fitted.warnings:
         print(f"Warning: {message}")
     print(f"\nThe store and the maps are in {out}")
+    if not refusals:
+        print(f"Open the atlas in a browser: {(out / 'atlas.html').absolute().as_uri()}")
     return _status(Results({member: fitted}), refusals)

@@ -22,7 +22,8 @@ INTERRUPTED = 130
 _HOMES = {
     "demo": "commands",
     "run": "commands",
-    "report": "commands",
+    "report": "publishing",
+    "atlas": "publishing",
     "plan": "planning",
     "status": "housekeeping",
     "prune": "housekeeping",
@@ -45,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    demo = commands.add_parser("demo", help="simulate a country, fit it on a local cluster, write maps")
+    demo = commands.add_parser("demo", help="simulate a country, fit it on a local cluster, write maps and an atlas")
     demo.add_argument("--regions", type=_count, default=5000, metavar="N", help="default: 5000")
     demo.add_argument("--out", default="demo", metavar="DIR", help="default: demo")
 
@@ -70,10 +71,36 @@ def _parser() -> argparse.ArgumentParser:
 
     report = commands.add_parser("report", help="write a stored fit's HTML report")
     report.add_argument("store", metavar="STORE")
-    report.add_argument("--name", help="the fit, if the store holds several")
+    report.add_argument("--name", help="the fit, or a value of each =, if the store holds several")
     report.add_argument("--out", required=True, metavar="F")
     report.add_argument("--threshold", type=float, action="append", metavar="T", help="map P(risk > T); may repeat")
+    _add_page_options(report)
+
+    atlas = commands.add_parser("atlas", help="write an interactive HTML atlas of stored fits")
+    atlas.add_argument("store", metavar="STORE")
+    atlas.add_argument("--name", action="append", help="a fit, or a set made by each =; may repeat")
+    atlas.add_argument("--out", required=True, metavar="F")
+    _add_page_options(atlas)
+    atlas.add_argument("--period", metavar="TEXT", help="when the cases arose")
+    atlas.add_argument("--source", metavar="TEXT", help="whom the data are from")
+    atlas.add_argument("--outcome", default="cases", metavar="TEXT", help="what is counted, such as deaths")
+    atlas.add_argument("--unit", metavar="TEXT", help="what the exposure counts, such as person-years")
+    atlas.add_argument("--per", type=float, metavar="N", help="show rates for N of that unit")
+    atlas.add_argument("--hide-below", type=_count, metavar="N", help="hide counts under N")
     return parser
+
+
+def _add_page_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--title", metavar="TEXT")
+    command.add_argument("--reference", type=_reference, default="overall", help="overall, expected or a rate")
+    command.add_argument("--standard", metavar="NAME", help="esp2013, who2000 or us2000, for a fit with age strata")
+
+
+def _reference(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _stop(*_: object) -> NoReturn:

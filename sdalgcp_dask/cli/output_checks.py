@@ -1,11 +1,16 @@
 """Refusing before the fit what an output would refuse after it."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from typing import Any
 
 from sdalgcp_dask.api.partitioning import check_grid
-from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.errors import InputError, suggestion
+from sdalgcp_dask.figures.atlas_options import AtlasOptions, check_text
+from sdalgcp_dask.formula.language import parse_expression
 from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.inputs.strata import Strata
+from sdalgcp_dask.inputs.stratum_values import check_standard, match_strata, read_standard
 from sdalgcp_dask.inputs.table_keys import table_keys
 from sdalgcp_dask.inputs.tables import existing_path
 from sdalgcp_dask.limits import positive_number
@@ -13,6 +18,7 @@ from sdalgcp_dask.results.references import check_reference
 from sdalgcp_dask.results.variables import check_thresholds
 
 Options = Mapping[str, Any]
+ATLAS_KEYS = tuple(field.name for field in fields(AtlasOptions) if field.name != "title")
 
 
 def _flag(value: Any, key: str) -> None:
@@ -50,6 +56,8 @@ def _partition(value: Any, key: str) -> None:
 SETTINGS: dict[str, Callable[[Any, str], object]] = {
     "thresholds": lambda value, _: check_thresholds(value),
     "reference": lambda value, _: check_reference(value),
+    "standard": lambda value, _: check_standard(value),
+    "title": lambda value, key: check_text(key, value),
     "nugget": _flag,
     "counts": _flag,
     "resolution": positive_number,
@@ -61,6 +69,64 @@ SETTINGS: dict[str, Callable[[Any, str], object]] = {
     "forecast_table": _table,
     "forecast_rasters": _files,
 }
+
+
+def settings(options: Options, request: Request) -> None:
+    """The settings that several outputs follow."""
+    if "forecast_table" in options:
+        over_time(options, request)
+    if "standard" in options:
+        strata = _strata(request, "standard")
+        read_standard(options["standard"], strata.names, strata.labels)
+    if isinstance(options.get("reference"), dict):
+        strata = _strata(request, "A reference by stratum")
+        match_strata(options["reference"], strata.names, strata.labels, "reference")
+
+
+def _strata(request: Request, what: str) -> Strata:
+    if request.data.strata is None:
+        raise InputError(f"{what} needs a model with strata.")
+    return request.data.strata
+
+
+def baselines(options: Options, request: Request) -> None:
+    _strata(request, "It")
+
+
+def atlas(options: Options, request: Request) -> None:
+    AtlasOptions(**{key: options[key] for key in ATLAS_KEYS if key in options})
+
+
+def effects(options: Options, request: Request) -> None:
+    if not options:
+        return
+    if "variable" not in options:
+        raise InputError("Name the 'variable' whose effect is wanted.")
+    if not isinstance(held := options.get("where", {}), dict):
+        raise InputError(f"where must be a table of variables and their values, not {held!r}.")
+    for name in (options["variable"], *held):
+        _require_variable(name, request)
+
+
+def scenario(options: Options, request: Request) -> None:
+    if not options["changes"]:
+        raise InputError('changes is empty. Give new values, as in { pm10 = "minimum(pm10, 10)" }.')
+    for name, change in options["changes"].items():
+        _require_variable(name, request)
+        if isinstance(change, dict):
+            _file(change, name)
+        elif isinstance(change, str) and not request.data.formula.is_categorical(name) and _is_number(name, request):
+            parse_expression(change)
+
+
+def _is_number(name: str, request: Request) -> bool:
+    return name not in request.data.columns or request.data.columns[name].dtype.kind == "f"
+
+
+def _require_variable(name: Any, request: Request) -> None:
+    variables = request.data.formula.variables
+    if name not in variables:
+        raise InputError(f"No term of the formula uses {name!r}.{suggestion(name, variables)}")
 
 
 def surface(options: Options, request: Request) -> None:

@@ -12,6 +12,8 @@ _CSV = (".csv",)
 _IMAGES = (".png", ".pdf", ".svg")
 _PAGES = (".html", ".htm")
 _RISKS = ("thresholds", "reference")
+_NEW_TIMES = ("forecast_table", "forecast_rasters")
+_RESULTS = (*TABLE_SUFFIXES, ".nc")
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,11 @@ class Kind:
 
 KINDS = {
     "params": Kind(writers.params, _CSV),
-    "regions": Kind(writers.regions, TABLE_SUFFIXES, (*_RISKS, "counts")),
-    "forecast": Kind(
-        writers.forecast,
-        TABLE_SUFFIXES,
-        (*_RISKS, "forecast_table", "forecast_rasters"),
-        needs=("forecast_table",),
-        check=checks.over_time,
-    ),
+    "regions": Kind(writers.regions, TABLE_SUFFIXES, (*_RISKS, "standard", "counts")),
+    "baselines": Kind(writers.baselines, _CSV, check=checks.baselines),
+    "effects": Kind(writers.effects, _CSV, own=("variable", "at", "reference", "where"), check=checks.effects),
+    "scenario": Kind(writers.scenario, _RESULTS, own=("changes",), needs=("changes",), check=checks.scenario),
+    "forecast": Kind(writers.forecast, TABLE_SUFFIXES, (*_RISKS, *_NEW_TIMES), needs=("forecast_table",)),
     "map": Kind(writers.risk_map, _IMAGES, ("reference",)),
     "surface": Kind(writers.surface, SURFACE_SUFFIXES, (*_RISKS, "resolution", "like", "nugget"), check=checks.surface),
     "aggregate": Kind(
@@ -46,7 +45,15 @@ KINDS = {
     "points": Kind(writers.points, TABLE_SUFFIXES, (*_RISKS, "points_at", "nugget"), needs=("points_at",)),
     "samples": Kind(writers.samples, (".nc",), ("reference",)),
     "residuals": Kind(writers.residuals, TABLE_SUFFIXES, ("partition",)),
-    "report": Kind(writers.report, _PAGES, _RISKS),
+    "report": Kind(writers.report, _PAGES, (*_RISKS, "standard", "title")),
+    "atlas": Kind(
+        writers.atlas,
+        _PAGES,
+        ("reference", "standard", "title", *_NEW_TIMES),
+        own=checks.ATLAS_KEYS,
+        check=checks.atlas,
+        gathers=True,
+    ),
     "comparison": Kind(writers.comparison, _CSV, gathers=True, compares=True),
     "residual_map": Kind(writers.residual_map, _IMAGES, ("partition",), gathers=True, compares=True),
 }

@@ -7,6 +7,7 @@ from sdalgcp_dask.cli.output_kinds import KINDS
 from sdalgcp_dask.cli.outputs import Output, Outputs
 from sdalgcp_dask.cli.workflow_values import ValueReader
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.results.scenario_inputs import is_file
 
 KEYS = (*KINDS, *SETTINGS)
 _LAYERS = ("like", "aggregate_to", "points_at", "forecast_table")
@@ -59,6 +60,11 @@ def _own(reader: ValueReader, key: str, value: Any) -> Any:
     if key != "changes":
         return value
     changes = reader.table(value, key)
-    return {
-        name: reader.layer(change, name) if isinstance(change, dict) else change for name, change in changes.items()
-    }
+    return {name: _change(reader, name, change) for name, change in changes.items()}
+
+
+def _change(reader: ValueReader, name: str, change: Any) -> Any:
+    """A raster's path is relative to the workflow, like any other."""
+    if not is_file(change):
+        return change
+    return reader.layer(change if isinstance(change, dict) else {"path": change}, name)

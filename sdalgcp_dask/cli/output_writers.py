@@ -12,6 +12,9 @@ import xarray as xr
 from sdalgcp_dask.api.comparison import compare
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.partitioning import partition as make_partition
+from sdalgcp_dask.inputs.held_notes import HeldNotes
+from sdalgcp_dask.inputs.table_keys import table_keys
+from sdalgcp_dask.inputs.tables import open_table
 from sdalgcp_dask.results import files
 from sdalgcp_dask.results.destinations import failures_named, written_whole
 from sdalgcp_dask.results.table_formats import write_csv
@@ -22,6 +25,22 @@ if TYPE_CHECKING:
 
 def params(fit: Fit, path: Path) -> None:
     _write_frame(fit.params.rename_axis("name").reset_index(), path)
+
+
+def baselines(fit: Fit, path: Path) -> None:
+    _write_frame(fit.baselines.reset_index(), path)
+
+
+def effects(fit: Fit, path: Path, **options: Any) -> None:
+    if not options:
+        _write_frame(fit.effects(), path)
+    else:
+        effect = fit.effect(**options)
+        _write_frame(effect.to_dataframe().reset_index().assign(reference=effect.attrs["reference"]), path)
+
+
+def scenario(fit: Fit, path: Path, changes: Mapping[str, Any]) -> None:
+    _write_result(fit.scenario(changes), path)
 
 
 def comparison(fits: Mapping[Hashable, Fit], path: Path) -> None:
@@ -37,6 +56,13 @@ def forecast(fit: Fit, path: Path, **options: Any) -> None:
 
 
 def _forecast_of(fit: Fit, forecast_table: Any, forecast_rasters: Any = None, **options: Any) -> xr.Dataset:
+    """With ``each``, a table that has that column gives each fit its own rows."""
+    keys = table_keys(forecast_table, "forecast_table")
+    if chosen := fit._data.arguments.get("each"):
+        wanted = {*chosen, *filter(None, [keys.id, fit._data.arguments.get("id")])}
+        table = open_table(keys, wanted, "forecast_table", HeldNotes()).recased(chosen)
+        if all(column in table for column in chosen):
+            forecast_table = vars(keys) | {"where": {**keys.where, **chosen}}
     return fit.forecast(forecast_table, forecast_rasters, **options)
 
 
@@ -58,6 +84,22 @@ def samples(fit: Fit, path: Path, **options: Any) -> None:
 
 def report(fit: Fit, path: Path, **options: Any) -> None:
     fit.report(path, **options)
+
+
+def atlas(
+    fits: Mapping[Hashable, Fit], path: Path, forecast_table: Any = None, forecast_rasters: Any = None, **options: Any
+) -> None:
+    from sdalgcp_dask.api import atlases
+
+    forecasts = {}
+    if forecast_table is not None:
+        reference = options.get("reference", "overall")
+        for label, fit in fits.items():
+            forecasts[label] = _forecast_of(fit, forecast_table, forecast_rasters, reference=reference)
+    if list(fits) == ["default"]:
+        atlases.atlas(fits["default"], path, forecast=forecasts.get("default"), **options)
+    else:
+        atlases.atlas(fits, path, forecast=forecasts, **options)
 
 
 def risk_map(fit: Fit, path: Path, **options: Any) -> None:
@@ -87,6 +129,11 @@ def _residuals_of(fit: Fit, partition: Any) -> xr.Dataset:
         window = gpd.GeoSeries(fit._data.study.polygons.geometry(), crs=fit._data.space.crs)
         return fit.residuals(make_partition(window, **partition))
     return fit.residuals(partition)
+
+
+def _write_result(dataset: xr.Dataset, path: Path) -> None:
+    """NetCDF holds all of a result, and a table only what belongs to a region."""
+    (files.write_netcdf if path.suffix.lower() == ".nc" else files.write_table)(dataset, path)
 
 
 def _write_frame(frame: pd.DataFrame, path: Path) -> None:

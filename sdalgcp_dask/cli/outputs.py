@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.cli import output_checks
 from sdalgcp_dask.cli.output_kinds import KINDS, Kind
 from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.inputs.request import Request
@@ -82,6 +83,8 @@ class Outputs:
         """Refuse what this model cannot give."""
         for output in self.wanted:
             try:
+                followed = {key: value for key, value in output.options.items() if key in output.kind.settings}
+                output_checks.settings(followed, request)
                 if output.kind.check is not None:
                     output.kind.check(output.options, request)
             except InputError as error:

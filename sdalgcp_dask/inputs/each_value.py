@@ -66,10 +66,21 @@ class EachValue:
         if self._keys is None:
             own = {"regions": self._place(rows_of(self._vector, rows))}
         else:
-            keys = {each.name: getattr(self._keys, each.name) for each in fields(self._keys)}
             where = {name: kept for name, kept in self._keys.where.items() if name != self.column}
-            own = {"regions": self._vector, "table": keys | {"path": _part_of(self._table, rows), "where": where}}
+            own = {
+                "regions": self._vector,
+                "table": vars(self._keys) | {"path": _part_of(self._table, rows), "where": where},
+            }
         return read_request(**self._arguments | own, notes=notes, shared_layers=self._layers)
+
+    def arguments_of(self, position: int) -> dict[str, Any]:
+        """The arguments by which one value's rows can be read again, with that value under ``each``."""
+        chosen = {self.column: self._cells[position]}
+        if self._keys is None:
+            own: dict[str, Any] = {"regions": rows_of(self._vector, np.flatnonzero(self._codes == position))}
+        else:
+            own = {"table": vars(self._keys) | {"where": {**self._keys.where, **chosen}}}
+        return self._arguments | own | {"each": chosen}
 
     def _place(self, vector: Vector) -> Vector:
         """With its regions, which are those of the last layer if that had the same ids and polygons."""

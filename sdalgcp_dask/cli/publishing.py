@@ -1,0 +1,61 @@
+"""The commands that make pages of the fits in a store."""
+
+from argparse import Namespace
+from collections.abc import Hashable
+
+from sdalgcp_dask.api import atlases
+from sdalgcp_dask.api.fit_groups import recorded_groups, value_of
+from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.api.many_fits import open_each
+from sdalgcp_dask.api.stored_fits import open_fit
+from sdalgcp_dask.api.value_names import safe_name
+from sdalgcp_dask.cli.output_checks import ATLAS_KEYS
+from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.store.store import Store
+
+_PAGE_KEYS = ("title", "reference", "standard")
+
+
+def report(given: Namespace) -> int:
+    store = Store.open(given.store, create=False)
+    names = store.fit_names()
+    fitted = _open(given.store, store, given.name or (names[0] if len(names) == 1 else "default"))
+    options = {key: getattr(given, key) for key in _PAGE_KEYS}
+    print(f"Wrote {fitted.report(given.out, given.threshold or (), **options)}")
+    return 0
+
+
+def atlas(given: Namespace) -> int:
+    store = Store.open(given.store, create=False)
+    groups = recorded_groups(store)
+    names = given.name or [_sole_name(store)]
+    fits: dict[Hashable, Fit] = {}
+    for name in names:
+        if name in groups and name not in store.fit_names():
+            found = open_each(given.store, name)
+            fits |= {value if len(names) == 1 else f"{name}: {value}": fit for value, fit in found.items()}
+        else:
+            fits[name] = _open(given.store, store, name)
+    options = {key: getattr(given, key) for key in (*_PAGE_KEYS, *ATLAS_KEYS)}
+    shown = fits["default"] if list(fits) == ["default"] else fits
+    print(f"Wrote {atlases.atlas(shown, given.out, **options)}")
+    return 0
+
+
+def _sole_name(store: Store) -> str:
+    """That of the store's only fit or set of fits, or else the default."""
+    groups = recorded_groups(store)
+    of_groups = tuple(f"{safe_name(name)}." for name in groups)
+    names = [*groups, *(name for name in store.fit_names() if not name.startswith(of_groups))]
+    if len(names) > 1 and "default" not in names:
+        raise InputError(f"The store holds {first_few(map(repr, names), 20)}. Choose with --name, which may repeat.")
+    return names[0] if len(names) == 1 else "default"
+
+
+def _open(location: str, store: Store, name: str) -> Fit:
+    """A fit by its name, or by its value if that is in just one set."""
+    members = [member for group in recorded_groups(store).values() for member in group["members"]]
+    meant = [member["name"] for member in members if str(value_of(member)) == name]
+    if name not in store.fit_names() and len(meant) > 1:
+        raise InputError(f"{name!r} is a value of several sets. Give one of the names {first_few(map(repr, meant))}.")
+    return open_fit(location, meant[0] if meant and name not in store.fit_names() else name)
