@@ -27,10 +27,11 @@ def most_at_once(runner: Runner, memory: float) -> int | None:
         fitting = int((machine.free_memory() - WORKER) // memory)
         return None if fitting >= runner.threads else max(fitting, 0)
     workers = list(ask_workers(runner, worker_room).values())
-    neighbours = Counter(room.pool for room, _ in workers)
+    neighbours = Counter(pool for room, _ in workers for pool in room.pools)
     limits = []
     for room, threads in workers:
-        free = min(room.own, room.shared / neighbours[room.pool]) - max(WORKER - room.held, 0)
+        share = min(available / neighbours[pool] for pool, available in room.pools.items())
+        free = min(room.own, share) - max(WORKER - room.held, 0)
         if free < threads * memory:
             limits.append(max(int(free // memory), 0))
     # The scheduler gives a task to the least busy worker, so the tightest one sets the limit for all.

@@ -72,14 +72,14 @@ def many_fits(folder: Path, diseases: int = 50, regions: int | None = None) -> N
     one, two = (measure(fit_all, folder, workers).result for workers in (1, 2))
     report(
         f"`fit_each`, {diseases} diseases on {count:,} regions: two workers against one",
-        f"{one['seconds'] / two['seconds']:.2f} times faster ({two['seconds']:,.0f} s against {one['seconds']:,.0f} s); "
-        f"{two['converged']} converged",
+        f"{one['seconds'] / two['seconds']:.2f} times faster ({two['seconds']:,.0f} s against {one['seconds']:,.0f} s)",
         "1.7",
     )
+    report("The fits that converged", two["converged"], str(diseases))
     report("The fits that made points or pairs", max(one["makers"], two["makers"]), "1")
     report(
         "The driver",
-        f"{two['driver']:,.1f} s of processor time, with {two['share']:.0%} in the workers; {two['memory']:.2f} GB after",
+        f"{two['driver']:,.1f} s of processor, with {two['share']:.0%} in the workers; {two['memory']:.2f} GB",
     )
     report("A second run", f"{two['again']:,.1f} s, {two['reused']} fits reused")
 

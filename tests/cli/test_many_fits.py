@@ -1,0 +1,179 @@
+"""Workflows of several fits, the outputs that need strata or terms, and the atlas command."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from studies import FORMULA, QUICK, lattice, panel, raster_study
+
+import sdalgcp_dask as sda
+from sdalgcp_dask.cli import main
+
+REGIONS = lattice(5)
+CAUSES = ["Lip/oral cavity", "Lung", "lung"]
+AGES = ["0-64", "65+"]
+START = f"""store = "s.zarr"
+[control]
+points_per_region = 16
+[model]
+formula = "{FORMULA}"
+regions = "regions.parquet"
+id = "id"
+"""
+EACH = START + 'table = "causes.csv"\ntime = "year"\neach = "cause"\n'
+STRATA = START + 'table = "ages.csv"\nstrata = "age"\n'
+
+
+@pytest.fixture
+def folder(tmp_path):
+    REGIONS.drop(columns=["cases", "pop"]).assign(cleaner=REGIONS["x"] - 1).to_parquet(tmp_path / "regions.parquet")
+    people = REGIONS[["id", "pop"]]
+    causes = pd.concat(panel(REGIONS, (2001, 2002), seed).assign(cause=name) for seed, name in enumerate(CAUSES))
+    causes = causes.merge(people)
+    causes.to_csv(tmp_path / "causes.csv", index=False)
+    causes[causes["year"] == 2002].assign(year=2003).drop(columns="cases").to_csv(tmp_path / "later.csv", index=False)
+    ages = [lattice(5, 0, 10 + 30 * k)[["id", "pop", "cases"]].assign(age=age) for k, age in enumerate(AGES)]
+    pd.concat(ages).to_csv(tmp_path / "ages.csv", index=False)
+    return tmp_path
+
+
+def run(folder, text, command="run"):
+    (folder / "w.toml").write_text(text)
+    return main([command, str(folder / "w.toml")])
+
+
+def test_each_value_gets_its_files_and_one_atlas_has_them_all(folder, capsys):
+    outputs = """[output]
+params = "out/{name}.csv"
+forecast = "later/{value}.csv"
+forecast_table = "later.csv"
+scenario = { path = "change/{name}.nc", changes = { x = "cleaner" } }
+atlas = { path = "atlas.html", title = "Three causes", source = "A registry", hide_below = 5 }
+"""
+    assert run(folder, EACH + outputs) == 0
+    assert "== Lip/oral cavity ==" in capsys.readouterr().out
+    assert len({path.name.lower() for path in (folder / "out").iterdir()}) == 3
+    table = {"path": folder / "causes.csv", "where": {"cause": CAUSES[0]}}
+    alone = sda.fit(FORMULA, folder / "regions.parquet", table, "id", "year", control=QUICK)
+    np.testing.assert_allclose(pd.read_csv(folder / "out/Lip-oral-cavity.csv")["estimate"], alone.params["estimate"])
+    later = alone.forecast(table | {"path": folder / "later.csv"})
+    np.testing.assert_allclose(pd.read_csv(folder / "later/Lip-oral-cavity.csv")["rate"], later["rate"][:, 0])
+    with xr.open_dataset(folder / "change/Lip-oral-cavity.nc") as change:
+        assert change["attributable_fraction"] == pytest.approx(1 - np.exp(-alone.params.loc["x", "estimate"]), abs=0.02)
+    assert all(text in (folder / "atlas.html").read_text() for text in ("Three causes", "A registry", "oral cavity"))
+
+    store = str(folder / "s.zarr")
+    assert main(["atlas", store, "--out", str(folder / "all.html"), "--title", "Again", "--per", "1000"]) == 0
+    assert all(text in (folder / "all.html").read_text() for text in ("Again", "oral cavity", "Lung"))
+    assert main(["atlas", store, "--name", "Lung", "--out", str(folder / "one.html")]) == 0
+    assert "oral cavity" not in (folder / "one.html").read_text()
+    assert main(["atlas", store, "--name", "Skin", "--out", str(folder / "none.html")]) == 2
+    assert not (folder / "none.html").exists()
+
+
+def test_a_value_that_is_refused_is_named_and_the_others_are_written(folder, capsys):
+    causes = pd.read_csv(folder / "causes.csv", dtype={"id": str})
+    causes.assign(cases=causes["cases"].where(causes["cause"] != "lung", 0)).to_csv(folder / "causes.csv", index=False)
+    text = EACH + 'spatial = false\n[output]\nparams = "out/{name}.csv"'
+    assert run(folder, text, "plan") == 2
+    printed = capsys.readouterr()
+    assert "no fit for cause = 'lung'" in printed.err
+    assert "this job can use up to 2," in printed.out
+    assert not (folder / "s.zarr").exists()
+    assert run(folder, text) == 2
+    assert "There is no fit for cause = 'lung'" in capsys.readouterr().err
+    assert len(list((folder / "out").iterdir())) == 2
+
+
+def test_a_model_that_fails_stops_no_other(folder, capsys):
+    models = """[models.good]
+[models.also]
+nugget = true
+[models.bad]
+formula = "cases ~ x + I(2 * x) + offset(log(pop))"
+[output]
+comparison = "compared.csv"
+"""
+    assert run(folder, STRATA + models) == 2
+    assert "There is no fit for the model bad" in capsys.readouterr().err
+    assert list(pd.read_csv(folder / "compared.csv")["name"]) == ["good", "also"]
+    assert main(["atlas", str(folder / "s.zarr"), "--out", str(folder / "a.html")]) == 2
+    assert "Choose with --name" in capsys.readouterr().err
+
+
+def test_the_outputs_of_strata_and_terms_are_those_of_the_methods(folder):
+    outputs = """[output]
+title = "Deaths <by> age"
+standard = { "0-64" = 0.8, "65+" = 0.2 }
+regions = ["risk.csv", { path = "given.csv", reference = 0.01 }]
+baselines = "baselines.csv"
+effects = ["main.csv", { path = "x.csv", variable = "x", at = [0.5, 1] }]
+scenario = { path = "change.csv", changes = { x = "minimum(x, 0)" } }
+report = "report.html"
+"""
+    assert run(folder, STRATA + outputs) == 0
+    fit = sda.open_fit(folder / "s.zarr")
+    wanted = {
+        ("risk", "standardised_rate"): fit.predict(standard={"0-64": 0.8, "65+": 0.2})["standardised_rate"],
+        ("given", "relative_risk"): fit.predict(reference=0.01)["relative_risk"],
+        ("baselines", fit.baselines.columns[0]): fit.baselines.iloc[:, 0],
+        ("main", "rate_ratio"): fit.effects()["rate_ratio"],
+        ("x", "rate_ratio"): fit.effect("x", [0.5, 1])["rate_ratio"],
+        ("change", "attributable"): fit.scenario({"x": "minimum(x, 0)"})["attributable"],
+    }
+    for (name, column), values in wanted.items():
+        np.testing.assert_allclose(pd.read_csv(folder / f"{name}.csv")[column], values)
+    assert "Deaths &lt;by&gt; age" in (folder / "report.html").read_text()
+
+
+def test_a_scenario_finds_its_raster_beside_the_workflow(folder):
+    regions, z = raster_study(5)
+    regions.to_parquet(folder / "regions.parquet")
+    z.rio.to_raster(folder / "z.tif")
+    (z - 1).rio.to_raster(folder / "less.tif")
+    model = START.replace("~ x", "~ z") + 'spatial = false\nrasters = { z = "z.tif" }\n'
+    assert run(folder, model + '[output]\nscenario = { path = "c.nc", changes = { z = "less.tif" } }') == 0
+    slope = sda.open_fit(folder / "s.zarr").params.loc["z", "estimate"]
+    with xr.open_dataset(folder / "c.nc") as change:
+        assert change["attributable_fraction"] == pytest.approx(1 - np.exp(-slope), abs=0.01)
+
+
+def test_plan_counts_the_columns_of_a_category(folder, capsys):
+    assert run(folder, STRATA.replace("~ x", "~ C(id)") + "spatial = false", "plan") == 0
+    assert "25 design columns" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (EACH + "[output]\nparams = 'p.csv'", "put {name} in the path"),
+        (EACH + "[output]\ncomparison = 'c.csv'", "Put {value} in its path"),
+        (EACH.replace('"cause"', '"cuase"'), "Did you mean 'cause'"),
+        (EACH.replace('"cause"', "['cause']"), "each must be the name of a column"),
+        (EACH + "[output]\nbaselines = '{name}.csv'", "needs a model with strata"),
+        (EACH + "[output]\natlas = 'a.html'\nstandard = 'esp2013'", "needs a model with strata"),
+        (STRATA + "[output]\nparams = '{value}.csv'", "needs each ="),
+        (STRATA + "[output]\nregions = 'r.csv'\nstandard = { young = 1 }", "young"),
+        (STRATA + "[output]\nparams = 'p.csv'\ntitle = 'A title'", "needs report or atlas"),
+        (STRATA + "[output]\natlas = { path = 'a.html', hide_below = 0.5 }", "hide_below must be"),
+        (STRATA + "[output]\natlas = { path = 'a.html', sauce = 'x' }", "Did you mean 'source'"),
+        (STRATA + "[output]\natlas = { title = 'x' }", "needs 'path'"),
+        (STRATA + "[output]\neffects = { path = 'e.csv', variable = 'y' }", "No term of the formula uses 'y'"),
+        (STRATA + "[output]\nscenario = 's.csv'", "needs changes"),
+        (STRATA + "[output]\nscenario = { path = 's.csv', changes = { x = 'x +' } }", "scenario cannot be made"),
+        (STRATA + "[output]\nforecast = 'f.csv'\nforecast_table = 'later.csv'", "needs a model with time"),
+    ],
+)
+def test_a_refusal_comes_before_the_fit(folder, capsys, text, message):
+    assert run(folder, text) == 2
+    assert message in capsys.readouterr().err
+    assert not (folder / "s.zarr").exists()
+
+
+def test_the_workflow_of_four_cancers_passes_its_checks(data, tmp_path, capsys):
+    workflow = Path(__file__).parents[2] / "workflows" / "spain_four_cancers.toml"
+    assert main(["plan", shutil.copy(workflow, tmp_path)]) == 0
+    assert "each of the 4 values of 'cancer'" in capsys.readouterr().out
