@@ -26,7 +26,7 @@ from sdalgcp_dask.model.lineage import describe_inputs
 from sdalgcp_dask.model.preparation import check_early, prepare
 from sdalgcp_dask.model.reading import with_reading
 from sdalgcp_dask.model.study import Study
-from sdalgcp_dask.stages.layers import layer_key
+from sdalgcp_dask.stages.cubes import raster_key
 from sdalgcp_dask.stages.polygons import store_outlines
 from sdalgcp_dask.store.claims import Claims, held_claims
 from sdalgcp_dask.store.keys import fingerprint, library_versions
@@ -139,7 +139,7 @@ def _raster_keys(runner: Runner, request: Request, plan: Plan) -> dict[str, str]
     if layers is not request.layers:
         rasters = request.layers.all_rasters
         check_workers(runner, [raster.source.path for raster in rasters if isinstance(raster.source, RasterFile)])
-        keys = {raster.name: layer_key(runner, raster, plan.runs[raster.name]) for raster in rasters}
+        keys = {raster.name: raster_key(runner, raster, plan.runs[raster.name]) for raster in rasters}
         done["layers"] = (request.layers, keys)
     return keys
 

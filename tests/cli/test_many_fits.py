@@ -62,7 +62,9 @@ atlas = { path = "atlas.html", title = "Three causes", source = "A registry", hi
     later = alone.forecast(table | {"path": folder / "later.csv"})
     np.testing.assert_allclose(pd.read_csv(folder / "later/Lip-oral-cavity.csv")["rate"], later["rate"][:, 0])
     with xr.open_dataset(folder / "change/Lip-oral-cavity.nc") as change:
-        assert change["attributable_fraction"] == pytest.approx(1 - np.exp(-alone.params.loc["x", "estimate"]), abs=0.02)
+        assert change["attributable_fraction"] == pytest.approx(
+            1 - np.exp(-alone.params.loc["x", "estimate"]), abs=0.02
+        )
     assert all(text in (folder / "atlas.html").read_text() for text in ("Three causes", "A registry", "oral cavity"))
 
     store = str(folder / "s.zarr")
