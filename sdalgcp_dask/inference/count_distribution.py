@@ -66,10 +66,12 @@ class CountDistribution:
         """``P(Y < count)`` when the latent value is Gaussian. All are (k,), and the variance may be zero."""
         if self._is_poisson:
             return predictive.below(count, mean + logsumexp(self.log_exposure + self.offsets, axis=-1), variance)
-        out = np.empty(len(count))
+        out = np.where(count > 0, 1.0, 0.0)
+        # Strata with no people, or with a baseline of zero, have no cases.
+        rows = np.flatnonzero((self.log_exposure + self.offsets != -np.inf).any(axis=-1))
         step = max(_VALUES_AT_ONCE // (len(SCORES) * self.offsets.shape[-1]), 1)
-        for start in range(0, len(count), step):
-            part = slice(start, start + step)
+        for start in range(0, len(rows), step):
+            part = rows[start : start + step]
             log_means = self[part].log_mean_quantiles(mean[part], variance[part])
             out[part] = self[part]._mixture(log_means, mean[part]).below(count[part])
         return out

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.arrays import Floats, Ints
@@ -16,6 +18,8 @@ from sdalgcp_dask.inputs.options import Options, check_options
 from sdalgcp_dask.inputs.population import open_population
 from sdalgcp_dask.inputs.rasters import Raster, named_sources, open_raster
 from sdalgcp_dask.inputs.shared_layers import SharedLayers
+from sdalgcp_dask.inputs.step_matching import Wanted
+from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.vectors import Frame
 
 POPULATION = "population"
@@ -74,15 +78,21 @@ class LayerSources:
             self.origins[POPULATION] = "the total of the population raster"
         self._population = population
         self._totalled = POPULATION in (*formula.variables, *formula.offset_variables)
+        self._formula = formula
         self._notes = notes
 
-    def open(self, frame: Frame) -> Layers:
+    def open(self, frame: Frame, times: np.ndarray | None = None, time: tuple[str, ...] = ()) -> Layers:
+        """``times`` are the counts', and ``time`` names their columns."""
         notes = self._notes
-        return Layers(
-            {name: open_raster(name, source, frame, notes) for name, source in self._rasters.items()},
-            {name: read_monitors(source, name, frame, notes) for name, source in self._covariates.items()},
-            None if self._population is None else open_population(self._population, frame, notes, self._totalled),
-        )
+        wanted = partial(Wanted.by, self._formula, times=times, columns=time)
+        rasters = {name: open_raster(name, each, frame, notes, wanted(name)) for name, each in self._rasters.items()}
+        monitors = {
+            name: read_monitors(each, name, frame, notes, wanted(name)) for name, each in self._covariates.items()
+        }
+        if self._population is None:
+            return Layers(rasters, monitors, None)
+        population = open_population(self._population, frame, notes, self._totalled, Wanted(times, columns=time))
+        return Layers(rasters, monitors, population)
 
 
 def read_request(
@@ -116,5 +126,6 @@ def read_request(
     data = read_model_data(parsed, regions, table, id, time, suppressed, origins, notes, absent, checked.strata)
     if checked.trials is not None:
         data = within_trials(data, checked.trials)
-    layers = (shared_layers or SharedLayers()).open(data, notes, lambda: sources.open(data.regions.frame))
+    open_layers = partial(sources.open, data.regions.frame, data.times, check_time(time))
+    layers = (shared_layers or SharedLayers()).open(data, notes, open_layers)
     return Request(data, layers, checked, notes)

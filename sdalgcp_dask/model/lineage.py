@@ -24,7 +24,7 @@ def describe_inputs(
         source = arguments.get(argument)
         source = source[layer] if layer and isinstance(source, Mapping) else source
         if argument in ("rasters", POPULATION):
-            shape = list(rasters[layer or POPULATION].grid.shape)
+            shape = list(rasters[layer or POPULATION].shape)
         elif argument == "covariates":
             shape = [len(request.layers.monitors[layer].values)]
         elif argument == "points" and request.pattern is not None:

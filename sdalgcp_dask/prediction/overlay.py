@@ -86,7 +86,7 @@ def make_overlay(runner: Runner, estimate: Estimate, pieces: Cuts, powers: tuple
                 part[cut] = np.where(np.isnan(getattr(mean, name)), part[cut], getattr(mean, name))
         for prefix, parts, size in (("whole", whole, weight), ("piece", own, own_weight)):
             with np.errstate(divide="ignore"):
-                parts[0] = parts[0] + np.log(size)[:, None]
+                parts[0] = parts[0] + np.log(size)
             arrays |= {f"{prefix}_{index}_{name}": part for name, part in zip(_PARTS, parts, strict=True)}
         if power == 1:
             arrays["exposure_share"] = _normalised(own_weight / weight[pieces.region], pieces)
@@ -94,17 +94,20 @@ def make_overlay(runner: Runner, estimate: Estimate, pieces: Cuts, powers: tuple
 
 
 def _normalised(share: Floats, pieces: Cuts) -> Floats:
-    return share / np.where(pieces.tiled, np.maximum(np.bincount(pieces.region, share), 1e-300)[pieces.region], 1)
+    regions, totals = sum_by_target(pieces.region, share)
+    own = totals[np.searchsorted(regions, pieces.region)]
+    return share / np.where(pieces.tiled[:, None], np.maximum(own, 1e-300), 1)
 
 
 def _integrate(
     runner: Runner, terms: Terms | None, area: Floats, beta: Floats, power: float
 ) -> tuple[Floats, Expansion]:
-    """Each polygon's weight, and the expansion of the log of its weighted mean."""
+    """Each polygon's weight (n, U), and the expansion of the log of its weighted mean."""
     if terms is not None:
         found = make_pass(runner, terms, beta, power)
-        return found.weight, found.expansion
-    return area, Expansion(beta, np.zeros((len(area), 1)), np.zeros((len(area), 1, 0)), np.zeros((len(area), 1, 0, 0)))
+        return found.weights, found.expansion
+    count = len(area)
+    return area[:, None], Expansion(beta, np.zeros((count, 1)), np.zeros((count, 1, 0)), np.zeros((count, 1, 0, 0)))
 
 
 def _terms_on(runner: Runner, terms: Terms, pieces: Cuts, points: int) -> Terms:

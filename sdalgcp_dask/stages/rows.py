@@ -108,9 +108,6 @@ def require_full_rank(rows: Rows, expansion: Expansion | None, cells_with_events
     free = np.setdiff1d(np.arange(len(design.names)), design.penalised)
     free = free if expansion else np.setdiff1d(free, design.varying)
     events = None
-    if expansion is not None:
-        parts = (np.nan_to_num(part) for part in (expansion.value, expansion.gradient, expansion.hessian))
-        expansion = Expansion(expansion.beta, *parts)
     if cells_with_events is not None:
         seen = seen & (cells_with_events == np.arange(len(seen)))[:, None]
         events = Events(np.zeros(0), np.zeros(0), np.zeros(0), 0.0)

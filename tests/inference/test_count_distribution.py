@@ -36,6 +36,15 @@ def test_probabilities_and_quantiles_match_brute_force(family, theta):
         assert (exact.cdf(found[:, None] - 1) @ WEIGHTS < level + 1e-3).all()
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
+def test_a_baseline_of_zero_gives_no_cases(family):
+    counts = CountDistribution(family, np.ones((2, 1)), np.full((2, 1), -np.inf), 0.5 * (family == "negative_binomial"))
+    latent = np.zeros(2)
+    assert counts.below(np.array([0.0, 1.0]), latent, np.ones(2)).tolist() == pytest.approx([0, 1])
+    assert not counts.quantiles(counts.log_mean_quantiles(latent, np.ones(2)), latent, LEVELS).any()
+
+
 @pytest.mark.parametrize(("family", "theta"), [("poisson", None), ("negative_binomial", 3.0), ("binomial", None)])
 def test_a_sum_over_strata_is_close_to_their_convolution(family, theta):
     size = np.array([40, 25, 12])
