@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ class Coding:
     parts: tuple[str, ...]
     state: State
 
-    @property
+    @cached_property
     def inputs(self) -> set[tuple[str, int]]:
         """Each variable and lag that it reads."""
         return inputs_of(self.tree, self.state.get("steps", (0,)))

@@ -4,13 +4,15 @@ This is the cross-basis of Gasparrini, Armstrong and Kenward (2010).
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from sdalgcp_dask import limits
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Floats, for_kernel
 from sdalgcp_dask.formula.bases import State, evaluate_basis, fit_basis
 from sdalgcp_dask.formula.factors import Factor
+from sdalgcp_dask.formula.lag_kernels import add_lag
 
 
 def fit_cross_basis(factor: Factor, sample: Floats | None) -> tuple[State, tuple[str, ...]]:
@@ -34,14 +36,31 @@ def fit_cross_basis(factor: Factor, sample: Floats | None) -> tuple[State, tuple
 
 def evaluate_cross_basis(state: State, history: Sequence[Floats]) -> list[Floats]:
     """The columns, each (k,), from the exposure (k,) at each of the state's steps."""
-    history = np.broadcast_arrays(*history)
-    if state["exposure"] is None:
-        by_function = [history]
-    else:
-        by_function = list(zip(*(evaluate_basis("ns", state["exposure"], x) for x in history), strict=True))
+    length = max(map(len, history))
+    history = [x if len(x) == length else np.repeat(x, length) for x in history]
     weights = np.array(state["weights"])
-    with np.errstate(all="ignore"):
-        return [column for by_lag in by_function for column in np.tensordot(weights, np.stack(by_lag), 1)]
+    if state["exposure"] is None:
+        with np.errstate(invalid="ignore"):
+            return list(history if np.array_equal(weights, np.eye(len(history))) else weights @ np.stack(history))
+    knots = tuple(state["exposure"]["knots"])
+    cubics = _cubic_pieces(knots)
+    columns = np.zeros((len(cubics), len(weights), length))
+    for x, own in zip(history, weights.T, strict=True):
+        add_lag(for_kernel(np.asarray(x, dtype=float)), np.array(knots), cubics, for_kernel(own), columns)
+    return [column for by_part in columns for column in by_part]
+
+
+@lru_cache(64)
+def _cubic_pieces(knots: tuple[float, ...]) -> Floats:
+    """The natural splines on these knots as ``add_lag`` takes them, with a straight piece at each end."""
+    from scipy.interpolate import CubicSpline
+
+    values = np.transpose(evaluate_basis("ns", {"knots": knots, "degree": 3}, np.array(knots)))
+    spline = CubicSpline(knots, values, bc_type="natural")
+    pieces = np.pad(spline.c, [(0, 0), (1, 1), (0, 0)])
+    pieces[2, [0, -1]] = spline([knots[0], knots[-1]], 1)
+    pieces[3, [0, -1]] = values[[0, -1]]
+    return for_kernel(pieces.T)
 
 
 def _natural_spline(factor: Factor, prefix: str) -> Factor:

@@ -22,6 +22,7 @@ from sdalgcp_dask.results.scenario_inputs import Changes, read_changes
 from sdalgcp_dask.results.variables import SUFFIXES, describe_variables
 
 _BYTES_A_SLOPE = 64
+_NEWTON_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -182,9 +183,23 @@ def _stratum_means(fit: FitData, rate: Floats, shift: Floats) -> tuple[Floats, F
         offsets = np.where(exposure > 0, fit.estimate.posterior.shared()["stratum_offsets"], 0)
     if not is_binomial:
         return exposure * np.exp(offsets + 0 * shift), exposure * np.exp(offsets + shift), np.ones(1), np.ones(1)
-    actual = expit(logit(rate)[..., None] + offsets)
-    changed = expit(logit(rate)[..., None] + offsets + shift)
+    logits = _logits(rate, exposure, offsets)
+    actual = expit(logits)
+    changed = expit(logits + shift)
     return exposure * actual, exposure * changed, 1 - actual, 1 - changed
+
+
+def _logits(probability: Floats, trials: Floats, offsets: Floats) -> Floats:
+    """The strata's logits (n, T, S), at their offsets, under which all their trials have this mean probability."""
+    logits = logit(probability)[..., None] + offsets
+    for _ in range(_NEWTON_STEPS):
+        each = expit(logits)
+        excess = (trials * (each - probability[..., None])).sum(axis=2)
+        step = np.nan_to_num(excess / (trials * each * (1 - each)).sum(axis=2))
+        if np.abs(step).max() < 1e-10:
+            break
+        logits -= np.clip(step, -1, 1)[..., None]
+    return logits
 
 
 def _cases(fit: FitData, rates: list[Floats], shift: Shift) -> Cases:

@@ -92,6 +92,8 @@ def model_facts(fit: FitData) -> dict[str, str]:
     loglik = f"{facts['loglik']:,.2f}"
     if error := facts.get("loglik_se", 0.0):
         loglik += f" (standard error {error:.2g}, from probes)"
+    if options.priors is not None:
+        loglik += " at the posterior mode"
     return {
         "Formula": facts["formula"],
         "Data": data,
@@ -117,6 +119,13 @@ def remarks(fit: FitData) -> list[str]:
     for name, kriged in (study.terms.covariates.sources.kriged if study.terms else {}).items():
         how = "Berkson correction" if study.options.berkson else "plug-in, no Berkson correction"
         lines.append(f"{name} is {kriging_line(kriged, fit.space.unit)} ({how}).")
+    if study.options.priors is not None:
+        lines.append("The estimates are posterior medians, with penalised-complexity priors.")
+    if (excess := fit.facts.get("intercept_excess") or 0.0) > parameter_table(fit)["se"].get("Intercept", np.inf):
+        lines.append(
+            f"The intercept lies about {excess:.2g} above the point-level one, because the field is averaged over each "
+            "region before the exponential. Slopes and risks are not affected. tilt_spatial=True removes the gap."
+        )
     if _folded_terms(study.design):
         lines.append(
             "A term of many coefficients has one line, with their joint test unless they are penalised. "
