@@ -15,6 +15,7 @@ from sdalgcp_dask.formula.expressions import lagged, names_in
 from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.model.kept_variables import kept_variables
+from sdalgcp_dask.results.changed_layers import layer_sample
 from sdalgcp_dask.results.fit_data import FitData
 
 _DAY = np.timedelta64(86400, "s")
@@ -128,8 +129,6 @@ class Variable:
     @cached_property
     def sample(self) -> Floats:
         """Its values in the data, or a sample of a layer's."""
-        if self.is_layer:
-            from sdalgcp_dask.results.changed_layers import layer_sample
         values = layer_sample(self.fit, self.name) if self.is_layer else self.values
         return values[np.isfinite(values)]
 

@@ -14,6 +14,7 @@ from sdalgcp_dask.inputs.histories import earlier_values
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.results.case_changes import Cases, Difference
+from sdalgcp_dask.results.changed_layers import changed_term
 from sdalgcp_dask.results.effects import warn_outside_range
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.fit_variables import Variable
@@ -162,8 +163,6 @@ def _changed_layers(fit: FitData, changes: Changes) -> tuple[Floats, Floats]:
     lags = design.lags | {name: design.lags.get(layer, ()) for name, (layer, _) in changes.operands.items()}
     shape = data["known"].shape
     given = {key: np.broadcast_to(values[..., 0], shape) for key, values in _with_lags(fit, columns, lags).items()}
-    from sdalgcp_dask.results.changed_layers import changed_term
-
     term = changed_term(fit, changes.layers, given)
     for name in changes.layers:
         warn_outside_range(Variable(fit, name), np.array(term.ranges[name]), "The scenario", term.actual_ranges[name])

@@ -172,7 +172,9 @@ def _ratio_text(row: pd.Series) -> str:
 
 
 def _p_text(p: float) -> str:
-    return "-" if np.isnan(p) else f"{p:.2g}" if p > 1e-16 else "<1e-16"
+    if p > 0.99:
+        return ">0.99"
+    return "<1e-16" if p <= 1e-16 else f"{p:.2g}".replace("nan", "-")
 
 
 def _joint_p(fit: FitData, columns: list[int]) -> float:
