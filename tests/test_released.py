@@ -13,8 +13,7 @@ import xarray as xr
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.api.kriging import Kriging
-from sdalgcp_dask.cli import entry, workflow
-from sdalgcp_dask.cli.outputs import Outputs
+from sdalgcp_dask.cli import entry, output_table, workflow
 from sdalgcp_dask.execution.cluster_settings import Tls
 from sdalgcp_dask.simulation.studies import Simulation, Truth
 
@@ -56,8 +55,8 @@ def workflow_keys():
     yield from (f"workflow {key}" for key in workflow._TOP_KEYS)
     for kind, keys in workflow._CLUSTER_KEYS.items():
         yield from (f"workflow cluster {kind} {key}" for key in ("kind", *keys))
-    for section, kind in (("output", Outputs), ("tls", Tls)):
-        yield from (f"workflow {section} {field.name}" for field in fields(kind))
+    yield from (f"workflow output {key}" for key in output_table.KEYS)
+    yield from (f"workflow tls {field.name}" for field in fields(Tls))
 
 
 def fit_results(label, fit, regions):

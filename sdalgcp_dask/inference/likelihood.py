@@ -18,6 +18,7 @@ from sdalgcp_dask.inference.calibration import calibrate, measure_logdet
 from sdalgcp_dask.inference.derivatives import average_information, derivative_products, gradient_and_information
 from sdalgcp_dask.inference.observations import Observations, Sites
 from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
+from sdalgcp_dask.inference.priors import Hyperprior
 from sdalgcp_dask.inference.propagation import Model, Solution, State, propagate
 from sdalgcp_dask.inference.stratum_effects import StratumEffects
 
@@ -48,6 +49,9 @@ class Problem:
     probed: bool = False  # whether the engine is that of long series
     penalties: Mapping[str, Ints] = field(default_factory=dict)  # the columns that each variance governs
     strata: StratumEffects | None = None  # whose free baselines have columns of zeros, after the design's
+    # With these two, the search is for the posterior mode.
+    hyperprior: Hyperprior | None = None
+    slope_precision: Floats | None = None
 
     def start(self, beta: Floats | None = None) -> State:
         """From the counts alone, and perhaps the design's coefficients."""
@@ -159,10 +163,25 @@ class Likelihood:
             problem.penalties,
             integrated,
             problem.strata,
+            problem.slope_precision,
         )
         if start.calibration is not None:
             _pin(model, start.calibration.reference, start.calibration.correction)
         return propagate(model, start, tolerance, in_full)
+
+    def log_prior(self, theta: Floats) -> float:
+        prior = self.problem.hyperprior
+        return 0.0 if prior is None else float(prior.log_densities(theta).sum())
+
+    def derivatives(self, solution: Solution) -> tuple[Floats, Floats]:
+        """The gradient and the information, with the probes' calibration and any prior."""
+        gradient, information = gradient_and_information(solution)
+        if (calibration := solution.state.calibration) is not None:
+            gradient += calibration.offset * np.sqrt(np.abs(np.diag(information)))
+        if (prior := self.problem.hyperprior) is None:
+            return gradient, information
+        slope, curvature = prior.gradient_and_information(np.log(list(solution.sweep.model.parameters.values())))
+        return gradient + slope, information + curvature
 
     def _prepare(self, linearisation: Linearisation) -> tuple[Predictor, Floats, int]:
         if self._prepared is None or self._prepared[0] != linearisation:
@@ -177,17 +196,15 @@ class Likelihood:
                     self.state = self._calibrated(theta, linearisation, tolerance, probing is Probing.ROUGH_CALIBRATION)
                 solution = self.solve(theta, linearisation, tolerance)
                 sweep = solution.sweep
-                gradient, information = gradient_and_information(solution)
+                gradient, information = self.derivatives(solution)
                 logdet, logdet_se = _logdet(sweep.posterior, probing)
-                loglik = sweep.log_likelihood(solution.tilted.log_mass, logdet)
+                loglik = sweep.log_likelihood(solution.tilted.log_mass, logdet) + self.log_prior(theta)
             if not all(np.isfinite(part).all() for part in (loglik, gradient, information)):
                 raise Breakdown("the likelihood or its gradient overflows")
         except (Breakdown, np.linalg.LinAlgError):
             nothing = np.zeros(0)
             return Evaluation(theta, tolerance, -np.inf, np.inf, 0, nothing, nothing, nothing, nothing, nothing)
         self.state = solution.state
-        if self.state.calibration is not None:
-            gradient += self.state.calibration.offset * np.sqrt(np.abs(np.diag(information)))
         return Evaluation(
             theta=theta,
             tolerance=tolerance,

@@ -77,6 +77,11 @@ class Model:
     penalties: Mapping[str, Ints] = field(default_factory=dict)  # the coefficients that each variance governs
     integrated: int = 0  # leading directions, each of which is one penalised coefficient
     strata: StratumEffects | None = None
+    slope_precision: Floats | None = None  # (p, p): of a prior on the other coefficients, which are not integrated
+
+    @cached_property
+    def beta_precision(self) -> Floats:
+        return np.diag(self.shrinkage) + (0.0 if self.slope_precision is None else self.slope_precision)
 
     def observed(self, beta: Floats) -> Observations:
         offsets = None if self.strata is None else self.strata.offsets(beta)
@@ -176,7 +181,7 @@ class Sweep:
         count = model.integrated
         # Each coefficient's posterior variance given those before it, over its prior's.
         narrowing = np.diag(self.beta_root)[:count] ** 2 * (model.shrinkage @ model.basis[:, :count] ** 2)
-        penalty = model.shrinkage @ self.beta**2 - np.log(narrowing).sum()
+        penalty = self.beta @ model.beta_precision @ self.beta - np.log(narrowing).sum()
         return float((log_mass + own / 2).sum() - (logdet + penalty) / 2 + events)
 
 
@@ -302,10 +307,10 @@ def _regress(
 
 
 def _beside_the_sites(model: Model, state: State) -> tuple[Floats, Floats]:
-    """Beta's score and information from a point pattern's events, the penalties, and the split among strata."""
+    """Beta's score and information from a point pattern's events, its priors, and the split among strata."""
     _, score, information = model.predictor.event_term(state.beta)
-    score = score - model.shrinkage * state.beta
-    information = information + np.diag(model.shrinkage)
+    score = score - model.beta_precision @ state.beta
+    information = information + model.beta_precision
     if model.strata is not None and state.split is not None:
         own = model.strata.own
         score[own] += state.split.split_score

@@ -21,11 +21,19 @@ from sdalgcp_dask.errors import first_few, number
 from sdalgcp_dask.inference.newton import Box
 from sdalgcp_dask.inference.search import Optimum
 from sdalgcp_dask.inference.uncertainty import Uncertainty
+from sdalgcp_dask.model.estimate_tables import Table
+from sdalgcp_dask.model.mixing import Mixture
 from sdalgcp_dask.model.study import Study
 
 _VAGUE_LOG = 2.0  # a standard error on the log scale: the interval then spans a factor of 2,500
 _VAGUE_EFFECT = 200.0  # a standard error of the log rate, across a column's range
 _FEWEST_CASES = 10  # below this, the mean of a lognormal rate is more than 5% above its estimate
+_FEWEST_POINTS = 4  # effective ones, for each parameter
+_NOT_CONVERGED = (
+    "The fit did not converge, so do not rely on it. Try a higher max_iterations, nugget=True or a fixed phi, "
+    "and look for extreme counts or covariates."
+)
+_TRY_PRIORS = " For intervals that allow for a small variance, use priors=True."
 
 
 def diagnose(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty, spans: Floats) -> Iterator[str]:
@@ -41,13 +49,10 @@ def diagnose(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty,
         for end in (theta <= box.low, theta >= box.high)
     )
     if not optimum.converged:
-        yield (
-            "The fit did not converge, so do not rely on it. Try a higher max_iterations, nugget=True or a fixed phi, "
-            "and look for extreme counts or covariates."
-        )
+        yield _NOT_CONVERGED
     fields = {name for name in FIELD_VARIANCES if name in values}
-    yield from _absent_fields(fields & lowest, fields - lowest)
-    yield from _absent_terms(study, lowest)
+    for message in (*_absent_fields(fields & lowest, fields - lowest), *_absent_terms(study, lowest)):
+        yield message + _TRY_PRIORS
     if fields - lowest:
         yield from _range_warnings(study, values[PHI], PHI in highest, unit)
     if NU in lowest | highest:
@@ -61,14 +66,35 @@ def diagnose(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty,
         labels = [study.label_of(name) for name in np.array(box.names)[vague].tolist()]
         yield (
             f"The data barely identify {first_few(labels)}: the likelihood is nearly flat there. "
-            "Look at fit.profile(), or try a simpler model."
+            "Look at fit.profile(), or try priors=True or a simpler model."
         )
-    if (wild := errors[:size] * spans > _VAGUE_EFFECT).any():
+    yield from _vague_terms(study, errors[:size] * spans)
+    yield from _level_warnings(study, uncertainty.covariance[:size, :size], list(box.names))
+
+
+def diagnose_posterior(study: Study, mode: Optimum, mixture: Mixture, table: Table, spans: Floats) -> Iterator[str]:
+    """For a fit with priors."""
+    size = len(study.design.names)
+    if not mode.converged:
+        yield _NOT_CONVERGED
+    if (points := mixture.explored.effective_size) < _FEWEST_POINTS * mixture.free.sum():
+        yield (
+            f"The posterior of the covariance parameters is hard to cover: its {len(mixture.tiles)} points count as "
+            f"only {points:.0f}, so their intervals are rough. Try tighter priors, or a simpler model."
+        )
+    if study.options.spatial:
+        median = table["estimate"][size + study.parameter_names.index(PHI)]
+        yield from _range_warnings(study, median, False, study.polygons.space.unit)
+    yield from _vague_terms(study, table["se"][:size] * spans[:size])
+    yield from _level_warnings(study, table["covariance"][:size, :size], study.parameter_names)
+
+
+def _vague_terms(study: Study, errors_over_range: Floats) -> Iterator[str]:
+    if (wild := errors_over_range > _VAGUE_EFFECT).any():
         yield (
             f"The data barely identify {first_few(np.array(study.design.names)[wild])}. A level with no cases, or "
             "nearly collinear terms, can cause this: try merging levels or removing a term."
         )
-    yield from _level_warnings(study, uncertainty.covariance[:size, :size], list(box.names))
 
 
 def _level_warnings(study: Study, covariance: Floats, parameters: list[str]) -> Iterator[str]:

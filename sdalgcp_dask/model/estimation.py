@@ -6,17 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Bools, Floats
-from sdalgcp_dask.covariance.parameters import DISPERSION, PHI, variances_among
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.parameters import PHI, field_variance
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.likelihood import Likelihood
+from sdalgcp_dask.inference.newton import Box
 from sdalgcp_dask.inference.propagation import Sweep
 from sdalgcp_dask.inference.restricted import Restriction
 from sdalgcp_dask.inference.search import Optimum, Search
-from sdalgcp_dask.inference.uncertainty import Z95, joint_covariance, profile_interval
+from sdalgcp_dask.inference.uncertainty import joint_covariance, profile_interval
 from sdalgcp_dask.machine import require_memory
-from sdalgcp_dask.model.diagnosis import diagnose
+from sdalgcp_dask.model.chosen_priors import with_priors
+from sdalgcp_dask.model.diagnosis import diagnose, diagnose_posterior
+from sdalgcp_dask.model.estimate_tables import Table, posterior_curves, table_at_maximum, table_of_posterior
+from sdalgcp_dask.model.integration import integrate
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.model.recording import posterior_record, reported_coefficients, with_field_parts
 from sdalgcp_dask.model.study import Study
@@ -32,7 +36,15 @@ _ROUGH_ESTIMATE = 0.02
 @dataclass(frozen=True)
 class Outcome:
     estimate: Estimate
-    table: dict[str, np.ndarray]  # the name, estimate, se, lower and upper of each parameter, and their covariance
+    table: Table
+    facts: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Posterior:
+    record: Record
+    theta: Floats  # at which the record's correlations hold
+    table: Table
     facts: dict[str, Any]
 
 
@@ -46,49 +58,26 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
         width = len(study.design.names)
         needed = replace(study.engine_size, threads=runner.threads).to_optimise(width)
         require_memory(needed, f"A long series with {width} design columns", "Use fewer terms or levels.")
-    likelihood = resumable_likelihood(runner.store, study.problem(runner), key, runner.log)
+    likelihood = resumable_likelihood(runner.store, with_priors(study.problem(runner), study), key, runner.log)
     search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log)
     optimum, profile = _search(search, options.phi, notes)
-    theta = optimum.at.theta
     names = likelihood.names
-    box = search.box if options.phi is None else search.box.fixing(PHI, theta[names.index(PHI)])
-    sweep = likelihood.solve(theta, optimum.linearisation, search.tolerance / 3, in_full=True).sweep
-    beta = sweep.beta
-    reported, derivative = reported_coefficients(study, sweep.model.strata, beta)
-    if study.has_strata:
-        optimum = replace(optimum, at=replace(optimum.at, beta_root=sweep.model.basis @ sweep.beta_root))
-    spans = _spans(sweep)[: len(reported)]
-    restricted = Restriction.of(sweep) if options.confounding == "restricted" else None
-    shift = np.zeros(len(beta)) if restricted is None else restricted.shift
-    record = posterior_record(study, sweep, shift, runner.control.seed)
-    record = with_field_parts(record, sweep)
-    del sweep
-    uncertainty = joint_covariance(likelihood, optimum, box, central=search.size <= 5000)
-    probe_errors = _probe_errors(study, likelihood, np.sqrt(np.diag(uncertainty.covariance))[len(beta) :], notes)
-    covariance = _carried(uncertainty.covariance, derivative)
-    for message in diagnose(study, optimum, box, replace(uncertainty, covariance=covariance), spans):
+    box = search.box if options.phi is None else search.box.fixing(PHI, optimum.at.theta[names.index(PHI)])
+    summarise = _at_maximum if options.priors is None else _over_priors
+    found = summarise(runner, study, search, optimum, box, notes)
+    for message in restrain_inner_effects(study, found.record).warnings:
         notes.add(message)
-    for message in restrain_inner_effects(study, record).warnings:
-        notes.add(message)
-    if restricted is not None:
-        covariance = _carried(restricted.covariance(uncertainty.covariance), derivative)
-    parameters = dict(zip(names, map(float, np.exp(theta)), strict=True))
-    table = _table(study, reported + record["shift"], theta, covariance, theta <= box.low)
+    parameters = dict(zip(names, map(float, np.exp(found.theta)), strict=True))
     if options.phi is not None:
-        grid = np.atleast_1d(options.phi)
-        row = len(reported) + names.index(PHI)
-        table["estimate"][row] = grid[np.argmin(np.abs(np.log(grid / parameters[PHI])))]
-        if profile is not None:
-            table["lower"][row], table["upper"][row] = profile_interval(grid, 2 * (max(profile) - np.array(profile)))
+        _state_fixed_phi(found.table, np.atleast_1d(options.phi), parameters[PHI], profile)
     runner.timings["optimiser"] += time.perf_counter() - started - (sum(runner.timings.values()) - in_stages)
 
     pairs = study.pairs_at(runner, optimum.linearisation.tilt)
-    posterior = runner.keep("posterior", record)
-    overall = _overall_rate(study, record)
+    posterior = runner.keep("posterior", found.record)
+    overall = _overall_rate(study, found.record)
     facts = {
-        "loglik": optimum.at.loglik,
+        "loglik": optimum.at.loglik - _log_priors(likelihood, optimum),
         "loglik_se": optimum.at.loglik_se,
-        "probe_errors": probe_errors,
         "converged": bool(optimum.converged),
         "n_parameters": _count_parameters(study) - isinstance(options.phi, float),
         "evaluations": len(likelihood.journal),
@@ -97,7 +86,83 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
         "anchor": optimum.linearisation.anchor,
         "tilt": optimum.linearisation.tilt,
     }
-    return Outcome(Estimate(study, pairs, posterior, outlines, parameters, overall, runner.control.seed), table, facts)
+    estimate = Estimate(study, pairs, posterior, outlines, parameters, overall, runner.control.seed)
+    return Outcome(estimate, found.table, facts | found.facts)
+
+
+def _at_maximum(runner: Runner, study: Study, search: Search, optimum: Optimum, box: Box, notes: Notes) -> _Posterior:
+    theta = optimum.at.theta
+    sweep = search.likelihood.solve(theta, optimum.linearisation, search.tolerance / 3, in_full=True).sweep
+    derivative = reported_coefficients(study, sweep.model.strata, sweep.beta)[1]
+    if study.has_strata:
+        optimum = replace(optimum, at=replace(optimum.at, beta_root=sweep.model.basis @ sweep.beta_root))
+    spans = _spans(sweep)[: len(derivative)]
+    restricted = _restriction(study, sweep)
+    record = with_field_parts(_record(runner, study, sweep, restricted), sweep)
+    facts: dict[str, Any] = {"intercept_excess": _intercept_excess(sweep)}
+    del sweep
+    uncertainty = joint_covariance(search.likelihood, optimum, box, central=search.size <= 5000)
+    covariance = _carried(uncertainty.covariance, derivative)
+    facts["probe_errors"] = _probe_errors(study, search.likelihood, covariance, notes)
+    for message in diagnose(study, optimum, box, replace(uncertainty, covariance=covariance), spans):
+        notes.add(message)
+    if restricted is not None:
+        covariance = _carried(restricted.covariance(uncertainty.covariance), derivative)
+    table = table_at_maximum(study, record["beta"] + record["shift"], theta, covariance, theta <= box.low)
+    return _Posterior(record, theta, table, facts)
+
+
+def _over_priors(runner: Runner, study: Study, search: Search, optimum: Optimum, box: Box, notes: Notes) -> _Posterior:
+    likelihood = search.likelihood
+    at_mode = likelihood.state
+    size = len(optimum.at.beta)
+    curvature = joint_covariance(likelihood, optimum, box, central=search.size <= 5000).covariance[size:, size:]
+    likelihood.state = at_mode
+    mixture = integrate(runner, study, likelihood, optimum, curvature, box.low < box.high)
+    theta = mixture.typical(likelihood.names)
+    sweep = likelihood.solve(theta, optimum.linearisation, search.tolerance, in_full=True).sweep
+    record = mixture.record(_record(runner, study, sweep, _restriction(study, sweep)), sweep)
+    table = table_of_posterior(study, mixture)
+    facts = {
+        "intercept_excess": _intercept_excess(sweep),
+        "probe_errors": _probe_errors(study, likelihood, curvature, notes),
+        "points": len(mixture.tiles),
+        "effective_points": mixture.explored.effective_size,
+        "posteriors": posterior_curves(study, mixture),
+    }
+    for message in diagnose_posterior(study, optimum, mixture, table, _spans(sweep)):
+        notes.add(message)
+    return _Posterior(record, theta, table, facts)
+
+
+def _restriction(study: Study, sweep: Sweep) -> Restriction | None:
+    return Restriction.of(sweep) if study.options.confounding == "restricted" else None
+
+
+def _record(runner: Runner, study: Study, sweep: Sweep, restricted: Restriction | None) -> Record:
+    shift = np.zeros(len(sweep.beta)) if restricted is None else restricted.shift
+    return posterior_record(study, sweep, shift, runner.control.seed)
+
+
+def _log_priors(likelihood: Likelihood, optimum: Optimum) -> float:
+    """What priors add to the function that the search climbs."""
+    if (precision := likelihood.problem.slope_precision) is None:
+        return 0.0
+    return likelihood.log_prior(optimum.at.theta) - float(optimum.at.beta @ precision @ optimum.at.beta) / 2
+
+
+def _intercept_excess(sweep: Sweep) -> float:
+    """How far the intercept lies above the point-level one, because the field is averaged before the exponential."""
+    model = sweep.model
+    inside = field_variance(model.parameters) - model.prior.spatial_variance[(sweep.precision > 0).any(axis=1)]
+    return 0.0 if model.tilted else float(inside.mean() / 2)
+
+
+def _state_fixed_phi(table: Table, grid: Floats, phi: float, profile: list[float] | None) -> None:
+    row = list(table["parameter"]).index(PHI)
+    table["estimate"][row] = grid[np.argmin(np.abs(np.log(grid / phi)))]
+    if profile is not None:
+        table["lower"][row], table["upper"][row] = profile_interval(grid, 2 * (max(profile) - np.array(profile)))
 
 
 def _search(search: Search, phi: float | tuple[float, ...] | None, notes: Notes) -> tuple[Optimum, list[float] | None]:
@@ -117,7 +182,7 @@ def _search(search: Search, phi: float | tuple[float, ...] | None, notes: Notes)
     return optimum, [node.at.loglik for node in nodes]
 
 
-def _probe_errors(study: Study, likelihood: Likelihood, log_errors: Floats, notes: Notes) -> dict[str, float] | None:
+def _probe_errors(study: Study, likelihood: Likelihood, covariance: Floats, notes: Notes) -> dict[str, float] | None:
     """Relative errors that a long series' probes leave: in the rates' SDs at the 99th centile, and in parameters."""
     if (calibration := likelihood.state.calibration) is None:
         return None
@@ -128,6 +193,7 @@ def _probe_errors(study: Study, likelihood: Likelihood, log_errors: Floats, note
             f"The posterior SDs of this long series are estimated from probes, and one in a hundred is off by "
             f"{errors['rate_se']:.0%} or more. Those are where the counts say least."
         )
+    log_errors = np.sqrt(np.diag(covariance))[-len(labels) :]
     if (rough := calibration.errors[1:] > np.maximum(log_errors / 4, _ROUGH_ESTIMATE)).any():
         notes.add(
             f"The probes of this long series leave an error of more than a quarter of a standard error in "
@@ -152,26 +218,6 @@ def _carried(covariance: Floats, derivative: Floats) -> Floats:
     across = derivative @ covariance[:size, size:]
     own = derivative @ covariance[:size, :size] @ derivative.T
     return np.block([[own, across], [across.T, covariance[size:, size:]]])
-
-
-def _table(study: Study, beta: Floats, theta: Floats, covariance: Floats, at_floor: Bools) -> dict[str, np.ndarray]:
-    """Intervals of the positive parameters are formed on the log scale."""
-    names = study.parameter_names
-    inverted = np.isin(names, DISPERSION)
-    at_zero = at_floor & np.isin(names, variances_among(names)) & ~inverted
-    theta = np.where(inverted, -theta, theta)
-    centre = np.append(beta, np.where(at_zero, -np.inf, theta))
-    errors = np.sqrt(np.diag(covariance))
-    table = {"estimate": centre, "lower": centre - Z95 * errors, "upper": centre + Z95 * errors}
-    for column in table.values():
-        column[len(beta) :] = np.exp(column[len(beta) :])
-    scale = np.append(np.ones(len(beta)), np.where(inverted, -1, 1) * np.exp(theta))
-    labels = np.array([*study.design.names, *map(study.label_of, names)], dtype=object)
-    return table | {
-        "parameter": labels,
-        "se": errors * np.abs(scale),
-        "covariance": covariance * scale * scale[:, None],
-    }
 
 
 def _count_parameters(study: Study) -> int:

@@ -16,8 +16,8 @@ from sdalgcp_dask.store.records import Record
 _ON_ETA = ("trend", "explained", "one_draw", "cavity_mean", "cavity_over_beta_mean", "cavity_given_beta_mean")
 
 
-def posterior_record(study: Study, sweep: Sweep, shift: Floats, seed: int) -> Record:
-    """``shift`` is what restricted regression adds to beta."""
+def posterior_record(study: Study, sweep: Sweep, shift: Floats, seed: int | None = None) -> Record:
+    """``shift`` is what restricted regression adds to beta. With a ``seed``, it holds one draw for the checks."""
     model = sweep.model
     root = sweep.beta_root
     arrays = _site_arrays(sweep, shift, study.data.shared()["known"], seed)
@@ -45,15 +45,12 @@ def with_field_parts(record: Record, sweep: Sweep) -> Record:
     return Record(record.arrays | parts, record.attrs, record.dims | {name: dims[name] for name in parts})
 
 
-def _site_arrays(sweep: Sweep, shift: Floats, known: Bools, seed: int) -> dict[str, Floats]:
+def _site_arrays(sweep: Sweep, shift: Floats, known: Bools, seed: int | None) -> dict[str, Floats]:
     model = sweep.model
     root = sweep.beta_root
     explained = sweep.trend
     if shift.any():
         explained = np.where(known, explained + model.predictor.at(sweep.beta)[1] @ shift, np.nan)
-    rng = np.random.default_rng([seed, CHECK_STREAM])
-    deviation = sweep.posterior.draw(rng, 1)[..., 0]
-    move = root @ rng.standard_normal(len(root))
     arrays = {
         "trend": sweep.trend,
         "explained": explained,
@@ -61,8 +58,12 @@ def _site_arrays(sweep: Sweep, shift: Floats, known: Bools, seed: int) -> dict[s
         "field_variance": sweep.posterior.variance,
         "precision": sweep.precision,
         "alpha": sweep.alpha,
-        "one_draw": sweep.trend + sweep.field + deviation + (sweep.jacobian - sweep.loadings) @ move,
     }
+    if seed is not None:
+        rng = np.random.default_rng([seed, CHECK_STREAM])
+        deviation = sweep.posterior.draw(rng, 1)[..., 0]
+        move = root @ rng.standard_normal(len(root))
+        arrays["one_draw"] = sweep.trend + sweep.field + deviation + (sweep.jacobian - sweep.loadings) @ move
     arrays["cavity_mean"], arrays["cavity_variance"] = sweep.cavity
     arrays["cavity_over_beta_mean"], arrays["cavity_over_beta_variance"] = sweep.cavity_over_beta()
     if count := model.integrated:

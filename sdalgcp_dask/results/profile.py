@@ -22,6 +22,8 @@ _NODES_A_SIDE = 5
 def profile_phi(fit: FitData, phi: Any) -> xr.Dataset:
     if not fit.study.options.spatial:
         raise InputError("A fit with spatial=False has no phi to profile.")
+    if fit.study.options.priors is not None:
+        raise InputError('A fit with priors has a posterior of phi in place of a profile. See fit.plot("priors").')
     row = list(fit.record["parameter"]).index(PHI)
     estimate = float(fit.record["estimate"][row])
     top = fit.facts["loglik"]

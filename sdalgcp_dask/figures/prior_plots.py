@@ -1,0 +1,54 @@
+"""Each covariance parameter's prior beside its posterior."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from sdalgcp_dask.covariance.parameters import PHI
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.figures.maps import BLUE
+from sdalgcp_dask.model.chosen_priors import hyperprior_of
+from sdalgcp_dask.model.estimate_tables import reported_powers
+from sdalgcp_dask.results.fit_data import FitData
+
+_MARGIN = 1.5  # of the axis beyond the posterior, on the log scale
+_MOST_COLUMNS = 3
+
+
+def plot_priors(fit: FitData, ax: Axes | None = None) -> Any:
+    study = fit.study
+    if study.options.priors is None:
+        raise InputError('plot("priors") needs a fit with priors=True.')
+    curves = fit.facts["posteriors"]
+    if not curves:
+        raise InputError("This model has no covariance parameter, so there is no prior to draw.")
+    if ax is not None and len(curves) > 1:
+        raise InputError(f"The priors take {len(curves)} panels, so they cannot be drawn on one ax.")
+    axes = _panels(len(curves)) if ax is None else np.array([ax])
+    prior = hyperprior_of(study, study.options.priors)
+    for panel, (name, curve) in zip(axes, curves.items(), strict=True):
+        index = study.parameter_names.index(name)
+        power = reported_powers(study)[index]
+        logs = np.linspace(curve["logs"][0] - _MARGIN, curve["logs"][-1] + _MARGIN, 200)
+        density = np.exp(prior.log_densities(logs[:, None])[:, index])
+        panel.plot(np.exp(power * logs), density, "--", color="0.35", label="prior")
+        values = np.exp(power * np.array(curve["logs"]))
+        panel.fill_between(values, curve["density"], color=BLUE, alpha=0.6, linewidth=0, label="posterior")
+        panel.set(xscale="log", yticks=[], ylim=(0, None))
+        panel.set_xlabel(study.label_of(name) + f" ({fit.space.unit})" * (name == PHI), parse_math=False)
+        panel.xaxis.set(major_formatter=FuncFormatter(lambda value, _: f"{value:,g}"), minor_formatter=NullFormatter())
+        panel.spines[["top", "right", "left"]].set_visible(False)
+    axes[0].legend(frameon=False)
+    return axes if len(axes) > 1 else axes[0]
+
+
+def _panels(count: int) -> np.ndarray:
+    columns = min(count, _MOST_COLUMNS)
+    rows = -(-count // columns)
+    axes = plt.subplots(rows, columns, figsize=(3.6 * columns, 2.8 * rows), squeeze=False, layout="constrained")[1]
+    for spare in axes.ravel()[count:]:
+        spare.remove()
+    return axes.ravel()[:count]

@@ -1,0 +1,125 @@
+"""Points that cover the posterior of a few parameters, with weights: adaptive importance sampling on fixed points.
+
+The first points have exactly the mean and covariance of the Gaussian at the mode, which is enough for a large map.
+Where the posterior is skewed, more come from heavy-tailed proposals fitted to the points so far, and all are weighted
+against the mixture of the proposals (Cornuet, Marin, Mira and Robert 2012).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import brentq
+from scipy.special import logsumexp, ndtr, ndtri, softmax
+
+from sdalgcp_dask.arrays import Floats
+
+_SEED = 20_170_201
+_DEGREES = 6.0  # of freedom of the later proposals
+_SHARES = (0.25, 0.3, 0.45)  # of the later points, in each round
+_WIDENINGS = (1.3, 1.1, 1.0)
+_NEARLY_GAUSSIAN = 0.15  # the SD of the log weights, beyond a shift of the mode
+_SMALL_SHIFT = 0.4  # standard deviations
+
+
+@dataclass(frozen=True)
+class WeightedPoints:
+    points: Floats  # (k, d)
+    weights: Floats  # (k,), summing to 1
+    is_gaussian: bool = False
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / (self.weights**2).sum())
+
+    @cached_property
+    def mean(self) -> Floats:
+        return self.weights @ self.points
+
+    @cached_property
+    def covariance(self) -> Floats:
+        centred = self.points - self.mean
+        return centred.T * self.weights @ centred
+
+    def marginal(self, index: int) -> "NormalMixture":
+        """Smoothed by kernels that keep the mean and the variance."""
+        width = 1.0 if self.is_gaussian else min(0.7 * self.effective_size**-0.2, 1.0)
+        centres = self.mean[index] + np.sqrt(1 - width**2) * (self.points[:, index] - self.mean[index])
+        sd = width * np.sqrt(self.covariance[index, index])
+        return NormalMixture(self.weights, centres, np.full(len(centres), sd))
+
+
+@dataclass(frozen=True)
+class NormalMixture:
+    weights: Floats
+    means: Floats
+    sds: Floats
+
+    def quantile(self, level: float) -> float:
+        own = self.means + ndtri(level) * self.sds
+        if np.ptp(own) <= 1e-9 * self.sds.max():
+            return float(own[0])
+        sds = np.maximum(self.sds, 1e-300)
+        margin = np.ptp(own)
+        bracket = own.min() - margin, own.max() + margin
+        return float(brentq(lambda x: self.weights @ ndtr((x - self.means) / sds) - level, *bracket, xtol=margin / 1e9))
+
+    def density(self, values: Floats) -> Floats:
+        return stats.norm.pdf(values[:, None], self.means, self.sds) @ self.weights
+
+    def sd_of_power(self, power: float) -> float:
+        """The SD of ``exp(power x)``."""
+        first, second = (self.weights @ np.exp(k * self.means + (k * self.sds) ** 2 / 2) for k in (power, 2 * power))
+        return float(np.sqrt(max(second - first**2, 0)))
+
+
+def fewest_points(size: int) -> int:
+    """Twice the number of coefficients of a quadratic."""
+    return (size + 1) * (size + 2)
+
+
+def explore(log_density: Callable[[Floats], Floats], mode: Floats, covariance: Floats, most: int) -> WeightedPoints:
+    """``log_density`` takes a round of points (k, d), and gives minus infinity where there is no mass."""
+    size = len(mode)
+    if not size:
+        log_density(np.zeros((1, 0)))
+        return WeightedPoints(np.zeros((1, 0)), np.ones(1), True)
+    sequence = stats.qmc.Halton(size + 1, seed=_SEED)
+    scores = ndtri(sequence.random(fewest_points(size) // 2)[:, :size])
+    scores = np.vstack([scores, -scores])
+    scores = np.linalg.solve(np.linalg.cholesky(scores.T @ scores / len(scores)), scores.T).T
+    points = mode + scores @ np.linalg.cholesky(covariance).T
+    values = log_density(points)
+    proposals = [(len(points), stats.multivariate_normal(mode, covariance))]
+    found = _weighted(points, values, proposals)
+    if _is_gaussian(scores, values + (scores**2).sum(axis=1) / 2):
+        return WeightedPoints(points, found.weights, True)
+    centre = mode
+    for share, widening in zip(_SHARES, _WIDENINGS, strict=True):
+        trust = found.effective_size / (found.effective_size + size + 2)
+        centre = centre + trust * (found.mean - centre)
+        covariance = covariance + trust * (found.covariance - covariance)
+        uniform = sequence.random(max(round(share * (most - len(scores)) / 2), 1))
+        steps = ndtri(uniform[:, :size]) * np.sqrt(_DEGREES / stats.chi2.ppf(uniform[:, size:], _DEGREES))
+        shape = widening**2 * covariance
+        steps = steps @ np.linalg.cholesky(shape).T
+        added = np.vstack([centre + steps, centre - steps])
+        points = np.vstack([points, added])
+        values = np.append(values, log_density(added))
+        proposals.append((len(added), stats.multivariate_t(centre, shape, _DEGREES)))
+        found = _weighted(points, values, proposals)
+    return found
+
+
+def _weighted(points: Floats, values: Floats, proposals: list[tuple[int, stats.rv_continuous]]) -> WeightedPoints:
+    proposed = logsumexp([np.log(count) + proposal.logpdf(points) for count, proposal in proposals], axis=0)
+    return WeightedPoints(points, softmax(np.maximum(values - proposed, -1e300)))
+
+
+def _is_gaussian(scores: Floats, log_weights: Floats) -> bool:
+    if not np.isfinite(log_weights).all():
+        return False
+    shift = scores.T @ log_weights / len(scores)
+    return bool(np.linalg.norm(shift) < _SMALL_SHIFT and np.std(log_weights - scores @ shift) < _NEARLY_GAUSSIAN)

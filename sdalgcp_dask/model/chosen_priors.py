@@ -1,0 +1,54 @@
+"""A user's priors, applied to the parameters and the terms of one study."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.parameters import NU, PHI, declared, variances_among
+from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.inference.likelihood import Problem
+from sdalgcp_dask.inference.priors import POWERS, Hyperprior, slope_precision
+from sdalgcp_dask.inputs.prior_choices import Priors
+from sdalgcp_dask.model.study import Study
+
+
+def with_priors(problem: Problem, study: Study) -> Problem:
+    if (priors := study.options.priors) is None:
+        return problem
+    precision = _slope_precision(problem, priors.coefficients)
+    return replace(problem, hyperprior=hyperprior_of(study, priors), slope_precision=precision)
+
+
+def hyperprior_of(study: Study, priors: Priors) -> Hyperprior:
+    names = study.parameter_names
+    labels = {name: study.label_of(name) for name in variances_among(names)}
+    if unknown := [label for label in priors.sd if label not in labels.values()]:
+        raise InputError(
+            f"The priors' sd names {first_few(unknown)}, which is no variance of this model. "
+            f"Its variances: {first_few(labels.values(), 12) or 'none'}."
+        )
+    if priors.phi is not None and (PHI not in names or study.options.phi is not None):
+        raise InputError("The priors give a value for phi, which this fit does not estimate. Leave one of them out.")
+    if priors.nu is not None and NU not in names:
+        raise InputError("The priors give a value for nu, which only a field over several times has. Leave it out.")
+    unlikely = {name: priors.sd.get(label, priors.sigma) ** 2 for name, label in labels.items()}
+    if PHI in names:
+        unlikely[PHI] = priors.phi or study.scales.side / 2
+    if NU in names:
+        unlikely[NU] = priors.nu or float(np.median(np.diff(study.time.positions))) / 2
+    power = np.array([POWERS[declared(name).unit] for name in names])
+    return Hyperprior(power, -np.log(priors.probability) / np.array([unlikely[name] for name in names]) ** power)
+
+
+def _slope_precision(problem: Problem, sd: float) -> Floats:
+    predictor = problem.predictor((0.0,) * len(problem.varying))
+    rows = predictor.at(np.zeros(problem.columns.shape[2]))[1][problem.observations.seen]
+    precision = slope_precision(rows, predictor.within, sd)
+    if (strata := problem.strata) is not None:
+        own = np.ix_(strata.terms, strata.terms)
+        precision[own] = slope_precision(strata.columns[strata.counts.seen], precision[own], sd)
+    for columns in problem.penalties.values():
+        precision[columns] = 0
+        precision[:, columns] = 0
+    return precision

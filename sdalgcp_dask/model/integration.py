@@ -1,0 +1,112 @@
+"""The posterior at many values of the covariance parameters, each a task."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.control import Control
+from sdalgcp_dask.covariance.engine import Breakdown
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.exploration import WeightedPoints, explore, fewest_points
+from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
+from sdalgcp_dask.inference.propagation import Solution, State
+from sdalgcp_dask.inference.search import Optimum
+from sdalgcp_dask.model.capacity import require_room
+from sdalgcp_dask.model.chosen_priors import with_priors
+from sdalgcp_dask.model.descriptions import stages_in
+from sdalgcp_dask.model.mixing import Mixture, component_of
+from sdalgcp_dask.model.study import Study
+from sdalgcp_dask.stages.sizes import Demand
+from sdalgcp_dask.store.cache import cached
+from sdalgcp_dask.store.claims import Claims
+from sdalgcp_dask.store.keys import fingerprint
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+
+_POINTS_EACH = 60  # for each parameter, on a small map
+_SITE_POINTS = 2e5  # sites times points, beyond which there are fewer
+_FLATTEST = 4.0  # the first proposal's variance for a parameter that has no standard error
+_MOST_ERROR = 30.0  # times the tolerance, in the sweeps at a point that counts
+_BYTES_A_SITE = 40  # of one point in the store
+
+
+@dataclass(frozen=True)
+class Mode:
+    """What each point's task starts from."""
+
+    study: Study
+    state: Stage
+    linearisation: Linearisation
+    theta: Floats
+    tolerance: float
+    control: Control
+
+
+def integrate(
+    runner: Runner, study: Study, likelihood: Likelihood, optimum: Optimum, covariance: Floats, free: Bools
+) -> Mixture:
+    """``covariance`` is that of the logs of the parameters at the mode, with NaN where it is unknown."""
+    problem = likelihood.problem
+    sites = int(problem.observations.seen.sum())
+    size = int(free.sum())
+    most = int(max(min(_POINTS_EACH * size, _SITE_POINTS / sites), 2 * fewest_points(size)))
+    state = runner.keep("mode", Record(likelihood.state.arrays()))
+    mode = Mode(study, state, optimum.linearisation, optimum.at.theta, 0.02 + 1e-3 * np.sqrt(sites), runner.control)
+    each = study.engine_size.to_optimise(problem.columns.shape[2])
+    disk = _BYTES_A_SITE * problem.observations.seen.size * most
+    advice = "Use fewer threads, or leave priors out."
+    here = each * runner.threads if runner.client is None else 0
+    require_room(runner, here, Demand(0, each, most), disk, state.path, "Integrating over the priors", advice)
+    tiles: list[tuple[Stage, int]] = []
+    thetas = []
+
+    def log_density(points: Floats) -> Floats:
+        theta = np.tile(mode.theta, (len(points), 1))
+        theta[:, free] = points
+        key = fingerprint([each.key for each in stages_in(study)], study.options, study.design, state.key, theta)
+        stage = runner.stage("posteriors", key, len(theta), _at_point, mode, theta, runner.claims)
+        tiles.extend((stage, index) for index in range(len(theta)))
+        thetas.append(theta)
+        return np.array([stage.read(index, ["log_density"])["log_density"].item() for index in range(len(theta))])
+
+    known = np.isfinite(np.diag(covariance))
+    start = np.where(np.outer(known, known), covariance, np.diag(np.where(known, 0, _FLATTEST)))
+    explored: WeightedPoints = explore(log_density, mode.theta[free], start[np.ix_(free, free)], most)
+    return Mixture(explored, np.vstack(thetas), free, tiles)
+
+
+def _at_point(index: int, mode: Mode, points: Floats, claims: Claims) -> Record:
+    def build() -> Problem:
+        return with_priors(mode.study.problem(Runner.in_task(mode.state.store, mode.control, claims)), mode.study)
+
+    theta = points[index]
+    problem = cached(("problem", mode.state, mode.study.data), build)
+    likelihood = Likelihood(problem, State.from_arrays(mode.state.shared().arrays))
+    low, high = np.log(np.reshape(list(problem.bounds.values()), (-1, 2))).T
+    nowhere = Record({"log_density": np.full(1, -np.inf)})
+    if (((theta < low) | (theta > high)) & (theta != mode.theta)).any():
+        return nowhere
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            solution = likelihood.solve(theta, mode.linearisation, mode.tolerance, in_full=True)
+            value = _log_density(likelihood, solution, theta, mode.theta)
+    except (Breakdown, np.linalg.LinAlgError):
+        return nowhere
+    if not (np.isfinite(value) and solution.error < _MOST_ERROR * mode.tolerance):
+        return nowhere
+    component = component_of(mode.study, solution)
+    return replace(component, arrays=component.arrays | {"log_density": np.full(1, value)})
+
+
+def _log_density(likelihood: Likelihood, solution: Solution, theta: Floats, mode: Floats) -> float:
+    """Of the parameters' posterior, up to a constant. The coefficients are integrated out by Laplace's method."""
+    sweep = solution.sweep
+    volume = np.log(np.diag(sweep.beta_root)[sweep.model.integrated :]).sum()
+    if not likelihood.problem.probed:
+        return float(solution.loglik + likelihood.log_prior(theta) + volume)
+    # Probes give the gradient far more precisely than a difference of likelihoods, and at the mode it is zero.
+    prior = likelihood.problem.hyperprior
+    assert prior is not None
+    ends = likelihood.derivatives(solution)[0] - sum(prior.gradient_and_information(each)[0] for each in (theta, mode))
+    return float(ends @ (theta - mode) / 2 + likelihood.log_prior(theta) + volume)
