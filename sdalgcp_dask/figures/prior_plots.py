@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from sdalgcp_dask.covariance.parameters import PHI
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.figures.maps import BLUE
+from sdalgcp_dask.figures.curves import BLUE
 from sdalgcp_dask.model.chosen_priors import hyperprior_of
 from sdalgcp_dask.model.estimate_tables import reported_powers
 from sdalgcp_dask.results.fit_data import FitData

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, as_completed
 from scipy import fft
 from scipy.spatial import KDTree
 
@@ -65,7 +66,9 @@ def arguments(description: str | None, default: int, **flags: str) -> argparse.N
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--sets", type=int, default=default, help="data sets in each case")
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--out", help="a CSV file for the result of every data set")
+    parser.add_argument(
+        "--out", help="a CSV file for the result of every data set, from which a stopped run carries on"
+    )
     for flag, meaning in flags.items():
         parser.add_argument(f"--{flag}", action="store_true", help=meaning)
     return parser.parse_args()
@@ -81,12 +84,21 @@ def repeat(
         "dashboard_address": "127.0.0.1:0",
         "silence_logs": logging.CRITICAL,
     }
-    with LocalCluster(n_workers=given.workers, **options) as cluster, Client(cluster) as client:
-        futures = [client.submit(task, seed, *case) for case in cases for seed in range(given.sets)]
-        table = pd.DataFrame([row for rows in client.gather(futures) for row in rows])
-    if given.out:
-        table.to_csv(given.out, index=False)
-    return table
+    rows = pd.read_csv(given.out).to_dict("records") if given.out and os.path.exists(given.out) else []
+    done = {(row["seed"], row["case number"]) for row in rows}
+    wanted = [(seed, number) for seed in range(given.sets) for number in range(len(cases))]
+    if missing := [job for job in wanted if job not in done]:
+        with LocalCluster(n_workers=given.workers, **options) as cluster, Client(cluster) as client:
+            jobs = {
+                client.submit(task, seed, *cases[number], priority=-seed): (seed, number) for seed, number in missing
+            }
+            for future, found in as_completed(jobs, with_results=True):
+                seed, number = jobs[future]
+                rows += [row | {"seed": seed, "case number": number} for row in found]
+                if given.out:
+                    pd.DataFrame(rows).to_csv(given.out, index=False)
+    table = pd.DataFrame(rows)
+    return table[table["seed"] < given.sets].sort_values(["case number", "seed"], kind="stable")
 
 
 def print_table(table: pd.DataFrame) -> None:

@@ -67,7 +67,9 @@ def model(factors: Any, first: float, design: Any, counts: Any, log_exposure: An
         fresh = jnp.hstack([field[:, :1], (field[:, 1:] - kept * field[:, :-1]) / jnp.sqrt(1 - kept**2)])
         scores, log_determinant = interpolated(factors, first, log_phi, fresh)
         regions, times = counts.shape
-        volume = times * log_determinant - counts.size * jnp.log(sigma) - regions * (times - 1) * jnp.log1p(-(kept**2)) / 2
+        volume = (
+            times * log_determinant - counts.size * jnp.log(sigma) - regions * (times - 1) * jnp.log1p(-(kept**2)) / 2
+        )
         numpyro.factor("field", volume - (scores**2).sum() / 2)
     numpyro.deterministic("rate", jnp.exp(eta))
     numpyro.factor("counts", (counts * eta - jnp.exp(eta + log_exposure)).sum())
@@ -105,7 +107,9 @@ def compare(name: str, draws: int) -> pd.DataFrame:
 
     found = {key: np.asarray(values, float) for key, values in sampler.get_samples().items()}
     slopes = found["slopes"] @ whitening.T
-    found |= {"Intercept": found["level"] - slopes @ columns.mean(axis=0)} | dict(zip(study["terms"], slopes.T, strict=True))
+    found |= {"Intercept": found["level"] - slopes @ columns.mean(axis=0)} | dict(
+        zip(study["terms"], slopes.T, strict=True)
+    )
     rows = []
     for label, (median, sd, *_) in fit.params.iterrows():
         chain = found[str(label)]
