@@ -121,7 +121,7 @@ def _over_priors(runner: Runner, study: Study, search: Search, optimum: Optimum,
     mixture = integrate(runner, study, likelihood, optimum, curvature, box.low < box.high)
     theta = mixture.typical(likelihood.names)
     sweep = likelihood.solve(theta, optimum.linearisation, search.tolerance, in_full=True).sweep
-    record = mixture.record(_record(runner, study, sweep, _restriction(study, sweep)), sweep)
+    record = mixture.record(study, _record(runner, study, sweep, _restriction(study, sweep)), sweep)
     table = table_of_posterior(study, mixture)
     facts = {
         "intercept_excess": _intercept_excess(sweep),

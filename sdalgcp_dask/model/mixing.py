@@ -13,15 +13,18 @@ import numpy as np
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.covariance.parameters import declared, variances_among
 from sdalgcp_dask.inference.exploration import NormalMixture, WeightedPoints
+from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.inference.persistence import part_means
 from sdalgcp_dask.inference.propagation import Solution, Sweep
 from sdalgcp_dask.inference.restricted import Restriction
+from sdalgcp_dask.model.posterior import adjusted_cavity
 from sdalgcp_dask.model.recording import posterior_record, reported_coefficients, with_field_parts
 from sdalgcp_dask.model.study import SITE, Study
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 _NO_WEIGHT = 1e-7
+_MATCHING_STEPS = 4
 _MEANS = ("trend", "explained", "field", "alpha", "beta", "shift", "baselines")
 # Each mean, the array of its derivatives in u, and their sign.
 _MOVED = (
@@ -30,10 +33,6 @@ _MOVED = (
     ("beta", "beta_root", 1),
     ("baselines", "baseline_root", 1),
 )
-
-
-def _adjusted_prefix(record: Record) -> str:
-    return "cavity_given_beta" if "cavity_given_beta_mean" in record.arrays else "cavity"
 
 
 def _moments(record: Record, prefix: str, sweep: Sweep) -> tuple[Floats, Floats]:
@@ -56,7 +55,7 @@ def component_of(study: Study, solution: Solution) -> Record:
     record = posterior_record(study, sweep, np.zeros(len(sweep.beta)) if restricted is None else restricted.shift)
     arrays = {name: record[name] for name in (*_MEANS, "cavity_mean", "cavity_variance") if name in record.arrays}
     arrays["eta"], arrays["eta_variance"] = _moments(record, "cavity_over_beta", sweep)
-    arrays["adjusted_variance"] = _moments(record, _adjusted_prefix(record), sweep)[1]
+    arrays["adjusted_variance"] = _moments(record, adjusted_cavity(record), sweep)[1]
     arrays["log_mass"] = solution.tilted.log_mass
     arrays = {name: array.astype(np.float32) if array.ndim == 2 else array for name, array in arrays.items()}
     root = sweep.model.basis @ sweep.beta_root
@@ -141,7 +140,7 @@ class Mixture:
         pairs = zip(np.transpose(means), np.sqrt(variances).T, strict=True)
         return [NormalMixture(self.weights, *pair) for pair in pairs], covariance
 
-    def record(self, typical: Record, sweep: Sweep) -> Record:
+    def record(self, study: Study, typical: Record, sweep: Sweep) -> Record:
         """From the record and the sweep at the ``typical`` parameters."""
         sums = self._sums()
         arrays = typical.arrays | {name: sums[name].mean for name in _MEANS if name in sums}
@@ -153,11 +152,13 @@ class Mixture:
             arrays["inner_value"], arrays["inner_gradient"] = expansion.at(
                 arrays["beta"][sweep.model.predictor.varying]
             )
-        eta = sums["eta"]
-        variance = eta.variance + sums["eta_variance"].mean
-        marginals = _matched(typical, "cavity_over_beta", "cavity_over_beta", sweep, eta.mean, variance)
-        variance = sums["adjusted"].variance + sums["adjusted_variance"].mean
-        marginals |= _matched(typical, _adjusted_prefix(typical), "cavity_given_beta", sweep, eta.mean, variance)
+        counts = study.fitted_counts(typical)
+        mean = sums["eta"].mean
+        cavity = typical["cavity_mean"], typical["cavity_variance"]
+        marginals = {}
+        for name, part in (("cavity_over_beta", "eta"), ("cavity_given_beta", "adjusted")):
+            variance = sums[part].variance + sums[f"{part}_variance"].mean
+            marginals |= _matched(counts, name, cavity, mean, variance)
         marginals |= self._left_out()
         dims = typical.dims | dict.fromkeys(marginals, SITE)
         record = with_field_parts(Record(arrays | marginals, typical.attrs, dims), sweep)
@@ -217,16 +218,19 @@ class Mixture:
         return {"cavity_mean": origin + change, "cavity_variance": np.maximum(square - change**2, 0)}
 
 
-def _matched(record: Record, prefix: str, name: str, sweep: Sweep, mean: Floats, variance: Floats) -> dict[str, Floats]:
-    """A cavity like the record's ``prefix``, and a stretch, that give the posterior these moments."""
-    precision = sweep.sites.precision
-    # A cavity carries as much of the variance as it can without growing far, since that keeps the count's skew right.
-    widest = 4 * record[f"{prefix}_variance"] + variance
-    cavity = np.minimum(variance / np.maximum(1 - precision * variance, 1e-14), widest)
-    own = cavity / (1 + cavity * precision)
-    slope = sweep.alpha - precision * (mean - _moments(record, prefix, sweep)[0])
+def _matched(
+    counts: Counts, name: str, cavity: tuple[Floats, Floats], mean: Floats, variance: Floats
+) -> dict[str, Floats]:
+    """A cavity, starting from this one, and a stretch, that give the posterior these moments."""
+    # The cavity carries as much of the variance as it can without growing far, since that keeps the count's skew right.
+    widest = 4 * cavity[1] + variance
+    for _ in range(_MATCHING_STEPS):
+        sites = counts.tilt(*cavity).sites
+        spread = np.minimum(variance / np.maximum(1 - sites.precision * variance, 1e-14), widest)
+        cavity = mean - spread * sites.precision * (sites.location - mean), spread
+    own = spread / (1 + spread * sites.precision)
     stretch = np.sqrt(np.divide(variance, own, out=np.ones(own.shape), where=own > 0))
-    return {f"{name}_mean": mean - cavity * slope, f"{name}_variance": cavity, f"{name}_stretch": stretch}
+    return {f"{name}_mean": cavity[0], f"{name}_variance": spread, f"{name}_stretch": stretch}
 
 
 def _symmetric_root(matrix: Floats) -> Floats:

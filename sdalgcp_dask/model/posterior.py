@@ -22,6 +22,7 @@ from sdalgcp_dask.model.vagueness import (
 )
 from sdalgcp_dask.stages.pairs import Pairs
 from sdalgcp_dask.store.cache import cached
+from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, CHECK_STREAM = range(4)
@@ -80,9 +81,7 @@ class Estimate:
         ``thresholds`` is (k,) or (rows, T, k). ``stretch`` multiplies the SD of each logarithm.
         """
         posterior = self.posterior.shared()
-        prefix = "cavity_over_beta"
-        if adjusted:
-            prefix = "cavity_given_beta" if "cavity_given_beta_mean" in posterior.arrays else "cavity"
+        prefix = adjusted_cavity(posterior) if adjusted else "cavity_over_beta"
         mean = posterior[f"{prefix}_mean"][rows]
         variance = posterior[f"{prefix}_variance"][rows]
         if f"{prefix}_stretch" in posterior.arrays:
@@ -103,6 +102,11 @@ class Estimate:
         with np.errstate(divide="ignore"):
             cuts = np.broadcast_to(np.log(thresholds), (*mean.shape, np.shape(thresholds)[-1]))
         return counts.marginals(mean - base, variance, levels, cuts, stretch)
+
+
+def adjusted_cavity(posterior: Record) -> str:
+    """The name of the cavity given beta, which in a plain fit is the one that leaves each count out."""
+    return "cavity_given_beta" if "cavity_given_beta_mean" in posterior.arrays else "cavity"
 
 
 def summaries_of(found: Marginals) -> list[Floats]:
