@@ -21,6 +21,7 @@ _DEGREES = 6.0  # of freedom of the later proposals
 _SHARES = (0.25, 0.3, 0.45)  # of the later points, in each round
 _WIDENINGS = (1.3, 1.1, 1.0)
 _NEARLY_GAUSSIAN = 0.15  # the SD of the log weights, beyond a shift of the mode
+_NARROW = 0.3  # the SD of a logarithm, beyond which the first points cannot show that its tails are Gaussian
 _SMALL_SHIFT = 0.4  # standard deviations
 
 
@@ -94,7 +95,7 @@ def explore(log_density: Callable[[Floats], Floats], mode: Floats, covariance: F
     values = log_density(points)
     proposals = [(len(points), stats.multivariate_normal(mode, covariance))]
     found = _weighted(points, values, proposals)
-    if _is_gaussian(scores, values + (scores**2).sum(axis=1) / 2):
+    if np.diag(covariance).max() < _NARROW**2 and _is_gaussian(scores, values + (scores**2).sum(axis=1) / 2):
         return WeightedPoints(points, found.weights, True)
     centre = mode
     for share, widening in zip(_SHARES, _WIDENINGS, strict=True):

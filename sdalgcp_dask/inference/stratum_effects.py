@@ -9,11 +9,13 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.special import logit, logsumexp
+from scipy.special import expit, logit, logsumexp
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.inference.family_counts import StratumCounts
 from sdalgcp_dask.inference.observations import Tilted
+
+_CERTAIN = 30.0  # a logit
 
 
 @dataclass(frozen=True)
@@ -88,14 +90,18 @@ class StratumEffects:
         baselines = np.ptp(self.contrasts @ step[self.width :])
         return float(baselines + (np.ptp(self.columns @ step[self.terms], axis=2).max() if len(self.terms) else 0))
 
-    def crude_shift(self, beta: Floats) -> tuple[Floats, Floats]:
-        """The log of the strata's mean rate over ``exp(eta)``, (n, T), and its derivatives (n, T, k)."""
+    def crude_shift(self, beta: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        """The log of the strata's mean rate over ``exp(eta)``, (n, T), and the crude link's derivatives (n, T, k)."""
         offsets = self.offsets(beta)
         shares = self.counts.shares
         # A site that holds only strata with no cases still needs a finite rate.
         shares = np.where((shares @ self.cases > 0)[..., None], shares, 1e-12 * (self.cases > 0))
         shift = logsumexp(offsets, axis=2, b=shares)
-        return shift, self._mean_columns(shares * np.exp(offsets - shift[..., None]))
+        weights = shares * np.exp(offsets - shift[..., None])
+        if self.is_logit:
+            weights *= expit(-np.minimum(eta[..., None] + offsets, _CERTAIN)) ** 2
+            weights /= weights.sum(axis=2, keepdims=True)
+        return shift, self._mean_columns(weights)
 
     def _mean_columns(self, shares: Floats) -> Floats:
         return np.concatenate([np.einsum("nts,ntsr->ntr", shares, self.columns), shares @ self.contrasts], axis=2)

@@ -13,16 +13,20 @@ from sdalgcp_dask.formula.design import Design, Penalty
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.options import Options
 from sdalgcp_dask.inputs.prior_choices import Priors
+from sdalgcp_dask.inputs.step_axes import StepAxis
+from sdalgcp_dask.inputs.step_matching import Timing
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.stages.cells import Cells
+from sdalgcp_dask.stages.cubes import Cube
 from sdalgcp_dask.stages.integration_points import Points
-from sdalgcp_dask.stages.layer_values import Covariates, Sources
+from sdalgcp_dask.stages.layer_values import Covariates
 from sdalgcp_dask.stages.layers import Layer
-from sdalgcp_dask.stages.monitor_models import Kriged
+from sdalgcp_dask.stages.monitor_models import Kriged, KrigedSteps
 from sdalgcp_dask.stages.pairs import Layout, Pairs
 from sdalgcp_dask.stages.passes import Terms
 from sdalgcp_dask.stages.polygons import Polygons
+from sdalgcp_dask.stages.sources_in_time import Sources
 from sdalgcp_dask.store.stage import Stage
 from sdalgcp_dask.store.store import Store
 
@@ -31,6 +35,7 @@ _CLASSES: dict[str, Any] = {
     for group in (
         (Space, Grid, Options, Priors, Coding, Design, Penalty),
         (Stage, Polygons, Points, Layout, Pairs, Layer, Cells, Kriged, Sources, Covariates, Terms, Study, Estimate),
+        (StepAxis, Timing, Cube, KrigedSteps),
     )
     for kind in group
 }
@@ -60,6 +65,6 @@ def stages_in(value: Any) -> Iterator[Stage]:
     elif is_dataclass(value):
         for field in fields(value):
             yield from stages_in(getattr(value, field.name))
-    elif isinstance(value, Mapping):
-        for item in value.values():
+    elif isinstance(value, Mapping | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
             yield from stages_in(item)

@@ -144,9 +144,7 @@ class Study:
 
     def expansion(self, runner: Runner, beta: Floats) -> Expansion:
         assert self.terms is not None
-        found = make_pass(runner, self.terms, beta).expansion
-        donor = self.data.shared()["donor"]
-        return Expansion(beta, *(np.nan_to_num(part[donor]) for part in (found.value, found.gradient, found.hessian)))
+        return make_pass(runner, self.terms, beta).filled(self.data.shared()["donor"])
 
     def pairs_at(self, runner: Runner, tilt: Anchor | None) -> Pairs | None:
         if tilt is None or self.pairs is None or self.terms is None or self.points is None:

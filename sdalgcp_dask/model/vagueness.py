@@ -155,8 +155,8 @@ def _widest_contrasts(study: Study, posterior: Record) -> Floats:
     for region, time in sorted(set(zip(study.data.shared()["donor"][regions].tolist(), times.tolist(), strict=True))):
         for index in cells.tiles_of(slice(region, region + 1)):
             tile = cells.tile(index)
-            weight = terms.covariates.weight(tile) * np.repeat(tile.regions == region, np.diff(tile.offsets))
-            _, owner, readings = usable_pieces(terms, index, tile, weight)
+            weight = terms.covariates.weight(tile, time=time) * (tile.owners == region)
+            _, owner, readings = usable_pieces(terms, index, tile, weight, time)
             if len(owner):
                 found.append(terms.rows(readings, owner, time)[0].T - posterior["inner_gradient"][region, time])
     contrasts = np.concatenate(found)

@@ -78,8 +78,7 @@ class Standardisation:
         middle = quantiles[..., _MIDDLE]
         variance = (gearing * (quantiles[..., _MIDDLE + 2] - quantiles[..., _MIDDLE - 2]) / 2) ** 2
         shared = reach * self._latent_slopes(rows)
-        # The offsets are centred so that their exponentials average 1 over the site's people.
-        gap = self._offset_slopes(rows, standard_slopes - reach * shares * np.exp(counts.offsets))
+        gap = self._offset_slopes(rows, standard_slopes - gearing[..., None] * crude_slopes)
         # The crude rate of a level with no cases is narrower than its Gaussian slopes say.
         shared *= np.sqrt(np.minimum(1, variance / np.maximum((shared**2).sum(axis=2), _TINY)))[..., None]
         added = ((2 * shared + gap) * gap).sum(axis=2)

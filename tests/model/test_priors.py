@@ -28,7 +28,7 @@ def test_points_find_the_quantiles_of_a_skewed_posterior():
 
 
 def test_a_gaussian_posterior_takes_few_points_and_is_exact():
-    covariance = np.array([[1.0, 0.5, 0], [0.5, 2, 0.3], [0, 0.3, 0.4]])
+    covariance = np.array([[1.0, 0.5, 0], [0.5, 2, 0.3], [0, 0.3, 0.4]]) / 100
     found = explore(stats.multivariate_normal(np.ones(3), covariance).logpdf, np.ones(3), covariance, 200)
     assert len(found.points) == 20
     np.testing.assert_allclose(found.covariance, covariance, atol=1e-10)
