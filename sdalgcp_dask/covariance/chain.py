@@ -22,7 +22,7 @@ def is_affordable(regions: int, times: int, kappa_t: float) -> bool:
     return kappa_t == 0.5 and times * regions**3 <= MOST_WORK and times * regions**2 <= _MOST_VALUES
 
 
-def _inverse_and_logdet(matrix: Floats) -> tuple[Floats, float]:
+def inverse_and_logdet(matrix: Floats) -> tuple[Floats, float]:
     factor, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
         raise Breakdown("the precision is not positive definite")
@@ -51,7 +51,7 @@ class ChainSmoother:
         # The last time is given nothing, and its block carries the first one's variance into the determinant.
         for time, (kept, added) in enumerate([*zip(memory, fresh, strict=True), (0.0, parameters[SIGMA2])]):
             filtered = predicted + (root.T * precision[:, time]) @ root
-            inverse, logdet = _inverse_and_logdet(added * filtered + kept**2 * self._identity)
+            inverse, logdet = inverse_and_logdet(added * filtered + kept**2 * self._identity)
             self._covariances[time] = added * inverse
             self.logdet += logdet
             product = inverse @ filtered
@@ -72,7 +72,7 @@ class ChainSmoother:
         for absorbed in self._solve_changing(shown):
             absorbed[:] = own_root - root @ absorbed
         seen = own_root.T @ np.einsum("it,tij->ij", self._precision, shown)
-        inverse, logdet = _inverse_and_logdet(self._identity + variance * seen)
+        inverse, logdet = inverse_and_logdet(self._identity + variance * seen)
         self._persistent = variance * inverse, shown
         self.logdet += logdet
 

@@ -13,12 +13,14 @@ from scipy.linalg import solve_triangular
 
 from sdalgcp_dask.arrays import Floats, for_kernel
 from sdalgcp_dask.covariance import mode_kernels
+from sdalgcp_dask.covariance.chain import inverse_and_logdet
 from sdalgcp_dask.covariance.conjugate_gradients import conjugate_gradients
 from sdalgcp_dask.covariance.incomplete_factors import ScalarFactor
 from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.covariance.sparse import SparsePrior
 
 _LEVEL_ERROR = 1e-8  # of a solve inside other solves
+_MOST_IN_MATRIX = 800  # regions for which one dense inverse costs less than those solves
 
 
 def padded_width(times: int) -> int:
@@ -46,7 +48,9 @@ class Levels:
         return np.maximum((1 - self._factor.inverse.variance[:, 0] / self.nugget) / self.nugget, least)
 
     def precision_times(self, levels: Floats) -> Floats:
-        """This solves for the nugget's part of the levels, which cancels for no size of the nugget."""
+        if len(levels) <= _MOST_IN_MATRIX:
+            return self._precision @ levels
+        # Solving for the nugget's part of the levels is accurate whether that is nearly all of them or nearly none.
         target = self._prior.precision_product(levels[:, None, None])
         return conjugate_gradients(self._apply, self._factor.solve, target, None, _LEVEL_ERROR).ravel() / self.nugget
 
@@ -54,6 +58,12 @@ class Levels:
         """From two sets of white noise to noise whose covariance is their precision."""
         prior = self._prior
         return self.precision_times(prior.solve_down(prior.a, np.sqrt(prior.d) * normals) + self.nugget**0.5 * spare)
+
+    @cached_property
+    def _precision(self) -> Floats:
+        prior = self._prior
+        root = prior.solve_down(prior.a, np.diag(np.sqrt(prior.d)))
+        return inverse_and_logdet(root @ root.T + self.nugget * np.eye(len(root)))[0]
 
     def _apply(self, columns: Floats) -> Floats:
         return self._prior.precision_product(columns) + columns / self.nugget

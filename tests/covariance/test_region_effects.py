@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from lattices import dense_engine, sparse_engine, uneven_lattice
 
-from sdalgcp_dask.covariance import chain
+from sdalgcp_dask.covariance import chain, site_space
 from sdalgcp_dask.covariance.engine import NoField, TimeAxis
 from sdalgcp_dask.covariance.markov import MarkovEngine
 from sdalgcp_dask.covariance.parameters import REGIONAL
@@ -82,7 +82,9 @@ def test_variances_determinants_and_traces(name, parameters):
 
 
 @pytest.mark.parametrize(("name", "parameters"), ALL)
-def test_means_and_derivatives(name, parameters):
+def test_means_and_derivatives(name, parameters, monkeypatch):
+    # The other tests take the small map's short cut.
+    monkeypatch.setattr(site_space, "_MOST_IN_MATRIX", 0)
     prior = engine(name).prior(parameters)
     plain = Plain(parameters)
     flat = DATA.reshape(-1, 3)
