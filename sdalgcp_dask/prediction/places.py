@@ -15,12 +15,15 @@ from sdalgcp_dask.covariance.local import AtPlaces, LocalField
 from sdalgcp_dask.covariance.parameters import PHI, field_variance
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.containment import owners
-from sdalgcp_dask.inference.observations import INTERVAL, Marginals, lognormal
+from sdalgcp_dask.inference.marginals import Marginals, lognormal
+from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.model.diagnosis import stands_in_for_noise
 from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.draws import Draws, make_draws
+from sdalgcp_dask.prediction.probabilities import logit_normal, matching_shift
 from sdalgcp_dask.prediction.shapes import Shape
+from sdalgcp_dask.prediction.stratum_rates import mixed_rates
 from sdalgcp_dask.prediction.surface_effects import own_effects
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.records import Record
@@ -41,6 +44,7 @@ class Interpolator:
     reference: float
     nugget: bool
     in_force: Stage | None = None  # the regions that make up the map at each time, if they change
+    stratum_rates: Floats | None = None  # the reference of each stratum
 
     @classmethod
     def of(
@@ -51,13 +55,14 @@ class Interpolator:
         reference: float,
         nugget: bool,
         in_force: Bools | None,
+        stratum_rates: Floats | None = None,
     ) -> "Interpolator":
         kriges = estimate.pairs is not None and not stands_in_for_noise(estimate.study, estimate.parameters)
         over_time = kriges and len(estimate.study.time.positions) > 1
         draws = make_draws(runner, estimate, runner.control.draws) if over_time else None
         shape = Shape(estimate, estimate.inner_effects())
         stage = None if in_force is None else runner.keep("in_force", Record({"in_force": in_force}))
-        return cls(estimate, shape, kriges, draws, tuple(thresholds), reference, nugget, stage)
+        return cls(estimate, shape, kriges, draws, tuple(thresholds), reference, nugget, stage, stratum_rates)
 
     @property
     def layers(self) -> int:
@@ -68,6 +73,10 @@ class Interpolator:
     def _tau2(self) -> float:
         """The variance of the nugget that is shown."""
         return self.estimate.tau2 if self.nugget else 0.0
+
+    @property
+    def _is_binomial(self) -> bool:
+        return self.estimate.study.options.family == "binomial"
 
     def at(self, x: Floats, y: Floats, dtype: type = np.float64) -> Floats:
         """(layers, T, k) at working coordinates, with NaN outside the regions."""
@@ -81,7 +90,9 @@ class Interpolator:
             region = all_regions[members]
             rate, adjusted = self._marginals(x[place], y[place], region)
             rates = summaries_of(rate)
-            layers = [*rates, *(values / self.reference for values in rates), *summaries_of(adjusted)]
+            reference = self._references(region)
+            reference = np.where(reference > 0, reference, np.nan)
+            layers = [*rates, *(values / reference for values in rates), *summaries_of(adjusted)]
             layers += [*np.moveaxis(adjusted.tails, 2, 0), *np.moveaxis(rate.tails, 2, 0)]
             holds = (owner[:, place] == region)[epoch]
             time, row = np.nonzero(holds)
@@ -89,6 +100,14 @@ class Interpolator:
             for index, layer in enumerate(layers):
                 out[index].reshape(-1)[cells] = layer.T[holds]
         return out
+
+    def _references(self, region: Ints) -> Floats:
+        """The rates (k, 1 or T) that places are compared with. With strata, they follow the region's mix of people."""
+        if self.stratum_rates is None:
+            return np.full((len(region), 1), self.reference)
+        regions, owner = np.unique(region, return_inverse=True)
+        log_exposure = self.estimate.study.data.shared()["stratum_log_exposure"][regions]
+        return mixed_rates(log_exposure, self.stratum_rates, self.reference)[owner]
 
     def _regions(self, x: Floats, y: Floats) -> tuple[Ints, Ints]:
         """Each place's region or -1 under each set of boundaries, (sets, k), and the set of each time."""
@@ -119,32 +138,53 @@ class Interpolator:
 
     def _marginals(self, x: Floats, y: Floats, region: Ints) -> tuple[Marginals, Marginals]:
         """Of the rate and of the adjusted relative risk."""
-        estimate = self.estimate
-        posterior = estimate.posterior.shared()
         thresholds = np.array(self.thresholds)
         regions, owner = np.unique(region, return_inverse=True)
-        own_rate = self._of_regions(regions, False, thresholds * self.reference)
+        cuts = self._references(regions)[..., None] * thresholds
+        own_rate = self._of_regions(regions, False, cuts)
         if not self.kriges:
             adjusted = _rows_of(self._of_regions(regions, True, thresholds), owner)
             if not self.shape.varies:
                 return _rows_of(own_rate, owner), adjusted
+        if self._is_binomial:
+            return self._probabilities(x, y, region, own_rate.mean, cuts[owner])
         field, log_average = self._field_and_average(x, y, region, regions)
         effects = self.shape.effects(x, y, region)
         contrast = np.stack([each.contrast for each in effects], axis=1)
         log_ratio = np.column_stack([each.log_ratio for each in effects])
         with np.errstate(divide="ignore"):
             log_mean = (np.log(own_rate.mean) - log_average)[owner] + log_ratio + _log_mean(field)
+        slopes = self._slopes(field, regions, owner) + contrast @ self.shape.inner.root
+        variance = field.variance + (slopes**2).sum(axis=2) + np.column_stack([each.noise for each in effects])
+        variance = np.minimum(variance, WIDEST_VARIANCE)
+        rate = _gaussian(log_mean - variance / 2, variance, cuts[owner])
+        if self.kriges:
+            adjusted = _gaussian(field.mean - self._restricted(region, contrast), field.variance, thresholds)
+        return rate, adjusted
 
+    def _slopes(self, field: AtPlaces, regions: Ints, owner: Ints) -> Floats:
+        """How the latent value at each place moves with the posterior's directions, through its region's terms."""
+        posterior = self.estimate.posterior.shared()
         passed = 1 - self._tau2 * posterior["precision"][regions]
         loadings = posterior["loadings"][regions]
         slopes = (passed[..., None] * (posterior["jacobian"][regions] - loadings) + loadings)[owner] - field.loadings
-        slopes = slopes @ estimate.empty_levels().narrowing + contrast @ self.shape.inner.root
-        variance = field.variance + (slopes**2).sum(axis=2) + np.column_stack([each.noise for each in effects])
+        return slopes @ self.estimate.empty_levels().narrowing
+
+    def _probabilities(
+        self, x: Floats, y: Floats, region: Ints, own_mean: Floats, cuts: Floats
+    ) -> tuple[Marginals, Marginals]:
+        """As ``_marginals``, for a binomial fit. It has a field, and no covariate that varies inside regions."""
+        regions = np.unique(region)
+        nodes = self.shape.nodes(regions)
+        owner = np.searchsorted(regions, np.append(region, nodes.region))
+        field = self._field(np.append(x, nodes.x), np.append(y, nodes.y), regions[owner])
+        variance = field.variance + (self._slopes(field, regions, owner) ** 2).sum(axis=2)
         variance = np.minimum(variance, WIDEST_VARIANCE)
-        rate = _lognormal(log_mean - variance / 2, variance, thresholds * self.reference)
-        if self.kriges:
-            adjusted = _lognormal(field.mean - self._restricted(region, contrast), field.variance, thresholds)
-        return rate, adjusted
+        count = len(x)
+        shift = matching_shift(field.mean[count:], variance[count:], nodes.mass, owner[count:], own_mean)
+        here = _rows_of_field(field, slice(count))
+        probability = _gaussian(here.mean + shift[owner[:count]], variance[:count], cuts, is_logit=True)
+        return probability, _gaussian(here.mean - self._restricted(region), here.variance, np.array(self.thresholds))
 
     def _of_regions(self, regions: Ints, adjusted: bool, thresholds: Floats) -> Marginals:
         """What the places of each region average to."""
@@ -154,9 +194,10 @@ class Interpolator:
         posterior = estimate.posterior.shared()
         if adjusted:
             mean = posterior["field"][regions] - self._restricted(regions)
-            return _lognormal(mean, posterior["field_variance"][regions], thresholds)
+            return _gaussian(mean, posterior["field_variance"][regions], thresholds)
         mean, variance = estimate.empty_levels().log_rate(posterior, regions)
-        return _lognormal(np.where(estimate.study.data.shared()["known"][regions], mean, np.nan), variance, thresholds)
+        mean = np.where(estimate.study.data.shared()["known"][regions], mean, np.nan)
+        return _gaussian(mean, variance, thresholds, self._is_binomial)
 
     def _restricted(self, region: Ints, contrast: Floats | None = None) -> Floats | float:
         """The part of the field that restricted regression gives to the covariates."""
@@ -247,9 +288,11 @@ def _log_mean(field: AtPlaces) -> Floats:
     return field.mean + np.minimum(field.variance, WIDEST_VARIANCE) / 2
 
 
-def _lognormal(mean: Floats, variance: Floats, thresholds: Floats) -> Marginals:
-    cuts = np.broadcast_to(np.log(thresholds), (*mean.shape, len(thresholds)))
-    return lognormal(mean, np.minimum(variance, WIDEST_VARIANCE), INTERVAL, cuts)
+def _gaussian(mean: Floats, variance: Floats, thresholds: Floats, is_logit: bool = False) -> Marginals:
+    """Of the ratio whose logarithm, or the probability whose logit, has this mean and variance."""
+    with np.errstate(divide="ignore"):
+        cuts = np.broadcast_to(np.log(thresholds), (*mean.shape, thresholds.shape[-1]))
+    return (logit_normal if is_logit else lognormal)(mean, np.minimum(variance, WIDEST_VARIANCE), INTERVAL, cuts)
 
 
 def _rows_of(found: Marginals, rows: Ints) -> Marginals:

@@ -45,13 +45,15 @@ def _interpolator(fit: FitData, thresholds: Floats, reference: Reference, nugget
     # A field that is absent has no range to speak of.
     has_field = field_variance(parameter_table(fit)["estimate"].to_dict()) > 0
     if has_field and stands_in_for_noise(fit.study, estimate.parameters):
-        advice = "Try a fixed, longer phi" if fit.study.options.nugget else "Try fitting with nugget=True"
+        advice = "Try a fixed, longer phi" if estimate.tau2 else "Try fitting with nugget=True"
         Notes().add(
             f"The range phi ({number(estimate.parameters[PHI])} {fit.space.unit}) is so short that the field only "
             "stands in for independent noise, and the data say nothing of how it varies inside a region. Each place "
             f"therefore shows its region's value, changed only by covariates that vary there. {advice}."
         )
-    return Interpolator.of(fit.runner, estimate, thresholds, reference.rate, bool(nugget), fit.in_force)
+    return Interpolator.of(
+        fit.runner, estimate, thresholds, reference.rate, bool(nugget), fit.in_force, reference.stratum_rates
+    )
 
 
 def predict_surface(
@@ -75,7 +77,7 @@ def predict_surface(
         rows, cols = np.minimum(pixels.grid.shape, side).tolist()
         require_memory(4.0 * rows * cols * depth, f"A chunk of {rows:,} x {cols:,} pixels", "Lower chunks.")
     interpolator = _interpolator(fit, thresholds, against, nugget)
-    key = runner.store.location, fit.facts["fingerprint"], thresholds, against.rate, interpolator.nugget
+    key = runner.store.location, fit.facts["fingerprint"], thresholds, against.rate, against.stratum_rates, nugget
     layers = pixels.lazily(partial(interpolator.at, dtype=np.float32), (interpolator.layers, times), side, key)
     return against.stated_in(pixels.locate(_dataset(fit, layers, ("time", "y", "x"), thresholds, {})))
 
