@@ -201,6 +201,14 @@ def _logits(probability: Floats, trials: Floats, offsets: Floats) -> Floats:
     return logits
 
 
+def _through_strata(fit: FitData, weights: Floats) -> Floats:
+    """The slopes in ``u`` (n, T, D) of the strata's offsets, summed with weights (n, T, S) that add up to zero."""
+    posterior = fit.estimate.posterior.shared()
+    data = fit.study.data.shared()
+    own = np.einsum("nts,ntsr->ntr", weights, data["stratum_columns"])
+    return weights @ posterior["baseline_root"] + own @ posterior["beta_root"][data["stratum_terms"]]
+
+
 def _cases(fit: FitData, rates: list[Floats], shift: Shift) -> Cases:
     posterior = fit.estimate.posterior.shared()
     rate, error, *_ = rates
@@ -208,9 +216,15 @@ def _cases(fit: FitData, rates: list[Floats], shift: Shift) -> Cases:
     total = actual.sum(axis=2)
     fitted = rate * fit.exposure
     scale = np.divide(fitted, total, out=np.zeros_like(total), where=total > 0)
-    actual_slope = scale * (actual * actual_pace).sum(axis=2)  # of the cases, in the latent value
-    changed_slope = scale * (changed * changed_pace).sum(axis=2)
-    direct = scale[..., None] * ((changed * changed_pace)[..., None] * shift.gradient).sum(axis=2)
+    # The slopes of each stratum's cases in the latent value, and their sums.
+    before = scale[..., None] * actual * actual_pace
+    after = scale[..., None] * changed * changed_pace
+    actual_slope = before.sum(axis=2)
+    changed_slope = after.sum(axis=2)
+    direct = (after[..., None] * shift.gradient).sum(axis=2)
+    moved = direct @ posterior["beta_root"][shift.columns]
+    if before.shape[2] > 1:
+        moved += _through_strata(fit, np.nan_to_num(after - before * (changed_slope / actual_slope)[..., None]))
     slopes = (posterior["jacobian"] - posterior["loadings"]) * (1 - fit.estimate.tau2 * posterior["precision"])[
         ..., None
     ]
@@ -223,7 +237,7 @@ def _cases(fit: FitData, rates: list[Floats], shift: Shift) -> Cases:
         actual=fitted,
         changed=fitted * np.divide(changed.sum(axis=2), total, out=np.ones_like(total), where=total > 0),
         actual_slopes=actual_slope[..., None] * slopes,
-        changed_slopes=changed_slope[..., None] * slopes + direct @ posterior["beta_root"][shift.columns],
+        changed_slopes=changed_slope[..., None] * slopes + moved,
         direct_slopes=direct,
         actual_variance=actual_slope**2 * left,
         changed_variance=changed_slope**2 * left,
