@@ -1,12 +1,21 @@
 """Runs the driver's kernels on threads. No result depends on how many there are."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+
+
+class cached_property(functools.cached_property[_Result]):
+    """As in Python 3.12. In 3.11 all instances share a lock, so that tasks on threads would take turns."""
+
+    def __init__(self, function: Callable[[Any], _Result]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.geometry.point_table import PointTable
+from sdalgcp_dask.geometry.point_table import Footprints, PointTable
 
 BINS = 8 * 48
 STENCIL = 6
@@ -37,12 +37,12 @@ def moments_to_weights() -> Floats:
     return np.ascontiguousarray(cubic.transpose(0, 2, 1))
 
 
-def extent(points: PointTable) -> float:
+def extent(points: PointTable | Footprints) -> float:
     """The diagonal of the box around all points."""
-    return float(np.linalg.norm(np.ptp(points.position, axis=1)))
+    return float(np.linalg.norm(np.ptp(points.box, axis=0)))
 
 
-def distance_unit(points: PointTable) -> float:
+def distance_unit(points: PointTable | Footprints) -> float:
     """The distance below which the grid is even: small beside most regions."""
     span = extent(points) or 1.0
     radius = float(np.quantile(points.radii, 0.25))

@@ -1,7 +1,7 @@
 """Incomplete factors of the posterior precision under Vecchia's prior, in its order and whitened time."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance import block_kernels, vecchia_kernels
 from sdalgcp_dask.covariance.parameters import PERSISTENT, PHI, SIGMA2
 from sdalgcp_dask.covariance.vecchia import VecchiaPrior
-from sdalgcp_dask.threads import thread_pool
+from sdalgcp_dask.threads import cached_property, thread_pool
 
 _WORTH_A_THREAD = 4e5  # about a millisecond, in the units of `_lanes`
 

@@ -4,12 +4,43 @@ Both search a binary tree of boxes over runs of consecutive regions, which is ti
 space-filling order. Any other order gives a valid answer more slowly.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints, kernel
-from sdalgcp_dask.threads import over_ranges
+from sdalgcp_dask.threads import thread_map
 
 _LEAF = 16
+_RUN = 2048
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Each region's rank in the max-min order, and the tree's boxes with the earliest rank in each."""
+
+    sites: Floats
+    low: Floats
+    high: Floats
+    earliest: Floats
+    rank: Ints
+
+    @classmethod
+    def of(cls, centres: Floats) -> "Ranking":
+        sites = _snap(centres)
+        low = _fold(sites, np.minimum, np.inf)
+        high = _fold(sites, np.maximum, -np.inf)
+        start = int(np.argmin(((2 * sites - low[1] - high[1]) ** 2).sum(axis=1)))
+        rank = np.empty(len(sites), np.int32)
+        _max_min_ranks(sites, low, high, start, rank)
+        return cls(sites, low, high, _fold(rank[:, None].astype(float), np.minimum, np.inf).ravel(), rank)
+
+    def nearest_earlier(self, run: slice, neighbours: int) -> Ints:
+        """For a run of regions, the nearest among those of lower rank: coarsest first, and padded with -1."""
+        start, stop, _ = run.indices(len(self.rank))
+        parents = np.full((stop - start, max(min(neighbours, len(self.rank) - 1), 1)), -1, np.int32)
+        _nearest_earlier(self.sites, self.low, self.high, self.earliest, self.rank, start, stop, parents)
+        return parents
 
 
 def order_and_neighbours(centres: Floats, neighbours: int, threads: int = 1) -> tuple[Ints, Ints]:
@@ -19,16 +50,16 @@ def order_and_neighbours(centres: Floats, neighbours: int, threads: int = 1) -> 
     among those before it in the max-min order, coarsest first and padded with -1. Places follow the map as far as
     the parents allow, which keeps the sparse engine's memory access local.
     """
-    sites = _snap(centres)
-    count = len(sites)
-    low = _fold(sites, np.minimum, np.inf)
-    high = _fold(sites, np.maximum, -np.inf)
-    start = int(np.argmin(((2 * sites - low[1] - high[1]) ** 2).sum(axis=1)))
-    rank = np.empty(count, np.int32)
-    _max_min_ranks(sites, low, high, start, rank)
-    earliest = _fold(rank[:, None].astype(float), np.minimum, np.inf).ravel()
-    parents = np.full((count, max(min(neighbours, count - 1), 1)), -1, np.int32)
-    over_ranges(lambda a, b: _nearest_earlier(sites, low, high, earliest, rank, a, b, parents), count, threads)
+    ranking = Ranking.of(centres)
+    runs = [slice(start, start + _RUN) for start in range(0, len(centres), _RUN)]
+    return parents_first(
+        np.concatenate(thread_map(lambda run: ranking.nearest_earlier(run, neighbours), runs, threads))
+    )
+
+
+def parents_first(parents: Ints) -> tuple[Ints, Ints]:
+    """From each region's nearest earlier regions, the result of ``order_and_neighbours``."""
+    count = len(parents)
     order = np.empty(count, np.int32)
     place = np.full(count + 1, -1, np.int32)
     _parents_first(parents, order, place)
@@ -157,7 +188,7 @@ def _nearest_earlier(
             slot = 0
             for j in range(held):
                 slot += rank[found[j]] < rank[found[k]]
-            parents[site, slot] = found[k]
+            parents[site - start, slot] = found[k]
 
 
 @kernel

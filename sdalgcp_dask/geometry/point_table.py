@@ -1,11 +1,32 @@
 """The weighted points that stand for each region in the double integral."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Footprints:
+    """Where the regions are and how large, without their points."""
+
+    centres: Floats  # (regions, 3)
+    radii: Floats  # (regions,)
+    box: Floats  # (2, 3): the lowest and highest coordinates of any point
+
+    def __len__(self) -> int:
+        return len(self.radii)
+
+    @classmethod
+    def join(cls, parts: Sequence["Footprints"]) -> "Footprints":
+        corners = np.concatenate([part.box for part in parts])
+        box = np.stack([corners.min(axis=0), corners.max(axis=0)])
+        return cls(
+            np.concatenate([part.centres for part in parts]), np.concatenate([part.radii for part in parts]), box
+        )
 
 
 @dataclass(frozen=True)
@@ -22,6 +43,11 @@ class PointTable:
     @property
     def counts(self) -> Ints:
         return np.diff(self.offsets)
+
+    @property
+    def box(self) -> Floats:
+        """The lowest and highest coordinates, (2, 3)."""
+        return np.stack([self.position.min(axis=1), self.position.max(axis=1)])
 
     @cached_property
     def centres(self) -> Floats:

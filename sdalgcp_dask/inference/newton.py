@@ -83,10 +83,10 @@ def _within_radius(slope: Floats, curvature: Floats, radius: float) -> Floats:
     return vectors @ (along / (values + high))
 
 
-def _curvature(at: Evaluation, secants: list[tuple[Floats, Floats]]) -> Floats:
+def _curvature(at: Evaluation, secants: list[tuple[Floats, Floats]], observed: Floats | None) -> Floats:
     """BFGS updates of the information, damped so that the curvature along a step falls at most tenfold."""
     # On the log scale the curvature has a term of the gradient's size, which is all that is left near a boundary.
-    information = at.information + np.diag(np.abs(at.gradient)) / 2
+    information = at.information + np.diag(np.abs(at.gradient)) / 2 if observed is None else observed
     for step, change in secants:
         image = information @ step
         modelled = step @ image
@@ -113,10 +113,12 @@ def maximise(
     tolerance: float,
     most: int,
     report: Callable[[Evaluation, float], None] = lambda at, distance: None,
+    observed: Callable[[Evaluation], Floats | None] = lambda at: None,
 ) -> Maximum:
     """Climb from ``at`` until the next step is shorter than ``tolerance`` standard errors.
 
     ``report`` hears of each point that is reached, and of its distance from the maximum in standard errors.
+    ``observed`` gives the observed information, where that is known.
     """
     moved = True
     radius = _FIRST_RADIUS
@@ -128,14 +130,14 @@ def maximise(
             if no_worse and (trial.gradient[floor != at.theta] <= 0).all():
                 at = trial
                 secants = []
-        curvature = _curvature(at, secants)
+        curvature = _curvature(at, secants, observed(at))
         distance = np.sqrt(2 * best_step(at, curvature, box, max(radius, 1.0))[1])
         if at.tolerance > max(tolerance, distance / 3):
             finer = evaluate(at.theta, max(tolerance / 3, distance / 30))
             if not np.isfinite(finer.loglik):
                 break
             at = finer
-            curvature = _curvature(finer, secants)
+            curvature = _curvature(at, secants, observed(at))
             distance = np.sqrt(2 * best_step(at, curvature, box, max(radius, 1.0))[1])
         if moved:
             report(at, distance)

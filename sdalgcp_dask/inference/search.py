@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,11 +11,16 @@ from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PERSISTENT, PHI,
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Probing
 from sdalgcp_dask.inference.newton import Box, Maximum, best_step, maximise
+from sdalgcp_dask.inference.patch_scores import Pooled
+from sdalgcp_dask.inference.propagation import State
 
 _MOST_PASSES = 40
 _LONGEST_MOVE = 3.0  # of beta between passes, in standard deviations of the covariate term inside a region
 _FAINT = 3.0  # information on the log of a variance
 _PROBED_TOLERANCE = 0.03  # standard errors, which is below the probes' own error
+_PATCHED_TOLERANCE = 0.03  # standard errors, on a map so large that each evaluation counts
+_LEAP_TOLERANCE = 0.07  # standard errors, which is what a calibration aims for
+_LONGEST_LEAP = 1.5  # standard errors
 _NEAR = 0.03  # a move of a log parameter that leaves a calibration good
 _NEAR_IN_ERRORS = 0.5
 _MOST_CALIBRATIONS = 4
@@ -27,6 +33,21 @@ class Optimum:
     at: Evaluation
     linearisation: Linearisation
     converged: bool
+    pooled: Pooled | None = None  # the patches' curvature, if the search began there
+
+
+def _tolerance_for(counts: int) -> float:
+    """In standard errors. The last digits cost more as the map grows, and mean no more."""
+    if counts <= 5000:
+        return 1e-5
+    return 1e-3 if counts <= 20_000 else 1e-2
+
+
+def _is_near(at: Evaluation, theta: Floats, box: Box) -> bool:
+    """Whether a calibration at ``at`` is still good at ``theta``."""
+    move = np.abs(theta - at.theta) * box.identified(theta)
+    in_errors = move * np.sqrt(np.abs(np.diag(at.information)))
+    return bool(((move < _NEAR) | (in_errors < _NEAR_IN_ERRORS)).all())
 
 
 def _revived(at: Evaluation, box: Box) -> Floats | None:
@@ -58,10 +79,11 @@ class Search:
         self.most = most
         self.log = log
         self._steps = 0
+        self._pooled: Pooled | None = None
         self.problem = problem = likelihood.problem
         self.box = Box(likelihood.names, *np.log(np.reshape(list(problem.bounds.values()), (-1, 2))).T)
         self.size = int(problem.observations.seen.sum())
-        self.tolerance = (1e-5 if self.size <= 5000 else 1e-3) * (1 if likelihood.names else 0.01)
+        self.tolerance = _tolerance_for(self.size) * (1 if likelihood.names else 0.01)
         self.rough = 0.01 * np.sqrt(self.size) + 0.05
         if problem.probed:
             self.tolerance = _PROBED_TOLERANCE
@@ -77,6 +99,42 @@ class Search:
             return self._settle_probes(at, linearisation, box, is_first=start is None)
         return self._settle(at, linearisation, box, self.tolerance)
 
+    def approach(self, box: Box, tolerance: float) -> Optimum:
+        """A rough maximum, with no calibration."""
+        linearisation = Linearisation((0.0,) * len(self.problem.varying))
+        return self._settle(self._first_guess(box, linearisation), linearisation, box, tolerance)
+
+    def finish(self, box: Box, theta: Floats, state: State, pooled: Pooled) -> Optimum:
+        """From the patches' maximum and their sites. A run that resumes has better sites already."""
+        if self.likelihood.state.smoothed is None:
+            self.likelihood.state = state
+        self._pooled = pooled
+        self.tolerance = _PATCHED_TOLERANCE
+        linearisation = Linearisation()
+        if self.problem.probed:
+            at = self._calibrate(theta, linearisation, self.tolerance)
+            optimum = self._leap(at, box) or self._settle_calibrations(at, linearisation, box)
+        else:
+            optimum = self._settle(
+                self._evaluate(theta, linearisation, self.tolerance), linearisation, box, self.tolerance
+            )
+        return replace(optimum, pooled=pooled)
+
+    def _observed(self, at: Evaluation, box: Box) -> Floats | None:
+        return None if self._pooled is None else self._pooled.curvature(at, box)
+
+    def _leap(self, at: Evaluation, box: Box) -> Optimum | None:
+        """The maximum, if one Newton step from a calibration reaches it. That spares an evaluation on few probes."""
+        if (curvature := self._observed(at, box)) is None:
+            return None
+        step, gain = best_step(at, curvature, box, 1.0)
+        if not _is_near(at, at.theta + step, box) or np.sqrt(2 * gain) > _LONGEST_LEAP:
+            return None
+        top = self._evaluate(at.theta + step, Linearisation(), self.tolerance, Probing.LIKELIHOOD)
+        distance = np.sqrt(2 * best_step(top, curvature, box, 1.0)[1])
+        self._report_step(top, distance)
+        return Optimum(top, Linearisation(), True) if max(distance, top.error) < _LEAP_TOLERANCE else None
+
     def _settle(self, at: Evaluation, linearisation: Linearisation, box: Box, tolerance: float) -> Optimum:
         optimum = self._settle_passes(at, linearisation, box, tolerance)
         if self.problem.tilted and len(self.problem.varying):
@@ -90,16 +148,22 @@ class Search:
         if is_first:
             at = self._evaluate(optimum.at.theta, optimum.linearisation, self.rough, Probing.ROUGH_CALIBRATION)
             optimum = self._settle(at, optimum.linearisation, box, rough / 4)
-        for _ in range(_MOST_CALIBRATIONS):
-            self.log("optimiser: calibrating the probes")
-            at = self._evaluate(optimum.at.theta, optimum.linearisation, self.rough / 10, Probing.CALIBRATION)
-            optimum = self._settle(at, optimum.linearisation, box, self.tolerance)
-            move = np.abs(optimum.at.theta - at.theta) * box.identified(optimum.at.theta)
-            in_errors = move * np.sqrt(np.abs(np.diag(at.information)))
-            if ((move < _NEAR) | (in_errors < _NEAR_IN_ERRORS)).all():
+        at = self._calibrate(optimum.at.theta, optimum.linearisation, self.rough / 10)
+        return self._settle_calibrations(at, optimum.linearisation, box)
+
+    def _calibrate(self, theta: Floats, linearisation: Linearisation, tolerance: float) -> Evaluation:
+        self.log("optimiser: calibrating the probes")
+        return self._evaluate(theta, linearisation, tolerance, Probing.CALIBRATION)
+
+    def _settle_calibrations(self, at: Evaluation, linearisation: Linearisation, box: Box) -> Optimum:
+        """From a first calibration at ``at``."""
+        optimum = self._settle(at, linearisation, box, self.tolerance)
+        for _ in range(_MOST_CALIBRATIONS - 1):
+            if _is_near(at, optimum.at.theta, box):
                 break
-        else:
-            optimum = replace(optimum, converged=False)
+            at = self._calibrate(optimum.at.theta, optimum.linearisation, self.rough / 10)
+            optimum = self._settle(at, optimum.linearisation, box, self.tolerance)
+        optimum = replace(optimum, converged=optimum.converged and _is_near(at, optimum.at.theta, box))
         at = self._evaluate(optimum.at.theta, optimum.linearisation, self.tolerance / 3, Probing.LIKELIHOOD)
         return replace(optimum, at=at)
 
@@ -174,8 +238,10 @@ class Search:
         def evaluate(theta: Floats, accuracy: float) -> Evaluation:
             return self.likelihood(theta, linearisation, accuracy)
 
+        observed = partial(self._observed, box=box)
+
         def climb_from(start: Evaluation) -> Maximum:
-            return maximise(evaluate, start, box, tolerance, self.most, self._report_step)
+            return maximise(evaluate, start, box, tolerance, self.most, self._report_step, observed)
 
         top = climb_from(at)
         for variances in ((REGIONAL,), (PERSISTENT,), FIELD_VARIANCES, variances_among(box.names)):

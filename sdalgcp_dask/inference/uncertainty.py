@@ -27,13 +27,36 @@ def joint_covariance(likelihood: Likelihood, optimum: Optimum, box: Box, central
     """Difference the profile likelihood's gradient, and beta's estimate with it.
 
     The blocks of the inverse information are then ``C = (-Hessian)^-1``, ``J C``, and ``V + J C J'``, where ``V`` is
-    beta's covariance given the other parameters and ``J`` the derivative of its estimate in them.
+    beta's covariance given the other parameters and ``J`` the derivative of its estimate in them. On a large map, the
+    patches may have taken the differences already.
     """
     at = optimum.at
     size = len(optimum.at.beta)
     inside = box.identified(at.theta) & (at.theta > box.low) & (at.theta < box.high)
+    if optimum.pooled is not None and (curvature := optimum.pooled.curvature(at, box)) is not None:
+        drift = optimum.pooled.drift
+    else:
+        curvature, drift = _differences(likelihood, optimum, inside, central)
+    kept = inside.copy()
+    while kept.any():
+        values, vectors = np.linalg.eigh(curvature[np.ix_(kept, kept)])
+        if values[0] > _FLATTEST:
+            break
+        kept[np.flatnonzero(kept)[np.argmax(np.abs(vectors[:, 0]))]] = False
+    carry = np.vstack([drift, np.eye(len(kept))])[:, kept]
+    covariance = carry @ np.linalg.inv(curvature[np.ix_(kept, kept)]) @ carry.T
+    covariance[:size, :size] += at.beta_root @ at.beta_root.T
+    unknown = size + np.flatnonzero(~kept)
+    covariance[unknown] = np.nan
+    covariance[:, unknown] = np.nan
+    return Uncertainty(covariance, inside & ~kept)
+
+
+def _differences(likelihood: Likelihood, optimum: Optimum, inside: Bools, central: bool) -> tuple[Floats, Floats]:
+    """The observed information, and the derivatives of beta's estimate."""
+    at = optimum.at
     curvature = np.zeros((len(inside), len(inside)))
-    drift = np.zeros((size, len(inside)))
+    drift = np.zeros((len(at.beta), len(inside)))
     for index in np.flatnonzero(inside):
         sharpness = np.sqrt(abs(at.information[index, index]))
         length = _STEP
@@ -48,20 +71,7 @@ def joint_covariance(likelihood: Likelihood, optimum: Optimum, box: Box, central
             span = length * (1 + central)
             curvature[index] = (down.gradient - up.gradient) / span
             drift[:, index] = (up.beta - down.beta) / span
-    curvature = (curvature + curvature.T) / 2
-    kept = inside.copy()
-    while kept.any():
-        values, vectors = np.linalg.eigh(curvature[np.ix_(kept, kept)])
-        if values[0] > _FLATTEST:
-            break
-        kept[np.flatnonzero(kept)[np.argmax(np.abs(vectors[:, 0]))]] = False
-    carry = np.vstack([drift, np.eye(len(kept))])[:, kept]
-    covariance = carry @ np.linalg.inv(curvature[np.ix_(kept, kept)]) @ carry.T
-    covariance[:size, :size] += at.beta_root @ at.beta_root.T
-    unknown = size + np.flatnonzero(~kept)
-    covariance[unknown] = np.nan
-    covariance[:, unknown] = np.nan
-    return Uncertainty(covariance, inside & ~kept)
+    return (curvature + curvature.T) / 2, drift
 
 
 def profile_interval(phi: Floats, deviance: Floats) -> tuple[float, float]:

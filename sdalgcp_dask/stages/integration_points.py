@@ -14,7 +14,7 @@ from sdalgcp_dask.geometry.pieces import (
     target_counts,
     true_areas,
 )
-from sdalgcp_dask.geometry.point_table import PointTable
+from sdalgcp_dask.geometry.point_table import Footprints, PointTable
 from sdalgcp_dask.geometry.rings import Rings, offsets_of
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.stages.polygons import Polygons
@@ -32,6 +32,7 @@ _DIMS = {
 _DEFAULT_POINTS = ((200, 144), (2_000, 64))
 # With 16, the estimate of phi is 2% too high, which a million regions can tell.
 _FEWEST_BY_DEFAULT = 36
+_MOST_IN_ONE_TABLE = 50_000  # regions whose points the driver reads whole
 
 
 @dataclass(frozen=True)
@@ -48,13 +49,25 @@ class Points:
 
     def table(self) -> PointTable:
         """Every region's points, read once in each process."""
-        return cached(("points", self.stage.key), self._read_table)
+        return cached(("points", self.stage.key), lambda: self._read_table(range(self.stage.n_tiles)))
+
+    def footprints(self, runner: Runner | None = None) -> Footprints:
+        """Found a tile at a time, once in each process. With a runner, tasks read the tiles of a large map."""
+
+        def find() -> Footprints:
+            tiles = range(self.stage.n_tiles)
+            if self.count <= _MOST_IN_ONE_TABLE:
+                return _footprints_of(self.table())
+            if runner is None:
+                return Footprints.join([_measure_tile(tile, self) for tile in tiles])
+            return Footprints.join(runner.map("footprints", _measure_tile, tiles, self))
+
+        return cached(("footprints", self.stage.key), find)
 
     def forget_table(self) -> None:
         forget(("points", self.stage.key))
 
-    def _read_table(self) -> PointTable:
-        tiles = range(self.stage.n_tiles)
+    def _read_table(self, tiles: range) -> PointTable:
         offsets = offsets_of(np.concatenate([self.stage.read(t, ["counts"]).arrays["counts"] for t in tiles]))
         position = np.empty((3, offsets[-1]))
         weight = np.empty(offsets[-1])
@@ -66,6 +79,14 @@ class Points:
             weight[span] = arrays["weight"]
             start = span.stop
         return PointTable(offsets, position, weight)
+
+
+def _footprints_of(table: PointTable) -> Footprints:
+    return Footprints(table.centres, table.radii, table.box)
+
+
+def _measure_tile(tile: int, points: Points) -> Footprints:
+    return _footprints_of(points._read_table(range(tile, tile + 1)))
 
 
 def default_points(regions: int) -> int:

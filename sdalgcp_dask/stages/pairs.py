@@ -5,7 +5,7 @@ from math import ceil
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.covariance.dense import DenseEngine, triangle_pairs
 from sdalgcp_dask.covariance.distance_grid import distance_unit
@@ -17,10 +17,11 @@ from sdalgcp_dask.covariance.series import TIME_JITTER, SeriesEngine
 from sdalgcp_dask.covariance.sparse import SparseEngine
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.geometry.ordering import order_and_neighbours
+from sdalgcp_dask.geometry.ordering import Ranking, order_and_neighbours, parents_first
 from sdalgcp_dask.stages.integration_points import Points
+from sdalgcp_dask.stages.loans import lent
 from sdalgcp_dask.stages.sizes import MOST_SERIES_THREADS, EngineSize
-from sdalgcp_dask.store.cache import cached
+from sdalgcp_dask.store.cache import cached, forget
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
@@ -30,6 +31,8 @@ _MOST_DENSE_REGIONS = 1000
 _MOST_DENSE_SITES = 2000
 _ROWS_IN_TILE = 2048
 _DENSE_PAIRS_IN_TILE = 40_000
+_NEIGHBOURS_IN_TASK = 16_384  # regions whose neighbours one task finds
+_LARGEST_TABLE = 8e8  # bytes
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,25 @@ class Layout:
         assert self.order is not None
         return _pattern(self.order)
 
+    def pattern_without_pairs(self) -> Pattern:
+        """For a driver that leaves the pairs to tasks, and needs the room that their list takes."""
+        assert self.order is not None
+        pattern = self.pattern()
+        forget(("pattern", self.order.key))
+        return replace(pattern, partners=np.zeros(0, np.int32))
+
+    def order_and_parents(self) -> tuple[Ints, Ints]:
+        assert self.order is not None
+        record = self.order.shared()
+        return record["order"], record["parents"]
+
+    def pairs_in(self, tile: int) -> tuple[Ints, Ints]:
+        """The two regions of each pair in a tile."""
+        if self.lists is None:
+            return triangle_pairs(*self.edges[tile : tile + 2])
+        record = self.lists.read(tile)
+        return record["left"], record["right"]
+
 
 @dataclass(frozen=True)
 class Pairs:
@@ -53,14 +75,14 @@ class Pairs:
     stage: Stage
     unit: float
 
-    def _tile(self, index: int) -> PairTile:
+    def tile(self, index: int) -> PairTile:
         return PairTile(**self.stage.read(index).arrays)
 
     def correlations(self, phi: float, kappa: float, threads: int = 1) -> tuple[Floats, Floats]:
         """Straight from the store, a tile at a time."""
 
         def contract(index: int) -> tuple[Floats, Floats]:
-            return PairTable([self._tile(index)], self.unit).correlations(phi, kappa)
+            return PairTable([self.tile(index)], self.unit).correlations(phi, kappa)
 
         values, slopes = zip(*thread_map(contract, range(self.stage.n_tiles), threads), strict=True)
         return np.concatenate(values), np.concatenate(slopes)
@@ -69,16 +91,26 @@ class Pairs:
         self, kappa: float, time: TimeAxis, threads: int, one_phi: bool = False, size: EngineSize | None = None
     ) -> Engine:
         """An engine that serves many values of phi holds all the tiles in memory."""
-        table = self if one_phi else PairTable(thread_map(self._tile, range(self.stage.n_tiles), threads), self.unit)
+        table = self if one_phi else PairTable(thread_map(self.tile, range(self.stage.n_tiles), threads), self.unit)
         if self.layout.order is None:
             return DenseEngine(self.layout.count, table, kappa, time, threads)
         sparse = SparseEngine(self.layout.pattern(), table, kappa, time, threads)
-        if size is None or not size.is_long_series:
-            return sparse
-        if not size.is_probed:
-            return MarkovEngine(sparse)
-        time = replace(time, jitter=TIME_JITTER)
-        return SeriesEngine(replace(sparse, time=time, threads=min(threads, MOST_SERIES_THREADS)))
+        return sparse if size is None else engine_for_size(sparse, size)
+
+
+def engine_for_size(sparse: SparseEngine, size: EngineSize) -> Engine:
+    """The engine that suits a series of this length, on the prior of ``sparse``."""
+    if not size.is_long_series:
+        return sparse
+    if not size.is_probed:
+        return MarkovEngine(sparse)
+    time = replace(sparse.time, jitter=TIME_JITTER)
+    return SeriesEngine(replace(sparse, time=time, threads=min(sparse.threads, MOST_SERIES_THREADS)))
+
+
+def holds_table(size: EngineSize) -> bool:
+    """Whether the driver keeps all the pairs in memory. Otherwise tasks read them at each value of phi."""
+    return size.neighbours is None or size.table <= _LARGEST_TABLE
 
 
 def choose_neighbours(control: Control, regions: int, times: int, kappa: float) -> int | None:
@@ -116,7 +148,7 @@ def make_layout(runner: Runner, points: Points, neighbours: int | None) -> Layou
         return Layout(count, edges)
 
     def choose_parents(_: int) -> Record:
-        order, parents = order_and_neighbours(points.table().centres, neighbours, runner.threads)
+        order, parents = _choose_parents(runner, points, neighbours)
         return Record({"order": order, "parents": parents})
 
     def list_pairs(tile: int) -> Record:
@@ -127,22 +159,31 @@ def make_layout(runner: Runner, points: Points, neighbours: int | None) -> Layou
     return Layout(count, edges, order, runner.put("pattern", fingerprint(order.key, edges), len(edges) - 1, list_pairs))
 
 
+def _choose_parents(runner: Runner, points: Points, neighbours: int) -> tuple[Ints, Ints]:
+    centres = points.footprints(runner).centres
+    if len(centres) <= 3 * _NEIGHBOURS_IN_TASK:
+        return order_and_neighbours(centres, neighbours, runner.threads)
+    runs = [slice(start, start + _NEIGHBOURS_IN_TASK) for start in range(0, len(centres), _NEIGHBOURS_IN_TASK)]
+    with lent(runner, Record(vars(Ranking.of(centres)))) as ranking:
+        return parents_first(np.concatenate(runner.map("neighbours", _find_neighbours, runs, ranking, neighbours)))
+
+
+def _find_neighbours(run: slice, ranking: Stage, neighbours: int) -> Ints:
+    return Ranking(**ranking.shared().arrays).nearest_earlier(run, neighbours)
+
+
 def _pattern(order: Stage) -> Pattern:
     return cached(("pattern", order.key), lambda: Pattern.build(**order.shared().arrays))
 
 
 def make_pairs(runner: Runner, points: Points, layout: Layout) -> Pairs:
     key = fingerprint(points.key, layout.edges, layout.lists and layout.lists.key)
-    unit = distance_unit(points.table())
+    unit = distance_unit(points.footprints(runner))
     stage = runner.stage("pairs", key, len(layout.edges) - 1, _integrate, points, layout, unit)
     runner.clear_workers()
     return Pairs(layout, points, stage, unit)
 
 
 def _integrate(tile: int, points: Points, layout: Layout, unit: float) -> Record:
-    if layout.lists is None:
-        left, right = triangle_pairs(*layout.edges[tile : tile + 2])
-    else:
-        left, right = layout.lists.read(tile).arrays.values()
-    found = integrate_pairs(points.table(), left, right, unit)
+    found = integrate_pairs(points.table(), *layout.pairs_in(tile), unit)
     return Record(vars(found), {"unit": unit}, {"first": ("pair",), "length": ("pair",), "weights": ("weight",)})
