@@ -34,10 +34,6 @@ class FreeMemory:
     groups: dict[str, float]  # free under each control group's limit
 
     @property
-    def pool(self) -> str:
-        return self.host
-
-    @property
     def pools(self) -> dict[tuple[str, str], float]:
         """What is free under each limit that other processes may share, by host and group. The machine's group is "".
 
