@@ -65,7 +65,7 @@ def _draw_curve(effect: xr.Dataset, against: str, ax: Axes) -> None:
         locator = dates.AutoDateLocator(minticks=3, maxticks=6)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     else:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=bool((values % 1 == 0).all())))
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10], integer=bool((values % 1 == 0).all())))
     _finish(ax, effect, against, effect.attrs["variable"], ", all lags" if effect.sizes.get("lag", 1) > 1 else "")
 
 
@@ -109,6 +109,6 @@ def _finish(ax: Axes, effect: xr.Dataset, against: str, label: str, lags: str) -
     ax.set(yscale="log", ylim=(low / margin, high * margin))
     is_wide = high / low > 6
     subs = (1,) if high / low > 300 else (1, 2, 5)
-    ax.yaxis.set_major_locator(ticker.LogLocator(subs=subs) if is_wide else ticker.MaxNLocator(6))
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=subs) if is_wide else ticker.MaxNLocator(8, steps=[1, 2, 5, 10]))
     ax.yaxis.set(major_formatter=ticker.StrMethodFormatter("{x:g}"), minor_locator=ticker.NullLocator())
     ax.spines[["top", "right"]].set_visible(False)

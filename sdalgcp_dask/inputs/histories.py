@@ -52,21 +52,22 @@ def with_histories(data: ModelData, notes: Notes) -> tuple[ModelData, Bools]:
     lags = {name: steps for name, steps in data.formula.lags.items() if name in data.by_stratum().columns}
     if not lags:
         return data, np.ones(data.low.shape, bool)
-    names = first_few(map(repr, lags))
     if data.times is None:
-        raise InputError(f"The formula has lags of {names}, so the fit needs time=.")
+        raise InputError(f"The formula has lags of {first_few(map(repr, lags))}, so the fit needs time=.")
     size = _BYTES_A_VALUE * data.low.size * sum(map(len, lags.values()))
-    require_memory(size, f"The lags of {names}", "Use fewer lags.")
+    require_memory(size, "The lagged columns", "Use fewer lags.")
     data = replace(data, columns=data.columns | earlier_values(data.columns, lags, data.times))
     if (strata := data.strata) is not None:
         own = strata.columns | earlier_values(strata.columns, lags, data.times)
         data = replace(data, strata=replace(strata, columns=own))
     cells = data.by_stratum()
-    lacking = np.zeros(cells.low.shape, bool)
+    gaps = dict.fromkeys(lags, np.zeros(cells.low.shape, bool))
     for key, name in data.formula.keys.items():
         if name in lags:
-            lacking |= pd.isna(cells.columns[key])
+            gaps[name] = gaps[name] | pd.isna(cells.columns[key])
+    lacking = np.any(list(gaps.values()), axis=0)
     counted = ~np.isnan(cells.low)
+    names = first_few(repr(name) for name in lags if gaps[name][counted].any())
     if not (counted & ~lacking).any():
         raise InputError(
             f"No count has a full history of {names}, whose longest lag is {max(map(max, lags.values()))} steps. The "

@@ -207,7 +207,7 @@ def main_effects(fit: FitData) -> pd.DataFrame:
 
 def _contrast_text(variable: Variable, value: float, base: float, effect: xr.Dataset) -> str:
     text = f"{variable.text(value)} against {variable.text(base)}"
-    if variable.is_linear:
+    if variable.is_linear and not np.isin(variable.sample, (0, 1)).all():
         text = f"a rise of {value:g}" + (" days" if variable.first_date is not None else "")
     if len(variable.keys) > 1:
         text += f", summed over lags {min(variable.keys)} to {max(variable.keys)}"
