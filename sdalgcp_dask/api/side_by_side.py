@@ -132,6 +132,7 @@ class _Batch:
         given = prepared.given
         study = prepared.study
         forget((study.data.path, 0))
+        is_large = job.plan.regions * job.plan.times > _SITES_OF_A_LARGE_FIT
         self._pending[position] = _Pending(
             replace(prepared, given=Record({}, given.attrs, given.dims)),
             runner.keep("labels", Record(given.arrays, {}, given.dims)),
@@ -141,7 +142,7 @@ class _Batch:
             dict(runner.timings),
             dict(runner.computed),
             optimiser_memory(job.plan),
-            study.terms is not None or job.plan.regions * job.plan.times > _SITES_OF_A_LARGE_FIT,
+            is_large or study.terms is not None or study.options.priors is not None,
             gains_from_blas_threads(job.plan),
         )
 

@@ -1,9 +1,9 @@
 """The one path of every fit: reuse it if it is stored, else run the stages and the driver, and publish it whole."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -33,6 +33,8 @@ from sdalgcp_dask.store.keys import fingerprint, library_versions
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 from sdalgcp_dask.store.store import Store, check_name
+
+_Made = TypeVar("_Made")
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ def recognise(
     # A stored fit needs no room, but recognising one takes a pass over the rasters.
     if is_new := name not in store.fit_names():
         require_room_to_fit(runner, plan)
-    keys = _raster_keys(runner, request, plan)
+    keys = _once(runner, request.layers, lambda: _raster_keys(runner, request, plan))
     identity = FitIdentity(request, runner.control, keys, arguments.get("table") is not None)
     stored, replaces = _stored_fit(store, name, identity, overwrite)
     if stored is not None:
@@ -133,15 +135,18 @@ def recognise(
 
 
 def _raster_keys(runner: Runner, request: Request, plan: Plan) -> dict[str, str]:
-    """The workers are checked first. In a batch, a fit that has the same layers as the last one skips both."""
+    """The workers are checked first, since they read the rasters."""
+    rasters = request.layers.all_rasters
+    check_workers(runner, [raster.source.path for raster in rasters if isinstance(raster.source, RasterFile)])
+    return {raster.name: raster_key(runner, raster, plan.runs[raster.name]) for raster in rasters}
+
+
+def _once(runner: Runner, source: object, make: Callable[[], _Made]) -> _Made:
+    """In a batch, what was last made of this very object is not made again."""
     done = {} if runner.done is None else runner.done
-    layers, keys = done.get("layers", (None, {}))
-    if layers is not request.layers:
-        rasters = request.layers.all_rasters
-        check_workers(runner, [raster.source.path for raster in rasters if isinstance(raster.source, RasterFile)])
-        keys = {raster.name: raster_key(runner, raster, plan.runs[raster.name]) for raster in rasters}
-        done["layers"] = (request.layers, keys)
-    return keys
+    if type(source) not in done or done[type(source)][0] is not source:
+        done[type(source)] = (source, make())
+    return done[type(source)][1]
 
 
 def prepare_job(runner: Runner, job: Job, arguments: Mapping[str, Any]) -> Prepared:
@@ -151,7 +156,8 @@ def prepare_job(runner: Runner, job: Job, arguments: Mapping[str, Any]) -> Prepa
         study = prepare(runner, request, job.plan, identity.raster_keys)
     given = with_reading(input_record(request, job.plan, study, identity.key), request.data, study.design, arguments)
     given.attrs["inputs"] = describe_inputs(request, identity.parts, arguments)
-    return Prepared(job.name, job.replaces, study, store_outlines(runner, request.data.regions), given)
+    outlines = _once(runner, request.data.regions, lambda: store_outlines(runner, request.data.regions))
+    return Prepared(job.name, job.replaces, study, outlines, given)
 
 
 def optimise(runner: Runner, prepared: Prepared, notes: Notes) -> Record:

@@ -179,3 +179,11 @@ def test_the_workflow_of_four_cancers_passes_its_checks(data, tmp_path, capsys):
     workflow = Path(__file__).parents[2] / "workflows" / "spain_four_cancers.toml"
     assert main(["plan", shutil.copy(workflow, tmp_path)]) == 0
     assert "each of the 4 values of 'cancer'" in capsys.readouterr().out
+
+
+def test_priors_are_true_or_a_table_of_their_arguments(folder, capsys):
+    assert run(folder, STRATA + "[models.usual]\npriors = true\n[models.tight]\npriors = { sigma = 0.05 }") == 0
+    usual, tight = (sda.open_fit(folder / "s.zarr", name).params for name in ("usual", "tight"))
+    assert tight.loc["sigma2", "estimate"] < usual.loc["sigma2", "estimate"] / 2
+    assert run(folder, STRATA + "priors = { sigam = 1 }") == 2
+    assert "Did you mean 'sigma'" in capsys.readouterr().err
