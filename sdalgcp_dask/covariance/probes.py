@@ -98,7 +98,7 @@ class Perturber:
         guess = None
         found = []
         for system in (self._model, self.system):
-            if guess is None or system.prior is not self._model.prior:
+            if guess is None or prior.regional:
                 from_prior = system.prior.precision_root_times(in_field, spare)
             solved = system.solve(from_prior + np.sqrt(system.precision) * white, error, guess)
             found.append(Perturbation.of(system, from_prior, white, solved))

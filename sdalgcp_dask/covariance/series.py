@@ -4,6 +4,7 @@ Means are exact, by conjugate gradients. Cavity variances, traces and the log-de
 modes' model, plus differences from it that probes estimate.
 """
 
+import weakref
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -48,15 +49,14 @@ class SeriesPrior(SiteSpace):
 
     def pin(self, reference: Floats, correction: Floats) -> None:
         """Take the modes from this precision (n, T) whatever the sites, and multiply their cavity variances."""
-        self._modes = None
-        self._modes = TemporalModes(self, self.padded(reference))
+        self._find_modes(self.padded(reference))
         self._correction = self.padded(correction)
 
     def condition(self, precision: Floats) -> "SeriesPosterior":
         padded = self.padded(precision)
         if self._modes is None or (self._correction is None and self._drift(self._modes.reference, padded) > _STALE):
-            self._modes = None  # frees their factor first
-            self._modes = TemporalModes(self, padded)
+            self._find_modes(padded)
+        assert self._modes is not None
         cavity = self._modes.cavity_variance
         if self._correction is not None:
             cavity = self._modes.bounded(cavity * self._correction)
@@ -65,6 +65,11 @@ class SeriesPrior(SiteSpace):
     @property
     def can_be_exact(self) -> bool:
         return is_affordable(len(self.d), len(self.time), self.axis.kappa)
+
+    def _find_modes(self, reference: Floats) -> None:
+        self._modes = None  # frees their factor first
+        # In a cycle with this prior, the factors of several evaluations would wait for the garbage collector.
+        self._modes = TemporalModes(weakref.proxy(self), reference)
 
     def _drift(self, before: Floats, after: Floats) -> float:
         both = before + after

@@ -1,10 +1,13 @@
-"""Solves for many columns at once, against the dense engine."""
+"""Solves for many columns at once, against the dense engine, and the memory that is given back."""
+
+import weakref
 
 import numpy as np
 import pytest
 from lattices import dense_engine, sparse_engine, uneven_lattice
 
 from sdalgcp_dask.covariance.engine import TimeAxis
+from sdalgcp_dask.covariance.parameters import REGIONAL
 from sdalgcp_dask.covariance.series import SeriesEngine
 
 POINTS = uneven_lattice(5)
@@ -30,3 +33,13 @@ def test_wide_designs_are_regressed_as_by_dense_algebra(times, is_series, width)
         for name, values in vars(expected).items():
             assert np.linalg.norm(getattr(found, name) - values) < errors[name] * np.linalg.norm(values), name
     assert prior.derivative_traces(data) == pytest.approx(dense.derivative_traces(data), rel=1e-6)
+
+
+@pytest.mark.parametrize("extra", [{}, {REGIONAL: 0.3}])
+def test_a_long_series_frees_its_factor_without_the_garbage_collector(extra):
+    engine = SeriesEngine(sparse_engine(POINTS, time=TimeAxis(np.arange(10.0))))
+    posterior = engine.prior(PARAMETERS | extra).condition(np.ones((len(POINTS), 10)))
+    posterior.logdet_gradient()
+    modes = weakref.ref(posterior.system.modes)
+    del posterior
+    assert modes() is None
