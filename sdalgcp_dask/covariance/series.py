@@ -5,8 +5,9 @@ modes' model, plus differences from it that probes estimate.
 """
 
 import weakref
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,7 +20,9 @@ from sdalgcp_dask.covariance.probes import Perturber, logdet_probe
 from sdalgcp_dask.covariance.site_space import SiteSpace
 from sdalgcp_dask.covariance.site_system import SiteSystem
 from sdalgcp_dask.covariance.sparse import SparseEngine
-from sdalgcp_dask.threads import thread_map
+from sdalgcp_dask.threads import cached_property, thread_map, thread_pool
+
+_Result = TypeVar("_Result")
 
 TIME_JITTER = 1e-7  # this engine inverts the correlation in time
 _STALE = 0.05  # the drift of the sites at which the modes are found again
@@ -61,6 +64,15 @@ class SeriesPrior(SiteSpace):
         if self._correction is not None:
             cavity = self._modes.bounded(cavity * self._correction)
         return SeriesPosterior(self, precision, SiteSystem(self._modes, self, padded), self.unpadded(cavity))
+
+    def map_probes(
+        self, system: SiteSystem, prober: Callable[[SiteSystem], Callable[[int], _Result]], probes: range
+    ) -> Iterator[_Result]:
+        """``prober(system)(probe)`` for each probe in turn, with one for each thread at a time."""
+        probe = prober(system)
+        with thread_pool(self.threads) as run:
+            for first in range(0, len(probes), self.threads):
+                yield from run(probe, probes[first : first + self.threads])
 
     @property
     def can_be_exact(self) -> bool:

@@ -6,7 +6,7 @@ preconditions the solves, which are exact for this prior.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from operator import call
 
 import numpy as np
@@ -31,7 +31,7 @@ from sdalgcp_dask.covariance.parameters import PHI, REGIONAL
 from sdalgcp_dask.covariance.pattern import Pattern
 from sdalgcp_dask.covariance.region_effects import FoldedSites, effect_products, effect_traces
 from sdalgcp_dask.covariance.vecchia import Regressions, VecchiaPrior
-from sdalgcp_dask.threads import over_ranges, thread_map
+from sdalgcp_dask.threads import cached_property, over_ranges, thread_map
 
 _WORTH_ALL_LANES = 8  # columns
 

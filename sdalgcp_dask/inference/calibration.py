@@ -4,7 +4,7 @@ The number of probes doubles until their error is small, or until a limit that d
 small map an exact smoother takes their place.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,9 +14,17 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.engine import Posterior, without_own_site
 from sdalgcp_dask.covariance.markov import MarkovPosterior
 from sdalgcp_dask.covariance.parameters import TAU2
-from sdalgcp_dask.covariance.probes import BATCH, FOR_TRACES, FOR_VARIANCES, CavityEstimator, Perturber, logdet_probe
+from sdalgcp_dask.covariance.probes import (
+    BATCH,
+    FOR_TRACES,
+    FOR_VARIANCES,
+    CavityEstimator,
+    Perturber,
+    Twins,
+    logdet_probe,
+)
 from sdalgcp_dask.covariance.series import SeriesPosterior
-from sdalgcp_dask.threads import thread_pool
+from sdalgcp_dask.covariance.site_system import SiteSystem
 
 _SD_ERROR = 0.06  # of rates, at the 99th centile
 _ESTIMATE_ERROR = 0.07  # in standard errors
@@ -43,18 +51,25 @@ def _batch_counts(sites: int, fewest: int) -> Iterator[int]:
         yield count
 
 
+def _logdet_prober(system: SiteSystem) -> Callable[[int], float]:
+    return partial(logdet_probe, system, error=1e-3)
+
+
+def _twin_prober(system: SiteSystem, share: float) -> Callable[[int], Twins]:
+    return partial(Perturber(system).twins, share=share)
+
+
 def measure_logdet(posterior: SeriesPosterior) -> tuple[float, float]:
     """The log-determinant and its standard error."""
     if posterior.prior.can_be_exact:
         return MarkovPosterior(posterior.prior, posterior.precision).logdet, 0.0
     values: list[float] = []
-    with thread_pool(posterior.prior.threads) as run:
-        for batches in _batch_counts(posterior.precision.size, 2):
-            probes = range(len(values), batches * BATCH)
-            values += run(lambda probe: logdet_probe(posterior.system, probe, 1e-3), probes)
-            error = float(_standard_error(np.array(values)))
-            if error / 2 <= _LOGLIK_ERROR:
-                break
+    for batches in _batch_counts(posterior.precision.size, 2):
+        probes = range(len(values), batches * BATCH)
+        values += posterior.prior.map_probes(posterior.system, _logdet_prober, probes)
+        error = float(_standard_error(np.array(values)))
+        if error / 2 <= _LOGLIK_ERROR:
+            break
     return float(np.mean(values)), error
 
 
@@ -101,28 +116,24 @@ def _measure_by_probes(
     posterior: SeriesPosterior, names: tuple[str, ...], weights: Floats, covariance: Floats, rough: bool
 ) -> _Measured:
     prior = posterior.prior
-    perturber = Perturber(posterior.system)
-    cavities = CavityEstimator(perturber)
+    cavities = CavityEstimator(Perturber(posterior.system))
     allowed = np.maximum(_ESTIMATE_ERROR * np.sqrt(np.abs(np.diag(covariance))), _RELATIVE_ERROR)
     errors = np.full(1 + len(names), np.inf)
     traces: list[list[tuple[float, float]]] = []
     done = 0
-    with thread_pool(prior.threads) as run:
-        for batches in [1] if rough else _batch_counts(posterior.precision.size, 2):
-            for_traces = not rough and (errors[1:] > allowed).any()
-            draw = partial(perturber.twins, share=FOR_TRACES if for_traces else FOR_VARIANCES)
-            for first in range(done, batches * BATCH, prior.threads):
-                probes = range(first, min(first + prior.threads, batches * BATCH))
-                for probe, twins in zip(probes, run(draw, probes), strict=True):
-                    cavities.add(probe, twins)
-                    traces += [[twins.traces[name] for name in names]] * int(for_traces)
-            done = batches * BATCH
-            if rough:
-                return _Measured(prior.unpadded(cavities.cavity_variance()), np.zeros(0), errors)
-            estimates = _controlled(np.array(traces))
-            errors = np.append(cavities.error(), _standard_error(estimates * weights @ covariance))
-            if errors[0] <= _SD_ERROR and (errors[1:] <= allowed).all():
-                break
+    for batches in [1] if rough else _batch_counts(posterior.precision.size, 2):
+        for_traces = not rough and (errors[1:] > allowed).any()
+        prober = partial(_twin_prober, share=FOR_TRACES if for_traces else FOR_VARIANCES)
+        for probe, twins in enumerate(prior.map_probes(posterior.system, prober, range(done, batches * BATCH)), done):
+            cavities.add(probe, twins)
+            traces += [[twins.traces[name] for name in names]] * int(for_traces)
+        done = batches * BATCH
+        if rough:
+            return _Measured(prior.unpadded(cavities.cavity_variance()), np.zeros(0), errors)
+        estimates = _controlled(np.array(traces))
+        errors = np.append(cavities.error(), _standard_error(estimates * weights @ covariance))
+        if errors[0] <= _SD_ERROR and (errors[1:] <= allowed).all():
+            break
     return _Measured(prior.unpadded(cavities.cavity_variance()), estimates.mean(axis=0), errors)
 
 
