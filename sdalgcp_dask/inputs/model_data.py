@@ -19,7 +19,12 @@ from sdalgcp_dask.inputs.joining import Source, join
 from sdalgcp_dask.inputs.numbers import read_numbers, read_variable
 from sdalgcp_dask.inputs.regions import Regions
 from sdalgcp_dask.inputs.strata import Strata, label_text, stratum_totals
-from sdalgcp_dask.inputs.stratum_columns import rows_by_region, rows_by_stratum, warn_of_summed_levels
+from sdalgcp_dask.inputs.stratum_columns import (
+    rows_by_region,
+    rows_by_stratum,
+    warn_of_stray_levels,
+    warn_of_summed_levels,
+)
 from sdalgcp_dask.inputs.tables import Table
 from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.times import describe_times, positions_of, time_label
@@ -174,6 +179,7 @@ def read_model_data(
         elif source is not None:
             data.columns[name] = _read_column(name, source, data, filled if source is main else None, notes)
     if data.strata is not None:
+        warn_of_stray_levels(data.strata, notes)
         warn_of_summed_levels(data.strata, notes)
         if (
             formula.offset_variables

@@ -1,6 +1,7 @@
 """Strata: the groups, such as ages and sexes, into which a table divides each region's count."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
@@ -12,7 +13,7 @@ from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.ids import id_text
-from sdalgcp_dask.inputs.numbers import distinct_cells
+from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing
 from sdalgcp_dask.inputs.table_rows import FILL_DOWN, is_total
 from sdalgcp_dask.inputs.tables import Table
 
@@ -22,6 +23,7 @@ Label = tuple[Level, ...]  # a stratum's level in each of the columns
 _EVERYONE = re.compile(r"both(?: sexes| genders)?|persons|people|all[ _-]?ages", re.IGNORECASE)
 _REMAINDER = re.compile(r"other|remaining|unknown|else", re.IGNORECASE)
 _YOUNGEST = re.compile(r"(?:aged? )?(?:<|\u2264|under|less than|below)", re.IGNORECASE)
+_SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 
@@ -105,21 +107,31 @@ def _read_levels(table: Table, name: str) -> tuple[list[Level], Ints]:
     column = table.column(name)
     codes, cells = distinct_cells(table, name)
     limits.require_at_most(len(cells), limits.DESIGN_COLUMNS, "strata", f"Group the values of {name!r} into bands.")
-    texts = [id_text(cell) for cell in cells]
-    if (blank := np.array([*(not text for text in texts), True])[codes]).any():
+    texts = list(map(level_text, cells))
+    if (blank := np.array([*map(_is_blank, texts), True])[codes]).any():
         raise InputError(
             f"The stratum {name!r} in {table.what} is missing in {table.rows_named(blank)}. {FILL_DOWN} If it is not "
             "known, remove these rows."
         )
     order = sorted(set(texts), key=_natural_order)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        order = [text for text in dict.fromkeys(map(id_text, column.cat.categories)) if text in texts]
+        order = [text for text in dict.fromkeys(map(level_text, column.cat.categories)) if text in texts]
     positions = pd.Index(order).get_indexer(texts)[codes]
     # A sheet's cells are all text, but its codes 1 and 2 are numbers to the user.
     may_be_numbers = table.ragged is not None or not any(isinstance(cell, str) for cell in cells)
     if may_be_numbers and all(map(_WHOLE.fullmatch, order)):
         return [int(text) for text in order], positions
     return list(order), positions
+
+
+def level_text(cell: Any) -> str:
+    """Without the decimals that a spreadsheet gives a code."""
+    return re.sub(r"^(-?[0-9]+)[.,]0{1,2}$", r"\1", unicodedata.normalize("NFKC", id_text(cell)))
+
+
+def _is_blank(text: str) -> bool:
+    """As a level, "None" is a word like any other."""
+    return (is_missing(text) and text.lower() != "none") or bool(_SHEET_ERROR.fullmatch(text))
 
 
 def _natural_order(text: str) -> tuple[bool, list[str | int], str]:

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from sdalgcp_dask.arrays import Ints
-from sdalgcp_dask.errors import Notes
+from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.inputs.joining import Source
 from sdalgcp_dask.inputs.numbers import distinct_cells
 from sdalgcp_dask.inputs.strata import Strata
 
 _LEAST_CASES = 30  # A smaller count may well be the sum of the others by chance.
+_USUAL_ROWS = 5
 
 
 def rows_by_region(source: Source, name: str, is_exposure: bool) -> Source | None:
@@ -40,6 +41,19 @@ def _one_row_each(codes: Ints, groups: Ints) -> Ints | None:
     chosen = np.full(groups.max() + 1, -1)
     chosen[groups[given]] = given
     return chosen[chosen >= 0] if given.size and (codes[chosen[groups[given]]] == codes[given]).all() else None
+
+
+def warn_of_stray_levels(strata: Strata, notes: Notes) -> None:
+    """A slip of the pen makes a stratum of its own, whose baseline then explains its counts away."""
+    sizes = strata.has_row.sum(axis=(0, 1))
+    for position, name in enumerate(strata.names):
+        rows = pd.Series(sizes).groupby([str(label[position]) for label in strata.labels]).sum()
+        alike = rows.index.str.casefold().str.replace(" ", "").str.replace("\u2013", "-").duplicated(keep=False)
+        if (stray := alike | ((rows == 1) & (rows.median() >= _USUAL_ROWS))).any():
+            notes.add(
+                f"Some levels of {name!r} occur only once, or are spelled much like another, and each is fitted as a "
+                f"stratum of its own: {first_few(map(repr, rows.index[stray]))}. Correct any that is a slip."
+            )
 
 
 def warn_of_summed_levels(strata: Strata, notes: Notes) -> None:

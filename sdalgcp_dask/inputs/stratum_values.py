@@ -12,8 +12,7 @@ import pandas as pd
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.inputs.age_bands import STANDARDS, parse_band, standard_weights
-from sdalgcp_dask.inputs.ids import id_text
-from sdalgcp_dask.inputs.strata import Label, label_text
+from sdalgcp_dask.inputs.strata import Label, label_text, level_text
 
 ByStratum: TypeAlias = Mapping[Any, Any] | pd.Series
 Standard: TypeAlias = str | ByStratum
@@ -40,7 +39,7 @@ def check_by_stratum(given: ByStratum, what: str) -> dict[tuple[str, ...], float
 
 def _flattened(given: ByStratum, outer: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
     for key, value in given.items():
-        levels = (*outer, *map(id_text, key if isinstance(key, tuple) else [key]))
+        levels = (*outer, *map(level_text, key if isinstance(key, tuple) else [key]))
         if isinstance(value, Mapping):
             yield from _flattened(value, levels)
         else:

@@ -94,6 +94,17 @@ def test_totals_over_strata_are_not_counted_twice():
     assert read(TABLE.replace({"sex": {"m": "All other"}}))[0].strata["stratum_low"].shape[2] == 6
 
 
+def test_slips_in_the_labels_are_named():
+    def relabelled(text, rows):
+        return TABLE.assign(sex=TABLE["sex"].mask(TABLE.index.isin(rows), text))
+
+    assert "'F', 'f'. Correct" in read(relabelled("F", [0, 2]))[1]
+    assert "'g'. Correct" in read(relabelled("g", [0]))[1]
+    for text in ("n/a", "#REF!"):
+        with pytest.raises(InputError, match=r"'sex'.* missing"):
+            read(relabelled(text, [0]))
+
+
 def test_a_stratum_with_no_count_anywhere_is_left_out_with_a_warning():
     rows, notes = read(TABLE.assign(cases=TABLE["cases"].mask(TABLE["age"] == "65+")))
     assert rows.strata["stratum_low"].shape[2] == 4
