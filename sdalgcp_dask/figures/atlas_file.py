@@ -18,7 +18,7 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.figures.atlas_layers import Layer
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
 from sdalgcp_dask.figures.atlas_outlines import pack_outlines
-from sdalgcp_dask.figures.plain_words import default_title
+from sdalgcp_dask.figures.plain_words import default_title, time_name
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.prediction.succession import rings_of
@@ -91,6 +91,7 @@ def _page(layers: Sequence[Layer], options: AtlasOptions) -> str:
         period=options.period or _period(layers),
         options=options,
         has_forecast=any(layer.forecast is not None for layer in layers),
+        is_smoothed=all(layer.fit.study.options.spatial for layer in layers),
         data=_data(layers, options),
         style=Markup(_read("atlas.css")),
         script=_Script(Markup("\n".join(_read(f"{name}.js") for name in _SCRIPTS.split()))),
@@ -108,7 +109,7 @@ def _read(name: str) -> str:
 def _period(layers: Sequence[Layer]) -> str:
     """The fitted times, if the layers agree on them."""
     fitted = [np.array(layer.labels)[~layer.is_forecast] for layer in layers]
-    periods = {" to ".join(dict.fromkeys([labels[0], labels[-1]])) for labels in fitted}
+    periods = {" to ".join(dict.fromkeys(map(time_name, labels[[0, -1]].tolist()))) for labels in fitted}
     return periods.pop() if len(periods) == 1 else ""
 
 

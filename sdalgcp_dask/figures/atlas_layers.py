@@ -12,7 +12,7 @@ from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
 from sdalgcp_dask.figures.disclosure import hidden_counts
-from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, reference_words, rounded, time_labels, verdicts
+from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, reference_words, rounded, time_labels, time_name, verdicts
 from sdalgcp_dask.inputs.times import positions_of
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.geodata import FINGERPRINT
@@ -143,6 +143,7 @@ class Layer:
             "codes": codes,
             "names": [str(name) or code for name, code in zip(names, codes, strict=True)],
             "times": self.labels,
+            "timeNames": [time_name(label) for label in self.labels],
             "positions": self._positions(),
             "isForecast": self.is_forecast.tolist(),
             "boundaries": boundaries.tolist(),

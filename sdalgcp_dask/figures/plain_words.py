@@ -1,5 +1,7 @@
 """What the report and the atlas both say, for readers who are not statisticians."""
 
+import calendar
+import re
 from numbers import Real
 
 import numpy as np
@@ -54,3 +56,9 @@ def time_labels(times: np.ndarray) -> list[str]:
                 return np.datetime_as_string(times, unit).tolist()
         return [time_label(time) for time in times]
     return [time_label(time).removesuffix(".0") for time in times]
+
+
+def time_name(label: str) -> str:
+    """In a sentence, "2008-09" would read as a pair of years."""
+    month = re.fullmatch(r"(\d{4})-(\d\d)", label)
+    return f"{calendar.month_abbr[int(month[2])]} {month[1]}" if month else label

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, listed, reference_words, rounded
+from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, listed, reference_words, rounded, time_name
 from sdalgcp_dask.figures.report_blocks import Block, Bullets, Facts, Text, probability_text, ratio_text
 from sdalgcp_dask.figures.report_results import Results
 from sdalgcp_dask.results.fit_data import FitData
@@ -38,7 +38,7 @@ def _areas(results: Results) -> str:
     latest = verdicts.isel(time=-1) if results.time_labels else verdicts
     higher = _how_many(latest == 1)
     lower = _how_many(latest == -1)
-    opening = f"In {results.time_labels[-1]}, the risk" if results.time_labels else "The risk"
+    opening = f"In {time_name(results.time_labels[-1])}, the risk" if results.time_labels else "The risk"
     text = (
         f"{opening} is likely higher than the reference in {higher} of {_counted(int(latest.count()), 'area')}, "
         f"and likely lower in {lower}."
@@ -61,7 +61,7 @@ def _highest(results: Results) -> list[str]:
         return []
     row = results.highest.iloc[0]
     place = row.get("name") or f"area {row['region']}"
-    when = f" in {row['time']}" if results.time_labels else ""
+    when = f" in {time_name(row['time'])}" if results.time_labels else ""
     risk = ratio_text(*row[["relative_risk", "relative_risk_lower", "relative_risk_upper"]])
     return [f"The most clearly raised risk is that of {place}{when}, with a relative risk of {risk}."]
 

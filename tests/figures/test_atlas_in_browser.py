@@ -152,6 +152,8 @@ def test_a_phone_needs_no_sideways_scroll_and_a_tap_chooses(browser, url):
         assert page.evaluate("document.documentElement.scrollWidth") == 360
         page.touchscreen.tap(*centre_of(page, 7))
         page.wait_for_selector("#details h2:text-is('Place 7')")
+        assert page.inner_text("#tip b") == "Place 7"
+        assert page.is_visible("#tip")
 
 
 def test_time_moves_through_a_forecast_and_the_chooser_keeps_the_area(desktop, tmp_path):

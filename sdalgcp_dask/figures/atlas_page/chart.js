@@ -67,7 +67,7 @@ function seriesChart({ layer, area, time: now }) {
   );
   const middle = count >> 1;
   const labelled = [[0, "start"], [count - 1, "end"], ...(Math.abs(layer.positions[middle] - 0.5) < 0.11 ? [[middle, "middle"]] : [])];
-  const labels = labelled.map(([time, anchor]) => svg("text", { x: x(time), y: CHART.height - 5, "text-anchor": anchor }, layer.times[time]));
+  const labels = labelled.map(([time, anchor]) => svg("text", { x: x(time), y: CHART.height - 5, "text-anchor": anchor }, layer.timeNames[time]));
   if (forecasts.length) labels.push(svg("text", { x: CHART.right, y: CHART.top - 4, "text-anchor": "end" }, "Forecast (shaded)"));
   const cursor = svg("line", { class: "now", x1: x(now), x2: x(now), y1: CHART.top, y2: CHART.bottom });
   const marks = [...forecasts, ...grid, ...bands, ...curve(layer.whole.risk, "whole"), ...curve(own, "own"), cursor, ...labels];

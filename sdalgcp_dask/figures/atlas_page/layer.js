@@ -45,6 +45,6 @@ class Layer {
   }
 
   timeText(time) {
-    return this.times[time] + (this.isForecast[time] ? " (forecast)" : "");
+    return this.timeNames[time] + (this.isForecast[time] ? " (forecast)" : "");
   }
 }

@@ -88,9 +88,9 @@ class Painter {
   border(areas) {
     const { context } = this;
     context.lineWidth = 0.5;
-    context.strokeStyle = "#39424c";
+    context.strokeStyle = "#111a24";
     for (const { shape } of areas.filter(({ shape }) => this.sizeOf(shape) >= SMALLEST_OUTLINED)) {
-      context.globalAlpha = Math.min(0.15 + this.sizeOf(shape) / 100, 0.65);
+      context.globalAlpha = Math.min(0.12 + this.sizeOf(shape) / 130, 0.55);
       context.stroke(this.path(shape));
     }
     context.globalAlpha = 1;
