@@ -37,7 +37,11 @@ function chartKeys(keys) {
 }
 
 function chartFrame(description, marks) {
-  return svg("svg", { viewBox: `0 0 ${CHART.width} ${CHART.height}`, role: "img", "aria-label": description }, ...marks);
+  return svg(
+    "svg",
+    { viewBox: `0 0 ${CHART.width} ${CHART.height}`, role: "img", "aria-label": description },
+    ...marks,
+  );
 }
 
 function seriesChart({ layer, area, time: now }) {
@@ -52,25 +56,55 @@ function seriesChart({ layer, area, time: now }) {
     stretches(count, (time) => risks[time] !== null && passes(time)).map((times) =>
       svg("path", { class: kind, d: `M${points(times, risks).join("L")}h0.01` }),
     );
-  const curve = (risks, kind) => [...line(risks, kind, (time) => !layer.isForecast[time]), ...line(risks, `${kind} ahead`, isNearForecast)];
+  const curve = (risks, kind) => [
+    ...line(risks, kind, (time) => !layer.isForecast[time]),
+    ...line(risks, `${kind} ahead`, isNearForecast),
+  ];
   const forecasts = stretches(count, (time) => layer.isForecast[time]).flatMap((times) => {
     const start = (x(times[0] - 1) + x(times[0])) / 2;
     const end = (x(times.at(-1)) + x(times.at(-1) + 1)) / 2;
-    return svg("rect", { class: "forecast", x: start, y: CHART.top, width: end - start, height: CHART.bottom - CHART.top });
+    return svg("rect", {
+      class: "forecast",
+      x: start,
+      y: CHART.top,
+      width: end - start,
+      height: CHART.bottom - CHART.top,
+    });
   });
   const grid = scale.ticks.flatMap((tick) => [
-    svg("line", { class: tick === 1 ? "reference" : "grid", x1: CHART.left, x2: CHART.right, y1: scale.at(tick), y2: scale.at(tick) }),
+    svg("line", {
+      class: tick === 1 ? "reference" : "grid",
+      x1: CHART.left,
+      x2: CHART.right,
+      y1: scale.at(tick),
+      y2: scale.at(tick),
+    }),
     svg("text", { x: CHART.left - 5, y: scale.at(tick) + 4, "text-anchor": "end" }, tickText(tick)),
   ]);
   const bands = stretches(count, (time) => own[time] !== null).map((times) =>
     svg("polygon", { class: "band", points: [...points(times, lower), ...points(times, upper).reverse()].join(" ") }),
   );
   const middle = count >> 1;
-  const labelled = [[0, "start"], [count - 1, "end"], ...(Math.abs(layer.positions[middle] - 0.5) < 0.11 ? [[middle, "middle"]] : [])];
-  const labels = labelled.map(([time, anchor]) => svg("text", { x: x(time), y: CHART.height - 5, "text-anchor": anchor }, layer.timeNames[time]));
-  if (forecasts.length) labels.push(svg("text", { x: CHART.right, y: CHART.top - 4, "text-anchor": "end" }, "Forecast (shaded)"));
+  const labelled = [
+    [0, "start"],
+    [count - 1, "end"],
+    ...(Math.abs(layer.positions[middle] - 0.5) < 0.11 ? [[middle, "middle"]] : []),
+  ];
+  const labels = labelled.map(([time, anchor]) =>
+    svg("text", { x: x(time), y: CHART.height - 5, "text-anchor": anchor }, layer.timeNames[time]),
+  );
+  if (forecasts.length)
+    labels.push(svg("text", { x: CHART.right, y: CHART.top - 4, "text-anchor": "end" }, "Forecast (shaded)"));
   const cursor = svg("line", { class: "now", x1: x(now), x2: x(now), y1: CHART.top, y2: CHART.bottom });
-  const marks = [...forecasts, ...grid, ...bands, ...curve(layer.whole.risk, "whole"), ...curve(own, "own"), cursor, ...labels];
+  const marks = [
+    ...forecasts,
+    ...grid,
+    ...bands,
+    ...curve(layer.whole.risk, "whole"),
+    ...curve(own, "own"),
+    cursor,
+    ...labels,
+  ];
   return [
     html("figcaption", {}, "Relative risk over time"),
     chartFrame("Relative risk over time. The table gives the figures of each time.", marks),
@@ -82,20 +116,38 @@ function spreadChart({ layer, area }) {
   const bins = 36;
   const left = CHART.width - CHART.right;
   const risks = layer.values.relative_risk.filter((risk) => risk !== null);
-  const [own, lower, upper] = ["", "_lower", "_upper"].map((suffix) => layer.value(`relative_risk${suffix}`, area, 0) ?? null);
+  const [own, lower, upper] = ["", "_lower", "_upper"].map(
+    (suffix) => layer.value(`relative_risk${suffix}`, area, 0) ?? null,
+  );
   const scale = riskScale([...risks, lower, upper], left, CHART.right);
   const width = (CHART.right - left) / bins;
   const heights = new Array(bins).fill(0);
   for (const risk of risks) heights[Math.min(Math.floor((scale.at(risk) - left) / width), bins - 1)]++;
   const unit = (CHART.bottom - CHART.top) / Math.max(...heights, 1);
-  const upright = (kind, risk) => svg("line", { class: kind, x1: scale.at(risk), x2: scale.at(risk), y1: CHART.top, y2: CHART.bottom });
+  const upright = (kind, risk) =>
+    svg("line", { class: kind, x1: scale.at(risk), x2: scale.at(risk), y1: CHART.top, y2: CHART.bottom });
   const marks = [
-    ...heights.map((height, bin) => svg("rect", { class: "bar", x: left + bin * width, y: CHART.bottom - height * unit, width: width - 1, height: height * unit })),
-    ...scale.ticks.map((tick) => svg("text", { x: scale.at(tick), y: CHART.height - 5, "text-anchor": "middle" }, tickText(tick))),
+    ...heights.map((height, bin) =>
+      svg("rect", {
+        class: "bar",
+        x: left + bin * width,
+        y: CHART.bottom - height * unit,
+        width: width - 1,
+        height: height * unit,
+      }),
+    ),
+    ...scale.ticks.map((tick) =>
+      svg("text", { x: scale.at(tick), y: CHART.height - 5, "text-anchor": "middle" }, tickText(tick)),
+    ),
     upright("whole", 1),
   ];
   if (own !== null) {
-    const band = { x: scale.at(lower), y: CHART.top, width: scale.at(upper) - scale.at(lower), height: CHART.bottom - CHART.top };
+    const band = {
+      x: scale.at(lower),
+      y: CHART.top,
+      width: scale.at(upper) - scale.at(lower),
+      height: CHART.bottom - CHART.top,
+    };
     marks.push(svg("rect", { class: "band", ...band }), upright("own", own));
   }
   return [

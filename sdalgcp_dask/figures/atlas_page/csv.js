@@ -11,8 +11,12 @@ function csvCell(value) {
 /** Each column is a heading, and a function of the area and the time. */
 function csvColumns(layer, atlas) {
   const valued = (name, heading) => [heading, (area, time) => layer.value(name, area, time)];
-  const withInterval = (name, heading) => ["", "_lower", "_upper"].map((suffix) => valued(name + suffix, heading + suffix));
-  const note = (area, time) => [layer.isForecast[time] && "forecast", layer.hidden.has(layer.cell(area, time)) && "counts hidden"];
+  const withInterval = (name, heading) =>
+    ["", "_lower", "_upper"].map((suffix) => valued(name + suffix, heading + suffix));
+  const note = (area, time) => [
+    layer.isForecast[time] && "forecast",
+    layer.hidden.has(layer.cell(area, time)) && "counts hidden",
+  ];
   return [
     ...(atlas.layers.length > 1 ? [["map", () => layer.label]] : []),
     ["code", (area) => layer.codes[area]],
@@ -30,11 +34,24 @@ function csvColumns(layer, atlas) {
 function downloadCsv(state, atlas, times) {
   const columns = csvColumns(state.layer, atlas);
   const line = (cells) => `${cells.map(csvCell).join(",")}\r\n`;
-  const lines = times.flatMap((time) => sortedAreas({ ...state, time }).map((area) => line(columns.map(([, cell]) => cell(area, time)))));
+  const lines = times.flatMap((time) =>
+    sortedAreas({ ...state, time }).map((area) => line(columns.map(([, cell]) => cell(area, time)))),
+  );
   // The byte-order mark tells Excel that the file is UTF-8.
   const file = new Blob(["\ufeff", line(columns.map(([heading]) => heading)), lines.join("")], { type: "text/csv" });
-  const parts = [document.title, atlas.layers.length > 1 && state.layer.label, times.length === 1 && state.layer.times[times[0]]];
-  const name = parts.filter(Boolean).join(" ").toLowerCase().match(/[\p{L}\p{N}]+/gu)?.join("-").slice(-120) ?? "atlas";
+  const parts = [
+    document.title,
+    atlas.layers.length > 1 && state.layer.label,
+    times.length === 1 && state.layer.times[times[0]],
+  ];
+  const name =
+    parts
+      .filter(Boolean)
+      .join(" ")
+      .toLowerCase()
+      .match(/[\p{L}\p{N}]+/gu)
+      ?.join("-")
+      .slice(-120) ?? "atlas";
   const link = html("a", { href: URL.createObjectURL(file), download: `${name}.csv` });
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60000);

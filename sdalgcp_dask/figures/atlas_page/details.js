@@ -1,7 +1,9 @@
 // An area's figures, beside the map and under the pointer.
 
 function riskAndInterval(layer, area, time) {
-  const [risk, lower, upper] = ["", "_lower", "_upper"].map((suffix) => layer.value(`relative_risk${suffix}`, area, time));
+  const [risk, lower, upper] = ["", "_lower", "_upper"].map((suffix) =>
+    layer.value(`relative_risk${suffix}`, area, time),
+  );
   return risk === null ? ["–", "not available"] : [riskText(risk), intervalText(lower, upper, riskText)];
 }
 
@@ -30,7 +32,10 @@ function areaFacts({ layer, area, time }, atlas) {
   const [risk, interval] = riskAndInterval(layer, area, time);
   const facts = [
     ["95% interval", interval],
-    ...["observed", "expected"].map((name) => [`${capitalised(name)} ${atlas.outcome}`, layer.countAt(name, area, time)]),
+    ...["observed", "expected"].map((name) => [
+      `${capitalised(name)} ${atlas.outcome}`,
+      layer.countAt(name, area, time),
+    ]),
   ];
   for (const { name, label } of layer.rates) {
     const [rate, lower, upper] = ["", "_lower", "_upper"].map((suffix) => layer.value(name + suffix, area, time));
@@ -45,11 +50,21 @@ function areaFacts({ layer, area, time }, atlas) {
 
 function wholeFacts({ layer, time }, atlas) {
   const counts = layer.verdictCounts(time);
-  const facts = [...VERDICTS].map(([code, { colour, label }]) => [colourKey(colour, label), countText(counts.get(code))]);
+  const facts = [...VERDICTS].map(([code, { colour, label }]) => [
+    colourKey(colour, label),
+    countText(counts.get(code)),
+  ]);
   const observed = layer.whole.observed[time];
-  if (observed !== null) facts.unshift([`Observed ${atlas.outcome}`, (layer.whole.isComplete[time] ? "" : "at least ") + countText(observed)]);
+  if (observed !== null)
+    facts.unshift([
+      `Observed ${atlas.outcome}`,
+      (layer.whole.isComplete[time] ? "" : "at least ") + countText(observed),
+    ]);
   facts.unshift(["Areas", countText(layer.areasAt(time).length)]);
-  return [factList(facts), html("p", { class: "note" }, "Choose an area on the map, or search for one, to see its figures.")];
+  return [
+    factList(facts),
+    html("p", { class: "note" }, "Choose an area on the map, or search for one, to see its figures."),
+  ];
 }
 
 function showDetails(store, atlas) {
@@ -59,7 +74,11 @@ function showDetails(store, atlas) {
     store.set({ area: -1 });
     byId("map").focus({ preventScroll: true });
   };
-  const notes = [isChosen && layer.hasNames && layer.codes[area], atlas.layers.length > 1 && layer.label, layer.hasTimes && layer.timeText(time)];
+  const notes = [
+    isChosen && layer.hasNames && layer.codes[area],
+    atlas.layers.length > 1 && layer.label,
+    layer.hasTimes && layer.timeText(time),
+  ];
   byId("details").replaceChildren(
     html(
       "div",

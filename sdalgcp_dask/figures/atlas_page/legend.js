@@ -6,7 +6,10 @@ function showFinding({ layer, time }) {
   const [higher, lower] = [1, -1].map((code) => html("b", {}, counts.get(code) ? countText(counts.get(code)) : "none"));
   const opening = layer.hasTimes ? `In ${layer.timeText(time)}, the risk` : "The risk";
   byId("finding").replaceChildren(
-    `${opening} is likely higher than the reference in `, higher, ` of ${countText(total)} areas, and likely lower in `, lower,
+    `${opening} is likely higher than the reference in `,
+    higher,
+    ` of ${countText(total)} areas, and likely lower in `,
+    lower,
     `. The reference is ${layer.reference}.`,
     layer.isConverged ? "" : html("b", {}, " The model did not converge, so do not rely on these figures."),
   );
@@ -16,7 +19,13 @@ function riskRamp(breaks) {
   const steps = RISK_COLOURS.map((colour, place) =>
     html("span", { style: `background: ${colour}` }, html("span", {}, String(breaks[place] ?? ""))),
   );
-  const ends = html("div", { class: "ends" }, html("span", {}, "Lower"), html("b", {}, "Relative risk"), html("span", {}, "Higher"));
+  const ends = html(
+    "div",
+    { class: "ends" },
+    html("span", {}, "Lower"),
+    html("b", {}, "Relative risk"),
+    html("span", {}, "Higher"),
+  );
   return html("div", { class: "ramp" }, ends, html("div", { class: "steps" }, ...steps));
 }
 
@@ -30,7 +39,8 @@ function stripeSwitch(store) {
 function showLegend(store, atlas) {
   const { layer, time, view } = store.state;
   const counts = layer.verdictCounts(time);
-  const keyOf = (code) => colourKey(verdictOf(code).colour, `${verdictOf(code).label} (${countText(counts.get(code))})`);
+  const keyOf = (code) =>
+    colourKey(verdictOf(code).colour, `${verdictOf(code).label} (${countText(counts.get(code))})`);
   const keys = view === "risk" ? [riskRamp(atlas.breaks), stripeSwitch(store)] : [...VERDICTS.keys()].map(keyOf);
   byId("legend").replaceChildren(...keys, counts.get(null) ? keyOf(null) : "");
 }

@@ -31,7 +31,7 @@ function connectLink(store, map, layers) {
   window.addEventListener("hashchange", () => {
     const { state, place } = readLink(layers);
     store.set(state);
-    showLink(map, state, place);
+    map.follow(place, state.area);
   });
   byId("share").addEventListener("click", async () => {
     write();
@@ -44,11 +44,6 @@ function connectLink(store, map, layers) {
       prompt("Copy this link:", location.href);
     }
   });
-}
-
-function showLink(map, state, place) {
-  if (place) map.place = place;
-  else if (state.area >= 0) map.goTo(state.area);
 }
 
 async function start() {
@@ -72,7 +67,7 @@ async function start() {
   store.watch(["layer", "time", "area"], showChart);
   store.watch(["layer", "time", "sort", "descending"], () => table.show());
   store.watch(["area"], () => table.markChosen());
-  showLink(map, state, place);
+  map.follow(place, state.area);
   map.start();
   connectLink(store, map, layers);
   byId("download").addEventListener("click", () => downloadCsv(state, atlas, [state.time]));

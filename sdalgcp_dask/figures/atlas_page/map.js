@@ -19,10 +19,14 @@ class AtlasMap {
       attributionControl: false,
       maxBounds: this.whole.pad(2),
     });
+    this.leaflet.on("movestart", () => (this.isWhole = false));
+    this.leaflet.on("resize", () => this.isWhole && this.showWhole());
     this.showWhole();
     this.leaflet.setMinZoom(this.leaflet.getZoom() - 1);
     // This kind of overlay places and stretches any element, while a zoom is under way too.
-    this.overlays = [this.painter.canvas, this.painter.marks].map((canvas) => L.svgOverlay(canvas, this.whole).addTo(this.leaflet));
+    this.overlays = [this.painter.canvas, this.painter.marks].map((canvas) =>
+      L.svgOverlay(canvas, this.whole).addTo(this.leaflet),
+    );
     if (atlas.isInMetres) L.control.scale({ imperial: false }).addTo(this.leaflet);
   }
 
@@ -37,7 +41,8 @@ class AtlasMap {
     this.leaflet.on("click", (event) => this.store.set({ area: this.areaAt(event.latlng) }));
     byId("map").addEventListener("keydown", (event) => {
       if (event.key === "Escape") this.store.set({ area: -1 });
-      if (event.key === "Enter" && event.target === byId("map")) this.store.set({ area: this.areaAt(this.leaflet.getCenter()) });
+      if (event.key === "Enter" && event.target === byId("map"))
+        this.store.set({ area: this.areaAt(this.leaflet.getCenter()) });
     });
     byId("whole").addEventListener("click", () => this.showWhole());
     this.setView();
@@ -50,6 +55,7 @@ class AtlasMap {
 
   showWhole() {
     this.leaflet.fitBounds(this.whole, { padding: [10, 10], animate: false });
+    this.isWhole = true;
   }
 
   goTo(area) {
@@ -57,18 +63,27 @@ class AtlasMap {
     const shapes = [layer.shape(area, time), ...layer.boundaries.map((shapes) => shapes[area])];
     const bounds = this.outlines.bounds(shapes.filter((shape) => shape >= 0).slice(0, 1));
     if (!bounds.isValid()) return;
-    if (this.leaflet.getBoundsZoom(bounds.pad(NEIGHBOURHOOD)) <= this.leaflet.getBoundsZoom(this.whole)) this.showWhole();
+    if (this.leaflet.getBoundsZoom(bounds.pad(NEIGHBOURHOOD)) <= this.leaflet.getBoundsZoom(this.whole))
+      this.showWhole();
     else this.leaflet.fitBounds(bounds.pad(NEIGHBOURHOOD), { animate: false });
   }
 
-  /** The centre and the shorter side, in map units, so that a link shows the same place on any screen. */
+  /** "whole", or the centre and the shorter side in map units, so that a link shows the same place on any screen. */
   get place() {
+    if (this.isWhole) return "whole";
     const centre = this.leaflet.getCenter();
-    return [centre.lng, centre.lat, this.shorterSide / 2 ** this.leaflet.getZoom()];
+    const numbers = [centre.lng, centre.lat, this.shorterSide / 2 ** this.leaflet.getZoom()];
+    return numbers.map((value) => Number(value.toPrecision(7))).join("_");
   }
 
-  set place([x, y, side]) {
-    this.leaflet.setView([y, x], Math.log2(this.shorterSide / side), { animate: false });
+  /** Go to a link's place. If it has none that makes sense, go to its area. */
+  follow(place, area) {
+    const [x, y, side] = place.split("_").map(Number);
+    if (Number.isFinite(x + y + side) && side > 0) {
+      this.leaflet.setView([y, x], Math.log2(this.shorterSide / side), { animate: false });
+      this.isWhole = false;
+    } else if (place !== "whole" && area >= 0) this.goTo(area);
+    else this.showWhole();
   }
 
   get shorterSide() {
@@ -78,13 +93,17 @@ class AtlasMap {
 
   areaAt(place) {
     const { layer, time } = this.store.state;
-    return layer.boundaries[layer.boundariesAt[time]].findLastIndex((shape) => shape >= 0 && this.painter.covers(shape, place));
+    return layer.boundaries[layer.boundariesAt[time]].findLastIndex(
+      (shape) => shape >= 0 && this.painter.covers(shape, place),
+    );
   }
 
   setView() {
     const size = this.leaflet.getSize();
     const margin = size.multiplyBy(MARGIN).round();
-    const corners = [margin.multiplyBy(-1), size.add(margin)].map((corner) => this.leaflet.containerPointToLatLng(corner));
+    const corners = [margin.multiplyBy(-1), size.add(margin)].map((corner) =>
+      this.leaflet.containerPointToLatLng(corner),
+    );
     const bounds = L.latLngBounds(corners);
     this.painter.setView(bounds, 2 ** this.leaflet.getZoom());
     for (const overlay of this.overlays) overlay.setBounds(bounds);

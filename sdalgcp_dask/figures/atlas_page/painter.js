@@ -14,7 +14,13 @@ class Painter {
 
   /** Paths are kept while the view stays, so that a step in time only fills them again. */
   setView(bounds, scale) {
-    this.view = { west: bounds.getWest(), south: bounds.getSouth(), east: bounds.getEast(), north: bounds.getNorth(), scale };
+    this.view = {
+      west: bounds.getWest(),
+      south: bounds.getSouth(),
+      east: bounds.getEast(),
+      north: bounds.getNorth(),
+      scale,
+    };
     this.paths = new Map();
     this.density = Math.min(Math.ceil(window.devicePixelRatio), 2);
     for (const canvas of [this.canvas, this.marks]) {
@@ -60,7 +66,13 @@ class Painter {
         const width = (box.east - box.west) * view.scale;
         const height = (box.north - box.south) * view.scale;
         if (this.sizeOf(shape) >= SPECK) context.fill(this.path(shape), "evenodd");
-        else context.fillRect((box.west - view.west) * view.scale, (view.north - box.north) * view.scale, width + 0.3, height + 0.3);
+        else
+          context.fillRect(
+            (box.west - view.west) * view.scale,
+            (view.north - box.north) * view.scale,
+            width + 0.3,
+            height + 0.3,
+          );
       }
     }
   }
@@ -87,10 +99,10 @@ class Painter {
   /** Borders fade in as areas grow, since they would bury small ones. */
   border(areas) {
     const { context } = this;
-    context.lineWidth = 0.5;
+    context.lineWidth = 1;
     context.strokeStyle = "#111a24";
     for (const { shape } of areas.filter(({ shape }) => this.sizeOf(shape) >= SMALLEST_OUTLINED)) {
-      context.globalAlpha = Math.min(0.12 + this.sizeOf(shape) / 130, 0.55);
+      context.globalAlpha = Math.min(0.04 + this.sizeOf(shape) / 300, 0.35);
       context.stroke(this.path(shape));
     }
     context.globalAlpha = 1;
@@ -100,8 +112,14 @@ class Painter {
   mark(pointed, chosen) {
     const context = this.marks.getContext("2d");
     context.clearRect(0, 0, this.marks.width, this.marks.height);
-    for (const [shape, width] of [[pointed, 1.5], [chosen, 2.5]].filter(([shape]) => shape >= 0)) {
-      for (const [colour, halo] of [["#fff", 3], ["#111", 0]]) {
+    for (const [shape, width] of [
+      [pointed, 1.5],
+      [chosen, 2.5],
+    ].filter(([shape]) => shape >= 0)) {
+      for (const [colour, halo] of [
+        ["#fff", 3],
+        ["#111", 0],
+      ]) {
         context.strokeStyle = colour;
         context.lineWidth = width + halo;
         context.stroke(this.path(shape));

@@ -2,7 +2,12 @@
 
 const MOST_MATCHES = 8;
 
-const plainText = (text) => text.normalize("NFD").replace(/\p{Diacritic}/gu, "").toLowerCase().trim();
+const plainText = (text) =>
+  text
+    .normalize("NFD")
+    .replace(/\p{Diacritic}/gu, "")
+    .toLowerCase()
+    .trim();
 
 /** Whole matches come first, then those at the start, then any. */
 function matchingAreas(layer, query) {
@@ -29,9 +34,18 @@ class Search {
     this.areas = matchingAreas(layer, query);
     const options = this.areas.map((area, place) => {
       const code = layer.hasNames ? html("span", { class: "note" }, ` ${layer.codes[area]}`) : "";
-      return html("li", { id: `match-${place}`, role: "option", click: () => this.accept(area) }, layer.names[area], code);
+      return html(
+        "li",
+        { id: `match-${place}`, role: "option", click: () => this.accept(area) },
+        layer.names[area],
+        code,
+      );
     });
-    this.list.replaceChildren(...(options.length ? options : [html("li", { id: "match-0", role: "option", "aria-disabled": true }, "No area matches.")]));
+    this.list.replaceChildren(
+      ...(options.length
+        ? options
+        : [html("li", { id: "match-0", role: "option", "aria-disabled": true }, "No area matches.")]),
+    );
     this.list.hidden = false;
     this.input.setAttribute("aria-expanded", true);
     this.activate(0);

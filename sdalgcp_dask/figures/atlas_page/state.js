@@ -27,7 +27,7 @@ function selection(layer, timeLabel, code) {
   return { layer, time: time >= 0 ? time : layer.isForecast.lastIndexOf(false), area: layer.codes.indexOf(code) };
 }
 
-/** The state, and the map's place or null. A part that makes no sense takes its default. */
+/** The state, and the map's place. A part that makes no sense takes its default. */
 function readLink(layers) {
   const link = new URLSearchParams(location.hash.slice(1));
   const layer = layers.find(({ label }) => label === link.get("show")) ?? layers[0];
@@ -38,8 +38,7 @@ function readLink(layers) {
     sort: link.get("sort") ?? "relative_risk",
     descending: link.get("order") !== "up",
   };
-  const place = (link.get("at") ?? "").split("_").map(Number);
-  return { state, place: place.length === 3 && place.every(Number.isFinite) && place[2] > 0 ? place : null };
+  return { state, place: link.get("at") ?? "" };
 }
 
 function writeLink({ layer, time, area, view, stripes, sort, descending }, place) {
@@ -51,7 +50,7 @@ function writeLink({ layer, time, area, view, stripes, sort, descending }, place
     stripes: stripes ? "" : "off",
     sort,
     order: descending ? "" : "up",
-    at: place.map((value) => Number(value.toPrecision(7))).join("_"),
+    at: place,
   };
   history.replaceState(null, "", `#${new URLSearchParams(Object.entries(parts).filter(([, value]) => value))}`);
 }

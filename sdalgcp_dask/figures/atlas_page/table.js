@@ -6,7 +6,13 @@ const compareTexts = new Intl.Collator("en", { numeric: true }).compare;
 /** A column has a key, a label, a value to sort by, and what to show. */
 function tableColumns(layer, time) {
   const valued = (key, label, show) => ({ key, label, show, value: (area) => layer.value(key, area, time) });
-  const named = (key, label, texts) => ({ key, label, isText: true, value: (area) => texts[area], show: (area) => texts[area] });
+  const named = (key, label, texts) => ({
+    key,
+    label,
+    isText: true,
+    value: (area) => texts[area],
+    show: (area) => texts[area],
+  });
   const rateText = (rate) => (rate === null ? "not available" : amountText(rate));
   return [
     named("name", "Area", layer.names),
@@ -51,7 +57,11 @@ class Table {
   heading({ key, label, isText, isLeft }) {
     const { sort, descending } = this.store.state;
     const click = () => this.store.set({ sort: key, descending: key === sort ? !descending : !isText });
-    const heading = html("th", { scope: "col", class: isText || isLeft ? "text" : "" }, html("button", { id: `sort-${key}`, type: "button", click }, label));
+    const heading = html(
+      "th",
+      { scope: "col", class: isText || isLeft ? "text" : "" },
+      html("button", { id: `sort-${key}`, type: "button", click }, label),
+    );
     if (key === sort) heading.setAttribute("aria-sort", descending ? "descending" : "ascending");
     return heading;
   }
@@ -61,7 +71,8 @@ class Table {
     const end = Math.min(first + PAGE_ROWS, this.areas.length);
     this.page = page;
     byId("table").tBodies[0].replaceChildren(...this.areas.slice(first, end).map((area) => this.row(area)));
-    byId("rows").textContent = `${countText(Math.min(first + 1, end))} to ${countText(end)} of ${countText(this.areas.length)}`;
+    byId("rows").textContent =
+      `${countText(Math.min(first + 1, end))} to ${countText(end)} of ${countText(this.areas.length)}`;
     byId("previous").disabled = page === 0;
     byId("next").disabled = end === this.areas.length;
     this.markChosen();
@@ -82,6 +93,7 @@ class Table {
   }
 
   markChosen() {
-    for (const row of byId("table").tBodies[0].rows) row.setAttribute("aria-current", Number(row.dataset.area) === this.store.state.area);
+    for (const row of byId("table").tBodies[0].rows)
+      row.setAttribute("aria-current", Number(row.dataset.area) === this.store.state.area);
   }
 }
