@@ -16,6 +16,7 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.formula.coding import FactorFitter, LayerSummary
 from sdalgcp_dask.formula.expressions import Tree, evaluate, is_leaf, names_in
 from sdalgcp_dask.formula.language import parse_expression, parse_formula
+from sdalgcp_dask.model.reading import steady_values
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.fit_variables import Variable
 from sdalgcp_dask.results.further_columns import labelled_column, named_column
@@ -65,7 +66,8 @@ def _layer_change(variable: Variable, value: Any, changes: Changes) -> Any:
     for name, values in numbers.items():
         if values.shape[2] > 1:
             raise InputError(f"{name!r} differs between strata, which share the values of {variable.name!r}.")
-        changes.operands[aliases[name]] = variable.name, values
+        usual = steady_values(values[..., 0])
+        changes.operands[aliases[name]] = variable.name, values if usual is None else usual[:, None, None]
     return _renamed(tree, aliases)
 
 

@@ -160,7 +160,11 @@ def _changed_layers(fit: FitData, changes: Changes) -> tuple[Floats, Floats]:
     inside = design.variables_of(design.varying)
     columns = {name: values for name, values in changes.columns.items() if name in inside}
     columns |= {name: values for name, (_, values) in changes.operands.items()}
-    lags = design.lags | {name: design.lags.get(layer, ()) for name, (layer, _) in changes.operands.items()}
+    lags = design.lags
+    for name, (layer, values) in changes.operands.items():
+        # What never changes also holds at the cube's steps before the table's first.
+        if values.shape[1] > 1:
+            lags[name] = lags.get(layer, ())
     shape = data["known"].shape
     given = {key: np.broadcast_to(values[..., 0], shape) for key, values in _with_lags(fit, columns, lags).items()}
     term = changed_term(fit, changes.layers, given)

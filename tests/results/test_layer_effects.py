@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from small_series import REGIONS, fit_series, series, squares
+from small_series import MONTHS, REGIONS, fit_series, series, squares
 
 from sdalgcp_dask.errors import FitWarning, InputError
 
@@ -41,6 +41,20 @@ def mean_risk(fit, heat, x):
 def test_a_scenario_changes_each_cell(fit, changes, heat, x):
     ratio = fit.scenario(changes)["fitted"] / fit.predict()["fitted"]
     np.testing.assert_allclose(ratio, mean_risk(fit, heat, x) / mean_risk(fit, CELLS, X), rtol=1e-5)
+
+
+def test_a_cube_is_changed_at_every_lag():
+    months = (np.datetime64("2019-12") + np.arange(47)).astype("datetime64[s]")
+    warmth = np.random.default_rng(2).uniform(0.5, 1.5, 47)
+    fit = fit_series("lags(heat, 0, 1)", rasters={"heat": xr.DataArray(warmth, {"time": months}) * HEAT})
+    now, before = fit.params["estimate"].iloc[1:]
+
+    def risk(cap):
+        history = (np.minimum(CELLS * warmth[MONTHS + 1 - lag, None], cap) for lag in (0, 1))
+        return np.exp(now * next(history) + before * next(history)).mean(axis=2)
+
+    ratio = fit.scenario({"heat": "minimum(heat, urban)"})["fitted"] / fit.predict()["fitted"]
+    np.testing.assert_allclose(ratio, risk(URBAN) / risk(np.inf), rtol=1e-5)
 
 
 def test_a_rasters_scenario_warns_and_refuses(fit):
