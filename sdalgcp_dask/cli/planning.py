@@ -30,7 +30,7 @@ def plan(given: Namespace) -> int:
     runners = [open_runner(model.store, model.control, None) for model in workflow.models]
     work = Work(workflow)
     plans = []
-    refusals = []
+    refusals: list[str] = []
     for model, runner in zip(workflow.models, runners, strict=True):
         if model.each is None:
             request = work.example(model)
