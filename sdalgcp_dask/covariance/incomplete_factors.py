@@ -28,7 +28,7 @@ class ScalarFactor:
         self._links = pattern.parents, pattern.counts, pattern.slots
         count, most = pattern.parents.shape
         self._own = precision[:, 0].copy()
-        self._cross = np.zeros((count, most + 1))
+        self._cross = np.zeros((count, most + vecchia_kernels.SPARE))
         self._b = np.empty((count, most))
         vecchia_kernels.eliminate(*self._links, prior.a, prior.d, self._own, self._cross, self._b)
         self._conditional = prior.d / (1 + prior.d * self._own)

@@ -14,104 +14,19 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints, kernel
 from sdalgcp_dask.covariance.lanes import LANES, load, plus, scaled, store
+from sdalgcp_dask.covariance.regression_kernels import regress_on_parents as regress_on_parents
 
+SPARE = 4
 _WIDE = 8  # columns from which it pays to vectorise across them
-
-
-@kernel
-def regress_on_parents(
-    parents: Ints,
-    counts: Ints,
-    row_starts: Ints,
-    slots: Ints,
-    value: Floats,
-    slope: Floats,
-    jitter: float,
-    start: int,
-    stop: int,
-    weights: Floats,
-    variances: Floats,
-) -> None:
-    """Fill ``a`` and ``d`` from the pairs' correlations, each above its derivative: (2, n, m) and (2, n)."""
-    most = parents.shape[1]
-    factor = np.empty((most + 1, most + 1))
-    change = np.empty((most + 1, most + 1))
-    scale = np.empty(most + 1)
-    a = np.empty(most + 1)
-    rest = np.empty(most + 1)
-    for i in range(start, stop):
-        size = counts[i]
-        at = 0
-        for p in range(size + 1):
-            region = parents[i, p] if p < size else i
-            row = row_starts[region]
-            own = row_starts[region + 1] - 1
-            for q in range(p):
-                pair = np.uint64(row + (slots[i, np.uint64(at + q)] if p < size else q))
-                factor[p, q] = value[pair]
-                change[p, q] = slope[pair]
-            at += p
-            factor[p, p] = value[own] * (1 + jitter)
-            change[p, p] = slope[own] * (1 + jitter)
-        pivot = 0.0
-        for q in range(size + 1):
-            pivot = factor[q, q]
-            for k in range(q):
-                pivot -= factor[q, k] * factor[q, k]
-            pivot = max(pivot, jitter * factor[q, q] / 2)
-            scale[q] = 1 / np.sqrt(pivot)
-            # Rows go in twos, which halves the loads. An odd last row is done twice.
-            for p in range(q + 1, size + 1, 2):
-                one = np.uint64(p)
-                two = np.uint64(min(p + 1, size))
-                first = factor[one, q]
-                second = factor[two, q]
-                for k in range(q):
-                    first -= factor[one, k] * factor[q, k]
-                    second -= factor[two, k] * factor[q, k]
-                factor[one, q] = first * scale[q]
-                factor[two, q] = second * scale[q]
-        for p in range(size):
-            a[p] = factor[size, p]
-        _back_substitute(factor, scale, size, a)
-        a[size] = -1.0
-        for p in range(size + 1):
-            total = change[p, p] * a[p]
-            for q in range(p):
-                total += change[p, q] * a[q]
-                rest[q] -= change[p, q] * a[p]
-            rest[p] = -total
-        variances[0, i] = pivot
-        variances[1, i] = 0.0
-        for p in range(size + 1):
-            variances[1, i] -= a[p] * rest[p]
-        for p in range(size):
-            total = rest[p]
-            for q in range(p):
-                total -= factor[p, q] * rest[q]
-            rest[p] = total * scale[p]
-        _back_substitute(factor, scale, size, rest)
-        for p in range(size):
-            weights[0, i, p] = a[p]
-            weights[1, i, p] = rest[p]
-
-
-@kernel
-def _back_substitute(factor: Floats, scale: Floats, size: int, vector: Floats) -> None:
-    for p in range(size - 1, -1, -1):
-        solved = vector[p] * scale[p]
-        vector[p] = solved
-        for q in range(p):
-            vector[q] -= factor[p, q] * solved
 
 
 @kernel
 def eliminate(
     parents: Ints, counts: Ints, slots: Ints, a: Floats, d: Floats, own: Floats, cross: Floats, weights: Floats
 ) -> None:
-    """Turn ``own`` from ``W`` into ``C_ii``, and fill ``weights`` with ``b``. ``cross`` (n, m + 1) ends as ``u``.
+    """Turn ``own`` from ``W`` into ``C_ii``, and fill ``weights`` with ``b``. ``cross`` (n, m + SPARE) ends as ``u``.
 
-    The last column of ``cross`` takes what is dropped, which spares the inner loop a branch.
+    Its spare columns take what is dropped, which saves the inner loop a branch. With several, no addition waits.
     """
     count, most = parents.shape
     b = np.empty(most)
@@ -129,7 +44,8 @@ def eliminate(
             link = cross[i, p]
             own[parent] += weight * u[p] + link * b[p]
             for q in range(p):
-                cross[parent, np.uint64(min(slots[i, np.uint64(at + q)], most))] += weight * u[q] + link * b[q]
+                slot = np.uint64(min(slots[i, np.uint64(at + q)], most + (q & (SPARE - 1))))
+                cross[parent, slot] += weight * u[q] + link * b[q]
             weights[i, p] = b[p]
             cross[i, p] = u[p]
             at += p

@@ -6,12 +6,17 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import atlas
+import bam
+import cluster_gain
 import covariates
 import england
+import many_fits
 import peer
 import scale
 import series
 import small
+import stratified
 from measure import report
 
 import sdalgcp_dask as sda
@@ -25,6 +30,9 @@ SIMULATED = {
     "times": series.more_times,
     "largest_series": series.largest,
     "growth": scale.growth,
+    "replay": cluster_gain.check_replay,
+    "cluster": cluster_gain.million,
+    "cluster_series": cluster_gain.long_series,
 }
 ON_PUBLIC_DATA = {
     "liver": small.liver,
@@ -35,6 +43,10 @@ ON_PUBLIC_DATA = {
     "plans": scale.plans,
     "series": series.real,
     "spain": series.spain,
+    "strata": stratified.beside_plain,
+    "many_fits": many_fits.many_fits,
+    "atlas": atlas.real,
+    "bam": bam.compare,
     "gpboost": peer.compare,
 }
 

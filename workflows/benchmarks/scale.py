@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pandas as pd
 from measure import WORKFLOWS, measure, report
-from shares import Shares, split_time
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli.workflow import read_workflow
@@ -24,10 +23,10 @@ def write_country(path: Path, count: int) -> pd.Series:
     return simulation.truth.params
 
 
-def fit_country(path: Path) -> tuple[pd.DataFrame, Shares]:
+def fit_country(path: Path) -> pd.DataFrame:
     with connect(ClusterSettings(kind="local", workers=2), lambda message: None):
-        fit, shares = split_time(sda.fit, FORMULA, path, id="id", store=path.with_suffix(".zarr"))
-    return fit.params[["estimate", "se"]], shares
+        fit = sda.fit(FORMULA, path, id="id", store=path.with_suffix(".zarr"))
+    return fit.params[["estimate", "se"]]
 
 
 def projection(arguments: dict) -> float:
@@ -39,7 +38,7 @@ def growth(folder: Path) -> None:
     for count in SIZES:
         truth = measure(write_country, path := folder / f"{count}.parquet", count).result
         found = measure(fit_country, path)
-        params, shares = found.result
+        params = found.result
         errors = ", ".join(f"{error:+.1f}" for error in (params["estimate"] - truth) / params["se"])
         text = f"{found}; {errors} SE from the truth"
         if last is not None:
@@ -50,16 +49,14 @@ def growth(folder: Path) -> None:
             text,
             "13 times, 11 times" * (last is not None) + "; 30 min, 12 GB" * (count == SIZES[-1]),
         )
-        report("Its time", shares)
         projected = measure(projection, {"formula": FORMULA, "regions": path, "id": "id"}).result
         report("`plan`'s memory for it, on threads", f"{projected:.2f} GB")
         last = found
 
 
-def fit_workflow(path: str) -> tuple[bool, Shares]:
+def fit_workflow(path: str) -> bool:
     (model,) = read_workflow(path).models
-    fit, shares = split_time(sda.fit, **model.arguments, store=model.store)
-    return fit.converged, shares
+    return sda.fit(**model.arguments, store=model.store).converged
 
 
 def plans(folder: Path) -> None:
@@ -68,9 +65,8 @@ def plans(folder: Path) -> None:
         (model,) = read_workflow(path).models
         found = measure(fit_workflow, path)
         projected = measure(projection, model.arguments).result
-        state = "converged" if found.result[0] else "NOT CONVERGED"
+        state = "converged" if found.result else "NOT CONVERGED"
         target = "within 1.5 times"
         report(
             f"The fit of `{name}.toml`, and `plan`'s memory", f"{found}, {state}; projected {projected:.2f} GB", target
         )
-        report("Its time", found.result[1])
