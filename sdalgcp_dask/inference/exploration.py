@@ -22,6 +22,7 @@ _SHARES = (0.25, 0.3, 0.45)  # of the later points, in each round
 _WIDENINGS = (1.3, 1.1, 1.0)
 _NEARLY_GAUSSIAN = 0.15  # the SD of the log weights, beyond a shift of the mode
 _NARROW = 0.3  # the SD of a logarithm, beyond which the first points cannot show that its tails are Gaussian
+_WIDTH = 1.5  # of the kernel behind quantiles, for one point
 _SMALL_SHIFT = 0.4  # standard deviations
 
 
@@ -44,12 +45,20 @@ class WeightedPoints:
         centred = self.points - self.mean
         return centred.T * self.weights @ centred
 
-    def marginal(self, index: int) -> "NormalMixture":
-        """Smoothed by kernels that keep the mean and the variance."""
-        width = 1.0 if self.is_gaussian else min(0.7 * self.effective_size**-0.2, 1.0)
-        centres = self.mean[index] + np.sqrt(1 - width**2) * (self.points[:, index] - self.mean[index])
-        sd = width * np.sqrt(self.covariance[index, index])
-        return NormalMixture(self.weights, centres, np.full(len(centres), sd))
+    def quantiles(self, index: int, scores: Floats) -> Floats:
+        """Of one parameter, at these normal scores: a local quadratic through the points' own normal quantile plot."""
+        if self.is_gaussian:
+            return self.mean[index] + scores * np.sqrt(self.covariance[index, index])
+        order = np.argsort(self.points[:, index])
+        weights = self.weights[order]
+        own = ndtri(np.clip(np.cumsum(weights) - weights / 2, 1e-9, 1 - 1e-9))
+        width = _WIDTH * self.effective_size**-0.2
+        found = []
+        for score in scores:
+            root = np.sqrt(weights * stats.norm.pdf(own, score, width))
+            rows = root[:, None] * np.vander(own - score, 3)
+            found.append(np.linalg.lstsq(rows, root * self.points[order, index])[0][-1])
+        return np.array(found)
 
 
 @dataclass(frozen=True)
@@ -66,14 +75,6 @@ class NormalMixture:
         margin = np.ptp(own)
         bracket = own.min() - margin, own.max() + margin
         return float(brentq(lambda x: self.weights @ ndtr((x - self.means) / sds) - level, *bracket, xtol=margin / 1e9))
-
-    def density(self, values: Floats) -> Floats:
-        return stats.norm.pdf(values[:, None], self.means, self.sds) @ self.weights
-
-    def sd_of_power(self, power: float) -> float:
-        """The SD of ``exp(power x)``."""
-        first, second = (self.weights @ np.exp(k * self.means + (k * self.sds) ** 2 / 2) for k in (power, 2 * power))
-        return float(np.sqrt(max(second - first**2, 0)))
 
 
 def fewest_points(size: int) -> int:

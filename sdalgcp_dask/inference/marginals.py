@@ -11,6 +11,9 @@ from sdalgcp_dask.arrays import Bools, Floats, for_kernel, kernel
 from sdalgcp_dask.threads import over_ranges
 
 GRID_NODES = 160
+_MIXING_REACH = 4.0
+MIXING_LEVELS = ndtr(np.arange(-_MIXING_REACH, _MIXING_REACH + 1))
+_HALVINGS = 22
 _LARGEST = 300.0
 
 
@@ -115,3 +118,39 @@ def _quantiles_and_tails(
             lean = (density[k + 1] - density[k]) / (density[k + 1] + density[k] + 1e-300)
             mass = below[k] + (below[k + 1] - below[k]) * within * (1 - lean + lean * within)
             tails[i, j] = min(max(1 - mass / below[-1], 0.0), 1.0)
+
+
+def mixed(parts: list[Marginals], weights: Floats, levels: Floats) -> Marginals:
+    """A mixture of distributions whose quantiles are those at ``MIXING_LEVELS``."""
+    mean = np.tensordot(weights, [part.mean for part in parts], 1)
+    variance = np.tensordot(weights, [part.sd**2 + (part.mean - mean) ** 2 for part in parts], 1)
+    known = np.stack([part.log_quantiles for part in parts], axis=2).reshape(mean.size, len(parts), len(MIXING_LEVELS))
+    quantiles = _mixed_quantiles(known, for_kernel(weights), np.array(levels, dtype=float))
+    tails = np.tensordot(weights, [part.tails for part in parts], 1)
+    return Marginals(mean, np.sqrt(variance), quantiles.reshape(*mean.shape, len(levels)), tails)
+
+
+@kernel
+def _mixed_quantiles(known: Floats, weights: Floats, levels: Floats) -> Floats:
+    """By bisection. Each part's normal score is linear between its ``known`` quantiles (sites, parts, levels)."""
+    out = np.empty((len(known), len(levels)))
+    last = known.shape[2] - 2
+    for i in range(len(known)):
+        for j in range(len(levels)):
+            low = known[i, :, 0].min()
+            high = known[i, :, -1].max()
+            for _ in range(_HALVINGS):
+                middle = (low + high) / 2
+                below = 0.0
+                for part in range(len(weights)):
+                    k = 0
+                    while k < last and known[i, part, k + 1] < middle:
+                        k += 1
+                    within = (middle - known[i, part, k]) / (known[i, part, k + 1] - known[i, part, k] + 1e-300)
+                    below += weights[part] * math.erfc((_MIXING_REACH - k - within) / math.sqrt(2)) / 2
+                if below < levels[j]:
+                    low = middle
+                else:
+                    high = middle
+            out[i, j] = (low + high) / 2
+    return out

@@ -79,7 +79,7 @@ def diagnose_posterior(study: Study, mode: Optimum, mixture: Mixture, table: Tab
         yield _NOT_CONVERGED
     if (points := mixture.explored.effective_size) < _FEWEST_POINTS * mixture.free.sum():
         yield (
-            f"The posterior of the covariance parameters is hard to cover: its {len(mixture.tiles)} points count as "
+            f"The posterior of the covariance parameters is hard to cover: its points count as "
             f"only {points:.0f}, so their intervals are rough. Try tighter priors, or a simpler model."
         )
     if study.options.spatial:

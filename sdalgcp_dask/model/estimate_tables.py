@@ -1,6 +1,7 @@
 """The table of estimates: each parameter's name, estimate, se, lower and upper bound, and their covariance."""
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.covariance.parameters import DISPERSION, variances_among
@@ -10,8 +11,7 @@ from sdalgcp_dask.model.mixing import Mixture
 from sdalgcp_dask.model.study import Study
 
 Table = dict[str, np.ndarray]
-_CURVE_REACH = (0.002, 0.998)
-_CURVE_NODES = 60
+_CURVE_SCORES = np.linspace(-2.8, 2.8, 41)
 
 
 def _labels(study: Study) -> np.ndarray:
@@ -41,6 +41,7 @@ def table_at_maximum(study: Study, beta: Floats, theta: Floats, covariance: Floa
 def table_of_posterior(study: Study, mixture: Mixture) -> Table:
     """Medians, SDs and equal-tailed intervals. A positive parameter's correlations are those of its logarithm."""
     coefficients, covariance = mixture.coefficients()
+    explored = mixture.explored
     levels = (0.5, *INTERVAL)
     errors = np.sqrt(np.diag(covariance))
     rows = [[*map(each.quantile, levels), error] for each, error in zip(coefficients, errors, strict=False)]
@@ -49,9 +50,11 @@ def table_of_posterior(study: Study, mixture: Mixture) -> Table:
         if not mixture.free[index]:
             rows.append([np.exp(power * mixture.theta[0, index]), np.nan, np.nan, np.nan])
             continue
-        marginal = mixture.explored.marginal(int(mixture.free[:index].sum()))
-        median, *bounds = (np.exp(power * marginal.quantile(level)) for level in levels)
-        rows.append([median, *sorted(bounds), marginal.sd_of_power(power)])
+        place = int(mixture.free[:index].sum())
+        median, *bounds = np.exp(power * explored.quantiles(place, ndtri(levels)))
+        values = np.exp(power * explored.points[explored.weights > 0, place])
+        variance = np.cov(values, aweights=explored.weights[explored.weights > 0], ddof=0)
+        rows.append([median, *sorted(bounds), np.sqrt(variance)])
     table = dict(zip(("estimate", "lower", "upper", "se"), np.transpose(rows), strict=True))
     scale = table["se"] / np.maximum(errors, 1e-300) * np.append(np.ones(len(coefficients)), powers)
     return table | {"covariance": covariance * scale * scale[:, None], "parameter": _labels(study)}
@@ -61,7 +64,7 @@ def posterior_curves(study: Study, mixture: Mixture) -> dict[str, dict[str, list
     """The density of each free parameter's logarithm, by its name in the engines."""
     curves = {}
     for index, name in enumerate(np.array(study.parameter_names)[mixture.free].tolist()):
-        marginal = mixture.explored.marginal(index)
-        logs = np.linspace(marginal.quantile(_CURVE_REACH[0]), marginal.quantile(_CURVE_REACH[1]), _CURVE_NODES)
-        curves[name] = {"logs": logs.tolist(), "density": marginal.density(logs).tolist()}
+        logs = np.sort(mixture.explored.quantiles(index, _CURVE_SCORES))
+        density = np.diff(ndtr(_CURVE_SCORES)) / np.maximum(np.diff(logs), 1e-12)
+        curves[name] = {"logs": ((logs[1:] + logs[:-1]) / 2).tolist(), "density": density.tolist()}
     return curves

@@ -13,7 +13,6 @@ from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.likelihood import Likelihood
 from sdalgcp_dask.inference.newton import Box
 from sdalgcp_dask.inference.propagation import Sweep
-from sdalgcp_dask.inference.restricted import Restriction
 from sdalgcp_dask.inference.search import Optimum, Search
 from sdalgcp_dask.inference.uncertainty import joint_covariance, profile_interval
 from sdalgcp_dask.machine import require_memory
@@ -22,7 +21,7 @@ from sdalgcp_dask.model.diagnosis import diagnose, diagnose_posterior
 from sdalgcp_dask.model.estimate_tables import Table, posterior_curves, table_at_maximum, table_of_posterior
 from sdalgcp_dask.model.integration import integrate
 from sdalgcp_dask.model.posterior import Estimate
-from sdalgcp_dask.model.recording import posterior_record, reported_coefficients, with_field_parts
+from sdalgcp_dask.model.recording import posterior_record, reported_coefficients, restriction_of, with_field_parts
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.vagueness import restrain_inner_effects
 from sdalgcp_dask.store.checkpoints import resumable_likelihood
@@ -97,8 +96,8 @@ def _at_maximum(runner: Runner, study: Study, search: Search, optimum: Optimum, 
     if study.has_strata:
         optimum = replace(optimum, at=replace(optimum.at, beta_root=sweep.model.basis @ sweep.beta_root))
     spans = _spans(sweep)[: len(derivative)]
-    restricted = _restriction(study, sweep)
-    record = with_field_parts(_record(runner, study, sweep, restricted), sweep)
+    restricted = restriction_of(study, sweep)
+    record = with_field_parts(posterior_record(study, sweep, restricted, runner.control.seed), sweep)
     facts: dict[str, Any] = {"intercept_excess": _intercept_excess(sweep)}
     del sweep
     uncertainty = joint_covariance(search.likelihood, optimum, box, central=search.size <= 5000)
@@ -121,27 +120,19 @@ def _over_priors(runner: Runner, study: Study, search: Search, optimum: Optimum,
     mixture = integrate(runner, study, likelihood, optimum, curvature, box.low < box.high)
     theta = mixture.typical(likelihood.names)
     sweep = likelihood.solve(theta, optimum.linearisation, search.tolerance, in_full=True).sweep
-    record = mixture.record(study, _record(runner, study, sweep, _restriction(study, sweep)), sweep)
+    typical = posterior_record(study, sweep, restriction_of(study, sweep), runner.control.seed)
+    record = mixture.record(study, typical, sweep)
     table = table_of_posterior(study, mixture)
     facts = {
         "intercept_excess": _intercept_excess(sweep),
         "probe_errors": _probe_errors(study, likelihood, curvature, notes),
-        "points": len(mixture.tiles),
+        "points": len(mixture.explored.points),
         "effective_points": mixture.explored.effective_size,
         "posteriors": posterior_curves(study, mixture),
     }
     for message in diagnose_posterior(study, optimum, mixture, table, _spans(sweep)):
         notes.add(message)
     return _Posterior(record, theta, table, facts)
-
-
-def _restriction(study: Study, sweep: Sweep) -> Restriction | None:
-    return Restriction.of(sweep) if study.options.confounding == "restricted" else None
-
-
-def _record(runner: Runner, study: Study, sweep: Sweep, restricted: Restriction | None) -> Record:
-    shift = np.zeros(len(sweep.beta)) if restricted is None else restricted.shift
-    return posterior_record(study, sweep, shift, runner.control.seed)
 
 
 def _log_priors(likelihood: Likelihood, optimum: Optimum) -> float:

@@ -1,6 +1,6 @@
 """The posterior at many values of the covariance parameters, each a task."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,14 +8,15 @@ from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.covariance.engine import Breakdown
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inference.exploration import WeightedPoints, explore, fewest_points
+from sdalgcp_dask.inference.exploration import explore, fewest_points
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.propagation import Solution, State
 from sdalgcp_dask.inference.search import Optimum
 from sdalgcp_dask.model.capacity import require_room
 from sdalgcp_dask.model.chosen_priors import with_priors
+from sdalgcp_dask.model.components import Arrays, component_of, packed, unpacked
 from sdalgcp_dask.model.descriptions import stages_in
-from sdalgcp_dask.model.mixing import Mixture, component_of
+from sdalgcp_dask.model.mixing import Mixture
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.stages.sizes import Demand
 from sdalgcp_dask.store.cache import cached
@@ -59,6 +60,7 @@ def integrate(
     here = each * runner.threads if runner.client is None else 0
     require_room(runner, here, Demand(0, each, most), disk, state.path, "Integrating over the priors", advice)
     tiles: list[tuple[Stage, int]] = []
+    small: list[Arrays] = []
     thetas = []
 
     def log_density(points: Floats) -> Floats:
@@ -68,12 +70,13 @@ def integrate(
         stage = runner.stage("posteriors", key, len(theta), _at_point, mode, theta, runner.claims)
         tiles.extend((stage, index) for index in range(len(theta)))
         thetas.append(theta)
-        return np.array([stage.read(index, ["log_density"])["log_density"].item() for index in range(len(theta))])
+        small.extend(unpacked(stage, index, "small") for index in range(len(theta)))
+        return np.array([each["log_density"] for each in small[-len(theta) :]])
 
     known = np.isfinite(np.diag(covariance))
     start = np.where(np.outer(known, known), covariance, np.diag(np.where(known, 0, _FLATTEST)))
-    explored: WeightedPoints = explore(log_density, mode.theta[free], start[np.ix_(free, free)], most)
-    return Mixture(explored, np.vstack(thetas), free, tiles)
+    explored = explore(log_density, mode.theta[free], start[np.ix_(free, free)], most)
+    return Mixture.of(explored, free, np.vstack(thetas), tiles, small)
 
 
 def _at_point(index: int, mode: Mode, points: Floats, claims: Claims) -> Record:
@@ -84,7 +87,7 @@ def _at_point(index: int, mode: Mode, points: Floats, claims: Claims) -> Record:
     problem = cached(("problem", mode.state, mode.study.data), build)
     likelihood = Likelihood(problem, State.from_arrays(mode.state.shared().arrays))
     low, high = np.log(np.reshape(list(problem.bounds.values()), (-1, 2))).T
-    nowhere = Record({"log_density": np.full(1, -np.inf)})
+    nowhere = packed({}, {"log_density": np.array(-np.inf)})
     if (((theta < low) | (theta > high)) & (theta != mode.theta)).any():
         return nowhere
     try:
@@ -95,8 +98,8 @@ def _at_point(index: int, mode: Mode, points: Floats, claims: Claims) -> Record:
         return nowhere
     if not (np.isfinite(value) and solution.error < _MOST_ERROR * mode.tolerance):
         return nowhere
-    component = component_of(mode.study, solution)
-    return replace(component, arrays=component.arrays | {"log_density": np.full(1, value)})
+    sites, small = component_of(mode.study, solution)
+    return packed(sites, small | {"log_density": np.array(value)})
 
 
 def _log_density(likelihood: Likelihood, solution: Solution, theta: Floats, mode: Floats) -> float:

@@ -1,236 +1,211 @@
 """One posterior with the means and variances of a mixture over the covariance parameters.
 
-Its shapes and correlations are those at one typical value of the parameters. The way in which its means move with the
-parameters becomes more directions of ``u``, so every result that carries beta's uncertainty carries theirs too.
+Its correlations are those at one typical value of the parameters. The way in which its means move with the parameters
+becomes more directions of ``u``, so every result that carries beta's uncertainty carries theirs too. A region's own
+distribution is a mixture of a few parts, from the points of least variance to those of most.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariance.parameters import declared, variances_among
 from sdalgcp_dask.inference.exploration import NormalMixture, WeightedPoints
 from sdalgcp_dask.inference.observations import Counts
-from sdalgcp_dask.inference.persistence import part_means
-from sdalgcp_dask.inference.propagation import Solution, Sweep
-from sdalgcp_dask.inference.restricted import Restriction
-from sdalgcp_dask.model.posterior import adjusted_cavity
-from sdalgcp_dask.model.recording import posterior_record, reported_coefficients, with_field_parts
+from sdalgcp_dask.inference.propagation import Sweep
+from sdalgcp_dask.model.components import Arrays, coefficient_root, unpacked
+from sdalgcp_dask.model.recording import with_field_parts
 from sdalgcp_dask.model.study import SITE, Study
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 _NO_WEIGHT = 1e-7
 _MATCHING_STEPS = 4
+_PART_ENDS = (0.15, 0.4, 0.7, 0.9)  # of the weight
+_LIKE_SPREADS = 0.15  # the SD of the log of the cavities' variance, below which one part will do
 _MEANS = ("trend", "explained", "field", "alpha", "beta", "shift", "baselines")
+_MOMENTS = ("eta", "eta_variance", "adjusted", "adjusted_variance")
 # Each mean, the array of its derivatives in u, and their sign.
-_MOVED = (
-    ("trend", "jacobian", 1),
-    ("field", "loadings", -1),
-    ("beta", "beta_root", 1),
-    ("baselines", "baseline_root", 1),
-)
-
-
-def _moments(record: Record, prefix: str, sweep: Sweep) -> tuple[Floats, Floats]:
-    """Of the Gaussian posterior of ``eta`` behind one of the record's cavities."""
-    variance = record[f"{prefix}_variance"]
-    stretch = record.arrays.get(f"{prefix}_stretch", 1.0)
-    return record[f"{prefix}_mean"] + variance * sweep.alpha, stretch**2 * variance / (
-        1 + variance * sweep.sites.precision
-    )
-
-
-def _coefficient_root(record: Record) -> Floats:
-    return np.vstack([record[name] for name in ("beta_root", "baseline_root") if name in record.arrays])
-
-
-def component_of(study: Study, solution: Solution) -> Record:
-    """What a mixture needs of the posterior at one point."""
-    sweep = solution.sweep
-    restricted = Restriction.of(sweep) if study.options.confounding == "restricted" else None
-    record = posterior_record(study, sweep, np.zeros(len(sweep.beta)) if restricted is None else restricted.shift)
-    arrays = {name: record[name] for name in (*_MEANS, "cavity_mean", "cavity_variance") if name in record.arrays}
-    arrays["eta"], arrays["eta_variance"] = _moments(record, "cavity_over_beta", sweep)
-    arrays["adjusted_variance"] = _moments(record, adjusted_cavity(record), sweep)[1]
-    arrays["log_mass"] = solution.tilted.log_mass
-    arrays = {name: array.astype(np.float32) if array.ndim == 2 else array for name, array in arrays.items()}
-    root = sweep.model.basis @ sweep.beta_root
-    derivative = reported_coefficients(study, sweep.model.strata, sweep.beta)[1]
-    covariance = root @ root.T if restricted is None else restricted.covariance(root @ root.T)
-    arrays |= {"reported_covariance": derivative @ covariance @ derivative.T, "root": _coefficient_root(record)}
-    return Record(arrays | part_means(sweep))
+_MOVED = {
+    "trend": ("jacobian", 1),
+    "field": ("loadings", -1),
+    "beta": ("beta_root", 1),
+    "baselines": ("baseline_root", 1),
+}
 
 
 class _Sums:
     """Weighted sums of one array over the points, about its first value so that variances do not cancel."""
 
-    def __init__(self, origin: Floats, size: int) -> None:
-        self._origin = origin.astype(float)
+    def __init__(self, origin: Floats, size: int = 0) -> None:
+        self._origin = origin
+        self._weight: Floats | float = 0.0
         self._first = np.zeros(origin.shape)
         self._second = np.zeros(origin.shape)
         self.slopes = np.zeros((*origin.shape, size))  # in the parameters' standard scores
 
-    def add(self, values: Floats, weight: float, scores: Floats) -> None:
+    def add(self, values: Floats, weight: Floats | float, scores: Floats) -> None:
         change = np.subtract(values, self._origin, out=np.zeros(values.shape), where=np.isfinite(self._origin))
+        self._weight = self._weight + weight
         self._first += weight * change
         self._second += weight * change**2
-        self.slopes += change[..., None] * (weight * scores)
+        self.slopes += (weight * change)[..., None] * scores[: self.slopes.shape[-1]]
 
     @property
     def mean(self) -> Floats:
-        return self._origin + self._first
+        return self._origin + self._first / self._weight
 
     @property
     def variance(self) -> Floats:
-        return np.maximum(self._second - self._first**2, 0)
+        return np.maximum(self._second / self._weight - (self._first / self._weight) ** 2, 0)
+
+
+def _add(sums: dict[str, _Sums], arrays: Arrays, weight: Floats | float, scores: Floats) -> None:
+    for name, values in arrays.items():
+        if name not in sums:
+            sums[name] = _Sums(values, len(scores) if name in _MOVED else 0)
+        sums[name].add(values, weight, scores)
 
 
 @dataclass(frozen=True)
 class Mixture:
-    explored: WeightedPoints  # over the parameters that are free
-    theta: Floats  # (k, all parameters)
+    """Only the points that have weight are kept."""
+
+    explored: WeightedPoints  # all of them, over the parameters that are free
     free: Bools
+    theta: Floats  # (k, all parameters)
+    weights: Floats
     tiles: list[tuple[Stage, int]]
+    small: list[Arrays]
 
-    @cached_property
-    def _used(self) -> np.ndarray:
-        return np.flatnonzero(self.explored.weights > _NO_WEIGHT)
-
-    @cached_property
-    def weights(self) -> Floats:
-        weights = self.explored.weights[self._used]
-        return weights / weights.sum()
+    @classmethod
+    def of(
+        cls, explored: WeightedPoints, free: Bools, theta: Floats, tiles: list[tuple[Stage, int]], small: list[Arrays]
+    ) -> "Mixture":
+        used = np.flatnonzero(explored.weights > _NO_WEIGHT)
+        weights = explored.weights[used] / explored.weights[used].sum()
+        return cls(explored, free, theta[used], weights, [tiles[k] for k in used], [small[k] for k in used])
 
     @cached_property
     def _scores(self) -> Floats:
         """The points, with a weighted mean of zero and a covariance of the identity."""
-        centred = self.explored.points[self._used] - self.weights @ self.explored.points[self._used]
+        centred = (self.theta - self.weights @ self.theta)[:, self.free]
         return centred @ _symmetric_root(np.linalg.pinv(centred.T * self.weights @ centred))
 
-    def _components(self, names: list[str] | None = None) -> Iterator[Record]:
-        return (stage.read(index, names) for stage, index in (self.tiles[place] for place in self._used))
+    @cached_property
+    def _parts(self) -> Ints:
+        """The part that each point belongs to."""
+        spreads = np.log([each["spread"] + 1e-300 for each in self.small])
+        if np.cov(spreads, aweights=self.weights, ddof=0) < _LIKE_SPREADS**2:
+            return np.zeros(len(spreads), int)
+        order = np.argsort(spreads)
+        middles = (np.cumsum(self.weights[order]) - self.weights[order] / 2)[np.argsort(order)]
+        return np.unique(np.searchsorted(_PART_ENDS, middles), return_inverse=True)[1]
 
     def typical(self, names: tuple[str, ...]) -> Floats:
         """The logs of each variance's mean, and of each range's geometric mean weighted by its fields' variance."""
-        theta = self.theta[self._used]
-        typical = np.log(self.weights @ np.exp(theta))
+        typical = np.log(self.weights @ np.exp(self.theta))
         for index, name in enumerate(names):
             if name not in variances_among(names):
-                variance = np.exp(theta[:, np.isin(names, declared(name).range_of)]).sum(axis=1)
-                typical[index] = np.average(theta[:, index], weights=self.weights * variance)
-        return np.where(self.free, typical, theta[0])
+                variance = np.exp(self.theta[:, np.isin(names, declared(name).range_of)]).sum(axis=1)
+                typical[index] = np.average(self.theta[:, index], weights=self.weights * variance)
+        return np.where(self.free, typical, self.theta[0])
 
     def coefficients(self) -> tuple[list[NormalMixture], Floats]:
         """Each reported coefficient's posterior, and the covariance of them all and the logs of the parameters."""
-        means = []
-        variances = []
-        within: Floats = np.zeros(())
-        for weight, each in zip(self.weights, self._components(["beta", "shift", "reported_covariance"]), strict=True):
-            means.append(each["beta"] + each["shift"])
-            variances.append(np.diag(each["reported_covariance"]))
-            within = within + weight * each["reported_covariance"]
-        centred = np.hstack([means, self.theta[self._used]])
+        means = np.array([each["beta"] + each["shift"] for each in self.small])
+        within = np.array([each["reported_covariance"] for each in self.small])
+        centred = np.hstack([means, self.theta])
         centred -= self.weights @ centred
         covariance = centred.T * self.weights @ centred
-        covariance[: len(within), : len(within)] += within
-        pairs = zip(np.transpose(means), np.sqrt(variances).T, strict=True)
+        covariance[: means.shape[1], : means.shape[1]] += np.tensordot(self.weights, within, 1)
+        pairs = zip(means.T, np.sqrt(np.diagonal(within, axis1=1, axis2=2)).T, strict=True)
         return [NormalMixture(self.weights, *pair) for pair in pairs], covariance
 
     def record(self, study: Study, typical: Record, sweep: Sweep) -> Record:
         """From the record and the sweep at the ``typical`` parameters."""
-        sums = self._sums()
+        sums, by_part, left_out = self._sums()
         arrays = typical.arrays | {name: sums[name].mean for name in _MEANS if name in sums}
         turn = self._turn(typical, sums)
-        for mean, name, sign in _MOVED:
+        for mean, (name, sign) in _MOVED.items():
             if name in arrays:
                 arrays[name] = np.concatenate([np.tensordot(typical[name], turn, 1), sign * sums[mean].slopes], axis=-1)
-        if (expansion := sweep.model.predictor.expansion) is not None:
-            arrays["inner_value"], arrays["inner_gradient"] = expansion.at(
-                arrays["beta"][sweep.model.predictor.varying]
-            )
+        predictor = sweep.model.predictor
+        if predictor.expansion is not None:
+            arrays["inner_value"], arrays["inner_gradient"] = predictor.expansion.at(arrays["beta"][predictor.varying])
+        arrays["cavity_mean"] = left_out["cavity_mean"].mean
+        arrays["cavity_variance"] = left_out["cavity_mean"].variance + left_out["cavity_variance"].mean
+        dims = dict(typical.dims)
         counts = study.fitted_counts(typical)
-        mean = sums["eta"].mean
-        cavity = typical["cavity_mean"], typical["cavity_variance"]
-        marginals = {}
-        for name, part in (("cavity_over_beta", "eta"), ("cavity_given_beta", "adjusted")):
-            variance = sums[part].variance + sums[f"{part}_variance"].mean
-            marginals |= _matched(counts, name, cavity, mean, variance)
-        marginals |= self._left_out()
-        dims = typical.dims | dict.fromkeys(marginals, SITE)
-        record = with_field_parts(Record(arrays | marginals, typical.attrs, dims), sweep)
-        for name in sums.keys() & {"persistent", "changing"}:
-            record.arrays[f"{name}_variance"] += sums[name].variance
+        for prefix, quantity in (("cavity_over_beta", "eta"), ("cavity_given_beta", "adjusted")):
+            names = [f"{prefix}_{kind}" for kind in ("mean", "variance", "stretch")]
+            arrays |= dict(zip(names, _matched(counts, typical, sums, quantity, arrays["explained"]), strict=True))
+            dims |= dict.fromkeys(names, SITE)
+            if len(by_part) > 1:
+                parts = [_matched(counts, typical, part, quantity, arrays["explained"]) for part in by_part]
+                arrays[f"{prefix}_parts"] = np.array(parts, np.float32)
+                arrays["part_weights"] = np.bincount(self._parts, self.weights)
+        record = with_field_parts(Record(arrays, typical.attrs, dims), sweep)
         if "persistent" in sums:
             record.arrays["persistent_mean"] = sums["persistent"].mean
+            record.arrays["persistent_variance"] += sums["persistent"].variance
+            record.arrays["changing_variance"] += sums["changing"].variance
         return record
 
-    def _sums(self) -> dict[str, _Sums]:
+    def _sums(self) -> tuple[dict[str, _Sums], list[dict[str, _Sums]], dict[str, _Sums]]:
+        """Over all points; over each part's; and under the weights that the points would have without each count."""
         sums: dict[str, _Sums] = {}
-        with_slopes = [mean for mean, _, _ in _MOVED]
-        for weight, scores, each in zip(self.weights, self._scores, self._components(), strict=True):
-            arrays = {
-                name: each[name]
-                for name in (*_MEANS, "eta", "eta_variance", "adjusted_variance")
-                if name in each.arrays
-            }
-            arrays["adjusted"] = each["eta"] - each["explained"]
-            arrays["covariance"] = each["root"] @ each["root"].T
-            if "persistent_mean" in each.arrays:
-                arrays["persistent"] = each["persistent_mean"]
-                arrays["changing"] = each["field"] - each["persistent_mean"][:, None]
-            for name, values in arrays.items():
-                own = scores if name in with_slopes else scores[:0]
-                if name not in sums:
-                    sums[name] = _Sums(values, len(own))
-                sums[name].add(values, weight, own)
-        return sums
+        by_part: list[dict[str, _Sums]] = [{} for _ in range(self._parts.max() + 1)]
+        left_out: dict[str, _Sums] = {}
+        first_mass = None
+        for k, (weight, scores) in enumerate(zip(self.weights, self._scores, strict=True)):
+            arrays = unpacked(*self.tiles[k], "sites")
+            cavity = {name: arrays.pop(name) for name in ("cavity_mean", "cavity_variance")}
+            log_mass = arrays.pop("log_mass")
+            first_mass = log_mass if first_mass is None else first_mass
+            _add(left_out, cavity, weight * np.exp(np.clip(first_mass - log_mass, -300, 300)), scores)
+            arrays["eta"] = cavity["cavity_mean"] + cavity["cavity_variance"] * arrays["alpha"]
+            arrays["adjusted"] = arrays["eta"] - arrays["explained"]
+            if "persistent" in arrays:
+                arrays["changing"] = arrays["field"] - arrays["persistent"][:, None]
+            _add(sums, arrays | self.small[k], weight, scores)
+            if len(by_part) > 1:
+                _add(by_part[self._parts[k]], {name: arrays[name] for name in _MOMENTS}, weight, scores)
+        return sums, by_part, left_out
 
     def _turn(self, typical: Record, sums: dict[str, _Sums]) -> Floats:
         """The least change of beta's own directions that gives it the covariance that the new ones leave."""
         names = [name for name in ("beta", "baselines") if name in sums]
-        values = np.array([np.concatenate([each[name] for name in names]) for each in self._components(names)])
+        values = np.array([np.concatenate([each[name] for name in names]) for each in self.small])
         values = np.where(np.isfinite(values), values, 0)
-        unexplained = values - self.weights @ values - self._scores @ np.vstack([sums[name].slopes for name in names]).T
+        slopes = np.vstack([sums[name].slopes for name in names])
+        unexplained = values - self.weights @ values - self._scores @ slopes.T
         covariance = sums["covariance"].mean + unexplained.T * self.weights @ unexplained
-        root = _coefficient_root(typical)
-        sizes = np.linalg.norm(root, axis=1) + 1e-300
+        root = coefficient_root(typical)
+        sizes = np.linalg.norm(root, axis=1)
+        sizes[sizes == 0] = 1
         inverse = np.linalg.pinv(root / sizes[:, None]) / sizes
         return _symmetric_root(inverse @ covariance @ inverse.T)
 
-    def _left_out(self) -> dict[str, Floats]:
-        """Each cavity under the weights that the points would have without its count."""
-        names = ["log_mass", "cavity_mean", "cavity_variance"]
-        least = np.inf
-        for each in self._components(["log_mass"]):
-            least = np.minimum(least, each["log_mass"])
-        totals: Floats = np.zeros(())
-        origin = None
-        for weight, each in zip(self.weights, self._components(names), strict=True):
-            origin = each["cavity_mean"].astype(float) if origin is None else origin
-            change = each["cavity_mean"] - origin
-            share = weight * np.exp(least - each["log_mass"].astype(float))
-            totals = totals + share * np.stack([np.ones(change.shape), change, change**2 + each["cavity_variance"]])
-        change, square = totals[1:] / totals[0]
-        return {"cavity_mean": origin + change, "cavity_variance": np.maximum(square - change**2, 0)}
 
-
-def _matched(
-    counts: Counts, name: str, cavity: tuple[Floats, Floats], mean: Floats, variance: Floats
-) -> dict[str, Floats]:
-    """A cavity, starting from this one, and a stretch, that give the posterior these moments."""
+def _matched(counts: Counts, typical: Record, sums: dict[str, _Sums], quantity: str, explained: Floats) -> list[Floats]:
+    """A cavity's mean and variance, and a stretch, that give the posterior of ``quantity`` the moments in ``sums``."""
+    mean = sums["eta"].mean
+    if quantity == "adjusted":
+        mean = np.where(np.isnan(explained), mean, sums["adjusted"].mean + explained)
+    variance = sums[quantity].variance + sums[f"{quantity}_variance"].mean
+    centre = typical["cavity_mean"]
+    spread = typical["cavity_variance"]
     # The cavity carries as much of the variance as it can without growing far, since that keeps the count's skew right.
-    widest = 4 * cavity[1] + variance
+    widest = 4 * spread + variance
     for _ in range(_MATCHING_STEPS):
-        sites = counts.tilt(*cavity).sites
+        sites = counts.tilt(centre, spread).sites
         spread = np.minimum(variance / np.maximum(1 - sites.precision * variance, 1e-14), widest)
-        cavity = mean - spread * sites.precision * (sites.location - mean), spread
+        centre = mean - spread * sites.precision * (sites.location - mean)
     own = spread / (1 + spread * sites.precision)
-    stretch = np.sqrt(np.divide(variance, own, out=np.ones(own.shape), where=own > 0))
-    return {f"{name}_mean": cavity[0], f"{name}_variance": spread, f"{name}_stretch": stretch}
+    return [centre, spread, np.sqrt(np.divide(variance, own, out=np.ones(own.shape), where=own > 0))]
 
 
 def _symmetric_root(matrix: Floats) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariance.parameters import TAU2
-from sdalgcp_dask.inference.marginals import Marginals
+from sdalgcp_dask.inference.marginals import MIXING_LEVELS, Marginals, mixed
 from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.vagueness import (
@@ -82,10 +82,30 @@ class Estimate:
         """
         posterior = self.posterior.shared()
         prefix = adjusted_cavity(posterior) if adjusted else "cavity_over_beta"
-        mean = posterior[f"{prefix}_mean"][rows]
-        variance = posterior[f"{prefix}_variance"][rows]
+        if f"{prefix}_parts" in posterior.arrays:
+            parts = [
+                self._marginals(rows, adjusted, MIXING_LEVELS, thresholds, threads, mean, variance, own * stretch)
+                for mean, variance, own in posterior[f"{prefix}_parts"][:, :, rows].astype(float)
+            ]
+            return mixed(parts, posterior["part_weights"], levels)
         if f"{prefix}_stretch" in posterior.arrays:
             stretch = stretch * posterior[f"{prefix}_stretch"][rows]
+        cavity = posterior[f"{prefix}_mean"][rows], posterior[f"{prefix}_variance"][rows]
+        return self._marginals(rows, adjusted, levels, thresholds, threads, *cavity, stretch)
+
+    def _marginals(
+        self,
+        rows: slice | Ints,
+        adjusted: bool,
+        levels: Floats,
+        thresholds: Floats,
+        threads: int,
+        mean: Floats,
+        variance: Floats,
+        stretch: Floats | float,
+    ) -> Marginals:
+        """From one cavity for each site."""
+        posterior = self.posterior.shared()
         counts = self.counts(threads).take(rows)
         if not adjusted and (empty := self.empty_levels().sites[rows]).any():
             bounded_mean, bounded_variance = self.empty_levels().log_rate(posterior, rows)

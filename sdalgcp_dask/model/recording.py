@@ -8,6 +8,7 @@ from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.covariance.parameters import DISPERSION, PERSISTENT, REGIONAL
 from sdalgcp_dask.inference.persistence import split_field
 from sdalgcp_dask.inference.propagation import Sweep
+from sdalgcp_dask.inference.restricted import Restriction
 from sdalgcp_dask.inference.stratum_effects import StratumEffects
 from sdalgcp_dask.model.posterior import CHECK_STREAM
 from sdalgcp_dask.model.study import SITE, Study
@@ -16,8 +17,13 @@ from sdalgcp_dask.store.records import Record
 _ON_ETA = ("trend", "explained", "one_draw", "cavity_mean", "cavity_over_beta_mean", "cavity_given_beta_mean")
 
 
-def posterior_record(study: Study, sweep: Sweep, shift: Floats, seed: int | None = None) -> Record:
-    """``shift`` is what restricted regression adds to beta. With a ``seed``, it holds one draw for the checks."""
+def restriction_of(study: Study, sweep: Sweep) -> Restriction | None:
+    return Restriction.of(sweep) if study.options.confounding == "restricted" else None
+
+
+def posterior_record(study: Study, sweep: Sweep, restricted: Restriction | None, seed: int | None = None) -> Record:
+    """With a ``seed``, it holds one draw for the checks."""
+    shift = np.zeros(len(sweep.beta)) if restricted is None else restricted.shift
     model = sweep.model
     root = sweep.beta_root
     arrays = _site_arrays(sweep, shift, study.data.shared()["known"], seed)

@@ -22,8 +22,8 @@ def test_points_find_the_quantiles_of_a_skewed_posterior():
 
     found = explore(log_density, np.array([0.4, 0.2]), np.array([[0.67, 0.33], [0.33, 0.42]]), 120)
     exact = stats.loggamma(1.5)
-    for level in (0.025, 0.5, 0.975):
-        assert found.marginal(0).quantile(level) == pytest.approx(exact.ppf(level), abs=0.2 * exact.std())
+    levels = np.array([0.025, 0.5, 0.975])
+    np.testing.assert_allclose(found.quantiles(0, special.ndtri(levels)), exact.ppf(levels), atol=0.2 * exact.std())
     assert found.covariance[1, 1] == pytest.approx(exact.var() / 4 + 0.25, rel=0.1)
 
 
