@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.distance_grid import extent
-from sdalgcp_dask.geometry.point_table import PointTable
+from sdalgcp_dask.geometry.point_table import Footprints, PointTable
 
 Bounds = tuple[float, float]
 
@@ -25,7 +25,7 @@ class Scales:
     is_long: bool = False  # a series whose span says little of its memory
 
     @classmethod
-    def of(cls, points: PointTable, times: Floats, is_long: bool = False) -> "Scales":
+    def of(cls, points: PointTable | Footprints, times: Floats, is_long: bool = False) -> "Scales":
         span = extent(points) or 1.0
         # A square's points lie at a root mean square distance of side / sqrt(6) from its centre.
         side = np.sqrt(6) * np.median(points.radii)

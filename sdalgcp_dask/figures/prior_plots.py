@@ -1,10 +1,11 @@
 """Each covariance parameter's prior beside its posterior."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from sdalgcp_dask.covariance.parameters import PHI
@@ -18,7 +19,7 @@ _MARGIN = 1.5  # of the axis beyond the posterior, on the log scale
 _MOST_COLUMNS = 3
 
 
-def plot_priors(fit: FitData, ax: Axes | None = None) -> Any:
+def plot_priors(fit: FitData, ax: Axes | None, new_figure: Callable[..., Figure]) -> Any:
     study = fit.study
     if study.options.priors is None:
         raise InputError('plot("priors") needs a fit with priors=True.')
@@ -27,7 +28,7 @@ def plot_priors(fit: FitData, ax: Axes | None = None) -> Any:
         raise InputError("This model has no covariance parameter, so there is no prior to draw.")
     if ax is not None and len(curves) > 1:
         raise InputError(f"The priors take {len(curves)} panels, so they cannot be drawn on one ax.")
-    axes = _panels(len(curves)) if ax is None else np.array([ax])
+    axes = _panels(len(curves), new_figure) if ax is None else np.array([ax])
     prior = hyperprior_of(study, study.options.priors)
     for panel, (name, curve) in zip(axes, curves.items(), strict=True):
         index = study.parameter_names.index(name)
@@ -45,10 +46,10 @@ def plot_priors(fit: FitData, ax: Axes | None = None) -> Any:
     return axes if len(axes) > 1 else axes[0]
 
 
-def _panels(count: int) -> np.ndarray:
+def _panels(count: int, new_figure: Callable[..., Figure]) -> np.ndarray:
     columns = min(count, _MOST_COLUMNS)
     rows = -(-count // columns)
-    axes = plt.subplots(rows, columns, figsize=(3.6 * columns, 2.8 * rows), squeeze=False, layout="constrained")[1]
+    axes = new_figure(figsize=(3.6 * columns, 2.8 * rows), layout="constrained").subplots(rows, columns, squeeze=False)
     for spare in axes.ravel()[count:]:
         spare.remove()
     return axes.ravel()[:count]

@@ -1,7 +1,6 @@
 """Counts of any family, by stratum. The strata of a region and time share one ``eta``, and so make one site."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from sdalgcp_dask.inference import family_kernels
 from sdalgcp_dask.inference.family_kernels import BINOMIAL, NEGATIVE_BINOMIAL, POISSON
 from sdalgcp_dask.inference.marginals import GRID_NODES, Marginals, fill_from_grids, lognormal, stretched
 from sdalgcp_dask.inference.observations import NO_SPREAD, Counts, Sites, Tilted
-from sdalgcp_dask.threads import over_ranges
+from sdalgcp_dask.threads import cached_property, over_ranges
 
 FAMILIES = {"poisson": POISSON, "negative_binomial": NEGATIVE_BINOMIAL, "binomial": BINOMIAL}
 _LARGEST = 300.0

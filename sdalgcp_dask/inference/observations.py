@@ -1,7 +1,6 @@
 """What is observed of each ``eta``: counts, or for kriging the value itself."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.inference import count_kernels
 from sdalgcp_dask.inference.marginals import GRID_NODES, Marginals, fill_from_grids, stretched
 from sdalgcp_dask.inference.marginals import lognormal as lognormal
-from sdalgcp_dask.threads import over_ranges
+from sdalgcp_dask.threads import cached_property, over_ranges
 
 INTERVAL = np.array([0.025, 0.975])  # the quantiles reported as `_lower` and `_upper`
 NO_SPREAD = 1e-14

@@ -1,12 +1,12 @@
 """The covariate term ``b(beta)``, as the driver sees it."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
+from sdalgcp_dask.threads import cached_property
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Predictor:
     @cached_property
     def within(self) -> Floats:
         """The mean covariance of the columns inside a region, (p, p)."""
-        return self.curvature(np.full(self.columns.shape[:2], 1 / self.columns[..., 0].size))
+        return self.curvature(np.full(self.columns.shape[:2], 1 / np.prod(self.columns.shape[:2])))
 
     def triangle(self, beta: Floats, seen: Bools, free: Ints) -> Floats:
         """``R`` of the QR factors of all that the data can tell apart in the ``free`` columns."""

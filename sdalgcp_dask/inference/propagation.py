@@ -9,7 +9,6 @@ so the leading block of each triangular root is theirs given the others.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -30,6 +29,7 @@ from sdalgcp_dask.inference.calibration import Calibration
 from sdalgcp_dask.inference.observations import Observations, Sites, Tilted
 from sdalgcp_dask.inference.predictor import Predictor
 from sdalgcp_dask.inference.stratum_effects import Split, StratumEffects
+from sdalgcp_dask.threads import cached_property
 
 _Part = TypeVar("_Part", Calibration, Split)
 

@@ -5,7 +5,6 @@ design. It also changes how the site's count splits, which gives them a score an
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import null_space
@@ -14,6 +13,7 @@ from scipy.special import expit, logit, logsumexp
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.inference.family_counts import StratumCounts
 from sdalgcp_dask.inference.observations import Tilted
+from sdalgcp_dask.threads import cached_property
 
 _CERTAIN = 30.0  # a logit
 

@@ -18,8 +18,10 @@ from sdalgcp_dask.inference.uncertainty import joint_covariance, profile_interva
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.chosen_priors import with_priors
 from sdalgcp_dask.model.diagnosis import diagnose, diagnose_posterior
+from sdalgcp_dask.model.driver_problem import driver_problem
 from sdalgcp_dask.model.estimate_tables import Table, posterior_curves, table_at_maximum, table_of_posterior
 from sdalgcp_dask.model.integration import integrate
+from sdalgcp_dask.model.patch_search import search_from_patches
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.model.recording import posterior_record, reported_coefficients, restriction_of, with_field_parts
 from sdalgcp_dask.model.study import Study
@@ -57,9 +59,9 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
         width = len(study.design.names)
         needed = replace(study.engine_size, threads=runner.threads).to_optimise(width)
         require_memory(needed, f"A long series with {width} design columns", "Use fewer terms or levels.")
-    likelihood = resumable_likelihood(runner.store, with_priors(study.problem(runner), study), key, runner.log)
+    likelihood = resumable_likelihood(runner.store, with_priors(driver_problem(runner, study), study), key, runner.log)
     search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log)
-    optimum, profile = _search(search, options.phi, notes)
+    optimum, profile = _search(runner, study, search, notes)
     names = likelihood.names
     box = search.box if options.phi is None else search.box.fixing(PHI, optimum.at.theta[names.index(PHI)])
     summarise = _at_maximum if options.priors is None else _over_priors
@@ -156,11 +158,12 @@ def _state_fixed_phi(table: Table, grid: Floats, phi: float, profile: list[float
         table["lower"][row], table["upper"][row] = profile_interval(grid, 2 * (max(profile) - np.array(profile)))
 
 
-def _search(search: Search, phi: float | tuple[float, ...] | None, notes: Notes) -> tuple[Optimum, list[float] | None]:
+def _search(runner: Runner, study: Study, search: Search, notes: Notes) -> tuple[Optimum, list[float] | None]:
+    phi = study.options.phi
     if phi is None:
-        return search.run(search.box), None
+        return search_from_patches(runner, study, search, search.box), None
     if not isinstance(phi, tuple):
-        return search.run(search.box.fixing(PHI, np.log(phi))), None
+        return search_from_patches(runner, study, search, search.box.fixing(PHI, np.log(phi))), None
     nodes = search.over_grid(phi)
     best = int(np.argmax([node.at.loglik for node in nodes]))
     if best in (0, len(phi) - 1) and not search.box.field_is_absent(nodes[best].at.theta):

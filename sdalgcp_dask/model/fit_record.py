@@ -2,15 +2,13 @@
 
 from dataclasses import asdict
 
-import numpy as np
-
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.model.budget import Plan
 from sdalgcp_dask.model.descriptions import describe
 from sdalgcp_dask.model.estimation import Outcome
+from sdalgcp_dask.model.stored_summaries import stored_summaries
 from sdalgcp_dask.model.study import SITE, Study
 from sdalgcp_dask.store.keys import fingerprint, library_versions
 from sdalgcp_dask.store.labels import storable
@@ -48,13 +46,9 @@ def with_outcome(given: Record, runner: Runner, outcome: Outcome, notes: Notes) 
     arrays = given.arrays | outcome.table
     dims = given.dims | dict.fromkeys(outcome.table, ("parameter",))
     dims["covariance"] = ("parameter", "other")
-    for name, adjusted in (("rate", False), ("adjusted_rr", True)):
-        found = estimate.marginals(slice(None), adjusted, INTERVAL, np.zeros(0), runner.threads)
-        with np.errstate(over="ignore"):
-            lower, upper = np.exp(np.moveaxis(found.log_quantiles, 2, 0))
-        summaries = {name: found.mean, f"{name}_se": found.sd, f"{name}_lower": lower, f"{name}_upper": upper}
-        arrays |= summaries
-        dims |= dict.fromkeys(summaries, SITE)
+    summaries = stored_summaries(runner, estimate)
+    arrays |= summaries
+    dims |= dict.fromkeys(summaries, SITE)
     attrs = {
         "warnings": notes.messages,
         "control": asdict(runner.control),

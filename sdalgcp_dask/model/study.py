@@ -106,7 +106,7 @@ class Study:
     def scales(self) -> Scales:
         if self.points is None or not self.options.spatial:
             return Scales(self.time.positions)
-        return Scales.of(self.points.table(), self.time.positions, self.engine_size.is_long_series)
+        return Scales.of(self.points.footprints(), self.time.positions, self.engine_size.is_long_series)
 
     @property
     def parameter_names(self) -> list[str]:

@@ -115,7 +115,7 @@ def test_every_result_gains_the_time_dimension(tmp_path):
     assert "at 4 times" in page
     listed = re.findall(r"<tr>\s*<th[^>]*>([^<]+)</th>\s*<td", page.split("Highest risks")[1].split("<h2>")[0])
     peaks = fit.predict()["relative_risk_lower"].max("time").to_series()
-    assert listed == [str(region) for region in peaks.nlargest(15).index]
+    assert listed == [str(region) for region in peaks[peaks > 1].nlargest(15).index]
     with pytest.raises(sda.InputError, match="varies in time"):
         over_time(table, formula="cases ~ r * trend", rasters={"r": z}, tilt_spatial=True)
 
