@@ -5,7 +5,6 @@ probes that it stands in for.
 """
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,6 +12,7 @@ from scipy.linalg import lapack
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.engine import Breakdown
 from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, REGIONAL, SIGMA2
+from sdalgcp_dask.threads import cached_property
 
 MOST_WORK = 1e10  # T n^3
 _MOST_VALUES = 3e7  # T n^2

@@ -1,7 +1,6 @@
 """The dense engine: every pair of regions, and LAPACK on ``I + W^1/2 K W^1/2``."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack
@@ -12,6 +11,7 @@ from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
 from sdalgcp_dask.covariance.parameters import PHI, REGIONAL, field_variance
 from sdalgcp_dask.covariance.region_effects import effect_products, effect_traces
+from sdalgcp_dask.threads import cached_property
 
 
 def triangle_pairs(start: int, stop: int) -> tuple[Ints, Ints]:

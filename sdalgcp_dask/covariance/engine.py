@@ -10,7 +10,6 @@ If the parameters include ``REGIONAL``, then ``K`` and the field include an effe
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -20,6 +19,7 @@ from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.covariance.matern import matern
 from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, REGIONAL, SIGMA2, field_variance
 from sdalgcp_dask.covariance.region_effects import FoldedSites, effect_products, effect_traces
+from sdalgcp_dask.threads import cached_property
 
 Parameters = Mapping[str, float]
 SITE_AXES = ((0, 1), (0, 1))

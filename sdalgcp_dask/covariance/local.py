@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,6 +16,7 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.blocks import Blocks
 from sdalgcp_dask.geometry.point_table import PointTable
 from sdalgcp_dask.geometry.space import Space
+from sdalgcp_dask.threads import cached_property
 
 ALL_REGIONS = 128  # up to this many, every region is a neighbour and the result is exact
 _BLOCKS_AT_ONCE = 2048

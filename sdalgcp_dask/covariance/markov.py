@@ -4,7 +4,6 @@ The temporal modes cost ``T^3``, which there is more than the smoother's ``T n^3
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from sdalgcp_dask.covariance.chain import ChainSmoother, is_affordable
 from sdalgcp_dask.covariance.engine import Parameters, Posterior
 from sdalgcp_dask.covariance.parameters import PHI, REGIONAL, field_variance
 from sdalgcp_dask.covariance.sparse import SparseEngine, SparsePrior
+from sdalgcp_dask.threads import cached_property
 
 FEWEST_TIMES = 500
 _TIMES_PER_REGION = 6

@@ -7,8 +7,6 @@ With region effects, the model's prior is altered so that the last mode is a con
 nugget. Arrays are padded, as in ``site_space``.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import eigh
 
@@ -19,7 +17,7 @@ from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.covariance.parameters import PHI, REGIONAL
 from sdalgcp_dask.covariance.region_effects import FoldedSites
 from sdalgcp_dask.covariance.site_space import SiteSpace
-from sdalgcp_dask.threads import thread_map
+from sdalgcp_dask.threads import cached_property, thread_map
 
 MODES_AT_ONCE = 32
 _STIFFEST_IN_SINGLE = 1e7

@@ -6,8 +6,6 @@ In whitened time, one direction is a constant series. A region's coordinate alon
 contrasts. Region effects leave the contrasts alone, and are a nugget on the levels.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -18,6 +16,7 @@ from sdalgcp_dask.covariance.conjugate_gradients import conjugate_gradients
 from sdalgcp_dask.covariance.incomplete_factors import ScalarFactor
 from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.covariance.sparse import SparsePrior
+from sdalgcp_dask.threads import cached_property
 
 _LEVEL_ERROR = 1e-8  # of a solve inside other solves
 _MOST_IN_MATRIX = 800  # regions for which one dense inverse costs less than those solves

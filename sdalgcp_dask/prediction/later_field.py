@@ -42,8 +42,9 @@ def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterF
     steps = len(positions)
     if estimate.pairs is None:
         # All that is left of the field is any region effects, which are the same at all times.
-        held = (np.repeat(posterior[name][:, :1], steps, axis=1) for name in ("field", "field_variance", "loadings"))
-        return LaterField(*held, changing_variance=None, lift=np.zeros((len(posterior["field"]), 1)))
+        names = "field", "field_variance", "loadings"
+        mean, variance, loadings = (np.repeat(posterior[name][:, :1], steps, axis=1) for name in names)
+        return LaterField(mean, variance, loadings, None, np.zeros((len(mean), 1)))
     options = estimate.study.options
     engine = estimate.pairs.engine(options.kappa, ONE_TIME, runner.threads, one_phi=True)
     prior_variance = engine.prior(estimate.parameters).spatial_variance
