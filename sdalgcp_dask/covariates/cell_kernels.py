@@ -77,7 +77,8 @@ def tilted_moments(
 ) -> None:
     """For each segment, ``log sum w exp(exponent)`` and the tilted mean and covariance of ``rows`` (q, k).
 
-    ``share`` comes in as the positive weights and leaves as the tilted ones; ``rows`` leaves centred.
+    ``share`` comes in as the positive weights and leaves as the tilted ones; ``rows`` leaves centred. A covariance is
+    given as its lower triangle, row by row.
     """
     for segment in range(len(offsets) - 1):
         start = offsets[segment]
@@ -111,5 +112,42 @@ def tilted_moments(
                 product = 0.0
                 for k in range(len(weights)):
                     product += weights[k] * one[k] * other[k]
-                spread[segment, a, b] = product
-                spread[segment, b, a] = product
+                spread[segment, a * (a + 1) // 2 + b] = product
+
+
+@kernel
+def pool_part(
+    owner: Ints,
+    first: int,
+    value: Floats,
+    gradient: Floats,
+    triangle: Floats,
+    all_value: Floats,
+    all_gradient: Floats,
+    all_hessian: Floats,
+) -> None:
+    """Add the sums (times, m, ...) over parts of these owners to their totals (n, U, ...), from time ``first`` on."""
+    for part in range(len(owner)):
+        for step in range(len(value)):
+            if value[step, part] == -np.inf:
+                continue
+            own = owner[part]
+            time = first + step
+            before = all_value[own, time]
+            share = 1.0
+            all_value[own, time] = value[step, part]
+            if before != -np.inf:
+                all_value[own, time] = np.logaddexp(before, value[step, part])
+                share = np.exp(value[step, part] - all_value[own, time])
+            size = gradient.shape[2]
+            for a in range(size):
+                apart = (gradient[step, part, a] - all_gradient[own, time, a]) * share * (1 - share)
+                for b in range(a + 1):
+                    within = (1 - share) * all_hessian[own, time, a, b] + share * triangle[
+                        step, part, a * (a + 1) // 2 + b
+                    ]
+                    total = within + apart * (gradient[step, part, b] - all_gradient[own, time, b])
+                    all_hessian[own, time, a, b] = total
+                    all_hessian[own, time, b, a] = total
+            for a in range(size):
+                all_gradient[own, time, a] += share * (gradient[step, part, a] - all_gradient[own, time, a])

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.covariates.cell_kernels import tilted_moments
+from sdalgcp_dask.arrays import Floats, Ints, for_kernel
+from sdalgcp_dask.covariates.cell_kernels import pool_part, tilted_moments
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Sums:
 
     value: Floats  # (m,)
     gradient: Floats  # (m, q)
-    hessian: Floats  # (m, q, q)
+    triangle: Floats  # (m, q (q + 1) / 2): the Hessian's lower triangle, row by row
 
 
 def exponents(beta: Floats, rows: Floats, errors: Sequence[Floats] = ()) -> Floats:
@@ -35,51 +35,41 @@ def exponents(beta: Floats, rows: Floats, errors: Sequence[Floats] = ()) -> Floa
 
 
 def log_sum_exp(beta: Floats, offsets: Ints, weight: Floats, rows: Floats, errors: Sequence[Floats] = ()) -> Sums:
-    """The term over each run of cells ``offsets[i]:offsets[i + 1]``, none empty, with positive weights."""
+    """The term over each run of cells ``offsets[i]:offsets[i + 1]``, none empty, with positive weights.
+
+    It may overwrite ``rows``.
+    """
     count = len(offsets) - 1
     size = len(beta)
-    sums = Sums(np.empty(count), np.empty((count, size)), np.empty((count, size, size)))
+    sums = Sums(np.empty(count), np.empty((count, size)), np.empty((count, size * (size + 1) // 2)))
     share = np.array(weight, dtype=float)
-    slopes = np.array(rows, dtype=float, order="C")
+    exponent = exponents(beta, rows, errors)
+    slopes = for_kernel(np.asarray(rows, dtype=float))
     for error in errors:
         slopes += error * _along(beta, error)
     offsets = np.array(offsets, dtype=np.int64)
-    exponent = exponents(beta, rows, errors)
-    tilted_moments(offsets, share, exponent, slopes, sums.value, sums.gradient, sums.hessian)
+    tilted_moments(offsets, share, exponent, slopes, sums.value, sums.gradient, sums.triangle)
     for error in errors:
         used = np.flatnonzero(error.any(axis=1))
         for a in used:
-            sums.hessian[:, a, used] += np.add.reduceat(share * error[a] * error[used], offsets[:-1], axis=1).T
+            others = used[used <= a]
+            products = np.add.reduceat(share * error[a] * error[others], offsets[:-1], axis=1)
+            sums.triangle[:, a * (a + 1) // 2 + others] += products.T
     return sums
 
 
-def pool(parts: Sequence[Sums], owner: Ints, count: int) -> Sums:
-    """Join sums by ``owner``, which follows the parts end to end. An owner of nothing gets NaN."""
-    value = np.concatenate([part.value for part in parts])
-    gradient = np.concatenate([part.gradient for part in parts])
-    hessian = np.concatenate([part.hessian for part in parts])
-    order = np.lexsort([-value, owner])
-    value = value[order]
-    gradient = gradient[order]
-    hessian = hessian[order]
-    owners, starts, sizes = np.unique(owner[order], return_index=True, return_counts=True)
+class Totals:
+    """The term of each of n owners at U times, pooled from its parts. It is minus infinity while there is none."""
 
-    def spread_out(array: Floats) -> Floats:
-        return np.repeat(array, sizes, axis=0)
+    def __init__(self, shape: tuple[int, int], size: int) -> None:
+        self.value = np.full(shape, -np.inf)
+        self.gradient = np.zeros((*shape, size))
+        self.hessian = np.zeros((*shape, size, size))
 
-    share = np.exp(value - spread_out(value[starts]))
-    total = np.add.reduceat(share, starts)
-    share /= spread_out(total)
-    deviation = gradient - spread_out(gradient[starts])
-    shift = np.add.reduceat(share[:, None] * deviation, starts)
-    deviation -= spread_out(shift)
-    hessian += deviation[:, :, None] * deviation[:, None, :]
-
-    pooled = Sums(*(np.full((count, *array.shape[1:]), np.nan) for array in (value, gradient, hessian)))
-    pooled.value[owners] = value[starts] + np.log(total)
-    pooled.gradient[owners] = gradient[starts] + shift
-    pooled.hessian[owners] = np.add.reduceat(share[:, None, None] * hessian, starts)
-    return pooled
+    def add(self, parts: Sums, owner: Ints, first: int) -> None:
+        """``parts`` has a leading axis of times, from ``first`` on."""
+        given = map(for_kernel, (parts.value, parts.gradient, parts.triangle))
+        pool_part(np.array(owner, np.int64), first, *given, self.value, self.gradient, self.hessian)
 
 
 def _along(beta: Floats, rows: Floats) -> Floats:

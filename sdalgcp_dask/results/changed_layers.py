@@ -68,7 +68,7 @@ def changed_term(
 
 
 def _sums(fit: FitData, terms: Terms, beta: Floats) -> tuple[Floats, Floats, dict[str, tuple[float, float]]]:
-    found = make_pass(fit.runner, terms, beta)
+    found = make_pass(fit.runner, terms, beta, with_ranges=True)
     donor = fit.study.data.shared()["donor"]
     return found.expansion.value[donor], found.expansion.gradient[donor], found.ranges
 

@@ -5,13 +5,15 @@ A task takes one tile of cells over one stretch of times, and reads the earlier 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
-from sdalgcp_dask.covariates.log_sum_exp import Sums, log_sum_exp, pool
+from sdalgcp_dask.covariates.log_sum_exp import Sums, Totals, log_sum_exp
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.formula.coding import Coding
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import Tree, evaluate, lagged, names_in
 from sdalgcp_dask.inference.predictor import Expansion
@@ -58,7 +60,7 @@ class Terms:
         variables = self.columns.shared().attrs["variables"]
         values = layers | dict(zip(variables, self.own_values(region, time).T, strict=True) if variables else ())
         changed = {}
-        for name, lag in self.design.inputs_of(self.design.varying) if self.changes else ():
+        for name, lag in self.design.inputs_of(self._varying) if self.changes else ():
             if (tree := self.changes.get(name)) is not None:
                 # What does not vary in time has no earlier values.
                 then = {
@@ -69,13 +71,39 @@ class Terms:
 
     def rows(self, readings: Readings, region: Ints, time: int) -> tuple[Floats, list[Floats]]:
         """The varying columns (q, k), and their change for one standard deviation of each kriged value."""
-        varying = self.design.varying
-        if not len(varying):
+        if not len(self._varying):
             return np.zeros((0, len(region))), []
         values, errors = readings
-        rows = self.design.evaluate(self.inputs(values, region, time), varying).T
+        rows = self._evaluate(self.inputs(values, region, time))
         moved = ({**values, name: values[name] + error} for name, error in errors.items() if self.berkson)
-        return rows, [self.design.evaluate(self.inputs(each, region, time), varying).T - rows for each in moved]
+        return rows, [self._evaluate(self.inputs(each, region, time)) - rows for each in moved]
+
+    def _evaluate(self, inputs: dict[str, Floats]) -> Floats:
+        if None in self._bare_inputs:
+            return self.design.evaluate(inputs, self._varying).T
+        return np.stack([inputs[str(key)] for key in self._bare_inputs], dtype=float)
+
+    @cached_property
+    def _varying(self) -> Ints:
+        return self.design.varying
+
+    @cached_property
+    def _bare_inputs(self) -> list[str | None]:
+        """For each varying column that is just one layer at one lag, the key of that."""
+        design = self.design
+        products = (design.products[column] for column in self._varying)
+        return [_bare_input(design.codings[each[0][0]], each[0][1]) if len(each) == 1 else None for each in products]
+
+
+def _bare_input(coding: Coding, part: int) -> str | None:
+    if coding.tree[0] != "name":
+        return None
+    if coding.kind == "plain":
+        return lagged(*min(coding.inputs))
+    if coding.kind == "lags" and coding.state["exposure"] is None:
+        weights = coding.state["weights"]
+        return lagged(*sorted(coding.inputs)[part]) if np.array_equal(weights, np.eye(len(coding.inputs))) else None
+    return None
 
 
 @dataclass(frozen=True)
@@ -85,7 +113,7 @@ class Pass:
     expansion: Expansion
     weights: Floats  # (n, U): of all pieces
     known: Floats  # (n, U): of those where no layer is missing
-    ranges: dict[str, tuple[float, float]]  # of each layer's values in those
+    ranges: dict[str, tuple[float, float]]  # of each layer's values in those, if they were asked for
 
     @property
     def weight(self) -> Floats:
@@ -95,10 +123,10 @@ class Pass:
         """The expansion itself, not a copy, with each polygon's values taken from its donor, and 0 for NaN."""
         found = self.expansion
         borrows = np.flatnonzero(donor != np.arange(len(donor)))
+        unknown = np.isnan(found.value[donor])
         for part in (found.value, found.gradient, found.hessian):
             part[borrows] = part[donor[borrows]]
-            for time in range(part.shape[1]):
-                np.nan_to_num(part[:, time], copy=False)
+            part[unknown] = 0
         return found
 
 
@@ -146,110 +174,112 @@ def _batches(tile: CellTile) -> Iterator[tuple[slice, slice]]:
         yield slice(first, stop), slice(tile.offsets[first], tile.offsets[stop])
 
 
-class _TileSums:
-    """One tile's sums at each time of a stretch. A Hessian is kept as its lower triangle."""
+@dataclass(frozen=True)
+class _Order:
+    """What a pass is asked for."""
 
-    def __init__(self, terms: Terms, tile: CellTile, times: range, beta: Floats, power: float) -> None:
+    beta: Floats
+    power: float
+    with_ranges: bool
+    length: int  # of a task's stretch of times
+
+
+class _TileSums:
+    """One tile's sums at each time of a stretch."""
+
+    def __init__(self, terms: Terms, tile: CellTile, times: range, order: _Order) -> None:
         self.terms = terms
         self.tile = tile
         self.times = times
-        self.beta = beta
-        self.power = power
-        self.triangle = np.tril_indices(len(beta))
-        self.layer_inputs = [each for each in terms.design.inputs_of() if each[0] in terms.design.layers]
-        self.ranges = {name: [np.inf, -np.inf] for name in terms.design.layers}
+        self.order = order
+        self.ranges = {name: [np.inf, -np.inf] for name in terms.design.layers if order.with_ranges}
+        size = len(order.beta)
         shape = len(times), len(tile.regions)
-        self.arrays = {name: np.zeros(shape) for name in ("weight", "known", "value")}
-        self.arrays["gradient"] = np.zeros((*shape, len(beta)))
-        self.arrays["hessian"] = np.zeros((*shape, len(self.triangle[0])))
+        self.weight = np.zeros(shape)
+        self.known = np.zeros(shape)
+        self.sums = Sums(np.full(shape, -np.inf), np.zeros((*shape, size)), np.zeros((*shape, size * (size + 1) // 2)))
 
     def add(self, time: int, polygons: slice, pieces: slice, readings: Readings, weight: Floats) -> None:
         row = time - self.times.start
         starts = self.tile.offsets[polygons] - pieces.start
         region = self.tile.owners[pieces]
-        summed = np.r_[polygons]
-        if not (usable := _usable(readings, weight)).all():
+        summed: slice | Ints = polygons
+        known = self.weight[row, polygons]
+        # A sum is NaN if any value is, and is the quickest way to tell.
+        if np.isnan(sum(values.sum() for values in readings[0].values())) or not weight.min() > 0:
+            usable = _usable(readings, weight)
             counts = np.add.reduceat(usable, starts, dtype=np.int64)
-            summed = summed[counts > 0]
+            if not counts.any():
+                return
+            summed = polygons.start + np.flatnonzero(counts)
+            known = np.add.reduceat(weight * usable, starts)[counts > 0]
             starts = (np.cumsum(counts) - counts)[counts > 0]
             readings = select(readings, usable)
             region = region[usable]
             weight = weight[usable]
-        if not len(summed):
-            return
         rows, errors = self.terms.rows(readings, region, time)
         _require_finite(self.terms, rows, readings, region, time)
-        if self.power != 1:
-            rows = self.power * rows
-            errors = [np.sqrt(self.power) * error for error in errors]
-        sums = log_sum_exp(self.beta, np.append(starts, len(weight)), weight, rows, errors)
-        self.arrays["known"][row, summed] = np.add.reduceat(weight, starts)
-        self.arrays["value"][row, summed] = sums.value
-        self.arrays["gradient"][row, summed] = sums.gradient
-        self.arrays["hessian"][row, summed] = sums.hessian[:, *self.triangle]
-        inputs = self.terms.inputs(readings[0], region, time) if self.terms.changes else readings[0]
-        for name, lag in self.layer_inputs:
-            ends = self.ranges[name]
-            ends[0] = float(np.fmin.reduce(inputs[lagged(name, lag)], initial=ends[0]))
-            ends[1] = float(np.fmax.reduce(inputs[lagged(name, lag)], initial=ends[1]))
+        if (power := self.order.power) != 1:
+            rows = power * rows
+            errors = [np.sqrt(power) * error for error in errors]
+        found = log_sum_exp(self.order.beta, np.append(starts, len(weight)), weight, rows, errors)
+        self.known[row, summed] = known
+        for name, array in vars(self.sums).items():
+            array[row, summed] = getattr(found, name)
+        if self.ranges:
+            self._widen_ranges(self.terms.inputs(readings[0], region, time))
+
+    def _widen_ranges(self, inputs: dict[str, Floats]) -> None:
+        for name, lag in self.terms.design.inputs_of():
+            if (ends := self.ranges.get(name)) is not None:
+                ends[0] = float(np.fmin.reduce(inputs[lagged(name, lag)], initial=ends[0]))
+                ends[1] = float(np.fmax.reduce(inputs[lagged(name, lag)], initial=ends[1]))
 
 
-def _sum_tile(number: int, terms: Terms, beta: Floats, power: float, length: int) -> Record:
+def _sum_tile(number: int, terms: Terms, order: _Order) -> Record:
     covariates = terms.covariates
     stretch, index = divmod(number, covariates.cells.stage.n_tiles)
     tile = covariates.cells.tile(index)
     reader = covariates.reader(index, tile)
-    sums = _TileSums(terms, tile, range(terms.times)[stretch * length :][:length], beta, power)
-    for row, time in enumerate(sums.times):
+    found = _TileSums(terms, tile, range(terms.times)[stretch * order.length :][: order.length], order)
+    batches = list(_batches(tile))
+    for row, time in enumerate(found.times):
         if row == 0 or covariates.sources.people is not None:
-            weight = covariates.weight(tile, power, time)
+            weight = covariates.weight(tile, order.power, time)
             total = tile.totals(weight)
-        sums.arrays["weight"][row] = total
+        found.weight[row] = total
         readings = reader.at(time)
-        for polygons, pieces in _batches(tile):
-            sums.add(time, polygons, pieces, select(readings, pieces), weight[pieces])
-    return Record(sums.arrays | {"regions": tile.regions}, {"ranges": sums.ranges})
+        for polygons, pieces in batches:
+            found.add(time, polygons, pieces, select(readings, pieces), weight[pieces])
+    arrays = {"regions": tile.regions, "weight": found.weight, "known": found.known}
+    return Record(arrays | vars(found.sums), {"ranges": found.ranges})
 
 
-def make_pass(runner: Runner, terms: Terms, beta: Floats, power: float = 1.0) -> Pass:
+def make_pass(runner: Runner, terms: Terms, beta: Floats, power: float = 1.0, with_ranges: bool = False) -> Pass:
     """The weighted mean of ``exp(power z' beta)``, with the population's density to the same power as weight."""
     cells = terms.covariates.cells
     tiles = cells.stage.n_tiles
     size = len(beta)
     shape = cells.polygons.count, terms.times
-    length = terms.covariates.stretch(terms.times, (size + 2) * (size + 3) // 2)
-    firsts = range(0, terms.times, length)
-    key = fingerprint(terms.key, cells.stage.key, beta, power, length)
-    stage = runner.stage("sums", key, tiles * len(firsts), _sum_tile, terms, beta, power, length)
-    expansion = Expansion(beta, np.empty(shape), np.empty((*shape, size)), np.empty((*shape, size, size)))
-    found = Pass(expansion, np.empty(shape), np.empty(shape), dict.fromkeys(terms.design.layers, (np.inf, -np.inf)))
-    for stretch, first in enumerate(firsts):
-        _pool_stretch([stage.read(stretch * tiles + index) for index in range(tiles)], first, found)
-    return found
-
-
-def _pool_stretch(records: list[Record], first: int, found: Pass) -> None:
-    """Join the tiles' sums into the times of ``found`` from ``first`` on."""
-    expansion = found.expansion
-    count = len(found.weights)
-    regions = np.concatenate([record["regions"] for record in records])
-    row, col = np.tril_indices(len(expansion.beta))
-    square = np.empty(2 * expansion.beta.shape, int)
-    square[row, col] = square[col, row] = np.arange(len(row))
-    for step in range(len(records[0]["value"])):
-        time = first + step
-        weight, known, value, gradient, triangle = (
-            np.concatenate([record[name][step] for record in records])
-            for name in ("weight", "known", "value", "gradient", "hessian")
-        )
-        found.weights[:, time] = np.bincount(regions, weight, count)
-        found.known[:, time] = np.bincount(regions, known, count)
-        some = known > 0
-        sums = pool([Sums(value[some], gradient[some], triangle[some][:, square])], regions[some], count)
-        with np.errstate(divide="ignore"):
-            expansion.value[:, time] = sums.value - np.log(found.known[:, time])
-        expansion.gradient[:, time] = sums.gradient
-        expansion.hessian[:, time] = sums.hessian
-    for record in records:
+    order = _Order(beta, power, with_ranges, terms.covariates.stretch(terms.times, (size + 2) * (size + 3) // 2))
+    key = fingerprint(terms.key, cells.stage.key, order)
+    stage = runner.stage("sums", key, tiles * -(-terms.times // order.length), _sum_tile, terms, order)
+    totals = Totals(shape, size)
+    weights = np.zeros(shape)
+    known = np.zeros(shape)
+    ranges: dict[str, tuple[float, float]] = {}
+    for number in range(stage.n_tiles):
+        record = stage.read(number)
+        first = number // tiles * order.length
+        sites = record["regions"], slice(first, first + order.length)
+        weights[sites] += record["weight"].T
+        known[sites] += record["known"].T
+        totals.add(Sums(record["value"], record["gradient"], record["triangle"]), record["regions"], first)
         for name, (low, high) in record.attrs["ranges"].items():
-            found.ranges[name] = min(found.ranges[name][0], low), max(found.ranges[name][1], high)
+            before = ranges.get(name, (low, high))
+            ranges[name] = min(before[0], low), max(before[1], high)
+    empty = known == 0
+    totals.value -= np.log(np.where(empty, np.nan, known))
+    totals.gradient[empty] = np.nan
+    totals.hessian[empty] = np.nan
+    return Pass(Expansion(beta, totals.value, totals.gradient, totals.hessian), weights, known, ranges)
