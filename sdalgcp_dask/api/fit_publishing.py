@@ -33,12 +33,12 @@ class Publishing(Checking):
         reference: ReferenceChoice = "overall",
         standard: Standard | None = None,
     ) -> Any:
-        """Draw a map, curves over time, the variables' effects, the profile or the coefficients.
+        """Draw a map, curves over time, the variables' effects, the priors, the profile or the coefficients.
 
         Parameters
         ----------
         what : str
-            A variable of ``predict``, ``"series"``, ``"effects"``, ``"profile"`` or ``"coefficients"``.
+            A variable of ``predict``, ``"series"``, ``"effects"``, ``"priors"``, ``"profile"`` or ``"coefficients"``.
         threshold : float, optional
             For a map of exceedance. The default is 1.
         time : label or sequence of labels, optional

@@ -19,6 +19,7 @@ from sdalgcp_dask.figures import maps
 from sdalgcp_dask.figures.curves import BLUE, ORANGE, SERIES_SIZE, chosen_times, mark_times, plot_series, plot_total
 from sdalgcp_dask.figures.effect_plots import plot_effects
 from sdalgcp_dask.figures.insets import inset_frames
+from sdalgcp_dask.figures.prior_plots import plot_priors
 from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.inputs.times import time_label
@@ -66,6 +67,7 @@ def plot_fit(
         "profile": lambda: plot_profile(fit, profile(), ax or _new_axes()),
         "coefficients": lambda: plot_coefficients(fit, ax or _new_axes()),
         "effects": lambda: plot_effects(fit, ax, pyplot_figure),
+        "priors": lambda: plot_priors(fit, ax, pyplot_figure),
         "series": lambda: _plot_cases(fit, ax),
     }
     if what not in charts:
@@ -249,6 +251,7 @@ def plotted_coefficients(fit: FitData) -> pd.DataFrame:
     """The levels of groups and the parts of smooths are left out. So is the intercept, unless it is alone."""
     design = fit.study.design
     table = parameter_table(fit).iloc[np.delete(np.arange(len(design.names)), design.penalised)]
+    table = table[~table.index.str.startswith("smooth(")]
     return table.drop("Intercept", errors="ignore") if len(table) > 1 else table
 
 

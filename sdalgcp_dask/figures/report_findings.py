@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, listed, reference_words, rounded, time_name
-from sdalgcp_dask.figures.report_blocks import Block, Bullets, Facts, Text, probability_text, ratio_text
+from sdalgcp_dask.figures.prior_plots import plot_priors
+from sdalgcp_dask.figures.report_blocks import Block, Bullets, Facts, Image, Text, probability_text, ratio_text
 from sdalgcp_dask.figures.report_results import Results
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import has_covariates
@@ -48,18 +50,20 @@ def _areas(results: Results) -> str:
         text += (
             f" It is likely higher in {_counted(ever, 'area')} at one or more of the {verdicts.sizes['time']:,} times."
         )
-    rate = f"{rounded(results.predicted.attrs['reference_rate'])} cases for each {_exposure_unit(results.fit)}"
+    rate = _rate_words(results.fit, results.predicted.attrs["reference_rate"])
     return f"{text} The reference is {reference_words(results.fit, results.reference, rate)}."
 
 
-def _exposure_unit(fit: FitData) -> str:
-    return "trial" if fit.study.options.family == "binomial" else "unit of exposure"
+def _rate_words(fit: FitData, rate: float) -> str:
+    per = 100 if rate >= 0.01 else 100_000
+    unit = "trials" if fit.study.options.family == "binomial" else "units of exposure"
+    return f"{rounded(rate * per)} cases per {per:,} {unit}"
 
 
 def _highest(results: Results) -> list[str]:
     if results.highest.empty:
         return []
-    row = results.highest.iloc[0]
+    row = results.highest.astype(object).iloc[0]
     place = row.get("name") or f"area {row['region']}"
     when = f" in {time_name(row['time'])}" if results.time_labels else ""
     risk = ratio_text(*row[["relative_risk", "relative_risk_lower", "relative_risk_upper"]])
@@ -98,7 +102,9 @@ def _checks(checked: xr.Dataset) -> str:
         else "The model does not pass all its checks."
     )
     judgement = (
-        "as they should" if is_calibrated else f"so its intervals are too {'narrow' if coverage < 0.95 else 'wide'}"
+        "which is in line with 95%"
+        if is_calibrated
+        else f"so its intervals are too {'narrow' if coverage < 0.95 else 'wide'}"
     )
     pattern = "The residuals still have a spatial pattern" if leaves_pattern else "No clear spatial pattern is left"
     return (
@@ -114,7 +120,7 @@ def method(results: Results) -> list[Block]:
     if options.strata:
         sentences.append(f"Each stratum of {listed(options.strata)} has a baseline rate of its own.")
     if has_covariates(fit):
-        sentences.append("The risk depends on the terms of the formula below.")
+        sentences.append("The risk depends on the terms of the formula below, which Estimates lists in full.")
         sentences.append("Each one's ratio holds the others fixed, and is an association that need not be a cause.")
     if options.spatial:
         near = "areas and times" if len(results.time_labels) > 1 else "areas"
@@ -125,4 +131,13 @@ def method(results: Results) -> list[Block]:
     sentences.append(
         "An area is likely higher, or lower, if the whole 95% interval of its relative risk is above, or below, 1."
     )
-    return [Text(" ".join(sentences)), Facts(model_facts(fit))]
+    if options.priors is not None:
+        sentences.append("The intervals allow for the uncertainty of the model's variances, which have priors.")
+    return [Text(" ".join(sentences)), Facts(model_facts(fit)), *_prior_images(fit)]
+
+
+def _prior_images(fit: FitData) -> list[Block]:
+    if fit.study.options.priors is None or not fit.facts["posteriors"]:
+        return []
+    figure = np.ravel(plot_priors(fit, None, Figure))[0].figure
+    return [Image.of(figure, "Priors and posteriors. Where the two are alike, the data say little of that parameter.")]

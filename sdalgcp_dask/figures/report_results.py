@@ -42,7 +42,9 @@ class Results:
     @property
     def leaves_unexplained(self) -> bool:
         """Otherwise the unexplained risk is the relative risk again, or 1 everywhere."""
-        return has_covariates(self.fit) and bool(self.fit.estimate.parameters)
+        study = self.fit.study
+        varies = study.options.spatial or study.options.nugget or study.design.region_effect is not None
+        return has_covariates(self.fit) and varies
 
     @cached_property
     def highest(self) -> pd.DataFrame:

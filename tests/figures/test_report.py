@@ -13,7 +13,7 @@ from studies import CRS, ORIGIN, lattice, quick_fit
 import sdalgcp_dask as sda
 from sdalgcp_dask.figures.maps import ratio_ticks
 from sdalgcp_dask.figures.report_blocks import probability_text, ratio_text
-from sdalgcp_dask.figures.report_findings import findings
+from sdalgcp_dask.figures.report_findings import findings, method
 from sdalgcp_dask.figures.report_maps import highest_risks
 from sdalgcp_dask.figures.report_results import Results
 
@@ -68,6 +68,7 @@ def test_groups_stay_out_of_the_findings_and_a_binomial_has_odds_ratios():
     grouped = sda.fit("cases ~ x + (1 | district)", regions, family="binomial", trials="pop", spatial=False)
     ratios = [line for line in findings(results_of(grouped))[0].lines if "ratio" in line]
     assert [line.split(" is ")[0] for line in ratios] == ["The odds ratio of x"]
+    assert not results_of(grouped).leaves_unexplained
     assert [label.get_text() for label in grouped.plot("coefficients").get_yticklabels()] == ["x"]
 
 
@@ -101,3 +102,16 @@ def test_a_town_of_small_areas_gets_an_inset_and_an_even_map_none(fit):
     window = shapely.box(*np.transpose([inset.get_xlim(), inset.get_ylim()]).ravel())
     assert window.contains(shapely.union_all(town))
     assert window.area < 1000**2
+
+
+def test_priors_are_drawn_in_the_method_and_leave_no_figure_open():
+    fit = quick_fit(REGIONS, priors=True)
+    before = plt.get_fignums()
+    text, _, image = method(results_of(fit))
+    assert "have priors" in text.text
+    assert image.caption.startswith("Priors")
+    assert plt.get_fignums() == before
+    assert len(fit.plot("priors")) == 2
+    assert (
+        f"area {fit.predict()['relative_risk_lower'].argmax('region').item()}," in findings(results_of(fit))[0].lines[1]
+    )
