@@ -38,6 +38,23 @@ def polygon_parts(shape: shapely.Geometry) -> shapely.Geometry:
     return parts[0] if len(parts) == 1 else shapely.MultiPolygon(list(parts))
 
 
+def _ring_structure(geometry: np.ndarray) -> tuple[Ints, Bools, Ints]:
+    """Each ring's vertices and whether it is a hole, and each shape's rings. A plain polygon need not be taken apart."""
+    vertices = shapely.get_num_coordinates(geometry)
+    is_plain = (shapely.get_type_id(geometry) == shapely.GeometryType.POLYGON) & (vertices > 0)
+    is_plain &= shapely.get_num_interior_rings(geometry) == 0
+    others = np.flatnonzero(~is_plain)
+    parts, owner = shapely.get_parts(geometry[others], return_index=True)
+    rings, part = shapely.get_rings(parts, return_index=True)
+    ring_counts = is_plain + np.bincount(others[owner[part]], minlength=len(geometry))
+    of_others = np.repeat(~is_plain, ring_counts)
+    sizes = np.repeat(vertices, ring_counts)
+    sizes[of_others] = shapely.get_num_coordinates(rings)
+    is_hole = np.zeros(len(sizes), dtype=bool)
+    is_hole[of_others] = np.diff(part, prepend=-1) == 0
+    return sizes, is_hole, ring_counts
+
+
 @dataclass(frozen=True)
 class Rings:
     """Closed rings, each shell followed by its holes. Holes wind against shells, so their areas subtract."""
@@ -60,15 +77,11 @@ class Rings:
 
     @classmethod
     def _flatten(cls, geometry: np.ndarray) -> "Rings":
-        parts, owner = shapely.get_parts(geometry, return_index=True)
-        rings, part = shapely.get_rings(parts, return_index=True)
-        ring_counts = np.bincount(owner[part], minlength=len(geometry))
+        sizes, is_hole, ring_counts = _ring_structure(geometry)
         if not ring_counts.all():
             raise ValueError("Only polygons that are not empty have rings.")
-        x, y = shapely.get_coordinates(rings).T
-        sizes = shapely.get_num_coordinates(rings)
+        x, y = shapely.get_coordinates(geometry).T
         offsets = offsets_of(sizes)
-        is_hole = np.diff(part, prepend=-1) == 0
         flat = cls(x, y, offsets, offsets_of(ring_counts), is_hole)
         backwards = np.repeat((flat._ring_areas() > 0) == is_hole, sizes)
         index = np.arange(len(x))

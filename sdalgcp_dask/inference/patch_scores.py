@@ -24,8 +24,8 @@ _PROBED_ACCURACY = 1e-2
 _ROUGH = 3.0
 _REACH = 0.15  # a move of a log parameter within which the curvature holds
 _LEAST_INFORMATION = 100.0
-_LIKE_THE_WHOLE = (0.7, 1.3)  # the patches' average information, over the whole map's
-_LIKE_THE_AVERAGE = (0.5, 2.0)  # their observed information, over their average information
+_LARGEST_GAP = 0.7  # between two informations, as a share of the whole map's
+_LARGEST_ERROR = 0.1  # in the curvature, which is twice that in a standard error
 
 
 @dataclass(frozen=True)
@@ -109,11 +109,12 @@ class Pooled:
             return None
         if min(np.linalg.eigvalsh(each[block])[0] for each in (self.average, at.information)) < _LEAST_INFORMATION:
             return None
-        for matrix, reference, (low, high) in (
-            (self.average, at.information, _LIKE_THE_WHOLE),
-            (self.observed, self.average, _LIKE_THE_AVERAGE),
-        ):
-            ratios = eigh(matrix[block], reference[block], eigvals_only=True)
-            if ratios[0] < low or ratios[-1] > high:
-                return None
-        return at.information + self.observed - self.average
+        excess = self.observed - self.average
+        correction, mismatch = (
+            np.abs(eigh(gap[block], at.information[block], eigvals_only=True)).max()
+            for gap in (excess, self.average - at.information)
+        )
+        # The correction is wrong by about the share by which the patches mistake the average information.
+        if max(correction, mismatch) > _LARGEST_GAP or correction * mismatch > _LARGEST_ERROR:
+            return None
+        return at.information + excess

@@ -13,6 +13,7 @@ from sdalgcp_dask.inference.search import Optimum
 
 _STEP = 0.01
 _LONGEST_STEP = 0.05  # probes are solved roughly, so their differences need longer steps
+_SLACK = 5  # the error of all sites together overstates that of one derivative
 _FLATTEST = 1e-3  # curvature of a log parameter, below which it has no standard error worth giving
 Z95 = float(ndtri(0.975))
 
@@ -65,6 +66,8 @@ def _differences(likelihood: Likelihood, optimum: Optimum, inside: Bools, centra
             length = float(np.clip(0.5 / (sharpness + 1e-300), _STEP, _LONGEST_STEP))
             accuracy = max(0.02 * length * sharpness, 1e-6)
         step = length * (np.arange(len(inside)) == index)
+        if not central and not likelihood.problem.probed and at.error > _SLACK * accuracy:
+            at = likelihood(at.theta, optimum.linearisation, accuracy)
         up = likelihood(at.theta + step, optimum.linearisation, accuracy)
         down = likelihood(at.theta - step, optimum.linearisation, accuracy) if central else at
         if np.isfinite(up.loglik + down.loglik):

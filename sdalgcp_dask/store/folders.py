@@ -33,7 +33,7 @@ class Folder:
 
     def get(self, paths: Sequence[str]) -> list[bytes]:
         try:
-            return [Path(self.location, path).read_bytes() for path in paths]
+            return [_read(os.path.join(self.location, path)) for path in paths]
         except (NotADirectoryError, IsADirectoryError) as error:
             raise FileNotFoundError(error.filename) from None
 
@@ -77,10 +77,7 @@ class Folder:
         old = partial_beside(target)
         try:
             for files in batches:
-                for name, content in files.items():
-                    file = partial / name
-                    file.parent.mkdir(parents=True, exist_ok=True)
-                    file.write_bytes(content)
+                _write_all(partial, files)
             while not _renamed(partial, target) and not keep_existing():
                 remove_path(old)
                 with suppress(FileNotFoundError):
@@ -97,6 +94,18 @@ class Folder:
         remove_path(Path(self.location, path))
 
     remove = delete
+
+
+def _read(path: str) -> bytes:
+    with open(path, "rb", buffering=0) as file:
+        return file.readall()
+
+
+def _write_all(folder: Path, files: Mapping[str, bytes]) -> None:
+    for parent in sorted({os.path.dirname(name) for name in files}):
+        (folder / parent).mkdir(parents=True, exist_ok=True)
+    for name, content in files.items():
+        (folder / name).write_bytes(content)
 
 
 def _move_unless_taken(source: Path, target: Path) -> None:

@@ -98,7 +98,7 @@ def _array_pieces(array: np.ndarray) -> Iterator[Any]:
     if array.dtype.kind in "OUT":
         yield f"objects {array.shape}".encode()
         items = array.ravel().tolist()
-        if all(type(item) is str for item in items):
+        if set(map(type, items)) <= {str}:
             yield np.fromiter(map(len, items), "<i8", len(items)).tobytes()
             yield "".join(items).encode("utf-8", "surrogatepass")
         else:

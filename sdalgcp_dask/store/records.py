@@ -139,7 +139,7 @@ def encode_array(
     is_text = array.dtype.kind in "OUT"
     if is_text:
         array = array.astype(object)
-        if not all(isinstance(item, str) for item in array.flat):
+        if not all(issubclass(kind, str) for kind in set(map(type, array.flat))):
             raise TypeError("An array of objects can be stored only if all of them are text.")
     elif array.dtype.kind in "biuf":
         array = array.astype(array.dtype.newbyteorder("<"), order="C", copy=False)
@@ -206,6 +206,8 @@ def _dumps(value: Any) -> bytes:
 
 def _to_json(value: Any) -> Any:
     """JSON has no NaN or infinity, so they are written as ``{"$float": "nan"}``."""
+    if type(value) in (str, int):
+        return value
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
