@@ -270,7 +270,8 @@ def _sweep(model: Model, state: State, tolerance: float, solved: int) -> Sweep:
         beta=state.beta + basis @ step,
         trend=trend + jacobian @ step,
         field=smoothed[..., 0] - smoothed[..., 1:] @ step,
-        alpha=weighted[..., 0] - weighted[..., 1:] @ step,
+        # The field must stay K alpha, or the likelihood has an error of the first order.
+        alpha=weighted[..., 0] - weighted[..., 1 : 1 + solved] @ step[:solved],
         jacobian=jacobian,
         loadings=smoothed[..., 1:],
         weighted_jacobian=weighted[..., 1:],

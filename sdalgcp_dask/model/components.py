@@ -1,5 +1,8 @@
 """What a mixture needs of the posterior at one value of the parameters, packed so that it is few files."""
 
+import json
+import math
+
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
@@ -51,7 +54,7 @@ def packed(sites: Arrays, small: Arrays) -> Record:
     shapes = {}
     for group, (members, kind) in groups.items():
         arrays[group] = np.concatenate([np.zeros(0), *map(np.ravel, members.values())]).astype(kind)
-        shapes[group] = [[name, np.shape(values)] for name, values in members.items()]
+        shapes[group] = json.dumps({name: np.shape(values) for name, values in members.items()})
     return Record(arrays, shapes)
 
 
@@ -60,8 +63,8 @@ def unpacked(stage: Stage, index: int, group: str) -> Arrays:
     record = stage.read(index, [group])
     arrays = {}
     start = 0
-    for name, shape in record.attrs[group]:
-        size = int(np.prod(shape))
+    for name, shape in json.loads(record.attrs[group]).items():
+        size = math.prod(shape)
         arrays[name] = record[group][start : start + size].reshape(shape).astype(float)
         start += size
     return arrays
