@@ -12,7 +12,8 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.inputs.binomial import with_trials, within_trials
-from sdalgcp_dask.inputs.model_data import ModelData, read_model_data
+from sdalgcp_dask.inputs.model_data import ModelData
+from sdalgcp_dask.inputs.model_reading import read_model_data
 from sdalgcp_dask.inputs.monitors import Monitors, read_monitors
 from sdalgcp_dask.inputs.options import Options, check_options
 from sdalgcp_dask.inputs.population import open_population

@@ -1,4 +1,4 @@
-"""Which columns of a stratified table belong to the region, and which to the stratum alone."""
+"""Which columns of a stratified table belong to the region, which to the stratum, and what looks amiss in it."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ import pandas as pd
 
 from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import Notes, first_few
+from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.joining import Source
 from sdalgcp_dask.inputs.numbers import distinct_cells
 from sdalgcp_dask.inputs.strata import Strata
@@ -43,7 +44,18 @@ def _one_row_each(codes: Ints, groups: Ints) -> Ints | None:
     return chosen[chosen >= 0] if given.size and (codes[chosen[groups[given]]] == codes[given]).all() else None
 
 
-def warn_of_stray_levels(strata: Strata, notes: Notes) -> None:
+def warn_of_doubtful_strata(strata: Strata, formula: Formula, notes: Notes) -> None:
+    _warn_of_stray_levels(strata, notes)
+    _warn_of_summed_levels(strata, notes)
+    exposures = formula.offset_variables
+    if exposures and len(strata.labels) > 1 and strata.columns.keys().isdisjoint(exposures):
+        notes.add(
+            f"The exposure in {formula.offset_label} is the same in every stratum of a region. If it is the "
+            "region's total, rates are not per person: give each stratum's own population."
+        )
+
+
+def _warn_of_stray_levels(strata: Strata, notes: Notes) -> None:
     """A slip of the pen makes a stratum of its own, whose baseline then explains its counts away."""
     sizes = strata.has_row.sum(axis=(0, 1))
     for position, name in enumerate(strata.names):
@@ -56,7 +68,7 @@ def warn_of_stray_levels(strata: Strata, notes: Notes) -> None:
             )
 
 
-def warn_of_summed_levels(strata: Strata, notes: Notes) -> None:
+def _warn_of_summed_levels(strata: Strata, notes: Notes) -> None:
     """A code such as 0 or 9 may stand for both sexes."""
     counts = np.nansum(strata.low, axis=1)
     for position, name in enumerate(strata.names):

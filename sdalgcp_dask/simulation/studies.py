@@ -430,7 +430,7 @@ def _draw_field(
 
 
 def _tables(
-    country: _Country, model: _Model, columns: dict[str, Floats], sample: Sample
+    country: _Country, model: _Model, columns: Mapping[str, Floats], sample: Sample
 ) -> tuple[gpd.GeoDataFrame, pd.DataFrame | None]:
     """The regions and, if there are times or strata, the table of cases."""
     regions = gpd.GeoDataFrame({"id": country.ids, **columns}, geometry=country.geometry, crs=_CRS)

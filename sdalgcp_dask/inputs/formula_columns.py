@@ -1,0 +1,78 @@
+"""One column that the formula uses, read and spread over regions, times and strata."""
+
+import numpy as np
+import pandas as pd
+
+from sdalgcp_dask.arrays import Bools
+from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.inputs.codes import codes_named, warn_of_coded_levels, without_codes
+from sdalgcp_dask.inputs.flags import without_flags
+from sdalgcp_dask.inputs.joining import Source
+from sdalgcp_dask.inputs.model_data import ModelData
+from sdalgcp_dask.inputs.numbers import read_numbers, read_variable
+from sdalgcp_dask.inputs.strata import Strata
+from sdalgcp_dask.inputs.stratum_columns import (
+    rows_by_region,
+    rows_by_stratum,
+)
+from sdalgcp_dask.inputs.tables import Table
+
+
+def read_stratified_column(
+    name: str, source: Source, data: ModelData, strata: Strata, filled: Bools, notes: Notes
+) -> np.ndarray:
+    """(n, T) if the strata of a region share the value, (1, 1, S) if regions do, and else (n, T, S)."""
+    is_exposure = name in data.formula.offset_variables
+    if name not in strata.names and (shared := rows_by_region(source, name, is_exposure)) is not None:
+        return read_column(name, shared, data, filled.all(axis=2), notes)
+    if not is_exposure and (own := rows_by_stratum(source, name, len(strata.labels))) is not None:
+        values = _read_values(name, own.table, data.formula, notes)[0]
+        if not pd.isna(values).any():
+            return values[None, None]
+    return read_column(name, source, data.by_stratum(), filled, notes)
+
+
+def _read_values(name: str, table: Table, formula: Formula, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's value, without the codes for no value and with them."""
+    where = f"The column {name!r} of {table.what}"
+    column = table.column(name)
+    categorical = formula.is_categorical(name)
+    is_exposure = name in formula.offset_variables
+    if is_exposure or not categorical:
+        table = without_flags(table, name, is_exposure, where, notes)
+    given = read_numbers(table, name) if is_exposure else read_variable(table, name, categorical)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        formula.level_order[name] = tuple(map(str, column.cat.categories))
+    values = given
+    if given.dtype == object and (advice := table.encoding_advice(pd.unique(given))):
+        notes.add(f"{where} has letters beyond ASCII.{advice}")
+    if given.dtype == object or categorical:
+        warn_of_coded_levels(given, where, notes)
+    else:
+        values = without_codes(given, where, notes)
+    return values, given
+
+
+def read_column(name: str, source: Source, data: ModelData, filled: Bools | None, notes: Notes) -> np.ndarray:
+    """``filled`` marks the rows that ``absent=`` added to this source."""
+    formula = data.formula
+    table = source.table
+    values, given = _read_values(name, table, formula, notes)
+    spread = source.spread(values, data.low.shape)
+    # An exposure is needed only where there is a count.
+    needed = data.has_row if name in formula.variables else ~np.isnan(data.low)
+    # A gap in a lagged column costs the counts that need it, with a warning.
+    if name in formula.lags and name not in formula.offset_variables:
+        return spread
+    if (missing := pd.isna(spread) & needed).any():
+        cause = ""
+        if (codes := pd.isna(values) & pd.notna(given)).any():
+            cause = f" It holds {codes_named(given[codes])}, a code for no value. Supply values, or remove the rows."
+        elif filled is not None and (missing & filled).any():
+            cause = " absent= gives a missing row its count alone. Put this column on the polygons, or add the rows."
+        raise InputError(
+            f"The column {name!r} of {table.what}, in the term {formula.uses_of(name)[0].label}, is missing in "
+            f"{missing.sum():,} rows: {data.named(missing)}.{cause}"
+        )
+    return spread
