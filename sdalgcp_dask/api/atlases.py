@@ -60,10 +60,13 @@ def atlas(
     'atlas.html'
     """
     options = AtlasOptions(title, period, source, outcome, unit, per, hide_below)
-    labelled = _by_label(fits, "fits")
+    labelled = _by_label(fits, "fits") if isinstance(fits, Mapping) else {"": fits}
     if not labelled or not all(isinstance(fit, Fit) for fit in labelled.values()):
         raise InputError("fits must be a Fit, or a dict of them such as fit_each returns.")
-    forecasts = {} if forecast is None else _by_label(forecast, "forecast")
+    if isinstance(forecast, Mapping) and not isinstance(forecast, xr.Dataset):
+        forecasts = _by_label(forecast, "forecast")
+    else:
+        forecasts = {} if forecast is None else {"": forecast}
     if forecasts.keys() - labelled.keys():
         if not isinstance(fits, Mapping):
             raise InputError("forecast must be the Dataset that fit.forecast() returns.")
@@ -72,9 +75,7 @@ def atlas(
     return write_atlas(data, path, options, reference, standard, forecasts)
 
 
-def _by_label(given: _Value | Mapping[Label, _Value], name: str) -> dict[str, _Value]:
-    if isinstance(given, xr.Dataset) or not isinstance(given, Mapping):
-        return {"": given}
+def _by_label(given: Mapping[Label, _Value], name: str) -> dict[str, _Value]:
     labelled = {", ".join(map(str, key)) if isinstance(key, tuple) else str(key): value for key, value in given.items()}
     if len(labelled) < len(given):
         raise InputError(f"Two keys of {name} read the same as text, so a reader could not tell them apart.")

@@ -9,7 +9,7 @@ from sdalgcp_dask.inputs.vectors import Frame
 _MOST_INSETS = 3
 _SMALL = 1 / 50  # of the map's longer side
 _SEARCHED = 1 / 14  # of that side: the window in which small areas are counted
-_WIDEST = 1 / 4
+_WIDEST = 1 / 5
 _AREAS_ACROSS = 45
 _FEWEST_AREAS = 4
 

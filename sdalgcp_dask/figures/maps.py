@@ -81,6 +81,7 @@ def add_colour_bar(axes: Any, scale: Scale, label: str) -> None:
         shrink=min(0.95, _BAR_LENGTH / figure.bbox.width * figure.dpi) if len(own) > 1 else 0.95,
         aspect=28,
         pad=0.03,
+        panchor=False,
     )
     bar.set_label(label, fontsize=_LEGEND_POINTS, parse_math=False)
     bar.ax.tick_params(labelsize=_LEGEND_POINTS)
@@ -91,7 +92,7 @@ def add_colour_bar(axes: Any, scale: Scale, label: str) -> None:
         ticks = ratio_ticks(float(scale.norm.vmax or 1))
         bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
     else:
-        bar.locator = ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
+        bar.locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
 
 
 def ratio_ticks(reach: float) -> list[float]:

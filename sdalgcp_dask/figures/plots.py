@@ -35,7 +35,7 @@ from sdalgcp_dask.results.variables import check_thresholds
 CHOSEN_PANELS = 6
 _MOST_PANELS = 30
 _CURVE_HEIGHT = 2.0
-_LEGEND_HEIGHT = 1.3
+_LEGEND_HEIGHT = 1.6
 NewFigure = Callable[..., Figure]
 _EXCEEDED = {
     "exceedance": "adjusted relative risk",

@@ -164,3 +164,10 @@ def test_what_cannot_share_an_atlas_is_refused(series, tmp_path, monkeypatch):
     monkeypatch.setattr(atlas_file, "MOST_AREA_TIMES", 63)
     with pytest.raises(sda.InputError, match="Too many area-times"):
         series.atlas(path)
+
+
+def test_fits_on_the_same_polygons_share_outlines_and_others_get_their_own(series, tmp_path):
+    fits = {"a": series, "b": quick_fit(REGIONS[:6], spatial=False), "c": series}
+    layers = embedded(sda.atlas(fits, tmp_path / "atlas.html"))["layers"]
+    shapes = [sorted(layer["boundaries"][0]) for layer in layers]
+    assert shapes == [list(range(16)), list(range(16, 22)), list(range(16))]
