@@ -68,8 +68,8 @@ class Totals:
 
     def add(self, parts: Sums, owner: Ints, first: int) -> None:
         """``parts`` has a leading axis of times, from ``first`` on."""
-        given = map(for_kernel, (parts.value, parts.gradient, parts.triangle))
-        pool_part(np.array(owner, np.int64), first, *given, self.value, self.gradient, self.hessian)
+        value, gradient, triangle = map(for_kernel, (parts.value, parts.gradient, parts.triangle))
+        pool_part(np.array(owner, np.int64), first, value, gradient, triangle, self.value, self.gradient, self.hessian)
 
 
 def _along(beta: Floats, rows: Floats) -> Floats:

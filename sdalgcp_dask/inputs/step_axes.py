@@ -56,7 +56,7 @@ class Stamps:
 
     @cached_property
     def _dates(self) -> Any:
-        return cftime.num2date(self.values.astype(np.int64), _EPOCH, self.calendar)
+        return cftime.num2date(self.values.astype(np.int64), _EPOCH, str(self.calendar))
 
     @cached_property
     def months(self) -> Floats:
@@ -73,8 +73,7 @@ class Stamps:
         seconds = np.full(len(self.values), np.nan)
         for index, date in enumerate(self._dates):
             if date.day <= cftime.datetime(date.year, date.month, 1, calendar=calendar).daysinmonth:
-                day = cftime.datetime(date.year, date.month, date.day, calendar=calendar)
-                seconds[index] = cftime.date2num(day, _EPOCH, calendar) + self.values[index] % DAY
+                seconds[index] = cftime.date2num(_in_calendar(date, calendar), _EPOCH, calendar)
         return seconds
 
     def period(self) -> Period | None:
@@ -89,6 +88,10 @@ class Stamps:
         if gaps.min() >= 0.9 * DAY and (days := np.diff(self.values // DAY)).all():
             return SECOND, DAY * _usual_gap(days)
         return SECOND, _usual_gap(gaps)
+
+
+def _in_calendar(date: Any, calendar: str) -> Any:
+    return cftime.datetime(date.year, date.month, date.day, date.hour, date.minute, date.second, calendar=calendar)
 
 
 def _usual_gap(gaps: Floats) -> float:
@@ -131,7 +134,7 @@ class StepAxis:
             return f"{start:.15g}"
         if self.unit == MONTH:
             return str(np.datetime64(int(start), "M"))[: 4 if self.span == YEAR and start % YEAR == 0 else 7]
-        return time_label(cftime.num2date(int(start), _EPOCH, self.calendar).isoformat())
+        return time_label(cftime.num2date(int(start), _EPOCH, str(self.calendar)).isoformat())
 
     def __str__(self) -> str:
         calendar = "" if self.calendar in (None, REAL_CALENDAR) else f", in the {self.calendar} calendar"
@@ -157,7 +160,7 @@ def read_stamps(coordinate: xr.DataArray, what: str, notes: Notes) -> Stamps:
         values = _decoded(values, str(coordinate.attrs["units"]), coordinate.attrs.get("calendar", "standard"), what)
     if isinstance(values[0], cftime.datetime):
         calendar = REAL_CALENDAR if values[0].calendar in _REAL_CALENDARS else values[0].calendar
-        dates = [cftime.datetime(*date.timetuple()[:6], calendar=calendar) for date in values]
+        dates = [_in_calendar(date, calendar) for date in values]
         stamps = Stamps(np.asarray(cftime.date2num(dates, _EPOCH, calendar), float), calendar)
     elif values.dtype.kind == "M":
         stamps = Stamps.of(values)

@@ -32,7 +32,7 @@ class Timing:
     @property
     def is_served(self) -> Bools:
         """The times that have a full history."""
-        return (np.array(self.chosen) >= 0).all(axis=0)
+        return np.min(self.chosen, axis=0) >= 0
 
     def at(self, times: np.ndarray) -> "Timing":
         """The same steps, matched to these times."""

@@ -98,7 +98,7 @@ def _sources_at(
     fit: FitData, sources: Sources, times: np.ndarray, rasters: NamedRasters | None, notes: Notes
 ) -> Sources:
     given = _given_rasters(sources, rasters)
-    for name, layer in {**sources.cubes, **sources.kriged_steps}.items():
+    for name, layer in replace(sources, people=None).over_time.items():
         sources = sources.with_layer(name, replace(layer, timing=layer.timing.at(times)))
     if sources.people is not None:
         sources = replace(sources, people=replace(sources.people, timing=_latest(sources.people.timing.at(times))))

@@ -77,7 +77,7 @@ class _Copy(OnSlab):
         return totals
 
     def finish(self, state: dict[int, Floats]) -> bool:
-        arrays = {}
+        arrays: dict[str, Floats] = {}
         for step, (start, stop) in enumerate(self.slab):
             values = state[step] / (stop - start) if self.resample == "mean" else state[step]
             arrays |= {f"{name}_{step}": block for name, block in blocks_of(self.run, values).items()}

@@ -57,7 +57,7 @@ class Covariates:
             population = sources.people.at(time) or population
             by_area = by_area[:, [time]]
         density = tile.density(population)
-        if (flags := by_area.all(axis=1))[tile.regions].any():
+        if (flags := by_area.min(axis=1) > 0)[tile.regions].any():
             density[tile.each(flags)] = 1.0
         return tile.area * (density if power == 1 else (density > 0) * density**power)
 

@@ -38,8 +38,8 @@ class Sources:
 
     @property
     def grids(self) -> list[tuple[str, Grid]]:
-        layers = sorted({**self.rasters, **self.cubes}.items())
-        grids = [(name, layer.grid) for name, layer in layers]
+        layers: dict[str, Layer | Cube] = {**self.rasters, **self.cubes}
+        grids = [(name, layers[name].grid) for name in sorted(layers)]
         return grids + ([] if self.population is None else [("population", self.population.grid)])
 
     def with_layer(self, name: str, layer: Layer | Cube | KrigedSteps) -> "Sources":

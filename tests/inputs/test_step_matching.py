@@ -2,12 +2,14 @@
 
 from datetime import date
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 from sdalgcp_dask.errors import FitWarning, InputError, Notes
+from sdalgcp_dask.inputs.monitors import read_monitors
 from sdalgcp_dask.inputs.raster_files import maps_of
 from sdalgcp_dask.inputs.step_axes import read_stamps
 from sdalgcp_dask.inputs.step_matching import Wanted, find_slice, match_steps
@@ -120,3 +122,15 @@ def test_a_slice_is_named_by_its_label():
     for stamps, when in [(months, 2020), (days, "2020-02"), (days, "2021-02-01")]:
         with pytest.raises(InputError, match="must name one step"):
             find_slice(stamps, when, "the cube", Notes())
+
+
+def test_monitors_are_resampled_place_by_place():
+    days = dates("2021-01-04", 14)
+    place, day = np.indices((5, 14)).reshape(2, -1)
+    columns = {"z": place**2 + day, "day": days[day]}
+    seen = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(place, place % 2))[:-1]
+    source = {"path": seen, "time": "day", "resample": "mean"}
+    with pytest.warns(FitWarning, match="In 1 of 10 cases a place lacks"):
+        monitors = read_monitors(source, "z", None, Notes(), Wanted(days[::7]))
+    assert sorted(monitors.at_step(0).values) == [3, 4, 7, 12, 19]
+    assert sorted(monitors.at_step(1).values) == [10, 11, 14, 19]

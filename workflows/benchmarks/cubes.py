@@ -35,6 +35,7 @@ SUMMER = "date % 2557"  # The first days of the two summers are so many days apa
 LONDON = (
     "deaths ~ lags(tmean, 0, 3, knots=[18.27, 22.92], lag_knots=[1]) + C(date % 7) + (1 | id) + offset(log(pop))"
     f" + C(date > 100) * (ns({SUMMER}, df=3) + I({SUMMER} >= 30) + I({SUMMER} >= 61))"
+    " + log(pop_75_plus / pop) + imd_score"
 )
 
 
