@@ -19,15 +19,6 @@ class Fit(Predicting, Effects, Publishing):
 
     It is what ``fit``, ``fit_points`` and ``open_fit`` return, and is not made directly.
 
-    Parameters
-    ----------
-    runner : Runner
-        Holds the store, and runs the tasks of the predictions.
-    name : str
-        The fit's name in the store.
-    record : Record
-        The stored estimates.
-
     Examples
     --------
     >>> import sdalgcp_dask as sda
