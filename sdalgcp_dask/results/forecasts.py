@@ -4,25 +4,33 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import logsumexp
 
 from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.parameters import DISPERSION
 from sdalgcp_dask.errors import InputError, Notes
-from sdalgcp_dask.formula.language import parse_formula
-from sdalgcp_dask.inference.new_counts import LEVELS, count_quantiles
-from sdalgcp_dask.inference.observations import INTERVAL, Marginals, lognormal
+from sdalgcp_dask.formula.language import Formula, parse_formula
+from sdalgcp_dask.inference.count_distribution import CountDistribution
+from sdalgcp_dask.inference.family_counts import FamilyCounts, StratumCounts
+from sdalgcp_dask.inference.marginals import Marginals, lognormal
+from sdalgcp_dask.inference.new_counts import LEVELS
+from sdalgcp_dask.inference.observations import INTERVAL, Counts
+from sdalgcp_dask.inputs.binomial import trials_as_offset
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.later_field import LaterField, later_field
 from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.later_inputs import later_log_exposure
 from sdalgcp_dask.results.later_table import read_later_table
-from sdalgcp_dask.results.later_terms import later_log_exposure, later_predictor
-from sdalgcp_dask.results.references import ReferenceChoice, choose_reference
+from sdalgcp_dask.results.later_terms import LaterTrend, later_trend
+from sdalgcp_dask.results.references import ReferenceChoice, choose_reference, unexplained_source
 from sdalgcp_dask.results.regional import (
     count_arrays,
     lognormal_summaries,
     persistent_arrays,
     predicted_arrays,
+    regional_summaries,
     summary_arrays,
 )
 from sdalgcp_dask.results.variables import describe_variables
@@ -36,16 +44,20 @@ def forecast(
     estimate = fit.estimate
     posterior = estimate.posterior.shared()
     notes = Notes()
-    formula = parse_formula(fit.facts["formula"])
+    formula = _formula_of(fit)
     table = read_later_table(fit, formula, source, id, time, notes)
     require_memory(table.has_row.size * 96 * len(thresholds), "The forecast", "Ask for fewer thresholds at once.")
-    log_exposure = later_log_exposure(fit, formula, table)
-    term, jacobian = later_predictor(fit, formula, table)
+    by_stratum = later_log_exposure(fit, formula, table)
+    log_exposure = logsumexp(by_stratum, axis=2)
     field = later_field(fit.runner, estimate, table.positions)
+    trend = later_trend(fit, formula, table, by_stratum, rasters, field.mean, notes)
+    counts = CountDistribution(
+        fit.study.options.family, by_stratum, trend.offsets, estimate.parameters.get(DISPERSION, 0.0)
+    )
 
     # Restricted regression gives part of the field to the covariates.
-    adjusted_mean = field.mean - jacobian @ posterior["shift"] if posterior["shift"].any() else field.mean
-    logs = {False: _log_rate(estimate, term, jacobian, field), True: (adjusted_mean, field.variance + estimate.tau2)}
+    adjusted_mean = field.mean - trend.jacobian @ posterior["shift"] if posterior["shift"].any() else field.mean
+    logs = {False: _latent(estimate, trend, field), True: (adjusted_mean, field.variance + estimate.tau2)}
     if (vague := table.has_row & (logs[False][1] > WIDEST_VARIANCE)).any():
         notes.add(
             f"The data say almost nothing of the rate in {table.named(vague)}. The SD of its logarithm is cut to "
@@ -55,19 +67,31 @@ def forecast(
 
     def marginals(adjusted: bool, levels: Floats, cuts: Floats) -> Marginals:
         mean, variance = logs[adjusted]
-        log_cuts = np.broadcast_to(np.log(cuts), (*mean.shape, len(cuts)))
-        return lognormal(mean, np.minimum(variance, WIDEST_VARIANCE), levels, log_cuts)
+        variance = np.minimum(variance, WIDEST_VARIANCE)
+        with np.errstate(divide="ignore"):
+            log_cuts = np.broadcast_to(np.log(cuts), (*mean.shape, cuts.shape[-1]))
+        if adjusted or counts.family != "binomial":
+            return lognormal(mean, variance, levels, log_cuts)
+        return _unseen_trials(counts).marginals(mean, variance, levels, log_cuts)
 
     def exceedance(adjusted: bool, cuts: Floats) -> Floats:
         return marginals(adjusted, np.zeros(0), cuts).tails
 
     summaries = {adjusted: summaries_of(marginals(adjusted, INTERVAL, np.zeros(0))) for adjusted in logs}
-    arrays = predicted_arrays(fit, summaries, exceedance, table.observed, np.exp(log_exposure), thresholds, against)
+    against = against.over(by_stratum)
+    from_adjusted, centre = unexplained_source(fit, regional_summaries(fit, True)[0])
+    unexplained = from_adjusted, centre.over(by_stratum)
+    # A stratum with nobody in it needs no count.
+    observed = np.where(np.isnan(table.counts) & (by_stratum == -np.inf), 0, table.counts).sum(axis=2)
+    observed[np.isnan(table.counts).all(axis=2)] = np.nan
+    arrays = predicted_arrays(
+        fit, summaries, exceedance, observed, np.exp(log_exposure), thresholds, against, unexplained
+    )
     if field.changing_variance is not None:
         changing = lognormal_summaries(field.mean - posterior["persistent_mean"][:, None], field.changing_variance)
         arrays |= persistent_arrays(estimate) | summary_arrays("changing_rr", changing)
     log_means = marginals(False, LEVELS, np.zeros(0)).log_quantiles + log_exposure[..., None]
-    arrays |= count_arrays(count_quantiles(log_means, INTERVAL, fit.runner.threads))
+    arrays |= count_arrays(counts.quantiles(log_means, logs[False][0], INTERVAL, fit.runner.threads))
     return against.stated_in(_dataset(fit, arrays, table.times, thresholds))
 
 
@@ -76,23 +100,34 @@ def _require_forecastable(fit: FitData, rasters: Any) -> None:
         raise InputError("A forecast needs a fit over time. Fit with time=.")
     if len(fit.times) == 1 and fit.study.options.spatial:
         raise InputError("A fit to one time says nothing of how the field changes, so it cannot forecast.")
-    if rasters is not None and (not isinstance(rasters, dict) or rasters):
-        raise InputError(
-            "rasters= cannot be used: a fit's rasters are the same at all times, and the forecast takes them from the "
-            "store. Leave it out. For a covariate that changes, fit its value in each region as a column of the table."
-        )
+    if rasters is not None and (not isinstance(rasters, dict) or rasters) and not len(fit.study.design.varying):
+        raise InputError("rasters= cannot be used, since the fit's formula has no raster. Leave it out.")
 
 
-def _log_rate(estimate: Estimate, term: Floats, jacobian: Floats, field: LaterField) -> tuple[Floats, Floats]:
-    """The mean and variance, with the nugget and with beta integrated out."""
-    slopes = jacobian @ estimate.posterior.shared()["beta_root"] - field.loadings
+def _formula_of(fit: FitData) -> Formula:
+    formula = parse_formula(fit.facts["formula"])
+    trials = fit.study.options.trials
+    return formula if trials is None else trials_as_offset(formula, trials)
+
+
+def _unseen_trials(counts: CountDistribution) -> FamilyCounts:
+    """A binomial's sites with no outcome, whose marginals are of the probability over all strata."""
+    missing = np.full(counts.offsets.shape, np.nan)
+    totals = Counts(missing[..., 0], missing[..., 0], logsumexp(counts.log_exposure, axis=2))
+    strata = StratumCounts(missing, missing, np.exp(counts.log_exposure))
+    return FamilyCounts.of(totals, counts.family, strata).given(0.0, counts.offsets)
+
+
+def _latent(estimate: Estimate, trend: LaterTrend, field: LaterField) -> tuple[Floats, Floats]:
+    """The mean and variance of the log rate or the log odds, with the nugget and with beta integrated out."""
+    slopes = trend.slopes - field.loadings
     levels = estimate.empty_levels()
     spread = (slopes**2).sum(axis=2)
     narrowed = ((slopes @ levels.narrowing) ** 2).sum(axis=2)
     # A level with no cases is bounded as it is at the fit's own times.
     is_empty = (spread > WIDEST_VARIANCE) & (narrowed < spread / 2)
-    mean = term + field.lift + field.mean + is_empty * (slopes @ levels.move)
-    return mean, field.variance + estimate.tau2 + np.where(is_empty, narrowed, spread)
+    mean = trend.value + field.lift + field.mean + is_empty * (slopes @ levels.move)
+    return mean, field.variance + estimate.tau2 + trend.variance + np.where(is_empty, narrowed, spread)
 
 
 def _dataset(fit: FitData, arrays: dict[str, Floats], times: np.ndarray, thresholds: Floats) -> xr.Dataset:
@@ -100,4 +135,6 @@ def _dataset(fit: FitData, arrays: dict[str, Floats], times: np.ndarray, thresho
     dims = ("region", "time", "threshold")
     variables = {name: (dims[: array.ndim], fit.by_id(array, -1)) for name, array in arrays.items()}
     coords = fit.coordinates_at(-1) | {"time": times} | ({"threshold": thresholds} if len(thresholds) else {})
-    return describe_variables(xr.Dataset(variables, coords, fit.dataset({}, {}).attrs), fit.space)
+    return describe_variables(
+        xr.Dataset(variables, coords, fit.dataset({}, {}).attrs), fit.space, fit.study.options.family
+    )

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ import xarray as xr
 from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.formula.design import Design
+from sdalgcp_dask.formula.groups import UNSEEN
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.codes import without_codes
 from sdalgcp_dask.inputs.flags import without_flags
@@ -19,13 +22,16 @@ from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.joining import Source
 from sdalgcp_dask.inputs.numbers import distinct_cells, parse_numbers, read_numbers, read_variable
 from sdalgcp_dask.inputs.periods import find_periods
+from sdalgcp_dask.inputs.strata import label_text, read_strata, rows_of_single_strata
 from sdalgcp_dask.inputs.table_keys import TableKeys, table_keys
 from sdalgcp_dask.inputs.table_rows import read_region_rows
 from sdalgcp_dask.inputs.tables import Table, looks_numeric
 from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.times import read_times, time_label
 from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.model.kept_variables import kept_variables
 from sdalgcp_dask.model.reading import ANY_TABLE_KEYS, FILE_KEYS, suffix_of
+from sdalgcp_dask.results.baselines import strata_of
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.store.labels import as_labels
 
@@ -38,18 +44,26 @@ _COLUMN_BYTES = 50
 
 @dataclass(frozen=True)
 class LaterTable:
-    """Arrays are over the fit's regions and the new times, (n, H). Text is held as the design's codes."""
+    """Arrays are over the fit's regions, the new times and the strata, (n, H, S). A fit without strata has one.
+
+    Text is held as the design's codes.
+    """
 
     what: str
     ids: np.ndarray
     times: np.ndarray
     positions: Floats  # on the scale of the fit's own
-    has_row: Bools
+    has_cell: Bools
     values: dict[str, Floats]  # the table's variables, and those that carry over
-    observed: Floats
+    counts: Floats
+
+    @property
+    def has_row(self) -> Bools:
+        """(n, H)."""
+        return np.asarray(self.has_cell.any(axis=2))
 
     def named(self, chosen: Bools) -> str:
-        region, time = np.nonzero(chosen)
+        region, time, *_ = np.nonzero(chosen)
         pairs = zip(self.ids[region[:6]], self.times[time[:6]], strict=True)
         return f"{len(region):,} rows: {first_few(f'{label} at {time_label(when)}' for label, when in pairs)}"
 
@@ -70,16 +84,15 @@ def read_later_table(
     keys = _inherited_keys(source, reading, id)
     response = str(formula.response)
     design = fit.study.design
-    names = [
-        name for name in dict.fromkeys([*formula.variables, *formula.offset_variables]) if name not in design.layers
-    ]
-    steady = {name: fit.record["steady"][:, [index]] for index, name in enumerate(reading.get("steady", ()))}
+    used = [name for name in formula.variables if name in design.variables_of() and name not in design.layers]
+    names = list(dict.fromkeys([*used, *formula.offset_variables]))
+    strata = fit.study.options.strata
     ids = as_labels(fit.record["region"], fit.facts["id_type"])
     current = fit.versions[:, -1]
     current = current[current >= 0]
     ended = np.unique(ids[~pd.Index(ids).isin(ids[current])])
     listed = pd.Index(np.concatenate([ids[current], ended]))
-    table, owner = read_region_rows(keys, listed, id or reading.get("id"), time, [response, *names], (), notes)
+    table, owner = read_region_rows(keys, listed, id or reading.get("id"), time, [response, *names], (), notes, strata)
     if (gone := owner >= len(current)).any():
         raise InputError(
             f"{table.what} has ids that had ended by the fit's last time: {first_few(listed[owner[gone]].unique())}. "
@@ -88,39 +101,72 @@ def read_later_table(
     if gridded := [name for name in design.layers if name in table]:
         raise InputError(
             f"{first_few(map(repr, gridded))} is a column of {table.what}, but the fit has it from a raster or from "
-            "monitors, which stay as they were. Drop the column."
+            "monitors. Drop the column, and give any new raster as rasters=."
         )
+    table, kept, stratum, count = _new_strata(fit, table, notes)
+    owner = owner[kept]
     times, when = _new_times(fit.times, table, time, notes)
     _require_last_boundaries(fit, times)
-    shape = len(ids), len(times)
-    size = shape[0] * shape[1] * (_SITE_BYTES + _COLUMN_BYTES * len(design.names))
-    require_memory(size, f"A forecast of {shape[1]:,} times", "Ask for fewer at once.")
-    rows = Source(table, current[owner], when)
+    shape = len(ids), len(times), count
+    size = prod(shape) * (_SITE_BYTES + _COLUMN_BYTES * len(design.names))
+    require_memory(size, f"A forecast of {len(times):,} times", "Ask for fewer at once.")
+    rows = Source(table, current[owner], when, stratum)
     positions = _positions(times, fit.times)
-    observed = parse_numbers(table, response)[0] if response in table else np.full(len(owner), np.nan)
-    observed = rows.spread(np.where(observed >= 0, observed, np.nan), shape)
-    later = LaterTable(table.what, ids, times, positions, rows.covers(shape), {}, observed)
-    if (repeated := np.bincount(rows.region * shape[1] + when, minlength=observed.size) > 1).any():
+    counts = parse_numbers(table, response)[0] if response in table else np.full(len(owner), np.nan)
+    counts = rows.spread(np.where(counts >= 0, counts, np.nan), shape)
+    later = LaterTable(table.what, ids, times, positions, rows.covers(shape), {}, counts)
+    cells = np.ravel_multi_index((rows.region, when, stratum), shape)
+    if (repeated := np.bincount(cells, minlength=counts.size) > 1).any():
         raise InputError(
-            f"{table.what} has more than one row for a region and time, in {later.named(repeated.reshape(shape))}. "
+            f"{table.what} has more than one row for a region{', stratum' if strata else ''} and time, in "
+            f"{later.named(repeated.reshape(shape))}. "
             'To keep one group of rows, give {"path": ..., "where": {column: value}}.'
         )
+    steady = _steady_variables(fit)
     for name in names:
         if time == (name,):
-            later.values[name] = np.broadcast_to(positions, shape)
-        elif name in table:
-            given = rows.spread(_read_column(table, name, formula, design.vocabulary.get(name), notes), shape)
-            later.values[name] = np.where(later.has_row, given, steady.get(name, np.nan))
+            later.values[name] = np.broadcast_to(positions[:, None], shape)
+        elif name in table and not (name in strata and name in steady):
+            given = rows.spread(_read_column(table, name, formula, design, notes), shape)
+            later.values[name] = np.where(later.has_cell, given, steady.get(name, np.nan))
         elif name in steady:
             later.values[name] = np.broadcast_to(steady[name], shape)
     for name in table.doubts.keys() & names:
         notes.add(table.doubts[name])
-    if lacking := len(current) * shape[1] - len(owner):
+    if lacking := len(current) * len(times) * count - len(owner):
         notes.add(
-            f"{lacking:,} region-times have no row in {table.what}. They are forecast from what carries over, and are "
-            "NaN where that is not enough."
+            f"{lacking:,} {'strata of ' if strata else ''}region-times have no row in {table.what}. They are forecast "
+            "from what carries over, and are NaN where that is not enough."
         )
     return later
+
+
+def _steady_variables(fit: FitData) -> dict[str, Floats]:
+    """Those that never changed over the fit's times, each with three axes."""
+    kept = {name: values for name, values in kept_variables(fit.record).items() if values.shape[1] == 1}
+    names = fit.facts.get("reading", {}).get("steady", ())
+    return kept | {name: fit.record["steady"][:, index, None, None] for index, name in enumerate(names)}
+
+
+def _new_strata(fit: FitData, table: Table, notes: Notes) -> tuple[Table, Ints, Ints, int]:
+    """The table without totals, the rows that it keeps, each one's stratum in the fit, and the number of strata."""
+    rows = np.arange(len(table.frame))
+    if not fit.study.options.strata:
+        return table, rows, np.zeros_like(rows), 1
+    names, labels = strata_of(fit, "A forecast by stratum")
+    if absent := [name for name in names if name not in table]:
+        raise InputError(
+            f"The fit has strata, so {table.what} needs a row for each, and the column {first_few(map(repr, absent))}."
+        )
+    table, rows = rows_of_single_strata(table, names, notes)
+    given, stratum = read_strata(table, names)
+    places = {tuple(map(str, label)): place for place, label in enumerate(labels)}
+    if unseen := [label_text(label) for label in given if tuple(map(str, label)) not in places]:
+        raise InputError(
+            f"{table.what} has the stratum {first_few(map(repr, unseen))}, which the fit has not seen. Its strata are "
+            f"{first_few(map(label_text, labels), 12)}."
+        )
+    return table, rows, np.array([places[tuple(map(str, label))] for label in given])[stratum], len(labels)
 
 
 def _require_last_boundaries(fit: FitData, times: np.ndarray) -> None:
@@ -146,21 +192,22 @@ def _inherited_keys(source: Any, reading: Mapping[str, Any], id: str | None) -> 
     return replace(keys, **inherited)
 
 
-def _read_column(table: Table, name: str, formula: Formula, vocabulary: tuple[str, ...] | None, notes: Notes) -> Floats:
+def _read_column(table: Table, name: str, formula: Formula, design: Design, notes: Notes) -> Floats:
     where = f"The column {name!r} of {table.what}"
-    if vocabulary is not None:
+    if (vocabulary := design.vocabulary.get(name)) is not None:
         codes, cells = distinct_cells(table, name)
         # A few rows of a column of text may all look like numbers.
         texts = [str(cell).strip() if str(cell).strip() in vocabulary else id_text(cell) for cell in cells]
         levels = pd.Index(vocabulary).get_indexer(pd.Index(texts, dtype=object))
         used = np.unique(codes[codes >= 0])
-        if unseen := [texts[code] for code in used if levels[code] < 0 and texts[code]]:
+        unseen = [texts[code] for code in used if levels[code] == UNSEEN and texts[code]]
+        if unseen and name not in design.groupings:
             raise InputError(
                 f"{where} has the level {first_few(unseen)}, which the fit has not seen. Its levels are "
                 f"{first_few(vocabulary, 12)}."
             )
-        return np.append(np.where(levels < 0, np.nan, levels), np.nan)[codes]
-    is_categorical = all(use.kind == "C" for use in formula.uses_of(name))
+        return np.append(np.where(list(map(bool, texts)), levels, np.nan), np.nan)[codes]
+    is_categorical = formula.is_categorical(name)
     is_exposure = name in formula.offset_variables
     if is_exposure or not is_categorical:
         table = without_flags(table, name, is_exposure, where, notes)

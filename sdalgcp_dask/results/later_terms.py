@@ -1,88 +1,130 @@
-"""The covariate term and the exposure at new times."""
+"""The covariates' term at new times, over all the strata of each region."""
 
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit, logsumexp
 
-from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.design import Design
-from sdalgcp_dask.formula.expressions import evaluate, names_in
+from sdalgcp_dask.formula.expressions import evaluate, lagged
 from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.inputs.request import POPULATION
 from sdalgcp_dask.model.reading import steady_values
+from sdalgcp_dask.prediction.stratum_rates import stratum_totals
 from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.later_inputs import lacks, later_inputs
 from sdalgcp_dask.results.later_table import LaterTable
-from sdalgcp_dask.stages.passes import keep_columns, make_pass
+from sdalgcp_dask.results.new_layers import term_at_times, varies_in_time
+from sdalgcp_dask.sources import NamedRasters
+
+_CERTAIN = 30.0  # a logit
 
 
-def later_log_exposure(fit: FitData, formula: Formula, table: LaterTable) -> Floats:
-    """(n, H), with NaN where a region has no row and nothing carries over."""
-    names = formula.offset_variables
-    shape = table.has_row.shape
-    if absent := [name for name in names if name not in table.values]:
-        # A fit of the first release has its exposures, but not the variables behind them.
-        usual = steady_values(fit.study.counts().log_exposure) if len(absent) == len(names) else None
-        if usual is None:
-            raise _lacks(table, absent, formula.offset_label)
-        return np.broadcast_to(usual[:, None], shape)
-    _require_values(table, names, formula)
-    log_exposure = np.broadcast_to(formula.offset(table.values), shape).astype(float)
-    if (wrong := table.has_row & ~(log_exposure < 700)).any():
-        raise InputError(
-            f"The exposure in {formula.offset_label} is negative, infinite or too large in {table.named(wrong)}."
-        )
-    return log_exposure
+@dataclass(frozen=True)
+class LaterTrend:
+    """``b`` at the estimates, with NaN where it cannot be known. With strata it is that of the crude rate."""
+
+    value: Floats  # (n, H)
+    jacobian: Floats  # (n, H, p): in the coefficients of the columns that a region's strata share
+    slopes: Floats  # (n, H, D): in the posterior's standard directions
+    variance: Floats  # (n, H): of the groups' levels that the fit has not seen
+    offsets: Floats  # (n, H, S): each stratum's own term, less ``value``
 
 
-def later_predictor(fit: FitData, formula: Formula, table: LaterTable) -> tuple[Floats, Floats]:
-    """``b`` at the estimates (n, H) and its Jacobian (n, H, p), with NaN where they cannot be known."""
+def later_trend(
+    fit: FitData,
+    formula: Formula,
+    table: LaterTable,
+    log_exposure: Floats,
+    rasters: NamedRasters | None,
+    field: Floats,
+    notes: Notes,
+) -> LaterTrend:
+    """The strata are mixed by ``log_exposure`` (n, H, S). In a binomial, their weights also depend on the ``field``."""
     design = fit.study.design
-    beta = fit.estimate.posterior.shared()["beta"]
-    shape = table.has_row.shape
-    _require_values(table, [name for name in formula.variables if name in table.values], formula)
-    _require_seen_levels(design, table)
-    jacobian = np.zeros((*shape, len(beta)))
-    fixed = np.setdiff1d(np.arange(len(beta)), design.varying)
-    given = [j for j in fixed if design.variables_of([j]) <= table.values.keys()]
-    flat = {name: values.ravel() for name, values in table.values.items()}
-    columns = np.broadcast_to(design.evaluate(flat, given), (table.has_row.size, len(given)))
-    jacobian[..., given] = columns.reshape(*shape, len(given))
-    for j in np.setdiff1d(fixed, given):
-        jacobian[..., j] = _carried_column(fit, table, int(j))[:, None]
-    is_finite = np.isfinite(jacobian)
-    if (wrong := table.has_row & ~is_finite.all(axis=2)).any():
-        name = design.names[int(np.argmin(is_finite[wrong][0]))]
-        raise InputError(f"The term {name} is not finite in {table.named(wrong)}.")
-    jacobian[~is_finite] = np.nan
-    value = jacobian @ beta
+    posterior = fit.estimate.posterior.shared()
+    inputs = later_inputs(fit, formula, table)
+    _require_seen_levels(design, table, inputs)
+    by_stratum = fit.study.data.shared().arrays.get("stratum_terms", np.zeros(0, int))
+    shared = np.setdiff1d(np.arange(len(design.names)), by_stratum)
+    regional = {key: _of_regions(table, key, inputs[key]) for key in _keys_of(design, shared) & inputs.keys()}
+    fixed = np.setdiff1d(shared, design.varying)
+    jacobian = np.zeros((*table.has_row.shape, len(design.names)))
+    jacobian[..., fixed] = _columns(fit, table, regional, fixed, table.has_row)
+    value = jacobian @ posterior["beta"]
     if len(design.varying):
-        inner, jacobian[..., design.varying] = _inner_term(fit, table)
+        inner, jacobian[..., design.varying] = _inner_term(fit, table, regional, rasters, notes)
         value += inner
-    return value, jacobian
+    variance = _unseen_variance(fit, table, inputs)
+    trend = LaterTrend(value, jacobian, jacobian @ posterior["beta_root"], variance, np.zeros(log_exposure.shape))
+    if not fit.study.options.strata:
+        return trend
+    columns = _columns(fit, table, inputs, by_stratum, table.has_cell)
+    return _over_strata(fit, trend, columns, log_exposure, field)
 
 
-def _lacks(table: LaterTable, names: Collection[str], term: str) -> InputError:
-    return InputError(
-        f"The forecast needs {first_few(map(repr, sorted(names)))} at the new times, for {term}, but {table.what} has "
-        "no such column. Only what never changed over the fit's times carries over."
-    )
+def _keys_of(design: Design, columns: Ints | list[int]) -> set[str]:
+    return {lagged(*each) for each in design.inputs_of(columns)}
 
 
-def _require_values(table: LaterTable, names: Collection[str], formula: Formula) -> None:
-    for name in names:
-        if (missing := table.has_row & np.isnan(table.values[name])).any():
-            raise InputError(
-                f"{name!r}, in the term {formula.uses_of(name)[0].label}, is missing for {table.what} in "
-                f"{table.named(missing)}."
-            )
+def _of_regions(table: LaterTable, key: str, values: Floats) -> Floats:
+    """(n, H), from a variable (n, H, S) that the strata of a region share."""
+    given = np.where(table.has_cell | ~table.has_row[..., None], values, np.nan)
+    shared: Floats = np.fmax.reduce(given, axis=2)
+    if (differs := np.fmin.reduce(given, axis=2) < shared).any():
+        raise InputError(
+            f"{key!r} was the same in all the strata of a region when it was fitted, but in {table.what} it differs "
+            f"between them, in {table.named(differs)}."
+        )
+    return shared
 
 
-def _require_seen_levels(design: Design, table: LaterTable) -> None:
+def _columns(fit: FitData, table: LaterTable, inputs: Mapping[str, Floats], chosen: Ints, needed: np.ndarray) -> Floats:
+    """Some of the design's columns, along a last axis. They must be finite where they are ``needed``."""
+    design = fit.study.design
+    columns = np.empty((*needed.shape, len(chosen)))
+    is_given = np.array([_keys_of(design, [j]) <= inputs.keys() for j in chosen], bool)
+    evaluated = design.evaluate({key: values.ravel() for key, values in inputs.items()}, chosen[is_given])
+    evaluated = np.broadcast_to(evaluated, (needed.size, is_given.sum()))
+    columns[..., is_given] = evaluated.reshape(*needed.shape, is_given.sum())
+    for place in np.flatnonzero(~is_given):
+        columns[..., place] = _carried_column(fit, table, int(chosen[place]))[:, None]
+    is_finite = np.isfinite(columns)
+    if (wrong := needed & ~is_finite.all(axis=-1)).any():
+        name = design.names[chosen[np.argmin(is_finite[wrong][0])]]
+        raise InputError(f"The term {name} is not finite in {table.named(wrong)}.")
+    return np.where(is_finite, columns, np.nan)
+
+
+def _over_strata(fit: FitData, trend: LaterTrend, columns: Floats, log_exposure: Floats, field: Floats) -> LaterTrend:
+    """Add the baselines, and the ``columns`` (n, H, S, r) that differ between strata."""
+    posterior = fit.estimate.posterior.shared()
+    terms = fit.study.data.shared()["stratum_terms"]
+    offsets = posterior["baselines"] + columns @ posterior["beta"][terms]
+    exposure = np.exp(log_exposure)
+    # Where nobody is at risk, the rate is that of the whole map's mix.
+    is_empty = exposure @ np.isfinite(posterior["baselines"]) == 0
+    shares = np.where(is_empty[..., None], stratum_totals(fit.estimate)[1], exposure)
+    with np.errstate(divide="ignore"):
+        logs = offsets + np.log(shares / shares.sum(axis=2, keepdims=True))
+    shift = logsumexp(logs, axis=2)
+    weights = np.exp(logs - shift[..., None])
+    if fit.study.options.family == "binomial":
+        weights *= expit(-np.minimum((trend.value + field)[..., None] + offsets, _CERTAIN)) ** 2
+        weights /= weights.sum(axis=2, keepdims=True)
+    slopes = trend.slopes + weights @ posterior["baseline_root"]
+    slopes += np.einsum("nhs,nhsr->nhr", weights, columns) @ posterior["beta_root"][terms]
+    return replace(trend, value=trend.value + shift, slopes=slopes, offsets=offsets - shift[..., None])
+
+
+def _require_seen_levels(design: Design, table: LaterTable, inputs: Mapping[str, Floats]) -> None:
     for coding in design.codings:
-        if coding.kind == "C" and set(names_in(coding.tree)) <= table.values.keys():
-            levels = np.broadcast_to(evaluate(coding.tree, table.values), table.has_row.shape)
-            if (unseen := table.has_row & ~np.isin(levels, coding.state["levels"])).any():
+        if coding.kind == "C" and {lagged(*each) for each in coding.inputs} <= inputs.keys():
+            levels = np.broadcast_to(evaluate(coding.tree, inputs), table.has_cell.shape)
+            if (unseen := table.has_cell & ~np.isin(levels, coding.state["levels"])).any():
                 raise InputError(
                     f"{coding.label} has the level {first_few(f'{level:.15g}' for level in np.unique(levels[unseen]))}"
                     f", which the fit has not seen, in {table.named(unseen)}. Its levels are "
@@ -90,46 +132,67 @@ def _require_seen_levels(design: Design, table: LaterTable) -> None:
                 )
 
 
+def _unseen_variance(fit: FitData, table: LaterTable, inputs: Mapping[str, Floats]) -> Floats:
+    """A new level of a group has an effect of its own, of which the fit knows only the variance."""
+    design = fit.study.design
+    by_stratum = fit.study.data.shared().arrays.get("stratum_terms", ())
+    names = {design.names[j] for j in by_stratum}
+    differing = {penalty.name for penalty in design.penalties if names.intersection(penalty.columns)}
+    if absent := design.variables_of(design.group_columns) - inputs.keys():
+        raise lacks(table, absent, "its group")
+    variance = np.zeros(table.has_row.shape)
+    for name, unseen in design.unseen_levels(inputs).items():
+        if name in differing and (unseen & table.has_cell).any():
+            raise InputError(
+                f"The group of {name} differs between the strata of a region, and has a new level in "
+                f"{table.named(unseen & table.has_cell)}. To forecast these, fit again with their counts left blank."
+            )
+        variance += fit.estimate.parameters[name] * (unseen & (table.has_cell | ~table.has_row[..., None])).any(axis=2)
+    return variance
+
+
 def _carried_column(fit: FitData, table: LaterTable, column: int) -> Floats:
-    """A fit of the first release has its design, but not the variables behind it."""
+    """A fit keeps no totals of a population raster, and one of the first release keeps no variable at all."""
     design = fit.study.design
     data = fit.study.data.shared()
     names = design.variables_of([column])
     usual = None
-    if "reading" not in fit.facts and names.isdisjoint(table.values):
+    may_carry = "reading" not in fit.facts or (names == {POPULATION} and not fit.study.options.strata)
+    if may_carry and names.isdisjoint(table.values):
         usual = steady_values(np.where(data["known"], data["columns"][..., column], np.nan))
     if usual is None:
-        raise _lacks(table, names - table.values.keys(), f"the term {design.names[column]}")
+        raise lacks(table, names - table.values.keys(), f"the term {design.names[column]}")
     return usual
 
 
-def _inner_term(fit: FitData, table: LaterTable) -> tuple[Floats, Floats]:
-    """The log-sum-exp over each region's cells, and its gradient. Only an interaction can change them."""
+def _inner_term(
+    fit: FitData, table: LaterTable, inputs: Mapping[str, Floats], rasters: NamedRasters | None, notes: Notes
+) -> tuple[Floats, Floats]:
+    """The log-sum-exp over each region's cells, and its gradient."""
     study = fit.study
-    terms = study.terms
-    assert terms is not None
+    assert study.terms is not None
     posterior = fit.estimate.posterior.shared()
-    stored = terms.columns.shared()
+    stored = study.terms.columns.shared()
     names = list(stored.attrs["variables"])
     old = stored["values"]
     is_steady = old.shape[1] == 1
     values = np.empty((*table.has_row.shape, len(names)))
     for index, name in enumerate(names):
-        if name not in table.values and not is_steady:
-            raise _lacks(table, [name], f"its interaction with {first_few(study.design.layers)}")
-        values[..., index] = table.values.get(name, old[..., index])
+        if name not in inputs and not is_steady:
+            raise lacks(table, [name], f"its interaction with {first_few(study.design.layers)}")
+        values[..., index] = inputs.get(name, old[..., index])
     unknown = np.isnan(values).any(axis=2)
-    if is_steady and (values == old)[~unknown].all():
+    has_rasters = rasters is not None and (not isinstance(rasters, dict) or bool(rasters))
+    if is_steady and (values == old)[~unknown].all() and not has_rasters and not varies_in_time(fit):
         value = posterior["inner_value"]
         gradient = posterior["inner_gradient"]
     elif study.options.tilt_spatial:
-        raise InputError(
-            f"tilt_spatial=True needs weights that are the same at all times, but {table.what} changes "
-            f"{first_few(names)}, with which a layer interacts."
+        change = (
+            "rasters= changes a layer"
+            if has_rasters
+            else f"{table.what} changes {first_few(names)}, with which a layer interacts"
         )
+        raise InputError(f"tilt_spatial=True needs weights that are the same at all times, but {change}.")
     else:
-        later = replace(terms, columns=keep_columns(fit.runner, names, values))
-        expansion = make_pass(fit.runner, later, posterior["beta"][study.design.varying]).expansion
-        value = expansion.value
-        gradient = expansion.gradient
+        value, gradient = term_at_times(fit, table.times, values, rasters, notes)
     return np.where(unknown, np.nan, value), gradient

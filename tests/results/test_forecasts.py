@@ -240,7 +240,7 @@ def test_what_a_forecast_lacks_is_named(fit):
         with pytest.raises(sda.InputError, match=message):
             model.forecast(table)
     assert changing.forecast(ready.assign(kind="07"))["rate"].std() < 1e-12
-    with pytest.raises(sda.InputError, match="same at all times"):
+    with pytest.raises(sda.InputError, match="has no raster"):
         fit.forecast(FUTURE, {"z": Z})
 
 
