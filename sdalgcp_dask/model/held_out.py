@@ -1,0 +1,171 @@
+"""A fit that leaves some counts out, and its scores for them. It needs no standard errors, and few digits."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.covariance.parameters import DISPERSION, PHI, TAU2
+from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.count_distribution import CountDistribution
+from sdalgcp_dask.inference.count_scores import score_counts
+from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Probing, Problem
+from sdalgcp_dask.inference.observations import Sites
+from sdalgcp_dask.inference.propagation import State, Sweep
+from sdalgcp_dask.inference.search import Optimum, Search
+from sdalgcp_dask.inference.uncertainty import joint_covariance
+from sdalgcp_dask.model.chosen_priors import with_priors
+from sdalgcp_dask.model.driver_problem import driver_problem
+from sdalgcp_dask.model.integration import integrate
+from sdalgcp_dask.model.patch_search import search_from_patches
+from sdalgcp_dask.model.recording import posterior_record
+from sdalgcp_dask.model.study import Study
+from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE, bound_empty_levels
+from sdalgcp_dask.store.records import Record
+
+_FEW_COUNTS = 5000
+_MOST_PASSES = 20
+_SETTLED = 0.02  # a move of the anchor, in the spread that it adds inside a region
+
+
+@dataclass(frozen=True)
+class Trained:
+    posterior: Record
+    theta: Floats
+    linearisation: Linearisation
+    state: State
+
+
+def train(runner: Runner, study: Study, notes: Notes) -> Trained:
+    """Estimate everything, starting from the study's own counts alone."""
+    likelihood = Likelihood(_problem(runner, study))
+    search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log)
+    search.tolerance = tolerance = _tolerance(likelihood.problem)
+    phi = study.options.phi
+    box = search.box.fixing(PHI, np.log(phi)) if isinstance(phi, float) else search.box
+    if isinstance(phi, tuple):
+        optimum: Optimum = max(search.over_grid(phi), key=lambda node: node.at.loglik)
+    else:
+        optimum = search_from_patches(runner, study, search, box)
+    if not optimum.converged:
+        notes.add("The optimiser did not converge, so these scores may be too poor.")
+    theta = optimum.at.theta
+    mixture = None
+    if study.options.priors is not None:
+        at_mode = likelihood.state
+        size = len(optimum.at.beta)
+        curvature = joint_covariance(likelihood, optimum, box, central=False).covariance[size:, size:]
+        likelihood.state = at_mode
+        mixture = integrate(runner, study, likelihood, optimum, curvature, box.low < box.high)
+        theta = mixture.typical(likelihood.names)
+    solution = likelihood.solve(theta, optimum.linearisation, tolerance, in_full=True)
+    record = _record(study, solution.sweep)
+    if mixture is not None:
+        record = mixture.record(study, record, solution.sweep)
+    return Trained(record, theta, optimum.linearisation, solution.state)
+
+
+def update(
+    runner: Runner, study: Study, theta: Floats, linearisation: Linearisation, earlier: State | None, shift: int
+) -> Trained:
+    """The posterior at fixed covariance parameters. The ``earlier`` state's times began ``shift`` steps sooner."""
+    problem = _problem(runner, study)
+    tolerance = _tolerance(problem)
+    varying = problem.varying
+    likelihood = Likelihood(problem, _start(problem, linearisation, earlier, shift))
+    if problem.probed:
+        likelihood(theta, linearisation, 3 * tolerance, Probing.ROUGH_CALIBRATION)
+    for _ in range(_MOST_PASSES):
+        solution = likelihood.solve(theta, linearisation, tolerance, in_full=True)
+        likelihood.state = solution.state
+        sweep = solution.sweep
+        move = sweep.beta[varying] - linearisation.anchor
+        spread = np.sqrt(abs(move @ sweep.model.predictor.within[np.ix_(varying, varying)] @ move))
+        if spread < _SETTLED:
+            return Trained(_record(study, sweep), theta, linearisation, solution.state)
+        anchor = linearisation.anchor + move / max(spread, 1.0)
+        linearisation = replace(linearisation, anchor=tuple(map(float, anchor)))
+    raise InputError("The coefficients of the rasters do not settle. Use refit=True.")
+
+
+def _problem(runner: Runner, study: Study) -> Problem:
+    return with_priors(driver_problem(runner, study), study)
+
+
+def _tolerance(problem: Problem) -> float:
+    """In standard errors."""
+    return 0.01 if problem.observations.seen.sum() <= _FEW_COUNTS and not problem.probed else 0.1
+
+
+def _record(study: Study, sweep: Sweep) -> Record:
+    return posterior_record(study, sweep, np.zeros(len(sweep.beta)))
+
+
+def _start(problem: Problem, linearisation: Linearisation, earlier: State | None, shift: int) -> State:
+    """The earlier sites where there were any, and the counts' own elsewhere."""
+    fresh = problem.start()
+    fresh.beta[problem.varying] = linearisation.anchor
+    if earlier is None or len(earlier.beta) != len(fresh.beta):
+        return fresh
+    times = fresh.sites.precision.shape[1]
+
+    def moved(values: Floats, fill: float = 0.0) -> Floats:
+        kept = values[:, shift : shift + times]
+        return np.pad(kept, [(0, 0), (0, times - kept.shape[1]), *[(0, 0)] * (kept.ndim - 2)], constant_values=fill)
+
+    precision = moved(earlier.sites.precision)
+    had_site = precision > 0
+    location = np.where(had_site, moved(earlier.sites.location), fresh.sites.location)
+    sites = Sites(np.where(had_site, precision, fresh.sites.precision), location)
+    smoothed = None if earlier.smoothed is None else moved(earlier.smoothed)
+    calibration = earlier.calibration if problem.probed else None
+    if calibration is not None:
+        calibration = replace(calibration, reference=sites.precision, correction=moved(calibration.correction, 1.0))
+    return State(sites, earlier.beta, smoothed, calibration)
+
+
+def score(whole: Study, training: Study, trained: Trained, sites: Bools, notes: Notes) -> dict[str, Floats]:
+    """The predictions and scores (k,) of some ``sites``, whose counts ``whole`` has and ``training`` lacks."""
+    posterior = trained.posterior
+    data = whole.data.shared()
+    mean, variance = (each[sites] for each in _latent(training, trained))
+    if (variance > WIDEST_VARIANCE).any():
+        notes.add(
+            f"The counts that were fitted say almost nothing of some rates. The SD of their logarithm is cut to "
+            f"{WIDEST_VARIANCE**0.5:g}."
+        )
+    variance = np.minimum(variance, WIDEST_VARIANCE)
+    family = whole.options.family
+    dispersion = posterior.attrs.get(DISPERSION, 0.0)
+    distribution = CountDistribution.without_strata(family, data["log_exposure"][sites], dispersion)
+    is_impossible = np.zeros(len(mean), bool)
+    if whole.has_strata:
+        low = data["stratum_low"][sites]
+        offsets = posterior["stratum_offsets"][sites]
+        log_exposure = np.where(np.isnan(low), -np.inf, data["stratum_log_exposure"][sites])
+        distribution = CountDistribution(family, log_exposure, offsets, dispersion)
+        is_impossible = ((low > 0) & (offsets == -np.inf)).any(axis=1)
+    if is_impossible.any():
+        notes.add(
+            "A stratum has cases only among the counts that are held out, so their log score is minus infinity. "
+            "Merge it with another."
+        )
+    counts = whole.fitted_counts(posterior).take((sites, None))
+    log_score = counts.tilt(mean[:, None], variance[:, None]).log_mass[:, 0]
+    exact = np.where(data["low"] == data["high"], data["low"], np.nan)[sites]
+    scores = score_counts(distribution, mean, variance, exact)
+    return scores | {"log_score": np.where(is_impossible, -np.inf, log_score)}
+
+
+def _latent(training: Study, trained: Trained) -> tuple[Floats, Floats]:
+    """The mean and variance (n, T) where there is no count, as ``Estimate.marginals`` takes them."""
+    posterior = trained.posterior
+    mean = posterior["cavity_over_beta_mean"]
+    variance = posterior["cavity_over_beta_variance"] * posterior.arrays.get("cavity_over_beta_stretch", 1.0) ** 2
+    levels = bound_empty_levels(training, posterior)
+    if not levels.sites.any():
+        return mean, variance
+    nugget = dict(zip(training.parameter_names, np.exp(trained.theta), strict=True)).get(TAU2, 0.0)
+    bounded_mean, bounded_variance = levels.log_rate(posterior, slice(None))
+    return np.where(levels.sites, bounded_mean, mean), np.where(levels.sites, bounded_variance + nugget, variance)
