@@ -1,5 +1,6 @@
 """A table of fits to the same data."""
 
+from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import TypeVar
 
@@ -9,13 +10,14 @@ import pandas as pd
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.results.checks import leave_one_out_scores
+from sdalgcp_dask.results.kept_scores import BACKTEST, CROSS_VALIDATION, SCORE_NAMES, Validation, kept_validations
 from sdalgcp_dask.store.keys import fingerprint
 
 _Label = TypeVar("_Label", bound=Hashable)
 
 
 def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
-    """Compare fits to the same data by AIC and by the leave-one-out log score.
+    """Compare fits to the same data by AIC, by the leave-one-out log score, and by any held-out scores.
 
     Parameters
     ----------
@@ -30,6 +32,11 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
         ``delta_loo`` are the distances from the best fit, and ``delta_loo_se`` is the second one's standard error.
         ``loglik_se`` is the error of a log-likelihood that was estimated with probes, and else 0. A fit with priors has
         the ``loglik`` and ``aic`` of its posterior mode.
+
+        After ``cross_validate``, the mean scores are ``cv_log_score``, ``cv_rps``, ``cv_interval_score``,
+        ``cv_absolute_error`` and ``cv_covered``. ``delta_cv`` is the mean log score less the best fit's, with
+        ``delta_cv_se``. After ``backtest``, the same columns have that word for ``cv``. The folds or origins are the
+        newest that most fits share, and ``attrs`` describes them. A fit that lacks them has NaN.
 
     Examples
     --------
@@ -58,7 +65,30 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
         "converged": [fit.converged for fit in fits.values()],
         "loglik_se": [fit.loglik_se for fit in fits.values()],
     }
-    return pd.DataFrame(columns, index=list(fits))
+    table = pd.DataFrame(columns, index=list(fits))
+    kept = [kept_validations(fit._data) for fit in fits.values()]
+    for kind in (CROSS_VALIDATION, BACKTEST):
+        if chosen := _shared_validations([[each for each in own if each.kind == kind] for own in kept]):
+            for name, values in _held_out_columns(kind, chosen).items():
+                table[name] = values.reindex(range(len(fits))).to_numpy()
+            table.attrs[kind] = {table.index[row]: each.description for row, each in chosen.items()}
+    return table
+
+
+def _shared_validations(kept: list[list[Validation]]) -> dict[int, Validation]:
+    """By row, each fit's newest validation on the split that most of them have."""
+    splits = Counter(split for own in kept for split in dict.fromkeys(each.split for each in own))
+    split = max(splits, key=splits.__getitem__, default=None)
+    return {row: each for row, own in enumerate(kept) for each in reversed(own) if each.split == split}
+
+
+def _held_out_columns(kind: str, chosen: dict[int, Validation]) -> dict[str, pd.Series]:
+    """Means over the counts that every one of these fits scored."""
+    scores = pd.concat({row: each.scores() for row, each in chosen.items()}, axis=1, join="inner").swaplevel(axis=1)
+    columns = {f"{kind}_{name}": scores[name].mean() for name in SCORE_NAMES}
+    log_scores = scores["log_score"]
+    differences = log_scores.sub(log_scores[log_scores.sum().idxmax()], axis=0)
+    return columns | {f"delta_{kind}": differences.mean(), f"delta_{kind}_se": differences.sem()}
 
 
 def _require_same_data(fits: Mapping[_Label, Fit]) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jinja2
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from sdalgcp_dask.arrays import Floats
@@ -24,6 +25,7 @@ from sdalgcp_dask.results.baselines import baseline_table
 from sdalgcp_dask.results.destinations import check_destination, failures_named, written_whole
 from sdalgcp_dask.results.effects import readable_variables
 from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.kept_scores import BACKTEST, SCORE_NAMES, kept_validations
 from sdalgcp_dask.results.profile import profile_phi
 from sdalgcp_dask.results.references import ReferenceChoice
 from sdalgcp_dask.results.regional import predict_regions
@@ -145,6 +147,25 @@ def _calibration_image(results: Results) -> Image:
     return Image.of(figure, caption)
 
 
+def _held_out(results: Results) -> list[Block]:
+    rows = {}
+    for validation in kept_validations(results.fit):
+        scores = validation.scores()
+        means = scores.mean()
+        cells = {name.replace("_", " ").replace("rps", "RPS"): number(means[name]) for name in SCORE_NAMES}
+        cells["covered"] = f"{means['covered']:.1%}" if scores["covered"].notna().any() else "-"
+        title = "Backtest" if validation.kind == BACKTEST else "Cross-validation"
+        rows.setdefault(f"{title}: {validation.description}", {"counts": f"{len(scores):,}"} | cells)
+    if not rows:
+        return []
+    meaning = (
+        "Mean scores of predictions for counts that the model had not seen. A higher log score is better. The ranked "
+        "probability score (RPS), the interval score and the absolute error are in cases, and lower is better. At "
+        "least 95% of the counts should be covered by their intervals."
+    )
+    return [Text(meaning), Table(pd.DataFrame.from_dict(rows, orient="index"))]
+
+
 def _provenance(results: Results) -> list[Block]:
     fit = results.fit
     facts = fit.facts
@@ -173,5 +194,6 @@ _SECTIONS: dict[str, Callable[[Results], list[Block]]] = {
     "Estimates": _estimates,
     "Strata": _strata,
     "Model checks": _checks,
+    "Held-out scores": _held_out,
     "Provenance": _provenance,
 }

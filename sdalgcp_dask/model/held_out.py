@@ -12,7 +12,7 @@ from sdalgcp_dask.inference.count_distribution import CountDistribution
 from sdalgcp_dask.inference.count_scores import score_counts
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Probing, Problem
 from sdalgcp_dask.inference.observations import Sites
-from sdalgcp_dask.inference.propagation import State, Sweep
+from sdalgcp_dask.inference.propagation import State
 from sdalgcp_dask.inference.search import Optimum, Search
 from sdalgcp_dask.inference.uncertainty import joint_covariance
 from sdalgcp_dask.model.chosen_priors import with_priors
@@ -60,7 +60,7 @@ def train(runner: Runner, study: Study, notes: Notes) -> Trained:
         mixture = integrate(runner, study, likelihood, optimum, curvature, box.low < box.high)
         theta = mixture.typical(likelihood.names)
     solution = likelihood.solve(theta, optimum.linearisation, tolerance, in_full=True)
-    record = _record(study, solution.sweep)
+    record = posterior_record(study, solution.sweep, None)
     if mixture is not None:
         record = mixture.record(study, record, solution.sweep)
     return Trained(record, theta, optimum.linearisation, solution.state)
@@ -83,7 +83,7 @@ def update(
         move = sweep.beta[varying] - linearisation.anchor
         spread = np.sqrt(abs(move @ sweep.model.predictor.within[np.ix_(varying, varying)] @ move))
         if spread < _SETTLED:
-            return Trained(_record(study, sweep), theta, linearisation, solution.state)
+            return Trained(posterior_record(study, sweep, None), theta, linearisation, solution.state)
         anchor = linearisation.anchor + move / max(spread, 1.0)
         linearisation = replace(linearisation, anchor=tuple(map(float, anchor)))
     raise InputError("The coefficients of the rasters do not settle. Use refit=True.")
@@ -96,10 +96,6 @@ def _problem(runner: Runner, study: Study) -> Problem:
 def _tolerance(problem: Problem) -> float:
     """In standard errors."""
     return 0.01 if problem.observations.seen.sum() <= _FEW_COUNTS and not problem.probed else 0.1
-
-
-def _record(study: Study, sweep: Sweep) -> Record:
-    return posterior_record(study, sweep, np.zeros(len(sweep.beta)))
 
 
 def _start(problem: Problem, linearisation: Linearisation, earlier: State | None, shift: int) -> State:

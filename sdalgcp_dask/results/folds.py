@@ -59,12 +59,12 @@ def grouped_folds(fit: FitData, by: Groups) -> Record:
     if (missing := seen & pd.isna(values)).any():
         raise InputError(f"by has no value for {missing.sum():,} counts, in {first_few(ids[missing.any(axis=1)])}.")
     are_numbers = values.dtype.kind in "iuf"
-    codes, levels = pd.factorize(values[seen] if are_numbers else values[seen].astype(str), sort=True)
+    values = values if are_numbers else values.astype(str)
+    levels = pd.Index(np.unique(values[seen]))
     if len(levels) < 2:
         raise InputError("by has one value for all the counts, so none would be left to fit.")
     limits.require_at_most(len(levels), MOST_FOLDS, "folds", _FEWER)
-    fold = np.full(seen.shape, -1)
-    fold[seen] = codes
+    fold = levels.get_indexer(pd.Index(values.ravel())).reshape(seen.shape)
     return Record({"fold": fold}, {"labels": list(map(id_text, levels.tolist())), "are_numbers": are_numbers})
 
 
