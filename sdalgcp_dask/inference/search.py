@@ -18,7 +18,7 @@ _MOST_PASSES = 40
 _LONGEST_MOVE = 3.0  # of beta between passes, in standard deviations of the covariate term inside a region
 _FAINT = 3.0  # information on the log of a variance
 _PROBED_TOLERANCE = 0.03  # standard errors, which is below the probes' own error
-_PATCHED_TOLERANCE = 0.03  # standard errors, on a map so large that each evaluation counts
+_LARGE_TOLERANCE = 0.03  # standard errors, on a map so large that each evaluation counts
 _LEAP_TOLERANCE = 0.07  # standard errors, which is what a calibration aims for
 _LONGEST_LEAP = 1.5  # standard errors
 _NEAR = 0.03  # a move of a log parameter that leaves a calibration good
@@ -40,7 +40,7 @@ def _tolerance_for(counts: int) -> float:
     """In standard errors. The last digits cost more as the map grows, and mean no more."""
     if counts <= 5000:
         return 1e-5
-    return 1e-3 if counts <= 20_000 else 1e-2
+    return 1e-3 if counts <= 20_000 else _LARGE_TOLERANCE
 
 
 def _is_near(at: Evaluation, theta: Floats, box: Box) -> bool:
@@ -109,7 +109,6 @@ class Search:
         if self.likelihood.state.smoothed is None:
             self.likelihood.state = state
         self._pooled = pooled
-        self.tolerance = _PATCHED_TOLERANCE
         linearisation = Linearisation()
         if self.problem.probed:
             at = self._calibrate(theta, linearisation, self.tolerance)

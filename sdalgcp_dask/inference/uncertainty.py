@@ -61,7 +61,7 @@ def _differences(likelihood: Likelihood, optimum: Optimum, inside: Bools, centra
     for index in np.flatnonzero(inside):
         sharpness = np.sqrt(abs(at.information[index, index]))
         length = _STEP
-        accuracy = max(length * sharpness * (1e-3 if central else 5e-3), 1e-8)
+        accuracy = max(length * sharpness * (1e-3 if central else 1e-2), 1e-8)
         if likelihood.problem.probed:
             length = float(np.clip(0.5 / (sharpness + 1e-300), _STEP, _LONGEST_STEP))
             accuracy = max(0.02 * length * sharpness, 1e-6)

@@ -18,6 +18,10 @@ from scipy.stats import poisson
 import sdalgcp_dask as sda
 
 KNOTS = 400
+SETTINGS = {
+    "with default settings": sda.Control(),
+    "with 9 points and 15 neighbours": sda.Control(points_per_region=9, neighbours=15),
+}
 
 
 def hold_out(folder: Path) -> gpd.GeoDataFrame:
@@ -44,6 +48,10 @@ def log_scores(fit: sda.Fit, held: gpd.GeoDataFrame) -> np.ndarray:
     return logsumexp(masses, axis=0, b=weights[:, None] / weights.sum())
 
 
+def fit_ours(folder: Path, store: Path, control: sda.Control) -> None:
+    sda.fit(england.FORMULA, folder / "regions.parquet", id="LSOA11CD", nugget=True, store=store, control=control)
+
+
 def fit_bam(folder: Path) -> pd.DataFrame:
     script = Path(__file__).with_suffix(".R")
     subprocess.run(["Rscript", script, folder / "centroids.csv", str(KNOTS), folder / "bam.csv"], check=True)
@@ -55,16 +63,18 @@ def compare(folder: Path, rounds: int = ROUNDS) -> None:
         report("England against `bam`", "skipped: there is no Rscript on the PATH. Install R with mgcv.")
         return
     held = hold_out(folder)
-    ours = []
+    ours: dict[str, list[float]] = {label: [] for label in SETTINGS}
     theirs = []
     for turn in range(rounds):
-        store = folder / f"{turn}.zarr"
-        ours.append(measure(england.fit, store, england.FORMULA, "default", folder / "regions.parquet").seconds)
+        for index, (label, control) in enumerate(SETTINGS.items()):
+            ours[label].append(measure(fit_ours, folder, folder / f"{index}-{turn}.zarr", control).seconds)
         bam = fit_bam(folder)
         theirs.append(bam["seconds"][0])
-    times = f"{spread(ours, 1)} s against {spread(theirs, 1)} s: {spread(np.divide(ours, theirs))} of its time"
-    report(f"England, against `bam` with {KNOTS} knots", times, "1")
-    scores = log_scores(sda.open_fit(store), held)
-    gain = scores - bam["score"]
-    text = f"{scores.mean():.4f}, which is {gain.mean():+.4f} (SE {gain.sem():.4f}) from that of `bam`"
-    report(f"The mean log score of {len(held):,} held-out counts", text, "no lower")
+    report(f"England, by `bam` with {KNOTS} knots", f"{spread(theirs, 1)} s; log score {bam['score'].mean():.4f}")
+    for index, (label, seconds) in enumerate(ours.items()):
+        times = f"{spread(seconds, 1)} s: {spread(np.divide(seconds, theirs))} of that"
+        report(f"Ours, {label}", times, "1" * (index == 0))
+        scores = log_scores(sda.open_fit(folder / f"{index}-0.zarr"), held)
+        gain = scores - bam["score"]
+        text = f"{scores.mean():.4f}, which is {gain.mean():+.4f} (SE {gain.sem():.4f}) from that of `bam`"
+        report(f"Its mean log score on {len(held):,} held-out counts", text)

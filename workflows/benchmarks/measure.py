@@ -43,6 +43,8 @@ def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[flo
 def _step(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     warnings.simplefilter("ignore", FitWarning)
     warnings.filterwarnings("error", ".*large graph.*")
+    import dask.array  # noqa: F401
+
     import sdalgcp_dask.cli.commands  # noqa: F401
 
     return timed(function, *args)

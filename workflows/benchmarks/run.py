@@ -10,6 +10,7 @@ import atlas
 import bam
 import cluster_gain
 import covariates
+import cubes
 import england
 import many_fits
 import peer
@@ -26,6 +27,7 @@ SIMULATED = {
     "startup": small.startup,
     "rasters": covariates.rasters,
     "kriging": covariates.kriging,
+    "cubes": cubes.country,
     "events": covariates.events,
     "times": series.more_times,
     "largest_series": series.largest,
@@ -45,6 +47,7 @@ ON_PUBLIC_DATA = {
     "spain": series.spain,
     "strata": stratified.beside_plain,
     "many_fits": many_fits.many_fits,
+    "london": cubes.london,
     "atlas": atlas.real,
     "bam": bam.compare,
     "gpboost": peer.compare,
