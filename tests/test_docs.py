@@ -1,11 +1,13 @@
-"""The examples in the manual run, and its links lead somewhere."""
+"""The manual's examples run and show what it says they show, and its links lead somewhere."""
 
 import os
 import re
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import sdalgcp_dask as sda
@@ -13,22 +15,97 @@ from sdalgcp_dask.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SCREENSHOTS = {"atlas.png"}  # taken in a browser, and so drawn by no example
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
-def test_a_pages_examples_run_and_draw_its_figures(page, tmp_path, monkeypatch):
+def images(page):
+    return set(re.findall(r"\((?:docs/)?images/(.+?)\)", page.read_text("utf-8")))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def first_map(page, printed):
+    assert page.counties[["SID74", "BIR74"]].sum().tolist() == [667, 329_962]
+    assert (page.counties["SID74"] == 0).sum() == 13
+    assert page.fit.params.loc["sigma2", "estimate"] == pytest.approx(0.25, abs=0.005)
+    assert page.fit.params.loc["phi", "estimate"] == pytest.approx(60_000, abs=5_000)
+    ratio = page.adjusted.effect("nonwhite", at=10).to_dataframe().round(2).iloc[0]
+    assert ratio[["rate_ratio", "rate_ratio_lower", "rate_ratio_upper"]].tolist() == [1.2, 1.14, 1.27]
+    assert "below the size of the median region" in page.adjusted.warnings[0]
+
+
+def boundaries(page, printed):
+    assert page.predicted.sizes["region"] == 60
+    assert page.predicted["rate"].notnull().equals(page.predicted["in_force"])
+    assert page.series["rate"].notnull().all()
+    assert np.allclose(page.series["fitted"].sum("region"), page.predicted["fitted"].sum("region"))
+    assert np.allclose(page.series["observed"].sum("region"), page.reported.groupby("time")["cases"].sum())
+
+
+def checking(page, printed):
+    assert page.flat.check()["morans_p"] < 0.01 < page.fit.check()["morans_p"]
+    assert page.flat.check()["coverage_95"] < 0.9 < page.fit.check()["coverage_95"]
+    assert page.grid.provenance["tasks_run"]["pairs"] == 0
+    assert page.fit.loglik - 0.5 < page.grid.loglik <= page.fit.loglik
+
+
+def maps(page, printed):
+    national = page.fit.predict(reference=0.002)
+    assert np.allclose(national["relative_risk"], national["fitted"] / national["expected"])
+    assert np.isclose(page.districts["fitted"].sum(), national["fitted"].sum())
+
+
+def pipelines(page, printed):
+    assert "table, in its column 'cases'" in printed
+
+
+def points(page, printed):
+    assert sda.compare(page.fits)["aic"].idxmin() == "height"
+    assert page.fits["intercept"].check()["morans_p"] < 0.01 < page.fits["height"].check()["morans_p"]
+
+
+def terms(page, printed):
+    assert page.restricted.params.loc["east", "se"] < page.usual.params.loc["east", "se"] / 3
+    assert np.allclose(page.restricted.predict()["rate"], page.usual.predict()["rate"])
+
+
+def time(page, printed):
+    observed = page.ahead["observed"]
+    assert ((page.ahead["count_lower"] <= observed) & (observed <= page.ahead["count_upper"])).mean() > 0.85
+
+
+# What a page's text says of its examples, checked on the variables that they leave and on what they print.
+CLAIMS = {
+    ROOT / "docs" / f"{check.__name__}.md": check
+    for check in (first_map, boundaries, checking, maps, pipelines, points, terms, time)
+}
+TUTORIALS = sorted({page for page in PAGES if blocks(page, "python")} | CLAIMS.keys())
+
+
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
+def test_a_pages_examples_run_and_give_what_it_shows(page, tmp_path, monkeypatch, capsys):
     figures = os.environ.get("SDALGCP_FIGURES") and Path(os.environ["SDALGCP_FIGURES"]).resolve()
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path))  # libpysal makes a folder there
+    variables = {}
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), variables)
     plt.close("all")
     drawn = {path.name for path in tmp_path.glob("*.png")}
-    assert drawn == set(re.findall(r"\(images/(.+?)\)", page.read_text("utf-8")))
+    assert drawn == images(page) - SCREENSHOTS
     for name in drawn if figures else ():
         shutil.copy(name, figures)
+    printed = capsys.readouterr().out
+    for shown in blocks(page, "text"):
+        assert " ".join(shown.split()) in " ".join(printed.split())
+    if page in CLAIMS:
+        CLAIMS[page](SimpleNamespace(**variables), printed)
 
 
 def test_the_workflow_example_runs(tmp_path):
@@ -40,7 +117,19 @@ def test_the_workflow_example_runs(tmp_path):
 
 def test_links_lead_to_files_and_headings():
     for page in PAGES:
-        for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
-            if anchor:
-                assert f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text("utf-8").lower()
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            linked = page.parent / target if target else page
+            assert linked.exists(), f"{page.name}: {target}"
+            assert not anchor or anchor in anchors(linked), f"{page.name}: {target}#{anchor}"
+
+
+def test_the_readme_lists_every_page_and_every_image_is_shown():
+    listed = set(re.findall(r"\(docs/(\w+)\.md\)", PAGES[0].read_text("utf-8")))
+    assert listed == {page.stem for page in PAGES[1:]} - {"index"}
+    assert set().union(*map(images, PAGES)) == {path.name for path in (ROOT / "docs/images").iterdir()}
+
+
+def test_the_reference_has_every_public_name_and_member():
+    reference = (ROOT / "docs/interface.md").read_text("utf-8")
+    assert set(re.findall(r"^\.\. auto\w+:: sdalgcp_dask\.(\w+)", reference, re.MULTILINE)) == set(sda.__all__)
+    assert [name for name in dir(sda.Fit) if not name.startswith("_") and f"`{name}`" not in reference] == []
