@@ -16,6 +16,7 @@ from sdalgcp_dask.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCREENSHOTS = {"atlas.png"}  # taken in a browser, and so drawn by no example
+CLAIMS = {}
 
 
 def blocks(page, language):
@@ -31,7 +32,14 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def first_map(page, printed):
+def claims(check):
+    """``check_NAME`` tests what docs/NAME.md says of its examples, on their variables and their output."""
+    CLAIMS[ROOT / "docs" / f"{check.__name__.removeprefix('check_')}.md"] = check
+    return check
+
+
+@claims
+def check_first_map(page, printed):
     assert page.counties[["SID74", "BIR74"]].sum().tolist() == [667, 329_962]
     assert (page.counties["SID74"] == 0).sum() == 13
     assert page.fit.params.loc["sigma2", "estimate"] == pytest.approx(0.25, abs=0.005)
@@ -41,7 +49,8 @@ def first_map(page, printed):
     assert "below the size of the median region" in page.adjusted.warnings[0]
 
 
-def boundaries(page, printed):
+@claims
+def check_boundaries(page, printed):
     assert page.predicted.sizes["region"] == 60
     assert page.predicted["rate"].notnull().equals(page.predicted["in_force"])
     assert page.series["rate"].notnull().all()
@@ -49,43 +58,55 @@ def boundaries(page, printed):
     assert np.allclose(page.series["observed"].sum("region"), page.reported.groupby("time")["cases"].sum())
 
 
-def checking(page, printed):
+@claims
+def check_checking(page, printed):
     assert page.flat.check()["morans_p"] < 0.01 < page.fit.check()["morans_p"]
     assert page.flat.check()["coverage_95"] < 0.9 < page.fit.check()["coverage_95"]
     assert page.grid.provenance["tasks_run"]["pairs"] == 0
     assert page.fit.loglik - 0.5 < page.grid.loglik <= page.fit.loglik
 
 
-def maps(page, printed):
+@claims
+def check_input(page, printed):
+    assert "1 rows of export.csv are totals" in page.fit.warnings[0]
+
+
+@claims
+def check_maps(page, printed):
     national = page.fit.predict(reference=0.002)
     assert np.allclose(national["relative_risk"], national["fitted"] / national["expected"])
     assert np.isclose(page.districts["fitted"].sum(), national["fitted"].sum())
 
 
-def pipelines(page, printed):
+@claims
+def check_pipelines(page, printed):
     assert "table, in its column 'cases'" in printed
 
 
-def points(page, printed):
+@claims
+def check_points(page, printed):
     assert sda.compare(page.fits)["aic"].idxmin() == "height"
     assert page.fits["intercept"].check()["morans_p"] < 0.01 < page.fits["height"].check()["morans_p"]
 
 
-def terms(page, printed):
+@claims
+def check_suppressed(page, printed):
+    assert (abs(page.hidden["estimate"] - page.full["estimate"]) < page.full["se"]).all()
+    assert "1 counts missing" in printed
+
+
+@claims
+def check_terms(page, printed):
     assert page.restricted.params.loc["east", "se"] < page.usual.params.loc["east", "se"] / 3
     assert np.allclose(page.restricted.predict()["rate"], page.usual.predict()["rate"])
 
 
-def time(page, printed):
+@claims
+def check_time(page, printed):
     observed = page.ahead["observed"]
     assert ((page.ahead["count_lower"] <= observed) & (observed <= page.ahead["count_upper"])).mean() > 0.85
 
 
-# What a page's text says of its examples, checked on the variables that they leave and on what they print.
-CLAIMS = {
-    ROOT / "docs" / f"{check.__name__}.md": check
-    for check in (first_map, boundaries, checking, maps, pipelines, points, terms, time)
-}
 TUTORIALS = sorted({page for page in PAGES if blocks(page, "python")} | CLAIMS.keys())
 
 
