@@ -7,7 +7,6 @@ release = sdalgcp_dask.__version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
-smartquotes = False  # flags such as --json stay as they are typed
 
 autodoc_member_order = "alphabetical"
 autodoc_typehints = "none"  # the docstrings give the types in words
@@ -17,6 +16,8 @@ toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = project
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
 html_show_copyright = False
 html_copy_source = False
 html_use_index = False
