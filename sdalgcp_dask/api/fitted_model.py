@@ -7,6 +7,7 @@ import pandas as pd
 from sdalgcp_dask.api.fit_effects import Effects
 from sdalgcp_dask.api.fit_predicting import Predicting
 from sdalgcp_dask.api.fit_publishing import Publishing
+from sdalgcp_dask.api.fit_validating import Validating
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.provenance import provenance
@@ -14,7 +15,7 @@ from sdalgcp_dask.results.summary import parameter_table
 from sdalgcp_dask.store.records import Record
 
 
-class Fit(Predicting, Effects, Publishing):
+class Fit(Predicting, Effects, Validating, Publishing):
     """A fitted model, which reads what it needs from its store.
 
     It is what ``fit``, ``fit_points`` and ``open_fit`` return, and is not made directly.
