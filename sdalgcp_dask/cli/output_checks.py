@@ -4,17 +4,24 @@ from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from sdalgcp_dask.api.partitioning import check_grid
 from sdalgcp_dask.errors import InputError, suggestion
 from sdalgcp_dask.figures.atlas_options import AtlasOptions, check_text
 from sdalgcp_dask.formula.language import parse_expression
+from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.inputs.strata import Strata
 from sdalgcp_dask.inputs.stratum_values import check_standard, match_strata, read_standard
 from sdalgcp_dask.inputs.table_keys import table_keys
-from sdalgcp_dask.inputs.tables import existing_path
-from sdalgcp_dask.limits import positive_number
+from sdalgcp_dask.inputs.tables import existing_path, open_table
+from sdalgcp_dask.inputs.time_parts import check_time
+from sdalgcp_dask.inputs.vectors import read_vector
+from sdalgcp_dask.limits import TIMES, positive_number, whole_number
+from sdalgcp_dask.results.folds import MOST_FOLDS
 from sdalgcp_dask.results.references import check_reference
+from sdalgcp_dask.results.validations import DEFAULT_FOLDS, origin_positions
 from sdalgcp_dask.results.variables import check_thresholds
 
 Options = Mapping[str, Any]
@@ -74,7 +81,7 @@ SETTINGS: dict[str, Callable[[Any, str], object]] = {
 def settings(options: Options, request: Request) -> None:
     """The settings that several outputs follow."""
     if "forecast_table" in options:
-        over_time(options, request)
+        _times(request)
     if "standard" in options:
         strata = _strata(request, "standard")
         read_standard(options["standard"], strata.names, strata.labels)
@@ -129,11 +136,42 @@ def _require_variable(name: Any, request: Request) -> None:
         raise InputError(f"No term of the formula uses {name!r}.{suggestion(name, variables)}")
 
 
+def cross_validation(options: Options, request: Request) -> None:
+    if request.pattern is not None:
+        raise InputError("Held-out scores are of counts in regions, which a point pattern does not have.")
+    if "by" not in options:
+        whole_number("folds", options.get("folds", DEFAULT_FOLDS), 2, min(len(request.data.regions), MOST_FOLDS))
+    elif "folds" in options:
+        raise InputError("by makes a fold of each of its values, so leave folds out.")
+
+
+def backtest(options: Options, request: Request) -> None:
+    times = _times(request)
+    first = origin_positions(times, options["origins"])[0]
+    whole_number("horizon", options.get("horizon", 1), 1, len(times) - 1 - first)
+    whole_number("window", options.get("window", 1), 1, TIMES)
+    _flag(options.get("refit", True), "refit")
+
+
+def input_column(name: Any, key: str, arguments: Options) -> None:
+    """A column of the table or the polygons, which the formula need not use."""
+    _column(name, key)
+    tables = [read_vector(arguments["regions"], "the regions", {name}).table]
+    if name not in tables[0] and arguments.get("table") is not None:
+        keys = table_keys(arguments["table"], "the table")
+        wanted = {name, *filter(None, [keys.id or arguments.get("id")])}
+        tables.append(open_table(keys, wanted, "the table", HeldNotes()).recased(wanted))
+    if not any(name in table for table in tables) and name not in check_time(arguments.get("time")):
+        known = [column for table in tables for column in table.frame.columns]
+        raise InputError(f"{key} is {name!r}, which is no column.{suggestion(name, known)}")
+
+
 def surface(options: Options, request: Request) -> None:
     if options.keys() >= {"resolution", "like"}:
         raise InputError("Give resolution or like in [output], not both.")
 
 
-def over_time(options: Options, request: Request) -> None:
+def _times(request: Request) -> np.ndarray:
     if request.data.times is None:
         raise InputError("It needs a model with time, the column of times.")
+    return request.data.times

@@ -25,6 +25,7 @@ class Kind:
     settings: tuple[str, ...] = ()  # the keys of [output] that it follows
     own: tuple[str, ...] = ()  # the keys that only its own table can have
     needs: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()  # the keys that name a column of the input
     check: Callable[[checks.Options, Request], None] | None = None
     gathers: bool = False
     compares: bool = False  # one file holds all the models, whatever its path
@@ -37,6 +38,17 @@ KINDS = {
     "effects": Kind(writers.effects, _CSV, own=("variable", "at", "reference", "where"), check=checks.effects),
     "scenario": Kind(writers.scenario, _RESULTS, own=("changes",), needs=("changes",), check=checks.scenario),
     "forecast": Kind(writers.forecast, TABLE_SUFFIXES, (*_RISKS, *_NEW_TIMES), needs=("forecast_table",)),
+    # Outputs are written in this order, and the report and the comparison show the scores that these leave.
+    "cross_validation": Kind(
+        writers.cross_validation, _RESULTS, own=("folds", "by"), columns=("by",), check=checks.cross_validation
+    ),
+    "backtest": Kind(
+        writers.backtest,
+        (".csv", ".nc"),
+        own=("origins", "horizon", "window", "refit"),
+        needs=("origins",),
+        check=checks.backtest,
+    ),
     "map": Kind(writers.risk_map, _IMAGES, ("reference",)),
     "surface": Kind(writers.surface, SURFACE_SUFFIXES, (*_RISKS, "resolution", "like", "nugget"), check=checks.surface),
     "aggregate": Kind(

@@ -43,6 +43,18 @@ def scenario(fit: Fit, path: Path, changes: Mapping[str, Any]) -> None:
     _write_result(fit.scenario(changes), path)
 
 
+def cross_validation(fit: Fit, path: Path, **options: Any) -> None:
+    _write_result(fit.cross_validate(**options), path)
+
+
+def backtest(fit: Fit, path: Path, **options: Any) -> None:
+    scores = fit.backtest(**options)
+    if path.suffix.lower() == ".nc":
+        files.write_netcdf(scores, path)
+    else:
+        _write_frame(scores.drop_vars("geometry").to_dataframe(["origin", "step", "region"]).reset_index(), path)
+
+
 def comparison(fits: Mapping[Hashable, Fit], path: Path) -> None:
     _write_frame(compare(fits).rename_axis("name").reset_index(), path)
 

@@ -79,7 +79,7 @@ class Outputs:
                 taken.add(path)
                 above.update(path.parents)
 
-    def check_against(self, name: str, request: Request) -> None:
+    def check_against(self, name: str, request: Request, arguments: Mapping[str, Any]) -> None:
         """Refuse what this model cannot give."""
         for output in self.wanted:
             try:
@@ -87,6 +87,8 @@ class Outputs:
                 output_checks.settings(followed, request)
                 if output.kind.check is not None:
                     output.kind.check(output.options, request)
+                for key in output.options.keys() & output.kind.columns:
+                    output_checks.input_column(output.options[key], key, arguments)
             except InputError as error:
                 model = "" if name == "default" else f" of the model {name}"
                 raise InputError(f"The output {output.key}{model} cannot be made. {error}") from None

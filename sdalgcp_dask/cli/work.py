@@ -39,7 +39,7 @@ class Work:
         for model in self.models:
             add = self._add_model if model.each is None else self._add_values
             add(model, model.store or temporary, overwrite or model.overwrite)
-            workflow.outputs.check_against(model.name, self.example(model))
+            workflow.outputs.check_against(model.name, self.example(model), model.arguments)
         workflow.outputs.check_paths(self.members)
         if len({(order.store, order.name) for order in self.orders}) < len(self.orders):
             raise InputError("Two of the models would be stored under one name. Rename one.")

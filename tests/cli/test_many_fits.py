@@ -143,6 +143,21 @@ def test_a_scenario_finds_its_raster_beside_the_workflow(folder):
         assert change["attributable_fraction"] == pytest.approx(1 - np.exp(-slope), abs=0.01)
 
 
+def test_held_out_scores_are_those_of_the_methods(folder):
+    outputs = """spatial = false
+[output]
+cross_validation = [{ path = "blocks-{name}.csv", folds = 3 }, { path = "years-{name}.nc", by = "year" }]
+backtest = [{ path = "back-{name}.csv", origins = [2001] }, { path = "back-{name}.nc", origins = 2001 }]
+"""
+    assert run(folder, EACH + outputs) == 0
+    fit = sda.open_each(folder / "s.zarr")[CAUSES[0]]
+    for name, scores in (("blocks", fit.cross_validate(3)), ("back", fit.backtest(2001))):
+        written = pd.read_csv(folder / f"{name}-Lip-oral-cavity.csv")
+        np.testing.assert_allclose(written["log_score"], scores["log_score"].to_numpy().ravel())
+    with xr.open_dataset(folder / "years-Lip-oral-cavity.nc") as years:
+        assert set(np.unique(years["fold"])) == {2001, 2002}
+
+
 def test_plan_counts_the_columns_of_a_category(folder, capsys):
     assert run(folder, STRATA.replace("~ x", "~ C(id)") + "spatial = false", "plan") == 0
     assert "25 design columns" in capsys.readouterr().out
@@ -164,6 +179,10 @@ def test_plan_counts_the_columns_of_a_category(folder, capsys):
         (STRATA + "[output]\natlas = { path = 'a.html', sauce = 'x' }", "Did you mean 'source'"),
         (STRATA + "[output]\natlas = { title = 'x' }", "needs 'path'"),
         (STRATA + "[output]\neffects = { path = 'e.csv', variable = 'y' }", "No term of the formula uses 'y'"),
+        (STRATA + "[output]\ncross_validation = { path = 'v.csv', folds = 26 }", "folds must be"),
+        (STRATA + "[output]\ncross_validation = { path = 'v.csv', by = 'claener' }", "Did you mean 'cleaner'"),
+        (EACH + "[output]\nbacktest = { path = '{name}.csv', origins = [1999] }", "origins has 1999"),
+        (EACH + "[output]\nbacktest = { path = '{name}.csv', origins = 2001, horizon = 2 }", "horizon must be"),
         (STRATA + "[output]\nscenario = 's.csv'", "needs changes"),
         (STRATA + "[output]\nscenario = { path = 's.csv', changes = { x = 'x +' } }", "scenario cannot be made"),
         (STRATA + "[output]\nforecast = 'f.csv'\nforecast_table = 'later.csv'", "needs a model with time"),
