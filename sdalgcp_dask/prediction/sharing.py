@@ -113,6 +113,19 @@ def share_batch(batch: Batch, draws: Draws, overlay: Overlay, routes: Stage) -> 
     return Shared(*sum_by_target(target, out), totals[:, 0], totals[:, 1], totals[:, 2:])
 
 
+def route_rates(batch: Batch, draws: Draws, overlay: Overlay, routes: Stage) -> tuple[Floats, Floats]:
+    """The people (k, T) on each route of a batch, who are none while it is not in force, and draws of their rate."""
+    record = routes.shared()
+    region = record["region"][batch.rows]
+    shares = _shares(draws, overlay, record, region, record["piece"][batch.rows])
+    share = np.maximum(shares.exposure, _TRACE)
+    people = np.maximum(np.exp(draws.estimate.study.data.shared()["log_exposure"][region]), _TRACE) * share
+    if "in_force" in record.arrays:
+        people = np.where(record["in_force"][region], people, 0)
+    rates = _risks(draws, batch.block, False)[region - draws.span(batch.block).start]
+    return people, rates * np.maximum(shares.cases, _TRACE) / share[..., None]
+
+
 def _risks(draws: Draws, block: int, adjusted: bool) -> Floats:
     def build() -> Floats:
         logs = draws.log_risk(block, adjusted)
