@@ -146,8 +146,9 @@ class Publishing(Checking):
         per : float, optional
             How many of ``unit`` a rate is for. The default is 100,000, or 100 for a binomial fit.
         hide_below : int, optional
-            Leave counts below this out of the file, zeros included, with their expected counts. Where a time's total
-            would give them away, one larger count is hidden too. The smoothed risks stay.
+            Leave counts below this out of the file, zeros included, with their expected counts. Where a total
+            would give them away, a larger count is hidden too. The risks stay, and are estimated from the hidden
+            counts. To publish nothing that depends on their values, suppress them before the fit.
         reference : {"overall", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
         standard : str or mapping, optional

@@ -14,10 +14,12 @@ import xarray as xr
 from markupsafe import Markup
 
 from sdalgcp_dask import __version__, limits
+from sdalgcp_dask.arrays import Bools
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.figures.atlas_layers import Layer
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
 from sdalgcp_dask.figures.atlas_outlines import pack_outlines
+from sdalgcp_dask.figures.disclosure import hidden_counts
 from sdalgcp_dask.figures.plain_words import default_title, time_name
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.inputs.stratum_values import Standard
@@ -119,13 +121,31 @@ def _data(layers: Sequence[Layer], options: AtlasOptions) -> dict[str, object]:
     starts = np.cumsum([0, *(each.count for each in polygons.values())]).tolist()
     first_shapes = dict(zip(polygons, starts, strict=False))
     space = layers[0].fit.space
+    hidden = _hidden(layers, options.hide_below)
     return {
         "outcome": options.outcome,
         "isInMetres": space.crs is not None,
         "breaks": _breaks(layers),
-        "layers": [layer.data(first_shapes[layer.fit.study.polygons.key]) for layer in layers],
+        "layers": [layer.data(first_shapes[layer.fit.study.polygons.key], hidden[layer.label]) for layer in layers],
         "outlines": pack_outlines(Rings.concatenate([rings_of(each) for each in polygons.values()]), space),
     }
+
+
+def _hidden(layers: Sequence[Layer], limit: int | None) -> dict[str, Bools]:
+    """By the layers' labels. Fits of the same areas are protected together, since one may be the sum of others."""
+    if limit is None:
+        return {layer.label: np.zeros(layer.counts["observed"].shape, bool) for layer in layers}
+    groups: dict[object, list[Layer]] = {}
+    for layer in layers:
+        groups.setdefault((frozenset(layer.codes), layer.fit.times is None), []).append(layer)
+    hidden = {}
+    for group in groups.values():
+        counts = xr.concat([layer.counts for layer in group], "fit", join="outer")
+        observed = counts["observed"]
+        masks = observed.copy(data=hidden_counts(observed.to_numpy(), counts["expected"].to_numpy(), limit))
+        for layer, mask in zip(group, masks, strict=True):
+            hidden[layer.label] = mask.reindex_like(layer.counts).to_numpy()
+    return hidden
 
 
 def _breaks(layers: Sequence[Layer]) -> tuple[float, ...]:

@@ -11,8 +11,15 @@ import xarray as xr
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
-from sdalgcp_dask.figures.disclosure import hidden_counts
-from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, reference_words, rounded, time_labels, time_name, verdicts
+from sdalgcp_dask.figures.plain_words import (
+    FAMILY_NAMES,
+    decimals_beside_one,
+    reference_words,
+    rounded,
+    time_labels,
+    time_name,
+    verdicts,
+)
 from sdalgcp_dask.inputs.times import positions_of
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.geodata import FINGERPRINT
@@ -22,6 +29,7 @@ _WITH_INTERVAL = ("", "_lower", "_upper")
 _NEEDED = ("observed", "expected", "fitted", *(f"relative_risk{suffix}" for suffix in _WITH_INTERVAL))
 _ESTIMATE_DIGITS = 4
 _COUNT_DIGITS = 12
+_NEAR_ONE = 1.25  # an overall rate within this factor of 1 suggests an offset of expected counts
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,22 @@ class Layer:
             _check_forecast(self.forecast, self.predicted)
         if not self.fit.facts["converged"]:
             Notes().add(f"The fit {self.fit.name!r} did not converge, and its atlas says so. Do not publish it.")
+        if doubt := self._doubt_of_unit():
+            Notes().add(
+                f"The atlas gives rates {self._denominator}, but {doubt}. Leave unit out, unless the offset "
+                f"of {self.fit.name!r} does count {self.options.unit}."
+            )
+
+    def _doubt_of_unit(self) -> str | None:
+        unit = self.options.unit
+        if unit is None or self._is_binomial or "expected" in unit.lower():
+            return None
+        if not self.fit.study.data.shared()["log_exposure"].any():
+            return "the formula has no offset"
+        is_expected = isinstance(self.reference, str) and self.reference == "expected"
+        if is_expected or 1 / _NEAR_ONE < self.fit.estimate.overall_rate < _NEAR_ONE:
+            return "the offset seems to be an expected count"
+        return None
 
     @cached_property
     def _parts(self) -> list[xr.Dataset]:
@@ -62,6 +86,10 @@ class Layer:
         return [""] if self.fit.times is None else time_labels(self._times[self._order])
 
     @cached_property
+    def codes(self) -> list[str]:
+        return [str(code) for code in self.predicted["region"].to_numpy()]
+
+    @cached_property
     def is_forecast(self) -> Bools:
         return self._order >= self._parts[0].sizes["time"]
 
@@ -80,6 +108,19 @@ class Layer:
 
     def values(self, name: str) -> Floats:
         return self._joined([part.get(name, part["fitted"] * np.nan) for part in self._parts])
+
+    @cached_property
+    def counts(self) -> xr.Dataset:
+        variables = {name: (("code", "label"), self.values(name)) for name in ("observed", "expected")}
+        return xr.Dataset(variables, {"code": self.codes, "label": self.labels})
+
+    def _suppressed(self) -> Bools:
+        """Where the fit itself was given only a range."""
+        data = self.fit.study.data.shared()
+        is_range = data["low"] < data["high"]
+        suppressed = np.zeros(self._regions.shape, bool)
+        suppressed[:, ~self.is_forecast] = self.fit.by_id(is_range.astype(float)) == 1
+        return suppressed
 
     @property
     def _is_binomial(self) -> bool:
@@ -118,13 +159,10 @@ class Layer:
             words += f" Rates are standardised to {self.predicted['standardised_rate'].attrs['standard']}."
         return words
 
-    def data(self, first_shape: int) -> dict[str, object]:
+    def data(self, first_shape: int, hidden: Bools) -> dict[str, object]:
         """``first_shape`` is the place of the fit's polygons among the atlas's outlines."""
-        observed = self.values("observed")
-        expected = self.values("expected")
-        limit = self.options.hide_below
-        hidden = np.zeros(observed.shape, bool) if limit is None else hidden_counts(observed, expected, limit)
-        shown = np.where(hidden, np.nan, observed)
+        expected = self.counts["expected"].to_numpy()
+        shown = np.where(hidden, np.nan, self.counts["observed"])
         values = {
             "observed": _for_json(shown, _COUNT_DIGITS),
             # Times the relative risk, it would be the fitted count. Summed, it would be the observed total.
@@ -134,14 +172,13 @@ class Layer:
         for name, scale in ({"relative_risk": 1.0} | dict.fromkeys(self._rates, self._per)).items():
             for suffix in _WITH_INTERVAL:
                 values[name + suffix] = _for_json(self.values(name + suffix) * scale, _ESTIMATE_DIGITS)
-        codes = [str(code) for code in self.predicted["region"].to_numpy()]
-        names = self.predicted["name"].to_numpy() if "name" in self.predicted.coords else codes
+        names = self.predicted["name"].to_numpy() if "name" in self.predicted.coords else self.codes
         shapes = np.where(self._regions >= 0, self._regions + first_shape, -1).T
         boundaries, boundaries_at = np.unique(shapes, axis=0, return_inverse=True)
         return {
             "label": self.label,
-            "codes": codes,
-            "names": [str(name) or code for name, code in zip(names, codes, strict=True)],
+            "codes": self.codes,
+            "names": [str(name) or code for name, code in zip(names, self.codes, strict=True)],
             "times": self.labels,
             "timeNames": [time_name(label) for label in self.labels],
             "positions": self._positions(),
@@ -150,6 +187,7 @@ class Layer:
             "boundariesAt": boundaries_at.ravel().tolist(),
             "values": values,
             "hidden": np.flatnonzero(hidden.T).tolist(),
+            "suppressed": np.flatnonzero(self._suppressed().T).tolist(),
             "whole": self._whole_map(shown, expected),
             "rates": [
                 {
@@ -209,7 +247,11 @@ def _for_json(values: Floats, digits: int) -> list[float | None]:
 
 
 def _shortened(value: float, digits: int) -> float:
+    if value >= 10 ** (digits - 2):
+        digits = len(str(int(value))) + 2  # the page shows every whole digit, and a count's first decimal
     text = f"{value:.{digits}g}"
     # The page rounds again, and could round a final 5 the wrong way.
     short = float(f"{value:.{digits + 3}g}" if text.endswith("5") else text)
+    if short == 1:
+        short = round(value, decimals_beside_one(value) + 1)
     return int(short) if short.is_integer() and abs(short) < 1e15 else short

@@ -48,6 +48,11 @@ def rounded(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}'):,.12f}".rstrip("0").rstrip(".")
 
 
+def decimals_beside_one(bound: float) -> int:
+    """The fewest decimals, from 2, that show on which side of 1 a bound lies. Its class depends on that."""
+    return next((decimals for decimals in range(2, 9) if round(bound, decimals) != 1), 2)
+
+
 def time_labels(times: np.ndarray) -> list[str]:
     """Dates that all start a year or a month are named by it."""
     if times.dtype.kind == "M":

@@ -8,6 +8,9 @@ from dataclasses import dataclass
 import pandas as pd
 from matplotlib.figure import Figure
 
+from sdalgcp_dask.errors import number
+from sdalgcp_dask.figures.plain_words import decimals_beside_one
+
 _WIDEST_PAIRED = 7.0  # inches: a wider figure takes a row, so that its text stays readable
 
 
@@ -55,12 +58,19 @@ def probability_text(value: float) -> str:
     return ">0.999" if value > 0.999 else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
+def bound_text(bound: float) -> str:
+    """For a table, where a bound that is only near 1 must not read as 1."""
+    text = number(bound)
+    return f"{bound:.{decimals_beside_one(bound)}f}" if text == "1" else text
+
+
 def ratio_text(value: float, lower: float, upper: float) -> str:
-    """With enough decimals to tell the bounds from each other."""
+    """With enough decimals to tell the bounds from each other, and from 1."""
     for decimals in range(2, 9):
         if upper - lower >= 5 * 10.0**-decimals and lower >= 10.0**-decimals:
             break
     else:
         decimals = 2
+    decimals = max(decimals, decimals_beside_one(lower), decimals_beside_one(upper))
     shown = [f"{each:,.{decimals}f}" if each < 1e6 else f"{each:.2g}" for each in (value, lower, upper)]
     return f"{shown[0]} (95% interval {shown[1]} to {shown[2]})"

@@ -8,7 +8,7 @@ from sdalgcp_dask.errors import number
 from sdalgcp_dask.figures.curves import chosen_times
 from sdalgcp_dask.figures.insets import inset_frames
 from sdalgcp_dask.figures.plots import CHOSEN_PANELS, plot_map
-from sdalgcp_dask.figures.report_blocks import Block, Image, Table, Text, probability_text
+from sdalgcp_dask.figures.report_blocks import Block, Image, Table, Text, bound_text, probability_text
 from sdalgcp_dask.figures.report_results import Results
 from sdalgcp_dask.results.fit_data import FitData
 
@@ -98,6 +98,7 @@ def highest_risks(results: Results) -> list[Block]:
         labels |= {"unexplained_rr": "unexplained", "exceedance_unexplained_rr": f"P(unexplained > {threshold:g})"}
         text += f" The unexplained risk is against {predicted['unexplained_rr'].attrs['reference']}."
     table = rows[list(labels)].apply(lambda cells: cells.map(probability_text if "exceed" in cells.name else number))
+    table["relative_risk_lower"] = rows["relative_risk_lower"].map(bound_text)
     if "time" in rows:
         table.insert(0, "time", rows["time"])
         text += " Each area appears once, at the time of its highest bound."

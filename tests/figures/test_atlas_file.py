@@ -35,7 +35,7 @@ def test_no_total_gives_a_hidden_count_away():
     expected = np.array([[3.0], [2.0], [1.0], [4.0]])
     worlds = np.array(list(itertools.product([0, 1, 2, 3, 4, 5], repeat=3))).T
     worlds = np.vstack([worlds, np.full(worlds.shape[1], 3)]).astype(float)
-    hidden = hidden_counts(worlds, expected, 3)
+    hidden = hidden_counts(worlds[None], expected[None], 3)[0]
     assert hidden[worlds < 3].all()
     assert not hidden[:, (worlds >= 3).all(axis=0)].any()
     for world, mask in zip(worlds.T, hidden.T, strict=True):
@@ -61,6 +61,45 @@ def test_a_lone_small_count_is_in_no_value_and_no_total(tmp_path):
     assert values.loc[layer["hidden"], ["observed", "expected"]].isna().all(axis=None)
     assert layer["whole"]["observed"] == [regions["cases"].drop(layer["hidden"]).sum()]
     assert layer["whole"]["isComplete"] == [False]
+
+
+def test_no_fit_that_is_the_sum_of_others_gives_a_hidden_count_away(tmp_path):
+    men = (REGIONS["cases"] + 10).mask(REGIONS.index == 5, 3)
+    women = pd.Series(range(20, 36))
+    counts = {"men": men, "women": women, "all": men + women, "unrelated": women**2}
+    fits = {name: quick_fit(REGIONS.assign(cases=cases), id="id", spatial=False) for name, cases in counts.items()}
+    fits["women"] = quick_fit(REGIONS.assign(cases=women)[::-1], id="id", spatial=False)
+    layers = embedded(sda.atlas(fits, tmp_path / "atlas.html", hide_below=5))["layers"]
+    shown = pd.DataFrame({each["label"]: pd.Series(each["values"]["observed"], each["codes"]) for each in layers})
+    assert shown.isna().sum().to_dict() == {"men": 2, "women": 2, "all": 0, "unrelated": 0}
+    assert shown.loc["0005", ["men", "women"]].isna().all()
+    assert set(shown.isna().sum(axis=1)) == {0, 2}
+
+
+def test_fits_that_add_up_in_two_ways_all_hide_the_same_areas():
+    parts = np.random.default_rng(0).integers(20, 90, (2, 2, 30, 1)).astype(float)
+    parts[0, :, 7] = 1
+    observed = np.array([*parts.sum(axis=0), *parts.sum(axis=1), parts.sum(axis=(0, 1))])
+    hidden = hidden_counts(observed, np.ones(observed.shape), 5)
+    assert hidden[:, 7].all()
+    assert (hidden.sum(axis=(1, 2)) == 2).all()
+
+
+def test_rounding_keeps_a_bound_on_its_side_of_one_and_every_digit_that_the_page_shows(series, tmp_path):
+    predicted = series.predict()
+    layer = layer_of(series, tmp_path, reference=predicted["rate_lower"].item(0) / 1.00002, per=1e6)
+    assert layer["values"]["verdict"][0] == 1
+    assert layer["values"]["relative_risk_lower"][0] == 1.00002
+    np.testing.assert_allclose(layer["values"]["rate"], 1e6 * predicted["rate"].T.to_numpy().ravel(), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"), [("cases ~ x", "no offset"), ("cases ~ offset(log(e))", "seems to be an expected count")]
+)
+def test_rates_for_a_unit_that_the_offset_cannot_count_are_warned_of(formula, message, tmp_path):
+    fit = quick_fit(REGIONS.assign(e=REGIONS["cases"].mean()), formula, spatial=False)
+    with pytest.warns(sda.FitWarning, match=message):
+        fit.atlas(tmp_path / "atlas.html", unit="people")
 
 
 def test_a_missing_count_keeps_its_estimate_and_is_not_called_hidden(tmp_path):

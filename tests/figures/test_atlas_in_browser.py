@@ -192,3 +192,26 @@ def test_boundaries_change_with_the_time_on_a_map_with_no_crs(desktop, tmp_path)
         page.mouse.click(*centre_of(page, 1))
         assert page.inner_text("#details h2") == "0001"
         assert page.locator(".leaflet-control-scale").count() == 0
+
+
+def test_each_fit_fills_the_map_and_says_its_time_its_suppressed_counts_and_why_an_area_has_its_class(
+    desktop, fit, tmp_path
+):
+    cases = REGIONS["cases"].astype(object).mask(REGIONS.index == 4, "1-9")
+    far = REGIONS.assign(cases=cases, year=2019).set_geometry(REGIONS.translate(90_000))
+    other = quick_fit(far, id="id", time="year", spatial=False)
+    reference = other.predict()["rate_lower"].item(4) / 1.0002
+    path = sda.atlas({"near": fit, "far": other}, tmp_path / "atlas.html", reference=reference)
+    with opened(desktop, path.as_uri()) as page:
+        page.select_option("#layer", "far")
+        assert page.inner_text("#finding").startswith("In 2019,")
+        page.mouse.click(*centre_of(page, 4))
+        details = page.inner_text("#details")
+        assert all(text in details for text in ("Place 4", "Likely higher", "1.0002 to", "suppressed"))
+        assert downloaded(page, "#download").set_index("code")["note"].dropna().to_dict() == {
+            "0004": "count suppressed"
+        }
+        page.evaluate("location.hash = 'show=near&stripes=off'")
+        page.wait_for_selector("#stripes:not(:checked)")
+        page.mouse.click(*centre_of(page, 20))
+        assert page.inner_text("#details h2") == "Place 20"

@@ -12,7 +12,7 @@ from studies import CRS, ORIGIN, lattice, quick_fit
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.figures.maps import ratio_ticks
-from sdalgcp_dask.figures.report_blocks import probability_text, ratio_text
+from sdalgcp_dask.figures.report_blocks import bound_text, probability_text, ratio_text
 from sdalgcp_dask.figures.report_findings import findings, method
 from sdalgcp_dask.figures.report_maps import highest_risks
 from sdalgcp_dask.figures.report_results import Results
@@ -75,6 +75,9 @@ def test_groups_stay_out_of_the_findings_and_a_binomial_has_odds_ratios():
 def test_numbers_are_neither_certain_nor_rounded_into_each_other():
     assert [probability_text(value) for value in (0, 0.5, 0.9996, 1)] == ["<0.001", "0.500", ">0.999", ">0.999"]
     assert ratio_text(1.0012, 1.0004, 1.002) == "1.0012 (95% interval 1.0004 to 1.0020)"
+    assert ratio_text(1.2, 1.003, 1.44) == "1.200 (95% interval 1.003 to 1.440)"
+    assert ratio_text(0.8, 0.64, 0.9996) == "0.8000 (95% interval 0.6400 to 0.9996)"
+    assert [bound_text(bound) for bound in (1.0003, 1.25)] == ["1.0003", "1.25"]
 
 
 def test_every_scale_of_ratios_has_round_ticks_on_both_sides_of_one():

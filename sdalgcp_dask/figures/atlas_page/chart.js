@@ -47,7 +47,7 @@ function chartFrame(description, marks) {
 function seriesChart({ layer, area, time: now }) {
   const count = layer.times.length;
   const series = (name) => layer.times.map((_, time) => (area < 0 ? null : layer.value(name, area, time)));
-  const [own, lower, upper] = ["", "_lower", "_upper"].map((suffix) => series(`relative_risk${suffix}`));
+  const [own, lower, upper] = SUFFIXES.map((suffix) => series(`relative_risk${suffix}`));
   const scale = riskScale([...lower, ...upper, ...layer.whole.risk], CHART.bottom, CHART.top);
   const x = (time) => CHART.left + (CHART.right - CHART.left) * layer.positions[Math.max(0, Math.min(time, count - 1))];
   const points = (times, risks) => times.map((time) => `${x(time).toFixed(1)},${scale.at(risks[time]).toFixed(1)}`);
@@ -60,7 +60,7 @@ function seriesChart({ layer, area, time: now }) {
     ...line(risks, kind, (time) => !layer.isForecast[time]),
     ...line(risks, `${kind} ahead`, isNearForecast),
   ];
-  const forecasts = stretches(count, (time) => layer.isForecast[time]).flatMap((times) => {
+  const forecasts = stretches(count, (time) => layer.isForecast[time]).map((times) => {
     const start = (x(times[0] - 1) + x(times[0])) / 2;
     const end = (x(times.at(-1)) + x(times.at(-1) + 1)) / 2;
     return svg("rect", {
@@ -116,9 +116,7 @@ function spreadChart({ layer, area }) {
   const bins = 36;
   const left = CHART.width - CHART.right;
   const risks = layer.values.relative_risk.filter((risk) => risk !== null);
-  const [own, lower, upper] = ["", "_lower", "_upper"].map(
-    (suffix) => layer.value(`relative_risk${suffix}`, area, 0) ?? null,
-  );
+  const [own, lower, upper] = area < 0 ? [null, null, null] : layer.estimate("relative_risk", area, 0);
   const scale = riskScale([...risks, lower, upper], left, CHART.right);
   const width = (CHART.right - left) / bins;
   const heights = new Array(bins).fill(0);

@@ -11,17 +11,17 @@ function csvCell(value) {
 /** Each column is a heading, and a function of the area and the time. */
 function csvColumns(layer, atlas) {
   const valued = (name, heading) => [heading, (area, time) => layer.value(name, area, time)];
-  const withInterval = (name, heading) =>
-    ["", "_lower", "_upper"].map((suffix) => valued(name + suffix, heading + suffix));
+  const withInterval = (name, heading) => SUFFIXES.map((suffix) => valued(name + suffix, heading + suffix));
   const note = (area, time) => [
     layer.isForecast[time] && "forecast",
     layer.hidden.has(layer.cell(area, time)) && "counts hidden",
+    layer.suppressed.has(layer.cell(area, time)) && "count suppressed",
   ];
   return [
     ...(atlas.layers.length > 1 ? [["map", () => layer.label]] : []),
     ["code", (area) => layer.codes[area]],
     ...(layer.hasNames ? [["name", (area) => layer.names[area]]] : []),
-    ...(layer.times[0] ? [["time", (_, time) => layer.times[time]]] : []),
+    ...(layer.isDated ? [["time", (_, time) => layer.times[time]]] : []),
     ...withInterval("relative_risk", "relative_risk"),
     ["class", (area, time) => verdictOf(layer.value("verdict", area, time)).label.toLowerCase()],
     valued("observed", "observed"),

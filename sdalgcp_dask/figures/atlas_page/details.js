@@ -1,10 +1,8 @@
 // An area's figures, beside the map and under the pointer.
 
 function riskAndInterval(layer, area, time) {
-  const [risk, lower, upper] = ["", "_lower", "_upper"].map((suffix) =>
-    layer.value(`relative_risk${suffix}`, area, time),
-  );
-  return risk === null ? ["–", "not available"] : [riskText(risk), intervalText(lower, upper, riskText)];
+  const [risk, lower, upper] = layer.estimate("relative_risk", area, time);
+  return risk === null ? ["–", "not available"] : [riskText(risk), intervalText(lower, upper, boundText)];
 }
 
 function verdictKey(layer, area, time) {
@@ -38,7 +36,7 @@ function areaFacts({ layer, area, time }, atlas) {
     ]),
   ];
   for (const { name, label } of layer.rates) {
-    const [rate, lower, upper] = ["", "_lower", "_upper"].map((suffix) => layer.value(name + suffix, area, time));
+    const [rate, lower, upper] = layer.estimate(name, area, time);
     if (rate !== null) facts.push([label, `${amountText(rate)} (${intervalText(lower, upper, amountText)})`]);
   }
   return [
@@ -77,7 +75,7 @@ function showDetails(store, atlas) {
   const notes = [
     isChosen && layer.hasNames && layer.codes[area],
     atlas.layers.length > 1 && layer.label,
-    layer.hasTimes && layer.timeText(time),
+    layer.isDated && layer.timeText(time),
   ];
   byId("details").replaceChildren(
     html(

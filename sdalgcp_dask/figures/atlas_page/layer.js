@@ -1,12 +1,16 @@
 // One fit's results. Each array has a value for every area at the first time, then for every area at the next.
 
+const SUFFIXES = ["", "_lower", "_upper"];
+
 class Layer {
   constructor(data) {
     Object.assign(this, data);
     this.size = this.codes.length;
     this.hasNames = this.names.some((name, area) => name !== this.codes[area]);
     this.hasTimes = this.times.length > 1;
+    this.isDated = this.times[0] !== "";
     this.hidden = new Set(this.hidden);
+    this.suppressed = new Set(this.suppressed);
   }
 
   cell(area, time) {
@@ -15,6 +19,11 @@ class Layer {
 
   value(name, area, time) {
     return this.values[name][this.cell(area, time)];
+  }
+
+  /** A value with the bounds of its interval. */
+  estimate(name, area, time) {
+    return SUFFIXES.map((suffix) => this.value(name + suffix, area, time));
   }
 
   /** The area's outline, or -1 at a time when it is no part of the map. */
@@ -38,6 +47,7 @@ class Layer {
   /** An observed or expected count in words. */
   countAt(name, area, time) {
     if (this.hidden.has(this.cell(area, time))) return "hidden";
+    if (name === "observed" && this.suppressed.has(this.cell(area, time))) return "suppressed";
     const count = this.value(name, area, time);
     if (count === null) return "not available";
     if (name === "observed") return countText(count);

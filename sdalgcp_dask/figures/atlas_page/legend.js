@@ -4,7 +4,7 @@ function showFinding({ layer, time }) {
   const counts = layer.verdictCounts(time);
   const total = layer.areasAt(time).length;
   const [higher, lower] = [1, -1].map((code) => html("b", {}, counts.get(code) ? countText(counts.get(code)) : "none"));
-  const opening = layer.hasTimes ? `In ${layer.timeText(time)}, the risk` : "The risk";
+  const opening = layer.isDated ? `In ${layer.timeText(time)}, the risk` : "The risk";
   byId("finding").replaceChildren(
     `${opening} is likely higher than the reference in `,
     higher,
@@ -34,6 +34,11 @@ function stripeSwitch(store) {
   box.checked = store.state.stripes;
   const swatch = html("span", { class: "swatch striped" });
   return html("label", { class: "key" }, box, swatch, "Stripe areas that are not clearly different from 1");
+}
+
+/** A link can change this too. The switch is not made anew, which would lose the keyboard's place. */
+function showStripes({ stripes }) {
+  if (byId("stripes")) byId("stripes").checked = stripes;
 }
 
 function showLegend(store, atlas) {

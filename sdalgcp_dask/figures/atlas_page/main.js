@@ -63,6 +63,7 @@ async function start() {
   store.watch(["layer", "time"], showFinding);
   store.watch(["layer", "time"], () => timeline.show(state));
   store.watch(["layer", "time", "view"], () => showLegend(store, atlas));
+  store.watch(["stripes"], showStripes);
   store.watch(["layer", "time", "area"], () => showDetails(store, atlas));
   store.watch(["layer", "time", "area"], showChart);
   store.watch(["layer", "time", "sort", "descending"], () => table.show());

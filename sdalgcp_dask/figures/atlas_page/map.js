@@ -1,28 +1,26 @@
 // The map: Leaflet pans and zooms, and the painter draws.
 
 const MARGIN = 0.2; // of the view, painted on each side so that a drag shows no blank
+const FURTHEST_ZOOM = -50;
 const NEIGHBOURHOOD = 2.5; // times an area's size, shown on each side when the map goes to it
 
 class AtlasMap {
   constructor(outlines, store, atlas) {
     Object.assign(this, { outlines, store, atlas, pointed: -1 });
     this.painter = new Painter(outlines);
-    this.whole = outlines.bounds(outlines.boxes.keys());
     const isCalm = matchMedia("(prefers-reduced-motion: reduce)").matches;
     this.leaflet = L.map("map", {
       crs: L.CRS.Simple,
-      minZoom: -50,
+      minZoom: FURTHEST_ZOOM,
       maxZoom: Math.log2(4 / outlines.step),
       zoomSnap: 0,
       wheelPxPerZoomLevel: 40,
       zoomAnimation: !isCalm,
       attributionControl: false,
-      maxBounds: this.whole.pad(2),
     });
     this.leaflet.on("movestart", () => (this.isWhole = false));
     this.leaflet.on("resize", () => this.isWhole && this.showWhole());
-    this.showWhole();
-    this.leaflet.setMinZoom(this.leaflet.getZoom() - 1);
+    this.frameLayer();
     // This kind of overlay places and stretches any element, while a zoom is under way too.
     this.overlays = [this.painter.canvas, this.painter.marks].map((canvas) =>
       L.svgOverlay(canvas, this.whole).addTo(this.leaflet),
@@ -46,11 +44,22 @@ class AtlasMap {
     });
     byId("whole").addEventListener("click", () => this.showWhole());
     this.setView();
+    this.store.watch(["layer"], () => this.frameLayer());
     this.store.watch(["layer", "time", "view", "stripes"], () => {
       this.point(-1);
       this.paint();
     });
     this.store.watch(["layer", "time", "area"], () => this.mark());
+  }
+
+  /** The whole map is that of the chosen layer. One with other limits than the last is shown in full. */
+  frameLayer() {
+    const whole = this.outlines.bounds(this.store.state.layer.boundaries.flat().filter((shape) => shape >= 0));
+    if (this.whole?.equals(whole)) return;
+    this.whole = whole;
+    this.leaflet.setMaxBounds(null).setMinZoom(FURTHEST_ZOOM);
+    this.showWhole();
+    this.leaflet.setMaxBounds(whole.pad(2)).setMinZoom(this.leaflet.getZoom() - 1);
   }
 
   showWhole() {

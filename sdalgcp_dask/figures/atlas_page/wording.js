@@ -25,6 +25,12 @@ function riskText(value) {
   return value < 10 ? value.toFixed(2) : amountText(value);
 }
 
+/** A bound of a risk, with the decimals that show its side of 1: "1.00" would not say why an area has its class. */
+function boundText(value) {
+  if (riskText(value) !== "1.00") return riskText(value);
+  return value.toFixed([3, 4, 5, 6, 7, 8].find((decimals) => Number(value.toFixed(decimals)) !== 1) ?? 2);
+}
+
 function intervalText(lower, upper, format) {
   return `${format(lower)} to ${format(upper)}`;
 }
