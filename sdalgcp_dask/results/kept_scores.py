@@ -42,9 +42,18 @@ def remember(fit: FitData, validation: Validation) -> None:
 
 def kept_validations(fit: FitData) -> list[Validation]:
     """Those that are whole, the newest first."""
+    return [each for each in _remembered(fit) if each.tiles.is_intact()]
+
+
+def kept_folds(fit: FitData, column: str) -> Record | None:
+    """The folds that a column once gave."""
+    used = (each.folds for each in _remembered(fit) if each.column == column)
+    return next((folds.read(0) for folds in used if folds is not None and folds.is_intact()), None)
+
+
+def _remembered(fit: FitData) -> list[Validation]:
     store = fit.runner.store
     keys = [key for key in store.children(f"stages/{_KIND}") if key.startswith(f"{fit.facts['fingerprint']}-")]
     stages = [Stage(store, _KIND, key, 1) for key in keys]
     facts = sorted((stage.read(0).attrs for stage in stages if stage.is_intact()), key=lambda each: -each["made"])
-    found = [Validation(**restore(each["validation"], store)) for each in facts]
-    return [each for each in found if each.tiles.is_intact()]
+    return [Validation(**restore(each["validation"], store)) for each in facts]

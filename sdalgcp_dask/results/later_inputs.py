@@ -48,7 +48,8 @@ def later_log_exposure(fit: FitData, formula: Formula, table: LaterTable) -> Flo
     trials = fit.study.options.trials
     if trials is not None and (wrong := np.abs(values[trials] - np.round(values[trials])) > _ROUNDING).any():
         raise InputError(f"The trials {trials!r} must be whole numbers, but are not in {table.named(wrong)}.")
-    return log_exposure
+    # As in a fit, a stratum with neither a row nor an exposure has nobody in it.
+    return np.where(np.isnan(log_exposure) & table.has_row[..., None], -np.inf, log_exposure)
 
 
 def later_inputs(fit: FitData, formula: Formula, table: LaterTable) -> dict[str, Floats]:

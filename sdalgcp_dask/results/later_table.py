@@ -137,6 +137,8 @@ def read_later_table(
         notes.add(
             f"{lacking:,} {'strata of ' if strata else ''}region-times have no row in {table.what}. They are forecast "
             "from what carries over, and are NaN where that is not enough."
+            + " A stratum with no exposure is left out of its region's total."
+            * bool(strata)
         )
     return later
 

@@ -103,6 +103,7 @@ def _over_strata(fit: FitData, trend: LaterTrend, columns: Floats, log_exposure:
     """Add the baselines, and the ``columns`` (n, H, S, r) that differ between strata."""
     posterior = fit.estimate.posterior.shared()
     terms = fit.study.data.shared()["stratum_terms"]
+    columns = np.where((log_exposure == -np.inf)[..., None], np.nan_to_num(columns), columns)
     offsets = posterior["baselines"] + columns @ posterior["beta"][terms]
     exposure = np.exp(log_exposure)
     # Where nobody is at risk, the rate is that of the whole map's mix.

@@ -14,7 +14,7 @@ from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.prediction.trials import Origins, score_folds, score_origins
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.folds import Groups, compact_folds, fold_labels, grouped_folds
-from sdalgcp_dask.results.kept_scores import BACKTEST, CROSS_VALIDATION, Validation, kept_validations, remember
+from sdalgcp_dask.results.kept_scores import BACKTEST, CROSS_VALIDATION, Validation, kept_folds, remember
 from sdalgcp_dask.results.variables import describe_variables
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
@@ -30,7 +30,7 @@ def cross_validate(fit: FitData, folds: int, by: Groups | None) -> xr.Dataset:
     if by is not None and folds != DEFAULT_FOLDS:
         raise InputError("by makes a fold of each of its values, so leave folds out.")
     column = by if isinstance(by, str) else None
-    assigned = compact_folds(fit, folds) if by is None else _folds_used_before(fit, column) or grouped_folds(fit, by)
+    assigned = compact_folds(fit, folds) if by is None else _groups(fit, by)
     kept = fit.runner.keep("fold_labels", assigned)
     count = len(assigned.attrs["labels"])
     split = fingerprint(assigned["fold"])
@@ -42,12 +42,10 @@ def cross_validate(fit: FitData, folds: int, by: Groups | None) -> xr.Dataset:
     return describe_variables(dataset.assign(fold=fold_labels(fit, assigned))).assign_attrs(held_out=description)
 
 
-def _folds_used_before(fit: FitData, column: str | None) -> Record | None:
-    """A fit that was opened from its store has no table, but it has the folds that a column once gave."""
-    if column is None or "regions" in fit.arguments:
-        return None
-    used = (each.folds for each in kept_validations(fit) if each.column == column)
-    return next((folds.read(0) for folds in used if folds is not None and folds.is_intact()), None)
+def _groups(fit: FitData, by: Groups) -> Record:
+    """A fit that was opened from its store has no table, but it may have been validated by the same column."""
+    used = kept_folds(fit, by) if isinstance(by, str) and "regions" not in fit.arguments else None
+    return used or grouped_folds(fit, by)
 
 
 def backtest(fit: FitData, origins: Any, horizon: int, window: int | None, refit: bool) -> xr.Dataset:

@@ -46,6 +46,8 @@ def invented(strata=False):
 )
 def test_a_forecast_is_the_prediction_of_blank_counts(terms, options):
     regions, table = invented("strata" in options)
+    if "strata" in options:
+        table = table[(table["id"] != regions["id"][0]) | (table["age"] == "old")]
     is_old = table["year"] <= LAST
     shared = {"id": "id", "time": "year", "control": CONTROL, **options}
     fit = sda.fit(f"cases ~ {terms}", regions, table[is_old], **shared)

@@ -40,7 +40,7 @@ def data(path: str) -> Path:
 
 
 def row(*cells: object) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    print("|", " | ".join(str(cell).replace("|", r"\|") for cell in cells), "|", flush=True)
 
 
 def header(*names: str) -> None:
@@ -81,7 +81,9 @@ def glasgow(store: Path) -> None:
     parts = table.join(means.add_suffix("_between")).join((table[SLOPES] - means).add_suffix("_within"))
     names = {kind: [f"{name}_{kind}" for name in SLOPES] for kind in ("between", "within")}
     formula = f"observed ~ {' + '.join(names['between'] + names['within'])} + (1 | id) + offset(log(expected))"
-    found = fit(formula, table=parts, name="glasgow_parts", persistent=True, nugget=True)
+    fits["the last, with slopes between and within zones"] = found = fit(
+        formula, table=parts, name="glasgow_parts", persistent=True, nugget=True
+    )
     for kind, own in names.items():
         row(f"the last, {kind} zones", *intervals(found.params, own), f"{found.loglik:.1f}", "")
 
