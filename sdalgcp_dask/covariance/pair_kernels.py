@@ -87,7 +87,9 @@ def _measure_lanes(_context: Any, batch: Any, held: Any, local: Any, start: Any,
 
 
 @kernel
-def _fill_moments(batch: Floats, count: int, floor: float, middle: float, scale: float, moments: Floats) -> None:
+def _fill_moments(
+    batch: Floats, count: int, floor: np.float32, middle: np.float32, scale: np.float32, moments: Floats
+) -> None:
     """The moments of ``(distance - middle) * scale``, over the distances whose squares are from ``floor`` up.
 
     The basis is of products of Chebyshev polynomials, which need not wait for each other as a recurrence would.
@@ -153,7 +155,7 @@ def _condense(batch: Floats, count: int, moments: Floats, out: Floats) -> int:
                 batch[0, nearer] = batch[0, k]
                 batch[1, nearer] = batch[1, k]
                 nearer += np.uint64(1)
-        count = np.int64(nearer)
+        count = np.int64(nearer)  # type: ignore[assignment]
     for k in range(count):
         out[0, made + k] = np.sqrt(batch[0, k])
         out[1, made + k] = batch[1, k]

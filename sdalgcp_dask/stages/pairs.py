@@ -49,11 +49,12 @@ class Layout:
         return _pattern(self.order)
 
     def pattern_without_pairs(self) -> Pattern:
-        """For a driver that leaves the pairs to tasks, and needs the room that their list takes."""
+        """For a driver that leaves the pairs to tasks. It needs neither their list nor slots off the pattern."""
         assert self.order is not None
         pattern = self.pattern()
         forget(("pattern", self.order.key))
-        return replace(pattern, partners=np.zeros(0, np.int32))
+        slots = np.minimum(pattern.slots, 255, out=np.empty(pattern.slots.shape, np.uint8), casting="unsafe")
+        return replace(pattern, partners=np.zeros(0, np.int32), slots=slots)
 
     def order_and_parents(self) -> tuple[Ints, Ints]:
         assert self.order is not None

@@ -7,6 +7,7 @@ import pytest
 from distributed import Client
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.execution.cluster_settings import PRIVATE_HTTP
 from sdalgcp_dask.inference import patch_scores
 from sdalgcp_dask.model import driver_problem, patch_search, stored_summaries
 from sdalgcp_dask.stages import integration_points, pairs, patches
@@ -97,7 +98,7 @@ def test_a_long_series_is_the_same_with_its_patches_and_probes_on_workers(monkey
     assert evaluations(on_threads) < evaluations(whole)
     assert_agree(on_threads, whole, 0.15, 0.1)
     options = {"processes": False, "n_workers": 2, "threads_per_worker": 1, "protocol": "inproc"}
-    with Client(**options, dashboard_address="127.0.0.1:0") as client:
+    with Client(**options, dashboard_address=PRIVATE_HTTP) as client:
         on_workers = sda.fit(**arguments, client=client, store=tmp_path / "fit.zarr")
     assert on_workers.provenance["tasks_run"]["probes"] >= 64
     assert on_workers.params.equals(on_threads.params)

@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 from distributed import Client, WorkerPlugin
 
-SAMPLE = 0.02  # seconds between readings of the driver
+SAMPLE = 0.05  # seconds between readings of the driver
 
 
 @dataclass(frozen=True)
@@ -113,11 +113,12 @@ def _rows(dask_worker: Any) -> list[tuple[str, float, Task]]:
 def record(client: Client, work: Callable[[], Any]) -> tuple[Any, Trace]:
     """The driver's processor time and memory include the scheduler's."""
     client.register_plugin(Recorder())
+    driver = psutil.Process()
     readings = []
     finished = threading.Event()
 
     def read() -> None:
-        readings.append((time.time(), time.process_time(), psutil.Process().memory_info().rss))
+        readings.append((time.time(), time.process_time(), driver.memory_info().rss))
 
     def watch() -> None:
         while not finished.wait(SAMPLE):

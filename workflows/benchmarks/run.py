@@ -18,6 +18,7 @@ import scale
 import series
 import small
 import stratified
+import validation
 from measure import report
 
 import sdalgcp_dask as sda
@@ -49,6 +50,7 @@ ON_PUBLIC_DATA = {
     "many_fits": many_fits.many_fits,
     "london": cubes.london,
     "atlas": atlas.real,
+    "validation": validation.ten_folds,
     "bam": bam.compare,
     "gpboost": peer.compare,
 }
