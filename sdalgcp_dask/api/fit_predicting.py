@@ -104,9 +104,11 @@ class Predicting:
         table : DataFrame, Dataset, path or mapping
             A row for each region and new time, with the covariates and the exposure. A variable that never changed
             over the fit's times, such as a column of the polygons, carries over unless the table has it. Counts are
-            optional: they become ``observed``, and change no forecast.
+            optional: they become ``observed``, and change no forecast. With strata it has a row for each. A lagged
+            column takes its history from the fit and from these rows.
         rasters : mapping or Dataset, optional
-            Refused, since a fit's rasters are the same at all times. The forecast takes them from the store.
+            Later steps of a raster that varies in time, or a new map in place of one that does not. Other steps come
+            from the store.
         thresholds : sequence of float
             Relative risks whose probability of being exceeded is wanted, over ``threshold``.
         reference : {"overall", "expected"} or float
@@ -124,7 +126,7 @@ class Predicting:
         Raises
         ------
         InputError
-            If a covariate or an exposure is missing, a level is new, or a time is one of the fit's own.
+            If a covariate or an exposure is missing, a category's level is new, or a time is one of the fit's own.
 
         Examples
         --------
@@ -248,6 +250,7 @@ class Predicting:
         *,
         id: str | None = None,
         reference: ReferenceChoice = "overall",
+        standard: Standard | None = None,
     ) -> xr.Dataset:
         """Predict for other polygons, which may cut across the regions.
 
@@ -261,6 +264,8 @@ class Predicting:
             The column that labels them. By default, their index does.
         reference : {"overall", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
+        standard : {"esp2013", "who2000", "us2000"} or mapping, optional
+            Adds ``standardised_rate``, from each polygon's fitted cases and people in each stratum.
 
         Returns
         -------
@@ -276,4 +281,4 @@ class Predicting:
         >>> round(country["fitted"].item()) == study.regions["cases"].sum().item()
         True
         """
-        return aggregate(self._data, polygons, check_thresholds(thresholds), id, reference)
+        return aggregate(self._data, polygons, check_thresholds(thresholds), id, reference, standard)

@@ -32,6 +32,21 @@ def typical_latent(estimate: Estimate, rows: slice | Ints = EVERY) -> Floats:
     return posterior["trend"][rows] + posterior["field"][rows] + estimate.tau2 * posterior["alpha"][rows]
 
 
+def latent_slopes(estimate: Estimate, rows: slice | Ints = EVERY) -> Floats:
+    """The derivatives (regions, T, D) of the latent value in the coefficients' standard coordinates."""
+    posterior = estimate.posterior.shared()
+    passed = 1 - estimate.tau2 * posterior["precision"][rows]
+    return passed[..., None] * (posterior["jacobian"][rows] - posterior["loadings"][rows])
+
+
+def offset_slopes(estimate: Estimate, contrast: Floats, rows: slice | Ints = EVERY) -> Floats:
+    """The same for the strata's offsets, summed with a ``contrast`` (regions, T, S) that adds up to zero."""
+    data = estimate.study.data.shared()
+    posterior = estimate.posterior.shared()
+    terms = np.einsum("nts,ntsr->ntr", contrast, data["stratum_columns"][rows])
+    return contrast @ posterior["baseline_root"] + terms @ posterior["beta_root"][data["stratum_terms"]]
+
+
 def seen_share(estimate: Estimate, rows: slice | Ints = EVERY) -> Floats:
     """The share (regions, T) of the fitted cases that falls in strata with a count. It is 1 if none has one."""
     data = estimate.study.data.shared()

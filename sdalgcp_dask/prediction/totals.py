@@ -1,12 +1,18 @@
 """Sums of draws over other polygons, of which the driver holds only those that are still growing."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.prediction.draws import Draws
+from sdalgcp_dask.prediction.overlay import Overlay
+from sdalgcp_dask.store.stage import Stage
+
+_Result = TypeVar("_Result")
 
 VALUES_IN_TASK = 4_000_000  # pieces times times times draws
 
@@ -60,3 +66,18 @@ class Schedule:
                 growing[target] = growing.get(target, 0.0) + own
             if done := [target for target in growing if self.last[target] == task]:
                 yield np.array(done), np.stack([growing.pop(target) for target in done])
+
+
+@dataclass(frozen=True)
+class Sharing:
+    """The tasks of one aggregation, and what they all take."""
+
+    runner: Runner
+    schedule: Schedule
+    batches: list[Batch]
+    draws: Draws
+    overlay: Overlay
+    routes: Stage
+
+    def map(self, task: Callable[..., _Result], *others: object) -> Iterator[_Result]:
+        return self.runner.imap("aggregate", task, self.batches, self.draws, self.overlay, self.routes, *others)

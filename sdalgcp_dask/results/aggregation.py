@@ -10,15 +10,18 @@ import xarray as xr
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.inference.observations import INTERVAL
+from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.prediction.draws import make_draws
 from sdalgcp_dask.prediction.overlay import make_overlay
 from sdalgcp_dask.prediction.sharing import Routes, Shared, share_batch
 from sdalgcp_dask.prediction.stratum_rates import partly_seen
-from sdalgcp_dask.prediction.totals import Schedule, piece_batches
+from sdalgcp_dask.prediction.totals import Schedule, Sharing, piece_batches
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import Reference, ReferenceChoice, choose_reference, unexplained_source
-from sdalgcp_dask.results.regional import observed_counts, predicted_arrays, regional_summaries
+from sdalgcp_dask.results.regional import observed_counts, predicted_arrays, regional_summaries, summary_arrays
+from sdalgcp_dask.results.standardised import Standardisation
+from sdalgcp_dask.results.standardised_targets import standardise_targets
 from sdalgcp_dask.results.targets import Targets, read_targets
 
 _BYTES_OF_RESULT = 400  # at one polygon and time
@@ -28,9 +31,15 @@ _ADVICE = "Take fewer at once, or lower draws."
 
 
 def aggregate(
-    fit: FitData, source: Any, thresholds: Floats, id: str | None, reference: ReferenceChoice = "overall"
+    fit: FitData,
+    source: Any,
+    thresholds: Floats,
+    id: str | None,
+    reference: ReferenceChoice = "overall",
+    standard: Standard | None = None,
 ) -> xr.Dataset:
     against = choose_reference(fit, reference)
+    standardisation = None if standard is None else Standardisation.of(fit, standard)
     notes = Notes()
     targets = read_targets(fit, source, id, notes)
     shape = (len(targets.labels), len(fit.record["time"]))
@@ -44,19 +53,22 @@ def aggregate(
     from_adjusted, centre = unexplained_source(fit, regional_summaries(fit, True)[0])
     comparisons = [(False, against), (from_adjusted, centre), (True, Reference(1.0, "no effect"))]
     totals = _Totals(shape, thresholds, comparisons)
-    schedule, shared = _share_out(fit, targets, size, [reference for _, reference in comparisons])
-    for finished, sums in schedule.finished(totals.tally(shared)):
+    sharing = _plan_sharing(fit, targets, size, [reference for _, reference in comparisons])
+    for finished, sums in sharing.schedule.finished(totals.tally(sharing.map(share_batch))):
         totals.summarise(finished, sums)
 
     summaries = {adjusted: list(totals.summaries[:, :, int(adjusted)]) for adjusted in (False, True)}
     (_, against), unexplained, _ = totals.comparisons_at(slice(None))
     arrays = predicted_arrays(fit, summaries, totals.exceedance, *totals.counts(), thresholds, against, unexplained)
+    if standardisation is not None:
+        arrays |= summary_arrays("standardised_rate", standardise_targets(sharing, standardisation))
     arrays["covered"] = covered
     coords = targets.coordinates("region", fit)
     if len(thresholds):
         coords["threshold"] = thresholds
     variables = {name: (("region", "time", "threshold")[: array.ndim], array) for name, array in arrays.items()}
-    return against.stated_in(fit.dataset(variables, coords))
+    dataset = against.stated_in(fit.dataset(variables, coords))
+    return dataset if standardisation is None else standardisation.stated_in(dataset)
 
 
 def _warn_of_coverage(fit: FitData, targets: Targets, covered: Floats, notes: Notes) -> None:
@@ -71,9 +83,7 @@ def _warn_of_coverage(fit: FitData, targets: Targets, covered: Floats, notes: No
         )
 
 
-def _share_out(
-    fit: FitData, targets: Targets, held: float, references: list[Reference]
-) -> tuple[Schedule, Iterator[Shared]]:
+def _plan_sharing(fit: FitData, targets: Targets, held: float, references: list[Reference]) -> Sharing:
     runner = fit.runner
     count = len(targets.labels)
     routes = Routes.of(fit.estimate, targets.pieces, fit.in_force)
@@ -86,7 +96,7 @@ def _share_out(
     observed = np.where(partly_seen(fit.estimate), np.nan, observed_counts(fit))
     rates = np.stack([np.broadcast_to(reference.rates, observed.shape) for reference in references], axis=1)
     kept = routes.keep(runner, fit.in_force, observed, rates)
-    return schedule, runner.imap("aggregate", share_batch, batches, draws, overlay, kept)
+    return Sharing(runner, schedule, batches, draws, overlay, kept)
 
 
 class _Totals:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inference.uncertainty import Z95
@@ -42,7 +42,7 @@ def baseline_table(fit: FitData) -> pd.DataFrame:
     return pd.DataFrame(columns, index if len(names) > 1 else index.get_level_values(0))
 
 
-def offsets_less_baselines(estimate: Estimate, stratum: int, rows: slice = slice(None)) -> Floats:
+def offsets_less_baselines(estimate: Estimate, stratum: int, rows: slice | Ints = slice(None)) -> Floats:
     """The offset (regions, T) that this stratum would have with a baseline of 1."""
     data = estimate.study.data.shared()
     posterior = estimate.posterior.shared()

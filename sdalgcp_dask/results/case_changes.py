@@ -21,7 +21,7 @@ class Cases:
     actual_slopes: Floats  # (..., D): in u
     changed_slopes: Floats
     direct_slopes: Floats  # (..., q): of the changed cases in the changed terms' coefficients, at fixed actual cases
-    # The covariance of the two that the coefficients do not explain, with the sites taken as independent.
+    # The covariance of the two that the slopes do not explain, and that is independent between sites.
     actual_variance: Floats
     changed_variance: Floats
     covariance: Floats

@@ -84,11 +84,7 @@ def predict_regions(
     if counts:
         arrays |= count_arrays(blocks.map(partial(_count_bounds, estimate), len(INTERVAL)))
     dataset = against.stated_in(fit.over_regions(arrays, thresholds))
-    if standardisation is not None:
-        dataset.attrs["standard"] = standardisation.description
-        for suffix in SUFFIXES:
-            dataset["standardised_rate" + suffix].attrs["standard"] = standardisation.description
-    return dataset
+    return dataset if standardisation is None else standardisation.stated_in(dataset)
 
 
 def _expected_where_seen(fit: FitData, reference: Reference) -> Floats:

@@ -13,7 +13,9 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.histories import earlier_values
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.prediction.stratum_rates import latent_slopes, offset_slopes
 from sdalgcp_dask.results.case_changes import Cases, Difference
+from sdalgcp_dask.results.case_sums import summed_cases
 from sdalgcp_dask.results.changed_layers import changed_term
 from sdalgcp_dask.results.effects import warn_outside_range
 from sdalgcp_dask.results.fit_data import FitData
@@ -53,11 +55,12 @@ def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
         each = Difference.of(cases, excess)
         arrays = _named("fitted", _changed_summaries(each, rates)) | _named("attributable", each.attributable())
         dataset = fit.over_regions({name: np.where(counted, array, np.nan) for name, array in arrays.items()})
-        total = Difference.of(cases.map(lambda array: array.sum(axis=(0, 1))[None]), excess)
+        sums = summed_cases(fit, cases)
+        total = Difference.of(sums["total"], excess)
         scalars = _named("total_attributable", total.attributable()) | _named("attributable_fraction", total.fraction())
         dataset = dataset.assign({name: array[0] for name, array in scalars.items()})
         if fit.times is not None:
-            dataset = dataset.assign(_sums(fit, cases, excess, counted))
+            dataset = dataset.assign(_partial_sums(fit, sums, excess, counted))
     dataset.attrs["scenario"] = ", ".join(f"{name} = {_shown(value)}" for name, value in given.items())
     return describe_variables(dataset)
 
@@ -70,18 +73,13 @@ def _named(name: str, summaries: list[Floats]) -> dict[str, Floats]:
     return {name + suffix: summary for suffix, summary in zip(SUFFIXES, summaries, strict=True)}
 
 
-def _sums(fit: FitData, cases: Cases, excess: Floats, counted: Bools) -> dict[str, Any]:
-    sums = {"region": lambda array: _total_by_id(fit, array), "time": lambda array: array.sum(axis=0)}
-    variables = {}
-    for dim, total in sums.items():
-        summaries = Difference.of(cases.map(total), excess).attributable()
-        for name, array in _named(f"{dim}_attributable", summaries).items():
-            variables[name] = dim, np.where(total(counted.astype(float)) > 0, array, np.nan)
-    return variables
-
-
-def _total_by_id(fit: FitData, array: Floats) -> Floats:
-    return np.nansum(fit.by_id(array), axis=1)
+def _partial_sums(fit: FitData, sums: Mapping[str, Cases], excess: Floats, counted: Bools) -> dict[str, Any]:
+    has_cases = {"region": (fit.by_id(counted.astype(float)) == 1).any(axis=1), "time": counted.any(axis=0)}
+    return {
+        name: (dim, np.where(is_known, array, np.nan))
+        for dim, is_known in has_cases.items()
+        for name, array in _named(f"{dim}_attributable", Difference.of(sums[dim], excess).attributable()).items()
+    }
 
 
 def _changed_summaries(each: Difference, rates: list[Floats]) -> list[Floats]:
@@ -205,14 +203,6 @@ def _logits(probability: Floats, trials: Floats, offsets: Floats) -> Floats:
     return logits
 
 
-def _through_strata(fit: FitData, weights: Floats) -> Floats:
-    """The slopes in ``u`` (n, T, D) of the strata's offsets, summed with weights (n, T, S) that add up to zero."""
-    posterior = fit.estimate.posterior.shared()
-    data = fit.study.data.shared()
-    own = np.einsum("nts,ntsr->ntr", weights, data["stratum_columns"])
-    return weights @ posterior["baseline_root"] + own @ posterior["beta_root"][data["stratum_terms"]]
-
-
 def _cases(fit: FitData, rates: list[Floats], shift: Shift) -> Cases:
     posterior = fit.estimate.posterior.shared()
     rate, error, *_ = rates
@@ -228,10 +218,9 @@ def _cases(fit: FitData, rates: list[Floats], shift: Shift) -> Cases:
     direct = (after[..., None] * shift.gradient).sum(axis=2)
     moved = direct @ posterior["beta_root"][shift.columns]
     if before.shape[2] > 1:
-        moved += _through_strata(fit, np.nan_to_num(after - before * (changed_slope / actual_slope)[..., None]))
-    slopes = (posterior["jacobian"] - posterior["loadings"]) * (1 - fit.estimate.tau2 * posterior["precision"])[
-        ..., None
-    ]
+        contrast = np.nan_to_num(after - before * (changed_slope / actual_slope)[..., None])
+        moved += offset_slopes(fit.estimate, contrast)
+    slopes = latent_slopes(fit.estimate)
     variance = np.nan_to_num(np.log1p((error / rate) ** 2) * (fitted / actual_slope) ** 2)
     explained = (slopes**2).sum(axis=2)
     # The fit narrows the rates of a level with no cases, whose coefficient is far too vague.

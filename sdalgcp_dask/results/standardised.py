@@ -3,21 +3,34 @@
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 from scipy.special import expit, softmax
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.inference.new_counts import LEVELS, SCORES
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inputs.stratum_values import Standard, read_standard
 from sdalgcp_dask.model.posterior import Estimate
-from sdalgcp_dask.prediction.stratum_rates import count_distribution, typical_latent
+from sdalgcp_dask.prediction.stratum_rates import count_distribution, latent_slopes, offset_slopes, typical_latent
 from sdalgcp_dask.results.baselines import empty_bounds, offsets_less_baselines, strata_of
 from sdalgcp_dask.results.fit_data import FitData
+from sdalgcp_dask.results.variables import SUFFIXES
 
 _NODE_WEIGHTS = softmax(-(SCORES**2) / 2)
 _MIDDLE = len(SCORES) // 2
 _LEVELS = np.append(LEVELS, INTERVAL)
 _TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class _Gap:
+    """A site's crude and standardised rates (regions, T) on the scale of the link, at its typical latent value."""
+
+    crude: Floats
+    standard: Floats
+    reach: Floats  # the slope of the standardised in the latent value
+    gearing: Floats  # and in the crude
+    slopes: Floats  # (regions, T, D): in the coefficients' standard coordinates, at a fixed crude rate
 
 
 @dataclass(frozen=True)
@@ -58,32 +71,40 @@ class Standardisation:
             slopes = slopes * (1 - rates) / np.maximum(1 - total, 1e-16)
         return self._link(total[..., 0]), slopes
 
+    def _gap(self, rows: slice | Ints, weights: Floats) -> _Gap:
+        counts = count_distribution(self.estimate, rows)
+        rates = np.exp(counts.log_rates(typical_latent(self.estimate, rows)))
+        people = np.exp(counts.log_exposure)
+        people = np.where(people.any(axis=2, keepdims=True), people, self.pooled)
+        crude, crude_slopes = self._average(people / people.sum(axis=2, keepdims=True), rates)
+        standard, standard_slopes = self._average(weights, rates)
+        reach = standard_slopes.sum(axis=2)
+        gearing = reach / np.maximum(crude_slopes.sum(axis=2), _TINY)
+        slopes = offset_slopes(self.estimate, standard_slopes - gearing[..., None] * crude_slopes, rows)
+        is_unknown = (~self.estimate.study.data.shared()["stratum_known"][rows] & (weights > 0)).any(axis=2)
+        return _Gap(crude, np.where(is_unknown, np.nan, standard), reach, gearing, slopes)
+
+    def draws(self, rows: Ints, weights: Floats, crude_rates: Floats, directions: Floats) -> Floats:
+        """From draws of the crude rate (regions, T, draws), those under each site's own weights (regions, T, S)."""
+        gap = self._gap(rows, weights)
+        moved = gap.gearing[..., None] * (self._link(crude_rates) - gap.crude[..., None])
+        return self._rates(gap.standard[..., None] + moved + gap.slopes @ directions)
+
     def summaries(self, rows: slice) -> Floats:
         """(regions, T, 4), in the order of ``SUFFIXES``."""
         estimate = self.estimate
-        counts = count_distribution(estimate, rows)
-        latent = typical_latent(estimate, rows)
-        rates = np.exp(counts.log_rates(latent))
-        people = np.exp(counts.log_exposure)
-        people = np.where(people.any(axis=2, keepdims=True), people, self.pooled)
-        shares = people / people.sum(axis=2, keepdims=True)
-        crude, crude_slopes = self._average(shares, rates)
-        standard, standard_slopes = self._average(self.weights, rates)
-        reach = standard_slopes.sum(axis=2, keepdims=True)
-        gearing = reach[..., 0] / np.maximum(crude_slopes.sum(axis=2), _TINY)
-
+        gap = self._gap(rows, self.weights)
         found = estimate.marginals(rows, False, np.sort(_LEVELS), np.zeros(0))
         crude_rates = np.exp(found.log_quantiles[..., np.searchsorted(np.sort(_LEVELS), _LEVELS)])
         quantiles = self._link(crude_rates)
         middle = quantiles[..., _MIDDLE]
-        variance = (gearing * (quantiles[..., _MIDDLE + 2] - quantiles[..., _MIDDLE - 2]) / 2) ** 2
-        shared = reach * self._latent_slopes(rows)
-        gap = self._offset_slopes(rows, standard_slopes - gearing[..., None] * crude_slopes)
+        variance = (gap.gearing * (quantiles[..., _MIDDLE + 2] - quantiles[..., _MIDDLE - 2]) / 2) ** 2
+        shared = gap.reach[..., None] * latent_slopes(estimate, rows)
         # The crude rate of a level with no cases is narrower than its Gaussian slopes say.
         shared *= np.sqrt(np.minimum(1, variance / np.maximum((shared**2).sum(axis=2), _TINY)))[..., None]
-        added = ((2 * shared + gap) * gap).sum(axis=2)
-        stretch = gearing * np.sqrt(np.maximum(1 + added / np.maximum(variance, _TINY), 0))
-        centre = standard + gearing * (middle - crude)
+        added = ((2 * shared + gap.slopes) * gap.slopes).sum(axis=2)
+        stretch = gap.gearing * np.sqrt(np.maximum(1 + added / np.maximum(variance, _TINY), 0))
+        centre = gap.standard + gap.gearing * (middle - gap.crude)
         values = self._rates(centre[..., None] + stretch[..., None] * (quantiles - middle[..., None]))
 
         # The crude rate's exact moments correct the error of a sum over so few quantiles.
@@ -91,32 +112,27 @@ class Standardisation:
         crude_mean, crude_sd = _moments(crude_rates)
         mean *= found.mean / np.maximum(crude_mean, _TINY)
         sd *= found.sd / np.maximum(crude_sd, _TINY)
-        upper = mean + np.hypot(np.maximum(values[..., -1] - mean, 0), self._unseen_cases(rows, latent))
-        out = np.stack([mean, sd, np.minimum(values[..., -2], mean), upper], axis=2)
-        out[(~estimate.study.data.shared()["stratum_known"][rows] & (self.weights > 0)).any(axis=2)] = np.nan
+        return self.bounded(mean, sd, values[..., -2], values[..., -1], self.unseen_cases(rows, self.weights))
+
+    def bounded(self, mean: Floats, sd: Floats, lower: Floats, upper: Floats, unseen: Floats) -> Floats:
+        """The summaries along a last axis, with an interval that holds the mean and allows for ``unseen`` cases."""
+        upper = mean + np.hypot(np.maximum(upper - mean, 0), unseen)
+        out = np.stack([mean, sd, np.minimum(lower, mean), upper], axis=-1)
         return np.minimum(out, 1) if self._is_binomial else out
 
-    def _latent_slopes(self, rows: slice) -> Floats:
-        """The derivatives (regions, T, D) of the latent value in the coefficients' standard coordinates."""
-        posterior = self.estimate.posterior.shared()
-        passed = 1 - self.estimate.tau2 * posterior["precision"][rows]
-        return passed[..., None] * (posterior["jacobian"][rows] - posterior["loadings"][rows])
-
-    def _offset_slopes(self, rows: slice, contrast: Floats) -> Floats:
-        """The same for a contrast (regions, T, S) of the strata's offsets."""
-        data = self.estimate.study.data.shared()
-        posterior = self.estimate.posterior.shared()
-        terms = np.einsum("nts,ntsr->ntr", contrast, data["stratum_columns"][rows])
-        through_terms = terms @ posterior["beta_root"][data["stratum_terms"]]
-        return contrast @ np.nan_to_num(posterior["baseline_root"]) + through_terms
-
-    def _unseen_cases(self, rows: slice, latent: Floats) -> Floats:
+    def unseen_cases(self, rows: slice | Ints, weights: Floats) -> Floats:
         """How far the strata with no cases could raise the rate. Independent bounds add as squares."""
+        latent = typical_latent(self.estimate, rows)
         squares = np.zeros(latent.shape)
         for stratum in np.flatnonzero((self.bounds > 0) & (self.weights > 0)).tolist():
             value = latent + offsets_less_baselines(self.estimate, stratum, rows) + np.log(self.bounds[stratum])
-            squares += (self.weights[stratum] * self._rates(value)) ** 2
+            squares += (weights[..., stratum] * self._rates(value)) ** 2
         return np.sqrt(squares)
+
+    def stated_in(self, dataset: xr.Dataset) -> xr.Dataset:
+        for suffix in SUFFIXES:
+            dataset["standardised_rate" + suffix].attrs["standard"] = self.description
+        return dataset.assign_attrs(standard=self.description)
 
 
 def _moments(values: Floats) -> tuple[Floats, Floats]:

@@ -7,21 +7,13 @@ import numpy as np
 import pytest
 import shapely
 from scipy import stats
+from sound_results import assert_sound
 from studies import FORMULA, ORIGIN, SIDE, blocks, lattice, monitors, panel, quick_fit, raster
 
 import sdalgcp_dask as sda
 
 ACROSS = 6  # regions
 CELLS = 12  # across a region
-
-
-def assert_sound(result):
-    for name, values in result.data_vars.items():
-        if name not in ("observed", "sir"):
-            assert np.isfinite(values).all(), name
-        if f"{name}_lower" in result:
-            assert (result[f"{name}_lower"] <= values).all(), name
-            assert (values <= result[f"{name}_upper"]).all(), name
 
 
 def means_by_region(surface, regions, weight=None):
