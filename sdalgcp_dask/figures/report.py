@@ -148,7 +148,7 @@ def _calibration_image(results: Results) -> Image:
 
 
 def _held_out(results: Results) -> list[Block]:
-    rows = {}
+    rows: dict[str, dict[str, str]] = {}
     for validation in kept_validations(results.fit):
         scores = validation.scores()
         means = scores.mean()
@@ -160,8 +160,8 @@ def _held_out(results: Results) -> list[Block]:
         return []
     meaning = (
         "Mean scores of predictions for counts that the model had not seen. A higher log score is better. The ranked "
-        "probability score (RPS), the interval score and the absolute error are in cases, and lower is better. At "
-        "least 95% of the counts should be covered by their intervals."
+        "probability score (RPS), the interval score and the absolute error are in cases, and lower is better. "
+        "About 95% of the counts should be covered by their intervals, or more if they are small."
     )
     return [Text(meaning), Table(pd.DataFrame.from_dict(rows, orient="index"))]
 
