@@ -15,12 +15,12 @@ from markupsafe import Markup
 
 from sdalgcp_dask import __version__, limits
 from sdalgcp_dask.arrays import Bools
-from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.figures.atlas_layers import Layer
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
 from sdalgcp_dask.figures.atlas_outlines import pack_outlines
 from sdalgcp_dask.figures.disclosure import hidden_counts
-from sdalgcp_dask.figures.plain_words import default_title, time_name
+from sdalgcp_dask.figures.plain_words import counted_times, default_title, time_name
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.prediction.succession import rings_of
@@ -93,6 +93,7 @@ def _page(layers: Sequence[Layer], options: AtlasOptions) -> str:
         period=options.period or _period(layers),
         options=options,
         has_forecast=any(layer.forecast is not None for layer in layers),
+        has_uncounted=not all(counted_times(layer.fit).all() for layer in layers),
         is_smoothed=all(layer.fit.study.options.spatial for layer in layers),
         data=_data(layers, options),
         style=Markup(_read("atlas.css")),
@@ -135,6 +136,11 @@ def _hidden(layers: Sequence[Layer], limit: int | None) -> dict[str, Bools]:
     """By the layers' labels. Fits of the same areas are protected together, since one may be the sum of others."""
     if limit is None:
         return {layer.label: np.zeros(layer.counts["observed"].shape, bool) for layer in layers}
+    if any((layer.counts["observed"][:, ~layer.is_forecast] < limit).any() for layer in layers):
+        Notes().add(
+            f"Counts below {limit} are hidden, but the risks were estimated from them, and a statistician could work "
+            f"them back from the risks and their intervals. To rule that out, write them as '<{limit}' and fit again."
+        )
     groups: dict[object, list[Layer]] = {}
     for layer in layers:
         groups.setdefault((frozenset(layer.codes), layer.fit.times is None), []).append(layer)

@@ -13,6 +13,7 @@ from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
 from sdalgcp_dask.figures.plain_words import (
     FAMILY_NAMES,
+    counted_times,
     decimals_beside_one,
     reference_words,
     rounded,
@@ -183,6 +184,7 @@ class Layer:
             "timeNames": [time_name(label) for label in self.labels],
             "positions": self._positions(),
             "isForecast": self.is_forecast.tolist(),
+            "isCounted": np.isin(self._order, np.flatnonzero(counted_times(self.fit))).tolist(),
             "boundaries": boundaries.tolist(),
             "boundariesAt": boundaries_at.ravel().tolist(),
             "values": values,

@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
+from sdalgcp_dask.arrays import Bools
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import ReferenceChoice
@@ -23,6 +24,11 @@ def verdicts(predicted: xr.Dataset) -> xr.DataArray:
     lower = predicted["relative_risk_lower"]
     upper = predicted["relative_risk_upper"]
     return ((lower > 1).astype(float) - (upper < 1)).where(lower.notnull() & predicted.coords.get("in_force", True))
+
+
+def counted_times(fit: FitData) -> Bools:
+    """Whether each time has any count. The risks of one with none are only predicted."""
+    return ~np.isnan(fit.study.data.shared()["low"]).all(axis=0)
 
 
 def reference_words(fit: FitData, choice: ReferenceChoice, rate: str | None) -> str:

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, listed, reference_words, rounded, time_name
+from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, counted_times, listed, reference_words, rounded, time_name
 from sdalgcp_dask.figures.prior_plots import plot_priors
 from sdalgcp_dask.figures.report_blocks import Block, Bullets, Facts, Image, Text, probability_text, ratio_text
 from sdalgcp_dask.figures.report_results import Results
@@ -37,10 +37,11 @@ def _how_many(chosen: xr.DataArray) -> str:
 
 def _areas(results: Results) -> str:
     verdicts = results.verdicts
-    latest = verdicts.isel(time=-1) if results.time_labels else verdicts
+    last = np.flatnonzero(counted_times(results.fit))[-1]
+    latest = verdicts.isel(time=last) if results.time_labels else verdicts
     higher = _how_many(latest == 1)
     lower = _how_many(latest == -1)
-    opening = f"In {time_name(results.time_labels[-1])}, the risk" if results.time_labels else "The risk"
+    opening = f"In {time_name(results.time_labels[last])}, the risk" if results.time_labels else "The risk"
     text = (
         f"{opening} is likely higher than the reference in {higher} of {_counted(int(latest.count()), 'area')}, "
         f"and likely lower in {lower}."
@@ -107,9 +108,12 @@ def _checks(checked: xr.Dataset) -> str:
         else f"so its intervals are too {'narrow' if coverage < 0.95 else 'wide'}"
     )
     pattern = "The residuals still have a spatial pattern" if leaves_pattern else "No clear spatial pattern is left"
+    pattern += f" (p-value {probability_text(checked.attrs['morans_p'])})"
+    if np.isnan(checked.attrs["morans_p"]):
+        pattern = "There are too few neighbouring counts to test for a spatial pattern"
     return (
         f"{verdict} Of the counts, {coverage:.1%} lie in the 95% interval that the other counts predict, {judgement}. "
-        f"{pattern} (p-value {probability_text(checked.attrs['morans_p'])})."
+        f"{pattern}."
     )
 
 
@@ -125,8 +129,8 @@ def method(results: Results) -> list[Block]:
     if options.spatial:
         near = "areas and times" if len(results.time_labels) > 1 else "areas"
         sentences.append(
-            f"It also varies smoothly over the map, so each estimate draws on nearby {near}, and most where the "
-            "counts are small. This is a spatially discrete approximation to a log-Gaussian Cox process."
+            f"The model lets the risk vary smoothly over the map, so each estimate draws on nearby {near}, and most "
+            "where the counts are small. This is a spatially discrete approximation to a log-Gaussian Cox process."
         )
     sentences.append(
         "An area is likely higher, or lower, if the whole 95% interval of its relative risk is above, or below, 1."

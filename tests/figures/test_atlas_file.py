@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import warnings
 import zlib
 
 import numpy as np
@@ -48,7 +49,9 @@ def test_no_total_gives_a_hidden_count_away():
 
 def test_a_lone_small_count_is_in_no_value_and_no_total(tmp_path):
     regions = REGIONS.assign(cases=(REGIONS["cases"] + 10).mask(REGIONS.index == 5, 3))
-    layer = layer_of(quick_fit(regions, spatial=False), tmp_path, hide_below=5)
+    fit = quick_fit(regions, spatial=False)
+    with pytest.warns(sda.FitWarning, match="write them as '<5' and fit again"):
+        layer = layer_of(fit, tmp_path, hide_below=5)
     assert 5 in layer["hidden"]
     assert len(layer["hidden"]) == 2
     values = pd.DataFrame(layer["values"])
@@ -61,6 +64,13 @@ def test_a_lone_small_count_is_in_no_value_and_no_total(tmp_path):
     assert values.loc[layer["hidden"], ["observed", "expected"]].isna().all(axis=None)
     assert layer["whole"]["observed"] == [regions["cases"].drop(layer["hidden"]).sum()]
     assert layer["whole"]["isComplete"] == [False]
+
+
+def test_counts_that_were_suppressed_before_the_fit_need_no_warning(tmp_path):
+    fit = quick_fit(REGIONS.assign(cases=(REGIONS["cases"] + 10).mask(REGIONS.index == 5, "<5")), spatial=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", sda.FitWarning)
+        assert layer_of(fit, tmp_path, hide_below=5)["suppressed"] == [5]
 
 
 def test_no_fit_that_is_the_sum_of_others_gives_a_hidden_count_away(tmp_path):
@@ -125,7 +135,8 @@ def test_a_binomials_rate_is_a_probability(tmp_path):
     np.testing.assert_allclose(layer["values"]["rate"], 100 * fit.predict()["rate"], rtol=1e-3)
 
 
-def test_strata_give_standardised_rates_in_the_atlas_and_the_report(tmp_path):
+def test_strata_give_standardised_rates_in_the_atlas_and_the_report(tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # only the text is read
     young = REGIONS[["id", "pop"]].assign(age="young", cases=REGIONS["cases"] // 3)
     table = pd.concat([young, REGIONS[["id", "pop", "cases"]].assign(age="old")])
     fit = quick_fit(REGIONS.drop(columns=["cases", "pop"]), table=table, id="id", strata="age", spatial=False)

@@ -43,7 +43,7 @@ def url(fit, tmp_path_factory):
 
 
 def centre_of(page, area):
-    """Where one of the 5 x 5 squares is on the whole map, which has a margin of 10 pixels."""
+    """Where some of the 5 x 5 squares are on the whole map, which has a margin of 10 pixels."""
     box = page.locator("#map").bounding_box()
     side = (min(box["width"], box["height"]) - 20) / 5
     column, row = divmod(area, 5)
@@ -53,7 +53,7 @@ def centre_of(page, area):
 def patches(page):
     """The pixels (25, 64, 3) at the middle of each square."""
     image = np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))
-    centres = [np.round(centre_of(page, area)).astype(int) for area in range(25)]
+    centres = np.round(centre_of(page, np.arange(25))).astype(int).T
     return np.array([image[y - 4 : y + 4, x - 4 : x + 4].reshape(-1, 3) for x, y in centres])
 
 
@@ -154,16 +154,21 @@ def test_a_phone_needs_no_sideways_scroll_and_a_tap_chooses(browser, url):
         page.wait_for_selector("#details h2:text-is('Place 7')")
         assert page.inner_text("#tip b") == "Place 7"
         assert page.is_visible("#tip")
+        page.fill("#search", "place 19")
+        page.keyboard.press("Enter")
+        assert page.inner_text("#tip b") == "Place 19"
+        assert page.is_visible("#tip")
 
 
 def test_time_moves_through_a_forecast_and_the_chooser_keeps_the_area(desktop, tmp_path):
     regions = REGIONS.drop(columns="cases")
     tables = {"lung": panel(regions, YEARS), "liver": panel(regions, YEARS[1:], seed=1)}
+    tables["liver"]["cases"] = tables["liver"]["cases"].where(tables["liver"]["year"] < 2004)
     fits = {name: quick_fit(regions, table=table, id="id", time="year") for name, table in tables.items()}
     ahead = fits["lung"].forecast(regions[["id"]].assign(year=2005))
     path = sda.atlas(fits, tmp_path / "atlas.html", forecast={"lung": ahead})
     with opened(desktop, f"{path.as_uri()}#view=classes&area=0008") as page:
-        assert page.inner_text("#when") == "2004"
+        assert page.inner_text("#when").strip() == "2004"
         page.focus("#time")
         page.keyboard.press("End")
         assert "2005 (forecast)" in page.inner_text("#finding")
@@ -177,7 +182,9 @@ def test_time_moves_through_a_forecast_and_the_chooser_keeps_the_area(desktop, t
         assert "0008 · liver · 2002" in page.inner_text("#details")
         np.testing.assert_array_equal(patches(page)[:, 0], colours_of(fits["liver"].predict().sel(time=2002)))
         page.click("#play")
-        page.wait_for_selector("#when:text-is('2003')")
+        page.wait_for_selector("#finding:has-text('In 2004 (predicted)')")
+        page.evaluate("location.hash = 'show=liver'")
+        page.wait_for_selector("#finding:has-text('In 2003,')")
 
 
 def test_boundaries_change_with_the_time_on_a_map_with_no_crs(desktop, tmp_path):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import shapely
 from matplotlib.offsetbox import AnchoredOffsetbox
-from studies import CRS, ORIGIN, lattice, quick_fit
+from studies import CRS, ORIGIN, lattice, panel, quick_fit
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.figures.maps import ratio_ticks
@@ -61,6 +61,12 @@ def test_a_poor_model_is_said_to_fail_and_no_raised_risk_gives_no_table():
     assert [block.text for block in highest_risks(results_of(flat, 1.0))] == [
         "No area is likely to have a risk above the given rate, 1."
     ]
+
+
+def test_the_findings_are_of_the_last_time_that_has_counts():
+    table = panel(REGIONS).assign(cases=lambda rows: rows["cases"].where(rows["year"] < 2005))
+    series = quick_fit(REGIONS.drop(columns="cases"), table=table, id="id", time="year", spatial=False)
+    assert findings(results_of(series))[0].lines[0].startswith("In 2004,")
 
 
 def test_groups_stay_out_of_the_findings_and_a_binomial_has_odds_ratios():

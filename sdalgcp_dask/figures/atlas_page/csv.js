@@ -13,7 +13,7 @@ function csvColumns(layer, atlas) {
   const valued = (name, heading) => [heading, (area, time) => layer.value(name, area, time)];
   const withInterval = (name, heading) => SUFFIXES.map((suffix) => valued(name + suffix, heading + suffix));
   const note = (area, time) => [
-    layer.isForecast[time] && "forecast",
+    layer.timeNote(time),
     layer.hidden.has(layer.cell(area, time)) && "counts hidden",
     layer.suppressed.has(layer.cell(area, time)) && "count suppressed",
   ];

@@ -54,7 +54,13 @@ class Layer {
     return count < 1 ? twoDigits(count) : oneDecimal(count);
   }
 
+  /** What sets a time apart from those whose counts were fitted. */
+  timeNote(time) {
+    if (this.isCounted[time]) return "";
+    return this.isForecast[time] ? "forecast" : "predicted";
+  }
+
   timeText(time) {
-    return this.timeNames[time] + (this.isForecast[time] ? " (forecast)" : "");
+    return this.timeNames[time] + (this.timeNote(time) && ` (${this.timeNote(time)})`);
   }
 }

@@ -55,6 +55,8 @@ async function start() {
   const choose = (area) => {
     store.set({ area });
     map.goTo(area);
+    // On a narrow screen the details are below the map, and out of sight.
+    if (byId("details").getBoundingClientRect().top > byId("map").getBoundingClientRect().bottom) map.label(area);
   };
   const timeline = new Timeline(store);
   const table = new Table(store, choose);

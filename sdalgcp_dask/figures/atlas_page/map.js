@@ -138,6 +138,13 @@ class AtlasMap {
     this.painter.mark(layer.shape(this.pointed, time) ?? -1, layer.shape(area, time) ?? -1);
   }
 
+  /** Show an area's figures beside it, as if it were pointed at. */
+  label(area) {
+    const { layer, time } = this.store.state;
+    const shape = layer.shape(area, time);
+    if (shape >= 0) this.point(area, this.leaflet.latLngToContainerPoint(this.outlines.bounds([shape]).getCenter()));
+  }
+
   point(area, position) {
     const tip = byId("tip");
     const { layer, time } = this.store.state;

@@ -21,10 +21,10 @@ class Store {
   }
 }
 
-/** A layer with its time and area, found by their labels. An unknown time is the last that is no forecast. */
+/** A layer with its time and area, found by their labels. An unknown time is the last whose counts were fitted. */
 function selection(layer, timeLabel, code) {
   const time = layer.times.indexOf(timeLabel);
-  return { layer, time: time >= 0 ? time : layer.isForecast.lastIndexOf(false), area: layer.codes.indexOf(code) };
+  return { layer, time: time >= 0 ? time : layer.isCounted.lastIndexOf(true), area: layer.codes.indexOf(code) };
 }
 
 /** The state, and the map's place. A part that makes no sense takes its default. */

@@ -19,7 +19,7 @@ class Timeline {
     byId("time").max = layer.times.length - 1;
     byId("time").value = time;
     byId("time").setAttribute("aria-valuetext", layer.timeText(time));
-    byId("when").replaceChildren(layer.timeNames[time], layer.isForecast[time] ? html("small", {}, " Forecast") : "");
+    byId("when").replaceChildren(layer.timeNames[time], html("small", {}, ` ${capitalised(layer.timeNote(time))}`));
   }
 
   play() {
