@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
-from sdalgcp_dask.covariance.parameters import TAU2
+from sdalgcp_dask.covariance.parameters import DISPERSION, TAU2
 from sdalgcp_dask.inference.marginals import MIXING_LEVELS, Marginals, mixed
 from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.model.study import Study
@@ -18,6 +18,7 @@ from sdalgcp_dask.model.vagueness import (
     EmptyLevels,
     InnerEffects,
     bound_empty_levels,
+    narrowed_cavities,
     restrain_inner_effects,
 )
 from sdalgcp_dask.stages.pairs import Pairs
@@ -114,6 +115,8 @@ class Estimate:
             stretch = np.where(empty, 1.0, stretch)
             # The bound has used these counts already.
             counts = counts.without(empty)
+        if DISPERSION in self.parameters:
+            mean, variance = narrowed_cavities(counts, mean, variance)
         variance = np.where(counts.seen, variance, np.minimum(variance, WIDEST_VARIANCE / stretch**2))
         base = np.where(self.study.data.shared()["known"][rows], 0.0, np.nan)
         if adjusted:

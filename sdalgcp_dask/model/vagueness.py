@@ -23,6 +23,19 @@ _CONTRAST_VARIANCE = 2.0**2  # of a log ratio inside a region: its interval then
 _MOST_STEPS = 200
 
 
+def narrowed_cavities(counts: Counts, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """Cavities no wider than ``WIDEST_VARIANCE``, which pull each count's log rate as hard at its posterior mean.
+
+    A negative binomial count bounds its rate only by a power, so under a flat cavity the rate may have no mean or SD.
+    """
+    if not (wide := counts.seen & (variance > WIDEST_VARIANCE)).any():
+        return mean, variance
+    slope = counts.take((wide, None)).tilt(mean[wide, None], variance[wide, None]).slope[:, 0]
+    mean = mean.copy()
+    mean[wide] += (variance[wide] - WIDEST_VARIANCE) * slope
+    return mean, np.where(wide, WIDEST_VARIANCE, variance)
+
+
 @dataclass(frozen=True)
 class EmptyLevels:
     """The posterior of beta's standard coordinates, as ``move + narrowing u``, and the rates that it changes."""
