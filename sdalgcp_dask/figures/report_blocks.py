@@ -5,7 +5,9 @@ import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdalgcp_dask.errors import number
@@ -46,6 +48,11 @@ class Image:
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
         return cls(base64.b64encode(buffer.getvalue()).decode(), caption, figure.get_figwidth() > _WIDEST_PAIRED)
+
+    @classmethod
+    def around(cls, axes: Axes | np.ndarray, caption: str) -> "Image":
+        """The whole figure of the axes that a plot returns."""
+        return cls.of(np.array(axes).flat[0].figure, caption)
 
 
 Block = Text | Bullets | Facts | Table | Image

@@ -143,5 +143,5 @@ def method(results: Results) -> list[Block]:
 def _prior_images(fit: FitData) -> list[Block]:
     if fit.study.options.priors is None or not fit.facts["posteriors"]:
         return []
-    figure = np.ravel(plot_priors(fit, None, Figure))[0].figure
-    return [Image.of(figure, "Priors and posteriors. Where the two are alike, the data say little of that parameter.")]
+    caption = "Priors and posteriors. Where the two are alike, the data say little of that parameter."
+    return [Image.around(plot_priors(fit, None, Figure), caption)]

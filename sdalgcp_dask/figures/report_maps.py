@@ -1,6 +1,5 @@
 """The report's maps, and its table of the highest risks."""
 
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -17,7 +16,7 @@ def map_image(fit: FitData, values: xr.DataArray, caption: str) -> Image:
     if (times := values.sizes.get("time", 1)) > CHOSEN_PANELS:
         values = values.isel(time=chosen_times(fit, CHOSEN_PANELS))
         caption += f" {CHOSEN_PANELS} of the {times:,} times are shown, among them that of the most cases."
-    return Image.of(np.ravel(plot_map(fit, values, None, Figure))[0].figure, caption)
+    return Image.around(plot_map(fit, values, None, Figure), caption)
 
 
 def risk_maps(results: Results) -> list[Block]:

@@ -69,6 +69,12 @@ def test_the_findings_are_of_the_last_time_that_has_counts():
     assert findings(results_of(series))[0].lines[0].startswith("In 2004,")
 
 
+def test_a_check_that_cannot_be_made_is_not_said_to_find_nothing():
+    one = REGIONS[:1].drop(columns="cases")
+    series = quick_fit(one, "cases ~ 1", table=panel(one), id="id", time="year", spatial=False)
+    assert "too few neighbouring counts" in " ".join(findings(results_of(series))[0].lines)
+
+
 def test_groups_stay_out_of_the_findings_and_a_binomial_has_odds_ratios():
     regions = REGIONS.assign(district=[f"d{number // 2}" for number in range(25)])
     grouped = sda.fit("cases ~ x + (1 | district)", regions, family="binomial", trials="pop", spatial=False)
