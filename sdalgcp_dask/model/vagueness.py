@@ -10,6 +10,8 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.errors import first_few
+from sdalgcp_dask.inference.family_counts import FamilyCounts
+from sdalgcp_dask.inference.family_kernels import BINOMIAL, POISSON
 from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.model.study import Study
@@ -68,9 +70,10 @@ def bound_empty_levels(study: Study, posterior: Record) -> EmptyLevels:
         return EmptyLevels(np.zeros_like(vague), np.zeros(free), np.eye(free))
     own = counts.take((used, None))
     rows = slopes[used]
-    upper = _augmented_mode(own, posterior["cavity_mean"][used], posterior["cavity_variance"][used], rows, leverage)
+    added = _added_cases(own, leverage)
+    upper = _augmented_mode(own, posterior["cavity_mean"][used], posterior["cavity_variance"][used], rows, added)
     narrowing = _covariance_root(rows, leverage)
-    move = upper - Z95 * narrowing @ ((rows @ narrowing).T @ leverage)
+    move = upper - Z95 * narrowing @ ((rows @ narrowing).T @ (leverage * np.sign(added)))
     # A far outlier's rate is vague too, but through coefficients that the other regions fix.
     vague[vague] = ((slopes[vague] @ narrowing) ** 2).sum(axis=1) < variance[vague] / 2
     return EmptyLevels(vague, move, narrowing)
@@ -82,8 +85,23 @@ def _sole_leverage(jacobian: Floats, chosen: Bools) -> Floats:
     return (vectors[:, values > 1 - 1e-6] ** 2).sum(axis=1)
 
 
-def _augmented_mode(counts: Counts, mean: Floats, variance: Floats, rows: Floats, leverage: Floats) -> Floats:
+def _added_cases(counts: Counts, leverage: Floats) -> Floats:
+    """What the extra cases add to the slope of each log likelihood. Where no trial failed, they are failures.
+
+    Outside the Poisson family that slope is never below minus the size, so more than the size would leave no mode.
+    """
     added = _UPPER_COUNT * leverage
+    if not isinstance(counts, FamilyCounts) or counts.family == POISSON:
+        return added
+    if counts.family == BINOMIAL:
+        size = counts.strata.seen_exposure.sum(axis=(1, 2))
+        side = np.where(2 * counts.low[:, 0] > size, -1, 1)
+        return side * added * size / (size + added + 1e-300)
+    size = counts.strata.seen.sum(axis=(1, 2)) / counts.dispersion
+    return added * size / (size + added + 1e-300)
+
+
+def _augmented_mode(counts: Counts, mean: Floats, variance: Floats, rows: Floats, added: Floats) -> Floats:
     mode = np.zeros(rows.shape[1])
 
     def objective(u: Floats) -> float:
@@ -95,7 +113,7 @@ def _augmented_mode(counts: Counts, mean: Floats, variance: Floats, rows: Floats
         tilted = counts.tilt((mean + rows @ mode)[:, None], variance[:, None])
         curvature = 1 / (1 / tilted.sites.precision[:, 0] + variance)
         # The extra curvature keeps each level's step below 2 while its likelihood is still flat.
-        root = _covariance_root(rows, curvature + added / 2)
+        root = _covariance_root(rows, curvature + np.abs(added) / 2)
         step = (rows @ root).T @ (tilted.slope[:, 0] + added) - root.T @ mode
         if step @ step < 1e-10:
             break
