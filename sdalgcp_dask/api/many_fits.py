@@ -118,14 +118,15 @@ def open_each(
         held = first_few(map(repr, groups), 20) or "none"
         raise StoreError(f"Name a set of fits that fit_each finished in the store {opened.location}. Its sets: {held}.")
     fits = Fits(groups[name]["column"])
-    for member in groups[name]["members"]:
+    members = groups[name]["members"]
+    for member in members:
         value = value_of(member)
         fits.names[value] = own = member["name"]
         record = None if "failed" in member else opened.read_fit(own)
         if record is None or record.attrs["fingerprint"] != member["fingerprint"]:
             fits.failed[value] = member.get("failed", f"The fit {own!r} has since been removed or replaced.")
         else:
-            fits[value] = Fit(runner_of(opened, record, client), own, lightened(opened, own, record))
+            fits[value] = Fit(runner_of(opened, record, client), own, lightened(opened, own, record, len(members)))
     for message in failures(fits):
         Notes().add(message)
     return fits

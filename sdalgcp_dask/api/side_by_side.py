@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from sdalgcp_dask.api.fitted_model import Fit
@@ -165,7 +166,9 @@ class _Batch:
         else:
             lead.log(f"Optimising {len(pending):,} fits on the workers")
             call = Call(_in_task, (1,))
-            yield from attempts_on_cluster(lead.client, "optimiser", call, pending, lambda: limit or threads_of(lead))
+            # Workers come and go, and those that join are taken to have as much room as the present ones.
+            places = threads_of if limit is None else lambda now: limit * threads_of(now) // max(threads, 1)
+            yield from attempts_on_cluster(lead.client, "optimiser", call, pending, partial(places, lead))
 
     def _on_driver(self, position: int) -> list[str] | Exception:
         pending = self._pending[position]
@@ -189,7 +192,7 @@ class _Batch:
         store = self._claims[order.store].store
         runner = Runner(store, order.control, self._client)
         runner.claims = Claims.of_fit(store, record.attrs["fingerprint"])
-        fitted = Fit(runner, order.name, lightened(store, order.name, record))
+        fitted = Fit(runner, order.name, lightened(store, order.name, record, len(self._orders)))
         fitted._data.arguments = order.arguments
         self.outcomes[position] = fitted
 

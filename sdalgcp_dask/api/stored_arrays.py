@@ -1,4 +1,4 @@
-"""A fit whose large arrays stay in the store until they are used, so that many fits take little memory."""
+"""A fit whose large arrays stay in the store until they are used, so that a large set of fits takes little memory."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, cast
@@ -10,7 +10,8 @@ from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.store import Store
 
-_MOST_HELD = 4096  # values in an array that is kept in memory
+_BYTES_OF_A_SET = 2**28  # up to which its fits keep all their arrays, as a single fit does
+_MOST_HELD = 4096  # values in an array that is always kept in memory
 
 
 class _StoredArrays(Mapping[str, np.ndarray]):
@@ -18,9 +19,11 @@ class _StoredArrays(Mapping[str, np.ndarray]):
         self._store = store
         self._name = name
         self._fingerprint = record.attrs["fingerprint"]
-        self._held = {key: array if array.size <= _MOST_HELD else None for key, array in record.arrays.items()}
-        # A reused fit may have this array from its input alone.
-        self._held |= {key: record[key] for key in record.arrays.keys() & {"steady"}}
+        # A reused fit of an earlier release has some arrays from its input alone.
+        stored = store.children(store.current_facts(name)[0])
+        self._held = {
+            key: None if array.size > _MOST_HELD and key in stored else array for key, array in record.arrays.items()
+        }
 
     def __getitem__(self, key: str) -> np.ndarray:
         held = self._held[key]
@@ -42,6 +45,8 @@ class _StoredArrays(Mapping[str, np.ndarray]):
         return self._store.read(version, [key])[key]
 
 
-def lightened(store: Store, name: str, record: Record) -> Record:
-    """``record`` is the fit that the store has under this name."""
+def lightened(store: Store, name: str, record: Record, fits: int) -> Record:
+    """``record`` is the fit that the store has under this name, in a set of this many ``fits``."""
+    if fits * sum(array.nbytes for array in record.arrays.values()) <= _BYTES_OF_A_SET:
+        return record
     return Record(cast(dict[str, Any], _StoredArrays(store, name, record)), record.attrs, record.dims)

@@ -23,6 +23,7 @@ from sdalgcp_dask.results.folds import MOST_FOLDS
 from sdalgcp_dask.results.references import check_reference
 from sdalgcp_dask.results.validations import DEFAULT_FOLDS, origin_positions
 from sdalgcp_dask.results.variables import check_thresholds
+from sdalgcp_dask.store.storage import is_url
 
 Options = Mapping[str, Any]
 ATLAS_KEYS = tuple(field.name for field in fields(AtlasOptions) if field.name != "title")
@@ -47,9 +48,12 @@ def _table(value: Any, key: str) -> None:
     _file(value, key)
 
 
-def _files(value: Any, key: str) -> None:
+def _rasters(value: Any, key: str) -> None:
+    """Like the model's own, they may be remote."""
     for each in value.values():
-        _file(each, key)
+        path = each["path"] if isinstance(each, dict) else each
+        if not (is_url(path) or path.startswith("/vsi")):
+            existing_path(path, key)
 
 
 def _partition(value: Any, key: str) -> None:
@@ -74,7 +78,7 @@ SETTINGS: dict[str, Callable[[Any, str], object]] = {
     "points_at": _file,
     "partition": _partition,
     "forecast_table": _table,
-    "forecast_rasters": _files,
+    "forecast_rasters": _rasters,
 }
 
 
@@ -82,6 +86,13 @@ def settings(options: Options, request: Request) -> None:
     """The settings that several outputs follow."""
     if "forecast_table" in options:
         _times(request)
+    elif "forecast_rasters" in options:
+        raise InputError("forecast_rasters needs forecast_table beside it.")
+    for name in options.get("forecast_rasters", ()):
+        if name not in (known := [raster.name for raster in request.layers.all_rasters]):
+            raise InputError(
+                f"forecast_rasters has {name!r}, which is no raster of the model.{suggestion(name, known)}"
+            )
     if "standard" in options:
         strata = _strata(request, "standard")
         read_standard(options["standard"], strata.names, strata.labels)
@@ -121,7 +132,7 @@ def scenario(options: Options, request: Request) -> None:
     for name, change in options["changes"].items():
         _require_variable(name, request)
         if isinstance(change, dict):
-            _file(change, name)
+            _rasters({name: change}, name)
         elif isinstance(change, str) and not request.data.formula.is_categorical(name) and _is_number(name, request):
             parse_expression(change)
 

@@ -52,7 +52,10 @@ KINDS = {
     "map": Kind(writers.risk_map, _IMAGES, ("reference",)),
     "surface": Kind(writers.surface, SURFACE_SUFFIXES, (*_RISKS, "resolution", "like", "nugget"), check=checks.surface),
     "aggregate": Kind(
-        writers.aggregate, TABLE_SUFFIXES, (*_RISKS, "aggregate_to", "aggregate_id"), needs=("aggregate_to",)
+        writers.aggregate,
+        TABLE_SUFFIXES,
+        (*_RISKS, "standard", "aggregate_to", "aggregate_id"),
+        needs=("aggregate_to",),
     ),
     "points": Kind(writers.points, TABLE_SUFFIXES, (*_RISKS, "points_at", "nugget"), needs=("points_at",)),
     "samples": Kind(writers.samples, (".nc",), ("reference",)),

@@ -1,41 +1,28 @@
 """Long tasks that run a few at a time, of which any may fail without stopping the others."""
 
-import threading
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError, as_completed
 from contextlib import suppress
-from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
 from sdalgcp_dask.errors import ClusterError
 from sdalgcp_dask.execution.executors import Call, call_job, cluster_failures
+from sdalgcp_dask.execution.interrupts import abandonable_pool
 
 _SECONDS_BETWEEN_LOOKS = 0.01
 _SECONDS_BETWEEN_COUNTS = 5
-_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
-
-
-def stop_if_abandoned() -> None:
-    """A thread cannot be interrupted, so a long task calls this between its steps."""
-    if (abandoned := _abandoned.get()) is not None and abandoned.is_set():
-        raise KeyboardInterrupt
 
 
 def attempts_on_threads(threads: int, call: Call, items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
     """Each item's position and result, as its task ends."""
-    abandoned = threading.Event()
-    pool = ThreadPoolExecutor(threads, "sdalgcp", _abandoned.set, (abandoned,))
-    try:
+    with abandonable_pool(threads) as pool:
         positions = {pool.submit(call, item): position for position, item in enumerate(items)}
         for future in as_completed(positions):
             yield positions[future], future.result()
-    finally:
-        abandoned.set()
-        pool.shutdown(cancel_futures=True)
 
 
 def attempts_on_cluster(

@@ -4,7 +4,7 @@ import sys
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +14,7 @@ from typing import Any
 from sdalgcp_dask import __version__
 from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.execution.blas import one_blas_thread
+from sdalgcp_dask.execution.interrupts import abandonable_pool
 
 # Enough queued tasks to keep every thread busy, and few enough results to hold at once.
 _RESULTS_PER_THREAD = 4
@@ -64,8 +65,7 @@ def on_threads(
     step = threads * _RESULTS_PER_THREAD if stream else max(1, len(items))
     for start in range(0, len(items), step):
         graph = {(label, i): (partial(run, item),) for i, item in enumerate(items[start : start + step], start)}
-        # Leaving the pool waits for running tasks, so none writes after an error has been raised.
-        with ThreadPoolExecutor(threads, thread_name_prefix="sdalgcp") as pool:
+        with abandonable_pool(threads) as pool:
             results = deque(get(graph, list(graph), pool=pool))
         while results:
             yield results.popleft()

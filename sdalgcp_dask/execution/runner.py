@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, StoreError
-from sdalgcp_dask.execution.attempts import stop_if_abandoned
 from sdalgcp_dask.execution.executors import Call, active_client, on_cluster, on_threads
+from sdalgcp_dask.execution.interrupts import stop_if_abandoned
 from sdalgcp_dask.execution.progress import Progress, Silence
 from sdalgcp_dask.machine import available_threads
 from sdalgcp_dask.store.cache import clear_cache
@@ -45,7 +45,7 @@ class Runner:
 
     @staticmethod
     def in_task(store: Store, control: Control, claims: Claims | None = None) -> "Runner":
-        """A runner for code inside a task: it does everything in the calling thread, and says nothing.
+        """A runner for code inside a task: it says nothing, and uses the calling thread until given more ``threads``.
 
         ``claims`` are those of the driver's runner. Without them, what the task stores is spared by a prune for as
         long as the worker's process lives. A task collects its warnings in ``HeldNotes``, for the driver to raise.
@@ -203,7 +203,7 @@ class _TaskRunner(Runner):
         """The cache is left to the other tasks of this process."""
 
     def _run(self, label: str, call: Call, items: Iterable[Any], *, stream: bool) -> Iterator[Any]:
-        return map(call, items)
+        return map(call, items) if self.threads == 1 else super()._run(label, call, items, stream=stream)
 
 
 def make_tile(index: int, stage: Stage, task: Callable[..., Record], args: tuple[Any, ...]) -> bool:

@@ -43,7 +43,7 @@ class SlurmJobs:
         self._log_of = log_of
         self._log = log
         self._jobs: list[Job] = []
-        self._failures: list[str] = []  # since a job last brought a worker
+        self._failures: list[str] = []  # since a job last brought a worker, or ended after its work
         self._polled = time.monotonic()
         self._lock = threading.Lock()
 
@@ -96,6 +96,8 @@ class SlurmJobs:
             if job.last_seen is None:
                 self._fail(f"Slurm job {job.number} ended before a worker joined. {self._last_words(job)}")
             else:
+                # Otherwise an outage that is long past would end the run at the last job's wall time.
+                self._failures.clear()
                 self._log(f"Slurm job {job.number} has ended or lost its workers, and is replaced")
 
     def _replace(self) -> None:

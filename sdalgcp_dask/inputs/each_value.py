@@ -76,8 +76,14 @@ class EachValue:
     def arguments_of(self, position: int) -> dict[str, Any]:
         """The arguments by which one value's rows can be read again, with that value under ``each``."""
         chosen = {self.column: self._cells[position]}
-        if self._keys is None:
-            own: dict[str, Any] = {"regions": rows_of(self._vector, np.flatnonzero(self._codes == position))}
+        rows = np.flatnonzero(self._codes == position)
+        argument = "regions" if self._keys is None else "table"
+        given = self._arguments[argument]
+        if isinstance(given, pd.DataFrame) and len(given) == len(self._codes):
+            # Only beside a frame is a Series known for one of its columns, and not for values by id.
+            own: dict[str, Any] = {argument: given.iloc[rows]}
+        elif self._keys is None:
+            own = {"regions": rows_of(self._vector, rows)}
         else:
             own = {"table": vars(self._keys) | {"where": {**self._keys.where, **chosen}}}
         return self._arguments | own | {"each": chosen}

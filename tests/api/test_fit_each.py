@@ -16,9 +16,11 @@ from sdalgcp_dask.api import side_by_side, stored_arrays
 from sdalgcp_dask.api.value_names import file_labels, fit_name
 from sdalgcp_dask.cli import main
 from sdalgcp_dask.errors import ClusterError
-from sdalgcp_dask.execution.attempts import attempts_on_cluster, attempts_on_threads, stop_if_abandoned
-from sdalgcp_dask.execution.executors import Call
+from sdalgcp_dask.execution.attempts import attempts_on_cluster, attempts_on_threads
+from sdalgcp_dask.execution.executors import Call, on_threads
+from sdalgcp_dask.execution.interrupts import stop_if_abandoned
 from sdalgcp_dask.inputs import joining, tables
+from sdalgcp_dask.model import reading
 from sdalgcp_dask.store.store import check_name
 
 CANCERS = ["Lip/oral cavity", "Lung", "lung"]
@@ -102,13 +104,63 @@ def test_changed_counts_replace_a_fit_only_when_that_is_asked_for(tmp_path, monk
     monkeypatch.setattr(stored_arrays, "_MOST_HELD", 16)
     store = tmp_path / "s.zarr"
     first = each(store=store, spatial=False)
+    before = sda.open_fit(store, first.names["Lung"]).predict()
+    monkeypatch.setattr(stored_arrays, "_BYTES_OF_A_SET", 0)
+    of_a_large_set = sda.open_each(store)
     changed = TABLE.assign(cases=TABLE["cases"] + (TABLE["cancer"] == "Lung"))
     assert "overwrite" in each(changed, store=store, spatial=False).failed["Lung"]
     assert_equal(sda.open_fit(store, first.names["Lung"]), first["Lung"])
     replaced = each(changed, store=store, spatial=False, overwrite=True)
     assert [fit.reused for fit in replaced.values()] == [True, False, True]
+    xr.testing.assert_identical(first["Lung"].predict(), before)
     with pytest.raises(sda.StoreError, match="has been replaced"):
-        first["Lung"].predict()
+        of_a_large_set["Lung"].predict()
+
+
+def test_a_large_set_reuses_fits_that_were_stored_without_their_variables(tmp_path, monkeypatch):
+    options = {"store": tmp_path / "s.zarr", "spatial": False}
+    with monkeypatch.context() as patch:
+        patch.setattr(reading, "with_variables", lambda record, *_: record)
+        each(**options)
+    monkeypatch.setattr(stored_arrays, "_MOST_HELD", 16)
+    monkeypatch.setattr(stored_arrays, "_BYTES_OF_A_SET", 0)
+    fit = each(**options)["Lung"]
+    assert fit.reused
+    single = sda.fit(FORMULA, REGIONS, TABLE[25:50], id="id", control=QUICK, spatial=False)
+    pd.testing.assert_frame_equal(fit.effects(), single.effects())
+
+
+@pytest.mark.parametrize("has_table", [True, False])
+def test_a_column_of_a_values_rows_is_not_taken_for_values_by_id(has_table):
+    regions = REGIONS.assign(id=np.arange(25)[::-1])
+    rows = regions.merge(TABLE.assign(id=np.tile(regions["id"], 3)), on="id").sort_values("cancer", ignore_index=True)
+    sources = (rows.drop(columns="geometry"), regions[["id", "geometry"]]) if has_table else (None, rows)
+    own = rows[rows["cancer"] == CANCERS[0]]
+    folds = each(*sources, spatial=False)[CANCERS[0]].cross_validate(by=own["id"] // 13)["fold"]
+    np.testing.assert_array_equal(folds, folds["region"] // 13)
+
+
+def test_times_that_a_rare_value_lacks_are_named_if_absent_rows_are_zero():
+    common = panel(REGIONS, (2001, 2002, 2003))
+    table = pd.concat([common.assign(cancer="common"), common[common["year"] > 2001].assign(cancer="rare")])
+    with pytest.warns(sda.FitWarning, match="cancer = 'rare': There is no row at all for 2001, so"):
+        each(table, time="year", absent="zero", spatial=False)
+
+
+def test_optimisers_that_are_short_of_memory_spread_to_workers_that_join_later(monkeypatch):
+    places = []
+
+    def attempts(client, label, call, items, at_once):
+        places.append(at_once())
+        monkeypatch.setattr(side_by_side, "threads_of", lambda runner: 12)
+        places.append(at_once())
+        yield from attempts_on_cluster(client, label, call, items, at_once)
+
+    monkeypatch.setattr(side_by_side, "most_at_once", lambda runner, memory: 1)
+    monkeypatch.setattr(side_by_side, "attempts_on_cluster", attempts)
+    with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None, protocol="inproc"):
+        each(spatial=False)
+    assert places == [1, 6]
 
 
 def test_a_dimension_or_a_column_of_the_polygons_serves_too(alone):
@@ -187,7 +239,14 @@ def test_a_killed_worker_loses_nothing_and_a_task_that_kills_every_worker_stops_
     assert [found[0], type(found[1]), found[2]] == ["once", ClusterError, "never"]
 
 
-def test_an_interrupt_stops_the_tasks_on_threads():
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda call: attempts_on_threads(2, call, [0, 1]),
+        lambda call: on_threads(2, "folds", call, [0, 1], lambda: None, stream=False),
+    ],
+)
+def test_an_interrupt_stops_the_tasks_on_threads(run):
     started = threading.Event()
     stopped = []
 
@@ -203,5 +262,5 @@ def test_an_interrupt_stops_the_tasks_on_threads():
         stopped.append(item)
 
     with pytest.raises(KeyboardInterrupt):
-        list(attempts_on_threads(2, Call(task, ()), [0, 1]))
+        list(run(Call(task, ())))
     assert stopped == [1]

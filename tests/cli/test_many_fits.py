@@ -115,6 +115,7 @@ baselines = "baselines.csv"
 effects = ["main.csv", { path = "x.csv", variable = "x", at = [0.5, 1] }]
 scenario = { path = "change.csv", changes = { x = "minimum(x, 0)" } }
 report = "report.html"
+aggregate = { path = "areas.csv", aggregate_to = "regions.parquet", aggregate_id = "id" }
 """
     assert run(folder, STRATA + outputs) == 0
     fit = sda.open_fit(folder / "s.zarr")
@@ -128,6 +129,7 @@ report = "report.html"
     }
     for (name, column), values in wanted.items():
         np.testing.assert_allclose(pd.read_csv(folder / f"{name}.csv")[column], values)
+    assert "standardised_rate" in pd.read_csv(folder / "areas.csv")
     assert "Deaths &lt;by&gt; age" in (folder / "report.html").read_text()
 
 
@@ -141,6 +143,24 @@ def test_a_scenario_finds_its_raster_beside_the_workflow(folder):
     slope = sda.open_fit(folder / "s.zarr").params.loc["z", "estimate"]
     with xr.open_dataset(folder / "c.nc") as change:
         assert change["attributable_fraction"] == pytest.approx(1 - np.exp(-slope), abs=0.01)
+
+
+def test_a_forecast_takes_its_rasters_from_beside_the_workflow(folder):
+    regions, z = raster_study(5)
+    regions.drop(columns=["cases", "pop"]).to_parquet(folder / "regions.parquet")
+    z.rio.to_raster(folder / "z.tif")
+    (z - 1).rio.to_raster(folder / "less.tif")
+    model = EACH.replace("~ x", "~ z") + 'spatial = false\nrasters = { z = "z.tif" }\n'
+    outputs = """[output]
+forecast_table = "later.csv"
+forecast = ["same/{name}.csv", { path = "less/{name}.csv", forecast_rasters = { z = "less.tif" } }]
+"""
+    assert run(folder, model + outputs) == 0
+    slope = sda.open_each(folder / "s.zarr")[CAUSES[0]].params.loc["z"]
+    same, less = (pd.read_csv(folder / name / "Lip-oral-cavity.csv") for name in ("same", "less"))
+    medians = [np.sqrt(each["rate_lower"] * each["rate_upper"]) for each in (same, less)]
+    assert abs(slope["estimate"]) > 0.01
+    np.testing.assert_allclose(np.log(medians[0] / medians[1]), slope["estimate"], atol=1e-4)
 
 
 def test_held_out_scores_are_those_of_the_methods(folder):
@@ -183,6 +203,11 @@ def test_plan_counts_the_columns_of_a_category(folder, capsys):
         (STRATA + "[output]\ncross_validation = { path = 'v.csv', by = 'claener' }", "Did you mean 'cleaner'"),
         (EACH + "[output]\nbacktest = { path = '{name}.csv', origins = [1999] }", "origins has 1999"),
         (EACH + "[output]\nbacktest = { path = '{name}.csv', origins = 2001, horizon = 2 }", "horizon must be"),
+        (EACH + "[output]\natlas = 'a.html'\nforecast_rasters = { x = 'later.csv' }", "needs forecast_table"),
+        (
+            EACH + "[output]\natlas = 'a.html'\nforecast_table = 'later.csv'\nforecast_rasters = { x = 'later.csv' }",
+            "no raster of the model",
+        ),
         (STRATA + "[output]\nscenario = 's.csv'", "needs changes"),
         (STRATA + "[output]\nscenario = { path = 's.csv', changes = { x = 'x +' } }", "scenario cannot be made"),
         (STRATA + "[output]\nforecast = 'f.csv'\nforecast_table = 'later.csv'", "needs a model with time"),

@@ -108,6 +108,23 @@ def test_a_silent_job_is_replaced_but_not_one_that_squeue_cannot_report(queue, i
     assert second != first
 
 
+def test_an_outage_of_sbatch_that_has_passed_does_not_end_the_run(tmp_path, install, monkeypatch):
+    monkeypatch.setattr(slurm_jobs, "_SECONDS_BETWEEN_POLLS", 0)
+    names = []
+    install("squeue", "true")
+    install("sbatch", "echo Submitted batch job $$")
+    jobs = slurm_jobs.SlurmJobs(2, lambda name: names.append(name) or "", tmp_path.joinpath, print)
+    jobs.submit()
+    jobs.maintain(names)
+    install("sbatch", "echo 'Unable to contact the controller' >&2; exit 1")
+    for _ in range(6):
+        jobs.maintain(names[:1])
+    tried = len(names)
+    install("sbatch", "echo Submitted batch job $$")
+    jobs.maintain([])
+    assert len(names) == tried + 2
+
+
 def test_the_timeout_ends_a_run_that_has_lost_every_worker(tmp_path):
     private = {"host": LOOPBACK, "protocol": "tcp", "dashboard_address": PRIVATE_HTTP}
     with LocalCluster(n_workers=1, processes=False, **private) as cluster:

@@ -37,3 +37,10 @@ def test_a_task_makes_stages_in_its_own_thread_on_a_cluster_of_one_thread(tmp_pa
         assert store.attributes(claims.path) == holder
     assert store.children("claims") == []
     assert "nested" not in capsys.readouterr().err
+
+
+def test_a_task_that_is_given_threads_runs_its_own_tasks_together():
+    runner = Runner.in_task(Store.open(None), Control())
+    runner.threads = 2
+    both = threading.Barrier(2, timeout=20)
+    assert sorted(runner.map("inner", lambda _: both.wait(), range(2))) == [0, 1]
