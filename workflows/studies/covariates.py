@@ -92,7 +92,7 @@ if __name__ == "__main__":
     given = arguments(__doc__, 200, cubes="only the case of moving peaks")
     cases = [*([] if given.cubes else cases), ("moving peaks", 0)]
     groups = repeat(one_data_set, cases, given).groupby(["covariate", "sigma2", "method"], sort=False)
-    table = groups.mean()
+    table = groups[["bias", "coverage", "converged"]].mean()
     table.insert(1, "its Monte Carlo error", groups["bias"].sem())
     print("All in %")
     print_table((100 * table).round(1).reset_index())
