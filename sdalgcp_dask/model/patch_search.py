@@ -81,14 +81,14 @@ def search_from_patches(runner: Runner, study: Study, search: Search, box: Box) 
     least_squares = basis @ (np.tensordot(sites.location, problem.columns, 2) @ basis) / seen.sum()
     patches = _Patches(study, dict(problem.bounds), basis, least_squares)
     if (guess := _first_guess(runner, patches, runs, search, box)) is None:
-        return search.run(box)
+        return _without_patches(search, box)
     theta, beta = guess
     for _ in range(_MOST_ROUNDS):
         found = runner.map("patches", _score, runs, replace(patches, beta=beta), theta)
         scores = []
         for run, result in zip(runs, found, strict=True):
             if result is None:
-                return search.run(box)
+                return _without_patches(search, box)
             scores.append(result[0])
             sites.precision[run] = result[1].precision
             sites.location[run] = result[1].location + (problem.columns[run] @ beta) * seen[run]
@@ -103,6 +103,11 @@ def search_from_patches(runner: Runner, study: Study, search: Search, box: Box) 
             break
     del found
     return search.finish(box, theta, replace(problem.start(beta), sites=sites), pooled)
+
+
+def _without_patches(search: Search, box: Box) -> Optimum:
+    search.log("optimiser: a patch cannot be fitted by itself, so the search runs on the whole map")
+    return search.run(box)
 
 
 def _first_guess(
