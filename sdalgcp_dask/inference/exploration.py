@@ -17,9 +17,9 @@ from scipy.special import logsumexp, ndtr, ndtri, softmax
 from sdalgcp_dask.arrays import Floats
 
 _SEED = 20_170_201
-_DEGREES = 6.0  # of freedom of the later proposals
+_DEGREES = 3.0  # of freedom of the later proposals: a long range with a large variance makes a far tail
 _SHARES = (0.25, 0.3, 0.45)  # of the later points, in each round
-_WIDENINGS = (1.3, 1.1, 1.0)
+_WIDENINGS = (1.1, 1.0, 1.0)
 _NEARLY_GAUSSIAN = 0.15  # the SD of the log weights, beyond a shift of the mode
 _NARROW = 0.3  # the SD of a logarithm, beyond which the first points cannot show that its tails are Gaussian
 _WIDTH = 1.5  # of the kernel behind quantiles, for one point

@@ -1,5 +1,6 @@
 """The posterior at many values of the covariance parameters, each a task."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,7 @@ from sdalgcp_dask.model.descriptions import stages_in
 from sdalgcp_dask.model.mixing import Mixture
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.stages.sizes import Demand
-from sdalgcp_dask.store.cache import cached
+from sdalgcp_dask.store.cache import cached, forget
 from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
@@ -29,6 +30,7 @@ _POINTS_EACH = 60  # for each parameter, on a small map
 _SITE_POINTS = 2e5  # sites times points, beyond which there are fewer
 _FLATTEST = 4.0  # the first proposal's variance for a parameter that has no standard error
 _MOST_ERROR = 30.0  # times the tolerance, in the sweeps at a point that counts
+_MOST_FAILED = 0.25  # of the points. A few far out in the tails may fail, and have no weight to speak of
 _BYTES_A_SITE = 40  # of one point in the store
 
 
@@ -42,6 +44,10 @@ class Mode:
     theta: Floats
     tolerance: float
     control: Control
+
+    @property
+    def problem_key(self) -> Hashable:
+        return "problem", self.state, self.study.data
 
 
 def integrate(
@@ -71,11 +77,18 @@ def integrate(
         tiles.extend((stage, index) for index in range(len(theta)))
         thetas.append(theta)
         small.extend(unpacked(stage, index, "small") for index in range(len(theta)))
-        return np.array([each["log_density"] for each in small[-len(theta) :]])
+        values = np.array([each["log_density"] for each in small[-len(theta) :]])
+        return np.where(np.isnan(values), -np.inf, values)
 
     known = np.isfinite(np.diag(covariance))
     start = np.where(np.outer(known, known), covariance, np.diag(np.where(known, 0, _FLATTEST)))
     explored = explore(log_density, mode.theta[free], start[np.ix_(free, free)], most)
+    # The cache does not count the table of pairs inside the problem's engine.
+    forget(mode.problem_key)
+    runner.clear_workers()
+    failed = sum(np.isnan(each["log_density"]) for each in small)
+    if failed > _MOST_FAILED * len(small):
+        raise Breakdown(f"the posterior cannot be computed at {failed} of {len(small)} values of the parameters")
     return Mixture.of(explored, free, np.vstack(thetas), tiles, small)
 
 
@@ -84,20 +97,20 @@ def _at_point(index: int, mode: Mode, points: Floats, claims: Claims) -> Record:
         return with_priors(mode.study.problem(Runner.in_task(mode.state.store, mode.control, claims)), mode.study)
 
     theta = points[index]
-    problem = cached(("problem", mode.state, mode.study.data), build)
+    problem = cached(mode.problem_key, build)
     likelihood = Likelihood(problem, State.from_arrays(mode.state.shared().arrays))
     low, high = np.log(np.reshape(list(problem.bounds.values()), (-1, 2))).T
-    nowhere = packed({}, {"log_density": np.array(-np.inf)})
     if (((theta < low) | (theta > high)) & (theta != mode.theta)).any():
-        return nowhere
+        return packed({}, {"log_density": np.array(-np.inf)})
+    failure = packed({}, {"log_density": np.array(np.nan)})
     try:
         with np.errstate(over="ignore", invalid="ignore"):
             solution = likelihood.solve(theta, mode.linearisation, mode.tolerance, in_full=True)
             value = _log_density(likelihood, solution, theta, mode.theta)
     except (Breakdown, np.linalg.LinAlgError):
-        return nowhere
+        return failure
     if not (np.isfinite(value) and solution.error < _MOST_ERROR * mode.tolerance):
-        return nowhere
+        return failure
     sites, small = component_of(mode.study, solution)
     return packed(sites, small | {"log_density": np.array(value)})
 

@@ -83,6 +83,12 @@ def read(name: str) -> tuple[gpd.GeoDataFrame, pd.DataFrame]:
     return gpd.read_parquet(folder / "regions.parquet")[["id", "geometry"]], pd.read_csv(folder / "admissions.csv")
 
 
+def shown(value: str | float) -> str:
+    if isinstance(value, str):
+        return value
+    return "" if np.isnan(value) else f"{value:.4g}"
+
+
 def compare(name: str, draws: int) -> pd.DataFrame:
     study = STUDIES[name]
     regions, table = read(name)
@@ -111,25 +117,36 @@ def compare(name: str, draws: int) -> pd.DataFrame:
         zip(study["terms"], slopes.T, strict=True)
     )
     rows = []
-    for label, (median, sd, *_) in fit.params.iterrows():
+    for label, (median, sd, lower, upper) in fit.params.iterrows():
         chain = found[str(label)]
         gap = (median - np.median(chain)) / chain.std()
-        rows.append([label, median, np.median(chain), gap, sd / chain.std(), effective_sample_size(chain[None])])
+        inside = 100 * np.mean((lower <= chain) & (chain <= upper))
+        rows.append(
+            [label, median, np.median(chain), gap, sd / chain.std(), inside, effective_sample_size(chain[None])]
+        )
     predicted = fit.predict()
     rates = found["rate"].reshape(draws, -1)
     gaps = (predicted["rate"].to_numpy().ravel() - rates.mean(axis=0)) / rates.std(axis=0)
     ratios = predicted["rate_se"].to_numpy().ravel() / rates.std(axis=0)
     size = np.median(effective_sample_size(rates[None]))
     for label, level in (("rates, 1st centile", 0.01), ("rates, median", 0.5), ("rates, 99th centile", 0.99)):
-        rows.append([label, np.nan, np.nan, np.quantile(gaps, level), np.quantile(ratios, level), size])
-    headings = ["quantity", "our median", "sampler's median", "gap in SDs", "ratio of SDs", "effective draws"]
-    return pd.DataFrame(rows, columns=headings).map(lambda value: value if isinstance(value, str) else f"{value:.4g}")
+        rows.append([label, np.nan, np.nan, np.quantile(gaps, level), np.quantile(ratios, level), np.nan, size])
+    headings = [
+        "quantity",
+        "our median",
+        "sampler's median",
+        "gap in SDs",
+        "ratio of SDs",
+        "% in our interval",
+        "effective draws",
+    ]
+    return pd.DataFrame(rows, columns=headings).map(shown)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(STUDIES))
-    parser.add_argument("--draws", type=int, default=5000)
+    parser.add_argument("--draws", type=int, default=3000)
     given = parser.parse_args()
     warnings.simplefilter("ignore", sda.FitWarning)
     for each in given.names:
