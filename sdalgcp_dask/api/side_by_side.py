@@ -154,13 +154,18 @@ class _Batch:
         lead = self._lead
         threads = threads_of(lead)
         limit = most_at_once(lead, max(each.memory for each in pending))
-        leaves_workers_idle = 2 * len(pending) <= threads and any(each.can_spread for each in pending)
+        at_once = min(limit or threads, len(pending))
+        can_spread = any(each.can_spread for each in pending)
+        if lead.client is None:
+            # Side by side, each would spread its own tasks over the spare threads, with no room for them.
+            is_better_in_turn = can_spread and limit is not None and 2 * at_once <= threads
+        else:
+            is_better_in_turn = can_spread and 2 * len(pending) <= threads
         if limit == 0:
             lead.log("There is too little memory for an optimiser in a task, so the driver runs them in turn")
-        if len(pending) == 1 or limit == 0 or (lead.client is not None and leaves_workers_idle):
+        if len(pending) == 1 or limit == 0 or is_better_in_turn:
             yield from enumerate(map(self._on_driver, self._pending))
         elif lead.client is None:
-            at_once = min(limit or threads, len(pending))
             lead.log(f"Optimising {len(pending):,} fits, {at_once} at a time")
             yield from attempts_on_threads(at_once, Call(_in_task, (threads // at_once,)), pending)
         else:
@@ -203,7 +208,7 @@ class _Batch:
 
 def _in_task(pending: _Pending, threads: int) -> list[str] | Exception:
     runner = Runner.in_task(pending.claims.store, pending.control, pending.claims)
-    runner.threads = threads
+    runner.threads = min(threads, pending.control.threads or threads)
     return _finish(pending, runner)
 
 

@@ -21,6 +21,7 @@ from sdalgcp_dask.execution.executors import Call, on_threads
 from sdalgcp_dask.execution.interrupts import stop_if_abandoned
 from sdalgcp_dask.inputs import joining, tables
 from sdalgcp_dask.model import reading
+from sdalgcp_dask.store import checkpoints
 from sdalgcp_dask.store.store import check_name
 
 CANCERS = ["Lip/oral cavity", "Lung", "lung"]
@@ -193,6 +194,22 @@ def test_the_driver_optimises_if_a_task_has_no_room(alone, monkeypatch):
     monkeypatch.setattr(side_by_side, "_in_task", None)
     with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None, protocol="inproc"):
         assert_equal(each()["lung"], alone["lung"])
+
+
+def test_fits_with_tasks_of_their_own_take_turns_on_threads_if_memory_is_short(monkeypatch):
+    monkeypatch.setattr(side_by_side, "most_at_once", lambda runner, memory: 1)
+    monkeypatch.setattr(side_by_side, "_in_task", None)
+    assert list(each(formula=WITH_Z, rasters={"z": raster_study(5)[1]}, spatial=False)) == CANCERS
+
+
+def test_values_with_the_same_counts_share_a_checkpoint_safely(alone, tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoints, "_LEAST_GAP", 0)
+    monkeypatch.setattr(checkpoints, "_TIME_SHARE", 1e9)
+    table = pd.concat(TABLE[25:50].assign(cancer=number) for number in range(4))
+    fits = each(table, store=tmp_path / "s.zarr", control=replace(QUICK, threads=3))
+    assert not fits.failed
+    for fit in fits.values():
+        pd.testing.assert_frame_equal(fit.params, alone["Lung"].params, check_exact=True)
 
 
 @pytest.mark.parametrize(
