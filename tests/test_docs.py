@@ -67,6 +67,14 @@ def check_checking(page, printed):
 
 
 @claims
+def check_covariates(page, printed):
+    assert page.raster.params.loc["z", "lower"] < 1 < page.raster.params.loc["z", "upper"]
+    assert page.areal.params.loc["z", "lower"] > 1.4
+    for fit in (page.from_monitors, page.from_zones):
+        assert abs(fit.params.loc["z", "estimate"] - 0.8) < 0.15
+
+
+@claims
 def check_input(page, printed):
     assert "1 rows of export.csv are totals" in page.fit.warnings[0]
 
