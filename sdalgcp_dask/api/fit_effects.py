@@ -59,7 +59,8 @@ class Effects:
             a curve.
         reference : value, optional
             By default 0 for a straight line, so that ``at`` is an increment; the median for a curve; the reference
-            level of a category; and the average level of a group.
+            level of a category; and the average level of a group. ``"min"`` is the value of lowest risk between the
+            1st and the 99th centile; the intervals take it as known.
         where : mapping, optional
             Values of the variables with which it interacts. By default their medians or reference levels.
 
@@ -87,7 +88,8 @@ class Effects:
         pandas.DataFrame
             The ``variable``, the ``contrast`` in words, the ``rate_ratio`` and its 95% ``lower`` and ``upper`` bounds.
             A curve has its 10th and 90th centiles against its median. Groups, and categories of more than 9 levels,
-            are left to ``effect``.
+            are left to ``effect``. A variable that interacts with a category has a row for each level, and a term such
+            as ``I(doctors / pop)`` has its own.
 
         Examples
         --------

@@ -1,6 +1,6 @@
 """The effects of a fit's variables: curves, levels and lags."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.figures.curves import BLUE, ORANGE
-from sdalgcp_dask.results.effects import curve_values, effect_at, readable_variables
+from sdalgcp_dask.results.effects import central_values, effect_at, readable_variables, settings_of
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.fit_variables import Variable
 
@@ -31,29 +31,33 @@ def plot_effects(fit: FitData, ax: Axes | None, new_figure: Callable[..., Figure
     if ax is not None:
         if len(variables) > 1:
             raise InputError(f"One ax holds one effect, and this fit has {len(variables)}. Leave ax out.")
-        _panels_of(variables[0])[0](ax)
+        _panels_of(variables[0], {})[0](ax)
         return ax
     if left := [variable.name for variable in variables[_MOST_PANELS:]]:
         Notes().add(f"The plot has no room for {first_few(left)}. fit.effect gives their rate ratios.")
-    panels = [panel for variable in variables[:_MOST_PANELS] for panel in _panels_of(variable)]
+    shown = [(variable, where) for variable in variables[:_MOST_PANELS] for where in settings_of(variable)]
+    if len(shown) > _MOST_PANELS:
+        shown = [(variable, {}) for variable in variables[:_MOST_PANELS]]
+    panels = [panel for variable, where in shown for panel in _panels_of(variable, where)]
     cols = 2 if len(panels) == 4 else min(len(panels), 3)
     rows = -(-len(panels) // cols)
     figure = new_figure(figsize=(cols * _PANEL[0], rows * _PANEL[1]), layout="constrained", dpi=130)
     axes = np.array([figure.add_subplot(rows, cols, place + 1) for place in range(len(panels))])
     for panel, own in zip(panels, axes, strict=True):
         panel(own)
-    return axes if len(axes) > 1 else axes[0]
+    return axes
 
 
-def _panels_of(variable: Variable) -> list[Panel]:
+def _panels_of(variable: Variable, where: Mapping[str, object]) -> list[Panel]:
     base = None if variable.is_group else variable.usual
     against = "the average" if base is None else variable.text(base)
     if variable.levels is not None:
-        return [partial(_draw_levels, variable, effect_at(variable, variable.levels, base), against)]
-    panels: list[Panel] = [partial(_draw_curve, effect_at(variable, curve_values(variable), base), against)]
+        return [partial(_draw_levels, variable, effect_at(variable, variable.levels, base, where), against)]
+    panels: list[Panel] = [partial(_draw_curve, effect_at(variable, central_values(variable), base, where), against)]
     if len(variable.keys) > 1:
         values = np.quantile(variable.sample, list(_SHOWN_BY_LAG), method="nearest")
-        panels.append(partial(_draw_lags, list(map(variable.text, values)), effect_at(variable, values, base), against))
+        by_lag = effect_at(variable, values, base, where)
+        panels.append(partial(_draw_lags, list(map(variable.text, values)), by_lag, against))
     return panels
 
 

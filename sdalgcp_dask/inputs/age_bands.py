@@ -34,7 +34,7 @@ _HALF_OPEN = re.compile(rf"\[{_AGE}(?:\.0)?, ?(\d{{1,3}}|inf)(?:\.0)?\)")
 _UNDER = re.compile(rf"(?:<|under|less than|below|lt) ?{_AGE}")
 _UP_TO = re.compile(rf"(?:<=|\u2264|up to|le) ?{_AGE}|{_AGE} (?:and|or|&) (?:under|younger|less|below)")
 _FROM = re.compile(
-    rf"(?:>=|\u2265|ge) ?{_AGE}|{_AGE} ?(?:\+|plus|(?:(?:and|or|&) ?)?(?:over|older|above|more|up(?:wards)?))"
+    rf"(?:>=|\u2265|ge) ?{_AGE}|{_AGE} ?(?:[+-]|plus|(?:(?:and|or|&) ?)?(?:over|older|above|more|up(?:wards)?))"
 )
 _OVER = re.compile(rf"(?:>|over|above|older than) ?{_AGE}")
 _OLDEST = 110  # A band that ends here or later has no end.
@@ -45,6 +45,9 @@ class Band(NamedTuple):
 
     start: float
     stop: float
+
+    def holds(self, other: "Band") -> bool:
+        return self != other and self.start <= other.start and other.stop <= self.stop
 
 
 def parse_band(level: Level) -> Band | None:
@@ -86,6 +89,8 @@ def standard_weights(standard: str, column: str, levels: Sequence[Level]) -> Flo
     people = np.array(STANDARDS[standard], dtype=float)
     starts = np.array([0, 1, *range(5, 5 * len(people) - 5, 5)])
     if cut := [level for level, band in zip(levels, bands, strict=True) if not set(band) <= {*starts, inf}]:
+        if all(str(level).isdecimal() for level in levels):
+            advice = "A bare number is one year of age. If it starts a band, write the band, as in '15-44'."
         raise InputError(
             f"The ages {first_few(map(repr, cut))} of {column!r} cannot be matched to {standard!r}, whose bands are "
             f"under 1, 1-4, 5-9 and so on to {starts[-1]}+. {advice}"

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
-from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.options import Options
+from sdalgcp_dask.inputs.strata import label_text
 
 _ROUNDING = 1e-6
 _USE_POISSON = 'For a rare outcome, family="poisson" with an offset is nearly the same model.'
@@ -40,7 +42,7 @@ def with_trials(formula: Formula, options: Options, layers: Mapping[str, str]) -
     return trials_as_offset(formula, trials)
 
 
-def within_trials(data: ModelData, name: str) -> ModelData:
+def within_trials(data: ModelData, name: str, notes: Notes) -> ModelData:
     """With each suppressed count's interval ending at its trials."""
     cells = data.by_stratum()
     trials = cells.columns[name]
@@ -57,4 +59,11 @@ def within_trials(data: ModelData, name: str) -> ModelData:
     high = np.minimum(cells.high, np.round(trials))
     if (high > 0).any() and not (cells.low < np.round(trials)).any():
         raise InputError(f"Every one of the trials {name!r} is a case: there are no odds to estimate.")
+    if data.strata is not None:
+        certain = (cells.low > 0).any(axis=(0, 1)) & ~(high < np.round(trials)).any(axis=(0, 1))
+        if names := list(map(label_text, compress(data.strata.labels, certain))):
+            notes.add(
+                f"Every trial is a case, or may be, in {len(names):,} strata: {first_few(names)}. Their odds are "
+                "infinite, so the Intercept and fit.baselines mean nothing. Leave them out to compare the other strata."
+            )
     return data.with_counts(cells.low, high)

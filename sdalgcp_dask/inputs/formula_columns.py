@@ -12,10 +12,7 @@ from sdalgcp_dask.inputs.joining import Source
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.numbers import read_numbers, read_variable
 from sdalgcp_dask.inputs.strata import Strata
-from sdalgcp_dask.inputs.stratum_columns import (
-    rows_by_region,
-    rows_by_stratum,
-)
+from sdalgcp_dask.inputs.stratum_columns import rows_by_region, rows_by_stratum
 from sdalgcp_dask.inputs.tables import Table
 
 
@@ -67,10 +64,14 @@ def read_column(name: str, source: Source, data: ModelData, filled: Bools | None
         return spread
     if (missing := pd.isna(spread) & needed).any():
         cause = ""
+        by_stratum = missing.ndim == 3
         if (codes := pd.isna(values) & pd.notna(given)).any():
             cause = f" It holds {codes_named(given[codes])}, a code for no value. Supply values, or remove the rows."
         elif filled is not None and (missing & filled).any():
-            cause = " absent= gives a missing row its count alone. Put this column on the polygons, or add the rows."
+            way = "Add the rows, with this column" if by_stratum else "Put this column on the polygons, or add the rows"
+            cause = f" absent= gives a missing row its count alone. {way}."
+        elif by_stratum and name in formula.offset_variables:
+            cause = " To leave out a stratum that has no population, such as an unknown age, use the table's 'where'."
         raise InputError(
             f"The column {name!r} of {table.what}, in the term {formula.uses_of(name)[0].label}, is missing in "
             f"{missing.sum():,} rows: {data.named(missing)}.{cause}"

@@ -15,9 +15,7 @@ from sdalgcp_dask.inputs.formula_columns import read_column, read_stratified_col
 from sdalgcp_dask.inputs.joining import Source, join
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.strata import Strata
-from sdalgcp_dask.inputs.stratum_columns import (
-    warn_of_doubtful_strata,
-)
+from sdalgcp_dask.inputs.stratum_columns import warn_of_doubtful_strata
 from sdalgcp_dask.inputs.tables import Table
 from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.times import describe_times, positions_of, time_label
@@ -138,6 +136,8 @@ def _with_absent_rows(data: ModelData, unlisted: Interval | None, table: Table, 
     found = f"{lacking.sum():,} {kind} have no row in {what}"
     if unlisted is None:
         hint = ' No count is zero: if a row is left out for that reason, give absent="zero".'
+        if data.strata is not None:
+            hint = " No count is zero: if a row is left out for that reason, add it with its population."
         notes.add(f"{found}: {data.named(lacking)}.{'' if (data.low == 0).any() else hint}")
         return data
     caution = " In a Dataset, that is every count that is NaN or a fill value, even one that was not reported."

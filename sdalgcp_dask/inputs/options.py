@@ -1,5 +1,6 @@
 """The model's options, checked alone and against each other."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from sdalgcp_dask.inputs.strata import check_strata
 from sdalgcp_dask.limits import positive_number
 
 FAMILIES = ("poisson", "negative_binomial", "binomial")
+_NEGATIVE_BINOMIAL = re.compile(r"n(?:eg.*|b.*)", re.IGNORECASE)  # as other programs name it
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,10 @@ def _flag(value: Any, name: str) -> bool:
 
 def check_family(family: Any, trials: Any) -> None:
     if not isinstance(family, str) or family not in FAMILIES:
-        raise InputError(
-            f"family must be 'poisson', 'negative_binomial' or 'binomial', not {family!r}."
-            f"{suggestion(str(family), FAMILIES)}"
-        )
+        hint = suggestion(str(family), FAMILIES)
+        if _NEGATIVE_BINOMIAL.fullmatch(str(family)):
+            hint = " Did you mean 'negative_binomial'?"
+        raise InputError(f"family must be 'poisson', 'negative_binomial' or 'binomial', not {family!r}.{hint}")
     if trials is not None and not isinstance(trials, str):
         raise InputError(f"trials must be the name of a column, not a {type(trials).__name__}.")
     if family == "binomial" and trials is None:

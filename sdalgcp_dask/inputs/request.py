@@ -126,7 +126,7 @@ def read_request(
     origins = sources.origins
     data = read_model_data(parsed, regions, table, id, time, suppressed, origins, notes, absent, checked.strata)
     if checked.trials is not None:
-        data = within_trials(data, checked.trials)
+        data = within_trials(data, checked.trials, notes)
     open_layers = partial(sources.open, data.regions.frame, data.times, check_time(time))
     layers = (shared_layers or SharedLayers()).open(data, notes, open_layers)
     return Request(data, layers, checked, notes)

@@ -1,6 +1,7 @@
 """Which columns of a stratified table belong to the region, which to the stratum, and what looks amiss in it."""
 
 from dataclasses import replace
+from itertools import compress, permutations
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,10 @@ import pandas as pd
 from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.inputs.age_bands import parse_band
 from sdalgcp_dask.inputs.joining import Source
 from sdalgcp_dask.inputs.numbers import distinct_cells
-from sdalgcp_dask.inputs.strata import Strata
+from sdalgcp_dask.inputs.strata import Strata, label_text
 
 _LEAST_CASES = 30  # A smaller count may well be the sum of the others by chance.
 _USUAL_ROWS = 5
@@ -47,6 +49,8 @@ def _one_row_each(codes: Ints, groups: Ints) -> Ints | None:
 def warn_of_doubtful_strata(strata: Strata, formula: Formula, notes: Notes) -> None:
     _warn_of_stray_levels(strata, notes)
     _warn_of_summed_levels(strata, notes)
+    _warn_of_nested_bands(strata, notes)
+    _warn_of_hidden_strata(strata, notes)
     exposures = formula.offset_variables
     if exposures and len(strata.labels) > 1 and strata.columns.keys().isdisjoint(exposures):
         notes.add(
@@ -80,3 +84,33 @@ def _warn_of_summed_levels(strata: Strata, notes: Notes) -> None:
                 f"The counts whose {name!r} is {levels[top]!r} are the sums of all the others, and it is fitted as a "
                 "stratum. If it is their total, every case counts twice: leave it out with the table's 'where'."
             )
+
+
+def _warn_of_nested_bands(strata: Strata, notes: Notes) -> None:
+    """A table may give a subtotal such as 0-64 beside its parts. Bands that differ by region or time are no fault."""
+    seen = ~np.isnan(strata.low)
+    for position, name in enumerate(strata.names):
+        bands = {index: band for index, label in enumerate(strata.labels) if (band := parse_band(label[position]))}
+        others = [label[:position] + label[position + 1 :] for label in strata.labels]
+        wide = [
+            strata.labels[outer][position]
+            for outer, inner in permutations(bands, 2)
+            if others[outer] == others[inner]
+            and bands[outer].holds(bands[inner])
+            and (seen[..., outer] & seen[..., inner]).any()
+        ]
+        if wide:
+            notes.add(
+                f"Some bands of {name!r} include others, and each is fitted as a stratum: "
+                f"{first_few(map(repr, dict.fromkeys(wide)))}. If they are subtotals, their cases count twice: leave "
+                "them out with the table's 'where'."
+            )
+
+
+def _warn_of_hidden_strata(strata: Strata, notes: Notes) -> None:
+    if (hidden := (strata.high > 0).any(axis=(0, 1)) & ~(strata.low > 0).any(axis=(0, 1))).any():
+        notes.add(
+            f"Every count of {hidden.sum():,} strata may be zero, so they are fitted with no cases at all: "
+            f"{first_few(map(label_text, compress(strata.labels, hidden)))}. Fitted counts and rates are then too low "
+            "by the cases that are suppressed there. If a suppressed count is at least 1, say so with suppressed=."
+        )

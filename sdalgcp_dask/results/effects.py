@@ -1,6 +1,8 @@
 """Rate ratios between values of one variable, through all of its terms."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -21,12 +23,14 @@ _CURVE_POINTS = 101
 _MOST_VALUES = 100_000  # over all lags
 _LISTED_LEVELS = 9
 _CENTILES = (0.1, 0.9)
+_CENTRAL = (0.01, 0.99)
 _AVERAGE = "the average level"
+_Row = tuple[str, str, float, float, float]
 
 
 def effect_of(fit: FitData, name: Any, at: Any = None, reference: Any = None, where: Any = None) -> xr.Dataset:
     variable = Variable.named(fit, name)
-    base = _reference(variable, reference)
+    base = _reference(variable, reference, where)
     values = _default_values(variable, base) if at is None else variable.encode(at, "at")
     if not variable.is_linear and variable.levels is None:
         warn_outside_range(variable, values if base is None else np.append(values, base), "The effect")
@@ -109,7 +113,10 @@ def _one_value(variable: Variable, given: Any, what: str) -> float:
     return float(variable.encode(given, what)[0])
 
 
-def _reference(variable: Variable, given: Any) -> float | None:
+def _reference(variable: Variable, given: Any, where: Any) -> float | None:
+    if isinstance(given, str) and given == "min" and variable.levels is None:
+        values = central_values(variable)
+        return float(values[effect_at(variable, values, variable.usual, where)["rate_ratio"].to_numpy().argmin()])
     if given is not None:
         return _one_value(variable, given, "reference")
     if variable.is_group:
@@ -117,14 +124,13 @@ def _reference(variable: Variable, given: Any) -> float | None:
     return 0.0 if variable.is_linear else variable.usual
 
 
-def _increment(variable: Variable) -> float:
-    """The power of ten that is nearest to the variable's SD; at least 1 if its values are whole."""
-    sample = variable.sample
+def _increment(sample: Floats) -> float:
+    """The power of ten that is nearest to the SD; at least 1 if the values are whole."""
     increment = 10.0 ** np.round(np.log10(sample.std() or 1))
     return float(max(increment, 1.0) if (sample % 1 == 0).all() else increment)
 
 
-def curve_values(variable: Variable) -> Floats:
+def _curve_values(variable: Variable) -> Floats:
     """Values that span the data's range: the data's own if they are few, or are the times."""
     distinct = np.unique(variable.sample)
     if len(distinct) <= _CURVE_POINTS or variable.is_time:
@@ -132,10 +138,31 @@ def curve_values(variable: Variable) -> Floats:
     return np.linspace(distinct[0], distinct[-1], _CURVE_POINTS)
 
 
+def central_values(variable: Variable) -> Floats:
+    """The same without the outer hundredths, where a curve rests on few data. Times and cycles stay whole."""
+    values = _curve_values(variable)
+    if variable.is_time or variable.is_cyclic or len(values) < _CURVE_POINTS:
+        return values
+    return np.linspace(*np.quantile(variable.sample, _CENTRAL), _CURVE_POINTS)
+
+
+def settings_of(variable: Variable) -> list[dict[str, Any]]:
+    """A ``where`` for each level of the categories with which it interacts, or one empty one if they are many."""
+    design = variable.design
+    names = design.variables_of(np.setdiff1d(variable.columns, design.group_columns)) - {variable.name}
+    partners = [Variable(variable.fit, name) for name in sorted(names)]
+    levels = {each.name: each.decode(each.levels) for each in partners if each.levels is not None}
+    if prod(map(len, levels.values())) > _LISTED_LEVELS:
+        return [{}]
+    return [dict(zip(levels, chosen, strict=True)) for chosen in product(*levels.values())]
+
+
 def _default_values(variable: Variable, base: float | None) -> Floats:
     if variable.levels is not None:
         return variable.levels
-    return np.array([(base or 0.0) + _increment(variable)]) if variable.is_linear else curve_values(variable)
+    if variable.is_linear:
+        return np.array([(base or 0.0) + _increment(variable.sample)])
+    return _curve_values(variable)
 
 
 def _held_values(variable: Variable, where: Any) -> dict[Variable, float]:
@@ -156,8 +183,7 @@ def _held_values(variable: Variable, where: Any) -> dict[Variable, float]:
 
 def warn_outside_range(variable: Variable, values: Floats, what: str, span: tuple[float, float] | None = None) -> None:
     """``span`` is the range of the data, if it is known better than from the variable's sample."""
-    is_cyclic = all(coding.state.get("period") for coding in variable.codings)
-    if is_cyclic or (span is None and not variable.is_layer and variable.known_values is None):
+    if variable.is_cyclic or (span is None and not variable.is_layer and variable.known_values is None):
         return
     low, high = span or (variable.sample.min(), variable.sample.max())
     margin = 1e-6 * (high - low)
@@ -187,22 +213,49 @@ def readable_variables(fit: FitData) -> list[Variable]:
 
 def main_effects(fit: FitData) -> pd.DataFrame:
     """A few rate ratios for each variable. Groups, and categories with many levels, are left out."""
-    rows = []
+    compound = _compound_columns(fit)
+    rows: list[_Row] = []
     for variable in readable_variables(fit):
-        if variable.is_group or (variable.levels is not None and len(variable.levels) > _LISTED_LEVELS):
-            continue
-        base = 0.0 if variable.is_linear else variable.usual
-        values = _default_values(variable, base)
-        if variable.levels is None and not variable.is_linear:
-            values = np.unique(np.quantile(variable.sample, _CENTILES, method="nearest"))
-        values = values[values != base]
-        if not len(values):
-            continue
-        effect = effect_at(variable, values, base)
-        for index, value in enumerate(values):
-            ratios = [effect[f"rate_ratio{suffix}"].item(index) for suffix in ("", "_lower", "_upper")]
-            rows.append((variable.name, _contrast_text(variable, value, base, effect), *ratios))
+        is_listed = not variable.is_group and (variable.levels is None or len(variable.levels) <= _LISTED_LEVELS)
+        if is_listed and not np.isin(variable.columns, compound).all():
+            rows += _variable_rows(variable)
+    rows += [_term_row(fit, column) for column in compound]
     return pd.DataFrame(rows, columns=["variable", "contrast", "rate_ratio", "lower", "upper"])
+
+
+def _compound_columns(fit: FitData) -> list[int]:
+    """Terms such as ``I(doctors / pop)``, which make one quantity of several columns and interact with nothing."""
+    design = fit.study.design
+    elsewhere = {*design.varying, *fit.study.data.shared().arrays.get("stratum_terms", ())}
+    uses = [index for column in design.products for index, _ in column]
+    alone = {j: column[0][0] for j, column in enumerate(design.products) if len(column) == 1 and j not in elsewhere}
+    return [
+        j
+        for j, index in alone.items()
+        if design.codings[index].kind == "plain" and uses.count(index) == 1 and len(design.variables_of([j])) > 1
+    ]
+
+
+def _term_row(fit: FitData, column: int) -> _Row:
+    data = fit.study.data.shared()
+    increment = _increment(data["columns"][data["known"], column])
+    with np.errstate(over="ignore"):
+        logs = fit.record["estimate"][column] + fit.record["se"][column] * np.array([0, -Z95, Z95])
+        ratio, lower, upper = np.exp(increment * logs)
+    return fit.study.design.names[column], f"a rise of {increment:g}", ratio, lower, upper
+
+
+def _variable_rows(variable: Variable) -> Iterator[_Row]:
+    base = 0.0 if variable.is_linear else variable.usual
+    values = _default_values(variable, base)
+    if variable.levels is None and not variable.is_linear:
+        values = np.unique(np.quantile(variable.sample, _CENTILES, method="nearest"))
+    values = values[values != base]
+    for where in settings_of(variable) if len(values) else ():
+        effect = effect_at(variable, values, base, where)
+        for index, value in enumerate(values):
+            ratio, lower, upper = (effect[f"rate_ratio{suffix}"].item(index) for suffix in ("", "_lower", "_upper"))
+            yield variable.name, _contrast_text(variable, value, base, effect), ratio, lower, upper
 
 
 def _contrast_text(variable: Variable, value: float, base: float, effect: xr.Dataset) -> str:

@@ -74,6 +74,10 @@ class Variable:
         return all(coding.kind == "group" for coding in self.codings)
 
     @property
+    def is_cyclic(self) -> bool:
+        return all(coding.state.get("period") for coding in self.codings)
+
+    @property
     def is_stratum(self) -> bool:
         values = kept_variables(self.fit.record).get(self.name, np.zeros((1, 1, 1)))
         by_stratum_alone = values.shape[:2] == (1, 1) and values.shape[2] > 1

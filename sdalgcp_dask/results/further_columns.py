@@ -45,7 +45,7 @@ def _read(fit: FitData, arguments: Mapping[str, Any], name: str, advice: str = "
     source = next((each for each in joined.sources if name in each.table), None)
     if source is None:
         known = [column for each in joined.sources for column in each.table.frame.columns]
-        raise InputError(f"The scenario uses {name!r}, which is no column.{advice or suggestion(name, known)}")
+        raise InputError(f"{name!r} is no column of the table or the polygons.{advice or suggestion(name, known)}")
     values = read_variable(source.table, name, False)
     if values.dtype != object:
         values = without_codes(values, f"The column {name!r} of {source.table.what}", notes)
@@ -72,6 +72,11 @@ def labelled_column(fit: FitData, values: Any, name: str) -> np.ndarray:
             continue
         if not isinstance(values, pd.Series) or _is_column_of(values, frame, fit.arguments.get("id")):
             return _read(fit, {**fit.arguments, argument: frame.assign(**{_NEW: values})}, _NEW)
+    if isinstance(values, pd.Series) and _may_number_rows(values.index, fit):
+        raise InputError(
+            f"The values of {name!r} seem to be numbered by row, but are not in the rows of this fit's table. Give "
+            "them an index of ids that has a name, as set_index does."
+        )
     if isinstance(values, pd.Series) and values.index.is_unique and values.index.nlevels <= 2:
         values = values.rename_axis(["region", "time"][: values.index.nlevels]).to_xarray()
     allowed = {"region"} if fit.times is None else {"region", "time"}
@@ -81,6 +86,11 @@ def labelled_column(fit: FitData, values: Any, name: str) -> np.ndarray:
             "by id or by id and time, or a DataArray over region and time."
         )
     return _by_label(fit, values, name)
+
+
+def _may_number_rows(index: pd.Index, fit: FitData) -> bool:
+    """Row numbers of another frame could match whole-number ids by chance."""
+    return index.name is None and index.dtype.kind in "iu" and set(map(id_text, index)) != set(_ids(fit))
 
 
 def _is_column_of(values: pd.Series, frame: pd.DataFrame, id: str | None) -> bool:

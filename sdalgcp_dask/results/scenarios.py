@@ -54,6 +54,8 @@ def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
             raise InputError("The scenario takes the rates beyond any number. Check the units of the new values.")
         each = Difference.of(cases, excess)
         arrays = _named("fitted", _changed_summaries(each, rates)) | _named("attributable", each.attributable())
+        if fit.study.options.family == "binomial":
+            arrays["fitted_upper"] = np.fmax(np.fmin(arrays["fitted_upper"], fit.exposure), arrays["fitted"])
         dataset = fit.over_regions({name: np.where(counted, array, np.nan) for name, array in arrays.items()})
         sums = summed_cases(fit, cases)
         total = Difference.of(sums["total"], excess)

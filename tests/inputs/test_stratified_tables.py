@@ -172,3 +172,27 @@ def test_what_cannot_be_fitted_is_refused_with_its_cause(changes, message):
 def test_layers_that_the_model_cannot_honour_are_refused(changes, message):
     with pytest.raises(InputError, match=message):
         sda.fit(**SIMULATED.arguments | changes)
+
+
+def test_a_subtotal_of_ages_is_named_unless_it_stands_in_for_its_parts():
+    young = TABLE["age"] != "65+"
+    subtotal = TABLE[young].groupby(["id", "sex"], as_index=False)[["cases", "pop"]].sum().assign(age="0-64")
+    assert "include others, and each is fitted as a stratum: '0-64'" in read(pd.concat([TABLE, subtotal]))[1]
+    regrouped = pd.concat([TABLE[~young | (TABLE["id"] < "0008")], subtotal[subtotal["id"] >= "0008"]])
+    assert "include others" not in read(regrouped)[1]
+
+
+def test_strata_whose_baselines_run_off_are_named():
+    young = TABLE["age"] == "Under 15"
+    hidden = TABLE.assign(cases=TABLE["cases"].astype(str).where(~young, "<5"))
+    assert "fitted with no cases at all: Under 15 f, Under 15 m" in read(hidden)[1]
+    assert "no cases at all" not in read(hidden, suppressed=(1, 4))[1]
+    certain = TABLE.assign(cases=TABLE["cases"].where(~young, TABLE["pop"]))
+    assert "in 2 strata: Under 15 f" in read(certain, "cases ~ x", family="binomial", trials="pop")[1]
+
+
+def test_refusals_name_a_way_out():
+    with pytest.raises(InputError, match="such as an unknown age, use the table's 'where'"):
+        read(TABLE.assign(pop=TABLE["pop"].where(TABLE["age"] != "65+")))
+    with pytest.raises(InputError, match="Did you mean 'negative_binomial'"):
+        read(family="nbinomial")

@@ -100,6 +100,7 @@ def test_a_binomial_changes_the_odds():
     actual = expit(intercept + X[..., None] * slope)
     found = fit.scenario({"x": 8})
     assert_like_draws(found, "total_attributable", 80 * (actual - expit(intercept + 8 * slope)).sum(axis=(0, 1)))
+    assert (fit.scenario({"x": 90 * np.sign(slope.mean())})["fitted_upper"] <= 80 + 1e-9).all()
     with pytest.raises(InputError, match="part of the exposure"):
         fit.scenario({"pop": 10})
 
@@ -136,6 +137,7 @@ def test_a_value_outside_the_data_gets_a_warning(lagged):
         ({"x": xr.DataArray(np.ones((2, 2)), dims=("y", "x"))}, "is a column in this fit"),
         ({"x": [1, 2]}, "is a column in this fit"),
         ({"x": pd.Series({"r00": 1.0})}, "lack the region"),
+        ({"x": pd.Series(np.ones(1000))}, "numbered by row"),
         ({"x": 1e6}, "beyond any number"),
         ({"district": "z"}, "levels of 'district'"),
     ],

@@ -109,7 +109,32 @@ def test_an_old_store_serves_what_its_design_shows(plain, curved):
 def test_the_plot_draws_each_effect(curved):
     axes = plot_effects(curved._data, None, Figure)
     assert [ax.get_title("left") for ax in axes] == ["x, all lags", "x, by lag", "date"]
-    np.testing.assert_allclose(axes[0].lines[0].get_ydata(), curved.effect("x")["rate_ratio"])
+    values, ratios = axes[0].lines[0].get_data()
+    np.testing.assert_allclose(ratios, curved.effect("x", values)["rate_ratio"])
+    np.testing.assert_allclose(values[[0, -1]], series()["x"].quantile([0.01, 0.99]))
+    assert plot_effects(fit_series("x")._data, None, Figure).shape == (1,)
+
+
+def test_each_level_of_an_interacting_category_has_its_row_and_panel():
+    fit = fit_series("x * district")
+    found = fit.effects().set_index("contrast")["rate_ratio"]
+    slopes = fit.params["estimate"]
+    assert found["a rise of 1, where district = b"] == pytest.approx(np.exp(slopes["x"] + slopes["x:district[T.b]"]))
+    assert "x\nwhere district = d" in [ax.get_title("left") for ax in plot_effects(fit._data, None, Figure)]
+
+
+def test_a_term_made_of_two_columns_is_listed_as_one_quantity():
+    fit = fit_series("I(x / pop)")
+    (row,) = fit.effects().itertuples()
+    assert (row.variable, row.contrast) == ("I(x / pop)", "a rise of 0.001")
+    assert row.upper == pytest.approx(np.exp(0.001 * fit.params.loc["I(x / pop)", "upper"]))
+
+
+def test_the_reference_may_be_the_value_of_least_risk():
+    table = series()
+    table["y"] = np.round(100 * np.exp(0.05 * (table["x"] - 11) ** 2))
+    effect = fit_series("x + I(x**2)", table).effect("x", reference="min")
+    assert effect.attrs["reference"] == pytest.approx(11, abs=0.1)
 
 
 @pytest.mark.parametrize(
