@@ -26,6 +26,7 @@ from sdalgcp_dask.store.records import Record
 
 _FEW_COUNTS = 5000
 _MOST_PASSES = 20
+_MOST_ERROR = 30.0  # times the tolerance
 _SETTLED = 0.02  # a move of the anchor, in the spread that it adds inside a region
 
 
@@ -67,7 +68,13 @@ def train(runner: Runner, study: Study, notes: Notes) -> Trained:
 
 
 def update(
-    runner: Runner, study: Study, theta: Floats, linearisation: Linearisation, earlier: State | None, shift: int
+    runner: Runner,
+    study: Study,
+    theta: Floats,
+    linearisation: Linearisation,
+    earlier: State | None,
+    shift: int,
+    notes: Notes,
 ) -> Trained:
     """The posterior at fixed covariance parameters. The ``earlier`` state's times began ``shift`` steps sooner."""
     problem = _problem(runner, study)
@@ -83,6 +90,8 @@ def update(
         move = sweep.beta[varying] - linearisation.anchor
         spread = np.sqrt(abs(move @ sweep.model.predictor.within[np.ix_(varying, varying)] @ move))
         if spread < _SETTLED:
+            if solution.error > _MOST_ERROR * tolerance:
+                notes.add("The posterior did not settle, so these scores may be too poor.")
             return Trained(posterior_record(study, sweep, None), theta, linearisation, solution.state)
         anchor = linearisation.anchor + move / max(spread, 1.0)
         linearisation = replace(linearisation, anchor=tuple(map(float, anchor)))

@@ -184,7 +184,7 @@ def _updated_origins(index: int, setting: _Setting, origins: Origins, first: Sta
         notes = HeldNotes(list(facts["warnings"]))
         with _named(f"up to {origins.labels[number]}"):
             split = _split(runner, study, origins, number, notes)
-            trained = update(runner, split[1], theta, linearisation, state, origins.seen(number).start - start)
+            trained = update(runner, split[1], theta, linearisation, state, origins.seen(number).start - start, notes)
             parts.append(_origin_scores(split, trained, origins, number, notes))
         warnings[origins.labels[number]] = notes.messages
         state = trained.state

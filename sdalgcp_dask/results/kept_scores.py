@@ -35,14 +35,18 @@ class Validation:
 
 
 def remember(fit: FitData, validation: Validation) -> None:
+    """As the newest of its kind. A tile is never written twice, so one that is asked for again gets another."""
+    earlier = [each for each in _remembered(fit) if each.kind == validation.kind]
+    if earlier[:1] == [validation]:
+        return
     facts = {name: describe(value) for name, value in vars(validation).items()}
     record = Record({}, {"validation": facts, "made": time.time()})
-    fit.runner.put(_KIND, f"{fit.facts['fingerprint']}-{validation.tiles.key}", 1, lambda _: record)
+    fit.runner.put(_KIND, f"{fit.facts['fingerprint']}-{validation.tiles.key}-{len(earlier)}", 1, lambda _: record)
 
 
 def kept_validations(fit: FitData) -> list[Validation]:
     """Those that are whole, the newest first."""
-    return [each for each in _remembered(fit) if each.tiles.is_intact()]
+    return [each for each in dict.fromkeys(_remembered(fit)) if each.tiles.is_intact()]
 
 
 def kept_folds(fit: FitData, column: str) -> Record | None:

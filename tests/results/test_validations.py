@@ -175,6 +175,9 @@ def test_scores_appear_in_comparisons_and_reports(stored, tmp_path):
     assert table["delta_backtest"].to_dict() == pytest.approx({"field": 0, "none": gaps.mean().item()})
     stored[0].cross_validate(by="district")
     assert sda.compare(fits)["cv_rps"].isna().tolist() == [False, True]
+    fits["none"].backtest([2004, 2005], window=2)
+    fits["none"].backtest([2004, 2005], refit=False)
+    assert sda.compare(fits).attrs["backtest"] == table.attrs["backtest"]
     fits["none"].report(tmp_path / "report.html")
     assert scores["none"].attrs["held_out"].split(",")[0] in (tmp_path / "report.html").read_text()
 
