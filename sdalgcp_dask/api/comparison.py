@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sdalgcp_dask.api.fitted_model import Fit
-from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.results.checks import leave_one_out_scores
 from sdalgcp_dask.results.kept_scores import BACKTEST, CROSS_VALIDATION, SCORE_NAMES, Validation, kept_validations
 from sdalgcp_dask.store.keys import fingerprint
@@ -72,6 +72,12 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
             for name, values in _held_out_columns(kind, chosen).items():
                 table[name] = values.reindex(range(len(fits))).to_numpy()
             table.attrs[kind] = {table.index[row]: each.description for row, each in chosen.items()}
+            for row, shown in chosen.items():
+                if (newest := next(each for each in kept[row] if each.kind == kind)) != shown:
+                    Notes().add(
+                        f"The {kind} columns are for {shown.description}. The fit {table.index[row]!r} has newer "
+                        f"scores, for {newest.description}, but the other fits lack those."
+                    )
     return table
 
 

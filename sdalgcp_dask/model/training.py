@@ -139,8 +139,8 @@ def identified(runner: Runner, study: Study, held: Bools, notes: Notes) -> tuple
         dropped.append(column)
     if not np.array_equal(predictable, held):
         notes.add(
-            f"Some counts are not scored, since no count that was fitted says anything of their term "
-            f"{first_few(design.names[j] for j in dropped)}. A group, as in (1 | district), can predict a new level."
+            f"The counts that were fitted say nothing of the term {first_few(design.names[j] for j in dropped)}, so "
+            "those that need it are not scored. A group, written (1 | column), can predict a new level."
         )
     return without_columns(training, dropped) if dropped else training, predictable
 

@@ -21,7 +21,7 @@ from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.later_field import LaterField, later_field
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.later_inputs import later_log_exposure
+from sdalgcp_dask.results.later_inputs import later_log_exposure, warn_of_far_values
 from sdalgcp_dask.results.later_table import read_later_table
 from sdalgcp_dask.results.later_terms import LaterTrend, later_trend
 from sdalgcp_dask.results.references import ReferenceChoice, choose_reference, unexplained_source
@@ -51,6 +51,7 @@ def forecast(
     log_exposure = logsumexp(by_stratum, axis=2)
     field = later_field(fit.runner, estimate, table.positions)
     trend = later_trend(fit, formula, table, by_stratum, rasters, field.mean, notes)
+    warn_of_far_values(fit, formula, table, notes)
     counts = CountDistribution(
         fit.study.options.family, by_stratum, trend.offsets, estimate.parameters.get(DISPERSION, 0.0)
     )

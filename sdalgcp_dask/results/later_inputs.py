@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.errors import InputError, Notes, first_few, number
 from sdalgcp_dask.formula.expressions import lagged
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.histories import earlier_values, step_numbers
@@ -63,6 +63,26 @@ def later_inputs(fit: FitData, formula: Formula, table: LaterTable) -> dict[str,
         if name not in design.layers:
             inputs |= _history(fit, table, name, steps)
     return inputs
+
+
+def warn_of_far_values(fit: FitData, formula: Formula, table: LaterTable, notes: Notes) -> None:
+    """A value that lies further from the fitted range than that is wide may be in other units. Time is expected to."""
+    time = fit.facts.get("reading", {}).get("time", ())
+    for name, fitted in kept_variables(fit.record).items():
+        if (
+            name in time
+            or name not in table.values
+            or name in fit.study.design.vocabulary
+            or formula.is_categorical(name)
+        ):
+            continue
+        low = np.nanmin(fitted)
+        high = np.nanmax(fitted)
+        if (far := np.abs(table.values[name] - (low + high) / 2) > 1.5 * (high - low)).any():
+            notes.add(
+                f"{name!r} was fitted from {number(low)} to {number(high)}, but lies far outside that range in "
+                f"{table.named(far)}. Check its units, and do not rely on these forecasts."
+            )
 
 
 def _with_population(fit: FitData, table: LaterTable, needed: Collection[str]) -> dict[str, Floats]:

@@ -96,6 +96,8 @@ def test_what_cannot_be_known_is_refused():
     formula = "cases ~ lag(x, 1)" + OFFSET
     fit = sda.fit(formula, regions, table[table["year"] <= LAST], id="id", time="year", strata="age", spatial=False)
     assert fit.forecast(later[later["year"] == 2005].drop(columns="x"))["rate"].notnull().all()
+    with pytest.warns(UserWarning, match="Check its units"):
+        fit.forecast(later.assign(x=later["x"] + 273))
     for wrong, message in (
         (later[later["year"] == 2006], "'x' at lag 1"),
         (later.drop(columns="age"), "needs a row for each"),

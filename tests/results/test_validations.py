@@ -178,6 +178,9 @@ def test_scores_appear_in_comparisons_and_reports(stored, tmp_path):
     fits["none"].backtest([2004, 2005], window=2)
     fits["none"].backtest([2004, 2005], refit=False)
     assert sda.compare(fits).attrs["backtest"] == table.attrs["backtest"]
+    fits["none"].backtest(2005)
+    with pytest.warns(UserWarning, match="'none' has newer scores"):
+        sda.compare(fits)
     fits["none"].report(tmp_path / "report.html")
     assert scores["none"].attrs["held_out"].split(",")[0] in (tmp_path / "report.html").read_text()
 
