@@ -17,6 +17,7 @@ from sdalgcp_dask.errors import Notes, StoreError, first_few
 from sdalgcp_dask.inputs.counts import check_absent
 from sdalgcp_dask.inputs.each_value import EachValue
 from sdalgcp_dask.inputs.held_notes import HeldNotes
+from sdalgcp_dask.inputs.table_rows import spelling_of
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.model.fit_job import check_naming
 from sdalgcp_dask.store.records import DamageError
@@ -53,7 +54,9 @@ class Group:
         for position, value in enumerate(self.reader.values):
             notes = HeldNotes()
             read = partial(self.reader.read, position, notes)
-            self.orders.append(Order(fit_name(self.name, value), read, notes, arguments, store, control, overwrite))
+            own_name = fit_name(self.name, value)
+            label = f"{self.name}: {spelling_of(value)}"
+            self.orders.append(Order(own_name, read, notes, arguments, store, control, overwrite, label))
 
     def gather(self, outcomes: Sequence[Fit | Exception]) -> Fits:
         """Record the outcomes of the orders, and raise their warnings."""

@@ -127,6 +127,7 @@ def open_each(
             fits.failed[value] = member.get("failed", f"The fit {own!r} has since been removed or replaced.")
         else:
             fits[value] = Fit(runner_of(opened, record, client), own, lightened(opened, own, record, len(members)))
+            fits[value]._data.arguments = {"each": {fits.column: value}}
     for message in failures(fits):
         Notes().add(message)
     return fits

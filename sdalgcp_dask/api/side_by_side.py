@@ -42,6 +42,7 @@ class Order:
     store: Store
     control: Control
     overwrite: bool
+    label: str | None = None  # for progress, if the name is a code
 
 
 @dataclass(frozen=True)
@@ -189,7 +190,7 @@ class _Batch:
             taken = f"Meanwhile another run stored a fit of other inputs as {order.name!r} in {order.store.location}."
             self._fail(position, StoreError(taken))
             return
-        self._lead.log(f"{order.name}: {'done' if record.attrs['converged'] else 'did not converge'}")
+        self._lead.log(f"{order.label or order.name}: {'done' if record.attrs['converged'] else 'did not converge'}")
         self._accept(position, record)
 
     def _accept(self, position: int, record: Record) -> None:
@@ -202,7 +203,8 @@ class _Batch:
         self.outcomes[position] = fitted
 
     def _fail(self, position: int, error: Exception) -> None:
-        self._lead.log(f"{self._orders[position].name}: failed")
+        order = self._orders[position]
+        self._lead.log(f"{order.label or order.name}: failed")
         self.outcomes[position] = error
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 from sdalgcp_dask.api.comparison import compare
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.partitioning import partition as make_partition
+from sdalgcp_dask.errors import number
 from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.table_keys import table_keys
 from sdalgcp_dask.inputs.tables import open_table
@@ -40,7 +41,16 @@ def effects(fit: Fit, path: Path, **options: Any) -> None:
 
 
 def scenario(fit: Fit, path: Path, changes: Mapping[str, Any]) -> None:
-    _write_result(fit.scenario(changes), path)
+    """The totals are printed too, since a table of regions has no place for them."""
+    result = fit.scenario(changes)
+    _write_result(result, path)
+    totals = [_with_interval(result, name) for name in ("total_attributable", "attributable_fraction")]
+    print(f"{path.name}: {totals[0]} cases are attributable, a fraction of {totals[1]}", flush=True)
+
+
+def _with_interval(result: xr.Dataset, name: str) -> str:
+    estimate, lower, upper = (number(result[name + part].item()) for part in ("", "_lower", "_upper"))
+    return f"{estimate} (95% interval {lower} to {upper})"
 
 
 def cross_validation(fit: Fit, path: Path, **options: Any) -> None:

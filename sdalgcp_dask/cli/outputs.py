@@ -13,6 +13,7 @@ from sdalgcp_dask.cli import output_checks
 from sdalgcp_dask.cli.output_kinds import KINDS, Kind
 from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.inputs.table_rows import spelling_of
 from sdalgcp_dask.results.destinations import check_destination
 
 _PLACEHOLDER = re.compile(r"\{(name|value)\}")
@@ -25,6 +26,7 @@ class Member:
     model: str
     label: Hashable  # for people to read
     value: str | None = None  # as it stands in the names of files
+    spelling: str | None = None  # of the value, as it stands in titles
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,22 @@ class Output:
                 yield path, [member]
         yield from gathered.items()
 
+    def options_for(self, members: Sequence[Member]) -> Mapping[str, Any]:
+        """Those of the file that holds these fits, with the placeholders of its title filled in."""
+        if not isinstance(title := self.options.get("title"), str):
+            return self.options
+
+        def text(match: re.Match[str]) -> str:
+            if match[1] == "value":
+                texts = {member.spelling for member in members}
+            else:
+                texts = {member.model if "{value}" in title else spelling_of(member.label) for member in members}
+            if len(texts) > 1 or None in texts:
+                raise InputError(f"The title of the output {self.key} has {match[0]}, but its file has no single one.")
+            return str(texts.pop())
+
+        return {**self.options, "title": _PLACEHOLDER.sub(text, title)}
+
     def _path(self, model: str, value: str | None, is_one_model: bool) -> str:
         parts = {"name": model, "value": str(value)}
         if value is not None and "{value}" not in self.template:
@@ -76,6 +94,7 @@ class Outputs:
                     )
                 if output.key == "comparison" and len({member.value for member in held}) > 1:
                     raise InputError("A comparison is of models of the same counts. Put {value} in its path.")
+                output.options_for(held)
                 taken.add(path)
                 above.update(path.parents)
 
@@ -102,7 +121,7 @@ class Outputs:
                     continue
                 source = made if output.kind.gathers else made[held[0].label]
                 try:
-                    output.kind.write(source, Path(path), **output.options)
+                    output.kind.write(source, Path(path), **output.options_for(held))
                 except ClusterError:
                     raise
                 except InputError as error:

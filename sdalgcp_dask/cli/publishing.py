@@ -11,6 +11,7 @@ from sdalgcp_dask.api.stored_fits import open_fit
 from sdalgcp_dask.api.value_names import safe_name
 from sdalgcp_dask.cli.output_checks import ATLAS_KEYS
 from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.inputs.table_rows import spelling_of
 from sdalgcp_dask.store.store import Store
 
 _PAGE_KEYS = ("title", "reference", "standard")
@@ -54,8 +55,14 @@ def _sole_name(store: Store) -> str:
 
 def _open(location: str, store: Store, name: str) -> Fit:
     """A fit by its name, or by its value if that is in just one set."""
-    members = [member for group in recorded_groups(store).values() for member in group["members"]]
-    meant = [member["name"] for member in members if str(value_of(member)) == name]
-    if name not in store.fit_names() and len(meant) > 1:
-        raise InputError(f"{name!r} is a value of several sets. Give one of the names {first_few(map(repr, meant))}.")
-    return open_fit(location, meant[0] if meant and name not in store.fit_names() else name)
+    members = [(group["column"], member) for group in recorded_groups(store).values() for member in group["members"]]
+    values = {member["name"]: {column: value_of(member)} for column, member in members}
+    meant = [member["name"] for _, member in members if name in (str(value_of(member)), spelling_of(value_of(member)))]
+    if name not in store.fit_names() and meant:
+        if len(meant) > 1:
+            raise InputError(f"{name!r} is a value of several sets. Give one of {first_few(map(repr, meant))}.")
+        name = meant[0]
+    fitted = open_fit(location, name)
+    if name in values:
+        fitted._data.arguments = {"each": values[name]}
+    return fitted

@@ -16,6 +16,7 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.inputs.table_rows import spelling_of
 from sdalgcp_dask.store.store import Store
 
 
@@ -90,4 +91,5 @@ class Work:
         self.orders += group.orders
         values = group.reader.values
         for value, text in zip(values, file_labels(values), strict=True):
-            self.members.append(Member(model.name, value if len(self.models) == 1 else f"{model.name}: {value}", text))
+            label = value if len(self.models) == 1 else f"{model.name}: {value}"
+            self.members.append(Member(model.name, label, text, spelling_of(value)))

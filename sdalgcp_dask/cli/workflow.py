@@ -91,7 +91,7 @@ def read_workflow(source: str | os.PathLike[str]) -> Workflow:
         raise InputError(f"{path.name}: [models] holds no model.")
     outputs = read_outputs(reader, given.get("output", {}))
     # The values of each = are not known yet, so the paths are checked again once they are.
-    outputs.check_paths([Member(model.name, model.name, model.each and "value") for model in models])
+    outputs.check_paths([Member(model.name, model.name, model.each and "value", model.each) for model in models])
     return Workflow(models, outputs, reader.cluster(given.get("cluster", {})))
 
 

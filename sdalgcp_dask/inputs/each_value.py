@@ -135,8 +135,8 @@ class EachValue:
                 f"{table.rows_named(blank)}. If a label stands only in the first row of its block, fill it down."
             )
         kept = np.flatnonzero(usable & ~blank)
-        groups = np.full(len(codes), -1)
-        groups[kept] = pd.factorize(merged[kept])[0]
+        # A value keeps the rows that ``where`` drops, so that the account of its reading counts them.
+        groups = pd.Index(pd.unique(merged[kept])).get_indexer(pd.Index(merged))
         first = kept[np.unique(groups[kept], return_index=True)[1]]
         if not 0 < len(first) <= MOST_VALUES:
             raise InputError(

@@ -11,6 +11,7 @@ from studies import FORMULA, QUICK, lattice, panel, raster_study
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
+from sdalgcp_dask.errors import number
 
 REGIONS = lattice(5)
 CAUSES = ["Lip/oral cavity", "Lung", "lung"]
@@ -54,7 +55,9 @@ scenario = { path = "change/{name}.nc", changes = { x = "cleaner" } }
 atlas = { path = "atlas.html", title = "Three causes", source = "A registry", hide_below = 5 }
 """
     assert run(folder, EACH + outputs) == 0
-    assert "== Lip/oral cavity ==" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert "== Lip/oral cavity ==" in printed.out
+    assert "cause: Lip/oral cavity: done" in printed.err
     assert len({path.name.lower() for path in (folder / "out").iterdir()}) == 3
     table = {"path": folder / "causes.csv", "where": {"cause": CAUSES[0]}}
     alone = sda.fit(FORMULA, folder / "regions.parquet", table, "id", "year", control=QUICK)
@@ -62,6 +65,7 @@ atlas = { path = "atlas.html", title = "Three causes", source = "A registry", hi
     later = alone.forecast(table | {"path": folder / "later.csv"})
     np.testing.assert_allclose(pd.read_csv(folder / "later/Lip-oral-cavity.csv")["rate"], later["rate"][:, 0])
     with xr.open_dataset(folder / "change/Lip-oral-cavity.nc") as change:
+        assert f"Lip-oral-cavity.nc: {number(change['total_attributable'].item())} (95%" in printed.out
         assert change["attributable_fraction"] == pytest.approx(
             1 - np.exp(-alone.params.loc["x", "estimate"]), abs=0.02
         )
@@ -74,6 +78,18 @@ atlas = { path = "atlas.html", title = "Three causes", source = "A registry", hi
     assert "oral cavity" not in (folder / "one.html").read_text()
     assert main(["atlas", store, "--name", "Skin", "--out", str(folder / "none.html")]) == 2
     assert not (folder / "none.html").exists()
+
+
+def test_a_title_names_its_own_value(folder):
+    outputs = '[output]\natlas = { path = "{name}.html", title = "Deaths from {value}" }'
+    assert run(folder, EACH + "spatial = false\n" + outputs) == 0
+    assert "Deaths from Lip/oral cavity" in (folder / "Lip-oral-cavity.html").read_text()
+
+
+def test_plan_counts_the_rows_of_a_value_that_where_drops(folder, capsys):
+    text = EACH.replace('"causes.csv"', '{ path = "causes.csv", where = { year = 2002 } }')
+    assert run(folder, text, "plan") == 0
+    assert "25 kept of 50" in capsys.readouterr().out
 
 
 def test_a_value_that_is_refused_is_named_and_the_others_are_written(folder, capsys):
@@ -187,6 +203,7 @@ def test_plan_counts_the_columns_of_a_category(folder, capsys):
     ("text", "message"),
     [
         (EACH + "[output]\nparams = 'p.csv'", "put {name} in the path"),
+        (EACH + "[output]\natlas = 'a.html'\ntitle = 'Of {value}'", "has no single one"),
         (EACH + "[output]\ncomparison = 'c.csv'", "Put {value} in its path"),
         (EACH.replace('"cause"', '"cuase"'), "Did you mean 'cause'"),
         (EACH.replace('"cause"', "['cause']"), "each must be the name of a column"),
