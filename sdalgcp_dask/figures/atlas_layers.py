@@ -13,15 +13,18 @@ from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
 from sdalgcp_dask.figures.plain_words import (
     FAMILY_NAMES,
+    at_time,
     counted_times,
     decimals_beside_one,
     reference_words,
     rounded,
+    step_words,
     time_labels,
     time_name,
     verdicts,
 )
 from sdalgcp_dask.inputs.times import positions_of
+from sdalgcp_dask.prediction.stratum_rates import partly_seen
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.geodata import FINGERPRINT
 from sdalgcp_dask.results.references import ReferenceChoice
@@ -30,6 +33,7 @@ _WITH_INTERVAL = ("", "_lower", "_upper")
 _NEEDED = ("observed", "expected", "fitted", *(f"relative_risk{suffix}" for suffix in _WITH_INTERVAL))
 _ESTIMATE_DIGITS = 4
 _COUNT_DIGITS = 12
+_TIME_UNITS = "hour|day|week|month|year|time|expected"  # with these, a rate is not for one step of a series
 _NEAR_ONE = 1.25  # an overall rate within this factor of 1 suggests an offset of expected counts
 
 
@@ -115,13 +119,14 @@ class Layer:
         variables = {name: (("code", "label"), self.values(name)) for name in ("observed", "expected")}
         return xr.Dataset(variables, {"code": self.codes, "label": self.labels})
 
-    def _suppressed(self) -> Bools:
-        """Where the fit itself was given only a range."""
+    def _ranges(self) -> Floats:
+        """The bounds (2, areas, times) of counts that are suppressed or lack a stratum, and NaN for the others."""
         data = self.fit.study.data.shared()
-        is_range = data["low"] < data["high"]
-        suppressed = np.zeros(self._regions.shape, bool)
-        suppressed[:, ~self.is_forecast] = self.fit.by_id(is_range.astype(float)) == 1
-        return suppressed
+        high = np.where(partly_seen(self.fit.estimate), np.inf, data["high"])
+        ranges = np.full((2, *self._regions.shape), np.nan)
+        for own, bound in zip(ranges, (data["low"], high), strict=True):
+            own[:, ~self.is_forecast] = self.fit.by_id(np.where(data["low"] < high, bound, np.nan))
+        return np.where(self._regions >= 0, ranges, np.nan)
 
     @property
     def _is_binomial(self) -> bool:
@@ -150,6 +155,8 @@ class Layer:
         rate = self.predicted.attrs["reference_rate"]
         is_stated = "rate" in self._rates or not isinstance(self.reference, str)
         words = f"{rounded(rate * self._per)} {self.options.outcome} {self._denominator}"
+        if self.options.unit and not self._is_binomial and not re.search(_TIME_UNITS, self.options.unit.lower()):
+            words += step_words(self.fit.times)
         return reference_words(self.fit, self.reference, words if is_stated else None)
 
     def _model_words(self) -> str:
@@ -164,6 +171,10 @@ class Layer:
         """``first_shape`` is the place of the fit's polygons among the atlas's outlines."""
         expected = self.counts["expected"].to_numpy()
         shown = np.where(hidden, np.nan, self.counts["observed"])
+        low, high = self._ranges()
+        # The lower bound of a total over strata may be the small count of one of them.
+        is_withheld = low < (self.options.hide_below or 0)
+        low[is_withheld] = np.nan
         values = {
             "observed": _for_json(shown, _COUNT_DIGITS),
             # Times the relative risk, it would be the fitted count. Summed, it would be the observed total.
@@ -182,6 +193,7 @@ class Layer:
             "names": [str(name) or code for name, code in zip(names, self.codes, strict=True)],
             "times": self.labels,
             "timeNames": [time_name(label) for label in self.labels],
+            "timePhrases": [at_time(label) for label in self.labels],
             "positions": self._positions(),
             "isForecast": self.is_forecast.tolist(),
             "isCounted": np.isin(self._order, np.flatnonzero(counted_times(self.fit))).tolist(),
@@ -189,8 +201,9 @@ class Layer:
             "boundariesAt": boundaries_at.ravel().tolist(),
             "values": values,
             "hidden": np.flatnonzero(hidden.T).tolist(),
-            "suppressed": np.flatnonzero(self._suppressed().T).tolist(),
-            "whole": self._whole_map(shown, expected),
+            "suppressed": np.flatnonzero(is_withheld.T).tolist(),
+            "ranges": _ranges_for_json(low.T.ravel(), high.T.ravel()),
+            "whole": self._whole_map(shown, low, expected),
             "rates": [
                 {
                     "name": name,
@@ -211,13 +224,14 @@ class Layer:
         positions = positions_of(self._times[self._order])
         return np.round((positions - positions[0]) / np.ptp(positions), 5).tolist()
 
-    def _whole_map(self, shown: Floats, expected: Floats) -> dict[str, object]:
-        """The observed total is of the counts that are shown, and so tells nothing of the others."""
+    def _whole_map(self, shown: Floats, low: Floats, expected: Floats) -> dict[str, object]:
+        """The observed total is of the counts and lower bounds that are shown, and so tells nothing of the others."""
         fitted = self.values("fitted")
         known = np.isfinite(fitted + expected)
         with np.errstate(invalid="ignore"):
             risk = fitted.sum(axis=0, where=known) / expected.sum(axis=0, where=known)
-        total = np.where(np.isnan(shown).all(axis=0), np.nan, np.nansum(shown, axis=0))
+        least = np.fmin(shown, low)
+        total = np.where(np.isnan(least).all(axis=0), np.nan, np.nansum(least, axis=0))
         return {
             "risk": _for_json(risk, _ESTIMATE_DIGITS),
             "observed": _for_json(total, _COUNT_DIGITS),
@@ -246,6 +260,11 @@ def _check_forecast(forecast: object, predicted: xr.Dataset) -> None:
 def _for_json(values: Floats, digits: int) -> list[float | None]:
     """Time after time, to some significant figures, with None for what is not finite."""
     return [_shortened(value, digits) if math.isfinite(value) else None for value in values.T.ravel().tolist()]
+
+
+def _ranges_for_json(low: Floats, high: Floats) -> dict[int, list[float | None]]:
+    cells = np.flatnonzero(np.isfinite(low)).tolist()
+    return {cell: _for_json(np.array([low[cell], high[cell]]), _COUNT_DIGITS) for cell in cells}
 
 
 def _shortened(value: float, digits: int) -> float:

@@ -13,6 +13,7 @@ from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import ReferenceChoice
 
 FAMILY_NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial", "binomial": "binomial"}
+_STEP_DAYS = {"day": (1, 1), "week": (7, 7), "month": (28, 31), "year": (365, 366)}
 
 
 def default_title(fit: FitData) -> str:
@@ -67,6 +68,20 @@ def time_labels(times: np.ndarray) -> list[str]:
                 return np.datetime_as_string(times, unit).tolist()
         return [time_label(time) for time in times]
     return [time_label(time).removesuffix(".0") for time in times]
+
+
+def at_time(label: str) -> str:
+    """Such as "in 2020" or "on 2020-03-14"."""
+    is_day = re.match(r"\d{4}-\d\d-\d\d", label)
+    return f"{'on' if is_day else 'in'} {time_name(label)}"
+
+
+def step_words(times: np.ndarray | None) -> str:
+    """Such as " a week", for dates that are a week apart: the time that a rate covers."""
+    if times is None or times.dtype.kind != "M" or len(times) < 2:
+        return ""
+    days = np.diff(times).min() / np.timedelta64(1, "D")
+    return next((f" a {name}" for name, (least, most) in _STEP_DAYS.items() if least <= days <= most), "")
 
 
 def time_name(label: str) -> str:

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, counted_times, listed, reference_words, rounded, time_name
+from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, at_time, counted_times, listed, reference_words
 from sdalgcp_dask.figures.prior_plots import plot_priors
 from sdalgcp_dask.figures.report_blocks import Block, Bullets, Facts, Image, Text, probability_text, ratio_text
 from sdalgcp_dask.figures.report_results import Results
@@ -41,7 +41,8 @@ def _areas(results: Results) -> str:
     latest = verdicts.isel(time=last) if results.time_labels else verdicts
     higher = _how_many(latest == 1)
     lower = _how_many(latest == -1)
-    opening = f"In {time_name(results.time_labels[last])}, the risk" if results.time_labels else "The risk"
+    opening = f"{at_time(results.time_labels[last])}, the risk" if results.time_labels else "the risk"
+    opening = opening[0].upper() + opening[1:]
     text = (
         f"{opening} is likely higher than the reference in {higher} of {_counted(int(latest.count()), 'area')}, "
         f"and likely lower in {lower}."
@@ -51,14 +52,7 @@ def _areas(results: Results) -> str:
         text += (
             f" It is likely higher in {_counted(ever, 'area')} at one or more of the {verdicts.sizes['time']:,} times."
         )
-    rate = _rate_words(results.fit, results.predicted.attrs["reference_rate"])
-    return f"{text} The reference is {reference_words(results.fit, results.reference, rate)}."
-
-
-def _rate_words(fit: FitData, rate: float) -> str:
-    per = 100 if rate >= 0.01 else 100_000
-    unit = "trials" if fit.study.options.family == "binomial" else "units of exposure"
-    return f"{rounded(rate * per)} cases per {per:,} {unit}"
+    return f"{text} The reference is {reference_words(results.fit, results.reference, results.rate_words)}."
 
 
 def _highest(results: Results) -> list[str]:
@@ -66,7 +60,7 @@ def _highest(results: Results) -> list[str]:
         return []
     row = results.highest.astype(object).iloc[0]
     place = row.get("name") or f"area {row['region']}"
-    when = f" in {time_name(row['time'])}" if results.time_labels else ""
+    when = f" {at_time(row['time'])}" if results.time_labels else ""
     risk = ratio_text(*row[["relative_risk", "relative_risk_lower", "relative_risk_upper"]])
     return [f"The most clearly raised risk is that of {place}{when}, with a relative risk of {risk}."]
 
@@ -79,7 +73,10 @@ def _ratios(results: Results) -> list[str]:
         ranked = rows.sort_values("rate_ratio")
         ends = [ranked.iloc[0], ranked.iloc[-1]]
         low, high = (f"{ratio_text(*row[['rate_ratio', 'lower', 'upper']])} for {row['contrast']}" for row in ends)
-        text = f"is {low}" if len(rows) == 1 else f"runs from {low}, to {high}"
+        # A curve need not stay between two of its points, so they are not given as a range.
+        text = f"is {low}" if len(rows) == 1 else f"is {low}, and {high}"
+        if len(rows) > 2:
+            text += f", which are the lowest and the highest of {len(rows)} comparisons"
         lines.append(f"The {measure} of {variable} {text}.{_direction(ends[0]) if len(rows) == 1 else ''}")
     if len(lines) > _MOST_VARIABLES:
         return [*lines[:_MOST_VARIABLES], "The other variables are under Effects."]

@@ -23,8 +23,11 @@ def risk_maps(results: Results) -> list[Block]:
     fit = results.fit
     predicted = results.predicted
     against = predicted.attrs["reference"]
+    meaning = f"A relative risk above 1 means more cases than {against}{',' * (',' in against)} would give."
+    if number(predicted.attrs["reference_rate"]) in against:
+        meaning += f" That rate is {results.rate_words}."
     blocks: list[Block] = [
-        Text(f"A relative risk above 1 means more cases than {against}{',' * (',' in against)} would give."),
+        Text(meaning),
         *_risk_and_exceedance(results, "relative_risk"),
         map_image(fit, results.verdicts, f"Where the risk is likely higher or lower, against {against}."),
         map_image(fit, predicted["relative_risk_se"], f"The posterior SD of the relative risk against {against}."),
@@ -32,7 +35,9 @@ def risk_maps(results: Results) -> list[Block]:
     ]
     if "standardised_rate" in predicted:
         rate = predicted["standardised_rate"]
-        blocks.append(map_image(fit, rate, f"The rate, standardised to {rate.attrs['standard']}."))
+        scaled = (rate * results.per).assign_attrs(long_name=f"standardised rate per {results.per:,}")
+        caption = f"The rate per {results.per:,}, standardised to {rate.attrs['standard']}."
+        blocks.append(map_image(fit, scaled, caption))
     # A panel of times has no room for insets.
     if len(results.time_labels) > 1 and inset_frames(fit.frame, fit.study.polygons.bounds()):
         caption = f"The relative risk in {results.time_labels[-1]} against {against}, with the smallest areas enlarged."
@@ -92,7 +97,8 @@ def highest_risks(results: Results) -> list[Block]:
         f"against {against}."
     )
     if "standardised_rate" in predicted:
-        labels["standardised_rate"] = "standardised rate"
+        labels["standardised_rate"] = f"standardised rate per {results.per:,}"
+        rows = rows.assign(standardised_rate=rows["standardised_rate"] * results.per)
     if results.leaves_unexplained:
         labels |= {"unexplained_rr": "unexplained", "exceedance_unexplained_rr": f"P(unexplained > {threshold:g})"}
         text += f" The unexplained risk is against {predicted['unexplained_rr'].attrs['reference']}."

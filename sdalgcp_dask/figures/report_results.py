@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdalgcp_dask.figures.plain_words import time_labels, verdicts
+from sdalgcp_dask.figures.plain_words import rounded, time_labels, verdicts
 from sdalgcp_dask.results.checks import check_fit
 from sdalgcp_dask.results.effects import main_effects
 from sdalgcp_dask.results.fit_data import FitData
@@ -38,6 +38,17 @@ class Results:
     @cached_property
     def time_labels(self) -> list[str]:
         return [] if self.fit.times is None else time_labels(self.fit.times)
+
+    @property
+    def per(self) -> int:
+        """The exposure for which rates are given."""
+        return 100 if self.predicted.attrs["reference_rate"] >= 0.01 else 100_000
+
+    @property
+    def rate_words(self) -> str:
+        """The reference rate."""
+        unit = "trials" if self.fit.study.options.family == "binomial" else "units of exposure"
+        return f"{rounded(self.predicted.attrs['reference_rate'] * self.per)} cases per {self.per:,} {unit}"
 
     @property
     def leaves_unexplained(self) -> bool:

@@ -147,7 +147,27 @@ def test_strata_give_standardised_rates_in_the_atlas_and_the_report(tmp_path, mo
     assert layer["reference"].endswith("mix of age")
     page = fit.report(tmp_path / "report.html", standard=standard).read_text("utf-8")
     assert f"<tr><th>old</th><td>{fit.baselines.loc['old', 'estimate']:.4g}" in page
-    assert "standardised rate" in page
+    assert "standardised rate per 100" in page
+
+
+def test_a_suppressed_or_missing_stratum_leaves_a_range_unless_that_shows_a_small_count(tmp_path):
+    young = REGIONS[["id", "pop"]].assign(age="young", cases=["1-4", None, "1-4", *[10] * 13])
+    old = REGIONS[["id", "pop"]].assign(age="old", cases=[50, 40, 2, *[30] * 13])
+    table = pd.concat([young, old])
+    fit = quick_fit(REGIONS.drop(columns=["cases", "pop"]), table=table, id="id", strata="age", spatial=False)
+    layer = layer_of(fit, tmp_path, hide_below=5)
+    assert layer["ranges"] == {"0": [51, 54], "1": [40, None]}
+    assert layer["suppressed"] == [2]
+    assert layer["whole"]["observed"] == [51 + 40 + 13 * 40]
+
+
+def test_a_daily_series_has_rates_a_day_unless_its_unit_has_a_time(tmp_path):
+    table = panel(REGIONS).assign(year=np.tile(pd.date_range("2020-03-01", periods=4), 16))
+    fit = quick_fit(REGIONS.drop(columns="cases"), table=table, id="id", time="year", spatial=False)
+    layer = layer_of(fit, tmp_path, unit="people")
+    assert layer["timePhrases"][0] == "on 2020-03-01"
+    assert layer["reference"].endswith("people a day)")
+    assert layer_of(fit, tmp_path, unit="person-years")["reference"].endswith("person-years)")
 
 
 @pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:3857", "+proj=utm +zone=60 +units=ft"])

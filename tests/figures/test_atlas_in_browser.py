@@ -211,13 +211,11 @@ def test_each_fit_fills_the_map_and_says_its_time_its_suppressed_counts_and_why_
     path = sda.atlas({"near": fit, "far": other}, tmp_path / "atlas.html", reference=reference)
     with opened(desktop, path.as_uri()) as page:
         page.select_option("#layer", "far")
-        assert page.inner_text("#finding").startswith("In 2019,")
+        assert page.inner_text("#finding").startswith("far: In 2019,")
         page.mouse.click(*centre_of(page, 4))
         details = page.inner_text("#details")
-        assert all(text in details for text in ("Place 4", "Likely higher", "1.0002 to", "suppressed"))
-        assert downloaded(page, "#download").set_index("code")["note"].dropna().to_dict() == {
-            "0004": "count suppressed"
-        }
+        assert all(text in details for text in ("Place 4", "Likely higher", "1.0002 to", "1 to 9"))
+        assert downloaded(page, "#download").set_index("code")["note"].dropna().to_dict() == {"0004": "observed 1 to 9"}
         page.evaluate("location.hash = 'show=near&stripes=off'")
         page.wait_for_selector("#stripes:not(:checked)")
         page.mouse.click(*centre_of(page, 20))

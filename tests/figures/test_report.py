@@ -75,6 +75,12 @@ def test_a_check_that_cannot_be_made_is_not_said_to_find_nothing():
     assert "too few neighbouring counts" in " ".join(findings(results_of(series))[0].lines)
 
 
+def test_two_points_of_a_curve_are_not_called_its_range():
+    curved = quick_fit(REGIONS, "cases ~ x + I(x**2) + offset(log(pop))", spatial=False)
+    (line,) = (line for line in findings(results_of(curved))[0].lines if "ratio of x" in line)
+    assert re.fullmatch(r"The rate ratio of x is [^,]+ against [^,]+, and [^,]+ against [^,]+", line)
+
+
 def test_groups_stay_out_of_the_findings_and_a_binomial_has_odds_ratios():
     regions = REGIONS.assign(district=[f"d{number // 2}" for number in range(25)])
     grouped = sda.fit("cases ~ x + (1 | district)", regions, family="binomial", trials="pop", spatial=False)

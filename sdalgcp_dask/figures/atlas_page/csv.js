@@ -16,6 +16,7 @@ function csvColumns(layer, atlas) {
     layer.timeNote(time),
     layer.hidden.has(layer.cell(area, time)) && "counts hidden",
     layer.suppressed.has(layer.cell(area, time)) && "count suppressed",
+    layer.rangeText(area, time) && `observed ${layer.rangeText(area, time)}`,
   ];
   return [
     ...(atlas.layers.length > 1 ? [["map", () => layer.label]] : []),

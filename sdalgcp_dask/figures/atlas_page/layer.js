@@ -44,10 +44,18 @@ class Layer {
     return counts;
   }
 
+  /** What is known of a count that is suppressed, or lacks a stratum. */
+  rangeText(area, time) {
+    const [low, high] = this.ranges[this.cell(area, time)] ?? [];
+    if (low === undefined) return "";
+    return high === null ? `at least ${countText(low)}` : intervalText(low, high, countText);
+  }
+
   /** An observed or expected count in words. */
   countAt(name, area, time) {
     if (this.hidden.has(this.cell(area, time))) return "hidden";
     if (name === "observed" && this.suppressed.has(this.cell(area, time))) return "suppressed";
+    if (name === "observed" && this.rangeText(area, time)) return this.rangeText(area, time);
     const count = this.value(name, area, time);
     if (count === null) return "not available";
     if (name === "observed") return countText(count);
@@ -60,7 +68,8 @@ class Layer {
     return this.isForecast[time] ? "forecast" : "predicted";
   }
 
-  timeText(time) {
-    return this.timeNames[time] + (this.timeNote(time) && ` (${this.timeNote(time)})`);
+  /** From the times' names, or from their phrases, such as "in 2020". */
+  timeText(time, texts = this.timeNames) {
+    return texts[time] + (this.timeNote(time) && ` (${this.timeNote(time)})`);
   }
 }

@@ -4,8 +4,9 @@ function showFinding({ layer, time }) {
   const counts = layer.verdictCounts(time);
   const total = layer.areasAt(time).length;
   const [higher, lower] = [1, -1].map((code) => html("b", {}, counts.get(code) ? countText(counts.get(code)) : "none"));
-  const opening = layer.isDated ? `In ${layer.timeText(time)}, the risk` : "The risk";
+  const opening = layer.isDated ? `${capitalised(layer.timeText(time, layer.timePhrases))}, the risk` : "The risk";
   byId("finding").replaceChildren(
+    layer.label && html("b", {}, `${layer.label}: `),
     `${opening} is likely higher than the reference in `,
     higher,
     ` of ${countText(total)} areas, and likely lower in `,

@@ -48,7 +48,7 @@ class Table {
     const focused = byId("table").tHead.querySelector(":focus")?.id;
     this.columns = tableColumns(layer, time);
     this.areas = sortedAreas(this.store.state);
-    byId("table-title").textContent = layer.isDated ? `All areas in ${layer.timeText(time)}` : "All areas";
+    byId("table-title").textContent = layer.isDated ? `All areas ${layer.timeText(time, layer.timePhrases)}` : "All areas";
     byId("table").tHead.replaceChildren(html("tr", {}, ...this.columns.map((column) => this.heading(column))));
     if (focused) byId(focused).focus();
     this.showPage(0);
