@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.arrays import Bools
+from sdalgcp_dask.inputs.table_rows import spelling_of
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import ReferenceChoice
@@ -17,6 +18,9 @@ _STEP_DAYS = {"day": (1, 1), "week": (7, 7), "month": (28, 31), "year": (365, 36
 
 
 def default_title(fit: FitData) -> str:
+    """One of many fits is named by its value, since its name in the store is a code."""
+    if chosen := fit.arguments.get("each"):
+        return f"Disease map: {', '.join(map(spelling_of, chosen.values()))}"
     return "Disease map" if fit.name == "default" else f"Disease map: {fit.name}"
 
 

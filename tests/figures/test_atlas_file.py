@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import shapely
 from browsing import embedded
-from studies import lattice, panel, quick_fit
+from studies import FORMULA, lattice, panel, quick_fit
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.figures import atlas_file
@@ -159,6 +159,13 @@ def test_a_suppressed_or_missing_stratum_leaves_a_range_unless_that_shows_a_smal
     assert layer["ranges"] == {"0": [51, 54], "1": [40, None]}
     assert layer["suppressed"] == [2]
     assert layer["whole"]["observed"] == [51 + 40 + 13 * 40]
+
+
+def test_one_of_many_fits_is_titled_by_its_value(tmp_path):
+    table = REGIONS[["id", "cases"]].assign(cause="Stomach cancer")
+    fits = sda.fit_each("cause", FORMULA, REGIONS.drop(columns="cases"), table=table, id="id", spatial=False)
+    page = fits["Stomach cancer"].atlas(tmp_path / "atlas.html").read_text("utf-8")
+    assert "<h1>Disease map: Stomach cancer</h1>" in page
 
 
 def test_a_daily_series_has_rates_a_day_unless_its_unit_has_a_time(tmp_path):
