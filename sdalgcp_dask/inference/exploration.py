@@ -21,8 +21,9 @@ _DEGREES = 3.0  # of freedom of the later proposals: a long range with a large v
 _SHARES = (0.25, 0.3, 0.45)  # of the later points, in each round
 _WIDENINGS = (1.1, 1.0, 1.0)
 _NEARLY_GAUSSIAN = 0.15  # the SD of the log weights, beyond a shift of the mode
-_NARROW = 0.3  # the SD of a logarithm, beyond which the first points cannot show that its tails are Gaussian
+NARROW = 0.3  # the SD of a logarithm, beyond which the first points cannot show that its tails are Gaussian
 _WIDTH = 1.5  # of the kernel behind quantiles, for one point
+_LEAST_WEIGHT = 1e-5
 _SMALL_SHIFT = 0.4  # standard deviations
 
 
@@ -58,7 +59,9 @@ class WeightedPoints:
             root = np.sqrt(weights * stats.norm.pdf(own, score, width))
             rows = root[:, None] * np.vander(own - score, 3)
             found.append(np.linalg.lstsq(rows, root * self.points[order, index])[0][-1])
-        return np.array(found)
+        # Where few points have weight in a tail, the curve must not run beyond them.
+        reached = self.points[self.weights > _LEAST_WEIGHT, index]
+        return np.clip(found, reached.min(), reached.max())
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,7 @@ def explore(log_density: Callable[[Floats], Floats], mode: Floats, covariance: F
     values = log_density(points)
     proposals = [(len(points), stats.multivariate_normal(mode, covariance))]
     found = _weighted(points, values, proposals)
-    if np.diag(covariance).max() < _NARROW**2 and _is_gaussian(scores, values + (scores**2).sum(axis=1) / 2):
+    if np.diag(covariance).max() < NARROW**2 and _is_gaussian(scores, values + (scores**2).sum(axis=1) / 2):
         return WeightedPoints(points, found.weights, True)
     centre = mode
     for share, widening in zip(_SHARES, _WIDENINGS, strict=True):

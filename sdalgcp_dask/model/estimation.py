@@ -119,7 +119,7 @@ def _over_priors(runner: Runner, study: Study, search: Search, optimum: Optimum,
     size = len(optimum.at.beta)
     curvature = joint_covariance(likelihood, optimum, box, central=search.size <= 5000).covariance[size:, size:]
     likelihood.state = at_mode
-    mixture = integrate(runner, study, likelihood, optimum, curvature, box.low < box.high)
+    mixture = integrate(runner, study, likelihood, optimum, curvature, box)
     theta = mixture.typical(likelihood.names)
     sweep = likelihood.solve(theta, optimum.linearisation, search.tolerance, in_full=True).sweep
     typical = posterior_record(study, sweep, restriction_of(study, sweep), runner.control.seed)

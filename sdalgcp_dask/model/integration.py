@@ -1,17 +1,19 @@
 """The posterior at many values of the covariance parameters, each a task."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.covariance.engine import Breakdown
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.exploration import explore, fewest_points
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
+from sdalgcp_dask.inference.newton import Box
 from sdalgcp_dask.inference.propagation import Solution, State
+from sdalgcp_dask.inference.ridge import Ridge
 from sdalgcp_dask.inference.search import Optimum
 from sdalgcp_dask.model.capacity import require_room
 from sdalgcp_dask.model.chosen_priors import with_priors
@@ -51,10 +53,11 @@ class Mode:
 
 
 def integrate(
-    runner: Runner, study: Study, likelihood: Likelihood, optimum: Optimum, covariance: Floats, free: Bools
+    runner: Runner, study: Study, likelihood: Likelihood, optimum: Optimum, covariance: Floats, box: Box
 ) -> Mixture:
     """``covariance`` is that of the logs of the parameters at the mode, with NaN where it is unknown."""
     problem = likelihood.problem
+    free = box.low < box.high
     sites = int(problem.observations.seen.sum())
     size = int(free.sum())
     most = int(max(min(_POINTS_EACH * size, _SITE_POINTS / sites), 2 * fewest_points(size)))
@@ -65,6 +68,11 @@ def integrate(
     advice = "Use fewer threads, or leave priors out."
     here = each * runner.threads if runner.client is None else 0
     require_room(runner, here, Demand(0, each, most), disk, state.path, "Integrating over the priors", advice)
+    known = np.isfinite(np.diag(covariance))
+    covariance = np.where(np.outer(known, known), covariance, np.diag(np.where(known, 0, _FLATTEST)))
+    at_mode = likelihood.state
+    ridge = Ridge.of(likelihood, optimum, box, covariance)
+    likelihood.state = at_mode
     tiles: list[tuple[Stage, int]] = []
     small: list[Arrays] = []
     thetas = []
@@ -72,6 +80,7 @@ def integrate(
     def log_density(points: Floats) -> Floats:
         theta = np.tile(mode.theta, (len(points), 1))
         theta[:, free] = points
+        theta = ridge.bent(theta)
         key = fingerprint([each.key for each in stages_in(study)], study.options, study.design, state.key, theta)
         stage = runner.stage("posteriors", key, len(theta), _at_point, mode, theta, runner.claims)
         tiles.extend((stage, index) for index in range(len(theta)))
@@ -80,16 +89,15 @@ def integrate(
         values = np.array([each["log_density"] for each in small[-len(theta) :]])
         return np.where(np.isnan(values), -np.inf, values)
 
-    known = np.isfinite(np.diag(covariance))
-    start = np.where(np.outer(known, known), covariance, np.diag(np.where(known, 0, _FLATTEST)))
-    explored = explore(log_density, mode.theta[free], start[np.ix_(free, free)], most)
+    explored = explore(log_density, mode.theta[free], ridge.straightened(covariance)[np.ix_(free, free)], most)
+    theta = np.vstack(thetas)
     # The cache does not count the table of pairs inside the problem's engine.
     forget(mode.problem_key)
     runner.clear_workers()
     failed = sum(np.isnan(each["log_density"]) for each in small)
     if failed > _MOST_FAILED * len(small):
         raise Breakdown(f"the posterior cannot be computed at {failed} of {len(small)} values of the parameters")
-    return Mixture.of(explored, free, np.vstack(thetas), tiles, small)
+    return Mixture.of(replace(explored, points=theta[:, free]), free, theta, tiles, small)
 
 
 def _at_point(index: int, mode: Mode, points: Floats, claims: Claims) -> Record:
