@@ -29,6 +29,7 @@ _VAGUE_LOG = 2.0  # a standard error on the log scale: the interval then spans a
 _VAGUE_EFFECT = 200.0  # a standard error of the log rate, across a column's range
 _FEWEST_CASES = 10  # below this, the mean of a lognormal rate is more than 5% above its estimate
 _FEWEST_POINTS = 4  # effective ones, for each parameter
+_LEAST_PRIOR_RANGE = 0.01  # of the median region's side
 _NOT_CONVERGED = (
     "The fit did not converge, so do not rely on it. Try a higher max_iterations, nugget=True or a fixed phi, "
     "and look for extreme counts or covariates."
@@ -64,9 +65,10 @@ def diagnose(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty,
     vague = uncertainty.flat | (errors[size:] > _VAGUE_LOG)
     if vague.any():
         labels = [study.label_of(name) for name in np.array(box.names)[vague].tolist()]
+        advice = "Look at fit.profile(), or try" if PHI in labels else "Try"
         yield (
             f"The data barely identify {first_few(labels)}: the likelihood is nearly flat there. "
-            "Look at fit.profile(), or try priors=True or a simpler model."
+            f"{advice} priors=True or a simpler model."
         )
     yield from _vague_terms(study, errors[:size] * spans)
     yield from _level_warnings(study, uncertainty.covariance[:size, :size], list(box.names))
@@ -84,9 +86,20 @@ def diagnose_posterior(study: Study, mode: Optimum, mixture: Mixture, table: Tab
         )
     if study.options.spatial:
         median = table["estimate"][size + study.parameter_names.index(PHI)]
+        yield from _unit_warnings(study)
         yield from _range_warnings(study, median, False, study.polygons.space.unit)
     yield from _vague_terms(study, table["se"][:size] * spans[:size])
     yield from _level_warnings(study, table["covariance"][:size, :size], study.parameter_names)
+
+
+def _unit_warnings(study: Study) -> Iterator[str]:
+    given = None if study.options.priors is None else study.options.priors.phi
+    if given is not None and given < _LEAST_PRIOR_RANGE * study.scales.side:
+        unit = study.polygons.space.unit
+        yield (
+            f"The priors' phi is {number(given)} {unit}, far below the size of the median region "
+            f"({number(study.scales.side)} {unit}), which draws the range towards zero. Check its unit."
+        )
 
 
 def _vague_terms(study: Study, errors_over_range: Floats) -> Iterator[str]:

@@ -5,6 +5,7 @@ from scipy.special import ndtr, ndtri
 
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.covariance.parameters import DISPERSION, variances_among
+from sdalgcp_dask.inference.exploration import WeightedPoints
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.model.mixing import Mixture
@@ -12,6 +13,7 @@ from sdalgcp_dask.model.study import Study
 
 Table = dict[str, np.ndarray]
 _CURVE_SCORES = np.linspace(-2.8, 2.8, 41)
+_LEEWAY = 0.2  # in normal scores, between a reported quantile and that of the points themselves
 
 
 def _labels(study: Study) -> np.ndarray:
@@ -51,13 +53,27 @@ def table_of_posterior(study: Study, mixture: Mixture) -> Table:
             rows.append([np.exp(power * mixture.theta[0, index]), np.nan, np.nan, np.nan])
             continue
         place = int(mixture.free[:index].sum())
-        median, *bounds = np.exp(power * explored.quantiles(place, ndtri(levels)))
+        median, *bounds = np.exp(power * _supported_quantiles(explored, place, ndtri(levels)))
         values = np.exp(power * explored.points[explored.weights > 0, place])
         variance = np.cov(values, aweights=explored.weights[explored.weights > 0], ddof=0)
         rows.append([median, *sorted(bounds), np.sqrt(variance)])
     table = dict(zip(("estimate", "lower", "upper", "se"), np.transpose(rows), strict=True))
     scale = table["se"] / np.maximum(errors, 1e-300) * np.append(np.ones(len(coefficients)), powers)
     return table | {"covariance": covariance * scale * scale[:, None], "parameter": _labels(study)}
+
+
+def _supported_quantiles(explored: WeightedPoints, index: int, scores: Floats) -> Floats:
+    """A few far points of little weight can bend the smoothed quantiles well beyond what the points themselves show."""
+    smoothed = explored.quantiles(index, scores)
+    if explored.is_gaussian:
+        return smoothed
+    order = np.argsort(explored.points[:, index])
+    below = np.cumsum(explored.weights[order]) - explored.weights[order] / 2
+    least, most = (np.interp(ndtr(scores + side * _LEEWAY), below, explored.points[order, index]) for side in (-1, 1))
+    # The points say nothing of a tail that none of them reaches.
+    least[ndtr(scores - _LEEWAY) < below[0]] = -np.inf
+    most[ndtr(scores + _LEEWAY) > below[-1]] = np.inf
+    return np.clip(smoothed, least, most)
 
 
 def posterior_curves(study: Study, mixture: Mixture) -> dict[str, dict[str, list[float]]]:

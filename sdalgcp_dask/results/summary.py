@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
-from sdalgcp_dask.covariance.parameters import PARAMETERS, PHI
+from sdalgcp_dask.covariance.parameters import NU, PARAMETERS, PHI
 from sdalgcp_dask.errors import first_few, number
 from sdalgcp_dask.formula.coding import Coding
 from sdalgcp_dask.formula.design import Design
+from sdalgcp_dask.inputs.prior_choices import Priors
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.stages.monitor_models import KRIGING_PARAMETERS, Kriged
 
@@ -113,6 +114,18 @@ def kriging_line(kriged: Kriged, unit: str) -> str:
     return f"kriged from {kriged.points.count:,} {record.attrs['support']}: {values}"
 
 
+def _priors_line(fit: FitData, priors: Priors) -> str:
+    units = parameter_units(fit)
+    unlikely = [f"an SD above {number(priors.sigma)}"]
+    unlikely += [f"one above {number(sd)} for {name}" for name, sd in priors.sd.items()]
+    ranges = {name: value for name, value in ((PHI, priors.phi), (NU, priors.nu)) if value is not None}
+    unlikely += [f"{name} below {number(value)} {units[name]}" for name, value in ranges.items()]
+    return (
+        "The estimates are posterior medians, with penalised-complexity priors that give a chance of "
+        f"{priors.probability:g} to {', and to '.join(unlikely)}."
+    )
+
+
 def remarks(fit: FitData) -> list[str]:
     study = fit.study
     lines = []
@@ -120,7 +133,7 @@ def remarks(fit: FitData) -> list[str]:
         how = "Berkson correction" if study.options.berkson else "plug-in, no Berkson correction"
         lines.append(f"{name} is {kriging_line(kriged, fit.space.unit)} ({how}).")
     if study.options.priors is not None:
-        lines.append("The estimates are posterior medians, with penalised-complexity priors.")
+        lines.append(_priors_line(fit, study.options.priors))
     if (excess := fit.facts.get("intercept_excess") or 0.0) > parameter_table(fit)["se"].get("Intercept", np.inf):
         lines.append(
             f"The intercept lies about {excess:.2g} above the point-level one, because the field is averaged over each "
