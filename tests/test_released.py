@@ -81,6 +81,15 @@ def results():
     yield from fit_results("fit_in_time", sda.fit(**sda.simulate(30, times=2).arguments, control=control), regions)
     pattern = sda.fit_points("~ 1", regions.representative_point(), regions, resolution=2000, control=control)
     yield from fit_results("fit_points", pattern, regions)
+    strata = sda.simulate(30, times=4, strata={"young": 1, "old": 3})
+    stratified = sda.fit(**strata.arguments, spatial=False, control=control)
+    yield "strata.predict", stratified.predict(standard={"young": 1, "old": 1}, counts=True)
+    yield "strata.baselines", stratified.baselines
+    yield "strata.effect", stratified.effect("x1")
+    yield "strata.effects", stratified.effects()
+    yield "strata.scenario", stratified.scenario({"x1": 0})
+    yield "strata.cross_validate", stratified.cross_validate(2)
+    yield "strata.backtest", stratified.backtest(stratified.predict()["time"].to_numpy()[2:3])
     kriging = sda.krige(regions, "x1", control=control)
     yield "krige.params", kriging.params
     yield "krige.predict", kriging.predict(regions.centroid)

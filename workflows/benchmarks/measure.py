@@ -17,7 +17,7 @@ import psutil
 from sdalgcp_dask import FitWarning
 
 WORKFLOWS = Path(__file__).parents[1]
-ROUNDS = 5  # for a ratio that lies within the noise of its target
+ROUNDS = int(os.environ.get("SDALGCP_ROUNDS", "5"))  # for a ratio that lies within the noise of its target
 
 
 @dataclass(frozen=True)

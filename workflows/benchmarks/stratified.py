@@ -1,4 +1,4 @@
-"""England with strata, another family or a smooth term, each beside the plain fit."""
+"""England with strata, another family, a smooth term or priors, each beside the plain fit."""
 
 from pathlib import Path
 
@@ -6,13 +6,12 @@ import england
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from measure import data, measure, report, spread
+from measure import ROUNDS, data, measure, report, spread
 
 import sdalgcp_dask as sda
 
 ID = "LSOA11CD"
 BANDS = [*(f"{age}-{age + 4}" for age in range(0, 85, 5)), "85+"]
-ROUNDS = 3
 
 
 def write_inputs(folder: Path, source: Path) -> int:
@@ -48,6 +47,7 @@ def beside_plain(folder: Path) -> None:
         "a negative binomial": {"family": "negative_binomial"},
         "a binomial": binomial,
         "a smooth term": {"formula": "cases ~ IMD_decile + smooth(old) + offset(log(person_years))"},
+        "priors": {"priors": True},
     }
     # Each round has its own plain fit, so that a slow spell of the machine moves no ratio.
     rounds = [[measure(fit, folder, changes) for changes in ({}, *models.values())] for _ in range(ROUNDS)]
@@ -57,4 +57,5 @@ def beside_plain(folder: Path) -> None:
         state = "converged" if all(run.result for run in runs) else "NOT CONVERGED"
         found = f"{spread(ratios)} times the plain fit's {spread([base.seconds for base in plain], 1)} s"
         found += f", {max(run.gigabytes for run in runs):.2f} GB, {state}"
-        report(f"England with {name}", found, "2 times" + ", 3 GB" * (changes is by_stratum))
+        target = "4 times" if "priors" in changes else "2 times"
+        report(f"England with {name}", found, target + ", 3 GB" * (changes is by_stratum))
