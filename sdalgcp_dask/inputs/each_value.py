@@ -48,14 +48,14 @@ class EachValue:
         self._keys = None if arguments.get("table") is None else table_keys(arguments["table"], "the table")
         if self._keys is None:
             self._table = self._vector.table
-            usable = np.ones(len(self._table.frame), bool)
+            self._usable = np.ones(len(self._table.frame), bool)
         else:
             self._vector = self._place(self._vector)
             wanted |= {*self._keys.where, *filter(None, [self._keys.id])}
             table = open_table(self._keys, wanted, "the table", self._notes)
             self._table = table.recased({column})
-            usable = self._usable_rows()
-        self._codes, self._cells = self._group(usable)
+            self._usable = self._usable_rows()
+        self._codes, self._cells = self._group(self._usable)
         self.values = _as_values(self._cells, self._table)
 
     def read(self, position: int, notes: Notes) -> Request:
@@ -66,10 +66,9 @@ class EachValue:
         if self._keys is None:
             own = {"regions": self._place(rows_of(self._vector, rows))}
         else:
-            where = {name: kept for name, kept in self._keys.where.items() if name != self.column}
             own = {
                 "regions": self._vector,
-                "table": vars(self._keys) | {"path": _part_of(self._table, rows), "where": where},
+                "table": vars(self._keys) | {"path": _part_of(self._table, rows), "where": self._where(rows)},
             }
         return read_request(**self._arguments | own, notes=notes, shared_layers=self._layers)
 
@@ -85,8 +84,19 @@ class EachValue:
         elif self._keys is None:
             own = {"regions": rows_of(self._vector, rows)}
         else:
-            own = {"table": vars(self._keys) | {"where": {**self._keys.where, **chosen}}}
+            own = {"table": vars(self._keys) | {"where": self._where(rows) | chosen}}
         return self._arguments | own | {"each": chosen}
+
+    def _where(self, rows: Ints) -> dict[str, Any]:
+        """``where`` for one value's rows, which need not have all that it lists: a cancer may be of one sex."""
+        assert self._keys is not None
+        where = {name: kept for name, kept in self._keys.where.items() if name != self.column}
+        table = self._table.take(rows[self._usable[rows]]).recased(where)
+        for name, kept in where.items():
+            if name in table and pd.api.types.is_list_like(kept):
+                codes, cells = distinct_cells(table, name)
+                where[name] = cells.tolist() + [""] * bool((codes < 0).any())
+        return where
 
     def _place(self, vector: Vector) -> Vector:
         """With its regions, which are those of the last layer if that had the same ids and polygons."""

@@ -172,6 +172,15 @@ def test_a_dimension_or_a_column_of_the_polygons_serves_too(alone):
             assert_equal(fit, alone[cancer])
 
 
+def test_a_value_need_not_have_all_that_where_lists(alone):
+    others = TABLE.assign(sex="unknown", cases=1)
+    table = pd.concat([TABLE.assign(sex=np.repeat(["F", "M", None], 25)), others])
+    fits = each({"path": table, "where": {"sex": ["F", "M", ""]}})
+    assert not fits.failed
+    for cancer, fit in fits.items():
+        assert_equal(fit, alone[cancer])
+
+
 def test_where_chooses_the_values_and_times_and_strata_are_kept(tmp_path):
     parts = [panel(REGIONS, (1, 2), seed).assign(cancer=seed // 2, sex="FM"[seed % 2]) for seed in range(6)]
     table = pd.concat(parts).merge(REGIONS[["id", "pop"]])
