@@ -12,7 +12,7 @@ from operator import call
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance import vecchia_kernels
+from sdalgcp_dask.covariance import regression_kernels
 from sdalgcp_dask.covariance.conjugate_gradients import conjugate_gradients
 from sdalgcp_dask.covariance.engine import (
     ONE_TIME,
@@ -65,7 +65,7 @@ class SparseEngine:
         layout = pattern.parents, pattern.counts, pattern.row_starts, pattern.slots
 
         def fill(start: int, stop: int) -> None:
-            vecchia_kernels.regress_on_parents(*layout, value, slope, extra, start, stop, weights, variances)
+            regression_kernels.regress_on_parents(*layout, value, slope, extra, start, stop, weights, variances)
 
         over_ranges(fill, len(pattern.order), self.threads, size=512)
         own = pattern.row_starts[1:] - 1

@@ -14,7 +14,6 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints, kernel
 from sdalgcp_dask.covariance.lanes import LANES, load, plus, scaled, store
-from sdalgcp_dask.covariance.regression_kernels import regress_on_parents as regress_on_parents
 
 SPARE = 4
 _WIDE = 8  # columns from which it pays to vectorise across them
