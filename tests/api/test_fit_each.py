@@ -134,7 +134,8 @@ def test_a_large_set_reuses_fits_that_were_stored_without_their_variables(tmp_pa
 @pytest.mark.parametrize("has_table", [True, False])
 def test_a_column_of_a_values_rows_is_not_taken_for_values_by_id(has_table):
     regions = REGIONS.assign(id=np.arange(25)[::-1])
-    rows = regions.merge(TABLE.assign(id=np.tile(regions["id"], 3)), on="id").sort_values("cancer", ignore_index=True)
+    rows = regions.merge(TABLE.assign(id=np.tile(regions["id"], 3)), on="id")
+    rows = rows.sample(frac=1, random_state=0).sort_values("cancer", ignore_index=True)
     sources = (rows.drop(columns="geometry"), regions[["id", "geometry"]]) if has_table else (None, rows)
     own = rows[rows["cancer"] == CANCERS[0]]
     folds = each(*sources, spatial=False)[CANCERS[0]].cross_validate(by=own["id"] // 13)["fold"]
