@@ -1,7 +1,7 @@
 """A covariate seen at points, or as means over polygons."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order, hilbert_distance
 from sdalgcp_dask.inputs.codes import without_codes
+from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.numbers import read_numbers
 from sdalgcp_dask.inputs.step_axes import Stamps
 from sdalgcp_dask.inputs.step_matching import Schedule, Timing, Wanted, match_steps
@@ -60,18 +61,16 @@ def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes, wan
     where = f"{column!r} in {vector.what}"
     values, vector, corrections = _usable_rows(vector, column, where, notes)
     timing = steps = None
-    if (times := _times_of(vector, stated, wanted, notes)) is None:
+    if (series := _series(vector, values, given, wanted, where, notes)) is None:
         wanted.require_no_lags(f"the covariate {name!r}")
         if "resample" in given:
             raise InputError(f"'resample' needs a column of times, which {vector.what} lacks. Name it as 'time'.")
         _require_enough(values, vector.geometry, where)
     else:
-        corrections += (f"The values of {where} are now kriged at each of their times, and no longer pooled.",)
-        distinct, step = np.unique(times, return_inverse=True)
-        schedule = match_steps(Stamps.of(distinct), wanted, given.get("resample"), where, notes)
-        rows, steps, values = _by_step(schedule, step, values, vector.geometry, where, notes)
-        vector = _take(vector, rows)
-        timing = _with_enough(schedule.timing, steps, values, vector.geometry, where)
+        vector, values, steps, timing = series
+        corrections += (
+            f"The covariate {name!r} is now kriged at each of its times. To pool them, drop its column of times.",
+        )
     if vector.has_points:
         places, space = read_points(vector, frame, notes)
         order: np.ndarray = np.lexsort((values, *places.T, hilbert_distance(*places.T)))
@@ -116,6 +115,47 @@ def _usable_rows(vector: Vector, column: str, where: str, notes: Notes) -> tuple
     return values[kept], _take(vector, np.flatnonzero(kept)), corrections
 
 
+class _Series(NamedTuple):
+    """The rows that are used, with the value and the step of each."""
+
+    vector: Vector
+    values: Floats
+    steps: Ints
+    timing: Timing
+
+
+def _series(
+    vector: Vector, values: Floats, given: dict[str, Any], wanted: Wanted, where: str, notes: Notes
+) -> _Series | None:
+    """None if the values are pooled. A column that only shares its name with the counts' times refuses no fit."""
+    if given.get("time") is not None or "resample" in given or wanted.lags != (0,):
+        return _matched(vector, values, given, wanted, where, notes)
+    held = HeldNotes()
+    try:
+        series = _matched(vector, values, given, wanted, where, held)
+    except InputError as error:
+        notes.add(f"The values of {where} are pooled over all times, since they cannot be kriged at each. {error}")
+        return None
+    if series is not None and wanted.is_steady:
+        notes.add(f"The values of {where} are pooled over all times, as tilt_spatial=True needs.")
+        return None
+    for message in held.messages:
+        notes.add(message)
+    return series
+
+
+def _matched(
+    vector: Vector, values: Floats, given: dict[str, Any], wanted: Wanted, where: str, notes: Notes
+) -> _Series | None:
+    if (times := _times_of(vector, check_time(given.get("time")), wanted, notes)) is None:
+        return None
+    distinct, step = np.unique(times, return_inverse=True)
+    schedule = match_steps(Stamps.of(distinct), wanted, given.get("resample"), where, notes)
+    rows, steps, values = _by_step(schedule, step, values, vector.geometry, where, notes)
+    vector = _take(vector, rows)
+    return _Series(vector, values, steps, _with_enough(schedule.timing, steps, values, vector.geometry, where))
+
+
 def _times_of(vector: Vector, stated: tuple[str, ...], wanted: Wanted, notes: Notes) -> np.ndarray | None:
     """From the columns that are stated, or else from those that are named as the counts' and hold several times."""
     names = stated or wanted.columns
@@ -127,7 +167,7 @@ def _times_of(vector: Vector, stated: tuple[str, ...], wanted: Wanted, notes: No
             )
         return None
     times = read_times(vector.table, names, notes)
-    return times if stated or wanted.like is not None or len(np.unique(times)) > 1 else None
+    return times if stated or len(np.unique(times)) > 1 else None
 
 
 def _by_step(

@@ -104,7 +104,8 @@ def maps_of(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
     for dim, name in bounds.items():
         if name in dataset.variables and _is_time(dataset[dim], ()):
             ends = dataset[name].transpose(dim, ...).to_numpy()
-            coords[str(dim)] = xr.Variable([dim], ends[:, 0] + (ends[:, 1] - ends[:, 0]) / 2, dataset[dim].attrs)
+            attrs = {key: value for key, value in dataset[dim].attrs.items() if key != "bounds"}
+            coords[str(dim)] = xr.Variable([dim], ends[:, 0] + (ends[:, 1] - ends[:, 0]) / 2, attrs)
     return {
         str(name): array.assign_coords({key: each for key, each in coords.items() if set(each.dims) <= set(array.dims)})
         for name, array in dataset.data_vars.items()

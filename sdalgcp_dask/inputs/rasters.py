@@ -14,6 +14,7 @@ from sdalgcp_dask.covariates.grid import Grid, reproject
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.crs import require_plausible, resolve_crs
+from sdalgcp_dask.inputs.doubtful_stamps import warn_of_lost_bounds
 from sdalgcp_dask.inputs.raster_files import (
     Band,
     RasterFile,
@@ -202,6 +203,7 @@ def _over_time(raster: Raster, array: xr.DataArray, given: dict[str, Any], wante
         stamps = read_stamps(array[array.dims[0]], what, notes)
         order = np.argsort(stamps.values)
         stamps = replace(stamps, values=stamps.values[order])
+        warn_of_lost_bounds(array[array.dims[0]], stamps, what, notes)
         if keys != ["time"]:
             return replace(
                 raster, schedule=match_steps(stamps, wanted, given.get("resample"), what, notes), order=order
@@ -211,7 +213,11 @@ def _over_time(raster: Raster, array: xr.DataArray, given: dict[str, Any], wante
     if array.ndim == 2:
         return raster
     source = raster.source
-    return replace(raster, source=replace(source, step=step) if isinstance(source, RasterFile) else array[step])
+    if not isinstance(source, RasterFile):
+        return replace(raster, source=array[step])
+    # GDAL keeps each step in a band.
+    band = raster.band and replace(raster.band, index=step + 1)
+    return replace(raster, source=replace(source, step=step), band=band)
 
 
 def _units(array: xr.DataArray) -> str | None:

@@ -9,6 +9,7 @@ import pandas as pd
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.inputs.doubtful_stamps import warn_of_resampling, warn_of_weeks, warn_of_zones
 from sdalgcp_dask.inputs.step_axes import DAY, MONTH, NUMBER, SECOND, YEAR, Period, Stamps, StepAxis, period_text
 from sdalgcp_dask.inputs.tables import Table
 from sdalgcp_dask.inputs.times import read_times, time_label
@@ -50,6 +51,7 @@ class Wanted:
     columns: tuple[str, ...] = ()  # that hold the times
     like: Timing | None = None
     may_be_flat: bool = False  # one map then serves every lag
+    is_steady: bool = False  # the fit can use nothing that varies in time
 
     @classmethod
     def by(cls, formula: Formula, name: str, times: np.ndarray | None, columns: tuple[str, ...]) -> "Wanted":
@@ -135,16 +137,23 @@ def match_steps(stamps: Stamps, wanted: Wanted, resample: object, what: str, not
     if resample is not None and resample not in RESAMPLINGS:
         raise InputError(f"'resample' of {what} must be 'mean' or 'sum', not {resample!r}.")
     axis, period = _axis_and_period(stamps, times, wanted.like, what)
+    warn_of_zones(stamps, Stamps.of(times), period, what, notes)
+    if wanted.like is not None:
+        axis = _in_steps_of(wanted.like, axis, stamps)
+        resample = _resampling_like(wanted.like, resample, axis, period, what, notes)
     periods = _Periods.of(_comparable(times, axis), period, bool(resample))
     ahead = max(_FEWEST_AHEAD, len(times) // 4) if wanted.like is None else 0
     sources = [(step, step + 1) for step in range(len(axis.starts))]
     if resample is None:
         _check_lengths(axis, periods, period, what, notes)
+        warn_of_weeks(axis, times, period, what, notes)
     else:
         axis, sources = _resampled(axis, periods, period, wanted, ahead, what, notes)
     timing = Timing(axis, period, wanted.lags, resample=None if resample is None else str(resample)).at(times)
     if wanted.like is None:
         _require_steps(timing, times, what)
+    elif wanted.lags != (0,):
+        _require_same_lags(wanted.like.axis, axis, what)
     used = np.setdiff1d(timing.chosen, [-1]).tolist()
     if not used:
         raise InputError(f"No step of {what} serves {first_few(map(time_label, times))}. It has {axis}.")
@@ -176,6 +185,34 @@ def _axis_and_period(
         period = like.period or period
         own = own or (like.axis.unit, like.axis.step)
     return StepAxis.of(stamps, own or period or (NUMBER if stamps.calendar is None else SECOND, 1)), period
+
+
+def _in_steps_of(like: Timing, axis: StepAxis, stamps: Stamps) -> StepAxis:
+    """A few steps with gaps, such as those of January and March, would otherwise pass for longer steps."""
+    known = like.axis
+    is_multiple = axis.unit == known.unit and axis.step > known.step and axis.step % known.step == 0
+    if not is_multiple or like.lags == (0,) or axis.calendar != stamps.calendar:
+        return axis
+    return StepAxis.of(stamps, (known.unit, known.step))
+
+
+def _resampling_like(
+    like: Timing, stated: object, axis: StepAxis, period: Period | None, what: str, notes: Notes
+) -> object:
+    """A later cube with short steps is resampled as the fit's was, unless it says otherwise."""
+    if stated is None:
+        return like.resample if period is not None and _ratio(axis, period) > _ALIKE else None
+    if like.resample not in (None, stated):
+        notes.add(f"The fit took the {like.resample} over each period, but {what} now takes the {stated}.")
+    return stated
+
+
+def _require_same_lags(known: StepAxis, axis: StepAxis, what: str) -> None:
+    if not 1 / _ALIKE <= _ratio(axis, (known.unit, known.step)) <= _ALIKE:
+        raise InputError(
+            f"In the fit, a lag is a step of {period_text((known.unit, known.step))}, but {what} now has {axis}. Give "
+            "it the same steps."
+        )
 
 
 def _ratio(axis: StepAxis, period: Period) -> float:
@@ -219,7 +256,7 @@ def _resampled(
     if _ratio(axis, period) < 1 / _ALIKE:
         raise InputError(f"The steps of {what} are longer than the counts' periods, so leave 'resample' out.")
     unit, length = period
-    _warn_of_periods(axis, counted, period, what, notes)
+    warn_of_resampling(axis, counted.begin[0], period, what, notes)
     earlier = counted.begin[:, None] - length * np.arange(1, wanted.lags[-1] + 1)
     earlier = earlier[earlier >= np.append(-np.inf, counted.end[:-1])[:, None]]
     begin = np.unique(np.concatenate([counted.begin, earlier, counted.end[-1] + length * np.arange(ahead)]))
@@ -246,19 +283,6 @@ def _resampled(
         )
     whole = np.flatnonzero(is_whole)
     return made.take(whole.tolist()), list(zip(low[whole].tolist(), high[whole].tolist(), strict=True))
-
-
-def _warn_of_periods(axis: StepAxis, counted: _Periods, period: Period, what: str, notes: Notes) -> None:
-    unit, length = period
-    # 1 January 1970 was a Thursday, so days 3 and 4 are a Sunday and a Monday.
-    is_odd_week = period == (SECOND, 7 * DAY) and counted.begin[0] // DAY % 7 not in (3, 4)
-    if is_odd_week or (period == (MONTH, YEAR) and counted.begin[0] % YEAR):
-        notes.add(
-            f"To resample {what}, each of the counts' dates is taken as the first day of its period. "
-            "If it is the last or the middle, move the dates to the first."
-        )
-    if axis.unit == SECOND and axis.step > DAY and (unit == MONTH or length % axis.step):
-        notes.add(f"The steps of {what} straddle the counts' periods. Each goes whole to the period of its date.")
 
 
 def find_slice(stamps: Stamps, when: object, what: str, notes: Notes) -> int:

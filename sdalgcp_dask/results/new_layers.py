@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
+from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.errors import InputError, Notes, first_few, number, suggestion
 from sdalgcp_dask.execution.preflight import check_workers
 from sdalgcp_dask.inputs.raster_files import RasterFile
 from sdalgcp_dask.inputs.rasters import named_sources, open_raster
@@ -55,22 +55,40 @@ def term_at_times(
     """The log-sum-exp at the estimates (n, H), and its gradient (n, H, q), at ascending times.
 
     ``columns`` (n, 1 or H, variables) follows the fit's own ``Terms.columns``. A step comes from ``rasters`` if that
-    has it, and else from the stored cube.
+    has it, and else from the stored cube. A time that lacks only its earlier history has NaN.
     """
     terms = fit.study.terms
     assert terms is not None
-    later = _terms_at(fit, terms, _sources_at(fit, terms.covariates.sources, times, rasters, notes))
+    given = _given_rasters(terms.covariates.sources, rasters)
+    sources = _sources_at(fit, terms.covariates.sources, times, given, notes)
+    is_served = _served_times(sources, times, notes)
+    later = _terms_at(fit, terms, sources)
     later = replace(later, columns=keep_columns(fit.runner, list(terms.columns.shared().attrs["variables"]), columns))
-    found = make_pass(fit.runner, later, fit.estimate.posterior.shared()["beta"][terms.design.varying])
-    if (empty := (found.known == 0).any(axis=1)).any():
+    beta = fit.estimate.posterior.shared()["beta"][terms.design.varying]
+    found = make_pass(fit.runner, later, beta, with_ranges=bool(given))
+    if (empty := ((found.known == 0) & is_served).any(axis=1)).any():
         ids = as_labels(fit.record["region"], fit.facts["id_type"])[empty]
         raise InputError(
             f"At some new time, {len(ids):,} regions have no cell with a value in the rasters: {first_few(ids)}. Fill "
             "or extend them."
         )
+    if given:
+        fitted = make_pass(fit.runner, terms, beta, with_ranges=True).ranges
+        for name in given:
+            _warn_of_far_cells(name, found.ranges[name], fitted[name], notes)
     shape = len(found.known), len(times)
     expansion = found.expansion
     return np.broadcast_to(expansion.value, shape), np.broadcast_to(expansion.gradient, (*shape, len(expansion.beta)))
+
+
+def _warn_of_far_cells(name: str, new: tuple[float, float], fitted: tuple[float, float], notes: Notes) -> None:
+    """A value that lies further from the fitted range than that is wide may be in other units."""
+    low, high = fitted
+    if max(low - new[0], new[1] - high) > high - low:
+        notes.add(
+            f"The raster {name!r} was fitted from {number(low)} to {number(high)}, but now runs from {number(new[0])} "
+            f"to {number(new[1])}, far outside that range. Check its units, and do not rely on these forecasts."
+        )
 
 
 def population_at_times(fit: FitData, times: np.ndarray) -> Floats:
@@ -95,9 +113,8 @@ def _terms_at(fit: FitData, terms: Terms, sources: Sources) -> Terms:
 
 
 def _sources_at(
-    fit: FitData, sources: Sources, times: np.ndarray, rasters: NamedRasters | None, notes: Notes
+    fit: FitData, sources: Sources, times: np.ndarray, given: dict[str, RasterSource], notes: Notes
 ) -> Sources:
-    given = _given_rasters(sources, rasters)
     for name, layer in replace(sources, people=None).over_time.items():
         sources = sources.with_layer(name, replace(layer, timing=layer.timing.at(times)))
     if sources.people is not None:
@@ -111,17 +128,31 @@ def _sources_at(
                 f"The raster {name!r} varied in time in the fit, so the new one needs a dimension of times."
             )
         sources = sources.with_layer(name, replace(new, fallback=stored) if isinstance(new, Cube) else new)
+    return sources
+
+
+def _served_times(sources: Sources, times: np.ndarray, notes: Notes) -> Bools:
+    """The times with a full history. As in a fit, a lack of the newest step is refused, and of older ones told."""
+    is_served = np.ones(len(times), bool)
     for name, layer in sources.over_time.items():
-        if (short := ~layer.has_step.all(axis=0)).any():
-            lag = layer.timing.lags[int(np.argmin(layer.has_step[:, short.argmax()]))]
-            advice = (
-                f"Give the missing steps as rasters={{{name!r}: ...}}." if isinstance(layer, Cube) else "Fit again."
-            )
+        is_own = layer.has_step.all(axis=0)
+        is_served &= is_own
+        advice = f"Add the missing steps to rasters={{{name!r}: ...}}." if isinstance(layer, Cube) else "Fit again."
+        if (absent := ~layer.has_step[0]).any():
+            lag = layer.timing.lags[0]
             raise InputError(
                 f"There is no step of {name!r}{f' at lag {lag}' if lag else ''} for "
-                f"{first_few(map(time_label, times[short]))}. It has {layer.timing.axis}. {advice}"
+                f"{first_few(map(time_label, times[absent]))}. {advice}"
             )
-    return sources
+        if not is_own.all():
+            short = (
+                f"The forecast needs the {layer.timing.lags[-1]} steps of {name!r} before each time, but some are "
+                f"lacking for {first_few(map(time_label, times[~is_own]))}."
+            )
+            if not is_served.any():
+                raise InputError(f"{short} {advice}")
+            notes.add(f"{short} Those times have no forecast. {advice}")
+    return is_served
 
 
 def _latest(timing: Timing) -> Timing:

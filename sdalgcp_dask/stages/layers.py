@@ -129,7 +129,7 @@ def layer_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
     raster.corrections = review.corrections
     raster.remarks = review.remarks
     if isinstance(source, RasterFile) and files and review.coding == raster.plain:
-        choice = source.band, source.variable, source.name
+        choice = source.band, source.variable, source.name, *([source.step] if source.step else [])
         key = fingerprint(raster.grid, runs, choice, runner.map("checksums", _digest_file, files))
     else:
         key = fingerprint(raster.grid, runs, review.digests or map_runs(runner, raster, runs, _digest, review.coding))
