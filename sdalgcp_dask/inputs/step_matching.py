@@ -54,8 +54,11 @@ class Wanted:
     is_steady: bool = False  # the fit can use nothing that varies in time
 
     @classmethod
-    def by(cls, formula: Formula, name: str, times: np.ndarray | None, columns: tuple[str, ...]) -> "Wanted":
-        return cls(times, tuple(steps for used, steps in formula.inputs if used == name) or (0,), columns)
+    def by(
+        cls, formula: Formula, name: str, times: np.ndarray | None, columns: tuple[str, ...], is_steady: bool = False
+    ) -> "Wanted":
+        lags = tuple(steps for used, steps in formula.inputs if used == name) or (0,)
+        return cls(times, lags, columns, is_steady=is_steady)
 
     def require_no_lags(self, what: str) -> None:
         if self.lags != (0,) and self.like is None and not self.may_be_flat:
