@@ -197,22 +197,29 @@ def _by_step(
 
 
 def _is_enough(values: Floats, shapes: np.ndarray) -> bool:
-    return len(values) >= _FEWEST and bool(np.ptp(values)) and len(set(shapely.to_wkb(shapes))) >= 3
+    return len(values) >= _FEWEST and len(set(shapely.to_wkb(shapes))) >= 3
 
 
 def _require_enough(values: Floats, shapes: np.ndarray, where: str) -> None:
-    if not _is_enough(values, shapes):
+    if not _is_enough(values, shapes) or not np.ptp(values):
         raise InputError(f"Kriging {where} needs at least {_FEWEST} values, not all equal, at 3 places or more.")
 
 
 def _with_enough(timing: Timing, steps: Ints, values: Floats, shapes: np.ndarray, where: str) -> Timing:
-    """The timing, up to the first of the steps that are only kept for forecasts and cannot be kriged."""
+    """The timing, up to the first of the steps that are only kept for forecasts and cannot be kriged.
+
+    A step's values may all be equal, as on a dry day.
+    """
     axis = timing.axis
     for step, start in enumerate(axis.starts):
         rows = np.flatnonzero(steps == step)
-        if step > np.max(timing.chosen) and not _is_enough(values[rows], shapes[rows]):
+        if _is_enough(values[rows], shapes[rows]):
+            continue
+        if step > np.max(timing.chosen):
             return replace(timing, axis=axis.take(range(step)))
-        _require_enough(values[rows], shapes[rows], f"{where} at {axis.label(start)}")
+        raise InputError(
+            f"Kriging {where} at {axis.label(start)} needs at least {_FEWEST} values, at 3 places or more."
+        )
     return timing
 
 

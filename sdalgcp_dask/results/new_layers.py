@@ -66,11 +66,16 @@ def term_at_times(
     later = replace(later, columns=keep_columns(fit.runner, list(terms.columns.shared().attrs["variables"]), columns))
     beta = fit.estimate.posterior.shared()["beta"][terms.design.varying]
     found = make_pass(fit.runner, later, beta, with_ranges=bool(given))
+    ids = as_labels(fit.record["region"], fit.facts["id_type"])
     if (empty := ((found.known == 0) & is_served).any(axis=1)).any():
-        ids = as_labels(fit.record["region"], fit.facts["id_type"])[empty]
         raise InputError(
-            f"At some new time, {len(ids):,} regions have no cell with a value in the rasters: {first_few(ids)}. Fill "
-            "or extend them."
+            f"At some new time, {empty.sum():,} regions have no cell with a value in the rasters: "
+            f"{first_few(ids[empty])}. Fill or extend them."
+        )
+    if (gaps := ((found.known < (1 - 1e-7) * found.weights) & (found.known > 0)).any(axis=1)).any():
+        notes.add(
+            f"At the new times, missing cells were filled from the other cells of their region in {gaps.sum():,} "
+            f"regions: {first_few(ids[gaps])}."
         )
     if given:
         fitted = make_pass(fit.runner, terms, beta, with_ranges=True).ranges

@@ -43,6 +43,8 @@ class Kriged:
     def predict(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         """The ordinary kriging mean and noise-free variance."""
         record = self.stage.shared()
+        if record.attrs.get("is_constant"):
+            return np.full(len(x), record["estimate"][0]), np.zeros(len(x))
         found = cached(("kriging", self.stage.key), self._field).at(x, y)
         by_mean = (1 - found.loadings[:, 0, 0]) ** 2 * record.attrs["mean_variance"]
         return record["estimate"][0] + found.mean[:, 0], found.variance[:, 0] + by_mean
@@ -132,6 +134,8 @@ def _fit(runner: Runner, monitors: Monitors) -> Kriged:
 
 
 def _estimate(runner: Runner, points: Points, monitors: Monitors, neighbours: int | None) -> Record:
+    if not np.ptp(monitors.values):
+        return Record({"estimate": monitors.values[:1]}, {"is_constant": True, "converged": True, "is_noise": False})
     size = EngineSize(points.count, 1, neighbours)
     require_memory(size.to_optimise(1), f"Kriging {points.count:,} values", "Use engine='sparse', or lower neighbours.")
     centre = monitors.values.mean()

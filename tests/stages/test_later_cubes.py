@@ -1,5 +1,6 @@
 """Cubes that are given to a forecast or a scenario, and single steps of a file."""
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,6 +31,21 @@ def test_a_forecast_warns_of_a_cube_in_other_units(fit):
     assert np.isfinite(fit.forecast(rows_at("2020-09"), rasters={"z": cube})["rate"]).all()
     with pytest.warns(sda.FitWarning, match="'z' was fitted from .* far outside that range"):
         fit.forecast(rows_at("2020-09"), rasters={"z": cube + 32})
+
+
+def test_a_forecast_tells_of_missing_cells(fit):
+    cube = at_times(STUDY.cube, "2020-09")
+    with pytest.warns(sda.FitWarning, match="missing cells were filled .* in 1 regions"):
+        fit.forecast(rows_at("2020-09"), rasters={"z": cube.where((cube.x > 2) | (cube.y > 2))})
+
+
+def test_monitors_that_all_agree_give_that_value_everywhere():
+    levels = STUDY.cube.mean(["x", "y"]).to_numpy()
+    places = gpd.points_from_xy([1, 9, 17, 4] * 10, [2, 16, 3, 9] * 10)
+    seen = gpd.GeoDataFrame({"z": levels.repeat(4), "date": STUDY.times.repeat(4)}, geometry=places)
+    fit = STUDY.fit(rasters=None, covariates={"z": seen})
+    wanted = STUDY.maximum(STUDY.lagged(levels[:, None].repeat(SIDE**2, axis=1)))
+    assert fit.params["estimate"].to_numpy() == pytest.approx(wanted, abs=1e-6)
 
 
 def test_new_times_without_a_history_have_no_forecast(fit):
