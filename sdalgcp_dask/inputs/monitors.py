@@ -15,7 +15,7 @@ from sdalgcp_dask.geometry.tiling import canonical_order, hilbert_distance
 from sdalgcp_dask.inputs.codes import without_codes
 from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.numbers import read_numbers
-from sdalgcp_dask.inputs.step_axes import Stamps
+from sdalgcp_dask.inputs.step_axes import Stamps, local_dates
 from sdalgcp_dask.inputs.step_matching import Schedule, Timing, Wanted, match_steps
 from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.times import read_times
@@ -166,7 +166,8 @@ def _times_of(vector: Vector, stated: tuple[str, ...], wanted: Wanted, notes: No
                 'seen at different times, name that column, as in {"path": ..., "time": "date"}.'
             )
         return None
-    times = read_times(vector.table, names, notes)
+    local = local_dates(pd.Index(vector.table.column(names[0])), wanted.times) if len(names) == 1 else None
+    times = read_times(vector.table, names, notes) if local is None else local
     return times if stated or len(np.unique(times)) > 1 else None
 
 

@@ -200,7 +200,7 @@ def _over_time(raster: Raster, array: xr.DataArray, given: dict[str, Any], wante
         raise InputError(f"{keys[0]!r} needs a dimension of times, which {what} lacks.")
     step = 0
     if array.ndim == 3 and (len(array) > 1 or keys or (wanted.like is not None and not wanted.may_be_flat)):
-        stamps = read_stamps(array[array.dims[0]], what, notes)
+        stamps = read_stamps(array[array.dims[0]], what, notes, wanted.times)
         order = np.argsort(stamps.values)
         stamps = replace(stamps, values=stamps.values[order])
         warn_of_lost_bounds(array[array.dims[0]], stamps, what, notes)

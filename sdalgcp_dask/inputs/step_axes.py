@@ -151,9 +151,21 @@ def period_text(period: Period) -> str:
     return f"{length / size:g} {names[size]}{'s' * (length != size)}"
 
 
-def read_stamps(coordinate: xr.DataArray, what: str, notes: Notes) -> Stamps:
+def local_dates(own: pd.Index, counted: np.ndarray | None) -> np.ndarray | None:
+    """Days or longer steps in a time zone keep their local dates, if the counts have plain dates. Otherwise None."""
+    if not isinstance(own, pd.DatetimeIndex) or own.tz is None or own.hasnans:
+        return None
+    if counted is not None and counted.dtype.kind == "M" and (Stamps.of(counted).values % DAY).any():
+        return None
+    local = own.tz_localize(None)
+    return local.to_numpy("datetime64[s]") if local.normalize().nunique() == own.nunique() else None
+
+
+def read_stamps(coordinate: xr.DataArray, what: str, notes: Notes, counted: np.ndarray | None = None) -> Stamps:
     """From a coordinate that is decoded, that has CF's units, or that is spelled as a table's times may be."""
     values = coordinate.to_numpy()
+    if (local := local_dates(coordinate.to_index(), counted)) is not None:
+        values = local
     if pd.isna(values).any():
         raise InputError(f"Some times of {what} are missing.")
     if " since " in str(coordinate.attrs.get("units")) and values.dtype.kind in "iuf":

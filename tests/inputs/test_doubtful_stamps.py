@@ -39,6 +39,17 @@ def test_stamps_that_may_mean_another_period_are_told(steps, times, resample, me
     assert [message in each for each in notes.messages] == ([] if message is None else [True])
 
 
+@pytest.mark.parametrize(("zone", "freq"), [("Europe/Berlin", "D"), ("Europe/London", "MS"), ("Pacific/Auckland", "D")])
+def test_steps_in_a_time_zone_match_their_local_dates(zone, freq):
+    zoned = pd.date_range("2021-01-01", periods=6, freq=freq, tz=zone)
+    wanted = Wanted(dates("2021-01-01", 6, freq)[2:5], columns=("year",))
+    notes = HeldNotes()
+    stamps = read_stamps(xr.Dataset(coords={"time": zoned})["time"], "the cube", notes, wanted.times)
+    assert match_steps(stamps, wanted, None, "the cube", notes).sources[0] == (2, 3)
+    assert read_monitors(monitors_in(zoned.repeat(4)), "z", None, notes, wanted).at_step(0).values.min() == 8**2
+    assert not notes.messages
+
+
 def test_an_array_that_has_lost_its_bounds_is_told():
     edges = dates("2020-01-01", 7, "MS")
     dataset = xr.Dataset(
