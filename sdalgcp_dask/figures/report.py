@@ -16,7 +16,7 @@ from sdalgcp_dask.figures.curves import BLUE, SERIES_SIZE, plot_series
 from sdalgcp_dask.figures.effect_plots import plot_effects
 from sdalgcp_dask.figures.plain_words import default_title
 from sdalgcp_dask.figures.plots import plot_coefficients, plot_profile, plotted_coefficients
-from sdalgcp_dask.figures.report_blocks import Block, Facts, Image, Table, Text, probability_text
+from sdalgcp_dask.figures.report_blocks import Block, Facts, Image, Table, Text, bound_text, probability_text
 from sdalgcp_dask.figures.report_findings import findings, method
 from sdalgcp_dask.figures.report_maps import highest_risks, map_image, persistent_maps, risk_maps, unexplained_maps
 from sdalgcp_dask.figures.report_results import Results
@@ -79,13 +79,13 @@ def _effects(results: Results) -> list[Block]:
     fit = results.fit
     if not readable_variables(fit):
         return []
-    figure = np.ravel(plot_effects(fit, None, Figure))[0].figure
-    image = Image.of(figure, f"The {ratio_name(fit)} of each variable, with its 95% interval.")
+    caption = f"The {ratio_name(fit)} of each variable, with its 95% interval."
+    image = Image.around(plot_effects(fit, None, Figure), caption)
     if results.effects.empty:
         return [image]
     labels = {"rate_ratio": ratio_name(fit), "lower": "2.5%", "upper": "97.5%"}
     rows = results.effects.set_index("variable")
-    table = rows.assign(**{name: rows[name].map(number) for name in labels}).rename(columns=labels)
+    table = rows.assign(**{name: rows[name].map(bound_text) for name in labels}).rename(columns=labels)
     return [Table(table), image]
 
 
@@ -108,7 +108,8 @@ def _strata(results: Results) -> list[Block]:
     if not results.fit.study.options.strata:
         return []
     table = baseline_table(results.fit).rename(columns={"se": "std. error", "lower": "2.5%", "upper": "97.5%"})
-    labels = [", ".join(map(str, label)) for label in table.index.to_frame().itertuples(index=False)]
+    strata = table.index.to_frame().to_dict("records")
+    labels = [", ".join(f"{name} {level}" for name, level in stratum.items()) for stratum in strata]
     measure = "odds" if results.fit.study.options.family == "binomial" else "rate"
     return [
         Text(f"Each stratum's {measure}, relative to that of all strata."),

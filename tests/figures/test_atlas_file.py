@@ -146,7 +146,7 @@ def test_strata_give_standardised_rates_in_the_atlas_and_the_report(tmp_path, mo
     np.testing.assert_allclose(layer["values"]["standardised_rate_lower"], wanted, rtol=1e-3)
     assert layer["reference"].endswith("mix of age")
     page = fit.report(tmp_path / "report.html", standard=standard).read_text("utf-8")
-    assert f"<tr><th>old</th><td>{fit.baselines.loc['old', 'estimate']:.4g}" in page
+    assert f"<tr><th>age old</th><td>{fit.baselines.loc['old', 'estimate']:.4g}" in page
     assert "standardised rate per 100" in page
 
 
