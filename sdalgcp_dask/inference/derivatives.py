@@ -107,6 +107,8 @@ def average_information(sweep: Sweep, products: dict[str, Floats]) -> Floats:
         pull = (model.shrinkage * sweep.beta)[governed]
         information[row, row] = pull @ sweep.beta[governed]
         shared[row] = -pull @ model.basis[governed]
-    shared = shared @ sweep.beta_root
+    # Profiling over a direction that was not smoothed could take more information than there is.
+    solved = sweep.solved
+    shared = shared[:, :solved] @ sweep.beta_root[:solved, :solved]
     information -= shared @ shared.T
     return (information + information.T) / 4

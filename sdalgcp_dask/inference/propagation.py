@@ -123,6 +123,7 @@ class Sweep:
     weighted_jacobian: Floats  # P D
     beta_root: Floats  # (free, free): times its transpose, the inverse of beta's information
     beta_move: float  # the length of this sweep's Newton step, in standard errors
+    solved: int  # the leading directions whose P D is exact
 
     @cached_property
     def field_cavity_variance(self) -> Floats:
@@ -277,6 +278,7 @@ def _sweep(model: Model, state: State, tolerance: float, solved: int) -> Sweep:
         weighted_jacobian=weighted[..., 1:],
         beta_root=root,
         beta_move=move,
+        solved=solved,
     )
 
 

@@ -74,10 +74,11 @@ def hard_study(seed):
     return f"cases ~ {' + '.join(terms)}", regions, table, options | {"id": "id", "control": control}
 
 
-@pytest.mark.parametrize("seed", [3, 5, 6, 7, 8, 9, 14, 16, 17, 18, 23])
+@pytest.mark.parametrize("seed", [3, 5, 6, 7, 8, 9, 14, 16, 17, 18, 23, 27, 29])
 def test_results_of_hard_data_are_sound_and_agree(seed):
     formula, regions, table, options = hard_study(seed)
     fit = sda.fit(formula, regions, table, **options)
+    assert fit.converged
     standard = {"Under 15": 1, "15-64": 3, "65+": 1} if options["strata"] else None
     predicted = fit.predict([1.0], standard=standard, counts=True)
     sample = fit.sample()
