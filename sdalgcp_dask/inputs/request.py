@@ -82,10 +82,12 @@ class LayerSources:
         self._formula = formula
         self._notes = notes
 
-    def open(self, frame: Frame, times: np.ndarray | None = None, time: tuple[str, ...] = ()) -> Layers:
-        """``times`` are the counts', and ``time`` names their columns."""
+    def open(
+        self, frame: Frame, times: np.ndarray | None = None, time: tuple[str, ...] = (), is_steady: bool = False
+    ) -> Layers:
+        """``times`` are the counts', and ``time`` names their columns. A tilted fit ``is_steady``."""
         notes = self._notes
-        wanted = partial(Wanted.by, self._formula, times=times, columns=time)
+        wanted = partial(Wanted.by, self._formula, times=times, columns=time, is_steady=is_steady)
         rasters = {name: open_raster(name, each, frame, notes, wanted(name)) for name, each in self._rasters.items()}
         monitors = {
             name: read_monitors(each, name, frame, notes, wanted(name)) for name, each in self._covariates.items()
@@ -127,6 +129,6 @@ def read_request(
     data = read_model_data(parsed, regions, table, id, time, suppressed, origins, notes, absent, checked.strata)
     if checked.trials is not None:
         data = within_trials(data, checked.trials, notes)
-    open_layers = partial(sources.open, data.regions.frame, data.times, check_time(time))
+    open_layers = partial(sources.open, data.regions.frame, data.times, check_time(time), checked.tilt_spatial)
     layers = (shared_layers or SharedLayers()).open(data, notes, open_layers)
     return Request(data, layers, checked, notes)

@@ -108,7 +108,8 @@ def _warn_of_nested_bands(strata: Strata, notes: Notes) -> None:
 
 
 def _warn_of_hidden_strata(strata: Strata, notes: Notes) -> None:
-    if (hidden := (strata.high > 0).any(axis=(0, 1)) & ~(strata.low > 0).any(axis=(0, 1))).any():
+    hidden = np.ravel((strata.high > 0).any(axis=(0, 1)) & ~(strata.low > 0).any(axis=(0, 1)))
+    if hidden.any():
         notes.add(
             f"Every count of {hidden.sum():,} strata may be zero, so they are fitted with no cases at all: "
             f"{first_few(map(label_text, compress(strata.labels, hidden)))}. Fitted counts and rates are then too low "

@@ -143,7 +143,8 @@ def central_values(variable: Variable) -> Floats:
     values = _curve_values(variable)
     if variable.is_time or variable.is_cyclic or len(values) < _CURVE_POINTS:
         return values
-    return np.linspace(*np.quantile(variable.sample, _CENTRAL), _CURVE_POINTS)
+    low, high = np.quantile(variable.sample, _CENTRAL)
+    return np.linspace(low, high, _CURVE_POINTS)
 
 
 def settings_of(variable: Variable) -> list[dict[str, Any]]:
@@ -190,7 +191,7 @@ def warn_outside_range(variable: Variable, values: Floats, what: str, span: tupl
     least = np.nanmin(values)
     most = np.nanmax(values)
     if least < low - margin or most > high + margin:
-        far = variable.text(least if low - least > most - high else most)
+        far = variable.text(float(least if low - least > most - high else most))
         Notes().add(
             f"{what} takes {variable.name!r} to {far}, outside the range of the data, {variable.text(low)} to "
             f"{variable.text(high)}. The result there is an extrapolation."

@@ -112,7 +112,7 @@ def _shift_of(fit: FitData, changes: Changes, counted: Bools) -> Shift:
         slopes = np.broadcast_to(slopes[:, :, None], (*value.shape, slopes.shape[2]))
         gradient = np.concatenate([gradient, slopes], axis=3)
         columns = np.append(fixed, design.varying)
-    is_present = np.isfinite(data["stratum_log_exposure"]) if value.shape[2] > 1 else np.True_
+    is_present = np.isfinite(data["stratum_log_exposure"]) if value.shape[2] > 1 else np.ones(1, bool)
     if (wrong := counted & (is_present & ~np.isfinite(value)).any(axis=2)).any():
         raise InputError(
             f"The scenario leaves the terms without a value in {wrong.sum():,} rows: {_sites(fit, wrong)}. A new value "
