@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from sdalgcp_dask.covariance.parameters import PHI
-from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.errors import InputError, number
 from sdalgcp_dask.figures.curves import BLUE
 from sdalgcp_dask.model.chosen_priors import hyperprior_of
 from sdalgcp_dask.model.estimate_tables import reported_powers
@@ -17,6 +17,8 @@ from sdalgcp_dask.results.fit_data import FitData
 
 _MARGIN = 1.5  # of the axis beyond the posterior, on the log scale
 _MOST_COLUMNS = 3
+_MOST_TICKS = 4
+_FEW_DECADES = 2 * np.log(10)
 
 
 def plot_priors(fit: FitData, ax: Axes | None, new_figure: Callable[..., Figure]) -> Any:
@@ -40,7 +42,9 @@ def plot_priors(fit: FitData, ax: Axes | None, new_figure: Callable[..., Figure]
         panel.fill_between(values, curve["density"], color=BLUE, alpha=0.6, linewidth=0, label="posterior")
         panel.set(xscale="log", yticks=[], ylim=(0, None))
         panel.set_xlabel(study.label_of(name) + f" ({fit.space.unit})" * (name == PHI), parse_math=False)
-        panel.xaxis.set(major_formatter=FuncFormatter(lambda value, _: f"{value:,g}"), minor_formatter=NullFormatter())
+        ticks = LogLocator(subs=(1, 3) if np.ptp(logs) < _FEW_DECADES else (1,), numticks=_MOST_TICKS)
+        panel.xaxis.set(major_locator=ticks, major_formatter=lambda value, _: number(value))
+        panel.xaxis.set_minor_formatter(NullFormatter())
         panel.spines[["top", "right", "left"]].set_visible(False)
     axes[0].legend(frameon=False)
     return axes if len(axes) > 1 else axes[0]
