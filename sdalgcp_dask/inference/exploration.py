@@ -46,6 +46,12 @@ class WeightedPoints:
         centred = self.points - self.mean
         return centred.T * self.weights @ centred
 
+    def density(self, index: int, values: Floats) -> Floats:
+        """Of one parameter, smoothed by kernels that keep its mean and variance."""
+        width = 1.0 if self.is_gaussian else self.effective_size**-0.2
+        centres = self.mean[index] + np.sqrt(1 - width**2) * (self.points[:, index] - self.mean[index])
+        return stats.norm.pdf(values[:, None], centres, width * np.sqrt(self.covariance[index, index])) @ self.weights
+
     def quantiles(self, index: int, scores: Floats) -> Floats:
         """Of one parameter, at these normal scores: a local quadratic through the points' own normal quantile plot."""
         if self.is_gaussian:

@@ -12,7 +12,8 @@ from sdalgcp_dask.model.mixing import Mixture
 from sdalgcp_dask.model.study import Study
 
 Table = dict[str, np.ndarray]
-_CURVE_SCORES = np.linspace(-2.8, 2.8, 41)
+_CURVE_REACH = np.array([-3.5, 3.5])  # normal scores
+_CURVE_NODES = 60
 _LEEWAY = 0.2  # in normal scores, between a reported quantile and that of the points themselves
 
 
@@ -80,7 +81,6 @@ def posterior_curves(study: Study, mixture: Mixture) -> dict[str, dict[str, list
     """The density of each free parameter's logarithm, by its name in the engines."""
     curves = {}
     for index, name in enumerate(np.array(study.parameter_names)[mixture.free].tolist()):
-        logs = np.sort(mixture.explored.quantiles(index, _CURVE_SCORES))
-        density = np.diff(ndtr(_CURVE_SCORES)) / np.maximum(np.diff(logs), 1e-12)
-        curves[name] = {"logs": ((logs[1:] + logs[:-1]) / 2).tolist(), "density": density.tolist()}
+        logs = np.linspace(*mixture.explored.quantiles(index, _CURVE_REACH), _CURVE_NODES)
+        curves[name] = {"logs": logs.tolist(), "density": mixture.explored.density(index, logs).tolist()}
     return curves
