@@ -54,6 +54,8 @@ class FitIdentity:
         for name, monitors in request.layers.monitors.items():
             places = fingerprint(monitors.places, monitors.zones)
             parts[f"covariates.{name}"] = {"places": places, "values": fingerprint(monitors.values)}
+            if monitors.timing is not None:
+                parts[f"covariates.{name}"]["times"] = fingerprint(monitors.timing, monitors.steps)
         if request.layers.population is not None:
             parts[POPULATION] = {_RASTER: self.raster_keys[POPULATION]}
         return parts
