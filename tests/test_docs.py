@@ -8,7 +8,6 @@ from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
 
 import sdalgcp_dask as sda
@@ -125,8 +124,7 @@ def test_a_pages_examples_run_and_give_what_it_shows(page, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path))  # libpysal makes a folder there
     variables = {}
-    with pd.option_context("display.max_columns", None, "display.width", 200):
-        exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), variables)
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), variables)
     plt.close("all")
     drawn = {path.name for path in tmp_path.glob("*.png")}
     assert drawn == images(page) - SCREENSHOTS
