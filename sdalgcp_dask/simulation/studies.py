@@ -1,38 +1,25 @@
 """Regions, covariates and counts drawn from the model, with the truth beside them."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from math import ceil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
-from scipy import special
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.geometry.coverage import Coverage, cover
-from sdalgcp_dask.geometry.rings import Rings, box_around
 from sdalgcp_dask.limits import positive_number, whole_number
 from sdalgcp_dask.machine import require_memory
-from sdalgcp_dask.simulation.country import invent_regions
-from sdalgcp_dask.simulation.matern_field import matern_field, matern_strips
+from sdalgcp_dask.simulation.country_grids import CRS, MEAN_SIDE, Country, invent_country, spread_people
 from sdalgcp_dask.simulation.sampling import STRATUM, Sample, Sampling
+from sdalgcp_dask.simulation.true_field import draw_field
+from sdalgcp_dask.simulation.true_model import TrueModel
 
-_CRS = "EPSG:3035"
-_CENTRE = (4_321_000.0, 3_210_000.0)
-_MEAN_SIDE = 2000.0  # metres; the country grows with its regions
-_CELLS_ACROSS_SMALL_REGION = 5
-_MOST_CELLS_KEPT = 2**24
-_MOST_CELLS = 5e9
-_FIELDS_AT_ONCE = 8  # Each holds a strip in memory, and each group cuts the regions anew.
 _MOST_REGIONS = 5_000_000
 _BYTES_A_REGION = 2400
 
@@ -119,125 +106,6 @@ class Simulation:
         return f"Simulation({len(self.regions):,} regions, {self.formula!r}, {self.truth})"
 
 
-@dataclass(frozen=True)
-class _Grid:
-    """Square cells, with row 0 in the north."""
-
-    west: float
-    north: float
-    cell: float
-    shape: tuple[int, int]
-
-    def coarsened(self, factor: int) -> "_Grid":
-        rows, cols = self.shape
-        return replace(self, cell=self.cell * factor, shape=(ceil(rows / factor), ceil(cols / factor)))
-
-    def locate(self, rings: Rings) -> Rings:
-        return rings.with_coordinates((rings.x - self.west) / self.cell, (self.north - rings.y) / self.cell)
-
-    def raster(self, values: Floats, name: str, **leading: pd.Index) -> xr.DataArray:
-        import rioxarray  # noqa: F401
-
-        rows, cols = self.shape
-        y = self.north - self.cell * (np.arange(rows) + 0.5)
-        x = self.west + self.cell * (np.arange(cols) + 0.5)
-        coords = {**leading, "y": y, "x": x}
-        return xr.DataArray(values, coords, list(coords), name).rio.write_crs(_CRS)
-
-
-@dataclass(frozen=True)
-class _Model:
-    """The arguments of ``simulate`` that describe the model, checked and with their defaults filled in."""
-
-    intercept: float
-    slopes: dict[str, float]  # of the columns x1, x2, ..., then of the raster z
-    sigma2: float
-    phi: float
-    kappa: float
-    tau2: float
-    times: pd.Index
-    has_time: bool  # if not, `times` holds one label, which the results leave out
-    nu: float
-    kappa_t: float
-    sigma2_persistent: float
-    sampling: Sampling
-
-    @property
-    def formula(self) -> str:
-        offset = [] if self.sampling.family == "binomial" else ["offset(log(pop))"]
-        return "cases ~ " + " + ".join([*self.slopes, *offset] or ["1"])
-
-    @property
-    def variance(self) -> float:
-        """Of the log rate at a point."""
-        return self.sigma2 + self.sigma2_persistent + self.tau2 + sum(slope**2 for slope in self.slopes.values())
-
-    @property
-    def field_moves(self) -> bool:
-        return bool(self.sigma2) and len(self.times) > 1
-
-    def params(self) -> pd.Series:
-        params = {"Intercept": self.intercept, **self.slopes}
-        if self.sigma2:
-            params[SIGMA2] = self.sigma2
-            params[PHI] = self.phi
-        if self.tau2:
-            params[TAU2] = self.tau2
-        if self.field_moves:
-            params[NU] = self.nu
-        if self.sigma2_persistent:
-            params[PERSISTENT] = self.sigma2_persistent
-        if self.sampling.theta is not None:
-            params["theta"] = self.sampling.theta
-        return pd.Series(params, name="truth", dtype=float)
-
-    def fit_options(self) -> dict[str, Any]:
-        options: dict[str, Any] = {"id": "id"}
-        if self.sigma2:
-            options["kappa"] = self.kappa
-        else:
-            options["spatial"] = False
-        if self.tau2:
-            options["nugget"] = True
-        if self.field_moves:
-            options["kappa_t"] = self.kappa_t
-        if self.sigma2_persistent:
-            options["persistent"] = True
-        if self.has_time:
-            options["time"] = "time"
-        return options | self.sampling.fit_options()
-
-
-@dataclass(frozen=True)
-class _Country:
-    """The regions, the fine grid of the field, and the coarser grid of the rasters."""
-
-    ids: pd.Index
-    geometry: np.ndarray
-    rings: Rings
-    median_side: float
-    fine: _Grid
-    factor: int  # fine cells along the side of a coarse one
-
-    @property
-    def coarse(self) -> _Grid:
-        return self.fine.coarsened(self.factor)
-
-    @cached_property
-    def cells(self) -> Coverage:
-        """The regions' overlaps with the coarse cells."""
-        return cover(self.coarse.locate(self.rings), self.coarse.shape)
-
-    def smooth_raster(self, rng: np.random.Generator) -> Floats:
-        """A standard normal field on the coarse grid, with a range of one region."""
-        return matern_field(self.coarse.shape, self.median_side / self.coarse.cell, 1.5, rng)
-
-    def cell_weights(self, people: Floats | None) -> Floats:
-        """The area of each overlap, or the people in it."""
-        cells = self.cells
-        return cells.fraction if people is None else cells.fraction * people[cells.row, cells.col]
-
-
 def simulate(
     n_regions: int = 5000,
     *,
@@ -311,11 +179,11 @@ def simulate(
     _check_positive(phi=phi, kappa=kappa, mean_cases=mean_cases, nu=nu, kappa_t=kappa_t)
     _check_positive(allow_zero=True, sigma2=sigma2, tau2=tau2, sigma2_persistent=sigma2_persistent)
     coefficients = _finite_numbers("beta", beta)
-    model = _Model(
+    model = TrueModel(
         intercept=coefficients[0],
         slopes=_named_slopes(coefficients[1:], raster_beta),
         sigma2=sigma2,
-        phi=phi or min(10_000.0, _MEAN_SIDE * np.sqrt(n_regions) / 8),
+        phi=phi or min(10_000.0, MEAN_SIDE * np.sqrt(n_regions) / 8),
         kappa=kappa,
         tau2=tau2,
         times=_time_labels(times, nu),
@@ -334,17 +202,17 @@ def simulate(
     _require_memory(n_regions, model, population)
     map_rng, column_rng, raster_rng, people_rng, field_rng, count_rng = np.random.default_rng(seed).spawn(6)
 
-    country = _invent_country(n_regions, model, map_rng)
+    country = invent_country(n_regions, model, map_rng)
     pop = _draw_populations(n_regions, model, mean_cases, column_rng)
     columns = {name: column_rng.standard_normal(n_regions) for name in model.slopes if name != "z"}
     people = None
     if population:
-        people = _people(country.cells, pop, country.smooth_raster(people_rng))
+        people = spread_people(country.cells, pop, country.smooth_raster(people_rng))
         pop = np.bincount(country.cells.polygon, country.cell_weights(people)).astype(float)
     z = country.smooth_raster(raster_rng) if "z" in model.slopes else None
 
     log_mean = _covariate_effects(country, model, columns, z, people)
-    region_field, field = _draw_field(country, model, people, field_rng)
+    region_field, field = draw_field(country, model, people, field_rng)
     noise = np.sqrt(tau2) * count_rng.standard_normal(region_field.shape)
     sample = model.sampling.draw(pop, log_mean[:, None] + region_field + noise, count_rng)
 
@@ -367,25 +235,14 @@ def _named_slopes(column_slopes: Floats, raster_beta: float | None) -> dict[str,
     return slopes
 
 
-def _require_memory(n_regions: int, model: _Model, population: bool) -> None:
+def _require_memory(n_regions: int, model: TrueModel, population: bool) -> None:
     bytes_a_region = _BYTES_A_REGION + 120 * len(model.times) * model.sampling.width + 16 * len(model.slopes)
     if population or "z" in model.slopes:
         bytes_a_region += 6000
     require_memory(n_regions * bytes_a_region, f"Simulating {n_regions:,} regions", "Use fewer regions or times.")
 
 
-def _invent_country(n_regions: int, model: _Model, rng: np.random.Generator) -> _Country:
-    digits = len(str(n_regions))
-    ids = pd.Index([f"R{k:0{digits}d}" for k in range(1, n_regions + 1)])
-    geometry = shapely.transform(invent_regions(n_regions, rng), lambda xy: xy * _MEAN_SIDE + _CENTRE)
-    rings = Rings.from_shapely(geometry)
-    fine = _fine_grid(rings, model.phi if model.sigma2 else np.inf, len(model.times))
-    median_side = np.sqrt(np.median(rings.signed_areas))
-    factor = max(1, round(median_side / 4 / fine.cell))
-    return _Country(ids, geometry, rings, median_side, fine, factor)
-
-
-def _draw_populations(n_regions: int, model: _Model, mean_cases: float, rng: np.random.Generator) -> Floats:
+def _draw_populations(n_regions: int, model: TrueModel, mean_cases: float, rng: np.random.Generator) -> Floats:
     typical = mean_cases * np.exp(-model.intercept - model.variance / 2)
     if model.sampling.family == "binomial":
         typical += mean_cases
@@ -394,7 +251,7 @@ def _draw_populations(n_regions: int, model: _Model, mean_cases: float, rng: np.
 
 
 def _covariate_effects(
-    country: _Country, model: _Model, columns: Mapping[str, Floats], z: Floats | None, people: Floats | None
+    country: Country, model: TrueModel, columns: Mapping[str, Floats], z: Floats | None, people: Floats | None
 ) -> Floats:
     """Each region's log rate without the field and the nugget. The raster acts on the rate cell by cell."""
     log_mean = np.full(len(country.ids), model.intercept)
@@ -408,32 +265,11 @@ def _covariate_effects(
     return log_mean
 
 
-def _draw_field(
-    country: _Country, model: _Model, people: Floats | None, rng: np.random.Generator
-) -> tuple[Floats, Floats | None]:
-    """The field's means (regions, times), and the field (times, rows, columns) if it is small enough to keep."""
-    if not model.sigma2:
-        return np.zeros((len(country.ids), len(model.times))), None
-    fine = country.fine
-    mixing = np.sqrt(model.sigma2) * _time_factor(model)
-    streams = rng.spawn(len(model.times))
-    kept = None
-    if len(streams) * fine.shape[0] * fine.shape[1] <= _MOST_CELLS_KEPT:
-        kept = np.empty((len(streams), *fine.shape), np.float32)
-    means = np.empty((len(country.ids), len(streams)))
-    for first in range(0, len(streams), _FIELDS_AT_ONCE):
-        group = slice(first, first + _FIELDS_AT_ONCE)
-        fields = [matern_strips(fine.shape, model.phi / fine.cell, model.kappa, stream) for stream in streams[group]]
-        means[:, group] = _region_means(country, fields, people, None if kept is None else kept[group])
-    field = None if kept is None else np.tensordot(mixing.astype(np.float32), kept, 1)
-    return means @ mixing.T, field
-
-
 def _tables(
-    country: _Country, model: _Model, columns: Mapping[str, Floats], sample: Sample
+    country: Country, model: TrueModel, columns: Mapping[str, Floats], sample: Sample
 ) -> tuple[gpd.GeoDataFrame, pd.DataFrame | None]:
     """The regions and, if there are times or strata, the table of cases."""
-    regions = gpd.GeoDataFrame({"id": country.ids, **columns}, geometry=country.geometry, crs=_CRS)
+    regions = gpd.GeoDataFrame({"id": country.ids, **columns}, geometry=country.geometry, crs=CRS)
     axes = {"id": country.ids} | ({"time": model.times} if model.has_time else {})
     counts: dict[str, np.ndarray] = {"cases": sample.cases.ravel()}
     if sample.baselines is None:
@@ -448,7 +284,7 @@ def _tables(
     return regions, pd.DataFrame(counts, index).reset_index()
 
 
-def _truth(country: _Country, model: _Model, sample: Sample, region_field: Floats, field: Floats | None) -> Truth:
+def _truth(country: Country, model: TrueModel, sample: Sample, region_field: Floats, field: Floats | None) -> Truth:
     def as_asked(array: xr.DataArray) -> xr.DataArray:
         return array if model.has_time else array.isel(time=0, drop=True)
 
@@ -460,68 +296,6 @@ def _truth(country: _Country, model: _Model, sample: Sample, region_field: Float
         field=None if field is None else as_asked(country.fine.raster(field, "field", time=model.times)),
         baselines=sample.baselines,
     )
-
-
-def _fine_grid(rings: Rings, phi: float, n_times: int) -> _Grid:
-    """A grid whose cells are well below both the small regions' size and the field's range."""
-    west, south, east, north = box_around(rings.bounds)
-    small_side = np.sqrt(np.quantile(rings.signed_areas, 0.1))
-    cell = min(small_side / _CELLS_ACROSS_SMALL_REGION, phi / 6, (east - west) / 256)
-    rows = int((north - south) / cell) + 1
-    cols = int((east - west) / cell) + 1
-    if rows * cols * n_times > _MOST_CELLS:
-        raise InputError(
-            f"The field would need {rows:,} x {cols:,} cells at each of {n_times} time(s), and the limit "
-            f"is {_MOST_CELLS:.0e} in all. Use fewer regions or times, or a larger phi: it is in metres."
-        )
-    return _Grid(west, north, cell, (rows, cols))
-
-
-def _people(cells: Coverage, pop: Floats, clustering: Floats) -> Floats:
-    """People in each cell: each region's population, spread unevenly over it."""
-    share = cells.fraction * np.exp(clustering[cells.row, cells.col])
-    counts = share * (pop / np.bincount(cells.polygon, share))[cells.polygon]
-    cell = np.ravel_multi_index((cells.row, cells.col), clustering.shape)
-    return np.bincount(cell, counts, clustering.size).astype(float).reshape(clustering.shape)
-
-
-def _region_means(
-    country: _Country, fields: list[Iterator[Floats]], people: Floats | None, kept: Floats | None
-) -> Floats:
-    """Each field's mean over each region, (regions, fields). The fields themselves are copied into ``kept``."""
-    rings = country.fine.locate(country.rings)
-    n_cols = country.fine.shape[1]
-    factor = country.factor
-    sums = np.zeros((len(rings), len(fields)))
-    totals = np.zeros(len(rings))
-    top = 0
-    for first in fields[0]:
-        here = np.flatnonzero((rings.bounds[:, 3] > top) & (rings.bounds[:, 1] < top + len(first)))
-        touching = rings.take(here)
-        cells = cover(touching.with_coordinates(touching.x, touching.y - top), (len(first), n_cols))
-        weight = cells.fraction
-        if people is not None:
-            weight = weight * people[(cells.row + top) // factor, cells.col // factor]
-        totals[here] += np.bincount(cells.polygon, weight, len(here))
-        for k, field in enumerate(fields):
-            strip = next(field) if k else first
-            sums[here, k] += np.bincount(cells.polygon, weight * strip[cells.row, cells.col], len(here))
-            if kept is not None:
-                kept[k, top : top + len(strip)] = strip
-        top += len(first)
-    return sums / totals[:, None]
-
-
-def _time_factor(model: _Model) -> Floats:
-    """A square root of the covariance between the times, in units of ``sigma2``."""
-    times = model.times.to_numpy(float)
-    kappa = model.kappa_t
-    u = np.sqrt(2 * kappa) * np.abs(np.subtract.outer(times, times)) / model.nu
-    correlation = np.ones_like(u)
-    apart = u[u > 0]
-    correlation[u > 0] = 2 ** (1 - kappa) / special.gamma(kappa) * apart**kappa * special.kv(kappa, apart)
-    values, vectors = np.linalg.eigh(correlation + model.sigma2_persistent / model.sigma2)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 def _time_labels(times: int | Sequence[float] | None, nu: float | None) -> pd.Index:
