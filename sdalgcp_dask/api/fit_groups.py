@@ -17,7 +17,7 @@ from sdalgcp_dask.errors import Notes, StoreError, first_few
 from sdalgcp_dask.inputs.counts import check_absent
 from sdalgcp_dask.inputs.each_value import EachValue
 from sdalgcp_dask.inputs.held_notes import HeldNotes
-from sdalgcp_dask.inputs.table_rows import spelling_of
+from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.model.fit_job import check_naming
 from sdalgcp_dask.store.records import DamageError
@@ -111,7 +111,7 @@ def failures(fits: Fits) -> list[str]:
 
 
 def _record(store: Store, name: str, fits: Fits) -> None:
-    if store.temporary or store.scratch is not None or store.files.read_only:
+    if not store.keeps_writes:
         return
     members = []
     for value, own_name in fits.names.items():

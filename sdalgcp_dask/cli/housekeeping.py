@@ -9,7 +9,8 @@ from typing import Any
 from sdalgcp_dask.errors import StoreError, StoreOutageError
 from sdalgcp_dask.machine import size_text
 from sdalgcp_dask.store.pruning import prune_store
-from sdalgcp_dask.store.store import FORMAT, Store
+from sdalgcp_dask.store.store import Store
+from sdalgcp_dask.store.zarr_groups import FORMAT
 
 
 def status(given: Namespace) -> int:

@@ -13,7 +13,7 @@ from sdalgcp_dask.cli import output_checks
 from sdalgcp_dask.cli.output_kinds import KINDS, Kind
 from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.inputs.table_rows import spelling_of
+from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.results.destinations import check_destination
 
 _PLACEHOLDER = re.compile(r"\{(name|value)\}")

@@ -11,7 +11,7 @@ from sdalgcp_dask.api.stored_fits import open_fit
 from sdalgcp_dask.api.value_names import safe_name
 from sdalgcp_dask.cli.output_checks import ATLAS_KEYS
 from sdalgcp_dask.errors import InputError, first_few
-from sdalgcp_dask.inputs.table_rows import spelling_of
+from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.store.store import Store
 
 _PAGE_KEYS = ("title", "reference", "standard")

@@ -16,7 +16,7 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.inputs.table_rows import spelling_of
+from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.store.store import Store
 
 

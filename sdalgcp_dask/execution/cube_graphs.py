@@ -9,10 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sdalgcp_dask.execution.graphs import Window, chunk_parts, compute_graph, cut_chunk
+from sdalgcp_dask.execution.graphs import Window, cells_at_once, chunk_graph, chunk_parts, compute_graph, cut_chunk
 from sdalgcp_dask.execution.runner import Runner
 
-_CELLS_PER_THREAD = 2**24
 _OVERRUN = 4  # of a graph's size, before chunks that span many steps are computed again
 
 
@@ -33,11 +32,9 @@ class Fold(Protocol):
 def fold_windows(runner: Runner, label: str, array: Any, folds: Sequence[Fold]) -> list[Any]:
     """Each fold's result, from a Dask array over (time, y, x). The folds are in order of time."""
     started = time.perf_counter()
-    client = runner.client
-    threads = runner.threads if client is None else max(sum(client.nthreads().values()), 1)
-    chunks = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+    chunks = chunk_graph(array)
     results = []
-    for group in _groups(array, folds, threads * _CELLS_PER_THREAD):
+    for group in _groups(array, folds, cells_at_once(runner)):
         graph = dict(chunks)
         keys = [_add_fold(graph, label, array, fold) for fold in group]
         results += compute_graph(runner, label, graph, keys)

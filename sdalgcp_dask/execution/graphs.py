@@ -58,12 +58,21 @@ def _store_with_cells(
 def _compute(runner: Runner, label: str, array: Any, windows: dict[int, Window], call: Call) -> list[Any]:
     if not windows:
         return []
+    graph = chunk_graph(array)
+    batches = _batches(array, windows, cells_at_once(runner))
+    return [result for batch in batches for result in _compute_batch(runner, label, array, graph, batch, call)]
+
+
+def chunk_graph(array: Any) -> dict[Any, Any]:
+    """Not fused with what follows, so that windows share the chunks that they have in common."""
+    return dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
+
+
+def cells_at_once(runner: Runner) -> int:
+    """About how many cells one graph should read."""
     client = runner.client
     threads = runner.threads if client is None else max(sum(client.nthreads().values()), 1)
-    # Not fused with what follows, so that windows share the chunks that they have in common.
-    graph = dict(array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__()))
-    batches = _batches(array, windows, threads * _CELLS_PER_THREAD)
-    return [result for batch in batches for result in _compute_batch(runner, label, array, graph, batch, call)]
+    return threads * _CELLS_PER_THREAD
 
 
 def _batches(array: Any, windows: dict[int, Window], cells: int) -> Iterator[dict[int, Window]]:

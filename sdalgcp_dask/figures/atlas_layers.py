@@ -130,7 +130,7 @@ class Layer:
 
     @property
     def _is_binomial(self) -> bool:
-        return self.fit.study.options.family == "binomial"
+        return self.fit.study.options.is_binomial
 
     @property
     def _per(self) -> float:

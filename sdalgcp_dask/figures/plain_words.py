@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.arrays import Bools
-from sdalgcp_dask.inputs.table_rows import spelling_of
+from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import ReferenceChoice

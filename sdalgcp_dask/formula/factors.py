@@ -37,6 +37,11 @@ class Factor:
         return range(self.options.get("first", 0), self.options.get("last", 0) + 1)
 
     @property
+    def is_line(self) -> bool:
+        """Whether its effect is a straight line in the tree's value, at each lag."""
+        return self.kind == "plain" or (self.kind == "lags" and self.options.keys().isdisjoint({"df", "knots"}))
+
+    @property
     def is_categorical(self) -> bool:
         return self.kind in ("C", "group")
 

@@ -10,14 +10,10 @@ import numpy as np
 from scipy.special import betainc, expit, log_expit, ndtr, ndtri, softmax
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.inference.new_counts import SCORES
+from sdalgcp_dask.inference.new_counts import COUNT_PRECISION, MIDDLE, SCORE_STEP, SCORE_WEIGHTS, SCORES
 
-_WEIGHTS = softmax(-(SCORES**2) / 2)
-_MIDDLE = len(SCORES) // 2
-_STEP = SCORES[1] - SCORES[0]
 _STRETCHED = np.linspace(-4.5, 4.5, 37)  # The hyperbolic sines of these reach far into a small shape's tail.
 _LARGEST_LOG = 300.0
-_PRECISION = 1e-9  # relative, for counts too large to tell from their neighbours
 
 
 @dataclass(frozen=True)
@@ -32,7 +28,7 @@ class Mixture:
     @property
     def _spread(self) -> Floats:
         """About the SD of x."""
-        return (self.log_odds[:, _MIDDLE + 2] - self.log_odds[:, _MIDDLE - 2]) / (4 * _STEP)
+        return (self.log_odds[:, MIDDLE + 2] - self.log_odds[:, MIDDLE - 2]) / (4 * SCORE_STEP)
 
     def below(self, count: Floats) -> Floats:
         """``P(Y < count)``, (k,)."""
@@ -42,7 +38,7 @@ class Mixture:
         spread = self._spread[rows]
         is_wide = spread**2 > 1 / np.maximum(count[rows], 1) + 1 / np.maximum(other[rows], 1)
         for chosen, integral, nodes in (
-            (rows[spread == 0], _over_odds, [_MIDDLE]),
+            (rows[spread == 0], _over_odds, [MIDDLE]),
             (rows[(spread != 0) & ~is_wide], _over_odds, slice(None)),
             (rows[is_wide], _over_beta, slice(None)),
         ):
@@ -56,7 +52,7 @@ class Mixture:
     def _guess(self, score: float) -> Floats:
         """Share the normal score between x and the count's own noise, and take that for a gamma variable."""
         spread = self._spread
-        middle = np.clip(self.log_odds[:, _MIDDLE], -_LARGEST_LOG, _LARGEST_LOG)
+        middle = np.clip(self.log_odds[:, MIDDLE], -_LARGEST_LOG, _LARGEST_LOG)
         noise = (2 * np.cosh(middle) + 2 if self.is_binomial else np.exp(-middle) + 1) / self.size
         share = spread / np.sqrt(spread**2 + noise)
         odds = np.exp(np.clip(middle + score * share * spread, -_LARGEST_LOG, _LARGEST_LOG))
@@ -71,7 +67,7 @@ class Mixture:
         step = np.maximum(np.floor(count / 100), 1)
         too_few = np.full(len(count), -1.0)
         enough = self.size.copy() if self.is_binomial else np.full(len(count), np.inf)
-        while (rows := np.flatnonzero(enough - too_few > np.maximum(1, _PRECISION * too_few))).size:
+        while (rows := np.flatnonzero(enough - too_few > np.maximum(1, COUNT_PRECISION * too_few))).size:
             tried = np.clip(count[rows], too_few[rows] + 1, enough[rows] - 1)
             reached = self._take(rows).below(tried + 1) >= level
             enough[rows[reached]] = tried[reached]
@@ -87,7 +83,7 @@ class Mixture:
 
 def _over_odds(first: Floats, second: Floats, log_odds: Floats) -> Floats:
     chances = betainc(second, first, expit(-log_odds))
-    return chances[:, 0] if chances.shape[1] == 1 else chances @ _WEIGHTS
+    return chances[:, 0] if chances.shape[1] == 1 else chances @ SCORE_WEIGHTS
 
 
 def _over_beta(first: Floats, second: Floats, log_odds: Floats) -> Floats:
@@ -100,4 +96,4 @@ def _over_beta(first: Floats, second: Floats, log_odds: Floats) -> Floats:
         node += inner[:, None] < points
     lower = np.take_along_axis(log_odds, node, axis=1)
     width = np.maximum(np.take_along_axis(log_odds, node + 1, axis=1) - lower, 1e-200)
-    return (weights * ndtr(SCORES[node] + _STEP * (points - lower) / width)).sum(axis=1)
+    return (weights * ndtr(SCORES[node] + SCORE_STEP * (points - lower) / width)).sum(axis=1)

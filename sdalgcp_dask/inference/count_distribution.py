@@ -8,12 +8,11 @@ from scipy.special import expit, log_expit, logsumexp
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.inference import beta_counts, predictive
-from sdalgcp_dask.inference.new_counts import SCORES, count_quantiles
+from sdalgcp_dask.inference.new_counts import MIDDLE, SCORES, count_quantiles
 from sdalgcp_dask.threads import over_ranges
 
-_MIDDLE = len(SCORES) // 2
 _VALUES_AT_ONCE = 500_000
-_NEARLY_ONE = 1 - 1e-15
+NEARLY_ONE = 1 - 1e-15
 
 
 @dataclass(frozen=True)
@@ -107,8 +106,8 @@ class CountDistribution:
         if self._is_poisson:
             return count_quantiles(log_means, levels, threads)
         out = np.full((*latent.shape, len(levels)), np.nan)
-        out[log_means[..., _MIDDLE] == -np.inf] = 0
-        usable = np.isfinite(log_means[..., _MIDDLE])
+        out[log_means[..., MIDDLE] == -np.inf] = 0
+        usable = np.isfinite(log_means[..., MIDDLE])
         out[usable] = self[usable]._mixture(log_means[usable], latent[usable]).quantiles(levels)
         return out
 
@@ -118,5 +117,5 @@ class CountDistribution:
         if self.family != "binomial":
             return beta_counts.Mixture(False, size, log_means - np.log(size)[:, None])
         size = np.ceil(np.minimum(size, np.exp(self.log_exposure).sum(axis=-1)) * (1 - 1e-12))
-        log_chance = np.minimum(log_means - np.log(size)[:, None], np.log(_NEARLY_ONE))
+        log_chance = np.minimum(log_means - np.log(size)[:, None], np.log(NEARLY_ONE))
         return beta_counts.Mixture(True, size, log_chance - np.log(-np.expm1(log_chance)))

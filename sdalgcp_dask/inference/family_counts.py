@@ -13,7 +13,7 @@ from sdalgcp_dask.inference.marginals import GRID_NODES, Marginals, fill_from_gr
 from sdalgcp_dask.inference.observations import NO_SPREAD, Counts, Sites, Tilted
 from sdalgcp_dask.threads import cached_property, over_ranges
 
-FAMILIES = {"poisson": POISSON, "negative_binomial": NEGATIVE_BINOMIAL, "binomial": BINOMIAL}
+_KERNEL_CODES = {"poisson": POISSON, "negative_binomial": NEGATIVE_BINOMIAL, "binomial": BINOMIAL}
 _LARGEST = 300.0
 
 
@@ -77,7 +77,9 @@ class FamilyCounts(Counts):
                 totals.low[..., None], totals.high[..., None], np.exp(totals.log_exposure)[..., None]
             )
         inherited = {field.name: getattr(totals, field.name) for field in fields(Counts)}
-        return cls(**inherited, family=FAMILIES[family], strata=strata, offsets=np.broadcast_to(0.0, strata.low.shape))
+        return cls(
+            **inherited, family=_KERNEL_CODES[family], strata=strata, offsets=np.broadcast_to(0.0, strata.low.shape)
+        )
 
     def given(self, dispersion: float, offsets: Floats | None) -> Self:
         return replace(self, dispersion=dispersion, offsets=self.offsets if offsets is None else offsets)

@@ -88,6 +88,11 @@ class Linearisation:
     held: bool = False
     tilt: Anchor | None = None
 
+    @classmethod
+    def from_facts(cls, facts: Mapping[str, Any]) -> "Linearisation":
+        """From a record's attributes, where tuples have become lists."""
+        return cls(tuple(facts["anchor"]), tilt=facts["tilt"] and tuple(facts["tilt"]))
+
 
 @dataclass(frozen=True)
 class Evaluation:

@@ -12,16 +12,16 @@ from scipy.special import gammaincinv, ndtr, ndtri
 from sdalgcp_dask.arrays import Floats, for_kernel, strict_kernel
 from sdalgcp_dask.threads import over_ranges
 
-_STEP = 0.5
+SCORE_STEP = 0.5
 _REACH = 4.0
-SCORES = np.arange(-_REACH, _REACH + 0.1, _STEP)
-_MIDDLE = len(SCORES) // 2
-_WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
+SCORES = np.arange(-_REACH, _REACH + 0.1, SCORE_STEP)
+MIDDLE = len(SCORES) // 2
+SCORE_WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
 LEVELS = ndtr(SCORES)  # at which the quantiles of x are needed
 _SMALL = 40  # Above this shape, the cube root of a Gamma variable is as good as Gaussian.
 _LOG_GAMMA = np.log(gammaincinv(np.arange(1, _SMALL + 1)[:, None], LEVELS))
 _LARGEST = 300.0
-_PRECISION = 1e-9  # relative, for counts too large to tell from their neighbours
+COUNT_PRECISION = 1e-9  # relative, for counts too large to tell from their neighbours
 
 
 def count_quantiles(log_quantiles: Floats, levels: Floats, threads: int = 1) -> Floats:
@@ -62,7 +62,7 @@ def _log_gamma(shape: float, node: int) -> float:
 
 @strict_kernel
 def _value_at(quantiles: Floats, score: float) -> float:
-    place = (score + _REACH) / _STEP
+    place = (score + _REACH) / SCORE_STEP
     node = min(max(int(place), 0), len(quantiles) - 2)
     return quantiles[node] + (place - node) * (quantiles[node + 1] - quantiles[node])
 
@@ -74,7 +74,7 @@ def _at_most(count: float, quantiles: Floats, spread: float) -> float:
     total = 0.0
     if spread**2 * shape <= 1:
         for node in range(len(SCORES)):
-            total += _WEIGHTS[node] * _poisson_below(shape, quantiles[node])
+            total += SCORE_WEIGHTS[node] * _poisson_below(shape, quantiles[node])
         return total
     below = 0
     for node in range(len(SCORES)):
@@ -82,7 +82,7 @@ def _at_most(count: float, quantiles: Floats, spread: float) -> float:
         while below < len(quantiles) - 2 and quantiles[below + 1] < x:
             below += 1
         share = (x - quantiles[below]) / max(quantiles[below + 1] - quantiles[below], 1e-300)
-        total += _WEIGHTS[node] * _normal_below(SCORES[below] + _STEP * share)
+        total += SCORE_WEIGHTS[node] * _normal_below(SCORES[below] + SCORE_STEP * share)
     return total
 
 
@@ -90,10 +90,10 @@ def _at_most(count: float, quantiles: Floats, spread: float) -> float:
 def _quantile(quantiles: Floats, level: float, score: float) -> float:
     """Widen a bracket around a Gaussian guess, and then halve it."""
     spread = _value_at(quantiles, score + 0.5) - _value_at(quantiles, score - 0.5)
-    share = spread / math.sqrt(spread**2 + math.exp(-quantiles[_MIDDLE]))
+    share = spread / math.sqrt(spread**2 + math.exp(-quantiles[MIDDLE]))
     mean = math.exp(_value_at(quantiles, score * share))
     count = max(np.floor(mean + score * math.sqrt((1 - min(share, 1.0) ** 2) * mean) + 0.5), 0.0)
-    step = max(np.floor(math.sqrt(count) / 20), np.floor(_PRECISION * count), 1.0)
+    step = max(np.floor(math.sqrt(count) / 20), np.floor(COUNT_PRECISION * count), 1.0)
     too_few = -1.0
     enough = np.inf
     for _ in range(2000):
@@ -101,7 +101,7 @@ def _quantile(quantiles: Floats, level: float, score: float) -> float:
             enough = count
         else:
             too_few = count
-        if enough - too_few <= max(1.0, _PRECISION * too_few):
+        if enough - too_few <= max(1.0, COUNT_PRECISION * too_few):
             break
         if enough == np.inf:
             count = too_few + step

@@ -7,8 +7,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.inference import count_kernels
-from sdalgcp_dask.inference.marginals import GRID_NODES, Marginals, fill_from_grids, stretched
-from sdalgcp_dask.inference.marginals import lognormal as lognormal
+from sdalgcp_dask.inference.marginals import GRID_NODES, Marginals, fill_from_grids, lognormal, stretched
 from sdalgcp_dask.threads import cached_property, over_ranges
 
 INTERVAL = np.array([0.025, 0.975])  # the quantiles reported as `_lower` and `_upper`

@@ -1,16 +1,11 @@
-"""Where a count falls in its predictive distribution, and whether such residuals are spatially correlated."""
-
-from collections.abc import Iterator
+"""Where a Poisson count falls in its predictive distribution."""
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 from scipy.special import gammaincc, gammaincinv, ndtr, roots_hermitenorm
 
-from sdalgcp_dask.arrays import Bools, Floats, Ints, kernel
+from sdalgcp_dask.arrays import Floats
 
 _NODES, _WEIGHTS = roots_hermitenorm(24)
-_NEIGHBOURS = 6
 
 
 def below(count: Floats, mean: Floats, variance: Floats) -> Floats:
@@ -32,68 +27,3 @@ def below(count: Floats, mean: Floats, variance: Floats) -> Floats:
                 (np.log(gammaincinv(shapes, ndtr(node)) + 1e-300)[shape] - mean[wide]) / sd[wide]
             )
     return out
-
-
-def _links_by_time(centres: Floats, seen: Bools) -> Iterator[tuple[Ints, Ints]]:
-    """For each time, the places of its observed regions among all that are observed, and their links (2, links)."""
-    place = np.cumsum(seen).reshape(seen.shape) - 1
-    links = np.zeros((2, 0), int)
-    for time in range(seen.shape[1]):
-        regions = np.flatnonzero(seen[:, time])
-        if (count := min(_NEIGHBOURS, (len(regions) - 1) // 2)) <= 0:
-            continue
-        if not time or (seen[:, time] != seen[:, time - 1]).any():
-            nearest = KDTree(centres[regions]).query(centres[regions], count + 1)[1]
-            pairs = np.stack([np.repeat(np.arange(len(regions)), count + 1), nearest.ravel()])
-            links = pairs[:, pairs[0] != pairs[1]]
-        yield place[regions, time], links
-
-
-def neighbour_links(centres: Floats, seen: Bools) -> Ints:
-    """Each observed region-time and its nearest observed regions then, as places among the observed (2, links)."""
-    links = [places[own] for places, own in _links_by_time(centres, seen)]
-    return np.ascontiguousarray(np.hstack([np.zeros((2, 0), int), *links]))
-
-
-def morans_test(values: Floats, links: Ints, rng: np.random.Generator) -> tuple[float, float]:
-    """Moran's I, and the share of permutations that reach it."""
-    centred = values - values.mean()
-    if not links.size or not centred.any():
-        return np.nan, np.nan
-    observed = _cross_products(centred, links)
-    count = 999 if len(values) <= 50_000 else 199
-    reached = sum(_cross_products(rng.permutation(centred), links) >= observed for _ in range(count))
-    return float(observed / links.shape[1] / np.mean(centred**2)), (reached + 1) / (count + 1)
-
-
-def morans_test_by_moments(values: Floats, centres: Floats, seen: Bools) -> tuple[float, float]:
-    """As ``morans_test``, for so many values that the permutations are Gaussian, with a known mean and variance."""
-    centred = values - values.mean()
-    products = 0.0
-    s0 = 0.0  # the number of links
-    s1 = 0.0  # the same, with mutual ones counted twice
-    s2 = 0.0  # the sum of each value's squared number of links
-    for places, links in _links_by_time(centres, seen):
-        products += _cross_products(centred[places], np.ascontiguousarray(links))
-        graph = csr_array((np.ones(links.shape[1]), tuple(links)), (len(places), len(places)))
-        s0 += links.shape[1]
-        s1 += links.shape[1] + graph.multiply(graph.T).sum()
-        s2 += (np.bincount(links.ravel()) ** 2).sum()
-    if not s0 or not centred.any():
-        return np.nan, np.nan
-    n = float(len(values))
-    spread = np.mean(centred**2)
-    kurtosis = np.mean(centred**4) / spread**2
-    second = n * ((n**2 - 3 * n + 3) * s1 - n * s2 + 3 * s0**2) - kurtosis * ((n**2 - n) * s1 - 2 * n * s2 + 6 * s0**2)
-    second /= (n - 1) * (n - 2) * (n - 3) * s0**2
-    expected = -1 / (n - 1)
-    found = float(products / s0 / spread)
-    return found, float(ndtr((expected - found) / np.sqrt(second - expected**2)))
-
-
-@kernel
-def _cross_products(values: Floats, links: Ints) -> float:
-    total = 0.0
-    for link in range(links.shape[1]):
-        total += values[links[0, link]] * values[links[1, link]]
-    return total

@@ -21,8 +21,9 @@ from sdalgcp_dask.inputs.placed_polygons import PlacedVector
 from sdalgcp_dask.inputs.regions import labels_of
 from sdalgcp_dask.inputs.request import Request, read_request
 from sdalgcp_dask.inputs.shared_layers import SharedLayers
+from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.inputs.table_keys import table_keys
-from sdalgcp_dask.inputs.table_rows import select_rows, spelling_of
+from sdalgcp_dask.inputs.table_rows import select_rows
 from sdalgcp_dask.inputs.tables import Table, open_table
 from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.vectors import Vector, read_vector

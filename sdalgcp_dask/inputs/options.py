@@ -34,6 +34,10 @@ class Options:
     strata: tuple[str, ...] = ()
     priors: Priors | None = None
 
+    @property
+    def is_binomial(self) -> bool:
+        return self.family == "binomial"
+
 
 def check_kappa(value: Any, name: str = "kappa") -> float:
     kappa = positive_number(value, name)

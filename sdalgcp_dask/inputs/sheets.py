@@ -35,7 +35,7 @@ _LONGEST_NAME = 500
 _MOST_UNNAMED = 10  # columns after the last name, which may hold notes
 _PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\ufeff\u200b\x1a"
 _ROW_END = "\ue000"  # a private character, which shows a short row from one with empty cells
-_BYTES_A_CELL = 24
+BYTES_A_CELL = 24
 
 Row = Sequence[Any]
 
@@ -148,7 +148,7 @@ def _has_row_numbers(cells: pd.DataFrame, lengths: Ints, named: int) -> bool:
 
 def _split(body: str, separator: str, width: int, what: str) -> tuple[pd.DataFrame, Ints]:
     """The first ``width`` cells of each row, and how many of them it has."""
-    require_memory(_BYTES_A_CELL * width * body.count("\n"), f"Reading {what}", "Drop its unused rows and columns.")
+    require_memory(BYTES_A_CELL * width * body.count("\n"), f"Reading {what}", "Drop its unused rows and columns.")
     ending = f"{separator}{_ROW_END}\n"
     header = separator.join(map(str, range(width)))
     marked = f"{header}\n" + (body + "\n").replace("\n", ending)

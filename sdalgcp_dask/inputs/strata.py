@@ -14,7 +14,7 @@ from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing
-from sdalgcp_dask.inputs.table_rows import FILL_DOWN, is_total
+from sdalgcp_dask.inputs.stray_rows import FILL_DOWN, is_total
 from sdalgcp_dask.inputs.tables import Table
 
 Level = str | int

@@ -12,9 +12,9 @@ import xarray as xr
 
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.inputs.raster_values import declared_coding
+from sdalgcp_dask.inputs.sheets import BYTES_A_CELL
 from sdalgcp_dask.machine import require_memory
 
-_BYTES_A_CELL = 24
 _CALENDAR_STEPS = re.compile(r"\s*(month|year)s?\s+since\s+(\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?.*", re.IGNORECASE)
 
 
@@ -30,7 +30,7 @@ def used_part(dataset: xr.Dataset, wanted: Collection[str], what: str) -> xr.Dat
     used = [name for name in dataset.data_vars if name in wanted or str(name).lower() in recased]
     part = dataset[used] if used else dataset
     cells = prod(part.sizes.values()) * len({*part.variables, *part.dims})
-    require_memory(_BYTES_A_CELL * cells, f"Reading {what}", "Select the regions and times to fit.")
+    require_memory(BYTES_A_CELL * cells, f"Reading {what}", "Select the regions and times to fit.")
     return part
 
 

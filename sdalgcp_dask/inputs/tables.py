@@ -19,7 +19,16 @@ import xarray as xr
 
 from sdalgcp_dask.arrays import Bools, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
-from sdalgcp_dask.inputs.sheets import WESTERN, Sheet, best_part, choose_part, plain_name, read_text, read_workbook
+from sdalgcp_dask.inputs.sheets import (
+    BYTES_A_CELL,
+    WESTERN,
+    Sheet,
+    best_part,
+    choose_part,
+    plain_name,
+    read_text,
+    read_workbook,
+)
 from sdalgcp_dask.inputs.table_datasets import dataset_rows, open_dataset, used_part, with_dates
 from sdalgcp_dask.inputs.table_keys import TableKeys, table_keys
 from sdalgcp_dask.machine import require_memory
@@ -34,7 +43,6 @@ _COMPRESSIONS: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"B
 _MEMORY_OVER_TEXT = 20  # of a file whose cells are held as text
 _MEMORY_OVER_XML = 4
 _MEMORY_OVER_BINARY = 8
-_BYTES_A_CELL = 24
 _FEW_CELLS = 5_000_000  # Up to here, unused columns are read too, since they improve the messages.
 _SMALLER = "Drop its unused rows and columns."
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?")
@@ -274,7 +282,7 @@ def _columns_to_read(names: list[Any], rows: int, keys: TableKeys, wanted: Colle
     if rows * len(names) > _FEW_CELLS and keys.wide is None:
         lowered = {"region", *(name.lower() for name in wanted)}
         names = [name for name in names if str(name).lower() in lowered] or names
-    _require_room(_BYTES_A_CELL * rows * len(names), what)
+    _require_room(BYTES_A_CELL * rows * len(names), what)
     return names
 
 
@@ -299,7 +307,7 @@ def _read_layer(path: Path, keys: TableKeys, wanted: Collection[str], what: str)
 
     layer = None if keys.sheet is None else choose_part(list(pyogrio.list_layers(path)[:, 0]), keys.sheet, what)
     info = pyogrio.read_info(path, layer=layer, encoding=keys.encoding)
-    _require_room(_MEMORY_OVER_BINARY * _BYTES_A_CELL * info["features"] * len(info["fields"]) / 2, what)
+    _require_room(_MEMORY_OVER_BINARY * BYTES_A_CELL * info["features"] * len(info["fields"]) / 2, what)
     key = info["fid_column"]
     by_key = key in wanted and key not in info["fields"]
     frame = pyogrio.read_dataframe(path, layer, keys.encoding, read_geometry=False, fid_as_index=by_key)

@@ -9,7 +9,6 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.coding import LayerSummary
 from sdalgcp_dask.formula.expressions import STANDARDISERS, lagged, names_in, walk
-from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.inputs.exposure import require_cases, with_exposure
 from sdalgcp_dask.inputs.model_data import ModelData
@@ -170,13 +169,9 @@ def _store_sources(runner: Runner, request: Request, plan: Plan, raster_keys: di
 
 def _needs_summary(request: Request, name: str) -> bool:
     return any(
-        not _is_line(use) or any(node[0] in STANDARDISERS for node in walk(use.tree))
+        not use.is_line or any(node[0] in STANDARDISERS for node in walk(use.tree))
         for use in request.data.formula.uses_of(name)
     )
-
-
-def _is_line(factor: Factor) -> bool:
-    return factor.kind == "plain" or (factor.kind == "lags" and factor.options.keys().isdisjoint({"df", "knots"}))
 
 
 def _summaries(runner: Runner, request: Request, covariates: Covariates) -> dict[str, LayerSummary]:

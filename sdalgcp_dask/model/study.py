@@ -89,7 +89,7 @@ class Study:
         if (counts := self.stratum_counts()) is None:
             return None
         data = self.data.shared()
-        is_logit = self.options.family == "binomial"
+        is_logit = self.options.is_binomial
         return StratumEffects(counts, data["stratum_columns"], data["stratum_terms"], len(self.design.names), is_logit)
 
     @property

@@ -13,6 +13,7 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.model.capacity import require_room
 from sdalgcp_dask.model.posterior import BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, Estimate
+from sdalgcp_dask.prediction.stratum_rates import latent_slopes
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
@@ -89,8 +90,7 @@ class Draws:
             noise = np.moveaxis(rng.standard_normal((self.count, *passed.shape), np.float32), 0, 2)
             values += noise * np.sqrt(estimate.tau2 * passed[..., None]).astype(np.float32)
         if not adjusted:
-            slopes = passed[..., None] * (posterior["jacobian"][rows] - posterior["loadings"][rows])
-            slopes = slopes @ estimate.empty_levels().narrowing
+            slopes = latent_slopes(estimate, rows) @ estimate.empty_levels().narrowing
             values += slopes.astype(np.float32) @ self.directions().astype(np.float32)
             variance = variance + (slopes**2).sum(axis=2)
         values /= np.sqrt(variance[..., None] + 1e-60).astype(np.float32)

@@ -76,7 +76,7 @@ class Interpolator:
 
     @property
     def _is_binomial(self) -> bool:
-        return self.estimate.study.options.family == "binomial"
+        return self.estimate.study.options.is_binomial
 
     def at(self, x: Floats, y: Floats, dtype: type = np.float64) -> Floats:
         """(layers, T, k) at working coordinates, with NaN outside the regions."""

@@ -5,12 +5,12 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, logit
 
 from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.inference.count_distribution import NEARLY_ONE
 from sdalgcp_dask.inference.marginals import Marginals, lognormal
 
 _NODES, _WEIGHTS = hermegauss(32)
 _MOST_STEPS = 50
 _LEAST_SLOPE = 0.3  # which damps Newton's steps
-_NEARLY_ONE = 1 - 1e-15
 
 
 def _moments(mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
@@ -46,7 +46,7 @@ def matching_shift(mean: Floats, variance: Floats, mass: Floats, owner: Ints, wa
     shift = target - average(mean)
     for _ in range(_MOST_STEPS):
         probability, spread = _moments(mean + shift[owner], sd)
-        found = np.clip(average(probability), 1e-300, _NEARLY_ONE)
+        found = np.clip(average(probability), 1e-300, NEARLY_ONE)
         slope = average(probability * (1 - probability) - spread) / (found * (1 - found))
         step = (target - logit(found)) / np.maximum(slope, _LEAST_SLOPE)
         shift += step
@@ -56,4 +56,4 @@ def matching_shift(mean: Floats, variance: Floats, mass: Floats, owner: Ints, wa
 
 
 def _logit(probability: Floats) -> Floats:
-    return logit(np.clip(probability, 1e-300, _NEARLY_ONE))
+    return logit(np.clip(probability, 1e-300, NEARLY_ONE))

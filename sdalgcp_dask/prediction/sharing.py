@@ -10,14 +10,13 @@ from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.prediction.cutting import Cuts
 from sdalgcp_dask.prediction.draws import Draws
 from sdalgcp_dask.prediction.overlay import Overlay, sum_by_target
-from sdalgcp_dask.prediction.splitting import Split, find_parts
+from sdalgcp_dask.prediction.splitting import TRACE, Split, find_parts
 from sdalgcp_dask.prediction.totals import Batch
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 # Stands for an exposure of zero, so that a polygon where nobody lives still has a rate.
-_TRACE = 1e-100
 
 
 @dataclass(frozen=True)
@@ -89,15 +88,15 @@ def share_batch(batch: Batch, draws: Draws, overlay: Overlay, routes: Stage) -> 
     shares = _shares(draws, overlay, record, region, piece)
 
     exposure = np.exp(data["log_exposure"][region])
-    weight = np.maximum(exposure, _TRACE)
-    expected = np.maximum(weight * np.exp(posterior["explained"][region]), _TRACE)
-    expected = np.where(data["known"][region] & ~np.isnan(expected), expected, _TRACE)
-    expected *= np.maximum(shares.expected, _TRACE)
+    weight = np.maximum(exposure, TRACE)
+    expected = np.maximum(weight * np.exp(posterior["explained"][region]), TRACE)
+    expected = np.where(data["known"][region] & ~np.isnan(expected), expected, TRACE)
+    expected *= np.maximum(shares.expected, TRACE)
     out = np.empty((len(region), 2, exposure.shape[1], draws.count + 1))
     for index, adjusted in enumerate((False, True)):
         out[:, index, :, :-1] = _risks(draws, batch.block, adjusted)[region - span.start]
-    out[:, 0, :, :-1] *= weight[..., None] * np.maximum(shares.cases, _TRACE)
-    out[:, 0, :, -1] = weight * np.maximum(shares.exposure, _TRACE)
+    out[:, 0, :, :-1] *= weight[..., None] * np.maximum(shares.cases, TRACE)
+    out[:, 0, :, -1] = weight * np.maximum(shares.exposure, TRACE)
     out[:, 1, :, :-1] *= expected[..., None] * shares.risk_ratio
     out[:, 1, :, -1] = expected
 
@@ -118,12 +117,12 @@ def route_rates(batch: Batch, draws: Draws, overlay: Overlay, routes: Stage) -> 
     record = routes.shared()
     region = record["region"][batch.rows]
     shares = _shares(draws, overlay, record, region, record["piece"][batch.rows])
-    share = np.maximum(shares.exposure, _TRACE)
-    people = np.maximum(np.exp(draws.estimate.study.data.shared()["log_exposure"][region]), _TRACE) * share
+    share = np.maximum(shares.exposure, TRACE)
+    people = np.maximum(np.exp(draws.estimate.study.data.shared()["log_exposure"][region]), TRACE) * share
     if "in_force" in record.arrays:
         people = np.where(record["in_force"][region], people, 0)
     rates = _risks(draws, batch.block, False)[region - draws.span(batch.block).start]
-    return people, rates * np.maximum(shares.cases, _TRACE) / share[..., None]
+    return people, rates * np.maximum(shares.cases, TRACE) / share[..., None]
 
 
 def _risks(draws: Draws, block: int, adjusted: bool) -> Floats:

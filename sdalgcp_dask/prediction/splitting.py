@@ -17,7 +17,7 @@ from sdalgcp_dask.prediction.draws import Draws
 from sdalgcp_dask.prediction.succession import nearest_times, rings_of
 
 _MISFIT = 0.02  # of an area, between outlines that were drawn apart
-_TRACE = 1e-100
+TRACE = 1e-100
 
 
 def find_parts(estimate: Estimate, in_force: Bools, wholes: Ints) -> dict[int, Ints]:
@@ -63,7 +63,7 @@ class Split:
             exposure = exposure[:, nearest_times(usable[None], data["positions"])[0]]
         else:
             exposure = np.broadcast_to(data["weight"][self.parts, None], exposure.shape)
-        return np.maximum(exposure / exposure.sum(axis=0), _TRACE)
+        return np.maximum(exposure / exposure.sum(axis=0), TRACE)
 
     def expected_shares(self) -> Floats:
         """(k, T): of the cases that the covariates predict. Unknown ones keep their mean contrast between the parts."""

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.inference.predictive import morans_test, morans_test_by_moments, neighbour_links
+from sdalgcp_dask.inference.autocorrelation import morans_test, morans_test_by_moments, neighbour_links
 from sdalgcp_dask.model.posterior import CHECK_STREAM
 from sdalgcp_dask.prediction.stratum_rates import count_distribution, typical_latent
 from sdalgcp_dask.results.fit_data import FitData

@@ -51,7 +51,7 @@ def _maximise_nodes(fit: FitData, grid: Any, estimate: float, log_error: float) 
     search = Search(likelihood, fit.study.guesses(), runner.control.max_iterations, runner.log)
     # A deviance needs far less accuracy than an estimate.
     search.tolerance = 0.01
-    linearisation = Linearisation(tuple(facts["anchor"]), tilt=facts["tilt"] and tuple(facts["tilt"]))
+    linearisation = Linearisation.from_facts(facts)
     start = search.resume(np.log(list(fit.estimate.parameters.values())), linearisation)
     nodes = {}
     if grid is not None:

@@ -89,7 +89,7 @@ def choose_reference(fit: FitData, choice: ReferenceChoice) -> Reference:
         reference = _offset_as_expected(fit)
     else:
         reference = _one_rate(fit, None if choice == "overall" else float(choice))
-    if fit.study.options.family == "binomial" and reference.rate > 1:
+    if fit.study.options.is_binomial and reference.rate > 1:
         raise InputError(f"The reference of a binomial fit is a probability, so it cannot be {reference.rate:g}.")
     data = fit.study.data.shared()
     return reference.over(data["stratum_log_exposure"]) if fit.study.options.strata else reference
@@ -113,7 +113,7 @@ def _given_by_stratum(fit: FitData, choice: ByStratum) -> Reference:
 
 
 def _offset_as_expected(fit: FitData) -> Reference:
-    if fit.study.options.family == "binomial":
+    if fit.study.options.is_binomial:
         raise InputError(
             "reference='expected' takes the offset for expected counts, but a binomial fit has trials and no offset. "
             "Give the reference probability as a number."

@@ -54,7 +54,7 @@ def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
             raise InputError("The scenario takes the rates beyond any number. Check the units of the new values.")
         each = Difference.of(cases, excess)
         arrays = _named("fitted", _changed_summaries(each, rates)) | _named("attributable", each.attributable())
-        if fit.study.options.family == "binomial":
+        if fit.study.options.is_binomial:
             arrays["fitted_upper"] = np.fmax(np.fmin(arrays["fitted_upper"], fit.exposure), arrays["fitted"])
         dataset = fit.over_regions({name: np.where(counted, array, np.nan) for name, array in arrays.items()})
         sums = summed_cases(fit, cases)
@@ -178,7 +178,7 @@ def _changed_layers(fit: FitData, changes: Changes) -> tuple[Floats, Floats]:
 
 def _stratum_means(fit: FitData, rate: Floats, shift: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """Actual and changed cases (n, T, S) up to a factor, and the derivative of each one's log in the latent value."""
-    is_binomial = fit.study.options.family == "binomial"
+    is_binomial = fit.study.options.is_binomial
     exposure = np.ones(1)
     offsets = np.zeros(1)
     if shift.shape[2] > 1 or (is_binomial and fit.study.options.strata):

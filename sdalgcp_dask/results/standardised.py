@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy.special import expit, softmax
+from scipy.special import expit
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.inference.new_counts import LEVELS, SCORES
+from sdalgcp_dask.inference.new_counts import LEVELS, MIDDLE, SCORE_WEIGHTS
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inputs.stratum_values import Standard, read_standard
 from sdalgcp_dask.model.posterior import Estimate
@@ -16,8 +16,6 @@ from sdalgcp_dask.results.baselines import empty_bounds, offsets_less_baselines,
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.variables import SUFFIXES
 
-_NODE_WEIGHTS = softmax(-(SCORES**2) / 2)
-_MIDDLE = len(SCORES) // 2
 _LEVELS = np.append(LEVELS, INTERVAL)
 _TINY = 1e-300
 
@@ -55,7 +53,7 @@ class Standardisation:
 
     @property
     def _is_binomial(self) -> bool:
-        return self.estimate.study.options.family == "binomial"
+        return self.estimate.study.options.is_binomial
 
     def _link(self, rates: Floats) -> Floats:
         return np.log(np.maximum(rates, _TINY)) - (np.log(np.maximum(1 - rates, 1e-16)) if self._is_binomial else 0)
@@ -97,8 +95,8 @@ class Standardisation:
         found = estimate.marginals(rows, False, np.sort(_LEVELS), np.zeros(0))
         crude_rates = np.exp(found.log_quantiles[..., np.searchsorted(np.sort(_LEVELS), _LEVELS)])
         quantiles = self._link(crude_rates)
-        middle = quantiles[..., _MIDDLE]
-        variance = (gap.gearing * (quantiles[..., _MIDDLE + 2] - quantiles[..., _MIDDLE - 2]) / 2) ** 2
+        middle = quantiles[..., MIDDLE]
+        variance = (gap.gearing * (quantiles[..., MIDDLE + 2] - quantiles[..., MIDDLE - 2]) / 2) ** 2
         shared = gap.reach[..., None] * latent_slopes(estimate, rows)
         # The crude rate of a level with no cases is narrower than its Gaussian slopes say.
         shared *= np.sqrt(np.minimum(1, variance / np.maximum((shared**2).sum(axis=2), _TINY)))[..., None]
@@ -138,5 +136,5 @@ class Standardisation:
 def _moments(values: Floats) -> tuple[Floats, Floats]:
     """The mean and SD, from quantiles whose first are at ``LEVELS``."""
     nodes = values[..., : len(LEVELS)]
-    mean = nodes @ _NODE_WEIGHTS
-    return mean, np.sqrt((nodes - mean[..., None]) ** 2 @ _NODE_WEIGHTS)
+    mean = nodes @ SCORE_WEIGHTS
+    return mean, np.sqrt((nodes - mean[..., None]) ** 2 @ SCORE_WEIGHTS)

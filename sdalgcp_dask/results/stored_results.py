@@ -53,7 +53,7 @@ class _Unattended(FitData):
 def keep_results(fit: FitData, *, only_own: bool = False) -> None:
     """Give this fit its results, and any other in the store that lacks them. A read-only store stays as it is."""
     store = fit.runner.store
-    if store.temporary or store.scratch is not None or store.files.read_only:
+    if not store.keeps_writes:
         return
     for name in [fit.name] if only_own else store.fit_names():
         try:

@@ -44,14 +44,14 @@ def parameter_units(fit: FitData) -> dict[str, str]:
 
 
 def ratio_name(fit: FitData) -> str:
-    return "odds ratio" if fit.study.options.family == "binomial" else "rate ratio"
+    return "odds ratio" if fit.study.options.is_binomial else "rate ratio"
 
 
 def _observation_facts(fit: FitData) -> dict[str, str]:
     """Those that differ from one Poisson count in each region."""
     options = fit.study.options
     lines = {}
-    if options.family == "binomial":
+    if options.is_binomial:
         lines["Family"] = f"binomial, out of {options.trials}; rates are probabilities"
     elif options.family == "negative_binomial":
         lines["Family"] = "negative binomial, with variance mean + mean^2 / theta"

@@ -14,7 +14,8 @@ import xarray as xr
 
 from sdalgcp_dask.store import records
 from sdalgcp_dask.store.records import METADATA, DamageError
-from sdalgcp_dask.store.store import MARKED_ARRAY, OWN_PATH, Store
+from sdalgcp_dask.store.store import Store
+from sdalgcp_dask.store.zarr_groups import MARKED_ARRAY, OWN_PATH
 
 CHECKSUM = "sdalgcp_checksum"
 _VARIABLES = "sdalgcp_variables"

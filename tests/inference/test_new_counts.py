@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from sdalgcp_dask.inference.autocorrelation import morans_test, morans_test_by_moments, neighbour_links
 from sdalgcp_dask.inference.new_counts import LEVELS, count_quantiles
 from sdalgcp_dask.inference.observations import INTERVAL, Counts
-from sdalgcp_dask.inference.predictive import morans_test, morans_test_by_moments, neighbour_links
 
 
 def test_the_bounds_are_the_quantiles_of_a_brute_force_mixture():
