@@ -110,7 +110,7 @@ def _strata(results: Results) -> list[Block]:
     table = baseline_table(results.fit).rename(columns={"se": "std. error", "lower": "2.5%", "upper": "97.5%"})
     strata = table.index.to_frame().to_dict("records")
     labels = [", ".join(f"{name} {level}" for name, level in stratum.items()) for stratum in strata]
-    measure = "odds" if results.fit.study.options.family == "binomial" else "rate"
+    measure = "odds" if results.fit.study.options.is_binomial else "rate"
     return [
         Text(f"Each stratum's {measure}, relative to that of all strata."),
         Table(table.map(number).set_axis(labels)),

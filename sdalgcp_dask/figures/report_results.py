@@ -47,7 +47,7 @@ class Results:
     @property
     def rate_words(self) -> str:
         """The reference rate."""
-        unit = "trials" if self.fit.study.options.family == "binomial" else "units of exposure"
+        unit = "trials" if self.fit.study.options.is_binomial else "units of exposure"
         return f"{rounded(self.predicted.attrs['reference_rate'] * self.per)} cases per {self.per:,} {unit}"
 
     @property

@@ -1,11 +1,10 @@
 """How well predictive distributions, each from a Gaussian latent value, describe counts that they have not seen."""
 
 import numpy as np
-from scipy.special import softmax
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.inference.count_distribution import CountDistribution
-from sdalgcp_dask.inference.new_counts import SCORES
+from sdalgcp_dask.inference.new_counts import SCORE_WEIGHTS
 from sdalgcp_dask.inference.observations import INTERVAL
 
 _TAIL = 3e-4  # beyond which the squared probabilities add nothing
@@ -20,7 +19,7 @@ def score_counts(
     log_means = distribution.log_mean_quantiles(mean, variance)
     least, lower, median, upper, most = distribution.quantiles(log_means, mean, _LEVELS).T
     if distribution.family == "binomial":
-        fitted = np.exp(log_means) @ softmax(-(SCORES**2) / 2)
+        fitted = np.exp(log_means) @ SCORE_WEIGHTS
     else:
         fitted = distribution.mean(mean + variance / 2)
     outside = np.maximum(lower - observed, 0) + np.maximum(observed - upper, 0)

@@ -99,8 +99,7 @@ class StratumEffects:
         shift = logsumexp(offsets, axis=2, b=shares)
         weights = shares * np.exp(offsets - shift[..., None])
         if self.is_logit:
-            weights *= expit(-np.minimum(eta[..., None] + offsets, _CERTAIN)) ** 2
-            weights /= weights.sum(axis=2, keepdims=True)
+            weights = on_logit_scale(weights, eta[..., None] + offsets)
         return shift, self._mean_columns(weights)
 
     def _mean_columns(self, shares: Floats) -> Floats:
@@ -128,3 +127,9 @@ class StratumEffects:
             ]
         )
         return Split(means, np.append(np.tensordot(scores, centred, 2), of_baselines @ self.contrasts), information)
+
+
+def on_logit_scale(weights: Floats, logits: Floats) -> Floats:
+    """Each stratum's part (n, T, S) in a change of the crude logit, from its share of the odds."""
+    weights = weights * expit(-np.minimum(logits, _CERTAIN)) ** 2
+    return weights / weights.sum(axis=2, keepdims=True)

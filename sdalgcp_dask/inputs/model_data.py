@@ -8,7 +8,7 @@ from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.errors import first_few
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.regions import Regions
-from sdalgcp_dask.inputs.strata import Strata, label_text, stratum_totals
+from sdalgcp_dask.inputs.strata import Strata, label_text, sum_over_strata
 from sdalgcp_dask.inputs.times import time_label
 
 
@@ -51,7 +51,7 @@ class ModelData:
             return replace(self, low=low, high=high, has_row=has_row)
         strata = replace(self.strata, low=low, high=high, has_row=has_row)
         any_row = has_row.any(axis=2)
-        return replace(self, low=stratum_totals(low), high=stratum_totals(high), has_row=any_row, strata=strata)
+        return replace(self, low=sum_over_strata(low), high=sum_over_strata(high), has_row=any_row, strata=strata)
 
     @property
     def lacks_row(self) -> Bools:

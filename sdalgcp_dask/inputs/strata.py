@@ -63,7 +63,7 @@ def check_strata(strata: Any) -> tuple[str, ...]:
     return tuple(names)
 
 
-def stratum_totals(values: Floats) -> Floats:
+def sum_over_strata(values: Floats) -> Floats:
     """The sums (n, T) over the strata that are seen, and NaN where none is."""
     return np.where(np.isnan(values).all(axis=2), np.nan, np.nansum(values, axis=2))
 

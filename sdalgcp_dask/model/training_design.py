@@ -56,8 +56,7 @@ def _learns_from_values(study: Study, factor: Factor) -> bool:
     names = set(names_in(factor.tree))
     if factor.is_categorical or names <= set(study.design.layers) - in_time.keys():
         return False
-    is_line = factor.kind == "plain" or (factor.kind == "lags" and factor.options.keys().isdisjoint({"df", "knots"}))
-    return not is_line or any(node[0] in STANDARDISERS for node in walk(factor.tree))
+    return not factor.is_line or any(node[0] in STANDARDISERS for node in walk(factor.tree))
 
 
 def _over_times(variables: dict[str, Floats], count: int) -> dict[str, Floats]:

@@ -173,7 +173,7 @@ def _updated_origins(index: int, setting: _Setting, origins: Origins, first: Sta
     runner = setting.runner()
     facts = first.shared().attrs
     theta = np.array(facts["theta"])
-    linearisation = Linearisation(tuple(facts["anchor"]), tilt=facts["tilt"] and tuple(facts["tilt"]))
+    linearisation = Linearisation.from_facts(facts)
     # The variances of smooth terms belong to the first origin's knots.
     study = _designed(runner, setting.study, origins, 0)
     state = None

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import logsumexp
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import evaluate, lagged
 from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.inference.stratum_effects import on_logit_scale
 from sdalgcp_dask.inputs.request import POPULATION
 from sdalgcp_dask.model.reading import steady_values
 from sdalgcp_dask.prediction.stratum_rates import stratum_totals
@@ -19,8 +20,6 @@ from sdalgcp_dask.results.later_inputs import lacks, later_inputs
 from sdalgcp_dask.results.later_table import LaterTable
 from sdalgcp_dask.results.new_layers import term_at_times, varies_in_time
 from sdalgcp_dask.sources import NamedRasters
-
-_CERTAIN = 30.0  # a logit
 
 
 @dataclass(frozen=True)
@@ -113,9 +112,8 @@ def _over_strata(fit: FitData, trend: LaterTrend, columns: Floats, log_exposure:
         logs = offsets + np.log(shares / shares.sum(axis=2, keepdims=True))
     shift = logsumexp(logs, axis=2)
     weights = np.exp(logs - shift[..., None])
-    if fit.study.options.family == "binomial":
-        weights *= expit(-np.minimum((trend.value + field)[..., None] + offsets, _CERTAIN)) ** 2
-        weights /= weights.sum(axis=2, keepdims=True)
+    if fit.study.options.is_binomial:
+        weights = on_logit_scale(weights, (trend.value + field)[..., None] + offsets)
     slopes = trend.slopes + weights @ posterior["baseline_root"]
     slopes += np.einsum("nhs,nhsr->nhr", weights, columns) @ posterior["beta_root"][terms]
     return replace(trend, value=trend.value + shift, slopes=slopes, offsets=offsets - shift[..., None])
