@@ -58,7 +58,7 @@ def train(runner: Runner, study: Study, notes: Notes) -> Trained:
         size = len(optimum.at.beta)
         curvature = joint_covariance(likelihood, optimum, box, central=False).covariance[size:, size:]
         likelihood.state = at_mode
-        mixture = integrate(runner, study, likelihood, optimum, curvature, box.low < box.high)
+        mixture = integrate(runner, study, likelihood, optimum, curvature, box)
         theta = mixture.typical(likelihood.names)
     solution = likelihood.solve(theta, optimum.linearisation, tolerance, in_full=True)
     record = posterior_record(study, solution.sweep, None)
