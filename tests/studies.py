@@ -11,13 +11,16 @@ import sdalgcp_dask as sda
 
 FORMULA = "cases ~ x + offset(log(pop))"
 WITH_Z = "cases ~ z + offset(log(pop))"
-CRS, ORIGIN, SIDE = "EPSG:32631", np.array([500_000.0, 5_000_000.0]), 1000.0
+CRS = "EPSG:32631"
+ORIGIN = np.array([500_000.0, 5_000_000.0])
+SIDE = 1000.0
 QUICK = sda.Control(points_per_region=16)
 
 
 def squares(side):
     col, row = np.divmod(np.arange(side * side), side)
-    x, y = ORIGIN[0] + SIDE * col, ORIGIN[1] + SIDE * row
+    x = ORIGIN[0] + SIDE * col
+    y = ORIGIN[1] + SIDE * row
     return shapely.box(x, y, x + SIDE, y + SIDE)
 
 
@@ -29,8 +32,10 @@ def smooth_noise(places, phi, rng, columns=1):
 
 
 def lattice(side=7, seed=0, cases=25, sd=0.6):
-    rng, geometry = np.random.default_rng(seed), squares(side)
-    x, pop = rng.normal(size=side * side), rng.integers(800, 1500, side * side).astype(float)
+    rng = np.random.default_rng(seed)
+    geometry = squares(side)
+    x = rng.normal(size=side * side)
+    pop = rng.integers(800, 1500, side * side).astype(float)
     field = sd * smooth_noise(shapely.get_coordinates(shapely.centroid(geometry)), 2.5 * SIDE, rng)[:, 0]
     counts = rng.poisson(pop * cases / 1150 * np.exp(0.4 * x + field))
     columns = {"id": [f"{k:04d}" for k in range(len(x))], "cases": counts, "pop": pop, "x": x}
@@ -39,7 +44,8 @@ def lattice(side=7, seed=0, cases=25, sd=0.6):
 
 def panel(regions, times=(2001, 2002, 2004, 2005), seed=0):
     """A long table whose field is correlated in space and time."""
-    rng, times = np.random.default_rng(seed), np.array(times)
+    rng = np.random.default_rng(seed)
+    times = np.array(times)
     field = smooth_noise(shapely.get_coordinates(regions.centroid), 2.5 * SIDE, rng, len(times))
     field = 0.6 * field @ np.linalg.cholesky(np.exp(-np.abs(times[:, None] - times) / 4)).T
     counts = rng.poisson((regions["pop"] * 0.02 * np.exp(0.4 * regions["x"])).to_numpy()[:, None] * np.exp(field))
@@ -68,7 +74,8 @@ def blocks(values, side):
 
 def raster_study(side=7, seed=0, each=5, effect=0.7):
     """Regions whose counts follow a raster ``z`` on the intensity scale, with a mild field."""
-    rng, regions = np.random.default_rng([seed, 1]), lattice(side, seed)
+    rng = np.random.default_rng([seed, 1])
+    regions = lattice(side, seed)
     z = rng.normal(size=(side * each,) * 2) * 0.7 + np.kron(rng.normal(size=(side, side)), np.ones((each, each)))
     field = 0.4 * smooth_noise(shapely.get_coordinates(regions.centroid), 2.5 * SIDE, rng)[:, 0]
     regions["cases"] = rng.poisson(

@@ -39,7 +39,8 @@ def test_scale_tutorial(data, kappa, expected, loglik):
 
 
 def test_raster_tutorial(data):
-    regions, rasters = data / "tutorials/raster_regions.parquet", {"z": data / "tutorials/raster_z.tif"}
+    regions = data / "tutorials/raster_regions.parquet"
+    rasters = {"z": data / "tutorials/raster_z.tif"}
     assert_agrees(sda.fit(Z, regions, rasters=rasters, spatial=False), [(-5.945, 0.043), (0.9666, 0.0282)], -172.98)
     with_field = sda.fit(Z, regions, rasters=rasters)
     assert with_field.params.loc["z", "estimate"] == pytest.approx(0.966, abs=0.02)
@@ -84,7 +85,8 @@ def test_madagascar(data):
 
 def assert_engines_agree(sparse, dense, errors):
     assert (np.abs(sparse.params["estimate"] - dense.params["estimate"]) < errors * dense.params["se"]).all()
-    near, exact = sparse.predict(), dense.predict()
+    near = sparse.predict()
+    exact = dense.predict()
     np.testing.assert_allclose(near["rate_se"], exact["rate_se"], rtol=0.03)
     assert (np.abs(near["rate"] - exact["rate"]) < 0.1 * exact["rate_se"]).all()
 

@@ -17,7 +17,8 @@ TERMS = ["x", "log(w)", "I(x**2)", "kind", "x:kind", "z", "z:x", "scale(w)", "I(
 
 def generated(seed):
     rng = np.random.default_rng(seed)
-    count, shapes = int(rng.choice([5, 6, 9, 20, 60])), []
+    count = int(rng.choice([5, 6, 9, 20, 60]))
+    shapes = []
     for _ in range(count):
         x, y = rng.uniform(0, 100, 2)
         shape = star(rng, x, y, 10 ** rng.uniform(-0.7, 1.3))
@@ -27,7 +28,8 @@ def generated(seed):
         elif kind == 1:
             shape = shape.difference(affinity.scale(shape, 0.3, 0.3, origin=(x, y)))
         shapes.append(shape)
-    pop, x = 10 ** rng.uniform(1, 4, count), rng.normal(size=count)
+    pop = 10 ** rng.uniform(1, 4, count)
+    x = rng.normal(size=count)
     risk = np.exp(
         0.5 * x
         + rng.choice([0, 0.3, 2]) * np.sin(shapely.bounds(shapes)[:, 0] / 15)

@@ -18,7 +18,8 @@ def rectangle_integral(first, second, correlation):
     """The lag between two rectangles has a density that is a product of two trapezoids."""
 
     def overlap(lag, axis):
-        (a, b), (c, d) = first[axis::2], second[axis::2]
+        a, b = first[axis::2]
+        c, d = second[axis::2]
         return max(min(b, d + lag) - max(a, c + lag), 0) / (b - a) / (d - c)
 
     limits = [(first[axis] - second[axis + 2], first[axis + 2] - second[axis]) for axis in range(2)]
@@ -78,7 +79,8 @@ def test_every_method_gives_each_region_points_that_sum_to_one(method, delta):
 
 def test_population_moves_the_weights():
     people = np.zeros((20, 20))
-    people[-1, 0], people[-10, 9] = 30, 10
+    people[-1, 0] = 30
+    people[-10, 9] = 10
     with pytest.warns(sda.FitWarning, match="3 regions have no population"):
         points = sda.candidate_points(lattice(2), population=raster(people, 100), control=QUICK).to_dataframe()
     np.testing.assert_allclose(

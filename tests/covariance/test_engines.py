@@ -65,7 +65,8 @@ def test_parents_are_the_nearest_regions_earlier_in_the_max_min_order(repeats):
 @pytest.mark.parametrize("times", TIMES)
 @pytest.mark.parametrize("build", [dense_engine, sparse_engine])
 def test_engines_are_exact_when_every_region_is_a_neighbour(build, times):
-    points, time = uneven_lattice(5), TIMES[times]
+    points = uneven_lattice(5)
+    time = TIMES[times]
     precision, data = sites(25, times)
     space = 0.7 * brute_force(points, lambda distance: np.exp(-distance / 2.5))
     covariance = np.kron(space, time.correlation(PARAMETERS)[0])
@@ -81,7 +82,8 @@ def test_engines_are_exact_when_every_region_is_a_neighbour(build, times):
 
 @pytest.mark.parametrize("times", TIMES)
 def test_the_sparse_engine_is_close_to_the_dense_one(times):
-    points, time = uneven_lattice(18), TIMES[times]
+    points = uneven_lattice(18)
+    time = TIMES[times]
     precision, data = sites(324, times)
     noise = data / np.sqrt(precision + 1e-9)[..., None]
     data = dense_engine(points, time=time).prior(PARAMETERS).colour(sites(324, times, seed=2)[1]) + noise
@@ -115,7 +117,8 @@ def test_derivatives_match_finite_differences(build, kappa, times):
 @pytest.mark.parametrize("times", TIMES)
 @pytest.mark.parametrize("build", [dense_engine, sparse_engine])
 def test_draws_have_the_posterior_covariance(build, times):
-    points, size = uneven_lattice(4), 16 * times
+    points = uneven_lattice(4)
+    size = 16 * times
     precision, _ = sites(16, times)
     prior = build(points, time=TIMES[times]).prior(PARAMETERS)
     # Draws are linear in the normals, so the identity gives a root of their covariance.
@@ -128,7 +131,8 @@ def test_draws_have_the_posterior_covariance(build, times):
 @pytest.mark.parametrize("times", TIMES)
 def test_no_digit_of_the_sparse_engine_depends_on_its_threads(times, monkeypatch):
     monkeypatch.setattr("sdalgcp_dask.covariance.incomplete_factors._WORTH_A_THREAD", 1)
-    points, (precision, data) = uneven_lattice(30, per_side=2), sites(900, times)
+    points = uneven_lattice(30, per_side=2)
+    precision, data = sites(900, times)
 
     def results(threads):
         posterior = sparse_engine(points, time=TIMES[times], threads=threads).prior(PARAMETERS).condition(precision)

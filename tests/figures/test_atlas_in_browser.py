@@ -15,7 +15,9 @@ MARKUP = "</script><img src=x onerror=\"document.title='run'\">"
 NAMES = [MARKUP, "=1+1", "São Tomé", 'A "quoted", name', *(f"Place {number}" for number in range(4, 25))]
 REGIONS = lattice(5, cases=12).assign(name=NAMES)
 YEARS = (2001, 2002, 2003, 2004)
-HIGHER, UNCLEAR, LOWER = (200, 64, 47), (228, 225, 218), (60, 133, 189)
+HIGHER = (200, 64, 47)
+UNCLEAR = (228, 225, 218)
+LOWER = (60, 133, 189)
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,8 @@ from sdalgcp_dask.stages.polygons import store_polygons
 from sdalgcp_dask.store.store import Store
 
 POLYGONS = awkward_polygons()
-PLANE, GLOBE = Space(), Space(pyproj.CRS(4326).to_wkt())
+PLANE = Space()
+GLOBE = Space(pyproj.CRS(4326).to_wkt())
 
 
 def pieces_of(polygons, target, space=PLANE):
@@ -45,7 +46,8 @@ def test_points_keep_each_centroid_and_stay_near_the_target(target):
     means = np.column_stack([np.bincount(region, pieces.weight * axis) for axis in (pieces.x, pieces.y)])
     np.testing.assert_allclose(means, shapely.get_coordinates(shapely.centroid(POLYGONS)), atol=1e-6)
     assert (pieces.counts >= 0.5 * target).all() and (pieces.counts <= 1.31 * target).all()
-    runs, sums = np.empty((2, len(region)), np.int64), np.empty((3, len(region)))
+    runs = np.empty((2, len(region)), np.int64)
+    sums = np.empty((3, len(region)))
     grids = vars(pieces.grids).values()
     assert join_pieces(region, pieces.x, pieces.y, pieces.weight, *grids, runs, sums) == len(region)
     np.testing.assert_array_equal(runs[1], pieces.piece)
@@ -92,7 +94,8 @@ def test_units_only_rescale_the_points(scale):
 
 
 def test_tile_size_changes_no_point():
-    whole, tiled = points_of(POLYGONS)[2], points_of(POLYGONS, tile_size=3)[2]
+    whole = points_of(POLYGONS)[2]
+    tiled = points_of(POLYGONS, tile_size=3)[2]
     assert whole.key == tiled.key and tiled.stage.n_tiles == 7
     np.testing.assert_array_equal(whole.table().position, tiled.table().position)
     np.testing.assert_array_equal(whole.table().weight, tiled.table().weight)

@@ -23,15 +23,14 @@ def test_one_count_matches_brute_force(low, high, mean, variance):
     log_density += stats.norm.logpdf(x, mean, np.sqrt(variance)) + np.log(x[1] - x[0])
     weight = special.softmax(log_density)
     centre = weight @ x
-    counts, cavity = Counts(*np.array([low, high, 0.0]).reshape(3, 1, 1)), np.reshape([mean, variance], (2, 1, 1)) * 1.0
+    counts = Counts(*np.array([low, high, 0.0]).reshape(3, 1, 1))
+    cavity = np.reshape([mean, variance], (2, 1, 1)) * 1.0
     tilted = counts.tilt(*cavity)
     assert tilted.log_mass.item() == pytest.approx(special.logsumexp(log_density), abs=1e-6)
     assert mean + variance * tilted.slope.item() == pytest.approx(centre, abs=1e-6)
     assert 1 / (1 / variance + tilted.sites.precision.item()) == pytest.approx(weight @ (x - centre) ** 2, rel=1e-5)
-    found, below_x = (
-        counts.marginals(*cavity, np.array([0.025, 0.975]), np.full((1, 1, 1), centre)),
-        weight.cumsum() - weight / 2,
-    )
+    found = counts.marginals(*cavity, np.array([0.025, 0.975]), np.full((1, 1, 1), centre))
+    below_x = weight.cumsum() - weight / 2
     assert found.mean.item() == pytest.approx(weight @ np.exp(x), rel=1e-4)
     assert found.sd.item() == pytest.approx(np.sqrt(weight @ (np.exp(x) - found.mean.item()) ** 2), rel=1e-3)
     np.testing.assert_allclose(np.interp(found.log_quantiles.ravel(), x, below_x), [0.025, 0.975], atol=3e-4)
@@ -40,7 +39,8 @@ def test_one_count_matches_brute_force(low, high, mean, variance):
 
 @pytest.mark.parametrize(("count", "variance"), [(1, 0.5), (1, 4.0), (30, 0.01), (30, 1.0), (5000, 0.3)])
 def test_the_predictive_distribution_matches_brute_force(count, variance):
-    z, mean = np.linspace(-9, 9, 200_001), np.log(count) - 0.1
+    z = np.linspace(-9, 9, 200_001)
+    mean = np.log(count) - 0.1
     expected = np.average(stats.poisson.cdf(count - 1, np.exp(mean + np.sqrt(variance) * z)), weights=stats.norm.pdf(z))
     assert below(*np.array([[count], [mean], [variance]])).item() == pytest.approx(expected, abs=1e-3)
 
@@ -48,10 +48,12 @@ def test_the_predictive_distribution_matches_brute_force(count, variance):
 @pytest.mark.parametrize("build", [dense_engine, sparse_engine])
 @pytest.mark.parametrize(("times", "tilted"), [(1, False), (1, True), (3, False)])
 def test_the_gradient_matches_finite_differences(build, times, tilted):
-    rng, shape = np.random.default_rng(0), (64, times)
+    rng = np.random.default_rng(0)
+    shape = (64, times)
     engine = build(uneven_lattice(8), time=TimeAxis(np.array([0.0, 1, 3])) if times > 1 else ONE_TIME)
     low = rng.poisson(rng.gamma(2, 2, shape)).astype(float)
-    low[:3], high = np.nan, low + 3 * (rng.random(shape) < 0.2)
+    high = low + 3 * (rng.random(shape) < 0.2)
+    low[:3] = np.nan
     columns = np.stack([np.ones(shape), rng.normal(size=shape), np.zeros(shape)], axis=2)
     inner = Expansion(np.zeros(1), np.zeros((64, 1)), rng.normal(size=(64, 1, 1)), rng.random((64, 1, 1, 1)))
     bounds = dict.fromkeys(["sigma2", "phi", "tau2", "nu"][: 3 + (times > 1)], (1e-8, 1e8))
@@ -75,7 +77,8 @@ def test_sparse_counts_match_a_long_monte_carlo_run():
     root = np.linalg.cholesky(sigma2 * sda.correlation(regions, phi, control=QUICK).to_numpy())
     trend = np.log(regions["pop"].to_numpy()) + intercept + slope * regions["x"].to_numpy()
     # Importance sampling, from a heavy-tailed proposal in the whitened field.
-    counts, rng = regions["cases"].to_numpy(), np.random.default_rng(0)
+    counts = regions["cases"].to_numpy()
+    rng = np.random.default_rng(0)
     mode = optimize.minimize(
         lambda u: u @ u / 2 + (np.exp(trend + root @ u) - counts * (root @ u)).sum(), np.zeros(16)
     ).x
@@ -87,7 +90,8 @@ def test_sparse_counts_match_a_long_monte_carlo_run():
         axis=1
     ) - proposal.logpdf(u)
     assert fit.loglik == pytest.approx(special.logsumexp(log_weight) - np.log(len(u)), abs=0.02)
-    predicted, weight = fit.predict([1.5]), special.softmax(log_weight)
+    predicted = fit.predict([1.5])
+    weight = special.softmax(log_weight)
     np.testing.assert_allclose(predicted["exceedance"][:, 0], weight @ (field > np.log(1.5)), atol=0.01)
     np.testing.assert_allclose(predicted["adjusted_rr"], weight @ np.exp(field), rtol=0.015)
     np.testing.assert_allclose(weight @ (np.exp(field) < predicted["adjusted_rr_lower"].to_numpy()), 0.025, atol=0.005)
@@ -95,7 +99,8 @@ def test_sparse_counts_match_a_long_monte_carlo_run():
 
 def test_without_a_field_it_is_a_poisson_regression():
     regions = lattice()
-    design, offset = np.column_stack([np.ones(49), regions["x"]]), np.log(regions["pop"].to_numpy())
+    design = np.column_stack([np.ones(49), regions["x"]])
+    offset = np.log(regions["pop"].to_numpy())
     beta = np.array([-4.0, 0.0])
     for _ in range(30):
         mean = np.exp(offset + design @ beta)
@@ -110,7 +115,8 @@ def test_without_a_field_it_is_a_poisson_regression():
 
 
 def test_a_nugget_alone_matches_direct_maximisation():
-    regions, (nodes, weights) = lattice(cases=6), special.roots_hermitenorm(120)
+    regions = lattice(cases=6)
+    nodes, weights = special.roots_hermitenorm(120)
 
     def minus_loglik(values):
         eta = (np.log(regions["pop"]) + values[0] + values[1] * regions["x"]).to_numpy()[:, None]
@@ -175,7 +181,8 @@ def test_boundaries_and_failures_say_what_to_try():
 
 @pytest.mark.parametrize("engine", ["dense", "sparse"])
 def test_row_order_tiles_and_threads_change_nothing(engine):
-    regions, settings = lattice(9), {"engine": engine, "points_per_region": 16}
+    regions = lattice(9)
+    settings = {"engine": engine, "points_per_region": 16}
     fit = sda.fit(FORMULA, regions, id="id", control=sda.Control(**settings, threads=2))
     shuffled = regions.sample(frac=1, random_state=0)
     other = sda.fit(FORMULA, shuffled, id="id", control=sda.Control(**settings, tile_size=7, threads=1))
@@ -186,12 +193,14 @@ def test_row_order_tiles_and_threads_change_nothing(engine):
 
 def test_restricted_regression_adds_the_projection_of_the_field():
     regions = lattice(8, cases=400).assign(x=lambda d: d["x"] + (d.centroid.x - 504_000) / 1500)
-    plain, restricted = quick_fit(regions), quick_fit(regions, confounding="restricted")
+    plain = quick_fit(regions)
+    restricted = quick_fit(regions, confounding="restricted")
     design = np.column_stack([np.ones(64), regions["x"]])
     projected = np.linalg.lstsq(design, np.log(plain.sample(4000)["rate"].to_numpy().T))[0]
     assert np.abs((restricted.params["estimate"][:2] - projected.mean(axis=1)) / projected.std(axis=1)).max() < 0.06
     np.testing.assert_allclose(restricted.params["se"][:2], projected.std(axis=1), rtol=0.05)
-    before, after = plain.predict(), restricted.predict()
+    before = plain.predict()
+    after = restricted.predict()
     np.testing.assert_allclose(after["rate"], before["rate"])
     np.testing.assert_allclose(
         after["adjusted_rr"] * np.exp(design @ restricted.params["estimate"][:2]), after["rate"], rtol=0.01

@@ -10,7 +10,8 @@ from studies import FORMULA, ORIGIN, assert_same, lattice, quick_fit
 import sdalgcp_dask as sda
 
 REGIONS = lattice()
-POLYGONS, TABLE = REGIONS[["id", "geometry"]], pd.DataFrame(REGIONS.drop(columns="geometry"))
+POLYGONS = REGIONS[["id", "geometry"]]
+TABLE = pd.DataFrame(REGIONS.drop(columns="geometry"))
 
 
 @pytest.fixture(scope="module")

@@ -46,7 +46,8 @@ def assert_close(fit, dense):
     assert gap.abs().max() < 0.25, gap
     np.testing.assert_allclose(fit.params["se"], dense.params["se"], rtol=0.15)
     assert abs(fit.loglik - dense.loglik) < max(1, 3 * fit.loglik_se)
-    found, exact = fit.predict(), dense.predict()
+    found = fit.predict()
+    exact = dense.predict()
     assert (abs(found["rate"] - exact["rate"]) / exact["rate_se"]).quantile(0.99) < 0.1
     assert abs(found["rate_se"] / exact["rate_se"] - 1).quantile(0.99) < 0.1
 

@@ -47,7 +47,8 @@ def test_each_large_step_asks_for_its_memory(monkeypatch, tmp_path):
     fit = quick_fit(REGIONS, store=tmp_path / "s.zarr")
     REGIONS.to_parquet(tmp_path / "regions.parquet")
     REGIONS[["id", "cases"]].to_csv(tmp_path / "counts.csv")
-    cells, outlines = sda.partition(REGIONS, 2, 2), REGIONS.drop(columns="cases")
+    cells = sda.partition(REGIONS, 2, 2)
+    outlines = REGIONS.drop(columns="cases")
     steps = {
         "Reading regions.parquet": lambda: quick_fit(tmp_path / "regions.parquet"),
         "Reading counts.csv": lambda: quick_fit(outlines, table=tmp_path / "counts.csv", id="id"),

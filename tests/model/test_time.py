@@ -25,15 +25,14 @@ def fit():
 
 def test_the_likelihood_is_that_of_the_kronecker_covariance(fit):
     intercept, slope, sigma2, phi, nu = fit.params["estimate"]
-    years, counts = np.unique(TABLE["year"]), TABLE["cases"].to_numpy()
+    years = np.unique(TABLE["year"])
+    counts = TABLE["cases"].to_numpy()
     covariance = sigma2 * np.kron(
         sda.correlation(REGIONS, phi, control=QUICK), np.exp(-np.abs(years[:, None] - years) / nu)
     )
-    trend, field, precision = (
-        np.repeat(np.log(REGIONS["pop"]) + intercept + slope * REGIONS["x"], 4).to_numpy(),
-        np.zeros(144),
-        np.linalg.inv(covariance),
-    )
+    trend = np.repeat(np.log(REGIONS["pop"]) + intercept + slope * REGIONS["x"], 4).to_numpy()
+    field = np.zeros(144)
+    precision = np.linalg.inv(covariance)
     for _ in range(40):
         mean = np.exp(trend + field)
         field += np.linalg.solve(precision + np.diag(mean), counts - mean - precision @ field)
@@ -94,10 +93,12 @@ def test_absent_rows_and_future_times_are_predicted_with_wider_intervals(fit):
 
 
 def test_every_result_gains_the_time_dimension(tmp_path):
-    z, table = raster_study(6)[1], TABLE.assign(trend=TABLE["year"] - 2003)
+    z = raster_study(6)[1]
+    table = TABLE.assign(trend=TABLE["year"] - 2003)
     layers = {"rasters": {"r": z}, "covariates": {"z": monitors(6)}, "population": raster(np.ones((6, 6)), 1000)}
     fit = over_time(table, formula="cases ~ x + z + r * trend + offset(log(pop))", nugget=True, **layers)
-    cells, surface = sda.partition(REGIONS, 2, 5), fit.predict_surface(like=z, thresholds=[1]).compute()
+    cells = sda.partition(REGIONS, 2, 5)
+    surface = fit.predict_surface(like=z, thresholds=[1]).compute()
     assert surface["exceedance"].dims == ("threshold", "time", "y", "x")
     explained = np.log(surface["rate"] / surface["adjusted_rr"]).to_numpy()
     beta = fit.params["estimate"]
@@ -121,8 +122,10 @@ def test_every_result_gains_the_time_dimension(tmp_path):
 
 
 def test_a_space_time_surface_has_the_exact_variance(fit):
-    stored, (_, _, sigma2, phi, nu) = fit._data, fit.params["estimate"]
-    points, place = sda.candidate_points(REGIONS, control=QUICK), np.array([502_300.0, 5_003_100.0])
+    stored = fit._data
+    _, _, sigma2, phi, nu = fit.params["estimate"]
+    points = sda.candidate_points(REGIONS, control=QUICK)
+    place = np.array([502_300.0, 5_003_100.0])
     cross = (
         (np.exp(-np.hypot(points["x"] - place[0], points["y"] - place[1]) / phi) * points["weight"])
         .groupby("region")
@@ -153,7 +156,8 @@ def test_a_series_too_large_for_the_machine_is_refused_at_once(monkeypatch):
 
 def test_suppressed_counts_are_intervals_in_the_likelihood():
     regions = lattice(cases=4, sd=0)
-    hidden, exposure = regions["cases"].between(1, 4), regions["pop"]
+    hidden = regions["cases"].between(1, 4)
+    exposure = regions["pop"]
 
     def minus_loglik(beta):
         count = stats.poisson(exposure * np.exp(beta[0] + beta[1] * regions["x"]))

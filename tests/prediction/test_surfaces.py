@@ -24,13 +24,15 @@ def study():
 
 def dense_kriging(fit, regions, control, places, design):
     """The mean and SD of the field, and the SD of the log rate, from all regions and the fit's Gaussian sites."""
-    stored, values = fit._data, fit.params["estimate"]
+    stored = fit._data
+    values = fit.params["estimate"]
     posterior = {
         name: array[stored.places][:, 0]
         for name, array in stored.estimate.posterior.read(0, ["precision", "alpha"]).arrays.items()
     }
     points = sda.candidate_points(regions, control=control)
-    nodes, starts = np.column_stack([points["x"], points["y"]]), np.flatnonzero(np.diff(points["region"], prepend=-1))
+    nodes = np.column_stack([points["x"], points["y"]])
+    starts = np.flatnonzero(np.diff(points["region"], prepend=-1))
     cross = values["sigma2"] * np.add.reduceat(
         np.exp(-cdist(places, nodes) / values["phi"]) * points["weight"].to_numpy(), starts, axis=1
     )
@@ -45,7 +47,8 @@ def dense_kriging(fit, regions, control, places, design):
 
 
 def log_moments(found, name):
-    low, high = np.log(found[f"{name}_lower"]), np.log(found[f"{name}_upper"])
+    low = np.log(found[f"{name}_lower"])
+    high = np.log(found[f"{name}_upper"])
     return (low + high) / 2, (high - low) / (2 * 1.959964)
 
 
@@ -54,8 +57,10 @@ def log_moments(found, name):
     [(60, 20, 1e-3, 1e-3), (2000, 20, 0.25, 0.03), (2000, 0.5, 0.25, 0.03)],
 )
 def test_the_surface_matches_dense_kriging(count, cases, mean_error, sd_error):
-    simulation, control = sda.simulate(count, mean_cases=cases, seed=4), sda.Control(points_per_region=9)
-    regions, fit = simulation.regions, sda.fit(**simulation.arguments, control=control)
+    simulation = sda.simulate(count, mean_cases=cases, seed=4)
+    control = sda.Control(points_per_region=9)
+    regions = simulation.regions
+    fit = sda.fit(**simulation.arguments, control=control)
     places = shapely.get_coordinates(regions.sample_points(max(600 // count, 1), rng=0))
     mean, sd, rate_sd = dense_kriging(fit, regions, control, places, np.column_stack([np.ones(count), regions["x1"]]))
     found = fit.predict_at(places)
@@ -113,20 +118,24 @@ def test_grids_that_make_no_sense_are_refused(study):
 @pytest.mark.parametrize("engine", ["dense", "sparse"])
 def test_draws_have_the_predicted_marginals_and_extend_the_stored_ones(engine):
     fit = sda.fit(FORMULA, lattice(cases=2, sd=1), nugget=True, control=sda.Control(engine=engine, points_per_region=9))
-    few, draws, predicted = fit.sample(7), fit.sample(8000), fit.predict()
+    few = fit.sample(7)
+    draws = fit.sample(8000)
+    predicted = fit.predict()
     xr.testing.assert_allclose(few, draws.isel(draw=slice(7)), rtol=1e-5)
     for name in ("rate", "adjusted_rr", "fitted"):
         assert np.abs((draws[name].mean("draw") - predicted[name]) / predicted[f"{name}_se"]).max() < 0.05
         np.testing.assert_allclose((draws[name] < predicted[f"{name}_lower"]).mean("draw"), 0.025, atol=0.008)
     # A flat prior on the intercept makes the total count's posterior that of a Poisson mean.
-    total, cases = draws["fitted"].sum("region"), predicted["observed"].sum().item()
+    total = draws["fitted"].sum("region")
+    cases = predicted["observed"].sum().item()
     assert total.mean().item() == pytest.approx(cases, rel=0.01)
     assert total.std().item() == pytest.approx(np.sqrt(cases), rel=0.06)
 
 
 def test_aggregating_to_the_regions_gives_predict(study):
     regions, _, _, fit = study
-    found, predicted = fit.aggregate(regions.to_crs(4326), [1.1], id="id"), fit.predict([1.1])
+    found = fit.aggregate(regions.to_crs(4326), [1.1], id="id")
+    predicted = fit.predict([1.1])
     for name in ("rate", "relative_risk", "adjusted_rr", "fitted"):
         np.testing.assert_allclose(found[name], predicted[name], rtol=1e-3)
         np.testing.assert_allclose(
@@ -167,7 +176,8 @@ def test_geometry_follows_sorting_selection_and_zarr(study, tmp_path):
 def test_points_in_polygons_match_shapely_and_an_edge_counts_once():
     from shapes import awkward_polygons
 
-    shapes, (x, y) = awkward_polygons(), np.random.default_rng(0).uniform(-5, 25, (2, 3000))
+    shapes = awkward_polygons()
+    x, y = np.random.default_rng(0).uniform(-5, 25, (2, 3000))
     expected = shapely.STRtree(shapes).query(shapely.points(x, y), "within")
     assert set(zip(*contained(Rings.from_shapely(shapes), x, y), strict=True)) == set(zip(*expected, strict=True))
     x, y = (ORIGIN + 500 * np.argwhere(np.ones((7, 7)))).T

@@ -15,7 +15,8 @@ COARSE = {"resolution": 700, "control": sda.Control(points_per_region=4, draws=4
 
 
 def events(seed=0, expected=500, intensity=None):
-    rng, shape = np.random.default_rng(seed), np.exp(Z.to_numpy()) if intensity is None else intensity
+    rng = np.random.default_rng(seed)
+    shape = np.exp(Z.to_numpy()) if intensity is None else intensity
     cell = np.repeat(np.arange(35**2), rng.poisson(expected * shape / shape.sum()).ravel())
     places = ORIGIN + 200 * (np.column_stack([cell % 35, 34 - cell // 35]) + rng.random((len(cell), 2)))
     return gpd.GeoSeries(shapely.points(places), crs=CRS)
@@ -27,12 +28,12 @@ def values_at(grid, points):
 
 @pytest.mark.parametrize("resolution", [7000, 1130, 310])
 def test_a_poisson_process_has_its_exact_likelihood_whatever_the_cells(resolution):
-    points, cells = events(), Z.to_numpy().ravel()
-    fit, total = (
-        sda.fit_points("~ z", points, WINDOW, {"z": Z}, spatial=False, resolution=resolution),
-        values_at(Z, points).sum(),
-    )
-    design, beta = np.column_stack([np.ones(len(cells)), cells]), np.array([-11.5, 0])
+    points = events()
+    cells = Z.to_numpy().ravel()
+    fit = sda.fit_points("~ z", points, WINDOW, {"z": Z}, spatial=False, resolution=resolution)
+    total = values_at(Z, points).sum()
+    design = np.column_stack([np.ones(len(cells)), cells])
+    beta = np.array([-11.5, 0])
     for _ in range(30):
         mean = 200**2 * np.exp(design @ beta)
         information = design.T * mean @ design
@@ -45,11 +46,10 @@ def test_a_poisson_process_has_its_exact_likelihood_whatever_the_cells(resolutio
 def test_residuals_of_events_match_their_definition():
     points = events(expected=4000)
     fit = sda.fit_points("~ z", points, WINDOW, {"z": Z}, spatial=False, resolution=1130)
-    found, draws = fit.residuals(sda.partition(WINDOW, 5, 1)), fit.sample()["beta"].to_numpy()
-    at_events, row = (
-        np.exp(draws[:, :1] + draws[:, 1:] * values_at(Z, points)),
-        ((ORIGIN[1] + 7000 - points.y) // 1400).to_numpy(),
-    )
+    found = fit.residuals(sda.partition(WINDOW, 5, 1))
+    draws = fit.sample()["beta"].to_numpy()
+    at_events = np.exp(draws[:, :1] + draws[:, 1:] * values_at(Z, points))
+    row = ((ORIGIN[1] + 7000 - points.y) // 1400).to_numpy()
     at_cells = np.exp(draws[:, :1, None] + draws[:, 1:, None] * Z.to_numpy().reshape(5, -1))
     for kind, power in {"raw": 1, "inverse": 0, "pearson": 0.5}.items():
         exact = at_events ** (power - 1) @ (row[:, None] == np.arange(5)) - 200**2 * (at_cells**power).sum(axis=2)
@@ -62,7 +62,8 @@ def test_residuals_of_events_match_their_definition():
 def test_residuals_of_counts_match_their_definition():
     regions = lattice().assign(cases=lambda d: d["cases"].where(d.index != 3))
     fit = quick_fit(regions)
-    found, fitted = fit.residuals(sda.partition(regions, ncols=2)), fit.sample()["fitted"].to_numpy()
+    found = fit.residuals(sda.partition(regions, ncols=2))
+    fitted = fit.sample()["fitted"].to_numpy()
     west = np.clip((ORIGIN[0] + 3500 - regions.bounds["minx"].to_numpy()) / 1000, 0, 1)
     for kind, power in {"raw": 1, "inverse": 0, "pearson": 0.5}.items():
         each = np.nan_to_num((regions["cases"].to_numpy() / fitted - 1) * (fitted / 1e6) ** power * 1e6)
@@ -127,14 +128,17 @@ def test_a_partition_covers_the_window_from_the_north_west(options):
 
 def test_leave_one_out_scores_match_leaving_regions_out():
     regions = lattice(4, seed=3, cases=3, sd=1)
-    fit, rng = quick_fit(regions), np.random.default_rng(0)
+    fit = quick_fit(regions)
+    rng = np.random.default_rng(0)
     intercept, slope, sigma2, phi = fit.params["estimate"]
-    covariance, counts = sigma2 * sda.correlation(regions, phi, control=QUICK).to_numpy(), regions["cases"].to_numpy()
+    covariance = sigma2 * sda.correlation(regions, phi, control=QUICK).to_numpy()
+    counts = regions["cases"].to_numpy()
     trend = (np.log(regions["pop"]) + intercept + slope * regions["x"]).to_numpy()
 
     def log_evidence(kept):
         """By importance sampling about the mode."""
-        prior, field = covariance[np.ix_(kept, kept)], np.zeros(len(kept))
+        prior = covariance[np.ix_(kept, kept)]
+        field = np.zeros(len(kept))
         for _ in range(50):
             curvature = np.linalg.inv(prior) + np.diag(np.exp(trend[kept] + field))
             field += (
@@ -159,7 +163,8 @@ def test_checks_tell_a_good_model_from_a_bad_one():
     assert stats.kstest(good["pit"], "uniform").pvalue > 0.01 > stats.kstest(bad["pit"], "uniform").pvalue
     assert good["morans_p"] > 0.01 > bad["morans_p"]
     np.testing.assert_allclose(bad["pearson"], (regions["cases"] - bad["fitted"]) / np.sqrt(bad["fitted"]))
-    table, difference = sda.compare(fits), bad["loo_log_score"] - good["loo_log_score"]
+    table = sda.compare(fits)
+    difference = bad["loo_log_score"] - good["loo_log_score"]
     np.testing.assert_allclose(
         table.loc["none", ["delta_loo", "delta_loo_se"]].astype(float), [difference.sum(), 14 * difference.std()]
     )
@@ -196,7 +201,8 @@ def test_gorillas_without_a_field(data):
 
 @pytest.mark.parametrize("formula", ["~ 1", "~ elevation"])
 def test_gorillas_with_a_field(data, formula):
-    fit, cells = gorillas(data, formula), sda.partition(data / "gorillas/boundary.gpkg", resolution=0.5)
+    fit = gorillas(data, formula)
+    cells = sda.partition(data / "gorillas/boundary.gpkg", resolution=0.5)
     whole = fit.residuals().sel(kind="raw")
     assert abs(whole["residual"]) < whole["residual_se"] / 3
     spread = [
@@ -204,5 +210,6 @@ def test_gorillas_with_a_field(data, formula):
         for each in (fit, gorillas(data, "~ C(vegetation)", spatial=False))
     ]
     assert spread[0] < spread[1] / 4
-    finer, terms = gorillas(data, formula, resolution=np.sqrt(19.87 / 8 / 647) / 2).params, fit.params[:-2]
+    finer = gorillas(data, formula, resolution=np.sqrt(19.87 / 8 / 647) / 2).params
+    terms = fit.params[:-2]
     assert np.abs((finer["estimate"][:-2] - terms["estimate"]) / terms["se"]).max() < 0.25

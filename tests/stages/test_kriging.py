@@ -24,9 +24,11 @@ def ordinary_kriging(covariance, cross, values, sigma2):
 @pytest.mark.parametrize(("count", "engine", "error"), [(45, "dense", 1e-3), (600, "dense", 0.1), (600, "sparse", 0.1)])
 def test_points_match_the_textbook(count, engine, error):
     seen = monitors(count=count)
-    places, values = shapely.get_coordinates(seen.geometry), seen["z"].to_numpy()
+    places = shapely.get_coordinates(seen.geometry)
+    values = seen["z"].to_numpy()
     model = sda.krige(seen, "z", control=sda.Control(engine=engine))
-    distance, estimate = cdist(places, places), model.params["estimate"].to_numpy()
+    distance = cdist(places, places)
+    estimate = model.params["estimate"].to_numpy()
 
     def covariance(sigma2, phi, tau2):
         return sigma2 * np.exp(-distance / phi) + tau2 * np.eye(count)
@@ -51,10 +53,8 @@ def test_zones_use_the_double_integral():
     model = sda.krige(zones, "z", control=QUICK)
     _, sigma2, phi, tau2 = model.params["estimate"]
     points = sda.candidate_points(zones, control=QUICK)
-    places, wanted = (
-        np.column_stack([points["x"], points["y"]]),
-        ORIGIN + np.array([[700.0, 900], [4100, 2500], [6000, 0]]),
-    )
+    places = np.column_stack([points["x"], points["y"]])
+    wanted = ORIGIN + np.array([[700.0, 900], [4100, 2500], [6000, 0]])
     average = (points["region"].to_numpy() == np.arange(25)[:, None]) * points["weight"].to_numpy()
     covariance = sigma2 * average @ np.exp(-cdist(places, places) / phi) @ average.T + tau2 * np.eye(25)
     mean, variance = ordinary_kriging(
@@ -65,7 +65,8 @@ def test_zones_use_the_double_integral():
 
 
 def test_the_plug_in_is_the_fit_to_a_raster_of_the_mean_and_berkson_adds_its_variance():
-    regions, seen = lattice(), monitors()
+    regions = lattice()
+    seen = monitors()
     grid = raster(np.zeros((28, 28)), 250)
     surface = sda.krige(seen, "z").predict_surface(like=grid).compute()
     plug_in = quick_fit(regions, WITH_Z, covariates={"z": seen}, berkson=False)
@@ -80,7 +81,8 @@ def test_the_plug_in_is_the_fit_to_a_raster_of_the_mean_and_berkson_adds_its_var
 
 
 def test_messy_monitors_are_fitted(tmp_path):
-    regions, seen = lattice(), monitors()
+    regions = lattice()
+    seen = monitors()
     clean = quick_fit(regions, WITH_Z, covariates={"z": seen})
     messy = pd.concat([seen, seen[:3], seen[5:7].assign(z=np.nan)], ignore_index=True).sample(frac=1, random_state=0)
     fit = quick_fit(regions, WITH_Z, covariates={"z": messy.to_crs(4326)})
@@ -121,7 +123,8 @@ def test_what_cannot_be_kriged_is_refused():
 
 
 def test_one_formula_mixes_every_kind_of_covariate():
-    regions, rng = lattice(8).assign(kind=np.tile(["a", "b"], 32)), np.random.default_rng(0)
+    regions = lattice(8).assign(kind=np.tile(["a", "b"], 32))
+    rng = np.random.default_rng(0)
     zones = gpd.GeoDataFrame(
         {"w": rng.normal(size=16) + np.arange(16) / 3},
         geometry=shapely.transform(squares(4), lambda xy: 2 * xy - ORIGIN),

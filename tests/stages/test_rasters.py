@@ -29,8 +29,10 @@ def write(path, values, transform, crs=CRS, **options):
 
 
 def test_irregular_regions_match_a_likelihood_built_from_shapely_overlaps():
-    study, rng = sda.simulate(40, sigma2=0, seed=2), np.random.default_rng(0)
-    regions, (west, south, east, north) = study.regions, study.regions.total_bounds
+    study = sda.simulate(40, sigma2=0, seed=2)
+    rng = np.random.default_rng(0)
+    regions = study.regions
+    west, south, east, north = study.regions.total_bounds
     shape = int((north - south) / 900) + 1, int((east - west) / 900) + 1
     z, people = (
         raster(values, 900, west, south, regions.crs) for values in (rng.normal(size=shape), rng.gamma(1, 50, shape))
@@ -39,11 +41,9 @@ def test_irregular_regions_match_a_likelihood_built_from_shapely_overlaps():
     overlap = shapely.area(
         shapely.intersection(regions.geometry.to_numpy()[:, None], shapely.box(x - 450, y - 450, x + 450, y + 450))
     )
-    exposure, cells, own = (
-        overlap / 900**2 * people.to_numpy().ravel(),
-        z.to_numpy().ravel(),
-        regions[["x1"]].to_numpy(),
-    )
+    exposure = overlap / 900**2 * people.to_numpy().ravel()
+    cells = z.to_numpy().ravel()
+    own = regions[["x1"]].to_numpy()
 
     def mean(beta):
         return (
@@ -68,7 +68,8 @@ def test_irregular_regions_match_a_likelihood_built_from_shapely_overlaps():
 def test_a_raster_that_is_constant_in_each_region_gives_the_columns_fit(options):
     regions = lattice()
     z = raster(np.kron(regions["x"].to_numpy().reshape(7, 7).T[::-1], np.ones((4, 4))), 250)
-    fit, column = quick_fit(regions, WITH_Z, rasters={"z": z}, **options), quick_fit(regions, **options)
+    fit = quick_fit(regions, WITH_Z, rasters={"z": z}, **options)
+    column = quick_fit(regions, **options)
     np.testing.assert_allclose(fit.params, column.params, rtol=1e-3)
     assert fit.loglik == pytest.approx(column.loglik, abs=1e-6)
 
@@ -76,7 +77,9 @@ def test_a_raster_that_is_constant_in_each_region_gives_the_columns_fit(options)
 def test_every_way_of_saving_a_raster_gives_the_same_fit(tmp_path):
     regions, z = raster_study()
     z = z.copy(data=np.round(z.to_numpy() * 100) / 100)
-    values, transform, coded = z.to_numpy(), z.rio.transform(), np.round((z.to_numpy() - 1) * 100).astype("int16")
+    values = z.to_numpy()
+    transform = z.rio.transform()
+    coded = np.round((z.to_numpy() - 1) * 100).astype("int16")
     z.rio.to_raster(tmp_path / "cog.tif", driver="COG")
     z.to_dataset(name="z").to_netcdf(tmp_path / "z.nc")
     z.to_dataset(name="other").to_zarr(tmp_path / "z.zarr", consolidated=False)
@@ -169,7 +172,8 @@ def test_population_gaps_are_zero_and_negative_people_are_refused():
 
 
 def test_regions_smaller_than_a_cell_get_their_overlap():
-    regions, values = lattice(8), np.random.default_rng(0).normal(size=(2, 2))
+    regions = lattice(8)
+    values = np.random.default_rng(0).normal(size=(2, 2))
     regions["own"] = blocks(np.kron(values, np.ones((4, 4))), 8)[:, 0]
     assert_same(
         sda.fit("cases ~ own + offset(log(pop))", regions, spatial=False), plain_fit(regions, raster(values, 4000))
@@ -218,11 +222,9 @@ def test_the_tilted_fit_is_a_fixed_point_of_the_tilted_weights():
     correlation = sda.correlation(regions, phi, population=np.exp(slope * z), control=QUICK).to_numpy()
     log_mean = intercept + np.log(np.exp(slope * blocks(z, 7)).mean(axis=1)) + sigma2 * (1 - np.diag(correlation)) / 2
     # Laplace's approximation is close at these counts, and shares nothing with the fit.
-    counts, trend, precision = (
-        regions["cases"].to_numpy(),
-        np.log(regions["pop"].to_numpy()) + log_mean,
-        np.linalg.inv(sigma2 * correlation),
-    )
+    counts = regions["cases"].to_numpy()
+    trend = np.log(regions["pop"].to_numpy()) + log_mean
+    precision = np.linalg.inv(sigma2 * correlation)
     field = np.zeros(49)
     for _ in range(30):
         mean = np.exp(trend + field)
@@ -236,7 +238,8 @@ def test_the_tilted_fit_is_a_fixed_point_of_the_tilted_weights():
 
 
 def test_on_equal_squares_without_rasters_tilting_moves_only_the_intercept():
-    plain, tilted = quick_fit(lattice()), quick_fit(lattice(), tilt_spatial=True)
+    plain = quick_fit(lattice())
+    tilted = quick_fit(lattice(), tilt_spatial=True)
     _, _, sigma2, phi = plain.params["estimate"]
     lift = sigma2 * (1 - float(sda.correlation(lattice(), phi, control=QUICK)[0, 0])) / 2
     np.testing.assert_allclose(tilted.params["estimate"], plain.params["estimate"] - [lift, 0, 0, 0], rtol=1e-4)

@@ -88,7 +88,8 @@ def test_a_damaged_chunk_is_reported_or_recomputed(store, chunk, damage):
 
 def test_a_stopped_optimiser_resumes_and_the_old_fit_stays_until_then(store, monkeypatch):
     regions, z = raster_study()
-    old, whole = quick_fit(REGIONS, store=store), quick_fit(regions, WITH_Z, rasters={"z": z})
+    old = quick_fit(REGIONS, store=store)
+    whole = quick_fit(regions, WITH_Z, rasters={"z": z})
     evaluate = Likelihood._evaluate
     calls = []
 
@@ -162,10 +163,8 @@ def test_a_store_behind_a_url_works_and_refuses_credentials():
 def test_a_format_1_store_opens_whole(name, tmp_path):
     folder = Path(__file__).parents[1] / "stores"
     shutil.unpack_archive(folder / "format_1.tar.gz", tmp_path, filter="data")
-    fit, expected = (
-        sda.open_fit(tmp_path / "format_1.zarr", name),
-        json.loads((folder / "format_1.json").read_text())[name],
-    )
+    fit = sda.open_fit(tmp_path / "format_1.zarr", name)
+    expected = json.loads((folder / "format_1.json").read_text())[name]
     halves = sda.partition(sda.to_geodataframe(fit.predict()), ncols=2)
     np.testing.assert_allclose(fit.params["estimate"], expected["estimate"])
     np.testing.assert_allclose(fit.predict()["rate"], expected["rate"])
