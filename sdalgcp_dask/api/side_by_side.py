@@ -1,6 +1,6 @@
 """Several fits at once. The driver prepares each in turn, and then their optimisers run as tasks."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Hashable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -148,7 +148,7 @@ class _Batch:
             gains_from_blas_threads(job.plan),
         )
 
-    def _attempts(self) -> Iterator[tuple[int, list[str] | Exception]]:
+    def _attempts(self) -> Generator[tuple[int, list[str] | Exception], None, None]:
         pending = list(self._pending.values())
         if not pending:
             return

@@ -73,7 +73,7 @@ def _least_at_each_place(grid: Ints, values: Floats) -> Floats:
 
 def _is_new(grid: Ints, ring_offsets: Ints) -> Bools:
     """Whether each vertex starts a ring or differs from the one before."""
-    is_new = np.diff(grid, axis=0, prepend=0).any(axis=1)
+    is_new = np.any(np.diff(grid, axis=0, prepend=0), axis=1)
     is_new[ring_offsets[:-1]] = True
     return is_new
 

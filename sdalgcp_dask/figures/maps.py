@@ -114,7 +114,7 @@ def add_scale_bar(ax: Axes, frame: Frame) -> None:
     bar.add_artist(Line2D([0, length / ground], [0, 0], color="0.15", linewidth=2.5, solid_capstyle="butt"))
     text = TextArea(f"{length:,g} {space.unit}" if space.crs is None else label, textprops={"size": _LEGEND_POINTS - 1})
     row = HPacker(children=[bar, text], align="center", sep=5)
-    place = {"bbox_to_anchor": (0, 0), "bbox_transform": ax.transAxes}
+    place: dict[str, Any] = {"bbox_to_anchor": (0, 0), "bbox_transform": ax.transAxes}
     ax.add_artist(AnchoredOffsetbox("upper left", child=row, pad=0.2, borderpad=0.1, frameon=False, **place))
 
 
@@ -177,7 +177,11 @@ def finish_inset(ax: Axes, frame: Frame, letter: str, whole: Axes) -> None:
     ax.set(xlim=(west, east), ylim=(south, north))
     ax.spines[:].set_visible(True)
     whole.add_patch(Rectangle((west, south), east - west, north - south, fill=False, linewidth=1.2))
-    style = {"size": _LEGEND_POINTS, "weight": "bold", "path_effects": [withStroke(linewidth=3, foreground="white")]}
+    style: dict[str, Any] = {
+        "size": _LEGEND_POINTS,
+        "weight": "bold",
+        "path_effects": [withStroke(linewidth=3, foreground="white")],
+    }
     whole.annotate(letter, (east, north), (2, 0), textcoords="offset points", **style)
     ax.annotate(letter, (0, 1), (4, -4), xycoords="axes fraction", textcoords="offset points", va="top", **style)
 

@@ -23,7 +23,7 @@ def fit_cross_basis(factor: Factor, sample: Floats | None) -> tuple[State, tuple
         state["exposure"], width = fit_basis(_natural_spline(factor, ""), sample)
         exposure_parts = [f"v{part + 1}." for part in range(width)]
     if factor.options.keys().isdisjoint({"lag_df", "lag_knots"}):
-        weights = np.eye(len(factor.steps))
+        weights: Floats = np.eye(len(factor.steps))
         lag_parts = [f"lag{step}" for step in factor.steps]
     else:
         weights = _lag_spline(factor)

@@ -59,7 +59,9 @@ def _ranked_probability(
             goes_on = count < last[rows]
             if not goes_on.any():
                 break
-            rows, count, value = (each[goes_on] for each in (rows, count, value))
+            rows = rows[goes_on]
+            count = count[goes_on]
+            value = value[goes_on]
             geometric = np.round((count + 1) * ((last[rows] + 1) / (count + 1)) ** (1 / left) - 1)
             following = np.clip(geometric, count + 1, last[rows])
             next_value = (at_most(following, rows) - target) ** 2

@@ -165,7 +165,7 @@ class FamilyCounts(Counts):
         """The counts (n, T, S), with each interval replaced by its expected count under these cavities."""
         counts = self.strata.low.copy()
         hidden = self.strata.low < self.strata.high
-        sites = hidden.any(axis=2)
+        sites = np.any(hidden, axis=2)
         parts = self.take((sites, None))._parts(np.ones((sites.sum(), 1), bool))
         nodes, density = np.empty((2, len(parts), GRID_NODES // 5))
         family_kernels.lay_grid(self.family, parts, mean[sites], np.maximum(variance[sites], NO_SPREAD), nodes, density)
@@ -192,10 +192,10 @@ class FamilyCounts(Counts):
             parts = own._parts(np.ones(own.low.shape, bool))
             nodes, density = np.empty((2, len(parts), GRID_NODES))
             family_kernels.lay_grid(self.family, parts, cavity[0][run], cavity[1][run], nodes, density)
-            nodes = stretched(nodes, density, widening[run])
+            logs = stretched(nodes, density, widening[run])
             if shares is not None:
-                nodes = family_kernels.log_probability(nodes, for_kernel(own.offsets[:, 0]), shares[run])
-            return nodes, density
+                logs = family_kernels.log_probability(logs, for_kernel(own.offsets[:, 0]), shares[run])
+            return logs, density
 
         fill_from_grids(found, used, grid, levels, cuts, self.threads)
         return found

@@ -64,7 +64,7 @@ class Problem:
         """Those in which beta moves (p, free), and how many are penalised. These come first, and baselines last."""
         beta = np.zeros(self.columns.shape[2])
         beta[self.varying] = linearisation.anchor
-        held = self.varying if linearisation.held else []
+        held = self.varying if linearisation.held else np.zeros(0, int)
         penalised = np.setdiff1d(np.concatenate([[], *self.penalties.values()]), held).astype(int)
         units = np.eye(len(beta))
         by_stratum = np.zeros(0, dtype=int)

@@ -259,8 +259,8 @@ class Search:
             own = box.names.index(SIGMA2)
             if other.gradient[own] > 0:
                 theta = np.where(np.arange(len(other.theta)) == own, np.log(0.01), other.theta)
-                again = climb_from(self._evaluate(theta, linearisation, self.rough))
-                top = max(top, again, key=lambda each: each.at.loglik)
+                other_top = climb_from(self._evaluate(theta, linearisation, self.rough))
+                top = max(top, other_top, key=lambda each: each.at.loglik)
         return top
 
     def _report_step(self, at: Evaluation, distance: float) -> None:

@@ -65,7 +65,7 @@ class EachValue:
             notes.add(message)
         rows = np.flatnonzero(self._codes == position)
         if self._keys is None:
-            own = {"regions": self._place(rows_of(self._vector, rows))}
+            own: dict[str, Any] = {"regions": self._place(rows_of(self._vector, rows))}
         else:
             own = {
                 "regions": self._vector,

@@ -24,9 +24,9 @@ def with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
     """
     cells, log_exposure = _with_exposure(data.by_stratum(), notes)
     data = data.with_counts(cells.low, cells.high)
-    if (strata := data.strata) is None or (seen := ~np.isnan(strata.low).all(axis=(0, 1))).all():
+    if (strata := data.strata) is None or (seen := ~np.all(np.isnan(strata.low), axis=(0, 1))).all():
         return data, log_exposure
-    if (peopled := ~seen & (log_exposure > -np.inf).any(axis=(0, 1))).any():
+    if (peopled := ~seen & np.any(log_exposure > -np.inf, axis=(0, 1))).any():
         notes.add(
             f"{peopled.sum():,} strata have no count anywhere, so their rates cannot be estimated, and all results "
             f"leave them out: {first_few(map(label_text, compress(strata.labels, peopled)))}."

@@ -22,7 +22,7 @@ def read_stratified_column(
     """(n, T) if the strata of a region share the value, (1, 1, S) if regions do, and else (n, T, S)."""
     is_exposure = name in data.formula.offset_variables
     if name not in strata.names and (shared := rows_by_region(source, name, is_exposure)) is not None:
-        return read_column(name, shared, data, filled.all(axis=2), notes)
+        return read_column(name, shared, data, np.all(filled, axis=2), notes)
     if not is_exposure and (own := rows_by_stratum(source, name, len(strata.labels))) is not None:
         values = _read_values(name, own.table, data.formula, notes)[0]
         if not pd.isna(values).any():

@@ -52,13 +52,13 @@ def with_histories(data: ModelData, notes: Notes) -> tuple[ModelData, Bools]:
     lags = {name: steps for name, steps in data.formula.lags.items() if name in data.by_stratum().columns}
     if not lags:
         return data, np.ones(data.low.shape, bool)
-    if data.times is None:
+    if (times := data.times) is None:
         raise InputError(f"The formula has lags of {first_few(map(repr, lags))}, so the fit needs time=.")
     size = _BYTES_A_VALUE * data.low.size * sum(map(len, lags.values()))
     require_memory(size, "The lagged columns", "Use fewer lags.")
-    data = replace(data, columns=data.columns | earlier_values(data.columns, lags, data.times))
+    data = replace(data, columns=data.columns | earlier_values(data.columns, lags, times))
     if (strata := data.strata) is not None:
-        own = strata.columns | earlier_values(strata.columns, lags, data.times)
+        own = strata.columns | earlier_values(strata.columns, lags, times)
         data = replace(data, strata=replace(strata, columns=own))
     cells = data.by_stratum()
     gaps = dict.fromkeys(lags, np.zeros(cells.low.shape, bool))
@@ -71,7 +71,7 @@ def with_histories(data: ModelData, notes: Notes) -> tuple[ModelData, Bools]:
     if not (counted & ~lacking).any():
         raise InputError(
             f"No count has a full history of {names}, whose longest lag is {max(map(max, lags.values()))} steps. The "
-            f"times are {describe_times(data.times)}. Use fewer lags, or add earlier rows with their counts left blank."
+            f"times are {describe_times(times)}. Use fewer lags, or add earlier rows with their counts left blank."
         )
     if (lost := lacking & counted).any():
         notes.add(
@@ -80,4 +80,4 @@ def with_histories(data: ModelData, notes: Notes) -> tuple[ModelData, Bools]:
         )
     data = data.with_counts(np.where(lacking, np.nan, cells.low), np.where(lacking, np.nan, cells.high))
     require_cases(data)
-    return data, ~np.atleast_3d(lacking).all(axis=2)
+    return data, ~np.all(np.atleast_3d(lacking), axis=2)

@@ -50,7 +50,7 @@ class ModelData:
         if self.strata is None:
             return replace(self, low=low, high=high, has_row=has_row)
         strata = replace(self.strata, low=low, high=high, has_row=has_row)
-        any_row = has_row.any(axis=2)
+        any_row = np.any(has_row, axis=2)
         return replace(self, low=sum_over_strata(low), high=sum_over_strata(high), has_row=any_row, strata=strata)
 
     @property

@@ -44,8 +44,8 @@ class Strata:
     def take(self, chosen: Bools) -> "Strata":
         labels = tuple(compress(self.labels, chosen))
         columns = {name: values[..., chosen] for name, values in self.columns.items()}
-        low, high, has_row = (values[..., chosen] for values in (self.low, self.high, self.has_row))
-        return Strata(self.names, labels, low, high, has_row, columns)
+        low, high = (bound[..., chosen] for bound in (self.low, self.high))
+        return Strata(self.names, labels, low, high, self.has_row[..., chosen], columns)
 
 
 def label_text(label: Label) -> str:

@@ -41,7 +41,7 @@ def component_of(study: Study, solution: Solution) -> tuple[Arrays, Arrays]:
     root = sweep.model.basis @ sweep.beta_root
     derivative = reported_coefficients(study, sweep.model.strata, sweep.beta)[1]
     covariance = root @ root.T if restricted is None else restricted.covariance(root @ root.T)
-    small = {name: record[name] for name in ("beta", "shift", "baselines") if name in record.arrays}
+    small: Arrays = {name: record[name] for name in ("beta", "shift", "baselines") if name in record.arrays}
     small["reported_covariance"] = derivative @ covariance @ derivative.T
     small["covariance"] = coefficient_root(record) @ coefficient_root(record).T
     small["spread"] = np.array(np.median(record["cavity_variance"][sweep.precision > 0]))

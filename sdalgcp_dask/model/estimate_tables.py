@@ -81,6 +81,7 @@ def posterior_curves(study: Study, mixture: Mixture) -> dict[str, dict[str, list
     """The density of each free parameter's logarithm, by its name in the engines."""
     curves = {}
     for index, name in enumerate(np.array(study.parameter_names)[mixture.free].tolist()):
-        logs = np.linspace(*mixture.explored.quantiles(index, _CURVE_REACH), _CURVE_NODES)
+        low, high = mixture.explored.quantiles(index, _CURVE_REACH)
+        logs = np.linspace(low, high, _CURVE_NODES)
         curves[name] = {"logs": logs.tolist(), "density": mixture.explored.density(index, logs).tolist()}
     return curves

@@ -144,9 +144,10 @@ def _raster_keys(runner: Runner, request: Request, plan: Plan) -> dict[str, str]
 def _once(runner: Runner, source: object, make: Callable[[], _Made]) -> _Made:
     """In a batch, what was last made of this very object is not made again."""
     done = {} if runner.done is None else runner.done
-    if type(source) not in done or done[type(source)][0] is not source:
-        done[type(source)] = (source, make())
-    return done[type(source)][1]
+    kind: type = type(source)
+    if kind not in done or done[kind][0] is not source:
+        done[kind] = (source, make())
+    return done[kind][1]
 
 
 def prepare_job(runner: Runner, job: Job, arguments: Mapping[str, Any]) -> Prepared:

@@ -17,7 +17,7 @@ from sdalgcp_dask.inference.search import Optimum, Search
 from sdalgcp_dask.inference.uncertainty import joint_covariance
 from sdalgcp_dask.model.chosen_priors import with_priors
 from sdalgcp_dask.model.driver_problem import driver_problem
-from sdalgcp_dask.model.integration import integrate
+from sdalgcp_dask.model.integration import MOST_ERROR, integrate
 from sdalgcp_dask.model.patch_search import search_from_patches
 from sdalgcp_dask.model.recording import posterior_record
 from sdalgcp_dask.model.study import Study
@@ -26,7 +26,6 @@ from sdalgcp_dask.store.records import Record
 
 _FEW_COUNTS = 5000
 _MOST_PASSES = 20
-_MOST_ERROR = 30.0  # times the tolerance
 _SETTLED = 0.02  # a move of the anchor, in the spread that it adds inside a region
 
 
@@ -90,7 +89,7 @@ def update(
         move = sweep.beta[varying] - linearisation.anchor
         spread = np.sqrt(abs(move @ sweep.model.predictor.within[np.ix_(varying, varying)] @ move))
         if spread < _SETTLED:
-            if solution.error > _MOST_ERROR * tolerance:
+            if solution.error > MOST_ERROR * tolerance:
                 notes.add("The posterior did not settle, so these scores may be too poor.")
             return Trained(posterior_record(study, sweep, None), theta, linearisation, solution.state)
         anchor = linearisation.anchor + move / max(spread, 1.0)

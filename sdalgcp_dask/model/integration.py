@@ -31,7 +31,7 @@ from sdalgcp_dask.store.stage import Stage
 _POINTS_EACH = 60  # for each parameter, on a small map
 _SITE_POINTS = 2e5  # sites times points, beyond which there are fewer
 _FLATTEST = 4.0  # the first proposal's variance for a parameter that has no standard error
-_MOST_ERROR = 30.0  # times the tolerance, in the sweeps at a point that counts
+MOST_ERROR = 30.0  # times the tolerance, in the sweeps at a point that counts
 _MOST_FAILED = 0.25  # of the points. A few far out in the tails may fail, and have no weight to speak of
 _BYTES_A_SITE = 40  # of one point in the store
 
@@ -117,7 +117,7 @@ def _at_point(index: int, mode: Mode, points: Floats, claims: Claims) -> Record:
             value = _log_density(likelihood, solution, theta, mode.theta)
     except (Breakdown, np.linalg.LinAlgError):
         return failure
-    if not (np.isfinite(value) and solution.error < _MOST_ERROR * mode.tolerance):
+    if not (np.isfinite(value) and solution.error < MOST_ERROR * mode.tolerance):
         return failure
     sites, small = component_of(mode.study, solution)
     return packed(sites, small | {"log_density": np.array(value)})

@@ -112,7 +112,7 @@ def _over_strata(sweep: Sweep, strata: StratumEffects, arrays: dict[str, Floats]
     root = model.basis @ sweep.beta_root
     level, slopes = _baseline_level(strata, sweep.beta)
     shift, columns = strata.crude_shift(sweep.beta, sweep.trend + sweep.field + model.tau2 * sweep.alpha)
-    found = {name: arrays[name] + shift for name in _ON_ETA if name in arrays}
+    found: dict[str, Floats] = {name: arrays[name] + shift for name in _ON_ETA if name in arrays}
     found["stratum_offsets"] = strata.offsets(sweep.beta) - shift[..., None]
     found["baselines"] = strata.baselines(sweep.beta) - level
     found["baseline_root"] = (strata.contrasts - slopes) * (strata.cases > 0)[:, None] @ root[strata.width :]

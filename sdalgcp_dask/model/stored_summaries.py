@@ -23,7 +23,7 @@ def stored_summaries(runner: Runner, estimate: Estimate) -> dict[str, Floats]:
 
 
 def _summarise(rows: slice, estimate: Estimate, threads: int) -> dict[str, Floats]:
-    arrays = {}
+    arrays: dict[str, Floats] = {}
     for name, adjusted in (("rate", False), ("adjusted_rr", True)):
         found = estimate.marginals(rows, adjusted, INTERVAL, np.zeros(0), threads)
         with np.errstate(over="ignore"):

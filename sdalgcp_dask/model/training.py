@@ -25,8 +25,8 @@ from sdalgcp_dask.store.stage import Stage
 
 _Timed = TypeVar("_Timed", Cube, KrigedSteps)
 _COUNTS = ("low", "high", "stratum_low", "stratum_high")
-_OVER_TIME = (*_COUNTS, "log_exposure", "known", "columns", "weights")
-_OVER_TIME += ("stratum_log_exposure", "stratum_known", "stratum_columns")
+_OF_STRATA = ("stratum_log_exposure", "stratum_known", "stratum_columns")
+_OVER_TIME = (*_COUNTS, "log_exposure", "known", "columns", "weights", *_OF_STRATA)
 _COLLINEAR = 1e-9
 _UNSEEN = 1e-6  # the part of a row, in units of its columns' sizes, that no fitted row has
 
@@ -153,7 +153,7 @@ def _null_directions(triangle: Floats) -> dict[int, Floats]:
     sizes = np.where(sizes > 0, sizes, 1)
     scaled = triangle / sizes
     kept: list[int] = []
-    directions = {}
+    directions: dict[int, Floats] = {}
     for place, column in enumerate(scaled.T):
         direction = np.zeros(len(sizes))
         direction[kept] = -np.linalg.lstsq(scaled[:, kept], column)[0]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.arrays import Bools
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.covariance.engine import Breakdown
 from sdalgcp_dask.errors import InputError, Notes
@@ -103,7 +103,7 @@ def _named(what: str) -> Iterator[None]:
         raise InputError(f"The model cannot be fitted {what}. {error}") from error
 
 
-def _tile(parts: list[dict[str, Floats]], warnings: dict[str, list[str]]) -> Record:
+def _tile(parts: list[dict[str, np.ndarray]], warnings: dict[str, list[str]]) -> Record:
     return Record({name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, {"warnings": warnings})
 
 
@@ -138,7 +138,7 @@ def _split(runner: Runner, study: Study, origins: Origins, number: int, notes: N
 
 def _origin_scores(
     split: tuple[Study, Study, Bools], trained: Trained, origins: Origins, number: int, notes: Notes
-) -> dict[str, Floats]:
+) -> dict[str, np.ndarray]:
     whole, training, sites = split
     seen = origins.seen(number)
     region, time = np.nonzero(sites)

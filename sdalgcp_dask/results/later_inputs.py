@@ -76,8 +76,8 @@ def warn_of_far_values(fit: FitData, formula: Formula, table: LaterTable, notes:
             or formula.is_categorical(name)
         ):
             continue
-        low = np.nanmin(fitted)
-        high = np.nanmax(fitted)
+        low = float(np.nanmin(fitted))
+        high = float(np.nanmax(fitted))
         if (far := np.abs(table.values[name] - (low + high) / 2) > 1.5 * (high - low)).any():
             notes.add(
                 f"{name!r} was fitted from {number(low)} to {number(high)}, but lies far outside that range in "

@@ -152,7 +152,7 @@ def _steady_variables(fit: FitData) -> dict[str, Floats]:
 
 def _new_strata(fit: FitData, table: Table, notes: Notes) -> tuple[Table, Ints, Ints, int]:
     """The table without totals, the rows that it keeps, each one's stratum in the fit, and the number of strata."""
-    rows = np.arange(len(table.frame))
+    rows: Ints = np.arange(len(table.frame))
     if not fit.study.options.strata:
         return table, rows, np.zeros_like(rows), 1
     names, labels = strata_of(fit, "A forecast by stratum")

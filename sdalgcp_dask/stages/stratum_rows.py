@@ -63,13 +63,13 @@ def stratum_record(
     """The strata's arrays for the study. ``encoded`` holds the terms' variables, each (n, T) or like a stratum's."""
     shape = strata.low.shape
     terms = stratum_terms(design, strata)
-    columns = np.zeros((*shape, 0))
+    columns: Floats = np.zeros((*shape, 0))
     if terms.size:
         what = f"A design of {terms.size} columns that differ by stratum"
         require_memory(DESIGN_VALUE * terms.size * strata.low.size, what, "Use fewer interactions or strata.")
         values = {key: np.broadcast_to(np.atleast_3d(array), shape) for key, array in encoded.items()}
         columns = design.evaluate({name: array.ravel() for name, array in values.items()}, terms).reshape(*shape, -1)
-    known = np.isfinite(columns).all(axis=3)
+    known = np.all(np.isfinite(columns), axis=3)
     if (wrong := ~known & ~np.isnan(strata.low)).any():
         name = design.names[terms[np.argmin(np.isfinite(columns[wrong][0]))]]
         raise InputError(f"The term {name} is not finite in {wrong.sum():,} rows: {data.named(wrong)}.")
@@ -97,7 +97,7 @@ def triangle_with_baselines(strata: Record, jacobian: Floats, free: Ints) -> tup
     for position, stratum in enumerate(informative):
         rows = jacobian[seen[..., stratum]]
         rows[:, strata["stratum_terms"]] = strata["stratum_columns"][:, :, stratum][seen[..., stratum]]
-        own = np.linalg.qr(np.column_stack([np.ones(len(rows)), rows[:, free]]), mode="r")
+        own = np.asarray(np.linalg.qr(np.column_stack([np.ones(len(rows)), rows[:, free]]), mode="r"))
         blocks.append(np.column_stack([np.outer(own[:, 0], np.arange(len(informative)) == position), own[:, 1:]]))
     labels = strata.attrs["stratum_labels"]
     names = [f"the baseline of {first_few(labels[stratum])}" for stratum in informative]
