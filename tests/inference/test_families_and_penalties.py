@@ -11,8 +11,7 @@ import sdalgcp_dask as sda
 from sdalgcp_dask.inference.family_counts import FamilyCounts, StratumCounts
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation
 from sdalgcp_dask.inference.observations import Counts
-
-FAMILIES = ("poisson", "negative_binomial", "binomial")
+from sdalgcp_dask.inputs.options import FAMILIES
 
 
 def distribution(family, exposure, eta, theta):

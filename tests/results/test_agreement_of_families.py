@@ -7,11 +7,11 @@ from stratified_studies import STRATA, by_age_and_sex
 from studies import SIDE, raster
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.inputs.options import FAMILIES
 
 ACROSS = 6  # regions
 CELLS = 4  # across a region
 YEARS = [2001, 2002, 2003]
-FAMILIES = ["poisson", "negative_binomial", "binomial"]
 
 
 def harden(table, kind, rng):

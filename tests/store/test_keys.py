@@ -1,9 +1,7 @@
 """A released script, run again on its own store, reuses its fits, whatever options have been added since."""
 
 import json
-import shutil
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import pytest
 from stores.released_calls import calls
@@ -14,12 +12,6 @@ from sdalgcp_dask.inputs.options import Options
 from sdalgcp_dask.store.keys import fingerprint
 
 CALLS = calls()
-
-
-@pytest.fixture
-def released(tmp_path):
-    shutil.unpack_archive(Path(__file__).parents[1] / "stores" / "format_1_calls.tar.gz", tmp_path, filter="data")
-    return tmp_path / "format_1.zarr"
 
 
 @pytest.fixture

@@ -1,8 +1,6 @@
 """What a store says of its fits to those who do not have the package, and of the inputs behind them."""
 
 import json
-import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,12 +13,6 @@ from sdalgcp_dask.cli import main
 from sdalgcp_dask.store import datasets
 
 CALLS = {name: arguments for name, (_, arguments) in calls().items()}
-
-
-@pytest.fixture
-def released(tmp_path):
-    shutil.unpack_archive(Path(__file__).parents[1] / "stores" / "format_1_calls.tar.gz", tmp_path, filter="data")
-    return tmp_path / "format_1.zarr"
 
 
 @pytest.mark.filterwarnings("error:Failed to open Zarr")
