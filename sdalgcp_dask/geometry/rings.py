@@ -39,7 +39,7 @@ def polygon_parts(shape: shapely.Geometry) -> shapely.Geometry:
 
 
 def _ring_structure(geometry: np.ndarray) -> tuple[Ints, Bools, Ints]:
-    """Each ring's vertices and whether it is a hole, and each shape's rings. A plain polygon need not be taken apart."""
+    """Each ring's vertices and whether it is a hole, and each shape's rings. A plain polygon is not taken apart."""
     vertices = shapely.get_num_coordinates(geometry)
     is_plain = (shapely.get_type_id(geometry) == shapely.GeometryType.POLYGON) & (vertices > 0)
     is_plain &= shapely.get_num_interior_rings(geometry) == 0
