@@ -6,7 +6,7 @@ start without the first two imports these names under ``TYPE_CHECKING``.
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, ForwardRef, TypeAlias
+from typing import TYPE_CHECKING, ForwardRef, TypeAlias, TypeVar
 
 import geopandas as gpd
 import pandas as pd
@@ -44,3 +44,5 @@ PointSource: TypeAlias = VectorSource | ArrayLike
 
 # A path, a URL or any Zarr store.
 StoreSource: TypeAlias = FilePath | Store
+# A mapping's keys must match their type exactly, so only a variable admits text, numbers, tuples and a mixture of them.
+Key = TypeVar("Key")

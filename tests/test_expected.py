@@ -110,10 +110,10 @@ def test_ohio(data):
 
 def test_us_counties(data):
     regions = gpd.read_parquet(data / "us_counties/regions.parquet").assign(cases=lambda d: (3 * d["HC90"]).round())
-    sparse, dense = (sda.fit(US, regions, nugget=True, control=sda.Control(engine=each)) for each in ("auto", "dense"))
+    # The study of the approximations sets this fit beside the dense engine's, which takes minutes.
+    fit = sda.fit(US, regions, nugget=True)
     expected = [(-10.074, 0.119), (0.4566, 0.0145), (0.2757, 0.0145), (0.193, 0.219), (433e3, 0.263), (0.0886, 0.080)]
-    assert_agrees(sparse, expected, -7118.6, large=True, se_tolerance=0.2)
-    assert_engines_agree(sparse, dense, 0.1)
+    assert_agrees(fit, expected, -7118.6, large=True, se_tolerance=0.2)
 
 
 def test_england(data, tmp_path):

@@ -3,7 +3,7 @@
 from __future__ import annotations  # so that help() shows the types by their short names
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeAlias
 
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.stored_fits import fit_into_store
@@ -12,13 +12,11 @@ from sdalgcp_dask.control import Control
 from sdalgcp_dask.inputs.prior_choices import Priors
 from sdalgcp_dask.inputs.request import read_request
 from sdalgcp_dask.model.fit_job import open_runner
-from sdalgcp_dask.sources import NamedRasters, RasterSource, StoreSource, TableSource, VectorSource
+from sdalgcp_dask.sources import Key, NamedRasters, RasterSource, StoreSource, TableSource, VectorSource
 
 if TYPE_CHECKING:
     from distributed import Client
 
-# A mapping's keys must match their type exactly, so only a variable admits text, codes and a mixture of them.
-Mark = TypeVar("Mark")
 # The last member is what a type checker makes of pairs and words in one dictionary.
 MarkMeaning: TypeAlias = tuple[int, int] | int | str | Sequence[int | str]
 
@@ -45,7 +43,7 @@ def fit(
     berkson: bool = True,
     tilt_spatial: bool = False,
     confounding: str = "none",
-    suppressed: tuple[int, int] | Mapping[Mark, MarkMeaning] | None = None,
+    suppressed: tuple[int, int] | Mapping[Key, MarkMeaning] | None = None,
     absent: str | tuple[int, int] = "missing",
     priors: bool | Priors | Mapping[str, object] | None = None,
     control: Control | None = None,

@@ -40,7 +40,9 @@ def _tolerance_for(counts: int) -> float:
     """In standard errors. The last digits cost more as the map grows, and mean no more."""
     if counts <= 5000:
         return 1e-5
-    return 1e-3 if counts <= 20_000 else _LARGE_TOLERANCE
+    if counts <= 20_000:
+        return 1e-3
+    return 0.01 if counts <= 90_000 else _LARGE_TOLERANCE
 
 
 def _is_near(at: Evaluation, theta: Floats, box: Box) -> bool:

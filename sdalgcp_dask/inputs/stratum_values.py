@@ -13,8 +13,9 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.inputs.age_bands import STANDARDS, parse_band, standard_weights
 from sdalgcp_dask.inputs.strata import Label, label_text, level_text
+from sdalgcp_dask.sources import Key
 
-ByStratum: TypeAlias = Mapping[Any, Any] | pd.Series
+ByStratum: TypeAlias = Mapping[Key, object] | pd.Series
 Standard: TypeAlias = str | ByStratum
 
 _MOST_REORDERED = 4  # columns, whose orders are all tried

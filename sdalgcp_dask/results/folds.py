@@ -1,7 +1,7 @@
 """Which counts are held out together: compact blocks of regions, or the user's own groups."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,11 @@ from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.model.kept_variables import kept_variables
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.further_columns import labelled_column, named_column
+from sdalgcp_dask.sources import Key
 from sdalgcp_dask.store.labels import as_labels
 from sdalgcp_dask.store.records import Record
 
-Groups: TypeAlias = str | pd.Series | xr.DataArray | Mapping[Any, Any]
+Groups: TypeAlias = str | pd.Series | xr.DataArray | Mapping[Key, object]
 
 MOST_FOLDS = 1000
 _FEWER = "Use coarser groups. For leave-one-out scores, see check()."
