@@ -8,6 +8,7 @@ import numpy as np
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, declared, variances_among
 from sdalgcp_dask.inference.likelihood import Evaluation
+from sdalgcp_dask.inference.noise_total import noise_pair, split_information, stepped
 
 _FIRST_RADIUS = 1.5
 _LARGEST_RADIUS = 6.0
@@ -83,10 +84,13 @@ def _within_radius(slope: Floats, curvature: Floats, radius: float) -> Floats:
     return vectors @ (along / (values + high))
 
 
-def _curvature(at: Evaluation, secants: list[tuple[Floats, Floats]], observed: Floats | None) -> Floats:
+def _curvature(at: Evaluation, box: Box, secants: list[tuple[Floats, Floats]], observed: Floats | None) -> Floats:
     """BFGS updates of the information, damped so that the curvature along a step falls at most tenfold."""
-    # On the log scale the curvature has a term of the gradient's size, which is all that is left near a boundary.
-    information = at.information + np.diag(np.abs(at.gradient)) / 2 if observed is None else observed
+    information = observed
+    if information is None:
+        # On the log scale the curvature has a term of the gradient's size, which is all that is left near a boundary.
+        information = at.information + np.diag(np.abs(at.gradient)) / 2
+        information += split_information(at.theta, at.information, noise_pair(box.names, box.movable(at)))
     for step, change in secants:
         image = information @ step
         modelled = step @ image
@@ -130,14 +134,14 @@ def maximise(
             if no_worse and (trial.gradient[floor != at.theta] <= 0).all():
                 at = trial
                 secants = []
-        curvature = _curvature(at, secants, observed(at))
+        curvature = _curvature(at, box, secants, observed(at))
         distance = np.sqrt(2 * best_step(at, curvature, box, max(radius, 1.0))[1])
         if at.tolerance > max(tolerance, distance / 3):
             finer = evaluate(at.theta, max(tolerance / 3, distance / 30))
             if not np.isfinite(finer.loglik):
                 break
             at = finer
-            curvature = _curvature(at, secants, observed(at))
+            curvature = _curvature(at, box, secants, observed(at))
             distance = np.sqrt(2 * best_step(at, curvature, box, max(radius, 1.0))[1])
         if moved:
             report(at, distance)
@@ -147,7 +151,8 @@ def maximise(
             # Rounding can stop the search this close to the top, where nothing that is reported would change.
             return Maximum(at, radius < 1e-7 and max(distance, at.error) < 1e-2)
         step, predicted = best_step(at, curvature, box, radius)
-        theta = at.theta + step
+        reached = at.theta + step
+        theta = stepped(at.theta, step, noise_pair(box.names, (reached > box.low + 1e-9) & (reached < box.high - 1e-9)))
         theta = np.where(theta < box.low + 1e-9, box.low, np.where(theta > box.high - 1e-9, box.high, theta))
         trial = evaluate(theta, max(tolerance / 3, np.sqrt(2 * predicted) / 30))
         length = float(np.linalg.norm(step))

@@ -9,10 +9,13 @@ from scipy.special import ndtri
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.inference.likelihood import Likelihood
 from sdalgcp_dask.inference.newton import Box
+from sdalgcp_dask.inference.noise_total import noise_pair, stepped, sum_and_split
 from sdalgcp_dask.inference.search import Optimum
 
 _STEP = 0.01
 _LONGEST_STEP = 0.05  # probes are solved roughly, so their differences need longer steps
+_SPLIT_STEP = 0.1  # between the nugget and the dispersion, where the likelihood is nearly flat
+_SPLIT_ACCURACY = 1e-3
 _SLACK = 5  # the error of all sites together overstates that of one derivative
 _FLATTEST = 1e-3  # curvature of a log parameter, below which it has no standard error worth giving
 Z95 = float(ndtri(0.975))
@@ -58,23 +61,31 @@ def _differences(likelihood: Likelihood, optimum: Optimum, inside: Bools, centra
     at = optimum.at
     curvature = np.zeros((len(inside), len(inside)))
     drift = np.zeros((len(at.beta), len(inside)))
+    pair = noise_pair(likelihood.names, inside)
+    directions = sum_and_split(at.theta, pair)
+    information = directions.T @ at.information @ directions
     for index in np.flatnonzero(inside):
-        sharpness = np.sqrt(abs(at.information[index, index]))
+        is_split = index in np.flatnonzero(pair)[1:]
+        sharpness = np.sqrt(abs(information[index, index]))
         length = _STEP
         accuracy = max(length * sharpness * (1e-3 if central else 1e-2), 1e-8)
         if likelihood.problem.probed:
             length = float(np.clip(0.5 / (sharpness + 1e-300), _STEP, _LONGEST_STEP))
             accuracy = max(0.02 * length * sharpness, 1e-6)
-        step = length * (np.arange(len(inside)) == index)
+        if is_split:
+            length = _SPLIT_STEP
+            accuracy = max(accuracy, _SPLIT_ACCURACY)
+        step = length * directions[:, index]
         if not central and not likelihood.problem.probed and at.error > _SLACK * accuracy:
             at = likelihood(at.theta, optimum.linearisation, accuracy)
-        up = likelihood(at.theta + step, optimum.linearisation, accuracy)
-        down = likelihood(at.theta - step, optimum.linearisation, accuracy) if central else at
+        up = likelihood(stepped(at.theta, step, pair), optimum.linearisation, accuracy)
+        down = likelihood(stepped(at.theta, -step, pair), optimum.linearisation, accuracy) if central else at
         if np.isfinite(up.loglik + down.loglik):
             span = length * (1 + central)
-            curvature[index] = (down.gradient - up.gradient) / span
+            curvature[index] = (down.gradient - up.gradient) @ directions / span
             drift[:, index] = (up.beta - down.beta) / span
-    return (curvature + curvature.T) / 2, drift
+    back = np.linalg.inv(directions)
+    return back.T @ (curvature + curvature.T) @ back / 2, drift @ back
 
 
 def profile_interval(phi: Floats, deviance: Floats) -> tuple[float, float]:
