@@ -87,8 +87,10 @@ def on_cluster(
     try:
         with cluster_failures(client, label):
             window = _RESULTS_PER_THREAD * max(2, sum(client.nthreads().values())) if stream else len(items)
+            # A stream's items may be large, so they go to the scheduler one by one.
+            at_once = 1 if stream else window
             while True:
-                if batch := list(islice(queue, window - len(pending))):
+                while len(pending) < window and (batch := list(islice(queue, at_once))):
                     keys = [f"{label.replace(' ', '_')}-{token}-{index}" for index, _ in batch]
                     jobs = [partial(call, item) for _, item in batch]
                     pending.extend(client.map(call_job, jobs, key=keys, priority=-batch[0][0]))

@@ -10,7 +10,8 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariance.parameters import DISPERSION, TAU2
-from sdalgcp_dask.inference.marginals import MIXING_LEVELS, Marginals, mixed
+from sdalgcp_dask.inference.densities import Densities, Density
+from sdalgcp_dask.inference.marginals import Marginals
 from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.vagueness import (
@@ -81,30 +82,28 @@ class Estimate:
 
         ``thresholds`` is (k,) or (rows, T, k). ``stretch`` multiplies the SD of each logarithm.
         """
+        return self.densities(rows, adjusted, threads, stretch).marginals(levels, thresholds)
+
+    def densities(
+        self, rows: slice | Ints, adjusted: bool, threads: int = 1, stretch: Floats | float = 1.0
+    ) -> Densities:
+        """What ``marginals`` integrates, cut out so that a task needs nothing else of the posterior."""
         posterior = self.posterior.shared()
         prefix = adjusted_cavity(posterior) if adjusted else "cavity_over_beta"
         if f"{prefix}_parts" in posterior.arrays:
             parts = [
-                self._marginals(rows, adjusted, MIXING_LEVELS, thresholds, threads, mean, variance, own * stretch)
+                self._density(rows, adjusted, threads, mean, variance, own * stretch)
                 for mean, variance, own in posterior[f"{prefix}_parts"][:, :, rows].astype(float)
             ]
-            return mixed(parts, posterior["part_weights"], levels)
+            return Densities(parts, posterior["part_weights"])
         if f"{prefix}_stretch" in posterior.arrays:
             stretch = stretch * posterior[f"{prefix}_stretch"][rows]
         cavity = posterior[f"{prefix}_mean"][rows], posterior[f"{prefix}_variance"][rows]
-        return self._marginals(rows, adjusted, levels, thresholds, threads, *cavity, stretch)
+        return Densities([self._density(rows, adjusted, threads, *cavity, stretch)])
 
-    def _marginals(
-        self,
-        rows: slice | Ints,
-        adjusted: bool,
-        levels: Floats,
-        thresholds: Floats,
-        threads: int,
-        mean: Floats,
-        variance: Floats,
-        stretch: Floats | float,
-    ) -> Marginals:
+    def _density(
+        self, rows: slice | Ints, adjusted: bool, threads: int, mean: Floats, variance: Floats, stretch: Floats | float
+    ) -> Density:
         """From one cavity for each site."""
         posterior = self.posterior.shared()
         counts = self.counts(threads).take(rows)
@@ -122,9 +121,7 @@ class Estimate:
         if adjusted:
             base = posterior["explained"][rows]
             counts = counts.beyond(base)
-        with np.errstate(divide="ignore"):
-            cuts = np.broadcast_to(np.log(thresholds), (*mean.shape, np.shape(thresholds)[-1]))
-        return counts.marginals(mean - base, variance, levels, cuts, stretch)
+        return Density(counts, mean - base, variance, stretch)
 
 
 def adjusted_cavity(posterior: Record) -> str:

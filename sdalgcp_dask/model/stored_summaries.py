@@ -1,32 +1,52 @@
 """The rates and adjusted risks that are stored with a fit. On a large map, tasks integrate them."""
 
+import pickle
+
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.densities import Densities
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.model.posterior import Estimate
 
 _SITES_IN_TASK = 50_000
+_BYTES_IN_TASK = 4_000_000  # Dask warns of a graph of 10 MB
+_SAMPLED_SITES = 1000
 
 
 def stored_summaries(runner: Runner, estimate: Estimate) -> dict[str, Floats]:
     """The mean, SD and interval of each, (n, T)."""
-    size = estimate.study.engine_size
-    step = max(_SITES_IN_TASK // size.times, 1)
-    runs = [slice(start, start + step) for start in range(0, size.regions, step)]
-    if len(runs) == 1:
-        return _summarise(runs[0], estimate, runner.threads)
-    parts = runner.map("summaries", _summarise, runs, estimate, 1)
-    runner.clear_workers()
-    return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
-
-
-def _summarise(rows: slice, estimate: Estimate, threads: int) -> dict[str, Floats]:
     arrays: dict[str, Floats] = {}
     for name, adjusted in (("rate", False), ("adjusted_rr", True)):
-        found = estimate.marginals(rows, adjusted, INTERVAL, np.zeros(0), threads)
-        with np.errstate(over="ignore"):
-            lower, upper = np.exp(np.moveaxis(found.log_quantiles, 2, 0))
-        arrays |= {name: found.mean, f"{name}_se": found.sd, f"{name}_lower": lower, f"{name}_upper": upper}
+        names = name, f"{name}_se", f"{name}_lower", f"{name}_upper"
+        arrays |= zip(names, _summaries(runner, estimate, adjusted), strict=True)
     return arrays
+
+
+def _summaries(runner: Runner, estimate: Estimate, adjusted: bool) -> Floats:
+    """Each task carries its own rows, so that a worker's memory does not grow with the number of regions or times."""
+    size = estimate.study.engine_size
+    if size.regions * size.times <= _SITES_IN_TASK:
+        return _summarise(estimate.densities(slice(None), adjusted, runner.threads))
+    step = _regions_in_task(estimate, adjusted, size.times)
+    runs = [slice(start, start + step) for start in range(0, size.regions, step)]
+    found = np.empty((4, size.regions, size.times))
+    parts = runner.imap("summaries", _summarise, (estimate.densities(run, adjusted) for run in runs))
+    for run, part in zip(runs, parts, strict=True):
+        found[:, run] = part
+    return found
+
+
+def _regions_in_task(estimate: Estimate, adjusted: bool, times: int) -> int:
+    """Fewer where strata or priors make each region heavier."""
+    sampled = max(_SAMPLED_SITES // times, 1)
+    region_bytes = len(pickle.dumps(estimate.densities(slice(sampled), adjusted))) // sampled
+    return max(min(_SITES_IN_TASK // times, _BYTES_IN_TASK // region_bytes), 1)
+
+
+def _summarise(densities: Densities) -> Floats:
+    found = densities.marginals(INTERVAL, np.zeros(0))
+    with np.errstate(over="ignore"):
+        lower, upper = np.exp(np.moveaxis(found.log_quantiles, 2, 0))
+    return np.stack([found.mean, found.sd, lower, upper])

@@ -1,6 +1,7 @@
 """The routes of a large map, taken on small ones by lowering their thresholds."""
 
 import os
+import pickle
 
 import numpy as np
 import pytest
@@ -103,3 +104,16 @@ def test_a_long_series_is_the_same_with_its_patches_and_probes_on_workers(monkey
     assert on_workers.provenance["tasks_run"]["probes"] >= 64
     assert on_workers.params.equals(on_threads.params)
     assert on_workers.loglik == on_threads.loglik
+
+
+@pytest.mark.parametrize("priors", [False, True])
+def test_a_task_of_summaries_carries_its_rows_and_reads_no_store(priors, monkeypatch):
+    fit = sda.fit(**sda.simulate(60, times=3).arguments, priors=priors, family="negative_binomial")
+    runner, estimate = fit._data.runner, fit._data.estimate
+    monkeypatch.setattr(stored_summaries, "_SITES_IN_TASK", 50)
+    for name, values in stored_summaries.stored_summaries(runner, estimate).items():
+        np.testing.assert_array_equal(values, fit._data.record[name])
+    assert runner.computed["summaries"] == 8
+    task = pickle.dumps(estimate.densities(slice(16), adjusted=False))
+    assert b"Store" not in task
+    assert len(task) < len(pickle.dumps(estimate.densities(slice(None), adjusted=False))) / 2
