@@ -15,7 +15,7 @@ from sdalgcp_dask.inference.search import Optimum
 _STEP = 0.01
 _LONGEST_STEP = 0.05  # probes are solved roughly, so their differences need longer steps
 _SPLIT_STEP = 0.1  # between the nugget and the dispersion, where the likelihood is nearly flat
-_SPLIT_ACCURACY = 1e-3
+_SPLIT_ACCURACY = 1e-4
 _SLACK = 5  # the error of all sites together overstates that of one derivative
 _FLATTEST = 1e-3  # curvature of a log parameter, below which it has no standard error worth giving
 Z95 = float(ndtri(0.975))
@@ -50,6 +50,10 @@ def joint_covariance(likelihood: Likelihood, optimum: Optimum, box: Box, central
     carry = np.vstack([drift, np.eye(len(kept))])[:, kept]
     covariance = carry @ np.linalg.inv(curvature[np.ix_(kept, kept)]) @ carry.T
     covariance[:size, :size] += at.beta_root @ at.beta_root.T
+    pair = noise_pair(box.names, inside)
+    if (pair & ~kept).any():
+        # Holding one of them still would make the other look certain.
+        kept &= ~pair
     unknown = size + np.flatnonzero(~kept)
     covariance[unknown] = np.nan
     covariance[:, unknown] = np.nan
@@ -72,17 +76,20 @@ def _differences(likelihood: Likelihood, optimum: Optimum, inside: Bools, centra
         if likelihood.problem.probed:
             length = float(np.clip(0.5 / (sharpness + 1e-300), _STEP, _LONGEST_STEP))
             accuracy = max(0.02 * length * sharpness, 1e-6)
+        slack = _SLACK
         if is_split:
             length = _SPLIT_STEP
-            accuracy = max(accuracy, _SPLIT_ACCURACY)
+            accuracy = _SPLIT_ACCURACY
+            slack = 0
         step = length * directions[:, index]
-        if not central and not likelihood.problem.probed and at.error > _SLACK * accuracy:
+        if not central and not likelihood.problem.probed and at.error > slack * accuracy:
             at = likelihood(at.theta, optimum.linearisation, accuracy)
         up = likelihood(stepped(at.theta, step, pair), optimum.linearisation, accuracy)
         down = likelihood(stepped(at.theta, -step, pair), optimum.linearisation, accuracy) if central else at
         if np.isfinite(up.loglik + down.loglik):
             span = length * (1 + central)
-            curvature[index] = (down.gradient - up.gradient) @ directions / span
+            below, above = (each.gradient @ sum_and_split(each.theta, pair) for each in (down, up))
+            curvature[index] = (below - above) / span
             drift[:, index] = (up.beta - down.beta) / span
     back = np.linalg.inv(directions)
     return back.T @ (curvature + curvature.T) @ back / 2, drift @ back

@@ -43,15 +43,27 @@ def by_quadrature(cases):
     return -best.fun, np.log(split_up(*best.x[1:])[0]), np.sqrt(slopes @ np.linalg.solve(hessian, slopes))
 
 
-def test_a_nugget_beside_a_dispersion_has_its_true_standard_error_on_a_large_map():
-    rng = np.random.default_rng(1)
+def fit_noise(mean, variance, years, seed):
+    rng = np.random.default_rng(seed)
     regions = sda.simulate(500).regions[["id", "geometry"]]
-    table = pd.DataFrame({"id": np.tile(regions["id"], 50), "year": np.repeat(range(50), 500)})
-    table["cases"] = rng.poisson(12 * rng.lognormal(0, 0.2, len(table)) * rng.gamma(25, 1 / 25, len(table)))
+    table = pd.DataFrame({"id": np.tile(regions["id"], years), "year": np.repeat(range(years), 500)})
+    nugget = rng.lognormal(0, np.sqrt(variance), len(table))
+    table["cases"] = rng.poisson(mean * nugget * rng.gamma(1 / variance, variance, len(table)))
     options = {"time": "year", "spatial": False, "nugget": True, "family": "negative_binomial"}
-    fit = sda.fit("cases ~ 1", regions, table, id="id", **options)
-    loglik, log_tau2, error = by_quadrature(table["cases"].to_numpy())
+    return sda.fit("cases ~ 1", regions, table, id="id", **options), table["cases"].to_numpy()
+
+
+def test_a_nugget_beside_a_dispersion_has_its_true_standard_error_on_a_large_map():
+    fit, cases = fit_noise(12, 0.04, 50, seed=1)
+    loglik, log_tau2, error = by_quadrature(cases)
     estimate, se = fit.params.loc["tau2", ["estimate", "se"]]
     assert fit.loglik == pytest.approx(loglik, abs=0.01)
     assert np.log(estimate) == pytest.approx(log_tau2, abs=0.05 * error)
     assert se / estimate == pytest.approx(error, rel=0.1)
+
+
+@pytest.mark.parametrize(("mean", "variance", "seed"), [(100, 0.002, 5), (30, 0.005, 6)])
+def test_neither_looks_certain_where_the_counts_cannot_tell_them_apart(mean, variance, seed):
+    fit, _ = fit_noise(mean, variance, 44, seed)
+    pair = fit.params.loc[["tau2", "theta"]]
+    assert not (pair["se"] < pair["estimate"] / 3).any()
