@@ -8,8 +8,8 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.inference.persistence import part_means
 from sdalgcp_dask.inference.propagation import Solution, Sweep
-from sdalgcp_dask.model.posterior import adjusted_cavity
 from sdalgcp_dask.model.recording import posterior_record, reported_coefficients, restriction_of
+from sdalgcp_dask.model.site_densities import adjusted_cavity
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage

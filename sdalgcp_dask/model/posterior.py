@@ -9,22 +9,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
-from sdalgcp_dask.covariance.parameters import DISPERSION, TAU2
-from sdalgcp_dask.inference.densities import Densities, Density
+from sdalgcp_dask.covariance.parameters import TAU2
 from sdalgcp_dask.inference.marginals import Marginals
 from sdalgcp_dask.inference.observations import Counts
+from sdalgcp_dask.model.site_densities import SiteDensities
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.vagueness import (
     WIDEST_VARIANCE,
     EmptyLevels,
     InnerEffects,
     bound_empty_levels,
-    narrowed_cavities,
     restrain_inner_effects,
 )
 from sdalgcp_dask.stages.pairs import Pairs
 from sdalgcp_dask.store.cache import cached
-from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, CHECK_STREAM = range(4)
@@ -82,51 +80,12 @@ class Estimate:
 
         ``thresholds`` is (k,) or (rows, T, k). ``stretch`` multiplies the SD of each logarithm.
         """
-        return self.densities(rows, adjusted, threads, stretch).marginals(levels, thresholds)
+        return self.site_densities(adjusted, threads).at(rows, stretch).marginals(levels, thresholds)
 
-    def densities(
-        self, rows: slice | Ints, adjusted: bool, threads: int = 1, stretch: Floats | float = 1.0
-    ) -> Densities:
-        """What ``marginals`` integrates, cut out so that a task needs nothing else of the posterior."""
-        posterior = self.posterior.shared()
-        prefix = adjusted_cavity(posterior) if adjusted else "cavity_over_beta"
-        if f"{prefix}_parts" in posterior.arrays:
-            parts = [
-                self._density(rows, adjusted, threads, mean, variance, own * stretch)
-                for mean, variance, own in posterior[f"{prefix}_parts"][:, :, rows].astype(float)
-            ]
-            return Densities(parts, posterior["part_weights"])
-        if f"{prefix}_stretch" in posterior.arrays:
-            stretch = stretch * posterior[f"{prefix}_stretch"][rows]
-        cavity = posterior[f"{prefix}_mean"][rows], posterior[f"{prefix}_variance"][rows]
-        return Densities([self._density(rows, adjusted, threads, *cavity, stretch)])
-
-    def _density(
-        self, rows: slice | Ints, adjusted: bool, threads: int, mean: Floats, variance: Floats, stretch: Floats | float
-    ) -> Density:
-        """From one cavity for each site."""
-        posterior = self.posterior.shared()
-        counts = self.counts(threads).take(rows)
-        if not adjusted and (empty := self.empty_levels().sites[rows]).any():
-            bounded_mean, bounded_variance = self.empty_levels().log_rate(posterior, rows)
-            mean = np.where(empty, bounded_mean, mean)
-            variance = np.where(empty, bounded_variance + self.tau2, variance)
-            stretch = np.where(empty, 1.0, stretch)
-            # The bound has used these counts already.
-            counts = counts.without(empty)
-        if DISPERSION in self.parameters:
-            mean, variance = narrowed_cavities(counts, mean, variance)
-        variance = np.where(counts.seen, variance, np.minimum(variance, WIDEST_VARIANCE / stretch**2))
-        base = np.where(self.study.data.shared()["known"][rows], 0.0, np.nan)
-        if adjusted:
-            base = posterior["explained"][rows]
-            counts = counts.beyond(base)
-        return Density(counts, mean - base, variance, stretch)
-
-
-def adjusted_cavity(posterior: Record) -> str:
-    """The name of the cavity given beta, which in a plain fit is the one that leaves each count out."""
-    return "cavity_given_beta" if "cavity_given_beta_mean" in posterior.arrays else "cavity"
+    def site_densities(self, adjusted: bool, threads: int = 1) -> SiteDensities:
+        empty = None if adjusted else self.empty_levels()
+        known = self.study.data.shared()["known"]
+        return SiteDensities(self.posterior.shared(), self.counts(threads), known, self.parameters, empty)
 
 
 def summaries_of(found: Marginals) -> list[Floats]:

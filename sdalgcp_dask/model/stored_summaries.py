@@ -9,9 +9,11 @@ from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.densities import Densities
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.model.posterior import Estimate
+from sdalgcp_dask.model.site_densities import SiteDensities
 
 _SITES_IN_TASK = 50_000
 _BYTES_IN_TASK = 4_000_000  # Dask warns of a graph of 10 MB
+_TASKS_AT_ONCE = 128  # whose rows the driver holds
 _SAMPLED_SITES = 1000
 
 
@@ -28,20 +30,22 @@ def _summaries(runner: Runner, estimate: Estimate, adjusted: bool) -> Floats:
     """Each task carries its own rows, so that a worker's memory does not grow with the number of regions or times."""
     size = estimate.study.engine_size
     if size.regions * size.times <= _SITES_IN_TASK:
-        return _summarise(estimate.densities(slice(None), adjusted, runner.threads))
-    step = _regions_in_task(estimate, adjusted, size.times)
+        return _summarise(estimate.site_densities(adjusted, runner.threads).at(slice(None)))
+    densities = estimate.site_densities(adjusted)
+    step = _regions_in_task(densities, size.times)
     runs = [slice(start, start + step) for start in range(0, size.regions, step)]
     found = np.empty((4, size.regions, size.times))
-    parts = runner.imap("summaries", _summarise, (estimate.densities(run, adjusted) for run in runs))
-    for run, part in zip(runs, parts, strict=True):
-        found[:, run] = part
+    for first in range(0, len(runs), _TASKS_AT_ONCE):
+        wave = runs[first : first + _TASKS_AT_ONCE]
+        for run, part in zip(wave, runner.imap("summaries", _summarise, map(densities.at, wave)), strict=True):
+            found[:, run] = part
     return found
 
 
-def _regions_in_task(estimate: Estimate, adjusted: bool, times: int) -> int:
+def _regions_in_task(densities: SiteDensities, times: int) -> int:
     """Fewer where strata or priors make each region heavier."""
     sampled = max(_SAMPLED_SITES // times, 1)
-    region_bytes = len(pickle.dumps(estimate.densities(slice(sampled), adjusted))) // sampled
+    region_bytes = len(pickle.dumps(densities.at(slice(sampled)))) // sampled
     return max(min(_SITES_IN_TASK // times, _BYTES_IN_TASK // region_bytes), 1)
 
 

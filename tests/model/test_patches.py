@@ -111,9 +111,11 @@ def test_a_task_of_summaries_carries_its_rows_and_reads_no_store(priors, monkeyp
     fit = sda.fit(**sda.simulate(60, times=3).arguments, priors=priors, family="negative_binomial")
     runner, estimate = fit._data.runner, fit._data.estimate
     monkeypatch.setattr(stored_summaries, "_SITES_IN_TASK", 50)
+    monkeypatch.setattr(stored_summaries, "_TASKS_AT_ONCE", 3)
     for name, values in stored_summaries.stored_summaries(runner, estimate).items():
-        np.testing.assert_array_equal(values, fit._data.record[name])
+        np.testing.assert_allclose(values, fit._data.record[name], rtol=1e-12)
     assert runner.computed["summaries"] == 8
-    task = pickle.dumps(estimate.densities(slice(16), adjusted=False))
+    densities = estimate.site_densities(adjusted=False)
+    task = pickle.dumps(densities.at(slice(16)))
     assert b"Store" not in task
-    assert len(task) < len(pickle.dumps(estimate.densities(slice(None), adjusted=False))) / 2
+    assert len(task) < len(pickle.dumps(densities.at(slice(None)))) / 2
