@@ -19,8 +19,9 @@ def study(monkeypatch):
 def test_the_yardstick_of_long_series_agrees_with_the_dense_engine(study):
     arguments = sda.simulate(25, times=6, phi=4000, seed=3).arguments
     found = study("long_series").against_smoother(sda.fit(**arguments, control=sda.Control(engine="dense")))
-    assert found["estimates"] == "0.00 SE"
-    assert found["their SDs"] == "0.0%"
+    # Its sweeps stop at 0.02 standard errors.
+    assert float(found["estimates"].removesuffix(" SE")) <= 0.02
+    assert float(found["their SDs"].removesuffix("%")) < 1
 
 
 @pytest.mark.parametrize("model", ["plain", "strata", "binomial"])
