@@ -1,7 +1,7 @@
 """Break runs of `sdalgcp run` at random moments, and check that each rerun carries on to the same answer.
 
 The study is one map, a long series, or several diseases (`each =`, the workflow's `fit_each`). Each round tries
-every fault: one round while tiles are being stored, and the next once an optimiser has left a checkpoint.
+every fault: one round while tiles are being stored, and the next among the optimisers.
 
 The disk fills for real if this runs as root, which can mount a small file system. Otherwise a limit on the size of
 files makes the same writes fail.
@@ -35,6 +35,9 @@ STATUSES = {
     "disk full": {1},
     "ctrl-c": {0, 130, -2},
 }
+# What shows that optimisers are at work. The diseases' fits are too short to leave a checkpoint.
+CHECKPOINT = "checkpoints/*/zarr.json"
+FIRST_FIT = "fits/*/zarr.json"
 DASK = [sys.executable, "-m", "dask"]
 PRIVATE = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -130,10 +133,10 @@ def fill_disk(run: subprocess.Popen, disk: Path) -> None:
     (disk / "ballast").unlink()
 
 
-def choose_moment(fault: str, tiles: int, late: bool, rng: np.random.Generator) -> Moment:
+def choose_moment(fault: str, tiles: int, after: str | None, rng: np.random.Generator) -> Moment:
     count = int(rng.integers(1, tiles - 2))
     pause = float(rng.exponential(0.2)) * (fault != "disk full")
-    return Moment("checkpoints/*/zarr.json", 1, pause) if late else Moment("stages/*/*/[0-9]*", count, pause)
+    return Moment(after, 1, pause) if after else Moment("stages/*/*/[0-9]*", count, pause)
 
 
 def strike(
@@ -161,8 +164,8 @@ def strike(
     return run
 
 
-def trial(fault: str, folder: Path, tiles: int, seed: int, mount: bool = False, late: bool = False) -> Trial:
-    """``tiles`` is the number that an undisturbed run stores."""
+def trial(fault: str, folder: Path, tiles: int, seed: int, mount: bool = False, after: str | None = None) -> Trial:
+    """The fault comes ``after`` such a file appears, or else among the ``tiles`` that an undisturbed run stores."""
     with ExitStack() as stack:
         disk = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=folder)))
         if mounted := mount and fault == "disk full":
@@ -170,7 +173,7 @@ def trial(fault: str, folder: Path, tiles: int, seed: int, mount: bool = False, 
             stack.callback(subprocess.run, ["umount", disk], check=True)
         store = use_store(folder, disk / "study.zarr")
         rng = np.random.default_rng(seed)
-        run = strike(fault, folder, store, choose_moment(fault, tiles, late, rng), rng, mounted)
+        run = strike(fault, folder, store, choose_moment(fault, tiles, after, rng), rng, mounted)
         log = run.communicate(timeout=300)[1]
         assert run.returncode in STATUSES[fault], log
         assert "Traceback" not in log, log
@@ -209,13 +212,15 @@ if __name__ == "__main__":
     given = parser.parse_args()
     count = given.trials
     size = {"regions": given.regions} if given.regions else {}
+    late = FIRST_FIT if given.study == "each" else CHECKPOINT
     trials = []
     with tempfile.TemporaryDirectory() as scratch:
         study.WRITERS[given.study](Path(scratch), **size)
         total = undisturbed(Path(scratch))
         for number in range(count):
             turn, fault = divmod(number, len(FAULTS))
-            trials.append(trial(FAULTS[fault], Path(scratch), total, number, os.geteuid() == 0, late=turn % 2 == 1))
+            after = late if turn % 2 else None
+            trials.append(trial(FAULTS[fault], Path(scratch), total, number, os.geteuid() == 0, after))
             print(trials[-1], flush=True)
     stopped = sum(each.status != 0 for each in trials)
     resumed = sum(each.resumed for each in trials)
