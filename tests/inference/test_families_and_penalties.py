@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, special, stats
 from shapely import box
+from statsmodels.tools.numdiff import approx_hess
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.inference.family_counts import FamilyCounts, StratumCounts
@@ -127,7 +128,8 @@ def test_a_tiny_map_with_a_field_and_groups_matches_brute_force_integration(fami
     start = np.r_[-3.0, -3, -3, 0]
     joint = optimize.minimize(lambda p: -log_joint(p[:4], p[4:]), np.r_[start, np.zeros(9)], method="BFGS")
     # Importance sampling on fixed quasi-random points, from a widened Gaussian around the mode.
-    spread = 1.15 * np.linalg.cholesky(np.linalg.inv(np.linalg.inv(joint.hess_inv)[4:, 4:]))
+    curvature = -approx_hess(joint.x[4:], lambda u: log_joint(joint.x[:4], u))
+    spread = 1.15 * np.linalg.cholesky(np.linalg.inv(curvature))
     normals = stats.qmc.MultivariateNormalQMC(np.zeros(9), seed=1).random(4096)
     correction = (normals**2).sum(axis=1) / 2 + np.log(np.diag(spread)).sum() - np.log(len(normals))
     points = joint.x[4:] + normals @ spread.T
