@@ -1,7 +1,5 @@
 """The rates and adjusted risks that are stored with a fit. On a large map, tasks integrate them."""
 
-import pickle
-
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
@@ -10,6 +8,7 @@ from sdalgcp_dask.inference.densities import Densities
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.model.site_densities import SiteDensities
+from sdalgcp_dask.store.cache import size_of
 
 _SITES_IN_TASK = 50_000
 _BYTES_IN_TASK = 4_000_000  # Dask warns of a graph of 10 MB
@@ -45,7 +44,7 @@ def _summaries(runner: Runner, estimate: Estimate, adjusted: bool) -> Floats:
 def _regions_in_task(densities: SiteDensities, times: int) -> int:
     """Fewer where strata or priors make each region heavier."""
     sampled = max(_SAMPLED_SITES // times, 1)
-    region_bytes = len(pickle.dumps(densities.at(slice(sampled)))) // sampled
+    region_bytes = size_of(densities.at(slice(sampled))) // sampled
     return max(min(_SITES_IN_TASK // times, _BYTES_IN_TASK // region_bytes), 1)
 
 

@@ -16,7 +16,7 @@ _ALWAYS_KEPT = 3
 _MOST_ENTRIES = 1024
 
 
-def _size_of(value: Any, depth: int = 5) -> int:
+def size_of(value: Any, depth: int = 5) -> int:
     """The bytes in the arrays that a value holds."""
     if isinstance(size := getattr(value, "nbytes", None), int):
         return size
@@ -26,12 +26,12 @@ def _size_of(value: Any, depth: int = 5) -> int:
         members = value  # type: ignore[assignment]
     else:
         members = getattr(value, "__dict__", {}).values()
-    return 64 + (sum(_size_of(member, depth - 1) for member in members) if depth else 0)
+    return 64 + (sum(size_of(member, depth - 1) for member in members) if depth else 0)
 
 
 def _charge(value: Any) -> int:
     """An entry's size, bounded so that the cache always holds a few and never holds too many."""
-    return min(max(_size_of(value), CAPACITY_BYTES // _MOST_ENTRIES), CAPACITY_BYTES // _ALWAYS_KEPT)
+    return min(max(size_of(value), CAPACITY_BYTES // _MOST_ENTRIES), CAPACITY_BYTES // _ALWAYS_KEPT)
 
 
 _entries = cachetools.LRUCache[Hashable, Any](CAPACITY_BYTES, getsizeof=_charge)
