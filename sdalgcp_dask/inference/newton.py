@@ -12,6 +12,7 @@ from sdalgcp_dask.inference.noise_total import noise_pair, split_information, st
 
 _FIRST_RADIUS = 1.5
 _LARGEST_RADIUS = 6.0
+_ROUNDING = 1e-9
 _SECANT_REACH = 0.8  # longer steps say little about the curvature here
 
 
@@ -110,6 +111,15 @@ def _vanishing(at: Evaluation, box: Box) -> Floats | None:
     return np.where(falling, box.low, at.theta) if falling.any() else None
 
 
+def _moved(theta: Floats, step: Floats, box: Box) -> Floats:
+    """After the step, with a parameter that ends a rounding error from its bound put on it."""
+    low = box.low + _ROUNDING
+    high = box.high - _ROUNDING
+    reached = theta + step
+    bent = stepped(theta, step, noise_pair(box.names, (reached > low) & (reached < high)))
+    return np.where(bent < low, box.low, np.where(bent > high, box.high, bent))
+
+
 def maximise(
     evaluate: Callable[[Floats, float], Evaluation],
     at: Evaluation,
@@ -151,9 +161,7 @@ def maximise(
             # Rounding can stop the search this close to the top, where nothing that is reported would change.
             return Maximum(at, radius < 1e-7 and max(distance, at.error) < 1e-2)
         step, predicted = best_step(at, curvature, box, radius)
-        reached = at.theta + step
-        theta = stepped(at.theta, step, noise_pair(box.names, (reached > box.low + 1e-9) & (reached < box.high - 1e-9)))
-        theta = np.where(theta < box.low + 1e-9, box.low, np.where(theta > box.high - 1e-9, box.high, theta))
+        theta = _moved(at.theta, step, box)
         trial = evaluate(theta, max(tolerance / 3, np.sqrt(2 * predicted) / 30))
         length = float(np.linalg.norm(step))
         gain = -np.inf

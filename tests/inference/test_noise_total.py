@@ -8,8 +8,6 @@ from scipy.stats import nbinom
 import sdalgcp_dask as sda
 from sdalgcp_dask.inference.noise_total import stepped
 
-pytestmark = pytest.mark.filterwarnings("ignore::sdalgcp_dask.FitWarning")
-
 
 def test_a_step_along_the_split_keeps_the_sum():
     theta = np.log([0.5, 0.03, 0.01])
