@@ -148,6 +148,11 @@ class Likelihood:
             self._record(self.journal, self.state)
         return self.journal[-1]
 
+    def end_search(self) -> None:
+        """Record no more. What follows starts from the state at the maximum, which a later checkpoint would lose."""
+        self._record = lambda journal, state: None
+        self._replay.clear()
+
     def solve(self, theta: Floats, linearisation: Linearisation, tolerance: float, in_full: bool = False) -> Solution:
         problem = self.problem
         start = self.state

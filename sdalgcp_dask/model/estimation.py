@@ -62,6 +62,7 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     likelihood = resumable_likelihood(runner.store, with_priors(driver_problem(runner, study), study), key, runner.log)
     search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log)
     optimum, profile = _search(runner, study, search, notes)
+    likelihood.end_search()
     names = likelihood.names
     box = search.box if options.phi is None else search.box.fixing(PHI, optimum.at.theta[names.index(PHI)])
     summarise = _at_maximum if options.priors is None else _over_priors

@@ -109,6 +109,24 @@ def test_a_stopped_optimiser_resumes_and_the_old_fit_stays_until_then(store, mon
     assert len(calls) == whole._data.facts["evaluations"] + 1
 
 
+@pytest.mark.parametrize("options", [{}, {"priors": True}, {"nugget": True, "family": "negative_binomial"}])
+def test_a_run_stopped_at_its_very_end_resumes_to_the_same_digits(store, monkeypatch, options):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    regions = lattice(5, seed=1)
+    whole = quick_fit(regions, **options)
+    monkeypatch.setattr("sdalgcp_dask.store.checkpoints._LEAST_GAP", 0)
+    monkeypatch.setattr("sdalgcp_dask.store.checkpoints._TIME_SHARE", np.inf)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("sdalgcp_dask.model.fit_job.with_outcome", interrupt)
+        quick_fit(regions, store=store, **options)
+    assert list(store.glob("checkpoints/*/*/zarr.json"))
+    resumed = quick_fit(regions, store=store, **options)
+    assert resumed.params.equals(whole.params)
+    xr.testing.assert_identical(resumed.predict(), whole.predict())
+
+
 def test_runs_that_share_a_store_finish_or_are_refused(store):
     def run(name, nugget):
         try:
