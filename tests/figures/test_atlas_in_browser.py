@@ -187,6 +187,12 @@ def test_time_moves_through_a_forecast_and_the_chooser_keeps_the_area(desktop, t
         page.wait_for_selector("#finding:has-text('In 2004 (predicted)')")
         page.evaluate("location.hash = 'show=liver'")
         page.wait_for_selector("#finding:has-text('In 2003,')")
+        page.fill("#time", "0")
+        page.click("#play")
+        # The page's own delayed write can come between a new address and the event that announces it.
+        page.evaluate("location.hash = 'show=lung&time=2002'; history.replaceState(null, '', '#show=liver')")
+        page.wait_for_selector("#finding:has-text('lung: In 2002,')")
+        assert page.inner_text("#play") == "Play"
 
 
 def test_boundaries_change_with_the_time_on_a_map_with_no_crs(desktop, tmp_path):

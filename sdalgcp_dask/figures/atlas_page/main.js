@@ -28,8 +28,9 @@ function connectLink(store, map, layers) {
   };
   store.watch(Object.keys(store.state), writeSoon);
   map.leaflet.on("moveend", writeSoon);
-  window.addEventListener("hashchange", () => {
-    const { state, place } = readLink(layers);
+  window.addEventListener("hashchange", (event) => {
+    // A pending write may have put the old address back by now.
+    const { state, place } = readLink(event.newURL, layers);
     store.set(state);
     map.follow(place, state.area);
   });
@@ -49,7 +50,7 @@ function connectLink(store, map, layers) {
 async function start() {
   const atlas = JSON.parse(byId("data").textContent);
   const layers = atlas.layers.map((layer) => new Layer(layer));
-  const { state, place } = readLink(layers);
+  const { state, place } = readLink(location.href, layers);
   const store = new Store(state);
   const map = new AtlasMap(await Outlines.unpack(atlas.outlines), store, atlas);
   const choose = (area) => {

@@ -28,8 +28,8 @@ function selection(layer, timeLabel, code) {
 }
 
 /** The state, and the map's place. A part that makes no sense takes its default. */
-function readLink(layers) {
-  const link = new URLSearchParams(location.hash.slice(1));
+function readLink(address, layers) {
+  const link = new URLSearchParams(new URL(address).hash.slice(1));
   const layer = layers.find(({ label }) => label === link.get("show")) ?? layers[0];
   const state = {
     ...selection(layer, link.get("time"), link.get("area")),

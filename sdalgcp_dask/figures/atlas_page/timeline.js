@@ -8,6 +8,7 @@ class Timeline {
     this.store = store;
     this.timer = null;
     byId("play").addEventListener("click", () => (this.timer === null ? this.play() : this.pause()));
+    window.addEventListener("hashchange", () => this.pause());
     byId("time").addEventListener("input", (event) => {
       this.pause();
       store.set({ time: event.target.valueAsNumber });
