@@ -21,6 +21,7 @@ from sdalgcp_dask.execution.executors import close_quietly
 from sdalgcp_dask.execution.slurm import join_allocation, submit_jobs
 from sdalgcp_dask.execution.watch import WorkerWatch
 
+_SECONDS_TO_CONNECT = 30
 _DASK_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     # Pre-emption kills workers through no fault of the task that they hold.
@@ -41,8 +42,10 @@ def connect(settings: ClusterSettings, log: Callable[[str], None]) -> Iterator[A
         stack.enter_context(dask.config.set(_DASK_SETTINGS))
         stack.enter_context(_dask_silenced())
         cluster = _start(settings, stack, log)
+        # A scheduler of our own is known to be there, however short the wait for its workers.
+        patience = settings.seconds_to_wait if settings.kind == "address" else _SECONDS_TO_CONNECT
         try:
-            client = Client(**cluster.arguments, timeout=min(settings.seconds_to_wait, 30))
+            client = Client(**cluster.arguments, timeout=min(patience, _SECONDS_TO_CONNECT))
         except (OSError, ValueError, RuntimeError) as error:
             where = settings.address or settings.scheduler_file or "the new cluster"
             raise ClusterError(f"No scheduler answers at {where}: {error.__cause__ or error}") from None

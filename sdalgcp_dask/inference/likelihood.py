@@ -120,7 +120,7 @@ class Evaluation:
 
 
 class Likelihood:
-    """``record`` is called after each new evaluation, with the journal and the state that would resume from there."""
+    """``record`` is called after each new evaluation of the search, with the journal and the state to resume from."""
 
     def __init__(
         self,

@@ -271,7 +271,8 @@ class Store(Groups):
         return None
 
     def write_checkpoint(self, key: str, record: Record) -> None:
-        with suppress(FileNotFoundError):  # Another run finished the same fit and dropped the checkpoint.
+        # Another run may finish the same fit and drop the checkpoint, even in the middle of a mkdir.
+        with suppress(FileNotFoundError, FileExistsError):
             self._set_current(f"checkpoints/{key}", record, {}, replace=True)
 
     def drop_checkpoint(self, key: str) -> None:

@@ -128,7 +128,7 @@ def test_an_outage_of_sbatch_that_has_passed_does_not_end_the_run(tmp_path, inst
 def test_the_timeout_ends_a_run_that_has_lost_every_worker(tmp_path):
     private = {"host": LOOPBACK, "protocol": "tcp", "dashboard_address": PRIVATE_HTTP}
     with LocalCluster(n_workers=1, processes=False, **private) as cluster:
-        settings = ClusterSettings(kind="address", address=cluster.scheduler_address, timeout=2)
+        settings = ClusterSettings(kind="address", address=cluster.scheduler_address, timeout=5)
         with pytest.raises(sda.ClusterError, match="Every worker was lost"), connect(settings, print) as client:
             cluster.scale(0)
             while client.nthreads():

@@ -119,6 +119,7 @@ def test_arithmetic_is_pythons(text):
 def test_any_text_is_a_formula_or_is_refused_with_no_warning(right):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", ResourceWarning)  # of other tests' garbage
         try:
             assert parse_formula(f"y ~ {right}").terms
         except sda.InputError as error:

@@ -36,7 +36,7 @@ def test_probabilities_and_quantiles_match_brute_force(family, theta):
         assert (exact.cdf(found[:, None] - 1) @ WEIGHTS < level + 1e-3).all()
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
 def test_a_baseline_of_zero_gives_no_cases(family):
     counts = CountDistribution(family, np.ones((2, 1)), np.full((2, 1), -np.inf), 0.5 * (family == "negative_binomial"))

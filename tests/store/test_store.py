@@ -110,7 +110,7 @@ def test_a_stopped_optimiser_resumes_and_the_old_fit_stays_until_then(store, mon
 
 
 @pytest.mark.parametrize("options", [{}, {"priors": True}, {"nugget": True, "family": "negative_binomial"}])
-def test_a_run_stopped_at_its_very_end_resumes_to_the_same_digits(store, monkeypatch, options):
+def test_a_run_stopped_at_its_very_end_resumes_to_the_same_digits(store, monkeypatch, caplog, options):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
@@ -121,8 +121,9 @@ def test_a_run_stopped_at_its_very_end_resumes_to_the_same_digits(store, monkeyp
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("sdalgcp_dask.model.fit_job.with_outcome", interrupt)
         quick_fit(regions, store=store, **options)
-    assert list(store.glob("checkpoints/*/*/zarr.json"))
-    resumed = quick_fit(regions, store=store, **options)
+    with caplog.at_level("INFO", "sdalgcp_dask"):
+        resumed = quick_fit(regions, store=store, **options)
+    assert "optimiser: resuming" in caplog.text
     assert resumed.params.equals(whole.params)
     xr.testing.assert_identical(resumed.predict(), whole.predict())
 
