@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.geometry.rings import offsets_of
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,16 @@ class PointTable:
     @property
     def counts(self) -> Ints:
         return np.diff(self.offsets)
+
+    def take(self, regions: Ints) -> "PointTable":
+        counts = self.offsets[regions + 1] - self.offsets[regions]
+        offsets = offsets_of(counts)
+        members = np.arange(offsets[-1]) + np.repeat(self.offsets[regions] - offsets[:-1], counts)
+        return PointTable(offsets, self.position.take(members, axis=1), self.weight[members])
+
+    def followed_by(self, other: "PointTable") -> "PointTable":
+        offsets = np.append(self.offsets, self.offsets[-1] + other.offsets[1:])
+        return PointTable(offsets, np.hstack([self.position, other.position]), np.append(self.weight, other.weight))
 
     @property
     def box(self) -> Floats:

@@ -10,6 +10,7 @@ from sdalgcp_dask.control import Control
 from sdalgcp_dask.covariance.dense import DenseEngine, triangle_pairs
 from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.engine import Engine, TimeAxis
+from sdalgcp_dask.covariance.far_points import with_far_points
 from sdalgcp_dask.covariance.markov import MarkovEngine
 from sdalgcp_dask.covariance.pair_table import PairTable, PairTile, integrate_pairs
 from sdalgcp_dask.covariance.pattern import Pattern
@@ -29,6 +30,7 @@ from sdalgcp_dask.threads import thread_map
 
 _MOST_DENSE_REGIONS = 1000
 _MOST_DENSE_SITES = 2000
+_MOST_WITH_ALL_POINTS = 2000  # regions, up to which the pairs cost too little to be worth thinning
 _ROWS_IN_TILE = 2048
 _DENSE_PAIRS_IN_TILE = 40_000
 _NEIGHBOURS_IN_TASK = 16_384  # regions whose neighbours one task finds
@@ -43,6 +45,10 @@ class Layout:
     edges: tuple[int, ...]
     order: Stage | None = None
     lists: Stage | None = None
+
+    @property
+    def thins_far_pairs(self) -> bool:
+        return self.order is not None and self.count > _MOST_WITH_ALL_POINTS
 
     def pattern(self) -> Pattern:
         assert self.order is not None
@@ -179,6 +185,8 @@ def _pattern(order: Stage) -> Pattern:
 
 def make_pairs(runner: Runner, points: Points, layout: Layout) -> Pairs:
     key = fingerprint(points.key, layout.edges, layout.lists and layout.lists.key)
+    if layout.thins_far_pairs:
+        key = fingerprint(key, "far points")
     unit = distance_unit(points.footprints(runner))
     stage = runner.stage("pairs", key, len(layout.edges) - 1, _integrate, points, layout, unit)
     runner.clear_workers()
@@ -186,5 +194,6 @@ def make_pairs(runner: Runner, points: Points, layout: Layout) -> Pairs:
 
 
 def _integrate(tile: int, points: Points, layout: Layout, unit: float) -> Record:
-    found = integrate_pairs(points.table(), *layout.pairs_in(tile), unit)
+    pairs = points.table(), *layout.pairs_in(tile)
+    found = integrate_pairs(*(with_far_points(*pairs) if layout.thins_far_pairs else pairs), unit)
     return Record(vars(found), {"unit": unit}, {"first": ("pair",), "length": ("pair",), "weights": ("weight",)})
