@@ -41,10 +41,19 @@ def merge_welded(polygons: np.ndarray) -> shapely.Geometry:
         return merge(polygons)
     lines = _lines(places, _unshared_edges(rings, vertex))
     # The lines may cross, where polygons overlap. Each face between them is all inside the union or all outside.
-    faces = shapely.get_parts(shapely.polygonize([shapely.node(shapely.multilinestrings(lines))]))
-    probes = shapely.point_on_surface(faces)
-    inside = np.unique(shapely.STRtree(polygons).query(probes, "dwithin", distance=2 * hair)[0])
+    # A union nodes them even where they nearly coincide, which shapely.node does not.
+    faces = shapely.get_parts(shapely.polygonize([shapely.union_all(lines)]))
+    inside = np.unique(shapely.STRtree(polygons).query(_probes(faces, 2 * hair), "dwithin", distance=2 * hair)[0])
     return shapely.coverage_union_all(faces[inside])
+
+
+def _probes(faces: np.ndarray, margin: float) -> np.ndarray:
+    """A point in each face, clear of its outline if there is room. The quick one may lie in a spike of a lake."""
+    probes = shapely.point_on_surface(faces)
+    has_room = shapely.area(faces) > margin * shapely.length(faces)
+    doubtful = has_room & shapely.dwithin(probes, shapely.boundary(faces), 2 * margin)
+    probes[doubtful] = shapely.get_point(shapely.maximum_inscribed_circle(faces[doubtful]), 0)
+    return probes
 
 
 def _weld(rings: Rings, hair: float) -> tuple[Ints, Ints]:

@@ -20,6 +20,8 @@ from sdalgcp_dask.geometry.space import Space
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 coordinates = st.integers(-1, 7).map(float) | st.integers(-97, 700).map(lambda steps: steps / 97)
+# Without a grid, GEOS now and then gets a whole piece wrong where edges nearly coincide.
+GRID = 1e-12
 places = st.tuples(coordinates, coordinates)
 
 
@@ -59,7 +61,9 @@ def test_each_cells_share_and_centroid(shapes):
     ours = np.zeros((len(shapes), 5, 6, 3))
     ours[found.polygon, found.row, found.col] = (found.fraction * [np.ones(len(found.x)), found.x, found.y]).T
     row, col = np.indices((5, 6))
-    pieces = shapely.intersection(shapes[:, None, None], shapely.box(col, row, col + 1, row + 1)).ravel()
+    pieces = shapely.intersection(
+        shapes[:, None, None], shapely.box(col, row, col + 1, row + 1), grid_size=GRID
+    ).ravel()
     expected = np.column_stack([shapely.area(pieces), first_moments(pieces)])
     np.testing.assert_allclose(ours.reshape(-1, 3), expected, atol=1e-8)
 
@@ -71,7 +75,7 @@ def test_shared_areas_and_moments(region, others):
     area, moments = shared_moments(
         rings, Rings.from_shapely(others), np.zeros(len(others), int), np.arange(len(others))
     )
-    pieces = shapely.intersection(region, others)
+    pieces = shapely.intersection(region, others, grid_size=GRID)
     np.testing.assert_allclose(area, shapely.area(pieces), atol=1e-10)
     np.testing.assert_allclose(moments + area[:, None] * rings.bounds[:, :2], first_moments(pieces), atol=1e-9)
 
@@ -111,7 +115,8 @@ def test_the_cells_of_merged_polygons_are_those_of_their_union(shapes):
     ours = np.zeros((5, 5))
     ours[row, col] = shapely.area(cells)
     boxes = shapely.box(edges[:-1], edges[:-1, None], edges[1:], edges[1:, None])[::-1]
-    np.testing.assert_allclose(ours, shapely.area(shapely.intersection(boxes, shapely.union_all(shapes))), atol=1e-10)
+    union = polygon_parts(shapely.union_all(shapes, grid_size=GRID))
+    np.testing.assert_allclose(ours, shapely.area(shapely.intersection(boxes, union, grid_size=GRID)), atol=1e-10)
 
 
 def jittered(shapes, size):
@@ -127,7 +132,15 @@ def test_the_welded_union_of_overlapping_and_repeated_polygons(some, others):
     with patch("sdalgcp_dask.geometry.partition._MANY", 1):
         merged = merge_welded(jittered(shapes, 1e-11))
     assert merged.is_valid
-    assert shapely.symmetric_difference(merged, shapely.union_all(shapes), grid_size=1e-9).area < 1e-7
+    union = polygon_parts(shapely.union_all(shapes, grid_size=GRID))
+    assert shapely.symmetric_difference(merged, union, grid_size=1e-9).area < 1e-7
+
+
+def test_a_lake_with_a_hairline_inlet_stays_a_lake():
+    lake = shapely.Polygon([(1, 1), (3, 1), (3, 2), (2, 2), (7, 9), (2 - 2e-5, 2), (1, 2)])
+    shapes = np.array([shapely.box(0, 0, 10, 10).difference(lake), shapely.box(10, 0, 20, 10)])
+    with patch("sdalgcp_dask.geometry.partition._MANY", 1):
+        assert merge_welded(jittered(shapes, 1e-11)).area == pytest.approx(200 - lake.area)
 
 
 def test_a_partition_closes_hairline_gaps_and_keeps_lakes():
