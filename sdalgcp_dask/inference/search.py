@@ -7,7 +7,15 @@ from functools import partial
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, PERSISTENT, PHI, REGIONAL, SIGMA2, variances_among
+from sdalgcp_dask.covariance.parameters import (
+    DISPERSION,
+    FIELD_VARIANCES,
+    PERSISTENT,
+    PHI,
+    REGIONAL,
+    SIGMA2,
+    variances_among,
+)
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Probing
 from sdalgcp_dask.inference.newton import Box, Maximum, best_step, maximise
@@ -67,7 +75,10 @@ def _revived(at: Evaluation, box: Box) -> Floats | None:
 
 
 class Search:
-    """``guesses`` lists starting values for each range. ``most`` limits each run of Newton steps."""
+    """``guesses`` lists starting values for each range. ``most`` limits each run of Newton steps.
+
+    ``label`` gives the name under which ``log`` shows a parameter.
+    """
 
     def __init__(
         self,
@@ -75,11 +86,13 @@ class Search:
         guesses: Mapping[str, Sequence[float]],
         most: int,
         log: Callable[[str], None] = lambda message: None,
+        label: Callable[[str], str] = str,
     ) -> None:
         self.likelihood = likelihood
         self.guesses = guesses
         self.most = most
         self.log = log
+        self._label = label
         self._steps = 0
         self._pooled: Pooled | None = None
         self.problem = problem = likelihood.problem
@@ -267,7 +280,9 @@ class Search:
 
     def _report_step(self, at: Evaluation, distance: float) -> None:
         self._steps += 1
-        values = [f"{name} {value:.4g}" for name, value in zip(self.box.names, np.exp(at.theta), strict=True)]
+        # Users know the dispersion by its inverse.
+        shown = np.exp(np.where(np.isin(self.box.names, DISPERSION), -at.theta, at.theta))
+        values = [f"{self._label(name)} {value:.4g}" for name, value in zip(self.box.names, shown, strict=True)]
         parts = [f"log-likelihood {at.loglik:.3f}", *values, f"{distance:.2g} SE from the maximum"]
         self.log(f"optimiser step {self._steps}: {', '.join(parts)}")
 

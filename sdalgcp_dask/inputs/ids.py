@@ -12,7 +12,7 @@ from sdalgcp_dask.errors import InputError, first_few
 
 
 def id_text(label: Any) -> str:
-    if isinstance(label, float | np.floating) and float(label).is_integer():
+    if isinstance(label, (float, np.floating)) and float(label).is_integer():
         return str(int(label))
     if isinstance(label, bytes):  # NetCDF's arrays of characters
         label = label.decode(errors="replace")
@@ -33,8 +33,9 @@ def require_ids(ids: pd.Series | pd.Index, name: str, what: str) -> None:
 def find_ids(labels: pd.Series, known: pd.Index, what: str) -> Ints:
     """The position among ``known`` of each label, and -1 for one that is missing or unknown."""
     codes, distinct = pd.factorize(labels)
-    exact = {id_text(label): position for position, label in enumerate(known)}
-    texts = [id_text(label) for label in distinct]
+    # Lists, since text that Arrow holds is slow to go through item by item.
+    exact = {id_text(label): position for position, label in enumerate(known.tolist())}
+    texts = [id_text(label) for label in distinct.tolist()]
     found = np.array([exact.get(text, -1) for text in texts], dtype=np.int64)
     if (found < 0).any() or labels.dtype.kind in "iuf":
         loose: dict[str, list[int]] = {}

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from sdalgcp_dask.arrays import Ints
+from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order
@@ -37,6 +38,10 @@ class Regions:
     @cached_property
     def rings(self) -> Rings:
         return Rings.from_shapely(self.geometry)
+
+    @cached_property
+    def areas(self) -> Floats:
+        return ground_areas(self.geometry, self.space)
 
     @cached_property
     def frame(self) -> Frame:

@@ -60,7 +60,7 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
         needed = replace(study.engine_size, threads=runner.threads).to_optimise(width)
         require_memory(needed, f"A long series with {width} design columns", "Use fewer terms or levels.")
     likelihood = resumable_likelihood(runner.store, with_priors(driver_problem(runner, study), study), key, runner.log)
-    search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log)
+    search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log, study.label_of)
     optimum, profile = _search(runner, study, search, notes)
     likelihood.end_search()
     names = likelihood.names

@@ -40,7 +40,7 @@ class Trained:
 def train(runner: Runner, study: Study, notes: Notes) -> Trained:
     """Estimate everything, starting from the study's own counts alone."""
     likelihood = Likelihood(_problem(runner, study))
-    search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log)
+    search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log, study.label_of)
     search.tolerance = tolerance = _tolerance(likelihood.problem)
     phi = study.options.phi
     box = search.box.fixing(PHI, np.log(phi)) if isinstance(phi, float) else search.box

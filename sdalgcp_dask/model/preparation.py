@@ -9,7 +9,6 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.coding import LayerSummary
 from sdalgcp_dask.formula.expressions import STANDARDISERS, lagged, names_in, walk
-from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.inputs.exposure import require_cases, with_exposure
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.population import check_reach
@@ -94,7 +93,7 @@ def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str,
     terms = None if covariates is None else _make_terms(runner, request, rows, covariates)
     donor: Ints = np.arange(polygons.count)
     expansion = None
-    weights = ground_areas(data.regions.geometry, polygons.space)[:, None]
+    weights = data.regions.areas[:, None]
     if terms is not None and (len(rows.design.varying) or sources.people is not None):
         first = make_pass(runner, terms, np.zeros(len(rows.design.varying)))
         donor = check_coverage(request, first, sources, rows)

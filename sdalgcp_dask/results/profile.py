@@ -48,7 +48,7 @@ def _maximise_nodes(fit: FitData, grid: Any, estimate: float, log_error: float) 
     require_memory(memory, "The profile", "It needs as much as the fit did.")
     problem = fit.study.problem(runner)
     likelihood = Likelihood(problem, problem.start(fit.estimate.posterior.shared()["beta"]))
-    search = Search(likelihood, fit.study.guesses(), runner.control.max_iterations, runner.log)
+    search = Search(likelihood, fit.study.guesses(), runner.control.max_iterations, runner.log, fit.study.label_of)
     # A deviance needs far less accuracy than an estimate.
     search.tolerance = 0.01
     linearisation = Linearisation.from_facts(facts)

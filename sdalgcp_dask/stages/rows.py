@@ -10,7 +10,6 @@ from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.formula.coding import LayerSummary
 from sdalgcp_dask.formula.design import Design, fit_design
-from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
 from sdalgcp_dask.inputs.exposure import with_exposure
 from sdalgcp_dask.inputs.histories import with_histories
@@ -44,7 +43,7 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, summarie
     if request.pattern is None:
         data, log_exposure = with_exposure(data, request.notes)
     else:
-        exposure = ground_areas(data.regions.geometry, data.regions.space) if people is None else people
+        exposure = data.regions.areas if people is None else people
         with np.errstate(divide="ignore"):
             log_exposure = np.log(exposure)[:, None]
         counts = np.where(exposure[:, None] > 0, data.low, np.nan)

@@ -23,6 +23,13 @@ def test_a_quiet_fit_still_logs(caplog, capsys):
     assert capsys.readouterr().err == ""
 
 
+def test_the_last_step_shows_the_parameters_as_the_results_name_them(caplog):
+    with caplog.at_level(logging.INFO, "sdalgcp_dask"):
+        fit = sda.fit("cases ~ x + offset(log(pop))", lattice(), spatial=False, family="negative_binomial")
+    last = [message for message in caplog.messages if message.startswith("optimiser step")][-1]
+    assert f"theta {fit.params.loc['theta', 'estimate']:.4g}," in last
+
+
 @pytest.mark.parametrize("level", [logging.INFO, logging.WARNING])
 def test_a_message_is_shown_once_whatever_the_logging(level, caplog, capsys, monkeypatch):
     monkeypatch.setattr(logging.root, "handlers", [logging.StreamHandler(sys.stderr)])
