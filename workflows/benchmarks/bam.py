@@ -3,6 +3,7 @@
 Our time runs from the file of polygons to the stored fit. That of `bam` is of its call alone, on centroids in memory.
 """
 
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -54,7 +55,9 @@ def fit_ours(folder: Path, store: Path, control: sda.Control) -> None:
 
 def fit_bam(folder: Path) -> pd.DataFrame:
     script = Path(__file__).with_suffix(".R")
-    subprocess.run(["Rscript", script, folder / "centroids.csv", str(KNOTS), folder / "bam.csv"], check=True)
+    command = ["Rscript", script, folder / "centroids.csv", str(KNOTS), folder / "bam.csv"]
+    # It has two threads of its own, and BLAS threads beside them slow it by a third.
+    subprocess.run(command, check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
     return pd.read_csv(folder / "bam.csv")
 
 
