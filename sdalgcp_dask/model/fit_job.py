@@ -35,6 +35,7 @@ from sdalgcp_dask.store.stage import Stage
 from sdalgcp_dask.store.store import Store, check_name
 
 _Made = TypeVar("_Made")
+_SEARCH_VERSION = 2  # raised when evaluations change in any digit, since a resumed run replays stored ones
 
 
 @dataclass(frozen=True)
@@ -177,7 +178,7 @@ def publish(store: Store, name: str, record: Record, replaces: bool) -> Record:
 
 
 def _checkpoint_key(fit_key: str) -> str:
-    return fingerprint(fit_key, library_versions())
+    return fingerprint(fit_key, library_versions(), _SEARCH_VERSION)
 
 
 @contextmanager
