@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.geometry.rings import offsets_of
+from sdalgcp_dask.geometry.rings import offsets_of, runs
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,8 @@ class PointTable:
 
     def take(self, regions: Ints) -> "PointTable":
         counts = self.offsets[regions + 1] - self.offsets[regions]
-        offsets = offsets_of(counts)
-        members = np.arange(offsets[-1]) + np.repeat(self.offsets[regions] - offsets[:-1], counts)
-        return PointTable(offsets, self.position.take(members, axis=1), self.weight[members])
+        members = runs(self.offsets[regions], counts)
+        return PointTable(offsets_of(counts), self.position.take(members, axis=1), self.weight[members])
 
     def followed_by(self, other: "PointTable") -> "PointTable":
         offsets = np.append(self.offsets, self.offsets[-1] + other.offsets[1:])

@@ -19,7 +19,7 @@ from sdalgcp_dask.stages.cube_slabs import CELLS_AT_ONCE, run_cells, slabs_of
 from sdalgcp_dask.stages.integration_points import default_points
 from sdalgcp_dask.stages.layer_values import LONGEST_STRETCH, SUMS_IN_TASK
 from sdalgcp_dask.stages.layers import BLOCK, Run, touched_runs
-from sdalgcp_dask.stages.pairs import choose_neighbours, holds_table, tile_edges
+from sdalgcp_dask.stages.pairs import choose_neighbours, holds_table, is_worth_thinning, tile_edges
 from sdalgcp_dask.stages.polygons import default_tile_size
 from sdalgcp_dask.stages.sizes import DESIGN_VALUE, Demand, EngineSize
 
@@ -128,7 +128,9 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
     if options.spatial:
         tasks = len(tile_edges(count, neighbours, control.tile_size)) - 1
         table = size.table if holds_table(size) or options.tilt_spatial else 0
-        needs.append(Need("pairs", tasks, table, size.table + 3 * size.pairs, 4 * size.table / tasks))
+        # Thinning makes two copies of a tile's points, and of about as many in its halo.
+        copies = 4 * _POINT * points * is_worth_thinning(count, neighbours)
+        needs.append(Need("pairs", tasks, table, size.table + 3 * size.pairs, (4 * size.table + copies) / tasks))
     driver = size.sweeps(width) + (size.factors + size.calibration) * options.spatial
     if data.strata is not None:
         varies = data.strata.columns.keys() - {*data.formula.offset_variables}

@@ -1,6 +1,6 @@
 """A covariate's own Gaussian process: fitted to monitors or zones, and predicted anywhere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -140,7 +140,8 @@ def _estimate(runner: Runner, points: Points, monitors: Monitors, neighbours: in
     require_memory(size.to_optimise(1), f"Kriging {points.count:,} values", "Use engine='sparse', or lower neighbours.")
     centre = monitors.values.mean()
     scale = monitors.values.std()
-    pairs = make_pairs(runner, points, make_layout(runner, points, neighbours))
+    # Monitors and zones have few points as it is.
+    pairs = make_pairs(runner, points, replace(make_layout(runner, points, neighbours), thins_far_pairs=False))
     scales = Scales.of(points.table(), ONE_TIME.positions)
     variance = (_LEAST_VARIANCE, 1e4)
     problem = Problem(

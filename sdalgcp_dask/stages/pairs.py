@@ -30,7 +30,7 @@ from sdalgcp_dask.threads import thread_map
 
 _MOST_DENSE_REGIONS = 1000
 _MOST_DENSE_SITES = 2000
-_MOST_WITH_ALL_POINTS = 2000  # regions, up to which the pairs cost too little to be worth thinning
+_MOST_WITH_ALL_POINTS = 2000  # regions
 _ROWS_IN_TILE = 2048
 _DENSE_PAIRS_IN_TILE = 40_000
 _NEIGHBOURS_IN_TASK = 16_384  # regions whose neighbours one task finds
@@ -45,10 +45,7 @@ class Layout:
     edges: tuple[int, ...]
     order: Stage | None = None
     lists: Stage | None = None
-
-    @property
-    def thins_far_pairs(self) -> bool:
-        return self.order is not None and self.count > _MOST_WITH_ALL_POINTS
+    thins_far_pairs: bool = False
 
     def pattern(self) -> Pattern:
         assert self.order is not None
@@ -132,6 +129,10 @@ def choose_neighbours(control: Control, regions: int, times: int, kappa: float) 
     return control.neighbours or (30 if kappa <= 0.5 else 60)
 
 
+def is_worth_thinning(regions: int, neighbours: int | None) -> bool:
+    return neighbours is not None and regions > _MOST_WITH_ALL_POINTS
+
+
 def tile_edges(count: int, neighbours: int | None, size: int | None) -> tuple[int, ...]:
     """Runs of rows that hold about equally many pairs."""
     if neighbours is not None:
@@ -163,7 +164,8 @@ def make_layout(runner: Runner, points: Points, neighbours: int | None) -> Layou
         return Record({"left": left, "right": right})
 
     order = runner.put("order", fingerprint(points.key, neighbours), 1, choose_parents)
-    return Layout(count, edges, order, runner.put("pattern", fingerprint(order.key, edges), len(edges) - 1, list_pairs))
+    lists = runner.put("pattern", fingerprint(order.key, edges), len(edges) - 1, list_pairs)
+    return Layout(count, edges, order, lists, is_worth_thinning(count, neighbours))
 
 
 def _choose_parents(runner: Runner, points: Points, neighbours: int) -> tuple[Ints, Ints]:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import geopandas as gpd
 import numpy as np
@@ -29,6 +30,12 @@ def difference(fit: sda.Fit, finer: sda.Fit) -> str:
 
 def engines(**arguments: Any) -> str:
     return difference(*(sda.fit(**arguments, control=sda.Control(engine=engine)) for engine in ("sparse", "dense")))
+
+
+def far_points(**arguments: Any) -> str:
+    with patch("sdalgcp_dask.stages.pairs._MOST_WITH_ALL_POINTS", np.inf):
+        whole = sda.fit(**arguments)
+    return difference(sda.fit(**arguments), whole)
 
 
 def point_weights(regions: gpd.GeoDataFrame, control: sda.Control) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -95,11 +102,14 @@ def rows() -> Iterator[tuple[str, str, str]]:
     counties = gpd.read_parquet(data / "us_counties/regions.parquet").assign(
         cases=lambda frame: (3 * frame["HC90"]).round()
     )
-    yield (
-        "the sparse engine",
-        "dense, 3,085 US counties",
-        engines(formula="cases ~ RD90 + PS90 + offset(log(3 * PO90))", regions=counties, nugget=True),
-    )
+    homicides = {"formula": "cases ~ RD90 + PS90 + offset(log(3 * PO90))", "regions": counties, "nugget": True}
+    yield "the sparse engine", "dense, 3,085 US counties", engines(**homicides)
+    for kappa in (0.5, 2.5):
+        yield (
+            f"16 points for far regions, kappa {kappa}",
+            "all points, US counties",
+            far_points(**homicides, kappa=kappa),
+        )
     ohio = {"regions": data / "ohio/regions.gpkg", "table": data / "ohio/lung_cancer.csv", "id": "NAME", "time": "year"}
     yield (
         "the sparse engine over time",
