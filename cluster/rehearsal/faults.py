@@ -126,9 +126,12 @@ def outside_scheduler(folder: Path) -> Iterator[subprocess.Popen]:
 
 
 def fill_disk(run: subprocess.Popen, disk: Path) -> None:
+    # Small fits could otherwise finish before the disk is full.
+    os.killpg(run.pid, signal.SIGSTOP)
     with suppress(OSError), open(disk / "ballast", "wb", buffering=0) as ballast:
         while True:
             ballast.write(bytes(2**20))
+    os.killpg(run.pid, signal.SIGCONT)
     run.wait(300)
     (disk / "ballast").unlink()
 
