@@ -172,7 +172,7 @@ def trial(fault: str, folder: Path, tiles: int, seed: int, mount: bool = False, 
     with ExitStack() as stack:
         disk = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=folder)))
         if mounted := mount and fault == "disk full":
-            subprocess.run(["mount", "-t", "tmpfs", "-o", "size=200m", "tmpfs", disk], check=True)
+            subprocess.run(["mount", "-t", "tmpfs", "-o", "size=500m", "tmpfs", disk], check=True)
             stack.callback(subprocess.run, ["umount", disk], check=True)
         store = use_store(folder, disk / "study.zarr")
         rng = np.random.default_rng(seed)

@@ -33,8 +33,8 @@ TIMES = 30  # From 112 regions on, so many times go to the engine of long series
 DISEASES = {"common": 1.0, "middling": 0.7, "uncommon": 0.5, "rare": 0.3}
 
 
-def write(folder: Path, regions: int = 2500, points: int = 49) -> None:
-    """One map, with a raster."""
+def write(folder: Path, regions: int = 12_000, points: int = 49) -> None:
+    """One map, with a raster. The optimiser of a much smaller one ends before its first checkpoint."""
     simulation = sda.simulate(regions, raster_beta=0.4, seed=3)
     _write_workflow(folder, simulation, points, 'rasters = { z = "z.tif" }')
     simulation.rasters["z"].rio.to_raster(folder / "z.tif")
