@@ -56,6 +56,17 @@ def surface(store: Path, resolution: float) -> None:
     write_surface(sda.open_fit(store).predict_surface(resolution), store.with_name("surface.zarr"))
 
 
+def cut(regions: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    return sda.partition(regions, resolution=12_500)
+
+
+def partition(folder: Path) -> None:
+    regions = gpd.read_parquet(data(REGIONS)).to_crs(27700)
+    rounds = [measure(cut, regions) for _ in range(ROUNDS)]
+    seconds = spread([each.seconds for each in rounds], 1)
+    report(f"`partition` of England into {len(rounds[0].result):,} cells", f"{seconds} s", "5 s")
+
+
 def checks(store: Path, cells: gpd.GeoDataFrame) -> None:
     fitted = sda.open_fit(store)
     fitted.check()
@@ -81,7 +92,7 @@ def products(folder: Path) -> None:
         "3 times, 3 GB",
     )
     report("Ten times the pixels", fine, "no more memory")
-    cells = sda.partition(regions, resolution=12_500)
+    cells = cut(regions)
     checked = measure(checks, store, cells)
     report(
         f"`check()` and residuals on {len(cells):,} cells, with the draws",

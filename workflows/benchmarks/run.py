@@ -41,6 +41,7 @@ ON_PUBLIC_DATA = {
     "liver": small.liver,
     "england": england.first_and_second,
     "workers": england.workers,
+    "partition": england.partition,
     "products": england.products,
     "suppression": england.suppression,
     "plans": scale.plans,
