@@ -128,13 +128,6 @@ def with_true_distances(space: Space, geometry: np.ndarray, what: str, notes: No
     return Space(space.wkt, float(x[middle]), float(y[middle]))
 
 
-def corrections_of(space: Space) -> tuple[str, ...]:
-    """How distances in this space differ from those in stores of format 1."""
-    if space.crs is None or not space.is_distorted:
-        return ()
-    return (f"The scale of {crs_name(space.crs)} is off by over 2% here, so distances are now taken on the globe.",)
-
-
 def _sample_places(geometry: np.ndarray) -> Floats:
     """Places (k, 2) across a layer and around its rim, whatever the order of its rows."""
     bounds = shapely.bounds(geometry)

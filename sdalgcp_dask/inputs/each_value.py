@@ -170,9 +170,9 @@ def _wanted_columns(column: str, arguments: Mapping[str, Any]) -> set[str]:
 
 
 def _part_of(table: Table, rows: Ints) -> Table:
-    """With lists of its own, since reading adds to them."""
+    """With doubts of its own, since reading adds to them."""
     codes = {name: column.iloc[rows] for name, column in table.codes.items()}
-    return replace(table.take(rows), codes=codes, corrections=list(table.corrections), doubts=dict(table.doubts))
+    return replace(table.take(rows), codes=codes, doubts=dict(table.doubts))
 
 
 def _same_regions(one: Vector, other: Vector, id: str | None) -> bool:

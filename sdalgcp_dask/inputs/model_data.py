@@ -30,7 +30,6 @@ class ModelData:
     columns: dict[str, np.ndarray]
     exists: Bools | None = None
     account: tuple[tuple[str, str], ...] = ()
-    corrections: tuple[str, ...] = ()  # how the reading differs from that in stores of format 1
     from_regions: frozenset[str] = frozenset()  # the variables, counts included, that are columns of the polygons
     strata: Strata | None = None
 

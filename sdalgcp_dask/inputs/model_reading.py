@@ -96,7 +96,7 @@ def read_model_data(
         meaning = "missing" if unlisted is None else describe_interval(unlisted)
         account.append((main.table.what, f"no row: {lacking.sum():,} counts, {meaning}"))
     filled = lacking & (unlisted is not None)
-    data = replace(data, account=tuple(account), corrections=tuple(main.table.corrections), from_regions=from_regions)
+    data = replace(data, account=tuple(account), from_regions=from_regions)
     cells = _with_absent_rows(data.by_stratum(), unlisted, main.table, notes)
     data = data.with_counts(cells.low, cells.high, cells.has_row)
     _warn_of_total(data, notes)

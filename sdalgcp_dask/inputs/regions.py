@@ -14,7 +14,6 @@ from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order
-from sdalgcp_dask.inputs.crs import corrections_of
 from sdalgcp_dask.inputs.ids import require_ids
 from sdalgcp_dask.inputs.tables import Table
 from sdalgcp_dask.inputs.vectors import Frame, Vector, read_polygons, read_vector
@@ -30,7 +29,6 @@ class Regions:
     space: Space
     order: Ints
     names: np.ndarray | None = None  # for people to read
-    corrections: tuple[str, ...] = ()  # how the reading differs from the one in stores of format 1
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -78,8 +76,7 @@ def make_regions(vector: Vector, labels: pd.Index, notes: Notes, frame: Frame | 
     names = (
         vector.table.column(named[0]).astype(object).fillna("").astype(str).to_numpy(object)[order] if named else None
     )
-    corrections = vector.origin.corrections + corrections_of(space)
-    return Regions(labels[order], geometry[order], vector.geometry[order], space, order, names, corrections)
+    return Regions(labels[order], geometry[order], vector.geometry[order], space, order, names)
 
 
 def read_regions(source: Any, id: str | None, notes: Notes, what: str = "the regions") -> Regions:

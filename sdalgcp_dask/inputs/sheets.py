@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date, datetime
 from functools import partial
 from itertools import islice
@@ -48,10 +48,8 @@ class Sheet:
     lines: Ints
     ragged: Ints
     account: str
-    title: str | None = None
     separator: str | None = None
     guessed_encoding: str | None = None
-    is_understated: bool = False  # a workbook has rows beyond the size that it states
 
 
 def _decode(path: Path, encoding: str | None) -> tuple[str, str]:
@@ -135,7 +133,7 @@ def read_text(path: Path, wanted: Collection[str], what: str, encoding: str | No
     frame = cells.iloc[kept, : len(names)].set_axis(names, axis=1).reset_index(drop=True)
     account = f"text in {used}, separated by {separator!r}, with its header in row {reader.line_num}"
     guessed = used if encoding is None else None
-    return Sheet(frame, kept + reader.line_num + 1, ragged[kept], account, None, separator, guessed)
+    return Sheet(frame, kept + reader.line_num + 1, ragged[kept], account, separator, guessed)
 
 
 def _has_row_numbers(cells: pd.DataFrame, lengths: Ints, named: int) -> bool:
@@ -180,9 +178,7 @@ def read_workbook(path: Path, wanted: Collection[str], what: str, sheet: str | i
         from openpyxl import load_workbook
 
         with closing(load_workbook(path, read_only=True, data_only=True)) as book:
-            stated = {each.title: each.max_row or np.inf for each in book.worksheets}
-            found = _from_book({each.title: partial(_xlsx_rows, each) for each in book.worksheets}, wanted, what, sheet)
-        return replace(found, is_understated=found.lines.max(initial=0) > stated[found.title])
+            return _from_book({each.title: partial(_xlsx_rows, each) for each in book.worksheets}, wanted, what, sheet)
     from python_calamine import CalamineWorkbook
 
     with CalamineWorkbook.from_path(path) as other:
@@ -244,6 +240,4 @@ def _from_book(
             body[line] = cells + [None] * (len(names) - len(cells))
     frame = pd.DataFrame(list(body.values()), columns=names, dtype=object)
     lines = np.array(list(body), dtype=np.int64)
-    return Sheet(
-        frame, lines, np.zeros_like(lines), f"the sheet {title!r}, with its header in row {position + 1}", title
-    )
+    return Sheet(frame, lines, np.zeros_like(lines), f"the sheet {title!r}, with its header in row {position + 1}")

@@ -51,14 +51,12 @@ def with_dates(dataset: xr.Dataset, what: str) -> xr.Dataset:
     return xr.decode_cf(dataset, mask_and_scale=False)
 
 
-def dataset_rows(dataset: xr.Dataset, what: str, notes: Notes) -> tuple[pd.DataFrame, list[str]]:
-    """The rows, and the variables whose values their attributes changed."""
+def dataset_rows(dataset: xr.Dataset, what: str, notes: Notes) -> pd.DataFrame:
     # decode_cf takes the attributes off the Dataset that it is given.
     decoded = xr.decode_cf(
         dataset.copy(), decode_times=False, decode_timedelta=False, decode_coords=False, concat_characters=False
     )
     frame = decoded.to_dataframe().reset_index()
-    changed = []
     for name, variable in decoded.data_vars.items():
         if variable.dtype.kind not in "iuf":
             continue
@@ -67,7 +65,4 @@ def dataset_rows(dataset: xr.Dataset, what: str, notes: Notes) -> tuple[pd.DataF
         if (invalid := (frame[name] < low) | (frame[name] > high)).any():
             frame[name] = frame[name].mask(invalid)
             notes.add(f"{invalid.sum():,} values of {name!r} in {what} are outside its valid range, and are missing.")
-        was_coded = dataset[name].attrs.keys() != variable.attrs.keys()
-        if invalid.any() or (was_coded and not variable.equals(dataset[name])):
-            changed.append(str(name))
-    return frame, changed
+    return frame

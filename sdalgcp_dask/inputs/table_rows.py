@@ -92,7 +92,6 @@ def _by_position(table: Table, id: str, ids: pd.Index, notes: Notes) -> Ints:
         return positions
     if (as_ids >= 0).all():
         raise InputError(f"{fault}, so its order may be that of the polygons or that of their ids. {advice}")
-    table.corrections.append(f"The positions along {id!r} in {table.what} are not taken for ids.")
     notes.add(f"{fault}, so it is joined to the polygons by position. {advice}")
     return positions
 

@@ -63,7 +63,6 @@ class Table:
     lines: Ints | None = None  # each row's number in the source
     ragged: Ints | None = None  # the length of each row that does not fit the header, and else 0
     account: tuple[str, ...] = ()
-    corrections: list[str] = field(default_factory=list)  # how the reading differs from that in stores of format 1
     doubts: dict[str, str] = field(default_factory=dict)  # a warning for each column whose decimal mark was assumed
     codes: Mapping[str, pd.Series] = field(default_factory=dict)  # behind a Stata file's labels, in all its rows
 
@@ -255,7 +254,6 @@ def _from_sheet(sheet: Sheet, what: str) -> Table:
         lines=sheet.lines,
         ragged=sheet.ragged,
         account=(f"format: {sheet.account}",),
-        corrections=[f"All of {what} is read, though it states a smaller size."] if sheet.is_understated else [],
     )
 
 
@@ -273,9 +271,7 @@ def _from_stata(path: Path, what: str) -> Table:
 
 def _from_dataset(dataset: xr.Dataset, what: str, notes: Notes) -> Table:
     unlabelled = tuple(str(name) for name in dataset.dims if name not in dataset.coords)
-    frame, changed = dataset_rows(dataset, what, notes)
-    corrections = [f"The fill value, valid range and packing of {name!r} in {what} are applied." for name in changed]
-    return Table(frame, what, padded=True, unlabelled=unlabelled, corrections=corrections)
+    return Table(dataset_rows(dataset, what, notes), what, padded=True, unlabelled=unlabelled)
 
 
 def _columns_to_read(names: list[Any], rows: int, keys: TableKeys, wanted: Collection[str], what: str) -> list[Any]:

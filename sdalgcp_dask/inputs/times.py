@@ -49,7 +49,7 @@ def read_times(table: Table, name: str | tuple[str, ...], notes: Notes | None = 
         starts = [cell.start_time if isinstance(cell, pd.Period) else cell for cell in cells]
         return _stamps(starts, where, notes)[codes]
     if all(hasattr(cell, "calendar") for cell in cells):
-        return _from_model_calendar(list(cells), table, where, notes)[codes]
+        return _from_model_calendar(list(cells), where, notes)[codes]
     given = [id_text(cell) for cell in cells]
     texts = without_footnotes(given, where, notes)
     if texts != given:
@@ -142,8 +142,6 @@ def _from_numbers(numbers: Floats, texts: list[str], table: Table, where: str, n
     is_year_and_month = periods.kind == "month" and plain.min() >= 190001
     if not is_year_and_month and periods.agrees_with(numbers):
         return plain
-    if not is_year_and_month:
-        table.corrections.append(f"{where} are read as {_plural(periods.kind)}, not as plain numbers.")
     if not is_year_and_month and periods.doubt is None:
         notes.add(
             f"{where}, such as {first_few(texts, 3)}, are read as {_plural(periods.kind)}. For plain numbers, give "
@@ -231,7 +229,7 @@ def parse_stated(text: str, pattern: str) -> datetime:
     return datetime.strptime(text, pattern)
 
 
-def _from_model_calendar(cells: list[Any], table: Table, where: str, notes: Notes) -> np.ndarray:
+def _from_model_calendar(cells: list[Any], where: str, notes: Notes) -> np.ndarray:
     """Real dates if they have about the same gaps. A 360-day year has a 30 February and no 31 March."""
     first = min(cells)
     days = np.array([(cell - first).total_seconds() / 86400 for cell in cells])
@@ -240,7 +238,6 @@ def _from_model_calendar(cells: list[Any], table: Table, where: str, notes: Note
         dates = np.array([cell.isoformat() for cell in cells], "datetime64[s]")
         if np.allclose(np.diff(positions_of(dates[order])), np.diff(days[order]), rtol=0.15):
             return dates
-        table.corrections.append(f"{where} are spaced as in their own calendar.")
     except ValueError:
         pass  # No such real date.
     notes.add(f"{where} are in the {first.calendar} calendar, so they are counted in days from {first}.")

@@ -31,7 +31,6 @@ class Origin:
     fid: str | None = None  # the column that holds the format's own feature ids
     is_topojson: bool = False
     remarks: tuple[str, ...] = ()  # warnings
-    corrections: tuple[str, ...] = ()  # how the reading differs from the one in stores of format 1
 
 
 @dataclass(frozen=True)
@@ -192,7 +191,7 @@ def _with_true_letters(frame: gpd.GeoDataFrame, is_undeclared: bool, what: str) 
         remark = f"The text of {what} was read as Latin-1: {first_few(map(repr, accented), 3)}, which may be garbled."
         return frame, Origin(remarks=(f"{remark} {_NAME_ENCODING}",))
     frame = frame.assign(**{name: frame[name].map(lambda cell: mended.get(cell, cell)) for name in columns})
-    return frame.rename(columns=mended), Origin(corrections=(f"The text of {what} is now read as UTF-8.",))
+    return frame.rename(columns=mended), Origin()
 
 
 def _is_garbled(texts: list[str]) -> bool:

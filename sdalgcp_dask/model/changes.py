@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, fields
 from typing import Any
 
-from sdalgcp_dask import __version__
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import StoreError, first_few
 from sdalgcp_dask.formula.language import tokens_of
@@ -26,11 +25,6 @@ def name_taken(location: str, name: str, stored: Record, identity: FitIdentity) 
         sentences.append(f"What changed: {'; '.join(changes)}.")
     if not has_hashes:
         sentences.append("That fit records no hash of each input, so its columns and layers cannot be compared.")
-    if not has_hashes or facts["versions"]["sdalgcp_dask"] != __version__:
-        if corrections := identity.corrections:
-            sentences += ["An earlier release made it, and a correction changed how the input is read.", *corrections]
-        else:
-            sentences.append("An earlier release made it, so a correction to how input is read may be the cause.")
     return StoreError(" ".join([*sentences, "Choose another name, or set overwrite=True."]))
 
 

@@ -60,17 +60,6 @@ class FitIdentity:
             parts[POPULATION] = {_RASTER: self.raster_keys[POPULATION]}
         return parts
 
-    @property
-    def corrections(self) -> list[str]:
-        """How the reading of these inputs differs from the first release's."""
-        request = self.request
-        sentences = [*request.data.corrections, *request.data.regions.corrections]
-        for raster in request.layers.all_rasters:
-            sentences += raster.corrections
-        for monitors in request.layers.monitors.values():
-            sentences += monitors.corrections
-        return list(dict.fromkeys(sentences))
-
     def made(self, stored: Record) -> bool:
         """Whether a stored fit came from these inputs."""
         text = self.request.data.formula.text

@@ -17,7 +17,6 @@ WORLD = ["EPSG:3395", "EPSG:6933", "EPSG:4087", "ESRI:54009", "ESRI:54008", "ESR
 
 def space_in(crs, regions=None):
     found = read_regions((lattice(3) if regions is None else regions).to_crs(crs), None, Notes())
-    assert bool(found.corrections) == found.space.is_distorted
     return found.space
 
 

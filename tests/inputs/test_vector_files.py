@@ -87,17 +87,14 @@ def test_a_code_page_that_is_not_declared_gets_a_warning_and_a_key(tmp_path, nam
 
 @pytest.mark.parametrize("declared", [None, 87])
 def test_utf8_that_is_not_declared_keeps_its_letters(tmp_path, declared):
-    ids, said, regions = read(shapefile(tmp_path, POLISH, "utf-8", declared), "place")
-    assert (ids, said) == (POLISH, "")
-    assert "UTF-8" in regions.corrections[0]
+    assert read(shapefile(tmp_path, POLISH, "utf-8", declared), "place")[:2] == (POLISH, "")
 
 
 @pytest.mark.parametrize(
     ("names", "encoding", "declared"), [(RUSSIAN, "cp1251", True), (SPANISH, "utf-8", True), (SPANISH, "latin1", 87)]
 )
 def test_a_declared_encoding_is_read_quietly(tmp_path, names, encoding, declared):
-    ids, said, regions = read(shapefile(tmp_path, names, encoding, declared), "place")
-    assert (ids, said, regions.corrections) == (names, "", ())
+    assert read(shapefile(tmp_path, names, encoding, declared), "place")[:2] == (names, "")
 
 
 def test_geojson_in_a_code_page_is_refused_until_it_is_named(tmp_path):
@@ -176,9 +173,8 @@ def test_a_code_among_monitors_is_left_out(code):
     clean = read_monitors(seen[3:], "z", None, Notes())
     np.testing.assert_array_equal(coded.values, clean.values)
     np.testing.assert_array_equal(coded.places, clean.places)
-    assert len(notes.messages) == len(coded.corrections) == 1
+    assert len(notes.messages) == 1
     assert str(code) in notes.messages[0]
-    assert not clean.corrections
 
 
 def test_a_geopackages_own_ids_do_not_hide_a_copied_monitor(tmp_path):

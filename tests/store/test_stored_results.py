@@ -114,11 +114,11 @@ def test_a_refusal_names_what_changed(tmp_path, capsys):
     assert state["results"] == "results/default"
 
 
-def test_a_released_fit_says_what_it_can_and_that_a_correction_may_be_the_cause(released):
+def test_a_released_fit_says_what_it_can(released):
     for change, named in [
         ({"kappa": 1.5}, "kappa was 0.5, and is 1.5"),
         ({"regions": REGIONS.assign(cases=REGIONS["cases"] + 1)}, "the counts"),
         ({"regions": REGIONS.assign(x=-REGIONS["x"])}, "records no hash"),
     ]:
-        with pytest.raises(sda.StoreError, match=f"{named}.* a correction to how input is read"):
+        with pytest.raises(sda.StoreError, match=named):
             sda.fit(**CALLS["defaults"] | change, store=released, name="defaults")
