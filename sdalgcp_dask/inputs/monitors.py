@@ -37,7 +37,6 @@ class Monitors:
     bounds: Floats
     places: Floats | None = None
     zones: Rings | None = None
-    corrections: tuple[str, ...] = ()  # how the reading differs from the one in stores of format 1
     timing: Timing | None = None
     steps: Ints | None = None
 
@@ -59,7 +58,7 @@ def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes, wan
         source = source["path"] if list(source) == ["path"] else source
     vector = read_vector(source, f"the covariate {name!r}", [column, *(stated or wanted.columns)])
     where = f"{column!r} in {vector.what}"
-    values, vector, corrections = _usable_rows(vector, column, where, notes)
+    values, vector = _usable_rows(vector, column, where, notes)
     timing = steps = None
     if (series := _series(vector, values, given, wanted, where, notes)) is None:
         wanted.require_no_lags(f"the covariate {name!r}")
@@ -68,9 +67,6 @@ def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes, wan
         _require_enough(values, vector.geometry, where)
     else:
         vector, values, steps, timing = series
-        corrections += (
-            f"The covariate {name!r} is now kriged at each of its times. To pool them, drop its column of times.",
-        )
     if vector.has_points:
         places, space = read_points(vector, frame, notes)
         order: np.ndarray = np.lexsort((values, *places.T, hilbert_distance(*places.T)))
@@ -83,15 +79,15 @@ def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes, wan
         )
     if frame is not None:
         _require_nearby(found.bounds, frame.bounds, vector.what)
-    return replace(found, corrections=corrections, timing=timing, steps=None if steps is None else steps[order])
+    return replace(found, timing=timing, steps=None if steps is None else steps[order])
 
 
 def _take(vector: Vector, rows: Ints) -> Vector:
     return replace(vector, table=vector.table.take(rows), geometry=vector.geometry[rows])
 
 
-def _usable_rows(vector: Vector, column: str, where: str, notes: Notes) -> tuple[Floats, Vector, tuple[str, ...]]:
-    """The values and their rows, without those that are missing or repeated; and the corrections."""
+def _usable_rows(vector: Vector, column: str, where: str, notes: Notes) -> tuple[Floats, Vector]:
+    """The values and their rows, without those that are missing or repeated."""
     values = read_numbers(vector.table, column)
     rows = vector.table.frame
     if np.isinf(values).any():
@@ -101,8 +97,6 @@ def _usable_rows(vector: Vector, column: str, where: str, notes: Notes) -> tuple
             f"{where} is missing in {missing.sum():,} rows, which are left out: {first_few(rows.index[missing])}."
         )
     values = without_codes(values, where, notes)
-    has_codes = (np.isnan(values) != missing).any()
-    corrections = (f"The codes for no value of {where} are now left out.",) if has_codes else ()
     missing = np.isnan(values)
     shapes = pd.DataFrame({"shape": shapely.to_wkb(vector.geometry), "value": values})
     repeated = shapes.duplicated().to_numpy().copy() & ~missing
@@ -112,7 +106,7 @@ def _usable_rows(vector: Vector, column: str, where: str, notes: Notes) -> tuple
     if repeated.any():
         notes.add(f"{repeated.sum():,} rows of {vector.what} are exact duplicates, and count once.")
     kept = ~missing & ~repeated
-    return values[kept], _take(vector, np.flatnonzero(kept)), corrections
+    return values[kept], _take(vector, np.flatnonzero(kept))
 
 
 class _Series(NamedTuple):

@@ -33,7 +33,6 @@ class CellCoding:
     fills: tuple[float, ...] = ()  # stored numbers that mean nodata
     packing: Packing = _UNPACKED  # that is still to be undone
     unsigned: bool = False  # integers that are stored as signed, as NetCDF-3 must
-    masked: bool = False  # the file has a mask or an alpha band
     valid: tuple[float, float] | None = None  # in unpacked units, as are the next two
     codes: tuple[float, ...] = ()  # further values that mean nodata
     tolerance: float = 0.0  # of a match with one of the codes
@@ -56,29 +55,24 @@ class CellCoding:
         values = values.astype(np.result_type(values.dtype, np.float32))
         if len(fills) > 1:  # xarray would warn of each window.
             values[np.isin(stored, fills[1:])] = np.nan
-        if self.masked and hidden is not None:
+        if hidden is not None:
             values[hidden] = np.nan
+        values[self.is_invalid(values)] = np.nan
         with np.errstate(over="ignore"):
-            if self.valid is not None:
-                low, high = np.array(self.valid, values.dtype)
-                values[(values < low) | (values > high)] = np.nan
             for code in self.codes:
                 values[np.abs(values - values.dtype.type(code)) <= self.tolerance] = np.nan
         return values
 
-
-def plain_coding(array: xr.DataArray) -> CellCoding:
-    """Nodata, scale and offset alone, which is how stores of format 1 were made."""
-    fills = [fill for key in FILL_KEYS for fill in numbers_in(array.attrs.get(key))]
-    if array.dtype.kind == "f":
-        # Rounded as the cells are, so that two statements of one fill are equal.
-        fills = _as_stored(tuple(fills), array.dtype, False).tolist()
-    return CellCoding(tuple(sorted(set(fills))), _packing_in(array.attrs))
+    def is_invalid(self, values: Floats) -> Bools:
+        if self.valid is None:
+            return np.zeros(values.shape, bool)
+        with np.errstate(over="ignore"):
+            low, high = np.array(self.valid, values.dtype)
+        return (values < low) | (values > high)
 
 
-def declared_coding(array: xr.DataArray, masked: bool = False) -> CellCoding:
+def declared_coding(array: xr.DataArray) -> CellCoding:
     """All that the array's attributes say, whether or not xarray has decoded it."""
-    plain = plain_coding(array)
     described = {**array.encoding, **array.attrs}
     packing = _packing_in(described)
     dtype = np.dtype(array.dtype if array.dtype.kind != "f" else array.encoding.get("dtype", array.dtype))
@@ -93,10 +87,9 @@ def declared_coding(array: xr.DataArray, masked: bool = False) -> CellCoding:
         fills = [fill for key in FILL_KEYS for fill in numbers_in(described.get(key))]
         codes = [fill for fill in fills if not len(_as_stored((fill,), dtype, unsigned))]
     return CellCoding(
-        fills=plain.fills,
-        packing=plain.packing,
+        fills=tuple(sorted({fill for key in FILL_KEYS for fill in numbers_in(array.attrs.get(key))})),
+        packing=_packing_in(array.attrs),
         unsigned=unsigned and array.dtype.kind == "i",
-        masked=masked,
         valid=_valid_range(array, packing, dtype, unsigned, margin),
         codes=tuple(codes),
         tolerance=margin,

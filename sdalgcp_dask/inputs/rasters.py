@@ -24,7 +24,7 @@ from sdalgcp_dask.inputs.raster_files import (
     one_layer,
     read_window,
 )
-from sdalgcp_dask.inputs.raster_values import CellCoding, declared_coding, plain_coding
+from sdalgcp_dask.inputs.raster_values import CellCoding, declared_coding
 from sdalgcp_dask.inputs.step_axes import read_stamps
 from sdalgcp_dask.inputs.step_matching import Schedule, Wanted, find_slice, match_steps
 from sdalgcp_dask.inputs.tables import existing_path
@@ -46,13 +46,12 @@ class SlabReview:
 class Raster:
     """Whether what a raster declares changes any cell is known only after a pass over it.
 
-    The pass that makes its key therefore sets ``coding``, ``corrections``, ``remarks``, ``slabs`` and ``fills``.
+    The pass that makes its key therefore sets ``coding``, ``remarks``, ``slabs`` and ``fills``.
     """
 
     name: str
     source: RasterFile | xr.DataArray
     grid: Grid
-    plain: CellCoding
     declared: CellCoding
     band: Band | None = None  # of a file that GDAL reads
     units: str | None = None
@@ -60,7 +59,6 @@ class Raster:
     is_population: bool = False
     per_area: float | None = None  # of a density: the people in a unit of area where its value is 1
     coding: CellCoding | None = None
-    corrections: tuple[str, ...] = ()  # how the reading differs from the one in stores of format 1
     remarks: tuple[str, ...] = ()  # the warnings of that pass
     schedule: Schedule | None = None  # of a cube, which is a raster that varies in time
     order: Ints | None = None  # where the source has each of its steps, in order of time
@@ -167,7 +165,7 @@ def _from_array(name: str, given: dict[str, Any], frame: Frame, notes: Notes, ti
             f"The file of {what} has a mask or an alpha band, which the array lacks, so masked cells are read as "
             "data. Give the file's path, or open it with masked=True."
         )
-    return Raster(name, array, grid, plain_coding(array), declared_coding(array), None, _units(array), _title(array))
+    return Raster(name, array, grid, declared_coding(array), None, _units(array), _title(array))
 
 
 def _from_file(name: str, given: dict[str, Any], frame: Frame, notes: Notes, time_names: tuple[str, ...]) -> Raster:
@@ -179,9 +177,10 @@ def _from_file(name: str, given: dict[str, Any], frame: Frame, notes: Notes, tim
     with file.open() as array:
         grid = _grid(_first_step(array), given.get("crs"), frame, f"{what} ({Path(path).name})", notes)
         band, described = (None, array) if file.is_dataset else describe_band(array)
-    masked = band is not None and (band.has_mask or band.alpha is not None)
-    declared = declared_coding(described, masked)
-    return Raster(name, file, grid, plain_coding(array), declared, band, _units(array), _title(array))
+    if band is not None and band.alpha is not None:
+        notes.add(f"The raster {name!r} has an alpha band, number {band.alpha}: cells where that is 0 are missing.")
+    declared = declared_coding(described)
+    return Raster(name, file, grid, declared, band, _units(array), _title(array))
 
 
 def _first_step(array: xr.DataArray) -> xr.DataArray:

@@ -1,20 +1,18 @@
 """The pass that hashes each slab of a cube and looks for undeclared fills, and the receipts that spare it."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 
-from sdalgcp_dask.covariates import fill_values
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.raster_files import RasterFile
 from sdalgcp_dask.inputs.raster_values import CellCoding
 from sdalgcp_dask.inputs.rasters import Raster, SlabReview
 from sdalgcp_dask.stages.cube_slabs import OnSlab, Slab, fold_cube, run_cells, slabs_of
-from sdalgcp_dask.stages.raster_review import range_ignored
-from sdalgcp_dask.stages.raster_runs import Run, blocks_of
+from sdalgcp_dask.stages.raster_review import Survey, joined, settle, survey
+from sdalgcp_dask.stages.raster_runs import Run
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.stage import Stage
 
@@ -25,25 +23,12 @@ RECEIPTS = "receipts"
 class _Survey(OnSlab):
     coding: CellCoding
 
-    def absorb(self, state: dict[str, list[Any]] | None, stored: np.ndarray, first: int) -> dict[str, list[Any]]:
-        found = {name: list((state or {}).get(name, [])) for name in ("digests", "plain", "packed")}
-        values = self.coding.decode(stored)
-        found["digests"] += [fingerprint(blocks_of(self.run, step)) for step in values]
-        for block in blocks_of(self.run, values).values():
-            found["plain"].append(fill_values.survey(block))
-            if (packing := self.coding.stored_packing) is not None:
-                found["packed"].append(fill_values.survey(packing.pack(block)))
-        return found
+    def absorb(self, state: Survey | None, stored: np.ndarray, first: int) -> Survey:
+        found = survey(self.run, stored, None, self.coding)
+        return {name: (state or {}).get(name, []) + found[name] for name in found}
 
-    def finish(self, state: dict[str, list[Any]]) -> dict[str, list[Any]]:
-        return _joined([state])
-
-
-def _joined(parts: list[dict[str, list[Any]]]) -> dict[str, list[Any]]:
-    surveys = {
-        name: [fill_values.joined(each for part in parts for each in part[name])] for name in ("plain", "packed")
-    }
-    return surveys | {"digests": [fingerprint([part["digests"] for part in parts])]}
+    def finish(self, state: Survey) -> Survey:
+        return joined([state])
 
 
 def cube_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
@@ -51,32 +36,31 @@ def cube_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
     assert raster.schedule is not None
     timing = raster.schedule.timing
     slabs = slabs_of(raster, runs)
-    coding = raster.declared
-    stamps, found = _survey(runner, raster, runs, slabs, coding)
-    whole = _joined(found)
-    if coding.valid is not None and np.isnan(whole["plain"][0]["range"][0]):
-        raster.remarks = (range_ignored(raster.name, coding.valid),)
-        coding = replace(coding, valid=None)
-        stamps, found = _survey(runner, raster, runs, slabs, coding)
-        whole = _joined(found)
-    if (packing := coding.stored_packing) is not None and (packed := fill_values.packed_fills(whole["packed"])):
-        codes = (fill * packing.scale + packing.offset for fill in packed)
-        coding = replace(coding, codes=(*coding.codes, *codes), tolerance=abs(packing.scale) / 2)
-    raster.coding = coding
-    raster.fills = fill_values.undeclared_fills(whole["plain"])
+    states = _file_stamps(raster, slabs)
+    stamps: list[str | None] = []
+
+    def look(coding: CellCoding) -> list[Survey]:
+        stamps[:] = [state and fingerprint(state, runs, coding) for state in states]
+        return _survey(runner, raster, runs, slabs, stamps, coding)
+
+    found = settle(raster, look)
+    reading = timing.resample, raster.coding and raster.coding.codes, raster.fills
     raster.slabs = []
     for slab, stamp, own in zip(slabs, stamps, found, strict=True):
         sizes = [stop - first for first, stop in slab]
-        key = fingerprint(raster.grid, runs, own["digests"], sizes, timing.resample, coding.codes, raster.fills)
-        raster.slabs.append(SlabReview(key, stamp, own))
+        raster.slabs.append(SlabReview(fingerprint(raster.grid, runs, own["digests"], sizes, reading), stamp, own))
     return fingerprint([slab.key for slab in raster.slabs], timing, raster.per_area)
 
 
 def _survey(
-    runner: Runner, raster: Raster, runs: tuple[Run, ...], slabs: list[Slab], coding: CellCoding
-) -> tuple[list[str | None], list[dict[str, list[Any]]]]:
-    """Each slab's stamp, and what it holds: from the receipt of that stamp, or else from its cells."""
-    stamps = [stamp and fingerprint(stamp, runs, coding) for stamp in _file_stamps(raster, slabs)]
+    runner: Runner,
+    raster: Raster,
+    runs: tuple[Run, ...],
+    slabs: list[Slab],
+    stamps: list[str | None],
+    coding: CellCoding,
+) -> list[Survey]:
+    """What each slab holds: from the receipt of its stamp, or else from its cells."""
     found = {}
     for index, stamp in enumerate(stamps):
         if stamp is not None and (receipt := Stage(runner.store, RECEIPTS, stamp, 1)).is_intact():
@@ -85,8 +69,8 @@ def _survey(
     folds = [_Survey(slabs[index], run, run_cells(raster, run), coding) for index in unread for run in runs]
     results = fold_cube(runner, "checksums", raster, folds)
     for place, index in enumerate(unread):
-        found[index] = _joined(results[place * len(runs) :][: len(runs)])
-    return stamps, [found[index] for index in range(len(slabs))]
+        found[index] = joined(results[place * len(runs) :][: len(runs)])
+    return [found[index] for index in range(len(slabs))]
 
 
 def _file_stamps(raster: Raster, slabs: list[Slab]) -> list[str | None]:

@@ -17,7 +17,7 @@ from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.raster_files import RasterFile
 from sdalgcp_dask.inputs.raster_values import CellCoding
 from sdalgcp_dask.inputs.rasters import Raster
-from sdalgcp_dask.stages.raster_review import review_cells
+from sdalgcp_dask.stages.raster_review import settle, survey
 from sdalgcp_dask.stages.raster_runs import BLOCK, Run, blocks_of, map_runs, store_runs
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
@@ -121,26 +121,18 @@ def touched_runs(raster: Raster, bounds: Floats) -> tuple[Run, ...]:
 
 
 def layer_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
-    """A fingerprint of the content. It writes nothing, and settles the raster's coding and corrections."""
+    """A fingerprint of the content. It writes nothing, and settles the raster's coding."""
     source = raster.source
-    files = _local_files(source) if isinstance(source, RasterFile) else []
-    review = review_cells(runner, raster, runs)
-    raster.coding = review.coding
-    raster.corrections = review.corrections
-    raster.remarks = review.remarks
-    if isinstance(source, RasterFile) and files and review.coding == raster.plain:
-        choice = source.band, source.variable, source.name, *([source.step] if source.step else [])
-        key = fingerprint(raster.grid, runs, choice, runner.map("checksums", _digest_file, files))
+    declared = raster.declared
+    is_settled = declared.valid is None and declared.stored_packing is None
+    content: object
+    if is_settled and isinstance(source, RasterFile) and (files := _local_files(source)):
+        raster.coding = declared
+        content = raster.band and raster.band.index, runner.map("checksums", _digest_file, files)
     else:
-        key = fingerprint(raster.grid, runs, review.digests or map_runs(runner, raster, runs, _digest, review.coding))
-    if raster.per_area is None:
-        return key
-    raster.corrections += (f"The population raster is in {raster.units}, and is no longer summed as people.",)
-    return fingerprint(key, raster.per_area)
-
-
-def _digest(run: Run, stored: np.ndarray, hidden: Bools | None, coding: CellCoding) -> str:
-    return fingerprint(blocks_of(run, coding.decode(stored, hidden)))
+        found = settle(raster, lambda coding: map_runs(runner, raster, runs, survey, coding))
+        content = [run["digests"] for run in found], raster.coding and raster.coding.codes
+    return fingerprint(raster.grid, runs, content, raster.per_area)
 
 
 def _digest_file(path: str) -> str:
@@ -168,7 +160,7 @@ def store_layer(runner: Runner, raster: Raster, runs: tuple[Run, ...], key: str,
     coding = raster.coding
     assert coding is not None
     stage = store_runs(runner, key, raster, runs, _copy, coding)
-    surveys = [survey for tile in range(len(runs)) for survey in stage.read(tile, []).attrs["surveys"]]
+    surveys = [each for tile in range(len(runs)) for each in stage.read(tile, []).attrs["surveys"]]
     fills = fill_values.undeclared_fills(surveys)
     note_reading(raster, fills, notes)
     return Layer(stage, raster.grid, runs, fills, raster.per_area)

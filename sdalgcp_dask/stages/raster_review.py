@@ -1,119 +1,58 @@
-"""Whether a raster's masks, valid range and packed fills change any of its cells.
+"""What a pass over a raster's cells settles: their hash, the fills that nothing declares, and a stale valid range."""
 
-A raster that they leave as it is keeps its plain coding, and so the key that it has in stores of format 1.
-"""
-
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.arrays import Bools
 from sdalgcp_dask.covariates import fill_values
-from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inputs.raster_values import CellCoding, Packing
+from sdalgcp_dask.inputs.raster_values import CellCoding
 from sdalgcp_dask.inputs.rasters import Raster
-from sdalgcp_dask.stages.raster_runs import Run, blocks_of, map_runs
+from sdalgcp_dask.stages.raster_runs import Run, blocks_of
 from sdalgcp_dask.store.keys import fingerprint
 
-_MOST_VALUES = 64  # more than a raster can have of undeclared fills
+Survey = dict[str, list[Any]]  # plain enough to be stored as JSON
 
 
-@dataclass(frozen=True)
-class Review:
-    coding: CellCoding
-    digests: list[str] | None = None  # of each run under that coding, if they have been made
-    corrections: tuple[str, ...] = ()
-    remarks: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class _Comparison:
-    """One run under the plain coding and under the full one."""
-
-    plain_digest: str
-    digest: str
-    has_values: bool
-    is_altered: bool  # a cell has another number, or has one where it had none
-    dropped: Floats  # the first distinct values of the cells that become missing
-    plain_surveys: list[dict[str, Any]]
-    packed_surveys: list[dict[str, Any]]
-
-
-def review_cells(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> Review:
-    coding = raster.declared
-    if coding == raster.plain:
-        return Review(coding)
-
-    def compare(coding: CellCoding) -> list[_Comparison]:
-        return map_runs(runner, raster, runs, _compare, raster.plain, coding)
-
-    what = f"The raster {raster.name!r}"
-    remarks: tuple[str, ...] = ()
-    found = compare(coding)
-    if coding.valid is not None and not any(run.has_values for run in found):
-        # Attributes outlive arithmetic, so a range that no cell meets is from before a change of units.
-        remarks = (range_ignored(raster.name, coding.valid),)
-        coding = replace(coding, valid=None)
-        found = compare(coding)
-    if (packing := coding.stored_packing) is not None and (codes := _packed_fills(found, packing)):
-        coding = replace(coding, codes=(*coding.codes, *codes), tolerance=abs(packing.scale) / 2)
-        found = compare(coding)
-    if not _changes_values(found, raster.is_population):
-        return Review(raster.plain, [run.plain_digest for run in found], remarks=remarks)
-    if coding.valid is not None:
-        remarks = (f"{what} has the valid range {_shown(coding.valid)}: any cell outside it is read as missing.",)
-    if coding.masked and raster.band is not None and raster.band.alpha is not None:
-        remarks += (f"{what} has an alpha band, number {raster.band.alpha}: cells where that is 0 are missing.",)
-    causes = " and ".join(_causes(coding, raster.plain))
-    return Review(coding, [run.digest for run in found], (f"{what} is now read with {causes}.",), remarks)
-
-
-def range_ignored(name: str, valid: tuple[float, float]) -> str:
-    return f"The raster {name!r} has no cell in its valid range, {_shown(valid)}, so that range is ignored."
-
-
-def _shown(valid: tuple[float, float]) -> str:
-    return f"{valid[0]:.5g} to {valid[1]:.5g}"
-
-
-def _compare(run: Run, stored: np.ndarray, hidden: Bools | None, plain: CellCoding, full: CellCoding) -> _Comparison:
-    before = blocks_of(run, plain.decode(stored))
-    after = blocks_of(run, full.decode(stored, hidden))
-    pairs = [(before[name], after[name], np.isnan(after[name])) for name in before]
-    dropped = np.unique(np.concatenate([old[missing] for old, _, missing in pairs]))
-    packing = full.stored_packing
-    return _Comparison(
-        plain_digest=fingerprint(before),
-        digest=fingerprint(after),
-        has_values=not all(missing.all() for _, _, missing in pairs),
-        is_altered=any(((old != new) & ~missing).any() for old, new, missing in pairs),
-        dropped=dropped[:_MOST_VALUES],
-        plain_surveys=[fill_values.survey(block) for block in before.values()],
-        packed_surveys=[fill_values.survey(packing.pack(block)) for block in after.values()] if packing else [],
-    )
-
-
-def _packed_fills(found: list[_Comparison], packing: Packing) -> list[float]:
-    """The values of the stored numbers, such as -32768, that are fills although nothing declares them."""
-    surveys = [survey for run in found for survey in run.packed_surveys]
-    return [fill * packing.scale + packing.offset for fill in fill_values.packed_fills(surveys)]
-
-
-def _changes_values(found: list[_Comparison], is_population: bool) -> bool:
-    dropped = np.concatenate([run.dropped for run in found])
-    fill_values.blank(dropped, fill_values.undeclared_fills(each for run in found for each in run.plain_surveys))
-    # A missing cell of a population holds nobody.
-    unchanged = np.isnan(dropped) | (is_population & (dropped == 0))
-    return any(run.is_altered for run in found) or not unchanged.all()
-
-
-def _causes(coding: CellCoding, plain: CellCoding) -> list[str]:
-    causes = {
-        "its mask or alpha band": coding.masked,
-        "the nodata of its own band": set(coding.fills) != set(plain.fills),
-        "its valid range": coding.valid is not None,
-        "its packed fill value": bool(coding.codes),
-        "its integers unsigned": coding.unsigned,
+def survey(run: Run, stored: np.ndarray, hidden: Bools | None, coding: CellCoding) -> Survey:
+    """Of one run, over (y, x) or (time, y, x)."""
+    values = replace(coding, valid=None).decode(stored, hidden)
+    invalid = coding.is_invalid(values)
+    values[invalid] = np.nan
+    blocks = blocks_of(run, values).values()
+    packing = coding.stored_packing
+    return {
+        "digests": [fingerprint(blocks_of(run, step)) for step in values.reshape(-1, *values.shape[-2:])],
+        "invalid": [int(invalid.sum())],
+        "plain": [fill_values.survey(block) for block in blocks],
+        "packed": [fill_values.survey(packing.pack(block)) for block in blocks] if packing else [],
     }
-    return [cause for cause, applies in causes.items() if applies]
+
+
+def joined(parts: Sequence[Survey]) -> Survey:
+    ranges = {name: [fill_values.joined(each for part in parts for each in part[name])] for name in ("plain", "packed")}
+    invalid = sum(count for part in parts for count in part["invalid"])
+    return ranges | {"digests": [fingerprint([part["digests"] for part in parts])], "invalid": [invalid]}
+
+
+def settle(raster: Raster, look: Callable[[CellCoding], list[Survey]]) -> list[Survey]:
+    """Set the raster's coding, fills and remarks from the surveys that ``look`` makes, and return the last of those."""
+    coding = raster.declared
+    whole = joined(found := look(coding))
+    if coding.valid is not None and (invalid := whole["invalid"][0]):
+        what = f"the raster {raster.name!r}"
+        limits = f"valid range, {coding.valid[0]:.5g} to {coding.valid[1]:.5g}"
+        raster.remarks = (f"{invalid:,} cells of {what} are outside its {limits}, and are read as missing.",)
+        if np.isnan(whole["plain"][0]["range"][0]):
+            # Attributes outlive arithmetic, so a range that no cell meets is from before a change of units.
+            raster.remarks = (f"No cell of {what} is in its {limits}, so that range is ignored.",)
+            coding = replace(coding, valid=None)
+            whole = joined(found := look(coding))
+    if (packing := coding.stored_packing) is not None and (packed := fill_values.packed_fills(whole["packed"])):
+        codes = (fill * packing.scale + packing.offset for fill in packed)
+        coding = replace(coding, codes=(*coding.codes, *codes), tolerance=abs(packing.scale) / 2)
+    raster.coding = coding
+    raster.fills = fill_values.undeclared_fills(whole["plain"])
+    return found

@@ -99,4 +99,4 @@ def test_monitors_whose_times_are_named_are_never_pooled():
     with pytest.raises(InputError, match="at 2002 needs at least 4"):
         read_monitors({"path": monitors_in([2001] * 6 + [2002] * 2), "time": "year"}, "z", None, HeldNotes(), wanted)
     found = read_monitors(monitors_in([2001] * 4 + [2002] * 4), "z", None, HeldNotes(), wanted)
-    assert "now kriged at each of its times" in found.corrections[0]
+    assert len(found.timing.axis.starts) == 2

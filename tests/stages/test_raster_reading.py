@@ -1,6 +1,5 @@
 """Cells that are not data, and rasters read on threads or from a Dask graph."""
 
-import hashlib
 import subprocess
 import sys
 import threading
@@ -22,7 +21,6 @@ from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.rasters import open_raster
 from sdalgcp_dask.inputs.regions import read_regions
 from sdalgcp_dask.stages.layers import layer_key, store_layer, touched_runs
-from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.store import Store
 
 REGIONS, GRID = raster_study()
@@ -32,14 +30,14 @@ HOLED = np.where(HOLES, np.nan, WHOLE)
 
 
 def read(source, client=None, store=None):
-    """The cells as they are stored, the key, and the corrections."""
+    """The cells as they are stored, and the key."""
     regions = read_regions(REGIONS, None, Notes())
     runner = Runner(Store.open(store), sda.Control(), client)
     opened = open_raster("z", source, regions.frame, Notes())
     runs = touched_runs(opened, shapely.bounds(regions.geometry))
     key = layer_key(runner, opened, runs)
     layer = store_layer(runner, opened, runs, key, Notes())
-    return layer.window(0, 0, opened.grid.shape), key, " ".join(opened.corrections)
+    return layer.window(0, 0, opened.grid.shape), key
 
 
 def tiff(path, bands, dtype, mask=None, alpha=False, scale=1.0, tags=None, **options):
@@ -74,9 +72,8 @@ def with_holes(fill):
 def test_a_mask_band_hides_cells(tmp_path, internal, nodata):
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=internal):
         path = tiff(tmp_path / "z.tif", [with_holes(0)], "uint8", mask=~HOLES, nodata=nodata)
-    values, _, corrections = read(path)
+    values, _ = read(path)
     np.testing.assert_array_equal(values, HOLED)
-    assert "mask" in corrections
 
 
 @pytest.mark.parametrize(("dtype", "nodata"), [("uint8", None), ("float32", None), ("uint16", 999)])
@@ -101,9 +98,8 @@ def test_each_band_of_a_vrt_has_its_own_nodata(tmp_path):
         f"{bands}</VRTDataset>"
     )
     np.testing.assert_array_equal(read({"path": path, "band": 2})[0], HOLED)
-    values, _, corrections = read({"path": path, "band": 1})
+    values, _ = read({"path": path, "band": 1})
     np.testing.assert_array_equal(values, np.where(WHOLE == 50, np.nan, WHOLE))
-    assert not corrections
 
 
 PACKED = {"scale_factor": np.float32(0.1), "add_offset": np.float32(3)}
@@ -148,19 +144,9 @@ def test_the_fills_of_a_packed_geotiff_are_missing(tmp_path, fill, tags):
 def test_a_range_from_before_a_change_of_units_is_not_applied():
     kelvin = GRID.copy(data=WHOLE / 4 + 273.0).assign_attrs(valid_range=[150.0, 350.0])
     celsius = (kelvin - 273).assign_attrs(kelvin.attrs)
-    values, key, corrections = read(celsius)
+    values, key = read(celsius)
     np.testing.assert_array_equal(values, WHOLE / 4)
-    assert (key, corrections) == read(celsius.drop_attrs(deep=False))[1:]
-
-
-@pytest.mark.parametrize(("fill", "changes"), [(np.nan, False), (-9999, False), (0, True)])
-def test_the_key_of_a_geotiff_leaves_its_bytes_only_where_the_mask_changes_values(tmp_path, fill, changes):
-    path = tiff(tmp_path / "z.tif", [with_holes(fill)], "float32", mask=~HOLES)
-    grid = open_raster("z", path, read_regions(REGIONS, None, Notes()).frame, Notes()).grid
-    released = fingerprint(grid, ((0, 0),), (None, None, "z"), [hashlib.sha256(path.read_bytes()).hexdigest()])
-    values, key, corrections = read(path)
-    np.testing.assert_array_equal(values, HOLED)
-    assert (key != released) == bool(corrections) == changes
+    assert key == read(celsius.drop_attrs(deep=False))[1]
 
 
 def test_tasks_never_touch_the_warning_filters(tmp_path, monkeypatch):
@@ -224,7 +210,7 @@ def lazy_raster():
 def test_a_dask_raster_has_the_key_of_its_cells_and_each_chunk_is_made_once_a_pass(tmp_path):
     z, lazy = lazy_raster()
     MADE.clear()
-    values, key, _ = read(lazy, store=tmp_path / "store")
+    values, key = read(lazy, store=tmp_path / "store")
     np.testing.assert_array_equal(values, z)
     assert key == read(z)[1]
     assert len(MADE) == 2 * 6
@@ -237,7 +223,7 @@ def test_a_large_dask_raster_is_taken_a_few_rows_of_chunks_at_a_time(monkeypatch
     z, lazy = lazy_raster()
     monkeypatch.setattr("sdalgcp_dask.execution.graphs._CELLS_PER_THREAD", 1)
     MADE.clear()
-    values, key, _ = read(lazy)
+    values, key = read(lazy)
     np.testing.assert_array_equal(values, z)
     assert key == read(z)[1]
     assert len(MADE) == 2 * (6 + 3)  # Both batches need the second row of chunks.
@@ -249,7 +235,7 @@ def test_a_dask_raster_is_hashed_and_copied_on_the_cluster(tmp_path):
     z, lazy = lazy_raster()
     options = {"processes": False, "n_workers": 1, "dashboard_address": None, "set_as_default": False}
     with Client(**options) as client, get_task_stream(client) as stream:
-        values, key, _ = read(lazy.copy(data=client.persist(lazy.data)), client, tmp_path / "store")
+        values, key = read(lazy.copy(data=client.persist(lazy.data)), client, tmp_path / "store")
     np.testing.assert_array_equal(values, z)
     assert key == read(z)[1]
     assert {"checksums", "raster"} <= {task["key"][0].split("-")[0] for task in stream.data}
