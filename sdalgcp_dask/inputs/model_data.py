@@ -32,6 +32,7 @@ class ModelData:
     account: tuple[tuple[str, str], ...] = ()
     from_regions: frozenset[str] = frozenset()  # the variables, counts included, that are columns of the polygons
     strata: Strata | None = None
+    dated: str | None = None  # "start" or "end": the day of its period that each date names, if that is known
 
     def by_stratum(self) -> "ModelData":
         """The same data with arrays (n, T, S), if there are strata. Shared columns are not copied."""

@@ -63,6 +63,7 @@ class Table:
     lines: Ints | None = None  # each row's number in the source
     ragged: Ints | None = None  # the length of each row that does not fit the header, and else 0
     account: tuple[str, ...] = ()
+    as_is: tuple[str, ...] = ()  # the columns that are meant as they stand, however odd they look
     doubts: dict[str, str] = field(default_factory=dict)  # a warning for each column whose decimal mark was assumed
     codes: Mapping[str, pd.Series] = field(default_factory=dict)  # behind a Stata file's labels, in all its rows
 
@@ -96,6 +97,11 @@ class Table:
         lines = positions + 1 if self.lines is None else self.lines[positions]
         ragged = None if self.ragged is None else self.ragged[positions]
         return replace(self, frame=self.frame.iloc[positions], lines=lines, ragged=ragged)
+
+    def doubt(self, name: str, fault: str) -> None:
+        """Refuse what is probably a slip in this column, unless the user has said that it is meant."""
+        if name not in self.as_is:
+            raise InputError(f'{fault} If it is meant, give {self.what} as {{"path": ..., "as_is": ["{name}"]}}.')
 
     def noting(self, line: str) -> "Table":
         return replace(self, account=(*self.account, line))
