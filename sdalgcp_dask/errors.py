@@ -1,5 +1,6 @@
 """How the package refuses input, and how it reports what it repaired."""
 
+import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -8,8 +9,34 @@ from itertools import islice
 from pathlib import Path
 from sys import _getframe
 
+# A URL that has been through pathlib has one slash after its scheme, and a library may quote just its last part.
+_CREDENTIALS = re.compile(
+    r"""
+    (\w\w:/{1,2}) [^\s/@:]* : (?!\d+/) \S* @                          # a user and a password
+    | (https?:/{1,2}) [^\s/]* @                                       # elsewhere a lone name is a user or a container
+    | ((?:\w\w:/|/vsi) [^\s?]*) \? \S*? (?=[.,:;)'"]*(?:\s|$))        # a query
+    | ([\w/]) [?\#] [\w.%-]+ = \S*? (?=[.,:;)'"]*(?:\s|$))            # the same after a file's name
+    | \b((?:password|pwd)=) (?:'[^']*'|[^\s;'"]+)                     # in a database's address
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
 
-class InputError(ValueError):
+
+def without_credentials(text: str) -> str:
+    """Text with the password and the query of every URL in it removed."""
+    for _ in range(2):  # The match of a query starts where that of a password does.
+        text = _CREDENTIALS.sub(lambda match: match[match.lastindex or 0], text)
+    return text
+
+
+class _DiscreetError(Exception):
+    """Messages quote what users give and what libraries say of it, so credentials are removed here, once for all."""
+
+    def __init__(self, message: object = "") -> None:
+        super().__init__(without_credentials(str(message)))
+
+
+class InputError(_DiscreetError, ValueError):
     """The input cannot be used. The message names the cause."""
 
 
@@ -17,7 +44,7 @@ class StoreError(InputError):
     """The store is foreign, too new or damaged, or cannot be used as asked."""
 
 
-class ClusterError(RuntimeError):
+class ClusterError(_DiscreetError, RuntimeError):
     """The cluster failed. Finished tiles are in the store, so another run carries on from them."""
 
 
@@ -36,9 +63,12 @@ class Notes:
     messages: list[str] = field(default_factory=list)
 
     def add(self, message: str) -> None:
-        if message not in self.messages:
+        if (message := without_credentials(message)) not in self.messages:
             self.messages.append(message)
-            warnings.warn(message, FitWarning, stacklevel=_depth_of_caller())
+            self._raise(message)
+
+    def _raise(self, message: str) -> None:
+        warnings.warn(message, FitWarning, stacklevel=_depth_of_caller())
 
 
 def _depth_of_caller() -> int:

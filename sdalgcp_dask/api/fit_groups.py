@@ -21,7 +21,7 @@ from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.model.fit_job import check_naming
 from sdalgcp_dask.store.records import DamageError
-from sdalgcp_dask.store.store import Store
+from sdalgcp_dask.store.store import UNCONVERGED, Store
 
 GROUPS = "each"
 
@@ -62,7 +62,7 @@ class Group:
         """Record the outcomes of the orders, and raise their warnings."""
         fits = Fits(self.reader.column)
         for position, (value, outcome) in enumerate(zip(self.reader.values, outcomes, strict=True)):
-            fits.names[value] = self.orders[position].name
+            fits.names[value] = outcome._data.name if isinstance(outcome, Fit) else self.orders[position].name
             if isinstance(outcome, Fit):
                 outcome._data.arguments = self.reader.arguments_of(position)
                 fits[value] = outcome
@@ -115,12 +115,19 @@ def _record(store: Store, name: str, fits: Fits) -> None:
         return
     members = []
     for value, own_name in fits.names.items():
-        state = (
-            {"fingerprint": fits[value].provenance["fingerprint"]} if value in fits else {"failed": fits.failed[value]}
-        )
-        members.append({"name": own_name, **_described(value), **state})
-    about = {"name": name, "column": fits.column, "members": members}
+        if own_name.endswith(UNCONVERGED):
+            state = {"failed": "Its fit did not converge."}
+        elif value in fits:
+            state = {"fingerprint": fits[value].provenance["fingerprint"]}
+        else:
+            state = {"failed": fits.failed[value]}
+        members.append({"name": own_name.removesuffix(UNCONVERGED), **_described(value), **state})
     path = f"{GROUPS}/{safe_name(name)}"
+    if fits.failed or not all(fitted.converged for fitted in fits.values()):
+        # Only a whole set takes the place of an earlier one.
+        names = {member["name"] for member in members}
+        members += [member for member in store.attribute(path, "members") or () if member["name"] not in names]
+    about = {"name": name, "column": fits.column, "members": members}
     if store.attribute(path, "members") != members or store.attribute(path, "column") != fits.column:
         store.make_group(GROUPS)
         store.put_attributes(path, about)

@@ -1,5 +1,7 @@
 """The fitted model."""
 
+from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import pandas as pd
@@ -8,11 +10,17 @@ from sdalgcp_dask.api.fit_effects import Effects
 from sdalgcp_dask.api.fit_predicting import Predicting
 from sdalgcp_dask.api.fit_publishing import Publishing
 from sdalgcp_dask.api.fit_validating import Validating
+from sdalgcp_dask.control import Control
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.model.descriptions import stages_in
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.provenance import provenance
 from sdalgcp_dask.results.summary import parameter_table
+from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.store import Store
+
+_MAY_BE_URLS = ("rasters", "population")  # and no result reads these arguments again
 
 
 class Fit(Predicting, Effects, Validating, Publishing):
@@ -30,6 +38,22 @@ class Fit(Predicting, Effects, Validating, Publishing):
 
     def __init__(self, runner: Runner, name: str, record: Record) -> None:
         self._data = FitData(runner, name, record)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Each stage of a fit holds the store, with its credentials, so the fit is made again from its record.
+        data = self._data
+        store = data.runner.store.portable({stage.path for stage in stages_in(data.estimate)})
+        record = Record(dict(data.record.arrays), data.facts, data.record.dims)
+        given = {key: value for key, value in data.arguments.items() if key not in _MAY_BE_URLS}
+        return _unpickled, (store, data.runner.control, data.name, record, given)
+
+    def __copy__(self) -> "Fit":
+        twin = object.__new__(Fit)
+        twin._data = copy(self._data)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        return copy(self)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -193,3 +217,11 @@ class Fit(Predicting, Effects, Validating, Publishing):
         True
         """
         return provenance(self._data)
+
+
+def _unpickled(store: Callable[[], Store], control: Control, name: str, record: Record, given: dict[str, Any]) -> Fit:
+    runner = Runner(store(), control)
+    runner.claims = Claims.of_fit(runner.store, record.attrs["fingerprint"])
+    fitted = Fit(runner, name, record)
+    fitted._data.arguments = given
+    return fitted

@@ -122,12 +122,14 @@ def open_each(
     for member in members:
         value = value_of(member)
         fits.names[value] = own = member["name"]
-        record = None if "failed" in member else opened.read_fit(own)
-        if record is None or record.attrs["fingerprint"] != member["fingerprint"]:
-            fits.failed[value] = member.get("failed", f"The fit {own!r} has since been removed or replaced.")
-        else:
-            fits[value] = Fit(runner_of(opened, record, client), own, lightened(opened, own, record, len(members)))
-            fits[value]._data.arguments = {"each": {fits.column: value}}
+        if (record := opened.read_fit(own)) is None:
+            fits.failed[value] = member.get("failed", f"The fit {own!r} has since been removed.")
+            continue
+        fits[value] = Fit(runner_of(opened, record, client), own, lightened(opened, own, record, len(members)))
+        fits[value]._data.arguments = {"each": {fits.column: value}}
+        if record.attrs["fingerprint"] != member.get("fingerprint"):
+            reason = member.get("failed", "It has been replaced since.")
+            Notes().add(f"The fit for {fits.column} = {value!r} is not from the set's last call. {reason}")
     for message in failures(fits):
         Notes().add(message)
     return fits

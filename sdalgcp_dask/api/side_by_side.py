@@ -9,7 +9,7 @@ from typing import Any
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.stored_arrays import lightened
 from sdalgcp_dask.control import Control
-from sdalgcp_dask.errors import ClusterError, InputError, Notes, StoreError
+from sdalgcp_dask.errors import ClusterError, InputError, Notes, StoreError, without_credentials
 from sdalgcp_dask.execution.attempts import attempts_on_cluster, attempts_on_threads
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.execution.executors import Call
@@ -59,6 +59,12 @@ class _Pending:
     memory: float
     can_spread: bool  # whether the optimiser, if it ran on the driver, would have tasks for the workers
     wants_blas_threads: bool
+
+
+@dataclass(frozen=True)
+class _Finished:
+    name: str  # that the fit has in the store
+    warnings: list[str]
 
 
 class _Unindexed(Store):
@@ -128,7 +134,7 @@ class _Batch:
         runner = self._runner(order)
         job = recognise(runner, order.read(), order.name, order.overwrite, order.arguments)
         if isinstance(job, Record):
-            self._accept(position, job)
+            self._accept(position, order.name, job)
             return
         prepared = prepare_job(runner, job, order.arguments)
         given = prepared.given
@@ -148,7 +154,7 @@ class _Batch:
             gains_from_blas_threads(job.plan),
         )
 
-    def _attempts(self) -> Generator[tuple[int, list[str] | Exception], None, None]:
+    def _attempts(self) -> Generator[tuple[int, _Finished | Exception], None, None]:
         pending = list(self._pending.values())
         if not pending:
             return
@@ -176,29 +182,29 @@ class _Batch:
             places = threads_of if limit is None else lambda now: limit * threads_of(now) // max(threads, 1)
             yield from attempts_on_cluster(lead.client, "optimiser", call, pending, partial(places, lead))
 
-    def _on_driver(self, position: int) -> list[str] | Exception:
+    def _on_driver(self, position: int) -> _Finished | Exception:
         pending = self._pending[position]
         with one_blas_thread(unless=pending.wants_blas_threads):
             return _finish(pending, self._runner(self._orders[position]))
 
-    def _collect(self, position: int, warnings: list[str]) -> None:
+    def _collect(self, position: int, finished: _Finished) -> None:
         order = self._orders[position]
-        for message in warnings:
+        for message in finished.warnings:
             order.notes.add(message)
-        record = order.store.read_fit(order.name)
+        record = order.store.read_fit(finished.name)
         if record is None or record.attrs["fingerprint"] != self._pending[position].prepared.given.attrs["fingerprint"]:
             taken = f"Meanwhile another run stored a fit of other inputs as {order.name!r} in {order.store.location}."
             self._fail(position, StoreError(taken))
             return
         self._lead.log(f"{order.label or order.name}: {'done' if record.attrs['converged'] else 'did not converge'}")
-        self._accept(position, record)
+        self._accept(position, finished.name, record)
 
-    def _accept(self, position: int, record: Record) -> None:
+    def _accept(self, position: int, name: str, record: Record) -> None:
         order = self._orders[position]
         store = self._claims[order.store].store
         runner = Runner(store, order.control, self._client)
         runner.claims = Claims.of_fit(store, record.attrs["fingerprint"])
-        fitted = Fit(runner, order.name, lightened(store, order.name, record, len(self._orders)))
+        fitted = Fit(runner, name, lightened(store, name, record, len(self._orders)))
         fitted._data.arguments = order.arguments
         self.outcomes[position] = fitted
 
@@ -208,14 +214,14 @@ class _Batch:
         self.outcomes[position] = error
 
 
-def _in_task(pending: _Pending, threads: int) -> list[str] | Exception:
+def _in_task(pending: _Pending, threads: int) -> _Finished | Exception:
     runner = Runner.in_task(pending.claims.store, pending.control, pending.claims)
     runner.threads = min(threads, pending.control.threads or threads)
     return _finish(pending, runner)
 
 
-def _finish(pending: _Pending, runner: Runner) -> list[str] | Exception:
-    """Optimise and publish one fit. Returns its warnings, or the error that stopped it."""
+def _finish(pending: _Pending, runner: Runner) -> _Finished | Exception:
+    """Optimise and publish one fit. An error that stops it is returned."""
     runner.timings.update(pending.timings)
     runner.computed.update(pending.computed)
     notes = HeldNotes(list(pending.warnings))
@@ -226,9 +232,9 @@ def _finish(pending: _Pending, runner: Runner) -> list[str] | Exception:
     try:
         given = replace(prepared.given, arrays=pending.labels.read(0).arrays)
         record = optimise(runner, replace(prepared, given=given), notes)
-        record = publish(store, prepared.name, record, prepared.replaces)
+        name, record = publish(store, prepared.name, record, prepared.replaces, notes)
         runner.store = store
-        fitted = FitData(runner, prepared.name, record)
+        fitted = FitData(runner, name, record)
         keep_results(fitted, only_own=True)
     except _STOPS_ALL:
         raise
@@ -236,11 +242,11 @@ def _finish(pending: _Pending, runner: Runner) -> list[str] | Exception:
         return _without_frames(error)
     for stage in (prepared.study.data, fitted.estimate.posterior):
         forget((stage.path, 0))
-    return notes.messages
+    return _Finished(name, notes.messages)
 
 
 def _without_frames(error: Exception) -> Exception:
     """An error of our own that says the same. The frames of a traceback would keep a fit's arrays alive."""
     if isinstance(error, InputError | ClusterError):
         return type(error)(str(error))
-    return RuntimeError(f"{type(error).__name__}: {error}")
+    return RuntimeError(without_credentials(f"{type(error).__name__}: {error}"))

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 def fit_into_store(runner: Runner, request: Request, name: str, overwrite: bool, arguments: Mapping[str, Any]) -> Fit:
     """Make or reuse a fit, with its results. ``arguments`` holds the inputs as they were given, by argument name."""
-    fitted = Fit(runner, name, run_job(runner, request, name, overwrite, arguments))
+    fitted = Fit(runner, *run_job(runner, request, name, overwrite, arguments))
     fitted._data.arguments = arguments
     keep_results(fitted._data)
     # The results read the whole posterior, which may be large and may never be needed again.
@@ -68,7 +68,7 @@ def open_fit(
     """
     opened = open_store(store, storage_options, scratch)
     if (record := opened.read_fit(name)) is None:
-        held = first_few(map(repr, opened.fit_names()), 20) or "none"
+        held = first_few(map(repr, opened.fit_names(with_aside=True)), 20) or "none"
         raise StoreError(f"The store {opened.location} has no finished fit named {name!r}. Its fits: {held}.")
     return Fit(runner_of(opened, record, client), name, record)
 

@@ -22,7 +22,7 @@ def status(given: Namespace) -> int:
         "bytes": store.files.size(""),
         "stages": [_stage_state(store, kind, key) for kind, key in stages],
         "checkpoints": len(store.children("checkpoints")),
-        "fits": [_fit_state(store, name) for name in store.fit_names()],
+        "fits": [_fit_state(store, name) for name in store.children("fits") if store.files.names(f"fits/{name}")],
     }
     print(json.dumps(state, indent=2) if given.json else _as_text(state))
     return 0

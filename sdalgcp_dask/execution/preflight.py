@@ -9,7 +9,7 @@ from sdalgcp_dask.errors import InputError, StoreError, first_few
 from sdalgcp_dask.execution.executors import cluster_failures
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.store.keys import library_versions
-from sdalgcp_dask.store.storage import is_url, without_credentials
+from sdalgcp_dask.store.storage import is_url
 from sdalgcp_dask.store.store import Store
 
 
@@ -111,5 +111,5 @@ def _find_fault(store: Store, probe: str, sizes: dict[str, int | None]) -> str |
     for path, size in sizes.items():
         if size is not None and (found := _size(path)) != size:
             fault = "cannot read" if found is None else "see a different file at"
-            return f"{fault} {without_credentials(path)}. Put it on a file system that all of them share."
+            return f"{fault} {path}. Put it on a file system that all of them share."
     return None

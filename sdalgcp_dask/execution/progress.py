@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from sdalgcp_dask.errors import without_credentials
+
 _SECONDS_BETWEEN_LINES = 10.0
 _LOGGER = logging.getLogger("sdalgcp_dask")
 
@@ -39,6 +41,7 @@ class Progress:
         self.shown = on_terminal() if shown is None else shown
 
     def log(self, message: str) -> None:
+        message = without_credentials(message)
         _LOGGER.info(message)
         if self.shown and not _logging_reaches_the_screen():
             stamp = "" if on_terminal() else time.strftime("%H:%M:%S ")
@@ -84,7 +87,7 @@ class Silence(Progress):
         super().__init__(shown=False)
 
     def log(self, message: str) -> None:
-        _LOGGER.debug(message)
+        _LOGGER.debug(without_credentials(message))
 
 
 def _lines(label: str, total: int, log: Callable[[str], None]) -> Callable[[], None]:

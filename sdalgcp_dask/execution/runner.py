@@ -52,23 +52,6 @@ class Runner:
         """
         return _TaskRunner(store, control, claims)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Tasks carry stages and never a runner, so this is a user's fit that is being pickled.
-        return {**self.__dict__, "_client": None, "packed": self.store.pack()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        packed = state.pop("packed")
-        self.__dict__.update({"done": None} | state)
-        self.store.unpack(packed)
-
-    def __copy__(self) -> "Runner":
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Runner":
-        return self
-
     @property
     def client(self) -> Any:
         """The client in use now, or None. A fit can outlive the cluster that made it."""

@@ -6,6 +6,5 @@ from sdalgcp_dask.errors import Notes
 class HeldNotes(Notes):
     """Keeps warnings without raising them: on a worker nobody would see them, and filters are not safe in threads."""
 
-    def add(self, message: str) -> None:
-        if message not in self.messages:
-            self.messages.append(message)
+    def _raise(self, message: str) -> None:
+        pass

@@ -32,7 +32,7 @@ from sdalgcp_dask.store.claims import Claims, held_claims
 from sdalgcp_dask.store.keys import fingerprint, library_versions
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
-from sdalgcp_dask.store.store import Store, check_name
+from sdalgcp_dask.store.store import UNCONVERGED, Store, check_name, unless_damaged
 
 _Made = TypeVar("_Made")
 _SEARCH_VERSION = 2  # raised when evaluations change in any digit, since a resumed run replays stored ones
@@ -71,8 +71,11 @@ def plan_job(runner: Runner, request: Request) -> Plan:
 
 def run_job(
     runner: Runner, request: Request, name: str, overwrite: bool, arguments: Mapping[str, Any] | None = None
-) -> Record:
-    """``arguments`` holds the inputs as they were given. A fit that is reused has the fact ``reused``."""
+) -> tuple[str, Record]:
+    """The fit, and the name that it has in the store. One that is reused has the fact ``reused``.
+
+    ``arguments`` holds the inputs as they were given.
+    """
     # Recognising a stored fit can take tasks, which a read-only store sends to scratch space.
     with held_claims(runner.store, "run-", may_divert=True) as claims:
         runner.claims = claims
@@ -80,20 +83,22 @@ def run_job(
         if isinstance(found, Record):
             # A run that was killed just after it published may have left the index behind.
             runner.store.refresh_index()
-        record = found if isinstance(found, Record) else _fit(runner, found, arguments or {})
+        name, record = (name, found) if isinstance(found, Record) else _fit(runner, found, arguments or {})
     runner.claims = Claims.of_fit(runner.store, record.attrs["fingerprint"])
-    return record
+    return name, record
 
 
-def _fit(runner: Runner, job: Job, arguments: Mapping[str, Any]) -> Record:
+def _fit(runner: Runner, job: Job, arguments: Mapping[str, Any]) -> tuple[str, Record]:
+    notes = job.identity.request.notes
     try:
         with one_blas_thread(unless=gains_from_blas_threads(job.plan)):
-            record = optimise(runner, prepare_job(runner, job, arguments), job.identity.request.notes)
+            record = optimise(runner, prepare_job(runner, job, arguments), notes)
     finally:
         runner.clear_own_cache()
-    if not job.identity.made(current := publish(runner.store, job.name, record, job.replaces)):
-        raise name_taken(runner.store.location, job.name, current, job.identity)
-    return record
+    name, current = publish(runner.store, job.name, record, job.replaces, notes)
+    if not job.identity.made(current):
+        raise name_taken(runner.store.location, name, current, job.identity)
+    return name, record
 
 
 def gains_from_blas_threads(plan: Plan) -> bool:
@@ -169,12 +174,24 @@ def optimise(runner: Runner, prepared: Prepared, notes: Notes) -> Record:
         return with_outcome(prepared.given, runner, outcome, notes)
 
 
-def publish(store: Store, name: str, record: Record, replaces: bool) -> Record:
-    """Returns the fit that now has the name, which is another run's if that came first."""
+def publish(store: Store, name: str, record: Record, replaces: bool, notes: Notes) -> tuple[str, Record]:
+    """Returns the name that the fit went under, and the fit that now has it: another run's, if that came first."""
+    if replaces and not record.attrs["converged"] and _facts_if_whole(store, name).get("converged"):
+        notes.add(
+            f"The store keeps its earlier fit {name!r}, because this one did not converge. "
+            f"This one is there as {name + UNCONVERGED!r} until the next prune."
+        )
+        name += UNCONVERGED
     current = store.publish_fit(name, record, overwrite=replaces)
     if current.attrs["fingerprint"] == record.attrs["fingerprint"]:
         store.drop_checkpoint(_checkpoint_key(record.attrs["fingerprint"]))
-    return current
+    return name, current
+
+
+def _facts_if_whole(store: Store, name: str) -> dict[str, Any]:
+    with unless_damaged():
+        return {} if (stored := store.read_fit(name)) is None else stored.attrs
+    return {}
 
 
 def _checkpoint_key(fit_key: str) -> str:
@@ -201,6 +218,12 @@ def _stored_fit(store: Store, name: str, identity: FitIdentity, overwrite: bool)
             return None, True
         raise
     if stored is None:
+        loose = {store.attribute(version, "fingerprint") for version in store.loose_versions(name)}
+        if loose - {None, identity.key} and not overwrite and name not in store.fit_names():
+            raise StoreError(
+                f"The store {store.location} holds a fit named {name!r} of other inputs, which is damaged or "
+                "unfinished. Run that fit again, choose another name, or set overwrite=True."
+            )
         return None, overwrite
     if not identity.made(stored):
         if not overwrite:

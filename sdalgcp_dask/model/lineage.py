@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sdalgcp_dask.errors import without_credentials
 from sdalgcp_dask.inputs.request import POPULATION, Request
 from sdalgcp_dask.store.keys import fingerprint
-from sdalgcp_dask.store.storage import is_url, without_credentials
+from sdalgcp_dask.store.storage import is_url
 
 
 def describe_inputs(

@@ -22,6 +22,7 @@ from sdalgcp_dask.results.summary import parameter_units
 from sdalgcp_dask.stages.polygons import read_shapes
 from sdalgcp_dask.store.datasets import is_whole, write_dataset
 from sdalgcp_dask.store.records import METADATA
+from sdalgcp_dask.store.store import ASIDE
 
 _CONTAINER = "geometry_container"
 _ATTEMPTS = 4
@@ -55,7 +56,7 @@ def keep_results(fit: FitData, *, only_own: bool = False) -> None:
     store = fit.runner.store
     if not store.keeps_writes:
         return
-    for name in [fit.name] if only_own else store.fit_names():
+    for name in [fit.name] if only_own and ASIDE not in fit.name else store.fit_names():
         try:
             _bring_up_to_date(fit, name)
         except StoreOutageError:

@@ -7,17 +7,18 @@ import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
-from sdalgcp_dask.errors import InputError, StoreError
+from sdalgcp_dask.errors import InputError, StoreError, without_credentials
 from sdalgcp_dask.store.folders import Folder
-from sdalgcp_dask.store.storage import Files, is_url, without_credentials
+from sdalgcp_dask.store.storage import Files, is_url
 
 
 def files_at(source: object, options: Mapping[str, Any] | None = None) -> Files:
     """Nothing is written, and no connection is made."""
+    check_options(options, source)
     if isinstance(source, str | os.PathLike):
         source = _normalise(os.fspath(source))
-    check_options(options, source)
     if not isinstance(source, str):
         return _of_zarr_store(source)
     if not is_url(source) and not zipfile.is_zipfile(source):
@@ -38,7 +39,11 @@ def check_options(options: object, source: object) -> None:
 def _normalise(text: str) -> str:
     if not text.strip() or "\0" in text:
         raise InputError(f"store must be a path, a URL or a Zarr store, not {text!r}.")
-    text = re.sub(r"^(file|local)://", "", text)
+    if chain := re.fullmatch(r"dir(?:://(.*?))?::(.+)", text):
+        # Zarr cannot open fsspec's DirFileSystem, which only joins two paths.
+        return _normalise(f"{chain[2].rstrip('/')}/{chain[1] or ''}")
+    if local := re.fullmatch(r"(?:file|local):(?://localhost(?=/)|//|(?=/))(.*)", text):
+        text = local[1] if os.path.exists(local[1]) else unquote(local[1])
     if not is_url(text):
         # Workers have working directories of their own.
         return str(Path(os.path.expanduser(text)).absolute())
@@ -61,6 +66,8 @@ def _of_zarr_store(source: object) -> Files:
 
     if type(source) is zarr.storage.LocalStore:
         return Folder(str(source.root.absolute()), source.read_only)
+    if type(source) is zarr.storage.FsspecStore and (path := _local_path(source.fs, source.path)):
+        return Folder(path, source.read_only)
     if not source.read_only and not (source.supports_deletes and source.supports_listing):
         raise StoreError(
             f"A {type(source).__name__} cannot replace or list its files, so it can only be read: open it read-only. "
@@ -71,3 +78,12 @@ def _of_zarr_store(source: object) -> Files:
             raise StoreError(f"There is no zip archive at {source.path}.")
         return ZarrFiles.of_zip(str(source.path.absolute()))
     return ZarrFiles(source)
+
+
+def _local_path(system: Any, path: str) -> str | None:
+    """Where a path of an fsspec file system lies, if that is on a disk."""
+    if hasattr(system, "sync_fs"):
+        return _local_path(system.sync_fs, path)
+    if system.protocol == "dir":
+        return _local_path(system.fs, f"{system.path}/{path}")
+    return os.path.abspath(path) if "local" in system.protocol else None

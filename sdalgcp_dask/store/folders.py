@@ -7,6 +7,7 @@ And importing Zarr takes 0.3 s in every process.
 
 import errno
 import os
+import stat
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,7 +18,10 @@ from sdalgcp_dask.store.storage import partial_beside, remove_path
 
 @dataclass
 class Folder:
-    """The ``Files`` of a local or shared file system. Files and groups appear by renaming."""
+    """The ``Files`` of a local or shared file system. Files and groups appear by renaming.
+
+    They take the permissions of the store's own folder, whatever the umask, so that one mode says who may use a store.
+    """
 
     location: str
     opened_to_read: bool = False
@@ -30,6 +34,21 @@ class Folder:
 
     def why_unshared(self) -> None:
         return None
+
+    def reopener(self) -> Callable[[], "Folder"]:
+        return self._itself
+
+    def _itself(self) -> "Folder":
+        return self
+
+    def create(self) -> None:
+        """A new store is its owner's alone, unless its folder was made for it and closed to the world."""
+        os.makedirs(self.location, mode=0o700, exist_ok=True)
+        if self._mode() & stat.S_IRWXO:
+            _set_mode(Path(self.location), 0o700)
+
+    def _mode(self) -> int:
+        return stat.S_IMODE(os.stat(self.location).st_mode)
 
     def get(self, paths: Sequence[str]) -> list[bytes]:
         try:
@@ -63,10 +82,9 @@ class Folder:
 
     def _put(self, path: str, content: bytes, move: Callable[[Path, Path], object]) -> None:
         target = Path(self.location, path)
-        target.parent.mkdir(parents=True, exist_ok=True)
         partial = partial_beside(target)
         try:
-            partial.write_bytes(content)
+            _write_all(target.parent, {partial.name: content}, self._mode())
             move(partial, target)
         finally:
             remove_path(partial)
@@ -77,7 +95,7 @@ class Folder:
         old = partial_beside(target)
         try:
             for files in batches:
-                _write_all(partial, files)
+                _write_all(partial, files, self._mode())
             while not _renamed(partial, target) and not keep_existing():
                 remove_path(old)
                 with suppress(FileNotFoundError):
@@ -101,11 +119,24 @@ def _read(path: str) -> bytes:
         return file.readall()
 
 
-def _write_all(folder: Path, files: Mapping[str, bytes]) -> None:
+def _write_all(folder: Path, files: Mapping[str, bytes], mode: int) -> None:
     for parent in sorted({os.path.dirname(name) for name in files}):
-        (folder / parent).mkdir(parents=True, exist_ok=True)
+        _make_folder(folder / parent, mode)
     for name, content in files.items():
         (folder / name).write_bytes(content)
+        _set_mode(folder / name, mode & 0o666)
+
+
+def _make_folder(folder: Path, mode: int) -> None:
+    if not folder.is_dir():
+        _make_folder(folder.parent, mode)
+        folder.mkdir(exist_ok=True)
+        _set_mode(folder, mode)
+
+
+def _set_mode(path: Path, mode: int) -> None:
+    with suppress(OSError):  # Some file systems have no modes, and a folder may be a teammate's.
+        path.chmod(mode)
 
 
 def _move_unless_taken(source: Path, target: Path) -> None:

@@ -9,7 +9,8 @@ from sdalgcp_dask.errors import StoreError, StoreOutageError
 from sdalgcp_dask.store.claims import CLAIMS, FIT, PRUNE, PRUNE_LAPSES, held_claims, is_alive
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.stage import Stage
-from sdalgcp_dask.store.store import Store
+from sdalgcp_dask.store.storage import PARTIAL
+from sdalgcp_dask.store.store import ASIDE, UNCONVERGED, Store
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,16 @@ def _survey(store: Store) -> tuple[list[str], list[str]]:
     # A run publishes its fit before it gives up its claims, so reading them in this order misses neither.
     claims = {owner: store.children(f"{CLAIMS}/{owner}") for owner in store.children(CLAIMS)}
     alive = {owner for owner in claims if not owner.startswith(FIT) and is_alive(store, owner)}
-    needed, current = _needs_of_fits(store)
-    of_fits = {claim for owner in current & claims.keys() for claim in claims[owner]}
     of_runs = {claim for owner in alive for claim in claims[owner]}
+    needed, current = _needs_of_fits(store, of_runs)
+    of_fits = {claim for owner in current & claims.keys() for claim in claims[owner]}
     # Each path, with the one whose claim covers it.
     covers = {path: path for path in _stage_paths(store)}
     covers |= {f"checkpoints/{key}": f"checkpoints/{key}" for key in store.children("checkpoints")}
     for name in store.children("fits"):
-        covers |= {f"fits/{name}/{version}": f"fits/{name}" for version in store.children(f"fits/{name}")}
+        path = f"fits/{name}"
+        groups = [path] if name.endswith(UNCONVERGED) else [f"{path}/{version}" for version in store.children(path)]
+        covers |= dict.fromkeys(groups, path.partition(ASIDE)[0])
     unused = [path for path in covers if path not in needed and fingerprint(path) not in of_fits]
     spared = [path for path in unused if fingerprint(covers[path]) in of_runs]
     # An owner with nothing in it may be one that is just being written.
@@ -66,11 +69,20 @@ def _has_lapsed(store: Store, owner: str) -> bool:
     return bool(store.files.keys(f"{CLAIMS}/{owner}") == ["zarr.json"]) and not is_alive(store, owner)
 
 
-def _needs_of_fits(store: Store) -> tuple[set[str], set[str]]:
+def _needs_of_fits(store: Store, of_runs: set[str]) -> tuple[set[str], set[str]]:
     """The paths that the current fits need, and those fits as owners of claims."""
     needed = set()
     owners = set()
-    for name in store.fit_names():
+    for name in store.children("fits"):
+        if name.endswith(UNCONVERGED) or all(key.startswith(PARTIAL) for key in store.files.keys(f"fits/{name}")):
+            continue
+        if store.loose_versions(name):
+            if fingerprint(f"fits/{name}".partition(ASIDE)[0]) in of_runs:
+                continue
+            raise StoreError(
+                f"Nothing was removed, since the fit {name!r} is damaged or was never finished: fits/{name}/zarr.json "
+                f"is missing. Run that fit again, or delete fits/{name} from {store.location}."
+            )
         try:
             version, facts = store.current_facts(name)
         except StoreOutageError:

@@ -1,4 +1,4 @@
-"""What a store needs of the place that holds its bytes, and how such places are named in messages."""
+"""What a store needs of the place that holds its bytes."""
 
 import re
 import shutil
@@ -26,6 +26,9 @@ class Files(Protocol):
 
     def why_unshared(self) -> str | None:
         """The reason, if it is known in advance, that other processes cannot work on these files."""
+
+    def reopener(self) -> "Callable[[], Files] | None":
+        """What opens these files in a later process, and holds no secret. None if nothing can."""
 
     def get(self, paths: Sequence[str]) -> list[bytes]: ...
 
@@ -58,14 +61,6 @@ class Files(Protocol):
 
 def is_url(location: object) -> bool:
     return isinstance(location, str) and re.match(r"[A-Za-z][A-Za-z0-9+.-]+(://|::)", location) is not None
-
-
-def without_credentials(text: str) -> str:
-    """Text with the password and the query string of every URL in it removed."""
-    text = re.sub(r"(://)[^\s/@:]*:[^\s@]*@", r"\1", text)
-    # Elsewhere a lone name before "@" is a user or a container, but on the web it is a token.
-    text = re.sub(r"(https?://)[^\s/@]*@", r"\1", text)
-    return re.sub(r"((?:://|/vsi)[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
 
 
 def partial_beside(path: Path) -> Path:

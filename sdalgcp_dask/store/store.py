@@ -11,8 +11,9 @@ import shutil
 import tempfile
 import uuid
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from sdalgcp_dask.errors import InputError, StoreError, StoreOutageError
@@ -25,6 +26,9 @@ from sdalgcp_dask.store.records import METADATA, DamageError, Record
 from sdalgcp_dask.store.storage import Files
 from sdalgcp_dask.store.zarr_groups import ROOT_ATTRIBUTES, Groups
 
+ASIDE = "~"  # joins a fit's name to the reason why another is kept beside it. No name that a user gives has one.
+UNCONVERGED = f"{ASIDE}unconverged"
+
 
 class Store(Groups):
     """Small and picklable, so that tasks can carry it. With ``scratch``, new tiles go there instead."""
@@ -33,7 +37,6 @@ class Store(Groups):
         super().__init__(files)
         self.temporary = temporary
         self.scratch = scratch
-        self._is_owner = False
         self._parents: set[str] = set()  # groups known to exist, which nothing removes
 
     @classmethod
@@ -41,19 +44,13 @@ class Store(Groups):
         """Check a path, URL or Zarr store, writing nothing. ``None`` gives one that lasts as long as this object."""
         if source is None:
             check_options(storage_options, None)
-            store = cls(Folder(""))
-            store._become_temporary()
+            store = cls(Folder(os.path.join(tempfile.gettempdir(), f"sdalgcp-{uuid.uuid4().hex}.zarr")), temporary=True)
+            weakref.finalize(store, _remove_temporary, store.location, os.getpid())
             return store
         store = source if isinstance(source, Store) else cls(files_at(source, storage_options))
         if not store.exists() and not create:
             raise StoreError(f"There is no store at {store.location}.")
         return store
-
-    def _become_temporary(self) -> None:
-        self.files = Folder(os.path.join(tempfile.gettempdir(), f"sdalgcp-{uuid.uuid4().hex}.zarr"))
-        self.temporary = True
-        self._is_owner = True
-        weakref.finalize(self, _remove_temporary, self.location, os.getpid())
 
     @property
     def for_tiles(self) -> "Store":
@@ -84,24 +81,18 @@ class Store(Groups):
     def __repr__(self) -> str:
         return f"Store({self.location!r})"
 
-    def pack(self) -> dict[str, bytes] | None:
-        """The files of a store that ends with this process, for a pickled fit to take along."""
-        if not self.temporary and not self.location.startswith("memory://"):
-            return None
-        require_memory(3 * self.files.size(""), "Pickling a fit with no store=", "Give store= a path, and fit again.")
-        keys = self.files.keys("")
-        return dict(zip(keys, self.files.get(keys), strict=True))
+    def portable(self, paths: Iterable[str]) -> Callable[[], "Store"]:
+        """What gives this store in a later process, for a pickled fit. It holds no secret.
 
-    def unpack(self, packed: dict[str, bytes] | None) -> None:
-        """Give an unpickled store temporary folders of its own, since those that it names may go at any time."""
-        if self.scratch is not None and self.scratch.temporary and not self.scratch._is_owner:
-            self.divert()
-        if packed is None or self._is_owner:
-            return
-        self._become_temporary()
-        self.make_group("")
-        for key, content in packed.items():
-            self.files.put(key, content)
+        A store that cannot be opened again there goes along: whole if it is temporary, and else its ``paths``.
+        """
+        if not self.temporary and (reopen := self.files.reopener()):
+            return partial(_reopened, reopen, self.scratch and self.scratch.portable(()))
+        paths = [""] if self.temporary else list(paths)
+        size = sum(map(self.files.size, paths))
+        require_memory(3 * size, "Pickling a fit with its tiles", "Give store= a path or a URL, and fit again.")
+        keys = [f"{path}/{key}".lstrip("/") for path in paths for key in self.files.keys(path)]
+        return partial(_unpacked, dict(zip(keys, self.files.get(keys), strict=True)))
 
     def children(self, path: str) -> list[str]:
         return sorted({*super().children(path), *(self.scratch.children(path) if self.scratch else ())})
@@ -129,8 +120,8 @@ class Store(Groups):
                 return
             return self.index_fits()
         with self._writing():
-            if self.temporary:
-                os.makedirs(self.location, mode=0o700, exist_ok=True)
+            if isinstance(self.files, Folder):
+                self.files.create()
             self.files.put_new(
                 METADATA, records.group_metadata(ROOT_ATTRIBUTES, {} if self.files.takes_index else None)
             )
@@ -194,11 +185,18 @@ class Store(Groups):
         with store._writing():
             store.files.put_group(path, [records.encode(record, store.files.separator)], lambda: store.has(path))
 
-    def fit_names(self) -> list[str]:
-        return [name for name in self.children("fits") if METADATA in self.files.names(f"fits/{name}")]
+    def fit_names(self, *, with_aside: bool = False) -> list[str]:
+        """The names that users gave, and on request those of the fits that are set aside."""
+        names = [name for name in self.children("fits") if with_aside or ASIDE not in name]
+        return [name for name in names if METADATA in self.files.names(f"fits/{name}")]
+
+    def loose_versions(self, name: str) -> list[str]:
+        """The versions of a fit that has none current. It is damaged, or its first run is at its end or died there."""
+        versions = self.children(f"fits/{name}")
+        return [] if METADATA in self.files.names(f"fits/{name}") else [f"fits/{name}/{each}" for each in versions]
 
     def read_fit(self, name: str) -> Record | None:
-        return self._read_current(f"fits/{check_name(name)}")
+        return self._read_current(_fit_path(name))
 
     def current_facts(self, name: str) -> tuple[str, dict[str, Any]]:
         """The path and the attributes of a fit that exists, without its arrays."""
@@ -213,7 +211,7 @@ class Store(Groups):
 
     def publish_fit(self, name: str, record: Record, *, overwrite: bool) -> Record:
         """Make a fit visible in one step. Returns the fit that now has the name: without ``overwrite``, the first."""
-        path = f"fits/{check_name(name)}"
+        path = _fit_path(name)
         about = {"fingerprint": record.attrs.get("fingerprint"), "versions": library_versions()}
         if self._set_current(path, record, about, replace=overwrite):
             return record
@@ -235,13 +233,13 @@ class Store(Groups):
 
     def refresh_index(self) -> None:
         """As ``index_fits``, where the store may be one that cannot be written."""
-        with _unless_damaged():
+        with unless_damaged():
             self.index_fits()
 
     def _fit_metadata(self) -> dict[str, Any]:
         index = {}
         for name in self.fit_names():
-            with _unless_damaged():
+            with unless_damaged():
                 version = self._current(f"fits/{name}") or ""
                 arrays = [f"{version}/{array}" for array in self.children(version)]
                 nodes = ["fits", f"fits/{name}", version, *arrays]
@@ -252,7 +250,7 @@ class Store(Groups):
     def _result_metadata(self) -> dict[str, Any]:
         index: dict[str, Any] = {}
         for name in self.children("results"):
-            with _unless_damaged():
+            with unless_damaged():
                 group = json.loads(self.files.get([f"results/{name}/{METADATA}"])[0])
                 arrays = (group.pop("consolidated_metadata", None) or {}).get("metadata", {})
                 # A user may have added to the group.
@@ -266,7 +264,7 @@ class Store(Groups):
 
     def read_checkpoint(self, key: str) -> Record | None:
         """The last checkpoint. A damaged one counts as none, since it only saves time."""
-        with _unless_damaged():
+        with unless_damaged():
             return self._read_current(f"checkpoints/{key}")
         return None
 
@@ -301,7 +299,7 @@ class Store(Groups):
         version = uuid.uuid4().hex[:12]
         self.write_once(f"{path}/{version}", record)
         previous = None
-        with _unless_damaged():
+        with unless_damaged():
             previous = self._current(path) if replace else None
         pointer = records.group_metadata({"current": version, **attrs})
         is_fit = path.startswith("fits/")
@@ -323,7 +321,7 @@ class Store(Groups):
 
 
 @contextmanager
-def _unless_damaged() -> Iterator[None]:
+def unless_damaged() -> Iterator[None]:
     """Skip what is damaged or has just been removed. An outage is neither."""
     try:
         yield
@@ -331,6 +329,12 @@ def _unless_damaged() -> Iterator[None]:
         raise
     except (ValueError, KeyError, FileNotFoundError):
         pass
+
+
+def _fit_path(name: object) -> str:
+    for part in name.split(ASIDE) if isinstance(name, str) else [name]:
+        check_name(part)
+    return f"fits/{name}"
 
 
 def check_name(name: object) -> str:
@@ -342,6 +346,18 @@ def check_name(name: object) -> str:
             f"and _ . + -, not {name!r}."
         )
     return str(name)
+
+
+def _reopened(files: Callable[[], Files], scratch: Callable[[], Store] | None) -> Store:
+    return Store(files(), scratch=scratch and scratch())
+
+
+def _unpacked(files: Mapping[str, bytes]) -> Store:
+    store = Store.open(None)
+    store.make_group("")
+    for key, content in files.items():
+        store.files.put(key, content)
+    return store
 
 
 def _remove_temporary(location: str, owner: int) -> None:

@@ -1,11 +1,12 @@
 """A store behind Zarr's Store interface: fsspec, obstore, Icechunk, memory, a zip, or any other."""
 
+import errno
 import re
 import zipfile
 import zlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cloudpickle
@@ -17,15 +18,16 @@ from zarr.core.common import concurrent_map
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, MemoryStore, ObjectStore, ZipStore
 
-from sdalgcp_dask.errors import StoreError, StoreOutageError
+from sdalgcp_dask.errors import StoreError, StoreOutageError, without_credentials
 from sdalgcp_dask.store.records import METADATA
-from sdalgcp_dask.store.storage import without_credentials
 
 # By name, since each storage library is optional.
 _DENIALS = ("PermissionDeniedError", "UnauthenticatedError", "NoCredentialsError", "PartialCredentialsError")
 _MISTAKES = ("TypeError", "ValueError", "ParamValidationError", "ProfileNotFound", "BadZipFile")
-_PUBLIC_OPTIONS = re.compile(r"endpoint|region|host|profile")
+_PUBLIC_OPTIONS = re.compile(r"endpoint|region|host|profile|project|account_name|addressing_style|signature_version")
 _ATTEMPTS = 6
+# The options last given for each URL in this process, which an unpickled fit takes its credentials from.
+_GIVEN_OPTIONS: dict[str, dict[str, Any]] = {}
 
 
 class ZarrFiles:
@@ -38,6 +40,8 @@ class ZarrFiles:
         self._options = dict(options or {})
         self._prefix = prefix
         self.location = _location_of(source)
+        if isinstance(source, str) and self._options != _public(self._options):
+            _GIVEN_OPTIONS[source] = self._options
 
     @classmethod
     def of_zip(cls, path: str) -> "ZarrFiles":
@@ -48,6 +52,13 @@ class ZarrFiles:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ZarrFiles, (self._source, self._options, self._prefix)
+
+    def reopener(self) -> Callable[[], "ZarrFiles"] | None:
+        if isinstance(self._source, ZipStore):
+            return partial(ZarrFiles.of_zip, self.location)
+        if not isinstance(self._source, str) or "memory://" in self._source:
+            return None  # Only a store's own library knows where in it the credentials are.
+        return partial(_reopened, self._source, _public(self._options))
 
     @cached_property
     def _store(self) -> ZarrStore:
@@ -124,9 +135,10 @@ class ZarrFiles:
         with suppress(FileExistsError):
             if isinstance(store, FsspecStore):
                 # Zarr would look and then write, which two runs can both do.
-                self._wait(store.fs._pipe_file(f"{store.path}/{path}", content, mode="create"))
+                write = partial(store.fs._pipe_file, f"{store.path}/{path}", content, mode="create")
             else:
-                self._wait(store.set_if_not_exists(path, _buffer(content)))
+                write = partial(store.set_if_not_exists, path, _buffer(content))
+            self._wait(self._in_its_folder(path, write))
         try:
             return self.get([path]) == [content]
         except FileNotFoundError:
@@ -147,12 +159,33 @@ class ZarrFiles:
         self._wait(self._store.delete(path))
 
     def remove(self, path: str) -> None:
+        async def delete() -> None:
+            # Where the store has folders, a rival can stop one from going. What stays in the end is the rival's.
+            for _ in range(_ATTEMPTS):
+                try:
+                    return await store.delete_dir(path)
+                except OSError as error:
+                    if not isinstance(error, FileNotFoundError) and error.errno != errno.ENOTEMPTY:
+                        raise
+
+        store = self._store
         self._forget_listings()
-        with suppress(FileNotFoundError):
-            self._wait(self._store.delete_dir(path))
+        self._wait(delete())
 
     def _put_all(self, files: Mapping[str, bytes]) -> None:
-        self._each(self._store.set, [(path, _buffer(content)) for path, content in files.items()])
+        writes = [(path, partial(self._store.set, path, _buffer(content))) for path, content in files.items()]
+        # A mkdir says that a folder exists if a rival makes it and another removes it.
+        self._each(self._in_its_folder, [(*write, FileExistsError) for write in writes])
+
+    async def _in_its_folder(self, path: str, write: Callable[[], Awaitable[Any]], *races: type[OSError]) -> None:
+        """Where the store has folders, a file's may be yet to make, or a rival may just have removed it."""
+        store = self._store
+        for _ in range(_ATTEMPTS):
+            with suppress(FileNotFoundError, *races):
+                return await write()
+            if isinstance(store, FsspecStore) and hasattr(store.fs, "sync_fs"):
+                await store.fs._makedirs(f"{store.path}/{path}".rpartition("/")[0], exist_ok=True)
+        await write()
 
     def _listed(self, listing: Callable[[str], AsyncIterator[str]], prefix: str) -> list[str]:
         async def collect() -> list[str]:
@@ -203,6 +236,24 @@ class ZarrFiles:
 
 def _buffer(content: bytes) -> Any:
     return default_buffer_prototype().buffer.from_bytes(content)
+
+
+def _reopened(url: str, public: Mapping[str, Any]) -> ZarrFiles:
+    given = _GIVEN_OPTIONS.get(url, {})
+    return ZarrFiles(url, given if _public(given) == public else public)
+
+
+def _public(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that are known to hold no secret."""
+    public: dict[str, Any] = {}
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            public[name] = _public(value)
+        elif isinstance(value, bool | int | float):
+            public[name] = value
+        elif isinstance(value, str) and _PUBLIC_OPTIONS.search(str(name)):
+            public[name] = without_credentials(value)
+    return public
 
 
 def _secrets(options: Mapping[str, Any]) -> Iterator[str]:

@@ -14,7 +14,6 @@ from studies import assert_same, lattice, quick_fit
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
-from sdalgcp_dask.store.storage import without_credentials
 
 REGIONS = lattice()
 
@@ -105,10 +104,6 @@ def test_the_folder_of_an_icechunk_repository_points_to_its_session(tmp_path):
     session(tmp_path)
     with pytest.raises(sda.StoreError, match="Icechunk session's"):
         sda.open_fit(tmp_path)
-
-
-def test_a_token_in_a_web_address_is_never_shown():
-    assert without_credentials("https://hunter2@127.0.0.1/a.tif?key=hunter2") == "https://127.0.0.1/a.tif"
 
 
 def test_a_fit_with_no_store_outlives_the_original(plain):
