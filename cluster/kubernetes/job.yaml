@@ -1,5 +1,6 @@
 # One run under the Dask operator. It needs a ReadWriteMany claim `sdalgcp-study` that holds workflow.toml and its
 # inputs. For a store in a bucket, put the AWS_* variables in a secret `sdalgcp-storage`.
+# If an image may take over two minutes to pull, give the workflow a longer `timeout` under [cluster].
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:

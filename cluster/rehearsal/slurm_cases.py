@@ -13,10 +13,7 @@ import study
 EXAMPLES = Path(__file__).resolve().parents[1]
 AWKWARD = "Ann's study #2 {100%j}"
 JOBS = 'kind = "slurm"\nworkers = 2\nworkers_per_job = 2\ntimeout = 240\n'
-ALLOCATION = """kind = "slurm-allocation"
-timeout = 60
-tls = { ca_file = "certificates/ca.pem", cert = "certificates/node.pem", key = "certificates/node.key" }
-"""
+ALLOCATION = 'kind = "slurm-allocation"\ntimeout = 60\n'
 PATIENCE = 600
 
 
@@ -48,6 +45,7 @@ class Run:
         assert self.process.wait(PATIENCE) == status, self.log
         assert words in self.log, self.log
         wait_until(lambda: not queued())
+        assert not list(self.folder.glob("slurm-logs/.keys-*")), "keys are left"
         if status == 0:
             gap = study.gap(self.folder)
             assert gap < 1e-6, gap
@@ -132,7 +130,6 @@ CASES = {
 if __name__ == "__main__":
     place = Path(sys.argv[1]) / AWKWARD
     study.write(place, regions=300, points=9)
-    subprocess.run([EXAMPLES / "hosts" / "make_certificates.sh", place / "certificates"], check=True)
     for chosen in sys.argv[2:] or CASES:
         print(chosen, flush=True)
         started = time.monotonic()

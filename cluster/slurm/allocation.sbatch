@@ -6,7 +6,7 @@
 #SBATCH --requeue
 #
 # A whole run inside one allocation:  sbatch allocation.sbatch WORKFLOW.toml
-# The workflow needs `kind = "slurm-allocation"` under [cluster], and should have [cluster.tls] on a shared network.
+# The workflow needs `kind = "slurm-allocation"` under [cluster]. The run makes its own TLS keys.
 # One task is the scheduler, one the driver, and the rest are workers. A requeued job carries on from the store.
 set -euo pipefail
 

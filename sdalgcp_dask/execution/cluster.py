@@ -3,17 +3,16 @@
 import logging
 import os
 import signal
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from sdalgcp_dask.errors import ClusterError
+from sdalgcp_dask.execution.closed_http import CLOSED_HTTP, LOOPBACK, PRIVATE_HTTP, open_dashboard
 from sdalgcp_dask.execution.cluster_settings import (
-    LOOPBACK,
     ClusterSettings,
     StartedCluster,
-    dashboard_address,
-    scheduler_options,
     security_of,
     wait_for_scheduler_file,
 )
@@ -36,26 +35,39 @@ def connect(settings: ClusterSettings, log: Callable[[str], None]) -> Iterator[A
         yield None
         return
     import dask
-    from distributed import Client
+    import distributed  # noqa: F401  (its loggers must exist to be silenced)
 
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_DASK_SETTINGS))
         stack.enter_context(_dask_silenced())
         cluster = _start(settings, stack, log)
-        # A scheduler of our own is known to be there, however short the wait for its workers.
-        patience = settings.seconds_to_wait if settings.kind == "address" else _SECONDS_TO_CONNECT
-        try:
-            client = Client(**cluster.arguments, timeout=min(patience, _SECONDS_TO_CONNECT))
-        except (OSError, ValueError, RuntimeError) as error:
-            where = settings.address or settings.scheduler_file or "the new cluster"
-            raise ClusterError(f"No scheduler answers at {where}: {error.__cause__ or error}") from None
+        client = _client(cluster, settings)
         stack.callback(close_quietly, client)
         watch = WorkerWatch(client, cluster, settings)
         watch.wait_for_a_worker(log)
         if settings.dashboard:
-            log(f"Dashboard: {client.dashboard_link}")
+            log(f"Dashboard: {client.run_on_scheduler(open_dashboard, settings.dashboard)}")
         with watch.in_background():
             yield client
+
+
+def _client(cluster: StartedCluster, settings: ClusterSettings) -> Any:
+    """The wait is made of short attempts, because a client also takes its timeout to notice a lost scheduler."""
+    from distributed import Client
+    from distributed.comm.core import FatalCommClosedError
+
+    # A scheduler of our own is known to be there, however short the wait for its workers.
+    patience = settings.seconds_to_wait if settings.kind == "address" else _SECONDS_TO_CONNECT
+    deadline = time.monotonic() + patience
+    while True:
+        try:
+            return Client(**cluster.arguments, timeout=min(max(deadline - time.monotonic(), 1), _SECONDS_TO_CONNECT))
+        except (OSError, ValueError, RuntimeError) as error:
+            may_pass = isinstance(error, OSError) and not isinstance(error, FatalCommClosedError)
+            if not may_pass or time.monotonic() >= deadline:
+                where = settings.address or settings.scheduler_file or "the new cluster"
+                raise ClusterError(f"No scheduler answers at {where}: {error.__cause__ or error}") from None
+        time.sleep(0.2)
 
 
 def _start(settings: ClusterSettings, stack: ExitStack, log: Callable[[str], None]) -> StartedCluster:
@@ -99,7 +111,7 @@ def _children_deaf_to_interrupts() -> Iterator[None]:
 
 
 def _local(settings: ClusterSettings, stack: ExitStack) -> StartedCluster:
-    from distributed import LocalCluster
+    from distributed import LocalCluster, Security
 
     with _children_deaf_to_interrupts():
         cluster = LocalCluster(
@@ -107,9 +119,12 @@ def _local(settings: ClusterSettings, stack: ExitStack) -> StartedCluster:
             threads_per_worker=settings.threads_per_worker,
             memory_limit=settings.memory or 0,
             host=LOOPBACK,
-            protocol="tcp",
-            dashboard_address=dashboard_address(settings),
-            scheduler_kwargs=scheduler_options(settings),
+            # Every user of a machine reaches its loopback.
+            protocol="tls",
+            security=Security.temporary(),
+            dashboard_address=PRIVATE_HTTP,
+            scheduler_kwargs=CLOSED_HTTP,
+            preload=CLOSED_HTTP["preload"],
             silence_logs=False if os.environ.get("SDALGCP_DEBUG") else logging.CRITICAL,
         )
         stack.callback(close_quietly, cluster)
@@ -119,5 +134,5 @@ def _local(settings: ClusterSettings, stack: ExitStack) -> StartedCluster:
 def _address(settings: ClusterSettings) -> StartedCluster:
     if settings.scheduler_file is None:
         return StartedCluster({"address": settings.address, "security": security_of(settings)})
-    wait_for_scheduler_file(settings.scheduler_file, settings.timeout or 60)
+    wait_for_scheduler_file(settings.scheduler_file, settings.seconds_to_wait)
     return StartedCluster({"scheduler_file": settings.scheduler_file, "security": security_of(settings)})

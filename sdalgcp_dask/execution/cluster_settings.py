@@ -1,17 +1,15 @@
-"""Where tasks run, and what that means for Dask's scheduler."""
+"""Where tasks run, and the keys that keep others out."""
 
 import os
+import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from sdalgcp_dask.errors import ClusterError
+from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.machine import available_threads
-
-LOOPBACK = "127.0.0.1"
-# Dask starts an HTTP server beside every scheduler and worker, and binds it to every interface by default.
-PRIVATE_HTTP = f"{LOOPBACK}:0"
 
 
 @dataclass(frozen=True)
@@ -19,6 +17,20 @@ class Tls:
     ca_file: str
     cert: str
     key: str | None = None
+
+    @classmethod
+    def in_folder(cls, folder: Path) -> "Tls":
+        """A run's own keys. The one certificate is its own authority."""
+        return cls(str(folder / "cert"), str(folder / "cert"), str(folder / "key"))
+
+    def make(self) -> None:
+        from distributed import Security
+
+        made = Security.temporary().get_tls_config_for_role("worker")
+        for part in ("cert", "key"):
+            path = Path(getattr(self, part))
+            path.touch(0o600, exist_ok=False)
+            path.write_text(made[part])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,13 +56,24 @@ class ClusterSettings:
     directives: tuple[str, ...] = ()
     log_directory: str = "slurm-logs"
 
+    def __post_init__(self) -> None:
+        if self.kind != "slurm":
+            return
+        # These stand on #SBATCH lines, where no quoting holds a line break or a backslash.
+        texts = [(key, getattr(self, key)) for key in ("queue", "account", "walltime", "interface", "host")]
+        texts.append(("log_directory", os.path.abspath(self.log_directory)))
+        texts += [("directives", directive.replace("\\", "")) for directive in self.directives]
+        for key, text in texts:
+            if text and re.search(r"[\\\x00-\x1f\x7f\x85\u2028\u2029]", text):
+                raise InputError(f"Slurm cannot take {text!r} as {key}. Leave out any line break, tab or backslash.")
+
     @property
     def worker_count(self) -> int:
         return self.workers or max(1, available_threads() // self.threads_per_worker)
 
     @property
     def seconds_to_wait(self) -> float:
-        """For a worker, at the start or after the last was lost. Jobs may stand in a queue for hours."""
+        """For the scheduler, and for a worker whenever there is none. Jobs may stand in a queue for hours."""
         return self.timeout or (24 * 3600 if self.kind == "slurm" else 120)
 
 
@@ -84,13 +107,3 @@ def security_of(settings: ClusterSettings) -> Any:
         for part, path in (("cert", tls.cert), ("key", tls.key))
     }
     return Security(tls_ca_file=tls.ca_file, require_encryption=True, **files)
-
-
-def scheduler_options(settings: ClusterSettings) -> dict[str, Any]:
-    return {"dashboard": settings.dashboard is not None, "dashboard_address": dashboard_address(settings)}
-
-
-def dashboard_address(settings: ClusterSettings) -> str:
-    """A bare port stays on loopback."""
-    host, _, port = (settings.dashboard or PRIVATE_HTTP).rpartition(":")
-    return f"{host or LOOPBACK}:{port}"

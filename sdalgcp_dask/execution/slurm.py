@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.execution.closed_http import CLOSED_HTTP, CLOSED_HTTP_FLAGS
 from sdalgcp_dask.execution.cluster_settings import (
-    PRIVATE_HTTP,
     ClusterSettings,
     StartedCluster,
-    scheduler_options,
+    Tls,
     security_of,
     wait_for_scheduler_file,
 )
@@ -45,22 +45,21 @@ def _network(settings: ClusterSettings) -> dict[str, str | None]:
 
 def submit_jobs(settings: ClusterSettings, stack: ExitStack, log: Callable[[str], None]) -> StartedCluster:
     import dask
-    from distributed import Security
 
     slurm = _jobqueue()
     if shutil.which("sbatch") is None:
         raise InputError("sbatch is not on this machine. Add --workers N to run the workflow here instead.")
     logs = Path(settings.log_directory).absolute()
-    if {"\n", "\\"} & set(str(logs)):
-        raise InputError(f"Slurm cannot write logs to {str(logs)!r}. Give a log_directory with no \\ or line break.")
     logs.mkdir(parents=True, exist_ok=True)
     settings = replace(settings, interface=settings.interface or dask.config.get("jobqueue.slurm.interface"))
-    # Whoever reaches a scheduler can run code as its owner, so a shared network gets TLS by default.
-    security = security_of(settings) or (None if settings.tls is False else Security.temporary())
-    cluster = _start_scheduler(settings, security)
+    # Whoever reaches a scheduler can run code as its owner. The keys go to the workers by a private folder.
+    if settings.tls in (None, True):
+        keys = Tls.in_folder(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".keys-", dir=logs))))
+        keys.make()
+        settings = replace(settings, tls=keys)
+    cluster = _start_scheduler(settings, security_of(settings))
     stack.callback(close_quietly, cluster)
-    tls = [] if security is None else _tls_arguments(security, logs, stack)
-    job = partial(slurm.SLURMJob, cluster.scheduler_address, **_job_options(settings, logs, tls))
+    job = partial(slurm.SLURMJob, shlex.quote(cluster.scheduler_address), **_job_options(settings, logs))
     jobs = SlurmJobs(
         count=-(-(settings.workers or 1) // settings.workers_per_job),
         script=lambda name: job(name=name).job_script(),
@@ -75,7 +74,7 @@ def submit_jobs(settings: ClusterSettings, stack: ExitStack, log: Callable[[str]
 def _start_scheduler(settings: ClusterSettings, security: Any) -> Any:
     from distributed import Scheduler, SpecCluster
 
-    options = scheduler_options(settings) | {"security": security, "protocol": "tls" if security else "tcp", "port": 0}
+    options = CLOSED_HTTP | {"security": security, "protocol": "tls" if security else "tcp", "port": 0}
     options |= _network(settings)
     try:
         return SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
@@ -83,38 +82,28 @@ def _start_scheduler(settings: ClusterSettings, security: Any) -> Any:
         raise InputError(f"The scheduler cannot start: {error.__cause__ or error}") from None
 
 
-def _tls_arguments(security: Any, logs: Path, stack: ExitStack) -> list[str]:
-    """Keys that exist only in memory reach the workers by a private folder, which lasts as long as the run."""
-    folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".keys-", dir=logs))
-    arguments = ["--protocol", "tls"]
-    for part in ("ca_file", "cert", "key"):
-        value = security.get_tls_config_for_role("worker")[part]
-        if value and "\n" in value:
-            path = Path(folder, part)
-            path.write_text(value)
-            value = str(path)
-        if value:
-            arguments += [f"--tls-{part.replace('_', '-')}", value]
-    return arguments
+def _tls_arguments(tls: Tls | bool | None) -> list[str]:
+    if not isinstance(tls, Tls):
+        return []
+    key = ["--tls-key", tls.key] if tls.key else []
+    return ["--protocol", "tls", "--tls-ca-file", tls.ca_file, "--tls-cert", tls.cert, *key]
 
 
-def _job_options(settings: ClusterSettings, logs: Path, tls: list[str]) -> dict[str, Any]:
-    """dask-jobqueue quotes nothing in the script that it writes, so every path is quoted here."""
+def _job_options(settings: ClusterSettings, logs: Path) -> dict[str, Any]:
+    """dask-jobqueue quotes nothing in the script that it writes, so every text is quoted here."""
     from dask.utils import parse_bytes
 
     # In the name of a log, Slurm reads % as the start of a pattern.
     stem = str(logs).replace("%", "%%") + "/sdalgcp-%j"
     outputs = [f"--output={shlex.quote(stem + '.out')}", f"--error={shlex.quote(stem + '.err')}"]
-    arguments = ["--no-dashboard", "--dashboard-address", PRIVATE_HTTP, *tls]
+    arguments = [*CLOSED_HTTP_FLAGS, *_tls_arguments(settings.tls)]
+    texts = {key: getattr(settings, key) for key in ("queue", "account", "walltime", "interface")}
     return {
         "job_name": "sdalgcp",
         "processes": settings.workers_per_job,
         "cores": settings.workers_per_job * settings.threads_per_worker,
         "memory": f"{settings.workers_per_job * parse_bytes(settings.memory or '2GiB')}B",
-        "queue": settings.queue,
-        "account": settings.account,
-        "walltime": settings.walltime,
-        "interface": settings.interface,
+        **{key: shlex.quote(text) if text else None for key, text in texts.items()},
         "python": shlex.quote(sys.executable),
         "job_script_prologue": list(settings.prologue),
         "job_extra_directives": [*outputs, *settings.directives],
@@ -133,24 +122,32 @@ def join_allocation(settings: ClusterSettings, stack: ExitStack) -> StartedClust
         # The runner ends these tasks by sending this signal to itself.
         handler = signal.signal(signal.SIGINT, lambda *_: sys.exit(0))
         stack.callback(signal.signal, signal.SIGINT, handler)
-    Path(settings.log_directory).mkdir(parents=True, exist_ok=True)
-    # A requeued job keeps its number, and must not find the address of its last life.
+    # A requeued job keeps its number, and must not find the address or the keys of its last life.
     life = "-".join(os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "RESTART_COUNT", "STEP_ID"))
-    scheduler_file = os.path.join(settings.log_directory, f"scheduler-{life}.json")
-    if os.environ["SLURM_PROCID"] != "0":
+    folder = Path(settings.log_directory, f".keys-{life}").absolute()
+    scheduler_file = str(folder / "scheduler.json")
+    keys = Tls.in_folder(folder)
+    if os.environ["SLURM_PROCID"] == "0":
+        folder.mkdir(0o700, parents=True)
+        keys.make()
+    else:
         wait_for_scheduler_file(scheduler_file, settings.seconds_to_wait)
-    security = security_of(settings) or Security()
-    shared = {"security": security, "protocol": "tls" if security.require_encryption else "tcp"}
+        if folder.stat().st_uid != os.getuid():
+            raise InputError(f"{folder} is another user's. Give a log_directory of your own.")
+    if os.environ["SLURM_PROCID"] in ("0", "1"):
+        # Either may outlive the other.
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    security = security_of(replace(settings, tls=keys) if settings.tls in (None, True) else settings) or Security()
+    shared = CLOSED_HTTP | {"security": security, "protocol": "tls" if security.require_encryption else "tcp"}
     runner = slurm.SLURMRunner(
         # The runner takes this for a template.
         scheduler_file=scheduler_file.replace("{", "{{").replace("}", "}}"),
-        scheduler_options=shared | scheduler_options(settings) | _network(settings) | {"port": 0},
+        scheduler_options=shared | _network(settings) | {"port": 0},
         worker_options=shared
         | {
             "interface": settings.interface,
             "nthreads": int(os.environ.get("SLURM_CPUS_PER_TASK", 1)),
             "memory_limit": 0,
-            "dashboard_address": PRIVATE_HTTP,
         },
     )
     stack.callback(_stop_scheduler, runner.scheduler_address, security)

@@ -1,23 +1,31 @@
 """Clusters that lose their workers or never get any. Slurm is a mock here, and real in cluster/rehearsal."""
 
+import json
 import os
 import shlex
+import socket
 import subprocess
 import sys
+import threading
 import time
 from dataclasses import replace
+from http.client import HTTPConnection
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import mock_slurm
 import pytest
 import yaml
-from distributed import LocalCluster
+from distributed import Client, LocalCluster, Security
 
 import sdalgcp_dask as sda
 from sdalgcp_dask import machine
+from sdalgcp_dask.cli import main
+from sdalgcp_dask.execution import cluster as clusters
 from sdalgcp_dask.execution import slurm_jobs, watch
+from sdalgcp_dask.execution.closed_http import LOOPBACK, PRIVATE_HTTP
 from sdalgcp_dask.execution.cluster import connect
-from sdalgcp_dask.execution.cluster_settings import LOOPBACK, PRIVATE_HTTP, ClusterSettings
+from sdalgcp_dask.execution.cluster_settings import ClusterSettings
 from sdalgcp_dask.model import capacity
 from sdalgcp_dask.model.fit_job import open_runner
 from sdalgcp_dask.stages.sizes import Demand
@@ -61,12 +69,112 @@ def settings(tmp_path, queue):
     return ClusterSettings(kind="slurm", interface="lo", timeout=90, log_directory=str(tmp_path / "logs"))
 
 
+def assert_private(client):
+    """Neither a client without the run's keys nor a browser gets an answer from the cluster that a test started."""
+    address = client.scheduler.address
+    assert address.startswith("tls://127.0.0.1")
+    with pytest.raises(OSError):
+        Client(address, security=Security.temporary(), timeout=2, set_as_default=False)
+
+    def http_sockets(server):
+        return sum(each.fileno() >= 0 for each in server.http_server._sockets.values())
+
+    assert client.run_on_scheduler(lambda dask_scheduler: http_sockets(dask_scheduler)) == 0
+    assert set(client.run(lambda dask_worker: http_sockets(dask_worker)).values()) == {0}
+
+
+def assert_keys_are_private(logs):
+    (keys,) = logs.glob(".keys-*")
+    assert [path.stat().st_mode & 0o777 for path in (keys, keys / "key")] == [0o700, 0o600]
+
+
+def test_a_local_cluster_is_its_owners_and_its_dashboard_answers_only_to_its_link():
+    messages = []
+    with connect(ClusterSettings(kind="local", workers=1), print) as client:
+        assert_private(client)
+    with connect(ClusterSettings(kind="local", workers=1, dashboard="0"), messages.append):
+        link = urlsplit(messages[-1].removeprefix("Dashboard: "))
+        assert link.hostname == LOOPBACK
+
+        def status(path):
+            browser = HTTPConnection(link.netloc, timeout=30)
+            browser.request("GET", path)
+            return browser.getresponse().status
+
+        assert status(link.path) == 200
+        assert {status(path) for path in ("/", "/status", "/sitemap.json", "/info/main/workers.html")} == {404}
+
+
+def test_an_allocation_makes_its_own_private_keys_and_removes_them(tmp_path, monkeypatch):
+    for name, value in {"JOB_ID": "7", "STEP_ID": "0", "NTASKS": "3", "PROCID": "1"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    given = {"kind": "slurm-allocation", "interface": "lo", "timeout": 90, "log_directory": str(tmp_path / "{logs}")}
+    script = f"""from sdalgcp_dask.execution.cluster import ClusterSettings, connect
+with connect(ClusterSettings(**{given!r}), print): pass"""
+    tasks = [subprocess.Popen([sys.executable, "-c", script], env=os.environ | {"SLURM_PROCID": n}) for n in "02"]
+    try:
+        with connect(ClusterSettings(**given), print) as client:
+            assert_private(client)
+            assert_keys_are_private(tmp_path / "{logs}")
+            assert client.submit(abs, -1).result(timeout=90) == 1
+        assert tasks[0].wait(60) == 0
+    finally:
+        for task in tasks:
+            task.kill()
+    assert not os.listdir(tmp_path / "{logs}")
+
+
+@pytest.mark.parametrize("key", ["queue", "account", "walltime", "interface", "host", "log_directory", "directives"])
+@pytest.mark.parametrize("ending", ["\n", "\r"])
+def test_a_line_break_in_a_slurm_setting_is_refused_by_plan(key, ending, tmp_path, capsys):
+    text = f"a{ending}touch made"
+    model = '[model]\nformula = "y ~ 1"\nregions = "r.gpkg"\n[cluster]\nkind = "slurm"\n'
+    (tmp_path / "w.toml").write_text(f"{model}{key} = {json.dumps([text] if key == 'directives' else text)}")
+    assert main(["plan", str(tmp_path / "w.toml")]) == 2
+    assert f"as {key}. Leave out any line break" in capsys.readouterr().err
+
+
+def test_each_slurm_setting_is_one_word_of_the_script(settings, install, tmp_path):
+    install("sbatch", f'cp "$1" {tmp_path}/script; exit 1')
+    text = "Ann's $(lab) --exclusive; #2"
+    with pytest.raises(sda.ClusterError), connect(replace(settings, queue=text, account=text, walltime=text), print):
+        pass
+    lines = [shlex.split(line) for line in (tmp_path / "script").read_text().splitlines()]
+    assert all(["#SBATCH", flag, text] in lines for flag in ("-p", "-A", "-t"))
+
+
+def test_the_wait_for_a_scheduler_lasts_as_long_as_the_timeout(monkeypatch):
+    monkeypatch.setattr(clusters, "_SECONDS_TO_CONNECT", 1)
+    with socket.create_server((LOOPBACK, 0)) as free:
+        port = free.getsockname()[1]
+    settings = ClusterSettings(kind="address", address=f"tcp://{LOOPBACK}:{port}", timeout=60)
+    private = {"host": LOOPBACK, "protocol": "tcp", "dashboard_address": PRIVATE_HTTP, "scheduler_port": port}
+    started = []
+    late = threading.Timer(2.5, lambda: started.append(LocalCluster(n_workers=1, processes=False, **private)))
+    late.start()
+    try:
+        with connect(settings, print) as client:
+            assert client.submit(abs, -1).result() == 1
+    finally:
+        late.join()
+        started[0].close()
+
+
+def test_the_timeout_of_the_file_holds_for_a_scheduler_given_by_a_flag(tmp_path, capsys):
+    sda.simulate(12).regions.to_parquet(tmp_path / "r.parquet")
+    (tmp_path / "w.toml").write_text('[model]\nformula = "cases ~ 1"\nregions = "r.parquet"\n[cluster]\ntimeout = 1')
+    assert main(["run", str(tmp_path / "w.toml"), "--scheduler-file", str(tmp_path / "none.json")]) == 1
+    assert "did not appear in 1 s" in capsys.readouterr().err
+
+
 def test_a_job_of_two_workers_is_replaced_in_a_folder_with_spaces(settings, queue, tmp_path):
     logs = tmp_path / "Ann's study #2 at 100%j"
     messages = []
     with connect(replace(settings, workers=2, workers_per_job=2, log_directory=str(logs)), messages.append) as client:
         assert client.scheduler.address.startswith("tls://127.0.0.1")
         (first,) = os.listdir(queue)
+        assert_private(client)
+        assert_keys_are_private(logs)
         mock_slurm.scancel(queue, first)
         assert client.submit(abs, -1).result(timeout=90) == 1
         (second,) = os.listdir(queue)

@@ -8,7 +8,7 @@ import pytest
 from distributed import Client
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.execution.cluster_settings import PRIVATE_HTTP
+from sdalgcp_dask.execution.closed_http import PRIVATE_HTTP
 from sdalgcp_dask.inference import patch_scores
 from sdalgcp_dask.model import driver_problem, patch_search, stored_summaries
 from sdalgcp_dask.stages import integration_points, pairs, patches
