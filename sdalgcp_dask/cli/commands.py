@@ -26,7 +26,7 @@ from sdalgcp_dask.store.store import Store
 def _cluster(settings: ClusterSettings, given: Namespace) -> ClusterSettings:
     """A flag takes the place of the file's ``[cluster]``, so that one file runs anywhere."""
     if given.scheduler or given.scheduler_file:
-        kept = settings if settings.kind == "address" else ClusterSettings(kind="address", tls=settings.tls)
+        kept = ClusterSettings(kind="address", tls=settings.tls, timeout=settings.timeout)
         return replace(kept, address=given.scheduler, scheduler_file=given.scheduler_file)
     if given.workers is None:
         return settings
@@ -48,7 +48,7 @@ def run(given: Namespace) -> int:
         for member, fitted in results.fits.items():
             heading = f"== {member.label} ==\n" if len(work.members) > 1 or work.groups else ""
             print(f"{heading}{copy_of(fitted).summary()}\n", flush=True)
-        refusals = workflow.outputs.write(work.members, results.fits, log)
+        refusals = work.outputs.write(work.members, results.fits, log)
     if results.fits and not work.groups and any(output.key == "comparison" for output in workflow.outputs.wanted):
         _print_comparison({member.label: fitted for member, fitted in results.fits.items()})
     return _status(results, refusals)
@@ -73,7 +73,7 @@ def _status(results: Results, refusals: list[str]) -> int:
 def demo(given: Namespace) -> int:
     if given.regions < 10:
         raise InputError("The demo needs at least 10 regions.")
-    out = Path(given.out)
+    out = Path(given.out).expanduser()
     log = Progress(True).log
     risks = {"thresholds": [1.5]}
     title = {"title": "A simulated country"}
@@ -84,10 +84,11 @@ def demo(given: Namespace) -> int:
             Output("surface", str(out / "surface.tif"), risks),
             Output("report", str(out / "report.html"), risks | title),
             Output("atlas", str(out / "atlas.html"), title | {"unit": "people", "source": "Simulated data"}),
-        ]
+        ],
+        overwrite=given.overwrite,
     )
     member = Member("default", "default")
-    outputs.check_paths([member])
+    outputs.check_files([member])
     store = out / "demo.zarr"
     Store.open(store)
     log(f"Simulating a country of {given.regions:,} regions")

@@ -56,7 +56,6 @@ def _parser() -> argparse.ArgumentParser:
     where.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler")
     where.add_argument("--scheduler-file", metavar="F", help="use the scheduler that wrote this file")
     where.add_argument("--workers", type=_count, metavar="N", help="start N local worker processes; 0 uses threads")
-    run.add_argument("--overwrite", action="store_true", help="replace stored fits that came from other inputs")
 
     plan = commands.add_parser("plan", help="check inputs; print sizes, tasks, memory and disk needed")
     plan.add_argument("workflow", metavar="WORKFLOW.toml")
@@ -87,6 +86,12 @@ def _parser() -> argparse.ArgumentParser:
     atlas.add_argument("--unit", metavar="TEXT", help="what the exposure counts, such as person-years")
     atlas.add_argument("--per", type=float, metavar="N", help="show rates for N of that unit")
     atlas.add_argument("--hide-below", type=_count, metavar="N", help="hide counts under N")
+
+    files = "replace files that sdalgcp did not write, or that have been changed since"
+    run.add_argument("--overwrite", action="store_true", help=f"{files}, and stored fits that came from other inputs")
+    plan.add_argument("--overwrite", action="store_true", help="check as for run --overwrite")
+    for command in (demo, report, atlas):
+        command.add_argument("--overwrite", action="store_true", help=files)
     return parser
 
 

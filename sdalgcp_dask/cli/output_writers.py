@@ -160,7 +160,7 @@ def _write_result(dataset: xr.Dataset, path: Path) -> None:
 
 def _write_frame(frame: pd.DataFrame, path: Path) -> None:
     with written_whole(path) as partial, failures_named(path):
-        write_csv(frame.assign(geometry=None), partial)
+        write_csv(frame, partial)
 
 
 def _write_figure(figure: "Figure", path: Path) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ from typing import Any
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.cli import output_checks
 from sdalgcp_dask.cli.output_kinds import KINDS, Kind
+from sdalgcp_dask.cli.own_files import Kept, replacing, require_own
 from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.inputs.spellings import spelling_of
@@ -80,6 +82,7 @@ class Output:
 class Outputs:
     wanted: Sequence[Output]
     inputs: Sequence[str] = ()  # the paths that must not be written to
+    overwrite: bool = False  # whether files that no command wrote may be replaced
 
     def check_paths(self, members: Sequence[Member]) -> None:
         taken = {Path(os.path.realpath(path)) for path in self.inputs}
@@ -97,6 +100,13 @@ class Outputs:
                 output.options_for(held)
                 taken.add(path)
                 above.update(path.parents)
+
+    def check_files(self, members: Sequence[Member]) -> None:
+        """The paths, and what is already there."""
+        self.check_paths(members)
+        for output in () if self.overwrite else self.wanted:
+            for path, _ in output.files(members):
+                require_own(Path(path))
 
     def check_against(self, name: str, request: Request, arguments: Mapping[str, Any]) -> None:
         """Refuse what this model cannot give."""
@@ -120,10 +130,14 @@ class Outputs:
                 if not (made := {member.label: copy_of(fits[member]) for member in held if member in fits}):
                     continue
                 source = made if output.kind.gathers else made[held[0].label]
+                missing = [member.label for member in held if member not in fits]
                 try:
-                    output.kind.write(source, Path(path), **output.options_for(held))
+                    with replacing(Path(path), made.values(), missing, self.overwrite):
+                        output.kind.write(source, Path(path), **output.options_for(held))
                 except ClusterError:
                     raise
+                except Kept as reason:
+                    print(f"sdalgcp: {reason}", file=sys.stderr)
                 except InputError as error:
                     refusals.append(f"{Path(path).name} was not written. {error}")
                 else:

@@ -28,7 +28,7 @@ _SHARED = ("polygons", "points", "pairs")
 def plan(given: Namespace) -> int:
     workflow = read_workflow(given.workflow)
     runners = [open_runner(model.store, model.control, None) for model in workflow.models]
-    work = Work(workflow)
+    work = Work(workflow, given.overwrite)
     plans = []
     refusals: list[str] = []
     for model, runner in zip(workflow.models, runners, strict=True):

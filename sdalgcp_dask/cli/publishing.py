@@ -10,6 +10,7 @@ from sdalgcp_dask.api.many_fits import open_each
 from sdalgcp_dask.api.stored_fits import open_fit
 from sdalgcp_dask.api.value_names import safe_name
 from sdalgcp_dask.cli.output_checks import ATLAS_KEYS
+from sdalgcp_dask.cli.own_files import replacing_page
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.store.store import Store
@@ -22,7 +23,8 @@ def report(given: Namespace) -> int:
     names = store.fit_names()
     fitted = _open(given.store, store, given.name or (names[0] if len(names) == 1 else "default"))
     options = {key: getattr(given, key) for key in _PAGE_KEYS}
-    print(f"Wrote {fitted.report(given.out, given.threshold or (), **options)}")
+    with replacing_page(given.out, given.store, [fitted], (), given.overwrite):
+        print(f"Wrote {fitted.report(given.out, given.threshold or (), **options)}")
     return 0
 
 
@@ -31,15 +33,18 @@ def atlas(given: Namespace) -> int:
     groups = recorded_groups(store)
     names = given.name or [_sole_name(store)]
     fits: dict[Hashable, Fit] = {}
+    missing: list[Hashable] = []
     for name in names:
         if name in groups and name not in store.fit_names():
             found = open_each(given.store, name)
+            missing += found.failed
             fits |= {value if len(names) == 1 else f"{name}: {value}": fit for value, fit in found.items()}
         else:
             fits[name] = _open(given.store, store, name)
     options = {key: getattr(given, key) for key in (*_PAGE_KEYS, *ATLAS_KEYS)}
     shown = fits["default"] if list(fits) == ["default"] else fits
-    print(f"Wrote {atlases.atlas(shown, given.out, **options)}")
+    with replacing_page(given.out, given.store, list(fits.values()), missing, given.overwrite):
+        print(f"Wrote {atlases.atlas(shown, given.out, **options)}")
     return 0
 
 

@@ -1,7 +1,7 @@
 """The fits that a workflow asks for, with their input read and checked."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -41,7 +41,8 @@ class Work:
             add = self._add_model if model.each is None else self._add_values
             add(model, model.store or temporary, overwrite or model.overwrite)
             workflow.outputs.check_against(model.name, self.example(model), model.arguments)
-        workflow.outputs.check_paths(self.members)
+        self.outputs = replace(workflow.outputs, overwrite=overwrite)
+        self.outputs.check_files(self.members)
         if len({(order.store, order.name) for order in self.orders}) < len(self.orders):
             raise InputError("Two of the models would be stored under one name. Rename one.")
 

@@ -17,7 +17,7 @@ GEOTIFF_SUFFIXES = (".tif", ".tiff")
 _SURFACE_MARK = "overall_rate"
 _LONGEST_NAME = 255  # bytes
 # GDAL trusts these files beside a GeoTIFF over the GeoTIFF itself: a CRS and statistics, overviews, and a mask.
-_GEOTIFF_SIDECARS = (".aux.xml", ".ovr", ".msk")
+GEOTIFF_SIDECARS = (".aux.xml", ".ovr", ".msk")
 
 
 def check_destination(given: FilePath, suffixes: tuple[str, ...] = ()) -> Path:
@@ -107,7 +107,7 @@ def _replace(partial: Path, path: Path) -> None:
     else:
         partial.replace(path)
     if partial.suffix in GEOTIFF_SUFFIXES:
-        for ending in _GEOTIFF_SIDECARS:
+        for ending in GEOTIFF_SIDECARS:
             _replace_sidecar(f"{partial}{ending}", f"{path}{ending}")
     if os.name == "posix":
         _flush(path.parent)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pyogrio
 import shapely
 
@@ -20,16 +21,22 @@ from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.space import Space
 
 _SQLITE_HEADER = b"SQLite format 3\0"
-_SPREADSHEET_FORMULA = re.compile(r"\s*[=+@]|\s*-\D|[\t\r]")
+# A minus sign starts a formula too, unless all that follows is a number. The last four signs are the full-width ones.
+_SPREADSHEET_FORMULA = re.compile(r"[\t\r\n]|\s*([=+@\uff1d\uff0b\uff20\uff0d]|-(?![\d.]*([eE][-+]?\d+)?\Z))")
 # GeoPackage and SQLite keep these prefixes for their own tables, and GDAL refuses a name that starts with punctuation.
 _RESERVED_LAYER = re.compile(r"gpkg|sqlite_|rtree_|\W", re.IGNORECASE)
 
 
-def write_csv(frame: gpd.GeoDataFrame, partial: Path) -> None:
-    table = frame.drop(columns="geometry")
-    for name in table.select_dtypes(["object", "string"]):
-        table[name] = [f"'{cell}" if _SPREADSHEET_FORMULA.match(str(cell)) else cell for cell in table[name]]
-    table.to_csv(partial, index=False)
+def write_csv(frame: pd.DataFrame, partial: Path) -> None:
+    table = frame.drop(columns="geometry", errors="ignore").rename(columns=_as_text)
+    for name in table.select_dtypes(["object", "string", "category"]):
+        table[name] = pd.Series([_as_text(cell) for cell in table[name]], table.index, object)
+    # Rows end as RFC 4180 has it. With any other ending, a cell that holds a carriage return is left unquoted.
+    table.to_csv(partial, index=False, lineterminator="\r\n")
+
+
+def _as_text(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and _SPREADSHEET_FORMULA.match(cell) else cell
 
 
 def write_geojson(frame: gpd.GeoDataFrame, partial: Path, path: Path) -> None:
@@ -68,10 +75,10 @@ def _in_first_turn(geometry: gpd.GeoSeries) -> gpd.GeoSeries:
 
 def write_geopackage(frame: gpd.GeoDataFrame, partial: Path, path: Path) -> None:
     """Replace the layer that is named after the file, in a copy that has all the file's other layers."""
-    layer = f"layer_{path.stem}" if _RESERVED_LAYER.match(path.stem) else path.stem
+    layer = layer_name(path)
     origin = {name: str(value) for name, value in frame.attrs.items()}
     others = set()
-    if _is_database(path):
+    if is_database(path):
         _require_closed(path)
         shutil.copyfile(path, partial)
         others = _layers(partial)
@@ -86,7 +93,11 @@ def write_geopackage(frame: gpd.GeoDataFrame, partial: Path, path: Path) -> None
         raise OSError("the new GeoPackage is incomplete")
 
 
-def _is_database(path: Path) -> bool:
+def layer_name(path: Path) -> str:
+    return f"layer_{path.stem}" if _RESERVED_LAYER.match(path.stem) else path.stem
+
+
+def is_database(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:

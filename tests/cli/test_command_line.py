@@ -129,7 +129,7 @@ report = "out/report.html"
         == 0
     )
     assert "already holds" in capsys.readouterr().err
-    assert not list(out.glob(".*"))
+    assert not list(out.glob(".partial*"))
     assert main(["report", str(folder / "study.zarr"), "--out", str(out / "again.html")]) == 0
     assert main(["status", str(folder / "study.zarr")]) == 0
     assert f"default: {WITH_Z}" in capsys.readouterr().out

@@ -1,5 +1,6 @@
 """Output files are whole, right, and harm nothing else."""
 
+import csv
 import json
 import os
 import re
@@ -134,6 +135,18 @@ def test_a_file_is_flushed_before_it_takes_the_place_of_another(tmp_path, monkey
     with pytest.raises(OSError, match="quota"):
         files.write_table(table(), path)
     assert path.read_text() == "good"
+
+
+def test_text_in_a_csv_stays_in_its_cell_and_is_no_formula(tmp_path):
+    plain = ["a\r=1+1", "b\nc", "d\r\ne", 'f "g", h', "-5", "-1.5e3", "-"]
+    formulas = ["=1+1", "\r=1", " @A1", "-2+3+cmd|' /C calc'!A0", "\uff1d1"]
+    texts = np.array(plain + formulas, object)
+    dataset = table(count=len(texts)).assign_coords(name=("region", texts)).rename(rate="=rate\r+1")
+    files.write_table(dataset, tmp_path / "r.csv")
+    with open(tmp_path / "r.csv", newline="", encoding="utf-8") as file:
+        header, *rows = csv.reader(file)
+    assert header == ["region", "name", "'=rate\r+1"]
+    assert [row[1] for row in rows] == plain + [f"'{text}" for text in formulas]
 
 
 def test_a_private_file_stays_private(tmp_path):

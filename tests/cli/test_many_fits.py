@@ -58,7 +58,7 @@ atlas = { path = "atlas.html", title = "Three causes", source = "A registry", hi
     printed = capsys.readouterr()
     assert "== Lip/oral cavity ==" in printed.out
     assert "cause: Lip/oral cavity: done" in printed.err
-    assert len({path.name.lower() for path in (folder / "out").iterdir()}) == 3
+    assert len({path.name.lower() for path in (folder / "out").glob("*.csv")}) == 3
     table = {"path": folder / "causes.csv", "where": {"cause": CAUSES[0]}}
     alone = sda.fit(FORMULA, folder / "regions.parquet", table, "id", "year", control=QUICK)
     np.testing.assert_allclose(pd.read_csv(folder / "out/Lip-oral-cavity.csv")["estimate"], alone.params["estimate"])
@@ -103,7 +103,7 @@ def test_a_value_that_is_refused_is_named_and_the_others_are_written(folder, cap
     assert not (folder / "s.zarr").exists()
     assert run(folder, text) == 2
     assert "There is no fit for cause = 'lung'" in capsys.readouterr().err
-    assert len(list((folder / "out").iterdir())) == 2
+    assert len(list((folder / "out").glob("*.csv"))) == 2
 
 
 def test_a_model_that_fails_stops_no_other(folder, capsys):
