@@ -4,6 +4,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Hashable
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from sdalgcp_dask.api.comparison import compare
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.fitting import fit
 from sdalgcp_dask.cli.entry import FAILED, NOT_CONVERGED, REFUSED
-from sdalgcp_dask.cli.outputs import Member, Output, Outputs, copy_of
+from sdalgcp_dask.cli.outputs import Member, Output, Outputs
 from sdalgcp_dask.cli.work import Results, Work
 from sdalgcp_dask.cli.workflow import read_workflow
 from sdalgcp_dask.control import Control
@@ -47,7 +48,7 @@ def run(given: Namespace) -> int:
         results = work.fit(client)
         for member, fitted in results.fits.items():
             heading = f"== {member.label} ==\n" if len(work.members) > 1 or work.groups else ""
-            print(f"{heading}{copy_of(fitted).summary()}\n", flush=True)
+            print(f"{heading}{copy(fitted).summary()}\n", flush=True)
         refusals = work.outputs.write(work.members, results.fits, log)
     if results.fits and not work.groups and any(output.key == "comparison" for output in workflow.outputs.wanted):
         _print_comparison({member.label: fitted for member, fitted in results.fits.items()})

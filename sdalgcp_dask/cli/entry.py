@@ -13,7 +13,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from sdalgcp_dask import __version__
-from sdalgcp_dask.errors import ClusterError, FitWarning, InputError
+from sdalgcp_dask.errors import ClusterError, FitWarning, InputError, without_credentials
 
 FAILED = 1
 REFUSED = 2
@@ -125,7 +125,7 @@ def _as_a_command(command: str, owns_process: bool) -> Iterator[None]:
             sys.stdout.reconfigure(errors="backslashreplace")
         # Entered before any of the command's threads starts, and left after the last has ended.
         stack.enter_context(warnings.catch_warnings())
-        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
         if command in ("plan", "demo"):
             warnings.simplefilter("ignore", FitWarning)
         yield
@@ -151,6 +151,10 @@ def _report(message: str, status: int) -> int:
     if os.environ.get("SDALGCP_DEBUG"):
         import traceback
 
-        traceback.print_exc()
-    print(f"sdalgcp: {message}", file=sys.stderr)
+        _say(traceback.format_exc())
+    _say(f"sdalgcp: {message}")
     return status
+
+
+def _say(text: str) -> None:
+    print(without_credentials(text), file=sys.stderr)

@@ -127,7 +127,8 @@ class Outputs:
         refusals = []
         for output in self.wanted:
             for path, held in output.files(members):
-                if not (made := {member.label: copy_of(fits[member]) for member in held if member in fits}):
+                # A fit keeps what its results have needed, such as the outlines. A copy takes that away with it.
+                if not (made := {member.label: copy(fits[member]) for member in held if member in fits}):
                     continue
                 source = made if output.kind.gathers else made[held[0].label]
                 missing = [member.label for member in held if member not in fits]
@@ -143,10 +144,3 @@ class Outputs:
                 else:
                     log(f"Wrote {path}")
         return refusals
-
-
-def copy_of(fit: Fit) -> Fit:
-    """A fit keeps what its results have needed, such as the outlines. A copy takes that with it when it goes."""
-    twin = copy(fit)
-    twin._data = copy(fit._data)
-    return twin
