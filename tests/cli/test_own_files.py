@@ -148,6 +148,7 @@ def test_a_refused_value_leaves_the_atlas_that_has_it(folder, capsys):
     causes.assign(cases=(causes["cases"] + 9).where(causes["cause"] == "lung", -1)).to_csv(folder / "causes.csv")
     assert run(folder, text, "--overwrite") == 2
     assert "would lack skin" in capsys.readouterr().err
-    assert main(["atlas", str(folder / "s.zarr"), "--out", str(folder / "a.html")]) == 2
+    assert run(folder, text.replace("s.zarr", "partial.zarr")) == 2
+    assert main(["atlas", str(folder / "partial.zarr"), "--out", str(folder / "a.html")]) == 2
     assert content(folder / "a.html") == whole
     assert content(folder / "lung.csv") != lung
