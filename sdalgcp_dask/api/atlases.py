@@ -12,6 +12,7 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.figures.atlas_file import write_atlas
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
 from sdalgcp_dask.inputs.stratum_values import Standard
+from sdalgcp_dask.results.protection import HIDE_BELOW
 from sdalgcp_dask.results.references import ReferenceChoice
 
 Label = TypeVar("Label", bound=Hashable)
@@ -28,7 +29,7 @@ def atlas(
     outcome: str = "cases",
     unit: str | None = None,
     per: float | None = None,
-    hide_below: int | None = None,
+    hide_below: int | None = HIDE_BELOW,
     reference: ReferenceChoice = "overall",
     standard: Standard | None = None,
     forecast: xr.Dataset | Mapping[Label, xr.Dataset] | None = None,
@@ -42,7 +43,8 @@ def atlas(
     path : str or path
         The file to write, which ends in ``.html``.
     title, period, source, outcome, unit, per, hide_below, reference, standard
-        As in ``Fit.atlas``. They apply to every fit, and ``"overall"`` is each fit's own rate.
+        As in ``Fit.atlas``. They apply to every fit, and ``"overall"`` is each fit's own rate. Where one fit
+        is the total of others, its counts are hidden too wherever a difference would give a small one away.
     forecast : mapping or Dataset, optional
         Results of ``forecast``, under the labels of their fits.
 

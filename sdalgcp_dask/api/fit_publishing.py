@@ -11,6 +11,7 @@ import xarray as xr
 
 from sdalgcp_dask.api.fit_checking import Checking
 from sdalgcp_dask.inputs.stratum_values import Standard
+from sdalgcp_dask.results.protection import HIDE_BELOW
 from sdalgcp_dask.results.references import ReferenceChoice
 from sdalgcp_dask.results.variables import check_thresholds
 
@@ -80,6 +81,7 @@ class Publishing(Checking):
         reference: ReferenceChoice = "overall",
         title: str | None = None,
         standard: Standard | None = None,
+        hide_below: int | None = HIDE_BELOW,
     ) -> Path:
         """Write the findings, method, maps, estimates and checks as one HTML file that works offline.
 
@@ -95,6 +97,8 @@ class Publishing(Checking):
             The page's heading.
         standard : str or mapping, optional
             A standard population, as in ``predict``, to add the standardised rates of a fit with strata.
+        hide_below : int
+            As in ``atlas``. With 0, the report is of this very fit, with its warnings and its held-out scores.
 
         Returns
         -------
@@ -110,7 +114,7 @@ class Publishing(Checking):
         """
         from sdalgcp_dask.figures.report import write_report
 
-        return write_report(self._data, path, check_thresholds(thresholds), reference, title, standard)
+        return write_report(self._data, path, check_thresholds(thresholds), reference, title, standard, hide_below)
 
     def atlas(
         self,
@@ -122,7 +126,7 @@ class Publishing(Checking):
         outcome: str = "cases",
         unit: str | None = None,
         per: float | None = None,
-        hide_below: int | None = None,
+        hide_below: int | None = HIDE_BELOW,
         reference: ReferenceChoice = "overall",
         standard: Standard | None = None,
         forecast: xr.Dataset | None = None,
@@ -145,10 +149,9 @@ class Publishing(Checking):
             What the exposure counts, such as ``"person-years"``. With it, the atlas also shows rates.
         per : float, optional
             How many of ``unit`` a rate is for. The default is 100,000, or 100 for a binomial fit.
-        hide_below : int, optional
-            Leave counts below this out of the file, zeros included, with their expected counts. Where a total
-            would give them away, a larger count is hidden too. The risks stay, and are estimated from the hidden
-            counts. To publish nothing that depends on their values, suppress them before the fit.
+        hide_below : int
+            With the default of 5, the whole page comes from a second fit that sees each count of 1 to 4 only as that
+            interval. It is made once, and stored. Zeros stay, and 0 publishes every count.
         reference : {"overall", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
         standard : str or mapping, optional
@@ -165,7 +168,7 @@ class Publishing(Checking):
         --------
         >>> import sdalgcp_dask as sda
         >>> fit = sda.fit(**sda.simulate(30).arguments)
-        >>> fit.atlas("atlas.html", "Stroke admissions", outcome="admissions", unit="people", hide_below=5).name
+        >>> fit.atlas("atlas.html", "Stroke admissions", outcome="admissions", unit="people").name
         'atlas.html'
         """
         from sdalgcp_dask.figures.atlas_file import write_atlas

@@ -14,20 +14,21 @@ import xarray as xr
 from markupsafe import Markup
 
 from sdalgcp_dask import __version__, limits
-from sdalgcp_dask.arrays import Bools
-from sdalgcp_dask.errors import InputError, Notes
-from sdalgcp_dask.figures.atlas_layers import Layer
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.figures.atlas_layers import Layer, check_forecast
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
 from sdalgcp_dask.figures.atlas_outlines import pack_outlines
-from sdalgcp_dask.figures.disclosure import hidden_counts
-from sdalgcp_dask.figures.plain_words import counted_times, default_title, time_name
+from sdalgcp_dask.figures.plain_words import counted_times, default_title, hiding_words, time_name
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.prediction.succession import rings_of
 from sdalgcp_dask.results.destinations import check_destination, failures_named, written_whole
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.references import ReferenceChoice
+from sdalgcp_dask.results.forecasts import forecast_again
+from sdalgcp_dask.results.protection import protected
+from sdalgcp_dask.results.references import ReferenceChoice, choose_reference
 from sdalgcp_dask.results.regional import predict_regions
+from sdalgcp_dask.results.standardised import Standardisation
 from sdalgcp_dask.sources import FilePath
 
 MOST_AREA_TIMES = 2_000_000  # about 70 MB, which a browser still opens
@@ -66,10 +67,20 @@ def write_atlas(
     """``fits`` and ``forecasts`` are by the labels of the chooser."""
     _require_one_atlas(list(fits.values()))
     destination = check_destination(path, (".html", ".htm"))
-    layers = []
     for label, fit in fits.items():
+        # Refusals come before any second fit.
+        choose_reference(fit, reference)
+        if standard is not None:
+            Standardisation.of(fit, standard)
+        if forecasts.get(label) is not None:
+            check_forecast(forecasts[label], fit, reference)
+    layers = []
+    for label, fit in zip(fits, protected(list(fits.values()), options.hide_below), strict=True):
         predicted = predict_regions(fit, np.zeros(0), reference, standard=standard)
-        layers.append(Layer(label, fit, predicted, forecasts.get(label), reference, options))
+        forecast = forecasts.get(label)
+        if forecast is not None and fit.hiding is not None:
+            forecast = forecast_again(fit, forecast)
+        layers.append(Layer(label, fit, predicted, forecast, reference, options))
     page = _page(layers, options)
     with written_whole(destination) as partial, failures_named(destination):
         partial.write_text(page, "utf-8")
@@ -92,6 +103,7 @@ def _page(layers: Sequence[Layer], options: AtlasOptions) -> str:
         title=options.title or (default_title(layers[0].fit) if len(layers) == 1 else "Disease atlas"),
         period=options.period or _period(layers),
         options=options,
+        hiding=hiding_words([layer.fit for layer in layers]),
         has_forecast=any(layer.forecast is not None for layer in layers),
         has_uncounted=not all(counted_times(layer.fit).all() for layer in layers),
         is_smoothed=all(layer.fit.study.options.spatial for layer in layers),
@@ -122,36 +134,13 @@ def _data(layers: Sequence[Layer], options: AtlasOptions) -> dict[str, object]:
     starts = np.cumsum([0, *(each.count for each in polygons.values())]).tolist()
     first_shapes = dict(zip(polygons, starts, strict=False))
     space = layers[0].fit.space
-    hidden = _hidden(layers, options.hide_below)
     return {
         "outcome": options.outcome,
         "isInMetres": space.crs is not None,
         "breaks": _breaks(layers),
-        "layers": [layer.data(first_shapes[layer.fit.study.polygons.key], hidden[layer.label]) for layer in layers],
+        "layers": [layer.data(first_shapes[layer.fit.study.polygons.key]) for layer in layers],
         "outlines": pack_outlines(Rings.concatenate([rings_of(each) for each in polygons.values()]), space),
     }
-
-
-def _hidden(layers: Sequence[Layer], limit: int | None) -> dict[str, Bools]:
-    """By the layers' labels. Fits of the same areas are protected together, since one may be the sum of others."""
-    if limit is None:
-        return {layer.label: np.zeros(layer.counts["observed"].shape, bool) for layer in layers}
-    if any((layer.counts["observed"][:, ~layer.is_forecast] < limit).any() for layer in layers):
-        Notes().add(
-            f"Counts below {limit} are hidden, but the risks were estimated from them, and a statistician could work "
-            f"them back from the risks and their intervals. To rule that out, write them as '<{limit}' and fit again."
-        )
-    groups: dict[object, list[Layer]] = {}
-    for layer in layers:
-        groups.setdefault((frozenset(layer.codes), layer.fit.times is None), []).append(layer)
-    hidden = {}
-    for group in groups.values():
-        counts = xr.concat([layer.counts for layer in group], "fit", join="outer")
-        observed = counts["observed"]
-        masks = observed.copy(data=hidden_counts(observed.to_numpy(), counts["expected"].to_numpy(), limit))
-        for layer, mask in zip(group, masks, strict=True):
-            hidden[layer.label] = mask.reindex_like(layer.counts).to_numpy()
-    return hidden
 
 
 def _breaks(layers: Sequence[Layer]) -> tuple[float, ...]:

@@ -27,7 +27,7 @@ from sdalgcp_dask.inputs.times import positions_of
 from sdalgcp_dask.prediction.stratum_rates import partly_seen
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.geodata import FINGERPRINT
-from sdalgcp_dask.results.references import ReferenceChoice
+from sdalgcp_dask.results.references import ReferenceChoice, choose_reference
 
 _WITH_INTERVAL = ("", "_lower", "_upper")
 _NEEDED = ("observed", "expected", "fitted", *(f"relative_risk{suffix}" for suffix in _WITH_INTERVAL))
@@ -49,8 +49,6 @@ class Layer:
     options: AtlasOptions
 
     def __post_init__(self) -> None:
-        if self.forecast is not None:
-            _check_forecast(self.forecast, self.predicted)
         if not self.fit.facts["converged"]:
             Notes().add(f"The fit {self.fit.name!r} did not converge, and its atlas says so. Do not publish it.")
         if doubt := self._doubt_of_unit():
@@ -114,18 +112,13 @@ class Layer:
     def values(self, name: str) -> Floats:
         return self._joined([part.get(name, part["fitted"] * np.nan) for part in self._parts])
 
-    @cached_property
-    def counts(self) -> xr.Dataset:
-        variables = {name: (("code", "label"), self.values(name)) for name in ("observed", "expected")}
-        return xr.Dataset(variables, {"code": self.codes, "label": self.labels})
-
     def _ranges(self) -> Floats:
-        """The bounds (2, areas, times) of counts that are suppressed or lack a stratum, and NaN for the others."""
-        data = self.fit.study.data.shared()
-        high = np.where(partly_seen(self.fit.estimate), np.inf, data["high"])
+        """The bounds (2, areas, times) of counts that are hidden or lack a stratum, and NaN for the others."""
+        known = self.fit.hiding or self.fit.study.counts()
+        high = np.where(partly_seen(self.fit.estimate), np.inf, known.high)
         ranges = np.full((2, *self._regions.shape), np.nan)
-        for own, bound in zip(ranges, (data["low"], high), strict=True):
-            own[:, ~self.is_forecast] = self.fit.by_id(np.where(data["low"] < high, bound, np.nan))
+        for own, bound in zip(ranges, (known.low, high), strict=True):
+            own[:, ~self.is_forecast] = self.fit.by_id(np.where(known.low < high, bound, np.nan))
         return np.where(self._regions >= 0, ranges, np.nan)
 
     @property
@@ -167,18 +160,14 @@ class Layer:
             words += f" Rates are standardised to {self.predicted['standardised_rate'].attrs['standard']}."
         return words
 
-    def data(self, first_shape: int, hidden: Bools) -> dict[str, object]:
+    def data(self, first_shape: int) -> dict[str, object]:
         """``first_shape`` is the place of the fit's polygons among the atlas's outlines."""
-        expected = self.counts["expected"].to_numpy()
-        shown = np.where(hidden, np.nan, self.counts["observed"])
+        expected = self.values("expected")
         low, high = self._ranges()
-        # The lower bound of a total over strata may be the small count of one of them.
-        is_withheld = low < (self.options.hide_below or 0)
-        low[is_withheld] = np.nan
+        shown = np.where(np.isnan(low), self.values("observed"), np.nan)
         values = {
             "observed": _for_json(shown, _COUNT_DIGITS),
-            # Times the relative risk, it would be the fitted count. Summed, it would be the observed total.
-            "expected": _for_json(np.where(hidden, np.nan, expected), _ESTIMATE_DIGITS + 2),
+            "expected": _for_json(expected, _ESTIMATE_DIGITS + 2),
             "verdict": _for_json(self._joined([verdicts(part) for part in self._parts]), 1),
         }
         for name, scale in ({"relative_risk": 1.0} | dict.fromkeys(self._rates, self._per)).items():
@@ -200,8 +189,6 @@ class Layer:
             "boundaries": boundaries.tolist(),
             "boundariesAt": boundaries_at.ravel().tolist(),
             "values": values,
-            "hidden": np.flatnonzero(hidden.T).tolist(),
-            "suppressed": np.flatnonzero(is_withheld.T).tolist(),
             "ranges": _ranges_for_json(low.T.ravel(), high.T.ravel()),
             "whole": self._whole_map(shown, low, expected),
             "rates": [
@@ -239,21 +226,22 @@ class Layer:
         }
 
 
-def _check_forecast(forecast: object, predicted: xr.Dataset) -> None:
+def check_forecast(forecast: object, fit: FitData, reference: ReferenceChoice) -> None:
     if (
         not isinstance(forecast, xr.Dataset)
         or not {"region", "time"} <= set(forecast.dims)
         or set(_NEEDED) - set(forecast)
     ):
         raise InputError("forecast must be the whole Dataset that fit.forecast() returns.")
-    if forecast.attrs.get(FINGERPRINT) != predicted.attrs[FINGERPRINT]:
+    if forecast.attrs.get(FINGERPRINT) != fit.facts["fingerprint"]:
         raise InputError("The forecast was made from another fit. Make it with this fit's forecast().")
-    if any(forecast.attrs[name] != predicted.attrs[name] for name in ("reference", "reference_rate")):
+    against = choose_reference(fit, reference)
+    if (forecast.attrs["reference"], forecast.attrs["reference_rate"]) != (against.description, against.rate):
         raise InputError(
             f"The forecast is against {forecast.attrs['reference']}, and the atlas against "
-            f"{predicted.attrs['reference']}. Give both the same reference."
+            f"{against.description}. Give both the same reference."
         )
-    if forecast.sizes["region"] != predicted.sizes["region"] or np.isin(forecast["time"], predicted["time"]).any():
+    if forecast.sizes["region"] != len(fit.versions) or np.isin(forecast["time"], np.asarray(fit.times)).any():
         raise InputError("forecast must have all the fit's regions, and only new times, as fit.forecast() gives.")
 
 

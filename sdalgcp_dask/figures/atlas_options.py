@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.results.protection import HIDE_BELOW, check_hide_below
 
 _LONGEST_TEXT = 2000
-_HIGHEST_LIMIT = 1_000_000
 
 
 def check_text(name: str, text: object) -> None:
@@ -25,7 +25,7 @@ class AtlasOptions:
     outcome: str = "cases"
     unit: str | None = None
     per: float | None = None
-    hide_below: int | None = None
+    hide_below: int | None = HIDE_BELOW
 
     def __post_init__(self) -> None:
         for name in ("title", "period", "source", "unit"):
@@ -38,5 +38,4 @@ class AtlasOptions:
             )
         if self.per is not None:
             limits.positive_number(self.per, "per")
-        if self.hide_below is not None:
-            limits.whole_number("hide_below", self.hide_below, 2, _HIGHEST_LIMIT)
+        check_hide_below(self.hide_below)

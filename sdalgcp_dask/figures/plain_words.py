@@ -2,6 +2,7 @@
 
 import calendar
 import re
+from collections.abc import Sequence
 from numbers import Real
 
 import numpy as np
@@ -22,6 +23,20 @@ def default_title(fit: FitData) -> str:
     if chosen := fit.arguments.get("each"):
         return f"Disease map: {', '.join(map(spelling_of, chosen.values()))}"
     return "Disease map" if fit.name == "default" else f"Disease map: {fit.name}"
+
+
+def hiding_words(fits: Sequence[FitData]) -> str:
+    """What was done to protect a page's fits, if anything."""
+    hidings = [fit.hiding for fit in fits if fit.hiding]
+    if not hidings:
+        return ""
+    words = (
+        f"To protect privacy, any count of 1 to {hidings[0].top} is given only as that range, and every figure here "
+        "comes from a model that saw no more of it."
+    )
+    if any(fit.study.has_strata for fit in fits) or any(hiding.is_tied for hiding in hidings):
+        words += " A total that includes such a count is a range too."
+    return words
 
 
 def verdicts(predicted: xr.Dataset) -> xr.DataArray:

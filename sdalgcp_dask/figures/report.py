@@ -27,8 +27,10 @@ from sdalgcp_dask.results.effects import readable_variables
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.kept_scores import BACKTEST, SCORE_NAMES, kept_validations
 from sdalgcp_dask.results.profile import profile_phi
-from sdalgcp_dask.results.references import ReferenceChoice
+from sdalgcp_dask.results.protection import HIDE_BELOW, protected
+from sdalgcp_dask.results.references import ReferenceChoice, choose_reference
 from sdalgcp_dask.results.regional import predict_regions
+from sdalgcp_dask.results.standardised import Standardisation
 from sdalgcp_dask.results.summary import formatted_parameters, ratio_name, remarks
 from sdalgcp_dask.sources import FilePath
 
@@ -43,9 +45,15 @@ def write_report(
     reference: ReferenceChoice = "overall",
     title: str | None = None,
     standard: Standard | None = None,
+    hide_below: int | None = HIDE_BELOW,
 ) -> Path:
     check_text("title", title)
     path = check_destination(path)
+    # Refusals come before any second fit.
+    choose_reference(fit, reference)
+    if standard is not None:
+        Standardisation.of(fit, standard)
+    (fit,) = protected([fit], hide_below)
     predicted = predict_regions(fit, thresholds if len(thresholds) else np.ones(1), reference, standard=standard)
     results = Results(fit, predicted, reference)
     template = files(__package__).joinpath("report.html").read_text("utf-8")
@@ -143,6 +151,8 @@ def _calibration_image(results: Results) -> Image:
     right.axline((0, 0), slope=1, color="black", linestyle=":")
     right.set(xlabel="fitted count", ylabel="observed count")
     caption = "Left: a calibrated model gives level bars. Right: observed against fitted counts."
+    if (results.fit.study.counts().low < results.fit.study.counts().high).any():
+        caption += " A count that is known only as a range is drawn at its expected value."
     if size > _MOST_DOTS:
         caption += f" {_MOST_DOTS:,} of them are shown, taken at random."
     return Image.of(figure, caption)
@@ -176,7 +186,6 @@ def _provenance(results: Results) -> list[Block]:
         "CRS": "none" if fit.space.crs is None else fit.space.crs.name,
         "Settings": ", ".join(f"{name} {value}" for name, value in facts["control"].items() if value is not None),
         "Versions": ", ".join(f"{name} {version}" for name, version in facts["versions"].items()),
-        "Time": f"{sum(facts['seconds'].values()):,.1f} s in the stages and the optimiser",
     }
     return [Facts(lines)]
 

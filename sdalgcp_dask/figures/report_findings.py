@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, at_time, counted_times, listed, reference_words
+from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, at_time, counted_times, hiding_words, listed, reference_words
 from sdalgcp_dask.figures.prior_plots import plot_priors
 from sdalgcp_dask.figures.report_blocks import Block, Bullets, Facts, Image, Text, probability_text, ratio_text
 from sdalgcp_dask.figures.report_results import Results
@@ -134,6 +134,10 @@ def method(results: Results) -> list[Block]:
     )
     if options.priors is not None:
         sentences.append("The intervals allow for the uncertainty of the model's variances, which have priors.")
+    if fit.hiding:
+        sentences.append(hiding_words([fit]))
+        if fit.hiding.original:
+            sentences.append("Warnings about the input, and scores of a model that saw those counts, are left out.")
     return [Text(" ".join(sentences)), Facts(model_facts(fit)), *_prior_images(fit)]
 
 

@@ -1,6 +1,7 @@
 """A stored fit, with the labels that put its arrays back in the user's order."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +25,24 @@ from sdalgcp_dask.store.labels import as_labels
 from sdalgcp_dask.store.records import Record
 
 
+@dataclass(frozen=True)
+class Hiding:
+    """What a protected fit tells of its counts, which lie from ``low`` to ``high`` (n, T)."""
+
+    top: int  # the counts from 1 to this are hidden
+    low: Floats
+    high: Floats
+    is_tied: bool  # whether they are a part, or the total, of another fit's that is published with it
+    original: str | None  # the fingerprint of the fit that it stands in for, which must never be published
+
+    def shown(self, counts: Floats) -> Floats:
+        """Further counts, such as a forecast's, with NaN for those that may not be shown."""
+        return np.where(self.is_tied | ((counts > 0) & (counts < self.top + 1)), np.nan, counts)
+
+
 class FitData:
+    hiding: Hiding | None = None
+
     def __init__(self, runner: Runner, name: str, record: Record) -> None:
         self.runner = runner
         self.name = name

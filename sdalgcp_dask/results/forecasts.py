@@ -1,5 +1,7 @@
 """Predictions for new times, from a stored fit."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +18,14 @@ from sdalgcp_dask.inference.marginals import Marginals, lognormal
 from sdalgcp_dask.inference.new_counts import LEVELS
 from sdalgcp_dask.inference.observations import INTERVAL, Counts
 from sdalgcp_dask.inputs.binomial import trials_as_offset
+from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.later_field import LaterField, later_field
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.later_inputs import later_log_exposure, warn_of_far_values
-from sdalgcp_dask.results.later_table import read_later_table
+from sdalgcp_dask.results.later_table import LaterTable, read_later_table
 from sdalgcp_dask.results.later_terms import LaterTrend, later_trend
 from sdalgcp_dask.results.references import ReferenceChoice, choose_reference, unexplained_source
 from sdalgcp_dask.results.regional import (
@@ -35,17 +38,43 @@ from sdalgcp_dask.results.regional import (
 )
 from sdalgcp_dask.results.variables import describe_variables
 
+_RECIPE = "sdalgcp_forecast"
+
 
 def forecast(
     fit: FitData, source: Any, rasters: Any, thresholds: Floats, reference: ReferenceChoice, id: str | None, time: Any
 ) -> xr.Dataset:
     _require_forecastable(fit, rasters)
+    choose_reference(fit, reference)
+    notes = Notes()
+    table = read_later_table(fit, _formula_of(fit), source, id, time, notes)
+    dataset = _forecast(fit, thresholds, notes, table, rasters, reference)
+    # Unlike an attribute, this goes into no file.
+    dataset.encoding[_RECIPE] = partial(_forecast, table=table, rasters=rasters, reference=reference)
+    return dataset
+
+
+def forecast_again(fit: FitData, made: xr.Dataset) -> xr.Dataset:
+    """A forecast as a protected fit gives it, from the table and the rasters that it was made of."""
+    assert fit.hiding is not None
+    recipe: Callable[..., xr.Dataset] | None = made.encoding.get(_RECIPE)
+    if recipe is not None:
+        return recipe(fit, np.zeros(0), HeldNotes()).sel(time=made["time"].to_numpy())
+    if fit.hiding.original is None and not fit.study.has_strata:
+        return made.assign(observed=made["observed"].copy(data=fit.hiding.shown(made["observed"].to_numpy())))
+    raise InputError(
+        "To hide small counts, the forecast is made again, which one from a file cannot be. Pass the Dataset just as "
+        "fit.forecast() returns it."
+    )
+
+
+def _forecast(
+    fit: FitData, thresholds: Floats, notes: Notes, table: LaterTable, rasters: Any, reference: ReferenceChoice
+) -> xr.Dataset:
     against = choose_reference(fit, reference)
     estimate = fit.estimate
     posterior = estimate.posterior.shared()
-    notes = Notes()
     formula = _formula_of(fit)
-    table = read_later_table(fit, formula, source, id, time, notes)
     require_memory(table.has_row.size * 96 * len(thresholds), "The forecast", "Ask for fewer thresholds at once.")
     by_stratum = later_log_exposure(fit, formula, table)
     log_exposure = logsumexp(by_stratum, axis=2)
@@ -83,8 +112,9 @@ def forecast(
     from_adjusted, centre = unexplained_source(fit, regional_summaries(fit, True)[0])
     unexplained = from_adjusted, centre.over(by_stratum)
     # A stratum with nobody in it needs no count.
-    observed = np.where(np.isnan(table.counts) & (by_stratum == -np.inf), 0, table.counts).sum(axis=2)
-    observed[np.isnan(table.counts).all(axis=2)] = np.nan
+    shown = table.counts if fit.hiding is None else fit.hiding.shown(table.counts)
+    observed = np.where(np.isnan(shown) & (by_stratum == -np.inf), 0, shown).sum(axis=2)
+    observed[np.isnan(shown).all(axis=2)] = np.nan
     arrays = predicted_arrays(
         fit, summaries, exceedance, observed, np.exp(log_exposure), thresholds, against, unexplained
     )

@@ -14,7 +14,7 @@ _TIME_SHARE = 0.03  # of the run, at most, goes to writing them
 
 def resumable_likelihood(store: Store, problem: Problem, key: str, log: Callable[[str], None]) -> Likelihood:
     due = time.monotonic() + _LEAST_GAP
-    if store.temporary:
+    if not store.keeps_writes:
         return Likelihood(problem)
 
     def record(journal: list[Evaluation], state: State) -> None:

@@ -1,8 +1,6 @@
 """What the atlas's file holds, and what it must not."""
 
 import base64
-import itertools
-import warnings
 import zlib
 
 import numpy as np
@@ -15,7 +13,6 @@ from studies import FORMULA, lattice, panel, quick_fit
 import sdalgcp_dask as sda
 from sdalgcp_dask.figures import atlas_file
 from sdalgcp_dask.figures.atlas_outlines import snap_to_grid
-from sdalgcp_dask.figures.disclosure import hidden_counts
 from sdalgcp_dask.geometry.rings import Rings, offsets_of
 
 REGIONS = lattice(4, cases=60)
@@ -29,70 +26,6 @@ def series():
 
 def layer_of(fit, tmp_path, **options):
     return embedded(fit.atlas(tmp_path / "atlas.html", **options))["layers"][0]
-
-
-def test_no_total_gives_a_hidden_count_away():
-    """Each column is a time. A total settles one hidden count, and several that are all 0 or all just below 3."""
-    expected = np.array([[3.0], [2.0], [1.0], [4.0]])
-    worlds = np.array(list(itertools.product([0, 1, 2, 3, 4, 5], repeat=3))).T
-    worlds = np.vstack([worlds, np.full(worlds.shape[1], 3)]).astype(float)
-    hidden = hidden_counts(worlds[None], expected[None], 3)[0]
-    assert hidden[worlds < 3].all()
-    assert not hidden[:, (worlds >= 3).all(axis=0)].any()
-    for world, mask in zip(worlds.T, hidden.T, strict=True):
-        total = int(world[mask].sum())
-        if (world < 3).any():
-            assert mask.sum() > 1
-            assert total > 0
-            assert total != 2 * mask.sum() or (world[mask] >= 3).any()
-
-
-def test_a_lone_small_count_is_in_no_value_and_no_total(tmp_path):
-    regions = REGIONS.assign(cases=(REGIONS["cases"] + 10).mask(REGIONS.index == 5, 3))
-    fit = quick_fit(regions, spatial=False)
-    with pytest.warns(sda.FitWarning, match="write them as '<5' and fit again"):
-        layer = layer_of(fit, tmp_path, hide_below=5)
-    assert 5 in layer["hidden"]
-    assert len(layer["hidden"]) == 2
-    values = pd.DataFrame(layer["values"])
-    assert set(values) == {
-        "observed",
-        "expected",
-        "verdict",
-        *(f"relative_risk{end}" for end in ("", "_lower", "_upper")),
-    }
-    assert values.loc[layer["hidden"], ["observed", "expected"]].isna().all(axis=None)
-    assert layer["whole"]["observed"] == [regions["cases"].drop(layer["hidden"]).sum()]
-    assert layer["whole"]["isComplete"] == [False]
-
-
-def test_counts_that_were_suppressed_before_the_fit_need_no_warning(tmp_path):
-    fit = quick_fit(REGIONS.assign(cases=(REGIONS["cases"] + 10).mask(REGIONS.index == 5, "<5")), spatial=False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", sda.FitWarning)
-        assert layer_of(fit, tmp_path, hide_below=5)["suppressed"] == [5]
-
-
-def test_no_fit_that_is_the_sum_of_others_gives_a_hidden_count_away(tmp_path):
-    men = (REGIONS["cases"] + 10).mask(REGIONS.index == 5, 3)
-    women = pd.Series(range(20, 36))
-    counts = {"men": men, "women": women, "all": men + women, "unrelated": women**2}
-    fits = {name: quick_fit(REGIONS.assign(cases=cases), id="id", spatial=False) for name, cases in counts.items()}
-    fits["women"] = quick_fit(REGIONS.assign(cases=women)[::-1], id="id", spatial=False)
-    layers = embedded(sda.atlas(fits, tmp_path / "atlas.html", hide_below=5))["layers"]
-    shown = pd.DataFrame({each["label"]: pd.Series(each["values"]["observed"], each["codes"]) for each in layers})
-    assert shown.isna().sum().to_dict() == {"men": 2, "women": 2, "all": 0, "unrelated": 0}
-    assert shown.loc["0005", ["men", "women"]].isna().all()
-    assert set(shown.isna().sum(axis=1)) == {0, 2}
-
-
-def test_fits_that_add_up_in_two_ways_all_hide_the_same_areas():
-    parts = np.random.default_rng(0).integers(20, 90, (2, 2, 30, 1)).astype(float)
-    parts[0, :, 7] = 1
-    observed = np.array([*parts.sum(axis=0), *parts.sum(axis=1), parts.sum(axis=(0, 1))])
-    hidden = hidden_counts(observed, np.ones(observed.shape), 5)
-    assert hidden[:, 7].all()
-    assert (hidden.sum(axis=(1, 2)) == 2).all()
 
 
 def test_rounding_keeps_a_bound_on_its_side_of_one_and_every_digit_that_the_page_shows(series, tmp_path):
@@ -112,11 +45,11 @@ def test_rates_for_a_unit_that_the_offset_cannot_count_are_warned_of(formula, me
         fit.atlas(tmp_path / "atlas.html", unit="people")
 
 
-def test_a_missing_count_keeps_its_estimate_and_is_not_called_hidden(tmp_path):
+def test_a_missing_count_keeps_its_estimate_and_has_no_range(tmp_path):
     fit = quick_fit(REGIONS.assign(cases=REGIONS["cases"].mask(REGIONS.index == 2)), spatial=False)
     layer = layer_of(fit, tmp_path, hide_below=2)
     assert layer["values"]["observed"][2] is None
-    assert layer["hidden"] == []
+    assert layer["ranges"] == {}
     np.testing.assert_allclose(layer["values"]["relative_risk"], fit.predict()["relative_risk"], rtol=1e-3)
 
 
@@ -150,15 +83,14 @@ def test_strata_give_standardised_rates_in_the_atlas_and_the_report(tmp_path, mo
     assert "standardised rate per 100" in page
 
 
-def test_a_suppressed_or_missing_stratum_leaves_a_range_unless_that_shows_a_small_count(tmp_path):
+def test_a_suppressed_or_missing_stratum_leaves_a_range(tmp_path):
     young = REGIONS[["id", "pop"]].assign(age="young", cases=["1-4", None, "1-4", *[10] * 13])
     old = REGIONS[["id", "pop"]].assign(age="old", cases=[50, 40, 2, *[30] * 13])
     table = pd.concat([young, old])
     fit = quick_fit(REGIONS.drop(columns=["cases", "pop"]), table=table, id="id", strata="age", spatial=False)
     layer = layer_of(fit, tmp_path, hide_below=5)
-    assert layer["ranges"] == {"0": [51, 54], "1": [40, None]}
-    assert layer["suppressed"] == [2]
-    assert layer["whole"]["observed"] == [51 + 40 + 13 * 40]
+    assert layer["ranges"] == {"0": [51, 54], "1": [40, None], "2": [2, 8]}
+    assert layer["whole"]["observed"] == [51 + 40 + 2 + 13 * 40]
 
 
 def test_one_of_many_fits_is_titled_by_its_value(tmp_path):

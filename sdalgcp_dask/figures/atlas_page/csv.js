@@ -14,8 +14,6 @@ function csvColumns(layer, atlas) {
   const withInterval = (name, heading) => SUFFIXES.map((suffix) => valued(name + suffix, heading + suffix));
   const note = (area, time) => [
     layer.timeNote(time),
-    layer.hidden.has(layer.cell(area, time)) && "counts hidden",
-    layer.suppressed.has(layer.cell(area, time)) && "count suppressed",
     layer.rangeText(area, time) && `observed ${layer.rangeText(area, time)}`,
   ];
   return [

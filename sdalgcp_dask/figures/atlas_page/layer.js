@@ -9,8 +9,6 @@ class Layer {
     this.hasNames = this.names.some((name, area) => name !== this.codes[area]);
     this.hasTimes = this.times.length > 1;
     this.isDated = this.times[0] !== "";
-    this.hidden = new Set(this.hidden);
-    this.suppressed = new Set(this.suppressed);
   }
 
   cell(area, time) {
@@ -44,7 +42,7 @@ class Layer {
     return counts;
   }
 
-  /** What is known of a count that is suppressed, or lacks a stratum. */
+  /** What is known of a count that is hidden, or lacks a stratum. */
   rangeText(area, time) {
     const [low, high] = this.ranges[this.cell(area, time)] ?? [];
     if (low === undefined) return "";
@@ -53,8 +51,6 @@ class Layer {
 
   /** An observed or expected count in words. */
   countAt(name, area, time) {
-    if (this.hidden.has(this.cell(area, time))) return "hidden";
-    if (name === "observed" && this.suppressed.has(this.cell(area, time))) return "suppressed";
     if (name === "observed" && this.rangeText(area, time)) return this.rangeText(area, time);
     const count = this.value(name, area, time);
     if (count === null) return "not available";
