@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Mapping
+from copy import copy
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,7 +13,7 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.figures.atlas_file import write_atlas
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
 from sdalgcp_dask.inputs.stratum_values import Standard
-from sdalgcp_dask.results.protection import HIDE_BELOW
+from sdalgcp_dask.results.protection import HIDE_BELOW, protected
 from sdalgcp_dask.results.references import ReferenceChoice
 
 Label = TypeVar("Label", bound=Hashable)
@@ -75,6 +76,14 @@ def atlas(
         raise InputError(f"forecast must be a dict whose keys are among those of the fits: {first_few(labelled)}.")
     data = {label: fit._data for label, fit in labelled.items()}
     return write_atlas(data, path, options, reference, standard, forecasts)
+
+
+def protected_fits(fits: Mapping[Label, Fit], hide_below: int | None) -> dict[Label, Fit]:
+    """Fits whose every result may be published, beside those of the others."""
+    twins = {label: copy(fit) for label, fit in fits.items()}
+    for twin, data in zip(twins.values(), protected([twin._data for twin in twins.values()], hide_below), strict=True):
+        twin._data = data
+    return twins
 
 
 def _by_label(given: Mapping[Label, _Value], name: str) -> dict[str, _Value]:

@@ -85,7 +85,6 @@ def _parser() -> argparse.ArgumentParser:
     atlas.add_argument("--outcome", default="cases", metavar="TEXT", help="what is counted, such as deaths")
     atlas.add_argument("--unit", metavar="TEXT", help="what the exposure counts, such as person-years")
     atlas.add_argument("--per", type=float, metavar="N", help="show rates for N of that unit")
-    atlas.add_argument("--hide-below", type=_count, metavar="N", help="hide counts under N")
 
     files = "replace files that sdalgcp did not write, or that have been changed since"
     run.add_argument("--overwrite", action="store_true", help=f"{files}, and stored fits that came from other inputs")
@@ -99,6 +98,7 @@ def _add_page_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--title", metavar="TEXT")
     command.add_argument("--reference", type=_reference, default="overall", help="overall, expected or a rate")
     command.add_argument("--standard", metavar="NAME", help="esp2013, who2000 or us2000, for a fit with age strata")
+    command.add_argument("--hide-below", type=_count, metavar="N", help="default: 5; 0 publishes every count")
 
 
 def _reference(text: str) -> str | float:

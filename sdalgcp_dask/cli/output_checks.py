@@ -20,13 +20,14 @@ from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.vectors import read_vector
 from sdalgcp_dask.limits import TIMES, positive_number, whole_number
 from sdalgcp_dask.results.folds import MOST_FOLDS
+from sdalgcp_dask.results.protection import check_hide_below
 from sdalgcp_dask.results.references import check_reference
 from sdalgcp_dask.results.validations import DEFAULT_FOLDS, origin_positions
 from sdalgcp_dask.results.variables import check_thresholds
 from sdalgcp_dask.store.storage import is_url
 
 Options = Mapping[str, Any]
-ATLAS_KEYS = tuple(field.name for field in fields(AtlasOptions) if field.name != "title")
+ATLAS_KEYS = tuple(field.name for field in fields(AtlasOptions) if field.name not in ("title", "hide_below"))
 
 
 def _flag(value: Any, key: str) -> None:
@@ -69,6 +70,7 @@ SETTINGS: dict[str, Callable[[Any, str], object]] = {
     "reference": lambda value, _: check_reference(value),
     "standard": lambda value, _: check_standard(value),
     "title": lambda value, key: check_text(key, value),
+    "hide_below": lambda value, _: check_hide_below(value),
     "nugget": _flag,
     "counts": _flag,
     "resolution": positive_number,

@@ -7,6 +7,7 @@ from sdalgcp_dask.cli import output_checks as checks
 from sdalgcp_dask.cli import output_writers as writers
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.results.files import SURFACE_SUFFIXES, TABLE_SUFFIXES
+from sdalgcp_dask.results.protection import HIDE_BELOW
 
 _CSV = (".csv",)
 _IMAGES = (".png", ".pdf", ".svg")
@@ -27,6 +28,7 @@ class Kind:
     needs: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()  # the keys that name a column of the input
     check: Callable[[checks.Options, Request], None] | None = None
+    hide_below: int = 0  # unless the workflow says
     gathers: bool = False
     compares: bool = False  # one file holds all the models, whatever its path
 
@@ -60,13 +62,14 @@ KINDS = {
     "points": Kind(writers.points, TABLE_SUFFIXES, (*_RISKS, "points_at", "nugget"), needs=("points_at",)),
     "samples": Kind(writers.samples, (".nc",), ("reference",)),
     "residuals": Kind(writers.residuals, TABLE_SUFFIXES, ("partition",)),
-    "report": Kind(writers.report, _PAGES, (*_RISKS, "standard", "title")),
+    "report": Kind(writers.report, _PAGES, (*_RISKS, "standard", "title"), hide_below=HIDE_BELOW),
     "atlas": Kind(
         writers.atlas,
         _PAGES,
         ("reference", "standard", "title", *_NEW_TIMES),
         own=checks.ATLAS_KEYS,
         check=checks.atlas,
+        hide_below=HIDE_BELOW,
         gathers=True,
     ),
     "comparison": Kind(writers.comparison, _CSV, gathers=True, compares=True),

@@ -25,19 +25,20 @@ def read_outputs(reader: ValueReader, value: Any) -> Outputs:
         wanted += [_output(reader, key, entry, settings) for entry in entries]
     for key, setting in settings.items():
         followers = [name for name, kind in KINDS.items() if key in kind.settings]
-        if key != "thresholds" and setting != _IDLE.get(key) and given.keys().isdisjoint(followers):
+        if key not in ("thresholds", "hide_below") and setting != _IDLE.get(key) and given.keys().isdisjoint(followers):
             raise InputError(f"{key} in [output] needs {' or '.join(followers)} beside it.")
     return Outputs(wanted, reader.inputs)
 
 
 def _output(reader: ValueReader, key: str, entry: Any, settings: dict[str, Any]) -> Output:
     kind = KINDS[key]
+    followed = (*kind.settings, "hide_below")
     own = entry if isinstance(entry, dict) else {"path": entry}
-    reader.table(own, f"the output {key}", ("path", *kind.settings, *kind.own))
+    reader.table(own, f"the output {key}", ("path", *followed, *kind.own))
     if "path" not in own:
         raise InputError(f"{reader.file}: the output {key} needs 'path'.")
-    options = {name: settings[name] for name in kind.settings if name in settings}
-    options |= {name: _setting(reader, name, own[name]) for name in kind.settings if name in own}
+    options = {name: settings[name] for name in followed if name in settings}
+    options |= {name: _setting(reader, name, own[name]) for name in followed if name in own}
     options |= {name: _own(reader, name, own[name]) for name in kind.own if name in own}
     for name in kind.needs:
         if name not in options:

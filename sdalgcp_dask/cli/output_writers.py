@@ -1,4 +1,7 @@
-"""Writing each output of a workflow. The keyword arguments are the output's keys."""
+"""Writing each output of a workflow. The keyword arguments are the output's keys.
+
+Where small counts are to be hidden, the fits are protected already.
+"""
 
 from collections.abc import Hashable, Mapping
 from pathlib import Path
@@ -105,7 +108,7 @@ def samples(fit: Fit, path: Path, **options: Any) -> None:
 
 
 def report(fit: Fit, path: Path, **options: Any) -> None:
-    fit.report(path, **options)
+    fit.report(path, hide_below=0, **options)
 
 
 def atlas(
@@ -119,9 +122,9 @@ def atlas(
         for label, fit in fits.items():
             forecasts[label] = _forecast_of(fit, forecast_table, forecast_rasters, reference=reference)
     if list(fits) == ["default"]:
-        atlases.atlas(fits["default"], path, forecast=forecasts.get("default"), **options)
+        atlases.atlas(fits["default"], path, forecast=forecasts.get("default"), hide_below=0, **options)
     else:
-        atlases.atlas(fits, path, forecast=forecasts, **options)
+        atlases.atlas(fits, path, forecast=forecasts, hide_below=0, **options)
 
 
 def risk_map(fit: Fit, path: Path, **options: Any) -> None:

@@ -6,9 +6,11 @@ import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+from sdalgcp_dask.api.atlases import protected_fits
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.cli import output_checks
 from sdalgcp_dask.cli.output_kinds import KINDS, Kind
@@ -125,16 +127,23 @@ class Outputs:
     def write(self, members: Sequence[Member], fits: Mapping[Member, Fit], log: Callable[[str], None]) -> list[str]:
         """Write the files of those members that have a fit. Returns why any was refused, which stops no other."""
         refusals = []
+        # All are protected together, since a reader can subtract one file from another.
+        published = cache(partial(protected_fits, fits))
         for output in self.wanted:
             for path, held in output.files(members):
-                # A fit keeps what its results have needed, such as the outlines. A copy takes that away with it.
-                if not (made := {member.label: copy(fits[member]) for member in held if member in fits}):
+                if not (present := [member for member in held if member in fits]):
                     continue
-                source = made if output.kind.gathers else made[held[0].label]
                 missing = [member.label for member in held if member not in fits]
+                options = dict(output.options_for(held))
                 try:
-                    with replacing(Path(path), made.values(), missing, self.overwrite):
-                        output.kind.write(source, Path(path), **output.options_for(held))
+                    shown = published(options.pop("hide_below", output.kind.hide_below))
+                    # A fit keeps what its results have needed, such as the outlines. A copy takes that away with it.
+                    made = {member.label: copy(shown[member]) for member in present}
+                    source = made if output.kind.gathers else made[held[0].label]
+                    with replacing(
+                        Path(path), [*map(fits.__getitem__, present), *made.values()], missing, self.overwrite
+                    ):
+                        output.kind.write(source, Path(path), **options)
                 except ClusterError:
                     raise
                 except Kept as reason:

@@ -15,7 +15,7 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.store.store import Store
 
-_PAGE_KEYS = ("title", "reference", "standard")
+_PAGE_KEYS = ("title", "reference", "standard", "hide_below")
 
 
 def report(given: Namespace) -> int:
@@ -23,8 +23,9 @@ def report(given: Namespace) -> int:
     names = store.fit_names()
     fitted = _open(given.store, store, given.name or (names[0] if len(names) == 1 else "default"))
     options = {key: getattr(given, key) for key in _PAGE_KEYS}
-    with replacing_page(given.out, given.store, [fitted], (), given.overwrite):
-        print(f"Wrote {fitted.report(given.out, given.threshold or (), **options)}")
+    twin = atlases.protected_fits({"": fitted}, given.hide_below)[""]
+    with replacing_page(given.out, given.store, [fitted, twin], (), given.overwrite):
+        print(f"Wrote {twin.report(given.out, given.threshold or (), **options)}")
     return 0
 
 
@@ -42,8 +43,9 @@ def atlas(given: Namespace) -> int:
         else:
             fits[name] = _open(given.store, store, name)
     options = {key: getattr(given, key) for key in (*_PAGE_KEYS, *ATLAS_KEYS)}
-    shown = fits["default"] if list(fits) == ["default"] else fits
-    with replacing_page(given.out, given.store, list(fits.values()), missing, given.overwrite):
+    twins = atlases.protected_fits(fits, given.hide_below)
+    shown = twins["default"] if list(twins) == ["default"] else twins
+    with replacing_page(given.out, given.store, [*fits.values(), *twins.values()], missing, given.overwrite):
         print(f"Wrote {atlases.atlas(shown, given.out, **options)}")
     return 0
 

@@ -25,7 +25,7 @@ def series():
 
 
 def layer_of(fit, tmp_path, **options):
-    return embedded(fit.atlas(tmp_path / "atlas.html", **options))["layers"][0]
+    return embedded(fit.atlas(tmp_path / "atlas.html", **{"hide_below": 0} | options))["layers"][0]
 
 
 def test_rounding_keeps_a_bound_on_its_side_of_one_and_every_digit_that_the_page_shows(series, tmp_path):
@@ -78,7 +78,7 @@ def test_strata_give_standardised_rates_in_the_atlas_and_the_report(tmp_path, mo
     wanted = 1e5 * fit.predict(standard=standard)["standardised_rate_lower"]
     np.testing.assert_allclose(layer["values"]["standardised_rate_lower"], wanted, rtol=1e-3)
     assert layer["reference"].endswith("mix of age")
-    page = fit.report(tmp_path / "report.html", standard=standard).read_text("utf-8")
+    page = fit.report(tmp_path / "report.html", standard=standard, hide_below=0).read_text("utf-8")
     assert f"<tr><th>age old</th><td>{fit.baselines.loc['old', 'estimate']:.4g}" in page
     assert "standardised rate per 100" in page
 

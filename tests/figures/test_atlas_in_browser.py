@@ -41,7 +41,7 @@ def fit():
 @pytest.fixture(scope="module")
 def url(fit, tmp_path_factory):
     path = tmp_path_factory.mktemp("atlas") / "atlas.html"
-    return fit.atlas(path, MARKUP, source=MARKUP, period="2020", unit="people", per=1000, hide_below=16).as_uri()
+    return fit.atlas(path, MARKUP, source=MARKUP, period="2020", unit="people", per=1000, hide_below=0).as_uri()
 
 
 def centre_of(page, area):
@@ -96,7 +96,7 @@ def test_the_map_shows_each_areas_risk_and_uncertainty_where_the_area_is(desktop
         assert interval in page.inner_text("#details")
 
 
-def test_the_table_sorts_and_its_csv_has_the_estimates_but_no_hidden_count_or_formula(desktop, fit, url):
+def test_the_table_sorts_and_its_csv_has_the_estimates_but_no_formula(desktop, fit, url):
     predicted = fit.predict().to_dataframe()
     with opened(desktop, url) as page:
         assert page.title() == page.inner_text("h1") == MARKUP
@@ -113,10 +113,18 @@ def test_the_table_sorts_and_its_csv_has_the_estimates_but_no_hidden_count_or_fo
     assert table["name"].tolist() == [MARKUP, "'=1+1", *NAMES[2:]]
     np.testing.assert_allclose(table["relative_risk_upper"], predicted["relative_risk_upper"], rtol=1e-3)
     np.testing.assert_allclose(table["rate_per_1000_people"], 1000 * predicted["rate"], rtol=1e-3)
-    is_small = predicted["observed"] < 16
-    assert is_small.sum() > 1
-    assert table.loc[is_small, ["observed", "expected"]].isna().all(axis=None)
-    np.testing.assert_array_equal(table["observed"][~is_small], predicted["observed"][~is_small])
+    np.testing.assert_array_equal(table["observed"], predicted["observed"])
+
+
+def test_a_small_count_is_a_range_in_the_details_and_the_csv(desktop, tmp_path):
+    fit = quick_fit(REGIONS.assign(cases=(REGIONS["cases"] + 5).mask(REGIONS.index == 4, 2)), id="id", spatial=False)
+    with opened(desktop, fit.atlas(tmp_path / "atlas.html").as_uri()) as page:
+        page.mouse.click(*centre_of(page, 4))
+        assert "1 to 4" in page.inner_text("#details")
+        assert "any count of 1 to 4 is given only as that range" in page.inner_text(".guide")
+        table = downloaded(page, "#download").set_index("code")
+    assert table["note"].dropna().to_dict() == {"0004": "observed 1 to 4"}
+    assert table.index[table["observed"].isna()].tolist() == ["0004"]
 
 
 def test_a_keyboard_searches_zooms_and_chooses_and_a_link_keeps_the_view(desktop, url):
@@ -168,7 +176,7 @@ def test_time_moves_through_a_forecast_and_the_chooser_keeps_the_area(desktop, t
     tables["liver"]["cases"] = tables["liver"]["cases"].where(tables["liver"]["year"] < 2004)
     fits = {name: quick_fit(regions, table=table, id="id", time="year") for name, table in tables.items()}
     ahead = fits["lung"].forecast(regions[["id"]].assign(year=2005))
-    path = sda.atlas(fits, tmp_path / "atlas.html", forecast={"lung": ahead})
+    path = sda.atlas(fits, tmp_path / "atlas.html", forecast={"lung": ahead}, hide_below=0)
     with opened(desktop, f"{path.as_uri()}#view=classes&area=0008") as page:
         assert page.inner_text("#when").strip() == "2004"
         page.focus("#time")
@@ -216,7 +224,7 @@ def test_each_fit_fills_the_map_and_says_its_time_its_suppressed_counts_and_why_
     far = REGIONS.assign(cases=cases, year=2019).set_geometry(REGIONS.translate(90_000))
     other = quick_fit(far, id="id", time="year", spatial=False)
     reference = other.predict()["rate_lower"].item(4) / 1.0002
-    path = sda.atlas({"near": fit, "far": other}, tmp_path / "atlas.html", reference=reference)
+    path = sda.atlas({"near": fit, "far": other}, tmp_path / "atlas.html", reference=reference, hide_below=0)
     with opened(desktop, path.as_uri()) as page:
         page.select_option("#layer", "far")
         assert page.inner_text("#finding").startswith("far: In 2019,")

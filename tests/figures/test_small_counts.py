@@ -92,14 +92,13 @@ def test_a_linear_solve_works_the_counts_back_from_the_full_fit_but_only_guesses
     for limit in (0, 5):
         layer = embedded(fit.atlas(tmp_path / "atlas.html", hide_below=limit))["layers"][0]
         right[limit] = (worked_back(layer, regions) == regions["cases"][small]).mean()
-    print(right, small.sum())
     assert right[0] > 0.95
     assert right[5] < 0.25 + 2 * np.sqrt(0.25 * 0.75 / small.sum())
 
 
 def test_the_page_is_that_of_a_fit_to_intervals_and_keeps_zeros(tmp_path):
-    counts = REGIONS["cases"]
-    page = embedded(quick_fit(REGIONS, **PLAIN).atlas(tmp_path / "atlas.html"))
+    counts = REGIONS["cases"].mask(REGIONS.index == 12, 0)
+    page = embedded(quick_fit(REGIONS.assign(cases=counts), **PLAIN).atlas(tmp_path / "atlas.html"))
     assert "any count of 1 to 4 is given only as that range" in (tmp_path / "atlas.html").read_text("utf-8")
     by_hand = quick_fit(REGIONS.assign(cases=counts.astype(object).mask(counts.between(1, 4), "1-4")), **PLAIN)
     assert page == embedded(by_hand.atlas(tmp_path / "atlas.html", hide_below=0))
@@ -244,8 +243,8 @@ def test_a_total_without_strata_does_not_give_a_stratum_away(tmp_path):
 
 
 def test_the_total_of_many_rare_causes_keeps_its_rate():
-    regions = lattice(12)
-    causes = np.random.default_rng(0).poisson(regions["pop"] / 2000, (8, 144))
+    regions = lattice(30)
+    causes = np.random.default_rng(0).poisson(regions["pop"] / 2000, (8, 900))
     fits = [fit_of(counts, regions)._data for counts in (causes.sum(axis=0), *causes)]
     total = protection.protected(fits, 5)[0]
     assert (total.hiding.high - total.hiding.low).mean() > 6

@@ -1,0 +1,80 @@
+"""One hide_below covers every file of a workflow, and the commands' pages hide small counts unasked."""
+
+import numpy as np
+import pandas as pd
+from studies import FORMULA, lattice, panel
+
+from sdalgcp_dask.cli import main
+
+REGIONS = lattice(4).drop(columns="cases")
+MODEL = f"""store = "s.zarr"
+[model]
+formula = "{FORMULA}"
+regions = "regions.parquet"
+table = "counts.csv"
+id = "id"
+time = "year"
+each = "sex"
+spatial = false
+nugget = false
+persistent = false
+priors = false
+[output]
+regions = "out/{{name}}.csv"
+atlas = "out/atlas.html"
+"""
+EVERYTHING = """hide_below = 5
+params = "out/{name}-params.csv"
+forecast = "out/{name}-later.csv"
+forecast_table = "later.csv"
+aggregate = "out/{name}-areas.csv"
+aggregate_to = "regions.parquet"
+residuals = "out/{name}-residuals.csv"
+cross_validation = { path = "out/{name}-folds.csv", folds = 2 }
+surface = { path = "out/{name}.tif", resolution = 1000 }
+"""
+
+
+def files_of(folder, text, changed):
+    """Where ``changed``, each of the men's small counts is another."""
+    men, women = (panel(REGIONS, (2001, 2002, 2003), seed) for seed in (0, 1))
+    few = men["cases"] // 8
+    counts = {"Men": few.mask(changed & few.between(1, 4), few % 4 + 1), "Women": women["cases"] + 5}
+    counts["All"] = counts["Men"] + counts["Women"]
+    table = pd.concat(men.assign(sex=sex, cases=cases) for sex, cases in counts.items())
+    folder.mkdir()
+    REGIONS.to_parquet(folder / "regions.parquet")
+    table[table["year"] < 2003].to_csv(folder / "counts.csv", index=False)
+    table[table["year"] == 2003].to_csv(folder / "later.csv", index=False)
+    (folder / "w.toml").write_text(text)
+    assert main(["run", str(folder / "w.toml")]) == 0
+    return {path.name: path.read_bytes() for path in (folder / "out").iterdir() if path.is_file()}
+
+
+def test_no_file_depends_on_a_small_count(tmp_path):
+    first, second = (files_of(tmp_path / str(changed), MODEL + EVERYTHING, changed) for changed in (False, True))
+    assert len(first) == 22
+    assert [name for name in first if first[name] != second[name]] == []
+    men, everyone = (pd.read_csv(tmp_path / f"True/out/{name}.csv")["observed"] for name in ("Men", "All"))
+    assert 0 < men.isna().sum() < len(men)
+    assert not men.between(1, 4).any()
+    np.testing.assert_array_equal(men.isna(), everyone.isna())
+
+
+def test_pages_hide_small_counts_unasked_and_tables_do_not(tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # only the text is read
+    folder = tmp_path / "run"
+    files = files_of(
+        folder, MODEL.replace('"out/atlas.html"', '["out/a.html", {path = "out/b.html", hide_below = 0}]'), False
+    )
+    assert b"any count of 1 to 4" in files["a.html"]
+    assert b"any count of 1 to" not in files["b.html"]
+    assert pd.read_csv(folder / "out/Men.csv")["observed"].between(1, 4).any()
+    for command in ("atlas", "report"):
+        page = folder / f"{command}.html"
+        start = [command, str(folder / "s.zarr"), "--name", "Men", "--out", str(page)]
+        for flags, top in (([], 4), (["--hide-below", "10"], 9)):
+            assert main([*start, *flags]) == 0
+            assert f"any count of 1 to {top} " in page.read_text("utf-8")
+        assert main([*start, "--hide-below", "0"]) == 0
+        assert "any count of 1 to" not in page.read_text("utf-8")
