@@ -17,6 +17,7 @@ from sdalgcp_dask.inference.search import Optimum, Search
 from sdalgcp_dask.inference.uncertainty import joint_covariance
 from sdalgcp_dask.model.chosen_priors import with_priors
 from sdalgcp_dask.model.driver_problem import driver_problem
+from sdalgcp_dask.model.empty_strata import log_scores
 from sdalgcp_dask.model.integration import MOST_ERROR, integrate
 from sdalgcp_dask.model.patch_search import search_from_patches
 from sdalgcp_dask.model.recording import posterior_record
@@ -143,23 +144,14 @@ def score(whole: Study, training: Study, trained: Trained, sites: Bools, notes: 
     family = whole.options.family
     dispersion = posterior.attrs.get(DISPERSION, 0.0)
     distribution = CountDistribution.without_strata(family, data["log_exposure"][sites], dispersion)
-    is_impossible = np.zeros(len(mean), bool)
     if whole.has_strata:
         low = data["stratum_low"][sites]
         offsets = posterior["stratum_offsets"][sites]
         log_exposure = np.where(np.isnan(low), -np.inf, data["stratum_log_exposure"][sites])
         distribution = CountDistribution(family, log_exposure, offsets, dispersion)
-        is_impossible = ((low > 0) & (offsets == -np.inf)).any(axis=1)
-    if is_impossible.any():
-        notes.add(
-            "A stratum has cases only among the counts that are held out, so their log score is minus infinity. "
-            "Merge it with another."
-        )
-    counts = whole.fitted_counts(posterior).take((sites, None))
-    log_score = counts.tilt(mean[:, None], variance[:, None]).log_mass[:, 0]
     exact = np.where(data["low"] == data["high"], data["low"], np.nan)[sites]
     scores = score_counts(distribution, mean, variance, exact)
-    return scores | {"log_score": np.where(is_impossible, -np.inf, log_score)}
+    return scores | {"log_score": log_scores(whole, training, posterior, sites, mean, variance)}
 
 
 def _latent(training: Study, trained: Trained) -> tuple[Floats, Floats]:

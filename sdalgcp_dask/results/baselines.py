@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.inputs.strata import Label
+from sdalgcp_dask.model.empty_strata import offsets_less_baselines
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.prediction.stratum_rates import count_distribution, stratum_totals, typical_latent
 from sdalgcp_dask.results.fit_data import FitData
@@ -42,16 +43,6 @@ def baseline_table(fit: FitData) -> pd.DataFrame:
     return pd.DataFrame(columns, index if len(names) > 1 else index.get_level_values(0))
 
 
-def offsets_less_baselines(estimate: Estimate, stratum: int, rows: slice | Ints = slice(None)) -> Floats:
-    """The offset (regions, T) that this stratum would have with a baseline of 1."""
-    data = estimate.study.data.shared()
-    posterior = estimate.posterior.shared()
-    known = int(np.argmax(posterior["baselines"]))
-    columns = data["stratum_columns"][rows]
-    contrast = (columns[:, :, stratum] - columns[:, :, known]) @ posterior["beta"][data["stratum_terms"]]
-    return posterior["stratum_offsets"][rows, :, known] - posterior["baselines"][known] + contrast
-
-
 def empty_bounds(estimate: Estimate) -> Floats:
     """For each stratum with no cases, the baseline at which so few have a chance of 2.5%. It is 0 for the others."""
     baselines = estimate.posterior.shared()["baselines"]
@@ -66,7 +57,8 @@ def _empty_bound(estimate: Estimate, stratum: int) -> float:
     seen = ~np.isnan(high)
     family = count_distribution(estimate)
     counts = family.without_strata(family.family, family.log_exposure[seen, stratum], family.dispersion)
-    latent = (typical_latent(estimate) + offsets_less_baselines(estimate, stratum))[seen]
+    offsets = offsets_less_baselines(estimate.study, estimate.posterior.shared(), stratum)
+    latent = (typical_latent(estimate) + offsets)[seen]
 
     def surprise(log_baseline: float) -> float:
         chances = counts.below(high[seen] + 1, latent + log_baseline, np.zeros(len(latent)))

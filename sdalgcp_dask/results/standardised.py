@@ -10,9 +10,10 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.inference.new_counts import LEVELS, MIDDLE, SCORE_WEIGHTS
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inputs.stratum_values import Standard, read_standard
+from sdalgcp_dask.model.empty_strata import offsets_less_baselines
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.prediction.stratum_rates import count_distribution, latent_slopes, offset_slopes, typical_latent
-from sdalgcp_dask.results.baselines import empty_bounds, offsets_less_baselines, strata_of
+from sdalgcp_dask.results.baselines import empty_bounds, strata_of
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.variables import SUFFIXES
 
@@ -123,7 +124,8 @@ class Standardisation:
         latent = typical_latent(self.estimate, rows)
         squares = np.zeros(latent.shape)
         for stratum in np.flatnonzero((self.bounds > 0) & (self.weights > 0)).tolist():
-            value = latent + offsets_less_baselines(self.estimate, stratum, rows) + np.log(self.bounds[stratum])
+            offsets = offsets_less_baselines(self.estimate.study, self.estimate.posterior.shared(), stratum, rows)
+            value = latent + offsets + np.log(self.bounds[stratum])
             squares += (weights[..., stratum] * self._rates(value)) ** 2
         return np.sqrt(squares)
 

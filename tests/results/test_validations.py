@@ -141,6 +141,31 @@ def test_a_suppressed_count_has_the_log_score_of_its_interval():
     np.testing.assert_array_equal(scores["rps"].isnull(), hidden)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"family": "negative_binomial"}, {"family": "binomial", "trials": "pop"}, {"nugget": True}]
+)
+def test_a_stratum_whose_cases_are_all_held_out_is_scored_by_jeffreys_posterior(options):
+    table = invented(("old", "young"))
+    is_young = table["age"] == "young"
+    table.loc[is_young, "cases"] = np.pad([3, *[0] * 11, 1], (0, is_young.sum() - 13))
+    terms = "1" if "trials" in options else "1" + OFFSET
+    options = {"spatial": False} | options
+    scores = fitted(terms, table, strata="age", **options).cross_validate(by="year")["log_score"]
+    assert np.isfinite(scores).all()
+    of_old = fitted(terms, table[~is_young], **options).cross_validate(by="year")["log_score"]
+    held = table[is_young & (table["year"] == 2001)]
+    rest = table[is_young & (table["year"] != 2001)]["pop"].sum()
+    people = held["pop"].to_numpy(float)
+    if "nugget" in options:
+        old = table[~is_young]
+        people *= (old["cases"] / old["pop"])[old["year"] == 2001].to_numpy() * old["pop"].sum() / old["cases"].sum()
+    wanted = stats.nbinom.logpmf(held["cases"], 0.5, rest / (rest + people))
+    found = (scores - of_old).sel(time=2001).to_numpy()
+    # The formula is for a known rate. Here each case also says something of its site's own.
+    of_a_case = 0.03 if options == {"spatial": False} else 1
+    assert (np.abs(found - wanted) < 0.01 + of_a_case * held["cases"]).all()
+
+
 def test_a_level_that_is_held_out_whole_is_not_scored():
     table = invented()
     fit = fitted("district" + OFFSET, table, spatial=False)
