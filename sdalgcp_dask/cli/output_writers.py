@@ -65,7 +65,7 @@ def backtest(fit: Fit, path: Path, **options: Any) -> None:
     if path.suffix.lower() == ".nc":
         files.write_netcdf(scores, path)
     else:
-        _write_frame(scores.drop_vars("geometry").to_dataframe(["origin", "step", "region"]).reset_index(), path)
+        _write_frame(scores.to_dataframe(["origin", "step", "region"]).reset_index(), path)
 
 
 def comparison(fits: Mapping[Hashable, Fit], path: Path) -> None:

@@ -11,6 +11,7 @@ import xarray as xr
 from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.space import Space
+from sdalgcp_dask.results.frames import widened
 from sdalgcp_dask.results.variables import describe_variables
 
 # The attributes that say what made a result.
@@ -89,9 +90,10 @@ def to_geodataframe(dataset: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame:
     dim = next(str(name) for name in dataset["geometry"].dims if name != "time")
     row_sizes = {name: dataset.sizes[name] for name in (dim, "time", "draw") if name in dataset.dims}
     columns = {name: _column(dataset[name].variable, row_sizes) for name in row_sizes}
+    dataset = widened(dataset, set(dataset.dims) - set(row_sizes))
     for name, array in {**dataset.coords, **dataset.data_vars}.items():
         if dim in array.dims and name not in (dim, "geometry"):
-            columns |= _columns_of(array, row_sizes)
+            columns[str(name)] = _column(array.variable, row_sizes)
     shapes = xr.Variable(dataset["geometry"].dims, shapes_of(dataset["geometry"]))
     frame = gpd.GeoDataFrame(pd.DataFrame(columns), geometry=_column(shapes, row_sizes), crs=_crs_of(dataset))
     frame.attrs.update(origin_of(dataset))
@@ -161,21 +163,5 @@ def _crs_of(dataset: xr.Dataset) -> str | None:
     return dataset["geometry"].attrs.get("crs_wkt") or None
 
 
-def _columns_of(array: xr.DataArray, row_sizes: dict[str, int]) -> dict[str, np.ndarray]:
-    """One column for each combination of labels along the dimensions that are not rows."""
-    others = [dim for dim in array.dims if dim not in row_sizes]
-    columns = {}
-    for places in np.ndindex(*(array.sizes[dim] for dim in others)):
-        chosen = dict(zip(others, places, strict=True))
-        labels = [_label(array[dim].to_numpy()[place]) for dim, place in chosen.items()]
-        name = "_".join([str(array.name), *labels])
-        columns[name] = _column(array.variable.isel(chosen), row_sizes)
-    return columns
-
-
 def _column(variable: xr.Variable, row_sizes: dict[str, int]) -> np.ndarray:
     return variable.set_dims(row_sizes).transpose(*row_sizes).to_numpy().flatten()
-
-
-def _label(value: object) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value)

@@ -9,6 +9,7 @@ from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.space import Space
+from sdalgcp_dask.results.frames import as_result
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
@@ -129,7 +130,7 @@ def describe_variables(result: _Labelled, space: Space | None = None, family: st
         array.attrs.setdefault("long_name", meaning.long_name)
         if (units := _resolved(meaning.units, space)) is not None:
             array.attrs.setdefault("units", units)
-    return result
+    return as_result(result)
 
 
 def _meaning_of(name: str, meanings: dict[str, Meaning]) -> Meaning | None:

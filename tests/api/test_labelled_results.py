@@ -1,9 +1,11 @@
 """Results say what they are and what made them, and convert to frames and vector cubes."""
 
+import pickle
 import sys
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 import xarray as xr
@@ -77,3 +79,36 @@ def test_the_other_results_have_long_names_and_units(study, crs, units, tmp_path
     assert matrix["phi"].attrs["units"] == ("m" if crs else "map units")
     located[0].to_netcdf(tmp_path / "kriged.nc")
     assert xr.load_dataset(tmp_path / "kriged.nc")["sd"].attrs["units"] == "units of x1"
+
+
+def test_a_result_gives_a_tidy_table_in_one_call():
+    study = sda.simulate(12, times=[2020, 2021])
+    fit = sda.fit(**study.arguments, spatial=False)
+    predicted = fit.predict([1, 1.2])
+    table = predicted.to_dataframe()
+    assert table.index.names == ["region", "time"]
+    assert len(table) == 24
+    assert set(table.dtypes) == {np.dtype(float)}
+    np.testing.assert_array_equal(table["exceedance_1.2"], predicted["exceedance"].sel(threshold=1.2).stack(row=[...]))
+    assert list(table) == list(sda.to_geodataframe(predicted).columns[2:-1])
+    others = [
+        predicted["rate"],
+        predicted["exceedance"],
+        100_000 * predicted[["rate", "rate_upper"]],
+        (100_000 * predicted["rate"]).where(predicted["rate"] > 0),
+        predicted.where(predicted["rate"] > 0).sortby("region").compute(),
+        pickle.loads(pickle.dumps(predicted)),
+        fit.aggregate(study.regions, [1, 2]),
+        fit.predict_at(study.regions.representative_point(), [1, 2]),
+        fit.forecast(pd.concat(study.regions[["id"]].assign(time=year) for year in (2022, 2023)), thresholds=[1, 2]),
+        fit.sample(1),
+        fit.check(),
+        fit.cross_validate(2),
+    ]
+    for frame in (other.to_dataframe() for other in others):
+        assert len(frame) == 24
+        assert "geometry" not in frame
+    surface = fit.predict_surface(2000, thresholds=[1, 2])
+    assert len(surface.to_dataframe()) == surface["rate"].size
+    assert len(predicted.to_dataframe(["region", "time", "threshold"])) == 48
+    assert len(predicted.isel(region=0, time=0).to_dataframe()) == 2
