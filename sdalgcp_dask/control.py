@@ -22,6 +22,9 @@ _AUTOMATIC = {"points_per_region", "neighbours", "tile_size", "threads"}
 class Control:
     """Numerical settings. ``None`` chooses from the size of the problem.
 
+    Only ``engine``, ``points_per_region``, ``neighbours`` and ``max_iterations`` can change the estimates. A stored fit
+    is reused whatever the others are.
+
     Parameters
     ----------
     engine : {"auto", "dense", "sparse"}
@@ -31,7 +34,7 @@ class Control:
     neighbours : int, optional
         The regions that the sparse engine conditions each region on.
     seed : int
-        The seed of posterior draws and permutations. It does not change the estimates.
+        The seed of posterior draws and permutations.
     progress : bool, optional
         Whether to show progress. By default it shows on a terminal only.
     tile_size : int, optional

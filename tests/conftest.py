@@ -1,5 +1,4 @@
 import os
-import shutil
 from pathlib import Path
 
 import pytest
@@ -15,10 +14,3 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("SDALGCP_DATA does not name the folder of public data sets")
     return Path(folder).resolve()
-
-
-@pytest.fixture
-def released(tmp_path):
-    """A store as the first release wrote it."""
-    shutil.unpack_archive(Path(__file__).parent / "stores" / "format_1_calls.tar.gz", tmp_path, filter="data")
-    return tmp_path / "format_1.zarr"

@@ -13,6 +13,7 @@ from sdalgcp_dask.api.fit_validating import Validating
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.model.descriptions import stages_in
+from sdalgcp_dask.model.fit_record import with_draws_of
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.provenance import provenance
 from sdalgcp_dask.results.summary import parameter_table
@@ -37,7 +38,7 @@ class Fit(Predicting, Effects, Validating, Publishing):
     """
 
     def __init__(self, runner: Runner, name: str, record: Record) -> None:
-        self._data = FitData(runner, name, record)
+        self._data = FitData(runner, name, with_draws_of(record, runner.control))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Each stage of a fit holds the store, with its credentials, so the fit is made again from its record.
@@ -126,7 +127,7 @@ class Fit(Predicting, Effects, Validating, Publishing):
         >>> sda.fit(**sda.simulate(30).arguments).loglik_se
         0.0
         """
-        return float(self._data.facts.get("loglik_se", 0.0))
+        return float(self._data.facts["loglik_se"])
 
     @property
     def aic(self) -> float:
@@ -206,8 +207,9 @@ class Fit(Predicting, Effects, Validating, Publishing):
         Returns
         -------
         dict
-            The ``fingerprint``, the ``inputs`` (each one's name, source, size, shape and hash), the settings, the
-            ``versions``, and each stage's seconds and tasks.
+            The ``fingerprint``, the ``inputs`` (each one's name, source, size, shape and hash), the version of the
+            ``method``, the ``settings`` behind the estimates, the ``control``, the ``versions``, and each stage's
+            seconds and tasks.
 
         Examples
         --------

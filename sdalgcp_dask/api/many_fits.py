@@ -12,8 +12,10 @@ from sdalgcp_dask.api.fitting import fit
 from sdalgcp_dask.api.side_by_side import fit_side_by_side
 from sdalgcp_dask.api.stored_arrays import lightened
 from sdalgcp_dask.api.stored_fits import open_store, runner_of
+from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import Notes, StoreError, first_few
 from sdalgcp_dask.model.fit_job import open_runner
+from sdalgcp_dask.model.migration import read_fit
 from sdalgcp_dask.sources import StoreSource, TableSource, VectorSource
 
 if TYPE_CHECKING:
@@ -80,6 +82,7 @@ def open_each(
     store: StoreSource,
     name: str | None = None,
     *,
+    control: Control | None = None,
     client: Client | None = None,
     storage_options: Mapping[str, object] | None = None,
     scratch: StoreSource | None = None,
@@ -92,7 +95,7 @@ def open_each(
         It may be read-only, or a zip of a store.
     name : str, optional
         The ``name`` that ``fit_each`` was given, or else its column. It is needed only if the store has several sets.
-    client, storage_options, scratch
+    control, client, storage_options, scratch
         As for ``open_fit``.
 
     Returns
@@ -122,10 +125,11 @@ def open_each(
     for member in members:
         value = value_of(member)
         fits.names[value] = own = member["name"]
-        if (record := opened.read_fit(own)) is None:
+        if (record := read_fit(opened, own)) is None:
             fits.failed[value] = member.get("failed", f"The fit {own!r} has since been removed.")
             continue
-        fits[value] = Fit(runner_of(opened, record, client), own, lightened(opened, own, record, len(members)))
+        runner = runner_of(opened, record, control, client)
+        fits[value] = Fit(runner, own, lightened(opened, own, record, len(members)))
         fits[value]._data.arguments = {"each": {fits.column: value}}
         if record.attrs["fingerprint"] != member.get("fingerprint"):
             reason = member.get("failed", "It has been replaced since.")

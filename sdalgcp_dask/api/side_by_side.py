@@ -136,11 +136,12 @@ class _Batch:
         if isinstance(job, Record):
             self._accept(position, order.name, job)
             return
+        plan = job.identity.plan
         prepared = prepare_job(runner, job, order.arguments)
         given = prepared.given
         study = prepared.study
         forget((study.data.path, 0))
-        is_large = job.plan.regions * job.plan.times > _SITES_OF_A_LARGE_FIT
+        is_large = plan.regions * plan.times > _SITES_OF_A_LARGE_FIT
         self._pending[position] = _Pending(
             replace(prepared, given=Record({}, given.attrs, given.dims)),
             runner.keep("labels", Record(given.arrays, {}, given.dims)),
@@ -149,9 +150,9 @@ class _Batch:
             list(order.notes.messages),
             dict(runner.timings),
             dict(runner.computed),
-            optimiser_memory(job.plan),
+            optimiser_memory(plan),
             is_large or study.terms is not None or study.options.priors is not None,
-            gains_from_blas_threads(job.plan),
+            gains_from_blas_threads(plan),
         )
 
     def _attempts(self) -> Generator[tuple[int, _Finished | Exception], None, None]:

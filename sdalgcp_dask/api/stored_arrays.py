@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from sdalgcp_dask.errors import StoreError
+from sdalgcp_dask.model.migration import read_fit
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.store import Store
@@ -19,15 +20,11 @@ class _StoredArrays(Mapping[str, np.ndarray]):
         self._store = store
         self._name = name
         self._fingerprint = record.attrs["fingerprint"]
-        # A reused fit of an earlier release has some arrays from its input alone.
-        stored = store.children(store.current_facts(name)[0])
-        self._held = {
-            key: None if array.size > _MOST_HELD and key in stored else array for key, array in record.arrays.items()
-        }
+        self._held = {key: None if array.size > _MOST_HELD else array for key, array in record.arrays.items()}
 
     def __getitem__(self, key: str) -> np.ndarray:
         held = self._held[key]
-        return cached(("fit", self._fingerprint, key), lambda: self._read(key)) if held is None else held
+        return cached(("fit", self._fingerprint), self._read)[key] if held is None else held
 
     def __contains__(self, key: object) -> bool:
         return key in self._held
@@ -38,11 +35,11 @@ class _StoredArrays(Mapping[str, np.ndarray]):
     def __len__(self) -> int:
         return len(self._held)
 
-    def _read(self, key: str) -> np.ndarray:
-        version, facts = self._store.current_facts(self._name)
-        if facts["fingerprint"] != self._fingerprint:
+    def _read(self) -> Record:
+        record = read_fit(self._store, self._name)
+        if record is None or record.attrs["fingerprint"] != self._fingerprint:
             raise StoreError(f"The fit {self._name!r} in {self._store.location} has been replaced. Open it again.")
-        return self._store.read(version, [key])[key]
+        return record
 
 
 def lightened(store: Store, name: str, record: Record, fits: int) -> Record:

@@ -1,14 +1,16 @@
 """Fits in a store: making one, and opening one that is already there."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.control import Control
-from sdalgcp_dask.errors import StoreError, first_few
+from sdalgcp_dask.errors import InputError, StoreError, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.model.fit_job import run_job
+from sdalgcp_dask.model.fit_job import checked_control, run_job
+from sdalgcp_dask.model.migration import read_fit
 from sdalgcp_dask.results.stored_results import keep_results
 from sdalgcp_dask.sources import StoreSource
 from sdalgcp_dask.store.cache import clear_cache
@@ -18,6 +20,8 @@ from sdalgcp_dask.store.store import Store
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_OF_THE_ESTIMATES = ("engine", "neighbours", "points_per_region", "max_iterations")
 
 
 def fit_into_store(runner: Runner, request: Request, name: str, overwrite: bool, arguments: Mapping[str, Any]) -> Fit:
@@ -34,6 +38,7 @@ def open_fit(
     store: StoreSource,
     name: str = "default",
     *,
+    control: Control | None = None,
     client: "Client | None" = None,
     storage_options: Mapping[str, object] | None = None,
     scratch: StoreSource | None = None,
@@ -46,6 +51,9 @@ def open_fit(
         It may be read-only, or a zip of a store.
     name : str
         The fit's name in the store.
+    control : Control, optional
+        Other ``draws``, ``seed``, ``threads``, ``progress`` or tiles than the fit was made with. A setting that
+        would change its estimates is refused.
     client : distributed.Client, optional
         Where tasks run. By default on the active client, else on local threads.
     storage_options : mapping, optional
@@ -67,10 +75,10 @@ def open_fit(
     True
     """
     opened = open_store(store, storage_options, scratch)
-    if (record := opened.read_fit(name)) is None:
+    if (record := read_fit(opened, name)) is None:
         held = first_few(map(repr, opened.fit_names(with_aside=True)), 20) or "none"
         raise StoreError(f"The store {opened.location} has no finished fit named {name!r}. Its fits: {held}.")
-    return Fit(runner_of(opened, record, client), name, record)
+    return Fit(runner_of(opened, record, control, client), name, record)
 
 
 def open_store(store: StoreSource, storage_options: Mapping[str, object] | None, scratch: StoreSource | None) -> Store:
@@ -83,9 +91,15 @@ def open_store(store: StoreSource, storage_options: Mapping[str, object] | None,
     return opened
 
 
-def runner_of(store: Store, record: Record, client: "Client | None") -> Runner:
+def runner_of(store: Store, record: Record, control: Control | None, client: "Client | None") -> Runner:
     """For the predictions of a stored fit."""
-    control = Control(**(record.attrs["control"] | {"progress": None, "threads": None}))
-    runner = Runner(store, control, client)
+    stored = record.attrs["control"]
+    if control is None:
+        control = Control(**stored | {"progress": None, "threads": None})
+    for name in _OF_THE_ESTIMATES:
+        given = getattr(checked_control(control), name)
+        if given not in (getattr(Control, name), stored[name], used := record.attrs["settings"].get(name, given)):
+            raise InputError(f"The fit was made with {name}={used!r}. To use {given!r}, fit it again.")
+    runner = Runner(store, replace(control, **{name: stored[name] for name in _OF_THE_ESTIMATES}), client)
     runner.claims = Claims.of_fit(store, record.attrs["fingerprint"])
     return runner

@@ -8,9 +8,10 @@ from typing import Any
 
 from sdalgcp_dask.errors import StoreError, StoreOutageError
 from sdalgcp_dask.machine import size_text
+from sdalgcp_dask.model.identity import METHOD
+from sdalgcp_dask.model.migration import todays_facts
 from sdalgcp_dask.store.pruning import prune_store
 from sdalgcp_dask.store.store import Store
-from sdalgcp_dask.store.zarr_groups import FORMAT
 
 
 def status(given: Namespace) -> int:
@@ -18,7 +19,7 @@ def status(given: Namespace) -> int:
     stages = [(kind, key) for kind in store.children("stages") for key in store.children(f"stages/{kind}")]
     state = {
         "store": store.location,
-        "format": FORMAT,
+        "format": store.format,
         "bytes": store.files.size(""),
         "stages": [_stage_state(store, kind, key) for kind, key in stages],
         "checkpoints": len(store.children("checkpoints")),
@@ -44,12 +45,13 @@ def _fit_state(store: Store, name: str) -> dict[str, Any]:
         raise
     except StoreError as error:
         return {"name": name, "error": str(error)}
+    facts = todays_facts(facts)
     results = f"results/{name}"
     return {
         "name": name,
-        **{fact: facts[fact] for fact in ("fingerprint", "formula", "converged", "warnings", "versions")},
+        **{fact: facts[fact] for fact in ("fingerprint", "method", "formula", "converged", "warnings", "versions")},
         "loglik": facts["loglik"] if math.isfinite(facts["loglik"]) else None,
-        "inputs": facts.get("inputs", []),
+        "inputs": facts["inputs"],
         "results": results if store.attribute(results, "sdalgcp_fingerprint") == facts["fingerprint"] else None,
     }
 
@@ -66,6 +68,7 @@ def _as_text(state: dict[str, Any]) -> str:
             continue
         loglik = math.nan if fit["loglik"] is None else fit["loglik"]
         outcome = "converged" if fit["converged"] else "NOT CONVERGED"
+        outcome += ", by an earlier version of the method" if fit["method"] < METHOD else ""
         lines.append(f"  {fit['name']}: {fit['formula']}, log-likelihood {loglik:,.2f}, {outcome}")
     return "\n".join(lines)
 

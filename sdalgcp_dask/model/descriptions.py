@@ -1,6 +1,6 @@
 """A study as JSON, and back. Only the classes listed here can be made, so opening a store runs no code.
 
-Their names and fields are part of the store's format: a new field needs a default.
+Their names and fields are part of the store's format: a new field needs a line in ``migration``.
 """
 
 from collections.abc import Iterator, Mapping

@@ -21,8 +21,9 @@ from sdalgcp_dask.model.changes import name_taken
 from sdalgcp_dask.model.descriptions import restore, stages_in
 from sdalgcp_dask.model.estimation import estimate_study
 from sdalgcp_dask.model.fit_record import input_record, with_outcome
-from sdalgcp_dask.model.identity import FitIdentity
+from sdalgcp_dask.model.identity import METHOD, FitIdentity
 from sdalgcp_dask.model.lineage import describe_inputs
+from sdalgcp_dask.model.migration import todays_facts
 from sdalgcp_dask.model.preparation import check_early, prepare
 from sdalgcp_dask.model.reading import with_reading
 from sdalgcp_dask.model.study import Study
@@ -32,10 +33,9 @@ from sdalgcp_dask.store.claims import Claims, held_claims
 from sdalgcp_dask.store.keys import fingerprint, library_versions
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
-from sdalgcp_dask.store.store import UNCONVERGED, Store, check_name, unless_damaged
+from sdalgcp_dask.store.store import ASIDE, UNCONVERGED, Store, check_name, unless_damaged
 
 _Made = TypeVar("_Made")
-_SEARCH_VERSION = 2  # raised when evaluations change in any digit, since a resumed run replays stored ones
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,8 @@ class Job:
     """A fit that the store lacks."""
 
     name: str
-    plan: Plan
     identity: FitIdentity
-    replaces: bool  # whether it may take the place of one of that name
+    replaces: bool  # whether it may take the place of one of that name, of today's method
 
 
 @dataclass(frozen=True)
@@ -60,9 +59,14 @@ class Prepared:
 
 
 def open_runner(store: Any, control: Control | None, client: Any, storage_options: Any = None) -> Runner:
+    control = checked_control(control)
+    return Runner(Store.open(store, storage_options=storage_options), control, client)
+
+
+def checked_control(control: object) -> Control:
     if control is not None and not isinstance(control, Control):
         raise InputError(f"control must be an sda.Control, not a {type(control).__name__}.")
-    return Runner(Store.open(store, storage_options=storage_options), control or Control(), client)
+    return control or Control()
 
 
 def plan_job(runner: Runner, request: Request) -> Plan:
@@ -91,13 +95,13 @@ def run_job(
 def _fit(runner: Runner, job: Job, arguments: Mapping[str, Any]) -> tuple[str, Record]:
     notes = job.identity.request.notes
     try:
-        with one_blas_thread(unless=gains_from_blas_threads(job.plan)):
+        with one_blas_thread(unless=gains_from_blas_threads(job.identity.plan)):
             record = optimise(runner, prepare_job(runner, job, arguments), notes)
     finally:
         runner.clear_own_cache()
     name, current = publish(runner.store, job.name, record, job.replaces, notes)
-    if not job.identity.made(current):
-        raise name_taken(runner.store.location, name, current, job.identity)
+    if current.attrs["fingerprint"] != job.identity.key:
+        raise name_taken(runner.store.location, name, todays_facts(current.attrs), job.identity)
     return name, record
 
 
@@ -123,13 +127,12 @@ def recognise(
     if is_new := name not in store.fit_names():
         require_room_to_fit(runner, plan)
     keys = _once(runner, request.layers, lambda: _raster_keys(runner, request, plan))
-    identity = FitIdentity(request, runner.control, keys, arguments.get("table") is not None)
+    identity = FitIdentity(request, runner.control, plan, keys, arguments.get("table") is not None)
     stored, replaces = _stored_fit(store, name, identity, overwrite)
     if stored is not None:
         runner.log(f"The store already holds the fit {name!r} of these inputs, so it is reused")
         for message in stored.attrs["warnings"]:
             request.notes.add(message)
-        stored = with_reading(stored, request.data, restore(stored.attrs["estimate"], store).study.design, arguments)
         return Record(stored.arrays, stored.attrs | {"reused": True}, stored.dims)
     if not is_new:
         require_room_to_fit(runner, plan)
@@ -137,7 +140,7 @@ def recognise(
         runner.claims.add(path, runner.log)
     if store.scratch is not None:
         raise StoreError(f"The store {store.location} cannot be written, and holds no whole fit {name!r} to reuse.")
-    return Job(name, plan, identity, replaces)
+    return Job(name, identity, replaces)
 
 
 def _raster_keys(runner: Runner, request: Request, plan: Plan) -> dict[str, str]:
@@ -160,8 +163,8 @@ def prepare_job(runner: Runner, job: Job, arguments: Mapping[str, Any]) -> Prepa
     identity = job.identity
     request = identity.request
     with _refusing_breakdowns():
-        study = prepare(runner, request, job.plan, identity.raster_keys)
-    given = with_reading(input_record(request, job.plan, study, identity.key), request.data, study.design, arguments)
+        study = prepare(runner, request, identity.plan, identity.raster_keys)
+    given = with_reading(input_record(identity, study), request.data, study.design, arguments)
     given.attrs["inputs"] = describe_inputs(request, identity.parts, arguments)
     outlines = _once(runner, request.data.regions, lambda: store_outlines(runner, request.data.regions))
     return Prepared(job.name, job.replaces, study, outlines, given)
@@ -176,26 +179,38 @@ def optimise(runner: Runner, prepared: Prepared, notes: Notes) -> Record:
 
 def publish(store: Store, name: str, record: Record, replaces: bool, notes: Notes) -> tuple[str, Record]:
     """Returns the name that the fit went under, and the fit that now has it: another run's, if that came first."""
-    if replaces and not record.attrs["converged"] and _facts_if_whole(store, name).get("converged"):
+    before = _facts_if_whole(store, name)
+    is_outdated = before is not None and before["method"] < METHOD
+    replaces = replaces or is_outdated
+    if replaces and before is not None and before["converged"] and not record.attrs["converged"]:
         notes.add(
             f"The store keeps its earlier fit {name!r}, because this one did not converge. "
             f"This one is there as {name + UNCONVERGED!r} until the next prune."
         )
         name += UNCONVERGED
+    elif before is not None and is_outdated:
+        store.set_aside(name, _name_aside(store, name, before))
     current = store.publish_fit(name, record, overwrite=replaces)
     if current.attrs["fingerprint"] == record.attrs["fingerprint"]:
         store.drop_checkpoint(_checkpoint_key(record.attrs["fingerprint"]))
     return name, current
 
 
-def _facts_if_whole(store: Store, name: str) -> dict[str, Any]:
+def _facts_if_whole(store: Store, name: str) -> dict[str, Any] | None:
     with unless_damaged():
-        return {} if (stored := store.read_fit(name)) is None else stored.attrs
-    return {}
+        return None if (stored := store.read_fit(name)) is None else todays_facts(stored.attrs)
+    return None
+
+
+def _name_aside(store: Store, name: str, facts: Mapping[str, Any]) -> str:
+    """Where a fit of an earlier method is kept."""
+    aside = f"{name}{ASIDE}method{facts['method']}"
+    is_free = store.attribute(f"fits/{aside}", "fingerprint") in (None, facts["fingerprint"])
+    return aside if is_free else f"{aside}-{facts['fingerprint'][:8]}"
 
 
 def _checkpoint_key(fit_key: str) -> str:
-    return fingerprint(fit_key, library_versions(), _SEARCH_VERSION)
+    return fingerprint(fit_key, library_versions())
 
 
 @contextmanager
@@ -225,9 +240,21 @@ def _stored_fit(store: Store, name: str, identity: FitIdentity, overwrite: bool)
                 "unfinished. Run that fit again, choose another name, or set overwrite=True."
             )
         return None, overwrite
-    if not identity.made(stored):
+    facts = todays_facts(stored.attrs)
+    if facts["method"] < METHOD:
+        _explain_refit(store, name, facts)
+        return None, overwrite
+    if facts["fingerprint"] != identity.key:
         if not overwrite:
-            raise name_taken(store.location, name, stored, identity)
+            raise name_taken(store.location, name, facts, identity)
         return None, True
     whole = all(stage.is_intact() for stage in set(stages_in(restore(stored.attrs["estimate"], store))))
     return stored if whole else None, True
+
+
+def _explain_refit(store: Store, name: str, facts: Mapping[str, Any]) -> None:
+    why = f"The fit {name!r} in {store.location} was made by an earlier version of the method, so it is not reused."
+    if not store.keeps_writes:
+        raise StoreError(f"{why} The store cannot be written: open that fit with open_fit, or fit into another store.")
+    # Not among the new fit's own warnings, which every reuse and report would repeat.
+    Notes().add(f"{why} It is fitted again, and the earlier fit is kept as {_name_aside(store, name, facts)!r}.")

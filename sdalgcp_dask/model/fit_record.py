@@ -2,20 +2,22 @@
 
 from dataclasses import asdict
 
+from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.model.budget import Plan
 from sdalgcp_dask.model.descriptions import describe
 from sdalgcp_dask.model.estimation import Outcome
+from sdalgcp_dask.model.identity import METHOD, FitIdentity
 from sdalgcp_dask.model.stored_summaries import stored_summaries
 from sdalgcp_dask.model.study import SITE, Study
 from sdalgcp_dask.store.keys import fingerprint, library_versions
 from sdalgcp_dask.store.labels import storable
 from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.zarr_groups import FORMAT
 
 
-def input_record(request: Request, plan: Plan, study: Study, key: str) -> Record:
+def input_record(identity: FitIdentity, study: Study) -> Record:
+    request = identity.request
     data = request.data
     regions = data.regions
     ids, id_type = storable(regions.ids)
@@ -31,12 +33,15 @@ def input_record(request: Request, plan: Plan, study: Study, key: str) -> Record
         arrays["has_row"] = data.has_row
         dims["has_row"] = SITE
     attrs = {
-        "fingerprint": key,
+        "format": FORMAT,
+        "method": METHOD,
+        "fingerprint": identity.key,
+        "settings": identity.settings,
         "counts_fingerprint": fingerprint(study.polygons.key, data.times, counts.low, counts.high, request.pattern),
         "formula": data.formula.text,
         "id_type": id_type,
         "time_type": None if data.times is None else time_type,
-        "neighbours": plan.neighbours,
+        "neighbours": identity.plan.neighbours,
     }
     return Record(arrays, attrs, dims)
 
@@ -58,3 +63,10 @@ def with_outcome(given: Record, runner: Runner, outcome: Outcome, notes: Notes) 
         "estimate": describe(estimate),
     }
     return Record(arrays, outcome.facts | given.attrs | attrs, dims)
+
+
+def with_draws_of(record: Record, control: Control) -> Record:
+    """The draws and their seed change no estimate, so they are those of whoever has the fit now."""
+    facts = record.attrs
+    own = {"control": facts["control"] | {"draws": control.draws, "seed": control.seed}}
+    return Record(record.arrays, facts | own | {"estimate": facts["estimate"] | {"seed": control.seed}}, record.dims)

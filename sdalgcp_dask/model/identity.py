@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.formula.language import tokens_of
-from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.request import POPULATION, Request
+from sdalgcp_dask.model.budget import Plan
+from sdalgcp_dask.stages.monitor_models import kriging_settings
 from sdalgcp_dask.stages.polygons import polygons_key
-from sdalgcp_dask.store.keys import fingerprint, hashed_fields
+from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.labels import storable
-from sdalgcp_dask.store.records import Record
 
-NO_EFFECT = ("progress", "tile_size", "raster_tile", "threads")
+METHOD = 2  # raised by a release whose estimates differ from the last one's, for the same inputs, model and settings
 _RASTER = "cells, grid or file"  # A local GeoTIFF is hashed as a file.
 
 
@@ -20,12 +23,38 @@ _RASTER = "cells, grid or file"  # A local GeoTIFF is hashed as a file.
 class FitIdentity:
     request: Request
     control: Control
+    plan: Plan
     raster_keys: dict[str, str]
     has_table: bool = False
 
     @cached_property
     def key(self) -> str:
-        return self._key_with("".join(tokens_of(self.request.data.formula.text)), self.request.data.regions.space)
+        request = self.request
+        data = request.data
+        regions = data.regions
+        return fingerprint(
+            (METHOD, tokens_of(data.formula.text), data.formula.level_order, request.options, self.settings),
+            (polygons_key(regions.rings, regions.space), storable(regions.ids), regions.order, regions.names),
+            (data.times, data.low, data.high, data.has_row, data.columns, data.exists, data.strata, request.pattern),
+            (self.raster_keys, request.layers.monitors),
+        )
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """Those of the control that can change this fit's estimates, as the plan has resolved them."""
+        layers = self.request.layers
+        spatial = self.request.options.spatial
+        neighbours = self.plan.neighbours
+        settings: dict[str, Any] = {"max_iterations": self.control.max_iterations}
+        if spatial:
+            settings |= {"engine": "dense" if neighbours is None else "sparse", "neighbours": neighbours}
+        if spatial or layers.all_rasters or layers.monitors:
+            settings["points_per_region"] = self.plan.points_per_region
+        for name, monitors in layers.monitors.items():
+            counts = [len(monitors.values)] if monitors.steps is None else np.unique(np.bincount(monitors.steps))
+            each = [list(kriging_settings(self.control, int(count), monitors.zones is not None)) for count in counts]
+            settings[f"the neighbours and points for kriging {name}"] = each
+        return settings
 
     @cached_property
     def parts(self) -> dict[str, dict[str, str]]:
@@ -59,38 +88,3 @@ class FitIdentity:
         if request.layers.population is not None:
             parts[POPULATION] = {_RASTER: self.raster_keys[POPULATION]}
         return parts
-
-    def made(self, stored: Record) -> bool:
-        """Whether a stored fit came from these inputs."""
-        text = self.request.data.formula.text
-        if tokens_of(stored.attrs["formula"]) != tokens_of(text):
-            return False
-        found = stored.attrs["fingerprint"]
-        # The first release hashed a formula without the spaces inside its quotes.
-        formulas = {"".join(tokens_of(text)), "".join(text.split())}
-        return found == self.key or any(
-            found == self._key_with(formula, space) for formula in formulas for space in self._equivalent_spaces()
-        )
-
-    def _equivalent_spaces(self) -> list[Space]:
-        """The first release took every projection for a plane, which is all one to a fit that uses no distance."""
-        request = self.request
-        space = request.data.regions.space
-        has_layers = request.layers.all_rasters or request.layers.monitors
-        if not space.is_distorted or request.options.spatial or has_layers or request.pattern is not None:
-            return [space]
-        return [space, space.undistorted]
-
-    def _key_with(self, formula: str, space: Space) -> str:
-        request = self.request
-        data = request.data
-        regions = data.regions
-        return fingerprint(
-            (formula, data.formula.level_order, request.options),
-            (polygons_key(regions.rings, space), storable(regions.ids), regions.order, regions.names),
-            (data.times, data.low, data.high, data.has_row, data.columns, request.pattern),
-            (self.raster_keys, request.layers.monitors),
-            {name: value for name, value in hashed_fields(self.control).items() if name not in NO_EFFECT},
-            *([] if data.exists is None else [data.exists]),
-            *([] if data.strata is None else [data.strata]),
-        )

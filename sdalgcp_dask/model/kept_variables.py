@@ -35,5 +35,5 @@ def kept_variables(record: Record) -> dict[str, Floats]:
     """Each variable as (n, T, S), with a length of 1 where it never changes. Text is held as the design's codes."""
     return {
         name: np.expand_dims(record[f"variable_{index}"], [axis for axis in range(len(_DIMS)) if axis not in axes])
-        for index, (name, axes) in enumerate(record.attrs.get("variables", ()))
+        for index, (name, axes) in enumerate(record.attrs["variables"])
     }

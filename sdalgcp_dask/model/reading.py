@@ -20,15 +20,14 @@ FILE_KEYS = ("encoding", "separator", "decimal")  # which hold for a file of the
 
 
 def with_reading(record: Record, data: ModelData, design: Design, arguments: Mapping[str, Any]) -> Record:
-    """A fit over time gains the fact ``reading``, and ``steady``: the variables that never change in a region.
+    """A fit gains the fact ``reading`` and, over time, ``steady``: the variables that never change in a region.
 
     ``arguments`` holds ``table``, ``id`` and ``time`` as they were given.
     """
     record = with_variables(record, data, design)
-    if data.times is None:
-        return record
     keys = table_keys(arguments.get("table"), "the table")
-    encoded = design.encode({name: known_levels(design, name, values) for name, values in data.columns.items()})
+    columns = {} if data.times is None else data.columns
+    encoded = design.encode({name: known_levels(design, name, values) for name, values in columns.items()})
     steady = {name: usual for name, values in encoded.items() if (usual := steady_values(values)) is not None}
     reading = {
         "id": arguments.get("id"),

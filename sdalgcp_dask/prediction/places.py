@@ -263,7 +263,7 @@ class Interpolator:
                 own_effects(self.draws),
             )
 
-        return cached(("field", estimate.posterior, self.draws and self.draws.count), build)
+        return cached(("field", estimate.posterior, self.draws and (self.draws.stage, self.draws.count)), build)
 
 
 def _products(draws: Draws, regions: Ints) -> Floats:

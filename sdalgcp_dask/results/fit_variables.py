@@ -85,7 +85,7 @@ class Variable:
 
     @property
     def is_time(self) -> bool:
-        return list(self.fit.facts.get("reading", {}).get("time", ())) == [self.name]
+        return list(self.fit.facts["reading"]["time"]) == [self.name]
 
     @property
     def first_date(self) -> np.datetime64 | None:
@@ -117,7 +117,7 @@ class Variable:
 
     @cached_property
     def known_values(self) -> Floats | None:
-        """A column as (n, T, S), with a length of 1 where it never changes. An old store may lack it."""
+        """A column as (n, T, S), with a length of 1 where it never changes. None if the fit did not keep it."""
         kept = kept_variables(self.fit.record)
         return kept[self.name] if self.name in kept else self._recovered()
 
@@ -125,8 +125,7 @@ class Variable:
     def values(self) -> Floats:
         if self.known_values is None:
             raise InputError(
-                f"The stored fit lacks the values of {self.name!r}. If an earlier version made it, call sda.fit again "
-                "with the same inputs and store, which reuses the fit and supplies them. Else make it a column."
+                f"The stored fit lacks the values of {self.name!r}. Fit again, with them as a column of the table."
             )
         return self.known_values
 

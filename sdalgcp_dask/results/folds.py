@@ -81,11 +81,11 @@ def _values(fit: FitData, by: Groups) -> np.ndarray:
         return labelled_column(fit, pd.Series(by).rename_axis(fit.arguments.get("id")), "by")
     if not isinstance(by, str):
         raise InputError(f"by must be the name of a column, or a Series of groups indexed by id, not {by!r}.")
-    reading = fit.facts.get("reading", {})
-    if fit.times is not None and list(reading.get("time", ())) == [by]:
+    reading = fit.facts["reading"]
+    if fit.times is not None and list(reading["time"]) == [by]:
         is_date = fit.times.dtype.kind == "M"
         return (np.array(list(map(time_label, fit.times)), object) if is_date else fit.times)[None, :, None]
-    if by == (fit.arguments.get("id") or reading.get("id")):
+    if by == (fit.arguments.get("id") or reading["id"]):
         return as_labels(fit.record["region"], fit.facts["id_type"])[:, None, None]
     if "regions" in fit.arguments or (codes := kept_variables(fit.record).get(by)) is None:
         return named_column(fit, by)

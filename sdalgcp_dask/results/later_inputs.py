@@ -67,7 +67,7 @@ def later_inputs(fit: FitData, formula: Formula, table: LaterTable) -> dict[str,
 
 def warn_of_far_values(fit: FitData, formula: Formula, table: LaterTable, notes: Notes) -> None:
     """A value that lies further from the fitted range than that is wide may be in other units. Time is expected to."""
-    time = fit.facts.get("reading", {}).get("time", ())
+    time = fit.facts["reading"]["time"]
     for name, fitted in kept_variables(fit.record).items():
         if (
             name in time

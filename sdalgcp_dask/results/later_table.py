@@ -72,8 +72,8 @@ def read_later_table(
     fit: FitData, formula: Formula, source: Any, id: str | None, time: Any, notes: Notes
 ) -> LaterTable:
     assert fit.times is not None
-    reading = fit.facts.get("reading", {})
-    time = check_time(time) or tuple(reading.get("time", ()))
+    reading = fit.facts["reading"]
+    time = check_time(time) or tuple(reading["time"])
     if not time:
         raise InputError(
             "This fit was stored without the names of its columns. Give them, as in "
@@ -92,7 +92,7 @@ def read_later_table(
     current = current[current >= 0]
     ended = np.unique(ids[~pd.Index(ids).isin(ids[current])])
     listed = pd.Index(np.concatenate([ids[current], ended]))
-    table, owner = read_region_rows(keys, listed, id or reading.get("id"), time, [response, *names], (), notes, strata)
+    table, owner = read_region_rows(keys, listed, id or reading["id"], time, [response, *names], (), notes, strata)
     if (gone := owner >= len(current)).any():
         raise InputError(
             f"{table.what} has ids that had ended by the fit's last time: {first_few(listed[owner[gone]].unique())}. "
@@ -146,7 +146,7 @@ def read_later_table(
 def _steady_variables(fit: FitData) -> dict[str, Floats]:
     """Those that never changed over the fit's times, each with three axes."""
     kept = {name: values for name, values in kept_variables(fit.record).items() if values.shape[1] == 1}
-    names = fit.facts.get("reading", {}).get("steady", ())
+    names = fit.facts["reading"]["steady"]
     return kept | {name: fit.record["steady"][:, index, None, None] for index, name in enumerate(names)}
 
 
@@ -185,11 +185,11 @@ def _inherited_keys(source: Any, reading: Mapping[str, Any], id: str | None) -> 
     """The keys that pick rows or sheets belong to the fit's own file, and are not inherited."""
     keys = table_keys(source, "the table")
     stated = source.keys() if isinstance(source, Mapping) and not isinstance(source, xr.Dataset) else set()
-    is_alike = suffix_of(keys.path) is not None and suffix_of(keys.path) == reading.get("suffix")
+    is_alike = suffix_of(keys.path) is not None and suffix_of(keys.path) == reading["suffix"]
     names = {*ANY_TABLE_KEYS, *(FILE_KEYS if is_alike else ())} - stated
-    inherited = {name: value for name, value in reading.get("keys", {}).items() if name in names}
+    inherited = {name: value for name, value in reading["keys"].items() if name in names}
     has_polygons_id = isinstance(keys.path, pd.DataFrame) and inherited.get("id") not in keys.path.columns
-    if id is not None or (has_polygons_id and reading.get("id") in keys.path.columns):
+    if id is not None or (has_polygons_id and reading["id"] in keys.path.columns):
         inherited.pop("id", None)
     return replace(keys, **inherited)
 

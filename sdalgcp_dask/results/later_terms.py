@@ -12,7 +12,7 @@ from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import evaluate, lagged
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inference.stratum_effects import on_logit_scale
-from sdalgcp_dask.inputs.request import POPULATION
+from sdalgcp_dask.model.kept_variables import kept_variables
 from sdalgcp_dask.model.reading import steady_values
 from sdalgcp_dask.prediction.stratum_rates import stratum_totals
 from sdalgcp_dask.results.fit_data import FitData
@@ -151,12 +151,12 @@ def _unseen_variance(fit: FitData, table: LaterTable, inputs: Mapping[str, Float
 
 
 def _carried_column(fit: FitData, table: LaterTable, column: int) -> Floats:
-    """A fit keeps no totals of a population raster, and one of the first release keeps no variable at all."""
+    """A term whose variables the fit did not keep, such as a population raster's totals, carries over whole."""
     design = fit.study.design
     data = fit.study.data.shared()
     names = design.variables_of([column])
     usual = None
-    may_carry = "reading" not in fit.facts or (names == {POPULATION} and not fit.study.options.strata)
+    may_carry = names.isdisjoint(kept_variables(fit.record)) and not fit.study.options.strata
     if may_carry and names.isdisjoint(table.values):
         usual = steady_values(np.where(data["known"], data["columns"][..., column], np.nan))
     if usual is None:

@@ -26,7 +26,7 @@ from sdalgcp_dask.store.records import Record
 
 def store_new_raster(fit: FitData, name: str, source: RasterSource, wanted: Wanted, notes: Notes) -> Layer | Cube:
     runner = fit.runner
-    wanted = replace(wanted, columns=tuple(fit.facts.get("reading", {}).get("time", ())))
+    wanted = replace(wanted, columns=tuple(fit.facts["reading"]["time"]))
     raster = open_raster(name, source, fit.frame, notes, wanted)
     check_workers(runner, [raster.source.path] if isinstance(raster.source, RasterFile) else [])
     runs = touched_runs(raster, fit.study.polygons.bounds())

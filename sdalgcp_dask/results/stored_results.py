@@ -13,6 +13,7 @@ from sdalgcp_dask.errors import InputError, Notes, StoreError, StoreOutageError
 from sdalgcp_dask.geometry.rings import Rings, polygon_parts
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.strata import label_text
+from sdalgcp_dask.model.migration import read_fit
 from sdalgcp_dask.prediction.stratum_rates import partly_seen
 from sdalgcp_dask.results.baselines import baseline_table, strata_of
 from sdalgcp_dask.results.fit_data import FitData
@@ -83,7 +84,7 @@ def _bring_up_to_date(own: FitData, name: str) -> None:
         if found == current and (is_trusted or is_whole(store, path)):
             return
         is_own = name == own.name and current == own.facts["fingerprint"]
-        if (record := own.record if is_own else store.read_fit(name)) is not None:
+        if (record := own.record if is_own else read_fit(store, name)) is not None:
             dataset = _results_dataset(_Unattended(own.runner, name, record))
             # A user who adds a variable with xarray clears the group's attributes, and the variable must stay.
             is_added_to = found is None and METADATA in store.files.names(path)
@@ -211,5 +212,5 @@ def _attributes(fit: FitData) -> dict[str, Any]:
         "aic": fit.aic,
         "converged": int(facts["converged"]),
         "warnings": "\n".join(fit.warnings),
-        "inputs": json.dumps(facts.get("inputs", [])),
+        "inputs": json.dumps(facts["inputs"]),
     }

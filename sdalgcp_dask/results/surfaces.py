@@ -77,7 +77,8 @@ def predict_surface(
         rows, cols = np.minimum(pixels.grid.shape, side).tolist()
         require_memory(4.0 * rows * cols * depth, f"A chunk of {rows:,} x {cols:,} pixels", "Lower chunks.")
     interpolator = _interpolator(fit, thresholds, against, nugget)
-    key = runner.store.location, fit.facts["fingerprint"], thresholds, against.rate, against.stratum_rates, nugget
+    source = runner.store.location, fit.facts["fingerprint"], runner.control.draws, runner.control.seed
+    key = source, thresholds, against.rate, against.stratum_rates, nugget
     layers = pixels.lazily(partial(interpolator.at, dtype=np.float32), (interpolator.layers, times), side, key)
     return against.stated_in(pixels.locate(_dataset(fit, layers, ("time", "y", "x"), thresholds, {})))
 

@@ -113,7 +113,7 @@ def _variables(fit: FitData) -> Stage:
     assert fit.times is not None
     arrays = {name: record[name] for name in record.arrays if name.startswith("variable_")}
     arrays["has_row"] = record.arrays.get("has_row", fit.study.data.shared()["known"]).astype(bool)
-    facts = {"variables": fit.facts.get("variables", []), "time_type": fit.facts["time_type"]}
+    facts = {"variables": fit.facts["variables"], "time_type": fit.facts["time_type"]}
     return fit.runner.keep("variables", Record(arrays | {"time": record["time"]}, facts))
 
 

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.control import Control
 from sdalgcp_dask.covariance.engine import ONE_TIME
 from sdalgcp_dask.covariance.local import LocalField
 from sdalgcp_dask.covariance.parameters import PHI, SIGMA2, TAU2, Scales, bounds_of, starts_of
@@ -115,20 +116,25 @@ def fit_kriging(runner: Runner, monitors: Monitors, notes: Notes) -> Kriged:
     return kriged
 
 
+def kriging_settings(control: Control, count: int, has_zones: bool) -> tuple[int | None, int]:
+    """For so many values: the engine's neighbours, and the points in each one's support."""
+    # Zones that number thousands are small beside the range, and few points resolve them.
+    points = control.points_per_region or (default_points(count) if count <= 2000 else 16)
+    return choose_neighbours(control, count, 1, _KAPPA), points if has_zones else 1
+
+
 def _fit(runner: Runner, monitors: Monitors) -> Kriged:
     count = len(monitors.values)
+    neighbours, target = kriging_settings(runner.control, count, monitors.zones is not None)
     if monitors.zones is not None:
-        # Zones that number thousands are small beside the range, and few points resolve them.
-        default = default_points(count) if count <= 2000 else 16
         polygons = store_polygons(runner, monitors.zones, monitors.space)
-        points = make_points(runner, polygons, runner.control.points_per_region or default)
+        points = make_points(runner, polygons, target)
     else:
         x, y = np.asarray(monitors.places).T
         arrays = {"counts": np.ones(count, np.int64), "x": x, "y": y, "weight": np.ones(count)}
         described = {"crs": monitors.space.wkt} | ({"on_globe": True} if monitors.space.is_distorted else {})
         stage = runner.keep("points", Record(arrays, described))
         points = Points(stage, monitors.space, count, stage.key)
-    neighbours = choose_neighbours(runner.control, count, 1, _KAPPA)
     key = fingerprint(points.key, monitors.values, neighbours, runner.control.max_iterations)
     return Kriged(points, runner.put("kriging", key, 1, lambda _: _estimate(runner, points, monitors, neighbours)))
 

@@ -12,13 +12,6 @@ import numpy as np
 
 from sdalgcp_dask import __version__
 
-# Format 1 hashed these fields even at their defaults. Nothing is ever added here, and no default ever changes.
-_HASHED_AT_DEFAULT = {
-    "Control": ("engine", "points_per_region", "neighbours", "seed", "draws", "max_iterations"),
-    "Monitors": ("places", "zones"),
-    "Options": ("kappa", "kappa_t", "phi", "nugget", "spatial", "berkson", "tilt_spatial", "confounding"),
-    "Space": ("wkt", "centre"),
-}
 _LIBRARIES = (
     "dask",
     "geopandas",
@@ -41,21 +34,6 @@ def fingerprint(*parts: object) -> str:
         digest.update(len(piece).to_bytes(8, "little"))
         digest.update(piece)
     return digest.hexdigest()[:24]
-
-
-def hashed_fields(instance: Any) -> dict[str, Any]:
-    """A dataclass's fields, less any newer than format 1 that is at its default, so that adding one changes no key."""
-    always = {name for kind in type(instance).__mro__ for name in _HASHED_AT_DEFAULT.get(kind.__name__, ())}
-    return {
-        field.name: getattr(instance, field.name)
-        for field in dataclasses.fields(instance)
-        if field.name in always or not _is_default(field, getattr(instance, field.name))
-    }
-
-
-def _is_default(field: dataclasses.Field[Any], value: Any) -> bool:
-    default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
-    return default is not dataclasses.MISSING and fingerprint(value) == fingerprint(default)
 
 
 def _pieces(value: Any) -> Iterator[Any]:
@@ -83,7 +61,7 @@ def _pieces(value: Any) -> Iterator[Any]:
         yield b"set"
         yield from _pieces(sorted(fingerprint(item) for item in value))
     elif dataclasses.is_dataclass(value):
-        yield from _pieces(hashed_fields(value))
+        yield from _pieces({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
     elif hasattr(value, "__array__"):
         yield from _array_pieces(np.asarray(value))
     elif hasattr(value, "isoformat"):

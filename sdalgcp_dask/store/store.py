@@ -212,10 +212,23 @@ class Store(Groups):
     def publish_fit(self, name: str, record: Record, *, overwrite: bool) -> Record:
         """Make a fit visible in one step. Returns the fit that now has the name: without ``overwrite``, the first."""
         path = _fit_path(name)
+        self._raise_format()
         about = {"fingerprint": record.attrs.get("fingerprint"), "versions": library_versions()}
         if self._set_current(path, record, about, replace=overwrite):
             return record
         return self._read_current(path) or self.publish_fit(name, record, overwrite=overwrite)
+
+    def set_aside(self, name: str, aside: str) -> None:
+        """Copy a fit and its results, with whatever a user has added to them, before another takes its name."""
+        results = f"results/{name}"
+        if not self.is_foreign(results) and self.attribute(f"fits/{aside}", "fingerprint") is None:
+            # A rival that has come first may remove them meanwhile, but then it has made this copy.
+            with suppress(FileNotFoundError):
+                if keys := self.files.keys(results):
+                    copies = dict(zip(keys, self._fetcher(results)(keys), strict=True))
+                    self.write_group(f"results/{aside}", [copies])
+        if (record := self.read_fit(name)) is not None:
+            self.publish_fit(aside, record, overwrite=False)
 
     def index_fits(self) -> None:
         """Consolidate the metadata of fits and results, which is what xarray looks for. This package never reads it.
@@ -225,7 +238,7 @@ class Store(Groups):
         # Checked again after each write, since another run may publish meanwhile.
         for _ in range(5):
             index = self._fit_metadata() | self._result_metadata() if self.files.takes_index else None
-            wanted = records.group_metadata(self._root_attributes(), index)
+            wanted = records.group_metadata(self._todays_root_attributes(), index)
             if self.files.get([METADATA])[0] == wanted:
                 return
             with self._writing():

@@ -16,7 +16,7 @@ from sdalgcp_dask.store.folders import Folder
 from sdalgcp_dask.store.records import METADATA, DamageError
 from sdalgcp_dask.store.storage import PARTIAL, Files
 
-FORMAT = 1
+FORMAT = 2
 OWN_PATH = "sdalgcp_group"  # the attribute by which a group of results is told from a user's group, or copy
 MARKED_ARRAY = "estimate"  # has that attribute too, since xarray clears a group's own when a user adds to it
 _STALE = 600  # seconds
@@ -60,6 +60,20 @@ class Groups:
                 f"formats up to {FORMAT}. Upgrade the package."
             )
         return True
+
+    @property
+    def format(self) -> int:
+        """That of the newest fit that it may hold."""
+        return (self._root_attributes() or ROOT_ATTRIBUTES)[_FORMAT_KEY]
+
+    def _raise_format(self) -> None:
+        """Before a fit is written, so that a release which would misread it refuses the store."""
+        if self.format < FORMAT:
+            with self._writing():
+                self.files.put(METADATA, records.group_metadata(self._todays_root_attributes()))
+
+    def _todays_root_attributes(self) -> dict[str, Any]:
+        return (self._root_attributes() or ROOT_ATTRIBUTES) | {_FORMAT_KEY: FORMAT}
 
     def _root_attributes(self) -> dict[str, Any] | None:
         try:

@@ -20,7 +20,6 @@ from sdalgcp_dask.execution.attempts import attempts_on_cluster, attempts_on_thr
 from sdalgcp_dask.execution.executors import Call, on_threads
 from sdalgcp_dask.execution.interrupts import stop_if_abandoned
 from sdalgcp_dask.inputs import joining, tables
-from sdalgcp_dask.model import reading
 from sdalgcp_dask.store import checkpoints
 from sdalgcp_dask.store.store import check_name
 
@@ -116,19 +115,6 @@ def test_changed_counts_replace_a_fit_only_when_that_is_asked_for(tmp_path, monk
     xr.testing.assert_identical(first["Lung"].predict(), before)
     with pytest.raises(sda.StoreError, match="has been replaced"):
         of_a_large_set["Lung"].predict()
-
-
-def test_a_large_set_reuses_fits_that_were_stored_without_their_variables(tmp_path, monkeypatch):
-    options = {"store": tmp_path / "s.zarr", "spatial": False}
-    with monkeypatch.context() as patch:
-        patch.setattr(reading, "with_variables", lambda record, *_: record)
-        each(**options)
-    monkeypatch.setattr(stored_arrays, "_MOST_HELD", 16)
-    monkeypatch.setattr(stored_arrays, "_BYTES_OF_A_SET", 0)
-    fit = each(**options)["Lung"]
-    assert fit.reused
-    single = sda.fit(FORMULA, REGIONS, TABLE[25:50], id="id", control=QUICK, spatial=False)
-    pd.testing.assert_frame_equal(fit.effects(), single.effects())
 
 
 @pytest.mark.parametrize("has_table", [True, False])

@@ -1,8 +1,5 @@
 """Results are finite, their means lie in their intervals, and regions, points, surfaces and aggregates agree."""
 
-import shutil
-from pathlib import Path
-
 import numpy as np
 import pytest
 import shapely
@@ -215,14 +212,3 @@ def test_with_a_nugget_a_pinpoint_region_has_its_own_interval():
     assert fit.predict_at([centre])["rate"].item() != pytest.approx(own["rate"].item(), rel=0.05)
     with pytest.raises(sda.InputError, match="nugget must be True or False"):
         fit.predict_at([centre], nugget="no")
-
-
-def test_a_released_store_gives_sound_results(tmp_path):
-    shutil.unpack_archive(Path(__file__).parents[1] / "stores" / "format_1_calls.tar.gz", tmp_path, filter="data")
-    store = tmp_path / "format_1.zarr"
-    for name in sorted(path.name for path in (store / "fits").iterdir() if path.is_dir()):
-        fit = sda.open_fit(store, name)
-        predicted = fit.predict([1.0])
-        assert_sound(predicted)
-        places = sda.to_geodataframe(predicted).geometry.drop_duplicates().representative_point()
-        assert_sound(fit.predict_at(places.to_numpy(), nugget=True))

@@ -24,7 +24,7 @@ def curved():
 def as_first_released(fit):
     """That version did not keep the variables' values."""
     data = fit._data
-    facts = {name: value for name, value in data.facts.items() if name != "variables"}
+    facts = data.facts | {"variables": []}
     return sda.Fit(data.runner, data.name, replace(data.record, attrs=facts))
 
 
@@ -102,7 +102,7 @@ def test_an_old_store_serves_what_its_design_shows(plain, curved):
     changes = {"x": "minimum(x, 11)", "district": "a"}
     assert as_first_released(plain).scenario(changes).equals(plain.scenario(changes))
     assert as_first_released(curved).effect("x", 12, 10).equals(curved.effect("x", 12, 10))
-    with pytest.raises(InputError, match=r"call sda\.fit again"):
+    with pytest.raises(InputError, match="lacks the values"):
         as_first_released(curved).effect("x")
 
 

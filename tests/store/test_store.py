@@ -2,9 +2,7 @@
 
 import json
 import os
-import shutil
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -176,25 +174,3 @@ def test_a_store_behind_a_url_works_and_refuses_credentials():
     with pytest.raises(sda.InputError, match="holds credentials") as refusal:
         quick_fit(REGIONS, store="memory://user:hunter2@studies/two.zarr")
     assert "hunter2" not in str(refusal.value)
-
-
-@pytest.mark.parametrize("name", ["counts", "events"])
-def test_a_format_1_store_opens_whole(name, tmp_path):
-    folder = Path(__file__).parents[1] / "stores"
-    shutil.unpack_archive(folder / "format_1.tar.gz", tmp_path, filter="data")
-    fit = sda.open_fit(tmp_path / "format_1.zarr", name)
-    expected = json.loads((folder / "format_1.json").read_text())[name]
-    halves = sda.partition(sda.to_geodataframe(fit.predict()), ncols=2)
-    np.testing.assert_allclose(fit.params["estimate"], expected["estimate"])
-    np.testing.assert_allclose(fit.predict()["rate"], expected["rate"])
-    # The release's surface of the rate did not add up. Its pattern stays, and so does the kriged field.
-    surface = fit.predict_surface(1000).compute()
-    np.testing.assert_allclose(surface["adjusted_rr"], expected["adjusted_surface"], rtol=1e-3)
-    assert np.corrcoef(np.log(surface["rate"].to_numpy()).ravel(), np.log(expected["surface"]).ravel())[0, 1] > 0.99
-    areas = sda.to_geodataframe(fit.predict()).area
-    by_area = np.average(np.ravel(expected["rate"]), weights=areas)
-    assert float(fit.predict_surface(100)["rate"].mean()) == pytest.approx(by_area, rel=0.02)
-    np.testing.assert_allclose(fit.aggregate(halves)["fitted"], expected["halves"], rtol=0.01)
-    assert fit.profile([fit.params.loc["phi", "estimate"]])["loglik"].item() == pytest.approx(fit.loglik, abs=0.01)
-    assert np.isfinite(fit.residuals(halves)["residual"]).all()
-    assert fit.report(tmp_path / "report.html").stat().st_size > 50_000

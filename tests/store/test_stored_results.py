@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import shapely
 import xarray as xr
-from stores.released_calls import REGIONS, calls
+from stores.released_calls import REGIONS, calls, unpack
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
@@ -16,9 +16,10 @@ CALLS = {name: arguments for name, (_, arguments) in calls().items()}
 
 
 @pytest.mark.filterwarnings("error:Failed to open Zarr")
-def test_a_released_store_gains_results_that_plain_xarray_reads(released, tmp_path, monkeypatch):
+def test_a_released_store_gains_results_that_plain_xarray_reads(tmp_path, monkeypatch):
+    released = unpack("3f3db96", tmp_path)
     monkeypatch.setattr(datasets, "_SMALL_READ", 100)
-    sda.fit(**CALLS["defaults"], store=released, name="defaults")
+    sda.fit(**CALLS["no field"], store=released, name="new")
     for name in CALLS:
         fit = sda.open_fit(released, name)
         results = xr.open_zarr(released, group=f"results/{name}")
@@ -100,7 +101,7 @@ def test_a_refusal_names_what_changed(tmp_path, capsys):
         ({"formula": "cases ~ z"}, "the formula was .*, and is 'cases ~ z'"),
         ({"regions": arguments["regions"].set_crs(25831, allow_override=True)}, "regions, in its CRS.*"),
         ({"nugget": True}, "nugget was False, and is True"),
-        ({"control": sda.Control(points_per_region=9, seed=4)}, "seed was 0, and is 4"),
+        ({"control": sda.Control(points_per_region=9, max_iterations=40)}, "max_iterations was 100, and is 40"),
     ]:
         with pytest.raises(sda.StoreError, match=rf"What changed: {named}\. Choose"):
             sda.fit(**arguments | change)
@@ -112,13 +113,3 @@ def test_a_refusal_names_what_changed(tmp_path, capsys):
     (state,) = json.loads(capsys.readouterr().out)["fits"]
     assert state["inputs"] == list(inputs.values())
     assert state["results"] == "results/default"
-
-
-def test_a_released_fit_says_what_it_can(released):
-    for change, named in [
-        ({"kappa": 1.5}, "kappa was 0.5, and is 1.5"),
-        ({"regions": REGIONS.assign(cases=REGIONS["cases"] + 1)}, "the counts"),
-        ({"regions": REGIONS.assign(x=-REGIONS["x"])}, "records no hash"),
-    ]:
-        with pytest.raises(sda.StoreError, match=named):
-            sda.fit(**CALLS["defaults"] | change, store=released, name="defaults")

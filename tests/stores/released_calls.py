@@ -1,8 +1,14 @@
-"""Calls as a user's script made them on the release that wrote ``format_1_calls.tar.gz``.
+"""The calls that made the stores in this folder, each of which is named for the commit that wrote it.
 
-Nothing here may change, since the store is never made again. The inputs are whole numbers and eighths, so that they
-are the same to the last bit on every machine.
+To store a release, run this file with that release's package first on the path, and give it the commit. The archive
+also holds ``numbers.json``: what that release itself said of each fit. An archive is never made again.
 """
+
+import json
+import shutil
+import sys
+import tempfile
+from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
@@ -72,3 +78,70 @@ def calls():
     }
     events = {"formula": "~ z", "points": MONITORS, "window": REGIONS, "rasters": layers["rasters"], "resolution": 1000}
     return {name: (sda.fit, arguments) for name, arguments in fits.items()} | {"events": (sda.fit_points, events)}
+
+
+def later_calls():
+    """The kinds of model that came after 3f3db96."""
+    counts = {"formula": FORMULA, "regions": REGIONS, "id": "id", "control": sda.Control(points_per_region=9)}
+    apart = counts | {"regions": REGIONS.drop(columns="cases")}
+    over_time = apart | {"table": SERIES, "time": "year"}
+    ages = SERIES.assign(age=SERIES["year"].map({2001: "0-39", 2002: "40-64", 2004: "65+"}), people=400.0)
+    cells = np.arange(64).reshape(8, 8)
+    years = pd.Index([2001, 2002, 2004], name="time")
+    cube = xr.concat([raster(cells * step % 17 / 8) for step in (3, 5, 11)], years)
+    readings = pd.concat(MONITORS.assign(year=year, m=MONITORS["m"] + STEPS * year % 4 / 8) for year in years)
+    rows = REGIONS.drop(columns="cases").merge(SERIES)
+    merging = (rows["year"] == 2004) & (rows["id"] == "001")
+    merged = rows.drop(columns="kind").assign(id=rows["id"].mask(merging, "000"))
+    merged = merged.dissolve(["id", "year"], "sum").reset_index()
+    weeks = pd.DataFrame({"id": np.repeat(REGIONS["id"].to_numpy(), 60), "week": np.tile(np.arange(60), 16)})
+    weeks["cases"] = np.repeat(REGIONS["cases"].to_numpy(), 60) * (2 + abs(weeks["week"] % 20 - 10)) // 8
+    weeks["cases"] += np.arange(960) ** 2 % 11
+    sparse = sda.Control(points_per_region=9, neighbours=8)
+    fits = {
+        "strata": apart | {"formula": "cases ~ x + offset(log(people))", "table": ages, "strata": "age"},
+        "binomial": counts | {"formula": "cases ~ x", "family": "binomial", "trials": "pop"},
+        "negative binomial": counts | {"family": "negative_binomial"},
+        "priors": counts | {"priors": True, "nugget": True},
+        "groups": counts | {"formula": "cases ~ smooth(x, k=5) + (1 | kind) + offset(log(pop))"},
+        "lasting": over_time | {"formula": FORMULA + " + (1 | id)", "persistent": True},
+        "priors over time": over_time | {"priors": True, "phi": 1500},
+        "cube": over_time | {"formula": "cases ~ z + offset(log(pop))", "rasters": {"z": cube}},
+        "readings": over_time | {"formula": "cases ~ m + offset(log(pop))", "covariates": {"m": readings}},
+        "boundaries": counts | {"regions": merged, "time": "year"},
+        "long series": apart | {"table": weeks, "time": "week", "kappa_t": 1.5, "nugget": True, "control": sparse},
+        "degrees": counts | {"regions": REGIONS.to_crs(4326)},
+    }
+    return {name: (sda.fit, arguments) for name, arguments in fits.items()}
+
+
+def numbers_of(fit):
+    predicted = fit.predict()
+    names = ("rate", "rate_se", "rate_lower", "relative_risk", "fitted")
+    numbers = {name: predicted[name].to_numpy().ravel()[:48] for name in names if name in predicted}
+    numbers |= {name: fit.params[name] for name in fit.params} | {"loglik": fit.loglik, "aic": fit.aic}
+    return {name: np.asarray(values).tolist() for name, values in numbers.items()}
+
+
+def store_release(commit):
+    with tempfile.TemporaryDirectory() as folder:
+        store = Path(folder, "format_1.zarr")
+        wanted = calls() | ({} if commit == "3f3db96" else later_calls())
+        fits = {name: function(**given, store=store, name=name) for name, (function, given) in wanted.items()}
+        numbers = {name: numbers_of(fit) for name, fit in fits.items()}
+        if commit != "3f3db96":
+            arguments = calls()["years"][1]
+            each = sda.fit_each("year", FORMULA, arguments["regions"], SERIES, id="id", spatial=False, store=store)
+            numbers |= {each.names[year]: numbers_of(fit) for year, fit in each.items()}
+            numbers["defaults"]["cv_log_score"] = float(fits["defaults"].cross_validate(2)["log_score"].mean())
+        Path(folder, "numbers.json").write_text(json.dumps(numbers))
+        shutil.make_archive(Path(__file__).with_name(commit), "xztar", folder)
+
+
+def unpack(commit, folder):
+    shutil.unpack_archive(Path(__file__).with_name(f"{commit}.tar.xz"), folder, filter="data")
+    return folder / "format_1.zarr"
+
+
+if __name__ == "__main__":
+    store_release(sys.argv[1])
