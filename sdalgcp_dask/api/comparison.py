@@ -30,8 +30,8 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
     pandas.DataFrame
         A row for each label, with ``loglik``, ``n_parameters``, ``aic``, ``loo`` and ``converged``. ``delta_aic`` and
         ``delta_loo`` are the distances from the best fit, and ``delta_loo_se`` is the second one's standard error.
-        ``loglik_se`` is the error of a log-likelihood that was estimated with probes, and else 0. A fit with priors has
-        the ``loglik`` and ``aic`` of its posterior mode.
+        ``loglik_se`` is the error of a log-likelihood that was estimated with probes, and else 0. ``loglik`` is the
+        likelihood's maximum, with or without priors.
 
         After ``cross_validate``, the mean scores are ``cv_log_score``, ``cv_rps``, ``cv_interval_score``,
         ``cv_absolute_error`` and ``cv_covered``. ``delta_cv`` is the mean log score less the best fit's, with

@@ -37,11 +37,11 @@ def fit(
     kappa: float = 0.5,
     kappa_t: float = 0.5,
     phi: float | Sequence[float] | Floats | None = None,
-    nugget: bool = False,
+    nugget: bool | None = None,
     spatial: bool = True,
-    persistent: bool = False,
+    persistent: bool | None = None,
     berkson: bool = True,
-    tilt_spatial: bool = False,
+    tilt_spatial: bool | None = None,
     confounding: str = "none",
     suppressed: tuple[int, int] | Mapping[Key, MarkMeaning] | None = None,
     absent: str | tuple[int, int] = "missing",
@@ -53,7 +53,10 @@ def fit(
     overwrite: bool = False,
     client: Client | None = None,
 ) -> Fit:
-    """Fit SDA-LGCP to counts in regions, by maximum likelihood.
+    """Fit SDA-LGCP to counts in regions.
+
+    The package chooses ``nugget``, ``persistent``, ``tilt_spatial`` and ``priors`` unless they are given. With all four
+    False, this is the published model by maximum likelihood.
 
     Parameters
     ----------
@@ -89,17 +92,19 @@ def fit(
         The Matern smoothness in space and in time.
     phi : float or sequence of float, optional
         The range. None estimates it, a number fixes it, and a sequence profiles it on that grid.
-    nugget : bool
-        Whether the model has independent noise.
+    nugget : bool, optional
+        Whether the model has independent noise, ``tau2``. By default it has if there is a field, unless a negative
+        binomial or ``(1 | id)`` already is that noise.
     spatial : bool
         Whether the model has the field.
-    persistent : bool
-        With ``time``, whether to add a field that is constant in time beside the one that changes. Its variance is
-        ``sigma2_persistent``.
+    persistent : bool, optional
+        With ``time``, whether to add a field that is constant in time, ``sigma2_persistent``, beside the one that
+        changes. By default there is that field, and also a lasting effect of each region's own, ``tau2_persistent``.
     berkson : bool
         Whether to allow for the uncertainty of kriged covariates.
-    tilt_spatial : bool
-        Whether to weight the field's mean by the covariates' intensity too, and allow for its variance in a region.
+    tilt_spatial : bool, optional
+        Whether to allow for the field's variance inside a region, and to weight its mean by the covariates' intensity.
+        By default the first is done, and the second where a raster's effect varies sharply inside regions.
     confounding : {"none", "restricted"}
         ``"restricted"`` gives the coefficients the part of the field that they can explain.
     suppressed : (int, int) or mapping, optional
@@ -108,9 +113,9 @@ def fit(
     absent : {"missing", "zero"} or (int, int)
         What a region, time or stratum with no row stands for: an unknown count, no cases, or a count in these bounds.
     priors : bool, Priors or mapping, optional
-        True, or the priors to use, to integrate over the covariance parameters. ``params`` then holds posterior
-        medians, SDs and intervals, and every result carries their uncertainty. By default they are estimated by
-        maximum likelihood.
+        The priors with which to integrate over the covariance parameters, or False for maximum likelihood. By default
+        they are ``Priors()``, unless the model has no variance or ``phi`` is a grid. With priors, ``params`` holds
+        posterior medians, SDs and intervals.
     control : Control, optional
         Numerical settings.
     store : path, URL or zarr Store, optional
@@ -142,7 +147,7 @@ def fit(
     >>> regions = sda.simulate(40).regions
     >>> fit = sda.fit("cases ~ x1 + offset(log(pop))", regions, id="id")
     >>> list(fit.params.index)
-    ['Intercept', 'x1', 'sigma2', 'phi']
+    ['Intercept', 'x1', 'sigma2', 'phi', 'tau2']
     >>> fit.predict()["relative_risk"].shape
     (40,)
     """

@@ -20,8 +20,10 @@ from sdalgcp_dask.geometry.containment import owners
 from sdalgcp_dask.geometry.partition import merge
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order
+from sdalgcp_dask.inputs.defaults import with_defaults
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.options import check_options
+from sdalgcp_dask.inputs.prior_choices import Priors
 from sdalgcp_dask.inputs.regions import Regions
 from sdalgcp_dask.inputs.request import POPULATION, LayerSources, Pattern, Request
 from sdalgcp_dask.inputs.vectors import Frame, read_points, read_vector
@@ -48,10 +50,11 @@ def fit_points(
     resolution: float | None = None,
     kappa: float = 0.5,
     phi: float | Sequence[float] | Floats | None = None,
-    nugget: bool = False,
+    nugget: bool | None = None,
     berkson: bool = True,
-    tilt_spatial: bool = False,
+    tilt_spatial: bool | None = None,
     confounding: str = "none",
+    priors: bool | Priors | Mapping[str, object] | None = None,
     control: Control | None = None,
     store: StoreSource | None = None,
     storage_options: Mapping[str, object] | None = None,
@@ -76,10 +79,10 @@ def fit_points(
     resolution : float, optional
         The side of the cells in which the field is constant, in the CRS's units. By default there are about eight
         cells for each event.
-    spatial, kappa, phi, nugget, berkson, confounding : optional
+    spatial, kappa, phi, nugget, berkson, confounding, priors : optional
         As in ``fit``.
-    tilt_spatial : bool
-        True is refused, since the field does not vary inside a cell.
+    tilt_spatial : bool, optional
+        False leaves out the field's variance inside a cell. True is refused, since cells take no covariates' weights.
     control, store, storage_options, name, overwrite, client : optional
         As in ``fit``.
 
@@ -118,6 +121,7 @@ def fit_points(
         berkson=berkson,
         tilt_spatial=tilt_spatial,
         confounding=confounding,
+        priors=priors,
     )
     layers = {"rasters": rasters, "covariates": covariates, "population": population}
     return fit_into_store(runner, request, name, overwrite, {"points": points, "window": window, **layers})
@@ -140,7 +144,7 @@ def read_pattern_request(
     checked = check_options(**options, has_time=False)
     if checked.tilt_spatial:
         raise InputError(
-            "tilt_spatial is for counts in regions. In a point pattern the field is constant in each cell."
+            "tilt_spatial=True is for counts in regions. A point pattern's cells take no weights from the covariates."
         )
     polygons, space = read_window(window, notes)
     # The exact union, since the cells' coordinates are part of a stored fit's key.
@@ -158,7 +162,7 @@ def read_pattern_request(
     data = ModelData(replace(parsed, offsets=()), regions, None, counts, counts, present, {})
     by_cell = np.lexsort((*places.T, cell))
     pattern = Pattern(places[by_cell], cell[by_cell])
-    return Request(data, sources.open(frame), checked, notes, pattern)
+    return Request(data, sources.open(frame), with_defaults(checked, options, data, sources.origins), notes, pattern)
 
 
 def _cells_as_regions(outline: shapely.Geometry, space: Space, resolution: float | None) -> Regions:

@@ -78,6 +78,7 @@ PERSISTENT = "sigma2_persistent"  # the variance of a second field, which is con
 REGIONAL = "region_variance"  # of an effect for each region, independent in space and constant in time
 DISPERSION = "dispersion"  # one over the negative binomial's theta, which is the variance of its gamma noise
 THETA = "theta"
+LASTING_NUGGET = "tau2_persistent"  # what users call REGIONAL, unless the formula names it
 
 PARAMETERS = {
     SIGMA2: Parameter("variance", _variance_bounds),

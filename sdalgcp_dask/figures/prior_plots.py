@@ -24,7 +24,7 @@ _FEW_DECADES = 2 * np.log(10)
 def plot_priors(fit: FitData, ax: Axes | None, new_figure: Callable[..., Figure]) -> Any:
     study = fit.study
     if study.options.priors is None:
-        raise InputError('plot("priors") needs a fit with priors=True.')
+        raise InputError('plot("priors") needs a fit with priors, and this one is by maximum likelihood.')
     curves = fit.facts["posteriors"]
     if not curves:
         raise InputError("This model has no covariance parameter, so there is no prior to draw.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.engine import SITE_AXES
-from sdalgcp_dask.covariance.parameters import DISPERSION, FIELD_VARIANCES, PHI, TAU2, field_variance
+from sdalgcp_dask.covariance.parameters import DISPERSION, TAU2
 from sdalgcp_dask.inference.observations import Tilted
 from sdalgcp_dask.inference.propagation import Model, Solution, Sweep
 
@@ -55,13 +55,7 @@ def _covariance_slopes(sweep: Sweep, products: dict[str, Floats]) -> dict[str, f
         lost = model.prior.derivative_traces(taken) | {TAU2: model.tau2 * float(np.vdot(taken, taken))}
         traces = {name: traces[name] - lost[name] for name in products}
     slopes = {name: float(np.vdot(alpha, products[name]) - traces[name]) / 2 for name in products}
-    if model.tilted:
-        variance = field_variance(model.parameters)
-        lifts = {name: model.lift * (model.parameters.get(name, 0.0) / variance) for name in FIELD_VARIANCES}
-        for name, change in (lifts | {PHI: -model.prior.variance_slope / 2}).items():
-            if name in slopes:
-                slopes[name] += (alpha * change).sum()
-    return slopes
+    return slopes | {name: slopes[name] + (alpha * change).sum() for name, change in model.lift_slopes.items()}
 
 
 def _penalty_slopes(sweep: Sweep) -> dict[str, float]:
@@ -99,7 +93,9 @@ def average_information(sweep: Sweep, products: dict[str, Floats]) -> Floats:
     information = np.zeros((size, size))
     shared = np.zeros((size, len(sweep.beta_root)))
     if products:
-        columns = np.stack(list(products.values()), axis=2)
+        # A move of the mean tells twice as much as the same product of the covariance.
+        moves = [product + np.sqrt(2) * model.lift_slopes.get(name, 0.0) for name, product in products.items()]
+        columns = np.stack(moves, axis=2)
         information[:count, :count] = sweep.posterior.weighted_products(columns)
         shared[:count] = np.tensordot(columns, sweep.weighted_jacobian, SITE_AXES)
     # A penalty's product is its own fitted term. Written through the prior, its information does not cancel.

@@ -1,8 +1,7 @@
 """Points that cover the posterior of a few parameters, with weights: adaptive importance sampling on fixed points.
 
-The first points have exactly the mean and covariance of the Gaussian at the mode, which is enough for a large map.
-Where the posterior is skewed, more come from heavy-tailed proposals fitted to the points so far, and all are weighted
-against the mixture of the proposals (Cornuet, Marin, Mira and Robert 2012).
+The first points have the moments of a Gaussian at the mode. Later ones come from Gaussians that are fitted to the
+points so far, and all are weighted against the mixture of the proposals (Cornuet, Marin, Mira and Robert 2012).
 """
 
 from collections.abc import Callable
@@ -15,23 +14,19 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 
 from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.inference.newton import Box
+from sdalgcp_dask.inference.priors import Hyperprior
 
 _SEED = 20_170_201
-_DEGREES = 3.0  # of freedom of the later proposals: a long range with a large variance makes a far tail
-_SHARES = (0.25, 0.3, 0.45)  # of the later points, in each round
-_WIDENINGS = (1.1, 1.0, 1.0)
-_NEARLY_GAUSSIAN = 0.15  # the SD of the log weights, beyond a shift of the mode
-NARROW = 0.3  # the SD of a logarithm, beyond which the first points cannot show that its tails are Gaussian
-_WIDTH = 1.5  # of the kernel behind quantiles, for one point
-_LEAST_WEIGHT = 1e-5
-_SMALL_SHIFT = 0.4  # standard deviations
+_SHARES = (0.3, 0.3, 0.4)  # of the points, in each round
+_WIDENING = 1.1
+_MOST_SKEW = 1.0
 
 
 @dataclass(frozen=True)
 class WeightedPoints:
     points: Floats  # (k, d)
     weights: Floats  # (k,), summing to 1
-    is_gaussian: bool = False
 
     @property
     def effective_size(self) -> float:
@@ -46,28 +41,44 @@ class WeightedPoints:
         centred = self.points - self.mean
         return centred.T * self.weights @ centred
 
-    def density(self, index: int, values: Floats) -> Floats:
-        """Of one parameter, smoothed by kernels that keep its mean and variance."""
-        width = 1.0 if self.is_gaussian else self.effective_size**-0.2
-        centres = self.mean[index] + np.sqrt(1 - width**2) * (self.points[:, index] - self.mean[index])
-        return stats.norm.pdf(values[:, None], centres, width * np.sqrt(self.covariance[index, index])) @ self.weights
 
-    def quantiles(self, index: int, scores: Floats) -> Floats:
-        """Of one parameter, at these normal scores: a local quadratic through the points' own normal quantile plot."""
-        if self.is_gaussian:
-            return self.mean[index] + scores * np.sqrt(self.covariance[index, index])
-        order = np.argsort(self.points[:, index])
-        weights = self.weights[order]
-        own = ndtri(np.clip(np.cumsum(weights) - weights / 2, 1e-9, 1 - 1e-9))
-        width = _WIDTH * self.effective_size**-0.2
-        found = []
-        for score in scores:
-            root = np.sqrt(weights * stats.norm.pdf(own, score, width))
-            rows = root[:, None] * np.vander(own - score, 3)
-            found.append(np.linalg.lstsq(rows, root * self.points[order, index])[0][-1])
-        # Where few points have weight in a tail, the curve must not run beyond them.
-        reached = self.points[self.weights > _LEAST_WEIGHT, index]
-        return np.clip(found, reached.min(), reached.max())
+@dataclass(frozen=True)
+class ParameterPosterior:
+    """Each covariance parameter's own posterior: a Pearson type III curve in the cube root of its distance.
+
+    That root is nearly normal under the prior, and its moments hardly depend on the far tail that few points reach.
+    """
+
+    prior: Hyperprior
+    box: Box
+    mean: Floats
+    sd: Floats
+    skew: Floats
+
+    @classmethod
+    def at_mode(cls, prior: Hyperprior, box: Box, theta: Floats, variances: Floats) -> "ParameterPosterior":
+        """From the variances of the logs. One that is unknown leaves the prior's own spread."""
+        roots = np.cbrt(prior.distances(theta))
+        errors = np.fmin(np.sqrt(variances), 1 / prior.score_slopes(theta))
+        return cls(prior, box, roots, roots * errors * np.abs(prior.power) / 3, np.zeros(len(theta)))
+
+    def refined(self, logs: WeightedPoints) -> "ParameterPosterior":
+        """With the moments of these points. The fewer they count as, the more of the present spread remains."""
+        roots = WeightedPoints(np.cbrt(self.prior.distances(logs.points)), logs.weights)
+        sd = np.sqrt(np.diag(roots.covariance) + (self.sd / logs.effective_size) ** 2)
+        skew = logs.weights @ ((roots.points - roots.mean) / np.maximum(sd, 1e-300)) ** 3
+        return ParameterPosterior(self.prior, self.box, roots.mean, sd, np.clip(skew, -_MOST_SKEW, _MOST_SKEW))
+
+    def quantiles(self, levels: Floats) -> Floats:
+        """Of the logs, (levels, parameters)."""
+        shares = np.where(self.prior.power > 0, levels[:, None], 1 - levels[:, None])
+        roots = self.mean + self.sd * stats.pearson3.ppf(shares, self.skew)
+        return np.clip(self.prior.at_distances(roots**3), self.box.low, self.box.high)
+
+    def densities(self, logs: Floats) -> Floats:
+        """Of the logs, at values (k, parameters)."""
+        roots = np.cbrt(self.prior.distances(logs))
+        return stats.pearson3.pdf(roots, self.skew, self.mean, self.sd) * roots * np.abs(self.prior.power) / 3
 
 
 @dataclass(frozen=True)
@@ -86,51 +97,38 @@ class NormalMixture:
         return float(brentq(lambda x: self.weights @ ndtr((x - self.means) / sds) - level, *bracket, xtol=margin / 1e9))
 
 
-def fewest_points(size: int) -> int:
-    """Twice the number of coefficients of a quadratic."""
-    return (size + 1) * (size + 2)
-
-
-def explore(log_density: Callable[[Floats], Floats], mode: Floats, covariance: Floats, most: int) -> WeightedPoints:
+def explore(log_density: Callable[[Floats], Floats], mode: Floats, covariance: Floats, count: int) -> WeightedPoints:
     """``log_density`` takes a round of points (k, d), and gives minus infinity where there is no mass."""
     size = len(mode)
-    if not size:
-        log_density(np.zeros((1, 0)))
-        return WeightedPoints(np.zeros((1, 0)), np.ones(1), True)
-    sequence = stats.qmc.Halton(size + 1, seed=_SEED)
-    scores = ndtri(sequence.random(fewest_points(size) // 2)[:, :size])
-    scores = np.vstack([scores, -scores])
-    scores = np.linalg.solve(np.linalg.cholesky(scores.T @ scores / len(scores)), scores.T).T
-    points = mode + scores @ np.linalg.cholesky(covariance).T
+    sequence = stats.qmc.Halton(size, seed=_SEED)
+    first, *later = (max(round(share * count / 2), size + 1) for share in _SHARES)
+    steps = _whitened(ndtri(sequence.random(first)))
+    shape = _WIDENING**2 * covariance
+    points = mode + steps @ np.linalg.cholesky(shape).T
     values = log_density(points)
-    proposals = [(len(points), stats.multivariate_normal(mode, covariance))]
+    proposals = [(len(points), stats.multivariate_normal(mode, shape))]
     found = _weighted(points, values, proposals)
-    if np.diag(covariance).max() < NARROW**2 and _is_gaussian(scores, values + (scores**2).sum(axis=1) / 2):
-        return WeightedPoints(points, found.weights, True)
     centre = mode
-    for share, widening in zip(_SHARES, _WIDENINGS, strict=True):
-        trust = found.effective_size / (found.effective_size + size + 2)
+    for pairs in later:
+        trust = found.effective_size / (found.effective_size + size)
         centre = centre + trust * (found.mean - centre)
         covariance = covariance + trust * (found.covariance - covariance)
-        uniform = sequence.random(max(round(share * (most - len(scores)) / 2), 1))
-        steps = ndtri(uniform[:, :size]) * np.sqrt(_DEGREES / stats.chi2.ppf(uniform[:, size:], _DEGREES))
-        shape = widening**2 * covariance
-        steps = steps @ np.linalg.cholesky(shape).T
-        added = np.vstack([centre + steps, centre - steps])
+        steps = _whitened(ndtri(sequence.random(pairs)))
+        shape = _WIDENING**2 * covariance
+        added = centre + steps @ np.linalg.cholesky(shape).T
         points = np.vstack([points, added])
         values = np.append(values, log_density(added))
-        proposals.append((len(added), stats.multivariate_t(centre, shape, _DEGREES)))
+        proposals.append((len(added), stats.multivariate_normal(centre, shape)))
         found = _weighted(points, values, proposals)
     return found
+
+
+def _whitened(steps: Floats) -> Floats:
+    """With their opposites, and exactly the covariance of a standard normal."""
+    steps = np.linalg.solve(np.linalg.cholesky(steps.T @ steps / len(steps)), steps.T).T
+    return np.vstack([steps, -steps])
 
 
 def _weighted(points: Floats, values: Floats, proposals: list[tuple[int, stats.rv_continuous]]) -> WeightedPoints:
     proposed = logsumexp([np.log(count) + proposal.logpdf(points) for count, proposal in proposals], axis=0)
     return WeightedPoints(points, softmax(np.maximum(values - proposed, -1e300)))
-
-
-def _is_gaussian(scores: Floats, log_weights: Floats) -> bool:
-    if not np.isfinite(log_weights).all():
-        return False
-    shift = scores.T @ log_weights / len(scores)
-    return bool(np.linalg.norm(shift) < _SMALL_SHIFT and np.std(log_weights - scores @ shift) < _NEARLY_GAUSSIAN)

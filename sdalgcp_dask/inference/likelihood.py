@@ -34,6 +34,14 @@ class Probing(Enum):
     LIKELIHOOD = auto()
 
 
+class Tilting(Enum):
+    """When the covariates' intensity weights the correlation."""
+
+    NEVER = auto()
+    WHERE_SHARP = auto()
+    ALWAYS = auto()
+
+
 @dataclass(frozen=True)
 class Problem:
     """``engine`` takes the coefficients that tilt the correlation, or None. ``expand`` makes a pass over the cells."""
@@ -45,7 +53,8 @@ class Problem:
     varying: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
     expand: Callable[[Anchor], Expansion] | None = None
     events: Events | None = None
-    tilted: bool = False
+    lifting: float = 0.0
+    tilting: Tilting = Tilting.NEVER
     probed: bool = False  # whether the engine is that of long series
     penalties: Mapping[str, Ints] = field(default_factory=dict)  # the columns that each variance governs
     strata: StratumEffects | None = None  # whose free baselines have columns of zeros, after the design's
@@ -110,6 +119,18 @@ class Evaluation:
     within: Floats  # (p, p): the columns' mean covariance inside a region
     loglik_se: float = 0.0
 
+    def with_prior(self, prior: Hyperprior | None, sign: int = 1) -> "Evaluation":
+        """A ``sign`` of -1 takes the prior out again."""
+        if prior is None:
+            return self
+        value, gradient, information = prior.penalty(self.theta)
+        return replace(
+            self,
+            loglik=self.loglik + sign * value,
+            gradient=self.gradient + sign * gradient,
+            information=self.information + sign * information,
+        )
+
     def to_json(self) -> dict[str, Any]:
         return {entry.name: np.asarray(getattr(self, entry.name)).tolist() for entry in fields(self)}
 
@@ -169,7 +190,7 @@ class Likelihood:
             basis,
             prior,
             parameters,
-            problem.tilted,
+            problem.lifting,
             problem.penalties,
             integrated,
             problem.strata,
@@ -179,19 +200,12 @@ class Likelihood:
             _pin(model, start.calibration.reference, start.calibration.correction)
         return propagate(model, start, tolerance, in_full)
 
-    def log_prior(self, theta: Floats) -> float:
-        prior = self.problem.hyperprior
-        return 0.0 if prior is None else float(prior.log_densities(theta).sum())
-
-    def derivatives(self, solution: Solution) -> tuple[Floats, Floats]:
-        """The gradient and the information, with the probes' calibration and any prior."""
+    def _derivatives(self, solution: Solution) -> tuple[Floats, Floats]:
+        """The gradient and the information, with the probes' calibration."""
         gradient, information = gradient_and_information(solution)
         if (calibration := solution.state.calibration) is not None:
             gradient += calibration.offset * np.sqrt(np.abs(np.diag(information)))
-        if (prior := self.problem.hyperprior) is None:
-            return gradient, information
-        slope, curvature = prior.gradient_and_information(np.log(list(solution.sweep.model.parameters.values())))
-        return gradient + slope, information + curvature
+        return gradient, information
 
     def _prepare(self, linearisation: Linearisation) -> tuple[Predictor, Floats, int]:
         if self._prepared is None or self._prepared[0] != linearisation:
@@ -206,16 +220,16 @@ class Likelihood:
                     self.state = self._calibrated(theta, linearisation, tolerance, probing is Probing.ROUGH_CALIBRATION)
                 solution = self.solve(theta, linearisation, tolerance)
                 sweep = solution.sweep
-                gradient, information = self.derivatives(solution)
+                gradient, information = self._derivatives(solution)
                 logdet, logdet_se = _logdet(sweep.posterior, probing)
-                loglik = sweep.log_likelihood(solution.tilted.log_mass, logdet) + self.log_prior(theta)
+                loglik = sweep.log_likelihood(solution.tilted.log_mass, logdet)
             if not all(np.isfinite(part).all() for part in (loglik, gradient, information)):
                 raise Breakdown("the likelihood or its gradient overflows")
         except (Breakdown, np.linalg.LinAlgError):
             nothing = np.zeros(0)
             return Evaluation(theta, tolerance, -np.inf, np.inf, 0, nothing, nothing, nothing, nothing, nothing)
         self.state = solution.state
-        return Evaluation(
+        at = Evaluation(
             theta=theta,
             tolerance=tolerance,
             loglik=loglik,
@@ -228,6 +242,7 @@ class Likelihood:
             within=sweep.model.predictor.within,
             loglik_se=logdet_se / 2,
         )
+        return at.with_prior(self.problem.hyperprior)
 
     def _calibrated(self, theta: Floats, linearisation: Linearisation, tolerance: float, rough: bool) -> State:
         solution = self.solve(theta, linearisation, tolerance)

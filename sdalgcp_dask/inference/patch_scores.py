@@ -17,6 +17,7 @@ from sdalgcp_dask.inference.derivatives import gradient_and_information
 from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.newton import Box, best_step
 from sdalgcp_dask.inference.observations import Sites
+from sdalgcp_dask.inference.priors import Hyperprior
 
 _STEP = 0.01
 _ACCURACY = 3e-3  # standard errors
@@ -89,12 +90,12 @@ class Pooled:
         observed = score.observed - score.cross @ drift
         return cls(theta, gradient, score.average, observed, basis @ beta_step, basis @ drift)
 
-    def step(self, box: Box) -> tuple[Floats, float]:
+    def step(self, box: Box, prior: Hyperprior | None) -> tuple[Floats, float]:
         """Newton's step, and its length in standard errors."""
         nothing = np.zeros(0)
-        at = Evaluation(self.theta, 0, 0, 0, 0, self.gradient, self.average, nothing, nothing, nothing)
-        is_concave = np.linalg.eigvalsh(self.observed)[0] > 0
-        step, gain = best_step(at, self.observed if is_concave else self.average, box, 1.0)
+        information = self.observed if np.linalg.eigvalsh(self.observed)[0] > 0 else self.average
+        at = Evaluation(self.theta, 0, 0, 0, 0, self.gradient, information, nothing, nothing, nothing).with_prior(prior)
+        step, gain = best_step(at, at.information, box, 1.0)
         return step, float(np.sqrt(2 * gain))
 
     def curvature(self, at: Evaluation, box: Box) -> Floats | None:

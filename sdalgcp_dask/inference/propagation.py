@@ -24,7 +24,7 @@ from sdalgcp_dask.covariance.engine import (
     Regression,
     without_own_site,
 )
-from sdalgcp_dask.covariance.parameters import DISPERSION, TAU2, field_variance
+from sdalgcp_dask.covariance.parameters import DISPERSION, FIELD_VARIANCES, PHI, TAU2, field_variance
 from sdalgcp_dask.inference.calibration import Calibration
 from sdalgcp_dask.inference.observations import Observations, Sites, Tilted
 from sdalgcp_dask.inference.predictor import Predictor
@@ -73,7 +73,7 @@ class Model:
     basis: Floats  # (p, free): the directions in which beta moves
     prior: Prior
     parameters: Parameters
-    tilted: bool = False
+    lifting: float = 0.0  # the share of the variance inside a region that its eta gains
     penalties: Mapping[str, Ints] = field(default_factory=dict)  # the coefficients that each variance governs
     integrated: int = 0  # leading directions, each of which is one penalised coefficient
     strata: StratumEffects | None = None
@@ -99,11 +99,23 @@ class Model:
     def tau2(self) -> float:
         return self.parameters.get(TAU2, 0.0)
 
+    @property
+    def variance_inside(self) -> Floats:
+        """Of the field about its mean in each region, ``sigma2 (1 - R_ii)``, (n, 1)."""
+        return field_variance(self.parameters) - self.prior.spatial_variance
+
     @cached_property
     def lift(self) -> Floats:
-        """The fully tilted model's ``sigma2 (1 - R_ii) / 2``, (n, 1)."""
-        variance = self.prior.spatial_variance
-        return (field_variance(self.parameters) - variance) / 2 if self.tilted else np.zeros_like(variance)
+        return self.lifting * self.variance_inside
+
+    @cached_property
+    def lift_slopes(self) -> dict[str, Floats]:
+        """Its derivatives (n, 1) in the log of each parameter that moves it."""
+        if not self.lifting:
+            return {}
+        shares = {name: value / field_variance(self.parameters) for name, value in self.parameters.items()}
+        slopes = {name: self.lift * shares[name] for name in FIELD_VARIANCES if name in shares}
+        return slopes | {PHI: -self.lifting * self.prior.variance_slope}
 
 
 @dataclass(frozen=True)

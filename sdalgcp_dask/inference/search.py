@@ -17,7 +17,7 @@ from sdalgcp_dask.covariance.parameters import (
     variances_among,
 )
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Probing
+from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Probing, Tilting
 from sdalgcp_dask.inference.newton import Box, Maximum, best_step, maximise
 from sdalgcp_dask.inference.patch_scores import Pooled
 from sdalgcp_dask.inference.propagation import State
@@ -33,6 +33,10 @@ _NEAR = 0.03  # a move of a log parameter that leaves a calibration good
 _NEAR_IN_ERRORS = 0.5
 _MOST_CALIBRATIONS = 4
 _SETTLED = 0.01  # standard errors
+_SHARP = 0.4  # the SD of the covariate term inside a region, beyond which its weights change the intervals
+_MODE_TOLERANCE = 0.03  # standard errors: with priors, the mode is only where the posterior is centred
+_NEAR_THE_TOP = 0.3  # standard errors
+_FEW_COUNTS = 5000
 _LEAST_SCORE = 0.05  # standard errors
 
 
@@ -46,7 +50,7 @@ class Optimum:
 
 def _tolerance_for(counts: int) -> float:
     """In standard errors. The last digits cost more as the map grows, and mean no more."""
-    if counts <= 5000:
+    if counts <= _FEW_COUNTS:
         return 1e-5
     if counts <= 20_000:
         return 1e-3
@@ -100,6 +104,8 @@ class Search:
         self.size = int(problem.observations.seen.sum())
         self.tolerance = _tolerance_for(self.size) * (1 if likelihood.names else 0.01)
         self.rough = 0.01 * np.sqrt(self.size) + 0.05
+        if problem.hyperprior is not None and likelihood.names:
+            self.tolerance = _MODE_TOLERANCE
         if problem.probed:
             self.tolerance = _PROBED_TOLERANCE
 
@@ -151,8 +157,12 @@ class Search:
 
     def _settle(self, at: Evaluation, linearisation: Linearisation, box: Box, tolerance: float) -> Optimum:
         optimum = self._settle_passes(at, linearisation, box, tolerance)
-        if self.problem.tilted and len(self.problem.varying):
+        if self.problem.tilting is Tilting.ALWAYS:
             return self._settle_tilt(optimum, box, tolerance)
+        if self.problem.tilting is Tilting.WHERE_SHARP and linearisation.tilt is None:
+            # The coefficients move too little with the weights for a second round to matter.
+            is_sharp = self._move(optimum.at, np.zeros(len(self.problem.varying)))[1] > _SHARP
+            return self._tilted(optimum, box, tolerance) if is_sharp else optimum
         return optimum
 
     def _settle_probes(self, at: Evaluation, linearisation: Linearisation, box: Box, is_first: bool) -> Optimum:
@@ -180,6 +190,20 @@ class Search:
         optimum = replace(optimum, converged=optimum.converged and _is_near(at, optimum.at.theta, box))
         at = self._evaluate(optimum.at.theta, optimum.linearisation, self.tolerance / 3, Probing.LIKELIHOOD)
         return replace(optimum, at=at)
+
+    def greatest_loglik(self, optimum: Optimum, box: Box) -> float:
+        """The likelihood's own maximum, which lies near the posterior mode if there are priors."""
+        problem = self.problem
+        if problem.slope_precision is None:
+            return optimum.at.loglik
+        at = optimum.at.with_prior(problem.hyperprior, -1)
+        if not problem.probed:
+            plain = Likelihood(replace(problem, hyperprior=None), self.likelihood.state)
+            # The rest of the way is taken from the quadratic, which on a large map is nearly all of it.
+            near = _NEAR_THE_TOP if self.size <= _FEW_COUNTS else 1.5
+            at = maximise(lambda theta, accuracy: plain(theta, optimum.linearisation, accuracy), at, box, near, 20).at
+        gain = best_step(at, at.information + np.diag(np.abs(at.gradient)) / 2, box, 6.0)[1]
+        return at.loglik + gain + float(at.beta @ problem.slope_precision @ at.beta) / 2
 
     def resume(self, theta: Floats, linearisation: Linearisation) -> Optimum:
         """A start at a maximum that is already known."""
@@ -258,6 +282,9 @@ class Search:
             return maximise(evaluate, start, box, tolerance, self.most, self._report_step, observed)
 
         top = climb_from(at)
+        if self.problem.hyperprior is not None:
+            # Priors keep every variance from zero.
+            return top
         for variances in ((REGIONAL,), (PERSISTENT,), FIELD_VARIANCES, variances_among(box.names)):
             # A variance that the data hardly show may be a local maximum, below the model without it.
             chosen = np.isin(box.names, variances) & (top.at.theta > box.low)
@@ -315,7 +342,7 @@ class Search:
             move = move / 3
         return moved
 
-    def _move(self, at: Evaluation, anchor: Sequence[float]) -> tuple[float, float]:
+    def _move(self, at: Evaluation, anchor: Sequence[float] | Floats) -> tuple[float, float]:
         """How far beta is from an anchor: in standard errors, and in the spread that it adds inside a region."""
         varying = self.problem.varying
         shift = at.beta[varying] - anchor
@@ -328,8 +355,12 @@ class Search:
                 _SETTLED, tolerance
             ):
                 return optimum
-            anchor = tuple(map(float, optimum.at.beta[self.problem.varying]))
-            linearisation = Linearisation(anchor, tilt=anchor)
-            at = self._evaluate(optimum.at.theta, linearisation, self.rough)
-            optimum = self._settle_passes(at, linearisation, box, tolerance)
+            optimum = self._tilted(optimum, box, tolerance)
         return replace(optimum, converged=False)
+
+    def _tilted(self, optimum: Optimum, box: Box, tolerance: float) -> Optimum:
+        """The maximum with the correlation weighted at these coefficients."""
+        anchor = tuple(map(float, optimum.at.beta[self.problem.varying]))
+        linearisation = Linearisation(anchor, tilt=anchor)
+        at = self._evaluate(optimum.at.theta, linearisation, self.rough)
+        return self._settle_passes(at, linearisation, box, tolerance)

@@ -35,10 +35,6 @@ def with_trials(formula: Formula, options: Options, layers: Mapping[str, str]) -
                 f"A binomial fit cannot use {name!r}, which is {origin}: intensities add up inside a region, but log "
                 f"odds do not. Give it as a column, with one value for each region. {_USE_POISSON}"
             )
-    if options.tilt_spatial:
-        raise InputError(
-            f"tilt_spatial averages an intensity inside each region, which a binomial fit does not have. {_USE_POISSON}"
-        )
     return trials_as_offset(formula, trials)
 
 

@@ -18,7 +18,10 @@ _NEGATIVE_BINOMIAL = re.compile(r"n(?:eg.*|b.*)", re.IGNORECASE)  # as other pro
 
 @dataclass(frozen=True)
 class Options:
-    """``phi`` is None to estimate it, a number to fix it, or a sorted grid to profile it."""
+    """``phi`` is None to estimate it, a number to fix it, or a sorted grid to profile it.
+
+    The fields' own defaults are the published model. ``with_defaults`` adds what a call leaves to the package.
+    """
 
     kappa: float = 0.5
     kappa_t: float = 0.5
@@ -33,6 +36,8 @@ class Options:
     trials: str | None = None
     strata: tuple[str, ...] = ()
     priors: Priors | None = None
+    lift: bool = False  # whether a region's rate allows for the field's variance inside it
+    region_effects: bool = False  # lasting and independent, even with no (1 | id) in the formula
 
     @property
     def is_binomial(self) -> bool:
@@ -66,6 +71,11 @@ def _flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def _choice(value: Any, name: str) -> bool:
+    """None is off until the defaults are resolved."""
+    return value is not None and _flag(value, name)
+
+
 def check_family(family: Any, trials: Any) -> None:
     if not isinstance(family, str) or family not in FAMILIES:
         hint = suggestion(str(family), FAMILIES)
@@ -86,12 +96,12 @@ def check_options(
     kappa: Any = 0.5,
     kappa_t: Any = 0.5,
     phi: Any = None,
-    nugget: Any = False,
+    nugget: Any = None,
     spatial: Any = True,
     berkson: Any = True,
-    tilt_spatial: Any = False,
+    tilt_spatial: Any = None,
     confounding: Any = "none",
-    persistent: Any = False,
+    persistent: Any = None,
     family: Any = "poisson",
     trials: Any = None,
     strata: Any = None,
@@ -107,16 +117,17 @@ def check_options(
         check_kappa(kappa),
         check_kappa(kappa_t, "kappa_t"),
         check_phi(phi),
-        _flag(nugget, "nugget"),
+        _choice(nugget, "nugget"),
         _flag(spatial, "spatial"),
         _flag(berkson, "berkson"),
-        _flag(tilt_spatial, "tilt_spatial"),
+        _choice(tilt_spatial, "tilt_spatial"),
         confounding,
-        _flag(persistent, "persistent"),
+        _choice(persistent, "persistent"),
         family,
         trials,
         check_strata(strata),
         check_priors(priors),
+        lift=bool(tilt_spatial),
     )
     if options.priors is not None and isinstance(options.phi, tuple):
         raise InputError(

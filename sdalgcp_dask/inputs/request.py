@@ -12,6 +12,7 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.inputs.binomial import with_trials, within_trials
+from sdalgcp_dask.inputs.defaults import with_defaults
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.model_reading import read_model_data
 from sdalgcp_dask.inputs.monitors import Monitors, read_monitors
@@ -131,4 +132,4 @@ def read_request(
         data = within_trials(data, checked.trials, notes)
     open_layers = partial(sources.open, data.regions.frame, data.times, check_time(time), checked.tilt_spatial)
     layers = (shared_layers or SharedLayers()).open(data, notes, open_layers)
-    return Request(data, layers, checked, notes)
+    return Request(data, layers, with_defaults(checked, options, data, origins), notes)

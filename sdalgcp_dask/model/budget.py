@@ -54,7 +54,7 @@ class Plan:
     runs: dict[str, tuple[Run, ...]]
     needs: list[Need]
     threads: int
-    repeats_pairs: bool  # inside the optimiser, as the fully tilted model does
+    repeats_pairs: bool  # inside the optimiser, to weight them by the covariates
     width: int  # of the design, or a guess at it
 
     @property
@@ -127,7 +127,7 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
     size = EngineSize(count, times, neighbours, options.kappa_t, threads)
     if options.spatial:
         tasks = len(tile_edges(count, neighbours, control.tile_size)) - 1
-        table = size.table if holds_table(size) or options.tilt_spatial else 0
+        table = size.table if holds_table(size) else 0
         # Thinning makes two copies of a tile's points, and of about as many in its halo.
         copies = 4 * _POINT * points * is_worth_thinning(count, neighbours)
         needs.append(Need("pairs", tasks, table, size.table + 3 * size.pairs, (4 * size.table + copies) / tasks))
@@ -136,7 +136,9 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
         varies = data.strata.columns.keys() - {*data.formula.offset_variables}
         own_width = sum(_guess_width(term) for term in data.formula.terms if _uses(term, varies))
         driver += by_stratum * (_STRATUM_IN_FIT + DESIGN_VALUE * own_width) + size.sweeps(len(data.strata.labels))
-    if repeats_pairs := options.tilt_spatial and bool(request.layers.rasters or request.layers.monitors):
+    has_steady_raster = any(raster.schedule is None for raster in request.layers.rasters.values())
+    has_weights = has_steady_raster or (options.tilt_spatial and bool(request.layers.monitors))
+    if repeats_pairs := options.lift and has_weights:
         driver += size.table + size.factors / 2 + _POINT * points
     needs.append(Need("optimiser", 0, driver, sites * (300 + 40 * width) + 40 * by_stratum))
     return Plan(count, times, target, neighbours, runs, needs, threads, repeats_pairs, width)

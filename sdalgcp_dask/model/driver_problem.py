@@ -33,9 +33,10 @@ _SITE_IN_PROBE = 300  # bytes
 
 def driver_problem(runner: Runner, study: Study) -> Problem:
     problem = study.problem(runner)
-    if study.pairs is None or study.pairs.layout.order is None or problem.tilted:
+    if study.pairs is None or study.pairs.layout.order is None:
         return problem
-    return replace(problem, engine=lru_cache(1)(lambda tilt: _engine(runner, study)))
+    engine = lru_cache(1)(lambda tilt: _engine(runner, replace(study, pairs=study.pairs_at(runner, tilt))))
+    return replace(problem, engine=engine)
 
 
 def _engine(runner: Runner, study: Study) -> Engine:

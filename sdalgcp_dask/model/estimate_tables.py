@@ -1,24 +1,22 @@
 """The table of estimates: each parameter's name, estimate, se, lower and upper bound, and their covariance."""
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import logit, ndtr
 
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.covariance.parameters import DISPERSION, variances_among
-from sdalgcp_dask.inference.exploration import WeightedPoints
+from sdalgcp_dask.inference.exploration import ParameterPosterior
 from sdalgcp_dask.inference.observations import INTERVAL
+from sdalgcp_dask.inference.propagation import Solution
 from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.model.mixing import Mixture
 from sdalgcp_dask.model.study import Study
 
 Table = dict[str, np.ndarray]
-_CURVE_REACH = np.array([-3.5, 3.5])  # normal scores
-_CURVE_NODES = 60
-_LEEWAY = 0.2  # in normal scores, between a reported quantile and that of the points themselves
-
-
-def _labels(study: Study) -> np.ndarray:
-    return np.array([*study.design.names, *map(study.label_of, study.parameter_names)], dtype=object)
+_QUANTILES = {"estimate": 0.5, "lower": INTERVAL[0], "upper": INTERVAL[1]}
+_REACH = np.linspace(-3.2, 3.2, 61)  # normal scores
 
 
 def reported_powers(study: Study) -> Floats:
@@ -38,50 +36,79 @@ def table_at_maximum(study: Study, beta: Floats, theta: Floats, covariance: Floa
         column[len(beta) :] = np.exp(column[len(beta) :])
     scale = np.append(np.ones(len(beta)), powers * np.exp(powers * theta))
     table |= {"se": errors * np.abs(scale), "covariance": covariance * scale * scale[:, None]}
-    return table | {"parameter": _labels(study)}
+    return table | {"parameter": np.array([*study.design.names, *map(study.label_of, names)], dtype=object)}
 
 
-def table_of_posterior(study: Study, mixture: Mixture) -> Table:
-    """Medians, SDs and equal-tailed intervals. A positive parameter's correlations are those of its logarithm."""
+def table_of_mixture(study: Study, mixture: Mixture) -> Table:
+    """With each coefficient's median and equal-tailed interval."""
     coefficients, covariance = mixture.coefficients()
-    explored = mixture.explored
-    levels = (0.5, *INTERVAL)
-    errors = np.sqrt(np.diag(covariance))
-    rows = [[*map(each.quantile, levels), error] for each, error in zip(coefficients, errors, strict=False)]
+    size = len(coefficients)
+    table = table_at_maximum(study, np.zeros(size), mixture.logs.mean, covariance, np.zeros(len(mixture.free), bool))
+    for column, level in _QUANTILES.items():
+        table[column][:size] = [each.quantile(level) for each in coefficients]
+    return table
+
+
+def with_posterior(study: Study, table: Table, posterior: ParameterPosterior) -> Table:
+    """With the free positive parameters' medians, SDs and intervals. Their correlations stay those of their logs."""
+    free = posterior.box.low < posterior.box.high
     powers = reported_powers(study)
-    for index, power in enumerate(powers):
-        if not mixture.free[index]:
-            rows.append([np.exp(power * mixture.theta[0, index]), np.nan, np.nan, np.nan])
-            continue
-        place = int(mixture.free[:index].sum())
-        median, *bounds = np.exp(power * _supported_quantiles(explored, place, ndtri(levels)))
-        values = np.exp(power * explored.points[explored.weights > 0, place])
-        variance = np.cov(values, aweights=explored.weights[explored.weights > 0], ddof=0)
-        rows.append([median, *sorted(bounds), np.sqrt(variance)])
-    table = dict(zip(("estimate", "lower", "upper", "se"), np.transpose(rows), strict=True))
-    scale = table["se"] / np.maximum(errors, 1e-300) * np.append(np.ones(len(coefficients)), powers)
-    return table | {"covariance": covariance * scale * scale[:, None], "parameter": _labels(study)}
+    values = np.exp(powers * posterior.quantiles(ndtr(_REACH)))
+    weights = np.exp(-(_REACH**2) / 2)
+    errors = np.sqrt(np.average((values - np.average(values, 0, weights)) ** 2, 0, weights))
+    median, *bounds = np.exp(powers * posterior.quantiles(np.array(list(_QUANTILES.values()))))
+    own = dict(zip(("estimate", "lower", "upper", "se"), (median, *np.sort(bounds, axis=0), errors), strict=True))
+    size = len(study.design.names)
+    found = {
+        name: np.append(table[name][:size], np.where(free | (name == "estimate"), column, np.nan))
+        for name, column in own.items()
+    }
+    scale = found["se"] / np.maximum(table["se"], 1e-300)
+    return table | found | {"covariance": table["covariance"] * scale * scale[:, None]}
 
 
-def _supported_quantiles(explored: WeightedPoints, index: int, scores: Floats) -> Floats:
-    """A few far points of little weight can bend the smoothed quantiles well beyond what the points themselves show."""
-    smoothed = explored.quantiles(index, scores)
-    if explored.is_gaussian:
-        return smoothed
-    order = np.argsort(explored.points[:, index])
-    below = np.cumsum(explored.weights[order]) - explored.weights[order] / 2
-    least, most = (np.interp(ndtr(scores + side * _LEEWAY), below, explored.points[order, index]) for side in (-1, 1))
-    # The points say nothing of a tail that none of them reaches.
-    least[ndtr(scores - _LEEWAY) < below[0]] = -np.inf
-    most[ndtr(scores + _LEEWAY) > below[-1]] = np.inf
-    return np.clip(smoothed, least, most)
-
-
-def posterior_curves(study: Study, mixture: Mixture) -> dict[str, dict[str, list[float]]]:
+def posterior_curves(posterior: ParameterPosterior) -> dict[str, dict[str, list[float]]]:
     """The density of each free parameter's logarithm, by its name in the engines."""
-    curves = {}
-    for index, name in enumerate(np.array(study.parameter_names)[mixture.free].tolist()):
-        low, high = mixture.explored.quantiles(index, _CURVE_REACH)
-        logs = np.linspace(low, high, _CURVE_NODES)
-        curves[name] = {"logs": logs.tolist(), "density": mixture.explored.density(index, logs).tolist()}
-    return curves
+    box = posterior.box
+    logs = posterior.quantiles(ndtr(_REACH))
+    densities = posterior.densities(logs)
+    return {
+        box.names[index]: {"logs": logs[:, index].tolist(), "density": densities[:, index].tolist()}
+        for index in np.flatnonzero(box.low < box.high)
+    }
+
+
+@dataclass(frozen=True)
+class Flattening:
+    """How much flatter a binomial's log odds are for a region than at a place, about the level of the whole map.
+
+    Averaging a probability ``p`` over a variance ``v`` inside the region divides each effect by ``1 + p (1 - p) v``.
+    The posterior is of the regions' own log odds, and only the table is for a place.
+    """
+
+    scale: Floats  # for each row of the table
+    level: Floats
+
+    @classmethod
+    def of(cls, study: Study, solution: Solution) -> "Flattening":
+        names = study.parameter_names
+        size = len(study.design.names)
+        scale = np.ones(size + len(names))
+        level = np.zeros(len(scale))
+        if study.options.is_binomial and study.options.lift:
+            data = study.data.shared()
+            seen = solution.sweep.precision > 0
+            assert solution.tilted.weights is not None
+            inside = solution.tilted.weights.sum(axis=2) * solution.sweep.model.variance_inside
+            factor = 1 + np.mean(inside[seen] / np.exp(data["log_exposure"][seen]))
+            scale[:size] = factor
+            scale[size:][np.isin(names, variances_among(names))] = factor**2
+            plain = np.setdiff1d(np.arange(size), study.design.penalised)
+            columns = data["columns"][seen][:, plain]
+            level[plain] = np.linalg.lstsq(columns, np.full(len(columns), logit(study.proportion)))[0]
+        return cls(scale, level)
+
+    def undone(self, table: Table) -> Table:
+        scale = self.scale
+        moved = {name: self.level + (table[name] - self.level) * scale for name in _QUANTILES}
+        return table | moved | {"se": table["se"] * scale, "covariance": table["covariance"] * scale * scale[:, None]}

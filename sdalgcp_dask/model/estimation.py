@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.parameters import PHI, field_variance
+from sdalgcp_dask.covariance.parameters import PHI
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.exploration import ParameterPosterior
 from sdalgcp_dask.inference.likelihood import Likelihood
 from sdalgcp_dask.inference.newton import Box
 from sdalgcp_dask.inference.propagation import Sweep
@@ -17,10 +18,18 @@ from sdalgcp_dask.inference.search import Optimum, Search
 from sdalgcp_dask.inference.uncertainty import joint_covariance, profile_interval
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.chosen_priors import with_priors
-from sdalgcp_dask.model.diagnosis import diagnose, diagnose_posterior
+from sdalgcp_dask.model.diagnosis import diagnose, diagnose_maximum
 from sdalgcp_dask.model.driver_problem import driver_problem
-from sdalgcp_dask.model.estimate_tables import Table, posterior_curves, table_at_maximum, table_of_posterior
+from sdalgcp_dask.model.estimate_tables import (
+    Flattening,
+    Table,
+    posterior_curves,
+    table_at_maximum,
+    table_of_mixture,
+    with_posterior,
+)
 from sdalgcp_dask.model.integration import integrate
+from sdalgcp_dask.model.mixing import Mixture
 from sdalgcp_dask.model.patch_search import search_from_patches
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.model.recording import posterior_record, reported_coefficients, restriction_of, with_field_parts
@@ -61,24 +70,30 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
         require_memory(needed, f"A long series with {width} design columns", "Use fewer terms or levels.")
     likelihood = resumable_likelihood(runner.store, with_priors(driver_problem(runner, study), study), key, runner.log)
     search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log, study.label_of)
-    optimum, profile = _search(runner, study, search, notes)
+    optimum, box, profile = find_maximum(runner, study, search)
     likelihood.end_search()
     names = likelihood.names
-    box = search.box if options.phi is None else search.box.fixing(PHI, optimum.at.theta[names.index(PHI)])
-    summarise = _at_maximum if options.priors is None else _over_priors
-    found = summarise(runner, study, search, optimum, box, notes)
+    loglik = search.greatest_loglik(optimum, box)
+    if (mixture := integrate(runner, study, likelihood, optimum, box)) is None:
+        found = _at_maximum(runner, study, search, optimum, box, notes)
+    else:
+        found = _of_mixture(runner, study, search, optimum, mixture, notes)
     for message in restrain_inner_effects(study, found.record).warnings:
         notes.add(message)
     parameters = dict(zip(names, map(float, np.exp(found.theta)), strict=True))
     if options.phi is not None:
         _state_fixed_phi(found.table, np.atleast_1d(options.phi), parameters[PHI], profile)
+    side = profile and {0: "lower", len(profile) - 1: "upper"}.get(int(np.argmax(profile)))
+    if side and not box.field_is_absent(found.theta):
+        best = parameters[PHI]
+        notes.add(f"The best phi, {best:g}, is at the {side} end of the grid. Extend the grid, or try phi=None.")
     runner.timings["optimiser"] += time.perf_counter() - started - (sum(runner.timings.values()) - in_stages)
 
     pairs = study.pairs_at(runner, optimum.linearisation.tilt)
     posterior = runner.keep("posterior", found.record)
     overall = _overall_rate(study, found.record)
     facts = {
-        "loglik": optimum.at.loglik - _log_priors(likelihood, optimum),
+        "loglik": loglik,
         "loglik_se": optimum.at.loglik_se,
         "converged": bool(optimum.converged),
         "n_parameters": _count_parameters(study) - isinstance(options.phi, float),
@@ -92,9 +107,28 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     return Outcome(estimate, found.table, facts | found.facts)
 
 
+def find_maximum(runner: Runner, study: Study, search: Search) -> tuple[Optimum, Box, list[float] | None]:
+    """The maximum, the bounds with any given phi fixed, and the profile on a grid of phi."""
+    phi = study.options.phi
+    if not isinstance(phi, tuple):
+        box = search.box if phi is None else search.box.fixing(PHI, np.log(phi))
+        return search_from_patches(runner, study, search, box), box, None
+    nodes = search.over_grid(phi)
+    best = int(np.argmax([node.at.loglik for node in nodes]))
+    box = search.box.fixing(PHI, np.log(phi[best]))
+    if search.problem.probed:
+        # The probes were last calibrated at an end of the grid.
+        nodes[best] = search.run(box, nodes[best])
+    optimum = Optimum(nodes[best].at, nodes[best].linearisation, all(node.converged for node in nodes))
+    return optimum, box, [node.at.loglik for node in nodes]
+
+
 def _at_maximum(runner: Runner, study: Study, search: Search, optimum: Optimum, box: Box, notes: Notes) -> _Posterior:
+    """With priors, the posterior is taken as Gaussian about its mode."""
     theta = optimum.at.theta
-    sweep = search.likelihood.solve(theta, optimum.linearisation, search.tolerance / 3, in_full=True).sweep
+    prior = search.problem.hyperprior
+    solution = search.likelihood.solve(theta, optimum.linearisation, search.tolerance / 3, in_full=True)
+    sweep = solution.sweep
     derivative = reported_coefficients(study, sweep.model.strata, sweep.beta)[1]
     if study.has_strata:
         optimum = replace(optimum, at=replace(optimum.at, beta_root=sweep.model.basis @ sweep.beta_root))
@@ -102,54 +136,53 @@ def _at_maximum(runner: Runner, study: Study, search: Search, optimum: Optimum, 
     restricted = restriction_of(study, sweep)
     record = with_field_parts(posterior_record(study, sweep, restricted, runner.control.seed), sweep)
     facts: dict[str, Any] = {"intercept_excess": _intercept_excess(sweep)}
-    del sweep
-    uncertainty = joint_covariance(search.likelihood, optimum, box, central=search.size <= 5000)
+    flattening = Flattening.of(study, solution)
+    del sweep, solution
+    uncertainty = joint_covariance(search.likelihood, optimum, box, central=search.size <= 5000 and prior is None)
     covariance = _carried(uncertainty.covariance, derivative)
     facts["probe_errors"] = _probe_errors(study, search.likelihood, covariance, notes)
-    for message in diagnose(study, optimum, box, replace(uncertainty, covariance=covariance), spans):
-        notes.add(message)
+    if prior is None:
+        for message in diagnose_maximum(study, optimum, box, replace(uncertainty, covariance=covariance)):
+            notes.add(message)
+    unrestricted = covariance
     if restricted is not None:
         covariance = _carried(restricted.covariance(uncertainty.covariance), derivative)
     table = table_at_maximum(study, record["beta"] + record["shift"], theta, covariance, theta <= box.low)
-    return _Posterior(record, theta, table, facts)
+    if prior is not None:
+        parameters = ParameterPosterior.at_mode(prior, box, theta, np.diag(covariance)[len(spans) :])
+        table = with_posterior(study, table, parameters)
+        facts["posteriors"] = posterior_curves(parameters)
+    for message in diagnose(study, optimum, table, unrestricted[: len(spans), : len(spans)], spans):
+        notes.add(message)
+    return _Posterior(record, theta, flattening.undone(table), facts)
 
 
-def _over_priors(runner: Runner, study: Study, search: Search, optimum: Optimum, box: Box, notes: Notes) -> _Posterior:
-    likelihood = search.likelihood
-    at_mode = likelihood.state
-    size = len(optimum.at.beta)
-    curvature = joint_covariance(likelihood, optimum, box, central=search.size <= 5000).covariance[size:, size:]
-    likelihood.state = at_mode
-    mixture = integrate(runner, study, likelihood, optimum, curvature, box)
-    theta = mixture.typical(likelihood.names)
-    sweep = likelihood.solve(theta, optimum.linearisation, search.tolerance, in_full=True).sweep
+def _of_mixture(
+    runner: Runner, study: Study, search: Search, mode: Optimum, mixture: Mixture, notes: Notes
+) -> _Posterior:
+    theta = mixture.typical()
+    solution = search.likelihood.solve(theta, mode.linearisation, search.tolerance / 3, in_full=True)
+    sweep = solution.sweep
     typical = posterior_record(study, sweep, restriction_of(study, sweep), runner.control.seed)
-    record = mixture.record(study, typical, sweep)
-    table = table_of_posterior(study, mixture)
+    table = with_posterior(study, table_of_mixture(study, mixture), mixture.parameters)
     facts = {
         "intercept_excess": _intercept_excess(sweep),
-        "probe_errors": _probe_errors(study, likelihood, curvature, notes),
-        "points": len(mixture.explored.points),
-        "effective_points": mixture.explored.effective_size,
-        "posteriors": posterior_curves(study, mixture),
+        "probe_errors": None,
+        "points": len(mixture.components),
+        "effective_points": mixture.logs.effective_size,
+        "posteriors": posterior_curves(mixture.parameters),
     }
-    for message in diagnose_posterior(study, optimum, mixture, table, _spans(sweep)):
+    size = len(study.design.names)
+    for message in diagnose(study, mode, table, table["covariance"][:size, :size], _spans(sweep)[:size]):
         notes.add(message)
-    return _Posterior(record, theta, table, facts)
-
-
-def _log_priors(likelihood: Likelihood, optimum: Optimum) -> float:
-    """What priors add to the function that the search climbs."""
-    if (precision := likelihood.problem.slope_precision) is None:
-        return 0.0
-    return likelihood.log_prior(optimum.at.theta) - float(optimum.at.beta @ precision @ optimum.at.beta) / 2
+    record = mixture.record(study, typical, sweep)
+    return _Posterior(record, theta, Flattening.of(study, solution).undone(table), facts)
 
 
 def _intercept_excess(sweep: Sweep) -> float:
     """How far the intercept lies above the point-level one, because the field is averaged before the exponential."""
     model = sweep.model
-    inside = field_variance(model.parameters) - model.prior.spatial_variance[(sweep.precision > 0).any(axis=1)]
-    return 0.0 if model.tilted else float(inside.mean() / 2)
+    return 0.0 if model.lifting else float(model.variance_inside[(sweep.precision > 0).any(axis=1)].mean() / 2)
 
 
 def _state_fixed_phi(table: Table, grid: Floats, phi: float, profile: list[float] | None) -> None:
@@ -157,24 +190,6 @@ def _state_fixed_phi(table: Table, grid: Floats, phi: float, profile: list[float
     table["estimate"][row] = grid[np.argmin(np.abs(np.log(grid / phi)))]
     if profile is not None:
         table["lower"][row], table["upper"][row] = profile_interval(grid, 2 * (max(profile) - np.array(profile)))
-
-
-def _search(runner: Runner, study: Study, search: Search, notes: Notes) -> tuple[Optimum, list[float] | None]:
-    phi = study.options.phi
-    if phi is None:
-        return search_from_patches(runner, study, search, search.box), None
-    if not isinstance(phi, tuple):
-        return search_from_patches(runner, study, search, search.box.fixing(PHI, np.log(phi))), None
-    nodes = search.over_grid(phi)
-    best = int(np.argmax([node.at.loglik for node in nodes]))
-    if best in (0, len(phi) - 1) and not search.box.field_is_absent(nodes[best].at.theta):
-        side = "lower" if best == 0 else "upper"
-        notes.add(f"The best phi, {phi[best]:g}, is at the {side} end of the grid. Extend the grid, or try phi=None.")
-    if search.problem.probed:
-        # The probes were last calibrated at an end of the grid.
-        nodes[best] = search.run(search.box.fixing(PHI, np.log(phi[best])), nodes[best])
-    optimum = Optimum(nodes[best].at, nodes[best].linearisation, all(node.converged for node in nodes))
-    return optimum, [node.at.loglik for node in nodes]
 
 
 def _probe_errors(study: Study, likelihood: Likelihood, covariance: Floats, notes: Notes) -> dict[str, float] | None:
@@ -192,7 +207,7 @@ def _probe_errors(study: Study, likelihood: Likelihood, covariance: Floats, note
     if (rough := calibration.errors[1:] > np.maximum(log_errors / 4, _ROUGH_ESTIMATE)).any():
         notes.add(
             f"The probes of this long series leave an error of more than a quarter of a standard error in "
-            f"{first_few(np.array(labels)[rough])}. Try nugget=True, which makes them more precise."
+            f"{first_few(np.array(labels)[rough])}." + " A nugget makes them more precise." * (not study.options.nugget)
         )
     return errors
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats
-from sdalgcp_dask.covariance.parameters import DISPERSION, PHI, TAU2
+from sdalgcp_dask.covariance.parameters import DISPERSION, TAU2
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.count_distribution import CountDistribution
@@ -13,13 +13,12 @@ from sdalgcp_dask.inference.count_scores import score_counts
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Probing, Problem
 from sdalgcp_dask.inference.observations import Sites
 from sdalgcp_dask.inference.propagation import State
-from sdalgcp_dask.inference.search import Optimum, Search
-from sdalgcp_dask.inference.uncertainty import joint_covariance
+from sdalgcp_dask.inference.search import Search
 from sdalgcp_dask.model.chosen_priors import with_priors
 from sdalgcp_dask.model.driver_problem import driver_problem
 from sdalgcp_dask.model.empty_strata import log_scores
+from sdalgcp_dask.model.estimation import find_maximum
 from sdalgcp_dask.model.integration import MOST_ERROR, integrate
-from sdalgcp_dask.model.patch_search import search_from_patches
 from sdalgcp_dask.model.recording import posterior_record
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE, bound_empty_levels
@@ -42,24 +41,12 @@ def train(runner: Runner, study: Study, notes: Notes) -> Trained:
     """Estimate everything, starting from the study's own counts alone."""
     likelihood = Likelihood(_problem(runner, study))
     search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log, study.label_of)
-    search.tolerance = tolerance = _tolerance(likelihood.problem)
-    phi = study.options.phi
-    box = search.box.fixing(PHI, np.log(phi)) if isinstance(phi, float) else search.box
-    if isinstance(phi, tuple):
-        optimum: Optimum = max(search.over_grid(phi), key=lambda node: node.at.loglik)
-    else:
-        optimum = search_from_patches(runner, study, search, box)
+    search.tolerance = tolerance = max(_tolerance(likelihood.problem), search.tolerance)
+    optimum, box, _ = find_maximum(runner, study, search)
     if not optimum.converged:
         notes.add("The optimiser did not converge, so these scores may be too poor.")
-    theta = optimum.at.theta
-    mixture = None
-    if study.options.priors is not None:
-        at_mode = likelihood.state
-        size = len(optimum.at.beta)
-        curvature = joint_covariance(likelihood, optimum, box, central=False).covariance[size:, size:]
-        likelihood.state = at_mode
-        mixture = integrate(runner, study, likelihood, optimum, curvature, box)
-        theta = mixture.typical(likelihood.names)
+    mixture = integrate(runner, study, likelihood, optimum, box)
+    theta = optimum.at.theta if mixture is None else mixture.typical()
     solution = likelihood.solve(theta, optimum.linearisation, tolerance, in_full=True)
     record = posterior_record(study, solution.sweep, None)
     if mixture is not None:

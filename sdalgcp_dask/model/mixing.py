@@ -12,20 +12,21 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariance.parameters import declared, variances_among
-from sdalgcp_dask.inference.exploration import NormalMixture, WeightedPoints
+from sdalgcp_dask.inference.exploration import NormalMixture, ParameterPosterior, WeightedPoints
 from sdalgcp_dask.inference.observations import Counts
-from sdalgcp_dask.inference.propagation import Sweep
-from sdalgcp_dask.model.components import Arrays, coefficient_root, unpacked
-from sdalgcp_dask.model.recording import with_field_parts
+from sdalgcp_dask.inference.persistence import part_means
+from sdalgcp_dask.inference.propagation import Solution, Sweep
+from sdalgcp_dask.model.recording import posterior_record, reported_coefficients, restriction_of, with_field_parts
+from sdalgcp_dask.model.site_densities import adjusted_cavity
 from sdalgcp_dask.model.study import SITE, Study
 from sdalgcp_dask.store.records import Record
-from sdalgcp_dask.store.stage import Stage
 
+Arrays = dict[str, Floats]
 _NO_WEIGHT = 1e-7
 _MATCHING_STEPS = 4
 _PART_ENDS = (0.15, 0.4, 0.7, 0.9)  # of the weight
 _LIKE_SPREADS = 0.15  # the SD of the log of the cavities' variance, below which one part will do
-_MEANS = ("trend", "explained", "field", "alpha", "beta", "shift", "baselines")
+_MEANS = ("trend", "lift", "explained", "field", "alpha", "beta", "shift", "baselines")
 _MOMENTS = ("eta", "eta_variance", "adjusted", "adjusted_variance")
 # Each mean, the array of its derivatives in u, and their sign.
 _MOVED = {
@@ -34,6 +35,43 @@ _MOVED = {
     "beta": ("beta_root", 1),
     "baselines": ("baseline_root", 1),
 }
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """What a mixture needs of the posterior at one value of the parameters."""
+
+    log_marginal: float  # the likelihood with the coefficients integrated out, by Laplace's method
+    sites: Arrays  # in single precision
+    small: Arrays
+
+    @classmethod
+    def of(cls, study: Study, solution: Solution) -> "Component":
+        sweep = solution.sweep
+        restricted = restriction_of(study, sweep)
+        record = posterior_record(study, sweep, restricted)
+        kept = "trend", "lift", "explained", "field", "alpha", "cavity_mean", "cavity_variance"
+        sites = {name: record[name] for name in kept} | {"log_mass": solution.tilted.log_mass}
+        for name, prefix in (("eta", "cavity_over_beta"), ("adjusted", adjusted_cavity(record))):
+            variance = record[f"{prefix}_variance"]
+            stretch = record.arrays.get(f"{prefix}_stretch", 1.0)
+            sites[f"{name}_variance"] = stretch**2 * variance / (1 + variance * sweep.sites.precision)
+        if (persistent := part_means(sweep).get("persistent_mean")) is not None:
+            sites["persistent"] = persistent
+        root = sweep.model.basis @ sweep.beta_root
+        derivative = reported_coefficients(study, sweep.model.strata, sweep.beta)[1]
+        covariance = root @ root.T if restricted is None else restricted.covariance(root @ root.T)
+        small: Arrays = {name: record[name] for name in ("beta", "shift", "baselines") if name in record.arrays}
+        small["reported_covariance"] = derivative @ covariance @ derivative.T
+        small["covariance"] = _coefficient_root(record) @ _coefficient_root(record).T
+        small["spread"] = np.array(np.median(record["cavity_variance"][sweep.precision > 0]))
+        volume = np.log(np.diag(sweep.beta_root)[sweep.model.integrated :]).sum()
+        return cls(solution.loglik + volume, {name: each.astype(np.float32) for name, each in sites.items()}, small)
+
+
+def _coefficient_root(record: Record) -> Floats:
+    """Of the design's coefficients and then any baselines."""
+    return np.vstack([record[name] for name in ("beta_root", "baseline_root") if name in record.arrays])
 
 
 class _Sums:
@@ -73,56 +111,60 @@ def _add(sums: dict[str, _Sums], arrays: Arrays, weight: Floats | float, scores:
 class Mixture:
     """Only the points that have weight are kept."""
 
-    explored: WeightedPoints  # all of them, over the parameters that are free
-    free: Bools
-    theta: Floats  # (k, all parameters)
-    weights: Floats
-    tiles: list[tuple[Stage, int]]
-    small: list[Arrays]
+    parameters: ParameterPosterior
+    logs: WeightedPoints  # of all parameters
+    components: list[Component]
 
     @classmethod
-    def of(
-        cls, explored: WeightedPoints, free: Bools, theta: Floats, tiles: list[tuple[Stage, int]], small: list[Arrays]
-    ) -> "Mixture":
-        used = np.flatnonzero(explored.weights > _NO_WEIGHT)
-        weights = explored.weights[used] / explored.weights[used].sum()
-        return cls(explored, free, theta[used], weights, [tiles[k] for k in used], [small[k] for k in used])
+    def of(cls, parameters: ParameterPosterior, logs: WeightedPoints, found: list[Component | None]) -> "Mixture":
+        used = {k: each for k, each in enumerate(found) if each is not None and logs.weights[k] > _NO_WEIGHT}
+        weights = logs.weights[list(used)]
+        return cls(parameters, WeightedPoints(logs.points[list(used)], weights / weights.sum()), list(used.values()))
+
+    @property
+    def free(self) -> Bools:
+        return self.parameters.box.low < self.parameters.box.high
+
+    @cached_property
+    def small(self) -> list[Arrays]:
+        return [each.small for each in self.components]
 
     @cached_property
     def _scores(self) -> Floats:
         """The points, with a weighted mean of zero and a covariance of the identity."""
-        centred = (self.theta - self.weights @ self.theta)[:, self.free]
-        return centred @ _symmetric_root(np.linalg.pinv(centred.T * self.weights @ centred))
+        centred = (self.logs.points - self.logs.weights @ self.logs.points)[:, self.free]
+        return centred @ _symmetric_root(np.linalg.pinv(centred.T * self.logs.weights @ centred))
 
     @cached_property
     def _parts(self) -> Ints:
         """The part that each point belongs to."""
         spreads = np.log([each["spread"] + 1e-300 for each in self.small])
-        if np.cov(spreads, aweights=self.weights, ddof=0) < _LIKE_SPREADS**2:
+        if np.cov(spreads, aweights=self.logs.weights, ddof=0) < _LIKE_SPREADS**2:
             return np.zeros(len(spreads), int)
         order = np.argsort(spreads)
-        middles = (np.cumsum(self.weights[order]) - self.weights[order] / 2)[np.argsort(order)]
+        middles = (np.cumsum(self.logs.weights[order]) - self.logs.weights[order] / 2)[np.argsort(order)]
         return np.unique(np.searchsorted(_PART_ENDS, middles), return_inverse=True)[1]
 
-    def typical(self, names: tuple[str, ...]) -> Floats:
+    def typical(self) -> Floats:
         """The logs of each variance's mean, and of each range's geometric mean weighted by its fields' variance."""
-        typical = np.log(self.weights @ np.exp(self.theta))
+        names = self.parameters.box.names
+        typical = np.log(self.logs.weights @ np.exp(self.logs.points))
         for index, name in enumerate(names):
             if name not in variances_among(names):
-                variance = np.exp(self.theta[:, np.isin(names, declared(name).range_of)]).sum(axis=1)
-                typical[index] = np.average(self.theta[:, index], weights=self.weights * variance)
-        return np.where(self.free, typical, self.theta[0])
+                variance = np.exp(self.logs.points[:, np.isin(names, declared(name).range_of)]).sum(axis=1)
+                typical[index] = np.average(self.logs.points[:, index], weights=self.logs.weights * variance)
+        return np.where(self.free, typical, self.logs.points[0])
 
     def coefficients(self) -> tuple[list[NormalMixture], Floats]:
         """Each reported coefficient's posterior, and the covariance of them all and the logs of the parameters."""
         means = np.array([each["beta"] + each["shift"] for each in self.small])
         within = np.array([each["reported_covariance"] for each in self.small])
-        centred = np.hstack([means, self.theta])
-        centred -= self.weights @ centred
-        covariance = centred.T * self.weights @ centred
-        covariance[: means.shape[1], : means.shape[1]] += np.tensordot(self.weights, within, 1)
+        centred = np.hstack([means, self.logs.points])
+        centred -= self.logs.weights @ centred
+        covariance = centred.T * self.logs.weights @ centred
+        covariance[: means.shape[1], : means.shape[1]] += np.tensordot(self.logs.weights, within, 1)
         pairs = zip(means.T, np.sqrt(np.diagonal(within, axis1=1, axis2=2)).T, strict=True)
-        return [NormalMixture(self.weights, *pair) for pair in pairs], covariance
+        return [NormalMixture(self.logs.weights, *pair) for pair in pairs], covariance
 
     def record(self, study: Study, typical: Record, sweep: Sweep) -> Record:
         """From the record and the sweep at the ``typical`` parameters."""
@@ -146,7 +188,7 @@ class Mixture:
             if len(by_part) > 1:
                 parts = [_matched(counts, typical, part, quantity, arrays["explained"]) for part in by_part]
                 arrays[f"{prefix}_parts"] = np.array(parts, np.float32)
-                arrays["part_weights"] = np.bincount(self._parts, self.weights)
+                arrays["part_weights"] = np.bincount(self._parts, self.logs.weights)
         record = with_field_parts(Record(arrays, typical.attrs, dims), sweep)
         if "persistent" in sums:
             record.arrays["persistent_mean"] = sums["persistent"].mean
@@ -160,8 +202,8 @@ class Mixture:
         by_part: list[dict[str, _Sums]] = [{} for _ in range(self._parts.max() + 1)]
         left_out: dict[str, _Sums] = {}
         first_mass = None
-        for k, (weight, scores) in enumerate(zip(self.weights, self._scores, strict=True)):
-            arrays = unpacked(*self.tiles[k], "sites")
+        for k, (weight, scores) in enumerate(zip(self.logs.weights, self._scores, strict=True)):
+            arrays = {name: values.astype(float) for name, values in self.components[k].sites.items()}
             cavity = {name: arrays.pop(name) for name in ("cavity_mean", "cavity_variance")}
             log_mass = arrays.pop("log_mass")
             first_mass = log_mass if first_mass is None else first_mass
@@ -181,9 +223,9 @@ class Mixture:
         values = np.array([np.concatenate([each[name] for name in names]) for each in self.small])
         values = np.where(np.isfinite(values), values, 0)
         slopes = np.vstack([sums[name].slopes for name in names])
-        unexplained = values - self.weights @ values - self._scores @ slopes.T
-        covariance = sums["covariance"].mean + unexplained.T * self.weights @ unexplained
-        root = coefficient_root(typical)
+        unexplained = values - self.logs.weights @ values - self._scores @ slopes.T
+        covariance = sums["covariance"].mean + unexplained.T * self.logs.weights @ unexplained
+        root = _coefficient_root(typical)
         sizes = np.linalg.norm(root, axis=1)
         sizes[sizes == 0] = 1
         inverse = np.linalg.pinv(root / sizes[:, None]) / sizes

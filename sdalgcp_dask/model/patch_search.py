@@ -18,6 +18,7 @@ from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.newton import Box
 from sdalgcp_dask.inference.observations import Sites
 from sdalgcp_dask.inference.patch_scores import Pooled, Score, score_patch
+from sdalgcp_dask.inference.priors import Hyperprior
 from sdalgcp_dask.inference.search import Optimum, Search
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.stages.pairs import engine_for_size
@@ -43,6 +44,8 @@ class _Patches:
     bounds: dict[str, tuple[float, float]]
     basis: Floats  # (p, p): the directions of beta in which the whole design is orthonormal
     beta: Floats
+    lifting: float
+    prior: Hyperprior | None
 
     def problem(self, regions: slice) -> tuple[Problem, Floats, Bools]:
         """The problem with beta held, the columns in the basis's directions, and which regions are not the halo."""
@@ -56,6 +59,7 @@ class _Patches:
         # The halo's counts belong to other patches.
         counts = study.fitted_counts(Record({})).take(members).without(~is_own[:, None]).beyond(columns @ self.beta)
         problem = Problem(counts, columns[..., :0], self.bounds, lambda tilt: engine, probed=size.is_probed)
+        problem = replace(problem, lifting=self.lifting, hyperprior=self.prior)
         return problem, np.tensordot(columns, self.basis, 1), is_own
 
 
@@ -64,7 +68,7 @@ def patches_of(study: Study) -> list[slice]:
     size = study.engine_size
     count = size.regions // max(_SITES_IN_PATCH // size.times, _LEAST_REGIONS)
     is_local = not (len(study.design.varying) or study.events or study.penalties or study.has_strata)
-    if size.neighbours is None or count < _FEWEST_PATCHES or not is_local or study.options.tilt_spatial:
+    if size.neighbours is None or count < _FEWEST_PATCHES or not is_local:
         return []
     return [slice(*ends) for ends in pairwise(size.regions * index // count for index in range(count + 1))]
 
@@ -79,7 +83,7 @@ def search_from_patches(runner: Runner, study: Study, search: Search, box: Box) 
     basis = problem.directions(problem.predictor(()), Linearisation())[0]
     sites = problem.observations.first_sites()
     least_squares = basis @ (np.tensordot(sites.location, problem.columns, 2) @ basis) / seen.sum()
-    patches = _Patches(study, dict(problem.bounds), basis, least_squares)
+    patches = _Patches(study, dict(problem.bounds), basis, least_squares, problem.lifting, problem.hyperprior)
     if (guess := _first_guess(runner, patches, runs, search, box)) is None:
         return _without_patches(search, box)
     theta, beta = guess
@@ -93,7 +97,7 @@ def search_from_patches(runner: Runner, study: Study, search: Search, box: Box) 
             sites.precision[run] = result[1].precision
             sites.location[run] = result[1].location + (problem.columns[run] @ beta) * seen[run]
         pooled = Pooled.of(theta, Score.total(scores), basis)
-        step, distance = pooled.step(box)
+        step, distance = pooled.step(box, problem.hyperprior)
         beta_step = pooled.beta_step + pooled.drift @ step
         theta = np.clip(theta + step, box.low, box.high)
         beta = beta + beta_step

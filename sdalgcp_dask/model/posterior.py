@@ -33,7 +33,7 @@ class Estimate:
     """Small, like the study, so that prediction tasks can carry it."""
 
     study: Study
-    pairs: Pairs | None  # tilted, in the fully tilted model
+    pairs: Pairs | None  # weighted by the covariates, if the fit tilted them
     posterior: Stage
     outlines: Stage
     parameters: dict[str, float]

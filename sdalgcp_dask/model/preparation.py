@@ -86,8 +86,7 @@ def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str,
     covariates = None
     summaries = {}
     if sources != Sources():
-        resolve = population is not None or options.tilt_spatial
-        covariates = lay_covariates(runner, polygons, sources, by_area, target, resolve)
+        covariates = lay_covariates(runner, polygons, sources, by_area, target, population is not None)
         summaries = _summaries(runner, request, covariates)
     rows = make_rows(request, data, people, summaries)
     terms = None if covariates is None else _make_terms(runner, request, rows, covariates)

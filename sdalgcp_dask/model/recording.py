@@ -32,6 +32,7 @@ def posterior_record(study: Study, sweep: Sweep, restricted: Restriction | None,
     dims |= dict.fromkeys(("jacobian", "loadings"), (*SITE, "direction"))
     beta, derivative = reported_coefficients(study, model.strata, sweep.beta)
     arrays |= {"beta": beta, "beta_root": derivative @ model.basis @ root, "shift": shift[: len(beta)]}
+    arrays["lift"] = model.lift
     if (expansion := model.predictor.expansion) is not None:
         value, gradient = expansion.at(sweep.beta[model.predictor.varying])
         arrays |= {"inner_value": value, "inner_gradient": gradient, "inner_hessian": expansion.hessian}
@@ -54,7 +55,7 @@ def with_field_parts(record: Record, sweep: Sweep) -> Record:
 def _site_arrays(sweep: Sweep, shift: Floats, known: Bools, seed: int | None) -> dict[str, Floats]:
     model = sweep.model
     root = sweep.beta_root
-    explained = sweep.trend
+    explained = sweep.trend - model.lift
     if shift.any():
         explained = np.where(known, explained + model.predictor.at(sweep.beta)[1] @ shift, np.nan)
     arrays = {

@@ -1,6 +1,6 @@
 """A study: the stored stages that a likelihood is made of. It is small, so tasks and stored fits can hold one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -9,6 +9,7 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.engine import Engine, NoField, TimeAxis
 from sdalgcp_dask.covariance.parameters import (
     DISPERSION,
+    LASTING_NUGGET,
     NU,
     PERSISTENT,
     PHI,
@@ -23,12 +24,13 @@ from sdalgcp_dask.covariance.parameters import (
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.inference.family_counts import FamilyCounts, StratumCounts
-from sdalgcp_dask.inference.likelihood import Anchor, Problem
+from sdalgcp_dask.inference.likelihood import Anchor, Problem, Tilting
 from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.inference.predictor import Events, Expansion
 from sdalgcp_dask.inference.stratum_effects import StratumEffects
 from sdalgcp_dask.inputs.options import Options
 from sdalgcp_dask.stages.integration_points import Points
+from sdalgcp_dask.stages.layer_values import lay_covariates
 from sdalgcp_dask.stages.pairs import Pairs, make_pairs
 from sdalgcp_dask.stages.passes import Terms, make_pass
 from sdalgcp_dask.stages.polygons import Polygons
@@ -119,7 +121,7 @@ class Study:
             TAU2: self.options.nugget or (by_region and not over_time),
             NU: spatial and over_time,
             PERSISTENT: self.options.persistent,
-            REGIONAL: by_region and over_time,
+            REGIONAL: (by_region or self.options.region_effects) and over_time,
             DISPERSION: self.options.family == "negative_binomial",
         }
         return [*(name for name, is_present in present.items() if is_present), *self.penalties]
@@ -127,7 +129,7 @@ class Study:
     def label_of(self, parameter: str) -> str:
         """The name under which users see a parameter. At one time, ``(1 | id)`` is fitted as the nugget."""
         if parameter == REGIONAL or (parameter == TAU2 and not self.options.nugget):
-            return str(self.design.region_effect)
+            return self.design.region_effect or LASTING_NUGGET
         return THETA if parameter == DISPERSION else parameter
 
     @property
@@ -149,7 +151,37 @@ class Study:
     def pairs_at(self, runner: Runner, tilt: Anchor | None) -> Pairs | None:
         if tilt is None or self.pairs is None or self.terms is None or self.points is None:
             return self.pairs
-        return make_pairs(runner, tilt_points(runner, self.terms, self.points, np.array(tilt)), self.pairs.layout)
+        coarse = self.terms.covariates
+        by_area = None if coarse.by_area is None else coarse.by_area.shared()["by_area"]
+        fine = lay_covariates(runner, self.polygons, coarse.sources, by_area, self.points_per_region, resolve=True)
+        points = tilt_points(runner, replace(self.terms, covariates=fine), self.points, np.array(tilt))
+        return make_pairs(runner, points, self.pairs.layout)
+
+    @property
+    def tilting(self) -> Tilting:
+        """The weights are the same at all times, so only a covariate term that stays the same can give them."""
+        if self.terms is None or not len(self.design.varying):
+            return Tilting.NEVER
+        if self.options.tilt_spatial:
+            return Tilting.ALWAYS
+        sources = self.terms.covariates.sources
+        is_steady = not sources.over_time and self.terms.columns.shared()["values"].shape[1] == 1
+        may_tilt = self.options.lift and is_steady and sources.rasters and self.events is None
+        return Tilting.WHERE_SHARP if may_tilt else Tilting.NEVER
+
+    @property
+    def proportion(self) -> float:
+        """Of a binomial's trials that were cases."""
+        counts = self.counts()
+        cases = (counts.low + counts.high)[counts.seen].sum() / 2
+        return float((cases + 0.5) / (np.exp(counts.log_exposure[counts.seen]).sum() + 1))
+
+    @property
+    def lifting(self) -> float:
+        """To second order, the link of a region's mean exceeds the mean of the link by this times its variance."""
+        if not self.options.lift:
+            return 0.0
+        return 0.5 - self.proportion if self.options.is_binomial else 0.5
 
     def engine(self, pairs: Pairs | None, threads: int, one_phi: bool = False) -> Engine:
         if pairs is None:
@@ -180,7 +212,8 @@ class Study:
             self.design.varying,
             lru_cache(2)(lambda anchor: self.expansion(runner, np.array(anchor))),
             events,
-            self.options.tilt_spatial,
+            self.lifting,
+            self.tilting,
             self.engine_size.is_probed,
             self.penalties,
             strata,

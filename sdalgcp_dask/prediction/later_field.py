@@ -33,7 +33,7 @@ class LaterField:
     variance: Floats
     loadings: Floats  # (n, H, free)
     changing_variance: Floats | None  # of the field less its persistent part
-    lift: Floats  # (n, 1): what the fully tilted model adds to the log rate
+    lift: Floats  # (n, 1): what the field's variance inside a region adds to its log rate
 
 
 def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterField:
@@ -56,7 +56,7 @@ def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterF
         variance=variance[:, :steps],
         loadings=whole.T @ _series(estimate, "loadings", "effect_loadings"),
         changing_variance=variance[:, steps:] if options.persistent else None,
-        lift=(field_variance(estimate.parameters) - prior_variance) / 2 * options.tilt_spatial,
+        lift=(field_variance(estimate.parameters) - prior_variance) * estimate.study.lifting,
     )
 
 

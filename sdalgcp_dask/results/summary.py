@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
-from sdalgcp_dask.covariance.parameters import NU, PARAMETERS, PHI
+from sdalgcp_dask.covariance.parameters import NU, PARAMETERS, PHI, THETA
 from sdalgcp_dask.errors import first_few, number
 from sdalgcp_dask.formula.coding import Coding
 from sdalgcp_dask.formula.design import Design
@@ -19,6 +19,7 @@ RESTRICTED = (
     "Restricted spatial regression: the coefficients include the part of the field that the terms can explain, "
     "and their standard errors are a lower bound."
 )
+_POISSON = 1e7  # a theta at its bound
 _MOST_ROWS = 8  # of one term
 
 
@@ -83,7 +84,8 @@ def model_facts(fit: FitData) -> dict[str, str]:
     if options.spatial:
         how = {type(None): "estimated", float: "fixed"}.get(type(options.phi), "profiled on a grid")
         field = f"Matern, kappa {options.kappa:g}, phi {how}" + (f", kappa_t {options.kappa_t:g}" if times > 1 else "")
-        field += ", fully tilted" if options.tilt_spatial else ""
+        field += ", with its variance inside regions" if options.lift else ""
+        field += ", weighted by the covariates" if facts["tilt"] else ""
         field += ", weighted by population" if study.terms and study.terms.covariates.sources.population else ""
         field += "; with a persistent field" if options.persistent else ""
         engine = "dense" if facts["neighbours"] is None else f"sparse, {facts['neighbours']} neighbours"
@@ -93,8 +95,6 @@ def model_facts(fit: FitData) -> dict[str, str]:
     loglik = f"{facts['loglik']:,.2f}"
     if error := facts.get("loglik_se", 0.0):
         loglik += f" (standard error {error:.2g}, from probes)"
-    if options.priors is not None:
-        loglik += " at the posterior mode"
     return {
         "Formula": facts["formula"],
         "Data": data,
@@ -134,10 +134,13 @@ def remarks(fit: FitData) -> list[str]:
         lines.append(f"{name} is {kriging_line(kriged, fit.space.unit)} ({how}).")
     if study.options.priors is not None:
         lines.append(_priors_line(fit, study.options.priors))
+    estimates = parameter_table(fit)["estimate"].iloc[len(study.design.names) :]
+    if len(unneeded := estimates.index[(estimates == 0) | ((estimates.index == THETA) & (estimates > _POISSON))]):
+        lines.append(f"The data show no need for {first_few(unneeded)}, so there is no standard error for that part.")
     if (excess := fit.facts.get("intercept_excess") or 0.0) > parameter_table(fit)["se"].get("Intercept", np.inf):
         lines.append(
             f"The intercept lies about {excess:.2g} above the point-level one, because the field is averaged over each "
-            "region before the exponential. Slopes and risks are not affected. tilt_spatial=True removes the gap."
+            "region before the exponential. Slopes and risks are not affected. The default model has no such gap."
         )
     if _folded_terms(study.design):
         lines.append(

@@ -1,0 +1,42 @@
+"""The default model: what the package chooses for each option that a call leaves at None."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sdalgcp_dask.formula.coding import FactorFitter, LayerSummary
+from sdalgcp_dask.inputs.model_data import ModelData
+from sdalgcp_dask.inputs.options import Options
+from sdalgcp_dask.inputs.prior_choices import Priors
+
+
+def with_defaults(options: Options, given: Mapping[str, Any], data: ModelData, layers: Collection[str]) -> Options:
+    """``options`` is the checked form of the arguments ``given``. ``layers`` names the variables that are no column."""
+    over_time = data.low.shape[1] > 1
+    if options.spatial:
+        if given.get("nugget") is None:
+            options = replace(options, nugget=not _has_noise(options, data, layers))
+        if given.get("persistent") is None:
+            options = replace(options, persistent=over_time, region_effects=over_time)
+        if given.get("tilt_spatial") is None:
+            options = replace(options, lift=True)
+    has_variance = options.spatial or options.nugget or options.family == "negative_binomial"
+    has_variance = has_variance or any(factor.is_penalised for factor in data.formula.factors)
+    # A grid of phi asks for the profile likelihood.
+    if given.get("priors") is None and has_variance and not isinstance(options.phi, tuple):
+        options = replace(options, priors=Priors())
+    return options
+
+
+def _has_noise(options: Options, data: ModelData, layers: Collection[str]) -> bool:
+    """Whether some other term already gives each region and time an independent effect."""
+    if options.family == "negative_binomial" and (data.strata is None or len(data.strata.labels) == 1):
+        return True
+    groups = [factor for factor in data.formula.factors if factor.kind == "group"]
+    if data.low.shape[1] > 1 or not groups:
+        return False
+    columns = data.by_stratum().columns
+    fitter = FactorFitter(data.formula, columns, dict.fromkeys(layers, LayerSummary(np.zeros(0))), columns)
+    return any(map(fitter.names_regions, groups))
