@@ -23,16 +23,17 @@ class Scales:
     side: float = np.nan  # of the median region, or the spacing of places that have no size
     extent: float = np.nan
     is_long: bool = False  # a series whose span says little of its memory
+    small_side: float = np.nan  # that a tenth of the regions are below: a city shows ranges that an outback hides
 
     @classmethod
     def of(cls, points: PointTable | Footprints, times: Floats, is_long: bool = False) -> "Scales":
         span = extent(points) or 1.0
         # A square's points lie at a root mean square distance of side / sqrt(6) from its centre.
-        side = np.sqrt(6) * np.median(points.radii)
+        small, side = np.sqrt(6) * np.quantile(points.radii, [0.1, 0.5])
         if side < 1e-9 * span:
             distinct = np.unique(points.centres, axis=0)
             side = np.median(KDTree(distinct).query(distinct, [2])[0]) if len(distinct) > 1 else span
-        return cls(times, len(points), float(side), span, is_long)
+        return cls(times, len(points), float(side), span, is_long, float(small if small > 1e-9 * span else side))
 
 
 @dataclass(frozen=True)
@@ -52,13 +53,13 @@ def _variance_bounds(scales: Scales) -> Bounds:
 
 
 def _distance_bounds(scales: Scales) -> Bounds:
-    return scales.side / 30, 20 * scales.extent
+    return min(scales.side / 30, scales.small_side / 10), 20 * scales.extent
 
 
 def _distance_starts(scales: Scales) -> list[float]:
     if scales.count > 5000:
         return np.geomspace(2 * scales.side, scales.extent / 8, 3).tolist()
-    return np.geomspace(scales.side / 2, max(scales.extent / 2, scales.side), 5).tolist()
+    return np.geomspace(min(scales.side / 2, 2 * scales.small_side), max(scales.extent / 2, scales.side), 5).tolist()
 
 
 def _time_bounds(scales: Scales) -> Bounds:

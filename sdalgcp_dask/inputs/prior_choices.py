@@ -21,7 +21,7 @@ class Priors:
         and smooth terms, and for ``1 / sqrt(theta)``.
     phi : float, optional
         A distance, in the unit of the fit's ``phi``, that the range is unlikely to be below. By default, half the side
-        of the median region.
+        that a tenth of the regions are below.
     nu : float, optional
         The same for the range in time, in the unit of the fit's ``nu``. By default, half the median gap between times.
     sd : mapping, optional

@@ -34,7 +34,7 @@ def hyperprior_of(study: Study, priors: Priors) -> Hyperprior:
         raise InputError("The priors give a value for nu, which only a field over several times has. Leave it out.")
     unlikely = {name: priors.sd.get(label, priors.sigma) ** 2 for name, label in labels.items()}
     if PHI in names:
-        unlikely[PHI] = priors.phi or study.scales.side / 2
+        unlikely[PHI] = priors.phi or study.scales.small_side / 2
     if NU in names:
         unlikely[NU] = priors.nu or float(np.median(np.diff(study.time.positions))) / 2
     power = np.array([POWERS[declared(name).unit] for name in names])

@@ -23,7 +23,7 @@ from sdalgcp_dask.model.study import Study
 _VAGUE_LOG = 2.0  # a standard error on the log scale: the interval then spans a factor of 2,500
 _VAGUE_EFFECT = 200.0  # a standard error of the log rate, across a column's range
 _FEWEST_CASES = 10  # below this, the mean of a lognormal rate is more than 5% above its estimate
-_LEAST_PRIOR_RANGE = 0.01  # of the median region's side
+_LEAST_PRIOR_RANGE = 0.01  # of a small region's side
 
 
 def diagnose(study: Study, optimum: Optimum, table: Table, covariance: Floats, spans: Floats) -> Iterator[str]:
@@ -69,7 +69,7 @@ def diagnose_maximum(study: Study, optimum: Optimum, box: Box, uncertainty: Unce
 
 def _unit_warnings(study: Study) -> Iterator[str]:
     given = None if study.options.priors is None else study.options.priors.phi
-    if given is not None and given < _LEAST_PRIOR_RANGE * study.scales.side:
+    if given is not None and given < _LEAST_PRIOR_RANGE * study.scales.small_side:
         unit = study.polygons.space.unit
         yield (
             f"The priors' phi is {number(given)} {unit}, far below the size of the median region "
