@@ -14,6 +14,8 @@ WITH_Z = "cases ~ z + offset(log(pop))"
 CRS = "EPSG:32631"
 ORIGIN = np.array([500_000.0, 5_000_000.0])
 SIDE = 1000.0
+# The model of the paper, by maximum likelihood. Independent answers are known for it, and it is the quickest.
+PUBLISHED = {"nugget": False, "persistent": False, "priors": False, "tilt_spatial": False}
 QUICK = sda.Control(points_per_region=16)
 
 

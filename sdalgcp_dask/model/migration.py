@@ -24,7 +24,8 @@ _FACTS: dict[str, Any] = {
 }
 # The same for the fields of each class in ``descriptions``. A function takes the value from the other fields.
 _FIELDS: dict[str, dict[str, Any]] = {
-    "Options": {"persistent": False, "family": "poisson", "trials": None, "strata": [], "priors": None},
+    "Options": {"persistent": False, "family": "poisson", "trials": None, "strata": [], "priors": None}
+    | {"lift": lambda own: own["tilt_spatial"], "region_effects": False},
     "Design": {"penalties": [], "region_effect": None},
     "Space": {"centre_y": None},
     "Layout": {"thins_far_pairs": False},
