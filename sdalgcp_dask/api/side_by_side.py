@@ -151,7 +151,7 @@ class _Batch:
             dict(runner.timings),
             dict(runner.computed),
             optimiser_memory(plan),
-            is_large or study.terms is not None or study.options.priors is not None,
+            is_large or study.terms is not None,
             gains_from_blas_threads(plan),
         )
 

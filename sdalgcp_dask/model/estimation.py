@@ -39,6 +39,7 @@ from sdalgcp_dask.store.checkpoints import resumable_likelihood
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
+_CHECK_SEED = 0  # the control's seed is in no key, so nothing that is stored may depend on it
 _ROUGH_SD = 0.1
 _ROUGH_ESTIMATE = 0.02
 
@@ -134,7 +135,7 @@ def _at_maximum(runner: Runner, study: Study, search: Search, optimum: Optimum, 
         optimum = replace(optimum, at=replace(optimum.at, beta_root=sweep.model.basis @ sweep.beta_root))
     spans = _spans(sweep)[: len(derivative)]
     restricted = restriction_of(study, sweep)
-    record = with_field_parts(posterior_record(study, sweep, restricted, runner.control.seed), sweep)
+    record = with_field_parts(posterior_record(study, sweep, restricted, _CHECK_SEED), sweep)
     facts: dict[str, Any] = {"intercept_excess": _intercept_excess(sweep)}
     flattening = Flattening.of(study, solution)
     del sweep, solution
@@ -163,7 +164,7 @@ def _of_mixture(
     theta = mixture.typical()
     solution = search.likelihood.solve(theta, mode.linearisation, search.tolerance / 3, in_full=True)
     sweep = solution.sweep
-    typical = posterior_record(study, sweep, restriction_of(study, sweep), runner.control.seed)
+    typical = posterior_record(study, sweep, restriction_of(study, sweep), _CHECK_SEED)
     table = with_posterior(study, table_of_mixture(study, mixture), mixture.parameters)
     facts = {
         "intercept_excess": _intercept_excess(sweep),

@@ -93,7 +93,7 @@ def model_facts(fit: FitData) -> dict[str, str]:
         engine += f"; about {study.points_per_region} points a region"
     state = "converged" if facts["converged"] else "NOT CONVERGED"
     loglik = f"{facts['loglik']:,.2f}"
-    if error := facts.get("loglik_se", 0.0):
+    if error := facts["loglik_se"]:
         loglik += f" (standard error {error:.2g}, from probes)"
     return {
         "Formula": facts["formula"],
@@ -135,9 +135,11 @@ def remarks(fit: FitData) -> list[str]:
     if study.options.priors is not None:
         lines.append(_priors_line(fit, study.options.priors))
     estimates = parameter_table(fit)["estimate"].iloc[len(study.design.names) :]
-    if len(unneeded := estimates.index[(estimates == 0) | ((estimates.index == THETA) & (estimates > _POISSON))]):
-        lines.append(f"The data show no need for {first_few(unneeded)}, so there is no standard error for that part.")
-    if (excess := fit.facts.get("intercept_excess") or 0.0) > parameter_table(fit)["se"].get("Intercept", np.inf):
+    for name in estimates.index[estimates == 0]:
+        lines.append(f"{name} is at zero, and has no standard error: the data show no need for that part of the model.")
+    if estimates.get(THETA, 0) > _POISSON:
+        lines.append("theta is at its upper bound, and has no standard error: the counts vary as Poisson ones would.")
+    if (excess := fit.facts["intercept_excess"]) > parameter_table(fit)["se"].get("Intercept", np.inf):
         lines.append(
             f"The intercept lies about {excess:.2g} above the point-level one, because the field is averaged over each "
             "region before the exponential. Slopes and risks are not affected. The default model has no such gap."

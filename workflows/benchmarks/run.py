@@ -11,6 +11,7 @@ import bam
 import cluster_gain
 import covariates
 import cubes
+import default_model
 import england
 import many_fits
 import peer
@@ -40,6 +41,7 @@ SIMULATED = {
 ON_PUBLIC_DATA = {
     "liver": small.liver,
     "england": england.first_and_second,
+    "defaults": default_model.beside_published,
     "workers": england.workers,
     "partition": england.partition,
     "products": england.products,

@@ -70,8 +70,7 @@ def one_data_set(seed: int, case: str, sigma2: float) -> list[dict[str, Any]]:
     regions = area.frame(cases=rng.poisson(8000 * rate), pop=8000.0)
     if case == "sharp peaks":
         rasters = {"z": area.raster(z)}
-        methods = {"raster": {"rasters": rasters}, "raster, tilted": {"rasters": rasters, "tilt_spatial": True}}
-        methods["areal mean"] = {"regions": regions.assign(z=area.means(z))}
+        methods = {"raster": {"rasters": rasters}, "areal mean": {"regions": regions.assign(z=area.means(z))}}
     else:
         rows, cols = rng.integers(0, PIXELS, (2, MONITORS))
         places = gpd.points_from_xy(area.centres[cols], area.centres[rows])
