@@ -4,7 +4,7 @@ This module loads GeoPandas and xarray, as every public function does, but neith
 start without the first two imports these names under ``TYPE_CHECKING``.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, ForwardRef, TypeAlias, TypeVar
 
@@ -31,8 +31,8 @@ VectorSource: TypeAlias = (
     FilePath | FileWithOptions | gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry | xr.Dataset | xr.DataArray
 )
 
-# A Dataset holds exactly one variable.
-RasterSource: TypeAlias = FilePath | FileWithOptions | xr.DataArray | xr.Dataset
+# A Dataset holds exactly one variable. A path may be a pattern of files, and those or a list of them make one cube.
+RasterSource: TypeAlias = FilePath | Sequence[FilePath] | FileWithOptions | xr.DataArray | xr.Dataset
 
 # Rasters by the names that a formula uses. A Dataset's variables are the rasters.
 NamedRasters: TypeAlias = Mapping[str, RasterSource] | xr.Dataset

@@ -11,6 +11,7 @@ from sdalgcp_dask.errors import InputError, suggestion
 from sdalgcp_dask.figures.atlas_options import AtlasOptions, check_text
 from sdalgcp_dask.formula.language import parse_expression
 from sdalgcp_dask.inputs.held_notes import HeldNotes
+from sdalgcp_dask.inputs.raster_series import paths_in
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.inputs.strata import Strata
 from sdalgcp_dask.inputs.stratum_values import check_standard, match_strata, read_standard
@@ -24,7 +25,6 @@ from sdalgcp_dask.results.protection import check_hide_below
 from sdalgcp_dask.results.references import check_reference
 from sdalgcp_dask.results.validations import DEFAULT_FOLDS, origin_positions
 from sdalgcp_dask.results.variables import check_thresholds
-from sdalgcp_dask.store.storage import is_url
 
 Options = Mapping[str, Any]
 ATLAS_KEYS = tuple(field.name for field in fields(AtlasOptions) if field.name not in ("title", "hide_below"))
@@ -52,9 +52,7 @@ def _table(value: Any, key: str) -> None:
 def _rasters(value: Any, key: str) -> None:
     """Like the model's own, they may be remote."""
     for each in value.values():
-        path = each["path"] if isinstance(each, dict) else each
-        if not (is_url(path) or path.startswith("/vsi")):
-            existing_path(path, key)
+        paths_in(each["path"] if isinstance(each, dict) else each, key)
 
 
 def _partition(value: Any, key: str) -> None:

@@ -120,7 +120,7 @@ def _understanding(request: Request) -> Iterator[str]:
         kind = "points" if monitors.zones is None else "polygons"
         lines.append((f"the covariate {name}", f"rows: {len(monitors.values):,} {kind} kept"))
         if monitors.timing is not None:
-            lines.append((f"the covariate {name}", f"times: {monitors.timing.axis}"))
+            lines.append((f"the covariate {name}", f"times: {monitors.timing}"))
     for source, group in groupby(lines, key=lambda line: line[0]):
         yield f"\nFrom {source}:"
         yield from (f"  {text}" for _, text in group)

@@ -1,5 +1,6 @@
 """The values in a workflow file: tables with known keys, and paths that are relative to the file."""
 
+import glob
 import math
 import os
 import re
@@ -86,7 +87,15 @@ class ValueReader:
         return str(self.folder / path)
 
     def layer(self, value: Any, key: str) -> Any:
-        self.inputs.append(path := self.path(value.get("path") if isinstance(value, dict) else value, key))
+        """A file, a pattern of files or a list of them, alone or as the ``path`` of a table."""
+        given: Any = value.get("path") if isinstance(value, dict) else value
+        if isinstance(given, list) and given:
+            path: Any = [self.layer(each, key) for each in given]
+        else:
+            self.inputs.append(path := self.path(given, key))
+            if glob.has_magic(given) and not is_url(path) and not os.path.exists(path):
+                path = path.replace(str(self.folder), glob.escape(str(self.folder)), 1)
+                self.inputs += glob.glob(path, recursive=True)
         return value | {"path": path} if isinstance(value, dict) else path
 
     def layers(self, value: Any, key: str) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.inputs.step_axes import DAY, MONTH, NUMBER, SECOND, YEAR, Period, Stamps, StepAxis
+from sdalgcp_dask.inputs.step_spans import Spans, ends_of, in_seconds, spans_of, with_longer_periods
 
 ALIKE = 1.2  # a ratio of two periods' lengths
 _SECONDS = {MONTH: 30.44 * DAY, SECOND: 1.0, NUMBER: 1.0}
@@ -21,17 +22,28 @@ class CountPeriods:
     end: Floats
 
     @classmethod
-    def of(cls, stamps: Stamps, period: Period | None, may_start_late: bool) -> "CountPeriods":
-        """A date on the first of a month starts its quarter; and its year, if that ``may_start_late``."""
+    def of(
+        cls, stamps: Stamps, period: Period | None, dated: str | None = None, is_exact: bool = False
+    ) -> "CountPeriods":
+        """A year is the calendar's, unless it is ``dated`` or has to be ``is_exact``, as it has for resampling."""
         unit, length = period or (NUMBER if stamps.calendar is None else SECOND, 1)
-        begin = stamps.values
-        if unit == MONTH:
-            are_starts = (stamps.days_of_month == 1).all() and (length != YEAR or may_start_late)
-            begin = stamps.months if are_starts or YEAR % length else stamps.months // length * length
-        elif unit == SECOND and length % DAY == 0:
-            begin = begin // DAY * DAY
-        gaps = np.diff(begin, append=np.inf)
-        return cls(stamps, unit, begin, begin + np.where(gaps < 1.5 * length, gaps, length))
+        if dated is None and unit == SECOND and length % DAY:
+            dated = "start"
+        spans = spans_of(stamps, (unit, length), dated if period else "start")
+        if (unit, length) == (MONTH, YEAR) and not (is_exact or dated == "end"):
+            spans = stamps.months // YEAR * YEAR, stamps.months // YEAR * YEAR + YEAR
+        elif stamps.calendar is not None and (unit == MONTH or length >= DAY) and stamps.period() == period:
+            spans = with_longer_periods(spans, unit, stamps.calendar, dated)
+        if is_exact or dated == "end":
+            stamps = Stamps.of_months(spans[0]) if unit == MONTH else Stamps(spans[0], stamps.calendar)
+        return cls(stamps, unit, *spans)
+
+    def in_calendar(self, calendar: str | None) -> Spans:
+        """Beginnings and ends, in seconds or numbers. NaN for no such date."""
+        if calendar is None or self.unit == MONTH:
+            return in_seconds((self.begin, self.end), self.unit, calendar)
+        shift = self.stamps.seconds_in(calendar) - self.stamps.values
+        return self.begin + shift, self.end + shift
 
     def on(self, axis: StepAxis) -> tuple[Floats, Floats, Floats]:
         """Each period's own stamp, beginning and end, in the axis's unit and calendar. NaN for no such date."""
@@ -40,12 +52,7 @@ class CountPeriods:
         if axis.unit == MONTH:
             own = self.stamps.months
             return (own, self.begin, self.end) if self.unit == MONTH else (own, own, own + 1)
-        own = self.stamps.seconds_in(axis.calendar)
-        if self.unit == MONTH:
-            begin, end = (Stamps.of_months(each).seconds_in(axis.calendar) for each in (self.begin, self.end))
-            return own, begin, end
-        shift = own - self.stamps.values
-        return own, self.begin + shift, self.end + shift
+        return self.stamps.seconds_in(axis.calendar), *self.in_calendar(axis.calendar)
 
 
 def comparable(times: np.ndarray, axis: StepAxis) -> Stamps:
@@ -57,8 +64,13 @@ def step_positions(axis: StepAxis, periods: CountPeriods) -> Ints:
     """The position of the step whose label holds each stamp, or else that starts in its period, or would do so."""
     starts = np.array(axis.starts)
     own, begin, end = periods.on(axis)
+    ends = starts + axis.span
+    if axis.unit == SECOND and axis.span == axis.step > DAY:
+        ends = ends_of(Stamps(starts, axis.calendar), axis.step)
+        # Weeks that start on another day than the counts' serve the week that most of them is in.
+        own = np.where(end - begin > axis.step / ALIKE, begin + np.minimum(end - begin, axis.step) / 2, own)
     before = np.maximum(np.searchsorted(starts, own, side="right") - 1, 0)
-    holds = (starts[before] <= own) & (own < starts[before] + axis.span)
+    holds = (starts[before] <= own) & (own < ends[before])
     first = np.minimum(np.searchsorted(starts, begin), len(starts) - 1)
     within = (begin <= starts[first]) & (starts[first] < end) & (axis.unit != NUMBER)
     further = np.floor((np.nan_to_num(begin) - starts[before] - axis.span) / axis.step).astype(np.int64) + 1

@@ -24,7 +24,8 @@ def as_crs(crs: Any, what: str) -> pyproj.CRS | None:
         parsed = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
         raise InputError(f"{what}: {crs!r} is not a known CRS. Give one such as 'EPSG:4326'.") from None
-    if parsed.is_engineering or parsed.name.lower().startswith("undefined"):
+    # A GeoPackage has "Undefined geographic SRS". But "undefined" alone is pyproj's name for any CRS from CF.
+    if parsed.is_engineering or parsed.name.lower().startswith("undefined "):
         return None
     if not (parsed.is_geographic or parsed.is_projected):
         raise InputError(f"{what}: the CRS {parsed.name} is neither longitude-latitude nor projected.")
@@ -32,6 +33,8 @@ def as_crs(crs: Any, what: str) -> pyproj.CRS | None:
 
 
 def crs_name(crs: pyproj.CRS) -> str:
+    if crs.name == "undefined":
+        return str(crs.to_cf().get("grid_mapping_name", "unnamed"))
     return crs.name if crs.name != "unknown" else crs.srs[:80]
 
 

@@ -1,77 +1,62 @@
-"""Warnings of times whose labels may stand for another period than the one that they are matched to."""
+"""Times that may stand for another period than the one that they would be matched to, which are refused."""
 
 import numpy as np
-import xarray as xr
 
-from sdalgcp_dask.errors import Notes
-from sdalgcp_dask.inputs.step_axes import DAY, MONTH, SECOND, YEAR, Period, Stamps, StepAxis
-from sdalgcp_dask.inputs.times import time_label
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.inputs.step_axes import DAY, MONTH, SECOND, WEEK, YEAR, Period, Stamps
 
-_WEEK = 7 * DAY
 _MONDAY = 4  # in days from 1 January 1970, which was a Thursday
 _ZONE_STEP = 900  # seconds
+_SAY = 'Say which, as in {"path": ..., "dated": "start"} or "end".'
 
 
-def warn_of_lost_bounds(coordinate: xr.DataArray, stamps: Stamps, what: str, notes: Notes) -> None:
-    """Without its bounds, a stamp between two periods may end the one or start the other."""
-    if "bounds" not in coordinate.encoding | coordinate.attrs or stamps.calendar is None:
-        return
+def require_no_lost_bounds(stamps: Stamps, what: str) -> None:
+    """Without the bounds that it declares, a stamp between two periods may end the one or start the other."""
     period = stamps.period()
-    if period is None or (stamps.values % DAY).any() or (period[0] == MONTH and (stamps.days_of_month > 1).any()):
+    if stamps.calendar is None or period is None or (stamps.values % DAY).any():
         return
-    notes.add(
-        f"The times of {what} declare bounds that it lacks, so each is taken as the start of its step. If it is the "
-        "end, every step is matched one late. Give the Dataset or the file that holds the bounds."
-    )
+    if period[0] != MONTH or (stamps.days_of_month == 1).all():
+        raise InputError(
+            f"The times of {what} declare bounds that it lacks, so each may start or end its step. {_SAY} Or give the "
+            "Dataset or the file that holds the bounds."
+        )
 
 
-def warn_of_zones(own: Stamps, counted: Stamps, period: Period | None, what: str, notes: Notes) -> None:
+def require_same_zone(own: Stamps, counted: Stamps, period: Period | None, what: str) -> None:
     """East of Greenwich, local midnight falls on the day before in UTC."""
     if period is not None and period[0] == SECOND and period[1] < 0.9 * DAY:
         return
-    late_steps = _late_stamps(own)
-    late_counts = _late_stamps(counted)
-    if bool(len(late_steps)) != bool(len(late_counts)):
-        hour, minute = divmod(int(np.append(late_steps, late_counts)[0] % DAY // 60), 60)
-        notes.add(
-            f"Times of {what if len(late_steps) else 'the counts'} are stamped {hour}:{minute:02}, and {what} is "
-            "matched to the counts by those dates. If they are local midnights converted to UTC, they are a day early: "
-            "give local times with no zone."
+    steps, counts = None if own.spans else _late_hour(own), _late_hour(counted)
+    if steps and not counts:
+        raise InputError(
+            f"The steps of {what} are stamped {steps}. That may be the start of the next day, as local midnight is in "
+            f"UTC, or near the end of the same day. {_SAY}"
+        )
+    if counts and not steps:
+        raise InputError(
+            f"The counts are stamped {counts}, which may be the next day's local midnight in UTC. To match them to "
+            f"{what}, give plain dates."
         )
 
 
-def _late_stamps(stamps: Stamps) -> np.ndarray:
-    """The stamps after noon, among steps of about a day or more."""
+def _late_hour(stamps: Stamps) -> str | None:
+    """The first time of day after noon, among steps of about a day or more."""
     values = stamps.values
     if stamps.calendar is None or np.diff(values).min(initial=DAY) < 0.9 * DAY:
-        return values[:0]
-    late: np.ndarray = values[(values % DAY > DAY / 2) & (values % _ZONE_STEP == 0)]
-    return late
+        return None
+    late = values[(values % DAY > DAY / 2) & (values % _ZONE_STEP == 0)]
+    if not len(late):
+        return None
+    return "{}:{:02}".format(*divmod(int(late[0] % DAY // 60), 60))
 
 
-def warn_of_weeks(axis: StepAxis, times: np.ndarray, period: Period | None, what: str, notes: Notes) -> None:
-    """Weeks are named by their last day about as often as by their first, unless that is a Monday."""
-    if period != (SECOND, _WEEK) or axis.unit != SECOND or axis.step != _WEEK or axis.calendar is None:
+def require_known_days(stamps: Stamps, period: Period, whose: str, purpose: str) -> None:
+    """A week is named by its last day about as often as by its first, unless that is a Monday. A year may be too."""
+    if period[0] == SECOND and period[1] % WEEK == 0:
+        is_clear = stamps.values[0] // DAY % 7 == _MONDAY
+    elif period == (MONTH, YEAR):
+        is_clear = (stamps.months[0] % YEAR, stamps.days_of_month[0]) in ((0, 1), (11, 30), (11, 31))
+    else:
         return
-    day = Stamps.of(times).seconds_in(axis.calendar) // DAY * DAY
-    if not _is_monday(Stamps.of(times).values[0]) and not np.isin(day, axis.starts).any():
-        notes.add(
-            f"The weeks of {what} are dated on another weekday than the counts', such as {time_label(times[0])}. Each "
-            "count takes the step in the seven days from its date. If that date ends its week, move it to the start."
-        )
-
-
-def warn_of_resampling(axis: StepAxis, first: float, period: Period, what: str, notes: Notes) -> None:
-    """``first`` is the beginning of the counts' first period."""
-    unit, length = period
-    if (period == (SECOND, _WEEK) and not _is_monday(first)) or (period == (MONTH, YEAR) and first % YEAR):
-        notes.add(
-            f"To resample {what}, each of the counts' dates is taken as the first day of its period. "
-            "If it is the last or the middle, move the dates to the first."
-        )
-    if axis.unit == SECOND and axis.step > DAY and (unit == MONTH or length % axis.step):
-        notes.add(f"The steps of {what} straddle the counts' periods. Each goes whole to the period of its date.")
-
-
-def _is_monday(seconds: float) -> bool:
-    return seconds // DAY % 7 == _MONDAY
+    if not is_clear:
+        raise InputError(f"{purpose}, but each date of {whose} may be the first day of its period or the last. {_SAY}")

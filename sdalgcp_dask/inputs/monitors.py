@@ -13,7 +13,6 @@ from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order, hilbert_distance
 from sdalgcp_dask.inputs.codes import without_codes
-from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.numbers import read_numbers
 from sdalgcp_dask.inputs.step_axes import Stamps, local_dates
 from sdalgcp_dask.inputs.step_matching import Schedule, Timing, Wanted, match_steps
@@ -22,6 +21,8 @@ from sdalgcp_dask.inputs.times import read_times
 from sdalgcp_dask.inputs.vectors import Frame, Vector, read_points, read_polygons, read_vector
 
 _FEWEST = 4
+_LEAST_CAPTURE = 0.75  # of a period, for a place's mean over it: the usual rule for air quality
+_POOL = 'To pool all values into one map that serves every time, give {"path": ..., "time": false}.'
 
 
 @dataclass(frozen=True)
@@ -48,25 +49,25 @@ class Monitors:
 
 
 def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes, wanted: Wanted | None = None) -> Monitors:
-    """A mapping may name the ``column`` of the values and that of the ``time``, and say how to ``resample``."""
+    """A mapping may name the ``column`` of the values, and say how to treat their times."""
     wanted = wanted or Wanted()
     given = source if isinstance(source, dict) else {}
     column = given.get("column", name)
-    stated = check_time(given.get("time"))
+    stated = () if given.get("time") is False else check_time(given.get("time"))
     if isinstance(source, dict):
-        source = {key: source[key] for key in source if key not in ("column", "time", "resample")}
+        source = {key: source[key] for key in source if key not in ("column", "time", "resample", "dated")}
         source = source["path"] if list(source) == ["path"] else source
     vector = read_vector(source, f"the covariate {name!r}", [column, *(stated or wanted.columns)])
     where = f"{column!r} in {vector.what}"
     values, vector = _usable_rows(vector, column, where, notes)
     timing = steps = None
-    if (series := _series(vector, values, given, wanted, where, notes)) is None:
+    if given.get("time") is False or (times := _times_of(vector, stated, wanted, notes)) is None:
         wanted.require_no_lags(f"the covariate {name!r}")
-        if "resample" in given:
-            raise InputError(f"'resample' needs a column of times, which {vector.what} lacks. Name it as 'time'.")
+        for key in given.keys() & {"resample", "dated"}:
+            raise InputError(f"{key!r} needs a column of times, which {vector.what} lacks. Name it as 'time'.")
         _require_enough(values, vector.geometry, where)
     else:
-        vector, values, steps, timing = series
+        vector, values, steps, timing = _series(vector, times, values, given, wanted, where, notes)
     if vector.has_points:
         places, space = read_points(vector, frame, notes)
         order: np.ndarray = np.lexsort((values, *places.T, hilbert_distance(*places.T)))
@@ -119,45 +120,27 @@ class _Series(NamedTuple):
 
 
 def _series(
-    vector: Vector, values: Floats, given: dict[str, Any], wanted: Wanted, where: str, notes: Notes
-) -> _Series | None:
-    """None if the values are pooled. A column that only shares its name with the counts' times refuses no fit."""
-    if given.get("time") is not None or "resample" in given or wanted.lags != (0,):
-        return _matched(vector, values, given, wanted, where, notes)
-    held = HeldNotes()
-    try:
-        series = _matched(vector, values, given, wanted, where, held)
-    except InputError as error:
-        notes.add(f"The values of {where} are pooled over all times, since they cannot be kriged at each. {error}")
-        return None
-    if series is not None and wanted.is_steady:
-        notes.add(f"The values of {where} are pooled over all times, as tilt_spatial=True needs.")
-        return None
-    for message in held.messages:
-        notes.add(message)
-    return series
-
-
-def _matched(
-    vector: Vector, values: Floats, given: dict[str, Any], wanted: Wanted, where: str, notes: Notes
-) -> _Series | None:
-    if (times := _times_of(vector, check_time(given.get("time")), wanted, notes)) is None:
-        return None
+    vector: Vector, times: np.ndarray, values: Floats, given: dict[str, Any], wanted: Wanted, where: str, notes: Notes
+) -> _Series:
     distinct, step = np.unique(times, return_inverse=True)
-    schedule = match_steps(Stamps.of(distinct), wanted, given.get("resample"), where, notes)
-    rows, steps, values = _by_step(schedule, step, values, vector.geometry, where, notes)
-    vector = _take(vector, rows)
-    return _Series(vector, values, steps, _with_enough(schedule.timing, steps, values, vector.geometry, where))
+    try:
+        schedule = match_steps(Stamps.of(distinct), wanted, given.get("resample"), where, notes, given.get("dated"))
+        rows, steps, values = _by_step(schedule, step, values, vector.geometry, where, notes)
+        vector = _take(vector, rows)
+        return _Series(vector, values, steps, _with_enough(schedule.timing, steps, values, vector.geometry, where))
+    except InputError as error:
+        raise InputError(f"{error} {_POOL}") from None
 
 
 def _times_of(vector: Vector, stated: tuple[str, ...], wanted: Wanted, notes: Notes) -> np.ndarray | None:
     """From the columns that are stated, or else from those that are named as the counts' and hold several times."""
     names = stated or wanted.columns
     if not stated and not (names and all(name in vector.table for name in names)):
-        if wanted.times is not None and pd.Index(shapely.to_wkb(vector.geometry)).duplicated().mean() >= 0.5:
-            notes.add(
-                f"Most places of {vector.what} have several values, which are pooled over all times. If they were "
-                'seen at different times, name that column, as in {"path": ..., "time": "date"}.'
+        has_times = wanted.times is not None and len(wanted.times) > 1
+        if has_times and pd.Index(shapely.to_wkb(vector.geometry)).duplicated().mean() >= 0.5:
+            raise InputError(
+                f"Most places of {vector.what} have several values. If they were seen at different times, name that "
+                f'column, as in {{"path": ..., "time": "date"}}. {_POOL}'
             )
         return None
     local = local_dates(pd.Index(vector.table.column(names[0])), wanted.times) if len(names) == 1 else None
@@ -169,25 +152,28 @@ def _by_step(
     schedule: Schedule, own: Ints, values: Floats, shapes: np.ndarray, where: str, notes: Notes
 ) -> tuple[Ints, Ints, Floats]:
     """The rows that are used, the step of each, and its value. ``own`` counts the rows' times from the first."""
-    first, stop = np.array(schedule.sources).T
-    step = np.searchsorted(first, own, side="right") - 1
-    rows = np.flatnonzero((step >= 0) & (own < stop[step]))
-    if schedule.timing.resample is None:
-        return rows, step[rows], values[rows]
-    place = pd.factorize(shapely.to_wkb(shapes[rows]))[0]
-    seen = pd.DataFrame({"step": step[rows], "place": place, "own": own[rows], "value": values[rows], "row": rows})
-    seen = seen.groupby(["step", "place", "own"]).agg(value=("value", "mean"), row=("row", "first"))
-    seen = seen.groupby(["step", "place"]).agg(
-        value=("value", schedule.timing.resample), row=("row", "first"), size=("row", "size")
-    )
-    seen = seen.reset_index()
-    is_whole = seen["size"] == (stop - first)[seen["step"]]
-    if not is_whole.all():
-        notes.add(
-            f"In {(~is_whole).sum():,} of {len(seen):,} cases a place lacks some value of {where} in a period, and is "
-            "left out of that period. To allow gaps, average the values yourself."
+    uses = [
+        (step, *use) for step, each in enumerate(schedule.sources) for use in zip(each.steps, each.weights, strict=True)
+    ]
+    used = pd.DataFrame(uses, columns=["step", "own", "weight"])
+    seen = pd.DataFrame({"own": own, "value": values, "row": np.arange(len(own))})
+    if (how := schedule.timing.resample) is not None:
+        seen["place"] = pd.factorize(shapely.to_wkb(shapes))[0]
+        seen = seen.groupby(["place", "own"], as_index=False).agg(value=("value", "mean"), row=("row", "first"))
+    seen = seen.merge(used)
+    if how is not None:
+        seen["value"] *= seen["weight"]
+        seen = seen.groupby(["step", "place"], as_index=False).agg(
+            value=("value", "sum" if how == "mean" else how), row=("row", "first"), weight=("weight", "sum")
         )
-    seen = seen[is_whole]
+        capture = seen["weight"] / seen["step"].map(used.groupby("step")["weight"].sum())
+        is_whole = capture > (_LEAST_CAPTURE if how == "mean" else 1) - 1e-9
+        if not is_whole.all():
+            notes.add(
+                f"In {(~is_whole).sum():,} of {len(seen):,} cases a place lacks too many values of {where} in a "
+                f"period, and is left out of it. A mean needs {_LEAST_CAPTURE:.0%} of them, and the rest need all."
+            )
+        seen = seen.assign(value=seen["value"] / (capture if how == "mean" else 1))[is_whole]
     return seen["row"].to_numpy(), seen["step"].to_numpy(), seen["value"].to_numpy()
 
 

@@ -1,6 +1,7 @@
 """A raster of people: whether its cells hold counts or a density, and whether it reaches over all the regions."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,37 +23,36 @@ _SQUARE_METRES = {
 _OTHER_AREAS = {r"ha|hectares?": 1e4, r"acres?": 4046.8564224}
 _PER = r"(?:/|\bper\b)\s*"
 _CELL = _PER + r"(?:grid\s*)?(?:cell|pixel|px)|\b(?:cell|pixel)s?\s*-1"
+_DENSITY = r"densit|densid|dichte|(?<![a-z])(pop.?dens?|pd|dens)(?![a-z])"  # WorldPop's files have "pd"
+_SAY = 'State its units, as in {"path": ..., "units": "people/km2"}, or "people" if each cell holds a count.'
 _LEAST_SHARE = 1e-3  # of a region's area, beyond the raster
+_MOST_SHARE = 0.01  # more than is lost by cropping a raster to the regions
 
 
 def open_population(
     source: Any, frame: Frame, notes: Notes, totalled: bool = True, wanted: Wanted | None = None
 ) -> Raster:
-    """A mapping may state ``units``. Unless it is ``totalled`` over regions, the raster only gives weights."""
-    stated = None
-    if isinstance(source, dict) and "units" in source:
-        stated = str(source["units"])
-        source = {key: value for key, value in source.items() if key != "units"}
-    raster = open_raster("population", source, frame, notes, wanted)
+    """A mapping may state ``units`` and ``fill``. Unless it is ``totalled`` over regions, it only gives weights."""
+    given = dict(source) if isinstance(source, dict) else {"path": source}
+    stated, fill = given.pop("units", None), given.pop("fill", None)
+    if fill not in (None, "zero"):
+        raise InputError(f"'fill' of the population can only be 'zero', for nobody beyond its edge, not {fill!r}.")
+    raster = open_raster("population", given, frame, notes, wanted)
     if raster.schedule is not None and raster.schedule.timing.resample == "sum":
         notes.add("The population is summed over each period's steps, so rates are per person and step.")
-    raster.is_population = True
-    raster.units = stated or raster.units
-    if totalled and not raster.units and "densit" in raster.title.lower():
-        notes.add(
-            f"The population raster is called {raster.title!r} but states no units, so its cells are summed as "
-            "people. If it is a density, set its units, such as 'people/km2'; and else 'people'."
-        )
-    text = (raster.units or "").lower().translate(str.maketrans("\u00b2\u207b_", "2- ", "^*{}().")).strip()
+    raster = replace(raster, is_population=True, fill=fill)
+    units = str(stated or raster.units or "")
+    called = next((title for title in raster.titles if re.search(_DENSITY, title, re.IGNORECASE)), None)
+    if totalled and called and not stated and not re.search(rf"{_PER}|-\s*[12]", units):
+        raise InputError(f"The population raster is called {called!r}, but its units do not say per what area. {_SAY}")
+    text = units.lower().translate(str.maketrans("\u00b2\u207b_", "2- ", "^*{}().")).strip()
     if re.search(_CELL, text):
         return raster
     area = _square_metres(text)
     if area is None or frame.space.crs is None:
-        if area is not None or re.search(rf"{_PER}|densit|-2\b", text):
-            problem = f"The population raster is in {raster.units!r}, a density that cannot be turned into people here"
-            if stated is not None:
-                raise InputError(f"{problem}. Give 'people' or such as 'people/km2', and a CRS.")
-            notes.add(f"{problem}: its cells are summed as people. Multiply it by the area of its cells.")
+        if (totalled or stated) and (area is not None or re.search(rf"{_PER}|densit|-2\b", text)):
+            lack = "that is not known" if area is None else "that needs a CRS"
+            raise InputError(f"The population raster is in {units!r}, a density over an area {lack}. {_SAY}")
         return raster
     per_area = frame.space.metres_per_unit**2 / area
     # People in a cell whose value is 1, at the corners and the middle of the map.
@@ -62,10 +62,10 @@ def open_population(
     people = per_area * raster.grid.cell_area(*raster.grid.locate(x, y))
     if np.abs(people - 1).max() < 1e-6 or (not totalled and np.ptp(people) <= 1e-6 * people.max()):
         return raster
-    raster.per_area = per_area
+    raster = replace(raster, per_area=per_area).saying(f"values: a density in {units}, times each cell's area")
     if stated is None:
         notes.add(
-            f"The population raster's units are {raster.units!r}, a density, so each cell is multiplied by its area. "
+            f"The population raster's units are {units!r}, a density, so each cell is multiplied by its area. "
             "If it holds people per cell, set its units to 'people'."
         )
     return raster
@@ -87,17 +87,19 @@ def _square_metres(units: str) -> float | None:
 
 
 def check_reach(population: Raster, regions: Regions, notes: Notes) -> None:
-    """Warn of regions that the raster ends in, or before."""
+    """Refuse regions that the raster ends in, or before, unless its mapping says that nobody lives there."""
     share = _share_beyond(population.grid, regions)
     short = np.flatnonzero(share > _LEAST_SHARE)
-    if len(short) and (share < 1).any():
+    if len(short) and (share < 1).any() and population.fill is None:
         short = short[np.argsort(-share[short], kind="stable")]
         shown = first_few(f"{regions.ids[region]} ({100 * share[region]:.3g}%)" for region in short)
-        notes.add(
-            f"The population raster does not cover {len(short):,} regions, which lie partly or wholly outside it: "
-            f"{shown}. Nobody is counted beyond its edge, so their population is too low if people live there. "
-            "Extend the raster, or leave those regions out."
-        )
+        found = f"The population raster does not cover {len(short):,} regions, which reach outside it: {shown}."
+        if share.max() > _MOST_SHARE:
+            raise InputError(
+                f"{found} Extend the raster, or leave those regions out. If nobody lives beyond its edge, say so: "
+                '{"path": ..., "fill": "zero"}.'
+            )
+        notes.add(f"{found} Nobody is counted beyond its edge.")
 
 
 def _share_beyond(grid: Grid, regions: Regions) -> Floats:

@@ -1,182 +1,250 @@
-"""Choosing one layer of a raster file or array, and reading windows of it."""
+"""One layer of a raster file, and the reading of windows of it."""
 
 import os
 import re
 import threading
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sdalgcp_dask.arrays import Bools, Ints
-from sdalgcp_dask.errors import InputError, first_few
-from sdalgcp_dask.inputs.raster_values import FILL_KEYS, RANGE_KEYS, numbers_in
+from sdalgcp_dask.arrays import Bools, Floats, Ints
+from sdalgcp_dask.errors import InputError, first_few, without_credentials
+from sdalgcp_dask.inputs.raster_dates import dates_in
+from sdalgcp_dask.inputs.raster_layers import bounds_name, is_time, maps_of, one_layer
+from sdalgcp_dask.inputs.raster_values import FILL_KEYS, RANGE_KEYS, CellCoding, declared_coding
+from sdalgcp_dask.inputs.step_axes import is_coded
 
-_AXES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"), ("easting", "northing"))
-_TIME_NAME = re.compile(r"t|.*time.*|.*date.*|days?|weeks?|months?|years?|period", re.IGNORECASE)
 _MASK_NAME = re.compile(r"alpha|mask|opacity|transparen|valid|^band[ _]?\d+$", re.IGNORECASE)
+_GRIB_TOTAL = re.compile(r"precipitation|snowfall|runoff|evaporation|\[(J/|W\*?s)", re.IGNORECASE)
 # netCDF4 and HDF5 are not thread-safe, and xarray's own lock covers only the reading of cells.
 _NETCDF_LOCK = threading.RLock()
 # rioxarray swaps the process's warning filters while it opens a file. So tasks read through rasterio, and calls that
 # describe a file take turns.
-_RIOXARRAY_LOCK = threading.Lock()
+_RIOXARRAY_LOCK = threading.RLock()
+
+
+@contextmanager
+def _gdal(path: str) -> Iterator[Any]:
+    import rasterio
+
+    # GRIB's kelvins stay kelvins, as they do in NetCDF.
+    options = {"GRIB_NORMALIZE_UNITS": "NO", "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}
+    with _reading(path), rasterio.Env(**options), rasterio.open(path, sharing=False) as file:
+        yield file
 
 
 @dataclass(frozen=True)
 class Band:
     """One band of a file that GDAL reads."""
 
-    path: str
+    path: str = field(repr=False)  # A worker logs a failed task's arguments, and a URL may hold a token.
     index: int
     alpha: int | None  # the index of the alpha band
     has_mask: bool
+    coding: CellCoding
+
+    @classmethod
+    def of(cls, path: str, index: int) -> "Band":
+        with _gdal(path) as file:
+            return cls.each(file, path, [index])[0]
+
+    @classmethod
+    def each(cls, file: Any, path: str, indexes: list[int]) -> list["Band"]:
+        """Every band has its own nodata, scale and range."""
+        alphas, masks = _alpha_bands(file), file.mask_flag_enums
+        bands = []
+        for index in indexes:
+            tags = file.tags() | file.tags(index)
+            nodata = file.nodatavals[index - 1]
+            attrs = {
+                key: tags[key] for key in (*RANGE_KEYS, "_Unsigned", *FILL_KEYS[: 9 * (nodata is None)]) if key in tags
+            }
+            attrs = {
+                "nodata": nodata,
+                "scale_factor": file.scales[index - 1],
+                "add_offset": file.offsets[index - 1],
+            } | attrs
+            described = xr.DataArray(np.zeros(0, file.dtypes[index - 1]), attrs=attrs)
+            described.encoding["rasterio_dtype"] = described.dtype
+            has_mask = {flag.name for flag in masks[index - 1]}.isdisjoint(("all_valid", "nodata", "alpha"))
+            alpha = next((band for band in alphas if band != index), None)
+            bands.append(cls(path, index, alpha, has_mask, declared_coding(described)))
+        return bands
 
     def read(self, rows: slice, cols: slice) -> tuple[np.ndarray, Bools | None]:
         """The stored numbers, and the cells that a mask or an alpha band hides."""
-        import rasterio
+        with _gdal(self.path) as file:
+            return self.read_from(file, rows, cols)
 
-        with _reading(self.path), rasterio.open(self.path, sharing=False) as file:
-            window = rows.indices(file.height)[:2], cols.indices(file.width)[:2]
-            masks = [file.read_masks(self.index, window=window)] if self.has_mask else []
-            if self.alpha is not None:
-                # GDAL's own mask heeds only an alpha band of bytes or 16 bits, in a file with no nodata.
-                masks.append(file.read(self.alpha, window=window))
-            hidden = np.logical_or.reduce([mask == 0 for mask in masks]) if masks else None
-            return file.read(self.index, window=window), hidden
+    def read_from(self, file: Any, rows: slice, cols: slice) -> tuple[np.ndarray, Bools | None]:
+        window = rows.indices(file.height)[:2], cols.indices(file.width)[:2]
+        masks = [file.read_masks(self.index, window=window)] if self.has_mask else []
+        if self.alpha is not None:
+            # GDAL's own mask heeds only an alpha band of bytes or 16 bits, in a file with no nodata.
+            masks.append(file.read(self.alpha, window=window))
+        hidden = np.logical_or.reduce([mask == 0 for mask in masks]) if masks else None
+        return file.read(self.index, window=window), hidden
 
 
 @dataclass(frozen=True)
 class RasterFile:
-    """One layer of a file. Small, so that tasks carry it and open the file themselves."""
+    """One layer of a file. Small, so that tasks carry it and open the file themselves.
 
-    path: str
+    A layer that GDAL reads has the numbers of its bands in the coordinate ``band``.
+    """
+
+    path: str = field(repr=False)
     name: str
     band: int | str | None = None
     variable: str | None = None
     time_names: tuple[str, ...] = ()  # further names that the dimension of time may have
-    step: int | None = None  # the one time that is chosen
+    step: int | None = None  # the one time of a dataset that is chosen
+
+    @property
+    def label(self) -> str:
+        return Path(without_credentials(self.path)).name
 
     @property
     def is_dataset(self) -> bool:
-        return Path(self.path).suffix.lower() in (".nc", ".nc4", ".zarr") or os.path.isdir(self.path)
+        return Path(self.label).suffix.lower() in (".nc", ".nc4", ".cdf", ".netcdf", ".zarr") or os.path.isdir(
+            self.path
+        )
+
+    @property
+    def address(self) -> str:
+        return f"gzip://{self.path}" if self.path.endswith(".gz") and os.path.isfile(self.path) else self.path
+
+    @property
+    def what(self) -> str:
+        return f"the raster {self.name!r} ({self.label})"
+
+    @contextmanager
+    def opening(self) -> Iterator[dict[str, Any]]:
+        """xarray's options for a file of this kind, while no other thread opens one."""
+        # Decoding times would swap the warning filters too.
+        options: dict[str, Any] = {"decode_coords": "all", "decode_times": False, "cache": False}
+        if not self.is_dataset:
+            options |= {"engine": "rasterio", "mask_and_scale": False, "lock": False}
+        elif os.path.isdir(self.path):
+            options |= {"engine": "zarr", "consolidated": False}
+        with nullcontext() if os.path.isdir(self.path) else _NETCDF_LOCK if self.is_dataset else _RIOXARRAY_LOCK:
+            yield options
 
     @contextmanager
     def open(self) -> Iterator[xr.DataArray]:
-        is_netcdf = self.is_dataset and not os.path.isdir(self.path)
-        with _NETCDF_LOCK if is_netcdf else nullcontext(), self._open_whole() as opened:
-            what = f"The raster {self.name!r} ({Path(self.path).name})"
-            array = one_layer(self._choose(opened), what, self, self.time_names)
-            yield array if self.step is None else array[self.step]
+        with self.opening() as options:
+            with unreadable(self.path):
+                opened = xr.open_dataset(self.address, **options)
+            with opened:
+                array = self.layer(opened)
+                yield array if self.step is None else array[self.step]
 
-    def _open_whole(self) -> Any:
-        import rioxarray
-
-        try:
-            if not self.is_dataset:
-                with _RIOXARRAY_LOCK:
-                    return rioxarray.open_rasterio(self.path, cache=False, lock=False)
-            options: dict[str, Any] = {"engine": "zarr", "consolidated": False} if os.path.isdir(self.path) else {}
-            # Decoding times would swap the warning filters too.
-            return xr.open_dataset(self.path, decode_coords="all", decode_times=False, cache=False, **options)
-        except Exception as error:  # Each format's library has its own classes of error.
-            raise InputError(f"{self.path} cannot be read as a raster: {error}") from None
-
-    def _choose(self, opened: xr.Dataset | xr.DataArray) -> xr.DataArray:
-        if isinstance(opened, xr.DataArray):
-            if self.variable is not None:
-                raise InputError(f"{self.path} has bands, not variables. Choose one with 'band'.")
-            return opened
-        maps = list(maps_of(opened))
-        chosen = self.variable or (maps[0] if len(maps) == 1 else self.name)
+    def layer(self, opened: xr.Dataset) -> xr.DataArray:
+        what = f"T{self.what[1:]}"
+        maps = maps_of(opened)
+        if not self.is_dataset and len(maps) == 1:
+            return one_layer(self._of_bands(*maps.values(), what), what, self.time_names)
+        chosen = self.variable or (next(iter(maps)) if len(maps) == 1 else self.name)
         if chosen not in maps:
             raise InputError(f"{self.path} has the variables {first_few(maps)}. Choose one with 'variable'.")
-        return maps_of(opened)[str(chosen)]
+        array = maps[chosen]
+        if "band" in array.dims and (array.sizes["band"] > 1 or self.band is not None):
+            names = [str(name) for name in np.atleast_1d(array.attrs.get("long_name", []))]
+            array = array.isel(band=self._one_band(names, array.sizes["band"], what))
+        elif self.band is not None:
+            raise InputError(f"{what} has no bands to choose from.")
+        return one_layer(array, what, self.time_names)
 
-
-def maps_of(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
-    """A Dataset's rasters, with its CRS. A time that has bounds moves to their middle, since it may be at their end."""
-    bounds = {dim: (dataset[dim].encoding | dataset[dim].attrs).get("bounds") for dim in dataset.dims}
-    coords = {name: dataset[name].variable for name in ("spatial_ref", "crs") if name in dataset.data_vars}
-    for dim, name in bounds.items():
-        if name in dataset.variables and _is_time(dataset[dim], ()):
-            ends = dataset[name].transpose(dim, ...).to_numpy()
-            attrs = {key: value for key, value in dataset[dim].attrs.items() if key != "bounds"}
-            coords[str(dim)] = xr.Variable([dim], ends[:, 0] + (ends[:, 1] - ends[:, 0]) / 2, attrs)
-    return {
-        str(name): array.assign_coords({key: each for key, each in coords.items() if set(each.dims) <= set(array.dims)})
-        for name, array in dataset.data_vars.items()
-        if array.ndim >= 2 and name not in bounds.values()
-    }
-
-
-def _is_time(coordinate: xr.DataArray, names: tuple[str, ...]) -> bool:
-    is_dated = coordinate.dtype.kind == "M" or " since " in str(coordinate.attrs.get("units"))
-    return is_dated or coordinate.name in names or bool(_TIME_NAME.fullmatch(str(coordinate.name)))
-
-
-def one_layer(
-    array: xr.DataArray, what: str, file: RasterFile | None = None, time_names: tuple[str, ...] = ()
-) -> xr.DataArray:
-    """The array over (y, x) alone, or over (time, y, x) if it has a dimension of labelled times."""
-    import rioxarray
-
-    lowered = {str(dim).lower(): dim for dim in array.dims}
-    named = [(lowered[y], lowered[x]) for x, y in _AXES if x in lowered and y in lowered]
-    try:
-        axes: tuple[Hashable, ...] = named[0] if named else (array.rio.y_dim, array.rio.x_dim)
-    except rioxarray.exceptions.RioXarrayError:
-        raise InputError(f"{what} needs dimensions x and y, or lon and lat, not {first_few(array.dims)}.") from None
-    if file is not None and file.band is not None and "band" not in array.dims:
-        raise InputError(f"{what} has no bands to choose from.")
-    others = [dim for dim in array.dims if dim not in axes]
-    times = [dim for dim in others if dim in array.coords and _is_time(array[dim], time_names)]
-    axes = (*sorted(times, key=array.sizes.__getitem__)[-1:], *axes)
-    for dim in [dim for dim in others if dim not in axes]:
-        if dim == "band" and file is not None and (array.sizes[dim] > 1 or file.band is not None):
-            array = _choose_band(array, file, what)
-        elif array.sizes[dim] == 1:
-            array = array.isel({dim: 0}, drop=True)
+    def _of_bands(self, array: xr.DataArray, what: str) -> xr.DataArray:
+        """One band, or the dated bands of one variable."""
+        dim = array.dims[0]
+        array = array.assign_coords(band=(dim, np.arange(1, len(array) + 1)))
+        with _gdal(self.address) as file:
+            names = [name or "" for name in file.descriptions]
+            units = file.units
+            tags = [file.tags(index) for index in file.indexes] if file.driver == "GRIB" else []
+            is_pair = file.count == 2 and _alpha_bands(file) == [2]
+        is_named = self.band is None and self.variable is None and self.name in names
+        dated = _grib_steps(tags) if tags else None if is_named or len(names) < 2 else dates_in(names, may_repeat=True)
+        if dated is not None and (tags or len(set(dated[1])) < len(names)):
+            dates, labels = dated
+            chosen = self._bands_of_variable(labels, what)
+            array = array.isel({dim: chosen}).assign_coords(time=(dim, dates[chosen])).swap_dims({dim: "time"})
+            array = array.assign_attrs(_grib_attrs(tags[chosen[0]])) if tags else array
+        elif self.variable is not None:
+            raise InputError(f"{self.path} has bands, not variables. Choose one with 'band'.")
         elif dim == "band":
-            raise InputError(f"{what} has {array.sizes[dim]} bands. Choose one, as with .sel(band=1).")
+            chosen = [
+                0 if self.band is None and (is_pair or len(names) == 1) else self._one_band(names, len(names), what)
+            ]
+            array = array.isel(band=chosen[0]).assign_attrs(long_name=names[chosen[0]])
         else:
+            chosen = [0]
+        if array.ndim == 3 and self.band is not None:
+            index = self._one_band(names, len(names), what)
+            array = array.isel({array.dims[0]: array["band"].to_numpy() == index + 1}).assign_attrs(steps=len(array))
+        return array.assign_attrs(units=units[chosen[0]]) if units[chosen[0]] else array
+
+    def _bands_of_variable(self, labels: list[str], what: str) -> list[int]:
+        kinds = list(dict.fromkeys(labels))
+        wanted = (self.variable or self.name).lower()
+        found = [kind for kind in kinds if wanted in (kind.lower(), kind.lower().split(" ")[0])]
+        if self.variable is None and len(kinds) == 1:
+            found = kinds
+        elif self.variable is None and self.band is not None and self.band in range(1, len(labels) + 1):
+            found = [labels[int(self.band) - 1]]
+        if len(found) != 1:
             raise InputError(
-                f"{what} varies over {dim!r}. Choose one slice of that. To vary in time, a raster needs one dimension "
-                "named time, with its dates as the coordinate."
+                f"{what} has dated bands of {first_few(map(repr, kinds), 12)}. Choose one with 'variable'."
             )
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{what} must hold numbers, not {array.dtype}.")
-    return array.transpose(*axes)
+        return [index for index, label in enumerate(labels) if label == found[0]]
+
+    def _one_band(self, names: list[str], count: int, what: str) -> int:
+        wanted = self.name if self.band is None else self.band
+        if isinstance(wanted, int) and 1 <= wanted <= count:
+            return wanted - 1
+        if len(names) == count and names.count(str(wanted)) == 1:
+            return names.index(str(wanted))
+        raise InputError(
+            f'{what} has {count} bands. Choose one by number or name: {{"path": ..., "band": 1}}. If they are times, '
+            "give each band a date in its name, such as 2020-01."
+        )
+
+    def read_steps(self, steps: Ints, rows: slice, cols: slice) -> np.ndarray:
+        """The numbers of a dataset's window, as its array holds them."""
+        with self.open() as array:
+            return read_window(array, steps, rows, cols)
+
+    def read_values(self, places: Ints, rows: slice, cols: slice) -> list[Floats]:
+        """A window of some steps of a dataset, or else of some bands, decoded as this very file says."""
+        if self.is_dataset:
+            with self.open() as array:
+                stored = read_window(array, places, rows, cols) if array.ndim == 3 else [read_window(array, rows, cols)]
+                return list(map(declared_coding(array).decode, stored))
+        with _gdal(self.address) as file:
+            bands = Band.each(file, self.address, places.tolist())
+            return [band.coding.decode(*band.read_from(file, rows, cols)) for band in bands]
 
 
-def _choose_band(array: xr.DataArray, file: RasterFile, what: str) -> xr.DataArray:
-    count = array.sizes["band"]
-    wanted = file.name if file.band is None else file.band
-    labels = [str(label) for label in np.atleast_1d(array.attrs.get("long_name", []))]
-    if isinstance(wanted, int) and 1 <= wanted <= count:
-        index = wanted - 1
-    elif len(labels) == count and labels.count(str(wanted)) == 1:
-        index = labels.index(str(wanted))
-    elif file.band is None and count == 2 and not file.is_dataset and _ends_with_alpha(array):
-        index = 0
-    else:
-        raise InputError(f'{what} has {count} bands. Choose one by number or name: {{"path": ..., "band": 1}}.')
-    names = {"scales": "scale_factor", "offsets": "add_offset", "units": "units"}
-    by_band = [key for key in names if key in array.attrs and np.shape(array.attrs[key]) == (count,)]
-    own = {names[key]: array.attrs[key][index] for key in by_band}
-    chosen = array.isel(band=index, drop=True).assign_attrs(own)
-    chosen.encoding = chosen.encoding | {"band": index + 1}
-    return chosen
+def _grib_steps(tags: list[dict[str, str]]) -> tuple[np.ndarray, list[str]]:
+    """The time that each message is for, and its element and level. GDAL adds a total's hours to its element."""
+    seconds = [int(each["GRIB_VALID_TIME"].split()[0]) for each in tags]
+    elements = [re.sub(r"(?<=PCP)\d+$", "", each["GRIB_ELEMENT"]) for each in tags]
+    labels = [f"{element} {each['GRIB_SHORT_NAME']}" for element, each in zip(elements, tags, strict=True)]
+    return np.array(seconds, "datetime64[s]"), labels
 
 
-def _ends_with_alpha(array: xr.DataArray) -> bool:
-    import rasterio
-
-    with rasterio.open(array.encoding["source"], sharing=False) as file:
-        return file.count in _alpha_bands(file)
+def _grib_attrs(tags: dict[str, str]) -> dict[str, str]:
+    """In cfgrib's words. GDAL does not tell a total from an instant in the first edition, but its name does."""
+    title = tags.get("GRIB_COMMENT", "")
+    is_interval = tags.get("GRIB_PDS_PDTN") in ("8", "11")
+    kind = "accum" if _GRIB_TOTAL.search(title) and "rate" not in title else "avg" if is_interval else "instant"
+    return {"long_name": title, "units": tags.get("GRIB_UNIT", "").strip("[]"), "GRIB_stepType": kind}
 
 
 def _alpha_bands(file: Any) -> list[int]:
@@ -190,38 +258,61 @@ def has_unapplied_mask(array: xr.DataArray) -> bool:
     source = array.encoding.get("source")
     if "rasterio_dtype" not in array.encoding or "dtype" in array.encoding or not os.path.isfile(str(source)):
         return False
-    import rasterio
-
-    with suppress(OSError), rasterio.open(source, sharing=False) as file:
-        return bool(_alpha_bands(file)) or [rasterio.enums.MaskFlags.per_dataset] in file.mask_flag_enums
+    with suppress(InputError), _gdal(str(source)) as file:
+        return bool(_alpha_bands(file)) or ["per_dataset"] in [
+            [flag.name for flag in each] for each in file.mask_flag_enums
+        ]
     return False
 
 
-def describe_band(array: xr.DataArray) -> tuple[Band, xr.DataArray]:
-    """The band behind a layer that rioxarray opened, and the layer with that band's attributes, not the first's."""
-    import rasterio
-    from rasterio.enums import MaskFlags
-
-    index = array.encoding.get("band", 1)
-    with rasterio.open(array.encoding["source"], sharing=False) as file:
-        alphas = [band for band in _alpha_bands(file) if band != index]
-        without_mask = {MaskFlags.all_valid, MaskFlags.nodata, MaskFlags.alpha} & set(file.mask_flag_enums[index - 1])
-        band = Band(file.name, index, alphas[0] if alphas else None, has_mask=not without_mask)
-        tags = file.tags() | file.tags(index)
-        nodata = file.nodatavals[index - 1]
-    fills = [tags.get(key) for key in FILL_KEYS] if nodata is None else [nodata]
-    own = {key: value for key, value in array.attrs.items() if key not in (*FILL_KEYS, *RANGE_KEYS)}
-    own |= {key: tags[key] for key in RANGE_KEYS if key in tags}
-    own["_FillValue"] = [number for fill in fills for number in numbers_in(fill)]
-    described = array.copy(deep=False)
-    described.attrs = own
-    return band, described
+def with_companions(array: xr.DataArray) -> xr.DataArray:
+    """An array that is taken from a Dataset leaves its grid mapping and its bounds behind. Its file still has them."""
+    times = [array[dim] for dim in array.dims if dim in array.coords and is_time(array[dim])]
+    names = [
+        name
+        for name in (array.attrs.get("grid_mapping"), *map(bounds_name, times))
+        if name and name not in array.coords
+    ]
+    source = str(array.encoding.get("source"))
+    if (
+        not names
+        or "rasterio_dtype" in array.encoding
+        or not RasterFile(source, "").is_dataset
+        or not os.path.exists(source)
+    ):
+        return array
+    with RasterFile(source, "").opening() as options, unreadable(source):
+        options |= {"decode_times": not any(map(is_coded, times)), "decode_coords": False}
+        with xr.open_dataset(source, **options) as file:
+            found = {name: file[name].load() for name in names if name in file.variables}
+    whole = array.to_dataset(name="cells")
+    for name, each in found.items():
+        shared = {time.name: time.to_numpy() for time in times if time.name in each.dims}
+        if all(each.get_index(dim).is_unique and np.isin(own, each[dim]).all() for dim, own in shared.items()):
+            whole[name] = each.sel(shared).variable
+    return maps_of(whole)["cells"].rename(array.name)
 
 
 def read_window(array: xr.DataArray, *window: slice | Ints) -> np.ndarray:
-    """The numbers as the array holds them."""
+    """The numbers as the array holds them. Steps that follow each other are read as one slice."""
+    first = window[0]
+    if not isinstance(first, slice) and (np.diff(first) == 1).all():
+        window = slice(int(first[0]), int(first[-1]) + 1), *window[1:]
     with _reading(array.encoding.get("source", array.name)):
-        return array.variable[window].to_numpy()
+        return array.variable[window].compute(scheduler="synchronous").to_numpy()
+
+
+@contextmanager
+def unreadable(path: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # Each format's library has its own classes of error.
+        raise InputError(
+            f"{path} cannot be read as a raster. If it is a zip archive, as some downloads are under any name, unpack "
+            f"it first. The library says: {error}"
+        ) from None
 
 
 @contextmanager

@@ -1,36 +1,31 @@
-"""Placing a raster's grid among the regions, without reading its cells."""
+"""A raster as it is given: its source, its grid and the steps that a fit needs, without reading its cells."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.arrays import Bools, Ints
-from sdalgcp_dask.covariates.grid import Grid, reproject
+from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
-from sdalgcp_dask.geometry.space import Space
-from sdalgcp_dask.inputs.crs import require_plausible, resolve_crs
-from sdalgcp_dask.inputs.doubtful_stamps import warn_of_lost_bounds
-from sdalgcp_dask.inputs.raster_files import (
-    Band,
-    RasterFile,
-    describe_band,
-    has_unapplied_mask,
-    maps_of,
-    one_layer,
-    read_window,
-)
+from sdalgcp_dask.inputs.doubtful_stamps import require_no_lost_bounds
+from sdalgcp_dask.inputs.raster_files import Band, RasterFile, has_unapplied_mask, read_window, with_companions
+from sdalgcp_dask.inputs.raster_grids import grid_of
+from sdalgcp_dask.inputs.raster_layers import bounds_name, maps_of, one_layer, own_bounds
+from sdalgcp_dask.inputs.raster_series import Series, is_pattern, open_series, paths_in, places_of
 from sdalgcp_dask.inputs.raster_values import CellCoding, declared_coding
-from sdalgcp_dask.inputs.step_axes import read_stamps
-from sdalgcp_dask.inputs.step_matching import Schedule, Wanted, find_slice, match_steps
-from sdalgcp_dask.inputs.tables import existing_path
+from sdalgcp_dask.inputs.running_totals import known_amounts, with_differences
+from sdalgcp_dask.inputs.step_axes import DAY, SECOND, Stamps, StepAxis, read_stamps
+from sdalgcp_dask.inputs.step_matching import Schedule, Wanted, find_slice, match_steps, with_dating
+from sdalgcp_dask.inputs.step_spans import with_bounds
 from sdalgcp_dask.inputs.vectors import Frame
 
-_KEYS = ("path", "band", "variable", "crs", "time", "resample")
+_TIME_KEYS = ("time", "resample", "dated", "running_total")
+_KEYS = ("path", "band", "variable", "crs", "fill", *_TIME_KEYS)
 
 
 @dataclass(frozen=True)
@@ -50,12 +45,14 @@ class Raster:
     """
 
     name: str
-    source: RasterFile | xr.DataArray
+    source: RasterFile | Series | xr.DataArray
     grid: Grid
     declared: CellCoding
-    band: Band | None = None  # of a file that GDAL reads
-    units: str | None = None
-    title: str = ""
+    attrs: dict[Any, Any]
+    band: Band | None = None  # of one map that GDAL reads
+    fill: str | None = None  # what stands in for cells that it lacks
+    running_total: object = None  # as its mapping has it
+    account: tuple[str, ...] = ()  # how it was understood
     is_population: bool = False
     per_area: float | None = None  # of a density: the people in a unit of area where its value is 1
     coding: CellCoding | None = None
@@ -63,7 +60,11 @@ class Raster:
     schedule: Schedule | None = None  # of a cube, which is a raster that varies in time
     order: Ints | None = None  # where the source has each of its steps, in order of time
     slabs: list[SlabReview] = field(default_factory=list)  # of a cube
-    fills: tuple[float, ...] = ()  # that a cube does not declare
+    fills: tuple[float, ...] = ()  # that it does not declare
+
+    @property
+    def what(self) -> str:
+        return f"the raster {self.name!r}"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -71,21 +72,35 @@ class Raster:
         return self.grid.shape if self.schedule is None else (len(self.schedule.sources), *self.grid.shape)
 
     @property
-    def account(self) -> list[str]:
-        """How its times were understood."""
-        if self.schedule is None:
-            return []
-        timing = self.schedule.timing
-        made = "" if timing.resample is None else f", each the {timing.resample} of its period"
-        return [f"times: {timing.axis}{made}"]
+    def files(self) -> tuple[RasterFile, ...]:
+        source = self.source
+        return source.files if isinstance(source, Series) else (source,) if isinstance(source, RasterFile) else ()
+
+    @property
+    def units(self) -> str | None:
+        stated = [value for key, value in self.attrs.items() if str(key).lower() in ("units", "unit")]
+        return next((value for value in stated if isinstance(value, str) and value), None)
+
+    @property
+    def titles(self) -> list[str]:
+        """Whatever it is called."""
+        names = [self.attrs.get(key) for key in ("long_name", "standard_name", "name")]
+        return [name for name in names if isinstance(name, str)] + [file.label for file in self.files[:1]]
+
+    @property
+    def is_called_a_total(self) -> bool:
+        return self.attrs.get("GRIB_stepType") == "accum" or bool(
+            re.search("cumul", " ".join(self.titles), re.IGNORECASE)
+        )
 
     @contextmanager
     def open(self) -> Iterator[xr.DataArray]:
-        if isinstance(self.source, RasterFile):
-            with self.source.open() as array:
-                yield array
-        else:
+        """The array, or that of its first file."""
+        if isinstance(self.source, xr.DataArray):
             yield self.source
+        else:
+            with self.files[0].open() as array:
+                yield array
 
     def read(self, rows: slice, cols: slice) -> tuple[np.ndarray, Bools | None]:
         """The stored numbers of a window, and the cells that a mask hides."""
@@ -94,60 +109,68 @@ class Raster:
         with self.open() as array:
             return read_window(array, rows, cols), None
 
+    def read_steps(self, steps: Ints, rows: slice, cols: slice) -> np.ndarray:
+        with self.open() as array:
+            return read_window(array, steps, rows, cols)
 
-def _affine(array: xr.DataArray, what: str) -> tuple[float, ...]:
-    """From the coordinates, which follow slicing and sorting; from the transform if they cannot place the cells."""
-    mapping = array.coords.get(array.rio.grid_mapping)
-    text = None if mapping is None else mapping.attrs.get("GeoTransform")
-    stored = None
-    if text is not None:
-        c, a, b, f, d, e = map(float, text.split())
-        stored = (a, b, c, d, e, f)
-    if stored is not None and (stored[1] or stored[3] or any(dim not in array.coords for dim in array.dims)):
-        return _follow_corner(array, stored)
-    sides = []
-    for dim, known in zip(array.dims[::-1], (stored[0], stored[4]) if stored else (None, None), strict=True):
-        if dim not in array.coords or (array.sizes[dim] == 1 and known is None):
-            raise InputError(f"{what} has no coordinates that place its cells along {dim!r}.")
-        centres = array[dim].to_numpy().astype(float)
-        step = known if len(centres) == 1 else (centres[-1] - centres[0]) / (len(centres) - 1)
-        if not step or not np.abs(centres - centres[0] - step * np.arange(len(centres))).max() <= 0.02 * abs(step):
-            raise InputError(f"{what} is not evenly spaced along {dim!r}. Sort it, or resample it to a regular grid.")
-        sides.append((float(step), float(centres[0] - step / 2)))
-    return sides[0][0], 0.0, sides[0][1], 0.0, *sides[1]
-
-
-def _follow_corner(array: xr.DataArray, stored: tuple[float, ...]) -> tuple[float, ...]:
-    """A rotated raster's 2-D coordinates, where it has them, show whether it has been sliced."""
-    if not all(name in array.coords and array[name].ndim == 2 for name in ("xc", "yc")) or min(array.shape) < 2:
-        return stored
-    rows = []
-    for name in ("xc", "yc"):
-        corner = array[name].transpose(*array.dims)[:2, :2].to_numpy()
-        across = corner[0, 1] - corner[0, 0]
-        down = corner[1, 0] - corner[0, 0]
-        rows += [float(across), float(down), float(corner[0, 0] - (across + down) / 2)]
-    return stored if np.allclose(rows, stored, rtol=1e-7, atol=1e-7 * abs(stored[0])) else tuple(rows)
+    def saying(self, *lines: str) -> "Raster":
+        return replace(self, account=(*self.account, *lines))
 
 
 def open_raster(name: str, source: Any, frame: Frame, notes: Notes, wanted: Wanted | None = None) -> Raster:
-    """``source`` is an array or a path, or a mapping that has one as its ``path``, with the keys that settle it."""
+    """``source`` is an array, a path, a pattern or a list, or a mapping that has one as its ``path``."""
     wanted = wanted or Wanted()
-    raster = open_grid(name, source, frame, notes, wanted.columns)
-    with raster.open() as array:
-        return _over_time(raster, array, source if isinstance(source, dict) else {}, wanted, notes)
+    given = _mapping(name, source)
+    raster = open_grid(name, given, frame, notes, wanted.columns)
+    if given.get("fill") not in (None, "nearest"):
+        raise InputError(f"'fill' of {raster.what} must be 'nearest', not {given['fill']!r}.")
+    if given.get("fill"):
+        raster = replace(raster, fill="nearest").saying("missing cells: a region with no value takes the nearest")
+    keys = [key for key in _TIME_KEYS if given.get(key) not in (None, False)]
+    if "time" in keys and (others := [key for key in keys if key not in ("time", "dated")]):
+        raise InputError(f"'time' chooses one step of {raster.what}, which leaves nothing for {others[0]!r} to do.")
+    raster, stamps = _with_steps(raster, given, wanted, notes)
+    if stamps is None and keys:
+        raise InputError(f"{keys[0]!r} needs a dimension of times, which {raster.what} lacks.")
+    if stamps is not None and "time" not in keys:
+        return _scheduled(raster, stamps, given, wanted, notes)
+    wanted.require_no_lags(raster.what)
+    if stamps is None:
+        return _at_step(raster, 0)
+    assert raster.order is not None
+    step = find_slice(with_dating(stamps, given.get("dated"), raster.what), given["time"], raster.what, notes)
+    return _at_step(raster, int(raster.order[step])).saying(f"times: the step of {given['time']}, at all times")
+
+
+def _mapping(name: str, source: Any) -> dict[str, Any]:
+    given = source if isinstance(source, dict) else {"path": source}
+    for key in given.keys() - set(_KEYS):
+        raise InputError(f"the raster {name!r}: unknown key {key!r}.{suggestion(key, _KEYS)}")
+    return given
 
 
 def open_grid(name: str, source: Any, frame: Frame, notes: Notes, time_names: tuple[str, ...] = ()) -> Raster:
     """As ``open_raster``, without reading or choosing any times."""
-    given = source if isinstance(source, dict) else {"path": source}
-    for key in given.keys() - set(_KEYS):
-        raise InputError(f"the raster {name!r}: unknown key {key!r}.{suggestion(key, _KEYS)}")
-    is_array = isinstance(given.get("path"), xr.Dataset | xr.DataArray)
-    return (_from_array if is_array else _from_file)(name, given, frame, notes, time_names)
+    given = _mapping(name, source)
+    if isinstance(given.get("path"), xr.Dataset | xr.DataArray):
+        return _described(name, array := _given_array(name, given, time_names), array, given, frame, notes)
+    paths = paths_in(given.get("path"), f"the raster {name!r}")
+    files = tuple(RasterFile(path, name, given.get("band"), given.get("variable"), time_names) for path in paths)
+    with files[0].open() as array:
+        places = places_of(files[0], array)
+        is_whole = len(files) == 1 and files[0].is_dataset
+        series = Series(files, np.zeros_like(places), places)
+        raster = _described(name, files[0] if is_whole else series, array, given, frame, notes)
+    if is_whole:
+        return raster
+    # A series decodes its own cells.
+    coding = raster.declared if files[0].is_dataset else (band := Band.of(files[0].address, int(places[0]))).coding
+    if not files[0].is_dataset and band.alpha is not None:
+        notes.add(f"The raster {name!r} has an alpha band, number {band.alpha}: cells where that is 0 are missing.")
+    return replace(raster, declared=CellCoding(stored_packing=coding.stored_packing))
 
 
-def _from_array(name: str, given: dict[str, Any], frame: Frame, notes: Notes, time_names: tuple[str, ...]) -> Raster:
+def _given_array(name: str, given: dict[str, Any], time_names: tuple[str, ...]) -> xr.DataArray:
     what = f"the raster {name!r}"
     source = given["path"]
     if "band" in given or ("variable" in given and isinstance(source, xr.DataArray)):
@@ -158,104 +181,111 @@ def _from_array(name: str, given: dict[str, Any], frame: Frame, notes: Notes, ti
         if chosen not in maps:
             raise InputError(f"The Dataset of {what} has the variables {first_few(maps)}. Choose one.")
         source = maps[chosen]
-    array = one_layer(source, f"The raster {name!r}", time_names=time_names)
-    grid = _grid(_first_step(array), given.get("crs"), frame, what, notes)
     if has_unapplied_mask(source):
-        notes.add(
-            f"The file of {what} has a mask or an alpha band, which the array lacks, so masked cells are read as "
-            "data. Give the file's path, or open it with masked=True."
+        raise InputError(
+            f"The file of {what} has a mask or an alpha band, which the array lacks. Give the file's path, or open it "
+            "with masked=True. If the masked cells are data, give the array's .drop_encoding()."
         )
-    return Raster(name, array, grid, declared_coding(array), None, _units(array), _title(array))
+    if not {"scales", "offsets"}.isdisjoint(source.attrs):
+        raise InputError(
+            f"Each band of {what} is packed in its own way, which the array ignores. Give the file's path."
+        )
+    return one_layer(with_companions(source), f"The raster {name!r}", time_names)
 
 
-def _from_file(name: str, given: dict[str, Any], frame: Frame, notes: Notes, time_names: tuple[str, ...]) -> Raster:
-    what = f"the raster {name!r}"
-    path = given.get("path")
-    if not (isinstance(path, str) and ("://" in path or path.startswith("/vsi"))):
-        path = str(existing_path(path, what).absolute())
-    file = RasterFile(path, name, given.get("band"), given.get("variable"), time_names)
-    with file.open() as array:
-        grid = _grid(_first_step(array), given.get("crs"), frame, f"{what} ({Path(path).name})", notes)
-        band, described = (None, array) if file.is_dataset else describe_band(array)
-    if band is not None and band.alpha is not None:
-        notes.add(f"The raster {name!r} has an alpha band, number {band.alpha}: cells where that is 0 are missing.")
-    declared = declared_coding(described)
-    return Raster(name, file, grid, declared, band, _units(array), _title(array))
-
-
-def _first_step(array: xr.DataArray) -> xr.DataArray:
+def _described(
+    name: str,
+    source: RasterFile | Series | xr.DataArray,
+    array: xr.DataArray,
+    given: dict[str, Any],
+    frame: Frame,
+    notes: Notes,
+) -> Raster:
+    first = source.files[0] if isinstance(source, Series) else source
+    what = first.what if isinstance(first, RasterFile) else f"the raster {name!r}"
     if array.ndim == 3 and not len(array):
-        raise InputError(f"The raster {array.name or ''} has no times. Check how they were selected.")
-    return array[0] if array.ndim == 3 else array
-
-
-def _over_time(raster: Raster, array: xr.DataArray, given: dict[str, Any], wanted: Wanted, notes: Notes) -> Raster:
-    """The raster as one slice, or with the steps that the fit needs. A single step serves all of a fit's times."""
-    what = f"the raster {raster.name!r}"
-    keys = sorted(key for key in ("time", "resample") if given.get(key) is not None)
-    if len(keys) == 2:
-        raise InputError(f"'time' chooses one step of {what}, which leaves nothing to 'resample'. Give one of them.")
-    if array.ndim == 2 and keys:
-        raise InputError(f"{keys[0]!r} needs a dimension of times, which {what} lacks.")
-    step = 0
-    if array.ndim == 3 and (len(array) > 1 or keys or (wanted.like is not None and not wanted.may_be_flat)):
-        stamps = read_stamps(array[array.dims[0]], what, notes, wanted.times)
-        order = np.argsort(stamps.values)
-        stamps = replace(stamps, values=stamps.values[order])
-        warn_of_lost_bounds(array[array.dims[0]], stamps, what, notes)
-        if keys != ["time"]:
-            return replace(
-                raster, schedule=match_steps(stamps, wanted, given.get("resample"), what, notes), order=order
-            )
-        step = int(order[find_slice(stamps, given["time"], what, notes)])
-    wanted.require_no_lags(what)
-    if array.ndim == 2:
-        return raster
-    source = raster.source
-    if not isinstance(source, RasterFile):
-        return replace(raster, source=array[step])
-    # GDAL keeps each step in a band.
-    band = raster.band and replace(raster.band, index=step + 1)
-    return replace(raster, source=replace(source, step=step), band=band)
-
-
-def _units(array: xr.DataArray) -> str | None:
-    stated = [value for key, value in array.attrs.items() if str(key).lower() in ("units", "unit")]
-    return next((value for value in stated if isinstance(value, str)), None)
-
-
-def _title(array: xr.DataArray) -> str:
-    names = (array.attrs.get(key) for key in ("long_name", "standard_name"))
-    return next((name for name in names if isinstance(name, str)), "")
-
-
-def _grid(array: xr.DataArray, stated: Any, frame: Frame, what: str, notes: Notes) -> Grid:
-    a, b, c, d, e, f = affine = _affine(array, what[0].upper() + what[1:])
-    rows, cols = array.shape
-    x = [c, c + a * cols, c + b * rows, c + a * cols + b * rows]
-    y = [f, f + d * cols, f + e * rows, f + d * cols + e * rows]
-    bounds = (min(x), min(y), max(x), max(y))
-    crs = array.rio.crs
-    if stated is not None and crs is not None and crs != stated:
-        raise InputError(f"{what} has the CRS {crs}, not {stated}. Leave 'crs' out.")
-    crs = stated or (crs.to_wkt() if crs else None)
-    if crs is None and str(array.dims[1]).lower() in ("lon", "longitude") and frame.space.crs is not None:
-        crs = "EPSG:4326"
-        notes.add(f"There is no CRS on {what}: assumed WGS 84, since its axes are longitude and latitude.")
-    crs = resolve_crs(crs, bounds, frame.space, frame.bounds, what, notes)
-    inset = (abs(a) + abs(b), abs(d) + abs(e))
-    require_plausible(
-        crs, (bounds[0] + inset[0], bounds[1] + inset[1], bounds[2] - inset[0], bounds[3] - inset[1]), what
+        raise InputError(f"T{what[1:]} has no times. Check how they were selected.")
+    grid = grid_of(array[0] if array.ndim == 3 else array, given.get("crs"), frame, what, notes)
+    raster = Raster(name, source, grid, declared_coding(array), array.attrs | {"name": array.name})
+    cell = f"{np.hypot(*grid.affine[0::3]):.6g} by {np.hypot(*grid.affine[1::3]):.6g}"
+    cells = (
+        f"cells: {grid.shape[1]:,} along {array.dims[-1]!r} and {grid.shape[0]:,} along {array.dims[-2]!r}, each {cell}"
     )
-    same = crs is None or crs.equals(frame.space.crs, ignore_axis_order=True)
-    own = frame.space if crs is None or same else Space(crs.to_wkt())
-    if own.wraps:
-        # Longitudes are counted about the regions' middle, and the raster is moved by whole turns to meet them.
-        centre = np.reshape(frame.bounds, (2, 2)).mean(axis=0)
-        middle = float(reproject(centre[:1], centre[1:], frame.space, own)[0][0])
-        own = own if same or not np.isfinite(middle) else Space(own.wkt, middle)
-        affine = (a, b, c - own.turn * round(((bounds[0] + bounds[2]) / 2 - own.centre) / own.turn), d, e, f)
-    return Grid(affine, (rows, cols), own, frame.space)
+    return raster.saying(cells, *([f"units: {raster.units}"] if raster.units else []))
+
+
+def _with_steps(raster: Raster, given: dict[str, Any], wanted: Wanted, notes: Notes) -> tuple[Raster, Stamps | None]:
+    """The times in ascending order, or None for one map that serves all of a fit's times."""
+    what, files = raster.what, raster.files
+    is_asked = any(given.get(key) for key in _TIME_KEYS) or (wanted.like is not None and not wanted.may_be_flat)
+    has_times = wanted.times is not None and len(wanted.times) > 1
+    is_lost = False
+    if len(files) > 1 or (is_pattern(given.get("path")) and (has_times or is_asked)):
+        series, stamps, origin = open_series(list(files), notes)
+        coding = CellCoding(stored_packing=raster.declared.stored_packing)
+        raster = replace(raster, source=series, declared=coding).saying(f"files: {len(files):,}, dated by {origin}")
+    else:
+        with raster.open() as array:
+            if array.attrs.get("steps", 1) > 1 and has_times:
+                raise InputError(
+                    f"The bands of {what} are dated, so leave 'band' out to match them to the counts' times. To use "
+                    'one at all times, name its date, as in {"path": ..., "time": "2020-01"}.'
+                )
+            if array.ndim == 2 or not (len(array) > 1 or is_asked):
+                return raster, None
+            stamps = read_stamps(time := array[array.dims[0]], what, notes, wanted.times)
+            bounds = [each.values for each in own_bounds(array, what, notes)]
+            stamps = replace(stamps, spans=(bounds[0], bounds[1]) if bounds else None)
+            is_lost = bounds_name(time) is not None and not given.get("dated")
+    order = np.argsort(stamps.values)
+    stamps = stamps.take(order)
+    if (repeated := np.diff(stamps.values) == 0).any():
+        shown = first_few(map(stamps.label, np.unique(stamps.values[1:][repeated])))
+        raise InputError(f"Some times occur more than once in {what}: {shown}.")
+    if is_lost:
+        require_no_lost_bounds(stamps, what)
+    if stamps.spans is not None:
+        stamps = with_bounds(replace(stamps, spans=None), *stamps.spans)
+        raster = raster.saying("steps: as its bounds of time say")
+    return replace(raster, order=order), stamps
+
+
+def _scheduled(raster: Raster, stamps: Stamps, given: dict[str, Any], wanted: Wanted, notes: Notes) -> Raster:
+    what, dated, restart = raster.what, given.get("dated"), given.get("running_total")
+    unit, length = stamps.period() or (None, 0)
+    # A total, a mean or an extreme over some hours is stamped when they are over.
+    is_interval = restart or raster.attrs.get("GRIB_stepType") in ("accum", "avg", "max", "min")
+    is_late = unit == SECOND and ((is_interval and length < DAY) or restart == "day")
+    if stamps.spans is None and (side := dated or (is_late and "end")):
+        stamps = with_dating(stamps, side, what)
+        raster = raster.saying(f"steps: each is stamped at its {side}")
+    if restart:
+        known, continues = known_amounts(stamps, restart, what)
+        schedule = match_steps(stamps.take(known), wanted, given.get("resample"), what, notes, dated)
+        schedule = with_differences(schedule, known, continues)
+        when = "never restarts" if restart == "never" else f"restarts each {restart}"
+        raster = raster.saying(f"values: the rises of a running total, which {when}")
+    else:
+        schedule = match_steps(stamps, wanted, given.get("resample"), what, notes, dated)
+    if schedule.timing.resample is not None and (period := stamps.period()):
+        raster = raster.saying(f"its own times: {StepAxis.of(stamps, period)}")
+    return replace(raster, schedule=schedule, running_total=restart).saying(f"times: {schedule.timing}")
+
+
+def _at_step(raster: Raster, step: int) -> Raster:
+    """One map, from a source that may have others."""
+    source = raster.source
+    if isinstance(source, xr.DataArray):
+        return replace(raster, source=source[step] if source.ndim == 3 else source)
+    if isinstance(source, Series):
+        source, step = source.files[source.owners[step]], int(source.places[step])
+    if not source.is_dataset:
+        band = Band.of(source.address, step)
+        return replace(raster, source=source, band=band, declared=band.coding)
+    with source.open() as array:
+        return replace(
+            raster, source=replace(source, step=step if array.ndim == 3 else None), declared=declared_coding(array)
+        )
 
 
 def named_sources(sources: Any, what: str) -> dict[str, Any]:

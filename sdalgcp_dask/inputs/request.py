@@ -84,18 +84,20 @@ class LayerSources:
         self._notes = notes
 
     def open(
-        self, frame: Frame, times: np.ndarray | None = None, time: tuple[str, ...] = (), is_steady: bool = False
+        self, frame: Frame, times: np.ndarray | None = None, time: tuple[str, ...] = (), dated: str | None = None
     ) -> Layers:
-        """``times`` are the counts', and ``time`` names their columns. A tilted fit ``is_steady``."""
+        """``times`` are the counts', and ``time`` names their columns. ``dated`` is as in ``ModelData``."""
         notes = self._notes
-        wanted = partial(Wanted.by, self._formula, times=times, columns=time, is_steady=is_steady)
+        wanted = partial(Wanted.by, self._formula, times=times, columns=time, dated=dated)
         rasters = {name: open_raster(name, each, frame, notes, wanted(name)) for name, each in self._rasters.items()}
         monitors = {
             name: read_monitors(each, name, frame, notes, wanted(name)) for name, each in self._covariates.items()
         }
         if self._population is None:
             return Layers(rasters, monitors, None)
-        population = open_population(self._population, frame, notes, self._totalled, Wanted(times, columns=time))
+        population = open_population(
+            self._population, frame, notes, self._totalled, Wanted(times, columns=time, dated=dated)
+        )
         return Layers(rasters, monitors, population)
 
 
@@ -130,6 +132,6 @@ def read_request(
     data = read_model_data(parsed, regions, table, id, time, suppressed, origins, notes, absent, checked.strata)
     if checked.trials is not None:
         data = within_trials(data, checked.trials, notes)
-    open_layers = partial(sources.open, data.regions.frame, data.times, check_time(time), checked.tilt_spatial)
+    open_layers = partial(sources.open, data.regions.frame, data.times, check_time(time), data.dated)
     layers = (shared_layers or SharedLayers()).open(data, notes, open_layers)
     return Request(data, layers, with_defaults(checked, options, data, origins), notes)

@@ -1,55 +1,87 @@
-"""Grouping a layer's short steps into the counts' periods."""
+"""Combining a layer's steps into the counts' periods."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from sdalgcp_dask.errors import InputError, Notes, first_few
-from sdalgcp_dask.inputs.count_periods import ALIKE, CountPeriods, steps_in_period
-from sdalgcp_dask.inputs.doubtful_stamps import warn_of_resampling
+from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.inputs.count_periods import CountPeriods
 from sdalgcp_dask.inputs.step_axes import MONTH, Period, Stamps, StepAxis
+from sdalgcp_dask.inputs.step_spans import Spans, moved
+
+# How the weighted steps of a period are combined.
+RESAMPLINGS = {"mean": np.add, "sum": np.add, "min": np.minimum, "max": np.maximum}
+
+
+@dataclass(frozen=True)
+class Blend:
+    """The source's steps from ``first`` on, in order of time, with a weight for each.
+
+    A step that ``continues`` a running total counts less the step before it.
+    """
+
+    first: int
+    weights: tuple[float, ...] = (1.0,)
+    continues: tuple[bool, ...] = ()
+
+    @property
+    def steps(self) -> range:
+        return range(self.first, self.first + len(self.weights))
+
+    @property
+    def read(self) -> range:
+        """The steps that it takes to work out."""
+        return range(self.first - any(self.continues[:1]), self.steps.stop)
 
 
 def resampled(
     axis: StepAxis,
+    spans: Spans,
     counted: CountPeriods,
-    period: Period | None,
+    period: Period,
+    how: str,
     lags: tuple[int, ...],
     ahead: int,
     what: str,
-    notes: Notes,
-) -> tuple[StepAxis, list[tuple[int, int]]]:
+) -> tuple[StepAxis, list[Blend]]:
     """The counts' periods, with those before and after them, that the steps fill; and the steps of each.
 
-    Only a fit keeps periods ``ahead``.
+    A step that straddles two periods is shared between them by its time in each. Only a fit keeps periods ``ahead``.
     """
-    if period is None:
-        raise InputError(f"The counts have one time, whose length is not known, so {what} cannot be resampled to it.")
-    if steps_in_period(axis, period) < 1 / ALIKE:
-        raise InputError(f"The steps of {what} are longer than the counts' periods, so leave 'resample' out.")
-    unit, length = period
-    warn_of_resampling(axis, counted.begin[0], period, what, notes)
-    earlier = counted.begin[:, None] - length * np.arange(1, lags[-1] + 1)
-    earlier = earlier[earlier >= np.append(-np.inf, counted.end[:-1])[:, None]]
-    begin = np.unique(np.concatenate([counted.begin, earlier, counted.end[-1] + length * np.arange(ahead)]))
-    stamps = Stamps.of_months(begin) if unit == MONTH else Stamps(begin, counted.stamps.calendar)
-    _, first, end = CountPeriods.of(stamps, period, True).on(axis)
-    starts = np.array(axis.starts)
-    low, high = np.searchsorted(starts, [first, end])
-    # Whether a step follows the one before it, for each place between steps.
-    joined = np.concatenate([[False], np.diff(axis.positions) == 1, [False]])
-    breaks = np.cumsum(~joined)
-    last = np.maximum(high - 1, 0)
-    is_whole = (high > low) & (breaks[last] == breaks[low])
-    is_whole &= joined[low] | (starts[np.minimum(low, len(starts) - 1)] - first < axis.step)
-    is_whole &= joined[high] | (end - starts[last] <= np.diff(starts)[joined[1:-1]].max(initial=axis.step))
-    made = StepAxis(unit, stamps.calendar, tuple(begin.tolist()), length, length)
-    needed = np.isin(begin, counted.begin) & (lags[0] == 0)
+    periods = _with_neighbours(counted, period, lags[-1], ahead)
+    begin, end = periods.in_calendar(axis.calendar)
+    low = np.searchsorted(spans[1], begin, side="right")
+    high = np.searchsorted(spans[0], end)
+    blends = {}
+    for index in np.flatnonzero(high > low).tolist():
+        first, last = (each[low[index] : high[index]] for each in spans)
+        shared = np.minimum(last, end[index]) - np.maximum(first, begin[index])
+        if np.isclose(shared.sum(), end[index] - begin[index]):
+            whole = {"mean": shared.sum(), "sum": last - first}.get(how, shared)
+            blends[index] = Blend(int(low[index]), tuple((shared / whole).tolist()))
+    made = StepAxis(period[0], counted.stamps.calendar, tuple(periods.begin.tolist()), period[1], period[1])
     # After the fit, a period with no step at all may be in the stored cube.
-    short = np.flatnonzero(needed & ~is_whole & ((ahead > 0) | (high > low)))
-    if short.size or not is_whole.any():
-        shown = first_few(f"{made.label(begin[each])} ({high[each] - low[each]} steps)" for each in short)
+    needed = np.isin(periods.begin, counted.begin) & (lags[0] == 0) & ((ahead > 0) | (high > low))
+    short = [index for index in np.flatnonzero(needed) if index not in blends]
+    if short or not blends:
+        shown = first_few(f"{made.label(periods.begin[each])} ({high[each] - low[each]} steps)" for each in short)
         raise InputError(
             f"Resampling needs every step of a period, but {what} lacks some in {shown or 'all of them'}. It has "
             f"{axis}. Add the missing steps, or leave out those counts."
         )
-    whole = np.flatnonzero(is_whole)
-    return made.take(whole.tolist()), list(zip(low[whole].tolist(), high[whole].tolist(), strict=True))
+    return made.take(list(blends)), list(blends.values())
+
+
+def _with_neighbours(counted: CountPeriods, period: Period, lag: int, ahead: int) -> CountPeriods:
+    """With so many periods before each run of the counts' own, and after the last."""
+    unit, length = period
+    calendar = None if unit == MONTH else counted.stamps.calendar
+    earlier = moved(Stamps(counted.begin, calendar), length, -np.arange(1, lag + 1)[:, None])
+    earlier = earlier[earlier >= np.append(-np.inf, counted.end[:-1])]
+    later = moved(Stamps(counted.end[-1:], calendar), length, np.arange(ahead))
+    more = np.setdiff1d(np.append(earlier, later), counted.begin)
+    ends = moved(Stamps(more, calendar), length, 1) if len(more) else more
+    begin, end = np.append(counted.begin, more), np.append(counted.end, ends)
+    order = np.argsort(begin)
+    stamps = Stamps.of_months(begin[order]) if unit == MONTH else Stamps(begin[order], calendar)
+    return CountPeriods(stamps, unit, begin[order], end[order])

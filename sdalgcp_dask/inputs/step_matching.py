@@ -10,13 +10,14 @@ from sdalgcp_dask.arrays import Bools
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.count_periods import ALIKE, CountPeriods, comparable, step_positions, steps_in_period
-from sdalgcp_dask.inputs.doubtful_stamps import warn_of_weeks, warn_of_zones
-from sdalgcp_dask.inputs.resampling import resampled
-from sdalgcp_dask.inputs.step_axes import DAY, MONTH, NUMBER, SECOND, YEAR, Period, Stamps, StepAxis, period_text
+from sdalgcp_dask.inputs.doubtful_stamps import require_known_days, require_same_zone
+from sdalgcp_dask.inputs.resampling import RESAMPLINGS, Blend, resampled
+from sdalgcp_dask.inputs.step_axes import DAY, MONTH, NUMBER, SECOND, WEEK, YEAR, Period, Stamps, StepAxis, period_text
+from sdalgcp_dask.inputs.step_spans import step_spans, with_spans
 from sdalgcp_dask.inputs.tables import Table
 from sdalgcp_dask.inputs.times import read_times, time_label
 
-RESAMPLINGS = ("mean", "sum")
+_COMPOSITES = (5, 7, 8, 10, 14, 15, 16)  # steps of so many days last until the next, and are not single days
 _FEWEST_AHEAD = 12
 
 
@@ -29,17 +30,25 @@ class Timing:
     lags: tuple[int, ...]
     chosen: tuple[tuple[int, ...], ...] = ()
     resample: str | None = None
+    dated: str | None = None  # "start" or "end": what the counts' dates name, if that is known
+    steps_dated: str | None = None  # the same of the layer's stamps, if its mapping says so
+
+    def __str__(self) -> str:
+        made = "" if self.resample is None else f", each the {self.resample} of its period"
+        return f"{self.axis}{made}"
 
     @property
     def is_served(self) -> Bools:
         """The times that have a full history."""
         return np.min(self.chosen, axis=0) >= 0
 
+    def periods(self, times: np.ndarray) -> CountPeriods:
+        dated = None if times.dtype.kind != "M" else self.dated
+        return CountPeriods.of(comparable(times, self.axis), self.period, dated, self.resample is not None)
+
     def at(self, times: np.ndarray) -> "Timing":
         """The same steps, matched to these times."""
-        position = step_positions(
-            self.axis, CountPeriods.of(comparable(times, self.axis), self.period, bool(self.resample))
-        )
+        position = step_positions(self.axis, self.periods(times))
         chosen = pd.Index(self.axis.positions).get_indexer((position - np.array(self.lags)[:, None]).ravel())
         return replace(self, chosen=tuple(map(tuple, chosen.reshape(len(self.lags), -1).tolist())))
 
@@ -53,14 +62,14 @@ class Wanted:
     columns: tuple[str, ...] = ()  # that hold the times
     like: Timing | None = None
     may_be_flat: bool = False  # one map then serves every lag
-    is_steady: bool = False  # the fit can use nothing that varies in time
+    dated: str | None = "start"  # as in Timing
 
     @classmethod
     def by(
-        cls, formula: Formula, name: str, times: np.ndarray | None, columns: tuple[str, ...], is_steady: bool = False
+        cls, formula: Formula, name: str, times: np.ndarray | None, columns: tuple[str, ...], dated: str | None
     ) -> "Wanted":
         lags = tuple(steps for used, steps in formula.inputs if used == name) or (0,)
-        return cls(times, lags, columns, is_steady=is_steady)
+        return cls(times, lags, columns, dated=dated)
 
     def require_no_lags(self, what: str) -> None:
         if self.lags != (0,) and self.like is None and not self.may_be_flat:
@@ -69,13 +78,26 @@ class Wanted:
 
 @dataclass(frozen=True)
 class Schedule:
-    """Step i of the timing is made of the source's steps ``sources[i][0]:sources[i][1]``, in order of time."""
+    """Step i of the timing is made of ``sources[i]``."""
 
     timing: Timing
-    sources: tuple[tuple[int, int], ...]
+    sources: tuple[Blend, ...]
 
 
-def match_steps(stamps: Stamps, wanted: Wanted, resample: object, what: str, notes: Notes) -> Schedule:
+def with_dating(stamps: Stamps, dated: object, what: str) -> Stamps:
+    """The steps with their spans, if ``dated`` says which end of them the stamps are."""
+    if dated not in (None, "start", "end"):
+        raise InputError(f"'dated' of {what} must be 'start' or 'end', not {dated!r}.")
+    if dated is None or stamps.spans is not None:
+        return stamps
+    if stamps.calendar is None:
+        raise InputError(f"'dated' needs dates, but the times of {what} are plain numbers.")
+    return stamps if (period := stamps.period()) is None else with_spans(stamps, step_spans(stamps, period, str(dated)))
+
+
+def match_steps(
+    stamps: Stamps, wanted: Wanted, resample: object, what: str, notes: Notes, dated: str | None = None
+) -> Schedule:
     """``stamps`` are in ascending order. Some steps after the last time are kept too, for forecasts."""
     times = wanted.times
     if times is None:
@@ -83,26 +105,49 @@ def match_steps(stamps: Stamps, wanted: Wanted, resample: object, what: str, not
             f"The fit has no time=, so {what} cannot vary in time. Name the counts' times, or choose one slice, as in "
             '{"path": ..., "time": "2020-01"}.'
         )
-    if resample is not None and resample not in RESAMPLINGS:
-        raise InputError(f"'resample' of {what} must be 'mean' or 'sum', not {resample!r}.")
-    axis, period = _axis_and_period(stamps, times, wanted.like, what)
-    warn_of_zones(stamps, Stamps.of(times), period, what, notes)
-    if wanted.like is not None:
-        axis = _in_steps_of(wanted.like, axis, stamps)
-        resample = _resampling_like(wanted.like, resample, axis, period, what, notes)
-    periods = CountPeriods.of(comparable(times, axis), period, bool(resample))
-    ahead = max(_FEWEST_AHEAD, len(times) // 4) if wanted.like is None else 0
-    sources = [(step, step + 1) for step in range(len(axis.starts))]
-    if resample is None:
-        _check_lengths(axis, periods, period, what, notes)
-        warn_of_weeks(axis, times, period, what, notes)
+    if resample not in (None, *RESAMPLINGS):
+        raise InputError(f"'resample' of {what} must be one of {first_few(map(repr, RESAMPLINGS))}, not {resample!r}.")
+    like = wanted.like
+    stamps = with_dating(stamps, dated, what)
+    if stamps.are_years and times.dtype.kind == "M":
+        stamps = stamps.as_years()
+    axis, period = _axis_and_period(stamps, times, like, what)
+    if like is not None:
+        axis = _in_steps_of(like, axis, stamps)
+        resample = _resampling_like(like, resample, axis, period, what, notes)
+        dated = dated or (like.steps_dated if stamps.calendar else None)
+    own = axis.unit, axis.step
+    if stamps.spans is None and (dated or (resample is None and _lasts_longer(axis, period, like))):
+        if dated is None:
+            require_known_days(stamps, own, what, f"The steps of {what} are longer than the counts' periods")
+        stamps = with_spans(stamps, step_spans(stamps, own, dated))
+        axis = StepAxis.of(stamps, own)
+    require_same_zone(stamps, Stamps.of(times), period, what)
+    how = None if resample is None else str(resample)
+    timing = Timing(axis, period, wanted.lags, (), how, wanted.dated if like is None else like.dated, dated)
+    if like is None:
+        _require_known_periods(timing, times, what)
+    ahead = max(_FEWEST_AHEAD, len(times) // 4) if like is None else 0
+    if how is None:
+        _check_lengths(axis, timing.periods(times), period, what, notes)
+        sources = [Blend(step) for step in range(len(axis.starts))]
+    elif period is None:
+        raise InputError(f"The counts have one time, whose length is not known, so {what} cannot be resampled to it.")
     else:
-        axis, sources = resampled(axis, periods, period, wanted.lags, ahead, what, notes)
-    timing = Timing(axis, period, wanted.lags, resample=None if resample is None else str(resample)).at(times)
-    if wanted.like is None:
+        if stamps.spans is None:
+            if _is_multiple(axis, period) and axis.step > period[1]:
+                raise InputError(
+                    f"The steps of {what} are {period_text(own)} apart, which is longer than the counts' periods. "
+                    "Leave 'resample' out; or, if each lasts until the next, say that it is 'dated' by its start."
+                )
+            require_known_days(stamps, own, what, "Resampling needs the span of each step")
+        spans = step_spans(stamps, own)
+        axis, sources = resampled(axis, spans, timing.periods(times), period, how, wanted.lags, ahead, what)
+    timing = replace(timing, axis=axis).at(times)
+    if like is None:
         _require_steps(timing, times, what)
     elif wanted.lags != (0,):
-        _require_same_lags(wanted.like.axis, axis, what)
+        _require_same_lags(like.axis, axis, what)
     used = np.setdiff1d(timing.chosen, [-1]).tolist()
     if not used:
         raise InputError(f"No step of {what} serves {first_few(map(time_label, times))}. It has {axis}.")
@@ -145,12 +190,36 @@ def _in_steps_of(like: Timing, axis: StepAxis, stamps: Stamps) -> StepAxis:
     return StepAxis.of(stamps, (known.unit, known.step))
 
 
+def _lasts_longer(axis: StepAxis, period: Period | None, like: Timing | None) -> bool:
+    """Whether the steps are composites of several days, each of which serves several of the counts' periods."""
+    is_composite = axis.unit == SECOND and axis.step / DAY in _COMPOSITES
+    is_known = len(axis.starts) > 2 if like is None else like.axis.span == like.axis.step == axis.step
+    return is_composite and is_known and period is not None and steps_in_period(axis, period) < 1
+
+
+def _require_known_periods(timing: Timing, times: np.ndarray, what: str) -> None:
+    """Where it matters which end of its period a count's date is."""
+    axis, period = timing.axis, timing.period
+    if timing.dated is not None or period is None or times.dtype.kind != "M":
+        return
+    counted = Stamps.of(times)
+    is_weekly = period == (SECOND, WEEK) and axis.unit == SECOND and 1 / ALIKE <= steps_in_period(axis, period) <= ALIKE
+    if timing.resample is not None:
+        require_known_days(counted, period, "the table", f"Resampling {what} needs the span of each count")
+    elif is_weekly and not np.isin(counted.seconds_in(str(axis.calendar)) // DAY * DAY, axis.starts).any():
+        require_known_days(counted, period, "the table", f"The weeks of {what} are dated on another weekday")
+
+
+def _is_multiple(axis: StepAxis, period: Period) -> bool:
+    return axis.unit == period[0] and axis.step % period[1] == 0
+
+
 def _resampling_like(
     like: Timing, stated: object, axis: StepAxis, period: Period | None, what: str, notes: Notes
 ) -> object:
-    """A later cube with short steps is resampled as the fit's was, unless it says otherwise."""
+    """A later cube is resampled as the fit's was, unless its steps are the counts' periods already."""
     if stated is None:
-        return like.resample if period is not None and steps_in_period(axis, period) > ALIKE else None
+        return None if period is None or _is_multiple(axis, period) else like.resample
     if like.resample not in (None, stated):
         notes.add(f"The fit took the {like.resample} over each period, but {what} now takes the {stated}.")
     return stated
@@ -174,9 +243,9 @@ def _check_lengths(axis: StepAxis, periods: CountPeriods, period: Period | None,
     if steps_in_period(axis, period) > ALIKE or (np.diff(np.searchsorted(axis.starts, [begin, end]), axis=0) > 1).any():
         raise InputError(
             f"{lengths}. Say how to resample it to the counts' periods, as in "
-            '{"path": ..., "resample": "mean"} or "sum"; or select one step for each period.'
+            '{"path": ..., "resample": "mean"} or "sum", "min" or "max"; or select one step for each period.'
         )
-    if steps_in_period(axis, period) < 1 / ALIKE and axis.span == axis.step:
+    if steps_in_period(axis, period) < 1 and axis.span == axis.step:
         notes.add(f"{lengths}. Each count takes the step that its date falls in, and a lag is one of those steps.")
 
 
@@ -195,13 +264,13 @@ def find_slice(stamps: Stamps, when: object, what: str, notes: Notes) -> int:
     """The one step that a year, a month, a date or a number names."""
     period = stamps.period() or (NUMBER if stamps.calendar is None else SECOND, DAY)
     cell = when if isinstance(when, date | np.datetime64) else str(when)
-    times = read_times(Table(pd.DataFrame({"time": [cell]}), f"the mapping of {what}"), "time", notes)
+    times = read_times(Table(pd.DataFrame({"time": [cell]}), f"the mapping of {what}", as_is=("time",)), "time", notes)
     axis, named = _axis_and_period(stamps, times, None, what)
     axis = axis if len(axis.starts) > 1 or stamps.are_years else StepAxis.of(stamps, period)
     if named is None and times.dtype.kind == "M":
         is_month = isinstance(when, str) and len(when) <= len("2020-01")
         named = (MONTH, 1) if is_month else (SECOND, DAY if len(str(when)) <= len("2020-01-31") else 1)
-    periods = CountPeriods.of(comparable(times, axis), named, False)
+    periods = CountPeriods.of(comparable(times, axis), named)
     found = np.flatnonzero(axis.positions == step_positions(axis, periods)[0])
     inside = np.diff(np.searchsorted(axis.starts, periods.on(axis)[1:]), axis=0).item()
     if not len(found) or (inside > 1 and axis.unit != NUMBER):

@@ -149,7 +149,7 @@ def _cube_need(raster: Raster, runs: tuple[Run, ...], cells: int, for_pieces: fl
     assert raster.schedule is not None
     steps = len(raster.schedule.sources)
     widest = max(run_cells(raster, run) for run in runs)
-    at_once = min(max(CELLS_AT_ONCE, widest), widest * raster.schedule.sources[-1][1])
+    at_once = min(max(CELLS_AT_ONCE, widest), widest * raster.schedule.sources[-1].steps.stop)
     disk = (4 if raster.schedule.timing.resample is None else 8) * cells * steps + for_pieces
     return Need(f"cube {raster.name}", len(slabs_of(raster, runs)) * len(runs), 0, disk, 60 * at_once)
 

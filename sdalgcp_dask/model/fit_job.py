@@ -13,7 +13,6 @@ from sdalgcp_dask.errors import InputError, Notes, StoreError, StoreOutageError
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.execution.preflight import check_workers
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inputs.raster_files import RasterFile
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.model.budget import Plan, plan_fit
 from sdalgcp_dask.model.capacity import require_room_to_fit
@@ -146,7 +145,7 @@ def recognise(
 def _raster_keys(runner: Runner, request: Request, plan: Plan) -> dict[str, str]:
     """The workers are checked first, since they read the rasters."""
     rasters = request.layers.all_rasters
-    check_workers(runner, [raster.source.path for raster in rasters if isinstance(raster.source, RasterFile)])
+    check_workers(runner, [file.path for raster in rasters for file in raster.files])
     return {raster.name: raster_key(runner, raster, plan.runs[raster.name]) for raster in rasters}
 
 

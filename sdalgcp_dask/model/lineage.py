@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sdalgcp_dask.errors import without_credentials
+from sdalgcp_dask.errors import first_few, without_credentials
 from sdalgcp_dask.inputs.request import POPULATION, Request
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.storage import is_url
@@ -40,6 +40,8 @@ def _origin(source: Any) -> dict[str, Any]:
     """The path, URL or type, and the bytes on disk or in memory. A size that would take a read is None."""
     if isinstance(source, Mapping) and "path" in source and not isinstance(source, xr.Dataset):
         source = source["path"]
+    if isinstance(source, list | tuple) and source and all(isinstance(each, str | os.PathLike) for each in source):
+        return {"source": first_few((_origin(each)["source"] for each in source), 3), "size": None}
     if isinstance(source, str | os.PathLike):
         text = os.fspath(source)
         if is_url(text) or text.startswith("/vsi"):

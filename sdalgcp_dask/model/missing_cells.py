@@ -10,6 +10,7 @@ from sdalgcp_dask.stages.passes import Pass
 from sdalgcp_dask.stages.rows import Rows
 from sdalgcp_dask.stages.sources_in_time import Sources
 
+_ADVICE = 'Extend the raster, leave them out, or take the nearest cell within 256: {"path": ..., "fill": "nearest"}.'
 _MOST_BORROWED = 0.05  # of a window, in cells that take their covariates from the nearest cell
 
 
@@ -27,7 +28,7 @@ def check_coverage(request: Request, first: Pass, sources: Sources, rows: Rows) 
     if sources.over_time and lost.any():
         raise InputError(
             f"{lost.sum():,} counts have no cell with a value in {rasters}, at their time or one of its lags: "
-            f"{data.named(lost)}. Fill or extend the raster, or leave them out."
+            f"{data.named(lost)}. {_ADVICE}"
         )
     if (empty := lost[:, 0]).any():
         # The cells of a point pattern are ours, not the user's, and one on the window's edge may be a sliver.
@@ -35,7 +36,7 @@ def check_coverage(request: Request, first: Pass, sources: Sources, rows: Rows) 
             kind = "regions" if request.pattern is None else "cells of the window"
             raise InputError(
                 f"{empty.sum():,} {kind} have no cell with a value in {rasters}: {first_few(regions.ids[empty])}. "
-                "Fill or extend the raster, or leave them out."
+                f"{_ADVICE}"
             )
         centres = regions.space.box_centres(regions.rings.bounds)
         donor[empty] = donor[~empty][KDTree(centres[~empty]).query(centres[empty])[1]]

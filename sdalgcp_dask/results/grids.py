@@ -112,4 +112,6 @@ def _pixels_like(like: Any, frame: Frame) -> Pixels:
         raise InputError("like must not be a rotated raster. Give resolution instead.")
     with raster.open() as array:
         y, x = (array[dim].to_numpy() if dim in array.coords else None for dim in array.dims[-2:])
-    return Pixels(raster.grid, x, y)
+    # Axes in other units than the CRS's, or with no coordinates, give way to the grid's own.
+    is_own = x is not None and (len(x) < 2 or np.isclose(x[1] - x[0], raster.grid.affine[0], rtol=0.05))
+    return Pixels(raster.grid, x, y) if is_own else Pixels(raster.grid)

@@ -8,7 +8,6 @@ import xarray as xr
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few, number, suggestion
 from sdalgcp_dask.execution.preflight import check_workers
-from sdalgcp_dask.inputs.raster_files import RasterFile
 from sdalgcp_dask.inputs.rasters import named_sources, open_raster
 from sdalgcp_dask.inputs.step_matching import Timing, Wanted
 from sdalgcp_dask.inputs.times import time_label
@@ -28,7 +27,10 @@ def store_new_raster(fit: FitData, name: str, source: RasterSource, wanted: Want
     runner = fit.runner
     wanted = replace(wanted, columns=tuple(fit.facts["reading"]["time"]))
     raster = open_raster(name, source, fit.frame, notes, wanted)
-    check_workers(runner, [raster.source.path] if isinstance(raster.source, RasterFile) else [])
+    sources = Sources() if fit.study.terms is None else fit.study.terms.covariates.sources
+    if (fitted := sources.rasters.get(name) or sources.cubes.get(name)) is not None:
+        raster.fill = raster.fill or fitted.fill
+    check_workers(runner, [file.path for file in raster.files])
     runs = touched_runs(raster, fit.study.polygons.bounds())
     return store_raster(runner, raster, runs, raster_key(runner, raster, runs), notes)
 

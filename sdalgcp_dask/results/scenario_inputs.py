@@ -21,7 +21,7 @@ from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.fit_variables import Variable
 from sdalgcp_dask.results.further_columns import labelled_column, named_column
 
-_FILE = re.compile(r".*://.*|.*\.(?:tiff?|vrt|img|asc|nc4?|zarr|zip|gri?b2?|h5)/?", re.IGNORECASE)
+_FILE = re.compile(r".*://.*|.*\.(?:tiff?|vrt|img|asc|nc4?|zarr|zip|gri?b2?|h5)(?:/|\.gz)?", re.IGNORECASE)
 
 
 @dataclass
@@ -50,6 +50,8 @@ def read_changes(fit: FitData, given: Any) -> Changes:
 
 
 def is_file(value: Any) -> bool:
+    if isinstance(value, list) and value:
+        return all(map(is_file, value))
     return isinstance(value, PathLike | Mapping) or (isinstance(value, str) and bool(_FILE.fullmatch(value)))
 
 

@@ -145,8 +145,13 @@ class Cells:
         """The tiles that hold a run of polygons."""
         if self.plan is None:
             return list(range(span.start // self.polygons.tile_size, (span.stop - 1) // self.polygons.tile_size + 1))
+        return self.tiles_with(np.r_[span])
+
+    def tiles_with(self, regions: Ints) -> list[int]:
+        """The tiles of a raster's cells that hold any part of these polygons."""
+        assert self.plan is not None
         plan = self.plan.shared()
-        entries = np.flatnonzero((plan["regions"] >= span.start) & (plan["regions"] < span.stop))
+        entries = np.flatnonzero(np.isin(plan["regions"], regions))
         return np.unique(np.searchsorted(plan["offsets"], entries, side="right") - 1).tolist()
 
 

@@ -10,14 +10,16 @@ import numpy as np
 from sdalgcp_dask.execution.cube_graphs import Fold, fold_windows
 from sdalgcp_dask.execution.graphs import Window
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inputs.raster_files import RasterFile, read_window
+from sdalgcp_dask.inputs.raster_files import RasterFile
+from sdalgcp_dask.inputs.raster_series import Series
 from sdalgcp_dask.inputs.rasters import Raster
+from sdalgcp_dask.inputs.resampling import Blend
 from sdalgcp_dask.inputs.step_axes import SECOND
 from sdalgcp_dask.stages.raster_runs import BLOCK, Run, is_dask, window_of
 
 CELLS_AT_ONCE = 2**22
 
-Slab = tuple[tuple[int, int], ...]  # for each of its steps, the range of the source's steps that make it
+Slab = tuple[Blend, ...]  # how each of its steps is made of the source's
 
 
 def run_cells(raster: Raster, run: Run) -> int:
@@ -26,18 +28,29 @@ def run_cells(raster: Raster, run: Run) -> int:
 
 
 def slabs_of(raster: Raster, runs: tuple[Run, ...]) -> list[Slab]:
-    """One step each; or a month of days, if they are small. So a slab stays as it is when the cube grows."""
+    """One step each; or a month of one file's days, if they are small. So a slab stays as it is when the cube grows."""
     assert raster.schedule is not None
     axis = raster.schedule.timing.axis
     sources = raster.schedule.sources
     if axis.unit != SECOND:
         return [(step,) for step in sources]
     most = max(CELLS_AT_ONCE // max(run_cells(raster, run) for run in runs), 1)
+    source, order = raster.source, np.asarray(raster.order)
+
+    def home(step: int) -> tuple[object, ...]:
+        files = set(source.owners[order[sources[step].read]]) if isinstance(source, Series) else None
+        return axis.label(axis.starts[step])[: len("2020-01")], files
+
     slabs = []
-    for _, members in groupby(range(len(sources)), lambda step: axis.label(axis.starts[step])[: len("2020-01")]):
+    for _, members in groupby(range(len(sources)), home):
         month = tuple(sources[step] for step in members)
         slabs += [month[start : start + most] for start in range(0, len(month), most)]
     return slabs
+
+
+def steps_of(slab: Slab) -> list[int]:
+    """The source's steps that a slab is made of, in order of time."""
+    return sorted({step for blend in slab for step in blend.read})
 
 
 @dataclass(frozen=True)
@@ -56,7 +69,7 @@ class OnSlab:
     def batches(self) -> list[slice]:
         most = max(CELLS_AT_ONCE // self.cells, 1)
         batches: list[slice] = []
-        for step in (step for first, stop in self.slab for step in range(first, stop)):
+        for step in steps_of(self.slab):
             joins = batches and batches[-1].stop == step and step - batches[-1].start < most
             batches.append(slice(batches.pop().start if joins else step, step + 1))
         return batches
@@ -67,7 +80,7 @@ def fold_cube(runner: Runner, label: str, raster: Raster, folds: Sequence[Fold])
     source = raster.source
     order = raster.order
     assert order is not None
-    if isinstance(source, RasterFile):
+    if isinstance(source, RasterFile | Series):
         return runner.map(label, _fold_file, folds, source, order)
     if is_dask(source):
         return fold_windows(runner, label, source.data if (np.diff(order) > 0).all() else source.data[order], folds)
@@ -76,12 +89,8 @@ def fold_cube(runner: Runner, label: str, raster: Raster, folds: Sequence[Fold])
     return [_fold_file(fold, raster, order) for fold in folds]
 
 
-def _fold_file(fold: Fold, source: RasterFile | Raster, order: np.ndarray) -> Any:
+def _fold_file(fold: Fold, source: RasterFile | Series | Raster, order: np.ndarray) -> Any:
     state = None
     for batch in fold.batches:
-        steps = order[batch]
-        is_in_order = (np.diff(steps) == 1).all()
-        with source.open() as array:
-            stored = read_window(array, slice(steps[0], steps[-1] + 1) if is_in_order else steps, *fold.window)
-        state = fold.absorb(state, stored, batch.start)
+        state = fold.absorb(state, source.read_steps(order[batch], *fold.window), batch.start)
     return fold.finish(state)

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.execution.runner import Runner, make_tile
 from sdalgcp_dask.inputs.raster_values import CellCoding
 from sdalgcp_dask.inputs.rasters import Raster
+from sdalgcp_dask.inputs.resampling import RESAMPLINGS
 from sdalgcp_dask.inputs.step_matching import Timing
 from sdalgcp_dask.stages.cube_review import RECEIPTS, cube_key
 from sdalgcp_dask.stages.cube_slabs import OnSlab, fold_cube, run_cells, slabs_of
@@ -35,11 +37,12 @@ class Cube:
     per_area: float | None = None
     receipts: tuple[Stage, ...] = ()  # named here so that pruning spares them
     fallback: "Cube | None" = None
+    fill: str | None = None
 
     @property
     def key(self) -> str:
         slabs = [slab.key for slab in self.slabs]
-        return fingerprint(slabs, self.timing, self.per_area, self.fallback and self.fallback.key)
+        return fingerprint(slabs, self.timing, self.per_area, self.fill, self.fallback and self.fallback.key)
 
     @property
     def has_step(self) -> Bools:
@@ -49,12 +52,17 @@ class Cube:
 
     def step(self, index: int) -> Layer:
         slab = bisect_right(self.firsts, index) - 1
-        return Layer(self.slabs[slab], self.grid, self.runs, (), self.per_area, index - self.firsts[slab])
+        return Layer(self.slabs[slab], self.grid, self.runs, (), self.per_area, index - self.firsts[slab], self.fill)
 
     def at(self, time: int, lag: int = 0) -> Layer | None:
         if (index := self.timing.chosen[self.timing.lags.index(lag)][time]) >= 0:
             return self.step(index)
         return None if self.fallback is None else self.fallback.at(time, lag)
+
+
+class _Progress(NamedTuple):
+    made: dict[int, Floats]  # of each of the slab's steps, so far
+    last: Floats  # the source's step that was read last
 
 
 @dataclass(frozen=True)
@@ -67,19 +75,23 @@ class _Copy(OnSlab):
     stage: Stage
     tile: int
 
-    def absorb(self, state: dict[int, Floats] | None, stored: np.ndarray, first: int) -> dict[int, Floats]:
-        totals = dict(state or {})
+    def absorb(self, state: _Progress | None, stored: np.ndarray, first: int) -> _Progress:
+        made, previous = dict(state.made) if state else {}, state and state.last
         values = self.coding.decode(stored)
         fill_values.blank(values, self.fills)
-        for step, (start, stop) in enumerate(self.slab):
-            for cells in values[max(start - first, 0) : max(stop - first, 0)]:
-                totals[step] = cells if self.resample is None else np.add(totals.get(step, 0.0), cells, dtype=float)
-        return totals
+        for index, blend in enumerate(self.slab):
+            for step in range(max(blend.first, first), min(blend.steps.stop, first + len(values))):
+                cells = values[step - first]
+                if blend.continues and blend.continues[step - blend.first]:
+                    cells = cells - (values[step - first - 1] if step > first else previous)
+                if self.resample is not None:
+                    cells = np.multiply(cells, blend.weights[step - blend.first], dtype=float)
+                made[index] = RESAMPLINGS[str(self.resample)](made[index], cells) if index in made else cells
+        return _Progress(made, values[-1].copy())
 
-    def finish(self, state: dict[int, Floats]) -> bool:
+    def finish(self, state: _Progress) -> bool:
         arrays: dict[str, Floats] = {}
-        for step, (start, stop) in enumerate(self.slab):
-            values = state[step] / (stop - start) if self.resample == "mean" else state[step]
+        for step, values in state.made.items():
             arrays |= {f"{name}_{step}": block for name, block in blocks_of(self.run, values).items()}
         return make_tile(self.tile, self.stage, lambda _: Record(arrays), ())
 
@@ -111,13 +123,13 @@ def _store_cube(runner: Runner, raster: Raster, runs: tuple[Run, ...], notes: No
     ]
     stored = runner.map("lookups", _is_stored, folds)
     missing = [fold for fold, is_stored in zip(folds, stored, strict=True) if not is_stored]
-    fold_cube(runner, "raster", raster, sorted(missing, key=lambda fold: fold.slab))
+    fold_cube(runner, "raster", raster, sorted(missing, key=lambda fold: fold.slab[0].first))
     for stage in {fold.stage for fold in missing}:
         runner.store.for_tiles.sweep(stage.path)
     runner.log(f"{raster.name}: {len(missing):,} tiles of the cube stored, {len(folds) - len(missing):,} reused")
     receipts = tuple(_keep_receipt(runner, review.stamp, review.found) for review in raster.slabs if review.stamp)
     firsts = (0, *accumulate(map(len, slabs[:-1])))
-    return Cube(raster.grid, runs, tuple(stages), firsts, timing, raster.per_area, receipts)
+    return Cube(raster.grid, runs, tuple(stages), firsts, timing, raster.per_area, receipts, fill=raster.fill)
 
 
 def _is_stored(fold: _Copy) -> bool:

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.stages.cells import Cells, CellTile, cells_of_points, make_cells
 from sdalgcp_dask.stages.integration_points import make_points
+from sdalgcp_dask.stages.layers import Layer
 from sdalgcp_dask.stages.monitor_models import Kriged
 from sdalgcp_dask.stages.polygons import Polygons
 from sdalgcp_dask.stages.sources_in_time import Reader, Sources
@@ -44,7 +45,24 @@ class Covariates:
             record = (self.kriged[name] if step is None else self.kriged_steps[name][step]).read(index)
             return record["mean"], record["sd"]
 
-        return Reader(self.sources, int(tile.offsets[-1]), tile.values, krige)
+        return Reader(self.sources, int(tile.offsets[-1]), lambda layer: self._values(index, tile, layer), krige)
+
+    def _values(self, index: int, tile: CellTile, layer: Layer) -> Floats:
+        """Where the layer asks for it, each piece of a polygon that has no value in any tile takes the nearest."""
+        values = tile.values(layer)
+        if layer.fill is None or not np.isnan(values).any():
+            return values
+        empty = np.setdiff1d(tile.regions, self._with_values(tile, values))
+        for other in self.cells.tiles_with(empty):
+            if other != index:
+                beside = self.cells.tile(other)
+                empty = np.setdiff1d(empty, self._with_values(beside, beside.values(layer)))
+        lacking = np.isin(tile.owners, empty) & np.isnan(values)
+        values[lacking] = layer.nearest(*(axis[lacking] for axis in tile.places))
+        return values
+
+    def _with_values(self, tile: CellTile, values: Floats) -> Ints:
+        return tile.regions[tile.totals(self.weight(tile) * ~np.isnan(values)) > 0]
 
     def weight(self, tile: CellTile, power: float = 1.0, time: int | None = None) -> Floats:
         """Each piece's area, times a power of its population's density: at one time, or else on average."""

@@ -5,8 +5,11 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
+from scipy.ndimage import binary_erosion
+from scipy.spatial import KDTree
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Bools, Floats, Ints
@@ -23,6 +26,7 @@ from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
+REACHES = (8, 64, 256)  # in cells: how far the nearest value is looked for, in turn
 _ACROSS = 32  # blocks in a tile: wide, so that a striped file is decoded about once
 
 
@@ -36,6 +40,7 @@ class Layer:
     fills: tuple[float, ...]
     per_area: float | None = None  # of a population density: the people in a unit of area where its value is 1
     step: int | None = None  # of a cube, within the slab that is its stage
+    fill: str | None = None  # "nearest": a region with no value takes that of the nearest cell
 
     @cached_property
     def _tile_of(self) -> dict[tuple[int, int], int]:
@@ -75,6 +80,29 @@ class Layer:
                 out[inside[members]] = block[rows[members] % BLOCK, cols[members] % BLOCK]
         return out
 
+    def nearest(self, x: Floats, y: Floats) -> Floats:
+        """The value of the nearest cell that has one, on the ground, to each place in working coordinates."""
+        grid = self.grid
+        out = np.full(len(x), np.nan)
+        cells = np.floor(np.nan_to_num(grid.locate(x, y)[::-1], nan=-1e9)).astype(np.int64).T
+        block = np.unique(cells // BLOCK, axis=0, return_inverse=True)[1].ravel()
+        for group, reach in product(range(block.max(initial=-1) + 1), REACHES):
+            if not len(open_ := np.flatnonzero((block == group) & np.isnan(out))):
+                continue
+            corner = cells[open_].min(axis=0) - reach
+            values = self.window(*corner.tolist(), tuple(cells[open_].max(axis=0) + reach + 1 - corner))
+            has_value = ~np.isnan(values)
+            # Only a cell beside a gap can be the nearest to one.
+            if len(shore := np.argwhere(has_value & ~binary_erosion(has_value))):
+                centres = grid.space.embed(*grid.position(*(shore + corner + 0.5).T[::-1]))
+                found = shore[KDTree(centres.T).query(grid.space.embed(x[open_], y[open_]).T)[1]]
+                # Cells need not be square, so a nearer one could lie beyond a window that is only just wide enough.
+                is_sure = np.abs(found + corner - cells[open_]).max(axis=1) <= reach / (
+                    1 if reach == REACHES[-1] else 4
+                )
+                out[open_[is_sure]] = values[tuple(found[is_sure].T)]
+        return out
+
 
 def _paste(block: Floats, out: Floats, top: int, left: int) -> None:
     """Copy the part of a block that falls inside ``out`` when its corner is at this row and column."""
@@ -108,9 +136,10 @@ def touched_runs(raster: Raster, bounds: Floats) -> tuple[Run, ...]:
     first, stop = touched_cells(grid, bounds, raster.name)
     for start in _turns(grid, int(first[:, 1].min()), int(stop[:, 1].max())):
         shift = np.array([0, start - first[:, 1].min()])
-        # One cell more on each side, for places on a region's edge.
-        low = np.clip(first - 1 + shift, 0, grid.shape)
-        high = np.clip(stop + 1 + shift, 0, grid.shape)
+        # At least one cell more on each side, for places on a region's edge.
+        margin = REACHES[-1] if raster.fill == "nearest" else 1
+        low = np.clip(first - margin + shift, 0, grid.shape)
+        high = np.clip(stop + margin + shift, 0, grid.shape)
         found.append(touched_windows(low, high, (BLOCK, BLOCK))[1])
     runs: dict[tuple[int, int], list[int]] = {}
     for row, col in np.unique(np.concatenate(found), axis=0).tolist():
@@ -132,7 +161,7 @@ def layer_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
     else:
         found = settle(raster, lambda coding: map_runs(runner, raster, runs, survey, coding))
         content = [run["digests"] for run in found], raster.coding and raster.coding.codes
-    return fingerprint(raster.grid, runs, content, raster.per_area)
+    return fingerprint(raster.grid, runs, content, raster.per_area, raster.fill)
 
 
 def _digest_file(path: str) -> str:
@@ -163,7 +192,7 @@ def store_layer(runner: Runner, raster: Raster, runs: tuple[Run, ...], key: str,
     surveys = [each for tile in range(len(runs)) for each in stage.read(tile, []).attrs["surveys"]]
     fills = fill_values.undeclared_fills(surveys)
     note_reading(raster, fills, notes)
-    return Layer(stage, raster.grid, runs, fills, raster.per_area)
+    return Layer(stage, raster.grid, runs, fills, raster.per_area, fill=raster.fill)
 
 
 def note_reading(raster: Raster, fills: tuple[float, ...], notes: Notes) -> None:

@@ -25,6 +25,7 @@ def survey(run: Run, stored: np.ndarray, hidden: Bools | None, coding: CellCodin
     packing = coding.stored_packing
     return {
         "digests": [fingerprint(blocks_of(run, step)) for step in values.reshape(-1, *values.shape[-2:])],
+        "totals": np.nansum(values, axis=(-2, -1), dtype=float).ravel().tolist(),
         "invalid": [int(invalid.sum())],
         "plain": [fill_values.survey(block) for block in blocks],
         "packed": [fill_values.survey(packing.pack(block)) for block in blocks] if packing else [],

@@ -47,18 +47,17 @@ def test_a_density_stays_as_it_is_where_that_gives_the_same_answer():
     density = PEOPLE.assign_attrs(units="people/km2")
     assert opened(density, totalled=False) == (None, "")
     assert opened(raster(np.ones((3, 3)), 1000).assign_attrs(density.attrs)) == (None, "")
-    per_area, said = opened(PEOPLE.assign_attrs(units="density"))
-    assert per_area is None
-    assert "summed as people" in said
+    with pytest.raises(sda.InputError, match="State its units"):
+        opened(PEOPLE.assign_attrs(units="density"))
 
 
-def test_regions_beyond_the_rasters_edge_are_named_with_their_share():
-    said = opened(PEOPLE[:, :12])[1]
-    assert "does not cover 3 regions" in said
-    assert "6 (60%)" in said
-    assert "does not cover" in opened(raster(np.ones((20, 4)), 0.005, 2.99, 45.13, 4326))[1]
-    with pytest.warns(sda.FitWarning, match="does not cover"):
+def test_regions_beyond_the_rasters_edge_are_refused_unless_nobody_lives_there():
+    with pytest.raises(sda.InputError, match=r"does not cover 3 regions.*6 \(60%\)"):
         sda.fit("cases ~ offset(log(population))", lattice(3), population=PEOPLE[:, :12], spatial=False)
+    with pytest.raises(sda.InputError, match="does not cover"):
+        opened(raster(np.ones((20, 4)), 0.005, 2.99, 45.13, 4326))
+    assert opened({"path": PEOPLE[:, :12], "fill": "zero"}) == (None, "")
+    assert "(0.5%)" in opened(PEOPLE.assign_coords(x=PEOPLE.x + 5))[1]
 
 
 def test_a_global_raster_has_no_edge_at_its_seam():
@@ -77,7 +76,10 @@ def test_a_density_is_integrated_over_each_region(tmp_path):
     assert opened({"path": tmp_path / "people.tif", "units": "people"}) == (None, "")
 
 
-def test_a_raster_that_is_only_called_a_density_is_named():
-    called = PEOPLE.assign_attrs(long_name="Population density")
-    assert "states no units" in opened(called)[1]
-    assert opened(called.assign_attrs(units="people")) == (None, "")
+def test_a_raster_that_is_only_called_a_density_must_state_its_units(tmp_path):
+    PEOPLE.rio.to_raster(path := tmp_path / "ken_pd_2020_1km.tif")
+    for called in (PEOPLE.assign_attrs(long_name="Population density", units="1"), PEOPLE.rename("pop_density"), path):
+        with pytest.raises(sda.InputError, match="State its units"):
+            opened(called)
+        assert opened(called, totalled=False) == opened({"path": called, "units": "people"}) == (None, "")
+        assert opened({"path": called, "units": "people/km2"})[0] == pytest.approx(1e-6)

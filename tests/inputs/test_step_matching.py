@@ -10,7 +10,7 @@ import xarray as xr
 
 from sdalgcp_dask.errors import FitWarning, InputError, Notes
 from sdalgcp_dask.inputs.monitors import read_monitors
-from sdalgcp_dask.inputs.raster_files import maps_of
+from sdalgcp_dask.inputs.raster_layers import maps_of
 from sdalgcp_dask.inputs.step_axes import read_stamps
 from sdalgcp_dask.inputs.step_matching import Wanted, find_slice, match_steps
 
@@ -26,7 +26,7 @@ def stamps_of(values, **attrs):
 def served(values, times, lags=(0,), resample=None, **attrs):
     """By lag and time, the first of the cube's steps that is used, or the range of them; or None."""
     schedule = match_steps(stamps_of(values, **attrs), Wanted(np.asarray(times), lags), resample, "the cube", Notes())
-    sources = [each if resample else each[0] for each in schedule.sources]
+    sources = [(each.first, each.steps.stop) if resample else each.first for each in schedule.sources]
     return [[sources[step] if step >= 0 else None for step in steps] for steps in schedule.timing.chosen]
 
 
@@ -104,8 +104,7 @@ def test_resampling_of_hours_weeks_months_and_model_calendars():
         [(0, 30), (30, 60), (60, 90)]
     ]
     thirds = np.sort(np.concatenate([MONTHS + np.timedelta64(days, "D") for days in (0, 10, 20)]))
-    with pytest.warns(FitWarning, match="straddle"):
-        assert served(thirds, MONTHS, resample="sum") == [[(0, 3), (3, 6), (6, 9)]]
+    assert served(thirds, MONTHS, resample="sum") == [[(0, 3), (3, 6), (6, 9)]]
 
 
 def test_a_slice_is_named_by_its_label():
@@ -126,11 +125,14 @@ def test_a_slice_is_named_by_its_label():
 
 def test_monitors_are_resampled_place_by_place():
     days = dates("2021-01-04", 14)
-    place, day = np.indices((5, 14)).reshape(2, -1)
+    place, day = np.indices((6, 14)).reshape(2, -1)
     columns = {"z": place**2 + day, "day": days[day]}
-    seen = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(place, place % 2))[:-1]
+    seen = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(place, place % 2)).drop([69, 82, 83])
     source = {"path": seen, "time": "day", "resample": "mean"}
-    with pytest.warns(FitWarning, match="In 1 of 10 cases a place lacks"):
+    with pytest.warns(FitWarning, match="In 1 of 12 cases a place lacks"):
         monitors = read_monitors(source, "z", None, Notes(), Wanted(days[::7]))
-    assert sorted(monitors.at_step(0).values) == [3, 4, 7, 12, 19]
-    assert sorted(monitors.at_step(1).values) == [10, 11, 14, 19]
+    assert sorted(monitors.at_step(0).values) == pytest.approx([3, 4, 7, 12, 19, 28])
+    assert sorted(monitors.at_step(1).values) == pytest.approx([10, 11, 14, 19, 16 + 9.5])
+    with pytest.warns(FitWarning, match="In 2 of 12"):
+        monitors = read_monitors(source | {"resample": "max"}, "z", None, Notes(), Wanted(days[::7]))
+    assert sorted(monitors.at_step(1).values) == [13, 14, 17, 22]

@@ -10,6 +10,7 @@ from moving_peaks import SIDE, CubeStudy, monthly
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.errors import Notes
+from sdalgcp_dask.inputs import raster_files
 from sdalgcp_dask.results.changed_layers import changed_term
 from sdalgcp_dask.results.new_layers import term_at_times
 from sdalgcp_dask.stages import cube_review, cube_slabs, layer_values
@@ -150,12 +151,12 @@ def test_only_a_new_month_is_read_and_stored(tmp_path, monkeypatch):
     prune_store(Store.open(store), dry_run=False)
     STUDY.cube[-1:].to_zarr(cube, append_dim="time", consolidated=False)
     steps_read = []
-    read = cube_slabs.read_window
+    read = raster_files.read_window
     monkeypatch.setattr(
-        cube_slabs, "read_window", lambda array, *window: steps_read.append(window[0]) or read(array, *window)
+        raster_files, "read_window", lambda array, *window: steps_read.append(list(window[0])) or read(array, *window)
     )
     longer = STUDY.fit(cube, store=store, overwrite=True)
-    assert steps_read == [slice(9, 10)] * 2
+    assert steps_read == [[9]] * 2
     assert longer.provenance["tasks_run"]["raster"] == 1
     assert longer.provenance["tasks_run"]["cells"] == 0
     assert estimates(longer) == pytest.approx(STUDY.maximum(ROWS), abs=1e-6)
@@ -225,7 +226,7 @@ def test_monitors_are_kriged_at_each_time():
         ({"cube": STUDY.cube[0]}, "lags of the raster 'z', which does not vary in time"),
         ({"cube": STUDY.cube[[0, 1, 1]]}, "more than once"),
         ({"cube": STUDY.cube.assign_coords(time=np.arange(10))}, "plain numbers"),
-        ({"cube": {"path": STUDY.cube, "resample": "max"}}, "'mean' or 'sum'"),
+        ({"cube": {"path": STUDY.cube, "resample": "median"}}, "'mean', 'sum', 'min', 'max'"),
         ({"spatial": True, "tilt_spatial": True}, "z varies in time"),
     ],
 )

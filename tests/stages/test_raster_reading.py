@@ -251,10 +251,12 @@ def test_a_named_fourth_band_of_bytes_is_data(tmp_path):
 
 
 @pytest.mark.parametrize(("mask", "masked"), [(~HOLES, False), (~HOLES, True), (None, False)])
-def test_an_array_that_lacks_its_files_mask_is_named(tmp_path, mask, masked):
+def test_an_array_that_lacks_its_files_mask_is_refused(tmp_path, mask, masked):
     import rioxarray
 
-    notes = Notes()
     with rioxarray.open_rasterio(tiff(tmp_path / "z.tif", [WHOLE], "uint8", mask=mask), masked=masked) as array:
-        open_raster("z", array, read_regions(REGIONS, None, notes).frame, notes)
-    assert ("masked=True" in " ".join(notes.messages)) == (mask is not None and not masked)
+        if mask is not None and not masked:
+            with pytest.raises(sda.InputError, match="masked=True"):
+                read(array)
+            array = array.drop_encoding()
+        np.testing.assert_array_equal(read(array)[0], HOLED if masked else WHOLE)
