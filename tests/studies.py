@@ -94,7 +94,8 @@ def monitors(side=7, count=45, seed=0):
 
 
 def quick_fit(regions, formula=FORMULA, **options):
-    return sda.fit(formula, regions, **{"control": QUICK, **options})
+    """The published model on few points, with any options added to it."""
+    return sda.fit(formula, regions, **{"control": QUICK, **PUBLISHED, **options})
 
 
 def assert_same(fit, other, within=1e-6, scale=1.0):

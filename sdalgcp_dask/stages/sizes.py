@@ -95,7 +95,7 @@ class EngineSize:
         return self.regions * self.times * (400 + DESIGN_VALUE * columns)
 
     def to_optimise(self, columns: int) -> float:
-        return self.table + self.factors + self.calibration + self.sweeps(columns)
+        return (self.table + self.factors + self.calibration) * self.spatial + self.sweeps(columns)
 
     @property
     def draws_in_batch(self) -> int:
