@@ -207,7 +207,7 @@ def _hide_differences(table: Floats, top: int) -> Bools:
     is_tied = np.zeros(low.shape[1], bool)
     is_shown = (low == high) & (low > 0)
     for total, part in permutations(range(len(is_tied)), 2):
-        if not (high[:, total] < low[:, part]).any():
+        if (low[:, total] > low[:, part]).any() and not (high[:, total] < low[:, part]).any():
             is_tied[[total, part]] = True
             rest = low[:, total] - low[:, part]
             cells = is_shown[:, total] & is_shown[:, part] & (rest > 0) & (rest < top + 1)
