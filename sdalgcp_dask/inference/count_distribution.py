@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from scipy.special import expit, log_expit, logsumexp
 
 from sdalgcp_dask.arrays import Floats
@@ -86,6 +87,22 @@ class CountDistribution:
 
         over_ranges(fill, len(low), threads, size=65_536)
         return bounds
+
+    def drawn_within(self, low: Floats, high: Floats, latent: Floats, rng: np.random.Generator) -> Floats:
+        """Each stratum's count (..., S), drawn inside its bounds."""
+        is_open = low < high
+        rate = np.exp(self.log_rates(latent))[is_open]
+        exposure = np.exp(self.log_exposure)[is_open]
+        if self.family == "binomial":
+            law = stats.binom(np.rint(exposure), rate)
+        elif self.dispersion:
+            law = stats.nbinom(1 / self.dispersion, 1 / (1 + self.dispersion * exposure * rate))
+        else:
+            law = stats.poisson(exposure * rate)
+        least, most = law.cdf([low[is_open] - 1, high[is_open]])
+        counts = low.copy()
+        counts[is_open] = law.ppf(least + rng.random(len(least)) * (most - least))
+        return np.fmin(np.fmax(counts, low), high)
 
     def log_mean_quantiles(self, mean: Floats, variance: Floats) -> Floats:
         """Those (..., 17) of the log of the count's mean, at ``new_counts.LEVELS``, for a Gaussian latent value."""

@@ -31,11 +31,16 @@ def check_fit(fit: FitData) -> xr.Dataset:
     posterior = estimate.posterior.shared()
     seen = ~np.isnan(data["low"])
     rng = np.random.default_rng([estimate.seed, CHECK_STREAM, 1])
+    least, most = data["low"], data["high"]
+    if fit.study.has_strata and (least < most).any():
+        # A total is far from uniform over the sum of its strata's intervals, so each of those gets a count.
+        drawn = counts.drawn_within(data["stratum_low"], data["stratum_high"], typical_latent(estimate), rng)
+        least = most = np.nansum(drawn, axis=2)
 
     def transform(mean: Floats, variance: Floats) -> Floats:
         """A count covers a range of the predictive distribution, and a seeded uniform point in it is uniform."""
         low, high = counts[seen].transform_bounds(
-            data["low"][seen], data["high"][seen], mean[seen], variance[seen], fit.runner.threads
+            least[seen], most[seen], mean[seen], variance[seen], fit.runner.threads
         )
         return low + rng.random(len(low)) * (high - low)
 

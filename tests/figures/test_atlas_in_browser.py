@@ -122,6 +122,9 @@ def test_a_small_count_is_a_range_in_the_details_and_the_csv(desktop, tmp_path):
         page.mouse.click(*centre_of(page, 4))
         assert "1 to 4" in page.inner_text("#details")
         assert "any count of 1 to 4 is given only as that range" in page.inner_text(".guide")
+        page.click("#sort-observed")
+        page.click("#sort-observed")
+        assert page.inner_text("tbody td:nth-of-type(4) >> nth=0") == "1 to 4"
         table = downloaded(page, "#download").set_index("code")
     assert table["note"].dropna().to_dict() == {"0004": "observed 1 to 4"}
     assert table.index[table["observed"].isna()].tolist() == ["0004"]

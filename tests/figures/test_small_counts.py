@@ -11,15 +11,16 @@ import shapely
 import xarray as xr
 from browsing import embedded
 from scipy.spatial.distance import cdist
-from studies import CRS, ORIGIN, SIDE, WITH_Z, lattice, panel, quick_fit, raster_study
+from scipy.stats import kstest
+from studies import CRS, ORIGIN, PUBLISHED, SIDE, WITH_Z, lattice, panel, quick_fit, raster_study
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.api.atlases import protected_fits
 from sdalgcp_dask.cli.entry import main
 from sdalgcp_dask.results import protection
 from sdalgcp_dask.results.disclosure import public_counts
 
-PLAIN = {"nugget": False, "persistent": False, "priors": False, "tilt_spatial": False}
-FLAT = PLAIN | {"spatial": False}
+FLAT = PUBLISHED | {"spatial": False}
 REGIONS = lattice(5, cases=5)
 AREAS = REGIONS.drop(columns="cases")
 
@@ -87,7 +88,7 @@ def test_a_linear_solve_works_the_counts_back_from_the_full_fit_but_only_guesses
     small = regions["cases"].between(1, 4)
     # These counts are dealt at random, so nothing but a leak does better than one in four.
     regions.loc[small, "cases"] = np.random.default_rng(1).permutation(np.arange(small.sum()) % 4 + 1)
-    fit = quick_fit(regions, "cases ~ offset(log(pop))", **PLAIN)
+    fit = quick_fit(regions, "cases ~ offset(log(pop))", **PUBLISHED)
     right = {}
     for limit in (0, 5):
         layer = embedded(fit.atlas(tmp_path / "atlas.html", hide_below=limit))["layers"][0]
@@ -98,9 +99,9 @@ def test_a_linear_solve_works_the_counts_back_from_the_full_fit_but_only_guesses
 
 def test_the_page_is_that_of_a_fit_to_intervals_and_keeps_zeros(tmp_path):
     counts = REGIONS["cases"].mask(REGIONS.index == 12, 0)
-    page = embedded(quick_fit(REGIONS.assign(cases=counts), **PLAIN).atlas(tmp_path / "atlas.html"))
+    page = embedded(quick_fit(REGIONS.assign(cases=counts), **PUBLISHED).atlas(tmp_path / "atlas.html"))
     assert "any count of 1 to 4 is given only as that range" in (tmp_path / "atlas.html").read_text("utf-8")
-    by_hand = quick_fit(REGIONS.assign(cases=counts.astype(object).mask(counts.between(1, 4), "1-4")), **PLAIN)
+    by_hand = quick_fit(REGIONS.assign(cases=counts.astype(object).mask(counts.between(1, 4), "1-4")), **PUBLISHED)
     assert page == embedded(by_hand.atlas(tmp_path / "atlas.html", hide_below=0))
     (layer,) = page["layers"]
     assert 0 in layer["values"]["observed"]
@@ -124,8 +125,7 @@ def with_raster(change):
 
 MODELS = {
     "default": lambda change: quick_fit(change(REGIONS)),
-    "priors": lambda change: quick_fit(change(REGIONS), **PLAIN | {"priors": True}),
-    "profile": lambda change: quick_fit(change(REGIONS), phi=[1000, 2000, 4000], **PLAIN),
+    "profile": lambda change: quick_fit(change(REGIONS), phi=[1000, 2000, 4000], **PUBLISHED),
     "negative binomial": lambda change: quick_fit(change(REGIONS), family="negative_binomial", **FLAT),
     "binomial": lambda change: quick_fit(
         change(REGIONS).assign(n=np.maximum(2 * REGIONS["cases"], 4).where(REGIONS["cases"] > 4, 4)),
@@ -260,7 +260,7 @@ def test_there_is_no_second_fit_without_a_small_count(tmp_path, refits):
 
 def test_the_second_fit_is_stored_and_spared_until_its_fit_is_replaced(tmp_path, refits):
     store = tmp_path / "s.zarr"
-    page = atlas_of(quick_fit(REGIONS, store=store, **PLAIN), tmp_path)
+    page = atlas_of(quick_fit(REGIONS, store=store, **PUBLISHED), tmp_path)
     assert main(["prune", str(store)]) == 0
     assert atlas_of(sda.open_fit(store), tmp_path) == page
     assert len(refits) == 1
@@ -275,10 +275,33 @@ def test_the_second_fit_is_stored_and_spared_until_its_fit_is_replaced(tmp_path,
 
 def test_a_store_that_cannot_be_written_gives_the_same_page(tmp_path, refits, monkeypatch):
     monkeypatch.setattr("sdalgcp_dask.store.checkpoints._LEAST_GAP", 0)
-    fit = quick_fit(REGIONS, store=tmp_path / "s.zarr", **PLAIN)
+    fit = quick_fit(REGIONS, store=tmp_path / "s.zarr", **PUBLISHED)
     opened = sda.open_fit(shutil.make_archive(str(tmp_path / "s"), "zip", tmp_path / "s.zarr"))
     assert atlas_of(opened, tmp_path) == atlas_of(opened, tmp_path) == atlas_of(fit, tmp_path)
     assert len(refits) == 2
+
+
+@pytest.mark.parametrize("name", ["rasters", "events", "years"])
+def test_a_fit_of_an_earlier_release_is_protected(released, name, tmp_path, refits):
+    layer = embedded(sda.open_fit(released, name).atlas(tmp_path / "atlas.html", hide_below=20))["layers"][0]
+    assert refits
+    assert layer["isConverged"]
+    assert [1, 19] in layer["ranges"].values()
+    assert not set(layer["values"]["observed"]) & set(range(1, 20))
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
+def test_a_true_model_stays_calibrated_when_most_of_its_strata_are_hidden(family):
+    regions = lattice(16)[["id", "geometry"]]
+    rng = np.random.default_rng(0)
+    draw, options = {
+        "poisson": (lambda: rng.poisson(1, 256), {}),
+        "negative_binomial": (lambda: rng.negative_binomial(3, 0.75, 256), {}),
+        "binomial": (lambda: rng.binomial(10, 0.1, 256), {"trials": "n"}),
+    }[family]
+    table = pd.concat(regions[["id"]].assign(age=age, n=10, cases=draw()) for age in range(12))
+    fit = quick_fit(regions, "cases ~ 1", table=table, id="id", strata="age", family=family, **FLAT | options)
+    assert kstest(protected_fits({"": fit}, 5)[""].check()["pit"], "uniform").pvalue > 0.01
 
 
 def test_the_lowest_limit_still_hides_a_one(tmp_path):

@@ -206,7 +206,7 @@ def test_scores_appear_in_comparisons_and_reports(stored, tmp_path):
     fits["none"].backtest(2005)
     with pytest.warns(UserWarning, match="'none' has newer scores"):
         sda.compare(fits)
-    fits["none"].report(tmp_path / "report.html")
+    fits["none"].report(tmp_path / "report.html", hide_below=0)
     assert scores["none"].attrs["held_out"].split(",")[0] in (tmp_path / "report.html").read_text()
 
 

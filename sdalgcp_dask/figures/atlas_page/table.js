@@ -19,13 +19,17 @@ function tableColumns(layer, time) {
     ...(layer.hasNames ? [named("code", "Code", layer.codes)] : []),
     valued("relative_risk", "Relative risk", (area) => riskAndInterval(layer, area, time)[0]),
     valued("relative_risk_lower", "95% interval", (area) => riskAndInterval(layer, area, time)[1]),
-    ...["observed", "expected"].map((key) => valued(key, capitalised(key), (area) => layer.countAt(key, area, time))),
+    {
+      ...valued("observed", "Observed", (area) => layer.countAt("observed", area, time)),
+      value: (area) => layer.value("observed", area, time) ?? layer.ranges[layer.cell(area, time)]?.[0] ?? null,
+    },
+    valued("expected", "Expected", (area) => layer.countAt("expected", area, time)),
     ...layer.rates.map(({ name, label }) => valued(name, label, (area) => rateText(layer.value(name, area, time)))),
     { ...valued("verdict", "Against the reference", (area) => verdictKey(layer, area, time)), isLeft: true },
   ];
 }
 
-/** Areas with no value come last either way, in the order of the input, which says nothing of a hidden count. */
+/** Areas with no value come last either way, in the order of the input. */
 function sortedAreas({ layer, time, sort, descending }) {
   const columns = tableColumns(layer, time);
   const column = columns.find(({ key }) => key === sort) ?? columns[0];
