@@ -21,6 +21,7 @@ from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.descriptions import describe, restore, stages_in
 from sdalgcp_dask.model.estimation import estimate_study
 from sdalgcp_dask.model.fit_record import with_outcome
+from sdalgcp_dask.model.identity import METHOD
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.results.disclosure import given_counts, public_counts
 from sdalgcp_dask.results.fit_data import FitData, Hiding
@@ -34,7 +35,7 @@ _HIGHEST_LIMIT = 10_000
 _KIND = "protected"
 # All that a twin takes from its fit's record. The rest, such as warnings and hashes, may tell of the counts.
 _ARRAYS = ("region", "input_row", "time", "name", "exists", "has_row", "steady")
-_FACTS = ("formula", "id_type", "time_type", "neighbours", "reading", "variables")
+_FACTS = ("formula", "id_type", "time_type", "neighbours", "reading", "variables", "settings")
 
 
 def check_hide_below(value: object) -> int:
@@ -77,8 +78,9 @@ def _twin_record(fit: FitData, bounds: Floats) -> Record:
         facts["formula"] = f"events ~ {facts['formula'].rpartition('~')[2].strip()}"
     control = runner.control
     labels = [arrays[name] for name in ("region", "input_row", "time")]
-    key = fingerprint(describe(study), control.seed, control.max_iterations, labels)
+    key = fingerprint(METHOD, describe(study), control.seed, control.max_iterations, labels)
     facts |= {"fingerprint": key, "counts_fingerprint": fingerprint(study.polygons.key, fit.times, counts)}
+    facts |= {"method": METHOD, "inputs": []}
     outcome = _stored_outcome(fit, study, key)
     return Record(arrays | outcome.arrays, outcome.attrs | facts, fit.record.dims | outcome.dims)
 

@@ -12,6 +12,7 @@ import xarray as xr
 from browsing import embedded
 from scipy.spatial.distance import cdist
 from scipy.stats import kstest
+from stores.released_calls import unpack
 from studies import CRS, ORIGIN, PUBLISHED, SIDE, WITH_Z, lattice, panel, quick_fit, raster_study
 
 import sdalgcp_dask as sda
@@ -282,7 +283,8 @@ def test_a_store_that_cannot_be_written_gives_the_same_page(tmp_path, refits, mo
 
 
 @pytest.mark.parametrize("name", ["rasters", "events", "years"])
-def test_a_fit_of_an_earlier_release_is_protected(released, name, tmp_path, refits):
+def test_a_fit_of_an_earlier_release_is_protected(name, tmp_path, refits):
+    released = unpack("3f3db96", tmp_path)
     layer = embedded(sda.open_fit(released, name).atlas(tmp_path / "atlas.html", hide_below=20))["layers"][0]
     assert refits
     assert layer["isConverged"]
