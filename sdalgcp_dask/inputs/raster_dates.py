@@ -68,8 +68,7 @@ def _month_number(word: re.Match[str]) -> str:
 def _dates(found: Sequence[re.Match[str]]) -> Iterator[datetime]:
     fields = [{key: int(value) for key, value in each.groupdict().items() if value and key != "mark"} for each in found]
     parts = {each["part"] for each in fields if "part" in each}
-    months = {(each["year"], each["month"]) for each in fields if "part" in each}
-    if parts and not re.search("[a-z]", found[0][0]) and (max(parts) not in (3, 6) or len(months) < 2):
+    if parts and not re.search("[a-z]", found[0][0]) and max(parts) not in (3, 6):
         raise ValueError("These may be days.")
     days_a_part = 5 if parts and (max(parts) > 3 or "p" in found[0][0]) else 10
     for each in fields:

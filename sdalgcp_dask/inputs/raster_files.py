@@ -15,10 +15,12 @@ import xarray as xr
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few, without_credentials
 from sdalgcp_dask.inputs.raster_dates import dates_in
-from sdalgcp_dask.inputs.raster_layers import bounds_name, is_time, maps_of, one_layer
+from sdalgcp_dask.inputs.raster_layers import bounded, bounds_name, is_time, maps_of, one_layer
 from sdalgcp_dask.inputs.raster_values import FILL_KEYS, RANGE_KEYS, CellCoding, declared_coding
 from sdalgcp_dask.inputs.step_axes import is_coded
 
+ONE_OF_SEVERAL = "one of several dates"  # an attribute of a layer whose band was chosen
+_DATASETS = (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")  # GDAL reads the rest
 _MASK_NAME = re.compile(r"alpha|mask|opacity|transparen|valid|^band[ _]?\d+$", re.IGNORECASE)
 _GRIB_TOTAL = re.compile(r"precipitation|snowfall|runoff|evaporation|\[(J/|W\*?s)", re.IGNORECASE)
 # netCDF4 and HDF5 are not thread-safe, and xarray's own lock covers only the reading of cells.
@@ -111,9 +113,7 @@ class RasterFile:
 
     @property
     def is_dataset(self) -> bool:
-        return Path(self.label).suffix.lower() in (".nc", ".nc4", ".cdf", ".netcdf", ".zarr") or os.path.isdir(
-            self.path
-        )
+        return Path(self.label).suffix.lower() in _DATASETS or os.path.isdir(self.path)
 
     @property
     def address(self) -> str:
@@ -167,28 +167,25 @@ class RasterFile:
         with _gdal(self.address) as file:
             names = [name or "" for name in file.descriptions]
             units = file.units
-            tags = [file.tags(index) for index in file.indexes] if file.driver == "GRIB" else []
-            is_pair = file.count == 2 and _alpha_bands(file) == [2]
+            messages = [file.tags(index) for index in file.indexes] if file.driver == "GRIB" else []
+            is_alone = file.count == 1 or (file.count == 2 and _alpha_bands(file) == [2])
         is_named = self.band is None and self.variable is None and self.name in names
-        dated = _grib_steps(tags) if tags else None if is_named or len(names) < 2 else dates_in(names, may_repeat=True)
-        if dated is not None and (tags or len(set(dated[1])) < len(names)):
-            dates, labels = dated
-            chosen = self._bands_of_variable(labels, what)
-            array = array.isel({dim: chosen}).assign_coords(time=(dim, dates[chosen])).swap_dims({dim: "time"})
-            array = array.assign_attrs(_grib_attrs(tags[chosen[0]])) if tags else array
+        if messages:
+            chosen = self._bands_of_variable(list(map(_grib_label, messages)), what)
+            array = _as_grib_says(array[chosen], [messages[index] for index in chosen])
+        elif not is_named and (dated := dates_in(names, may_repeat=True)) and len(set(dated[1])) < len(names):
+            chosen = self._bands_of_variable(dated[1], what)
+            array = array[chosen].assign_coords(time=(dim, dated[0][chosen])).swap_dims({dim: "time"})
         elif self.variable is not None:
             raise InputError(f"{self.path} has bands, not variables. Choose one with 'band'.")
         elif dim == "band":
-            chosen = [
-                0 if self.band is None and (is_pair or len(names) == 1) else self._one_band(names, len(names), what)
-            ]
-            array = array.isel(band=chosen[0]).assign_attrs(long_name=names[chosen[0]])
-        else:
-            chosen = [0]
+            index = 0 if self.band is None and is_alone else self._one_band(names, len(names), what)
+            array = array[index].assign_attrs(long_name=names[index])
         if array.ndim == 3 and self.band is not None:
-            index = self._one_band(names, len(names), what)
-            array = array.isel({array.dims[0]: array["band"].to_numpy() == index + 1}).assign_attrs(steps=len(array))
-        return array.assign_attrs(units=units[chosen[0]]) if units[chosen[0]] else array
+            is_chosen = array["band"].to_numpy() == self._one_band(names, len(names), what) + 1
+            array = array[is_chosen].assign_attrs({ONE_OF_SEVERAL: len(array) > 1})
+        unit = units[np.ravel(array["band"])[0] - 1] if array.size else None
+        return array.assign_attrs(units=unit) if unit else array
 
     def _bands_of_variable(self, labels: list[str], what: str) -> list[int]:
         kinds = list(dict.fromkeys(labels))
@@ -231,20 +228,25 @@ class RasterFile:
             return [band.coding.decode(*band.read_from(file, rows, cols)) for band in bands]
 
 
-def _grib_steps(tags: list[dict[str, str]]) -> tuple[np.ndarray, list[str]]:
-    """The time that each message is for, and its element and level. GDAL adds a total's hours to its element."""
-    seconds = [int(each["GRIB_VALID_TIME"].split()[0]) for each in tags]
-    elements = [re.sub(r"(?<=PCP)\d+$", "", each["GRIB_ELEMENT"]) for each in tags]
-    labels = [f"{element} {each['GRIB_SHORT_NAME']}" for element, each in zip(elements, tags, strict=True)]
-    return np.array(seconds, "datetime64[s]"), labels
+def _grib_label(message: dict[str, str]) -> str:
+    """Its element and its level. GDAL adds a total's hours to its element."""
+    return re.sub(r"(?<=PCP)\d+$", "", message["GRIB_ELEMENT"]) + " " + message["GRIB_SHORT_NAME"]
 
 
-def _grib_attrs(tags: dict[str, str]) -> dict[str, str]:
-    """In cfgrib's words. GDAL does not tell a total from an instant in the first edition, but its name does."""
-    title = tags.get("GRIB_COMMENT", "")
-    is_interval = tags.get("GRIB_PDS_PDTN") in ("8", "11")
-    kind = "accum" if _GRIB_TOTAL.search(title) and "rate" not in title else "avg" if is_interval else "instant"
-    return {"long_name": title, "units": tags.get("GRIB_UNIT", "").strip("[]"), "GRIB_stepType": kind}
+def _as_grib_says(array: xr.DataArray, messages: list[dict[str, str]]) -> xr.DataArray:
+    """Dated by the time that each message is for, and described in cfgrib's words."""
+    made, lead, valid = (
+        np.array([int(each[f"GRIB_{key}"].split()[0]) for each in messages])
+        for key in ("REF_TIME", "FORECAST_SECONDS", "VALID_TIME")
+    )
+    # A total or a mean is valid at the end of its interval, and leads to the start.
+    times = {"time": valid} if (made + lead >= valid).any() else bounded("time", made + lead, valid)
+    array = array.assign_coords({key: ("band", each.astype("datetime64[s]")) for key, each in times.items()})
+    title = messages[0].get("GRIB_COMMENT", "")
+    attrs = {"long_name": title, "units": messages[0].get("GRIB_UNIT", "").strip("[]")}
+    # In the first edition, GDAL tells a total from an instant only by its name.
+    is_total = _GRIB_TOTAL.search(title) and "rate" not in title
+    return array.swap_dims(band="time").assign_attrs(attrs, GRIB_stepType="accum" if is_total else "instant")
 
 
 def _alpha_bands(file: Any) -> list[int]:

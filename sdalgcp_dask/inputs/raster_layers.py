@@ -1,6 +1,7 @@
 """From an array or a Dataset as it was downloaded to one layer, over (y, x) or (time, y, x)."""
 
 import re
+import uuid
 from collections.abc import Hashable
 
 import numpy as np
@@ -31,12 +32,16 @@ def maps_of(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
         if name in dataset.variables and is_time(time := dataset[key]):
             begin, end = np.moveaxis(dataset.variables[name].transpose(*time.dims, ...).to_numpy(), -1, 0)
             attrs = {each: value for each, value in time.attrs.items() if each != "bounds"}
-            # The stamp may be at either end, so it moves to the middle.
-            moved = {key: begin + (end - begin) / 2, _BOUNDS[0]: begin, _BOUNDS[1]: end}
+            moved = bounded(key, begin, end)
             dataset = dataset.assign_coords({each: (time.dims, values, attrs) for each, values in moved.items()})
     return {
         str(name): array for name, array in dataset.data_vars.items() if array.ndim >= 2 and name not in bounds.values()
     }
+
+
+def bounded(name: Hashable, begin: np.ndarray, end: np.ndarray) -> dict[Hashable, np.ndarray]:
+    """The coordinates of times with these bounds. A stamp may be at either end, so it moves to the middle."""
+    return {name: begin + (end - begin) / 2, _BOUNDS[0]: begin, _BOUNDS[1]: end}
 
 
 def is_time(coordinate: xr.DataArray, names: tuple[str, ...] = ()) -> bool:
@@ -78,7 +83,7 @@ def _with_dated_bands(array: xr.DataArray) -> xr.DataArray:
 
 def _lazy(array: xr.DataArray, axes: tuple[Hashable, ...]) -> xr.DataArray:
     sizes = {dim: _CHUNK if dim in axes else "auto" for dim in array.dims}
-    return array if array.chunks else array.chunk(sizes, token=str(id(array)))
+    return array if array.chunks else array.chunk(sizes, token=uuid.uuid4().hex)
 
 
 def _without_versions(array: xr.DataArray, axes: tuple[Hashable, ...]) -> xr.DataArray:

@@ -13,19 +13,27 @@ from sdalgcp_dask.arrays import Bools, Ints
 from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.inputs.doubtful_stamps import require_no_lost_bounds
-from sdalgcp_dask.inputs.raster_files import Band, RasterFile, has_unapplied_mask, read_window, with_companions
+from sdalgcp_dask.inputs.raster_dates import dates_in
+from sdalgcp_dask.inputs.raster_files import (
+    ONE_OF_SEVERAL,
+    Band,
+    RasterFile,
+    has_unapplied_mask,
+    read_window,
+    with_companions,
+)
 from sdalgcp_dask.inputs.raster_grids import grid_of
-from sdalgcp_dask.inputs.raster_layers import bounds_name, maps_of, one_layer, own_bounds
+from sdalgcp_dask.inputs.raster_layers import bounds_name, maps_of, one_layer, own_bounds, own_time
 from sdalgcp_dask.inputs.raster_series import Series, is_pattern, open_series, paths_in, places_of
 from sdalgcp_dask.inputs.raster_values import CellCoding, declared_coding
-from sdalgcp_dask.inputs.running_totals import known_amounts, with_differences
+from sdalgcp_dask.inputs.running_totals import SAY_RESTART, known_amounts, with_differences
 from sdalgcp_dask.inputs.step_axes import DAY, SECOND, Stamps, StepAxis, read_stamps
 from sdalgcp_dask.inputs.step_matching import Schedule, Wanted, find_slice, match_steps, with_dating
 from sdalgcp_dask.inputs.step_spans import with_bounds
 from sdalgcp_dask.inputs.vectors import Frame
 
 _TIME_KEYS = ("time", "resample", "dated", "running_total")
-_KEYS = ("path", "band", "variable", "crs", "fill", *_TIME_KEYS)
+_KEYS = ("path", "band", "variable", "crs", "fill", "as_is", *_TIME_KEYS)
 
 
 @dataclass(frozen=True)
@@ -130,7 +138,9 @@ def open_raster(name: str, source: Any, frame: Frame, notes: Notes, wanted: Want
     if "time" in keys and (others := [key for key in keys if key not in ("time", "dated")]):
         raise InputError(f"'time' chooses one step of {raster.what}, which leaves nothing for {others[0]!r} to do.")
     raster, stamps = _with_steps(raster, given, wanted, notes)
-    if stamps is None and keys:
+    if stamps is not None:
+        raster, stamps = _in_order(raster, stamps, given)
+    elif keys:
         raise InputError(f"{keys[0]!r} needs a dimension of times, which {raster.what} lacks.")
     if stamps is not None and "time" not in keys:
         return _scheduled(raster, stamps, given, wanted, notes)
@@ -215,39 +225,48 @@ def _described(
 
 
 def _with_steps(raster: Raster, given: dict[str, Any], wanted: Wanted, notes: Notes) -> tuple[Raster, Stamps | None]:
-    """The times in ascending order, or None for one map that serves all of a fit's times."""
+    """With its times as the source has them, or None for one map that serves all of a fit's times."""
     what, files = raster.what, raster.files
     is_asked = any(given.get(key) for key in _TIME_KEYS) or (wanted.like is not None and not wanted.may_be_flat)
     has_times = wanted.times is not None and len(wanted.times) > 1
-    is_lost = False
-    if len(files) > 1 or (is_pattern(given.get("path")) and (has_times or is_asked)):
-        series, stamps, origin = open_series(list(files), notes)
-        coding = CellCoding(stored_packing=raster.declared.stored_packing)
-        raster = replace(raster, source=series, declared=coding).saying(f"files: {len(files):,}, dated by {origin}")
-    else:
-        with raster.open() as array:
-            if array.attrs.get("steps", 1) > 1 and has_times:
-                raise InputError(
-                    f"The bands of {what} are dated, so leave 'band' out to match them to the counts' times. To use "
-                    'one at all times, name its date, as in {"path": ..., "time": "2020-01"}.'
-                )
-            if array.ndim == 2 or not (len(array) > 1 or is_asked):
-                return raster, None
+    # A pattern is matched to the counts' times even while it names only one file.
+    is_asked |= has_times and (isinstance(given["path"], list | tuple) or is_pattern(given["path"]))
+    with raster.open() as array:
+        if array.attrs.get(ONE_OF_SEVERAL) and has_times:
+            raise InputError(
+                f"The bands of {what} are dated, so leave 'band' out to match them to the counts' times. To use one "
+                'at all times, name its date, as in {"path": ..., "time": "2020-01"}.'
+            )
+        if len(files) <= 1 and array.ndim == 3 and (len(array) > 1 or is_asked):
             stamps = read_stamps(time := array[array.dims[0]], what, notes, wanted.times)
-            bounds = [each.values for each in own_bounds(array, what, notes)]
-            stamps = replace(stamps, spans=(bounds[0], bounds[1]) if bounds else None)
-            is_lost = bounds_name(time) is not None and not given.get("dated")
-    order = np.argsort(stamps.values)
-    stamps = stamps.take(order)
+            if bounds := own_bounds(array, what, notes):
+                return raster, replace(stamps, spans=(bounds[0].values, bounds[1].values))
+            if bounds_name(time) is not None and not given.get("dated"):
+                require_no_lost_bounds(stamps.take(np.argsort(stamps.values)), what)
+            return raster, stamps
+        is_dated = files and (own_time(array) is not None or dates_in([files[0].label]))
+    if len(files) <= 1 and not (is_asked and is_dated):
+        return raster.saying(*["times: one map serves them all"] * has_times), None
+    series, stamps, origin = open_series(list(files), notes)
+    raster = replace(raster, source=series, declared=CellCoding(stored_packing=raster.declared.stored_packing))
+    return raster.saying(f"files: {len(files):,}, dated by {origin}"), stamps
+
+
+def _in_order(raster: Raster, stamps: Stamps, given: dict[str, Any]) -> tuple[Raster, Stamps]:
+    """Sorted, and with the spans that any bounds give."""
+    order = np.argsort(stamps.values if stamps.spans is None else stamps.spans[1])
+    raster, stamps = replace(raster, order=order), stamps.take(order)
     if (repeated := np.diff(stamps.values) == 0).any():
         shown = first_few(map(stamps.label, np.unique(stamps.values[1:][repeated])))
-        raise InputError(f"Some times occur more than once in {what}: {shown}.")
-    if is_lost:
-        require_no_lost_bounds(stamps, what)
-    if stamps.spans is not None:
-        stamps = with_bounds(replace(stamps, spans=None), *stamps.spans)
-        raster = raster.saying("steps: as its bounds of time say")
-    return replace(raster, order=order), stamps
+        raise InputError(f"Some times occur more than once in {raster.what}: {shown}.")
+    if stamps.spans is None:
+        return raster, stamps
+    begin, end = stamps.spans
+    if (np.diff(begin) == 0).any():
+        if given.get("running_total") is None and given.get("time") is None:
+            raise InputError(f"Several steps of {raster.what} begin together, as in a running total. {SAY_RESTART}")
+        begin = np.append(max(begin[0], 2 * end[0] - end[1]), np.maximum(begin[1:], end[:-1]))
+    return raster.saying("steps: as its bounds of time say"), with_bounds(replace(stamps, spans=None), begin, end)
 
 
 def _scheduled(raster: Raster, stamps: Stamps, given: dict[str, Any], wanted: Wanted, notes: Notes) -> Raster:

@@ -11,6 +11,10 @@ from sdalgcp_dask.inputs.step_matching import Schedule
 from sdalgcp_dask.inputs.step_spans import step_spans
 
 RESTARTS = ("day", "month", "year", "never")
+SAY_RESTART = (
+    'Say when the accumulation restarts, as in {"path": ..., "running_total": "day"} for ERA5-Land, or "month", '
+    '"year" or "never". If each step holds its own value, give false.'
+)
 _SHORTEST_RUN = 4  # steps between two restarts
 _FEWEST_RISES = 8
 _NOISE = 1e-3  # of the totals' range: packing lets a total fall a little
@@ -54,9 +58,7 @@ def require_amounts(totals: Floats, fewest_restarts: int, what: str) -> None:
     if is_running and len(falls) >= fewest_restarts:
         raise InputError(
             f"The values of {what} look like a running total: they rise from step to step, and fall only "
-            f"{len(falls):,} times in {np.isfinite(changes).sum():,}. Say when the accumulation restarts, as in "
-            '{"path": ..., "running_total": "day"} for ERA5-Land, or "month", "year" or "never". If each step '
-            "holds its own value, give false."
+            f"{len(falls):,} times in {np.isfinite(changes).sum():,}. {SAY_RESTART}"
         )
 
 

@@ -109,15 +109,15 @@ def with_spans(stamps: Stamps, spans: Spans) -> Stamps:
 
 def with_bounds(stamps: Stamps, begin: Floats, end: Floats) -> Stamps:
     """A day that runs from 09:00 counts as the day that holds most of it, and a bound may be a step's last moment."""
-    period = stamps.period()
-    if stamps.calendar is None or period is None:
+    if stamps.calendar is None or len(begin) < 2:
         return stamps
-    if period[0] == MONTH or period[1] >= DAY:
+    if np.diff(begin).min() >= 0.9 * DAY:
         begin, end = _nearest_midnight(begin), _nearest_midnight(end)
     starts = Stamps(begin, stamps.calendar)
-    if (np.diff(begin) <= 0).any() or ((end == begin).all() and period[0] == MONTH):
+    period = starts.period()
+    if period is None or ((end == begin).all() and period[0] == MONTH):
         return stamps
-    usual = step_spans(starts, starts.period() or period, "start")[1]
+    usual = step_spans(starts, period, "start")[1]
     return with_spans(stamps, (begin, np.where(np.abs(usual - end) <= DAY, usual, end)))
 
 

@@ -415,6 +415,35 @@ def test_grib_messages_are_chosen_by_element_and_dated_by_their_valid_time(tmp_p
         cells(path)
 
 
+def test_a_grib_total_belongs_to_its_interval_and_not_to_its_end(tmp_path):
+    geotiff(tmp_path / "z.tif", CUBE)
+    options = {"DISCIPLINE": 0, "PDS_PDTN": 8, "DATA_ENCODING": "IEEE_FLOATING_POINT"}
+    for band, month in enumerate(MONTHS, 1):
+        end, hours = month + pd.offsets.MonthBegin(), 24 * month.days_in_month
+        options[f"BAND_{band}_IDS"] = f"CENTER=98 REF_TIME={month:%Y-%m-%d}T00:00:00Z"
+        template = f"1 8 2 0 96 0 0 1 0 1 0 0 255 0 0 {end.year} {end.month} 1 0 0 0 1 0 1 2 1 {hours} 255 0"
+        options[f"BAND_{band}_PDS_TEMPLATE_ASSEMBLED_VALUES"] = template
+    rasterio.shutil.copy(tmp_path / "z.tif", tmp_path / "z.grib", driver="GRIB", **options)
+    assert_cells(tmp_path / "z.grib", CUBE)
+
+
+def test_bounds_that_begin_together_are_those_of_a_running_total():
+    begins = (HOURS - pd.Timedelta(hours=1)).floor("D")
+    running = RAIN.copy(data=BY_DAY.cumsum(axis=1).reshape(-1, 2, 2)).to_dataset()
+    running = running.assign(ends=(("time", "end"), np.c_[begins, HOURS]))[{"time": slice(11, None, 12)}]
+    running["time"].attrs["bounds"] = "ends"
+    with pytest.raises(sda.InputError, match="begin together"):
+        cells({"path": running, "resample": "sum"}, DAYS)
+    assert_cells({"path": running, "resample": "sum", "running_total": "day"}, BY_DAY[1:].sum(axis=1), DAYS)
+
+
+def test_one_file_of_a_pattern_is_still_matched_by_its_date(tmp_path):
+    path = geotiff(tmp_path / "z_2021-11.tif", CUBE[:1])
+    assert_cells(path, CUBE[[0] * 5])
+    with pytest.raises(sda.InputError, match="no step"):
+        cells(tmp_path / "z_*.tif")
+
+
 def test_forecasts_are_dated_by_the_time_that_they_are_for(tmp_path):
     days = cube(pd.date_range("2022-01-01", periods=6))
     starts, leads = days.time.to_numpy()[::3] - ONE_DAY, np.arange(1, 4) * ONE_DAY

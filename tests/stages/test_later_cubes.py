@@ -26,11 +26,13 @@ def fit():
     return STUDY.fit()
 
 
-def test_a_forecast_warns_of_a_cube_in_other_units(fit):
+def test_a_forecast_refuses_a_cube_in_other_units(fit):
     cube = at_times(STUDY.cube, "2020-09")
     assert np.isfinite(fit.forecast(rows_at("2020-09"), rasters={"z": cube})["rate"]).all()
-    with pytest.warns(sda.FitWarning, match="'z' was fitted from .* far outside that range"):
+    with pytest.raises(sda.InputError, match=r"'z' was fitted from .* far outside that range"):
         fit.forecast(rows_at("2020-09"), rasters={"z": cube + 32})
+    meant = fit.forecast(rows_at("2020-09"), rasters={"z": {"path": cube + 32, "as_is": True}})
+    assert np.isfinite(meant["rate"]).all()
 
 
 def test_a_forecast_tells_of_missing_cells(fit):
