@@ -74,7 +74,7 @@ class Predicting:
         -------
         xarray.Dataset
             Rates, relative risks and fitted counts over ``region`` (and ``time``), in the order of the input.
-            ``unexplained_rr`` is what the covariates leave, and averages 1 over the cases that they predict.
+            ``adjusted_rr`` is what the covariates leave, and averages 1 over the cases that they predict.
             A persistent fit adds its two fields, ``persistent_rr`` and ``changing_rr``. Above a million region-times
             the variables over time are Dask arrays.
 
@@ -145,7 +145,7 @@ class Predicting:
         thresholds: Sequence[float] = (),
         *,
         chunks: int | None = None,
-        nugget: bool = False,
+        nugget: bool = True,
         reference: ReferenceChoice = "overall",
     ) -> xr.Dataset:
         """Predict on a grid of pixels, lazily.
@@ -161,8 +161,8 @@ class Predicting:
         chunks : int, optional
             The side of a task, in pixels.
         nugget : bool
-            Whether to include each region's own noise, if the fit has a nugget. Only then does such a fit's
-            ``rate`` average to that of ``predict``.
+            False leaves out each region's own noise, if the fit has a nugget. The values then no longer average to
+            those of ``predict``.
         reference : {"overall", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
 
@@ -170,7 +170,7 @@ class Predicting:
         -------
         xarray.Dataset
             Dask arrays over ``y`` and ``x`` (and ``time``), with NaN outside the regions. Over each region,
-            ``rate`` and ``relative_risk`` average to its own, by area or by the fit's population.
+            ``rate`` and the ratios average to its own, by area or by the fit's population.
 
         Examples
         --------
@@ -186,7 +186,7 @@ class Predicting:
         points: PointSource,
         thresholds: Sequence[float] = (),
         *,
-        nugget: bool = False,
+        nugget: bool = True,
         reference: ReferenceChoice = "overall",
     ) -> xr.Dataset:
         """Predict at points.
@@ -198,8 +198,8 @@ class Predicting:
         thresholds : sequence of float
             Relative risks whose probability of being exceeded is wanted, over ``threshold``.
         nugget : bool
-            Whether to include each region's own noise, if the fit has a nugget. Only then does such a fit's
-            ``rate`` average to that of ``predict``.
+            False leaves out each region's own noise, if the fit has a nugget. The values then no longer average to
+            those of ``predict``.
         reference : {"overall", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
 

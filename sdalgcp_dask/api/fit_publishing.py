@@ -30,7 +30,7 @@ class Publishing(Checking):
         resolution: float | None = None,
         ax: "Axes | None" = None,
         *,
-        nugget: bool = False,
+        nugget: bool = True,
         reference: ReferenceChoice = "overall",
         standard: Standard | None = None,
     ) -> Any:

@@ -36,7 +36,7 @@ _RATIO_TICKS = {
     100: (0.03, 0.1, 0.3, 1, 3, 10, 30),
     np.inf: (0.001, 0.01, 0.1, 1, 10, 100, 1000),
 }
-_RATIOS = ("relative_risk", "adjusted_rr", "unexplained_rr", "persistent_rr", "changing_rr", "sir")
+_RATIOS = ("relative_risk", "adjusted_rr", "persistent_rr", "changing_rr", "sir")
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,6 @@ NewFigure = Callable[..., Figure]
 _EXCEEDED = {
     "exceedance": "adjusted relative risk",
     "exceedance_relative_risk": "relative risk",
-    "exceedance_unexplained_rr": "unexplained relative risk",
 }
 
 
@@ -58,7 +57,7 @@ def plot_fit(
     time: Any,
     resolution: float | None,
     ax: Axes | None,
-    nugget: bool = False,
+    nugget: bool = True,
     reference: ReferenceChoice = "overall",
     standard: Standard | None = None,
 ) -> Any:
@@ -74,7 +73,7 @@ def plot_fit(
         values = map_values(fit, what, threshold, time, resolution, nugget, reference, standard, charts)
         return plot_map(fit, values, ax, pyplot_figure)
     is_overall = isinstance(reference, str) and reference == "overall"
-    if any(option is not None for option in (threshold, time, resolution, standard)) or nugget or not is_overall:
+    if any(option is not None for option in (threshold, time, resolution, standard)) or not nugget or not is_overall:
         raise InputError(
             f"threshold, time and resolution, like nugget, reference and standard, belong to maps, not to {what!r}."
         )
@@ -102,8 +101,8 @@ def map_values(
     standard: Standard | None,
     other_names: Iterable[str],
 ) -> xr.DataArray:
-    if nugget and resolution is None:
-        raise InputError("nugget belongs to a surface, so give resolution. A map of the regions always includes it.")
+    if not nugget and resolution is None:
+        raise InputError("nugget=False belongs to a surface, so give resolution. A map of the regions includes it.")
     if str(what).startswith("standardised_rate") != (standard is not None) or (standard is not None and resolution):
         raise InputError("standard and 'standardised_rate' go together, in a map of the regions.")
     is_probability = str(what).startswith("exceedance")

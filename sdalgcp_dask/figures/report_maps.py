@@ -28,7 +28,7 @@ def risk_maps(results: Results) -> list[Block]:
         meaning += f" That rate is {results.rate_words}."
     blocks: list[Block] = [
         Text(meaning),
-        *_risk_and_exceedance(results, "relative_risk"),
+        *_risk_and_exceedance(results, "relative_risk", "exceedance_relative_risk"),
         map_image(fit, results.verdicts, f"Where the risk is likely higher or lower, against {against}."),
         map_image(fit, predicted["relative_risk_se"], f"The posterior SD of the relative risk against {against}."),
         map_image(fit, predicted["sir"], f"Observed over expected cases (SIR), with no smoothing, against {against}."),
@@ -45,11 +45,11 @@ def risk_maps(results: Results) -> list[Block]:
     return blocks
 
 
-def _risk_and_exceedance(results: Results, name: str) -> list[Block]:
+def _risk_and_exceedance(results: Results, name: str, exceedance: str) -> list[Block]:
     risk = results.predicted[name]
     what = f"{risk.attrs['long_name']} against {risk.attrs['reference']}"
     images: list[Block] = [map_image(results.fit, risk, f"The {what}.")]
-    for values in results.predicted[f"exceedance_{name}"].transpose("threshold", ...):
+    for values in results.predicted[exceedance].transpose("threshold", ...):
         threshold = values["threshold"].item()
         images.append(map_image(results.fit, values, f"The probability of exceeding {threshold:g}, for the {what}."))
     return images
@@ -71,7 +71,7 @@ def unexplained_maps(results: Results) -> list[Block]:
         "Here, above 1 means more cases than an area's own covariates account for. Such an area can still have a "
         "relative risk below 1."
     )
-    return [Text(text), *_risk_and_exceedance(results, "unexplained_rr")]
+    return [Text(text), *_risk_and_exceedance(results, "adjusted_rr", "exceedance")]
 
 
 def highest_risks(results: Results) -> list[Block]:
@@ -100,8 +100,8 @@ def highest_risks(results: Results) -> list[Block]:
         labels["standardised_rate"] = f"standardised rate per {results.per:,}"
         rows = rows.assign(standardised_rate=rows["standardised_rate"] * results.per)
     if results.leaves_unexplained:
-        labels |= {"unexplained_rr": "unexplained", "exceedance_unexplained_rr": f"P(unexplained > {threshold:g})"}
-        text += f" The unexplained risk is against {predicted['unexplained_rr'].attrs['reference']}."
+        labels |= {"adjusted_rr": "adjusted", "exceedance": f"P(adjusted > {threshold:g})"}
+        text += f" The adjusted risk is against {predicted['adjusted_rr'].attrs['reference']}."
     table = rows[list(labels)].apply(lambda cells: cells.map(probability_text if "exceed" in cells.name else number))
     table["relative_risk_lower"] = rows["relative_risk_lower"].map(bound_text)
     if "time" in rows:

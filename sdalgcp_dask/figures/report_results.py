@@ -52,7 +52,7 @@ class Results:
 
     @property
     def leaves_unexplained(self) -> bool:
-        """Otherwise the unexplained risk is the relative risk again, or 1 everywhere."""
+        """Otherwise the adjusted risk is the relative risk again, or 1 everywhere."""
         study = self.fit.study
         varies = study.options.spatial or study.options.nugget or study.design.region_effect is not None
         return has_covariates(self.fit) and varies

@@ -4,8 +4,8 @@ The counts fix each region's rate. The covariates and the kriged field only shar
 times their ratio there, over that ratio's mean in the region. So a surface adds up, on any grid.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.draws import Draws, make_draws
 from sdalgcp_dask.prediction.probabilities import logit_normal, matching_shift
-from sdalgcp_dask.prediction.shapes import Shape
+from sdalgcp_dask.prediction.shapes import Nodes, Shape
 from sdalgcp_dask.prediction.stratum_rates import mixed_rates
 from sdalgcp_dask.prediction.surface_effects import own_effects
 from sdalgcp_dask.store.cache import cached
@@ -35,16 +35,33 @@ _DRAWN_AT_ONCE = 32_000_000
 
 
 @dataclass(frozen=True)
+class Divisor:
+    """What a ratio is against."""
+
+    rate: float
+    stratum_rates: Floats | None
+
+    def at(self, estimate: Estimate, region: Ints) -> Floats:
+        """(k, 1 or T). With strata, it follows each region's mix of people."""
+        if self.stratum_rates is None:
+            return np.full((len(region), 1), self.rate)
+        regions, owner = np.unique(region, return_inverse=True)
+        log_exposure = estimate.study.data.shared()["stratum_log_exposure"][regions]
+        return mixed_rates(log_exposure, self.stratum_rates, self.rate)[owner]
+
+
+@dataclass(frozen=True)
 class Interpolator:
     estimate: Estimate
     shape: Shape
     kriges: bool  # whether the field varies inside regions
     draws: Draws | None
     thresholds: tuple[float, ...]
-    reference: float
+    reference: Divisor
+    centre: Divisor  # of ``adjusted_rr``
+    from_adjusted: bool  # whether that is made from the field, or else from the rate
     nugget: bool
     in_force: Stage | None = None  # the regions that make up the map at each time, if they change
-    stratum_rates: Floats | None = None  # the reference of each stratum
 
     @classmethod
     def of(
@@ -52,17 +69,18 @@ class Interpolator:
         runner: Runner,
         estimate: Estimate,
         thresholds: Floats,
-        reference: float,
+        divisors: Sequence[Divisor],
+        from_adjusted: bool,
         nugget: bool,
         in_force: Bools | None,
-        stratum_rates: Floats | None = None,
     ) -> "Interpolator":
         kriges = estimate.pairs is not None and not stands_in_for_noise(estimate.study, estimate.parameters)
         over_time = kriges and len(estimate.study.time.positions) > 1
         draws = make_draws(runner, estimate, runner.control.draws) if over_time else None
         shape = Shape(estimate, estimate.inner_effects())
         stage = None if in_force is None else runner.keep("in_force", Record({"in_force": in_force}))
-        return cls(estimate, shape, kriges, draws, tuple(thresholds), reference, nugget, stage, stratum_rates)
+        reference, centre = divisors
+        return cls(estimate, shape, kriges, draws, tuple(thresholds), reference, centre, from_adjusted, nugget, stage)
 
     @property
     def layers(self) -> int:
@@ -88,12 +106,7 @@ class Interpolator:
         for members in self._batches(all_regions):
             place = all_places[members]
             region = all_regions[members]
-            rate, adjusted = self._marginals(x[place], y[place], region)
-            rates = summaries_of(rate)
-            reference = self._references(region)
-            reference = np.where(reference > 0, reference, np.nan)
-            layers = [*rates, *(values / reference for values in rates), *summaries_of(adjusted)]
-            layers += [*np.moveaxis(adjusted.tails, 2, 0), *np.moveaxis(rate.tails, 2, 0)]
+            layers = self._layers(x[place], y[place], region)
             holds = (owner[:, place] == region)[epoch]
             time, row = np.nonzero(holds)
             cells = time * len(x) + place[row]
@@ -101,13 +114,22 @@ class Interpolator:
                 out[index].reshape(-1)[cells] = layer.T[holds]
         return out
 
-    def _references(self, region: Ints) -> Floats:
-        """The rates (k, 1 or T) that places are compared with. With strata, they follow the region's mix of people."""
-        if self.stratum_rates is None:
-            return np.full((len(region), 1), self.reference)
-        regions, owner = np.unique(region, return_inverse=True)
-        log_exposure = self.estimate.study.data.shared()["stratum_log_exposure"][regions]
-        return mixed_rates(log_exposure, self.stratum_rates, self.reference)[owner]
+    def _layers(self, x: Floats, y: Floats, region: Ints) -> list[Floats]:
+        """Each (k, T)."""
+        rate, adjusted = self._marginals(x, y, region)
+        count = len(self.thresholds)
+        source = adjusted if self.from_adjusted else replace(rate, tails=rate.tails[..., count:])
+        layers = summaries_of(rate)
+        for found, divisor in ((rate, self.reference), (source, self.centre)):
+            rates = divisor.at(self.estimate, region)
+            layers += [values / np.where(rates > 0, rates, np.nan) for values in summaries_of(found)]
+        return [*layers, *np.moveaxis(source.tails, 2, 0), *np.moveaxis(rate.tails[..., :count], 2, 0)]
+
+    def _cuts(self, regions: Ints) -> Floats:
+        """Of the rate: those of the relative risk, and then any of ``adjusted_rr``."""
+        divisors = [self.reference] if self.from_adjusted else [self.reference, self.centre]
+        rates = np.broadcast_arrays(*(each.at(self.estimate, regions) for each in divisors))
+        return np.concatenate([np.multiply.outer(each, self.thresholds) for each in rates], axis=2)
 
     def _regions(self, x: Floats, y: Floats) -> tuple[Ints, Ints]:
         """Each place's region or -1 under each set of boundaries, (sets, k), and the set of each time."""
@@ -137,18 +159,18 @@ class Interpolator:
         yield from map(slice, starts, np.append(starts[1:], len(region)))
 
     def _marginals(self, x: Floats, y: Floats, region: Ints) -> tuple[Marginals, Marginals]:
-        """Of the rate and of the adjusted relative risk."""
-        thresholds = np.array(self.thresholds)
+        """Of the rate, and of the adjusted risk before it is centred."""
         regions, owner = np.unique(region, return_inverse=True)
-        cuts = self._references(regions)[..., None] * thresholds
+        cuts = self._cuts(regions)
         own_rate = self._of_regions(regions, False, cuts)
+        own_adjusted = self._of_regions(regions, True, self._adjusted_cuts)
         if not self.kriges:
-            adjusted = _rows_of(self._of_regions(regions, True, thresholds), owner)
+            adjusted = _rows_of(own_adjusted, owner)
             if not self.shape.varies:
                 return _rows_of(own_rate, owner), adjusted
         if self._is_binomial:
-            return self._probabilities(x, y, region, own_rate.mean, cuts[owner])
-        field, log_average = self._field_and_average(x, y, region, regions)
+            return self._probabilities(x, y, region, own_rate.mean, own_adjusted.mean, cuts[owner])
+        field, log_average, log_mass = self._field_and_average(x, y, region, regions)
         effects = self.shape.effects(x, y, region)
         contrast = np.stack([each.contrast for each in effects], axis=1)
         log_ratio = np.column_stack([each.log_ratio for each in effects])
@@ -159,8 +181,19 @@ class Interpolator:
         variance = np.minimum(variance, WIDEST_VARIANCE)
         rate = _gaussian(log_mean - variance / 2, variance, cuts[owner])
         if self.kriges:
-            adjusted = _gaussian(field.mean - self._restricted(region, contrast), field.variance, thresholds)
+            # Restricted regression gives part of the field to the covariates.
+            given = contrast @ self.estimate.posterior.shared()["shift"][self.estimate.study.design.varying]
+            adjusted = self._adjusted(field, own_adjusted.mean[owner], (log_average - log_mass)[owner] + given)
         return rate, adjusted
+
+    @property
+    def _adjusted_cuts(self) -> Floats:
+        return self.centre.rate * np.array(self.thresholds)
+
+    def _adjusted(self, field: AtPlaces, own_mean: Floats, log_average: Floats) -> Marginals:
+        """The field's exponential, scaled from its average over each place's region to that region's own mean."""
+        with np.errstate(divide="ignore"):
+            return _gaussian(field.mean + np.log(own_mean) - log_average, field.variance, self._adjusted_cuts)
 
     def _slopes(self, field: AtPlaces, regions: Ints, owner: Ints) -> Floats:
         """How the latent value at each place moves with the posterior's directions, through its region's terms."""
@@ -171,7 +204,7 @@ class Interpolator:
         return slopes @ self.estimate.empty_levels().narrowing
 
     def _probabilities(
-        self, x: Floats, y: Floats, region: Ints, own_mean: Floats, cuts: Floats
+        self, x: Floats, y: Floats, region: Ints, own_mean: Floats, own_adjusted: Floats, cuts: Floats
     ) -> tuple[Marginals, Marginals]:
         """As ``_marginals``, for a binomial fit. It has a field, and no covariate that varies inside regions."""
         regions = np.unique(region)
@@ -184,7 +217,8 @@ class Interpolator:
         shift = matching_shift(field.mean[count:], variance[count:], nodes.mass, owner[count:], own_mean)
         here = _rows_of_field(field, slice(count))
         probability = _gaussian(here.mean + shift[owner[:count]], variance[:count], cuts, is_logit=True)
-        return probability, _gaussian(here.mean - self._restricted(region), here.variance, np.array(self.thresholds))
+        log_average = self._log_average(_log_mean(field)[count:], nodes, regions)
+        return probability, self._adjusted(here, own_adjusted[owner[:count]], log_average[owner[:count]])
 
     def _of_regions(self, regions: Ints, adjusted: bool, thresholds: Floats) -> Marginals:
         """What the places of each region average to."""
@@ -193,34 +227,32 @@ class Interpolator:
             return estimate.marginals(regions, adjusted, INTERVAL, thresholds)
         posterior = estimate.posterior.shared()
         if adjusted:
-            mean = posterior["field"][regions] - self._restricted(regions)
+            mean = (posterior["field"][regions] + posterior["trend"][regions]) - posterior["explained"][regions]
             return _gaussian(mean, posterior["field_variance"][regions], thresholds)
         mean, variance = estimate.empty_levels().log_rate(posterior, regions)
         mean = np.where(estimate.study.data.shared()["known"][regions], mean, np.nan)
         return _gaussian(mean, variance, thresholds, self._is_binomial)
 
-    def _restricted(self, region: Ints, contrast: Floats | None = None) -> Floats | float:
-        """The part of the field that restricted regression gives to the covariates."""
-        posterior = self.estimate.posterior.shared()
-        if not posterior["shift"].any():
-            return 0.0
-        inner = 0.0 if contrast is None else contrast @ posterior["shift"][self.estimate.study.design.varying]
-        return posterior["explained"][region] - posterior["trend"][region] + inner
-
-    def _field_and_average(self, x: Floats, y: Floats, region: Ints, regions: Ints) -> tuple[AtPlaces, Floats]:
-        """The field at the places, and each region's log mean of its exponential times the covariates' ratio."""
+    def _field_and_average(self, x: Floats, y: Floats, region: Ints, regions: Ints) -> tuple[AtPlaces, Floats, Floats]:
+        """The field at the places, and each region's log mean of the covariates' ratio, with and without it."""
         if not self.kriges and not self.shape.inner.vague:
             # The covariates' ratio averages 1 at the estimates, so the cells need not be read.
             own = self._field(x[:0], y[:0], regions)
-            return _rows_of_field(own, np.searchsorted(regions, region)), _log_mean(own)
+            return _rows_of_field(own, np.searchsorted(regions, region)), _log_mean(own), np.zeros(own.mean.shape)
         nodes = self.shape.nodes(regions)
         # One call, since places and nodes share the covariances of their blocks.
         field = self._field(np.append(x, nodes.x), np.append(y, nodes.y), np.append(region, nodes.region))
+        logs = _log_mean(field)[len(x) :]
+        averages = (self._log_average(each, nodes, regions) for each in (logs, np.zeros(logs.shape)))
+        return _rows_of_field(field, slice(len(x))), next(averages), next(averages)
+
+    def _log_average(self, logs: Floats, nodes: Nodes, regions: Ints) -> Floats:
+        """The log of each region's sum of ``mass * exp(logs)`` over its nodes."""
         owner = np.searchsorted(regions, nodes.region)
         level = self.estimate.posterior.shared()["field"][regions]
         average = np.zeros(level.shape)
-        np.add.at(average, owner, nodes.mass * np.exp(_log_mean(field)[len(x) :] - level[owner]))
-        return _rows_of_field(field, slice(len(x))), level + np.log(average)
+        np.add.at(average, owner, nodes.mass * np.exp(logs - level[owner]))
+        return level + np.log(average)
 
     def _field(self, x: Floats, y: Floats, region: Ints) -> AtPlaces:
         """The field, with the region's nugget if that is shown. Without kriging, the places do not matter."""

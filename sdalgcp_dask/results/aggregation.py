@@ -18,7 +18,7 @@ from sdalgcp_dask.prediction.sharing import Routes, Shared, share_batch
 from sdalgcp_dask.prediction.stratum_rates import partly_seen
 from sdalgcp_dask.prediction.totals import Schedule, Sharing, piece_batches
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.references import Reference, ReferenceChoice, choose_reference, unexplained_source
+from sdalgcp_dask.results.references import Reference, ReferenceChoice, adjusted_source, choose_reference
 from sdalgcp_dask.results.regional import observed_counts, predicted_arrays, regional_summaries, summary_arrays
 from sdalgcp_dask.results.standardised import Standardisation
 from sdalgcp_dask.results.standardised_targets import standardise_targets
@@ -50,16 +50,16 @@ def aggregate(
     covered = targets.covered(fit)
     _warn_of_coverage(fit, targets, covered, notes)
 
-    from_adjusted, centre = unexplained_source(fit, regional_summaries(fit, True)[0])
-    comparisons = [(False, against), (from_adjusted, centre), (True, Reference(1.0, "no effect"))]
+    from_adjusted, centre = adjusted_source(fit, regional_summaries(fit, True)[0])
+    comparisons = [(False, against), (from_adjusted, centre)]
     totals = _Totals(shape, thresholds, comparisons)
     sharing = _plan_sharing(fit, targets, size, [reference for _, reference in comparisons])
     for finished, sums in sharing.schedule.finished(totals.tally(sharing.map(share_batch))):
         totals.summarise(finished, sums)
 
     summaries = {adjusted: list(totals.summaries[:, :, int(adjusted)]) for adjusted in (False, True)}
-    (_, against), unexplained, _ = totals.comparisons_at(slice(None))
-    arrays = predicted_arrays(fit, summaries, totals.exceedance, *totals.counts(), thresholds, against, unexplained)
+    (_, against), centring = totals.comparisons_at(slice(None))
+    arrays = predicted_arrays(fit, summaries, totals.exceedance, *totals.counts(), thresholds, against, centring)
     if standardisation is not None:
         arrays |= summary_arrays("standardised_rate", standardise_targets(sharing, standardisation))
     arrays["covered"] = covered

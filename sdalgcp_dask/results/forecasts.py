@@ -27,7 +27,7 @@ from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.later_inputs import later_log_exposure, warn_of_far_values
 from sdalgcp_dask.results.later_table import LaterTable, read_later_table
 from sdalgcp_dask.results.later_terms import LaterTrend, later_trend
-from sdalgcp_dask.results.references import ReferenceChoice, choose_reference, unexplained_source
+from sdalgcp_dask.results.references import ReferenceChoice, adjusted_source, choose_reference
 from sdalgcp_dask.results.regional import (
     count_arrays,
     lognormal_summaries,
@@ -109,15 +109,13 @@ def _forecast(
 
     summaries = {adjusted: summaries_of(marginals(adjusted, INTERVAL, np.zeros(0))) for adjusted in logs}
     against = against.over(by_stratum)
-    from_adjusted, centre = unexplained_source(fit, regional_summaries(fit, True)[0])
-    unexplained = from_adjusted, centre.over(by_stratum)
+    from_adjusted, centre = adjusted_source(fit, regional_summaries(fit, True)[0])
+    centring = from_adjusted, centre.over(by_stratum)
     # A stratum with nobody in it needs no count.
     shown = table.counts if fit.hiding is None else fit.hiding.shown(table.counts)
     observed = np.where(np.isnan(shown) & (by_stratum == -np.inf), 0, shown).sum(axis=2)
     observed[np.isnan(shown).all(axis=2)] = np.nan
-    arrays = predicted_arrays(
-        fit, summaries, exceedance, observed, np.exp(log_exposure), thresholds, against, unexplained
-    )
+    arrays = predicted_arrays(fit, summaries, exceedance, observed, np.exp(log_exposure), thresholds, against, centring)
     if field.changing_variance is not None:
         changing = lognormal_summaries(field.mean - posterior["persistent_mean"][:, None], field.changing_variance)
         arrays |= persistent_arrays(estimate) | summary_arrays("changing_rr", changing)

@@ -1,4 +1,4 @@
-"""What "above 1" means: the rate that a relative risk is compared with, and the centre of the unexplained risk."""
+"""What "above 1" means: the rate that a relative risk is compared with, and the centre of the adjusted risk."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -21,7 +21,6 @@ ReferenceChoice: TypeAlias = Literal["overall", "expected"] | float | ByStratum
 _NUMBER = int | float | np.integer | np.floating
 _PLAUSIBLE_RATIO = 20.0  # of all cases to all expected cases, either way
 _PREDICTED = "what the covariates predict, scaled to all cases"
-_UNCENTRED = "the covariates' term alone, not centred"
 _FIELD_AT_ZERO = "that field at zero"
 
 
@@ -58,8 +57,7 @@ class Reference:
     def stated_in(self, dataset: xr.Dataset) -> xr.Dataset:
         """The Dataset, with the attribute ``reference`` on every variable that has one."""
         against = dict.fromkeys(("relative_risk", "exceedance_relative_risk", "expected", "sir"), self.description)
-        against |= dict.fromkeys(("unexplained_rr", "exceedance_unexplained_rr"), _PREDICTED)
-        against |= dict.fromkeys(("adjusted_rr", "exceedance"), _UNCENTRED)
+        against |= dict.fromkeys(("adjusted_rr", "exceedance"), _PREDICTED)
         against |= dict.fromkeys(("persistent_rr", "changing_rr"), _FIELD_AT_ZERO)
         for name, array in dataset.data_vars.items():
             quantity = str(name).removesuffix("_se").removesuffix("_lower").removesuffix("_upper")
@@ -131,11 +129,11 @@ def has_covariates(fit: FitData) -> bool:
     return list(fit.study.design.names) != ["Intercept"]
 
 
-def unexplained_source(fit: FitData, adjusted_mean: Floats) -> tuple[bool, Reference]:
-    """Whether ``unexplained_rr`` is made from the adjusted risk or from the rate, and what that is divided by.
+def adjusted_source(fit: FitData, adjusted_mean: Floats) -> tuple[bool, Reference]:
+    """Whether ``adjusted_rr`` is made from the stored adjusted risk or from the rate, and what that is divided by.
 
-    The divisor is the adjusted risk's mean over the cases that the covariates predict, wherever there is a count.
-    With no covariates, that is the relative risk, whose intervals also allow for the intercept.
+    The stored risk is not centred. Its divisor is its mean over the cases that the covariates predict, where there is
+    a count. With no covariates, that is the relative risk, whose intervals also allow for the intercept.
     """
     if not has_covariates(fit):
         return False, choose_reference(fit, "overall")

@@ -17,7 +17,7 @@ from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.stratum_rates import count_distribution, partly_seen, seen_share, typical_latent
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.references import Reference, ReferenceChoice, choose_reference, unexplained_source
+from sdalgcp_dask.results.references import Reference, ReferenceChoice, adjusted_source, choose_reference
 from sdalgcp_dask.results.region_blocks import RegionBlocks
 from sdalgcp_dask.results.standardised import Standardisation
 from sdalgcp_dask.results.variables import SUFFIXES
@@ -141,26 +141,23 @@ def predicted_arrays(
     exposure: Floats,
     thresholds: Floats,
     reference: Reference,
-    unexplained: tuple[bool, Reference] | None = None,
+    centring: tuple[bool, Reference] | None = None,
 ) -> dict[str, Floats]:
     """The variables of ``predict``, for any areas. They are lazy if the arguments are.
 
-    ``summaries`` and ``exceedance`` give those of the adjusted risk for True, and those of the rate for False.
-    With strata, ``reference`` and ``unexplained`` must be for these areas, and a cut of the rate is (n, T, k).
+    ``summaries`` and ``exceedance`` give those of the uncentred adjusted risk for True, and of the rate for False.
+    With strata, ``reference`` and ``centring`` must be for these areas, and a cut of the rate is (n, T, k).
     """
-    from_adjusted, centre = unexplained or unexplained_source(fit, regional_summaries(fit, True)[0])
+    from_adjusted, centre = centring or adjusted_source(fit, regional_summaries(fit, True)[0])
     arrays = _scaled("rate", summaries[False], 1.0)
     arrays |= _scaled("relative_risk", summaries[False], reference.reciprocal)
-    arrays |= _scaled("adjusted_rr", summaries[True], 1.0)
+    arrays |= _scaled("adjusted_rr", summaries[from_adjusted], centre.reciprocal)
     arrays |= _scaled("fitted", summaries[False], exposure)
     if len(thresholds):
-        arrays["exceedance"] = exceedance(True, thresholds)
+        arrays["exceedance"] = exceedance(from_adjusted, centre.cuts(thresholds))
         arrays["exceedance_relative_risk"] = exceedance(False, reference.cuts(thresholds))
     expected = exposure * reference.rates
     arrays |= {"observed": observed, "exposure": exposure, "expected": expected, "sir": _ratio(observed, expected)}
-    arrays |= _scaled("unexplained_rr", summaries[from_adjusted], centre.reciprocal)
-    if len(thresholds):
-        arrays["exceedance_unexplained_rr"] = exceedance(from_adjusted, centre.cuts(thresholds))
     return arrays
 
 

@@ -12,7 +12,7 @@ from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.capacity import require_room
 from sdalgcp_dask.prediction.draws import Draws, make_draws
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.references import Reference, ReferenceChoice, choose_reference, unexplained_source
+from sdalgcp_dask.results.references import Reference, ReferenceChoice, adjusted_source, choose_reference
 from sdalgcp_dask.results.regional import regional_summaries
 from sdalgcp_dask.stages.sizes import Demand
 from sdalgcp_dask.store.keys import fingerprint
@@ -36,13 +36,12 @@ def sample(fit: FitData, count: int | None, reference: ReferenceChoice = "overal
     posterior = fit.estimate.posterior.shared()
     dims = ("draw", "region", "time")
     beta = posterior["beta"] + (posterior["beta_root"] @ draws.directions()).T
-    from_adjusted, centre = unexplained_source(fit, regional_summaries(fit, adjusted=True)[0])
+    from_adjusted, centre = adjusted_source(fit, regional_summaries(fit, adjusted=True)[0])
     variables: dict[str, tuple[tuple[str, ...], Floats]] = {
         "rate": (dims, rate),
         "relative_risk": (dims, rate / _divisor(fit, against)),
-        "adjusted_rr": (dims, adjusted),
+        "adjusted_rr": (dims, (adjusted if from_adjusted else rate) / _divisor(fit, centre)),
         "fitted": (dims, rate * fit.by_id(exposure)),
-        "unexplained_rr": (dims, (adjusted if from_adjusted else rate) / _divisor(fit, centre)),
     }
     coords = fit.region_coordinates | {"draw": np.arange(count)}
     # The draws of beta belong to the unrestricted model, so a restricted fit does not show them.

@@ -13,11 +13,12 @@ from sdalgcp_dask.geometry.tiling import hilbert_distance
 from sdalgcp_dask.limits import whole_number
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.diagnosis import stands_in_for_noise
-from sdalgcp_dask.prediction.places import QUANTITIES, Interpolator
+from sdalgcp_dask.prediction.places import QUANTITIES, Divisor, Interpolator
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.grids import choose_pixels
 from sdalgcp_dask.results.locations import read_places
-from sdalgcp_dask.results.references import Reference, ReferenceChoice, choose_reference
+from sdalgcp_dask.results.references import Reference, ReferenceChoice, adjusted_source, choose_reference
+from sdalgcp_dask.results.regional import regional_summaries
 from sdalgcp_dask.results.summary import parameter_table
 from sdalgcp_dask.results.variables import SUFFIXES
 
@@ -51,9 +52,9 @@ def _interpolator(fit: FitData, thresholds: Floats, reference: Reference, nugget
             "stands in for independent noise, and the data say nothing of how it varies inside a region. Each place "
             f"therefore shows its region's value, changed only by covariates that vary there. {advice}."
         )
-    return Interpolator.of(
-        fit.runner, estimate, thresholds, reference.rate, bool(nugget), fit.in_force, reference.stratum_rates
-    )
+    from_adjusted, centre = adjusted_source(fit, regional_summaries(fit, True)[0])
+    divisors = [Divisor(each.rate, each.stratum_rates) for each in (reference, centre)]
+    return Interpolator.of(fit.runner, estimate, thresholds, divisors, from_adjusted, bool(nugget), fit.in_force)
 
 
 def predict_surface(
@@ -62,7 +63,7 @@ def predict_surface(
     like: Any,
     thresholds: Floats,
     chunks: int | None,
-    nugget: bool = False,
+    nugget: bool,
     reference: ReferenceChoice = "overall",
 ) -> xr.Dataset:
     against = choose_reference(fit, reference)
@@ -84,7 +85,7 @@ def predict_surface(
 
 
 def predict_at(
-    fit: FitData, points: Any, thresholds: Floats, nugget: bool = False, reference: ReferenceChoice = "overall"
+    fit: FitData, points: Any, thresholds: Floats, nugget: bool, reference: ReferenceChoice = "overall"
 ) -> xr.Dataset:
     against = choose_reference(fit, reference)
     notes = Notes()

@@ -144,7 +144,7 @@ regions = "regions.parquet"
 nugget = true
 [output]
 reference = 0.002
-nugget = true
+nugget = false
 regions = "risk.geojson"
 surface = "surface.zarr"
 resolution = 1000
@@ -157,7 +157,7 @@ resolution = 1000
     surface = xr.load_dataset(tmp_path / "surface.zarr")
     assert surface.attrs["sdalgcp_fingerprint"] == fit.provenance["fingerprint"]
     np.testing.assert_allclose(surface["relative_risk"], surface["rate"] / 0.002, rtol=1e-5)
-    np.testing.assert_array_equal(surface["rate"], fit.predict_surface(1000, nugget=True)["rate"])
+    np.testing.assert_array_equal(surface["rate"], fit.predict_surface(1000, nugget=False)["rate"])
     assert not np.allclose(surface["rate"], fit.predict_surface(1000)["rate"], equal_nan=True)
 
 

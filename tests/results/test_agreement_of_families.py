@@ -89,7 +89,7 @@ def test_results_of_hard_data_are_sound_and_agree(seed):
     for result in (predicted, sample, same, whole, scenario, surface, fit.residuals(), fit.effect("x")):
         assert_sound(result)
 
-    for name in ("rate", "relative_risk", "unexplained_rr"):
+    for name in ("rate", "relative_risk", "adjusted_rr"):
         assert (abs(sample[name].mean("draw") - predicted[name]) <= 0.25 * predicted[f"{name}_se"]).all(), name
         np.testing.assert_allclose(same[name], predicted[name], rtol=1e-6)
     np.testing.assert_allclose(same["expected"], predicted["expected"], rtol=1e-6)

@@ -54,7 +54,7 @@ def test_a_forecast_is_the_prediction_of_blank_counts(terms, options):
     blank = sda.fit(f"cases ~ {terms}", regions, table.assign(cases=table["cases"].where(is_old)), **shared)
     found = fit.forecast(table[~is_old].sample(frac=1, random_state=0), thresholds=[1.2])
     wanted = blank.predict([1.2], counts=True).sel(time=found["time"])
-    for name in ("rate", "rate_se", "relative_risk", "fitted_upper", "expected", "unexplained_rr"):
+    for name in ("rate", "rate_se", "relative_risk", "fitted_upper", "expected", "adjusted_rr"):
         np.testing.assert_allclose(found[name], wanted[name], rtol=0.02, err_msg=name)
     np.testing.assert_allclose(found["exceedance_relative_risk"], wanted["exceedance_relative_risk"], atol=0.01)
     np.testing.assert_allclose(found["count_upper"], wanted["count_upper"], atol=1, rtol=0.01)

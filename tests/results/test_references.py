@@ -1,11 +1,14 @@
 """What each ratio is compared with, and what each variable says of itself."""
 
 import html
+from functools import partial
 
+import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
-from studies import ORIGIN, lattice, panel, quick_fit
+from studies import ORIGIN, SIDE, lattice, panel, quick_fit
 
 import sdalgcp_dask as sda
 
@@ -60,20 +63,69 @@ def test_a_population_taken_for_expected_counts_is_pointed_out(fit):
         fit.predict(reference="expected")
 
 
-def test_the_unexplained_risk_averages_one_over_the_predicted_cases(fit):
-    found = fit.predict()
+def test_the_adjusted_risk_averages_one_over_the_predicted_cases(fit):
+    found = fit.predict([1, 1.3])
     predicted = REGIONS["pop"] * np.exp(fit.params["estimate"]["x"] * REGIONS["x"])
-    assert np.average(found["unexplained_rr"], weights=predicted) == pytest.approx(1)
-    centre = np.average(found["adjusted_rr"], weights=predicted)
-    np.testing.assert_allclose(found["unexplained_rr_upper"], found["adjusted_rr_upper"] / centre)
-    np.testing.assert_allclose(fit.predict([1])["exceedance_unexplained_rr"], fit.predict([centre])["exceedance"])
-    assert fit.aggregate(REGIONS.dissolve())["unexplained_rr"].item() == pytest.approx(1)
+    assert np.average(found["adjusted_rr"], weights=predicted) == pytest.approx(1)
+    assert not [name for name in found if "unexplained" in name]
+    assert fit.aggregate(REGIONS.dissolve())["adjusted_rr"].item() == pytest.approx(1)
+    draws = fit.sample(4000)["adjusted_rr"]
+    np.testing.assert_allclose(draws.mean("draw"), found["adjusted_rr"], rtol=0.02)
+    np.testing.assert_allclose(draws.quantile(0.975, "draw"), found["adjusted_rr_upper"], rtol=0.04)
+    np.testing.assert_allclose((draws > found["threshold"]).mean("draw"), found["exceedance"], atol=0.03)
 
 
-def test_with_no_covariates_the_unexplained_risk_is_the_relative_risk():
-    found = quick_fit(REGIONS, "cases ~ offset(log(pop))", phi=30_000).predict([1.0])
-    for name in ("{}", "{}_se", "{}_lower", "{}_upper", "exceedance_{}"):
-        np.testing.assert_allclose(found[name.format("unexplained_rr")], found[name.format("relative_risk")])
+def test_with_no_covariates_the_adjusted_risk_is_the_relative_risk():
+    fit = quick_fit(REGIONS, "cases ~ offset(log(pop))", phi=30_000)
+    for predict in (fit.predict, partial(fit.predict_at, [ORIGIN + 300]), partial(fit.aggregate, HALVES)):
+        found, wanted = predict([1.0], reference=0.01), predict([1.0])
+        for suffix in ("", "_se", "_lower", "_upper"):
+            np.testing.assert_allclose(found[f"adjusted_rr{suffix}"], wanted[f"relative_risk{suffix}"])
+        np.testing.assert_allclose(found["exceedance"], wanted["exceedance_relative_risk"])
+
+
+def noisy(years=None, **options):
+    """A fit to counts with both a smooth field and noise."""
+    rng = np.random.default_rng(5)
+    table = REGIONS[["id", "x", "pop"]].assign(mean=REGIONS["cases"] + 1.0)
+    if years:
+        table = table.merge(pd.DataFrame({"year": years}), "cross")
+        options["time"] = "year"
+    if "strata" in options:
+        table = table.merge(pd.DataFrame({"age": ["young", "old"]}), "cross")
+    table["cases"] = rng.poisson(table["mean"] * np.resize(rng.lognormal(0, 0.3, 7 * 11), len(table)))
+    formula = "cases ~ x" + options.pop("terms", "") + ("" if "trials" in options else " + offset(log(pop))")
+    table["pop"] = table["pop"].round()
+    return quick_fit(REGIONS[["id", "geometry"]], formula, table=table, id="id", nugget=True, phi=2500, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"tilt_spatial": True, "priors": True},
+        {"confounding": "restricted", "priors": False},
+        {"family": "binomial", "trials": "pop", "strata": "age"},
+        {"years": [1, 2, 3], "terms": " + (1 | id)", "persistent": True, "priors": False},
+    ],
+    ids=str,
+)
+def test_by_default_a_surface_averages_to_each_regions_own_values(options):
+    fit = noisy(**options)
+    assert fit.params["estimate"]["tau2"] > 0.005
+    surface = fit.predict_surface(SIDE / 8, thresholds=[1]).compute()
+    places = gpd.GeoSeries.from_xy(*(each.ravel() for each in np.meshgrid(surface["x"], surface["y"])))
+    place, region = REGIONS.sindex.query(places, "within")
+    pixels = surface.stack(place=["y", "x"]).isel(place=place).assign_coords(region=("place", region))
+    wanted = fit.predict([1])
+    means = pixels.groupby("region").mean().transpose("region", ...)
+    for name in ("rate", "relative_risk", "adjusted_rr"):
+        np.testing.assert_allclose(means[name], wanted[name], rtol=0.01)
+    above = pixels["exceedance"].isel(threshold=0)
+    assert (above.where(pixels["adjusted_rr_lower"] > 1, 1) >= 0.975).all()
+    assert (above.where(pixels["adjusted_rr_upper"] < 1, 0) <= 0.025).all()
+    at = fit.predict_at(places[place[:3]].set_crs(REGIONS.crs))
+    np.testing.assert_allclose(at["adjusted_rr"], pixels["adjusted_rr"].transpose("place", ...)[:3], rtol=1e-4)
 
 
 def test_the_report_leads_with_relative_risk_and_states_each_reference(fit, tmp_path):
@@ -82,7 +134,6 @@ def test_the_report_leads_with_relative_risk_and_states_each_reference(fit, tmp_
     assert captions[0] == "The relative risk against the given rate, 0.02."
     assert captions[1] == "The probability of exceeding 1, for the relative risk against the given rate, 0.02."
     assert all("against" in caption for caption in captions[:6])
-    assert "adjusted" not in page
     assert fit.provenance["fingerprint"] in page
     assert f"sdalgcp_dask {sda.__version__}" in page
 

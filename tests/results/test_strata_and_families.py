@@ -115,7 +115,7 @@ def test_expected_counts_are_indirectly_standardised():
     np.testing.assert_allclose(found["sir"], TABLE.groupby("id")["cases"].sum() / expected)
     np.testing.assert_allclose(found["relative_risk"], 1, atol=0.002)
     np.testing.assert_allclose(found["exceedance_relative_risk"], 0.5, atol=0.02)
-    np.testing.assert_allclose(found["unexplained_rr"], found["relative_risk"])
+    np.testing.assert_allclose(found["adjusted_rr"], found["relative_risk"])
     np.testing.assert_allclose(fit.predict(reference=2 * found.attrs["overall_rate"])["expected"], 2 * expected)
     np.testing.assert_allclose(fit.predict(reference="expected")["expected"], found["exposure"])
     national = {"Under 15": 0.001, "15-64": 0.01, "65+": 0.1}
