@@ -49,6 +49,12 @@ class Estimate:
         """The length of ``u``."""
         return self.posterior.shared()["beta_root"].shape[1]
 
+    @property
+    def unexplained_lift(self) -> Floats:
+        """The part (n, 1) of ``trend`` that belongs to the adjusted risk. A fit of format 1 has none."""
+        posterior = self.posterior.shared()
+        return posterior.arrays.get("lift", np.zeros((len(posterior["trend"]), 1)))
+
     def counts(self, threads: int = 1) -> Counts:
         return self.study.fitted_counts(self.posterior.shared(), threads)
 

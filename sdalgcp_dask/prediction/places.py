@@ -9,14 +9,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.special import logit
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariance.local import AtPlaces, LocalField
 from sdalgcp_dask.covariance.parameters import PHI, field_variance
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.containment import owners
+from sdalgcp_dask.inference.count_distribution import NEARLY_ONE
 from sdalgcp_dask.inference.marginals import Marginals, lognormal
 from sdalgcp_dask.inference.observations import INTERVAL
+from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.model.diagnosis import stands_in_for_noise
 from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
@@ -168,8 +171,10 @@ class Interpolator:
             adjusted = _rows_of(own_adjusted, owner)
             if not self.shape.varies:
                 return _rows_of(own_rate, owner), adjusted
+        of_rate, of_adjusted = self._missing_variances(regions, own_rate, own_adjusted)
         if self._is_binomial:
-            return self._probabilities(x, y, region, own_rate.mean, own_adjusted.mean, cuts[owner])
+            field, log_average, rate = self._probabilities(x, y, region, own_rate.mean, of_rate, cuts[owner])
+            return rate, self._adjusted(field, own_adjusted.mean[owner], log_average[owner], of_adjusted[owner])
         field, log_average, log_mass = self._field_and_average(x, y, region, regions)
         effects = self.shape.effects(x, y, region)
         contrast = np.stack([each.contrast for each in effects], axis=1)
@@ -178,22 +183,37 @@ class Interpolator:
             log_mean = (np.log(own_rate.mean) - log_average)[owner] + log_ratio + _log_mean(field)
         slopes = self._slopes(field, regions, owner) + contrast @ self.shape.inner.root
         variance = field.variance + (slopes**2).sum(axis=2) + np.column_stack([each.noise for each in effects])
-        variance = np.minimum(variance, WIDEST_VARIANCE)
+        variance = np.clip(variance + of_rate[owner], 0, WIDEST_VARIANCE)
         rate = _gaussian(log_mean - variance / 2, variance, cuts[owner])
         if self.kriges:
             # Restricted regression gives part of the field to the covariates.
             given = contrast @ self.estimate.posterior.shared()["shift"][self.estimate.study.design.varying]
-            adjusted = self._adjusted(field, own_adjusted.mean[owner], (log_average - log_mass)[owner] + given)
+            log_average = (log_average - log_mass)[owner] + given
+            adjusted = self._adjusted(field, own_adjusted.mean[owner], log_average, of_adjusted[owner])
         return rate, adjusted
+
+    def _missing_variances(self, regions: Ints, rate: Marginals, adjusted: Marginals) -> tuple[Floats, Floats]:
+        """What these marginals of the regions have, and their Gaussian posteriors at the typical parameters lack."""
+        if self.estimate.study.options.priors is None:
+            return np.zeros(rate.mean.shape), np.zeros(rate.mean.shape)
+        own = self._with_nugget(self._mean_field(regions), regions)
+        over_beta = (self._slopes(own, regions, np.arange(len(regions))) ** 2).sum(axis=2)
+        bounds = logit(np.minimum(np.exp(rate.log_quantiles), NEARLY_ONE)) if self._is_binomial else rate.log_quantiles
+        with np.errstate(invalid="ignore"):
+            whole = [(np.diff(each)[..., 0] / (2 * Z95)) ** 2 for each in (bounds, adjusted.log_quantiles)]
+        missing = whole[0] - np.minimum(own.variance + over_beta, WIDEST_VARIANCE), whole[1] - own.variance
+        return np.where(np.isfinite(missing[0]), missing[0], 0), np.where(np.isfinite(missing[1]), missing[1], 0)
 
     @property
     def _adjusted_cuts(self) -> Floats:
         return self.centre.rate * np.array(self.thresholds)
 
-    def _adjusted(self, field: AtPlaces, own_mean: Floats, log_average: Floats) -> Marginals:
+    def _adjusted(self, field: AtPlaces, own_mean: Floats, log_average: Floats, missing: Floats) -> Marginals:
         """The field's exponential, scaled from its average over each place's region to that region's own mean."""
+        variance = np.clip(field.variance + missing, 0, WIDEST_VARIANCE)
         with np.errstate(divide="ignore"):
-            return _gaussian(field.mean + np.log(own_mean) - log_average, field.variance, self._adjusted_cuts)
+            log_mean = np.log(own_mean) + _log_mean(field) - log_average
+        return _gaussian(log_mean - variance / 2, variance, self._adjusted_cuts)
 
     def _slopes(self, field: AtPlaces, regions: Ints, owner: Ints) -> Floats:
         """How the latent value at each place moves with the posterior's directions, through its region's terms."""
@@ -204,21 +224,20 @@ class Interpolator:
         return slopes @ self.estimate.empty_levels().narrowing
 
     def _probabilities(
-        self, x: Floats, y: Floats, region: Ints, own_mean: Floats, own_adjusted: Floats, cuts: Floats
-    ) -> tuple[Marginals, Marginals]:
-        """As ``_marginals``, for a binomial fit. It has a field, and no covariate that varies inside regions."""
+        self, x: Floats, y: Floats, region: Ints, own_mean: Floats, missing: Floats, cuts: Floats
+    ) -> tuple[AtPlaces, Floats, Marginals]:
+        """A binomial's field, its regions' log mean exponentials, and the rate. No covariate varies inside regions."""
         regions = np.unique(region)
         nodes = self.shape.nodes(regions)
         owner = np.searchsorted(regions, np.append(region, nodes.region))
         field = self._field(np.append(x, nodes.x), np.append(y, nodes.y), regions[owner])
         variance = field.variance + (self._slopes(field, regions, owner) ** 2).sum(axis=2)
-        variance = np.minimum(variance, WIDEST_VARIANCE)
+        variance = np.clip(variance + missing[owner], 0, WIDEST_VARIANCE)
         count = len(x)
         shift = matching_shift(field.mean[count:], variance[count:], nodes.mass, owner[count:], own_mean)
         here = _rows_of_field(field, slice(count))
         probability = _gaussian(here.mean + shift[owner[:count]], variance[:count], cuts, is_logit=True)
-        log_average = self._log_average(_log_mean(field)[count:], nodes, regions)
-        return probability, self._adjusted(here, own_adjusted[owner[:count]], log_average[owner[:count]])
+        return here, self._log_average(_log_mean(field)[count:], nodes, regions), probability
 
     def _of_regions(self, regions: Ints, adjusted: bool, thresholds: Floats) -> Marginals:
         """What the places of each region average to."""
@@ -256,14 +275,19 @@ class Interpolator:
 
     def _field(self, x: Floats, y: Floats, region: Ints) -> AtPlaces:
         """The field, with the region's nugget if that is shown. Without kriging, the places do not matter."""
+        field = self._local_field().at(x, y, region) if self.kriges else self._mean_field(region)
+        return self._with_nugget(field, region)
+
+    def _mean_field(self, region: Ints) -> AtPlaces:
         posterior = self.estimate.posterior.shared()
-        own_variance = posterior["field_variance"][region]
-        if self.kriges:
-            field = self._local_field().at(x, y, region)
-        else:
-            field = AtPlaces(posterior["field"][region], own_variance, posterior["loadings"][region], own_variance)
+        variance = posterior["field_variance"][region]
+        return AtPlaces(posterior["field"][region], variance, posterior["loadings"][region], variance)
+
+    def _with_nugget(self, field: AtPlaces, region: Ints) -> AtPlaces:
         if not self._tau2:
             return field
+        posterior = self.estimate.posterior.shared()
+        own_variance = posterior["field_variance"][region]
         # Given the region's count, the nugget takes up this share of any change in the region's field.
         taken = self._tau2 * posterior["precision"][region]
         variance = field.variance - 2 * taken * field.with_region + taken**2 * own_variance

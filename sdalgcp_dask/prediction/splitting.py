@@ -68,7 +68,7 @@ class Split:
     def expected_shares(self) -> Floats:
         """(k, T): of the cases that the covariates predict. Unknown ones keep their mean contrast between the parts."""
         known = self.estimate.study.data.shared()["known"][self.parts].all(axis=0)
-        trend = self.estimate.posterior.shared()["trend"][self.parts]
+        trend = self.estimate.posterior.shared()["trend"][self.parts] - self.estimate.unexplained_lift[self.parts]
         usual = trend[:, known].mean(axis=1, keepdims=True) if known.any() else 0.0
         return softmax(np.log(self.exposure_shares()) + np.where(known, trend, usual), axis=0)
 
@@ -78,6 +78,7 @@ class Split:
         posterior = estimate.posterior.shared()
         loadings = posterior["loadings"][self.parts] @ estimate.empty_levels().narrowing
         field = posterior["field"][self.parts, :, None] + draws.deviations_of(self.parts)
+        field += estimate.unexplained_lift[self.parts, :, None]
         field -= loadings @ draws.directions()
         if estimate.tau2:
             rng = np.random.default_rng([estimate.seed, NUGGET_STREAM, int(self.parts[0]), len(self.parts)])

@@ -87,6 +87,7 @@ def _forecast(
 
     # Restricted regression gives part of the field to the covariates.
     adjusted_mean = field.mean - trend.jacobian @ posterior["shift"] if posterior["shift"].any() else field.mean
+    adjusted_mean = adjusted_mean + estimate.unexplained_lift
     logs = {False: _latent(estimate, trend, field), True: (adjusted_mean, field.variance + estimate.tau2)}
     if (vague := table.has_row & (logs[False][1] > WIDEST_VARIANCE)).any():
         notes.add(

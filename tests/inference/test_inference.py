@@ -92,6 +92,7 @@ def test_sparse_counts_match_a_long_monte_carlo_run():
     assert fit.loglik == pytest.approx(special.logsumexp(log_weight) - np.log(len(u)), abs=0.02)
     predicted = fit.predict([1.5])
     weight = special.softmax(log_weight)
+    field -= np.log(np.average(weight @ np.exp(field), weights=np.exp(trend)))
     np.testing.assert_allclose(predicted["exceedance"][:, 0], weight @ (field > np.log(1.5)), atol=0.01)
     np.testing.assert_allclose(predicted["adjusted_rr"], weight @ np.exp(field), rtol=0.015)
     np.testing.assert_allclose(weight @ (np.exp(field) < predicted["adjusted_rr_lower"].to_numpy()), 0.025, atol=0.005)
@@ -202,7 +203,6 @@ def test_restricted_regression_adds_the_projection_of_the_field():
     before = plain.predict()
     after = restricted.predict()
     np.testing.assert_allclose(after["rate"], before["rate"])
-    np.testing.assert_allclose(
-        after["adjusted_rr"] * np.exp(design @ restricted.params["estimate"][:2]), after["rate"], rtol=0.01
-    )
+    centre = after["rate"] / (after["adjusted_rr"] * np.exp(design @ restricted.params["estimate"][:2]))
+    np.testing.assert_allclose(centre, centre.mean(), rtol=0.01)
     assert "lower bound" in restricted.summary()

@@ -86,7 +86,9 @@ def test_an_effect_stays_inside_its_region(small):
 
     found = fit.predict_at(places).transpose(..., "time")
     low, high = (np.log(found[f"adjusted_rr_{end}"].to_numpy().ravel()) for end in ("lower", "upper"))
-    np.testing.assert_allclose((low + high) / 2, cross @ alpha, atol=1e-3)
+    # At each time, a region's level is its own value's.
+    gap = ((low + high) / 2 - cross @ alpha).reshape(len(regions), 3, -1)
+    np.testing.assert_allclose(np.ptp(gap, axis=1), 0, atol=1e-3)
     np.testing.assert_allclose((high - low) / (2 * 1.959964), sd, rtol=0.04)
 
 

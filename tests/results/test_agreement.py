@@ -209,6 +209,6 @@ def test_with_a_nugget_a_pinpoint_region_has_its_own_interval():
     own = fit.predict().isel(region=0)
     for name in ("rate", "rate_se", "rate_upper", "adjusted_rr", "adjusted_rr_se"):
         assert point[name].item() == pytest.approx(own[name].item(), rel=0.02)
-    assert fit.predict_at([centre])["rate"].item() != pytest.approx(own["rate"].item(), rel=0.05)
+    assert fit.predict_at([centre], nugget=False)["rate"].item() != pytest.approx(own["rate"].item(), rel=0.05)
     with pytest.raises(sda.InputError, match="nugget must be True or False"):
         fit.predict_at([centre], nugget="no")

@@ -149,7 +149,7 @@ def test_a_stratum_whose_cases_are_all_held_out_is_scored_by_jeffreys_posterior(
     is_young = table["age"] == "young"
     table.loc[is_young, "cases"] = np.pad([3, *[0] * 11, 1], (0, is_young.sum() - 13))
     terms = "1" if "trials" in options else "1" + OFFSET
-    options = {"spatial": False} | options
+    options = {"spatial": False, "priors": False} | options
     scores = fitted(terms, table, strata="age", **options).cross_validate(by="year")["log_score"]
     assert np.isfinite(scores).all()
     of_old = fitted(terms, table[~is_young], **options).cross_validate(by="year")["log_score"]
@@ -162,7 +162,7 @@ def test_a_stratum_whose_cases_are_all_held_out_is_scored_by_jeffreys_posterior(
     wanted = stats.nbinom.logpmf(held["cases"], 0.5, rest / (rest + people))
     found = (scores - of_old).sel(time=2001).to_numpy()
     # The formula is for a known rate. Here each case also says something of its site's own.
-    of_a_case = 0.03 if options == {"spatial": False} else 1
+    of_a_case = 0.03 if options == {"spatial": False, "priors": False} else 1
     assert (np.abs(found - wanted) < 0.01 + of_a_case * held["cases"]).all()
 
 

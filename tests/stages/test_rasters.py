@@ -234,7 +234,9 @@ def test_the_tilted_fit_is_a_fixed_point_of_the_tilted_weights():
     assert fit.converged
     assert fit.loglik == pytest.approx(laplace, abs=0.03)
     explained = np.log(fit.predict()["rate"] / fit.predict()["adjusted_rr"])
-    assert np.median(np.abs(explained - log_mean)) < 1e-3 < sigma2 * (1 - np.diag(correlation).max()) / 20
+    # The lift is no part of what the covariates explain, and the centre is the same everywhere.
+    gap = explained - log_mean + sigma2 * (1 - np.diag(correlation)) / 2
+    assert np.median(np.abs(gap - np.median(gap))) < 1e-3 < sigma2 * (1 - np.diag(correlation).max()) / 20
 
 
 def test_on_equal_squares_without_rasters_tilting_moves_only_the_intercept():

@@ -60,7 +60,7 @@ def surface(cases: float) -> str:
     study = sda.simulate(2000, mean_cases=cases, seed=4)
     control = sda.Control(points_per_region=36)
     fit = sda.fit(**study.arguments, control=control)
-    wanted = shapely.get_coordinates(study.regions.sample_points(1, rng=0))
+    wanted = shapely.get_coordinates(study.regions.sample_points(2, rng=0))
     sigma2, phi = fit.params["estimate"][["sigma2", "phi"]]
     places, weight, starts = point_weights(study.regions, control)
     cross = sigma2 * np.vstack(
@@ -74,7 +74,9 @@ def surface(cases: float) -> str:
     mean = weights @ (field + alpha / precision)
     sd = np.sqrt(sigma2 - (weights * cross).sum(axis=1))
     low, high = np.log(fit.predict_at(wanted)[["adjusted_rr_lower", "adjusted_rr_upper"]].to_dataarray().to_numpy())
-    means = ((low + high) / 2 - mean) / sd
+    # Each region's level is its own value's, so the kriging gives only the contrasts inside it.
+    gap = ((low + high) / 2 - mean).reshape(-1, 2)
+    means = (gap - gap.mean(axis=1, keepdims=True)).ravel() / sd
     sds = (high - low) / 3.919928 / sd - 1
     return f"means {np.abs(means).max():.2g} SD, SDs {np.abs(sds).max():.1%}"
 
