@@ -75,7 +75,8 @@ def fit(
     time : str or list of str, optional
         The column of times, for the space-time model; or its parts, as in ``["year", "month"]``.
     rasters : mapping or Dataset, optional
-        ``{name: path or DataArray}``. A raster acts on the intensity inside each region.
+        ``{name: path or DataArray}``. A raster acts on the intensity inside each region. A list or a pattern of files
+        makes one raster that varies in time.
     covariates : mapping, optional
         ``{name: points or polygons}``, each with a column ``name`` to krige.
     population : DataArray, path or mapping, optional

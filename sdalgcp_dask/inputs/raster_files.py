@@ -230,7 +230,8 @@ class RasterFile:
 
 def _grib_label(message: dict[str, str]) -> str:
     """Its element and its level. GDAL adds a total's hours to its element."""
-    return re.sub(r"(?<=PCP)\d+$", "", message["GRIB_ELEMENT"]) + " " + message["GRIB_SHORT_NAME"]
+    element = re.sub(r"(?<=PCP)\d+$", "", message["GRIB_ELEMENT"])
+    return f"{message['GRIB_COMMENT'] if element == 'unknown' else element} {message['GRIB_SHORT_NAME']}"
 
 
 def _as_grib_says(array: xr.DataArray, messages: list[dict[str, str]]) -> xr.DataArray:
