@@ -12,7 +12,7 @@ from sys import _getframe
 # A URL that has been through pathlib has one slash after its scheme, and a library may quote just its last part.
 _CREDENTIALS = re.compile(
     r"""
-    (\w\w:/{1,2}) [^\s/@:]* : (?!\d+/) \S* @                          # a user and a password
+    (\w\w:/{1,2}) [^\s/:]* : (?!\d+/) \S* @                           # a user and a password
     | (https?:/{1,2}) [^\s/]* @                                       # elsewhere a lone name is a user or a container
     | ((?:\w\w:/|/vsi) [^\s?]*) \? \S*? (?=[.,:;)'"]*(?:\s|$))        # a query
     | ([\w/]) [?\#] [\w.%-]+ = \S*? (?=[.,:;)'"]*(?:\s|$))            # the same after a file's name

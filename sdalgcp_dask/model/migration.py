@@ -6,6 +6,7 @@ works in a read-only store, and neither a kill nor a rival run can spoil it.
 
 from typing import Any
 
+from sdalgcp_dask.errors import without_credentials
 from sdalgcp_dask.model.descriptions import restore
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.store.records import Record
@@ -56,7 +57,8 @@ def todays_facts(facts: dict[str, Any]) -> dict[str, Any]:
     settings = {"max_iterations": facts["control"]["max_iterations"], "neighbours": facts["neighbours"]}
     settings["engine"] = "dense" if facts["neighbours"] is None else "sparse"
     settings["points_per_region"] = estimate["study"]["points_per_region"]
-    return _FACTS | facts | {"format": FORMAT, "estimate": estimate, "settings": settings}
+    warnings = list(map(without_credentials, facts["warnings"]))
+    return _FACTS | facts | {"format": FORMAT, "estimate": estimate, "settings": settings, "warnings": warnings}
 
 
 def _with_fields(described: Any) -> Any:

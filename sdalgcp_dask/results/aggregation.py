@@ -46,7 +46,6 @@ def aggregate(
     size = shape[0] * shape[1] * (_BYTES_OF_RESULT + _BYTES_OF_THRESHOLD * len(thresholds))
     require_memory(size, f"Aggregating to {shape[0]:,} polygons", _ADVICE)
     fit.warn_of_extrapolation()
-    fit.warn_of_inner_effects()
     covered = targets.covered(fit)
     _warn_of_coverage(fit, targets, covered, notes)
 

@@ -153,18 +153,9 @@ class FitData:
     def exposure(self) -> Floats:
         return np.exp(self.study.data.shared()["log_exposure"])
 
-    @cached_property
+    @property
     def warnings(self) -> list[str]:
-        """The stored ones, and any that a fit stored by an earlier version lacks."""
-        varies = len(self.study.design.varying) > 0
-        return list(
-            dict.fromkeys([*self.facts["warnings"], *(self.estimate.inner_effects().warnings if varies else ())])
-        )
-
-    def warn_of_inner_effects(self) -> None:
-        for message in self.estimate.inner_effects().warnings:
-            if message not in self.facts["warnings"]:
-                Notes().add(message)
+        return self.facts["warnings"]
 
     def warn_of_extrapolation(self) -> None:
         vague = self.estimate.extrapolated(adjusted=False) & ~self.estimate.empty_levels().sites

@@ -73,7 +73,7 @@ def _twin_record(fit: FitData, bounds: Floats) -> Record:
     stage = runner.keep("data", Record(data.arrays | counts, data.attrs, data.dims))
     study = replace(fit.study, data=stage, events=None)
     arrays = {name: each for name, each in fit.record.arrays.items() if name in _ARRAYS or name.startswith("variable_")}
-    facts = {name: fit.facts[name] for name in _FACTS if name in fit.facts}
+    facts = {name: fit.facts[name] for name in _FACTS}
     if fit.study.events is not None:
         facts["formula"] = f"events ~ {facts['formula'].rpartition('~')[2].strip()}"
     control = runner.control

@@ -42,7 +42,6 @@ def _interpolator(fit: FitData, thresholds: Floats, reference: Reference, nugget
         raise InputError(f"nugget must be True or False, not {nugget!r}.")
     estimate = fit.estimate
     fit.warn_of_extrapolation()
-    fit.warn_of_inner_effects()
     # A field that is absent has no range to speak of.
     has_field = field_variance(parameter_table(fit)["estimate"].to_dict()) > 0
     if has_field and stands_in_for_noise(fit.study, estimate.parameters):

@@ -11,6 +11,7 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.times import describe_times, time_label
 from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.model.identity import METHOD
 from sdalgcp_dask.prediction.trials import Origins, score_folds, score_origins
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.folds import Groups, compact_folds, fold_labels, grouped_folds
@@ -34,7 +35,7 @@ def cross_validate(fit: FitData, folds: int, by: Groups | None) -> xr.Dataset:
     kept = fit.runner.keep("fold_labels", assigned)
     count = len(assigned.attrs["labels"])
     split = fingerprint(assigned["fold"])
-    stage = score_folds(fit.runner, fit.study, fingerprint(fit.facts["fingerprint"], kept.key), kept)
+    stage = score_folds(fit.runner, fit.study, fingerprint(METHOD, fit.facts["fingerprint"], kept.key), kept)
     dataset = fit.over_regions(_gathered(stage, assigned["fold"].shape, "fold"))
     description = f"{count} compact blocks" if by is None else f"{count} groups" + (f" of {column}" if column else "")
     remember(fit, Validation(CROSS_VALIDATION, description, split, stage, column, kept))
@@ -62,7 +63,7 @@ def backtest(fit: FitData, origins: Any, horizon: int, window: int | None, refit
     labels = tuple(time_label(times[position]) for position in last_seen)
     plan = Origins(last_seen, labels, horizon, window, fit.facts["formula"], _variables(fit))
     _require_history(fit, plan)
-    key = fingerprint(fit.facts["fingerprint"], last_seen, horizon, window, bool(refit))
+    key = fingerprint(METHOD, fit.facts["fingerprint"], last_seen, horizon, window, bool(refit))
     stage = score_origins(fit.runner, fit.study, key, plan, refit)
     dataset = _over_origins(fit, plan, _gathered(stage, shape, "origin"))
     span = labels[0] if len(labels) == 1 else f"{len(labels)} origins, {labels[0]} to {labels[-1]}"

@@ -163,6 +163,7 @@ def test_a_chain_of_file_systems_takes_a_record(url, store):
     [
         ("https://hunter2@127.0.0.1/a.tif?key=hunter2", "https://127.0.0.1/a.tif"),
         ("no file s3:/me:hun@ter/2@bucket/a.csv.", "no file s3:/bucket/a.csv."),
+        ("ftp://me@example.org:hunter2@127.0.0.1/a", "ftp://127.0.0.1/a"),
         ("The raster 'z' (a.tif?sig=hunter2&se=1) is bad", "The raster 'z' (a.tif) is bad"),
         ("'/vsicurl?url=http%3A%2F%2Fme%3Ahunter2%40h': no", "'/vsicurl': no"),
         ("PG:host=h password=hunter2 user=me", "PG:host=h password= user=me"),
