@@ -65,6 +65,7 @@ def test_other_draws_reuse_a_fit_and_are_honoured(fit, tmp_path):
     opened = sda.open_fit(tmp_path / "s.zarr", control=sda.Control(draws=2000, seed=4))
     for other in (fresh, opened):
         xr.testing.assert_allclose(other.sample(), again.sample())
+        xr.testing.assert_allclose(other.check(), again.check())
     xr.testing.assert_identical(sda.open_fit(tmp_path / "s.zarr").sample(), first.sample())
 
 

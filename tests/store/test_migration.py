@@ -32,7 +32,8 @@ def store(stores, tmp_path):
     """One with results, and with a single fit, which makes it quick."""
 
     def others(folder, names):
-        return set(names) - {"no field", "zarr.json"} if folder.endswith(("fits", "results")) else ()
+        wanted = {"no field", "zarr.json", "polygons", "outlines", "data", "posterior"}
+        return set(names) - wanted if folder.endswith(("fits", "results", "stages", "claims")) else ()
 
     return shutil.copytree(stores["fea5536"], tmp_path / "s.zarr", ignore=others)
 
