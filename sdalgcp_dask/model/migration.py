@@ -25,12 +25,21 @@ _FACTS: dict[str, Any] = {
 }
 # The same for the fields of each class in ``descriptions``. A function takes the value from the other fields.
 _FIELDS: dict[str, dict[str, Any]] = {
-    "Options": {"persistent": False, "family": "poisson", "trials": None, "strata": [], "priors": None}
-    | {"lift": lambda own: own["tilt_spatial"], "region_effects": False},
+    "Options": {
+        "persistent": False,
+        "family": "poisson",
+        "trials": None,
+        "strata": [],
+        "priors": None,
+        "lift": lambda own: own["tilt_spatial"],
+        "region_effects": False,
+    },
     "Design": {"penalties": [], "region_effect": None},
     "Space": {"centre_y": None},
     "Layout": {"thins_far_pairs": False},
-    "Layer": {"step": None, "per_area": None},
+    "Layer": {"step": None, "per_area": None, "fill": None},
+    "Cube": {"fill": None},
+    "Timing": {"dated": None, "steps_dated": None},
     "Sources": {"cubes": {}, "kriged_steps": {}, "people": None},
     "Covariates": {"kriged_steps": {}},
     "Terms": {"changes": {}},
