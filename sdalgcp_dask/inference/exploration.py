@@ -15,12 +15,13 @@ from scipy.special import logsumexp, ndtr, ndtri, softmax
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.inference.newton import Box
-from sdalgcp_dask.inference.priors import Hyperprior
+from sdalgcp_dask.inference.priors import PRIOR_SD, Hyperprior
 
 _SEED = 20_170_201
 _SHARES = (0.3, 0.3, 0.4)  # of the points, in each round
-_WIDENING = 1.1
+_WIDENING = 1.15
 _MOST_SKEW = 1.0
+_PRIOR_SKEW = 1.2  # of a root, over its coefficient of variation
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,7 @@ class WeightedPoints:
 
 @dataclass(frozen=True)
 class ParameterPosterior:
-    """Each covariance parameter's own posterior: a Pearson type III curve in the cube root of its distance.
-
-    That root is nearly normal under the prior, and its moments hardly depend on the far tail that few points reach.
-    """
+    """Each covariance parameter's own posterior: a Pearson type III curve in its root."""
 
     prior: Hyperprior
     box: Box
@@ -58,27 +56,31 @@ class ParameterPosterior:
     @classmethod
     def at_mode(cls, prior: Hyperprior, box: Box, theta: Floats, variances: Floats) -> "ParameterPosterior":
         """From the variances of the logs. One that is unknown leaves the prior's own spread."""
-        roots = np.cbrt(prior.distances(theta))
-        errors = np.fmin(np.sqrt(variances), 1 / prior.score_slopes(theta))
-        return cls(prior, box, roots, roots * errors * np.abs(prior.power) / 3, np.zeros(len(theta)))
+        sd = np.fmin(np.sqrt(variances) * np.abs(prior.root_slopes(theta)), PRIOR_SD)
+        roots = prior.roots(theta)
+        return cls(prior, box, roots, sd, np.minimum(_PRIOR_SKEW * sd / roots, _MOST_SKEW) * (prior.power < 0))
 
     def refined(self, logs: WeightedPoints) -> "ParameterPosterior":
         """With the moments of these points. The fewer they count as, the more of the present spread remains."""
-        roots = WeightedPoints(np.cbrt(self.prior.distances(logs.points)), logs.weights)
+        roots = WeightedPoints(self.prior.roots(logs.points), logs.weights)
         sd = np.sqrt(np.diag(roots.covariance) + (self.sd / logs.effective_size) ** 2)
         skew = logs.weights @ ((roots.points - roots.mean) / np.maximum(sd, 1e-300)) ** 3
+        # Few points reach the longest ranges, where the posterior falls off as the prior does.
+        skew = np.where(self.prior.power < 0, np.maximum(skew, _PRIOR_SKEW * sd / roots.mean), skew)
         return ParameterPosterior(self.prior, self.box, roots.mean, sd, np.clip(skew, -_MOST_SKEW, _MOST_SKEW))
 
     def quantiles(self, levels: Floats) -> Floats:
         """Of the logs, (levels, parameters)."""
         shares = np.where(self.prior.power > 0, levels[:, None], 1 - levels[:, None])
         roots = self.mean + self.sd * stats.pearson3.ppf(shares, self.skew)
-        return np.clip(self.prior.at_distances(roots**3), self.box.low, self.box.high)
+        return np.clip(self.prior.at_roots(roots), self.box.low, self.box.high)
 
     def densities(self, logs: Floats) -> Floats:
         """Of the logs, at values (k, parameters)."""
-        roots = np.cbrt(self.prior.distances(logs))
-        return stats.pearson3.pdf(roots, self.skew, self.mean, self.sd) * roots * np.abs(self.prior.power) / 3
+        sd = np.where(self.sd > 0, self.sd, np.nan)
+        return stats.pearson3.pdf(self.prior.roots(logs), self.skew, self.mean, sd) * np.abs(
+            self.prior.root_slopes(logs)
+        )
 
 
 @dataclass(frozen=True)
@@ -110,9 +112,9 @@ def explore(log_density: Callable[[Floats], Floats], mode: Floats, covariance: F
     found = _weighted(points, values, proposals)
     centre = mode
     for pairs in later:
-        trust = found.effective_size / (found.effective_size + size)
-        centre = centre + trust * (found.mean - centre)
-        covariance = covariance + trust * (found.covariance - covariance)
+        worth = found.effective_size
+        centre = centre + worth / (worth + size) * (found.mean - centre)
+        covariance = covariance + worth / (worth + size**2) * (found.covariance - covariance)
         steps = _whitened(ndtri(sequence.random(pairs)))
         shape = _WIDENING**2 * covariance
         added = centre + steps @ np.linalg.cholesky(shape).T

@@ -14,7 +14,8 @@ from sdalgcp_dask.inference.likelihood import Likelihood
 from sdalgcp_dask.inference.newton import Box, best_step
 from sdalgcp_dask.inference.search import Optimum
 
-_NODES = (-1.2, -2.6), (1.2, 2.6)  # in standard errors of the range's score, outwards from the mode
+_NODES = (-1.2, -2.6), (1.2, 2.6)  # in standard errors of the range's root, outwards from the mode
+_LEAST_ROOT = 0.15  # of that at the mode
 _ACCURACY = 0.3  # standard errors
 _NEAR = 1.5  # standard errors, from which one Newton step reaches the ridge
 _MOST_STEPS = 3
@@ -33,10 +34,13 @@ class Ridge:
         assert prior is not None
         centre = mode.at.theta
         at_mode = likelihood.state
-        error = min(np.sqrt(covariance[place, place]) * prior.score_slopes(centre)[place], 1.0)
+        error = np.sqrt(covariance[place, place]) * prior.root_slopes(centre)[place]
         found = [centre]
         for steps in _NODES:
-            nodes = prior.at_scores(prior.scores(centre) + error * np.array(steps)[:, None])[:, place]
+            roots = np.maximum(
+                prior.roots(centre) + error * np.array(steps)[:, None], _LEAST_ROOT * prior.roots(centre)
+            )
+            nodes = prior.at_roots(roots)[:, place]
             last = centre
             slope = covariance[place] / covariance[place, place]
             for node in np.clip(nodes, box.low[place], box.high[place]):

@@ -91,8 +91,7 @@ def _level_warnings(study: Study, covariance: Floats, parameters: list[str]) -> 
     if variances and _level_error(list(study.design.names), covariance) > _VAGUE_LOG:
         yield (
             f"The data barely identify Intercept apart from {first_few(variances)}, as when a few regions hold nearly "
-            "all the cases or the range is very long. adjusted_rr can then be far too high. Use "
-            "relative_risk, which depends on neither."
+            "all the cases or the range is very long. The regions' rates depend on neither."
         )
     counts = study.counts()
     if (cases := counts.high[counts.seen].sum()) < _FEWEST_CASES:

@@ -16,6 +16,7 @@ from sdalgcp_dask.model.study import Study
 
 Table = dict[str, np.ndarray]
 _QUANTILES = {"estimate": 0.5, "lower": INTERVAL[0], "upper": INTERVAL[1]}
+_WIDEST_CURVE = 7.0  # on each side, in the logarithm
 _REACH = np.linspace(-3.2, 3.2, 61)  # normal scores
 
 
@@ -53,11 +54,14 @@ def with_posterior(study: Study, table: Table, posterior: ParameterPosterior) ->
     """With the free positive parameters' medians, SDs and intervals. Their correlations stay those of their logs."""
     free = posterior.box.low < posterior.box.high
     powers = reported_powers(study)
+    median, *ends = np.exp(powers * posterior.quantiles(np.array(list(_QUANTILES.values()))))
+    lower, upper = np.sort(ends, axis=0)
+    # A range, like theta, has so long a tail that its SD would tell only of its bound.
     values = np.exp(powers * posterior.quantiles(ndtr(_REACH)))
+    values = np.where(powers * posterior.prior.power < 0, np.minimum(values, upper), values)
     weights = np.exp(-(_REACH**2) / 2)
     errors = np.sqrt(np.average((values - np.average(values, 0, weights)) ** 2, 0, weights))
-    median, *bounds = np.exp(powers * posterior.quantiles(np.array(list(_QUANTILES.values()))))
-    own = dict(zip(("estimate", "lower", "upper", "se"), (median, *np.sort(bounds, axis=0), errors), strict=True))
+    own = {"estimate": median, "lower": lower, "upper": upper, "se": errors}
     size = len(study.design.names)
     found = {
         name: np.append(table[name][:size], np.where(free | (name == "estimate"), column, np.nan))
@@ -70,7 +74,8 @@ def with_posterior(study: Study, table: Table, posterior: ParameterPosterior) ->
 def posterior_curves(posterior: ParameterPosterior) -> dict[str, dict[str, list[float]]]:
     """The density of each free parameter's logarithm, by its name in the engines."""
     box = posterior.box
-    logs = posterior.quantiles(ndtr(_REACH))
+    low, median, high = posterior.quantiles(ndtr(np.array([_REACH[0], 0, _REACH[-1]])))
+    logs = np.linspace(np.maximum(low, median - _WIDEST_CURVE), np.minimum(high, median + _WIDEST_CURVE), len(_REACH))
     densities = posterior.densities(logs)
     return {
         box.names[index]: {"logs": logs[:, index].tolist(), "density": densities[:, index].tolist()}

@@ -13,6 +13,7 @@ from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.exploration import ParameterPosterior, WeightedPoints, explore
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.newton import Box
+from sdalgcp_dask.inference.priors import PRIOR_SD
 from sdalgcp_dask.inference.propagation import State
 from sdalgcp_dask.inference.ridge import Ridge
 from sdalgcp_dask.inference.search import Optimum
@@ -61,7 +62,7 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
         return None
     centre = mode.at.theta
     free = box.low < box.high
-    slopes = prior.score_slopes(centre)
+    slopes = prior.root_slopes(centre)
     covariance = _covariance(mode.at.information, slopes, box)
     if not (np.diag(covariance) * _shares(box.names, centre) > _VAGUE**2).any():
         return None
@@ -73,28 +74,33 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
     ridges, straightened = _ridges(likelihood, mode, box, covariance)
     components: list[Component | None] = []
     thetas = []
+    possible: list[bool] = []
 
-    def log_density(scores: Floats) -> Floats:
-        straight = np.where(free, prior.at_scores(scores @ np.eye(len(free))[free]), centre)
+    def log_density(roots: Floats) -> Floats:
+        is_possible = (roots > 0).all(axis=1)
+        straight = np.where(free, prior.at_roots(roots[is_possible] @ np.eye(len(free))[free]), centre)
         bent = straight + sum(ridge.shifts_at(straight) for ridge in ridges)
         # The likelihood is flat beyond the bounds.
         thetas.append(np.clip(bent, box.low, box.high))
         found = runner.map("posteriors", _at_point, thetas[-1], start)
         components.extend(found)
-        values = np.array([-np.inf if each is None else each.log_marginal for each in found])
-        return values + (prior.log_densities(bent) - np.log(prior.score_slopes(straight)))[:, free].sum(axis=1)
+        possible.extend(is_possible)
+        values = np.full(len(roots), -np.inf)
+        values[is_possible] = [-np.inf if each is None else each.log_marginal for each in found]
+        values[is_possible] += (prior.log_densities(bent) - np.log(prior.roots(straight)))[:, free].sum(axis=1)
+        return values
 
     with lent(runner, Record(likelihood.state.arrays())) as state:
         tolerance = 0.1 + 0.003 * np.sqrt(seen.sum())
         start = _Mode(study, state, mode.linearisation, tolerance, runner.control, runner.claims)
-        in_scores = (straightened * slopes * slopes[:, None])[np.ix_(free, free)]
-        weights = explore(log_density, prior.scores(centre)[free], in_scores, count).weights
+        in_roots = (straightened * slopes * slopes[:, None])[np.ix_(free, free)]
+        weights = explore(log_density, prior.roots(centre)[free], in_roots, count).weights
     # The cache does not count the table of pairs inside the problem's engine.
     forget(start.problem_key)
     runner.clear_workers()
     if (failed := components.count(None)) > _MOST_FAILED * len(components):
         raise Breakdown(f"the posterior cannot be computed at {failed} of {len(components)} values of the parameters")
-    logs = WeightedPoints(np.vstack(thetas), weights)
+    logs = WeightedPoints(np.vstack(thetas), weights[possible])
     parameters = ParameterPosterior.at_mode(prior, box, centre, np.diag(covariance)).refined(logs)
     return Mixture.of(parameters, logs, components)
 
@@ -106,7 +112,7 @@ def _covariance(information: Floats, slopes: Floats, box: Box) -> Floats:
     scale = slopes * slopes[:, None]
     values, vectors = np.linalg.eigh((information / scale)[block])
     covariance = np.zeros(information.shape)
-    covariance[block] = vectors / np.maximum(values, 1) @ vectors.T / scale[block]
+    covariance[block] = vectors / np.maximum(values, PRIOR_SD**-2) @ vectors.T / scale[block]
     return covariance
 
 

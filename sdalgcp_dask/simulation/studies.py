@@ -60,7 +60,7 @@ class Truth:
 
 @dataclass(frozen=True, repr=False)
 class Simulation:
-    """A simulated study. ``sda.fit(**simulation.arguments)`` fits the model that made it.
+    """A simulated study. ``sda.fit(**simulation.arguments)`` fits a model that holds the one that made it.
 
     Attributes
     ----------
