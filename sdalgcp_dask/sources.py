@@ -37,7 +37,10 @@ RasterSource: TypeAlias = FilePath | Sequence[FilePath] | FileWithOptions | xr.D
 # Rasters by the names that a formula uses. A Dataset's variables are the rasters.
 NamedRasters: TypeAlias = Mapping[str, RasterSource] | xr.Dataset
 
-TableSource: TypeAlias = FilePath | FileWithOptions | pd.DataFrame | xr.Dataset | xr.DataArray | DaskDataFrame
+OneTable: TypeAlias = FilePath | FileWithOptions | pd.DataFrame | xr.Dataset | xr.DataArray | DaskDataFrame
+
+# The tables of a list are joined on the keys that they share.
+TableSource: TypeAlias = OneTable | Sequence[OneTable]
 
 # A layer of points, or an array with a row of x and y for each point.
 PointSource: TypeAlias = VectorSource | ArrayLike

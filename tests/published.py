@@ -3,8 +3,10 @@
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pytest
 import shapely
 
+from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inputs.request import read_request
 
 _RNG = np.random.default_rng(3)
@@ -30,6 +32,16 @@ def with_cells(column, *cells, table=CLEAN):
 
 def said(request):
     return " ".join(request.notes.messages)
+
+
+def refusal(table, *more, **options):
+    with pytest.raises(InputError) as caught:
+        read(table, *more, **options)
+    return str(caught.value)
+
+
+def as_is(table, *names):
+    return {"path": table, "as_is": list(names)}
 
 
 def assert_same_arrays(found, expected):

@@ -6,7 +6,6 @@ from datetime import date
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from sdalgcp_dask.api.fitted_model import Fit
@@ -14,11 +13,9 @@ from sdalgcp_dask.api.side_by_side import Order
 from sdalgcp_dask.api.value_names import fit_name, safe_name
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import Notes, StoreError, first_few
-from sdalgcp_dask.inputs.counts import check_absent
 from sdalgcp_dask.inputs.each_value import EachValue
 from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.spellings import spelling_of
-from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.model.fit_job import check_naming
 from sdalgcp_dask.store.records import DamageError
 from sdalgcp_dask.store.store import UNCONVERGED, Store
@@ -70,22 +67,8 @@ class Group:
                 fits.failed[value] = str(outcome)
         if fits:
             _record(next(iter(fits.values()))._data.runner.store, self.name, fits)
-        self._note_skipped_times(fits)
         self._warn(fits)
         return fits
-
-    def _note_skipped_times(self, fits: Fits) -> None:
-        """``absent`` fills only the times at which a value has some row, and a rare one may have none."""
-        times = {value: fitted._data.times for value, fitted in fits.items() if fitted._data.times is not None}
-        if not times or check_absent(self.orders[0].arguments.get("absent", "missing")) is None:
-            return
-        every = np.unique(np.concatenate(list(times.values())))
-        for value, order in zip(self.reader.values, self.orders, strict=True):
-            if len(skipped := np.setdiff1d(every, times.get(value, every))):
-                order.notes.add(
-                    f"There is no row at all for {first_few(map(time_label, skipped))}, so absent= does not fill "
-                    "those times, and the fit leaves them out. If they had no cases, add a row with 0 for each."
-                )
 
     def _warn(self, fits: Fits) -> None:
         """Each warning once, with the values that it concerns unless it concerns them all."""

@@ -44,7 +44,7 @@ def fit(
     tilt_spatial: bool | None = None,
     confounding: str = "none",
     suppressed: tuple[int, int] | Mapping[Key, MarkMeaning] | None = None,
-    absent: str | tuple[int, int] = "missing",
+    absent: str | tuple[int, int] | None = None,
     priors: bool | Priors | Mapping[str, object] | None = None,
     control: Control | None = None,
     store: StoreSource | None = None,
@@ -65,11 +65,14 @@ def fit(
     regions : GeoDataFrame, path or mapping
         The polygons: a frame, a vector data cube, or a vector or GeoParquet file. A mapping holds a ``path`` and the
         options for reading it, such as ``layer``.
-    table : DataFrame, Dataset, path or mapping, optional
-        The counts and other columns, if ``regions`` does not hold them. A mapping holds a ``path`` and any of ``id``
-        (the table's own name for that column), ``sheet``, ``encoding``, ``separator``, ``decimal``, ``time_format``,
-        ``where`` (the rows to keep), ``unmatched`` (``"drop"`` for ids with no polygon) and ``wide`` (the variable in
-        the columns whose headers are times).
+    table : DataFrame, Dataset, path, mapping or list, optional
+        The counts and other columns, if ``regions`` does not hold them. The tables of a list, such as one of cases and
+        one of people, are joined on the keys that they share. A mapping holds a ``path`` and any of ``id`` (the table's
+        own name for that column), ``sheet``, ``encoding``, ``separator``, ``decimal``, ``time_format``, ``dated``
+        (whether a date is its period's ``"start"`` or ``"end"``), ``where`` (the rows to keep), ``unmatched``
+        (``"drop"`` for ids with no polygon), ``wide`` (the variable in the columns whose headers are times or strata),
+        ``count`` (the column into which a list of cases is counted) and ``as_is`` (columns that are meant as they
+        stand, though they look like a slip).
     id : str, optional
         The column that labels the regions and joins ``table`` to them.
     time : str or list of str, optional
@@ -111,8 +114,9 @@ def fit(
     suppressed : (int, int) or mapping, optional
         The least and greatest count that a mark such as ``*`` stands for. A mapping gives each mark its own meaning:
         such a pair, a number or ``"missing"``.
-    absent : {"missing", "zero"} or (int, int)
+    absent : {"missing", "zero"} or (int, int), optional
         What a region, time or stratum with no row stands for: an unknown count, no cases, or a count in these bounds.
+        By default it is unknown, and a table that seems to leave out its zeros or small counts is refused.
     priors : bool, Priors or mapping, optional
         The priors with which to integrate over the covariance parameters, or False for maximum likelihood. By default
         they are ``Priors()``, unless the model has no variance or ``phi`` is a grid. With priors, ``params`` holds

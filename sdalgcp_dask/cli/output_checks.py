@@ -15,7 +15,7 @@ from sdalgcp_dask.inputs.raster_series import paths_in
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.inputs.strata import Strata
 from sdalgcp_dask.inputs.stratum_values import check_standard, match_strata, read_standard
-from sdalgcp_dask.inputs.table_keys import table_keys
+from sdalgcp_dask.inputs.table_keys import listed_keys
 from sdalgcp_dask.inputs.tables import existing_path, open_table
 from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.vectors import read_vector
@@ -45,7 +45,7 @@ def _file(value: Any, key: str) -> None:
 
 
 def _table(value: Any, key: str) -> None:
-    table_keys(value, key)
+    listed_keys(value, key)
     _file(value, key)
 
 
@@ -169,9 +169,9 @@ def input_column(name: Any, key: str, arguments: Options) -> None:
     _column(name, key)
     tables = [read_vector(arguments["regions"], "the regions", {name}).table]
     if name not in tables[0] and arguments.get("table") is not None:
-        keys = table_keys(arguments["table"], "the table")
-        wanted = {name, *filter(None, [keys.id or arguments.get("id")])}
-        tables.append(open_table(keys, wanted, "the table", HeldNotes()).recased(wanted))
+        for keys in listed_keys(arguments["table"], "the table"):
+            wanted = {name, *filter(None, [keys.id or arguments.get("id")])}
+            tables.append(open_table(keys, wanted, "the table", HeldNotes()).recased(wanted))
     if not any(name in table for table in tables) and name not in check_time(arguments.get("time")):
         known = [column for table in tables for column in table.frame.columns]
         raise InputError(f"{key} is {name!r}, which is no column.{suggestion(name, known)}")

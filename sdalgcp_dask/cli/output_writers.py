@@ -17,7 +17,7 @@ from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.partitioning import partition as make_partition
 from sdalgcp_dask.errors import number
 from sdalgcp_dask.inputs.held_notes import HeldNotes
-from sdalgcp_dask.inputs.table_keys import table_keys
+from sdalgcp_dask.inputs.table_keys import listed_keys
 from sdalgcp_dask.inputs.tables import open_table
 from sdalgcp_dask.results import files
 from sdalgcp_dask.results.destinations import failures_named, written_whole
@@ -82,12 +82,14 @@ def forecast(fit: Fit, path: Path, **options: Any) -> None:
 
 def _forecast_of(fit: Fit, forecast_table: Any, forecast_rasters: Any = None, **options: Any) -> xr.Dataset:
     """With ``each``, a table that has that column gives each fit its own rows."""
-    keys = table_keys(forecast_table, "forecast_table")
     if chosen := fit._data.arguments.get("each"):
-        wanted = {*chosen, *filter(None, [keys.id, fit._data.arguments.get("id")])}
-        table = open_table(keys, wanted, "forecast_table", HeldNotes()).recased(chosen)
-        if all(column in table for column in chosen):
-            forecast_table = vars(keys) | {"where": {**keys.where, **chosen}}
+        tables = []
+        for keys in listed_keys(forecast_table, "forecast_table"):
+            wanted = {*chosen, *filter(None, [keys.id, fit._data.arguments.get("id")])}
+            table = open_table(keys, wanted, "forecast_table", HeldNotes()).recased(chosen)
+            own = chosen if all(column in table for column in chosen) else {}
+            tables.append(vars(keys) | {"where": {**keys.where, **own}})
+        forecast_table = tables
     return fit.forecast(forecast_table, forecast_rasters, **options)
 
 

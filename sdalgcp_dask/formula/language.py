@@ -108,6 +108,11 @@ def parse_formula(text: str, *, response: bool = True) -> Formula:
         raise InputError(f"The formula needs exactly one '~', as in {_EXAMPLE!r}: {text!r}.")
     left = tokens[: tokens.index("~")]
     right = tokens[tokens.index("~") + 1 :]
+    if response and (left[:1] == ["cbind"] or "trials" in left[1:] or "/" in left):
+        raise InputError(
+            f"The left of '~' is the counts alone, not {''.join(left)!r}. For cases out of a total, give "
+            'family="binomial" and trials=, the column of that total. For a rate, write offset(log(pop)).'
+        )
     if response and not (len(left) == 1 and re.fullmatch(NAME, left[0])):
         raise InputError(
             f"The left of '~' must be the name of the column of counts, as in {_EXAMPLE!r}, not "

@@ -16,14 +16,15 @@ def rows_of(vector: Vector, positions: Ints) -> Vector:
     return replace(vector, table=vector.table.take(positions), geometry=vector.geometry[positions])
 
 
-def warn_of_shared_polygons(vector: Vector, labels: pd.Index, notes: Notes) -> None:
+def doubt_shared_polygons(vector: Vector, labels: pd.Index) -> None:
     alike = np.flatnonzero(pd.DataFrame(shapely.bounds(vector.geometry)).duplicated(keep=False))
     copies = alike[pd.Index(shapely.to_wkb(vector.geometry[alike])).duplicated()]
     if copies.size:
-        notes.add(
-            f"{copies.size:,} rows of {vector.what} repeat the polygon of an earlier row, and each is fitted as a "
-            f"region of its own: {first_few(labels[copies])}. If they are one region at several times, give time=. If "
-            "they are groups such as sexes, give strata=, or keep one group's rows."
+        vector.table.doubt(
+            "geometry",
+            f"{copies.size:,} rows of {vector.what} repeat the polygon of an earlier row: {first_few(labels[copies])}. "
+            "If they are one region at several times, give time=. If they are groups such as sexes, give strata=, or "
+            "keep one group's rows.",
         )
 
 

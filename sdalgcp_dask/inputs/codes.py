@@ -8,6 +8,7 @@ import pandas as pd
 
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.errors import Notes, first_few
+from sdalgcp_dask.inputs.tables import Table
 
 # What agencies and programs write for "no value": runs of one digit, and the ends of integer types.
 _SURE_CODES = [
@@ -15,11 +16,12 @@ _SURE_CODES = [
     *(-int(digit * 9) for digit in "2345"),
     *(-999.9, -999.99, -9999.9, -9999.99, -9998, -32767, -32768, -2147483647, -2147483648),
 ]
-_POSSIBLE_CODES = [-9, -77, -88, -99, -99.9, -99.99, 999.9, 9999.9, 32767, 65535, 2147483647]
+_POSSIBLE_CODES = [-1, -9, -77, -88, -99, -99.9, -99.99, 999.9, 9999.9, 32767, 65535, 2147483647]
 _POSSIBLE_CODES += [10**length - 1 for length in range(2, 11)]
 _POSSIBLE_CODES += [10**length - less for length in range(3, 11) for less in (2, 3)]
 _POSSIBLE_CODES += [int(digit * length) for digit in "78" for length in range(3, 11)]
 _ABSURD = 1e20  # Climate models' fill. NetCDF's is 9.97e36, and the least 32-bit float is -3.4e38.
+_MANY = 10
 _FAR = 3  # times the range of the other values
 _NO_LEVEL = re.compile(r"[*.:?\u2026\u2013\u2014-]+|\[[xz]\]|-([6-9])\1{2,}(?:\.0)?")
 
@@ -38,7 +40,13 @@ def find_codes(values: Floats) -> tuple[Bools, Bools]:
     apart = far | (others.min() >= 0)
     certain = (sure & apart) | (absurd & (np.abs(values) > np.sqrt(_ABSURD) * np.abs(others).max()))
     below = values < others.min()
-    doubtful = (possible & far) | (sure & below & ~certain) | (possible & apart & (values < -9))
+    doubtful = (possible & far) | (sure & below & ~certain) | (possible & apart & (values <= -9))
+    # Among values that seldom repeat, a code stands out by repeating.
+    if (suspect := (sure | possible) & ~certain & ((np.abs(values) >= 999) | (apart & (values < 0)))).any():
+        commonest = pd.Series(others).value_counts().iloc[0]
+        for code in np.unique(values[suspect]):
+            if len(others) >= _MANY * commonest and (values == code).sum() > commonest + 1:
+                doubtful |= values == code
     return certain, doubtful
 
 
@@ -52,27 +60,33 @@ def codes_named(values: Floats) -> str:
     return first_few(f"{code:.10g}" for code in np.unique(values))
 
 
-def without_codes(values: Floats, where: str, notes: Notes) -> Floats:
-    """With NaN for the sure codes. ``where`` names the column in the warnings."""
+def decoded(values: Floats, table: Table, name: str, notes: Notes) -> Floats:
+    """A column's values, with NaN for the sure codes. Those that may be codes are refused."""
+    where = f"The column {name!r} of {table.what}"
+    if name in table.as_is:
+        return values
     certain, doubtful = find_codes(values)
+    if doubtful.any():
+        table.doubt(
+            name,
+            f"{where} holds {codes_named(values[doubtful])} in {doubtful.sum():,} rows, apart from its other values. "
+            "If that is a code for no value, supply values or remove the rows.",
+        )
     if certain.any():
         notes.add(
             f"{where} holds {codes_named(values[certain])} in {certain.sum():,} rows: a code for no value, which is "
             "read as missing."
         )
-    if doubtful.any():
-        notes.add(
-            f"{where} holds {codes_named(values[doubtful])} in {doubtful.sum():,} rows, apart from its other values. "
-            "That is fitted as a value. If it is a code for no value, replace it."
-        )
     return np.where(certain, np.nan, values)
 
 
-def warn_of_coded_levels(values: np.ndarray, where: str, notes: Notes) -> None:
+def doubt_coded_levels(values: np.ndarray, table: Table, name: str) -> None:
     """``values`` are a column's categories, as text or as numbers."""
     if values.dtype == object:
         found = first_few(repr(level) for level in pd.unique(values) if level and _NO_LEVEL.fullmatch(level))
     else:
         found = codes_named(values[find_codes(values)[0]])
     if found:
-        notes.add(f"{where} holds {found}, which looks like a code for no value, as a category.")
+        table.doubt(
+            name, f"The categories {name!r} of {table.what} hold {found}, which looks like a code for no value."
+        )

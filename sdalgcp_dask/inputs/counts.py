@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.codes import codes_named, find_codes
 from sdalgcp_dask.inputs.flags import SIGNS, split_flags, warn_of_flags
 from sdalgcp_dask.inputs.ids import id_text
-from sdalgcp_dask.inputs.numbers import distinct_cells, parse_cells
+from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing, parse_cells
 from sdalgcp_dask.inputs.tables import Table
 
 _MARK = re.compile(
@@ -39,6 +39,7 @@ _BETWEEN = re.compile(
 _DRESSING = re.compile(rf"^[\[(]|[\])]$|[{SIGNS}]+$| (?:cases?|deaths?|events?)\b")
 _LARGEST = 1e12
 _WIDEST = 10_000
+_HIGHEST_THRESHOLD = 20  # below which agencies hide counts
 _PAIR = f"two whole numbers (low, high) from 0 to {_WIDEST:,}, such as (1, 4)"
 
 Namer = Callable[[Bools], str]
@@ -52,6 +53,7 @@ class Marks:
 
     every: Interval | None = None
     each: Mapping[str, Interval] | None = None
+    shows_zeros: bool = False  # so that "<5" is 1 to 4
 
     def meaning_of(self, cell: Any) -> Interval | None:
         if not self.each:
@@ -60,7 +62,7 @@ class Marks:
         if re.fullmatch(r"-?\d+\.0+", text):
             text = text.partition(".")[0]
         by_case = {mark.lower(): meaning for mark, meaning in self.each.items()}
-        return self.each.get(text) or by_case.get(text.lower())
+        return self.each.get(text) or by_case.get(text.lower()) or (self.each.get("") if is_missing(text) else None)
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,8 @@ def _check_meaning(mark: Any, meaning: Any) -> Interval:
 
 def check_absent(absent: Any) -> Interval | None:
     """The count of a region-time with no row, or None if it is missing."""
+    if absent is None:
+        return None
     if isinstance(absent, str) and absent in ("missing", "zero"):
         return None if absent == "missing" else (0, 0)
     if (pair := _pair(absent)) is None:
@@ -114,8 +118,8 @@ def describe_interval(interval: Interval) -> str:
     return f"{low:g}" if low == high else f"{low:g} to {high:g}"
 
 
-def read_counts(table: Table, name: str, marks: Marks, named: Namer, notes: Notes) -> Counts:
-    """``named`` lists the ids of chosen rows."""
+def read_counts(table: Table, name: str, marks: Marks, named: Namer, notes: Notes, when: Ints | None = None) -> Counts:
+    """``named`` lists the ids of chosen rows. ``when`` is each row's time, if empty cells need judging."""
     where = f"The counts {name!r} in {table.what}"
     if table.column(name).dtype.kind in "mM":
         raise InputError(f"{where} are dates.")
@@ -127,7 +131,9 @@ def read_counts(table: Table, name: str, marks: Marks, named: Namer, notes: Note
     bare, flags = split_flags(["" if index in meanings else cell for index, cell in enumerate(cells)])
     numbers, texts = parse_cells(table, name, pd.Index(bare, dtype=object))
     numbers = np.where(np.abs(numbers - np.round(np.nan_to_num(numbers))) < 1e-6, np.round(numbers), numbers)
-    _check_numbers(numbers[codes], where, named, notes)
+    _check_numbers(numbers[codes], table, name, named, notes)
+    if (numbers == 0).any() or any(sizes[index] and meaning == (0, 0) for index, meaning in meanings.items()):
+        marks = replace(marks, shows_zeros=True)
 
     words = {int(index): texts[index].lower() for index in np.flatnonzero(pd.notna(texts))}
     for index, word in words.items():
@@ -138,6 +144,15 @@ def read_counts(table: Table, name: str, marks: Marks, named: Namer, notes: Note
                 f"{where} hold {str(cells[index]).strip()!r} in {sizes[index]:,} rows ({named(codes == index)}): "
                 f"{fault}{table.encoding_advice([cells[index]])}"
             ) from None
+    _require_one_meaning(list(words.values()), marks, where)
+    blanks = [int(index) for index in np.flatnonzero(np.isnan(numbers)) if index not in meanings]
+    if when is not None:
+        is_blank = np.isin(codes, blanks)
+        # A time with no count at all is one to predict.
+        hidden = int((is_blank & np.isin(when, when[~is_blank])).sum())
+        lows = np.array([meanings.get(index, (number,))[0] for index, number in enumerate(numbers)])[codes]
+        if meaning := _meaning_of_blanks(lows, hidden, None if words else marks.every, where, notes):
+            meanings |= dict.fromkeys(blanks, meaning)
     ends = np.column_stack([numbers, numbers])
     account = []
     for index, meaning in meanings.items():
@@ -148,13 +163,14 @@ def read_counts(table: Table, name: str, marks: Marks, named: Namer, notes: Note
         size = sum(sizes[index] for index in flags if flags[index] == flag)
         account.append(f"flag {flag!r}: {size:,} rows, the number before it")
     warn_of_flags(flags, sizes, f"{where} have", notes)
-    if empty := int(sizes[[index for index in np.flatnonzero(np.isnan(numbers)) if index not in meanings]].sum()):
+    if empty := int(sizes[[index for index in blanks if index not in meanings]].sum()):
         account.append(f"empty: {empty:,} rows, missing")
-    _warn_of_marks(list(words.values()), marks, (numbers == 0).any(), empty, where, notes)
     return Counts(ends[codes, 0], ends[codes, 1], tuple(account))
 
 
-def _check_numbers(counts: Floats, where: str, named: Namer, notes: Notes) -> None:
+def _check_numbers(counts: Floats, table: Table, name: str, named: Namer, notes: Notes) -> None:
+    where = f"The counts {name!r} in {table.what}"
+
     def as_code(chosen: Bools) -> str:
         code = counts[chosen][0]
         return f'If {code:.10g} is a code, say what it stands for, as in suppressed={{"{id_text(code)}": "missing"}}.'
@@ -162,38 +178,62 @@ def _check_numbers(counts: Floats, where: str, named: Namer, notes: Notes) -> No
     for wrong, fault in ((counts < 0, "negative"), (counts > _LARGEST, f"infinite or above {_LARGEST:g}")):
         if wrong.any():
             raise InputError(f"{where} are {fault} in {wrong.sum():,} rows: {named(wrong)}. {as_code(wrong)}")
-    if (doubtful := find_codes(counts)[1]).any():
-        notes.add(
-            f"{where} hold {codes_named(counts[doubtful])} in {doubtful.sum():,} rows, far above the others, and "
-            f"that is fitted as a count. {as_code(doubtful)}"
+    if not table.lists_cases and (doubtful := find_codes(counts)[1]).any():
+        table.doubt(
+            name,
+            f"{where} hold {codes_named(counts[doubtful])} in {doubtful.sum():,} rows, apart from the others: "
+            f"{named(doubtful)}. {as_code(doubtful)}",
         )
     if fractional := int((counts % 1 > 0).sum()):
         notes.add(f"{where} are fractional in {fractional:,} rows, and are fitted as they are.")
 
 
-def _warn_of_marks(words: list[str], marks: Marks, has_zeros: bool, empty: int, where: str, notes: Notes) -> None:
-    if marks.every is None and has_zeros and any(_upper_bound(word) is not None for word in words):
-        how = "suppressed=(1, 4)" if marks.each is None else "its meaning in suppressed"
-        notes.add(f"{where} show zeros, yet a bound such as '<5' is read as from 0. For 1 to 4, give {how}.")
-    if marks.every is None:
-        return
+def _require_one_meaning(words: list[str], marks: Marks, where: str) -> None:
+    """One interval cannot serve marks of which some probably mean "not available" or zero."""
     shared = [word for word in dict.fromkeys(words) if _MARK.fullmatch(word)]
-    if len(shared) > 1:
-        notes.add(
-            f"{where} hold {len(shared)} marks, {first_few(map(repr, shared), 10)}, which are all read as "
-            f"{describe_interval(marks.every)}. If one means 'not available' or zero, give each its meaning, as in "
-            f"suppressed={{{shared[0]!r}: {marks.every}, {shared[1]!r}: 'missing'}}."
+    if marks.every is None or not shared:
+        return
+    if len(shared) > 1 or shared[0] in _SELDOM_SUPPRESSED or any(_upper_bound(word) is not None for word in words):
+        raise InputError(
+            f"{where} hold {first_few(map(repr, dict.fromkeys(words)), 10)}, and the mark {shared[-1]!r} may mean 'not "
+            f"available' or zero. Give each mark its meaning, as in suppressed={{{shared[-1]!r}: 'missing'}} or "
+            f"suppressed={{{shared[-1]!r}: {marks.every}}}."
         )
-    elif shared and (shared[0] in _SELDOM_SUPPRESSED or any(_upper_bound(word) is not None for word in words)):
-        notes.add(
-            f"{where} hold the mark {shared[0]!r}, which is read as {describe_interval(marks.every)}. If it means "
-            f"'not available' or zero, say so, as in suppressed={{{shared[0]!r}: 'missing'}}."
-        )
-    if not words and empty:
-        notes.add(
-            f"{where} hold no mark of suppression, so the {empty:,} empty ones are missing, not suppressed. "
-            f"If they are suppressed, give suppressed={{'': {marks.every}}}."
-        )
+
+
+def hidden_below(counts: Floats, unknown: int) -> int | None:
+    """The least positive count, if the counts stop there so sharply that the ``unknown`` ones must be smaller."""
+    least = counts[counts > 0].min(initial=np.inf)
+    if not unknown or least > _HIGHEST_THRESHOLD or least % 1:
+        return None
+    at, above, further = ((counts == least + step).sum() for step in range(3))
+    expected = at**2 / max(at, above)  # of the next count down
+    if (counts == 0).any():
+        is_cut = least > 2 and above + further > 0 and at + above + further > 2
+    else:
+        is_cut = expected >= 1.5 if least == 1 else above > 0 and expected >= 5
+    return int(least) if is_cut and 3 * unknown >= expected else None
+
+
+def _meaning_of_blanks(
+    counts: Floats, blanks: int, unused: Interval | None, where: str, notes: Notes
+) -> Interval | None:
+    """``unused`` is the interval of ``suppressed=``, if no mark stands for it."""
+    least = hidden_below(counts, blanks)
+    if blanks and unused is not None and ((counts >= max(unused[0], 1)) & (counts <= unused[1])).any():
+        notes.add(f"{where} show counts of {describe_interval(unused)}, so the {blanks:,} empty ones are missing.")
+        unused = None
+    if least is not None and unused is not None:
+        notes.add(f"{where} hold no mark, so the {blanks:,} empty ones are read as {describe_interval(unused)}.")
+        return unused
+    if least is None and (unused is None or not blanks):
+        return None
+    guess = unused or (0 if least == 1 else (int((counts == 0).any()), int(least or 0) - 1))
+    raise InputError(
+        f"{where} are empty in {blanks:,} rows, and none is {guess if guess == 0 else describe_interval(guess)}. If "
+        f"the empty ones are that, give suppressed={{'': {guess}}}. If they are unknown, give "
+        "suppressed={'': 'missing'}."
+    )
 
 
 def _undressed(text: str) -> str:
@@ -211,8 +251,7 @@ def _interval(text: str, marks: Marks) -> Interval:
     every = marks.every
     each = f"suppressed={{{text!r}: ...}} takes (low, high), a count or 'missing'"
     if (bound := _upper_bound(text)) is not None:
-        # Agencies that print zeros mean 1 to 4 by "<5", which only `suppressed` can say.
-        interval = (every[0] if every is not None and every[0] <= bound else 0, bound)
+        interval = (every[0] if every is not None and every[0] <= bound else min(int(marks.shows_zeros), bound), bound)
     elif between := _BETWEEN.fullmatch(_undressed(text)):
         interval = (int(between[1]), int(between[2]))
     elif _UNAVAILABLE.fullmatch(_undressed(text)):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from sdalgcp_dask.arrays import Bools, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.language import parse_formula
 from sdalgcp_dask.inputs.boundaries import rows_of
+from sdalgcp_dask.inputs.further_tables import Keys, open_tables
 from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.ids import find_ids
 from sdalgcp_dask.inputs.joining import distinct_regions
@@ -22,7 +24,8 @@ from sdalgcp_dask.inputs.regions import labels_of
 from sdalgcp_dask.inputs.request import Request, read_request
 from sdalgcp_dask.inputs.shared_layers import SharedLayers
 from sdalgcp_dask.inputs.spellings import spelling_of
-from sdalgcp_dask.inputs.table_keys import table_keys
+from sdalgcp_dask.inputs.stray_rows import is_total
+from sdalgcp_dask.inputs.table_keys import TableKeys, listed_keys
 from sdalgcp_dask.inputs.table_rows import select_rows
 from sdalgcp_dask.inputs.tables import Table, open_table
 from sdalgcp_dask.inputs.time_parts import check_time
@@ -46,12 +49,20 @@ class EachValue:
         self._placed: PlacedVector | None = None
         wanted = _wanted_columns(column, arguments)
         self._vector = read_vector(arguments["regions"], "the regions", wanted)
-        self._keys = None if arguments.get("table") is None else table_keys(arguments["table"], "the table")
-        if self._keys is None:
+        self._keys: TableKeys | None = None  # of the counts' table, which is the first of those that are opened
+        self._opened: dict[int, TableKeys] = {}
+        self._time = check_time(arguments.get("time"))
+        if arguments.get("table") is None:
             self._table = self._vector.table
             self._usable = np.ones(len(self._table.frame), bool)
         else:
             self._vector = self._place(self._vector)
+            variables = [str(parse_formula(arguments["formula"]).response), *wanted]
+            claimed = [name for name in wanted if name in self._vector.table and name != self._id]
+            self._opened = open_tables(
+                arguments["table"], Keys(self._id, self._time, (), variables, claimed), self._notes
+            )
+            self._keys = next(iter(self._opened.values()))
             wanted |= {*self._keys.where, *filter(None, [self._keys.id])}
             table = open_table(self._keys, wanted, "the table", self._notes)
             self._table = table.recased({column})
@@ -67,10 +78,8 @@ class EachValue:
         if self._keys is None:
             own: dict[str, Any] = {"regions": self._place(rows_of(self._vector, rows))}
         else:
-            own = {
-                "regions": self._vector,
-                "table": vars(self._keys) | {"path": _part_of(self._table, rows), "where": self._where(rows)},
-            }
+            part = {"path": self._part(rows), "where": self._where(rows)}
+            own = {"regions": self._vector, "table": self._tables(self._opened, part, position)}
         return read_request(**self._arguments | own, notes=notes, shared_layers=self._layers)
 
     def arguments_of(self, position: int) -> dict[str, Any]:
@@ -85,8 +94,31 @@ class EachValue:
         elif self._keys is None:
             own = {"regions": rows_of(self._vector, rows)}
         else:
-            own = {"table": vars(self._keys) | {"where": self._where(rows) | chosen}}
+            listed = dict(enumerate(listed_keys(given, "the table")))
+            own = {"table": self._tables(listed, {"where": self._where(rows) | chosen}, position)}
         return self._arguments | own | {"each": chosen}
+
+    def _tables(self, listed: Mapping[int, TableKeys], main: dict[str, Any], position: int) -> Any:
+        """The counts' table with the keys ``main``, and one value's rows of any other that has the column."""
+        first, *others = self._opened
+        tables = {place: dict(vars(listed[place])) for place in sorted(listed)}
+        tables[first] |= main
+        for place in (place for place in others if self.column in self._opened[place].path):
+            tables[place]["where"] = {**listed[place].where, self.column: self._cells[position]}
+        return list(tables.values()) if others else tables[first]
+
+    def _part(self, rows: Ints) -> Table:
+        codes = {name: column.iloc[rows] for name, column in self._table.codes.items()}
+        return replace(self._table.take(rows), codes=codes, whole=self._all_times)
+
+    @cached_property
+    def _all_times(self) -> pd.DataFrame | None:
+        """A rare disease may have no row at the first times or the last."""
+        table = self._table.recased(self._time).take(np.flatnonzero(self._usable & (self._codes >= 0)))
+        if not self._time or not all(name in table for name in self._time):
+            return None
+        times = pd.DataFrame({name: table.column(name) for name in self._time}).dropna().drop_duplicates()
+        return times[~times.map(is_total).any(axis=1)]
 
     def _where(self, rows: Ints) -> dict[str, Any]:
         """``where`` for one value's rows, which need not have all that it lists: a cancer may be of one sex."""
@@ -167,12 +199,6 @@ def _wanted_columns(column: str, arguments: Mapping[str, Any]) -> set[str]:
             raise InputError(f"Each fit has one value of {column!r}, so that column cannot be {role} too.")
         wanted.update(names)
     return wanted
-
-
-def _part_of(table: Table, rows: Ints) -> Table:
-    """With doubts of its own, since reading adds to them."""
-    codes = {name: column.iloc[rows] for name, column in table.codes.items()}
-    return replace(table.take(rows), codes=codes, doubts=dict(table.doubts))
 
 
 def _same_regions(one: Vector, other: Vector, id: str | None) -> bool:

@@ -56,7 +56,7 @@ def _with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
     data = replace(data, low=np.where(zero, np.nan, data.low), high=np.where(zero, np.nan, data.high))
     require_cases(data)
     for offset in formula.offsets:
-        _warn_unless_logarithm(offset, data, log_exposure, notes)
+        _require_logarithm(offset, data, log_exposure)
     return data, log_exposure
 
 
@@ -70,11 +70,11 @@ def _with_log(offset: Factor) -> str:
     return f"offset(log{offset.label.removeprefix('offset')})"
 
 
-def _warn_unless_logarithm(offset: Factor, data: ModelData, log_exposure: Floats, notes: Notes) -> None:
+def _require_logarithm(offset: Factor, data: ModelData, log_exposure: Floats) -> None:
     """A column may hold a logarithm already, so the counts decide which reading is the likely one."""
     functions = _functions_of(offset)
     if offset.tree[0] in ("log2", "log10"):
-        notes.add(f"{offset.label} is not a natural logarithm, so rates are not per unit of exposure. Write log().")
+        raise InputError(f"{offset.label} is not a natural logarithm, so rates would not be per person. Write log().")
     if functions & {"log", "log1p", "log2", "log10"} or "name" not in functions:
         return
     seen = ~np.isnan(data.low) & np.isfinite(log_exposure)
@@ -87,10 +87,10 @@ def _warn_unless_logarithm(offset: Factor, data: ModelData, log_exposure: Floats
     as_given = _deviance(counts, log_exposure[seen])
     adds_up = abs(values.sum() / counts.sum() - 1) < _SAME_TOTAL
     if as_given > as_exposure * (1 if adds_up else _FAR_WORSE):
-        notes.add(
-            f"{offset.label} is fitted as the log of the exposure, but its values, from {values.min():.4g} to "
+        raise InputError(
+            f"{offset.label} takes the log of the exposure, but its values, from {values.min():.4g} to "
             f"{values.max():.4g}, match the counts better as the exposure itself. If they are that, write "
-            f"{_with_log(offset)}."
+            f"{_with_log(offset)}. If they are logarithms, write offset(log(exp{offset.label.removeprefix('offset')}))."
         )
 
 

@@ -1,16 +1,18 @@
 """One column that the formula uses, read and spread over regions, times and strata."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from sdalgcp_dask.arrays import Bools
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.formula.language import Formula
-from sdalgcp_dask.inputs.codes import codes_named, warn_of_coded_levels, without_codes
+from sdalgcp_dask.inputs.codes import codes_named, decoded, doubt_coded_levels
 from sdalgcp_dask.inputs.flags import without_flags
-from sdalgcp_dask.inputs.joining import Source
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.numbers import read_numbers, read_variable
+from sdalgcp_dask.inputs.row_sources import Lookup, Source
 from sdalgcp_dask.inputs.strata import Strata
 from sdalgcp_dask.inputs.stratum_columns import rows_by_region, rows_by_stratum
 from sdalgcp_dask.inputs.tables import Table
@@ -27,6 +29,9 @@ def read_stratified_column(
         values = _read_values(name, own.table, data.formula, notes)[0]
         if not pd.isna(values).any():
             return values[None, None]
+    if name in strata.names and filled.any():  # A stratum may have no row at all.
+        levels = pd.DataFrame({name: [label[strata.names.index(name)] for label in strata.labels]})
+        return _read_values(name, replace(source.table, frame=levels), data.formula, notes)[0][None, None]
     return read_column(name, source, data.by_stratum(), filled, notes)
 
 
@@ -45,13 +50,13 @@ def _read_values(name: str, table: Table, formula: Formula, notes: Notes) -> tup
     if given.dtype == object and (advice := table.encoding_advice(pd.unique(given))):
         notes.add(f"{where} has letters beyond ASCII.{advice}")
     if given.dtype == object or categorical:
-        warn_of_coded_levels(given, where, notes)
+        doubt_coded_levels(given, table, name)
     else:
-        values = without_codes(given, where, notes)
+        values = decoded(given, table, name, notes)
     return values, given
 
 
-def read_column(name: str, source: Source, data: ModelData, filled: Bools | None, notes: Notes) -> np.ndarray:
+def read_column(name: str, source: Source | Lookup, data: ModelData, filled: Bools | None, notes: Notes) -> np.ndarray:
     """``filled`` marks the rows that ``absent=`` added to this source."""
     formula = data.formula
     table = source.table
@@ -68,8 +73,10 @@ def read_column(name: str, source: Source, data: ModelData, filled: Bools | None
         if (codes := pd.isna(values) & pd.notna(given)).any():
             cause = f" It holds {codes_named(given[codes])}, a code for no value. Supply values, or remove the rows."
         elif filled is not None and (missing & filled).any():
-            way = "Add the rows, with this column" if by_stratum else "Put this column on the polygons, or add the rows"
-            cause = f" absent= gives a missing row its count alone. {way}."
+            way = "Add the rows, with this column" if by_stratum else "Put this column on the polygons"
+            cause = f" An absent row gets its count alone. {way}, or give table=[cases, people]."
+        elif name in table and (table.column(name).astype(str) == "NA").any():
+            cause = f' If NA is a category, give {{"path": ..., "as_is": ["{name}"]}}.'
         elif by_stratum and name in formula.offset_variables:
             cause = " To leave out a stratum that has no population, such as an unknown age, use the table's 'where'."
         raise InputError(

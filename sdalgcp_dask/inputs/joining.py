@@ -10,81 +10,58 @@ import pandas as pd
 from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Bools, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
-from sdalgcp_dask.inputs.boundaries import regions_over_time, rows_of, warn_of_shared_polygons
+from sdalgcp_dask.inputs.boundaries import doubt_shared_polygons, regions_over_time, rows_of
+from sdalgcp_dask.inputs.further_tables import FurtherTable, Keys, open_tables
+from sdalgcp_dask.inputs.period_lengths import skipped_times
+from sdalgcp_dask.inputs.periods import Times
 from sdalgcp_dask.inputs.placed_polygons import PlacedVector
 from sdalgcp_dask.inputs.regions import Regions, labels_of, make_regions, require_distinct
-from sdalgcp_dask.inputs.strata import Label, read_strata, rows_of_single_strata
-from sdalgcp_dask.inputs.table_keys import TableKeys, table_keys
+from sdalgcp_dask.inputs.row_sources import Lookup, Source, advice_on_repeats
+from sdalgcp_dask.inputs.strata import Label, read_strata, rows_of_single_strata, with_strata
+from sdalgcp_dask.inputs.table_keys import TableKeys
 from sdalgcp_dask.inputs.table_rows import read_region_rows
 from sdalgcp_dask.inputs.tables import Table
-from sdalgcp_dask.inputs.times import check_for_codes, read_times, time_label
+from sdalgcp_dask.inputs.times import check_for_codes, read_periods, read_times, time_label
 from sdalgcp_dask.inputs.vectors import Vector
 
-_MOST_GROUPS = 200  # values of a column that is named as the reason why rows repeat
-
-
-@dataclass(frozen=True)
-class Source:
-    """A table whose rows belong to regions, and to times and strata unless those are None."""
-
-    table: Table
-    region: Ints
-    time: Ints | None = None
-    stratum: Ints | None = None
-
-    def take(self, positions: Ints) -> "Source":
-        time = None if self.time is None else self.time[positions]
-        stratum = None if self.stratum is None else self.stratum[positions]
-        return Source(self.table.take(positions), self.region[positions], time, stratum)
-
-    def spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """The rows' values over regions and times, and over strata if the rows have them."""
-        out = np.full(shape, None if values.dtype == object else np.nan)
-        if self.stratum is not None:
-            out[self.region, 0 if self.time is None else self.time, self.stratum] = values
-        elif self.time is None:
-            out[self.region] = values[:, None]
-        else:
-            out[self.region, self.time] = values
-        return out
-
-    def covers(self, shape: tuple[int, ...]) -> Bools:
-        source = self if len(shape) == 3 else replace(self, stratum=None)
-        return source.spread(np.ones(len(self.region)), shape) == 1
+_FEW_ROWS = 3  # at one time, beside which another time may well have none
 
 
 @dataclass(frozen=True)
 class Joined:
-    """``sources`` are the table, if there is one, and the polygons' columns."""
+    """``main`` holds the counts' rows. ``sources`` are it, any further tables, and last the polygons' columns."""
 
     regions: Regions
-    times: np.ndarray | None
-    sources: list[Source]
+    periods: Times | None
+    main: Source
+    polygons: Source
     exists: Bools | None = None
     strata: tuple[Label, ...] = ()
+    further: tuple[Lookup, ...] = ()
+    main_position: int = 0  # in a list of tables
+
+    @property
+    def sources(self) -> list[Source | Lookup]:
+        return [self.main] if self.main is self.polygons else [self.main, *self.further, self.polygons]
+
+    @property
+    def times(self) -> np.ndarray | None:
+        return None if self.periods is None else self.periods.values
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.regions), 1 if self.times is None else len(self.times)
 
 
-def join(
-    vector: Vector,
-    table: Any,
-    id: str | None,
-    time: tuple[str, ...],
-    variables: list[str],
-    elsewhere: Collection[str],
-    notes: Notes,
-    strata: tuple[str, ...] = (),
-) -> Joined:
-    """The counts are the first of ``variables``, and those in ``elsewhere`` are no columns."""
+def join(vector: Vector, table: Any, keys: Keys, notes: Notes, fills_absent: bool = False) -> Joined:
+    """If it ``fills_absent``, a time or a stratum that has no row at all gets a place too."""
+    id, time, strata, variables = keys.id, keys.time, keys.strata, keys.variables
     if table is None and strata:
         rows, kept = rows_of_single_strata(vector.table, strata, notes)
         vector = replace(vector, table=rows, geometry=vector.geometry[kept])
     labels = labels_of(vector.table, id)
     if table is None and (time or strata):
-        return _from_repeated_polygons(vector, labels, id, time, strata, variables, notes)
+        return _from_repeated_polygons(vector, labels, keys, notes, fills_absent)
     has_times = bool(time) and all(name in vector.table for name in time)
     is_dated = id is not None and has_times and labels.has_duplicates
     if not is_dated:
@@ -94,60 +71,92 @@ def join(
         require_distinct(labels, id, vector.what, advice)
     if table is None:
         regions = distinct_regions(vector, labels, notes)
-        return Joined(regions, None, [Source(vector.table, regions.places)])
+        own = Source(vector.table, regions.places)
+        return Joined(regions, None, own, own)
 
-    keys = table_keys(table, "the table")
     ids = labels.unique()
-    claimed = {name for name in (*variables, *time) if name in vector.table or name in elsewhere}
-    claimed -= {*time} if is_dated else set()
-    rows, owner = read_region_rows(keys, ids, id, time, variables, claimed, notes, strata)
+    claimed = {name for name in (*variables, *time) if name in vector.table or name in keys.claimed}
+    keys = replace(keys, claimed=claimed - {*time} if is_dated else claimed)
+    opened = open_tables(table, keys, notes)
+    given, *others = opened.values()
+    further = [FurtherTable.read(each, ids, keys, notes) for each in others]
+    rows, owner = read_region_rows(given, ids, id, time, variables, keys.claimed, notes, strata)
+    fills_absent |= rows.lists_cases
+    groups: tuple[Label, ...] = ()
+    stratum = None
     if strata:
+        for each in further if rows.lists_cases else ():
+            rows = each.with_its_bands(rows)
         rows, kept = rows_of_single_strata(rows, strata, notes)
         owner = owner[kept]
-    groups, stratum = read_strata(rows, strata) if strata else ((), None)
-    times, when = _times_of(rows, time, len(ids), notes) if time else (None, None)
+        groups, stratum = read_strata(rows, strata)
+        for each in further if fills_absent else ():
+            groups, stratum = with_strata(groups, stratum, each.further_strata(groups))
+    periods, when = _times_of(rows, time, len(ids), notes, fills_absent) if time else (None, None)
     by_id = Source(rows, owner, when, stratum)
-    _require_one_row_each(by_id, ids, keys.id or id, variables)
-    if is_dated and times is not None:
-        joined = _with_dated_polygons(vector, labels, str(id), time, strata, by_id, times, keys, notes)
-        return replace(joined, strata=groups)
-    regions = distinct_regions(vector, labels, notes)
-    sources = [replace(by_id, region=regions.places[owner]), Source(vector.table, regions.places)]
-    return Joined(regions, times, sources, strata=groups)
+    if rows.lists_cases:
+        by_id = by_id.counted(variables[0], [name for name in variables if time != (name,)])
+    _require_one_row_each(by_id, ids, given.id or id, variables)
+    if is_dated and periods is not None:
+        joined = _with_dated_polygons(vector, labels, str(id), time, strata, by_id, periods, given, notes)
+    else:
+        regions = distinct_regions(vector, labels, notes)
+        main = replace(by_id, region=regions.places[by_id.region])
+        joined = Joined(regions, periods, main, Source(vector.table, regions.places))
+    owners = ids.get_indexer(joined.regions.ids)
+    lookups = tuple(each.lookup(owners, periods, groups, joined.polygons, notes) for each in further)
+    return replace(joined, strata=groups, further=lookups, main_position=next(iter(opened)))
 
 
 def distinct_regions(vector: Vector, labels: pd.Index, notes: Notes) -> Regions:
     if isinstance(vector, PlacedVector):
         return vector.take_regions(notes)
     regions = make_regions(vector, labels, notes)
-    warn_of_shared_polygons(vector, labels, notes)
+    doubt_shared_polygons(vector, labels)
     return regions
 
 
-def _times_of(table: Table, time: tuple[str, ...], regions: int, notes: Notes) -> tuple[np.ndarray, Ints]:
+def _times_of(table: Table, time: tuple[str, ...], regions: int, notes: Notes, fills: bool) -> tuple[Times, Ints]:
     """The distinct times in order, and each row's position among them."""
-    each = read_times(table, time, notes)
-    times = np.sort(pd.unique(each))
-    limits.require_at_most(len(times), limits.TIMES, "times", "Group them into longer periods.")
-    _require_size(regions, times)
-    check_for_codes(times, f"The times {' and '.join(time)!r} in {table.what}", notes)
-    return times, np.searchsorted(times, each)
+    each = read_periods(table, time, notes)
+    first = np.flatnonzero(~pd.Index(each.values).duplicated())
+    periods = each.take(first[np.argsort(each.values[first])])
+    advice = "Group them into longer periods" + ", as with the 'time_format' 'week'" * table.lists_cases
+    limits.require_at_most(len(first), limits.TIMES, "times", f"{advice}.")
+    check_for_codes(periods.values, table, time)
+    if periods.doubt is not None:
+        notes.add(f"The times {' and '.join(time)!r} in {table.what}: {periods.doubt}")
+    if fills and time[0] not in table.as_is:
+        periods = _with_empty_times(periods, each.values, table, time, notes)
+    _require_size(regions, periods.values)
+    return periods, np.searchsorted(periods.values, each.values)
+
+
+def _with_empty_times(periods: Times, each: np.ndarray, table: Table, time: tuple[str, ...], notes: Notes) -> Times:
+    """A time with no case anywhere has no row, and without it every rate would be too high."""
+    times = periods.values
+    if table.whole is not None:
+        times = np.union1d(times, read_times(replace(table, frame=table.whole, lines=None, ragged=None), time, notes))
+    skipped = skipped_times(times, periods.step)
+    times = np.union1d(times, skipped)
+    if not (empty := np.setdiff1d(times, periods.values)).size:
+        return periods
+    found = f"{len(empty):,} times have no row at all in {table.what}: {first_few(map(time_label, empty))}."
+    if skipped.size and not table.lists_cases and np.unique(each, return_counts=True)[1].min() > _FEW_ROWS:
+        table.doubt(time[0], f"{found} If they had no cases, give each a row, or they would be left out.")
+    limits.require_at_most(len(times), limits.TIMES, "times", "Check the first and the last, or use longer periods.")
+    notes.add(f'{found} They are fitted with no cases. If they were not observed, give "as_is": ["{time[0]}"].')
+    nearest = np.minimum(np.searchsorted(periods.values, times), len(periods.values) - 1)
+    return replace(periods.take(nearest), values=times)
 
 
 def _require_size(regions: int, times: np.ndarray) -> None:
     limits.require_at_most(regions * len(times), limits.REGION_TIMES, "region-times", "Use fewer times.")
 
 
-def _from_repeated_polygons(
-    vector: Vector,
-    labels: pd.Index,
-    id: str | None,
-    time: tuple[str, ...],
-    strata: tuple[str, ...],
-    variables: list[str],
-    notes: Notes,
-) -> Joined:
-    times, when = _times_of(vector.table, time, 1, notes) if time else (None, None)
+def _from_repeated_polygons(vector: Vector, labels: pd.Index, keys: Keys, notes: Notes, fills: bool) -> Joined:
+    id, strata, variables = keys.id, keys.strata, keys.variables
+    times, when = _times_of(vector.table, keys.time, 1, notes, fills) if keys.time else (None, None)
     groups, stratum = read_strata(vector.table, strata) if strata else ((), None)
     if id is not None:
         owner, ids = pd.factorize(labels)
@@ -156,11 +165,11 @@ def _from_repeated_polygons(
     if times is None:
         require_distinct(regions.ids, id, vector.what, " The strata of a region must have the same polygon.")
     else:
-        _require_size(len(regions), times)
+        _require_size(len(regions), times.values)
     own = Source(vector.table, region, when, stratum)
     if id is None:
         _require_one_row_each(own, regions.ids, id, variables)
-    joined = Joined(regions, times, [own], strata=groups)
+    joined = Joined(regions, times, own, own, strata=groups)
     return replace(joined, exists=own.covers(joined.shape)) if regions.ids.has_duplicates else joined
 
 
@@ -171,13 +180,14 @@ def _with_dated_polygons(
     time: tuple[str, ...],
     strata: tuple[str, ...],
     by_id: Source,
-    times: np.ndarray,
+    periods: Times,
     keys: TableKeys,
     notes: Notes,
 ) -> Joined:
     """The polygons have a row for each id and time, and each row of the table takes the one of its own time."""
     owner, ids = pd.factorize(labels)
     table = by_id.table
+    times = periods.values
     dated = read_times(replace(vector.table, time_format=keys.time_format), time, notes)
     when = pd.Index(times).get_indexer(dated)
     used = np.flatnonzero(when >= 0)
@@ -215,45 +225,18 @@ def _with_dated_polygons(
         table = table.noting(f"left out: {lost.sum():,} rows that have no polygon at their time: {shown}")
     kept = np.flatnonzero(placed >= 0)
     own = Source(vector.table, region, when[used])
-    joined = Joined(regions, times, [replace(by_id, table=table, region=placed).take(kept), own])
+    joined = Joined(regions, periods, replace(by_id, table=table, region=placed).take(kept), own)
     exists = own.covers(joined.shape)
     return joined if exists.all() else replace(joined, exists=exists)
 
 
 def _require_one_row_each(source: Source, ids: pd.Index, id: str | None, variables: Collection[str]) -> None:
-    keys = source.region if source.time is None else source.region + len(ids) * source.time
-    if source.stratum is not None:
-        keys = keys * (source.stratum.max() + 1) + source.stratum
+    keys = source.cells
     if not (repeated := pd.Index(keys).duplicated()).any():
         return
     raise InputError(
         f"The id {id!r} is repeated in {repeated.sum():,} rows of {source.table.what}"
         f"{'' if source.time is None else ' at one time'}{'' if source.stratum is None else ' in one stratum'}: "
         f"{first_few(ids[pd.unique(source.region[repeated])[:6]])}. "
-        f"{_advice_on_repeats(source, keys, pd.unique(keys[repeated]), variables)}"
-    )
-
-
-def _advice_on_repeats(source: Source, keys: Ints, repeated: Ints, variables: Collection[str]) -> str:
-    """Name the columns in which the rows of one region differ."""
-    rows = np.flatnonzero(np.isin(keys, repeated[:_MOST_GROUPS]))
-    sample = source.table.frame.iloc[rows].astype(str)
-    varying = {name: column for name, column in sample.items() if column.groupby(keys[rows]).nunique().max() > 1}
-    if not varying:
-        return "The rows are copies of each other: remove the copies."
-    sizes = {name: column.nunique() for name, column in varying.items() if name not in variables}
-    groups = sorted((name for name in sizes if sizes[name] <= _MOST_GROUPS), key=sizes.__getitem__)
-    found = ""
-    where = "{column: value}"
-    column = "column"
-    if groups:
-        values = varying[groups[0]].unique()
-        found = f"They differ in {first_few(map(repr, groups), 3)}. "
-        column = f'"{groups[0]}"'
-        where = f'{{"{groups[0]}": "{values[0]}"}}'
-    as_times = "If they are times, name their column in time=. " if source.time is None else ""
-    return (
-        f"{found}{as_times}If they are groups such as ages or sexes, name all such columns in strata=. If they are "
-        f"outcomes such as causes, fit each with sda.fit_each({column}, ...) (each = in a workflow file), or keep "
-        f'one with table={{"path": ..., "where": {where}}}.'
+        f"{advice_on_repeats(source.table, keys, variables, source.by_time)}"
     )

@@ -8,7 +8,7 @@ from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.errors import first_few
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.regions import Regions
-from sdalgcp_dask.inputs.strata import Strata, label_text, sum_over_strata
+from sdalgcp_dask.inputs.strata import Label, Strata, label_text, sum_over_strata
 from sdalgcp_dask.inputs.times import time_label
 
 
@@ -33,6 +33,9 @@ class ModelData:
     from_regions: frozenset[str] = frozenset()  # the variables, counts included, that are columns of the polygons
     strata: Strata | None = None
     dated: str | None = None  # "start" or "end": the day of its period that each date names, if that is known
+    doubt_of_dates: str | None = None  # why they may be some days off
+    totals: tuple[Label, ...] = ()  # the strata that were left out as sums of others
+    main_position: int = 0  # of the counts' table in a list of tables
 
     def by_stratum(self) -> "ModelData":
         """The same data with arrays (n, T, S), if there are strata. Shared columns are not copied."""

@@ -12,7 +12,7 @@ from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order, hilbert_distance
-from sdalgcp_dask.inputs.codes import without_codes
+from sdalgcp_dask.inputs.codes import decoded
 from sdalgcp_dask.inputs.numbers import read_numbers
 from sdalgcp_dask.inputs.step_axes import Stamps, local_dates
 from sdalgcp_dask.inputs.step_matching import Schedule, Timing, Wanted, match_steps
@@ -97,7 +97,7 @@ def _usable_rows(vector: Vector, column: str, where: str, notes: Notes) -> tuple
         notes.add(
             f"{where} is missing in {missing.sum():,} rows, which are left out: {first_few(rows.index[missing])}."
         )
-    values = without_codes(values, where, notes)
+    values = decoded(values, vector.table, column, notes)
     missing = np.isnan(values)
     shapes = pd.DataFrame({"shape": shapely.to_wkb(vector.geometry), "value": values})
     repeated = shapes.duplicated().to_numpy().copy() & ~missing

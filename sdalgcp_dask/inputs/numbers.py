@@ -64,16 +64,11 @@ def _decimal_mark(table: Table, name: str, texts: list[str]) -> str:
         return proven.pop()
     # A column of 1.234 and 987 may well be whole numbers with dots between the thousands.
     grouped_by_dots = len(doubtful) < len(numbers) and "." in doubtful[0]
-    usual = table.delimiter == "," or (table.delimiter != ";" and "." in doubtful[0])
+    usual = table.delimiter == ","
     if proven or grouped_by_dots or not usual or len({"." in text for text in doubtful}) > 1:
         raise InputError(
             f"{name!r} in {table.what} is ambiguous: in {first_few(doubtful, 3)} the mark may be a decimal mark or a "
             "thousands separator. Give the table's 'decimal', as '.' or ','."
-        )
-    if table.delimiter != ",":
-        table.doubts[name] = (
-            f"Every value of {name!r} in {table.what} has three decimals, as in {first_few(doubtful, 3)}. If the point "
-            "separates thousands, give the table's 'decimal' as ','."
         )
     return "."
 
@@ -131,6 +126,12 @@ def read_numbers(table: Table, name: str) -> Floats:
     return numbers
 
 
+def keeps_na(table: Table, name: str, texts: Iterable[str]) -> bool:
+    """Whether the text NA is a level, as it is among codes such as EU and AF. R writes it for a missing value."""
+    is_code = [bool(re.fullmatch("[A-Z]{2,4}", text)) for text in texts if text not in ("NA", "")]
+    return table.ragged is None or name in table.as_is or (bool(is_code) and all(is_code))
+
+
 def read_variable(table: Table, name: str, categorical: bool) -> np.ndarray:
     """Floats, or text with None for what is missing. ``categorical`` says that the formula asks for levels."""
     column = table.column(name)
@@ -149,9 +150,10 @@ def read_variable(table: Table, name: str, categorical: bool) -> np.ndarray:
     dressed = all(re.fullmatch(r"[^\w]{0,2}[\d.,\s]+[^\w]{0,2}", word) for word in kinds)
     if not categorical and (dressed or np.isfinite(numbers).sum() >= len(words)):
         read_numbers(table, name)
-    # As a level, "None" or "NA" is a word like any other.
+    # As a level, "None" is a word like any other.
     spelled = column.astype(str).str.strip()
-    absent = column.isna().to_numpy() | spelled.isin(["", "NA", "NaN", "#N/A"]).to_numpy()
+    blanks = ["", "NaN", "#N/A", *([] if keeps_na(table, name, set(words)) else ["NA"])]
+    absent = column.isna().to_numpy() | spelled.isin(blanks).to_numpy()
     levels = spelled.to_numpy(object, copy=True)
     levels[absent] = None
     return levels

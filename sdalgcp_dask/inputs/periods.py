@@ -1,8 +1,7 @@
 """Times that are a year and a number: weeks, months, quarters and financial years."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
 import numpy as np
@@ -11,8 +10,14 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.inputs.sheets import RAISED_DIGITS
 
-PER_YEAR = {"week": 53, "month": 12, "quarter": 4, "half_year": 2}
-KINDS = (*PER_YEAR, "financial_year")
+PER_YEAR = {"week": 53, "dekad": 36, "month": 12, "quarter": 4, "half_year": 2}
+MONDAY = 0
+SUNDAY = 6
+WEEKDAYS = {"iso_week": MONDAY, "mmwr_week": SUNDAY}  # on which each calendar's weeks start
+STEPS = dict.fromkeys(("week", *WEEKDAYS), np.timedelta64(7, "D")) | {
+    kind: np.timedelta64(months, "M") for kind, months in (("month", 1), ("quarter", 3), ("half_year", 6), ("year", 12))
+}
+KINDS = (*PER_YEAR, *WEEKDAYS, "financial_year")
 MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
@@ -25,10 +30,11 @@ _YEAR = r"(?P<year>[12]\d{3})"
 _GAP = r"[-_/.,\s]*"
 _DASH = r"\s*(?:[-_/\u2013\u2014]|to)\s*"
 UNIT_WORDS = {
-    "week": "w|wk|week|kw|ew|epi ?week|se|semana|semaine|woche",
+    "week": "w|wk|week|kw|ew|epi ?week|se|semana|semaine|woche|s(?=[0-9]{2})",
+    "dekad": "dek|dekad",
     "month": "m|month",
     "quarter": "q|qtr|quarter|quartal|t|k",
-    "half_year": "h",
+    "half_year": "h|s",
 }
 _NAMED = [
     (kind, re.compile(pattern, re.IGNORECASE))
@@ -47,13 +53,29 @@ _DECIMAL = re.compile(r"(?P<year>(?:19|20)\d\d)[.,](?P<number>\d\d?)")
 
 
 @dataclass(frozen=True)
+class Times:
+    """Integers, floats or ``datetime64[s]``, with what is known of the periods that they stand for."""
+
+    values: np.ndarray
+    dated: str | None = None  # "start" or "end": the day of its period that each date names
+    lengths: Floats | None = None  # if the times state them: in days, or in years beside numbers
+    doubt: str | None = None  # why the dates may be some days off, though their gaps are right
+    step: np.timedelta64 | None = None  # from one period to the next, in days or months, if their kind is known
+
+    def take(self, positions: Ints) -> "Times":
+        lengths = None if self.lengths is None else self.lengths[positions]
+        return replace(self, values=self.values[positions], lengths=lengths)
+
+
+@dataclass(frozen=True)
 class Periods:
-    """``doubt`` names another reading that the values allow."""
+    """``doubt`` names another reading that the values allow. Weeks start on one of ``weekdays``, the likelier first."""
 
     kind: str
     year: Ints
     number: Ints
     doubt: str | None = None
+    weekdays: tuple[int, ...] = ()
 
     @property
     def is_valid(self) -> bool:
@@ -70,19 +92,24 @@ class Periods:
         steps = self.number if self.kind in PER_YEAR else self.year
         return bool(np.allclose((numbers - numbers.min()) * np.ptp(steps), (steps - steps.min()) * np.ptp(numbers)))
 
-    def times(self) -> tuple[np.ndarray, str | None]:
-        """The first days, or the first years of spans of years; and what had to be assumed, if anything."""
-        if self.kind == "week" and self.number.min() == 0:
+    def times(self) -> Times:
+        """The first days, or the first years of spans of years."""
+        if self.kind == "week" and self.number.min() == 0 and len(self.weekdays) != 1:
             return _weeks_from_zero(self.year, self.number)
         if self.kind == "week":
-            return _week_starts(self.year, self.number)
+            return replace(_week_starts(self.year, self.number, self.weekdays), step=STEPS["week"])
         if self.kind == "financial_quarter":
-            return self.year + (self.number - 1) / 4, None
+            return Times(self.year + (self.number - 1) / 4)
         if self.kind == "financial_year":
             spans = _spans(self.year, self.number)
-            return (self.year if np.ptp(spans) == 0 else self.year + spans / 2), None
-        months = 12 * (self.year - 1970) + 12 // PER_YEAR[self.kind] * (self.number - 1)
-        return months.astype("datetime64[M]").astype("datetime64[s]"), None
+            if np.ptp(spans) == 0:
+                return Times(self.year)
+            # 2006-08 is three years beside 2009-13, and two beside 2008-12.
+            adjoin = np.isin((self.year + spans)[spans > 0], self.year).any()
+            return Times(self.year + spans / 2, lengths=spans + float(not adjoin))
+        months, dekads = np.divmod(36 // PER_YEAR[self.kind] * (self.number - 1), 3)
+        firsts = (12 * (self.year - 1970) + months).astype("datetime64[M]").astype("datetime64[D]")
+        return Times((firsts + 10 * dekads).astype("datetime64[s]"), "start", step=STEPS.get(self.kind))
 
 
 def _spans(year: Ints, end: Ints) -> Ints:
@@ -111,8 +138,14 @@ def is_period(text: str) -> bool:
     return any(pattern.fullmatch(text) for pattern in patterns)
 
 
-def find_periods(texts: list[str], kind: str | None = None) -> Periods | None:
-    """The periods that all these texts spell: of the given kind, or else of the kind that they show."""
+def find_periods(texts: list[str], kind: str | None = None, named_for: str | None = None) -> Periods | None:
+    """The periods that all these texts spell: of the given kind, or else of the kind that they show.
+
+    Bare numbers are of the kind that their column is ``named_for``, if they can be.
+    """
+    if kind in WEEKDAYS:
+        weeks = find_periods(texts, "week")
+        return weeks and replace(weeks, weekdays=(WEEKDAYS[kind],))
     for named, pattern in _NAMED:
         if kind in (None, named) and (parts := _parts(pattern, texts)):
             return Periods(named, parts[0], _numbers(parts[1]))
@@ -126,10 +159,19 @@ def find_periods(texts: list[str], kind: str | None = None) -> Periods | None:
             number = _decimal_numbers(year, digits) if pattern is _DECIMAL else _numbers(digits)
             if kind is not None:
                 return Periods(kind, year, number)
+            if named_for is not None and pattern is not _DECIMAL and _can_be(named_for, year, number):
+                return Periods(named_for, year, number)
             if pattern is _PAIR:
                 return _from_pair(year, number, texts)
             return _from_run(year, number, digits) if pattern is _RUN else _from_decimal(year, number, digits)
     return None
+
+
+def _can_be(kind: str, year: Ints, number: Ints) -> bool:
+    """A month 13 is a fault in a column of months, but quarters may be named by their first months."""
+    if kind == "financial_year":
+        return bool((_spans(year, number) == 1).all())
+    return kind in ("week", "month") or Periods(kind, year, number).is_valid
 
 
 def _decimal_numbers(year: Ints, digits: list[str]) -> Ints:
@@ -151,12 +193,17 @@ def _rolls_over(year: Ints, number: Ints, last: int) -> bool:
     return bool(np.isin(year[number == last] + 1, year[number == 1]).any())
 
 
-def _months(year: Ints, number: Ints) -> Periods:
+def _months(year: Ints, number: Ints, is_one_number: bool = False) -> Periods:
     doubt = None
     if (_spans(year, number) == 1).all():
+        if len(set(year)) > 2:
+            return Periods("financial_year", year, number)
         doubt = "financial_year"
-    elif np.ptp(year) and number.max() < 12 and number.min() == 1 and len(set(number)) > 1:
-        doubt = "quarter" if number.max() == 4 else "week"
+    elif number.max() < 12 and len(set(number)) > 1:
+        if np.ptp(year) and number.min() == 1:
+            doubt = "quarter" if number.max() == 4 else "week"
+        elif is_one_number and not np.ptp(year):
+            doubt = "week"
     return Periods("month", year, number, doubt)
 
 
@@ -172,7 +219,7 @@ def _from_pair(year: Ints, number: Ints, texts: list[str]) -> Periods | None:
     if (number > 99).all():
         return Periods("financial_year", year, number) if (spans >= 0).all() else None
     if (spans == 1).all() and not all(re.fullmatch(r"\d{4}-\d\d", text) for text in texts):
-        doubtful = could_be_months and not texts[0].upper().startswith("FY")
+        doubtful = could_be_months and len(set(year)) < 3 and not texts[0].upper().startswith("FY")
         return Periods("financial_year", year, number, "month" if doubtful else None)
     if could_be_months:
         return _months(year, number)
@@ -190,7 +237,7 @@ def _from_run(year: Ints, number: Ints, digits: list[str]) -> Periods | None:
                 return periods
         return None
     if Periods("month", year, number).is_valid:
-        return _months(year, number)
+        return _months(year, number, is_one_number=True)
     if lengths == {2} and (_spans(year, number) == 1).all():
         return Periods("financial_year", year, number)
     if lengths == {2} and (odd := _with_odd_code(year, number)):
@@ -212,9 +259,9 @@ def _from_decimal(year: Ints, number: Ints, digits: list[str]) -> Periods | None
     if number.min() < 1:
         return None
     if number.max() == 4 and _rolls_over(year, number, 4) and max(map(len, digits)) == 1:
-        return Periods("quarter", year, number, "number")
+        return Periods("quarter", year, number)
     if number.max() == 2 and _rolls_over(year, number, 2) and max(map(len, digits)) == 1:
-        return Periods("half_year", year, number, "number")
+        return Periods("half_year", year, number)
     if number.max() <= 12 and max(map(len, digits)) == 2:
         return Periods("month", year, number)
     consecutive = np.isin(100 * year + number + 1, 100 * year + number).mean() > 0.5
@@ -222,51 +269,58 @@ def _from_decimal(year: Ints, number: Ints, digits: list[str]) -> Periods | None
     return Periods("week", year, number) if weekly and 12 < number.max() <= 53 else None
 
 
-def _iso_start(year: int) -> date:
-    return date.fromisocalendar(year, 1, 1)
-
-
-def _sunday_start(year: int) -> date:
-    """Epidemiological weeks run from Sunday, and the first is the one that holds 4 January."""
+def first_week(year: int, weekday: int) -> date:
+    """In the ISO, MMWR and DHIS2 calendars alike, week 1 is the one that holds 4 January."""
     fourth = date(year, 1, 4)
-    return fourth - timedelta(fourth.isoweekday() % 7)
+    return fourth - timedelta((fourth.weekday() - weekday) % 7)
 
 
-def _weeks_from_zero(year: Ints, week: Ints) -> tuple[np.ndarray, str]:
+def _weeks_from_zero(year: Ints, week: Ints) -> Times:
     """As %W and %U count them: week 0 holds the days before a year's first Monday or Sunday."""
-    new_year = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]")
-    for weekday in ("Monday", "Sunday"):
-        first = np.busday_offset(new_year, 0, roll="forward", weekmask=weekday[:3])
+    new_year, next_year = ((each - 1970).astype("datetime64[Y]").astype("datetime64[D]") for each in (year, year + 1))
+    for weekday in ("Mon", "Sun"):
+        first = np.busday_offset(new_year, 0, roll="forward", weekmask=weekday)
         starts = np.maximum(first + 7 * (week - 1), new_year)
-        in_year = starts.astype("datetime64[Y]") == new_year
-        if in_year.all() and (first > new_year)[week == 0].all():
-            return starts.astype("datetime64[s]"), f"Week 0 is read as the days before a year's first {weekday}."
+        if (starts < next_year).all() and (first > new_year)[week == 0].all():
+            days = np.minimum(first + 7 * week, next_year) - starts
+            return Times(starts.astype("datetime64[s]"), "start", days.astype(float))
     raise ValueError("week 0 is the days before a year's first Monday or Sunday, and some of these years have none")
 
 
-def _week_starts(year: Ints, week: Ints) -> tuple[np.ndarray, str | None]:
-    """By the first calendar whose 53rd weeks are those of the data."""
+def _week_starts(year: Ints, week: Ints, weekdays: tuple[int, ...]) -> Times:
+    """By the likeliest calendar whose 53rd weeks are those of the data."""
     years = range(year.min(), year.max() + 1)
     long = set(year[week == 53].tolist())
     short = (set(year[week == 52].tolist()) & set((year[week == 1] - 1).tolist())) - long
 
-    def weeks_in(each: int, start: Callable[[int], date]) -> int:
-        return (start(each + 1) - start(each)).days // 7
+    def weeks_in(each: int, weekday: int) -> int:
+        return (first_week(each + 1, weekday) - first_week(each, weekday)).days // 7
 
     def dates(starts: list[date]) -> np.ndarray:
         days = np.array(starts, "datetime64[D]")[year - years[0]] + 7 * (week - 1)
         return days.astype("datetime64[s]")
 
-    for start in (_iso_start, _sunday_start):
-        if all(weeks_in(each, start) == 53 for each in long) and all(weeks_in(each, start) == 52 for each in short):
-            return dates([start(each) for each in years]), None
-    starts = [_iso_start(years[0])]
+    def odd_years(weekday: int) -> list[int]:
+        return sorted(each for each in long | short if (each in long) != (weeks_in(each, weekday) == 53))
+
+    choices = weekdays or (MONDAY, SUNDAY)
+    usual = choices[0]
+    if len(choices) == 1 and (week.min() == 0 or long.intersection(odd_years(usual))):
+        raise ValueError(f"that calendar has no week {0 if week.min() == 0 else 53} in some of these years")
+    fitting = [weekday for weekday in choices if len(choices) == 1 or not odd_years(weekday)]
+    advice = "Give the table's 'time_format' as 'iso_week' or 'mmwr_week', or give dates."
+    if fitting:
+        starts, *others = (dates([first_week(each, weekday) for each in years]) for weekday in fitting)
+        if weekdays or not others or not (apart := abs(starts - others[0]) > np.timedelta64(1, "D")).any():
+            return Times(starts, "start")
+        return Times(starts, "start", doubt=f"ISO and MMWR weeks are six days apart in {year[apart][0]}. {advice}")
+    firsts = [first_week(years[0], usual)]
     for each in years[:-1]:
-        length = 53 if each in long else 52 if each in short else weeks_in(each, _iso_start)
-        starts.append(starts[-1] + timedelta(weeks=length))
-    odd = sorted(each for each in long | short if (each in long) != (weeks_in(each, _iso_start) == 53))
-    assumed = (
-        f"The weeks of {', '.join(map(str, odd))} do not end as in the ISO calendar. Each week is taken to follow the "
-        "one before, so later dates are shifted. If a 53rd week is just absent, give a 'time_format' such as '%G-W%V'."
+        firsts.append(
+            firsts[-1] + timedelta(weeks=53 if each in long else 52 if each in short else weeks_in(each, usual))
+        )
+    doubt = (
+        f"The weeks of {first_few(odd_years(usual))} do not end as in the calendar. Each week is taken to follow the "
+        f"one before, so later dates may be a week off. {advice}"
     )
-    return dates(starts), assumed
+    return Times(dates(firsts), "start", doubt=doubt)

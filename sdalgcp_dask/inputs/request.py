@@ -37,6 +37,10 @@ class Layers:
     def all_rasters(self) -> list[Raster]:
         return [*self.rasters.values(), *filter(None, [self.population])]
 
+    @property
+    def vary_in_time(self) -> bool:
+        return any(each.schedule for each in self.all_rasters) or any(each.timing for each in self.monitors.values())
+
 
 @dataclass(frozen=True)
 class Pattern:
@@ -111,7 +115,7 @@ def read_request(
     covariates: Any = None,
     population: Any = None,
     suppressed: Any = None,
-    absent: Any = "missing",
+    absent: Any = None,
     *,
     notes: Notes | None = None,
     shared_layers: SharedLayers | None = None,
@@ -134,4 +138,6 @@ def read_request(
         data = within_trials(data, checked.trials, notes)
     open_layers = partial(sources.open, data.regions.frame, data.times, check_time(time), data.dated)
     layers = (shared_layers or SharedLayers()).open(data, notes, open_layers)
+    if data.doubt_of_dates is not None and layers.vary_in_time:
+        raise InputError(f"A layer that varies in time needs the counts' exact dates. {data.doubt_of_dates}")
     return Request(data, layers, with_defaults(checked, options, data, origins), notes)

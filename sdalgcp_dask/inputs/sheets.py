@@ -12,7 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import charset_normalizer
+import chardet
 import numpy as np
 import pandas as pd
 
@@ -21,9 +21,9 @@ from sdalgcp_dask.errors import InputError, first_few, suggestion
 from sdalgcp_dask.machine import require_memory
 
 TEXT = "string[pyarrow]"
-WESTERN = ("cp1252", "latin_1")
-# With more code pages to choose from, both chardet and charset-normalizer garble names such as Goiás and Liège.
-_ENCODINGS = ["utf_8", "utf_16", *WESTERN, "utf_16_le", "utf_16_be"]
+WESTERN = "Windows-1252"
+# With more code pages to choose from, names such as Goiás and Liège are garbled.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", WESTERN)
 RAISED_DIGITS = "\u00b9\u00b2\u00b3\u2074-\u2079"
 # A raised 2 or 3 in a name is more often a unit's power.
 _NOTE_ON_NAME = re.compile(r"(?<=\S)(?:\s*[\[(]notes? [\d, ]+[\])]|\s*[*\u2020\u00b9])+$")
@@ -56,12 +56,8 @@ def _decode(path: Path, encoding: str | None) -> tuple[str, str]:
     content = path.read_bytes()
     if encoding is not None:
         return content.decode(encoding).removeprefix("\ufeff"), encoding
-    found = charset_normalizer.from_bytes(
-        content, cp_isolation=_ENCODINGS, threshold=np.inf, preemptive_behaviour=False
-    )
-    # The library ranks by likeness to prose, by which the minus signs of a UTF-8 table lose to their garbled form.
-    match = min(found, key=lambda each: ("\0" in str(each), "\n" not in str(each), _ENCODINGS.index(each.encoding)))
-    return str(match), match.encoding
+    found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)["encoding"] or WESTERN
+    return content.decode(found, "replace"), found
 
 
 def decode_text(path: Path) -> str:
@@ -96,7 +92,10 @@ def _names(header: Row) -> list[str]:
 def read_text(path: Path, wanted: Collection[str], what: str, encoding: str | None, separator: str | None) -> Sheet:
     text, used = _decode(path, encoding)
     if "\0" in text[:4096]:
-        raise InputError(f"{what} is not a text file, or its 'encoding' is not {used}. Save it as CSV or Parquet.")
+        raise InputError(
+            f"{what} is not a text file, or its 'encoding' is not {used}. Save it as CSV or Parquet. A compressed "
+            "file needs its suffix, such as .gz."
+        )
     if "\r" in text:
         text = re.sub(r"\r+\n?", "\n", text)
     if (packed := _EUROSTAT.match(text)) and packed[0] not in wanted:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sdalgcp_dask.inputs.ids import id_text
+from sdalgcp_dask.inputs.period_spans import span_of
 from sdalgcp_dask.inputs.periods import is_period
 from sdalgcp_dask.inputs.times import time_label
 
@@ -23,4 +24,4 @@ def spelling_of(cell: Any) -> str:
 
 
 def spells_time(text: str) -> bool:
-    return bool(_DATE.fullmatch(text)) or is_period(text)
+    return bool(_DATE.fullmatch(text)) or is_period(text) or span_of(text) is not None

@@ -12,17 +12,16 @@ import pandas as pd
 from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.inputs.age_bands import Level, parse_band
 from sdalgcp_dask.inputs.ids import id_text
-from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing
+from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing, keeps_na
 from sdalgcp_dask.inputs.stray_rows import FILL_DOWN, is_total
 from sdalgcp_dask.inputs.tables import Table
 
-Level = str | int
 Label = tuple[Level, ...]  # a stratum's level in each of the columns
 
 _EVERYONE = re.compile(r"both(?: sexes| genders)?|persons|people|all[ _-]?ages", re.IGNORECASE)
 _REMAINDER = re.compile(r"other|remaining|unknown|else", re.IGNORECASE)
-_YOUNGEST = re.compile(r"(?:aged? )?(?:<|\u2264|under|less than|below)", re.IGNORECASE)
 _SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
@@ -74,7 +73,7 @@ def rows_of_single_strata(table: Table, names: tuple[str, ...], notes: Notes) ->
     for name in names:
         codes, cells = distinct_cells(table, name)
         sums = np.array([*(_is_everyone(id_text(cell)) for cell in cells), False])
-        if sums.any() and not sums[:-1].all():
+        if sums.any() and not sums[:-1].all() and name not in table.as_is:
             rows = sums[codes]
             shown = f"{name!r} is {first_few(map(repr, cells[sums[:-1]]))}"
             notes.add(f"{rows.sum():,} rows of {table.what} are totals over strata, and are left out: {shown}.")
@@ -108,7 +107,8 @@ def _read_levels(table: Table, name: str) -> tuple[list[Level], Ints]:
     codes, cells = distinct_cells(table, name)
     limits.require_at_most(len(cells), limits.DESIGN_COLUMNS, "strata", f"Group the values of {name!r} into bands.")
     texts = list(map(level_text, cells))
-    if (blank := np.array([*map(_is_blank, texts), True])[codes]).any():
+    has_na = keeps_na(table, name, texts)
+    if (blank := np.array([*(_is_blank(text) and not (has_na and text == "NA") for text in texts), True])[codes]).any():
         raise InputError(
             f"The stratum {name!r} in {table.what} is missing in {table.rows_named(blank)}. {FILL_DOWN} If it is not "
             "known, remove these rows."
@@ -124,6 +124,14 @@ def _read_levels(table: Table, name: str) -> tuple[list[Level], Ints]:
     return list(order), positions
 
 
+def with_strata(labels: tuple[Label, ...], stratum: Ints, more: list[Label]) -> tuple[tuple[Label, ...], Ints]:
+    """With further strata in their natural places, and each row's new position."""
+    if not more:
+        return labels, stratum
+    every = sorted({*labels, *more}, key=lambda label: [_natural_order(str(level)) for level in label])
+    return tuple(every), np.array([every.index(label) for label in labels])[stratum]
+
+
 def level_text(cell: Any) -> str:
     """Without the decimals that a spreadsheet gives a code."""
     return re.sub(r"^(-?[0-9]+)[.,]0{1,2}$", r"\1", unicodedata.normalize("NFKC", id_text(cell)))
@@ -137,4 +145,6 @@ def _is_blank(text: str) -> bool:
 def _natural_order(text: str) -> tuple[bool, list[str | int], str]:
     """Ages in order: under 1, then 5-9, then 10-14."""
     pieces = re.split(r"([0-9]{1,15})", text.casefold())
-    return not _YOUNGEST.match(text), [int(piece) if odd % 2 else piece for odd, piece in enumerate(pieces)], text
+    band = parse_band(text)
+    is_youngest = band is not None and band.start == 0 and not text[0].isdecimal()
+    return not is_youngest, [int(piece) if odd % 2 else piece for odd, piece in enumerate(pieces)], text

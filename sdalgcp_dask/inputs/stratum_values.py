@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import combinations, permutations
 from numbers import Real
 from typing import Any, TypeAlias
@@ -11,7 +12,7 @@ import pandas as pd
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
-from sdalgcp_dask.inputs.age_bands import STANDARDS, parse_band, standard_weights
+from sdalgcp_dask.inputs.age_bands import STANDARDS, names_ages, parse_band, standard_weights
 from sdalgcp_dask.inputs.strata import Label, label_text, level_text
 from sdalgcp_dask.sources import Key
 
@@ -19,6 +20,17 @@ ByStratum: TypeAlias = Mapping[Key, object] | pd.Series
 Standard: TypeAlias = str | ByStratum
 
 _MOST_REORDERED = 4  # columns, whose orders are all tried
+_SEX = re.compile(
+    r"(?<![a-z])(?:sex[eo]?s?|gender|g[e\u00e9]nero|sesso|geschlecht|geslacht|k[\u00f6\u00f8]n)(?![a-z])", re.IGNORECASE
+)
+_SEXES = [set(pair.split()) for pair in ("f m", "female male", "females males", "men women")]
+
+
+@dataclass(frozen=True)
+class StandardWeights:
+    weights: Floats  # (S,), which sum to 1
+    description: str
+    columns: tuple[str, ...]  # that the rates are standardised for
 
 
 def check_by_stratum(given: ByStratum, what: str) -> dict[tuple[str, ...], float]:
@@ -97,38 +109,69 @@ def check_standard(standard: Any) -> None:
         )
 
 
-def read_standard(standard: Standard, names: Sequence[str], labels: Sequence[Label]) -> tuple[Floats, str]:
-    """Each stratum's weight, which sum to 1, and the standard in words.
+def read_standard(
+    standard: Standard, names: Sequence[str], labels: Sequence[Label], people: Floats | None = None
+) -> StandardWeights:
+    """Strata that the standard does not tell apart share its weight as they do the map's ``people``, (S,).
 
-    Strata that the standard does not tell apart, such as the sexes in one age band, share its weight equally.
+    The two sexes share it equally, as official rates for persons have them.
     """
     check_standard(standard)
     if isinstance(standard, str):
-        weights, group, description = _named_standard(standard.lower(), names, labels)
+        column = _column_of_ages(names, labels)
+        named: Sequence[int] = [column]
+        weights, group, description = _named_standard(
+            standard.lower(), names[column], [each[column] for each in labels]
+        )
     else:
         weights, group = match_strata(standard, names, labels, "standard")
+        named = _columns_meant(standard, list(check_by_stratum(standard, "standard")), names, labels, "standard")
         description = "the given weights"
-    shares = weights[group] / np.bincount(group)[group]
-    return shares / shares.sum(), description
+    shares = np.ones(len(labels)) if people is None else np.maximum(people, 1e-300)
+    unnamed = [column for column in range(len(names)) if column not in named]
+    for column in [column for column in unnamed if _is_sex(names[column], {each[column] for each in labels})][:1]:
+        shares = _with_equal_sexes(shares, group, [each[column] for each in labels])
+        unnamed.remove(column)
+    shares = weights[group] * shares / np.bincount(group, shares)[group]
+    columns = tuple(name for column, name in enumerate(names) if column not in unnamed)
+    if unnamed:
+        description += f", for {' and '.join(columns)} but not {' or '.join(names[column] for column in unnamed)}"
+    return StandardWeights(shares / shares.sum(), description, columns)
 
 
-def _named_standard(standard: str, names: Sequence[str], labels: Sequence[Label]) -> tuple[Floats, Ints, str]:
-    def likeness(column: int) -> tuple[int, bool]:
-        levels = {label[column] for label in labels}
-        ranges = sum(parse_band(level) is not None and not str(level).isdecimal() for level in levels)
-        return ranges, bool(re.search("age", names[column], re.IGNORECASE))
+def _is_sex(name: str, levels: set[Any]) -> bool:
+    return bool(_SEX.search(name)) or any(pair <= {str(level).lower() for level in levels} for pair in _SEXES)
 
-    candidates = [column for column in range(len(names)) if all(likeness(column))] or range(len(names))
-    column = max(candidates, key=likeness)
-    levels = list(dict.fromkeys(label[column] for label in labels))
-    weights = standard_weights(standard, names[column], levels)
-    bands = sorted(filter(None, map(parse_band, levels)))
+
+def _with_equal_sexes(people: Floats, group: Ints, sexes: list[Any]) -> Floats:
+    """In each group, the two largest levels become equal. Any other, such as "unknown", keeps its people."""
+    sex = pd.factorize(pd.Series(sexes, dtype=object))[0]
+    totals = np.zeros((group.max() + 1, sex.max() + 1))
+    np.add.at(totals, (group, sex), people)
+    both = np.argsort(totals.sum(axis=0))[-2:]
+    halves = totals[:, both].mean(axis=1)[group]
+    return np.where(np.isin(sex, both), people / totals[group, sex] * halves, people)
+
+
+def _column_of_ages(names: Sequence[str], labels: Sequence[Label]) -> int:
+    def likeness(column: int) -> tuple[bool, int]:
+        bands = filter(None, map(parse_band, {label[column] for label in labels}))
+        return names_ages(names[column]), sum(band.stop - band.start > 1 for band in bands)
+
+    column = max(range(len(names)), key=likeness)
+    if not any(likeness(column)) and len(names) > 1:
+        return max(range(len(names)), key=lambda each: len({label[each] for label in labels}))
+    return column
+
+
+def _named_standard(standard: str, name: str, ages: list[Any]) -> tuple[Floats, Ints, str]:
+    levels = list(dict.fromkeys(ages))
+    weights, group, span = standard_weights(standard, name, levels)
     description = standard
     if weights.sum() < sum(STANDARDS[standard]):
-        last = "and over" if bands[-1].stop == np.inf else f"to {bands[-1].stop - 1:g}"
-        description += f", ages {bands[0].start:g} {last}"
+        description += f", ages {span.start:g} {'and over' if span.stop == np.inf else f'to {span.stop - 1:g}'}"
         Notes().add(
             f"The strata do not span all ages, so the rates are standardised to {description}. They cannot be "
             "compared with rates for all ages."
         )
-    return weights, np.array([levels.index(label[column]) for label in labels]), description
+    return weights, group[[levels.index(age) for age in ages]], description

@@ -70,7 +70,7 @@ def without_strays(
 def numbered_notes(table: Table, id: str, region: Ints) -> list[int]:
     """Rows at the end, such as "1, Provisional figures", whose number is also an id that has its own row above."""
     found: list[int] = []
-    if table.ragged is None or table.frame.shape[1] < 3 or table.frame.columns[0] != id:
+    if table.ragged is None or table.lists_cases or table.frame.shape[1] < 3 or table.frame.columns[0] != id:
         return found
     texts = table.frame.iloc[:, 1]
     for position in range(len(region) - 1, 0, -1)[:_MOST_NOTES]:
@@ -132,7 +132,7 @@ def _labelled_totals(table: Table, suspect: Bools, id: str, time: tuple[str, ...
 
 def _notes(table: Table, lost: Bools, id: str, counts: list[Any], values: list[Any]) -> Bools:
     """Of the rows with no polygon, those that hold no data, and sentences that a separator has cut up."""
-    data = np.zeros(len(lost), bool)
+    data = np.full(len(lost), table.lists_cases)
     counted = np.zeros(len(lost), bool)
     has_id = _holds(table.column(id)[lost], lambda cell: re.search(r"\w", str(cell)))
     for name in values:

@@ -21,6 +21,9 @@ class TableKeys:
     where: Mapping[str, Any] = field(default_factory=dict)
     unmatched: str = "refuse"
     wide: str | None = None
+    count: str | None = None
+    dated: str | None = None
+    as_is: tuple[str, ...] = ()
 
     def allow(self, what: str, *allowed: str) -> None:
         """Refuse the keys about a file's format that this one has no use for."""
@@ -42,12 +45,31 @@ def table_keys(source: Any, what: str) -> TableKeys:
             raise InputError(f"{what}: unknown key {key!r}.{suggestion(key, known)}")
         if expected := _fault(key, value):
             raise InputError(f"{what}: {key!r} must be {expected}, not {value!r}.")
-    return TableKeys(**given)
+    if "count" in given and "wide" in given:
+        raise InputError(f"{what}: 'count' is for a row for each case, and 'wide' for columns of counts. Give one.")
+    return TableKeys(**given | {"as_is": _names_as_is(given, what)})
+
+
+def _names_as_is(given: Mapping[str, Any], what: str) -> tuple[str, ...]:
+    names = given.get("as_is", ())
+    names = [names] if isinstance(names, str) else names
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{what}: 'as_is' must be a list of columns, not {names!r}.")
+    return tuple(names)
+
+
+def listed_keys(source: Any, what: str) -> list[TableKeys]:
+    """From one table, or from a list of them."""
+    if not isinstance(source, list | tuple):
+        return [table_keys(source, what)]
+    if not source:
+        raise InputError(f"{what} is an empty list.")
+    return [table_keys(each, what) for each in source]
 
 
 def _fault(key: str, value: Any) -> str | None:
     """What the value should have been, if it is not."""
-    if key == "path" or (key == "sheet" and type(value) is int):
+    if key in ("path", "as_is") or (key == "sheet" and type(value) is int):
         return None
     if key == "where":
         named = isinstance(value, Mapping) and all(isinstance(name, str) for name in value)
@@ -58,6 +80,8 @@ def _fault(key: str, value: Any) -> str | None:
         return "one sign, such as ';' or a tab"
     if key == "decimal" and value not in (".", ","):
         return "'.' or ','"
+    if key == "dated" and value not in ("start", "end"):
+        return "'start' or 'end'"
     if key == "unmatched" and value not in ("refuse", "drop"):
         return "'refuse' or 'drop'"
     if key == "encoding":

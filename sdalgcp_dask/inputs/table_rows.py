@@ -15,7 +15,7 @@ from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.inputs.stray_rows import FILL_DOWN, numbered_notes, without_strays
 from sdalgcp_dask.inputs.table_keys import TableKeys
 from sdalgcp_dask.inputs.tables import Table, open_table
-from sdalgcp_dask.inputs.wide_tables import lengthen, time_headers
+from sdalgcp_dask.inputs.wide_tables import lengthen, read_headers
 
 
 def read_region_rows(
@@ -32,16 +32,15 @@ def read_region_rows(
 
     The counts are the first of ``variables``. The names in ``claimed`` have another source too.
     """
-    if not time and (keys.wide or keys.time_format):
-        raise InputError(f"The table's {'wide' if keys.wide else 'time_format'!r} needs time=, a name for the times.")
-    if keys.wide and len(time) > 1:
-        raise InputError("The table's 'wide' makes one column of times from the headers, so time= takes one name.")
+    if not time and (keys.dated or keys.time_format):
+        raise InputError(f"The table's {'dated' if keys.dated else 'time_format'!r} needs time=, a name for the times.")
+    if keys.count not in (None, variables[0]):
+        raise InputError(f"'count' must name the counts of the formula, {variables[0]!r}, not {keys.count!r}.")
     id = keys.id or id
     wanted = {*variables, *keys.where, *filter(None, [id]), *time, *strata}
     table = open_table(keys, wanted, "the table", notes)
     table = table.recased({name for name in wanted if name == id or name in keys.where or name not in claimed})
-    if keys.id is None and id not in table and "region" in table:
-        id = "region"
+    id = keys.id or id_column(table, id)
     if id is None:
         raise InputError(f"Give id=, the column that joins {table.what} to the polygons.")
     if id not in table:
@@ -51,26 +50,32 @@ def read_region_rows(
             f'ids, give {{"path": ..., "id": NAME}}.{table.encoding_advice(known)}'
         )
     size = len(table.frame)
-    region = _by_position(table, id, ids, notes) if id in table.unlabelled else _by_id(table, id, ids)
+    region = _by_position(table, id, ids) if id in table.unlabelled else _by_id(table, id, ids)
     region[numbered_notes(table, id, region)] = -1
     table.require_even(region >= 0)
 
-    headers = time_headers(table, keys.wide, {id, *keys.where, *variables, *strata}, notes) if keys.wide else {}
-    later = {name: value for name, value in keys.where.items() if headers and name in time}
+    headers = read_headers(table, keys.wide, variables, time, strata, {id, *keys.where}, notes) if keys.wide else None
+    later = {name: value for name, value in keys.where.items() if headers and name in headers.names}
     sooner = {name: value for name, value in keys.where.items() if name not in later}
     table, region = select_rows(table, region, sooner, notes)
-    counts = list(headers) or [name for name in variables[:1] if name in table]
+    counts = [name for name in variables[:1] if name in table]
+    counts = counts if headers is None else list(headers.columns[str(keys.wide)].values())
     values = [name for name in dict.fromkeys([*counts, *variables, *time]) if name in table and name != id]
-    when = () if headers else tuple(name for name in time if name in table)
+    when = tuple(name for name in time if name in table)
     groups = tuple(name for name in strata if name in table)
     table, region = without_strays(table, region, ids, id, when, groups, counts, values, keys.unmatched, notes)
     table.require_even()
     table = table.noting(f"rows: {len(region):,} kept of {size:,}")
     table = table.noting(f"id: {id!r}, with {len(np.unique(region)):,} of the {len(ids):,} regions")
     if headers:
-        table = lengthen(table, headers, str(keys.wide), time[0], variables)
-        table, region = select_rows(table, np.tile(region, len(headers)), later, notes)
+        table = lengthen(table, headers, str(keys.wide))
+        table, region = select_rows(table, np.tile(region, len(counts)), later, notes)
     return table, region
+
+
+def id_column(table: Table, id: str | None) -> str | None:
+    """A result of this package calls its ids "region"."""
+    return "region" if id not in table and "region" in table else id
 
 
 def _by_id(table: Table, id: str, ids: pd.Index) -> Ints:
@@ -79,20 +84,16 @@ def _by_id(table: Table, id: str, ids: pd.Index) -> Ints:
     return region if codes is None or (region >= 0).any() else find_ids(codes, ids, table.what)
 
 
-def _by_position(table: Table, id: str, ids: pd.Index, notes: Notes) -> Ints:
-    """A dimension with no coordinate has positions, which are not ids."""
+def _by_position(table: Table, id: str, ids: pd.Index) -> Ints:
+    """A dimension with no coordinate has positions, which serve only polygons that are numbered alike."""
     positions = table.column(id).to_numpy(np.int64, copy=True)
     size = positions.max() + 1
-    as_ids = find_ids(pd.Series(np.arange(size)), ids, table.what)
-    fault = f"The dimension {id!r} of {table.what} has no coordinate"
-    advice = f"Label it, as in dataset.assign_coords({id}=ids), or name the variable of ids in the table's 'id'."
-    if size != len(ids):
-        raise InputError(f"{fault}, and {size:,} entries for {len(ids):,} polygons. {advice}")
-    if (as_ids == np.arange(size)).all():
-        return positions
-    if (as_ids >= 0).all():
-        raise InputError(f"{fault}, so its order may be that of the polygons or that of their ids. {advice}")
-    notes.add(f"{fault}, so it is joined to the polygons by position. {advice}")
+    if size != len(ids) or (find_ids(pd.Series(np.arange(size)), ids, table.what) != np.arange(size)).any():
+        raise InputError(
+            f"The dimension {id!r} of {table.what} has no coordinate, so its {size:,} entries cannot be joined to the "
+            f"{len(ids):,} polygons. Label it, as in dataset.assign_coords({id}=ids), or name the variable of ids in "
+            "the table's 'id'."
+        )
     return positions
 
 
@@ -116,11 +117,13 @@ def select_rows(table: Table, region: Ints, where: Mapping[str, Any], notes: Not
         left = f"'where' leaves out rows of {table.what} whose {name!r} is"
         folded = np.array([spelling.casefold() for spelling in spellings])
         if (alike := np.isin(folded, folded[chosen]) & ~chosen).any():
-            notes.add(
-                f"{left} {first_few(map(repr, np.array(spellings)[alike].tolist()))}. To keep them, list that too."
-            )
+            others = first_few(map(repr, np.array(spellings)[alike].tolist()))
+            table.doubt(name, f"{left} {others}. To keep them, list that too.")
         if not chosen[-1] and (blank := (codes < 0) & (region >= 0)).any():
-            notes.add(f"{left} empty: {table.rows_named(blank)}. {FILL_DOWN}")
+            fault = f"{left} empty: {table.rows_named(blank)}. {FILL_DOWN}"
+            if blank.sum() >= (codes >= 0).sum():
+                table.doubt(name, fault)
+            notes.add(fault)
         kept = np.flatnonzero(chosen[codes])
         table = table.take(kept).noting(f"left out: {len(codes) - len(kept):,} rows whose {name!r} is not {given!r}")
         region = region[kept]

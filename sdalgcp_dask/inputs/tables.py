@@ -1,18 +1,16 @@
 """Tables from frames, Datasets, files and archives."""
 
-import bz2
-import gzip
-import lzma
 import os
 import re
 import sys
 import zipfile
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import fsspec
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -39,7 +37,7 @@ _BOOK_SUFFIXES = (*SHEET_SUFFIXES, ".xls", ".xlsb", ".ods")
 _ARROW_FORMATS = {".parquet": "parquet", ".pq": "parquet", ".feather": "feather", ".arrow": "feather"}
 _LAYER_SUFFIXES = (".gpkg", ".dbf", ".shp", ".geojson", ".fgb")
 _ARCHIVED_SUFFIXES = {*TEXT_SUFFIXES, *_BOOK_SUFFIXES, *_ARROW_FORMATS, *_LAYER_SUFFIXES, ".dta", ".nc"} - {".shp"}
-_COMPRESSIONS: dict[bytes, Callable[[Path], Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 _MEMORY_OVER_TEXT = 20  # of a file whose cells are held as text
 _MEMORY_OVER_XML = 4
 _MEMORY_OVER_BINARY = 8
@@ -64,7 +62,9 @@ class Table:
     ragged: Ints | None = None  # the length of each row that does not fit the header, and else 0
     account: tuple[str, ...] = ()
     as_is: tuple[str, ...] = ()  # the columns that are meant as they stand, however odd they look
-    doubts: dict[str, str] = field(default_factory=dict)  # a warning for each column whose decimal mark was assumed
+    dated: str | None = None
+    lists_cases: bool = False  # each row is one case
+    whole: pd.DataFrame | None = None  # the times of the table that this is one value's part of
     codes: Mapping[str, pd.Series] = field(default_factory=dict)  # behind a Stata file's labels, in all its rows
 
     def __contains__(self, name: object) -> bool:
@@ -98,10 +98,17 @@ class Table:
         ragged = None if self.ragged is None else self.ragged[positions]
         return replace(self, frame=self.frame.iloc[positions], lines=lines, ragged=ragged)
 
+    def read_with(self, keys: TableKeys) -> "Table":
+        """With the keys that say how its cells are meant."""
+        stated = {name: getattr(keys, name) for name in ("decimal", "time_format", "dated", "as_is")}
+        return replace(self, lists_cases=keys.count is not None, **stated)
+
     def doubt(self, name: str, fault: str) -> None:
         """Refuse what is probably a slip in this column, unless the user has said that it is meant."""
         if name not in self.as_is:
-            raise InputError(f'{fault} If it is meant, give {self.what} as {{"path": ..., "as_is": ["{name}"]}}.')
+            raise InputError(
+                f'{fault} If all is as it is meant, give {self.what} as {{"path": ..., "as_is": ["{name}"]}}.'
+            )
 
     def noting(self, line: str) -> "Table":
         return replace(self, account=(*self.account, line))
@@ -130,7 +137,7 @@ class Table:
 
     def encoding_advice(self, texts: Iterable[object]) -> str:
         """A sentence, if some of these texts depend on a code page that was assumed."""
-        if self.guessed_encoding not in WESTERN:
+        if self.guessed_encoding != WESTERN:
             return ""
         accented = [text for text in texts if isinstance(text, str) and not text.isascii()]
         if not accented:
@@ -194,7 +201,7 @@ def open_table(keys: TableKeys, wanted: Collection[str], what: str, notes: Notes
         table = _from_file(path, keys, wanted, path.name, notes)
     if not len(table.frame):
         raise InputError(f"{table.what} has no rows below its header.")
-    return replace(table, decimal=keys.decimal, time_format=keys.time_format)
+    return table.read_with(keys)
 
 
 def _from_file(path: Path, keys: TableKeys, wanted: Collection[str], what: str, notes: Notes) -> Table:
@@ -230,11 +237,8 @@ def _by_format(path: Path, keys: TableKeys, wanted: Collection[str], what: str, 
     if suffix in _LAYER_SUFFIXES:
         keys.allow(what, "sheet", "encoding")
         return Table(_read_layer(path, keys, wanted, what), what)
-    with path.open("rb") as file:
-        start = file.read(8)
-    for signature, opener in _COMPRESSIONS.items():
-        if start.startswith(signature):
-            return _from_compressed(path, opener, keys, wanted, what, notes)
+    if suffix in _COMPRESSED_SUFFIXES:
+        return _from_compressed(path, keys, wanted, what, notes)
     keys.allow(what, "encoding", "separator")
     _require_room(_MEMORY_OVER_TEXT * path.stat().st_size, what)
     return _from_sheet(read_text(path, wanted, what, keys.encoding, keys.separator), what)
@@ -316,12 +320,10 @@ def _read_layer(path: Path, keys: TableKeys, wanted: Collection[str], what: str)
     return frame.rename_axis(key).reset_index() if by_key else frame
 
 
-def _from_compressed(
-    path: Path, opener: Callable[[Path], Any], keys: TableKeys, wanted: Collection[str], what: str, notes: Notes
-) -> Table:
+def _from_compressed(path: Path, keys: TableKeys, wanted: Collection[str], what: str, notes: Notes) -> Table:
     with TemporaryDirectory() as folder:
         inner = Path(folder, "table" + Path(path.stem).suffix)
-        with opener(path) as packed, inner.open("wb") as unpacked:
+        with fsspec.filesystem("file").open(path, compression="infer") as packed, inner.open("wb") as unpacked:
             # These formats do not state their size, so it is checked as it grows.
             while block := packed.read(2**24):
                 _require_room(_MEMORY_OVER_TEXT * (unpacked.tell() + len(block)), what)

@@ -1,4 +1,4 @@
-"""Times that come in several columns, such as a year and a month, written as one."""
+"""What the names of the columns of times say; and times in several columns, such as year and month, written as one."""
 
 import re
 from collections.abc import Sequence
@@ -12,17 +12,21 @@ from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing
-from sdalgcp_dask.inputs.periods import MONTHS, PER_YEAR, UNIT_WORDS, without_footnotes
+from sdalgcp_dask.inputs.periods import MONDAY, MONTHS, PER_YEAR, SUNDAY, UNIT_WORDS, WEEKDAYS, without_footnotes
 from sdalgcp_dask.inputs.tables import Table
 
 _NAMES = {
     "month": "months?|mon|mth|mm|mes|m\u00eas|mese|mois|monat|maand",
-    "week": "(?:epi|iso|mmwr)?weeks?|wk|kw|ew|semana|semaine|settimana|(?:kalender|melde)?woche",
+    "week": "weeks?|wk|ww|kw|ew|se|semana|semaine|settimana|(?:kalender|melde)?woche",
+    "dekad": "dekads?",
     "quarter": "quarters?|qtr|quartal|trimestre|kwartaal",
     "half_year": "half|halfyear|semester|semestre|halbjahr",
     "day": "days?|dd|dia|d\u00eda|jour|giorno|tag|dag",
 }
-_LETTERS = {"month": "", "week": "W", "quarter": "Q", "half_year": "H", "day": ""}
+_BEFORE_UNIT = "(?:epi|iso|mmwr|cdc)?(?:year|yr|yyyy|ano|jahr)?"
+_YEARS = re.compile("years?|yr|fy|season|ano|a\u00f1o|anio|anno|ann\u00e9e|annee|jahr|jaar|\u00e5r|rok")
+_DHIS2_NAMES = ("pe", "periodid", "periodcode")  # whose weeks always have a W
+_LETTERS = {"month": "", "week": "week", "dekad": "dek", "quarter": "Q", "half_year": "H", "day": ""}
 _YEAR = re.compile(r"[12]\d{3}")
 _FINANCIAL_YEAR = re.compile(r"(?:FY\s*)?[12]\d{3}[-/\u2013]\d\d(?:\d\d)?", re.IGNORECASE)
 
@@ -39,8 +43,52 @@ def check_time(time: Any) -> tuple[str, ...]:
     return names
 
 
+def words_of(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def _units_named(name: str) -> list[str]:
+    words = words_of(name)
+    return [
+        unit for unit, own in _NAMES.items() if any(re.fullmatch(f"{_BEFORE_UNIT}(?:{own})", word) for word in words)
+    ]
+
+
+def names_years(name: str) -> bool:
+    return any(map(_YEARS.fullmatch, words_of(name))) and not _units_named(name)
+
+
+def period_named(name: str) -> str | None:
+    """The kind of period that a column of codes such as 202401 is named for."""
+    units = ["month"] if name.lower() in _DHIS2_NAMES else _units_named(name)
+    if len(units) == 1 and units[0] in PER_YEAR:
+        return units[0]
+    return "financial_year" if names_years(name) else None
+
+
+def weekdays_named(name: str) -> tuple[int, ...]:
+    """The days on which a column's weeks may start, the likelier first. Epidemiological weeks are mostly MMWR's."""
+    words = " ".join(words_of(name))
+    for pattern, weekdays in (
+        (r"mmwr|\bcdc", (SUNDAY,)),
+        (r"\biso|\bkw\b|woche", (MONDAY,)),
+        (r"\bepi|\bew\b|\bse\b", (SUNDAY, MONDAY)),
+    ):
+        if re.search(pattern, words):
+            return weekdays
+    return ()
+
+
+def day_named(name: str) -> str | None:
+    """The day of its period that a column of dates such as week_ending is named for."""
+    words = " ".join(words_of(name))
+    if re.search(r"\b(?:week)?end(?:ing|ed|date)?\b", words):
+        return "end"
+    return "start" if re.search(r"\b(?:week)?(?:start|begin|commenc)", words) else None
+
+
 def as_one_column(table: Table, names: Sequence[str], notes: Notes) -> Table:
-    """The same rows with one column, which spells their times as 2024-01, 2024-W01, 2024-Q1 or 2024-01-31."""
+    """The same rows with one column, which spells their times as 2024-01, 2024-week01, 2024-Q1 or 2024-01-31."""
     codes = {}
     texts = {}
     for name in names:
@@ -95,10 +143,9 @@ def _year_column(texts: dict[str, list[str]], what: str) -> str:
 
 def _unit_of(name: str, texts: list[str], table: Table, columns: int) -> str:
     """What a column counts. Its range proves nothing: 1 to 12 may be a year's first weeks."""
-    if columns == 2 and table.time_format in PER_YEAR:
-        return str(table.time_format)
-    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    units = [unit for unit, pattern in _NAMES.items() if any(re.fullmatch(pattern, word) for word in words)]
+    if columns == 2 and table.time_format in (*PER_YEAR, *WEEKDAYS):
+        return "week" if table.time_format in WEEKDAYS else str(table.time_format)
+    units = _units_named(name)
     if not units and not any(text.isdecimal() for text in texts):
         units = [unit for unit in PER_YEAR if all(_number_in(text, unit) for text in texts)]
     if len(units) == 1:

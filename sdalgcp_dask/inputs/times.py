@@ -1,6 +1,7 @@
 """A column of times: numbers, periods, or dates in any unambiguous spelling."""
 
 import re
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from typing import Any
 
@@ -13,9 +14,20 @@ from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.codes import find_codes
 from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing, parse_cells
-from sdalgcp_dask.inputs.periods import KINDS, PER_YEAR, Periods, find_periods, without_footnotes
+from sdalgcp_dask.inputs.period_spans import find_spans
+from sdalgcp_dask.inputs.periods import (
+    KINDS,
+    MONDAY,
+    PER_YEAR,
+    STEPS,
+    SUNDAY,
+    Periods,
+    Times,
+    find_periods,
+    without_footnotes,
+)
 from sdalgcp_dask.inputs.tables import Table
-from sdalgcp_dask.inputs.time_parts import as_one_column
+from sdalgcp_dask.inputs.time_parts import as_one_column, day_named, period_named, weekdays_named
 
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4})(\D.*)?")
 _SPELLINGS_OF_A_TIME = 3
@@ -25,50 +37,94 @@ _NUMERIC_FORMATS = ("number", "excel")
 _EXCEL_ORIGIN = np.datetime64("1899-12-30", "s")
 _EXCEL_DAYS = (32874, 51136)  # 1990 to 2040
 _ADVICE = "Write dates as 2024-01-31, or give the table's 'time_format', such as '%d/%m/%y', '%b-%y' or 'week'."
+_FREQUENCIES = {"week": "W-SUN", "iso_week": "W-SUN", "mmwr_week": "W-SAT", "month": "M", "quarter": "Q", "year": "Y"}
+
+
+@dataclass(frozen=True)
+class _Column:
+    table: Table
+    name: str
+    notes: Notes
+
+    @property
+    def where(self) -> str:
+        return f"The times {self.name!r} in {self.table.what}"
+
+    def doubt(self, fault: str) -> None:
+        """For a fault that 'time_format' settles."""
+        if self.name not in self.table.as_is:
+            raise InputError(f"{self.where} {fault}")
 
 
 def read_times(table: Table, name: str | tuple[str, ...], notes: Notes | None = None) -> np.ndarray:
     """Integers, floats or ``datetime64[s]``, none missing. Several names are the parts of each time."""
-    notes = Notes() if notes is None else notes
-    if isinstance(name, tuple):
-        if len(name) == 1:
-            return read_times(table, name[0], notes)
-        table = as_one_column(table, name, notes)
-        return read_times(table, table.frame.columns[0], notes)
-    column = table.column(name)
-    where = f"The times {name!r} in {table.what}"
-    codes, cells = distinct_cells(table, name)
-    if len(cells) > _SPELLINGS_OF_A_TIME * limits.TIMES:
+    return read_periods(table, (name,) if isinstance(name, str) else name, Notes() if notes is None else notes).values
+
+
+def read_periods(table: Table, names: tuple[str, ...], notes: Notes) -> Times:
+    if len(names) > 1:
+        table = as_one_column(table, names, notes)
+        names = (table.frame.columns[0],)
+    column = _Column(table, names[0], notes)
+    codes, cells = distinct_cells(table, column.name)
+    if len(cells) > _SPELLINGS_OF_A_TIME * limits.TIMES and not table.lists_cases:
         limits.require_at_most(len(cells), limits.TIMES, "times", "Group them into longer periods.")
     missing = np.append([is_missing(cell) for cell in cells], True).astype(bool)[codes]
     if missing.any():
-        raise InputError(f"{where} are missing in {table.rows_named(missing)}.")
-    if column.dtype.kind == "m":
-        return (column / pd.Timedelta(days=1)).to_numpy(float)
-    if all(isinstance(cell, date | pd.Period) for cell in cells):
-        starts = [cell.start_time if isinstance(cell, pd.Period) else cell for cell in cells]
-        return _stamps(starts, where, notes)[codes]
+        raise InputError(f"{column.where} are missing in {table.rows_named(missing)}.")
+    times = _from_case_dates(cells, column) if table.lists_cases else _from_cells(cells, column)
+    if table.dated is not None and times.values.dtype.kind != "M":
+        raise InputError(f"{column.where} are numbers, such as {cells[0]}, and 'dated' is for dates. Leave it out.")
+    if times.dated is None and times.values.dtype.kind == "M":
+        times = replace(times, dated=table.dated or day_named(column.name))
+    return times.take(codes)
+
+
+def _from_case_dates(cells: pd.Index, column: _Column) -> Times:
+    """A case counts on its day, or in the period that 'time_format' names."""
+    kind = column.table.time_format
+    if kind in _FREQUENCIES and not find_periods(list(map(id_text, cells)), kind):
+        times = _from_cells(cells, replace(column, table=replace(column.table, time_format=None)))
+    else:
+        times, kind = _from_cells(cells, column), None
+    if times.values.dtype.kind != "M" or (kind is None and times.dated is not None):
+        return times
+    periods = pd.DatetimeIndex(times.values).to_period(_FREQUENCIES.get(str(kind), "D"))
+    return Times(periods.start_time.to_numpy("datetime64[s]"), "start" if kind else None, step=STEPS.get(str(kind)))
+
+
+def _from_cells(cells: pd.Index, column: _Column) -> Times:
+    table, where, notes = column.table, column.where, column.notes
+    if cells.dtype.kind == "m":
+        return Times((cells / pd.Timedelta(days=1)).to_numpy(float))
+    if all(isinstance(cell, pd.Period) for cell in cells):
+        return Times(_stamps([cell.start_time for cell in cells], where, notes), "start")
+    if all(isinstance(cell, date) for cell in cells):
+        return Times(_stamps(list(cells), where, notes))
     if all(hasattr(cell, "calendar") for cell in cells):
-        return _from_model_calendar(list(cells), where, notes)[codes]
+        return Times(_from_model_calendar(list(cells), where, notes))
     given = [id_text(cell) for cell in cells]
     texts = without_footnotes(given, where, notes)
     if texts != given:
         cells = pd.Index(texts)
+    if table.time_format in (None, *KINDS) and (spans := find_spans(texts)):
+        firsts, days = zip(*spans, strict=True)
+        return Times(np.array(firsts, "datetime64[s]"), "start", np.array(days, float))
     if table.time_format not in (None, *_NUMERIC_FORMATS):
-        return _as_stated(texts, str(table.time_format), where, notes)[codes]
-    numbers, words = parse_cells(table, name, cells)
+        return _as_stated(texts, str(table.time_format), column)
+    numbers, words = parse_cells(table, column.name, cells)
     if pd.isna(words).all():
-        return _from_numbers(numbers, texts, table, where, notes)[codes]
+        return _from_numbers(numbers, texts, column)
     if table.time_format is not None:
         raise InputError(
             f"{where} hold {first_few(words[pd.notna(words)], 3)}, but the 'time_format' is {table.time_format!r}."
         )
-    if periods := find_periods(texts):
-        return _from_periods(periods, texts, where, notes)[codes]
-    return _parse_dates(texts, where, notes)[codes]
+    if periods := find_periods(texts, named_for=period_named(column.name)):
+        return _from_periods(periods, texts, column)
+    return Times(_parse_dates(texts, where, notes))
 
 
-def check_for_codes(times: np.ndarray, where: str, notes: Notes) -> None:
+def check_for_codes(times: np.ndarray, table: Table, names: tuple[str, ...]) -> None:
     """Among sorted times, 9999 or 0 beside years may stand for all of them, or for an unknown one."""
     if times.dtype.kind == "M":
         certain = times >= np.datetime64("9999")
@@ -76,11 +132,12 @@ def check_for_codes(times: np.ndarray, where: str, notes: Notes) -> None:
     else:
         certain, doubtful = find_codes(times.astype(float))
         doubtful[0] |= len(times) > 2 and times[0] == 0 and 1900 <= times[1] <= times[-1] <= _LAST_YEAR
-    advice = "a total or an unknown time, remove its rows."
+    where = f"The times {' and '.join(names)!r} in {table.what}"
+    advice = "If it stands for a total or an unknown time, remove its rows."
     if certain.any():
-        raise InputError(f"{where} hold {time_label(times[certain][0])}, which is no time. If it stands for {advice}")
+        raise InputError(f"{where} hold {time_label(times[certain][0])}, which is no time. {advice}")
     if doubtful.any():
-        notes.add(f"{where} hold {times[doubtful][0]}, which is fitted as a time. If it stands for {advice}")
+        table.doubt(names[0], f"{where} hold {times[doubtful][0]}, far from the others. {advice}")
 
 
 def positions_of(times: np.ndarray) -> Floats:
@@ -108,6 +165,8 @@ def describe_times(times: np.ndarray) -> str:
 
 def _stamps(cells: list[Any], where: str, notes: Notes) -> np.ndarray:
     stamps = [pd.Timestamp(cell) for cell in cells]
+    if all(stamp == stamp.normalize() for stamp in stamps):
+        stamps = [stamp.tz_localize(None) for stamp in stamps]  # Local midnights are dates.
     if zoned := [stamp for stamp in stamps if stamp.utcoffset()]:
         notes.add(
             f"{where} are converted to UTC, so {zoned[0]} is labelled {zoned[0].tz_convert(None)}. To keep local "
@@ -116,56 +175,78 @@ def _stamps(cells: list[Any], where: str, notes: Notes) -> np.ndarray:
     return np.array([stamp.tz_convert(None) if stamp.tz else stamp for stamp in stamps], dtype="datetime64[s]")
 
 
-def _from_numbers(numbers: Floats, texts: list[str], table: Table, where: str, notes: Notes) -> np.ndarray:
+def _from_numbers(numbers: Floats, texts: list[str], column: _Column) -> Times:
+    table, where = column.table, column.where
     if not np.isfinite(numbers).all():
         raise InputError(f"{where} must be finite.")
     is_whole = (numbers == np.round(numbers)).all()
     plain = numbers.astype(np.int64) if is_whole else numbers
     if table.time_format == "number":
-        return plain
+        return Times(plain)
     if table.time_format == "excel":
-        return _EXCEL_ORIGIN + np.round(86400 * numbers).astype(np.int64)
+        return Times(_EXCEL_ORIGIN + np.round(86400 * numbers).astype(np.int64))
     if table.ragged is not None and _EXCEL_DAYS[0] <= plain.min() and plain.max() <= _EXCEL_DAYS[1]:
-        notes.add(f"{where} look like a spreadsheet's day numbers. For dates, give the 'time_format' as 'excel'.")
+        column.notes.add(
+            f"{where} look like a spreadsheet's day numbers. For dates, give the 'time_format' as 'excel'."
+        )
     if is_whole and plain.min() >= 19000101 and plain.max() <= 21001231:
         stamps = pd.to_datetime(plain.astype(str), format="%Y%m%d", errors="coerce")
         if not stamps.isna().any():
-            return stamps.to_numpy("datetime64[s]")
+            return Times(stamps.to_numpy("datetime64[s]"))
     # As plain numbers, 202352 and 202401 would be 49 apart.
-    periods = find_periods(list(map(str, plain)) if is_whole else texts)
+    named = period_named(column.name)
+    periods = find_periods(list(map(str, plain)) if is_whole else texts, named_for=named)
     if periods is None:
         if is_whole:
-            _warn_of_codes(numbers.astype(np.int64), texts, where, notes)
-        return plain
-    if not periods.is_valid:
-        return _from_periods(periods, texts, where, notes)
-    is_year_and_month = periods.kind == "month" and plain.min() >= 190001
-    if not is_year_and_month and periods.agrees_with(numbers):
-        return plain
-    if not is_year_and_month and periods.doubt is None:
-        notes.add(
-            f"{where}, such as {first_few(texts, 3)}, are read as {_plural(periods.kind)}. For plain numbers, give "
-            "the table's 'time_format' as 'number', and for days a pattern such as '%y%m%d'."
+            _doubt_codes(numbers.astype(np.int64), texts, column)
+        return Times(plain)
+    is_settled = periods.kind == named != "financial_year" or (periods.kind == "month" and plain.min() >= 190001)
+    if not periods.is_valid or is_settled:
+        return _from_periods(periods, texts, column)
+    if periods.kind == "week" and periods.number.max() == 13 and (periods.number == 1).any():
+        column.doubt(
+            f"may be weeks, or months with {texts[periods.number.argmax()]} for a year's total. Remove that total, or "
+            "give the table's 'time_format' as 'week'."
         )
-    if periods.kind == "week" and periods.number.max() == 13:
-        notes.add(f"{where} may be months, with {texts[periods.number.argmax()]} for a year's total. If so, remove it.")
-    return _from_periods(periods, texts, where, notes)
+    if periods.agrees_with(numbers):
+        return Times(plain)
+    if _may_be_days(plain):
+        column.doubt(
+            f"are ambiguous: {first_few(texts, 3)} may be {_plural(periods.kind)} or days. Give the table's "
+            f"'time_format' as {periods.kind!r} or '%y%m%d'."
+        )
+    times = _from_periods(periods, texts, column)
+    column.notes.add(
+        f"{where}, such as {first_few(texts, 3)}, are read as {_plural(periods.kind)}. For plain numbers, give the "
+        "table's 'time_format' as 'number'."
+    )
+    return times
 
 
-def _warn_of_codes(numbers: Ints, texts: list[str], where: str, notes: Notes) -> None:
-    """Of whole numbers that seem not to be spaced as the times that they stand for."""
+def _may_be_days(codes: np.ndarray) -> bool:
+    """191230 and 200106 are a week apart as days, and 89 years as weeks."""
+    days = pd.to_datetime(codes.astype(str), format="%y%m%d", errors="coerce")
+    return bool(codes.min() > 99999 and not days.isna().any() and np.diff(np.unique(codes // 100)).max(initial=0) > 50)
+
+
+def _doubt_codes(numbers: Ints, texts: list[str], column: _Column) -> None:
+    """Whole numbers that seem not to be spaced as the times that they stand for."""
     ordered = np.unique(numbers)
     if len(ordered) < 3 or np.any(find_codes(ordered.astype(float))):
         return
     gaps = np.diff(ordered)
     jump = f"jump from {ordered[gaps.argmax()]} to {ordered[gaps.argmax() + 1]}"
+    otherwise = "For plain numbers, give the table's 'time_format' as 'number'."
     if ordered[0] == 1 and ordered[-1] in (12, 52, 53) and gaps.max() > 3 and (gaps > 1).sum() == 1:
-        notes.add(f'{where} {jump}. If they run over a new year, name the year too, as in time=["year", "week"].')
+        column.doubt(
+            f'{jump}. If they run over a new year, name the year too, as in time=["year", "week"]. {otherwise}'
+        )
     is_padded = any(re.fullmatch(r"0\d{3,}", text) for text in texts)
-    if (ordered[-1] > _LAST_YEAR and gaps.max() >= _JUMP * gaps.min()) or (is_padded and np.ptp(gaps) > 0):
-        notes.add(
-            f"{where} are read as plain numbers, which {jump}. If they are codes, give the table's 'time_format', "
-            "such as '%m%Y', '%d%m%Y' or '%Y%j'; and else 'number'."
+    is_day_number = _EXCEL_DAYS[0] <= ordered[0] and ordered[-1] <= _EXCEL_DAYS[1]
+    is_jumpy = ordered[-1] > _LAST_YEAR and gaps.max() >= _JUMP * gaps.min() and not is_day_number
+    if is_jumpy or (is_padded and np.ptp(gaps) > 0):
+        column.doubt(
+            f"{jump}. If they are codes, give their 'time_format', such as '%m%Y', '%d%m%Y' or '%Y%j'. {otherwise}"
         )
 
 
@@ -173,7 +254,8 @@ def _plural(kind: str) -> str:
     return kind.replace("_", " ") + "s"
 
 
-def _from_periods(periods: Periods, texts: list[str], where: str, notes: Notes) -> np.ndarray:
+def _from_periods(periods: Periods, texts: list[str], column: _Column) -> Times:
+    where = column.where
     if not periods.is_valid:
         is_too_high = periods.number.max() > PER_YEAR[periods.kind]
         wrong = texts[periods.number.argmax() if is_too_high else periods.number.argmin()]
@@ -182,38 +264,38 @@ def _from_periods(periods: Periods, texts: list[str], where: str, notes: Notes) 
             "remove its rows."
         )
     if periods.doubt is not None:
-        notes.add(
-            f"{where} are ambiguous: {first_few(texts, 3)} are read as {_plural(periods.kind)}, but may be "
-            f"{_plural(periods.doubt)}. Give the table's 'time_format' as {periods.kind!r} or {periods.doubt!r}."
+        column.doubt(
+            f"are ambiguous: {first_few(texts, 3)} may be {_plural(periods.kind)} or {_plural(periods.doubt)}. Give "
+            f"the table's 'time_format' as {periods.kind!r} or {periods.doubt!r}."
         )
+    as_iso = (MONDAY, SUNDAY) if re.fullmatch(r"\d{4}-?W\d\d?", texts[0]) else ()
     try:
-        times, assumed = periods.times()
+        return replace(periods, weekdays=periods.weekdays or weekdays_named(column.name) or as_iso).times()
     except ValueError as fault:
-        raise InputError(f"{where} cannot be placed: {fault}. Leave out the rows of week 0, or give dates.") from None
-    if assumed is not None:
-        notes.add(f"{where}: {assumed}")
-    return times
+        raise InputError(f"{where} cannot be placed: {fault}. Give dates, or another 'time_format'.") from None
 
 
-def _as_stated(texts: list[str], time_format: str, where: str, notes: Notes) -> np.ndarray:
+def _as_stated(texts: list[str], time_format: str, column: _Column) -> Times:
+    where = column.where
     if time_format in KINDS:
         if (periods := find_periods(texts, time_format)) is None:
             raise InputError(f"{where}, such as {first_few(texts, 3)}, are not all {_plural(time_format)}.")
-        return _from_periods(periods, texts, where, notes)
+        return _from_periods(periods, texts, column)
     if "%" not in time_format:
         raise InputError(
             f"'time_format' must be a pattern such as '%d/%m/%Y', or one of {', '.join((*KINDS, *_NUMERIC_FORMATS))}; "
             f"not {time_format!r}."
         )
     if time_format == "%Y.%m" and (periods := find_periods(texts, "month")):
-        return _from_periods(periods, texts, where, notes)
+        return _from_periods(periods, texts, column)
     stamps = []
     for text in texts:
         try:
             stamps.append(parse_stated(text, time_format))
         except (ValueError, re.error) as error:
             raise InputError(f"{where} hold {text!r}, which does not fit the 'time_format': {error}.") from None
-    return _stamps(stamps, where, notes)
+    names_day = re.search("%[djuwaAcx]", time_format)
+    return Times(_stamps(stamps, where, column.notes), None if names_day else "start")
 
 
 def parse_stated(text: str, pattern: str) -> datetime:
@@ -261,7 +343,9 @@ def _parse_dates(texts: list[str], where: str, notes: Notes) -> np.ndarray:
                 stamps.append(date.fromisoformat(text))
             else:
                 first = day_first and bool(_YEAR_LAST.fullmatch(text))
-                stamps.append(pd.to_datetime(text, dayfirst=first, format="mixed"))
+                stamps.append(
+                    pd.to_datetime(re.sub(r"^(\d{4})(?=[A-Za-z]{3})", r"\1 ", text), dayfirst=first, format="mixed")
+                )
         except (ValueError, OverflowError):
             raise InputError(f"{where} hold {text!r}, which is no number or date. {_ADVICE}") from None
     return _stamps(stamps, where, notes)

@@ -159,8 +159,6 @@ def _read_layer(layer: _Layer, encoding: str | None, what: str) -> tuple[gpd.Geo
     frame = gpd.read_file(layer.source, fid_as_index=fid is not None, **options)
     if fid is not None:
         frame = frame.assign(**{fid: frame.index.to_numpy()}).reset_index(drop=True)
-    if info["driver"] == "ESRI Shapefile" and encoding is None:
-        return _with_true_letters(frame, info["encoding"] != "UTF-8", what)
     return frame, Origin(fid, info["driver"] == "TopoJSON")
 
 
@@ -173,30 +171,3 @@ def _sampled_memory(source: str, info: dict[str, Any], options: dict[str, Any]) 
     )
     size = 16 * shapely.get_num_coordinates(sample.geometry.array).sum() + sample.memory_usage(deep=True).sum()
     return rows * (_MEMORY_OVER_FILE * size / max(len(sample), 1) + _BYTES_A_SHAPE)
-
-
-def _with_true_letters(frame: gpd.GeoDataFrame, is_undeclared: bool, what: str) -> tuple[gpd.GeoDataFrame, Origin]:
-    """A shapefile with no .cpg file is read as Latin-1, whatever it holds."""
-    columns = [name for name in frame.columns if frame[name].dtype in (object, "str")]
-    cells = [*frame.columns, *(cell for name in columns for cell in frame[name].unique())]
-    accented = [cell for cell in cells if isinstance(cell, str) and not cell.isascii()]
-    if not accented:
-        return frame, Origin()
-    try:
-        # Text in any other encoding is almost never valid UTF-8.
-        mended = {text: text.encode("latin-1").decode() for text in accented}
-    except UnicodeError:
-        if not is_undeclared and not _is_garbled(accented):
-            return frame, Origin()
-        remark = f"The text of {what} was read as Latin-1: {first_few(map(repr, accented), 3)}, which may be garbled."
-        return frame, Origin(remarks=(f"{remark} {_NAME_ENCODING}",))
-    frame = frame.assign(**{name: frame[name].map(lambda cell: mended.get(cell, cell)) for name in columns})
-    return frame.rename(columns=mended), Origin()
-
-
-def _is_garbled(texts: list[str]) -> bool:
-    """Writers declare Latin-1 by default. Other code pages then show as signs among letters, or as accents alone."""
-    if any(ord(letter) > 255 for text in texts for letter in text):
-        return False
-    words = [word for text in texts for word in text.split() if len(word) > 3]
-    return any(min(word) >= "\xc0" or any("\x80" <= letter < "\xc0" for letter in word[1:-1]) for word in words)

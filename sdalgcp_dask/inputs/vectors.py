@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ from sdalgcp_dask.inputs.crs import (
 )
 from sdalgcp_dask.inputs.longitudes import space_of, unwrap
 from sdalgcp_dask.inputs.numbers import read_numbers
+from sdalgcp_dask.inputs.table_keys import table_keys
 from sdalgcp_dask.inputs.tables import SHEET_SUFFIXES, TEXT_SUFFIXES, Table, existing_path, read_table
 from sdalgcp_dask.inputs.vector_cubes import read_cube
 from sdalgcp_dask.inputs.vector_files import Origin, read_vector_file
@@ -37,8 +39,8 @@ _MULTIPOINT = 4
 _MULTIPOLYGON = 6
 _COLLECTION = 7
 _SUMMARY_LABELS = ("total", "totals", "grand total", "sum")
-_TABLE_KEYS = ("sheet", "separator", "decimal")
-_SPECIFICATION = ("path", "layer", "x", "y", "crs", "encoding", *_TABLE_KEYS)
+_TABLE_KEYS = ("sheet", "separator", "decimal", "time_format", "dated")
+_SPECIFICATION = ("path", "layer", "x", "y", "crs", "encoding", "as_is", *_TABLE_KEYS)
 
 
 @dataclass(frozen=True)
@@ -119,20 +121,25 @@ def _from_specification(given: Mapping[str, Any], what: str, wanted: Collection[
     crs = as_crs(given.get("crs"), what)
     if "x" in given:
         names = {*wanted, str(given["x"]), str(given["y"])}
-        keys = {key: given[key] for key in ("path", "encoding", *_TABLE_KEYS) if key in given}
+        keys = {key: given[key] for key in ("path", "encoding", "as_is", *_TABLE_KEYS) if key in given}
         remarks = _Remarks()
         table = read_table(keys, names, what, remarks).recased(names)
         if any(str(cell).lower() in _SUMMARY_LABELS for cell in table.frame.tail(1).to_numpy().flat):
             raise InputError(f"The last row of {table.what} looks like a total, not a place. Remove it.")
         points = shapely.points(read_numbers(table, given["x"]), read_numbers(table, given["y"]))
         return Vector(table, points, crs, Origin(remarks=tuple(remarks.messages)))
-    for key in given.keys() & set(_TABLE_KEYS):
+    for key in given.keys() & {"sheet", "separator"}:
         raise InputError(f"{what}: {key!r} is for a table of points, with 'x' and 'y'. Leave it out.")
-    path = existing_path(given["path"], what)
-    vector = _from_file(path, given.get("layer"), given.get("encoding"))
+    if isinstance(given["path"], str | PathLike):
+        vector = _from_file(existing_path(given["path"], what), given.get("layer"), given.get("encoding"))
+    elif unused := given.keys() & {"layer", "encoding"}:
+        raise InputError(f"{what}: {unused.pop()!r} is for a file. Leave it out.")
+    else:
+        vector = read_vector(given["path"], what, wanted)
     if crs is not None and vector.crs is not None and not crs.equals(vector.crs, ignore_axis_order=True):
-        raise InputError(f"{path.name} has the CRS {vector.crs.name}, not {crs.name}. Leave 'crs' out.")
-    return replace(vector, crs=crs or vector.crs)
+        raise InputError(f"{vector.what} has the CRS {vector.crs.name}, not {crs.name}. Leave 'crs' out.")
+    keys = table_keys({key: given.get(key) for key in ("path", "decimal", "time_format", "dated", "as_is")}, what)
+    return replace(vector, table=vector.table.read_with(keys), crs=crs or vector.crs)
 
 
 def _require_kinds(vector: Vector, labels: Any, kinds: tuple[int, ...], name: str) -> np.ndarray:
@@ -185,10 +192,11 @@ def read_polygons(vector: Vector, labels: Any, frame: Frame | None, notes: Notes
     if invalid.any():
         notes.add(f"Repaired {invalid.sum():,} invalid polygons of {vector.what}: {first_few(labels[invalid])}.")
     if frame is None and space.crs is None and looks_like_degrees(geometry, vector.origin.is_topojson):
-        notes.add(
+        vector.table.doubt(
+            "geometry",
             f"There is no CRS on {vector.what}, whose coordinates look like degrees of longitude and latitude "
-            f"({show_bounds(shapely.total_bounds(geometry))}). They are taken as a plane, which stretches distances "
-            'from east to west. If they are degrees, give {"path": ..., "crs": "EPSG:4326"}, or use .set_crs(4326).'
+            f"({show_bounds(shapely.total_bounds(geometry))}). As a plane, they would stretch distances from east to "
+            'west. If they are degrees, give {"path": ..., "crs": "EPSG:4326"}, or use .set_crs(4326).',
         )
     return geometry, space
 

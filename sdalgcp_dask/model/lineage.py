@@ -40,7 +40,7 @@ def _origin(source: Any) -> dict[str, Any]:
     """The path, URL or type, and the bytes on disk or in memory. A size that would take a read is None."""
     if isinstance(source, Mapping) and "path" in source and not isinstance(source, xr.Dataset):
         source = source["path"]
-    if isinstance(source, list | tuple) and source and all(isinstance(each, str | os.PathLike) for each in source):
+    if isinstance(source, list | tuple) and all(not isinstance(each, list | tuple | float | int) for each in source):
         return {"source": first_few((_origin(each)["source"] for each in source), 3), "size": None}
     if isinstance(source, str | os.PathLike):
         text = os.fspath(source)

@@ -10,12 +10,12 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.inputs.table_keys import table_keys
+from sdalgcp_dask.inputs.table_keys import listed_keys
 from sdalgcp_dask.model.kept_variables import with_variables
 from sdalgcp_dask.stages.rows import known_levels
 from sdalgcp_dask.store.records import Record
 
-ANY_TABLE_KEYS = ("id", "time_format", "unmatched")
+ANY_TABLE_KEYS = ("id", "time_format", "unmatched", "as_is")
 FILE_KEYS = ("encoding", "separator", "decimal")  # which hold for a file of the same kind
 
 
@@ -25,7 +25,7 @@ def with_reading(record: Record, data: ModelData, design: Design, arguments: Map
     ``arguments`` holds ``table``, ``id`` and ``time`` as they were given.
     """
     record = with_variables(record, data, design)
-    keys = table_keys(arguments.get("table"), "the table")
+    keys = listed_keys(arguments.get("table"), "the table")[data.main_position]
     columns = {} if data.times is None else data.columns
     encoded = design.encode({name: known_levels(design, name, values) for name, values in columns.items()})
     steady = {name: usual for name, values in encoded.items() if (usual := steady_values(values)) is not None}
@@ -34,6 +34,9 @@ def with_reading(record: Record, data: ModelData, design: Design, arguments: Map
         "time": np.atleast_1d(arguments.get("time") or []).tolist(),
         "keys": {name: getattr(keys, name) for name in (*ANY_TABLE_KEYS, *FILE_KEYS)},
         "suffix": suffix_of(keys.path),
+        "lists_cases": keys.count is not None,
+        "dated": data.dated,
+        "totals": [list(label) for label in data.totals],
         "steady": list(steady),
     }
     arrays = {"steady": np.column_stack(list(steady.values()))} if steady else {}

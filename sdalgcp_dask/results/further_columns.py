@@ -9,12 +9,14 @@ import xarray as xr
 
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.language import parse_formula
-from sdalgcp_dask.inputs.codes import without_codes
+from sdalgcp_dask.inputs.codes import decoded
+from sdalgcp_dask.inputs.further_tables import Keys
 from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.joining import join
 from sdalgcp_dask.inputs.numbers import read_variable
 from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.vectors import read_vector
+from sdalgcp_dask.results.baselines import strata_of
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.store.labels import as_labels
 
@@ -38,7 +40,9 @@ def _read(fit: FitData, arguments: Mapping[str, Any], name: str, advice: str = "
     strata = tuple(fit.study.options.strata)
     names = [str(parse_formula(fit.facts["formula"]).response), name]
     vector = read_vector(arguments["regions"], "the regions", {*names, *filter(None, [id]), *time, *strata})
-    joined = join(vector, arguments.get("table"), id, time, names, (), notes, strata)
+    joined = join(vector, arguments.get("table"), Keys(id, time, strata, names), notes)
+    if fit.times is not None and len(fit.times) != joined.shape[1]:  # absent= filled the times that have no row.
+        joined = join(vector, arguments.get("table"), Keys(id, time, strata, names), notes, fills_absent=True)
     same_times = fit.times is None or (joined.times is not None and np.array_equal(joined.times, fit.times))
     if not same_times or list(map(id_text, joined.regions.ids)) != _ids(fit):
         raise InputError(f"The regions or times of the table have changed since the fit, so {name!r} cannot be read.")
@@ -48,10 +52,15 @@ def _read(fit: FitData, arguments: Mapping[str, Any], name: str, advice: str = "
         raise InputError(f"{name!r} is no column of the table or the polygons.{advice or suggestion(name, known)}")
     values = read_variable(source.table, name, False)
     if values.dtype != object:
-        values = without_codes(values, f"The column {name!r} of {source.table.what}", notes)
-    if source.stratum is None:
+        values = decoded(values, source.table, name, notes)
+    if not source.by_stratum:
         return source.spread(values, joined.shape)[..., None]
-    return _shared_if_equal(source.spread(values, (*joined.shape, len(joined.strata))))
+    # The fit may have left strata out, or have added some that have no row.
+    places = {label: place for place, label in enumerate(joined.strata)}
+    fitted = np.array([places.get(tuple(label), -1) for label in strata_of(fit, "A column by stratum")[1]])
+    by_stratum = source.spread(values, (*joined.shape, len(places)))[..., fitted]
+    by_stratum[..., fitted < 0] = np.nan
+    return _shared_if_equal(by_stratum)
 
 
 def _shared_if_equal(values: np.ndarray) -> np.ndarray:

@@ -16,18 +16,19 @@ from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.groups import UNSEEN
 from sdalgcp_dask.formula.language import Formula
-from sdalgcp_dask.inputs.codes import without_codes
+from sdalgcp_dask.inputs.codes import decoded
 from sdalgcp_dask.inputs.flags import without_flags
+from sdalgcp_dask.inputs.further_tables import FurtherTable, Keys, open_tables
 from sdalgcp_dask.inputs.ids import id_text
-from sdalgcp_dask.inputs.joining import Source
 from sdalgcp_dask.inputs.numbers import distinct_cells, parse_numbers, read_numbers, read_variable
-from sdalgcp_dask.inputs.periods import find_periods
+from sdalgcp_dask.inputs.periods import WEEKDAYS, Times, find_periods
+from sdalgcp_dask.inputs.row_sources import Lookup, Source
 from sdalgcp_dask.inputs.strata import label_text, read_strata, rows_of_single_strata
-from sdalgcp_dask.inputs.table_keys import TableKeys, table_keys
+from sdalgcp_dask.inputs.table_keys import TableKeys
 from sdalgcp_dask.inputs.table_rows import read_region_rows
 from sdalgcp_dask.inputs.tables import Table, looks_numeric
 from sdalgcp_dask.inputs.time_parts import check_time
-from sdalgcp_dask.inputs.times import read_times, time_label
+from sdalgcp_dask.inputs.times import read_periods, time_label
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.kept_variables import kept_variables
 from sdalgcp_dask.model.reading import ANY_TABLE_KEYS, FILE_KEYS, suffix_of
@@ -81,7 +82,6 @@ def read_later_table(
         )
     if id is not None and not isinstance(id, str):
         raise InputError(f"id must be the name of a column, not {id!r}.")
-    keys = _inherited_keys(source, reading, id)
     response = str(formula.response)
     design = fit.study.design
     used = [name for name in formula.variables if name in design.variables_of() and name not in design.layers]
@@ -92,7 +92,13 @@ def read_later_table(
     current = current[current >= 0]
     ended = np.unique(ids[~pd.Index(ids).isin(ids[current])])
     listed = pd.Index(np.concatenate([ids[current], ended]))
-    table, owner = read_region_rows(keys, listed, id or reading["id"], time, [response, *names], (), notes, strata)
+    keys = Keys(id or reading["id"], time, strata, [response, *names], (), formula.offset_variables)
+    main, *others = open_tables(source, keys, notes).values()
+    further = [FurtherTable.read(each, listed, keys, notes) for each in others]
+    main = _inherited_keys(main, source, reading, id)
+    table, owner = read_region_rows(main, listed, keys.id, time, keys.variables, (), notes, strata)
+    for each in further if table.lists_cases else ():
+        table = each.with_its_bands(table)
     if (gone := owner >= len(current)).any():
         raise InputError(
             f"{table.what} has ids that had ended by the fit's last time: {first_few(listed[owner[gone]].unique())}. "
@@ -105,35 +111,47 @@ def read_later_table(
         )
     table, kept, stratum, count = _new_strata(fit, table, notes)
     owner = owner[kept]
-    times, when = _new_times(fit.times, table, time, notes)
+    periods, when = _new_times(fit.times, table, time, reading.get("dated"), notes)
+    times = periods.values
     _require_last_boundaries(fit, times)
     shape = len(ids), len(times), count
     size = prod(shape) * (_SITE_BYTES + _COLUMN_BYTES * len(design.names))
     require_memory(size, f"A forecast of {len(times):,} times", "Ask for fewer at once.")
     rows = Source(table, current[owner], when, stratum)
+    if table.lists_cases:
+        rows = rows.counted(response, [name for name in names if time != (name,)])
+        table = rows.table
     positions = _positions(times, fit.times)
     counts = parse_numbers(table, response)[0] if response in table else np.full(len(owner), np.nan)
     counts = rows.spread(np.where(counts >= 0, counts, np.nan), shape)
-    later = LaterTable(table.what, ids, times, positions, rows.covers(shape), {}, counts)
-    cells = np.ravel_multi_index((rows.region, when, stratum), shape)
-    if (repeated := np.bincount(cells, minlength=counts.size) > 1).any():
+    has_cell = rows.covers(shape)
+    if table.lists_cases:
+        counts[current] = np.nan_to_num(counts[current])
+        has_cell[current] = True
+    later = LaterTable(table.what, ids, times, positions, has_cell, {}, counts)
+    if (repeated := pd.Index(rows.cells).duplicated()).any():
         raise InputError(
             f"{table.what} has more than one row for a region{', stratum' if strata else ''} and time, in "
-            f"{later.named(repeated.reshape(shape))}. "
+            f"{later.named(rows.take(np.flatnonzero(repeated)).covers(shape))}. "
             'To keep one group of rows, give {"path": ..., "where": {column: value}}.'
         )
     steady = _steady_variables(fit)
+    labels = strata_of(fit, "A forecast by stratum")[1] if strata else ()
+    owners = listed.get_indexer(pd.Index(ids))
+    sources: list[Source | Lookup] = [rows, *(each.lookup(owners, periods, labels, None, notes) for each in further)]
     for name in names:
+        homes = [each for each in sources if name in each.table]
+        if len(homes) > 1 and name not in (*time, *strata):
+            raise InputError(f"{name!r} is a column of both {homes[0].table.what} and {homes[1].table.what}. Drop one.")
         if time == (name,):
             later.values[name] = np.broadcast_to(positions[:, None], shape)
-        elif name in table and not (name in strata and name in steady):
-            given = rows.spread(_read_column(table, name, formula, design, notes), shape)
-            later.values[name] = np.where(later.has_cell, given, steady.get(name, np.nan))
+        elif homes and not (name in strata and name in steady):
+            given = homes[0].spread(_read_column(homes[0].table, name, formula, design, notes), shape)
+            is_given = homes[0].covers(shape) if isinstance(homes[0], Source) else has_cell | ~np.isnan(given)
+            later.values[name] = np.where(is_given, given, steady.get(name, np.nan))
         elif name in steady:
             later.values[name] = np.broadcast_to(steady[name], shape)
-    for name in table.doubts.keys() & names:
-        notes.add(table.doubts[name])
-    if lacking := len(current) * len(times) * count - len(owner):
+    if lacking := len(current) * len(times) * count - int(has_cell.sum()):
         notes.add(
             f"{lacking:,} {'strata of ' if strata else ''}region-times have no row in {table.what}. They are forecast "
             "from what carries over, and are NaN where that is not enough."
@@ -162,13 +180,16 @@ def _new_strata(fit: FitData, table: Table, notes: Notes) -> tuple[Table, Ints, 
         )
     table, rows = rows_of_single_strata(table, names, notes)
     given, stratum = read_strata(table, names)
-    places = {tuple(map(str, label)): place for place, label in enumerate(labels)}
+    places = {tuple(map(str, label)): -1 for label in fit.facts["reading"].get("totals", ())}
+    places |= {tuple(map(str, label)): place for place, label in enumerate(labels)}
     if unseen := [label_text(label) for label in given if tuple(map(str, label)) not in places]:
         raise InputError(
             f"{table.what} has the stratum {first_few(map(repr, unseen))}, which the fit has not seen. Its strata are "
             f"{first_few(map(label_text, labels), 12)}."
         )
-    return table, rows, np.array([places[tuple(map(str, label))] for label in given])[stratum], len(labels)
+    stratum = np.array([places[tuple(map(str, label))] for label in given])[stratum]
+    kept = np.flatnonzero(stratum >= 0)
+    return table.take(kept), rows[kept], stratum[kept], len(labels)
 
 
 def _require_last_boundaries(fit: FitData, times: np.ndarray) -> None:
@@ -181,10 +202,14 @@ def _require_last_boundaries(fit: FitData, times: np.ndarray) -> None:
         )
 
 
-def _inherited_keys(source: Any, reading: Mapping[str, Any], id: str | None) -> TableKeys:
+def _inherited_keys(keys: TableKeys, source: Any, reading: Mapping[str, Any], id: str | None) -> TableKeys:
     """The keys that pick rows or sheets belong to the fit's own file, and are not inherited."""
-    keys = table_keys(source, "the table")
-    stated = source.keys() if isinstance(source, Mapping) and not isinstance(source, xr.Dataset) else set()
+    stated = {
+        name for name, value in vars(keys).items() if name in ANY_TABLE_KEYS and value != getattr(TableKeys, name)
+    }
+    stated |= source.keys() if isinstance(source, Mapping) and not isinstance(source, xr.Dataset) else set()
+    if reading.get("lists_cases") and keys.count is None:
+        stated.add("time_format")  # which may have grouped the days of cases into periods
     is_alike = suffix_of(keys.path) is not None and suffix_of(keys.path) == reading["suffix"]
     names = {*ANY_TABLE_KEYS, *(FILE_KEYS if is_alike else ())} - stated
     inherited = {name: value for name, value in reading["keys"].items() if name in names}
@@ -216,19 +241,31 @@ def _read_column(table: Table, name: str, formula: Formula, design: Design, note
     values = read_variable(table, name, is_categorical)
     if values.dtype == object:
         values = read_numbers(table, name)
-    return values if is_categorical else without_codes(values, where, notes)
+    return values if is_categorical else decoded(values, table, name, notes)
 
 
 def _positions(times: np.ndarray, fitted: np.ndarray) -> Floats:
     return (times - fitted[0]) / np.timedelta64(1, "D") if fitted.dtype.kind == "M" else times.astype(float)
 
 
-def _new_times(fitted: np.ndarray, table: Table, names: tuple[str, ...], notes: Notes) -> tuple[np.ndarray, Ints]:
+def _new_times(
+    fitted: np.ndarray, table: Table, names: tuple[str, ...], dated: str | None, notes: Notes
+) -> tuple[Times, Ints]:
     """The distinct times in order, and each row's position among them."""
     if table.time_format is None and len(names) == 1:
         texts = [id_text(cell) for cell in distinct_cells(table, names[0])[1]]
         table = replace(table, time_format=_format_like(fitted, texts))
-    each = read_times(table, names, notes)
+    is_weekly = fitted.dtype.kind == "M" and _period_of(fitted) == "week"
+    if is_weekly and (table.time_format == "week" or (table.time_format is None and len(names) == 2)):
+        calendars = {weekday: name for name, weekday in WEEKDAYS.items()}
+        table = replace(table, time_format=calendars.get(pd.Timestamp(fitted[0]).weekday(), "week"))
+    periods = read_periods(table, names, notes)
+    if len({dated, periods.dated} - {None}) > 1:
+        raise InputError(
+            f"The fit's dates are each at the {dated} of a period, but those of {table.what} at the {periods.dated}. "
+            "Date them as the fit's table did."
+        )
+    each = periods.values
     times = np.sort(pd.unique(each))
     limits.require_at_most(len(times), limits.TIMES, "times", "Forecast fewer at once.")
     shown = first_few(map(time_label, times), 3)
@@ -248,9 +285,9 @@ def _new_times(fitted: np.ndarray, table: Table, names: tuple[str, ...], notes: 
     lead = max(new[0] - known[-1], known[0] - new[-1])
     if len(known) > 1 and lead > _FAR * np.diff(known).max():
         notes.add(f"The new times, {shown}, lie far from the fit's, which run {span}. Check that they were read right.")
-    elif fitted.dtype.kind == "M" and _period_of(fitted) == "week" and (new % 7).any():
+    elif is_weekly and (new % 7).any():
         notes.add(f"The new times, {shown}, do not all fall on the weekday of the fit's, which run {span}.")
-    return times, np.searchsorted(times, each)
+    return Times(times, dated), np.searchsorted(times, each)
 
 
 def _format_like(fitted: np.ndarray, texts: list[str]) -> str | None:

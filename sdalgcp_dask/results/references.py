@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.errors import InputError, Notes, number
+from sdalgcp_dask.errors import InputError, number
 from sdalgcp_dask.inputs.stratum_values import ByStratum, check_by_stratum, match_strata
 from sdalgcp_dask.prediction.stratum_rates import count_distribution, mixed_rates, stratum_totals
 from sdalgcp_dask.results.baselines import strata_of
@@ -118,9 +118,10 @@ def _offset_as_expected(fit: FitData) -> Reference:
         )
     overall = fit.estimate.overall_rate
     if not 1 / _PLAUSIBLE_RATIO < overall < _PLAUSIBLE_RATIO:
-        Notes().add(
+        raise InputError(
             f"reference='expected' takes the offset for expected counts, but the cases come to {number(overall)} times "
-            "its total. If the offset is a population, give the reference rate as a number."
+            "its total. If the offset is a population, give the reference rate as a number. To take it for expected "
+            "counts all the same, give reference=1.0."
         )
     return Reference(1.0, "the expected counts of the offset")
 

@@ -43,14 +43,17 @@ class Standardisation:
     estimate: Estimate
     weights: Floats  # (S,), which sum to 1
     description: str
+    columns: tuple[str, ...]  # that the rates are standardised for
     pooled: Floats  # (S,): the shares of all exposure, which serve a site that has nobody
     bounds: Floats  # (S,): the upper bounds of the baselines with no cases
 
     @classmethod
     def of(cls, fit: FitData, standard: Standard) -> "Standardisation":
-        weights, description = read_standard(standard, *strata_of(fit, "standard="))
+        names, labels = strata_of(fit, "standard=")
         exposure = np.exp(fit.study.data.shared()["stratum_log_exposure"]).sum(axis=(0, 1))
-        return cls(fit.estimate, weights, description, exposure / exposure.sum(), empty_bounds(fit.estimate))
+        read = read_standard(standard, names, labels, exposure)
+        pooled = exposure / exposure.sum()
+        return cls(fit.estimate, read.weights, read.description, read.columns, pooled, empty_bounds(fit.estimate))
 
     @property
     def _is_binomial(self) -> bool:
@@ -130,9 +133,10 @@ class Standardisation:
         return np.sqrt(squares)
 
     def stated_in(self, dataset: xr.Dataset) -> xr.Dataset:
+        stated = {"standard": self.description, "standardised_for": ", ".join(self.columns)}
         for suffix in SUFFIXES:
-            dataset["standardised_rate" + suffix].attrs["standard"] = self.description
-        return dataset.assign_attrs(standard=self.description)
+            dataset["standardised_rate" + suffix].attrs.update(stated)
+        return dataset.assign_attrs(stated)
 
 
 def _moments(values: Floats) -> tuple[Floats, Floats]:

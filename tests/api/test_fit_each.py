@@ -128,11 +128,14 @@ def test_a_column_of_a_values_rows_is_not_taken_for_values_by_id(has_table):
     np.testing.assert_array_equal(folds, folds["region"] // 13)
 
 
-def test_times_that_a_rare_value_lacks_are_named_if_absent_rows_are_zero():
+def test_times_that_a_rare_value_lacks_are_filled_if_absent_rows_are_zero():
     common = panel(REGIONS, (2001, 2002, 2003))
     table = pd.concat([common.assign(cancer="common"), common[common["year"] > 2001].assign(cancer="rare")])
-    with pytest.warns(sda.FitWarning, match="cancer = 'rare': There is no row at all for 2001, so"):
-        each(table, time="year", absent="zero", spatial=False)
+    with pytest.warns(sda.FitWarning, match="cancer = 'rare': 1 times have no row at all in the table: 2001"):
+        rare = sda.fit_each(
+            "cancer", "cases ~ 1", REGIONS[["id", "geometry"]], table, "id", "year", absent="zero", spatial=False
+        )["rare"]
+    assert rare.predict()["observed"].sel(time=2001).max() == 0
 
 
 def test_optimisers_that_are_short_of_memory_spread_to_workers_that_join_later(monkeypatch):

@@ -1,6 +1,5 @@
 """Numbers and times, written in every usual way and read back."""
 
-import re
 from datetime import date
 
 import numpy as np
@@ -115,8 +114,9 @@ def test_a_flag_on_a_time_is_named():
 
 
 def test_a_zone_that_moves_the_times_is_named():
-    found, warned = times_and_warnings(["2020-01-01T00:00+09:00"])
-    assert found[0] == np.datetime64("2019-12-31T15:00")
+    assert times_and_warnings(["2020-01-01T00:00+09:00"]) == (np.datetime64("2020-01-01"), "")
+    found, warned = times_and_warnings(["2020-01-01T03:00+09:00"])
+    assert found[0] == np.datetime64("2019-12-31T18:00")
     assert "UTC" in warned
     assert not times_and_warnings([pd.Timestamp("2020-01-01", tz="UTC")])[1]
 
@@ -135,9 +135,12 @@ def test_financial_years_are_evenly_spaced(first, style):
     assert list(times_and_warnings(cells, time_format="financial_year")[0]) == list(years)
 
 
-@pytest.mark.parametrize("cells", [["200607", "200708"], ["2006-07", "2007-08"], ["2006/07"], [202301, 202302, 202401]])
-def test_two_readings_are_named(cells):
-    assert re.search("ambiguous.*time_format", times_and_warnings(cells)[1])
+@pytest.mark.parametrize(
+    "cells", [["200607", "200708"], ["2006-07", "2007-08"], ["2006/07"], [202301, 202302, 202401], [202401, 202402]]
+)
+def test_two_readings_are_refused(cells):
+    with pytest.raises(sda.InputError, match=r"ambiguous.*time_format"):
+        times_and_warnings(cells)
     assert not times_and_warnings(cells, time_format="month")[1]
 
 

@@ -1,13 +1,27 @@
 """Marks, flags, absent rows, codes and offsets."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from published import CLEAN, POLYGONS, SERIES, assert_reads_as, assert_same_arrays, read, said, with_cells
+from published import (
+    CLEAN,
+    POLYGONS,
+    SERIES,
+    as_is,
+    assert_reads_as,
+    assert_same_arrays,
+    read,
+    refusal,
+    said,
+    with_cells,
+)
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.inputs.exposure import with_exposure
 
 NAN = np.nan
+MANY = CLEAN[["id", "pop"]].merge(pd.DataFrame({"when": range(1990, 2020)}), how="cross")
+MANY["cases"] = np.random.default_rng(0).poisson(MANY["pop"] / 500)
 
 
 def first_counts(request, count=1):
@@ -50,7 +64,7 @@ def test_each_mark_has_its_own_meaning():
     np.testing.assert_array_equal(first_counts(read(table, suppressed=meanings), 7), expected)
     assert first_counts(read(with_cells("cases", -1.0), suppressed={"-1": (1, 4)})) == [(1, 4)]
     two = with_cells("cases", "c", ":")
-    assert "2 marks, 'c', ':', which are all read as 1 to 4" in said(read(two, suppressed=(1, 4)))
+    assert "the mark ':' may mean 'not available'" in refusal(two, suppressed=(1, 4))
     for suppressed, message in [({"c": (1, 4)}, "':'.*does not say"), ({"c": "few"}, "'c' must stand for")]:
         with pytest.raises(sda.InputError, match=message):
             read(two, suppressed=suppressed)
@@ -67,8 +81,44 @@ def test_absent_rows_stand_for_what_is_said(absent, most, cell):
     assert len(listed) < len(full)
     for table in (listed, listed.set_index(["id", "when"]).to_xarray()):
         assert_same_arrays(read(table, regions, time="when", absent=absent).data, expected.data)
-    assert "absent=" in said(read(listed, regions, time="when"))
-    assert "skip after 2011" in said(read(listed[listed["when"] != 2012], regions, time="when", absent=absent))
+    gapped = listed[listed["when"] != 2012]
+    if absent == "zero":
+        assert 'give absent="zero"' in refusal(listed, regions, time="when")
+        assert "no row at all in the table: 2012" in refusal(gapped, regions, time="when", absent=absent)
+    else:
+        assert read(gapped, regions, time="when", absent=absent).data.high[:, 2].tolist() == [most] * 12
+    assert len(read(as_is(gapped, "when"), regions, time="when", absent=absent).data.times) == 3
+    assert np.isnan(read(listed, regions, time="when", absent="missing").data.low).sum() == len(full) - len(listed)
+
+
+def test_rows_that_an_agency_leaves_out_are_not_taken_for_missing():
+    table = MANY[MANY["cases"] >= 10]
+    assert "give absent=(0, 9)" in refusal(table, formula="cases ~ 1", time="when")
+    assert "have no row" in said(read(MANY.sample(frac=0.7, random_state=0), formula="cases ~ 1", time="when"))
+
+
+@pytest.mark.parametrize(("bound", "most"), [("<5", 4), ("<10", 9), ("3 or fewer", 3), ("<1", 0)])
+def test_a_bound_beside_printed_zeros_starts_at_one(bound, most):
+    assert first_counts(read(with_cells("cases", bound, 0))) == [(min(1, most), most)]
+    assert first_counts(read(with_cells("cases", bound, "-"), suppressed={"-": 0})) == [(min(1, most), most)]
+    assert first_counts(read(with_cells("cases", bound, 0), suppressed=(0, 4))) == [(0, most)]
+
+
+@pytest.mark.parametrize("blank", [None, "NA"])
+def test_empty_cells_that_stand_for_small_counts_are_not_dropped(blank):
+    counts = (MANY["cases"] // 3).astype(object)
+    options = {"formula": "cases ~ 1", "time": "when"}
+    hidden = MANY.assign(cases=counts.mask(counts.between(1, 4), blank))
+    assert_reads_as(hidden, MANY.assign(cases=counts.mask(counts.between(1, 4), "*")), suppressed=(1, 4), **options)
+    assert "suppressed={'': (1, 4)}" in refusal(hidden, **options)
+    assert np.isnan(read(hidden, suppressed={"": "missing"}, **options).data.low).any()
+    assert "suppressed={'': 0}" in refusal(MANY.assign(cases=counts.mask(counts == 0, blank)), **options)
+    assert np.isnan(
+        read(MANY.assign(cases=counts.mask(MANY.index % 7 == 0)), suppressed=(1, 4), **options).data.low
+    ).any()
+    assert "are empty" in refusal(
+        with_cells("cases", None, table=CLEAN.assign(cases=range(500, 512))), suppressed=(1, 4)
+    )
 
 
 def test_absent_is_refused_where_it_cannot_be_honoured():
@@ -87,10 +137,23 @@ def test_a_code_for_no_value_is_never_fitted(column, code):
         read(with_cells(column, code))
 
 
-def test_a_number_that_may_be_a_code_is_fitted_with_a_warning():
-    assert "holds 9999 in 1 rows" in said(read(with_cells("x", 9999)))
-    assert "holds -99 in 1 rows" in said(read(with_cells("x", -99)))
-    assert "hold 9999 in 1 rows" in said(read(with_cells("cases", 9999)))
+@pytest.mark.parametrize(("column", "code"), [("x", 9999), ("x", -99), ("cases", 9999), ("pop", 9999999)])
+def test_a_number_that_may_be_a_code_is_refused_unless_it_is_meant(column, code):
+    table = with_cells(column, code)
+    assert f"{code} in 1 rows" in refusal(table)
+    data = read(as_is(table, column)).data
+    assert code in data.columns.get(column, data.low)
+    assert read(None, as_is(POLYGONS.merge(table), column)).data.low.shape == (12, 1)
+
+
+def test_a_code_within_the_range_of_a_column_shows_by_repeating():
+    table = MANY.assign(x=np.random.default_rng(0).gamma(1, 8000, len(MANY)))
+    for code in (9999, -1):
+        assert f"{code} in 3 rows" in refusal(with_cells("x", *[code] * 3, table=table), time="when")
+    assert not said(read(with_cells("x", 9999, table=table), time="when"))
+
+
+def test_numbers_among_their_like_are_no_codes():
     assert not said(read(with_cells("pop", 9999)))
     assert not said(read(with_cells("x", -999, -2500, 1800)))
 
@@ -99,10 +162,21 @@ def test_a_number_that_may_be_a_code_is_fitted_with_a_warning():
     ("offset", "advice"),
     [("E", "offset(log(E))"), ("I(pop / 100)", "offset(log(I(pop / 100)))"), ("log10(pop)", "natural logarithm")],
 )
-def test_an_offset_that_is_no_logarithm_is_named(offset, advice):
+def test_an_offset_that_is_no_logarithm_is_refused(offset, advice):
     request = read(CLEAN.assign(E=CLEAN["pop"] / 500), formula=f"cases ~ offset({offset})")
-    with_exposure(request.data, request.notes)
-    assert advice in said(request)
+    with pytest.raises(sda.InputError) as caught:
+        with_exposure(request.data, request.notes)
+    assert advice in str(caught.value)
+
+
+def test_an_offset_may_be_said_to_be_a_logarithm():
+    request = read(CLEAN.assign(E=CLEAN["pop"] / 500), formula="cases ~ offset(log(exp(E)))")
+    np.testing.assert_allclose(with_exposure(request.data, request.notes)[1], request.data.columns["E"])
+
+
+@pytest.mark.parametrize("left", ["cbind(cases, pop - cases)", "cases | trials(pop)", "cases / pop"])
+def test_other_programs_binomial_responses_are_told_of_trials(left):
+    assert "trials=" in refusal(CLEAN, formula=f"{left} ~ x")
 
 
 def test_a_column_of_logarithms_is_quiet_and_one_of_people_is_refused():

@@ -77,7 +77,7 @@ def test_repeated_nested_and_overlapping_polygons_are_fitted_by_both_engines():
         id=["a", "b", "c"],
         geometry=[REGIONS.geometry[0], REGIONS.centroid[9].buffer(200), REGIONS.geometry[20].buffer(600)],
     )
-    regions = pd.concat([REGIONS, extra])
+    regions = {"path": pd.concat([REGIONS, extra]), "as_is": ["geometry"]}
     dense, sparse = (
         sda.fit(FORMULA, regions, id="id", control=sda.Control(engine=each, points_per_region=16))
         for each in ("dense", "sparse")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import shapely
 import xarray as xr
-from published import CLEAN, POLYGONS, SERIES, assert_reads_as, read, said, with_cells
+from published import CLEAN, POLYGONS, SERIES, as_is, assert_reads_as, read, refusal, said, with_cells
 
 import sdalgcp_dask as sda
 
@@ -43,12 +43,19 @@ def test_a_region_with_no_polygon_is_no_total_or_note(row, tmp_path):
         read(path, formula="cases ~ 1", suppressed=(1, 4))
 
 
-def test_a_total_that_has_a_polygon_is_named():
+def test_a_total_that_has_a_polygon_is_refused():
     regions = POLYGONS.copy()
     regions.loc[12] = {"id": "UK", "geometry": shapely.union_all(POLYGONS.geometry)}
     total = pd.DataFrame({"id": ["UK"], "x": 0, "pop": 60_000, "cases": CLEAN["cases"].sum()})
-    assert "UK are the sums" in said(read(pd.concat([CLEAN, total]), regions))
-    assert not said(read(pd.concat([CLEAN, total.assign(cases=total["cases"] + 1)]), regions))
+    table = pd.concat([CLEAN, total])
+    assert "UK are the sums" in refusal(table, regions)
+    assert "UK are the sums" in refusal(with_cells("cases", "<20", table=table), regions)
+    assert not said(read(table, as_is(regions, "geometry")))
+    assert not said(read(pd.concat([CLEAN, total.assign(cases=total["cases"] // 2)]), regions))
+    regions.loc[12] = {"id": "South", "geometry": shapely.union_all(POLYGONS.geometry[:4])}
+    assert "South are the sums" in refusal(
+        pd.concat([CLEAN, total.assign(id="South", cases=CLEAN["cases"][:4].sum())]), regions
+    )
 
 
 def test_a_notes_column_needs_no_name_but_a_row_that_slid_is_refused(tmp_path):
@@ -105,21 +112,33 @@ def test_flags_on_other_columns_are_named_and_categories_keep_their_letters(tmp_
     assert set(request.data.columns["x"].flat) == {"1a", "1b", "2"}
 
 
-def test_three_decimals_in_every_value_are_named(tmp_path):
+def test_three_decimals_in_every_value_are_refused_outside_csv(tmp_path):
     table = CLEAN.assign(pop=[f"{pop / 1000:.3f}" for pop in CLEAN["pop"]], x=1)
-    assert "'decimal'" in said(read(saved(table, tmp_path, sep="\t")))
+    assert "'decimal'" in refusal(saved(table, tmp_path, sep="\t"))
     assert not said(read(saved(table, tmp_path)))
 
 
-def test_codes_beside_each_other_or_among_categories_are_named():
-    assert "9998, 9999" in said(read(with_cells("x", 9999, 9998)))
-    assert "':', '-9999'" in said(read(CLEAN.assign(x=[":", "-9999", *["urban", "rural"] * 5])))
+def test_codes_beside_each_other_or_among_categories_are_refused():
+    assert "9998, 9999" in refusal(with_cells("x", 9999, 9998))
+    assert "':', '-9999'" in refusal(CLEAN.assign(x=[":", "-9999", *["urban", "rural"] * 5]))
     assert not said(read(CLEAN.assign(x=np.geomspace(1e15, 1e22, 12))))
 
 
-@pytest.mark.parametrize(("cells", "is_named"), [(["[z]"], True), (["<5", ":"], True), (["*"], False)])
-def test_a_mark_that_may_not_mean_suppressed_is_named(cells, is_named):
-    assert (f"the mark {cells[-1]!r}" in said(read(with_cells("cases", *cells), suppressed=(1, 4)))) == is_named
+@pytest.mark.parametrize("cells", [["[z]"], ["<5", ":"]])
+def test_a_mark_that_may_not_mean_suppressed_needs_its_own_meaning(cells):
+    assert f"the mark {cells[-1]!r}" in refusal(with_cells("cases", *cells), suppressed=(1, 4))
+    assert not said(read(with_cells("cases", *cells), suppressed={cells[-1]: (1, 4)}))
+
+
+def test_na_is_a_category_among_codes_and_missing_among_words(tmp_path):
+    codes = CLEAN.assign(x=["NA", "EU", "AF"] * 4)
+    assert_reads_as(saved(codes, tmp_path), codes)
+    assert "NA" in read(codes).data.columns["x"]
+    words = saved(CLEAN.assign(x=["NA", "urban", "rural"] * 4), tmp_path)
+    assert "If NA is a category" in refusal(words)
+    assert "NA" in read(as_is(words, "x")).data.columns["x"]
+    groups = pd.concat([CLEAN.assign(born="NA"), CLEAN.assign(born="EU", pop=CLEAN["pop"] + 1, cases=2)])
+    assert read(saved(groups, tmp_path), strata="born").data.strata.labels == (("EU",), ("NA",))
 
 
 def test_fills_that_absent_makes_zero_are_named():
@@ -128,8 +147,9 @@ def test_fills_that_absent_makes_zero_are_named():
 
 
 def test_rows_that_where_may_lose_by_accident_are_named():
-    for first, words in [("p", "is 'p'"), (None, "merged cells")]:
-        assert words in said(read({"path": CLEAN.assign(sex=[first, *"P" * 11]), "where": {"sex": "P"}}))
+    for sexes, words in [(["p", *"P" * 11], "is 'p'"), (["P", None, None] * 4, "merged cells")]:
+        assert words in refusal({"path": CLEAN.assign(sex=sexes), "where": {"sex": "P"}})
+    assert "merged cells" in said(read({"path": CLEAN.assign(sex=[None, *"P" * 11]), "where": {"sex": "P"}}))
     with pytest.raises(sda.InputError, match="merged cells"):
         read(SERIES.assign(id=SERIES["id"].mask(SERIES["id"].duplicated())), time="when")
 
@@ -139,7 +159,9 @@ def test_week_zero_starts_on_new_years_day(style, start):
     days = pd.Series(pd.date_range(start, periods=200))
     firsts = days.groupby(days.dt.strftime(style)).min()
     for keys in ({}, {"time_format": "week"}, {"time_format": style}):
-        np.testing.assert_array_equal(at_times(firsts.index, **keys).data.times, firsts)
+        np.testing.assert_array_equal(at_times(firsts.index, as_is="when", **keys).data.times, firsts)
+    with pytest.raises(sda.InputError, match="change their length"):
+        at_times(firsts.index)
 
 
 @pytest.mark.parametrize(
@@ -151,14 +173,15 @@ def test_week_zero_starts_on_new_years_day(style, start):
         (["9899", "9900", "0001", "0102"], "time_format"),
         ([191230, 200106, 200113], "%y%m%d"),
         ([51, 52, 1, 2], "name the year too"),
-        ([20191, 20192, 20201], "half years"),
         ([*MONTHS, 201913], "201913 for a year's total"),
         ([2018, 2019, 9999], "hold 9999"),
         ([2018, 2019, 0], "hold 0"),
     ],
 )
-def test_times_that_may_be_codes_are_named(times, words):
-    assert words in said(at_times(times))
+def test_times_that_may_be_codes_are_refused_until_they_are_settled(times, words):
+    with pytest.raises(sda.InputError, match=words):
+        at_times(times)
+    assert len(at_times(times, time_format="number", as_is=["when"]).data.times) == len(times)
 
 
 @pytest.mark.parametrize("times", [[1950, 2019, 2020], [0, 1, 2], range(90, 110), [19000, 19001, 19020], range(1, 13)])

@@ -90,16 +90,25 @@ def test_totals_over_strata_are_not_counted_twice():
     rows, notes = read(pd.concat([TABLE, totals.assign(age="All ages")]))
     assert key(rows) == key(read()[0])
     assert "'All ages'" in notes
-    assert "sums of all the others" in read(pd.concat([TABLE, totals.assign(age="999")]))[1]
+    for label in ("999", "T", "Zusammen"):
+        rows, notes = read(pd.concat([TABLE, totals.assign(age=label)]))
+        assert key(rows) == key(read()[0])
+        assert f"left out: 'age' is {label!r}" in notes
+    both = pd.concat([TABLE, totals.assign(age="T")])
+    hidden = both.assign(cases=both["cases"].astype(object).mask(both["cases"].between(1, 4), "<5"))
+    for table in (hidden, both.assign(cases=(both["cases"] / 3).round() * 3)):
+        assert read(table)[0].strata["stratum_low"].shape[2] == 6
+    assert read({"path": both, "as_is": ["age"]})[0].strata["stratum_low"].shape[2] == 8
     assert read(TABLE.replace({"sex": {"m": "All other"}}))[0].strata["stratum_low"].shape[2] == 6
 
 
-def test_slips_in_the_labels_are_named():
+def test_slips_in_the_labels_are_refused():
     def relabelled(text, rows):
         return TABLE.assign(sex=TABLE["sex"].mask(TABLE.index.isin(rows), text))
 
-    assert "'F', 'f'. Correct" in read(relabelled("F", [0, 2]))[1]
-    assert "'g'. Correct" in read(relabelled("g", [0]))[1]
+    for text, rows, shown in [("F", [0, 2], "'F', 'f'. Correct"), ("g", [0], "'g'. Correct")]:
+        with pytest.raises(InputError, match=shown):
+            read(relabelled(text, rows))
     for text in ("n/a", "#REF!"):
         with pytest.raises(InputError, match=r"'sex'.* missing"):
             read(relabelled(text, [0]))
@@ -118,8 +127,21 @@ def test_the_baselines_absorb_main_effects_but_not_interactions():
     np.testing.assert_array_equal(rows.strata["stratum_columns"][..., 0], rows.columns[..., 1:2] * ([0, 1] * 3))
 
 
-def test_a_total_population_as_the_offset_gets_a_warning():
-    assert "same in every stratum" in read(TABLE.drop(columns="pop"), regions=REGIONS.assign(pop=1000))[1]
+def test_a_total_that_is_repeated_in_every_stratum_is_refused():
+    with pytest.raises(InputError, match="same at every level of 'age'"):
+        read(TABLE.drop(columns="pop"), regions=REGIONS.assign(pop=1000))
+    for column in ("cases", "pop"):
+        for over in (["id"], ["id", "sex"]):
+            table = TABLE.assign(**{column: TABLE.groupby(over)[column].transform("sum")})
+            with pytest.raises(InputError, match=f"{column}.* the same at every level of 'age'"):
+                read(table)
+            assert not read({"path": table, "as_is": column})[1]
+
+
+def test_a_level_with_half_of_the_people_is_no_total():
+    people = TABLE["pop"].groupby([TABLE["id"], TABLE["sex"]]).transform("sum") * np.where(TABLE["age"] == "65+", 2, 1)
+    table = TABLE.assign(pop=people, cases=np.random.default_rng(0).poisson(people / 100))
+    assert read(table)[0].strata["stratum_low"].shape[2] == 6
 
 
 def test_a_suppressed_count_ends_at_its_trials():
@@ -174,18 +196,21 @@ def test_layers_that_the_model_cannot_honour_are_refused(changes, message):
         sda.fit(**SIMULATED.arguments | changes)
 
 
-def test_a_subtotal_of_ages_is_named_unless_it_stands_in_for_its_parts():
+def test_a_subtotal_of_ages_is_left_out_unless_it_stands_in_for_its_parts():
     young = TABLE["age"] != "65+"
     subtotal = TABLE[young].groupby(["id", "sex"], as_index=False)[["cases", "pop"]].sum().assign(age="0-64")
-    assert "include others, and each is fitted as a stratum: '0-64'" in read(pd.concat([TABLE, subtotal]))[1]
+    assert key(read(pd.concat([TABLE, subtotal]))[0]) == key(read()[0])
+    with pytest.raises(InputError, match=r"'0-64'.* includes others"):
+        read(pd.concat([TABLE[TABLE["age"] != "15-64"], subtotal]))
     regrouped = pd.concat([TABLE[~young | (TABLE["id"] < "0008")], subtotal[subtotal["id"] >= "0008"]])
-    assert "include others" not in read(regrouped)[1]
+    assert read(regrouped, absent="missing")[0].strata["stratum_low"].shape[2] == 8
 
 
 def test_strata_whose_baselines_run_off_are_named():
     young = TABLE["age"] == "Under 15"
     hidden = TABLE.assign(cases=TABLE["cases"].astype(str).where(~young, "<5"))
-    assert "fitted with no cases at all: Under 15 f, Under 15 m" in read(hidden)[1]
+    with pytest.raises(InputError, match="fitted with no cases at all: Under 15 f, Under 15 m"):
+        read(hidden.assign(cases=hidden["cases"].replace("0", "1")))
     assert "no cases at all" not in read(hidden, suppressed=(1, 4))[1]
     certain = TABLE.assign(cases=TABLE["cases"].where(~young, TABLE["pop"]))
     assert "in 2 strata: Under 15 f" in read(certain, "cases ~ x", family="binomial", trials="pop")[1]

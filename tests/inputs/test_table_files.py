@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from published import CLEAN, POLYGONS, SERIES, assert_reads_as, read, said
+from published import CLEAN, POLYGONS, SERIES, assert_reads_as, read, refusal, said
 
 import sdalgcp_dask as sda
 from sdalgcp_dask import machine
@@ -110,15 +110,14 @@ def test_a_table_of_points_loses_its_notes_alone(tmp_path):
     ("name", "content"),
     [
         ("t.csv.gz", gzip.compress(CSV.encode())),
-        ("t.csv", gzip.compress(CSV.encode())),
-        ("t.csv.bz2", bz2.compress(CSV.encode())),
+        ("t.csv.bz2", bz2.compress(CSV.encode(), 1)),
         ("t.csv.xz", lzma.compress(CSV.encode())),
         ("t.zip", zipped({"a/t.csv": CSV, "__MACOSX/a/._t.csv": "\0", "README.txt": "The cases by id.\nRead on."})),
         ("t.csv", CLEAN.assign(outline="1 2,\n" * 40_000).to_csv(index=False)),
         ("t.txt", CLEAN.to_string(index=False, float_format="%.4f")),
         ("t.csv", CSV.replace("\n", ",,,,\n").replace(",,,,", "", 1)),
     ],
-    ids=["gzip", "gzip unnamed", "bzip2", "xz", "zip", "long cells", "aligned", "empty cells beyond the header"],
+    ids=["gzip", "bzip2", "xz", "zip", "long cells", "aligned", "empty cells beyond the header"],
 )
 def test_text_in_any_container(name, content, tmp_path):
     assert_reads_as(written(tmp_path / name, content), CLEAN)
@@ -204,6 +203,11 @@ def test_keys_settle_what_is_ambiguous(tmp_path):
         ({"unmatched": "keep"}, "'refuse' or 'drop'"),
         ({"where": {"id": "nobody"}}, "has none. Its values are 'A00'"),
         ({"wide": "cases"}, "needs time="),
+        ({"dated": "end"}, "needs time="),
+        ({"dated": "middle"}, "'start' or 'end'"),
+        ({"count": "deaths"}, "must name the counts of the formula"),
+        ({"count": "cases"}, "has a column 'cases' already"),
+        ({"as_is": 3}, "list of columns"),
         ({"id": "code"}, "no column 'code'"),
     ],
 )
@@ -224,7 +228,7 @@ def test_repeated_rows_are_explained_and_where_keeps_a_group():
     chosen = {"path": table, "where": {"sex": "All", "when": ["2010", 2012.0]}}
     assert_reads_as(chosen, SERIES[SERIES["when"].isin([2010, 2012])], time="when")
     stacked = POLYGONS.merge(SERIES)
-    assert "36 rows of the regions repeat the polygon" in said(read(None, stacked, id=None))
+    assert "36 rows of the regions repeat the polygon" in refusal(None, stacked, id=None)
 
 
 @pytest.mark.parametrize("header", ["{}", "X{}", "cases_{}", "{} (p)", "{}r"])
@@ -268,11 +272,9 @@ def test_undecoded_counts_are_decoded(code, attrs, tmp_path):
 
 def test_positions_are_never_taken_for_ids():
     unlabelled = cube().drop_vars("id").rename(id="region")
-    assert "by position" in said(assert_reads_as(unlabelled, SERIES, time="when"))
-    assert not said(read(unlabelled, POLYGONS.assign(id=range(12)), time="when"))
-    from_one = read(unlabelled, POLYGONS.assign(id=range(1, 13)), time="when")
-    np.testing.assert_array_equal(from_one.data.low, read(SERIES, time="when").data.low)
-    for polygons in (POLYGONS.assign(id=range(11, -1, -1)), POLYGONS[:11]):
+    numbered = read(unlabelled, POLYGONS.assign(id=range(12)), time="when")
+    np.testing.assert_array_equal(numbered.data.low, read(SERIES, time="when").data.low)
+    for polygons in (POLYGONS, POLYGONS.assign(id=range(1, 13)), POLYGONS.assign(id=range(11, -1, -1)), POLYGONS[:11]):
         with pytest.raises(sda.InputError, match="has no coordinate"):
             read(unlabelled, polygons, time="when")
 

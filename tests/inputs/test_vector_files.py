@@ -78,16 +78,10 @@ def shapefile(tmp_path, names, encoding, declared=None):
 
 
 @pytest.mark.parametrize("declared", [None, 87])
-@pytest.mark.parametrize(("names", "encoding"), [(POLISH, "cp1250"), (RUSSIAN, "cp1251")])
-def test_a_code_page_that_is_not_declared_gets_a_warning_and_a_key(tmp_path, names, encoding, declared):
+@pytest.mark.parametrize(("names", "encoding"), [(POLISH, "cp1250"), (RUSSIAN, "cp1251"), (POLISH, "utf-8")])
+def test_a_code_page_that_is_not_declared_has_a_key(tmp_path, names, encoding, declared):
     path = shapefile(tmp_path, names, encoding, declared)
-    assert '"encoding"' in read(path, "place")[1]
     assert read({"path": path, "encoding": encoding}, "place")[:2] == (names, "")
-
-
-@pytest.mark.parametrize("declared", [None, 87])
-def test_utf8_that_is_not_declared_keeps_its_letters(tmp_path, declared):
-    assert read(shapefile(tmp_path, POLISH, "utf-8", declared), "place")[:2] == (POLISH, "")
 
 
 @pytest.mark.parametrize(
@@ -105,23 +99,28 @@ def test_geojson_in_a_code_page_is_refused_until_it_is_named(tmp_path):
     assert read({"path": path, "encoding": "cp1250"}, "place")[0] == POLISH
 
 
-def test_outlines_in_degrees_with_no_crs_get_a_warning_and_drawings_do_not():
+def test_outlines_in_degrees_with_no_crs_are_refused_and_drawings_are_not():
     places = shapely.multipoints(np.random.default_rng(0).random((20, 2)))
     cells = gpd.GeoSeries(shapely.voronoi_polygons(places).geoms).clip_by_rect(0, 0, 1, 1)
     for outlines in (lattice(3).to_crs(4326).geometry, cells.translate(-3.2, 54.1)):
-        assert "degrees of longitude" in read(outlines.set_crs(None, allow_override=True))[1]
+        bare = outlines.set_crs(None, allow_override=True)
+        with pytest.raises(sda.InputError, match="degrees of longitude"):
+            read(bare)
+        assert read({"path": bare, "crs": 4326})[2].space.crs.is_geographic
+        assert read({"path": bare, "as_is": ["geometry"]})[2].space.crs is None
     squares = sda.partition(shapely.box(0, 0, 3, 3), 3, 3).translate(-3.2, 54.1)
     for drawing in (cells, squares, squares.rotate(30, (0, 0)), lattice(3).set_crs(None, allow_override=True)):
         assert not read(drawing)[1]
 
 
-def test_topojson_gets_that_warning_until_it_has_a_crs(tmp_path):
+def test_topojson_is_refused_until_it_has_a_crs(tmp_path):
     arcs = [[[k, 50], [k + 1, 50], [k + 1, 51], [k, 51], [k, 50]] for k in range(3)]
     shapes = [{"type": "Polygon", "arcs": [[k]], "properties": {"code": k}} for k in range(3)]
     objects = {"areas": {"type": "GeometryCollection", "geometries": shapes}}
     path = tmp_path / "regions.json"
     path.write_text(json.dumps({"type": "Topology", "arcs": arcs, "objects": objects}))
-    assert "degrees of longitude" in read(path)[1]
+    with pytest.raises(sda.InputError, match="degrees of longitude"):
+        read(path)
     assert not read({"path": path, "crs": "EPSG:4326"})[1]
 
 

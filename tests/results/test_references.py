@@ -58,8 +58,8 @@ def test_a_reference_that_is_no_rate_is_refused(fit, reference):
         fit.predict(reference=reference)
 
 
-def test_a_population_taken_for_expected_counts_is_pointed_out(fit):
-    with pytest.warns(sda.FitWarning, match="If the offset is a population"):
+def test_a_population_taken_for_expected_counts_is_refused(fit):
+    with pytest.raises(sda.InputError, match="If the offset is a population"):
         fit.predict(reference="expected")
 
 

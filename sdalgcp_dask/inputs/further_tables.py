@@ -1,0 +1,260 @@
+"""The tables of a list beside that of the counts, such as one of people, joined on the keys that they share."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdalgcp_dask.arrays import Ints
+from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.inputs.age_bands import parse_band, parse_bands, parts_of
+from sdalgcp_dask.inputs.ids import find_ids
+from sdalgcp_dask.inputs.numbers import distinct_cells
+from sdalgcp_dask.inputs.periods import Times
+from sdalgcp_dask.inputs.row_sources import Lookup, Source, differing_columns
+from sdalgcp_dask.inputs.strata import Label, level_text, read_strata, rows_of_single_strata
+from sdalgcp_dask.inputs.table_keys import TableKeys, listed_keys
+from sdalgcp_dask.inputs.table_rows import id_column, read_region_rows, select_rows
+from sdalgcp_dask.inputs.tables import Table, open_table
+from sdalgcp_dask.inputs.time_parts import names_years
+from sdalgcp_dask.inputs.times import read_periods, time_label
+
+_YEAR_NAMES = ("year", "ano", "a\u00f1o", "ann\u00e9e", "annee", "anno", "jahr", "jaar")
+
+
+@dataclass(frozen=True)
+class Keys:
+    """The columns that a call names. The counts are the first of ``variables``; ``claimed`` have another source too."""
+
+    id: str | None
+    time: tuple[str, ...]
+    strata: tuple[str, ...]
+    variables: list[str]
+    claimed: Collection[str] = ()
+    exposures: Collection[str] = ()
+
+
+@dataclass(frozen=True)
+class FurtherTable:
+    """``owner`` is each row's position among the distinct ids, if the table has ids."""
+
+    table: Table
+    owner: Ints | None
+    keys: Keys
+
+    @classmethod
+    def read(cls, given: TableKeys, ids: pd.Index, keys: Keys, notes: Notes) -> "FurtherTable":
+        table = given.path
+        if given.count is not None:
+            raise InputError(f"'count' is for the table of the counts {keys.variables[0]!r}, not for {table.what}.")
+        owner = None
+        if given.id is not None or given.wide is not None or id_column(table, keys.id) in table:
+            # People who live off the map do no harm, and those who are missing from it are refused later.
+            table, owner = read_region_rows(
+                replace(given, unmatched="drop"),
+                ids,
+                keys.id,
+                keys.time,
+                keys.variables,
+                keys.claimed,
+                notes,
+                keys.strata,
+            )
+        else:
+            table = select_rows(table, np.arange(len(table.frame)), given.where, notes)[0]
+            table.require_even()
+        if not any(name in table for name in keys.variables if name not in (keys.id, *keys.time, *keys.strata)):
+            notes.add(f"The formula uses no column of {table.what}.")
+        table, kept = rows_of_single_strata(table, tuple(filter(table.__contains__, keys.strata)), notes)
+        return cls(table, None if owner is None else owner[kept], keys)
+
+    def levels(self, name: str) -> list[str]:
+        return [str(level) for (level,) in read_strata(self.table, (name,))[0]]
+
+    def with_its_bands(self, cases: Table) -> Table:
+        """A list of cases, with each age replaced by the narrowest band of this table that holds it."""
+        for name in (name for name in self.keys.strata if name in self.table and name in cases):
+            levels = self.levels(name)
+            bands = [(band, level) for level, band in zip(levels, parse_bands(levels), strict=True) if band]
+            bands.sort(key=lambda each: (each[0].stop - each[0].start, -each[0].start))
+            spelled = {level.casefold(): level for level in levels}
+            codes, cells = distinct_cells(cases, name)
+            found: list[Any] = []
+            for text in map(level_text, cells):
+                age = parse_band(text.partition(".")[0] if text.replace(".", "", 1).isdecimal() else text)
+                holders = (level for band, level in bands if age and (band == age or band.holds(age)))
+                found.append(text if text in levels else spelled.get(text.casefold()) or next(holders, text))
+            if found != list(map(level_text, cells)):
+                frame = cases.frame.assign(**{name: np.array([*found, None], object)[codes]})
+                cases = replace(cases, frame=frame).noting(f"{name!r}: grouped as in {self.table.what}")
+        return cases
+
+    def further_strata(self, labels: Sequence[Label]) -> list[Label]:
+        """Those that have people here, and no row among the counts."""
+        names = self.keys.strata
+        if not names or not all(name in self.table for name in names):
+            return []
+        meant = [self._meanings(name, labels) for name in names]
+        own = read_strata(self.table, names)[0]
+        found = (tuple(each.get(str(level), level) for each, level in zip(meant, label, strict=True)) for label in own)
+        return [label for label in dict.fromkeys(found) if label not in labels and None not in label]
+
+    def _meanings(self, name: str, labels: Sequence[Label]) -> dict[str, Any]:
+        """The counts' level that each of this table's is, or is a part of. None for a band that is not needed."""
+        theirs = list(dict.fromkeys(label[self.keys.strata.index(name)] for label in labels))
+        levels = self.levels(name)
+        bands = parse_bands(levels)
+        meant: dict[str, Any] = {}
+        for level, band in zip(theirs, parse_bands(theirs), strict=True):
+            same = [each for each in levels if each == str(level)]
+            same = same or [each for each in levels if each.casefold() == str(level).casefold()]
+            if not (parts := same or [levels[part] for part in (parts_of(band, bands) if band else [])]):
+                raise InputError(
+                    f"{self.table.what} has no rows whose {name!r} is {level!r}. It has {first_few(levels, 12)}."
+                )
+            meant |= dict.fromkeys(parts, level)
+        used = [band for level, band in zip(levels, bands, strict=True) if band and level in meant]
+        for level, band in zip(levels, bands, strict=True):
+            if band and any(band.start < other.stop and other.start < band.stop for other in used):
+                meant.setdefault(level, None)
+        return meant
+
+    def lookup(
+        self, owners: Ints, times: Times | None, labels: Sequence[Label], polygons: Source | None, notes: Notes
+    ) -> Lookup:
+        """``owners`` is each region's position among the distinct ids."""
+        table = self.table
+        axes = [self._by_region(owners, polygons), self._by_time(times, notes), self._by_stratum(labels)]
+        shared = [axis for axis in axes if axis is not None]
+        if not shared:
+            raise InputError(
+                f"{table.what} shares no key with the counts. Give it the id, the time or a stratum. If it has its own "
+                'name for the ids, give {"path": ..., "id": NAME}.'
+            )
+        rows = np.flatnonzero(np.all([np.isin(axis.rows, axis.cells) for axis in shared], axis=0))
+        sizes = [max(axis.rows.max(), axis.cells.max()) + 1 for axis in shared]
+        keys = np.ravel_multi_index([axis.rows[rows] for axis in shared], sizes)
+        joined_on = tuple(name for axis in shared for name in axis.names)
+        names = first_few(map(repr, joined_on))
+        if not rows.size:
+            raise InputError(f"No row of {table.what} has the same {names} as any count.")
+        table = table.take(rows).noting(f"joined: on {names}, with {len(rows):,} of its {len(table.frame):,} rows")
+        ages = axes[2]
+        distinct = keys if ages is None else keys * (ages.own.max() + 1) + ages.own[rows]
+        if pd.Index(distinct).has_duplicates:
+            varying = [name for name, own in differing_columns(table, distinct, self.keys.variables).items() if own]
+            raise InputError(
+                f"{table.what} has several rows for one {names}"
+                f"{f', which differ in {first_few(map(repr, varying), 3)}' if varying else ''}. Keep one with the "
+                "table's 'where', or name that column in strata= or time=."
+            )
+        entry, known = pd.factorize(keys)
+        cells = np.ix_(*(np.zeros(1, int) if axis is None else axis.cells for axis in axes))
+        grid = np.broadcast_arrays(*(each for each, axis in zip(cells, axes, strict=True) if axis is not None))
+        entries = pd.Index(known).get_indexer(np.ravel_multi_index(grid, sizes).ravel()).reshape(grid[0].shape)
+        lookup = Lookup(table, entries, axes[1] is not None, ages is not None, joined_on)
+        if ages is None or ages.parts.max() == 1:
+            return lookup
+        keyed = (*self.keys.exposures, self.keys.id, *self.keys.time, *self.keys.strata)
+        if others := [name for name in self.keys.variables if name in table and name not in keyed]:
+            raise InputError(
+                f"{table.what} has finer ages than the counts, and {others[0]!r} cannot be summed over them."
+            )
+        parts = ages.parts[np.unravel_index(known, sizes)[-1]]
+        return replace(lookup, table=table.noting("ages: summed into the counts' bands"), entry=entry, parts=parts)
+
+    def _by_region(self, owners: Ints, polygons: Source | None) -> "_Axis | None":
+        """By id; or by a column that the polygons have too, such as that of their districts."""
+        if self.owner is not None:
+            return _Axis((self.keys.id or "region",), self.owner, owners)
+        taken = (*self.keys.time, *self.keys.strata, "geometry")
+        shared = [
+            name for name in self.table.frame.columns if polygons and name in polygons.table and name not in taken
+        ]
+        if not shared or polygons is None:
+            return None
+        name = min(shared, key=lambda name: name in self.keys.variables)
+        codes, cells = distinct_cells(polygons.table, name)
+        theirs = np.empty(len(owners), np.int64)
+        theirs[polygons.region] = np.where(codes < 0, len(cells), codes)
+        return _Axis((name,), find_ids(self.table.column(name), pd.Index(cells), self.table.what), theirs)
+
+    def _by_time(self, times: Times | None, notes: Notes) -> "_Axis | None":
+        """By the same times; or by years, each of which serves the periods whose middle it holds."""
+        table = self.table
+        names = self.keys.time
+        if not all(name in table for name in names):
+            names = tuple(name for name in table.frame.columns if isinstance(name, str) and names_years(name))
+            names = tuple(name for name in names if name in self.keys.time or name.lower() in _YEAR_NAMES)[:1]
+        if times is None or not names:
+            return None
+        own = read_periods(table, names, notes).values
+        theirs = times.values
+        are_years = own.dtype.kind == "i" and own.min() > 1000 and own.max() < 3000
+        if are_years and theirs.dtype.kind == "M":
+            half = np.diff(theirs).min() // 2 if len(theirs) > 1 else np.timedelta64(0, "s")
+            is_weekly = half == np.timedelta64(84, "h")
+            middles = theirs + is_weekly * half * {"start": 1, "end": -1, None: 0}[times.dated]
+            theirs = middles.astype("datetime64[Y]").astype(np.int64) + 1970
+        elif are_years and names != self.keys.time:
+            theirs = np.floor(theirs).astype(np.int64)
+        cells, distinct = pd.factorize(theirs)
+        is_alike = (own.dtype.kind == "M") == (theirs.dtype.kind == "M")
+        if not is_alike or ((rows := pd.Index(distinct).get_indexer(own)) < 0).all():
+            raise InputError(
+                f"{table.what} has none of the counts' times: {first_few(map(time_label, np.unique(own)), 3)}, against "
+                f"{first_few(map(time_label, times.values), 3)}."
+            )
+        return _Axis(names, rows, cells)
+
+    def _by_stratum(self, labels: Sequence[Label]) -> "_StratumAxis | None":
+        names = tuple(name for name in self.keys.strata if name in self.table)
+        if not names:
+            return None
+        meant = [self._meanings(name, labels) for name in names]
+        columns = [self.keys.strata.index(name) for name in names]
+        cells, theirs = pd.factorize(pd.Series([tuple(label[column] for column in columns) for label in labels]))
+        places = {label: place for place, label in enumerate(theirs)}
+        own, stratum = read_strata(self.table, names)
+        found = np.array([places.get(tuple(map(dict.get, meant, map(str, label))), -1) for label in own])
+        parts = [
+            np.prod([list(each.values()).count(level) for each, level in zip(meant, label, strict=True)])
+            for label in theirs
+        ]
+        return _StratumAxis(names, found[stratum], cells, stratum, np.array(parts))
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """A code for each row of a table, and for each of the counts' regions, times or strata."""
+
+    names: tuple[str, ...]
+    rows: Ints
+    cells: Ints
+
+
+@dataclass(frozen=True)
+class _StratumAxis(_Axis):
+    own: Ints  # each row's stratum, in the table's own levels
+    parts: Ints  # how many of those make up each code
+
+
+def open_tables(source: Any, keys: Keys, notes: Notes) -> dict[int, TableKeys]:
+    """The tables of a list by their positions, opened, with that of the counts first. One alone is left as it is."""
+    opened = dict(enumerate(listed_keys(source, "the table")))
+    if len(opened) == 1:
+        return opened
+    for position, each in opened.items():
+        wanted = {*keys.variables, *each.where, *filter(None, [each.id or keys.id]), *keys.time, *keys.strata}
+        table = open_table(each, {*wanted, *_YEAR_NAMES}, f"table {position + 1}", notes)
+        opened[position] = replace(each, path=table.recased(wanted.difference(keys.claimed)))
+
+    def merit(position: int) -> tuple[bool, bool, bool]:
+        each = opened[position]
+        has_counts = keys.variables[0] in (each.count, each.wide) or keys.variables[0] in each.path
+        has_times = each.wide is not None or all(name in each.path for name in keys.time)
+        return has_counts, has_times, id_column(each.path, each.id or keys.id) in each.path
+
+    return {position: opened[position] for position in sorted(opened, key=merit, reverse=True)}

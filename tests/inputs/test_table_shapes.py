@@ -1,0 +1,230 @@
+"""Lists of cases, wide tables and people in a table of their own give the arrays of the one long table."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from published import POLYGONS, read, refusal, said
+
+import sdalgcp_dask as sda
+from sdalgcp_dask.cli import main
+
+FORMULA = "cases ~ offset(log(pop))"
+AGES = {"0-4": range(5), "5-14": range(5, 15), "15+": range(15, 30)}
+KEYS = ["id", "year", "age", "sex"]
+BY_ALL = {"formula": FORMULA, "time": "year", "strata": ["age", "sex"]}
+_RNG = np.random.default_rng(5)
+LONG = pd.MultiIndex.from_product([POLYGONS["id"], [2020, 2021, 2022], list(AGES), list("fm")], names=KEYS).to_frame(
+    index=False
+)
+LONG["pop"] = 30.0 * _RNG.integers(10, 90, len(LONG))
+LONG["cases"] = _RNG.poisson(LONG["pop"] / 1000)
+CASES = LONG.drop(columns="pop")
+PEOPLE = LONG.drop(columns="cases")
+
+
+def listed(table):
+    return table.loc[table.index.repeat(table["cases"])].drop(columns=["cases", "pop"], errors="ignore")
+
+
+def arrays(table, regions=POLYGONS, **options):
+    data = read(table, regions, **options).data
+    cells = data.by_stratum()
+    return {"times": data.times, "labels": data.strata and data.strata.labels, "low": cells.low, **cells.columns}
+
+
+def assert_alike(table, long, **options):
+    np.testing.assert_equal(arrays(table, **options), arrays(long, **options))
+
+
+def test_tables_are_joined_in_any_order_and_with_keys_of_their_own(tmp_path):
+    more = pd.concat([PEOPLE, PEOPLE.assign(year=PEOPLE["year"] - 10), PEOPLE[:18].assign(id="Abroad")])
+    more.rename(columns={"id": "Area"}).assign(sex=more["sex"].str.upper()).to_csv(tmp_path / "p.csv", sep=";")
+    for tables in ([CASES, PEOPLE[::-1]], (PEOPLE, CASES), [CASES, {"path": tmp_path / "p.csv", "id": "Area"}]):
+        assert_alike(tables, LONG, **BY_ALL)
+
+
+def test_a_table_may_have_only_some_of_the_keys():
+    regions = POLYGONS.assign(district=["north", "south", "east"] * 4)
+    steady = PEOPLE[PEOPLE["year"] == 2020].drop(columns="year")
+    further = [
+        steady,
+        pd.DataFrame({"year": [2022, 2021, 2020], "price": [3.0, 1, 2]}),
+        pd.DataFrame({"district": ["east", "north", "south"], "beds": [5.0, 7, 6]}),
+        pd.DataFrame({"age": list(AGES), "smoking": [0, 0.1, 0.3]}),
+    ]
+    long = CASES.merge(regions[["id", "district"]])
+    for table in further:
+        long = long.merge(table)
+    options = BY_ALL | {"formula": "cases ~ price + beds + smoking + offset(log(pop))", "regions": regions}
+    assert_alike([CASES, *further], long, **options)
+
+
+def test_yearly_people_serve_weeks_and_months():
+    people = PEOPLE.groupby(["id", "year"], as_index=False)["pop"].sum()
+    weeks = pd.DataFrame({"week": ["2019-W52", "2020-W01", "2020-W53", "2021-W01"], "year": [2019, 2020, 2020, 2021]})
+    months = pd.DataFrame({"year": [2020, 2020, 2021], "month": [11, 12, 1]})
+    for times, time in [(weeks[1:], "week"), (months, ["year", "month"])]:
+        cases = POLYGONS[["id"]].merge(times, how="cross").assign(cases=range(36))
+        own = cases.drop(columns="year") if time == "week" else cases
+        assert_alike([own, people], cases.merge(people), formula=FORMULA, time=time)
+
+
+def by_single_years():
+    years = pd.DataFrame(
+        [(band, age, len(own)) for band, own in AGES.items() for age in own], columns=["age", "n", "size"]
+    )
+    people = PEOPLE.merge(years).eval("pop = pop / size")
+    return people.assign(age=people["n"].astype(str).replace("29", "29+"))[[*KEYS, "pop"]]
+
+
+def test_people_by_single_years_are_summed_into_the_counts_bands():
+    people = by_single_years()
+    assert_alike([CASES, people], LONG, **BY_ALL)
+    assert "'pop' of table 2" in refusal([CASES, people[1:]], **BY_ALL)
+    assert "no rows whose 'age' is '5-14'" in refusal([CASES, people[people["age"] != "7"]], **BY_ALL)
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ([CASES, pd.concat([PEOPLE.assign(race=1), PEOPLE.assign(race=2)])], "several rows.*differ in 'race'"),
+        ([CASES, PEOPLE[PEOPLE["year"] < 2022]], "'pop' of table 2.* missing in 72 rows: A00 at 2022"),
+        ([CASES, PEOPLE.assign(year=PEOPLE["year"] - 9)], "none of the counts' times"),
+        ([LONG, PEOPLE], "'pop' is a column of both"),
+        ([CASES, pd.DataFrame({"pop": [3]})], "shares no key"),
+        ([CASES, PEOPLE.groupby("id", as_index=False)["pop"].sum()], "same at every level"),
+        ([], "empty list"),
+    ],
+)
+def test_tables_that_cannot_be_joined_are_refused(tables, message):
+    with pytest.raises(sda.InputError, match=message):
+        read(tables, **BY_ALL)
+
+
+def test_absent_rows_take_their_people_from_the_other_table():
+    long = LONG.assign(cases=LONG["cases"].where(LONG["age"] != "0-4", 0))
+    some = long[long["cases"] > 0].drop(columns="pop")
+    assert_alike([some, PEOPLE], long, absent="zero", **BY_ALL | {"formula": "cases ~ C(age) + offset(log(pop))"})
+
+
+def test_a_list_of_cases_is_counted_with_its_empty_times_and_strata():
+    long = LONG.assign(cases=LONG["cases"].where((LONG["age"] != "0-4") | (LONG["sex"] == "f"), 0))
+    long = pd.concat(
+        [long, long[long["year"] == 2022].assign(year=2023, cases=0), long[long["year"] == 2020].assign(year=2024)]
+    )
+    long = long.reset_index(drop=True)
+    cases = listed(long)
+    cases["age"] = [_RNG.choice(AGES[band]) + 0.5 for band in cases["age"]]
+    totals = long.groupby(["id", "year", "sex"], as_index=False)["pop"].sum().assign(age="T")
+    for people in (long, pd.concat([long, totals])):
+        assert_alike([{"path": cases, "count": "cases"}, people.drop(columns="cases")], long, **BY_ALL)
+
+
+@pytest.mark.parametrize(
+    ("time_format", "first", "totals"),
+    [
+        (None, "2024-01-06", [1, 2, *[0] * 24, 1]),
+        ("iso_week", "2024-01-01", [3, 0, 0, 0, 1]),
+        ("mmwr_week", "2023-12-31", [1, 2, 0, 0, 1]),
+        ("month", "2024-01-01", [3, 1]),
+    ],
+)
+def test_the_days_of_cases_are_grouped_into_periods(time_format, first, totals):
+    cases = pd.DataFrame(
+        {"id": "A03", "onset": ["2024-01-06 10:30", "2024-01-07 08:00", "2024-01-07 09:00", "2024-02-01 23:00"]}
+    )
+    data = read({"path": cases, "count": "cases", "time_format": time_format}, formula="cases ~ 1", time="onset").data
+    assert data.times[0] == np.datetime64(first)
+    assert data.low.sum(axis=0).tolist() == totals
+
+
+def test_no_case_is_lost_from_a_list():
+    cases = pd.DataFrame({"id": ["A00", "A00", "Z9"], "x": [1, 2, 3]})
+    assert "have no polygon: Z9" in refusal({"path": cases, "count": "cases"}, formula="cases ~ 1")
+    assert "'x' differs between cases" in refusal({"path": cases[:2], "count": "cases"}, formula="cases ~ x")
+    assert "Leave absent= out" in refusal({"path": cases[:2], "count": "cases"}, formula="cases ~ 1", absent="missing")
+    assert '"count"' in refusal(cases[:2], formula="cases ~ 1")
+
+
+def widened(table, by, header):
+    wide = table.pivot(index=[key for key in KEYS if key not in by], columns=by)
+    wide.columns = [
+        header.format(name, *levels).removeprefix("bare_cases_").removeprefix("bare_") for name, *levels in wide.columns
+    ]
+    return wide.reset_index()
+
+
+@pytest.mark.parametrize(
+    ("by", "header"),
+    [
+        (["age"], "{}_{}"),
+        (["age"], "{1} {0}"),
+        (["age"], "bare_{}_{}"),
+        (["sex"], "{}.{}"),
+        (["sex"], "bare_{}_{}"),
+        (["sex", "age"], "{}_{}_{}"),
+        (["sex", "age"], "bare_{}_{}{}"),
+        (["age", "year"], "{}_{}_{}"),
+        (["year", "age", "sex"], "{} {} {} {}"),
+    ],
+)
+def test_headers_may_be_strata_and_times(by, header, tmp_path):
+    widened(LONG, by, header).assign(name="A town").to_csv(tmp_path / "t.csv", index=False)
+    assert_alike({"path": tmp_path / "t.csv", "wide": "cases"}, LONG, **BY_ALL)
+    assert_alike([CASES, {"path": widened(PEOPLE, by, header), "wide": "pop"}], LONG, **BY_ALL)
+
+
+def test_a_column_of_totals_is_no_stratum():
+    totals = LONG.groupby(["id", "year", "sex"], as_index=False)[["pop", "cases"]].sum().assign(age="total")
+    wide = {"path": widened(pd.concat([LONG, totals]), ["age"], "{}_{}"), "wide": "cases"}
+    assert_alike(wide, LONG, **BY_ALL)
+    assert not said(read(wide | {"where": {"age": ["0-4", "5-14"]}}, **BY_ALL))
+
+
+def test_each_disease_of_a_list_has_every_time_and_is_forecast_from_a_list_of_tables():
+    rare = listed(LONG[LONG["year"] > 2020])
+    cases = pd.concat([listed(LONG).assign(disease="common"), rare.assign(disease="rare")])
+    tables = [PEOPLE, {"path": cases, "count": "cases"}]
+    fit = sda.fit_each(
+        "disease", FORMULA, POLYGONS, tables, "id", "year", strata=["age", "sex"], spatial=False, nugget=False
+    )["rare"]
+    assert fit.predict()["observed"].sum("region").values.tolist() == [0, *rare.groupby("year").size()]
+    later = LONG[LONG["year"] == 2022].assign(year=2023)
+    expected = fit.forecast(later)
+    for tables in (
+        [{"path": listed(later), "count": "cases"}, later.drop(columns="cases")],
+        [
+            later.drop(columns=["pop", "year"]).merge(pd.DataFrame({"year": [2023]}), how="cross"),
+            later[["id", "age", "sex", "pop"]],
+        ],
+        {"path": widened(later, ["age"], "{}_{}"), "wide": "cases"},
+    ):
+        found = fit.forecast(tables)
+        for name in ("fitted", "observed"):
+            np.testing.assert_allclose(found[name], expected[name])
+
+
+def test_a_workflow_takes_a_list_and_its_plan_says_how_each_was_read(tmp_path, capsys):
+    POLYGONS.to_parquet(tmp_path / "r.parquet")
+    listed(LONG).to_csv(tmp_path / "cases.csv", index=False)
+    widened(by_single_years(), ["year"], "{}_{}").to_csv(tmp_path / "people.csv", index=False)
+    (tmp_path / "w.toml").write_text(f"""
+        [model]
+        formula = "{FORMULA}"
+        regions = "r.parquet"
+        table = [{{ path = "cases.csv", count = "cases" }}, {{ path = "people.csv", wide = "pop" }}]
+        id = "id"
+        time = "year"
+        strata = ["age", "sex"]
+    """)
+    assert main(["plan", str(tmp_path / "w.toml")]) == 0
+    shown = capsys.readouterr().out
+    for line in [
+        f"count: {LONG['cases'].sum()} cases, a row each",
+        "strata: 6, by 'age', 'sex': 0-4 f, 0-4 m",
+        "From people.csv",
+        "wide: 'pop' from 3 columns each, by 'year'",
+        "joined: on 'id', 'year', 'age', 'sex'",
+        "ages: summed into the counts' bands",
+    ]:
+        assert line in shown
