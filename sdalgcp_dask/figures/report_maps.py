@@ -31,8 +31,12 @@ def risk_maps(results: Results) -> list[Block]:
         *_risk_and_exceedance(results, "relative_risk", "exceedance_relative_risk"),
         map_image(fit, results.verdicts, f"Where the risk is likely higher or lower, against {against}."),
         map_image(fit, predicted["relative_risk_se"], f"The posterior SD of the relative risk against {against}."),
-        map_image(fit, predicted["sir"], f"Observed over expected cases (SIR), with no smoothing, against {against}."),
     ]
+    if predicted["sir"].notnull().any():
+        caption = f"Observed over expected cases (SIR), with no smoothing, against {against}."
+        if predicted["sir"].isnull().any():
+            caption += " There is none where a count is hidden or missing."
+        blocks.append(map_image(fit, predicted["sir"], caption))
     if "standardised_rate" in predicted:
         rate = predicted["standardised_rate"]
         scaled = (rate * results.per).assign_attrs(long_name=f"standardised rate per {results.per:,}")
@@ -104,6 +108,8 @@ def highest_risks(results: Results) -> list[Block]:
         text += f" The adjusted risk is against {predicted['adjusted_rr'].attrs['reference']}."
     table = rows[list(labels)].apply(lambda cells: cells.map(probability_text if "exceed" in cells.name else number))
     table["relative_risk_lower"] = rows["relative_risk_lower"].map(bound_text)
+    is_range = rows["least"] < rows["most"]
+    table["observed"] = table["observed"].mask(is_range, rows["least"].map(number) + " to " + rows["most"].map(number))
     if "time" in rows:
         table.insert(0, "time", rows["time"])
         text += " Each area appears once, at the time of its highest bound."

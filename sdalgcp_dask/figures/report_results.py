@@ -68,6 +68,9 @@ class Results:
         if not len(regions):
             return pd.DataFrame()
         cells = {"region": np.arange(len(regions)), "time": bounds[regions].argmax(axis=1)}
-        shown = self.predicted.drop_vars("geometry").isel(threshold=0, drop=True).isel(region=regions).compute()
+        known = self.fit.hiding or self.fit.study.counts()
+        ranges = self.fit.over_regions({"least": known.low, "most": known.high})
+        shown = self.predicted.assign(least=ranges["least"].variable, most=ranges["most"].variable)
+        shown = shown.drop_vars("geometry").isel(threshold=0, drop=True).isel(region=regions).compute()
         rows = shown.isel({dim: xr.Variable("row", cells[str(dim)]) for dim in bound.dims}).to_dataframe()
         return rows.assign(time=[self.time_labels[time] for time in cells["time"]]) if self.time_labels else rows

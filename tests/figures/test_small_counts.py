@@ -1,6 +1,7 @@
 """Published pages give no small count away."""
 
 import hashlib
+import re
 import shutil
 
 import geopandas as gpd
@@ -161,6 +162,14 @@ def test_the_report_has_no_warning_or_score_that_saw_the_counts(tmp_path, plotte
         assert section not in public
     assert "any count of 1 to 4" in public
     assert "any count of 1 to 4" not in full
+
+
+def test_the_reports_table_gives_a_raised_small_count_as_a_range_with_no_ratio(tmp_path, plotted_numbers):
+    fit = fit_of(MEN % 4 + 1, REGIONS.assign(pop=100.0))
+    page = fit.report(tmp_path / "report.html", reference=1e-4).read_text("utf-8")
+    rows = re.findall(r"<tr><th>\d{4}</th><td>(.*?)</td><td>.*?</td><td>(.*?)</td>", page)
+    assert rows == [("1 to 4", "-")] * 15
+    assert "Observed over expected" not in page
 
 
 def test_a_point_patterns_pages_tell_neither_where_nor_how_many_events_are_in_a_cell(tmp_path, plotted_numbers):
