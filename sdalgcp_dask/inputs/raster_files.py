@@ -148,7 +148,7 @@ class RasterFile:
         what = f"T{self.what[1:]}"
         maps = maps_of(opened)
         if not self.is_dataset and len(maps) == 1:
-            return one_layer(self._of_bands(*maps.values(), what), what, self.time_names)
+            return one_layer(self._of_bands(next(iter(maps.values())), what), what, self.time_names)
         chosen = self.variable or (next(iter(maps)) if len(maps) == 1 else self.name)
         if chosen not in maps:
             raise InputError(f"{self.path} has the variables {first_few(maps)}. Choose one with 'variable'.")

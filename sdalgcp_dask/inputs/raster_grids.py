@@ -110,7 +110,7 @@ def _on_lon_lat(array: xr.DataArray, what: str) -> xr.DataArray:
     beside = {_kind(each): each for name, each in array.coords.items() if each.ndim and name not in array.dims}
     if not {"globe x", "globe y"} <= beside.keys():
         return array
-    axes = {}
+    axes: dict[Hashable, Any] = {}
     for dim, other, kind in ((*array.dims, "globe y"), (*array.dims[::-1], "globe x")):
         lines = beside[kind].variable.set_dims(dict(array.sizes)).isel({other: [0, -1]}).transpose(other, dim).values
         if not np.abs(lines[0] - lines[1]).max() <= 0.02 * np.ptp(lines[0]) / len(lines[0]):

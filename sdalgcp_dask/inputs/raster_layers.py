@@ -23,9 +23,9 @@ def bounds_name(coordinate: xr.DataArray) -> str | None:
 
 def maps_of(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
     """A Dataset's rasters, each with the CRS, the positions and the bounds of time that lie beside it."""
-    beside = [
-        name for name, each in dataset.data_vars.items() if is_mapping(each) or is_position(each) or name == "crs"
-    ]
+    beside = [name for name, each in dataset.data_vars.items() if is_mapping(each) or name == "crs"]
+    if not any(is_mapping(each) or is_position(each) for each in map(dataset.__getitem__, (*beside, *dataset.coords))):
+        beside += [name for name, each in dataset.data_vars.items() if is_position(each)]
     dataset = dataset.set_coords(beside)
     bounds = {key: bounds_name(coordinate) for key, coordinate in dataset.coords.items()}
     for key, name in bounds.items():

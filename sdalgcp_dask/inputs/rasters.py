@@ -1,5 +1,6 @@
 """A raster as it is given: its source, its grid and the steps that a fit needs, without reading its cells."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -217,7 +218,7 @@ def _described(
         raise InputError(f"T{what[1:]} has no times. Check how they were selected.")
     grid = grid_of(array[0] if array.ndim == 3 else array, given.get("crs"), frame, what, notes)
     raster = Raster(name, source, grid, declared_coding(array), array.attrs | {"name": array.name})
-    cell = f"{np.hypot(*grid.affine[0::3]):.6g} by {np.hypot(*grid.affine[1::3]):.6g}"
+    cell = f"{math.hypot(*grid.affine[0::3]):.6g} by {math.hypot(*grid.affine[1::3]):.6g}"
     cells = (
         f"cells: {grid.shape[1]:,} along {array.dims[-1]!r} and {grid.shape[0]:,} along {array.dims[-2]!r}, each {cell}"
     )
@@ -272,9 +273,10 @@ def _in_order(raster: Raster, stamps: Stamps, given: dict[str, Any]) -> tuple[Ra
 def _scheduled(raster: Raster, stamps: Stamps, given: dict[str, Any], wanted: Wanted, notes: Notes) -> Raster:
     what, dated, restart = raster.what, given.get("dated"), given.get("running_total")
     unit, length = stamps.period() or (None, 0)
-    # A total, a mean or an extreme over some hours is stamped when they are over.
+    # A total, a mean or an extreme is stamped when it is over. Days outside a GRIB file may have been dated afresh.
     is_interval = restart or raster.attrs.get("GRIB_stepType") in ("accum", "avg", "max", "min")
-    is_late = unit == SECOND and ((is_interval and length < DAY) or restart == "day")
+    is_original = length < DAY or restart == "day" or (length == DAY and "GRIB_VALID_TIME" in raster.attrs)
+    is_late = unit == SECOND and is_interval and is_original
     if stamps.spans is None and (side := dated or (is_late and "end")):
         stamps = with_dating(stamps, side, what)
         raster = raster.saying(f"steps: each is stamped at its {side}")

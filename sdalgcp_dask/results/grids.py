@@ -13,6 +13,7 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.execution.blas import one_blas_thread
+from sdalgcp_dask.inputs.raster_layers import maps_of
 from sdalgcp_dask.inputs.rasters import open_grid
 from sdalgcp_dask.inputs.vectors import Frame
 from sdalgcp_dask.limits import positive_number
@@ -104,7 +105,7 @@ def choose_pixels(frame: Frame, resolution: float | None, like: Any) -> Pixels:
 
 def _pixels_like(like: Any, frame: Frame) -> Pixels:
     if isinstance(like, xr.Dataset):
-        like = next((array for array in like.data_vars.values() if array.ndim >= 2), like)
+        like = next(iter(maps_of(like).values()), like)
     if isinstance(like, xr.DataArray):
         like = like.isel(dict.fromkeys({"time", "band", "threshold"} & set(like.dims), 0))
     raster = open_grid("like", like, frame, Notes())

@@ -4,6 +4,7 @@ import os
 import re
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -122,7 +123,7 @@ def _zarr_stamps(source: RasterFile, slabs: list[Ints], grid: Grid) -> list[str 
     with source.open() as opened:
         folder = os.path.join(source.path, str(opened.name))
         array = zarr.open_array(folder, mode="r")
-        dims = getattr(array.metadata, "dimension_names", None) or array.attrs["_ARRAY_DIMENSIONS"]
+        dims: Any = getattr(array.metadata, "dimension_names", None) or array.attrs["_ARRAY_DIMENSIONS"]
         if len(dims) != opened.ndim:
             return [None] * len(slabs)
         time = list(dims).index(next(dim for dim in dims if dim not in opened.dims[1:]))

@@ -90,7 +90,7 @@ class Layer:
             if not len(open_ := np.flatnonzero((block == group) & np.isnan(out))):
                 continue
             corner = cells[open_].min(axis=0) - reach
-            values = self.window(*corner.tolist(), tuple(cells[open_].max(axis=0) + reach + 1 - corner))
+            values = self.window(corner[0], corner[1], tuple(cells[open_].max(axis=0) + reach + 1 - corner))
             has_value = ~np.isnan(values)
             # Only a cell beside a gap can be the nearest to one.
             if len(shore := np.argwhere(has_value & ~binary_erosion(has_value))):

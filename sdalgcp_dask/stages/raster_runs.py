@@ -9,7 +9,6 @@ import xarray as xr
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.execution.graphs import map_windows, stage_from_windows
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inputs.raster_files import RasterFile
 from sdalgcp_dask.inputs.rasters import Raster
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
@@ -30,7 +29,7 @@ def map_runs(
 ) -> list[_Result]:
     """``task(run, stored, hidden, *args)`` for each run, where ``Raster.read`` says what the two arrays hold."""
     source = raster.source
-    if isinstance(source, RasterFile):
+    if not isinstance(source, xr.DataArray):
         return runner.map("checksums", _on_run, runs, raster, task, args)
     if is_dask(source):
         return map_windows(runner, "checksums", source.data, list(map(window_of, runs)), _on_window, runs, task, args)
@@ -42,7 +41,7 @@ def store_runs(
 ) -> Stage:
     """As ``map_runs``, with each result stored as a tile."""
     source = raster.source
-    if isinstance(source, RasterFile):
+    if not isinstance(source, xr.DataArray):
         return runner.stage("raster", key, len(runs), _on_tile, runs, raster, task, args)
     if is_dask(source):
         windows = list(map(window_of, runs))

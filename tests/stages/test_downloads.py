@@ -136,6 +136,14 @@ def test_a_grid_is_placed_as_cf_says(tmp_path, mapping, units, metres, changes):
             assert_cells(source, CUBE)
 
 
+def test_a_surface_like_a_grid_in_kilometres_is_in_its_crs():
+    like = on_grid(LAMBERT, "km", 1000)
+    fit = sda.fit("cases ~ 1", REGIONS.assign(cases=[3, 5, 9, 4]), spatial=False)
+    surface = fit.predict_surface(like=like)
+    np.testing.assert_allclose(surface["x"], 1000 * like["i"])
+    assert surface["rate"].notnull().any()
+
+
 def test_a_grid_that_lost_its_mapping_is_refused_until_its_crs_is_given():
     array = on_grid(LAMBERT, "km", 1000)["z"]
     with pytest.raises(sda.InputError, match=r"curvilinear.*'crs'"):
