@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.errors import InputError, first_few
-from sdalgcp_dask.results.destinations import GEOTIFF_SIDECARS, GEOTIFF_SUFFIXES, check_destination, failures_named
+from sdalgcp_dask.results.destinations import BEFORE_REPLACING, GEOTIFF_SIDECARS, GEOTIFF_SUFFIXES, check_destination
 from sdalgcp_dask.results.table_formats import is_database, layer_name
 
 RECORDS = ".sdalgcp"
@@ -27,28 +27,35 @@ class Kept(InputError):
 def require_own(path: Path) -> None:
     """Refuse a path where writing would lose something that no command wrote."""
     for part in _parts(path):
-        record = _record(part)
-        if (found := _content(part)) is None or (record.is_file() and record.read_text(errors="replace") == found):
+        if _content(part) in (None, *_on_record(part)):
             continue
         what = f"The layer {layer_name(part)!r} of {part}" if _has_layers(part) else part
-        why = "has changed since sdalgcp wrote it" if record.is_file() else "is not on record as written by sdalgcp"
+        why = "has changed since sdalgcp wrote it" if _on_record(part) else "is not on record as written by sdalgcp"
         raise InputError(f"{what} {why}, so it is left alone. Choose another path, or replace it with --overwrite.")
 
 
 @contextmanager
 def replacing(path: Path, fits: Iterable[Fit], missing: Iterable[object], overwrite: bool) -> Iterator[None]:
     """Around the writing of an output of these fits, which should also have held those that are ``missing``."""
-    if not overwrite:
-        require_own(path)
     if (absent := list(missing)) and _content(path) is not None:
         raise Kept(f"{path} is left as it was, because the new one would lack {first_few(map(str, absent))}.")
     if not all(fit.converged for fit in fits) and _content(path) is not None:
         raise Kept(f"{path} is left as it was, because the fit did not converge. Remove it to see that fit's.")
-    yield
-    with failures_named(path):
-        for part in _parts(path):
-            if (found := _content(part)) is not None:
-                _note(part, found)
+
+    def before_replacing(new: Path, destination: Path) -> None:
+        # The output may have taken hours, in which someone has changed the earlier one.
+        if not overwrite:
+            require_own(destination)
+        for made, part in zip(_parts(new), _parts(destination), strict=True):
+            _note(made, part)
+
+    if not overwrite:
+        require_own(path)
+    token = BEFORE_REPLACING.set(before_replacing)
+    try:
+        yield
+    finally:
+        BEFORE_REPLACING.reset(token)
 
 
 @contextmanager
@@ -73,25 +80,33 @@ def _record(part: Path) -> Path:
     return part.parent / RECORDS / part.name
 
 
-def _note(part: Path, content: str) -> None:
-    record = _record(part)
+def _on_record(part: Path) -> list[str]:
+    return _record(part).read_text(errors="replace").split() if _record(part).is_file() else []
+
+
+def _note(new: Path, part: Path) -> None:
+    """The earlier content stays on record too, so a run that is killed leaves a known file whichever is in place."""
+    if (content := _content(new, layer_name(part))) is None:
+        return
+    earlier = [each for each in {_content(part)} if each in _on_record(part)]
     with suppress(FileExistsError):
-        record.parent.mkdir()
+        _record(part).parent.mkdir()
         # Whoever shares the outputs' folder shares this one.
-        record.parent.chmod(part.parent.stat().st_mode)
-    record.unlink(missing_ok=True)
-    record.touch(part.stat().st_mode & 0o666, exist_ok=False)
-    record.write_text(content)
+        _record(part).parent.chmod(part.parent.stat().st_mode)
+    draft = new.with_name("record")
+    draft.touch((part if part.exists() else new).stat().st_mode & 0o666)
+    draft.write_text("".join(f"{each}\n" for each in (*earlier, content)))
+    draft.replace(_record(part))
 
 
-def _content(part: Path) -> str | None:
+def _content(part: Path, layer: str | None = None) -> str | None:
     """A hash of what writing here would lose, or None if that is nothing."""
     if part.is_dir():
         files = sorted((file.relative_to(part).as_posix(), _hash(file)) for file in part.rglob("*") if file.is_file())
         return hashlib.sha256(repr(files).encode()).hexdigest()
     if not part.is_file() or not part.stat().st_size or _is_statistics(part):
         return None
-    return _layer_hash(part) if _has_layers(part) else _hash(part)
+    return _layer_hash(part, layer or layer_name(part)) if _has_layers(part) else _hash(part)
 
 
 def _hash(file: Path) -> str:
@@ -103,9 +118,8 @@ def _has_layers(part: Path) -> bool:
     return part.suffix.lower() == ".gpkg" and is_database(part)
 
 
-def _layer_hash(package: Path) -> str | None:
+def _layer_hash(package: Path, name: str) -> str | None:
     """Only one layer is replaced, so other layers and saved styles may come and go."""
-    name = layer_name(package)
     try:
         with closing(sqlite3.connect(package)) as database:
             if not database.execute("SELECT 1 FROM sqlite_master WHERE name = ? COLLATE NOCASE", [name]).fetchone():

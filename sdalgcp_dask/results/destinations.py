@@ -6,8 +6,9 @@ import os
 import shutil
 import sqlite3
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from sdalgcp_dask.errors import ClusterError, InputError, Notes, first_few
@@ -18,6 +19,8 @@ _SURFACE_MARK = "overall_rate"
 _LONGEST_NAME = 255  # bytes
 # GDAL trusts these files beside a GeoTIFF over the GeoTIFF itself: a CRS and statistics, overviews, and a mask.
 GEOTIFF_SIDECARS = (".aux.xml", ".ovr", ".msk")
+# Is given each finished file and its destination, just before the one takes the other's place.
+BEFORE_REPLACING: ContextVar[Callable[[Path, Path], None]] = ContextVar("before_replacing", default=lambda *_: None)
 
 
 def check_destination(given: FilePath, suffixes: tuple[str, ...] = ()) -> Path:
@@ -76,6 +79,7 @@ def written_whole(destination: FilePath, suffixes: tuple[str, ...] = ()) -> Iter
         yield partial
         with failures_named(path):
             _flush_tree(partial)
+            BEFORE_REPLACING.get()(partial, path)
             target = path.readlink() if path.is_symlink() else None
             _replace(partial, path)
         # A link's target may be shared, or be a data version tool's only copy, so it is never written to.

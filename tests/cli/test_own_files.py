@@ -11,6 +11,7 @@ import rasterio
 from studies import FORMULA, lattice
 
 from sdalgcp_dask.cli import main
+from sdalgcp_dask.results import destinations
 
 REGIONS = lattice(4)
 MODEL = f"""store = "s.zarr"
@@ -120,6 +121,23 @@ def test_a_page_replaces_no_input_and_no_users_file(folder, command):
     assert main([*start, str(page)]) == 2
     assert page.read_text() == "mine"
     assert main([*start, str(page), "--overwrite"]) == main([*start, str(page)]) == 0
+
+
+@pytest.mark.parametrize("is_in_place", [False, True])
+def test_a_run_that_is_stopped_as_it_replaces_a_file_needs_no_flag(folder, monkeypatch, is_in_place):
+    text = PLAIN + '[output]\nregions = "r.csv"\n'
+    assert run(folder, text) == 0
+    replace = destinations._replace
+
+    def stop(*paths):
+        if is_in_place:
+            replace(*paths)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patched:
+        patched.setattr(destinations, "_replace", stop)
+        assert run(folder, text + "thresholds = [1]") == run(folder, text + "thresholds = [2]") == 130
+    assert run(folder, text) == 0
 
 
 def test_the_demo_leaves_a_users_file(tmp_path):
