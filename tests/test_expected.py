@@ -1,8 +1,9 @@
-"""Real data against maximum-likelihood fits from a separate implementation."""
+"""Real data against maximum-likelihood fits of the published model, from a separate implementation."""
 
 import geopandas as gpd
 import numpy as np
 import pytest
+from studies import PUBLISHED
 
 import sdalgcp_dask as sda
 
@@ -12,6 +13,10 @@ LIVER = "cases ~ IMD + offset(log(pop))"
 US = "cases ~ RD90 + PS90 + offset(log(3 * PO90))"
 ENGLAND = "cases ~ IMD_decile + I((pop_75_84 + pop_85_plus) / pop) + offset(log(3 * pop))"
 POSITIVE = ["sigma2", "phi", "tau2", "nu"]
+
+
+def published_fit(*arguments, **options):
+    return sda.fit(*arguments, **PUBLISHED | options)
 
 
 def assert_agrees(fit, expected, loglik, large=False, se_tolerance=0.1):
@@ -35,45 +40,49 @@ def assert_agrees(fit, expected, loglik, large=False, se_tolerance=0.1):
     ],
 )
 def test_scale_tutorial(data, kappa, expected, loglik):
-    assert_agrees(sda.fit(SCALE, data / "tutorials/scale_regions.parquet", kappa=kappa), expected, loglik)
+    assert_agrees(published_fit(SCALE, data / "tutorials/scale_regions.parquet", kappa=kappa), expected, loglik)
 
 
 def test_raster_tutorial(data):
     regions = data / "tutorials/raster_regions.parquet"
     rasters = {"z": data / "tutorials/raster_z.tif"}
-    assert_agrees(sda.fit(Z, regions, rasters=rasters, spatial=False), [(-5.945, 0.043), (0.9666, 0.0282)], -172.98)
-    with_field = sda.fit(Z, regions, rasters=rasters)
+    assert_agrees(
+        published_fit(Z, regions, rasters=rasters, spatial=False), [(-5.945, 0.043), (0.9666, 0.0282)], -172.98
+    )
+    with_field = published_fit(Z, regions, rasters=rasters)
     assert with_field.params.loc["z", "estimate"] == pytest.approx(0.966, abs=0.02)
     assert with_field.loglik == pytest.approx(-172.41, abs=0.2)
 
 
 def test_monitors_tutorial(data):
     folder = data / "tutorials"
-    fit = sda.fit(Z, folder / "misaligned_regions.parquet", covariates={"z": folder / "misaligned_monitors.parquet"})
+    fit = published_fit(
+        Z, folder / "misaligned_regions.parquet", covariates={"z": folder / "misaligned_monitors.parquet"}
+    )
     assert_agrees(fit, [(-6.460, 0.366), (0.879, 0.123), (0.224, 0.90), (13.5, 1.06)], -164.70)
 
 
 def test_zones_tutorial(data):
     folder = data / "tutorials"
-    fit = sda.fit(Z, folder / "misaligned_regions.parquet", covariates={"z": folder / "misaligned_zones.parquet"})
+    fit = published_fit(Z, folder / "misaligned_regions.parquet", covariates={"z": folder / "misaligned_zones.parquet"})
     assert fit.params.loc["z", "estimate"] == pytest.approx(0.861, abs=0.02)
     assert fit.converged
     assert "sigma2 is at zero" in fit.summary()
 
 
 def test_liver(data):
-    fit = sda.fit(LIVER, data / "liver/regions.gpkg")
+    fit = published_fit(LIVER, data / "liver/regions.gpkg")
     assert_agrees(fit, [(-8.022, 0.166), (0.00844, 0.0036), (0.348, 0.399), (1516, 0.513)], -629.40)
 
 
 def test_liver_weighted(data):
-    fit = sda.fit(LIVER, data / "liver/regions.gpkg", population=data / "liver/population.tif")
+    fit = published_fit(LIVER, data / "liver/regions.gpkg", population=data / "liver/population.tif")
     assert_agrees(fit, [(-8.032, 0.168), (0.00888, 0.00356), (0.317, 0.407), (1599, 0.543)], -630.12)
 
 
 def test_madagascar(data):
     folder = data / "madagascar"
-    fit = sda.fit(
+    fit = published_fit(
         "inc ~ Elevation + EVI + LSTmean + offset(log(population))",
         folder / "regions.gpkg",
         rasters={name: folder / f"{name}.tif" for name in ("Elevation", "EVI", "LSTmean")},
@@ -93,7 +102,7 @@ def assert_engines_agree(sparse, dense, errors):
 
 def test_ohio(data):
     dense, sparse = (
-        sda.fit(
+        published_fit(
             "y ~ I((year - 1978) / 10) + offset(log(n))",
             data / "ohio/regions.gpkg",
             data / "ohio/lung_cancer.csv",
@@ -111,14 +120,14 @@ def test_ohio(data):
 def test_us_counties(data):
     regions = gpd.read_parquet(data / "us_counties/regions.parquet").assign(cases=lambda d: (3 * d["HC90"]).round())
     # The study of the approximations sets this fit beside the dense engine's, which takes minutes.
-    fit = sda.fit(US, regions, nugget=True)
+    fit = published_fit(US, regions, nugget=True)
     expected = [(-10.074, 0.119), (0.4566, 0.0145), (0.2757, 0.0145), (0.193, 0.219), (433e3, 0.263), (0.0886, 0.080)]
     assert_agrees(fit, expected, -7118.6, large=True, se_tolerance=0.2)
 
 
 def test_england(data, tmp_path):
     arguments = {"regions": data / "england_stroke/regions.parquet", "id": "LSOA11CD", "store": tmp_path / "e.zarr"}
-    fit = sda.fit(ENGLAND, nugget=True, **arguments)
+    fit = published_fit(ENGLAND, nugget=True, **arguments)
     # The reference's 0.083 for log phi is from the average information. The likelihood itself is flatter: its
     # deviance reaches 1 at one standard error, which fixes that error independently of any Hessian.
     deviance = fit.profile(fit.params.loc["phi", "estimate"] * np.exp([-0.12, 0.12]))["deviance"]
@@ -127,7 +136,7 @@ def test_england(data, tmp_path):
     assert_agrees(fit, [*expected, (0.0634, 0.026)], -84_487.0, large=True, se_tolerance=0.2)
     assert abs(np.log(fit.params.loc["phi", "estimate"] / 8717)) < 0.25 * 0.083
     assert "Repaired 90 invalid" in fit.summary()
-    without = sda.fit(ENGLAND, name="without", **arguments)
+    without = published_fit(ENGLAND, name="without", **arguments)
     assert without.converged
     assert "below the size of the median region" in without.summary()
     assert without.provenance["tasks_run"]["pairs"] == 0

@@ -8,7 +8,7 @@ import pytest
 import shapely
 from shapely import affinity
 from shapes import star
-from studies import raster
+from studies import PUBLISHED, raster
 
 import sdalgcp_dask as sda
 
@@ -43,9 +43,11 @@ def generated(seed):
         "kappa": float(rng.choice([0.5, 0.5, 1.5, 2.5, 0.8])),
         "nugget": bool(rng.random() < 0.4),
         "control": sda.Control(engine=str(rng.choice(["dense", "sparse"])), points_per_region=9, draws=50),
-        "rasters": {"z": raster(rng.normal(size=(20, 20)), 8, -30, -30, None)} if {"z", "z:x"} & set(terms) else None,
+        "rasters": {"z": raster(rng.normal(size=(20, 20)), 8, 970, 970, None)} if {"z", "z:x"} & set(terms) else None,
     }
-    return f"cases ~ {' + '.join([*terms, 'offset(log(pop))'])}", gpd.GeoDataFrame(columns, geometry=shapes), options
+    # Far from the origin, so that they cannot be taken for degrees.
+    regions = gpd.GeoDataFrame(columns, geometry=gpd.GeoSeries(shapes).translate(1000, 1000))
+    return f"cases ~ {' + '.join([*terms, 'offset(log(pop))'])}", regions, options
 
 
 def design(formula, regions):
@@ -102,7 +104,7 @@ def test_a_refusal_that_the_data_do_not_earn_is_not_accepted():
 def test_a_generated_case_is_fitted_honestly_or_refused(seed):
     formula, regions, options = generated(seed)
     try:
-        fit = sda.fit(formula, regions, **options)
+        fit = sda.fit(formula, regions, **options | (PUBLISHED if seed % 2 else {}))
     except sda.InputError as refusal:
         assert is_true_of(str(refusal), formula, regions), refusal
         return
@@ -110,7 +112,7 @@ def test_a_generated_case_is_fitted_honestly_or_refused(seed):
     assert fit.converged != ("did not converge" in fit.summary())
     explained = " ".join(fit.warnings)
     for name in fit.params.index[~(fit.params["se"] > 0)]:
-        assert name in explained or "sigma2 is at zero" in explained
+        assert name in explained or any(f"{each} is at zero" in fit.summary() for each in (name, "sigma2"))
     if fit.converged and "barely identify" not in explained:
         predicted = fit.predict([1.0])
         assert np.isfinite(predicted.drop_vars(["observed", "sir"]).to_dataarray()).all()

@@ -278,7 +278,7 @@ class Predicting:
         >>> study = sda.simulate(30)
         >>> fit = sda.fit(**study.arguments)
         >>> country = fit.aggregate(study.regions.dissolve())
-        >>> round(country["fitted"].item()) == study.regions["cases"].sum().item()
+        >>> abs(country["fitted"].item() / study.regions["cases"].sum().item() - 1) < 0.005
         True
         """
         return aggregate(self._data, polygons, check_thresholds(thresholds), id, reference, standard)

@@ -35,7 +35,7 @@ _MOST_CALIBRATIONS = 4
 _SETTLED = 0.01  # standard errors
 _SHARP = 0.4  # the SD of the covariate term inside a region, beyond which its weights change the intervals
 _MODE_TOLERANCE = 0.03  # standard errors: with priors, the mode is only where the posterior is centred
-_NEAR_THE_TOP = 0.3  # standard errors
+_NEAR_THE_TOP = 0.2  # standard errors
 _FEW_COUNTS = 5000
 _LEAST_SCORE = 0.05  # standard errors
 
@@ -196,14 +196,16 @@ class Search:
         problem = self.problem
         if problem.slope_precision is None:
             return optimum.at.loglik
-        at = optimum.at.with_prior(problem.hyperprior, -1)
-        if not problem.probed:
-            plain = Likelihood(replace(problem, hyperprior=None), self.likelihood.state)
-            # The rest of the way is taken from the quadratic, which on a large map is nearly all of it.
-            near = _NEAR_THE_TOP if self.size <= _FEW_COUNTS else 1.5
-            at = maximise(lambda theta, accuracy: plain(theta, optimum.linearisation, accuracy), at, box, near, 20).at
-        gain = best_step(at, at.information + np.diag(np.abs(at.gradient)) / 2, box, 6.0)[1]
-        return at.loglik + gain + float(at.beta @ problem.slope_precision @ at.beta) / 2
+        if self.size <= _FEW_COUNTS and not problem.probed:
+            plain = Likelihood(replace(problem, hyperprior=None, slope_precision=None), self.likelihood.state)
+            search = Search(plain, self.guesses, self.most)
+            search.tolerance = _NEAR_THE_TOP
+            at = search.run(box, optimum).at
+        else:
+            # On a large map the priors move the maximum so little that one Newton step says how high it is.
+            at = optimum.at.with_prior(problem.hyperprior, -1)
+            at = replace(at, loglik=at.loglik + float(at.beta @ problem.slope_precision @ at.beta) / 2)
+        return at.loglik + best_step(at, at.information + np.diag(np.abs(at.gradient)) / 2, box, 6.0)[1]
 
     def resume(self, theta: Floats, linearisation: Linearisation) -> Optimum:
         """A start at a maximum that is already known."""

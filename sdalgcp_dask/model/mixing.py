@@ -32,6 +32,7 @@ _MOMENTS = ("eta", "eta_variance", "adjusted", "adjusted_variance")
 _MOVED = {
     "trend": ("jacobian", 1),
     "field": ("loadings", -1),
+    "lift": ("lift_slopes", 1),
     "beta": ("beta_root", 1),
     "baselines": ("baseline_root", 1),
 }
@@ -171,9 +172,10 @@ class Mixture:
         sums, by_part, left_out = self._sums()
         arrays = typical.arrays | {name: sums[name].mean for name in _MEANS if name in sums}
         turn = self._turn(typical, sums)
+        arrays["lift_slopes"] = np.zeros((*typical["lift"].shape, len(turn)))
         for mean, (name, sign) in _MOVED.items():
             if name in arrays:
-                arrays[name] = np.concatenate([np.tensordot(typical[name], turn, 1), sign * sums[mean].slopes], axis=-1)
+                arrays[name] = np.concatenate([np.tensordot(arrays[name], turn, 1), sign * sums[mean].slopes], axis=-1)
         predictor = sweep.model.predictor
         if predictor.expansion is not None:
             arrays["inner_value"], arrays["inner_gradient"] = predictor.expansion.at(arrays["beta"][predictor.varying])

@@ -51,12 +51,14 @@ def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterF
     weights, unseen = _regression(estimate, positions)
     variance = _spread(runner, estimate, weights) + prior_variance * unseen
     whole = weights[:, :steps]
+    lift = (field_variance(estimate.parameters) - prior_variance) * estimate.study.lifting
     return LaterField(
         mean=_series(estimate, "field", "effect_mean") @ whole,
         variance=variance[:, :steps],
-        loadings=whole.T @ _series(estimate, "loadings", "effect_loadings"),
+        # Over the priors, the lift moves against the intercept.
+        loadings=whole.T @ _series(estimate, "loadings", "effect_loadings") - posterior.arrays.get("lift_slopes", 0.0),
         changing_variance=variance[:, steps:] if options.persistent else None,
-        lift=(field_variance(estimate.parameters) - prior_variance) * estimate.study.lifting,
+        lift=posterior.arrays.get("lift", lift),
     )
 
 

@@ -29,7 +29,7 @@ def design_of(terms, columns=COLUMNS):
 
 @pytest.fixture(scope="module")
 def additive():
-    return fit_series("smooth(x, k=6) + smooth(month, period=12, k=7) + (1 | district)")
+    return fit_series("smooth(x, k=6) + smooth(month, period=12, k=7) + (1 | district)", priors=False)
 
 
 # gam(y ~ s(x, bs="cr", k=6) + s(month, bs="cc", k=7) + s(district, bs="re") + offset(log(pop)), poisson, d,
@@ -57,7 +57,7 @@ def test_likelihood_and_variance_match_mgcv(additive):
 @pytest.mark.parametrize("name", ["code", "id"])
 def test_an_effect_for_each_region_matches_mgcv(name):
     # gam(y ~ x + s(code, bs="re") + offset(log(pop)), poisson, d, method="ML")
-    fit = fit_series(f"x + (1 | {name})")
+    fit = fit_series(f"x + (1 | {name})", priors=False)
     assert list(fit.params.index) == ["Intercept", "x", f"sigma2[{name}]"]
     np.testing.assert_allclose(fit.params["estimate"], [-4.23939, 0.0172668, 0.054079], rtol=1e-3)
     assert fit.loglik == pytest.approx(-1605.528, abs=0.005)
@@ -65,7 +65,7 @@ def test_an_effect_for_each_region_matches_mgcv(name):
 
 def test_negative_binomial_groups_match_mgcv():
     # gam(y ~ x + s(district, bs="re") + offset(log(pop)), nb(), d, method="ML")
-    fit = fit_series("x + (1 | district)", family="negative_binomial")
+    fit = fit_series("x + (1 | district)", family="negative_binomial", priors=False)
     found = fit.params.loc[["x", "theta", "sigma2[district]"], "estimate"]
     np.testing.assert_allclose(found, [0.0153333, 16.26106, 0.049116], rtol=2e-3)
     assert fit.loglik == pytest.approx(-1535.575, abs=0.005)

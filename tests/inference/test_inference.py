@@ -46,8 +46,8 @@ def test_the_predictive_distribution_matches_brute_force(count, variance):
 
 
 @pytest.mark.parametrize("build", [dense_engine, sparse_engine])
-@pytest.mark.parametrize(("times", "tilted"), [(1, False), (1, True), (3, False)])
-def test_the_gradient_matches_finite_differences(build, times, tilted):
+@pytest.mark.parametrize(("times", "lifting"), [(1, 0.0), (1, 0.5), (3, 0.0), (3, 0.3)])
+def test_the_gradient_matches_finite_differences(build, times, lifting):
     rng = np.random.default_rng(0)
     shape = (64, times)
     engine = build(uneven_lattice(8), time=TimeAxis(np.array([0.0, 1, 3])) if times > 1 else ONE_TIME)
@@ -59,7 +59,7 @@ def test_the_gradient_matches_finite_differences(build, times, tilted):
     bounds = dict.fromkeys(["sigma2", "phi", "tau2", "nu"][: 3 + (times > 1)], (1e-8, 1e8))
     counts = Counts(low, np.where(np.isnan(low), np.nan, high), np.zeros(shape))
     likelihood = Likelihood(
-        Problem(counts, columns, bounds, lambda _: engine, np.array([2]), lambda _: inner, None, tilted)
+        Problem(counts, columns, bounds, lambda _: engine, np.array([2]), lambda _: inner, None, lifting)
     )
     theta = np.log([0.4, 2.0, 0.1, 2.0])[: len(bounds)]
     for slope, step in zip(
@@ -124,7 +124,7 @@ def test_a_nugget_alone_matches_direct_maximisation():
         each = stats.poisson.pmf(regions[["cases"]].to_numpy(), np.exp(eta + np.sqrt(abs(values[2])) * nodes))
         return -np.log(each @ weights / weights.sum()).sum()
 
-    fit = sda.fit(FORMULA, regions, spatial=False, nugget=True)
+    fit = sda.fit(FORMULA, regions, spatial=False, nugget=True, priors=False)
     best = optimize.minimize(
         minus_loglik, [-5, 0.3, 0.2], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-10}
     )
@@ -166,7 +166,8 @@ def test_boundaries_and_failures_say_what_to_try():
     assert fit.converged
     assert (fit.params.loc[["sigma2", "tau2"], "estimate"] == 0).all()
     assert fit.params.loc[["sigma2", "phi", "tau2"], "se"].isna().all()
-    assert "Try spatial=False" in fit.summary()
+    assert "sigma2 is at zero" in fit.summary()
+    assert not fit.warnings
     assert fit.loglik == pytest.approx(quick_fit(flat, spatial=False).loglik, abs=1e-4)
 
     noisy = lattice(10).assign(cases=np.random.default_rng(0).negative_binomial(3, 0.1, 100))

@@ -47,7 +47,7 @@ def fit_noise(mean, variance, years, seed):
     table = pd.DataFrame({"id": np.tile(regions["id"], years), "year": np.repeat(range(years), 500)})
     nugget = rng.lognormal(0, np.sqrt(variance), len(table))
     table["cases"] = rng.poisson(mean * nugget * rng.gamma(1 / variance, variance, len(table)))
-    options = {"time": "year", "spatial": False, "nugget": True, "family": "negative_binomial"}
+    options = {"time": "year", "spatial": False, "nugget": True, "family": "negative_binomial", "priors": False}
     return sda.fit("cases ~ 1", regions, table, id="id", **options), table["cases"].to_numpy()
 
 

@@ -13,7 +13,7 @@ def test_a_negative_binomial_count_with_a_level_of_its_own_has_a_rate(theta):
     rng = np.random.default_rng(0)
     regions["cases"] = np.where(regions.index == 7, 30, rng.poisson(30 * rng.gamma(theta, 1 / theta, 49)))
     regions["level"] = np.where(regions.index == 7, "alone", "rest")
-    fit = sda.fit("cases ~ level + offset(log(pop))", regions, family="negative_binomial", spatial=False)
+    fit = sda.fit("cases ~ level + offset(log(pop))", regions, family="negative_binomial", spatial=False, priors=False)
     predicted = fit.predict()
     assert_sound(predicted)
     # Under a flat prior on its logarithm, the mean over theta has a beta prime distribution.

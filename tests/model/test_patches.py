@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from distributed import Client
+from studies import PUBLISHED
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.execution.closed_http import PRIVATE_HTTP
@@ -36,7 +37,7 @@ def assert_agree(found, whole, in_errors, share):
 
 @pytest.fixture(scope="module")
 def country():
-    return sda.simulate(3000, phi=3000, seed=1).arguments | {"control": sda.Control(**LIGHT)}
+    return sda.simulate(3000, phi=3000, seed=1).arguments | PUBLISHED | {"control": sda.Control(**LIGHT)}
 
 
 @pytest.fixture(scope="module")
@@ -53,8 +54,19 @@ def test_patches_give_the_whole_maps_estimates_and_errors_in_few_evaluations(cou
     assert found.loglik == pytest.approx(whole.loglik, abs=1e-4)
 
 
+def test_patches_serve_the_default_model(country, monkeypatch):
+    arguments = {name: value for name, value in country.items() if name not in PUBLISHED}
+    whole = sda.fit(**arguments)
+    use_patches(monkeypatch, 500)
+    found = sda.fit(**arguments)
+    assert found.provenance["tasks_run"]["patches"] >= 6
+    assert evaluations(found) < evaluations(whole)
+    # Each search stops within 0.03 standard errors of the mode.
+    assert_agree(found, whole, 0.06, 0.05)
+
+
 def test_patches_that_cannot_vouch_for_the_curvature_leave_it_to_the_driver(monkeypatch):
-    arguments = sda.simulate(900, phi=40_000, seed=3).arguments | {"control": sda.Control(**LIGHT)}
+    arguments = sda.simulate(900, phi=40_000, seed=3).arguments | PUBLISHED | {"control": sda.Control(**LIGHT)}
     whole = sda.fit(**arguments)
     use_patches(monkeypatch, 100)
     assert_agree(sda.fit(**arguments), whole, 1e-3, 1e-3)
@@ -66,7 +78,7 @@ def test_patches_cope_with_a_blank_part_of_the_map_and_a_local_level(options, mo
     x, y = simulation.regions.centroid.get_coordinates().rank(pct=True).to_numpy().T
     regions = simulation.regions.assign(side=np.where(x > 0.8, "east", "rest"))
     regions["cases"] = regions["cases"].mask((x < 0.6) & (y < 0.6))
-    arguments = simulation.arguments | options | {"regions": regions, "control": sda.Control(**LIGHT)}
+    arguments = simulation.arguments | PUBLISHED | options | {"regions": regions, "control": sda.Control(**LIGHT)}
     arguments["formula"] = "cases ~ x1 + side + offset(log(pop))"
     whole = sda.fit(**arguments)
     use_patches(monkeypatch, 100)

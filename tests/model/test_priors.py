@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.inference.exploration import explore
+from sdalgcp_dask.inference.priors import Hyperprior
+from sdalgcp_dask.model import integration
 
 STUDY = sda.simulate(40, seed=3)
 
@@ -15,23 +17,36 @@ def fit():
     return sda.fit(**STUDY.arguments, priors=True)
 
 
-def test_points_find_the_quantiles_of_a_skewed_posterior():
-    # The log of a Gamma variable, and a Gaussian that depends on it.
+def test_points_find_the_moments_of_a_skewed_posterior():
+    # A Gamma variable, and a Gaussian that depends on it.
     def log_density(points):
-        return stats.loggamma(1.5).logpdf(points[:, 0]) + stats.norm(points[:, 0] / 2, 0.5).logpdf(points[:, 1])
+        return stats.gamma(6).logpdf(points[:, 0]) + stats.norm(points[:, 0] / 2, 0.5).logpdf(points[:, 1])
 
-    found = explore(log_density, np.array([0.4, 0.2]), np.array([[0.67, 0.33], [0.33, 0.42]]), 120)
-    exact = stats.loggamma(1.5)
-    levels = np.array([0.025, 0.5, 0.975])
-    np.testing.assert_allclose(found.quantiles(0, special.ndtri(levels)), exact.ppf(levels), atol=0.2 * exact.std())
-    assert found.covariance[1, 1] == pytest.approx(exact.var() / 4 + 0.25, rel=0.1)
+    found = explore(log_density, np.array([5, 2.5]), np.array([[5, 2.5], [2.5, 1.5]]), 120)
+    np.testing.assert_allclose(found.mean, [6, 3], atol=0.1 * np.sqrt(1.75))
+    np.testing.assert_allclose(np.diag(found.covariance), [6, 1.75], rtol=0.15)
 
 
-def test_a_gaussian_posterior_takes_few_points_and_is_exact():
-    covariance = np.array([[1.0, 0.5, 0], [0.5, 2, 0.3], [0, 0.3, 0.4]]) / 100
-    found = explore(stats.multivariate_normal(np.ones(3), covariance).logpdf, np.ones(3), covariance, 200)
-    assert len(found.points) == 20
-    np.testing.assert_allclose(found.covariance, covariance, atol=1e-10)
+def test_the_priors_penalty_is_the_density_of_its_roots():
+    prior = Hyperprior(np.array([0.5, -1.0]), np.array([2.0, 300.0]))
+    theta = np.log([0.2, 900.0])
+    value, gradient, _ = prior.penalty(theta)
+    assert value + 2 * np.log(2) == pytest.approx(stats.rayleigh(scale=0.5**0.5).logpdf(prior.roots(theta)).sum())
+    np.testing.assert_allclose(optimize.approx_fprime(theta, lambda at: prior.penalty(at)[0]), gradient, atol=1e-6)
+
+
+def test_the_gaussian_at_the_mode_serves_where_the_data_fix_the_parameters(monkeypatch):
+    arguments = sda.simulate(1500, phi=2500, tau2=0.1, mean_cases=100, seed=1).arguments
+    arguments["control"] = sda.Control(points_per_region=4, neighbours=12)
+    quick = sda.fit(**arguments)
+    assert "posteriors" not in quick.provenance["tasks_run"]
+    monkeypatch.setattr(integration, "_VAGUE", 0.01)
+    fine = sda.fit(**arguments)
+    assert fine.provenance["tasks_run"]["posteriors"] >= 30
+    assert ((quick.params["estimate"] - fine.params["estimate"]).abs() < 0.3 * fine.params["se"]).all()
+    found, exact = quick.predict(), fine.predict()
+    assert (abs(found["rate"] - exact["rate"]) / exact["rate_se"]).max() < 0.05
+    np.testing.assert_allclose(found["rate_se"], exact["rate_se"], rtol=0.02)
 
 
 def test_a_nugget_with_few_cases_matches_integration_on_a_grid():
@@ -69,7 +84,7 @@ def test_every_result_carries_the_same_uncertainty(fit):
     cases = STUDY.regions["cases"].sum()
     assert whole["fitted"].item() == pytest.approx(cases, abs=0.2 * np.sqrt(cases))
     assert whole["fitted_se"].item() == pytest.approx(np.sqrt(cases), rel=0.15)
-    assert fit.params.loc["Intercept", "se"] > sda.fit(**STUDY.arguments).params.loc["Intercept", "se"]
+    assert fit.params.loc["Intercept", "se"] > sda.fit(**STUDY.arguments, priors=False).params.loc["Intercept", "se"]
     assert np.isfinite(fit.predict_at(STUDY.regions.representative_point())["rate_upper"]).all()
 
 
@@ -87,8 +102,8 @@ def test_threads_and_units_change_nothing_and_the_fit_is_reused(fit, tmp_path):
 
 def test_a_map_with_no_field_keeps_room_for_one():
     regions = STUDY.regions.assign(cases=np.rint(STUDY.regions["pop"] / STUDY.regions["pop"].mean() * 5))
-    plain = sda.fit("cases ~ offset(log(pop))", regions)
-    assert any("at zero" in message and "priors=True" in message for message in plain.warnings)
+    plain = sda.fit("cases ~ offset(log(pop))", regions, priors=False)
+    assert "sigma2 is at zero" in plain.summary()
     fit = sda.fit("cases ~ offset(log(pop))", regions, priors=True)
     assert 0 < fit.params.loc["sigma2", "lower"] < fit.params.loc["sigma2", "upper"]
     assert (fit.predict()["rate_se"] > 1.1 * plain.predict()["rate_se"]).all()
@@ -101,7 +116,7 @@ def test_a_map_with_no_field_keeps_room_for_one():
         ({"priors": {"sigm": 1}}, "sigma"),
         ({"priors": {"sigma": -1}}, "positive"),
         ({"priors": {"probability": 1}}, "below 1"),
-        ({"priors": {"sd": {"tau2": 1}}}, "no variance of this model"),
+        ({"priors": {"sd": {"theta": 1}}}, "no variance of this model"),
         ({"priors": {"nu": 2}}, "several times"),
         ({"priors": {"phi": 2}, "phi": 900}, "does not estimate"),
         ({"priors": True, "phi": [900, 2000]}, "grid of phi"),

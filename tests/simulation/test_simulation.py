@@ -16,13 +16,18 @@ def test_the_field_has_the_matern_variogram(phi, kappa):
         assert np.mean((field[lag:] - field[:-lag]) ** 2) / 2 == pytest.approx(expected, rel=0.04)
 
 
+def assert_recovers(params, truth):
+    """The default model has variances that the truth lacks."""
+    assert set(truth.index) <= set(params.index)
+    assert np.abs((params["estimate"] - truth.reindex(params.index, fill_value=0)) / params["se"]).max() < 3
+
+
 @pytest.mark.parametrize("options", [{"tau2": 0.1}, {"raster_beta": 0.5, "population": True}, {"times": 3}])
 def test_a_fit_recovers_the_truth(options):
     simulation = sda.simulate(1100, seed=5, **options)
     assert simulation.regions.area.sum() == pytest.approx(simulation.regions.union_all().area)
     params = sda.fit(**simulation.arguments, control=sda.Control(points_per_region=16)).params
-    assert list(params.index) == list(simulation.truth.params.index)
-    assert np.abs((params["estimate"] - simulation.truth.params) / params["se"]).max() < 3
+    assert_recovers(params, simulation.truth.params)
 
 
 def test_a_persistent_field_adds_a_constant_to_the_covariance_in_time():
@@ -35,8 +40,7 @@ def test_a_persistent_field_adds_a_constant_to_the_covariance_in_time():
 def test_a_fit_recovers_a_persistent_field():
     simulation = sda.simulate(120, times=6, sigma2=0.1, sigma2_persistent=0.4, nu=1, mean_cases=100, seed=2)
     params = sda.fit(**simulation.arguments, control=sda.Control(points_per_region=16)).params
-    assert list(params.index) == list(simulation.truth.params.index)
-    assert np.abs((params["estimate"] - simulation.truth.params) / params["se"]).max() < 3
+    assert_recovers(params, simulation.truth.params)
 
 
 @pytest.mark.parametrize("options", [{}, {"times": 1}, {"times": 3, "sigma2": 0}])

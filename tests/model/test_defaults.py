@@ -1,0 +1,141 @@
+"""The model that a call with no options gets."""
+
+import geopandas as gpd
+import numpy as np
+import pytest
+import shapely
+from scipy.special import expit, logit
+from studies import FORMULA, PUBLISHED, QUICK, SIDE, WITH_Z, assert_same, lattice, panel, raster, raster_study, squares
+
+import sdalgcp_dask as sda
+
+REGIONS = lattice(5)
+TABLE = panel(REGIONS)
+OVER_TIME = {"table": TABLE, "time": "year"}
+BY_SEX = TABLE.query("year < 2003").rename(columns={"year": "sex"}).assign(people=lambda rows: 500.0 + rows.index)
+
+
+def default_fit(formula=FORMULA, regions=REGIONS, **options):
+    return sda.fit(formula, regions, **{"id": "id", "control": QUICK, **options})
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "variances"),
+    [
+        (FORMULA, {}, "sigma2 phi tau2"),
+        (FORMULA, {"nugget": False}, "sigma2 phi"),
+        (FORMULA, {"family": "negative_binomial"}, "sigma2 phi theta"),
+        (FORMULA + " + (1 | id)", {}, "sigma2 phi sigma2[id]"),
+        ("cases ~ x", {"family": "binomial", "trials": "pop"}, "sigma2 phi tau2"),
+        (
+            "cases ~ x + offset(log(people))",
+            {"table": BY_SEX, "strata": "sex", "family": "negative_binomial"},
+            "sigma2 phi tau2 theta",
+        ),
+        (FORMULA, OVER_TIME, "sigma2 phi tau2 nu sigma2_persistent tau2_persistent"),
+        (FORMULA + " + (1 | id)", OVER_TIME, "sigma2 phi tau2 nu sigma2_persistent sigma2[id]"),
+        (FORMULA, OVER_TIME | {"persistent": True}, "sigma2 phi tau2 nu sigma2_persistent"),
+        (FORMULA, OVER_TIME | PUBLISHED, "sigma2 phi nu"),
+        (FORMULA, {"table": TABLE.query("year == 2001"), "time": "year"}, "sigma2 phi tau2"),
+        (FORMULA, OVER_TIME | {"spatial": False}, ""),
+    ],
+)
+def test_each_part_is_there_unless_another_term_is_it(formula, options, variances):
+    regions = REGIONS.drop(columns="cases") if "table" in options else REGIONS
+    fit = default_fit(formula, regions, **options)
+    assert list(fit.params.index[2:]) == variances.split()
+    assert fit.converged
+    assert not fit.warnings
+    assert ("posterior medians" in fit.summary()) == (bool(variances) and "priors" not in options)
+
+
+def test_the_likelihood_and_its_profile_are_those_without_priors():
+    regions = lattice(8)
+    fit, plain = (default_fit(regions=regions, priors=each) for each in (None, False))
+    assert fit.loglik == pytest.approx(plain.loglik, abs=0.05)
+    assert fit.aic == pytest.approx(10 - 2 * fit.loglik)
+    grid = [1000.0, 2500.0, 8000.0]
+    np.testing.assert_allclose(fit.profile(grid)["deviance"], plain.profile(grid)["deviance"], atol=0.01)
+    on_grid = default_fit(regions=regions, phi=grid)
+    np.testing.assert_allclose(on_grid.profile()["loglik"], plain.profile(grid)["loglik"], atol=0.01)
+    assert (
+        sda.compare({"default": fit, "none": default_fit(regions=regions, spatial=False)})["aic"].idxmin() == "default"
+    )
+
+
+def test_the_unit_of_distance_changes_only_phi():
+    fit = default_fit(regions=REGIONS.set_crs(None, allow_override=True))
+    scaled = REGIONS.set_geometry(REGIONS.scale(8, 8, origin=(0, 0))).set_crs(None, allow_override=True)
+    assert_same(fit, default_fit(regions=scaled), 1e-3, np.where(fit.params.index == "phi", 1 / 8, 1))
+
+
+def rough_truth(link):
+    """Counts in 900 squares, from a field whose range is their side. Returns the arguments of a fit."""
+    rng = np.random.default_rng(0)
+    lags = np.fft.fftfreq(480) * 480
+    spectrum = np.sqrt(np.maximum(np.fft.fft2(np.exp(-np.hypot.outer(lags, lags) / 8)).real, 0))
+    field = np.fft.ifft2(np.fft.fft2(rng.normal(size=(480, 480))) * spectrum).real[:240, :240]
+    x = rng.normal(size=900)
+    inside = (field - field.mean()).reshape(30, 8, 30, 8).transpose(2, 0, 1, 3).reshape(900, -1)
+    rate = link(-1 + x[:, None] + inside).mean(axis=1)
+    cases = rng.binomial(2000, rate) if link is expit else rng.poisson(2000 * rate)
+    regions = gpd.GeoDataFrame({"x": x, "pop": 2000, "cases": cases}, geometry=squares(30))
+    control = sda.Control(engine="sparse", points_per_region=16, neighbours=12)
+    return {"regions": regions, "id": None, "phi": SIDE, "nugget": False, "control": control}
+
+
+def test_the_lift_gives_the_intercept_of_a_place():
+    arguments = rough_truth(np.exp)
+    lifted, plain = (default_fit(**arguments, tilt_spatial=each).params["estimate"] for each in (None, False))
+    # The mean correlation inside a square whose side is the range is 0.612.
+    assert plain["Intercept"] - lifted["Intercept"] == pytest.approx(lifted["sigma2"] * (1 - 0.612) / 2, rel=0.1)
+    assert lifted["Intercept"] == pytest.approx(-1, abs=0.06)
+
+
+def test_a_binomial_slope_is_that_of_a_place():
+    arguments = rough_truth(expit) | {"family": "binomial", "trials": "pop"}
+    fit, plain = (default_fit("cases ~ x", **arguments, tilt_spatial=each) for each in (None, False))
+    assert plain.params.loc["x", "upper"] < 1
+    assert fit.params.loc["x", "lower"] < 1 < fit.params.loc["x", "upper"]
+    assert np.log(fit.effect("x", 1, 0)["rate_ratio"]).item() == pytest.approx(fit.params.loc["x", "estimate"])
+    np.testing.assert_allclose(logit(fit.predict()["rate"]), logit(plain.predict()["rate"]), atol=0.005)
+
+
+@pytest.mark.parametrize(("effect", "is_weighted"), [(0.1, False), (1.2, True)])
+def test_only_a_sharp_raster_weights_the_correlation(effect, is_weighted):
+    regions, z = raster_study(effect=effect)
+    fit = default_fit(WITH_Z, regions, rasters={"z": z})
+    assert ("weighted by the covariates" in fit.summary()) == is_weighted
+    forced = default_fit(WITH_Z, regions, rasters={"z": z}, tilt_spatial=True)
+    assert_same(fit, forced, 0.1)
+
+
+def test_weights_that_the_package_chose_refuse_no_forecast():
+    regions, z = raster_study(5, effect=1.2)
+    table = regions[["id", "cases"]].merge(TABLE[["year"]].drop_duplicates()[:2], how="cross")
+    fit = default_fit(WITH_Z, regions.drop(columns="cases"), table=table, time="year", rasters={"z": z})
+    assert "weighted by the covariates" in fit.summary()
+    later = regions[["id"]].assign(year=2003)
+    raised = (
+        fit.forecast(later, rasters={"z": raster(z.to_numpy() + 0.1, SIDE / 5)})["rate"] / fit.forecast(later)["rate"]
+    )
+    np.testing.assert_allclose(np.log(raised), 0.1 * fit.params.loc["z", "estimate"], rtol=0.1)
+
+
+def test_a_forecast_carries_no_more_doubt_than_a_missing_count():
+    """Three times of a small map hardly fix nu, and a forecast decays at its typical value alone."""
+    regions = REGIONS.drop(columns="cases")
+    is_later = TABLE["year"] == 2005
+    found = default_fit(regions=regions, table=TABLE[~is_later], time="year").forecast(TABLE[is_later])
+    hidden = TABLE.assign(cases=TABLE["cases"].mask(is_later))
+    exact = default_fit(regions=regions, table=hidden, time="year").predict().sel(time=[2005])
+    assert (abs(found["rate"] - exact["rate"]) / exact["rate_se"]).max() < 0.25
+    np.testing.assert_allclose(found["rate_se"], exact["rate_se"], rtol=0.15)
+
+
+def test_a_point_pattern_gets_the_same_model():
+    events = gpd.GeoSeries(shapely.points(np.random.default_rng(0).beta(2, 2, (300, 2))))
+    fit = sda.fit_points("~ 1", events, shapely.box(0, 0, 1, 1), resolution=1 / 8)
+    assert list(fit.params.index) == ["Intercept", "sigma2", "phi", "tau2"]
+    assert "with its variance inside regions" in fit.summary()
+    assert fit.predict()["fitted"].sum().item() == pytest.approx(300, rel=0.02)
