@@ -87,7 +87,7 @@ class Store(Groups):
         A store that cannot be opened again there goes along: whole if it is temporary, and else its ``paths``.
         """
         if not self.temporary and (reopen := self.files.reopener()):
-            return partial(_reopened, reopen, self.scratch and self.scratch.portable(()))
+            return partial(_reopened, reopen, self.scratch.portable(()) if self.scratch else None)
         paths = [""] if self.temporary else list(paths)
         size = sum(map(self.files.size, paths))
         require_memory(3 * size, "Pickling a fit with its tiles", "Give store= a path or a URL, and fit again.")
@@ -362,7 +362,7 @@ def check_name(name: object) -> str:
 
 
 def _reopened(files: Callable[[], Files], scratch: Callable[[], Store] | None) -> Store:
-    return Store(files(), scratch=scratch and scratch())
+    return Store(files(), scratch=scratch() if scratch else None)
 
 
 def _unpacked(files: Mapping[str, bytes]) -> Store:

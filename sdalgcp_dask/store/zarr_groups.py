@@ -21,7 +21,7 @@ OWN_PATH = "sdalgcp_group"  # the attribute by which a group of results is told 
 MARKED_ARRAY = "estimate"  # has that attribute too, since xarray clears a group's own when a user adds to it
 _STALE = 600  # seconds
 _FORMAT_KEY = "sdalgcp_format"
-ROOT_ATTRIBUTES = {_FORMAT_KEY: FORMAT, "created_by": f"sdalgcp_dask {__version__}"}
+ROOT_ATTRIBUTES: dict[str, Any] = {_FORMAT_KEY: FORMAT, "created_by": f"sdalgcp_dask {__version__}"}
 
 
 class Groups:

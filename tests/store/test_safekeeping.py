@@ -8,7 +8,7 @@ import stat
 import subprocess
 import sys
 import traceback
-from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -100,17 +100,30 @@ def test_a_fit_whose_pointer_is_lost_is_mended_and_not_taken_for_a_free_name(sto
     assert main(["prune", str(store)]) == 0
 
 
-def test_rivals_overwrite_a_store_that_is_no_folder(store):
-    def overwrite(number):
-        opened = Store.open(zarr.storage.WrapperStore(zarr.storage.LocalStore(store)))
-        for _ in range(15):
-            opened.remove("results/a")
-            opened.write_group("results/a", [{f"x{each}/c/0": bytes([number]) for each in range(10)}])
+def test_an_overwrite_outlasts_a_rival_in_a_store_that_is_no_folder(store, monkeypatch):
+    """The rival writes into the results as they are removed, and removes them as they are written."""
+    rmdir, rename = os.rmdir, os.replace
+    races = set()
 
-    Store.open(store).make_group("results")
-    with ThreadPoolExecutor(3) as pool:
-        list(pool.map(overwrite, range(3)))
-    assert list((store / "results/a").iterdir())
+    def rival_writes(path, **options):
+        if Path(path) == store / "results/default" and "write" not in races:
+            races.add("write")
+            (store / "results/default/rate").mkdir()
+        rmdir(path, **options)
+
+    def rival_removes(source, target, **options):
+        if Path(target).match("results/default/rate/zarr.json") and "removal" not in races:
+            races.add("removal")
+            shutil.rmtree(Path(target).parent)
+        rename(source, target, **options)
+
+    given = zarr.storage.WrapperStore(zarr.storage.LocalStore(store))
+    quick_fit(REGIONS, "cases ~ 1", store=given, **PLAIN)
+    monkeypatch.setattr(os, "rmdir", rival_writes)
+    monkeypatch.setattr(os, "replace", rival_removes)
+    fit = quick_fit(REGIONS, store=given, overwrite=True, **PLAIN)
+    assert races == {"write", "removal"}
+    np.testing.assert_array_equal(xr.open_zarr(store, group="results/default")["rate"], fit.predict()["rate"])
 
 
 def modes(folder):
@@ -189,8 +202,9 @@ def served(tmp_path, monkeypatch):
 def test_no_refusal_echoes_the_credentials_of_a_url(argument, served):
     url = f"{served}/missing.tif?token=hunter2"
     given = {argument: {"z": url} if argument in ("rasters", "covariates") else url}
-    with pytest.raises(sda.InputError) as refusal:
-        sda.fit(WITH_Z, **{"regions": REGIONS.assign(z=REGIONS["x"]), "id": "id", **given})
+    formula = WITH_Z if argument in ("rasters", "covariates") else FORMULA
+    with pytest.raises(sda.InputError, match=r"missing\.tif|holds credentials") as refusal:
+        sda.fit(formula, **{"regions": REGIONS, "id": "id", **given})
     assert "hunter2" not in "".join(traceback.format_exception(refusal.value))
 
 
