@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import permutations
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -121,21 +122,23 @@ def _tie(fits: Sequence[FitData], tables: list[Floats], group: list[int], top: i
     """Widen the tables of a group of fits in place, and return those fits that are tied to another."""
     labels = [_labels(fits[k], by_stratum) for k in group]
     axes = [pd.Index(list(dict.fromkeys(name for each in axis for name in each))) for axis in zip(*labels, strict=True)]
-    joined = np.full((len(tables[0]), *map(len, axes), len(group)), np.nan)
+    shape = tuple(map(len, axes))
+    joined = np.full((len(tables[0]), prod(shape), len(group)), np.nan)
     places = []
     for column, k in enumerate(group):
         own = tables[k] if by_stratum else np.array([sum_over_strata(values)[..., None] for values in tables[k]])
-        cells = np.nonzero(~np.isnan(own[_LOW]))
+        is_seen = ~np.isnan(own[_LOW])
+        cells = np.nonzero(is_seen)
         place = [axis.get_indexer(names)[at] for axis, names, at in zip(axes, labels[column], cells, strict=True)]
-        joined[:, *place, column] = own[:, *cells]
-        places.append((cells, place))
+        rows = np.ravel_multi_index(place, shape)
+        joined[:, rows, column] = own[:, is_seen]
+        places.append((is_seen, rows))
     # A total over strata cannot be widened, so it is the others that follow from it.
     is_fixed = np.array([fits[k].study.has_strata and not by_stratum for k in group])
-    flat = joined.reshape(len(joined), -1, len(group))
-    is_tied = _follow_sums(flat, is_fixed, top) | _hide_differences(flat, top)
-    for column in np.flatnonzero(~is_fixed):
-        cells, place = places[column]
-        tables[group[column]][:, *cells] = joined[:, *place, column]
+    is_tied = _follow_sums(joined, is_fixed, top) | _hide_differences(joined, top)
+    for column, (is_seen, rows) in enumerate(places):
+        if not is_fixed[column]:
+            tables[group[column]][:, is_seen] = joined[:, rows, column]
     return {k for k, tied in zip(group, is_tied, strict=True) if tied}
 
 

@@ -113,7 +113,9 @@ def test_the_page_is_that_of_a_fit_to_intervals_and_keeps_zeros(tmp_path):
 
 def by_age():
     rng = np.random.default_rng(0)
-    return pd.concat([REGIONS[["id"]].assign(age=age, cases=rng.poisson(age, 25)) for age in (1, 3, 8)])
+    return pd.concat(
+        [REGIONS[["id"]].assign(age=age, pop=REGIONS["pop"] + age, cases=rng.poisson(age, 25)) for age in (1, 3, 8)]
+    )
 
 
 def series():
@@ -136,7 +138,9 @@ MODELS = {
         trials="n",
         **FLAT,
     ),
-    "strata": lambda change: quick_fit(AREAS, table=change(by_age()), id="id", strata="age", **FLAT),
+    "strata": lambda change: quick_fit(
+        AREAS.drop(columns="pop"), table=change(by_age()), id="id", strata="age", **FLAT
+    ),
     "time": lambda change: quick_fit(AREAS, table=change(series()), id="id", time="year", **FLAT),
     "raster": with_raster,
 }
@@ -245,7 +249,7 @@ def test_a_group_that_has_no_fit_of_its_own_is_hidden_too(tmp_path):
 def test_a_total_without_strata_does_not_give_a_stratum_away(tmp_path):
     pages = set()
     for table in (by_age(), changed(by_age())):
-        stratified = quick_fit(AREAS, table=table, id="id", strata="age", **FLAT)
+        stratified = quick_fit(AREAS.drop(columns="pop"), table=table, id="id", strata="age", **FLAT)
         pages.add(
             atlas_of({"By age": stratified, "Crude": fit_of(table.groupby("id")["cases"].sum().values)}, tmp_path)
         )
