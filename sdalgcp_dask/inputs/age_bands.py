@@ -147,6 +147,12 @@ def parse_bands(levels: Sequence[Level]) -> list[Band | None]:
     return bands
 
 
+def age_bands(column: str, levels: Sequence[Level]) -> list[Band | None]:
+    """As ``parse_bands``, but all None for a column that holds no ages, such as one of codes for the sexes."""
+    ranges = sum(band is not None and band.stop - band.start > 1 for band in map(parse_band, levels))
+    return parse_bands(levels) if names_ages(column) or 2 * ranges > len(levels) else [None] * len(levels)
+
+
 def parts_of(whole: Band, bands: Sequence[Band | None]) -> list[int]:
     """The positions of the fewest bands that fill one, or none."""
     parts: list[int] = []

@@ -8,6 +8,7 @@ import pandas as pd
 
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.errors import Notes, first_few
+from sdalgcp_dask.inputs.numbers import spelled_alike
 from sdalgcp_dask.inputs.tables import Table
 
 # What agencies and programs write for "no value": runs of one digit, and the ends of integer types.
@@ -83,7 +84,13 @@ def decoded(values: Floats, table: Table, name: str, notes: Notes) -> Floats:
 def doubt_coded_levels(values: np.ndarray, table: Table, name: str) -> None:
     """``values`` are a column's categories, as text or as numbers."""
     if values.dtype == object:
-        found = first_few(repr(level) for level in pd.unique(values) if level and _NO_LEVEL.fullmatch(level))
+        levels = pd.Index(pd.unique(values), dtype=object).dropna()
+        if (alike := spelled_alike(levels)).any():
+            shown = first_few(map(repr, sorted(levels[alike], key=str.casefold)))
+            table.doubt(
+                name, f"Some categories {name!r} of {table.what} are spelled much alike: {shown}. Correct any slip."
+            )
+        found = first_few(repr(level) for level in levels if _NO_LEVEL.fullmatch(level))
     else:
         found = codes_named(values[find_codes(values)[0]])
     if found:

@@ -146,7 +146,7 @@ def read_counts(table: Table, name: str, marks: Marks, named: Namer, notes: Note
             ) from None
     _require_one_meaning(list(words.values()), marks, where)
     blanks = [int(index) for index in np.flatnonzero(np.isnan(numbers)) if index not in meanings]
-    if when is not None:
+    if when is not None and sizes[blanks].any():
         is_blank = np.isin(codes, blanks)
         # A time with no count at all is one to predict.
         hidden = int((is_blank & np.isin(when, when[~is_blank])).sum())

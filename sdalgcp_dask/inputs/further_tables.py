@@ -9,7 +9,7 @@ import pandas as pd
 
 from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
-from sdalgcp_dask.inputs.age_bands import parse_band, parse_bands, parts_of
+from sdalgcp_dask.inputs.age_bands import Band, age_bands, parse_band, parts_of
 from sdalgcp_dask.inputs.ids import find_ids
 from sdalgcp_dask.inputs.numbers import distinct_cells
 from sdalgcp_dask.inputs.periods import Times
@@ -21,6 +21,7 @@ from sdalgcp_dask.inputs.tables import Table, open_table
 from sdalgcp_dask.inputs.time_parts import names_years
 from sdalgcp_dask.inputs.times import read_periods, time_label
 
+_OLDEST_CASE = 125  # Above are codes for an unknown age.
 _YEAR_NAMES = ("year", "ano", "a\u00f1o", "ann\u00e9e", "annee", "anno", "jahr", "jaar")
 
 
@@ -43,9 +44,10 @@ class FurtherTable:
     table: Table
     owner: Ints | None
     keys: Keys
+    has_their_levels: bool = False  # the counts come from a list of cases, which was grouped by this table's ages
 
     @classmethod
-    def read(cls, given: TableKeys, ids: pd.Index, keys: Keys, notes: Notes) -> "FurtherTable":
+    def read(cls, given: TableKeys, main: TableKeys, ids: pd.Index, keys: Keys, notes: Notes) -> "FurtherTable":
         table = given.path
         if given.count is not None:
             raise InputError(f"'count' is for the table of the counts {keys.variables[0]!r}, not for {table.what}.")
@@ -68,7 +70,7 @@ class FurtherTable:
         if not any(name in table for name in keys.variables if name not in (keys.id, *keys.time, *keys.strata)):
             notes.add(f"The formula uses no column of {table.what}.")
         table, kept = rows_of_single_strata(table, tuple(filter(table.__contains__, keys.strata)), notes)
-        return cls(table, None if owner is None else owner[kept], keys)
+        return cls(table, None if owner is None else owner[kept], keys, main.count is not None)
 
     def levels(self, name: str) -> list[str]:
         return [str(level) for (level,) in read_strata(self.table, (name,))[0]]
@@ -77,13 +79,13 @@ class FurtherTable:
         """A list of cases, with each age replaced by the narrowest band of this table that holds it."""
         for name in (name for name in self.keys.strata if name in self.table and name in cases):
             levels = self.levels(name)
-            bands = [(band, level) for level, band in zip(levels, parse_bands(levels), strict=True) if band]
+            bands = [(band, level) for level, band in zip(levels, age_bands(name, levels), strict=True) if band]
             bands.sort(key=lambda each: (each[0].stop - each[0].start, -each[0].start))
             spelled = {level.casefold(): level for level in levels}
             codes, cells = distinct_cells(cases, name)
             found: list[Any] = []
             for text in map(level_text, cells):
-                age = parse_band(text.partition(".")[0] if text.replace(".", "", 1).isdecimal() else text)
+                age = None if text.startswith("#") else _age_of_case(text)
                 holders = (level for band, level in bands if age and (band == age or band.holds(age)))
                 found.append(text if text in levels else spelled.get(text.casefold()) or next(holders, text))
             if found != list(map(level_text, cells)):
@@ -105,12 +107,18 @@ class FurtherTable:
         """The counts' level that each of this table's is, or is a part of. None for a band that is not needed."""
         theirs = list(dict.fromkeys(label[self.keys.strata.index(name)] for label in labels))
         levels = self.levels(name)
-        bands = parse_bands(levels)
+        bands = age_bands(name, levels)
         meant: dict[str, Any] = {}
-        for level, band in zip(theirs, parse_bands(theirs), strict=True):
+        their_bands = age_bands(name, theirs)
+        # Where the counts' ages are lower bounds, 5 is not the same as this table's 5.
+        are_wide = not self.has_their_levels and 2 * sum(
+            each.stop - each.start > 1 for each in filter(None, their_bands)
+        ) > len(theirs)
+        for level, band in zip(theirs, their_bands, strict=True):
             same = [each for each in levels if each == str(level)]
             same = same or [each for each in levels if each.casefold() == str(level).casefold()]
-            if not (parts := same or [levels[part] for part in (parts_of(band, bands) if band else [])]):
+            parts = [levels[part] for part in parts_of(band, bands)] if band else []
+            if not (parts := (parts or same) if are_wide else (same or parts)):
                 raise InputError(
                     f"{self.table.what} has no rows whose {name!r} is {level!r}. It has {first_few(levels, 12)}."
                 )
@@ -224,6 +232,14 @@ class FurtherTable:
             for label in theirs
         ]
         return _StratumAxis(names, found[stratum], cells, stratum, np.array(parts))
+
+
+def _age_of_case(text: str) -> Band | None:
+    try:
+        years = np.floor(float(text))
+    except ValueError:
+        return parse_band(text)
+    return Band(years, years + 1) if 0 <= years < _OLDEST_CASE else None
 
 
 @dataclass(frozen=True)

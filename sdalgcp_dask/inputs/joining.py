@@ -79,7 +79,7 @@ def join(vector: Vector, table: Any, keys: Keys, notes: Notes, fills_absent: boo
     keys = replace(keys, claimed=claimed - {*time} if is_dated else claimed)
     opened = open_tables(table, keys, notes)
     given, *others = opened.values()
-    further = [FurtherTable.read(each, ids, keys, notes) for each in others]
+    further = [FurtherTable.read(each, given, ids, keys, notes) for each in others]
     rows, owner = read_region_rows(given, ids, id, time, variables, keys.claimed, notes, strata)
     fills_absent |= rows.lists_cases
     groups: tuple[Label, ...] = ()

@@ -56,6 +56,12 @@ class ModelData:
         any_row = np.any(has_row, axis=2)
         return replace(self, low=sum_over_strata(low), high=sum_over_strata(high), has_row=any_row, strata=strata)
 
+    def exposure(self) -> Floats:
+        """In the shape of the counts. A population raster is not yet summed when the table is read, and counts as 1."""
+        values = {name: self.columns.get(name, 1.0) for name in self.formula.offset_variables}
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(np.exp(self.formula.offset(values)), self.low.shape)
+
     @property
     def lacks_row(self) -> Bools:
         return ~self.has_row if self.exists is None else self.exists & ~self.has_row

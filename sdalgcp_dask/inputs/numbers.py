@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.sheets import TEXT
 from sdalgcp_dask.inputs.tables import Table
@@ -126,6 +126,12 @@ def read_numbers(table: Table, name: str) -> Floats:
     return numbers
 
 
+def spelled_alike(levels: pd.Index) -> Bools:
+    """The levels that differ from another only in case, spacing, the kind of dash or a final full stop."""
+    plain = levels.astype(str).str.normalize("NFKC").str.casefold().str.replace("\u2013", "-")
+    return np.asarray(plain.str.replace(r"\s|(?<=\w)\.$", "", regex=True).duplicated(keep=False))
+
+
 def keeps_na(table: Table, name: str, texts: Iterable[str]) -> bool:
     """Whether the text NA is a level, as it is among codes such as EU and AF. R writes it for a missing value."""
     is_code = [bool(re.fullmatch("[A-Z]{2,4}", text)) for text in texts if text not in ("NA", "")]
@@ -151,7 +157,7 @@ def read_variable(table: Table, name: str, categorical: bool) -> np.ndarray:
     if not categorical and (dressed or np.isfinite(numbers).sum() >= len(words)):
         read_numbers(table, name)
     # As a level, "None" is a word like any other.
-    spelled = column.astype(str).str.strip()
+    spelled = column.astype(str).str.strip().str.normalize("NFC")
     blanks = ["", "NaN", "#N/A", *([] if keeps_na(table, name, set(words)) else ["NA"])]
     absent = column.isna().to_numpy() | spelled.isin(blanks).to_numpy()
     levels = spelled.to_numpy(object, copy=True)

@@ -15,20 +15,19 @@ _MOST_STEPS = 1_000_000
 def change_of_length(data: ModelData, times: Times) -> str | None:
     """The fault, if some periods are longer than others and the exposure does not say so."""
     lengths = _lengths_from_gaps(times) if times.lengths is None else times.lengths
+    unlike = _UNLIKE if times.lengths is None else _ALIKE
+    if not (lengths > unlike * np.fmin.reduce(lengths)).any():
+        return None
     cells = data.by_stratum()
-    has_offset = set(data.formula.offset_variables) <= cells.columns.keys()
-    with np.errstate(all="ignore"):
-        exposure = np.exp(data.formula.offset(cells.columns) if has_offset else 0.0) + 0 * cells.low
-    is_seen = (exposure > 0) & np.isfinite(exposure)
+    exposure = cells.exposure()
+    is_seen = (exposure > 0) & np.isfinite(exposure) & ~np.isnan(cells.low)
     rows, people, cases = (
         np.where(is_seen, each, 0).swapaxes(0, 1).reshape(len(lengths), -1).sum(axis=1)
         for each in (1, exposure, cells.low)
     )
     lengths = np.where(rows > 0, lengths, np.nan)
-    if np.isnan(lengths).all():
-        return None
-    short = lengths <= _ALIKE * np.nanmin(lengths)
-    long = lengths > (_UNLIKE if times.lengths is None else _ALIKE) * np.nanmin(lengths)
+    short = lengths <= _ALIKE * np.fmin.reduce(lengths)
+    long = lengths > unlike * np.fmin.reduce(lengths)
     if not long.any():
         return None
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import first_few
-from sdalgcp_dask.inputs.numbers import distinct_cells
+from sdalgcp_dask.inputs.numbers import distinct_cells, spelled_alike
 from sdalgcp_dask.inputs.row_sources import Source
 from sdalgcp_dask.inputs.strata import Strata, label_text
 from sdalgcp_dask.inputs.tables import Table
@@ -49,8 +49,7 @@ def doubt_stray_levels(strata: Strata, table: Table) -> None:
     sizes = strata.has_row.sum(axis=(0, 1))
     for position, name in enumerate(strata.names):
         rows = pd.Series(sizes).groupby([str(label[position]) for label in strata.labels]).sum()
-        alike = rows.index.str.casefold().str.replace(" ", "").str.replace("\u2013", "-").duplicated(keep=False)
-        if (stray := alike | ((rows == 1) & (rows.median() >= _USUAL_ROWS))).any():
+        if (stray := spelled_alike(rows.index) | ((rows == 1) & (rows.median() >= _USUAL_ROWS))).any():
             table.doubt(
                 name,
                 f"Some levels of {name!r} in {table.what} occur only once, or are spelled much like another: "

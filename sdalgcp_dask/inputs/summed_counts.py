@@ -9,7 +9,7 @@ import shapely
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
-from sdalgcp_dask.inputs.age_bands import parse_bands, parts_of
+from sdalgcp_dask.inputs.age_bands import Level, age_bands, parts_of
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.strata import Label, Strata
 from sdalgcp_dask.inputs.tables import Table
@@ -36,14 +36,15 @@ def _is_sum(whole: Floats, parts: Floats, has_their_people: bool) -> bool:
 
 def doubt_total_polygons(data: ModelData, table: Table) -> None:
     """A file of boundaries at several levels gives the provinces or the whole country a polygon too."""
-    counts = np.stack([data.low, data.high])
-    known = np.nan_to_num(data.low)
-    totals = known.sum(axis=1)
+    totals = np.nansum(data.low, axis=1)
     top = int(totals.argmax())
-    is_all = totals[top] >= _LEAST_CASES and np.count_nonzero(totals) > 3 and (2 * known[top] == known.sum(0)).all()
+    is_all = totals[top] >= _LEAST_CASES and np.count_nonzero(totals) > 3 and 2 * totals[top] == totals.sum()
+    is_all = is_all and (2 * np.nan_to_num(data.low[top]) == np.nansum(data.low, axis=0)).all()
     found = {top} if is_all else set()
     for whole, parts in _nested(data.regions.geometry).items():
-        if not np.isnan(counts[:, parts]).all() and _is_sum(counts[:, whole], np.nansum(counts[:, parts], 1), True):
+        own, theirs = (np.stack([data.low[rows], data.high[rows]]) for rows in ([whole], parts))
+        sums = np.where(np.isnan(theirs).all(axis=1), np.nan, np.nansum(theirs, axis=1))
+        if _is_sum(own[:, 0], sums, has_their_people=True):
             found.add(whole)
     if found:
         table.doubt(
@@ -92,7 +93,7 @@ def without_total_strata(data: ModelData, table: Table, notes: Notes) -> ModelDa
     return data
 
 
-def _by_level(values: Floats, labels: tuple[Label, ...], position: int, absent: float) -> tuple[Floats, list]:
+def _by_level(values: Floats, labels: tuple[Label, ...], position: int, absent: float) -> tuple[Floats, list[Level]]:
     """From (n, T, S) to (sites, levels), where a site is a region, a time and a level of each other column."""
     level, levels = pd.factorize(pd.Series([label[position] for label in labels], dtype=object))
     other, others = pd.factorize(pd.Series([label[:position] + label[position + 1 :] for label in labels]))
@@ -101,18 +102,14 @@ def _by_level(values: Floats, labels: tuple[Label, ...], position: int, absent: 
     return out.reshape(-1, len(levels)), list(levels)
 
 
-def _summed_level(data: ModelData, strata: Strata, position: int, table: Table) -> list:
+def _summed_level(data: ModelData, strata: Strata, position: int, table: Table) -> list[Level]:
     (low, levels), (high, _) = (
         _by_level(np.where(strata.has_row, bound, 0), strata.labels, position, 0.0)
         for bound in (strata.low, strata.high)
     )
     if len(levels) < 3:
         return []
-    with np.errstate(all="ignore"):
-        columns = data.by_stratum().columns
-        has_offset = bool(data.formula.offsets) and set(data.formula.offset_variables) <= columns.keys()
-        exposure = np.exp(data.formula.offset(columns)) if has_offset else np.zeros(strata.low.shape)
-    people = _by_level(np.nan_to_num(np.broadcast_to(exposure, strata.low.shape)), strata.labels, position, 0.0)[0]
+    people = _by_level(np.nan_to_num(data.by_stratum().exposure()), strata.labels, position, 0.0)[0]
     most = int(people.sum(axis=0).argmax())
     adds_up = people.any() and np.abs(2 * people[:, most] - people.sum(axis=1)).sum() < 0.02 * people[:, most].sum()
     top = most if adds_up else int(np.nansum(low, axis=0).argmax())
@@ -123,10 +120,10 @@ def _summed_level(data: ModelData, strata: Strata, position: int, table: Table) 
     return [levels[top]] if is_total else []
 
 
-def _subtotal_bands(data: ModelData, strata: Strata, position: int, table: Table) -> list:
+def _subtotal_bands(data: ModelData, strata: Strata, position: int, table: Table) -> list[Level]:
     """A table may give 0-64 beside its parts. Bands that differ by region or time are no fault."""
     seen, levels = _by_level(np.where(np.isnan(strata.low), 0.0, 1.0), strata.labels, position, 0.0)
-    bands = parse_bands(levels)
+    bands = age_bands(strata.names[position], levels)
     together = seen.T @ seen
     subtotals = []
     for whole, band in enumerate(bands):

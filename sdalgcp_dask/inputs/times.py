@@ -75,6 +75,10 @@ def read_periods(table: Table, names: tuple[str, ...], notes: Notes) -> Times:
     times = _from_case_dates(cells, column) if table.lists_cases else _from_cells(cells, column)
     if table.dated is not None and times.values.dtype.kind != "M":
         raise InputError(f"{column.where} are numbers, such as {cells[0]}, and 'dated' is for dates. Leave it out.")
+    if table.dated == "end" and times.dated == "start":
+        raise InputError(
+            f"{column.where} are read as whole periods, so they have no day for 'dated' to name. Leave it out."
+        )
     if times.dated is None and times.values.dtype.kind == "M":
         times = replace(times, dated=table.dated or day_named(column.name))
     return times.take(codes)
@@ -87,6 +91,10 @@ def _from_case_dates(cells: pd.Index, column: _Column) -> Times:
         times = _from_cells(cells, replace(column, table=replace(column.table, time_format=None)))
     else:
         times, kind = _from_cells(cells, column), None
+    if kind not in (None, "year") and times.values.dtype.kind != "M":
+        if not _EXCEL_DAYS[0] <= times.values.min() <= times.values.max() <= _EXCEL_DAYS[1]:
+            raise InputError(f"{column.where}, such as {cells[0]}, are no dates, so they cannot be counted by {kind}.")
+        times = Times(_from_excel(times.values))
     if times.values.dtype.kind != "M" or (kind is None and times.dated is not None):
         return times
     periods = pd.DatetimeIndex(times.values).to_period(_FREQUENCIES.get(str(kind), "D"))
@@ -184,7 +192,7 @@ def _from_numbers(numbers: Floats, texts: list[str], column: _Column) -> Times:
     if table.time_format == "number":
         return Times(plain)
     if table.time_format == "excel":
-        return Times(_EXCEL_ORIGIN + np.round(86400 * numbers).astype(np.int64))
+        return Times(_from_excel(numbers))
     if table.ragged is not None and _EXCEL_DAYS[0] <= plain.min() and plain.max() <= _EXCEL_DAYS[1]:
         column.notes.add(
             f"{where} look like a spreadsheet's day numbers. For dates, give the 'time_format' as 'excel'."
@@ -221,6 +229,10 @@ def _from_numbers(numbers: Floats, texts: list[str], column: _Column) -> Times:
         "table's 'time_format' as 'number'."
     )
     return times
+
+
+def _from_excel(days: Floats) -> np.ndarray:
+    return np.asarray(_EXCEL_ORIGIN + np.round(86400 * days).astype(np.int64))
 
 
 def _may_be_days(codes: np.ndarray) -> bool:

@@ -1,6 +1,7 @@
 """A table with a column for each time, each stratum or both, made long."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations, permutations
@@ -65,11 +66,11 @@ def read_headers(
     for names in (each for size in range(len(lacking), 0, -1) for each in combinations(lacking, size)):
         for texts in (named[variable], bare):
             found = _by_levels(texts, names, time, table)
-            if texts is bare and not any(name in time or names_ages(name) for name in names):
-                found = {levels: column for levels, column in found.items() if _holds_numbers(table, column)}
+            others = {name: _by_levels(own, names, time, table) for name, own in named.items() if name not in table}
+            if texts is bare and not set(names) <= set(time):
+                found = _likely_strata(found, names, {levels for own in others.values() for levels in own}, table)
             if not found:
                 continue
-            others = {name: _by_levels(own, names, time, table) for name, own in named.items() if name not in table}
             columns = {name: own for name, own in others.items() if own.keys() & found.keys()} | {variable: found}
             unread = [each for each in (named[variable] | bare) if each not in found.values()]
             mark = r"\d" if any(map(names_ages, names)) else r"(?:19|20)\d\d"
@@ -119,9 +120,35 @@ def _without_name(header: Any, name: str) -> str | None:
     return (found[1] or found[2]) if found else None
 
 
-def _holds_numbers(table: Table, column: Any) -> bool:
-    cells = table.column(column).dropna()[:200]
-    return any(map(looks_numeric, cells)) and not any(re.search(r"\w \w+ \w", str(cell)) for cell in cells[:1])
+def _holds_counts(column: pd.Series) -> bool:
+    """Numbers, or the few marks and bounds of a stratum that is suppressed throughout."""
+    cells = pd.unique(column.dropna())
+    return any(map(looks_numeric, cells)) or any(
+        re.match(r"[<*\u2264]|supp|\[?[cx]\]?$", str(cell).lower()) for cell in cells[:3]
+    )
+
+
+def _likely_strata(
+    found: dict[Levels, Any], names: tuple[str, ...], paired: set[Levels], table: Table
+) -> dict[Levels, Any]:
+    """Of headers without the variable's name, those that are no column of another kind, such as area or PM10.
+
+    ``paired`` are the levels at which other variables have a column.
+    """
+    found = {levels: column for levels, column in found.items() if _holds_counts(table.column(column))}
+    ages = next((place for place, name in enumerate(names) if names_ages(name)), None)
+    if ages is None:
+        return {levels: column for levels, column in found.items() if levels in paired or not paired}
+    bands = {levels[ages]: band for levels in found if (band := parse_band(levels[ages]))}
+    wordings = Counter(re.sub(r"\d+", "", level) for level in bands)
+    lone = {
+        level
+        for level, band in bands.items()
+        if band.stop - band.start == 1 and wordings[re.sub(r"\d+", "", level)] == 1
+    }
+    starts = [band.start for level, band in bands.items() if level not in lone]
+    odd = {level for level in lone if min(starts, default=0) < bands[level].start <= max(starts, default=0)}
+    return {levels: column for levels, column in found.items() if levels[ages] not in odd}
 
 
 def _by_levels(texts: dict[Any, str], names: tuple[str, ...], time: tuple[str, ...], table: Table) -> dict[Levels, Any]:

@@ -94,7 +94,7 @@ def read_later_table(
     listed = pd.Index(np.concatenate([ids[current], ended]))
     keys = Keys(id or reading["id"], time, strata, [response, *names], (), formula.offset_variables)
     main, *others = open_tables(source, keys, notes).values()
-    further = [FurtherTable.read(each, listed, keys, notes) for each in others]
+    further = [FurtherTable.read(each, main, listed, keys, notes) for each in others]
     main = _inherited_keys(main, source, reading, id)
     table, owner = read_region_rows(main, listed, keys.id, time, keys.variables, (), notes, strata)
     for each in further if table.lists_cases else ():

@@ -130,6 +130,13 @@ def test_a_mark_that_may_not_mean_suppressed_needs_its_own_meaning(cells):
     assert not said(read(with_cells("cases", *cells), suppressed={cells[-1]: (1, 4)}))
 
 
+@pytest.mark.parametrize("slip", ["Urban", "urban.", "ur ban"])
+def test_categories_that_are_spelled_alike_are_refused(slip):
+    table = CLEAN.assign(x=[slip, *["urban"] * 5, "Goia\u0301s", *["Goi\u00e1s"] * 5])
+    assert "spelled much alike" in refusal(table)
+    assert len(set(read(as_is(table, "x")).data.columns["x"].flat)) == 3
+
+
 def test_na_is_a_category_among_codes_and_missing_among_words(tmp_path):
     codes = CLEAN.assign(x=["NA", "EU", "AF"] * 4)
     assert_reads_as(saved(codes, tmp_path), codes)

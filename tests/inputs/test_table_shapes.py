@@ -80,6 +80,8 @@ def by_single_years():
 def test_people_by_single_years_are_summed_into_the_counts_bands():
     people = by_single_years()
     assert_alike([CASES, people], LONG, **BY_ALL)
+    bounds = {"age": {"0-4": "0", "5-14": "5", "15+": "15"}}
+    assert_alike([CASES.replace(bounds), people], LONG.replace(bounds), **BY_ALL)
     assert "'pop' of table 2" in refusal([CASES, people[1:]], **BY_ALL)
     assert "no rows whose 'age' is '5-14'" in refusal([CASES, people[people["age"] != "7"]], **BY_ALL)
 
@@ -146,6 +148,21 @@ def test_no_case_is_lost_from_a_list():
     assert '"count"' in refusal(cases[:2], formula="cases ~ 1")
 
 
+@pytest.mark.parametrize(("column", "cell"), [("sex", 9), ("age", -1), ("age", 999), ("age", "#DIV/0!")])
+def test_a_case_of_no_known_stratum_is_put_in_none(column, cell):
+    coded = {"sex": {"f": 1, "m": 2}}
+    cases = listed(LONG).replace(coded).reset_index(drop=True).astype(object)
+    cases.loc[0, column] = cell
+    assert repr(column) in refusal([{"path": cases, "count": "cases"}, PEOPLE.replace(coded)], **BY_ALL)
+
+
+def test_a_spreadsheets_day_numbers_are_counted_by_month_and_other_numbers_are_not():
+    keys = {"count": "cases", "time_format": "month"}
+    cases = pd.DataFrame({"id": "A03", "onset": [45292, 45300, 45323]})
+    assert read({"path": cases, **keys}, formula="cases ~ 1", time="onset").data.low.sum(axis=0).tolist() == [2, 1]
+    assert "no dates" in refusal({"path": cases.assign(onset=[1, 2, 3]), **keys}, formula="cases ~ 1", time="onset")
+
+
 def widened(table, by, header):
     wide = table.pivot(index=[key for key in KEYS if key not in by], columns=by)
     wide.columns = [
@@ -169,7 +186,9 @@ def widened(table, by, header):
     ],
 )
 def test_headers_may_be_strata_and_times(by, header, tmp_path):
-    widened(LONG, by, header).assign(name="A town").to_csv(tmp_path / "t.csv", index=False)
+    widened(LONG, by, header).assign(name="A town", PM10=3.5, LAD11NM="A district").to_csv(
+        tmp_path / "t.csv", index=False
+    )
     assert_alike({"path": tmp_path / "t.csv", "wide": "cases"}, LONG, **BY_ALL)
     assert_alike([CASES, {"path": widened(PEOPLE, by, header), "wide": "pop"}], LONG, **BY_ALL)
 
