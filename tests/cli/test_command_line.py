@@ -15,7 +15,7 @@ import pyogrio
 import pytest
 import rasterio
 import xarray as xr
-from studies import WITH_Z, lattice, monitors, quick_fit, raster_study
+from studies import QUICK, WITH_Z, lattice, monitors, raster_study
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
@@ -95,7 +95,7 @@ report = "out/report.html"
     assert "\x1b" not in printed.err
     regions, z = raster_study()
     np.testing.assert_allclose(
-        pd.read_csv(out / "params.csv", index_col=0), quick_fit(regions, WITH_Z, rasters={"z": z}).params
+        pd.read_csv(out / "params.csv", index_col=0), sda.fit(WITH_Z, regions, rasters={"z": z}, control=QUICK).params
     )
     risk = pd.read_csv(out / "risk.csv", dtype={"region": str})
     np.testing.assert_allclose(risk["exceedance_1.2"], fit.predict([1.2])["exceedance"][:, 0])

@@ -103,7 +103,7 @@ def test_work_that_moves_into_tasks_keeps_every_digit(country, whole, monkeypatc
 
 def test_a_long_series_is_the_same_with_its_patches_and_probes_on_workers(monkeypatch, tmp_path):
     simulation = sda.simulate(300, times=24, phi=2000, kappa_t=1.5, seed=4)
-    arguments = simulation.arguments | {"control": sda.Control(points_per_region=4, neighbours=8)}
+    arguments = simulation.arguments | PUBLISHED | {"control": sda.Control(points_per_region=4, neighbours=8)}
     whole = sda.fit(**arguments)
     use_patches(monkeypatch, 50)
     monkeypatch.setattr(driver_problem, "_FEWEST_SITES", 0)

@@ -140,7 +140,7 @@ def test_workers_are_counted_alone_and_with_the_machine_that_they_share(tmp_path
             quick_fit(REGIONS, **options)
         client.run(set_free, 8e9)
         client.run(set_limit, 280e6)
-        with pytest.raises(sda.InputError, match=f"{NEEDS} on the worker tcp://127.0.0.1"):
+        with pytest.raises(sda.InputError, match=f"{NEEDS} on the worker tls://127.0.0.1"):
             quick_fit(REGIONS, **options)
         client.run(set_limit, 2e9)
         assert quick_fit(REGIONS, **options).converged

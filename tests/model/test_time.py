@@ -112,7 +112,7 @@ def test_every_result_gains_the_time_dimension(tmp_path):
     assert len(sda.to_geodataframe(fit.predict())) == 144
     assert [ax.get_title() for ax in fit.plot()] == ["2001", "2002", "2004", "2005"]
     assert fit.plot("adjusted_rr", time=2004, resolution=500).get_title() == "2004"
-    page = fit.report(tmp_path / "r.html").read_text()
+    page = fit.report(tmp_path / "r.html", hide_below=0).read_text()
     assert "at 4 times" in page
     listed = re.findall(r"<tr>\s*<th[^>]*>([^<]+)</th>\s*<td", page.split("Highest risks")[1].split("<h2>")[0])
     peaks = fit.predict()["relative_risk_lower"].max("time").to_series()

@@ -5,7 +5,7 @@ import pytest
 import shapely
 from scipy import stats
 from sound_results import assert_sound
-from studies import FORMULA, ORIGIN, SIDE, blocks, lattice, monitors, panel, quick_fit, raster
+from studies import FORMULA, ORIGIN, PUBLISHED, SIDE, blocks, lattice, monitors, panel, quick_fit, raster
 
 import sdalgcp_dask as sda
 
@@ -109,7 +109,8 @@ def test_the_surface_of_a_rough_field_adds_up_on_irregular_regions(tilted):
     # These counts follow the mean of the field's exponential, as real ones would.
     intensity = means_by_region(np.exp(study.truth.field), study.regions)[0] * np.exp(-6 + 0.3 * study.regions["x1"])
     study.regions["cases"] = np.random.default_rng(0).poisson(study.regions["pop"] * intensity)
-    fit = sda.fit(**study.arguments, phi=4000, tilt_spatial=tilted, control=sda.Control(points_per_region=25))
+    options = PUBLISHED | {"phi": 4000, "tilt_spatial": tilted}
+    fit = sda.fit(**study.arguments, **options, control=sda.Control(points_per_region=25))
     predicted = fit.predict()
     surface = fit.predict_surface(100)["rate"].compute()
     means, pixels = means_by_region(surface, study.regions)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import england
 import numpy as np
 import pandas as pd
-from measure import ROUNDS, data, report, spread, timed
+from measure import ROUNDS, data, published_fit, report, spread, timed
 
 import sdalgcp_dask as sda
 
@@ -76,9 +76,11 @@ def stepping(label: str, fit: sda.Fit, folder: Path) -> None:
 
 
 def real(folder: Path) -> None:
-    opening("England", sda.fit(england.FORMULA, data(england.REGIONS), id="LSOA11CD", nugget=True), folder)
+    opening("England", published_fit(england.FORMULA, data(england.REGIONS), id="LSOA11CD", nugget=True), folder)
     table = pd.read_parquet(data("dengue/cases.parquet")).query("year > 2000")
     # The page has as much to draw without the field, which takes minutes to fit.
     formula = "cases ~ tmin + C(month) + offset(log(pop))"
-    dengue = sda.fit(formula, data("dengue/regions.parquet"), table, id="id", time=["year", "month"], spatial=False)
+    dengue = published_fit(
+        formula, data("dengue/regions.parquet"), table, id="id", time=["year", "month"], spatial=False
+    )
     stepping("Dengue", dengue, folder)

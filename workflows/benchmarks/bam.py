@@ -12,7 +12,7 @@ import england
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from measure import ROUNDS, data, measure, report, spread
+from measure import ROUNDS, data, measure, published_fit, report, spread
 from scipy.special import logsumexp, roots_hermitenorm
 from scipy.stats import poisson
 
@@ -50,7 +50,7 @@ def log_scores(fit: sda.Fit, held: gpd.GeoDataFrame) -> np.ndarray:
 
 
 def fit_ours(folder: Path, store: Path, control: sda.Control) -> None:
-    sda.fit(england.FORMULA, folder / "regions.parquet", id="LSOA11CD", nugget=True, store=store, control=control)
+    published_fit(england.FORMULA, folder / "regions.parquet", id="LSOA11CD", nugget=True, store=store, control=control)
 
 
 def fit_bam(folder: Path) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from measure import measure, report
+from measure import measure, published_fit, report
 from replay import Cluster, Trace, record
 
 import sdalgcp_dask as sda
@@ -38,7 +38,7 @@ def write_input(folder: Path, regions: int, times: int) -> tuple[dict[str, Any],
 
 def traced_fit(arguments: dict[str, Any], folder: Path, workers: int) -> tuple[dict[str, Any], Trace]:
     def fit() -> dict[str, Any]:
-        fitted = sda.fit(**arguments, store=Path(place, "fit.zarr"))
+        fitted = published_fit(**arguments, store=Path(place, "fit.zarr"))
         return {"params": fitted.params, "converged": fitted.converged, "loglik": fitted.loglik}
 
     settings = ClusterSettings(kind="local", workers=workers)

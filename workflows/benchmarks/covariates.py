@@ -6,7 +6,7 @@ import geopandas as gpd
 import numpy as np
 import rasterio
 import shapely
-from measure import measure, report
+from measure import measure, published_fit, report
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.geometry.coverage import cover
@@ -45,7 +45,7 @@ def write_rasters(folder: Path) -> None:
 
 def raster_fit(folder: Path, threads: int | None, spatial: bool) -> tuple[dict, int, list[float]]:
     store = folder / f"{spatial}.zarr"
-    fit = sda.fit(
+    fit = published_fit(
         "cases ~ a + b + offset(log(population))",
         folder / "regions.parquet",
         rasters={name: folder / f"{name}.tif" for name in SLOPES},
@@ -87,7 +87,7 @@ def rasters(folder: Path) -> None:
 
 def kriged_fit(folder: Path, source: str | None) -> bool:
     covariates = None if source is None else {"z": folder / f"{source}.parquet"}
-    return sda.fit(
+    return published_fit(
         f"cases ~ x1 {'+ z' if source else ''} + offset(log(pop))", folder / "counts.parquet", covariates=covariates
     ).converged
 
@@ -111,7 +111,15 @@ def kriging(folder: Path) -> None:
 
 
 def event_fit(folder: Path) -> list[float]:
-    fit = sda.fit_points("~ z", folder / "events.parquet", shapely.box(0, 0, 1000, 1000), {"z": folder / "z.tif"})
+    fit = sda.fit_points(
+        "~ z",
+        folder / "events.parquet",
+        shapely.box(0, 0, 1000, 1000),
+        {"z": folder / "z.tif"},
+        nugget=False,
+        priors=False,
+        tilt_spatial=False,
+    )
     return fit.params["estimate"].round(3).tolist()[1:]
 
 

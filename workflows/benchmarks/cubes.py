@@ -16,7 +16,7 @@ import psutil
 import rioxarray  # noqa: F401
 import xarray as xr
 from distributed import Client, LocalCluster
-from measure import data, measure, report
+from measure import data, measure, published_fit, report
 from scipy.sparse import csr_array
 
 import sdalgcp_dask as sda
@@ -43,7 +43,7 @@ def london_fit() -> list[float]:
     folder = data("london_heat")
     table = pd.read_parquet(folder / "deaths.parquet").eval("deaths = deaths_0_74 + deaths_75_plus")
     rasters = {"tmean": folder / "temperature.nc"}
-    fit = sda.fit(LONDON, folder / "regions.parquet", table, id="id", time="date", rasters=rasters, spatial=False)
+    fit = published_fit(LONDON, folder / "regions.parquet", table, id="id", time="date", rasters=rasters, spatial=False)
     effect = fit.effect("tmean", at=[24], reference=16)
     return [round(effect[f"rate_ratio{suffix}"].item(), 3) for suffix in ("", "_lower", "_upper")]
 
@@ -117,7 +117,7 @@ def _fit(folder: Path, months: int, every: int = 1, **options: object) -> sda.Fi
     dates = pd.date_range(FIRST_MONTH, periods=LAGS + months, freq="MS")[LAGS:]
     table = pd.DataFrame({"id": np.tile(regions["id"], months), "month": dates.repeat(len(regions))})
     table["cases"] = counts.ravel()
-    return sda.fit(FORMULA, regions, table, id="id", time="month", rasters={"z": folder / "z.zarr"}, **options)
+    return published_fit(FORMULA, regions, table, id="id", time="month", rasters={"z": folder / "z.zarr"}, **options)
 
 
 def fit_on_workers(folder: Path, months: int, every: int, spatial: bool) -> tuple[float, int, list[float]]:

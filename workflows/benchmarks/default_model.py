@@ -3,11 +3,11 @@
 from pathlib import Path
 
 import england
-from measure import ROUNDS, data, measure, report, spread, timed
+from measure import PUBLISHED, ROUNDS, data, measure, report, spread, timed
 
 import sdalgcp_dask as sda
 
-PUBLISHED = {"nugget": True, "persistent": False, "priors": False, "tilt_spatial": False}
+WITH_NUGGET = PUBLISHED | {"nugget": True}
 # The target, the formula, the files, and the columns of ids and times.
 STUDIES = {
     "England": (1.3, england.FORMULA, [england.REGIONS], "LSOA11CD", None),
@@ -38,6 +38,6 @@ def seconds(name: str, options: dict[str, bool]) -> float:
 def beside_published(folder: Path) -> None:
     for name, (target, *_) in STUDIES.items():
         rounds = range(1 if name == "dengue" else ROUNDS)
-        pairs = [[measure(seconds, name, options).result for options in ({}, PUBLISHED)] for _ in rounds]
+        pairs = [[measure(seconds, name, options).result for options in ({}, WITH_NUGGET)] for _ in rounds]
         found = f"{spread([ours for ours, _ in pairs], 1)} s: {spread([ours / other for ours, other in pairs])} times"
         report(f"{name}, the default call against the published model with a nugget", found, str(target))

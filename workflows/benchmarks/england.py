@@ -8,7 +8,7 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from measure import ROUNDS, WORKFLOWS, data, measure, report, spread
+from measure import ROUNDS, WORKFLOWS, data, measure, published_fit, report, spread
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
@@ -22,7 +22,7 @@ FORMULA = "cases ~ IMD_decile + I((pop_75_84 + pop_85_plus) / pop) + offset(log(
 
 def fit(store: Path, formula: str = FORMULA, name: str = "default", regions: object = None) -> dict:
     regions = data(REGIONS) if regions is None else regions
-    return sda.fit(formula, regions, id="LSOA11CD", nugget=True, store=store, name=name).provenance
+    return published_fit(formula, regions, id="LSOA11CD", nugget=True, store=store, name=name).provenance
 
 
 def command(folder: Path) -> int:
@@ -109,11 +109,13 @@ def suppression(folder: Path) -> None:
 
     def moves(counts: pd.Series, mark: str | None) -> str:
         hidden = counts.astype(object).mask(counts.between(1, 4).fillna(False), mark)
-        full, found = (sda.fit(FORMULA, regions.assign(cases=each), **options).params[:3] for each in (counts, hidden))
+        full, found = (
+            published_fit(FORMULA, regions.assign(cases=each), **options).params[:3] for each in (counts, hidden)
+        )
         return ", ".join(f"{move:+.2f}" for move in (found["estimate"] - full["estimate"]) / full["se"]) + " SE"
 
     real = regions["cases"]
-    means = sda.fit(FORMULA, regions, **options).sample(1)["fitted"][0]
+    means = published_fit(FORMULA, regions, **options).sample(1)["fitted"][0]
     drawn = pd.Series(np.random.default_rng(0).poisson(means), real.index).where(real.notna())
     report("England's counts of 1 to 4 as an interval: the three coefficients move", moves(real, "1-4"), "under 1 SE")
     report("The same counts as missing", moves(real, None))
@@ -129,7 +131,7 @@ def tiled_seconds(store: Path, workers: int) -> tuple[float, float]:
     with connect(ClusterSettings(kind="local", workers=workers), lambda message: None) as client:
         client.wait_for_workers(workers)
         # Loads the kernels on every worker.
-        sda.fit(**sda.simulate(3000).arguments)
+        published_fit(**sda.simulate(3000).arguments)
         with get_task_stream(client) as stream:
             seconds = fit(store)["seconds"]
     spans = [span for task in stream.data if task["key"].startswith(stages) for span in task["startstops"]]

@@ -9,7 +9,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import psutil
-from measure import data, measure, report, timed
+from measure import PUBLISHED, data, measure, report, timed
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.execution.cluster import connect
@@ -43,7 +43,7 @@ def write_diseases(folder: Path, diseases: int, regions: int | None) -> int:
 def fit_all(folder: Path, workers: int) -> dict:
     def call() -> dict:
         paths = (folder / "regions.parquet", folder / "counts.parquet")
-        return sda.fit_each("disease", FORMULA, *paths, id="LSOA11CD", store=folder / f"{workers}.zarr")
+        return sda.fit_each("disease", FORMULA, *paths, id="LSOA11CD", store=folder / f"{workers}.zarr", **PUBLISHED)
 
     with connect(ClusterSettings(kind="local", workers=workers, threads_per_worker=1), lambda message: None) as client:
         client.wait_for_workers(workers)

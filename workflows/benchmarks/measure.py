@@ -14,9 +14,10 @@ from typing import Any
 
 import psutil
 
-from sdalgcp_dask import FitWarning
+import sdalgcp_dask as sda
 
 WORKFLOWS = Path(__file__).parents[1]
+PUBLISHED = {"nugget": False, "persistent": False, "priors": False, "tilt_spatial": False}
 ROUNDS = int(os.environ.get("SDALGCP_ROUNDS", "5"))  # for a ratio that lies within the noise of its target
 
 
@@ -34,6 +35,11 @@ def data(path: str) -> Path:
     return Path(os.environ["SDALGCP_DATA"], path)
 
 
+def published_fit(*args: Any, **options: Any) -> sda.Fit:
+    """The published model, with any options added to it. It times the machinery, whatever the default model is."""
+    return sda.fit(*args, **PUBLISHED | options)
+
+
 def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[float, Any]:
     started = time.perf_counter()
     result = function(*args, **options)
@@ -41,7 +47,7 @@ def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[flo
 
 
 def _step(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
-    warnings.simplefilter("ignore", FitWarning)
+    warnings.simplefilter("ignore", sda.FitWarning)
     warnings.filterwarnings("error", ".*large graph.*")
     import dask.array  # noqa: F401
 

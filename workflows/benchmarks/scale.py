@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 import pandas as pd
-from measure import WORKFLOWS, measure, report
+from measure import WORKFLOWS, measure, published_fit, report
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli.workflow import read_workflow
@@ -25,7 +25,7 @@ def write_country(path: Path, count: int) -> pd.Series:
 
 def fit_country(path: Path) -> pd.DataFrame:
     with connect(ClusterSettings(kind="local", workers=2), lambda message: None):
-        fit = sda.fit(FORMULA, path, id="id", store=path.with_suffix(".zarr"))
+        fit = published_fit(FORMULA, path, id="id", store=path.with_suffix(".zarr"))
     return fit.params[["estimate", "se"]]
 
 
@@ -56,7 +56,7 @@ def growth(folder: Path) -> None:
 
 def fit_workflow(path: str) -> bool:
     (model,) = read_workflow(path).models
-    return sda.fit(**model.arguments, store=model.store).converged
+    return published_fit(**model.arguments, store=model.store).converged
 
 
 def plans(folder: Path) -> None:

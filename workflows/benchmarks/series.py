@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import WORKFLOWS, data, measure, report
+from measure import WORKFLOWS, data, measure, published_fit, report
 from scale import projection
 
 import sdalgcp_dask as sda
@@ -69,7 +69,7 @@ def write_series(folder: Path, regions: int, times: int) -> tuple[dict[str, Any]
 
 
 def fit_series(arguments: dict[str, Any], store: Path) -> tuple[pd.DataFrame, str]:
-    fit = sda.fit(**arguments, store=store)
+    fit = published_fit(**arguments, store=store)
     print(fit.summary(), file=sys.stderr)
     return fit.params, f"{'converged' if fit.converged else 'NOT CONVERGED'}, `loglik_se` {fit.loglik_se:.2g}"
 

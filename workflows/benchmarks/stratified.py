@@ -6,9 +6,7 @@ import england
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from measure import ROUNDS, data, measure, report, spread
-
-import sdalgcp_dask as sda
+from measure import ROUNDS, data, measure, published_fit, report, spread
 
 ID = "LSOA11CD"
 BANDS = [*(f"{age}-{age + 4}" for age in range(0, 85, 5)), "85+"]
@@ -35,7 +33,7 @@ def write_inputs(folder: Path, source: Path) -> int:
 
 def fit(folder: Path, changes: dict) -> bool:
     plain = {"formula": "cases ~ IMD_decile + old + offset(log(person_years))", "regions": folder / "totals.parquet"}
-    return sda.fit(**plain | changes, id=ID, nugget=True).converged
+    return published_fit(**plain | changes, id=ID, nugget=True).converged
 
 
 def beside_plain(folder: Path) -> None:

@@ -11,10 +11,15 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
-from fine_field import print_table
+from fine_field import PUBLISHED, print_table
 from scipy.spatial.distance import cdist
 
 import sdalgcp_dask as sda
+
+
+def published_fit(**arguments: Any) -> sda.Fit:
+    """Maximum likelihood is found to many digits, so only the approximation is left in a difference."""
+    return sda.fit(**PUBLISHED | arguments)
 
 
 def difference(fit: sda.Fit, finer: sda.Fit) -> str:
@@ -29,13 +34,15 @@ def difference(fit: sda.Fit, finer: sda.Fit) -> str:
 
 
 def engines(**arguments: Any) -> str:
-    return difference(*(sda.fit(**arguments, control=sda.Control(engine=engine)) for engine in ("sparse", "dense")))
+    return difference(
+        *(published_fit(**arguments, control=sda.Control(engine=engine)) for engine in ("sparse", "dense"))
+    )
 
 
 def far_points(**arguments: Any) -> str:
     with patch("sdalgcp_dask.stages.pairs._MOST_WITH_ALL_POINTS", np.inf):
-        whole = sda.fit(**arguments)
-    return difference(sda.fit(**arguments), whole)
+        whole = published_fit(**arguments)
+    return difference(published_fit(**arguments), whole)
 
 
 def point_weights(regions: gpd.GeoDataFrame, control: sda.Control) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -59,7 +66,7 @@ def distance_grid() -> str:
 def surface(cases: float) -> str:
     study = sda.simulate(2000, mean_cases=cases, seed=4)
     control = sda.Control(points_per_region=36)
-    fit = sda.fit(**study.arguments, control=control)
+    fit = published_fit(**study.arguments, control=control)
     wanted = shapely.get_coordinates(study.regions.sample_points(2, rng=0))
     sigma2, phi = fit.params["estimate"][["sigma2", "phi"]]
     places, weight, starts = point_weights(study.regions, control)
@@ -89,7 +96,9 @@ def rows() -> Iterator[tuple[str, str, str]]:
     for cases in (20, 0.5):
         yield "the surface", f"dense kriging, 2,000 regions of {cases} cases", surface(cases)
     study = sda.simulate(10_000, seed=2)
-    fit, finer = (sda.fit(**study.arguments, control=sda.Control(points_per_region=count)) for count in (None, 144))
+    fit, finer = (
+        published_fit(**study.arguments, control=sda.Control(points_per_region=count)) for count in (None, 144)
+    )
     ratio = fit.params.loc["phi", "estimate"] / finer.params.loc["phi", "estimate"]
     yield "the default points", "144 a region, 10,000 regions", f"{difference(fit, finer)}, `phi` {ratio - 1:+.1%}"
     if "SDALGCP_DATA" not in os.environ:
@@ -99,7 +108,7 @@ def rows() -> Iterator[tuple[str, str, str]]:
     yield (
         "the default points",
         "400 a region, on the liver data",
-        difference(sda.fit(**liver), sda.fit(**liver, control=sda.Control(points_per_region=400))),
+        difference(published_fit(**liver), published_fit(**liver, control=sda.Control(points_per_region=400))),
     )
     counties = gpd.read_parquet(data / "us_counties/regions.parquet").assign(
         cases=lambda frame: (3 * frame["HC90"]).round()

@@ -10,7 +10,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
-from fine_field import arguments, exponential_field, make_map, print_table, repeat
+from fine_field import PUBLISHED, arguments, exponential_field, make_map, print_table, repeat
 from scipy.special import expit
 
 import sdalgcp_dask as sda
@@ -21,7 +21,6 @@ BINOMIAL_INTERCEPT = -1.5
 NOISE = 0.1  # the variance of each region's own effect, where the truth has one
 STRATUM_RATES = np.array([0.1, 0.4, 1.5, 6.0])
 STRATUM_SHARES = np.array([8.0, 6.0, 4.0, 2.0])
-PUBLISHED = {"nugget": False, "persistent": False, "priors": False, "tilt_spatial": False}
 OPTIONS = {
     "strata": {"strata": "age"},
     "negative binomial": {"family": "negative_binomial"},

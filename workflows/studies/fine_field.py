@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster, as_completed
 from scipy import fft
 from scipy.spatial import KDTree
 
+PUBLISHED = {"nugget": False, "persistent": False, "priors": False, "tilt_spatial": False}
 PADDING = 4  # the torus is this many maps wide, so that long ranges embed in it
 
 

@@ -16,7 +16,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from exact_smoother import ExactEngine
-from fine_field import print_table
+from fine_field import PUBLISHED, print_table
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.covariance import chain
@@ -82,14 +82,14 @@ def against_smoother(fit: sda.Fit) -> dict[str, str]:
 def both_ways(arguments: dict[str, Any], control: sda.Control | None) -> Iterator[tuple[str, sda.Fit]]:
     for calibration, work in (("smoother", chain.MOST_WORK), ("probes", 0)):
         with patch.object(chain, "MOST_WORK", work), patch.object(sizes, "MOST_BLOCK_WORK", 0):
-            fit = sda.fit(**arguments, control=control)
+            fit = sda.fit(**PUBLISHED | arguments, control=control)
         yield calibration, fit
 
 
 def rows() -> Iterator[dict[str, str]]:
     for name, settings in SIMULATED.items():
         arguments = sda.simulate(60, times=30, phi=4000, seed=3, **settings).arguments
-        dense = sda.fit(**arguments, control=sda.Control(engine="dense", points_per_region=25))
+        dense = sda.fit(**PUBLISHED | arguments, control=sda.Control(engine="dense", points_per_region=25))
         for calibration, fit in both_ways(arguments, sda.Control(engine="sparse", points_per_region=25)):
             yield {"counts": name, "calibrated by": calibration} | against_dense(fit, dense)
     if "SDALGCP_DATA" in os.environ:

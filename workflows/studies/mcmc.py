@@ -1,4 +1,4 @@
-"""Fits with priors beside a long run of NumPyro's NUTS on the same model. It needs numpyro, and SDALGCP_DATA.
+"""Fits with priors beside a long run of NumPyro's NUTS on the field alone. It needs numpyro, and SDALGCP_DATA.
 
 The sampler takes the regions' correlation from ``sda.correlation`` on a fine grid of phi, and interpolates its Cholesky
 factor. It shares nothing else with the fit.
@@ -17,7 +17,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
-from fine_field import print_table
+from fine_field import PUBLISHED, print_table
 from numpyro.diagnostics import effective_sample_size
 
 import sdalgcp_dask as sda
@@ -94,7 +94,7 @@ def compare(name: str, draws: int) -> pd.DataFrame:
     regions, table = read(name)
     time = "year" if "year" in table else None
     formula = f"{study['counts']} ~ {' + '.join(study['terms'])} + offset(log({study['exposure']}))"
-    fit = sda.fit(formula, regions, table, "id", time, priors=study["priors"])
+    fit = sda.fit(formula, regions, table, "id", time, **PUBLISHED | {"priors": study["priors"]})
 
     table = table.assign(place=pd.Index(regions["id"]).get_indexer(table["id"])).sort_values(["place", time or "id"])
     shape = (len(regions), len(table) // len(regions))

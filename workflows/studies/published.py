@@ -13,6 +13,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import xarray as xr
+from fine_field import PUBLISHED
 from leroux import fit_leroux, leroux_precision
 
 import sdalgcp_dask as sda
@@ -60,7 +61,7 @@ def mean(scores: xr.Dataset, name: str) -> str:
 def glasgow(store: Path) -> None:
     regions = gpd.read_parquet(data("glasgow/regions.parquet"))
     table = pd.read_csv(data("glasgow/admissions.csv"))
-    fit = partial(sda.fit, regions=regions, id="id", time="year", store=store)
+    fit = partial(sda.fit, regions=regions, id="id", time="year", store=store, **PUBLISHED)
     header("Glasgow", *SLOPES, "log-likelihood", "covariance parameters")
     row("CARBayesST, published", *CARBAYESST, "", "")
     ordered = table.set_index(["id", "year"]).loc[pd.MultiIndex.from_product([regions["id"], range(2007, 2012)])]
@@ -103,7 +104,8 @@ def spain(store: Path) -> None:
     )
     inputs = data("spain/regions.parquet"), data("spain/lung_cancer.csv")
     for number, (label, formula) in enumerate(SPAIN_MODELS.items()):
-        fit = sda.fit(formula, *inputs, id="ID", time="year", persistent=True, store=store, name=f"spain{number}")
+        options = PUBLISHED | {"persistent": True, "store": store, "name": f"spain{number}"}
+        fit = sda.fit(formula, *inputs, id="ID", time="year", **options)
         scores = fit.backtest(range(2005, 2013), horizon=3, window=15)
         scores["median_error"] = abs(scores["observed"] - scores["count_median"])
         for step, published in BIGDM.items():
@@ -122,7 +124,7 @@ def influenza(store: Path) -> None:
     for number, (label, (terms, options)) in enumerate(INFLUENZA_MODELS.items()):
         formula = f"cases ~ I((t - 208) / 100) + {SEASON}{terms} + offset(log(pop_2001))"
         options = {"id": "id", "time": "t", "persistent": True, "store": store, "name": f"influenza{number}", **options}
-        fit = sda.fit(formula, data("flu_bybw/regions.parquet"), table, **options)
+        fit = sda.fit(formula, data("flu_bybw/regions.parquet"), table, **PUBLISHED | options)
         scores = fit.backtest(range(312, 416), refit=False)
         row(label, mean(-scores, "log_score"), mean(scores, "rps"), mean(scores, "covered"))
 

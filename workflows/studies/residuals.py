@@ -6,7 +6,7 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import shapely
-from fine_field import arguments, exponential_field, make_map, print_table, repeat
+from fine_field import PUBLISHED, arguments, exponential_field, make_map, print_table, repeat
 
 import sdalgcp_dask as sda
 
@@ -19,7 +19,7 @@ def one_data_set(seed: int, data: str, sigma2: float) -> list[dict[str, Any]]:
     area = make_map(100, PIXELS)
     z = np.sin(9 * area.centres)[:, None] + area.centres
     intensity = 400 * np.exp(0.6 * z + np.sqrt(sigma2) * exponential_field(PIXELS, 0.25, rng))
-    options = {"rasters": {"z": area.raster(z)}, "spatial": sigma2 > 0}
+    options = PUBLISHED | {"rasters": {"z": area.raster(z)}, "spatial": sigma2 > 0}
     options["control"] = sda.Control(threads=1, points_per_region=16, draws=400, seed=seed)
     if data == "counts":
         size = shapely.area(area.polygons)
