@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from studies import ORIGIN, SIDE, lattice, panel, quick_fit
+from studies import ORIGIN, QUICK, SIDE, lattice, panel, quick_fit
 
 import sdalgcp_dask as sda
 
@@ -90,11 +90,20 @@ def test_a_forecast_has_the_centre_and_the_lift_of_its_fit(options):
     regions = REGIONS.drop(columns="cases")
     table = panel(REGIONS, (1, 2, 3))
     hidden = table.assign(cases=table["cases"].mask(table["year"] == 3))
-    options = options | {"id": "id", "time": "year", "phi": 800, "priors": False, "persistent": False}
+    options = options | {"id": "id", "time": "year", "phi": 800, "nugget": True, "tilt_spatial": None}
     wanted = quick_fit(regions, table=hidden, **options).predict([1]).sel(time=[3])
     found = quick_fit(regions, table=hidden.dropna(), **options).forecast(hidden[hidden["year"] == 3], thresholds=[1])
     for name in ("adjusted_rr", "adjusted_rr_upper", "exceedance"):
         np.testing.assert_allclose(found[name], wanted[name], rtol=0.005, atol=0.005)
+
+
+def test_with_priors_no_place_is_surer_than_its_region():
+    study = sda.simulate(40, mean_cases=3, seed=2)
+    fit = sda.fit(**study.arguments, control=sda.Control(points_per_region=9))
+    found = fit.predict_at(study.regions.representative_point()), fit.predict()
+    for name in ("rate", "adjusted_rr"):
+        of_place, of_region = ((each[f"{name}_upper"] / each[f"{name}_lower"]).to_numpy() for each in found)
+        assert (of_place > of_region).all()
 
 
 def noisy(years=None, **options):
@@ -109,7 +118,7 @@ def noisy(years=None, **options):
     table["cases"] = rng.poisson(table["mean"] * np.resize(rng.lognormal(0, 0.3, 7 * 11), len(table)))
     formula = "cases ~ x" + options.pop("terms", "") + ("" if "trials" in options else " + offset(log(pop))")
     table["pop"] = table["pop"].round()
-    return quick_fit(REGIONS[["id", "geometry"]], formula, table=table, id="id", nugget=True, phi=2500, **options)
+    return sda.fit(formula, REGIONS[["id", "geometry"]], table, "id", phi=2500, control=QUICK, **options)
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,12 @@ def test_a_released_fit_gives_its_numbers_and_todays_results(stores, commit, nam
         assert each.keys() - {"$class"} == {field.name for field in fields(_CLASSES[each["$class"]])} - {"store"}
     assert fit.provenance["method"] == 1
     assert "Intercept" in fit.summary()
-    assert_sound(fit.predict([1.0]).dropna("region", subset=["rate"] if name == "boundaries" else []))
+    predicted = fit.predict([1.0])
+    assert_sound(predicted.dropna("region", subset=["rate"] if name == "boundaries" else []))
+    if commit == "fea5536":
+        then = xr.open_zarr(stores[commit], group=f"results/{name}")
+        for suffix in ("", "_upper"):
+            np.testing.assert_allclose(predicted[f"adjusted_rr{suffix}"], then[f"unexplained_rr{suffix}"], rtol=1e-6)
     assert_sound(fit.predict_at(HALVES.centroid))
     assert np.isfinite(fit.aggregate(HALVES)["rate"]).all()
     assert np.isfinite(fit.check()["loo_total"])
