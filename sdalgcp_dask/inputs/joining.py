@@ -124,7 +124,7 @@ def _times_of(table: Table, time: tuple[str, ...], regions: int, notes: Notes, f
     advice = "Group them into longer periods" + ", as with the 'time_format' 'week'" * table.lists_cases
     limits.require_at_most(len(first), limits.TIMES, "times", f"{advice}.")
     check_for_codes(periods.values, table, time)
-    if periods.doubt is not None:
+    if periods.doubt is not None and periods.values.dtype.kind == "M":
         notes.add(f"The times {' and '.join(time)!r} in {table.what}: {periods.doubt}")
     if fills and time[0] not in table.as_is:
         periods = _with_empty_times(periods, each.values, table, time, notes)

@@ -103,7 +103,9 @@ class Periods:
         if self.kind == "financial_year":
             spans = _spans(self.year, self.number)
             if np.ptp(spans) == 0:
-                return Times(self.year)
+                return Times(
+                    self.year, doubt="Years such as 2006-07 may start in any month, so give each one's first day."
+                )
             # 2006-08 is three years beside 2009-13, and two beside 2008-12.
             adjoin = np.isin((self.year + spans)[spans > 0], self.year).any()
             return Times(self.year + spans / 2, lengths=spans + float(not adjoin))

@@ -107,6 +107,7 @@ def _metres_per_unit(array: xr.DataArray) -> float | None:
 
 def _on_lon_lat(array: xr.DataArray, what: str) -> xr.DataArray:
     """With the longitudes and latitudes that it holds beside its dimensions as their coordinates."""
+    beside: dict[Hashable, xr.DataArray]
     beside = {_kind(each): each for name, each in array.coords.items() if each.ndim and name not in array.dims}
     if not {"globe x", "globe y"} <= beside.keys():
         return array

@@ -20,7 +20,7 @@ from sdalgcp_dask.inputs.options import Options, check_options
 from sdalgcp_dask.inputs.population import open_population
 from sdalgcp_dask.inputs.rasters import Raster, named_sources, open_raster
 from sdalgcp_dask.inputs.shared_layers import SharedLayers
-from sdalgcp_dask.inputs.step_matching import Wanted
+from sdalgcp_dask.inputs.step_matching import Timing, Wanted
 from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.vectors import Frame
 
@@ -38,8 +38,10 @@ class Layers:
         return [*self.rasters.values(), *filter(None, [self.population])]
 
     @property
-    def vary_in_time(self) -> bool:
-        return any(each.schedule for each in self.all_rasters) or any(each.timing for each in self.monitors.values())
+    def timings(self) -> list[Timing]:
+        """Of the layers that vary in time."""
+        of_cubes = [each.schedule.timing for each in self.all_rasters if each.schedule]
+        return of_cubes + [each.timing for each in self.monitors.values() if each.timing]
 
 
 @dataclass(frozen=True)
@@ -138,6 +140,7 @@ def read_request(
         data = within_trials(data, checked.trials, notes)
     open_layers = partial(sources.open, data.regions.frame, data.times, check_time(time), data.dated)
     layers = (shared_layers or SharedLayers()).open(data, notes, open_layers)
-    if data.doubt_of_dates is not None and layers.vary_in_time:
+    # Whole years may still be matched by their numbers.
+    if data.doubt_of_dates and any(each.axis.calendar and (each.resample or data.dated) for each in layers.timings):
         raise InputError(f"A layer that varies in time needs the counts' exact dates. {data.doubt_of_dates}")
     return Request(data, layers, with_defaults(checked, options, data, origins), notes)

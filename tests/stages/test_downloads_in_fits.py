@@ -102,3 +102,18 @@ def test_a_cube_is_filled_at_each_time_and_in_forecasts():
     fit, plain = STUDY.fit({"path": holed[:-1], "fill": "nearest"}, early), STUDY.fit(levels, early)
     assert estimates(fit) == pytest.approx(estimates(plain))
     xr.testing.assert_allclose(fit.forecast(later, rasters={"z": holed[-1:]})["rate"], plain.forecast(later)["rate"])
+
+
+def test_financial_years_are_not_taken_for_the_calendars_when_a_cube_is_resampled():
+    months = pd.date_range("2012-01-01", periods=48, freq="MS")
+    cube = xr.concat([raster(VALUES + step % 5, 100) for step in range(48)], pd.Index(months, name="time"))
+    table = REGIONS[["id", "cases"]].merge(pd.DataFrame({"year": ["2012-13", "2013-14", "2014-15"]}), how="cross")
+    with pytest.raises(sda.InputError, match="may start in any month"):
+        sda.fit(
+            WITH_Z,
+            REGIONS.drop(columns="cases"),
+            table,
+            "id",
+            "year",
+            rasters={"z": {"path": cube, "resample": "mean"}},
+        )
