@@ -198,7 +198,8 @@ def standard_weights(standard: str, column: str, levels: Sequence[Level]) -> tup
             raise InputError(f"The ages {levels[earlier]!r} and {levels[later]!r} of {column!r} {fault}. {advice}")
     people = np.array(STANDARDS[standard], dtype=float)
     edges = np.array([0, 1, *range(5, 5 * len(people) - 5, 5), inf])
-    starts, stops = np.array(bands).T
+    starts: Floats = np.array([band.start for band in bands])
+    stops: Floats = np.array([band.stop for band in bands])
     first = np.searchsorted(edges, starts, side="right") - 1
     last = np.searchsorted(edges, stops) - 1
     starts_inside = (starts != edges[first]) & ((last > first) | (starts == starts.min()))

@@ -204,12 +204,12 @@ def _require_one_meaning(words: list[str], marks: Marks, where: str) -> None:
 def hidden_below(counts: Floats, unknown: int) -> int | None:
     """The least positive count, if the counts stop there so sharply that the ``unknown`` ones must be smaller."""
     least = counts[counts > 0].min(initial=np.inf)
-    if not unknown or least > _HIGHEST_THRESHOLD or least % 1:
+    if unknown < 2 or least > _HIGHEST_THRESHOLD or least % 1:
         return None
     at, above, further = ((counts == least + step).sum() for step in range(3))
     expected = at**2 / max(at, above)  # of the next count down
     if (counts == 0).any():
-        is_cut = least > 2 and above + further > 0 and at + above + further > 2
+        is_cut = least > 2 and above + further > 0 and 3 < at + above + further <= 8 * unknown
     else:
         is_cut = expected >= 1.5 if least == 1 else above > 0 and expected >= 5
     return int(least) if is_cut and 3 * unknown >= expected else None
@@ -228,10 +228,10 @@ def _meaning_of_blanks(
         return unused
     if least is None and (unused is None or not blanks):
         return None
-    guess = unused or (0 if least == 1 else (int((counts == 0).any()), int(least or 0) - 1))
+    guess = unused or (int((counts == 0).any()), int(least or 0) - 1)
     raise InputError(
-        f"{where} are empty in {blanks:,} rows, and none is {guess if guess == 0 else describe_interval(guess)}. If "
-        f"the empty ones are that, give suppressed={{'': {guess}}}. If they are unknown, give "
+        f"{where} are empty in {blanks:,} rows, and none is {describe_interval(guess)}. If the empty ones are that, "
+        f"give suppressed={{'': {guess if any(guess) else 0}}}. If they are unknown, give "
         "suppressed={'': 'missing'}."
     )
 

@@ -12,8 +12,10 @@ from sdalgcp_dask.formula.expressions import evaluate, walk
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.strata import label_text
+from sdalgcp_dask.inputs.tables import Table
 
 _SAME_TOTAL = 0.1  # Expected counts add up to about the observed ones.
+_FEWEST_RATES = 10
 _FAR_WORSE = 1.5  # a ratio of deviances
 
 
@@ -91,6 +93,23 @@ def _require_logarithm(offset: Factor, data: ModelData, log_exposure: Floats) ->
             f"{offset.label} takes the log of the exposure, but its values, from {values.min():.4g} to "
             f"{values.max():.4g}, match the counts better as the exposure itself. If they are that, write "
             f"{_with_log(offset)}. If they are logarithms, write offset(log(exp{offset.label.removeprefix('offset')}))."
+        )
+
+
+def doubt_rates(data: ModelData, table: Table) -> None:
+    """Fractional counts may be estimates or means. If they do not grow with the exposure, they are rates."""
+    cells = data.by_stratum()
+    if np.count_nonzero(cells.low % 1 > 0) < max(np.count_nonzero(cells.low > 0) / 2, _FEWEST_RATES):
+        return
+    exposure = cells.exposure()
+    seen = (cells.low >= 0) & (exposure > 0) & np.isfinite(exposure)
+    counts = cells.low[seen]
+    if counts.any() and _deviance(counts, np.log(exposure[seen])) > _FAR_WORSE * _deviance(counts, 0 * counts):
+        response = str(data.formula.response)
+        table.doubt(
+            response,
+            f"The counts {response!r} in {table.what} are fractional, and do not grow with the exposure in "
+            f"{data.formula.offset_label}. If they are rates, give the numbers of cases.",
         )
 
 

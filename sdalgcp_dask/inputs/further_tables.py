@@ -134,7 +134,8 @@ class FurtherTable:
     ) -> Lookup:
         """``owners`` is each region's position among the distinct ids."""
         table = self.table
-        axes = [self._by_region(owners, polygons), self._by_time(times, notes), self._by_stratum(labels)]
+        ages = self._by_stratum(labels)
+        axes = [self._by_region(owners, polygons), self._by_time(times, notes), ages]
         shared = [axis for axis in axes if axis is not None]
         if not shared:
             raise InputError(
@@ -149,10 +150,9 @@ class FurtherTable:
         if not rows.size:
             raise InputError(f"No row of {table.what} has the same {names} as any count.")
         table = table.take(rows).noting(f"joined: on {names}, with {len(rows):,} of its {len(table.frame):,} rows")
-        ages = axes[2]
         distinct = keys if ages is None else keys * (ages.own.max() + 1) + ages.own[rows]
         if pd.Index(distinct).has_duplicates:
-            varying = [name for name, own in differing_columns(table, distinct, self.keys.variables).items() if own]
+            varying = [name for name in differing_columns(table, distinct) if name not in self.keys.variables]
             raise InputError(
                 f"{table.what} has several rows for one {names}"
                 f"{f', which differ in {first_few(map(repr, varying), 3)}' if varying else ''}. Keep one with the "

@@ -18,6 +18,7 @@ from sdalgcp_dask.inputs.counts import (
     hidden_below,
     read_counts,
 )
+from sdalgcp_dask.inputs.exposure import doubt_rates
 from sdalgcp_dask.inputs.formula_columns import read_column, read_stratified_column
 from sdalgcp_dask.inputs.further_tables import Keys
 from sdalgcp_dask.inputs.joining import Joined, join
@@ -121,6 +122,8 @@ def read_model_data(
         meaning = "missing" if unlisted is None else describe_interval(unlisted)
         account.append((main.table.what, f"no row: {lacking.sum():,} counts, {meaning}"))
     account += [(each.table.what, line) for each in joined.further for line in each.table.account]
+    for each in (source.table for source in joined.sources if source.table.as_is):
+        account.append((each.what, f"as is: {first_few(map(repr, each.as_is), 12)}"))
     filled = lacking & (unlisted is not None)
     data = replace(data, account=tuple(account), from_regions=from_regions, main_position=joined.main_position)
     cells = _with_absent_rows(data.by_stratum(), unlisted, absent is not None, main.table, notes)
@@ -145,11 +148,11 @@ def read_model_data(
         elif source is not None:
             data.columns[name] = read_column(name, source, data, filled if source is main else None, notes)
     tables = {name: source.table for name, source in homes.items() if source is not None}
-    return _without_slips(data, joined, time, tables, notes)
+    return _without_slips(data, joined, home.table, time, tables, notes)
 
 
 def _without_slips(
-    data: ModelData, joined: Joined, time: tuple[str, ...], homes: dict[str, Table], notes: Notes
+    data: ModelData, joined: Joined, counts: Table, time: tuple[str, ...], homes: dict[str, Table], notes: Notes
 ) -> ModelData:
     """What only the whole of the data shows: totals among the counts, and periods of several lengths."""
     table = joined.main.table
@@ -160,6 +163,7 @@ def _without_slips(
     if data.strata is not None:
         doubt_hidden_strata(data.strata, table, str(data.formula.response))
     doubt_total_polygons(data, joined.polygons.table)
+    doubt_rates(data, counts)
     if joined.periods is not None and (fault := change_of_length(data, joined.periods)):
         table.doubt(time[0], fault)
     return data
@@ -214,7 +218,7 @@ def _home_of(
     homes = [home for home in homes if not isinstance(home, Lookup) or name not in home.keys] or homes
     if len(homes) > 1:
         both = f"{name!r} is a column of both {homes[0].table.what} and {homes[1].table.what}"
-        if not homes[0].by_time or homes[1].by_time or homes[1] is not sources[-1]:
+        if not (homes[0].by_time or homes[0].by_stratum) or homes[1].by_time or homes[1] is not sources[-1]:
             raise InputError(f"{both}. Rename or drop one.")
-        notes.add(f"{both}: used the one that varies in time.")
+        notes.add(f"{both}: used the one that varies {'in time' if homes[0].by_time else 'by stratum'}.")
     return homes[0]

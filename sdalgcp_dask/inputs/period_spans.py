@@ -61,11 +61,11 @@ def _span_of(text: str) -> Span | None:
     if found := _TWO_MONTHS.fullmatch(text):
         return _months(int(found[1]), 2 * int(found[2]) - 1, 2)
     if found := _FINANCIAL.fullmatch(text):
-        unit, part = found[3] or "y1"
-        length = {"y": 12, "s": 6, "q": 3}[unit]
+        part = found[3] or "y1"
+        length = {"y": 12, "s": 6, "q": 3}[part[0]]
         # DHIS2 names a year from November after the year in which it ends, and the others after the first.
         year = int(found[1]) - (found[2] == "nov")
-        return _months(year, _month_number(found[2]) + length * (int(part) - 1), length)
+        return _months(year, _month_number(found[2]) + length * (int(part[1]) - 1), length)
     return None
 
 

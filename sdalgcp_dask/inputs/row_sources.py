@@ -11,6 +11,8 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.numbers import distinct_cells
 from sdalgcp_dask.inputs.tables import Table
 
+_MOST_GROUPS = 200  # values of a column that is named as the reason why rows repeat
+
 
 @dataclass(frozen=True)
 class Source:
@@ -98,24 +100,23 @@ class Lookup:
         return np.broadcast_to(found if len(shape) == 3 else found[..., 0], shape).copy()
 
 
-def differing_columns(table: Table, cells: Ints, variables: Collection[str], most: int = 200) -> dict[str, list[str]]:
+def differing_columns(table: Table, cells: Ints) -> dict[str, list[str]]:
     """The columns, with their values, in which rows of one cell differ. Those with the fewest values come first."""
     repeated = pd.unique(cells[pd.Index(cells).duplicated()])
-    rows = np.flatnonzero(np.isin(cells, repeated[:most]))
+    rows = np.flatnonzero(np.isin(cells, repeated[:_MOST_GROUPS]))
     sample = table.frame.iloc[rows].astype(str)
-    varying = {name: column for name, column in sample.items() if column.groupby(cells[rows]).nunique().max() > 1}
-    values = {str(name): [] if name in variables else list(column.unique()) for name, column in varying.items()}
-    return dict(
-        sorted(((name, own[: most * (len(own) <= most)]) for name, own in values.items()), key=lambda x: len(x[1]))
-    )
+    varying = [
+        (str(name), list(own.unique())) for name, own in sample.items() if own.groupby(cells[rows]).nunique().max() > 1
+    ]
+    return dict(sorted(varying, key=lambda each: len(each[1])))
 
 
 def advice_on_repeats(table: Table, cells: Ints, variables: Collection[str], has_time: bool) -> str:
-    varying = differing_columns(table, cells, variables)
+    varying = differing_columns(table, cells)
     as_cases = 'If each row is one case, give {"path": ..., "count": NAME}.'
     if not varying:
         return f"The rows are copies of each other: remove the copies. {as_cases}"
-    groups = [name for name, values in varying.items() if values]
+    groups = [name for name, values in varying.items() if name not in variables and len(values) <= _MOST_GROUPS]
     found = ""
     where = "{column: value}"
     column = "column"

@@ -160,8 +160,8 @@ def doubt_repeated_totals(data: ModelData, counts: Table, homes: dict[str, Table
                 f"The counts {response!r} in {counts.what} are the same at every level of {name!r}, as a region's "
                 "total would be, and would count once for each. Give each stratum's own, or leave out strata=.",
             )
-        people = [_repeated(columns[each], strata, position) for each in exposures]
-        if not exposures or any(each is None for each in people):
+        people = [same for each in exposures if (same := _repeated(columns[each], strata, position)) is not None]
+        if not exposures or len(people) < len(exposures):
             continue
         fault = (
             f"The exposure in {data.formula.offset_label} is the same at every level of {name!r}. If it is their "
@@ -169,7 +169,7 @@ def doubt_repeated_totals(data: ModelData, counts: Table, homes: dict[str, Table
         )
         home = homes[exposures[0]]
         # Halves for the sexes, or one figure throughout, are a choice and no slip.
-        is_shared_out = len({label[position] for label in strata.labels}) == 2 or np.ptp(people, axis=1).max() == 0
+        is_shared_out = len({label[position] for label in strata.labels}) == 2 or not any(map(np.ptp, people))
         if name not in home or not is_shared_out:
             home.doubt(exposures[0], fault)
         elif exposures[0] not in home.as_is:

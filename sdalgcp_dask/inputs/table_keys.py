@@ -47,7 +47,8 @@ def table_keys(source: Any, what: str) -> TableKeys:
             raise InputError(f"{what}: {key!r} must be {expected}, not {value!r}.")
     if "count" in given and "wide" in given:
         raise InputError(f"{what}: 'count' is for a row for each case, and 'wide' for columns of counts. Give one.")
-    return TableKeys(**given | {"as_is": _names_as_is(given, what)})
+    given["as_is"] = _names_as_is(given, what)
+    return TableKeys(**given)
 
 
 def _names_as_is(given: Mapping[str, Any], what: str) -> tuple[str, ...]:

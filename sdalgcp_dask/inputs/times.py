@@ -167,7 +167,8 @@ def describe_times(times: np.ndarray) -> str:
     gaps = np.diff(positions_of(times))
     unit = " days" if times.dtype.kind == "M" else ""
     if np.allclose(gaps, gaps[0]):
-        return f"{text}, in steps of {gaps[0]:g}{unit}"
+        weekday = f", on {pd.Timestamp(times[0]).day_name()}s" if unit and gaps[0] % 7 == 0 else ""
+        return f"{text}, in steps of {gaps[0]:g}{unit}{weekday}"
     return f"{text}, in steps of {gaps.min():g} to {gaps.max():g}{unit}"
 
 

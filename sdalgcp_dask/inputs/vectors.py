@@ -138,8 +138,8 @@ def _from_specification(given: Mapping[str, Any], what: str, wanted: Collection[
         vector = read_vector(given["path"], what, wanted)
     if crs is not None and vector.crs is not None and not crs.equals(vector.crs, ignore_axis_order=True):
         raise InputError(f"{vector.what} has the CRS {vector.crs.name}, not {crs.name}. Leave 'crs' out.")
-    keys = table_keys({key: given.get(key) for key in ("path", "decimal", "time_format", "dated", "as_is")}, what)
-    return replace(vector, table=vector.table.read_with(keys), crs=crs or vector.crs)
+    stated = table_keys({key: given.get(key) for key in ("path", "decimal", "time_format", "dated", "as_is")}, what)
+    return replace(vector, table=vector.table.read_with(stated), crs=crs or vector.crs)
 
 
 def _require_kinds(vector: Vector, labels: Any, kinds: tuple[int, ...], name: str) -> np.ndarray:

@@ -49,10 +49,6 @@ def read_headers(
         raise InputError(
             f"'wide' makes a column from the headers of {table.what}, so it needs time= or strata= with one new name."
         )
-    if variable in table:
-        raise InputError(
-            f"{table.what} has a column {variable!r} already, so 'wide' cannot make one. Use another name."
-        )
     free = [column for column in table.frame.columns if column not in {*taken, *variables, *time, *strata}]
     free = [column for column in dict.fromkeys(free) if spelling_of(column)]
     # The longer name claims pop_male_0 from pop.
@@ -66,7 +62,12 @@ def read_headers(
     for names in (each for size in range(len(lacking), 0, -1) for each in combinations(lacking, size)):
         for texts in (named[variable], bare):
             found = _by_levels(texts, names, time, table)
-            others = {name: _by_levels(own, names, time, table) for name, own in named.items() if name not in table}
+            # Beside columns by stratum, a column with the bare name is their total.
+            may_replace = texts is not bare and not set(names) <= set(time)
+            if variable in table and not may_replace:
+                continue
+            others = {name: _by_levels(own, names, time, table) for name, own in named.items()}
+            others = {name: own for name, own in others.items() if name not in table or not set(names) <= set(time)}
             if texts is bare and not set(names) <= set(time):
                 found = _likely_strata(found, names, {levels for own in others.values() for levels in own}, table)
             if not found:
@@ -80,6 +81,10 @@ def read_headers(
                     f"are left out: {first_few(unread)}."
                 )
             return Headers(names, columns)
+    if variable in table:
+        raise InputError(
+            f"{table.what} has a column {variable!r} already, so 'wide' cannot make one. Use another name."
+        )
     raise InputError(
         f"'wide' needs columns whose headers are {' and '.join(map(repr, lacking))}, such as {variable}_2010 or "
         f"{variable}_0-4, but {table.what} has {first_few(table.frame.columns, 12)}. For times, give the table's "

@@ -169,6 +169,14 @@ def test_an_offset_that_is_no_logarithm_is_refused(offset, advice):
     assert advice in str(caught.value)
 
 
+def test_rates_are_not_taken_for_counts():
+    counts = np.random.default_rng(0).poisson(CLEAN["pop"] / 50)
+    rates = CLEAN.assign(cases=1000 * counts / CLEAN["pop"])
+    assert "If they are rates" in refusal(rates)
+    for table in (as_is(rates, "cases"), CLEAN.assign(cases=counts / 7.1)):
+        assert "fractional" in said(read(table))
+
+
 def test_an_offset_may_be_said_to_be_a_logarithm():
     request = read(CLEAN.assign(E=CLEAN["pop"] / 500), formula="cases ~ offset(log(exp(E)))")
     np.testing.assert_allclose(with_exposure(request.data, request.notes)[1], request.data.columns["E"])

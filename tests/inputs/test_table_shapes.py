@@ -197,6 +197,8 @@ def test_a_column_of_totals_is_no_stratum():
     totals = LONG.groupby(["id", "year", "sex"], as_index=False)[["pop", "cases"]].sum().assign(age="total")
     wide = {"path": widened(pd.concat([LONG, totals]), ["age"], "{}_{}"), "wide": "cases"}
     assert_alike(wide, LONG, **BY_ALL)
+    bare = wide["path"].rename(columns={"pop_total": "pop", "cases_total": "cases"})
+    assert_alike(wide | {"path": bare}, LONG, regions=POLYGONS.assign(pop=1), **BY_ALL)
     assert not said(read(wide | {"where": {"age": ["0-4", "5-14"]}}, **BY_ALL))
 
 
@@ -208,6 +210,7 @@ def test_each_disease_of_a_list_has_every_time_and_is_forecast_from_a_list_of_ta
         "disease", FORMULA, POLYGONS, tables, "id", "year", strata=["age", "sex"], spatial=False, nugget=False
     )["rare"]
     assert fit.predict()["observed"].sum("region").values.tolist() == [0, *rare.groupby("year").size()]
+    assert fit.predict(standard="esp2013")["standardised_rate"].attrs["standardised_for"] == "age, sex"
     later = LONG[LONG["year"] == 2022].assign(year=2023)
     expected = fit.forecast(later)
     for tables in (
