@@ -88,7 +88,7 @@ def _forecast_of(fit: Fit, forecast_table: Any, forecast_rasters: Any = None, **
             wanted = {*chosen, *filter(None, [keys.id, fit._data.arguments.get("id")])}
             table = open_table(keys, wanted, "forecast_table", HeldNotes()).recased(chosen)
             own = chosen if all(column in table for column in chosen) else {}
-            tables.append(vars(keys) | {"where": {**keys.where, **own}})
+            tables.append(vars(keys.keeping(own)))
         forecast_table = tables
     return fit.forecast(forecast_table, forecast_rasters, **options)
 

@@ -95,7 +95,8 @@ class EachValue:
             own = {"regions": rows_of(self._vector, rows)}
         else:
             listed = dict(enumerate(listed_keys(given, "the table")))
-            own = {"table": self._tables(listed, {"where": self._where(rows) | chosen}, position)}
+            kept = replace(self._keys, where=self._where(rows)).keeping(chosen)
+            own = {"table": self._tables(listed, {"where": kept.where, "as_is": kept.as_is}, position)}
         return self._arguments | own | {"each": chosen}
 
     def _tables(self, listed: Mapping[int, TableKeys], main: dict[str, Any], position: int) -> Any:
@@ -104,7 +105,7 @@ class EachValue:
         tables = {place: dict(vars(listed[place])) for place in sorted(listed)}
         tables[first] |= main
         for place in (place for place in others if self.column in self._opened[place].path):
-            tables[place]["where"] = {**listed[place].where, self.column: self._cells[position]}
+            tables[place] = dict(vars(listed[place].keeping({self.column: self._cells[position]})))
         return list(tables.values()) if others else tables[first]
 
     def _part(self, rows: Ints) -> Table:

@@ -1,7 +1,7 @@
 """What a table's mapping may say about it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import xarray as xr
@@ -24,6 +24,10 @@ class TableKeys:
     count: str | None = None
     dated: str | None = None
     as_is: tuple[str, ...] = ()
+
+    def keeping(self, chosen: Mapping[str, Any]) -> "TableKeys":
+        """Only the rows with exactly these values: another that differs in case has a fit of its own."""
+        return replace(self, where={**self.where, **chosen}, as_is=(*self.as_is, *chosen))
 
     def allow(self, what: str, *allowed: str) -> None:
         """Refuse the keys about a file's format that this one has no use for."""
