@@ -34,7 +34,7 @@ from sdalgcp_dask.model.patch_search import search_from_patches
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.model.recording import posterior_record, reported_coefficients, restriction_of, with_field_parts
 from sdalgcp_dask.model.study import Study
-from sdalgcp_dask.model.vagueness import restrain_inner_effects
+from sdalgcp_dask.model.vagueness import restrain_inner_effects, terms_of_empty_levels
 from sdalgcp_dask.store.checkpoints import resumable_likelihood
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
@@ -81,6 +81,11 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
         found = _of_mixture(runner, study, search, optimum, mixture, notes)
     for message in restrain_inner_effects(study, found.record).warnings:
         notes.add(message)
+    if options.priors is not None and (terms := terms_of_empty_levels(study, found.record)):
+        notes.add(
+            f"The data barely identify {first_few(terms)}. Where a level has no cases, its estimate and interval tell "
+            "only of the prior: try merging levels or removing a term."
+        )
     parameters = dict(zip(names, map(float, np.exp(found.theta)), strict=True))
     if options.phi is not None:
         _state_fixed_phi(found.table, np.atleast_1d(options.phi), parameters[PHI], profile)

@@ -5,6 +5,7 @@ of its exponential overflows. The estimates stay as they are. Predictions use th
 """
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from sdalgcp_dask.store.records import Record
 
 # The widest log rate that is reported. Beyond an SD of 3.92, a lognormal's mean lies above its 97.5% quantile.
 WIDEST_VARIANCE = 3.5**2
+_LEAST_EMPTY_VARIANCE = 2.0**2  # under the default priors, even where a billion cases were expected
 _UPPER_COUNT = 2.51  # Jeffreys' 97.5% bound on a Poisson mean, after a count of zero
 _CONTRAST_VARIANCE = 2.0**2  # of a log ratio inside a region: its interval then spans a factor of 2,500
 _MOST_STEPS = 200
@@ -63,7 +65,7 @@ def bound_empty_levels(study: Study, posterior: Record) -> EmptyLevels:
     slopes = posterior["jacobian"] - posterior["loadings"]
     free = slopes.shape[2]
     variance = np.einsum("ntp,ntp->nt", slopes, slopes)
-    vague = study.data.shared()["known"] & (variance > WIDEST_VARIANCE)
+    vague = study.data.shared()["known"] & ((variance > WIDEST_VARIANCE) | _held_by_priors(study, counts, slopes))
     used = vague & counts.seen
     leverage = _sole_leverage(posterior["jacobian"][counts.seen], used[counts.seen]) if used.any() else np.zeros(0)
     if not leverage.any():
@@ -77,6 +79,24 @@ def bound_empty_levels(study: Study, posterior: Record) -> EmptyLevels:
     # A far outlier's rate is vague too, but through coefficients that the other regions fix.
     vague[vague] = ((slopes[vague] @ narrowing) ** 2).sum(axis=1) < variance[vague] / 2
     return EmptyLevels(vague, move, narrowing)
+
+
+def _held_by_priors(study: Study, counts: Counts, slopes: Floats) -> Bools:
+    """The sites (n, T) that may be in an empty level, which priors keep from minus infinity and so make less vague."""
+    is_extreme = ~(counts.low > 0)
+    if study.options.is_binomial:
+        is_extreme |= counts.high > np.exp(counts.log_exposure) - 0.5
+    # The penalised directions come first, and their own variance is a true limit.
+    plain = slopes[..., len(study.design.penalised) :]
+    return is_extreme & (np.einsum("ntp,ntp->nt", plain, plain) > _LEAST_EMPTY_VARIANCE)
+
+
+def terms_of_empty_levels(study: Study, posterior: Record) -> list[str]:
+    root = posterior["beta_root"]
+    narrowed = root @ bound_empty_levels(study, posterior).narrowing
+    is_narrowed = (narrowed**2).sum(axis=1) < (root**2).sum(axis=1) / 2
+    is_narrowed[study.design.penalised] = False
+    return [name for name in compress(study.design.names, is_narrowed) if name != "Intercept"]
 
 
 def _sole_leverage(jacobian: Floats, chosen: Bools) -> Floats:

@@ -155,7 +155,7 @@ def _latent(estimate: Estimate, trend: LaterTrend, field: LaterField) -> tuple[F
     spread = (slopes**2).sum(axis=2)
     narrowed = ((slopes @ levels.narrowing) ** 2).sum(axis=2)
     # A level with no cases is bounded as it is at the fit's own times.
-    is_empty = (spread > WIDEST_VARIANCE) & (narrowed < spread / 2)
+    is_empty = narrowed < spread / 2
     mean = trend.value + field.lift + field.mean + is_empty * (slopes @ levels.move)
     return mean, field.variance + estimate.tau2 + trend.variance + np.where(is_empty, narrowed, spread)
 
