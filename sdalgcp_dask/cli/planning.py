@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import compress, groupby
 
 import pyproj
 
@@ -14,6 +14,7 @@ from sdalgcp_dask.cli.workflow import Model, read_workflow
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.crs import crs_name
+from sdalgcp_dask.inputs.options import Options
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.machine import free_memory, size_text
 from sdalgcp_dask.model.budget import WORKER, Plan
@@ -93,6 +94,7 @@ def _describe(model: Model, request: Request, found: Plan) -> None:
     print(f"{model.name}: {request.data.formula.text}")
     print(f"{found.regions:,} regions at {found.times:,} time(s), {found.points_per_region} points a region")
     print(f"{found.width:,} design columns, {engine}")
+    print(_model_line(request.options))
     print(*_understanding(request), sep="\n")
     print(f"\n{'stage':<24}{'tasks':>8}{'driver memory':>16}{'task memory':>14}{'disk':>14}")
     for need in found.needs:
@@ -105,6 +107,20 @@ def _describe(model: Model, request: Request, found: Plan) -> None:
         worker += f" for the fit, and {size_text(WORKER + draws.on(1))} for posterior draws"
     print(f"{worker}\nDisk: {size_text(found.disk)}")
     print(*(f"Warning: {message}" for message in request.notes.messages), sep="\n")
+
+
+def _model_line(options: Options) -> str:
+    """With what the package chose."""
+    parts = {
+        "a field": options.spatial,
+        "its variance inside regions": options.lift,
+        "a nugget": options.nugget,
+        "a persistent field": options.persistent,
+        "lasting effects of regions": options.region_effects,
+    }
+    family = options.family.replace("_", " ").replace("poisson", "Poisson")
+    method = "by maximum likelihood" if options.priors is None else "with priors"
+    return f"Model: {', '.join([f'{family} counts', *compress(parts, parts.values())])}; {method}"
 
 
 def _understanding(request: Request) -> Iterator[str]:

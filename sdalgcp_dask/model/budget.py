@@ -31,6 +31,7 @@ _POINTS_IN_CELL = 16
 _STRATUM_IN_INPUT = 100
 _STRATUM_IN_FIT = 200
 _USUAL_PASSES = 6
+_USUAL_PARAMETERS = 3  # at one time, and as many again over time
 _EXPANSIONS_HELD = 3  # the optimiser's last two, and the one that is being made
 
 
@@ -140,6 +141,8 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
     has_weights = has_steady_raster or (options.tilt_spatial and bool(request.layers.monitors))
     if repeats_pairs := options.lift and has_weights:
         driver += size.table + size.factors / 2 + _POINT * points
+    if options.priors is not None:
+        driver += size.to_integrate(_USUAL_PARAMETERS * (1 + (times > 1)) * options.spatial)
     needs.append(Need("optimiser", 0, driver, sites * (300 + 40 * width) + 40 * by_stratum))
     return Plan(count, times, target, neighbours, runs, needs, threads, repeats_pairs, width)
 

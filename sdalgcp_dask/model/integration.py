@@ -17,24 +17,21 @@ from sdalgcp_dask.inference.priors import PRIOR_SD
 from sdalgcp_dask.inference.propagation import State
 from sdalgcp_dask.inference.ridge import Ridge
 from sdalgcp_dask.inference.search import Optimum
-from sdalgcp_dask.model.capacity import require_room
+from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.chosen_priors import with_priors
+from sdalgcp_dask.model.concurrency import most_at_once
 from sdalgcp_dask.model.mixing import Component, Mixture
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.stages.loans import lent
-from sdalgcp_dask.stages.sizes import Demand
+from sdalgcp_dask.stages.sizes import posterior_points
 from sdalgcp_dask.store.cache import cached, forget
 from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
-_POINTS = 12  # for each parameter
-_FEWEST_POINTS = 36
-_MOST_SITES = 100_000  # beyond which a vague parameter changes no region's risk
 _VAGUE = 0.2  # the SD of a logarithm, beyond which its posterior is no longer Gaussian
 MOST_ERROR = 30.0  # times the tolerance, in the sweeps at a point that counts
 _MOST_FAILED = 0.25  # of the points. A few far out in the tails may fail, and have no weight to speak of
-_BYTES_A_SITE = 40  # of one point
 
 
 @dataclass(frozen=True)
@@ -58,7 +55,7 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
     problem = likelihood.problem
     prior = problem.hyperprior
     seen = problem.observations.seen
-    if prior is None or problem.probed or seen.size > _MOST_SITES:
+    if prior is None or not study.engine_size.may_integrate:
         return None
     centre = mode.at.theta
     free = box.low < box.high
@@ -66,11 +63,8 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
     covariance = _covariance(mode.at.information, slopes, box)
     if not (np.diag(covariance) * _shares(box.names, centre) > _VAGUE**2).any():
         return None
-    count = max(_POINTS * int(free.sum()), _FEWEST_POINTS)
-    each = study.engine_size.to_optimise(problem.columns.shape[2])
-    here = _BYTES_A_SITE * seen.size * count + (each * runner.threads if runner.client is None else 0)
-    advice = "Use fewer threads, or priors=False."
-    require_room(runner, here, Demand(0, each, count), 0, "", "Integrating over the priors", advice)
+    count = posterior_points(int(free.sum()))
+    require_memory(study.engine_size.to_integrate(int(free.sum())), "Integrating over the priors", "Give priors=False.")
     ridges, straightened = _ridges(likelihood, mode, box, covariance)
     components: list[Component | None] = []
     thetas = []
@@ -82,7 +76,7 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
         bent = straight + sum(ridge.shifts_at(straight) for ridge in ridges)
         # The likelihood is flat beyond the bounds.
         thetas.append(np.clip(bent, box.low, box.high))
-        found = runner.map("posteriors", _at_point, thetas[-1], start)
+        found = _side_by_side(runner, problem, thetas[-1], start)
         components.extend(found)
         possible.extend(is_possible)
         values = np.full(len(roots), -np.inf)
@@ -136,12 +130,25 @@ def _ridges(likelihood: Likelihood, mode: Optimum, box: Box, covariance: Floats)
     return ridges, covariance + np.diag(own)
 
 
-def _at_point(theta: Floats, mode: _Mode) -> Component | None:
+def _side_by_side(runner: Runner, problem: Problem, thetas: Floats, mode: _Mode) -> list[Component | None]:
+    """As many at once as there is memory for. If a task has too little, the driver takes them in turn."""
+    limit = most_at_once(runner, mode.study.engine_size.to_optimise(problem.columns.shape[2]))
+    if limit == 0:
+        return [_at_point(problem, theta, mode) for theta in thetas]
+    waves = [thetas] if limit is None else np.split(thetas, range(limit, len(thetas), limit))
+    return [each for wave in waves for each in runner.map("posteriors", _in_task, wave, mode)]
+
+
+def _in_task(theta: Floats, mode: _Mode) -> Component | None:
     def build() -> Problem:
         runner = Runner.in_task(mode.state.store, mode.control, mode.claims)
         return with_priors(mode.study.problem(runner), mode.study)
 
-    likelihood = Likelihood(cached(mode.problem_key, build), State.from_arrays(mode.state.shared().arrays))
+    return _at_point(cached(mode.problem_key, build), theta, mode)
+
+
+def _at_point(problem: Problem, theta: Floats, mode: _Mode) -> Component | None:
+    likelihood = Likelihood(problem, State.from_arrays(mode.state.shared().arrays))
     try:
         with np.errstate(over="ignore", invalid="ignore"):
             solution = likelihood.solve(theta, mode.linearisation, mode.tolerance, in_full=True)

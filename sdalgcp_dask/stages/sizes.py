@@ -18,6 +18,13 @@ MOST_SERIES_THREADS = 8  # each holds a solve's arrays, and more would only wait
 _TIME_PAIR = 160
 _VALUE_IN_SOLVE = 100
 _VALUES_IN_BATCH = 2_200_000
+_MOST_INTEGRATED_SITES = 100_000  # beyond which a vague parameter changes no region's risk
+_SITE_IN_POINT = 40
+
+
+def posterior_points(parameters: int) -> int:
+    """The values of so many parameters at which a model with priors is solved."""
+    return 12 * max(parameters, 3)
 
 
 @dataclass(frozen=True)
@@ -96,6 +103,14 @@ class EngineSize:
 
     def to_optimise(self, columns: int) -> float:
         return (self.table + self.factors + self.calibration) * self.spatial + self.sweeps(columns)
+
+    @property
+    def may_integrate(self) -> bool:
+        return self.regions * self.times <= _MOST_INTEGRATED_SITES and not self.is_probed
+
+    def to_integrate(self, parameters: int) -> float:
+        """What the driver keeps of the posterior at each value of the parameters."""
+        return _SITE_IN_POINT * self.regions * self.times * posterior_points(parameters) * self.may_integrate
 
     @property
     def draws_in_batch(self) -> int:

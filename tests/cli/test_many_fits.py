@@ -200,6 +200,18 @@ def test_plan_counts_the_columns_of_a_category(folder, capsys):
 
 
 @pytest.mark.parametrize(
+    ("options", "model"),
+    [
+        ("", "Poisson counts, a field, its variance inside regions, a nugget; with priors"),
+        ("spatial = false", "Poisson counts; by maximum likelihood"),
+    ],
+)
+def test_plan_shows_the_model_that_the_package_chose(folder, capsys, options, model):
+    assert run(folder, STRATA + options, "plan") == 0
+    assert f"Model: {model}\n" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         (EACH + "[output]\nparams = 'p.csv'", "put {name} in the path"),

@@ -8,6 +8,9 @@ from scipy.special import expit, logit
 from studies import FORMULA, PUBLISHED, QUICK, SIDE, WITH_Z, assert_same, lattice, panel, raster, raster_study, squares
 
 import sdalgcp_dask as sda
+from sdalgcp_dask import machine
+from sdalgcp_dask.model.budget import WORKER
+from sdalgcp_dask.stages.sizes import EngineSize
 
 REGIONS = lattice(5)
 TABLE = panel(REGIONS)
@@ -139,3 +142,26 @@ def test_a_point_pattern_gets_the_same_model():
     assert list(fit.params.index) == ["Intercept", "sigma2", "phi", "tau2"]
     assert "with its variance inside regions" in fit.summary()
     assert fit.predict()["fitted"].sum().item() == pytest.approx(300, rel=0.02)
+
+
+def test_a_level_with_no_cases_is_bounded_and_named_though_its_prior_keeps_it_finite():
+    is_empty = np.arange(len(REGIONS)) < 12
+    regions = REGIONS.drop(columns="cases").assign(kind=np.where(is_empty, "b", "a"))
+    table = TABLE.assign(cases=np.where(np.repeat(is_empty, 4), 0, TABLE["cases"]))
+    with pytest.warns(sda.FitWarning, match=r"barely identify kind\[T.b\]"):
+        fit = default_fit("cases ~ kind + offset(log(pop))", regions, table=table, time="year")
+    later = fit.forecast(regions[["id"]].assign(year=2006))
+    # After no cases, a total of 10 has a chance of 1 in 20,000.
+    assert fit.predict()["fitted_upper"][is_empty].sum() < 10
+    assert later["fitted"][is_empty].sum() < 1
+
+
+@pytest.mark.parametrize("room_for", [0, 2])
+def test_the_priors_are_integrated_in_the_memory_that_there_is(monkeypatch, room_for):
+    control = sda.Control(points_per_region=4, threads=8)
+    roomy = default_fit(control=control)
+    monkeypatch.setattr(EngineSize, "to_optimise", lambda size, columns: 1e10)
+    monkeypatch.setattr(machine, "free_memory", lambda: WORKER + (room_for + 0.5) * 1e10)
+    tight = default_fit(control=control)
+    assert ("posteriors" in tight.provenance["tasks_run"]) == bool(room_for)
+    assert_same(tight, roomy)
