@@ -78,7 +78,7 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
         thetas.append(np.clip(bent, box.low, box.high))
         found = _side_by_side(runner, problem, thetas[-1], start)
         components.extend(found)
-        possible.extend(is_possible)
+        possible.extend(np.ravel(is_possible))
         values = np.full(len(roots), -np.inf)
         values[is_possible] = [-np.inf if each is None else each.log_marginal for each in found]
         values[is_possible] += (prior.log_densities(bent) - np.log(prior.roots(straight)))[:, free].sum(axis=1)

@@ -216,7 +216,8 @@ def _inherited_keys(keys: TableKeys, source: Any, reading: Mapping[str, Any], id
     has_polygons_id = isinstance(keys.path, pd.DataFrame) and inherited.get("id") not in keys.path.columns
     if id is not None or (has_polygons_id and reading["id"] in keys.path.columns):
         inherited.pop("id", None)
-    return replace(keys, **inherited | {"as_is": (*keys.as_is, *reading["keys"].get("as_is", ()))})
+    inherited["as_is"] = (*keys.as_is, *reading["keys"].get("as_is", ()))
+    return replace(keys, **inherited)
 
 
 def _read_column(table: Table, name: str, formula: Formula, design: Design, notes: Notes) -> Floats:
