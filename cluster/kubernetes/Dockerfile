@@ -1,4 +1,4 @@
-# From the repository's root:  docker build -f cluster/kubernetes/Dockerfile -t sdalgcp-dask:0.1.0 .
+# From the repository's root:  docker build -f cluster/kubernetes/Dockerfile -t sdalgcp-dask:0.2.0 .
 FROM python:3.11-slim
 RUN apt-get update && apt-get install -y --no-install-recommends libexpat1 && rm -rf /var/lib/apt/lists/*
 COPY pyproject.toml README.md LICENSE cluster/constraints.txt /source/

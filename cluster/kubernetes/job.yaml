@@ -14,7 +14,7 @@ spec:
       securityContext: &user {runAsUser: 1000, runAsGroup: 1000, fsGroup: 1000, fsGroupChangePolicy: OnRootMismatch}
       containers:
         - name: driver
-          image: &image sdalgcp-dask:0.1.0
+          image: &image sdalgcp-dask:0.2.0
           command: [sh, -c, 'sdalgcp run /study/workflow.toml --scheduler "$DASK_SCHEDULER_ADDRESS"']
           envFrom: &credentials
             - secretRef: {name: sdalgcp-storage, optional: true}
