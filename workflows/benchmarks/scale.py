@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 import pandas as pd
-from measure import WORKFLOWS, measure, published_fit, report
+from measure import PUBLISHED, WORKFLOWS, measure, published_fit, report
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli.workflow import read_workflow
@@ -49,14 +49,14 @@ def growth(folder: Path) -> None:
             text,
             "13 times, 11 times" * (last is not None) + "; 30 min, 12 GB" * (count == SIZES[-1]),
         )
-        projected = measure(projection, {"formula": FORMULA, "regions": path, "id": "id"}).result
+        projected = measure(projection, {"formula": FORMULA, "regions": path, "id": "id"} | PUBLISHED).result
         report("`plan`'s memory for it, on threads", f"{projected:.2f} GB")
         last = found
 
 
 def fit_workflow(path: str) -> bool:
     (model,) = read_workflow(path).models
-    return published_fit(**model.arguments, store=model.store).converged
+    return sda.fit(**model.arguments, store=model.store).converged
 
 
 def plans(folder: Path) -> None:
