@@ -12,7 +12,7 @@ from sdalgcp_dask.api.comparison import compare
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.fitting import fit
 from sdalgcp_dask.cli.entry import FAILED, NOT_CONVERGED, REFUSED
-from sdalgcp_dask.cli.outputs import Member, Output, Outputs
+from sdalgcp_dask.cli.outputs import Faults, Member, Output, Outputs
 from sdalgcp_dask.cli.work import Results, Work
 from sdalgcp_dask.cli.workflow import read_workflow
 from sdalgcp_dask.control import Control
@@ -49,10 +49,10 @@ def run(given: Namespace) -> int:
         for member, fitted in results.fits.items():
             heading = f"== {member.label} ==\n" if len(work.members) > 1 or work.groups else ""
             print(f"{heading}{copy(fitted).summary()}\n", flush=True)
-        refusals = work.outputs.write(work.members, results.fits, log)
+        faults = work.outputs.write(work.members, results.fits, log)
     if results.fits and not work.groups and any(output.key == "comparison" for output in workflow.outputs.wanted):
         _print_comparison({member.label: fitted for member, fitted in results.fits.items()})
-    return _status(results, refusals)
+    return _status(results, faults)
 
 
 def _print_comparison(fits: dict[Hashable, Fit]) -> None:
@@ -60,13 +60,13 @@ def _print_comparison(fits: dict[Hashable, Fit]) -> None:
         print(compare(fits).to_string(float_format="{:.2f}".format))
 
 
-def _status(results: Results, refusals: list[str]) -> int:
+def _status(results: Results, faults: Faults) -> int:
     """The faults come last, so that they are not lost among the summaries."""
-    stuck = [member.label for member, fitted in results.fits.items() if not fitted.converged]
+    stuck = dict.fromkeys(faults.unconverged)
     unconverged = [f"Did not converge: {first_few(stuck, 20)}."] if stuck and len(results.fits) > 1 else []
-    for message in (*unconverged, *results.failures, *refusals):
+    for message in (*unconverged, *results.failures, *faults.refusals):
         print(f"sdalgcp: {message}", file=sys.stderr)
-    if results.failures or refusals:
+    if results.failures or faults.refusals:
         return REFUSED if results.is_refusal else FAILED
     return NOT_CONVERGED if stuck else 0
 
@@ -96,12 +96,12 @@ def demo(given: Namespace) -> int:
     simulation = simulate(given.regions, seed=1)
     with connect(ClusterSettings(kind="local", workers=2), log) as client:
         fitted = fit(**simulation.arguments, control=Control(progress=True), store=store, overwrite=True, client=client)
-        refusals = outputs.write([member], {member: fitted}, log)
+        faults = outputs.write([member], {member: fitted}, log)
     table = fitted.params.assign(truth=simulation.truth.params)[["truth", "estimate", "se", "lower", "upper"]]
     print(table.map(number).to_string(col_space=10))
     for message in fitted.warnings:
         print(f"Warning: {message}")
     print(f"\nThe store and the maps are in {out}")
-    if not refusals:
+    if not faults.refusals:
         print(f"Open the atlas in a browser: {(out / 'atlas.html').absolute().as_uri()}")
-    return _status(Results({member: fitted}), refusals)
+    return _status(Results({member: fitted}), faults)

@@ -43,7 +43,8 @@ def _output(reader: ValueReader, key: str, entry: Any, settings: dict[str, Any])
     for name in kind.needs:
         if name not in options:
             raise InputError(f"{key} in [output] needs {name} beside it.")
-    return Output(key, reader.path(own["path"], key), options)
+    hide_below = options.pop("hide_below", None)
+    return Output(key, reader.path(own["path"], key), options, hide_below)
 
 
 def _setting(reader: ValueReader, key: str, value: Any) -> Any:

@@ -38,10 +38,15 @@ class Output:
     key: str
     template: str  # a path, in which {name} and {value} stand for each fit's
     options: Mapping[str, Any] = field(default_factory=dict)
+    given_limit: int | None = None  # the workflow's hide_below
 
     @property
     def kind(self) -> Kind:
         return KINDS[self.key]
+
+    @property
+    def hide_below(self) -> int:
+        return self.kind.hide_below if self.given_limit is None else self.given_limit
 
     def files(self, members: Sequence[Member]) -> Iterator[tuple[str, list[Member]]]:
         """Each path, with the fits that it holds."""
@@ -78,6 +83,12 @@ class Output:
         if value is not None and "{value}" not in self.template:
             parts["name"] = value if is_one_model else f"{model}-{value}"
         return _PLACEHOLDER.sub(lambda match: parts[match[1]], self.template)
+
+
+@dataclass
+class Faults:
+    refusals: list[str] = field(default_factory=list)
+    unconverged: list[Hashable] = field(default_factory=list)  # the labels of fits, or of their protected twins
 
 
 @dataclass(frozen=True)
@@ -124,9 +135,9 @@ class Outputs:
                 model = "" if name == "default" else f" of the model {name}"
                 raise InputError(f"The output {output.key}{model} cannot be made. {error}") from None
 
-    def write(self, members: Sequence[Member], fits: Mapping[Member, Fit], log: Callable[[str], None]) -> list[str]:
-        """Write the files of those members that have a fit. Returns why any was refused, which stops no other."""
-        refusals = []
+    def write(self, members: Sequence[Member], fits: Mapping[Member, Fit], log: Callable[[str], None]) -> Faults:
+        """Write the files of those members that have a fit. One that is refused stops no other."""
+        faults = Faults(unconverged=[member.label for member, fit in fits.items() if not fit.converged])
         # All are protected together, since a reader can subtract one file from another.
         published = cache(partial(protected_fits, fits))
         for output in self.wanted:
@@ -134,22 +145,21 @@ class Outputs:
                 if not (present := [member for member in held if member in fits]):
                     continue
                 missing = [member.label for member in held if member not in fits]
-                options = dict(output.options_for(held))
                 try:
-                    shown = published(options.pop("hide_below", output.kind.hide_below))
+                    shown = published(output.hide_below)
                     # A fit keeps what its results have needed, such as the outlines. A copy takes that away with it.
                     made = {member.label: copy(shown[member]) for member in present}
                     source = made if output.kind.gathers else made[held[0].label]
-                    with replacing(
-                        Path(path), [*map(fits.__getitem__, present), *made.values()], missing, self.overwrite
-                    ):
-                        output.kind.write(source, Path(path), **options)
+                    faults.unconverged += [label for label, fit in made.items() if not fit.converged]
+                    behind = [*(fits[member] for member in present), *made.values()]
+                    with replacing(Path(path), behind, missing, self.overwrite):
+                        output.kind.write(source, Path(path), **output.options_for(held))
                 except ClusterError:
                     raise
                 except Kept as reason:
                     print(f"sdalgcp: {reason}", file=sys.stderr)
                 except InputError as error:
-                    refusals.append(f"{Path(path).name} was not written. {error}")
+                    faults.refusals.append(f"{Path(path).name} was not written. {error}")
                 else:
                     log(f"Wrote {path}")
-        return refusals
+        return faults

@@ -58,16 +58,16 @@ def replacing(path: Path, fits: Iterable[Fit], missing: Iterable[object], overwr
         BEFORE_REPLACING.reset(token)
 
 
-@contextmanager
-def replacing_page(out: str, store: str, fits: list[Fit], missing: Iterable[object], overwrite: bool) -> Iterator[None]:
-    """The same for a page of stored fits, whose inputs are known only from what they recorded."""
+def page_path(out: str, store: str, fits: Iterable[Fit], overwrite: bool) -> Path:
+    """Where a page of stored fits may go. Their inputs are known only from what they recorded."""
     path = check_destination(out)
     sources = [store, *(each["source"] for fit in fits for each in fit.provenance["inputs"])]
     real = Path(os.path.realpath(path))
     if any(real.is_relative_to(os.path.realpath(os.path.expanduser(source))) for source in sources):
         raise InputError(f"{path} would replace an input of the fit, or a part of the store. Choose another path.")
-    with replacing(path, fits, missing, overwrite):
-        yield
+    if not overwrite:
+        require_own(path)
+    return path
 
 
 def _parts(path: Path) -> list[Path]:

@@ -43,6 +43,9 @@ def plan(given: Namespace) -> int:
         _describe(model, request, found)
         require_room_to_fit(runner, found)
     print(*_use_of_workers(plans), sep="\n")
+    for limit in sorted({output.hide_below for output in workflow.outputs.wanted} - {0}):
+        disk = size_text(sum(found.needs[-1].disk for found in plans))
+        print(f"Hiding counts below {limit}: a second optimiser for each fit that has any, and up to {disk} more disk")
     for message in refusals:
         print(f"sdalgcp: {message}", file=sys.stderr)
     return REFUSED if refusals else 0

@@ -10,7 +10,7 @@ from sdalgcp_dask.api.many_fits import open_each
 from sdalgcp_dask.api.stored_fits import open_fit
 from sdalgcp_dask.api.value_names import safe_name
 from sdalgcp_dask.cli.output_checks import ATLAS_KEYS
-from sdalgcp_dask.cli.own_files import replacing_page
+from sdalgcp_dask.cli.own_files import page_path, replacing
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.store.store import Store
@@ -23,8 +23,9 @@ def report(given: Namespace) -> int:
     names = store.fit_names()
     fitted = _open(given.store, store, given.name or (names[0] if len(names) == 1 else "default"))
     options = {key: getattr(given, key) for key in _PAGE_KEYS}
+    path = page_path(given.out, given.store, [fitted], given.overwrite)
     twin = atlases.protected_fits({"": fitted}, given.hide_below)[""]
-    with replacing_page(given.out, given.store, [fitted, twin], (), given.overwrite):
+    with replacing(path, [fitted, twin], (), given.overwrite):
         print(f"Wrote {twin.report(given.out, given.threshold or (), **options)}")
     return 0
 
@@ -43,9 +44,10 @@ def atlas(given: Namespace) -> int:
         else:
             fits[name] = _open(given.store, store, name)
     options = {key: getattr(given, key) for key in (*_PAGE_KEYS, *ATLAS_KEYS)}
+    path = page_path(given.out, given.store, fits.values(), given.overwrite)
     twins = atlases.protected_fits(fits, given.hide_below)
     shown = twins["default"] if list(twins) == ["default"] else twins
-    with replacing_page(given.out, given.store, [*fits.values(), *twins.values()], missing, given.overwrite):
+    with replacing(path, [*fits.values(), *twins.values()], missing, given.overwrite):
         print(f"Wrote {atlases.atlas(shown, given.out, **options)}")
     return 0
 

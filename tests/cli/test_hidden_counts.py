@@ -1,10 +1,13 @@
 """One hide_below covers every file of a workflow, and the commands' pages hide small counts unasked."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from studies import FORMULA, lattice, panel
 
 from sdalgcp_dask.cli import main
+from sdalgcp_dask.results import protection
 
 REGIONS = lattice(4).drop(columns="cases")
 MODEL = f"""store = "s.zarr"
@@ -25,6 +28,8 @@ atlas = "out/atlas.html"
 """
 EVERYTHING = """hide_below = 5
 params = "out/{name}-params.csv"
+effects = "out/{name}-effects.csv"
+scenario = { path = "out/{name}-scenario.csv", changes = { x = 0 } }
 forecast = "out/{name}-later.csv"
 forecast_table = "later.csv"
 aggregate = "out/{name}-areas.csv"
@@ -53,12 +58,29 @@ def files_of(folder, text, changed):
 
 def test_no_file_depends_on_a_small_count(tmp_path):
     first, second = (files_of(tmp_path / str(changed), MODEL + EVERYTHING, changed) for changed in (False, True))
-    assert len(first) == 22
+    assert len(first) == 28
     assert [name for name in first if first[name] != second[name]] == []
     men, everyone = (pd.read_csv(tmp_path / f"True/out/{name}.csv")["observed"] for name in ("Men", "All"))
     assert 0 < men.isna().sum() < len(men)
     assert not men.between(1, 4).any()
     np.testing.assert_array_equal(men.isna(), everyone.isna())
+
+
+def test_plan_counts_the_second_fit_and_a_run_says_if_it_did_not_converge(tmp_path, monkeypatch, capsys):
+    earlier = files_of(tmp_path / "run", MODEL, False)["atlas.html"]
+    workflow = tmp_path / "run/w.toml"
+    workflow.write_text(MODEL + "hide_below = 10")
+    assert main(["plan", str(workflow)]) == 0
+    assert "Hiding counts below 10: a second optimiser" in capsys.readouterr().out
+    estimate = protection.estimate_study
+
+    def stuck(*given):
+        outcome = estimate(*given)
+        return replace(outcome, facts=outcome.facts | {"converged": False})
+
+    monkeypatch.setattr(protection, "estimate_study", stuck)
+    assert main(["run", str(workflow)]) == 3
+    assert (tmp_path / "run/out/atlas.html").read_bytes() == earlier
 
 
 def test_pages_hide_small_counts_unasked_and_tables_do_not(tmp_path, monkeypatch):
