@@ -62,11 +62,9 @@ def _of_zarr_store(source: object) -> Files:
         advice = " Give the session's .store." if type(source).__module__.startswith("icechunk") else ""
         advice = " Wrap it in zarr.storage.ObjectStore." if type(source).__module__.startswith("obstore") else advice
         raise InputError(f"store must be a path, a URL or a Zarr store, not a {type(source).__name__}.{advice}")
-    from sdalgcp_dask.store.zarr_files import ZarrFiles
+    from sdalgcp_dask.store.zarr_files import ZarrFiles, folder_behind
 
-    if type(source) is zarr.storage.LocalStore:
-        return Folder(str(source.root.absolute()), source.read_only)
-    if type(source) is zarr.storage.FsspecStore and (path := _local_path(source.fs, source.path)):
+    if type(source) in (zarr.storage.LocalStore, zarr.storage.FsspecStore) and (path := folder_behind(source)):
         return Folder(path, source.read_only)
     if not source.read_only and not (source.supports_deletes and source.supports_listing):
         raise StoreError(
@@ -78,12 +76,3 @@ def _of_zarr_store(source: object) -> Files:
             raise StoreError(f"There is no zip archive at {source.path}.")
         return ZarrFiles.of_zip(str(source.path.absolute()))
     return ZarrFiles(source)
-
-
-def _local_path(system: Any, path: str) -> str | None:
-    """Where a path of an fsspec file system lies, if that is on a disk."""
-    if hasattr(system, "sync_fs"):
-        return _local_path(system.sync_fs, path)
-    if system.protocol == "dir":
-        return _local_path(system.fs, f"{system.path}/{path}")
-    return os.path.abspath(path) if "local" in system.protocol else None

@@ -30,6 +30,9 @@ class Files(Protocol):
     def reopener(self) -> "Callable[[], Files] | None":
         """What opens these files in a later process, and holds no secret. None if nothing can."""
 
+    def create(self) -> None:
+        """Make the place for a new store, and keep other users out of it if it is on a disk."""
+
     def get(self, paths: Sequence[str]) -> list[bytes]: ...
 
     def names(self, path: str) -> list[str]:

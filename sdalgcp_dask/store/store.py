@@ -120,8 +120,7 @@ class Store(Groups):
                 return
             return self.index_fits()
         with self._writing():
-            if isinstance(self.files, Folder):
-                self.files.create()
+            self.files.create()
             self.files.put_new(
                 METADATA, records.group_metadata(ROOT_ATTRIBUTES, {} if self.files.takes_index else None)
             )

@@ -1,6 +1,7 @@
 """A store behind Zarr's Store interface: fsspec, obstore, Icechunk, memory, a zip, or any other."""
 
 import errno
+import os
 import re
 import zipfile
 import zlib
@@ -16,9 +17,10 @@ from zarr.abc.store import Store as ZarrStore
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.common import concurrent_map
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, MemoryStore, ObjectStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, WrapperStore, ZipStore
 
 from sdalgcp_dask.errors import StoreError, StoreOutageError, without_credentials
+from sdalgcp_dask.store.folders import Folder
 from sdalgcp_dask.store.records import METADATA
 
 # By name, since each storage library is optional.
@@ -93,6 +95,10 @@ class ZarrFiles:
         except Exception as error:  # A store's own code decides what to raise.
             return f"it cannot be sent to another process ({self._cause(error)})"
         return None
+
+    def create(self) -> None:
+        if folder := folder_behind(self._store):
+            Folder(folder).create()
 
     def get(self, paths: Sequence[str]) -> list[bytes]:
         prototype = default_buffer_prototype()
@@ -232,6 +238,25 @@ class ZarrFiles:
         for secret in _secrets(self._options):
             cause = cause.replace(secret, "***")
         return cause.partition("\n")[0]
+
+
+def folder_behind(store: ZarrStore) -> str | None:
+    """Where a store lies, if that is on a disk."""
+    if isinstance(store, WrapperStore):
+        return folder_behind(store._store)
+    if isinstance(store, FsspecStore):
+        return _local_path(store.fs, store.path)
+    if isinstance(store, ObjectStore) and type(store.store).__name__ == "LocalStore" and store.store.prefix:
+        return os.path.abspath(store.store.prefix)
+    return str(store.root.absolute()) if isinstance(store, LocalStore) else None
+
+
+def _local_path(system: Any, path: str) -> str | None:
+    if hasattr(system, "sync_fs"):
+        return _local_path(system.sync_fs, path)
+    if system.protocol == "dir":
+        return _local_path(system.fs, f"{system.path}/{path}")
+    return os.path.abspath(path) if "local" in system.protocol else None
 
 
 def _buffer(content: bytes) -> Any:

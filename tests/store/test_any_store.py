@@ -60,6 +60,8 @@ def test_any_store_fits_reuses_replaces_and_serves_results(kind, plain, tmp_path
     xr.testing.assert_allclose(sda.open_fit(store).sample(3), plain.sample(3))
     results = xr.open_zarr(store, group="results/default", consolidated=kind != "icechunk")
     np.testing.assert_array_equal(results["rate"], fit.predict()["rate"])
+    if kind in ("wrapped", "obstore"):
+        assert (tmp_path / "s").stat().st_mode & 0o777 == 0o700
 
 
 def test_a_committed_icechunk_session_still_samples(plain, tmp_path):
