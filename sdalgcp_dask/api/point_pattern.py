@@ -153,7 +153,8 @@ def read_pattern_request(
     events = read_vector(points, "the events")
     places = read_points(events, frame, notes)[0]
     if resolution is None:
-        n_cells = np.clip(_CELLS_PER_EVENT * len(places), _FEWEST_CELLS, _MOST_CELLS)
+        # Rounded, or the size of the cells on a published map would give away the total of its hidden counts.
+        n_cells = np.clip(_CELLS_PER_EVENT * float(f"{len(places):.1g}"), _FEWEST_CELLS, _MOST_CELLS)
         resolution = np.sqrt(outline.area / n_cells)
     regions = _cells_as_regions(outline, space, resolution)
     cell = _cells_of(regions, places)

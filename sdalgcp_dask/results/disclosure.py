@@ -1,13 +1,14 @@
 """What a reader may know of each count, when small ones are hidden.
 
 A count from 1 to ``top`` becomes that interval. Where one fit's counts are sums or differences of others', as those
-of all people are of men's and women's, it gets the same sum of their intervals, so no subtraction tells anything.
+of all people are of men's and women's or a decade's are of its years', it gets the same sum of their intervals, so no
+subtraction tells anything.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import permutations, product
 from math import prod
 
 import numpy as np
@@ -15,7 +16,6 @@ import pandas as pd
 from scipy.stats import poisson
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
-from sdalgcp_dask.inputs.strata import sum_over_strata
 from sdalgcp_dask.results.fit_data import FitData
 
 # Along the first axis of a table of counts: the bounds as they were given, the public ones, and a public guess.
@@ -35,15 +35,14 @@ class PublicCounts:
 
 def public_counts(fits: Sequence[FitData], top: int) -> list[PublicCounts]:
     given = list(map(given_counts, fits))
-    alone = [_widened(bounds, top) for bounds in given]
+    alone = [_on_its_own(fit, bounds, top) for fit, bounds in zip(fits, given, strict=True)]
 
     def tables_with(guesses: Iterable[Floats]) -> tuple[list[Floats], set[int]]:
         tables = [np.array([*raw, *own, guess]) for raw, own, guess in zip(given, alone, guesses, strict=True)]
         tied: set[int] = set()
-        for group in _groups(range(len(fits)), lambda k: _areas_of(fits[k])):
-            for alike in _groups((k for k in group if fits[k].study.has_strata), lambda k: _strata_of(fits[k])):
-                tied |= _tie(fits, tables, alike, top, by_stratum=True)
-            tied |= _tie(fits, tables, group, top, by_stratum=False)
+        for by_time, by_stratum in product((True, False), repeat=2):
+            for group in _comparable(fits, by_time, by_stratum):
+                tied |= _tie(fits, tables, group, top, by_time, by_stratum)
         return tables, tied
 
     tables, tied = tables_with(bounds[0] for bounds in alone)
@@ -66,6 +65,17 @@ def _widened(bounds: Floats, top: int) -> Floats:
     """Zeros stay, and no other bound lies among the small counts."""
     is_small = (bounds > 0) & (bounds < top + 1)
     return np.array([np.where(is_small[0], 1, bounds[0]), np.where(is_small[1], top, bounds[1])])
+
+
+def _on_its_own(fit: FitData, bounds: Floats, top: int) -> Floats:
+    """Out of one trial, a count that is not zero is one, so there the zeros are hidden too."""
+    widened = _widened(bounds, top)
+    widened[:, single_trials(fit, _by_stratum(fit, "log_exposure")) & ~np.isnan(bounds[0])] = [[0], [1]]
+    return widened
+
+
+def single_trials(fit: FitData, log_exposure: Floats) -> Bools:
+    return np.isclose(log_exposure, 0, atol=0.1) & fit.study.options.is_binomial
 
 
 def _to_fit(fit: FitData, table: Floats, alone: Floats) -> Floats:
@@ -96,50 +106,63 @@ def _expected_within(fit: FitData, bounds: Floats) -> Floats:
     return counts
 
 
-def _groups(members: Iterable[int], key: Callable[[int], Hashable]) -> list[list[int]]:
+def _comparable(fits: Sequence[FitData], by_time: bool, by_stratum: bool) -> list[list[int]]:
+    """The groups of fits that have the same cells, once any times or strata that are not kept apart are summed."""
     groups = defaultdict(list)
-    for member in members:
-        groups[key(member)].append(member)
-    return [group for group in groups.values() if len(group) > 1]
+    for k, fit in enumerate(fits):
+        if (fit.times is not None or not by_time) and (fit.study.has_strata or not by_stratum):
+            regions, _, strata = _labels(fit, by_time, by_stratum)
+            groups[frozenset(regions), frozenset(strata)].append(k)
+    # Fits that all have times were compared time by time.
+    return [own for own in groups.values() if len(own) > 1 and (by_time or any(fits[k].times is None for k in own))]
 
 
-def _areas_of(fit: FitData) -> Hashable:
-    return frozenset(fit.record["region"].astype(str).tolist()), fit.times is None
-
-
-def _strata_of(fit: FitData) -> Hashable:
-    return frozenset(_labels(fit, by_stratum=True)[2])
-
-
-def _labels(fit: FitData, by_stratum: bool) -> list[list[Hashable]]:
+def _labels(fit: FitData, by_time: bool, by_stratum: bool) -> list[list[Hashable]]:
     """Those of the regions, the times and the strata."""
     strata = fit.study.data.shared().attrs["stratum_labels"] if by_stratum else [()]
-    times = [0] if fit.times is None else list(pd.Index(fit.times))
+    times = list(pd.Index(fit.times)) if by_time else [0]
     return [fit.record["region"].astype(str).tolist(), times, [str(sorted(map(str, label))) for label in strata]]
 
 
-def _tie(fits: Sequence[FitData], tables: list[Floats], group: list[int], top: int, by_stratum: bool) -> set[int]:
+def _tie(
+    fits: Sequence[FitData], tables: list[Floats], group: list[int], top: int, by_time: bool, by_stratum: bool
+) -> set[int]:
     """Widen the tables of a group of fits in place, and return those fits that are tied to another."""
-    labels = [_labels(fits[k], by_stratum) for k in group]
+    labels = [_labels(fits[k], by_time, by_stratum) for k in group]
     axes = [pd.Index(list(dict.fromkeys(name for each in axis for name in each))) for axis in zip(*labels, strict=True)]
     shape = tuple(map(len, axes))
     joined = np.full((len(tables[0]), prod(shape), len(group)), np.nan)
+    summed = (2,) * (not by_time) + (3,) * (not by_stratum)
     places = []
     for column, k in enumerate(group):
-        own = tables[k] if by_stratum else np.array([sum_over_strata(values)[..., None] for values in tables[k]])
+        own = np.nansum(tables[k], summed, keepdims=True)
+        own[np.isnan(tables[k]).all(summed, keepdims=True)] = np.nan
         is_seen = ~np.isnan(own[_LOW])
         cells = np.nonzero(is_seen)
         place = [axis.get_indexer(names)[at] for axis, names, at in zip(axes, labels[column], cells, strict=True)]
         rows = np.ravel_multi_index(place, shape)
         joined[:, rows, column] = own[:, is_seen]
         places.append((is_seen, rows))
-    # A total over strata cannot be widened, so it is the others that follow from it.
-    is_fixed = np.array([fits[k].study.has_strata and not by_stratum for k in group])
-    is_tied = _follow_sums(joined, is_fixed, top) | _hide_differences(joined, top)
+    is_summed = np.array([any(tables[k].shape[axis] > 1 for axis in summed) for k in group])
+    was_shown = joined[_LOW] == joined[_HIGH]
+    is_tied = _follow_sums(joined, is_summed, top) | _hide_differences(joined, top)
     for column, (is_seen, rows) in enumerate(places):
-        if not is_fixed[column]:
-            tables[group[column]][:, is_seen] = joined[:, rows, column]
+        table, found = tables[group[column]], joined[:, rows, column]
+        if not is_summed[column]:
+            table[:, is_seen] = found
+            continue
+        is_new = was_shown[rows, column] & (found[_LOW] < found[_HIGH])
+        for cell, total in zip(np.argwhere(is_seen)[is_new], found.T[is_new], strict=True):
+            _widen_largest_part(table, summed, cell, total)
     return {k for k, tied in zip(group, is_tied, strict=True) if tied}
+
+
+def _widen_largest_part(table: Floats, summed: tuple[int, ...], cell: Ints, total: Floats) -> None:
+    """A total over times or strata that must be hidden, though all its parts are shown, hides the largest of them."""
+    parts = table[:, *(slice(None) if axis in summed else slice(k, k + 1) for axis, k in enumerate(cell, 1))]
+    _, time, stratum = np.unravel_index(np.nanargmax(parts[_LOW]), parts[_LOW].shape)
+    others = np.nansum(parts[_LOW]) - parts[_LOW, 0, time, stratum]
+    parts[_LOW:, 0, time, stratum] = np.maximum(total[_LOW:] - others, 0)
 
 
 def _combined(low: Floats, high: Floats, weights: Floats) -> Floats:
@@ -177,16 +200,17 @@ def _find_sums(table: Floats, order: Ints, top: int) -> tuple[Floats, Floats]:
     return np.hstack([np.reshape(sums, (-1, len(order))), np.eye(len(sums))]), np.concatenate([table, *rests], axis=2)
 
 
-def _follow_sums(table: Floats, is_fixed: Bools, top: int) -> Bools:
+def _follow_sums(table: Floats, is_summed: Bools, top: int) -> Bools:
     """In each cell, work one count of each sum out from the others' bounds. Returns the columns that are in a sum."""
-    count = len(is_fixed)
+    count = len(is_summed)
     order = np.argsort(np.nanmean(table[_LOW], axis=0), kind="stable")
     sums, whole = _find_sums(table, order, top)
     cells = np.flatnonzero(((whole[_LOW] < whole[_HIGH]) & sums.any(axis=0)).any(axis=1))
     low, high, guess = whole[[_LOW, _HIGH, _GUESS]][:, cells]
     # The one to work out is the last by this rank: zeros, hidden counts, shown ones, and then those that are missing.
+    # Among equals, a count goes before a total over times or strata.
     state = np.select([np.isnan(low), high == 0, low < high], [3, 0, 1], 2)
-    rank = 2 * state + np.pad(~is_fixed, (0, len(sums))) + np.pad(np.argsort(order) / count, (0, len(sums)))
+    rank = 2 * state + np.pad(~is_summed, (0, len(sums))) + np.pad(np.argsort(order) / count, (0, len(sums)))
     weights = np.tile(sums[:, None], (1, len(cells), 1))
     each = np.arange(len(cells))
     chosen = []

@@ -23,6 +23,7 @@ from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.later_field import LaterField, later_field
+from sdalgcp_dask.results.disclosure import single_trials
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.later_inputs import later_log_exposure, warn_of_far_values
 from sdalgcp_dask.results.later_table import LaterTable, read_later_table
@@ -60,7 +61,7 @@ def forecast_again(fit: FitData, made: xr.Dataset) -> xr.Dataset:
     recipe: Callable[..., xr.Dataset] | None = made.encoding.get(_RECIPE)
     if recipe is not None:
         return recipe(fit, np.zeros(0), HeldNotes()).sel(time=made["time"].to_numpy())
-    if fit.hiding.original is None and not fit.study.has_strata:
+    if fit.hiding.original is None and not (fit.study.has_strata or fit.study.options.is_binomial):
         return made.assign(observed=made["observed"].copy(data=fit.hiding.shown(made["observed"].to_numpy())))
     raise InputError(
         "To hide small counts, the forecast is made again, which one from a file cannot be. Pass the Dataset just as "
@@ -113,7 +114,9 @@ def _forecast(
     from_adjusted, centre = adjusted_source(fit, regional_summaries(fit, True)[0])
     centring = from_adjusted, centre.over(by_stratum)
     # A stratum with nobody in it needs no count.
-    shown = table.counts if fit.hiding is None else fit.hiding.shown(table.counts)
+    shown = table.counts
+    if fit.hiding is not None:
+        shown = np.where(single_trials(fit, by_stratum), np.nan, fit.hiding.shown(shown))
     observed = np.where(np.isnan(shown) & (by_stratum == -np.inf), 0, shown).sum(axis=2)
     observed[np.isnan(shown).all(axis=2)] = np.nan
     arrays = predicted_arrays(fit, summaries, exceedance, observed, np.exp(log_exposure), thresholds, against, centring)

@@ -20,7 +20,7 @@ from sdalgcp_dask.inputs.strata import sum_over_strata
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.descriptions import describe, restore, stages_in
 from sdalgcp_dask.model.estimation import estimate_study
-from sdalgcp_dask.model.fit_record import with_outcome
+from sdalgcp_dask.model.fit_record import with_draws_of, with_outcome
 from sdalgcp_dask.model.identity import METHOD
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.results.disclosure import given_counts, public_counts
@@ -54,6 +54,11 @@ def protected(fits: Sequence[FitData], hide_below: int | None) -> list[FitData]:
     top = max(limit - 1, 2)
     twins = []
     for fit, counts in zip(fits, public_counts(fits, top), strict=True):
+        if (given_counts(fit)[0] > 0).any() and not (counts.known[0] > 0).any():
+            raise InputError(
+                "Every case is out of a single trial, so none is left to fit once small counts are hidden. Use larger "
+                "areas, or give hide_below=0 if the counts may be published."
+            )
         # An event at its place is a count of one.
         is_public = fit.study.events is None and np.array_equal(counts.fitted, given_counts(fit), equal_nan=True)
         twin = copy(fit) if is_public else FitData(fit.runner, fit.name, _twin_record(fit, counts.fitted))
@@ -78,10 +83,10 @@ def _twin_record(fit: FitData, bounds: Floats) -> Record:
         facts["formula"] = f"events ~ {facts['formula'].rpartition('~')[2].strip()}"
     control = runner.control
     labels = [arrays[name] for name in ("region", "input_row", "time")]
-    key = fingerprint(METHOD, describe(study), control.seed, control.max_iterations, labels)
+    key = fingerprint(METHOD, describe(study), control.max_iterations, labels)
     facts |= {"fingerprint": key, "counts_fingerprint": fingerprint(study.polygons.key, fit.times, counts)}
     facts |= {"method": METHOD, "inputs": []}
-    outcome = _stored_outcome(fit, study, key)
+    outcome = with_draws_of(_stored_outcome(fit, study, key), control)
     return Record(arrays | outcome.arrays, outcome.attrs | facts, fit.record.dims | outcome.dims)
 
 

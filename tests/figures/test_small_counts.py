@@ -14,10 +14,11 @@ from browsing import embedded
 from scipy.spatial.distance import cdist
 from scipy.stats import kstest
 from stores.released_calls import unpack
-from studies import CRS, ORIGIN, PUBLISHED, SIDE, WITH_Z, lattice, panel, quick_fit, raster_study
+from studies import CRS, FORMULA, ORIGIN, PUBLISHED, QUICK, SIDE, WITH_Z, lattice, panel, quick_fit, raster_study
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.api.atlases import protected_fits
+from sdalgcp_dask.api.point_pattern import read_pattern_request
 from sdalgcp_dask.cli.entry import main
 from sdalgcp_dask.results import protection
 from sdalgcp_dask.results.disclosure import public_counts
@@ -128,7 +129,7 @@ def with_raster(change):
 
 
 MODELS = {
-    "default": lambda change: quick_fit(change(REGIONS)),
+    "default": lambda change: sda.fit(FORMULA, change(REGIONS), control=QUICK),
     "profile": lambda change: quick_fit(change(REGIONS), phi=[1000, 2000, 4000], **PUBLISHED),
     "negative binomial": lambda change: quick_fit(change(REGIONS), family="negative_binomial", **FLAT),
     "binomial": lambda change: quick_fit(
@@ -188,6 +189,27 @@ def test_a_point_patterns_pages_tell_neither_where_nor_how_many_events_are_in_a_
         fit = sda.fit_points("~ z", events, window, rasters={"z": z}, resolution=SIDE, spatial=False)
         pages.add(atlas_of(fit, tmp_path) + fit.report(tmp_path / "report.html").read_text("utf-8"))
     assert len(pages) == 1
+
+
+def test_the_default_size_of_a_cell_does_not_tell_how_many_events_there_are():
+    events = gpd.GeoSeries(shapely.points(np.random.default_rng(0).uniform(0, 1000, (230, 2))), crs=CRS)
+    window = gpd.GeoSeries([shapely.box(0, 0, 1000, 1000)], crs=CRS)
+    first, second = (read_pattern_request("~ 1", events[:n], window, spatial=False).data.regions for n in (229, 230))
+    np.testing.assert_array_equal(first.rings.bounds, second.rings.bounds)
+
+
+def test_a_count_out_of_one_trial_is_hidden_even_if_it_is_zero(tmp_path):
+    rows = panel(AREAS, (2001, 2002, 2003)).assign(n=lambda rows: np.where(rows.index < 6, 1, 500))
+    pages = set()
+    for first in (0, 1):
+        rows.loc[:5, "cases"] = (first + np.arange(6)) % 2
+        options = {"id": "id", "time": "year", "family": "binomial", "trials": "n", **FLAT}
+        fit = quick_fit(AREAS, "cases ~ x", table=rows[rows["year"] < 2003], **options)
+        pages.add(atlas_of(fit, tmp_path, forecast=fit.forecast(rows[rows["year"] == 2003])))
+    assert len(pages) == 1
+    assert embedded(tmp_path / "atlas.html")["layers"][0]["ranges"]["0"] == [0, 1]
+    with pytest.raises(sda.InputError, match="single trial"):
+        atlas_of(fit_of(MEN % 2, REGIONS.assign(n=1), formula="cases ~ 1", family="binomial", trials="n"), tmp_path)
 
 
 def test_a_forecast_comes_from_the_protected_fit_and_hides_its_own_small_counts(tmp_path):
@@ -256,6 +278,34 @@ def test_a_total_without_strata_does_not_give_a_stratum_away(tmp_path):
     assert len(pages) == 1
 
 
+@pytest.mark.parametrize("strata", [(None, None), ("age", None), ("age", "age")])
+def test_a_total_over_the_years_does_not_give_a_year_away(strata, tmp_path):
+    def fit_by(table, time, strata):
+        rows = table.groupby(["id", *filter(None, [time, strata])], as_index=False)[["cases", "pop"]].sum()
+        return quick_fit(AREAS.drop(columns="pop"), table=rows, id="id", time=time, strata=strata, **FLAT)
+
+    later = by_age().assign(year=2002, cases=lambda rows: rows["cases"] + 5)
+    earlier = by_age().assign(year=2001, cases=lambda rows: rows["cases"] * (rows["age"] == 3))
+    pages = set()
+    for table in (pd.concat([earlier, later]), pd.concat([changed(earlier), later])):
+        fits = {"By year": fit_by(table, "year", strata[0]), "All years": fit_by(table, None, strata[1])}
+        pages.add(atlas_of(fits, tmp_path))
+    assert len(pages) == 1
+
+
+def test_the_same_cases_divided_in_another_way_do_not_give_a_stratum_away():
+    ages = by_age().assign(cases=lambda rows: rows["cases"] + 20 * (rows["age"] > 1))
+    total = ages.groupby("id")["cases"].sum().to_numpy()
+    sexes = pd.concat([AREAS[["id", "pop"]].assign(sex=sex, cases=(total + sex) // 2) for sex in (0, 1)])
+    fits = [
+        quick_fit(AREAS.drop(columns="pop"), table=table, id="id", strata=strata, **FLAT)._data
+        for table, strata in ((ages, "age"), (sexes, "sex"))
+    ]
+    first, second = (twin.hiding for twin in protection.protected(fits, 5))
+    assert (first.low < first.high).any()
+    np.testing.assert_array_equal([first.low, first.high], [second.low, second.high])
+
+
 def test_the_total_of_many_rare_causes_keeps_its_rate():
     regions = lattice(30)
     causes = np.random.default_rng(0).poisson(regions["pop"] / 2000, (8, 900))
@@ -277,6 +327,7 @@ def test_the_second_fit_is_stored_and_spared_until_its_fit_is_replaced(tmp_path,
     page = atlas_of(quick_fit(REGIONS, store=store, **PUBLISHED), tmp_path)
     assert main(["prune", str(store)]) == 0
     assert atlas_of(sda.open_fit(store), tmp_path) == page
+    assert atlas_of(sda.open_fit(store, control=sda.Control(seed=7)), tmp_path) == page
     assert len(refits) == 1
     (posterior,) = protection.protected([sda.open_fit(store)._data], 5)
     shutil.rmtree(store / posterior.estimate.posterior.path)
