@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import pytest
 import xarray as xr
-from stores.released_calls import FORMULA, MONITORS, REGIONS, SERIES
+from stores.released_calls import CONFIRMED, FORMULA, MONITORS, REGIONS, SERIES
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.model import budget
@@ -20,7 +20,7 @@ def fit(tmp_path):
 
 def test_spaces_count_inside_quotes_and_nowhere_else():
     def key(formula):
-        return sda.fit(formula, REGIONS, spatial=False).provenance["fingerprint"]
+        return sda.fit(formula, **CONFIRMED, spatial=False).provenance["fingerprint"]
 
     assert key('cases ~ I(kind == "ab")') == key('cases~I( kind=="ab" )') != key('cases ~ I(kind == "a b")')
 

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 import zarr
 from sound_results import assert_sound
-from stores.released_calls import FORMULA, REGIONS, SERIES, calls, later_calls, numbers_of, unpack
+from stores.released_calls import CONFIRMED, FORMULA, REGIONS, SERIES, calls, later_calls, numbers_of, unpack
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
@@ -18,7 +18,7 @@ from sdalgcp_dask.model.descriptions import _CLASSES
 from sdalgcp_dask.store.folders import Folder
 
 FITS = [("3f3db96", name) for name in calls()] + [("fea5536", name) for name in calls() | later_calls()]
-CALL = calls()["no field"][1]
+CALL = calls()["no field"][1] | CONFIRMED
 HALVES = sda.partition(REGIONS, ncols=2)
 
 

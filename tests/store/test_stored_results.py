@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import shapely
 import xarray as xr
-from stores.released_calls import REGIONS, calls, unpack
+from stores.released_calls import CONFIRMED, REGIONS, calls, unpack
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
@@ -19,7 +19,7 @@ CALLS = {name: arguments for name, (_, arguments) in calls().items()}
 def test_a_released_store_gains_results_that_plain_xarray_reads(tmp_path, monkeypatch):
     released = unpack("3f3db96", tmp_path)
     monkeypatch.setattr(datasets, "_SMALL_READ", 100)
-    sda.fit(**CALLS["no field"], store=released, name="new")
+    sda.fit(**CALLS["no field"] | CONFIRMED, store=released, name="new")
     for name in CALLS:
         fit = sda.open_fit(released, name)
         results = xr.open_zarr(released, group=f"results/{name}")
@@ -100,7 +100,7 @@ def test_a_refusal_names_what_changed(tmp_path, capsys):
         ({"regions": arguments["regions"].assign(x=-REGIONS["x"])}, "regions, in its column 'x'"),
         ({"formula": "cases ~ z"}, "the formula was .*, and is 'cases ~ z'"),
         ({"regions": arguments["regions"].set_crs(25831, allow_override=True)}, "regions, in its CRS.*"),
-        ({"nugget": True}, "nugget was False, and is True"),
+        ({"nugget": True, "priors": False}, "nugget was False, and is True"),
         ({"control": sda.Control(points_per_region=9, max_iterations=40)}, "max_iterations was 100, and is 40"),
     ]:
         with pytest.raises(sda.StoreError, match=rf"What changed: {named}\. Choose"):

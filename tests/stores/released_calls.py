@@ -35,6 +35,8 @@ REGIONS = gpd.GeoDataFrame(
     geometry=shapely.box(WEST, SOUTH, WEST + 1000, SOUTH + 1000),
     crs=CRS,
 )
+# Since those releases, levels that are spelled so alike must be confirmed.
+CONFIRMED = {"regions": {"path": REGIONS, "as_is": ["kind"]}}
 SERIES = pd.DataFrame(
     {
         "id": np.repeat(REGIONS["id"].to_numpy(), 3),
