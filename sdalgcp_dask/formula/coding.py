@@ -149,6 +149,14 @@ class FactorFitter:
         levels = find_levels(variables)
         return len(levels) > 1 and names_regions(level_codes(levels, variables))
 
+    def names_sites(self, group: Factor, shape: tuple[int, ...]) -> bool:
+        """Whether the group has one level for each region and time. ``shape`` is (n, T), and any strata follow."""
+        variables = self._group_variables(group)
+        if len(levels := find_levels(variables)) < 2:
+            return False
+        codes = np.atleast_3d(level_codes(levels, variables))
+        return names_regions(np.broadcast_to(codes, (*shape, codes.shape[2])).reshape(-1, codes.shape[2]))
+
     def fit(self, factor: Factor) -> Coding:
         if factor.kind == "group":
             return self._fit_group(factor)

@@ -35,7 +35,7 @@ _MOST_CALIBRATIONS = 4
 _SETTLED = 0.01  # standard errors
 _SHARP = 0.4  # the SD of the covariate term inside a region, beyond which its weights change the intervals
 _MODE_TOLERANCE = 0.03  # standard errors: with priors, the mode is only where the posterior is centred
-_NEAR_THE_TOP = 0.2  # standard errors
+_NEAR_THE_TOP = 0.1  # standard errors
 _FEW_COUNTS = 5000
 _LEAST_SCORE = 0.05  # standard errors
 

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.formula.coding import FactorFitter, LayerSummary
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.options import Options
 from sdalgcp_dask.inputs.prior_choices import Priors
+from sdalgcp_dask.inputs.times import positions_of
 
 
 def with_defaults(options: Options, given: Mapping[str, Any], data: ModelData, layers: Collection[str]) -> Options:
@@ -27,16 +29,28 @@ def with_defaults(options: Options, given: Mapping[str, Any], data: ModelData, l
     # A grid of phi asks for the profile likelihood.
     if given.get("priors") is None and has_variance and not isinstance(options.phi, tuple):
         options = replace(options, priors=Priors())
-    return options
+    return replace(options, priors=options.priors and _with_ranges(options.priors, options, data))
+
+
+def _with_ranges(priors: Priors, options: Options, data: ModelData) -> Priors:
+    if options.spatial and options.phi is None:
+        # A city shows ranges that an outback hides.
+        priors = replace(priors, phi=priors.phi or float(np.sqrt(np.quantile(data.regions.areas, 0.1))) / 2)
+    elif priors.phi is not None:
+        raise InputError("The priors give a value for phi, which this fit does not estimate. Leave one of them out.")
+    if options.spatial and data.times is not None and len(data.times) > 1:
+        priors = replace(priors, nu=priors.nu or float(np.median(np.diff(positions_of(data.times)))) / 2)
+    elif priors.nu is not None:
+        raise InputError("The priors give a value for nu, which only a field over several times has. Leave it out.")
+    return priors
 
 
 def _has_noise(options: Options, data: ModelData, layers: Collection[str]) -> bool:
     """Whether some other term already gives each region and time an independent effect."""
     if options.family == "negative_binomial" and (data.strata is None or len(data.strata.labels) == 1):
         return True
-    groups = [factor for factor in data.formula.factors if factor.kind == "group"]
-    if data.low.shape[1] > 1 or not groups:
+    if not (groups := [factor for factor in data.formula.factors if factor.kind == "group"]):
         return False
     columns = data.by_stratum().columns
     fitter = FactorFitter(data.formula, columns, dict.fromkeys(layers, LayerSummary(np.zeros(0))), columns)
-    return any(map(fitter.names_regions, groups))
+    return any(fitter.names_sites(factor, data.low.shape) for factor in groups)

@@ -20,12 +20,18 @@ def _changed_settings(facts: Mapping[str, Any], identity: FitIdentity) -> Iterat
     formula = identity.request.data.formula.text
     if tokens_of(facts["formula"]) != tokens_of(formula):
         yield f"the formula was {facts['formula']!r}, and is {formula!r}"
-    before = facts["estimate"]["study"]["options"] | facts["settings"] | {"the method's version": facts["method"]}
-    now = describe(identity.request.options) | identity.settings | {"the method's version": METHOD}
+    before = _flat(facts["estimate"]["study"]["options"]) | facts["settings"]
+    before["the method's version"] = facts["method"]
+    now = _flat(describe(identity.request.options)) | identity.settings | {"the method's version": METHOD}
     # A setting that only one of them has comes from a change to the model.
     for name, value in now.items():
         if before.get(name, value) != value:
             yield f"{name} was {before[name]!r}, and is {value!r}"
+
+
+def _flat(options: dict[str, Any]) -> dict[str, Any]:
+    priors = {f"the priors' {name}": value for name, value in (options["priors"] or {}).items()}
+    return options | {"priors": bool(priors)} | priors
 
 
 def _changed_inputs(inputs: list[dict[str, Any]], identity: FitIdentity) -> Iterator[str]:

@@ -28,15 +28,9 @@ def hyperprior_of(study: Study, priors: Priors) -> Hyperprior:
             f"The priors' sd names {first_few(unknown)}, which is no variance of this model. "
             f"Its variances: {first_few(labels.values(), 12) or 'none'}."
         )
-    if priors.phi is not None and (PHI not in names or study.options.phi is not None):
-        raise InputError("The priors give a value for phi, which this fit does not estimate. Leave one of them out.")
-    if priors.nu is not None and NU not in names:
-        raise InputError("The priors give a value for nu, which only a field over several times has. Leave it out.")
     unlikely = {name: priors.sd.get(label, priors.sigma) ** 2 for name, label in labels.items()}
-    if PHI in names:
-        unlikely[PHI] = priors.phi or study.scales.small_side / 2
-    if NU in names:
-        unlikely[NU] = priors.nu or float(np.median(np.diff(study.time.positions))) / 2
+    # The prior of a fixed phi is a constant, whatever its scale.
+    unlikely |= {PHI: priors.phi or study.scales.side, NU: priors.nu or np.nan}
     power = np.array([POWERS[declared(name).unit] for name in names])
     return Hyperprior(power, -np.log(priors.probability) / np.array([unlikely[name] for name in names]) ** power)
 

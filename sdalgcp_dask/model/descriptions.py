@@ -15,6 +15,7 @@ from sdalgcp_dask.inputs.options import Options
 from sdalgcp_dask.inputs.prior_choices import Priors
 from sdalgcp_dask.inputs.step_axes import StepAxis
 from sdalgcp_dask.inputs.step_matching import Timing
+from sdalgcp_dask.model.flattening import Flattening
 from sdalgcp_dask.model.posterior import Estimate
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.stages.cells import Cells
@@ -35,7 +36,7 @@ _CLASSES: dict[str, Any] = {
     for group in (
         (Space, Grid, Options, Priors, Coding, Design, Penalty),
         (Stage, Polygons, Points, Layout, Pairs, Layer, Cells, Kriged, Sources, Covariates, Terms, Study, Estimate),
-        (StepAxis, Timing, Cube, KrigedSteps),
+        (StepAxis, Timing, Cube, KrigedSteps, Flattening),
     )
     for kind in group
 }

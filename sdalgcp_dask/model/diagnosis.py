@@ -61,6 +61,7 @@ def diagnose_maximum(study: Study, optimum: Optimum, box: Box, uncertainty: Unce
     vague = (uncertainty.flat | (errors > _VAGUE_LOG)) & ~np.isin(box.names, variances_among(box.names))
     if vague.any():
         advice = "Look at fit.profile(), or try" if vague[box.names.index(PHI)] else "Try"
+        advice += " no grid of phi, and" * isinstance(study.options.phi, tuple)
         yield (
             f"The data barely identify {first_few(np.array(box.names)[vague])}: the likelihood is nearly flat there. "
             f"{advice} priors=True, which allows for that."

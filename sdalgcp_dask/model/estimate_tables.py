@@ -1,15 +1,12 @@
 """The table of estimates: each parameter's name, estimate, se, lower and upper bound, and their covariance."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy.special import logit, ndtr
+from scipy.special import ndtr
 
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.covariance.parameters import DISPERSION, variances_among
 from sdalgcp_dask.inference.exploration import ParameterPosterior
 from sdalgcp_dask.inference.observations import INTERVAL
-from sdalgcp_dask.inference.propagation import Solution
 from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.model.mixing import Mixture
 from sdalgcp_dask.model.study import Study
@@ -81,39 +78,3 @@ def posterior_curves(posterior: ParameterPosterior) -> dict[str, dict[str, list[
         box.names[index]: {"logs": logs[:, index].tolist(), "density": densities[:, index].tolist()}
         for index in np.flatnonzero(box.low < box.high)
     }
-
-
-@dataclass(frozen=True)
-class Flattening:
-    """How much flatter a binomial's log odds are for a region than at a place, about the level of the whole map.
-
-    Averaging a probability ``p`` over a variance ``v`` inside the region divides each effect by ``1 + p (1 - p) v``.
-    The posterior is of the regions' own log odds, and only the table is for a place.
-    """
-
-    scale: Floats  # for each row of the table
-    level: Floats
-
-    @classmethod
-    def of(cls, study: Study, solution: Solution) -> "Flattening":
-        names = study.parameter_names
-        size = len(study.design.names)
-        scale = np.ones(size + len(names))
-        level = np.zeros(len(scale))
-        if study.options.is_binomial and study.options.lift:
-            data = study.data.shared()
-            seen = solution.sweep.precision > 0
-            assert solution.tilted.weights is not None
-            inside = solution.tilted.weights.sum(axis=2) * solution.sweep.model.variance_inside
-            factor = 1 + np.mean(inside[seen] / np.exp(data["log_exposure"][seen]))
-            scale[:size] = factor
-            scale[size:][np.isin(names, variances_among(names))] = factor**2
-            plain = np.setdiff1d(np.arange(size), study.design.penalised)
-            columns = data["columns"][seen][:, plain]
-            level[plain] = np.linalg.lstsq(columns, np.full(len(columns), logit(study.proportion)))[0]
-        return cls(scale, level)
-
-    def undone(self, table: Table) -> Table:
-        scale = self.scale
-        moved = {name: self.level + (table[name] - self.level) * scale for name in _QUANTILES}
-        return table | moved | {"se": table["se"] * scale, "covariance": table["covariance"] * scale * scale[:, None]}

@@ -21,13 +21,13 @@ from sdalgcp_dask.model.chosen_priors import with_priors
 from sdalgcp_dask.model.diagnosis import diagnose, diagnose_maximum
 from sdalgcp_dask.model.driver_problem import driver_problem
 from sdalgcp_dask.model.estimate_tables import (
-    Flattening,
     Table,
     posterior_curves,
     table_at_maximum,
     table_of_mixture,
     with_posterior,
 )
+from sdalgcp_dask.model.flattening import Flattening
 from sdalgcp_dask.model.integration import integrate
 from sdalgcp_dask.model.mixing import Mixture
 from sdalgcp_dask.model.patch_search import search_from_patches
@@ -56,6 +56,7 @@ class _Posterior:
     record: Record
     theta: Floats  # at which the record's correlations hold
     table: Table
+    flattening: Flattening
     facts: dict[str, Any]
 
 
@@ -109,8 +110,8 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
         "anchor": optimum.linearisation.anchor,
         "tilt": optimum.linearisation.tilt,
     }
-    estimate = Estimate(study, pairs, posterior, outlines, parameters, overall, runner.control.seed)
-    return Outcome(estimate, found.table, facts | found.facts)
+    estimate = Estimate(study, pairs, posterior, outlines, parameters, overall, runner.control.seed, found.flattening)
+    return Outcome(estimate, found.flattening.table_at_place(study, found.table), facts | found.facts)
 
 
 def find_maximum(runner: Runner, study: Study, search: Search) -> tuple[Optimum, Box, list[float] | None]:
@@ -157,10 +158,10 @@ def _at_maximum(runner: Runner, study: Study, search: Search, optimum: Optimum, 
     if prior is not None:
         parameters = ParameterPosterior.at_mode(prior, box, theta, np.diag(covariance)[len(spans) :])
         table = with_posterior(study, table, parameters)
-        facts["posteriors"] = posterior_curves(parameters)
+        facts["posteriors"] = flattening.curves_at_place(posterior_curves(parameters))
     for message in diagnose(study, optimum, table, unrestricted[: len(spans), : len(spans)], spans):
         notes.add(message)
-    return _Posterior(record, theta, flattening.undone(table), facts)
+    return _Posterior(record, theta, table, flattening, facts)
 
 
 def _of_mixture(
@@ -171,18 +172,19 @@ def _of_mixture(
     sweep = solution.sweep
     typical = posterior_record(study, sweep, restriction_of(study, sweep), _CHECK_SEED)
     table = with_posterior(study, table_of_mixture(study, mixture), mixture.parameters)
+    flattening = Flattening.of(study, solution)
     facts = {
         "intercept_excess": _intercept_excess(sweep),
         "probe_errors": None,
         "points": len(mixture.components),
         "effective_points": mixture.logs.effective_size,
-        "posteriors": posterior_curves(mixture.parameters),
+        "posteriors": flattening.curves_at_place(posterior_curves(mixture.parameters)),
     }
     size = len(study.design.names)
     for message in diagnose(study, mode, table, table["covariance"][:size, :size], _spans(sweep)[:size]):
         notes.add(message)
     record = mixture.record(study, typical, sweep)
-    return _Posterior(record, theta, Flattening.of(study, solution).undone(table), facts)
+    return _Posterior(record, theta, table, flattening, facts)
 
 
 def _intercept_excess(sweep: Sweep) -> float:

@@ -6,9 +6,13 @@ works in a read-only store, and neither a kill nor a rival run can spoil it.
 
 from typing import Any
 
+import numpy as np
+
+from sdalgcp_dask.covariance.parameters import NU, PHI
 from sdalgcp_dask.errors import without_credentials
 from sdalgcp_dask.model.descriptions import restore
 from sdalgcp_dask.model.posterior import Estimate
+from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.store import Store
 from sdalgcp_dask.store.zarr_groups import FORMAT
@@ -34,6 +38,7 @@ _FIELDS: dict[str, dict[str, Any]] = {
         "lift": lambda own: own["tilt_spatial"],
         "region_effects": False,
     },
+    "Estimate": {"flattening": {"$class": "Flattening"}},
     "Design": {"penalties": [], "region_effect": None},
     "Space": {"centre_y": None},
     "Layout": {"thins_far_pairs": False},
@@ -55,7 +60,19 @@ def read_fit(store: Store, name: str) -> Record | None:
     estimate: Estimate = restore(facts["estimate"], store)
     if len(estimate.study.design.varying):
         facts["warnings"] = list(dict.fromkeys([*facts["warnings"], *estimate.inner_effects().warnings]))
+    if (priors := facts["estimate"]["study"]["options"]["priors"]) is not None:
+        priors |= _unstated_priors(estimate.study, priors)
     return Record(stored.arrays, facts, stored.dims)
+
+
+def _unstated_priors(study: Study, priors: dict[str, Any]) -> dict[str, float]:
+    """The ranges that a fit of format 1 took for unlikely, where its user named none."""
+    found = {}
+    if PHI in study.parameter_names and study.options.phi is None:
+        found[PHI] = study.scales.side / 2
+    if NU in study.parameter_names:
+        found[NU] = float(np.median(np.diff(study.time.positions))) / 2
+    return {name: priors[name] or value for name, value in found.items()}
 
 
 def todays_facts(facts: dict[str, Any]) -> dict[str, Any]:

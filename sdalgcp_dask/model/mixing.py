@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import logsumexp
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariance.parameters import declared, variances_among
@@ -26,7 +27,7 @@ _NO_WEIGHT = 1e-7
 _MATCHING_STEPS = 4
 _PART_ENDS = (0.15, 0.4, 0.7, 0.9)  # of the weight
 _LIKE_SPREADS = 0.15  # the SD of the log of the cavities' variance, below which one part will do
-_MEANS = ("trend", "lift", "explained", "field", "alpha", "beta", "shift", "baselines")
+_MEANS = ("trend", "lift", "explained", "field", "alpha", "cavity_mean", "beta", "shift", "baselines")
 _MOMENTS = ("eta", "eta_variance", "adjusted", "adjusted_variance")
 # Each mean, the array of its derivatives in u, and their sign.
 _MOVED = {
@@ -52,7 +53,7 @@ class Component:
         restricted = restriction_of(study, sweep)
         record = posterior_record(study, sweep, restricted)
         kept = "trend", "lift", "explained", "field", "alpha", "cavity_mean", "cavity_variance"
-        sites = {name: record[name] for name in kept} | {"log_mass": solution.tilted.log_mass}
+        sites = {name: record[name] for name in kept}
         for name, prefix in (("eta", "cavity_over_beta"), ("adjusted", adjusted_cavity(record))):
             variance = record[f"{prefix}_variance"]
             stretch = record.arrays.get(f"{prefix}_stretch", 1.0)
@@ -65,9 +66,18 @@ class Component:
         small: Arrays = {name: record[name] for name in ("beta", "shift", "baselines") if name in record.arrays}
         small["reported_covariance"] = derivative @ covariance @ derivative.T
         small["covariance"] = _coefficient_root(record) @ _coefficient_root(record).T
+        small["level"] = _adjusted_level(study, record, sites["adjusted_variance"])
         small["spread"] = np.array(np.median(record["cavity_variance"][sweep.precision > 0]))
         volume = np.log(np.diag(sweep.beta_root)[sweep.model.integrated :]).sum()
         return cls(solution.loglik + volume, {name: each.astype(np.float32) for name, each in sites.items()}, small)
+
+
+def _adjusted_level(study: Study, record: Record, variance: Floats) -> Floats:
+    """The log of the mean adjusted risk, over the cases that the covariates predict."""
+    counts = study.counts()
+    eta = record["cavity_mean"] + record["cavity_variance"] * record["alpha"]
+    fitted = logsumexp((counts.log_exposure + eta + variance / 2)[counts.seen])
+    return np.array(fitted - logsumexp((counts.log_exposure + record["explained"])[counts.seen]))
 
 
 def _coefficient_root(record: Record) -> Floats:
@@ -80,14 +90,14 @@ class _Sums:
 
     def __init__(self, origin: Floats, size: int = 0) -> None:
         self._origin = origin
-        self._weight: Floats | float = 0.0
+        self._weight = 0.0
         self._first = np.zeros(origin.shape)
         self._second = np.zeros(origin.shape)
         self.slopes = np.zeros((*origin.shape, size))  # in the parameters' standard scores
 
-    def add(self, values: Floats, weight: Floats | float, scores: Floats) -> None:
+    def add(self, values: Floats, weight: float, scores: Floats) -> None:
         change = np.subtract(values, self._origin, out=np.zeros(values.shape), where=np.isfinite(self._origin))
-        self._weight = self._weight + weight
+        self._weight += weight
         self._first += weight * change
         self._second += weight * change**2
         self.slopes += (weight * change)[..., None] * scores[: self.slopes.shape[-1]]
@@ -101,7 +111,7 @@ class _Sums:
         return np.maximum(self._second / self._weight - (self._first / self._weight) ** 2, 0)
 
 
-def _add(sums: dict[str, _Sums], arrays: Arrays, weight: Floats | float, scores: Floats) -> None:
+def _add(sums: dict[str, _Sums], arrays: Arrays, weight: float, scores: Floats) -> None:
     for name, values in arrays.items():
         if name not in sums:
             sums[name] = _Sums(values, len(scores) if name in _MOVED else 0)
@@ -169,7 +179,7 @@ class Mixture:
 
     def record(self, study: Study, typical: Record, sweep: Sweep) -> Record:
         """From the record and the sweep at the ``typical`` parameters."""
-        sums, by_part, left_out = self._sums()
+        sums, by_part = self._sums()
         arrays = typical.arrays | {name: sums[name].mean for name in _MEANS if name in sums}
         turn = self._turn(typical, sums)
         arrays["lift_slopes"] = np.zeros((*typical["lift"].shape, len(turn)))
@@ -179,8 +189,8 @@ class Mixture:
         predictor = sweep.model.predictor
         if predictor.expansion is not None:
             arrays["inner_value"], arrays["inner_gradient"] = predictor.expansion.at(arrays["beta"][predictor.varying])
-        arrays["cavity_mean"] = left_out["cavity_mean"].mean
-        arrays["cavity_variance"] = left_out["cavity_mean"].variance + left_out["cavity_variance"].mean
+        # The weights have seen each count, as a maximum has, so the leave-one-out scores of all fits can be compared.
+        arrays["cavity_variance"] = sums["cavity_mean"].variance + sums["cavity_variance"].mean
         dims = dict(typical.dims)
         counts = study.fitted_counts(typical)
         for prefix, quantity in (("cavity_over_beta", "eta"), ("cavity_given_beta", "adjusted")):
@@ -198,26 +208,23 @@ class Mixture:
             record.arrays["changing_variance"] += sums["changing"].variance
         return record
 
-    def _sums(self) -> tuple[dict[str, _Sums], list[dict[str, _Sums]], dict[str, _Sums]]:
-        """Over all points; over each part's; and under the weights that the points would have without each count."""
+    def _sums(self) -> tuple[dict[str, _Sums], list[dict[str, _Sums]]]:
+        """Over all points, and over each part's."""
         sums: dict[str, _Sums] = {}
         by_part: list[dict[str, _Sums]] = [{} for _ in range(self._parts.max() + 1)]
-        left_out: dict[str, _Sums] = {}
-        first_mass = None
+        # The field's level trades with the intercept from point to point, which is no doubt about any one region.
+        levels = np.array([each["level"] for each in self.small])
+        levels -= self.logs.weights @ levels
         for k, (weight, scores) in enumerate(zip(self.logs.weights, self._scores, strict=True)):
             arrays = {name: values.astype(float) for name, values in self.components[k].sites.items()}
-            cavity = {name: arrays.pop(name) for name in ("cavity_mean", "cavity_variance")}
-            log_mass = arrays.pop("log_mass")
-            first_mass = log_mass if first_mass is None else first_mass
-            _add(left_out, cavity, weight * np.exp(np.clip(first_mass - log_mass, -300, 300)), scores)
-            arrays["eta"] = cavity["cavity_mean"] + cavity["cavity_variance"] * arrays["alpha"]
-            arrays["adjusted"] = arrays["eta"] - arrays["explained"]
+            arrays["eta"] = arrays["cavity_mean"] + arrays["cavity_variance"] * arrays["alpha"]
+            arrays["adjusted"] = arrays["eta"] - arrays["explained"] - levels[k]
             if "persistent" in arrays:
                 arrays["changing"] = arrays["field"] - arrays["persistent"][:, None]
             _add(sums, arrays | self.small[k], weight, scores)
             if len(by_part) > 1:
                 _add(by_part[self._parts[k]], {name: arrays[name] for name in _MOMENTS}, weight, scores)
-        return sums, by_part, left_out
+        return sums, by_part
 
     def _turn(self, typical: Record, sums: dict[str, _Sums]) -> Floats:
         """The least change of beta's own directions that gives it the covariance that the new ones leave."""

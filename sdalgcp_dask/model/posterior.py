@@ -12,6 +12,7 @@ from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariance.parameters import TAU2
 from sdalgcp_dask.inference.marginals import Marginals
 from sdalgcp_dask.inference.observations import Counts
+from sdalgcp_dask.model.flattening import Flattening
 from sdalgcp_dask.model.site_densities import SiteDensities
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.vagueness import (
@@ -39,6 +40,7 @@ class Estimate:
     parameters: dict[str, float]
     overall_rate: float
     seed: int
+    flattening: Flattening
 
     @property
     def tau2(self) -> float:

@@ -27,15 +27,16 @@ def strata_of(fit: FitData, asked: str) -> tuple[tuple[str, ...], list[Label]]:
 def baseline_table(fit: FitData) -> pd.DataFrame:
     names, labels = strata_of(fit, "A table of baselines")
     posterior = fit.estimate.posterior.shared()
-    logs = posterior["baselines"]
-    errors = np.where(np.isfinite(logs), np.linalg.norm(posterior["baseline_root"], axis=1), np.nan)
+    factor = fit.estimate.flattening.factor
+    logs = factor * posterior["baselines"]
+    errors = np.where(np.isfinite(logs), factor * np.linalg.norm(posterior["baseline_root"], axis=1), np.nan)
     cases, exposure = stratum_totals(fit.estimate)
     with np.errstate(over="ignore"):
         columns = {
             "estimate": np.exp(logs),
             "se": np.exp(logs) * errors,
             "lower": np.exp(logs - Z95 * np.nan_to_num(errors)),
-            "upper": np.where(np.isfinite(logs), np.exp(logs + Z95 * errors), empty_bounds(fit.estimate)),
+            "upper": np.where(np.isfinite(logs), np.exp(logs + Z95 * errors), empty_bounds(fit.estimate) ** factor),
             "cases": cases,
             "exposure": exposure,
         }

@@ -101,9 +101,13 @@ class _Comparison:
         covariance = record["covariance"][np.ix_(self.columns, self.columns)]
         centre = contrasts @ record["estimate"][self.columns]
         error = np.sqrt(np.maximum((contrasts @ covariance * contrasts).sum(axis=1), 0))
+        # A contrast of one coefficient has that one's interval, which priors can skew.
+        own = np.sort([contrasts @ record[end][self.columns] for end in ("lower", "upper")], axis=0)
+        is_single = (np.count_nonzero(contrasts, axis=1) == 1) & np.isfinite(own).all(axis=0)
+        bounds = np.where(is_single, own, [centre - Z95 * error, centre + Z95 * error])
         with np.errstate(over="ignore", invalid="ignore"):
             ratio = np.exp(centre)
-            summaries = ratio, ratio * error, np.exp(centre - Z95 * error), np.exp(centre + Z95 * error)
+            summaries = ratio, ratio * error, *np.exp(bounds)
         return {name + suffix: summary for suffix, summary in zip(SUFFIXES, summaries, strict=True)}
 
 
@@ -241,7 +245,7 @@ def _term_row(fit: FitData, column: int) -> _Row:
     data = fit.study.data.shared()
     increment = _increment(data["columns"][data["known"], column])
     with np.errstate(over="ignore"):
-        logs = fit.record["estimate"][column] + fit.record["se"][column] * np.array([0, -Z95, Z95])
+        logs = np.array([fit.record[name][column] for name in ("estimate", "lower", "upper")])
         ratio, lower, upper = np.exp(increment * logs)
     return fit.study.design.names[column], f"a rise of {increment:g}", ratio, lower, upper
 

@@ -35,7 +35,7 @@ def sample(fit: FitData, count: int | None, reference: ReferenceChoice = "overal
     del risks
     posterior = fit.estimate.posterior.shared()
     dims = ("draw", "region", "time")
-    beta = posterior["beta"] + (posterior["beta_root"] @ draws.directions()).T
+    beta = fit.estimate.flattening.at_place(posterior["beta"] + (posterior["beta_root"] @ draws.directions()).T)
     from_adjusted, centre = adjusted_source(fit, regional_summaries(fit, adjusted=True)[0])
     variables: dict[str, tuple[tuple[str, ...], Floats]] = {
         "rate": (dims, rate),

@@ -47,7 +47,8 @@ def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
     shift = _shift_of(fit, changes, counted)
     fit.warn_of_extrapolation()
     root = fit.estimate.posterior.shared()["beta_root"][shift.columns]
-    excess = fit.record["covariance"][np.ix_(shift.columns, shift.columns)] - root @ root.T
+    covariance = fit.record["covariance"][np.ix_(shift.columns, shift.columns)] / fit.estimate.flattening.factor**2
+    excess = covariance - root @ root.T
     with np.errstate(all="ignore"):
         cases = _cases(fit, rates, shift).map(lambda array: np.where(counted.T, array.T, 0).T)
         if not np.isfinite(cases.changed_variance).all():
@@ -94,6 +95,10 @@ def _changed_summaries(each: Difference, rates: list[Floats]) -> list[Floats]:
     return [each.changed, error, np.fmin(bounds[0], each.changed), np.fmax(bounds[1], each.changed)]
 
 
+def _regional_slopes(fit: FitData) -> Floats:
+    return fit.record["estimate"] / fit.estimate.flattening.factor
+
+
 def _shift_of(fit: FitData, changes: Changes, counted: Bools) -> Shift:
     design = fit.study.design
     data = fit.study.data.shared()
@@ -104,7 +109,7 @@ def _shift_of(fit: FitData, changes: Changes, counted: Bools) -> Shift:
     size = _BYTES_A_SLOPE * counted.size * (posterior["beta_root"].shape[1] + strata * len(used))
     require_memory(size, "The scenario", "Change fewer variables at once.")
     gradient = _changed_columns(fit, changes, fixed)
-    value = gradient @ fit.record["estimate"][fixed]
+    value = gradient @ _regional_slopes(fit)[fixed]
     columns = fixed
     if len(fixed) < len(used):
         inner, slopes = _changed_layers(fit, changes)
@@ -172,7 +177,7 @@ def _changed_layers(fit: FitData, changes: Changes) -> tuple[Floats, Floats]:
         warn_outside_range(Variable(fit, name), np.array(term.ranges[name]), "The scenario", term.actual_ranges[name])
     gradient = term.gradient - term.actual_gradient
     # The reported coefficients differ from the posterior's under restricted regression.
-    moved = fit.record["estimate"][design.varying] - fit.estimate.posterior.shared()["beta"][design.varying]
+    moved = _regional_slopes(fit)[design.varying] - fit.estimate.posterior.shared()["beta"][design.varying]
     return (term.value - term.actual_value + gradient @ moved)[data["donor"]], gradient[data["donor"]]
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.parameters import PHI, field_variance
-from sdalgcp_dask.errors import InputError, Notes, number
+from sdalgcp_dask.covariance.parameters import field_variance
+from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.tiling import hilbert_distance
 from sdalgcp_dask.limits import whole_number
 from sdalgcp_dask.machine import require_memory
@@ -45,11 +45,11 @@ def _interpolator(fit: FitData, thresholds: Floats, reference: Reference, nugget
     # A field that is absent has no range to speak of.
     has_field = field_variance(parameter_table(fit)["estimate"].to_dict()) > 0
     if has_field and stands_in_for_noise(fit.study, estimate.parameters):
-        advice = "Try a fixed, longer phi" if estimate.tau2 else "Try fitting with nugget=True"
+        advice = "" if estimate.tau2 else " Try fitting with nugget=True."
         Notes().add(
-            f"The range phi ({number(estimate.parameters[PHI])} {fit.space.unit}) is so short that the field only "
-            "stands in for independent noise, and the data say nothing of how it varies inside a region. Each place "
-            f"therefore shows its region's value, changed only by covariates that vary there. {advice}."
+            "The range phi is so short that the field only stands in for independent noise, and the data say nothing "
+            "of how it varies inside a region. Each place therefore shows its region's value, changed only by "
+            f"covariates that vary there.{advice}"
         )
     from_adjusted, centre = adjusted_source(fit, regional_summaries(fit, True)[0])
     divisors = [Divisor(each.rate, each.stratum_rates) for each in (reference, centre)]

@@ -65,8 +65,6 @@ class TrueModel:
             options["nugget"] = True
         if self.field_moves:
             options["kappa_t"] = self.kappa_t
-        if self.sigma2_persistent:
-            options["persistent"] = True
         if self.has_time:
             options["time"] = "time"
         return options | self.sampling.fit_options()

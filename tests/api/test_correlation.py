@@ -64,7 +64,7 @@ def test_the_matrix_is_lazy_labelled_and_written_in_blocks(tmp_path):
 @pytest.mark.parametrize("delta", [None, 0.7])
 @pytest.mark.parametrize("method", ["cells", "regular", "uniform", "ssi"])
 def test_every_method_gives_each_region_points_that_sum_to_one(method, delta):
-    regions = gpd.GeoSeries(awkward_polygons())
+    regions = gpd.GeoSeries(awkward_polygons(), crs=27700)
     points = sda.candidate_points(regions, method, delta).to_dataframe()
     np.testing.assert_allclose(points.groupby("region")["weight"].sum(), np.ones(len(regions)))
     owner = regions.iloc[points["region"]]

@@ -74,7 +74,7 @@ def test_negative_binomial_groups_match_mgcv():
 def test_a_smooth_does_not_depend_on_units_or_row_order(additive):
     table = series().sample(frac=1, random_state=1)
     table["x"] = 1000 * table["x"] + 5e4
-    other = fit_series("smooth(x, k=6) + smooth(month, period=12, k=7) + (1 | district)", table)
+    other = fit_series("smooth(x, k=6) + smooth(month, period=12, k=7) + (1 | district)", table, priors=False)
     np.testing.assert_allclose(other.params["estimate"].iloc[-3:], additive.params["estimate"].iloc[-3:], rtol=1e-3)
     assert other.loglik == pytest.approx(additive.loglik, abs=1e-4)
 

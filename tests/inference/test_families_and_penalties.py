@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, special, stats
 from shapely import box
 from statsmodels.tools.numdiff import approx_hess
+from studies import PUBLISHED
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.inference.family_counts import FamilyCounts, StratumCounts
@@ -88,7 +89,7 @@ def stratified(family, side=8, times=1, seed=0):
 def fitted(terms, family, regions, table, **options):
     exposure = {"trials": "pop"} if family == "binomial" else {}
     formula = f"cases ~ {terms}" + ("" if exposure else " + offset(log(pop))")
-    return sda.fit(formula, regions, table, "id", family=family, **exposure, **options)
+    return sda.fit(formula, regions, table, "id", family=family, **exposure, **PUBLISHED | options)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -66,6 +66,19 @@ def test_the_likelihood_and_its_profile_are_those_without_priors():
     )
 
 
+def test_priors_do_not_lose_a_comparison_by_being_scored_more_strictly():
+    arguments = sda.simulate(60, seed=4).arguments | {"control": QUICK}
+    table = sda.compare({name: sda.fit(**arguments, priors=name == "with") for name in ("with", "without")})
+    assert table["delta_loo"].min() > -1
+
+
+def test_an_effect_has_the_interval_of_its_coefficient():
+    fit = default_fit()
+    found = fit.effect("x", -2, 0)
+    ends = [found[f"rate_ratio_{end}"].item() for end in ("upper", "lower")]
+    np.testing.assert_allclose(np.log(ends), -2 * fit.params.loc["x", ["lower", "upper"]])
+
+
 def test_the_unit_of_distance_changes_only_phi():
     fit = default_fit(regions=REGIONS.set_crs(None, allow_override=True))
     scaled = REGIONS.set_geometry(REGIONS.scale(8, 8, origin=(0, 0))).set_crs(None, allow_override=True)
@@ -102,6 +115,37 @@ def test_a_binomial_slope_is_that_of_a_place():
     assert fit.params.loc["x", "lower"] < 1 < fit.params.loc["x", "upper"]
     assert np.log(fit.effect("x", 1, 0)["rate_ratio"]).item() == pytest.approx(fit.params.loc["x", "estimate"])
     np.testing.assert_allclose(logit(fit.predict()["rate"]), logit(plain.predict()["rate"]), atol=0.005)
+
+
+def test_a_binomials_draws_are_of_a_place_and_its_scenarios_of_regions():
+    arguments = rough_truth(expit) | {"family": "binomial", "trials": "pop"}
+    fit, plain = (default_fit("cases ~ x", **arguments, tilt_spatial=each) for each in (None, False))
+    slope = fit.params.loc["x"]
+    assert fit.sample()["beta"].sel(term="x").mean() == pytest.approx(slope["estimate"], abs=slope["se"] / 4)
+    ours, theirs = (each.scenario({"x": "x - 0.5"}) for each in (fit, plain))
+    for name in ("total_attributable", "total_attributable_upper"):
+        assert ours[name].item() == pytest.approx(theirs[name].item(), rel=0.01)
+
+
+def test_doubt_about_the_intercept_is_none_about_an_adjusted_risk():
+    fit = sda.fit(**sda.simulate(40, mean_cases=1000, seed=1).arguments, control=QUICK)
+    draws = fit.sample(1000)
+    left = np.log(draws["rate"]) - np.log(draws["rate"]).mean("region")
+    assert fit.params.loc["Intercept", "se"] > 3 * left.std("draw").median()
+    found = fit.predict()
+    assert (found["adjusted_rr_se"] / found["adjusted_rr"]).median() < 1.2 * left.std("draw").median()
+
+
+def test_the_ranges_that_the_priors_chose_are_the_fits_own(tmp_path):
+    chosen = default_fit(**OVER_TIME, store=tmp_path / "s.zarr")
+    assert f"phi below {SIDE / 2:g} m, and to nu below 0.5" in " ".join(chosen.summary().split())
+    stated = default_fit(**OVER_TIME, store=tmp_path / "s.zarr", priors=sda.Priors(phi=SIDE / 2, nu=0.5))
+    assert stated.provenance["fingerprint"] == chosen.provenance["fingerprint"]
+
+
+def test_a_group_with_a_level_for_each_count_is_the_nugget():
+    table = TABLE.query("year < 2003").assign(row=lambda rows: rows.index)
+    assert "tau2" not in default_fit(f"{FORMULA} + (1 | row)", table=table, time="year", priors=False).params.index
 
 
 @pytest.mark.parametrize(("effect", "is_weighted"), [(0.1, False), (1.2, True)])

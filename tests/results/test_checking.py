@@ -173,6 +173,9 @@ def test_checks_tell_a_good_model_from_a_bad_one():
         sda.compare(fits | {"other": sda.fit(FORMULA, lattice(14, seed=1), spatial=False)})
 
 
+PUBLISHED_POINTS = {"nugget": False, "priors": False, "tilt_spatial": False}
+
+
 def gorillas(data, formula, **options):
     folder = data / "gorillas"
     rasters = {name: folder / f"{name}.tif" for name in ("elevation", "vegetation") if name in formula}
@@ -201,7 +204,7 @@ def test_gorillas_without_a_field(data):
 
 @pytest.mark.parametrize("formula", ["~ 1", "~ elevation"])
 def test_gorillas_with_a_field(data, formula):
-    fit = gorillas(data, formula)
+    fit = gorillas(data, formula, **PUBLISHED_POINTS)
     cells = sda.partition(data / "gorillas/boundary.gpkg", resolution=0.5)
     whole = fit.residuals().sel(kind="raw")
     assert abs(whole["residual"]) < whole["residual_se"] / 3
@@ -210,6 +213,6 @@ def test_gorillas_with_a_field(data, formula):
         for each in (fit, gorillas(data, "~ C(vegetation)", spatial=False))
     ]
     assert spread[0] < spread[1] / 4
-    finer = gorillas(data, formula, resolution=np.sqrt(19.87 / 8 / 647) / 2).params
+    finer = gorillas(data, formula, resolution=np.sqrt(19.87 / 8 / 647) / 2, **PUBLISHED_POINTS).params
     terms = fit.params[:-2]
     assert np.abs((finer["estimate"][:-2] - terms["estimate"]) / terms["se"]).max() < 0.25

@@ -83,9 +83,9 @@ def test_a_category_can_be_set_to_a_level(lagged):
     np.testing.assert_allclose(ratio[1, 5], np.exp(-lagged.params.loc["district[T.b]", "estimate"]))
 
 
-@pytest.mark.parametrize("options", [{}, {"nugget": True}, {"confounding": "restricted"}])
+@pytest.mark.parametrize("options", [{}, {"nugget": False}, {"confounding": "restricted"}])
 def test_with_a_field_a_uniform_change_has_the_coefficients_interval(options):
-    fit = sda.fit(**sda.simulate(40, seed=2).arguments, **options)
+    fit = sda.fit(**sda.simulate(40, seed=2).arguments, priors=False, **options)
     found = fit.scenario({"x1": "x1 - 0.5"})
     fractions = [found[f"attributable_fraction{suffix}"] for suffix in ("", "_lower", "_upper")]
     expected = 1 - np.exp(-0.5 * fit.params.loc["x1", ["estimate", "lower", "upper"]])

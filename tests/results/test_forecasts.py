@@ -12,6 +12,7 @@ from studies import SIDE, lattice, quick_fit, raster, smooth_noise
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
+from sdalgcp_dask.model import migration
 from sdalgcp_dask.results import region_blocks
 from sdalgcp_dask.stages import sizes
 
@@ -175,7 +176,7 @@ def test_a_stored_fit_forecasts_with_or_without_its_reading(tmp_path):
     expected = over_time(formula=formula, store=tmp_path / "s.zarr").forecast(FUTURE)
     opened = sda.open_fit(tmp_path / "s.zarr")
     xr.testing.assert_identical(opened.forecast(FUTURE), expected)
-    del opened._data.facts["reading"]
+    opened._data.facts["reading"] = migration._FACTS["reading"]
     with pytest.raises(sda.InputError, match="without the names of its columns"):
         opened.forecast(FUTURE)
     xr.testing.assert_allclose(opened.forecast(FUTURE, id="id", time="t"), expected)
@@ -246,13 +247,13 @@ def test_what_a_forecast_lacks_is_named(fit):
 
 def test_a_variance_at_zero_has_its_own_message():
     still = TABLE.assign(cases=TABLE.groupby("id")["cases"].transform("first"))
-    messages = " ".join(over_time(still, "cases ~ 1", persistent=True).warnings)
-    assert "sigma2 is at zero: the spatial pattern does not change" in messages
-    assert "no spatial variation" not in messages
+    summary = over_time(still, "cases ~ 1", persistent=True).summary()
+    assert "sigma2 is at zero" in summary
+    assert "sigma2_persistent is at zero" not in summary
     swings = TABLE.assign(cases=np.where((TABLE["id"] < "0012") ^ (np.arange(300) % 2 == 0), 10, 30))
-    assert "sigma2_persistent is at zero" in " ".join(over_time(swings, "cases ~ 1", persistent=True).warnings)
+    assert "sigma2_persistent is at zero" in over_time(swings, "cases ~ 1", persistent=True).summary()
     flat = over_time(TABLE.assign(cases=5), "cases ~ 1", persistent=True)
-    assert "sigma2 and sigma2_persistent are at zero" in " ".join(flat.warnings)
+    assert flat.summary().count("is at zero") == 2
     np.testing.assert_allclose(flat.forecast(FUTURE.query("t == 6").assign(t=15))["rate"], 5, rtol=0.01)
 
 
@@ -276,6 +277,8 @@ def test_a_workflow_writes_a_forecast_and_intervals_of_counts(fit, tmp_path):
         time = "t"
         nugget = true
         persistent = true
+        priors = false
+        tilt_spatial = false
         [control]
         points_per_region = 9
         [output]

@@ -49,7 +49,8 @@ def test_a_forecast_is_the_prediction_of_blank_counts(terms, options):
     if "strata" in options:
         table = table[(table["id"] != regions["id"][0]) | (table["age"] == "old")]
     is_old = table["year"] <= LAST
-    shared = {"id": "id", "time": "year", "control": CONTROL, **options}
+    # The two are equal at given parameters. With priors, a forecast takes typical ones.
+    shared = {"id": "id", "time": "year", "control": CONTROL, "priors": False, **options}
     fit = sda.fit(f"cases ~ {terms}", regions, table[is_old], **shared)
     blank = sda.fit(f"cases ~ {terms}", regions, table.assign(cases=table["cases"].where(is_old)), **shared)
     found = fit.forecast(table[~is_old].sample(frac=1, random_state=0), thresholds=[1.2])

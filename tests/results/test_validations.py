@@ -64,7 +64,8 @@ def test_a_fold_is_a_fit_with_its_counts_blank(terms, options):
     scores = fitted(terms, table, **options).cross_validate(folds=2)
     held = scores["region"][scores["fold"] == 1].to_numpy()
     is_held = table["id"].isin(held)
-    wanted = fitted(terms, table.assign(cases=table["cases"].mask(is_held)), **options).predict(counts=True)
+    blank = table.assign(cases=table["cases"].mask(is_held))
+    wanted = fitted(terms, blank, suppressed={"": "missing"}, **options).predict(counts=True)
     own = scores.sel(region=held)
     np.testing.assert_allclose(own["fitted"], wanted["fitted"].sel(region=held), rtol=0.01)
     np.testing.assert_allclose(own["count_upper"], wanted["count_upper"].sel(region=held), rtol=0.01, atol=1)
@@ -100,10 +101,11 @@ def stored(tmp_path_factory):
     return fitted("x" + OFFSET, invented(), store=path), path
 
 
-def test_a_window_forgets_older_times(stored):
+def test_a_window_forgets_older_times():
     table = invented()
-    scores = stored[0].backtest([2005, 2004], horizon=2, window=3)
-    wanted = fitted("x" + OFFSET, table[table["year"].between(2003, 2005)]).forecast(table[table["year"] == 2006])
+    scores = fitted("x" + OFFSET, table, priors=False).backtest([2005, 2004], horizon=2, window=3)
+    recent = fitted("x" + OFFSET, table[table["year"].between(2003, 2005)], priors=False)
+    wanted = recent.forecast(table[table["year"] == 2006])
     np.testing.assert_allclose(scores["fitted"].sel(origin=2005, step=1), wanted["fitted"][:, 0], rtol=0.01)
     np.testing.assert_array_equal(scores["time"], [[2005, 2006], [2006, np.nan]])
     assert scores["rps"].sel(origin=2005, step=2).isnull().all()

@@ -92,6 +92,11 @@ def test_a_released_fit_is_still_its_own_model(stores, commit, tmp_path):
     assert len(sda.compare({"then": opened["defaults"], "now": today})) == 2
 
 
+def test_a_released_fit_keeps_the_prior_that_it_had(stores):
+    study = sda.open_fit(stores["fea5536"], "priors")._data.study
+    assert study.options.priors.phi == study.scales.side / 2
+
+
 def test_a_released_set_and_held_out_scores_are_still_there(stores):
     store = stores["fea5536"]
     fits = sda.open_each(store)
