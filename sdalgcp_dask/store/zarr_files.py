@@ -256,6 +256,8 @@ def _local_path(system: Any, path: str) -> str | None:
         return _local_path(system.sync_fs, path)
     if system.protocol == "dir":
         return _local_path(system.fs, f"{system.path}/{path}")
+    if "cache" in str(system.protocol):
+        return _local_path(system.fs, path)
     return os.path.abspath(path) if "local" in system.protocol else None
 
 

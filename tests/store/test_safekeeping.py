@@ -169,6 +169,7 @@ def test_a_folder_can_be_named_as_fsspec_names_it(address, tmp_path):
 def test_a_chain_of_file_systems_takes_a_record(url, store):
     Store.open(url.format(store)).publish_fit("a", Record({"x": np.ones(2)}), overwrite=False)
     assert Store.open(url.format(store)).fit_names() == ["a"]
+    assert "memory" in url or stat.S_IMODE(store.stat().st_mode) == 0o700
 
 
 @pytest.mark.parametrize(
