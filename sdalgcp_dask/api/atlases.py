@@ -1,7 +1,7 @@
 """An atlas of several fits."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from copy import copy
 from pathlib import Path
 from typing import TypeVar
@@ -78,10 +78,11 @@ def atlas(
     return write_atlas(data, path, options, reference, standard, forecasts)
 
 
-def protected_fits(fits: Mapping[Label, Fit], hide_below: int | None) -> dict[Label, Fit]:
+def protected_fits(fits: Mapping[Label, Fit], hide_below: int | None, beside: Iterable[Fit] = ()) -> dict[Label, Fit]:
     """Fits whose every result may be published, beside those of the others."""
     twins = {label: copy(fit) for label, fit in fits.items()}
-    for twin, data in zip(twins.values(), protected([twin._data for twin in twins.values()], hide_below), strict=True):
+    made = protected([fit._data for fit in fits.values()], hide_below, (fit._data for fit in beside))
+    for twin, data in zip(twins.values(), made, strict=True):
         twin._data = data
     return twins
 

@@ -1,7 +1,7 @@
 """The commands that make pages of the fits in a store."""
 
 from argparse import Namespace
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Iterator
 
 from sdalgcp_dask.api import atlases
 from sdalgcp_dask.api.fit_groups import recorded_groups, value_of
@@ -24,7 +24,7 @@ def report(given: Namespace) -> int:
     fitted = _open(given.store, store, given.name or (names[0] if len(names) == 1 else "default"))
     options = {key: getattr(given, key) for key in _PAGE_KEYS}
     path = page_path(given.out, given.store, [fitted], given.overwrite)
-    twin = atlases.protected_fits({"": fitted}, given.hide_below)[""]
+    twin = atlases.protected_fits({"": fitted}, given.hide_below, _rest_of_sets(given.store, store, [fitted]))[""]
     with replacing(path, [fitted, twin], (), given.overwrite):
         print(f"Wrote {twin.report(given.out, given.threshold or (), **options)}")
     return 0
@@ -45,11 +45,20 @@ def atlas(given: Namespace) -> int:
             fits[name] = _open(given.store, store, name)
     options = {key: getattr(given, key) for key in (*_PAGE_KEYS, *ATLAS_KEYS)}
     path = page_path(given.out, given.store, fits.values(), given.overwrite)
-    twins = atlases.protected_fits(fits, given.hide_below)
+    twins = atlases.protected_fits(fits, given.hide_below, _rest_of_sets(given.store, store, fits.values()))
     shown = twins["default"] if list(twins) == ["default"] else twins
     with replacing(path, [*fits.values(), *twins.values()], missing, given.overwrite):
         print(f"Wrote {atlases.atlas(shown, given.out, **options)}")
     return 0
+
+
+def _rest_of_sets(location: str, store: Store, fits: Iterable[Fit]) -> Iterator[Fit]:
+    """The other values of ``each``, whose pages a reader may subtract from these fits'."""
+    own = {fitted._data.name for fitted in fits}
+    for group in recorded_groups(store).values():
+        names = {member["name"] for member in group["members"]}
+        if names & own:
+            yield from (open_fit(location, name) for name in store.fit_names() if name in names - own)
 
 
 def _sole_name(store: Store) -> str:

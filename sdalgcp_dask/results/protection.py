@@ -4,7 +4,7 @@ Whatever is made of the twin is a function of public numbers, so nothing can be 
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
 
@@ -45,15 +45,18 @@ def check_hide_below(value: object) -> int:
     return limit
 
 
-def protected(fits: Sequence[FitData], hide_below: int | None) -> list[FitData]:
-    """Fits that are published together must be protected together, since one may be the total of others."""
+def protected(fits: Sequence[FitData], hide_below: int | None, beside: Iterable[FitData] = ()) -> list[FitData]:
+    """Fits that are published together must be protected together, since one may be the total of others.
+
+    Those ``beside`` them are published elsewhere, and get no twin here.
+    """
     limit = check_hide_below(hide_below)
     if not limit or all(fit.hiding for fit in fits):
         return list(fits)
     # An interval from 1 to 1 would hide nothing.
     top = max(limit - 1, 2)
     twins = []
-    for fit, counts in zip(fits, public_counts(fits, top), strict=True):
+    for fit, counts in zip(fits, public_counts([*fits, *beside], top), strict=False):
         if (given_counts(fit)[0] > 0).any() and not (counts.known[0] > 0).any():
             raise InputError(
                 "Every case is out of a single trial, so none is left to fit once small counts are hidden. Use larger "

@@ -1,5 +1,6 @@
 """One hide_below covers every file of a workflow, and the commands' pages hide small counts unasked."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -81,6 +82,13 @@ def test_plan_counts_the_second_fit_and_a_run_says_if_it_did_not_converge(tmp_pa
     monkeypatch.setattr(protection, "estimate_study", stuck)
     assert main(["run", str(workflow)]) == 3
     assert (tmp_path / "run/out/atlas.html").read_bytes() == earlier
+
+
+def test_a_later_page_of_one_value_is_protected_as_in_its_set(tmp_path):
+    together = files_of(tmp_path / "run", MODEL, False)["atlas.html"]
+    assert main(["atlas", str(tmp_path / "run/s.zarr"), "--name", "All", "--out", str(tmp_path / "all.html")]) == 0
+    (ranges,) = re.findall(rb'"ranges":\{".*?\}', (tmp_path / "all.html").read_bytes())
+    assert ranges in together
 
 
 def test_pages_hide_small_counts_unasked_and_tables_do_not(tmp_path, monkeypatch):
