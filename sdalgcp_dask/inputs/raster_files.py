@@ -88,7 +88,14 @@ class Band:
         masks = [file.read_masks(self.index, window=window)] if self.has_mask else []
         if self.alpha is not None:
             # GDAL's own mask heeds only an alpha band of bytes or 16 bits, in a file with no nodata.
-            masks.append(file.read(self.alpha, window=window))
+            masks.append(alpha := file.read(self.alpha, window=window))
+            is_default = file.count == 4 and alpha.dtype == np.uint8 and not file.descriptions[self.alpha - 1]
+            if is_default and 2 * np.count_nonzero(alpha == 255) < np.count_nonzero(alpha):
+                raise InputError(
+                    f"Band 4 of {Path(without_credentials(self.path)).name} is marked as alpha, which would hide the "
+                    "cells where it is 0, but it seems to hold data. Give it a description in the file: 'alpha' if "
+                    "it is a mask, and else its own name."
+                )
         hidden = np.logical_or.reduce([mask == 0 for mask in masks]) if masks else None
         return file.read(self.index, window=window), hidden
 

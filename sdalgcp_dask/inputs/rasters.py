@@ -62,6 +62,7 @@ class Raster:
     fill: str | None = None  # what stands in for cells that it lacks
     running_total: object = None  # as its mapping has it
     account: tuple[str, ...] = ()  # how it was understood
+    has_grib_times: bool = False  # its stamps are those of the messages that it came from
     is_population: bool = False
     per_area: float | None = None  # of a density: the people in a unit of area where its value is 1
     coding: CellCoding | None = None
@@ -218,6 +219,9 @@ def _described(
         raise InputError(f"T{what[1:]} has no times. Check how they were selected.")
     grid = grid_of(array[0] if array.ndim == 3 else array, given.get("crs"), frame, what, notes)
     raster = Raster(name, source, grid, declared_coding(array), array.attrs | {"name": array.name})
+    # Resampling drops the coordinates that ECMWF's files have along their times.
+    is_raw = any(key in array.coords and array[key].dims == array.dims[:1] for key in ("expver", "step"))
+    raster.has_grib_times = is_raw or "GRIB_VALID_TIME" in array.attrs
     cell = f"{math.hypot(*grid.affine[0::3]):.6g} by {math.hypot(*grid.affine[1::3]):.6g}"
     cells = (
         f"cells: {grid.shape[1]:,} along {array.dims[-1]!r} and {grid.shape[0]:,} along {array.dims[-2]!r}, each {cell}"
@@ -273,9 +277,9 @@ def _in_order(raster: Raster, stamps: Stamps, given: dict[str, Any]) -> tuple[Ra
 def _scheduled(raster: Raster, stamps: Stamps, given: dict[str, Any], wanted: Wanted, notes: Notes) -> Raster:
     what, dated, restart = raster.what, given.get("dated"), given.get("running_total")
     unit, length = stamps.period() or (None, 0)
-    # A total, a mean or an extreme is stamped when it is over. Days outside a GRIB file may have been dated afresh.
+    # A total, a mean or an extreme is stamped when it is over. Days that were made from hours are dated afresh.
     is_interval = restart or raster.attrs.get("GRIB_stepType") in ("accum", "avg", "max", "min")
-    is_original = length < DAY or restart == "day" or (length == DAY and "GRIB_VALID_TIME" in raster.attrs)
+    is_original = length < DAY or restart == "day" or (length == DAY and raster.has_grib_times)
     is_late = unit == SECOND and is_interval and is_original
     if stamps.spans is None and (side := dated or (is_late and "end")):
         stamps = with_dating(stamps, side, what)

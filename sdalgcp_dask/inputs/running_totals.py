@@ -17,6 +17,8 @@ SAY_RESTART = (
 )
 _SHORTEST_RUN = 4  # steps between two restarts
 _FEWEST_RISES = 8
+_FEWEST_FALLS = 10
+_FEWEST_RESTARTS = 3  # where nothing else suggests a total
 _NOISE = 1e-3  # of the totals' range: packing lets a total fall a little
 
 
@@ -48,14 +50,15 @@ def with_differences(schedule: Schedule, known: Ints, continues: Bools) -> Sched
     return replace(schedule, sources=tuple(blends))
 
 
-def require_amounts(totals: Floats, fewest_restarts: int, what: str) -> None:
+def require_amounts(totals: Floats, is_likely: bool, what: str) -> None:
     """``totals`` are over the map at each step, or NaN if unread. Amounts fall about as often as they rise."""
     changes = _changes(totals)
     falls = np.flatnonzero(changes < -_NOISE)
-    is_running = (changes > _NOISE).sum() >= max(_FEWEST_RISES, 2 * len(falls)) and (
-        np.diff(falls) >= _SHORTEST_RUN
-    ).all()
-    if is_running and len(falls) >= fewest_restarts:
+    rises = (changes > _NOISE).sum()
+    is_running = rises >= max(_FEWEST_RISES, 2 * len(falls)) and (np.diff(falls) >= _SHORTEST_RUN).all()
+    # With two or three steps a day, a total shows itself by falling only at one of them.
+    is_running |= is_likely and len(falls) >= _FEWEST_FALLS and np.gcd.reduce(np.diff(falls)) in (2, 3)
+    if is_running and (is_likely or len(falls) >= _FEWEST_RESTARTS):
         raise InputError(
             f"The values of {what} look like a running total: they rise from step to step, and fall only "
             f"{len(falls):,} times in {np.isfinite(changes).sum():,}. {SAY_RESTART}"

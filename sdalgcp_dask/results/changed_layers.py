@@ -11,7 +11,7 @@ from sdalgcp_dask.formula.expressions import Tree, inputs_of, names_in
 from sdalgcp_dask.inputs.step_matching import Wanted
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.new_layers import store_new_raster, with_sources
+from sdalgcp_dask.results.new_layers import require_near_range, store_new_raster, with_sources
 from sdalgcp_dask.sources import RasterSource
 from sdalgcp_dask.stages.cubes import Cube
 from sdalgcp_dask.stages.layer_samples import summarise_layers
@@ -64,7 +64,11 @@ def changed_term(
     beta = fit.estimate.posterior.shared()["beta"][terms.design.varying]
     before = _sums(fit, actual, beta)
     _require_values(fit, before[0], changes)
-    return ChangedTerm(*_sums(fit, changed, beta), *before)
+    term = ChangedTerm(*_sums(fit, changed, beta), *before)
+    for name, change in changes.items():
+        if not isinstance(change, tuple):
+            require_near_range(name, change, term.ranges[name], term.actual_ranges[name])
+    return term
 
 
 def _sums(fit: FitData, terms: Terms, beta: Floats) -> tuple[Floats, Floats, dict[str, tuple[float, float]]]:

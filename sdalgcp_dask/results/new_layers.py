@@ -82,17 +82,16 @@ def term_at_times(
     if given:
         fitted = make_pass(fit.runner, terms, beta, with_ranges=True).ranges
         for name, source in given.items():
-            if not (isinstance(source, dict) and source.get("as_is")):
-                _require_near_range(name, found.ranges[name], fitted[name])
+            require_near_range(name, source, found.ranges[name], fitted[name])
     shape = len(found.known), len(times)
     expansion = found.expansion
     return np.broadcast_to(expansion.value, shape), np.broadcast_to(expansion.gradient, (*shape, len(expansion.beta)))
 
 
-def _require_near_range(name: str, new: tuple[float, float], fitted: tuple[float, float]) -> None:
+def require_near_range(name: str, source: RasterSource, new: tuple[float, float], fitted: tuple[float, float]) -> None:
     """A value that lies further from the fitted range than that is wide may be in other units."""
     low, high = fitted
-    if max(low - new[0], new[1] - high) > high - low:
+    if max(low - new[0], new[1] - high) > high - low and not (isinstance(source, dict) and source.get("as_is")):
         raise InputError(
             f"The raster {name!r} was fitted from {number(low)} to {number(high)}, but now runs from {number(new[0])} "
             f"to {number(new[1])}, far outside that range. Check its units. If the values are meant, give it as "

@@ -72,7 +72,7 @@ def _check_accumulation(raster: Raster, slabs: list[Slab], found: list[Survey]) 
     if raster.running_total:
         require_restarts(totals, raster.schedule, raster.what)
     elif raster.running_total is None and not raster.is_population and (is_likely or resample):
-        require_amounts(totals, 0 if is_likely else 3, raster.what)
+        require_amounts(totals, is_likely, raster.what)
 
 
 def _survey(

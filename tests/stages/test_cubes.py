@@ -125,18 +125,17 @@ def test_a_surface_with_a_field_averages_to_its_regions():
     table = STUDY.table().query("id < 9 and date < '2020-04'")
     people = (1 + STUDY.cube[::-1] ** 2).assign_coords(time=STUDY.times)
     control = sda.Control(points_per_region=9, draws=100)
-    with pytest.warns(sda.FitWarning):
-        fit = sda.fit(
-            "cases ~ lag(z, 1)",
-            whole,
-            table,
-            id="id",
-            time="date",
-            rasters={"z": STUDY.cube},
-            population=people,
-            phi=6,
-            control=control,
-        )
+    fit = sda.fit(
+        "cases ~ lag(z, 1)",
+        whole,
+        table,
+        id="id",
+        time="date",
+        rasters={"z": STUDY.cube},
+        population=people,
+        phi=6,
+        control=control,
+    )
     rate = fit.predict_surface(like=STUDY.cube)["rate"].to_numpy().reshape(3, -1)
     weight = STUDY.areas_in(whole.geometry.to_numpy())[:, None] * people[2:5].to_numpy().reshape(3, -1)
     assert (weight * rate).sum(axis=2) / weight.sum(axis=2) == pytest.approx(fit.predict()["rate"].to_numpy(), rel=0.01)

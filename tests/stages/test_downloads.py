@@ -304,6 +304,24 @@ def test_what_a_running_total_is_not():
     assert_cells({"path": running[23::24], "running_total": "day"}, BY_DAY[1:].sum(axis=1), DAYS)
 
 
+@pytest.mark.parametrize("steps", [2, 3])
+def test_a_running_total_with_few_steps_a_day_is_refused(steps):
+    days = pd.date_range("2022-01-01", periods=14)
+    amounts = cube(pd.date_range(days[0], periods=14 * steps + 1, freq=f"{24 // steps}h")[1:])
+    by_day = amounts.to_numpy().reshape(14, steps, 2, 2)
+    given = {"path": amounts.copy(data=by_day.cumsum(axis=1).reshape(-1, 2, 2)), "resample": "sum", "dated": "end"}
+    with pytest.raises(sda.InputError, match="look like a running total"):
+        cells(given, days)
+    for source in (given | {"running_total": "day"}, given | {"path": amounts}):
+        assert_cells(source, by_day.sum(axis=1), days)
+
+
+def test_totals_that_were_downloaded_for_midnight_alone_end_the_day_before():
+    totals = cube(DAYS + pd.Timedelta(days=1), BY_DAY[1:].sum(axis=1)).assign_attrs(GRIB_stepType="accum")
+    assert_cells(totals.assign_coords(expver=("time", ["0001"] * 4)), totals, DAYS)
+    assert_cells(totals.assign_coords(time=DAYS), totals, DAYS)
+
+
 # Files and bands
 
 

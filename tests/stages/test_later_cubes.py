@@ -35,6 +35,13 @@ def test_a_forecast_refuses_a_cube_in_other_units(fit):
     assert np.isfinite(meant["rate"]).all()
 
 
+def test_a_scenario_refuses_a_cube_in_other_units(fit):
+    with pytest.raises(sda.InputError, match="Check its units"):
+        fit.scenario({"z": STUDY.cube + 32})
+    with pytest.warns(sda.FitWarning, match="extrapolation"):
+        fit.scenario({"z": {"path": STUDY.cube + 32, "as_is": True}})
+
+
 def test_a_forecast_tells_of_missing_cells(fit):
     cube = at_times(STUDY.cube, "2020-09")
     with pytest.warns(sda.FitWarning, match="missing cells were filled .* in 1 regions"):

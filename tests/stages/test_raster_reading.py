@@ -242,9 +242,12 @@ def test_a_dask_raster_is_hashed_and_copied_on_the_cluster(tmp_path):
 
 
 def test_a_named_fourth_band_of_bytes_is_data(tmp_path):
-    path = tiff(tmp_path / "z.tif", [WHOLE, WHOLE, WHOLE, ~HOLES], "uint8")
+    path = tiff(tmp_path / "z.tif", [WHOLE, WHOLE, WHOLE, 255 * ~HOLES], "uint8")
     with pytest.warns(sda.FitWarning, match="alpha band, number 4"):
         np.testing.assert_array_equal(read({"path": path, "band": 1})[0], HOLED)
+    path = tiff(tmp_path / "z.tif", [WHOLE, WHOLE, WHOLE, ~HOLES], "uint8")
+    with pytest.warns(sda.FitWarning), pytest.raises(sda.InputError, match="seems to hold data"):
+        read({"path": path, "band": 1})
     with rasterio.open(path, "r+") as file:
         file.set_band_description(4, "urban")
     np.testing.assert_array_equal(read({"path": path, "band": 1})[0], WHOLE)

@@ -197,7 +197,7 @@ def test_scale_is_fitted_once_and_tiles_change_nothing():
     arguments = {"rasters": {"z": z}, "population": np.exp(-z)}
     fit = quick_fit(regions, "cases ~ scale(z) + offset(log(pop))", **arguments)
     tiled = sda.Control(points_per_region=16, raster_tile=8, tile_size=5)
-    assert_same(fit, sda.fit("cases ~ scale(z) + offset(log(pop))", regions, control=tiled, **arguments))
+    assert_same(fit, quick_fit(regions, "cases ~ scale(z) + offset(log(pop))", control=tiled, **arguments))
     slope = quick_fit(regions, WITH_Z, **arguments).params.loc["z", "estimate"]
     assert fit.params.loc["scale(z)", "estimate"] == pytest.approx(slope * z.std().item(), rel=1e-3)
 
