@@ -70,6 +70,7 @@ class Band(NamedTuple):
 
 def _plain(text: str) -> str:
     letters = "".join(sign for sign in unicodedata.normalize("NFKD", text) if not unicodedata.combining(sign))
+    letters = re.sub(r"\d", lambda digit: str(int(digit[0])), letters)  # of any script
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[a-zA-Z])(?=\d)|(?<=\d)(?=[a-zA-Z])|_", " ", letters)
     return " ".join(spaced.lower().split())
 
@@ -139,6 +140,8 @@ def parse_bands(levels: Sequence[Level]) -> list[Band | None]:
             stop -= 1
         elif is_single[place] and place == 0 and starts[1] == start > 0 and wordings[0] != wordings[1]:
             start, stop = 0, start
+        elif is_single[place] and place == 0 and starts[1] == stop and stop % 5 == 0 and not is_single[1]:
+            start = 0 if wordings[0] else start  # as in "-4"
         elif is_single[place] and is_last:
             is_like_the_rest = is_single[-2] and wordings[-2] == wordings[-1]
             start += start == known[-2].stop - 1 and not is_half_open and known[-2].start < start
@@ -203,7 +206,7 @@ def standard_weights(standard: str, column: str, levels: Sequence[Level]) -> tup
     first = np.searchsorted(edges, starts, side="right") - 1
     last = np.searchsorted(edges, stops) - 1
     starts_inside = (starts != edges[first]) & ((last > first) | (starts == starts.min()))
-    stops_inside = (stops != edges[last + 1]) & ((last > first) | ((stops == stops.max()) & (stops < 100)))
+    stops_inside = (stops != edges[last + 1]) & np.where(stops == stops.max(), stops < 100, last > first)
     if (cut := starts_inside | stops_inside).any():
         raise InputError(
             f"The ages {first_few(repr(levels[index]) for index in order if cut[index])} of {column!r} cannot be "

@@ -43,7 +43,8 @@ def find_codes(values: Floats) -> tuple[Bools, Bools]:
     below = values < others.min()
     doubtful = (possible & far) | (sure & below & ~certain) | (possible & apart & (values <= -9))
     # Among values that seldom repeat, a code stands out by repeating.
-    if (suspect := (sure | possible) & ~certain & ((np.abs(values) >= 999) | (apart & (values < 0)))).any():
+    outlying = np.abs(values - (others.min() + others.max()) / 2) > np.ptp(others)
+    if (suspect := (sure | possible) & ~certain & ((np.abs(values) >= 999) | outlying | (apart & (values < 0)))).any():
         commonest = pd.Series(others).value_counts().iloc[0]
         for code in np.unique(values[suspect]):
             if len(others) >= _MANY * commonest and (values == code).sum() > commonest + 1:

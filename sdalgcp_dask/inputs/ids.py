@@ -20,9 +20,9 @@ def id_text(label: Any) -> str:
 
 
 def loosely(text: str) -> str:
-    """Without what a spreadsheet adds to a number, or takes from it."""
+    """Without what a spreadsheet adds to a number, or takes from it, and with plain spaces."""
     number = re.fullmatch(r"""(?:="|')?0*(\d+)(?:[.,]0+)?"?""", text)
-    return number[1] if number else re.sub(r'^="(.*)"$', r"\1", text)
+    return number[1] if number else re.sub(r'^="(.*)"$', r"\1", " ".join(text.split()))
 
 
 def require_ids(ids: pd.Series | pd.Index, name: str, what: str) -> None:

@@ -134,6 +134,7 @@ def _notes(table: Table, lost: Bools, id: str, counts: list[Any], values: list[A
     """Of the rows with no polygon, those that hold no data, and sentences that a separator has cut up."""
     data = np.full(len(lost), table.lists_cases)
     counted = np.zeros(len(lost), bool)
+    counted[lost] = table.lists_cases & (table.frame[lost].notna().sum(axis=1) > 1)
     has_id = _holds(table.column(id)[lost], lambda cell: re.search(r"\w", str(cell)))
     for name in values:
         column = table.column(name)

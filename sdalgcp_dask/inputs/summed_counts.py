@@ -11,7 +11,7 @@ from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.inputs.age_bands import Level, age_bands, parts_of
 from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.inputs.strata import Label, Strata
+from sdalgcp_dask.inputs.strata import Label, Strata, label_text
 from sdalgcp_dask.inputs.tables import Table
 
 _LEAST_CASES = 30  # Fewer may well be the sum of others by chance.
@@ -72,25 +72,37 @@ def _nested(polygons: np.ndarray) -> dict[int, Ints]:
 
 
 def without_total_strata(data: ModelData, table: Table, notes: Notes) -> ModelData:
-    """Without a level that sums the others, whatever its label, and without age bands that finer ones fill."""
+    """Without levels that sum others, whatever their labels, age bands that finer ones fill, and a grand total."""
     assert data.strata is not None
-    for position, name in enumerate(data.strata.names):
-        for find in () if name in table.as_is else (_subtotal_bands, _summed_level):
-            strata = data.strata
-            assert strata is not None
-            if not (levels := find(data, strata, position, table)):
-                continue
-            dropped = np.array([label[position] in levels for label in strata.labels])
-            shown = f"{name!r} is {first_few(map(repr, levels))}"
-            notes.add(f"Some strata of {table.what} are the sums of others, and are left out: {shown}.")
-            kept = strata.take(~dropped)
-            data = replace(
-                data,
-                strata=kept,
-                totals=(*data.totals, *compress(strata.labels, dropped)),
-                account=(*data.account, (table.what, f"left out: {dropped.sum():,} strata of totals, whose {shown}")),
-            ).with_counts(kept.low, kept.high)
+    names = data.strata.names
+    for position, name in enumerate(names):
+        for find in () if name in table.as_is else (_exact_sums, _subtotal_bands, _summed_level):
+            assert data.strata is not None
+            if levels := find(data, data.strata, position, table):
+                others = [label[:position] + label[position + 1 :] for label in data.strata.labels]
+                is_total = np.array([label[position] in levels for label in data.strata.labels])
+                # A total with no parts beside it is the only count of its people.
+                divided = set(compress(others, ~is_total))
+                dropped = is_total & np.array([other in divided for other in others])
+                data = _without(data, dropped, f"{name!r} is {first_few(map(repr, levels))}", table, notes)
+    assert data.strata is not None
+    if len(names) > 1 and set(names).isdisjoint(table.as_is):
+        texts = list(map(label_text, data.strata.labels))
+        for text in _summed_level(data, replace(data.strata, labels=tuple((text,) for text in texts)), 0, table):
+            data = _without(data, np.array(texts) == text, f"label is {text!r}", table, notes)
     return data
+
+
+def _without(data: ModelData, dropped: Bools, shown: str, table: Table, notes: Notes) -> ModelData:
+    assert data.strata is not None
+    notes.add(f"Some strata of {table.what} are the sums of others, and are left out: {shown}.")
+    kept = data.strata.take(~dropped)
+    return replace(
+        data,
+        strata=kept,
+        totals=(*data.totals, *compress(data.strata.labels, dropped)),
+        account=(*data.account, (table.what, f"left out: {dropped.sum():,} strata of totals, whose {shown}")),
+    ).with_counts(kept.low, kept.high)
 
 
 def _by_level(values: Floats, labels: tuple[Label, ...], position: int, absent: float) -> tuple[Floats, list[Level]]:
@@ -102,14 +114,40 @@ def _by_level(values: Floats, labels: tuple[Label, ...], position: int, absent: 
     return out.reshape(-1, len(levels)), list(levels)
 
 
-def _summed_level(data: ModelData, strata: Strata, position: int, table: Table) -> list[Level]:
-    (low, levels), (high, _) = (
-        _by_level(np.where(strata.has_row, bound, 0), strata.labels, position, 0.0)
-        for bound in (strata.low, strata.high)
-    )
-    if len(levels) < 3:
+def _exact_sums(data: ModelData, strata: Strata, position: int, table: Table) -> list[Level]:
+    """The levels whose printed counts are everywhere the sum of several smaller ones'."""
+    printed = np.where(strata.low == strata.high, strata.low, np.nan)
+    counts, levels = _by_level(np.where(strata.has_row, printed, 0), strata.labels, position, 0.0)
+    counts = counts[~np.isnan(counts).any(axis=1)]
+    products = counts.T @ counts
+    if np.linalg.matrix_rank(products, hermitian=True) == np.count_nonzero(products.diagonal()):
         return []
-    people = _by_level(np.nan_to_num(data.by_stratum().exposure()), strata.labels, position, 0.0)[0]
+    parts: list[int] = []
+    sums = []
+    for level in np.argsort(counts.sum(axis=0)).tolist():
+        own = counts[:, level]
+        is_part = np.linalg.lstsq(products[np.ix_(parts, parts)], products[parts, level])[0].round() == 1
+        is_enough = is_part.sum() > 1 and np.count_nonzero(own) >= _MANY and own.sum() >= _LEAST_CASES
+        if is_enough and np.allclose(counts[:, list(compress(parts, is_part))].sum(axis=1), own, rtol=1e-9):
+            sums.append(levels[level])
+        else:
+            parts.append(level)
+    return sums
+
+
+def _summed_level(data: ModelData, strata: Strata, position: int, table: Table) -> list[Level]:
+    """The level that sums all the others, though its counts may be rounded or hidden."""
+    # A table may give its totals over age for each sex, and not for both together.
+    others = pd.Series([label[:position] + label[position + 1 :] for label in strata.labels])
+    sizes = others.groupby(others).transform("size").to_numpy()
+    if sizes.max() < 3:
+        return []
+    fullest = sizes == sizes.max()
+    labels = tuple(compress(strata.labels, fullest))
+    (low, levels), (high, _), (people, _) = (
+        _by_level(np.where(strata.has_row, each, 0)[..., fullest], labels, position, 0.0)
+        for each in (strata.low, strata.high, np.nan_to_num(data.by_stratum().exposure()))
+    )
     most = int(people.sum(axis=0).argmax())
     adds_up = people.any() and np.abs(2 * people[:, most] - people.sum(axis=1)).sum() < 0.02 * people[:, most].sum()
     top = most if adds_up else int(np.nansum(low, axis=0).argmax())

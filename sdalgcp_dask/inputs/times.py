@@ -37,6 +37,7 @@ _NUMERIC_FORMATS = ("number", "excel")
 _EXCEL_ORIGIN = np.datetime64("1899-12-30", "s")
 _EXCEL_DAYS = (32874, 51136)  # 1990 to 2040
 _ADVICE = "Write dates as 2024-01-31, or give the table's 'time_format', such as '%d/%m/%y', '%b-%y' or 'week'."
+_FOR_NUMBERS = "For plain numbers, give the table's 'time_format' as 'number'."
 _FREQUENCIES = {"week": "W-SUN", "iso_week": "W-SUN", "mmwr_week": "W-SAT", "month": "M", "quarter": "Q", "year": "Y"}
 
 
@@ -195,9 +196,8 @@ def _from_numbers(numbers: Floats, texts: list[str], column: _Column) -> Times:
     if table.time_format == "excel":
         return Times(_from_excel(numbers))
     if table.ragged is not None and _EXCEL_DAYS[0] <= plain.min() and plain.max() <= _EXCEL_DAYS[1]:
-        column.notes.add(
-            f"{where} look like a spreadsheet's day numbers. For dates, give the 'time_format' as 'excel'."
-        )
+        column.notes.add(f"{where}, such as {texts[0]}, are read as a spreadsheet's dates. {_FOR_NUMBERS}")
+        return Times(_from_excel(numbers))
     if is_whole and plain.min() >= 19000101 and plain.max() <= 21001231:
         stamps = pd.to_datetime(plain.astype(str), format="%Y%m%d", errors="coerce")
         if not stamps.isna().any():
@@ -225,10 +225,7 @@ def _from_numbers(numbers: Floats, texts: list[str], column: _Column) -> Times:
             f"'time_format' as {periods.kind!r} or '%y%m%d'."
         )
     times = _from_periods(periods, texts, column)
-    column.notes.add(
-        f"{where}, such as {first_few(texts, 3)}, are read as {_plural(periods.kind)}. For plain numbers, give the "
-        "table's 'time_format' as 'number'."
-    )
+    column.notes.add(f"{where}, such as {first_few(texts, 3)}, are read as {_plural(periods.kind)}. {_FOR_NUMBERS}")
     return times
 
 
@@ -249,17 +246,16 @@ def _doubt_codes(numbers: Ints, texts: list[str], column: _Column) -> None:
         return
     gaps = np.diff(ordered)
     jump = f"jump from {ordered[gaps.argmax()]} to {ordered[gaps.argmax() + 1]}"
-    otherwise = "For plain numbers, give the table's 'time_format' as 'number'."
     if ordered[0] == 1 and ordered[-1] in (12, 52, 53) and gaps.max() > 3 and (gaps > 1).sum() == 1:
         column.doubt(
-            f'{jump}. If they run over a new year, name the year too, as in time=["year", "week"]. {otherwise}'
+            f'{jump}. If they run over a new year, name the year too, as in time=["year", "week"]. {_FOR_NUMBERS}'
         )
     is_padded = any(re.fullmatch(r"0\d{3,}", text) for text in texts)
     is_day_number = _EXCEL_DAYS[0] <= ordered[0] and ordered[-1] <= _EXCEL_DAYS[1]
     is_jumpy = ordered[-1] > _LAST_YEAR and gaps.max() >= _JUMP * gaps.min() and not is_day_number
     if is_jumpy or (is_padded and np.ptp(gaps) > 0):
         column.doubt(
-            f"{jump}. If they are codes, give their 'time_format', such as '%m%Y', '%d%m%Y' or '%Y%j'. {otherwise}"
+            f"{jump}. If they are codes, give their 'time_format', such as '%m%Y', '%d%m%Y' or '%Y%j'. {_FOR_NUMBERS}"
         )
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Bools, Floats, Ints
-from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.errors import InputError, Notes, first_few, number
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.groups import UNSEEN
 from sdalgcp_dask.formula.language import Formula
@@ -39,6 +39,7 @@ from sdalgcp_dask.store.labels import as_labels
 _PERIOD_OF_MONTHS = {1: "month", 3: "quarter", 6: "half_year"}
 _TWO_YEARS = re.compile(r"\D*[12]\d{3}[^.,\d]*\d\d(?:\d\d)?")
 _FAR = 10  # times the widest gap of the fit
+_OTHER_UNITS = 3  # times the fitted range of a column
 _SITE_BYTES = 900
 _COLUMN_BYTES = 50
 
@@ -147,6 +148,8 @@ def read_later_table(
             later.values[name] = np.broadcast_to(positions[:, None], shape)
         elif homes and not (name in strata and name in steady):
             given = homes[0].spread(_read_column(homes[0].table, name, formula, design, notes), shape)
+            if name not in (response, *time, *design.vocabulary) and not formula.is_categorical(name):
+                _doubt_units(fit, name, given, homes[0].table)
             is_given = homes[0].covers(shape) if isinstance(homes[0], Source) else has_cell | ~np.isnan(given)
             later.values[name] = np.where(is_given, given, steady.get(name, np.nan))
         elif name in steady:
@@ -159,6 +162,20 @@ def read_later_table(
             * bool(strata)
         )
     return later
+
+
+def _doubt_units(fit: FitData, name: str, values: Floats, table: Table) -> None:
+    """A few far values may be extremes. A column that has no other is probably in other units."""
+    fitted = kept_variables(fit.record).get(name)
+    if fitted is None or np.isnan(values).all():
+        return
+    low, high = float(np.nanmin(fitted)), float(np.nanmax(fitted))
+    if np.nanmin(np.maximum(low - values, values - high)) > _OTHER_UNITS * (high - low) > 0:
+        table.doubt(
+            name,
+            f"{name!r} was fitted from {number(low)} to {number(high)}, but every value in {table.what} lies far "
+            "outside that range. Check its units.",
+        )
 
 
 def _steady_variables(fit: FitData) -> dict[str, Floats]:

@@ -202,3 +202,20 @@ def test_plain_times_are_left_in_peace(times):
 def test_a_code_that_can_be_no_time_is_refused(times):
     with pytest.raises(sda.InputError, match=f"{times[-1]}.*remove its rows"):
         at_times(times)
+
+
+def test_a_spreadsheets_day_numbers_are_dates(tmp_path):
+    path = saved(pd.concat(CLEAN.assign(when=day) for day in (45292, 45299)), tmp_path)
+    assert read(path, time="when").data.times[0] == np.datetime64("2024-01-01")
+    assert read({"path": path, "time_format": "number"}, time="when").data.times[0] == 45292
+
+
+def test_any_space_in_an_id_is_a_space():
+    regions = POLYGONS.assign(id="Area " + POLYGONS["id"])
+    assert read(CLEAN.assign(id="Area\u00a0" + CLEAN["id"]), regions).data.has_row.all()
+
+
+def test_a_small_code_that_repeats_outside_the_other_values_is_refused():
+    table = SERIES.assign(x=np.linspace(-2.5, 2.5, len(SERIES)))
+    assert "holds -9 in 3 rows" in refusal(with_cells("x", -9, -9, -9, table=table), time="when")
+    assert not said(read(with_cells("x", -1, -1, -1, table=table), time="when"))

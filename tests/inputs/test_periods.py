@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import rioxarray  # noqa: F401
 import xarray as xr
 from published import CLEAN, POLYGONS, read, refusal
 
@@ -108,6 +109,23 @@ def test_periods_that_change_their_length_need_person_time(long, short):
     assert "person-time" in refusal(table, time="when")
     for source, offset in [(table, "pop * days"), ({"path": table, "as_is": ["when"]}, "pop")]:
         assert len(read(source, formula=f"cases ~ offset(log({offset}))", time="when").data.times) == 11
+
+
+@pytest.mark.parametrize("place", [0, 5])
+def test_one_long_period_is_refused_and_one_gap_is_not(place):
+    edges = pd.date_range("2020-01-01", periods=24, freq="MS")
+    table = steady_rate(edges.delete(range(place + 1, place + 12)))
+    assert "person-time" in refusal(table, time="when")
+    assert not read(table, formula="cases ~ offset(log(pop * days))", time="when").notes.messages
+    monthly = steady_rate(edges)
+    assert not read(monthly[monthly["when"].isin(table["when"])], time="when").notes.messages
+
+
+@pytest.mark.parametrize("day", [0, 14, -1])
+def test_skipped_months_are_no_longer_periods_on_any_day_or_in_any_season(day):
+    months = pd.date_range("2020-01-01", periods=24, freq="MS").delete([16, 18, 20]) + pd.Timedelta(days=day)
+    table = rows_at(when=months)
+    assert not read(table.assign(cases=np.where(table["when"] > "2020-11-20", 50, 10)), time="when").notes.messages
 
 
 def test_stated_lengths_that_differ_are_refused_and_skipped_periods_are_not():

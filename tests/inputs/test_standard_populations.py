@@ -46,6 +46,8 @@ def test_spellings_of_one_band_agree():
         "0004|0509|1014|15+",
         "A00-A04|A05-A09|A10-A14|A15+",
         "0|5|10|15",
+        "-4|5-9|10-14|15-",
+        "٠-٤|٥-٩|١٠-١٤|١٥+",
         "age0|age5|age10|age15plus",
         "0-59 months|5-9 years|10-14 years|Over 14",
     ],
@@ -143,3 +145,8 @@ def test_bad_weights_are_refused(standard, message):
 def test_keys_that_fit_two_columns_are_refused():
     with pytest.raises(InputError, match="more than one of sex, race"):
         read_standard({1: 3, 2: 1}, ["sex", "race"], [(sex, race) for sex in (1, 2) for race in (1, 2)])
+
+
+def test_a_last_band_that_ends_at_99_has_no_end():
+    closed, endless = (read_standard("esp2013", ["age"], [("0-84",), (old,)]) for old in ("85-99", "85+"))
+    np.testing.assert_array_equal(closed.weights, endless.weights)

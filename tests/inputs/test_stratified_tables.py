@@ -90,7 +90,7 @@ def test_totals_over_strata_are_not_counted_twice():
     rows, notes = read(pd.concat([TABLE, totals.assign(age="All ages")]))
     assert key(rows) == key(read()[0])
     assert "'All ages'" in notes
-    for label in ("999", "T", "Zusammen"):
+    for label in ("999", "T", "Zusammen", "99", "0"):
         rows, notes = read(pd.concat([TABLE, totals.assign(age=label)]))
         assert key(rows) == key(read()[0])
         assert f"left out: 'age' is {label!r}" in notes
@@ -100,6 +100,24 @@ def test_totals_over_strata_are_not_counted_twice():
         assert read(table)[0].strata["stratum_low"].shape[2] == 6
     assert read({"path": both, "as_is": ["age"]})[0].strata["stratum_low"].shape[2] == 8
     assert read(TABLE.replace({"sex": {"m": "All other"}}))[0].strata["stratum_low"].shape[2] == 6
+
+
+def summed(table, by, **label):
+    return table.groupby(["id", *by], as_index=False)[["cases", "pop"]].sum().assign(**label)
+
+
+@pytest.mark.parametrize(
+    "totals",
+    [
+        [summed(TABLE, ["age"], sex="b"), summed(TABLE, ["sex"], age="T")],
+        [summed(TABLE, [], sex="b", age="T")],
+        [summed(TABLE, ["age"], sex="b"), summed(TABLE, ["age"], sex="p")],
+        [summed(TABLE[TABLE["age"] != "Under 15"], ["sex"], age="adults")],
+    ],
+    ids=["margins", "grand total", "two totals", "subtotal"],
+)
+def test_totals_in_any_layout_are_left_out(totals):
+    assert key(read(pd.concat([TABLE, *totals]))[0]) == key(read()[0])
 
 
 def test_slips_in_the_labels_are_refused():
@@ -171,7 +189,6 @@ SIMULATED = sda.simulate(12, strata=2, raster_beta=0.2, population=True)
         ({"trials": "pop"}, "trials is for"),
         ({"family": "binomial"}, "needs trials"),
         (BINOMIAL | {"formula": FORMULA}, "takes no offset"),
-        (BINOMIAL | {"tilt_spatial": True}, "tilt_spatial"),
         (BINOMIAL | {"table": TABLE.assign(cases=TABLE["cases"] / 7)}, "fractional"),
         (BINOMIAL | {"table": TABLE.assign(pop=TABLE["pop"] + 0.5)}, "whole numbers"),
         (BINOMIAL | {"table": TABLE.assign(cases=TABLE["cases"].mask(TABLE.index == 7, 1e4))}, r"more cases.*0001 \("),

@@ -143,6 +143,8 @@ def test_the_days_of_cases_are_grouped_into_periods(time_format, first, totals):
 def test_no_case_is_lost_from_a_list():
     cases = pd.DataFrame({"id": ["A00", "A00", "Z9"], "x": [1, 2, 3]})
     assert "have no polygon: Z9" in refusal({"path": cases, "count": "cases"}, formula="cases ~ 1")
+    named = cases.replace("Z9", "Rio de Janeiro")
+    assert "have no polygon: Rio" in refusal({"path": named, "count": "cases"}, formula="cases ~ 1")
     assert "'x' differs between cases" in refusal({"path": cases[:2], "count": "cases"}, formula="cases ~ x")
     assert "Leave absent= out" in refusal({"path": cases[:2], "count": "cases"}, formula="cases ~ 1", absent="missing")
     assert '"count"' in refusal(cases[:2], formula="cases ~ 1")

@@ -98,8 +98,9 @@ def test_what_cannot_be_known_is_refused():
     fit = sda.fit(formula, regions, table[table["year"] <= LAST], id="id", time="year", strata="age", spatial=False)
     assert fit.forecast(later[later["year"] == 2005].drop(columns="x"))["rate"].notnull().all()
     with pytest.warns(UserWarning, match="Check its units"):
-        fit.forecast(later.assign(x=later["x"] + 273))
+        fit.forecast({"path": later.assign(x=later["x"] + 273), "as_is": ["x"]})
     for wrong, message in (
+        (later.assign(x=later["x"] + 273), "Check its units"),
         (later[later["year"] == 2006], "'x' at lag 1"),
         (later.drop(columns="age"), "needs a row for each"),
         (later.replace({"age": {"old": "older"}}), "stratum 'older'"),
