@@ -35,7 +35,6 @@ _MOST_CALIBRATIONS = 4
 _SETTLED = 0.01  # standard errors
 _SHARP = 0.4  # the SD of the covariate term inside a region, beyond which its weights change the intervals
 _MODE_TOLERANCE = 0.03  # standard errors: with priors, the mode is only where the posterior is centred
-_NEAR_THE_TOP = 0.1  # standard errors
 _FEW_COUNTS = 5000
 _LEAST_SCORE = 0.05  # standard errors
 
@@ -198,9 +197,7 @@ class Search:
             return optimum.at.loglik
         if self.size <= _FEW_COUNTS and not problem.probed:
             plain = Likelihood(replace(problem, hyperprior=None, slope_precision=None), self.likelihood.state)
-            search = Search(plain, self.guesses, self.most)
-            search.tolerance = _NEAR_THE_TOP
-            at = search.run(box, optimum).at
+            at = Search(plain, self.guesses, self.most).run(box, optimum).at
         else:
             # On a large map the priors move the maximum so little that one Newton step says how high it is.
             at = optimum.at.with_prior(problem.hyperprior, -1)

@@ -38,7 +38,7 @@ _FIELDS: dict[str, dict[str, Any]] = {
         "lift": lambda own: own["tilt_spatial"],
         "region_effects": False,
     },
-    "Estimate": {"flattening": {"$class": "Flattening"}},
+    "Estimate": {"flattening": {"$class": "Flattening", "factor": 1.0, "level": [0.0]}},
     "Design": {"penalties": [], "region_effect": None},
     "Space": {"centre_y": None},
     "Layout": {"thins_far_pairs": False},

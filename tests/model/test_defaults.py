@@ -209,3 +209,9 @@ def test_the_priors_are_integrated_in_the_memory_that_there_is(monkeypatch, room
     tight = default_fit(control=control)
     assert ("posteriors" in tight.provenance["tasks_run"]) == bool(room_for)
     assert_same(tight, roomy)
+
+
+def test_a_range_in_the_wrong_unit_is_named_and_the_summary_states_the_priors():
+    with pytest.warns(sda.FitWarning, match="The priors' phi is 2 m, far below"):
+        fit = sda.fit(**sda.simulate(30).arguments, priors=sda.Priors(sigma=0.7, phi=2))
+    assert "a chance of 0.05 to an SD above 0.7, and to phi below 2 m." in fit.summary()

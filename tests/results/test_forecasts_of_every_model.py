@@ -40,7 +40,7 @@ def invented(strata=False):
         ("x * age" + OFFSET, {"strata": "age"}),
         ("x", {"strata": "age", "family": "binomial", "trials": "pop"}),
         ("lags(x, 0, 1) + (1 | id)" + OFFSET, {"spatial": False}),
-        ("x + (1 | season)" + OFFSET, {}),
+        ("x + (1 | season)" + OFFSET, {"nugget": False, "persistent": False}),
         ("1" + OFFSET, {"strata": "age"}),
     ],
 )

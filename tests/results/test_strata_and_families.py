@@ -117,7 +117,8 @@ def test_expected_counts_are_indirectly_standardised():
     np.testing.assert_allclose(found["exceedance_relative_risk"], 0.5, atol=0.02)
     np.testing.assert_allclose(found["adjusted_rr"], found["relative_risk"])
     np.testing.assert_allclose(fit.predict(reference=2 * found.attrs["overall_rate"])["expected"], 2 * expected)
-    np.testing.assert_allclose(fit.predict(reference=1.0)["expected"], found["exposure"])
+    with pytest.raises(sda.InputError, match="takes the offset for expected counts"):
+        fit.predict(reference="expected")
     national = {"Under 15": 0.001, "15-64": 0.01, "65+": 0.1}
     external = (TABLE["pop"] * TABLE["age"].map(national)).groupby(TABLE["id"]).sum()
     np.testing.assert_allclose(fit.predict(reference=national)["expected"], external)
