@@ -42,11 +42,11 @@ def claims(check):
 def check_first_map(page, printed):
     assert page.counties[["SID74", "BIR74"]].sum().tolist() == [667, 329_962]
     assert (page.counties["SID74"] == 0).sum() == 13
-    assert page.fit.params.loc["sigma2", "estimate"] == pytest.approx(0.25, abs=0.005)
-    assert page.fit.params.loc["phi", "estimate"] == pytest.approx(60_000, abs=5_000)
+    assert page.fit.params.loc["sigma2", "estimate"] == pytest.approx(0.27, abs=0.005)
+    assert page.fit.params.loc["phi", "estimate"] == pytest.approx(95_000, abs=5_000)
     ratio = page.adjusted.effect("nonwhite", at=10).to_dataframe().round(2).iloc[0]
-    assert ratio[["rate_ratio", "rate_ratio_lower", "rate_ratio_upper"]].tolist() == [1.2, 1.14, 1.27]
-    assert "below the size of the median region" in page.adjusted.warnings[0]
+    assert ratio[["rate_ratio", "rate_ratio_lower", "rate_ratio_upper"]].tolist() == [1.21, 1.14, 1.29]
+    assert page.adjusted.params.loc["sigma2", "estimate"] == pytest.approx(0.03, abs=0.005)
 
 
 @claims

@@ -60,7 +60,7 @@ def _as_text(state: dict[str, Any]) -> str:
     lines = [f"{state['store']}: {size_text(state['bytes'])}", "", f"{'stage':<12}{'key':<26}finished tiles"]
     for stage in state["stages"]:
         broken = f" ({stage['damaged']:,} damaged or partly written)" if stage["damaged"] else ""
-        lines.append(f"{stage['kind']:<12}{stage['key']:<26}{stage['finished']:,} of {stage['tiles']:,}{broken}")
+        lines.append(f"{stage['kind']:<12}{stage['key']:<25} {stage['finished']:,} of {stage['tiles']:,}{broken}")
     lines += ["", f"Optimiser checkpoints: {state['checkpoints']}", f"Fits: {len(state['fits'])}"]
     for fit in state["fits"]:
         if "error" in fit:

@@ -5,7 +5,6 @@ folder beside it, one small file for each, which runs that share a folder can wr
 """
 
 import hashlib
-import os
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
@@ -14,7 +13,7 @@ from xml.etree import ElementTree
 
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.errors import InputError, first_few
-from sdalgcp_dask.results.destinations import BEFORE_REPLACING, GEOTIFF_SIDECARS, GEOTIFF_SUFFIXES, check_destination
+from sdalgcp_dask.results.destinations import BEFORE_REPLACING, GEOTIFF_SIDECARS, GEOTIFF_SUFFIXES, page_destination
 from sdalgcp_dask.results.table_formats import is_database, layer_name
 
 RECORDS = ".sdalgcp"
@@ -60,11 +59,7 @@ def replacing(path: Path, fits: Iterable[Fit], missing: Iterable[object], overwr
 
 def page_path(out: str, store: str, fits: Iterable[Fit], overwrite: bool) -> Path:
     """Where a page of stored fits may go. Their inputs are known only from what they recorded."""
-    path = check_destination(out)
-    sources = [store, *(each["source"] for fit in fits for each in fit.provenance["inputs"])]
-    real = Path(os.path.realpath(path))
-    if any(real.is_relative_to(os.path.realpath(os.path.expanduser(source))) for source in sources):
-        raise InputError(f"{path} would replace an input of the fit, or a part of the store. Choose another path.")
+    path = page_destination(out, [store, *(source for fit in fits for source in fit._data.sources)])
     if not overwrite:
         require_own(path)
     return path

@@ -22,7 +22,7 @@ from sdalgcp_dask.figures.plain_words import counted_times, default_title, hidin
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.prediction.succession import rings_of
-from sdalgcp_dask.results.destinations import check_destination, failures_named, written_whole
+from sdalgcp_dask.results.destinations import failures_named, page_destination, written_whole
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.forecasts import forecast_again
 from sdalgcp_dask.results.protection import protected
@@ -66,7 +66,7 @@ def write_atlas(
 ) -> Path:
     """``fits`` and ``forecasts`` are by the labels of the chooser."""
     _require_one_atlas(list(fits.values()))
-    destination = check_destination(path, (".html", ".htm"))
+    destination = page_destination(path, [each for fit in fits.values() for each in fit.sources], (".html", ".htm"))
     for label, fit in fits.items():
         # Refusals come before any second fit.
         choose_reference(fit, reference)

@@ -22,7 +22,7 @@ from sdalgcp_dask.figures.report_maps import highest_risks, map_image, persisten
 from sdalgcp_dask.figures.report_results import Results
 from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.results.baselines import baseline_table
-from sdalgcp_dask.results.destinations import check_destination, failures_named, written_whole
+from sdalgcp_dask.results.destinations import failures_named, page_destination, written_whole
 from sdalgcp_dask.results.effects import readable_variables
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.kept_scores import BACKTEST, SCORE_NAMES, kept_validations
@@ -48,7 +48,7 @@ def write_report(
     hide_below: int | None = HIDE_BELOW,
 ) -> Path:
     check_text("title", title)
-    path = check_destination(path)
+    path = page_destination(path, fit.sources)
     # Refusals come before any second fit.
     choose_reference(fit, reference)
     if standard is not None:

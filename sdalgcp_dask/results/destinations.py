@@ -6,7 +6,7 @@ import os
 import shutil
 import sqlite3
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -38,6 +38,15 @@ def check_destination(given: FilePath, suffixes: tuple[str, ...] = ()) -> Path:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"{path} cannot be written: {folder} is not a writable folder.")
+    return path
+
+
+def page_destination(given: FilePath, sources: Iterable[str], suffixes: tuple[str, ...] = ()) -> Path:
+    """As ``check_destination``, and apart from the files and folders that the page is made from."""
+    path = check_destination(given, suffixes)
+    real = Path(os.path.realpath(path))
+    if any(real.is_relative_to(os.path.realpath(os.path.expanduser(source))) for source in sources):
+        raise InputError(f"{path} would replace an input of the fit, or a part of the store. Choose another path.")
     return path
 
 

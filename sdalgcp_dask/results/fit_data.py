@@ -56,6 +56,11 @@ class FitData:
         kind = self.facts["time_type"]
         self.times = None if kind is None else as_labels(record["time"], kind)
 
+    @property
+    def sources(self) -> list[str]:
+        """Where its inputs were, and its store."""
+        return [self.runner.store.location, *(each["source"] for each in self.facts["inputs"])]
+
     @cached_property
     def frame(self) -> Frame:
         return Frame(self.space, self.study.polygons.extent())

@@ -74,7 +74,7 @@ def model_facts(fit: FitData) -> dict[str, str]:
     low, high = (np.atleast_3d(study.data.shared()[prefix + name]) for name in ("low", "high"))
     missing = np.isnan(low) if fit.in_force is None else np.isnan(low) & fit.in_force[..., None]
     data = f"{regions:,} regions" + (f" at {times:,} times" if fit.times is not None else "")
-    data += f", {np.nansum(low[low == high]):,.0f} cases"
+    data += f", {'at least ' * bool((low < high).any())}{np.nansum(low):,.0f} cases"
     for label, count in (("suppressed", (low < high).sum()), ("missing", missing.sum())):
         data += f", {count:,} counts {label}" if count else ""
     if study.events is not None:

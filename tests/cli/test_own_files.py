@@ -10,6 +10,7 @@ import pytest
 import rasterio
 from studies import FORMULA, lattice
 
+import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
 from sdalgcp_dask.results import destinations
 
@@ -170,3 +171,13 @@ def test_a_refused_value_leaves_the_atlas_that_has_it(folder, capsys):
     assert main(["atlas", str(folder / "partial.zarr"), "--out", str(folder / "a.html")]) == 2
     assert content(folder / "a.html") == whole
     assert content(folder / "lung.csv") != lung
+
+
+def test_a_report_from_python_replaces_no_input_and_counts_its_hidden_cases(tmp_path):
+    study = sda.simulate(30, mean_cases=1, seed=1)
+    study.regions.to_parquet(source := tmp_path / "in.parquet")
+    fit = sda.fit(study.formula, source, spatial=False)
+    with pytest.raises(sda.InputError, match="would replace an input"):
+        fit.report(source)
+    least = study.regions["cases"].where(study.regions["cases"] > 4, study.regions["cases"].clip(0, 1)).sum()
+    assert f"at least {least:.0f} cases" in fit.report(tmp_path / "r.html").read_text("utf-8")
