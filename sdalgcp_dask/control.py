@@ -1,25 +1,13 @@
 """Numerical settings. None of them is part of the model."""
 
 from dataclasses import dataclass
+from typing import Annotated, Literal
 
-from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.limits import whole_number
-
-_RANGES = {
-    "points_per_region": (1, 4096),
-    "neighbours": (1, 200),
-    "seed": (0, 2**63 - 1),
-    "tile_size": (1, 10**7),
-    "raster_tile": (8, 8192),
-    "draws": (20, 100_000),
-    "max_iterations": (1, 10_000),
-    "threads": (1, 1024),
-}
-_AUTOMATIC = {"points_per_region", "neighbours", "tile_size", "threads"}
+from sdalgcp_dask.settings import Flag, Settings, whole
 
 
 @dataclass(frozen=True, kw_only=True)
-class Control:
+class Control(Settings):
     """Numerical settings. ``None`` chooses from the size of the problem.
 
     Only ``engine``, ``points_per_region``, ``neighbours`` and ``max_iterations`` can change the estimates. A stored fit
@@ -57,24 +45,13 @@ class Control:
     200
     """
 
-    engine: str = "auto"
-    points_per_region: int | None = None
-    neighbours: int | None = None
-    seed: int = 0
-    progress: bool | None = None
-    tile_size: int | None = None
-    raster_tile: int = 1024
-    draws: int = 1000
-    max_iterations: int = 100
-    threads: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.engine not in ("auto", "dense", "sparse"):
-            raise InputError(f"engine must be 'auto', 'dense' or 'sparse', not {self.engine!r}.")
-        if self.progress is not None and not isinstance(self.progress, bool):
-            raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
-        for name, (low, high) in _RANGES.items():
-            value = getattr(self, name)
-            if value is None and name in _AUTOMATIC:
-                continue
-            object.__setattr__(self, name, whole_number(name, value, low, high))
+    engine: Literal["auto", "dense", "sparse"] = "auto"
+    points_per_region: Annotated[int, whole(1, 4096)] | None = None
+    neighbours: Annotated[int, whole(1, 200)] | None = None
+    seed: Annotated[int, whole(0, 2**63 - 1)] = 0
+    progress: Flag | None = None
+    tile_size: Annotated[int, whole(1, 10**7)] | None = None
+    raster_tile: Annotated[int, whole(8, 8192)] = 1024
+    draws: Annotated[int, whole(20, 100_000)] = 1000
+    max_iterations: Annotated[int, whole(1, 10_000)] = 100
+    threads: Annotated[int, whole(1, 1024)] | None = None

@@ -1,10 +1,9 @@
 """The range of numbers that the package takes. Outside it, the refusal comes before the work."""
 
-from math import inf
-from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any
 
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.settings import Positive, checked_value, whole
 
 FORMULA_CHARACTERS = 10_000
 FORMULA_DEPTH = 30  # brackets within brackets
@@ -29,12 +28,8 @@ def require_at_most(count: float, limit: int, what: str, advice: str) -> None:
 
 
 def whole_number(name: str, value: Any, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
-    return int(value)
+    return checked_value(name, value, Annotated[int, whole(low, high)])
 
 
 def positive_number(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < inf:
-        raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
-    return float(value)
+    return checked_value(name, value, Positive)

@@ -138,7 +138,7 @@ class _Reader(ValueReader):
             given[key] = self._cluster_setting(key, setting)
         if kind == "address" and ("address" in given) == ("scheduler_file" in given):
             raise InputError(f"{self.file}: [cluster] needs either address or scheduler_file.")
-        return ClusterSettings(kind=kind, **{"log_directory": str(self.folder / "slurm-logs"), **given})
+        return ClusterSettings(**{"kind": kind, "log_directory": str(self.folder / "slurm-logs"), **given})
 
     def _cluster_setting(self, key: str, value: Any) -> Any:
         if key in ("scheduler_file", "log_directory"):

@@ -4,12 +4,36 @@ import os
 import re
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field, InstanceOf, Strict
 
 from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.machine import available_threads
+from sdalgcp_dask.settings import Positive, Settings, Text, takes, whole
+
+
+def _size(text: str) -> str:
+    from dask.utils import parse_bytes
+
+    with suppress(OverflowError):
+        if text in ("", "auto") or 0 <= parse_bytes(text) < 2**63:
+            return text
+    raise ValueError
+
+
+def _ending_in_port(address: str) -> str:
+    port = address.rpartition(":")[2]
+    if address and not (port.isdecimal() and int(port) < 2**16):
+        raise ValueError
+    return address
+
+
+_Count = Annotated[int, whole(1, 10**7)]
+_Lines = Annotated[tuple[str, ...], Strict(False), takes("a list of lines")]
 
 
 @dataclass(frozen=True)
@@ -34,29 +58,30 @@ class Tls:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ClusterSettings:
-    """Where tasks run: ``threads``, ``local``, ``address``, ``slurm`` or ``slurm-allocation``."""
+class ClusterSettings(Settings):
+    _where = "[cluster]"
 
-    kind: str = "threads"
-    workers: int | None = None
-    threads_per_worker: int = 1
-    memory: str | None = None
-    dashboard: str | None = None
-    address: str | None = None
-    scheduler_file: str | None = None
-    timeout: float | None = None
-    tls: Tls | bool | None = None
-    interface: str | None = None
-    host: str | None = None
-    workers_per_job: int = 1
-    queue: str | None = None
-    account: str | None = None
-    walltime: str = "01:00:00"
-    prologue: tuple[str, ...] = ()
-    directives: tuple[str, ...] = ()
-    log_directory: str = "slurm-logs"
+    kind: Literal["threads", "local", "address", "slurm", "slurm-allocation"] = "threads"
+    workers: _Count | None = None
+    threads_per_worker: _Count = 1
+    memory: Annotated[str, AfterValidator(_size), takes("a size such as '4GiB'")] | None = None
+    dashboard: Annotated[str, AfterValidator(_ending_in_port), takes("an address such as ':8787'")] | None = None
+    address: Text | None = None
+    scheduler_file: Text | None = None
+    timeout: Annotated[Positive, Field(le=10**7), takes("a positive number of seconds, up to 10,000,000")] | None = None
+    tls: Annotated[InstanceOf[Tls] | bool | None, takes("the files of keys, or False")] = None
+    interface: Text | None = None
+    host: Text | None = None
+    workers_per_job: _Count = 1
+    queue: Text | None = None
+    account: Text | None = None
+    walltime: Text = "01:00:00"
+    prologue: _Lines = ()
+    directives: _Lines = ()
+    log_directory: Text = "slurm-logs"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.kind != "slurm":
             return
         # These stand on #SBATCH lines, where no quoting holds a line break or a backslash.

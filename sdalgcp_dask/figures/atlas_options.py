@@ -2,40 +2,36 @@
 
 import re
 from dataclasses import dataclass
+from typing import Annotated
 
-from sdalgcp_dask import limits
+from pydantic import AfterValidator, Field
+
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.results.protection import HIDE_BELOW, check_hide_below
+from sdalgcp_dask.settings import Positive, Settings, checked_value, passes, takes
 
-_LONGEST_TEXT = 2000
+Caption = Annotated[str, Field(pattern=r"\S", max_length=2000), takes("some text, of at most 2,000 characters")]
 
 
 def check_text(name: str, text: object) -> None:
-    if text is not None and (not isinstance(text, str) or not text.strip()):
-        raise InputError(f"{name} must be some text, not {text!r}.")
-    if isinstance(text, str) and len(text) > _LONGEST_TEXT:
-        raise InputError(f"{name} has {len(text):,} characters, and can have at most {_LONGEST_TEXT:,}.")
+    checked_value(name, text, Caption | None)
+
+
+def _without_number(unit: str) -> str:
+    if re.search(r"\bper\s*\d|^\s*(per\b|\d)", unit, re.IGNORECASE):
+        raise InputError(
+            f"unit says what the exposure counts, and cannot be {unit!r}. For deaths per 100,000 people, "
+            "give outcome='deaths', per=100000 and unit='people'."
+        )
+    return unit
 
 
 @dataclass(frozen=True)
-class AtlasOptions:
-    title: str | None = None
-    period: str | None = None
-    source: str | None = None
-    outcome: str = "cases"
-    unit: str | None = None
-    per: float | None = None
-    hide_below: int | None = HIDE_BELOW
-
-    def __post_init__(self) -> None:
-        for name in ("title", "period", "source", "unit"):
-            check_text(name, getattr(self, name))
-        check_text("outcome", self.outcome or "")
-        if self.unit is not None and re.search(r"\bper\s*\d|^\s*(per\b|\d)", self.unit, re.IGNORECASE):
-            raise InputError(
-                f"unit says what the exposure counts, and cannot be {self.unit!r}. For deaths per 100,000 people, "
-                "give outcome='deaths', per=100000 and unit='people'."
-            )
-        if self.per is not None:
-            limits.positive_number(self.per, "per")
-        check_hide_below(self.hide_below)
+class AtlasOptions(Settings):
+    title: Caption | None = None
+    period: Caption | None = None
+    source: Caption | None = None
+    outcome: Caption = "cases"
+    unit: Annotated[Caption, AfterValidator(_without_number)] | None = None
+    per: Positive | None = None
+    hide_below: Annotated[int | None, passes(check_hide_below)] = HIDE_BELOW

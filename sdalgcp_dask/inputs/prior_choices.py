@@ -1,17 +1,24 @@
 """The priors that a user chooses."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import AfterValidator, Field
 
-from sdalgcp_dask.errors import InputError, suggestion
-from sdalgcp_dask.limits import positive_number
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.settings import Positive, Settings, checked, keys_of, takes
+
+_ByName = Annotated[
+    Mapping[str, Positive],
+    AfterValidator(lambda given: dict(sorted(given.items()))),
+    takes('a positive, finite number for each name, as in {"tau2": 0.5}'),
+]
 
 
 @dataclass(frozen=True)
-class Priors:
+class Priors(Settings):
     """Penalised-complexity priors, each stated by a value that would surprise you.
 
     Parameters
@@ -40,23 +47,14 @@ class Priors:
     True
     """
 
-    sigma: float = 1.5
-    phi: float | None = None
-    nu: float | None = None
-    sd: Mapping[str, float] = field(default_factory=dict)
-    coefficients: float = 5.0
-    probability: float = 0.05
+    _where = "priors"
 
-    def __post_init__(self) -> None:
-        for name in ("sigma", "phi", "nu", "coefficients", "probability"):
-            if (value := getattr(self, name)) is not None or name not in ("phi", "nu"):
-                object.__setattr__(self, name, positive_number(value, f"The priors' {name}"))
-        if self.probability >= 1:
-            raise InputError(f"The priors' probability must be below 1, not {self.probability:g}.")
-        if not isinstance(self.sd, Mapping) or not all(isinstance(name, str) for name in self.sd):
-            raise InputError(f'The priors\' sd must map names to numbers, as in {{"tau2": 0.5}}, not {self.sd!r}.')
-        checked = {name: positive_number(self.sd[name], f"The priors' sd for {name}") for name in sorted(self.sd)}
-        object.__setattr__(self, "sd", checked)
+    sigma: Positive = 1.5
+    phi: Positive | None = None
+    nu: Positive | None = None
+    sd: _ByName = field(default_factory=dict)
+    coefficients: Positive = 5.0
+    probability: Annotated[Positive, Field(lt=1), takes("a positive number below 1")] = 0.05
 
 
 def check_priors(priors: Any) -> Priors | None:
@@ -67,7 +65,4 @@ def check_priors(priors: Any) -> Priors | None:
         return Priors() if priors else None
     if not isinstance(priors, Mapping):
         raise InputError(f"priors must be True or an sda.Priors, not {priors!r}.")
-    known = [entry.name for entry in fields(Priors)]
-    for name in priors.keys() - known:
-        raise InputError(f"priors has no setting {name!r}. It takes {', '.join(known)}.{suggestion(str(name), known)}")
-    return Priors(**priors)
+    return Priors(**checked(dict(priors), keys_of(Priors), "priors"))
