@@ -148,5 +148,7 @@ def _understanding(request: Request) -> Iterator[str]:
 def _with_code(crs: pyproj.CRS | None) -> str:
     if crs is None:
         return "none"
-    authority = crs.to_authority(min_confidence=100)
-    return crs_name(crs) if authority is None else f"{crs.name} ({':'.join(authority)})"
+    if authority := crs.to_authority(min_confidence=100):
+        return f"{crs.name} ({':'.join(authority)})"
+    parameters = crs.coordinate_operation.params if crs.coordinate_operation else []
+    return ", ".join([crs_name(crs), *(f"{each.name.lower()} {each.value}" for each in parameters)])

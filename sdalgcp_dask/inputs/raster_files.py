@@ -3,7 +3,7 @@
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,12 +14,13 @@ import xarray as xr
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few, without_credentials
-from sdalgcp_dask.inputs.raster_dates import dates_in
+from sdalgcp_dask.inputs.raster_dates import dates_in, with_year_of
 from sdalgcp_dask.inputs.raster_layers import bounded, bounds_name, is_time, maps_of, one_layer
 from sdalgcp_dask.inputs.raster_values import FILL_KEYS, RANGE_KEYS, CellCoding, declared_coding
 from sdalgcp_dask.inputs.step_axes import is_coded
 
 ONE_OF_SEVERAL = "one of several dates"  # an attribute of a layer whose band was chosen
+VARIABLE = "variable of the file"  # an attribute of a layer whose file names what it holds
 _DATASETS = (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")  # GDAL reads the rest
 _MASK_NAME = re.compile(r"alpha|mask|opacity|transparen|valid|^band[ _]?\d+$", re.IGNORECASE)
 _GRIB_TOTAL = re.compile(r"precipitation|snowfall|runoff|evaporation|\[(J/|W\*?s)", re.IGNORECASE)
@@ -157,15 +158,23 @@ class RasterFile:
         if not self.is_dataset and len(maps) == 1:
             return one_layer(self._of_bands(next(iter(maps.values())), what), what, self.time_names)
         chosen = self.variable or (next(iter(maps)) if len(maps) == 1 else self.name)
+        if chosen not in maps and self.variable:
+            raise self._lacks_variable(maps)
         if chosen not in maps:
             raise InputError(f"{self.path} has the variables {first_few(maps)}. Choose one with 'variable'.")
-        array = maps[chosen]
+        array = maps[chosen].assign_attrs({VARIABLE: chosen})
         if "band" in array.dims and (array.sizes["band"] > 1 or self.band is not None):
             names = [str(name) for name in np.atleast_1d(array.attrs.get("long_name", []))]
             array = array.isel(band=self._one_band(names, array.sizes["band"], what))
         elif self.band is not None:
             raise InputError(f"{what} has no bands to choose from.")
         return one_layer(array, what, self.time_names)
+
+    def _lacks_variable(self, held: Iterable[str]) -> InputError:
+        return InputError(
+            f"T{self.what[1:]} has no variable {self.variable!r}, only {first_few(map(repr, held), 12)}. Every file "
+            "that 'path' names must have it."
+        )
 
     def _of_bands(self, array: xr.DataArray, what: str) -> xr.DataArray:
         """One band, or the dated bands of one variable."""
@@ -177,11 +186,12 @@ class RasterFile:
             messages = [file.tags(index) for index in file.indexes] if file.driver == "GRIB" else []
             is_alone = file.count == 1 or (file.count == 2 and _alpha_bands(file) == [2])
         is_named = self.band is None and self.variable is None and self.name in names
+        dated = None if is_named else dates_in(with_year_of(self.path, names), may_repeat=True)
         if messages:
-            chosen = self._bands_of_variable(list(map(_grib_label, messages)), what)
+            array, chosen = self._bands_of_variable(array, list(map(_grib_label, messages)), names, what)
             array = _as_grib_says(array[chosen], [messages[index] for index in chosen])
-        elif not is_named and (dated := dates_in(names, may_repeat=True)) and len(set(dated[1])) < len(names):
-            chosen = self._bands_of_variable(dated[1], what)
+        elif dated and len(set(dated[1])) < len(names):
+            array, chosen = self._bands_of_variable(array, dated[1], names, what)
             array = array[chosen].assign_coords(time=(dim, dated[0][chosen])).swap_dims({dim: "time"})
         elif self.variable is not None:
             raise InputError(f"{self.path} has bands, not variables. Choose one with 'band'.")
@@ -194,19 +204,24 @@ class RasterFile:
         unit = units[np.ravel(array["band"])[0] - 1] if array.size else None
         return array.assign_attrs(units=unit) if unit else array
 
-    def _bands_of_variable(self, labels: list[str], what: str) -> list[int]:
+    def _bands_of_variable(
+        self, array: xr.DataArray, labels: list[str], names: list[str], what: str
+    ) -> tuple[xr.DataArray, list[int]]:
         kinds = list(dict.fromkeys(labels))
         wanted = (self.variable or self.name).lower()
         found = [kind for kind in kinds if wanted in (kind.lower(), kind.lower().split(" ")[0])]
         if self.variable is None and len(kinds) == 1:
             found = kinds
-        elif self.variable is None and self.band is not None and self.band in range(1, len(labels) + 1):
-            found = [labels[int(self.band) - 1]]
+        elif self.variable is None and self.band is not None:
+            found = [labels[self._one_band(names, len(names), what)]]
+        if not found and self.variable:
+            raise self._lacks_variable(kinds)
         if len(found) != 1:
             raise InputError(
                 f"{what} has dated bands of {first_few(map(repr, kinds), 12)}. Choose one with 'variable'."
             )
-        return [index for index, label in enumerate(labels) if label == found[0]]
+        chosen = [index for index, label in enumerate(labels) if label == found[0]]
+        return array.assign_attrs({VARIABLE: found[0]}), chosen
 
     def _one_band(self, names: list[str], count: int, what: str) -> int:
         wanted = self.name if self.band is None else self.band

@@ -32,6 +32,8 @@ _METRES = {
 }
 _BEYOND_EARTH = 1e8  # metres
 _OFFSETS = ("false_easting", "false_northing")
+_CONICS = ("lambert_conformal_conic", "albers_conical_equal_area")
+_DATUM_SHIFT = 500  # metres, by which longitudes and latitudes on another datum may differ
 
 
 def _kind(coordinate: xr.DataArray) -> str:
@@ -85,6 +87,15 @@ def _own_crs(array: xr.DataArray, metres: float | None, what: str) -> pyproj.CRS
     offsets = {key: float(np.ravel(mapping[key])[0]) * (metres or 1) for key in _OFFSETS if key in mapping}
     if all(abs(offset) < _BEYOND_EARTH for offset in offsets.values()):
         mapping |= offsets
+    # pyproj knows each of these by one name for each projection, and takes a default in place of the other.
+    for key in ("longitude_of_", "scale_factor_at_"):
+        names = (f"{key}central_meridian", f"{key}projection_origin")
+        mapping = {other: mapping[name] for name, other in (names, names[::-1]) if name in mapping} | mapping
+    # Given one parallel, pyproj ignores Lambert's origin, and takes the equator for Albers's second.
+    parallels = np.ravel(mapping.get("standard_parallel", []))
+    if mapping["grid_mapping_name"] in _CONICS and len(parallels) == 1 and "," not in str(parallels[0]):
+        mapping.setdefault("latitude_of_projection_origin", float(parallels[0]))
+        mapping["standard_parallel"] = [float(parallels[0])] * 2
     try:
         return as_crs(pyproj.CRS.from_cf(mapping), what)
     except (KeyError, pyproj.exceptions.CRSError) as error:
@@ -105,11 +116,39 @@ def _metres_per_unit(array: xr.DataArray) -> float | None:
     return None
 
 
+def _lon_lat_beside(array: xr.DataArray) -> dict[Hashable, xr.DataArray]:
+    """The longitudes and the latitudes that it holds beside its dimensions, if it has both."""
+    beside = {_kind(each): each for name, each in array.coords.items() if each.ndim and name not in array.dims}
+    kinds = ("globe x", "globe y")
+    return {kind: beside[kind] for kind in kinds} if beside.keys() >= set(kinds) else {}
+
+
+def require_own_positions(array: xr.DataArray, grid: Grid, what: str) -> None:
+    """The grid must put the cells within about a cell of any longitudes and latitudes that they have."""
+    if grid.own.crs is None or not _lon_lat_beside(array):
+        return
+    rows, cols = (np.linspace(0, size - 1, 9).astype(int) for size in array.shape)
+    sample = array.isel(dict(zip(array.dims, (rows, cols), strict=True)))
+    lon, lat = (each.variable.set_dims(dict(sample.sizes)).values for each in _lon_lat_beside(sample).values())
+    a, b, c, d, e, f = grid.affine
+    to_globe = pyproj.Transformer.from_crs(grid.own.crs, 4326, always_xy=True).transform
+    centres, corners = (
+        to_globe(a * col + b * row + c, d * col + e * row + f)
+        for col, row in (np.meshgrid(cols + part, rows + part) for part in (0.5, 0))
+    )
+    off, reach = (pyproj.Geod(ellps="WGS84").inv(*centres, *other)[2] for other in ((lon, lat), corners))
+    is_off = off > np.maximum(1.5 * reach, _DATUM_SHIFT)
+    if 2 * is_off.sum() > np.isfinite(off).sum():  # Some may be fill values.
+        raise InputError(
+            f"The CRS of {what}, {crs_name(grid.own.crs)}, puts its cells about {np.nanmedian(off) / 1000:,.1f} km "
+            "from their own longitudes and latitudes. Correct its grid mapping, or give its true 'crs'. If it is the "
+            'longitudes and latitudes that are wrong, give "as_is": true.'
+        )
+
+
 def _on_lon_lat(array: xr.DataArray, what: str) -> xr.DataArray:
     """With the longitudes and latitudes that it holds beside its dimensions as their coordinates."""
-    beside: dict[Hashable, xr.DataArray]
-    beside = {_kind(each): each for name, each in array.coords.items() if each.ndim and name not in array.dims}
-    if not {"globe x", "globe y"} <= beside.keys():
+    if not (beside := _lon_lat_beside(array)):
         return array
     axes: dict[Hashable, Any] = {}
     for dim, other, kind in ((*array.dims, "globe y"), (*array.dims[::-1], "globe x")):

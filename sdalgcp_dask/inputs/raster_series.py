@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -10,13 +11,15 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.errors import InputError, Notes
-from sdalgcp_dask.inputs.raster_dates import dates_in
-from sdalgcp_dask.inputs.raster_files import RasterFile, unreadable
+from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.inputs.raster_dates import dates_of_files
+from sdalgcp_dask.inputs.raster_files import VARIABLE, RasterFile, unreadable
 from sdalgcp_dask.inputs.raster_grids import mapping_of
 from sdalgcp_dask.inputs.raster_layers import own_bounds, own_time
 from sdalgcp_dask.inputs.step_axes import Stamps, read_stamps
 from sdalgcp_dask.inputs.tables import existing_path
+
+_DATE = re.compile(r"(?<!\d)(19|20)\d\d[-_.\d]*")  # in a variable's name, as in "pop_2020"
 
 
 @dataclass(frozen=True)
@@ -59,14 +62,14 @@ def places_of(file: RasterFile, array: xr.DataArray) -> Ints:
     )
 
 
-def open_series(files: list[RasterFile], notes: Notes) -> tuple[Series, Stamps, str]:
+def open_series(files: list[RasterFile], notes: Notes, by_month: bool, as_is: bool) -> tuple[Series, Stamps, str]:
     """The series and its times, from no more than the files' headers; and how they are dated."""
-    named = dates_in([file.label for file in files]) or dates_in([file.path for file in files])
+    named = dates_of_files([file.path for file in files], by_month)
     turns = iter(enumerate(files))
 
     def steps_of(opened: xr.Dataset) -> xr.Dataset:
         index, file = next(turns)
-        return _steps(file, opened, None if named is None else named[0][index : index + 1], notes).assign(owner=index)
+        return _steps(file, opened, None if named is None else named[index : index + 1], notes).assign(owner=index)
 
     with files[0].opening() as options, unreadable(f"A file of the raster {files[0].name!r}"):
         paths = [file.address for file in files]
@@ -74,6 +77,8 @@ def open_series(files: list[RasterFile], notes: Notes) -> tuple[Series, Stamps, 
         with xr.open_mfdataset(paths, chunks=-1, preprocess=steps_of, **joining, **options) as opened:
             steps = opened.load()
     _require_alike(steps, files)
+    if not as_is:
+        _require_one_variable(steps, files)
     spans = None if steps["begin"].isnull().any() else (steps["begin"].to_numpy(), steps["end"].to_numpy())
     stamps = Stamps(steps["time"].to_numpy(), str(steps["calendar"].to_numpy()[0]) or None, spans)
     series = Series(tuple(files), steps["owner"].to_numpy(), steps["place"].to_numpy())
@@ -98,6 +103,7 @@ def _steps(file: RasterFile, opened: xr.Dataset, named: np.ndarray | None, notes
     corners = [array[dim].to_numpy()[[0, -1]] for dim in array.dims[-2:]]
     own = {
         "by_name": time is None,
+        "holds": _DATE.sub("", array.attrs.get(VARIABLE, "")).lower(),
         "calendar": stamps.calendar or "",
         "units": str(array.attrs.get("units", "")),
         "CRS": str(mapping.get("crs_wkt") or sorted(map(str, mapping.items()))),
@@ -106,6 +112,16 @@ def _steps(file: RasterFile, opened: xr.Dataset, named: np.ndarray | None, notes
         "cell": min(np.ptp(ends) / size for ends, size in zip(corners, array.shape[-2:], strict=True)),
     }
     return xr.Dataset({name: ("step", values) for name, values in along.items()} | own)
+
+
+def _require_one_variable(steps: xr.Dataset, files: list[RasterFile]) -> None:
+    owners = {name: owner for name, owner in zip(steps["holds"].values, steps["owner"].values, strict=True) if name}
+    if len(owners) > 1:
+        held = first_few(f"{str(name)!r} in {files[owner].label}" for name, owner in owners.items())
+        raise InputError(
+            f"The files of the raster {files[0].name!r} hold different variables: {held}. Name the files of one; or, "
+            'if they are one quantity under several names, give "as_is": true.'
+        )
 
 
 def _require_alike(steps: xr.Dataset, files: list[RasterFile]) -> None:

@@ -23,12 +23,12 @@ from sdalgcp_dask.inputs.raster_files import (
     read_window,
     with_companions,
 )
-from sdalgcp_dask.inputs.raster_grids import grid_of
+from sdalgcp_dask.inputs.raster_grids import grid_of, require_own_positions
 from sdalgcp_dask.inputs.raster_layers import bounds_name, maps_of, one_layer, own_bounds, own_time
 from sdalgcp_dask.inputs.raster_series import Series, is_pattern, open_series, paths_in, places_of
 from sdalgcp_dask.inputs.raster_values import CellCoding, declared_coding
 from sdalgcp_dask.inputs.running_totals import SAY_RESTART, known_amounts, with_differences
-from sdalgcp_dask.inputs.step_axes import DAY, SECOND, Stamps, StepAxis, read_stamps
+from sdalgcp_dask.inputs.step_axes import DAY, MONTH, SECOND, Stamps, StepAxis, read_stamps
 from sdalgcp_dask.inputs.step_matching import Schedule, Wanted, find_slice, match_steps, with_dating
 from sdalgcp_dask.inputs.step_spans import with_bounds
 from sdalgcp_dask.inputs.vectors import Frame
@@ -69,6 +69,7 @@ class Raster:
     remarks: tuple[str, ...] = ()  # the warnings of that pass
     schedule: Schedule | None = None  # of a cube, which is a raster that varies in time
     order: Ints | None = None  # where the source has each of its steps, in order of time
+    restarts: Bools | None = None  # the steps that start a running total, as its bounds of time say
     slabs: list[SlabReview] = field(default_factory=list)  # of a cube
     fills: tuple[float, ...] = ()  # that it does not declare
 
@@ -217,7 +218,9 @@ def _described(
     what = first.what if isinstance(first, RasterFile) else f"the raster {name!r}"
     if array.ndim == 3 and not len(array):
         raise InputError(f"T{what[1:]} has no times. Check how they were selected.")
-    grid = grid_of(array[0] if array.ndim == 3 else array, given.get("crs"), frame, what, notes)
+    grid = grid_of(one_map := array[0] if array.ndim == 3 else array, given.get("crs"), frame, what, notes)
+    if not given.get("as_is"):
+        require_own_positions(one_map, grid, what)
     raster = Raster(name, source, grid, declared_coding(array), array.attrs | {"name": array.name})
     # Resampling drops the coordinates that ECMWF's files have along their times.
     is_raw = any(key in array.coords and array[key].dims == array.dims[:1] for key in ("expver", "step"))
@@ -252,7 +255,8 @@ def _with_steps(raster: Raster, given: dict[str, Any], wanted: Wanted, notes: No
         is_dated = files and (own_time(array) is not None or dates_in([files[0].label]))
     if len(files) <= 1 and not (is_asked and is_dated):
         return raster.saying(*["times: one map serves them all"] * has_times), None
-    series, stamps, origin = open_series(list(files), notes)
+    period = None if wanted.times is None else Stamps.of(wanted.times).period()
+    series, stamps, origin = open_series(list(files), notes, period == (MONTH, 1), bool(given.get("as_is")))
     raster = replace(raster, source=series, declared=CellCoding(stored_packing=raster.declared.stored_packing))
     return raster.saying(f"files: {len(files):,}, dated by {origin}"), stamps
 
@@ -263,6 +267,9 @@ def _in_order(raster: Raster, stamps: Stamps, given: dict[str, Any]) -> tuple[Ra
     raster, stamps = replace(raster, order=order), stamps.take(order)
     if (repeated := np.diff(stamps.values) == 0).any():
         shown = first_few(map(stamps.label, np.unique(stamps.values[1:][repeated])))
+        if len(raster.files) > 1 and isinstance(series := raster.source, Series):
+            owners = np.unique(series.owners[order[stamps.values == stamps.values[1:][repeated][0]]])
+            shown += f". The first is in {' and '.join(series.files[each].path for each in owners[:2])}"
         raise InputError(f"Some times occur more than once in {raster.what}: {shown}.")
     if stamps.spans is None:
         return raster, stamps
@@ -270,7 +277,10 @@ def _in_order(raster: Raster, stamps: Stamps, given: dict[str, Any]) -> tuple[Ra
     if (np.diff(begin) == 0).any():
         if given.get("running_total") is None and given.get("time") is None:
             raise InputError(f"Several steps of {raster.what} begin together, as in a running total. {SAY_RESTART}")
-        begin = np.append(max(begin[0], 2 * end[0] - end[1]), np.maximum(begin[1:], end[:-1]))
+        # The first total may be over earlier steps too, which the cube lacks.
+        is_one_step = end[0] - begin[0] < 1.5 * (end[1] - end[0])
+        raster = replace(raster, restarts=np.append(is_one_step, begin[1:] >= end[:-1]))
+        begin = np.append(begin[0] if is_one_step else 2 * end[0] - end[1], np.maximum(begin[1:], end[:-1]))
     return raster.saying("steps: as its bounds of time say"), with_bounds(replace(stamps, spans=None), begin, end)
 
 
@@ -285,7 +295,7 @@ def _scheduled(raster: Raster, stamps: Stamps, given: dict[str, Any], wanted: Wa
         stamps = with_dating(stamps, side, what)
         raster = raster.saying(f"steps: each is stamped at its {side}")
     if restart:
-        known, continues = known_amounts(stamps, restart, what)
+        known, continues = known_amounts(stamps, restart, raster.restarts, what)
         schedule = match_steps(stamps.take(known), wanted, given.get("resample"), what, notes, dated)
         schedule = with_differences(schedule, known, continues)
         when = "never restarts" if restart == "never" else f"restarts each {restart}"

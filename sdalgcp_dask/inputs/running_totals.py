@@ -22,8 +22,11 @@ _FEWEST_RESTARTS = 3  # where nothing else suggests a total
 _NOISE = 1e-3  # of the totals' range: packing lets a total fall a little
 
 
-def known_amounts(stamps: Stamps, restart: object, what: str) -> tuple[Ints, Bools]:
-    """The steps whose own amount can be worked out, and whether each continues the total of the step before it."""
+def known_amounts(stamps: Stamps, restart: object, stated: Bools | None, what: str) -> tuple[Ints, Bools]:
+    """The steps whose own amount can be worked out, and whether each continues the total of the step before it.
+
+    ``stated`` marks the steps that start a total, where bounds of time say so.
+    """
     period = stamps.period()
     if restart not in RESTARTS or period is None or (stamps.calendar is None and restart != "never"):
         raise InputError(
@@ -35,6 +38,8 @@ def known_amounts(stamps: Stamps, restart: object, what: str) -> tuple[Ints, Boo
     if restart in ("month", "year"):
         dates = Stamps(begin, stamps.calendar)
         restarts &= (dates.days_of_month == 1) & ((restart == "month") | (dates.months % YEAR == 0))
+    if stated is not None:
+        restarts |= stated
     known = np.flatnonzero(restarts | np.append(False, begin[1:] == end[:-1]))
     if not len(known):
         raise InputError(f"No step of {what} follows another, so its running total gives no amounts.")

@@ -15,9 +15,10 @@ import shapely
 import xarray as xr
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.cli.planning import _with_code
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.held_notes import HeldNotes
-from sdalgcp_dask.inputs.raster_dates import dates_in
+from sdalgcp_dask.inputs.raster_dates import dates_in, dates_of_files
 from sdalgcp_dask.inputs.raster_files import RasterFile
 from sdalgcp_dask.inputs.rasters import open_raster
 from sdalgcp_dask.inputs.regions import read_regions
@@ -77,6 +78,8 @@ LAMBERT = {
     "longitude_of_central_meridian": 3.0,
     "latitude_of_projection_origin": 50.0,
 }
+ALBERS = LAMBERT | {"grid_mapping_name": "albers_conical_equal_area"}
+SINUSOIDAL = {"grid_mapping_name": "sinusoidal"}
 EQUAL_AREA = {
     "grid_mapping_name": "lambert_azimuthal_equal_area",
     "longitude_of_projection_origin": 10.0,
@@ -134,6 +137,33 @@ def test_a_grid_is_placed_as_cf_says(tmp_path, mapping, units, metres, changes):
     with xr.open_dataset(tmp_path / "z.nc") as opened:
         for source in (tmp_path / "z.nc", dataset, opened["z"]):
             assert_cells(source, CUBE)
+
+
+@pytest.mark.parametrize(
+    ("mapping", "changes"),
+    [
+        (LAMBERT | {"standard_parallel": [48.0, 48.0]}, {"standard_parallel": 48.0}),
+        (ALBERS | {"standard_parallel": [48.0, 48.0]}, {"standard_parallel": 48.0}),
+        (SINUSOIDAL | {"longitude_of_projection_origin": 9.0}, {"longitude_of_central_meridian": 9.0}),
+    ],
+)
+def test_other_ways_to_state_a_projection(mapping, changes):
+    dataset = on_grid(mapping, **changes).drop_vars(["lon", "lat"])
+    dataset["grid"].attrs.pop("longitude_of_projection_origin", None)
+    assert_cells(dataset, CUBE)
+
+
+def test_a_plan_shows_the_parameters_of_a_crs_with_no_code():
+    assert "latitude of false origin 50" in _with_code(pyproj.CRS.from_cf(LAMBERT))
+
+
+def test_a_crs_must_agree_with_the_cells_own_longitudes_and_latitudes():
+    right, wrong = on_grid(LAMBERT), on_grid(LAMBERT, latitude_of_projection_origin=50.2)
+    for source in (wrong, {"path": right, "crs": pyproj.CRS.from_cf(wrong["grid"].attrs).to_wkt()}):
+        with pytest.raises(sda.InputError, match=r"about 2\d\.\d km from their own longitudes"):
+            cells(source)
+    assert_cells({"path": right.assign_coords(lat=right["lat"] + 1), "as_is": True}, CUBE)
+    assert_cells(right.assign_coords(lon=right["lon"] + 360.02, lat=right["lat"].where(right["lat"] < 46, -999)), CUBE)
 
 
 def test_a_surface_like_a_grid_in_kilometres_is_in_its_crs():
@@ -343,11 +373,30 @@ def test_totals_that_were_downloaded_for_midnight_alone_end_the_day_before():
         ("base1991/%Y/%m/rain.tif", "MS"),
         ("ndvi_%G-W%V.tif", "W-MON"),
         ("ken_ppp_%Y_1km.tif", "YS"),
+        ("no2_%-m_%Y.tif", "MS"),
+        ("rain_%-d_%-m_%Y.tif", "5D"),
+        ("rain_%d-%m-%Y.tif", "MS"),
+        ("rain_%m-%d-%Y.tif", "MS"),
+        ("%Y/pm25_%m.tif", "MS"),
+        ("%Y/rain_%b.tif", "MS"),
+        ("%Y/t2m_%m_%d.tif", "D"),
+        ("%Y/%m/rain%d.tif", "D"),
+        ("%Y/rain_%j.tif", "D"),
+        ("%G/rain_week_%V.tif", "W-MON"),
     ],
 )
 def test_dates_in_names(form, frequency):
     dates = pd.date_range("2021-11-27", periods=14, freq=frequency)
-    assert (dates_in([date.strftime(form) for date in dates])[0] == dates).all()
+    assert (dates_of_files([date.strftime(form) for date in dates]) == dates).all()
+
+
+def test_the_counts_settle_whether_a_few_names_are_months_or_days_of_january(tmp_path):
+    months = cube(pd.date_range("2022-01-01", periods=3, freq="MS"))
+    for number, month in enumerate(months, 1):
+        geotiff(tmp_path / f"rain_01-0{number}-2022.tif", [month])
+    assert_cells(tmp_path / "*.tif", months, months.time)
+    with pytest.raises(sda.InputError, match="no date in"):
+        cells(tmp_path / "*.tif", pd.date_range("2022-01-01", periods=3))
 
 
 def test_dekads_in_names_and_names_that_settle_nothing():
@@ -395,7 +444,8 @@ def test_files_are_dated_by_their_names_and_only_a_new_one_is_read(tmp_path, mon
     [
         (CUBE[2:].assign_coords(lon=LON[0] + 0.25), "differ in their grid"),
         (CUBE[2:].assign_attrs(units="K"), "differ in their units"),
-        (CUBE[1:], "more than once.*2021-12-01"),
+        (CUBE[1:], "more than once.*2021-12-01.*a.nc and .*b.nc"),
+        (CUBE[2:].rename("t2m"), "different variables: 'z' in a.nc, 't2m' in b.nc"),
         (CUBE[3:], "no step.*2022-01-01"),
         (CUBE[2].drop_vars("time"), "no date in"),
     ],
@@ -405,6 +455,38 @@ def test_files_that_make_no_cube_are_refused(tmp_path, second, message):
     second.to_netcdf(tmp_path / "b.nc")
     with pytest.raises(sda.InputError, match=message):
         cells(tmp_path / "*.nc")
+
+
+def test_files_may_name_one_variable_in_several_ways(tmp_path):
+    for year, name in (("2021", "tp_2021"), ("2022", "TP_2022"), ("2022", "rain")):
+        CUBE.sel(time=year).rename(name).to_netcdf(tmp_path / f"{name}.nc")
+    assert_cells(tmp_path / "*_202?.nc", CUBE)
+    assert_cells({"path": [tmp_path / "tp_2021.nc", tmp_path / "rain.nc"], "as_is": True}, CUBE)
+    with pytest.raises(sda.InputError, match=r"has no variable 'rain'.*Every file"):
+        cells({"path": tmp_path / "*.nc", "variable": "rain"})
+
+
+def test_a_second_download_of_a_file_is_named(tmp_path):
+    for name in ("z_2021-11", "z_2021-12", "z_2021-12 (1)"):
+        geotiff(tmp_path / f"{name}.tif", CUBE[:1])
+    with pytest.raises(sda.InputError, match=r"more than once.*z_2021-12 \(1\).tif and .*z_2021-12.tif"):
+        cells(tmp_path / "*.tif")
+
+
+@pytest.mark.parametrize("form", ["{}_{:%Y%m}", "{}_{:%Y_%m_%d}_rain", "Band {}: {:%b %Y}"])
+def test_numbered_bands_are_dated(tmp_path, form):
+    path = geotiff(tmp_path / "z.tif", CUBE, [form.format(*each) for each in enumerate(MONTHS)])
+    with rioxarray.open_rasterio(path) as array:
+        for source in (path, array):
+            assert_cells(source, CUBE)
+    with pytest.raises(sda.InputError, match="leave 'band' out"):
+        cells({"path": path, "band": 1})
+
+
+def test_bands_that_are_months_take_the_year_of_their_file(tmp_path):
+    for year, names in (("2021", ["Nov", "Dec"]), ("2022", ["January", "February", "March"])):
+        geotiff(tmp_path / f"rain_{year}.tif", CUBE.sel(time=year), names)
+    assert_cells(tmp_path / "*.tif", CUBE)
 
 
 def test_dated_bands_are_a_cube(tmp_path):
@@ -420,6 +502,7 @@ def test_dated_bands_are_a_cube(tmp_path):
     both = geotiff(tmp_path / "both.tif", np.stack([-CUBE, CUBE], axis=1).reshape(-1, 2, 2), names)
     assert_cells(both, CUBE)
     assert_cells({"path": both, "variable": "rain"}, -CUBE)
+    assert_cells({"path": both, "band": "202112_rain"}, -CUBE[[1]], MONTHS[:1])
     with rioxarray.open_rasterio(geotiff(tmp_path / "one.tif", CUBE, names[1::2])) as array:
         assert_cells(array, CUBE)
         assert_cells(array[::-1][:3], CUBE[2:], MONTHS[2:])
@@ -461,6 +544,18 @@ def test_bounds_that_begin_together_are_those_of_a_running_total():
     with pytest.raises(sda.InputError, match="begin together"):
         cells({"path": running, "resample": "sum"}, DAYS)
     assert_cells({"path": running, "resample": "sum", "running_total": "day"}, BY_DAY[1:].sum(axis=1), DAYS)
+
+
+def test_the_first_step_of_a_forecasts_total_is_its_own_amount_if_its_bounds_say_so():
+    ends = MONTHS + pd.offsets.MonthBegin()
+    running = cube(ends, CUBE.to_numpy().cumsum(axis=0)).to_dataset()
+    running = running.assign(ends=(("time", "end"), np.c_[MONTHS[[0] * 5], ends]))
+    running["time"].attrs["bounds"] = "ends"
+    for first in (0, 1):
+        given = {"path": running.isel(time=slice(first, None)), "running_total": "never"}
+        assert_cells(given, CUBE[2 * first :], MONTHS[2 * first :])
+    with pytest.raises(sda.InputError, match=r"no step.*2021-12-01"):
+        cells(given, MONTHS[1:])
 
 
 def test_one_file_of_a_pattern_is_still_matched_by_its_date(tmp_path):
