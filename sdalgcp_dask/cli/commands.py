@@ -2,26 +2,112 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from sdalgcp_dask.api.comparison import compare
+from sdalgcp_dask.api.fit_groups import Group, failures
 from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.fitting import fit
+from sdalgcp_dask.api.side_by_side import Order, fit_side_by_side
+from sdalgcp_dask.api.stored_fits import fit_into_store
+from sdalgcp_dask.api.value_names import file_labels
 from sdalgcp_dask.cli.entry import FAILED, NOT_CONVERGED, REFUSED
-from sdalgcp_dask.cli.outputs import Faults, Member, Output, Outputs
-from sdalgcp_dask.cli.work import Results, Work
-from sdalgcp_dask.cli.workflow import read_workflow
+from sdalgcp_dask.cli.outputs import Faults, Member, read_outputs
+from sdalgcp_dask.cli.workflow import Model, Workflow, read_workflow
+from sdalgcp_dask.cli.workflow_values import ValueReader
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, first_few, number
 from sdalgcp_dask.execution.cluster import connect
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings
 from sdalgcp_dask.execution.progress import Progress
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inputs.held_notes import HeldNotes
+from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.simulation.studies import simulate
 from sdalgcp_dask.store.store import Store
+
+
+@dataclass
+class Results:
+    fits: dict[Member, Fit] = field(default_factory=dict)
+    failures: list[str] = field(default_factory=list)
+    is_refusal: bool = True  # whether the input is to blame for every failure
+
+
+class Work:
+    """``members`` and ``orders`` have an entry for each fit."""
+
+    def __init__(self, workflow: Workflow, overwrite: bool = False) -> None:
+        self.models = workflow.models
+        self.members: list[Member] = []
+        self.orders: list[Order] = []
+        self.groups: dict[str, Group] = {}
+        self._requests: dict[str, Request] = {}
+        temporary = Store.open(None)
+        for model in self.models:
+            add = self._add_model if model.each is None else self._add_values
+            add(model, model.store or temporary, overwrite or model.overwrite)
+            workflow.outputs.check_against(model.name, self.example(model), model.arguments)
+        self.outputs = replace(workflow.outputs, overwrite=overwrite)
+        self.outputs.check_files(self.members)
+        if len({(order.store, order.name) for order in self.orders}) < len(self.orders):
+            raise InputError("Two of the models would be stored under one name. Rename one.")
+
+    def example(self, model: Model) -> Request:
+        """The model's input, which with ``each`` is that of the first value that can be read."""
+        if model.each is None:
+            return self._requests[model.name]
+        reader = self.groups[model.name].reader
+        faults = []
+        for position in range(len(reader.values)):
+            try:
+                return reader.read(position, HeldNotes())
+            except InputError as error:
+                faults.append(f"{reader.column} = {reader.values[position]!r}: {error}")
+        raise InputError(f"No value of {reader.column!r} can be fitted. For {faults[0]}")
+
+    def fit(self, client: Any) -> Results:
+        if len(self.orders) == 1 and not self.groups:
+            (order,) = self.orders
+            runner = Runner(order.store, order.control, client)
+            fitted = fit_into_store(runner, order.read(), order.name, order.overwrite, order.arguments)
+            return Results({self.members[0]: fitted})
+        outcomes = dict(zip(self.members, fit_side_by_side(self.orders, client), strict=True))
+        fits = {member: outcome for member, outcome in outcomes.items() if isinstance(outcome, Fit)}
+        is_refusal = all(isinstance(outcome, Fit | InputError) for outcome in outcomes.values())
+        return Results(fits, list(self._failures(outcomes)), is_refusal)
+
+    def _failures(self, outcomes: dict[Member, Fit | Exception]) -> Iterator[str]:
+        for model in self.models:
+            own = [outcome for member, outcome in outcomes.items() if member.model == model.name]
+            if model.each is not None:
+                heading = f"{model.name}: " if len(self.models) > 1 else ""
+                yield from (heading + sentence for sentence in failures(self.groups[model.name].gather(own)))
+            elif isinstance(own[0], Exception):
+                yield f"There is no fit for the model {model.name}. {own[0]}"
+
+    def _add_model(self, model: Model, store: Store, overwrite: bool) -> None:
+        request = model.read()
+        self._requests[model.name] = request
+        read = partial(self._requests.pop, model.name)
+        self.orders.append(Order(model.name, read, request.notes, model.arguments, store, model.control, overwrite))
+        self.members.append(Member(model.name, model.name))
+
+    def _add_values(self, model: Model, store: Store, overwrite: bool) -> None:
+        group = Group(str(model.each), model.arguments, store, model.control, model.name, overwrite)
+        self.groups[model.name] = group
+        self.orders += group.orders
+        values = group.reader.values
+        for value, text in zip(values, file_labels(values), strict=True):
+            label = value if len(self.models) == 1 else f"{model.name}: {value}"
+            self.members.append(Member(model.name, label, text, spelling_of(value)))
 
 
 def _cluster(settings: ClusterSettings, given: Namespace) -> ClusterSettings:
@@ -76,21 +162,13 @@ def demo(given: Namespace) -> int:
         raise InputError("The demo needs at least 10 regions.")
     out = Path(given.out).expanduser()
     log = Progress(True).log
-    risks = {"thresholds": [1.5]}
-    title = {"title": "A simulated country"}
-    outputs = Outputs(
-        [
-            Output("regions", str(out / "regions.gpkg"), risks),
-            Output("map", str(out / "map.png")),
-            Output("surface", str(out / "surface.tif"), risks),
-            Output("report", str(out / "report.html"), risks | title),
-            Output("atlas", str(out / "atlas.html"), title | {"unit": "people", "source": "Simulated data"}),
-        ],
-        overwrite=given.overwrite,
-    )
+    store = out / "demo.zarr"
+    files = {"regions": "regions.gpkg", "map": "map.png", "surface": "surface.tif", "report": "report.html"}
+    atlas = {"path": "atlas.html", "unit": "people", "source": "Simulated data"}
+    wanted = {**files, "atlas": atlas, "thresholds": [1.5], "title": "A simulated country"}
+    outputs = replace(read_outputs(ValueReader(store), wanted), overwrite=given.overwrite)
     member = Member("default", "default")
     outputs.check_files([member])
-    store = out / "demo.zarr"
     Store.open(store)
     log(f"Simulating a country of {given.regions:,} regions")
     simulation = simulate(given.regions, seed=1)

@@ -19,15 +19,7 @@ FAILED = 1
 REFUSED = 2
 NOT_CONVERGED = 3
 INTERRUPTED = 130
-_HOMES = {
-    "demo": "commands",
-    "run": "commands",
-    "report": "publishing",
-    "atlas": "publishing",
-    "plan": "planning",
-    "status": "housekeeping",
-    "prune": "housekeeping",
-}
+_SOURCES = {"workflow": "WORKFLOW.toml", "store": "STORE"}
 _CARRY_ON = "Finished work is in the store: run the same command to carry on."
 
 
@@ -46,37 +38,39 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    demo = commands.add_parser("demo", help="simulate a country, fit it on a local cluster, write maps and an atlas")
+    def add(name: str, module: str, does: str, source: str = "") -> argparse.ArgumentParser:
+        """The command is the function of that name in the module."""
+        command = commands.add_parser(name, help=does)
+        command.set_defaults(module=f"sdalgcp_dask.cli.{module}")
+        if source:
+            command.add_argument(source, metavar=_SOURCES[source])
+        return command
+
+    demo = add("demo", "commands", "simulate a country, fit it on a local cluster, write maps and an atlas")
     demo.add_argument("--regions", type=_count, default=5000, metavar="N", help="default: 5000")
     demo.add_argument("--out", default="demo", metavar="DIR", help="default: demo")
 
-    run = commands.add_parser("run", help="fit a workflow file's models and write its outputs")
-    run.add_argument("workflow", metavar="WORKFLOW.toml")
+    run = add("run", "commands", "fit a workflow file's models and write its outputs", "workflow")
     where = run.add_mutually_exclusive_group()
     where.add_argument("--scheduler", metavar="ADDRESS", help="use this Dask scheduler")
     where.add_argument("--scheduler-file", metavar="F", help="use the scheduler that wrote this file")
     where.add_argument("--workers", type=_count, metavar="N", help="start N local worker processes; 0 uses threads")
 
-    plan = commands.add_parser("plan", help="check inputs; print sizes, tasks, memory and disk needed")
-    plan.add_argument("workflow", metavar="WORKFLOW.toml")
+    plan = add("plan", "planning", "check inputs; print sizes, tasks, memory and disk needed", "workflow")
 
-    status = commands.add_parser("status", help="list a store's stages, finished tiles and fits")
-    status.add_argument("store", metavar="STORE")
+    status = add("status", "store_commands", "list a store's stages, finished tiles and fits", "store")
     status.add_argument("--json", action="store_true", help="print one JSON object, for other programs")
 
-    prune = commands.add_parser("prune", help="remove from a store what no current fit needs")
-    prune.add_argument("store", metavar="STORE")
+    prune = add("prune", "store_commands", "remove from a store what no current fit needs", "store")
     prune.add_argument("--dry-run", action="store_true", help="say what would go, and remove nothing")
 
-    report = commands.add_parser("report", help="write a stored fit's HTML report")
-    report.add_argument("store", metavar="STORE")
+    report = add("report", "store_commands", "write a stored fit's HTML report", "store")
     report.add_argument("--name", help="the fit, or a value of each =, if the store holds several")
     report.add_argument("--out", required=True, metavar="F")
     report.add_argument("--threshold", type=float, action="append", metavar="T", help="map P(risk > T); may repeat")
     _add_page_options(report)
 
-    atlas = commands.add_parser("atlas", help="write an interactive HTML atlas of stored fits")
-    atlas.add_argument("store", metavar="STORE")
+    atlas = add("atlas", "store_commands", "write an interactive HTML atlas of stored fits", "store")
     atlas.add_argument("--name", action="append", help="a fit, or a set made by each =; may repeat")
     atlas.add_argument("--out", required=True, metavar="F")
     _add_page_options(atlas)
@@ -135,8 +129,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     given = _parser().parse_args(arguments)
     try:
         with _as_a_command(given.command, owns_process=arguments is None):
-            module = import_module(f"sdalgcp_dask.cli.{_HOMES[given.command]}")
-            return getattr(module, given.command)(given)
+            return getattr(import_module(given.module), given.command)(given)
     except KeyboardInterrupt:
         return _report(f"Stopped. {_CARRY_ON}", INTERRUPTED)
     except ClusterError as error:

@@ -8,19 +8,24 @@ from copy import copy
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from sdalgcp_dask.api.atlases import protected_fits
 from sdalgcp_dask.api.fitted_model import Fit
-from sdalgcp_dask.cli import output_checks
-from sdalgcp_dask.cli.output_kinds import KINDS, Kind
+from sdalgcp_dask.cli.output_kinds import KINDS, Kind, check_settings
 from sdalgcp_dask.cli.own_files import Kept, replacing, require_own
+from sdalgcp_dask.cli.workflow_values import ValueReader
 from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.results.destinations import check_destination
+from sdalgcp_dask.results.protection import check_hide_below
+from sdalgcp_dask.settings import checked, passes
 
 _PLACEHOLDER = re.compile(r"\{(name|value)\}")
+_HIDING = {"hide_below": Annotated[int, passes(check_hide_below)]}
+# Settings that ask for nothing, so that no output need follow them.
+_IDLE = {"reference": "overall", "nugget": False, "counts": False}
 
 
 @dataclass(frozen=True)
@@ -37,16 +42,12 @@ class Member:
 class Output:
     key: str
     template: str  # a path, in which {name} and {value} stand for each fit's
-    options: Mapping[str, Any] = field(default_factory=dict)
-    given_limit: int | None = None  # the workflow's hide_below
+    options: Mapping[str, Any]
+    hide_below: int
 
     @property
     def kind(self) -> Kind:
         return KINDS[self.key]
-
-    @property
-    def hide_below(self) -> int:
-        return self.kind.hide_below if self.given_limit is None else self.given_limit
 
     def files(self, members: Sequence[Member]) -> Iterator[tuple[str, list[Member]]]:
         """Each path, with the fits that it holds."""
@@ -94,7 +95,7 @@ class Faults:
 @dataclass(frozen=True)
 class Outputs:
     wanted: Sequence[Output]
-    inputs: Sequence[str] = ()  # the paths that must not be written to
+    inputs: Sequence[str]  # the paths that must not be written to
     overwrite: bool = False  # whether files that no command wrote may be replaced
 
     def check_paths(self, members: Sequence[Member]) -> None:
@@ -126,11 +127,8 @@ class Outputs:
         for output in self.wanted:
             try:
                 followed = {key: value for key, value in output.options.items() if key in output.kind.settings}
-                output_checks.settings(followed, request)
-                if output.kind.check is not None:
-                    output.kind.check(output.options, request)
-                for key in output.options.keys() & output.kind.columns:
-                    output_checks.input_column(output.options[key], key, arguments)
+                check_settings(followed, request)
+                output.kind.check(output.options, request, arguments)
             except InputError as error:
                 model = "" if name == "default" else f" of the model {name}"
                 raise InputError(f"The output {output.key}{model} cannot be made. {error}") from None
@@ -163,3 +161,28 @@ class Outputs:
                 else:
                     log(f"Wrote {path}")
         return faults
+
+
+def read_outputs(reader: ValueReader, given: dict[str, Any]) -> Outputs:
+    """An output is a path, a table with a ``path`` and keys of its own, or a list of these."""
+    settings = {key: setting for kind in KINDS.values() for key, setting in kind.settings.items()}
+    checked(given, dict.fromkeys(KINDS, Any) | settings | _HIDING, "[output]", context=reader)
+    wanted = []
+    for key in filter(given.__contains__, KINDS):
+        entries = given[key] if isinstance(given[key], list) and given[key] else [given[key]]
+        wanted += [_read_output(reader, key, entry, given) for entry in entries]
+    for key in filter(given.__contains__, settings):
+        followers = [name for name, kind in KINDS.items() if key in kind.settings]
+        if key != "thresholds" and given[key] != _IDLE.get(key) and given.keys().isdisjoint(followers):
+            raise InputError(f"{key} in [output] needs {' or '.join(followers)} beside it.")
+    return Outputs(wanted, reader.inputs)
+
+
+def _read_output(reader: ValueReader, key: str, entry: Any, shared: dict[str, Any]) -> Output:
+    kind = KINDS[key]
+    followed = {**kind.settings, **_HIDING}
+    given = {name: shared[name] for name in followed if name in shared}
+    given |= entry if isinstance(entry, dict) else {"path": entry}
+    options = checked(given, {"path": Any, **followed, **kind.own}, f"the output {key}", ("path", *kind.needs), reader)
+    path, hide_below = options.pop("path"), options.pop("hide_below", kind.hide_below)
+    return Output(key, reader.path(path, key), options, hide_below)

@@ -8,8 +8,8 @@ from itertools import compress, groupby
 import pyproj
 
 from sdalgcp_dask.api.fit_groups import Group
+from sdalgcp_dask.cli.commands import Work
 from sdalgcp_dask.cli.entry import REFUSED
-from sdalgcp_dask.cli.work import Work
 from sdalgcp_dask.cli.workflow import Model, read_workflow
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner

@@ -1,16 +1,22 @@
-"""The values in a workflow file: tables with known keys, and paths that are relative to the file."""
+"""The values in a workflow file: their types, and paths that are relative to the file."""
 
 import glob
 import math
 import os
 import re
 import tomllib
-from collections.abc import Collection
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from sdalgcp_dask.errors import InputError, suggestion
+from pydantic import Field, PlainValidator
+
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.inputs.raster_series import paths_in
 from sdalgcp_dask.inputs.sheets import decode_text
+from sdalgcp_dask.inputs.table_keys import listed_keys
+from sdalgcp_dask.inputs.tables import existing_path
+from sdalgcp_dask.settings import checked_value, takes
 from sdalgcp_dask.store.storage import is_url
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
@@ -58,21 +64,12 @@ class ValueReader:
     """``inputs`` gathers the paths that are read, which no output may replace."""
 
     def __init__(self, path: Path) -> None:
-        self.file = path.name
         self.folder = path.absolute().parent
         self.inputs = [str(path)]
 
-    def table(self, value: Any, where: str, known: Collection[str] | None = None) -> dict[str, Any]:
-        if not isinstance(value, dict):
-            raise InputError(f"{self.file}: {where} must be a table of keys, not {value!r}.")
-        for key in value:
-            if known is not None and key not in known:
-                raise InputError(f"{self.file}: unknown key {key!r} in {where}.{suggestion(key, known)}")
-        return value
-
     def path(self, value: Any, key: str) -> str:
         if not isinstance(value, str) or not value.strip():
-            raise InputError(f"{self.file}: {key} must be a path, not {value!r}.")
+            raise InputError(f"{key} must be a path, not {value!r}.")
         for name in _VARIABLE.findall(value):
             text = self._variable(name, key)
             value = value.replace(f"${{{name}}}", os.path.abspath(text) if os.path.exists(text) else text)
@@ -81,14 +78,14 @@ class ValueReader:
         try:
             path = Path(value.replace("\\", "/")).expanduser()
         except RuntimeError:
-            raise InputError(f"{self.file}: {key} is {value!r}, but that home folder is not known here.") from None
+            raise InputError(f"{key} is {value!r}, but that home folder is not known here.") from None
         if any(len(part) > _LONGEST_NAME for part in path.parts):
-            raise InputError(f"{self.file}: {key} holds a name that is too long for a file.")
+            raise InputError(f"{key} holds a name that is too long for a file.")
         return str(self.folder / path)
 
     def layer(self, value: Any, key: str) -> Any:
         """A file, a pattern of files or a list of them, alone or as the ``path`` of a table."""
-        given: Any = value.get("path") if isinstance(value, dict) else value
+        given = _path_of(value)
         if isinstance(given, list) and given:
             path: Any = [self.layer(each, key) for each in given]
         else:
@@ -99,7 +96,21 @@ class ValueReader:
         return value | {"path": path} if isinstance(value, dict) else path
 
     def layers(self, value: Any, key: str) -> dict[str, Any]:
-        return {name: self.layer(each, name) for name, each in self.table(value, key).items()}
+        return {name: self.layer(each, name) for name, each in checked_value(key, value, Table).items()}
+
+    def file(self, value: Any, key: str) -> Any:
+        existing_path(_path_of(layer := self.layer(value, key)), key)
+        return layer
+
+    def rows(self, value: Any, key: str) -> Any:
+        listed_keys(table := self.file(value, key), key)
+        return table
+
+    def rasters(self, value: Any, key: str) -> dict[str, Any]:
+        """Like the model's own, they may be remote."""
+        for name, layer in (layers := self.layers(value, key)).items():
+            paths_in(_path_of(layer), name)
+        return layers
 
     def from_environment(self, value: Any) -> Any:
         """Options with each ``${NAME}`` filled in, so that the file itself need hold no secret."""
@@ -111,5 +122,26 @@ class ValueReader:
 
     def _variable(self, name: str, key: str) -> str:
         if name not in os.environ:
-            raise InputError(f"{self.file}: {key} uses ${{{name}}}, which is not set in the environment.")
+            raise InputError(f"{key} uses ${{{name}}}, which is not set in the environment.")
         return os.environ[name]
+
+
+def _path_of(layer: Any) -> Any:
+    return layer.get("path") if isinstance(layer, dict) else layer
+
+
+def read_by(read: Callable[[ValueReader, Any, str], Any]) -> Any:
+    """The type of a key whose value is ``read(reader, value, key)``."""
+    return Annotated[Any, PlainValidator(lambda value, at: read(at.context, value, at.field_name))]
+
+
+Switch = Annotated[bool, takes("true or false")]
+Column = Annotated[str, Field(min_length=1), takes("the name of a column")]
+Table = Annotated[dict, takes("a table of keys")]
+Location = read_by(ValueReader.path)
+Layer = read_by(ValueReader.layer)
+Layers = read_by(ValueReader.layers)
+# An output's inputs are not opened until after the fit, so these also see that they are there.
+File = read_by(ValueReader.file)
+Rows = read_by(ValueReader.rows)
+Rasters = read_by(ValueReader.rasters)

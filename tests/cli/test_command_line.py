@@ -188,7 +188,7 @@ resolution = 1000
         (BASE + "[output]\nresiduals = 'r.csv'\npartition = 'gone.gpkg'", "there is no file"),
         (BASE + "[output]\nreport = 'r.html'\n[models.a]\n[models.b]", "put {name} in the path"),
         (BASE + "[cluster]\nqueue = 'fast'", "no meaning for a cluster of kind 'local'"),
-        (BASE + "[cluster]\nworkers = -1", "cannot be -1"),
+        (BASE + "[cluster]\nworkers = -1", "workers in [cluster] must be a whole number from 1 to 10,000,000, not -1"),
     ],
 )
 def test_a_refusal_exits_with_2_and_writes_nothing(folder, capsys, text, message):
@@ -214,7 +214,7 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
     assert "usage: sdalgcp" in ran.stdout
     assert "argparse" in imported
-    assert not imported & {"numpy", "pandas", "dask", "numba", "zarr"}
+    assert not imported & {"numpy", "pandas", "dask", "numba", "pydantic", "zarr"}
 
 
 def test_the_demo_recovers_its_truth(tmp_path, capsys):
