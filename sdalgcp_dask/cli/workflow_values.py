@@ -1,7 +1,6 @@
 """The values in a workflow file: their types, and paths that are relative to the file."""
 
 import glob
-import math
 import os
 import re
 import tomllib
@@ -29,7 +28,7 @@ def load(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path.name} cannot be read: {error.strerror}.") from None
     try:
-        given = tomllib.loads(re.sub(r"\r+\n?", "\n", text), parse_float=_finite)
+        given = tomllib.loads(re.sub(r"\r+\n?", "\n", text))
         _check_values(given, "")
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path.name} is not valid TOML: {error}. Put Windows paths in 'single quotes'.") from None
@@ -38,12 +37,6 @@ def load(path: Path) -> dict[str, Any]:
     except ValueError:
         raise InputError(f"{path.name} holds a number that is too large.") from None
     return given
-
-
-def _finite(text: str) -> float:
-    if math.isinf(value := float(text)) and "inf" not in text:
-        raise InputError(f"the number {text[:20]} is too large.")
-    return value
 
 
 def _check_values(value: Any, key: str) -> None:

@@ -4,32 +4,30 @@ import os
 import re
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, InstanceOf, Strict
+from annotated_types import Predicate
+from pydantic import Field, InstanceOf, Strict
 
 from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.machine import available_threads
 from sdalgcp_dask.settings import Positive, Settings, Text, takes, whole
 
 
-def _size(text: str) -> str:
+def _is_size(text: str) -> bool:
     from dask.utils import parse_bytes
 
-    with suppress(OverflowError):
-        if text in ("", "auto") or 0 <= parse_bytes(text) < 2**63:
-            return text
-    raise ValueError
+    try:
+        return text in ("", "auto") or 0 <= parse_bytes(text) < 2**63
+    except (ValueError, OverflowError):
+        return False
 
 
-def _ending_in_port(address: str) -> str:
+def _ends_in_port(address: str) -> bool:
     port = address.rpartition(":")[2]
-    if address and not (port.isdecimal() and int(port) < 2**16):
-        raise ValueError
-    return address
+    return not address or (port.isdecimal() and len(port) <= 5 and int(port) < 2**16)
 
 
 _Count = Annotated[int, whole(1, 10**7)]
@@ -64,8 +62,8 @@ class ClusterSettings(Settings):
     kind: Literal["threads", "local", "address", "slurm", "slurm-allocation"] = "threads"
     workers: _Count | None = None
     threads_per_worker: _Count = 1
-    memory: Annotated[str, AfterValidator(_size), takes("a size such as '4GiB'")] | None = None
-    dashboard: Annotated[str, AfterValidator(_ending_in_port), takes("an address such as ':8787'")] | None = None
+    memory: Annotated[str, Predicate(_is_size), takes("a size such as '4GiB'")] | None = None
+    dashboard: Annotated[str, Predicate(_ends_in_port), takes("an address such as ':8787'")] | None = None
     address: Text | None = None
     scheduler_file: Text | None = None
     timeout: Annotated[Positive, Field(le=10**7), takes("a positive number of seconds, up to 10,000,000")] | None = None

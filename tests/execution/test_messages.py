@@ -63,7 +63,7 @@ def test_a_workflow_is_read_as_editors_save_it(encoding, tmp_path):
         ('table = "BIG.csv"', "too long"),
         ("kappa = BIG", "kappa is too large"),
         ("phi = [1, -BIG]", "phi is too large"),
-        ("phi = BIG.5", "too large"),
+        ("phi = BIG.5", "phi must be a positive, finite number"),
         ("phi = " + "BIG" * 20, "too large"),
         ("[output]\nthresholds = [BIG]", "thresholds is too large"),
         ('[cluster]\nmemory = "BIG GB"', "memory in"),
