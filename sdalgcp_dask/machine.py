@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.internals import usable_cores
 
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
@@ -44,9 +45,7 @@ class FreeMemory:
 
 def available_threads() -> int:
     """The cores that this process may use, within its CPU affinity and its container's quota."""
-    from dask.system import CPU_COUNT
-
-    return max(1, int(CPU_COUNT))
+    return max(1, usable_cores())
 
 
 def room() -> FreeMemory:

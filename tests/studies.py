@@ -8,6 +8,8 @@ import shapely
 import xarray as xr
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.store.addresses import files_at
+from sdalgcp_dask.store.store import Store
 
 FORMULA = "cases ~ x + offset(log(pop))"
 WITH_Z = "cases ~ z + offset(log(pop))"
@@ -96,6 +98,11 @@ def monitors(side=7, count=45, seed=0):
 def quick_fit(regions, formula=FORMULA, **options):
     """The published model on few points, with any options added to it."""
     return sda.fit(formula, regions, **{"control": QUICK, **PUBLISHED, **options})
+
+
+def always_saving(path):
+    """A store that takes a checkpoint after every evaluation."""
+    return Store(files_at(path), checkpoint_gap=0)
 
 
 def assert_same(fit, other, within=1e-6, scale=1.0):

@@ -8,7 +8,7 @@ from pathlib import Path
 import sdalgcp_dask as sda
 
 ROOT = Path(sda.__file__).parent
-BASE = {"arrays", "control", "errors", "limits", "machine", "settings", "sources", "threads"}
+BASE = {"arrays", "control", "errors", "internals", "limits", "machine", "settings", "sources", "threads"}
 LAYERS = [
     "geometry",
     "covariance",

@@ -10,9 +10,8 @@ from sdalgcp_dask.api.fitted_model import Fit
 from sdalgcp_dask.api.stored_arrays import lightened
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import ClusterError, InputError, Notes, StoreError, without_credentials
-from sdalgcp_dask.execution.attempts import attempts_on_cluster, attempts_on_threads
 from sdalgcp_dask.execution.blas import one_blas_thread
-from sdalgcp_dask.execution.executors import Call
+from sdalgcp_dask.execution.executors import Call, attempts_on_cluster, attempts_on_threads
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.request import Request

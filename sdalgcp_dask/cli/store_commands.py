@@ -20,7 +20,7 @@ from sdalgcp_dask.inputs.spellings import spelling_of
 from sdalgcp_dask.machine import size_text
 from sdalgcp_dask.model.identity import METHOD
 from sdalgcp_dask.model.migration import todays_facts
-from sdalgcp_dask.store.pruning import prune_store
+from sdalgcp_dask.store.claims import prune_store
 from sdalgcp_dask.store.store import Store
 
 

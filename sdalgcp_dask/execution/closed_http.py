@@ -7,6 +7,8 @@ import secrets
 from importlib.util import find_spec
 from typing import Any
 
+from sdalgcp_dask.internals import serve_http, stop_http
+
 LOOPBACK = "127.0.0.1"
 PRIVATE_HTTP = f"{LOOPBACK}:0"
 CLOSED_HTTP = {"dashboard": False, "dashboard_address": PRIVATE_HTTP, "preload": [__name__]}
@@ -14,26 +16,14 @@ CLOSED_HTTP_FLAGS = ("--no-dashboard", "--dashboard-address", PRIVATE_HTTP, "--p
 
 
 def dask_setup(server: Any) -> None:
-    server.http_server.stop()
+    stop_http(server)
 
 
 def open_dashboard(address: str, dask_scheduler: Any) -> str:
     """Serve the scheduler's pages under a path that nobody can guess, and give the link. A bare port is on loopback."""
-    import dask
-    from distributed.http.utils import get_handlers
-    from tornado.routing import PathMatches, RuleRouter
-
     host, _, port = address.rpartition(":")
+    host = host or LOOPBACK
     secret = f"/{secrets.token_hex(16)}"
-    routes = get_handlers(dask_scheduler, dask.config.get("distributed.scheduler.http.routes"), prefix=secret)
-    dask_scheduler.start_http_server(routes, f"{host or LOOPBACK}:{port}")
-    server, application = dask_scheduler.http_server, dask_scheduler.http_application
-    # Dask's site map lies outside the path, and would give it away.
-    server.request_callback = RuleRouter([(PathMatches(f"{secret}/.*"), application)])
-    page = "info/main/workers.html"
-    if find_spec("bokeh"):
-        from distributed.dashboard.scheduler import connect
-
-        connect(application, server, dask_scheduler, prefix=secret)
-        page = "status"
-    return f"http://{host or LOOPBACK}:{server.port}{secret}/{page}"
+    has_bokeh = find_spec("bokeh") is not None
+    bound = serve_http(dask_scheduler, f"{host}:{port}", secret, has_bokeh)
+    return f"http://{host}:{bound}{secret}/{'status' if has_bokeh else 'info/main/workers.html'}"

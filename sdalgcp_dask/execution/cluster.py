@@ -1,11 +1,13 @@
-"""Starting or joining a Dask cluster for the length of one run."""
+"""Starting or joining a Dask cluster for the length of one run, and watching that it has workers."""
 
 import logging
 import os
 import signal
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from sdalgcp_dask.errors import ClusterError
@@ -18,9 +20,8 @@ from sdalgcp_dask.execution.cluster_settings import (
 )
 from sdalgcp_dask.execution.executors import close_quietly
 from sdalgcp_dask.execution.slurm import join_allocation, submit_jobs
-from sdalgcp_dask.execution.watch import WorkerWatch
+from sdalgcp_dask.internals import held_futures, is_refused_handshake
 
-_SECONDS_TO_CONNECT = 30
 _DASK_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     # Pre-emption kills workers through no fault of the task that they hold.
@@ -29,8 +30,13 @@ _DASK_SETTINGS = {
 
 
 @contextmanager
-def connect(settings: ClusterSettings, log: Callable[[str], None]) -> Iterator[Any]:
-    """A client, or None for local threads. Whatever is started here is stopped on the way out."""
+def connect(
+    settings: ClusterSettings, log: Callable[[str], None], *, poll_seconds: float = 10, attempt_seconds: float = 30
+) -> Iterator[Any]:
+    """A client, or None for local threads. Whatever is started here is stopped on the way out.
+
+    ``poll_seconds`` pass between requests to Slurm's controller, which all users share.
+    """
     if settings.kind == "threads":
         yield None
         return
@@ -40,39 +46,38 @@ def connect(settings: ClusterSettings, log: Callable[[str], None]) -> Iterator[A
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_DASK_SETTINGS))
         stack.enter_context(_dask_silenced())
-        cluster = _start(settings, stack, log)
-        client = _client(cluster, settings)
+        cluster = _start(settings, stack, log, poll_seconds)
+        client = _client(cluster, settings, attempt_seconds)
         stack.callback(close_quietly, client)
         watch = WorkerWatch(client, cluster, settings)
         watch.wait_for_a_worker(log)
         if settings.dashboard:
             log(f"Dashboard: {client.run_on_scheduler(open_dashboard, settings.dashboard)}")
-        with watch.in_background():
+        with watch.in_background(min(poll_seconds, 1)):
             yield client
 
 
-def _client(cluster: StartedCluster, settings: ClusterSettings) -> Any:
+def _client(cluster: StartedCluster, settings: ClusterSettings, attempt_seconds: float) -> Any:
     """The wait is made of short attempts, because a client also takes its timeout to notice a lost scheduler."""
     from distributed import Client
-    from distributed.comm.core import FatalCommClosedError
 
     # A scheduler of our own is known to be there, however short the wait for its workers.
-    patience = settings.seconds_to_wait if settings.kind == "address" else _SECONDS_TO_CONNECT
+    patience = settings.seconds_to_wait if settings.kind == "address" else attempt_seconds
     deadline = time.monotonic() + patience
     while True:
         try:
-            return Client(**cluster.arguments, timeout=min(max(deadline - time.monotonic(), 1), _SECONDS_TO_CONNECT))
+            return Client(**cluster.arguments, timeout=min(max(deadline - time.monotonic(), 1), attempt_seconds))
         except (OSError, ValueError, RuntimeError) as error:
-            may_pass = isinstance(error, OSError) and not isinstance(error, FatalCommClosedError)
+            may_pass = isinstance(error, OSError) and not is_refused_handshake(error)
             if not may_pass or time.monotonic() >= deadline:
                 where = settings.address or settings.scheduler_file or "the new cluster"
                 raise ClusterError(f"No scheduler answers at {where}: {error.__cause__ or error}") from None
         time.sleep(0.2)
 
 
-def _start(settings: ClusterSettings, stack: ExitStack, log: Callable[[str], None]) -> StartedCluster:
+def _start(settings: ClusterSettings, stack: ExitStack, log: Callable[[str], None], poll: float) -> StartedCluster:
     if settings.kind == "slurm":
-        return submit_jobs(settings, stack, log)
+        return submit_jobs(settings, stack, log, poll)
     if settings.kind == "slurm-allocation":
         return join_allocation(settings, stack)
     return _local(settings, stack) if settings.kind == "local" else _address(settings)
@@ -136,3 +141,65 @@ def _address(settings: ClusterSettings) -> StartedCluster:
         return StartedCluster({"address": settings.address, "security": security_of(settings)})
     wait_for_scheduler_file(settings.scheduler_file, settings.seconds_to_wait)
     return StartedCluster({"scheduler_file": settings.scheduler_file, "security": security_of(settings)})
+
+
+class WorkerWatch:
+    """Has lost workers replaced, and ends a run that has had none for the timeout. Dask would wait for ever."""
+
+    def __init__(self, client: Any, cluster: StartedCluster, settings: ClusterSettings) -> None:
+        self._client = client
+        self._cluster = cluster
+        self._settings = settings
+        self._served = time.monotonic()
+        self._failure: ClusterError | None = None
+
+    def wait_for_a_worker(self, log: Callable[[str], None]) -> None:
+        if self._has_workers():
+            return
+        log("Waiting for workers")
+        while not self._has_workers():
+            self._require_time_left("No worker joined the scheduler within {:g} s.")
+            time.sleep(0.2)
+
+    @contextmanager
+    def in_background(self, seconds: float) -> Iterator[None]:
+        stop = threading.Event()
+        self._served = time.monotonic()
+        threading.Thread(target=self._watch, args=(stop, seconds), name="sdalgcp-watch", daemon=True).start()
+        try:
+            yield
+        except (ClusterError, CancelledError):
+            if self._failure is None:
+                raise
+            raise ClusterError(f"{self._failure}\nRun again with the same store to carry on.") from None
+        finally:
+            stop.set()
+
+    def _watch(self, stop: threading.Event, seconds: float) -> None:
+        while not stop.wait(seconds):
+            # The run itself reports a lost scheduler.
+            with suppress(OSError, RuntimeError, CancelledError):
+                self._failure = self._failure or self._look()
+                if self._failure is not None:
+                    # This wakes the driver. A closed client would send the rest of the work to its own threads.
+                    self._client.cancel(held_futures(self._client))
+
+    def _look(self) -> ClusterError | None:
+        try:
+            if self._has_workers() or not held_futures(self._client):
+                self._served = time.monotonic()
+            self._require_time_left("Every worker was lost, and none joined within {:g} s.")
+        except ClusterError as error:
+            return error
+        return None
+
+    def _has_workers(self) -> bool:
+        workers = self._client.nthreads()
+        self._cluster.maintain()
+        return bool(workers)
+
+    def _require_time_left(self, message: str) -> None:
+        settings = self._settings
+        if time.monotonic() - self._served > settings.seconds_to_wait:
+            logs = f" The jobs' logs are in {settings.log_directory}." if settings.kind == "slurm" else ""
+            raise ClusterError(message.format(settings.seconds_to_wait) + logs)

@@ -1,11 +1,15 @@
-"""Running a function over items as Dask tasks, on local threads or on a cluster."""
+"""Running a function over items, on local threads or on a cluster: all in order, or as attempts that may fail."""
 
+import operator
 import sys
+import threading
+import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -14,11 +18,13 @@ from typing import Any
 from sdalgcp_dask import __version__
 from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.execution.blas import one_blas_thread
-from sdalgcp_dask.execution.interrupts import abandonable_pool
 
 # Enough queued tasks to keep every thread busy, and few enough results to hold at once.
 _RESULTS_PER_THREAD = 4
 _SECONDS_BETWEEN_CHECKS = 10
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+_SECONDS_BETWEEN_LOOKS = 0.01
+_SECONDS_BETWEEN_COUNTS = 5
 
 
 @dataclass(frozen=True)
@@ -93,7 +99,7 @@ def on_cluster(
                 while len(pending) < window and (batch := list(islice(queue, at_once))):
                     keys = [f"{label.replace(' ', '_')}-{token}-{index}" for index, _ in batch]
                     jobs = [partial(call, item) for _, item in batch]
-                    pending.extend(client.map(call_job, jobs, key=keys, priority=-batch[0][0]))
+                    pending.extend(client.map(operator.call, jobs, key=keys, priority=-batch[0][0]))
                 if not pending:
                     return
                 result = _result(client, pending, log)
@@ -101,13 +107,13 @@ def on_cluster(
                 advance()
                 yield result
     finally:
-        if pending and client.status == "running":
-            with suppress(OSError, CancelledError):
-                client.cancel(list(pending))
+        _cancel(client, list(pending))
 
 
-def call_job(job: Callable[[], Any]) -> Any:
-    return job()
+def _cancel(client: Any, futures: list[Any]) -> None:
+    if futures and client.status == "running":
+        with suppress(OSError, CancelledError):
+            client.cancel(futures)
 
 
 def _result(client: Any, pending: deque[Any], log: Callable[[str], None]) -> Any:
@@ -153,3 +159,67 @@ def close_quietly(closable: Any) -> None:
     # After a lost scheduler, closing can fail too, and would hide the first error.
     with suppress(Exception):
         closable.close()
+
+
+def stop_if_abandoned() -> None:
+    """A thread cannot be interrupted, so a long task asks between its steps whether anybody still waits for it."""
+    if (abandoned := _abandoned.get()) is not None and abandoned.is_set():
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def abandonable_pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """Leaving it waits for the running tasks, so none writes after an error has been raised."""
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(threads, "sdalgcp", _abandoned.set, (abandoned,))
+    try:
+        yield pool
+    finally:
+        abandoned.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def attempts_on_threads(threads: int, call: Call, items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+    """Long tasks, a few at a time: each item's position and result, as its task ends."""
+    with abandonable_pool(threads) as pool:
+        positions = {pool.submit(call, item): position for position, item in enumerate(items)}
+        for future in as_completed(positions):
+            yield positions[future], future.result()
+
+
+def attempts_on_cluster(
+    client: Any, label: str, call: Call, items: Sequence[Any], at_once: Callable[[], int]
+) -> Iterator[tuple[int, Any]]:
+    """As on threads. The result of a task that kills its workers is a ``ClusterError``.
+
+    No more tasks are submitted than ``at_once`` says can run, since Dask blames a worker's death on those that
+    wait there too.
+    """
+    token = uuid.uuid4().hex
+    waiting = deque(enumerate(items))
+    running: dict[int, Any] = {}
+    next_count = 0.0
+    try:
+        with cluster_failures(client, label):
+            while waiting or running:
+                if time.monotonic() >= next_count:
+                    places = max(at_once(), 1)
+                    next_count = time.monotonic() + _SECONDS_BETWEEN_COUNTS
+                while waiting and len(running) < places:
+                    position, item = waiting.popleft()
+                    key = f"{label}-{token}-{position}"
+                    running[position] = client.submit(operator.call, partial(call, item), key=key)
+                for position in [position for position, future in running.items() if future.done()]:
+                    yield position, _result_or_death(running.pop(position))
+                time.sleep(_SECONDS_BETWEEN_LOOKS)
+    finally:
+        _cancel(client, list(running.values()))
+
+
+def _result_or_death(future: Any) -> Any:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker:
+        return ClusterError("Workers died repeatedly on it, most often for lack of memory. Give them more.")

@@ -10,8 +10,7 @@ from typing import Any, TypeVar
 
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.errors import InputError, StoreError
-from sdalgcp_dask.execution.executors import Call, active_client, on_cluster, on_threads
-from sdalgcp_dask.execution.interrupts import stop_if_abandoned
+from sdalgcp_dask.execution.executors import Call, active_client, on_cluster, on_threads, stop_if_abandoned
 from sdalgcp_dask.execution.progress import Progress, Silence
 from sdalgcp_dask.machine import available_threads
 from sdalgcp_dask.store.cache import clear_cache
@@ -37,6 +36,7 @@ class Runner:
         self.claims = Claims.of_process(store)
         self.control = control
         self.threads = control.threads or available_threads()
+        self.cells_per_thread = 2**24  # of a Dask array, in one graph
         self.timings: dict[str, float] = defaultdict(float)
         self.computed: dict[str, int] = defaultdict(int)
         self.done: dict[Hashable, Any] | None = None  # work that the runners of one batch of fits do only once

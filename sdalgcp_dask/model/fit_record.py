@@ -11,8 +11,7 @@ from sdalgcp_dask.model.identity import METHOD, FitIdentity
 from sdalgcp_dask.model.stored_summaries import stored_summaries
 from sdalgcp_dask.model.study import SITE, Study
 from sdalgcp_dask.store.keys import fingerprint, library_versions
-from sdalgcp_dask.store.labels import storable
-from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.records import Record, storable
 from sdalgcp_dask.store.zarr_groups import FORMAT
 
 

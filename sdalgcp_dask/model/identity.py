@@ -13,7 +13,7 @@ from sdalgcp_dask.model.budget import Plan
 from sdalgcp_dask.stages.monitor_models import kriging_settings
 from sdalgcp_dask.stages.polygons import polygons_key
 from sdalgcp_dask.store.keys import fingerprint
-from sdalgcp_dask.store.labels import storable
+from sdalgcp_dask.store.records import storable
 
 METHOD = 2  # raised by a release whose estimates differ from the last one's, for the same inputs, model and settings
 _RASTER = "cells, grid or file"  # A local GeoTIFF is hashed as a file.

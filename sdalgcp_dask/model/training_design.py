@@ -16,8 +16,7 @@ from sdalgcp_dask.model.kept_variables import kept_variables
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.training import terms_at_times, with_arrays, with_design, without_columns
 from sdalgcp_dask.stages.layer_samples import summarise_layers
-from sdalgcp_dask.store.labels import as_labels
-from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.records import Record, as_labels
 
 
 def designed_at(runner: Runner, study: Study, formula: Formula, variables: Record, times: slice) -> Study:

@@ -18,7 +18,7 @@ from sdalgcp_dask.stages.layer_samples import summarise_layers
 from sdalgcp_dask.stages.layers import Layer
 from sdalgcp_dask.stages.passes import Terms, keep_columns, make_pass
 from sdalgcp_dask.stages.sources_in_time import Sources
-from sdalgcp_dask.store.labels import as_labels
+from sdalgcp_dask.store.records import as_labels
 
 
 @dataclass(frozen=True)

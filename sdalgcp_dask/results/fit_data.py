@@ -21,8 +21,7 @@ from sdalgcp_dask.prediction.succession import infer_in_force
 from sdalgcp_dask.results.geodata import NO_SHAPE, geometry_coordinate
 from sdalgcp_dask.results.variables import describe_variables
 from sdalgcp_dask.stages.polygons import read_outlines
-from sdalgcp_dask.store.labels import as_labels
-from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.records import Record, as_labels
 
 
 @dataclass(frozen=True)

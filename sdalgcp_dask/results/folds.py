@@ -16,8 +16,7 @@ from sdalgcp_dask.model.kept_variables import kept_variables
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.further_columns import labelled_column, named_column
 from sdalgcp_dask.sources import Key
-from sdalgcp_dask.store.labels import as_labels
-from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.records import Record, as_labels
 
 Groups: TypeAlias = str | pd.Series | xr.DataArray | Mapping[Key, object]
 

@@ -10,6 +10,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from sdalgcp_dask.internals import after_arithmetic
+
 _ACROSS = frozenset({"threshold", "kind", "term", "bin"})  # the dimensions that only some variables have
 
 
@@ -18,10 +20,6 @@ class ResultDataset(xr.Dataset):
 
     def __getitem__(self, key: Any) -> Any:
         return as_result(super().__getitem__(key))
-
-    def _binary_op(self, *args: Any, **kwargs: Any) -> Any:
-        found = super()._binary_op(*args, **kwargs)
-        return found if found is NotImplemented else as_result(found)
 
     def where(self, *args: Any, **kwargs: Any) -> Any:
         return as_result(super().where(*args, **kwargs))
@@ -51,6 +49,9 @@ def as_result(found: Any) -> Any:
     if is_untidy and "geometry" not in found.dims:
         found.__class__ = ResultDataset if isinstance(found, xr.Dataset) else ResultArray
     return found
+
+
+after_arithmetic(ResultDataset, as_result)
 
 
 def _tidy(dataset: xr.Dataset, rows: Sequence[Hashable] | None) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from sdalgcp_dask.inputs.time_parts import check_time
 from sdalgcp_dask.inputs.vectors import read_vector
 from sdalgcp_dask.results.baselines import strata_of
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.store.labels import as_labels
+from sdalgcp_dask.store.records import as_labels
 
 _NEW = "the scenario's values"  # a name that no table has
 

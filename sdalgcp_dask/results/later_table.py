@@ -34,7 +34,7 @@ from sdalgcp_dask.model.kept_variables import kept_variables
 from sdalgcp_dask.model.reading import ANY_TABLE_KEYS, FILE_KEYS, suffix_of
 from sdalgcp_dask.results.baselines import strata_of
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.store.labels import as_labels
+from sdalgcp_dask.store.records import as_labels
 
 _PERIOD_OF_MONTHS = {1: "month", 3: "quarter", 6: "half_year"}
 _TWO_YEARS = re.compile(r"\D*[12]\d{3}[^.,\d]*\d\d(?:\d\d)?")

@@ -19,8 +19,7 @@ from sdalgcp_dask.stages.layers import Layer, touched_runs
 from sdalgcp_dask.stages.passes import Terms, keep_columns, make_pass
 from sdalgcp_dask.stages.sources_in_time import Sources
 from sdalgcp_dask.stages.weights import people_totals, population_cells
-from sdalgcp_dask.store.labels import as_labels
-from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.records import Record, as_labels
 
 
 def store_new_raster(fit: FitData, name: str, source: RasterSource, wanted: Wanted, notes: Notes) -> Layer | Cube:

@@ -17,20 +17,18 @@ import rasterio.shutil
 import rioxarray  # noqa: F401
 import xarray as xr
 import zarr
-from dask.base import get_scheduler
-from dask.system import CPU_COUNT
-from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 from rasterio.windows import Window, subdivide
 
 from sdalgcp_dask.errors import ClusterError
 from sdalgcp_dask.inputs.times import time_label
+from sdalgcp_dask.internals import computing_client, gdal_error, usable_cores
 from sdalgcp_dask.results.geodata import origin_of
 
 if TYPE_CHECKING:
     from distributed import Client
 
-GDAL_ERRORS = (CPLE_BaseError, RasterioError)
+GDAL_ERRORS = (gdal_error(), RasterioError)
 _TILE = 512  # pixels
 _GDAL_CACHE = 128 * 2**20  # bytes
 _BATCH = 256 * 2**20  # bytes that the driver fetches at once for workers that cannot write
@@ -45,11 +43,10 @@ def write_zarr(surface: xr.Dataset, folder: Path, destination: Path) -> None:
 def _write_chunks(surface: xr.Dataset, folder: Path) -> None:
     # With empty chunks written too, a chunk that is absent is one that was lost.
     tasks = surface.to_zarr(folder, compute=False, consolidated=False, write_empty_chunks=True, zarr_format=3)
-    # On a cluster the scheduler is a method of the client.
-    client = getattr(get_scheduler(), "__self__", None)
+    client = computing_client()
     if client is None:
         # Dask's shared pool would go on writing after a failure, into a folder that has just been cleared away.
-        with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+        with ThreadPoolExecutor(dask.config.get("num_workers", None) or usable_cores()) as pool:
             tasks.compute(pool=pool)
     elif _workers_see(client, folder):
         tasks.compute()

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sdalgcp_dask.execution.cube_graphs import Fold, fold_windows
-from sdalgcp_dask.execution.graphs import Window
+from sdalgcp_dask.execution.graphs import Fold, Window, fold_windows
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.raster_files import RasterFile
 from sdalgcp_dask.inputs.raster_series import Series

@@ -10,8 +10,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from sdalgcp_dask.errors import InputError, StoreError, without_credentials
-from sdalgcp_dask.store.folders import Folder
-from sdalgcp_dask.store.storage import Files, is_url
+from sdalgcp_dask.store.storage import Files, Folder, is_url
 
 
 def files_at(source: object, options: Mapping[str, Any] | None = None) -> Files:

@@ -8,12 +8,11 @@ from sdalgcp_dask.inference.propagation import State
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.store import Store
 
-_LEAST_GAP = 0.5  # seconds between checkpoints
-_TIME_SHARE = 0.03  # of the run, at most, goes to writing them
+_QUICK_WRITE = 0.015  # seconds. A slower one widens the gap, so that writing takes 3% of a run at most.
 
 
 def resumable_likelihood(store: Store, problem: Problem, key: str, log: Callable[[str], None]) -> Likelihood:
-    due = time.monotonic() + _LEAST_GAP
+    due = time.monotonic() + store.checkpoint_gap
     if not store.keeps_writes:
         return Likelihood(problem)
 
@@ -21,13 +20,11 @@ def resumable_likelihood(store: Store, problem: Problem, key: str, log: Callable
         nonlocal due
         if (started := time.monotonic()) < due or state.smoothed is None:
             return
-        arrays = state.arrays()
-        store.write_checkpoint(key, Record(arrays, {"journal": [each.to_json() for each in journal]}))
-        due = time.monotonic() + max(_LEAST_GAP, (time.monotonic() - started) / _TIME_SHARE)
+        store.write_checkpoint(key, Record(state.arrays(), {"journal": [each.to_json() for each in journal]}))
+        due = time.monotonic() + store.checkpoint_gap * max(1, (time.monotonic() - started) / _QUICK_WRITE)
 
     if (saved := store.read_checkpoint(key)) is None:
         return Likelihood(problem, record=record)
     journal = [Evaluation.from_json(each) for each in saved.attrs["journal"]]
     log(f"optimiser: resuming after {len(journal)} evaluations")
-    state = State.from_arrays(saved.arrays)
-    return Likelihood(problem, state, journal, record)
+    return Likelihood(problem, State.from_arrays(saved.arrays), journal, record)

@@ -12,6 +12,7 @@ from contextlib import suppress
 
 import xarray as xr
 
+from sdalgcp_dask.internals import cf_encoded
 from sdalgcp_dask.store import records
 from sdalgcp_dask.store.records import METADATA, DamageError
 from sdalgcp_dask.store.store import Store
@@ -31,7 +32,7 @@ def write_dataset(store: Store, path: str, dataset: xr.Dataset, chunked: str) ->
 
 def _encode(store: Store, path: str, dataset: xr.Dataset, chunked: str) -> Iterator[dict[str, bytes]]:
     """The files of one variable at a time, and then the group's metadata."""
-    variables, attrs = xr.conventions.cf_encoder(*xr.conventions.encode_dataset_coordinates(dataset))
+    variables, attrs = cf_encoded(dataset)
     rows = _chunk_rows(dataset, chunked)
     sums: dict[str, int] = {}
     index = {}

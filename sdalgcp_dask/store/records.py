@@ -52,7 +52,7 @@ def group_attributes(metadata: bytes) -> dict[str, Any]:
         raise DamageError(f"{METADATA} cannot be read") from None
 
 
-def encode(record: Record, separator: str = ".") -> dict[str, bytes]:
+def encode(record: Record, separator: str = ".", chunk_bytes: int = _CHUNK_BYTES) -> dict[str, bytes]:
     """The record's files by relative path. The group's metadata comes last, and must be written last."""
     files: dict[str, bytes] = {}
     entries = {}
@@ -65,7 +65,7 @@ def encode(record: Record, separator: str = ".") -> dict[str, bytes]:
         for dim, size in zip(dims, array.shape, strict=True):
             if sizes.setdefault(dim, size) != size:
                 raise ValueError(f"Dimension {dim!r} has lengths {sizes[dim]} and {size}.")
-        own = encode_array(array, dims, separator)
+        own = encode_array(array, dims, separator, chunk_bytes=chunk_bytes)
         files.update({f"{name}/{key}": content for key, content in own.items()})
         entries[name] = {
             "dtype": array.dtype.newbyteorder("<").str if array.dtype.kind in "biufU" else "|O",
@@ -120,18 +120,13 @@ def _fetch_checked(fetch: Fetch, entries: dict[str, Any], paths: list[tuple[str,
     return contents
 
 
-def _chunk_rows(shape: Sequence[int], itemsize: int) -> int:
-    """Chunks divide the first axis evenly, so that the last one needs little padding."""
-    count = max(1, math.ceil(math.prod(shape) * itemsize / _CHUNK_BYTES))
-    return max(1, math.ceil(shape[0] / count))
-
-
 def encode_array(
     array: np.ndarray,
     dims: tuple[str, ...],
     separator: str,
     rows: int | None = None,
     attrs: Mapping[str, Any] | None = None,
+    chunk_bytes: int = _CHUNK_BYTES,
 ) -> dict[str, bytes]:
     """An array's metadata, and its chunks of so many ``rows``."""
     from numcodecs import Blosc, VLenUTF8
@@ -146,7 +141,8 @@ def encode_array(
     else:
         raise TypeError(f"An array of {array.dtype} cannot be stored.")
     stacked = np.atleast_1d(array)
-    rows = rows or _chunk_rows(stacked.shape, array.itemsize)
+    # Chunks divide the first axis evenly, so that the last one needs little padding.
+    rows = rows or max(1, math.ceil(len(stacked) / max(1, math.ceil(stacked.nbytes / chunk_bytes))))
     chunk_shape = [rows, *(max(1, size) for size in stacked.shape[1:])][: array.ndim]
     files = {METADATA: _array_metadata(array, dims, chunk_shape, separator, attrs or {})}
     compressor = Blosc("lz4", clevel=5, shuffle=Blosc.NOSHUFFLE if is_text else Blosc.SHUFFLE)
@@ -225,3 +221,19 @@ def _from_json(value: Any) -> Any:
             return float(value["$float"])
         return {key: _from_json(item) for key, item in value.items()}
     return [_from_json(item) for item in value] if isinstance(value, list) else value
+
+
+def storable(labels: Any) -> tuple[np.ndarray, str]:
+    """Ids or times as numbers or text, and the type that they stand for."""
+    import pandas as pd
+
+    index = pd.Index(labels).infer_objects()
+    if isinstance(index, pd.DatetimeIndex) and index.tz is None:
+        return index.to_numpy("datetime64[s]").astype(np.int64), "datetime64[s]"
+    if index.dtype.kind in "iuf":
+        return index.to_numpy(float if index.dtype.kind == "f" else np.int64), "number"
+    return np.array([str(label) for label in index.to_numpy(object)], dtype=object), "text"
+
+
+def as_labels(stored: np.ndarray, kind: str) -> np.ndarray:
+    return stored.astype(kind) if kind.startswith("datetime") else stored

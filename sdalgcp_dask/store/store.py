@@ -20,10 +20,9 @@ from sdalgcp_dask.errors import InputError, StoreError, StoreOutageError
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.store import records
 from sdalgcp_dask.store.addresses import check_options, files_at
-from sdalgcp_dask.store.folders import Folder
 from sdalgcp_dask.store.keys import library_versions
 from sdalgcp_dask.store.records import METADATA, DamageError, Record
-from sdalgcp_dask.store.storage import Files
+from sdalgcp_dask.store.storage import Files, Folder
 from sdalgcp_dask.store.zarr_groups import ROOT_ATTRIBUTES, Groups
 
 ASIDE = "~"  # joins a fit's name to the reason why another is kept beside it. No name that a user gives has one.
@@ -33,10 +32,13 @@ UNCONVERGED = f"{ASIDE}unconverged"
 class Store(Groups):
     """Small and picklable, so that tasks can carry it. With ``scratch``, new tiles go there instead."""
 
-    def __init__(self, files: Files, temporary: bool = False, scratch: "Store | None" = None) -> None:
+    def __init__(
+        self, files: Files, temporary: bool = False, scratch: "Store | None" = None, checkpoint_gap: float = 0.5
+    ) -> None:
         super().__init__(files)
         self.temporary = temporary
         self.scratch = scratch
+        self.checkpoint_gap = checkpoint_gap  # the fewest seconds between checkpoints
         self._parents: set[str] = set()  # groups known to exist, which nothing removes
 
     @classmethod
@@ -67,7 +69,7 @@ class Store(Groups):
         self.scratch = scratch or Store.open(None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Store, (self.files, self.temporary, self.scratch)
+        return Store, (self.files, self.temporary, self.scratch, self.checkpoint_gap)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Store":
         return self

@@ -1,12 +1,13 @@
 """A store behind Zarr's Store interface: fsspec, obstore, Icechunk, memory, a zip, or any other."""
 
+import asyncio
 import errno
 import os
 import re
 import zipfile
 import zlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,14 +15,13 @@ import cloudpickle
 import tenacity
 import zarr
 from zarr.abc.store import Store as ZarrStore
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.common import concurrent_map
-from zarr.core.sync import sync
+from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, WrapperStore, ZipStore
 
 from sdalgcp_dask.errors import StoreError, StoreOutageError, without_credentials
-from sdalgcp_dask.store.folders import Folder
+from sdalgcp_dask.internals import create_file, inside_wrapper, on_zarr_loop, open_zarr_store
 from sdalgcp_dask.store.records import METADATA
+from sdalgcp_dask.store.storage import Folder
 
 # By name, since each storage library is optional.
 _DENIALS = ("PermissionDeniedError", "UnauthenticatedError", "NoCredentialsError", "PartialCredentialsError")
@@ -63,27 +63,27 @@ class ZarrFiles:
         return partial(_reopened, self._source, _public(self._options))
 
     @cached_property
-    def _store(self) -> ZarrStore:
+    def _zarr(self) -> ZarrStore:
         async def connect() -> ZarrStore:
             store = self._source
             if isinstance(store, str):
                 is_web = store.startswith(("http://", "https://"))
                 store = FsspecStore.from_url(store, self._options, read_only=is_web)
-            await store._ensure_open()
+            await open_zarr_store(store)
             return store
 
         return self._wait(connect())
 
     @property
     def read_only(self) -> bool:
-        store = self._store
+        store = self._zarr
         # Committing an Icechunk session makes it read-only, which its store does not notice.
         is_committed = getattr(getattr(store, "session", None), "read_only", False)
         return store.read_only or not store.supports_writes or is_committed
 
     @property
     def takes_index(self) -> bool:
-        return self._store.supports_consolidated_metadata
+        return self._zarr.supports_consolidated_metadata
 
     def why_unshared(self) -> str | None:
         if isinstance(self._source, MemoryStore):
@@ -97,24 +97,24 @@ class ZarrFiles:
         return None
 
     def create(self) -> None:
-        if folder := folder_behind(self._store):
+        if folder := folder_behind(self._zarr):
             Folder(folder).create()
 
     def get(self, paths: Sequence[str]) -> list[bytes]:
         prototype = default_buffer_prototype()
-        found = self._each(self._store.get, [(self._prefix + path, prototype) for path in paths])
+        found = self._each(self._zarr.get, [(self._prefix + path, prototype) for path in paths])
         for path, buffer in zip(paths, found, strict=True):
             if buffer is None:
                 raise FileNotFoundError(path)
         return [buffer.to_bytes() for buffer in found]
 
     def names(self, path: str) -> list[str]:
-        listed = self._listed(self._store.list_dir, (self._prefix + path).rstrip("/"))
+        listed = self._listed(self._zarr.list_dir, (self._prefix + path).rstrip("/"))
         return sorted({name.strip("/") for name in listed} - {""})
 
     def keys(self, path: str) -> list[str]:
         start = self._prefix + (f"{path}/" if path else "")
-        return [key.removeprefix(start) for key in self._listed(self._store.list_prefix, start) if key[-1] != "/"]
+        return [key.removeprefix(start) for key in self._listed(self._zarr.list_prefix, start) if key[-1] != "/"]
 
     def size(self, path: str) -> int:
         async def size_of(key: str) -> int:
@@ -122,7 +122,7 @@ class ZarrFiles:
                 return await store.getsize(key)
             return 0
 
-        store = self._store
+        store = self._zarr
         return sum(self._each(size_of, [(self._prefix + f"{path}/{key}".lstrip("/"),) for key in self.keys(path)]))
 
     def put(self, path: str, content: bytes) -> None:
@@ -137,11 +137,11 @@ class ZarrFiles:
     def put_new(self, path: str, content: bytes) -> bool:
         # The reply proves nothing. S3 refuses a write (412) that its own first attempt has made,
         # and 409 means "try again", which some libraries report as "exists". So the file is read back.
-        store = self._store
+        store = self._zarr
         with suppress(FileExistsError):
             if isinstance(store, FsspecStore):
                 # Zarr would look and then write, which two runs can both do.
-                write = partial(store.fs._pipe_file, f"{store.path}/{path}", content, mode="create")
+                write: Callable[[], Awaitable[None]] = partial(create_file, store.fs, f"{store.path}/{path}", content)
             else:
                 write = partial(store.set_if_not_exists, path, _buffer(content))
             self._wait(self._in_its_folder(path, write))
@@ -162,7 +162,7 @@ class ZarrFiles:
                 self.put(f"{path}/{METADATA}", files[METADATA])
 
     def delete(self, path: str) -> None:
-        self._wait(self._store.delete(path))
+        self._wait(self._zarr.delete(path))
 
     def remove(self, path: str) -> None:
         async def delete() -> None:
@@ -174,23 +174,24 @@ class ZarrFiles:
                     if not isinstance(error, FileNotFoundError) and error.errno != errno.ENOTEMPTY:
                         raise
 
-        store = self._store
+        store = self._zarr
         self._forget_listings()
         self._wait(delete())
 
     def _put_all(self, files: Mapping[str, bytes]) -> None:
-        writes = [(path, partial(self._store.set, path, _buffer(content))) for path, content in files.items()]
+        writes = [(path, partial(self._zarr.set, path, _buffer(content))) for path, content in files.items()]
         # A mkdir says that a folder exists if a rival makes it and another removes it.
         self._each(self._in_its_folder, [(*write, FileExistsError) for write in writes])
 
     async def _in_its_folder(self, path: str, write: Callable[[], Awaitable[Any]], *races: type[OSError]) -> None:
         """Where the store has folders, a file's may be yet to make, or a rival may just have removed it."""
-        store = self._store
+        store = self._zarr
         for _ in range(_ATTEMPTS):
             with suppress(FileNotFoundError, *races):
                 return await write()
             if isinstance(store, FsspecStore) and hasattr(store.fs, "sync_fs"):
-                await store.fs._makedirs(f"{store.path}/{path}".rpartition("/")[0], exist_ok=True)
+                folder = f"{store.path}/{path}".rpartition("/")[0]
+                await asyncio.to_thread(store.fs.sync_fs.makedirs, folder, exist_ok=True)
         await write()
 
     def _listed(self, listing: Callable[[str], AsyncIterator[str]], prefix: str) -> list[str]:
@@ -204,20 +205,24 @@ class ZarrFiles:
 
     def _forget_listings(self) -> None:
         """fsspec remembers listings, which would hide what other processes have written."""
-        if isinstance(self._store, FsspecStore):
-            self._store.fs.invalidate_cache()
+        if isinstance(self._zarr, FsspecStore):
+            self._zarr.fs.invalidate_cache()
 
     def _each(self, function: Callable[..., Awaitable[Any]], arguments: list[Any]) -> list[Any]:
-        return self._wait(concurrent_map(arguments, function, zarr.config.get("async.concurrency")))
+        places = asyncio.Semaphore(zarr.config.get("async.concurrency") or len(arguments))
+
+        async def one(given: Any) -> Any:
+            async with places:
+                return await function(*given)
+
+        async def every() -> list[Any]:
+            return await asyncio.gather(*map(one, arguments))
+
+        return self._wait(every())
 
     def _wait(self, work: Any) -> Any:
-        with self._plain_errors():
-            return sync(work)
-
-    @contextmanager
-    def _plain_errors(self) -> Iterator[None]:
         try:
-            yield
+            return on_zarr_loop(work)
         except (FileNotFoundError, FileExistsError, MemoryError):
             raise
         except ImportError as error:
@@ -243,7 +248,7 @@ class ZarrFiles:
 def folder_behind(store: ZarrStore) -> str | None:
     """Where a store lies, if that is on a disk."""
     if isinstance(store, WrapperStore):
-        return folder_behind(store._store)
+        return folder_behind(inside_wrapper(store))
     if isinstance(store, FsspecStore):
         return _local_path(store.fs, store.path)
     if isinstance(store, ObjectStore) and type(store.store).__name__ == "LocalStore" and store.store.prefix:

@@ -12,9 +12,8 @@ from typing import Any
 from sdalgcp_dask import __version__
 from sdalgcp_dask.errors import StoreError, StoreOutageError
 from sdalgcp_dask.store import records
-from sdalgcp_dask.store.folders import Folder
 from sdalgcp_dask.store.records import METADATA, DamageError
-from sdalgcp_dask.store.storage import PARTIAL, Files
+from sdalgcp_dask.store.storage import PARTIAL, Files, Folder
 
 FORMAT = 2
 OWN_PATH = "sdalgcp_group"  # the attribute by which a group of results is told from a user's group, or copy

@@ -9,18 +9,21 @@ import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from studies import FORMULA, QUICK, WITH_Z, lattice, monitors, panel, raster_study
+from studies import FORMULA, QUICK, WITH_Z, always_saving, lattice, monitors, panel, raster_study
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.api import side_by_side, stored_arrays
 from sdalgcp_dask.api.value_names import file_labels, fit_name
 from sdalgcp_dask.cli import main
 from sdalgcp_dask.errors import ClusterError
-from sdalgcp_dask.execution.attempts import attempts_on_cluster, attempts_on_threads
-from sdalgcp_dask.execution.executors import Call, on_threads
-from sdalgcp_dask.execution.interrupts import stop_if_abandoned
+from sdalgcp_dask.execution.executors import (
+    Call,
+    attempts_on_cluster,
+    attempts_on_threads,
+    on_threads,
+    stop_if_abandoned,
+)
 from sdalgcp_dask.inputs import joining, tables
-from sdalgcp_dask.store import checkpoints
 from sdalgcp_dask.store.store import check_name
 
 CANCERS = ["Lip/oral cavity", "Lung", "lung"]
@@ -201,11 +204,9 @@ def test_fits_with_tasks_of_their_own_take_turns_on_threads_if_memory_is_short(m
     assert list(each(formula=WITH_Z, rasters={"z": raster_study(5)[1]}, spatial=False)) == CANCERS
 
 
-def test_values_with_the_same_counts_share_a_checkpoint_safely(alone, tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_LEAST_GAP", 0)
-    monkeypatch.setattr(checkpoints, "_TIME_SHARE", 1e9)
+def test_values_with_the_same_counts_share_a_checkpoint_safely(alone, tmp_path):
     table = pd.concat(TABLE[25:50].assign(cancer=number) for number in range(4))
-    fits = each(table, store=tmp_path / "s.zarr", control=replace(QUICK, threads=3))
+    fits = each(table, store=always_saving(tmp_path / "s.zarr"), control=replace(QUICK, threads=3))
     assert not fits.failed
     for fit in fits.values():
         pd.testing.assert_frame_equal(fit.params, alone["Lung"].params, check_exact=True)

@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from dataclasses import replace
+from functools import partial
 from http.client import HTTPConnection
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -22,22 +23,16 @@ import sdalgcp_dask as sda
 from sdalgcp_dask import machine
 from sdalgcp_dask.cli import main
 from sdalgcp_dask.execution import cluster as clusters
-from sdalgcp_dask.execution import slurm_jobs, watch
 from sdalgcp_dask.execution.closed_http import LOOPBACK, PRIVATE_HTTP
-from sdalgcp_dask.execution.cluster import connect
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings
+from sdalgcp_dask.execution.slurm import SlurmJobs
 from sdalgcp_dask.model import capacity
 from sdalgcp_dask.model.fit_job import open_runner
 from sdalgcp_dask.stages.sizes import Demand
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Slurm and control groups are Linux's")
 EXAMPLES = Path(__file__).parents[2] / "cluster"
-
-
-@pytest.fixture(autouse=True)
-def impatient(monkeypatch):
-    monkeypatch.setattr(slurm_jobs, "_SECONDS_BETWEEN_POLLS", 0.1)
-    monkeypatch.setattr(watch, "_SECONDS_BETWEEN_LOOKS", 0.1)
+connect = partial(clusters.connect, poll_seconds=0.1)
 
 
 @pytest.fixture
@@ -143,8 +138,7 @@ def test_each_slurm_setting_is_one_word_of_the_script(settings, install, tmp_pat
     assert all(["#SBATCH", flag, text] in lines for flag in ("-p", "-A", "-t"))
 
 
-def test_the_wait_for_a_scheduler_lasts_as_long_as_the_timeout(monkeypatch):
-    monkeypatch.setattr(clusters, "_SECONDS_TO_CONNECT", 1)
+def test_the_wait_for_a_scheduler_lasts_as_long_as_the_timeout():
     with socket.create_server((LOOPBACK, 0)) as free:
         port = free.getsockname()[1]
     settings = ClusterSettings(kind="address", address=f"tcp://{LOOPBACK}:{port}", timeout=60)
@@ -153,7 +147,7 @@ def test_the_wait_for_a_scheduler_lasts_as_long_as_the_timeout(monkeypatch):
     late = threading.Timer(2.5, lambda: started.append(LocalCluster(n_workers=1, processes=False, **private)))
     late.start()
     try:
-        with connect(settings, print) as client:
+        with connect(settings, print, attempt_seconds=1) as client:
             assert client.submit(abs, -1).result() == 1
     finally:
         late.join()
@@ -201,27 +195,25 @@ def test_jobs_that_stay_in_the_queue_are_cancelled_at_the_timeout(settings, queu
     assert not os.listdir(queue)
 
 
-def test_a_silent_job_is_replaced_but_not_one_that_squeue_cannot_report(queue, install, tmp_path, monkeypatch):
-    monkeypatch.setattr(slurm_jobs, "_SECONDS_BETWEEN_POLLS", 0)
+def test_a_silent_job_is_replaced_but_not_one_that_squeue_cannot_report(queue, install, tmp_path):
     install("squeue", "exit 1")
-    jobs = slurm_jobs.SlurmJobs(1, lambda name: f"#SBATCH -e /dev/null\nsleep 60 # {name}", tmp_path.joinpath, print)
+    jobs = SlurmJobs(1, lambda name: f"#SBATCH -e /dev/null\nsleep 60 # {name}", tmp_path.joinpath, print, 0)
     jobs.submit()
     (first,) = queue.iterdir()
     jobs.maintain([first.read_text().split()[-1] + "-0"])
     jobs.maintain([])
     assert list(queue.iterdir()) == [first]
-    monkeypatch.setattr(slurm_jobs, "_SECONDS_TO_RESTART", 0)
+    jobs.restart_seconds = 0
     jobs.maintain([])
     (second,) = queue.iterdir()
     assert second != first
 
 
-def test_an_outage_of_sbatch_that_has_passed_does_not_end_the_run(tmp_path, install, monkeypatch):
-    monkeypatch.setattr(slurm_jobs, "_SECONDS_BETWEEN_POLLS", 0)
+def test_an_outage_of_sbatch_that_has_passed_does_not_end_the_run(tmp_path, install):
     names = []
     install("squeue", "true")
     install("sbatch", "echo Submitted batch job $$")
-    jobs = slurm_jobs.SlurmJobs(2, lambda name: names.append(name) or "", tmp_path.joinpath, print)
+    jobs = SlurmJobs(2, lambda name: names.append(name) or "", tmp_path.joinpath, print, 0)
     jobs.submit()
     jobs.maintain(names)
     install("sbatch", "echo 'Unable to contact the controller' >&2; exit 1")

@@ -14,7 +14,20 @@ from browsing import embedded
 from scipy.spatial.distance import cdist
 from scipy.stats import kstest
 from stores.released_calls import unpack
-from studies import CRS, FORMULA, ORIGIN, PUBLISHED, QUICK, SIDE, WITH_Z, lattice, panel, quick_fit, raster_study
+from studies import (
+    CRS,
+    FORMULA,
+    ORIGIN,
+    PUBLISHED,
+    QUICK,
+    SIDE,
+    WITH_Z,
+    always_saving,
+    lattice,
+    panel,
+    quick_fit,
+    raster_study,
+)
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.api.atlases import protected_fits
@@ -338,10 +351,9 @@ def test_the_second_fit_is_stored_and_spared_until_its_fit_is_replaced(tmp_path,
     assert not [path for path in (store / "stages/protected").iterdir() if path.is_dir()]
 
 
-def test_a_store_that_cannot_be_written_gives_the_same_page(tmp_path, refits, monkeypatch):
-    monkeypatch.setattr("sdalgcp_dask.store.checkpoints._LEAST_GAP", 0)
+def test_a_store_that_cannot_be_written_gives_the_same_page(tmp_path, refits):
     fit = quick_fit(REGIONS, store=tmp_path / "s.zarr", **PUBLISHED)
-    opened = sda.open_fit(shutil.make_archive(str(tmp_path / "s"), "zip", tmp_path / "s.zarr"))
+    opened = sda.open_fit(always_saving(shutil.make_archive(str(tmp_path / "s"), "zip", tmp_path / "s.zarr")))
     assert atlas_of(opened, tmp_path) == atlas_of(opened, tmp_path) == atlas_of(fit, tmp_path)
     assert len(refits) == 2
 

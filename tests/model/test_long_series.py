@@ -4,7 +4,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-from studies import SIDE, assert_same, quick_fit, raster, smooth_noise, squares
+from studies import SIDE, always_saving, assert_same, quick_fit, raster, smooth_noise, squares
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.covariance import chain
@@ -88,8 +88,6 @@ def test_counts_with_no_field_put_its_variance_at_zero():
 def test_threads_row_order_and_a_stopped_run_change_no_digit(tmp_path, monkeypatch):
     monkeypatch.setattr(chain, "MOST_WORK", 0)
     monkeypatch.setattr("sdalgcp_dask.inference.calibration._MOST_BATCHES", 2)
-    monkeypatch.setattr("sdalgcp_dask.store.checkpoints._LEAST_GAP", 0)
-    monkeypatch.setattr("sdalgcp_dask.store.checkpoints._TIME_SHARE", np.inf)
     whole = over_time(epidemics(), sda.Control(engine="sparse", points_per_region=9, threads=1))
     evaluate = Likelihood._evaluate
     stopped = []
@@ -104,7 +102,7 @@ def test_threads_row_order_and_a_stopped_run_change_no_digit(tmp_path, monkeypat
     shuffled = epidemics().sample(frac=1, random_state=0)
     control = sda.Control(engine="sparse", points_per_region=9, threads=3)
     with pytest.raises(KeyboardInterrupt):
-        over_time(shuffled, control, store=tmp_path / "study.zarr")
+        over_time(shuffled, control, store=always_saving(tmp_path / "study.zarr"))
     resumed = over_time(shuffled, control, store=tmp_path / "study.zarr")
     pd.testing.assert_frame_equal(resumed.params, whole.params, check_exact=True)
     assert resumed.loglik == whole.loglik

@@ -8,7 +8,7 @@ import xarray as xr
 from distributed import Client
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.store.pruning import prune_store
+from sdalgcp_dask.store.claims import prune_store
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

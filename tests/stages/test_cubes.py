@@ -14,7 +14,7 @@ from sdalgcp_dask.inputs import raster_files
 from sdalgcp_dask.results.changed_layers import changed_term
 from sdalgcp_dask.results.new_layers import term_at_times
 from sdalgcp_dask.stages import cube_review, cube_slabs, layer_values
-from sdalgcp_dask.store.pruning import prune_store
+from sdalgcp_dask.store.claims import prune_store
 from sdalgcp_dask.store.store import Store
 
 STUDY = monthly()

@@ -29,10 +29,11 @@ HOLES = np.random.default_rng(1).random(GRID.shape) < 0.1
 HOLED = np.where(HOLES, np.nan, WHOLE)
 
 
-def read(source, client=None, store=None):
+def read(source, client=None, store=None, cells_per_thread=None):
     """The cells as they are stored, and the key."""
     regions = read_regions(REGIONS, None, Notes())
     runner = Runner(Store.open(store), sda.Control(), client)
+    runner.cells_per_thread = cells_per_thread or runner.cells_per_thread
     opened = open_raster("z", source, regions.frame, Notes())
     runs = touched_runs(opened, shapely.bounds(regions.geometry))
     key = layer_key(runner, opened, runs)
@@ -219,11 +220,10 @@ def test_a_dask_raster_has_the_key_of_its_cells_and_each_chunk_is_made_once_a_pa
     assert len(MADE) == 3 * 6  # Stored tiles are not copied again.
 
 
-def test_a_large_dask_raster_is_taken_a_few_rows_of_chunks_at_a_time(monkeypatch):
+def test_a_large_dask_raster_is_taken_a_few_rows_of_chunks_at_a_time():
     z, lazy = lazy_raster()
-    monkeypatch.setattr("sdalgcp_dask.execution.graphs._CELLS_PER_THREAD", 1)
     MADE.clear()
-    values, key = read(lazy)
+    values, key = read(lazy, cells_per_thread=1)
     np.testing.assert_array_equal(values, z)
     assert key == read(z)[1]
     assert len(MADE) == 2 * (6 + 3)  # Both batches need the second row of chunks.

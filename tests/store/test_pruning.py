@@ -15,8 +15,7 @@ from studies import WITH_Z, assert_same, lattice, quick_fit, raster_study
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.store.claims import PRUNE, held_claims
-from sdalgcp_dask.store.pruning import prune_store
+from sdalgcp_dask.store.claims import PRUNE, held_claims, prune_store
 from sdalgcp_dask.store.store import Store
 
 OLD = lattice()
@@ -24,7 +23,7 @@ REGIONS, Z = raster_study()
 
 KILLED_PRUNE = """
 import os, signal, sys
-from sdalgcp_dask.store.pruning import prune_store
+from sdalgcp_dask.store.claims import prune_store
 from sdalgcp_dask.store.store import Store
 
 unlink = os.unlink

@@ -2,7 +2,6 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from zarr.core.buffer.cpu import Buffer
+from zarr.buffer.cpu import Buffer
 
 from sdalgcp_dask.store import cache, records
 
@@ -37,8 +36,7 @@ def fetcher(files):
 @quick
 @given(RECORDS, st.sampled_from([16, 2**20]))
 def test_a_record_comes_back_whole_and_zarr_reads_the_same(record, chunk_bytes):
-    with patch.object(records, "_CHUNK_BYTES", chunk_bytes):
-        files = records.encode(record)
+    files = records.encode(record, chunk_bytes=chunk_bytes)
     found = records.decode(fetcher(files))
     group = zarr.open_group({name: Buffer.from_bytes(content) for name, content in files.items()}, mode="r")
     assert repr(found.attrs) == repr(record.attrs)

@@ -15,6 +15,7 @@ from studies import lattice, quick_fit
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
+from sdalgcp_dask.store.addresses import files_at
 from sdalgcp_dask.store.cache import clear_cache
 
 s3fs = pytest.importorskip("s3fs")
@@ -120,13 +121,13 @@ def test_a_fit_survives_a_conflict_and_a_lost_reply_and_holds_no_secret(s3, capl
     assert np.isfinite(sda.open_fit(**s3.place).aggregate(sda.partition(REGIONS, ncols=2))["fitted"]).all()
 
 
-def test_a_pickled_fit_holds_no_secret_and_finds_credentials_again(s3, monkeypatch):
+def test_a_pickled_fit_holds_no_secret_and_finds_credentials_again(s3):
     fit = quick_fit(REGIONS, spatial=False, **s3.place)
     pickled = pickle.dumps(fit)
     assert SECRET.encode() not in pickled
     assert pickle.loads(pickled)._data.runner.store.files._options == s3.place["storage_options"]
-    # As in another process, which has only its environment.
-    monkeypatch.setattr("sdalgcp_dask.store.zarr_files._GIVEN_OPTIONS", {})
+    # Other options displace those credentials, which leaves only the environment, as in another process.
+    files_at(s3.place["store"], {"secret": "another's"})
     clear_cache()
     xr.testing.assert_identical(pickle.loads(pickled).predict(), fit.predict())
 

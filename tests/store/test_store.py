@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import xarray as xr
-from studies import WITH_Z, assert_same, lattice, quick_fit, raster_study
+from studies import WITH_Z, always_saving, assert_same, lattice, quick_fit, raster_study
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.inference.likelihood import Likelihood
+from sdalgcp_dask.store.store import Store
 
 REGIONS = lattice()
 
@@ -87,24 +87,28 @@ def test_a_damaged_chunk_is_reported_or_recomputed(store, chunk, damage):
 def test_a_stopped_optimiser_resumes_and_the_old_fit_stays_until_then(store, monkeypatch):
     regions, z = raster_study()
     old = quick_fit(REGIONS, store=store)
-    whole = quick_fit(regions, WITH_Z, rasters={"z": z})
-    evaluate = Likelihood._evaluate
-    calls = []
+    write = Store.write_checkpoint
+    writes = []
+    stop = None
 
-    def counted(self, *arguments):
-        calls.append(arguments)
-        if len(calls) == 15:
+    def counted(*arguments):
+        writes.append(arguments)
+        if len(writes) == stop:
             raise KeyboardInterrupt
-        return evaluate(self, *arguments)
+        write(*arguments)
 
-    monkeypatch.setattr(Likelihood, "_evaluate", counted)
-    monkeypatch.setattr("sdalgcp_dask.store.checkpoints._LEAST_GAP", 0)
-    monkeypatch.setattr("sdalgcp_dask.store.checkpoints._TIME_SHARE", np.inf)
+    def refit(path):
+        return quick_fit(regions, WITH_Z, rasters={"z": z}, store=always_saving(path), overwrite=True)
+
+    monkeypatch.setattr(Store, "write_checkpoint", counted)
+    whole = refit(store.with_name("whole.zarr"))
+    needed = len(writes)
+    stop = needed + needed // 2
     with pytest.raises(KeyboardInterrupt):
-        quick_fit(regions, WITH_Z, rasters={"z": z}, store=store, overwrite=True)
+        refit(store)
     assert sda.open_fit(store).params.equals(old.params)
-    assert_same(whole, quick_fit(regions, WITH_Z, rasters={"z": z}, store=store, overwrite=True), 1e-10)
-    assert len(calls) == whole._data.facts["evaluations"] + 1
+    assert_same(whole, refit(store), 1e-10)
+    assert len(writes) == 2 * needed + 1, "only the evaluation that was not saved is made again"
 
 
 @pytest.mark.parametrize("options", [{}, {"priors": True}, {"nugget": True, "family": "negative_binomial"}])
@@ -114,11 +118,9 @@ def test_a_run_stopped_at_its_very_end_resumes_to_the_same_digits(store, monkeyp
 
     regions = lattice(5, seed=1)
     whole = quick_fit(regions, **options)
-    monkeypatch.setattr("sdalgcp_dask.store.checkpoints._LEAST_GAP", 0)
-    monkeypatch.setattr("sdalgcp_dask.store.checkpoints._TIME_SHARE", np.inf)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("sdalgcp_dask.model.fit_job.with_outcome", interrupt)
-        quick_fit(regions, store=store, **options)
+        quick_fit(regions, store=always_saving(store), **options)
     with caplog.at_level("INFO", "sdalgcp_dask"):
         resumed = quick_fit(regions, store=store, **options)
     assert "optimiser: resuming" in caplog.text

@@ -10,15 +10,15 @@ from stores.released_calls import CONFIRMED, REGIONS, calls, unpack
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
-from sdalgcp_dask.store import datasets
+from sdalgcp_dask.store.datasets import write_dataset
+from sdalgcp_dask.store.store import Store
 
 CALLS = {name: arguments for name, (_, arguments) in calls().items()}
 
 
 @pytest.mark.filterwarnings("error:Failed to open Zarr")
-def test_a_released_store_gains_results_that_plain_xarray_reads(tmp_path, monkeypatch):
+def test_a_released_store_gains_results_that_plain_xarray_reads(tmp_path):
     released = unpack("3f3db96", tmp_path)
-    monkeypatch.setattr(datasets, "_SMALL_READ", 100)
     sda.fit(**CALLS["no field"] | CONFIRMED, store=released, name="new")
     for name in CALLS:
         fit = sda.open_fit(released, name)
@@ -31,11 +31,19 @@ def test_a_released_store_gains_results_that_plain_xarray_reads(tmp_path, monkey
             assert {"units", "long_name"} <= variable.attrs.keys()
     dates = xr.open_zarr(released, group="results/dates")
     assert dates["time"].dt.year.to_numpy().tolist() == [2001, 2002, 2004]
-    assert dates["rate"].chunks == ((4, 4, 4, 4), (3,))
     dates.to_netcdf(tmp_path / "dates.nc")
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "dates.nc"), dates.load())
     suppressed = xr.open_zarr(released, group="results/suppressed")
     np.testing.assert_array_equal(suppressed["greatest_count"], REGIONS["cases"].clip(lower=4))
+
+
+def test_large_results_are_cut_into_chunks_that_line_up(tmp_path):
+    rate = np.arange(60_000.0).reshape(-1, 3)
+    written = xr.Dataset({"rate": (("region", "time"), rate), "area": ("region", rate[:, 0])})
+    write_dataset(Store.open(tmp_path / "s.zarr"), "results/large", written, "region")
+    read = xr.open_zarr(tmp_path / "s.zarr", group="results/large")
+    assert read.chunks == {"region": (5000,) * 4, "time": (3,)}
+    xr.testing.assert_equal(read, written)
 
 
 @pytest.mark.parametrize("crs", [REGIONS.crs, "EPSG:4326"], ids=["plane", "antimeridian"])
