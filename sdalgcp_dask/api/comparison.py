@@ -49,7 +49,7 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("compare takes a dict of fits, as in {'with a field': first, 'without': second}.")
     _require_same_data(fits)
-    seen = ~np.isnan(next(iter(fits.values()))._data.study.data.shared()["low"])
+    seen = ~np.isnan(next(iter(fits.values()))._data.study.data.low)
     scores = np.array([leave_one_out_scores(fit._data)[seen] for fit in fits.values()])
     best = scores.sum(axis=1).argmax()
     differences = scores - scores[best]
@@ -115,7 +115,5 @@ def _require_same_data(fits: Mapping[_Label, Fit]) -> None:
 
 def _strata_key(fit: Fit) -> str:
     """The order of the strata is all one to a likelihood, and a single stratum is the same as none."""
-    data = fit._data.study.data.shared()
-    if not fit._data.study.options.strata or data["stratum_low"].shape[2] == 1:
-        return ""
-    return fingerprint(np.sort(data["stratum_low"]), np.sort(data["stratum_high"]))
+    strata = fit._data.study.data.strata
+    return fingerprint(np.sort(strata.low), np.sort(strata.high))

@@ -139,7 +139,7 @@ class _Batch:
         prepared = prepare_job(runner, job, order.arguments)
         given = prepared.given
         study = prepared.study
-        forget((study.data.path, 0))
+        forget((study.stage.path, 0))
         is_large = plan.regions * plan.times > _SITES_OF_A_LARGE_FIT
         self._pending[position] = _Pending(
             replace(prepared, given=Record({}, given.attrs, given.dims)),
@@ -240,7 +240,7 @@ def _finish(pending: _Pending, runner: Runner) -> _Finished | Exception:
         raise
     except Exception as error:  # Whatever stops one fit is reported with it.
         return _without_frames(error)
-    for stage in (prepared.study.data, fitted.estimate.posterior):
+    for stage in (prepared.study.stage, fitted.estimate.stage):
         forget((stage.path, 0))
     return _Finished(name, notes.messages)
 

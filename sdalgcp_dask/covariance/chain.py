@@ -18,8 +18,8 @@ MOST_WORK = 1e10  # T n^3
 _MOST_VALUES = 3e7  # T n^2
 
 
-def is_affordable(regions: int, times: int, kappa_t: float) -> bool:
-    return kappa_t == 0.5 and times * regions**3 <= MOST_WORK and times * regions**2 <= _MOST_VALUES
+def is_affordable(regions: int, times: int, is_markov: bool) -> bool:
+    return is_markov and times * regions**3 <= MOST_WORK and times * regions**2 <= _MOST_VALUES
 
 
 def inverse_and_logdet(matrix: Floats) -> tuple[Floats, float]:

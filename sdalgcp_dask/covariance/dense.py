@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Parameters, Posterior, TimeAxis, products_in_time
+from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Conditioned, TimeAxis, products_in_time
 from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
-from sdalgcp_dask.covariance.parameters import PHI, REGIONAL, field_variance
+from sdalgcp_dask.covariance.parameters import PHI, REGIONAL, Parameters, field_variance
 from sdalgcp_dask.covariance.region_effects import effect_products, effect_traces
 from sdalgcp_dask.threads import cached_property
 
@@ -29,10 +29,10 @@ class DenseEngine:
     time: TimeAxis = ONE_TIME
     threads: int = 1
 
-    def prior(self, parameters: Parameters) -> "DensePrior":
+    def prior(self, parameters: Parameters) -> "DenseCovariance":
         triangles = self.pairs.correlations(parameters[PHI], self.kappa, self.threads)
         space, slope = (self._symmetric(field_variance(parameters) * triangle) for triangle in triangles)
-        return DensePrior(space, slope, *self.time.correlation(parameters), parameters.get(REGIONAL, 0.0))
+        return DenseCovariance(space, slope, *self.time.correlation(parameters), parameters.get(REGIONAL, 0.0))
 
     def _symmetric(self, triangle: Floats) -> Floats:
         matrix = np.empty((self.count, self.count))
@@ -47,7 +47,7 @@ def _kron_product(space: Floats, time: Floats, columns: Floats) -> Floats:
     return time @ (space @ columns.reshape(len(space), -1)).reshape(columns.shape)
 
 
-class DensePrior:
+class DenseCovariance:
     def __init__(
         self, space: Floats, space_slope: Floats, time: Floats, time_slopes: dict[str, Floats], regional: float = 0.0
     ) -> None:
@@ -74,8 +74,8 @@ class DensePrior:
         spectra = [np.linalg.eigh(matrix) for matrix in (self.space, self.time)]
         return [(vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T for values, vectors in spectra]
 
-    def condition(self, precision: Floats) -> "DensePosterior":
-        return DensePosterior(self, precision)
+    def condition(self, precision: Floats) -> "DenseConditioned":
+        return DenseConditioned(self, precision)
 
     def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
         products = {name: space @ alpha @ time for name, (space, time) in self.derivatives.items()}
@@ -89,17 +89,17 @@ class DensePrior:
         }
         return traces | effect_traces(self.regional, columns)
 
-    def in_space(self) -> "DensePrior":
-        return DensePrior(self.space, self.derivatives[PHI][0], *ONE_TIME.correlation({}))
+    def in_space(self) -> "DenseCovariance":
+        return DenseCovariance(self.space, self.derivatives[PHI][0], *ONE_TIME.correlation({}))
 
     def colour(self, normals: Floats) -> Floats:
         return _kron_product(self._roots[0], self._roots[1], normals)
 
 
-class DensePosterior(Posterior):
-    prior: DensePrior
+class DenseConditioned(Conditioned):
+    prior: DenseCovariance
 
-    def __init__(self, prior: DensePrior, precision: Floats) -> None:
+    def __init__(self, prior: DenseCovariance, precision: Floats) -> None:
         super().__init__(prior, precision)
         self._shape = precision.shape
         self._root = root = np.sqrt(precision).ravel()

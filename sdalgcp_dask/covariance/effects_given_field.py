@@ -7,11 +7,11 @@ level, the generalised least-squares mean of its series. There it is a nugget on
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.engine import Prior
+from sdalgcp_dask.covariance.engine import Covariance
 
 
 class EffectsGivenField:
-    def __init__(self, prior: Prior) -> None:
+    def __init__(self, prior: Covariance) -> None:
         weights = np.linalg.solve(prior.time, np.ones(len(prior.time)))
         self._weights = weights / weights.sum()
         self._scale = np.sqrt(weights.sum())  # gives the levels the field's own variance

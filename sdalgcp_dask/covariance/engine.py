@@ -8,20 +8,25 @@ If the parameters include ``REGIONAL``, then ``K`` and the field include an effe
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.lanes import LANES
-from sdalgcp_dask.covariance.matern import matern
-from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, REGIONAL, SIGMA2, field_variance
+from sdalgcp_dask.covariance.parameters import (
+    COMPONENTS,
+    FIELD_VARIANCES,
+    REGIONAL,
+    SIGMA2,
+    Parameters,
+    field_variance,
+)
 from sdalgcp_dask.covariance.region_effects import FoldedSites, effect_products, effect_traces
 from sdalgcp_dask.threads import cached_property
 
-Parameters = Mapping[str, float]
 SITE_AXES = ((0, 1), (0, 1))
 _VALUES_AT_ONCE = 4_000_000
 
@@ -57,12 +62,12 @@ class Regression:
     products: Floats  # Z' P Z
 
 
-class Posterior(ABC):
+class Conditioned(ABC):
     """The methods that have a body suit an engine whose solves are cheap and whose variances are exact."""
 
     logdet: float  # of I + K W
 
-    def __init__(self, prior: "Prior", precision: Floats) -> None:
+    def __init__(self, prior: "Covariance", precision: Floats) -> None:
         self.prior = prior
         self.precision = precision
 
@@ -120,14 +125,14 @@ class Posterior(ABC):
         return float(1 + np.mean(self.precision * self.prior.variance))
 
 
-class Prior(Protocol):
+class Covariance(Protocol):
     variance: Floats  # (n, 1): the diagonal of K
     spatial_variance: Floats  # the same without the region effects
     variance_slope: Floats  # (n, 1): its derivative in log phi
     regional: float  # the variance of the region effects, or 0
     time: Floats  # (T, T): the correlation in time
 
-    def condition(self, precision: Floats) -> Posterior: ...
+    def condition(self, precision: Floats) -> Conditioned: ...
 
     def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
         """``dK alpha`` (n, T) for each parameter."""
@@ -138,12 +143,47 @@ class Prior(Protocol):
     def colour(self, normals: Floats) -> Floats:
         """Turn standard normals (n, T, k) into draws of the field, without the region effects."""
 
-    def in_space(self) -> "Prior":
+    def in_space(self) -> "Covariance":
         """The prior at one time, without the region effects."""
 
 
+@dataclass(frozen=True)
+class Corrections:
+    """What a solver that is not exact has measured of its own error, at one point."""
+
+    reference: Floats  # (n, T): the sites' precision there
+    correction: Floats  # (n, T): true cavity variances over the solver's
+    offset: Floats  # to add to its gradient, in units of the root of each parameter's information
+    errors: Floats  # what is left: in the rates' SDs, then in the log of each parameter
+
+    @classmethod
+    def none_at(cls, reference: Floats) -> "Corrections":
+        """These only hold the solver's approximation still."""
+        return cls(reference, np.ones(reference.shape), np.zeros(0), np.zeros(0))
+
+
+class Refiner(Protocol):
+    """The dearer work that a solver offers if its usual answers are not exact."""
+
+    def apply(self, prior: Any, corrections: Corrections, tau2: float) -> None: ...
+
+    def measure(
+        self, prior: Any, reference: Floats, names: tuple[str, ...], tau2: float, information: Floats, rough: bool
+    ) -> Corrections:
+        """For sites of this precision, and the parameters ``names``. ``rough`` corrections have no offset."""
+
+    def logdet(self, posterior: Any) -> tuple[float, float]:
+        """With its standard error."""
+
+
+def through_nugget(precision: Floats, tau2: float) -> Floats:
+    """The precision with which sites see the field."""
+    with np.errstate(divide="ignore"):
+        return 1 / (1 / precision + tau2)
+
+
 class Engine(Protocol):
-    def prior(self, parameters: Parameters) -> Prior: ...
+    def prior(self, parameters: Parameters) -> Covariance: ...
 
 
 @dataclass(frozen=True)
@@ -153,6 +193,7 @@ class TimeAxis:
     positions: Floats
     kappa: float = 0.5
     jitter: float = 1e-9
+    has_chain: bool = True  # whether the exact smoother knows all the components
 
     @cached_property
     def _gaps(self) -> tuple[Floats, Ints]:
@@ -165,14 +206,15 @@ class TimeAxis:
         if count == 1:
             return np.ones((1, 1)), {SIGMA2: np.ones((1, 1))}
         gaps, index = self._gaps
-        value, slope = (each[index].reshape(count, count) for each in matern(gaps, parameters[NU], self.kappa))
-        jitter = self.jitter * np.eye(count)
-        changing = parameters[SIGMA2] / field_variance(parameters)
-        slopes = {SIGMA2: changing * (value + jitter), NU: changing * slope}
-        if PERSISTENT not in parameters:
-            return slopes[SIGMA2], slopes
-        slopes[PERSISTENT] = parameters[PERSISTENT] / field_variance(parameters) * (1 + jitter)
-        return slopes[SIGMA2] + slopes[PERSISTENT], slopes
+        index = index.reshape(count, count)
+        slopes: dict[str, Floats] = {}
+        for component in COMPONENTS:
+            if component.in_time is not None and component.variance in parameters:
+                value, by_range = component.in_time(gaps, parameters, self.kappa)
+                share = parameters[component.variance] / field_variance(parameters)
+                slopes[component.variance] = share * (value[index] + self.jitter * np.eye(count))
+                slopes |= {name: share * slope[index] for name, slope in by_range.items()}
+        return np.sum([slopes[name] for name in FIELD_VARIANCES if name in slopes], axis=0), slopes
 
 
 ONE_TIME = TimeAxis(np.zeros(1))
@@ -188,14 +230,14 @@ class NoField:
         self.variance_slope: Floats = self.spatial_variance
         self.time: Floats = np.ones((1, 1))
 
-    def prior(self, parameters: Parameters) -> Prior:
+    def prior(self, parameters: Parameters) -> Covariance:
         return NoField(len(self.variance), parameters.get(REGIONAL, 0.0))
 
-    def in_space(self) -> Prior:
+    def in_space(self) -> Covariance:
         return NoField(len(self.variance))
 
-    def condition(self, precision: Floats) -> Posterior:
-        return _NoPosterior(self, precision)
+    def condition(self, precision: Floats) -> Conditioned:
+        return _NoConditioned(self, precision)
 
     def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
         return effect_products(self.regional, alpha)
@@ -207,8 +249,8 @@ class NoField:
         return np.zeros_like(normals)
 
 
-class _NoPosterior(Posterior):
-    def __init__(self, prior: Prior, precision: Floats) -> None:
+class _NoConditioned(Conditioned):
+    def __init__(self, prior: Covariance, precision: Floats) -> None:
         super().__init__(prior, precision)
         self._folded = FoldedSites(prior.regional, precision)
         self.logdet = self._folded.logdet

@@ -7,8 +7,8 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance import block_kernels, vecchia_kernels
-from sdalgcp_dask.covariance.parameters import PERSISTENT, PHI, SIGMA2
-from sdalgcp_dask.covariance.vecchia import VecchiaPrior
+from sdalgcp_dask.covariance.parameters import PHI, SIGMA2, field_variance
+from sdalgcp_dask.covariance.vecchia import VecchiaCovariance
 from sdalgcp_dask.threads import cached_property, thread_pool
 
 _WORTH_A_THREAD = 4e5  # about a millisecond, in the units of `_lanes`
@@ -21,7 +21,7 @@ class Inverse:
 
 
 class ScalarFactor:
-    def __init__(self, prior: VecchiaPrior, precision: Floats) -> None:
+    def __init__(self, prior: VecchiaCovariance, precision: Floats) -> None:
         self._prior = prior
         self._precision = precision
         pattern = prior.pattern
@@ -58,7 +58,7 @@ class ScalarFactor:
 class BlockFactor:
     """Each wave of regions is shared among the threads."""
 
-    def __init__(self, prior: VecchiaPrior, precision: Floats, withheld: Floats | None = None) -> None:
+    def __init__(self, prior: VecchiaCovariance, precision: Floats, withheld: Floats | None = None) -> None:
         """A region's precision over its times is diagonal, less the outer product of its row of ``withheld``."""
         self._prior = prior
         pattern = prior.pattern
@@ -80,7 +80,7 @@ class BlockFactor:
             for name, slope in prior.time_slopes.items()
             if name != SIGMA2
         }
-        gradient |= {SIGMA2: by_variance - gradient.get(PERSISTENT, 0.0), PHI: by_range}
+        gradient |= {SIGMA2: by_variance - field_variance(gradient), PHI: by_range}
         self.inverse = Inverse(np.maximum(((root @ variance) * root).sum(axis=2), 0), gradient)
         if withheld is not None:
             # Each region's posterior covariance over its times, times its row.

@@ -9,9 +9,9 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.chain import ChainSmoother, is_affordable
-from sdalgcp_dask.covariance.engine import Parameters, Posterior
-from sdalgcp_dask.covariance.parameters import PHI, REGIONAL, field_variance
-from sdalgcp_dask.covariance.sparse import SparseEngine, SparsePrior
+from sdalgcp_dask.covariance.engine import Conditioned
+from sdalgcp_dask.covariance.parameters import PHI, REGIONAL, Parameters, field_variance
+from sdalgcp_dask.covariance.sparse import SparseCovariance, SparseEngine
 from sdalgcp_dask.threads import cached_property
 
 FEWEST_TIMES = 500
@@ -19,28 +19,28 @@ _TIMES_PER_REGION = 6
 _STEP = 1e-5  # of the differences behind the traces
 
 
-def beats_the_modes(regions: int, times: int, kappa_t: float) -> bool:
-    return times >= max(FEWEST_TIMES, _TIMES_PER_REGION * regions) and is_affordable(regions, times, kappa_t)
+def beats_the_modes(regions: int, times: int, is_markov: bool) -> bool:
+    return times >= max(FEWEST_TIMES, _TIMES_PER_REGION * regions) and is_affordable(regions, times, is_markov)
 
 
 @dataclass(frozen=True)
 class MarkovEngine:
     space: SparseEngine
 
-    def prior(self, parameters: Parameters) -> "MarkovPrior":
+    def prior(self, parameters: Parameters) -> "MarkovCovariance":
         space = self.space
-        return MarkovPrior(space.pattern, space.regressions_at(parameters), space.time, parameters, space.threads)
+        return MarkovCovariance(space.pattern, space.regressions_at(parameters), space.time, parameters, space.threads)
 
 
-class MarkovPrior(SparsePrior):
-    def condition(self, precision: Floats) -> "MarkovPosterior":
-        return MarkovPosterior(self, precision)
+class MarkovCovariance(SparseCovariance):
+    def condition(self, precision: Floats) -> "MarkovConditioned":
+        return MarkovConditioned(self, precision)
 
 
-class MarkovPosterior(Posterior):
-    prior: SparsePrior
+class MarkovConditioned(Conditioned):
+    prior: SparseCovariance
 
-    def __init__(self, prior: SparsePrior, precision: Floats) -> None:
+    def __init__(self, prior: SparseCovariance, precision: Floats) -> None:
         super().__init__(prior, precision)
         self._chain = self._smoother()
         self.logdet = self._chain.logdet

@@ -1,4 +1,9 @@
-"""The covariance parameters. Each is declared here once, with its unit, its bounds and where its search starts."""
+"""The random terms of a model, and their parameters. Each is declared here once.
+
+A component's covariance is its variance times a kernel in space times a kernel in time. The fields share the kernel
+``R(phi)`` in space, and the solvers take the sum of their kernels in time. The other two are independent in space, and
+the solvers fold them into each region's sites.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -9,9 +14,11 @@ from scipy.spatial import KDTree
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.distance_grid import extent
+from sdalgcp_dask.covariance.matern import matern
 from sdalgcp_dask.geometry.point_table import Footprints, PointTable
 
 Bounds = tuple[float, float]
+Parameters = Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -44,8 +51,35 @@ class Parameter:
     bounds: Callable[[Scales], Bounds]
     # Values to try first. A variance has none: it starts from what a least-squares fit leaves unexplained.
     starts: Callable[[Scales], list[float]] = lambda scales: []
-    # The variances of the fields whose range this is. It means nothing once they are all zero.
-    range_of: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Component:
+    variance: str  # the name of that parameter
+    option: str  # of the model, which asks for it
+    words: str
+    ranges: tuple[str, ...] = ()  # its other parameters, which mean nothing once its variance is zero
+    # Of a field: from the gaps between times, the correlation, and its slope in the log of each range in time.
+    in_time: Callable[[Floats, Parameters, float], tuple[Floats, dict[str, Floats]]] | None = None
+    is_markov: bool = True  # whether the exact smoother of long series knows it
+    label: str = ""  # what users call its variance, if that differs
+
+
+@dataclass(frozen=True)
+class Shown:
+    """How users see a parameter."""
+
+    label: str
+    power: float = 1.0
+
+
+def _matern_in_time(gaps: Floats, parameters: Parameters, kappa: float) -> tuple[Floats, dict[str, Floats]]:
+    value, slope = matern(gaps, parameters[NU], kappa)
+    return value, {NU: slope}
+
+
+def _constant_in_time(gaps: Floats, parameters: Parameters, kappa: float) -> tuple[Floats, dict[str, Floats]]:
+    return np.ones(gaps.shape), {}
 
 
 def _variance_bounds(scales: Scales) -> Bounds:
@@ -77,20 +111,31 @@ TAU2 = "tau2"  # the nugget's variance
 NU = "nu"  # the field's range in time
 PERSISTENT = "sigma2_persistent"  # the variance of a second field, which is constant in time
 REGIONAL = "region_variance"  # of an effect for each region, independent in space and constant in time
-DISPERSION = "dispersion"  # one over the negative binomial's theta, which is the variance of its gamma noise
-THETA = "theta"
-LASTING_NUGGET = "tau2_persistent"  # what users call REGIONAL, unless the formula names it
+DISPERSION = "dispersion"  # a family's own parameter
 
 PARAMETERS = {
     SIGMA2: Parameter("variance", _variance_bounds),
-    PHI: Parameter("distance", _distance_bounds, _distance_starts, range_of=(SIGMA2, PERSISTENT)),
+    PHI: Parameter("distance", _distance_bounds, _distance_starts),
     TAU2: Parameter("variance", _variance_bounds),
-    NU: Parameter("time", _time_bounds, _time_starts, range_of=(SIGMA2,)),
+    NU: Parameter("time", _time_bounds, _time_starts),
     PERSISTENT: Parameter("variance", _variance_bounds),
     REGIONAL: Parameter("variance", _variance_bounds),
     DISPERSION: Parameter("variance", _variance_bounds),
 }
-FIELD_VARIANCES = PARAMETERS[PHI].range_of
+
+FIELD = Component(SIGMA2, "spatial", "a field", (PHI, NU), _matern_in_time)
+NUGGET = Component(TAU2, "nugget", "a nugget")
+PERSISTENT_FIELD = Component(PERSISTENT, "persistent", "a persistent field", (PHI,), _constant_in_time)
+REGION_EFFECTS = Component(REGIONAL, "region_effects", "lasting effects of regions", label="tau2_persistent")
+COMPONENTS = (FIELD, NUGGET, PERSISTENT_FIELD, REGION_EFFECTS)
+
+
+def governed_by(name: str) -> tuple[str, ...]:
+    """The variances of the components whose range this is."""
+    return tuple(each.variance for each in COMPONENTS if name in each.ranges)
+
+
+FIELD_VARIANCES = governed_by(PHI)
 
 
 def declared(name: str) -> Parameter:

@@ -7,14 +7,14 @@ from sdalgcp_dask.covariance.parameters import REGIONAL
 
 
 def effect_products(variance: float, alpha: Floats) -> dict[str, Floats]:
-    """Their part of ``Prior.derivative_products``."""
+    """Their part of ``Covariance.derivative_products``."""
     if not variance:
         return {}
     return {REGIONAL: np.repeat(variance * alpha.sum(axis=1, keepdims=True), alpha.shape[1], axis=1)}
 
 
 def effect_traces(variance: float, columns: Floats) -> dict[str, float]:
-    """Their part of ``Prior.derivative_traces``."""
+    """Their part of ``Covariance.derivative_traces``."""
     return {REGIONAL: variance * float((columns.sum(axis=1) ** 2).sum())} if variance else {}
 
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.chain import is_affordable
-from sdalgcp_dask.covariance.engine import Parameters, Posterior, Regression
+from sdalgcp_dask.covariance.engine import Conditioned, Regression
 from sdalgcp_dask.covariance.modes import TemporalModes
-from sdalgcp_dask.covariance.parameters import TAU2
+from sdalgcp_dask.covariance.parameters import TAU2, Parameters
 from sdalgcp_dask.covariance.probes import Perturber, logdet_probe
 from sdalgcp_dask.covariance.site_space import SiteSpace
 from sdalgcp_dask.covariance.site_system import SiteSystem
@@ -39,12 +39,12 @@ _MOST_AT_ONCE = 32
 class SeriesEngine:
     space: SparseEngine
 
-    def prior(self, parameters: Parameters) -> "SeriesPrior":
+    def prior(self, parameters: Parameters) -> "SeriesCovariance":
         space = self.space
-        return SeriesPrior(space.pattern, space.regressions_at(parameters), space.time, parameters, space.threads)
+        return SeriesCovariance(space.pattern, space.regressions_at(parameters), space.time, parameters, space.threads)
 
 
-class SeriesPrior(SiteSpace):
+class SeriesCovariance(SiteSpace):
     """It keeps its modes from one sweep to the next. With the cavity variances held, the sweeps are Newton steps."""
 
     _modes: TemporalModes | None = None
@@ -55,7 +55,7 @@ class SeriesPrior(SiteSpace):
         self._find_modes(self.padded(reference))
         self._correction = self.padded(correction)
 
-    def condition(self, precision: Floats) -> "SeriesPosterior":
+    def condition(self, precision: Floats) -> "SeriesConditioned":
         padded = self.padded(precision)
         if self._modes is None or (self._correction is None and self._drift(self._modes.reference, padded) > _STALE):
             self._find_modes(padded)
@@ -63,7 +63,7 @@ class SeriesPrior(SiteSpace):
         cavity = self._modes.cavity_variance
         if self._correction is not None:
             cavity = self._modes.bounded(cavity * self._correction)
-        return SeriesPosterior(self, precision, SiteSystem(self._modes, self, padded), self.unpadded(cavity))
+        return SeriesConditioned(self, precision, SiteSystem(self._modes, self, padded), self.unpadded(cavity))
 
     def map_probes(
         self, system: SiteSystem, prober: Callable[[SiteSystem], Callable[[int], _Result]], probes: range
@@ -76,7 +76,7 @@ class SeriesPrior(SiteSpace):
 
     @property
     def can_be_exact(self) -> bool:
-        return is_affordable(len(self.d), len(self.time), self.axis.kappa)
+        return is_affordable(len(self.d), len(self.time), self.axis.kappa == 0.5 and self.axis.has_chain)
 
     def _find_modes(self, reference: Floats) -> None:
         self._modes = None  # frees their factor first
@@ -89,10 +89,10 @@ class SeriesPrior(SiteSpace):
         return float(np.vdot(np.abs(after - before), weight) / (np.vdot(both, weight) + 1e-300))
 
 
-class SeriesPosterior(Posterior):
-    prior: SeriesPrior
+class SeriesConditioned(Conditioned):
+    prior: SeriesCovariance
 
-    def __init__(self, prior: SeriesPrior, precision: Floats, system: SiteSystem, cavity_variance: Floats) -> None:
+    def __init__(self, prior: SeriesCovariance, precision: Floats, system: SiteSystem, cavity_variance: Floats) -> None:
         super().__init__(prior, precision)
         self.system = system
         self._variance = cavity_variance / (1 + precision * cavity_variance)

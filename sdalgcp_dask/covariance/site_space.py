@@ -15,7 +15,7 @@ from sdalgcp_dask.covariance.chain import inverse_and_logdet
 from sdalgcp_dask.covariance.conjugate_gradients import conjugate_gradients
 from sdalgcp_dask.covariance.incomplete_factors import ScalarFactor
 from sdalgcp_dask.covariance.lanes import LANES
-from sdalgcp_dask.covariance.sparse import SparsePrior
+from sdalgcp_dask.covariance.sparse import SparseCovariance
 from sdalgcp_dask.threads import cached_property
 
 _LEVEL_ERROR = 1e-8  # of a solve inside other solves
@@ -68,7 +68,7 @@ class Levels:
         return self._prior.precision_product(columns) + columns / self.nugget
 
 
-class SiteSpace(SparsePrior):
+class SiteSpace(SparseCovariance):
     """Without region effects the precision is ``R^-1 kron K_t^-1``."""
 
     @property

@@ -14,23 +14,15 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import regression_kernels
 from sdalgcp_dask.covariance.conjugate_gradients import conjugate_gradients
-from sdalgcp_dask.covariance.engine import (
-    ONE_TIME,
-    Breakdown,
-    Parameters,
-    Posterior,
-    TimeAxis,
-    column_batches,
-    products_in_time,
-)
+from sdalgcp_dask.covariance.engine import ONE_TIME, Breakdown, Conditioned, TimeAxis, column_batches, products_in_time
 from sdalgcp_dask.covariance.incomplete_factors import BlockFactor, ScalarFactor
 from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
-from sdalgcp_dask.covariance.parameters import PHI, REGIONAL
+from sdalgcp_dask.covariance.parameters import PHI, REGIONAL, Parameters
 from sdalgcp_dask.covariance.pattern import Pattern
 from sdalgcp_dask.covariance.region_effects import FoldedSites, effect_products, effect_traces
-from sdalgcp_dask.covariance.vecchia import Regressions, VecchiaPrior
+from sdalgcp_dask.covariance.vecchia import Regressions, VecchiaCovariance
 from sdalgcp_dask.threads import cached_property, over_ranges, thread_map
 
 _WORTH_ALL_LANES = 8  # columns
@@ -45,8 +37,8 @@ class SparseEngine:
     threads: int = 1
     _latest: dict[float, Regressions] = field(default_factory=dict, repr=False)
 
-    def prior(self, parameters: Parameters) -> "SparsePrior":
-        return SparsePrior(self.pattern, self.regressions_at(parameters), self.time, parameters, self.threads)
+    def prior(self, parameters: Parameters) -> "SparseCovariance":
+        return SparseCovariance(self.pattern, self.regressions_at(parameters), self.time, parameters, self.threads)
 
     def regressions_at(self, parameters: Parameters) -> Regressions:
         phi = parameters[PHI]
@@ -72,7 +64,7 @@ class SparseEngine:
         return Regressions(weights, variances, np.stack([value[own], slope[own]]) * (1 + extra))
 
 
-class SparsePrior(VecchiaPrior):
+class SparseCovariance(VecchiaCovariance):
     """Vecchia's prior and the region effects. The engines of long series condition it in their own ways."""
 
     def __init__(
@@ -84,12 +76,12 @@ class SparsePrior(VecchiaPrior):
         self.spatial_variance: Floats = self.variance
         self.variance = self.spatial_variance + self.regional
 
-    def condition(self, precision: Floats) -> Posterior:
-        return (FoldedPosterior if self.regional else SparsePosterior)(self, precision)
+    def condition(self, precision: Floats) -> Conditioned:
+        return (FoldedConditioned if self.regional else SparseConditioned)(self, precision)
 
-    def in_space(self) -> "SparsePrior":
+    def in_space(self) -> "SparseCovariance":
         parameters = {name: value for name, value in self.parameters.items() if name != REGIONAL}
-        return SparsePrior(self.pattern, self.regressions, ONE_TIME, parameters, self.threads)
+        return SparseCovariance(self.pattern, self.regressions, ONE_TIME, parameters, self.threads)
 
     def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
         return super().derivative_products(alpha) | effect_products(self.regional, alpha)
@@ -107,10 +99,10 @@ class SparsePrior(VecchiaPrior):
         return traces | {PHI: float(np.vdot(by_range, self.time))} | effect_traces(self.regional, columns)
 
 
-class SparsePosterior(Posterior):
-    prior: SparsePrior
+class SparseConditioned(Conditioned):
+    prior: SparseCovariance
 
-    def __init__(self, prior: SparsePrior, precision: Floats) -> None:
+    def __init__(self, prior: SparseCovariance, precision: Floats) -> None:
         super().__init__(prior, precision)
         self._factor = self._factorise(prior.enter(precision))
         self.logdet = self._factor.logdet
@@ -167,12 +159,12 @@ def _in_lanes(columns: Floats) -> Floats:
     return np.pad(columns, ((0, 0), (0, 0), (0, LANES - width))) if _WORTH_ALL_LANES <= width < LANES else columns
 
 
-class FoldedPosterior(SparsePosterior):
+class FoldedConditioned(SparseConditioned):
     """With region effects, which are folded into each region's block of the sites."""
 
     _factor: BlockFactor
 
-    def __init__(self, prior: SparsePrior, precision: Floats) -> None:
+    def __init__(self, prior: SparseCovariance, precision: Floats) -> None:
         self._folded = FoldedSites(prior.regional, precision)
         super().__init__(prior, precision)
         self.logdet += self._folded.logdet

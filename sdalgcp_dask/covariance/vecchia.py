@@ -11,8 +11,8 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import vecchia_kernels
-from sdalgcp_dask.covariance.engine import Parameters, Posterior, TimeAxis
-from sdalgcp_dask.covariance.parameters import PHI, field_variance
+from sdalgcp_dask.covariance.engine import Conditioned, TimeAxis
+from sdalgcp_dask.covariance.parameters import PHI, Parameters, field_variance
 from sdalgcp_dask.covariance.pattern import Pattern
 
 
@@ -25,7 +25,7 @@ class Regressions:
     marginal: Floats  # (2, n): R_ii
 
 
-class VecchiaPrior(ABC):
+class VecchiaCovariance(ABC):
     def __init__(
         self,
         pattern: Pattern,
@@ -50,7 +50,7 @@ class VecchiaPrior(ABC):
         return np.linalg.cholesky(self.time)
 
     @abstractmethod
-    def condition(self, precision: Floats) -> Posterior: ...
+    def condition(self, precision: Floats) -> Conditioned: ...
 
     def enter(self, values: Floats) -> Floats:
         """A copy in the pattern's order."""

@@ -12,7 +12,6 @@ from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.figures.atlas_options import AtlasOptions
 from sdalgcp_dask.figures.plain_words import (
-    FAMILY_NAMES,
     at_time,
     counted_times,
     decimals_beside_one,
@@ -23,6 +22,7 @@ from sdalgcp_dask.figures.plain_words import (
     time_name,
     verdicts,
 )
+from sdalgcp_dask.inference.family import Family
 from sdalgcp_dask.inputs.times import positions_of
 from sdalgcp_dask.prediction.stratum_rates import partly_seen
 from sdalgcp_dask.results.fit_data import FitData
@@ -59,9 +59,9 @@ class Layer:
 
     def _doubt_of_unit(self) -> str | None:
         unit = self.options.unit
-        if unit is None or self._is_binomial or "expected" in unit.lower():
+        if unit is None or self._family.has_trials or "expected" in unit.lower():
             return None
-        if not self.fit.study.data.shared()["log_exposure"].any():
+        if not self.fit.study.data.log_exposure.any():
             return "the formula has no offset"
         is_expected = isinstance(self.reference, str) and self.reference == "expected"
         if is_expected or 1 / _NEAR_ONE < self.fit.estimate.overall_rate < _NEAR_ONE:
@@ -114,7 +114,7 @@ class Layer:
 
     def _ranges(self) -> Floats:
         """The bounds (2, areas, times) of counts that are hidden or lack a stratum, and NaN for the others."""
-        known = self.fit.hiding or self.fit.study.counts()
+        known = self.fit.hiding or self.fit.study.totals()
         high = np.where(partly_seen(self.fit.estimate), np.inf, known.high)
         ranges = np.full((2, *self._regions.shape), np.nan)
         for own, bound in zip(ranges, (known.low, high), strict=True):
@@ -122,24 +122,24 @@ class Layer:
         return np.where(self._regions >= 0, ranges, np.nan)
 
     @property
-    def _is_binomial(self) -> bool:
-        return self.fit.study.options.is_binomial
+    def _family(self) -> Family:
+        return self.fit.study.family
 
     @property
     def _per(self) -> float:
-        return float(self.options.per or (100 if self._is_binomial else 100_000))
+        return float(self.options.per or (100 if self._family.has_trials else 100_000))
 
     @property
     def _denominator(self) -> str:
-        unit = self.options.unit or ("trials" if self._is_binomial else "units of exposure")
+        unit = self.options.unit or self._family.exposure_unit
         return f"per {rounded(self._per, _COUNT_DIGITS)} {unit}"
 
     @cached_property
     def _rates(self) -> dict[str, str]:
         """The label of each rate that is shown. With no unit, the exposure may well be an expected count."""
         rates = {}
-        if self.options.unit or self.options.per or self._is_binomial:
-            rates["rate"] = f"{'Probability,' if self._is_binomial else 'Rate'} {self._denominator}"
+        if self.options.unit or self.options.per or self._family.has_trials:
+            rates["rate"] = f"{'Probability,' if self._family.has_trials else 'Rate'} {self._denominator}"
         if "standardised_rate" in self.predicted:
             rates["standardised_rate"] = f"Standardised rate {self._denominator}"
         return rates
@@ -148,13 +148,13 @@ class Layer:
         rate = self.predicted.attrs["reference_rate"]
         is_stated = "rate" in self._rates or not isinstance(self.reference, str)
         words = f"{rounded(rate * self._per)} {self.options.outcome} {self._denominator}"
-        if self.options.unit and not self._is_binomial and not re.search(_TIME_UNITS, self.options.unit.lower()):
+        if self.options.unit and not self._family.has_trials and not re.search(_TIME_UNITS, self.options.unit.lower()):
             words += step_words(self.fit.times)
         return reference_words(self.fit, self.reference, words if is_stated else None)
 
     def _model_words(self) -> str:
         options = self.fit.study.options
-        kind = "spatially smoothed " * options.spatial + FAMILY_NAMES[options.family]
+        kind = "spatially smoothed " * options.spatial + self._family.title
         words = f"The estimates come from a {kind} model: {self.fit.facts['formula']}."
         if "standardised_rate" in self.predicted:
             words += f" Rates are standardised to {self.predicted['standardised_rate'].attrs['standard']}."

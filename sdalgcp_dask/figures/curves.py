@@ -20,7 +20,7 @@ _RANKS = {"most cases": 1.0, "90th centile": 0.9, "median": 0.5, "lower quartile
 
 def chosen_times(fit: FitData, count: int) -> Ints:
     """Evenly spread from the first to the last, with the time of most cases in place of the nearest inner one."""
-    counts = fit.study.counts().low
+    counts = fit.study.totals().low
     chosen = np.linspace(0, counts.shape[1] - 1, count).round().astype(int)
     peak = np.nansum(counts, axis=0).argmax()
     if peak not in chosen:
@@ -31,7 +31,7 @@ def chosen_times(fit: FitData, count: int) -> Ints:
 def plot_series(fit: FitData, figure: Figure) -> np.ndarray:
     """The whole map, above regions that run from many cases to few."""
     predicted = predict_regions(fit, np.zeros(0))
-    order = np.argsort(np.nansum(fit.by_id(fit.study.counts().low), axis=1), kind="stable")
+    order = np.argsort(np.nansum(fit.by_id(fit.study.totals().low), axis=1), kind="stable")
     shown: dict[int, str] = {}
     for rank, level in _RANKS.items():
         shown.setdefault(int(order[round(level * (len(order) - 1))]), rank)

@@ -14,7 +14,6 @@ from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import ReferenceChoice
 
-FAMILY_NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial", "binomial": "binomial"}
 _STEP_DAYS = {"day": (1, 1), "week": (7, 7), "month": (28, 31), "year": (365, 366)}
 
 
@@ -34,7 +33,7 @@ def hiding_words(fits: Sequence[FitData]) -> str:
         f"To protect privacy, any count of 1 to {hidings[0].top} is given only as that range, and every figure here "
         "comes from a model that saw no more of it."
     )
-    if any(fit.study.has_strata for fit in fits) or any(hiding.is_tied for hiding in hidings):
+    if any(fit.study.options.strata for fit in fits) or any(hiding.is_tied for hiding in hidings):
         words += " A total that includes such a count is a range too."
     return words
 
@@ -48,7 +47,7 @@ def verdicts(predicted: xr.Dataset) -> xr.DataArray:
 
 def counted_times(fit: FitData) -> Bools:
     """Whether each time has any count. The risks of one with none are only predicted."""
-    return ~np.isnan(fit.study.data.shared()["low"]).all(axis=0)
+    return fit.study.data.seen.any(axis=0)
 
 
 def reference_words(fit: FitData, choice: ReferenceChoice, rate: str | None) -> str:

@@ -118,7 +118,7 @@ def _strata(results: Results) -> list[Block]:
     table = baseline_table(results.fit).rename(columns={"se": "std. error", "lower": "2.5%", "upper": "97.5%"})
     strata = table.index.to_frame().to_dict("records")
     labels = [", ".join(f"{name} {level}" for name, level in stratum.items()) for stratum in strata]
-    measure = "odds" if results.fit.study.options.is_binomial else "rate"
+    measure = results.fit.study.family.link.measure
     return [
         Text(f"Each stratum's {measure}, relative to that of all strata."),
         Table(table.map(number).set_axis(labels)),
@@ -151,7 +151,7 @@ def _calibration_image(results: Results) -> Image:
     right.axline((0, 0), slope=1, color="black", linestyle=":")
     right.set(xlabel="fitted count", ylabel="observed count")
     caption = "Left: a calibrated model gives level bars. Right: observed against fitted counts."
-    if (results.fit.study.counts().low < results.fit.study.counts().high).any():
+    if (results.fit.study.totals().low < results.fit.study.totals().high).any():
         caption += " A count that is known only as a range is drawn at its expected value."
     if size > _MOST_DOTS:
         caption += f" {_MOST_DOTS:,} of them are shown, taken at random."

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from sdalgcp_dask.figures.plain_words import FAMILY_NAMES, at_time, counted_times, hiding_words, listed, reference_words
+from sdalgcp_dask.figures.plain_words import at_time, counted_times, hiding_words, listed, reference_words
 from sdalgcp_dask.figures.prior_plots import plot_priors
 from sdalgcp_dask.figures.report_blocks import Block, Bullets, Facts, Image, Text, probability_text, ratio_text
 from sdalgcp_dask.figures.report_results import Results
@@ -117,7 +117,7 @@ def _checks(checked: xr.Dataset) -> str:
 def method(results: Results) -> list[Block]:
     fit = results.fit
     options = fit.study.options
-    sentences = [f"The counts were fitted with a {FAMILY_NAMES[options.family]} model."]
+    sentences = [f"The counts were fitted with a {fit.study.family.title} model."]
     if options.strata:
         sentences.append(f"Each stratum of {listed(options.strata)} has a baseline rate of its own.")
     if has_covariates(fit):

@@ -47,15 +47,13 @@ class Results:
     @property
     def rate_words(self) -> str:
         """The reference rate."""
-        unit = "trials" if self.fit.study.options.is_binomial else "units of exposure"
+        unit = self.fit.study.family.exposure_unit
         return f"{rounded(self.predicted.attrs['reference_rate'] * self.per)} cases per {self.per:,} {unit}"
 
     @property
     def leaves_unexplained(self) -> bool:
         """Otherwise the adjusted risk is the relative risk again, or 1 everywhere."""
-        study = self.fit.study
-        varies = study.options.spatial or study.options.nugget or study.design.region_effect is not None
-        return has_covariates(self.fit) and varies
+        return has_covariates(self.fit) and bool(self.fit.study.components)
 
     @cached_property
     def highest(self) -> pd.DataFrame:
@@ -68,7 +66,7 @@ class Results:
         if not len(regions):
             return pd.DataFrame()
         cells = {"region": np.arange(len(regions)), "time": bounds[regions].argmax(axis=1)}
-        known = self.fit.hiding or self.fit.study.counts()
+        known = self.fit.hiding or self.fit.study.totals()
         ranges = self.fit.over_regions({"least": known.low, "most": known.high})
         shown = self.predicted.assign(least=ranges["least"].variable, most=ranges["most"].variable)
         shown = shown.drop_vars("geometry").isel(threshold=0, drop=True).isel(region=regions).compute()

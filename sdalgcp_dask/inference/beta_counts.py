@@ -17,13 +17,13 @@ _LARGEST_LOG = 300.0
 
 
 @dataclass(frozen=True)
-class Mixture:
+class OddsCounts:
     is_binomial: bool
     size: Floats  # (k,)
     log_odds: Floats  # (k, 17): the quantiles of x at ``new_counts.LEVELS``
 
-    def _take(self, rows: Ints) -> "Mixture":
-        return Mixture(self.is_binomial, self.size[rows], self.log_odds[rows])
+    def _take(self, rows: Ints) -> "OddsCounts":
+        return OddsCounts(self.is_binomial, self.size[rows], self.log_odds[rows])
 
     @property
     def _spread(self) -> Floats:

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.engine import Posterior, without_own_site
-from sdalgcp_dask.covariance.markov import MarkovPosterior
+from sdalgcp_dask.covariance.engine import Conditioned, Corrections, through_nugget, without_own_site
+from sdalgcp_dask.covariance.markov import MarkovConditioned
 from sdalgcp_dask.covariance.parameters import TAU2
 from sdalgcp_dask.covariance.probes import (
     BATCH,
@@ -23,7 +23,7 @@ from sdalgcp_dask.covariance.probes import (
     Twins,
     logdet_probe,
 )
-from sdalgcp_dask.covariance.series import SeriesPosterior
+from sdalgcp_dask.covariance.series import SeriesConditioned, SeriesCovariance
 from sdalgcp_dask.covariance.site_system import SiteSystem
 
 _SD_ERROR = 0.06  # of rates, at the 99th centile
@@ -35,12 +35,26 @@ _MOST_BATCHES = 256
 _MOST_VALUES = 4e7  # probes times sites
 
 
-@dataclass(frozen=True)
-class Calibration:
-    reference: Floats  # (n, T): the sites' precision, from which the modes are found
-    correction: Floats  # (n, T): true cavity variances over the modes'
-    offset: Floats  # to add to the few probes' gradient, in units of the root of each parameter's information
-    errors: Floats  # what is left: in the rates' SDs, then in the log of each parameter
+class Calibrator:
+    """The ``Refiner`` of long series."""
+
+    def apply(self, prior: SeriesCovariance, corrections: Corrections, tau2: float) -> None:
+        prior.pin(through_nugget(corrections.reference, tau2), corrections.correction)
+
+    def measure(
+        self,
+        prior: SeriesCovariance,
+        reference: Floats,
+        names: tuple[str, ...],
+        tau2: float,
+        information: Floats,
+        rough: bool,
+    ) -> Corrections:
+        self.apply(prior, Corrections.none_at(reference), tau2)
+        return calibrate(prior.condition(through_nugget(reference, tau2)), reference, names, tau2, information, rough)
+
+    def logdet(self, posterior: SeriesConditioned) -> tuple[float, float]:
+        return measure_logdet(posterior)
 
 
 def _batch_counts(sites: int, fewest: int) -> Iterator[int]:
@@ -59,10 +73,10 @@ def _twin_prober(system: SiteSystem, share: float) -> Callable[[int], Twins]:
     return partial(Perturber(system).twins, share=share)
 
 
-def measure_logdet(posterior: SeriesPosterior) -> tuple[float, float]:
+def measure_logdet(posterior: SeriesConditioned) -> tuple[float, float]:
     """The log-determinant and its standard error."""
     if posterior.prior.can_be_exact:
-        return MarkovPosterior(posterior.prior, posterior.precision).logdet, 0.0
+        return MarkovConditioned(posterior.prior, posterior.precision).logdet, 0.0
     values: list[float] = []
     for batches in _batch_counts(posterior.precision.size, 2):
         probes = range(len(values), batches * BATCH)
@@ -74,8 +88,13 @@ def measure_logdet(posterior: SeriesPosterior) -> tuple[float, float]:
 
 
 def calibrate(
-    posterior: SeriesPosterior, reference: Floats, names: tuple[str, ...], tau2: float, information: Floats, rough: bool
-) -> Calibration:
+    posterior: SeriesConditioned,
+    reference: Floats,
+    names: tuple[str, ...],
+    tau2: float,
+    information: Floats,
+    rough: bool,
+) -> Corrections:
     """``posterior`` has the modes of the sites ``reference``. A ``rough`` calibration has no offset."""
     # The nugget's trace is that of P, and its parameter is a logarithm.
     weights = np.array([tau2 if name == TAU2 else 1.0 for name in names]) / 2
@@ -91,7 +110,7 @@ def calibrate(
         gaps = weights * (_traces(posterior, names) - measured.traces)
         offset[informed] = gaps[informed] / np.sqrt(np.diag(information)[informed])
     correction = measured.cavity_variance / posterior.prior.unpadded(posterior.system.modes.cavity_variance)
-    return Calibration(reference, correction, offset, measured.errors)
+    return Corrections(reference, correction, offset, measured.errors)
 
 
 @dataclass(frozen=True)
@@ -101,19 +120,19 @@ class _Measured:
     errors: Floats
 
 
-def _measure_exactly(posterior: SeriesPosterior, names: tuple[str, ...]) -> _Measured:
-    exact = MarkovPosterior(posterior.prior, posterior.precision)
+def _measure_exactly(posterior: SeriesConditioned, names: tuple[str, ...]) -> _Measured:
+    exact = MarkovConditioned(posterior.prior, posterior.precision)
     cavity = without_own_site(exact.variance, exact.precision)
     return _Measured(cavity, _traces(exact, names), np.zeros(1 + len(names)))
 
 
-def _traces(posterior: Posterior, names: tuple[str, ...]) -> Floats:
+def _traces(posterior: Conditioned, names: tuple[str, ...]) -> Floats:
     traces = posterior.logdet_gradient() | {TAU2: posterior.noise_trace()} if names else {}
     return np.array([traces[name] for name in names])
 
 
 def _measure_by_probes(
-    posterior: SeriesPosterior, names: tuple[str, ...], weights: Floats, covariance: Floats, rough: bool
+    posterior: SeriesConditioned, names: tuple[str, ...], weights: Floats, covariance: Floats, rough: bool
 ) -> _Measured:
     prior = posterior.prior
     cavities = CavityEstimator(Perturber(posterior.system))

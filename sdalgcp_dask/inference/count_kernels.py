@@ -69,7 +69,7 @@ def _change(low: float, high: float, mode: float, mu: float, peak: float, shift:
 
 
 @kernel
-def tilt(low: Floats, high: Floats, mean: Floats, variance: Floats, out: Floats, start: int, stop: int) -> None:
+def integrate(low: Floats, high: Floats, mean: Floats, variance: Floats, out: Floats, start: int, stop: int) -> None:
     """Fill ``out`` (3, k): the log integral, its slope in the mean, and the precision of the matching site."""
     for i in range(start, stop):
         m = mean[i]

@@ -4,7 +4,6 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.inference.count_distribution import CountDistribution
-from sdalgcp_dask.inference.new_counts import SCORE_WEIGHTS
 from sdalgcp_dask.inference.observations import INTERVAL
 
 _TAIL = 3e-4  # beyond which the squared probabilities add nothing
@@ -18,10 +17,7 @@ def score_counts(
     """The prediction and its scores, all (k,). A score is NaN where ``observed`` is."""
     log_means = distribution.log_mean_quantiles(mean, variance)
     least, lower, median, upper, most = distribution.quantiles(log_means, mean, _LEVELS).T
-    if distribution.family == "binomial":
-        fitted = np.exp(log_means) @ SCORE_WEIGHTS
-    else:
-        fitted = distribution.mean(mean + variance / 2)
+    fitted = distribution.expected(mean, variance)
     outside = np.maximum(lower - observed, 0) + np.maximum(observed - upper, 0)
     is_exact = ~np.isnan(observed)
     rps = np.full(len(mean), np.nan)

@@ -29,9 +29,9 @@ class Densities:
     """One density or, with priors, a mixture of several by their ``weights``."""
 
     parts: list[Density]
-    weights: Floats | None = None
+    weights: Floats
 
     def marginals(self, levels: Floats, thresholds: Floats) -> Marginals:
-        if self.weights is None:
+        if len(self.parts) == 1:
             return self.parts[0].marginals(levels, thresholds)
         return mixed([part.marginals(MIXING_LEVELS, thresholds) for part in self.parts], self.weights, levels)

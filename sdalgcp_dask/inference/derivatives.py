@@ -9,7 +9,7 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.engine import SITE_AXES
 from sdalgcp_dask.covariance.parameters import DISPERSION, TAU2
-from sdalgcp_dask.inference.observations import Tilted
+from sdalgcp_dask.inference.observations import Moments
 from sdalgcp_dask.inference.propagation import Model, Solution, Sweep
 
 _RELATIVE_STEP = 1e-3
@@ -32,7 +32,7 @@ def gradient_and_information(solution: Solution) -> tuple[Floats, Floats]:
     within = 0.0
     if DISPERSION in model.parameters:
         slopes[DISPERSION] = _dispersion_slope(sweep)
-        products[DISPERSION], within = _as_noise(solution.tilted, model.parameters[DISPERSION])
+        products[DISPERSION], within = _as_noise(solution.moments, model.parameters[DISPERSION])
     order = [[*products, *model.penalties].index(name) for name in model.parameters]
     information = average_information(sweep, products)[np.ix_(order, order)]
     information += np.diag([within * (name == DISPERSION) for name in model.parameters])
@@ -73,16 +73,16 @@ def _dispersion_slope(sweep: Sweep) -> float:
     dispersion = sweep.model.parameters[DISPERSION]
     step = max(_RELATIVE_STEP * dispersion, _LEAST_STEP)
     observed = sweep.model.observed(sweep.beta)
-    up, down = (observed.given(dispersion + move, None).tilt(*sweep.cavity).log_mass for move in (step, -step))
+    up, down = (observed.given(dispersion + move, None).moments(*sweep.cavity).log_mass for move in (step, -step))
     return float((up - down).sum()) * dispersion / (2 * step)
 
 
-def _as_noise(tilted: Tilted, dispersion: float) -> tuple[Floats, float]:
+def _as_noise(moments: Moments, dispersion: float) -> tuple[Floats, float]:
     """The dispersion acts like a nugget on each stratum. Returns its ``dK alpha``, and its information inside sites."""
-    assert tilted.scores is not None and tilted.weights is not None
-    noise = dispersion * tilted.scores
-    mean = (tilted.weights * noise).sum(axis=2) / np.maximum(tilted.weights.sum(axis=2), 1e-300)
-    return mean, float((tilted.weights * (noise - mean[..., None]) ** 2).sum()) / 2
+    assert moments.scores is not None and moments.weights is not None
+    noise = dispersion * moments.scores
+    mean = (moments.weights * noise).sum(axis=2) / np.maximum(moments.weights.sum(axis=2), 1e-300)
+    return mean, float((moments.weights * (noise - mean[..., None]) ** 2).sum()) / 2
 
 
 def average_information(sweep: Sweep, products: dict[str, Floats]) -> Floats:

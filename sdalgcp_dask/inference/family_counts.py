@@ -8,12 +8,11 @@ from scipy.special import gammaln, xlogy
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints, for_kernel
 from sdalgcp_dask.inference import family_kernels
-from sdalgcp_dask.inference.family_kernels import BINOMIAL, NEGATIVE_BINOMIAL, POISSON
+from sdalgcp_dask.inference.family import Family
 from sdalgcp_dask.inference.marginals import GRID_NODES, Marginals, fill_from_grids, lognormal, stretched
-from sdalgcp_dask.inference.observations import NO_SPREAD, Counts, Sites, Tilted
+from sdalgcp_dask.inference.observations import NO_SPREAD, Counts, Moments, Sites
 from sdalgcp_dask.threads import cached_property, over_ranges
 
-_KERNEL_CODES = {"poisson": POISSON, "negative_binomial": NEGATIVE_BINOMIAL, "binomial": BINOMIAL}
 _LARGEST = 300.0
 
 
@@ -61,25 +60,26 @@ class StratumCounts:
 class FamilyCounts(Counts):
     """The inherited arrays are totals over the strata. A fit without strata has one.
 
-    ``offsets`` (n, T, S) is each stratum's log rate or logit, less ``eta``. ``dispersion`` is one over theta.
+    ``offsets`` (n, T, S) is each stratum's log rate or logit, less ``eta``. ``dispersion`` is the family's own.
     """
 
-    family: int
+    family: Family
     strata: StratumCounts
     offsets: Floats
     dispersion: float = 0.0
-    as_ratio: bool = False  # whether a binomial's marginals are of exp(eta), and not of the probability
+    as_ratio: bool = False  # whether the marginals are of exp(eta), and not of the rate
 
     @classmethod
-    def of(cls, totals: Counts, family: str, strata: StratumCounts | None = None) -> "FamilyCounts":
-        if strata is None:
-            strata = StratumCounts(
-                totals.low[..., None], totals.high[..., None], np.exp(totals.log_exposure)[..., None]
-            )
+    def of(cls, totals: Counts, family: Family, strata: StratumCounts) -> "FamilyCounts":
         inherited = {field.name: getattr(totals, field.name) for field in fields(Counts)}
-        return cls(
-            **inherited, family=_KERNEL_CODES[family], strata=strata, offsets=np.broadcast_to(0.0, strata.low.shape)
-        )
+        return cls(**inherited, family=family, strata=strata, offsets=np.broadcast_to(0.0, strata.low.shape))
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        return bool(self.dispersion)
+
+    def added_slope(self, cases: Floats) -> Floats:
+        return self.family.added_slope(cases, self.strata.low[:, 0], self.strata.exposure[:, 0], self.dispersion)
 
     def given(self, dispersion: float, offsets: Floats | None) -> Self:
         return replace(self, dispersion=dispersion, offsets=self.offsets if offsets is None else offsets)
@@ -106,57 +106,44 @@ class FamilyCounts(Counts):
         scale = self._means.sum(axis=2)[seen]
         informative = scale > 0
         location = np.log(count / np.where(informative, scale, count))
-        if self.family == BINOMIAL:
-            failures = 1 - count / (self.strata.seen_exposure.sum(axis=2)[seen] + 1)
-            location -= np.log(failures)
-            count = count * failures
-        return Sites(self._scatter(np.where(informative, count, 1e-13)), self._scatter(location))
+        pace = self.family.link.pace(count / (self.strata.seen_exposure.sum(axis=2)[seen] + 1))
+        return Sites(self._scatter(np.where(informative, count * pace, 1e-13)), self._scatter(location - np.log(pace)))
 
     def _parts(self, chosen: Bools) -> Floats:
         """As the kernels take them."""
-        exposure = self.strata.exposure[chosen]
-        offsets = self.offsets[chosen]
-        size = np.rint(exposure)
-        if self.family != BINOMIAL:
-            with np.errstate(divide="ignore"):
-                offsets = offsets + np.log(exposure)
-        if self.family == NEGATIVE_BINOMIAL:
-            offsets = offsets + np.log(self.dispersion)
-            size = np.full(size.shape, 1 / self.dispersion)
-        offsets = np.maximum(offsets, -_LARGEST)
-        return for_kernel(np.stack([self.strata.low[chosen], self.strata.high[chosen], offsets, size], axis=2))
+        offsets, size = self.family.parts(self.offsets[chosen], self.strata.exposure[chosen], self.dispersion)
+        parts = self.strata.low[chosen], self.strata.high[chosen], np.maximum(offsets, -_LARGEST), size
+        return for_kernel(np.stack(parts, axis=2))
 
     @cached_property
     def _pooled(self) -> Counts | None:
         """Exact Poisson counts tell of ``eta`` only through their total."""
-        if self.family != POISSON or not self.strata.are_exact:
+        if not self.family.adds_up or not self.strata.are_exact:
             return None
         total = np.where(self.seen, self.strata.middle.sum(axis=2), np.nan)
         return Counts(total, total, np.log(np.maximum(self._means.sum(axis=2), 1e-100)), self.threads)
 
-    def tilt(self, mean: Floats, variance: Floats) -> Tilted:
+    def moments(self, mean: Floats, variance: Floats) -> Moments:
         if self._pooled is not None:
-            return self._split(self._pooled, self._pooled.tilt(mean, variance))
+            return self._split(self._pooled, self._pooled.moments(mean, variance))
         parts = self._parts(self.seen)
         cavity = mean[self.seen], variance[self.seen]
         out = np.empty((3, len(parts)))
         each = np.empty((2, *parts.shape[:2]))
-
-        def fill(start: int, stop: int) -> None:
-            family_kernels.tilt(self.family, parts, *cavity, out, each, start, stop)
-
-        over_ranges(fill, len(parts), self.threads)
+        over_ranges(
+            lambda *ends: self.family.integrate(parts, *cavity, out, each, slice(*ends)), len(parts), self.threads
+        )
         return replace(self._matched(out, *cavity), scores=self._scatter(each[0]), weights=self._scatter(each[1]))
 
-    def _split(self, pooled: Counts, tilted: Tilted) -> Tilted:
+    def _split(self, pooled: Counts, moments: Moments) -> Moments:
         """Share a total's integrals among its strata, whose split is multinomial."""
         counts = self.strata.middle
         total = np.nan_to_num(pooled.low)
-        expected = np.maximum(total - tilted.slope, 0)
+        expected = np.maximum(total - moments.slope, 0)
         weights = self._means * (expected * np.exp(-pooled.log_exposure))[..., None]
         offsets = np.where(counts > 0, self.offsets, 0)
         split = self.strata.log_multinomial + np.einsum("nts,nts->nt", counts, offsets) - total * pooled.log_exposure
-        return replace(tilted, log_mass=tilted.log_mass + split, scores=counts - weights, weights=weights)
+        return replace(moments, log_mass=moments.log_mass + split, scores=counts - weights, weights=weights)
 
     def imputed(self, mean: Floats, variance: Floats) -> Floats:
         return np.where(self.seen, np.nansum(self.imputed_by_stratum(mean, variance), axis=2), np.nan)
@@ -168,8 +155,8 @@ class FamilyCounts(Counts):
         sites = np.any(hidden, axis=2)
         parts = self.take((sites, None))._parts(np.ones((sites.sum(), 1), bool))
         nodes, density = np.empty((2, len(parts), GRID_NODES // 5))
-        family_kernels.lay_grid(self.family, parts, mean[sites], np.maximum(variance[sites], NO_SPREAD), nodes, density)
-        counts[sites] = family_kernels.expected_counts(self.family, parts, nodes, density)
+        self.family.lay_grid(parts, mean[sites], np.maximum(variance[sites], NO_SPREAD), nodes, density)
+        counts[sites] = self.family.expected_counts(parts, nodes, density)
         return counts
 
     def marginals(
@@ -178,7 +165,7 @@ class FamilyCounts(Counts):
         """Of ``exp(eta)`` or, for a binomial, of the probability of a success over all strata."""
         if self._pooled is not None:
             return self._pooled.marginals(mean, variance, levels, cuts, stretch)
-        is_probability = self.family == BINOMIAL and not self.as_ratio
+        is_probability = self.family.has_trials and not self.as_ratio
         used = (self.seen | is_probability) & (variance > NO_SPREAD) & np.isfinite(mean)
         centre = self.log_probability(mean[..., None])[..., 0] if is_probability else mean
         found = lognormal(centre, variance * stretch**2, levels, cuts)
@@ -191,7 +178,7 @@ class FamilyCounts(Counts):
             own = chosen.take(run)
             parts = own._parts(np.ones(own.low.shape, bool))
             nodes, density = np.empty((2, len(parts), GRID_NODES))
-            family_kernels.lay_grid(self.family, parts, cavity[0][run], cavity[1][run], nodes, density)
+            self.family.lay_grid(parts, cavity[0][run], cavity[1][run], nodes, density)
             logs = stretched(nodes, density, widening[run])
             if shares is not None:
                 logs = family_kernels.log_probability(logs, for_kernel(own.offsets[:, 0]), shares[run])

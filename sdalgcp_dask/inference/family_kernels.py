@@ -173,10 +173,10 @@ def _change(family: int, site: Floats, mode: float, shift: float, kept: Floats) 
 
 
 @kernel
-def tilt(
+def integrate(
     family: int, parts: Floats, mean: Floats, variance: Floats, out: Floats, each: Floats, start: int, stop: int
 ) -> None:
-    """Fill ``out`` (3, k) as ``count_kernels.tilt`` does, and ``each`` (2, k, strata) with mean slopes and bends."""
+    """Fill ``out`` (3, k) as ``count_kernels`` does, and ``each`` (2, k, strata) with mean slopes and bends."""
     kept = np.empty((parts.shape[1], 5))
     for i in range(start, stop):
         site = parts[i]

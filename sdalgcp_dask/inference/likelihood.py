@@ -4,19 +4,18 @@ The search is deterministic, and reads nothing but small evaluations. So a run r
 answers and then carrying on from the last state of the sweeps, and it ends on the same digits.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.covariance.engine import Breakdown, Engine, Posterior
-from sdalgcp_dask.covariance.series import SeriesPosterior, SeriesPrior
-from sdalgcp_dask.inference.calibration import calibrate, measure_logdet
+from sdalgcp_dask.covariance.engine import Breakdown, Engine, Refiner
+from sdalgcp_dask.covariance.parameters import Shown
 from sdalgcp_dask.inference.derivatives import average_information, derivative_products, gradient_and_information
-from sdalgcp_dask.inference.observations import Observations, Sites
+from sdalgcp_dask.inference.observations import Observations
 from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
 from sdalgcp_dask.inference.priors import Hyperprior
 from sdalgcp_dask.inference.propagation import Model, Solution, State, propagate
@@ -25,12 +24,12 @@ from sdalgcp_dask.inference.stratum_effects import StratumEffects
 Anchor = tuple[float, ...]  # coefficients of the varying columns
 
 
-class Probing(Enum):
-    """What an evaluation of a long series spends probes on, beyond its usual few."""
+class Effort(Enum):
+    """What an evaluation asks of a solver that is not exact."""
 
     USUAL = auto()
-    ROUGH_CALIBRATION = auto()
-    CALIBRATION = auto()
+    ROUGH_CORRECTIONS = auto()
+    CORRECTIONS = auto()
     LIKELIHOOD = auto()
 
 
@@ -55,12 +54,22 @@ class Problem:
     events: Events | None = None
     lifting: float = 0.0
     tilting: Tilting = Tilting.NEVER
-    probed: bool = False  # whether the engine is that of long series
+    refiner: Refiner | None = None  # if the engine is not exact
     penalties: Mapping[str, Ints] = field(default_factory=dict)  # the columns that each variance governs
     strata: StratumEffects | None = None  # whose free baselines have columns of zeros, after the design's
     # With these two, the search is for the posterior mode.
     hyperprior: Hyperprior | None = None
     slope_precision: Floats | None = None
+    guesses: Mapping[str, Sequence[float]] = field(default_factory=dict)  # starting values for each range
+    shown: Mapping[str, Shown] = field(default_factory=dict)  # the parameters that the log reports
+
+    @property
+    def is_exact(self) -> bool:
+        return self.refiner is None
+
+    @property
+    def size(self) -> int:
+        return int(self.observations.seen.sum())
 
     def start(self, beta: Floats | None = None) -> State:
         """From the counts alone, and perhaps the design's coefficients."""
@@ -159,13 +168,13 @@ class Likelihood:
         self._prepared: tuple[Linearisation, Predictor, Floats, int] | None = None
 
     def __call__(
-        self, theta: Floats, linearisation: Linearisation, tolerance: float, probing: Probing = Probing.USUAL
+        self, theta: Floats, linearisation: Linearisation, tolerance: float, effort: Effort = Effort.USUAL
     ) -> Evaluation:
         if self._replay and np.array_equal(self._replay[0].theta, theta) and self._replay[0].tolerance == tolerance:
             self.journal.append(self._replay.pop(0))
         else:
             self._replay.clear()
-            self.journal.append(self._evaluate(theta, linearisation, tolerance, probing))
+            self.journal.append(self._evaluate(theta, linearisation, tolerance, effort))
             self._record(self.journal, self.state)
         return self.journal[-1]
 
@@ -196,15 +205,15 @@ class Likelihood:
             problem.strata,
             problem.slope_precision,
         )
-        if start.calibration is not None:
-            _pin(model, start.calibration.reference, start.calibration.correction)
+        if problem.refiner is not None and start.corrections is not None:
+            problem.refiner.apply(prior, start.corrections, model.tau2)
         return propagate(model, start, tolerance, in_full)
 
     def _derivatives(self, solution: Solution) -> tuple[Floats, Floats]:
-        """The gradient and the information, with the probes' calibration."""
+        """The gradient and the information, with the solver's corrections."""
         gradient, information = gradient_and_information(solution)
-        if (calibration := solution.state.calibration) is not None:
-            gradient += calibration.offset * np.sqrt(np.abs(np.diag(information)))
+        if (corrections := solution.state.corrections) is not None:
+            gradient += corrections.offset * np.sqrt(np.abs(np.diag(information)))
         return gradient, information
 
     def _prepare(self, linearisation: Linearisation) -> tuple[Predictor, Floats, int]:
@@ -213,16 +222,22 @@ class Likelihood:
             self._prepared = linearisation, predictor, *self.problem.directions(predictor, linearisation)
         return self._prepared[1:]
 
-    def _evaluate(self, theta: Floats, linearisation: Linearisation, tolerance: float, probing: Probing) -> Evaluation:
+    def _evaluate(self, theta: Floats, linearisation: Linearisation, tolerance: float, effort: Effort) -> Evaluation:
+        refiner = self.problem.refiner
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                if probing in (Probing.ROUGH_CALIBRATION, Probing.CALIBRATION):
-                    self.state = self._calibrated(theta, linearisation, tolerance, probing is Probing.ROUGH_CALIBRATION)
+                if refiner is not None and effort in (Effort.ROUGH_CORRECTIONS, Effort.CORRECTIONS):
+                    self.state = self._corrected(
+                        refiner, theta, linearisation, tolerance, effort is Effort.ROUGH_CORRECTIONS
+                    )
                 solution = self.solve(theta, linearisation, tolerance)
                 sweep = solution.sweep
                 gradient, information = self._derivatives(solution)
-                logdet, logdet_se = _logdet(sweep.posterior, probing)
-                loglik = sweep.log_likelihood(solution.tilted.log_mass, logdet)
+                if refiner is not None and effort is Effort.LIKELIHOOD:
+                    logdet, logdet_se = refiner.logdet(sweep.posterior)
+                else:
+                    logdet, logdet_se = sweep.posterior.logdet, sweep.posterior.logdet_se
+                loglik = sweep.log_likelihood(solution.moments.log_mass, logdet)
             if not all(np.isfinite(part).all() for part in (loglik, gradient, information)):
                 raise Breakdown("the likelihood or its gradient overflows")
         except (Breakdown, np.linalg.LinAlgError):
@@ -244,7 +259,9 @@ class Likelihood:
         )
         return at.with_prior(self.problem.hyperprior)
 
-    def _calibrated(self, theta: Floats, linearisation: Linearisation, tolerance: float, rough: bool) -> State:
+    def _corrected(
+        self, refiner: Refiner, theta: Floats, linearisation: Linearisation, tolerance: float, rough: bool
+    ) -> State:
         solution = self.solve(theta, linearisation, tolerance)
         model = solution.sweep.model
         state = solution.state
@@ -252,25 +269,11 @@ class Likelihood:
         names = tuple(products)
         information = average_information(solution.sweep, products)[: len(names), : len(names)]
         del solution, products
-        reference = state.sites.precision
-        _pin(model, reference, np.ones(reference.shape))
-        posterior = cast(SeriesPosterior, model.prior.condition(state.sites.through_nugget(model.tau2)))
-        found = calibrate(posterior, reference, names, model.tau2, information, rough)
-        # The other parameters need no probes.
+        found = refiner.measure(model.prior, state.sites.precision, names, model.tau2, information, rough)
+        # The other parameters do not depend on the solver.
         places = np.array([self.names.index(name) for name in names])
         offset = np.zeros(len(self.names))
         offset[places] = found.offset
         errors = np.zeros(1 + len(self.names))
         errors[np.append(0, 1 + places)] = found.errors
-        return replace(state, calibration=replace(found, offset=offset, errors=errors))
-
-
-def _pin(model: Model, reference: Floats, correction: Floats) -> None:
-    precision = Sites(reference, reference).through_nugget(model.tau2)
-    cast(SeriesPrior, model.prior).pin(precision, correction)
-
-
-def _logdet(posterior: Posterior, probing: Probing) -> tuple[float, float]:
-    if probing is Probing.LIKELIHOOD:
-        return measure_logdet(cast(SeriesPosterior, posterior))
-    return posterior.logdet, posterior.logdet_se
+        return replace(state, corrections=replace(found, offset=offset, errors=errors))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats
-from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, declared, variances_among
+from sdalgcp_dask.covariance.parameters import FIELD_VARIANCES, governed_by, variances_among
 from sdalgcp_dask.inference.likelihood import Evaluation
 from sdalgcp_dask.inference.noise_total import noise_pair, split_information, stepped
 
@@ -37,7 +37,7 @@ class Box:
 
     def identified(self, theta: Floats) -> Bools:
         """Ranges mean nothing once the field's variance is zero."""
-        idle = np.array([self._all_at_zero(theta, declared(name).range_of) for name in self.names], dtype=bool)
+        idle = np.array([self._all_at_zero(theta, governed_by(name)) for name in self.names], dtype=bool)
         return (self.low < self.high) & ~idle
 
     def movable(self, at: Evaluation) -> Bools:

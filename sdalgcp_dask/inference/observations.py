@@ -23,11 +23,6 @@ class Sites:
     precision: Floats
     location: Floats
 
-    def through_nugget(self, tau2: float) -> Floats:
-        """The precision with which the sites see the field."""
-        with np.errstate(divide="ignore"):
-            return 1 / (1 / self.precision + tau2)
-
     def towards(self, other: "Sites", share: float) -> "Sites":
         """A step in the natural parameters."""
         if share == 1 or other is self:
@@ -38,7 +33,7 @@ class Sites:
 
 
 @dataclass(frozen=True)
-class Tilted:
+class Moments:
     """The likelihood averaged over a Gaussian ``eta``, (n, T)."""
 
     log_mass: Floats
@@ -58,7 +53,7 @@ class Observations(Protocol):
     def given(self, dispersion: float, offsets: Floats | None) -> Self:
         """The same observations, with the parameters that act on them directly."""
 
-    def tilt(self, mean: Floats, variance: Floats) -> Tilted: ...
+    def moments(self, mean: Floats, variance: Floats) -> Moments: ...
 
 
 @dataclass(frozen=True)
@@ -98,21 +93,30 @@ class Counts:
         count = (self.low + self.high)[self.seen] / 2 + 0.5
         return Sites(self._scatter(count), self._scatter(np.log(count) - self.log_exposure[self.seen]))
 
-    def tilt(self, mean: Floats, variance: Floats) -> Tilted:
+    def moments(self, mean: Floats, variance: Floats) -> Moments:
         seen = self.seen
         mean = mean[seen]
         variance = variance[seen]
         given = self.low[seen], self.high[seen], mean + self.log_exposure[seen], variance
         out = np.empty((3, len(mean)))
-        over_ranges(lambda a, b: count_kernels.tilt(*given, out, a, b), len(mean), self.threads, size=8192)
+        over_ranges(lambda a, b: count_kernels.integrate(*given, out, a, b), len(mean), self.threads, size=8192)
         return self._matched(out, mean, variance)
 
-    def _matched(self, out: Floats, mean: Floats, variance: Floats) -> Tilted:
+    def _matched(self, out: Floats, mean: Floats, variance: Floats) -> Moments:
         """From a kernel's integrals (3, k) over the sites that are seen."""
         precision = np.maximum(out[2], _LEAST_PRECISION)
         location = mean + out[1] * (variance + 1 / precision)
         sites = Sites(self._scatter(precision), self._scatter(location))
-        return Tilted(self._scatter(out[0]), self._scatter(out[1]), sites)
+        return Moments(self._scatter(out[0]), self._scatter(out[1]), sites)
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        """Whether a count bounds its rate only by a power, so that under a flat cavity the rate has no mean."""
+        return False
+
+    def added_slope(self, cases: Floats) -> Floats:
+        """What so many more cases add to the slope of each log likelihood, for a column of sites."""
+        return cases
 
     def imputed(self, mean: Floats, variance: Floats) -> Floats:
         """The counts, with each interval replaced by its expected count under these cavities."""
@@ -122,7 +126,7 @@ class Counts:
         cavity = mean[hidden, None], variance[hidden, None]
         # The slope of the log likelihood is the count less its mean.
         rate = own.marginals(*cavity, np.zeros(0), np.zeros((hidden.sum(), 1, 0))).mean
-        counts[hidden] = np.clip(own.tilt(*cavity).slope + rate * np.exp(own.log_exposure), own.low, own.high)[:, 0]
+        counts[hidden] = np.clip(own.moments(*cavity).slope + rate * np.exp(own.log_exposure), own.low, own.high)[:, 0]
         return counts
 
     def marginals(
@@ -167,6 +171,6 @@ class Measurements:
     def given(self, dispersion: float, offsets: Floats | None) -> Self:
         return self
 
-    def tilt(self, mean: Floats, variance: Floats) -> Tilted:
+    def moments(self, mean: Floats, variance: Floats) -> Moments:
         slope = (self.values - mean) / variance
-        return Tilted(-(np.log(2 * np.pi * variance) + slope**2 * variance) / 2, slope, self._sites)
+        return Moments(-(np.log(2 * np.pi * variance) + slope**2 * variance) / 2, slope, self._sites)

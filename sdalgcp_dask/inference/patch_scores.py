@@ -11,8 +11,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.engine import SITE_AXES
-from sdalgcp_dask.inference.calibration import Calibration
+from sdalgcp_dask.covariance.engine import SITE_AXES, Corrections
 from sdalgcp_dask.inference.derivatives import gradient_and_information
 from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.newton import Box, best_step
@@ -21,7 +20,7 @@ from sdalgcp_dask.inference.priors import Hyperprior
 
 _STEP = 0.01
 _ACCURACY = 3e-3  # standard errors
-_PROBED_ACCURACY = 1e-2
+_INEXACT_ACCURACY = 1e-2
 _ROUGH = 3.0
 _REACH = 0.15  # a move of a log parameter within which the curvature holds
 _LEAST_INFORMATION = 100.0
@@ -48,12 +47,11 @@ class Score:
 def score_patch(problem: Problem, columns: Floats, theta: Floats) -> tuple[Score, Sites]:
     """``problem`` has the covariate term in its exposure, and ``columns`` (n, T, p) are that term's derivatives."""
     likelihood = Likelihood(problem)
-    accuracy = _PROBED_ACCURACY if problem.probed else _ACCURACY
-    if problem.probed:
-        # Differences of probes are precise only while the modes are held.
+    accuracy = _ACCURACY if problem.is_exact else _INEXACT_ACCURACY
+    if not problem.is_exact:
+        # Differences are precise only while the solver's approximation is held still.
         state = likelihood.solve(theta, Linearisation(), _ROUGH).state
-        held = Calibration(state.sites.precision, np.ones(columns.shape[:2]), np.zeros(0), np.zeros(0))
-        likelihood.state = replace(state, calibration=held)
+        likelihood.state = replace(state, corrections=Corrections.none_at(state.sites.precision))
     solution = likelihood.solve(theta, Linearisation(), accuracy)
     likelihood.state = solution.state
     gradient, average = gradient_and_information(solution)

@@ -11,8 +11,8 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.effects_given_field import EffectsGivenField
-from sdalgcp_dask.covariance.engine import Parameters, Posterior, Prior
-from sdalgcp_dask.covariance.parameters import PERSISTENT, field_variance
+from sdalgcp_dask.covariance.engine import Conditioned, Covariance
+from sdalgcp_dask.covariance.parameters import PERSISTENT, Parameters, field_variance
 from sdalgcp_dask.covariance.region_effects import FoldedSites
 from sdalgcp_dask.inference.propagation import Sweep
 
@@ -59,12 +59,12 @@ def part_means(sweep: Sweep) -> dict[str, Floats]:
     return means
 
 
-def _persistent_regression(prior: Prior, parameters: Parameters) -> Floats:
+def _persistent_regression(prior: Covariance, parameters: Parameters) -> Floats:
     """``h``, (T,)."""
     return np.linalg.solve(prior.time, np.full(len(prior.time), parameters[PERSISTENT] / field_variance(parameters)))
 
 
-def _draws(posterior: Posterior) -> Iterator[Floats]:
+def _draws(posterior: Conditioned) -> Iterator[Floats]:
     count = int(np.clip(_VALUES / posterior.precision.size, _FEWEST_DRAWS, _MOST_DRAWS))
     rng = np.random.default_rng(_SEED)
     return (posterior.draw(rng, _DRAWS_AT_ONCE) for _ in range(count // _DRAWS_AT_ONCE))
@@ -77,7 +77,7 @@ class _Effects:
     where they say little. The two estimates are weighted by their precision.
     """
 
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: Conditioned) -> None:
         self._given_field = EffectsGivenField(posterior.prior)
         self._given_rest = FoldedSites(posterior.prior.regional, posterior.precision)
         self.unseen = self._given_field.variance
@@ -106,7 +106,7 @@ class _Effects:
 class _Constant:
     """The persistent field together with any region effects."""
 
-    def __init__(self, posterior: Posterior, parameters: Parameters) -> None:
+    def __init__(self, posterior: Conditioned, parameters: Parameters) -> None:
         self._posterior = posterior
         share = parameters[PERSISTENT] / field_variance(parameters)
         self._regression = _persistent_regression(posterior.prior, parameters)

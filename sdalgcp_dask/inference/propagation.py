@@ -18,20 +18,20 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.engine import (
     SITE_AXES,
     Breakdown,
-    Parameters,
-    Posterior,
-    Prior,
+    Conditioned,
+    Corrections,
+    Covariance,
     Regression,
+    through_nugget,
     without_own_site,
 )
-from sdalgcp_dask.covariance.parameters import DISPERSION, FIELD_VARIANCES, PHI, TAU2, field_variance
-from sdalgcp_dask.inference.calibration import Calibration
-from sdalgcp_dask.inference.observations import Observations, Sites, Tilted
+from sdalgcp_dask.covariance.parameters import DISPERSION, FIELD_VARIANCES, PHI, TAU2, Parameters, field_variance
+from sdalgcp_dask.inference.observations import Moments, Observations, Sites
 from sdalgcp_dask.inference.predictor import Predictor
 from sdalgcp_dask.inference.stratum_effects import Split, StratumEffects
 from sdalgcp_dask.threads import cached_property
 
-_Part = TypeVar("_Part", Calibration, Split)
+_Part = TypeVar("_Part", Corrections, Split)
 
 _MOST_SWEEPS = 200
 _QUICK_SWEEPS = 10  # after which the baselines' columns are smoothed too
@@ -45,14 +45,14 @@ class State:
     sites: Sites
     beta: Floats
     smoothed: Floats | None = None  # (n, T, 1 + free): the last solves, as a guess at the next
-    calibration: Calibration | None = None  # of a long series
+    corrections: Corrections | None = None
     split: Split | None = None  # with strata
 
     def arrays(self) -> dict[str, Floats]:
         """All that a checkpoint needs."""
         arrays = {**vars(self.sites), "beta": self.beta}
         arrays |= {} if self.smoothed is None else {"smoothed": self.smoothed}
-        for part in filter(None, (self.calibration, self.split)):
+        for part in filter(None, (self.corrections, self.split)):
             arrays |= vars(part)
         return arrays
 
@@ -63,7 +63,7 @@ class State:
             return kind(**own) if own else None
 
         sites = Sites(arrays["precision"], arrays["location"])
-        return cls(sites, arrays["beta"], arrays.get("smoothed"), part(Calibration), part(Split))
+        return cls(sites, arrays["beta"], arrays.get("smoothed"), part(Corrections), part(Split))
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Model:
     observations: Observations
     predictor: Predictor
     basis: Floats  # (p, free): the directions in which beta moves
-    prior: Prior
+    prior: Covariance
     parameters: Parameters
     lifting: float = 0.0  # the share of the variance inside a region that its eta gains
     penalties: Mapping[str, Ints] = field(default_factory=dict)  # the coefficients that each variance governs
@@ -125,7 +125,7 @@ class Sweep:
     model: Model
     sites: Sites
     precision: Floats  # W
-    posterior: Posterior
+    posterior: Conditioned
     beta: Floats
     trend: Floats  # b, and the lift
     field: Floats  # the posterior mean of S
@@ -201,14 +201,14 @@ class Sweep:
 @dataclass(frozen=True)
 class Solution:
     sweep: Sweep
-    tilted: Tilted  # each count under its cavity
+    moments: Moments  # each count under its cavity
     error: float  # how far the sites still move, in standard errors
     sweeps: int
     state: State
 
     @property
     def loglik(self) -> float:
-        return self.sweep.log_likelihood(self.tilted.log_mass, self.sweep.posterior.logdet)
+        return self.sweep.log_likelihood(self.moments.log_mass, self.sweep.posterior.logdet)
 
 
 def propagate(model: Model, state: State, tolerance: float, in_full: bool = False) -> Solution:
@@ -221,26 +221,26 @@ def propagate(model: Model, state: State, tolerance: float, in_full: bool = Fals
     strata = model.strata
     if strata is not None and state.split is None:
         sites = state.sites
-        first = model.observed(state.beta).tilt(sites.location, np.zeros(sites.location.shape))
+        first = model.observed(state.beta).moments(sites.location, np.zeros(sites.location.shape))
         state = replace(state, split=strata.split(first))
     for count in range(1, _MOST_SWEEPS + 1):
         is_quick = strata is not None and not in_full and count <= _QUICK_SWEEPS
         solved = model.basis.shape[1] - (strata.free_baselines if strata is not None and is_quick else 0)
         sweep = _sweep(model, state, tolerance, solved)
-        tilted = model.observed(sweep.beta).tilt(*sweep.cavity)
-        error = _distance_from_fixed_point(sweep, tilted.slope, tilted.sites)
+        moments = model.observed(sweep.beta).moments(*sweep.cavity)
+        error = _distance_from_fixed_point(sweep, moments.slope, moments.sites)
         if not np.isfinite(error):
             raise Breakdown("the likelihood overflows")
         damping = max(damping / 2, 0.1) if error > errors[-1] else min(damping * 1.3, 1.0)
         smoothed = np.concatenate([sweep.field[..., None], sweep.loadings[..., :solved]], axis=2)
-        split = None if strata is None else strata.split(tilted)
-        state = State(sweep.sites.towards(tilted.sites, damping), sweep.beta, smoothed, state.calibration, split)
+        split = None if strata is None else strata.split(moments)
+        state = State(sweep.sites.towards(moments.sites, damping), sweep.beta, smoothed, state.corrections, split)
         # Rounding sets a floor under the error, which huge counts can lift above the tolerance.
         stalled = error < 1e-3 and error > 0.9 * max(errors[-2:]) and not is_quick
         if error < tolerance or stalled or count == _MOST_SWEEPS:
             break
         errors.append(error)
-    return Solution(sweep, tilted, error, count, state)
+    return Solution(sweep, moments, error, count, state)
 
 
 def _sweep(model: Model, state: State, tolerance: float, solved: int) -> Sweep:
@@ -248,7 +248,7 @@ def _sweep(model: Model, state: State, tolerance: float, solved: int) -> Sweep:
     predictor = model.predictor
     basis = model.basis
     sites = state.sites
-    precision = sites.through_nugget(model.tau2)
+    precision = through_nugget(sites.precision, model.tau2)
     posterior = model.prior.condition(precision)
     trend, jacobian = predictor.at(state.beta)
     trend = trend + model.lift
@@ -300,7 +300,7 @@ def _times(columns: Floats, matrix: Floats) -> Floats:
 
 
 def _regress(
-    posterior: Posterior, residual: Floats, jacobian: Floats, last: Floats | None, tolerance: float, solved: int
+    posterior: Conditioned, residual: Floats, jacobian: Floats, last: Floats | None, tolerance: float, solved: int
 ) -> Regression:
     """Directions after the first ``solved`` are taken as if the field absorbed none of them.
 
@@ -347,7 +347,7 @@ def _inverse_root(observed: Floats, expected: Floats) -> Floats:
 
 
 def _distance_from_fixed_point(sweep: Sweep, slope: Floats, sites: Sites) -> float:
-    precision = sites.through_nugget(sweep.model.tau2)
+    precision = through_nugget(sites.precision, sweep.model.tau2)
     larger = np.maximum(np.maximum(precision, sweep.precision), 1e-300)
     pull = (slope - sweep.alpha) ** 2 / larger
     variance = sweep.posterior.variance + sweep.integrated_variance + sweep.model.tau2

@@ -1,41 +1,30 @@
-"""The search for the maximum: a start, passes over the cells, a grid of phi, and the tilted fixed point."""
+"""The climb to a maximum: a start, Newton's steps, passes over the cells, and the tilted fixed point."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.parameters import (
-    DISPERSION,
     FIELD_VARIANCES,
     PERSISTENT,
     PHI,
     REGIONAL,
     SIGMA2,
+    Shown,
     variances_among,
 )
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Probing, Tilting
+from sdalgcp_dask.inference.likelihood import Effort, Evaluation, Likelihood, Linearisation, Problem, Tilting
 from sdalgcp_dask.inference.newton import Box, Maximum, best_step, maximise
 from sdalgcp_dask.inference.patch_scores import Pooled
-from sdalgcp_dask.inference.propagation import State
 
 _MOST_PASSES = 40
 _LONGEST_MOVE = 3.0  # of beta between passes, in standard deviations of the covariate term inside a region
 _FAINT = 3.0  # information on the log of a variance
-_PROBED_TOLERANCE = 0.03  # standard errors, which is below the probes' own error
-_LARGE_TOLERANCE = 0.03  # standard errors, on a map so large that each evaluation counts
-_LEAP_TOLERANCE = 0.07  # standard errors, which is what a calibration aims for
-_LONGEST_LEAP = 1.5  # standard errors
-_NEAR = 0.03  # a move of a log parameter that leaves a calibration good
-_NEAR_IN_ERRORS = 0.5
-_MOST_CALIBRATIONS = 4
 _SETTLED = 0.01  # standard errors
 _SHARP = 0.4  # the SD of the covariate term inside a region, beyond which its weights change the intervals
-_MODE_TOLERANCE = 0.03  # standard errors: with priors, the mode is only where the posterior is centred
-_FEW_COUNTS = 5000
 _LEAST_SCORE = 0.05  # standard errors
 
 
@@ -44,23 +33,31 @@ class Optimum:
     at: Evaluation
     linearisation: Linearisation
     converged: bool
+    box: Box
     pooled: Pooled | None = None  # the patches' curvature, if the search began there
+    profile: list[float] | None = None  # the likelihood on a grid of phi
 
 
-def _tolerance_for(counts: int) -> float:
-    """In standard errors. The last digits cost more as the map grows, and mean no more."""
-    if counts <= _FEW_COUNTS:
-        return 1e-5
-    if counts <= 20_000:
-        return 1e-3
-    return 0.01 if counts <= 90_000 else _LARGE_TOLERANCE
+class Report:
+    """Tells the log of each step."""
+
+    def __init__(self, problem: Problem, log: Callable[[str], None]) -> None:
+        self.log = log
+        self._shown = [problem.shown.get(name, Shown(name)) for name in problem.bounds]
+        self._steps = 0
+
+    def step(self, at: Evaluation, distance: float) -> None:
+        self._steps += 1
+        values = [
+            f"{each.label} {np.exp(each.power * log):.4g}" for each, log in zip(self._shown, at.theta, strict=True)
+        ]
+        parts = [f"log-likelihood {at.loglik:.3f}", *values, f"{distance:.2g} SE from the maximum"]
+        self.log(f"optimiser step {self._steps}: {', '.join(parts)}")
 
 
-def _is_near(at: Evaluation, theta: Floats, box: Box) -> bool:
-    """Whether a calibration at ``at`` is still good at ``theta``."""
-    move = np.abs(theta - at.theta) * box.identified(theta)
-    in_errors = move * np.sqrt(np.abs(np.diag(at.information)))
-    return bool(((move < _NEAR) | (in_errors < _NEAR_IN_ERRORS)).all())
+def rough_accuracy(problem: Problem) -> float:
+    """In standard errors, which will do far from the maximum."""
+    return 0.01 * np.sqrt(problem.size) + 0.05
 
 
 def _revived(at: Evaluation, box: Box) -> Floats | None:
@@ -78,151 +75,60 @@ def _revived(at: Evaluation, box: Box) -> Floats | None:
 
 
 class Search:
-    """``guesses`` lists starting values for each range. ``most`` limits each run of Newton steps.
-
-    ``label`` gives the name under which ``log`` shows a parameter.
-    """
+    """Within ``box``, to ``tolerance`` standard errors. ``most`` limits each run of Newton steps."""
 
     def __init__(
         self,
         likelihood: Likelihood,
-        guesses: Mapping[str, Sequence[float]],
+        box: Box,
+        tolerance: float,
         most: int,
-        log: Callable[[str], None] = lambda message: None,
-        label: Callable[[str], str] = str,
+        report: Report,
+        pooled: Pooled | None = None,
     ) -> None:
         self.likelihood = likelihood
-        self.guesses = guesses
+        self.problem = likelihood.problem
+        self.box = box
+        self.tolerance = tolerance
         self.most = most
-        self.log = log
-        self._label = label
-        self._steps = 0
-        self._pooled: Pooled | None = None
-        self.problem = problem = likelihood.problem
-        self.box = Box(likelihood.names, *np.log(np.reshape(list(problem.bounds.values()), (-1, 2))).T)
-        self.size = int(problem.observations.seen.sum())
-        self.tolerance = _tolerance_for(self.size) * (1 if likelihood.names else 0.01)
-        self.rough = 0.01 * np.sqrt(self.size) + 0.05
-        if problem.hyperprior is not None and likelihood.names:
-            self.tolerance = _MODE_TOLERANCE
-        if problem.probed:
-            self.tolerance = _PROBED_TOLERANCE
+        self.report = report
+        self.pooled = pooled
+        self.rough = rough_accuracy(self.problem)
 
-    def run(self, box: Box, start: Optimum | None = None) -> Optimum:
-        if start is None:
-            linearisation = Linearisation((0.0,) * len(self.problem.varying))
-            at = self._first_guess(box, linearisation)
-        else:
-            linearisation = start.linearisation
-            at = self._evaluate(np.clip(start.at.theta, box.low, box.high), linearisation, self.rough)
-        if self.problem.probed:
-            return self._settle_probes(at, linearisation, box, is_first=start is None)
-        return self._settle(at, linearisation, box, self.tolerance)
-
-    def approach(self, box: Box, tolerance: float) -> Optimum:
-        """A rough maximum, with no calibration."""
+    def afresh(self) -> Optimum:
         linearisation = Linearisation((0.0,) * len(self.problem.varying))
-        return self._settle(self._first_guess(box, linearisation), linearisation, box, tolerance)
+        return self._settle(self._first_guess(linearisation), linearisation, self.tolerance)
 
-    def finish(self, box: Box, theta: Floats, state: State, pooled: Pooled) -> Optimum:
-        """From the patches' maximum and their sites. A run that resumes has better sites already."""
-        if self.likelihood.state.smoothed is None:
-            self.likelihood.state = state
-        self._pooled = pooled
-        linearisation = Linearisation()
-        if self.problem.probed:
-            at = self._calibrate(theta, linearisation, self.tolerance)
-            optimum = self._leap(at, box) or self._settle_calibrations(at, linearisation, box)
-        else:
-            optimum = self._settle(
-                self._evaluate(theta, linearisation, self.tolerance), linearisation, box, self.tolerance
-            )
-        return replace(optimum, pooled=pooled)
+    def after(self, start: Optimum) -> Optimum:
+        return self._settle(self._at(start), start.linearisation, self.tolerance)
 
-    def _observed(self, at: Evaluation, box: Box) -> Floats | None:
-        return None if self._pooled is None else self._pooled.curvature(at, box)
+    def from_near(self, theta: Floats) -> Optimum:
+        """From the patches' maximum."""
+        return self._settle(self._evaluate(theta, Linearisation(), self.tolerance), Linearisation(), self.tolerance)
 
-    def _leap(self, at: Evaluation, box: Box) -> Optimum | None:
-        """The maximum, if one Newton step from a calibration reaches it. That spares an evaluation on few probes."""
-        if (curvature := self._observed(at, box)) is None:
-            return None
-        step, gain = best_step(at, curvature, box, 1.0)
-        if not _is_near(at, at.theta + step, box) or np.sqrt(2 * gain) > _LONGEST_LEAP:
-            return None
-        top = self._evaluate(at.theta + step, Linearisation(), self.tolerance, Probing.LIKELIHOOD)
-        distance = np.sqrt(2 * best_step(top, curvature, box, 1.0)[1])
-        self._report_step(top, distance)
-        return Optimum(top, Linearisation(), True) if max(distance, top.error) < _LEAP_TOLERANCE else None
+    def _at(self, start: Optimum) -> Evaluation:
+        return self._evaluate(np.clip(start.at.theta, self.box.low, self.box.high), start.linearisation, self.rough)
 
-    def _settle(self, at: Evaluation, linearisation: Linearisation, box: Box, tolerance: float) -> Optimum:
-        optimum = self._settle_passes(at, linearisation, box, tolerance)
+    def _optimum(self, at: Evaluation, linearisation: Linearisation, converged: bool) -> Optimum:
+        return Optimum(at, linearisation, converged, self.box, self.pooled)
+
+    def _observed(self, at: Evaluation) -> Floats | None:
+        return None if self.pooled is None else self.pooled.curvature(at, self.box)
+
+    def _settle(self, at: Evaluation, linearisation: Linearisation, tolerance: float) -> Optimum:
+        optimum = self._settle_passes(at, linearisation, tolerance)
         if self.problem.tilting is Tilting.ALWAYS:
-            return self._settle_tilt(optimum, box, tolerance)
+            return self._settle_tilt(optimum, tolerance)
         if self.problem.tilting is Tilting.WHERE_SHARP and linearisation.tilt is None:
             # The coefficients move too little with the weights for a second round to matter.
             is_sharp = self._move(optimum.at, np.zeros(len(self.problem.varying)))[1] > _SHARP
-            return self._tilted(optimum, box, tolerance) if is_sharp else optimum
+            return self._tilted(optimum, tolerance) if is_sharp else optimum
         return optimum
 
-    def _settle_probes(self, at: Evaluation, linearisation: Linearisation, box: Box, is_first: bool) -> Optimum:
-        """Climb on few probes, calibrate them where the climb ends, and repeat until it ends near the calibration."""
-        rough = max(self.rough, 1.0)
-        optimum = self._settle(at, linearisation, box, rough)
-        if is_first:
-            at = self._evaluate(optimum.at.theta, optimum.linearisation, self.rough, Probing.ROUGH_CALIBRATION)
-            optimum = self._settle(at, optimum.linearisation, box, rough / 4)
-        at = self._calibrate(optimum.at.theta, optimum.linearisation, self.rough / 10)
-        return self._settle_calibrations(at, optimum.linearisation, box)
-
-    def _calibrate(self, theta: Floats, linearisation: Linearisation, tolerance: float) -> Evaluation:
-        self.log("optimiser: calibrating the probes")
-        return self._evaluate(theta, linearisation, tolerance, Probing.CALIBRATION)
-
-    def _settle_calibrations(self, at: Evaluation, linearisation: Linearisation, box: Box) -> Optimum:
-        """From a first calibration at ``at``."""
-        optimum = self._settle(at, linearisation, box, self.tolerance)
-        for _ in range(_MOST_CALIBRATIONS - 1):
-            if _is_near(at, optimum.at.theta, box):
-                break
-            at = self._calibrate(optimum.at.theta, optimum.linearisation, self.rough / 10)
-            optimum = self._settle(at, optimum.linearisation, box, self.tolerance)
-        optimum = replace(optimum, converged=optimum.converged and _is_near(at, optimum.at.theta, box))
-        at = self._evaluate(optimum.at.theta, optimum.linearisation, self.tolerance / 3, Probing.LIKELIHOOD)
-        return replace(optimum, at=at)
-
-    def greatest_loglik(self, optimum: Optimum, box: Box) -> float:
-        """The likelihood's own maximum, which lies near the posterior mode if there are priors."""
-        problem = self.problem
-        if problem.slope_precision is None:
-            return optimum.at.loglik
-        if self.size <= _FEW_COUNTS and not problem.probed:
-            plain = Likelihood(replace(problem, hyperprior=None, slope_precision=None), self.likelihood.state)
-            at = Search(plain, self.guesses, self.most).run(box, optimum).at
-        else:
-            # On a large map the priors move the maximum so little that one Newton step says how high it is.
-            at = optimum.at.with_prior(problem.hyperprior, -1)
-            at = replace(at, loglik=at.loglik + float(at.beta @ problem.slope_precision @ at.beta) / 2)
-        return at.loglik + best_step(at, at.information + np.diag(np.abs(at.gradient)) / 2, box, 6.0)[1]
-
-    def resume(self, theta: Floats, linearisation: Linearisation) -> Optimum:
-        """A start at a maximum that is already known."""
-        return Optimum(self._evaluate(theta, linearisation, self.rough), linearisation, True)
-
-    def over_grid(self, grid: Sequence[float], start: Optimum | None = None) -> list[Optimum]:
-        """The maximum at each fixed phi, found by working outwards from the middle or from ``start``."""
-        logs = np.log(grid)
-        maxima = dict[int, Optimum]()
-        centre = np.median(logs) if start is None else start.at.theta[self.box.names.index(PHI)]
-        first = int(np.argmin(np.abs(logs - centre)))
-        for node in [*range(first, len(grid)), *range(first - 1, -1, -1)]:
-            neighbour = maxima.get(node - 1 if node > first else node + 1, start)
-            maxima[node] = self.run(self.box.fixing(PHI, logs[node]), neighbour)
-        return [maxima[node] for node in range(len(grid))]
-
     def _evaluate(
-        self, theta: Floats, linearisation: Linearisation, tolerance: float, probing: Probing = Probing.USUAL
+        self, theta: Floats, linearisation: Linearisation, tolerance: float, effort: Effort = Effort.USUAL
     ) -> Evaluation:
-        at = self.likelihood(theta, linearisation, tolerance, probing)
+        at = self.likelihood(theta, linearisation, tolerance, effort)
         if not np.isfinite(at.loglik):
             raise InputError(
                 "The likelihood cannot be computed for these data. Look for a wrong offset, a covariate with "
@@ -230,14 +136,15 @@ class Search:
             )
         return at
 
-    def _first_guess(self, box: Box, linearisation: Linearisation) -> Evaluation:
+    def _first_guess(self, linearisation: Linearisation) -> Evaluation:
+        box = self.box
         variances = variances_among(box.names)
-        values = {name: options[len(options) // 2] for name, options in self.guesses.items()}
+        values = {name: options[len(options) // 2] for name, options in self.problem.guesses.items()}
         values |= dict.fromkeys(variances, self._spare_variance() / max(len(variances), 1))
         theta = np.clip(np.log([values[name] for name in box.names]), box.low, box.high)
         at = self._evaluate(theta, linearisation, self.rough)
-        # A long series sees the same map many times over, and needs no search for a start.
-        return at if self.problem.probed else self._scan(at, linearisation, box)
+        # A solver is inexact on a long series, which sees the same map so often that it needs no search for a start.
+        return self._scan(at, linearisation) if self.problem.is_exact else at
 
     def _spare_variance(self) -> float:
         """What a least-squares fit to the first sites leaves, beyond their own noise."""
@@ -251,12 +158,13 @@ class Search:
         residual = (target - columns @ np.linalg.lstsq(columns, target)[0]) / root
         return float(np.clip(np.average(residual**2 - noise, weights=root**4), 0.1, 10))
 
-    def _scan(self, at: Evaluation, linearisation: Linearisation, box: Box) -> Evaluation:
+    def _scan(self, at: Evaluation, linearisation: Linearisation) -> Evaluation:
         """Try each guess at phi, and keep the one that promises most once the variances have moved."""
+        box = self.box
         if PHI not in box.names or box.low[where := box.names.index(PHI)] == box.high[where]:
             return at
         trials = [at]
-        for guess in np.clip(np.log(self.guesses[PHI]), box.low[where], box.high[where]):
+        for guess in np.clip(np.log(self.problem.guesses[PHI]), box.low[where], box.high[where]):
             if guess != at.theta[where]:
                 theta = np.where(np.arange(len(at.theta)) == where, guess, at.theta)
                 trials.append(self.likelihood(theta, linearisation, self.rough))
@@ -271,14 +179,14 @@ class Search:
 
         return max(trials, key=promise)
 
-    def _climb(self, at: Evaluation, linearisation: Linearisation, box: Box, tolerance: float) -> Maximum:
+    def _climb(self, at: Evaluation, linearisation: Linearisation, tolerance: float) -> Maximum:
+        box = self.box
+
         def evaluate(theta: Floats, accuracy: float) -> Evaluation:
             return self.likelihood(theta, linearisation, accuracy)
 
-        observed = partial(self._observed, box=box)
-
         def climb_from(start: Evaluation) -> Maximum:
-            return maximise(evaluate, start, box, tolerance, self.most, self._report_step, observed)
+            return maximise(evaluate, start, box, tolerance, self.most, self.report.step, self._observed)
 
         top = climb_from(at)
         if self.problem.hyperprior is not None:
@@ -296,7 +204,7 @@ class Search:
             top = max(top, climb_from(again), key=lambda each: each.at.loglik) if np.isfinite(again.loglik) else top
         if box.field_is_absent(top.at.theta):
             # A variance at zero for one range may leave zero for another.
-            other = self._scan(top.at, linearisation, box)
+            other = self._scan(top.at, linearisation)
             own = box.names.index(SIGMA2)
             if other.gradient[own] > 0:
                 theta = np.where(np.arange(len(other.theta)) == own, np.log(0.01), other.theta)
@@ -304,32 +212,24 @@ class Search:
                 top = max(top, other_top, key=lambda each: each.at.loglik)
         return top
 
-    def _report_step(self, at: Evaluation, distance: float) -> None:
-        self._steps += 1
-        # Users know the dispersion by its inverse.
-        shown = np.exp(np.where(np.isin(self.box.names, DISPERSION), -at.theta, at.theta))
-        values = [f"{self._label(name)} {value:.4g}" for name, value in zip(self.box.names, shown, strict=True)]
-        parts = [f"log-likelihood {at.loglik:.3f}", *values, f"{distance:.2g} SE from the maximum"]
-        self.log(f"optimiser step {self._steps}: {', '.join(parts)}")
-
-    def _settle_passes(self, at: Evaluation, linearisation: Linearisation, box: Box, tolerance: float) -> Optimum:
+    def _settle_passes(self, at: Evaluation, linearisation: Linearisation, tolerance: float) -> Optimum:
         """Maximise on the expansion, move its anchor there, and repeat until the move no longer matters."""
         varying = self.problem.varying
         if not len(varying):
-            top = self._climb(at, linearisation, box, tolerance)
-            return Optimum(top.at, linearisation, top.converged)
+            top = self._climb(at, linearisation, tolerance)
+            return self._optimum(top.at, linearisation, top.converged)
         for _ in range(_MOST_PASSES):
             errors, spread = self._move(at, linearisation.anchor)
             near = spread < 0.05 and spread * errors < 0.1
-            top = self._climb(at, linearisation, box, tolerance if near else max(self.rough, 0.1))
+            top = self._climb(at, linearisation, tolerance if near else max(self.rough, 0.1))
             errors, spread = self._move(top.at, linearisation.anchor)
             # The expansion's slope is off by the square of the move, and its curvature by the move.
             if near and spread < 0.01 and errors * spread < max(tolerance, 1e-4):
-                return Optimum(top.at, linearisation, top.converged)
+                return self._optimum(top.at, linearisation, top.converged)
             move = (top.at.beta[varying] - linearisation.anchor) / max(1.0, spread / _LONGEST_MOVE)
             linearisation = self._next_anchor(top.at.theta, linearisation, move, check=spread > 0.3)
             at = self._evaluate(top.at.theta, linearisation, self.rough)
-        return Optimum(at, linearisation, False)
+        return self._optimum(at, linearisation, False)
 
     def _next_anchor(self, theta: Floats, linearisation: Linearisation, move: Floats, check: bool) -> Linearisation:
         """A long move is shortened until the true likelihood gains by it."""
@@ -348,18 +248,18 @@ class Search:
         errors = np.abs(shift) / np.linalg.norm(at.beta_root[varying], axis=1)
         return float(errors.max()), float(np.sqrt(abs(shift @ at.within[np.ix_(varying, varying)] @ shift)))
 
-    def _settle_tilt(self, optimum: Optimum, box: Box, tolerance: float) -> Optimum:
+    def _settle_tilt(self, optimum: Optimum, tolerance: float) -> Optimum:
         for _ in range(_MOST_PASSES):
             if optimum.linearisation.tilt is not None and self._move(optimum.at, optimum.linearisation.tilt)[0] < max(
                 _SETTLED, tolerance
             ):
                 return optimum
-            optimum = self._tilted(optimum, box, tolerance)
+            optimum = self._tilted(optimum, tolerance)
         return replace(optimum, converged=False)
 
-    def _tilted(self, optimum: Optimum, box: Box, tolerance: float) -> Optimum:
+    def _tilted(self, optimum: Optimum, tolerance: float) -> Optimum:
         """The maximum with the correlation weighted at these coefficients."""
         anchor = tuple(map(float, optimum.at.beta[self.problem.varying]))
         linearisation = Linearisation(anchor, tilt=anchor)
         at = self._evaluate(optimum.at.theta, linearisation, self.rough)
-        return self._settle_passes(at, linearisation, box, tolerance)
+        return self._settle_passes(at, linearisation, tolerance)

@@ -8,14 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.special import expit, logit, logsumexp
+from scipy.special import logsumexp
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.inference.family_counts import StratumCounts
-from sdalgcp_dask.inference.observations import Tilted
+from sdalgcp_dask.inference.links import Link
+from sdalgcp_dask.inference.observations import Moments
 from sdalgcp_dask.threads import cached_property
-
-_CERTAIN = 30.0  # a logit
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class StratumEffects:
     columns: Floats  # (n, T, S, r)
     terms: Ints  # (r,): their places in the design
     width: int
-    is_logit: bool = False
+    link: Link
 
     @cached_property
     def cases(self) -> Floats:
@@ -47,7 +46,7 @@ class StratumEffects:
         exposure = self.counts.seen_exposure.sum(axis=(0, 1))
         alive = self.cases > 0
         rates = np.append(self.cases[alive], self.cases.sum()) / np.append(exposure[alive], exposure.sum())
-        links = logit(np.minimum(rates, 1 - 1e-6)) if self.is_logit else np.log(rates)
+        links = self.link.of(np.minimum(rates, self.link.highest - 1e-6))
         crude = np.full(len(alive), -np.inf)
         crude[alive] = links[:-1] - links[-1]
         return crude
@@ -98,24 +97,22 @@ class StratumEffects:
         shares = np.where((shares @ self.cases > 0)[..., None], shares, 1e-12 * (self.cases > 0))
         shift = logsumexp(offsets, axis=2, b=shares)
         weights = shares * np.exp(offsets - shift[..., None])
-        if self.is_logit:
-            weights = on_logit_scale(weights, eta[..., None] + offsets)
-        return shift, self._mean_columns(weights)
+        return shift, self._mean_columns(self.link.parts_in_crude(weights, eta[..., None] + offsets))
 
     def _mean_columns(self, shares: Floats) -> Floats:
         return np.concatenate([np.einsum("nts,ntsr->ntr", shares, self.columns), shares @ self.contrasts], axis=2)
 
-    def split(self, tilted: Tilted) -> Split:
-        assert tilted.scores is not None and tilted.weights is not None
+    def split(self, moments: Moments) -> Split:
+        assert moments.scores is not None and moments.weights is not None
         size = len(self.cases)
-        weights = tilted.weights
+        weights = moments.weights
         totals = weights.sum(axis=2)
         shares = weights / np.maximum(totals, 1e-300)[..., None]
         means = self._mean_columns(shares)
         count = len(self.terms)
         centred = (self.columns - means[:, :, None, :count]).reshape(totals.size, size, count)
         weighted = weights.reshape(-1, size, 1) * centred
-        scores = tilted.scores.reshape(-1, size)
+        scores = moments.scores.reshape(-1, size)
         shares = shares.reshape(-1, size)
         of_baselines = scores.sum(axis=0) - scores.sum(axis=1) @ shares
         among = np.diag(weights.sum(axis=(0, 1))) - weights.reshape(-1, size).T @ shares
@@ -127,9 +124,3 @@ class StratumEffects:
             ]
         )
         return Split(means, np.append(np.tensordot(scores, centred, 2), of_baselines @ self.contrasts), information)
-
-
-def on_logit_scale(weights: Floats, logits: Floats) -> Floats:
-    """Each stratum's part (n, T, S) in a change of the crude logit, from its share of the odds."""
-    weights = weights * expit(-np.minimum(logits, _CERTAIN)) ** 2
-    return weights / weights.sum(axis=2, keepdims=True)

@@ -8,12 +8,11 @@ from scipy.special import ndtri
 
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.inference.likelihood import Likelihood
-from sdalgcp_dask.inference.newton import Box
 from sdalgcp_dask.inference.noise_total import noise_pair, stepped, sum_and_split
 from sdalgcp_dask.inference.search import Optimum
 
 _STEP = 0.01
-_LONGEST_STEP = 0.05  # probes are solved roughly, so their differences need longer steps
+_LONGEST_STEP = 0.05  # the differences of a solver that is not exact need longer steps
 _SPLIT_STEP = 0.1  # between the nugget and the dispersion, where the likelihood is nearly flat
 _SPLIT_ACCURACY = 1e-4
 _SLACK = 5  # the error of all sites together overstates that of one derivative
@@ -27,7 +26,7 @@ class Uncertainty:
     flat: Bools  # parameters inside their bounds that the likelihood does not determine
 
 
-def joint_covariance(likelihood: Likelihood, optimum: Optimum, box: Box, central: bool) -> Uncertainty:
+def joint_covariance(likelihood: Likelihood, optimum: Optimum, central: bool) -> Uncertainty:
     """Difference the profile likelihood's gradient, and beta's estimate with it.
 
     The blocks of the inverse information are then ``C = (-Hessian)^-1``, ``J C``, and ``V + J C J'``, where ``V`` is
@@ -35,6 +34,7 @@ def joint_covariance(likelihood: Likelihood, optimum: Optimum, box: Box, central
     patches may have taken the differences already.
     """
     at = optimum.at
+    box = optimum.box
     size = len(optimum.at.beta)
     inside = box.identified(at.theta) & (at.theta > box.low) & (at.theta < box.high)
     if optimum.pooled is not None and (curvature := optimum.pooled.curvature(at, box)) is not None:
@@ -73,7 +73,7 @@ def _differences(likelihood: Likelihood, optimum: Optimum, inside: Bools, centra
         sharpness = np.sqrt(abs(information[index, index]))
         length = _STEP
         accuracy = max(length * sharpness * (1e-3 if central else 1e-2), 1e-8)
-        if likelihood.problem.probed:
+        if not likelihood.problem.is_exact:
             length = float(np.clip(0.5 / (sharpness + 1e-300), _STEP, _LONGEST_STEP))
             accuracy = max(0.02 * length * sharpness, 1e-6)
         slack = _SLACK
@@ -82,7 +82,7 @@ def _differences(likelihood: Likelihood, optimum: Optimum, inside: Bools, centra
             accuracy = _SPLIT_ACCURACY
             slack = 0
         step = length * directions[:, index]
-        if not central and not likelihood.problem.probed and at.error > slack * accuracy:
+        if not central and likelihood.problem.is_exact and at.error > slack * accuracy:
             at = likelihood(at.theta, optimum.linearisation, accuracy)
         up = likelihood(stepped(at.theta, step, pair), optimum.linearisation, accuracy)
         down = likelihood(stepped(at.theta, -step, pair), optimum.linearisation, accuracy) if central else at

@@ -8,6 +8,7 @@ import numpy as np
 
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.formula.coding import FactorFitter, LayerSummary
+from sdalgcp_dask.inference.family import FAMILIES
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.options import Options
 from sdalgcp_dask.inputs.prior_choices import Priors
@@ -24,7 +25,7 @@ def with_defaults(options: Options, given: Mapping[str, Any], data: ModelData, l
             options = replace(options, persistent=over_time, region_effects=over_time)
         if given.get("tilt_spatial") is None:
             options = replace(options, lift=True)
-    has_variance = options.spatial or options.nugget or options.family == "negative_binomial"
+    has_variance = bool(options.components or FAMILIES[options.family].dispersion_label)
     has_variance = has_variance or any(factor.is_penalised for factor in data.formula.factors)
     # A grid of phi asks for the profile likelihood.
     if given.get("priors") is None and has_variance and not isinstance(options.phi, tuple):
@@ -47,7 +48,7 @@ def _with_ranges(priors: Priors, options: Options, data: ModelData) -> Priors:
 
 def _has_noise(options: Options, data: ModelData, layers: Collection[str]) -> bool:
     """Whether some other term already gives each region and time an independent effect."""
-    if options.family == "negative_binomial" and (data.strata is None or len(data.strata.labels) == 1):
+    if FAMILIES[options.family].dispersion_label and data.by_stratum().low.size == data.low.size:
         return True
     if not (groups := [factor for factor in data.formula.factors if factor.kind == "group"]):
         return False

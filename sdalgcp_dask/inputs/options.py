@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from sdalgcp_dask import limits
+from sdalgcp_dask.covariance.parameters import COMPONENTS, Component
 from sdalgcp_dask.errors import InputError, suggestion
+from sdalgcp_dask.inference.family import FAMILIES, Family
 from sdalgcp_dask.inputs.prior_choices import Priors, check_priors
 from sdalgcp_dask.inputs.strata import check_strata
 from sdalgcp_dask.limits import positive_number
 
-FAMILIES = ("poisson", "negative_binomial", "binomial")
 _NEGATIVE_BINOMIAL = re.compile(r"n(?:eg.*|b.*)", re.IGNORECASE)  # as other programs name it
 
 
@@ -40,8 +41,14 @@ class Options:
     region_effects: bool = False  # lasting and independent, even with no (1 | id) in the formula
 
     @property
-    def is_binomial(self) -> bool:
-        return self.family == "binomial"
+    def components(self) -> list[Component]:
+        """Apart from those that the formula adds."""
+        return [each for each in COMPONENTS if getattr(self, each.option)]
+
+    @property
+    def is_markov(self) -> bool:
+        """Whether the fields form a chain in time, as an exponential correlation does."""
+        return self.kappa_t == 0.5 and all(each.is_markov for each in self.components)
 
 
 def check_kappa(value: Any, name: str = "kappa") -> float:
@@ -76,17 +83,23 @@ def _choice(value: Any, name: str) -> bool:
     return value is not None and _flag(value, name)
 
 
-def check_family(family: Any, trials: Any) -> None:
+def check_family(family: Any) -> Family:
     if not isinstance(family, str) or family not in FAMILIES:
         hint = suggestion(str(family), FAMILIES)
         if _NEGATIVE_BINOMIAL.fullmatch(str(family)):
             hint = " Did you mean 'negative_binomial'?"
-        raise InputError(f"family must be 'poisson', 'negative_binomial' or 'binomial', not {family!r}.{hint}")
+        *others, last = map(repr, FAMILIES)
+        raise InputError(f"family must be {', '.join(others)} or {last}, not {family!r}.{hint}")
+    return FAMILIES[family]
+
+
+def _check_trials(family: str, trials: Any) -> None:
+    has_trials = check_family(family).has_trials
     if trials is not None and not isinstance(trials, str):
         raise InputError(f"trials must be the name of a column, not a {type(trials).__name__}.")
-    if family == "binomial" and trials is None:
-        raise InputError('family="binomial" needs trials=, the column that says how many could have been cases.')
-    if family != "binomial" and trials is not None:
+    if has_trials and trials is None:
+        raise InputError(f'family="{family}" needs trials=, the column that says how many could have been cases.')
+    if not has_trials and trials is not None:
         raise InputError(
             f'trials is for family="binomial". For family="{family}", write offset(log({trials})) in the formula.'
         )
@@ -112,7 +125,7 @@ def check_options(
     """Refuse bad values and contradictions."""
     if not isinstance(confounding, str) or confounding not in ("none", "restricted"):
         raise InputError(f"confounding must be 'none' or 'restricted', not {confounding!r}.")
-    check_family(family, trials)
+    _check_trials(family, trials)
     options = Options(
         check_kappa(kappa),
         check_kappa(kappa_t, "kappa_t"),

@@ -18,9 +18,10 @@ from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.stages.cube_slabs import CELLS_AT_ONCE, run_cells, slabs_of
 from sdalgcp_dask.stages.integration_points import default_points
 from sdalgcp_dask.stages.layer_values import LONGEST_STRETCH, SUMS_IN_TASK
-from sdalgcp_dask.stages.layers import BLOCK, Run, touched_runs
+from sdalgcp_dask.stages.layers import touched_runs
 from sdalgcp_dask.stages.pairs import choose_neighbours, holds_table, is_worth_thinning, tile_edges
 from sdalgcp_dask.stages.polygons import default_tile_size
+from sdalgcp_dask.stages.raster_runs import BLOCK, Run
 from sdalgcp_dask.stages.sizes import DESIGN_VALUE, Demand, EngineSize
 
 _LIBRARIES = 270e6
@@ -125,7 +126,7 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
         needs.append(Need(f"kriging {name}", tiles, size.table + size.factors, steps * (size.table + 16 * points), 1e8))
     needs += _passes_over_time(request, pieces, max(map(len, runs.values()), default=tiles))
     width = width or sum(map(_guess_width, data.formula.terms)) + 1
-    size = EngineSize(count, times, neighbours, options.kappa_t, threads)
+    size = EngineSize(count, times, neighbours, options.is_markov, threads)
     if options.spatial:
         tasks = len(tile_edges(count, neighbours, control.tile_size)) - 1
         table = size.table if holds_table(size) else 0

@@ -14,11 +14,12 @@ from sdalgcp_dask.covariance.parameters import (
     variances_among,
 )
 from sdalgcp_dask.errors import first_few, number
-from sdalgcp_dask.inference.newton import Box
 from sdalgcp_dask.inference.search import Optimum
 from sdalgcp_dask.inference.uncertainty import Uncertainty
 from sdalgcp_dask.model.estimate_tables import Table
+from sdalgcp_dask.model.schema import Posterior
 from sdalgcp_dask.model.study import Study
+from sdalgcp_dask.model.vagueness import restrain_inner_effects, terms_of_empty_levels
 
 _VAGUE_LOG = 2.0  # a standard error on the log scale: the interval then spans a factor of 2,500
 _VAGUE_EFFECT = 200.0  # a standard error of the log rate, across a column's range
@@ -41,9 +42,10 @@ def diagnose(study: Study, optimum: Optimum, table: Table, covariance: Floats, s
     yield from _level_warnings(study, covariance, study.parameter_names)
 
 
-def diagnose_maximum(study: Study, optimum: Optimum, box: Box, uncertainty: Uncertainty) -> Iterator[str]:
+def diagnose_maximum(study: Study, optimum: Optimum, uncertainty: Uncertainty) -> Iterator[str]:
     """Of a fit without priors, whose parameters can run to their bounds. A variance at zero is no fault."""
     theta = optimum.at.theta
+    box = optimum.box
     free = box.identified(theta)
     lowest, highest = (
         {name for name, at in zip(box.names, free & end, strict=True) if at}
@@ -55,7 +57,7 @@ def diagnose_maximum(study: Study, optimum: Optimum, box: Box, uncertainty: Unce
         meaning = "is independent from one time to the next" if NU in lowest else "does not change over time"
         yield f"nu is at its bound, and has no standard error: the field {meaning}."
     for name in sorted(variances_among(highest)):
-        end = "lower" if name == DISPERSION else "upper"
+        end = "lower" if study.parameters[name].power < 0 else "upper"
         yield f"{study.label_of(name)} is at its {end} bound. Check the offset, and look for extreme counts."
     errors = np.sqrt(np.diag(uncertainty.covariance))[len(study.design.names) :]
     vague = (uncertainty.flat | (errors > _VAGUE_LOG)) & ~np.isin(box.names, variances_among(box.names))
@@ -65,6 +67,15 @@ def diagnose_maximum(study: Study, optimum: Optimum, box: Box, uncertainty: Unce
         yield (
             f"The data barely identify {first_few(np.array(box.names)[vague])}: the likelihood is nearly flat there. "
             f"{advice} priors=True, which allows for that."
+        )
+
+
+def diagnose_posterior(study: Study, posterior: Posterior) -> Iterator[str]:
+    yield from restrain_inner_effects(study, posterior).warnings
+    if study.options.priors is not None and (terms := terms_of_empty_levels(study, posterior)):
+        yield (
+            f"The data barely identify {first_few(terms)}. Where a level has no cases, its estimate and interval tell "
+            "only of the prior: try merging levels or removing a term."
         )
 
 
@@ -94,7 +105,7 @@ def _level_warnings(study: Study, covariance: Floats, parameters: list[str]) -> 
             f"The data barely identify Intercept apart from {first_few(variances)}, as when a few regions hold nearly "
             "all the cases or the range is very long. The regions' rates depend on neither."
         )
-    counts = study.counts()
+    counts = study.totals()
     if (cases := counts.high[counts.seen].sum()) < _FEWEST_CASES:
         yield (
             f"The cases come to at most {cases:.0f} in all, so every rate is very uncertain. Its mean lies well above "

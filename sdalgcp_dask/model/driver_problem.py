@@ -10,8 +10,9 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from sdalgcp_dask.covariance.engine import Engine, Parameters
-from sdalgcp_dask.covariance.series import SeriesEngine, SeriesPrior
+from sdalgcp_dask.covariance.engine import Engine
+from sdalgcp_dask.covariance.parameters import Parameters
+from sdalgcp_dask.covariance.series import SeriesCovariance, SeriesEngine
 from sdalgcp_dask.covariance.site_system import SiteSystem
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
@@ -62,14 +63,14 @@ class _ProbingInTasks(SeriesEngine):
     runner: Runner
     study: Study
 
-    def prior(self, parameters: Parameters) -> SeriesPrior:
+    def prior(self, parameters: Parameters) -> SeriesCovariance:
         space = self.space
-        prior = _TaskPrior(space.pattern, space.regressions_at(parameters), space.time, parameters, space.threads)
+        prior = _TaskCovariance(space.pattern, space.regressions_at(parameters), space.time, parameters, space.threads)
         prior.engine = self
         return prior
 
 
-class _TaskPrior(SeriesPrior):
+class _TaskCovariance(SeriesCovariance):
     engine: _ProbingInTasks
 
     def map_probes(
@@ -107,7 +108,7 @@ def _probe(
 ) -> _Result:
     def prepare() -> Callable[[int], _Result]:
         record = sites.read(0)
-        prior = cast(SeriesPrior, study.engine(study.pairs, 1, one_phi=True).prior(parameters))
+        prior = cast(SeriesCovariance, study.engine(study.pairs, 1, one_phi=True).prior(parameters))
         prior.pin(record["reference"], np.ones(record["reference"].shape))
         return prober(prior.condition(record["precision"]).system)
 

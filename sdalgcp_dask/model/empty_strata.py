@@ -7,9 +7,9 @@ from scipy.special import log_softmax, logsumexp
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.inference.family_counts import FamilyCounts
+from sdalgcp_dask.model.schema import Posterior
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
-from sdalgcp_dask.store.records import Record
 
 # After no cases, Jeffreys' posterior of the expected number is Gamma(1/2): half the square of a standard normal.
 _NORMAL = np.arange(0.125, 12, 0.25)
@@ -17,34 +17,36 @@ _LOG_CASES = np.log(_NORMAL**2 / 2)
 _LOG_WEIGHTS = log_softmax(-(_NORMAL**2) / 2)
 
 
-def offsets_less_baselines(study: Study, posterior: Record, stratum: int, rows: slice | Ints = slice(None)) -> Floats:
+def offsets_less_baselines(
+    study: Study, posterior: Posterior, stratum: int, rows: slice | Ints = slice(None)
+) -> Floats:
     """The offset (regions, T) that this stratum would have with a baseline of 1."""
-    data = study.data.shared()
-    known = int(np.argmax(posterior["baselines"]))
-    columns = data["stratum_columns"][rows]
-    contrast = (columns[:, :, stratum] - columns[:, :, known]) @ posterior["beta"][data["stratum_terms"]]
-    return posterior["stratum_offsets"][rows, :, known] - posterior["baselines"][known] + contrast
+    data = study.data
+    known = int(np.argmax(posterior.baselines))
+    columns = data.strata.columns[rows]
+    contrast = (columns[:, :, stratum] - columns[:, :, known]) @ posterior.beta[data.strata.terms]
+    return posterior.stratum_offsets[rows, :, known] - posterior.baselines[known] + contrast
 
 
 def log_scores(
-    whole: Study, training: Study, posterior: Record, sites: Bools, mean: Floats, variance: Floats
+    whole: Study, training: Study, posterior: Posterior, sites: Bools, mean: Floats, variance: Floats
 ) -> Floats:
     """The log probability (k,) of the counts of held-out ``sites``, whose latent values have this mean and variance.
 
     A stratum with no cases in ``training`` is scored given the strata that have some, with its baseline integrated
     over Jeffreys' posterior. One that has no counts there at all is left out.
     """
-    counts = whole.fitted_counts(posterior).take((sites, None))
+    counts = whole.counts(posterior).take((sites, None))
 
     def log_mass(chosen: Bools, offsets: Floats) -> Floats:
         assert isinstance(counts, FamilyCounts)
         low, high = (np.where(chosen, bound, np.nan) for bound in (counts.strata.low, counts.strata.high))
         some = replace(counts, strata=replace(counts.strata, low=low, high=high), offsets=offsets)
-        return some.tilt(mean[:, None], variance[:, None]).log_mass[:, 0]
+        return some.moments(mean[:, None], variance[:, None]).log_mass[:, 0]
 
-    if not whole.has_strata or (has_cases := np.isfinite(posterior["baselines"])).all():
-        return counts.tilt(mean[:, None], variance[:, None]).log_mass[:, 0]
-    offsets = posterior["stratum_offsets"][sites, None]
+    if (has_cases := np.isfinite(posterior.baselines)).all():
+        return counts.moments(mean[:, None], variance[:, None]).log_mass[:, 0]
+    offsets = posterior.stratum_offsets[sites, None]
     of_others = log_mass(has_cases, offsets)
     scores = of_others.copy()
     log_fitted = _log_fitted(training, posterior)
@@ -58,11 +60,11 @@ def log_scores(
     return scores
 
 
-def _log_fitted(study: Study, posterior: Record) -> Floats:
+def _log_fitted(study: Study, posterior: Posterior) -> Floats:
     """The log of each count's posterior mean (n, T, S) before its stratum's offset, or minus infinity if unseen."""
-    mean, variance = posterior["cavity_mean"], posterior["cavity_variance"]
-    tilted = study.fitted_counts(posterior).tilt(mean, variance)
-    spread = np.minimum(variance / (1 + variance * tilted.sites.precision), WIDEST_VARIANCE)
-    log_rate = mean + variance * tilted.slope + spread / 2
-    data = study.data.shared()
-    return np.where(np.isnan(data["stratum_low"]), -np.inf, data["stratum_log_exposure"] + log_rate[..., None])
+    mean, variance = posterior.cavity_mean, posterior.cavity_variance
+    moments = study.counts(posterior).moments(mean, variance)
+    spread = np.minimum(variance / (1 + variance * moments.sites.precision), WIDEST_VARIANCE)
+    log_rate = mean + variance * moments.slope + spread / 2
+    data = study.data
+    return np.where(~data.strata.seen, -np.inf, data.strata.log_exposure + log_rate[..., None])

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from sdalgcp_dask.arrays import Bools, Floats
-from sdalgcp_dask.covariance.parameters import DISPERSION, variances_among
+from sdalgcp_dask.covariance.parameters import variances_among
 from sdalgcp_dask.inference.exploration import ParameterPosterior
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inference.uncertainty import Z95
@@ -18,8 +18,7 @@ _REACH = np.linspace(-3.2, 3.2, 61)  # normal scores
 
 
 def reported_powers(study: Study) -> Floats:
-    """Users see each parameter to this power: the dispersion is shown as theta."""
-    return np.where(np.isin(study.parameter_names, DISPERSION), -1.0, 1.0)
+    return np.array([shown.power for shown in study.parameters.values()])
 
 
 def table_at_maximum(study: Study, beta: Floats, theta: Floats, covariance: Floats, at_floor: Bools) -> Table:

@@ -9,7 +9,8 @@ from sdalgcp_dask.model.descriptions import describe
 from sdalgcp_dask.model.estimation import Outcome
 from sdalgcp_dask.model.identity import METHOD, FitIdentity
 from sdalgcp_dask.model.stored_summaries import stored_summaries
-from sdalgcp_dask.model.study import SITE, Study
+from sdalgcp_dask.model.study import Study
+from sdalgcp_dask.model.study_data import SITE
 from sdalgcp_dask.store.keys import fingerprint, library_versions
 from sdalgcp_dask.store.records import Record, storable
 from sdalgcp_dask.store.zarr_groups import FORMAT
@@ -20,7 +21,7 @@ def input_record(identity: FitIdentity, study: Study) -> Record:
     data = request.data
     regions = data.regions
     ids, id_type = storable(regions.ids)
-    counts = study.counts()
+    counts = study.totals()
     times, time_type = storable([0] if data.times is None else data.times)
     arrays = {"region": ids, "input_row": regions.order, "time": times}
     arrays |= {} if regions.names is None else {"name": regions.names}

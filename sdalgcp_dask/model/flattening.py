@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance.parameters import variances_among
@@ -23,17 +22,19 @@ class Flattening:
 
     @classmethod
     def of(cls, study: Study, solution: Solution) -> "Flattening":
-        if not (study.options.is_binomial and study.options.lift):
+        if np.isinf(study.family.link.highest) or not study.options.lift:
             return cls()
-        data = study.data.shared()
+        data = study.data
         seen = solution.sweep.precision > 0
-        assert solution.tilted.weights is not None
-        inside = solution.tilted.weights.sum(axis=2) * solution.sweep.model.variance_inside
+        assert solution.moments.weights is not None
+        inside = solution.moments.weights.sum(axis=2) * solution.sweep.model.variance_inside
         level = np.zeros(len(study.design.names))
         plain = np.setdiff1d(np.arange(len(level)), study.design.penalised)
-        columns = data["columns"][seen][:, plain]
-        level[plain] = np.linalg.lstsq(columns, np.full(len(columns), logit(study.proportion)))[0]
-        return cls(float(1 + np.mean(inside[seen] / np.exp(data["log_exposure"][seen]))), tuple(level.tolist()))
+        columns = data.columns[seen][:, plain]
+        level[plain] = np.linalg.lstsq(
+            columns, np.full(len(columns), study.family.link.of(np.array(study.crude_rate)))
+        )[0]
+        return cls(float(1 + np.mean(inside[seen] / np.exp(data.log_exposure[seen]))), tuple(level.tolist()))
 
     def at_place(self, coefficients: Floats) -> Floats:
         """From the regions' coefficients, along the last axis."""

@@ -5,33 +5,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats
-from sdalgcp_dask.covariance.parameters import DISPERSION, TAU2
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inference.count_distribution import CountDistribution
 from sdalgcp_dask.inference.count_scores import score_counts
-from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Probing, Problem
+from sdalgcp_dask.inference.estimating import FEW_COUNTS, usual_accuracy
+from sdalgcp_dask.inference.likelihood import Effort, Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.observations import Sites
 from sdalgcp_dask.inference.propagation import State
-from sdalgcp_dask.inference.search import Search
 from sdalgcp_dask.model.chosen_priors import with_priors
 from sdalgcp_dask.model.driver_problem import driver_problem
 from sdalgcp_dask.model.empty_strata import log_scores
-from sdalgcp_dask.model.estimation import find_maximum
+from sdalgcp_dask.model.estimation import maximum_of
 from sdalgcp_dask.model.integration import MOST_ERROR, integrate
 from sdalgcp_dask.model.recording import posterior_record
+from sdalgcp_dask.model.schema import EVERY, Posterior
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE, bound_empty_levels
-from sdalgcp_dask.store.records import Record
 
-_FEW_COUNTS = 5000
 _MOST_PASSES = 20
 _SETTLED = 0.02  # a move of the anchor, in the spread that it adds inside a region
 
 
 @dataclass(frozen=True)
 class Trained:
-    posterior: Record
+    posterior: Posterior
     theta: Floats
     linearisation: Linearisation
     state: State
@@ -40,18 +37,17 @@ class Trained:
 def train(runner: Runner, study: Study, notes: Notes) -> Trained:
     """Estimate everything, starting from the study's own counts alone."""
     likelihood = Likelihood(_problem(runner, study))
-    search = Search(likelihood, study.guesses(), runner.control.max_iterations, runner.log, study.label_of)
-    search.tolerance = tolerance = max(_tolerance(likelihood.problem), search.tolerance)
-    optimum, box, _ = find_maximum(runner, study, search)
+    accuracy = max(_tolerance(likelihood.problem), usual_accuracy(likelihood.problem))
+    optimum = maximum_of(runner, study, likelihood, accuracy)
     if not optimum.converged:
         notes.add("The optimiser did not converge, so these scores may be too poor.")
-    mixture = integrate(runner, study, likelihood, optimum, box)
+    mixture = integrate(runner, study, likelihood, optimum)
     theta = optimum.at.theta if mixture is None else mixture.typical()
-    solution = likelihood.solve(theta, optimum.linearisation, tolerance, in_full=True)
+    solution = likelihood.solve(theta, optimum.linearisation, accuracy, in_full=True)
     record = posterior_record(study, solution.sweep, None)
     if mixture is not None:
         record = mixture.record(study, record, solution.sweep)
-    return Trained(record, theta, optimum.linearisation, solution.state)
+    return Trained(Posterior(record, solution.sweep.model.parameters), theta, optimum.linearisation, solution.state)
 
 
 def update(
@@ -68,8 +64,8 @@ def update(
     tolerance = _tolerance(problem)
     varying = problem.varying
     likelihood = Likelihood(problem, _start(problem, linearisation, earlier, shift))
-    if problem.probed:
-        likelihood(theta, linearisation, 3 * tolerance, Probing.ROUGH_CALIBRATION)
+    if not problem.is_exact:
+        likelihood(theta, linearisation, 3 * tolerance, Effort.ROUGH_CORRECTIONS)
     for _ in range(_MOST_PASSES):
         solution = likelihood.solve(theta, linearisation, tolerance, in_full=True)
         likelihood.state = solution.state
@@ -79,7 +75,8 @@ def update(
         if spread < _SETTLED:
             if solution.error > MOST_ERROR * tolerance:
                 notes.add("The posterior did not settle, so these scores may be too poor.")
-            return Trained(posterior_record(study, sweep, None), theta, linearisation, solution.state)
+            posterior = Posterior(posterior_record(study, sweep, None), sweep.model.parameters)
+            return Trained(posterior, theta, linearisation, solution.state)
         anchor = linearisation.anchor + move / max(spread, 1.0)
         linearisation = replace(linearisation, anchor=tuple(map(float, anchor)))
     raise InputError("The coefficients of the rasters do not settle. Use refit=True.")
@@ -91,7 +88,7 @@ def _problem(runner: Runner, study: Study) -> Problem:
 
 def _tolerance(problem: Problem) -> float:
     """In standard errors."""
-    return 0.01 if problem.observations.seen.sum() <= _FEW_COUNTS and not problem.probed else 0.1
+    return 0.01 if problem.size <= FEW_COUNTS and problem.is_exact else 0.1
 
 
 def _start(problem: Problem, linearisation: Linearisation, earlier: State | None, shift: int) -> State:
@@ -111,44 +108,31 @@ def _start(problem: Problem, linearisation: Linearisation, earlier: State | None
     location = np.where(had_site, moved(earlier.sites.location), fresh.sites.location)
     sites = Sites(np.where(had_site, precision, fresh.sites.precision), location)
     smoothed = None if earlier.smoothed is None else moved(earlier.smoothed)
-    calibration = earlier.calibration if problem.probed else None
-    if calibration is not None:
-        calibration = replace(calibration, reference=sites.precision, correction=moved(calibration.correction, 1.0))
-    return State(sites, earlier.beta, smoothed, calibration)
+    corrections = None if problem.is_exact else earlier.corrections
+    if corrections is not None:
+        corrections = replace(corrections, reference=sites.precision, correction=moved(corrections.correction, 1.0))
+    return State(sites, earlier.beta, smoothed, corrections)
 
 
 def score(whole: Study, training: Study, trained: Trained, sites: Bools, notes: Notes) -> dict[str, Floats]:
     """The predictions and scores (k,) of some ``sites``, whose counts ``whole`` has and ``training`` lacks."""
     posterior = trained.posterior
-    data = whole.data.shared()
-    mean, variance = (each[sites] for each in _latent(training, trained))
+    mean, variance = (each[sites] for each in _latent(training, posterior))
     if (variance > WIDEST_VARIANCE).any():
         notes.add(
             f"The counts that were fitted say almost nothing of some rates. The SD of their logarithm is cut to "
             f"{WIDEST_VARIANCE**0.5:g}."
         )
     variance = np.minimum(variance, WIDEST_VARIANCE)
-    family = whole.options.family
-    dispersion = posterior.attrs.get(DISPERSION, 0.0)
-    distribution = CountDistribution.without_strata(family, data["log_exposure"][sites], dispersion)
-    if whole.has_strata:
-        low = data["stratum_low"][sites]
-        offsets = posterior["stratum_offsets"][sites]
-        log_exposure = np.where(np.isnan(low), -np.inf, data["stratum_log_exposure"][sites])
-        distribution = CountDistribution(family, log_exposure, offsets, dispersion)
-    exact = np.where(data["low"] == data["high"], data["low"], np.nan)[sites]
-    scores = score_counts(distribution, mean, variance, exact)
+    scores = score_counts(whole.new_counts(posterior, seen=True)[sites], mean, variance, whole.data.exact[sites])
     return scores | {"log_score": log_scores(whole, training, posterior, sites, mean, variance)}
 
 
-def _latent(training: Study, trained: Trained) -> tuple[Floats, Floats]:
+def _latent(training: Study, posterior: Posterior) -> tuple[Floats, Floats]:
     """The mean and variance (n, T) where there is no count, as ``Estimate.marginals`` takes them."""
-    posterior = trained.posterior
-    mean = posterior["cavity_over_beta_mean"]
-    variance = posterior["cavity_over_beta_variance"] * posterior.arrays.get("cavity_over_beta_stretch", 1.0) ** 2
+    cavity = posterior.cavity(adjusted=False)
     levels = bound_empty_levels(training, posterior)
-    if not levels.sites.any():
-        return mean, variance
-    nugget = dict(zip(training.parameter_names, np.exp(trained.theta), strict=True)).get(TAU2, 0.0)
-    bounded_mean, bounded_variance = levels.log_rate(posterior, slice(None))
-    return np.where(levels.sites, bounded_mean, mean), np.where(levels.sites, bounded_variance + nugget, variance)
+    mean, variance = levels.log_rate(posterior, EVERY)
+    return np.where(levels.sites, mean, cavity.mean), np.where(
+        levels.sites, variance + posterior.tau2, cavity.variance * cavity.stretch**2
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.control import Control
 from sdalgcp_dask.covariance.engine import Breakdown
-from sdalgcp_dask.covariance.parameters import declared, variances_among
+from sdalgcp_dask.covariance.parameters import governed_by, variances_among
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.exploration import ParameterPosterior, WeightedPoints, explore
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
@@ -20,7 +20,7 @@ from sdalgcp_dask.inference.search import Optimum
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.chosen_priors import with_priors
 from sdalgcp_dask.model.concurrency import most_at_once
-from sdalgcp_dask.model.mixing import Component, Mixture
+from sdalgcp_dask.model.mixing import Mixture, Solved
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.stages.loans import lent
 from sdalgcp_dask.stages.sizes import posterior_points
@@ -47,10 +47,10 @@ class _Mode:
 
     @property
     def problem_key(self) -> Hashable:
-        return "problem", self.state, self.study.data
+        return "problem", self.state, self.study.stage
 
 
-def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimum, box: Box) -> Mixture | None:
+def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimum) -> Mixture | None:
     """None without priors, or if the Gaussian at the mode gives the same answers."""
     problem = likelihood.problem
     prior = problem.hyperprior
@@ -58,6 +58,7 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
     if prior is None or not study.engine_size.may_integrate:
         return None
     centre = mode.at.theta
+    box = mode.box
     free = box.low < box.high
     slopes = prior.root_slopes(centre)
     covariance = _covariance(mode.at.information, slopes, box)
@@ -65,8 +66,8 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
         return None
     count = posterior_points(int(free.sum()))
     require_memory(study.engine_size.to_integrate(int(free.sum())), "Integrating over the priors", "Give priors=False.")
-    ridges, straightened = _ridges(likelihood, mode, box, covariance)
-    components: list[Component | None] = []
+    ridges, straightened = _ridges(likelihood, mode, covariance)
+    solved: list[Solved | None] = []
     thetas = []
     possible: list[bool] = []
 
@@ -77,7 +78,7 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
         # The likelihood is flat beyond the bounds.
         thetas.append(np.clip(bent, box.low, box.high))
         found = _side_by_side(runner, problem, thetas[-1], start)
-        components.extend(found)
+        solved.extend(found)
         possible.extend(np.ravel(is_possible))
         values = np.full(len(roots), -np.inf)
         values[is_possible] = [-np.inf if each is None else each.log_marginal for each in found]
@@ -92,11 +93,11 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
     # The cache does not count the table of pairs inside the problem's engine.
     forget(start.problem_key)
     runner.clear_workers()
-    if (failed := components.count(None)) > _MOST_FAILED * len(components):
-        raise Breakdown(f"the posterior cannot be computed at {failed} of {len(components)} values of the parameters")
+    if (failed := solved.count(None)) > _MOST_FAILED * len(solved):
+        raise Breakdown(f"the posterior cannot be computed at {failed} of {len(solved)} values of the parameters")
     logs = WeightedPoints(np.vstack(thetas), weights[possible])
     parameters = ParameterPosterior.at_mode(prior, box, centre, np.diag(covariance)).refined(logs)
-    return Mixture.of(parameters, logs, components)
+    return Mixture.of(parameters, logs, solved)
 
 
 def _covariance(information: Floats, slopes: Floats, box: Box) -> Floats:
@@ -113,16 +114,17 @@ def _covariance(information: Floats, slopes: Floats, box: Box) -> Floats:
 def _shares(names: tuple[str, ...], theta: Floats) -> Floats:
     """Of the whole variance, that each parameter governs."""
     variances = np.exp(theta) * np.isin(names, variances_among(names))
-    governed = [variances[np.isin(names, declared(name).range_of or name)].sum() for name in names]
+    governed = [variances[np.isin(names, governed_by(name) or name)].sum() for name in names]
     return np.array(governed) / variances.sum()
 
 
-def _ridges(likelihood: Likelihood, mode: Optimum, box: Box, covariance: Floats) -> tuple[list[Ridge], Floats]:
+def _ridges(likelihood: Likelihood, mode: Optimum, covariance: Floats) -> tuple[list[Ridge], Floats]:
     """That of each vague range given those before it, and the covariance of the logs when measured from them."""
+    box = mode.box
     ridges = []
     own = np.zeros(len(covariance))
     for place, name in enumerate(box.names):
-        if declared(name).range_of and (variance := covariance[place, place]) > _VAGUE**2:
+        if governed_by(name) and (variance := covariance[place, place]) > _VAGUE**2:
             ridges.append(Ridge.follow(likelihood, mode, box, place, covariance))
             own[place] = variance
             covariance = covariance - np.outer(covariance[place], covariance[place]) / variance
@@ -130,7 +132,7 @@ def _ridges(likelihood: Likelihood, mode: Optimum, box: Box, covariance: Floats)
     return ridges, covariance + np.diag(own)
 
 
-def _side_by_side(runner: Runner, problem: Problem, thetas: Floats, mode: _Mode) -> list[Component | None]:
+def _side_by_side(runner: Runner, problem: Problem, thetas: Floats, mode: _Mode) -> list[Solved | None]:
     """As many at once as there is memory for. If a task has too little, the driver takes them in turn."""
     limit = most_at_once(runner, mode.study.engine_size.to_optimise(problem.columns.shape[2]))
     if limit == 0:
@@ -139,7 +141,7 @@ def _side_by_side(runner: Runner, problem: Problem, thetas: Floats, mode: _Mode)
     return [each for wave in waves for each in runner.map("posteriors", _in_task, wave, mode)]
 
 
-def _in_task(theta: Floats, mode: _Mode) -> Component | None:
+def _in_task(theta: Floats, mode: _Mode) -> Solved | None:
     def build() -> Problem:
         runner = Runner.in_task(mode.state.store, mode.control, mode.claims)
         return with_priors(mode.study.problem(runner), mode.study)
@@ -147,12 +149,12 @@ def _in_task(theta: Floats, mode: _Mode) -> Component | None:
     return _at_point(cached(mode.problem_key, build), theta, mode)
 
 
-def _at_point(problem: Problem, theta: Floats, mode: _Mode) -> Component | None:
+def _at_point(problem: Problem, theta: Floats, mode: _Mode) -> Solved | None:
     likelihood = Likelihood(problem, State.from_arrays(mode.state.shared().arrays))
     try:
         with np.errstate(over="ignore", invalid="ignore"):
             solution = likelihood.solve(theta, mode.linearisation, mode.tolerance, in_full=True)
-            component = Component.of(mode.study, solution)
+            component = Solved.of(mode.study, solution)
     except (Breakdown, np.linalg.LinAlgError):
         return None
     return component if np.isfinite(component.log_marginal) and solution.error < MOST_ERROR * mode.tolerance else None

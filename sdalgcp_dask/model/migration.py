@@ -27,6 +27,7 @@ _FACTS: dict[str, Any] = {
     "probe_errors": None,
     "intercept_excess": 0.0,
 }
+_RENAMED = {"Study": {"data": "stage"}, "Estimate": {"posterior": "stage"}}
 # The same for the fields of each class in ``descriptions``. A function takes the value from the other fields.
 _FIELDS: dict[str, dict[str, Any]] = {
     "Options": {
@@ -93,5 +94,6 @@ def _with_fields(described: Any) -> Any:
     if not isinstance(described, dict):
         return described
     added = _FIELDS.get(described.get("$class", ""), {})
-    own = {name: _with_fields(value) for name, value in described.items()}
+    renamed = _RENAMED.get(described.get("$class", ""), {})
+    own = {renamed.get(name, name): _with_fields(value) for name, value in described.items()}
     return {name: value(own) if callable(value) else value for name, value in added.items()} | own

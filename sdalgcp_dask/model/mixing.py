@@ -12,14 +12,15 @@ import numpy as np
 from scipy.special import logsumexp
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
-from sdalgcp_dask.covariance.parameters import declared, variances_among
+from sdalgcp_dask.covariance.parameters import governed_by, variances_among
 from sdalgcp_dask.inference.exploration import NormalMixture, ParameterPosterior, WeightedPoints
 from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.inference.persistence import part_means
 from sdalgcp_dask.inference.propagation import Solution, Sweep
 from sdalgcp_dask.model.recording import posterior_record, reported_coefficients, restriction_of, with_field_parts
-from sdalgcp_dask.model.site_densities import adjusted_cavity
-from sdalgcp_dask.model.study import SITE, Study
+from sdalgcp_dask.model.schema import Posterior
+from sdalgcp_dask.model.study import Study
+from sdalgcp_dask.model.study_data import SITE
 from sdalgcp_dask.store.records import Record
 
 Arrays = dict[str, Floats]
@@ -40,7 +41,7 @@ _MOVED = {
 
 
 @dataclass(frozen=True, eq=False)
-class Component:
+class Solved:
     """What a mixture needs of the posterior at one value of the parameters."""
 
     log_marginal: float  # the likelihood with the coefficients integrated out, by Laplace's method
@@ -48,16 +49,16 @@ class Component:
     small: Arrays
 
     @classmethod
-    def of(cls, study: Study, solution: Solution) -> "Component":
+    def of(cls, study: Study, solution: Solution) -> "Solved":
         sweep = solution.sweep
         restricted = restriction_of(study, sweep)
         record = posterior_record(study, sweep, restricted)
+        posterior = Posterior(record, sweep.model.parameters)
         kept = "trend", "lift", "explained", "field", "alpha", "cavity_mean", "cavity_variance"
         sites = {name: record[name] for name in kept}
-        for name, prefix in (("eta", "cavity_over_beta"), ("adjusted", adjusted_cavity(record))):
-            variance = record[f"{prefix}_variance"]
-            stretch = record.arrays.get(f"{prefix}_stretch", 1.0)
-            sites[f"{name}_variance"] = stretch**2 * variance / (1 + variance * sweep.sites.precision)
+        for name, cavity in (("eta", posterior.cavity(False)), ("adjusted", posterior.cavity(True))):
+            variance = cavity.variance
+            sites[f"{name}_variance"] = cavity.stretch**2 * variance / (1 + variance * sweep.sites.precision)
         if (persistent := part_means(sweep).get("persistent_mean")) is not None:
             sites["persistent"] = persistent
         root = sweep.model.basis @ sweep.beta_root
@@ -74,7 +75,7 @@ class Component:
 
 def _adjusted_level(study: Study, record: Record, variance: Floats) -> Floats:
     """The log of the mean adjusted risk, over the cases that the covariates predict."""
-    counts = study.counts()
+    counts = study.totals()
     eta = record["cavity_mean"] + record["cavity_variance"] * record["alpha"]
     fitted = logsumexp((counts.log_exposure + eta + variance / 2)[counts.seen])
     return np.array(fitted - logsumexp((counts.log_exposure + record["explained"])[counts.seen]))
@@ -124,10 +125,10 @@ class Mixture:
 
     parameters: ParameterPosterior
     logs: WeightedPoints  # of all parameters
-    components: list[Component]
+    solved: list[Solved]
 
     @classmethod
-    def of(cls, parameters: ParameterPosterior, logs: WeightedPoints, found: list[Component | None]) -> "Mixture":
+    def of(cls, parameters: ParameterPosterior, logs: WeightedPoints, found: list[Solved | None]) -> "Mixture":
         used = {k: each for k, each in enumerate(found) if each is not None and logs.weights[k] > _NO_WEIGHT}
         weights = logs.weights[list(used)]
         return cls(parameters, WeightedPoints(logs.points[list(used)], weights / weights.sum()), list(used.values()))
@@ -138,7 +139,7 @@ class Mixture:
 
     @cached_property
     def small(self) -> list[Arrays]:
-        return [each.small for each in self.components]
+        return [each.small for each in self.solved]
 
     @cached_property
     def _scores(self) -> Floats:
@@ -162,7 +163,7 @@ class Mixture:
         typical = np.log(self.logs.weights @ np.exp(self.logs.points))
         for index, name in enumerate(names):
             if name not in variances_among(names):
-                variance = np.exp(self.logs.points[:, np.isin(names, declared(name).range_of)]).sum(axis=1)
+                variance = np.exp(self.logs.points[:, np.isin(names, governed_by(name))]).sum(axis=1)
                 typical[index] = np.average(self.logs.points[:, index], weights=self.logs.weights * variance)
         return np.where(self.free, typical, self.logs.points[0])
 
@@ -192,7 +193,7 @@ class Mixture:
         # The weights have seen each count, as a maximum has, so the leave-one-out scores of all fits can be compared.
         arrays["cavity_variance"] = sums["cavity_mean"].variance + sums["cavity_variance"].mean
         dims = dict(typical.dims)
-        counts = study.fitted_counts(typical)
+        counts = study.counts(Posterior(typical, sweep.model.parameters))
         for prefix, quantity in (("cavity_over_beta", "eta"), ("cavity_given_beta", "adjusted")):
             names = [f"{prefix}_{kind}" for kind in ("mean", "variance", "stretch")]
             arrays |= dict(zip(names, _matched(counts, typical, sums, quantity, arrays["explained"]), strict=True))
@@ -216,7 +217,7 @@ class Mixture:
         levels = np.array([each["level"] for each in self.small])
         levels -= self.logs.weights @ levels
         for k, (weight, scores) in enumerate(zip(self.logs.weights, self._scores, strict=True)):
-            arrays = {name: values.astype(float) for name, values in self.components[k].sites.items()}
+            arrays = {name: values.astype(float) for name, values in self.solved[k].sites.items()}
             arrays["eta"] = arrays["cavity_mean"] + arrays["cavity_variance"] * arrays["alpha"]
             arrays["adjusted"] = arrays["eta"] - arrays["explained"] - levels[k]
             if "persistent" in arrays:
@@ -252,7 +253,7 @@ def _matched(counts: Counts, typical: Record, sums: dict[str, _Sums], quantity: 
     # The cavity carries as much of the variance as it can without growing far, since that keeps the count's skew right.
     widest = 4 * spread + variance
     for _ in range(_MATCHING_STEPS):
-        sites = counts.tilt(centre, spread).sites
+        sites = counts.moments(centre, spread).sites
         spread = np.minimum(variance / np.maximum(1 - sites.precision * variance, 1e-14), widest)
         centre = mean - spread * sites.precision * (sites.location - mean)
     own = spread / (1 + spread * sites.precision)

@@ -14,16 +14,15 @@ from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.covariance.engine import Breakdown
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.estimating import HeadStart, box_of, estimate
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.newton import Box
 from sdalgcp_dask.inference.observations import Sites
 from sdalgcp_dask.inference.patch_scores import Pooled, Score, score_patch
 from sdalgcp_dask.inference.priors import Hyperprior
-from sdalgcp_dask.inference.search import Optimum, Search
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.stages.pairs import engine_for_size
 from sdalgcp_dask.stages.patches import patch_engine
-from sdalgcp_dask.store.records import Record
 
 _SITES_IN_PATCH = 16_384
 _LEAST_REGIONS = 2048  # in a patch, since its halo costs time and its edges lose information
@@ -33,6 +32,7 @@ _PILOT_TOLERANCE = 0.5  # a patch's own standard errors
 _MOST_ROUNDS = 4
 _SHORT_STEP = 0.1  # in a log parameter, or in the root mean square of the covariate term
 _RANK = 1e-6  # of a patch's largest singular value
+_WITHOUT_PATCHES = "optimiser: a patch cannot be fitted by itself, so the search runs on the whole map"
 _FAILURES = (Breakdown, InputError, np.linalg.LinAlgError)
 
 
@@ -41,11 +41,13 @@ class _Patches:
     """What a task needs to set up any patch's likelihood."""
 
     study: Study
-    bounds: dict[str, tuple[float, float]]
+    bounds: Mapping[str, tuple[float, float]]
+    guesses: Mapping[str, Sequence[float]]
     basis: Floats  # (p, p): the directions of beta in which the whole design is orthonormal
     beta: Floats
     lifting: float
     prior: Hyperprior | None
+    phi: float | None
 
     def problem(self, regions: slice) -> tuple[Problem, Floats, Bools]:
         """The problem with beta held, the columns in the basis's directions, and which regions are not the halo."""
@@ -55,11 +57,11 @@ class _Patches:
         sparse, members = patch_engine(study.pairs, regions, study.options.kappa, study.time)
         engine = engine_for_size(sparse, size)
         is_own = (members >= regions.start) & (members < regions.stop)
-        columns = study.data.shared()["columns"][members]
+        columns = study.data.columns[members]
         # The halo's counts belong to other patches.
-        counts = study.fitted_counts(Record({})).take(members).without(~is_own[:, None]).beyond(columns @ self.beta)
-        problem = Problem(counts, columns[..., :0], self.bounds, lambda tilt: engine, probed=size.is_probed)
-        problem = replace(problem, lifting=self.lifting, hyperprior=self.prior)
+        counts = study.counts().take(members).without(~is_own[:, None]).beyond(columns @ self.beta)
+        problem = Problem(counts, columns[..., :0], self.bounds, lambda tilt: engine, refiner=size.refiner)
+        problem = replace(problem, lifting=self.lifting, hyperprior=self.prior, guesses=self.guesses)
         return problem, np.tensordot(columns, self.basis, 1), is_own
 
 
@@ -67,32 +69,36 @@ def patches_of(study: Study) -> list[slice]:
     """Runs of regions, which their order makes compact. There are none unless the map is large and the model local."""
     size = study.engine_size
     count = size.regions // max(_SITES_IN_PATCH // size.times, _LEAST_REGIONS)
-    is_local = not (len(study.design.varying) or study.events or study.penalties or study.has_strata)
+    is_local = not (len(study.design.varying) or study.events or study.penalties or study.options.strata)
     if size.neighbours is None or count < _FEWEST_PATCHES or not is_local:
         return []
     return [slice(*ends) for ends in pairwise(size.regions * index // count for index in range(count + 1))]
 
 
-def search_from_patches(runner: Runner, study: Study, search: Search, box: Box) -> Optimum:
-    """The maximum within ``box``. Where patches cannot be fitted, the search starts as it does on a small map."""
-    problem = search.problem
+def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None) -> HeadStart | None:
+    """None on a small map, or where the patches cannot be fitted."""
+    box = box_of(problem, phi)
     seen = problem.observations.seen
     runs = [run for run in patches_of(study) if seen[run].any()]
     if not runs:
-        return search.run(box)
+        return None
     basis = problem.directions(problem.predictor(()), Linearisation())[0]
     sites = problem.observations.first_sites()
     least_squares = basis @ (np.tensordot(sites.location, problem.columns, 2) @ basis) / seen.sum()
-    patches = _Patches(study, dict(problem.bounds), basis, least_squares, problem.lifting, problem.hyperprior)
-    if (guess := _first_guess(runner, patches, runs, search, box)) is None:
-        return _without_patches(search, box)
+    patches = _Patches(
+        study, problem.bounds, problem.guesses, basis, least_squares, problem.lifting, problem.hyperprior, phi
+    )
+    if (guess := _first_guess(runner, patches, runs, box)) is None:
+        runner.log(_WITHOUT_PATCHES)
+        return None
     theta, beta = guess
     for _ in range(_MOST_ROUNDS):
         found = runner.map("patches", _score, runs, replace(patches, beta=beta), theta)
         scores = []
         for run, result in zip(runs, found, strict=True):
             if result is None:
-                return _without_patches(search, box)
+                runner.log(_WITHOUT_PATCHES)
+                return None
             scores.append(result[0])
             sites.precision[run] = result[1].precision
             sites.location[run] = result[1].location + (problem.columns[run] @ beta) * seen[run]
@@ -105,22 +111,14 @@ def search_from_patches(runner: Runner, study: Study, search: Search, box: Box) 
         is_short = np.abs(step).max() < _SHORT_STEP or distance < 1
         if is_short and np.linalg.norm(np.linalg.solve(basis, beta_step)) < _SHORT_STEP:
             break
-    del found
-    return search.finish(box, theta, replace(problem.start(beta), sites=sites), pooled)
+    return HeadStart(theta, replace(problem.start(beta), sites=sites), pooled)
 
 
-def _without_patches(search: Search, box: Box) -> Optimum:
-    search.log("optimiser: a patch cannot be fitted by itself, so the search runs on the whole map")
-    return search.run(box)
-
-
-def _first_guess(
-    runner: Runner, patches: _Patches, runs: list[slice], search: Search, box: Box
-) -> tuple[Floats, Floats] | None:
+def _first_guess(runner: Runner, patches: _Patches, runs: list[slice], box: Box) -> tuple[Floats, Floats] | None:
     """The median of some patches' own parameters, and their pooled beta."""
     count = max(len(runs) // _PATCHES_FOR_A_PILOT, 2)
     chosen = [runs[(2 * index + 1) * len(runs) // (2 * count)] for index in range(count)]
-    pilots = list(filter(None, runner.map("pilots", _pilot, chosen, patches, search.guesses, box, search.most)))
+    pilots = list(filter(None, runner.map("pilots", _pilot, chosen, patches, runner.control.max_iterations)))
     if not pilots:
         return None
     thetas, informations, scores = map(np.array, zip(*pilots, strict=True))
@@ -128,16 +126,14 @@ def _first_guess(
     return np.clip(np.log(np.median(np.exp(thetas), axis=0)), box.low, box.high), patches.beta + patches.basis @ move
 
 
-def _pilot(
-    regions: slice, patches: _Patches, guesses: Mapping[str, Sequence[float]], box: Box, most: int
-) -> tuple[Floats, Floats, Floats] | None:
+def _pilot(regions: slice, patches: _Patches, most: int) -> tuple[Floats, Floats, Floats] | None:
     """A patch's own maximum, and the normal equations of its move in beta. It may not tell all coefficients apart."""
     problem, columns, _ = patches.problem(regions)
     _, strengths, directions = np.linalg.svd(columns[problem.observations.seen], full_matrices=False)
     told = directions[strengths > _RANK * strengths.max(initial=0)]
-    search = Search(Likelihood(replace(problem, columns=np.tensordot(columns, told.T, 1))), guesses, most)
+    likelihood = Likelihood(replace(problem, columns=np.tensordot(columns, told.T, 1)))
     try:
-        at = search.approach(box, _PILOT_TOLERANCE).at
+        at = estimate(likelihood, most, phi=patches.phi, accuracy=_PILOT_TOLERANCE, refine=False).at
     except _FAILURES:
         return None
     information = np.linalg.pinv(at.beta_root @ at.beta_root.T, hermitian=True)

@@ -1,18 +1,15 @@
-"""The posterior at the estimates, as it is kept in the store.
-
-Beta is ``beta + beta_root u`` with ``u`` standard normal, and ``jacobian`` and ``loadings`` are derivatives in ``u``.
-With strata ``u`` is longer than beta, since it also moves their baselines, and ``eta`` is the log of the crude rate.
-"""
+"""A study with its posterior, and the marginals of each region's rate and adjusted risk."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
-from sdalgcp_dask.covariance.parameters import TAU2
+from sdalgcp_dask.inference.count_distribution import CountDistribution
 from sdalgcp_dask.inference.marginals import Marginals
 from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.model.flattening import Flattening
+from sdalgcp_dask.model.schema import EVERY, Posterior
 from sdalgcp_dask.model.site_densities import SiteDensities
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.vagueness import (
@@ -35,7 +32,7 @@ class Estimate:
 
     study: Study
     pairs: Pairs | None  # weighted by the covariates, if the fit tilted them
-    posterior: Stage
+    stage: Stage  # of the ``posterior``
     outlines: Stage
     parameters: dict[str, float]
     overall_rate: float
@@ -43,33 +40,25 @@ class Estimate:
     flattening: Flattening
 
     @property
-    def tau2(self) -> float:
-        return self.parameters.get(TAU2, 0.0)
-
-    @property
-    def directions(self) -> int:
-        """The length of ``u``."""
-        return self.posterior.shared()["beta_root"].shape[1]
-
-    @property
-    def unexplained_lift(self) -> Floats:
-        """The part (n, 1) of ``trend`` that belongs to the adjusted risk. A fit of format 1 has none."""
-        posterior = self.posterior.shared()
-        return posterior.arrays.get("lift", np.zeros((len(posterior["trend"]), 1)))
+    def posterior(self) -> Posterior:
+        return Posterior(self.stage.shared(), self.parameters)
 
     def counts(self, threads: int = 1) -> Counts:
-        return self.study.fitted_counts(self.posterior.shared(), threads)
+        return self.study.counts(self.posterior, threads)
+
+    def new_counts(self, rows: slice | Ints = EVERY, *, seen: bool = False) -> CountDistribution:
+        return self.study.new_counts(self.posterior, rows, seen=seen)
 
     def empty_levels(self) -> EmptyLevels:
-        return cached(("empty", self.posterior), lambda: bound_empty_levels(self.study, self.posterior.shared()))
+        return cached(("empty", self.stage), lambda: bound_empty_levels(self.study, self.posterior))
 
     def inner_effects(self) -> InnerEffects:
-        return cached(("inner", self.posterior), lambda: restrain_inner_effects(self.study, self.posterior.shared()))
+        return cached(("inner", self.stage), lambda: restrain_inner_effects(self.study, self.posterior))
 
     def extrapolated(self, adjusted: bool) -> Bools:
         """The sites (n, T) that have no count, and a log rate too vague to have a usable mean."""
-        variance = self.posterior.shared()["cavity_variance" if adjusted else "cavity_over_beta_variance"]
-        return self.study.data.shared()["known"] & ~self.study.counts().seen & (variance > WIDEST_VARIANCE)
+        variance = self.posterior.cavity_variance if adjusted else self.posterior.cavity(False).variance
+        return self.study.data.known & ~self.study.data.seen & (variance > WIDEST_VARIANCE)
 
     def restrained(self, adjusted: bool) -> Bools:
         """The sites (n, T) whose ``marginals`` are narrower than the plain posterior's."""
@@ -92,8 +81,7 @@ class Estimate:
 
     def site_densities(self, adjusted: bool, threads: int = 1) -> SiteDensities:
         empty = None if adjusted else self.empty_levels()
-        known = self.study.data.shared()["known"]
-        return SiteDensities(self.posterior.shared(), self.counts(threads), known, self.parameters, empty)
+        return SiteDensities(self.posterior, self.counts(threads), self.study.data.known, empty)
 
 
 def summaries_of(found: Marginals) -> list[Floats]:

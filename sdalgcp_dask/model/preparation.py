@@ -16,7 +16,8 @@ from sdalgcp_dask.inputs.request import POPULATION, Request
 from sdalgcp_dask.inputs.times import positions_of, time_label
 from sdalgcp_dask.model.budget import Plan
 from sdalgcp_dask.model.missing_cells import check_coverage
-from sdalgcp_dask.model.study import SITE, Study
+from sdalgcp_dask.model.study import Study
+from sdalgcp_dask.model.study_data import SITE
 from sdalgcp_dask.stages.cubes import Cube, mean_population, store_raster
 from sdalgcp_dask.stages.events import store_events
 from sdalgcp_dask.stages.integration_points import make_points

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats
-from sdalgcp_dask.covariance.parameters import DISPERSION, PERSISTENT, REGIONAL
+from sdalgcp_dask.covariance.parameters import PERSISTENT, REGIONAL
 from sdalgcp_dask.inference.persistence import split_field
 from sdalgcp_dask.inference.propagation import Sweep
 from sdalgcp_dask.inference.restricted import Restriction
 from sdalgcp_dask.inference.stratum_effects import StratumEffects
 from sdalgcp_dask.model.posterior import CHECK_STREAM
-from sdalgcp_dask.model.study import SITE, Study
+from sdalgcp_dask.model.study import Study
+from sdalgcp_dask.model.study_data import SITE
 from sdalgcp_dask.store.records import Record
 
 _ON_ETA = ("trend", "explained", "one_draw", "cavity_mean", "cavity_over_beta_mean", "cavity_given_beta_mean")
@@ -26,7 +27,7 @@ def posterior_record(study: Study, sweep: Sweep, restricted: Restriction | None,
     shift = np.zeros(len(sweep.beta)) if restricted is None else restricted.shift
     model = sweep.model
     root = sweep.beta_root
-    arrays = _site_arrays(sweep, shift, study.data.shared()["known"], seed)
+    arrays = _site_arrays(sweep, shift, study.data.known, seed)
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, SITE)
     arrays |= {"jacobian": np.tensordot(sweep.jacobian, root, 1), "loadings": np.tensordot(sweep.loadings, root, 1)}
     dims |= dict.fromkeys(("jacobian", "loadings"), (*SITE, "direction"))
@@ -39,8 +40,7 @@ def posterior_record(study: Study, sweep: Sweep, restricted: Restriction | None,
     if model.strata is not None:
         arrays |= _over_strata(sweep, model.strata, arrays)
         dims |= {"stratum_offsets": (*SITE, "stratum"), "cavity_over_beta_stretch": SITE}
-    attrs = {DISPERSION: model.parameters[DISPERSION]} if DISPERSION in model.parameters else {}
-    return Record(arrays, attrs, dims)
+    return Record(arrays, {}, dims)
 
 
 def with_field_parts(record: Record, sweep: Sweep) -> Record:

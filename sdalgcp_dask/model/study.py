@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import chain
 
 import numpy as np
 
@@ -9,26 +10,28 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.engine import Engine, NoField, TimeAxis
 from sdalgcp_dask.covariance.parameters import (
     DISPERSION,
-    LASTING_NUGGET,
-    NU,
-    PERSISTENT,
-    PHI,
-    REGIONAL,
-    SIGMA2,
-    TAU2,
-    THETA,
+    NUGGET,
+    PARAMETERS,
+    REGION_EFFECTS,
+    Component,
     Scales,
+    Shown,
     bounds_of,
+    declared,
     starts_of,
 )
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.design import Design
+from sdalgcp_dask.inference.count_distribution import CountDistribution
+from sdalgcp_dask.inference.family import FAMILIES, Family
 from sdalgcp_dask.inference.family_counts import FamilyCounts, StratumCounts
 from sdalgcp_dask.inference.likelihood import Anchor, Problem, Tilting
 from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.inference.predictor import Events, Expansion
 from sdalgcp_dask.inference.stratum_effects import StratumEffects
 from sdalgcp_dask.inputs.options import Options
+from sdalgcp_dask.model.schema import EVERY, Posterior
+from sdalgcp_dask.model.study_data import StudyData, Unstored
 from sdalgcp_dask.stages.integration_points import Points
 from sdalgcp_dask.stages.layer_values import lay_covariates
 from sdalgcp_dask.stages.pairs import Pairs, make_pairs
@@ -40,59 +43,59 @@ from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
-SITE = ("region", "time")  # the dimensions of an array over the counts
-
 
 @dataclass(frozen=True)
 class Study:
-    """``data`` holds the counts, exposures and region-level columns: see the store's format."""
-
     options: Options
     design: Design
     polygons: Polygons
-    data: Stage
+    stage: Stage  # of ``data``
     points_per_region: int
     points: Points | None  # weighted by area
     pairs: Pairs | None
     terms: Terms | None
     events: Stage | None
 
-    def counts(self, threads: int = 1) -> Counts:
-        """The totals over any strata, as if they were Poisson. ``fitted_counts`` has the model's own likelihood."""
-        data = self.data.shared()
-        return Counts(data["low"], data["high"], data["log_exposure"], threads)
+    @property
+    def data(self) -> StudyData:
+        return StudyData(self.stage.shared())
+
+    def with_data(self, record: Record) -> "Study":
+        """It stays in memory."""
+        return replace(self, stage=Unstored.beside(self.stage, record))
 
     @property
-    def has_strata(self) -> bool:
-        return "stratum_low" in self.data.shared().arrays
+    def family(self) -> Family:
+        return FAMILIES[self.options.family]
 
-    def stratum_counts(self) -> StratumCounts | None:
-        """A stratum with no certain case has a baseline of zero, and then its counts tell nothing more."""
-        if not self.has_strata:
-            return None
-        data = self.data.shared()
-        exposure = np.exp(data["stratum_log_exposure"])
-        telling = (data["stratum_low"] > 0).any(axis=(0, 1)) & (exposure > 0)
-        low, high = (np.where(telling, data[name], np.nan) for name in ("stratum_low", "stratum_high"))
-        return StratumCounts(low, high, exposure)
+    def totals(self, threads: int = 1) -> Counts:
+        """Over the strata, as if they were Poisson."""
+        data = self.data
+        return Counts(data.low, data.high, data.log_exposure, threads)
 
-    def _observations(self, strata: StratumCounts | None, threads: int) -> Counts:
-        totals = self.counts(threads)
-        is_plain = strata is None and self.options.family == "poisson"
-        return totals if is_plain else FamilyCounts.of(totals, self.options.family, strata)
+    def counts(self, posterior: Posterior | None = None, threads: int = 1) -> Counts:
+        """In their family and strata, as observations of the ``eta`` that a posterior holds."""
+        counts = self.totals(threads)
+        if self.options.strata or not self.family.adds_up:
+            counts = FamilyCounts.of(counts, self.family, cached(("strata", self.stage), self._stratum_counts))
+        return counts if posterior is None else counts.given(posterior.dispersion, posterior.stratum_offsets)
 
-    def fitted_counts(self, posterior: Record, threads: int = 1) -> Counts:
-        """The counts in their fitted family, as observations of the ``eta`` that the posterior holds."""
-        strata = cached(("strata", self.data), self.stratum_counts) if self.has_strata else None
-        offsets = posterior.arrays.get("stratum_offsets")
-        return self._observations(strata, threads).given(posterior.attrs.get(DISPERSION, 0.0), offsets)
+    def _stratum_counts(self) -> StratumCounts:
+        strata = self.data.strata
+        exposure = np.exp(strata.log_exposure)
+        if not self.options.strata:
+            return StratumCounts(strata.low, strata.high, exposure)
+        # A stratum with no certain case has a baseline of zero, and then its counts tell nothing more.
+        telling = strata.has_cases & (exposure > 0)
+        return StratumCounts(np.where(telling, strata.low, np.nan), np.where(telling, strata.high, np.nan), exposure)
 
-    def stratum_effects(self) -> StratumEffects | None:
-        if (counts := self.stratum_counts()) is None:
-            return None
-        data = self.data.shared()
-        is_logit = self.options.is_binomial
-        return StratumEffects(counts, data["stratum_columns"], data["stratum_terms"], len(self.design.names), is_logit)
+    def new_counts(self, posterior: Posterior, rows: slice | Ints = EVERY, *, seen: bool = False) -> CountDistribution:
+        """Of the counts (regions, T), summed over all strata or only over those that are ``seen``."""
+        strata = self.data.strata
+        log_exposure = strata.log_exposure[rows]
+        if seen:
+            log_exposure = np.where(np.isnan(strata.low[rows]), -np.inf, log_exposure)
+        return CountDistribution(self.family, log_exposure, posterior.stratum_offsets[rows], posterior.dispersion)
 
     @property
     def penalties(self) -> dict[str, Ints]:
@@ -102,7 +105,7 @@ class Study:
 
     @property
     def time(self) -> TimeAxis:
-        return TimeAxis(self.data.shared()["positions"], self.options.kappa_t)
+        return TimeAxis(self.data.positions, self.options.kappa_t, has_chain=self.options.is_markov)
 
     @cached_property
     def scales(self) -> Scales:
@@ -111,26 +114,34 @@ class Study:
         return Scales.of(self.points.footprints(), self.time.positions, self.engine_size.is_long_series)
 
     @property
+    def components(self) -> dict[Component, str]:
+        """With the name under which users see each one's variance. At one time, ``(1 | id)`` is the nugget."""
+        labels = {each: each.label or each.variance for each in self.options.components}
+        over_time = len(self.data.positions) > 1
+        if not over_time:
+            labels.pop(REGION_EFFECTS, None)
+        if (label := self.design.region_effect) is not None:
+            labels = labels | {REGION_EFFECTS: label} if over_time else {NUGGET: label} | labels
+        return labels
+
+    @property
+    def parameters(self) -> dict[str, Shown]:
+        """How users see each one, under its name in the solvers."""
+        shown = {each.variance: Shown(label) for each, label in self.components.items()}
+        for name in chain.from_iterable(each.ranges for each in self.components):
+            if declared(name).unit != "time" or len(self.data.positions) > 1:
+                shown[name] = Shown(name)
+        if (label := self.family.dispersion_label) is not None:
+            shown[DISPERSION] = Shown(label, self.family.dispersion_power)
+        in_order = {name: shown[name] for name in PARAMETERS if name in shown}
+        return in_order | {name: Shown(name) for name in self.penalties}
+
+    @property
     def parameter_names(self) -> list[str]:
-        spatial = self.options.spatial
-        over_time = len(self.time.positions) > 1
-        by_region = self.design.region_effect is not None
-        present = {
-            SIGMA2: spatial,
-            PHI: spatial,
-            TAU2: self.options.nugget or (by_region and not over_time),
-            NU: spatial and over_time,
-            PERSISTENT: self.options.persistent,
-            REGIONAL: (by_region or self.options.region_effects) and over_time,
-            DISPERSION: self.options.family == "negative_binomial",
-        }
-        return [*(name for name, is_present in present.items() if is_present), *self.penalties]
+        return list(self.parameters)
 
     def label_of(self, parameter: str) -> str:
-        """The name under which users see a parameter. At one time, ``(1 | id)`` is fitted as the nugget."""
-        if parameter == REGIONAL or (parameter == TAU2 and not self.options.nugget):
-            return self.design.region_effect or LASTING_NUGGET
-        return THETA if parameter == DISPERSION else parameter
+        return self.parameters[parameter].label
 
     @property
     def engine_size(self) -> EngineSize:
@@ -140,13 +151,13 @@ class Study:
             self.polygons.count,
             len(self.time.positions),
             neighbours,
-            self.options.kappa_t,
+            self.options.is_markov,
             spatial=self.pairs is not None,
         )
 
     def expansion(self, runner: Runner, beta: Floats) -> Expansion:
         assert self.terms is not None
-        return make_pass(runner, self.terms, beta).filled(self.data.shared()["donor"])
+        return make_pass(runner, self.terms, beta).filled(self.data.donor)
 
     def pairs_at(self, runner: Runner, tilt: Anchor | None) -> Pairs | None:
         if tilt is None or self.pairs is None or self.terms is None or self.points is None:
@@ -170,18 +181,16 @@ class Study:
         return Tilting.WHERE_SHARP if may_tilt else Tilting.NEVER
 
     @property
-    def proportion(self) -> float:
-        """Of a binomial's trials that were cases."""
-        counts = self.counts()
+    def crude_rate(self) -> float:
+        """Of the whole map, kept off 0 and 1."""
+        counts = self.totals()
         cases = (counts.low + counts.high)[counts.seen].sum() / 2
         return float((cases + 0.5) / (np.exp(counts.log_exposure[counts.seen]).sum() + 1))
 
     @property
     def lifting(self) -> float:
-        """To second order, the link of a region's mean exceeds the mean of the link by this times its variance."""
-        if not self.options.lift:
-            return 0.0
-        return 0.5 - self.proportion if self.options.is_binomial else 0.5
+        """The share of the variance inside a region that its ``eta`` gains."""
+        return self.family.link.lifting(self.crude_rate) if self.options.lift else 0.0
 
     def engine(self, pairs: Pairs | None, threads: int, one_phi: bool = False) -> Engine:
         if pairs is None:
@@ -198,10 +207,13 @@ class Study:
         if self.events is not None:
             own = self.events.shared()
             events = Events(own["counts"], own["total"], own["spread"], own.attrs["constant"])
-        strata = self.stratum_effects()
-        observations = self._observations(None if strata is None else strata.counts, runner.threads)
-        columns = self.data.shared()["columns"]
-        if strata is not None:
+        observations = self.counts(threads=runner.threads)
+        columns = self.data.columns
+        strata = None
+        if self.options.strata and isinstance(observations, FamilyCounts):
+            own_strata = self.data.strata
+            width = len(self.design.names)
+            strata = StratumEffects(observations.strata, own_strata.columns, own_strata.terms, width, self.family.link)
             columns = np.pad(columns, [(0, 0), (0, 0), (0, strata.free_baselines)])
             observations = observations.given(0.0, strata.offsets(np.zeros(columns.shape[2])))
         return Problem(
@@ -214,10 +226,9 @@ class Study:
             events,
             self.lifting,
             self.tilting,
-            self.engine_size.is_probed,
+            self.engine_size.refiner,
             self.penalties,
             strata,
+            guesses=starts_of(self.parameter_names, self.scales),
+            shown=self.parameters,
         )
-
-    def guesses(self) -> dict[str, list[float]]:
-        return starts_of(self.parameter_names, self.scales)

@@ -3,8 +3,7 @@
 It shares the polygons, points, pairs and cells of the whole. Its own arrays stay in the task's memory.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -19,50 +18,22 @@ from sdalgcp_dask.stages.cubes import Cube
 from sdalgcp_dask.stages.monitor_models import KrigedSteps
 from sdalgcp_dask.stages.passes import Terms, keep_columns
 from sdalgcp_dask.stages.stratum_rows import triangle_with_baselines
-from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
-from sdalgcp_dask.store.stage import Stage
 
 _Timed = TypeVar("_Timed", Cube, KrigedSteps)
-_COUNTS = ("low", "high", "stratum_low", "stratum_high")
-_OF_STRATA = ("stratum_log_exposure", "stratum_known", "stratum_columns")
-_OVER_TIME = (*_COUNTS, "log_exposure", "known", "columns", "weights", *_OF_STRATA)
 _COLLINEAR = 1e-9
 _UNSEEN = 1e-6  # the part of a row, in units of its columns' sizes, that no fitted row has
 
 
-@dataclass(frozen=True)
-class _Unstored(Stage):
-    record: Record = field(compare=False, repr=False)
-
-    def read(self, index: int, names: Iterable[str] | None = None) -> Record:
-        return self.record
-
-    def shared(self, index: int = 0) -> Record:
-        return self.record
-
-
-def with_arrays(study: Study, arrays: Mapping[str, np.ndarray]) -> Study:
-    """With these in place of some of its data."""
-    data = study.data.shared()
-    record = Record({**data.arrays, **arrays}, data.attrs, data.dims)
-    key = fingerprint(study.data.key, arrays)
-    return replace(study, data=_Unstored(study.data.store, study.data.kind, key, 1, record))
-
-
 def without_counts(study: Study, held: Bools) -> Study:
     """With the counts of these sites (n, T) missing, in every stratum."""
-    data = study.data.shared()
-    hidden = {name: data[name].copy() for name in _COUNTS if name in data.arrays}
-    for counts in hidden.values():
-        counts[held] = np.nan
-    return with_arrays(study, hidden)
+    strata = study.data.strata
+    low, high = (np.where(held[..., None], np.nan, bound) for bound in (strata.low, strata.high))
+    return study.with_data(study.data.with_counts(low, high))
 
 
 def at_times(runner: Runner, study: Study, times: slice) -> Study:
-    data = study.data.shared()
-    arrays = {name: np.ascontiguousarray(data[name][:, times]) for name in _OVER_TIME if name in data.arrays}
-    cut = with_arrays(study, arrays | {"positions": data["positions"][times]})
+    cut = study.with_data(study.data.at_times(times))
     return cut if study.terms is None else replace(cut, terms=terms_at_times(runner, study.terms, times))
 
 
@@ -94,16 +65,14 @@ def with_design(study: Study, design: Design) -> Study:
 
 def without_columns(study: Study, dropped: Ints | list[int]) -> Study:
     design = study.design
-    data = study.data.shared()
+    data = study.data
     kept = np.setdiff1d(np.arange(len(design.names)), dropped)
-    arrays = {"columns": data["columns"][..., kept]}
-    if study.has_strata:
-        stays = np.isin(data["stratum_terms"], kept)
-        arrays["stratum_columns"] = data["stratum_columns"][..., stays]
-        arrays["stratum_terms"] = np.searchsorted(kept, data["stratum_terms"][stays])
+    stays = np.isin(data.strata.terms, kept)
+    terms = np.searchsorted(kept, data.strata.terms[stays])
+    record = data.with_columns(data.columns[..., kept], data.strata.columns[..., stays], terms)
     names = tuple(design.names[j] for j in kept)
     design = replace(design, names=names, products=tuple(design.products[j] for j in kept))
-    return with_design(with_arrays(study, arrays), design)
+    return with_design(study.with_data(record), design)
 
 
 def identified(runner: Runner, study: Study, held: Bools, notes: Notes) -> tuple[Study, Bools]:
@@ -112,20 +81,20 @@ def identified(runner: Runner, study: Study, held: Bools, notes: Notes) -> tuple
     Also returns the held sites (n, T) that need none of those columns, and so can be predicted.
     """
     training = without_counts(study, held)
-    data = training.data.shared()
+    data = training.data
     design = study.design
-    if not (data["low"] > 0).any():
+    if not (data.low > 0).any():
         raise InputError("The counts that are left have no cases.")
     expansion = training.expansion(runner, np.zeros(len(design.varying))) if len(design.varying) else None
-    predictor = Predictor(data["columns"], design.varying, expansion)
+    predictor = Predictor(data.columns, design.varying, expansion)
     origin = np.zeros(len(design.names))
     jacobian = predictor.at(origin)[1]
     free = np.setdiff1d(np.arange(len(origin)), design.penalised)
-    if study.has_strata:
+    if study.options.strata:
         free = free[free != design.names.index("Intercept")]
-        triangle = triangle_with_baselines(data, jacobian, free)[0]
+        triangle = triangle_with_baselines(data.record, jacobian, free)[0]
     else:
-        triangle = predictor.triangle(origin, ~np.isnan(data["low"]), free)
+        triangle = predictor.triangle(origin, data.seen, free)
     baselines = len(triangle) - len(free)
     predictable = held.copy()
     dropped = []
@@ -167,12 +136,9 @@ def _null_directions(triangle: Floats) -> dict[int, Floats]:
 
 def _moved_by(training: Study, jacobian: Floats, beta: Floats, baselines: Floats) -> Bools:
     """The sites (n, T) whose rate changes with this move, which leaves the fitted ones alone."""
-    change = (jacobian @ beta)[..., None]
-    size = (np.abs(jacobian) @ np.abs(beta)).max()
-    if training.has_strata:
-        data = training.data.shared()
-        alive = (data["stratum_low"] > 0).any(axis=(0, 1))
-        own = data["stratum_columns"][:, :, alive] @ beta[data["stratum_terms"]]
-        change = (change + own + baselines) * data["stratum_known"][..., alive]
-        size = max(size, np.abs(own).max())
-    return np.asarray((np.abs(change) > _UNSEEN * size).any(axis=2))
+    strata = training.data.strata
+    alive = strata.has_cases
+    own = strata.columns[:, :, alive] @ beta[strata.terms]
+    change = (jacobian @ beta)[..., None] + own + (baselines if len(baselines) else 0)
+    size = max((np.abs(jacobian) @ np.abs(beta)).max(), np.abs(own).max())
+    return np.asarray((np.abs(change * strata.known[..., alive]) > _UNSEEN * size).any(axis=2))

@@ -14,7 +14,7 @@ from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.histories import earlier_values
 from sdalgcp_dask.model.kept_variables import kept_variables
 from sdalgcp_dask.model.study import Study
-from sdalgcp_dask.model.training import terms_at_times, with_arrays, with_design, without_columns
+from sdalgcp_dask.model.training import terms_at_times, with_design, without_columns
 from sdalgcp_dask.stages.layer_samples import summarise_layers
 from sdalgcp_dask.store.records import Record, as_labels
 
@@ -96,7 +96,7 @@ def _refitted(
 def _evaluated(study: Study, codings: list[int], values: dict[str, Floats]) -> Study:
     """With the columns of these codings made again."""
     design = study.design
-    data = study.data.shared()
+    data = study.data
 
     def evaluate(columns: np.ndarray, known: Bools) -> Floats:
         keys = [lagged(*each) for each in design.inputs_of(columns)]
@@ -107,11 +107,10 @@ def _evaluated(study: Study, codings: list[int], values: dict[str, Floats]) -> S
         return found
 
     stale = np.setdiff1d(_columns_of(study, codings), design.varying).astype(int)
-    by_stratum = data.arrays.get("stratum_terms", np.zeros(0, int))
-    shared = np.setdiff1d(stale, by_stratum)
-    arrays = {"columns": data["columns"].copy()}
-    arrays["columns"][..., shared] = evaluate(shared, data["known"].astype(bool)[..., None])[:, :, 0]
-    if (chosen := np.isin(by_stratum, stale)).any():
-        arrays["stratum_columns"] = data["stratum_columns"].copy()
-        arrays["stratum_columns"][..., chosen] = evaluate(by_stratum[chosen], data["stratum_known"].astype(bool))
-    return with_arrays(study, arrays)
+    strata = data.strata
+    shared = np.setdiff1d(stale, strata.terms)
+    chosen = np.isin(strata.terms, stale)
+    columns, by_stratum = data.columns.copy(), strata.columns.copy()
+    columns[..., shared] = evaluate(shared, data.known.astype(bool)[..., None])[:, :, 0]
+    by_stratum[..., chosen] = evaluate(strata.terms[chosen], strata.known.astype(bool))
+    return study.with_data(data.with_columns(columns, by_stratum, strata.terms))

@@ -11,13 +11,11 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.errors import first_few
-from sdalgcp_dask.inference.family_counts import FamilyCounts
-from sdalgcp_dask.inference.family_kernels import BINOMIAL, POISSON
 from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.inference.uncertainty import Z95
+from sdalgcp_dask.model.schema import Posterior
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.stages.passes import usable_pieces
-from sdalgcp_dask.store.records import Record
 
 # The widest log rate that is reported. Beyond an SD of 3.92, a lognormal's mean lies above its 97.5% quantile.
 WIDEST_VARIANCE = 3.5**2
@@ -34,7 +32,7 @@ def narrowed_cavities(counts: Counts, mean: Floats, variance: Floats) -> tuple[F
     """
     if not (wide := counts.seen & (variance > WIDEST_VARIANCE)).any():
         return mean, variance
-    slope = counts.take((wide, None)).tilt(mean[wide, None], variance[wide, None]).slope[:, 0]
+    slope = counts.take((wide, None)).moments(mean[wide, None], variance[wide, None]).slope[:, 0]
     mean = mean.copy()
     mean[wide] += (variance[wide] - WIDEST_VARIANCE) * slope
     return mean, np.where(wide, WIDEST_VARIANCE, variance)
@@ -48,32 +46,32 @@ class EmptyLevels:
     move: Floats  # (free,)
     narrowing: Floats  # (free, free)
 
-    def log_rate(self, posterior: Record, rows: slice | np.ndarray) -> tuple[Floats, Floats]:
+    def log_rate(self, posterior: Posterior, rows: slice | np.ndarray) -> tuple[Floats, Floats]:
         """The mean and variance of the log rate without the nugget."""
-        slopes = posterior["jacobian"][rows] - posterior["loadings"][rows]
-        mean = posterior["trend"][rows] + posterior["field"][rows] + self.sites[rows] * (slopes @ self.move)
-        return mean, posterior["field_variance"][rows] + ((slopes @ self.narrowing) ** 2).sum(axis=2)
+        slopes = posterior.jacobian[rows] - posterior.loadings[rows]
+        mean = posterior.trend[rows] + posterior.field[rows] + self.sites[rows] * (slopes @ self.move)
+        return mean, posterior.field_variance[rows] + ((slopes @ self.narrowing) ** 2).sum(axis=2)
 
 
-def bound_empty_levels(study: Study, posterior: Record) -> EmptyLevels:
+def bound_empty_levels(study: Study, posterior: Posterior) -> EmptyLevels:
     """Where the likelihood rises all the way to a rate of zero, take the upper bound from the counts themselves.
 
     The bound is the mode after adding ``_UPPER_COUNT`` cases to each such level, shared out by leverage. Below it the
     log rate is Gaussian with an SD of 1, which gives a level with no cases nearly the mean of Jeffreys' posterior.
     """
-    counts = study.fitted_counts(posterior)
-    slopes = posterior["jacobian"] - posterior["loadings"]
+    counts = study.counts(posterior)
+    slopes = posterior.jacobian - posterior.loadings
     free = slopes.shape[2]
     variance = np.einsum("ntp,ntp->nt", slopes, slopes)
-    vague = study.data.shared()["known"] & ((variance > WIDEST_VARIANCE) | _held_by_priors(study, counts, slopes))
+    vague = study.data.known & ((variance > WIDEST_VARIANCE) | _held_by_priors(study, counts, slopes))
     used = vague & counts.seen
-    leverage = _sole_leverage(posterior["jacobian"][counts.seen], used[counts.seen]) if used.any() else np.zeros(0)
+    leverage = _sole_leverage(posterior.jacobian[counts.seen], used[counts.seen]) if used.any() else np.zeros(0)
     if not leverage.any():
         return EmptyLevels(np.zeros_like(vague), np.zeros(free), np.eye(free))
     own = counts.take((used, None))
     rows = slopes[used]
-    added = _added_cases(own, leverage)
-    upper = _augmented_mode(own, posterior["cavity_mean"][used], posterior["cavity_variance"][used], rows, added)
+    added = own.added_slope(_UPPER_COUNT * leverage)
+    upper = _augmented_mode(own, posterior.cavity_mean[used], posterior.cavity_variance[used], rows, added)
     narrowing = _covariance_root(rows, leverage)
     move = upper - Z95 * narrowing @ ((rows @ narrowing).T @ (leverage * np.sign(added)))
     # A far outlier's rate is vague too, but through coefficients that the other regions fix.
@@ -83,16 +81,14 @@ def bound_empty_levels(study: Study, posterior: Record) -> EmptyLevels:
 
 def _held_by_priors(study: Study, counts: Counts, slopes: Floats) -> Bools:
     """The sites (n, T) that may be in an empty level, which priors keep from minus infinity and so make less vague."""
-    is_extreme = ~(counts.low > 0)
-    if study.options.is_binomial:
-        is_extreme |= counts.high > np.exp(counts.log_exposure) - 0.5
+    is_extreme = ~(counts.low > 0) | (counts.high > study.family.most_cases(counts.log_exposure) - 0.5)
     # The penalised directions come first, and their own variance is a true limit.
     plain = slopes[..., len(study.design.penalised) :]
     return is_extreme & (np.einsum("ntp,ntp->nt", plain, plain) > _LEAST_EMPTY_VARIANCE)
 
 
-def terms_of_empty_levels(study: Study, posterior: Record) -> list[str]:
-    root = posterior["beta_root"]
+def terms_of_empty_levels(study: Study, posterior: Posterior) -> list[str]:
+    root = posterior.beta_root
     narrowed = root @ bound_empty_levels(study, posterior).narrowing
     is_narrowed = (narrowed**2).sum(axis=1) < (root**2).sum(axis=1) / 2
     is_narrowed[study.design.penalised] = False
@@ -105,36 +101,20 @@ def _sole_leverage(jacobian: Floats, chosen: Bools) -> Floats:
     return (vectors[:, values > 1 - 1e-6] ** 2).sum(axis=1)
 
 
-def _added_cases(counts: Counts, leverage: Floats) -> Floats:
-    """What the extra cases add to the slope of each log likelihood. Where no trial failed, they are failures.
-
-    Outside the Poisson family that slope is never below minus the size, so more than the size would leave no mode.
-    """
-    added = _UPPER_COUNT * leverage
-    if not isinstance(counts, FamilyCounts) or counts.family == POISSON:
-        return added
-    if counts.family == BINOMIAL:
-        size = counts.strata.seen_exposure.sum(axis=(1, 2))
-        side = np.where(2 * counts.low[:, 0] > size, -1, 1)
-        return side * added * size / (size + added + 1e-300)
-    size = counts.strata.seen.sum(axis=(1, 2)) / counts.dispersion
-    return added * size / (size + added + 1e-300)
-
-
 def _augmented_mode(counts: Counts, mean: Floats, variance: Floats, rows: Floats, added: Floats) -> Floats:
     mode = np.zeros(rows.shape[1])
 
     def objective(u: Floats) -> float:
         change = rows @ u
-        log_mass = counts.tilt((mean + change)[:, None], variance[:, None]).log_mass
+        log_mass = counts.moments((mean + change)[:, None], variance[:, None]).log_mass
         return float(log_mass.sum() + added @ change - u @ u / 2)
 
     for _ in range(_MOST_STEPS):
-        tilted = counts.tilt((mean + rows @ mode)[:, None], variance[:, None])
-        curvature = 1 / (1 / tilted.sites.precision[:, 0] + variance)
+        moments = counts.moments((mean + rows @ mode)[:, None], variance[:, None])
+        curvature = 1 / (1 / moments.sites.precision[:, 0] + variance)
         # The extra curvature keeps each level's step below 2 while its likelihood is still flat.
         root = _covariance_root(rows, curvature + np.abs(added) / 2)
-        step = (rows @ root).T @ (tilted.slope[:, 0] + added) - root.T @ mode
+        step = (rows @ root).T @ (moments.slope[:, 0] + added) - root.T @ mode
         if step @ step < 1e-10:
             break
         step = root @ step
@@ -169,11 +149,11 @@ class InnerEffects:
         ]
 
 
-def restrain_inner_effects(study: Study, posterior: Record) -> InnerEffects:
+def restrain_inner_effects(study: Study, posterior: Posterior) -> InnerEffects:
     """Give each vague contrast between a place and its region the weakest prior at zero that makes it usable."""
     varying = study.design.varying
-    beta = posterior["beta"][varying]
-    root = posterior["beta_root"][varying]
+    beta = posterior.beta[varying]
+    root = posterior.beta_root[varying]
     contrasts = _widest_contrasts(study, posterior)
     vague = np.zeros(len(varying), bool)
     for _ in range(_MOST_STEPS if len(contrasts) else 0):
@@ -194,21 +174,21 @@ def restrain_inner_effects(study: Study, posterior: Record) -> InnerEffects:
     return InnerEffects(beta, root, tuple(np.array(study.design.names)[varying][vague].tolist()))
 
 
-def _widest_contrasts(study: Study, posterior: Record) -> Floats:
+def _widest_contrasts(study: Study, posterior: Posterior) -> Floats:
     """Design rows less their region's mean row, (k, q), from the region in which each column varies most."""
     size = len(study.design.varying)
     found = [np.zeros((0, size))]
     if (terms := study.terms) is None or not size:
         return found[0]
-    spread = np.diagonal(posterior["inner_hessian"], axis1=2, axis2=3)
+    spread = np.diagonal(posterior.inner_hessian, axis1=2, axis2=3)
     regions, times = np.unravel_index(spread.reshape(-1, size).argmax(axis=0), spread.shape[:2])
     cells = terms.covariates.cells
-    for region, time in sorted(set(zip(study.data.shared()["donor"][regions].tolist(), times.tolist(), strict=True))):
+    for region, time in sorted(set(zip(study.data.donor[regions].tolist(), times.tolist(), strict=True))):
         for index in cells.tiles_of(slice(region, region + 1)):
             tile = cells.tile(index)
             weight = terms.covariates.weight(tile, time=time) * (tile.owners == region)
             _, owner, readings = usable_pieces(terms, index, tile, weight, time)
             if len(owner):
-                found.append(terms.rows(readings, owner, time)[0].T - posterior["inner_gradient"][region, time])
+                found.append(terms.rows(readings, owner, time)[0].T - posterior.inner_gradient[region, time])
     contrasts = np.concatenate(found)
     return contrasts[np.isfinite(contrasts).all(axis=1)]

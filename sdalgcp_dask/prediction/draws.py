@@ -7,13 +7,12 @@ from scipy.special import ndtr
 
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.covariance.effects_given_field import EffectsGivenField
-from sdalgcp_dask.covariance.engine import Breakdown, Posterior
+from sdalgcp_dask.covariance.engine import Breakdown, Conditioned
 from sdalgcp_dask.covariance.parameters import REGIONAL
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.model.capacity import require_room
 from sdalgcp_dask.model.posterior import BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, Estimate
-from sdalgcp_dask.prediction.stratum_rates import latent_slopes
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
@@ -46,12 +45,12 @@ class Draws:
     def directions(self) -> Floats:
         """Beta's standard normal coordinates, (directions, draws)."""
         rng = np.random.default_rng([self.estimate.seed, BETA_STREAM])
-        return rng.standard_normal((self.count, self.estimate.directions)).T
+        return rng.standard_normal((self.count, self.estimate.posterior.directions)).T
 
     def deviations(self, block: int) -> Floats:
         """(regions, T, draws)."""
         if self.stage is None:
-            shape = self.estimate.posterior.shared()["field"][self.span(block)].shape
+            shape = self.estimate.posterior.field[self.span(block)].shape
             return np.zeros((*shape, self.count), np.float32)
         return self._read(f"block_{block}")
 
@@ -81,16 +80,16 @@ class Draws:
         """
         estimate = self.estimate
         rows = self.span(block)
-        posterior = estimate.posterior.shared()
-        passed = 1 - estimate.tau2 * posterior["precision"][rows]
+        posterior = estimate.posterior
+        passed = posterior.passed(rows)
         values = self.deviations(block) * passed[..., None].astype(np.float32)
-        variance = passed**2 * posterior["field_variance"][rows] + estimate.tau2 * passed
-        if estimate.tau2:
+        variance = passed**2 * posterior.field_variance[rows] + estimate.posterior.tau2 * passed
+        if estimate.posterior.tau2:
             rng = np.random.default_rng([estimate.seed, NUGGET_STREAM, block])
             noise = np.moveaxis(rng.standard_normal((self.count, *passed.shape), np.float32), 0, 2)
-            values += noise * np.sqrt(estimate.tau2 * passed[..., None]).astype(np.float32)
+            values += noise * np.sqrt(estimate.posterior.tau2 * passed[..., None]).astype(np.float32)
         if not adjusted:
-            slopes = latent_slopes(estimate, rows) @ estimate.empty_levels().narrowing
+            slopes = estimate.posterior.latent_slopes(rows) @ estimate.empty_levels().narrowing
             values += slopes.astype(np.float32) @ self.directions().astype(np.float32)
             variance = variance + (slopes**2).sum(axis=2)
         values /= np.sqrt(variance[..., None] + 1e-60).astype(np.float32)
@@ -107,14 +106,14 @@ def _through_quantiles(scores: Floats, quantiles: Floats) -> Floats:
 
 def make_draws(runner: Runner, estimate: Estimate, count: int) -> Draws:
     """More draws extend the stored ones, and change none of them."""
-    regions, times = estimate.posterior.shared()["field"].shape
+    regions, times = estimate.posterior.field.shape
     block_size = max(_SITES_IN_BLOCK // times, min(_FEWEST_REGIONS, _MOST_SITES // times))
     if estimate.pairs is None and REGIONAL not in estimate.parameters:
         return Draws(estimate, None, count, block_size)
     size = estimate.study.engine_size
     batch = size.draws_in_batch
     demand = size.to_draw(count)
-    key = fingerprint(estimate.posterior.key, estimate.seed, batch, block_size)
+    key = fingerprint(estimate.stage.key, estimate.seed, batch, block_size)
     tiles = demand.tasks
     path = Stage(runner.store, "draws", key, tiles).path
     if is_new := len(runner.store.children(path)) < tiles:
@@ -130,15 +129,15 @@ def make_draws(runner: Runner, estimate: Estimate, count: int) -> Draws:
 
 
 def _draw_batch(index: int, estimate: Estimate, batch: int, block_size: int) -> Record:
-    precision = estimate.posterior.shared()["precision"]
+    precision = estimate.posterior.precision
 
-    def condition() -> Posterior:
+    def condition() -> Conditioned:
         prior = estimate.study.engine(estimate.pairs, 1, one_phi=True).prior(estimate.parameters)
         return prior.condition(precision)
 
     rng = np.random.default_rng([estimate.seed, FIELD_STREAM, index])
     try:
-        posterior = cached(("conditioned", estimate.posterior.key), condition)
+        posterior = cached(("conditioned", estimate.stage.key), condition)
         parts = {"block": posterior.draw(rng, batch)}
         if posterior.prior.regional:
             given = EffectsGivenField(posterior.prior)

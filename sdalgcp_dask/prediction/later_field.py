@@ -38,12 +38,12 @@ class LaterField:
 
 def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterField:
     """``positions`` holds the new times, on the scale of the study's own."""
-    posterior = estimate.posterior.shared()
+    posterior = estimate.posterior
     steps = len(positions)
     if estimate.pairs is None:
         # All that is left of the field is any region effects, which are the same at all times.
-        names = "field", "field_variance", "loadings"
-        mean, variance, loadings = (np.repeat(posterior[name][:, :1], steps, axis=1) for name in names)
+        arrays = posterior.field, posterior.field_variance, posterior.loadings
+        mean, variance, loadings = (np.repeat(each[:, :1], steps, axis=1) for each in arrays)
         return LaterField(mean, variance, loadings, None, np.zeros((len(mean), 1)))
     options = estimate.study.options
     engine = estimate.pairs.engine(options.kappa, ONE_TIME, runner.threads, one_phi=True)
@@ -56,18 +56,18 @@ def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterF
         mean=_series(estimate, "field", "effect_mean") @ whole,
         variance=variance[:, :steps],
         # Over the priors, the lift moves against the intercept.
-        loadings=whole.T @ _series(estimate, "loadings", "effect_loadings") - posterior.arrays.get("lift_slopes", 0.0),
-        changing_variance=variance[:, steps:] if options.persistent else None,
-        lift=posterior.arrays.get("lift", lift),
+        loadings=whole.T @ _series(estimate, "loadings", "effect_loadings") - posterior.lift_slopes,
+        changing_variance=variance[:, steps:] if PERSISTENT in estimate.parameters else None,
+        lift=lift if posterior.explains_lift else posterior.lift,
     )
 
 
 def _series(estimate: Estimate, name: str, of_effects: str) -> Floats:
     """An array of the posterior over the entries of ``x``."""
-    posterior = estimate.posterior.shared()
+    posterior = estimate.posterior
     if REGIONAL not in estimate.parameters:
-        return posterior[name]
-    return np.concatenate([posterior[name], posterior[of_effects][:, None]], axis=1)
+        return getattr(posterior, name)
+    return np.concatenate([getattr(posterior, name), getattr(posterior, of_effects)[:, None]], axis=1)
 
 
 def _regression(estimate: Estimate, positions: Floats) -> tuple[Floats, Floats]:
@@ -84,7 +84,7 @@ def _regression(estimate: Estimate, positions: Floats) -> tuple[Floats, Floats]:
     correlation = axis.correlation(parameters)[0]
     cross = correlation[:old, old:]
     own = np.diag(correlation)[old:]
-    if study.options.persistent:
+    if PERSISTENT in parameters:
         share = parameters[PERSISTENT] / field_variance(parameters)
         cross = np.hstack([cross, cross - share])
         own = np.append(own, own - share)

@@ -71,11 +71,11 @@ def make_overlay(runner: Runner, estimate: Estimate, pieces: Cuts, powers: tuple
     study = estimate.study
     cut = np.flatnonzero(pieces.is_cut)
     beta = estimate.inner_effects().beta
-    donor = study.data.shared()["donor"]
+    donor = study.data.donor
     arrays = {name: getattr(pieces, name) for name in ("region", "target", "is_cut", "tiled")}
     terms = _terms_on(runner, study.terms, pieces, study.points_per_region) if study.terms and len(cut) else None
     for index, power in enumerate(powers):
-        weight, mean = _integrate(runner, study.terms, study.data.shared()["weight"], beta, power)
+        weight, mean = _integrate(runner, study.terms, study.data.weight, beta, power)
         whole = [np.nan_to_num(getattr(mean, part)[donor]) for part in _PARTS]
         own = [part[pieces.region] for part in whole]
         own_weight = weight[pieces.region]

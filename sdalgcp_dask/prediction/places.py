@@ -9,22 +9,20 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import logit
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariance.local import AtPlaces, LocalField
 from sdalgcp_dask.covariance.parameters import PHI, field_variance
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.containment import owners
-from sdalgcp_dask.inference.count_distribution import NEARLY_ONE
-from sdalgcp_dask.inference.marginals import Marginals, lognormal
+from sdalgcp_dask.inference.links import LOG, Link, Logit
+from sdalgcp_dask.inference.marginals import Marginals
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.model.diagnosis import stands_in_for_noise
 from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.draws import Draws, make_draws
-from sdalgcp_dask.prediction.probabilities import logit_normal, matching_shift
 from sdalgcp_dask.prediction.shapes import Nodes, Shape
 from sdalgcp_dask.prediction.stratum_rates import mixed_rates
 from sdalgcp_dask.prediction.surface_effects import own_effects
@@ -49,7 +47,7 @@ class Divisor:
         if self.stratum_rates is None:
             return np.full((len(region), 1), self.rate)
         regions, owner = np.unique(region, return_inverse=True)
-        log_exposure = estimate.study.data.shared()["stratum_log_exposure"][regions]
+        log_exposure = estimate.study.data.strata.log_exposure[regions]
         return mixed_rates(log_exposure, self.stratum_rates, self.rate)[owner]
 
 
@@ -93,11 +91,11 @@ class Interpolator:
     @property
     def _tau2(self) -> float:
         """The variance of the nugget that is shown."""
-        return self.estimate.tau2 if self.nugget else 0.0
+        return self.estimate.posterior.tau2 if self.nugget else 0.0
 
     @property
-    def _is_binomial(self) -> bool:
-        return self.estimate.study.options.is_binomial
+    def _link(self) -> Link:
+        return self.estimate.study.family.link
 
     def at(self, x: Floats, y: Floats, dtype: type = np.float64) -> Floats:
         """(layers, T, k) at working coordinates, with NaN outside the regions."""
@@ -153,7 +151,7 @@ class Interpolator:
         """Runs of places, whose regions are in ascending order, that fit in memory together with their nodes."""
         if not len(region):
             return
-        _, times, free = self.estimate.posterior.shared()["loadings"].shape
+        _, times, free = self.estimate.posterior.loadings.shape
         room = max(_VALUES_AT_ONCE // (times * (free + 6)), 1)
         regions, first = np.unique(region, return_index=True)
         cost = np.ones(len(region))
@@ -172,8 +170,8 @@ class Interpolator:
             if not self.shape.varies:
                 return _rows_of(own_rate, owner), adjusted
         of_rate, of_adjusted = self._missing_variances(regions, own_rate, own_adjusted)
-        if self._is_binomial:
-            field, log_average, rate = self._probabilities(x, y, region, own_rate.mean, of_rate, cuts[owner])
+        if isinstance(link := self._link, Logit):
+            field, log_average, rate = self._probabilities(link, x, y, region, own_rate.mean, of_rate, cuts[owner])
             return rate, self._adjusted(field, own_adjusted.mean[owner], log_average[owner], of_adjusted[owner])
         field, log_average, log_mass = self._field_and_average(x, y, region, regions)
         effects = self.shape.effects(x, y, region)
@@ -187,7 +185,7 @@ class Interpolator:
         rate = _gaussian(log_mean - variance / 2, variance, cuts[owner])
         if self.kriges:
             # Restricted regression gives part of the field to the covariates.
-            given = contrast @ self.estimate.posterior.shared()["shift"][self.estimate.study.design.varying]
+            given = contrast @ self.estimate.posterior.shift[self.estimate.study.design.varying]
             log_average = (log_average - log_mass)[owner] + given
             adjusted = self._adjusted(field, own_adjusted.mean[owner], log_average, of_adjusted[owner])
         return rate, adjusted
@@ -198,7 +196,7 @@ class Interpolator:
             return np.zeros(rate.mean.shape), np.zeros(rate.mean.shape)
         own = self._with_nugget(self._mean_field(regions), regions)
         over_beta = (self._slopes(own, regions, np.arange(len(regions))) ** 2).sum(axis=2)
-        bounds = logit(np.minimum(np.exp(rate.log_quantiles), NEARLY_ONE)) if self._is_binomial else rate.log_quantiles
+        bounds = self._link.from_log(rate.log_quantiles)
         with np.errstate(invalid="ignore"):
             whole = [(np.diff(each)[..., 0] / (2 * Z95)) ** 2 for each in (bounds, adjusted.log_quantiles)]
         missing = whole[0] - np.minimum(own.variance + over_beta, WIDEST_VARIANCE), whole[1] - own.variance
@@ -217,16 +215,16 @@ class Interpolator:
 
     def _slopes(self, field: AtPlaces, regions: Ints, owner: Ints) -> Floats:
         """How the latent value at each place moves with the posterior's directions, through its region's terms."""
-        posterior = self.estimate.posterior.shared()
-        passed = 1 - self._tau2 * posterior["precision"][regions]
-        loadings = posterior["loadings"][regions]
-        slopes = (passed[..., None] * (posterior["jacobian"][regions] - loadings) + loadings)[owner] - field.loadings
+        posterior = self.estimate.posterior
+        passed = 1 - self._tau2 * posterior.precision[regions]
+        loadings = posterior.loadings[regions]
+        slopes = (passed[..., None] * (posterior.jacobian[regions] - loadings) + loadings)[owner] - field.loadings
         return slopes @ self.estimate.empty_levels().narrowing
 
     def _probabilities(
-        self, x: Floats, y: Floats, region: Ints, own_mean: Floats, missing: Floats, cuts: Floats
+        self, link: Logit, x: Floats, y: Floats, region: Ints, own_mean: Floats, missing: Floats, cuts: Floats
     ) -> tuple[AtPlaces, Floats, Marginals]:
-        """A binomial's field, its regions' log mean exponentials, and the rate. No covariate varies inside regions."""
+        """The field, its regions' log mean exponentials, and probabilities that average to their region's."""
         regions = np.unique(region)
         nodes = self.shape.nodes(regions)
         owner = np.searchsorted(regions, np.append(region, nodes.region))
@@ -234,23 +232,23 @@ class Interpolator:
         variance = field.variance + (self._slopes(field, regions, owner) ** 2).sum(axis=2)
         variance = np.clip(variance + missing[owner], 0, WIDEST_VARIANCE)
         count = len(x)
-        shift = matching_shift(field.mean[count:], variance[count:], nodes.mass, owner[count:], own_mean)
+        shift = link.matching_shift(field.mean[count:], variance[count:], nodes.mass, owner[count:], own_mean)
         here = _rows_of_field(field, slice(count))
-        probability = _gaussian(here.mean + shift[owner[:count]], variance[:count], cuts, is_logit=True)
+        probability = _gaussian(here.mean + shift[owner[:count]], variance[:count], cuts, link)
         return here, self._log_average(_log_mean(field)[count:], nodes, regions), probability
 
     def _of_regions(self, regions: Ints, adjusted: bool, thresholds: Floats) -> Marginals:
         """What the places of each region average to."""
         estimate = self.estimate
-        if self._tau2 == estimate.tau2:
+        if self._tau2 == estimate.posterior.tau2:
             return estimate.marginals(regions, adjusted, INTERVAL, thresholds)
-        posterior = estimate.posterior.shared()
+        posterior = estimate.posterior
         if adjusted:
-            mean = (posterior["field"][regions] + posterior["trend"][regions]) - posterior["explained"][regions]
-            return _gaussian(mean, posterior["field_variance"][regions], thresholds)
+            mean = (posterior.field[regions] + posterior.trend[regions]) - posterior.explained[regions]
+            return _gaussian(mean, posterior.field_variance[regions], thresholds)
         mean, variance = estimate.empty_levels().log_rate(posterior, regions)
-        mean = np.where(estimate.study.data.shared()["known"][regions], mean, np.nan)
-        return _gaussian(mean, variance, thresholds, self._is_binomial)
+        mean = np.where(estimate.study.data.known[regions], mean, np.nan)
+        return _gaussian(mean, variance, thresholds, self._link)
 
     def _field_and_average(self, x: Floats, y: Floats, region: Ints, regions: Ints) -> tuple[AtPlaces, Floats, Floats]:
         """The field at the places, and each region's log mean of the covariates' ratio, with and without it."""
@@ -268,7 +266,7 @@ class Interpolator:
     def _log_average(self, logs: Floats, nodes: Nodes, regions: Ints) -> Floats:
         """The log of each region's sum of ``mass * exp(logs)`` over its nodes."""
         owner = np.searchsorted(regions, nodes.region)
-        level = self.estimate.posterior.shared()["field"][regions]
+        level = self.estimate.posterior.field[regions]
         average = np.zeros(level.shape)
         np.add.at(average, owner, nodes.mass * np.exp(logs - level[owner]))
         return level + np.log(average)
@@ -279,20 +277,20 @@ class Interpolator:
         return self._with_nugget(field, region)
 
     def _mean_field(self, region: Ints) -> AtPlaces:
-        posterior = self.estimate.posterior.shared()
-        variance = posterior["field_variance"][region]
-        return AtPlaces(posterior["field"][region], variance, posterior["loadings"][region], variance)
+        posterior = self.estimate.posterior
+        variance = posterior.field_variance[region]
+        return AtPlaces(posterior.field[region], variance, posterior.loadings[region], variance)
 
     def _with_nugget(self, field: AtPlaces, region: Ints) -> AtPlaces:
         if not self._tau2:
             return field
-        posterior = self.estimate.posterior.shared()
-        own_variance = posterior["field_variance"][region]
+        posterior = self.estimate.posterior
+        own_variance = posterior.field_variance[region]
         # Given the region's count, the nugget takes up this share of any change in the region's field.
-        taken = self._tau2 * posterior["precision"][region]
+        taken = self._tau2 * posterior.precision[region]
         variance = field.variance - 2 * taken * field.with_region + taken**2 * own_variance
         variance = np.maximum(variance, 0) + self._tau2 * (1 - taken)
-        mean = field.mean + self._tau2 * posterior["alpha"][region]
+        mean = field.mean + self._tau2 * posterior.alpha[region]
         return AtPlaces(mean, variance, field.loadings, field.with_region)
 
     def _local_field(self) -> LocalField:
@@ -300,7 +298,7 @@ class Interpolator:
 
         def build() -> LocalField:
             assert estimate.pairs is not None
-            posterior = estimate.posterior.shared()
+            posterior = estimate.posterior
             polygons = estimate.study.polygons
             kappa = estimate.study.options.kappa
             return LocalField(
@@ -310,16 +308,16 @@ class Interpolator:
                 field_variance(estimate.parameters),
                 estimate.parameters[PHI],
                 kappa,
-                posterior["field"],
-                posterior["field_variance"],
-                posterior["precision"],
-                posterior["loadings"],
+                posterior.field,
+                posterior.field_variance,
+                posterior.precision,
+                posterior.loadings,
                 48 if kappa <= 0.5 else 64,
                 None if self.draws is None else partial(_products, self.draws),
                 own_effects(self.draws),
             )
 
-        return cached(("field", estimate.posterior, self.draws and (self.draws.stage, self.draws.count)), build)
+        return cached(("field", estimate.stage, self.draws and (self.draws.stage, self.draws.count)), build)
 
 
 def _products(draws: Draws, regions: Ints) -> Floats:
@@ -344,11 +342,11 @@ def _log_mean(field: AtPlaces) -> Floats:
     return field.mean + np.minimum(field.variance, WIDEST_VARIANCE) / 2
 
 
-def _gaussian(mean: Floats, variance: Floats, thresholds: Floats, is_logit: bool = False) -> Marginals:
-    """Of the ratio whose logarithm, or the probability whose logit, has this mean and variance."""
+def _gaussian(mean: Floats, variance: Floats, thresholds: Floats, link: Link = LOG) -> Marginals:
+    """Of the rate or ratio whose link has this mean and variance."""
     with np.errstate(divide="ignore"):
         cuts = np.broadcast_to(np.log(thresholds), (*mean.shape, thresholds.shape[-1]))
-    return (logit_normal if is_logit else lognormal)(mean, np.minimum(variance, WIDEST_VARIANCE), INTERVAL, cuts)
+    return link.marginals(mean, np.minimum(variance, WIDEST_VARIANCE), INTERVAL, cuts)
 
 
 def _rows_of(found: Marginals, rows: Ints) -> Marginals:

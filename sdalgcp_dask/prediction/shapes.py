@@ -84,12 +84,12 @@ class Shape:
         zeros = np.zeros(len(region))
         if study.terms is None or not self.varies:
             return Effect(np.zeros((len(region), 0)), zeros, zeros)
-        posterior = self.estimate.posterior.shared()
+        posterior = self.estimate.posterior
         rows, errors = study.terms.rows(readings, region, time)
-        centre = posterior["inner_gradient"][region, time]
+        centre = posterior.inner_gradient[region, time]
         contrast = np.where(np.isinf(rows.T), np.nan, rows.T) - centre
         noise = sum((np.nan_to_num(self.inner.beta @ error) ** 2 for error in errors), zeros)
-        at_centre = centre @ posterior["beta"][study.design.varying] - posterior["inner_value"][region, time]
+        at_centre = centre @ posterior.beta[study.design.varying] - posterior.inner_value[region, time]
         log_ratio = at_centre + contrast @ self.inner.beta + noise / 2
         # A missing cell gets the mean of its region's other cells, as it does in the fit.
         missing = np.any([np.isnan(values) for values in readings[0].values()], axis=0)
@@ -159,7 +159,7 @@ class Shape:
         return _Bins.joined(np.concatenate(keys), np.concatenate(sums))
 
     def _bins_of_tile(self, index: int) -> _Bins:
-        return cached(("bins", self.estimate.posterior, index), lambda: self._bin_cells(index))
+        return cached(("bins", self.estimate.stage, index), lambda: self._bin_cells(index))
 
     def _bin_cells(self, index: int) -> _Bins:
         study = self.estimate.study
@@ -182,16 +182,14 @@ class Shape:
         order, starts = _groups(keys)
         all_mass = np.zeros(len(weight))
         masses = []
-        data = study.data.shared()
+        data = study.data
         for time in range(self.times):
             mass = np.exp(np.nan_to_num(self._effect(select(reader.at(time), used), region, time).log_ratio))
             if covariates.sources.people is None:
                 mass *= weight
             else:
                 # Scaled so that a region's weights have the same total at all times.
-                mass *= (
-                    covariates.weight(tile, time=time)[used] * data["weight"][region] / data["weights"][region, time]
-                )
+                mass *= covariates.weight(tile, time=time)[used] * data.weight[region] / data.weights[region, time]
             all_mass += mass
             masses.append(np.add.reduceat(mass[order], starts))
         summed = np.column_stack([np.ones(len(weight)), weight, places * all_mass[:, None]])

@@ -81,16 +81,16 @@ def share_batch(batch: Batch, draws: Draws, overlay: Overlay, routes: Stage) -> 
     estimate = draws.estimate
     span = draws.span(batch.block)
     record = routes.shared()
-    posterior = estimate.posterior.shared()
-    data = estimate.study.data.shared()
+    posterior = estimate.posterior
+    data = estimate.study.data
     region = record["region"][batch.rows]
     piece = record["piece"][batch.rows]
     shares = _shares(draws, overlay, record, region, piece)
 
-    exposure = np.exp(data["log_exposure"][region])
+    exposure = np.exp(data.log_exposure[region])
     weight = np.maximum(exposure, TRACE)
-    expected = np.maximum(weight * np.exp(posterior["explained"][region]), TRACE)
-    expected = np.where(data["known"][region] & ~np.isnan(expected), expected, TRACE)
+    expected = np.maximum(weight * np.exp(posterior.explained[region]), TRACE)
+    expected = np.where(data.known[region] & ~np.isnan(expected), expected, TRACE)
     expected *= np.maximum(shares.expected, TRACE)
     out = np.empty((len(region), 2, exposure.shape[1], draws.count + 1))
     for index, adjusted in enumerate((False, True)):
@@ -118,7 +118,7 @@ def route_rates(batch: Batch, draws: Draws, overlay: Overlay, routes: Stage) -> 
     region = record["region"][batch.rows]
     shares = _shares(draws, overlay, record, region, record["piece"][batch.rows])
     share = np.maximum(shares.exposure, TRACE)
-    people = np.maximum(np.exp(draws.estimate.study.data.shared()["log_exposure"][region]), TRACE) * share
+    people = np.maximum(np.exp(draws.estimate.study.data.log_exposure[region]), TRACE) * share
     if "in_force" in record.arrays:
         people = np.where(record["in_force"][region], people, 0)
     rates = _risks(draws, batch.block, False)[region - draws.span(batch.block).start]
@@ -133,7 +133,7 @@ def _risks(draws: Draws, block: int, adjusted: bool) -> Floats:
         exact = draws.estimate.marginals(draws.span(block), adjusted, np.zeros(0), np.zeros(0)).mean
         return values * (exact / values.mean(axis=2))[..., None]
 
-    return cached(("risks", draws.estimate.posterior, draws.stage, draws.count, block, adjusted), build)
+    return cached(("risks", draws.estimate.stage, draws.stage, draws.count, block, adjusted), build)
 
 
 def _shares(draws: Draws, overlay: Overlay, routes: Record, region: Ints, piece: Ints) -> _Shares:

@@ -56,32 +56,34 @@ class Split:
 
     def exposure_shares(self) -> Floats:
         """(k, T): as at the nearest time at which all have an exposure, or failing that by area or population."""
-        data = self.estimate.study.data.shared()
-        exposure = np.exp(data["log_exposure"][self.parts])
+        data = self.estimate.study.data
+        exposure = np.exp(data.log_exposure[self.parts])
         usable = exposure.sum(axis=0) > 0
         if usable.any():
-            exposure = exposure[:, nearest_times(usable[None], data["positions"])[0]]
+            exposure = exposure[:, nearest_times(usable[None], data.positions)[0]]
         else:
-            exposure = np.broadcast_to(data["weight"][self.parts, None], exposure.shape)
+            exposure = np.broadcast_to(data.weight[self.parts, None], exposure.shape)
         return np.maximum(exposure / exposure.sum(axis=0), TRACE)
 
     def expected_shares(self) -> Floats:
         """(k, T): of the cases that the covariates predict. Unknown ones keep their mean contrast between the parts."""
-        known = self.estimate.study.data.shared()["known"][self.parts].all(axis=0)
-        trend = self.estimate.posterior.shared()["trend"][self.parts] - self.estimate.unexplained_lift[self.parts]
+        known = self.estimate.study.data.known[self.parts].all(axis=0)
+        trend = self.estimate.posterior.trend[self.parts] - self.estimate.posterior.lift[self.parts]
         usual = trend[:, known].mean(axis=1, keepdims=True) if known.any() else 0.0
         return softmax(np.log(self.exposure_shares()) + np.where(known, trend, usual), axis=0)
 
     def risk_ratios(self, draws: Draws) -> Floats:
         """(k, T, draws): each part's adjusted risk over the whole's. They average 1 over the expected cases."""
         estimate = self.estimate
-        posterior = estimate.posterior.shared()
-        loadings = posterior["loadings"][self.parts] @ estimate.empty_levels().narrowing
-        field = posterior["field"][self.parts, :, None] + draws.deviations_of(self.parts)
-        field += estimate.unexplained_lift[self.parts, :, None]
+        posterior = estimate.posterior
+        loadings = posterior.loadings[self.parts] @ estimate.empty_levels().narrowing
+        field = posterior.field[self.parts, :, None] + draws.deviations_of(self.parts)
+        field += estimate.posterior.lift[self.parts, :, None]
         field -= loadings @ draws.directions()
-        if estimate.tau2:
+        if estimate.posterior.tau2:
             rng = np.random.default_rng([estimate.seed, NUGGET_STREAM, int(self.parts[0]), len(self.parts)])
-            field += np.sqrt(estimate.tau2) * np.moveaxis(rng.standard_normal((draws.count, *field.shape[:2])), 0, 2)
+            field += np.sqrt(estimate.posterior.tau2) * np.moveaxis(
+                rng.standard_normal((draws.count, *field.shape[:2])), 0, 2
+            )
         risk = np.exp(field - field.max(axis=0))
         return risk / (risk * self.expected_shares()[..., None]).sum(axis=0)

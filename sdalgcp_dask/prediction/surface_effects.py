@@ -14,8 +14,8 @@ from sdalgcp_dask.store.cache import cached
 def own_effects(draws: Draws | None) -> OwnEffects | None:
     if draws is None or REGIONAL not in draws.estimate.parameters:
         return None
-    posterior = draws.estimate.posterior.shared()
-    return OwnEffects(posterior["effect_mean"], posterior["effect_loadings"], draws.count, partial(_products, draws))
+    posterior = draws.estimate.posterior
+    return OwnEffects(posterior.effect_mean, posterior.effect_loadings, draws.count, partial(_products, draws))
 
 
 def _products(draws: Draws, regions: Ints) -> Floats:

@@ -39,7 +39,7 @@ class _Setting:
     claims: Claims
 
     def runner(self) -> Runner:
-        return Runner.in_task(self.study.data.store, self.control, self.claims)
+        return Runner.in_task(self.study.stage.store, self.control, self.claims)
 
 
 @dataclass(frozen=True)
@@ -108,8 +108,8 @@ def _tile(parts: list[dict[str, np.ndarray]], warnings: dict[str, list[str]]) ->
 
 
 def _scored(study: Study) -> Bools:
-    data = study.data.shared()
-    return data["known"].astype(bool) & ~np.isnan(data["low"])
+    data = study.data
+    return data.known.astype(bool) & data.seen
 
 
 def _fold(index: int, setting: _Setting, folds: Stage) -> Record:

@@ -1,5 +1,7 @@
 """Each stratum's rate relative to all."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
@@ -11,7 +13,7 @@ from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.inputs.strata import Label
 from sdalgcp_dask.model.empty_strata import offsets_less_baselines
 from sdalgcp_dask.model.posterior import Estimate
-from sdalgcp_dask.prediction.stratum_rates import count_distribution, stratum_totals, typical_latent
+from sdalgcp_dask.prediction.stratum_rates import stratum_totals
 from sdalgcp_dask.results.fit_data import FitData
 
 _FARTHEST = 60.0  # of a log baseline from 0
@@ -21,15 +23,15 @@ def strata_of(fit: FitData, asked: str) -> tuple[tuple[str, ...], list[Label]]:
     """The strata's columns and labels. ``asked`` names what needs them."""
     if not (names := fit.study.options.strata):
         raise InputError(f"{asked} needs a fit with strata=, such as age bands. This fit has one count for a region.")
-    return names, list(map(tuple, fit.study.data.shared().attrs["stratum_labels"]))
+    return names, fit.study.data.strata.labels
 
 
 def baseline_table(fit: FitData) -> pd.DataFrame:
     names, labels = strata_of(fit, "A table of baselines")
-    posterior = fit.estimate.posterior.shared()
+    posterior = fit.estimate.posterior
     factor = fit.estimate.flattening.factor
-    logs = factor * posterior["baselines"]
-    errors = np.where(np.isfinite(logs), factor * np.linalg.norm(posterior["baseline_root"], axis=1), np.nan)
+    logs = factor * posterior.baselines
+    errors = np.where(np.isfinite(logs), factor * np.linalg.norm(posterior.baseline_root, axis=1), np.nan)
     cases, exposure = stratum_totals(fit.estimate)
     with np.errstate(over="ignore"):
         columns = {
@@ -46,7 +48,7 @@ def baseline_table(fit: FitData) -> pd.DataFrame:
 
 def empty_bounds(estimate: Estimate) -> Floats:
     """For each stratum with no cases, the baseline at which so few have a chance of 2.5%. It is 0 for the others."""
-    baselines = estimate.posterior.shared()["baselines"]
+    baselines = estimate.posterior.baselines
     bounds = np.zeros(len(baselines))
     for stratum in np.flatnonzero(np.isinf(baselines)).tolist():
         bounds[stratum] = _empty_bound(estimate, stratum)
@@ -54,12 +56,13 @@ def empty_bounds(estimate: Estimate) -> Floats:
 
 
 def _empty_bound(estimate: Estimate, stratum: int) -> float:
-    high = estimate.study.data.shared()["stratum_high"][..., stratum]
+    high = estimate.study.data.strata.high[..., stratum]
     seen = ~np.isnan(high)
-    family = count_distribution(estimate)
-    counts = family.without_strata(family.family, family.log_exposure[seen, stratum], family.dispersion)
-    offsets = offsets_less_baselines(estimate.study, estimate.posterior.shared(), stratum)
-    latent = (typical_latent(estimate) + offsets)[seen]
+    whole = estimate.new_counts()
+    log_exposure = whole.log_exposure[seen][:, [stratum]]
+    counts = replace(whole, log_exposure=log_exposure, offsets=np.zeros(log_exposure.shape))
+    offsets = offsets_less_baselines(estimate.study, estimate.posterior, stratum)
+    latent = (estimate.posterior.latent() + offsets)[seen]
 
     def surprise(log_baseline: float) -> float:
         chances = counts.below(high[seen] + 1, latent + log_baseline, np.zeros(len(latent)))

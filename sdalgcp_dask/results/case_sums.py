@@ -37,9 +37,9 @@ def summed_cases(fit: FitData, cases: Cases) -> dict[str, Cases]:
 
 def _field_share(fit: FitData) -> Floats:
     """Of the variance (n, T) that the coefficients leave in each latent value. The rest is the nugget's."""
-    posterior = fit.estimate.posterior.shared()
-    field = (1 - fit.estimate.tau2 * posterior["precision"]) * posterior["field_variance"]
-    return np.divide(field, field + fit.estimate.tau2, out=np.zeros(field.shape), where=field > 0)
+    posterior = fit.estimate.posterior
+    field = posterior.passed() * posterior.field_variance
+    return np.divide(field, field + fit.estimate.posterior.tau2, out=np.zeros(field.shape), where=field > 0)
 
 
 def _field_moves(fit: FitData, draws: Draws, cases: Cases, share: Floats) -> tuple[Floats, Floats]:

@@ -61,7 +61,7 @@ def changed_term(
             sources = sources.with_layer(other, _replacement(fit, name, change, lags))
     actual = with_sources(fit, terms, sources)
     changed = replace(_with_columns(fit, actual, columns or {}), changes=trees)
-    beta = fit.estimate.posterior.shared()["beta"][terms.design.varying]
+    beta = fit.estimate.posterior.beta[terms.design.varying]
     before = _sums(fit, actual, beta)
     _require_values(fit, before[0], changes)
     term = ChangedTerm(*_sums(fit, changed, beta), *before)
@@ -73,7 +73,7 @@ def changed_term(
 
 def _sums(fit: FitData, terms: Terms, beta: Floats) -> tuple[Floats, Floats, dict[str, tuple[float, float]]]:
     found = make_pass(fit.runner, terms, beta, with_ranges=True)
-    donor = fit.study.data.shared()["donor"]
+    donor = fit.study.data.donor
     return found.expansion.value[donor], found.expansion.gradient[donor], found.ranges
 
 
@@ -95,7 +95,7 @@ def _replacement(fit: FitData, name: str, source: RasterSource, lags: tuple[int,
     times = None if fit.times is None else np.asarray(fit.times)
     layer = store_new_raster(fit, name, source, Wanted(times, lags, like=own and own.timing, may_be_flat=True), Notes())
     if isinstance(layer, Cube) and times is not None:
-        needed = fit.study.data.shared()["known"].any(axis=0)
+        needed = fit.study.data.known.any(axis=0)
         if (short := needed & ~layer.has_step.all(axis=0)).any():
             raise InputError(
                 f"The other cube of {name!r} lacks a step that is needed at "
@@ -115,7 +115,7 @@ def _with_columns(fit: FitData, terms: Terms, columns: Mapping[str, Floats]) -> 
 
 
 def _require_values(fit: FitData, value: Floats, changes: Mapping[str, object]) -> None:
-    if (lost := np.isnan(value) & fit.study.data.shared()["known"]).any():
+    if (lost := np.isnan(value) & fit.study.data.known).any():
         ids = as_labels(fit.record["region"], fit.facts["id_type"])[lost.any(axis=1)]
         raise InputError(
             f"The change of {first_few(map(repr, changes))} has no value in any cell of {len(ids):,} regions, at some "

@@ -54,11 +54,7 @@ def public_counts(fits: Sequence[FitData], top: int) -> list[PublicCounts]:
 
 
 def given_counts(fit: FitData) -> Floats:
-    return np.array([_by_stratum(fit, "low"), _by_stratum(fit, "high")])
-
-
-def _by_stratum(fit: FitData, name: str) -> Floats:
-    return np.atleast_3d(fit.study.data.shared()["stratum_" * fit.study.has_strata + name])
+    return np.array([fit.study.data.strata.low, fit.study.data.strata.high])
 
 
 def _widened(bounds: Floats, top: int) -> Floats:
@@ -70,12 +66,12 @@ def _widened(bounds: Floats, top: int) -> Floats:
 def _on_its_own(fit: FitData, bounds: Floats, top: int) -> Floats:
     """Out of one trial, a count that is not zero is one, so there the zeros are hidden too."""
     widened = _widened(bounds, top)
-    widened[:, single_trials(fit, _by_stratum(fit, "log_exposure")) & ~np.isnan(bounds[0])] = [[0], [1]]
+    widened[:, single_trials(fit, fit.study.data.strata.log_exposure) & ~np.isnan(bounds[0])] = [[0], [1]]
     return widened
 
 
 def single_trials(fit: FitData, log_exposure: Floats) -> Bools:
-    return np.isclose(log_exposure, 0, atol=0.1) & fit.study.options.is_binomial
+    return np.isclose(fit.study.family.most_cases(log_exposure), 1, atol=0.1)
 
 
 def _to_fit(fit: FitData, table: Floats, alone: Floats) -> Floats:
@@ -86,16 +82,14 @@ def _to_fit(fit: FitData, table: Floats, alone: Floats) -> Floats:
     bounds = table[[_LOW, _HIGH]]
     foot = np.maximum(np.floor(np.minimum(table[_GUESS], table[_HIGH] - 1)), 0)
     bounds = np.where((bounds != alone).any(axis=0), [foot, foot + 1], bounds)
-    if fit.study.options.is_binomial:
-        return np.minimum(bounds, np.rint(np.exp(_by_stratum(fit, "log_exposure"))))
-    return bounds
+    return np.minimum(bounds, np.rint(fit.study.family.most_cases(fit.study.data.strata.log_exposure)))
 
 
 def _expected_within(fit: FitData, bounds: Floats) -> Floats:
     """Each count's mean inside its bounds, if each stratum has one Poisson rate."""
     is_open = bounds[0] < bounds[1]
     low, high = bounds[:, is_open]
-    exposure = np.where(np.isnan(bounds[0]), 0, np.exp(_by_stratum(fit, "log_exposure")))
+    exposure = np.where(np.isnan(bounds[0]), 0, np.exp(fit.study.data.strata.log_exposure))
     counts = bounds[0].copy()
     with np.errstate(invalid="ignore", divide="ignore"):
         for _ in range(_RATE_STEPS):
@@ -110,7 +104,7 @@ def _comparable(fits: Sequence[FitData], by_time: bool, by_stratum: bool) -> lis
     """The groups of fits that have the same cells, once any times or strata that are not kept apart are summed."""
     groups = defaultdict(list)
     for k, fit in enumerate(fits):
-        if (fit.times is not None or not by_time) and (fit.study.has_strata or not by_stratum):
+        if (fit.times is not None or not by_time) and (fit.study.options.strata or not by_stratum):
             regions, _, strata = _labels(fit, by_time, by_stratum)
             groups[frozenset(regions), frozenset(strata)].append(k)
     # Fits that all have times were compared time by time.
@@ -119,7 +113,7 @@ def _comparable(fits: Sequence[FitData], by_time: bool, by_stratum: bool) -> lis
 
 def _labels(fit: FitData, by_time: bool, by_stratum: bool) -> list[list[Hashable]]:
     """Those of the regions, the times and the strata."""
-    strata = fit.study.data.shared().attrs["stratum_labels"] if by_stratum else [()]
+    strata = fit.study.data.strata.labels if by_stratum else [()]
     times = list(pd.Index(fit.times)) if by_time else [0]
     return [fit.record["region"].astype(str).tolist(), times, [str(sorted(map(str, label))) for label in strata]]
 

@@ -231,7 +231,7 @@ def main_effects(fit: FitData) -> pd.DataFrame:
 def _compound_columns(fit: FitData) -> list[int]:
     """Terms such as ``I(doctors / pop)``, which make one quantity of several columns and interact with nothing."""
     design = fit.study.design
-    elsewhere = {*design.varying, *fit.study.data.shared().arrays.get("stratum_terms", ())}
+    elsewhere = {*design.varying, *fit.study.data.strata.terms}
     uses = [index for column in design.products for index, _ in column]
     alone = {j: column[0][0] for j, column in enumerate(design.products) if len(column) == 1 and j not in elsewhere}
     return [
@@ -242,8 +242,8 @@ def _compound_columns(fit: FitData) -> list[int]:
 
 
 def _term_row(fit: FitData, column: int) -> _Row:
-    data = fit.study.data.shared()
-    increment = _increment(data["columns"][data["known"], column])
+    data = fit.study.data
+    increment = _increment(data.columns[data.known, column])
     with np.errstate(over="ignore"):
         logs = np.array([fit.record[name][column] for name in ("estimate", "lower", "upper")])
         ratio, lower, upper = np.exp(increment * logs)

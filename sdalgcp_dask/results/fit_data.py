@@ -74,7 +74,7 @@ class FitData:
         """The regions (n, T) that make up the map at each time, unless all of them always do."""
         if self.exists is not None or self.times is None:
             return self.exists
-        counted = ~np.isnan(self.study.data.shared()["low"])
+        counted = self.study.data.seen
         has_row = self.record.arrays.get("has_row", counted).astype(bool)
         return infer_in_force(self.study.polygons, counted, has_row, self.study.time.positions)
 
@@ -155,7 +155,7 @@ class FitData:
 
     @property
     def exposure(self) -> Floats:
-        return np.exp(self.study.data.shared()["log_exposure"])
+        return np.exp(self.study.data.log_exposure)
 
     @property
     def warnings(self) -> list[str]:
@@ -186,7 +186,7 @@ class FitData:
             dataset = dataset.assign_coords(time=self.times)
         elif "time" in dataset.dims:
             dataset = dataset.isel(time=0)
-        return describe_variables(dataset, self.space, self.study.options.family)
+        return describe_variables(dataset, self.space, self.study.family.link.measure)
 
     def over_regions(self, arrays: Mapping[str, Floats], thresholds: Floats | None = None) -> xr.Dataset:
         """From arrays (n,), (n, T) or (n, T, thresholds) in canonical order."""

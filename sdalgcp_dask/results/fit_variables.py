@@ -137,17 +137,17 @@ class Variable:
 
     def _recovered(self) -> Floats | None:
         """From the design's columns, if some of them are the variable itself or its dummies."""
-        data = self.fit.study.data.shared()
+        data = self.fit.study.data
         for index, coding in enumerate(self.design.codings):
             own = {each[0][1]: j for j, each in enumerate(self.design.products) if [i for i, _ in each] == [index]}
             if coding.tree != ("name", self.name) or not own or self.is_layer:
                 continue
-            columns = data["columns"][..., list(own.values())]
+            columns = data.columns[..., list(own.values())]
             if coding.kind == "plain":
-                return np.where(data["known"][..., None], columns, np.nan)
+                return np.where(data.known[..., None], columns, np.nan)
             if coding.kind == "C":
                 part = np.where(columns.any(axis=2), columns @ list(own), coding.state["reference"]).astype(int)
-                return np.where(data["known"], np.array(coding.state["levels"])[part], np.nan)[..., None]
+                return np.where(data.known, np.array(coding.state["levels"])[part], np.nan)[..., None]
         return None
 
     def encode(self, given: Any, what: str) -> Floats:

@@ -69,7 +69,7 @@ def grouped_folds(fit: FitData, by: Groups) -> Record:
 
 
 def _seen(fit: FitData) -> Bools:
-    return ~np.isnan(fit.study.data.shared()["low"])
+    return fit.study.data.seen
 
 
 def _values(fit: FitData, by: Groups) -> np.ndarray:

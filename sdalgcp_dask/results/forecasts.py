@@ -9,14 +9,12 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.parameters import DISPERSION
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.inference.count_distribution import CountDistribution
-from sdalgcp_dask.inference.family_counts import FamilyCounts, StratumCounts
 from sdalgcp_dask.inference.marginals import Marginals, lognormal
 from sdalgcp_dask.inference.new_counts import LEVELS
-from sdalgcp_dask.inference.observations import INTERVAL, Counts
+from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inputs.binomial import trials_as_offset
 from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.machine import require_memory
@@ -61,7 +59,7 @@ def forecast_again(fit: FitData, made: xr.Dataset) -> xr.Dataset:
     recipe: Callable[..., xr.Dataset] | None = made.encoding.get(_RECIPE)
     if recipe is not None:
         return recipe(fit, np.zeros(0), HeldNotes()).sel(time=made["time"].to_numpy())
-    if fit.hiding.original is None and not (fit.study.has_strata or fit.study.options.is_binomial):
+    if fit.hiding.original is None and not (fit.study.options.strata or fit.study.family.has_trials):
         return made.assign(observed=made["observed"].copy(data=fit.hiding.shown(made["observed"].to_numpy())))
     raise InputError(
         "To hide small counts, the forecast is made again, which one from a file cannot be. Pass the Dataset just as "
@@ -74,7 +72,7 @@ def _forecast(
 ) -> xr.Dataset:
     against = choose_reference(fit, reference)
     estimate = fit.estimate
-    posterior = estimate.posterior.shared()
+    posterior = estimate.posterior
     formula = _formula_of(fit)
     require_memory(table.has_row.size * 96 * len(thresholds), "The forecast", "Ask for fewer thresholds at once.")
     by_stratum = later_log_exposure(fit, formula, table)
@@ -82,14 +80,12 @@ def _forecast(
     field = later_field(fit.runner, estimate, table.positions)
     trend = later_trend(fit, formula, table, by_stratum, rasters, field.mean, notes)
     warn_of_far_values(fit, formula, table, notes)
-    counts = CountDistribution(
-        fit.study.options.family, by_stratum, trend.offsets, estimate.parameters.get(DISPERSION, 0.0)
-    )
+    counts = CountDistribution(fit.study.family, by_stratum, trend.offsets, posterior.dispersion)
 
     # Restricted regression gives part of the field to the covariates.
-    adjusted_mean = field.mean - trend.jacobian @ posterior["shift"] if posterior["shift"].any() else field.mean
-    adjusted_mean = adjusted_mean + estimate.unexplained_lift
-    logs = {False: _latent(estimate, trend, field), True: (adjusted_mean, field.variance + estimate.tau2)}
+    adjusted_mean = field.mean - trend.jacobian @ posterior.shift if posterior.shift.any() else field.mean
+    adjusted_mean = adjusted_mean + estimate.posterior.lift
+    logs = {False: _latent(estimate, trend, field), True: (adjusted_mean, field.variance + estimate.posterior.tau2)}
     if (vague := table.has_row & (logs[False][1] > WIDEST_VARIANCE)).any():
         notes.add(
             f"The data say almost nothing of the rate in {table.named(vague)}. The SD of its logarithm is cut to "
@@ -102,9 +98,7 @@ def _forecast(
         variance = np.minimum(variance, WIDEST_VARIANCE)
         with np.errstate(divide="ignore"):
             log_cuts = np.broadcast_to(np.log(cuts), (*mean.shape, cuts.shape[-1]))
-        if adjusted or counts.family != "binomial":
-            return lognormal(mean, variance, levels, log_cuts)
-        return _unseen_trials(counts).marginals(mean, variance, levels, log_cuts)
+        return (lognormal if adjusted else counts.rate_marginals)(mean, variance, levels, log_cuts)
 
     def exceedance(adjusted: bool, cuts: Floats) -> Floats:
         return marginals(adjusted, np.zeros(0), cuts).tails
@@ -121,7 +115,7 @@ def _forecast(
     observed[np.isnan(shown).all(axis=2)] = np.nan
     arrays = predicted_arrays(fit, summaries, exceedance, observed, np.exp(log_exposure), thresholds, against, centring)
     if field.changing_variance is not None:
-        changing = lognormal_summaries(field.mean - posterior["persistent_mean"][:, None], field.changing_variance)
+        changing = lognormal_summaries(field.mean - posterior.persistent_mean[:, None], field.changing_variance)
         arrays |= persistent_arrays(estimate) | summary_arrays("changing_rr", changing)
     log_means = marginals(False, LEVELS, np.zeros(0)).log_quantiles + log_exposure[..., None]
     arrays |= count_arrays(counts.quantiles(log_means, logs[False][0], INTERVAL, fit.runner.threads))
@@ -143,14 +137,6 @@ def _formula_of(fit: FitData) -> Formula:
     return formula if trials is None else trials_as_offset(formula, trials)
 
 
-def _unseen_trials(counts: CountDistribution) -> FamilyCounts:
-    """A binomial's sites with no outcome, whose marginals are of the probability over all strata."""
-    missing = np.full(counts.offsets.shape, np.nan)
-    totals = Counts(missing[..., 0], missing[..., 0], logsumexp(counts.log_exposure, axis=2))
-    strata = StratumCounts(missing, missing, np.exp(counts.log_exposure))
-    return FamilyCounts.of(totals, counts.family, strata).given(0.0, counts.offsets)
-
-
 def _latent(estimate: Estimate, trend: LaterTrend, field: LaterField) -> tuple[Floats, Floats]:
     """The mean and variance of the log rate or the log odds, with the nugget and with beta integrated out."""
     slopes = trend.slopes - field.loadings
@@ -160,7 +146,7 @@ def _latent(estimate: Estimate, trend: LaterTrend, field: LaterField) -> tuple[F
     # A level with no cases is bounded as it is at the fit's own times.
     is_empty = narrowed < spread / 2
     mean = trend.value + field.lift + field.mean + is_empty * (slopes @ levels.move)
-    return mean, field.variance + estimate.tau2 + trend.variance + np.where(is_empty, narrowed, spread)
+    return mean, field.variance + estimate.posterior.tau2 + trend.variance + np.where(is_empty, narrowed, spread)
 
 
 def _dataset(fit: FitData, arrays: dict[str, Floats], times: np.ndarray, thresholds: Floats) -> xr.Dataset:
@@ -169,5 +155,5 @@ def _dataset(fit: FitData, arrays: dict[str, Floats], times: np.ndarray, thresho
     variables = {name: (dims[: array.ndim], fit.by_id(array, -1)) for name, array in arrays.items()}
     coords = fit.coordinates_at(-1) | {"time": times} | ({"threshold": thresholds} if len(thresholds) else {})
     return describe_variables(
-        xr.Dataset(variables, coords, fit.dataset({}, {}).attrs), fit.space, fit.study.options.family
+        xr.Dataset(variables, coords, fit.dataset({}, {}).attrs), fit.space, fit.study.family.link.measure
     )

@@ -12,7 +12,6 @@ from sdalgcp_dask.inputs.histories import earlier_values, step_numbers
 from sdalgcp_dask.inputs.request import POPULATION
 from sdalgcp_dask.model.kept_variables import kept_variables
 from sdalgcp_dask.model.reading import steady_values
-from sdalgcp_dask.prediction.stratum_rates import count_distribution
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.later_table import LaterTable
 from sdalgcp_dask.results.new_layers import population_at_times
@@ -34,7 +33,7 @@ def later_log_exposure(fit: FitData, formula: Formula, table: LaterTable) -> Flo
     values = _with_population(fit, table, names)
     if absent := [name for name in names if name not in values]:
         # A fit keeps its exposures, but not always the variables behind them.
-        usual = steady_values(count_distribution(fit.estimate).log_exposure) if len(absent) == len(names) else None
+        usual = steady_values(fit.estimate.new_counts().log_exposure) if len(absent) == len(names) else None
         if usual is None:
             raise lacks(table, absent, formula.offset_label)
         return np.broadcast_to(usual[:, None], shape)

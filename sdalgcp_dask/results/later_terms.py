@@ -11,7 +11,6 @@ from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import evaluate, lagged
 from sdalgcp_dask.formula.language import Formula
-from sdalgcp_dask.inference.stratum_effects import on_logit_scale
 from sdalgcp_dask.model.kept_variables import kept_variables
 from sdalgcp_dask.model.reading import steady_values
 from sdalgcp_dask.prediction.stratum_rates import stratum_totals
@@ -44,21 +43,21 @@ def later_trend(
 ) -> LaterTrend:
     """The strata are mixed by ``log_exposure`` (n, H, S). In a binomial, their weights also depend on the ``field``."""
     design = fit.study.design
-    posterior = fit.estimate.posterior.shared()
+    posterior = fit.estimate.posterior
     inputs = later_inputs(fit, formula, table)
     _require_seen_levels(design, table, inputs)
-    by_stratum = fit.study.data.shared().arrays.get("stratum_terms", np.zeros(0, int))
+    by_stratum = fit.study.data.strata.terms
     shared = np.setdiff1d(np.arange(len(design.names)), by_stratum)
     regional = {key: _of_regions(table, key, inputs[key]) for key in _keys_of(design, shared) & inputs.keys()}
     fixed = np.setdiff1d(shared, design.varying)
     jacobian = np.zeros((*table.has_row.shape, len(design.names)))
     jacobian[..., fixed] = _columns(fit, table, regional, fixed, table.has_row)
-    value = jacobian @ posterior["beta"]
+    value = jacobian @ posterior.beta
     if len(design.varying):
         inner, jacobian[..., design.varying] = _inner_term(fit, table, regional, rasters, notes)
         value += inner
     variance = _unseen_variance(fit, table, inputs)
-    trend = LaterTrend(value, jacobian, jacobian @ posterior["beta_root"], variance, np.zeros(log_exposure.shape))
+    trend = LaterTrend(value, jacobian, jacobian @ posterior.beta_root, variance, np.zeros(log_exposure.shape))
     if not fit.study.options.strata:
         return trend
     columns = _columns(fit, table, inputs, by_stratum, table.has_cell)
@@ -100,22 +99,21 @@ def _columns(fit: FitData, table: LaterTable, inputs: Mapping[str, Floats], chos
 
 def _over_strata(fit: FitData, trend: LaterTrend, columns: Floats, log_exposure: Floats, field: Floats) -> LaterTrend:
     """Add the baselines, and the ``columns`` (n, H, S, r) that differ between strata."""
-    posterior = fit.estimate.posterior.shared()
-    terms = fit.study.data.shared()["stratum_terms"]
+    posterior = fit.estimate.posterior
+    terms = fit.study.data.strata.terms
     columns = np.where((log_exposure == -np.inf)[..., None], np.nan_to_num(columns), columns)
-    offsets = posterior["baselines"] + columns @ posterior["beta"][terms]
+    offsets = posterior.baselines + columns @ posterior.beta[terms]
     exposure = np.exp(log_exposure)
     # Where nobody is at risk, the rate is that of the whole map's mix.
-    is_empty = exposure @ np.isfinite(posterior["baselines"]) == 0
+    is_empty = exposure @ np.isfinite(posterior.baselines) == 0
     shares = np.where(is_empty[..., None], stratum_totals(fit.estimate)[1], exposure)
     with np.errstate(divide="ignore"):
         logs = offsets + np.log(shares / shares.sum(axis=2, keepdims=True))
     shift = logsumexp(logs, axis=2)
-    weights = np.exp(logs - shift[..., None])
-    if fit.study.options.is_binomial:
-        weights = on_logit_scale(weights, (trend.value + field)[..., None] + offsets)
-    slopes = trend.slopes + weights @ posterior["baseline_root"]
-    slopes += np.einsum("nhs,nhsr->nhr", weights, columns) @ posterior["beta_root"][terms]
+    eta = (trend.value + field)[..., None] + offsets
+    weights = fit.study.family.link.parts_in_crude(np.exp(logs - shift[..., None]), eta)
+    slopes = trend.slopes + weights @ posterior.baseline_root
+    slopes += np.einsum("nhs,nhsr->nhr", weights, columns) @ posterior.beta_root[terms]
     return replace(trend, value=trend.value + shift, slopes=slopes, offsets=offsets - shift[..., None])
 
 
@@ -134,7 +132,7 @@ def _require_seen_levels(design: Design, table: LaterTable, inputs: Mapping[str,
 def _unseen_variance(fit: FitData, table: LaterTable, inputs: Mapping[str, Floats]) -> Floats:
     """A new level of a group has an effect of its own, of which the fit knows only the variance."""
     design = fit.study.design
-    by_stratum = fit.study.data.shared().arrays.get("stratum_terms", ())
+    by_stratum = fit.study.data.strata.terms
     names = {design.names[j] for j in by_stratum}
     differing = {penalty.name for penalty in design.penalties if names.intersection(penalty.columns)}
     if absent := design.variables_of(design.group_columns) - inputs.keys():
@@ -153,12 +151,12 @@ def _unseen_variance(fit: FitData, table: LaterTable, inputs: Mapping[str, Float
 def _carried_column(fit: FitData, table: LaterTable, column: int) -> Floats:
     """A term whose variables the fit did not keep, such as a population raster's totals, carries over whole."""
     design = fit.study.design
-    data = fit.study.data.shared()
+    data = fit.study.data
     names = design.variables_of([column])
     usual = None
     may_carry = names.isdisjoint(kept_variables(fit.record)) and not fit.study.options.strata
     if may_carry and names.isdisjoint(table.values):
-        usual = steady_values(np.where(data["known"], data["columns"][..., column], np.nan))
+        usual = steady_values(np.where(data.known, data.columns[..., column], np.nan))
     if usual is None:
         raise lacks(table, names - table.values.keys(), f"the term {design.names[column]}")
     return usual
@@ -170,7 +168,7 @@ def _inner_term(
     """The log-sum-exp over each region's cells, and its gradient."""
     study = fit.study
     assert study.terms is not None
-    posterior = fit.estimate.posterior.shared()
+    posterior = fit.estimate.posterior
     stored = study.terms.columns.shared()
     names = list(stored.attrs["variables"])
     old = stored["values"]
@@ -183,8 +181,8 @@ def _inner_term(
     unknown = np.isnan(values).any(axis=2)
     has_rasters = rasters is not None and (not isinstance(rasters, dict) or bool(rasters))
     if is_steady and (values == old)[~unknown].all() and not has_rasters and not varies_in_time(fit):
-        value = posterior["inner_value"]
-        gradient = posterior["inner_gradient"]
+        value = posterior.inner_value
+        gradient = posterior.inner_gradient
     elif study.options.tilt_spatial:
         change = (
             "rasters= changes a layer"

@@ -65,7 +65,7 @@ def term_at_times(
     is_served = _served_times(sources, times, notes)
     later = _terms_at(fit, terms, sources)
     later = replace(later, columns=keep_columns(fit.runner, list(terms.columns.shared().attrs["variables"]), columns))
-    beta = fit.estimate.posterior.shared()["beta"][terms.design.varying]
+    beta = fit.estimate.posterior.beta[terms.design.varying]
     found = make_pass(fit.runner, later, beta, with_ranges=bool(given))
     ids = as_labels(fit.record["region"], fit.facts["id_type"])
     if (empty := ((found.known == 0) & is_served).any(axis=1)).any():

@@ -74,12 +74,7 @@ def protected(fits: Sequence[FitData], hide_below: int | None, beside: Iterable[
 
 def _twin_record(fit: FitData, bounds: Floats) -> Record:
     runner = fit.runner
-    data = fit.study.data.shared()
-    counts = dict(zip(("low", "high"), map(sum_over_strata, bounds), strict=True))
-    if fit.study.has_strata:
-        counts |= {"stratum_low": bounds[0], "stratum_high": bounds[1]}
-    stage = runner.keep("data", Record(data.arrays | counts, data.attrs, data.dims))
-    study = replace(fit.study, data=stage, events=None)
+    study = replace(fit.study, stage=runner.keep("data", fit.study.data.with_counts(*bounds)), events=None)
     arrays = {name: each for name, each in fit.record.arrays.items() if name in _ARRAYS or name.startswith("variable_")}
     facts = {name: fit.facts[name] for name in _FACTS}
     if fit.study.events is not None:
@@ -87,7 +82,7 @@ def _twin_record(fit: FitData, bounds: Floats) -> Record:
     control = runner.control
     labels = [arrays[name] for name in ("region", "input_row", "time")]
     key = fingerprint(METHOD, describe(study), control.max_iterations, labels)
-    facts |= {"fingerprint": key, "counts_fingerprint": fingerprint(study.polygons.key, fit.times, counts)}
+    facts |= {"fingerprint": key, "counts_fingerprint": fingerprint(study.polygons.key, fit.times, bounds)}
     facts |= {"method": METHOD, "inputs": []}
     outcome = with_draws_of(_stored_outcome(fit, study, key), control)
     return Record(arrays | outcome.arrays, outcome.attrs | facts, fit.record.dims | outcome.dims)

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError, number
 from sdalgcp_dask.inputs.stratum_values import ByStratum, check_by_stratum, match_strata
-from sdalgcp_dask.prediction.stratum_rates import count_distribution, mixed_rates, stratum_totals
+from sdalgcp_dask.prediction.stratum_rates import mixed_rates, stratum_totals
 from sdalgcp_dask.results.baselines import strata_of
 from sdalgcp_dask.results.fit_data import FitData
 
@@ -87,10 +87,9 @@ def choose_reference(fit: FitData, choice: ReferenceChoice) -> Reference:
         reference = _offset_as_expected(fit)
     else:
         reference = _one_rate(fit, None if choice == "overall" else float(choice))
-    if fit.study.options.is_binomial and reference.rate > 1:
+    if reference.rate > fit.study.family.link.highest:
         raise InputError(f"The reference of a binomial fit is a probability, so it cannot be {reference.rate:g}.")
-    data = fit.study.data.shared()
-    return reference.over(data["stratum_log_exposure"]) if fit.study.options.strata else reference
+    return reference.over(fit.study.data.strata.log_exposure)
 
 
 def _one_rate(fit: FitData, given: float | None) -> Reference:
@@ -111,7 +110,7 @@ def _given_by_stratum(fit: FitData, choice: ByStratum) -> Reference:
 
 
 def _offset_as_expected(fit: FitData) -> Reference:
-    if fit.study.options.is_binomial:
+    if fit.study.family.has_trials:
         raise InputError(
             "reference='expected' takes the offset for expected counts, but a binomial fit has trials and no offset. "
             "Give the reference probability as a number."
@@ -138,9 +137,9 @@ def adjusted_source(fit: FitData, adjusted_mean: Floats) -> tuple[bool, Referenc
     """
     if not has_covariates(fit):
         return False, choose_reference(fit, "overall")
-    seen = ~np.isnan(fit.study.data.shared()["low"])
-    explained = fit.estimate.posterior.shared()["explained"]
-    counts = count_distribution(fit.estimate, seen=True)
+    seen = fit.study.data.seen
+    explained = fit.estimate.posterior.explained
+    counts = fit.estimate.new_counts(seen=True)
     log_cases = logsumexp(counts.log_exposure + counts.log_rates(explained), axis=2)[seen]
     centre = np.average(adjusted_mean[seen], weights=np.exp(log_cases - log_cases.max()))
     return True, Reference(float(centre), _PREDICTED)

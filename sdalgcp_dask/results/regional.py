@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.parameters import PERSISTENT
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inference.marginals import lognormal
 from sdalgcp_dask.inference.new_counts import LEVELS
@@ -15,7 +16,7 @@ from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
-from sdalgcp_dask.prediction.stratum_rates import count_distribution, partly_seen, seen_share, typical_latent
+from sdalgcp_dask.prediction.stratum_rates import partly_seen, seen_share
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.references import Reference, ReferenceChoice, adjusted_source, choose_reference
 from sdalgcp_dask.results.region_blocks import RegionBlocks
@@ -25,8 +26,8 @@ from sdalgcp_dask.results.variables import SUFFIXES
 
 def observed_counts(fit: FitData) -> Floats:
     """(n, T), with NaN for a missing count and the expected count for a suppressed one. Missing strata add nothing."""
-    posterior = fit.estimate.posterior.shared()
-    return fit.estimate.counts().imputed(posterior["cavity_mean"], posterior["cavity_variance"])
+    posterior = fit.estimate.posterior
+    return fit.estimate.counts().imputed(posterior.cavity_mean, posterior.cavity_variance)
 
 
 def fitted_where_seen(fit: FitData) -> Floats:
@@ -59,8 +60,8 @@ def predict_regions(
     against = choose_reference(fit, reference)
     estimate = fit.estimate
     standardisation = None if standard is None else Standardisation.of(fit, standard)
-    data = fit.study.data.shared()
-    low = data["low"]
+    data = fit.study.data
+    low = data.low
     blocks = RegionBlocks(low.shape, fit.runner.threads)
     size = low.size * (150 if blocks.is_lazy else 600 + 96 * len(thresholds))
     require_memory(size, f"Predicting {low.size:,} counts", "Ask for fewer thresholds at once.")
@@ -70,7 +71,7 @@ def predict_regions(
         return blocks.map(partial(_tails, estimate, adjusted, cuts), cuts.shape[-1])
 
     summaries = {adjusted: list(map(blocks.hold, regional_summaries(fit, adjusted))) for adjusted in (False, True)}
-    exact = np.where(low == data["high"], low, np.nan)
+    exact = data.exact
     is_partial = partly_seen(estimate)
     observed = blocks.hold(np.where(is_partial, np.nan, exact))
     arrays = predicted_arrays(fit, summaries, exceedance, observed, blocks.hold(fit.exposure), thresholds, against)
@@ -78,7 +79,7 @@ def predict_regions(
         arrays["sir"] = blocks.hold(_ratio(exact, _expected_where_seen(fit, against)))
     if standardisation is not None:
         arrays |= summary_arrays("standardised_rate", blocks.map(standardisation.summaries, len(SUFFIXES)))
-    if fit.study.options.persistent:
+    if PERSISTENT in estimate.parameters:
         arrays |= persistent_arrays(estimate)
         arrays |= summary_arrays("changing_rr", blocks.map(partial(_changing, estimate), len(SUFFIXES)))
     if counts:
@@ -88,7 +89,7 @@ def predict_regions(
 
 
 def _expected_where_seen(fit: FitData, reference: Reference) -> Floats:
-    log_exposure = count_distribution(fit.estimate, seen=True).log_exposure
+    log_exposure = fit.estimate.new_counts(seen=True).log_exposure
     return np.exp(log_exposure).sum(axis=2) * reference.over(log_exposure).rates
 
 
@@ -102,14 +103,14 @@ def _tails(estimate: Estimate, adjusted: bool, cuts: Floats, rows: slice) -> Flo
 
 def _count_bounds(estimate: Estimate, rows: slice) -> Floats:
     log_rates = estimate.marginals(rows, False, LEVELS, np.zeros(0)).log_quantiles
-    log_means = log_rates + estimate.study.data.shared()["log_exposure"][rows, :, None]
-    return count_distribution(estimate, rows).quantiles(log_means, typical_latent(estimate, rows), INTERVAL)
+    log_means = log_rates + estimate.study.data.log_exposure[rows, :, None]
+    return estimate.new_counts(rows).quantiles(log_means, estimate.posterior.latent(rows), INTERVAL)
 
 
 def _changing(estimate: Estimate, rows: slice) -> Floats:
-    posterior = estimate.posterior.shared()
-    mean = posterior["field"][rows] - posterior["persistent_mean"][rows, None]
-    return lognormal_summaries(mean, posterior["changing_variance"][rows])
+    posterior = estimate.posterior
+    mean = posterior.field[rows] - posterior.persistent_mean[rows, None]
+    return lognormal_summaries(mean, posterior.changing_variance[rows])
 
 
 def lognormal_summaries(mean: Floats, variance: Floats) -> Floats:
@@ -120,8 +121,8 @@ def lognormal_summaries(mean: Floats, variance: Floats) -> Floats:
 
 def persistent_arrays(estimate: Estimate) -> dict[str, Floats]:
     """Each (n,)."""
-    posterior = estimate.posterior.shared()
-    summaries = lognormal_summaries(posterior["persistent_mean"][:, None], posterior["persistent_variance"][:, None])
+    posterior = estimate.posterior
+    summaries = lognormal_summaries(posterior.persistent_mean[:, None], posterior.persistent_variance[:, None])
     return summary_arrays("persistent_rr", summaries[:, 0])
 
 

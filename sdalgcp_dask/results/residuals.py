@@ -20,7 +20,7 @@ from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.prediction.cutting import Cuts
 from sdalgcp_dask.prediction.draws import Draws, make_draws
 from sdalgcp_dask.prediction.overlay import Overlay, make_overlay, sum_by_target
-from sdalgcp_dask.prediction.stratum_rates import count_distribution, seen_share, typical_latent
+from sdalgcp_dask.prediction.stratum_rates import seen_share
 from sdalgcp_dask.prediction.totals import Batch, Schedule, piece_batches
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.regional import fitted_where_seen, observed_counts
@@ -74,10 +74,10 @@ def residuals(fit: FitData, partition: Any, id: str | None) -> xr.Dataset:
 def _keep_sites(fit: FitData) -> Stage:
     """What the tasks need of each count, over the strata that have one."""
     estimate = fit.estimate
-    ratio = count_distribution(estimate, seen=True).variance_ratio(typical_latent(estimate), fitted_where_seen(fit))
+    ratio = estimate.new_counts(seen=True).variance_ratio(estimate.posterior.latent(), fitted_where_seen(fit))
     arrays = {
         "observed": observed_counts(fit),
-        "log_exposure": fit.study.data.shared()["log_exposure"] + np.log(np.maximum(seen_share(estimate), 1e-300)),
+        "log_exposure": fit.study.data.log_exposure + np.log(np.maximum(seen_share(estimate), 1e-300)),
         "sd_ratio": np.sqrt(np.nan_to_num(ratio, nan=1)),
     }
     return fit.runner.keep("overlay", Record(arrays))
@@ -131,7 +131,7 @@ def _event_sums(
     draws: Draws, span: slice, level: Floats, beta: Floats, targets: Polygons | None
 ) -> Iterator[tuple[Ints, Floats]]:
     study = draws.estimate.study
-    posterior = draws.estimate.posterior.shared()
+    posterior = draws.estimate.posterior
     assert study.events is not None
     events = study.events.shared()
     event = np.arange(*np.searchsorted(events["cell"], [span.start, span.stop]))
@@ -143,7 +143,7 @@ def _event_sums(
         held, holder = contained(targets.select(near), x, y) if len(near) else (near, near)
         event = event[held]
         target = near[holder]
-    shifts = beta - posterior["beta"][study.design.varying, None]
+    shifts = beta - posterior.beta[study.design.varying, None]
     for start in range(0, len(event), _EVENTS_AT_ONCE):
         own = event[start : start + _EVENTS_AT_ONCE]
         where = target[start : start + _EVENTS_AT_ONCE]
@@ -151,9 +151,7 @@ def _event_sums(
         rows = events["rows"][own]
         inner = rows @ beta + sum((error[own] @ beta) ** 2 / 2 for error in events["errors"])
         if (missing := np.isnan(rows).any(axis=1)).any():
-            inner[missing] = (
-                posterior["inner_value"][cell[missing]] + posterior["inner_gradient"][cell[missing], 0] @ shifts
-            )
+            inner[missing] = posterior.inner_value[cell[missing]] + posterior.inner_gradient[cell[missing], 0] @ shifts
         root = np.exp(-(level[cell - span.start] + inner + events["log_density"][own, None]) / 2)
         present, pearson = sum_by_target(where, root)
         raw = np.broadcast_to(np.bincount(where)[present, None], pearson.shape)

@@ -33,9 +33,9 @@ def sample(fit: FitData, count: int | None, reference: ReferenceChoice = "overal
     draws, risks = _lazy_risks(fit, count) if is_lazy else _risks(fit, count)
     rate, adjusted = (np.moveaxis(fit.by_id(values), 2, 0) for values in risks)
     del risks
-    posterior = fit.estimate.posterior.shared()
+    posterior = fit.estimate.posterior
     dims = ("draw", "region", "time")
-    beta = fit.estimate.flattening.at_place(posterior["beta"] + (posterior["beta_root"] @ draws.directions()).T)
+    beta = fit.estimate.flattening.at_place(posterior.beta + (posterior.beta_root @ draws.directions()).T)
     from_adjusted, centre = adjusted_source(fit, regional_summaries(fit, adjusted=True)[0])
     variables: dict[str, tuple[tuple[str, ...], Floats]] = {
         "rate": (dims, rate),
@@ -80,7 +80,7 @@ def _lazy_risks(fit: FitData, count: int) -> tuple[Draws, Any]:
     # The field's own draws take half as much again.
     disk = 12 * count * regions * times
     size = max(_VALUES_IN_CHUNK // (regions * times), 1)
-    key = fingerprint(fit.estimate.posterior.key, fit.estimate.seed, count, size)
+    key = fingerprint(fit.estimate.stage.key, fit.estimate.seed, count, size)
     path = Stage(runner.store, "risks", key, 1).path
     require_room(runner, 0, Demand(0, 0, 1), disk * (not runner.store.children(path)), path, what, _ADVICE)
     draws = make_draws(runner, fit.estimate, count)

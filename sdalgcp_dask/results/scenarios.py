@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import expit, logit
 
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.histories import earlier_values
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.machine import require_memory
-from sdalgcp_dask.prediction.stratum_rates import latent_slopes, offset_slopes
+from sdalgcp_dask.prediction.stratum_rates import offset_slopes
 from sdalgcp_dask.results.case_changes import Cases, Difference
 from sdalgcp_dask.results.case_sums import summed_cases
 from sdalgcp_dask.results.changed_layers import changed_term
@@ -25,7 +24,6 @@ from sdalgcp_dask.results.scenario_inputs import Changes, read_changes
 from sdalgcp_dask.results.variables import SUFFIXES, describe_variables
 
 _BYTES_A_SLOPE = 64
-_NEWTON_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,7 @@ def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
     counted = np.isfinite(rates[0] * fit.exposure) & (True if fit.in_force is None else fit.in_force)
     shift = _shift_of(fit, changes, counted)
     fit.warn_of_extrapolation()
-    root = fit.estimate.posterior.shared()["beta_root"][shift.columns]
+    root = fit.estimate.posterior.beta_root[shift.columns]
     covariance = fit.record["covariance"][np.ix_(shift.columns, shift.columns)] / fit.estimate.flattening.factor**2
     excess = covariance - root @ root.T
     with np.errstate(all="ignore"):
@@ -55,8 +53,8 @@ def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
             raise InputError("The scenario takes the rates beyond any number. Check the units of the new values.")
         each = Difference.of(cases, excess)
         arrays = _named("fitted", _changed_summaries(each, rates)) | _named("attributable", each.attributable())
-        if fit.study.options.is_binomial:
-            arrays["fitted_upper"] = np.fmax(np.fmin(arrays["fitted_upper"], fit.exposure), arrays["fitted"])
+        most = fit.study.family.most_cases(fit.study.data.log_exposure)
+        arrays["fitted_upper"] = np.fmax(np.fmin(arrays["fitted_upper"], most), arrays["fitted"])
         dataset = fit.over_regions({name: np.where(counted, array, np.nan) for name, array in arrays.items()})
         sums = summed_cases(fit, cases)
         total = Difference.of(sums["total"], excess)
@@ -101,12 +99,11 @@ def _regional_slopes(fit: FitData) -> Floats:
 
 def _shift_of(fit: FitData, changes: Changes, counted: Bools) -> Shift:
     design = fit.study.design
-    data = fit.study.data.shared()
-    posterior = fit.estimate.posterior.shared()
+    data = fit.study.data
+    posterior = fit.estimate.posterior
     used = design.columns_using([*changes.columns, *changes.layers])
     fixed = np.setdiff1d(used, design.varying)
-    strata = data["stratum_low"].shape[2] if fit.study.options.strata else 1
-    size = _BYTES_A_SLOPE * counted.size * (posterior["beta_root"].shape[1] + strata * len(used))
+    size = _BYTES_A_SLOPE * counted.size * (posterior.beta_root.shape[1] + len(data.strata) * len(used))
     require_memory(size, "The scenario", "Change fewer variables at once.")
     gradient = _changed_columns(fit, changes, fixed)
     value = gradient @ _regional_slopes(fit)[fixed]
@@ -117,7 +114,7 @@ def _shift_of(fit: FitData, changes: Changes, counted: Bools) -> Shift:
         slopes = np.broadcast_to(slopes[:, :, None], (*value.shape, slopes.shape[2]))
         gradient = np.concatenate([gradient, slopes], axis=3)
         columns = np.append(fixed, design.varying)
-    is_present = np.isfinite(data["stratum_log_exposure"]) if value.shape[2] > 1 else np.ones(1, bool)
+    is_present = np.isfinite(data.strata.log_exposure) if value.shape[2] > 1 else np.ones(1, bool)
     if (wrong := counted & (is_present & ~np.isfinite(value)).any(axis=2)).any():
         raise InputError(
             f"The scenario leaves the terms without a value in {wrong.sum():,} rows: {_sites(fit, wrong)}. A new value "
@@ -142,16 +139,16 @@ def _with_lags(fit: FitData, columns: Mapping[str, Floats], lags: Mapping[str, t
 def _changed_columns(fit: FitData, changes: Changes, columns: Ints) -> Floats:
     """The design's columns under the change, less the actual ones: (n, T, S, q)."""
     design = fit.study.design
-    data = fit.study.data.shared()
-    actual = data["columns"][:, :, None, columns]
+    data = fit.study.data
+    actual = data.columns[:, :, None, columns]
     if not len(columns):
         return actual
     unchanged = design.variables_of(columns) - changes.columns.keys()
     values = _with_lags(fit, changes.columns | {name: Variable(fit, name).values for name in unchanged}, design.lags)
-    by_stratum = data["stratum_terms"].tolist() if fit.study.options.strata else []
+    by_stratum = data.strata.terms.tolist()
     if own := [position for position, column in enumerate(columns) if column in by_stratum]:
-        actual = actual.repeat(data["stratum_low"].shape[2], axis=2)
-        actual[..., own] = data["stratum_columns"][..., [by_stratum.index(column) for column in columns[own]]]
+        actual = actual.repeat(len(data.strata), axis=2)
+        actual[..., own] = data.strata.columns[..., [by_stratum.index(column) for column in columns[own]]]
     shape = np.broadcast_shapes(actual.shape[:3], *(array.shape for array in values.values()))
     flat = {key: np.broadcast_to(array, shape).ravel() for key, array in values.items()}
     with np.errstate(invalid="ignore"):
@@ -161,7 +158,7 @@ def _changed_columns(fit: FitData, changes: Changes, columns: Ints) -> Floats:
 def _changed_layers(fit: FitData, changes: Changes) -> tuple[Floats, Floats]:
     """The change in each region's log-sum-exp (n, U) and in its gradient (n, U, q), where U is 1 or T."""
     design = fit.study.design
-    data = fit.study.data.shared()
+    data = fit.study.data
     inside = design.variables_of(design.varying)
     columns = {name: values for name, values in changes.columns.items() if name in inside}
     columns |= {name: values for name, (_, values) in changes.operands.items()}
@@ -170,48 +167,28 @@ def _changed_layers(fit: FitData, changes: Changes) -> tuple[Floats, Floats]:
         # What never changes also holds at the cube's steps before the table's first.
         if values.shape[1] > 1:
             lags[name] = lags.get(layer, ())
-    shape = data["known"].shape
+    shape = data.known.shape
     given = {key: np.broadcast_to(values[..., 0], shape) for key, values in _with_lags(fit, columns, lags).items()}
     term = changed_term(fit, changes.layers, given)
     for name in changes.layers:
         warn_outside_range(Variable(fit, name), np.array(term.ranges[name]), "The scenario", term.actual_ranges[name])
     gradient = term.gradient - term.actual_gradient
     # The reported coefficients differ from the posterior's under restricted regression.
-    moved = _regional_slopes(fit)[design.varying] - fit.estimate.posterior.shared()["beta"][design.varying]
-    return (term.value - term.actual_value + gradient @ moved)[data["donor"]], gradient[data["donor"]]
+    moved = _regional_slopes(fit)[design.varying] - fit.estimate.posterior.beta[design.varying]
+    return (term.value - term.actual_value + gradient @ moved)[data.donor], gradient[data.donor]
 
 
 def _stratum_means(fit: FitData, rate: Floats, shift: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """Actual and changed cases (n, T, S) up to a factor, and the derivative of each one's log in the latent value."""
-    is_binomial = fit.study.options.is_binomial
-    exposure = np.ones(1)
-    offsets = np.zeros(1)
-    if shift.shape[2] > 1 or (is_binomial and fit.study.options.strata):
-        exposure = np.exp(fit.study.data.shared()["stratum_log_exposure"])
-        offsets = np.where(exposure > 0, fit.estimate.posterior.shared()["stratum_offsets"], 0)
-    if not is_binomial:
-        return exposure * np.exp(offsets + 0 * shift), exposure * np.exp(offsets + shift), np.ones(1), np.ones(1)
-    logits = _logits(rate, exposure, offsets)
-    actual = expit(logits)
-    changed = expit(logits + shift)
-    return exposure * actual, exposure * changed, 1 - actual, 1 - changed
-
-
-def _logits(probability: Floats, trials: Floats, offsets: Floats) -> Floats:
-    """The strata's logits (n, T, S), at their offsets, under which all their trials have this mean probability."""
-    logits = logit(probability)[..., None] + offsets
-    for _ in range(_NEWTON_STEPS):
-        each = expit(logits)
-        excess = (trials * (each - probability[..., None])).sum(axis=2)
-        step = np.nan_to_num(excess / (trials * each * (1 - each)).sum(axis=2))
-        if np.abs(step).max() < 1e-10:
-            break
-        logits -= np.clip(step, -1, 1)[..., None]
-    return logits
+    link = fit.study.family.link
+    exposure = np.exp(fit.study.data.strata.log_exposure)
+    eta = link.of_strata(rate, exposure, np.where(exposure > 0, fit.estimate.posterior.stratum_offsets, 0))
+    actual, changed = link.rate(eta), link.rate(eta + shift)
+    return exposure * actual, exposure * changed, link.pace(actual), link.pace(changed)
 
 
 def _cases(fit: FitData, rates: list[Floats], shift: Shift) -> Cases:
-    posterior = fit.estimate.posterior.shared()
+    posterior = fit.estimate.posterior
     rate, error, *_ = rates
     actual, changed, actual_pace, changed_pace = _stratum_means(fit, rate, shift.value)
     total = actual.sum(axis=2)
@@ -223,11 +200,9 @@ def _cases(fit: FitData, rates: list[Floats], shift: Shift) -> Cases:
     actual_slope = before.sum(axis=2)
     changed_slope = after.sum(axis=2)
     direct = (after[..., None] * shift.gradient).sum(axis=2)
-    moved = direct @ posterior["beta_root"][shift.columns]
-    if before.shape[2] > 1:
-        contrast = np.nan_to_num(after - before * (changed_slope / actual_slope)[..., None])
-        moved += offset_slopes(fit.estimate, contrast)
-    slopes = latent_slopes(fit.estimate)
+    contrast = np.nan_to_num(after - before * (changed_slope / actual_slope)[..., None])
+    moved = direct @ posterior.beta_root[shift.columns] + offset_slopes(fit.estimate, contrast)
+    slopes = fit.estimate.posterior.latent_slopes()
     variance = np.nan_to_num(np.log1p((error / rate) ** 2) * (fitted / actual_slope) ** 2)
     explained = (slopes**2).sum(axis=2)
     # The fit narrows the rates of a level with no cases, whose coefficient is far too vague.

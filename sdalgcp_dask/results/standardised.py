@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy.special import expit
 
 from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.inference.links import Link
 from sdalgcp_dask.inference.new_counts import LEVELS, MIDDLE, SCORE_WEIGHTS
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inputs.stratum_values import Standard, read_standard
 from sdalgcp_dask.model.empty_strata import offsets_less_baselines
 from sdalgcp_dask.model.posterior import Estimate
-from sdalgcp_dask.prediction.stratum_rates import count_distribution, latent_slopes, offset_slopes, typical_latent
+from sdalgcp_dask.prediction.stratum_rates import offset_slopes
 from sdalgcp_dask.results.baselines import empty_bounds, strata_of
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.variables import SUFFIXES
@@ -50,32 +50,24 @@ class Standardisation:
     @classmethod
     def of(cls, fit: FitData, standard: Standard) -> "Standardisation":
         names, labels = strata_of(fit, "standard=")
-        exposure = np.exp(fit.study.data.shared()["stratum_log_exposure"]).sum(axis=(0, 1))
+        exposure = np.exp(fit.study.data.strata.log_exposure).sum(axis=(0, 1))
         read = read_standard(standard, names, labels, exposure)
         pooled = exposure / exposure.sum()
         return cls(fit.estimate, read.weights, read.description, read.columns, pooled, empty_bounds(fit.estimate))
 
     @property
-    def _is_binomial(self) -> bool:
-        return self.estimate.study.options.is_binomial
-
-    def _link(self, rates: Floats) -> Floats:
-        return np.log(np.maximum(rates, _TINY)) - (np.log(np.maximum(1 - rates, 1e-16)) if self._is_binomial else 0)
-
-    def _rates(self, values: Floats) -> Floats:
-        return expit(values) if self._is_binomial else np.exp(values)
+    def _link(self) -> Link:
+        return self.estimate.study.family.link
 
     def _average(self, weights: Floats, rates: Floats) -> tuple[Floats, Floats]:
         """The link of the weighted rate (regions, T), and its derivatives in the strata's own links."""
         total = (weights * rates).sum(axis=2, keepdims=True)
-        slopes = weights * rates / np.maximum(total, _TINY)
-        if self._is_binomial:
-            slopes = slopes * (1 - rates) / np.maximum(1 - total, 1e-16)
-        return self._link(total[..., 0]), slopes
+        pace = self._link.pace(rates) / np.maximum(self._link.pace(total), 1e-16)
+        return self._link.of(total[..., 0]), weights * rates / np.maximum(total, _TINY) * pace
 
     def _gap(self, rows: slice | Ints, weights: Floats) -> _Gap:
-        counts = count_distribution(self.estimate, rows)
-        rates = np.exp(counts.log_rates(typical_latent(self.estimate, rows)))
+        counts = self.estimate.new_counts(rows)
+        rates = np.exp(counts.log_rates(self.estimate.posterior.latent(rows)))
         people = np.exp(counts.log_exposure)
         people = np.where(people.any(axis=2, keepdims=True), people, self.pooled)
         crude, crude_slopes = self._average(people / people.sum(axis=2, keepdims=True), rates)
@@ -83,14 +75,14 @@ class Standardisation:
         reach = standard_slopes.sum(axis=2)
         gearing = reach / np.maximum(crude_slopes.sum(axis=2), _TINY)
         slopes = offset_slopes(self.estimate, standard_slopes - gearing[..., None] * crude_slopes, rows)
-        is_unknown = (~self.estimate.study.data.shared()["stratum_known"][rows] & (weights > 0)).any(axis=2)
+        is_unknown = (~self.estimate.study.data.strata.known[rows] & (weights > 0)).any(axis=2)
         return _Gap(crude, np.where(is_unknown, np.nan, standard), reach, gearing, slopes)
 
     def draws(self, rows: Ints, weights: Floats, crude_rates: Floats, directions: Floats) -> Floats:
         """From draws of the crude rate (regions, T, draws), those under each site's own weights (regions, T, S)."""
         gap = self._gap(rows, weights)
-        moved = gap.gearing[..., None] * (self._link(crude_rates) - gap.crude[..., None])
-        return self._rates(gap.standard[..., None] + moved + gap.slopes @ directions)
+        moved = gap.gearing[..., None] * (self._link.of(crude_rates) - gap.crude[..., None])
+        return self._link.rate(gap.standard[..., None] + moved + gap.slopes @ directions)
 
     def summaries(self, rows: slice) -> Floats:
         """(regions, T, 4), in the order of ``SUFFIXES``."""
@@ -98,16 +90,16 @@ class Standardisation:
         gap = self._gap(rows, self.weights)
         found = estimate.marginals(rows, False, np.sort(_LEVELS), np.zeros(0))
         crude_rates = np.exp(found.log_quantiles[..., np.searchsorted(np.sort(_LEVELS), _LEVELS)])
-        quantiles = self._link(crude_rates)
+        quantiles = self._link.of(crude_rates)
         middle = quantiles[..., MIDDLE]
         variance = (gap.gearing * (quantiles[..., MIDDLE + 2] - quantiles[..., MIDDLE - 2]) / 2) ** 2
-        shared = gap.reach[..., None] * latent_slopes(estimate, rows)
+        shared = gap.reach[..., None] * estimate.posterior.latent_slopes(rows)
         # The crude rate of a level with no cases is narrower than its Gaussian slopes say.
         shared *= np.sqrt(np.minimum(1, variance / np.maximum((shared**2).sum(axis=2), _TINY)))[..., None]
         added = ((2 * shared + gap.slopes) * gap.slopes).sum(axis=2)
         stretch = gap.gearing * np.sqrt(np.maximum(1 + added / np.maximum(variance, _TINY), 0))
         centre = gap.standard + gap.gearing * (middle - gap.crude)
-        values = self._rates(centre[..., None] + stretch[..., None] * (quantiles - middle[..., None]))
+        values = self._link.rate(centre[..., None] + stretch[..., None] * (quantiles - middle[..., None]))
 
         # The crude rate's exact moments correct the error of a sum over so few quantiles.
         mean, sd = _moments(values)
@@ -120,16 +112,16 @@ class Standardisation:
         """The summaries along a last axis, with an interval that holds the mean and allows for ``unseen`` cases."""
         upper = mean + np.hypot(np.maximum(upper - mean, 0), unseen)
         out = np.stack([mean, sd, np.minimum(lower, mean), upper], axis=-1)
-        return np.minimum(out, 1) if self._is_binomial else out
+        return np.minimum(out, self._link.highest)
 
     def unseen_cases(self, rows: slice | Ints, weights: Floats) -> Floats:
         """How far the strata with no cases could raise the rate. Independent bounds add as squares."""
-        latent = typical_latent(self.estimate, rows)
+        latent = self.estimate.posterior.latent(rows)
         squares = np.zeros(latent.shape)
         for stratum in np.flatnonzero((self.bounds > 0) & (self.weights > 0)).tolist():
-            offsets = offsets_less_baselines(self.estimate.study, self.estimate.posterior.shared(), stratum, rows)
+            offsets = offsets_less_baselines(self.estimate.study, self.estimate.posterior, stratum, rows)
             value = latent + offsets + np.log(self.bounds[stratum])
-            squares += (weights[..., stratum] * self._rates(value)) ** 2
+            squares += (weights[..., stratum] * self._link.rate(value)) ** 2
         return np.sqrt(squares)
 
     def stated_in(self, dataset: xr.Dataset) -> xr.Dataset:

@@ -44,7 +44,7 @@ def _route_ends(batch: Batch, overlay: Overlay, routes: Stage) -> tuple[Ints, In
 
 def _by_stratum(draws: Draws, region: Ints, people: Floats) -> Floats:
     """The people (routes, T) in the proportions of their regions' strata."""
-    exposure = np.exp(draws.estimate.study.data.shared()["stratum_log_exposure"][region])
+    exposure = np.exp(draws.estimate.study.data.strata.log_exposure[region])
     total = exposure.sum(axis=2, keepdims=True)
     return people[..., None] * (np.divide(exposure, total, out=np.zeros(exposure.shape), where=total > 0) + _TRACE)
 

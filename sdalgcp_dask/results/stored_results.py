@@ -106,11 +106,11 @@ def _results_dataset(fit: FitData) -> xr.Dataset:
 
 
 def _count_bounds(fit: FitData) -> dict[str, xr.Variable]:
-    data = fit.study.data.shared()
-    if not (data["low"] < data["high"]).any():
+    data = fit.study.data
+    if not (data.low < data.high).any():
         return {}
-    greatest = np.where(partly_seen(fit.estimate), np.nan, data["high"])
-    bounds = fit.over_regions({"least": data["low"], "greatest": greatest})
+    greatest = np.where(partly_seen(fit.estimate), np.nan, data.high)
+    bounds = fit.over_regions({"least": data.low, "greatest": greatest})
     return {
         f"{end}_count": xr.Variable(
             array.dims, array.data, {"long_name": f"{end} value of a count that may be suppressed", "units": "count"}

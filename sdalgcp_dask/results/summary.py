@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
-from sdalgcp_dask.covariance.parameters import NU, PARAMETERS, PHI, THETA
+from sdalgcp_dask.covariance.parameters import FIELD, NU, PARAMETERS, PHI
 from sdalgcp_dask.errors import first_few, number
 from sdalgcp_dask.formula.coding import Coding
 from sdalgcp_dask.formula.design import Design
@@ -45,19 +45,17 @@ def parameter_units(fit: FitData) -> dict[str, str]:
 
 
 def ratio_name(fit: FitData) -> str:
-    return "odds ratio" if fit.study.options.is_binomial else "rate ratio"
+    return f"{fit.study.family.link.measure} ratio"
 
 
 def _observation_facts(fit: FitData) -> dict[str, str]:
     """Those that differ from one Poisson count in each region."""
     options = fit.study.options
     lines = {}
-    if options.is_binomial:
-        lines["Family"] = f"binomial, out of {options.trials}; rates are probabilities"
-    elif options.family == "negative_binomial":
-        lines["Family"] = "negative binomial, with variance mean + mean^2 / theta"
+    if (words := fit.study.family.summary) is not None:
+        lines["Family"] = words.format(trials=options.trials)
     if options.strata:
-        count = fit.study.data.shared()["stratum_low"].shape[2]
+        count = len(fit.study.data.strata)
         lines["Strata"] = f"{count:,}, by {first_few(options.strata)}; their rates are in fit.baselines"
     return lines
 
@@ -66,12 +64,11 @@ def model_facts(fit: FitData) -> dict[str, str]:
     """Labelled lines about the data, the model and the fit."""
     study = fit.study
     facts = fit.facts
-    counts = fit.study.counts()
+    counts = fit.study.totals()
     options = study.options
     regions = len(fit.versions)
     times = counts.low.shape[1]
-    prefix = "stratum_" if options.strata else ""
-    low, high = (np.atleast_3d(study.data.shared()[prefix + name]) for name in ("low", "high"))
+    low, high = study.data.strata.low, study.data.strata.high
     missing = np.isnan(low) if fit.in_force is None else np.isnan(low) & fit.in_force[..., None]
     data = f"{regions:,} regions" + (f" at {times:,} times" if fit.times is not None else "")
     data += f", {'at least ' * bool((low < high).any())}{np.nansum(low):,.0f} cases"
@@ -87,7 +84,6 @@ def model_facts(fit: FitData) -> dict[str, str]:
         field += ", with its variance inside regions" if options.lift else ""
         field += ", weighted by the covariates" if facts["tilt"] else ""
         field += ", weighted by population" if study.terms and study.terms.covariates.sources.population else ""
-        field += "; with a persistent field" if options.persistent else ""
         engine = "dense" if facts["neighbours"] is None else f"sparse, {facts['neighbours']} neighbours"
         engine += ", for long series" if study.engine_size.is_long_series else ""
         engine += f"; about {study.points_per_region} points a region"
@@ -99,7 +95,7 @@ def model_facts(fit: FitData) -> dict[str, str]:
         "Formula": facts["formula"],
         "Data": data,
         **_observation_facts(fit),
-        "Field": field + ("; with a nugget" if options.nugget else ""),
+        "Field": "; with ".join([field, *(each.words for each in reversed(options.components) if each is not FIELD)]),
         "Engine": engine,
         "Fit": f"log-likelihood {loglik}, AIC {fit.aic:,.2f}, {state}",
     }
@@ -137,8 +133,10 @@ def remarks(fit: FitData) -> list[str]:
     estimates = parameter_table(fit)["estimate"].iloc[len(study.design.names) :]
     for name in estimates.index[estimates == 0]:
         lines.append(f"{name} is at zero, and has no standard error: the data show no need for that part of the model.")
-    if estimates.get(THETA, 0) > _POISSON:
-        lines.append("theta is at its upper bound, and has no standard error: the counts vary as Poisson ones would.")
+    if (label := study.family.dispersion_label) and estimates[label] > _POISSON:
+        lines.append(
+            f"{label} is at its upper bound, and has no standard error: the counts vary as Poisson ones would."
+        )
     if (excess := fit.facts["intercept_excess"]) > parameter_table(fit)["se"].get("Intercept", np.inf):
         lines.append(
             f"The intercept lies about {excess:.2g} above the point-level one, because the field is averaged over each "

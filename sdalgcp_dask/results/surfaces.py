@@ -45,7 +45,7 @@ def _interpolator(fit: FitData, thresholds: Floats, reference: Reference, nugget
     # A field that is absent has no range to speak of.
     has_field = field_variance(parameter_table(fit)["estimate"].to_dict()) > 0
     if has_field and stands_in_for_noise(fit.study, estimate.parameters):
-        advice = "" if estimate.tau2 else " Try fitting with nugget=True."
+        advice = "" if estimate.posterior.tau2 else " Try fitting with nugget=True."
         Notes().add(
             "The range phi is so short that the field only stands in for independent noise, and the data say nothing "
             "of how it varies inside a region. Each place therefore shows its region's value, changed only by "

@@ -15,7 +15,7 @@ _MOST_DRAWS = 100
 
 def observed_and_fitted(fit: FitData) -> tuple[Floats, Floats]:
     """Each (T,), over the regions that have a count then, so that like is compared with like."""
-    seen = ~np.isnan(fit.study.data.shared()["low"])
+    seen = fit.study.data.seen
     return _total(observed_counts(fit), seen), _total(fitted_where_seen(fit), seen)
 
 
@@ -35,8 +35,8 @@ def _total(values: Floats, seen: Bools) -> Floats:
 
 
 def _block_totals(block: int, draws: Draws) -> Floats:
-    data = draws.estimate.study.data.shared()
+    data = draws.estimate.study.data
     span = draws.span(block)
-    log_fitted = draws.log_risk(block, adjusted=False) + data["log_exposure"][span, :, None]
+    log_fitted = draws.log_risk(block, adjusted=False) + data.log_exposure[span, :, None]
     fitted = np.exp(log_fitted) * seen_share(draws.estimate, span)[..., None]
-    return fitted.sum(axis=0, where=~np.isnan(data["low"][span, :, None]))
+    return fitted.sum(axis=0, where=~np.isnan(data.low[span, :, None]))

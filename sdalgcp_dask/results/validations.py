@@ -8,6 +8,7 @@ import xarray as xr
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.covariance.parameters import NUGGET
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.times import describe_times, time_label
 from sdalgcp_dask.machine import require_memory
@@ -113,7 +114,7 @@ def _variables(fit: FitData) -> Stage:
     record = fit.record
     assert fit.times is not None
     arrays = {name: record[name] for name in record.arrays if name.startswith("variable_")}
-    arrays["has_row"] = record.arrays.get("has_row", fit.study.data.shared()["known"]).astype(bool)
+    arrays["has_row"] = record.arrays.get("has_row", fit.study.data.known).astype(bool)
     facts = {"variables": fit.facts["variables"], "time_type": fit.facts["time_type"]}
     return fit.runner.keep("variables", Record(arrays | {"time": record["time"]}, facts))
 
@@ -121,8 +122,8 @@ def _variables(fit: FitData) -> Stage:
 def _require_history(fit: FitData, origins: Origins) -> None:
     """One time cannot tell what stays in a region from what changes."""
     study = fit.study
-    fewest = 2 if study.options.spatial or study.design.region_effect else 1
-    counted = (~np.isnan(study.data.shared()["low"])).any(axis=0)
+    fewest = 2 if study.components.keys() - {NUGGET} else 1
+    counted = (study.data.seen).any(axis=0)
     if short := [label for number, label in enumerate(origins.labels) if counted[origins.seen(number)].sum() < fewest]:
         raise InputError(
             f"A forecast of this model needs counts at {fewest} or more times, which the origin {first_few(short)} "

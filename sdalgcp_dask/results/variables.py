@@ -99,7 +99,7 @@ MEANINGS = {
     "kind": Meaning("kind of residual", None),
     "geometry": Meaning("geometry", None),
 }
-_BINOMIAL_MEANINGS = MEANINGS | {
+_MEANINGS_OF_ODDS = MEANINGS | {
     "rate": Meaning("probability that a trial is a case"),
     "standardised_rate": Meaning("probability that a trial is a case, in the standard population"),
     "exposure": Meaning("trials", "count"),
@@ -115,13 +115,13 @@ STATISTICS = {"_se": "posterior SD", "_lower": "2.5% quantile", "_median": "medi
 SUFFIXES = ("", "_se", "_lower", "_upper")
 
 
-def describe_variables(result: _Labelled, space: Space | None = None, family: str = "poisson") -> _Labelled:
+def describe_variables(result: _Labelled, space: Space | None = None, measure: str = "rate") -> _Labelled:
     """Give each known variable and coordinate the ``long_name`` and ``units`` that it lacks, in place.
 
     Distances and positions get their units from ``space``.
     """
     arrays = [*result.coords.values(), *(result.data_vars.values() if isinstance(result, xr.Dataset) else [result])]
-    meanings = _BINOMIAL_MEANINGS if family == "binomial" else MEANINGS
+    meanings = _MEANINGS_OF_ODDS if measure == "odds" else MEANINGS
     for array in arrays:
         if (meaning := _meaning_of(str(array.name), meanings)) is None:
             continue

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_expit, logsumexp
+from scipy.special import logsumexp
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.inputs.options import check_family
+from sdalgcp_dask.inference.family import FAMILIES, Family
+from sdalgcp_dask.inputs.options import Options, check_family
 from sdalgcp_dask.limits import positive_number, whole_number
 
 STRATUM = "stratum"
@@ -32,26 +33,29 @@ class Sample:
 
 @dataclass(frozen=True)
 class Sampling:
-    family: str
+    name: str
     theta: float | None
     strata: pd.Series | None  # the strata's relative rates
 
     @classmethod
     def checked(cls, family: Any, theta: Any, strata: Any) -> "Sampling":
-        check_family(family, "pop" if family == "binomial" else None)
-        if family == "negative_binomial":
+        if check_family(family).dispersion_label:
             theta = _THETA if theta is None else positive_number(theta, "theta")
         elif theta is not None:
             raise InputError('theta belongs to family="negative_binomial".')
         return cls(family, theta, None if strata is None else _relative_rates(strata))
 
     @property
+    def family(self) -> Family:
+        return FAMILIES[self.name]
+
+    @property
     def width(self) -> int:
         return 1 if self.strata is None else len(self.strata)
 
     def fit_options(self) -> dict[str, Any]:
-        options = {} if self.family == "poisson" else {"family": self.family}
-        if self.family == "binomial":
+        options = {} if self.name == Options.family else {"family": self.name}
+        if self.family.has_trials:
             options["trials"] = "pop"
         if self.strata is not None:
             options["strata"] = STRATUM
@@ -63,15 +67,14 @@ class Sampling:
         if self.strata is not None:
             shares = rng.gamma(_EVENNESS, size=(len(pop), self.width))
             people = people * shares / shares.sum(axis=1, keepdims=True)
-        if self.family == "binomial":
+        if self.family.has_trials:
             people = np.maximum(people.round(), 1)
         baselines = None
         log_rates = latent[..., None]
         if self.strata is not None:
             baselines = self.strata / np.average(self.strata, weights=people.sum(axis=0))
             log_rates = log_rates + np.log(baselines.to_numpy())
-        if self.family == "binomial":
-            log_rates = log_expit(log_rates)
+        log_rates = self.family.link.log_rate(log_rates)
         cases = self._counts(people[:, None], np.exp(log_rates), rng)
         if self.strata is None:
             return Sample(people, cases, log_rates[..., 0], None)
@@ -79,12 +82,10 @@ class Sampling:
         return Sample(people, cases, crude, baselines)
 
     def _counts(self, people: Floats, rates: Floats, rng: np.random.Generator) -> Ints:
-        means = people * rates
-        if self.theta is not None:
-            means *= rng.gamma(self.theta, 1 / self.theta, means.shape)
-        if not (means < _MOST_EXPECTED).all() or (self.family == "binomial" and people.max() >= _MOST_EXPECTED):
+        if not (people * np.maximum(rates, self.family.has_trials) < _MOST_EXPECTED).all():
             raise InputError("The expected counts overflow. Lower mean_cases, beta, sigma2 or tau2.")
-        return rng.binomial(people.astype(np.int64), rates) if self.family == "binomial" else rng.poisson(means)
+        dispersion = self.theta ** (1 / self.family.dispersion_power) if self.theta else 0.0
+        return self.family.draw(people, rates, dispersion, rng)
 
 
 def _relative_rates(strata: Any) -> pd.Series:

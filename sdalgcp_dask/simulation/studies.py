@@ -193,7 +193,7 @@ def simulate(
         sigma2_persistent=sigma2_persistent,
         sampling=Sampling.checked(family, theta, strata),
     )
-    if family == "binomial" and (population or raster_beta is not None):
+    if model.sampling.family.has_trials and (population or raster_beta is not None):
         raise InputError("A binomial has no intensity inside a region, so it takes no raster_beta and no population.")
     if sigma2_persistent and not model.field_moves:
         raise InputError(
@@ -244,7 +244,7 @@ def _require_memory(n_regions: int, model: TrueModel, population: bool) -> None:
 
 def _draw_populations(n_regions: int, model: TrueModel, mean_cases: float, rng: np.random.Generator) -> Floats:
     typical = mean_cases * np.exp(-model.intercept - model.variance / 2)
-    if model.sampling.family == "binomial":
+    if model.sampling.family.has_trials:
         typical += mean_cases
     pop = typical * rng.gamma(16, 1 / 16, n_regions)
     return pop.round() if typical >= 100 else pop

@@ -28,7 +28,7 @@ class TrueModel:
 
     @property
     def formula(self) -> str:
-        offset = [] if self.sampling.family == "binomial" else ["offset(log(pop))"]
+        offset = [] if self.sampling.family.has_trials else ["offset(log(pop))"]
         return "cases ~ " + " + ".join([*self.slopes, *offset] or ["1"])
 
     @property
@@ -52,7 +52,7 @@ class TrueModel:
         if self.sigma2_persistent:
             params[PERSISTENT] = self.sigma2_persistent
         if self.sampling.theta is not None:
-            params["theta"] = self.sampling.theta
+            params[str(self.sampling.family.dispersion_label)] = self.sampling.theta
         return pd.Series(params, name="truth", dtype=float)
 
     def fit_options(self) -> dict[str, Any]:

@@ -12,9 +12,9 @@ from sdalgcp_dask.covariance.local import LocalField
 from sdalgcp_dask.covariance.parameters import PHI, SIGMA2, TAU2, Scales, bounds_of, starts_of
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.estimating import estimate
 from sdalgcp_dask.inference.likelihood import Likelihood, Problem
 from sdalgcp_dask.inference.observations import Measurements
-from sdalgcp_dask.inference.search import Search
 from sdalgcp_dask.inference.uncertainty import joint_covariance
 from sdalgcp_dask.inputs.monitors import Monitors
 from sdalgcp_dask.inputs.step_matching import Timing
@@ -155,12 +155,12 @@ def _estimate(runner: Runner, points: Points, monitors: Monitors, neighbours: in
         np.ones((points.count, 1, 1)),
         {SIGMA2: variance, **bounds_of([PHI], scales), TAU2: variance},
         cache(lambda tilt: pairs.engine(_KAPPA, ONE_TIME, runner.threads)),
+        guesses=starts_of([PHI], scales),
     )
     likelihood = Likelihood(problem)
-    search = Search(likelihood, starts_of([PHI], scales), runner.control.max_iterations)
-    found = search.run(search.box)
+    found = estimate(likelihood, runner.control.max_iterations)
     sweep = likelihood.solve(found.at.theta, found.linearisation, 1e-6).sweep
-    errors = np.sqrt(np.diag(joint_covariance(likelihood, found, search.box, central=False).covariance))
+    errors = np.sqrt(np.diag(joint_covariance(likelihood, found, central=False).covariance))
     positive = np.exp(found.at.theta) * [scale**2, 1, scale**2]
     arrays = {
         "estimate": np.r_[centre + scale * sweep.beta, positive],
@@ -174,7 +174,7 @@ def _estimate(runner: Runner, points: Points, monitors: Monitors, neighbours: in
         "mean_variance": float(scale * found.at.beta_root[0, 0]) ** 2,
         "loglik": found.at.loglik - points.count * np.log(scale),
         "converged": found.converged,
-        "is_noise": search.box.field_is_absent(found.at.theta),
+        "is_noise": found.box.field_is_absent(found.at.theta),
         "support": "points" if monitors.zones is None else "polygons",
         "bounds": monitors.bounds,
     }

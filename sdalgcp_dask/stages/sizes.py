@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 from sdalgcp_dask.covariance.chain import is_affordable
+from sdalgcp_dask.covariance.engine import Refiner
 from sdalgcp_dask.covariance.markov import beats_the_modes
 from sdalgcp_dask.covariance.modes import MODES_AT_ONCE
 from sdalgcp_dask.covariance.site_space import padded_width
+from sdalgcp_dask.inference.calibration import Calibrator
+from sdalgcp_dask.machine import require_memory
 
 _PAIR = 58  # a pair's weights on the distance grid
 DESIGN_VALUE = 130  # one column at one count, with its copies in the sweeps
@@ -45,7 +48,7 @@ class EngineSize:
     regions: int
     times: int
     neighbours: int | None
-    kappa_t: float = 0.5
+    is_markov: bool = True
     threads: int = 1
     spatial: bool = True  # whether there is a field
 
@@ -59,7 +62,11 @@ class EngineSize:
     @property
     def is_probed(self) -> bool:
         """Whether a long series needs the temporal modes, and so probes."""
-        return self.is_long_series and not beats_the_modes(self.regions, self.times, self.kappa_t)
+        return self.is_long_series and not beats_the_modes(self.regions, self.times, self.is_markov)
+
+    @property
+    def refiner(self) -> Refiner | None:
+        return Calibrator() if self.is_probed else None
 
     @property
     def pairs(self) -> float:
@@ -93,7 +100,7 @@ class EngineSize:
     @property
     def calibration(self) -> float:
         """The probes' sums for a long series, and the exact smoother's matrices where it may stand in for them."""
-        exact = self.is_long_series and is_affordable(self.regions, self.times, self.kappa_t)
+        exact = self.is_long_series and is_affordable(self.regions, self.times, self.is_markov)
         probes = _SITE_IN_CALIBRATION * self.regions * self.times * self.is_probed
         return probes + 32.0 * self.times * self.regions**2 * exact
 
@@ -103,6 +110,11 @@ class EngineSize:
 
     def to_optimise(self, columns: int) -> float:
         return (self.table + self.factors + self.calibration) * self.spatial + self.sweeps(columns)
+
+    def require_room_for(self, columns: int) -> None:
+        if self.is_long_series:
+            what = f"A long series with {columns} design columns"
+            require_memory(self.to_optimise(columns), what, "Use fewer terms or levels.")
 
     @property
     def may_integrate(self) -> bool:

@@ -33,6 +33,21 @@ class Record:
         return self.arrays[name]
 
 
+class Stored:
+    """An array of its owner's ``record``, by default of the same name. ``otherwise`` stands in if there is none."""
+
+    def __init__(self, name: str = "", otherwise: Callable[[Any], np.ndarray] | None = None) -> None:
+        self._name = name
+        self._otherwise = otherwise
+
+    def __set_name__(self, kind: type, name: str) -> None:
+        self._name = self._name or name
+
+    def __get__(self, owner: Any, kind: type) -> np.ndarray:
+        arrays = owner.record.arrays
+        return arrays[self._name] if self._otherwise is None or self._name in arrays else self._otherwise(owner)
+
+
 class DamageError(Exception):
     """A file is not what the manifest says."""
 

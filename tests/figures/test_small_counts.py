@@ -343,7 +343,7 @@ def test_the_second_fit_is_stored_and_spared_until_its_fit_is_replaced(tmp_path,
     assert atlas_of(sda.open_fit(store, control=sda.Control(seed=7)), tmp_path) == page
     assert len(refits) == 1
     (posterior,) = protection.protected([sda.open_fit(store)._data], 5)
-    shutil.rmtree(store / posterior.estimate.posterior.path)
+    shutil.rmtree(store / posterior.estimate.stage.path)
     assert atlas_of(sda.open_fit(store), tmp_path) == page
     assert len(refits) == 2
     quick_fit(REGIONS.assign(cases=MEN + 5), store=store, overwrite=True, **FLAT)

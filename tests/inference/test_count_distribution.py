@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 from sdalgcp_dask.inference.count_distribution import CountDistribution
+from sdalgcp_dask.inference.family import FAMILIES
 
 SCORES = np.linspace(-7, 7, 1401)
 WEIGHTS = special.softmax(-(SCORES**2) / 2)
@@ -26,7 +27,9 @@ def test_probabilities_and_quantiles_match_brute_force(family, theta):
     size = np.exp(rng.uniform(0, 7, 60)).round().astype(int)
     mean = rng.normal(-2, 2, 60)
     sd = np.exp(rng.uniform(-4, 0.5, 60)) * (np.arange(60) > 5)
-    counts = CountDistribution.without_strata(family, np.log(size), 1 / theta if theta else 0.0)
+    counts = CountDistribution(
+        FAMILIES[family], np.log(size)[:, None], np.zeros((len(size), 1)), 1 / theta if theta else 0.0
+    )
     exact = law(family, theta, size[:, None], mean[:, None] + sd[:, None] * SCORES)
     drawn = law(family, theta, size, mean + sd * rng.normal(size=60)).rvs(random_state=rng).astype(float)
     np.testing.assert_allclose(counts.below(drawn, mean, sd**2), exact.cdf(drawn[:, None] - 1) @ WEIGHTS, atol=1e-4)
@@ -39,7 +42,9 @@ def test_probabilities_and_quantiles_match_brute_force(family, theta):
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
 def test_a_baseline_of_zero_gives_no_cases(family):
-    counts = CountDistribution(family, np.ones((2, 1)), np.full((2, 1), -np.inf), 0.5 * (family == "negative_binomial"))
+    counts = CountDistribution(
+        FAMILIES[family], np.ones((2, 1)), np.full((2, 1), -np.inf), 0.5 * (family == "negative_binomial")
+    )
     latent = np.zeros(2)
     assert counts.below(np.array([0.0, 1.0]), latent, np.ones(2)).tolist() == pytest.approx([0, 1])
     assert not counts.quantiles(counts.log_mean_quantiles(latent, np.ones(2)), latent, LEVELS).any()
@@ -53,7 +58,7 @@ def test_a_sum_over_strata_is_close_to_their_convolution(family, theta):
     masses = [1.0]
     for stratum in range(3):
         masses = np.convolve(masses, law(family, theta, size[stratum], offsets[stratum] - 1).pmf(counts))[:300]
-    total = CountDistribution(family, np.log(size)[None], offsets[None], 1 / theta if theta else 0.0)
+    total = CountDistribution(FAMILIES[family], np.log(size)[None], offsets[None], 1 / theta if theta else 0.0)
     latent = np.array([-1.0])
     mean = total.mean(latent)
     assert mean == pytest.approx(masses @ counts)

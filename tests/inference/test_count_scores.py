@@ -7,6 +7,7 @@ from scipy.special import expit
 
 from sdalgcp_dask.inference.count_distribution import CountDistribution
 from sdalgcp_dask.inference.count_scores import score_counts
+from sdalgcp_dask.inference.family import FAMILIES
 
 MEAN = np.array([-7.0, -4.0, -2.0, -0.5, -4.0, -2.0])
 VARIANCE = np.array([1.0, 0.5, 0.02, 0.1, 0.1, 0.05])
@@ -29,7 +30,9 @@ def cumulative(family, mean, variance, counts):
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
 def test_scores_match_brute_force(family):
     dispersion = 0.2 if family == "negative_binomial" else 0.0
-    distribution = CountDistribution.without_strata(family, np.full(len(MEAN), np.log(EXPOSURE)), dispersion)
+    distribution = CountDistribution(
+        FAMILIES[family], np.full((len(MEAN), 1), np.log(EXPOSURE)), np.zeros((len(MEAN), 1)), dispersion
+    )
     found = score_counts(distribution, MEAN, VARIANCE, OBSERVED)
     for site, count in enumerate(OBSERVED):
         counts = np.arange(max(2 * found["count_upper"][site] + 60, count + 1) * 2)
@@ -45,7 +48,7 @@ def test_scores_match_brute_force(family):
 
 
 def test_a_count_that_is_not_known_has_a_prediction_and_no_score():
-    distribution = CountDistribution.without_strata("poisson", np.zeros(1))
+    distribution = CountDistribution(FAMILIES["poisson"], np.zeros((1, 1)), np.zeros((1, 1)))
     found = score_counts(distribution, np.ones(1), np.ones(1), np.full(1, np.nan))
     assert found["fitted"] == pytest.approx(np.exp(1.5))
     assert np.isnan([found[name] for name in ("rps", "interval_score", "absolute_error", "covered")]).all()

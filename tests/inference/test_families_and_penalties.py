@@ -10,10 +10,10 @@ from statsmodels.tools.numdiff import approx_hess
 from studies import PUBLISHED
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.inference.family import FAMILIES
 from sdalgcp_dask.inference.family_counts import FamilyCounts, StratumCounts
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation
 from sdalgcp_dask.inference.observations import Counts
-from sdalgcp_dask.inputs.options import FAMILIES
 
 
 def distribution(family, exposure, eta, theta):
@@ -46,9 +46,9 @@ def test_a_site_of_three_strata_matches_brute_force(family, variance, low, high)
 
     totals = Counts(*(np.full((1, 1), value) for value in (np.nansum(low), np.nansum(high), np.log(exposure.sum()))))
     strata = StratumCounts(low[None, None], high[None, None], exposure[None, None])
-    counts = FamilyCounts.of(totals, family, strata).given(1 / 2.5, offsets[None, None])
+    counts = FamilyCounts.of(totals, FAMILIES[family], strata).given(1 / 2.5, offsets[None, None])
     cavity = np.full((1, 1), -2.5), np.full((1, 1), variance)
-    tilted = counts.tilt(*cavity)
+    tilted = counts.moments(*cavity)
     assert tilted.log_mass.item() == pytest.approx(special.logsumexp(log_density) + np.log(eta[1] - eta[0]), abs=1e-6)
     assert -2.5 + variance * tilted.slope.item() == pytest.approx(weights @ eta, abs=1e-5)
     spread = weights @ (eta - weights @ eta) ** 2

@@ -25,7 +25,7 @@ def test_one_count_matches_brute_force(low, high, mean, variance):
     centre = weight @ x
     counts = Counts(*np.array([low, high, 0.0]).reshape(3, 1, 1))
     cavity = np.reshape([mean, variance], (2, 1, 1)) * 1.0
-    tilted = counts.tilt(*cavity)
+    tilted = counts.moments(*cavity)
     assert tilted.log_mass.item() == pytest.approx(special.logsumexp(log_density), abs=1e-6)
     assert mean + variance * tilted.slope.item() == pytest.approx(centre, abs=1e-6)
     assert 1 / (1 / variance + tilted.sites.precision.item()) == pytest.approx(weight @ (x - centre) ** 2, rel=1e-5)

@@ -93,7 +93,7 @@ def test_threads_row_order_and_a_stopped_run_change_no_digit(tmp_path, monkeypat
     stopped = []
 
     def stop_once_calibrated(self, *arguments):
-        if self.state.calibration is not None and self.state.calibration.offset.any() and not stopped:
+        if self.state.corrections is not None and self.state.corrections.offset.any() and not stopped:
             stopped.append(len(self.journal))
             raise KeyboardInterrupt
         return evaluate(self, *arguments)

@@ -79,7 +79,7 @@ def test_an_effect_stays_inside_its_region(small):
     in_space = sda.correlation(regions, values["phi"], control=DENSE).to_numpy()
     cross = np.kron(with_regions, in_time) + np.kron(own[owner], effects)
     stored = fit._data
-    posterior = stored.estimate.posterior.read(0, ["precision", "alpha"])
+    posterior = stored.estimate.stage.read(0, ["precision", "alpha"])
     precision, alpha = (posterior[name][stored.places].ravel() for name in ("precision", "alpha"))
     seen = np.kron(in_space, in_time) + np.kron(own, effects) + np.diag(1 / precision)
     sd = np.sqrt(values["sigma2"] + values["sigma2[id]"] - (cross.T * np.linalg.solve(seen, cross.T)).sum(axis=0))

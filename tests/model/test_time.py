@@ -132,7 +132,7 @@ def test_a_space_time_surface_has_the_exact_variance(fit):
         .sum()
     )
     time = np.exp(-np.abs(stored.times[:, None] - stored.times) / nu)
-    noise = 1 / stored.estimate.posterior.read(0)["precision"][stored.places].ravel()
+    noise = 1 / stored.estimate.stage.read(0)["precision"][stored.places].ravel()
     cross = sigma2 * np.kron(cross.to_numpy(), time)
     variance = sigma2 - np.diag(
         cross

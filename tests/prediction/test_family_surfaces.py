@@ -8,8 +8,8 @@ from moving_peaks import monthly
 from scipy.special import expit
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.inference.links import Logit
 from sdalgcp_dask.inference.observations import INTERVAL
-from sdalgcp_dask.prediction.probabilities import logit_normal
 
 STUDY = monthly(5)
 
@@ -17,7 +17,7 @@ STUDY = monthly(5)
 def test_a_logit_normal_agrees_with_draws():
     mean = np.array([[-3.0, 0.5, 2.0]])
     variance = np.array([[0.2, 1.5, 0.01]])
-    found = logit_normal(mean, variance, INTERVAL, np.log(np.full((1, 3, 2), [0.6, 1.2])))
+    found = Logit().marginals(mean, variance, INTERVAL, np.log(np.full((1, 3, 2), [0.6, 1.2])))
     draws = expit(mean + np.sqrt(variance) * np.random.default_rng(0).normal(size=(400_000, 1, 3)))
     assert found.mean == pytest.approx(draws.mean(axis=0), rel=0.003)
     assert found.sd == pytest.approx(draws.std(axis=0), rel=0.01)

@@ -26,10 +26,10 @@ def dense_kriging(fit, regions, control, places, design):
     """The mean and SD of the field, and the SD of the log rate, from all regions and the fit's Gaussian sites."""
     stored = fit._data
     values = fit.params["estimate"]
-    posterior = {
-        name: array[stored.places][:, 0]
-        for name, array in stored.estimate.posterior.read(0, ["precision", "alpha"]).arrays.items()
-    }
+    posterior = stored.estimate.posterior
+    precision, alpha, field = (
+        each[stored.places, 0] for each in (posterior.precision, posterior.alpha, posterior.field)
+    )
     points = sda.candidate_points(regions, control=control)
     nodes = np.column_stack([points["x"], points["y"]])
     starts = np.flatnonzero(np.diff(points["region"], prepend=-1))
@@ -37,8 +37,8 @@ def dense_kriging(fit, regions, control, places, design):
         np.exp(-cdist(places, nodes) / values["phi"]) * points["weight"].to_numpy(), starts, axis=1
     )
     covariance = values["sigma2"] * sda.correlation(regions, values["phi"], control=control).to_numpy()
-    inverse = np.linalg.inv(covariance + np.diag(1 / posterior["precision"]))
-    sites = stored.estimate.posterior.read(0)["field"][stored.places, 0] + posterior["alpha"] / posterior["precision"]
+    inverse = np.linalg.inv(covariance + np.diag(1 / precision))
+    sites = field + alpha / precision
     weights = cross @ inverse
     variance = values["sigma2"] - (weights * cross).sum(axis=1)
     slope = design[shapely.STRtree(regions.geometry).query(shapely.points(places), "within")[1]] - weights @ design

@@ -7,7 +7,7 @@ from stratified_studies import STRATA, by_age_and_sex
 from studies import SIDE, raster
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.inputs.options import FAMILIES
+from sdalgcp_dask.inference.family import FAMILIES
 
 ACROSS = 6  # regions
 CELLS = 4  # across a region
@@ -41,7 +41,7 @@ def harden(table, kind, rng):
 def hard_study(seed):
     """Any 24 seeds in a row pair each family with each kind of hard data. The other options are random."""
     rng = np.random.default_rng([seed, 18])
-    family = FAMILIES[seed % 3]
+    family = list(FAMILIES)[seed % 3]
     years = YEARS if rng.random() < 0.3 else None
     regions, table = by_age_and_sex(ACROSS, seed, rng.choice([0.002, 0.02]), rng.choice([None, 3]), years)
     regions["district"] = np.where(regions.index == 7, "alone", np.array(list("abcdef"))[regions.index % 6])

@@ -98,8 +98,8 @@ def test_a_markov_forecast_is_exact_and_needs_no_draws():
 
 def test_the_two_fields_are_those_of_dense_algebra(fit):
     estimate = fit.params["estimate"]
-    stored = fit._data.estimate.posterior.shared()
-    precision, alpha = (stored[name][fit._data.places].ravel() for name in ("precision", "alpha"))
+    stored = fit._data.estimate.posterior
+    precision, alpha = (each[fit._data.places].ravel() for each in (stored.precision, stored.alpha))
     space = sda.correlation(REGIONS, estimate["phi"], control=DENSE).to_numpy()
     times = np.unique(PAST["t"])
     covariances = {
@@ -227,7 +227,7 @@ def test_what_a_forecast_lacks_is_named(fit):
         (fit, FUTURE.drop(columns="heat"), "needs 'heat' at the new times"),
         (fit, FUTURE.assign(heat=FUTURE["heat"].mask(FUTURE.index == 10)), "'heat'.* missing .*0000 at 12"),
         (fit, FUTURE.assign(heat="warm"), "must hold numbers"),
-        (fit, FUTURE.assign(heat=np.inf), "heat is not finite"),
+        (fit, FUTURE.assign(heat=FUTURE["heat"].mask(FUTURE.index == 10, np.inf)), "heat is not finite"),
         (fit, TABLE, "times that the fit has too: 1, 2"),
         (fit, pd.concat([FUTURE, FUTURE[:1]]), "more than one row.*0000 at 6"),
         (fit, FUTURE.replace({"id": {"0003": "9999"}}), "no polygon: 9999"),

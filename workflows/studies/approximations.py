@@ -73,7 +73,7 @@ def surface(cases: float) -> str:
     cross = sigma2 * np.vstack(
         [np.add.reduceat(np.exp(-cdist([each], places) / phi) * weight, starts, axis=1) for each in wanted]
     )
-    posterior = fit._data.estimate.posterior.read(0)
+    posterior = fit._data.estimate.stage.read(0)
     precision, field, alpha = (posterior[name][fit._data.places, 0] for name in ("precision", "field", "alpha"))
     weights = np.linalg.solve(
         sigma2 * sda.correlation(study.regions, phi, control=control).to_numpy() + np.diag(1 / precision), cross.T

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdalgcp_dask.covariance.chain import ChainSmoother
-from sdalgcp_dask.covariance.engine import Posterior
+from sdalgcp_dask.covariance.engine import Conditioned
 
 STEP = 1e-4
 
@@ -47,7 +47,7 @@ class ExactPrior:
         return ExactPosterior(self, precision)
 
 
-class ExactPosterior(Posterior):
+class ExactPosterior(Conditioned):
     prior: ExactPrior
 
     def __init__(self, prior: ExactPrior, precision: np.ndarray) -> None:

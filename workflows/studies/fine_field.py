@@ -104,5 +104,5 @@ def repeat(
 
 def print_table(table: pd.DataFrame) -> None:
     """As Markdown."""
-    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.fillna("").astype(str).to_numpy().tolist()]
     print("\n".join(f"| {' | '.join(row)} |" for row in rows), end="\n\n")

@@ -62,7 +62,7 @@ def against_smoother(fit: sda.Fit) -> dict[str, str]:
     all_pairs = make_pairs(stored.runner, study.points, make_layout(stored.runner, study.points, None))
     dense = all_pairs.engine(0.5, ONE_TIME, 1)
     engine = ExactEngine(lambda phi: dense.prior({"sigma2": 1.0, "phi": phi}).space, study.time.positions)
-    likelihood = Likelihood(replace(study.problem(stored.runner), engine=lambda tilt: engine, probed=False))
+    likelihood = Likelihood(replace(study.problem(stored.runner), engine=lambda tilt: engine, refiner=None))
     size = len(study.design.names)
     estimates = fit.params["estimate"].to_numpy()
     theta = np.log(estimates[size:])
