@@ -82,6 +82,7 @@ def names_ages(name: str) -> bool:
 def parse_band(level: Level) -> Band | None:
     """A number with no word that is known is one year of age."""
     text = re.sub(r"(?<=\d)\.0\b(?=[,)\]])", "", _plain(str(level)))
+    text = re.sub(r"^\(-[\d.]+,", "[0,", text)  # as pandas.cut includes 0
     if _MONTH.search(text):  # A spreadsheet makes 5-9 the fifth of September, or May 2009.
         text = _MONTH.sub(lambda found: str([month[:3] for month in MONTHS].index(found[1]) + 1), text)
         text = "-".join(sorted(re.findall(r"\d+", text), key=int))

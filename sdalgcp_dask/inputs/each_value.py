@@ -50,7 +50,7 @@ class EachValue:
         wanted = _wanted_columns(column, arguments)
         self._vector = read_vector(arguments["regions"], "the regions", wanted)
         self._keys: TableKeys | None = None  # of the counts' table, which is the first of those that are opened
-        self._opened: dict[int, TableKeys] = {}
+        self._opened: dict[tuple[int, ...], TableKeys] = {}
         self._time = check_time(arguments.get("time"))
         if arguments.get("table") is None:
             self._table = self._vector.table
@@ -80,7 +80,9 @@ class EachValue:
         else:
             part = {"path": self._part(rows), "where": self._where(rows)}
             own = {"regions": self._vector, "table": self._tables(self._opened, part, position)}
-        return read_request(**self._arguments | own, notes=notes, shared_layers=self._layers)
+        request = read_request(**self._arguments | own, notes=notes, shared_layers=self._layers)
+        # Its position in the list as it was given, before any tables became one.
+        return replace(request, data=replace(request.data, main_position=next(iter(self._opened), (0,))[0]))
 
     def arguments_of(self, position: int) -> dict[str, Any]:
         """The arguments by which one value's rows can be read again, with that value under ``each``."""
@@ -94,12 +96,14 @@ class EachValue:
         elif self._keys is None:
             own = {"regions": rows_of(self._vector, rows)}
         else:
-            listed = dict(enumerate(listed_keys(given, "the table")))
+            each = listed_keys(given, "the table")
+            paths = {group: [each[place].path for place in group] for group in self._opened}
+            listed = {group: replace(each[group[0]], path=own if own[1:] else own[0]) for group, own in paths.items()}
             kept = replace(self._keys, where=self._where(rows)).keeping(chosen)
             own = {"table": self._tables(listed, {"where": kept.where, "as_is": kept.as_is}, position)}
         return self._arguments | own | {"each": chosen}
 
-    def _tables(self, listed: Mapping[int, TableKeys], main: dict[str, Any], position: int) -> Any:
+    def _tables(self, listed: Mapping[tuple[int, ...], TableKeys], main: dict[str, Any], position: int) -> Any:
         """The counts' table with the keys ``main``, and one value's rows of any other that has the column."""
         first, *others = self._opened
         tables = {place: dict(vars(listed[place])) for place in sorted(listed)}

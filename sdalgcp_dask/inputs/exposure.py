@@ -1,5 +1,7 @@
 """The exposures that the offset gives, checked against the counts."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
 
@@ -8,15 +10,19 @@ from scipy.special import logsumexp, xlogy
 
 from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few
-from sdalgcp_dask.formula.expressions import evaluate, walk
+from sdalgcp_dask.formula.expressions import evaluate, names_in, walk
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.strata import label_text
 from sdalgcp_dask.inputs.tables import Table
+from sdalgcp_dask.inputs.time_parts import words_of
 
 _SAME_TOTAL = 0.1  # Expected counts add up to about the observed ones.
 _FEWEST_RATES = 10
 _FAR_WORSE = 1.5  # a ratio of deviances
+_DECISIVE = 10  # a difference of deviances, in units of the dispersion
+_FEW = 6  # The logarithms of most populations are larger.
+_LOGARITHM = re.compile(r"(?:logs?|ln)(?:e|exp\w*|pop\w*|off\w*|p[ty]\w*|n)?|l(?:e|p|pop\w*)")
 
 
 def with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
@@ -77,6 +83,8 @@ def _require_logarithm(offset: Factor, data: ModelData, log_exposure: Floats) ->
     functions = _functions_of(offset)
     if offset.tree[0] in ("log2", "log10"):
         raise InputError(f"{offset.label} is not a natural logarithm, so rates would not be per person. Write log().")
+    if offset.tree[0] == "log" and offset.tree[1][0] in ("log", "log2", "log10"):
+        raise InputError(f"{offset.label} takes a logarithm twice, so rates would not be per person. Take it once.")
     if functions & {"log", "log1p", "log2", "log10"} or "name" not in functions:
         return
     seen = ~np.isnan(data.low) & np.isfinite(log_exposure)
@@ -88,12 +96,56 @@ def _require_logarithm(offset: Factor, data: ModelData, log_exposure: Floats) ->
         as_exposure = _deviance(counts, log_exposure[seen] - values + np.log(values))
     as_given = _deviance(counts, log_exposure[seen])
     adds_up = abs(values.sum() / counts.sum() - 1) < _SAME_TOTAL
-    if as_given > as_exposure * (1 if adds_up else _FAR_WORSE):
+    # Few cases cannot tell the readings apart. But logarithms this small are of expected counts, which would add up.
+    is_small = np.median(values) < _FEW and abs(logsumexp(values) - np.log(counts.sum())) > np.log(1.5)
+    is_unlikely = (adds_up or is_small) and not any(map(_names_logarithm, names_in(offset.tree)))
+    is_supported = _is_decisive(as_given, as_exposure, len(counts))
+    if _is_far_better(as_exposure, as_given, len(counts)) or (is_unlikely and not is_supported):
         raise InputError(
             f"{offset.label} takes the log of the exposure, but its values, from {values.min():.4g} to "
-            f"{values.max():.4g}, match the counts better as the exposure itself. If they are that, write "
+            f"{values.max():.4g}, look more like the exposure itself. If they are that, write "
             f"{_with_log(offset)}. If they are logarithms, write offset(log(exp{offset.label.removeprefix('offset')}))."
         )
+
+
+def _names_logarithm(name: str) -> bool:
+    return any(map(_LOGARITHM.fullmatch, words_of(name)))
+
+
+def _is_decisive(better: float, worse: float, rows: int) -> bool:
+    return worse - better > _DECISIVE * max(better / rows, 1)
+
+
+def _is_far_better(better: float, worse: float, rows: int) -> bool:
+    """Covariates may explain a difference that is only decisive."""
+    return worse > _FAR_WORSE * better and _is_decisive(better, worse, rows)
+
+
+def doubt_logarithms(data: ModelData, homes: Mapping[str, Table]) -> None:
+    """A column of logarithms may be logged again, or be to base 10. ``homes`` holds the table of each variable."""
+    cells = data.by_stratum()
+    exposure = cells.exposure()
+    seen = (cells.low >= 0) & (exposure > 0) & np.isfinite(exposure)
+    counts = cells.low[seen]
+    for offset in data.formula.offsets if counts.any() else ():
+        is_logged = offset.tree[0] == "log"
+        kind, name, *_ = offset.tree[1] if is_logged else offset.tree
+        if kind != "name" or name not in homes:
+            continue
+        values = cells.columns[name][seen]
+        if is_logged:
+            # The logarithms of 20 to 500 million people.
+            is_named, (least, most) = _names_logarithm(name), (3.0, 20.0)
+            change, fault = values - np.log(values), f"logarithms already. If so, write offset({name})"
+        else:
+            is_named, (least, most) = "log10" in name.lower(), (1.3, 8.7)
+            change, fault = values * (np.log(10) - 1), f"logarithms to base 10. If so, write offset(log(10**{name}))"
+        as_given, as_other = (_deviance(counts, np.log(exposure[seen]) + each) for each in (0, change))
+        is_better = _is_far_better(as_other, as_given, len(counts))
+        # Expected counts, with or without their logarithm, are what they seem.
+        adds_up = any(abs(each.sum() / counts.sum() - 1) < _SAME_TOTAL for each in (values, exposure[seen]))
+        if values.max() < most and (is_named or (is_better and least < values.min() and not adds_up)):
+            homes[name].doubt(name, f"In {offset.label}, the values of {name!r} seem to be {fault}.")
 
 
 def doubt_rates(data: ModelData, table: Table) -> None:

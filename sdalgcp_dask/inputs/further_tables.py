@@ -1,7 +1,8 @@
 """The tables of a list beside that of the counts, such as one of people, joined on the keys that they share."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ import pandas as pd
 from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.age_bands import Band, age_bands, parse_band, parts_of
+from sdalgcp_dask.inputs.codes import decoded
+from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.ids import find_ids
-from sdalgcp_dask.inputs.numbers import distinct_cells
+from sdalgcp_dask.inputs.numbers import distinct_cells, parse_numbers
 from sdalgcp_dask.inputs.periods import Times
 from sdalgcp_dask.inputs.row_sources import Lookup, Source, differing_columns
 from sdalgcp_dask.inputs.strata import Label, level_text, read_strata, rows_of_single_strata
 from sdalgcp_dask.inputs.table_keys import TableKeys, listed_keys
 from sdalgcp_dask.inputs.table_rows import id_column, read_region_rows, select_rows
-from sdalgcp_dask.inputs.tables import Table, open_table
+from sdalgcp_dask.inputs.tables import Table, layout_of, open_table, stacked
 from sdalgcp_dask.inputs.time_parts import names_years
 from sdalgcp_dask.inputs.times import read_periods, time_label
 
@@ -79,8 +82,7 @@ class FurtherTable:
         """A list of cases, with each age replaced by the narrowest band of this table that holds it."""
         for name in (name for name in self.keys.strata if name in self.table and name in cases):
             levels = self.levels(name)
-            bands = [(band, level) for level, band in zip(levels, age_bands(name, levels), strict=True) if band]
-            bands.sort(key=lambda each: (each[0].stop - each[0].start, -each[0].start))
+            bands = self._bands(name)
             spelled = {level.casefold(): level for level in levels}
             codes, cells = distinct_cells(cases, name)
             found: list[Any] = []
@@ -93,14 +95,70 @@ class FurtherTable:
                 cases = replace(cases, frame=frame).noting(f"{name!r}: grouped as in {self.table.what}")
         return cases
 
-    def further_strata(self, labels: Sequence[Label]) -> list[Label]:
-        """Those that have people here, and no row among the counts."""
+    def summed_into_its_bands(
+        self, counts: Source, labels: tuple[Label, ...], absent_is_zero: bool
+    ) -> tuple[Source, tuple[Label, ...]]:
+        """Counts whose ages are finer than this table's, and their strata."""
+        names = self.keys.strata
+        response, *variables = self.keys.variables
+        for name in filter(self.table.__contains__, names):
+            ages = [str(label[names.index(name)]) for label in labels]
+            if not (bands := self._bands_around(name, list(dict.fromkeys(ages)), absent_is_zero)):
+                continue
+            wider = np.array([bands[age] for age in ages])[counts.stratum]
+            table = replace(counts.table, frame=counts.table.frame.assign(**{name: wider}))
+            labels, stratum = read_strata(table, names)
+            counts = replace(counts, table=table, stratum=stratum)
+            _, first, cell, sizes = np.unique(counts.cells, return_index=True, return_inverse=True, return_counts=True)
+            cases = decoded(parse_numbers(table, response)[0], table, response, HeldNotes())
+            is_whole = absent_is_zero or (sizes == pd.Series(bands).value_counts()[wider[first]].to_numpy()).all()
+            codes = (distinct_cells(table, each)[0] for each in variables if each in table)
+            if not (is_whole and (cases >= 0).all() and all((each == each[first][cell]).all() for each in codes)):
+                raise InputError(
+                    f"{table.what} has finer ages than {self.table.what}, and cannot be summed into its bands: some "
+                    "counts are absent, hidden or missing, or a covariate differs by age. Give both the same bands, "
+                    'or absent="zero" if that is what an absent row means.'
+                )
+            counts = counts.take(first)
+            table = replace(counts.table, frame=counts.table.frame.assign(**{response: np.bincount(cell, cases)}))
+            counts = replace(counts, table=table.noting(f"{name!r}: summed into the bands of {self.table.what}"))
+        return counts, labels
+
+    def _bands(self, name: str) -> list[tuple[Band, str]]:
+        """The levels that are ages, the narrowest first."""
+        levels = self.levels(name)
+        bands = [(band, level) for level, band in zip(levels, age_bands(name, levels), strict=True) if band]
+        return sorted(bands, key=lambda each: (each[0].stop - each[0].start, -each[0].start))
+
+    def _bands_around(self, name: str, ages: list[str], may_have_gaps: bool) -> dict[str, str]:
+        """The narrowest band that holds each of the ages, if each has one, none overlap and some share a band."""
+        theirs = age_bands(name, ages)
+        known = sorted(filter(None, theirs))
+        if len(known) < len(ages) or any(earlier.stop > later.start for earlier, later in pairwise(known)):
+            return {}
+        bands = [each for each in self._bands(name) if may_have_gaps or parts_of(each[0], known)]
+        found = {
+            age: level
+            for band, level in reversed(bands)
+            for age, own in zip(ages, theirs, strict=True)
+            if own and (band == own or band.holds(own))
+        }
+        return found if len(set(found.values())) < len(found) == len(ages) else {}
+
+    def further_strata(self, labels: Sequence[Label], chosen: Collection[str]) -> list[Label]:
+        """Those that have people here, and no row among the counts. The columns ``chosen`` by 'where' gain no level."""
         names = self.keys.strata
         if not names or not all(name in self.table for name in names):
             return []
         meant = [self._meanings(name, labels) for name in names]
         own = read_strata(self.table, names)[0]
-        found = (tuple(each.get(str(level), level) for each, level in zip(meant, label, strict=True)) for label in own)
+        found: Iterable[tuple[Any, ...]] = (
+            tuple(
+                each.get(str(level), None if name in chosen else level)
+                for name, each, level in zip(names, meant, label, strict=True)
+            )
+            for label in own
+        )
         return [label for label in dict.fromkeys(found) if label not in labels and None not in label]
 
     def _meanings(self, name: str, labels: Sequence[Label]) -> dict[str, Any]:
@@ -120,7 +178,9 @@ class FurtherTable:
             parts = [levels[part] for part in parts_of(band, bands)] if band else []
             if not (parts := (parts or same) if are_wide else (same or parts)):
                 raise InputError(
-                    f"{self.table.what} has no rows whose {name!r} is {level!r}. It has {first_few(levels, 12)}."
+                    f"{self.table.what} has no rows whose {name!r} is {level!r}. It has {first_few(levels, 12)}. "
+                    "If these are the same under other names, spell them alike in both tables. To leave out counts "
+                    f'that have no people, list the levels to keep in their table\'s "where": {{"{name}": [...]}}.'
                 )
             meant |= dict.fromkeys(parts, level)
         used = [band for level, band in zip(levels, bands, strict=True) if band and level in meant]
@@ -257,17 +317,24 @@ class _StratumAxis(_Axis):
     parts: Ints  # how many of those make up each code
 
 
-def open_tables(source: Any, keys: Keys, notes: Notes) -> dict[int, TableKeys]:
-    """The tables of a list by their positions, opened, with that of the counts first. One alone is left as it is."""
-    opened = dict(enumerate(listed_keys(source, "the table")))
-    if len(opened) == 1:
-        return opened
-    for position, each in opened.items():
+def open_tables(source: Any, keys: Keys, notes: Notes) -> dict[tuple[int, ...], TableKeys]:
+    """The tables of a list by their positions, opened, with that of the counts first. One alone is left as it is.
+
+    Those with the same columns and keys, such as a file for each year, become one.
+    """
+    listed = listed_keys(source, "the table")
+    if len(listed) == 1:
+        return {(0,): listed[0]}
+    tables = []
+    for position, each in enumerate(listed):
         wanted = {*keys.variables, *each.where, *filter(None, [each.id or keys.id]), *keys.time, *keys.strata}
         table = open_table(each, {*wanted, *_YEAR_NAMES}, f"table {position + 1}", notes)
-        opened[position] = replace(each, path=table.recased(wanted.difference(keys.claimed)))
+        tables.append(table.recased(wanted.difference(keys.claimed)))
+    kinds = [(repr(replace(each, path=None)), layout_of(table)) for each, table in zip(listed, tables, strict=True)]
+    groups = [tuple(place for place, own in enumerate(kinds) if own == kind) for kind in dict.fromkeys(kinds)]
+    opened = {group: replace(listed[group[0]], path=stacked([tables[place] for place in group])) for group in groups}
 
-    def merit(position: int) -> tuple[bool, bool, bool]:
+    def merit(position: tuple[int, ...]) -> tuple[bool, bool, bool]:
         each = opened[position]
         has_counts = keys.variables[0] in (each.count, each.wide) or keys.variables[0] in each.path
         has_times = each.wide is not None or all(name in each.path for name in keys.time)

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from sdalgcp_dask import limits
-from sdalgcp_dask.arrays import Bools, Ints
+from sdalgcp_dask.arrays import Bools
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.boundaries import doubt_shared_polygons, regions_over_time, rows_of
+from sdalgcp_dask.inputs.case_lists import doubt_counted_rows
+from sdalgcp_dask.inputs.counts import Interval
+from sdalgcp_dask.inputs.empty_times import times_of
 from sdalgcp_dask.inputs.further_tables import FurtherTable, Keys, open_tables
-from sdalgcp_dask.inputs.period_lengths import skipped_times
 from sdalgcp_dask.inputs.periods import Times
 from sdalgcp_dask.inputs.placed_polygons import PlacedVector
 from sdalgcp_dask.inputs.regions import Regions, labels_of, make_regions, require_distinct
@@ -20,11 +22,8 @@ from sdalgcp_dask.inputs.row_sources import Lookup, Source, advice_on_repeats
 from sdalgcp_dask.inputs.strata import Label, read_strata, rows_of_single_strata, with_strata
 from sdalgcp_dask.inputs.table_keys import TableKeys
 from sdalgcp_dask.inputs.table_rows import read_region_rows
-from sdalgcp_dask.inputs.tables import Table
-from sdalgcp_dask.inputs.times import check_for_codes, read_periods, read_times, time_label
+from sdalgcp_dask.inputs.times import read_times, time_label
 from sdalgcp_dask.inputs.vectors import Vector
-
-_FEW_ROWS = 3  # at one time, beside which another time may well have none
 
 
 @dataclass(frozen=True)
@@ -53,8 +52,9 @@ class Joined:
         return len(self.regions), 1 if self.times is None else len(self.times)
 
 
-def join(vector: Vector, table: Any, keys: Keys, notes: Notes, fills_absent: bool = False) -> Joined:
-    """If it ``fills_absent``, a time or a stratum that has no row at all gets a place too."""
+def join(vector: Vector, table: Any, keys: Keys, notes: Notes, absent: Interval | None = None) -> Joined:
+    """If ``absent`` rows have a count, a time or a stratum that has no row at all gets a place too."""
+    fills_absent = absent is not None
     id, time, strata, variables = keys.id, keys.time, keys.strata, keys.variables
     if table is None and strata:
         rows, kept = rows_of_single_strata(vector.table, strata, notes)
@@ -90,13 +90,21 @@ def join(vector: Vector, table: Any, keys: Keys, notes: Notes, fills_absent: boo
         rows, kept = rows_of_single_strata(rows, strata, notes)
         owner = owner[kept]
         groups, stratum = read_strata(rows, strata)
-        for each in further if fills_absent else ():
-            groups, stratum = with_strata(groups, stratum, each.further_strata(groups))
-    periods, when = _times_of(rows, time, len(ids), notes, fills_absent) if time else (None, None)
+    periods, when = times_of(rows, time, variables[0], notes, fills_absent) if time else (None, None)
+    if periods is not None:
+        _require_size(len(ids), periods.values)
     by_id = Source(rows, owner, when, stratum)
     if rows.lists_cases:
-        by_id = by_id.counted(variables[0], [name for name in variables if time != (name,)])
+        cells = len(ids) * max(len(groups), 1) * (1 if periods is None else len(periods.values))
+        cases, by_id = by_id, by_id.counted(variables[0], [name for name in variables if time != (name,)])
+        doubt_counted_rows(cases, variables[0], cells, (*variables, *time, *strata, *given.where))
     _require_one_row_each(by_id, ids, given.id or id, variables)
+    for each in further if strata else ():
+        by_id, groups = each.summed_into_its_bands(by_id, groups, rows.lists_cases or absent == (0, 0))
+    for each in further if fills_absent else ():
+        if by_id.stratum is not None:
+            groups, stratum = with_strata(groups, by_id.stratum, each.further_strata(groups, given.where))
+            by_id = replace(by_id, stratum=stratum)
     if is_dated and periods is not None:
         joined = _with_dated_polygons(vector, labels, str(id), time, strata, by_id, periods, given, notes)
     else:
@@ -105,7 +113,7 @@ def join(vector: Vector, table: Any, keys: Keys, notes: Notes, fills_absent: boo
         joined = Joined(regions, periods, main, Source(vector.table, regions.places))
     owners = ids.get_indexer(joined.regions.ids)
     lookups = tuple(each.lookup(owners, periods, groups, joined.polygons, notes) for each in further)
-    return replace(joined, strata=groups, further=lookups, main_position=next(iter(opened)))
+    return replace(joined, strata=groups, further=lookups, main_position=next(iter(opened))[0])
 
 
 def distinct_regions(vector: Vector, labels: pd.Index, notes: Notes) -> Regions:
@@ -116,47 +124,13 @@ def distinct_regions(vector: Vector, labels: pd.Index, notes: Notes) -> Regions:
     return regions
 
 
-def _times_of(table: Table, time: tuple[str, ...], regions: int, notes: Notes, fills: bool) -> tuple[Times, Ints]:
-    """The distinct times in order, and each row's position among them."""
-    each = read_periods(table, time, notes)
-    first = np.flatnonzero(~pd.Index(each.values).duplicated())
-    periods = each.take(first[np.argsort(each.values[first])])
-    advice = "Group them into longer periods" + ", as with the 'time_format' 'week'" * table.lists_cases
-    limits.require_at_most(len(first), limits.TIMES, "times", f"{advice}.")
-    check_for_codes(periods.values, table, time)
-    if periods.doubt is not None and periods.values.dtype.kind == "M":
-        notes.add(f"The times {' and '.join(time)!r} in {table.what}: {periods.doubt}")
-    if fills and time[0] not in table.as_is:
-        periods = _with_empty_times(periods, each.values, table, time, notes)
-    _require_size(regions, periods.values)
-    return periods, np.searchsorted(periods.values, each.values)
-
-
-def _with_empty_times(periods: Times, each: np.ndarray, table: Table, time: tuple[str, ...], notes: Notes) -> Times:
-    """A time with no case anywhere has no row, and without it every rate would be too high."""
-    times = periods.values
-    if table.whole is not None:
-        times = np.union1d(times, read_times(replace(table, frame=table.whole, lines=None, ragged=None), time, notes))
-    skipped = skipped_times(times, periods.step)
-    times = np.union1d(times, skipped)
-    if not (empty := np.setdiff1d(times, periods.values)).size:
-        return periods
-    found = f"{len(empty):,} times have no row at all in {table.what}: {first_few(map(time_label, empty))}."
-    if skipped.size and not table.lists_cases and np.unique(each, return_counts=True)[1].min() > _FEW_ROWS:
-        table.doubt(time[0], f"{found} If they had no cases, give each a row, or they would be left out.")
-    limits.require_at_most(len(times), limits.TIMES, "times", "Check the first and the last, or use longer periods.")
-    notes.add(f'{found} They are fitted with no cases. If they were not observed, give "as_is": ["{time[0]}"].')
-    nearest = np.minimum(np.searchsorted(periods.values, times), len(periods.values) - 1)
-    return replace(periods.take(nearest), values=times)
-
-
 def _require_size(regions: int, times: np.ndarray) -> None:
     limits.require_at_most(regions * len(times), limits.REGION_TIMES, "region-times", "Use fewer times.")
 
 
 def _from_repeated_polygons(vector: Vector, labels: pd.Index, keys: Keys, notes: Notes, fills: bool) -> Joined:
     id, strata, variables = keys.id, keys.strata, keys.variables
-    times, when = _times_of(vector.table, keys.time, 1, notes, fills) if keys.time else (None, None)
+    times, when = times_of(vector.table, keys.time, variables[0], notes, fills) if keys.time else (None, None)
     groups, stratum = read_strata(vector.table, strata) if strata else ((), None)
     if id is not None:
         owner, ids = pd.factorize(labels)
@@ -188,7 +162,7 @@ def _with_dated_polygons(
     owner, ids = pd.factorize(labels)
     table = by_id.table
     times = periods.values
-    dated = read_times(replace(vector.table, time_format=keys.time_format), time, notes)
+    dated = read_times(replace(vector.table, time_format=table.time_format), time, notes)
     when = pd.Index(times).get_indexer(dated)
     used = np.flatnonzero(when >= 0)
     if not used.size:

@@ -18,7 +18,7 @@ from sdalgcp_dask.inputs.counts import (
     hidden_below,
     read_counts,
 )
-from sdalgcp_dask.inputs.exposure import doubt_rates
+from sdalgcp_dask.inputs.exposure import doubt_logarithms, doubt_rates
 from sdalgcp_dask.inputs.formula_columns import read_column, read_stratified_column
 from sdalgcp_dask.inputs.further_tables import Keys
 from sdalgcp_dask.inputs.joining import Joined, join
@@ -62,7 +62,7 @@ def read_model_data(
     variables = list(dict.fromkeys([response, *formula.variables, *formula.offset_variables]))
     vector = read_vector(regions, "the regions", {*variables, *filter(None, [id]), *time, *strata})
     keys = Keys(id, time, strata, variables, elsewhere, formula.offset_variables)
-    joined = join(vector, table, keys, notes, unlisted is not None)
+    joined = join(vector, table, keys, notes, unlisted)
     times = joined.times
     dated, doubt = (None, None) if joined.periods is None else (joined.periods.dated, joined.periods.doubt)
     main = joined.main
@@ -164,6 +164,7 @@ def _without_slips(
         doubt_hidden_strata(data.strata, table, str(data.formula.response))
     doubt_total_polygons(data, joined.polygons.table)
     doubt_rates(data, counts)
+    doubt_logarithms(data, homes)
     if joined.periods is not None and (fault := change_of_length(data, joined.periods)):
         table.doubt(time[0], fault)
     return data

@@ -1,6 +1,7 @@
 """Times that are a year and a number: weeks, months, quarters and financial years."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
@@ -21,6 +22,21 @@ KINDS = (*PER_YEAR, *WEEKDAYS, "financial_year")
 MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
+)
+# In Spanish, Portuguese, French, Italian, German and Dutch, without accents.
+_OTHER_MONTHS = (
+    "enero janeiro janvier gennaio januari janner",
+    "febrero fevereiro fevrier febbraio februari",
+    "marzo marco mars maerz maart",
+    "abril avril aprile",
+    "mayo maio maggio mei",
+    "junio junho juin giugno",
+    "julio julho juillet luglio",
+    "agosto aout augustus",
+    "septiembre setiembre setembro septembre settembre",
+    "octubre outubro octobre ottobre oktober",
+    "noviembre novembro novembre",
+    "diciembre dezembro decembre dicembre dezember",
 )
 FOOTNOTE = re.compile(
     rf"\s*(?:[*\u2020{RAISED_DIGITS}]+|[\[(][a-z][\w ]*[\])]|provisional|revised)$|(?<=\d{{4}})\s*[rpe]$", re.IGNORECASE
@@ -133,6 +149,17 @@ def without_footnotes(texts: list[str], where: str, notes: Notes) -> list[str]:
     if flagged := [text for text in texts if FOOTNOTE.search(text)]:
         notes.add(f"{where} are read without the flags of {len(flagged):,} of them: {first_few(flagged)}.")
     return [FOOTNOTE.sub("", text) for text in texts]
+
+
+def month_number(word: str) -> int | None:
+    """Of a month's name, or of three or more letters that begin only one month's."""
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", word.lower()))
+    found = [
+        number
+        for number, (english, others) in enumerate(zip(MONTHS, _OTHER_MONTHS, strict=True), 1)
+        if f" {plain}" in f" {english} {others}"
+    ]
+    return found[0] if len(found) == 1 and len(plain) >= 3 else None
 
 
 def is_period(text: str) -> bool:

@@ -63,7 +63,11 @@ class Source:
         """From a row for each case, a row for each region, time and stratum that has any, with their number."""
         table = self.table
         if name in table:
-            raise InputError(f"{table.what} has a column {name!r} already, so 'count' cannot make one. Leave it out.")
+            raise InputError(
+                f"{table.what} has a column {name!r} already, so 'count' cannot make one. "
+                "If it holds counts, sum the rows by region, time and stratum, "
+                'leave that key out, and give absent="zero".'
+            )
         _, first, cell, sizes = np.unique(self.cells, return_index=True, return_inverse=True, return_counts=True)
         for column in filter(table.__contains__, variables):
             codes = distinct_cells(table, column)[0]

@@ -21,9 +21,18 @@ Standard: TypeAlias = str | ByStratum
 
 _MOST_REORDERED = 4  # columns, whose orders are all tried
 _SEX = re.compile(
-    r"(?<![a-z])(?:sex[eo]?s?|gender|g[e\u00e9]nero|sesso|geschlecht|geslacht|k[\u00f6\u00f8]n)(?![a-z])", re.IGNORECASE
+    r"(?<![^\W\d_])(?:sex[eo]?s?|gender|g[e\u00e9]nero|sesso|geschlecht|geslacht|k(?:[\u00f6\u00f8o]|oe)n"
+    r"|kj(?:[\u00f8o]|oe)nn|sukupuoli|p[l\u0142]e[c\u0107]|pohlav[i\u00ed]e?|spol|cinsiyet|kelamin"
+    r"|\u043f\u043e\u043b|\u6027[\u522b\u5225]|\uc131\ubcc4)(?![^\W\d_])",
+    re.IGNORECASE,
 )
-_SEXES = [set(pair.split()) for pair in ("f m", "female male", "females males", "men women")]
+_SEXES = [
+    set(pair.split())
+    for pair in (
+        *("f m", "m w", "female male", "females males", "men women", "boys girls", "hombre mujer", "hombres mujeres"),
+        *("femenino masculino", "feminino masculino", "femmes hommes", "femmine maschi", "m\u00e4nnlich weiblich"),
+    )
+]
 
 
 @dataclass(frozen=True)
@@ -129,7 +138,14 @@ def read_standard(
         description = "the given weights"
     shares = np.ones(len(labels)) if people is None else np.maximum(people, 1e-300)
     unnamed = [column for column in range(len(names)) if column not in named]
-    for column in [column for column in unnamed if _is_sex(names[column], {each[column] for each in labels})][:1]:
+    levels = [{str(each[column]).lower() for each in labels} for column in range(len(names))]
+    sexes = [column for column, name in enumerate(names) if _is_sex(name, levels[column])]
+    for column in [column for column in unnamed if levels[column] == {"1", "2"} and not sexes]:
+        Notes().add(
+            f"The rates are not standardised for {names[column]!r}. If its levels 1 and 2 are the sexes, name that "
+            "column 'sex', or give standard= weights for both columns."
+        )
+    for column in [column for column in sexes if column in unnamed][:1]:
         shares = _with_equal_sexes(shares, group, [each[column] for each in labels])
         unnamed.remove(column)
     shares = weights[group] * shares / np.bincount(group, shares)[group]
@@ -139,8 +155,8 @@ def read_standard(
     return StandardWeights(shares / shares.sum(), description, columns)
 
 
-def _is_sex(name: str, levels: set[Any]) -> bool:
-    return bool(_SEX.search(name)) or any(pair <= {str(level).lower() for level in levels} for pair in _SEXES)
+def _is_sex(name: str, levels: set[str]) -> bool:
+    return bool(_SEX.search(name)) or any(pair <= levels for pair in _SEXES)
 
 
 def _with_equal_sexes(people: Floats, group: Ints, sexes: list[Any]) -> Floats:

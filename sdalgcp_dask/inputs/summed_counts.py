@@ -206,9 +206,9 @@ def doubt_repeated_totals(data: ModelData, counts: Table, homes: dict[str, Table
             "total, rates are not per person: give each stratum's own population."
         )
         home = homes[exposures[0]]
-        # Halves for the sexes, or one figure throughout, are a choice and no slip.
-        is_shared_out = len({label[position] for label in strata.labels}) == 2 or not any(map(np.ptp, people))
-        if name not in home or not is_shared_out:
+        # Halves of whole numbers, or one figure throughout, are a choice and no slip.
+        is_halved = len({label[position] for label in strata.labels}) == 2 and set(people[0] % 1) == {0, 0.5}
+        if name not in home or not (is_halved or not any(map(np.ptp, people))):
             home.doubt(exposures[0], fault)
         elif exposures[0] not in home.as_is:
             notes.add(fault)

@@ -17,7 +17,7 @@ class TableKeys:
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
-    time_format: str | None = None
+    time_format: str | list[str] | None = None  # for a list of cases, perhaps a pattern and then a period
     where: Mapping[str, Any] = field(default_factory=dict)
     unmatched: str = "refuse"
     wide: str | None = None
@@ -51,6 +51,10 @@ def table_keys(source: Any, what: str) -> TableKeys:
             raise InputError(f"{what}: {key!r} must be {expected}, not {value!r}.")
     if "count" in given and "wide" in given:
         raise InputError(f"{what}: 'count' is for a row for each case, and 'wide' for columns of counts. Give one.")
+    if isinstance(given.get("time_format"), list | tuple):
+        if "count" not in given:
+            raise InputError(f"{what}: a pattern and a period in 'time_format' are for cases, with 'count'.")
+        given["time_format"] = list(given["time_format"])
     given["as_is"] = _names_as_is(given, what)
     return TableKeys(**given)
 
@@ -79,6 +83,9 @@ def _fault(key: str, value: Any) -> str | None:
     if key == "where":
         named = isinstance(value, Mapping) and all(isinstance(name, str) for name in value)
         return None if named else "a mapping of columns to the values to keep"
+    if key == "time_format" and isinstance(value, list | tuple):
+        is_pair = len(value) == 2 and all(isinstance(each, str) for each in value)
+        return None if is_pair else "text, or a pattern and a period such as ['%d/%m/%y', 'month']"
     if not isinstance(value, str) or not value:
         return "text"
     if key == "separator" and (len(value.encode()) > 1 or value in '"\r\n' or value.isalnum()):

@@ -1,6 +1,7 @@
 """The rows of a table that are to be fitted, and the region of each."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
+from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.ids import find_ids, loosely
 from sdalgcp_dask.inputs.numbers import distinct_cells
 from sdalgcp_dask.inputs.sheets import plain_name
@@ -57,7 +59,10 @@ def read_region_rows(
     headers = read_headers(table, keys.wide, variables, time, strata, {id, *keys.where}, notes) if keys.wide else None
     later = {name: value for name, value in keys.where.items() if headers and name in headers.names}
     sooner = {name: value for name, value in keys.where.items() if name not in later}
+    every, placed = table, region
     table, region = select_rows(table, region, sooner, notes)
+    if table.lists_cases and sooner and time and all(name in table for name in time):
+        table = replace(table, unchosen=_unchosen_times(every, placed, sooner, time))
     counts = [name for name in variables[:1] if name in table]
     counts = counts if headers is None else list(headers.columns[str(keys.wide)].values())
     values = [name for name in dict.fromkeys([*counts, *variables, *time]) if name in table and name != id]
@@ -71,6 +76,20 @@ def read_region_rows(
         table = lengthen(table, headers, str(keys.wide))
         table, region = select_rows(table, np.tile(region, len(counts)), later, notes)
     return table, region
+
+
+def _unchosen_times(table: Table, region: Ints, where: Mapping[str, Any], time: tuple[str, ...]) -> pd.DataFrame:
+    """As ``Table.unchosen``, from the rows that have a polygon and a time."""
+    table = replace(table, as_is=tuple(where))
+    rows = np.arange(len(region))
+    fails = pd.DataFrame(
+        {name: ~np.isin(rows, select_rows(table, rows, {name: kept}, HeldNotes())[1]) for name, kept in where.items()}
+    )
+    times = pd.DataFrame({name: table.column(name) for name in time})
+    usable = (region >= 0) & fails.any(axis=1) & times.notna().all(axis=1)
+    if len(time) == 1:
+        usable &= times[time[0]].astype(str).str.contains(r"\d")
+    return times.set_axis(pd.MultiIndex.from_frame(fails))[usable.to_numpy()]
 
 
 def id_column(table: Table, id: str | None) -> str | None:

@@ -6,6 +6,7 @@ import sys
 import zipfile
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -64,6 +65,9 @@ class Table:
     as_is: tuple[str, ...] = ()  # the columns that are meant as they stand, however odd they look
     dated: str | None = None
     lists_cases: bool = False  # each row is one case
+    counted_by: str | None = None  # the period in which the cases are counted, if ``time_format`` is their pattern
+    # The times of the cases that 'where' left out. The index has a level for each of its columns: whether that did so.
+    unchosen: pd.DataFrame | None = None
     whole: pd.DataFrame | None = None  # the times of the table that this is one value's part of
     codes: Mapping[str, pd.Series] = field(default_factory=dict)  # behind a Stata file's labels, in all its rows
 
@@ -101,6 +105,8 @@ class Table:
     def read_with(self, keys: TableKeys) -> "Table":
         """With the keys that say how its cells are meant."""
         stated = {name: getattr(keys, name) for name in ("decimal", "time_format", "dated", "as_is")}
+        if isinstance(keys.time_format, list):
+            stated["time_format"], stated["counted_by"] = keys.time_format
         return replace(self, lists_cases=keys.count is not None, **stated)
 
     def doubt(self, name: str, fault: str) -> None:
@@ -157,6 +163,8 @@ def existing_path(source: Any, what: str) -> Path:
         raise InputError(f"{what} cannot be a {type(source).__name__}.")
     path = Path(source).expanduser()
     if not path.exists():
+        if "://" in str(source):
+            raise InputError(f"{what} must be a file on this machine, and not a URL. Download it first.")
         raise InputError(f"{what}: there is no file {path}.")
     return path
 
@@ -186,6 +194,8 @@ def open_table(keys: TableKeys, wanted: Collection[str], what: str, notes: Notes
         source = source.to_dataset(name=source.name or "value")
     if isinstance(source, Table):  # read once, for many fits
         table = source
+    elif isinstance(source, list | tuple) and source:
+        table = stacked([open_table(replace(keys, path=each), wanted, what, notes) for each in source])
     elif isinstance(source, xr.Dataset):
         keys.allow("a Dataset")
         table = _from_dataset(used_part(source, wanted, what), what, notes)
@@ -204,6 +214,33 @@ def open_table(keys: TableKeys, wanted: Collection[str], what: str, notes: Notes
     return table.read_with(keys)
 
 
+def layout_of(table: Table) -> tuple[Any, ...]:
+    """What tables must share for one to continue another."""
+    frame = table.frame
+    return tuple(frame.columns), tuple(frame.index.names), table.delimiter, table.ragged is None, table.padded
+
+
+def stacked(parts: list[Table]) -> Table:
+    """The rows of several files, such as one for each year. Each row keeps its number in its own file."""
+    first = parts[0]
+    for earlier, part in combinations(parts, 2):
+        if layout_of(part) != layout_of(earlier):
+            raise InputError(f"{earlier.what} and {part.what} must have the same columns and format.")
+        if part.frame.equals(earlier.frame):
+            raise InputError(f"{earlier.what} and {part.what} have the same rows. Give each file once.")
+    if len(parts) == 1:
+        return first
+    numbered = [part.take(np.arange(len(part.frame))) for part in parts]
+    return replace(
+        first,
+        frame=pd.concat([part.frame for part in parts]),
+        what=f"{first.what} and {len(parts) - 1} more",
+        lines=np.concatenate([np.asarray(part.lines) for part in numbered]),
+        ragged=None if first.ragged is None else np.concatenate([np.asarray(part.ragged) for part in parts]),
+        codes={},
+    ).noting(f"stacked: {first_few((part.what for part in parts), 12)}")
+
+
 def _from_file(path: Path, keys: TableKeys, wanted: Collection[str], what: str, notes: Notes) -> Table:
     try:
         return _by_format(path, keys, wanted, what, notes)
@@ -212,7 +249,9 @@ def _from_file(path: Path, keys: TableKeys, wanted: Collection[str], what: str, 
     except UnicodeDecodeError as error:
         raise InputError(f"{what} is not in the 'encoding' {keys.encoding or error.encoding}: {error}.") from None
     except Exception as error:  # Each format's library has its own classes of error.
-        raise InputError(f"{what} cannot be read as a table: {error}") from None
+        advice = ". It may be text or a web page under that name: open it in a spreadsheet, and save it as CSV."
+        is_book = path.suffix.lower() in _BOOK_SUFFIXES
+        raise InputError(f"{what} cannot be read as a table: {error}{advice * is_book}") from None
 
 
 def _by_format(path: Path, keys: TableKeys, wanted: Collection[str], what: str, notes: Notes) -> Table:

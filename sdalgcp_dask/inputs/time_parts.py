@@ -12,7 +12,7 @@ from sdalgcp_dask.arrays import Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.numbers import distinct_cells, is_missing
-from sdalgcp_dask.inputs.periods import MONDAY, MONTHS, PER_YEAR, SUNDAY, UNIT_WORDS, WEEKDAYS, without_footnotes
+from sdalgcp_dask.inputs.periods import MONDAY, PER_YEAR, SUNDAY, UNIT_WORDS, WEEKDAYS, month_number, without_footnotes
 from sdalgcp_dask.inputs.tables import Table
 
 _NAMES = {
@@ -56,6 +56,10 @@ def _units_named(name: str) -> list[str]:
 
 def names_years(name: str) -> bool:
     return any(map(_YEARS.fullmatch, words_of(name))) and not _units_named(name)
+
+
+def names_time(name: str) -> bool:
+    return names_years(name) or bool(_units_named(name))
 
 
 def period_named(name: str) -> str | None:
@@ -159,10 +163,8 @@ def _unit_of(name: str, texts: list[str], table: Table, columns: int) -> str:
 def _number_in(text: str, unit: str) -> int | None:
     """Of 3, Q3, Week 3, 3rd quarter or March."""
     lowered = text.lower().rstrip(".")
-    if unit == "month" and len(lowered) >= 3:
-        for number, month in enumerate(MONTHS, 1):
-            if month.startswith(lowered):
-                return number
+    if unit == "month" and (number := month_number(lowered)):
+        return number
     word = rf"(?:{UNIT_WORDS.get(unit, unit)})?"
     found = re.fullmatch(rf"{word}[-_.\s]*(\d\d?)(?:st|nd|rd|th|\.)?\s*{word}", lowered)
     return int(found[1]) if found else None

@@ -18,18 +18,26 @@ from sdalgcp_dask.inputs.period_spans import find_spans
 from sdalgcp_dask.inputs.periods import (
     KINDS,
     MONDAY,
+    MONTHS,
     PER_YEAR,
     STEPS,
     SUNDAY,
     Periods,
     Times,
     find_periods,
+    month_number,
     without_footnotes,
 )
 from sdalgcp_dask.inputs.tables import Table
 from sdalgcp_dask.inputs.time_parts import as_one_column, day_named, period_named, weekdays_named
 
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4})(\D.*)?")
+_QUARTER = re.compile(r"\d{4}-?Q\d|\dQ-?\d{4}", re.IGNORECASE)
+_PERIOD_DAYS = {
+    re.compile(r"\d{4}"): 365,
+    _QUARTER: 91,
+    re.compile(r"\d{4}\W\d\d?|\d\d?\W\d{4}|\d{4}\D{3,}|\D{3,}\d{4}"): 30,
+}
 _SPELLINGS_OF_A_TIME = 3
 _LAST_YEAR = 2200
 _JUMP = 40  # times the least step. Codes of weeks jump by 48 at a new year.
@@ -37,6 +45,7 @@ _NUMERIC_FORMATS = ("number", "excel")
 _EXCEL_ORIGIN = np.datetime64("1899-12-30", "s")
 _EXCEL_DAYS = (32874, 51136)  # 1990 to 2040
 _ADVICE = "Write dates as 2024-01-31, or give the table's 'time_format', such as '%d/%m/%y', '%b-%y' or 'week'."
+_FOR_CASES = " To count such cases by month, give both, as in ['%d/%m/%y', 'month']."
 _FOR_NUMBERS = "For plain numbers, give the table's 'time_format' as 'number'."
 _FREQUENCIES = {"week": "W-SUN", "iso_week": "W-SUN", "mmwr_week": "W-SAT", "month": "M", "quarter": "Q", "year": "Y"}
 
@@ -88,13 +97,20 @@ def read_periods(table: Table, names: tuple[str, ...], notes: Notes) -> Times:
 def _from_case_dates(cells: pd.Index, column: _Column) -> Times:
     """A case counts on its day, or in the period that 'time_format' names."""
     kind = column.table.time_format
-    if kind in _FREQUENCIES and not find_periods(list(map(id_text, cells)), kind):
+    if column.table.counted_by is not None:
+        if (kind := column.table.counted_by) not in _FREQUENCIES:
+            raise InputError(f"Cases can be counted by {', '.join(_FREQUENCIES)}; not by {kind!r}.")
+        times = _from_cells(cells, column)
+    elif kind in _FREQUENCIES and not find_periods(list(map(id_text, cells)), kind):
         times = _from_cells(cells, replace(column, table=replace(column.table, time_format=None)))
     else:
         times, kind = _from_cells(cells, column), None
     if kind not in (None, "year") and times.values.dtype.kind != "M":
         if not _EXCEL_DAYS[0] <= times.values.min() <= times.values.max() <= _EXCEL_DAYS[1]:
-            raise InputError(f"{column.where}, such as {cells[0]}, are no dates, so they cannot be counted by {kind}.")
+            raise InputError(
+                f"{column.where}, such as {cells[0]}, are no dates, so they cannot be counted by {kind}. If they are "
+                f"codes, give the 'time_format' with their pattern, as in ['%d%m%Y', {kind!r}]."
+            )
         times = Times(_from_excel(times.values))
     if times.values.dtype.kind != "M" or (kind is None and times.dated is not None):
         return times
@@ -107,9 +123,9 @@ def _from_cells(cells: pd.Index, column: _Column) -> Times:
     if cells.dtype.kind == "m":
         return Times((cells / pd.Timedelta(days=1)).to_numpy(float))
     if all(isinstance(cell, pd.Period) for cell in cells):
-        return Times(_stamps([cell.start_time for cell in cells], where, notes), "start")
+        return Times(_stamps([cell.start_time for cell in cells], column), "start")
     if all(isinstance(cell, date) for cell in cells):
-        return Times(_stamps(list(cells), where, notes))
+        return Times(_stamps(list(cells), column))
     if all(hasattr(cell, "calendar") for cell in cells):
         return Times(_from_model_calendar(list(cells), where, notes))
     given = [id_text(cell) for cell in cells]
@@ -130,7 +146,13 @@ def _from_cells(cells: pd.Index, column: _Column) -> Times:
         )
     if periods := find_periods(texts, named_for=period_named(column.name)):
         return _from_periods(periods, texts, column)
-    return Times(_parse_dates(texts, where, notes))
+    return Times(_parse_dates(texts, column), lengths=_stated_lengths(texts))
+
+
+def _stated_lengths(texts: list[str]) -> Floats | None:
+    """In days, if the texts are a mixture of years, quarters and months."""
+    days = [next((days for pattern, days in _PERIOD_DAYS.items() if pattern.fullmatch(text)), 0) for text in texts]
+    return np.array(days, float) if 0 < min(days) < max(days) else None
 
 
 def check_for_codes(times: np.ndarray, table: Table, names: tuple[str, ...]) -> None:
@@ -173,14 +195,15 @@ def describe_times(times: np.ndarray) -> str:
     return f"{text}, in steps of {gaps.min():g} to {gaps.max():g}{unit}"
 
 
-def _stamps(cells: list[Any], where: str, notes: Notes) -> np.ndarray:
+def _stamps(cells: list[Any], column: _Column) -> np.ndarray:
     stamps = [pd.Timestamp(cell) for cell in cells]
-    if all(stamp == stamp.normalize() for stamp in stamps):
-        stamps = [stamp.tz_localize(None) for stamp in stamps]  # Local midnights are dates.
+    # Local midnights are dates, and a case counts on its local day.
+    if column.table.lists_cases or all(stamp == stamp.normalize() for stamp in stamps):
+        stamps = [stamp.tz_localize(None) for stamp in stamps]
     if zoned := [stamp for stamp in stamps if stamp.utcoffset()]:
-        notes.add(
-            f"{where} are converted to UTC, so {zoned[0]} is labelled {zoned[0].tz_convert(None)}. To keep local "
-            "times, drop the zone, as with .dt.tz_localize(None)."
+        column.notes.add(
+            f"{column.where} are converted to UTC, so {zoned[0]} is labelled {zoned[0].tz_convert(None)}. To keep "
+            "local times, drop the zone, as with .dt.tz_localize(None)."
         )
     return np.array([stamp.tz_convert(None) if stamp.tz else stamp for stamp in stamps], dtype="datetime64[s]")
 
@@ -297,14 +320,17 @@ def _as_stated(texts: list[str], time_format: str, column: _Column) -> Times:
         )
     if time_format == "%Y.%m" and (periods := find_periods(texts, "month")):
         return _from_periods(periods, texts, column)
+    # As a number, 01122024 has lost its first digit, and would pass for 11 February.
+    width = len(date(2000, 1, 1).strftime(time_format)) if re.fullmatch("(?:%[dmyY])+", time_format) else 0
     stamps = []
     for text in texts:
         try:
-            stamps.append(parse_stated(text, time_format))
+            is_short = len(text) == width - 1 and not time_format.startswith("%Y")
+            stamps.append(parse_stated("0" * is_short + text, time_format))
         except (ValueError, re.error) as error:
             raise InputError(f"{where} hold {text!r}, which does not fit the 'time_format': {error}.") from None
     names_day = re.search("%[djuwaAcx]", time_format)
-    return Times(_stamps(stamps, where, column.notes), None if names_day else "start")
+    return Times(_stamps(stamps, column), None if names_day else "start")
 
 
 def parse_stated(text: str, pattern: str) -> datetime:
@@ -335,26 +361,33 @@ def _from_model_calendar(cells: list[Any], where: str, notes: Notes) -> np.ndarr
     return days
 
 
-def _parse_dates(texts: list[str], where: str, notes: Notes) -> np.ndarray:
+def _in_english(text: str) -> str:
+    spaced = re.sub(r"^(\d{4})(?=[^\W\d]{3})", r"\1 ", text).replace(" de ", " ")
+    return re.sub(r"([^\W\d_]+)\.?", lambda word: MONTHS[n - 1] if (n := month_number(word[1])) else word[0], spaced)
+
+
+def _parse_dates(texts: list[str], column: _Column) -> np.ndarray:
+    where = column.where
+    advice = _ADVICE + _FOR_CASES * column.table.lists_cases
     parts = [found for text in texts if (found := _YEAR_LAST.fullmatch(text))]
     day_first = any(int(found[1]) > 12 for found in parts)
     month_first = any(int(found[2]) > 12 for found in parts)
     if day_first == month_first and any(int(found[1]) != int(found[2]) for found in parts):
         raise InputError(
-            f"{where} are ambiguous: in {first_few(texts, 3)} the day or the month may come first. {_ADVICE}"
+            f"{where} are ambiguous: in {first_few(texts, 3)} the day or the month may come first. {advice}"
         )
     stamps = []
     for text in texts:
         if not re.search(r"\d{4}", text) or re.fullmatch(r"\d{4}/\d\d|\d{4}[-/]\d{4}", text):
-            raise InputError(f"{where} are ambiguous: {text!r} is no number, and no date with one full year. {_ADVICE}")
+            raise InputError(f"{where} are ambiguous: {text!r} is no number, and no date with one full year. {advice}")
         try:
             if re.fullmatch(r"\d{4}-\d\d-\d\d|\d{4}-?W\d\d-?\d", text):
                 stamps.append(date.fromisoformat(text))
+            elif _QUARTER.fullmatch(text):
+                stamps.append(pd.Period(text).start_time)
             else:
                 first = day_first and bool(_YEAR_LAST.fullmatch(text))
-                stamps.append(
-                    pd.to_datetime(re.sub(r"^(\d{4})(?=[A-Za-z]{3})", r"\1 ", text), dayfirst=first, format="mixed")
-                )
+                stamps.append(pd.to_datetime(_in_english(text), dayfirst=first, format="mixed"))
         except (ValueError, OverflowError):
-            raise InputError(f"{where} hold {text!r}, which is no number or date. {_ADVICE}") from None
-    return _stamps(stamps, where, notes)
+            raise InputError(f"{where} hold {text!r}, which is no number or date. {advice}") from None
+    return _stamps(stamps, column)

@@ -10,6 +10,7 @@ import xarray as xr
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.language import parse_formula
 from sdalgcp_dask.inputs.codes import decoded
+from sdalgcp_dask.inputs.counts import check_absent
 from sdalgcp_dask.inputs.further_tables import Keys
 from sdalgcp_dask.inputs.ids import id_text
 from sdalgcp_dask.inputs.joining import join
@@ -40,9 +41,11 @@ def _read(fit: FitData, arguments: Mapping[str, Any], name: str, advice: str = "
     strata = tuple(fit.study.options.strata)
     names = [str(parse_formula(fit.facts["formula"]).response), name]
     vector = read_vector(arguments["regions"], "the regions", {*names, *filter(None, [id]), *time, *strata})
-    joined = join(vector, arguments.get("table"), Keys(id, time, strata, names), notes)
+    joined = join(
+        vector, arguments.get("table"), Keys(id, time, strata, names), notes, check_absent(arguments.get("absent"))
+    )
     if fit.times is not None and len(fit.times) != joined.shape[1]:  # absent= filled the times that have no row.
-        joined = join(vector, arguments.get("table"), Keys(id, time, strata, names), notes, fills_absent=True)
+        joined = join(vector, arguments.get("table"), Keys(id, time, strata, names), notes, (0, 0))
     same_times = fit.times is None or (joined.times is not None and np.array_equal(joined.times, fit.times))
     if not same_times or list(map(id_text, joined.regions.ids)) != _ids(fit):
         raise InputError(f"The regions or times of the table have changed since the fit, so {name!r} cannot be read.")

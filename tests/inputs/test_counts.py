@@ -194,3 +194,26 @@ def test_a_column_of_logarithms_is_quiet_and_one_of_people_is_refused():
     request = read(CLEAN.assign(people=CLEAN["pop"]), formula="cases ~ offset(people)")
     with pytest.raises(sda.InputError, match=r"offset\(log\(people\)\)"):
         with_exposure(request.data, request.notes)
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.1, 1), (0.5, 3), (1, 2.5)])
+def test_expected_counts_of_a_rare_disease_need_their_logarithm(low, high):
+    for rng in map(np.random.default_rng, range(5)):
+        expected = rng.uniform(low, high, len(CLEAN))
+        table = CLEAN.assign(E=expected, logs=np.log(expected), cases=rng.poisson(expected))
+        request = read(table, formula="cases ~ offset(E)")
+        with pytest.raises(sda.InputError, match=r"offset\(log\(E\)\)"):
+            with_exposure(request.data, request.notes)
+        request = read(table, formula="cases ~ offset(logs)")
+        with_exposure(request.data, request.notes)
+
+
+def test_a_column_of_logarithms_is_not_logged_again_nor_to_base_ten():
+    table = CLEAN.assign(cases=CLEAN["pop"] // 50, a=np.log(CLEAN["pop"]), b=np.log10(CLEAN["pop"]))
+    assert "write offset(a)" in refusal(table, formula="cases ~ offset(log(a))")
+    assert "write offset(log(10**b))" in refusal(table, formula="cases ~ offset(b)")
+    for offset in ("a", "log(10**b)"):
+        np.testing.assert_allclose(
+            read(table, formula=f"cases ~ offset({offset})").data.exposure().sum(), table["pop"].sum()
+        )
+    assert not said(read(as_is(table, "b"), formula="cases ~ offset(b)"))

@@ -219,3 +219,24 @@ def test_a_small_code_that_repeats_outside_the_other_values_is_refused():
     table = SERIES.assign(x=np.linspace(-2.5, 2.5, len(SERIES)))
     assert "holds -9 in 3 rows" in refusal(with_cells("x", -9, -9, -9, table=table), time="when")
     assert not said(read(with_cells("x", -1, -1, -1, table=table), time="when"))
+
+
+@pytest.mark.parametrize("last", ["2021Q1", "2021-01", "Jan 2021"])
+def test_years_and_a_shorter_period_are_not_alike(last):
+    table = SERIES.assign(when=SERIES["when"].map({2010: "2018", 2011: "2019", 2012: "2020", 2013: last}))
+    assert "change their length" in refusal(table, time="when")
+
+
+@pytest.mark.parametrize(
+    "names", ["Enero de|Febrero de|Marzo de|Abril de", "janv.|févr.|mars|avril", "Jan|Feb|Mär|Apr"]
+)
+def test_months_in_other_languages(names):
+    months = {2010 + place: f"{name} 2024" for place, name in enumerate(names.split("|"))}
+    times = read(SERIES.assign(when=SERIES["when"].map(months)), time="when").data.times
+    np.testing.assert_array_equal(times, pd.date_range("2024-01-01", periods=4, freq="MS"))
+
+
+def test_what_is_no_table_file_is_named(tmp_path):
+    CLEAN.to_html(tmp_path / "t.xls")
+    assert "web page" in refusal(tmp_path / "t.xls")
+    assert "not a URL" in refusal("https://example.invalid/t.csv")

@@ -41,6 +41,8 @@ def test_spellings_of_one_band_agree():
         "Under.5|5.9|X10.14|X15.",
         "0-4|05-Sep|Oct-14|15+",
         "0-5|5-10|10-15|15+",
+        "(-1, 4]|(4, 9]|(9, 14]|(14, 120]",
+        "(-0.001, 4.0]|(4.0, 9.0]|(9.0, 14.0]|(14.0, inf]",
         "[0,4]|(4,9]|(9,14]|(14,Inf]",
         "[0.0, 5.0)|[5.0, 10.0)|[10.0, 15.0)|[15.0, inf)",
         "0004|0509|1014|15+",
@@ -150,3 +152,11 @@ def test_keys_that_fit_two_columns_are_refused():
 def test_a_last_band_that_ends_at_99_has_no_end():
     closed, endless = (read_standard("esp2013", ["age"], [("0-84",), (old,)]) for old in ("85-99", "85+"))
     np.testing.assert_array_equal(closed.weights, endless.weights)
+
+
+def test_sexes_that_are_coded_are_known_by_their_columns_name():
+    labels = [("all", 1), ("all", 2)]
+    for name in ("koen", "p\u0142e\u0107", "\u6027\u522b"):
+        assert read_standard({"all": 1}, ["age", name], labels, np.array([3, 1])).weights.tolist() == [0.5, 0.5]
+    with pytest.warns(FitWarning, match="name that column 'sex'"):
+        assert read_standard({"all": 1}, ["age", "v2"], labels, np.array([3, 1])).weights.tolist() == [0.75, 0.25]

@@ -207,11 +207,12 @@ def test_a_column_of_totals_is_no_stratum():
 def test_each_disease_of_a_list_has_every_time_and_is_forecast_from_a_list_of_tables():
     rare = listed(LONG[LONG["year"] > 2020])
     cases = pd.concat([listed(LONG).assign(disease="common"), rare.assign(disease="rare")])
-    tables = [PEOPLE, {"path": cases, "count": "cases"}]
+    tables = [PEOPLE[:9], PEOPLE[9:], {"path": cases, "count": "cases"}]
     fit = sda.fit_each(
         "disease", FORMULA, POLYGONS, tables, "id", "year", strata=["age", "sex"], spatial=False, nugget=False
     )["rare"]
     assert fit.predict()["observed"].sum("region").values.tolist() == [0, *rare.groupby("year").size()]
+    assert fit._data.facts["reading"]["lists_cases"]
     assert fit.predict(standard="esp2013")["standardised_rate"].attrs["standardised_for"] == "age, sex"
     later = LONG[LONG["year"] == 2022].assign(year=2023)
     expected = fit.forecast(later)
@@ -252,3 +253,101 @@ def test_a_workflow_takes_a_list_and_its_plan_says_how_each_was_read(tmp_path, c
         "ages: summed into the counts' bands",
     ]:
         assert line in shown
+
+
+def test_files_with_the_same_columns_are_one_table(tmp_path):
+    files = [tmp_path / f"{year}.csv" for year in (2020, 2021, 2022)]
+    for file in files:
+        CASES[CASES["year"] == int(file.stem)].to_csv(file, index=False)
+    for tables in ([*files, PEOPLE], [PEOPLE[:50], {"path": files}, PEOPLE[50:]]):
+        assert_alike(tables, LONG, **BY_ALL)
+    assert "same rows" in refusal([{"path": listed(LONG), "count": "cases"}] * 2 + [PEOPLE], **BY_ALL)
+    assert "same columns" in refusal({"path": [files[0], PEOPLE]}, **BY_ALL)
+
+
+def test_counts_by_single_years_are_summed_into_the_peoples_bands():
+    fine = by_single_years().drop(columns="pop")
+    firsts = CASES.replace({"age": {"0-4": "0", "5-14": "9", "15+": "29+"}})
+    fine = fine.merge(firsts, how="left").fillna(0)
+    some = fine[(fine["cases"] > 0) | ((fine.index % 7 > 0) & (fine["age"] != "3"))]
+    assert_alike([fine, PEOPLE], LONG, **BY_ALL)
+    assert_alike([some, PEOPLE], LONG, absent="zero", **BY_ALL)
+    for partial in (fine[1:], fine.assign(cases=["<5", *fine["cases"][1:]])):
+        assert "cannot be summed" in refusal([partial, PEOPLE], **BY_ALL)
+
+
+def test_a_level_that_where_leaves_out_has_no_people():
+    women = {"path": listed(LONG), "count": "cases", "where": {"sex": "f"}}
+    assert_alike([women, PEOPLE], LONG[LONG["sex"] == "f"], **BY_ALL)
+
+
+ONSETS = pd.DataFrame({"id": "A03", "onset": pd.date_range("2023-01-01", "2024-12-31", freq="3D")})
+
+
+def by_month(cases, **keys):
+    table = {"path": cases, "count": "cases", "time_format": "month"} | keys
+    return read(table, formula="cases ~ 1", time="onset").data.low.sum(axis=0)
+
+
+@pytest.mark.parametrize(
+    ("where", "months"),
+    [
+        ({"disease": "rare"}, 24),
+        ({"disease": "rare", "year": 2024}, 12),
+        ({"wave": 2}, 7),
+        ({"month": [6, 7]}, 4),
+    ],
+)
+def test_where_keeps_the_times_of_other_cases_unless_it_chooses_times(where, months):
+    onset = ONSETS["onset"]
+    is_rare = onset.between("2024-05-01", "2024-07-31") & (onset.index % 2 == 0)
+    cases = ONSETS.assign(
+        disease=np.where(is_rare, "rare", "flu"),
+        year=onset.dt.year,
+        month=onset.dt.month,
+        wave=1 + (onset > "2024-06-15"),
+    )
+    cases.loc[[1, 2], "onset"] = [pd.NaT, pd.Timestamp("1900-01-01")]
+    assert len(by_month(cases, where=where)) == months
+
+
+@pytest.mark.parametrize("day", ["1900-01-01", "2014-03-04", "2042-03-04"])
+def test_a_case_far_from_the_rest_is_refused(day):
+    cases = pd.concat([ONSETS, ONSETS[:1].assign(onset=pd.Timestamp(day))])
+    with pytest.raises(sda.InputError, match=f"far from the rest.*{day[:7]}.* rows {len(cases)}"):
+        by_month(cases)
+    assert len(by_month(cases, as_is="cases")) > 100
+
+
+def test_a_first_case_may_come_months_before_its_outbreak():
+    outbreak = pd.DataFrame({"id": "A03", "onset": ["2024-01-10", *["2024-05-03", "2024-06-02"] * 100]})
+    assert by_month(outbreak).tolist() == [1, 0, 0, 0, 100, 100]
+
+
+def test_rows_that_hold_counts_are_not_counted_as_cases():
+    sizes = 1 + ONSETS.index % 3
+    for name in ("AnzahlFall", "number of cases", "n"):
+        with pytest.raises(sda.InputError, match="holds counts"):
+            by_month(ONSETS.assign(**{name: sizes}))
+    ordinary = ONSETS.assign(n=ONSETS.index, deaths=sizes % 2, cd4_count=sizes, N=sizes - 1, casos=sizes)
+    assert by_month(ordinary, as_is="casos").sum() == len(ONSETS)
+    summed = {"path": CASES.rename(columns={"cases": "y"}), "count": "cases"}
+    assert "makes every count 6" in refusal(summed, formula="cases ~ 1", time="year")
+
+
+@pytest.mark.parametrize(
+    ("onsets", "time_format"),
+    [
+        (["01/12/24", "31/12/24", "01/01/25"], ["%d/%m/%y", "month"]),
+        ([1122024, 31122024, 1012025], ["%d%m%Y", "month"]),
+        (["2024-12-01T08:00+11:00", "2024-12-31T08:00+11:00", "2025-01-01T08:00+11:00"], "month"),
+    ],
+)
+def test_cases_are_counted_by_their_local_dates_in_any_pattern(onsets, time_format):
+    assert by_month(pd.DataFrame({"id": "A03", "onset": onsets}), time_format=time_format).tolist() == [2, 1]
+
+
+def test_the_people_of_both_sexes_do_not_serve_each():
+    both = LONG.assign(pop=LONG.groupby(KEYS[:3])["pop"].transform("sum") + 1)
+    assert "same at every level of 'sex'" in refusal(both, **BY_ALL)
+    assert "same at every level" in said(read(both.assign(pop=both["pop"] / 2 + both["year"] % 2 / 2), **BY_ALL))
