@@ -177,6 +177,7 @@ def test_a_value_need_not_have_all_that_where_lists(alone):
 def test_where_chooses_the_values_and_times_and_strata_are_kept(tmp_path):
     parts = [panel(REGIONS, (1, 2), seed).assign(cancer=seed // 2, sex="FM"[seed % 2]) for seed in range(6)]
     table = pd.concat(parts).merge(REGIONS[["id", "pop"]])
+    table["pop"] += table["sex"] == "F"
     table.to_csv(tmp_path / "t.csv", index=False)
     options = {"regions": REGIONS.drop(columns="pop"), "time": "year", "strata": "sex", "family": "negative_binomial"}
     fits = each({"path": tmp_path / "t.csv", "where": {"cancer": [0, 2]}}, **options)

@@ -37,7 +37,9 @@ def folder(tmp_path):
     causes.to_csv(tmp_path / "causes.csv", index=False)
     causes[causes["year"] == 2002].assign(year=2003).drop(columns="cases").to_csv(tmp_path / "later.csv", index=False)
     ages = [lattice(5, 0, 10 + 30 * k)[["id", "pop", "cases"]].assign(age=age) for k, age in enumerate(AGES)]
-    pd.concat(ages).to_csv(tmp_path / "ages.csv", index=False)
+    pd.concat(each.assign(pop=each["pop"] + k) for k, each in enumerate(ages)).to_csv(
+        tmp_path / "ages.csv", index=False
+    )
     return tmp_path
 
 

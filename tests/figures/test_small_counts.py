@@ -309,7 +309,9 @@ def test_a_total_over_the_years_does_not_give_a_year_away(strata, tmp_path):
 def test_the_same_cases_divided_in_another_way_do_not_give_a_stratum_away():
     ages = by_age().assign(cases=lambda rows: rows["cases"] + 20 * (rows["age"] > 1))
     total = ages.groupby("id")["cases"].sum().to_numpy()
-    sexes = pd.concat([AREAS[["id", "pop"]].assign(sex=sex, cases=(total + sex) // 2) for sex in (0, 1)])
+    sexes = pd.concat(
+        [AREAS[["id"]].assign(sex=sex, pop=AREAS["pop"] + sex, cases=(total + sex) // 2) for sex in (0, 1)]
+    )
     fits = [
         quick_fit(AREAS.drop(columns="pop"), table=table, id="id", strata=strata, **FLAT)._data
         for table, strata in ((ages, "age"), (sexes, "sex"))
