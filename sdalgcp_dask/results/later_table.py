@@ -167,7 +167,7 @@ def read_later_table(
 def _doubt_units(fit: FitData, name: str, values: Floats, table: Table) -> None:
     """A few far values may be extremes. A column that has no other is probably in other units."""
     fitted = kept_variables(fit.record).get(name)
-    if fitted is None or np.isnan(values).all():
+    if fitted is None or not np.isfinite(values).any():
         return
     low, high = float(np.nanmin(fitted)), float(np.nanmax(fitted))
     if np.nanmin(np.maximum(low - values, values - high)) > _OTHER_UNITS * (high - low) > 0:

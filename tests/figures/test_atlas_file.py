@@ -70,7 +70,7 @@ def test_a_binomials_rate_is_a_probability(tmp_path):
 
 def test_strata_give_standardised_rates_in_the_atlas_and_the_report(tmp_path, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # only the text is read
-    young = REGIONS[["id", "pop"]].assign(age="young", cases=REGIONS["cases"] // 3)
+    young = REGIONS[["id", "pop"]].assign(age="young", pop=REGIONS["pop"] + 1, cases=REGIONS["cases"] // 3)
     table = pd.concat([young, REGIONS[["id", "pop", "cases"]].assign(age="old")])
     fit = quick_fit(REGIONS.drop(columns=["cases", "pop"]), table=table, id="id", strata="age", spatial=False)
     standard = {"young": 3, "old": 1}
@@ -85,7 +85,7 @@ def test_strata_give_standardised_rates_in_the_atlas_and_the_report(tmp_path, mo
 
 def test_a_suppressed_or_missing_stratum_leaves_a_range(tmp_path):
     young = REGIONS[["id", "pop"]].assign(age="young", cases=["1-4", None, "1-4", *[10] * 13])
-    old = REGIONS[["id", "pop"]].assign(age="old", cases=[50, 40, 2, *[30] * 13])
+    old = REGIONS[["id", "pop"]].assign(age="old", pop=REGIONS["pop"] + 1, cases=[50, 40, 2, *[30] * 13])
     table = pd.concat([young, old])
     fit = quick_fit(REGIONS.drop(columns=["cases", "pop"]), table=table, id="id", strata="age", spatial=False)
     layer = layer_of(fit, tmp_path, hide_below=5)

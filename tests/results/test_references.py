@@ -115,6 +115,7 @@ def noisy(years=None, **options):
         options["time"] = "year"
     if "strata" in options:
         table = table.merge(pd.DataFrame({"age": ["young", "old"]}), "cross")
+        table["pop"] += table["age"] == "old"
     table["cases"] = rng.poisson(table["mean"] * np.resize(rng.lognormal(0, 0.3, 7 * 11), len(table)))
     formula = "cases ~ x" + options.pop("terms", "") + ("" if "trials" in options else " + offset(log(pop))")
     table["pop"] = table["pop"].round()
