@@ -6,10 +6,10 @@ from sdalgcp_dask.covariance.dense import DenseEngine, triangle_pairs
 from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.engine import ONE_TIME
 from sdalgcp_dask.covariance.pair_table import PairTable, integrate_pairs
-from sdalgcp_dask.covariance.pattern import Pattern
 from sdalgcp_dask.covariance.sparse import SparseEngine
 from sdalgcp_dask.geometry.ordering import order_and_neighbours
 from sdalgcp_dask.geometry.point_table import PointTable
+from sdalgcp_dask.inputs.request import Pattern
 
 
 def uneven_lattice(side, per_side=3, seed=0):

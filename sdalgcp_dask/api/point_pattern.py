@@ -20,9 +20,9 @@ from sdalgcp_dask.geometry.containment import owners
 from sdalgcp_dask.geometry.partition import merge
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order
-from sdalgcp_dask.inputs.defaults import with_defaults
+from sdalgcp_dask.inputs.defaults import resolve
 from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.inputs.options import check_options
+from sdalgcp_dask.inputs.options import ModelArguments
 from sdalgcp_dask.inputs.prior_choices import Priors
 from sdalgcp_dask.inputs.regions import Regions
 from sdalgcp_dask.inputs.request import POPULATION, LayerSources, Pattern, Request
@@ -141,7 +141,7 @@ def read_pattern_request(
     notes = Notes()
     sources = LayerSources(parsed, rasters, covariates, population, notes)
     _check_formula(parsed, sources, population is not None)
-    checked = check_options(**options, has_time=False)
+    checked = ModelArguments(**options)
     if checked.tilt_spatial:
         raise InputError(
             "tilt_spatial=True is for counts in regions. A point pattern's cells take no weights from the covariates."
@@ -163,7 +163,7 @@ def read_pattern_request(
     data = ModelData(replace(parsed, offsets=()), regions, None, counts, counts, present, {})
     by_cell = np.lexsort((*places.T, cell))
     pattern = Pattern(places[by_cell], cell[by_cell])
-    return Request(data, sources.open(frame), with_defaults(checked, options, data, sources.origins), notes, pattern)
+    return Request(data, sources.open(frame), resolve(checked, data, sources.origins), notes, pattern)
 
 
 def _cells_as_regions(outline: shapely.Geometry, space: Space, resolution: float | None) -> Regions:

@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from itertools import compress, groupby
+from itertools import groupby
 
 import pyproj
 
@@ -13,8 +13,9 @@ from sdalgcp_dask.cli.entry import REFUSED
 from sdalgcp_dask.cli.workflow import Model, read_workflow
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.family import FAMILIES
 from sdalgcp_dask.inputs.crs import crs_name
-from sdalgcp_dask.inputs.options import Options
+from sdalgcp_dask.inputs.options import ModelSpec
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.machine import free_memory, size_text
 from sdalgcp_dask.model.budget import WORKER, Plan
@@ -97,7 +98,7 @@ def _describe(model: Model, request: Request, found: Plan) -> None:
     print(f"{model.name}: {request.data.formula.text}")
     print(f"{found.regions:,} regions at {found.times:,} time(s), {found.points_per_region} points a region")
     print(f"{found.width:,} design columns, {engine}")
-    print(_model_line(request.options))
+    print(_model_line(request.spec))
     print(*_understanding(request), sep="\n")
     print(f"\n{'stage':<24}{'tasks':>8}{'driver memory':>16}{'task memory':>14}{'disk':>14}")
     for need in found.needs:
@@ -105,25 +106,19 @@ def _describe(model: Model, request: Request, found: Plan) -> None:
         print("{:<24}{:>8,}{:>16}{:>14}{:>14}".format(need.stage, need.tasks, *sizes))
     print(f"\nPeak memory: {size_text(found.memory)} on {found.threads} threads ({size_text(free_memory())} is free)")
     worker = f"Each worker process: {size_text(WORKER + found.on_workers.on(1))}"
-    if request.options.spatial:
+    if request.spec.spatial:
         draws = EngineSize(found.regions, found.times, found.neighbours).to_draw(model.control.draws)
         worker += f" for the fit, and {size_text(WORKER + draws.on(1))} for posterior draws"
     print(f"{worker}\nDisk: {size_text(found.disk)}")
     print(*(f"Warning: {message}" for message in request.notes.messages), sep="\n")
 
 
-def _model_line(options: Options) -> str:
+def _model_line(spec: ModelSpec) -> str:
     """With what the package chose."""
-    parts = {
-        "a field": options.spatial,
-        "its variance inside regions": options.lift,
-        "a nugget": options.nugget,
-        "a persistent field": options.persistent,
-        "lasting effects of regions": options.region_effects,
-    }
-    family = options.family.replace("_", " ").replace("poisson", "Poisson")
-    method = "by maximum likelihood" if options.priors is None else "with priors"
-    return f"Model: {', '.join([f'{family} counts', *compress(parts, parts.values())])}; {method}"
+    parts = [each.words for each in spec.components]
+    parts[1:1] = ["its variance inside regions"] * spec.lift
+    method = "by maximum likelihood" if spec.priors is None else "with priors"
+    return f"Model: {', '.join([f'{FAMILIES[spec.family].title} counts', *parts])}; {method}"
 
 
 def _understanding(request: Request) -> Iterator[str]:

@@ -12,7 +12,7 @@ _WAVE = 128  # most regions in a wave
 
 
 @dataclass(frozen=True)
-class Pattern:
+class Sparsity:
     """Regions are numbered by their place in ``order``, and each has a row of pairs.
 
     A row holds the region's parents, then the coarser regions with which it shares a child, then itself. The pair of
@@ -28,7 +28,7 @@ class Pattern:
     slots: Ints  # (n, m (m - 1) / 2) uint16
 
     @classmethod
-    def build(cls, order: Ints, parents: Ints) -> "Pattern":
+    def build(cls, order: Ints, parents: Ints) -> "Sparsity":
         count, most = parents.shape
         counts = (parents >= 0).sum(axis=1, dtype=np.int32)
         child_starts = np.zeros(count + 1, np.int64)

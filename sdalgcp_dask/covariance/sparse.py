@@ -20,7 +20,7 @@ from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
 from sdalgcp_dask.covariance.parameters import PHI, REGIONAL, Parameters
-from sdalgcp_dask.covariance.pattern import Pattern
+from sdalgcp_dask.covariance.pattern import Sparsity
 from sdalgcp_dask.covariance.region_effects import FoldedSites, effect_products, effect_traces
 from sdalgcp_dask.covariance.vecchia import Regressions, VecchiaCovariance
 from sdalgcp_dask.threads import cached_property, over_ranges, thread_map
@@ -30,7 +30,7 @@ _WORTH_ALL_LANES = 8  # columns
 
 @dataclass(frozen=True)
 class SparseEngine:
-    pattern: Pattern
+    pattern: Sparsity
     pairs: Correlations
     kappa: float
     time: TimeAxis = ONE_TIME
@@ -68,7 +68,7 @@ class SparseCovariance(VecchiaCovariance):
     """Vecchia's prior and the region effects. The engines of long series condition it in their own ways."""
 
     def __init__(
-        self, pattern: Pattern, regressions: Regressions, time: TimeAxis, parameters: Parameters, threads: int = 1
+        self, pattern: Sparsity, regressions: Regressions, time: TimeAxis, parameters: Parameters, threads: int = 1
     ) -> None:
         super().__init__(pattern, regressions, time, parameters, threads)
         self.regressions = regressions

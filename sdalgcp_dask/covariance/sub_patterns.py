@@ -7,10 +7,10 @@ import numpy as np
 
 from sdalgcp_dask.arrays import Floats, Ints, kernel
 from sdalgcp_dask.covariance.pair_table import PairTable, PairTile
-from sdalgcp_dask.covariance.pattern import Pattern
+from sdalgcp_dask.covariance.pattern import Sparsity
 
 
-def pattern_among(order: Ints, parents: Ints, places: Ints, conditioned: Ints) -> Pattern:
+def pattern_among(order: Ints, parents: Ints, places: Ints, conditioned: Ints) -> Sparsity:
     """The pattern on sorted ``places`` of a whole order, whose regions are numbered by their rank.
 
     Those at the places ``conditioned`` keep the parents that are among them, and the others keep none.
@@ -20,7 +20,7 @@ def pattern_among(order: Ints, parents: Ints, places: Ints, conditioned: Ints) -
     found = own_place[parents[conditioned]]
     kept = np.full((len(places), parents.shape[1]), -1, np.int32)
     kept[own_place[conditioned]] = np.take_along_axis(found, np.argsort(found < 0, axis=1, kind="stable"), axis=1)
-    return Pattern.build(np.argsort(np.argsort(order[places])).astype(np.int32), kept)
+    return Sparsity.build(np.argsort(np.argsort(order[places])).astype(np.int32), kept)
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class ChosenPairs:
 
 
 def choose_pairs(
-    pattern: Pattern, place: Ints, tiles: Iterable[tuple[Ints, Ints, PairTile]], unit: float
+    pattern: Sparsity, place: Ints, tiles: Iterable[tuple[Ints, Ints, PairTile]], unit: float
 ) -> ChosenPairs:
     """Pick a pattern's pairs out of the whole table's tiles, each of which comes after its pairs' two regions.
 

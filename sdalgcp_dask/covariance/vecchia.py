@@ -13,7 +13,7 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.covariance import vecchia_kernels
 from sdalgcp_dask.covariance.engine import Conditioned, TimeAxis
 from sdalgcp_dask.covariance.parameters import PHI, Parameters, field_variance
-from sdalgcp_dask.covariance.pattern import Pattern
+from sdalgcp_dask.covariance.pattern import Sparsity
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Regressions:
 class VecchiaCovariance(ABC):
     def __init__(
         self,
-        pattern: Pattern,
+        pattern: Sparsity,
         regressions: Regressions,
         time: TimeAxis,
         parameters: Parameters,

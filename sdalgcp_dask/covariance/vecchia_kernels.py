@@ -1,4 +1,4 @@
-"""Kernels of the sparse engine for one time. ``Pattern`` explains ``parents``, ``counts`` and ``slots``.
+"""Kernels of the sparse engine for one time. ``Sparsity`` explains ``parents``, ``counts`` and ``slots``.
 
 The prior is ``x_i = a_i' x_P + sqrt(d_i) e_i``, with ``P`` the parents of ``i``. Eliminating regions from the finest
 up passes each one's information ``C`` (at first the diagonal ``W``) to its parents. With ``c = C_Pi``::

@@ -106,7 +106,7 @@ def _page(layers: Sequence[Layer], options: AtlasOptions) -> str:
         hiding=hiding_words([layer.fit for layer in layers]),
         has_forecast=any(layer.forecast is not None for layer in layers),
         has_uncounted=not all(counted_times(layer.fit).all() for layer in layers),
-        is_smoothed=all(layer.fit.study.options.spatial for layer in layers),
+        is_smoothed=all(layer.fit.study.spec.spatial for layer in layers),
         data=_data(layers, options),
         style=Markup(_read("atlas.css")),
         script=_Script(Markup("\n".join(_read(f"{name}.js") for name in _SCRIPTS.split()))),

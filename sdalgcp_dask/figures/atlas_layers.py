@@ -153,8 +153,8 @@ class Layer:
         return reference_words(self.fit, self.reference, words if is_stated else None)
 
     def _model_words(self) -> str:
-        options = self.fit.study.options
-        kind = "spatially smoothed " * options.spatial + self._family.title
+        spec = self.fit.study.spec
+        kind = "spatially smoothed " * spec.spatial + self._family.title
         words = f"The estimates come from a {kind} model: {self.fit.facts['formula']}."
         if "standardised_rate" in self.predicted:
             words += f" Rates are standardised to {self.predicted['standardised_rate'].attrs['standard']}."

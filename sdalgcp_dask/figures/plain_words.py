@@ -33,7 +33,7 @@ def hiding_words(fits: Sequence[FitData]) -> str:
         f"To protect privacy, any count of 1 to {hidings[0].top} is given only as that range, and every figure here "
         "comes from a model that saw no more of it."
     )
-    if any(fit.study.options.strata for fit in fits) or any(hiding.is_tied for hiding in hidings):
+    if any(fit.study.spec.strata for fit in fits) or any(hiding.is_tied for hiding in hidings):
         words += " A total that includes such a count is a range too."
     return words
 
@@ -60,7 +60,7 @@ def reference_words(fit: FitData, choice: ReferenceChoice, rate: str | None) -> 
         words = "the average of the whole map" + (" over all times" if len(fit.record["time"]) > 1 else "")
     if rate and (name or isinstance(choice, Real)):
         words += f" ({rate})"
-    strata = fit.study.options.strata
+    strata = fit.study.spec.strata
     return words + (f", allowing for each area's mix of {listed(strata)}" if strata else "")
 
 

@@ -23,7 +23,7 @@ _FEW_DECADES = 2 * np.log(10)
 
 def plot_priors(fit: FitData, ax: Axes | None, new_figure: Callable[..., Figure]) -> Any:
     study = fit.study
-    if study.options.priors is None:
+    if study.spec.priors is None:
         raise InputError('plot("priors") needs a fit with priors, and this one is by maximum likelihood.')
     curves = fit.facts["posteriors"]
     if not curves:
@@ -31,7 +31,7 @@ def plot_priors(fit: FitData, ax: Axes | None, new_figure: Callable[..., Figure]
     if ax is not None and len(curves) > 1:
         raise InputError(f"The priors take {len(curves)} panels, so they cannot be drawn on one ax.")
     axes = _panels(len(curves), new_figure) if ax is None else np.array([ax])
-    prior = hyperprior_of(study, study.options.priors)
+    prior = hyperprior_of(study, study.spec.priors)
     for panel, (name, curve) in zip(axes, curves.items(), strict=True):
         index = study.parameter_names.index(name)
         power = reported_powers(study)[index]

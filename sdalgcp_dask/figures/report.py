@@ -113,7 +113,7 @@ def _estimates(results: Results) -> list[Block]:
 
 
 def _strata(results: Results) -> list[Block]:
-    if not results.fit.study.options.strata:
+    if not results.fit.study.spec.strata:
         return []
     table = baseline_table(results.fit).rename(columns={"se": "std. error", "lower": "2.5%", "upper": "97.5%"})
     strata = table.index.to_frame().to_dict("records")

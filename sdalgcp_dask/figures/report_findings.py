@@ -116,14 +116,14 @@ def _checks(checked: xr.Dataset) -> str:
 
 def method(results: Results) -> list[Block]:
     fit = results.fit
-    options = fit.study.options
+    spec = fit.study.spec
     sentences = [f"The counts were fitted with a {fit.study.family.title} model."]
-    if options.strata:
-        sentences.append(f"Each stratum of {listed(options.strata)} has a baseline rate of its own.")
+    if spec.strata:
+        sentences.append(f"Each stratum of {listed(spec.strata)} has a baseline rate of its own.")
     if has_covariates(fit):
         sentences.append("The risk depends on the terms of the formula below, which Estimates lists in full.")
         sentences.append("Each one's ratio holds the others fixed, and is an association that need not be a cause.")
-    if options.spatial:
+    if spec.spatial:
         near = "areas and times" if len(results.time_labels) > 1 else "areas"
         sentences.append(
             f"The model lets the risk vary smoothly over the map, so each estimate draws on nearby {near}, and most "
@@ -132,7 +132,7 @@ def method(results: Results) -> list[Block]:
     sentences.append(
         "An area is likely higher, or lower, if the whole 95% interval of its relative risk is above, or below, 1."
     )
-    if options.priors is not None:
+    if spec.priors is not None:
         sentences.append("The intervals allow for the uncertainty of the model's variances, which have priors.")
     if fit.hiding:
         sentences.append(hiding_words([fit]))
@@ -142,7 +142,7 @@ def method(results: Results) -> list[Block]:
 
 
 def _prior_images(fit: FitData) -> list[Block]:
-    if fit.study.options.priors is None or not fit.facts["posteriors"]:
+    if fit.study.spec.priors is None or not fit.facts["posteriors"]:
         return []
     caption = "Priors and posteriors. Where the two are alike, the data say little of that parameter."
     return [Image.around(plot_priors(fit, None, Figure), caption)]

@@ -10,7 +10,6 @@ from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.inputs.options import Options
 from sdalgcp_dask.inputs.strata import label_text
 
 _ROUNDING = 1e-6
@@ -22,9 +21,8 @@ def trials_as_offset(formula: Formula, trials: str) -> Formula:
     return replace(formula, offsets=(Factor(f"trials={trials!r}", "offset", ("log", ("name", trials))),))
 
 
-def with_trials(formula: Formula, options: Options, layers: Mapping[str, str]) -> Formula:
+def with_trials(formula: Formula, trials: str, layers: Mapping[str, str]) -> Formula:
     """``layers`` says what each raster, kriged covariate or population raster is."""
-    trials = str(options.trials)
     if formula.offsets:
         raise InputError(f"A binomial's exposure is its trials, so it takes no offset. Remove {formula.offset_label}.")
     if trials == formula.response:

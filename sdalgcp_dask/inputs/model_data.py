@@ -1,15 +1,17 @@
 """The counts and the formula's columns, as arrays over regions and times."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sdalgcp_dask.arrays import Bools, Floats
 from sdalgcp_dask.errors import first_few
+from sdalgcp_dask.formula.coding import FactorFitter, LayerSummary
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.regions import Regions
 from sdalgcp_dask.inputs.strata import Label, Strata, label_text, sum_over_strata
-from sdalgcp_dask.inputs.times import time_label
+from sdalgcp_dask.inputs.times import positions_of, time_label
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,29 @@ class ModelData:
     doubt_of_dates: str | None = None  # why they may be some days off
     totals: tuple[Label, ...] = ()  # the strata that were left out as sums of others
     main_position: int = 0  # of the counts' table in a list of tables
+
+    @property
+    def areas(self) -> Floats:
+        return self.regions.areas
+
+    @property
+    def positions(self) -> Floats:
+        return np.zeros(1) if self.times is None else positions_of(self.times)
+
+    @property
+    def stratum_count(self) -> int:
+        return 1 if self.strata is None else len(self.strata.labels)
+
+    @property
+    def has_penalised_terms(self) -> bool:
+        return any(factor.is_penalised for factor in self.formula.factors)
+
+    def has_group_of_sites(self, layers: Collection[str]) -> bool:
+        if not (groups := [factor for factor in self.formula.factors if factor.kind == "group"]):
+            return False
+        columns = self.by_stratum().columns
+        fitter = FactorFitter(self.formula, columns, dict.fromkeys(layers, LayerSummary(np.zeros(0))), columns)
+        return any(fitter.names_sites(factor, self.low.shape) for factor in groups)
 
     def by_stratum(self) -> "ModelData":
         """The same data with arrays (n, T, S), if there are strata. Shared columns are not copied."""

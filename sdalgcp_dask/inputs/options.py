@@ -1,44 +1,42 @@
-"""The model's options, checked alone and against each other."""
+"""The model: the arguments that a user gives, and the specification that they are resolved to."""
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Annotated, Any, Literal
 
-import numpy as np
+from pydantic import PlainValidator
 
 from sdalgcp_dask import limits
 from sdalgcp_dask.covariance.parameters import COMPONENTS, Component
 from sdalgcp_dask.errors import InputError, suggestion
 from sdalgcp_dask.inference.family import FAMILIES, Family
 from sdalgcp_dask.inputs.prior_choices import Priors, check_priors
-from sdalgcp_dask.inputs.strata import check_strata
 from sdalgcp_dask.limits import positive_number
+from sdalgcp_dask.settings import Flag, Settings, passes, takes
 
 _NEGATIVE_BINOMIAL = re.compile(r"n(?:eg.*|b.*)", re.IGNORECASE)  # as other programs name it
 
 
 @dataclass(frozen=True)
-class Options:
-    """``phi`` is None to estimate it, a number to fix it, or a sorted grid to profile it.
+class ModelSpec:
+    """With nothing left to choose. All of it is hashed and stored."""
 
-    The fields' own defaults are the published model. ``with_defaults`` adds what a call leaves to the package.
-    """
-
-    kappa: float = 0.5
-    kappa_t: float = 0.5
-    phi: float | tuple[float, ...] | None = None
-    nugget: bool = False
-    spatial: bool = True
-    berkson: bool = True
-    tilt_spatial: bool = False
-    confounding: str = "none"
-    persistent: bool = False
-    family: str = "poisson"
-    trials: str | None = None
-    strata: tuple[str, ...] = ()
-    priors: Priors | None = None
-    lift: bool = False  # whether a region's rate allows for the field's variance inside it
-    region_effects: bool = False  # lasting and independent, even with no (1 | id) in the formula
+    kappa: float
+    kappa_t: float
+    phi: float | tuple[float, ...] | None  # None to estimate it, a number to fix it, or a sorted grid to profile it
+    nugget: bool
+    spatial: bool
+    berkson: bool
+    tilt_spatial: bool
+    confounding: str
+    persistent: bool
+    family: str
+    trials: str | None
+    strata: tuple[str, ...]
+    priors: Priors | None
+    lift: bool  # whether a region's rate allows for the field's variance inside it
+    region_effects: bool  # lasting and independent, even with no (1 | id) in the formula
 
     @property
     def components(self) -> list[Component]:
@@ -72,17 +70,6 @@ def check_phi(phi: Any) -> float | tuple[float, ...] | None:
     return grid if len(grid) > 1 else grid[0]
 
 
-def _flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def _choice(value: Any, name: str) -> bool:
-    """None is off until the defaults are resolved."""
-    return value is not None and _flag(value, name)
-
-
 def check_family(family: Any) -> Family:
     if not isinstance(family, str) or family not in FAMILIES:
         hint = suggestion(str(family), FAMILIES)
@@ -93,67 +80,59 @@ def check_family(family: Any) -> Family:
     return FAMILIES[family]
 
 
-def _check_trials(family: str, trials: Any) -> None:
-    has_trials = check_family(family).has_trials
-    if trials is not None and not isinstance(trials, str):
-        raise InputError(f"trials must be the name of a column, not a {type(trials).__name__}.")
-    if has_trials and trials is None:
-        raise InputError(f'family="{family}" needs trials=, the column that says how many could have been cases.')
-    if not has_trials and trials is not None:
-        raise InputError(
-            f'trials is for family="binomial". For family="{family}", write offset(log({trials})) in the formula.'
-        )
+def check_strata(strata: Any) -> tuple[str, ...]:
+    if strata is None:
+        return ()
+    names = [strata] if isinstance(strata, str) else strata
+    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"strata must be the name of a column, or a list of names, not {strata!r}.")
+    if len(set(names)) < len(names):
+        raise InputError(f"strata names a column twice: {strata!r}.")
+    return tuple(names)
 
 
-def check_options(
-    kappa: Any = 0.5,
-    kappa_t: Any = 0.5,
-    phi: Any = None,
-    nugget: Any = None,
-    spatial: Any = True,
-    berkson: Any = True,
-    tilt_spatial: Any = None,
-    confounding: Any = "none",
-    persistent: Any = None,
-    family: Any = "poisson",
-    trials: Any = None,
-    strata: Any = None,
-    priors: Any = None,
-    *,
-    has_time: bool = True,
-) -> Options:
-    """Refuse bad values and contradictions."""
-    if not isinstance(confounding, str) or confounding not in ("none", "restricted"):
-        raise InputError(f"confounding must be 'none' or 'restricted', not {confounding!r}.")
-    _check_trials(family, trials)
-    options = Options(
-        check_kappa(kappa),
-        check_kappa(kappa_t, "kappa_t"),
-        check_phi(phi),
-        _choice(nugget, "nugget"),
-        _flag(spatial, "spatial"),
-        _flag(berkson, "berkson"),
-        _choice(tilt_spatial, "tilt_spatial"),
-        confounding,
-        _choice(persistent, "persistent"),
-        family,
-        trials,
-        check_strata(strata),
-        check_priors(priors),
-        lift=bool(tilt_spatial),
-    )
-    if options.priors is not None and isinstance(options.phi, tuple):
-        raise InputError(
-            "priors integrate over phi, so they cannot be used with a grid of phi. Leave phi out, or fix it."
-        )
-    if not options.spatial:
+@dataclass(frozen=True)
+class ModelArguments(Settings):
+    """Checked alone and against each other. None leaves a choice to ``resolve``."""
+
+    kappa: Annotated[float, PlainValidator(check_kappa)] = 0.5
+    kappa_t: Annotated[float, PlainValidator(partial(check_kappa, name="kappa_t"))] = 0.5
+    phi: Annotated[Any, PlainValidator(check_phi)] = None
+    nugget: Flag | None = None
+    spatial: Flag = True
+    berkson: Flag = True
+    tilt_spatial: Flag | None = None
+    confounding: Literal["none", "restricted"] = "none"
+    persistent: Flag | None = None
+    family: Annotated[str, passes(check_family)] = "poisson"
+    trials: Annotated[str, takes("the name of a column")] | None = None
+    strata: Annotated[Any, PlainValidator(check_strata)] = None
+    priors: Annotated[Any, PlainValidator(check_priors)] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        has_trials = FAMILIES[self.family].has_trials
+        if has_trials and self.trials is None:
+            raise InputError(
+                f'family="{self.family}" needs trials=, the column that says how many could have been cases.'
+            )
+        if not has_trials and self.trials is not None:
+            raise InputError(
+                f'trials is for family="binomial". For family="{self.family}", write offset(log({self.trials})) in the '
+                "formula."
+            )
+        if self.priors and isinstance(self.phi, tuple):
+            raise InputError(
+                "priors integrate over phi, so they cannot be used with a grid of phi. Leave phi out, or fix it."
+            )
         for name in ("kappa", "kappa_t", "phi", "tilt_spatial", "confounding", "persistent"):
-            if getattr(options, name) != getattr(Options, name):
+            if not self.spatial and getattr(self, name) not in (False, getattr(ModelArguments, name)):
                 raise InputError(f"{name} describes the spatial field, which spatial=False leaves out.")
-    if options.kappa_t != Options.kappa_t and not has_time:
-        raise InputError("kappa_t is the smoothness over time, so it needs time=, the column of times.")
-    if options.persistent and not has_time:
-        raise InputError(
-            "persistent adds a field that stays from time to time, so it needs time=, the column of times."
-        )
-    return options
+
+    def require_none_of_time(self) -> None:
+        if self.kappa_t != ModelArguments.kappa_t:
+            raise InputError("kappa_t is the smoothness over time, so it needs time=, the column of times.")
+        if self.persistent:
+            raise InputError(
+                "persistent adds a field that stays from time to time, so it needs time=, the column of times."
+            )

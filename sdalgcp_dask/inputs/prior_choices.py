@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import AfterValidator, Field
@@ -57,12 +57,12 @@ class Priors(Settings):
     probability: Annotated[Positive, Field(lt=1), takes("a positive number below 1")] = 0.05
 
 
-def check_priors(priors: Any) -> Priors | None:
+def check_priors(priors: Any) -> Priors | Literal[False] | None:
     """A mapping holds the arguments of ``Priors``, as in a workflow file."""
     if priors is None or isinstance(priors, Priors):
         return priors
     if isinstance(priors, bool | np.bool_):
-        return Priors() if priors else None
+        return Priors() if priors else False
     if not isinstance(priors, Mapping):
         raise InputError(f"priors must be True or an sda.Priors, not {priors!r}.")
     return Priors(**checked(dict(priors), keys_of(Priors), "priors"))

@@ -12,11 +12,11 @@ from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.inputs.binomial import with_trials, within_trials
-from sdalgcp_dask.inputs.defaults import with_defaults
+from sdalgcp_dask.inputs.defaults import resolve
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.model_reading import read_model_data
 from sdalgcp_dask.inputs.monitors import Monitors, read_monitors
-from sdalgcp_dask.inputs.options import Options, check_options
+from sdalgcp_dask.inputs.options import ModelArguments, ModelSpec
 from sdalgcp_dask.inputs.population import open_population
 from sdalgcp_dask.inputs.rasters import Raster, named_sources, open_raster
 from sdalgcp_dask.inputs.shared_layers import SharedLayers
@@ -56,7 +56,7 @@ class Pattern:
 class Request:
     data: ModelData
     layers: Layers
-    options: Options
+    spec: ModelSpec
     notes: Notes
     pattern: Pattern | None = None
 
@@ -126,14 +126,16 @@ def read_request(
     parsed = parse_formula(formula)
     notes = Notes() if notes is None else notes
     sources = LayerSources(parsed, rasters, covariates, population, notes)
-    checked = check_options(**options, has_time=time is not None)
+    checked = ModelArguments(**options)
+    if time is None:
+        checked.require_none_of_time()
     if checked.strata and population is not None and POPULATION in parsed.offset_variables:
         raise InputError(
             "The population raster counts everyone, so it cannot be the exposure of each stratum. Give the offset a "
             "column of each stratum's population. The raster may still weight the regions."
         )
     if checked.trials is not None:
-        parsed = with_trials(parsed, checked, sources.origins)
+        parsed = with_trials(parsed, checked.trials, sources.origins)
     origins = sources.origins
     data = read_model_data(parsed, regions, table, id, time, suppressed, origins, notes, absent, checked.strata)
     if checked.trials is not None:
@@ -143,4 +145,4 @@ def read_request(
     # Whole years may still be matched by their numbers.
     if data.doubt_of_dates and any(each.axis.calendar and (each.resample or data.dated) for each in layers.timings):
         raise InputError(f"A layer that varies in time needs the counts' exact dates. {data.doubt_of_dates}")
-    return Request(data, layers, with_defaults(checked, options, data, origins), notes)
+    return Request(data, layers, resolve(checked, data, origins), notes)

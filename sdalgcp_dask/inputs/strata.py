@@ -51,17 +51,6 @@ def label_text(label: Label) -> str:
     return " ".join(map(str, label))
 
 
-def check_strata(strata: Any) -> tuple[str, ...]:
-    if strata is None:
-        return ()
-    names = [strata] if isinstance(strata, str) else strata
-    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
-        raise InputError(f"strata must be the name of a column, or a list of names, not {strata!r}.")
-    if len(set(names)) < len(names):
-        raise InputError(f"strata names a column twice: {strata!r}.")
-    return tuple(names)
-
-
 def sum_over_strata(values: Floats) -> Floats:
     """The sums (n, T) over the strata that are seen, and NaN where none is."""
     return np.where(np.isnan(values).all(axis=2), np.nan, np.nansum(values, axis=2))

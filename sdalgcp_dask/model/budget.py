@@ -91,9 +91,9 @@ class Plan:
 
 def plan_fit(request: Request, control: Control, threads: int, width: int | None = None) -> Plan:
     data = request.data
-    options = request.options
+    spec = request.spec
     count, times = data.low.shape
-    if options.persistent and times == 1:
+    if spec.persistent and times == 1:
         raise InputError(
             "persistent=True needs more than one time, to tell the field that stays from the one that changes."
         )
@@ -101,13 +101,13 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
     points = 1.15 * target * count
     tiles = -(-count // (control.tile_size or default_tile_size(count)))
     limits.require_at_most(points, limits.POINTS, "integration points", "Lower points_per_region.")
-    neighbours = choose_neighbours(control, count, times if options.spatial else 1, options.kappa)
+    neighbours = choose_neighbours(control, count, times if spec.spatial else 1, spec.kappa)
     vertices = float(shapely.get_num_coordinates(data.regions.geometry).sum())
     sites = count * times
     by_stratum = 0 if data.strata is None else data.strata.low.size
     held = 90 * vertices + 900 * count + 150 * sites + _STRATUM_IN_INPUT * by_stratum
     needs = [Need("polygons", 0, held, 25 * vertices + 100 * count)]
-    if options.spatial or request.layers.population or request.layers.monitors:
+    if spec.spatial or request.layers.population or request.layers.monitors:
         needs.append(Need("points", tiles, _POINT * points, 24 * points, 400 * points / tiles))
     runs = {}
     pieces = points / tiles
@@ -126,24 +126,24 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
         needs.append(Need(f"kriging {name}", tiles, size.table + size.factors, steps * (size.table + 16 * points), 1e8))
     needs += _passes_over_time(request, pieces, max(map(len, runs.values()), default=tiles))
     width = width or sum(map(_guess_width, data.formula.terms)) + 1
-    size = EngineSize(count, times, neighbours, options.is_markov, threads)
-    if options.spatial:
+    size = EngineSize(count, times, neighbours, spec.is_markov, threads)
+    if spec.spatial:
         tasks = len(tile_edges(count, neighbours, control.tile_size)) - 1
         table = size.table if holds_table(size) else 0
         # Thinning makes two copies of a tile's points, and of about as many in its halo.
         copies = 4 * _POINT * points * is_worth_thinning(count, neighbours)
         needs.append(Need("pairs", tasks, table, size.table + 3 * size.pairs, (4 * size.table + copies) / tasks))
-    driver = size.sweeps(width) + (size.factors + size.calibration) * options.spatial
+    driver = size.sweeps(width) + (size.factors + size.calibration) * spec.spatial
     if data.strata is not None:
         varies = data.strata.columns.keys() - {*data.formula.offset_variables}
         own_width = sum(_guess_width(term) for term in data.formula.terms if _uses(term, varies))
         driver += by_stratum * (_STRATUM_IN_FIT + DESIGN_VALUE * own_width) + size.sweeps(len(data.strata.labels))
     has_steady_raster = any(raster.schedule is None for raster in request.layers.rasters.values())
-    has_weights = has_steady_raster or (options.tilt_spatial and bool(request.layers.monitors))
-    if repeats_pairs := options.lift and has_weights:
+    has_weights = has_steady_raster or (spec.tilt_spatial and bool(request.layers.monitors))
+    if repeats_pairs := spec.lift and has_weights:
         driver += size.table + size.factors / 2 + _POINT * points
-    if options.priors is not None:
-        driver += size.to_integrate(_USUAL_PARAMETERS * (1 + (times > 1)) * options.spatial)
+    if spec.priors is not None:
+        driver += size.to_integrate(_USUAL_PARAMETERS * (1 + (times > 1)) * spec.spatial)
     needs.append(Need("optimiser", 0, driver, sites * (300 + 40 * width) + 40 * by_stratum))
     return Plan(count, times, target, neighbours, runs, needs, threads, repeats_pairs, width)
 

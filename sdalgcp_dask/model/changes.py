@@ -20,9 +20,9 @@ def _changed_settings(facts: Mapping[str, Any], identity: FitIdentity) -> Iterat
     formula = identity.request.data.formula.text
     if tokens_of(facts["formula"]) != tokens_of(formula):
         yield f"the formula was {facts['formula']!r}, and is {formula!r}"
-    before = _flat(facts["estimate"]["study"]["options"]) | facts["settings"]
+    before = _flat(facts["estimate"]["study"]["spec"]) | facts["settings"]
     before["the method's version"] = facts["method"]
-    now = _flat(describe(identity.request.options)) | identity.settings | {"the method's version": METHOD}
+    now = _flat(describe(identity.request.spec)) | identity.settings | {"the method's version": METHOD}
     # A setting that only one of them has comes from a change to the model.
     for name, value in now.items():
         if before.get(name, value) != value:

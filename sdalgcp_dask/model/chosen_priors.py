@@ -14,7 +14,7 @@ from sdalgcp_dask.model.study import Study
 
 
 def with_priors(problem: Problem, study: Study) -> Problem:
-    if (priors := study.options.priors) is None:
+    if (priors := study.spec.priors) is None:
         return problem
     precision = _slope_precision(problem, priors.coefficients)
     return replace(problem, hyperprior=hyperprior_of(study, priors), slope_precision=precision)

@@ -11,7 +11,7 @@ from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.formula.coding import Coding
 from sdalgcp_dask.formula.design import Design, Penalty
 from sdalgcp_dask.geometry.space import Space
-from sdalgcp_dask.inputs.options import Options
+from sdalgcp_dask.inputs.options import ModelSpec
 from sdalgcp_dask.inputs.prior_choices import Priors
 from sdalgcp_dask.inputs.step_axes import StepAxis
 from sdalgcp_dask.inputs.step_matching import Timing
@@ -34,7 +34,7 @@ from sdalgcp_dask.store.store import Store
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for group in (
-        (Space, Grid, Options, Priors, Coding, Design, Penalty),
+        (Space, Grid, ModelSpec, Priors, Coding, Design, Penalty),
         (Stage, Polygons, Points, Layout, Pairs, Layer, Cells, Kriged, Sources, Covariates, Terms, Study, Estimate),
         (StepAxis, Timing, Cube, KrigedSteps, Flattening),
     )

@@ -1,6 +1,6 @@
 """What a finished search has to say about itself, and what to try."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -63,7 +63,7 @@ def diagnose_maximum(study: Study, optimum: Optimum, uncertainty: Uncertainty) -
     vague = (uncertainty.flat | (errors > _VAGUE_LOG)) & ~np.isin(box.names, variances_among(box.names))
     if vague.any():
         advice = "Look at fit.profile(), or try" if vague[box.names.index(PHI)] else "Try"
-        advice += " no grid of phi, and" * isinstance(study.options.phi, tuple)
+        advice += " no grid of phi, and" * isinstance(study.spec.phi, tuple)
         yield (
             f"The data barely identify {first_few(np.array(box.names)[vague])}: the likelihood is nearly flat there. "
             f"{advice} priors=True, which allows for that."
@@ -72,7 +72,7 @@ def diagnose_maximum(study: Study, optimum: Optimum, uncertainty: Uncertainty) -
 
 def diagnose_posterior(study: Study, posterior: Posterior) -> Iterator[str]:
     yield from restrain_inner_effects(study, posterior).warnings
-    if study.options.priors is not None and (terms := terms_of_empty_levels(study, posterior)):
+    if study.spec.priors is not None and (terms := terms_of_empty_levels(study, posterior)):
         yield (
             f"The data barely identify {first_few(terms)}. Where a level has no cases, its estimate and interval tell "
             "only of the prior: try merging levels or removing a term."
@@ -80,7 +80,7 @@ def diagnose_posterior(study: Study, posterior: Posterior) -> Iterator[str]:
 
 
 def _unit_warnings(study: Study) -> Iterator[str]:
-    given = None if study.options.priors is None else study.options.priors.phi
+    given = None if study.spec.priors is None else study.spec.priors.phi
     if given is not None and given < _LEAST_PRIOR_RANGE * study.scales.small_side:
         unit = study.polygons.space.unit
         yield (
@@ -121,18 +121,6 @@ def _level_error(names: list[str], covariance: Floats) -> float:
     place = names.index("Intercept")
     precision = np.linalg.pinv(covariance / np.outer(errors, errors), rcond=0, hermitian=True)
     return float(errors[place] / np.sqrt(abs(precision[place, place])))
-
-
-def stands_in_for_noise(study: Study, parameters: Mapping[str, float]) -> bool:
-    """Whether the field's variation inside regions is only an artefact of fitting independent noise with it.
-
-    The region means of a field of short range are nearly independent, whatever that range is. Its variance inside a
-    region then follows from the Matern form alone, and grows without limit as the range shrinks.
-    """
-    if PHI not in parameters:
-        return False
-    reach = parameters[PHI] / np.sqrt(study.polygons.median_area)
-    return bool(reach < 0.5 or (reach < 1 and field_variance(parameters) > 1))
 
 
 def _range_warnings(study: Study, phi: float) -> Iterator[str]:

@@ -20,9 +20,9 @@ from sdalgcp_dask.inference.likelihood import Problem
 from sdalgcp_dask.model.capacity import require_room
 from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.stages.loans import lent
-from sdalgcp_dask.stages.pairs import engine_for_size, holds_table
+from sdalgcp_dask.stages.pairs import holds_table
 from sdalgcp_dask.stages.patches import RegressingInTasks
-from sdalgcp_dask.stages.sizes import Demand
+from sdalgcp_dask.stages.sizes import Demand, engine_for_size
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
@@ -48,7 +48,7 @@ def _engine(runner: Runner, study: Study) -> Engine:
         engine = study.engine(pairs, runner.threads)
     else:
         pattern = pairs.layout.pattern_without_pairs()
-        kappa = study.options.kappa
+        kappa = study.spec.kappa
         sparse = RegressingInTasks(
             pattern, kappa=kappa, time=study.time, threads=runner.threads, pairs=pairs, runner=runner
         )

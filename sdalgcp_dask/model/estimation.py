@@ -51,7 +51,7 @@ class Outcome:
 
 
 def maximum_of(runner: Runner, study: Study, likelihood: Likelihood, accuracy: float | None = None) -> Optimum:
-    phi = study.options.phi
+    phi = study.spec.phi
     maximum = partial(estimate, likelihood, runner.control.max_iterations, accuracy=accuracy, log=runner.log)
     if not isinstance(phi, tuple):
         return maximum(phi=phi, start=head_start(runner, study, likelihood.problem, phi))
@@ -67,7 +67,7 @@ def maximum_of(runner: Runner, study: Study, likelihood: Likelihood, accuracy: f
 def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, notes: Notes) -> Outcome:
     started = time.perf_counter()
     in_stages = sum(runner.timings.values())
-    phi = study.options.phi
+    phi = study.spec.phi
     require_supported(study)
     # The plan could only guess how many columns the categories and splines would make.
     replace(study.engine_size, threads=runner.threads).require_room_for(len(study.design.names))
@@ -184,7 +184,7 @@ def _solver_errors(study: Study, likelihood: Likelihood, covariance: Floats, not
     if (rough := corrections.errors[1:] > np.maximum(log_errors / 4, _ROUGH_ESTIMATE)).any():
         notes.add(
             f"The probes of this long series leave an error of more than a quarter of a standard error in "
-            f"{first_few(np.array(labels)[rough])}." + " A nugget makes them more precise." * (not study.options.nugget)
+            f"{first_few(np.array(labels)[rough])}." + " A nugget makes them more precise." * (not study.spec.nugget)
         )
     return errors
 
@@ -224,10 +224,10 @@ def _overall_rate(study: Study, posterior: Posterior) -> float:
 def require_supported(study: Study) -> None:
     """Refuse terms that the options cannot honour, or that the data cannot tell from them."""
     design = study.design
-    if study.options.nugget and design.region_effect is not None and len(study.time.positions) == 1:
+    if study.spec.nugget and design.region_effect is not None and len(study.time.positions) == 1:
         raise InputError("With one count for each region, (1 | id) and nugget=True are the same term. Remove one.")
     varies_by_stratum = len(study.data.strata.terms)
-    if study.options.confounding == "restricted" and (design.penalties or design.region_effect or varies_by_stratum):
+    if study.spec.confounding == "restricted" and (design.penalties or design.region_effect or varies_by_stratum):
         raise InputError(
             "confounding='restricted' shares the field among plain terms of the regions. It cannot be used with "
             "groups, smooth terms, or terms that vary by stratum."

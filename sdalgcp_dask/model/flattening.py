@@ -22,7 +22,7 @@ class Flattening:
 
     @classmethod
     def of(cls, study: Study, solution: Solution) -> "Flattening":
-        if np.isinf(study.family.link.highest) or not study.options.lift:
+        if np.isinf(study.family.link.highest) or not study.spec.lift:
             return cls()
         data = study.data
         seen = solution.sweep.precision > 0

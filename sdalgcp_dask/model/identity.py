@@ -33,7 +33,7 @@ class FitIdentity:
         data = request.data
         regions = data.regions
         return fingerprint(
-            (METHOD, tokens_of(data.formula.text), data.formula.level_order, request.options, self.settings),
+            (METHOD, tokens_of(data.formula.text), data.formula.level_order, request.spec, self.settings),
             (polygons_key(regions.rings, regions.space), storable(regions.ids), regions.order, regions.names),
             (data.times, data.low, data.high, data.has_row, data.columns, data.exists, data.strata, request.pattern),
             (self.raster_keys, request.layers.monitors),
@@ -43,7 +43,7 @@ class FitIdentity:
     def settings(self) -> dict[str, Any]:
         """Those of the control that can change this fit's estimates, as the plan has resolved them."""
         layers = self.request.layers
-        spatial = self.request.options.spatial
+        spatial = self.request.spec.spatial
         neighbours = self.plan.neighbours
         settings: dict[str, Any] = {"max_iterations": self.control.max_iterations}
         if spatial:

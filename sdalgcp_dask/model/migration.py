@@ -27,7 +27,7 @@ _FACTS: dict[str, Any] = {
     "probe_errors": None,
     "intercept_excess": 0.0,
 }
-_RENAMED = {"Study": {"data": "stage"}, "Estimate": {"posterior": "stage"}}
+_RENAMED = {"Study": {"options": "spec", "data": "stage"}, "Estimate": {"posterior": "stage"}}
 # The same for the fields of each class in ``descriptions``. A function takes the value from the other fields.
 _FIELDS: dict[str, dict[str, Any]] = {
     "Options": {
@@ -61,7 +61,7 @@ def read_fit(store: Store, name: str) -> Record | None:
     estimate: Estimate = restore(facts["estimate"], store)
     if len(estimate.study.design.varying):
         facts["warnings"] = list(dict.fromkeys([*facts["warnings"], *estimate.inner_effects().warnings]))
-    if (priors := facts["estimate"]["study"]["options"]["priors"]) is not None:
+    if (priors := facts["estimate"]["study"]["spec"]["priors"]) is not None:
         priors |= _unstated_priors(estimate.study, priors)
     return Record(stored.arrays, facts, stored.dims)
 
@@ -69,7 +69,7 @@ def read_fit(store: Store, name: str) -> Record | None:
 def _unstated_priors(study: Study, priors: dict[str, Any]) -> dict[str, float]:
     """The ranges that a fit of format 1 took for unlikely, where its user named none."""
     found = {}
-    if PHI in study.parameter_names and study.options.phi is None:
+    if PHI in study.parameter_names and study.spec.phi is None:
         found[PHI] = study.scales.side / 2
     if NU in study.parameter_names:
         found[NU] = float(np.median(np.diff(study.time.positions))) / 2
@@ -96,4 +96,6 @@ def _with_fields(described: Any) -> Any:
     added = _FIELDS.get(described.get("$class", ""), {})
     renamed = _RENAMED.get(described.get("$class", ""), {})
     own = {renamed.get(name, name): _with_fields(value) for name, value in described.items()}
+    if own.get("$class") == "Options":
+        own["$class"] = "ModelSpec"
     return {name: value(own) if callable(value) else value for name, value in added.items()} | own

@@ -21,8 +21,8 @@ from sdalgcp_dask.inference.observations import Sites
 from sdalgcp_dask.inference.patch_scores import Pooled, Score, score_patch
 from sdalgcp_dask.inference.priors import Hyperprior
 from sdalgcp_dask.model.study import Study
-from sdalgcp_dask.stages.pairs import engine_for_size
 from sdalgcp_dask.stages.patches import patch_engine
+from sdalgcp_dask.stages.sizes import engine_for_size
 
 _SITES_IN_PATCH = 16_384
 _LEAST_REGIONS = 2048  # in a patch, since its halo costs time and its edges lose information
@@ -54,7 +54,7 @@ class _Patches:
         study = self.study
         assert study.pairs is not None
         size = study.engine_size
-        sparse, members = patch_engine(study.pairs, regions, study.options.kappa, study.time)
+        sparse, members = patch_engine(study.pairs, regions, study.spec.kappa, study.time)
         engine = engine_for_size(sparse, size)
         is_own = (members >= regions.start) & (members < regions.stop)
         columns = study.data.columns[members]
@@ -69,7 +69,7 @@ def patches_of(study: Study) -> list[slice]:
     """Runs of regions, which their order makes compact. There are none unless the map is large and the model local."""
     size = study.engine_size
     count = size.regions // max(_SITES_IN_PATCH // size.times, _LEAST_REGIONS)
-    is_local = not (len(study.design.varying) or study.events or study.penalties or study.options.strata)
+    is_local = not (len(study.design.varying) or study.events or study.penalties or study.spec.strata)
     if size.neighbours is None or count < _FEWEST_PATCHES or not is_local:
         return []
     return [slice(*ends) for ends in pairwise(size.regions * index // count for index in range(count + 1))]

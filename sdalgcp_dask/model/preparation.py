@@ -13,7 +13,7 @@ from sdalgcp_dask.inputs.exposure import require_cases, with_exposure
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.population import check_reach
 from sdalgcp_dask.inputs.request import POPULATION, Request
-from sdalgcp_dask.inputs.times import positions_of, time_label
+from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.model.budget import Plan
 from sdalgcp_dask.model.missing_cells import check_coverage
 from sdalgcp_dask.model.study import Study
@@ -40,13 +40,13 @@ def check_early(request: Request) -> int | None:
     """
     formula = request.data.formula
     layers = request.layers
-    options = request.options
-    if options.spatial and len(request.data.regions) < 2:
+    spec = request.spec
+    if spec.spatial and len(request.data.regions) < 2:
         raise InputError("A spatial field needs at least 2 regions. Use spatial=False.")
     require_cases(request.data)
     data = _with_history(request)
     in_time = [raster.name for raster in layers.all_rasters if raster.schedule]
-    if options.tilt_spatial and (in_time := in_time + [name for name, each in layers.monitors.items() if each.timing]):
+    if spec.tilt_spatial and (in_time := in_time + [name for name, each in layers.monitors.items() if each.timing]):
         raise InputError(
             f"tilt_spatial=True needs weights that are the same at all times, but {first_few(in_time)} varies in time."
         )
@@ -66,12 +66,12 @@ def check_early(request: Request) -> int | None:
 
 def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str, str]) -> Study:
     data = _with_history(request)
-    options = request.options
+    spec = request.spec
     polygons = store_polygons(runner, data.regions.rings, data.regions.space)
     target = plan.points_per_region
     sources = _store_sources(runner, request, plan, raster_keys)
     population = sources.population
-    points = weighted = make_points(runner, polygons, target) if options.spatial or population else None
+    points = weighted = make_points(runner, polygons, target) if spec.spatial or population else None
     people = by_area = None
     if population is not None and points is not None:
         notes = None if request.pattern else request.notes
@@ -107,19 +107,18 @@ def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str,
     require_full_rank(rows, expansion, donor if events else None)
 
     pairs = None
-    if options.spatial and weighted is not None:
+    if spec.spatial and weighted is not None:
         pairs = make_pairs(runner, weighted, make_layout(runner, weighted, plan.neighbours))
     arrays = {"low": rows.data.low, "high": rows.data.high, "log_exposure": rows.log_exposure, "known": rows.known}
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, SITE)
-    positions = np.zeros(1) if data.times is None else positions_of(data.times)
-    arrays |= {"columns": rows.columns, "donor": donor, "weight": weight, "positions": positions}
+    arrays |= {"columns": rows.columns, "donor": donor, "weight": weight, "positions": data.positions}
     dims |= {"columns": (*SITE, "term"), "donor": ("region",), "weight": ("region",), "positions": ("time",)}
     if sources.people is not None:
         arrays["weights"] = weights
         dims["weights"] = SITE
     strata = rows.strata or Record({})
     stage = runner.keep("data", Record({**arrays, **strata.arrays}, strata.attrs, {**dims, **strata.dims}))
-    return Study(options, rows.design, polygons, stage, target, points, pairs, terms, events)
+    return Study(spec, rows.design, polygons, stage, target, points, pairs, terms, events)
 
 
 def _with_history(request: Request) -> ModelData:
@@ -191,9 +190,9 @@ def _make_terms(runner: Runner, request: Request, rows: Rows, covariates: Covari
     usual = np.fmax.reduce(values, axis=1, keepdims=True)
     if (np.isnan(values) | (values == usual)).all():
         values = usual
-    elif request.options.tilt_spatial:
+    elif request.spec.tilt_spatial:
         raise InputError(
             f"tilt_spatial=True needs weights that are the same at all times, but a layer interacts with "
             f"{first_few(variables)}, which varies in time."
         )
-    return Terms(covariates, design, request.options.berkson, keep_columns(runner, variables, values))
+    return Terms(covariates, design, request.spec.berkson, keep_columns(runner, variables, values))

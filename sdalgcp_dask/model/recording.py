@@ -19,7 +19,7 @@ _ON_ETA = ("trend", "explained", "one_draw", "cavity_mean", "cavity_over_beta_me
 
 
 def restriction_of(study: Study, sweep: Sweep) -> Restriction | None:
-    return Restriction.of(sweep) if study.options.confounding == "restricted" else None
+    return Restriction.of(sweep) if study.spec.confounding == "restricted" else None
 
 
 def posterior_record(study: Study, sweep: Sweep, restricted: Restriction | None, seed: int | None = None) -> Record:

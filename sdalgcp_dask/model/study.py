@@ -29,7 +29,7 @@ from sdalgcp_dask.inference.likelihood import Anchor, Problem, Tilting
 from sdalgcp_dask.inference.observations import Counts
 from sdalgcp_dask.inference.predictor import Events, Expansion
 from sdalgcp_dask.inference.stratum_effects import StratumEffects
-from sdalgcp_dask.inputs.options import Options
+from sdalgcp_dask.inputs.options import ModelSpec
 from sdalgcp_dask.model.schema import EVERY, Posterior
 from sdalgcp_dask.model.study_data import StudyData, Unstored
 from sdalgcp_dask.stages.integration_points import Points
@@ -46,7 +46,7 @@ from sdalgcp_dask.store.stage import Stage
 
 @dataclass(frozen=True)
 class Study:
-    options: Options
+    spec: ModelSpec
     design: Design
     polygons: Polygons
     stage: Stage  # of ``data``
@@ -66,7 +66,7 @@ class Study:
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.options.family]
+        return FAMILIES[self.spec.family]
 
     def totals(self, threads: int = 1) -> Counts:
         """Over the strata, as if they were Poisson."""
@@ -76,14 +76,14 @@ class Study:
     def counts(self, posterior: Posterior | None = None, threads: int = 1) -> Counts:
         """In their family and strata, as observations of the ``eta`` that a posterior holds."""
         counts = self.totals(threads)
-        if self.options.strata or not self.family.adds_up:
+        if self.spec.strata or not self.family.adds_up:
             counts = FamilyCounts.of(counts, self.family, cached(("strata", self.stage), self._stratum_counts))
         return counts if posterior is None else counts.given(posterior.dispersion, posterior.stratum_offsets)
 
     def _stratum_counts(self) -> StratumCounts:
         strata = self.data.strata
         exposure = np.exp(strata.log_exposure)
-        if not self.options.strata:
+        if not self.spec.strata:
             return StratumCounts(strata.low, strata.high, exposure)
         # A stratum with no certain case has a baseline of zero, and then its counts tell nothing more.
         telling = strata.has_cases & (exposure > 0)
@@ -105,18 +105,18 @@ class Study:
 
     @property
     def time(self) -> TimeAxis:
-        return TimeAxis(self.data.positions, self.options.kappa_t, has_chain=self.options.is_markov)
+        return TimeAxis(self.data.positions, self.spec.kappa_t, has_chain=self.spec.is_markov)
 
     @cached_property
     def scales(self) -> Scales:
-        if self.points is None or not self.options.spatial:
+        if self.points is None or not self.spec.spatial:
             return Scales(self.time.positions)
         return Scales.of(self.points.footprints(), self.time.positions, self.engine_size.is_long_series)
 
     @property
     def components(self) -> dict[Component, str]:
         """With the name under which users see each one's variance. At one time, ``(1 | id)`` is the nugget."""
-        labels = {each: each.label or each.variance for each in self.options.components}
+        labels = {each: each.label or each.variance for each in self.spec.components}
         over_time = len(self.data.positions) > 1
         if not over_time:
             labels.pop(REGION_EFFECTS, None)
@@ -151,7 +151,7 @@ class Study:
             self.polygons.count,
             len(self.time.positions),
             neighbours,
-            self.options.is_markov,
+            self.spec.is_markov,
             spatial=self.pairs is not None,
         )
 
@@ -173,11 +173,11 @@ class Study:
         """The weights are the same at all times, so only a covariate term that stays the same can give them."""
         if self.terms is None or not len(self.design.varying):
             return Tilting.NEVER
-        if self.options.tilt_spatial:
+        if self.spec.tilt_spatial:
             return Tilting.ALWAYS
         sources = self.terms.covariates.sources
         is_steady = not sources.over_time and self.terms.columns.shared()["values"].shape[1] == 1
-        may_tilt = self.options.lift and is_steady and sources.rasters and self.events is None
+        may_tilt = self.spec.lift and is_steady and sources.rasters and self.events is None
         return Tilting.WHERE_SHARP if may_tilt else Tilting.NEVER
 
     @property
@@ -190,12 +190,12 @@ class Study:
     @property
     def lifting(self) -> float:
         """The share of the variance inside a region that its ``eta`` gains."""
-        return self.family.link.lifting(self.crude_rate) if self.options.lift else 0.0
+        return self.family.link.lifting(self.crude_rate) if self.spec.lift else 0.0
 
     def engine(self, pairs: Pairs | None, threads: int, one_phi: bool = False) -> Engine:
         if pairs is None:
             return NoField(self.polygons.count)
-        return pairs.engine(self.options.kappa, self.time, threads, one_phi, self.engine_size)
+        return pairs.engine(self.spec.kappa, self.time, threads, one_phi, self.engine_size)
 
     def problem(self, runner: Runner) -> Problem:
         bounds = bounds_of(self.parameter_names, self.scales)
@@ -210,7 +210,7 @@ class Study:
         observations = self.counts(threads=runner.threads)
         columns = self.data.columns
         strata = None
-        if self.options.strata and isinstance(observations, FamilyCounts):
+        if self.spec.strata and isinstance(observations, FamilyCounts):
             own_strata = self.data.strata
             width = len(self.design.names)
             strata = StratumEffects(observations.strata, own_strata.columns, own_strata.terms, width, self.family.link)

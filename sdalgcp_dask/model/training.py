@@ -90,7 +90,7 @@ def identified(runner: Runner, study: Study, held: Bools, notes: Notes) -> tuple
     origin = np.zeros(len(design.names))
     jacobian = predictor.at(origin)[1]
     free = np.setdiff1d(np.arange(len(origin)), design.penalised)
-    if study.options.strata:
+    if study.spec.strata:
         free = free[free != design.names.index("Intercept")]
         triangle = triangle_with_baselines(data.record, jacobian, free)[0]
     else:

@@ -45,8 +45,8 @@ def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterF
         arrays = posterior.field, posterior.field_variance, posterior.loadings
         mean, variance, loadings = (np.repeat(each[:, :1], steps, axis=1) for each in arrays)
         return LaterField(mean, variance, loadings, None, np.zeros((len(mean), 1)))
-    options = estimate.study.options
-    engine = estimate.pairs.engine(options.kappa, ONE_TIME, runner.threads, one_phi=True)
+    spec = estimate.study.spec
+    engine = estimate.pairs.engine(spec.kappa, ONE_TIME, runner.threads, one_phi=True)
     prior_variance = engine.prior(estimate.parameters).spatial_variance
     weights, unseen = _regression(estimate, positions)
     variance = _spread(runner, estimate, weights) + prior_variance * unseen

@@ -4,8 +4,8 @@ The counts fix each region's rate. The covariates and the kriged field only shar
 times their ratio there, over that ratio's mean in the region. So a surface adds up, on any grid.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -19,12 +19,12 @@ from sdalgcp_dask.inference.links import LOG, Link, Logit
 from sdalgcp_dask.inference.marginals import Marginals
 from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inference.uncertainty import Z95
-from sdalgcp_dask.model.diagnosis import stands_in_for_noise
 from sdalgcp_dask.model.posterior import Estimate, summaries_of
+from sdalgcp_dask.model.study import Study
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.draws import Draws, make_draws
+from sdalgcp_dask.prediction.quantities import Ratio, quantities
 from sdalgcp_dask.prediction.shapes import Nodes, Shape
-from sdalgcp_dask.prediction.stratum_rates import mixed_rates
 from sdalgcp_dask.prediction.surface_effects import own_effects
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.records import Record
@@ -36,31 +36,13 @@ _DRAWN_AT_ONCE = 32_000_000
 
 
 @dataclass(frozen=True)
-class Divisor:
-    """What a ratio is against."""
-
-    rate: float
-    stratum_rates: Floats | None
-
-    def at(self, estimate: Estimate, region: Ints) -> Floats:
-        """(k, 1 or T). With strata, it follows each region's mix of people."""
-        if self.stratum_rates is None:
-            return np.full((len(region), 1), self.rate)
-        regions, owner = np.unique(region, return_inverse=True)
-        log_exposure = estimate.study.data.strata.log_exposure[regions]
-        return mixed_rates(log_exposure, self.stratum_rates, self.rate)[owner]
-
-
-@dataclass(frozen=True)
 class Interpolator:
     estimate: Estimate
     shape: Shape
     kriges: bool  # whether the field varies inside regions
     draws: Draws | None
     thresholds: tuple[float, ...]
-    reference: Divisor
-    centre: Divisor  # of ``adjusted_rr``
-    from_adjusted: bool  # whether that is made from the field, or else from the rate
+    ratios: tuple[Ratio, ...]
     nugget: bool
     in_force: Stage | None = None  # the regions that make up the map at each time, if they change
 
@@ -70,8 +52,7 @@ class Interpolator:
         runner: Runner,
         estimate: Estimate,
         thresholds: Floats,
-        divisors: Sequence[Divisor],
-        from_adjusted: bool,
+        ratios: tuple[Ratio, ...],
         nugget: bool,
         in_force: Bools | None,
     ) -> "Interpolator":
@@ -80,8 +61,7 @@ class Interpolator:
         draws = make_draws(runner, estimate, runner.control.draws) if over_time else None
         shape = Shape(estimate, estimate.inner_effects())
         stage = None if in_force is None else runner.keep("in_force", Record({"in_force": in_force}))
-        reference, centre = divisors
-        return cls(estimate, shape, kriges, draws, tuple(thresholds), reference, centre, from_adjusted, nugget, stage)
+        return cls(estimate, shape, kriges, draws, tuple(thresholds), ratios, nugget, stage)
 
     @property
     def layers(self) -> int:
@@ -117,20 +97,24 @@ class Interpolator:
 
     def _layers(self, x: Floats, y: Floats, region: Ints) -> list[Floats]:
         """Each (k, T)."""
-        rate, adjusted = self._marginals(x, y, region)
-        count = len(self.thresholds)
-        source = adjusted if self.from_adjusted else replace(rate, tails=rate.tails[..., count:])
-        layers = summaries_of(rate)
-        for found, divisor in ((rate, self.reference), (source, self.centre)):
-            rates = divisor.at(self.estimate, region)
-            layers += [values / np.where(rates > 0, rates, np.nan) for values in summaries_of(found)]
-        return [*layers, *np.moveaxis(source.tails, 2, 0), *np.moveaxis(rate.tails[..., :count], 2, 0)]
-
-    def _cuts(self, regions: Ints) -> Floats:
-        """Of the rate: those of the relative risk, and then any of ``adjusted_rr``."""
-        divisors = [self.reference] if self.from_adjusted else [self.reference, self.centre]
-        rates = np.broadcast_arrays(*(each.at(self.estimate, regions) for each in divisors))
-        return np.concatenate([np.multiply.outer(each, self.thresholds) for each in rates], axis=2)
+        regions, owner = np.unique(region, return_inverse=True)
+        log_exposure = self.estimate.study.data.strata.log_exposure[regions]
+        ratios = [ratio.over(log_exposure) for ratio in self.ratios]
+        shape = (*log_exposure.shape[:2], len(self.thresholds))
+        # Each ratio's cuts come in turn, among those of its own source.
+        cuts = [[np.zeros((*shape[:2], 0))], [np.zeros((*shape[:2], 0))]]
+        spans = {}
+        for ratio in ratios:
+            own = cuts[ratio.of_adjusted]
+            spans[ratio.name] = slice((len(own) - 1) * shape[2], len(own) * shape[2])
+            own.append(np.broadcast_to(ratio.cuts(np.array(self.thresholds)), shape))
+        found = self._marginals(x, y, region, *(np.concatenate(each, axis=2) for each in cuts))
+        arrays = quantities(
+            [ratio.at(np.broadcast_to(ratio.reference.rates, shape[:2])[owner]) for ratio in ratios],
+            lambda adjusted: summaries_of(found[adjusted]),
+            lambda ratio: found[ratio.of_adjusted].tails[..., spans[ratio.name]],
+        )
+        return [layer for array in arrays.values() for layer in np.moveaxis(np.atleast_3d(array), 2, 0)]
 
     def _regions(self, x: Floats, y: Floats) -> tuple[Ints, Ints]:
         """Each place's region or -1 under each set of boundaries, (sets, k), and the set of each time."""
@@ -159,12 +143,13 @@ class Interpolator:
         starts = np.unique(np.cumsum(cost) // room, return_index=True)[1]
         yield from map(slice, starts, np.append(starts[1:], len(region)))
 
-    def _marginals(self, x: Floats, y: Floats, region: Ints) -> tuple[Marginals, Marginals]:
-        """Of the rate, and of the adjusted risk before it is centred."""
+    def _marginals(
+        self, x: Floats, y: Floats, region: Ints, cuts: Floats, adjusted_cuts: Floats
+    ) -> tuple[Marginals, Marginals]:
+        """Of the rate, and of the adjusted risk before it is centred. The cuts are by region, in ascending order."""
         regions, owner = np.unique(region, return_inverse=True)
-        cuts = self._cuts(regions)
         own_rate = self._of_regions(regions, False, cuts)
-        own_adjusted = self._of_regions(regions, True, self._adjusted_cuts)
+        own_adjusted = self._of_regions(regions, True, adjusted_cuts)
         if not self.kriges:
             adjusted = _rows_of(own_adjusted, owner)
             if not self.shape.varies:
@@ -172,7 +157,9 @@ class Interpolator:
         of_rate, of_adjusted = self._missing_variances(regions, own_rate, own_adjusted)
         if isinstance(link := self._link, Logit):
             field, log_average, rate = self._probabilities(link, x, y, region, own_rate.mean, of_rate, cuts[owner])
-            return rate, self._adjusted(field, own_adjusted.mean[owner], log_average[owner], of_adjusted[owner])
+            return rate, self._adjusted(
+                field, own_adjusted.mean[owner], log_average[owner], of_adjusted[owner], adjusted_cuts[owner]
+            )
         field, log_average, log_mass = self._field_and_average(x, y, region, regions)
         effects = self.shape.effects(x, y, region)
         contrast = np.stack([each.contrast for each in effects], axis=1)
@@ -187,12 +174,14 @@ class Interpolator:
             # Restricted regression gives part of the field to the covariates.
             given = contrast @ self.estimate.posterior.shift[self.estimate.study.design.varying]
             log_average = (log_average - log_mass)[owner] + given
-            adjusted = self._adjusted(field, own_adjusted.mean[owner], log_average, of_adjusted[owner])
+            adjusted = self._adjusted(
+                field, own_adjusted.mean[owner], log_average, of_adjusted[owner], adjusted_cuts[owner]
+            )
         return rate, adjusted
 
     def _missing_variances(self, regions: Ints, rate: Marginals, adjusted: Marginals) -> tuple[Floats, Floats]:
         """What these marginals of the regions have, and their Gaussian posteriors at the typical parameters lack."""
-        if self.estimate.study.options.priors is None:
+        if self.estimate.study.spec.priors is None:
             return np.zeros(rate.mean.shape), np.zeros(rate.mean.shape)
         own = self._with_nugget(self._mean_field(regions), regions)
         over_beta = (self._slopes(own, regions, np.arange(len(regions))) ** 2).sum(axis=2)
@@ -202,16 +191,14 @@ class Interpolator:
         missing = whole[0] - np.minimum(own.variance + over_beta, WIDEST_VARIANCE), whole[1] - own.variance
         return np.where(np.isfinite(missing[0]), missing[0], 0), np.where(np.isfinite(missing[1]), missing[1], 0)
 
-    @property
-    def _adjusted_cuts(self) -> Floats:
-        return self.centre.rate * np.array(self.thresholds)
-
-    def _adjusted(self, field: AtPlaces, own_mean: Floats, log_average: Floats, missing: Floats) -> Marginals:
+    def _adjusted(
+        self, field: AtPlaces, own_mean: Floats, log_average: Floats, missing: Floats, cuts: Floats
+    ) -> Marginals:
         """The field's exponential, scaled from its average over each place's region to that region's own mean."""
         variance = np.clip(field.variance + missing, 0, WIDEST_VARIANCE)
         with np.errstate(divide="ignore"):
             log_mean = np.log(own_mean) + _log_mean(field) - log_average
-        return _gaussian(log_mean - variance / 2, variance, self._adjusted_cuts)
+        return _gaussian(log_mean - variance / 2, variance, cuts)
 
     def _slopes(self, field: AtPlaces, regions: Ints, owner: Ints) -> Floats:
         """How the latent value at each place moves with the posterior's directions, through its region's terms."""
@@ -300,7 +287,7 @@ class Interpolator:
             assert estimate.pairs is not None
             posterior = estimate.posterior
             polygons = estimate.study.polygons
-            kappa = estimate.study.options.kappa
+            kappa = estimate.study.spec.kappa
             return LocalField(
                 estimate.pairs.points.table(),
                 polygons.space,
@@ -318,6 +305,18 @@ class Interpolator:
             )
 
         return cached(("field", estimate.stage, self.draws and (self.draws.stage, self.draws.count)), build)
+
+
+def stands_in_for_noise(study: Study, parameters: Mapping[str, float]) -> bool:
+    """Whether the field's variation inside regions is only an artefact of fitting independent noise with it.
+
+    The region means of a field of short range are nearly independent, whatever that range is. Its variance inside a
+    region then follows from the Matern form alone, and grows without limit as the range shrinks.
+    """
+    if PHI not in parameters:
+        return False
+    reach = parameters[PHI] / np.sqrt(study.polygons.median_area)
+    return bool(reach < 0.5 or (reach < 1 and field_variance(parameters) > 1))
 
 
 def _products(draws: Draws, regions: Ints) -> Floats:

@@ -49,10 +49,3 @@ def _stratum_totals(estimate: Estimate) -> tuple[Floats, Floats]:
     assert isinstance(counts, FamilyCounts)
     cases = np.nansum(counts.imputed_by_stratum(posterior.cavity_mean, posterior.cavity_variance), axis=(0, 1))
     return cases, np.exp(data.strata.log_exposure).sum(axis=(0, 1), where=~np.isnan(low))
-
-
-def mixed_rates(log_exposure: Floats, stratum_rates: Floats, otherwise: float) -> Floats:
-    """The rate of people (..., S) who have these rates (S,), or ``otherwise`` where there is nobody."""
-    exposure = np.exp(log_exposure)
-    total = exposure.sum(axis=-1)
-    return np.divide(exposure @ stratum_rates, total, out=np.full(total.shape, otherwise), where=total > 0)

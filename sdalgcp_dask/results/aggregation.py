@@ -1,7 +1,6 @@
 """Predictions for other polygons. Each draw's fitted counts are shared out, so totals are kept."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,13 @@ from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.prediction.draws import make_draws
 from sdalgcp_dask.prediction.overlay import make_overlay
+from sdalgcp_dask.prediction.quantities import Ratio, Reference, quantities
 from sdalgcp_dask.prediction.sharing import Routes, Shared, share_batch
 from sdalgcp_dask.prediction.stratum_rates import partly_seen
 from sdalgcp_dask.prediction.totals import Schedule, Sharing, piece_batches
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.references import Reference, ReferenceChoice, adjusted_source, choose_reference
-from sdalgcp_dask.results.regional import observed_counts, predicted_arrays, regional_summaries, summary_arrays
+from sdalgcp_dask.results.references import ReferenceChoice, choose_reference, ratios_of, with_reference
+from sdalgcp_dask.results.regional import observed_counts, summary_arrays
 from sdalgcp_dask.results.standardised import Standardisation
 from sdalgcp_dask.results.standardised_targets import standardise_targets
 from sdalgcp_dask.results.targets import Targets, read_targets
@@ -49,16 +49,14 @@ def aggregate(
     covered = targets.covered(fit)
     _warn_of_coverage(fit, targets, covered, notes)
 
-    from_adjusted, centre = adjusted_source(fit, regional_summaries(fit, True)[0])
-    comparisons = [(False, against), (from_adjusted, centre)]
-    totals = _Totals(shape, thresholds, comparisons)
-    sharing = _plan_sharing(fit, targets, size, [reference for _, reference in comparisons])
+    ratios = ratios_of(fit, against)
+    totals = _Totals(shape, thresholds, ratios)
+    sharing = _plan_sharing(fit, targets, size, [ratio.reference for ratio in ratios])
     for finished, sums in sharing.schedule.finished(totals.tally(sharing.map(share_batch))):
         totals.summarise(finished, sums)
 
-    summaries = {adjusted: list(totals.summaries[:, :, int(adjusted)]) for adjusted in (False, True)}
-    (_, against), centring = totals.comparisons_at(slice(None))
-    arrays = predicted_arrays(fit, summaries, totals.exceedance, *totals.counts(), thresholds, against, centring)
+    tails = (lambda ratio: totals.tails[ratio.name]) if len(thresholds) else None
+    arrays = quantities(totals.ratios_at(slice(None)), totals.summaries, tails, totals.counts())
     if standardisation is not None:
         arrays |= summary_arrays("standardised_rate", standardise_targets(sharing, standardisation))
     arrays["covered"] = covered
@@ -66,7 +64,7 @@ def aggregate(
     if len(thresholds):
         coords["threshold"] = thresholds
     variables = {name: (("region", "time", "threshold")[: array.ndim], array) for name, array in arrays.items()}
-    dataset = against.stated_in(fit.dataset(variables, coords))
+    dataset = with_reference(fit.dataset(variables, coords), against)
     return dataset if standardisation is None else standardisation.stated_in(dataset)
 
 
@@ -99,17 +97,14 @@ def _plan_sharing(fit: FitData, targets: Targets, held: float, references: list[
 
 
 class _Totals:
-    """The targets' results, filled in as their sums arrive. An axis of length 2 is the rate, then the adjusted risk.
+    """The targets' results, filled in as their sums arrive. An axis of 2 is the rate, then the adjusted risk."""
 
-    Each comparison says whether it is of the adjusted risk, and with which reference.
-    """
-
-    def __init__(self, shape: tuple[int, int], thresholds: Floats, comparisons: list[tuple[bool, Reference]]) -> None:
+    def __init__(self, shape: tuple[int, int], thresholds: Floats, ratios: list[Ratio]) -> None:
         self._thresholds = thresholds
-        self._comparisons = comparisons
-        self._at_reference = np.zeros((shape[0], len(comparisons) + 1, shape[1]))
-        self.summaries = np.full((4, shape[0], 2, shape[1]), np.nan)
-        self._tails = np.full((len(comparisons), *shape, len(thresholds)), np.nan)
+        self._ratios = ratios
+        self._at_reference = np.zeros((shape[0], len(ratios) + 1, shape[1]))
+        self._summaries = np.full((4, shape[0], 2, shape[1]), np.nan)
+        self.tails = {ratio.name: np.full((*shape, len(thresholds)), np.nan) for ratio in ratios}
         self._observed = np.zeros(shape)
         self._exposure = np.zeros(shape)
         self._reached = np.zeros(shape, bool)
@@ -127,30 +122,21 @@ class _Totals:
         with np.errstate(invalid="ignore"):
             draws = sums[..., :-1] / sums[..., -1:]
         bounds = np.quantile(draws, INTERVAL, axis=3)
-        self.summaries[:, targets] = [draws.mean(axis=3), draws.std(axis=3, ddof=1), *bounds]
-        for tails, (adjusted, reference) in zip(self._tails, self.comparisons_at(targets), strict=True):
-            own = draws[:, int(adjusted)]
-            for index, cut in enumerate(np.moveaxis(reference.cuts(self._thresholds), -1, 0)):
+        self._summaries[:, targets] = [draws.mean(axis=3), draws.std(axis=3, ddof=1), *bounds]
+        for ratio in self.ratios_at(targets):
+            own = draws[:, int(ratio.of_adjusted)]
+            for index, cut in enumerate(np.moveaxis(ratio.cuts(self._thresholds), -1, 0)):
                 tail = (own > cut[..., None] * (1 + 1e-12)).mean(axis=2)
-                tails[targets, :, index] = np.where(np.isnan(own[..., 0]), np.nan, tail)
+                self.tails[ratio.name][targets, :, index] = np.where(np.isnan(own[..., 0]), np.nan, tail)
 
-    def comparisons_at(self, targets: slice | Ints) -> list[tuple[bool, Reference]]:
+    def ratios_at(self, targets: slice | Ints) -> list[Ratio]:
         """With strata, a target's reference rate is that of the people in it."""
         sums = self._at_reference[targets]
         with np.errstate(invalid="ignore"):
-            rates = np.moveaxis(sums[:, :-1] / sums[:, -1:], 1, 0)
-        return [
-            (adjusted, reference if reference.site_rates is None else replace(reference, site_rates=own))
-            for (adjusted, reference), own in zip(self._comparisons, rates, strict=True)
-        ]
+            return list(map(Ratio.at, self._ratios, np.moveaxis(sums[:, :-1] / sums[:, -1:], 1, 0)))
 
-    def exceedance(self, adjusted: bool, cuts: Floats) -> Floats:
-        """``cuts`` must be those of one of the comparisons."""
-        return next(
-            tails
-            for tails, (kind, reference) in zip(self._tails, self.comparisons_at(slice(None)), strict=True)
-            if kind == adjusted and np.array_equal(reference.cuts(self._thresholds), cuts, equal_nan=True)
-        )
+    def summaries(self, adjusted: bool) -> list[Floats]:
+        return list(self._summaries[:, :, int(adjusted)])
 
     def counts(self) -> tuple[Floats, Floats]:
         """The observed counts and the exposures, with NaN where no region is in force."""

@@ -21,7 +21,7 @@ _FARTHEST = 60.0  # of a log baseline from 0
 
 def strata_of(fit: FitData, asked: str) -> tuple[tuple[str, ...], list[Label]]:
     """The strata's columns and labels. ``asked`` names what needs them."""
-    if not (names := fit.study.options.strata):
+    if not (names := fit.study.spec.strata):
         raise InputError(f"{asked} needs a fit with strata=, such as age bands. This fit has one count for a region.")
     return names, fit.study.data.strata.labels
 

@@ -31,7 +31,7 @@ def check_fit(fit: FitData) -> xr.Dataset:
     seen = data.seen
     rng = np.random.default_rng([estimate.seed, CHECK_STREAM, 1])
     least, most = data.low, data.high
-    if fit.study.options.strata and (least < most).any():
+    if fit.study.spec.strata and (least < most).any():
         # A total is far from uniform over the sum of its strata's intervals, so each of those gets a count.
         drawn = counts.drawn_within(data.strata.low, data.strata.high, estimate.posterior.latent(), rng)
         least = most = np.nansum(drawn, axis=2)

@@ -104,7 +104,7 @@ def _comparable(fits: Sequence[FitData], by_time: bool, by_stratum: bool) -> lis
     """The groups of fits that have the same cells, once any times or strata that are not kept apart are summed."""
     groups = defaultdict(list)
     for k, fit in enumerate(fits):
-        if (fit.times is not None or not by_time) and (fit.study.options.strata or not by_stratum):
+        if (fit.times is not None or not by_time) and (fit.study.spec.strata or not by_stratum):
             regions, _, strata = _labels(fit, by_time, by_stratum)
             groups[frozenset(regions), frozenset(strata)].append(k)
     # Fits that all have times were compared time by time.

@@ -14,10 +14,11 @@ from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.expressions import names_in
 from sdalgcp_dask.inference.uncertainty import Z95
+from sdalgcp_dask.prediction.quantities import SUFFIXES
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.fit_variables import Variable
 from sdalgcp_dask.results.summary import ratio_name
-from sdalgcp_dask.results.variables import SUFFIXES, describe_variables
+from sdalgcp_dask.results.variables import describe_variables
 
 _CURVE_POINTS = 101
 _MOST_VALUES = 100_000  # over all lags

@@ -13,10 +13,12 @@ from sdalgcp_dask import __version__
 from sdalgcp_dask.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inputs.vectors import Frame
 from sdalgcp_dask.model.descriptions import restore
-from sdalgcp_dask.model.posterior import Estimate
+from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
+from sdalgcp_dask.prediction.quantities import SUFFIXES
 from sdalgcp_dask.prediction.succession import infer_in_force
 from sdalgcp_dask.results.geodata import NO_SHAPE, geometry_coordinate
 from sdalgcp_dask.results.variables import describe_variables
@@ -59,6 +61,17 @@ class FitData:
     def sources(self) -> list[str]:
         """Where its inputs were, and its store."""
         return [self.runner.store.location, *(each["source"] for each in self.facts["inputs"])]
+
+    def summaries(self, adjusted: bool) -> list[Floats]:
+        """Of the rate or the adjusted risk, each (n, T), in the order of ``SUFFIXES``. They must not be changed."""
+        summaries = [self.record[("adjusted_rr" if adjusted else "rate") + suffix] for suffix in SUFFIXES]
+        # A stored fit holds these as the plain Gaussian posterior gives them.
+        if len(rows := np.flatnonzero(self.estimate.restrained(adjusted).any(axis=1))):
+            summaries = [stored.copy() for stored in summaries]
+            found = self.estimate.marginals(rows, adjusted, INTERVAL, np.zeros(0), self.runner.threads)
+            for stored, values in zip(summaries, summaries_of(found), strict=True):
+                stored[rows] = values
+        return summaries
 
     @cached_property
     def frame(self) -> Frame:

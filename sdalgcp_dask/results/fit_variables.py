@@ -81,7 +81,7 @@ class Variable:
     def is_stratum(self) -> bool:
         values = kept_variables(self.fit.record).get(self.name, np.zeros((1, 1, 1)))
         by_stratum_alone = values.shape[:2] == (1, 1) and values.shape[2] > 1
-        return by_stratum_alone or self.name in self.fit.study.options.strata
+        return by_stratum_alone or self.name in self.fit.study.spec.strata
 
     @property
     def is_time(self) -> bool:

@@ -1,7 +1,7 @@
 """Predictions for new times, from a stored fit."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,20 +21,14 @@ from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.prediction.later_field import LaterField, later_field
+from sdalgcp_dask.prediction.quantities import Ratio, quantities
 from sdalgcp_dask.results.disclosure import single_trials
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.later_inputs import later_log_exposure, warn_of_far_values
 from sdalgcp_dask.results.later_table import LaterTable, read_later_table
 from sdalgcp_dask.results.later_terms import LaterTrend, later_trend
-from sdalgcp_dask.results.references import ReferenceChoice, adjusted_source, choose_reference
-from sdalgcp_dask.results.regional import (
-    count_arrays,
-    lognormal_summaries,
-    persistent_arrays,
-    predicted_arrays,
-    regional_summaries,
-    summary_arrays,
-)
+from sdalgcp_dask.results.references import ReferenceChoice, choose_reference, ratios_of, with_reference
+from sdalgcp_dask.results.regional import count_arrays, lognormal_summaries, persistent_arrays, summary_arrays
 from sdalgcp_dask.results.variables import describe_variables
 
 _RECIPE = "sdalgcp_forecast"
@@ -59,7 +53,7 @@ def forecast_again(fit: FitData, made: xr.Dataset) -> xr.Dataset:
     recipe: Callable[..., xr.Dataset] | None = made.encoding.get(_RECIPE)
     if recipe is not None:
         return recipe(fit, np.zeros(0), HeldNotes()).sel(time=made["time"].to_numpy())
-    if fit.hiding.original is None and not (fit.study.options.strata or fit.study.family.has_trials):
+    if fit.hiding.original is None and not (fit.study.spec.strata or fit.study.family.has_trials):
         return made.assign(observed=made["observed"].copy(data=fit.hiding.shown(made["observed"].to_numpy())))
     raise InputError(
         "To hide small counts, the forecast is made again, which one from a file cannot be. Pass the Dataset just as "
@@ -100,32 +94,30 @@ def _forecast(
             log_cuts = np.broadcast_to(np.log(cuts), (*mean.shape, cuts.shape[-1]))
         return (lognormal if adjusted else counts.rate_marginals)(mean, variance, levels, log_cuts)
 
-    def exceedance(adjusted: bool, cuts: Floats) -> Floats:
-        return marginals(adjusted, np.zeros(0), cuts).tails
+    def tails(ratio: Ratio) -> Floats:
+        return marginals(ratio.of_adjusted, np.zeros(0), ratio.cuts(thresholds)).tails
 
-    summaries = {adjusted: summaries_of(marginals(adjusted, INTERVAL, np.zeros(0))) for adjusted in logs}
-    against = against.over(by_stratum)
-    from_adjusted, centre = adjusted_source(fit, regional_summaries(fit, True)[0])
-    centring = from_adjusted, centre.over(by_stratum)
+    summaries = cache(lambda adjusted: summaries_of(marginals(adjusted, INTERVAL, np.zeros(0))))
+    ratios = [ratio.over(by_stratum) for ratio in ratios_of(fit, against)]
     # A stratum with nobody in it needs no count.
     shown = table.counts
     if fit.hiding is not None:
         shown = np.where(single_trials(fit, by_stratum), np.nan, fit.hiding.shown(shown))
     observed = np.where(np.isnan(shown) & (by_stratum == -np.inf), 0, shown).sum(axis=2)
     observed[np.isnan(shown).all(axis=2)] = np.nan
-    arrays = predicted_arrays(fit, summaries, exceedance, observed, np.exp(log_exposure), thresholds, against, centring)
+    arrays = quantities(ratios, summaries, tails if len(thresholds) else None, (observed, np.exp(log_exposure)))
     if field.changing_variance is not None:
         changing = lognormal_summaries(field.mean - posterior.persistent_mean[:, None], field.changing_variance)
         arrays |= persistent_arrays(estimate) | summary_arrays("changing_rr", changing)
     log_means = marginals(False, LEVELS, np.zeros(0)).log_quantiles + log_exposure[..., None]
     arrays |= count_arrays(counts.quantiles(log_means, logs[False][0], INTERVAL, fit.runner.threads))
-    return against.stated_in(_dataset(fit, arrays, table.times, thresholds))
+    return with_reference(_dataset(fit, arrays, table.times, thresholds), against)
 
 
 def _require_forecastable(fit: FitData, rasters: Any) -> None:
     if fit.times is None:
         raise InputError("A forecast needs a fit over time. Fit with time=.")
-    if len(fit.times) == 1 and fit.study.options.spatial:
+    if len(fit.times) == 1 and fit.study.spec.spatial:
         raise InputError("A fit to one time says nothing of how the field changes, so it cannot forecast.")
     if rasters is not None and (not isinstance(rasters, dict) or rasters) and not len(fit.study.design.varying):
         raise InputError("rasters= cannot be used, since the fit's formula has no raster. Leave it out.")
@@ -133,7 +125,7 @@ def _require_forecastable(fit: FitData, rasters: Any) -> None:
 
 def _formula_of(fit: FitData) -> Formula:
     formula = parse_formula(fit.facts["formula"])
-    trials = fit.study.options.trials
+    trials = fit.study.spec.trials
     return formula if trials is None else trials_as_offset(formula, trials)
 
 

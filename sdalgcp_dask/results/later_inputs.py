@@ -44,7 +44,7 @@ def later_log_exposure(fit: FitData, formula: Formula, table: LaterTable) -> Flo
         raise InputError(
             f"The exposure in {formula.offset_label} is negative, infinite or too large in {table.named(wrong)}."
         )
-    trials = fit.study.options.trials
+    trials = fit.study.spec.trials
     if trials is not None and (wrong := np.abs(values[trials] - np.round(values[trials])) > _ROUNDING).any():
         raise InputError(f"The trials {trials!r} must be whole numbers, but are not in {table.named(wrong)}.")
     # As in a fit, a stratum with neither a row nor an exposure has nobody in it.

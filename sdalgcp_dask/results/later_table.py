@@ -87,7 +87,7 @@ def read_later_table(
     design = fit.study.design
     used = [name for name in formula.variables if name in design.variables_of() and name not in design.layers]
     names = list(dict.fromkeys([*used, *formula.offset_variables]))
-    strata = fit.study.options.strata
+    strata = fit.study.spec.strata
     ids = as_labels(fit.record["region"], fit.facts["id_type"])
     current = fit.versions[:, -1]
     current = current[current >= 0]
@@ -188,7 +188,7 @@ def _steady_variables(fit: FitData) -> dict[str, Floats]:
 def _new_strata(fit: FitData, table: Table, notes: Notes) -> tuple[Table, Ints, Ints, int]:
     """The table without totals, the rows that it keeps, each one's stratum in the fit, and the number of strata."""
     rows: Ints = np.arange(len(table.frame))
-    if not fit.study.options.strata:
+    if not fit.study.spec.strata:
         return table, rows, np.zeros_like(rows), 1
     names, labels = strata_of(fit, "A forecast by stratum")
     if absent := [name for name in names if name not in table]:

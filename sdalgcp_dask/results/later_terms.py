@@ -58,7 +58,7 @@ def later_trend(
         value += inner
     variance = _unseen_variance(fit, table, inputs)
     trend = LaterTrend(value, jacobian, jacobian @ posterior.beta_root, variance, np.zeros(log_exposure.shape))
-    if not fit.study.options.strata:
+    if not fit.study.spec.strata:
         return trend
     columns = _columns(fit, table, inputs, by_stratum, table.has_cell)
     return _over_strata(fit, trend, columns, log_exposure, field)
@@ -154,7 +154,7 @@ def _carried_column(fit: FitData, table: LaterTable, column: int) -> Floats:
     data = fit.study.data
     names = design.variables_of([column])
     usual = None
-    may_carry = names.isdisjoint(kept_variables(fit.record)) and not fit.study.options.strata
+    may_carry = names.isdisjoint(kept_variables(fit.record)) and not fit.study.spec.strata
     if may_carry and names.isdisjoint(table.values):
         usual = steady_values(np.where(data.known, data.columns[..., column], np.nan))
     if usual is None:
@@ -183,7 +183,7 @@ def _inner_term(
     if is_steady and (values == old)[~unknown].all() and not has_rasters and not varies_in_time(fit):
         value = posterior.inner_value
         gradient = posterior.inner_gradient
-    elif study.options.tilt_spatial:
+    elif study.spec.tilt_spatial:
         change = (
             "rasters= changes a layer"
             if has_rasters

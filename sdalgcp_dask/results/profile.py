@@ -24,17 +24,17 @@ _NODES_A_SIDE = 5
 
 
 def profile_phi(fit: FitData, phi: Any) -> xr.Dataset:
-    if not fit.study.options.spatial:
+    if not fit.study.spec.spatial:
         raise InputError("A fit with spatial=False has no phi to profile.")
     row = list(fit.record["parameter"]).index(PHI)
     best_phi = float(fit.record["estimate"][row])
     top = fit.facts["loglik"]
     if phi is None and fit.facts["profile"] is not None:
-        nodes = dict(zip(np.atleast_1d(fit.study.options.phi or []), fit.facts["profile"], strict=True))
+        nodes = dict(zip(np.atleast_1d(fit.study.spec.phi or []), fit.facts["profile"], strict=True))
     else:
         with one_blas_thread():
             maximum, start = _maximum(fit)
-            if fit.study.options.priors is not None:
+            if fit.study.spec.priors is not None:
                 top = start.at.loglik
                 best_phi = float(np.exp(start.at.theta[start.box.names.index(PHI)]))
             error = float(fit.record["se"][row] / fit.record["estimate"][row])
@@ -51,7 +51,7 @@ def profile_phi(fit: FitData, phi: Any) -> xr.Dataset:
 def _maximum(fit: FitData) -> tuple[Callable[..., Optimum], Optimum]:
     """Of the likelihood alone, whether or not the fit has priors."""
     runner = fit.runner
-    options = fit.study.options
+    spec = fit.study.spec
     memory = fit.study.engine_size.to_optimise(len(fit.study.design.names))
     require_memory(memory, "The profile", "It needs as much as the fit did.")
     problem = fit.study.problem(runner)
@@ -61,8 +61,8 @@ def _maximum(fit: FitData) -> tuple[Callable[..., Optimum], Optimum]:
     start = known_optimum(
         likelihood, np.log(list(fit.estimate.parameters.values())), Linearisation.from_facts(fit.facts)
     )
-    if options.priors is not None:
-        start = replace(maximum(phi=options.phi, start=start), box=start.box)
+    if spec.priors is not None:
+        start = replace(maximum(phi=spec.phi, start=start), box=start.box)
     return maximum, start
 
 

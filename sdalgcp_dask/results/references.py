@@ -1,7 +1,6 @@
 """What "above 1" means: the rate that a relative risk is compared with, and the centre of the adjusted risk."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -9,10 +8,10 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from sdalgcp_dask.arrays import Floats
 from sdalgcp_dask.errors import InputError, number
 from sdalgcp_dask.inputs.stratum_values import ByStratum, check_by_stratum, match_strata
-from sdalgcp_dask.prediction.stratum_rates import mixed_rates, stratum_totals
+from sdalgcp_dask.prediction.quantities import Ratio, Reference
+from sdalgcp_dask.prediction.stratum_rates import stratum_totals
 from sdalgcp_dask.results.baselines import strata_of
 from sdalgcp_dask.results.fit_data import FitData
 
@@ -24,46 +23,16 @@ _PREDICTED = "what the covariates predict, scaled to all cases"
 _FIELD_AT_ZERO = "that field at zero"
 
 
-@dataclass(frozen=True)
-class Reference:
-    """With strata, each has its own rate, so the rate of a site depends on the mix of its people."""
-
-    rate: float
-    description: str
-    stratum_rates: Floats | None = None  # (S,)
-    site_rates: Floats | None = None  # (n, T)
-
-    @property
-    def rates(self) -> Floats | float:
-        return self.rate if self.site_rates is None else self.site_rates
-
-    @property
-    def reciprocal(self) -> Floats | float:
-        """NaN where no case is expected."""
-        if self.site_rates is None:
-            return 1 / self.rate
-        return 1 / np.where(self.site_rates > 0, self.site_rates, np.nan)
-
-    def over(self, log_exposure: Floats) -> "Reference":
-        """For sites whose strata have these exposures, (n, T, S)."""
-        if self.stratum_rates is None:
-            return self
-        return replace(self, site_rates=mixed_rates(log_exposure, self.stratum_rates, self.rate))
-
-    def cuts(self, thresholds: Floats) -> Floats:
-        """The rates at which the relative risk passes each threshold: (k,), or with strata (n, T, k)."""
-        return np.multiply.outer(self.rates, thresholds)
-
-    def stated_in(self, dataset: xr.Dataset) -> xr.Dataset:
-        """The Dataset, with the attribute ``reference`` on every variable that has one."""
-        against = dict.fromkeys(("relative_risk", "exceedance_relative_risk", "expected", "sir"), self.description)
-        against |= dict.fromkeys(("adjusted_rr", "exceedance"), _PREDICTED)
-        against |= dict.fromkeys(("persistent_rr", "changing_rr"), _FIELD_AT_ZERO)
-        for name, array in dataset.data_vars.items():
-            quantity = str(name).removesuffix("_se").removesuffix("_lower").removesuffix("_upper")
-            if quantity in against:
-                array.attrs["reference"] = against[quantity]
-        return dataset.assign_attrs(reference=self.description, reference_rate=self.rate)
+def with_reference(dataset: xr.Dataset, reference: Reference) -> xr.Dataset:
+    """With the attribute ``reference`` on every variable that has one."""
+    against = dict.fromkeys(("relative_risk", "exceedance_relative_risk", "expected", "sir"), reference.description)
+    against |= dict.fromkeys(("adjusted_rr", "exceedance"), _PREDICTED)
+    against |= dict.fromkeys(("persistent_rr", "changing_rr"), _FIELD_AT_ZERO)
+    for name, array in dataset.data_vars.items():
+        quantity = str(name).removesuffix("_se").removesuffix("_lower").removesuffix("_upper")
+        if quantity in against:
+            array.attrs["reference"] = against[quantity]
+    return dataset.assign_attrs(reference=reference.description, reference_rate=reference.rate)
 
 
 def check_reference(choice: object) -> None:
@@ -96,7 +65,7 @@ def _one_rate(fit: FitData, given: float | None) -> Reference:
     """The strata's own rates are scaled to a given one, so that expected counts still allow for each region's mix."""
     rate = fit.estimate.overall_rate if given is None else given
     description = f"the {'overall' if given is None else 'given'} rate, {number(rate)}"
-    if not fit.study.options.strata:
+    if not fit.study.spec.strata:
         return Reference(rate, description)
     cases, exposure = stratum_totals(fit.estimate)
     scale = 1 if given is None else given * exposure.sum() / cases.sum()
@@ -129,17 +98,17 @@ def has_covariates(fit: FitData) -> bool:
     return list(fit.study.design.names) != ["Intercept"]
 
 
-def adjusted_source(fit: FitData, adjusted_mean: Floats) -> tuple[bool, Reference]:
-    """Whether ``adjusted_rr`` is made from the stored adjusted risk or from the rate, and what that is divided by.
+def ratios_of(fit: FitData, against: Reference) -> list[Ratio]:
+    """The relative risk, and the adjusted one.
 
-    The stored risk is not centred. Its divisor is its mean over the cases that the covariates predict, where there is
-    a count. With no covariates, that is the relative risk, whose intervals also allow for the intercept.
+    The stored adjusted risk is not centred. Its divisor is its mean over the cases that the covariates predict, where
+    there is a count. With no covariates, that is the relative risk, whose intervals also allow for the intercept.
     """
+    relative = Ratio("relative_risk", "exceedance_relative_risk", False, against)
     if not has_covariates(fit):
-        return False, choose_reference(fit, "overall")
+        return [relative, Ratio("adjusted_rr", "exceedance", False, choose_reference(fit, "overall"))]
     seen = fit.study.data.seen
-    explained = fit.estimate.posterior.explained
     counts = fit.estimate.new_counts(seen=True)
-    log_cases = logsumexp(counts.log_exposure + counts.log_rates(explained), axis=2)[seen]
-    centre = np.average(adjusted_mean[seen], weights=np.exp(log_cases - log_cases.max()))
-    return True, Reference(float(centre), _PREDICTED)
+    log_cases = logsumexp(counts.log_exposure + counts.log_rates(fit.estimate.posterior.explained), axis=2)[seen]
+    centre = np.average(fit.summaries(adjusted=True)[0][seen], weights=np.exp(log_cases - log_cases.max()))
+    return [relative, Ratio("adjusted_rr", "exceedance", True, Reference(float(centre), _PREDICTED))]

@@ -1,7 +1,6 @@
 """Predictions for the regions themselves."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import xarray as xr
@@ -16,12 +15,12 @@ from sdalgcp_dask.inputs.stratum_values import Standard
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.posterior import Estimate, summaries_of
 from sdalgcp_dask.model.vagueness import WIDEST_VARIANCE
+from sdalgcp_dask.prediction.quantities import SUFFIXES, Ratio, Reference, quantities, sir
 from sdalgcp_dask.prediction.stratum_rates import partly_seen, seen_share
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.references import Reference, ReferenceChoice, adjusted_source, choose_reference
+from sdalgcp_dask.results.references import ReferenceChoice, choose_reference, ratios_of, with_reference
 from sdalgcp_dask.results.region_blocks import RegionBlocks
 from sdalgcp_dask.results.standardised import Standardisation
-from sdalgcp_dask.results.variables import SUFFIXES
 
 
 def observed_counts(fit: FitData) -> Floats:
@@ -32,19 +31,7 @@ def observed_counts(fit: FitData) -> Floats:
 
 def fitted_where_seen(fit: FitData) -> Floats:
     """The fitted counts (n, T) of the strata that have a count, so that like is compared with like."""
-    return regional_summaries(fit, adjusted=False)[0] * fit.exposure * seen_share(fit.estimate)
-
-
-def regional_summaries(fit: FitData, adjusted: bool) -> list[Floats]:
-    """Of the rate or of the adjusted risk, each (n, T), in the order of ``SUFFIXES``. Callers must not change them."""
-    summaries = [fit.record[("adjusted_rr" if adjusted else "rate") + suffix] for suffix in SUFFIXES]
-    # A stored fit holds these as the plain Gaussian posterior gives them.
-    if len(rows := np.flatnonzero(fit.estimate.restrained(adjusted).any(axis=1))):
-        summaries = [stored.copy() for stored in summaries]
-        found = fit.estimate.marginals(rows, adjusted, INTERVAL, np.zeros(0), fit.runner.threads)
-        for stored, values in zip(summaries, summaries_of(found), strict=True):
-            stored[rows] = values
-    return summaries
+    return fit.summaries(adjusted=False)[0] * fit.exposure * seen_share(fit.estimate)
 
 
 def predict_regions(
@@ -67,16 +54,18 @@ def predict_regions(
     require_memory(size, f"Predicting {low.size:,} counts", "Ask for fewer thresholds at once.")
     fit.warn_of_extrapolation()
 
-    def exceedance(adjusted: bool, cuts: Floats) -> Floats:
-        return blocks.map(partial(_tails, estimate, adjusted, cuts), cuts.shape[-1])
+    def tails(ratio: Ratio) -> Floats:
+        return blocks.map(partial(_tails, estimate, ratio.of_adjusted, ratio.cuts(thresholds)), len(thresholds))
 
-    summaries = {adjusted: list(map(blocks.hold, regional_summaries(fit, adjusted))) for adjusted in (False, True)}
+    summaries = cache(lambda adjusted: list(map(blocks.hold, fit.summaries(adjusted))))
     exact = data.exact
     is_partial = partly_seen(estimate)
     observed = blocks.hold(np.where(is_partial, np.nan, exact))
-    arrays = predicted_arrays(fit, summaries, exceedance, observed, blocks.hold(fit.exposure), thresholds, against)
+    arrays = quantities(
+        ratios_of(fit, against), summaries, tails if len(thresholds) else None, (observed, blocks.hold(fit.exposure))
+    )
     if is_partial.any():
-        arrays["sir"] = blocks.hold(_ratio(exact, _expected_where_seen(fit, against)))
+        arrays["sir"] = blocks.hold(sir(exact, _expected_where_seen(fit, against)))
     if standardisation is not None:
         arrays |= summary_arrays("standardised_rate", blocks.map(standardisation.summaries, len(SUFFIXES)))
     if PERSISTENT in estimate.parameters:
@@ -84,17 +73,13 @@ def predict_regions(
         arrays |= summary_arrays("changing_rr", blocks.map(partial(_changing, estimate), len(SUFFIXES)))
     if counts:
         arrays |= count_arrays(blocks.map(partial(_count_bounds, estimate), len(INTERVAL)))
-    dataset = against.stated_in(fit.over_regions(arrays, thresholds))
+    dataset = with_reference(fit.over_regions(arrays, thresholds), against)
     return dataset if standardisation is None else standardisation.stated_in(dataset)
 
 
 def _expected_where_seen(fit: FitData, reference: Reference) -> Floats:
     log_exposure = fit.estimate.new_counts(seen=True).log_exposure
     return np.exp(log_exposure).sum(axis=2) * reference.over(log_exposure).rates
-
-
-def _ratio(observed: Floats, expected: Floats) -> Floats:
-    return observed / np.where(expected > 0, expected, np.nan)
 
 
 def _tails(estimate: Estimate, adjusted: bool, cuts: Floats, rows: slice) -> Floats:
@@ -132,39 +117,3 @@ def summary_arrays(name: str, summaries: Floats) -> dict[str, Floats]:
 
 def count_arrays(bounds: Floats) -> dict[str, Floats]:
     return {"count_lower": bounds[..., 0], "count_upper": bounds[..., 1]}
-
-
-def predicted_arrays(
-    fit: FitData,
-    summaries: dict[bool, list[Floats]],
-    exceedance: Callable[[bool, Floats], Floats],
-    observed: Floats,
-    exposure: Floats,
-    thresholds: Floats,
-    reference: Reference,
-    centring: tuple[bool, Reference] | None = None,
-) -> dict[str, Floats]:
-    """The variables of ``predict``, for any areas. They are lazy if the arguments are.
-
-    ``summaries`` and ``exceedance`` give those of the uncentred adjusted risk for True, and of the rate for False.
-    With strata, ``reference`` and ``centring`` must be for these areas, and a cut of the rate is (n, T, k).
-    """
-    from_adjusted, centre = centring or adjusted_source(fit, regional_summaries(fit, True)[0])
-    arrays = _scaled("rate", summaries[False], 1.0)
-    arrays |= _scaled("relative_risk", summaries[False], reference.reciprocal)
-    arrays |= _scaled("adjusted_rr", summaries[from_adjusted], centre.reciprocal)
-    arrays |= _scaled("fitted", summaries[False], exposure)
-    if len(thresholds):
-        arrays["exceedance"] = exceedance(from_adjusted, centre.cuts(thresholds))
-        arrays["exceedance_relative_risk"] = exceedance(False, reference.cuts(thresholds))
-    expected = exposure * reference.rates
-    arrays |= {"observed": observed, "exposure": exposure, "expected": expected, "sir": _ratio(observed, expected)}
-    return arrays
-
-
-def _scaled(name: str, summaries: Sequence[Floats], scale: Floats | float) -> dict[str, Floats]:
-    arrays = {name + suffix: values * scale for suffix, values in zip(SUFFIXES, summaries, strict=True)}
-    # The mean of a very skewed rate can pass its quantile, and so can rounding where there is no spread.
-    arrays[f"{name}_lower"] = np.minimum(arrays[f"{name}_lower"], arrays[name])
-    arrays[f"{name}_upper"] = np.maximum(arrays[f"{name}_upper"], arrays[name])
-    return arrays

@@ -11,9 +11,9 @@ from sdalgcp_dask.limits import whole_number
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.model.capacity import require_room
 from sdalgcp_dask.prediction.draws import Draws, make_draws
+from sdalgcp_dask.prediction.quantities import Reference
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.references import Reference, ReferenceChoice, adjusted_source, choose_reference
-from sdalgcp_dask.results.regional import regional_summaries
+from sdalgcp_dask.results.references import ReferenceChoice, choose_reference, ratios_of, with_reference
 from sdalgcp_dask.stages.sizes import Demand
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
@@ -36,19 +36,16 @@ def sample(fit: FitData, count: int | None, reference: ReferenceChoice = "overal
     posterior = fit.estimate.posterior
     dims = ("draw", "region", "time")
     beta = fit.estimate.flattening.at_place(posterior.beta + (posterior.beta_root @ draws.directions()).T)
-    from_adjusted, centre = adjusted_source(fit, regional_summaries(fit, adjusted=True)[0])
-    variables: dict[str, tuple[tuple[str, ...], Floats]] = {
-        "rate": (dims, rate),
-        "relative_risk": (dims, rate / _divisor(fit, against)),
-        "adjusted_rr": (dims, (adjusted if from_adjusted else rate) / _divisor(fit, centre)),
-        "fitted": (dims, rate * fit.by_id(exposure)),
-    }
+    variables: dict[str, tuple[tuple[str, ...], Floats]] = {"rate": (dims, rate)}
+    for ratio in ratios_of(fit, against):
+        variables[ratio.name] = dims, (adjusted if ratio.of_adjusted else rate) / _divisor(fit, ratio.reference)
+    variables["fitted"] = dims, rate * fit.by_id(exposure)
     coords = fit.region_coordinates | {"draw": np.arange(count)}
     # The draws of beta belong to the unrestricted model, so a restricted fit does not show them.
-    if fit.study.options.confounding != "restricted":
+    if fit.study.spec.confounding != "restricted":
         variables["beta"] = (("draw", "term"), beta)
         coords["term"] = list(fit.study.design.names)
-    return against.stated_in(fit.dataset(variables, coords))
+    return with_reference(fit.dataset(variables, coords), against)
 
 
 def _divisor(fit: FitData, reference: Reference) -> Floats | float:

@@ -39,7 +39,7 @@ def read_changes(fit: FitData, given: Any) -> Changes:
     exposure = {*parse_formula(fit.facts["formula"], response=fit.study.events is None).offset_variables}
     changes = Changes()
     for name, value in given.items():
-        if name in exposure or name == fit.study.options.trials:
+        if name in exposure or name == fit.study.spec.trials:
             raise InputError(f"{name!r} is part of the exposure, which a scenario keeps as it is.")
         variable = Variable.named(fit, name)
         if variable.is_layer:

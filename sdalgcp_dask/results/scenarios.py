@@ -12,6 +12,7 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.histories import earlier_values
 from sdalgcp_dask.inputs.times import time_label
 from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.prediction.quantities import SUFFIXES
 from sdalgcp_dask.prediction.stratum_rates import offset_slopes
 from sdalgcp_dask.results.case_changes import Cases, Difference
 from sdalgcp_dask.results.case_sums import summed_cases
@@ -19,9 +20,8 @@ from sdalgcp_dask.results.changed_layers import changed_term
 from sdalgcp_dask.results.effects import warn_outside_range
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.fit_variables import Variable
-from sdalgcp_dask.results.regional import regional_summaries
 from sdalgcp_dask.results.scenario_inputs import Changes, read_changes
-from sdalgcp_dask.results.variables import SUFFIXES, describe_variables
+from sdalgcp_dask.results.variables import describe_variables
 
 _BYTES_A_SLOPE = 64
 
@@ -40,7 +40,7 @@ class Shift:
 
 def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
     changes = read_changes(fit, given)
-    rates = regional_summaries(fit, adjusted=False)
+    rates = fit.summaries(adjusted=False)
     counted = np.isfinite(rates[0] * fit.exposure) & (True if fit.in_force is None else fit.in_force)
     shift = _shift_of(fit, changes, counted)
     fit.warn_of_extrapolation()

@@ -12,10 +12,10 @@ from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.inputs.stratum_values import Standard, read_standard
 from sdalgcp_dask.model.empty_strata import offsets_less_baselines
 from sdalgcp_dask.model.posterior import Estimate
+from sdalgcp_dask.prediction.quantities import SUFFIXES
 from sdalgcp_dask.prediction.stratum_rates import offset_slopes
 from sdalgcp_dask.results.baselines import empty_bounds, strata_of
 from sdalgcp_dask.results.fit_data import FitData
-from sdalgcp_dask.results.variables import SUFFIXES
 
 _LEVELS = np.append(LEVELS, INTERVAL)
 _TINY = 1e-300

@@ -7,10 +7,10 @@ from sdalgcp_dask.inference.observations import INTERVAL
 from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.prediction.draws import Draws
 from sdalgcp_dask.prediction.overlay import Overlay, sum_by_target
+from sdalgcp_dask.prediction.quantities import SUFFIXES
 from sdalgcp_dask.prediction.sharing import route_rates
 from sdalgcp_dask.prediction.totals import Batch, Sharing
 from sdalgcp_dask.results.standardised import Standardisation
-from sdalgcp_dask.results.variables import SUFFIXES
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 

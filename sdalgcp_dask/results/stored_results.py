@@ -140,7 +140,7 @@ def _parameters(fit: FitData) -> xr.Dataset:
 
 
 def _baselines(fit: FitData) -> xr.Dataset:
-    if not fit.study.options.strata:
+    if not fit.study.spec.strata:
         return xr.Dataset()
     names, labels = strata_of(fit, "The baselines")
     table = baseline_table(fit)
@@ -207,7 +207,7 @@ def _attributes(fit: FitData) -> dict[str, Any]:
         "Conventions": "CF-1.11",
         "title": f"SDA-LGCP fit {fit.name!r}",
         "source": f"sdalgcp_dask {facts['versions']['sdalgcp_dask']}",
-        "family": fit.study.options.family,
+        "family": fit.study.spec.family,
         "loglik": facts["loglik"],
         "aic": fit.aic,
         "converged": int(facts["converged"]),

@@ -50,13 +50,13 @@ def ratio_name(fit: FitData) -> str:
 
 def _observation_facts(fit: FitData) -> dict[str, str]:
     """Those that differ from one Poisson count in each region."""
-    options = fit.study.options
+    spec = fit.study.spec
     lines = {}
     if (words := fit.study.family.summary) is not None:
-        lines["Family"] = words.format(trials=options.trials)
-    if options.strata:
+        lines["Family"] = words.format(trials=spec.trials)
+    if spec.strata:
         count = len(fit.study.data.strata)
-        lines["Strata"] = f"{count:,}, by {first_few(options.strata)}; their rates are in fit.baselines"
+        lines["Strata"] = f"{count:,}, by {first_few(spec.strata)}; their rates are in fit.baselines"
     return lines
 
 
@@ -65,7 +65,7 @@ def model_facts(fit: FitData) -> dict[str, str]:
     study = fit.study
     facts = fit.facts
     counts = fit.study.totals()
-    options = study.options
+    spec = study.spec
     regions = len(fit.versions)
     times = counts.low.shape[1]
     low, high = study.data.strata.low, study.data.strata.high
@@ -78,10 +78,10 @@ def model_facts(fit: FitData) -> dict[str, str]:
         data = f"{np.nansum(counts.low):,.0f} events in {regions:,} cells"
     field = "none"
     engine = "none needed"
-    if options.spatial:
-        how = {type(None): "estimated", float: "fixed"}.get(type(options.phi), "profiled on a grid")
-        field = f"Matern, kappa {options.kappa:g}, phi {how}" + (f", kappa_t {options.kappa_t:g}" if times > 1 else "")
-        field += ", with its variance inside regions" if options.lift else ""
+    if spec.spatial:
+        how = {type(None): "estimated", float: "fixed"}.get(type(spec.phi), "profiled on a grid")
+        field = f"Matern, kappa {spec.kappa:g}, phi {how}" + (f", kappa_t {spec.kappa_t:g}" if times > 1 else "")
+        field += ", with its variance inside regions" if spec.lift else ""
         field += ", weighted by the covariates" if facts["tilt"] else ""
         field += ", weighted by population" if study.terms and study.terms.covariates.sources.population else ""
         engine = "dense" if facts["neighbours"] is None else f"sparse, {facts['neighbours']} neighbours"
@@ -95,7 +95,7 @@ def model_facts(fit: FitData) -> dict[str, str]:
         "Formula": facts["formula"],
         "Data": data,
         **_observation_facts(fit),
-        "Field": "; with ".join([field, *(each.words for each in reversed(options.components) if each is not FIELD)]),
+        "Field": "; with ".join([field, *(each.words for each in reversed(spec.components) if each is not FIELD)]),
         "Engine": engine,
         "Fit": f"log-likelihood {loglik}, AIC {fit.aic:,.2f}, {state}",
     }
@@ -126,10 +126,10 @@ def remarks(fit: FitData) -> list[str]:
     study = fit.study
     lines = []
     for name, kriged in (study.terms.covariates.sources.kriged if study.terms else {}).items():
-        how = "Berkson correction" if study.options.berkson else "plug-in, no Berkson correction"
+        how = "Berkson correction" if study.spec.berkson else "plug-in, no Berkson correction"
         lines.append(f"{name} is {kriging_line(kriged, fit.space.unit)} ({how}).")
-    if study.options.priors is not None:
-        lines.append(_priors_line(fit, study.options.priors))
+    if study.spec.priors is not None:
+        lines.append(_priors_line(fit, study.spec.priors))
     estimates = parameter_table(fit)["estimate"].iloc[len(study.design.names) :]
     for name in estimates.index[estimates == 0]:
         lines.append(f"{name} is at zero, and has no standard error: the data show no need for that part of the model.")
@@ -149,7 +149,7 @@ def remarks(fit: FitData) -> list[str]:
         )
     if fit.facts.get("reused"):
         lines.append("This fit was reused from the store, which held it for the same inputs and settings.")
-    return lines + [RESTRICTED] * (study.options.confounding == "restricted")
+    return lines + [RESTRICTED] * (study.spec.confounding == "restricted")
 
 
 def _folded_terms(design: Design) -> dict[str, list[int]]:

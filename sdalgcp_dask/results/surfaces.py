@@ -12,15 +12,13 @@ from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.tiling import hilbert_distance
 from sdalgcp_dask.limits import whole_number
 from sdalgcp_dask.machine import require_memory
-from sdalgcp_dask.model.diagnosis import stands_in_for_noise
-from sdalgcp_dask.prediction.places import QUANTITIES, Divisor, Interpolator
+from sdalgcp_dask.prediction.places import QUANTITIES, Interpolator, stands_in_for_noise
+from sdalgcp_dask.prediction.quantities import SUFFIXES, Reference
 from sdalgcp_dask.results.fit_data import FitData
 from sdalgcp_dask.results.grids import choose_pixels
 from sdalgcp_dask.results.locations import read_places
-from sdalgcp_dask.results.references import Reference, ReferenceChoice, adjusted_source, choose_reference
-from sdalgcp_dask.results.regional import regional_summaries
+from sdalgcp_dask.results.references import ReferenceChoice, choose_reference, ratios_of, with_reference
 from sdalgcp_dask.results.summary import parameter_table
-from sdalgcp_dask.results.variables import SUFFIXES
 
 _VALUES_IN_TASK = 512**2
 _NAMES = [quantity + suffix for quantity in QUANTITIES for suffix in SUFFIXES]
@@ -51,9 +49,9 @@ def _interpolator(fit: FitData, thresholds: Floats, reference: Reference, nugget
             "of how it varies inside a region. Each place therefore shows its region's value, changed only by "
             f"covariates that vary there.{advice}"
         )
-    from_adjusted, centre = adjusted_source(fit, regional_summaries(fit, True)[0])
-    divisors = [Divisor(each.rate, each.stratum_rates) for each in (reference, centre)]
-    return Interpolator.of(fit.runner, estimate, thresholds, divisors, from_adjusted, bool(nugget), fit.in_force)
+    # Tasks work out the references of their own regions.
+    ratios = tuple(ratio.at(None) for ratio in ratios_of(fit, reference))
+    return Interpolator.of(fit.runner, estimate, thresholds, ratios, bool(nugget), fit.in_force)
 
 
 def predict_surface(
@@ -80,7 +78,7 @@ def predict_surface(
     source = runner.store.location, fit.facts["fingerprint"], runner.control.draws, runner.control.seed
     key = source, thresholds, against.rate, against.stratum_rates, nugget
     layers = pixels.lazily(partial(interpolator.at, dtype=np.float32), (interpolator.layers, times), side, key)
-    return against.stated_in(pixels.locate(_dataset(fit, layers, ("time", "y", "x"), thresholds, {})))
+    return with_reference(pixels.locate(_dataset(fit, layers, ("time", "y", "x"), thresholds, {})), against)
 
 
 def predict_at(
@@ -98,7 +96,7 @@ def predict_at(
     layers = np.concatenate(batches, axis=2)[..., np.argsort(order)]
     if outside := int(np.isnan(layers).all(axis=(0, 1)).sum()):
         notes.add(f"{outside:,} points lie outside the regions, and get NaN.")
-    dataset = against.stated_in(_dataset(fit, layers, ("time", "point"), thresholds, coords))
+    dataset = with_reference(_dataset(fit, layers, ("time", "point"), thresholds, coords), against)
     return dataset.transpose("point", "time", "threshold", missing_dims="ignore")
 
 

@@ -112,7 +112,6 @@ _MEANINGS_OF_ODDS = MEANINGS | {
     "rate_ratio_by_lag": Meaning("odds ratio against the reference value, at one lag"),
 }
 STATISTICS = {"_se": "posterior SD", "_lower": "2.5% quantile", "_median": "median", "_upper": "97.5% quantile"}
-SUFFIXES = ("", "_se", "_lower", "_upper")
 
 
 def describe_variables(result: _Labelled, space: Space | None = None, measure: str = "rate") -> _Labelled:

@@ -12,7 +12,7 @@ from sdalgcp_dask import limits
 from sdalgcp_dask.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inference.family import FAMILIES, Family
-from sdalgcp_dask.inputs.options import Options, check_family
+from sdalgcp_dask.inputs.options import ModelArguments, check_family
 from sdalgcp_dask.limits import positive_number, whole_number
 
 STRATUM = "stratum"
@@ -54,7 +54,7 @@ class Sampling:
         return 1 if self.strata is None else len(self.strata)
 
     def fit_options(self) -> dict[str, Any]:
-        options = {} if self.name == Options.family else {"family": self.name}
+        options = {} if self.name == ModelArguments.family else {"family": self.name}
         if self.family.has_trials:
             options["trials"] = "pop"
         if self.strata is not None:

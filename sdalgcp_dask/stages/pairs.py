@@ -11,17 +11,15 @@ from sdalgcp_dask.covariance.dense import DenseEngine, triangle_pairs
 from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.engine import Engine, TimeAxis
 from sdalgcp_dask.covariance.far_points import with_far_points
-from sdalgcp_dask.covariance.markov import MarkovEngine
 from sdalgcp_dask.covariance.pair_table import PairTable, PairTile, integrate_pairs
-from sdalgcp_dask.covariance.pattern import Pattern
-from sdalgcp_dask.covariance.series import TIME_JITTER, SeriesEngine
+from sdalgcp_dask.covariance.pattern import Sparsity
 from sdalgcp_dask.covariance.sparse import SparseEngine
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.ordering import Ranking, order_and_neighbours, parents_first
 from sdalgcp_dask.stages.integration_points import Points
 from sdalgcp_dask.stages.loans import lent
-from sdalgcp_dask.stages.sizes import MOST_SERIES_THREADS, EngineSize
+from sdalgcp_dask.stages.sizes import EngineSize, engine_for_size
 from sdalgcp_dask.store.cache import cached, forget
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
@@ -47,11 +45,11 @@ class Layout:
     lists: Stage | None = None
     thins_far_pairs: bool = False
 
-    def pattern(self) -> Pattern:
+    def pattern(self) -> Sparsity:
         assert self.order is not None
         return _pattern(self.order)
 
-    def pattern_without_pairs(self) -> Pattern:
+    def pattern_without_pairs(self) -> Sparsity:
         """For a driver that leaves the pairs to tasks. It needs neither their list nor slots off the pattern."""
         assert self.order is not None
         pattern = self.pattern()
@@ -100,16 +98,6 @@ class Pairs:
             return DenseEngine(self.layout.count, table, kappa, time, threads)
         sparse = SparseEngine(self.layout.pattern(), table, kappa, time, threads)
         return sparse if size is None else engine_for_size(sparse, size)
-
-
-def engine_for_size(sparse: SparseEngine, size: EngineSize) -> Engine:
-    """The engine that suits a series of this length, on the prior of ``sparse``."""
-    if not size.is_long_series:
-        return sparse
-    if not size.is_probed:
-        return MarkovEngine(sparse)
-    time = replace(sparse.time, jitter=TIME_JITTER)
-    return SeriesEngine(replace(sparse, time=time, threads=min(sparse.threads, MOST_SERIES_THREADS)))
 
 
 def holds_table(size: EngineSize) -> bool:
@@ -181,8 +169,8 @@ def _find_neighbours(run: slice, ranking: Stage, neighbours: int) -> Ints:
     return Ranking(**ranking.shared().arrays).nearest_earlier(run, neighbours)
 
 
-def _pattern(order: Stage) -> Pattern:
-    return cached(("pattern", order.key), lambda: Pattern.build(**order.shared().arrays))
+def _pattern(order: Stage) -> Sparsity:
+    return cached(("pattern", order.key), lambda: Sparsity.build(**order.shared().arrays))
 
 
 def make_pairs(runner: Runner, points: Points, layout: Layout) -> Pairs:

@@ -57,7 +57,7 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, summarie
     else:
         design = fit_design(data.formula, given | values_by_stratum(data, strata), summaries, by_region)
         design = without_baselines(design, strata)
-    if request.options.berkson and not design.is_linear_in(request.layers.monitors):
+    if request.spec.berkson and not design.is_linear_in(request.layers.monitors):
         raise InputError(
             f"The Berkson correction needs terms that are linear in {first_few(request.layers.monitors)}. "
             "Transform the observations before kriging, or set berkson=False."

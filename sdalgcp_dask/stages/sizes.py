@@ -1,12 +1,14 @@
-"""The memory that an engine takes. The constants are bytes, fitted to measured peaks: see the benchmarks."""
+"""Which engine suits a study, and the memory that it takes. The constants are bytes, fitted to measured peaks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sdalgcp_dask.covariance.chain import is_affordable
-from sdalgcp_dask.covariance.engine import Refiner
-from sdalgcp_dask.covariance.markov import beats_the_modes
+from sdalgcp_dask.covariance.engine import Engine, Refiner
+from sdalgcp_dask.covariance.markov import MarkovEngine, beats_the_modes
 from sdalgcp_dask.covariance.modes import MODES_AT_ONCE
+from sdalgcp_dask.covariance.series import TIME_JITTER, SeriesEngine
 from sdalgcp_dask.covariance.site_space import padded_width
+from sdalgcp_dask.covariance.sparse import SparseEngine
 from sdalgcp_dask.inference.calibration import Calibrator
 from sdalgcp_dask.machine import require_memory
 
@@ -133,3 +135,13 @@ class EngineSize:
         batch = self.draws_in_batch
         shared = self.factors + (0 if self.is_probed else self.calibration) if self.spatial else 0
         return Demand(shared, _VALUE_IN_SOLVE * self.regions * self.times * batch, -(-count // batch))
+
+
+def engine_for_size(sparse: SparseEngine, size: EngineSize) -> Engine:
+    """The engine that suits a series of this length, on the prior of ``sparse``."""
+    if not size.is_long_series:
+        return sparse
+    if not size.is_probed:
+        return MarkovEngine(sparse)
+    time = replace(sparse.time, jitter=TIME_JITTER)
+    return SeriesEngine(replace(sparse, time=time, threads=min(sparse.threads, MOST_SERIES_THREADS)))

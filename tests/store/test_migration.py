@@ -94,7 +94,7 @@ def test_a_released_fit_is_still_its_own_model(stores, commit, tmp_path):
 
 def test_a_released_fit_keeps_the_prior_that_it_had(stores):
     study = sda.open_fit(stores["fea5536"], "priors")._data.study
-    assert study.options.priors.phi == study.scales.side / 2
+    assert study.spec.priors.phi == study.scales.side / 2
 
 
 def test_a_released_set_and_held_out_scores_are_still_there(stores):
