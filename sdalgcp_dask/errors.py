@@ -99,3 +99,10 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     if close := get_close_matches(str(name).lower(), by_case, 1):
         return f" Did you mean {by_case[close[0]]!r}?"
     return f" The names are {first_few(by_case.values(), 12)}." if by_case else ""
+
+
+class HeldNotes(Notes):
+    """Keeps warnings without raising them: on a worker nobody would see them, and filters are not safe in threads."""
+
+    def _raise(self, message: str) -> None:
+        pass

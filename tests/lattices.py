@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from sdalgcp_dask.covariance.dense import DenseEngine, triangle_pairs
 from sdalgcp_dask.covariance.distance_grid import distance_unit
-from sdalgcp_dask.covariance.engine import ONE_TIME
 from sdalgcp_dask.covariance.pair_table import PairTable, integrate_pairs
-from sdalgcp_dask.covariance.sparse import SparseEngine
 from sdalgcp_dask.geometry.ordering import order_and_neighbours
 from sdalgcp_dask.geometry.point_table import PointTable
 from sdalgcp_dask.inputs.request import Pattern
+from sdalgcp_dask.solvers.dense import DenseEngine, triangle_pairs
+from sdalgcp_dask.solvers.engine import ONE_TIME
+from sdalgcp_dask.solvers.vecchia.engine import SparseEngine
 
 
 def uneven_lattice(side, per_side=3, seed=0):

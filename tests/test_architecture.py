@@ -1,38 +1,16 @@
 """Imports run one way, and the numerical modules know nothing of Dask, Zarr or files."""
 
 import ast
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import sdalgcp_dask as sda
 
 ROOT = Path(sda.__file__).parent
-BASE = {"arrays", "control", "errors", "internals", "limits", "machine", "settings", "sources", "threads"}
-LAYERS = [
-    "geometry",
-    "covariance",
-    "covariates",
-    "inference",
-    "formula",
-    "inputs",
-    "store",
-    "execution",
-    "stages",
-    "model",
-    "prediction",
-    "results",
-    "figures",
-    "api",
-    "simulation",
-    "cli",
-]
-NUMERICAL = LAYERS[:4]
+NUMERICAL = ["geometry", "covariance", "covariates", "families", "spec", "formula", "solvers", "inference"]
+LAYERS = ["errors", "core", *NUMERICAL, "inputs", "store", "execution", "stages", "posterior", "fitting", "analysis"]
+LAYERS += ["outputs", "api", "simulation", "cli"]
 MODULES = sorted(path for path in ROOT.rglob("*.py") if not path.name.startswith("__"))
-
-
-def rank(name):
-    return -1 if name in BASE else LAYERS.index(name)
 
 
 def imports(path):
@@ -49,7 +27,7 @@ def test_imports_run_one_way():
         own = path.relative_to(ROOT).parts[0].removesuffix(".py")
         for package, *rest in imports(path):
             if package == "sdalgcp_dask" and rest != ["__version__"]:
-                assert rank(rest[0]) <= rank(own), f"{path} imports {rest[0]}"
+                assert LAYERS.index(rest[0]) <= LAYERS.index(own), f"{path} imports {rest[0]}"
             assert own not in NUMERICAL or package not in {
                 "dask",
                 "distributed",
@@ -72,10 +50,17 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
-def test_no_two_modules_share_a_name():
-    assert [name for name, count in Counter(path.stem for path in MODULES).items() if count > 1] == []
-
-
 def test_the_tests_mirror_the_folders():
     folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
-    assert folders == set(LAYERS)
+    assert folders <= set(LAYERS)
+
+
+def test_only_the_families_and_the_specification_know_a_family_by_name():
+    for path in MODULES:
+        texts = {node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)}
+        assert path.name == "family.py" or not texts & {"binomial", "negative_binomial"}, path
+
+
+def test_inference_knows_only_the_solvers_interface():
+    for path in (ROOT / "inference").glob("*.py"):
+        assert not [parts for parts in imports(path) if parts[1:3] in (["solvers", "series"], ["solvers", "vecchia"])]

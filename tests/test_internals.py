@@ -21,7 +21,7 @@ import zarr.buffer
 from distributed import Client, LocalCluster, Security
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
-from sdalgcp_dask import internals
+from sdalgcp_dask.core import internals
 from sdalgcp_dask.execution.closed_http import LOOPBACK, PRIVATE_HTTP
 
 ROOT = Path(internals.__file__).parent

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.settings import Flag, Text, checked
+from sdalgcp_dask.core.settings import Flag, Text, checked
 
 
 def test_numpy_scalars_become_pythons_own():

@@ -8,13 +8,13 @@ from typing import TypeVar
 
 import xarray as xr
 
-from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.analysis.protection import HIDE_BELOW, protected
+from sdalgcp_dask.analysis.references import ReferenceChoice
+from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.errors import InputError, first_few
-from sdalgcp_dask.figures.atlas_file import write_atlas
-from sdalgcp_dask.figures.atlas_options import AtlasOptions
-from sdalgcp_dask.inputs.stratum_values import Standard
-from sdalgcp_dask.results.protection import HIDE_BELOW, protected
-from sdalgcp_dask.results.references import ReferenceChoice
+from sdalgcp_dask.inputs.strata.values import Standard
+from sdalgcp_dask.outputs.atlas.options import AtlasOptions
+from sdalgcp_dask.outputs.atlas.page import write_atlas
 
 Label = TypeVar("Label", bound=Hashable)
 _Value = TypeVar("_Value")

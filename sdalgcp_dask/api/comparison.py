@@ -7,10 +7,16 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.analysis.checking.checks import leave_one_out_scores
+from sdalgcp_dask.analysis.checking.validations import (
+    BACKTEST,
+    CROSS_VALIDATION,
+    SCORE_NAMES,
+    Validation,
+    kept_validations,
+)
+from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.errors import InputError, Notes
-from sdalgcp_dask.results.checks import leave_one_out_scores
-from sdalgcp_dask.results.kept_scores import BACKTEST, CROSS_VALIDATION, SCORE_NAMES, Validation, kept_validations
 from sdalgcp_dask.store.keys import fingerprint
 
 _Label = TypeVar("_Label", bound=Hashable)

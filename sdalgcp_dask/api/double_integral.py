@@ -10,19 +10,19 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask import __version__
-from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.control import Control
+from sdalgcp_dask.analysis.geodata import VERSION
+from sdalgcp_dask.analysis.variables import describe_variables
+from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.sources import RasterSource, StoreSource, VectorSource
 from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.pair_table import PairTable, integrate_pairs
 from sdalgcp_dask.errors import InputError, Notes
-from sdalgcp_dask.inputs.options import check_kappa, check_phi
-from sdalgcp_dask.inputs.regions import read_regions
-from sdalgcp_dask.model.fit_job import open_runner
-from sdalgcp_dask.results.geodata import VERSION
-from sdalgcp_dask.results.variables import describe_variables
-from sdalgcp_dask.sources import RasterSource, StoreSource, VectorSource
-from sdalgcp_dask.stages.integration_points import Points
-from sdalgcp_dask.stages.point_methods import choose_points
+from sdalgcp_dask.fitting.job import open_runner
+from sdalgcp_dask.inputs.vectors.regions import read_regions
+from sdalgcp_dask.spec.control import Control
+from sdalgcp_dask.spec.model import check_kappa, check_phi
+from sdalgcp_dask.stages.regions.point_methods import choose_points
+from sdalgcp_dask.stages.regions.points import Points
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record

@@ -5,14 +5,14 @@ from __future__ import annotations  # so that help() shows the types by their sh
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
-from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.api.stored_fits import fit_into_store
-from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.control import Control
-from sdalgcp_dask.inputs.prior_choices import Priors
+from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.sources import Key, NamedRasters, RasterSource, StoreSource, TableSource, VectorSource
+from sdalgcp_dask.fitting.job import open_runner
 from sdalgcp_dask.inputs.request import read_request
-from sdalgcp_dask.model.fit_job import open_runner
-from sdalgcp_dask.sources import Key, NamedRasters, RasterSource, StoreSource, TableSource, VectorSource
+from sdalgcp_dask.spec.control import Control
+from sdalgcp_dask.spec.priors import Priors
 
 if TYPE_CHECKING:
     from distributed import Client

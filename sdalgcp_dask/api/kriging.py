@@ -11,22 +11,22 @@ import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask import __version__
-from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.control import Control
+from sdalgcp_dask.analysis.geodata import FINGERPRINT, VERSION
+from sdalgcp_dask.analysis.maps.grids import choose_pixels
+from sdalgcp_dask.analysis.maps.surfaces import read_places
+from sdalgcp_dask.analysis.summary import Summary, kriging_line
+from sdalgcp_dask.analysis.variables import describe_variables
+from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.sources import PointSource, RasterSource, StoreSource, VectorSource
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.execution.preflight import check_workers
+from sdalgcp_dask.fitting.job import open_runner
 from sdalgcp_dask.inference.uncertainty import Z95
-from sdalgcp_dask.inputs.monitors import Monitors, read_monitors
-from sdalgcp_dask.inputs.vectors import Frame
-from sdalgcp_dask.model.fit_job import open_runner
-from sdalgcp_dask.results.geodata import FINGERPRINT, VERSION
-from sdalgcp_dask.results.grids import choose_pixels
-from sdalgcp_dask.results.locations import read_places
-from sdalgcp_dask.results.summary import Summary, kriging_line
-from sdalgcp_dask.results.variables import describe_variables
-from sdalgcp_dask.sources import PointSource, RasterSource, StoreSource, VectorSource
-from sdalgcp_dask.stages.monitor_models import KRIGING_PARAMETERS, Kriged, fit_kriging
+from sdalgcp_dask.inputs.layers.monitors import Monitors, read_monitors
+from sdalgcp_dask.inputs.vectors.reading import Frame
+from sdalgcp_dask.spec.control import Control
+from sdalgcp_dask.stages.layers.kriging import KRIGING_PARAMETERS, Kriged, fit_kriging
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -193,7 +193,7 @@ class Kriging:
         """
         import matplotlib.pyplot as plt
 
-        from sdalgcp_dask.figures.maps import colour_scale, draw_events, draw_surface, finish_map
+        from sdalgcp_dask.outputs.plots.maps import colour_scale, draw_events, draw_surface, finish_map
 
         surface = self.predict_surface(resolution).compute()
         axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")[1]

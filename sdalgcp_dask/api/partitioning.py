@@ -6,13 +6,13 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from sdalgcp_dask import limits
+from sdalgcp_dask.core import limits
+from sdalgcp_dask.core.limits import positive_number, whole_number
+from sdalgcp_dask.core.sources import VectorSource
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.partition import clip_grid, merge_welded
 from sdalgcp_dask.geometry.space import Space
-from sdalgcp_dask.inputs.vectors import read_polygons, read_vector
-from sdalgcp_dask.limits import positive_number, whole_number
-from sdalgcp_dask.sources import VectorSource
+from sdalgcp_dask.inputs.vectors.reading import read_polygons, read_vector
 
 
 def partition(

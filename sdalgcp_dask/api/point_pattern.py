@@ -9,26 +9,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 
-from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.api.partitioning import cut_window, read_window
 from sdalgcp_dask.api.stored_fits import fit_into_store
-from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.control import Control
+from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.sources import NamedRasters, RasterSource, StoreSource, VectorSource
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
+from sdalgcp_dask.fitting.job import open_runner
 from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.geometry.containment import owners
 from sdalgcp_dask.geometry.partition import merge
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order
-from sdalgcp_dask.inputs.defaults import resolve
 from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.inputs.options import ModelArguments
-from sdalgcp_dask.inputs.prior_choices import Priors
-from sdalgcp_dask.inputs.regions import Regions
 from sdalgcp_dask.inputs.request import POPULATION, LayerSources, Pattern, Request
-from sdalgcp_dask.inputs.vectors import Frame, read_points, read_vector
-from sdalgcp_dask.model.fit_job import open_runner
-from sdalgcp_dask.sources import NamedRasters, RasterSource, StoreSource, VectorSource
+from sdalgcp_dask.inputs.vectors.reading import Frame, read_points, read_vector
+from sdalgcp_dask.inputs.vectors.regions import Regions
+from sdalgcp_dask.spec.control import Control
+from sdalgcp_dask.spec.defaults import resolve
+from sdalgcp_dask.spec.model import ModelArguments
+from sdalgcp_dask.spec.priors import Priors
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from sdalgcp_dask.api.fitted_model import Fit
-from sdalgcp_dask.control import Control
+from sdalgcp_dask.api.fitted.fit import Fit
+from sdalgcp_dask.core.sources import StoreSource
 from sdalgcp_dask.errors import InputError, StoreError, first_few
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.fitting.job import checked_control, run_job
+from sdalgcp_dask.fitting.stored.migration import read_fit
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.model.fit_job import checked_control, run_job
-from sdalgcp_dask.model.migration import read_fit
-from sdalgcp_dask.results.stored_results import keep_results
-from sdalgcp_dask.sources import StoreSource
+from sdalgcp_dask.outputs.files.stored import keep_results
+from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.store.cache import clear_cache
 from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.records import Record

@@ -11,26 +11,24 @@ from pathlib import Path
 from typing import Any
 
 from sdalgcp_dask.api.comparison import compare
-from sdalgcp_dask.api.fit_groups import Group, failures
-from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.api.fitting import fit
-from sdalgcp_dask.api.side_by_side import Order, fit_side_by_side
+from sdalgcp_dask.api.many.groups import Group, failures, file_labels
+from sdalgcp_dask.api.many.side_by_side import Order, fit_side_by_side
 from sdalgcp_dask.api.stored_fits import fit_into_store
-from sdalgcp_dask.api.value_names import file_labels
 from sdalgcp_dask.cli.entry import FAILED, NOT_CONVERGED, REFUSED
 from sdalgcp_dask.cli.outputs import Faults, Member, read_outputs
 from sdalgcp_dask.cli.workflow import Model, Workflow, read_workflow
 from sdalgcp_dask.cli.workflow_values import ValueReader
-from sdalgcp_dask.control import Control
-from sdalgcp_dask.errors import InputError, first_few, number
+from sdalgcp_dask.errors import HeldNotes, InputError, first_few, number
 from sdalgcp_dask.execution.cluster import connect
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings
 from sdalgcp_dask.execution.progress import Progress
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.inputs.spellings import spelling_of
+from sdalgcp_dask.inputs.tables.spellings import spelling_of
 from sdalgcp_dask.simulation.studies import simulate
+from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.store.store import Store
 
 

@@ -10,34 +10,32 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from sdalgcp_dask.analysis.checking.folds import MOST_FOLDS
+from sdalgcp_dask.analysis.checking.validations import DEFAULT_FOLDS, origin_positions
+from sdalgcp_dask.analysis.effects.changes import is_file
+from sdalgcp_dask.analysis.protection import HIDE_BELOW
+from sdalgcp_dask.analysis.references import check_reference
+from sdalgcp_dask.analysis.variables import check_thresholds
 from sdalgcp_dask.api.comparison import compare
-from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.api.partitioning import check_grid
 from sdalgcp_dask.api.partitioning import partition as make_partition
 from sdalgcp_dask.cli.workflow_values import Column, File, Rasters, Rows, Switch, Table, ValueReader, read_by
-from sdalgcp_dask.errors import InputError, number, suggestion
-from sdalgcp_dask.figures.atlas_options import AtlasOptions, Caption
+from sdalgcp_dask.core.limits import TIMES, whole_number
+from sdalgcp_dask.core.settings import Keys, Positive, checked, checked_value, keys_of, passes, whole
+from sdalgcp_dask.errors import HeldNotes, InputError, number, suggestion
 from sdalgcp_dask.formula.language import parse_expression
-from sdalgcp_dask.inputs.held_notes import HeldNotes
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.inputs.strata import Strata
-from sdalgcp_dask.inputs.stratum_values import check_standard, match_strata, read_standard
-from sdalgcp_dask.inputs.table_keys import listed_keys
-from sdalgcp_dask.inputs.tables import open_table
-from sdalgcp_dask.inputs.time_parts import check_time
-from sdalgcp_dask.inputs.vectors import read_vector
-from sdalgcp_dask.limits import TIMES, whole_number
-from sdalgcp_dask.results import files
-from sdalgcp_dask.results.destinations import failures_named, written_whole
-from sdalgcp_dask.results.files import SURFACE_SUFFIXES, TABLE_SUFFIXES
-from sdalgcp_dask.results.folds import MOST_FOLDS
-from sdalgcp_dask.results.protection import HIDE_BELOW
-from sdalgcp_dask.results.references import check_reference
-from sdalgcp_dask.results.scenario_inputs import is_file
-from sdalgcp_dask.results.table_formats import write_csv
-from sdalgcp_dask.results.validations import DEFAULT_FOLDS, origin_positions
-from sdalgcp_dask.results.variables import check_thresholds
-from sdalgcp_dask.settings import Keys, Positive, checked, checked_value, keys_of, passes, whole
+from sdalgcp_dask.inputs.strata.reading import Strata
+from sdalgcp_dask.inputs.strata.values import check_standard, match_strata, read_standard
+from sdalgcp_dask.inputs.tables.keys import listed_keys
+from sdalgcp_dask.inputs.tables.reading import open_table
+from sdalgcp_dask.inputs.times.parts import check_time
+from sdalgcp_dask.inputs.vectors.reading import read_vector
+from sdalgcp_dask.outputs.atlas.options import AtlasOptions, Caption
+from sdalgcp_dask.outputs.files import tables as files
+from sdalgcp_dask.outputs.files.destinations import failures_named, written_whole
+from sdalgcp_dask.outputs.files.tables import SURFACE_SUFFIXES, TABLE_SUFFIXES, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -258,7 +256,7 @@ def backtest(fit: Fit, path: Path, **options: Any) -> None:
 def risk_map(fit: Fit, path: Path, **options: Any) -> None:
     from matplotlib.figure import Figure
 
-    from sdalgcp_dask.figures.plots import plot_map
+    from sdalgcp_dask.outputs.plots.charts import plot_map
 
     axes = plot_map(fit._data, fit.predict(**options)["relative_risk"], None, Figure)
     _write_figure(np.ravel(axes)[0].figure, path)
@@ -353,7 +351,7 @@ def comparison(fits: Mapping[Hashable, Fit], path: Path) -> None:
 def residual_map(fits: Mapping[Hashable, Fit], path: Path, partition: Any = None) -> None:
     from matplotlib.figure import Figure
 
-    from sdalgcp_dask.figures.residual_plots import draw_residuals
+    from sdalgcp_dask.outputs.plots.residuals import draw_residuals
 
     found = {str(label): _residuals_of(fit, partition) for label, fit in fits.items()}
     _write_figure(draw_residuals(found, Figure), path)

@@ -10,17 +10,17 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any
 
+from sdalgcp_dask.analysis.protection import check_hide_below
 from sdalgcp_dask.api.atlases import protected_fits
-from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.cli.output_kinds import KINDS, Kind, check_settings
 from sdalgcp_dask.cli.own_files import Kept, replacing, require_own
 from sdalgcp_dask.cli.workflow_values import ValueReader
+from sdalgcp_dask.core.settings import checked, passes
 from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.inputs.spellings import spelling_of
-from sdalgcp_dask.results.destinations import check_destination
-from sdalgcp_dask.results.protection import check_hide_below
-from sdalgcp_dask.settings import checked, passes
+from sdalgcp_dask.inputs.tables.spellings import spelling_of
+from sdalgcp_dask.outputs.files.destinations import check_destination
 
 _PLACEHOLDER = re.compile(r"\{(name|value)\}")
 _HIDING = {"hide_below": Annotated[int, passes(check_hide_below)]}

@@ -11,10 +11,15 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
-from sdalgcp_dask.api.fitted_model import Fit
+from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.errors import InputError, first_few
-from sdalgcp_dask.results.destinations import BEFORE_REPLACING, GEOTIFF_SIDECARS, GEOTIFF_SUFFIXES, page_destination
-from sdalgcp_dask.results.table_formats import is_database, layer_name
+from sdalgcp_dask.outputs.files.destinations import (
+    BEFORE_REPLACING,
+    GEOTIFF_SIDECARS,
+    GEOTIFF_SUFFIXES,
+    page_destination,
+)
+from sdalgcp_dask.outputs.files.tables import is_database, layer_name
 
 RECORDS = ".sdalgcp"
 

@@ -7,22 +7,21 @@ from itertools import groupby
 
 import pyproj
 
-from sdalgcp_dask.api.fit_groups import Group
+from sdalgcp_dask.api.many.groups import Group
 from sdalgcp_dask.cli.commands import Work
 from sdalgcp_dask.cli.entry import REFUSED
 from sdalgcp_dask.cli.workflow import Model, read_workflow
+from sdalgcp_dask.core.machine import free_memory, size_text
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inference.family import FAMILIES
-from sdalgcp_dask.inputs.crs import crs_name
-from sdalgcp_dask.inputs.options import ModelSpec
+from sdalgcp_dask.families.family import FAMILIES
+from sdalgcp_dask.fitting.job import open_runner, plan_job
+from sdalgcp_dask.fitting.plan import Plan, optimiser_memory, require_room_to_fit
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.machine import free_memory, size_text
-from sdalgcp_dask.model.budget import WORKER, Plan
-from sdalgcp_dask.model.capacity import require_room_to_fit
-from sdalgcp_dask.model.concurrency import optimiser_memory
-from sdalgcp_dask.model.fit_job import open_runner, plan_job
-from sdalgcp_dask.stages.sizes import EngineSize
+from sdalgcp_dask.inputs.vectors.crs import crs_name
+from sdalgcp_dask.solvers.choice import EngineSize
+from sdalgcp_dask.spec.model import ModelSpec
+from sdalgcp_dask.stages.capacity import WORKER
 
 _SHARED = ("polygons", "points", "pairs")
 

@@ -8,18 +8,17 @@ from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 from sdalgcp_dask.api import atlases
-from sdalgcp_dask.api.fit_groups import recorded_groups, value_of
-from sdalgcp_dask.api.fitted_model import Fit
-from sdalgcp_dask.api.many_fits import open_each
+from sdalgcp_dask.api.fitted.fit import Fit
+from sdalgcp_dask.api.many.each import open_each
+from sdalgcp_dask.api.many.groups import recorded_groups, safe_name, value_of
 from sdalgcp_dask.api.stored_fits import open_fit
-from sdalgcp_dask.api.value_names import safe_name
 from sdalgcp_dask.cli.output_kinds import ATLAS_KEYS
 from sdalgcp_dask.cli.own_files import page_path, replacing
+from sdalgcp_dask.core.machine import size_text
 from sdalgcp_dask.errors import InputError, StoreError, StoreOutageError, first_few
-from sdalgcp_dask.inputs.spellings import spelling_of
-from sdalgcp_dask.machine import size_text
-from sdalgcp_dask.model.identity import METHOD
-from sdalgcp_dask.model.migration import todays_facts
+from sdalgcp_dask.fitting.stored.identity import METHOD
+from sdalgcp_dask.fitting.stored.migration import todays_facts
+from sdalgcp_dask.inputs.tables.spellings import spelling_of
 from sdalgcp_dask.store.claims import prune_store
 from sdalgcp_dask.store.store import Store
 

@@ -10,13 +10,13 @@ from sdalgcp_dask.api.fitting import fit
 from sdalgcp_dask.api.point_pattern import fit_points, read_pattern_request
 from sdalgcp_dask.cli.outputs import Member, Outputs, read_outputs
 from sdalgcp_dask.cli.workflow_values import Column, Layer, Layers, Location, Table, ValueReader, load, read_by
-from sdalgcp_dask.control import Control
+from sdalgcp_dask.core.settings import checked, checked_value, keys_of
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings, Tls
+from sdalgcp_dask.fitting.job import check_naming
 from sdalgcp_dask.inputs.request import Request, read_request
-from sdalgcp_dask.inputs.tables import existing_path
-from sdalgcp_dask.model.fit_job import check_naming
-from sdalgcp_dask.settings import checked, checked_value, keys_of
+from sdalgcp_dask.inputs.tables.reading import existing_path
+from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.store.addresses import check_options, files_at
 from sdalgcp_dask.store.store import Store
 

@@ -1,1 +1,1 @@
-"""The Matern family, pair integrals and the covariance engines."""
+"""The Matern correlation, and its double integral over pairs of regions."""

@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.geometry.point_table import Footprints, PointTable
 
 BINS = 8 * 48

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Bools, Floats, Ints, kernel
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints, kernel
 from sdalgcp_dask.geometry.point_table import PointTable
 
 _LINES = 4

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln, kve
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.core.arrays import Floats
 
 
 def matern(distance: Floats, scale: float, kappa: float) -> tuple[Floats, Floats]:

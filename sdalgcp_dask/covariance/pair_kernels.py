@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from sdalgcp_dask.arrays import Floats, Ints, kernel
+from sdalgcp_dask.core.arrays import Floats, Ints, kernel
 
 _BATCH = 2048  # point pairs held at once, to stay in the first-level cache
 _COPIES = 4  # of each bin's moments, so that successive additions do not wait for each other

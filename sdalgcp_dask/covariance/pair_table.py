@@ -6,12 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints, for_kernel
+from sdalgcp_dask.core.arrays import Floats, Ints, for_kernel
+from sdalgcp_dask.core.threads import thread_map
 from sdalgcp_dask.covariance import pair_kernels
 from sdalgcp_dask.covariance.distance_grid import BINS, moments_to_weights, node_distances
 from sdalgcp_dask.covariance.matern import matern
 from sdalgcp_dask.geometry.point_table import PointTable
-from sdalgcp_dask.threads import thread_map
 
 
 @dataclass(frozen=True)

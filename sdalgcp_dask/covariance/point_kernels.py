@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints, kernel
+from sdalgcp_dask.core.arrays import Floats, Ints, kernel
 
 STEP_BITS = 8  # the table has 2**8 entries for each doubling of 1 + distance
 _FRACTION_BITS = 23 - STEP_BITS

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints, kernel
+from sdalgcp_dask.core.arrays import Floats, Ints, kernel
 
 # An overlap this close to 1 is a whole cell.
 WHOLE = 1 - 1e-11

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.core.arrays import Floats
 
 # NetCDF's default fill is 9.97e36, and the ends of the floating-point types lie beyond it.
 _ABSURD = 9e36

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 import pyproj
 
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.geometry.rings import Rings, offsets_of, runs
 from sdalgcp_dask.geometry.space import Space
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints, for_kernel
+from sdalgcp_dask.core.arrays import Floats, Ints, for_kernel
 from sdalgcp_dask.covariates.cell_kernels import pool_part, tilted_moments
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.covariates.cell_kernels import WHOLE, find_runs
 from sdalgcp_dask.geometry.coverage import cover
 from sdalgcp_dask.geometry.rings import Rings, offsets_of, runs

@@ -7,7 +7,7 @@ import secrets
 from importlib.util import find_spec
 from typing import Any
 
-from sdalgcp_dask.internals import serve_http, stop_http
+from sdalgcp_dask.core.internals import serve_http, stop_http
 
 LOOPBACK = "127.0.0.1"
 PRIVATE_HTTP = f"{LOOPBACK}:0"

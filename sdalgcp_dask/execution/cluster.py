@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+from sdalgcp_dask.core.internals import held_futures, is_refused_handshake
 from sdalgcp_dask.errors import ClusterError
 from sdalgcp_dask.execution.closed_http import CLOSED_HTTP, LOOPBACK, PRIVATE_HTTP, open_dashboard
 from sdalgcp_dask.execution.cluster_settings import (
@@ -20,7 +21,6 @@ from sdalgcp_dask.execution.cluster_settings import (
 )
 from sdalgcp_dask.execution.executors import close_quietly
 from sdalgcp_dask.execution.slurm import join_allocation, submit_jobs
-from sdalgcp_dask.internals import held_futures, is_refused_handshake
 
 _DASK_SETTINGS = {
     "distributed.worker.profile.enabled": False,

@@ -11,9 +11,9 @@ from typing import Annotated, Any, Literal
 from annotated_types import Predicate
 from pydantic import Field, InstanceOf, Strict
 
+from sdalgcp_dask.core.machine import available_threads
+from sdalgcp_dask.core.settings import Positive, Settings, Text, takes, whole
 from sdalgcp_dask.errors import ClusterError, InputError
-from sdalgcp_dask.machine import available_threads
-from sdalgcp_dask.settings import Positive, Settings, Text, takes, whole
 
 
 def _is_size(text: str) -> bool:

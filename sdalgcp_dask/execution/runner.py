@@ -2,17 +2,18 @@
 
 import math
 import time
+import uuid
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
-from sdalgcp_dask.control import Control
+from sdalgcp_dask.core.machine import available_threads
 from sdalgcp_dask.errors import InputError, StoreError
 from sdalgcp_dask.execution.executors import Call, active_client, on_cluster, on_threads, stop_if_abandoned
 from sdalgcp_dask.execution.progress import Progress, Silence
-from sdalgcp_dask.machine import available_threads
+from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.store.cache import clear_cache
 from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.keys import fingerprint
@@ -204,3 +205,11 @@ def make_tile(index: int, stage: Stage, task: Callable[..., Record], args: tuple
         )
     store.write_once(path, task(index, *args))
     return True
+
+
+@contextmanager
+def lent(runner: Runner, record: Record) -> Iterator[Stage]:
+    """A stage that is removed afterwards, under a key that no other run has. After a failure it is left to a prune."""
+    stage = runner.put("lent", uuid.uuid4().hex[:24], 1, lambda _: record)
+    yield stage
+    runner.store.for_tiles.remove(stage.path)

@@ -1,6 +1,6 @@
 """How one factor becomes columns: its levels, centre, scale or knots, fixed from the data."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdalgcp_dask import limits
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.core import limits
+from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.formula import expressions
-from sdalgcp_dask.formula.bases import State, evaluate_basis, fit_basis
+from sdalgcp_dask.formula.bases import State, evaluate_basis, evaluate_smooth, fit_basis, fit_smooth
 from sdalgcp_dask.formula.cross_basis import evaluate_cross_basis, fit_cross_basis
 from sdalgcp_dask.formula.expressions import STANDARDISERS, Tree, inputs_of, is_leaf, lagged, names_in, shifted
 from sdalgcp_dask.formula.factors import Factor
-from sdalgcp_dask.formula.groups import UNSEEN, find_levels, level_codes, names_regions
 from sdalgcp_dask.formula.language import Formula
-from sdalgcp_dask.formula.smooths import evaluate_smooth, fit_smooth
+
+UNSEEN = -1  # the code of a level that the fit has not seen
 
 
 @dataclass(frozen=True)
@@ -290,3 +290,27 @@ def _code_levels(factor: Factor, tree: Tree, levels: dict[str, float]) -> Coding
         raise InputError(f"{factor.label}: the reference level {reference!r} is not one of {first_few(names, 12)}.")
     state = {"levels": [levels[name] for name in names], "reference": names.index(reference)}
     return Coding(factor.label, "C", tree, tuple(names), state)
+
+
+def find_levels(variables: Sequence[Floats]) -> Floats:
+    """The sorted combinations (levels, variables) in the rows that have every variable."""
+    rows = pd.DataFrame(dict(enumerate(map(np.ravel, variables))))
+    rows = rows[np.isfinite(rows).all(axis=1)].drop_duplicates()
+    return np.unique(rows.to_numpy(), axis=0)
+
+
+def level_codes(levels: Sequence[Sequence[float]] | Floats, variables: Sequence[Floats]) -> Ints:
+    """The position of each row's combination among the levels, or ``UNSEEN``."""
+    variables = np.broadcast_arrays(*variables)
+    known = pd.MultiIndex.from_arrays(list(np.array(levels).T))
+    codes = known.get_indexer(pd.MultiIndex.from_arrays([np.ravel(values) for values in variables]))
+    return codes.reshape(variables[0].shape)
+
+
+def names_regions(codes: Ints) -> bool:
+    """Whether codes (n, ...) give each region one level, which no other region has."""
+    codes = codes.reshape(len(codes), -1)
+    own = codes.max(axis=1)
+    is_steady = ((codes == own[:, None]) | (codes == UNSEEN)).all()
+    own = own[own != UNSEEN]
+    return bool(is_steady) and len(np.unique(own)) == len(own)

@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from sdalgcp_dask import limits
-from sdalgcp_dask.arrays import Floats, for_kernel
+from sdalgcp_dask.core import limits
+from sdalgcp_dask.core.arrays import Floats, for_kernel
 from sdalgcp_dask.formula.bases import State, evaluate_basis, fit_basis
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.lag_kernels import add_lag

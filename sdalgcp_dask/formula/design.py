@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from sdalgcp_dask import limits
-from sdalgcp_dask.arrays import Bools, Floats, Ints
+from sdalgcp_dask.core import limits
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.formula import expressions
-from sdalgcp_dask.formula.coding import Coding, FactorFitter, LayerSummary, encode_text, too_many_levels
+from sdalgcp_dask.formula.bases import LINE
+from sdalgcp_dask.formula.coding import UNSEEN, Coding, FactorFitter, LayerSummary, encode_text, too_many_levels
 from sdalgcp_dask.formula.expressions import lagged
-from sdalgcp_dask.formula.groups import UNSEEN
 from sdalgcp_dask.formula.language import Formula
-from sdalgcp_dask.formula.smooths import LINE
 
 Column = tuple[tuple[int, int], ...]  # a product of (coding, one of its columns)
 

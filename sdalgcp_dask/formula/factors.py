@@ -4,7 +4,7 @@ import ast
 from dataclasses import dataclass, field
 from typing import Any
 
-from sdalgcp_dask import limits
+from sdalgcp_dask.core import limits
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.formula.expressions import Tree, function_name, names_in, shifted, to_tree
 

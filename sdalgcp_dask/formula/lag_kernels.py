@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, kernel
+from sdalgcp_dask.core.arrays import Floats, kernel
 
 _BLOCK = 512  # cells, whose columns stay in the cache
 

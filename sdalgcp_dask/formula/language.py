@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sdalgcp_dask import limits
-from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2
+from sdalgcp_dask.core import limits
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.formula.expressions import (
     STANDARDISERS,
@@ -22,6 +21,7 @@ from sdalgcp_dask.formula.expressions import (
 )
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.terms import NAME, Term, TermParser, parse_factor
+from sdalgcp_dask.spec.components import NU, PERSISTENT, PHI, SIGMA2, TAU2
 
 PARAMETER_NAMES = ("Intercept", SIGMA2, PHI, TAU2, NU, PERSISTENT)
 _TOKEN = re.compile(rf"""{NAME}|"[^"\\]*"|'[^'\\]*'|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\*\*|[<>=!]=|//|\S""")

@@ -5,7 +5,7 @@ import keyword
 import re
 from collections.abc import Callable, Iterable
 
-from sdalgcp_dask import limits
+from sdalgcp_dask.core import limits
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.formula.factors import Factor, to_factor, to_group
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Bools, Floats, Ints, for_kernel, strict_kernel
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints, for_kernel, strict_kernel
 from sdalgcp_dask.geometry.rings import Rings, offsets_of
 
 _ON_EDGE = 1e-13  # of the coordinates' size

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints, strict_kernel
+from sdalgcp_dask.core.arrays import Floats, Ints, strict_kernel
 from sdalgcp_dask.geometry.rings import Rings
 
 _BATCH = 1 << 21

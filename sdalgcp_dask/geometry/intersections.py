@@ -6,7 +6,7 @@ is decided about topology, so edges that nearly coincide, as a district's do wit
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints, for_kernel, strict_kernel
+from sdalgcp_dask.core.arrays import Floats, Ints, for_kernel, strict_kernel
 from sdalgcp_dask.geometry.rings import Rings
 
 _RUN = 16  # edges that are skipped together

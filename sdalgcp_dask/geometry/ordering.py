@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints, kernel
-from sdalgcp_dask.threads import thread_map
+from sdalgcp_dask.core.arrays import Floats, Ints, kernel
+from sdalgcp_dask.core.threads import thread_map
 
 _LEAF = 16
 _RUN = 2048

@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.geometry.rings import Rings, polygon_parts
 
 _HAIR = 1e-6  # of a typical polygon's side: vertices this close differ only by rounding

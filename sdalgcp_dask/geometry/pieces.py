@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.geometry.coverage import cover
 from sdalgcp_dask.geometry.rings import Rings, offsets_of, runs
 from sdalgcp_dask.geometry.space import Space

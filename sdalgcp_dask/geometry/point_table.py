@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.geometry.rings import offsets_of, runs
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from sdalgcp_dask.arrays import Bools, Floats, Ints, for_kernel
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints, for_kernel
 
 # Shapely copies every ring that it flattens, so a large layer goes through in batches.
 _BATCH = 50_000

@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from sdalgcp_dask.arrays import Floats, kernel
+from sdalgcp_dask.core.arrays import Floats, kernel
 
 _PACKING = 0.55  # the share of the area that discs around inhibited points cover, as in SDALGCP
 _DARTS = 30  # for each point that is wanted

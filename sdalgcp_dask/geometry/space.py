@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyproj
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.core.arrays import Floats
 
 _MERCATOR_RADIUS = 6378137.0
 _STEP_METRES = 500.0  # of a difference: long beside the rounding of an inverse projection, short beside the Earth

@@ -6,11 +6,11 @@ covariance, to the family, or to a penalty.
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.engine import SITE_AXES
-from sdalgcp_dask.covariance.parameters import DISPERSION, TAU2
-from sdalgcp_dask.inference.observations import Moments
+from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.families.observations import Moments
 from sdalgcp_dask.inference.propagation import Model, Solution, Sweep
+from sdalgcp_dask.solvers.engine import SITE_AXES
+from sdalgcp_dask.spec.components import DISPERSION, TAU2
 
 _RELATIVE_STEP = 1e-3
 _LEAST_STEP = 1e-9

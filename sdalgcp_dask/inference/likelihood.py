@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.covariance.engine import Breakdown, Engine, Refiner
-from sdalgcp_dask.covariance.parameters import Shown
+from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.families.observations import Observations
+from sdalgcp_dask.families.strata import StratumEffects
 from sdalgcp_dask.inference.derivatives import average_information, derivative_products, gradient_and_information
-from sdalgcp_dask.inference.observations import Observations
 from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
 from sdalgcp_dask.inference.priors import Hyperprior
 from sdalgcp_dask.inference.propagation import Model, Solution, State, propagate
-from sdalgcp_dask.inference.stratum_effects import StratumEffects
+from sdalgcp_dask.solvers.engine import Breakdown, Engine, Refiner
+from sdalgcp_dask.spec.components import Shown
 
 Anchor = tuple[float, ...]  # coefficients of the varying columns
 

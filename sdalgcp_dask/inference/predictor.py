@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sdalgcp_dask.arrays import Bools, Floats, Ints
-from sdalgcp_dask.threads import cached_property
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints
+from sdalgcp_dask.core.threads import cached_property
 
 
 @dataclass(frozen=True)

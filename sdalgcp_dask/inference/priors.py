@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.core.arrays import Floats
 
 POWERS = {"variance": 0.5, "distance": -1.0, "time": -0.5}  # of a parameter, that give its distance
 PRIOR_SD = 0.5  # of a root, from the prior's curvature at its mode

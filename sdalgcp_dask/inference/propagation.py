@@ -14,8 +14,12 @@ from typing import TypeVar
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sdalgcp_dask.arrays import Floats, Ints
-from sdalgcp_dask.covariance.engine import (
+from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.threads import cached_property
+from sdalgcp_dask.families.observations import Moments, Observations, Sites
+from sdalgcp_dask.families.strata import Split, StratumEffects
+from sdalgcp_dask.inference.predictor import Predictor
+from sdalgcp_dask.solvers.engine import (
     SITE_AXES,
     Breakdown,
     Conditioned,
@@ -25,11 +29,7 @@ from sdalgcp_dask.covariance.engine import (
     through_nugget,
     without_own_site,
 )
-from sdalgcp_dask.covariance.parameters import DISPERSION, FIELD_VARIANCES, PHI, TAU2, Parameters, field_variance
-from sdalgcp_dask.inference.observations import Moments, Observations, Sites
-from sdalgcp_dask.inference.predictor import Predictor
-from sdalgcp_dask.inference.stratum_effects import Split, StratumEffects
-from sdalgcp_dask.threads import cached_property
+from sdalgcp_dask.spec.components import DISPERSION, FIELD_VARIANCES, PHI, TAU2, Parameters, field_variance
 
 _Part = TypeVar("_Part", Corrections, Split)
 

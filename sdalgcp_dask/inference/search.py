@@ -5,20 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Floats
-from sdalgcp_dask.covariance.parameters import (
-    FIELD_VARIANCES,
-    PERSISTENT,
-    PHI,
-    REGIONAL,
-    SIGMA2,
-    Shown,
-    variances_among,
-)
+from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inference.likelihood import Effort, Evaluation, Likelihood, Linearisation, Problem, Tilting
 from sdalgcp_dask.inference.newton import Box, Maximum, best_step, maximise
-from sdalgcp_dask.inference.patch_scores import Pooled
+from sdalgcp_dask.inference.patches import Pooled
+from sdalgcp_dask.spec.components import FIELD_VARIANCES, PERSISTENT, PHI, REGIONAL, SIGMA2, Shown, variances_among
 
 _MOST_PASSES = 40
 _LONGEST_MOVE = 3.0  # of beta between passes, in standard deviations of the covariate term inside a region

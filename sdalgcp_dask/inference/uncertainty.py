@@ -6,9 +6,9 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
-from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.core.arrays import Bools, Floats
 from sdalgcp_dask.inference.likelihood import Likelihood
-from sdalgcp_dask.inference.noise_total import noise_pair, stepped, sum_and_split
+from sdalgcp_dask.inference.newton import noise_pair, stepped, sum_and_split
 from sdalgcp_dask.inference.search import Optimum
 
 _STEP = 0.01

@@ -10,26 +10,22 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from sdalgcp_dask.arrays import Bools, Ints
-from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.core.arrays import Bools, Ints
+from sdalgcp_dask.errors import HeldNotes, InputError, Notes, first_few
 from sdalgcp_dask.formula.language import parse_formula
-from sdalgcp_dask.inputs.boundaries import rows_of
-from sdalgcp_dask.inputs.further_tables import Keys, open_tables
-from sdalgcp_dask.inputs.held_notes import HeldNotes
-from sdalgcp_dask.inputs.ids import find_ids
-from sdalgcp_dask.inputs.joining import distinct_regions
-from sdalgcp_dask.inputs.numbers import distinct_cells
-from sdalgcp_dask.inputs.placed_polygons import PlacedVector
-from sdalgcp_dask.inputs.regions import labels_of
-from sdalgcp_dask.inputs.request import Request, read_request
-from sdalgcp_dask.inputs.shared_layers import SharedLayers
-from sdalgcp_dask.inputs.spellings import spelling_of
-from sdalgcp_dask.inputs.stray_rows import is_total
-from sdalgcp_dask.inputs.table_keys import TableKeys, listed_keys
-from sdalgcp_dask.inputs.table_rows import select_rows
-from sdalgcp_dask.inputs.tables import Table, open_table
-from sdalgcp_dask.inputs.time_parts import check_time
-from sdalgcp_dask.inputs.vectors import Vector, read_vector
+from sdalgcp_dask.inputs.request import Request, SharedLayers, read_request
+from sdalgcp_dask.inputs.tables.further import Keys, open_tables
+from sdalgcp_dask.inputs.tables.ids import find_ids
+from sdalgcp_dask.inputs.tables.joining import distinct_regions
+from sdalgcp_dask.inputs.tables.keys import TableKeys, listed_keys
+from sdalgcp_dask.inputs.tables.numbers import distinct_cells
+from sdalgcp_dask.inputs.tables.reading import Table, open_table
+from sdalgcp_dask.inputs.tables.rows import select_rows
+from sdalgcp_dask.inputs.tables.spellings import spelling_of
+from sdalgcp_dask.inputs.tables.stray_rows import is_total
+from sdalgcp_dask.inputs.times.parts import check_time
+from sdalgcp_dask.inputs.vectors.reading import Vector, read_vector
+from sdalgcp_dask.inputs.vectors.regions import PlacedVector, labels_of, rows_of
 
 MOST_VALUES = 5000
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")

@@ -1,4 +1,4 @@
-"""The exposures that the offset gives, checked against the counts."""
+"""The exposures that the offset or the trials give, checked against the counts."""
 
 import re
 from collections.abc import Mapping
@@ -8,14 +8,15 @@ from itertools import compress
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.expressions import evaluate, names_in, walk
 from sdalgcp_dask.formula.factors import Factor
+from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.inputs.strata import label_text
-from sdalgcp_dask.inputs.tables import Table
-from sdalgcp_dask.inputs.time_parts import words_of
+from sdalgcp_dask.inputs.strata.reading import label_text
+from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.times.parts import words_of
 
 _SAME_TOTAL = 0.1  # Expected counts add up to about the observed ones.
 _FEWEST_RATES = 10
@@ -23,6 +24,8 @@ _FAR_WORSE = 1.5  # a ratio of deviances
 _DECISIVE = 10  # a difference of deviances, in units of the dispersion
 _FEW = 6  # The logarithms of most populations are larger.
 _LOGARITHM = re.compile(r"(?:logs?|ln)(?:e|exp\w*|pop\w*|off\w*|p[ty]\w*|n)?|l(?:e|p|pop\w*)")
+_ROUNDING = 1e-6
+_USE_POISSON = 'For a rare outcome, family="poisson" with an offset is nearly the same model.'
 
 
 def with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
@@ -176,3 +179,50 @@ def require_cases(data: ModelData) -> None:
     if not (data.low > 0).any():
         fault = "missing" if np.isnan(data.low).all() else "zero, or may be"
         raise InputError(f"The counts {data.formula.response!r} are all {fault}: there is no rate to estimate.")
+
+
+def trials_as_offset(formula: Formula, trials: str) -> Formula:
+    """The trials are read and stored as the exposure."""
+    return replace(formula, offsets=(Factor(f"trials={trials!r}", "offset", ("log", ("name", trials))),))
+
+
+def with_trials(formula: Formula, trials: str, layers: Mapping[str, str]) -> Formula:
+    """``layers`` says what each raster, kriged covariate or population raster is."""
+    if formula.offsets:
+        raise InputError(f"A binomial's exposure is its trials, so it takes no offset. Remove {formula.offset_label}.")
+    if trials == formula.response:
+        raise InputError(f"{trials!r} cannot be both the counts and the trials.")
+    for name, origin in layers.items():
+        if name in (*formula.variables, trials) or name == "population":
+            raise InputError(
+                f"A binomial fit cannot use {name!r}, which is {origin}: intensities add up inside a region, but log "
+                f"odds do not. Give it as a column, with one value for each region. {_USE_POISSON}"
+            )
+    return trials_as_offset(formula, trials)
+
+
+def within_trials(data: ModelData, name: str, notes: Notes) -> ModelData:
+    """With each suppressed count's interval ending at its trials."""
+    cells = data.by_stratum()
+    trials = cells.columns[name]
+    response = data.formula.response
+    with np.errstate(invalid="ignore"):
+        uneven = (trials < 0) | np.isinf(trials) | (np.abs(trials - np.round(trials)) > _ROUNDING)
+    for wrong, fault in (
+        (uneven, f"The trials {name!r} must be whole numbers from 0, but are not"),
+        (cells.low % 1 > 0, f"A binomial needs whole counts, not proportions, but {response!r} is fractional"),
+        (cells.low > np.round(trials), f"There are more cases ({response!r}) than trials ({name!r})"),
+    ):
+        if wrong.any():
+            raise InputError(f"{fault} in {wrong.sum():,} rows: {data.named(wrong)}.")
+    high = np.minimum(cells.high, np.round(trials))
+    if (high > 0).any() and not (cells.low < np.round(trials)).any():
+        raise InputError(f"Every one of the trials {name!r} is a case: there are no odds to estimate.")
+    if data.strata is not None:
+        certain = (cells.low > 0).any(axis=(0, 1)) & ~(high < np.round(trials)).any(axis=(0, 1))
+        if names := list(map(label_text, compress(data.strata.labels, certain))):
+            notes.add(
+                f"Every trial is a case, or may be, in {len(names):,} strata: {first_few(names)}. Their odds are "
+                "infinite, so the Intercept and fit.baselines mean nothing. Leave them out to compare the other strata."
+            )
+    return data.with_counts(cells.low, high)

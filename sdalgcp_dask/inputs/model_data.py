@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdalgcp_dask.arrays import Bools, Floats
+from sdalgcp_dask.core.arrays import Bools, Floats
 from sdalgcp_dask.errors import first_few
 from sdalgcp_dask.formula.coding import FactorFitter, LayerSummary
 from sdalgcp_dask.formula.language import Formula
-from sdalgcp_dask.inputs.regions import Regions
-from sdalgcp_dask.inputs.strata import Label, Strata, label_text, sum_over_strata
-from sdalgcp_dask.inputs.times import positions_of, time_label
+from sdalgcp_dask.inputs.strata.reading import Label, Strata, label_text, sum_over_strata
+from sdalgcp_dask.inputs.times.reading import positions_of, time_label
+from sdalgcp_dask.inputs.vectors.regions import Regions
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from sdalgcp_dask import limits
+from sdalgcp_dask.core import limits
+from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.language import Formula
-from sdalgcp_dask.inputs.counts import (
+from sdalgcp_dask.inputs.exposure import doubt_logarithms, doubt_rates
+from sdalgcp_dask.inputs.model_data import ModelData
+from sdalgcp_dask.inputs.strata.columns import doubt_hidden_strata, doubt_stray_levels
+from sdalgcp_dask.inputs.strata.reading import Strata, label_text
+from sdalgcp_dask.inputs.strata.totals import doubt_repeated_totals, doubt_total_polygons, without_total_strata
+from sdalgcp_dask.inputs.tables.columns import read_column, read_stratified_column
+from sdalgcp_dask.inputs.tables.counts import (
     Interval,
     check_absent,
     check_suppressed,
@@ -18,21 +25,14 @@ from sdalgcp_dask.inputs.counts import (
     hidden_below,
     read_counts,
 )
-from sdalgcp_dask.inputs.exposure import doubt_logarithms, doubt_rates
-from sdalgcp_dask.inputs.formula_columns import read_column, read_stratified_column
-from sdalgcp_dask.inputs.further_tables import Keys
-from sdalgcp_dask.inputs.joining import Joined, join
-from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.inputs.period_lengths import change_of_length
-from sdalgcp_dask.inputs.row_sources import Lookup, Source
-from sdalgcp_dask.inputs.strata import Strata, label_text
-from sdalgcp_dask.inputs.stratum_columns import doubt_hidden_strata, doubt_stray_levels
-from sdalgcp_dask.inputs.summed_counts import doubt_repeated_totals, doubt_total_polygons, without_total_strata
-from sdalgcp_dask.inputs.tables import Table
-from sdalgcp_dask.inputs.time_parts import check_time
-from sdalgcp_dask.inputs.times import describe_times, positions_of
-from sdalgcp_dask.inputs.vectors import read_vector
-from sdalgcp_dask.machine import require_memory
+from sdalgcp_dask.inputs.tables.further import Keys
+from sdalgcp_dask.inputs.tables.joining import Joined, join
+from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.tables.row_sources import Lookup, Source
+from sdalgcp_dask.inputs.times.lengths import change_of_length
+from sdalgcp_dask.inputs.times.parts import check_time
+from sdalgcp_dask.inputs.times.reading import describe_times, positions_of
+from sdalgcp_dask.inputs.vectors.reading import read_vector
 
 _BYTES_A_STRATUM = 100  # in one region at one time
 

@@ -1,30 +1,54 @@
 """All the input of one fit, read and checked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.language import Formula, parse_formula
-from sdalgcp_dask.inputs.binomial import with_trials, within_trials
-from sdalgcp_dask.inputs.defaults import resolve
+from sdalgcp_dask.inputs.exposure import with_trials, within_trials
+from sdalgcp_dask.inputs.layers.monitors import Monitors, read_monitors
+from sdalgcp_dask.inputs.layers.population import open_population
+from sdalgcp_dask.inputs.layers.rasters import Raster, named_sources, open_raster
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.model_reading import read_model_data
-from sdalgcp_dask.inputs.monitors import Monitors, read_monitors
-from sdalgcp_dask.inputs.options import ModelArguments, ModelSpec
-from sdalgcp_dask.inputs.population import open_population
-from sdalgcp_dask.inputs.rasters import Raster, named_sources, open_raster
-from sdalgcp_dask.inputs.shared_layers import SharedLayers
-from sdalgcp_dask.inputs.step_matching import Timing, Wanted
-from sdalgcp_dask.inputs.time_parts import check_time
-from sdalgcp_dask.inputs.vectors import Frame
+from sdalgcp_dask.inputs.steps.matching import Timing, Wanted
+from sdalgcp_dask.inputs.times.parts import check_time
+from sdalgcp_dask.inputs.vectors.reading import Frame
+from sdalgcp_dask.inputs.vectors.regions import Regions
+from sdalgcp_dask.spec.defaults import resolve
+from sdalgcp_dask.spec.model import ModelArguments, ModelSpec
 
+_Layers = TypeVar("_Layers")
 POPULATION = "population"
+
+
+class SharedLayers:
+    """The layers that were last opened, which serve any fit of the same regions and times."""
+
+    def __init__(self) -> None:
+        self._regions: Regions | None = None
+        self._times = np.zeros(0)
+        self._layers: Any = None
+        self._warnings: list[str] = []
+
+    def open(self, data: ModelData, notes: Notes, make: Callable[[], _Layers]) -> _Layers:
+        """``make`` opens the layers, and adds its warnings to ``notes``."""
+        times = np.zeros(0) if data.times is None else data.times
+        if data.regions is not self._regions or not np.array_equal(times, self._times):
+            earlier = len(notes.messages)
+            self._layers = make()
+            self._warnings = notes.messages[earlier:]
+            self._regions = data.regions
+            self._times = times
+        for message in self._warnings:
+            notes.add(message)
+        return self._layers
 
 
 @dataclass(frozen=True)

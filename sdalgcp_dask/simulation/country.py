@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from scipy.spatial import Delaunay
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.geometry.rings import offsets_of
 from sdalgcp_dask.geometry.tiling import hilbert_distance
 

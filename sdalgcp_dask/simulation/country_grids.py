@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.coverage import Coverage, cover
 from sdalgcp_dask.geometry.rings import Rings, box_around

@@ -11,7 +11,7 @@ from math import ceil
 import numpy as np
 from scipy import fft
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.core.arrays import Floats
 
 _RATIO = 4  # between the cells of successive grids
 _CUTOFF = 0.2  # radians a cell; slower waves go to the next grid

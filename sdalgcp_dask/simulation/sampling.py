@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from sdalgcp_dask import limits
-from sdalgcp_dask.arrays import Floats, Ints
+from sdalgcp_dask.core import limits
+from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.limits import positive_number, whole_number
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.inference.family import FAMILIES, Family
-from sdalgcp_dask.inputs.options import ModelArguments, check_family
-from sdalgcp_dask.limits import positive_number, whole_number
+from sdalgcp_dask.families.family import FAMILIES, Family
+from sdalgcp_dask.spec.model import ModelArguments, check_family
 
 STRATUM = "stratum"
 _MOST_BANDS = 18  # to 85+

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdalgcp_dask import limits
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.core import limits
+from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.limits import positive_number, whole_number
+from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.limits import positive_number, whole_number
-from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.simulation.country_grids import CRS, MEAN_SIDE, Country, invent_country, spread_people
 from sdalgcp_dask.simulation.sampling import STRATUM, Sample, Sampling
 from sdalgcp_dask.simulation.true_field import draw_field

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from sdalgcp_dask.arrays import Floats
+from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.geometry.coverage import cover
 from sdalgcp_dask.simulation.country_grids import Country
 from sdalgcp_dask.simulation.matern_field import matern_strips

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from sdalgcp_dask.covariance.parameters import NU, PERSISTENT, PHI, SIGMA2, TAU2
 from sdalgcp_dask.simulation.sampling import Sampling
+from sdalgcp_dask.spec.components import NU, PERSISTENT, PHI, SIGMA2, TAU2
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import cachetools
 
-from sdalgcp_dask.machine import return_freed_memory
+from sdalgcp_dask.core.machine import return_freed_memory
 
 _Value = TypeVar("_Value")
 

@@ -12,7 +12,7 @@ from contextlib import suppress
 
 import xarray as xr
 
-from sdalgcp_dask.internals import cf_encoded
+from sdalgcp_dask.core.internals import cf_encoded
 from sdalgcp_dask.store import records
 from sdalgcp_dask.store.records import METADATA, DamageError
 from sdalgcp_dask.store.store import Store

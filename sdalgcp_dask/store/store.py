@@ -16,8 +16,8 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
+from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, StoreError, StoreOutageError
-from sdalgcp_dask.machine import require_memory
 from sdalgcp_dask.store import records
 from sdalgcp_dask.store.addresses import check_options, files_at
 from sdalgcp_dask.store.keys import library_versions

@@ -18,8 +18,8 @@ from zarr.abc.store import Store as ZarrStore
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, WrapperStore, ZipStore
 
+from sdalgcp_dask.core.internals import create_file, inside_wrapper, on_zarr_loop, open_zarr_store
 from sdalgcp_dask.errors import StoreError, StoreOutageError, without_credentials
-from sdalgcp_dask.internals import create_file, inside_wrapper, on_zarr_loop, open_zarr_store
 from sdalgcp_dask.store.records import METADATA
 from sdalgcp_dask.store.storage import Folder
 

@@ -12,8 +12,9 @@ from distributed import Client, LocalCluster
 from studies import FORMULA, QUICK, WITH_Z, always_saving, lattice, monitors, panel, raster_study
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.api import side_by_side, stored_arrays
-from sdalgcp_dask.api.value_names import file_labels, fit_name
+from sdalgcp_dask.api.many import side_by_side
+from sdalgcp_dask.api.many import side_by_side as stored_arrays
+from sdalgcp_dask.api.many.groups import file_labels, fit_name
 from sdalgcp_dask.cli import main
 from sdalgcp_dask.errors import ClusterError
 from sdalgcp_dask.execution.executors import (
@@ -23,7 +24,8 @@ from sdalgcp_dask.execution.executors import (
     on_threads,
     stop_if_abandoned,
 )
-from sdalgcp_dask.inputs import joining, tables
+from sdalgcp_dask.inputs.tables import joining
+from sdalgcp_dask.inputs.tables import reading as tables
 from sdalgcp_dask.store.store import check_name
 
 CANCERS = ["Lip/oral cavity", "Lung", "lung"]

@@ -24,9 +24,10 @@ import xarray as xr
 from distributed import Client
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.results import files, surface_formats
-from sdalgcp_dask.results.destinations import check_destination
-from sdalgcp_dask.results.geodata import geometry_coordinate
+from sdalgcp_dask.analysis.geodata import geometry_coordinate
+from sdalgcp_dask.outputs.files import surfaces as surface_formats
+from sdalgcp_dask.outputs.files import tables as files
+from sdalgcp_dask.outputs.files.destinations import check_destination
 
 ORIGIN = {"sdalgcp_fingerprint": "0123abcd", "sdalgcp_version": "9.9"}
 SUFFIXES = [".csv", ".parquet", ".geojson", ".gpkg", ".nc", ".tif", ".zarr"]

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from studies import FORMULA, lattice, panel
 
+from sdalgcp_dask.analysis import protection
 from sdalgcp_dask.cli import main
-from sdalgcp_dask.results import protection
 
 REGIONS = lattice(4).drop(columns="cases")
 MODEL = f"""store = "s.zarr"

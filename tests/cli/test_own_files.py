@@ -12,7 +12,7 @@ from studies import FORMULA, lattice
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
-from sdalgcp_dask.results import destinations
+from sdalgcp_dask.outputs.files import destinations
 
 REGIONS = lattice(4)
 MODEL = f"""store = "s.zarr"

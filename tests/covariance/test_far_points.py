@@ -12,7 +12,7 @@ from sdalgcp_dask.covariance.far_points import with_far_points
 from sdalgcp_dask.covariance.matern import matern
 from sdalgcp_dask.geometry.point_table import PointTable
 from sdalgcp_dask.geometry.rings import offsets_of
-from sdalgcp_dask.stages import pairs
+from sdalgcp_dask.stages.regions import pairs
 
 SEPARATIONS = np.geomspace(0.5, 60, 25)
 

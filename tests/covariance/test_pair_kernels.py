@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from sdalgcp_dask.covariance.dense import triangle_pairs
 from sdalgcp_dask.covariance.matern import matern
 from sdalgcp_dask.covariance.pair_table import PairTable, integrate_pairs
 from sdalgcp_dask.geometry.point_table import PointTable
 from sdalgcp_dask.geometry.rings import offsets_of
+from sdalgcp_dask.solvers.dense import triangle_pairs
 
 # The points, side and western edge of each square. One is wider than a batch, and one has its points in one place.
 SQUARES = [(1, 1, 0), (17, 1, 1), (40, 1, 2), (65, 0, 3), (50, 30, 3), (33, 1, 5e4), (2100, 2, -2)]

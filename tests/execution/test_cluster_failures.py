@@ -20,15 +20,15 @@ import yaml
 from distributed import Client, LocalCluster, Security
 
 import sdalgcp_dask as sda
-from sdalgcp_dask import machine
 from sdalgcp_dask.cli import main
+from sdalgcp_dask.core import machine
 from sdalgcp_dask.execution import cluster as clusters
 from sdalgcp_dask.execution.closed_http import LOOPBACK, PRIVATE_HTTP
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings
 from sdalgcp_dask.execution.slurm import SlurmJobs
-from sdalgcp_dask.model import capacity
-from sdalgcp_dask.model.fit_job import open_runner
-from sdalgcp_dask.stages.sizes import Demand
+from sdalgcp_dask.fitting.job import open_runner
+from sdalgcp_dask.solvers.choice import Demand
+from sdalgcp_dask.stages import capacity
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Slurm and control groups are Linux's")
 EXAMPLES = Path(__file__).parents[2] / "cluster"

@@ -5,8 +5,8 @@ import threading
 import numpy as np
 from distributed import Client
 
-from sdalgcp_dask.control import Control
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.store.claims import held_claims
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.store import Store

@@ -9,9 +9,9 @@ from small_series import fit_series, series
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.fitting.stored.descriptions import describe, restore
 from sdalgcp_dask.formula.design import fit_design
 from sdalgcp_dask.formula.language import parse_formula
-from sdalgcp_dask.model.descriptions import describe, restore
 
 RNG = np.random.default_rng(0)
 COLUMNS = {

@@ -6,15 +6,15 @@ import shapely
 from shapely import affinity
 from shapes import awkward_polygons
 
-from sdalgcp_dask.control import Control
 from sdalgcp_dask.covariates.cell_kernels import join_pieces
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.fitting.stored.descriptions import describe, restore
 from sdalgcp_dask.geometry.pieces import cut_to_counts, target_counts
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
-from sdalgcp_dask.model.descriptions import describe, restore
-from sdalgcp_dask.stages.integration_points import make_points
-from sdalgcp_dask.stages.polygons import store_polygons
+from sdalgcp_dask.spec.control import Control
+from sdalgcp_dask.stages.regions.points import make_points
+from sdalgcp_dask.stages.regions.polygons import store_polygons
 from sdalgcp_dask.store.store import Store
 
 POLYGONS = awkward_polygons()

@@ -10,10 +10,10 @@ from statsmodels.tools.numdiff import approx_hess
 from studies import PUBLISHED
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.inference.family import FAMILIES
-from sdalgcp_dask.inference.family_counts import FamilyCounts, StratumCounts
+from sdalgcp_dask.families.counts import FamilyCounts, StratumCounts
+from sdalgcp_dask.families.family import FAMILIES
+from sdalgcp_dask.families.observations import Counts
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation
-from sdalgcp_dask.inference.observations import Counts
 
 
 def distribution(family, exposure, eta, theta):

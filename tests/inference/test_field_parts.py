@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from lattices import dense_engine, sparse_engine, uneven_lattice
 
-from sdalgcp_dask.covariance.engine import NoField, TimeAxis
-from sdalgcp_dask.covariance.parameters import PERSISTENT, REGIONAL
-from sdalgcp_dask.covariance.series import SeriesEngine
-from sdalgcp_dask.inference.persistence import split_field
+from sdalgcp_dask.inference.field_parts import split_field
+from sdalgcp_dask.solvers.engine import NoField, TimeAxis
+from sdalgcp_dask.solvers.series.engine import SeriesEngine
+from sdalgcp_dask.spec.components import PERSISTENT, REGIONAL
 
 POINTS = uneven_lattice(4)
 TIME = TimeAxis(np.array([0.0, 1, 2, 4, 5]))

@@ -7,11 +7,11 @@ from scipy import optimize, special, stats
 from studies import FORMULA, QUICK, assert_same, lattice, quick_fit
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.covariance.engine import ONE_TIME, TimeAxis
+from sdalgcp_dask.families.observations import Counts
+from sdalgcp_dask.families.poisson_counts import below
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
-from sdalgcp_dask.inference.observations import Counts
-from sdalgcp_dask.inference.predictive import below
 from sdalgcp_dask.inference.predictor import Expansion
+from sdalgcp_dask.solvers.engine import ONE_TIME, TimeAxis
 
 
 @pytest.mark.parametrize(("low", "high"), [(0, 0), (1, 1), (7.5, 7.5), (400, 400), (0, 4), (1, 9), (20, 300)])

@@ -6,7 +6,7 @@ from scipy.special import expit, logsumexp, roots_hermitenorm
 from scipy.stats import nbinom
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.inference.noise_total import stepped
+from sdalgcp_dask.inference.newton import stepped
 
 
 def test_a_step_along_the_split_keeps_the_sum():

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.errors import Notes
-from sdalgcp_dask.inputs.numbers import read_numbers
-from sdalgcp_dask.inputs.tables import Table
-from sdalgcp_dask.inputs.times import positions_of, read_times
+from sdalgcp_dask.inputs.tables.numbers import read_numbers
+from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.times.reading import positions_of, read_times
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 DAYS = st.lists(st.dates(date(1950, 1, 1), date(2090, 1, 1)), min_size=1, max_size=6)

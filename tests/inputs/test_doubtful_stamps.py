@@ -6,11 +6,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.inputs.held_notes import HeldNotes
-from sdalgcp_dask.inputs.monitors import read_monitors
-from sdalgcp_dask.inputs.step_axes import Stamps, read_stamps
-from sdalgcp_dask.inputs.step_matching import Wanted, match_steps
+from sdalgcp_dask.errors import HeldNotes, InputError
+from sdalgcp_dask.inputs.layers.monitors import read_monitors
+from sdalgcp_dask.inputs.steps.axes import Stamps, read_stamps
+from sdalgcp_dask.inputs.steps.matching import Wanted, match_steps
 from sdalgcp_dask.store.keys import fingerprint
 
 

@@ -11,7 +11,7 @@ import sdalgcp_dask as sda
 from sdalgcp_dask.errors import FitWarning, InputError
 from sdalgcp_dask.formula.design import fit_design
 from sdalgcp_dask.formula.language import parse_formula
-from sdalgcp_dask.inputs.histories import earlier_values
+from sdalgcp_dask.inputs.times.histories import earlier_values
 
 
 def earlier(table, steps):

@@ -8,8 +8,8 @@ from studies import ORIGIN, lattice, raster
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.errors import Notes
-from sdalgcp_dask.inputs.population import check_reach, open_population
-from sdalgcp_dask.inputs.regions import read_regions
+from sdalgcp_dask.inputs.layers.population import check_reach, open_population
+from sdalgcp_dask.inputs.vectors.regions import read_regions
 
 PEOPLE = raster(np.full((15, 15), 4.0), 200)
 

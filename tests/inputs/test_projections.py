@@ -9,7 +9,7 @@ from studies import assert_same, lattice, quick_fit, raster
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.errors import Notes
-from sdalgcp_dask.inputs.regions import read_regions
+from sdalgcp_dask.inputs.vectors.regions import read_regions
 
 GEOD = pyproj.Geod(ellps="WGS84")
 WORLD = ["EPSG:3395", "EPSG:6933", "EPSG:4087", "ESRI:54009", "ESRI:54008", "ESRI:54030", "EPSG:3413", "EPSG:32636"]

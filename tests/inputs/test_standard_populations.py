@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from sdalgcp_dask.errors import FitWarning, InputError
-from sdalgcp_dask.inputs.age_bands import STANDARDS, parse_band, parse_bands
-from sdalgcp_dask.inputs.stratum_values import read_standard
+from sdalgcp_dask.inputs.strata.ages import STANDARDS, parse_band, parse_bands
+from sdalgcp_dask.inputs.strata.values import read_standard
 
 SPELLINGS = {
     (0, 5): ["0-4", "0 to 4", "00_04", "0\u20134", "0 - 4 years", "Aged 0-4", "<5", "under 5", "[0, 5)", "Y_LT5"],

@@ -9,10 +9,10 @@ import pytest
 import xarray as xr
 
 from sdalgcp_dask.errors import FitWarning, InputError, Notes
-from sdalgcp_dask.inputs.monitors import read_monitors
-from sdalgcp_dask.inputs.raster_layers import maps_of
-from sdalgcp_dask.inputs.step_axes import read_stamps
-from sdalgcp_dask.inputs.step_matching import Wanted, find_slice, match_steps
+from sdalgcp_dask.inputs.layers.monitors import read_monitors
+from sdalgcp_dask.inputs.layers.selection import maps_of
+from sdalgcp_dask.inputs.steps.axes import read_stamps
+from sdalgcp_dask.inputs.steps.matching import Wanted, find_slice, match_steps
 
 
 def dates(start, periods, freq="D", **options):

@@ -10,7 +10,7 @@ from studies import FORMULA
 import sdalgcp_dask as sda
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inputs.request import read_request
-from sdalgcp_dask.stages.rows import make_rows, require_full_rank
+from sdalgcp_dask.stages.design.rows import make_rows, require_full_rank
 from sdalgcp_dask.store.keys import fingerprint
 
 REGIONS, TABLE = by_age_and_sex(4)

@@ -18,10 +18,10 @@ from hypothesis import strategies as st
 from published import CLEAN, POLYGONS, SERIES, assert_reads_as, read, refusal, said
 
 import sdalgcp_dask as sda
-from sdalgcp_dask import machine
 from sdalgcp_dask.cli import main
-from sdalgcp_dask.inputs.sheets import decode_text
-from sdalgcp_dask.inputs.tables import read_table
+from sdalgcp_dask.core import machine
+from sdalgcp_dask.inputs.tables.reading import read_table
+from sdalgcp_dask.inputs.tables.sheets import decode_text
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=25)
 CSV = CLEAN.to_csv(index=False)

@@ -12,10 +12,10 @@ import xarray as xr
 from studies import FORMULA, assert_same, lattice, monitors, panel
 
 import sdalgcp_dask as sda
-from sdalgcp_dask import machine
+from sdalgcp_dask.core import machine
 from sdalgcp_dask.errors import Notes
-from sdalgcp_dask.inputs.monitors import read_monitors
-from sdalgcp_dask.inputs.regions import read_regions
+from sdalgcp_dask.inputs.layers.monitors import read_monitors
+from sdalgcp_dask.inputs.vectors.regions import read_regions
 
 POLISH = ["\u0141\u00f3d\u017a", "\u015al\u0105skie", "Krak\u00f3w", "Pozna\u0144"]
 RUSSIAN = ["\u041c\u043e\u0441\u043a\u0432\u0430", "\u0422\u0443\u043b\u0430", "\u0423\u0444\u0430", "\u041e\u0448"]

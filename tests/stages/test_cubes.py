@@ -9,11 +9,12 @@ import xarray as xr
 from moving_peaks import SIDE, CubeStudy, monthly
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.analysis.effects.layers import changed_term
+from sdalgcp_dask.analysis.forecasts.layers import term_at_times
 from sdalgcp_dask.errors import Notes
-from sdalgcp_dask.inputs import raster_files
-from sdalgcp_dask.results.changed_layers import changed_term
-from sdalgcp_dask.results.new_layers import term_at_times
-from sdalgcp_dask.stages import cube_review, cube_slabs, layer_values
+from sdalgcp_dask.inputs.layers import files as raster_files
+from sdalgcp_dask.stages.layers import cube_review, cube_slabs
+from sdalgcp_dask.stages.layers import values as layer_values
 from sdalgcp_dask.store.claims import prune_store
 from sdalgcp_dask.store.store import Store
 

@@ -16,16 +16,16 @@ import xarray as xr
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli.planning import _with_code
+from sdalgcp_dask.errors import HeldNotes
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inputs.held_notes import HeldNotes
-from sdalgcp_dask.inputs.raster_dates import dates_in, dates_of_files
-from sdalgcp_dask.inputs.raster_files import RasterFile
-from sdalgcp_dask.inputs.rasters import open_raster
-from sdalgcp_dask.inputs.regions import read_regions
-from sdalgcp_dask.inputs.step_matching import Wanted
-from sdalgcp_dask.stages import cube_slabs
-from sdalgcp_dask.stages.cubes import Cube, raster_key, store_raster
-from sdalgcp_dask.stages.layers import touched_runs
+from sdalgcp_dask.inputs.layers.dates import dates_in, dates_of_files
+from sdalgcp_dask.inputs.layers.files import RasterFile
+from sdalgcp_dask.inputs.layers.rasters import open_raster
+from sdalgcp_dask.inputs.steps.matching import Wanted
+from sdalgcp_dask.inputs.vectors.regions import read_regions
+from sdalgcp_dask.stages.layers import cube_slabs
+from sdalgcp_dask.stages.layers.cubes import Cube, raster_key, store_raster
+from sdalgcp_dask.stages.layers.rasters import touched_runs
 from sdalgcp_dask.store.store import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdalgcp_dask.FitWarning")

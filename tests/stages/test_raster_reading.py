@@ -18,9 +18,9 @@ from studies import CRS, WITH_Z, raster, raster_study
 import sdalgcp_dask as sda
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inputs.rasters import open_raster
-from sdalgcp_dask.inputs.regions import read_regions
-from sdalgcp_dask.stages.layers import layer_key, store_layer, touched_runs
+from sdalgcp_dask.inputs.layers.rasters import open_raster
+from sdalgcp_dask.inputs.vectors.regions import read_regions
+from sdalgcp_dask.stages.layers.rasters import layer_key, store_layer, touched_runs
 from sdalgcp_dask.store.store import Store
 
 REGIONS, GRID = raster_study()
@@ -182,10 +182,10 @@ def test_a_tall_netcdf_file_is_read_on_many_threads(tmp_path):
         boxes = [shapely.box(500_000, 5e6 + 2048 * k, 500_008, 5e6 + 2048 * (k + 1)) for k in range(4)]
         regions = geopandas.GeoDataFrame({"cases": [3, 5, 9, 4]}, geometry=boxes, crs=32631)
         from sdalgcp_dask.errors import Notes
-        from sdalgcp_dask.inputs.rasters import open_raster
-        from sdalgcp_dask.inputs.regions import read_regions
-        from sdalgcp_dask.model.fit_job import open_runner
-        from sdalgcp_dask.stages.layers import layer_key, touched_runs
+        from sdalgcp_dask.inputs.layers.rasters import open_raster
+        from sdalgcp_dask.inputs.vectors.regions import read_regions
+        from sdalgcp_dask.fitting.job import open_runner
+        from sdalgcp_dask.stages.layers.rasters import layer_key, touched_runs
         raster = open_raster("z", sys.argv[1], read_regions(regions, None, Notes()).frame, Notes())
         runs = touched_runs(raster, shapely.bounds(boxes))
         print(len({layer_key(open_runner(None, sda.Control(threads=8), None), raster, runs) for _ in range(4)}))

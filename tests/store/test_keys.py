@@ -7,7 +7,7 @@ import xarray as xr
 from stores.released_calls import CONFIRMED, FORMULA, MONITORS, REGIONS, SERIES
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.model import budget
+from sdalgcp_dask.fitting import plan as budget
 from sdalgcp_dask.store.keys import fingerprint
 
 FEW = sda.Control(points_per_region=9)

@@ -14,7 +14,7 @@ from stores.released_calls import CONFIRMED, FORMULA, REGIONS, SERIES, calls, la
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
-from sdalgcp_dask.model.descriptions import _CLASSES
+from sdalgcp_dask.fitting.stored.descriptions import _CLASSES
 from sdalgcp_dask.store.storage import Folder
 
 FITS = [("3f3db96", name) for name in calls()] + [("fea5536", name) for name in calls() | later_calls()]

@@ -15,9 +15,9 @@ from measure import measure, published_fit, report
 from replay import Cluster, Trace, record
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.core.machine import available_threads
 from sdalgcp_dask.execution.cluster import connect
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings
-from sdalgcp_dask.machine import available_threads
 
 # Each machine has a 10 Gbit link, and the store serves eight of those at once. The driver is the one that was measured.
 LARGE = Cluster(workers=64, link=1.25e9, store=1e10)

@@ -14,7 +14,7 @@ import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
 from sdalgcp_dask.execution.cluster import connect
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings
-from sdalgcp_dask.results.files import write_surface
+from sdalgcp_dask.outputs.files.tables import write_surface
 
 REGIONS = "england_stroke/regions.parquet"
 FORMULA = "cases ~ IMD_decile + I((pop_75_84 + pop_85_plus) / pop) + offset(log(3 * pop))"

@@ -16,9 +16,9 @@ from distributed import Client
 import sdalgcp_dask as sda
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.inputs.rasters import open_raster
-from sdalgcp_dask.inputs.regions import read_regions
-from sdalgcp_dask.stages.layers import layer_key, store_layer, touched_runs
+from sdalgcp_dask.inputs.layers.rasters import open_raster
+from sdalgcp_dask.inputs.vectors.regions import read_regions
+from sdalgcp_dask.stages.layers.rasters import layer_key, store_layer, touched_runs
 from sdalgcp_dask.store.store import Store
 
 

@@ -10,8 +10,8 @@ import sdalgcp_dask as sda
 from sdalgcp_dask.cli.workflow import read_workflow
 from sdalgcp_dask.execution.cluster import connect
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings
+from sdalgcp_dask.fitting.job import open_runner, plan_job
 from sdalgcp_dask.inputs.request import read_request
-from sdalgcp_dask.model.fit_job import open_runner, plan_job
 
 SIZES = (10_000, 100_000, 1_000_000)
 FORMULA = "cases ~ x1 + offset(log(pop))"

@@ -10,11 +10,11 @@ from measure import data, measure, report, timed
 from scipy.spatial.distance import cdist
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.covariance.dense import triangle_pairs
 from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.pair_table import integrate_pairs
 from sdalgcp_dask.geometry.point_table import PointTable
 from sdalgcp_dask.geometry.rings import offsets_of
+from sdalgcp_dask.solvers.dense import triangle_pairs
 
 
 def kernel(folder: Path) -> None:

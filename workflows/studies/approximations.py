@@ -40,7 +40,7 @@ def engines(**arguments: Any) -> str:
 
 
 def far_points(**arguments: Any) -> str:
-    with patch("sdalgcp_dask.stages.pairs._MOST_WITH_ALL_POINTS", np.inf):
+    with patch("sdalgcp_dask.stages.regions.pairs._MOST_WITH_ALL_POINTS", np.inf):
         whole = published_fit(**arguments)
     return difference(published_fit(**arguments), whole)
 

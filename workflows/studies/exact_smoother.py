@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdalgcp_dask.covariance.chain import ChainSmoother
-from sdalgcp_dask.covariance.engine import Conditioned
+from sdalgcp_dask.solvers.engine import Conditioned
+from sdalgcp_dask.solvers.series.chain import ChainSmoother
 
 STEP = 1e-4
 

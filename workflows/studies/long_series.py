@@ -19,13 +19,13 @@ from exact_smoother import ExactEngine
 from fine_field import PUBLISHED, print_table
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.covariance import chain
-from sdalgcp_dask.covariance.engine import ONE_TIME
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.inference.derivatives import gradient_and_information
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation
-from sdalgcp_dask.stages import sizes
-from sdalgcp_dask.stages.pairs import make_layout, make_pairs
+from sdalgcp_dask.solvers import choice as sizes
+from sdalgcp_dask.solvers.engine import ONE_TIME
+from sdalgcp_dask.solvers.series import chain
+from sdalgcp_dask.stages.regions.pairs import make_layout, make_pairs
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
 from series import influenza

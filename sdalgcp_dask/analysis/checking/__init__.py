@@ -1,0 +1,1 @@
+"""Checks, residuals and held-out scores."""

@@ -1,0 +1,216 @@
+"""A stored fit, with the labels that put its arrays back in the user's order."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sdalgcp_dask import __version__
+from sdalgcp_dask.analysis.geodata import NO_SHAPE, geometry_coordinate
+from sdalgcp_dask.analysis.variables import describe_variables
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints
+from sdalgcp_dask.errors import Notes, first_few
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.families.observations import INTERVAL
+from sdalgcp_dask.fitting.stored.descriptions import restore
+from sdalgcp_dask.inputs.vectors.reading import Frame
+from sdalgcp_dask.posterior.estimate import Estimate, summaries_of
+from sdalgcp_dask.posterior.quantities import SUFFIXES
+from sdalgcp_dask.posterior.targets.succession import infer_in_force
+from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE
+from sdalgcp_dask.stages.regions.polygons import read_outlines
+from sdalgcp_dask.store.records import Record, as_labels
+
+
+@dataclass(frozen=True)
+class Hiding:
+    """What a protected fit tells of its counts, which lie from ``low`` to ``high`` (n, T)."""
+
+    top: int  # the counts from 1 to this are hidden
+    low: Floats
+    high: Floats
+    is_tied: bool  # whether they are a part, or the total, of another fit's that is published with it
+    original: str | None  # the fingerprint of the fit that it stands in for, which must never be published
+
+    def shown(self, counts: Floats) -> Floats:
+        """Further counts, such as a forecast's, with NaN for those that may not be shown."""
+        return np.where(self.is_tied | ((counts > 0) & (counts < self.top + 1)), np.nan, counts)
+
+
+class FitData:
+    hiding: Hiding | None = None
+
+    def __init__(self, runner: Runner, name: str, record: Record) -> None:
+        self.runner = runner
+        self.name = name
+        self.record = record
+        self.facts = record.attrs
+        self.arguments: Mapping[str, Any] = {}  # the inputs as they were given, unless the fit was opened from a store
+        self.estimate: Estimate = restore(record.attrs["estimate"], runner.store)
+        self.study = self.estimate.study
+        self.space = self.study.polygons.space
+        self.places: Ints = np.argsort(record["input_row"])
+        kind = self.facts["time_type"]
+        self.times = None if kind is None else as_labels(record["time"], kind)
+
+    @property
+    def sources(self) -> list[str]:
+        """Where its inputs were, and its store."""
+        return [self.runner.store.location, *(each["source"] for each in self.facts["inputs"])]
+
+    def summaries(self, adjusted: bool) -> list[Floats]:
+        """Of the rate or the adjusted risk, each (n, T), in the order of ``SUFFIXES``. They must not be changed."""
+        summaries = [self.record[("adjusted_rr" if adjusted else "rate") + suffix] for suffix in SUFFIXES]
+        # A stored fit holds these as the plain Gaussian posterior gives them.
+        if len(rows := np.flatnonzero(self.estimate.restrained(adjusted).any(axis=1))):
+            summaries = [stored.copy() for stored in summaries]
+            found = self.estimate.marginals(rows, adjusted, INTERVAL, np.zeros(0), self.runner.threads)
+            for stored, values in zip(summaries, summaries_of(found), strict=True):
+                stored[rows] = values
+        return summaries
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame(self.space, self.study.polygons.extent())
+
+    @cached_property
+    def exists(self) -> Bools | None:
+        """When the layer has each region, (n, T), if its boundaries change."""
+        return self.record["exists"].astype(bool) if "exists" in self.record.arrays else None
+
+    @cached_property
+    def in_force(self) -> Bools | None:
+        """The regions (n, T) that make up the map at each time, unless all of them always do."""
+        if self.exists is not None or self.times is None:
+            return self.exists
+        counted = self.study.data.seen
+        has_row = self.record.arrays.get("has_row", counted).astype(bool)
+        return infer_in_force(self.study.polygons, counted, has_row, self.study.time.positions)
+
+    @cached_property
+    def versions(self) -> Ints:
+        """The canonical region of each id at each time, or -1. There is one column if boundaries do not change."""
+        if self.exists is None:
+            return self.places[:, None]
+        codes = pd.factorize(self.record["region"][self.places])[0]
+        versions = np.full((codes.max() + 1, self.exists.shape[1]), -1)
+        row, time = np.nonzero(self.exists[self.places])
+        versions[codes[row], time] = self.places[row]
+        return versions
+
+    @cached_property
+    def _latest(self) -> Ints:
+        """The last region of each id."""
+        if self.exists is None:
+            return self.places
+        first = np.unique(pd.factorize(self.record["region"][self.places])[0], return_index=True)[1]
+        last_time = np.where(self.versions >= 0, np.arange(self.versions.shape[1]), -1).argmax(axis=1)
+        latest = self.versions[np.arange(len(first)), last_time]
+        return np.where(latest >= 0, latest, self.places[first])
+
+    def by_id(self, array: Floats, time: int | None = None) -> Floats:
+        """An array (n, T, ...) in canonical order, with a row for each id in the user's order. It may be lazy.
+
+        An id has NaN while it does not exist, so an array (n,) gains a time axis where boundaries change. With
+        ``time``, the boundaries of that one time serve for the whole array.
+        """
+        if self.exists is None:
+            return array[self.places]
+        versions = self.versions if time is None else self.versions[:, [time]]
+        if array.ndim == 1:
+            folded = self.by_id(array[:, None], time)
+            return folded if time is None else folded[:, 0]
+        pending = versions.copy()
+        folded = np.full((), np.nan, np.result_type(array.dtype, np.float32))
+        # One turn for each polygon of the id that has the most.
+        while (regions := pending.max(axis=1)).max() >= 0:
+            taken = (pending == regions[:, None]) & (pending >= 0)
+            folded = np.where(taken.reshape(taken.shape + (1,) * (array.ndim - 2)), array[regions], folded)
+            pending[taken] = -1
+        return folded
+
+    @cached_property
+    def region_coordinates(self) -> dict[str, Any]:
+        return self.coordinates_at(None)
+
+    def coordinates_at(self, time: int | None) -> dict[str, Any]:
+        """Those of ``by_id``, for all times or for the boundaries of one."""
+        outlines = np.append(read_outlines(self.estimate.outlines), NO_SHAPE)
+        if self.exists is None:
+            geometry = geometry_coordinate("region", outlines[self.places], self.space.wkt)
+        elif time is None:
+            geometry = geometry_coordinate(("region", "time"), outlines[self.versions], self.space.wkt)
+        else:
+            geometry = geometry_coordinate("region", outlines[self.versions[:, time]], self.space.wkt)
+        labels = self.labels_at(time)
+        return {"region": labels["region"], "geometry": geometry} | labels
+
+    def labels_at(self, time: int | None) -> dict[str, Any]:
+        """The coordinates without the geometry, which takes time to read."""
+        dims = ("region", "time") if time is None else ("region",)
+        when = slice(None) if time is None else time
+        coords: dict[str, Any] = {"region": as_labels(self.record["region"], self.facts["id_type"])[self._latest]}
+        if "name" in self.record.arrays:
+            coords["name"] = ("region", self.record["name"][self._latest])
+        if self.in_force is not None:
+            in_force = self.in_force[self.places] if self.exists is None else self.versions >= 0
+            about = {"long_name": "whether the region is part of the map at this time", "units": "1"}
+            coords["in_force"] = (dims, in_force[:, when], about)
+        return coords
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.facts["n_parameters"] - self.facts["loglik"])
+
+    @property
+    def exposure(self) -> Floats:
+        return np.exp(self.study.data.log_exposure)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.facts["warnings"]
+
+    def warn_of_extrapolation(self) -> None:
+        vague = self.estimate.extrapolated(adjusted=False) & ~self.estimate.empty_levels().sites
+        if self.exists is not None:
+            vague &= self.exists
+        if vague.any():
+            labels = as_labels(self.record["region"], self.facts["id_type"])[vague.any(axis=1)]
+            Notes().add(
+                f"The data say almost nothing of the rate behind {vague.sum():,} missing counts, in "
+                f"{first_few(labels)}. The SD of its logarithm is cut to {WIDEST_VARIANCE**0.5:g} there, so do not "
+                "rely on these rates. Look for covariates far outside the range of the other regions."
+            )
+
+    @property
+    def stamp(self) -> dict[str, str]:
+        """The attributes by which a result can be traced to its fit, and to the code that made the result."""
+        return {"sdalgcp_fingerprint": self.facts["fingerprint"], "sdalgcp_version": __version__}
+
+    def dataset(self, variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset:
+        """Variables always come with a time axis, which a spatial fit then loses."""
+        attrs = {"formula": self.facts["formula"], "overall_rate": self.estimate.overall_rate} | self.stamp
+        dataset = xr.Dataset(variables, coords, attrs)
+        if self.times is not None:
+            dataset = dataset.assign_coords(time=self.times)
+        elif "time" in dataset.dims:
+            dataset = dataset.isel(time=0)
+        return describe_variables(dataset, self.space, self.study.family.link.measure)
+
+    def over_regions(self, arrays: Mapping[str, Floats], thresholds: Floats | None = None) -> xr.Dataset:
+        """From arrays (n,), (n, T) or (n, T, thresholds) in canonical order."""
+        dims = ("region", "time", "threshold")
+        folded = {name: self.by_id(array) for name, array in arrays.items()}
+        variables = {name: (dims[: array.ndim], array) for name, array in folded.items()}
+        extra = {"threshold": thresholds} if thresholds is not None and len(thresholds) else {}
+        return self.dataset(variables, self.region_coordinates | extra)
+
+
+def provenance(fit: FitData) -> dict[str, Any]:
+    names = ("fingerprint", "method", "settings", "control", "versions", "seconds", "tasks_run", "inputs")
+    return deepcopy({name: fit.facts[name] for name in names})

@@ -1,0 +1,1 @@
+"""Predictions for new times."""

@@ -1,0 +1,194 @@
+"""The covariates' term at new times, over all the strata of each region."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.forecasts.inputs import lacks, later_inputs
+from sdalgcp_dask.analysis.forecasts.layers import term_at_times, varies_in_time
+from sdalgcp_dask.analysis.forecasts.table import LaterTable
+from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.sources import NamedRasters
+from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.fitting.stored.inputs import kept_variables, steady_values
+from sdalgcp_dask.formula.design import Design
+from sdalgcp_dask.formula.expressions import evaluate, lagged
+from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.posterior.strata import stratum_totals
+
+
+@dataclass(frozen=True)
+class LaterTrend:
+    """``b`` at the estimates, with NaN where it cannot be known. With strata it is that of the crude rate."""
+
+    value: Floats  # (n, H)
+    jacobian: Floats  # (n, H, p): in the coefficients of the columns that a region's strata share
+    slopes: Floats  # (n, H, D): in the posterior's standard directions
+    variance: Floats  # (n, H): of the groups' levels that the fit has not seen
+    offsets: Floats  # (n, H, S): each stratum's own term, less ``value``
+
+
+def later_trend(
+    fit: FitData,
+    formula: Formula,
+    table: LaterTable,
+    log_exposure: Floats,
+    rasters: NamedRasters | None,
+    field: Floats,
+    notes: Notes,
+) -> LaterTrend:
+    """The strata are mixed by ``log_exposure`` (n, H, S). In a binomial, their weights also depend on the ``field``."""
+    design = fit.study.design
+    posterior = fit.estimate.posterior
+    inputs = later_inputs(fit, formula, table)
+    _require_seen_levels(design, table, inputs)
+    by_stratum = fit.study.data.strata.terms
+    shared = np.setdiff1d(np.arange(len(design.names)), by_stratum)
+    regional = {key: _of_regions(table, key, inputs[key]) for key in _keys_of(design, shared) & inputs.keys()}
+    fixed = np.setdiff1d(shared, design.varying)
+    jacobian = np.zeros((*table.has_row.shape, len(design.names)))
+    jacobian[..., fixed] = _columns(fit, table, regional, fixed, table.has_row)
+    value = jacobian @ posterior.beta
+    if len(design.varying):
+        inner, jacobian[..., design.varying] = _inner_term(fit, table, regional, rasters, notes)
+        value += inner
+    variance = _unseen_variance(fit, table, inputs)
+    trend = LaterTrend(value, jacobian, jacobian @ posterior.beta_root, variance, np.zeros(log_exposure.shape))
+    if not fit.study.spec.strata:
+        return trend
+    columns = _columns(fit, table, inputs, by_stratum, table.has_cell)
+    return _over_strata(fit, trend, columns, log_exposure, field)
+
+
+def _keys_of(design: Design, columns: Ints | list[int]) -> set[str]:
+    return {lagged(*each) for each in design.inputs_of(columns)}
+
+
+def _of_regions(table: LaterTable, key: str, values: Floats) -> Floats:
+    """(n, H), from a variable (n, H, S) that the strata of a region share."""
+    given = np.where(table.has_cell | ~table.has_row[..., None], values, np.nan)
+    shared: Floats = np.fmax.reduce(given, axis=2)
+    if (differs := np.fmin.reduce(given, axis=2) < shared).any():
+        raise InputError(
+            f"{key!r} was the same in all the strata of a region when it was fitted, but in {table.what} it differs "
+            f"between them, in {table.named(differs)}."
+        )
+    return shared
+
+
+def _columns(fit: FitData, table: LaterTable, inputs: Mapping[str, Floats], chosen: Ints, needed: np.ndarray) -> Floats:
+    """Some of the design's columns, along a last axis. They must be finite where they are ``needed``."""
+    design = fit.study.design
+    columns = np.empty((*needed.shape, len(chosen)))
+    is_given = np.array([_keys_of(design, [j]) <= inputs.keys() for j in chosen], bool)
+    evaluated = design.evaluate({key: values.ravel() for key, values in inputs.items()}, chosen[is_given])
+    evaluated = np.broadcast_to(evaluated, (needed.size, is_given.sum()))
+    columns[..., is_given] = evaluated.reshape(*needed.shape, is_given.sum())
+    for place in np.flatnonzero(~is_given):
+        columns[..., place] = _carried_column(fit, table, int(chosen[place]))[:, None]
+    is_finite = np.isfinite(columns)
+    if (wrong := needed & ~is_finite.all(axis=-1)).any():
+        name = design.names[chosen[np.argmin(is_finite[wrong][0])]]
+        raise InputError(f"The term {name} is not finite in {table.named(wrong)}.")
+    return np.where(is_finite, columns, np.nan)
+
+
+def _over_strata(fit: FitData, trend: LaterTrend, columns: Floats, log_exposure: Floats, field: Floats) -> LaterTrend:
+    """Add the baselines, and the ``columns`` (n, H, S, r) that differ between strata."""
+    posterior = fit.estimate.posterior
+    terms = fit.study.data.strata.terms
+    columns = np.where((log_exposure == -np.inf)[..., None], np.nan_to_num(columns), columns)
+    offsets = posterior.baselines + columns @ posterior.beta[terms]
+    exposure = np.exp(log_exposure)
+    # Where nobody is at risk, the rate is that of the whole map's mix.
+    is_empty = exposure @ np.isfinite(posterior.baselines) == 0
+    shares = np.where(is_empty[..., None], stratum_totals(fit.estimate)[1], exposure)
+    with np.errstate(divide="ignore"):
+        logs = offsets + np.log(shares / shares.sum(axis=2, keepdims=True))
+    shift = logsumexp(logs, axis=2)
+    eta = (trend.value + field)[..., None] + offsets
+    weights = fit.study.family.link.parts_in_crude(np.exp(logs - shift[..., None]), eta)
+    slopes = trend.slopes + weights @ posterior.baseline_root
+    slopes += np.einsum("nhs,nhsr->nhr", weights, columns) @ posterior.beta_root[terms]
+    return replace(trend, value=trend.value + shift, slopes=slopes, offsets=offsets - shift[..., None])
+
+
+def _require_seen_levels(design: Design, table: LaterTable, inputs: Mapping[str, Floats]) -> None:
+    for coding in design.codings:
+        if coding.kind == "C" and {lagged(*each) for each in coding.inputs} <= inputs.keys():
+            levels = np.broadcast_to(evaluate(coding.tree, inputs), table.has_cell.shape)
+            if (unseen := table.has_cell & ~np.isin(levels, coding.state["levels"])).any():
+                raise InputError(
+                    f"{coding.label} has the level {first_few(f'{level:.15g}' for level in np.unique(levels[unseen]))}"
+                    f", which the fit has not seen, in {table.named(unseen)}. Its levels are "
+                    f"{first_few(coding.parts, 12)}."
+                )
+
+
+def _unseen_variance(fit: FitData, table: LaterTable, inputs: Mapping[str, Floats]) -> Floats:
+    """A new level of a group has an effect of its own, of which the fit knows only the variance."""
+    design = fit.study.design
+    by_stratum = fit.study.data.strata.terms
+    names = {design.names[j] for j in by_stratum}
+    differing = {penalty.name for penalty in design.penalties if names.intersection(penalty.columns)}
+    if absent := design.variables_of(design.group_columns) - inputs.keys():
+        raise lacks(table, absent, "its group")
+    variance = np.zeros(table.has_row.shape)
+    for name, unseen in design.unseen_levels(inputs).items():
+        if name in differing and (unseen & table.has_cell).any():
+            raise InputError(
+                f"The group of {name} differs between the strata of a region, and has a new level in "
+                f"{table.named(unseen & table.has_cell)}. To forecast these, fit again with their counts left blank."
+            )
+        variance += fit.estimate.parameters[name] * (unseen & (table.has_cell | ~table.has_row[..., None])).any(axis=2)
+    return variance
+
+
+def _carried_column(fit: FitData, table: LaterTable, column: int) -> Floats:
+    """A term whose variables the fit did not keep, such as a population raster's totals, carries over whole."""
+    design = fit.study.design
+    data = fit.study.data
+    names = design.variables_of([column])
+    usual = None
+    may_carry = names.isdisjoint(kept_variables(fit.record)) and not fit.study.spec.strata
+    if may_carry and names.isdisjoint(table.values):
+        usual = steady_values(np.where(data.known, data.columns[..., column], np.nan))
+    if usual is None:
+        raise lacks(table, names - table.values.keys(), f"the term {design.names[column]}")
+    return usual
+
+
+def _inner_term(
+    fit: FitData, table: LaterTable, inputs: Mapping[str, Floats], rasters: NamedRasters | None, notes: Notes
+) -> tuple[Floats, Floats]:
+    """The log-sum-exp over each region's cells, and its gradient."""
+    study = fit.study
+    assert study.terms is not None
+    posterior = fit.estimate.posterior
+    stored = study.terms.columns.shared()
+    names = list(stored.attrs["variables"])
+    old = stored["values"]
+    is_steady = old.shape[1] == 1
+    values = np.empty((*table.has_row.shape, len(names)))
+    for index, name in enumerate(names):
+        if name not in inputs and not is_steady:
+            raise lacks(table, [name], f"its interaction with {first_few(study.design.layers)}")
+        values[..., index] = inputs.get(name, old[..., index])
+    unknown = np.isnan(values).any(axis=2)
+    has_rasters = rasters is not None and (not isinstance(rasters, dict) or bool(rasters))
+    if is_steady and (values == old)[~unknown].all() and not has_rasters and not varies_in_time(fit):
+        value = posterior.inner_value
+        gradient = posterior.inner_gradient
+    elif study.spec.tilt_spatial:
+        change = (
+            "rasters= changes a layer"
+            if has_rasters
+            else f"{table.what} changes {first_few(names)}, with which a layer interacts"
+        )
+        raise InputError(f"tilt_spatial=True needs weights that are the same at all times, but {change}.")
+    else:
+        value, gradient = term_at_times(fit, table.times, values, rasters, notes)
+    return np.where(unknown, np.nan, value), gradient

@@ -1,0 +1,1 @@
+"""Surfaces, points and other polygons."""

@@ -1,0 +1,124 @@
+"""A fit's protected twin: the same model, fitted to counts that it sees only as a reader may know them.
+
+Whatever is made of the twin is a function of public numbers, so nothing can be worked back from it.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from sdalgcp_dask.analysis.disclosure import given_counts, public_counts
+from sdalgcp_dask.analysis.fit_data import FitData, Hiding
+from sdalgcp_dask.core import limits
+from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.errors import HeldNotes, InputError
+from sdalgcp_dask.execution.blas import one_blas_thread
+from sdalgcp_dask.fitting.estimation import estimate_study
+from sdalgcp_dask.fitting.stored.descriptions import describe, restore, stages_in
+from sdalgcp_dask.fitting.stored.identity import METHOD
+from sdalgcp_dask.fitting.stored.record import with_draws_of, with_outcome
+from sdalgcp_dask.inputs.strata.reading import sum_over_strata
+from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.solvers.engine import Breakdown
+from sdalgcp_dask.store.claims import held_claims
+from sdalgcp_dask.store.keys import fingerprint, library_versions
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+
+HIDE_BELOW = 5
+_HIGHEST_LIMIT = 10_000
+_KIND = "protected"
+# All that a twin takes from its fit's record. The rest, such as warnings and hashes, may tell of the counts.
+_ARRAYS = ("region", "input_row", "time", "name", "exists", "has_row", "steady")
+_FACTS = ("formula", "id_type", "time_type", "neighbours", "reading", "variables", "settings")
+
+
+def check_hide_below(value: object) -> int:
+    limit = limits.whole_number("hide_below", HIDE_BELOW if value is None else value, 0, _HIGHEST_LIMIT)
+    if limit == 1:
+        raise InputError("hide_below must be 0, to publish every count, or at least 2. Zeros are never hidden.")
+    return limit
+
+
+def protected(fits: Sequence[FitData], hide_below: int | None, beside: Iterable[FitData] = ()) -> list[FitData]:
+    """Fits that are published together must be protected together, since one may be the total of others.
+
+    Those ``beside`` them are published elsewhere, and get no twin here.
+    """
+    limit = check_hide_below(hide_below)
+    if not limit or all(fit.hiding for fit in fits):
+        return list(fits)
+    # An interval from 1 to 1 would hide nothing.
+    top = max(limit - 1, 2)
+    twins = []
+    for fit, counts in zip(fits, public_counts([*fits, *beside], top), strict=False):
+        if (given_counts(fit)[0] > 0).any() and not (counts.known[0] > 0).any():
+            raise InputError(
+                "Every case is out of a single trial, so none is left to fit once small counts are hidden. Use larger "
+                "areas, or give hide_below=0 if the counts may be published."
+            )
+        # An event at its place is a count of one.
+        is_public = fit.study.events is None and np.array_equal(counts.fitted, given_counts(fit), equal_nan=True)
+        twin = copy(fit) if is_public else FitData(fit.runner, fit.name, _twin_record(fit, counts.fitted))
+        twin.arguments = fit.arguments
+        low, high = map(sum_over_strata, counts.known)
+        twin.hiding = Hiding(top, low, high, counts.is_tied, None if is_public else fit.facts["fingerprint"])
+        twins.append(twin)
+    return twins
+
+
+def _twin_record(fit: FitData, bounds: Floats) -> Record:
+    runner = fit.runner
+    study = replace(fit.study, stage=runner.keep("data", fit.study.data.with_counts(*bounds)), events=None)
+    arrays = {name: each for name, each in fit.record.arrays.items() if name in _ARRAYS or name.startswith("variable_")}
+    facts = {name: fit.facts[name] for name in _FACTS}
+    if fit.study.events is not None:
+        facts["formula"] = f"events ~ {facts['formula'].rpartition('~')[2].strip()}"
+    control = runner.control
+    labels = [arrays[name] for name in ("region", "input_row", "time")]
+    key = fingerprint(METHOD, describe(study), control.max_iterations, labels)
+    facts |= {"fingerprint": key, "counts_fingerprint": fingerprint(study.polygons.key, fit.times, bounds)}
+    facts |= {"method": METHOD, "inputs": []}
+    outcome = with_draws_of(_stored_outcome(fit, study, key), control)
+    return Record(arrays | outcome.arrays, outcome.attrs | facts, fit.record.dims | outcome.dims)
+
+
+def _stored_outcome(fit: FitData, study: Study, key: str) -> Record:
+    """The fit claims all of it, so a prune spares it for as long as the fit is current."""
+    runner = fit.runner
+    stage = Stage(runner.store, _KIND, f"{fit.facts['fingerprint']}-{key}", 1)
+    if stage.is_intact():
+        stored = stage.read(0)
+        if all(each.is_intact() for each in set(stages_in(restore(stored.attrs["estimate"], runner.store)))):
+            return stored
+        runner.store.for_tiles.remove(stage.path)
+    runner.log(f"Fitting {fit.name!r} again, with its small counts as intervals")
+    size = replace(study.engine_size, threads=runner.threads)
+    require_memory(size.to_optimise(len(study.design.names)), "Hiding small counts", "It needs as much as the fit did.")
+    own = copy(runner)
+    own.timings, own.computed, own.done = defaultdict(float), defaultdict(int), None
+    checkpoint = fingerprint(stage.key, library_versions())
+    notes = HeldNotes()
+    is_large_and_dense = size.neighbours is None and size.regions * size.times > 1000
+    with held_claims(runner.store, "run-", may_divert=True) as own.claims, one_blas_thread(unless=is_large_and_dense):
+        own.claims.add(f"checkpoints/{checkpoint}", runner.log)
+        try:
+            # It starts afresh, since a start from the fit's estimates would leave their trace in the last digits.
+            outcome = estimate_study(own, study, fit.estimate.outlines, checkpoint, notes)
+        except (Breakdown, np.linalg.LinAlgError) as error:
+            raise InputError(
+                f"The model cannot be fitted once its small counts are hidden: {error}. Try a simpler model or larger "
+                "areas, or give hide_below=0 if the counts may be published."
+            ) from error
+        record = with_outcome(Record({}), own, outcome, notes)
+        for each in set(stages_in(outcome.estimate)):
+            runner.claims.add(each.path, runner.log)
+        runner.put(_KIND, stage.key, 1, lambda _: record)
+        if runner.store.keeps_writes:
+            runner.store.drop_checkpoint(checkpoint)
+    runner.clear_own_cache()
+    return stage.read(0)

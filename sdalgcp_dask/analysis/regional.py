@@ -1,0 +1,181 @@
+"""Predictions for the regions themselves."""
+
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+
+from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference, ratios_of, with_reference
+from sdalgcp_dask.analysis.standardised import Standardisation
+from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.core.threads import thread_map
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.execution.blas import one_blas_thread
+from sdalgcp_dask.families.marginals import lognormal
+from sdalgcp_dask.families.observations import INTERVAL
+from sdalgcp_dask.families.poisson_counts import LEVELS
+from sdalgcp_dask.inputs.strata.values import Standard
+from sdalgcp_dask.posterior.estimate import Estimate, summaries_of
+from sdalgcp_dask.posterior.quantities import SUFFIXES, Ratio, Reference, quantities, sir
+from sdalgcp_dask.posterior.strata import partly_seen, seen_share
+from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE
+from sdalgcp_dask.spec.components import PERSISTENT
+
+MOST_EAGER_SITES = 1_000_000
+_SITES_IN_CHUNK = 250_000
+_SITES_AT_ONCE = 8192
+
+
+@dataclass(frozen=True)
+class RegionBlocks:
+    """A lazy result is a Dask array that stands in for a NumPy one."""
+
+    shape: tuple[int, ...]  # (n, T)
+    threads: int
+
+    @property
+    def is_lazy(self) -> bool:
+        return self.shape[0] * self.shape[1] > MOST_EAGER_SITES
+
+    @property
+    def _chunks(self) -> tuple[int, int]:
+        return max(_SITES_IN_CHUNK // self.shape[1], 1), self.shape[1]
+
+    def hold(self, values: Floats) -> Floats:
+        """An array (n, T) that exists already, so that what is derived from it need not."""
+        if not self.is_lazy:
+            return values
+        import dask.array as da
+
+        return cast(Floats, da.from_array(values, self._chunks, name=False))
+
+    def map(self, function: Callable[[slice], Floats], depth: int) -> Floats:
+        """(n, T, depth), from a function that gives some regions' rows and is small enough to send to a worker."""
+        task = _Rows(function, self.shape[1])
+        if not self.is_lazy:
+            return task.between(0, self.shape[0], self.threads)
+        import dask.array as da
+
+        chunks = da.core.normalize_chunks((*self._chunks, depth), (*self.shape, depth))
+        name = f"regions-{uuid.uuid4().hex}"
+        return cast(Floats, da.map_blocks(task, name=name, chunks=chunks, dtype=float, meta=np.zeros((0, 0, 0))))
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """A task of ``map_blocks``."""
+
+    function: Callable[[slice], Floats]
+    times: int
+
+    def between(self, start: int, stop: int, threads: int) -> Floats:
+        step = max(_SITES_AT_ONCE // self.times, 1)
+        spans = [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
+        with one_blas_thread():
+            return np.concatenate(thread_map(self.function, spans, threads))
+
+    def __call__(self, block_info: Any = None) -> Floats:
+        start, stop = block_info[None]["array-location"][0]
+        return self.between(start, stop, 1)
+
+
+def observed_counts(fit: FitData) -> Floats:
+    """(n, T), with NaN for a missing count and the expected count for a suppressed one. Missing strata add nothing."""
+    posterior = fit.estimate.posterior
+    return fit.estimate.counts().imputed(posterior.cavity_mean, posterior.cavity_variance)
+
+
+def fitted_where_seen(fit: FitData) -> Floats:
+    """The fitted counts (n, T) of the strata that have a count, so that like is compared with like."""
+    return fit.summaries(adjusted=False)[0] * fit.exposure * seen_share(fit.estimate)
+
+
+def predict_regions(
+    fit: FitData,
+    thresholds: Floats,
+    reference: ReferenceChoice = "overall",
+    counts: bool = False,
+    standard: Standard | None = None,
+) -> xr.Dataset:
+    """The variables are Dask arrays if the fit is large."""
+    if not isinstance(counts, bool | np.bool_):
+        raise InputError(f"counts must be True or False, not {counts!r}.")
+    against = choose_reference(fit, reference)
+    estimate = fit.estimate
+    standardisation = None if standard is None else Standardisation.of(fit, standard)
+    data = fit.study.data
+    low = data.low
+    blocks = RegionBlocks(low.shape, fit.runner.threads)
+    size = low.size * (150 if blocks.is_lazy else 600 + 96 * len(thresholds))
+    require_memory(size, f"Predicting {low.size:,} counts", "Ask for fewer thresholds at once.")
+    fit.warn_of_extrapolation()
+
+    def tails(ratio: Ratio) -> Floats:
+        return blocks.map(partial(_tails, estimate, ratio.of_adjusted, ratio.cuts(thresholds)), len(thresholds))
+
+    summaries = cache(lambda adjusted: list(map(blocks.hold, fit.summaries(adjusted))))
+    exact = data.exact
+    is_partial = partly_seen(estimate)
+    observed = blocks.hold(np.where(is_partial, np.nan, exact))
+    arrays = quantities(
+        ratios_of(fit, against), summaries, tails if len(thresholds) else None, (observed, blocks.hold(fit.exposure))
+    )
+    if is_partial.any():
+        arrays["sir"] = blocks.hold(sir(exact, _expected_where_seen(fit, against)))
+    if standardisation is not None:
+        arrays |= summary_arrays("standardised_rate", blocks.map(standardisation.summaries, len(SUFFIXES)))
+    if PERSISTENT in estimate.parameters:
+        arrays |= persistent_arrays(estimate)
+        arrays |= summary_arrays("changing_rr", blocks.map(partial(_changing, estimate), len(SUFFIXES)))
+    if counts:
+        arrays |= count_arrays(blocks.map(partial(_count_bounds, estimate), len(INTERVAL)))
+    dataset = with_reference(fit.over_regions(arrays, thresholds), against)
+    return dataset if standardisation is None else standardisation.stated_in(dataset)
+
+
+def _expected_where_seen(fit: FitData, reference: Reference) -> Floats:
+    log_exposure = fit.estimate.new_counts(seen=True).log_exposure
+    return np.exp(log_exposure).sum(axis=2) * reference.over(log_exposure).rates
+
+
+def _tails(estimate: Estimate, adjusted: bool, cuts: Floats, rows: slice) -> Floats:
+    return estimate.marginals(rows, adjusted, np.zeros(0), cuts if cuts.ndim == 1 else cuts[rows]).tails
+
+
+def _count_bounds(estimate: Estimate, rows: slice) -> Floats:
+    log_rates = estimate.marginals(rows, False, LEVELS, np.zeros(0)).log_quantiles
+    log_means = log_rates + estimate.study.data.log_exposure[rows, :, None]
+    return estimate.new_counts(rows).quantiles(log_means, estimate.posterior.latent(rows), INTERVAL)
+
+
+def _changing(estimate: Estimate, rows: slice) -> Floats:
+    posterior = estimate.posterior
+    mean = posterior.field[rows] - posterior.persistent_mean[rows, None]
+    return lognormal_summaries(mean, posterior.changing_variance[rows])
+
+
+def lognormal_summaries(mean: Floats, variance: Floats) -> Floats:
+    """Of the exponential of a Gaussian, along a last axis in the order of ``SUFFIXES``."""
+    found = lognormal(mean, np.minimum(variance, WIDEST_VARIANCE), INTERVAL, np.zeros((*mean.shape, 0)))
+    return np.stack(summaries_of(found), axis=-1)
+
+
+def persistent_arrays(estimate: Estimate) -> dict[str, Floats]:
+    """Each (n,)."""
+    posterior = estimate.posterior
+    summaries = lognormal_summaries(posterior.persistent_mean[:, None], posterior.persistent_variance[:, None])
+    return summary_arrays("persistent_rr", summaries[:, 0])
+
+
+def summary_arrays(name: str, summaries: Floats) -> dict[str, Floats]:
+    return {name + suffix: summaries[..., index] for index, suffix in enumerate(SUFFIXES)}
+
+
+def count_arrays(bounds: Floats) -> dict[str, Floats]:
+    return {"count_lower": bounds[..., 0], "count_upper": bounds[..., 1]}

@@ -1,0 +1,1 @@
+"""The class Fit, in parts."""

@@ -1,0 +1,228 @@
+"""The fitted model."""
+
+from collections.abc import Callable
+from copy import copy
+from typing import Any
+
+import pandas as pd
+
+from sdalgcp_dask.analysis.fit_data import FitData, provenance
+from sdalgcp_dask.analysis.summary import parameter_table
+from sdalgcp_dask.api.fitted.checking import Validating
+from sdalgcp_dask.api.fitted.effects import Effects
+from sdalgcp_dask.api.fitted.predicting import Predicting
+from sdalgcp_dask.api.fitted.publishing import Publishing
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.fitting.stored.descriptions import stages_in
+from sdalgcp_dask.fitting.stored.record import with_draws_of
+from sdalgcp_dask.spec.control import Control
+from sdalgcp_dask.store.claims import Claims
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.store import Store
+
+_MAY_BE_URLS = ("rasters", "population")  # and no result reads these arguments again
+
+
+class Fit(Predicting, Effects, Validating, Publishing):
+    """A fitted model, which reads what it needs from its store.
+
+    It is what ``fit``, ``fit_points`` and ``open_fit`` return, and is not made directly.
+
+    Examples
+    --------
+    >>> import sdalgcp_dask as sda
+    >>> fit = sda.fit(**sda.simulate(30).arguments)
+    >>> fit.predict()["relative_risk"].shape
+    (30,)
+    """
+
+    def __init__(self, runner: Runner, name: str, record: Record) -> None:
+        self._data = FitData(runner, name, with_draws_of(record, runner.control))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Each stage of a fit holds the store, with its credentials, so the fit is made again from its record.
+        data = self._data
+        store = data.runner.store.portable({stage.path for stage in stages_in(data.estimate)})
+        record = Record(dict(data.record.arrays), data.facts, data.record.dims)
+        given = {key: value for key, value in data.arguments.items() if key not in _MAY_BE_URLS}
+        return _unpickled, (store, data.runner.control, data.name, record, given)
+
+    def __copy__(self) -> "Fit":
+        twin = object.__new__(Fit)
+        twin._data = copy(self._data)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        return copy(self)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates, each on its own scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient and covariance parameter, with its ``estimate``, ``se`` and 95% ``lower`` and
+            ``upper`` bounds.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> list(fit.params.index)
+        ['Intercept', 'x1', 'sigma2', 'phi']
+        """
+        return parameter_table(self._data)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The joint covariance of the estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Labelled and scaled as ``params``, with NaN where there is no standard error.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.cov.shape
+        (4, 4)
+        """
+        names = list(self._data.record["parameter"])
+        return pd.DataFrame(self._data.record["covariance"].copy(), names, names)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at the estimates.
+
+        Returns
+        -------
+        float
+            With all its constants, so that fits to the same counts can be compared.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.loglik < 0
+        True
+        """
+        return float(self._data.facts["loglik"])
+
+    @property
+    def loglik_se(self) -> float:
+        """The standard error of ``loglik``, where a long series has it estimated with random probes.
+
+        Returns
+        -------
+        float
+            0 if no probes were used. The error of ``aic`` is twice this.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> sda.fit(**sda.simulate(30).arguments).loglik_se
+        0.0
+        """
+        return float(self._data.facts["loglik_se"])
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion.
+
+        Returns
+        -------
+        float
+            Twice the number of estimated parameters, less twice ``loglik``. Lower is better.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> round(fit.aic + 2 * fit.loglik)
+        8
+        """
+        return self._data.aic
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached the maximum.
+
+        Returns
+        -------
+        bool
+            If it is False, do not rely on the fit. A warning says what to try.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> sda.fit(**sda.simulate(30).arguments).converged
+        True
+        """
+        return bool(self._data.facts["converged"])
+
+    @property
+    def reused(self) -> bool:
+        """Whether the call found this fit in its store, and so computed nothing.
+
+        Returns
+        -------
+        bool
+            False for a fit that was computed, and for one from ``open_fit``.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> arguments = sda.simulate(30).arguments
+        >>> sda.fit(**arguments).reused
+        False
+        """
+        return bool(self._data.facts.get("reused"))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was repaired or filled, and what needs care.
+
+        Returns
+        -------
+        list of str
+            The messages that were given as warnings when the fit was made.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> any("did not converge" in message for message in fit.warnings)
+        False
+        """
+        return list(self._data.warnings)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """What the fit was made from.
+
+        Returns
+        -------
+        dict
+            The ``fingerprint``, the ``inputs`` (each one's name, source, size, shape and hash), the version of the
+            ``method``, the ``settings`` behind the estimates, the ``control``, the ``versions``, and each stage's
+            seconds and tasks.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> "numpy" in fit.provenance["versions"]
+        True
+        """
+        return provenance(self._data)
+
+
+def _unpickled(store: Callable[[], Store], control: Control, name: str, record: Record, given: dict[str, Any]) -> Fit:
+    runner = Runner(store(), control)
+    runner.claims = Claims.of_fit(runner.store, record.attrs["fingerprint"])
+    fitted = Fit(runner, name, record)
+    fitted._data.arguments = given
+    return fitted

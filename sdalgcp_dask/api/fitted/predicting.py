@@ -1,0 +1,284 @@
+"""The methods of a fit that predict."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+import xarray as xr
+
+from sdalgcp_dask.analysis.baselines import baseline_table
+from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.forecasts.forecast import forecast
+from sdalgcp_dask.analysis.maps.aggregation import aggregate
+from sdalgcp_dask.analysis.maps.surfaces import predict_at, predict_surface
+from sdalgcp_dask.analysis.references import ReferenceChoice
+from sdalgcp_dask.analysis.regional import predict_regions
+from sdalgcp_dask.analysis.samples import sample
+from sdalgcp_dask.analysis.variables import check_thresholds
+from sdalgcp_dask.core.sources import NamedRasters, PointSource, RasterSource, TableSource, VectorSource
+from sdalgcp_dask.inputs.strata.values import Standard
+
+
+class Predicting:
+    _data: FitData
+
+    @property
+    def baselines(self) -> pd.DataFrame:
+        """Each stratum's rate relative to all, at the same place and covariates. For a binomial, its odds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each stratum, with its ``estimate``, ``se``, 95% ``lower`` and ``upper`` bounds, ``cases`` and
+            ``exposure``. A stratum with no cases has 0, and the highest baseline that its counts leave plausible.
+
+        Raises
+        ------
+        InputError
+            If the fit has no strata.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30, strata={"0-64": 1, "65+": 5}).arguments)
+        >>> list(fit.baselines.index)
+        ['0-64', '65+']
+        """
+        return baseline_table(self._data)
+
+    def predict(
+        self,
+        thresholds: Sequence[float] = (),
+        reference: ReferenceChoice = "overall",
+        standard: Standard | None = None,
+        *,
+        counts: bool = False,
+    ) -> xr.Dataset:
+        """Predict for the regions themselves.
+
+        Parameters
+        ----------
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+        reference : {"overall", "expected"}, float or mapping
+            The rate that ``relative_risk``, its exceedance, ``expected`` and ``sir`` are compared with: all cases
+            over all exposure; 1, for an offset of expected counts; or the given cases for a unit of exposure.
+            With strata, each has its own overall rate, which a number scales; or a mapping gives rates by stratum.
+        standard : {"esp2013", "who2000", "us2000"} or mapping, optional
+            Adds ``standardised_rate``: the rate that a standard population would have at the region's fitted rates
+            by stratum. A name is matched to the strata's age bands. A mapping or Series gives weights by stratum.
+        counts : bool
+            Whether to add ``count_lower`` and ``count_upper``: the 95% interval of a new count, drawn from the fit's
+            family around the uncertain ``fitted``, nugget included.
+
+        Returns
+        -------
+        xarray.Dataset
+            Rates, relative risks and fitted counts over ``region`` (and ``time``), in the order of the input.
+            ``adjusted_rr`` is what the covariates leave, and averages 1 over the cases that they predict.
+            A persistent fit adds its two fields, ``persistent_rr`` and ``changing_rr``. Above a million region-times
+            the variables over time are Dask arrays.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.predict([1.0, 1.5])["exceedance_relative_risk"].shape
+        (30, 2)
+        """
+        return predict_regions(self._data, check_thresholds(thresholds), reference, counts, standard)
+
+    def forecast(
+        self,
+        table: TableSource,
+        rasters: NamedRasters | None = None,
+        thresholds: Sequence[float] = (),
+        *,
+        reference: ReferenceChoice = "overall",
+        id: str | None = None,
+        time: str | Sequence[str] | None = None,
+    ) -> xr.Dataset:
+        """Predict for times that the fit does not have, with no refit.
+
+        Parameters
+        ----------
+        table : DataFrame, Dataset, path or mapping
+            A row for each region and new time, with the covariates and the exposure. A variable that never changed
+            over the fit's times, such as a column of the polygons, carries over unless the table has it. Counts are
+            optional: they become ``observed``, and change no forecast. With strata it has a row for each. A lagged
+            column takes its history from the fit and from these rows.
+        rasters : mapping or Dataset, optional
+            Later steps of a raster that varies in time, or a new map in place of one that does not. Other steps come
+            from the store.
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``. The overall rate is the fit's.
+        id : str, optional
+            The table's column of ids. By default, the one that the fit read.
+        time : str or sequence of str, optional
+            The table's column or columns of times. By default, those that the fit read.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of ``predict(counts=True)`` over ``region`` and the new ``time``.
+
+        Raises
+        ------
+        InputError
+            If a covariate or an exposure is missing, a category's level is new, or a time is one of the fit's own.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> study = sda.simulate(30, times=[2020, 2021, 2022])
+        >>> fit = sda.fit(**study.arguments)
+        >>> fit.forecast(study.regions[["id"]].assign(time=2023))["count_upper"].shape
+        (30, 1)
+        """
+        return forecast(self._data, table, rasters, check_thresholds(thresholds), reference, id, time)
+
+    def predict_surface(
+        self,
+        resolution: float | None = None,
+        like: RasterSource | None = None,
+        thresholds: Sequence[float] = (),
+        *,
+        chunks: int | None = None,
+        nugget: bool = True,
+        reference: ReferenceChoice = "overall",
+    ) -> xr.Dataset:
+        """Predict on a grid of pixels, lazily.
+
+        Parameters
+        ----------
+        resolution : float, optional
+            The side of a pixel, in the CRS's units. By default the map is about 400 pixels across.
+        like : path, mapping or xarray object, optional
+            A raster whose grid to take, in place of ``resolution``.
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+        chunks : int, optional
+            The side of a task, in pixels.
+        nugget : bool
+            False leaves out each region's own noise, if the fit has a nugget. The values then no longer average to
+            those of ``predict``.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
+
+        Returns
+        -------
+        xarray.Dataset
+            Dask arrays over ``y`` and ``x`` (and ``time``), with NaN outside the regions. Over each region,
+            ``rate`` and the ratios average to its own, by area or by the fit's population.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.predict_surface(500)["relative_risk"].dims
+        ('y', 'x')
+        """
+        return predict_surface(self._data, resolution, like, check_thresholds(thresholds), chunks, nugget, reference)
+
+    def predict_at(
+        self,
+        points: PointSource,
+        thresholds: Sequence[float] = (),
+        *,
+        nugget: bool = True,
+        reference: ReferenceChoice = "overall",
+    ) -> xr.Dataset:
+        """Predict at points.
+
+        Parameters
+        ----------
+        points : path, GeoDataFrame or array
+            A layer of points, or an array with a row of x and y in the regions' CRS for each point.
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+        nugget : bool
+            False leaves out each region's own noise, if the fit has a nugget. The values then no longer average to
+            those of ``predict``.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
+
+        Returns
+        -------
+        xarray.Dataset
+            The surface's variables over ``point`` (and ``time``), with NaN outside the regions.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> study = sda.simulate(30)
+        >>> fit = sda.fit(**study.arguments)
+        >>> fit.predict_at(study.regions.representative_point())["rate"].shape
+        (30,)
+        """
+        return predict_at(self._data, points, check_thresholds(thresholds), nugget, reference)
+
+    def sample(self, draws: int | None = None, *, reference: ReferenceChoice = "overall") -> xr.Dataset:
+        """Draw from the joint posterior.
+
+        Parameters
+        ----------
+        draws : int, optional
+            How many. By default, the ``draws`` of the fit's ``Control``. More draws extend the earlier ones.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
+
+        Returns
+        -------
+        xarray.Dataset
+            Rates, risks and fitted counts over ``draw`` and ``region`` (and ``time``), and ``beta`` over ``term``.
+            Above 20 million values a variable, they are lazy.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.sample(20)["rate"].shape
+        (20, 30)
+        """
+        return sample(self._data, draws, reference)
+
+    def aggregate(
+        self,
+        polygons: VectorSource,
+        thresholds: Sequence[float] = (),
+        *,
+        id: str | None = None,
+        reference: ReferenceChoice = "overall",
+        standard: Standard | None = None,
+    ) -> xr.Dataset:
+        """Predict for other polygons, which may cut across the regions.
+
+        Parameters
+        ----------
+        polygons : path, mapping or GeoDataFrame
+            The polygons to report on.
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+        id : str, optional
+            The column that labels them. By default, their index does.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
+        standard : {"esp2013", "who2000", "us2000"} or mapping, optional
+            Adds ``standardised_rate``, from each polygon's fitted cases and people in each stratum.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of ``predict``, and the share of each polygon that the regions have ``covered``.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> study = sda.simulate(30)
+        >>> fit = sda.fit(**study.arguments)
+        >>> country = fit.aggregate(study.regions.dissolve())
+        >>> abs(country["fitted"].item() / study.regions["cases"].sum().item() - 1) < 0.005
+        True
+        """
+        return aggregate(self._data, polygons, check_thresholds(thresholds), id, reference, standard)

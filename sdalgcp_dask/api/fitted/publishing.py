@@ -1,0 +1,178 @@
+"""The methods of a fit that draw it."""
+
+import os
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from sdalgcp_dask.analysis.protection import HIDE_BELOW
+from sdalgcp_dask.analysis.references import ReferenceChoice
+from sdalgcp_dask.analysis.variables import check_thresholds
+from sdalgcp_dask.api.fitted.checking import Checking
+from sdalgcp_dask.inputs.strata.values import Standard
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_Time = float | str | date | np.datetime64
+
+
+class Publishing(Checking):
+    def plot(
+        self,
+        what: str = "relative_risk",
+        threshold: float | None = None,
+        time: _Time | Sequence[_Time] | None = None,
+        resolution: float | None = None,
+        ax: "Axes | None" = None,
+        *,
+        nugget: bool = True,
+        reference: ReferenceChoice = "overall",
+        standard: Standard | None = None,
+    ) -> Any:
+        """Draw a map, curves over time, the variables' effects, the priors, the profile or the coefficients.
+
+        Parameters
+        ----------
+        what : str
+            A variable of ``predict``, ``"series"``, ``"effects"``, ``"priors"``, ``"profile"`` or ``"coefficients"``.
+        threshold : float, optional
+            For a map of exceedance. The default is 1.
+        time : label or sequence of labels, optional
+            One time of a space-time fit, or a list of times. By default each time gets a panel, or six chosen times of
+            more than thirty.
+        resolution : float, optional
+            Draw the surface with pixels of this side, in place of the regions.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+        nugget : bool
+            Whether a surface includes each region's own noise, as in ``predict_surface``.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
+        standard : str or mapping, optional
+            The standard population of a map of ``"standardised_rate"``, as in ``predict``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes, or an array of them if there are several panels.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.plot("exceedance_relative_risk", threshold=1.2).figure.savefig("exceedance.png")
+        """
+        from sdalgcp_dask.outputs.plots.charts import plot_fit
+
+        return plot_fit(
+            self._data, lambda: self._profile, what, threshold, time, resolution, ax, nugget, reference, standard
+        )
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        thresholds: Sequence[float] = (),
+        *,
+        reference: ReferenceChoice = "overall",
+        title: str | None = None,
+        standard: Standard | None = None,
+        hide_below: int | None = HIDE_BELOW,
+    ) -> Path:
+        """Write the findings, method, maps, estimates and checks as one HTML file that works offline.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is mapped. The default is 1.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
+        title : str, optional
+            The page's heading.
+        standard : str or mapping, optional
+            A standard population, as in ``predict``, to add the standardised rates of a fit with strata.
+        hide_below : int
+            As in ``atlas``. With 0, the report is of this very fit, with its warnings and its held-out scores.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.report("report.html").name
+        'report.html'
+        """
+        from sdalgcp_dask.outputs.report.page import write_report
+
+        return write_report(self._data, path, check_thresholds(thresholds), reference, title, standard, hide_below)
+
+    def atlas(
+        self,
+        path: str | os.PathLike[str],
+        title: str | None = None,
+        *,
+        period: str | None = None,
+        source: str | None = None,
+        outcome: str = "cases",
+        unit: str | None = None,
+        per: float | None = None,
+        hide_below: int | None = HIDE_BELOW,
+        reference: ReferenceChoice = "overall",
+        standard: Standard | None = None,
+        forecast: xr.Dataset | None = None,
+    ) -> Path:
+        """Write an interactive map for the public, as one HTML file that works offline.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, which ends in ``.html``.
+        title : str, optional
+            The page's heading.
+        period : str, optional
+            The time that the counts cover. By default, a series' first and last times.
+        source : str, optional
+            Where the data come from.
+        outcome : str
+            What is counted, in the plural, such as ``"deaths"``.
+        unit : str, optional
+            What the exposure counts, such as ``"person-years"``. With it, the atlas also shows rates.
+        per : float, optional
+            How many of ``unit`` a rate is for. The default is 100,000, or 100 for a binomial fit.
+        hide_below : int
+            With the default of 5, the whole page comes from a second fit that sees each count of 1 to 4 only as that
+            interval. It is made once, and stored. Zeros stay, and 0 publishes every count.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``.
+        standard : str or mapping, optional
+            A standard population, as in ``predict``, to show the standardised rates of a fit with strata.
+        forecast : xarray.Dataset, optional
+            A result of ``forecast`` with the same ``reference``. Its times join the fit's, marked as forecasts.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(30).arguments)
+        >>> fit.atlas("atlas.html", "Stroke admissions", outcome="admissions", unit="people").name
+        'atlas.html'
+        """
+        from sdalgcp_dask.outputs.atlas.options import AtlasOptions
+        from sdalgcp_dask.outputs.atlas.page import write_atlas
+
+        options = AtlasOptions(title, period, source, outcome, unit, per, hide_below)
+        return write_atlas({"": self._data}, path, options, reference, standard, {"": forecast})

@@ -1,0 +1,1 @@
+"""What every other part needs: arrays, limits, the machine, threads and settings."""

@@ -1,0 +1,1 @@
+"""Counts in their family and strata, as observations of a latent value."""

@@ -1,0 +1,129 @@
+"""What a finished search has to say about itself, and what to try."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.errors import first_few, number
+from sdalgcp_dask.fitting.tables import Table
+from sdalgcp_dask.inference.search import Optimum
+from sdalgcp_dask.inference.uncertainty import Uncertainty
+from sdalgcp_dask.posterior.schema import Posterior
+from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.posterior.vagueness import restrain_inner_effects, terms_of_empty_levels
+from sdalgcp_dask.spec.components import DISPERSION, NU, PHI, TAU2, field_variance, variances_among
+
+_VAGUE_LOG = 2.0  # a standard error on the log scale: the interval then spans a factor of 2,500
+_VAGUE_EFFECT = 200.0  # a standard error of the log rate, across a column's range
+_FEWEST_CASES = 10  # below this, the mean of a lognormal rate is more than 5% above its estimate
+_LEAST_PRIOR_RANGE = 0.01  # of a small region's side
+
+
+def diagnose(study: Study, optimum: Optimum, table: Table, covariance: Floats, spans: Floats) -> Iterator[str]:
+    """Of any fit. ``covariance`` is that of the coefficients, and ``spans`` holds the range of each design column."""
+    if not optimum.converged:
+        yield (
+            "The fit did not converge, so do not rely on it. Try a higher max_iterations or a fixed phi, and look for "
+            "extreme counts or covariates."
+        )
+    estimates = dict(zip(study.parameter_names, table["estimate"][len(spans) :], strict=True))
+    if field_variance(estimates) > 0:
+        yield from _unit_warnings(study)
+        yield from _range_warnings(study, estimates[PHI])
+    yield from _vague_terms(study, np.sqrt(np.diag(covariance)) * spans)
+    yield from _level_warnings(study, covariance, study.parameter_names)
+
+
+def diagnose_maximum(study: Study, optimum: Optimum, uncertainty: Uncertainty) -> Iterator[str]:
+    """Of a fit without priors, whose parameters can run to their bounds. A variance at zero is no fault."""
+    theta = optimum.at.theta
+    box = optimum.box
+    free = box.identified(theta)
+    lowest, highest = (
+        {name for name, at in zip(box.names, free & end, strict=True) if at}
+        for end in (theta <= box.low, theta >= box.high)
+    )
+    if PHI in highest:
+        yield "phi is at its upper bound, beyond the map, and has no standard error. Try a trend term or a fixed phi."
+    if NU in lowest | highest:
+        meaning = "is independent from one time to the next" if NU in lowest else "does not change over time"
+        yield f"nu is at its bound, and has no standard error: the field {meaning}."
+    for name in sorted(variances_among(highest)):
+        end = "lower" if study.parameters[name].power < 0 else "upper"
+        yield f"{study.label_of(name)} is at its {end} bound. Check the offset, and look for extreme counts."
+    errors = np.sqrt(np.diag(uncertainty.covariance))[len(study.design.names) :]
+    vague = (uncertainty.flat | (errors > _VAGUE_LOG)) & ~np.isin(box.names, variances_among(box.names))
+    if vague.any():
+        advice = "Look at fit.profile(), or try" if vague[box.names.index(PHI)] else "Try"
+        advice += " no grid of phi, and" * isinstance(study.spec.phi, tuple)
+        yield (
+            f"The data barely identify {first_few(np.array(box.names)[vague])}: the likelihood is nearly flat there. "
+            f"{advice} priors=True, which allows for that."
+        )
+
+
+def diagnose_posterior(study: Study, posterior: Posterior) -> Iterator[str]:
+    yield from restrain_inner_effects(study, posterior).warnings
+    if study.spec.priors is not None and (terms := terms_of_empty_levels(study, posterior)):
+        yield (
+            f"The data barely identify {first_few(terms)}. Where a level has no cases, its estimate and interval tell "
+            "only of the prior: try merging levels or removing a term."
+        )
+
+
+def _unit_warnings(study: Study) -> Iterator[str]:
+    given = None if study.spec.priors is None else study.spec.priors.phi
+    if given is not None and given < _LEAST_PRIOR_RANGE * study.scales.small_side:
+        unit = study.polygons.space.unit
+        yield (
+            f"The priors' phi is {number(given)} {unit}, far below the size of the median region "
+            f"({number(study.scales.side)} {unit}), which draws the range towards zero. Check its unit."
+        )
+
+
+def _vague_terms(study: Study, errors_over_range: Floats) -> Iterator[str]:
+    if (wild := errors_over_range > _VAGUE_EFFECT).any():
+        yield (
+            f"The data barely identify {first_few(np.array(study.design.names)[wild])}. A level with no cases, or "
+            "nearly collinear terms, can cause this: try merging levels or removing a term."
+        )
+
+
+def _level_warnings(study: Study, covariance: Floats, parameters: list[str]) -> Iterator[str]:
+    """About the level of the whole map. ``covariance`` is that of the coefficients."""
+    variances = [study.label_of(name) for name in variances_among(parameters)]
+    if variances and _level_error(list(study.design.names), covariance) > _VAGUE_LOG:
+        yield (
+            f"The data barely identify Intercept apart from {first_few(variances)}, as when a few regions hold nearly "
+            "all the cases or the range is very long. The regions' rates depend on neither."
+        )
+    counts = study.totals()
+    if (cases := counts.high[counts.seen].sum()) < _FEWEST_CASES:
+        yield (
+            f"The cases come to at most {cases:.0f} in all, so every rate is very uncertain. Its mean lies well above "
+            "its estimate, and the fitted counts add up to more than the cases."
+        )
+
+
+def _level_error(names: list[str], covariance: Floats) -> float:
+    """The intercept's standard error given the other coefficients, which does not depend on how terms are centred."""
+    errors = np.sqrt(np.diag(covariance))
+    if "Intercept" not in names or not (np.isfinite(covariance).all() and errors.all()):
+        return 0.0
+    place = names.index("Intercept")
+    precision = np.linalg.pinv(covariance / np.outer(errors, errors), rcond=0, hermitian=True)
+    return float(errors[place] / np.sqrt(abs(precision[place, place])))
+
+
+def _range_warnings(study: Study, phi: float) -> Iterator[str]:
+    side = study.scales.side
+    unit = study.polygons.space.unit
+    # With a nugget of its own, a model that finds a short range has found one, or has no need of the field.
+    if phi < side and not {TAU2, DISPERSION} & set(study.parameter_names):
+        spacing = side / np.sqrt(study.points_per_region)
+        coarse = f" It is also below the spacing of the points ({spacing:.3g}): raise points_per_region."
+        yield (
+            f"The range phi ({number(phi)} {unit}) is below the size of the median region ({number(side)} {unit}), "
+            f"so the field acts much like independent noise. Try nugget=True.{coarse if phi < spacing else ''}"
+        )

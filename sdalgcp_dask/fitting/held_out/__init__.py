@@ -1,0 +1,1 @@
+"""Fits that leave counts out, for folds and forecast origins."""

@@ -1,0 +1,138 @@
+"""A fit that leaves some counts out, and its scores for them. It needs no standard errors, and few digits."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdalgcp_dask.core.arrays import Bools, Floats
+from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.families.new_counts import score_counts
+from sdalgcp_dask.families.observations import Sites
+from sdalgcp_dask.fitting.estimation import maximum_of
+from sdalgcp_dask.fitting.integration import MOST_ERROR, integrate
+from sdalgcp_dask.fitting.placement import driver_problem
+from sdalgcp_dask.fitting.priors import with_priors
+from sdalgcp_dask.inference.estimation import FEW_COUNTS, usual_accuracy
+from sdalgcp_dask.inference.likelihood import Effort, Likelihood, Linearisation, Problem
+from sdalgcp_dask.inference.propagation import State
+from sdalgcp_dask.posterior.recording import posterior_record
+from sdalgcp_dask.posterior.schema import EVERY, Posterior
+from sdalgcp_dask.posterior.strata import log_scores
+from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE, bound_empty_levels
+
+_MOST_PASSES = 20
+_SETTLED = 0.02  # a move of the anchor, in the spread that it adds inside a region
+
+
+@dataclass(frozen=True)
+class Trained:
+    posterior: Posterior
+    theta: Floats
+    linearisation: Linearisation
+    state: State
+
+
+def train(runner: Runner, study: Study, notes: Notes) -> Trained:
+    """Estimate everything, starting from the study's own counts alone."""
+    likelihood = Likelihood(_problem(runner, study))
+    accuracy = max(_tolerance(likelihood.problem), usual_accuracy(likelihood.problem))
+    optimum = maximum_of(runner, study, likelihood, accuracy)
+    if not optimum.converged:
+        notes.add("The optimiser did not converge, so these scores may be too poor.")
+    mixture = integrate(runner, study, likelihood, optimum)
+    theta = optimum.at.theta if mixture is None else mixture.typical()
+    solution = likelihood.solve(theta, optimum.linearisation, accuracy, in_full=True)
+    record = posterior_record(study, solution.sweep, None)
+    if mixture is not None:
+        record = mixture.record(study, record, solution.sweep)
+    return Trained(Posterior(record, solution.sweep.model.parameters), theta, optimum.linearisation, solution.state)
+
+
+def update(
+    runner: Runner,
+    study: Study,
+    theta: Floats,
+    linearisation: Linearisation,
+    earlier: State | None,
+    shift: int,
+    notes: Notes,
+) -> Trained:
+    """The posterior at fixed covariance parameters. The ``earlier`` state's times began ``shift`` steps sooner."""
+    problem = _problem(runner, study)
+    tolerance = _tolerance(problem)
+    varying = problem.varying
+    likelihood = Likelihood(problem, _start(problem, linearisation, earlier, shift))
+    if not problem.is_exact:
+        likelihood(theta, linearisation, 3 * tolerance, Effort.ROUGH_CORRECTIONS)
+    for _ in range(_MOST_PASSES):
+        solution = likelihood.solve(theta, linearisation, tolerance, in_full=True)
+        likelihood.state = solution.state
+        sweep = solution.sweep
+        move = sweep.beta[varying] - linearisation.anchor
+        spread = np.sqrt(abs(move @ sweep.model.predictor.within[np.ix_(varying, varying)] @ move))
+        if spread < _SETTLED:
+            if solution.error > MOST_ERROR * tolerance:
+                notes.add("The posterior did not settle, so these scores may be too poor.")
+            posterior = Posterior(posterior_record(study, sweep, None), sweep.model.parameters)
+            return Trained(posterior, theta, linearisation, solution.state)
+        anchor = linearisation.anchor + move / max(spread, 1.0)
+        linearisation = replace(linearisation, anchor=tuple(map(float, anchor)))
+    raise InputError("The coefficients of the rasters do not settle. Use refit=True.")
+
+
+def _problem(runner: Runner, study: Study) -> Problem:
+    return with_priors(driver_problem(runner, study), study)
+
+
+def _tolerance(problem: Problem) -> float:
+    """In standard errors."""
+    return 0.01 if problem.size <= FEW_COUNTS and problem.is_exact else 0.1
+
+
+def _start(problem: Problem, linearisation: Linearisation, earlier: State | None, shift: int) -> State:
+    """The earlier sites where there were any, and the counts' own elsewhere."""
+    fresh = problem.start()
+    fresh.beta[problem.varying] = linearisation.anchor
+    if earlier is None or len(earlier.beta) != len(fresh.beta):
+        return fresh
+    times = fresh.sites.precision.shape[1]
+
+    def moved(values: Floats, fill: float = 0.0) -> Floats:
+        kept = values[:, shift : shift + times]
+        return np.pad(kept, [(0, 0), (0, times - kept.shape[1]), *[(0, 0)] * (kept.ndim - 2)], constant_values=fill)
+
+    precision = moved(earlier.sites.precision)
+    had_site = precision > 0
+    location = np.where(had_site, moved(earlier.sites.location), fresh.sites.location)
+    sites = Sites(np.where(had_site, precision, fresh.sites.precision), location)
+    smoothed = None if earlier.smoothed is None else moved(earlier.smoothed)
+    corrections = None if problem.is_exact else earlier.corrections
+    if corrections is not None:
+        corrections = replace(corrections, reference=sites.precision, correction=moved(corrections.correction, 1.0))
+    return State(sites, earlier.beta, smoothed, corrections)
+
+
+def score(whole: Study, training: Study, trained: Trained, sites: Bools, notes: Notes) -> dict[str, Floats]:
+    """The predictions and scores (k,) of some ``sites``, whose counts ``whole`` has and ``training`` lacks."""
+    posterior = trained.posterior
+    mean, variance = (each[sites] for each in _latent(training, posterior))
+    if (variance > WIDEST_VARIANCE).any():
+        notes.add(
+            f"The counts that were fitted say almost nothing of some rates. The SD of their logarithm is cut to "
+            f"{WIDEST_VARIANCE**0.5:g}."
+        )
+    variance = np.minimum(variance, WIDEST_VARIANCE)
+    scores = score_counts(whole.new_counts(posterior, seen=True)[sites], mean, variance, whole.data.exact[sites])
+    return scores | {"log_score": log_scores(whole, training, posterior, sites, mean, variance)}
+
+
+def _latent(training: Study, posterior: Posterior) -> tuple[Floats, Floats]:
+    """The mean and variance (n, T) where there is no count, as ``Estimate.marginals`` takes them."""
+    cavity = posterior.cavity(adjusted=False)
+    levels = bound_empty_levels(training, posterior)
+    mean, variance = levels.log_rate(posterior, EVERY)
+    return np.where(levels.sites, mean, cavity.mean), np.where(
+        levels.sites, variance + posterior.tau2, cavity.variance * cavity.stretch**2
+    )

@@ -1,0 +1,191 @@
+"""The folds of a cross-validation and the origins of a backtest, as tiles that tasks make side by side.
+
+A tile lists the counts that it scored, by their ``place`` in the array of the whole result.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sdalgcp_dask.core.arrays import Bools
+from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.errors import HeldNotes, InputError, Notes
+from sdalgcp_dask.execution.blas import one_blas_thread
+from sdalgcp_dask.execution.runner import Runner, make_tile
+from sdalgcp_dask.fitting.held_out.scoring import Trained, score, train, update
+from sdalgcp_dask.fitting.held_out.training import at_times, designed_at, identified
+from sdalgcp_dask.formula.language import parse_formula
+from sdalgcp_dask.inference.likelihood import Linearisation
+from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.solvers.engine import Breakdown
+from sdalgcp_dask.spec.control import Control
+from sdalgcp_dask.stages.capacity import most_at_once
+from sdalgcp_dask.store.claims import Claims
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+
+_ORIGINS_IN_RUN = 8  # each starts from the one before, if the parameters stay
+
+
+@dataclass(frozen=True)
+class _Setting:
+    study: Study
+    control: Control
+    claims: Claims
+
+    def runner(self) -> Runner:
+        return Runner.in_task(self.study.stage.store, self.control, self.claims)
+
+
+@dataclass(frozen=True)
+class Origins:
+    """Positions among the fit's times."""
+
+    last_seen: tuple[int, ...]  # ascending
+    labels: tuple[str, ...]
+    horizon: int
+    window: int | None
+    formula: str
+    variables: Stage  # as ``designed_at`` takes them
+
+    def seen(self, number: int) -> slice:
+        stop = self.last_seen[number] + 1
+        return slice(0 if self.window is None else max(stop - self.window, 0), stop)
+
+
+def score_folds(runner: Runner, study: Study, key: str, folds: Stage) -> Stage:
+    """``folds`` holds each site's ``fold`` (n, T), and their ``labels``. The whole result is (n, T)."""
+    return _side_by_side(runner, study, "folds", key, len(folds.shared().attrs["labels"]), _fold, folds)
+
+
+def score_origins(runner: Runner, study: Study, key: str, origins: Origins, refit: bool) -> Stage:
+    """The whole result is (n, origins, horizon)."""
+    count = len(origins.last_seen)
+    if refit:
+        return _side_by_side(runner, study, "origins", key, count, _refitted_origin, origins)
+    with one_blas_thread():
+        first = runner.put("first_origin", key, 1, lambda _: _first_origin(runner, study, origins))
+    return _side_by_side(runner, study, "origins", key, -(-count // _ORIGINS_IN_RUN), _updated_origins, origins, first)
+
+
+def _side_by_side(
+    runner: Runner, study: Study, kind: str, key: str, count: int, task: Callable[..., Record], *args: Any
+) -> Stage:
+    """As many at once as there is memory for. If a task has too little, the driver takes them in turn."""
+    given = (_Setting(study, runner.control, runner.claims), *args)
+    memory = study.engine_size.to_optimise(len(study.design.names))
+
+    def fill(stage: Stage) -> int:
+        missing = [index for index in range(count) if not stage.store.has(stage.tile_path(index))]
+        if not missing:
+            return 0
+        if (limit := most_at_once(runner, memory)) == 0:
+            require_memory(memory, "Fitting the model again", "Free some memory, or use fewer terms.")
+            return sum(make_tile(index, stage, task, given) for index in missing)
+        size = limit or count
+        waves = (missing[start : start + size] for start in range(0, len(missing), size))
+        return sum(sum(runner.map("validation", make_tile, wave, stage, task, given)) for wave in waves)
+
+    with one_blas_thread():
+        return runner.filled_stage(kind, key, count, fill)
+
+
+@contextmanager
+def _named(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, Breakdown, np.linalg.LinAlgError) as error:
+        raise InputError(f"The model cannot be fitted {what}. {error}") from error
+
+
+def _tile(parts: list[dict[str, np.ndarray]], warnings: dict[str, list[str]]) -> Record:
+    return Record({name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, {"warnings": warnings})
+
+
+def _scored(study: Study) -> Bools:
+    data = study.data
+    return data.known.astype(bool) & data.seen
+
+
+def _fold(index: int, setting: _Setting, folds: Stage) -> Record:
+    runner = setting.runner()
+    study = setting.study
+    notes = HeldNotes()
+    label = folds.shared().attrs["labels"][index]
+    with _named(f"without the fold {label}"):
+        training, sites = identified(runner, study, (folds.shared()["fold"] == index) & _scored(study), notes)
+        scores = score(study, training, train(runner, training, notes), sites, notes)
+    return _tile([scores | {"place": np.flatnonzero(sites)}], {label: notes.messages})
+
+
+def _designed(runner: Runner, study: Study, origins: Origins, number: int) -> Study:
+    return designed_at(runner, study, parse_formula(origins.formula), origins.variables.shared(), origins.seen(number))
+
+
+def _split(runner: Runner, study: Study, origins: Origins, number: int, notes: Notes) -> tuple[Study, Study, Bools]:
+    """The study up to an origin's horizon, the same without the counts after the origin, and the sites to score."""
+    seen = origins.seen(number)
+    whole = at_times(runner, study, slice(seen.start, seen.stop + origins.horizon))
+    held = _scored(whole)
+    held[:, : seen.stop - seen.start] = False
+    return whole, *identified(runner, whole, held, notes)
+
+
+def _origin_scores(
+    split: tuple[Study, Study, Bools], trained: Trained, origins: Origins, number: int, notes: Notes
+) -> dict[str, np.ndarray]:
+    whole, training, sites = split
+    seen = origins.seen(number)
+    region, time = np.nonzero(sites)
+    shape = len(sites), len(origins.last_seen), origins.horizon
+    place = np.ravel_multi_index((region, number, time - (seen.stop - seen.start)), shape)
+    return score(whole, training, trained, sites, notes) | {"place": place}
+
+
+def _refitted_origin(number: int, setting: _Setting, origins: Origins) -> Record:
+    runner = setting.runner()
+    notes = HeldNotes()
+    with _named(f"up to {origins.labels[number]}"):
+        split = _split(runner, _designed(runner, setting.study, origins, number), origins, number, notes)
+        scores = _origin_scores(split, train(runner, split[1], notes), origins, number, notes)
+    return _tile([scores], {origins.labels[number]: notes.messages})
+
+
+def _first_origin(runner: Runner, study: Study, origins: Origins) -> Record:
+    """The covariance parameters, and where the rasters' terms were expanded."""
+    serial = Runner.in_task(runner.store, runner.control, runner.claims)
+    serial.threads = runner.threads
+    notes = HeldNotes()
+    with _named(f"up to {origins.labels[0]}"):
+        training = _split(serial, _designed(serial, study, origins, 0), origins, 0, HeldNotes())[1]
+        trained = train(serial, training, notes)
+    linearisation = trained.linearisation
+    facts = {"theta": trained.theta.tolist(), "anchor": linearisation.anchor, "tilt": linearisation.tilt}
+    return Record({}, facts | {"warnings": notes.messages})
+
+
+def _updated_origins(index: int, setting: _Setting, origins: Origins, first: Stage) -> Record:
+    runner = setting.runner()
+    facts = first.shared().attrs
+    theta = np.array(facts["theta"])
+    linearisation = Linearisation.from_facts(facts)
+    # The variances of smooth terms belong to the first origin's knots.
+    study = _designed(runner, setting.study, origins, 0)
+    state = None
+    start = 0
+    parts = []
+    warnings = {}
+    for number in range(len(origins.last_seen))[index * _ORIGINS_IN_RUN :][:_ORIGINS_IN_RUN]:
+        notes = HeldNotes(list(facts["warnings"]))
+        with _named(f"up to {origins.labels[number]}"):
+            split = _split(runner, study, origins, number, notes)
+            trained = update(runner, split[1], theta, linearisation, state, origins.seen(number).start - start, notes)
+            parts.append(_origin_scores(split, trained, origins, number, notes))
+        warnings[origins.labels[number]] = notes.messages
+        state = trained.state
+        linearisation = trained.linearisation
+        start = origins.seen(number).start
+    return _tile(parts, warnings)

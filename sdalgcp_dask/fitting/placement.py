@@ -1,0 +1,113 @@
+"""The whole map's likelihood on the driver, with the parts that are independent of each other left to tasks.
+
+Where a part runs changes no digit.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TypeVar, cast
+
+import numpy as np
+
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.execution.runner import Runner, lent
+from sdalgcp_dask.inference.likelihood import Problem
+from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.solvers.choice import Demand, engine_for_size
+from sdalgcp_dask.solvers.engine import Engine
+from sdalgcp_dask.solvers.series.engine import SeriesCovariance, SeriesEngine
+from sdalgcp_dask.solvers.series.site_system import SiteSystem
+from sdalgcp_dask.spec.components import Parameters
+from sdalgcp_dask.stages.capacity import require_room
+from sdalgcp_dask.stages.regions.pairs import RegressingInTasks, holds_table
+from sdalgcp_dask.store.cache import cached
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+
+_Result = TypeVar("_Result")
+_FEWEST_SITES = 100_000  # at which a probe outweighs its task
+_SITE_IN_PROBE = 300  # bytes
+
+
+def driver_problem(runner: Runner, study: Study) -> Problem:
+    problem = study.problem(runner)
+    if study.pairs is None or study.pairs.layout.order is None:
+        return problem
+    engine = lru_cache(1)(lambda tilt: _engine(runner, replace(study, pairs=study.pairs_at(runner, tilt))))
+    return replace(problem, engine=engine)
+
+
+def _engine(runner: Runner, study: Study) -> Engine:
+    pairs = study.pairs
+    size = study.engine_size
+    assert pairs is not None
+    if holds_table(size):
+        engine = study.engine(pairs, runner.threads)
+    else:
+        pattern = pairs.layout.pattern_without_pairs()
+        kappa = study.spec.kappa
+        sparse = RegressingInTasks(
+            pattern, kappa=kappa, time=study.time, threads=runner.threads, pairs=pairs, runner=runner
+        )
+        engine = engine_for_size(sparse, size)
+    if isinstance(engine, SeriesEngine) and size.regions * size.times >= _FEWEST_SITES:
+        return _ProbingInTasks(engine.space, runner, study)
+    return engine
+
+
+@dataclass(frozen=True)
+class _ProbingInTasks(SeriesEngine):
+    runner: Runner
+    study: Study
+
+    def prior(self, parameters: Parameters) -> SeriesCovariance:
+        space = self.space
+        prior = _TaskCovariance(space.pattern, space.regressions_at(parameters), space.time, parameters, space.threads)
+        prior.engine = self
+        return prior
+
+
+class _TaskCovariance(SeriesCovariance):
+    engine: _ProbingInTasks
+
+    def map_probes(
+        self, system: SiteSystem, prober: Callable[[SiteSystem], Callable[[int], _Result]], probes: range
+    ) -> Iterator[_Result]:
+        runner = self.engine.runner
+        study = self.engine.study
+        if runner.client is None or not _workers_have_room(runner, study, len(probes)):
+            yield from super().map_probes(system, prober, probes)
+            return
+        arrays = {"reference": self.unpadded(system.modes.reference), "precision": self.unpadded(system.precision)}
+        with lent(runner, Record(arrays)) as sites:
+            yield from runner.imap("probes", _probe, probes, study, dict(self.parameters), sites, prober)
+        runner.clear_workers()
+
+
+def _workers_have_room(runner: Runner, study: Study, probes: int) -> bool:
+    """Each one factorises the modes for itself."""
+    size = study.engine_size
+    demand = Demand(size.factors, _SITE_IN_PROBE * size.regions * size.times, probes)
+    try:
+        require_room(runner, 0, demand, 0, "", "Each batch of probes", "")
+    except InputError as refusal:
+        runner.log(f"optimiser: the probes stay on the driver. {refusal}")
+        return False
+    return True
+
+
+def _probe(
+    probe: int,
+    study: Study,
+    parameters: Parameters,
+    sites: Stage,
+    prober: Callable[[SiteSystem], Callable[[int], _Result]],
+) -> _Result:
+    def prepare() -> Callable[[int], _Result]:
+        record = sites.read(0)
+        prior = cast(SeriesCovariance, study.engine(study.pairs, 1, one_phi=True).prior(parameters))
+        prior.pin(record["reference"], np.ones(record["reference"].shape))
+        return prober(prior.condition(record["precision"]).system)
+
+    return cached(("prober", sites.key), prepare)(probe)

@@ -1,0 +1,1 @@
+"""Rasters, cubes, populations and monitors."""

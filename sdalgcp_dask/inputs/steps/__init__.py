@@ -1,0 +1,1 @@
+"""The steps of a layer that varies in time, matched to the times of the counts."""

@@ -1,0 +1,1 @@
+"""The groups, such as ages and sexes, into which a table divides its counts."""

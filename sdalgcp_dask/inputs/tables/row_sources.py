@@ -1,0 +1,136 @@
+"""Tables whose rows have been placed among the regions, times and strata."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from sdalgcp_dask.core.arrays import Bools, Ints
+from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.inputs.tables.numbers import distinct_cells
+from sdalgcp_dask.inputs.tables.reading import Table
+
+_MOST_GROUPS = 200  # values of a column that is named as the reason why rows repeat
+
+
+@dataclass(frozen=True)
+class Source:
+    """A table whose rows belong to regions, and to times and strata unless those are None."""
+
+    table: Table
+    region: Ints
+    time: Ints | None = None
+    stratum: Ints | None = None
+
+    @property
+    def by_time(self) -> bool:
+        return self.time is not None
+
+    @property
+    def by_stratum(self) -> bool:
+        return self.stratum is not None
+
+    @property
+    def cells(self) -> Ints:
+        """A number for each row's region, time and stratum."""
+        cells = self.region
+        for axis in (self.time, self.stratum):
+            cells = cells if axis is None else cells * (axis.max() + 1) + axis
+        return cells
+
+    def take(self, positions: Ints) -> "Source":
+        time = None if self.time is None else self.time[positions]
+        stratum = None if self.stratum is None else self.stratum[positions]
+        return Source(self.table.take(positions), self.region[positions], time, stratum)
+
+    def spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The rows' values over regions and times, and over strata if the rows have them."""
+        out = np.full(shape, None if values.dtype == object else np.nan)
+        if self.stratum is not None:
+            out[self.region, 0 if self.time is None else self.time, self.stratum] = values
+        elif self.time is None:
+            out[self.region] = values[:, None]
+        else:
+            out[self.region, self.time] = values
+        return out
+
+    def covers(self, shape: tuple[int, ...]) -> Bools:
+        source = self if len(shape) == 3 else replace(self, stratum=None)
+        return source.spread(np.ones(len(self.region)), shape) == 1
+
+    def counted(self, name: str, variables: Collection[str]) -> "Source":
+        """From a row for each case, a row for each region, time and stratum that has any, with their number."""
+        table = self.table
+        if name in table:
+            raise InputError(
+                f"{table.what} has a column {name!r} already, so 'count' cannot make one. "
+                "If it holds counts, sum the rows by region, time and stratum, "
+                'leave that key out, and give absent="zero".'
+            )
+        _, first, cell, sizes = np.unique(self.cells, return_index=True, return_inverse=True, return_counts=True)
+        for column in filter(table.__contains__, variables):
+            codes = distinct_cells(table, column)[0]
+            if (differs := codes != codes[first][cell]).any():
+                raise InputError(
+                    f"{column!r} differs between cases of {table.what} that are counted together: "
+                    f"{table.rows_named(differs)}. Name it in strata=, or leave it out of the formula."
+                )
+        rows = self.take(first)
+        table = replace(rows.table, frame=rows.table.frame.assign(**{name: sizes}))
+        return replace(rows, table=table.noting(f"count: {len(cell):,} cases, a row each, are counted into {name!r}"))
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """A table that has only some of the keys, so that one entry may serve many regions, times or strata.
+
+    ``entries`` is (n, T, S), with one place along an axis that the table lacks, and -1 where it has nothing. An entry
+    is a row; or with ``parts``, the sum of the rows whose ``entry`` it is, which must be that many.
+    """
+
+    table: Table
+    entries: Ints
+    by_time: bool
+    by_stratum: bool
+    keys: tuple[str, ...] = ()  # the columns on which it is joined
+    entry: Ints | None = None
+    parts: Ints | None = None
+
+    def spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        if self.entry is not None:
+            values = np.where(np.bincount(self.entry) == self.parts, np.bincount(self.entry, values), np.nan)
+        found = np.append(values, np.array([None if values.dtype == object else np.nan]))[self.entries]
+        return np.broadcast_to(found if len(shape) == 3 else found[..., 0], shape).copy()
+
+
+def differing_columns(table: Table, cells: Ints) -> dict[str, list[str]]:
+    """The columns, with their values, in which rows of one cell differ. Those with the fewest values come first."""
+    repeated = pd.unique(cells[pd.Index(cells).duplicated()])
+    rows = np.flatnonzero(np.isin(cells, repeated[:_MOST_GROUPS]))
+    sample = table.frame.iloc[rows].astype(str)
+    varying = [
+        (str(name), list(own.unique())) for name, own in sample.items() if own.groupby(cells[rows]).nunique().max() > 1
+    ]
+    return dict(sorted(varying, key=lambda each: len(each[1])))
+
+
+def advice_on_repeats(table: Table, cells: Ints, variables: Collection[str], has_time: bool) -> str:
+    varying = differing_columns(table, cells)
+    as_cases = 'If each row is one case, give {"path": ..., "count": NAME}.'
+    if not varying:
+        return f"The rows are copies of each other: remove the copies. {as_cases}"
+    groups = [name for name, values in varying.items() if name not in variables and len(values) <= _MOST_GROUPS]
+    found = ""
+    where = "{column: value}"
+    column = "column"
+    if groups:
+        found = f"They differ in {first_few(map(repr, groups), 3)}. "
+        column = f'"{groups[0]}"'
+        where = f'{{"{groups[0]}": "{varying[groups[0]][0]}"}}'
+    as_times = "" if has_time else "If they are times, name their column in time=. "
+    return (
+        f"{found}{as_times}If they are groups such as ages or sexes, name all such columns in strata=. If they are "
+        f"outcomes such as causes, fit each with sda.fit_each({column}, ...) (each = in a workflow file), or keep "
+        f'one with table={{"path": ..., "where": {where}}}. {as_cases}'
+    )

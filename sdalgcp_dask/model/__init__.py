@@ -1,1 +1,0 @@
-"""The driver: from a request to an estimate."""

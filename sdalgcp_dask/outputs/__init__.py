@@ -1,0 +1,1 @@
+"""Files, plots, the report and the atlas."""

@@ -1,0 +1,273 @@
+"""A fit's maps, its series, its profile and its coefficients."""
+
+import textwrap
+from collections.abc import Callable, Iterable
+from string import ascii_uppercase
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.maps.surfaces import predict_surface
+from sdalgcp_dask.analysis.references import ReferenceChoice
+from sdalgcp_dask.analysis.regional import predict_regions
+from sdalgcp_dask.analysis.summary import parameter_table, ratio_name
+from sdalgcp_dask.analysis.variables import check_thresholds
+from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.errors import InputError, first_few, suggestion
+from sdalgcp_dask.inference.uncertainty import Z95
+from sdalgcp_dask.inputs.strata.values import Standard
+from sdalgcp_dask.inputs.times.reading import time_label
+from sdalgcp_dask.outputs.plots import maps
+from sdalgcp_dask.outputs.plots.curves import (
+    BLUE,
+    ORANGE,
+    SERIES_SIZE,
+    chosen_times,
+    mark_times,
+    plot_series,
+    plot_total,
+)
+from sdalgcp_dask.outputs.plots.effects import plot_effects
+from sdalgcp_dask.outputs.plots.maps import inset_frames
+from sdalgcp_dask.outputs.plots.priors import plot_priors
+from sdalgcp_dask.posterior.targets.succession import rings_of
+from sdalgcp_dask.spec.components import PHI
+
+CHOSEN_PANELS = 6
+_MOST_PANELS = 30
+_CURVE_HEIGHT = 2.0
+_LEGEND_HEIGHT = 1.6
+NewFigure = Callable[..., Figure]
+_EXCEEDED = {
+    "exceedance": "adjusted relative risk",
+    "exceedance_relative_risk": "relative risk",
+}
+
+
+def pyplot_figure(**options: Any) -> Figure:
+    import matplotlib.pyplot as plt
+
+    return plt.figure(**options)
+
+
+def plot_fit(
+    fit: FitData,
+    profile: Callable[[], xr.Dataset],
+    what: str,
+    threshold: float | None,
+    time: Any,
+    resolution: float | None,
+    ax: Axes | None,
+    nugget: bool = True,
+    reference: ReferenceChoice = "overall",
+    standard: Standard | None = None,
+) -> Any:
+    # All that is not a map. Each draws on the axes that it is given, or on a figure of its own.
+    charts: dict[str, Callable[[], Any]] = {
+        "profile": lambda: plot_profile(fit, profile(), ax or _new_axes()),
+        "coefficients": lambda: plot_coefficients(fit, ax or _new_axes()),
+        "effects": lambda: plot_effects(fit, ax, pyplot_figure),
+        "priors": lambda: plot_priors(fit, ax, pyplot_figure),
+        "series": lambda: _plot_cases(fit, ax),
+    }
+    if what not in charts:
+        values = map_values(fit, what, threshold, time, resolution, nugget, reference, standard, charts)
+        return plot_map(fit, values, ax, pyplot_figure)
+    is_overall = isinstance(reference, str) and reference == "overall"
+    if any(option is not None for option in (threshold, time, resolution, standard)) or not nugget or not is_overall:
+        raise InputError(
+            f"threshold, time and resolution, like nugget, reference and standard, belong to maps, not to {what!r}."
+        )
+    return charts[what]()
+
+
+def _new_axes() -> Axes:
+    return pyplot_figure(figsize=(6, 4), layout="constrained").subplots()
+
+
+def _plot_cases(fit: FitData, ax: Axes | None) -> Axes | np.ndarray:
+    if fit.times is None:
+        raise InputError("'series' draws the cases over time, and this fit has no times.")
+    return plot_total(fit, ax) if ax else plot_series(fit, pyplot_figure(figsize=SERIES_SIZE, layout="constrained"))
+
+
+def map_values(
+    fit: FitData,
+    what: str,
+    threshold: float | None,
+    time: Any,
+    resolution: float | None,
+    nugget: bool,
+    reference: ReferenceChoice,
+    standard: Standard | None,
+    other_names: Iterable[str],
+) -> xr.DataArray:
+    if not nugget and resolution is None:
+        raise InputError("nugget=False belongs to a surface, so give resolution. A map of the regions includes it.")
+    if str(what).startswith("standardised_rate") != (standard is not None) or (standard is not None and resolution):
+        raise InputError("standard and 'standardised_rate' go together, in a map of the regions.")
+    is_probability = str(what).startswith("exceedance")
+    if threshold is not None and (not is_probability or np.ndim(threshold)):
+        raise InputError("threshold is one number, for the maps of exceedance, such as 'exceedance_relative_risk'.")
+    thresholds = check_thresholds([1.0 if threshold is None else threshold] if is_probability else ())
+    found = (
+        predict_regions(fit, thresholds, reference, standard=standard)
+        if resolution is None
+        else predict_surface(fit, resolution, None, thresholds, None, nugget, reference)
+    )
+    if what not in found.data_vars:
+        known = [*found.data_vars, *(name for name in _EXCEEDED if name != what), *other_names]
+        raise InputError(
+            f"There is no {'map' if resolution is None else 'surface'} of {what!r}.{suggestion(what, known)}"
+        )
+    values = found[what].isel(threshold=0) if is_probability else found[what]
+    return values if time is None else _at_time(fit, values, time)
+
+
+def _at_time(fit: FitData, values: xr.DataArray, time: Any) -> xr.DataArray:
+    if fit.times is None:
+        raise InputError("time chooses a time of a space-time fit, and this fit has none.")
+    if "time" not in values.dims:
+        raise InputError(f"{values.name!r} is the same at all times, so leave time out.")
+    try:
+        labels = [time] if np.ndim(time) == 0 else list(time)
+        if fit.times.dtype.kind == "M":
+            labels = [pd.Timestamp(str(label)) for label in labels]
+        values = values.sel(time=labels)
+    except (KeyError, ValueError, TypeError):
+        raise InputError(f"The fit has no time {time!r}. Its times are {first_few(fit.times, 12)}.") from None
+    if not 0 < len(labels) <= _MOST_PANELS:
+        raise InputError(f"time takes from 1 to {_MOST_PANELS} times, not {len(labels):,}.")
+    return values
+
+
+def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: NewFigure) -> Any:
+    """One map, or a panel for each time on one colour scale. A long series has a few, below the curve of its cases."""
+    values = _without_repeats(fit, values)
+    if is_long := values.sizes.get("time", 1) > _MOST_PANELS:
+        values = values.isel(time=chosen_times(fit, CHOSEN_PANELS))
+    count = values.sizes.get("time", 1)
+    if ax is not None and count > 1:
+        raise InputError("One ax holds one map: choose a time, or leave ax out to get a panel of all.")
+    require_memory(40 * values.size, "Drawing this map", "Use a coarser resolution.")
+    values = values.compute()
+    slices = list(values.transpose("time", ...)) if "time" in values.dims else [values]
+    study = fit.study
+    paths = maps.paths_of(rings_of(study.polygons)) if "region" in values.dims else []
+    layers = [_regions_in_force(fit, shown) for shown in slices] if paths else []
+    scale = maps.colour_scale(
+        str(values.name), np.concatenate([each[1] for each in layers]) if paths else values.to_numpy()
+    )
+    insets = inset_frames(fit.frame, study.polygons.bounds()[layers[0][0]]) if len(layers) == 1 and ax is None else []
+    panels = np.array([ax]) if ax is not None else _panels(fit, values, is_long, len(insets), new_figure)
+    axes = panels[:count]
+    for place, (own, shown) in enumerate(zip(axes, slices, strict=True)):
+        if paths:
+            regions, drawn = layers[place]
+            maps.draw_regions(own, [paths[region] for region in regions], drawn, scale)
+        else:
+            maps.draw_surface(own, shown, scale)
+        if study.events is not None:
+            maps.draw_events(own, study.events.shared()["x"], study.events.shared()["y"])
+        title = time_label(shown["time"].to_numpy()) if "time" in shown.coords else ""
+        maps.finish_map(own, fit.frame, title, with_scale_bar=place == count - 1)
+    for letter, own, frame in zip(ascii_uppercase, panels[count:], insets, strict=False):
+        regions, drawn = layers[0]
+        boxes = study.polygons.bounds()[regions]
+        inside = ((boxes[:, :2] <= frame.bounds[2:]) & (boxes[:, 2:] >= frame.bounds[:2])).all(axis=1)
+        maps.draw_regions(own, [paths[region] for region in regions[inside]], drawn[inside], scale)
+        maps.finish_inset(own, frame, letter, axes[0])
+    maps.add_colour_bar(panels, scale, _label_of(values))
+    return axes if len(axes) > 1 else axes[0]
+
+
+def _without_repeats(fit: FitData, values: xr.DataArray) -> xr.DataArray:
+    """The persistent field has a time only for the sake of the boundaries, so each set of them is drawn once."""
+    if not str(values.name).startswith("persistent") or values.sizes.get("time") != fit.versions.shape[1]:
+        return values
+    first: Ints = np.sort(np.unique(fit.versions, axis=1, return_index=True)[1])
+    spread = np.linspace(0, len(first) - 1, CHOSEN_PANELS).round().astype(int)
+    return values.isel(time=first[np.unique(spread)])
+
+
+def _regions_in_force(fit: FitData, shown: xr.DataArray) -> tuple[Ints, Floats]:
+    """The polygons and the values of one map. What has no time is drawn on the last boundaries."""
+    time = -1
+    if fit.times is not None and "time" in shown.coords:
+        time = int(np.flatnonzero(fit.times == shown["time"].to_numpy())[0])
+    regions = fit.places if fit.exists is None else fit.versions[:, time]
+    drawn = regions >= 0
+    if fit.in_force is not None:
+        drawn &= fit.in_force[regions, time]
+    return regions[drawn], shown.to_numpy()[drawn]
+
+
+def _label_of(values: xr.DataArray) -> str:
+    label = str(values.attrs.get("long_name", values.name))
+    if "threshold" in values.coords:
+        label = f"P({_EXCEEDED[str(values.name)]} > {values['threshold'].item():g})"
+    if "reference" in values.attrs:
+        label += "\n" + textwrap.fill(f"against {values.attrs['reference']}", 50)
+    return label
+
+
+def _panels(fit: FitData, values: xr.DataArray, with_curve: bool, insets: int, new_figure: NewFigure) -> np.ndarray:
+    """The axes of each time, and then those of the insets."""
+    count = values.sizes.get("time", 1)
+    cols = count if count <= 3 else int(np.ceil(np.sqrt(count)))
+    rows = -(-count // cols)
+    width, height = maps.panel_size(fit.frame, (7 if insets else 6) if count == 1 else max(10 / cols, 1.5))
+    inset_width = min(3.2, height / insets) if insets else 0
+    size = max(cols * width + inset_width + 0.3, 5), rows * (height + 0.3) + _CURVE_HEIGHT * with_curve + _LEGEND_HEIGHT
+    figure = new_figure(figsize=size, layout="constrained", dpi=130)
+    if insets:
+        grid = figure.add_gridspec(insets, 2, width_ratios=[width, inset_width])
+        return np.array([figure.add_subplot(grid[:, 0]), *(figure.add_subplot(grid[row, 1]) for row in range(insets))])
+    if not with_curve:
+        return np.array([figure.add_subplot(rows, cols, place + 1) for place in range(count)])
+    grid = figure.add_gridspec(1 + rows, cols, height_ratios=[_CURVE_HEIGHT - 0.6, *[height] * rows])
+    mark_times(plot_total(fit, figure.add_subplot(grid[0, :]), with_interval=False), values["time"].to_numpy())
+    return np.array([figure.add_subplot(grid[cols + place]) for place in range(count)])
+
+
+def plot_profile(fit: FitData, profile: xr.Dataset, ax: Axes) -> Axes:
+    own = parameter_table(fit).loc[PHI]
+    ax.plot(profile["phi"], profile["deviance"], "o-", color=BLUE, markersize=4, label="profile")
+    ax.axhline(Z95**2, color="0.4", linestyle=":", label="95% cut-off")
+    ax.axvline(own["estimate"], color=ORANGE, label="estimate")
+    ax.set(xscale="log", xlabel=f"phi ({fit.space.unit})", ylabel="deviance")
+    ax.set_xlim(limits := ax.get_xlim())
+    if not np.isnan(own["lower"]):
+        band = np.clip([own["lower"], own["upper"]], *limits)
+        ax.axvspan(band[0], band[1], color=ORANGE, alpha=0.15, linewidth=0, label="95% interval")
+    ticks = [float(f"{tick:.2g}") for tick in np.geomspace(*limits, 7)[1:-1]]
+    ax.set_xticks(ticks, [f"{tick:,.10g}" for tick in ticks])
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    ax.legend(frameon=False)
+    return ax
+
+
+def plotted_coefficients(fit: FitData) -> pd.DataFrame:
+    """The levels of groups and the parts of smooths are left out. So is the intercept, unless it is alone."""
+    design = fit.study.design
+    table = parameter_table(fit).iloc[np.delete(np.arange(len(design.names)), design.penalised)]
+    table = table[~table.index.str.startswith("smooth(")]
+    return table.drop("Intercept", errors="ignore") if len(table) > 1 else table
+
+
+def plot_coefficients(fit: FitData, ax: Axes) -> Axes:
+    table = plotted_coefficients(fit)
+    places = np.arange(len(table))
+    reaches = [table["estimate"] - table["lower"], table["upper"] - table["estimate"]]
+    ax.errorbar(table["estimate"], places, xerr=reaches, fmt="o", color=BLUE, capsize=3)
+    ax.axvline(0, color="0.4", linestyle=":")
+    ax.set_yticks(places, table.index, parse_math=False)
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"log {ratio_name(fit)}, with its 95% interval")
+    return ax

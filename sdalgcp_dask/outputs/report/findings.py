@@ -1,0 +1,148 @@
+"""What a fit found, and how, in sentences."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.references import has_covariates
+from sdalgcp_dask.analysis.summary import model_facts, ratio_name
+from sdalgcp_dask.outputs.plots.priors import plot_priors
+from sdalgcp_dask.outputs.report.blocks import Block, Bullets, Facts, Image, Text, probability_text, ratio_text
+from sdalgcp_dask.outputs.report.results import Results
+from sdalgcp_dask.outputs.words import at_time, counted_times, hiding_words, listed, reference_words
+
+_COVERAGE_SLACK = 0.025  # a miss this small does not matter, however many counts prove it
+_MOST_VARIABLES = 8
+_SIGNIFICANCE = 0.05
+
+
+def findings(results: Results) -> list[Block]:
+    fit = results.fit
+    lines = [_areas(results), *_highest(results), *_ratios(results), _checks(results.checked)]
+    if fit.warnings:
+        lines.append(f"The fit gave {_counted(len(fit.warnings), 'warning')}, listed after the method.")
+    doubt = [] if fit.facts["converged"] else [Text("The fit did not converge, so do not rely on it.", is_warning=True)]
+    return [*doubt, Bullets(lines)]
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _how_many(chosen: xr.DataArray) -> str:
+    return f"{int(chosen.sum()):,}" if chosen.any() else "none"
+
+
+def _areas(results: Results) -> str:
+    verdicts = results.verdicts
+    last = np.flatnonzero(counted_times(results.fit))[-1]
+    latest = verdicts.isel(time=last) if results.time_labels else verdicts
+    higher = _how_many(latest == 1)
+    lower = _how_many(latest == -1)
+    opening = f"{at_time(results.time_labels[last])}, the risk" if results.time_labels else "the risk"
+    opening = opening[0].upper() + opening[1:]
+    text = (
+        f"{opening} is likely higher than the reference in {higher} of {_counted(int(latest.count()), 'area')}, "
+        f"and likely lower in {lower}."
+    )
+    if len(results.time_labels) > 1:
+        ever = int((verdicts == 1).any("time").sum())
+        text += (
+            f" It is likely higher in {_counted(ever, 'area')} at one or more of the {verdicts.sizes['time']:,} times."
+        )
+    return f"{text} The reference is {reference_words(results.fit, results.reference, results.rate_words)}."
+
+
+def _highest(results: Results) -> list[str]:
+    if results.highest.empty:
+        return []
+    row = results.highest.astype(object).iloc[0]
+    place = row.get("name") or f"area {row['region']}"
+    when = f" {at_time(row['time'])}" if results.time_labels else ""
+    risk = ratio_text(*row[["relative_risk", "relative_risk_lower", "relative_risk_upper"]])
+    return [f"The most clearly raised risk is that of {place}{when}, with a relative risk of {risk}."]
+
+
+def _ratios(results: Results) -> list[str]:
+    """A sentence for each variable. Of one with many contrasts, it gives the lowest and the highest."""
+    measure = ratio_name(results.fit)
+    lines = []
+    for variable, rows in results.effects.groupby("variable", sort=False):
+        ranked = rows.sort_values("rate_ratio")
+        ends = [ranked.iloc[0], ranked.iloc[-1]]
+        low, high = (f"{ratio_text(*row[['rate_ratio', 'lower', 'upper']])} for {row['contrast']}" for row in ends)
+        # A curve need not stay between two of its points, so they are not given as a range.
+        text = f"is {low}" if len(rows) == 1 else f"is {low}, and {high}"
+        if len(rows) > 2:
+            text += f", which are the lowest and the highest of {len(rows)} comparisons"
+        lines.append(f"The {measure} of {variable} {text}.{_direction(ends[0]) if len(rows) == 1 else ''}")
+    if len(lines) > _MOST_VARIABLES:
+        return [*lines[:_MOST_VARIABLES], "The other variables are under Effects."]
+    return lines
+
+
+def _direction(row: pd.Series) -> str:
+    if row["lower"] > 1 or row["upper"] < 1:
+        return f" That goes with a {'higher' if row['lower'] > 1 else 'lower'} risk."
+    return " That is no clear association."
+
+
+def _checks(checked: xr.Dataset) -> str:
+    coverage = checked.attrs["coverage_95"]
+    slack = max(_COVERAGE_SLACK, 3 * np.sqrt(0.95 * 0.05 / int(checked["pit"].count())))
+    is_calibrated = abs(coverage - 0.95) <= slack
+    leaves_pattern = checked.attrs["morans_p"] < _SIGNIFICANCE
+    verdict = (
+        "The model passes its checks."
+        if is_calibrated and not leaves_pattern
+        else "The model does not pass all its checks."
+    )
+    judgement = (
+        "which is in line with 95%"
+        if is_calibrated
+        else f"so its intervals are too {'narrow' if coverage < 0.95 else 'wide'}"
+    )
+    pattern = "The residuals still have a spatial pattern" if leaves_pattern else "No clear spatial pattern is left"
+    pattern += f" (p-value {probability_text(checked.attrs['morans_p'])})"
+    if np.isnan(checked.attrs["morans_p"]):
+        pattern = "There are too few neighbouring counts to test for a spatial pattern"
+    return (
+        f"{verdict} Of the counts, {coverage:.1%} lie in the 95% interval that the other counts predict, {judgement}. "
+        f"{pattern}."
+    )
+
+
+def method(results: Results) -> list[Block]:
+    fit = results.fit
+    spec = fit.study.spec
+    sentences = [f"The counts were fitted with a {fit.study.family.title} model."]
+    if spec.strata:
+        sentences.append(f"Each stratum of {listed(spec.strata)} has a baseline rate of its own.")
+    if has_covariates(fit):
+        sentences.append("The risk depends on the terms of the formula below, which Estimates lists in full.")
+        sentences.append("Each one's ratio holds the others fixed, and is an association that need not be a cause.")
+    if spec.spatial:
+        near = "areas and times" if len(results.time_labels) > 1 else "areas"
+        sentences.append(
+            f"The model lets the risk vary smoothly over the map, so each estimate draws on nearby {near}, and most "
+            "where the counts are small. This is a spatially discrete approximation to a log-Gaussian Cox process."
+        )
+    sentences.append(
+        "An area is likely higher, or lower, if the whole 95% interval of its relative risk is above, or below, 1."
+    )
+    if spec.priors is not None:
+        sentences.append("The intervals allow for the uncertainty of the model's variances, which have priors.")
+    if fit.hiding:
+        sentences.append(hiding_words([fit]))
+        if fit.hiding.original:
+            sentences.append("Warnings about the input, and scores of a model that saw those counts, are left out.")
+    return [Text(" ".join(sentences)), Facts(model_facts(fit)), *_prior_images(fit)]
+
+
+def _prior_images(fit: FitData) -> list[Block]:
+    if fit.study.spec.priors is None or not fit.facts["posteriors"]:
+        return []
+    caption = "Priors and posteriors. Where the two are alike, the data say little of that parameter."
+    return [Image.around(plot_priors(fit, None, Figure), caption)]

@@ -1,0 +1,209 @@
+"""The report: one HTML file that works offline, with the findings first."""
+
+from collections.abc import Callable
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from sdalgcp_dask.analysis.baselines import baseline_table
+from sdalgcp_dask.analysis.checking.validations import BACKTEST, SCORE_NAMES, kept_validations
+from sdalgcp_dask.analysis.effects.ratios import readable_variables
+from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.profile import profile_phi
+from sdalgcp_dask.analysis.protection import HIDE_BELOW, protected
+from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference
+from sdalgcp_dask.analysis.regional import predict_regions
+from sdalgcp_dask.analysis.standardised import Standardisation
+from sdalgcp_dask.analysis.summary import formatted_parameters, ratio_name, remarks
+from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.sources import FilePath
+from sdalgcp_dask.errors import number
+from sdalgcp_dask.inputs.strata.values import Standard
+from sdalgcp_dask.outputs.atlas.options import check_text
+from sdalgcp_dask.outputs.files.destinations import failures_named, page_destination, written_whole
+from sdalgcp_dask.outputs.plots.charts import plot_coefficients, plot_profile, plotted_coefficients
+from sdalgcp_dask.outputs.plots.curves import BLUE, SERIES_SIZE, plot_series
+from sdalgcp_dask.outputs.plots.effects import plot_effects
+from sdalgcp_dask.outputs.report.blocks import Block, Facts, Image, Table, Text, bound_text, probability_text
+from sdalgcp_dask.outputs.report.findings import findings, method
+from sdalgcp_dask.outputs.report.maps import highest_risks, map_image, persistent_maps, risk_maps, unexplained_maps
+from sdalgcp_dask.outputs.report.results import Results
+from sdalgcp_dask.outputs.words import default_title
+
+_FEWEST_IN_CURVE = 3
+_MOST_DOTS = 200_000
+
+
+def write_report(
+    fit: FitData,
+    path: FilePath,
+    thresholds: Floats,
+    reference: ReferenceChoice = "overall",
+    title: str | None = None,
+    standard: Standard | None = None,
+    hide_below: int | None = HIDE_BELOW,
+) -> Path:
+    check_text("title", title)
+    path = page_destination(path, fit.sources)
+    # Refusals come before any second fit.
+    choose_reference(fit, reference)
+    if standard is not None:
+        Standardisation.of(fit, standard)
+    (fit,) = protected([fit], hide_below)
+    predicted = predict_regions(fit, thresholds if len(thresholds) else np.ones(1), reference, standard=standard)
+    results = Results(fit, predicted, reference)
+    template = files(__package__).joinpath("report.html").read_text("utf-8")
+    page = (
+        jinja2.Environment(autoescape=True, trim_blocks=True)
+        .from_string(template)
+        .render(title=title or default_title(fit), sections={name: make(results) for name, make in _SECTIONS.items()})
+    )
+    with written_whole(path) as partial, failures_named(path):
+        partial.write_text(page, "utf-8")
+    return path
+
+
+def _warnings(results: Results) -> list[Block]:
+    return [Text(warning, is_warning=True) for warning in results.fit.warnings]
+
+
+def _series(results: Results) -> list[Block]:
+    if len(results.time_labels) < _FEWEST_IN_CURVE:
+        return []
+    figure = Figure(figsize=SERIES_SIZE, layout="constrained")
+    plot_series(results.fit, figure)
+    caption = (
+        "Observed and fitted cases, for the whole map and for regions that are ranked by their cases in all. The "
+        "interval is that of the fitted mean, around which counts scatter further."
+    )
+    return [Image.of(figure, caption)]
+
+
+def _effects(results: Results) -> list[Block]:
+    fit = results.fit
+    if not readable_variables(fit):
+        return []
+    caption = f"The {ratio_name(fit)} of each variable, with its 95% interval."
+    image = Image.around(plot_effects(fit, None, Figure), caption)
+    if results.effects.empty:
+        return [image]
+    labels = {"rate_ratio": ratio_name(fit), "lower": "2.5%", "upper": "97.5%"}
+    rows = results.effects.set_index("variable")
+    table = rows.assign(**{name: rows[name].map(bound_text) for name in labels}).rename(columns=labels)
+    return [Table(table), image]
+
+
+def _estimates(results: Results) -> list[Block]:
+    fit = results.fit
+    blocks: list[Block] = [Table(formatted_parameters(fit)), *map(Text, remarks(fit))]
+    terms = plotted_coefficients(fit).index
+    if len(terms.drop("Intercept", errors="ignore")):
+        figure = Figure(figsize=(6, min(1.2 + 0.35 * len(terms), 40)), layout="constrained")
+        plot_coefficients(fit, figure.subplots())
+        blocks.append(Image.of(figure, "Coefficients, each for one unit of its term."))
+    if fit.facts["profile"] is not None:
+        figure = Figure(figsize=(6, 4), layout="constrained")
+        plot_profile(fit, profile_phi(fit, None), figure.subplots())
+        blocks.append(Image.of(figure, "The profile of phi."))
+    return blocks
+
+
+def _strata(results: Results) -> list[Block]:
+    if not results.fit.study.spec.strata:
+        return []
+    table = baseline_table(results.fit).rename(columns={"se": "std. error", "lower": "2.5%", "upper": "97.5%"})
+    strata = table.index.to_frame().to_dict("records")
+    labels = [", ".join(f"{name} {level}" for name, level in stratum.items()) for stratum in strata]
+    measure = results.fit.study.family.link.measure
+    return [
+        Text(f"Each stratum's {measure}, relative to that of all strata."),
+        Table(table.map(number).set_axis(labels)),
+    ]
+
+
+def _checks(results: Results) -> list[Block]:
+    checked = results.checked
+    moran = f"{number(checked.attrs['morans_i'])}, permutation p-value {probability_text(checked.attrs['morans_p'])}"
+    lines = {
+        "Leave-one-out log score": f"{checked.attrs['loo_total']:,.2f}. Higher is better.",
+        "Calibration": f"{checked.attrs['coverage_95']:.1%} of counts lie in their 95% leave-one-out interval.",
+        "Moran's I": f"{moran}. A small p-value means that the model leaves spatial pattern.",
+    }
+    residuals = "Pearson residuals: red where the model predicts too many, and blue too few."
+    return [Facts(lines), _calibration_image(results), map_image(results.fit, checked["pearson"], residuals)]
+
+
+def _calibration_image(results: Results) -> Image:
+    checked = results.checked
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    left.bar(checked["bin"], checked["pit_histogram"], width=0.095, color=BLUE)
+    left.axhline(1 / checked.sizes["bin"], color="black", linestyle=":")
+    left.set(xlabel="leave-one-out probability integral transform", ylabel="share of counts")
+    size = checked["fitted"].size
+    dots = np.random.default_rng(0).choice(size, _MOST_DOTS, replace=False) if size > _MOST_DOTS else slice(None)
+    fitted, observed = (checked[name].to_numpy().ravel()[dots] for name in ("fitted", "observed"))
+    right.plot(fitted, observed, ".", color=BLUE, alpha=float(np.clip(300 / len(fitted), 0.08, 0.8)))
+    right.axline((0, 0), slope=1, color="black", linestyle=":")
+    right.set(xlabel="fitted count", ylabel="observed count")
+    caption = "Left: a calibrated model gives level bars. Right: observed against fitted counts."
+    if (results.fit.study.totals().low < results.fit.study.totals().high).any():
+        caption += " A count that is known only as a range is drawn at its expected value."
+    if size > _MOST_DOTS:
+        caption += f" {_MOST_DOTS:,} of them are shown, taken at random."
+    return Image.of(figure, caption)
+
+
+def _held_out(results: Results) -> list[Block]:
+    rows: dict[str, dict[str, str]] = {}
+    for validation in kept_validations(results.fit):
+        scores = validation.scores()
+        means = scores.mean()
+        cells = {name.replace("_", " ").replace("rps", "RPS"): number(means[name]) for name in SCORE_NAMES}
+        cells["covered"] = f"{means['covered']:.1%}" if scores["covered"].notna().any() else "-"
+        title = "Backtest" if validation.kind == BACKTEST else "Cross-validation"
+        rows.setdefault(f"{title}: {validation.description}", {"counts": f"{len(scores):,}"} | cells)
+    if not rows:
+        return []
+    meaning = (
+        "Mean scores of predictions for counts that the model had not seen. A higher log score is better. The ranked "
+        "probability score (RPS), the interval score and the absolute error are in cases, and lower is better. "
+        "About 95% of the counts should be covered by their intervals, or more if they are small."
+    )
+    return [Text(meaning), Table(pd.DataFrame.from_dict(rows, orient="index"))]
+
+
+def _provenance(results: Results) -> list[Block]:
+    fit = results.fit
+    facts = fit.facts
+    lines = {
+        "Inputs' fingerprint": facts["fingerprint"],
+        "Report written by": f"sdalgcp_dask {fit.stamp['sdalgcp_version']}",
+        "CRS": "none" if fit.space.crs is None else fit.space.crs.name,
+        "Settings": ", ".join(f"{name} {value}" for name, value in facts["control"].items() if value is not None),
+        "Versions": ", ".join(f"{name} {version}" for name, version in facts["versions"].items()),
+    }
+    return [Facts(lines)]
+
+
+# In the order of the page. A section that gives no blocks is left out.
+_SECTIONS: dict[str, Callable[[Results], list[Block]]] = {
+    "Findings": findings,
+    "Method": method,
+    "Warnings": _warnings,
+    "Maps": risk_maps,
+    "Highest risks": highest_risks,
+    "Over time": _series,
+    "What persists": persistent_maps,
+    "What the covariates leave unexplained": unexplained_maps,
+    "Effects": _effects,
+    "Estimates": _estimates,
+    "Strata": _strata,
+    "Model checks": _checks,
+    "Held-out scores": _held_out,
+    "Provenance": _provenance,
+}

@@ -1,0 +1,1 @@
+"""A study's posterior: how it is made and stored, its marginals and its draws."""

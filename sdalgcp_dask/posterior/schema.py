@@ -1,0 +1,118 @@
+"""The posterior as it is stored. This is the only reader of its arrays.
+
+Beta is ``beta + beta_root u``, where ``u`` has D standard normal directions. With strata ``u`` is longer than beta,
+since it also moves their baselines, and ``eta`` is the link of the crude rate. With priors, each free parameter adds a
+direction, and the moments are those of the mixture. Maximum likelihood is a mixture of one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.spec.components import DISPERSION, TAU2, Parameters
+from sdalgcp_dask.store.records import Record, Stored
+
+EVERY = slice(None)
+
+
+@dataclass(frozen=True)
+class Cavity:
+    """Each ``eta`` (n, T) without its own count. ``stretch`` multiplies the SD of the posterior that it gives."""
+
+    mean: Floats
+    variance: Floats
+    stretch: Floats
+
+    def __getitem__(self, rows: slice | Ints) -> "Cavity":
+        return Cavity(*(np.asarray(array[rows], float) for array in (self.mean, self.variance, self.stretch)))
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Arrays are (n, T) unless they say otherwise."""
+
+    record: Record
+    parameters: Parameters  # the values at which its correlations hold
+
+    trend = Stored()  # the covariates' term, and the lift
+    explained = Stored()  # that term alone, after any restriction
+    field = Stored()  # the mean of the fields and of any region effects
+    field_variance = Stored()  # given beta
+    precision = Stored()  # with which each count sees the field
+    alpha = Stored()
+    one_draw = Stored()  # of eta without the nugget, for the checks
+    cavity_mean = Stored()  # at the estimated coefficients
+    cavity_variance = Stored()
+    beta = Stored()  # (p,)
+    beta_root = Stored()  # (p, D)
+    shift = Stored()  # (p,): what restricted regression adds to beta
+    jacobian = Stored()  # (n, T, D): the slopes of the trend in u
+    loadings = Stored()  # (n, T, D): minus those of the field
+    lift = Stored(otherwise=lambda self: np.zeros((len(self.trend), 1)))  # (n, 1): the trend's part that is unexplained
+    lift_slopes = Stored(otherwise=lambda self: np.zeros(()))  # (n, 1, D)
+    # The log-sum-exp over a region's cells (n, 1 or T), and its derivatives in the coefficients that vary there.
+    inner_value = Stored()
+    inner_gradient = Stored()
+    inner_hessian = Stored()
+    # The log baselines (S,), their slopes in u (S, D), and each stratum's eta less its site's (n, T, S).
+    baselines = Stored(otherwise=lambda self: np.zeros(1))
+    baseline_root = Stored(otherwise=lambda self: np.zeros((1, self.directions)))
+    stratum_offsets = Stored(otherwise=lambda self: np.broadcast_to(0.0, (*self.trend.shape, 1)))
+    # With a persistent field: all that is constant in time (n,), and the variance of the rest.
+    persistent_mean = Stored()
+    persistent_variance = Stored()
+    changing_variance = Stored()
+    # The effects of regions, (n,) and (n, D).
+    effect_mean = Stored()
+    effect_variance = Stored()
+    effect_loadings = Stored()
+    part_weights = Stored(otherwise=lambda self: np.ones(1))  # of the cavities that ``parts`` gives
+
+    @property
+    def tau2(self) -> float:
+        return self.parameters.get(TAU2, 0.0)
+
+    @property
+    def dispersion(self) -> float:
+        return self.parameters.get(DISPERSION, 0.0)
+
+    @property
+    def directions(self) -> int:
+        return self.beta_root.shape[1]
+
+    @property
+    def explains_lift(self) -> bool:
+        """Whether ``explained`` holds the lift, and ``lift`` is zero, as in a store of format 1."""
+        return "lift" not in self.record.arrays
+
+    def cavity(self, adjusted: bool) -> Cavity:
+        """That of the rate, over beta's uncertainty, or that of the adjusted risk, given beta."""
+        arrays = self.record.arrays
+        prefix = self._prefix(adjusted)
+        mean = arrays[f"{prefix}_mean"]
+        return Cavity(
+            mean, arrays[f"{prefix}_variance"], arrays.get(f"{prefix}_stretch", np.broadcast_to(1.0, mean.shape))
+        )
+
+    def parts(self, adjusted: bool) -> list[Cavity]:
+        """The same as a mixture, from the parameters' values of least variance to those of most."""
+        stacked = self.record.arrays.get(f"{self._prefix(adjusted)}_parts")
+        return [self.cavity(adjusted)] if stacked is None else [Cavity(*part) for part in stacked]
+
+    def _prefix(self, adjusted: bool) -> str:
+        if not adjusted:
+            return "cavity_over_beta"
+        return "cavity_given_beta" if "cavity_given_beta_mean" in self.record.arrays else "cavity"
+
+    def passed(self, rows: slice | Ints = EVERY) -> Floats:
+        """The share of a change in the field that reaches ``eta``. Given the count, the nugget takes up the rest."""
+        return 1 - self.tau2 * self.precision[rows]
+
+    def latent(self, rows: slice | Ints = EVERY) -> Floats:
+        """The mean of ``eta``."""
+        return self.trend[rows] + self.field[rows] + self.tau2 * self.alpha[rows]
+
+    def latent_slopes(self, rows: slice | Ints = EVERY) -> Floats:
+        """Its derivatives (regions, T, D) in u."""
+        return self.passed(rows)[..., None] * (self.jacobian[rows] - self.loadings[rows])

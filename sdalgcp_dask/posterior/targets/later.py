@@ -1,0 +1,123 @@
+"""The field at times that the fit has not seen.
+
+The covariance is a product of one in space and one in time. So given a region's own series ``x``, its field at a new
+time is ``x B`` plus a part that no count has seen, whatever the engine. Only the spread of ``x B`` can need draws.
+
+A region's own effect is one more entry of ``x``: it is taken out of the old times, and added whole to the new.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.posterior.draws import Draws, make_draws
+from sdalgcp_dask.posterior.estimate import Estimate
+from sdalgcp_dask.solvers.engine import ONE_TIME
+from sdalgcp_dask.solvers.series.engine import TIME_JITTER
+from sdalgcp_dask.spec.components import PERSISTENT, REGIONAL, field_variance
+
+_NO_WEIGHT = 1e-4  # of all old times but one, together
+_JITTER = 1e-11  # keeps the correlation definite when the persistent field is all there is
+_FEWEST_DRAWS = 100
+_VALUES = 4e7  # draws times sites
+
+
+@dataclass(frozen=True)
+class LaterField:
+    """Given beta, over regions and new times (n, H)."""
+
+    mean: Floats
+    variance: Floats
+    loadings: Floats  # (n, H, free)
+    changing_variance: Floats | None  # of the field less its persistent part
+    lift: Floats  # (n, 1): what the field's variance inside a region adds to its log rate
+
+
+def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterField:
+    """``positions`` holds the new times, on the scale of the study's own."""
+    posterior = estimate.posterior
+    steps = len(positions)
+    if estimate.pairs is None:
+        # All that is left of the field is any region effects, which are the same at all times.
+        arrays = posterior.field, posterior.field_variance, posterior.loadings
+        mean, variance, loadings = (np.repeat(each[:, :1], steps, axis=1) for each in arrays)
+        return LaterField(mean, variance, loadings, None, np.zeros((len(mean), 1)))
+    spec = estimate.study.spec
+    engine = estimate.pairs.engine(spec.kappa, ONE_TIME, runner.threads, one_phi=True)
+    prior_variance = engine.prior(estimate.parameters).spatial_variance
+    weights, unseen = _regression(estimate, positions)
+    variance = _spread(runner, estimate, weights) + prior_variance * unseen
+    whole = weights[:, :steps]
+    lift = (field_variance(estimate.parameters) - prior_variance) * estimate.study.lifting
+    return LaterField(
+        mean=_series(estimate, "field", "effect_mean") @ whole,
+        variance=variance[:, :steps],
+        # Over the priors, the lift moves against the intercept.
+        loadings=whole.T @ _series(estimate, "loadings", "effect_loadings") - posterior.lift_slopes,
+        changing_variance=variance[:, steps:] if PERSISTENT in estimate.parameters else None,
+        lift=lift if posterior.explains_lift else posterior.lift,
+    )
+
+
+def _series(estimate: Estimate, name: str, of_effects: str) -> Floats:
+    """An array of the posterior over the entries of ``x``."""
+    posterior = estimate.posterior
+    if REGIONAL not in estimate.parameters:
+        return getattr(posterior, name)
+    return np.concatenate([getattr(posterior, name), getattr(posterior, of_effects)[:, None]], axis=1)
+
+
+def _regression(estimate: Estimate, positions: Floats) -> tuple[Floats, Floats]:
+    """The weights ``B`` (entries, k), and the share of the prior variance that they leave (k,).
+
+    The columns are the field at each new time and then, if there is a persistent field, the changing one.
+    """
+    study = estimate.study
+    parameters = estimate.parameters
+    old = len(study.time.positions)
+    axis = replace(study.time, positions=np.append(study.time.positions, positions))
+    if study.engine_size.is_long_series:
+        axis = replace(axis, jitter=TIME_JITTER)
+    correlation = axis.correlation(parameters)[0]
+    cross = correlation[:old, old:]
+    own = np.diag(correlation)[old:]
+    if PERSISTENT in parameters:
+        share = parameters[PERSISTENT] / field_variance(parameters)
+        cross = np.hstack([cross, cross - share])
+        own = np.append(own, own - share)
+    weights = cho_solve(cho_factor(correlation[:old, :old] + _JITTER * np.eye(old), overwrite_a=True), cross)
+    unseen = np.maximum(own - (cross * weights).sum(axis=0), 0)
+    if REGIONAL in parameters:
+        is_whole = np.arange(len(own)) < len(positions)
+        weights = np.vstack([weights, is_whole - weights.sum(axis=0)])
+    return weights, unseen
+
+
+def _spread(runner: Runner, estimate: Estimate, weights: Floats) -> Floats:
+    """The posterior variance of ``x B``, (n, k)."""
+    known = _series(estimate, "field_variance", "effect_variance")
+    # This is the answer if the old times are independent, or if only one of them has weight.
+    spread = known @ weights**2
+    sizes = np.abs(weights)
+    if (mixed := sizes.sum(axis=0) - sizes.max(axis=0) > _NO_WEIGHT).any():
+        count = min(runner.control.draws, max(int(_VALUES / known.size), _FEWEST_DRAWS))
+        draws = make_draws(runner, estimate, count)
+        spread[:, mixed] *= np.concatenate(runner.map("forecast", _inflation, draws.blocks, draws, weights[:, mixed]))
+    return spread
+
+
+def _inflation(block: int, draws: Draws, weights: Floats) -> Floats:
+    """What the correlation between old times multiplies that variance by. Most of the draws' error cancels in it."""
+    deviations = draws.deviations(block)
+    if REGIONAL in draws.estimate.parameters:
+        deviations = np.concatenate([deviations, draws.effects(block)[:, None]], axis=1)
+    ratios = np.empty((len(deviations), weights.shape[1]))
+    for region, single in enumerate(deviations):
+        series = single.astype(float)
+        together = ((weights.T @ series) ** 2).sum(axis=1)
+        apart = (series**2).sum(axis=1) @ weights**2
+        ratios[region] = together / np.maximum(apart, 1e-300)
+    return ratios

@@ -1,0 +1,1 @@
+"""The posterior of the latent field given Gaussian sites. Each engine suits one size of study."""

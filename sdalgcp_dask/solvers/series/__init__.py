@@ -1,0 +1,1 @@
+"""The engines for long series: temporal modes with probes, and an exact smoother."""

@@ -1,0 +1,1 @@
+"""The sparse engine: Vecchia's approximation on the region means."""

@@ -1,0 +1,137 @@
+"""Incomplete factors of the posterior precision under Vecchia's prior, in its order and whitened time."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.threads import cached_property, thread_pool
+from sdalgcp_dask.solvers.vecchia import block_kernels, vecchia_kernels
+from sdalgcp_dask.solvers.vecchia.factor import VecchiaCovariance
+from sdalgcp_dask.spec.components import PHI, SIGMA2, field_variance
+
+_WORTH_A_THREAD = 4e5  # about a millisecond, in the units of `_lanes`
+
+
+@dataclass(frozen=True)
+class Inverse:
+    variance: Floats  # (n, T)
+    logdet_gradient: dict[str, float]
+
+
+class ScalarFactor:
+    def __init__(self, prior: VecchiaCovariance, precision: Floats) -> None:
+        self._prior = prior
+        self._precision = precision
+        pattern = prior.pattern
+        self._links = pattern.parents, pattern.counts, pattern.slots
+        count, most = pattern.parents.shape
+        self._own = precision[:, 0].copy()
+        self._cross = np.zeros((count, most + vecchia_kernels.SPARE))
+        self._b = np.empty((count, most))
+        vecchia_kernels.eliminate(*self._links, prior.a, prior.d, self._own, self._cross, self._b)
+        self._conditional = prior.d / (1 + prior.d * self._own)
+        self.logdet = float(np.log1p(prior.d * self._own).sum())
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        prior = self._prior
+        cross = self._cross
+        variance = np.empty(len(self._own))
+        del self._cross
+        by_variance, by_range = vecchia_kernels.invert(
+            *self._links, prior.d, prior.a_slope, prior.d_slope, self._own, cross, self._b, variance
+        )
+        return Inverse(np.maximum(variance, self._conditional)[:, None], {SIGMA2: by_variance, PHI: by_range})
+
+    def observe(self, columns: Floats) -> Floats:
+        """Multiply by the sites' precision."""
+        return self._precision[..., None] * columns
+
+    def solve(self, columns: Floats) -> Floats:
+        half = self._prior.solve_up(self._b, columns.copy())
+        half *= self._conditional[:, None, None]
+        return self._prior.solve_down(self._b, half)
+
+
+class BlockFactor:
+    """Each wave of regions is shared among the threads."""
+
+    def __init__(self, prior: VecchiaCovariance, precision: Floats, withheld: Floats | None = None) -> None:
+        """A region's precision over its times is diagonal, less the outer product of its row of ``withheld``."""
+        self._prior = prior
+        pattern = prior.pattern
+        root = prior.time_root
+        self._links = pattern.parents, pattern.counts, pattern.slots
+        weighted = root.T * precision[:, None, :]
+        if withheld is not None:
+            weighted -= (withheld @ root)[:, :, None] * withheld[:, None, :]
+        self._observed = weighted @ root
+        self._own = self._observed.copy()
+        self._gain = np.empty(self._observed.shape)
+        self._cross = np.zeros((*pattern.parents.shape, *root.shape))
+        self.logdet = self._eliminate()
+        variance, (by_variance, by_range) = self._invert()
+        # Time enters only through the whitened data precision L' W L, and L may change by dR_t L^-T / 2.
+        by_root = (variance @ weighted).sum(axis=0)
+        gradient = {
+            name: float(np.trace(np.linalg.solve(root.T, by_root @ slope)))
+            for name, slope in prior.time_slopes.items()
+            if name != SIGMA2
+        }
+        gradient |= {SIGMA2: by_variance - field_variance(gradient), PHI: by_range}
+        self.inverse = Inverse(np.maximum(((root @ variance) * root).sum(axis=2), 0), gradient)
+        if withheld is not None:
+            # Each region's posterior covariance over its times, times its row.
+            self.with_withheld: Floats = np.einsum("its,is->it", variance, withheld @ root) @ root.T
+
+    def _lanes(self, wave: Ints) -> int:
+        _, most, times, _ = self._cross.shape
+        work = len(wave) * most**2 * (times**2 + 16)
+        return int(np.clip(work / _WORTH_A_THREAD, 1, self._prior.threads))
+
+    def _eliminate(self) -> float:
+        prior = self._prior
+        waves = self._prior.pattern.waves
+        logdets = np.empty(len(self._own))
+        b, u = np.empty((2, max(map(len, waves)), *self._cross.shape[1:]))
+        state = self._own, self._cross
+
+        def absorb(wave: Ints, lanes: int, lane: int) -> None:
+            own = slice(len(wave) * lane // lanes, len(wave) * (lane + 1) // lanes)
+            block_kernels.absorb(wave[own], prior.a, prior.d, *state, self._gain, logdets, b[own], u[own])
+
+        def pass_up(wave: Ints, lanes: int, lane: int) -> None:
+            block_kernels.pass_up(wave, *self._links, prior.a, *state, b, u, lane, lanes)
+
+        with thread_pool(prior.threads) as run:
+            for wave in reversed(waves):
+                lanes = self._lanes(wave)
+                for step in (absorb, pass_up):
+                    run(partial(step, wave, lanes), range(lanes))
+        return float(logdets.sum())
+
+    def _invert(self) -> tuple[Floats, list[float]]:
+        """The variances (n, T, T), and the log-determinant's derivatives. ``cross`` ends as ``b``."""
+        prior = self._prior
+        slopes = np.empty((2, len(self._own)))
+        variance = np.empty(self._own.shape)
+        covariance = np.zeros(self._cross.shape)
+        model = *self._links, prior.a, prior.d, prior.a_slope, prior.d_slope
+
+        def invert(regions: Ints) -> None:
+            block_kernels.invert(regions, *model, self._own, self._cross, self._gain, variance, covariance, slopes)
+
+        with thread_pool(prior.threads) as run:
+            for wave in prior.pattern.waves:
+                run(invert, np.array_split(wave, self._lanes(wave)))
+        return variance, slopes.sum(axis=1).tolist()
+
+    def observe(self, columns: Floats) -> Floats:
+        return self._observed @ columns
+
+    def solve(self, columns: Floats) -> Floats:
+        solved = columns.copy()
+        block_kernels.solve(*self._links[:2], self._cross, self._prior.d, self._gain, solved)
+        return solved

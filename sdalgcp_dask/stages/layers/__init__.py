@@ -1,0 +1,1 @@
+"""Rasters, cubes and monitors, stored and read at the regions' cells."""

@@ -1,0 +1,1 @@
+"""The regions' outlines, their integration points, and the integrals over their pairs."""

@@ -1,0 +1,136 @@
+"""The regions' outlines in the store, in tiles that tasks read for themselves."""
+
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.geometry.pieces import true_areas
+from sdalgcp_dask.geometry.rings import Rings, box_around
+from sdalgcp_dask.geometry.space import Space
+from sdalgcp_dask.inputs.vectors.regions import Regions
+from sdalgcp_dask.store.cache import cached
+from sdalgcp_dask.store.keys import fingerprint
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
+
+_DIMS = {
+    "x": ("vertex",),
+    "y": ("vertex",),
+    "ring_offsets": ("ring_edge",),
+    "polygon_offsets": ("region_edge",),
+    "is_hole": ("ring",),
+    "bounds": ("region", "side"),
+}
+_OUTLINES_IN_TILE = 50_000
+
+
+@dataclass(frozen=True)
+class Polygons:
+    """Tile ``t`` holds regions ``t * tile_size`` onwards, in working coordinates."""
+
+    stage: Stage
+    space: Space
+    count: int
+    tile_size: int
+    key: str  # of the content, whatever the tile size
+    median_area: float  # on the ground
+
+    def span(self, tile: int) -> slice:
+        """The regions of one tile."""
+        return slice(tile * self.tile_size, min((tile + 1) * self.tile_size, self.count))
+
+    def rings(self, tile: int) -> Rings:
+        def read() -> Rings:
+            return Rings(**self.stage.read(tile, [name for name in _DIMS if name != "bounds"]).arrays)
+
+        return cached(("rings", self.stage.key, tile), read)
+
+    def bounds(self) -> Floats:
+        """West, south, east and north, (regions, 4)."""
+
+        def read() -> Floats:
+            tiles = range(self.stage.n_tiles)
+            return np.concatenate([self.stage.read(tile, ["bounds"]).arrays["bounds"] for tile in tiles])
+
+        return cached(("bounds", self.stage.key), read)
+
+    def extent(self) -> Floats:
+        return box_around(self.bounds())
+
+    def touching(self, box: Floats) -> Ints:
+        """The regions whose boxes meet this one."""
+        bounds = self.bounds()
+        slack = 1e-12 * np.abs(box).max()
+        return np.flatnonzero(
+            (bounds[:, :2] <= box[2:] + slack).all(axis=1) & (bounds[:, 2:] >= box[:2] - slack).all(axis=1)
+        )
+
+    def select(self, indices: Ints) -> Rings:
+        """These regions' rings, in the order asked for. Reads only the tiles that hold them."""
+        tile, within = np.divmod(np.asarray(indices, dtype=np.int64), self.tile_size)
+        if not len(tile):
+            return Rings.from_shapely([])
+        joined = Rings.concatenate([self.rings(int(t)).take(within[tile == t]) for t in np.unique(tile)])
+        if (np.diff(tile) >= 0).all():
+            return joined
+        return joined.take(np.argsort(np.argsort(tile, kind="stable")))
+
+    def geometry(self) -> np.ndarray:
+        return np.concatenate([self.rings(tile).to_shapely() for tile in range(self.stage.n_tiles)])
+
+
+def default_tile_size(count: int) -> int:
+    """Tiles large enough to outweigh a task's overhead, and numerous enough to share out."""
+    return int(np.clip(count // 16, 2048, 8192))
+
+
+def polygons_key(rings: Rings, space: Space) -> str:
+    curved = [space.centre_y] if space.is_distorted else []
+    return fingerprint("polygons", rings.digest, space.wkt, space.centre, *curved)
+
+
+def store_polygons(runner: Runner, geometry: np.ndarray | Rings, space: Space) -> Polygons:
+    """Write polygons that are already in canonical order."""
+    rings = geometry if isinstance(geometry, Rings) else Rings.from_shapely(geometry)
+    count = len(rings)
+    tile_size = min(runner.control.tile_size or default_tile_size(count), count)
+    key = polygons_key(rings, space)
+
+    def make(tile: int) -> Record:
+        regions = np.arange(tile * tile_size, min((tile + 1) * tile_size, count))
+        return Record(rings.take(regions).arrays() | {"bounds": rings.bounds[regions]}, {}, _DIMS)
+
+    stage = runner.put("polygons", fingerprint(key, tile_size), -(-count // tile_size), make)
+    return Polygons(stage, space, count, tile_size, key, float(np.median(true_areas(rings, space))))
+
+
+def _record(regions: Regions, tile: int) -> Record:
+    shapes = shapely.to_wkb(regions.original[tile * _OUTLINES_IN_TILE : (tile + 1) * _OUTLINES_IN_TILE], byte_order=1)
+    return Record({"wkb": np.frombuffer(b"".join(shapes), np.uint8), "sizes": np.fromiter(map(len, shapes), np.int64)})
+
+
+def store_outlines(runner: Runner, regions: Regions) -> Stage:
+    records = [_record(regions, tile) for tile in range(-(-len(regions) // _OUTLINES_IN_TILE))]
+    return runner.put("outlines", fingerprint([each.arrays for each in records]), len(records), records.__getitem__)
+
+
+def read_outlines(stage: Stage) -> np.ndarray:
+    """Each polygon's well-known binary, as hexadecimal text."""
+    return np.array([binary.hex() for binary in _binaries(stage)], dtype=object)
+
+
+def read_shapes(stage: Stage) -> np.ndarray:
+    """Each polygon as it was given."""
+    return shapely.from_wkb(np.array(list(_binaries(stage)), dtype=object))
+
+
+def _binaries(stage: Stage) -> Iterator[bytes]:
+    for tile in range(stage.n_tiles):
+        record = stage.read(tile)
+        joined = io.BytesIO(record["wkb"].tobytes())
+        yield from map(joined.read, record["sizes"].tolist())

@@ -1,0 +1,137 @@
+"""The routes of a large map, taken on small ones by lowering their thresholds."""
+
+import os
+import pickle
+
+import numpy as np
+import pytest
+from distributed import Client
+from studies import PUBLISHED
+
+import sdalgcp_dask as sda
+from sdalgcp_dask.execution.closed_http import PRIVATE_HTTP
+from sdalgcp_dask.fitting import patches as patch_search
+from sdalgcp_dask.fitting import placement as driver_problem
+from sdalgcp_dask.fitting.stored import record as stored_summaries
+from sdalgcp_dask.inference import patches as patch_scores
+from sdalgcp_dask.stages.regions import pairs
+from sdalgcp_dask.stages.regions import pairs as patches
+from sdalgcp_dask.stages.regions import points as integration_points
+
+pytestmark = pytest.mark.filterwarnings("ignore::sdalgcp_dask.FitWarning")
+LIGHT = {"points_per_region": 4, "neighbours": 12}
+
+
+def use_patches(monkeypatch, regions):
+    monkeypatch.setattr(patch_search, "_SITES_IN_PATCH", 1)
+    monkeypatch.setattr(patch_search, "_LEAST_REGIONS", regions)
+    monkeypatch.setattr(patch_scores, "_LEAST_INFORMATION", 10)
+
+
+def evaluations(fit):
+    return fit._data.record.attrs["evaluations"]
+
+
+def assert_agree(found, whole, in_errors, share):
+    assert found.converged
+    moves = (found.params["estimate"] - whole.params["estimate"]) / whole.params["se"]
+    assert moves.abs().max() < in_errors
+    np.testing.assert_allclose(found.params["se"], whole.params["se"], rtol=share)
+
+
+@pytest.fixture(scope="module")
+def country():
+    return sda.simulate(3000, phi=3000, seed=1).arguments | PUBLISHED | {"control": sda.Control(**LIGHT)}
+
+
+@pytest.fixture(scope="module")
+def whole(country):
+    return sda.fit(**country)
+
+
+def test_patches_give_the_whole_maps_estimates_and_errors_in_few_evaluations(country, whole, monkeypatch):
+    use_patches(monkeypatch, 500)
+    found = sda.fit(**country)
+    assert found.provenance["tasks_run"]["patches"] >= 6
+    assert evaluations(found) <= evaluations(whole) / 2
+    assert_agree(found, whole, 1e-3, 0.05)
+    assert found.loglik == pytest.approx(whole.loglik, abs=1e-4)
+
+
+def test_patches_serve_the_default_model(country, monkeypatch):
+    arguments = {name: value for name, value in country.items() if name not in PUBLISHED}
+    whole = sda.fit(**arguments)
+    use_patches(monkeypatch, 500)
+    found = sda.fit(**arguments)
+    assert found.provenance["tasks_run"]["patches"] >= 6
+    assert evaluations(found) < evaluations(whole)
+    # Each search stops within 0.03 standard errors of the mode.
+    assert_agree(found, whole, 0.06, 0.05)
+
+
+def test_patches_that_cannot_vouch_for_the_curvature_leave_it_to_the_driver(monkeypatch):
+    arguments = sda.simulate(900, phi=40_000, seed=3).arguments | PUBLISHED | {"control": sda.Control(**LIGHT)}
+    whole = sda.fit(**arguments)
+    use_patches(monkeypatch, 100)
+    assert_agree(sda.fit(**arguments), whole, 1e-3, 1e-3)
+
+
+@pytest.mark.parametrize("options", [{"family": "negative_binomial"}, {"nugget": True, "phi": 3000.0}])
+def test_patches_cope_with_a_blank_part_of_the_map_and_a_local_level(options, monkeypatch):
+    simulation = sda.simulate(900, phi=3000, seed=2)
+    x, y = simulation.regions.centroid.get_coordinates().rank(pct=True).to_numpy().T
+    regions = simulation.regions.assign(side=np.where(x > 0.8, "east", "rest"))
+    regions["cases"] = regions["cases"].mask((x < 0.6) & (y < 0.6))
+    arguments = simulation.arguments | PUBLISHED | options | {"regions": regions, "control": sda.Control(**LIGHT)}
+    arguments["formula"] = "cases ~ x1 + side + offset(log(pop))"
+    whole = sda.fit(**arguments)
+    use_patches(monkeypatch, 100)
+    found = sda.fit(**arguments)
+    assert found.provenance["tasks_run"]["patches"] >= 6
+    assert found.loglik == pytest.approx(whole.loglik, abs=1e-4)
+    np.testing.assert_allclose(found.predict()["rate"], whole.predict()["rate"], rtol=1e-3)
+
+
+def test_work_that_moves_into_tasks_keeps_every_digit(country, whole, monkeypatch, tmp_path):
+    monkeypatch.setattr(pairs, "_LARGEST_TABLE", 0)
+    monkeypatch.setattr(pairs, "_NEIGHBOURS_IN_TASK", 700)
+    monkeypatch.setattr(patches, "_ROWS_IN_TASK", 1100)
+    monkeypatch.setattr(integration_points, "_MOST_IN_ONE_TABLE", 0)
+    monkeypatch.setattr(stored_summaries, "_SITES_IN_TASK", 1300)
+    found = sda.fit(**country, store=tmp_path / "fit.zarr")
+    assert {"regressions", "neighbours", "footprints", "summaries"} <= found.provenance["tasks_run"].keys()
+    assert found.params.equals(whole.params)
+    assert found.predict().equals(whole.predict())
+    assert os.listdir(tmp_path / "fit.zarr/stages/lent") == ["zarr.json"]
+
+
+def test_a_long_series_is_the_same_with_its_patches_and_probes_on_workers(monkeypatch, tmp_path):
+    simulation = sda.simulate(300, times=24, phi=2000, kappa_t=1.5, seed=4)
+    arguments = simulation.arguments | PUBLISHED | {"control": sda.Control(points_per_region=4, neighbours=8)}
+    whole = sda.fit(**arguments)
+    use_patches(monkeypatch, 50)
+    monkeypatch.setattr(driver_problem, "_FEWEST_SITES", 0)
+    on_threads = sda.fit(**arguments)
+    assert evaluations(on_threads) < evaluations(whole)
+    assert_agree(on_threads, whole, 0.15, 0.1)
+    options = {"processes": False, "n_workers": 2, "threads_per_worker": 1, "protocol": "inproc"}
+    with Client(**options, dashboard_address=PRIVATE_HTTP) as client:
+        on_workers = sda.fit(**arguments, client=client, store=tmp_path / "fit.zarr")
+    assert on_workers.provenance["tasks_run"]["probes"] >= 64
+    assert on_workers.params.equals(on_threads.params)
+    assert on_workers.loglik == on_threads.loglik
+
+
+@pytest.mark.parametrize("priors", [False, True])
+def test_a_task_of_summaries_carries_its_rows_and_reads_no_store(priors, monkeypatch):
+    fit = sda.fit(**sda.simulate(60, times=3).arguments, priors=priors, family="negative_binomial")
+    runner, estimate = fit._data.runner, fit._data.estimate
+    monkeypatch.setattr(stored_summaries, "_SITES_IN_TASK", 50)
+    monkeypatch.setattr(stored_summaries, "_TASKS_AT_ONCE", 3)
+    for name, values in stored_summaries.stored_summaries(runner, estimate).items():
+        np.testing.assert_allclose(values, fit._data.record[name], rtol=1e-12)
+    assert runner.computed["summaries"] == 8
+    densities = estimate.site_densities(adjusted=False)
+    task = pickle.dumps(densities.at(slice(16)))
+    assert b"Store" not in task
+    assert len(task) < len(pickle.dumps(densities.at(slice(None)))) / 2

@@ -1,0 +1,182 @@
+"""What the atlas's file holds, and what it must not."""
+
+import base64
+import zlib
+
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from browsing import embedded
+from studies import FORMULA, lattice, panel, quick_fit
+
+import sdalgcp_dask as sda
+from sdalgcp_dask.geometry.rings import Rings, offsets_of
+from sdalgcp_dask.outputs.atlas import page as atlas_file
+from sdalgcp_dask.outputs.atlas.page import snap_to_grid
+
+REGIONS = lattice(4, cases=60)
+
+
+@pytest.fixture(scope="module")
+def series():
+    regions = REGIONS.drop(columns="cases")
+    return quick_fit(regions, table=panel(regions), id="id", time="year", spatial=False)
+
+
+def layer_of(fit, tmp_path, **options):
+    return embedded(fit.atlas(tmp_path / "atlas.html", **{"hide_below": 0} | options))["layers"][0]
+
+
+def test_rounding_keeps_a_bound_on_its_side_of_one_and_every_digit_that_the_page_shows(series, tmp_path):
+    predicted = series.predict()
+    layer = layer_of(series, tmp_path, reference=predicted["rate_lower"].item(0) / 1.00002, per=1e6)
+    assert layer["values"]["verdict"][0] == 1
+    assert layer["values"]["relative_risk_lower"][0] == 1.00002
+    np.testing.assert_allclose(layer["values"]["rate"], 1e6 * predicted["rate"].T.to_numpy().ravel(), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"), [("cases ~ x", "no offset"), ("cases ~ offset(log(e))", "seems to be an expected count")]
+)
+def test_rates_for_a_unit_that_the_offset_cannot_count_are_warned_of(formula, message, tmp_path):
+    fit = quick_fit(REGIONS.assign(e=REGIONS["cases"].mean()), formula, spatial=False)
+    with pytest.warns(sda.FitWarning, match=message):
+        fit.atlas(tmp_path / "atlas.html", unit="people")
+
+
+def test_a_missing_count_keeps_its_estimate_and_has_no_range(tmp_path):
+    fit = quick_fit(REGIONS.assign(cases=REGIONS["cases"].mask(REGIONS.index == 2)), spatial=False)
+    layer = layer_of(fit, tmp_path, hide_below=2)
+    assert layer["values"]["observed"][2] is None
+    assert layer["ranges"] == {}
+    np.testing.assert_allclose(layer["values"]["relative_risk"], fit.predict()["relative_risk"], rtol=1e-3)
+
+
+def test_the_whole_maps_series_is_fitted_over_expected_against_the_stated_reference(series, tmp_path):
+    layer = layer_of(series, tmp_path, reference=0.01, outcome="deaths", unit="people", per=1000)
+    totals = series.predict(reference=0.01)[["fitted", "expected"]].sum("region")
+    np.testing.assert_allclose(layer["whole"]["risk"], totals["fitted"] / totals["expected"], rtol=1e-3)
+    assert layer["reference"] == "a fixed rate (10 deaths per 1,000 people)"
+    assert layer["positions"] == [0, 0.25, 0.75, 1]
+
+
+def test_a_binomials_rate_is_a_probability(tmp_path):
+    fit = sda.fit("cases ~ x", REGIONS, family="binomial", trials="pop", spatial=False)
+    layer = layer_of(fit, tmp_path)
+    assert layer["rates"][0]["label"] == "Probability, per 100 trials"
+    np.testing.assert_allclose(layer["values"]["rate"], 100 * fit.predict()["rate"], rtol=1e-3)
+
+
+def test_strata_give_standardised_rates_in_the_atlas_and_the_report(tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # only the text is read
+    young = REGIONS[["id", "pop"]].assign(age="young", pop=REGIONS["pop"] + 1, cases=REGIONS["cases"] // 3)
+    table = pd.concat([young, REGIONS[["id", "pop", "cases"]].assign(age="old")])
+    fit = quick_fit(REGIONS.drop(columns=["cases", "pop"]), table=table, id="id", strata="age", spatial=False)
+    standard = {"young": 3, "old": 1}
+    layer = layer_of(fit, tmp_path, standard=standard, unit="people")
+    wanted = 1e5 * fit.predict(standard=standard)["standardised_rate_lower"]
+    np.testing.assert_allclose(layer["values"]["standardised_rate_lower"], wanted, rtol=1e-3)
+    assert layer["reference"].endswith("mix of age")
+    page = fit.report(tmp_path / "report.html", standard=standard, hide_below=0).read_text("utf-8")
+    assert f"<tr><th>age old</th><td>{fit.baselines.loc['old', 'estimate']:.4g}" in page
+    assert "standardised rate per 100" in page
+
+
+def test_a_suppressed_or_missing_stratum_leaves_a_range(tmp_path):
+    young = REGIONS[["id", "pop"]].assign(age="young", cases=["1-4", None, "1-4", *[10] * 13])
+    old = REGIONS[["id", "pop"]].assign(age="old", pop=REGIONS["pop"] + 1, cases=[50, 40, 2, *[30] * 13])
+    table = pd.concat([young, old])
+    fit = quick_fit(REGIONS.drop(columns=["cases", "pop"]), table=table, id="id", strata="age", spatial=False)
+    layer = layer_of(fit, tmp_path, hide_below=5)
+    assert layer["ranges"] == {"0": [51, 54], "1": [40, None], "2": [2, 8]}
+    assert layer["whole"]["observed"] == [51 + 40 + 2 + 13 * 40]
+
+
+def test_one_of_many_fits_is_titled_by_its_value(tmp_path):
+    table = REGIONS[["id", "cases"]].assign(cause="Stomach cancer")
+    fits = sda.fit_each("cause", FORMULA, REGIONS.drop(columns="cases"), table=table, id="id", spatial=False)
+    page = fits["Stomach cancer"].atlas(tmp_path / "atlas.html").read_text("utf-8")
+    assert "<h1>Disease map: Stomach cancer</h1>" in page
+
+
+def test_a_daily_series_has_rates_a_day_unless_its_unit_has_a_time(tmp_path):
+    table = panel(REGIONS).assign(year=np.tile(pd.date_range("2020-03-01", periods=4), 16))
+    fit = quick_fit(REGIONS.drop(columns="cases"), table=table, id="id", time="year", spatial=False)
+    layer = layer_of(fit, tmp_path, unit="people")
+    assert layer["timePhrases"][0] == "on 2020-03-01"
+    assert layer["reference"].endswith("people a day)")
+    assert layer_of(fit, tmp_path, unit="person-years")["reference"].endswith("person-years)")
+
+
+@pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:3857", "+proj=utm +zone=60 +units=ft"])
+def test_outlines_are_in_metres_on_the_ground_even_across_the_antimeridian(crs, tmp_path):
+    astride = "+proj=tmerc +lon_0=179.98 +x_0=500000 +datum=WGS84"
+    regions = REGIONS.set_crs(astride, allow_override=True).to_crs(crs)
+    packed = embedded(quick_fit(regions, spatial=False).atlas(tmp_path / "atlas.html"))["outlines"]
+    x, y = (np.frombuffer(zlib.decompress(base64.b64decode(packed[name])), "<i4").cumsum() for name in "xy")
+    area = shapely.convex_hull(shapely.multipoints(np.column_stack([x, y]) * packed["step"])).area
+    assert area == pytest.approx(16e6, rel=0.01)
+
+
+def test_coarser_outlines_leave_no_gap_or_overlap():
+    seeds = shapely.multipoints(np.random.default_rng(0).random((40, 2)) ** 3)
+    cells = shapely.intersection(shapely.get_parts(shapely.voronoi_polygons(seeds)), shapely.box(0, 0, 1, 1))
+    edges = shapely.segmentize(shapely.union_all(shapely.boundary(cells), grid_size=1e-9), 2e-4)
+    rings = Rings.from_shapely(shapely.get_parts(shapely.polygonize(shapely.get_parts(edges))))
+    step, grid, sizes = snap_to_grid(rings, len(rings.x) // 4)
+    assert len(grid) <= len(rings.x) // 4
+    snapped = Rings(*grid.T.astype(float), offsets_of(sizes), rings.polygon_offsets, rings.is_hole)
+    np.testing.assert_allclose(snapped.signed_areas * step**2, rings.signed_areas, rtol=0.03)
+    # Each edge inside the map is walked once in each direction, so those that are left over make the outer ring.
+    ends = np.delete(np.arange(len(grid)), snapped.ring_offsets[:-1])
+    walked = {(*grid[end - 1], *grid[end]) for end in ends}
+    outer = np.array([edge for edge in walked if edge[2:] + edge[:2] not in walked]).reshape(-1, 2) * step
+    assert np.minimum(outer, 1 - outer).min(axis=1).max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"title": 3}, "title must be"),
+        ({"outcome": None}, "outcome must be"),
+        ({"unit": "per 100,000"}, "per=100000"),
+        ({"per": -1}, "per must be"),
+        ({"hide_below": True}, "hide_below must be"),
+        ({"standard": "esp2013"}, "strata"),
+        ({"forecast": pd.DataFrame()}, "fit.forecast"),
+        ({"path": "atlas.pdf"}, "must end in"),
+    ],
+)
+def test_bad_options_are_refused_and_nothing_is_written(series, options, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(sda.InputError, match=message):
+        series.atlas(**{"path": "atlas.html"} | options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_what_cannot_share_an_atlas_is_refused(series, tmp_path, monkeypatch):
+    path = tmp_path / "atlas.html"
+    ahead = series.forecast(REGIONS[["id"]].assign(year=2006))
+    other = quick_fit(REGIONS.to_crs(4326), spatial=False)
+    refusals = {
+        "same reference": lambda: series.atlas(path, forecast=ahead, reference=0.01),
+        "another fit": lambda: other.atlas(path, forecast=ahead),
+        "keys are among": lambda: sda.atlas({"a": series}, path, forecast=ahead),
+        "same CRS": lambda: sda.atlas({"a": series, "b": other}, path),
+        "read the same": lambda: sda.atlas({1: series, "1": series}, path),
+        "must be a Fit": lambda: sda.atlas({}, path),
+    }
+    for message, call in refusals.items():
+        with pytest.raises(sda.InputError, match=message):
+            call()
+    monkeypatch.setattr(atlas_file, "MOST_AREA_TIMES", 63)
+    with pytest.raises(sda.InputError, match="Too many area-times"):
+        series.atlas(path)
+
+
+def test_fits_on_the_same_polygons_share_outlines_and_others_get_their_own(series, tmp_path):
+    fits = {"a": series, "b": quick_fit(REGIONS[:6], spatial=False), "c": series}
+    layers = embedded(sda.atlas(fits, tmp_path / "atlas.html"))["layers"]
+    shapes = [sorted(layer["boundaries"][0]) for layer in layers]
+    assert shapes == [list(range(16)), list(range(16, 22)), list(range(16))]
