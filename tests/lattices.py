@@ -6,10 +6,10 @@ from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.pair_table import PairTable, integrate_pairs
 from sdalgcp_dask.geometry.ordering import order_and_neighbours
 from sdalgcp_dask.geometry.point_table import PointTable
-from sdalgcp_dask.inputs.request import Pattern
 from sdalgcp_dask.solvers.dense import DenseEngine, triangle_pairs
 from sdalgcp_dask.solvers.engine import ONE_TIME
 from sdalgcp_dask.solvers.vecchia.engine import SparseEngine
+from sdalgcp_dask.solvers.vecchia.sparsity import Sparsity
 
 
 def uneven_lattice(side, per_side=3, seed=0):
@@ -42,5 +42,5 @@ def dense_engine(points, kappa=0.5, time=ONE_TIME):
 
 
 def sparse_engine(points, kappa=0.5, time=ONE_TIME, neighbours=30, threads=1):
-    pattern = Pattern.build(*order_and_neighbours(points.centres, neighbours))
-    return SparseEngine(pattern, pair_table(points, *pattern.pairs(0, len(points))), kappa, time, threads)
+    sparsity = Sparsity.build(*order_and_neighbours(points.centres, neighbours))
+    return SparseEngine(sparsity, pair_table(points, *sparsity.pairs(0, len(points))), kappa, time, threads)

@@ -152,6 +152,12 @@ def test_links_lead_to_files_and_headings():
             assert not anchor or anchor in anchors(linked), f"{page.name}: {target}#{anchor}"
 
 
+def test_the_modules_that_the_architecture_names_exist():
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text("utf-8"))
+    assert len(named) > 30
+    assert [name for name in named if not any(ROOT.glob(f"[st]*/**/{name}")) and not (ROOT / name).exists()] == []
+
+
 def test_the_readme_lists_every_page_and_every_image_is_shown():
     listed = set(re.findall(r"\(docs/(\w+)\.md\)", PAGES[0].read_text("utf-8")))
     assert listed == {page.stem for page in PAGES[1:]} - {"index"}

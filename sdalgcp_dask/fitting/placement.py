@@ -45,10 +45,10 @@ def _engine(runner: Runner, study: Study) -> Engine:
     if holds_table(size):
         engine = study.engine(pairs, runner.threads)
     else:
-        pattern = pairs.layout.pattern_without_pairs()
+        sparsity = pairs.layout.sparsity_without_pairs()
         kappa = study.spec.kappa
         sparse = RegressingInTasks(
-            pattern, kappa=kappa, time=study.time, threads=runner.threads, pairs=pairs, runner=runner
+            sparsity, kappa=kappa, time=study.time, threads=runner.threads, pairs=pairs, runner=runner
         )
         engine = engine_for_size(sparse, size)
     if isinstance(engine, SeriesEngine) and size.regions * size.times >= _FEWEST_SITES:
@@ -63,7 +63,7 @@ class _ProbingInTasks(SeriesEngine):
 
     def prior(self, parameters: Parameters) -> SeriesCovariance:
         space = self.space
-        prior = _TaskCovariance(space.pattern, space.regressions_at(parameters), space.time, parameters, space.threads)
+        prior = _TaskCovariance(space.sparsity, space.regressions_at(parameters), space.time, parameters, space.threads)
         prior.engine = self
         return prior
 

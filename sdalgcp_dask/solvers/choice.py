@@ -81,7 +81,7 @@ class EngineSize:
 
     @property
     def factors(self) -> float:
-        """The pattern, the pairs' correlations, and the factors of the prior and the posterior."""
+        """The sparsity, the pairs' correlations, and the factors of the prior and the posterior."""
         if self.neighbours is None:
             return 8 * (6.0 * self.times**2 + 5.0) * self.regions**2
         most = min(self.neighbours, self.regions)

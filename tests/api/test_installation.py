@@ -56,7 +56,9 @@ def test_the_wheel_ships_every_file_of_the_package(installed):
         return {path.relative_to(root).as_posix() for path in found if "__pycache__" not in path.parts}
 
     assert files(installed) == files(ROOT)
-    assert {f"sdalgcp_dask/{name}" for name in ("__init__.pyi", "py.typed", "figures/report.html")} <= files(installed)
+    assert {f"sdalgcp_dask/{name}" for name in ("__init__.pyi", "py.typed", "outputs/report/report.html")} <= files(
+        installed
+    )
 
 
 def test_mypy_accepts_right_calls_and_rejects_wrong_ones(installed, tmp_path):

@@ -27,7 +27,7 @@ def test_each_count_lies_on_the_polygon_of_its_time(form, seed):
     data = request.data
     assert len(data.regions) == 13
     assert data.exists.sum() == len(MERGED)
-    np.testing.assert_array_equal(data.exists, data.seen)
+    np.testing.assert_array_equal(data.exists, ~np.isnan(data.low))
     for row in MERGED.itertuples():
         time = row.when - 2010
         (region,) = np.flatnonzero((data.regions.ids == row.id) & data.exists[:, time])

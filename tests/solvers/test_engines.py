@@ -142,11 +142,11 @@ def test_no_digit_of_the_sparse_engine_depends_on_its_threads(times, monkeypatch
 
 
 def test_each_wave_needs_only_the_waves_before_it():
-    pattern = sparse_engine(uneven_lattice(60, per_side=1), neighbours=3).pattern
+    sparsity = sparse_engine(uneven_lattice(60, per_side=1), neighbours=3).sparsity
     done = np.append(np.zeros(3600, bool), True)  # The padding, -1, counts as done.
-    for wave in pattern.waves:
-        assert done[pattern.parents[wave]].all()
+    for wave in sparsity.waves:
+        assert done[sparsity.parents[wave]].all()
         assert not done[wave].any()
         done[wave] = True
     assert done.all()
-    assert len(pattern.waves) < 200
+    assert len(sparsity.waves) < 200

@@ -204,7 +204,7 @@ def test_no_refusal_echoes_the_credentials_of_a_url(argument, served):
     url = f"{served}/missing.tif?token=hunter2"
     given = {argument: {"z": url} if argument in ("rasters", "covariates") else url}
     formula = WITH_Z if argument in ("rasters", "covariates") else FORMULA
-    with pytest.raises(sda.InputError, match=r"missing\.tif|holds credentials") as refusal:
+    with pytest.raises(sda.InputError, match=r"missing\.tif|holds credentials|not a URL") as refusal:
         sda.fit(formula, **{"regions": REGIONS, "id": "id", **given})
     assert "hunter2" not in "".join(traceback.format_exception(refusal.value))
 

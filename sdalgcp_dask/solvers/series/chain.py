@@ -126,7 +126,7 @@ class MarkovEngine:
 
     def prior(self, parameters: Parameters) -> "MarkovCovariance":
         space = self.space
-        return MarkovCovariance(space.pattern, space.regressions_at(parameters), space.time, parameters, space.threads)
+        return MarkovCovariance(space.sparsity, space.regressions_at(parameters), space.time, parameters, space.threads)
 
 
 class MarkovCovariance(SparseCovariance):
@@ -143,7 +143,7 @@ class MarkovConditioned(Conditioned):
         self.logdet = self._chain.logdet
 
     def _smoother(self, moved: str | None = None) -> ChainSmoother:
-        """In the pattern's order, with one step in the log of the parameter that is ``moved``."""
+        """In the sparsity's order, with one step in the log of the parameter that is ``moved``."""
         prior = self.prior
         along_phi = _STEP * (moved == PHI)
         variances = (prior.d + along_phi * prior.d_slope) / field_variance(prior.parameters)

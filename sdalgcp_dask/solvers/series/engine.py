@@ -41,7 +41,7 @@ class SeriesEngine:
 
     def prior(self, parameters: Parameters) -> "SeriesCovariance":
         space = self.space
-        return SeriesCovariance(space.pattern, space.regressions_at(parameters), space.time, parameters, space.threads)
+        return SeriesCovariance(space.sparsity, space.regressions_at(parameters), space.time, parameters, space.threads)
 
 
 class SeriesCovariance(SiteSpace):
@@ -171,7 +171,7 @@ class SeriesConditioned(Conditioned):
     def _products(self, columns: Floats, count: int, padded: Floats) -> Floats:
         """Of the first ``count`` columns (n, T, k) with padded ones."""
         plain = np.empty((len(padded), *self.precision.shape))
-        plain[:, self.prior.pattern.order] = padded[..., : plain.shape[2]]
+        plain[:, self.prior.sparsity.order] = padded[..., : plain.shape[2]]
         return (plain.reshape(len(plain), -1) @ columns.reshape(self.precision.size, -1)[:, :count]).T
 
     def smooth(self, data: Floats, start: Floats | None = None, tolerance: float = 1e-7) -> tuple[Floats, Floats]:

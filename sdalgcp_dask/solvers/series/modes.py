@@ -88,7 +88,7 @@ class TemporalModes:
     def _factorise(self, seen: Floats) -> None:
         """``seen`` holds the precision of each mode's sites, and is overwritten."""
         prior = self.prior
-        links = prior.pattern.parents, prior.pattern.counts, prior.pattern.slots
+        links = prior.sparsity.parents, prior.sparsity.counts, prior.sparsity.slots
         count, most = prior.a.shape
         runs = prior.width // LANES
         # Single precision halves the memory and the traffic. It only perturbs a preconditioner.
@@ -136,7 +136,7 @@ class TemporalModes:
 
     def bounded(self, cavity_variance: Floats) -> Floats:
         """A cavity is no narrower than if the rest of the field were known, and no wider than the prior."""
-        ceiling = 1.1 * self.prior.variance[self.prior.pattern.order]
+        ceiling = 1.1 * self.prior.variance[self.prior.sparsity.order]
         return np.minimum(np.maximum(cavity_variance, 1 / self.prior.stiffness), ceiling)
 
     @cached_property
@@ -162,7 +162,7 @@ class TemporalModes:
 
     def solve(self, values: Floats, scratch: Floats) -> None:
         """Multiply in place by the factorised posterior covariance. Both arrays are of ``solver_type``."""
-        links = self.prior.pattern.parents, self.prior.pattern.counts
+        links = self.prior.sparsity.parents, self.prior.sparsity.counts
         shapes, conditional = self._solver_arrays
         np.matmul(values, shapes, out=scratch)
         level = scratch[:, self._last]
@@ -181,7 +181,7 @@ class TemporalModes:
         """
         # Rotating the noise into the modes makes the result blind to the signs that LAPACK gives them.
         out = normals @ self.rotation / np.sqrt(self._conditional)
-        mode_kernels.less_children(self.prior.pattern.parents, self.prior.pattern.counts, self._weights, out)
+        mode_kernels.less_children(self.prior.sparsity.parents, self.prior.sparsity.counts, self._weights, out)
         if (levels := self.model_prior.levels) is not None:
             assert spare is not None
             from_prior = levels.precision_root_times(normals @ levels.direction, spare[0])

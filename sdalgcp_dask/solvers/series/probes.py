@@ -30,7 +30,7 @@ def signs(prior: SiteSpace, stream: int, probe: int) -> Floats:
     times = len(prior.time)
     rng = np.random.default_rng([_SEED, stream, batch])
     # The noise is coloured apart from the field at the same site.
-    first_colour = (_STRIDE * prior.pattern.order.astype(np.int64) + 6 * (stream == _NOISE)) % BATCH
+    first_colour = (_STRIDE * prior.sparsity.order.astype(np.int64) + 6 * (stream == _NOISE)) % BATCH
     patterns = _HADAMARD[column][np.add.outer(np.arange(BATCH), np.arange(times)) % BATCH]
     out = np.zeros((count, prior.width))
     out[:, :times] = patterns[first_colour] * (2 * rng.integers(0, 2, (count, times), np.int8) - 1)

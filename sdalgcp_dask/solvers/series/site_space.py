@@ -1,6 +1,6 @@
 """The prior's precision over all regions and times of a long series.
 
-Arrays are (n, width), in the pattern's order. The width is T, padded with zeros to suit the kernels.
+Arrays are (n, width), in the sparsity's order. The width is T, padded with zeros to suit the kernels.
 
 In whitened time, one direction is a constant series. A region's coordinate along it is its level, and the rest are its
 contrasts. Region effects leave the contrasts alone, and are a nugget on the levels.
@@ -78,7 +78,7 @@ class SiteSpace(SparseCovariance):
     def padded(self, values: Floats) -> Floats:
         """From (n, T) in the regions' order."""
         out = np.zeros((len(values), self.width))
-        out[:, : len(self.time)] = values[self.pattern.order]
+        out[:, : len(self.time)] = values[self.sparsity.order]
         return out
 
     def unpadded(self, values: Floats) -> Floats:
@@ -87,12 +87,12 @@ class SiteSpace(SparseCovariance):
     def padded_columns(self, columns: Floats, run: slice) -> Floats:
         """From a run of the columns (n, T, k), one padded array after another."""
         out = np.zeros((run.stop - run.start, len(columns), self.width))
-        mode_kernels.take_columns(self.pattern.order, for_kernel(columns), run.start, out)
+        mode_kernels.take_columns(self.sparsity.order, for_kernel(columns), run.start, out)
         return out
 
     def unpad_columns(self, values: Floats, out: Floats, first: int) -> None:
         """The reverse, into the columns of ``out`` from ``first`` on."""
-        mode_kernels.put_columns(self.pattern.order, values, first, out)
+        mode_kernels.put_columns(self.sparsity.order, values, first, out)
 
     def square(self, matrix: Floats) -> Floats:
         """A matrix over times, padded."""
@@ -123,9 +123,9 @@ class SiteSpace(SparseCovariance):
     @cached_property
     def stiffness_factors(self) -> tuple[Floats, Floats]:
         """The diagonals of the precisions in space and in time. The second is 1 in the padding."""
-        linked = self.pattern.parents >= 0
+        linked = self.sparsity.parents >= 0
         from_children = (self.a**2 / self.d[:, None])[linked]
-        in_space = 1 / self.d + np.bincount(self.pattern.parents[linked], from_children, len(self.d))
+        in_space = 1 / self.d + np.bincount(self.sparsity.parents[linked], from_children, len(self.d))
         in_time = np.diag(self.time_precision).copy()
         in_time[len(self.time) :] = 1
         return in_space, in_time
@@ -139,7 +139,7 @@ class SiteSpace(SparseCovariance):
         return stiffness
 
     def precision_times(self, values: Floats, scratch: Floats, out: Floats) -> Floats:
-        mode_kernels.spatial_precision(self.pattern.parents, self.pattern.counts, self.a, self.d, values, scratch)
+        mode_kernels.spatial_precision(self.sparsity.parents, self.sparsity.counts, self.a, self.d, values, scratch)
         np.matmul(scratch, self.time_precision, out=out)
         if (levels := self.levels) is not None:
             mode_kernels.add_outer(levels.precision_times(values @ levels.weights), levels.weights, out)
@@ -161,7 +161,7 @@ class SiteSpace(SparseCovariance):
         Both keep their own covariances. The derivatives stay those of this prior.
         """
         assert self.levels is not None
-        other = SiteSpace(self.pattern, self.regressions, self.axis, self.parameters, self.threads)
+        other = SiteSpace(self.sparsity, self.regressions, self.axis, self.parameters, self.threads)
         mean = (weights + 1e-100) / (weights + 1e-100).sum() @ self.time_root
         other.time_root = self.time_root - mean + np.linalg.norm(mean) * self.levels.direction[: len(mean)]
         other.inverse_root = self.square(np.linalg.inv(other.time_root))

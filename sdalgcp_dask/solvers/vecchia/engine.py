@@ -30,7 +30,7 @@ _WORTH_ALL_LANES = 8  # columns
 
 @dataclass(frozen=True)
 class SparseEngine:
-    pattern: Sparsity
+    sparsity: Sparsity
     pairs: Correlations
     kappa: float
     time: TimeAxis = ONE_TIME
@@ -38,7 +38,7 @@ class SparseEngine:
     _latest: dict[float, Regressions] = field(default_factory=dict, repr=False)
 
     def prior(self, parameters: Parameters) -> "SparseCovariance":
-        return SparseCovariance(self.pattern, self.regressions_at(parameters), self.time, parameters, self.threads)
+        return SparseCovariance(self.sparsity, self.regressions_at(parameters), self.time, parameters, self.threads)
 
     def regressions_at(self, parameters: Parameters) -> Regressions:
         phi = parameters[PHI]
@@ -49,18 +49,18 @@ class SparseEngine:
         return found
 
     def regressions(self, phi: float) -> Regressions:
-        pattern = self.pattern
+        sparsity = self.sparsity
         extra = jitter(self.kappa)
         value, slope = self.pairs.correlations(phi, self.kappa, self.threads)
-        weights = np.zeros((2, *pattern.parents.shape))
-        variances = np.empty((2, len(pattern.order)))
-        layout = pattern.parents, pattern.counts, pattern.row_starts, pattern.slots
+        weights = np.zeros((2, *sparsity.parents.shape))
+        variances = np.empty((2, len(sparsity.order)))
+        layout = sparsity.parents, sparsity.counts, sparsity.row_starts, sparsity.slots
 
         def fill(start: int, stop: int) -> None:
             regression_kernels.regress_on_parents(*layout, value, slope, extra, start, stop, weights, variances)
 
-        over_ranges(fill, len(pattern.order), self.threads, size=512)
-        own = pattern.row_starts[1:] - 1
+        over_ranges(fill, len(sparsity.order), self.threads, size=512)
+        own = sparsity.row_starts[1:] - 1
         return Regressions(weights, variances, np.stack([value[own], slope[own]]) * (1 + extra))
 
 
@@ -68,9 +68,9 @@ class SparseCovariance(VecchiaCovariance):
     """Vecchia's prior and the region effects. The engines of long series condition it in their own ways."""
 
     def __init__(
-        self, pattern: Sparsity, regressions: Regressions, time: TimeAxis, parameters: Parameters, threads: int = 1
+        self, sparsity: Sparsity, regressions: Regressions, time: TimeAxis, parameters: Parameters, threads: int = 1
     ) -> None:
-        super().__init__(pattern, regressions, time, parameters, threads)
+        super().__init__(sparsity, regressions, time, parameters, threads)
         self.regressions = regressions
         self.regional = parameters.get(REGIONAL, 0.0)
         self.spatial_variance: Floats = self.variance
@@ -81,7 +81,7 @@ class SparseCovariance(VecchiaCovariance):
 
     def in_space(self) -> "SparseCovariance":
         parameters = {name: value for name, value in self.parameters.items() if name != REGIONAL}
-        return SparseCovariance(self.pattern, self.regressions, ONE_TIME, parameters, self.threads)
+        return SparseCovariance(self.sparsity, self.regressions, ONE_TIME, parameters, self.threads)
 
     def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
         return super().derivative_products(alpha) | effect_products(self.regional, alpha)

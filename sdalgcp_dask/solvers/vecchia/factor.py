@@ -1,6 +1,6 @@
 """Vecchia's prior: with ``A = I - a``, the spatial covariance is ``A^-1 diag(d) A^-T``.
 
-Inside, regions are in the pattern's order and time is whitened by the Cholesky factor ``L`` of ``R_t``.
+Inside, regions are in the sparsity's order and time is whitened by the Cholesky factor ``L`` of ``R_t``.
 """
 
 from abc import ABC, abstractmethod
@@ -28,13 +28,13 @@ class Regressions:
 class VecchiaCovariance(ABC):
     def __init__(
         self,
-        pattern: Sparsity,
+        sparsity: Sparsity,
         regressions: Regressions,
         time: TimeAxis,
         parameters: Parameters,
         threads: int = 1,
     ) -> None:
-        self.pattern = pattern
+        self.sparsity = sparsity
         self.threads = threads
         self.axis = time
         self.parameters = parameters
@@ -53,12 +53,12 @@ class VecchiaCovariance(ABC):
     def condition(self, precision: Floats) -> Conditioned: ...
 
     def enter(self, values: Floats) -> Floats:
-        """A copy in the pattern's order."""
-        return np.ascontiguousarray(values[self.pattern.order], dtype=float)
+        """A copy in the sparsity's order."""
+        return np.ascontiguousarray(values[self.sparsity.order], dtype=float)
 
     def leave(self, values: Floats) -> Floats:
         out = np.empty(values.shape)
-        out[self.pattern.order] = values
+        out[self.sparsity.order] = values
         return out
 
     def across_time(self, matrix: Floats, columns: Floats) -> Floats:
@@ -66,12 +66,12 @@ class VecchiaCovariance(ABC):
 
     def add_from_parents(self, weights: Floats, source: Floats, out: Floats, sign: float = 1.0) -> Floats:
         flat = source.reshape(len(out), -1), out.reshape(len(out), -1)
-        vecchia_kernels.from_parents(self.pattern.parents, self.pattern.counts, weights, sign, *flat)
+        vecchia_kernels.from_parents(self.sparsity.parents, self.sparsity.counts, weights, sign, *flat)
         return out
 
     def add_to_parents(self, weights: Floats, source: Floats, out: Floats, sign: float = 1.0) -> Floats:
         flat = source.reshape(len(out), -1), out.reshape(len(out), -1)
-        vecchia_kernels.to_parents(self.pattern.parents, self.pattern.counts, weights, sign, *flat)
+        vecchia_kernels.to_parents(self.sparsity.parents, self.sparsity.counts, weights, sign, *flat)
         return out
 
     def solve_down(self, weights: Floats, values: Floats) -> Floats:

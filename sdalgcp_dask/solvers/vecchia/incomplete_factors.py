@@ -24,9 +24,9 @@ class ScalarFactor:
     def __init__(self, prior: VecchiaCovariance, precision: Floats) -> None:
         self._prior = prior
         self._precision = precision
-        pattern = prior.pattern
-        self._links = pattern.parents, pattern.counts, pattern.slots
-        count, most = pattern.parents.shape
+        sparsity = prior.sparsity
+        self._links = sparsity.parents, sparsity.counts, sparsity.slots
+        count, most = sparsity.parents.shape
         self._own = precision[:, 0].copy()
         self._cross = np.zeros((count, most + vecchia_kernels.SPARE))
         self._b = np.empty((count, most))
@@ -61,16 +61,16 @@ class BlockFactor:
     def __init__(self, prior: VecchiaCovariance, precision: Floats, withheld: Floats | None = None) -> None:
         """A region's precision over its times is diagonal, less the outer product of its row of ``withheld``."""
         self._prior = prior
-        pattern = prior.pattern
+        sparsity = prior.sparsity
         root = prior.time_root
-        self._links = pattern.parents, pattern.counts, pattern.slots
+        self._links = sparsity.parents, sparsity.counts, sparsity.slots
         weighted = root.T * precision[:, None, :]
         if withheld is not None:
             weighted -= (withheld @ root)[:, :, None] * withheld[:, None, :]
         self._observed = weighted @ root
         self._own = self._observed.copy()
         self._gain = np.empty(self._observed.shape)
-        self._cross = np.zeros((*pattern.parents.shape, *root.shape))
+        self._cross = np.zeros((*sparsity.parents.shape, *root.shape))
         self.logdet = self._eliminate()
         variance, (by_variance, by_range) = self._invert()
         # Time enters only through the whitened data precision L' W L, and L may change by dR_t L^-T / 2.
@@ -93,7 +93,7 @@ class BlockFactor:
 
     def _eliminate(self) -> float:
         prior = self._prior
-        waves = self._prior.pattern.waves
+        waves = self._prior.sparsity.waves
         logdets = np.empty(len(self._own))
         b, u = np.empty((2, max(map(len, waves)), *self._cross.shape[1:]))
         state = self._own, self._cross
@@ -124,7 +124,7 @@ class BlockFactor:
             block_kernels.invert(regions, *model, self._own, self._cross, self._gain, variance, covariance, slopes)
 
         with thread_pool(prior.threads) as run:
-            for wave in prior.pattern.waves:
+            for wave in prior.sparsity.waves:
                 run(invert, np.array_split(wave, self._lanes(wave)))
         return variance, slopes.sum(axis=1).tolist()
 

@@ -19,7 +19,7 @@ class Sparsity:
 
     A row holds the region's parents, then the coarser regions with which it shares a child, then itself. The pair of
     parents ``p > q`` of region ``i`` is entry ``slots[i, p (p - 1) / 2 + q]`` in the row of parent ``p``. So a slot
-    below ``m`` means that one is a parent of the other: the pair is *on the pattern*.
+    below ``m`` means that one is a parent of the other: the pair is *on the sparsity*.
     """
 
     order: Ints  # (n,) int32
@@ -119,8 +119,8 @@ def _fill_depths(parents: Ints, counts: Ints, depth: Ints) -> None:
             depth[child] = max(depth[child], depth[parents[child, p]] + 1)
 
 
-def pattern_among(order: Ints, parents: Ints, places: Ints, conditioned: Ints) -> Sparsity:
-    """The pattern on sorted ``places`` of a whole order, whose regions are numbered by their rank.
+def sparsity_among(order: Ints, parents: Ints, places: Ints, conditioned: Ints) -> Sparsity:
+    """The sparsity on sorted ``places`` of a whole order, whose regions are numbered by their rank.
 
     Those at the places ``conditioned`` keep the parents that are among them, and the others keep none.
     """
@@ -134,10 +134,10 @@ def pattern_among(order: Ints, parents: Ints, places: Ints, conditioned: Ints) -
 
 @dataclass(frozen=True)
 class ChosenPairs:
-    """A table whose pairs are a pattern's, in another order."""
+    """A table whose pairs are a sparsity's, in another order."""
 
     table: PairTable
-    index: Ints  # of each of the pattern's pairs in the table
+    index: Ints  # of each of the sparsity's pairs in the table
 
     def correlations(self, phi: float, kappa: float, threads: int = 1) -> tuple[Floats, Floats]:
         value, slope = self.table.correlations(phi, kappa, threads)
@@ -145,11 +145,11 @@ class ChosenPairs:
 
 
 def choose_pairs(
-    pattern: Sparsity, place: Ints, tiles: Iterable[tuple[Ints, Ints, PairTile]], unit: float
+    sparsity: Sparsity, place: Ints, tiles: Iterable[tuple[Ints, Ints, PairTile]], unit: float
 ) -> ChosenPairs:
-    """Pick a pattern's pairs out of the whole table's tiles, each of which comes after its pairs' two regions.
+    """Pick a sparsity's pairs out of the whole table's tiles, each of which comes after its pairs' two regions.
 
-    ``place`` holds each region's place in the pattern, or -1.
+    ``place`` holds each region's place in the sparsity, or -1.
     """
     parts = []
     positions = []
@@ -157,12 +157,12 @@ def choose_pairs(
         position = np.full(len(left), -1, np.int64)
         weights = np.empty(len(tile.weights), np.float32)
         used = _pick(
-            pattern.row_starts, pattern.partners, place, left, right, tile.length, tile.weights, position, weights
+            sparsity.row_starts, sparsity.partners, place, left, right, tile.length, tile.weights, position, weights
         )
         kept = np.flatnonzero(position >= 0)
         parts.append(PairTile(tile.first[kept], tile.length[kept], weights[:used].copy()))
         positions.append(position[kept])
-    index = np.empty(len(pattern.partners), np.int64)
+    index = np.empty(len(sparsity.partners), np.int64)
     index[np.concatenate(positions)] = np.arange(len(index))
     return ChosenPairs(PairTable(parts, unit), index)
 
@@ -179,7 +179,7 @@ def _pick(
     position: Ints,
     picked: Floats,
 ) -> int:
-    """Fill the ``position`` in the pattern of each pair that it has, and copy their weights. Returns how many."""
+    """Fill the ``position`` in the sparsity of each pair that it has, and copy their weights. Returns how many."""
     entry = np.full(len(row_starts), -1, np.int64)  # where each place was last listed as a partner
     row = -1
     read = 0

@@ -5,7 +5,7 @@ up passes each one's information ``C`` (at first the diagonal ``W``) to its pare
 
     g = 1 / (1 + d C_ii),    b = g (a - d c),    u = g (C_ii a + c),    C_PP += a u' + c b'
 
-where entries off the pattern are dropped. The posterior is then ``x_i = b_i' x_P + sqrt(d_i g_i) e_i``, and
+where entries off the sparsity are dropped. The posterior is then ``x_i = b_i' x_P + sqrt(d_i g_i) e_i``, and
 ``log det(I + K W) = -sum log g``. This is the incomplete Cholesky factor of ``K^-1 + W``, written so that nothing is
 divided by ``d``, which is nearly zero for a repeated polygon.
 """
@@ -64,7 +64,7 @@ def invert(
     weights: Floats,
     variance: Floats,
 ) -> tuple[float, float]:
-    """Takahashi's recursion on the pattern: fill ``variance``, and turn ``cross`` into the covariances with parents.
+    """Takahashi's recursion on the sparsity: fill ``variance``, and turn ``cross`` into the covariances with parents.
 
     It is the exact adjoint of ``eliminate``, so it also returns the derivatives of the log-determinant in log sigma2
     and log phi.

@@ -18,7 +18,7 @@ from sdalgcp_dask.solvers.dense import DenseEngine, triangle_pairs
 from sdalgcp_dask.solvers.engine import ONE_TIME, Engine, TimeAxis
 from sdalgcp_dask.solvers.vecchia.engine import SparseEngine
 from sdalgcp_dask.solvers.vecchia.factor import Regressions
-from sdalgcp_dask.solvers.vecchia.sparsity import Sparsity, choose_pairs, pattern_among
+from sdalgcp_dask.solvers.vecchia.sparsity import Sparsity, choose_pairs, sparsity_among
 from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.stages.regions.points import Points
 from sdalgcp_dask.store.cache import cached, forget
@@ -38,7 +38,7 @@ _ROWS_IN_TASK = 16_384
 
 @dataclass(frozen=True)
 class Layout:
-    """Which pairs are needed: all of them, or those of Vecchia's pattern. A tile holds a run of ``edges``' rows."""
+    """Which pairs are needed: all of them, or those of Vecchia's sparsity. A tile holds a run of ``edges``' rows."""
 
     count: int
     edges: tuple[int, ...]
@@ -46,17 +46,17 @@ class Layout:
     lists: Stage | None = None
     thins_far_pairs: bool = False
 
-    def pattern(self) -> Sparsity:
+    def sparsity(self) -> Sparsity:
         assert self.order is not None
-        return _pattern(self.order)
+        return _sparsity(self.order)
 
-    def pattern_without_pairs(self) -> Sparsity:
-        """For a driver that leaves the pairs to tasks. It needs neither their list nor slots off the pattern."""
+    def sparsity_without_pairs(self) -> Sparsity:
+        """For a driver that leaves the pairs to tasks. It needs neither their list nor slots off the sparsity."""
         assert self.order is not None
-        pattern = self.pattern()
-        forget(("pattern", self.order.key))
-        slots = np.minimum(pattern.slots, 255, out=np.empty(pattern.slots.shape, np.uint8), casting="unsafe")
-        return replace(pattern, partners=np.zeros(0, np.int32), slots=slots)
+        sparsity = self.sparsity()
+        forget(("sparsity", self.order.key))
+        slots = np.minimum(sparsity.slots, 255, out=np.empty(sparsity.slots.shape, np.uint8), casting="unsafe")
+        return replace(sparsity, partners=np.zeros(0, np.int32), slots=slots)
 
     def order_and_parents(self) -> tuple[Ints, Ints]:
         assert self.order is not None
@@ -97,7 +97,7 @@ class Pairs:
         table = self if one_phi else PairTable(thread_map(self.tile, range(self.stage.n_tiles), threads), self.unit)
         if self.layout.order is None:
             return DenseEngine(self.layout.count, table, kappa, time, threads)
-        sparse = SparseEngine(self.layout.pattern(), table, kappa, time, threads)
+        sparse = SparseEngine(self.layout.sparsity(), table, kappa, time, threads)
         return sparse if size is None else engine_for_size(sparse, size)
 
 
@@ -149,11 +149,11 @@ def make_layout(runner: Runner, points: Points, neighbours: int | None) -> Layou
         return Record({"order": order, "parents": parents})
 
     def list_pairs(tile: int) -> Record:
-        left, right = _pattern(order).pairs(*edges[tile : tile + 2])
+        left, right = _sparsity(order).pairs(*edges[tile : tile + 2])
         return Record({"left": left, "right": right})
 
     order = runner.put("order", fingerprint(points.key, neighbours), 1, choose_parents)
-    lists = runner.put("pattern", fingerprint(order.key, edges), len(edges) - 1, list_pairs)
+    lists = runner.put("sparsity", fingerprint(order.key, edges), len(edges) - 1, list_pairs)
     return Layout(count, edges, order, lists, is_worth_thinning(count, neighbours))
 
 
@@ -170,8 +170,8 @@ def _find_neighbours(run: slice, ranking: Stage, neighbours: int) -> Ints:
     return Ranking(**ranking.shared().arrays).nearest_earlier(run, neighbours)
 
 
-def _pattern(order: Stage) -> Sparsity:
-    return cached(("pattern", order.key), lambda: Sparsity.build(**order.shared().arrays))
+def _sparsity(order: Stage) -> Sparsity:
+    return cached(("sparsity", order.key), lambda: Sparsity.build(**order.shared().arrays))
 
 
 def make_pairs(runner: Runner, points: Points, layout: Layout) -> Pairs:
@@ -205,12 +205,12 @@ def patch_engine(pairs: Pairs, regions: slice, kappa: float, time: TimeAxis) -> 
 def _engine_among(pairs: Pairs, places: Ints, conditioned: Ints, kappa: float, time: TimeAxis) -> SparseEngine:
     layout = pairs.layout
     order, parents = layout.order_and_parents()
-    pattern = pattern_among(order, parents, places, conditioned)
+    sparsity = sparsity_among(order, parents, places, conditioned)
     needed = np.unique(np.searchsorted(layout.edges, places, side="right") - 1).tolist()
     tiles = ((*layout.pairs_in(tile), pairs.tile(tile)) for tile in needed)
     place = np.full(len(order), -1, np.int32)
     place[order[places]] = np.arange(len(places))
-    return SparseEngine(pattern, choose_pairs(pattern, place, tiles, pairs.unit), kappa, time)
+    return SparseEngine(sparsity, choose_pairs(sparsity, place, tiles, pairs.unit), kappa, time)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -221,7 +221,7 @@ class RegressingInTasks(SparseEngine):
     runner: Runner
 
     def regressions(self, phi: float) -> Regressions:
-        count, most = self.pattern.parents.shape
+        count, most = self.sparsity.parents.shape
         whole = np.empty((2, count, most)), np.empty((2, count)), np.empty((2, count))
         runs = [slice(start, min(start + _ROWS_IN_TASK, count)) for start in range(0, count, _ROWS_IN_TASK)]
         results = self.runner.imap("regressions", _regress_run, runs, self.pairs, self.kappa, phi)
