@@ -1,10 +1,20 @@
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
+from sdalgcp_dask.core.tuning import tuned
+
 os.environ["PROJ_NETWORK"] = "OFF"
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture
+def tune():
+    """Changes thresholds until the test ends."""
+    with ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(tuned(**changes))
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """Imports run one way, and the numerical modules know nothing of Dask, Zarr or files."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -11,6 +12,7 @@ NUMERICAL = ["geometry", "covariance", "covariates", "families", "spec", "formul
 LAYERS = ["errors", "core", *NUMERICAL, "inputs", "store", "execution", "stages", "posterior", "fitting", "analysis"]
 LAYERS += ["outputs", "api", "simulation", "cli"]
 MODULES = sorted(path for path in ROOT.rglob("*.py") if not path.name.startswith("__"))
+PATCHING = r"\b(patch|patch\.object|(set|del)(attr|item))$"
 
 
 def imports(path):
@@ -64,3 +66,20 @@ def test_only_the_families_and_the_specification_know_a_family_by_name():
 def test_inference_knows_only_the_solvers_interface():
     for path in (ROOT / "inference").glob("*.py"):
         assert not [parts for parts in imports(path) if parts[1:3] in (["solvers", "series"], ["solvers", "vecchia"])]
+
+
+def patched_names(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and ast.unparse(node.value) != "self":
+            yield node.attr
+        elif isinstance(node, ast.Call) and re.search(PATCHING, ast.unparse(node.func)):
+            named = node.args[: 1 if isinstance(node.args[0], ast.Constant) else 2]
+            yield from re.findall(r"\w+", " ".join(map(ast.unparse, named)))
+        elif isinstance(node, ast.For) and "patch.setattr" in ast.unparse(node):
+            yield from re.findall(r"\w+", ast.unparse(node.iter))
+
+
+def test_no_test_or_study_patches_a_private_name():
+    project = Path(__file__).parents[1]
+    for path in (*project.glob("tests/**/*.py"), *project.glob("workflows/**/*.py")):
+        assert not [name for name in patched_names(ast.parse(path.read_text())) if re.match("_[^_]", name)], path

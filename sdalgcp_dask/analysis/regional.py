@@ -15,6 +15,7 @@ from sdalgcp_dask.analysis.standardised import Standardisation
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.core.threads import thread_map
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.families.marginals import lognormal
@@ -27,8 +28,6 @@ from sdalgcp_dask.posterior.strata import partly_seen, seen_share
 from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.spec.components import PERSISTENT
 
-MOST_EAGER_SITES = 1_000_000
-_SITES_IN_CHUNK = 250_000
 _SITES_AT_ONCE = 8192
 
 
@@ -41,11 +40,11 @@ class RegionBlocks:
 
     @property
     def is_lazy(self) -> bool:
-        return self.shape[0] * self.shape[1] > MOST_EAGER_SITES
+        return self.shape[0] * self.shape[1] > TUNING.most_eager_sites
 
     @property
     def _chunks(self) -> tuple[int, int]:
-        return max(_SITES_IN_CHUNK // self.shape[1], 1), self.shape[1]
+        return max(TUNING.sites_in_chunk // self.shape[1], 1), self.shape[1]
 
     def hold(self, values: Floats) -> Floats:
         """An array (n, T) that exists already, so that what is derived from it need not."""

@@ -11,6 +11,7 @@ from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference, 
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.limits import whole_number
 from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.posterior.draws import Draws, make_draws
 from sdalgcp_dask.posterior.quantities import Reference
 from sdalgcp_dask.solvers.choice import Demand
@@ -19,8 +20,6 @@ from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
-MOST_EAGER = 20_000_000  # values in one variable of a fit over time
-_VALUES_IN_CHUNK = 4_000_000
 _BYTES_IN_TASK = 48  # for each value of a block's draws
 _ADVICE = "Ask for fewer."
 
@@ -29,7 +28,7 @@ def sample(fit: FitData, count: int | None, reference: ReferenceChoice = "overal
     against = choose_reference(fit, reference)
     exposure = fit.exposure
     count = fit.runner.control.draws if count is None else whole_number("draws", count, 1, 1_000_000)
-    is_lazy = fit.times is not None and count * exposure.size > MOST_EAGER
+    is_lazy = fit.times is not None and count * exposure.size > TUNING.most_eager_draws
     draws, risks = _lazy_risks(fit, count) if is_lazy else _risks(fit, count)
     rate, adjusted = (np.moveaxis(fit.by_id(values), 2, 0) for values in risks)
     del risks
@@ -76,7 +75,7 @@ def _lazy_risks(fit: FitData, count: int) -> tuple[Draws, Any]:
     what = f"A sample of {count:,} draws"
     # The field's own draws take half as much again.
     disk = 12 * count * regions * times
-    size = max(_VALUES_IN_CHUNK // (regions * times), 1)
+    size = max(TUNING.draws_in_task // (regions * times), 1)
     key = fingerprint(fit.estimate.stage.key, fit.estimate.seed, count, size)
     path = Stage(runner.store, "risks", key, 1).path
     require_room(runner, 0, Demand(0, 0, 1), disk * (not runner.store.children(path)), path, what, _ADVICE)

@@ -12,10 +12,9 @@ from pathlib import Path
 import psutil
 
 from sdalgcp_dask.core.internals import usable_cores
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import InputError
 
-_OWN_GROUPS = Path("/proc/self/cgroup")
-_GROUPS = Path("/sys/fs/cgroup")
 # For each version of control groups: its folder, the file of its limit, and the memory that cannot be reclaimed.
 _GROUP_FILES = (
     ("", "memory.max", ("anon", "shmem")),
@@ -59,7 +58,7 @@ def room() -> FreeMemory:
                 own = min(own, cap - size)
     groups = ""
     with suppress(OSError):
-        groups = _OWN_GROUPS.read_text()
+        groups = Path(TUNING.system_root, "proc/self/cgroup").read_text()
     shared = psutil.virtual_memory().available
     return FreeMemory(socket.gethostname(), os.getpid(), used.rss, shared, own, dict(_free_in_groups(groups)))
 
@@ -70,7 +69,7 @@ def _free_in_groups(groups: str) -> Iterator[tuple[str, float]]:
     for folder in {folder for path in paths for folder in (path, *path.parents)}:
         for version, limit, kinds in _GROUP_FILES:
             with suppress(OSError, ValueError):
-                group = _GROUPS / version / folder
+                group = Path(TUNING.system_root, "sys/fs/cgroup", version, folder)
                 cap = int((group / limit).read_text())
                 usage = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
                 # Every container sees its own group at the same path, so the inode names it.

@@ -7,6 +7,7 @@ import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.execution.runner import Runner, lent
 from sdalgcp_dask.fitting.priors import with_priors
 from sdalgcp_dask.inference.exploration import ParameterPosterior, Ridge, WeightedPoints, explore
@@ -27,7 +28,6 @@ from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
-_VAGUE = 0.2  # the SD of a logarithm, beyond which its posterior is no longer Gaussian
 MOST_ERROR = 30.0  # times the tolerance, in the sweeps at a point that counts
 _MOST_FAILED = 0.25  # of the points. A few far out in the tails may fail, and have no weight to speak of
 
@@ -60,7 +60,7 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
     free = box.low < box.high
     slopes = prior.root_slopes(centre)
     covariance = _covariance(mode.at.information, slopes, box)
-    if not (np.diag(covariance) * _shares(box.names, centre) > _VAGUE**2).any():
+    if not (np.diag(covariance) * _shares(box.names, centre) > TUNING.vague_sd**2).any():
         return None
     count = posterior_points(int(free.sum()))
     require_memory(study.engine_size.to_integrate(int(free.sum())), "Integrating over the priors", "Give priors=False.")
@@ -122,7 +122,7 @@ def _ridges(likelihood: Likelihood, mode: Optimum, covariance: Floats) -> tuple[
     ridges = []
     own = np.zeros(len(covariance))
     for place, name in enumerate(box.names):
-        if governed_by(name) and (variance := covariance[place, place]) > _VAGUE**2:
+        if governed_by(name) and (variance := covariance[place, place]) > TUNING.vague_sd**2:
             ridges.append(Ridge.follow(likelihood, mode, box, place, covariance))
             own[place] = variance
             covariance = covariance - np.outer(covariance[place], covariance[place]) / variance

@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Bools, Floats
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.families.observations import Sites
@@ -24,8 +25,6 @@ from sdalgcp_dask.solvers.choice import engine_for_size
 from sdalgcp_dask.solvers.engine import Breakdown
 from sdalgcp_dask.stages.regions.pairs import patch_engine
 
-_SITES_IN_PATCH = 16_384
-_LEAST_REGIONS = 2048  # in a patch, since its halo costs time and its edges lose information
 _FEWEST_PATCHES = 6
 _PATCHES_FOR_A_PILOT = 12
 _PILOT_TOLERANCE = 0.5  # a patch's own standard errors
@@ -68,7 +67,7 @@ class _Patches:
 def patches_of(study: Study) -> list[slice]:
     """Runs of regions, which their order makes compact. There are none unless the map is large and the model local."""
     size = study.engine_size
-    count = size.regions // max(_SITES_IN_PATCH // size.times, _LEAST_REGIONS)
+    count = size.regions // max(TUNING.sites_in_patch // size.times, TUNING.regions_in_patch)
     is_local = not (len(study.design.varying) or study.events or study.penalties or study.spec.strata)
     if size.neighbours is None or count < _FEWEST_PATCHES or not is_local:
         return []

@@ -10,6 +10,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner, lent
 from sdalgcp_dask.inference.likelihood import Problem
@@ -26,7 +27,6 @@ from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 _Result = TypeVar("_Result")
-_FEWEST_SITES = 100_000  # at which a probe outweighs its task
 _SITE_IN_PROBE = 300  # bytes
 
 
@@ -51,7 +51,7 @@ def _engine(runner: Runner, study: Study) -> Engine:
             sparsity, kappa=kappa, time=study.time, threads=runner.threads, pairs=pairs, runner=runner
         )
         engine = engine_for_size(sparse, size)
-    if isinstance(engine, SeriesEngine) and size.regions * size.times >= _FEWEST_SITES:
+    if isinstance(engine, SeriesEngine) and size.regions * size.times >= TUNING.probed_in_tasks:
         return _ProbingInTasks(engine.space, runner, study)
     return engine
 

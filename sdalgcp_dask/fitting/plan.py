@@ -8,6 +8,7 @@ import numpy as np
 import shapely
 
 from sdalgcp_dask.core import limits
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.expressions import names_in
@@ -18,10 +19,10 @@ from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.solvers.choice import DESIGN_VALUE, Demand, EngineSize
 from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.stages.capacity import require_room
-from sdalgcp_dask.stages.layers.cube_slabs import CELLS_AT_ONCE, run_cells, slabs_of
+from sdalgcp_dask.stages.layers.cube_slabs import run_cells, slabs_of
 from sdalgcp_dask.stages.layers.rasters import touched_runs
 from sdalgcp_dask.stages.layers.review import BLOCK, Run
-from sdalgcp_dask.stages.layers.values import LONGEST_STRETCH, SUMS_IN_TASK
+from sdalgcp_dask.stages.layers.values import SUMS_IN_TASK
 from sdalgcp_dask.stages.regions.pairs import choose_neighbours, holds_table, is_worth_thinning, tile_edges
 from sdalgcp_dask.stages.regions.points import default_points
 from sdalgcp_dask.stages.regions.polygons import default_tile_size
@@ -154,7 +155,7 @@ def _cube_need(raster: Raster, runs: tuple[Run, ...], cells: int, for_pieces: fl
     assert raster.schedule is not None
     steps = len(raster.schedule.sources)
     widest = max(run_cells(raster, run) for run in runs)
-    at_once = min(max(CELLS_AT_ONCE, widest), widest * raster.schedule.sources[-1].steps.stop)
+    at_once = min(max(TUNING.cells_at_once, widest), widest * raster.schedule.sources[-1].steps.stop)
     disk = (4 if raster.schedule.timing.resample is None else 8) * cells * steps + for_pieces
     return Need(f"cube {raster.name}", len(slabs_of(raster, runs)) * len(runs), 0, disk, 60 * at_once)
 
@@ -173,7 +174,7 @@ def _passes_over_time(request: Request, pieces: float, tiles: int) -> list[Need]
     sums = 8.0 * count * times * (size + 2) * (size + 3) / 2
     in_task = min(sums, 8 * SUMS_IN_TASK)
     memory = pieces * (100 + 8 * sum(name in names for name, _ in formula.inputs)) + 3 * in_task
-    tasks = max(tiles * -(-times // LONGEST_STRETCH), int(sums / in_task))
+    tasks = max(tiles * -(-times // TUNING.times_in_task), int(sums / in_task))
     return [Need("passes", tasks, _EXPANSIONS_HELD * expansion, _USUAL_PASSES * sums + expansion, memory)]
 
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats, Ints, strict_kernel
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.geometry.rings import Rings
 
-_BATCH = 1 << 21
 # An overlap below this share of a cell, or of a polygon smaller than a cell, is rounding at a grid line.
 _NEGLIGIBLE = 1e-9
 _ROUNDING = 1e-14
@@ -42,7 +42,7 @@ def cover(rings: Rings, shape: tuple[int, int] | Ints, centroids: bool = False) 
     rows = windows[:, 2]
     cols = windows[:, 3]
     sizes = rows * cols
-    capacity = int(min(sizes.sum(), max(2 * sizes.max(initial=0), _BATCH)))
+    capacity = int(min(sizes.sum(), max(2 * sizes.max(initial=0), TUNING.overlaps_at_once)))
     depth = 3 if centroids else 1
     changes = np.zeros((depth, (rows * (cols + 1)).max(initial=0)))
     batches: list[list[np.ndarray]] = []

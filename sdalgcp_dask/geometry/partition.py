@@ -4,10 +4,10 @@ import numpy as np
 import shapely
 
 from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.geometry.rings import Rings, polygon_parts
 
 _HAIR = 1e-6  # of a typical polygon's side: vertices this close differ only by rounding
-_MANY = 2000  # polygons; the plain union of fewer takes a few seconds at most
 
 
 def merge(polygons: np.ndarray) -> shapely.Geometry:
@@ -30,7 +30,7 @@ def merge_welded(polygons: np.ndarray) -> shapely.Geometry:
     hole at every few vertices. Here such vertices are welded, the edges that neighbours then share are dropped, and
     GEOS sees only the rest.
     """
-    if len(polygons) < _MANY:
+    if len(polygons) < TUNING.welded_polygons:
         return merge(polygons)
     rings = Rings.from_shapely(polygons)
     hair = _HAIR * np.sqrt(np.median(rings.signed_areas))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.families.observations import Sites
 from sdalgcp_dask.inference.derivatives import gradient_and_information
 from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Problem
@@ -23,7 +24,6 @@ _ACCURACY = 3e-3  # standard errors
 _INEXACT_ACCURACY = 1e-2
 _ROUGH = 3.0
 _REACH = 0.15  # a move of a log parameter within which the curvature holds
-_LEAST_INFORMATION = 100.0
 _LARGEST_GAP = 0.7  # between two informations, as a share of the whole map's
 _LARGEST_ERROR = 0.1  # in the curvature, which is twice that in a standard error
 
@@ -106,7 +106,8 @@ class Pooled:
         is_inside = ((at.theta > box.low) & (at.theta < box.high))[free].all()
         if not is_inside or (np.abs(at.theta - self.theta) > _REACH).any():
             return None
-        if min(np.linalg.eigvalsh(each[block])[0] for each in (self.average, at.information)) < _LEAST_INFORMATION:
+        least = min(np.linalg.eigvalsh(each[block])[0] for each in (self.average, at.information))
+        if least < TUNING.least_information:
             return None
         excess = self.observed - self.average
         correction, mismatch = (

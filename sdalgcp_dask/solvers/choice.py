@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.solvers.engine import Engine, Refiner
 from sdalgcp_dask.solvers.series.calibration import Calibrator
 from sdalgcp_dask.solvers.series.chain import MarkovEngine, beats_the_modes, is_affordable
@@ -14,7 +15,6 @@ from sdalgcp_dask.solvers.vecchia.engine import SparseEngine
 _PAIR = 58  # a pair's weights on the distance grid
 DESIGN_VALUE = 130  # one column at one count, with its copies in the sweeps
 _MOST_BLOCK_TIMES = 8
-MOST_BLOCK_WORK = 3e6
 _SITE_IN_SERIES = 200
 _SITE_IN_CALIBRATION = 300
 _SITE_IN_THREAD = 150
@@ -58,7 +58,7 @@ class EngineSize:
         """The sparse engine's T x T blocks need no probes, but cost ``n T^3``: they win on few times or small maps."""
         if self.neighbours is None or self.times <= _MOST_BLOCK_TIMES:
             return False
-        return self.regions * self.times**3 > MOST_BLOCK_WORK
+        return self.regions * self.times**3 > TUNING.most_block_work
 
     @property
     def is_probed(self) -> bool:

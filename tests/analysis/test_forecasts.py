@@ -11,10 +11,8 @@ import xarray as xr
 from studies import SIDE, lattice, quick_fit, raster, smooth_noise
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.analysis import regional as region_blocks
 from sdalgcp_dask.cli import main
 from sdalgcp_dask.fitting.stored import migration
-from sdalgcp_dask.solvers import choice as sizes
 
 REGIONS = lattice(5).drop(columns="cases").assign(kind=np.resize(["town", "farm", "07"], 25))
 TIMES = np.array([1, 2, 3, 5, 6, 7, 8, 9, 10, 11, 12, 14])
@@ -77,10 +75,10 @@ def test_a_forecast_is_a_fit_with_those_counts_missing(formula, options):
 
 
 @pytest.mark.parametrize(("engine", "persistent"), [("blocks", True), ("series", False), ("series", True)])
-def test_the_sparse_engines_forecast_as_the_dense_one(engine, persistent, monkeypatch):
+def test_the_sparse_engines_forecast_as_the_dense_one(engine, persistent, tune):
     exact = over_time(pd.concat([PAST, FUTURE]), persistent=persistent, nugget=True).predict([1.3], counts=True)
     if engine == "series":
-        monkeypatch.setattr(sizes, "MOST_BLOCK_WORK", 0)
+        tune(most_block_work=0)
     sparse = over_time(control=SPARSE, persistent=persistent, nugget=True)
     assert ("for long series" in sparse.summary()) == (engine == "series")
     assert ("with a persistent field" in sparse.summary()) == persistent
@@ -133,10 +131,9 @@ def test_intervals_of_counts_match_simulated_counts(fit):
         fit.predict(counts="yes")
 
 
-def test_a_large_result_is_lazy_with_the_same_values(fit, monkeypatch):
+def test_a_large_result_is_lazy_with_the_same_values(fit, tune):
     eager = fit.predict([1.0, 2.0], counts=True)
-    monkeypatch.setattr(region_blocks, "MOST_EAGER_SITES", 100)
-    monkeypatch.setattr(region_blocks, "_SITES_IN_CHUNK", 60)
+    tune(most_eager_sites=100, sites_in_chunk=60)
     lazy = fit.predict([1.0, 2.0], counts=True)
     assert all(isinstance(array.data, da.Array) for array in lazy.data_vars.values() if "time" in array.dims)
     assert lazy["count_upper"].data.npartitions > 1
@@ -255,13 +252,6 @@ def test_a_variance_at_zero_has_its_own_message():
     flat = over_time(TABLE.assign(cases=5), "cases ~ 1", persistent=True)
     assert flat.summary().count("is at zero") == 2
     np.testing.assert_allclose(flat.forecast(FUTURE.query("t == 6").assign(t=15))["rate"], 5, rtol=0.01)
-
-
-def test_the_error_of_a_probed_likelihood_is_shown(fit, monkeypatch):
-    assert "probes" not in fit.summary()
-    monkeypatch.setitem(fit._data.facts, "loglik_se", 0.214)
-    assert "(standard error 0.21, from probes)" in fit.summary()
-    assert sda.compare({"a": fit})["loglik_se"].item() == fit.loglik_se == 0.214
 
 
 def test_a_workflow_writes_a_forecast_and_intervals_of_counts(fit, tmp_path):

@@ -13,7 +13,6 @@ from studies import FORMULA, QUICK, WITH_Z, always_saving, lattice, monitors, pa
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.api.many import side_by_side
-from sdalgcp_dask.api.many import side_by_side as stored_arrays
 from sdalgcp_dask.api.many.groups import file_labels, fit_name
 from sdalgcp_dask.cli import main
 from sdalgcp_dask.errors import ClusterError
@@ -53,7 +52,7 @@ def alone():
 
 def test_each_fit_is_the_separate_one_and_all_that_they_share_is_made_once(alone, tmp_path, monkeypatch):
     calls = []
-    for module, name in ((tables, "_from_file"), (joining, "make_regions")):
+    for module, name in ((tables, "read_text"), (joining, "make_regions")):
         original = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *given, run=original: calls.append(run) or run(*given))
     (tmp_path / "t.csv").write_text(TABLE.to_csv(index=False) + "Source: a registry, kept since 1970, and checked\n")
@@ -105,12 +104,12 @@ def test_a_fit_that_does_not_converge_is_kept_and_named():
     assert "DID NOT CONVERGE" in repr(fits)
 
 
-def test_changed_counts_replace_a_fit_only_when_that_is_asked_for(tmp_path, monkeypatch):
-    monkeypatch.setattr(stored_arrays, "_MOST_HELD", 16)
+def test_changed_counts_replace_a_fit_only_when_that_is_asked_for(tmp_path, tune):
+    tune(most_held=16)
     store = tmp_path / "s.zarr"
     first = each(store=store, spatial=False)
     before = sda.open_fit(store, first.names["Lung"]).predict()
-    monkeypatch.setattr(stored_arrays, "_BYTES_OF_A_SET", 0)
+    tune(bytes_of_a_set=0)
     of_a_large_set = sda.open_each(store)
     changed = TABLE.assign(cases=TABLE["cases"] + (TABLE["cancer"] == "Lung"))
     assert "overwrite" in each(changed, store=store, spatial=False).failed["Lung"]
@@ -196,14 +195,14 @@ def test_optimisers_on_a_cluster_make_their_own_passes(layers):
 
 def test_the_driver_optimises_if_a_task_has_no_room(alone, monkeypatch):
     monkeypatch.setattr(side_by_side, "optimiser_memory", lambda plan: 1e18)
-    monkeypatch.setattr(side_by_side, "_in_task", None)
+    monkeypatch.setattr(side_by_side, "attempts_on_cluster", None)
     with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None, protocol="inproc"):
         assert_equal(each()["lung"], alone["lung"])
 
 
 def test_fits_with_tasks_of_their_own_take_turns_on_threads_if_memory_is_short(monkeypatch):
     monkeypatch.setattr(side_by_side, "most_at_once", lambda runner, memory: 1)
-    monkeypatch.setattr(side_by_side, "_in_task", None)
+    monkeypatch.setattr(side_by_side, "attempts_on_threads", None)
     assert list(each(formula=WITH_Z, rasters={"z": raster_study(5)[1]}, spatial=False)) == CANCERS
 
 

@@ -25,7 +25,6 @@ from distributed import Client
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.analysis.geodata import geometry_coordinate
-from sdalgcp_dask.outputs.files import surfaces as surface_formats
 from sdalgcp_dask.outputs.files import tables as files
 from sdalgcp_dask.outputs.files.destinations import check_destination
 
@@ -302,13 +301,13 @@ def test_zarr_is_consolidated_with_no_warning(name, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
-def test_workers_that_do_not_see_the_folder_never_give_an_empty_surface(tmp_path, monkeypatch):
+def test_workers_that_do_not_see_the_folder_never_give_an_empty_surface(tmp_path, monkeypatch, tune):
     # This path leads to each process's own working folder, as one path leads to each machine's own disk.
     path = Path("/proc/self/cwd/s.zarr")
     (tmp_path / "worker").mkdir()
     (tmp_path / "driver").mkdir()
     monkeypatch.chdir(tmp_path / "driver")
-    monkeypatch.setattr(surface_formats, "_BATCH", 25_000)
+    tune(fetched_at_once=25_000)
     with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
         client.run(os.chdir, tmp_path / "worker")
         files.write_surface(surface(), path)
@@ -316,7 +315,7 @@ def test_workers_that_do_not_see_the_folder_never_give_an_empty_surface(tmp_path
         assert not list((tmp_path / "worker").iterdir())
 
         # A worker that joins after the others were asked.
-        monkeypatch.setattr(surface_formats, "_workers_see", lambda *_: True)
+        monkeypatch.setattr(Client, "run", lambda *_: {"first": True})
         with pytest.raises(sda.ClusterError, match="do not see that folder"):
             files.write_surface(surface(1), path)
     xr.testing.assert_identical(xr.load_dataset(path, decode_coords="all"), surface().compute())

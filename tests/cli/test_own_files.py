@@ -3,6 +3,7 @@
 import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import geopandas as gpd
 import pandas as pd
@@ -12,7 +13,6 @@ from studies import FORMULA, lattice
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
-from sdalgcp_dask.outputs.files import destinations
 
 REGIONS = lattice(4)
 MODEL = f"""store = "s.zarr"
@@ -128,15 +128,17 @@ def test_a_page_replaces_no_input_and_no_users_file(folder, command):
 def test_a_run_that_is_stopped_as_it_replaces_a_file_needs_no_flag(folder, monkeypatch, is_in_place):
     text = PLAIN + '[output]\nregions = "r.csv"\n'
     assert run(folder, text) == 0
-    replace = destinations._replace
+    replace = Path.replace
 
-    def stop(*paths):
+    def stop(partial, path):
+        if Path(path).name != "r.csv":
+            return replace(partial, path)
         if is_in_place:
-            replace(*paths)
+            replace(partial, path)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patched:
-        patched.setattr(destinations, "_replace", stop)
+        patched.setattr(Path, "replace", stop)
         assert run(folder, text + "thresholds = [1]") == run(folder, text + "thresholds = [2]") == 130
     assert run(folder, text) == 0
 

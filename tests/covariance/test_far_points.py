@@ -12,7 +12,6 @@ from sdalgcp_dask.covariance.far_points import with_far_points
 from sdalgcp_dask.covariance.matern import matern
 from sdalgcp_dask.geometry.point_table import PointTable
 from sdalgcp_dask.geometry.rings import offsets_of
-from sdalgcp_dask.stages.regions import pairs
 
 SEPARATIONS = np.geomspace(0.5, 60, 25)
 
@@ -109,11 +108,11 @@ def test_units_and_the_other_pairs_of_a_tile_do_not_matter():
 
 
 @pytest.mark.parametrize("kappa", [0.5, 2.5])
-def test_a_fit_hardly_moves_and_keeps_its_pairs_apart_in_the_store(kappa, tmp_path, monkeypatch):
+def test_a_fit_hardly_moves_and_keeps_its_pairs_apart_in_the_store(kappa, tmp_path, tune):
     options = {**sda.simulate(300).arguments, "kappa": kappa, "store": tmp_path / "s.zarr"}
     options["control"] = sda.Control(engine="sparse", points_per_region=36)
     whole = sda.fit(**options)
-    monkeypatch.setattr(pairs, "_MOST_WITH_ALL_POINTS", 0)
+    tune(most_with_all_points=0)
     thinned = sda.fit(**options, name="thinned")
     assert thinned.provenance["tasks_run"]["pairs"] > 0
     assert 0 < abs(thinned.loglik - whole.loglik) < 1e-3

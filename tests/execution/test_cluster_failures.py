@@ -261,18 +261,20 @@ def test_an_allocation_outlives_a_worker_and_ends_with_the_status_of_the_driver(
 
 
 @pytest.mark.parametrize(("limited", "is_refused"), [(["job"], True), (["job/task_2", "job/task_3"], False)])
-def test_tasks_are_added_up_under_the_limit_that_they_share(limited, is_refused, tmp_path, monkeypatch):
-    for group in limited:
-        (tmp_path / group).mkdir(parents=True)
-        (tmp_path / group / "memory.max").write_text(str(3 * 10**8))
-        (tmp_path / group / "memory.stat").write_text("anon 0\n")
-    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_OWN_GROUPS", tmp_path / "own")
+def test_tasks_are_added_up_under_the_limit_that_they_share(limited, is_refused, tmp_path, monkeypatch, tune):
+    for name in limited:
+        group = tmp_path / "sys/fs/cgroup" / name
+        group.mkdir(parents=True)
+        (group / "memory.max").write_text(str(3 * 10**8))
+        (group / "memory.stat").write_text("anon 0\n")
+    own = tmp_path / "proc/self/cgroup"
+    own.parent.mkdir(parents=True)
+    tune(system_root=tmp_path)
     workers = {}
     for task in (2, 3):
-        (tmp_path / "own").write_text(f"0::/job/task_{task}")
+        own.write_text(f"0::/job/task_{task}")
         workers[task] = replace(machine.room(), process=-task, held=1e9), 1
-    (tmp_path / "own").write_text("0::/login")
+    own.write_text("0::/login")
     monkeypatch.setattr(capacity, "ask_workers", lambda *_: workers)
     arguments = open_runner("memory://tasks.zarr", None, None), 0, Demand(2e8, 0, 2), 0, "", "A fit", ""
     if is_refused:

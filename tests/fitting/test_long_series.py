@@ -8,8 +8,6 @@ from studies import SIDE, always_saving, assert_same, quick_fit, raster, smooth_
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.inference.likelihood import Likelihood
-from sdalgcp_dask.solvers import choice as sizes
-from sdalgcp_dask.solvers.series import chain
 
 REGIONS = gpd.GeoDataFrame({"id": np.arange(25)}, geometry=squares(5), crs="EPSG:32631")
 TIMES = np.cumsum([1, 1, 1, 2] * 6)
@@ -36,8 +34,8 @@ def over_time(table, control=SPARSE, formula="cases ~ x", **options):
 
 
 @pytest.fixture(autouse=True)
-def no_blocks(monkeypatch):
-    monkeypatch.setattr(sizes, "MOST_BLOCK_WORK", 0)
+def no_blocks(tune):
+    tune(most_block_work=0)
 
 
 def assert_close(fit, dense):
@@ -57,13 +55,13 @@ def test_epidemics_with_no_nugget_match_the_dense_engine(persistent):
     table = epidemics(persistent=persistent)
     fit = over_time(table, persistent=True)
     assert fit.loglik_se == 0
+    assert ", from probes)" not in fit.summary()
     assert (fit.params.loc["sigma2_persistent", "estimate"] > 0) == (persistent > 1)
     assert_close(fit, over_time(table, DENSE, persistent=True))
 
 
-def test_few_regions_over_many_times_are_fitted_exactly(monkeypatch):
-    monkeypatch.setattr("sdalgcp_dask.solvers.series.chain.FEWEST_TIMES", 0)
-    monkeypatch.setattr("sdalgcp_dask.solvers.series.chain._TIMES_PER_REGION", 0)
+def test_few_regions_over_many_times_are_fitted_exactly(tune):
+    tune(chain_times=0, chain_times_per_region=0)
     assert_same(*(over_time(epidemics(), control, persistent=True) for control in (SPARSE, DENSE)), within=0.01)
 
 
@@ -74,6 +72,8 @@ def test_probes_match_the_dense_engine_with_a_nugget_a_raster_and_suppressed_cou
     options = {"formula": "cases ~ x + z", "rasters": {"z": z}, "nugget": True, "kappa_t": 1.5}
     fit = over_time(table, **options)
     assert 0 < fit.loglik_se < 0.5
+    assert f"(standard error {fit.loglik_se:.2g}, from probes)" in fit.summary()
+    assert sda.compare({"a": fit})["loglik_se"].item() == fit.loglik_se
     assert_close(fit, over_time(table, DENSE, **options))
 
 
@@ -85,11 +85,10 @@ def test_counts_with_no_field_put_its_variance_at_zero():
     assert fit.loglik == pytest.approx(over_time(table, spatial=False).loglik, abs=1e-3)
 
 
-def test_threads_row_order_and_a_stopped_run_change_no_digit(tmp_path, monkeypatch):
-    monkeypatch.setattr(chain, "MOST_WORK", 0)
-    monkeypatch.setattr("sdalgcp_dask.solvers.series.calibration._MOST_BATCHES", 2)
+def test_threads_row_order_and_a_stopped_run_change_no_digit(tmp_path, monkeypatch, tune):
+    tune(most_chain_work=0, most_probe_batches=2)
     whole = over_time(epidemics(), sda.Control(engine="sparse", points_per_region=9, threads=1))
-    evaluate = Likelihood._evaluate
+    evaluate = Likelihood.__call__
     stopped = []
 
     def stop_once_calibrated(self, *arguments):
@@ -98,7 +97,7 @@ def test_threads_row_order_and_a_stopped_run_change_no_digit(tmp_path, monkeypat
             raise KeyboardInterrupt
         return evaluate(self, *arguments)
 
-    monkeypatch.setattr(Likelihood, "_evaluate", stop_once_calibrated)
+    monkeypatch.setattr(Likelihood, "__call__", stop_once_calibrated)
     shuffled = epidemics().sample(frac=1, random_state=0)
     control = sda.Control(engine="sparse", points_per_region=9, threads=3)
     with pytest.raises(KeyboardInterrupt):

@@ -10,22 +10,14 @@ from studies import PUBLISHED
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.execution.closed_http import PRIVATE_HTTP
-from sdalgcp_dask.fitting import patches as patch_search
-from sdalgcp_dask.fitting import placement as driver_problem
 from sdalgcp_dask.fitting.stored import record as stored_summaries
-from sdalgcp_dask.inference import patches as patch_scores
-from sdalgcp_dask.stages.regions import pairs
-from sdalgcp_dask.stages.regions import pairs as patches
-from sdalgcp_dask.stages.regions import points as integration_points
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdalgcp_dask.FitWarning")
 LIGHT = {"points_per_region": 4, "neighbours": 12}
 
 
-def use_patches(monkeypatch, regions):
-    monkeypatch.setattr(patch_search, "_SITES_IN_PATCH", 1)
-    monkeypatch.setattr(patch_search, "_LEAST_REGIONS", regions)
-    monkeypatch.setattr(patch_scores, "_LEAST_INFORMATION", 10)
+def use_patches(tune, regions):
+    tune(sites_in_patch=1, regions_in_patch=regions, least_information=10)
 
 
 def evaluations(fit):
@@ -49,8 +41,8 @@ def whole(country):
     return sda.fit(**country)
 
 
-def test_patches_give_the_whole_maps_estimates_and_errors_in_few_evaluations(country, whole, monkeypatch):
-    use_patches(monkeypatch, 500)
+def test_patches_give_the_whole_maps_estimates_and_errors_in_few_evaluations(country, whole, tune):
+    use_patches(tune, 500)
     found = sda.fit(**country)
     assert found.provenance["tasks_run"]["patches"] >= 6
     assert evaluations(found) <= evaluations(whole) / 2
@@ -58,10 +50,10 @@ def test_patches_give_the_whole_maps_estimates_and_errors_in_few_evaluations(cou
     assert found.loglik == pytest.approx(whole.loglik, abs=1e-4)
 
 
-def test_patches_serve_the_default_model(country, monkeypatch):
+def test_patches_serve_the_default_model(country, tune):
     arguments = {name: value for name, value in country.items() if name not in PUBLISHED}
     whole = sda.fit(**arguments)
-    use_patches(monkeypatch, 500)
+    use_patches(tune, 500)
     found = sda.fit(**arguments)
     assert found.provenance["tasks_run"]["patches"] >= 6
     assert evaluations(found) < evaluations(whole)
@@ -69,15 +61,15 @@ def test_patches_serve_the_default_model(country, monkeypatch):
     assert_agree(found, whole, 0.06, 0.05)
 
 
-def test_patches_that_cannot_vouch_for_the_curvature_leave_it_to_the_driver(monkeypatch):
+def test_patches_that_cannot_vouch_for_the_curvature_leave_it_to_the_driver(tune):
     arguments = sda.simulate(900, phi=40_000, seed=3).arguments | PUBLISHED | {"control": sda.Control(**LIGHT)}
     whole = sda.fit(**arguments)
-    use_patches(monkeypatch, 100)
+    use_patches(tune, 100)
     assert_agree(sda.fit(**arguments), whole, 1e-3, 1e-3)
 
 
 @pytest.mark.parametrize("options", [{"family": "negative_binomial"}, {"nugget": True, "phi": 3000.0}])
-def test_patches_cope_with_a_blank_part_of_the_map_and_a_local_level(options, monkeypatch):
+def test_patches_cope_with_a_blank_part_of_the_map_and_a_local_level(options, tune):
     simulation = sda.simulate(900, phi=3000, seed=2)
     x, y = simulation.regions.centroid.get_coordinates().rank(pct=True).to_numpy().T
     regions = simulation.regions.assign(side=np.where(x > 0.8, "east", "rest"))
@@ -85,19 +77,15 @@ def test_patches_cope_with_a_blank_part_of_the_map_and_a_local_level(options, mo
     arguments = simulation.arguments | PUBLISHED | options | {"regions": regions, "control": sda.Control(**LIGHT)}
     arguments["formula"] = "cases ~ x1 + side + offset(log(pop))"
     whole = sda.fit(**arguments)
-    use_patches(monkeypatch, 100)
+    use_patches(tune, 100)
     found = sda.fit(**arguments)
     assert found.provenance["tasks_run"]["patches"] >= 6
     assert found.loglik == pytest.approx(whole.loglik, abs=1e-4)
     np.testing.assert_allclose(found.predict()["rate"], whole.predict()["rate"], rtol=1e-3)
 
 
-def test_work_that_moves_into_tasks_keeps_every_digit(country, whole, monkeypatch, tmp_path):
-    monkeypatch.setattr(pairs, "_LARGEST_TABLE", 0)
-    monkeypatch.setattr(pairs, "_NEIGHBOURS_IN_TASK", 700)
-    monkeypatch.setattr(patches, "_ROWS_IN_TASK", 1100)
-    monkeypatch.setattr(integration_points, "_MOST_IN_ONE_TABLE", 0)
-    monkeypatch.setattr(stored_summaries, "_SITES_IN_TASK", 1300)
+def test_work_that_moves_into_tasks_keeps_every_digit(country, whole, tune, tmp_path):
+    tune(largest_table=0, regions_in_task=700, most_in_point_table=0, summarised_sites=1300)
     found = sda.fit(**country, store=tmp_path / "fit.zarr")
     assert {"regressions", "neighbours", "footprints", "summaries"} <= found.provenance["tasks_run"].keys()
     assert found.params.equals(whole.params)
@@ -105,12 +93,12 @@ def test_work_that_moves_into_tasks_keeps_every_digit(country, whole, monkeypatc
     assert os.listdir(tmp_path / "fit.zarr/stages/lent") == ["zarr.json"]
 
 
-def test_a_long_series_is_the_same_with_its_patches_and_probes_on_workers(monkeypatch, tmp_path):
+def test_a_long_series_is_the_same_with_its_patches_and_probes_on_workers(tune, tmp_path):
     simulation = sda.simulate(300, times=24, phi=2000, kappa_t=1.5, seed=4)
     arguments = simulation.arguments | PUBLISHED | {"control": sda.Control(points_per_region=4, neighbours=8)}
     whole = sda.fit(**arguments)
-    use_patches(monkeypatch, 50)
-    monkeypatch.setattr(driver_problem, "_FEWEST_SITES", 0)
+    use_patches(tune, 50)
+    tune(probed_in_tasks=0)
     on_threads = sda.fit(**arguments)
     assert evaluations(on_threads) < evaluations(whole)
     assert_agree(on_threads, whole, 0.15, 0.1)
@@ -123,11 +111,10 @@ def test_a_long_series_is_the_same_with_its_patches_and_probes_on_workers(monkey
 
 
 @pytest.mark.parametrize("priors", [False, True])
-def test_a_task_of_summaries_carries_its_rows_and_reads_no_store(priors, monkeypatch):
+def test_a_task_of_summaries_carries_its_rows_and_reads_no_store(priors, tune):
     fit = sda.fit(**sda.simulate(60, times=3).arguments, priors=priors, family="negative_binomial")
     runner, estimate = fit._data.runner, fit._data.estimate
-    monkeypatch.setattr(stored_summaries, "_SITES_IN_TASK", 50)
-    monkeypatch.setattr(stored_summaries, "_TASKS_AT_ONCE", 3)
+    tune(summarised_sites=50, summaries_at_once=3)
     for name, values in stored_summaries.stored_summaries(runner, estimate).items():
         np.testing.assert_allclose(values, fit._data.record[name], rtol=1e-12)
     assert runner.computed["summaries"] == 8

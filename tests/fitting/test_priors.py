@@ -5,7 +5,6 @@ import pytest
 from scipy import optimize, special, stats
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.fitting import integration
 from sdalgcp_dask.inference.exploration import explore
 from sdalgcp_dask.inference.priors import Hyperprior
 
@@ -35,12 +34,12 @@ def test_the_priors_penalty_is_the_density_of_its_roots():
     np.testing.assert_allclose(optimize.approx_fprime(theta, lambda at: prior.penalty(at)[0]), gradient, atol=1e-6)
 
 
-def test_the_gaussian_at_the_mode_serves_where_the_data_fix_the_parameters(monkeypatch):
+def test_the_gaussian_at_the_mode_serves_where_the_data_fix_the_parameters(tune):
     arguments = sda.simulate(1500, phi=2500, tau2=0.1, mean_cases=100, seed=1).arguments
     arguments["control"] = sda.Control(points_per_region=4, neighbours=12)
     quick = sda.fit(**arguments)
     assert "posteriors" not in quick.provenance["tasks_run"]
-    monkeypatch.setattr(integration, "_VAGUE", 0.01)
+    tune(vague_sd=0.01)
     fine = sda.fit(**arguments)
     assert fine.provenance["tasks_run"]["posteriors"] >= 30
     assert ((quick.params["estimate"] - fine.params["estimate"]).abs() < 0.3 * fine.params["se"]).all()

@@ -8,8 +8,6 @@ from scipy.spatial.distance import cdist
 from studies import quick_fit
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.solvers import choice as sizes
-from sdalgcp_dask.solvers.series import chain
 
 FORMULA = "cases ~ x + (1 | id) + offset(log(pop))"
 TRUTH = {"x": 0.3, "sigma2": 0.3, "phi": 2500.0, "nu": 3.0, "sigma2[id]": 0.4}
@@ -50,10 +48,9 @@ def test_a_long_series_recovers_the_truth():
 
 
 @pytest.mark.parametrize("engine", ["blocks", "smoother", "probes"])
-def test_the_sparse_engines_fit_as_the_dense_one(small, engine, monkeypatch):
+def test_the_sparse_engines_fit_as_the_dense_one(small, engine, tune):
     regions, table, dense = small
-    monkeypatch.setattr(sizes, "MOST_BLOCK_WORK", np.inf if engine == "blocks" else 0)
-    monkeypatch.setattr(chain, "MOST_WORK", 0 if engine == "probes" else np.inf)
+    tune(most_block_work=np.inf if engine == "blocks" else 0, most_chain_work=0 if engine == "probes" else np.inf)
     fit = fit_to(regions, table, SPARSE)
     gap = (fit.params["estimate"] - dense.params["estimate"]) / dense.params["se"]
     assert gap.abs().max() < (1e-3 if engine == "blocks" else 0.2), gap

@@ -100,12 +100,12 @@ def test_a_store_that_is_held_in_memory_counts_as_memory(monkeypatch, tmp_path):
         ),
     ],
 )
-def test_a_container_has_its_limit_less_what_cannot_be_reclaimed(line, files, monkeypatch, tmp_path):
-    for name, text in (files | {"own": line, "job/step/memory.max": "max"}).items():
+def test_a_container_has_its_limit_less_what_cannot_be_reclaimed(line, files, tune, tmp_path):
+    groups = {f"sys/fs/cgroup/{name}": text for name, text in (files | {"job/step/memory.max": "max"}).items()}
+    for name, text in (groups | {"proc/self/cgroup": line}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_OWN_GROUPS", tmp_path / "own")
+    tune(system_root=tmp_path)
     assert machine.free_memory() == 650
 
 

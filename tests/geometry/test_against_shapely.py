@@ -1,7 +1,5 @@
 """The kernels against GEOS, on generated polygons whose vertices often lie on grid lines and on each other's edges."""
 
-from unittest.mock import patch
-
 import numpy as np
 import pytest
 import shapely
@@ -10,6 +8,7 @@ from hypothesis import strategies as st
 from shapely import affinity
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.core.tuning import tuned
 from sdalgcp_dask.geometry.containment import moved_inside, owners
 from sdalgcp_dask.geometry.coverage import cover
 from sdalgcp_dask.geometry.intersections import shared_moments
@@ -129,7 +128,7 @@ def jittered(shapes, size):
 @given(layers, layers)
 def test_the_welded_union_of_overlapping_and_repeated_polygons(some, others):
     shapes = np.concatenate([some, others, some[:1]])
-    with patch("sdalgcp_dask.geometry.partition._MANY", 1):
+    with tuned(welded_polygons=1):
         merged = merge_welded(jittered(shapes, 1e-11))
     assert merged.is_valid
     union = polygon_parts(shapely.union_all(shapes, grid_size=GRID))
@@ -139,7 +138,7 @@ def test_the_welded_union_of_overlapping_and_repeated_polygons(some, others):
 def test_a_lake_with_a_hairline_inlet_stays_a_lake():
     lake = shapely.Polygon([(1, 1), (3, 1), (3, 2), (2, 2), (7, 9), (2 - 2e-5, 2), (1, 2)])
     shapes = np.array([shapely.box(0, 0, 10, 10).difference(lake), shapely.box(10, 0, 20, 10)])
-    with patch("sdalgcp_dask.geometry.partition._MANY", 1):
+    with tuned(welded_polygons=1):
         assert merge_welded(jittered(shapes, 1e-11)).area == pytest.approx(200 - lake.area)
 
 

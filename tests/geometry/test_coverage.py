@@ -3,7 +3,6 @@ import pytest
 import shapely
 from shapes import awkward_polygons
 
-from sdalgcp_dask.geometry import coverage
 from sdalgcp_dask.geometry.coverage import cover
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
@@ -23,8 +22,8 @@ def test_rings_round_trip():
 
 
 @pytest.mark.parametrize("reflected", [False, True])
-def test_overlaps_match_geos(reflected, monkeypatch):
-    monkeypatch.setattr(coverage, "_BATCH", 1)
+def test_overlaps_match_geos(reflected, tune):
+    tune(overlaps_at_once=1)
     rings = Rings.from_shapely(POLYGONS)
     if reflected:
         rings = rings.with_coordinates(rings.x, 15 - rings.y)

@@ -12,7 +12,6 @@ from studies import FORMULA, lattice, panel, quick_fit
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.geometry.rings import Rings, offsets_of
-from sdalgcp_dask.outputs.atlas import page as atlas_file
 from sdalgcp_dask.outputs.atlas.page import snap_to_grid
 
 REGIONS = lattice(4, cases=60)
@@ -155,7 +154,7 @@ def test_bad_options_are_refused_and_nothing_is_written(series, options, message
     assert not list(tmp_path.iterdir())
 
 
-def test_what_cannot_share_an_atlas_is_refused(series, tmp_path, monkeypatch):
+def test_what_cannot_share_an_atlas_is_refused(series, tmp_path, tune):
     path = tmp_path / "atlas.html"
     ahead = series.forecast(REGIONS[["id"]].assign(year=2006))
     other = quick_fit(REGIONS.to_crs(4326), spatial=False)
@@ -170,7 +169,7 @@ def test_what_cannot_share_an_atlas_is_refused(series, tmp_path, monkeypatch):
     for message, call in refusals.items():
         with pytest.raises(sda.InputError, match=message):
             call()
-    monkeypatch.setattr(atlas_file, "MOST_AREA_TIMES", 63)
+    tune(most_area_times=63)
     with pytest.raises(sda.InputError, match="Too many area-times"):
         series.atlas(path)
 

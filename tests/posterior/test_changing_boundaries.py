@@ -12,9 +12,7 @@ import xarray as xr
 from studies import CRS, SIDE, raster, smooth_noise, squares
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.analysis import samples
 from sdalgcp_dask.outputs.files import tables as files
-from sdalgcp_dask.posterior.targets import sharing as totals
 
 CONTROL = sda.Control(points_per_region=16, draws=300)
 FORMULA = "cases ~ x + offset(log(pop))"
@@ -170,14 +168,13 @@ def test_districts_that_are_counted_twice_are_named():
         fit_renamed(absent="zero", spatial=False).aggregate(OLD)
 
 
-def test_small_tasks_and_lazy_samples_change_nothing(redrawn, monkeypatch):
+def test_small_tasks_and_lazy_samples_change_nothing(redrawn, tune):
     grid = sda.partition(OLD, resolution=1700)
     whole = redrawn.aggregate(grid, [1.2]), redrawn.residuals(grid), redrawn.sample(20)
-    monkeypatch.setattr(totals, "VALUES_IN_TASK", 7 * len(YEARS) * CONTROL.draws)
-    monkeypatch.setattr(samples, "MOST_EAGER", 0)
-    monkeypatch.setattr(samples, "_VALUES_IN_CHUNK", 2000)
+    tune(draws_in_task=7 * len(YEARS) * CONTROL.draws)
     xr.testing.assert_allclose(redrawn.aggregate(grid, [1.2]), whole[0], rtol=1e-9)
     xr.testing.assert_allclose(redrawn.residuals(grid), whole[1], rtol=1e-9)
+    tune(most_eager_draws=0, draws_in_task=2000)
     lazy = redrawn.sample(20)
     assert lazy["fitted"].chunksizes["draw"] == (6, 6, 6, 2)
     xr.testing.assert_allclose(lazy.compute(), whole[2], rtol=1e-5)

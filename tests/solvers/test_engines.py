@@ -129,8 +129,8 @@ def test_draws_have_the_posterior_covariance(build, times):
 
 
 @pytest.mark.parametrize("times", TIMES)
-def test_no_digit_of_the_sparse_engine_depends_on_its_threads(times, monkeypatch):
-    monkeypatch.setattr("sdalgcp_dask.solvers.vecchia.incomplete_factors._WORTH_A_THREAD", 1)
+def test_no_digit_of_the_sparse_engine_depends_on_its_threads(times, tune):
+    tune(worth_a_thread=1)
     points = uneven_lattice(30, per_side=2)
     precision, data = sites(900, times)
 

@@ -7,7 +7,6 @@ import pytest
 from lattices import dense_engine, sparse_engine, uneven_lattice
 
 from sdalgcp_dask.solvers.engine import NoField, TimeAxis
-from sdalgcp_dask.solvers.series import calibration, chain, site_space
 from sdalgcp_dask.solvers.series.calibration import calibrate, measure_logdet
 from sdalgcp_dask.solvers.series.chain import MarkovEngine
 from sdalgcp_dask.solvers.series.engine import TIME_JITTER, SeriesEngine
@@ -81,9 +80,9 @@ def test_variances_determinants_and_traces(name, parameters):
 
 
 @pytest.mark.parametrize(("name", "parameters"), ALL)
-def test_means_and_derivatives(name, parameters, monkeypatch):
+def test_means_and_derivatives(name, parameters, tune):
     # The other tests take the small map's short cut.
-    monkeypatch.setattr(site_space, "_MOST_IN_MATRIX", 0)
+    tune(most_in_matrix=0)
     prior = engine(name).prior(parameters)
     plain = Plain(parameters)
     flat = DATA.reshape(-1, 3)
@@ -110,9 +109,8 @@ def test_draws_have_the_posterior_covariance(name):
 
 
 @pytest.mark.parametrize("parameters", CASES[1:4])
-def test_probes_find_the_true_variances_traces_and_determinant(parameters, monkeypatch):
-    monkeypatch.setattr(chain, "MOST_WORK", 0)
-    monkeypatch.setattr(calibration, "_SD_ERROR", 0.03)
+def test_probes_find_the_true_variances_traces_and_determinant(parameters, tune):
+    tune(most_chain_work=0, probe_error=0.03)
     series = engine("series").prior(parameters).condition(sites())
     plain = Plain(parameters)
     names = tuple(parameters)

@@ -7,7 +7,6 @@ import pytest
 from lattices import dense_engine, sparse_engine, uneven_lattice
 
 from sdalgcp_dask.solvers.engine import TimeAxis
-from sdalgcp_dask.solvers.series import chain
 from sdalgcp_dask.solvers.series.calibration import calibrate, measure_logdet
 from sdalgcp_dask.solvers.series.chain import MarkovEngine
 from sdalgcp_dask.solvers.series.engine import TIME_JITTER, SeriesEngine
@@ -63,8 +62,8 @@ def test_means_are_exact_for_any_sites(kappa_t, changes):
 
 
 @pytest.mark.parametrize(("kappa_t", "exact"), [(0.5, True), (0.5, False), (1.5, False)])
-def test_a_calibration_finds_the_true_cavities_traces_and_determinant(kappa_t, exact, monkeypatch):
-    monkeypatch.setattr(chain, "MOST_WORK", 1e10 * exact)
+def test_a_calibration_finds_the_true_cavities_traces_and_determinant(kappa_t, exact, tune):
+    tune(most_chain_work=1e10 * exact)
     precision = epidemic_sites()
     series, dense = posteriors(precision, kappa_t)
     names = (*PARAMETERS, "tau2")
@@ -114,8 +113,8 @@ def test_draws_have_the_posterior_covariance():
     )
 
 
-def test_no_digit_depends_on_the_threads(monkeypatch):
-    monkeypatch.setattr(chain, "MOST_WORK", 0)
+def test_no_digit_depends_on_the_threads(tune):
+    tune(most_chain_work=0)
 
     def results(threads):
         posterior = posteriors(epidemic_sites(), threads=threads)[0]

@@ -13,8 +13,7 @@ from sdalgcp_dask.analysis.effects.layers import changed_term
 from sdalgcp_dask.analysis.forecasts.layers import term_at_times
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.inputs.layers import files as raster_files
-from sdalgcp_dask.stages.layers import cube_review, cube_slabs
-from sdalgcp_dask.stages.layers import values as layer_values
+from sdalgcp_dask.stages.layers import cube_review
 from sdalgcp_dask.store.claims import prune_store
 from sdalgcp_dask.store.store import Store
 
@@ -43,8 +42,8 @@ def test_lags_enter_cell_by_cell(fit):
     assert not fit.warnings
 
 
-def test_tiles_stretches_chunks_and_order_change_nothing(fit, monkeypatch):
-    monkeypatch.setattr(layer_values, "LONGEST_STRETCH", 3)
+def test_tiles_stretches_chunks_and_order_change_nothing(fit, tune):
+    tune(times_in_task=3)
     shuffled = STUDY.cube[np.random.default_rng(0).permutation(10)].transpose("x", "time", "y")
     other = STUDY.fit(shuffled.chunk(time=4, x=7, y=11), control=sda.Control(raster_tile=8, tile_size=5))
     assert other.provenance["fingerprint"] == fit.provenance["fingerprint"]
@@ -74,8 +73,8 @@ def test_lags_do_not_cross_a_gap():
 
 
 @pytest.mark.parametrize("how", ["mean", "sum"])
-def test_days_are_resampled_to_months(how, fit, monkeypatch):
-    monkeypatch.setattr(cube_slabs, "CELLS_AT_ONCE", 12 * SIDE**2)
+def test_days_are_resampled_to_months(how, fit, tune):
+    tune(cells_at_once=12 * SIDE**2)
     days = pd.date_range("2019-10-20", "2020-09-10")
     noise = xr.DataArray(np.random.default_rng(0).normal(size=len(days)), {"time": days})
     month = days.to_period("M").to_timestamp()

@@ -23,7 +23,6 @@ from sdalgcp_dask.inputs.layers.files import RasterFile
 from sdalgcp_dask.inputs.layers.rasters import open_raster
 from sdalgcp_dask.inputs.steps.matching import Wanted
 from sdalgcp_dask.inputs.vectors.regions import read_regions
-from sdalgcp_dask.stages.layers import cube_slabs
 from sdalgcp_dask.stages.layers.cubes import Cube, raster_key, store_raster
 from sdalgcp_dask.stages.layers.rasters import touched_runs
 from sdalgcp_dask.store.store import Store
@@ -250,8 +249,8 @@ def test_steps_are_shared_between_periods_by_their_days(edges, side, dated):
         (pd.date_range("2021-10-04", periods=4, freq="7D").append(parts(1)[1:6]), "end"),
     ],
 )
-def test_days_are_resampled_to_the_span_of_each_count(how, edges, dated, monkeypatch):
-    monkeypatch.setattr(cube_slabs, "CELLS_AT_ONCE", 4 * 9)
+def test_days_are_resampled_to_the_span_of_each_count(how, edges, dated, tune):
+    tune(cells_at_once=4 * 9)
     days = cube(pd.date_range("2021-09-01", "2022-05-01"))
     wanted = getattr(days.groupby_bins("time", edges, right=False), how)()
     assert_cells(
@@ -313,8 +312,8 @@ BY_DAY = RAIN.to_numpy().reshape(5, 24, 2, 2)
 
 @pytest.mark.parametrize("how", ["sum", "max"])
 @pytest.mark.parametrize(("restart", "hours"), [("day", [24] * 5), ("month", [72, 48]), ("never", [120])])
-def test_running_totals_are_refused_until_they_are_named_and_then_give_their_rises(restart, hours, how, monkeypatch):
-    monkeypatch.setattr(cube_slabs, "CELLS_AT_ONCE", 4 * 7)
+def test_running_totals_are_refused_until_they_are_named_and_then_give_their_rises(restart, hours, how, tune):
+    tune(cells_at_once=4 * 7)
     runs = np.split(RAIN.to_numpy(), np.cumsum(hours)[:-1])
     running = RAIN.copy(data=np.concatenate([run.cumsum(axis=0) for run in runs]))
     with pytest.raises(sda.InputError, match="running total"):

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import geopandas as gpd
 import numpy as np
@@ -15,6 +14,7 @@ from fine_field import PUBLISHED, print_table
 from scipy.spatial.distance import cdist
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.core.tuning import tuned
 
 
 def published_fit(**arguments: Any) -> sda.Fit:
@@ -40,7 +40,7 @@ def engines(**arguments: Any) -> str:
 
 
 def far_points(**arguments: Any) -> str:
-    with patch("sdalgcp_dask.stages.regions.pairs._MOST_WITH_ALL_POINTS", np.inf):
+    with tuned(most_with_all_points=np.inf):
         whole = published_fit(**arguments)
     return difference(published_fit(**arguments), whole)
 

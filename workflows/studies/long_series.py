@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -19,12 +18,11 @@ from exact_smoother import ExactEngine
 from fine_field import PUBLISHED, print_table
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.core.tuning import TUNING, tuned
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.inference.derivatives import gradient_and_information
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation
-from sdalgcp_dask.solvers import choice as sizes
 from sdalgcp_dask.solvers.engine import ONE_TIME
-from sdalgcp_dask.solvers.series import chain
 from sdalgcp_dask.stages.regions.pairs import make_layout, make_pairs
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
@@ -80,8 +78,8 @@ def against_smoother(fit: sda.Fit) -> dict[str, str]:
 
 
 def both_ways(arguments: dict[str, Any], control: sda.Control | None) -> Iterator[tuple[str, sda.Fit]]:
-    for calibration, work in (("smoother", chain.MOST_WORK), ("probes", 0)):
-        with patch.object(chain, "MOST_WORK", work), patch.object(sizes, "MOST_BLOCK_WORK", 0):
+    for calibration, work in (("smoother", TUNING.most_chain_work), ("probes", 0)):
+        with tuned(most_chain_work=work, most_block_work=0):
             fit = sda.fit(**PUBLISHED | arguments, control=control)
         yield calibration, fit
 

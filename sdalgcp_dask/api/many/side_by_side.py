@@ -10,6 +10,7 @@ import numpy as np
 
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.api.fitted.fit import Fit
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import ClusterError, HeldNotes, InputError, Notes, StoreError, without_credentials
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.execution.executors import Call, attempts_on_cluster, attempts_on_threads
@@ -27,8 +28,6 @@ from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 from sdalgcp_dask.store.store import Store
 
-_BYTES_OF_A_SET = 2**28  # up to which its fits keep all their arrays, as a single fit does
-_MOST_HELD = 4096  # values in an array that is always kept in memory
 # Faults of the machine or the store, which the next fit would meet too.
 _STOPS_ALL = (ClusterError, OSError)
 _SITES_OF_A_LARGE_FIT = 200_000
@@ -39,7 +38,7 @@ class _StoredArrays(Mapping[str, np.ndarray]):
         self._store = store
         self._name = name
         self._fingerprint = record.attrs["fingerprint"]
-        self._held = {key: None if array.size > _MOST_HELD else array for key, array in record.arrays.items()}
+        self._held = {key: None if array.size > TUNING.most_held else array for key, array in record.arrays.items()}
 
     def __getitem__(self, key: str) -> np.ndarray:
         held = self._held[key]
@@ -63,7 +62,7 @@ class _StoredArrays(Mapping[str, np.ndarray]):
 
 def lightened(store: Store, name: str, record: Record, fits: int) -> Record:
     """``record`` is the fit that the store has under this name, in a set of this many ``fits``."""
-    if fits * sum(array.nbytes for array in record.arrays.values()) <= _BYTES_OF_A_SET:
+    if fits * sum(array.nbytes for array in record.arrays.values()) <= TUNING.bytes_of_a_set:
         return record
     return Record(cast(dict[str, Any], _StoredArrays(store, name, record)), record.attrs, record.dims)
 

@@ -5,6 +5,7 @@ from dataclasses import asdict
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.families.observations import INTERVAL
@@ -20,9 +21,7 @@ from sdalgcp_dask.store.keys import fingerprint, library_versions
 from sdalgcp_dask.store.records import Record, storable
 from sdalgcp_dask.store.zarr_groups import FORMAT
 
-_SITES_IN_TASK = 50_000
 _BYTES_IN_TASK = 4_000_000  # Dask warns of a graph of 10 MB
-_TASKS_AT_ONCE = 128  # whose rows the driver holds
 _SAMPLED_SITES = 1000
 
 
@@ -94,14 +93,14 @@ def stored_summaries(runner: Runner, estimate: Estimate) -> dict[str, Floats]:
 def _summaries(runner: Runner, estimate: Estimate, adjusted: bool) -> Floats:
     """Each task carries its own rows, so that a worker's memory does not grow with the number of regions or times."""
     size = estimate.study.engine_size
-    if size.regions * size.times <= _SITES_IN_TASK:
+    if size.regions * size.times <= TUNING.summarised_sites:
         return _summarise(estimate.site_densities(adjusted, runner.threads).at(slice(None)))
     densities = estimate.site_densities(adjusted)
     step = _regions_in_task(densities, size.times)
     runs = [slice(start, start + step) for start in range(0, size.regions, step)]
     found = np.empty((4, size.regions, size.times))
-    for first in range(0, len(runs), _TASKS_AT_ONCE):
-        wave = runs[first : first + _TASKS_AT_ONCE]
+    for first in range(0, len(runs), TUNING.summaries_at_once):
+        wave = runs[first : first + TUNING.summaries_at_once]
         for run, part in zip(wave, runner.imap("summaries", _summarise, map(densities.at, wave)), strict=True):
             found[:, run] = part
     return found
@@ -111,7 +110,7 @@ def _regions_in_task(densities: SiteDensities, times: int) -> int:
     """Fewer where strata or priors make each region heavier."""
     sampled = max(_SAMPLED_SITES // times, 1)
     region_bytes = size_of(densities.at(slice(sampled))) // sampled
-    return max(min(_SITES_IN_TASK // times, _BYTES_IN_TASK // region_bytes), 1)
+    return max(min(TUNING.summarised_sites // times, _BYTES_IN_TASK // region_bytes), 1)
 
 
 def _summarise(densities: Densities) -> Floats:

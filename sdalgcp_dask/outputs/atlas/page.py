@@ -25,6 +25,7 @@ from sdalgcp_dask.analysis.standardised import Standardisation
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.sources import FilePath
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
@@ -39,7 +40,6 @@ _FINEST_DETAIL = 1024  # cells across an area
 _COARSEST_DETAIL = 8
 _MOST_CELLS = 2**30  # across the map, so that a coordinate fits 32 bits
 MOST_VERTICES = 2_500_000  # about 10 MB
-MOST_AREA_TIMES = 2_000_000  # about 70 MB, which a browser still opens
 _PAGE = files(__package__) / "atlas_page"
 _LEAFLET = files("xstatic.pkg.leaflet") / "data"
 # They share one scope, and the last starts the page.
@@ -100,7 +100,7 @@ def _require_one_atlas(fits: Sequence[FitData]) -> None:
         raise InputError("The fits of one atlas must have the same CRS.")
     size = sum(len(fit.versions) * len(fit.record["time"]) for fit in fits)
     advice = "Write an atlas for each fit, or fit fewer times or longer periods."
-    limits.require_at_most(size, MOST_AREA_TIMES, "area-times in an atlas", advice)
+    limits.require_at_most(size, TUNING.most_area_times, "area-times in an atlas", advice)
 
 
 def _page(layers: Sequence[Layer], options: AtlasOptions) -> str:

@@ -22,6 +22,7 @@ from rasterio.windows import Window, subdivide
 
 from sdalgcp_dask.analysis.geodata import origin_of
 from sdalgcp_dask.core.internals import computing_client, gdal_error, usable_cores
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import ClusterError
 from sdalgcp_dask.inputs.times.reading import time_label
 
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
 GDAL_ERRORS = (gdal_error(), RasterioError)
 _TILE = 512  # pixels
 _GDAL_CACHE = 128 * 2**20  # bytes
-_BATCH = 256 * 2**20  # bytes that the driver fetches at once for workers that cannot write
 
 
 def write_zarr(surface: xr.Dataset, folder: Path, destination: Path) -> None:
@@ -71,7 +71,7 @@ def _batches(surface: xr.Dataset) -> Iterator[dict[str, slice]]:
     heights = surface.chunksizes["y"]
     widths = surface.chunksizes["x"]
     chunk_bytes = surface.nbytes / (len(heights) * len(widths))
-    per_batch = max(int(_BATCH / chunk_bytes), 1)
+    per_batch = max(int(TUNING.fetched_at_once / chunk_bytes), 1)
     across = min(per_batch, len(widths))
     for rows, cols in product(_spans(heights, per_batch // across), _spans(widths, across)):
         yield {"y": rows, "x": cols}

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.posterior.draws import Draws
 from sdalgcp_dask.posterior.estimate import Estimate
@@ -18,7 +19,6 @@ from sdalgcp_dask.store.stage import Stage
 
 _Result = TypeVar("_Result")
 
-VALUES_IN_TASK = 4_000_000  # pieces times times times draws
 # Stands for an exposure of zero, so that a polygon where nobody lives still has a rate.
 
 
@@ -32,7 +32,7 @@ class Batch:
 
 def piece_batches(region: Ints, draws: Draws) -> list[Batch]:
     """``region`` holds each piece's region, in ascending order."""
-    size = max(VALUES_IN_TASK // (len(draws.estimate.study.time.positions) * draws.count), 1)
+    size = max(TUNING.draws_in_task // (len(draws.estimate.study.time.positions) * draws.count), 1)
     batches = []
     for block in draws.blocks:
         span = draws.span(block)

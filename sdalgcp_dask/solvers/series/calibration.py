@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.solvers.engine import Conditioned, Corrections, through_nugget, without_own_site
 from sdalgcp_dask.solvers.series.chain import MarkovConditioned
 from sdalgcp_dask.solvers.series.engine import SeriesConditioned, SeriesCovariance
@@ -26,12 +27,10 @@ from sdalgcp_dask.solvers.series.probes import (
 from sdalgcp_dask.solvers.series.site_system import SiteSystem
 from sdalgcp_dask.spec.components import TAU2
 
-_SD_ERROR = 0.06  # of rates, at the 99th centile
 _ESTIMATE_ERROR = 0.07  # in standard errors
 _RELATIVE_ERROR = 0.005  # of a covariance parameter, which will also do
 _LOGLIK_ERROR = 0.25
 _LEAST_INFORMATION = 0.01
-_MOST_BATCHES = 256
 _MOST_VALUES = 4e7  # probes times sites
 
 
@@ -60,7 +59,7 @@ class Calibrator:
 def _batch_counts(sites: int, fewest: int) -> Iterator[int]:
     count = fewest
     yield count
-    while count < _MOST_BATCHES and 2 * count * BATCH * sites <= _MOST_VALUES:
+    while count < TUNING.most_probe_batches and 2 * count * BATCH * sites <= _MOST_VALUES:
         count *= 2
         yield count
 
@@ -151,7 +150,7 @@ def _measure_by_probes(
             return _Measured(prior.unpadded(cavities.cavity_variance()), np.zeros(0), errors)
         estimates = _controlled(np.array(traces))
         errors = np.append(cavities.error(), _standard_error(estimates * weights @ covariance))
-        if errors[0] <= _SD_ERROR and (errors[1:] <= allowed).all():
+        if errors[0] <= TUNING.probe_error and (errors[1:] <= allowed).all():
             break
     return _Measured(prior.unpadded(cavities.cavity_variance()), estimates.mean(axis=0), errors)
 

@@ -14,19 +14,17 @@ from scipy.linalg import lapack
 
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.threads import cached_property
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.solvers.engine import Breakdown, Conditioned
 from sdalgcp_dask.solvers.vecchia.engine import SparseCovariance, SparseEngine
 from sdalgcp_dask.spec.components import NU, PERSISTENT, PHI, REGIONAL, SIGMA2, Parameters, field_variance
 
-MOST_WORK = 1e10  # T n^3
 _MOST_VALUES = 3e7  # T n^2
-FEWEST_TIMES = 500
-_TIMES_PER_REGION = 6
 _STEP = 1e-5  # of the differences behind the traces
 
 
 def is_affordable(regions: int, times: int, is_markov: bool) -> bool:
-    return is_markov and times * regions**3 <= MOST_WORK and times * regions**2 <= _MOST_VALUES
+    return is_markov and times * regions**3 <= TUNING.most_chain_work and times * regions**2 <= _MOST_VALUES
 
 
 def inverse_and_logdet(matrix: Floats) -> tuple[Floats, float]:
@@ -117,7 +115,8 @@ class ChainSmoother:
 
 
 def beats_the_modes(regions: int, times: int, is_markov: bool) -> bool:
-    return times >= max(FEWEST_TIMES, _TIMES_PER_REGION * regions) and is_affordable(regions, times, is_markov)
+    fewest = max(TUNING.chain_times, TUNING.chain_times_per_region * regions)
+    return times >= fewest and is_affordable(regions, times, is_markov)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 
 from sdalgcp_dask.core.arrays import Floats, for_kernel
 from sdalgcp_dask.core.threads import cached_property
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.solvers.conjugate_gradients import conjugate_gradients
 from sdalgcp_dask.solvers.series import mode_kernels
@@ -19,7 +20,6 @@ from sdalgcp_dask.solvers.vecchia.engine import SparseCovariance
 from sdalgcp_dask.solvers.vecchia.incomplete_factors import ScalarFactor
 
 _LEVEL_ERROR = 1e-8  # of a solve inside other solves
-_MOST_IN_MATRIX = 800  # regions for which one dense inverse costs less than those solves
 
 
 def padded_width(times: int) -> int:
@@ -47,7 +47,7 @@ class Levels:
         return np.maximum((1 - self._factor.inverse.variance[:, 0] / self.nugget) / self.nugget, least)
 
     def precision_times(self, levels: Floats) -> Floats:
-        if len(levels) <= _MOST_IN_MATRIX:
+        if len(levels) <= TUNING.most_in_matrix:
             return self._precision @ levels
         # Solving for the nugget's part of the levels is accurate whether that is nearly all of them or nearly none.
         target = self._prior.precision_product(levels[:, None, None])

@@ -7,11 +7,10 @@ import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.threads import cached_property, thread_pool
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.solvers.vecchia import block_kernels, vecchia_kernels
 from sdalgcp_dask.solvers.vecchia.factor import VecchiaCovariance
 from sdalgcp_dask.spec.components import PHI, SIGMA2, field_variance
-
-_WORTH_A_THREAD = 4e5  # about a millisecond, in the units of `_lanes`
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ class BlockFactor:
     def _lanes(self, wave: Ints) -> int:
         _, most, times, _ = self._cross.shape
         work = len(wave) * most**2 * (times**2 + 16)
-        return int(np.clip(work / _WORTH_A_THREAD, 1, self._prior.threads))
+        return int(np.clip(work / TUNING.worth_a_thread, 1, self._prior.threads))
 
     def _eliminate(self) -> float:
         prior = self._prior

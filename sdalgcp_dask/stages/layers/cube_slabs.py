@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.execution.graphs import Fold, Window, fold_windows
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.layers.files import RasterFile
@@ -15,8 +16,6 @@ from sdalgcp_dask.inputs.layers.series import Series
 from sdalgcp_dask.inputs.steps.axes import SECOND
 from sdalgcp_dask.inputs.steps.resampling import Blend
 from sdalgcp_dask.stages.layers.review import BLOCK, Run, is_dask, window_of
-
-CELLS_AT_ONCE = 2**22
 
 Slab = tuple[Blend, ...]  # how each of its steps is made of the source's
 
@@ -33,7 +32,7 @@ def slabs_of(raster: Raster, runs: tuple[Run, ...]) -> list[Slab]:
     sources = raster.schedule.sources
     if axis.unit != SECOND:
         return [(step,) for step in sources]
-    most = max(CELLS_AT_ONCE // max(run_cells(raster, run) for run in runs), 1)
+    most = max(TUNING.cells_at_once // max(run_cells(raster, run) for run in runs), 1)
     source, order = raster.source, np.asarray(raster.order)
 
     def home(step: int) -> tuple[object, ...]:
@@ -66,7 +65,7 @@ class OnSlab:
 
     @property
     def batches(self) -> list[slice]:
-        most = max(CELLS_AT_ONCE // self.cells, 1)
+        most = max(TUNING.cells_at_once // self.cells, 1)
         batches: list[slice] = []
         for step in steps_of(self.slab):
             joins = batches and batches[-1].stop == step and step - batches[-1].start < most

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.coding import LayerSummary
 from sdalgcp_dask.formula.expressions import lagged
@@ -19,7 +20,6 @@ from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 PIECES_PER_POINT = 4  # so that a raster's pieces resolve the integration points' own
-LONGEST_STRETCH = 64  # times in one task
 SUMS_IN_TASK = 2**23
 _CELL_STEPS_IN_TASK = 2**24
 _SAMPLE = 200_000
@@ -94,7 +94,7 @@ class Covariates:
             plan = cells.plan.shared()
             polygons = int(np.diff(plan["offsets"]).max())
             pieces = int(np.prod(np.minimum(cells.grid.shape, plan.attrs["side"])))
-        most = min(LONGEST_STRETCH, _CELL_STEPS_IN_TASK // max(pieces, 1), SUMS_IN_TASK // (polygons * sums))
+        most = min(TUNING.times_in_task, _CELL_STEPS_IN_TASK // max(pieces, 1), SUMS_IN_TASK // (polygons * sums))
         count = -(-times // max(most, 1))
         return -(-times // count)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.threads import thread_map
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.far_points import with_far_points
 from sdalgcp_dask.covariance.pair_table import PairTable, PairTile, integrate_pairs
@@ -28,12 +29,8 @@ from sdalgcp_dask.store.stage import Stage
 
 _MOST_DENSE_REGIONS = 1000
 _MOST_DENSE_SITES = 2000
-_MOST_WITH_ALL_POINTS = 2000  # regions
 _ROWS_IN_TILE = 2048
 _DENSE_PAIRS_IN_TILE = 40_000
-_NEIGHBOURS_IN_TASK = 16_384  # regions whose neighbours one task finds
-_LARGEST_TABLE = 8e8  # bytes
-_ROWS_IN_TASK = 16_384
 
 
 @dataclass(frozen=True)
@@ -103,7 +100,7 @@ class Pairs:
 
 def holds_table(size: EngineSize) -> bool:
     """Whether the driver keeps all the pairs in memory. Otherwise tasks read them at each value of phi."""
-    return size.neighbours is None or size.table <= _LARGEST_TABLE
+    return size.neighbours is None or size.table <= TUNING.largest_table
 
 
 def choose_neighbours(control: Control, regions: int, times: int, kappa: float) -> int | None:
@@ -119,7 +116,7 @@ def choose_neighbours(control: Control, regions: int, times: int, kappa: float) 
 
 
 def is_worth_thinning(regions: int, neighbours: int | None) -> bool:
-    return neighbours is not None and regions > _MOST_WITH_ALL_POINTS
+    return neighbours is not None and regions > TUNING.most_with_all_points
 
 
 def tile_edges(count: int, neighbours: int | None, size: int | None) -> tuple[int, ...]:
@@ -159,9 +156,9 @@ def make_layout(runner: Runner, points: Points, neighbours: int | None) -> Layou
 
 def _choose_parents(runner: Runner, points: Points, neighbours: int) -> tuple[Ints, Ints]:
     centres = points.footprints(runner).centres
-    if len(centres) <= 3 * _NEIGHBOURS_IN_TASK:
+    if len(centres) <= 3 * TUNING.regions_in_task:
         return order_and_neighbours(centres, neighbours, runner.threads)
-    runs = [slice(start, start + _NEIGHBOURS_IN_TASK) for start in range(0, len(centres), _NEIGHBOURS_IN_TASK)]
+    runs = [slice(start, start + TUNING.regions_in_task) for start in range(0, len(centres), TUNING.regions_in_task)]
     with lent(runner, Record(vars(Ranking.of(centres)))) as ranking:
         return parents_first(np.concatenate(runner.map("neighbours", _find_neighbours, runs, ranking, neighbours)))
 
@@ -223,7 +220,8 @@ class RegressingInTasks(SparseEngine):
     def regressions(self, phi: float) -> Regressions:
         count, most = self.sparsity.parents.shape
         whole = np.empty((2, count, most)), np.empty((2, count)), np.empty((2, count))
-        runs = [slice(start, min(start + _ROWS_IN_TASK, count)) for start in range(0, count, _ROWS_IN_TASK)]
+        step = TUNING.regions_in_task
+        runs = [slice(start, min(start + step, count)) for start in range(0, count, step)]
         results = self.runner.imap("regressions", _regress_run, runs, self.pairs, self.kappa, phi)
         for run, parts in zip(runs, results, strict=True):
             for array, part in zip(whole, parts, strict=True):

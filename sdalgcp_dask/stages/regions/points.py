@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.containment import moved_inside
 from sdalgcp_dask.geometry.pieces import Pieces, cut_to_counts, piece_arrays, pieces_from, target_counts, true_areas
@@ -25,7 +26,6 @@ _DIMS = {
 _DEFAULT_POINTS = ((200, 144), (2_000, 64))
 # With 16, the estimate of phi is 2% too high, which a million regions can tell.
 _FEWEST_BY_DEFAULT = 36
-_MOST_IN_ONE_TABLE = 50_000  # regions whose points the driver reads whole
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Points:
 
         def find() -> Footprints:
             tiles = range(self.stage.n_tiles)
-            if self.count <= _MOST_IN_ONE_TABLE:
+            if self.count <= TUNING.most_in_point_table:
                 return _footprints_of(self.table())
             if runner is None:
                 return Footprints.join([_measure_tile(tile, self) for tile in tiles])

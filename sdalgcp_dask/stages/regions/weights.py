@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.covariates.cell_kernels import join_pieces
 from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.covariates.log_sum_exp import exponents
@@ -17,7 +18,7 @@ from sdalgcp_dask.stages.design.passes import Terms, usable_pieces
 from sdalgcp_dask.stages.layers.cells import Cells, CellTile, make_cells
 from sdalgcp_dask.stages.layers.cubes import Cube
 from sdalgcp_dask.stages.layers.rasters import Layer
-from sdalgcp_dask.stages.layers.values import LONGEST_STRETCH, PIECES_PER_POINT
+from sdalgcp_dask.stages.layers.values import PIECES_PER_POINT
 from sdalgcp_dask.stages.regions.points import Points
 from sdalgcp_dask.stages.regions.polygons import Polygons
 from sdalgcp_dask.store.cache import cached
@@ -40,7 +41,7 @@ def people_totals(runner: Runner, cells: Cells, people: Cube) -> Floats:
     """Each polygon's population at each time, (n, T), with 0 where the cube has no step."""
     chosen = np.array(people.timing.chosen[0])
     steps = np.setdiff1d(chosen, [-1]).tolist()
-    stretches = [steps[first : first + LONGEST_STRETCH] for first in range(0, len(steps), LONGEST_STRETCH)]
+    stretches = [steps[first : first + TUNING.times_in_task] for first in range(0, len(steps), TUNING.times_in_task)]
     tasks = list(product(stretches, range(cells.stage.n_tiles)))
     totals = np.zeros((cells.polygons.count, len(people.timing.axis.starts) + 1))
     for (own, _), (regions, sums) in zip(tasks, runner.imap("people", _totals, tasks, cells, people), strict=True):
