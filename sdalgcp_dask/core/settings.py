@@ -93,6 +93,9 @@ def _refusal(error: Mapping[str, Any], keys: Keys, where: str) -> InputError:
     if error["type"] == "missing":
         return InputError(f"{where} needs {key!r}.")
     given = without_credentials(repr(error["input"]))
+    if "\n" in given:
+        # Such as a column of the user's data.
+        given = f"a {type(error['input']).__name__}"
     given = given if len(given) <= _LONGEST_QUOTE else f"{given[:_LONGEST_QUOTE]}..."
     wanted = details.get("error") or details.get("expected") or "a table of keys"
     return InputError(f"{' in '.join(filter(None, [key, where]))} must be {wanted}, not {given}.")

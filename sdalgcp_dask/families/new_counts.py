@@ -94,7 +94,7 @@ class CountDistribution:
         return np.fmin(np.fmax(counts, low), high)
 
     def log_mean_quantiles(self, mean: Floats, variance: Floats) -> Floats:
-        """Those (..., 17) of the log of the count's mean, at ``new_counts.LEVELS``, for a Gaussian latent value."""
+        """Those (..., 17) of the log of the count's mean, at ``LEVELS``, for a Gaussian latent value."""
         latent = mean[..., None] + np.sqrt(variance)[..., None] * SCORES
         if not self.family.has_trials:
             return latent + logsumexp(self.log_exposure + self.offsets, axis=-1)[..., None]
@@ -105,7 +105,7 @@ class CountDistribution:
     def quantiles(self, log_means: Floats, latent: Floats, levels: Floats, threads: int = 1) -> Floats:
         """The least counts (..., levels) that reach each level, with NaN where the mean is not known.
 
-        ``log_means`` (..., 17) holds the quantiles of the log of the count's mean at ``new_counts.LEVELS``, which need
+        ``log_means`` (..., 17) holds the quantiles of the log of the count's mean at ``LEVELS``, which need
         not be Gaussian. ``latent`` (...) is a typical latent value, and sets only how a binomial's strata compare.
         """
         if self.family.adds_up:

@@ -20,7 +20,7 @@ _LARGEST_LOG = 300.0
 class OddsCounts:
     is_binomial: bool
     size: Floats  # (k,)
-    log_odds: Floats  # (k, 17): the quantiles of x at ``new_counts.LEVELS``
+    log_odds: Floats  # (k, 17): the quantiles of x at ``LEVELS``
 
     def _take(self, rows: Ints) -> "OddsCounts":
         return OddsCounts(self.is_binomial, self.size[rows], self.log_odds[rows])

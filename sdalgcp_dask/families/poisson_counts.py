@@ -1,4 +1,4 @@
-"""The quantiles of a new Poisson count whose log mean ``x`` is uncertain.
+"""The distribution and quantiles of a new Poisson count whose log mean ``x`` is uncertain.
 
 A count is below ``a`` exactly when a Gamma(a) variable exceeds its mean. Both that variable and ``x`` are written as
 functions of a normal score, and the narrower of the two is integrated over. So the cost does not grow with the count.

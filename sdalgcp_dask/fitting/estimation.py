@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
-from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.fitting.diagnosis import diagnose, diagnose_maximum, diagnose_posterior
 from sdalgcp_dask.fitting.integration import integrate
@@ -33,8 +33,6 @@ from sdalgcp_dask.store.checkpoints import resumable_likelihood
 from sdalgcp_dask.store.stage import Stage
 
 _CHECK_SEED = 0  # the control's seed is in no key, so nothing that is stored may depend on it
-_ROUGH_SD = 0.1
-_ROUGH_ESTIMATE = 0.02
 
 
 @dataclass(frozen=True)
@@ -155,7 +153,9 @@ def _intercept_excess(sweep: Sweep) -> float:
 def _state_fixed_phi(table: Table, grid: Floats, optimum: Optimum, notes: Notes) -> None:
     row = list(table["parameter"]).index(PHI)
     profile = optimum.profile
-    table["estimate"][row] = best = grid[np.argmax(profile or [0])]
+    table["estimate"][row] = best = grid[
+        np.argmin(np.abs(np.log(grid) - optimum.at.theta[optimum.box.names.index(PHI)]))
+    ]
     if profile is not None:
         table["lower"][row], table["upper"][row] = profile_interval(grid, 2 * (max(profile) - np.array(profile)))
         side = {grid[0]: "lower", grid[-1]: "upper"}.get(best)
@@ -165,22 +165,13 @@ def _state_fixed_phi(table: Table, grid: Floats, optimum: Optimum, notes: Notes)
 
 def _solver_errors(study: Study, likelihood: Likelihood, covariance: Floats, notes: Notes) -> dict[str, float] | None:
     """Relative errors that an inexact solver leaves: in the rates' SDs at the 99th centile, and in parameters."""
-    if (corrections := likelihood.state.corrections) is None:
+    refiner, corrections = likelihood.problem.refiner, likelihood.state.corrections
+    if refiner is None or corrections is None:
         return None
-    labels = [study.label_of(name) for name in likelihood.names]
-    errors = dict(zip(("rate_se", *labels), corrections.errors.tolist(), strict=True))
-    if errors["rate_se"] > _ROUGH_SD:
-        notes.add(
-            f"The posterior SDs of this long series are estimated from probes, and one in a hundred is off by "
-            f"{errors['rate_se']:.0%} or more. Those are where the counts say least."
-        )
-    log_errors = np.sqrt(np.diag(covariance))[-len(labels) :]
-    if (rough := corrections.errors[1:] > np.maximum(log_errors / 4, _ROUGH_ESTIMATE)).any():
-        notes.add(
-            f"The probes of this long series leave an error of more than a quarter of a standard error in "
-            f"{first_few(np.array(labels)[rough])}." + " A nugget makes them more precise." * (not study.spec.nugget)
-        )
-    return errors
+    labels = {name: study.label_of(name) for name in likelihood.names}
+    for message in refiner.warnings(corrections, labels, np.sqrt(np.diag(covariance))[-len(labels) :]):
+        notes.add(message)
+    return dict(zip(("rate_se", *labels.values()), corrections.errors.tolist(), strict=True))
 
 
 def _spans(sweep: Sweep) -> Floats:

@@ -152,7 +152,7 @@ def _at_point(problem: Problem, theta: Floats, mode: _Mode) -> Solved | None:
     try:
         with np.errstate(over="ignore", invalid="ignore"):
             solution = likelihood.solve(theta, mode.linearisation, mode.tolerance, in_full=True)
-            component = Solved.of(mode.study, solution)
+            solved = Solved.of(mode.study, solution)
     except (Breakdown, np.linalg.LinAlgError):
         return None
-    return component if np.isfinite(component.log_marginal) and solution.error < MOST_ERROR * mode.tolerance else None
+    return solved if np.isfinite(solved.log_marginal) and solution.error < MOST_ERROR * mode.tolerance else None

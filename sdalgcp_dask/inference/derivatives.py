@@ -48,7 +48,7 @@ def derivative_products(sweep: Sweep) -> dict[str, Floats]:
 def _covariance_slopes(sweep: Sweep, products: dict[str, Floats]) -> dict[str, float]:
     model = sweep.model
     alpha = sweep.alpha
-    traces = sweep.posterior.logdet_gradient() | {TAU2: model.tau2 * sweep.posterior.noise_trace()}
+    traces = sweep.conditioned.logdet_gradient() | {TAU2: model.tau2 * sweep.conditioned.noise_trace()}
     if (count := model.integrated) and products:
         # The penalised coefficients take the outer product of these columns from P.
         taken = np.tensordot(sweep.weighted_jacobian[..., :count], sweep.beta_root[:count, :count], 1)
@@ -96,7 +96,7 @@ def average_information(sweep: Sweep, products: dict[str, Floats]) -> Floats:
         # A move of the mean tells twice as much as the same product of the covariance.
         moves = [product + np.sqrt(2) * model.lift_slopes.get(name, 0.0) for name, product in products.items()]
         columns = np.stack(moves, axis=2)
-        information[:count, :count] = sweep.posterior.weighted_products(columns)
+        information[:count, :count] = sweep.conditioned.weighted_products(columns)
         shared[:count] = np.tensordot(columns, sweep.weighted_jacobian, SITE_AXES)
     # A penalty's product is its own fitted term. Written through the prior, its information does not cancel.
     for row, governed in enumerate(model.penalties.values(), count):

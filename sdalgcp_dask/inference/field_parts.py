@@ -30,7 +30,7 @@ def split_field(sweep: Sweep, loadings: Floats | None = None) -> dict[str, Float
     With a persistent field: ``persistent_mean`` and ``persistent_variance`` (n,) of all that is constant in time, which
     includes any effects, and ``changing_variance`` (n, T) of the rest.
     """
-    posterior = sweep.posterior
+    posterior = sweep.conditioned
     parameters = sweep.model.parameters
     effects = _Effects(posterior) if posterior.prior.regional else None
     constant = _Constant(posterior, parameters) if PERSISTENT in parameters else None
@@ -48,7 +48,7 @@ def split_field(sweep: Sweep, loadings: Floats | None = None) -> dict[str, Float
 
 def part_means(sweep: Sweep) -> dict[str, Floats]:
     """Only the ``effect_mean`` and ``persistent_mean`` of ``split_field``, which need no draws."""
-    prior = sweep.posterior.prior
+    prior = sweep.conditioned.prior
     parameters = sweep.model.parameters
     means = {}
     if prior.regional:

@@ -234,9 +234,9 @@ class Likelihood:
                 sweep = solution.sweep
                 gradient, information = self._derivatives(solution)
                 if refiner is not None and effort is Effort.LIKELIHOOD:
-                    logdet, logdet_se = refiner.logdet(sweep.posterior)
+                    logdet, logdet_se = refiner.logdet(sweep.conditioned)
                 else:
-                    logdet, logdet_se = sweep.posterior.logdet, sweep.posterior.logdet_se
+                    logdet, logdet_se = sweep.conditioned.logdet, sweep.conditioned.logdet_se
                 loglik = sweep.log_likelihood(solution.moments.log_mass, logdet)
             if not all(np.isfinite(part).all() for part in (loglik, gradient, information)):
                 raise Breakdown("the likelihood or its gradient overflows")

@@ -171,9 +171,9 @@ def maximise(
         if trial.error < max(10 * trial.tolerance, 1e-2):
             gain = trial.loglik - at.loglik
             noise = (at.tolerance + trial.tolerance) / 10 + 1e-9
-            # Probes give the gradient far more precisely than they give a small difference of likelihoods.
-            probed = at.loglik_se > 0 and (length < _SECANT_REACH or abs(gain) < 2 * at.loglik_se)
-            if probed or max(predicted, abs(gain)) < noise:
+            # An inexact solver gives the gradient far more precisely than a small difference of likelihoods.
+            is_noisy = at.loglik_se > 0 and (length < _SECANT_REACH or abs(gain) < 2 * at.loglik_se)
+            if is_noisy or max(predicted, abs(gain)) < noise:
                 gain = float((at.gradient + trial.gradient) @ step) / 2
             if length < _SECANT_REACH:
                 secants = [*secants, (step, at.gradient - trial.gradient)][-len(step) :]

@@ -56,7 +56,7 @@ def score_patch(problem: Problem, columns: Floats, theta: Floats) -> tuple[Score
     likelihood.state = solution.state
     gradient, average = gradient_and_information(solution)
     beta_score = np.tensordot(solution.sweep.alpha, columns, SITE_AXES)
-    beta_information = solution.sweep.posterior.weighted_products(columns)
+    beta_information = solution.sweep.conditioned.weighted_products(columns)
     observed = np.empty(average.shape)
     cross = np.empty((len(theta), len(beta_score)))
     for index, step in enumerate(_STEP * np.eye(len(theta))):

@@ -125,7 +125,7 @@ class Sweep:
     model: Model
     sites: Sites
     precision: Floats  # W
-    posterior: Conditioned
+    conditioned: Conditioned
     beta: Floats
     trend: Floats  # b, and the lift
     field: Floats  # the posterior mean of S
@@ -139,7 +139,7 @@ class Sweep:
 
     @cached_property
     def field_cavity_variance(self) -> Floats:
-        variance = self.posterior.variance
+        variance = self.conditioned.variance
         ceiling = self.model.prior.variance
         return np.minimum(without_own_site(variance, self.precision), 2 * ceiling)
 
@@ -208,7 +208,7 @@ class Solution:
 
     @property
     def loglik(self) -> float:
-        return self.sweep.log_likelihood(self.moments.log_mass, self.sweep.posterior.logdet)
+        return self.sweep.log_likelihood(self.moments.log_mass, self.sweep.conditioned.logdet)
 
 
 def propagate(model: Model, state: State, tolerance: float, in_full: bool = False) -> Solution:
@@ -279,7 +279,7 @@ def _sweep(model: Model, state: State, tolerance: float, solved: int) -> Sweep:
         model=model,
         sites=sites,
         precision=precision,
-        posterior=posterior,
+        conditioned=posterior,
         beta=state.beta + basis @ step,
         trend=trend + jacobian @ step,
         field=smoothed[..., 0] - smoothed[..., 1:] @ step,
@@ -350,7 +350,7 @@ def _distance_from_fixed_point(sweep: Sweep, slope: Floats, sites: Sites) -> flo
     precision = through_nugget(sites.precision, sweep.model.tau2)
     larger = np.maximum(np.maximum(precision, sweep.precision), 1e-300)
     pull = (slope - sweep.alpha) ** 2 / larger
-    variance = sweep.posterior.variance + sweep.integrated_variance + sweep.model.tau2
+    variance = sweep.conditioned.variance + sweep.integrated_variance + sweep.model.tau2
     spread = np.minimum(variance + 1 / larger.sum(), 1 / larger)
     weight = ((precision - sweep.precision) * spread) ** 2 / 2
     # With a linear b the step in beta is exact for these sites, and so is no error.

@@ -29,7 +29,7 @@ class Restriction:
         projection = np.linalg.pinv(sweep.jacobian[seen][:, :count])
         scaled = np.zeros((*seen.shape, count))
         scaled[seen] = projection.T / sweep.precision[seen][:, None]
-        own = projection @ sweep.posterior.smooth(scaled)[0][seen]
+        own = projection @ sweep.conditioned.smooth(scaled)[0][seen]
         absorbed = basis @ projection @ sweep.loadings[seen] @ np.linalg.inv(sweep.model.basis)
         return cls(basis @ projection @ sweep.field[seen], absorbed, basis @ (own + own.T) / 2 @ basis.T)
 

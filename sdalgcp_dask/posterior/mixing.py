@@ -55,7 +55,7 @@ class Solved:
         record = posterior_record(study, sweep, restricted)
         posterior = Posterior(record, sweep.model.parameters)
         kept = "trend", "lift", "explained", "field", "alpha", "cavity_mean", "cavity_variance"
-        sites = {name: record[name] for name in kept}
+        sites = {name: getattr(posterior, name) for name in kept}
         for name, cavity in (("eta", posterior.cavity(False)), ("adjusted", posterior.cavity(True))):
             variance = cavity.variance
             sites[f"{name}_variance"] = cavity.stretch**2 * variance / (1 + variance * sweep.sites.precision)
@@ -64,26 +64,26 @@ class Solved:
         root = sweep.model.basis @ sweep.beta_root
         derivative = reported_coefficients(study, sweep.model.strata, sweep.beta)[1]
         covariance = root @ root.T if restricted is None else restricted.covariance(root @ root.T)
-        small: Arrays = {name: record[name] for name in ("beta", "shift", "baselines") if name in record.arrays}
+        small: Arrays = {"beta": posterior.beta, "shift": posterior.shift, "baselines": posterior.baselines}
         small["reported_covariance"] = derivative @ covariance @ derivative.T
-        small["covariance"] = _coefficient_root(record) @ _coefficient_root(record).T
-        small["level"] = _adjusted_level(study, record, sites["adjusted_variance"])
-        small["spread"] = np.array(np.median(record["cavity_variance"][sweep.precision > 0]))
+        small["covariance"] = _coefficient_root(posterior) @ _coefficient_root(posterior).T
+        small["level"] = _adjusted_level(study, posterior, sites["adjusted_variance"])
+        small["spread"] = np.array(np.median(posterior.cavity_variance[sweep.precision > 0]))
         volume = np.log(np.diag(sweep.beta_root)[sweep.model.integrated :]).sum()
         return cls(solution.loglik + volume, {name: each.astype(np.float32) for name, each in sites.items()}, small)
 
 
-def _adjusted_level(study: Study, record: Record, variance: Floats) -> Floats:
+def _adjusted_level(study: Study, posterior: Posterior, variance: Floats) -> Floats:
     """The log of the mean adjusted risk, over the cases that the covariates predict."""
     counts = study.totals()
-    eta = record["cavity_mean"] + record["cavity_variance"] * record["alpha"]
+    eta = posterior.cavity_mean + posterior.cavity_variance * posterior.alpha
     fitted = logsumexp((counts.log_exposure + eta + variance / 2)[counts.seen])
-    return np.array(fitted - logsumexp((counts.log_exposure + record["explained"])[counts.seen]))
+    return np.array(fitted - logsumexp((counts.log_exposure + posterior.explained)[counts.seen]))
 
 
-def _coefficient_root(record: Record) -> Floats:
-    """Of the design's coefficients and then any baselines."""
-    return np.vstack([record[name] for name in ("beta_root", "baseline_root") if name in record.arrays])
+def _coefficient_root(posterior: Posterior) -> Floats:
+    """Of the design's coefficients and then the baselines."""
+    return np.vstack([posterior.beta_root, posterior.baseline_root])
 
 
 class _Sums:
@@ -178,12 +178,13 @@ class Mixture:
         pairs = zip(means.T, np.sqrt(np.diagonal(within, axis1=1, axis2=2)).T, strict=True)
         return [NormalMixture(self.logs.weights, *pair) for pair in pairs], covariance
 
-    def record(self, study: Study, typical: Record, sweep: Sweep) -> Record:
+    def record(self, study: Study, record: Record, sweep: Sweep) -> Record:
         """From the record and the sweep at the ``typical`` parameters."""
         sums, by_part = self._sums()
-        arrays = typical.arrays | {name: sums[name].mean for name in _MEANS if name in sums}
+        typical = Posterior(record, sweep.model.parameters)
+        arrays = record.arrays | {name: sums[name].mean for name in _MEANS if name in record.arrays}
         turn = self._turn(typical, sums)
-        arrays["lift_slopes"] = np.zeros((*typical["lift"].shape, len(turn)))
+        arrays["lift_slopes"] = np.zeros((*typical.lift.shape, len(turn)))
         for mean, (name, sign) in _MOVED.items():
             if name in arrays:
                 arrays[name] = np.concatenate([np.tensordot(arrays[name], turn, 1), sign * sums[mean].slopes], axis=-1)
@@ -192,8 +193,8 @@ class Mixture:
             arrays["inner_value"], arrays["inner_gradient"] = predictor.expansion.at(arrays["beta"][predictor.varying])
         # The weights have seen each count, as a maximum has, so the leave-one-out scores of all fits can be compared.
         arrays["cavity_variance"] = sums["cavity_mean"].variance + sums["cavity_variance"].mean
-        dims = dict(typical.dims)
-        counts = study.counts(Posterior(typical, sweep.model.parameters))
+        dims = dict(record.dims)
+        counts = study.counts(typical)
         for prefix, quantity in (("cavity_over_beta", "eta"), ("cavity_given_beta", "adjusted")):
             names = [f"{prefix}_{kind}" for kind in ("mean", "variance", "stretch")]
             arrays |= dict(zip(names, _matched(counts, typical, sums, quantity, arrays["explained"]), strict=True))
@@ -202,7 +203,7 @@ class Mixture:
                 parts = [_matched(counts, typical, part, quantity, arrays["explained"]) for part in by_part]
                 arrays[f"{prefix}_parts"] = np.array(parts, np.float32)
                 arrays["part_weights"] = np.bincount(self._parts, self.logs.weights)
-        record = with_field_parts(Record(arrays, typical.attrs, dims), sweep)
+        record = with_field_parts(Record(arrays, record.attrs, dims), sweep)
         if "persistent" in sums:
             record.arrays["persistent_mean"] = sums["persistent"].mean
             record.arrays["persistent_variance"] += sums["persistent"].variance
@@ -227,9 +228,9 @@ class Mixture:
                 _add(by_part[self._parts[k]], {name: arrays[name] for name in _MOMENTS}, weight, scores)
         return sums, by_part
 
-    def _turn(self, typical: Record, sums: dict[str, _Sums]) -> Floats:
+    def _turn(self, typical: Posterior, sums: dict[str, _Sums]) -> Floats:
         """The least change of beta's own directions that gives it the covariance that the new ones leave."""
-        names = [name for name in ("beta", "baselines") if name in sums]
+        names = "beta", "baselines"
         values = np.array([np.concatenate([each[name] for name in names]) for each in self.small])
         values = np.where(np.isfinite(values), values, 0)
         slopes = np.vstack([sums[name].slopes for name in names])
@@ -242,14 +243,16 @@ class Mixture:
         return _symmetric_root(inverse @ covariance @ inverse.T)
 
 
-def _matched(counts: Counts, typical: Record, sums: dict[str, _Sums], quantity: str, explained: Floats) -> list[Floats]:
+def _matched(
+    counts: Counts, typical: Posterior, sums: dict[str, _Sums], quantity: str, explained: Floats
+) -> list[Floats]:
     """A cavity's mean and variance, and a stretch, that give the posterior of ``quantity`` the moments in ``sums``."""
     mean = sums["eta"].mean
     if quantity == "adjusted":
         mean = np.where(np.isnan(explained), mean, sums["adjusted"].mean + explained)
     variance = sums[quantity].variance + sums[f"{quantity}_variance"].mean
-    centre = typical["cavity_mean"]
-    spread = typical["cavity_variance"]
+    centre = typical.cavity_mean
+    spread = typical.cavity_variance
     # The cavity carries as much of the variance as it can without growing far, since that keeps the count's skew right.
     widest = 4 * spread + variance
     for _ in range(_MATCHING_STEPS):

@@ -62,13 +62,13 @@ def _site_arrays(sweep: Sweep, shift: Floats, known: Bools, seed: int | None) ->
         "trend": sweep.trend,
         "explained": explained,
         "field": sweep.field,
-        "field_variance": sweep.posterior.variance,
+        "field_variance": sweep.conditioned.variance,
         "precision": sweep.precision,
         "alpha": sweep.alpha,
     }
     if seed is not None:
         rng = np.random.default_rng([seed, CHECK_STREAM])
-        deviation = sweep.posterior.draw(rng, 1)[..., 0]
+        deviation = sweep.conditioned.draw(rng, 1)[..., 0]
         move = root @ rng.standard_normal(len(root))
         arrays["one_draw"] = sweep.trend + sweep.field + deviation + (sweep.jacobian - sweep.loadings) @ move
     arrays["cavity_mean"], arrays["cavity_variance"] = sweep.cavity

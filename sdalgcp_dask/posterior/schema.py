@@ -50,7 +50,7 @@ class Posterior:
     jacobian = Stored()  # (n, T, D): the slopes of the trend in u
     loadings = Stored()  # (n, T, D): minus those of the field
     lift = Stored(otherwise=lambda self: np.zeros((len(self.trend), 1)))  # (n, 1): the trend's part that is unexplained
-    lift_slopes = Stored(otherwise=lambda self: np.zeros(()))  # (n, 1, D)
+    lift_slopes = Stored(otherwise=lambda self: np.zeros(()))  # (n, 1, D), in a mixture
     # The log-sum-exp over a region's cells (n, 1 or T), and its derivatives in the coefficients that vary there.
     inner_value = Stored()
     inner_gradient = Stored()
@@ -80,11 +80,6 @@ class Posterior:
     @property
     def directions(self) -> int:
         return self.beta_root.shape[1]
-
-    @property
-    def explains_lift(self) -> bool:
-        """Whether ``explained`` holds the lift, and ``lift`` is zero, as in a store of format 1."""
-        return "lift" not in self.record.arrays
 
     def cavity(self, adjusted: bool) -> Cavity:
         """That of the rate, over beta's uncertainty, or that of the adjusted risk, given beta."""

@@ -1,4 +1,4 @@
-"""A fit's counts by stratum: the part of a region that has counts."""
+"""A fit's counts by stratum: the part of a region that has counts, and the strata that have no cases."""
 
 from dataclasses import replace
 

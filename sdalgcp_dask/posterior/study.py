@@ -76,16 +76,19 @@ class Study:
     def counts(self, posterior: Posterior | None = None, threads: int = 1) -> Counts:
         """In their family and strata, as observations of the ``eta`` that a posterior holds."""
         counts = self.totals(threads)
-        if self.spec.strata or not self.family.adds_up:
-            counts = FamilyCounts.of(counts, self.family, cached(("strata", self.stage), self._stratum_counts))
+        strata = self.data.strata
+        if strata.names:
+            counts = FamilyCounts.of(counts, self.family, cached(("strata", self.stage.path), self._telling_counts))
+        elif not self.family.adds_up:
+            counts = FamilyCounts.of(
+                counts, self.family, StratumCounts(strata.low, strata.high, np.exp(strata.log_exposure))
+            )
         return counts if posterior is None else counts.given(posterior.dispersion, posterior.stratum_offsets)
 
-    def _stratum_counts(self) -> StratumCounts:
+    def _telling_counts(self) -> StratumCounts:
+        """A stratum with no certain case has a baseline of zero, and then its counts tell nothing more."""
         strata = self.data.strata
         exposure = np.exp(strata.log_exposure)
-        if not self.spec.strata:
-            return StratumCounts(strata.low, strata.high, exposure)
-        # A stratum with no certain case has a baseline of zero, and then its counts tell nothing more.
         telling = strata.has_cases & (exposure > 0)
         return StratumCounts(np.where(telling, strata.low, np.nan), np.where(telling, strata.high, np.nan), exposure)
 

@@ -8,7 +8,7 @@ If the parameters include ``REGIONAL``, then ``K`` and the field include an effe
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -167,6 +167,9 @@ class Refiner(Protocol):
 
     def logdet(self, posterior: Any) -> tuple[float, float]:
         """With its standard error."""
+
+    def warnings(self, corrections: Corrections, labels: Mapping[str, str], errors: Floats) -> Iterator[str]:
+        """Of what is left, beside the standard errors of the parameters' logs."""
 
 
 def through_nugget(precision: Floats, tau2: float) -> Floats:

@@ -8,6 +8,7 @@ from studies import SIDE, always_saving, assert_same, quick_fit, raster, smooth_
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.inference.likelihood import Likelihood
+from sdalgcp_dask.solvers.series.calibration import Calibrator
 
 REGIONS = gpd.GeoDataFrame({"id": np.arange(25)}, geometry=squares(5), crs="EPSG:32631")
 TIMES = np.cumsum([1, 1, 1, 2] * 6)
@@ -112,3 +113,20 @@ def test_a_persistent_field_needs_several_times():
         over_time(epidemics().query("time == 1"), persistent=True)
     with pytest.raises(sda.InputError, match="needs time="):
         sda.fit("cases ~ 1", REGIONS.assign(cases=1), persistent=True)
+
+
+def test_a_grid_of_phi_ends_with_the_probes_calibrated_at_the_value_that_it_reports(monkeypatch):
+    calibrated = []
+    measure = Calibrator.measure
+
+    def watched(self, prior, *more):
+        calibrated.append(prior.parameters["phi"])
+        return measure(self, prior, *more)
+
+    monkeypatch.setattr(Calibrator, "measure", watched)
+    study = sda.simulate(30, times=50, seed=1)
+    grid = study.truth.params["phi"] * np.array([0.1, 1, 30])
+    control = sda.Control(engine="sparse", points_per_region=4)
+    fit = sda.fit(**study.arguments, nugget=False, persistent=False, phi=grid, control=control)
+    assert len(set(calibrated)) == 3
+    assert fit.params.loc["phi", "estimate"] == pytest.approx(calibrated[-1]) == grid[1]

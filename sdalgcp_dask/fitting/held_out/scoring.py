@@ -131,8 +131,11 @@ def score(whole: Study, training: Study, trained: Trained, sites: Bools, notes: 
 def _latent(training: Study, posterior: Posterior) -> tuple[Floats, Floats]:
     """The mean and variance (n, T) where there is no count, as ``Estimate.marginals`` takes them."""
     cavity = posterior.cavity(adjusted=False)
+    mean, variance = cavity.mean, cavity.variance * cavity.stretch**2
     levels = bound_empty_levels(training, posterior)
-    mean, variance = levels.log_rate(posterior, EVERY)
-    return np.where(levels.sites, mean, cavity.mean), np.where(
-        levels.sites, variance + posterior.tau2, cavity.variance * cavity.stretch**2
+    if not levels.sites.any():
+        return mean, variance
+    bounded_mean, bounded_variance = levels.log_rate(posterior, EVERY)
+    return np.where(levels.sites, bounded_mean, mean), np.where(
+        levels.sites, bounded_variance + posterior.tau2, variance
     )

@@ -1,4 +1,4 @@
-"""What makes two fits the same one: all that the estimates depend on, and nothing else."""
+"""What makes two fits the same one, which is all that their estimates depend on, and how two fits differ."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass

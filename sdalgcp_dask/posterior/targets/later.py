@@ -58,7 +58,7 @@ def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterF
         # Over the priors, the lift moves against the intercept.
         loadings=whole.T @ _series(estimate, "loadings", "effect_loadings") - posterior.lift_slopes,
         changing_variance=variance[:, steps:] if PERSISTENT in estimate.parameters else None,
-        lift=lift if posterior.explains_lift else posterior.lift,
+        lift=posterior.lift if posterior.lift_slopes.ndim else lift,
     )
 
 

@@ -4,14 +4,16 @@ The number of probes doubles until their error is small, or until a limit that d
 small map an exact smoother takes their place.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.tuning import TUNING
+from sdalgcp_dask.errors import first_few
 from sdalgcp_dask.solvers.engine import Conditioned, Corrections, through_nugget, without_own_site
 from sdalgcp_dask.solvers.series.chain import MarkovConditioned
 from sdalgcp_dask.solvers.series.engine import SeriesConditioned, SeriesCovariance
@@ -30,6 +32,8 @@ from sdalgcp_dask.spec.components import TAU2
 _ESTIMATE_ERROR = 0.07  # in standard errors
 _RELATIVE_ERROR = 0.005  # of a covariance parameter, which will also do
 _LOGLIK_ERROR = 0.25
+_ROUGH_SD = 0.1  # beyond these two errors, the fit warns
+_ROUGH_ESTIMATE = 0.02
 _LEAST_INFORMATION = 0.01
 _MOST_VALUES = 4e7  # probes times sites
 
@@ -54,6 +58,18 @@ class Calibrator:
 
     def logdet(self, posterior: SeriesConditioned) -> tuple[float, float]:
         return measure_logdet(posterior)
+
+    def warnings(self, corrections: Corrections, labels: Mapping[str, str], errors: Floats) -> Iterator[str]:
+        if (sd_error := corrections.errors[0]) > _ROUGH_SD:
+            yield (
+                f"The posterior SDs of this long series are estimated from probes, and one in a hundred is off by "
+                f"{sd_error:.0%} or more. Those are where the counts say least."
+            )
+        if (rough := corrections.errors[1:] > np.maximum(errors / 4, _ROUGH_ESTIMATE)).any():
+            yield (
+                f"The probes of this long series leave an error of more than a quarter of a standard error in "
+                f"{first_few(compress(labels.values(), rough))}."
+            ) + " A nugget makes them more precise." * (TAU2 not in labels)
 
 
 def _batch_counts(sites: int, fewest: int) -> Iterator[int]:

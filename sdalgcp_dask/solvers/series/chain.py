@@ -1,9 +1,8 @@
 """The exact posterior when the correlation in time is exponential, so that the changing field is a Markov chain.
 
 It is dense in space, and costs ``T n^3``. That is too much for every sweep, but on a small map it is cheaper than the
-probes that it stands in for.
-
-The temporal modes cost ``T^3``, which there is more than the smoother's ``T n^3``.
+probes that it stands in for. For few regions over very many times, the temporal modes' ``T^3`` costs more still,
+so there it is the whole engine.
 """
 
 from collections.abc import Mapping
@@ -142,7 +141,7 @@ class MarkovConditioned(Conditioned):
         self.logdet = self._chain.logdet
 
     def _smoother(self, moved: str | None = None) -> ChainSmoother:
-        """In the sparsity's order, with one step in the log of the parameter that is ``moved``."""
+        """In Vecchia's order, with one step in the log of the parameter that is ``moved``."""
         prior = self.prior
         along_phi = _STEP * (moved == PHI)
         variances = (prior.d + along_phi * prior.d_slope) / field_variance(prior.parameters)

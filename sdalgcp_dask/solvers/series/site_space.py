@@ -1,6 +1,6 @@
 """The prior's precision over all regions and times of a long series.
 
-Arrays are (n, width), in the sparsity's order. The width is T, padded with zeros to suit the kernels.
+Arrays are (n, width), in Vecchia's order. The width is T, padded with zeros to suit the kernels.
 
 In whitened time, one direction is a constant series. A region's coordinate along it is its level, and the rest are its
 contrasts. Region effects leave the contrasts alone, and are a nugget on the levels.

@@ -1,6 +1,6 @@
 """Vecchia's prior: with ``A = I - a``, the spatial covariance is ``A^-1 diag(d) A^-T``.
 
-Inside, regions are in the sparsity's order and time is whitened by the Cholesky factor ``L`` of ``R_t``.
+Inside, regions are in Vecchia's order and time is whitened by the Cholesky factor ``L`` of ``R_t``.
 """
 
 from abc import ABC, abstractmethod
@@ -53,7 +53,7 @@ class VecchiaCovariance(ABC):
     def condition(self, precision: Floats) -> Conditioned: ...
 
     def enter(self, values: Floats) -> Floats:
-        """A copy in the sparsity's order."""
+        """A copy in Vecchia's order."""
         return np.ascontiguousarray(values[self.sparsity.order], dtype=float)
 
     def leave(self, values: Floats) -> Floats:

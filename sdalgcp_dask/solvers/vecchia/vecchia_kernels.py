@@ -5,7 +5,7 @@ up passes each one's information ``C`` (at first the diagonal ``W``) to its pare
 
     g = 1 / (1 + d C_ii),    b = g (a - d c),    u = g (C_ii a + c),    C_PP += a u' + c b'
 
-where entries off the sparsity are dropped. The posterior is then ``x_i = b_i' x_P + sqrt(d_i g_i) e_i``, and
+where the pairs that are not kept are dropped. The posterior is then ``x_i = b_i' x_P + sqrt(d_i g_i) e_i``, and
 ``log det(I + K W) = -sum log g``. This is the incomplete Cholesky factor of ``K^-1 + W``, written so that nothing is
 divided by ``d``, which is nearly zero for a repeated polygon.
 """

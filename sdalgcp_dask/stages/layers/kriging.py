@@ -166,7 +166,7 @@ def _estimate(runner: Runner, points: Points, monitors: Monitors, neighbours: in
         "estimate": np.r_[centre + scale * sweep.beta, positive],
         "se": errors * np.r_[scale, positive],
         "field": scale * sweep.field,
-        "variance": scale**2 * sweep.posterior.variance,
+        "variance": scale**2 * sweep.conditioned.variance,
         "precision": sweep.precision / scale**2,
         "loadings": sweep.loadings / sweep.model.basis[0, 0],
     }

@@ -1,4 +1,4 @@
-"""The stage that integrates pairs of regions, and the engine that is built on its tiles."""
+"""The stage that integrates pairs of regions, and the engines that are built on its tiles, whole or in patches."""
 
 from dataclasses import dataclass, replace
 from math import ceil
@@ -48,7 +48,7 @@ class Layout:
         return _sparsity(self.order)
 
     def sparsity_without_pairs(self) -> Sparsity:
-        """For a driver that leaves the pairs to tasks. It needs neither their list nor slots off the sparsity."""
+        """For a driver that leaves the pairs to tasks. It needs neither their list nor the slots of those not kept."""
         assert self.order is not None
         sparsity = self.sparsity()
         forget(("sparsity", self.order.key))
