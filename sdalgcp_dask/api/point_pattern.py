@@ -158,9 +158,9 @@ def read_pattern_request(
         resolution = np.sqrt(outline.area / n_cells)
     regions = _cells_as_regions(outline, space, resolution)
     cell = _cells_of(regions, places)
-    counts = np.bincount(cell, minlength=len(regions)).astype(float)[:, None]
+    counts = np.bincount(cell, minlength=len(regions)).astype(float)[:, None, None]
     present = np.ones(counts.shape, bool)
-    data = ModelData(replace(parsed, offsets=()), regions, None, counts, counts, present, {})
+    data = ModelData(replace(parsed, offsets=()), regions, None, counts, counts, present)
     by_cell = np.lexsort((*places.T, cell))
     pattern = Pattern(places[by_cell], cell[by_cell])
     return Request(data, sources.open(frame), resolve(checked, data, sources.origins), notes, pattern)

@@ -104,7 +104,7 @@ def check_settings(options: Options, request: Request) -> None:
 
 
 def _strata(request: Request, what: str) -> Strata:
-    if request.data.strata is None:
+    if not request.data.strata.names:
         raise InputError(f"{what} needs a model with strata.")
     return request.data.strata
 

@@ -94,7 +94,7 @@ class Plan:
 def plan_fit(request: Request, control: Control, threads: int, width: int | None = None) -> Plan:
     data = request.data
     spec = request.spec
-    count, times = data.low.shape
+    count, times, strata = data.low.shape
     if spec.persistent and times == 1:
         raise InputError(
             "persistent=True needs more than one time, to tell the field that stays from the one that changes."
@@ -106,7 +106,7 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
     neighbours = choose_neighbours(control, count, times if spec.spatial else 1, spec.kappa)
     vertices = float(shapely.get_num_coordinates(data.regions.geometry).sum())
     sites = count * times
-    by_stratum = 0 if data.strata is None else data.strata.low.size
+    by_stratum = sites * strata if spec.strata else 0  # A lone stratum shares the sites' arrays.
     held = 90 * vertices + 900 * count + 150 * sites + _STRATUM_IN_INPUT * by_stratum
     needs = [Need("polygons", 0, held, 25 * vertices + 100 * count)]
     if spec.spatial or request.layers.population or request.layers.monitors:
@@ -136,10 +136,10 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
         copies = 4 * _POINT * points * is_worth_thinning(count, neighbours)
         needs.append(Need("pairs", tasks, table, size.table + 3 * size.pairs, (4 * size.table + copies) / tasks))
     driver = size.sweeps(width) + (size.factors + size.calibration) * spec.spatial
-    if data.strata is not None:
-        varies = data.strata.columns.keys() - {*data.formula.offset_variables}
+    if by_stratum:
+        varies = data.stratum_columns.keys() - {*data.formula.offset_variables}
         own_width = sum(_guess_width(term) for term in data.formula.terms if _uses(term, varies))
-        driver += by_stratum * (_STRATUM_IN_FIT + DESIGN_VALUE * own_width) + size.sweeps(len(data.strata.labels))
+        driver += by_stratum * (_STRATUM_IN_FIT + DESIGN_VALUE * own_width) + size.sweeps(strata)
     has_steady_raster = any(raster.schedule is None for raster in request.layers.rasters.values())
     has_weights = has_steady_raster or (spec.tilt_spatial and bool(request.layers.monitors))
     if repeats_pairs := spec.lift and has_weights:
@@ -169,7 +169,7 @@ def _passes_over_time(request: Request, pieces: float, tiles: int) -> list[Need]
         return []
     names = {*layers.rasters, *layers.monitors}
     size = sum(_guess_width(term) for term in formula.terms if _uses(term, names))
-    count, times = request.data.low.shape
+    count, times = request.data.site_shape
     expansion = 8.0 * count * times * (size**2 + size + 3)
     sums = 8.0 * count * times * (size + 2) * (size + 3) / 2
     in_task = min(sums, 8 * SUMS_IN_TASK)

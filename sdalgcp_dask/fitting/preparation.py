@@ -20,7 +20,7 @@ from sdalgcp_dask.posterior.data import SITE
 from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.stages.design.events import store_events
 from sdalgcp_dask.stages.design.passes import Pass, Terms, keep_columns, make_pass
-from sdalgcp_dask.stages.design.rows import Rows, known_levels, make_rows, require_full_rank
+from sdalgcp_dask.stages.design.rows import DesignRows, encode_columns, make_rows, require_full_rank, steady_values
 from sdalgcp_dask.stages.layers.cubes import Cube, mean_population, store_raster
 from sdalgcp_dask.stages.layers.kriging import fit_kriging, krige_steps
 from sdalgcp_dask.stages.layers.sources import Sources
@@ -83,7 +83,7 @@ def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str,
         if sources.people is not None:
             totals = people_totals(runner, population_cells(runner, polygons, population.grid, target), sources.people)
         by_area = totals == 0
-        totals = np.broadcast_to(totals.reshape(len(people), -1), data.low.shape)
+        totals = np.broadcast_to(totals.reshape(len(people), -1), data.site_shape)
         data = replace(data, columns=data.columns | {POPULATION: totals})
 
     covariates = None
@@ -111,7 +111,8 @@ def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str,
     pairs = None
     if spec.spatial and weighted is not None:
         pairs = make_pairs(runner, weighted, make_layout(runner, weighted, plan.neighbours))
-    arrays = {"low": rows.data.low, "high": rows.data.high, "log_exposure": rows.log_exposure, "known": rows.known}
+    low, high = rows.data.site_counts
+    arrays = {"low": low, "high": high, "log_exposure": rows.log_exposure, "known": rows.known}
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, SITE)
     arrays |= {"columns": rows.columns, "donor": donor, "weight": weight, "positions": data.positions}
     dims |= {"columns": (*SITE, "term"), "donor": ("region",), "weight": ("region",), "positions": ("time",)}
@@ -132,18 +133,14 @@ def _with_history(request: Request) -> ModelData:
     served = {name: timing.is_served for name, timing in timings.items() if timing and not timing.is_served.all()}
     if not served or data.times is None:
         return data
-    lacking = ~np.all(list(served.values()), axis=0)
-    cells = data.by_stratum()
-    lost = lacking.reshape(-1, *[1] * (cells.low.ndim - 2))
-    if (counted := lost & ~np.isnan(cells.low)).any():
-        times = data.times[counted.any(axis=0).reshape(len(lacking), -1).any(axis=1)]
+    lost = ~np.all(list(served.values()), axis=0)[:, None]
+    if (counted := lost & data.seen).any():
+        times = data.times[counted.any(axis=(0, 2))]
         request.notes.add(
             f"{counted.sum():,} counts lack a full history of {first_few(map(repr, served))}, and are left out: those "
             f"of {first_few(map(time_label, times), 6)}. Earlier steps would serve as their history."
         )
-    data = data.with_counts(
-        np.where(lost, np.nan, cells.low), np.where(lost, np.nan, cells.high), cells.has_row & ~lost
-    )
+    data = replace(data.without_counts(lost), has_row=data.has_row & ~lost)
     require_cases(data)
     return data
 
@@ -182,16 +179,14 @@ def _summaries(runner: Runner, request: Request, covariates: Covariates) -> dict
     return summarise_layers(runner, covariates, [name for name in names if name in categorical])
 
 
-def _make_terms(runner: Runner, request: Request, rows: Rows, covariates: Covariates) -> Terms:
+def _make_terms(runner: Runner, request: Request, rows: DesignRows, covariates: Covariates) -> Terms:
     design = rows.design
     data = rows.data
-    names = {lagged(name, lag): name for name, lag in design.inputs_of(design.varying) if name not in design.layers}
-    variables = sorted(names)
-    encoded = design.encode({key: known_levels(design, names[key], data.columns[key]) for key in variables})
-    values = np.stack(list(encoded.values()), axis=2) if variables else np.zeros((*data.low.shape, 0))
-    usual = np.fmax.reduce(values, axis=1, keepdims=True)
-    if (np.isnan(values) | (values == usual)).all():
-        values = usual
+    variables = sorted(lagged(name, lag) for name, lag in design.inputs_of(design.varying) if name not in design.layers)
+    columns = list(encode_columns(design, data, variables).values())
+    values = np.stack(columns, axis=2) if variables else np.zeros((*data.site_shape, 0))
+    if (usual := steady_values(values)) is not None:
+        values = usual[:, None]
     elif request.spec.tilt_spatial:
         raise InputError(
             f"tilt_spatial=True needs weights that are the same at all times, but a layer interacts with "
@@ -200,14 +195,14 @@ def _make_terms(runner: Runner, request: Request, rows: Rows, covariates: Covari
     return Terms(covariates, design, request.spec.berkson, keep_columns(runner, variables, values))
 
 
-def check_coverage(request: Request, first: Pass, sources: Sources, rows: Rows) -> Ints:
+def check_coverage(request: Request, first: Pass, sources: Sources, rows: DesignRows) -> Ints:
     """Report the missing cells. Returns the region whose covariates each region takes: nearly always its own."""
     data = rows.data
     regions = data.regions
     donor = np.arange(len(regions))
     names = first_few(map(repr, [*sources.rasters, *sources.cubes]))
     rasters = f"{'all of ' if ',' in names else ''}the raster {names}"
-    used = ~np.isnan(data.low) if sources.over_time else np.ones((len(regions), 1), bool)
+    used = np.any(data.seen, axis=2) if sources.over_time else np.ones((len(regions), 1), bool)
     weight = first.weights[:, : used.shape[1]] * used
     known = first.known[:, : used.shape[1]] * used
     lost = (known == 0) & used

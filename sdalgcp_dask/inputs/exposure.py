@@ -1,20 +1,18 @@
-"""The exposures that the offset or the trials give, checked against the counts."""
+"""The exposures that the offset or a binomial's trials give, checked against the counts."""
 
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
-from sdalgcp_dask.core.arrays import Floats
-from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.core.arrays import Bools, Floats
+from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.formula.expressions import evaluate, names_in, walk
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.inputs.strata.reading import label_text
 from sdalgcp_dask.inputs.tables.reading import Table
 from sdalgcp_dask.inputs.times.parts import words_of
 
@@ -29,28 +27,12 @@ _USE_POISSON = 'For a rare outcome, family="poisson" with an offset is nearly th
 
 
 def with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
-    """The log exposures, and the data without the counts that zero exposure makes void.
-
-    With strata, the exposures are (n, T, S).
-    """
-    cells, log_exposure = _with_exposure(data.by_stratum(), notes)
-    data = data.with_counts(cells.low, cells.high)
-    if (strata := data.strata) is None or (seen := ~np.all(np.isnan(strata.low), axis=(0, 1))).all():
-        return data, log_exposure
-    if (peopled := ~seen & np.any(log_exposure > -np.inf, axis=(0, 1))).any():
-        notes.add(
-            f"{peopled.sum():,} strata have no count anywhere, so their rates cannot be estimated, and all results "
-            f"leave them out: {first_few(map(label_text, compress(strata.labels, peopled)))}."
-        )
-    return replace(data, strata=strata.take(seen)), log_exposure[..., seen]
-
-
-def _with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
+    """The data without the counts that zero exposure makes void, and the log exposures (n, T, S)."""
     formula = data.formula
-    log_exposure = np.broadcast_to(formula.offset(data.columns), data.low.shape).astype(float)
-    seen = ~np.isnan(data.low)
+    columns = data.cell_columns
+    log_exposure = np.broadcast_to(formula.offset(columns), data.low.shape).astype(float)
     zero = log_exposure == -np.inf
-    given = ~np.any([np.isnan(data.columns[name]) for name in formula.offset_variables], axis=0)
+    given = ~np.any([np.isnan(columns[name]) for name in formula.offset_variables], axis=0)
     if (wrong := given & ~(log_exposure < 700)).any():
         raise InputError(
             f"The exposure in {formula.offset_label} is negative, infinite or too large in {wrong.sum():,} rows: "
@@ -60,38 +42,42 @@ def _with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
         raise InputError(
             f"{wrong.sum():,} rows have cases but zero exposure in {formula.offset_label}: {data.named(wrong)}."
         )
-    if (void := zero & seen).any():
+    if (void := zero & data.seen).any():
         notes.add(f"{void.sum():,} rows have zero exposure and no cases, and count as missing: {data.named(void)}.")
-    if (missing := data.has_row & ~seen).any():
+    if (missing := data.has_row & ~data.seen).any():
         notes.add(f"{missing.sum():,} counts are missing, and are predicted but not fitted: {data.named(missing)}.")
-    data = replace(data, low=np.where(zero, np.nan, data.low), high=np.where(zero, np.nan, data.high))
+    data = data.without_counts(zero)
     require_cases(data)
     for offset in formula.offsets:
         _require_logarithm(offset, data, log_exposure)
-    return data, log_exposure
+    if (counted := np.ravel(data.seen.any(axis=(0, 1)))).all():
+        return data, log_exposure
+    if (peopled := ~counted & np.any(log_exposure > -np.inf, axis=(0, 1))).any():
+        notes.add(
+            f"{peopled.sum():,} strata have no count anywhere, so their rates cannot be estimated, and all results "
+            f"leave them out: {data.strata.named(peopled)}."
+        )
+    return data.take_strata(counted), log_exposure[..., counted]
 
 
-def _functions_of(offset: Factor) -> set[str]:
-    return {node[0] for node in walk(offset.tree)}
+def _has_log(offset: Factor) -> bool:
+    return any(node[0] in ("log", "log1p", "log2", "log10") for node in walk(offset.tree))
 
 
 def _with_log(offset: Factor) -> str:
-    if _functions_of(offset) & {"log", "log1p", "log2", "log10"}:
-        return "offset(log(pop))"
-    return f"offset(log{offset.label.removeprefix('offset')})"
+    return "offset(log(pop))" if _has_log(offset) else f"offset(log{offset.label.removeprefix('offset')})"
 
 
 def _require_logarithm(offset: Factor, data: ModelData, log_exposure: Floats) -> None:
     """A column may hold a logarithm already, so the counts decide which reading is the likely one."""
-    functions = _functions_of(offset)
     if offset.tree[0] in ("log2", "log10"):
         raise InputError(f"{offset.label} is not a natural logarithm, so rates would not be per person. Write log().")
     if offset.tree[0] == "log" and offset.tree[1][0] in ("log", "log2", "log10"):
         raise InputError(f"{offset.label} takes a logarithm twice, so rates would not be per person. Take it once.")
-    if functions & {"log", "log1p", "log2", "log10"} or "name" not in functions:
+    if _has_log(offset) or not names_in(offset.tree):
         return
-    seen = ~np.isnan(data.low) & np.isfinite(log_exposure)
-    values = np.broadcast_to(evaluate(offset.tree, data.columns), seen.shape)[seen]
+    seen = data.seen & np.isfinite(log_exposure)
+    values = np.broadcast_to(evaluate(offset.tree, data.cell_columns), seen.shape)[seen]
     counts = (data.low[seen] + data.high[seen]) / 2
     if (values < 0).any() or (counts[values == 0] > 0).any() or not values.any():
         return
@@ -124,18 +110,22 @@ def _is_far_better(better: float, worse: float, rows: int) -> bool:
     return worse > _FAR_WORSE * better and _is_decisive(better, worse, rows)
 
 
+def exposed_counts(data: ModelData) -> tuple[Floats, Bools]:
+    """The exposures, and which counts are seen and have one."""
+    exposure = data.exposure()
+    return exposure, data.seen & (exposure > 0) & np.isfinite(exposure)
+
+
 def doubt_logarithms(data: ModelData, homes: Mapping[str, Table]) -> None:
     """A column of logarithms may be logged again, or be to base 10. ``homes`` holds the table of each variable."""
-    cells = data.by_stratum()
-    exposure = cells.exposure()
-    seen = (cells.low >= 0) & (exposure > 0) & np.isfinite(exposure)
-    counts = cells.low[seen]
+    exposure, seen = exposed_counts(data)
+    counts = data.low[seen]
     for offset in data.formula.offsets if counts.any() else ():
         is_logged = offset.tree[0] == "log"
         kind, name, *_ = offset.tree[1] if is_logged else offset.tree
         if kind != "name" or name not in homes:
             continue
-        values = cells.columns[name][seen]
+        values = data.cell_columns[name][seen]
         if is_logged:
             # The logarithms of 20 to 500 million people.
             is_named, (least, most) = _names_logarithm(name), (3.0, 20.0)
@@ -153,12 +143,10 @@ def doubt_logarithms(data: ModelData, homes: Mapping[str, Table]) -> None:
 
 def doubt_rates(data: ModelData, table: Table) -> None:
     """Fractional counts may be estimates or means. If they do not grow with the exposure, they are rates."""
-    cells = data.by_stratum()
-    if np.count_nonzero(cells.low % 1 > 0) < max(np.count_nonzero(cells.low > 0) / 2, _FEWEST_RATES):
+    if np.count_nonzero(data.low % 1 > 0) < max(np.count_nonzero(data.low > 0) / 2, _FEWEST_RATES):
         return
-    exposure = cells.exposure()
-    seen = (cells.low >= 0) & (exposure > 0) & np.isfinite(exposure)
-    counts = cells.low[seen]
+    exposure, seen = exposed_counts(data)
+    counts = data.low[seen]
     if counts.any() and _deviance(counts, np.log(exposure[seen])) > _FAR_WORSE * _deviance(counts, 0 * counts):
         response = str(data.formula.response)
         table.doubt(
@@ -203,26 +191,24 @@ def with_trials(formula: Formula, trials: str, layers: Mapping[str, str]) -> For
 
 def within_trials(data: ModelData, name: str, notes: Notes) -> ModelData:
     """With each suppressed count's interval ending at its trials."""
-    cells = data.by_stratum()
-    trials = cells.columns[name]
+    trials = data.cell_columns[name]
     response = data.formula.response
     with np.errstate(invalid="ignore"):
         uneven = (trials < 0) | np.isinf(trials) | (np.abs(trials - np.round(trials)) > _ROUNDING)
     for wrong, fault in (
         (uneven, f"The trials {name!r} must be whole numbers from 0, but are not"),
-        (cells.low % 1 > 0, f"A binomial needs whole counts, not proportions, but {response!r} is fractional"),
-        (cells.low > np.round(trials), f"There are more cases ({response!r}) than trials ({name!r})"),
+        (data.low % 1 > 0, f"A binomial needs whole counts, not proportions, but {response!r} is fractional"),
+        (data.low > np.round(trials), f"There are more cases ({response!r}) than trials ({name!r})"),
     ):
         if wrong.any():
             raise InputError(f"{fault} in {wrong.sum():,} rows: {data.named(wrong)}.")
-    high = np.minimum(cells.high, np.round(trials))
-    if (high > 0).any() and not (cells.low < np.round(trials)).any():
+    high = np.minimum(data.high, np.round(trials))
+    if (high > 0).any() and not (data.low < np.round(trials)).any():
         raise InputError(f"Every one of the trials {name!r} is a case: there are no odds to estimate.")
-    if data.strata is not None:
-        certain = (cells.low > 0).any(axis=(0, 1)) & ~(high < np.round(trials)).any(axis=(0, 1))
-        if names := list(map(label_text, compress(data.strata.labels, certain))):
-            notes.add(
-                f"Every trial is a case, or may be, in {len(names):,} strata: {first_few(names)}. Their odds are "
-                "infinite, so the Intercept and fit.baselines mean nothing. Leave them out to compare the other strata."
-            )
-    return data.with_counts(cells.low, high)
+    certain = np.ravel((data.low > 0).any(axis=(0, 1)) & ~(high < np.round(trials)).any(axis=(0, 1)))
+    if data.strata.names and certain.any():
+        notes.add(
+            f"Every trial is a case, or may be, in {certain.sum():,} strata: {data.strata.named(certain)}. Their odds "
+            "are infinite, so the Intercept and fit.baselines mean nothing. Leave them out to compare the other strata."
+        )
+    return replace(data, high=high)

@@ -1,7 +1,8 @@
-"""The counts and the formula's columns, as arrays over regions and times."""
+"""The counts and the formula's columns, as arrays over regions, times and strata."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -16,11 +17,10 @@ from sdalgcp_dask.inputs.vectors.regions import Regions
 
 @dataclass(frozen=True)
 class ModelData:
-    """Arrays are (n, T), in canonical order. A count lies from ``low`` to ``high``, which are NaN if it is missing.
+    """Counts are (n, T, S), in canonical order, with one stratum if there are none.
 
-    Where boundaries change, ``exists`` says when each region is in force, and several regions may share an id.
-    ``account`` says how each source was understood. With ``strata``, the counts are totals over those that are
-    seen, and ``columns`` holds only what the strata of a region share.
+    A count lies from ``low`` to ``high``, which are NaN if it is missing. Where boundaries change, ``exists`` (n, T)
+    says when each region is in force, and several regions may share an id.
     """
 
     formula: Formula
@@ -29,11 +29,12 @@ class ModelData:
     low: Floats
     high: Floats
     has_row: Bools
-    columns: dict[str, np.ndarray]
+    strata: Strata = field(default_factory=Strata)
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # (n, T): those that the strata of a site share
+    stratum_columns: dict[str, np.ndarray] = field(default_factory=dict)  # (n, T, S), or (1, 1, S) if sites share them
     exists: Bools | None = None
-    account: tuple[tuple[str, str], ...] = ()
+    account: tuple[tuple[str, str], ...] = ()  # how each source was understood
     from_regions: frozenset[str] = frozenset()  # the variables, counts included, that are columns of the polygons
-    strata: Strata | None = None
     dated: str | None = None  # "start" or "end": the day of its period that each date names, if that is known
     doubt_of_dates: str | None = None  # why they may be some days off
     totals: tuple[Label, ...] = ()  # the strata that were left out as sums of others
@@ -49,7 +50,7 @@ class ModelData:
 
     @property
     def stratum_count(self) -> int:
-        return 1 if self.strata is None else len(self.strata.labels)
+        return len(self.strata.labels)
 
     @property
     def has_penalised_terms(self) -> bool:
@@ -58,38 +59,47 @@ class ModelData:
     def has_group_of_sites(self, layers: Collection[str]) -> bool:
         if not (groups := [factor for factor in self.formula.factors if factor.kind == "group"]):
             return False
-        columns = self.by_stratum().columns
+        columns = self.cell_columns
         fitter = FactorFitter(self.formula, columns, dict.fromkeys(layers, LayerSummary(np.zeros(0))), columns)
-        return any(fitter.names_sites(factor, self.low.shape) for factor in groups)
+        return any(fitter.names_sites(factor, self.site_shape) for factor in groups)
 
-    def by_stratum(self) -> "ModelData":
-        """The same data with arrays (n, T, S), if there are strata. Shared columns are not copied."""
-        strata = self.strata
-        if strata is None:
-            return self
-        given = self.columns | strata.columns
-        columns = {name: np.broadcast_to(np.atleast_3d(values), strata.low.shape) for name, values in given.items()}
-        exists = None if self.exists is None else self.exists[..., None]
-        return replace(self, low=strata.low, high=strata.high, has_row=strata.has_row, columns=columns, exists=exists)
+    @property
+    def site_shape(self) -> tuple[int, ...]:
+        return self.low.shape[:2]
 
-    def with_counts(self, low: Floats, high: Floats, has_row: Bools | None = None) -> "ModelData":
-        """With other counts, which are (n, T, S) if there are strata."""
-        has_row = (self.strata or self).has_row if has_row is None else has_row
-        if self.strata is None:
-            return replace(self, low=low, high=high, has_row=has_row)
-        strata = replace(self.strata, low=low, high=high, has_row=has_row)
-        any_row = np.any(has_row, axis=2)
-        return replace(self, low=sum_over_strata(low), high=sum_over_strata(high), has_row=any_row, strata=strata)
+    @property
+    def site_counts(self) -> tuple[Floats, Floats]:
+        """The least and the greatest totals (n, T) over the strata that are seen."""
+        return sum_over_strata(self.low), sum_over_strata(self.high)
+
+    @property
+    def seen(self) -> Bools:
+        return ~np.isnan(self.low)
+
+    @property
+    def cell_columns(self) -> dict[str, np.ndarray]:
+        """Every column in the shape of the counts. None is copied."""
+        given = self.columns | self.stratum_columns
+        return {name: np.broadcast_to(np.atleast_3d(values), self.low.shape) for name, values in given.items()}
+
+    def without_counts(self, lost: Bools) -> "ModelData":
+        return replace(self, low=np.where(lost, np.nan, self.low), high=np.where(lost, np.nan, self.high))
+
+    def take_strata(self, chosen: Bools) -> "ModelData":
+        counts = {name: getattr(self, name)[..., chosen] for name in ("low", "high", "has_row")}
+        columns = {name: values[..., chosen] for name, values in self.stratum_columns.items()}
+        strata = Strata(self.strata.names, tuple(compress(self.strata.labels, chosen)))
+        return replace(self, strata=strata, stratum_columns=columns, **counts)
 
     def exposure(self) -> Floats:
         """In the shape of the counts. A population raster is not yet summed when the table is read, and counts as 1."""
-        values = {name: self.columns.get(name, 1.0) for name in self.formula.offset_variables}
+        values = {name: self.cell_columns.get(name, 1.0) for name in self.formula.offset_variables}
         with np.errstate(all="ignore"):
             return np.broadcast_to(np.exp(self.formula.offset(values)), self.low.shape)
 
     @property
     def lacks_row(self) -> Bools:
-        return ~self.has_row if self.exists is None else self.exists & ~self.has_row
+        return ~self.has_row if self.exists is None else self.exists[..., None] & ~self.has_row
 
     def named(self, chosen: Bools) -> str:
         """The first ids, and times, of a choice (n, T) or (n, T, S), in the order of the input."""
@@ -98,7 +108,7 @@ class ModelData:
             name = str(self.regions.ids[self.regions.places[region]])
             if self.times is not None:
                 name += f" at {time_label(self.times[time])}"
-            if self.strata is not None and stratum:
+            if self.strata.names and stratum:
                 name += f" ({label_text(self.strata.labels[stratum[0]])})"
             names.append(name)
         return first_few(names)

@@ -1,4 +1,4 @@
-"""Polygons, a table and a formula, joined into arrays over regions and times."""
+"""Polygons, a table and a formula, joined into arrays over regions, times and strata."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -13,9 +13,8 @@ from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.exposure import doubt_logarithms, doubt_rates
 from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.inputs.strata.columns import doubt_hidden_strata, doubt_stray_levels
 from sdalgcp_dask.inputs.strata.reading import Strata, label_text
-from sdalgcp_dask.inputs.strata.totals import doubt_repeated_totals, doubt_total_polygons, without_total_strata
+from sdalgcp_dask.inputs.strata.totals import checked_strata, doubt_total_polygons
 from sdalgcp_dask.inputs.tables.columns import read_column, read_stratified_column
 from sdalgcp_dask.inputs.tables.counts import (
     Interval,
@@ -70,7 +69,7 @@ def read_model_data(
         if absent is not None and unlisted != (0, 0):
             raise InputError(f"{main.table.what} lists cases, so a count with no row is zero. Leave absent= out.")
         unlisted = (0, 0)
-    shape = (*joined.shape, len(joined.strata)) if strata else joined.shape
+    shape = joined.shape
     if strata:
         limits.require_at_most(prod(shape), limits.REGION_TIMES, "counts by stratum", "Use fewer strata or times.")
         require_memory(_BYTES_A_STRATUM * prod(shape), "Reading the strata", "Use fewer strata or times.")
@@ -101,14 +100,9 @@ def read_model_data(
         for name in [name for name in formula.variables if homes.get(name) is main] if unlisted is None else [response]:
             blank = main.spread(main.table.column(name).isna().to_numpy(), shape) == 1
             has_row &= ~(blank & np.isnan(low))
-    low[~has_row] = np.nan
-    high[~has_row] = np.nan
-    data = ModelData(
-        formula, joined.regions, times, low, high, has_row, {}, joined.exists, dated=dated, doubt_of_dates=doubt
-    )
-    if strata:
-        data = replace(data, strata=Strata(strata, joined.strata, low, high, has_row)).with_counts(low, high)
-    lacking = data.by_stratum().lacks_row
+    data = ModelData(formula, joined.regions, times, low, high, has_row, Strata(strata, joined.strata))
+    data = replace(data.without_counts(~has_row), exists=joined.exists, dated=dated, doubt_of_dates=doubt)
+    lacking = data.lacks_row
 
     account = [(main.table.what, line) for line in main.table.account]
     if times is not None:
@@ -126,27 +120,23 @@ def read_model_data(
         account.append((each.what, f"as is: {first_few(map(repr, each.as_is), 12)}"))
     filled = lacking & (unlisted is not None)
     data = replace(data, account=tuple(account), from_regions=from_regions, main_position=joined.main_position)
-    cells = _with_absent_rows(data.by_stratum(), unlisted, absent is not None, main.table, notes)
-    data = data.with_counts(cells.low, cells.high, cells.has_row)
+    data = _with_absent_rows(data, unlisted, absent is not None, main.table, notes)
     for name in own_ids:
-        data.columns[name] = np.broadcast_to(np.array(ids.astype(str), object)[:, None], joined.shape)
+        data.columns[name] = np.broadcast_to(np.array(ids.astype(str), object)[:, None], data.site_shape)
     for name, source in homes.items():
         if times is not None and time == (name,):
-            numbers = positions_of(times) if times.dtype.kind == "M" else times.astype(float)
-            data.columns[name] = np.broadcast_to(numbers, joined.shape)
+            values: np.ndarray = np.broadcast_to(positions_of(times), data.site_shape)
         elif source is main and name in time and main.time is not None and filled.any():
-            rows = np.full(joined.shape[1], -1)
+            rows = np.full(shape[1], -1)
             rows[main.time] = np.arange(len(main.time))
-            data.columns[name] = read_column(
-                name, Lookup(main.table, rows[None, :, None], True, False), data, None, notes
-            )
-        elif source is main and data.strata is not None:
-            values = read_stratified_column(name, main, data, data.strata, filled, notes)
-            (data.columns if values.ndim == 2 else data.strata.columns)[name] = values
-        elif source is not None and source.by_stratum and data.strata is not None:
-            data.strata.columns[name] = read_column(name, source, data.by_stratum(), None, notes)
+            values = read_column(name, Lookup(main.table, rows[None, :, None], True, False), data, None, notes)
+        elif source is main and main.by_stratum:
+            values = read_stratified_column(name, main, data, filled, notes)
         elif source is not None:
-            data.columns[name] = read_column(name, source, data, filled if source is main else None, notes)
+            values = read_column(name, source, data, filled if source is main else None, notes)
+        else:
+            continue
+        (data.columns if values.ndim == 2 else data.stratum_columns)[name] = values
     tables = {name: source.table for name, source in homes.items() if source is not None}
     return _without_slips(data, joined, home.table, time, tables, notes)
 
@@ -156,12 +146,7 @@ def _without_slips(
 ) -> ModelData:
     """What only the whole of the data shows: totals among the counts, and periods of several lengths."""
     table = joined.main.table
-    if data.strata is not None:
-        doubt_stray_levels(data.strata, table)
-        doubt_repeated_totals(data, table, homes, notes)
-        data = without_total_strata(data, table, notes)
-    if data.strata is not None:
-        doubt_hidden_strata(data.strata, table, str(data.formula.response))
+    data = checked_strata(data, table, homes, notes)
     doubt_total_polygons(data, joined.polygons.table)
     doubt_rates(data, counts)
     doubt_logarithms(data, homes)
@@ -177,7 +162,7 @@ def _with_absent_rows(
     if not lacking.any():
         return data
     kind = "polygons" if data.times is None else "region-times"
-    kind = kind if data.strata is None else f"strata of {kind}"
+    kind = f"strata of {kind}" if data.strata.names else kind
     found = f"{lacking.sum():,} {kind} have no row in {table.what}"
     if unlisted is None:
         if not is_said and (least := hidden_below(data.low, int(lacking.sum()))):

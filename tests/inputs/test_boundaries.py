@@ -27,12 +27,12 @@ def test_each_count_lies_on_the_polygon_of_its_time(form, seed):
     data = request.data
     assert len(data.regions) == 13
     assert data.exists.sum() == len(MERGED)
-    np.testing.assert_array_equal(data.exists, ~np.isnan(data.low))
+    np.testing.assert_array_equal(data.exists, data.seen[..., 0])
     for row in MERGED.itertuples():
         time = row.when - 2010
         (region,) = np.flatnonzero((data.regions.ids == row.id) & data.exists[:, time])
         assert data.regions.geometry[region].equals(row.geometry)
-        assert (data.low[region, time], data.columns["pop"][region, time]) == (row.cases, row.pop)
+        assert (data.low[region, time, 0], data.columns["pop"][region, time]) == (row.cases, row.pop)
     assert "no row" not in said(request)
 
 

@@ -26,7 +26,7 @@ MANY["cases"] = np.random.default_rng(0).poisson(MANY["pop"] / 500)
 
 def first_counts(request, count=1):
     data = request.data
-    return [(data.low[place, 0], data.high[place, 0]) for place in data.regions.places[:count]]
+    return [(data.low[place, 0, 0], data.high[place, 0, 0]) for place in data.regions.places[:count]]
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_absent_rows_stand_for_what_is_said(absent, most, cell):
         assert 'give absent="zero"' in refusal(listed, regions, time="when")
         assert "no row at all in the table: 2012" in refusal(gapped, regions, time="when", absent=absent)
     else:
-        assert read(gapped, regions, time="when", absent=absent).data.high[:, 2].tolist() == [most] * 12
+        assert read(gapped, regions, time="when", absent=absent).data.high[:, 2, 0].tolist() == [most] * 12
     assert len(read(as_is(gapped, "when"), regions, time="when", absent=absent).data.times) == 3
     assert np.isnan(read(listed, regions, time="when", absent="missing").data.low).sum() == len(full) - len(listed)
 
@@ -143,7 +143,7 @@ def test_a_number_that_may_be_a_code_is_refused_unless_it_is_meant(column, code)
     assert f"{code} in 1 rows" in refusal(table)
     data = read(as_is(table, column)).data
     assert code in data.columns.get(column, data.low)
-    assert read(None, as_is(POLYGONS.merge(table), column)).data.low.shape == (12, 1)
+    assert read(None, as_is(POLYGONS.merge(table), column)).data.low.shape == (12, 1, 1)
 
 
 def test_a_code_within_the_range_of_a_column_shows_by_repeating():
@@ -179,7 +179,7 @@ def test_rates_are_not_taken_for_counts():
 
 def test_an_offset_may_be_said_to_be_a_logarithm():
     request = read(CLEAN.assign(E=CLEAN["pop"] / 500), formula="cases ~ offset(log(exp(E)))")
-    np.testing.assert_allclose(with_exposure(request.data, request.notes)[1], request.data.columns["E"])
+    np.testing.assert_allclose(with_exposure(request.data, request.notes)[1], request.data.cell_columns["E"])
 
 
 @pytest.mark.parametrize("left", ["cbind(cases, pop - cases)", "cases | trials(pop)", "cases / pop"])

@@ -32,7 +32,7 @@ def test_last_rows_with_no_count_are_not_notes(columns, ids, tmp_path):
     table = pd.concat([early, early.assign(when="December 2020", cases=np.nan)])[columns]
     for source in (table, saved(table, tmp_path)):
         data = read(source, regions, "cases ~ 1", time="when").data
-        assert data.has_row.tolist() == [[True, True]] * 12
+        assert data.has_row.tolist() == [[[True], [True]]] * 12
 
 
 @pytest.mark.parametrize("row", ["All Saints,3", "A11 (b),*", "Z9,<5"])

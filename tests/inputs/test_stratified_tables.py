@@ -48,7 +48,7 @@ def test_every_layout_and_order_reads_the_same(tmp_path):
     assert key(read(None, regions=REGIONS.merge(TABLE))[0]) == wanted
     repeated = read(TABLE.merge(REGIONS[["id", "x"]]), regions=REGIONS.drop(columns="x"))[0]
     assert key(repeated) == wanted
-    assert list(repeated.data.strata.columns) == ["pop"]
+    assert list(repeated.data.stratum_columns) == ["pop"]
 
 
 def test_a_wide_table_and_changing_boundaries_keep_their_strata():
@@ -71,7 +71,7 @@ def test_strata_are_absent_missing_or_suppressed_one_by_one():
     rows, notes = read(table.drop(index=2), suppressed=(1, 4))
     first = rows.data.regions.places[0]
     rest = TABLE["cases"][3:6].sum()
-    assert (rows.data.low[first, 0], rows.data.high[first, 0]) == (rest + 1, rest + 4)
+    assert tuple(bound[first, 0] for bound in rows.data.site_counts) == (rest + 1, rest + 4)
     assert np.exp(rows.log_exposure[first, 0]) == pytest.approx(TABLE["pop"][[0, 1, 3, 4, 5]].sum())
     assert "0000 (15-64 f)" in notes
     assert "0000 (Under 15 m)" in notes

@@ -28,8 +28,7 @@ def listed(table):
 
 def arrays(table, regions=POLYGONS, **options):
     data = read(table, regions, **options).data
-    cells = data.by_stratum()
-    return {"times": data.times, "labels": data.strata and data.strata.labels, "low": cells.low, **cells.columns}
+    return {"times": data.times, "labels": data.strata.labels, "low": data.low, **data.cell_columns}
 
 
 def assert_alike(table, long, **options):
@@ -137,7 +136,7 @@ def test_the_days_of_cases_are_grouped_into_periods(time_format, first, totals):
     )
     data = read({"path": cases, "count": "cases", "time_format": time_format}, formula="cases ~ 1", time="onset").data
     assert data.times[0] == np.datetime64(first)
-    assert data.low.sum(axis=0).tolist() == totals
+    assert data.low.sum(axis=(0, 2)).tolist() == totals
 
 
 def test_no_case_is_lost_from_a_list():
@@ -161,7 +160,7 @@ def test_a_case_of_no_known_stratum_is_put_in_none(column, cell):
 def test_a_spreadsheets_day_numbers_are_counted_by_month_and_other_numbers_are_not():
     keys = {"count": "cases", "time_format": "month"}
     cases = pd.DataFrame({"id": "A03", "onset": [45292, 45300, 45323]})
-    assert read({"path": cases, **keys}, formula="cases ~ 1", time="onset").data.low.sum(axis=0).tolist() == [2, 1]
+    assert read({"path": cases, **keys}, formula="cases ~ 1", time="onset").data.low.sum(axis=(0, 2)).tolist() == [2, 1]
     assert "no dates" in refusal({"path": cases.assign(onset=[1, 2, 3]), **keys}, formula="cases ~ 1", time="onset")
 
 
@@ -286,7 +285,7 @@ ONSETS = pd.DataFrame({"id": "A03", "onset": pd.date_range("2023-01-01", "2024-1
 
 def by_month(cases, **keys):
     table = {"path": cases, "count": "cases", "time_format": "month"} | keys
-    return read(table, formula="cases ~ 1", time="onset").data.low.sum(axis=0)
+    return read(table, formula="cases ~ 1", time="onset").data.low.sum(axis=(0, 2))
 
 
 @pytest.mark.parametrize(

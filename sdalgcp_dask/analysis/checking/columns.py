@@ -57,11 +57,11 @@ def _read(fit: FitData, arguments: Mapping[str, Any], name: str, advice: str = "
     if values.dtype != object:
         values = decoded(values, source.table, name, notes)
     if not source.by_stratum:
-        return source.spread(values, joined.shape)[..., None]
+        return source.spread(values, (*joined.shape[:2], 1))
     # The fit may have left strata out, or have added some that have no row.
     places = {label: place for place, label in enumerate(joined.strata)}
     fitted = np.array([places.get(tuple(label), -1) for label in strata_of(fit, "A column by stratum")[1]])
-    by_stratum = source.spread(values, (*joined.shape, len(places)))[..., fitted]
+    by_stratum = source.spread(values, joined.shape)[..., fitted]
     by_stratum[..., fitted < 0] = np.nan
     return _shared_if_equal(by_stratum)
 

@@ -16,10 +16,10 @@ from sdalgcp_dask.analysis.effects.variables import Variable
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError, first_few
-from sdalgcp_dask.fitting.stored.inputs import steady_values
 from sdalgcp_dask.formula.coding import FactorFitter, LayerSummary
 from sdalgcp_dask.formula.expressions import Tree, evaluate, is_leaf, names_in
 from sdalgcp_dask.formula.language import parse_expression, parse_formula
+from sdalgcp_dask.stages.design.rows import steady_values
 
 _FILE = re.compile(r".*://.*|.*\.(?:tiff?|vrt|img|asc|nc4?|zarr|zip|gri?b2?|h5)(?:/|\.gz)?", re.IGNORECASE)
 

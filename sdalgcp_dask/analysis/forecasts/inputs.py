@@ -9,11 +9,12 @@ from sdalgcp_dask.analysis.forecasts.layers import population_at_times
 from sdalgcp_dask.analysis.forecasts.table import LaterTable
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few, number
-from sdalgcp_dask.fitting.stored.inputs import kept_variables, steady_values
+from sdalgcp_dask.fitting.stored.inputs import kept_variables
 from sdalgcp_dask.formula.expressions import lagged
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.request import POPULATION
 from sdalgcp_dask.inputs.times.histories import earlier_values, step_numbers
+from sdalgcp_dask.stages.design.rows import steady_values
 
 _ROUNDING = 1e-6
 

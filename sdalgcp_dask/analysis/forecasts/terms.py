@@ -13,11 +13,12 @@ from sdalgcp_dask.analysis.forecasts.table import LaterTable
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.sources import NamedRasters
 from sdalgcp_dask.errors import InputError, Notes, first_few
-from sdalgcp_dask.fitting.stored.inputs import kept_variables, steady_values
+from sdalgcp_dask.fitting.stored.inputs import kept_variables
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import evaluate, lagged
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.posterior.strata import stratum_totals
+from sdalgcp_dask.stages.design.rows import steady_values
 
 
 @dataclass(frozen=True)

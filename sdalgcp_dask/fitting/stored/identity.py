@@ -35,12 +35,20 @@ class FitIdentity:
         request = self.request
         data = request.data
         regions = data.regions
+        sites = *data.site_counts, data.has_row.any(axis=2), data.columns
         return fingerprint(
             (METHOD, tokens_of(data.formula.text), data.formula.level_order, request.spec, self.settings),
             (polygons_key(regions.rings, regions.space), storable(regions.ids), regions.order, regions.names),
-            (data.times, data.low, data.high, data.has_row, data.columns, data.exists, data.strata, request.pattern),
+            (data.times, *sites, data.exists, self._by_stratum, request.pattern),
             (self.raster_keys, request.layers.monitors),
         )
+
+    @property
+    def _by_stratum(self) -> dict[str, Any] | None:
+        """What the strata add to the sites' totals."""
+        data = self.request.data
+        arrays = {"low": data.low, "high": data.high, "has_row": data.has_row, "columns": data.stratum_columns}
+        return vars(data.strata) | arrays if data.strata.names else None
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -72,14 +80,14 @@ class FitIdentity:
             ids = fingerprint(storable(regions.ids), regions.order)
             parts = {"regions": outlines | {"ids or their order": ids, "names": fingerprint(regions.names)}}
             table = parts.setdefault("table" if self.has_table else "regions", {})
-            table |= {"times": fingerprint(data.times), "rows": fingerprint(data.has_row, data.exists)}
+            table |= {"times": fingerprint(data.times), "rows": fingerprint(data.has_row.any(axis=2), data.exists)}
             table["order of levels"] = fingerprint(data.formula.level_order)
-            for name, values in {str(data.formula.response): (data.low, data.high), **data.columns}.items():
+            for name, values in {str(data.formula.response): data.site_counts, **data.columns}.items():
                 home = parts["regions"] if name in data.from_regions else table
                 home[f"column {name!r}"] = fingerprint(values)
-            if (strata := data.strata) is not None:
-                table["strata"] = fingerprint(strata.labels, strata.has_row)
-                for name, values in {str(data.formula.response): (strata.low, strata.high), **strata.columns}.items():
+            if self._by_stratum:
+                table["strata"] = fingerprint(data.strata.labels, data.has_row)
+                for name, values in {str(data.formula.response): (data.low, data.high), **data.stratum_columns}.items():
                     table[f"column {name!r}"] = fingerprint(values)
         for name in request.layers.rasters:
             parts[f"rasters.{name}"] = {_RASTER: self.raster_keys[name]}
@@ -94,10 +102,11 @@ class FitIdentity:
 
 
 def name_taken(location: str, name: str, facts: Mapping[str, Any], identity: FitIdentity) -> StoreError:
-    sentences = [f"The store {location} already holds a fit named {name!r}, made from other inputs or settings."]
-    if changes := [*_changed_settings(facts, identity), *_changed_inputs(facts["inputs"], identity)]:
-        sentences.append(f"What changed: {'; '.join(changes)}.")
-    return StoreError(" ".join([*sentences, "Choose another name, or set overwrite=True."]))
+    changes = "; ".join([*_changed_settings(facts, identity), *_changed_inputs(facts["inputs"], identity)])
+    return StoreError(
+        f"The store {location} already holds a fit named {name!r}, made from other inputs or settings. "
+        f"{changes and f'What changed: {changes}. '}Choose another name, or set overwrite=True."
+    )
 
 
 def _changed_settings(facts: Mapping[str, Any], identity: FitIdentity) -> Iterator[str]:

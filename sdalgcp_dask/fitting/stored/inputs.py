@@ -14,12 +14,11 @@ from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.request import POPULATION, Request
 from sdalgcp_dask.inputs.tables.keys import listed_keys
-from sdalgcp_dask.stages.design.rows import known_levels
+from sdalgcp_dask.stages.design.rows import CELL, encode_columns, steady_values
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.storage import is_url
 
-_DIMS = ("region", "time", "stratum")
 ANY_TABLE_KEYS = ("id", "time_format", "unmatched", "as_is")
 FILE_KEYS = ("encoding", "separator", "decimal")  # which hold for a file of the same kind
 
@@ -42,7 +41,7 @@ def describe_inputs(
         elif argument == "points" and request.pattern is not None:
             shape = [len(request.pattern.places)]
         else:
-            shape = [int((data.strata or data).has_row.sum()) if argument == "table" else len(data.regions)]
+            shape = [int(data.has_row.sum()) if argument == "table" else len(data.regions)]
         described.append({"name": name, **_origin(source), "shape": shape, "hash": fingerprint(own), "parts": own})
     return described
 
@@ -69,18 +68,17 @@ def _origin(source: Any) -> dict[str, Any]:
     return {"source": kind, "size": None}
 
 
-def with_variables(record: Record, data: ModelData, design: Design) -> Record:
+def _with_variables(record: Record, data: ModelData, design: Design) -> Record:
     """A fit gains an array for each variable, without the dimensions along which it never changes."""
-    columns = data.columns | ({} if data.strata is None else data.strata.columns)
-    names = sorted(design.variables_of() & columns.keys())
+    names = sorted(design.variables_of() & data.cell_columns.keys())
     arrays = dict(record.arrays)
     dims = dict(record.dims)
     varying = []
     for index, name in enumerate(names):
-        values = np.atleast_3d(design.encode({name: known_levels(design, name, columns[name])})[name])
-        axes = [axis for axis in range(len(_DIMS)) if not _is_steady(values, axis)] or [0]
-        arrays[f"variable_{index}"] = values[tuple(slice(None) if axis in axes else 0 for axis in range(len(_DIMS)))]
-        dims[f"variable_{index}"] = tuple(_DIMS[axis] for axis in axes)
+        values = np.atleast_3d(encode_columns(design, data, [name])[name])
+        axes = [axis for axis in range(len(CELL)) if not _is_steady(values, axis)] or [0]
+        arrays[f"variable_{index}"] = values[tuple(slice(None) if axis in axes else 0 for axis in range(len(CELL)))]
+        dims[f"variable_{index}"] = tuple(CELL[axis] for axis in axes)
         varying.append([name, axes])
     return Record(arrays, record.attrs | {"variables": varying}, dims)
 
@@ -92,7 +90,7 @@ def _is_steady(values: Floats, axis: int) -> bool:
 def kept_variables(record: Record) -> dict[str, Floats]:
     """Each variable as (n, T, S), with a length of 1 where it never changes. Text is held as the design's codes."""
     return {
-        name: np.expand_dims(record[f"variable_{index}"], [axis for axis in range(len(_DIMS)) if axis not in axes])
+        name: np.expand_dims(record[f"variable_{index}"], [axis for axis in range(len(CELL)) if axis not in axes])
         for index, (name, axes) in enumerate(record.attrs["variables"])
     }
 
@@ -102,11 +100,10 @@ def with_reading(record: Record, data: ModelData, design: Design, arguments: Map
 
     ``arguments`` holds ``table``, ``id`` and ``time`` as they were given.
     """
-    record = with_variables(record, data, design)
+    record = _with_variables(record, data, design)
     keys = listed_keys(arguments.get("table"), "the table")[data.main_position]
-    columns = {} if data.times is None else data.columns
-    encoded = design.encode({name: known_levels(design, name, values) for name, values in columns.items()})
-    steady = {name: usual for name, values in encoded.items() if (usual := steady_values(values)) is not None}
+    columns = encode_columns(design, data, () if data.times is None else data.columns)
+    steady = {name: usual for name, values in columns.items() if (usual := steady_values(values)) is not None}
     reading = {
         "id": arguments.get("id"),
         "time": np.atleast_1d(arguments.get("time") or []).tolist(),
@@ -120,12 +117,6 @@ def with_reading(record: Record, data: ModelData, design: Design, arguments: Map
     arrays = {"steady": np.column_stack(list(steady.values()))} if steady else {}
     dims = dict.fromkeys(arrays, ("region", "variable"))
     return Record({**record.arrays, **arrays}, record.attrs | {"reading": reading}, {**record.dims, **dims})
-
-
-def steady_values(values: Floats) -> Floats | None:
-    """Each region's one value, from (n, T) with NaN where there is none. None if any region has two."""
-    usual: Floats = np.fmax.reduce(values, axis=1)
-    return usual if (np.isnan(values) | (values == usual[:, None])).all() else None
 
 
 def suffix_of(source: object) -> str | None:

@@ -38,8 +38,8 @@ def input_record(identity: FitIdentity, study: Study) -> Record:
     if data.exists is not None:
         arrays["exists"] = data.exists
         dims["exists"] = SITE
-    if data.lacks_row.any():
-        arrays["has_row"] = data.has_row
+    if data.lacks_row.all(axis=2).any():
+        arrays["has_row"] = np.any(data.has_row, axis=2)
         dims["has_row"] = SITE
     attrs = {
         "format": FORMAT,

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
@@ -28,23 +28,21 @@ _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 @dataclass(frozen=True)
 class Strata:
-    """Counts (n, T, S) by stratum, and the variables that differ between the strata of a region.
+    """The columns that divide the counts, and each stratum's levels in them. With no column, there is one stratum."""
 
-    A column is (n, T, S), or (1, 1, S) if it depends on the stratum alone.
-    """
+    names: tuple[str, ...] = ()
+    labels: tuple[Label, ...] = ((),)
 
-    names: tuple[str, ...]
-    labels: tuple[Label, ...]
-    low: Floats
-    high: Floats
-    has_row: Bools
-    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    def named(self, chosen: Bools) -> str:
+        return first_few(map(label_text, compress(self.labels, chosen)))
 
-    def take(self, chosen: Bools) -> "Strata":
-        labels = tuple(compress(self.labels, chosen))
-        columns = {name: values[..., chosen] for name, values in self.columns.items()}
-        low, high = (bound[..., chosen] for bound in (self.low, self.high))
-        return Strata(self.names, labels, low, high, self.has_row[..., chosen], columns)
+    def levels(self, position: int) -> list[Level]:
+        """Each stratum's level in one of the columns."""
+        return [label[position] for label in self.labels]
+
+    def others(self, position: int) -> list[Label]:
+        """Each stratum's levels in all the other columns."""
+        return [label[:position] + label[position + 1 :] for label in self.labels]
 
 
 def label_text(label: Label) -> str:

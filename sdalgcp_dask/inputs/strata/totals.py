@@ -1,4 +1,4 @@
-"""Polygons and strata that are totals of others, and totals that are repeated: all would count a case twice."""
+"""Polygons and strata that are not what they seem: totals of others, which would count a case twice, and slips."""
 
 from dataclasses import replace
 from itertools import compress
@@ -11,11 +11,13 @@ from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.strata.ages import Level, age_bands, parts_of
-from sdalgcp_dask.inputs.strata.reading import Label, Strata, label_text
+from sdalgcp_dask.inputs.strata.reading import Strata, label_text, sum_over_strata
+from sdalgcp_dask.inputs.tables.numbers import spelled_alike
 from sdalgcp_dask.inputs.tables.reading import Table
 
 _LEAST_CASES = 30  # Fewer may well be the sum of others by chance.
 _MANY = 10
+_USUAL_ROWS = 5
 _ROUNDED = 0.1  # a share of the squared difference that two independent counts with one mean would have
 _WITH_UNKNOWN = 1.15  # A total may hold cases whose stratum or place is not known.
 
@@ -36,15 +38,15 @@ def _is_sum(whole: Floats, parts: Floats, has_their_people: bool) -> bool:
 
 def doubt_total_polygons(data: ModelData, table: Table) -> None:
     """A file of boundaries at several levels gives the provinces or the whole country a polygon too."""
-    totals = np.nansum(data.low, axis=1)
+    low, high = data.site_counts
+    totals = np.nansum(low, axis=1)
     top = int(totals.argmax())
     is_all = totals[top] >= _LEAST_CASES and np.count_nonzero(totals) > 3 and 2 * totals[top] == totals.sum()
-    is_all = is_all and (2 * np.nan_to_num(data.low[top]) == np.nansum(data.low, axis=0)).all()
+    is_all = is_all and (2 * np.nan_to_num(low[top]) == np.nansum(low, axis=0)).all()
     found = {top} if is_all else set()
     for whole, parts in _nested(data.regions.geometry).items():
-        own, theirs = (np.stack([data.low[rows], data.high[rows]]) for rows in ([whole], parts))
-        sums = np.where(np.isnan(theirs).all(axis=1), np.nan, np.nansum(theirs, axis=1))
-        if _is_sum(own[:, 0], sums, has_their_people=True):
+        theirs = np.stack([low[parts].T, high[parts].T])
+        if _is_sum(np.stack([low[whole], high[whole]]), sum_over_strata(theirs), has_their_people=True):
             found.add(whole)
     if found:
         table.doubt(
@@ -71,53 +73,76 @@ def _nested(polygons: np.ndarray) -> dict[int, Ints]:
     return {int(whole): inner[outer == whole] for whole in np.flatnonzero(np.bincount(outer) > 1)}
 
 
-def without_total_strata(data: ModelData, table: Table, notes: Notes) -> ModelData:
+def checked_strata(data: ModelData, table: Table, homes: dict[str, Table], notes: Notes) -> ModelData:
+    """The data without the strata that sum others. ``homes`` holds the table of each variable."""
+    _doubt_stray_levels(data, table)
+    _doubt_repeated_totals(data, table, homes, notes)
+    data = _without_totals(data, table, notes)
+    hidden = np.ravel((data.high > 0).any(axis=(0, 1)) & ~(data.low > 0).any(axis=(0, 1)))
+    if data.strata.names and hidden.any():
+        table.doubt(
+            str(data.formula.response),
+            f"Every count of {hidden.sum():,} strata may be zero, so they would be fitted with no cases at all: "
+            f"{data.strata.named(hidden)}. If a suppressed count is at least 1, say so with suppressed=. Otherwise "
+            "merge these strata with others, or leave them out with 'where'.",
+        )
+    return data
+
+
+def _doubt_stray_levels(data: ModelData, table: Table) -> None:
+    """A slip of the pen makes a stratum of its own, whose baseline then explains its counts away."""
+    for position, name in enumerate(data.strata.names):
+        rows = pd.Series(data.has_row.sum(axis=(0, 1))).groupby(list(map(str, data.strata.levels(position)))).sum()
+        if (stray := spelled_alike(rows.index) | ((rows == 1) & (rows.median() >= _USUAL_ROWS))).any():
+            table.doubt(
+                name,
+                f"Some levels of {name!r} in {table.what} occur only once, or are spelled much like another: "
+                f"{first_few(map(repr, rows.index[stray]))}. Correct any that is a slip.",
+            )
+
+
+def _without_totals(data: ModelData, table: Table, notes: Notes) -> ModelData:
     """Without levels that sum others, whatever their labels, age bands that finer ones fill, and a grand total."""
-    assert data.strata is not None
     names = data.strata.names
     for position, name in enumerate(names):
         for find in () if name in table.as_is else (_exact_sums, _subtotal_bands, _summed_level):
-            assert data.strata is not None
-            if levels := find(data, data.strata, position, table):
-                others = [label[:position] + label[position + 1 :] for label in data.strata.labels]
-                is_total = np.array([label[position] in levels for label in data.strata.labels])
+            if levels := find(data, position, table):
+                others = data.strata.others(position)
+                is_total = np.array([level in levels for level in data.strata.levels(position)])
                 # A total with no parts beside it is the only count of its people.
                 divided = set(compress(others, ~is_total))
                 dropped = is_total & np.array([other in divided for other in others])
                 data = _without(data, dropped, f"{name!r} is {first_few(map(repr, levels))}", table, notes)
-    assert data.strata is not None
     if len(names) > 1 and set(names).isdisjoint(table.as_is):
         texts = list(map(label_text, data.strata.labels))
-        for text in _summed_level(data, replace(data.strata, labels=tuple((text,) for text in texts)), 0, table):
+        for text in _summed_level(replace(data, strata=Strata(("label",), tuple(zip(texts)))), 0, table):
             data = _without(data, np.array(texts) == text, f"label is {text!r}", table, notes)
     return data
 
 
 def _without(data: ModelData, dropped: Bools, shown: str, table: Table, notes: Notes) -> ModelData:
-    assert data.strata is not None
     notes.add(f"Some strata of {table.what} are the sums of others, and are left out: {shown}.")
-    kept = data.strata.take(~dropped)
-    return replace(
-        data,
-        strata=kept,
-        totals=(*data.totals, *compress(data.strata.labels, dropped)),
-        account=(*data.account, (table.what, f"left out: {dropped.sum():,} strata of totals, whose {shown}")),
-    ).with_counts(kept.low, kept.high)
+    totals = *data.totals, *compress(data.strata.labels, dropped)
+    account = *data.account, (table.what, f"left out: {dropped.sum():,} strata of totals, whose {shown}")
+    return replace(data.take_strata(~dropped), totals=totals, account=account)
 
 
-def _by_level(values: Floats, labels: tuple[Label, ...], position: int, absent: float) -> tuple[Floats, list[Level]]:
+def _by_level(data: ModelData, values: Floats, position: int, absent: float) -> tuple[Floats, list[Level]]:
     """From (n, T, S) to (sites, levels), where a site is a region, a time and a level of each other column."""
-    level, levels = pd.factorize(pd.Series([label[position] for label in labels], dtype=object))
-    other, others = pd.factorize(pd.Series([label[:position] + label[position + 1 :] for label in labels]))
-    out = np.full((*values.shape[:2], len(others), len(levels)), absent)
-    out[..., other, level] = values
+    level, levels = pd.factorize(pd.Series(data.strata.levels(position), dtype=object))
+    other, others = pd.factorize(pd.Series(data.strata.others(position)))
+    out = np.full((*data.site_shape, len(others), len(levels)), absent)
+    out[..., other, level] = np.where(data.has_row, values, absent)
     return out.reshape(-1, len(levels)), list(levels)
 
 
-def _exact_sums(data: ModelData, strata: Strata, position: int, table: Table) -> list[Level]:
+def _printed(data: ModelData) -> Floats:
+    return np.where(data.low == data.high, data.low, np.nan)
+
+
+def _exact_sums(data: ModelData, position: int, table: Table) -> list[Level]:
     """The levels whose printed counts are everywhere the sum of several smaller ones'."""
-    printed = np.where(strata.low == strata.high, strata.low, np.nan)
-    counts, levels = _by_level(np.where(strata.has_row, printed, 0), strata.labels, position, 0.0)
+    counts, levels = _by_level(data, _printed(data), position, 0.0)
     counts = counts[~np.isnan(counts).any(axis=1)]
     products = counts.T @ counts
     if np.linalg.matrix_rank(products, hermitian=True) == np.count_nonzero(products.diagonal()):
@@ -135,19 +160,17 @@ def _exact_sums(data: ModelData, strata: Strata, position: int, table: Table) ->
     return sums
 
 
-def _summed_level(data: ModelData, strata: Strata, position: int, table: Table) -> list[Level]:
+def _summed_level(data: ModelData, position: int, table: Table) -> list[Level]:
     """The level that sums all the others, though its counts may be rounded or hidden."""
     # A table may give its totals over age for each sex, and not for both together.
-    others = pd.Series([label[:position] + label[position + 1 :] for label in strata.labels])
+    others = pd.Series(data.strata.others(position))
     sizes = others.groupby(others).transform("size").to_numpy()
     if sizes.max() < 3:
         return []
-    fullest = sizes == sizes.max()
-    labels = tuple(compress(strata.labels, fullest))
-    (low, levels), (high, _), (people, _) = (
-        _by_level(np.where(strata.has_row, each, 0)[..., fullest], labels, position, 0.0)
-        for each in (strata.low, strata.high, np.nan_to_num(data.by_stratum().exposure()))
-    )
+    data = data.take_strata(sizes == sizes.max())
+    low, levels = _by_level(data, data.low, position, 0.0)
+    high = _by_level(data, data.high, position, 0.0)[0]
+    people = _by_level(data, np.nan_to_num(data.exposure()), position, 0.0)[0]
     most = int(people.sum(axis=0).argmax())
     adds_up = people.any() and np.abs(2 * people[:, most] - people.sum(axis=1)).sum() < 0.02 * people[:, most].sum()
     top = most if adds_up else int(np.nansum(low, axis=0).argmax())
@@ -158,10 +181,11 @@ def _summed_level(data: ModelData, strata: Strata, position: int, table: Table) 
     return [levels[top]] if is_total else []
 
 
-def _subtotal_bands(data: ModelData, strata: Strata, position: int, table: Table) -> list[Level]:
+def _subtotal_bands(data: ModelData, position: int, table: Table) -> list[Level]:
     """A table may give 0-64 beside its parts. Bands that differ by region or time are no fault."""
-    seen, levels = _by_level(np.where(np.isnan(strata.low), 0.0, 1.0), strata.labels, position, 0.0)
-    bands = age_bands(strata.names[position], levels)
+    name = data.strata.names[position]
+    seen, levels = _by_level(data, data.seen.astype(float), position, 0.0)
+    bands = age_bands(name, levels)
     together = seen.T @ seen
     subtotals = []
     for whole, band in enumerate(bands):
@@ -170,7 +194,6 @@ def _subtotal_bands(data: ModelData, strata: Strata, position: int, table: Table
             continue
         parts = parts_of(band, beside)
         if not parts or (together[whole, parts] < together[whole, whole]).any():
-            name = strata.names[position]
             table.doubt(
                 name,
                 f"The band {levels[whole]!r} of {name!r} in {table.what} includes others, so their cases would count "
@@ -180,25 +203,20 @@ def _subtotal_bands(data: ModelData, strata: Strata, position: int, table: Table
     return subtotals
 
 
-def doubt_repeated_totals(data: ModelData, counts: Table, homes: dict[str, Table], notes: Notes) -> None:
-    """A join of a table by region to one by stratum copies the region's cases or people into every stratum.
-
-    ``homes`` holds the table of each variable.
-    """
-    strata = data.strata
-    assert strata is not None
+def _doubt_repeated_totals(data: ModelData, counts: Table, homes: dict[str, Table], notes: Notes) -> None:
+    """A join of a table by region to one by stratum copies the region's cases or people into every stratum."""
     response = str(data.formula.response)
     exposures = [name for name in data.formula.offset_variables if name in homes]
-    columns = data.by_stratum().columns
-    for position, name in enumerate(strata.names):
-        cases = _repeated(np.where(strata.low == strata.high, strata.low, np.nan), strata, position)
+    columns = data.cell_columns
+    for position, name in enumerate(data.strata.names):
+        cases = _repeated(data, _printed(data), position)
         if cases is not None and len(np.unique(cases)) > 2 and cases.sum() >= _LEAST_CASES:
             counts.doubt(
                 response,
                 f"The counts {response!r} in {counts.what} are the same at every level of {name!r}, as a region's "
                 "total would be, and would count once for each. Give each stratum's own, or leave out strata=.",
             )
-        people = [same for each in exposures if (same := _repeated(columns[each], strata, position)) is not None]
+        people = [same for each in exposures if (same := _repeated(data, columns[each], position)) is not None]
         if not exposures or len(people) < len(exposures):
             continue
         fault = (
@@ -207,16 +225,16 @@ def doubt_repeated_totals(data: ModelData, counts: Table, homes: dict[str, Table
         )
         home = homes[exposures[0]]
         # Halves of whole numbers, or one figure throughout, are a choice and no slip.
-        is_halved = len({label[position] for label in strata.labels}) == 2 and set(people[0] % 1) == {0, 0.5}
+        is_halved = len(set(data.strata.levels(position))) == 2 and set(people[0] % 1) == {0, 0.5}
         if name not in home or not (is_halved or not any(map(np.ptp, people))):
             home.doubt(exposures[0], fault)
         elif exposures[0] not in home.as_is:
             notes.add(fault)
 
 
-def _repeated(values: Floats, strata: Strata, position: int) -> Floats | None:
+def _repeated(data: ModelData, values: Floats, position: int) -> Floats | None:
     """Each site's one value, if every site that has several levels has the same at all of them."""
-    by_level = _by_level(np.where(strata.has_row, values, np.nan), strata.labels, position, np.nan)[0]
+    by_level = _by_level(data, values, position, np.nan)[0]
     by_level = by_level[(~np.isnan(by_level)).sum(axis=1) > 1]
     least: Floats = np.nanmin(by_level, axis=1)
     return least if len(least) and (least == np.nanmax(by_level, axis=1)).all() else None

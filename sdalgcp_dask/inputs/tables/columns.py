@@ -5,33 +5,30 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from sdalgcp_dask.core.arrays import Bools
+from sdalgcp_dask.core.arrays import Bools, Ints
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.inputs.strata.columns import rows_by_region, rows_by_stratum
-from sdalgcp_dask.inputs.strata.reading import Strata
 from sdalgcp_dask.inputs.tables.codes import codes_named, decoded, doubt_coded_levels
-from sdalgcp_dask.inputs.tables.numbers import read_numbers, read_variable, without_flags
+from sdalgcp_dask.inputs.tables.numbers import distinct_cells, read_numbers, read_variable, without_flags
 from sdalgcp_dask.inputs.tables.reading import Table
 from sdalgcp_dask.inputs.tables.row_sources import Lookup, Source
 
 
-def read_stratified_column(
-    name: str, source: Source, data: ModelData, strata: Strata, filled: Bools, notes: Notes
-) -> np.ndarray:
+def read_stratified_column(name: str, source: Source, data: ModelData, filled: Bools, notes: Notes) -> np.ndarray:
     """(n, T) if the strata of a region share the value, (1, 1, S) if regions do, and else (n, T, S)."""
+    strata = data.strata
     is_exposure = name in data.formula.offset_variables
-    if name not in strata.names and (shared := rows_by_region(source, name, is_exposure)) is not None:
-        return read_column(name, shared, data, np.all(filled, axis=2), notes)
-    if not is_exposure and (own := rows_by_stratum(source, name, len(strata.labels))) is not None:
+    if name not in strata.names and (shared := _rows_by_region(source, name, is_exposure)) is not None:
+        return read_column(name, shared, data, filled, notes)
+    if not is_exposure and (own := _rows_by_stratum(source, name, len(strata.labels))) is not None:
         values = _read_values(name, own.table, data.formula, notes)[0]
         if not pd.isna(values).any():
             return values[None, None]
     if name in strata.names and filled.any():  # A stratum may have no row at all.
-        levels = pd.DataFrame({name: [label[strata.names.index(name)] for label in strata.labels]})
+        levels = pd.DataFrame({name: strata.levels(strata.names.index(name))})
         return _read_values(name, replace(source.table, frame=levels), data.formula, notes)[0][None, None]
-    return read_column(name, source, data.by_stratum(), filled, notes)
+    return read_column(name, source, data, filled, notes)
 
 
 def _read_values(name: str, table: Table, formula: Formula, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
@@ -56,19 +53,23 @@ def _read_values(name: str, table: Table, formula: Formula, notes: Notes) -> tup
 
 
 def read_column(name: str, source: Source | Lookup, data: ModelData, filled: Bools | None, notes: Notes) -> np.ndarray:
-    """``filled`` marks the rows that ``absent=`` added to this source."""
+    """(n, T, S) if the source has strata, and else (n, T). ``filled`` marks the rows that ``absent=`` added to it."""
     formula = data.formula
     table = source.table
     values, given = _read_values(name, table, formula, notes)
-    spread = source.spread(values, data.low.shape)
     # An exposure is needed only where there is a count.
-    needed = data.has_row if name in formula.variables else ~np.isnan(data.low)
+    needed = data.has_row if name in formula.variables else data.seen
+    if by_stratum := source.by_stratum:
+        spread = source.spread(values, data.low.shape)
+    else:
+        spread = source.spread(values, (*data.site_shape, 1))[..., 0]
+        needed = np.any(needed, axis=2)
+        filled = None if filled is None else np.all(filled, axis=2)
     # A gap in a lagged column costs the counts that need it, with a warning.
     if name in formula.lags and name not in formula.offset_variables:
         return spread
     if (missing := pd.isna(spread) & needed).any():
         cause = ""
-        by_stratum = missing.ndim == 3
         if (codes := pd.isna(values) & pd.notna(given)).any():
             cause = f" It holds {codes_named(given[codes])}, a code for no value. Supply values, or remove the rows."
         elif filled is not None and (missing & filled).any():
@@ -83,3 +84,29 @@ def read_column(name: str, source: Source | Lookup, data: ModelData, filled: Boo
             f"{missing.sum():,} rows: {data.named(missing)}.{cause}"
         )
     return spread
+
+
+def _rows_by_region(source: Source, name: str, is_exposure: bool) -> Source | None:
+    """One row for each region and time, if its strata share this column's value.
+
+    An exposure is a stratum's own unless the table shows otherwise, so it is never lent to a row that lacks one.
+    """
+    source = replace(source, stratum=None)
+    codes = distinct_cells(source.table, name)[0]
+    rows = _one_row_each(codes + 1 if is_exposure else codes, source.cells)
+    return None if rows is None or (is_exposure and len(rows) == len(codes)) else source.take(rows)
+
+
+def _rows_by_stratum(source: Source, name: str, count: int) -> Source | None:
+    """One row for each of the ``count`` strata, in order, if this column depends on the stratum alone."""
+    assert source.stratum is not None
+    rows = _one_row_each(distinct_cells(source.table, name)[0], source.stratum)
+    return source.take(rows) if rows is not None and len(rows) == count else None
+
+
+def _one_row_each(codes: Ints, groups: Ints) -> Ints | None:
+    """For each group that has a value, a row that holds it. None if a group has two. An empty cell's code is -1."""
+    given = np.flatnonzero(codes >= 0)
+    chosen = np.full(groups.max() + 1, -1)
+    chosen[groups[given]] = given
+    return chosen[chosen >= 0] if given.size and (codes[chosen[groups[given]]] == codes[given]).all() else None

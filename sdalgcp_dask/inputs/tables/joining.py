@@ -42,7 +42,7 @@ class Joined:
     main: Source
     polygons: Source
     exists: Bools | None = None
-    strata: tuple[Label, ...] = ()
+    strata: tuple[Label, ...] = ((),)
     further: tuple[Lookup, ...] = ()
     main_position: int = 0  # in a list of tables
 
@@ -55,8 +55,13 @@ class Joined:
         return None if self.periods is None else self.periods.values
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.regions), 1 if self.times is None else len(self.times)
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.regions), 1 if self.times is None else len(self.times), len(self.strata)
+
+    @property
+    def has_polygon(self) -> Bools:
+        """(n, T)."""
+        return replace(self.polygons, stratum=None).covers((*self.shape[:2], 1))[..., 0]
 
 
 def join(vector: Vector, table: Any, keys: Keys, notes: Notes, absent: Interval | None = None) -> Joined:
@@ -89,7 +94,7 @@ def join(vector: Vector, table: Any, keys: Keys, notes: Notes, absent: Interval 
     further = [FurtherTable.read(each, given, ids, keys, notes) for each in others]
     rows, owner = read_region_rows(given, ids, id, time, variables, keys.claimed, notes, strata)
     fills_absent |= rows.lists_cases
-    groups: tuple[Label, ...] = ()
+    groups: tuple[Label, ...] = ((),)
     stratum = None
     if strata:
         for each in further if rows.lists_cases else ():
@@ -102,7 +107,7 @@ def join(vector: Vector, table: Any, keys: Keys, notes: Notes, absent: Interval 
         _require_size(len(ids), periods.values)
     by_id = Source(rows, owner, when, stratum)
     if rows.lists_cases:
-        cells = len(ids) * max(len(groups), 1) * (1 if periods is None else len(periods.values))
+        cells = len(ids) * len(groups) * (1 if periods is None else len(periods.values))
         cases, by_id = by_id, by_id.counted(variables[0], [name for name in variables if time != (name,)])
         doubt_counted_rows(cases, variables[0], cells, (*variables, *time, *strata, *given.where))
     _require_one_row_each(by_id, ids, given.id or id, variables)
@@ -138,7 +143,7 @@ def _require_size(regions: int, times: np.ndarray) -> None:
 def _from_repeated_polygons(vector: Vector, labels: pd.Index, keys: Keys, notes: Notes, fills: bool) -> Joined:
     id, strata, variables = keys.id, keys.strata, keys.variables
     times, when = times_of(vector.table, keys.time, variables[0], notes, fills) if keys.time else (None, None)
-    groups, stratum = read_strata(vector.table, strata) if strata else ((), None)
+    groups, stratum = read_strata(vector.table, strata) if strata else (((),), None)
     if id is not None:
         owner, ids = pd.factorize(labels)
         _require_one_row_each(Source(vector.table, owner, when, stratum), ids, id, variables)
@@ -151,7 +156,7 @@ def _from_repeated_polygons(vector: Vector, labels: pd.Index, keys: Keys, notes:
     if id is None:
         _require_one_row_each(own, regions.ids, id, variables)
     joined = Joined(regions, times, own, own, strata=groups)
-    return replace(joined, exists=own.covers(joined.shape)) if regions.ids.has_duplicates else joined
+    return replace(joined, exists=joined.has_polygon) if regions.ids.has_duplicates else joined
 
 
 def _with_dated_polygons(
@@ -207,8 +212,7 @@ def _with_dated_polygons(
     kept = np.flatnonzero(placed >= 0)
     own = Source(vector.table, region, when[used])
     joined = Joined(regions, periods, replace(by_id, table=table, region=placed).take(kept), own)
-    exists = own.covers(joined.shape)
-    return joined if exists.all() else replace(joined, exists=exists)
+    return joined if joined.has_polygon.all() else replace(joined, exists=joined.has_polygon)
 
 
 def _require_one_row_each(source: Source, ids: pd.Index, id: str | None, variables: Collection[str]) -> None:

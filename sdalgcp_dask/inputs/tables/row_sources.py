@@ -45,19 +45,14 @@ class Source:
         return Source(self.table.take(positions), self.region[positions], time, stratum)
 
     def spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """The rows' values over regions and times, and over strata if the rows have them."""
-        out = np.full(shape, None if values.dtype == object else np.nan)
-        if self.stratum is not None:
-            out[self.region, 0 if self.time is None else self.time, self.stratum] = values
-        elif self.time is None:
-            out[self.region] = values[:, None]
-        else:
-            out[self.region, self.time] = values
-        return out
+        """The rows' values as (n, T, S), repeated along an axis that they lack."""
+        own = shape[0], shape[1] if self.by_time else 1, shape[2] if self.by_stratum else 1
+        out = np.full(own, None if values.dtype == object else np.nan)
+        out[self.region, 0 if self.time is None else self.time, 0 if self.stratum is None else self.stratum] = values
+        return out if own == shape else np.broadcast_to(out, shape).copy()
 
     def covers(self, shape: tuple[int, ...]) -> Bools:
-        source = self if len(shape) == 3 else replace(self, stratum=None)
-        return source.spread(np.ones(len(self.region)), shape) == 1
+        return self.spread(np.ones(len(self.region)), shape) == 1
 
     def counted(self, name: str, variables: Collection[str]) -> "Source":
         """From a row for each case, a row for each region, time and stratum that has any, with their number."""
@@ -101,7 +96,7 @@ class Lookup:
         if self.entry is not None:
             values = np.where(np.bincount(self.entry) == self.parts, np.bincount(self.entry, values), np.nan)
         found = np.append(values, np.array([None if values.dtype == object else np.nan]))[self.entries]
-        return np.broadcast_to(found if len(shape) == 3 else found[..., 0], shape).copy()
+        return np.broadcast_to(found, shape).copy()
 
 
 def differing_columns(table: Table, cells: Ints) -> dict[str, list[str]]:

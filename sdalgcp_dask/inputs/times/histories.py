@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -49,24 +50,22 @@ def earlier_values(
 
 def with_histories(data: ModelData, notes: Notes) -> tuple[ModelData, Bools]:
     """The data with their lagged columns, less the counts that lack one; and the rows (n, T) that lack none."""
-    lags = {name: steps for name, steps in data.formula.lags.items() if name in data.by_stratum().columns}
+    lags = {name: steps for name, steps in data.formula.lags.items() if name in data.cell_columns}
     if not lags:
-        return data, np.ones(data.low.shape, bool)
+        return data, np.ones(data.site_shape, bool)
     if (times := data.times) is None:
         raise InputError(f"The formula has lags of {first_few(map(repr, lags))}, so the fit needs time=.")
-    size = _BYTES_A_VALUE * data.low.size * sum(map(len, lags.values()))
+    size = _BYTES_A_VALUE * prod(data.site_shape) * sum(map(len, lags.values()))
     require_memory(size, "The lagged columns", "Use fewer lags.")
-    data = replace(data, columns=data.columns | earlier_values(data.columns, lags, times))
-    if (strata := data.strata) is not None:
-        own = strata.columns | earlier_values(strata.columns, lags, times)
-        data = replace(data, strata=replace(strata, columns=own))
-    cells = data.by_stratum()
-    gaps = dict.fromkeys(lags, np.zeros(cells.low.shape, bool))
+    shared, own = (each | earlier_values(each, lags, times) for each in (data.columns, data.stratum_columns))
+    data = replace(data, columns=shared, stratum_columns=own)
+    columns = data.cell_columns
+    gaps = dict.fromkeys(lags, np.zeros(data.low.shape, bool))
     for key, name in data.formula.keys.items():
         if name in lags:
-            gaps[name] = gaps[name] | pd.isna(cells.columns[key])
+            gaps[name] = gaps[name] | pd.isna(columns[key])
     lacking = np.any(list(gaps.values()), axis=0)
-    counted = ~np.isnan(cells.low)
+    counted = data.seen
     names = first_few(repr(name) for name in lags if gaps[name][counted].any())
     if not (counted & ~lacking).any():
         raise InputError(
@@ -78,6 +77,6 @@ def with_histories(data: ModelData, notes: Notes) -> tuple[ModelData, Bools]:
             f"{lost.sum():,} counts lack a full history of {names}, and are left out: {data.named(lost)}. An earlier "
             "row serves as history even if its count is blank."
         )
-    data = data.with_counts(np.where(lacking, np.nan, cells.low), np.where(lacking, np.nan, cells.high))
+    data = data.without_counts(lacking)
     require_cases(data)
-    return data, ~np.all(np.atleast_3d(lacking), axis=2)
+    return data, ~np.all(lacking, axis=2)

@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter1d
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
+from sdalgcp_dask.inputs.exposure import exposed_counts
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.tables.reading import Table
 from sdalgcp_dask.inputs.times.parts import names_time
@@ -32,13 +33,8 @@ def change_of_length(data: ModelData, times: Times) -> str | None:
     unlike = _UNLIKE if times.lengths is None else _ALIKE
     if not (spans > unlike * np.fmin.reduce(spans)).any():
         return None
-    cells = data.by_stratum()
-    exposure = cells.exposure()
-    is_seen = (exposure > 0) & np.isfinite(exposure) & ~np.isnan(cells.low)
-    rows, people, cases = (
-        np.where(is_seen, each, 0).swapaxes(0, 1).reshape(len(spans), -1).sum(axis=1)
-        for each in (1, exposure, cells.low)
-    )
+    exposure, seen = exposed_counts(data)
+    rows, people, cases = (np.where(seen, each, 0).sum(axis=(0, 2)) for each in (1, exposure, data.low))
     lengths = np.where(rows > 0, _lengths_among(spans, cases, people) if times.lengths is None else spans, np.nan)
     least = np.fmin.reduce(lengths)
     short = lengths <= _ALIKE * least

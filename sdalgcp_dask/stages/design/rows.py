@@ -1,7 +1,8 @@
 """The design's rows and the exposures of the regions, and the check that the data can tell the terms apart."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,11 @@ from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.formula.coding import LayerSummary
 from sdalgcp_dask.formula.design import Design, fit_design
-from sdalgcp_dask.formula.expressions import names_in
+from sdalgcp_dask.formula.expressions import lagged, names_in
 from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
 from sdalgcp_dask.inputs.exposure import with_exposure
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.inputs.strata.reading import Strata
 from sdalgcp_dask.inputs.times.histories import with_histories
 from sdalgcp_dask.solvers.choice import DESIGN_VALUE
 from sdalgcp_dask.store.records import Record
@@ -27,87 +27,88 @@ _COLLINEAR = 1e-10
 
 
 @dataclass(frozen=True)
-class Rows:
+class DesignRows:
     data: ModelData
-    log_exposure: Floats
+    log_exposure: Floats  # (n, T), of all strata together
     design: Design
     columns: Floats  # (n, T, p)
     known: Bools  # (n, T): rows with every column that the terms need
-    strata: Record | None = None  # more arrays for the study's data
+    strata: Record | None = None  # more arrays for the study's data, which stores none if there are no strata
 
 
-def make_rows(request: Request, data: ModelData, people: Floats | None, summaries: dict[str, LayerSummary]) -> Rows:
+def make_rows(request: Request, data: ModelData, people: Floats | None, layers: dict[str, LayerSummary]) -> DesignRows:
+    has_row = data.has_row.any(axis=2)
     if request.pattern is None:
         data, log_exposure = with_exposure(data, request.notes)
     else:
-        exposure = data.regions.areas if people is None else people
+        exposure = (data.regions.areas if people is None else people)[:, None, None]
         with np.errstate(divide="ignore"):
-            log_exposure = np.log(exposure)[:, None]
-        counts = np.where(exposure[:, None] > 0, data.low, np.nan)
-        data = replace(data, low=counts, high=counts)
+            log_exposure = np.log(exposure)
+        data = data.without_counts(~(exposure > 0))
     data, has_history = with_histories(data, request.notes)
-    given = {name: values[data.has_row] for name, values in data.columns.items()}
-    strata = data.strata
-    by_region = data.by_stratum().columns
-    if strata is None:
-        design = fit_design(data.formula, given, summaries, by_region)
-    else:
-        design = fit_design(data.formula, given | values_by_stratum(data, strata), summaries, by_region)
-        design = without_baselines(design, strata)
+    given = {name: values[has_row] for name, values in data.columns.items()}
+    design = fit_design(data.formula, given | _values_by_stratum(data), layers, data.cell_columns)
+    if data.strata.names:
+        design = _without_baselines(design, data)
     if request.spec.berkson and not design.is_linear_in(request.layers.monitors):
         raise InputError(
             f"The Berkson correction needs terms that are linear in {first_few(request.layers.monitors)}. "
             "Transform the observations before kriging, or set berkson=False."
         )
-    shape = data.low.shape
+    shape = data.site_shape
     width = len(design.names)
-    require_memory(DESIGN_VALUE * width * data.low.size, f"A design of {width} columns", "Use fewer terms or levels.")
-    # A region with no row may have a level that no row has.
-    keys = data.formula.keys
-    values = {key: known_levels(design, name, data.columns[key]).ravel() for key, name in keys.items() if key in given}
-    fixed = np.setdiff1d(np.arange(width), design.varying)
-    if strata is not None:
-        fixed = np.setdiff1d(fixed, stratum_terms(design, strata))
-    columns = np.zeros((data.low.size, width))
+    require_memory(DESIGN_VALUE * width * prod(shape), f"A design of {width} columns", "Use fewer terms or levels.")
+    values = {key: each.ravel() for key, each in encode_columns(design, data, given.keys() & data.formula.keys).items()}
+    terms = _stratum_terms(design, data)
+    fixed = np.setdiff1d(np.arange(width), [*design.varying, *terms])
+    columns = np.zeros((prod(shape), width))
     columns[:, fixed] = design.evaluate(values, fixed)
     columns = columns.reshape(*shape, width)
     known = np.asarray(np.isfinite(columns).all(axis=2))
-    if (wrong := ~known & data.has_row & has_history).any():
+    if (wrong := ~known & has_row & has_history).any():
         column = int(np.argmin(np.isfinite(columns[wrong][0])))
         raise InputError(f"The term {design.names[column]} is not finite in {wrong.sum():,} rows: {data.named(wrong)}.")
-    for array in design.encode(values).values():
+    for array in values.values():
         known &= ~np.isnan(array).reshape(shape)
     known &= has_history
     columns = np.where(known[..., None], columns, 0)
-    if strata is None:
-        return Rows(data, log_exposure, design, columns, known)
-    used = design.variables_of(stratum_terms(design, strata))
-    variables = data.columns | strata.columns
-    encoded = design.encode(
-        {key: known_levels(design, name, variables[key]) for key, name in keys.items() if name in used}
-    )
-    record = stratum_record(data, strata, log_exposure, design, encoded)
+    if not data.strata.names:
+        return DesignRows(data, log_exposure[..., 0], design, columns, known)
+    record = _stratum_record(data, log_exposure, design, terms)
     total = np.where(np.isnan(log_exposure).all(axis=2), np.nan, logsumexp(record["stratum_log_exposure"], axis=2))
-    return Rows(data, total, design, columns, known, record)
+    return DesignRows(data, total, design, columns, known, record)
 
 
-def known_levels(design: Design, name: str, values: np.ndarray) -> np.ndarray:
+def encode_columns(design: Design, data: ModelData, keys: Iterable[str]) -> dict[str, Floats]:
+    """These columns as the design's numbers. A region with no row may have a level that no row has, which is NaN."""
+    names = data.formula.keys
+    given = data.columns | data.stratum_columns
+    return design.encode({key: _known_levels(design, names.get(key, key), given[key]) for key in keys})
+
+
+def _known_levels(design: Design, name: str, values: np.ndarray) -> np.ndarray:
     if name not in design.vocabulary or name in design.groupings:
         return values
     known = pd.Series(values.ravel(), dtype=object).isin(design.vocabulary[name]).to_numpy()
     return np.where(known.reshape(values.shape), values, np.array(None))
 
 
-def require_full_rank(rows: Rows, expansion: Expansion | None, cells_with_events: Ints | None) -> None:
+def steady_values(values: Floats) -> Floats | None:
+    """Each region's one value, from (n, T, ...) with NaN where there is none. None if any region has two."""
+    usual: Floats = np.fmax.reduce(values, axis=1)
+    return usual if (np.isnan(values) | (values == usual[:, None])).all() else None
+
+
+def require_full_rank(rows: DesignRows, expansion: Expansion | None, cells_with_events: Ints | None) -> None:
     design = rows.design
-    seen = ~np.isnan(rows.data.low)
+    seen = np.any(rows.data.seen, axis=2)
     free = np.setdiff1d(np.arange(len(design.names)), design.penalised)
     free = free if expansion else np.setdiff1d(free, design.varying)
     events = None
     if cells_with_events is not None:
         seen = seen & (cells_with_events == np.arange(len(seen)))[:, None]
         events = Events(np.zeros(0), np.zeros(0), np.zeros(0), 0.0)
-    elif (counts := np.count_nonzero(~np.isnan((rows.data.strata or rows.data).low))) < len(free):
+    elif (counts := np.count_nonzero(rows.data.seen)) < len(free):
         raise InputError(f"The formula has {len(design.names)} coefficients, but there are only {counts} counts.")
     predictor = Predictor(rows.columns, design.varying, expansion, events)
     origin = np.zeros(len(design.names))
@@ -128,22 +129,21 @@ def _require_independent(triangle: Floats, names: list[str], evidence: str) -> N
         raise InputError(f"The term {names[j]} is {fault}. Remove it.")
 
 
-def values_by_stratum(data: ModelData, strata: Strata) -> dict[str, np.ndarray]:
+def _values_by_stratum(data: ModelData) -> dict[str, np.ndarray]:
     """At each row of the table: the variables that differ by stratum, and those that share a factor with one."""
     groups = [set(names_in(factor.tree)) for factor in data.formula.factors]
-    names = set(strata.columns).intersection(data.formula.variables)
+    names = set(data.stratum_columns).intersection(data.formula.variables)
     while linked := [group for group in groups if group & names and group - names]:
         names = names.union(*linked)
-    cells = data.by_stratum()
     names |= {key for key, name in data.formula.keys.items() if name in names}
-    return {name: values[strata.has_row] for name, values in cells.columns.items() if name in names}
+    return {name: values[data.has_row] for name, values in data.cell_columns.items() if name in names}
 
 
-def without_baselines(design: Design, strata: Strata) -> Design:
+def _without_baselines(design: Design, data: ModelData) -> Design:
     """Without the columns that depend on the stratum alone, since each stratum has a baseline of its own."""
     if "Intercept" not in design.names:
         raise InputError("The strata's baselines are relative to the intercept, so the formula needs one.")
-    own = {name for name, values in strata.columns.items() if values.shape[:2] == (1, 1)}
+    own = {name for name, values in data.stratum_columns.items() if values.shape[:2] == (1, 1)}
     absorbed = {name for j, name in enumerate(design.names) if set() < design.variables_of([j]) <= own}
     for penalty in design.penalties:
         if absorbed.intersection(penalty.columns):
@@ -155,9 +155,9 @@ def without_baselines(design: Design, strata: Strata) -> Design:
     return replace(design, names=tuple(design.names[j] for j in kept), products=tuple(design.products[j] for j in kept))
 
 
-def stratum_terms(design: Design, strata: Strata) -> Ints:
+def _stratum_terms(design: Design, data: ModelData) -> Ints:
     """The columns that differ between the strata of a region."""
-    terms = np.flatnonzero([not design.variables_of([j]).isdisjoint(strata.columns) for j in range(len(design.names))])
+    terms = design.columns_using(data.stratum_columns)
     if (mixed := np.intersect1d(terms, design.varying)).size:
         raise InputError(
             f"The term {design.names[mixed[0]]} lets a raster or kriged covariate act differently in each stratum, "
@@ -167,25 +167,24 @@ def stratum_terms(design: Design, strata: Strata) -> Ints:
     return terms
 
 
-def stratum_record(
-    data: ModelData, strata: Strata, log_exposure: Floats, design: Design, encoded: Mapping[str, Floats]
-) -> Record:
-    """The strata's arrays for the study. ``encoded`` holds the terms' variables, each (n, T) or like a stratum's."""
-    shape = strata.low.shape
-    terms = stratum_terms(design, strata)
+def _stratum_record(data: ModelData, log_exposure: Floats, design: Design, terms: Ints) -> Record:
+    """The strata's arrays for the study. ``terms`` are the columns that differ between them."""
+    shape = data.low.shape
+    strata = data.strata
     columns: Floats = np.zeros((*shape, 0))
     if terms.size:
         what = f"A design of {terms.size} columns that differ by stratum"
-        require_memory(DESIGN_VALUE * terms.size * strata.low.size, what, "Use fewer interactions or strata.")
-        values = {key: np.broadcast_to(np.atleast_3d(array), shape) for key, array in encoded.items()}
-        columns = design.evaluate({name: array.ravel() for name, array in values.items()}, terms).reshape(*shape, -1)
+        require_memory(DESIGN_VALUE * terms.size * data.low.size, what, "Use fewer interactions or strata.")
+        inputs = encode_columns(design, data, [lagged(*each) for each in design.inputs_of(terms)])
+        values = {key: np.broadcast_to(np.atleast_3d(array), shape).ravel() for key, array in inputs.items()}
+        columns = design.evaluate(values, terms).reshape(*shape, -1)
     known = np.all(np.isfinite(columns), axis=3)
-    if (wrong := ~known & ~np.isnan(strata.low)).any():
+    if (wrong := ~known & data.seen).any():
         name = design.names[terms[np.argmin(np.isfinite(columns[wrong][0]))]]
         raise InputError(f"The term {name} is not finite in {wrong.sum():,} rows: {data.named(wrong)}.")
     arrays = {
-        "stratum_low": strata.low,
-        "stratum_high": strata.high,
+        "stratum_low": data.low,
+        "stratum_high": data.high,
         "stratum_log_exposure": np.where(known & ~np.isnan(log_exposure), log_exposure, -np.inf),
         "stratum_known": known,
     }
