@@ -133,7 +133,7 @@ def remarks(fit: FitData) -> list[str]:
     estimates = parameter_table(fit)["estimate"].iloc[len(study.design.names) :]
     for name in estimates.index[estimates == 0]:
         lines.append(f"{name} is at zero, and has no standard error: the data show no need for that part of the model.")
-    if (label := study.family.dispersion_label) and estimates[label] > _POISSON:
+    if study.family.dispersion_power < 0 and estimates[label := study.family.dispersion_label] > _POISSON:
         lines.append(
             f"{label} is at its upper bound, and has no standard error: the counts vary as Poisson ones would."
         )

@@ -133,7 +133,9 @@ class FamilyCounts(Counts):
         over_ranges(
             lambda *ends: self.family.integrate(parts, *cavity, out, each, slice(*ends)), len(parts), self.threads
         )
-        return replace(self._matched(out, *cavity), scores=self._scatter(each[0]), weights=self._scatter(each[1]))
+        return replace(
+            self._matched(out, *cavity), scores=self._scatter(each[0]), weights=self._scatter(np.maximum(each[1], 0))
+        )
 
     def _split(self, pooled: Counts, moments: Moments) -> Moments:
         """Share a total's integrals among its strata, whose split is multinomial."""

@@ -34,6 +34,7 @@ class Family(ABC):
     exposure_unit = "units of exposure"
     dispersion_label: str | None = None
     dispersion_power = 1.0
+    is_noise = False  # whether the dispersion is the variance of each count's own noise, and so does a nugget's work
     adds_up = False  # whether counts tell of their rate only through their total, which is Poisson
     _kernel: int
 
@@ -60,17 +61,24 @@ class Family(ABC):
         return cases
 
     def parts(self, offsets: Floats, exposure: Floats, dispersion: float) -> tuple[Floats, Floats]:
-        """Each count's offset and size, for the three integrals below, which ``family_kernels`` describes."""
+        """Two numbers for each count, which follow its bounds in the ``parts`` (k, S, 4) of the three methods below."""
         with np.errstate(divide="ignore"):
             return offsets + np.log(exposure), np.rint(exposure)
 
     def integrate(self, parts: Floats, mean: Floats, variance: Floats, out: Floats, each: Floats, run: slice) -> None:
+        """Average the likelihood of a ``run`` of sites over a Gaussian ``eta``, whose variance may be zero.
+
+        ``out`` (3, k) gets the log of that, its slope in the mean, and the precision of the Gaussian site that gives
+        the product's variance. ``each`` (2, k, S) gets the strata's mean slopes, and minus their mean curvatures.
+        """
         family_kernels.integrate(self._kernel, parts, mean, variance, out, each, run.start, run.stop)
 
     def lay_grid(self, parts: Floats, mean: Floats, variance: Floats, nodes: Floats, density: Floats) -> None:
+        """Fill even ``nodes`` (k, m) that cover each product, and its ``density`` there up to a factor."""
         family_kernels.lay_grid(self._kernel, parts, mean, variance, nodes, density)
 
     def expected_counts(self, parts: Floats, nodes: Floats, density: Floats) -> Floats:
+        """Each count (k, S) given its interval, averaged over that grid."""
         return family_kernels.expected_counts(self._kernel, parts, nodes, density)
 
 
@@ -84,12 +92,11 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Family):
-    """The dispersion is the variance of each count's own gamma noise."""
-
     title = "negative binomial"
     summary = "negative binomial, with variance mean + mean^2 / theta"
     dispersion_label = "theta"
     dispersion_power = -1.0
+    is_noise = True
     _kernel = family_kernels.NEGATIVE_BINOMIAL
 
     def law(self, exposure: Floats, rate: Floats, dispersion: float) -> Any:

@@ -209,6 +209,8 @@ def _overall_rate(study: Study, posterior: Posterior) -> float:
 def require_supported(study: Study) -> None:
     """Refuse terms that the options cannot honour, or that the data cannot tell from them."""
     design = study.design
+    if (label := study.family.dispersion_label) in design.names:
+        raise InputError(f"The term {label} has the name of the family's parameter. Rename it, or write I({label}).")
     if study.spec.nugget and design.region_effect is not None and len(study.time.positions) == 1:
         raise InputError("With one count for each region, (1 | id) and nugget=True are the same term. Remove one.")
     varies_by_stratum = len(study.data.strata.terms)

@@ -9,7 +9,6 @@ import shapely
 
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.tuning import TUNING
-from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.expressions import names_in
 from sdalgcp_dask.formula.factors import Factor
@@ -95,10 +94,6 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
     data = request.data
     spec = request.spec
     count, times, strata = data.low.shape
-    if spec.persistent and times == 1:
-        raise InputError(
-            "persistent=True needs more than one time, to tell the field that stays from the one that changes."
-        )
     target = control.points_per_region or (default_points(count) if request.pattern is None else _POINTS_IN_CELL)
     points = 1.15 * target * count
     tiles = -(-count // (control.tile_size or default_tile_size(count)))

@@ -21,9 +21,9 @@ from sdalgcp_dask.formula.expressions import (
 )
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.terms import NAME, Term, TermParser, parse_factor
-from sdalgcp_dask.spec.components import NU, PERSISTENT, PHI, SIGMA2, TAU2
+from sdalgcp_dask.spec.components import COMPONENTS
 
-PARAMETER_NAMES = ("Intercept", SIGMA2, PHI, TAU2, NU, PERSISTENT)
+PARAMETER_NAMES = ("Intercept", *(name for each in COMPONENTS for name in (each.label or each.variance, *each.ranges)))
 _TOKEN = re.compile(rf"""{NAME}|"[^"\\]*"|'[^'\\]*'|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\*\*|[<>=!]=|//|\S""")
 _EXAMPLE = "cases ~ x + offset(log(pop))"
 

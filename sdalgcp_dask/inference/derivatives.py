@@ -10,7 +10,7 @@ from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.families.observations import Moments
 from sdalgcp_dask.inference.propagation import Model, Solution, Sweep
 from sdalgcp_dask.solvers.engine import SITE_AXES
-from sdalgcp_dask.spec.components import DISPERSION, TAU2
+from sdalgcp_dask.spec.components import DISPERSION, FAMILY_PARAMETERS, TAU2, dispersion_among
 
 _RELATIVE_STEP = 1e-3
 _LEAST_STEP = 1e-9
@@ -18,7 +18,7 @@ _LEAST_STEP = 1e-9
 
 def of_covariance(model: Model) -> tuple[str, ...]:
     """The parameters that the engine and the nugget answer for."""
-    return tuple(name for name in model.parameters if name != DISPERSION and name not in model.penalties)
+    return tuple(name for name in model.parameters if name not in (*FAMILY_PARAMETERS, *model.penalties))
 
 
 def gradient_and_information(solution: Solution) -> tuple[Floats, Floats]:
@@ -30,12 +30,16 @@ def gradient_and_information(solution: Solution) -> tuple[Floats, Floats]:
     products = derivative_products(sweep)
     slopes = _covariance_slopes(sweep, products) | _penalty_slopes(sweep)
     within = 0.0
-    if DISPERSION in model.parameters:
-        slopes[DISPERSION] = _dispersion_slope(sweep)
-        products[DISPERSION], within = _as_noise(solution.moments, model.parameters[DISPERSION])
+    for name in model.parameters.keys() & FAMILY_PARAMETERS:
+        each = _dispersion_slopes(sweep)
+        slopes[name] = float(each.sum())
+        if name == DISPERSION:
+            products[name], within = _as_noise(solution.moments, model.parameters[name])
+        else:
+            products[name], within = np.zeros(each.shape), float((each**2).sum())
     order = [[*products, *model.penalties].index(name) for name in model.parameters]
     information = average_information(sweep, products)[np.ix_(order, order)]
-    information += np.diag([within * (name == DISPERSION) for name in model.parameters])
+    information += np.diag([within * (name in FAMILY_PARAMETERS) for name in model.parameters])
     return np.array([slopes[name] for name in model.parameters]), information
 
 
@@ -68,13 +72,13 @@ def _penalty_slopes(sweep: Sweep) -> dict[str, float]:
     return {name: float(excess[columns].sum()) / 2 for name, columns in model.penalties.items()}
 
 
-def _dispersion_slope(sweep: Sweep) -> float:
-    """At the fixed point, the cavities may be held still."""
-    dispersion = sweep.model.parameters[DISPERSION]
+def _dispersion_slopes(sweep: Sweep) -> Floats:
+    """Of each site. At the fixed point, the cavities may be held still."""
+    dispersion = dispersion_among(sweep.model.parameters)
     step = max(_RELATIVE_STEP * dispersion, _LEAST_STEP)
     observed = sweep.model.observed(sweep.beta)
     up, down = (observed.given(dispersion + move, None).moments(*sweep.cavity).log_mass for move in (step, -step))
-    return float((up - down).sum()) * dispersion / (2 * step)
+    return (up - down) * dispersion / (2 * step)
 
 
 def _as_noise(moments: Moments, dispersion: float) -> tuple[Floats, float]:

@@ -29,7 +29,14 @@ from sdalgcp_dask.solvers.engine import (
     through_nugget,
     without_own_site,
 )
-from sdalgcp_dask.spec.components import DISPERSION, FIELD_VARIANCES, PHI, TAU2, Parameters, field_variance
+from sdalgcp_dask.spec.components import (
+    FIELD_VARIANCES,
+    PHI,
+    TAU2,
+    Parameters,
+    dispersion_among,
+    field_variance,
+)
 
 _Part = TypeVar("_Part", Corrections, Split)
 
@@ -85,7 +92,7 @@ class Model:
 
     def observed(self, beta: Floats) -> Observations:
         offsets = None if self.strata is None else self.strata.offsets(beta)
-        return self.observations.given(self.parameters.get(DISPERSION, 0.0), offsets)
+        return self.observations.given(dispersion_among(self.parameters), offsets)
 
     @cached_property
     def shrinkage(self) -> Floats:

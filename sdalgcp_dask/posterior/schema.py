@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats, Ints
-from sdalgcp_dask.spec.components import DISPERSION, TAU2, Parameters
+from sdalgcp_dask.spec.components import TAU2, Parameters, dispersion_among
 from sdalgcp_dask.store.records import Record, Stored
 
 EVERY = slice(None)
@@ -75,7 +75,7 @@ class Posterior:
 
     @property
     def dispersion(self) -> float:
-        return self.parameters.get(DISPERSION, 0.0)
+        return dispersion_among(self.parameters)
 
     @property
     def directions(self) -> int:

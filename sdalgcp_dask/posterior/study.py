@@ -25,6 +25,7 @@ from sdalgcp_dask.spec.components import (
     NUGGET,
     PARAMETERS,
     REGION_EFFECTS,
+    SHAPE,
     Component,
     Scales,
     Shown,
@@ -135,7 +136,7 @@ class Study:
             if declared(name).unit != "time" or len(self.data.positions) > 1:
                 shown[name] = Shown(name)
         if (label := self.family.dispersion_label) is not None:
-            shown[DISPERSION] = Shown(label, self.family.dispersion_power)
+            shown[DISPERSION if self.family.is_noise else SHAPE] = Shown(label, self.family.dispersion_power)
         in_order = {name: shown[name] for name in PARAMETERS if name in shown}
         return in_order | {name: Shown(name) for name in self.penalties}
 

@@ -19,7 +19,7 @@ STRATUM = "stratum"
 _MOST_BANDS = 18  # to 85+
 _LOG_RISE = 0.25  # from one age band to the next
 _EVENNESS = 8.0  # the shape of the gamma variables that share a region's people among its strata
-_THETA = 5.0
+_DISPERSION = 0.2
 _MOST_EXPECTED = 1e15
 
 
@@ -39,8 +39,8 @@ class Sampling:
 
     @classmethod
     def checked(cls, family: Any, theta: Any, strata: Any) -> "Sampling":
-        if check_family(family).dispersion_label:
-            theta = _THETA if theta is None else positive_number(theta, "theta")
+        if (law := check_family(family)).dispersion_label:
+            theta = _DISPERSION**law.dispersion_power if theta is None else positive_number(theta, "theta")
         elif theta is not None:
             raise InputError('theta belongs to family="negative_binomial".')
         return cls(family, theta, None if strata is None else _relative_rates(strata))

@@ -61,7 +61,7 @@ class Component:
     ranges: tuple[str, ...] = ()  # its other parameters, which mean nothing once its variance is zero
     # Of a field: from the gaps between times, the correlation, and its slope in the log of each range in time.
     in_time: Callable[[Floats, Parameters, float], tuple[Floats, dict[str, Floats]]] | None = None
-    is_markov: bool = True  # whether the exact smoother of long series knows it
+    is_markov: bool = False  # whether the exact smoother of long series knows it
     label: str = ""  # what users call its variance, if that differs
 
 
@@ -111,7 +111,8 @@ TAU2 = "tau2"  # the nugget's variance
 NU = "nu"  # the field's range in time
 PERSISTENT = "sigma2_persistent"  # the variance of a second field, which is constant in time
 REGIONAL = "region_variance"  # of an effect for each region, independent in space and constant in time
-DISPERSION = "dispersion"  # a family's own parameter
+# A family's own parameter has the first name if it acts as each count's own noise, like a nugget, and else the second.
+DISPERSION, SHAPE = FAMILY_PARAMETERS = "dispersion", "shape"
 
 PARAMETERS = {
     SIGMA2: Parameter("variance", _variance_bounds),
@@ -121,12 +122,15 @@ PARAMETERS = {
     PERSISTENT: Parameter("variance", _variance_bounds),
     REGIONAL: Parameter("variance", _variance_bounds),
     DISPERSION: Parameter("variance", _variance_bounds),
+    SHAPE: Parameter("variance", _variance_bounds),
 }
 
-FIELD = Component(SIGMA2, "spatial", "a field", (PHI, NU), _matern_in_time)
-NUGGET = Component(TAU2, "nugget", "a nugget")
-PERSISTENT_FIELD = Component(PERSISTENT, "persistent", "a persistent field", (PHI,), _constant_in_time)
-REGION_EFFECTS = Component(REGIONAL, "region_effects", "lasting effects of regions", label="tau2_persistent")
+FIELD = Component(SIGMA2, "spatial", "a field", (PHI, NU), _matern_in_time, is_markov=True)
+NUGGET = Component(TAU2, "nugget", "a nugget", is_markov=True)
+PERSISTENT_FIELD = Component(PERSISTENT, "persistent", "a persistent field", (PHI,), _constant_in_time, is_markov=True)
+REGION_EFFECTS = Component(
+    REGIONAL, "region_effects", "lasting effects of regions", label="tau2_persistent", is_markov=True
+)
 COMPONENTS = (FIELD, NUGGET, PERSISTENT_FIELD, REGION_EFFECTS)
 
 
@@ -150,6 +154,10 @@ def variances_among(names: Iterable[str]) -> tuple[str, ...]:
 def field_variance(parameters: Mapping[str, float]) -> float:
     """Of the changing and the persistent field together."""
     return sum(parameters.get(name, 0.0) for name in FIELD_VARIANCES)
+
+
+def dispersion_among(parameters: Mapping[str, float]) -> float:
+    return sum(parameters.get(name, 0.0) for name in FAMILY_PARAMETERS)
 
 
 def bounds_of(names: Iterable[str], scales: Scales) -> dict[str, Bounds]:

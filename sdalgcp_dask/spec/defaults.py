@@ -9,6 +9,7 @@ import numpy as np
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.families.family import FAMILIES
+from sdalgcp_dask.spec.components import FIELD
 from sdalgcp_dask.spec.model import ModelArguments, ModelSpec
 from sdalgcp_dask.spec.priors import Priors
 
@@ -35,7 +36,7 @@ class Data(Protocol):
 
 def resolve(given: ModelArguments, data: Data, layers: Collection[str]) -> ModelSpec:
     """``layers`` names the variables that are no column."""
-    has_dispersion = FAMILIES[given.family].dispersion_label is not None
+    family = FAMILIES[given.family]
     is_lasting = given.spatial and given.persistent is None and len(data.positions) > 1
     chosen: dict[str, Any] = {
         "persistent": is_lasting or bool(given.persistent),
@@ -45,10 +46,15 @@ def resolve(given: ModelArguments, data: Data, layers: Collection[str]) -> Model
     }
     if given.nugget is None:
         # Another term may already give each region and time an independent effect.
-        is_noise = has_dispersion and data.stratum_count == 1
+        is_noise = family.is_noise and data.stratum_count == 1
         chosen["nugget"] = given.spatial and not is_noise and not data.has_group_of_sites(layers)
     spec = ModelSpec(**vars(given) | chosen)
-    has_variance = bool(spec.components) or has_dispersion or data.has_penalised_terms
+    for each in spec.components:
+        if each.in_time is not None and each is not FIELD and len(data.positions) == 1:
+            raise InputError(
+                f"{each.option}=True needs more than one time, to tell that field from the one that changes."
+            )
+    has_variance = bool(spec.components or family.dispersion_label) or data.has_penalised_terms
     # A grid of phi asks for the profile likelihood.
     is_implied = given.priors is None and has_variance and not isinstance(spec.phi, tuple)
     priors = Priors() if is_implied else given.priors

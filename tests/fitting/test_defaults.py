@@ -9,6 +9,7 @@ from studies import FORMULA, PUBLISHED, QUICK, SIDE, WITH_Z, assert_same, lattic
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.core import machine
+from sdalgcp_dask.families.family import FAMILIES, NegativeBinomial
 from sdalgcp_dask.solvers.choice import EngineSize
 from sdalgcp_dask.stages.capacity import WORKER
 
@@ -215,3 +216,23 @@ def test_a_range_in_the_wrong_unit_is_named_and_the_summary_states_the_priors():
     with pytest.warns(sda.FitWarning, match="The priors' phi is 2 m, far below"):
         fit = sda.fit(**sda.simulate(30).arguments, priors=sda.Priors(sigma=0.7, phi=2))
     assert "a chance of 0.05 to an SD above 0.7, and to phi below 2 m." in fit.summary()
+
+
+def test_a_familys_parameter_need_not_act_as_noise(monkeypatch):
+    class Shaped(NegativeBinomial):
+        is_noise = False
+
+    monkeypatch.setitem(FAMILIES, "shaped", Shaped())
+    regions = sda.simulate(200, sigma2=0, family="negative_binomial", seed=2).regions
+    fits = [
+        default_fit("cases ~ x1 + offset(log(pop))", regions, family=name, spatial=False, priors=False)
+        for name in ("shaped", "negative_binomial")
+    ]
+    assert_same(*fits, 1e-3)
+    assert "tau2" in default_fit(family="shaped").params.index
+
+
+@pytest.mark.parametrize("name", ["theta", "tau2_persistent"])
+def test_a_term_cannot_take_a_parameters_name(name):
+    with pytest.raises(sda.InputError, match=f"The term {name} has the name"):
+        default_fit(f"cases ~ {name}", REGIONS.assign(**{name: REGIONS["x"]}), family="negative_binomial")
