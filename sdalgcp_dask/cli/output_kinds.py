@@ -28,8 +28,8 @@ from sdalgcp_dask.formula.language import parse_expression
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.inputs.strata.reading import Strata
 from sdalgcp_dask.inputs.strata.values import check_standard, match_strata, read_standard
-from sdalgcp_dask.inputs.tables.keys import listed_keys
 from sdalgcp_dask.inputs.tables.reading import open_table
+from sdalgcp_dask.inputs.tables.table import listed_keys
 from sdalgcp_dask.inputs.times.parts import check_time
 from sdalgcp_dask.inputs.vectors.reading import read_vector
 from sdalgcp_dask.outputs.atlas.options import AtlasOptions, Caption

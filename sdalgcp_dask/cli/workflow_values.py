@@ -13,9 +13,9 @@ from pydantic import Field, PlainValidator
 from sdalgcp_dask.core.settings import checked_value, takes
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inputs.layers.series import paths_in
-from sdalgcp_dask.inputs.tables.keys import listed_keys
 from sdalgcp_dask.inputs.tables.reading import existing_path
 from sdalgcp_dask.inputs.tables.sheets import decode_text
+from sdalgcp_dask.inputs.tables.table import listed_keys
 from sdalgcp_dask.store.storage import is_url
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")

@@ -159,8 +159,7 @@ def _passes_over_time(request: Request, pieces: float, tiles: int) -> list[Need]
     """If a layer varies in time, the driver holds a matrix of second derivatives for each count."""
     layers = request.layers
     formula = request.data.formula
-    timed = [raster.schedule for raster in layers.all_rasters] + [each.timing for each in layers.monitors.values()]
-    if not any(timed):
+    if not layers.timings:
         return []
     names = {*layers.rasters, *layers.monitors}
     size = sum(_guess_width(term) for term in formula.terms if _uses(term, names))

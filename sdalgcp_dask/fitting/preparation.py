@@ -47,8 +47,7 @@ def check_early(request: Request) -> int | None:
         raise InputError("A spatial field needs at least 2 regions. Use spatial=False.")
     require_cases(request.data)
     data = _with_history(request)
-    in_time = [raster.name for raster in layers.all_rasters if raster.schedule]
-    if spec.tilt_spatial and (in_time := in_time + [name for name, each in layers.monitors.items() if each.timing]):
+    if spec.tilt_spatial and (in_time := layers.timings):
         raise InputError(
             f"tilt_spatial=True needs weights that are the same at all times, but {first_few(in_time)} varies in time."
         )
@@ -127,10 +126,7 @@ def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str,
 def _with_history(request: Request) -> ModelData:
     """The data without the rows for which some layer lacks an earlier step."""
     data = request.data
-    layers = request.layers
-    timings = {name: raster.schedule and raster.schedule.timing for name, raster in layers.rasters.items()}
-    timings |= {name: monitors.timing for name, monitors in layers.monitors.items()}
-    served = {name: timing.is_served for name, timing in timings.items() if timing and not timing.is_served.all()}
+    served = {name: each.is_served for name, each in request.layers.timings.items() if not each.is_served.all()}
     if not served or data.times is None:
         return data
     lost = ~np.all(list(served.values()), axis=0)[:, None]

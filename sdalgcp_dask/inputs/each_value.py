@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,18 +14,16 @@ from sdalgcp_dask.core.arrays import Bools, Ints
 from sdalgcp_dask.errors import HeldNotes, InputError, Notes, first_few
 from sdalgcp_dask.formula.language import parse_formula
 from sdalgcp_dask.inputs.request import Request, SharedLayers, read_request
-from sdalgcp_dask.inputs.tables.further import Keys, open_tables
+from sdalgcp_dask.inputs.tables.further import open_tables
 from sdalgcp_dask.inputs.tables.ids import find_ids
-from sdalgcp_dask.inputs.tables.joining import distinct_regions
-from sdalgcp_dask.inputs.tables.keys import TableKeys, listed_keys
 from sdalgcp_dask.inputs.tables.numbers import distinct_cells
-from sdalgcp_dask.inputs.tables.reading import Table, open_table
+from sdalgcp_dask.inputs.tables.reading import open_table
 from sdalgcp_dask.inputs.tables.rows import select_rows
-from sdalgcp_dask.inputs.tables.spellings import spelling_of
-from sdalgcp_dask.inputs.tables.stray_rows import is_total
+from sdalgcp_dask.inputs.tables.spellings import is_total, spelling_of
+from sdalgcp_dask.inputs.tables.table import Roles, Table, TableKeys, listed_keys
 from sdalgcp_dask.inputs.times.parts import check_time
 from sdalgcp_dask.inputs.vectors.reading import Vector, read_vector
-from sdalgcp_dask.inputs.vectors.regions import PlacedVector, labels_of, rows_of
+from sdalgcp_dask.inputs.vectors.regions import PlacedVector, distinct_regions, labels_of
 
 MOST_VALUES = 5000
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")
@@ -54,14 +52,12 @@ class EachValue:
         else:
             self._vector = self._place(self._vector)
             variables = [str(parse_formula(arguments["formula"]).response), *wanted]
-            claimed = [name for name in wanted if name in self._vector.table and name != self._id]
-            self._opened = open_tables(
-                arguments["table"], Keys(self._id, self._time, (), variables, claimed), self._notes
-            )
+            claimed = {name: self._vector.what for name in self._vector.table.among(wanted) if name != self._id}
+            roles = Roles(self._id, self._time, (), variables, claimed)
+            self._opened = open_tables(arguments["table"], roles, self._notes)
             self._keys = next(iter(self._opened.values()))
             wanted |= {*self._keys.where, *filter(None, [self._keys.id])}
-            table = open_table(self._keys, wanted, "the table", self._notes)
-            self._table = table.recased({column})
+            self._table = open_table(self._keys, wanted, "the table", self._notes).recased({column})
             self._usable = self._usable_rows()
         self._codes, self._cells = self._group(self._usable)
         self.values = _as_values(self._cells, self._table)
@@ -72,7 +68,7 @@ class EachValue:
             notes.add(message)
         rows = np.flatnonzero(self._codes == position)
         if self._keys is None:
-            own: dict[str, Any] = {"regions": self._place(rows_of(self._vector, rows))}
+            own: dict[str, Any] = {"regions": self._place(self._vector.take(rows))}
         else:
             part = {"path": self._part(rows), "where": self._where(rows)}
             own = {"regions": self._vector, "table": self._tables(self._opened, part, position)}
@@ -90,7 +86,7 @@ class EachValue:
             # Only beside a frame is a Series known for one of its columns, and not for values by id.
             own: dict[str, Any] = {argument: given.iloc[rows]}
         elif self._keys is None:
-            own = {"regions": rows_of(self._vector, rows)}
+            own = {"regions": self._vector.take(rows)}
         else:
             each = listed_keys(given, "the table")
             paths = {group: [each[place].path for place in group] for group in self._opened}
@@ -140,8 +136,7 @@ class EachValue:
         if (last := self._placed) is None or not _same_regions(last, vector, self._id):
             notes = HeldNotes()
             regions = distinct_regions(vector, labels, notes)
-            parts = {each.name: getattr(vector, each.name) for each in fields(Vector)}
-            last = PlacedVector(**parts, regions=regions, warnings=tuple(notes.messages))
+            last = PlacedVector(vector.table, vector.geometry, vector.crs, vector.origin, regions, notes.messages)
         self._placed = replace(last, table=vector.table)
         return self._placed
 

@@ -13,7 +13,7 @@ from sdalgcp_dask.formula.expressions import evaluate, names_in, walk
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.tables.table import Table
 from sdalgcp_dask.inputs.times.parts import words_of
 
 _SAME_TOTAL = 0.1  # Expected counts add up to about the observed ones.

@@ -1,6 +1,5 @@
 """Polygons, a table and a formula, joined into arrays over regions, times and strata."""
 
-from collections.abc import Collection, Mapping
 from dataclasses import replace
 from math import prod
 from typing import Any
@@ -17,6 +16,7 @@ from sdalgcp_dask.inputs.strata.reading import Strata, label_text
 from sdalgcp_dask.inputs.strata.totals import checked_strata, doubt_total_polygons
 from sdalgcp_dask.inputs.tables.columns import read_column, read_stratified_column
 from sdalgcp_dask.inputs.tables.counts import (
+    MISSING,
     Interval,
     check_absent,
     check_suppressed,
@@ -24,12 +24,10 @@ from sdalgcp_dask.inputs.tables.counts import (
     hidden_below,
     read_counts,
 )
-from sdalgcp_dask.inputs.tables.further import Keys
 from sdalgcp_dask.inputs.tables.joining import Joined, join
-from sdalgcp_dask.inputs.tables.reading import Table
 from sdalgcp_dask.inputs.tables.row_sources import Lookup, Source
+from sdalgcp_dask.inputs.tables.table import Roles, Table
 from sdalgcp_dask.inputs.times.lengths import change_of_length
-from sdalgcp_dask.inputs.times.parts import check_time
 from sdalgcp_dask.inputs.times.reading import describe_times, positions_of
 from sdalgcp_dask.inputs.vectors.reading import read_vector
 
@@ -37,31 +35,18 @@ _BYTES_A_STRATUM = 100  # in one region at one time
 
 
 def read_model_data(
-    formula: Formula,
-    regions: Any,
-    table: Any,
-    id: str | None,
-    time: Any,
-    suppressed: Any,
-    elsewhere: Mapping[str, str],
-    notes: Notes,
-    absent: Any = None,
-    strata: tuple[str, ...] = (),
+    formula: Formula, regions: Any, table: Any, roles: Roles, suppressed: Any, absent: Any, notes: Notes
 ) -> ModelData:
-    """``elsewhere`` says, of each variable that is no column, where it comes from."""
     marks = check_suppressed(suppressed)
     unlisted = check_absent(absent)
     response = str(formula.response)
-    time = check_time(time)
+    id, time, strata = roles.id, roles.time, roles.strata
     if unlisted is not None and table is None and not time and not strata:
         raise InputError("absent= is the count of a region with no row, so it needs a table or time=.")
     for name in {response, id, *time}.intersection(strata):
         role = "the counts" if name == response else "the id" if name == id else "the time"
         raise InputError(f"{name!r} is {role}, so it cannot be among the strata too.")
-    variables = list(dict.fromkeys([response, *formula.variables, *formula.offset_variables]))
-    vector = read_vector(regions, "the regions", {*variables, *filter(None, [id]), *time, *strata})
-    keys = Keys(id, time, strata, variables, elsewhere, formula.offset_variables)
-    joined = join(vector, table, keys, notes, unlisted)
+    joined = join(read_vector(regions, "the regions", roles.wanted()), table, roles, notes, unlisted)
     times = joined.times
     dated, doubt = (None, None) if joined.periods is None else (joined.periods.dated, joined.periods.doubt)
     main = joined.main
@@ -75,13 +60,9 @@ def read_model_data(
         require_memory(_BYTES_A_STRATUM * prod(shape), "Reading the strata", "Use fewer strata or times.")
 
     # In (1 | id) the id is the regions' own, whatever its column is called.
-    is_id_taken = "id" in elsewhere or any("id" in source.table for source in joined.sources)
+    is_id_taken = "id" in roles.claimed or any("id" in source.table for source in joined.sources)
     own_ids = [name for name in (id, None if is_id_taken else "id") if name and formula.is_grouping(name)]
-    homes = {
-        name: _home_of(name, joined.sources, elsewhere, (id, *time, *strata), notes)
-        for name in variables
-        if name not in own_ids
-    }
+    homes = {name: _home_of(name, joined.sources, roles, notes) for name in roles.variables if name not in own_ids}
     from_regions = frozenset(name for name, source in homes.items() if source is joined.polygons)
     home = homes.pop(response)
     needs_rows = unlisted is not None or bool(strata)
@@ -91,9 +72,10 @@ def read_model_data(
     # In a Dataset, an empty count is an absent row.
     when = None if home.table.padded and absent is not None else home.region * 0 if home.time is None else home.time
     marks = replace(marks, shows_zeros=unlisted == (0, 0))
-    counts = read_counts(home.table, response, marks, lambda rows: first_few(ids[home.region[rows][:6]]), notes, when)
-    low = home.spread(counts.low, shape)
-    high = home.spread(counts.high, shape)
+    bounds, meanings = read_counts(
+        home.table, response, marks, lambda rows: first_few(ids[home.region[rows][:6]]), notes, when
+    )
+    low, high = (home.spread(bound, shape) for bound in bounds)
     has_row = main.covers(shape)
     if main.table.padded:
         # A Dataset shows an absent row as NaN: in a covariate too, unless absent= says that a NaN count is one.
@@ -102,24 +84,9 @@ def read_model_data(
             has_row &= ~(blank & np.isnan(low))
     data = ModelData(formula, joined.regions, times, low, high, has_row, Strata(strata, joined.strata))
     data = replace(data.without_counts(~has_row), exists=joined.exists, dated=dated, doubt_of_dates=doubt)
-    lacking = data.lacks_row
-
-    account = [(main.table.what, line) for line in main.table.account]
-    if times is not None:
-        day = {"start": ", each the first day of its period", "end": ", each the last day of its period"}
-        account.append((main.table.what, f"times: {describe_times(times)}{day.get(str(dated), '')}"))
-    if strata:
-        shown = first_few(map(label_text, joined.strata))
-        account.append((main.table.what, f"strata: {shape[-1]:,}, by {first_few(map(repr, strata))}: {shown}"))
-    account += [(home.table.what, line) for line in counts.account]
-    if lacking.any():
-        meaning = "missing" if unlisted is None else describe_interval(unlisted)
-        account.append((main.table.what, f"no row: {lacking.sum():,} counts, {meaning}"))
-    account += [(each.table.what, line) for each in joined.further for line in each.table.account]
-    for each in (source.table for source in joined.sources if source.table.as_is):
-        account.append((each.what, f"as is: {first_few(map(repr, each.as_is), 12)}"))
-    filled = lacking & (unlisted is not None)
-    data = replace(data, account=tuple(account), from_regions=from_regions, main_position=joined.main_position)
+    account = _account(data, joined, [(home.table.what, line) for line in meanings], unlisted)
+    data = replace(data, account=account, from_regions=from_regions, main_position=joined.main_position)
+    filled = data.lacks_row & (unlisted is not None)
     data = _with_absent_rows(data, unlisted, absent is not None, main.table, notes)
     for name in own_ids:
         data.columns[name] = np.broadcast_to(np.array(ids.astype(str), object)[:, None], data.site_shape)
@@ -138,21 +105,35 @@ def read_model_data(
             continue
         (data.columns if values.ndim == 2 else data.stratum_columns)[name] = values
     tables = {name: source.table for name, source in homes.items() if source is not None}
-    return _without_slips(data, joined, home.table, time, tables, notes)
 
-
-def _without_slips(
-    data: ModelData, joined: Joined, counts: Table, time: tuple[str, ...], homes: dict[str, Table], notes: Notes
-) -> ModelData:
-    """What only the whole of the data shows: totals among the counts, and periods of several lengths."""
-    table = joined.main.table
-    data = checked_strata(data, table, homes, notes)
+    # Only the whole of the data shows totals among the counts, and periods of several lengths.
+    data = checked_strata(data, main.table, tables, notes)
     doubt_total_polygons(data, joined.polygons.table)
-    doubt_rates(data, counts)
-    doubt_logarithms(data, homes)
+    doubt_rates(data, home.table)
+    doubt_logarithms(data, tables)
     if joined.periods is not None and (fault := change_of_length(data, joined.periods)):
-        table.doubt(time[0], fault)
+        main.table.doubt(time[0], fault)
     return data
+
+
+def _account(
+    data: ModelData, joined: Joined, of_counts: list[tuple[str, str]], unlisted: Interval | None
+) -> tuple[tuple[str, str], ...]:
+    """How each source was understood, as its name and a line."""
+    main = joined.main.table
+    lines = list(main.account)
+    if data.times is not None:
+        day = {"start": ", each the first day of its period", "end": ", each the last day of its period"}
+        lines.append(f"times: {describe_times(data.times)}{day.get(str(data.dated), '')}")
+    if names := first_few(map(repr, data.strata.names)):
+        lines.append(f"strata: {data.stratum_count:,}, by {names}: {first_few(map(label_text, data.strata.labels))}")
+    account = [(main.what, line) for line in lines] + of_counts
+    if lacking := data.lacks_row.sum():
+        account.append((main.what, f"no row: {lacking:,} counts, {describe_interval(unlisted or MISSING)}"))
+    account += [(each.table.what, line) for each in joined.further for line in each.table.account]
+    for each in (source.table for source in joined.sources if source.table.as_is):
+        account.append((each.what, f"as is: {first_few(map(repr, each.as_is), 12)}"))
+    return tuple(account)
 
 
 def _with_absent_rows(
@@ -183,9 +164,8 @@ def _with_absent_rows(
     return replace(data, low=low, high=high, has_row=data.has_row | lacking)
 
 
-def _home_of(
-    name: str, sources: list[Source | Lookup], elsewhere: Mapping[str, str], keys: Collection[str | None], notes: Notes
-) -> Source | Lookup | None:
+def _home_of(name: str, sources: list[Source | Lookup], roles: Roles, notes: Notes) -> Source | Lookup | None:
+    elsewhere = roles.claimed
     homes = [source for source in sources if name in source.table]
     if name in elsewhere:
         if homes:
@@ -198,7 +178,7 @@ def _home_of(
             f"The formula uses {name!r}, which is no raster, no covariate and no column of {places}."
             f"{suggestion(name, known)}{sources[0].table.encoding_advice(sources[0].table.frame.columns)}"
         )
-    if name in keys:
+    if name in (roles.id, *roles.time, *roles.strata):
         return homes[0]
     # A column of the polygons, such as their district, may be the key of a further table.
     homes = [home for home in homes if not isinstance(home, Lookup) or name not in home.keys] or homes

@@ -1,9 +1,9 @@
-"""All the input of one fit, read and checked."""
+"""All the input of one fit, read and checked: its counts, its layers and its model."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,37 +18,14 @@ from sdalgcp_dask.inputs.layers.rasters import Raster, named_sources, open_raste
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.model_reading import read_model_data
 from sdalgcp_dask.inputs.steps.matching import Timing, Wanted
+from sdalgcp_dask.inputs.tables.table import Roles
 from sdalgcp_dask.inputs.times.parts import check_time
 from sdalgcp_dask.inputs.vectors.reading import Frame
 from sdalgcp_dask.inputs.vectors.regions import Regions
 from sdalgcp_dask.spec.defaults import resolve
 from sdalgcp_dask.spec.model import ModelArguments, ModelSpec
 
-_Layers = TypeVar("_Layers")
 POPULATION = "population"
-
-
-class SharedLayers:
-    """The layers that were last opened, which serve any fit of the same regions and times."""
-
-    def __init__(self) -> None:
-        self._regions: Regions | None = None
-        self._times = np.zeros(0)
-        self._layers: Any = None
-        self._warnings: list[str] = []
-
-    def open(self, data: ModelData, notes: Notes, make: Callable[[], _Layers]) -> _Layers:
-        """``make`` opens the layers, and adds its warnings to ``notes``."""
-        times = np.zeros(0) if data.times is None else data.times
-        if data.regions is not self._regions or not np.array_equal(times, self._times):
-            earlier = len(notes.messages)
-            self._layers = make()
-            self._warnings = notes.messages[earlier:]
-            self._regions = data.regions
-            self._times = times
-        for message in self._warnings:
-            notes.add(message)
-        return self._layers
 
 
 @dataclass(frozen=True)
@@ -62,10 +39,10 @@ class Layers:
         return [*self.rasters.values(), *filter(None, [self.population])]
 
     @property
-    def timings(self) -> list[Timing]:
+    def timings(self) -> dict[str, Timing]:
         """Of the layers that vary in time."""
-        of_cubes = [each.schedule.timing for each in self.all_rasters if each.schedule]
-        return of_cubes + [each.timing for each in self.monitors.values() if each.timing]
+        of_cubes = {each.name: each.schedule.timing for each in self.all_rasters if each.schedule}
+        return of_cubes | {name: each.timing for name, each in self.monitors.items() if each.timing}
 
 
 @dataclass(frozen=True)
@@ -100,12 +77,12 @@ class LayerSources:
                 "For a raster of people, give population= and write offset(log(population))."
             )
         self._rasters = {name: gridded[name] for name in formula.variables if name in gridded}
-        self._covariates = {name: kriged[name] for name in formula.variables if name in kriged}
+        self._kriged = {name: kriged[name] for name in formula.variables if name in kriged}
         listed = [*([] if isinstance(rasters, xr.Dataset) else gridded), *kriged]
         if unused := [name for name in listed if name not in formula.variables]:
             notes.add(f"The formula does not use {first_few(map(repr, unused))}.")
         if population is not None:
-            if POPULATION in (*self._rasters, *self._covariates):
+            if POPULATION in (*self._rasters, *self._kriged):
                 raise InputError(f"{POPULATION!r} is both {self.origins[POPULATION]} and population=. Rename one.")
             self.origins[POPULATION] = "the total of the population raster"
         self._population = population
@@ -120,15 +97,34 @@ class LayerSources:
         notes = self._notes
         wanted = partial(Wanted.by, self._formula, times=times, columns=time, dated=dated)
         rasters = {name: open_raster(name, each, frame, notes, wanted(name)) for name, each in self._rasters.items()}
-        monitors = {
-            name: read_monitors(each, name, frame, notes, wanted(name)) for name, each in self._covariates.items()
-        }
+        kriged = {name: read_monitors(each, name, frame, notes, wanted(name)) for name, each in self._kriged.items()}
         if self._population is None:
-            return Layers(rasters, monitors, None)
-        population = open_population(
-            self._population, frame, notes, self._totalled, Wanted(times, columns=time, dated=dated)
-        )
-        return Layers(rasters, monitors, population)
+            return Layers(rasters, kriged, None)
+        at_counts = Wanted(times, columns=time, dated=dated)
+        return Layers(rasters, kriged, open_population(self._population, frame, notes, self._totalled, at_counts))
+
+
+class SharedLayers:
+    """The layers that were last opened, which serve any fit of the same regions and times."""
+
+    def __init__(self) -> None:
+        self._regions: Regions | None = None
+        self._times = np.zeros(0)
+        self._layers = Layers({}, {}, None)
+        self._warnings: list[str] = []
+
+    def open(self, data: ModelData, notes: Notes, make: Callable[[], Layers]) -> Layers:
+        """``make`` opens the layers, and adds its warnings to ``notes``."""
+        times = np.zeros(0) if data.times is None else data.times
+        if data.regions is not self._regions or not np.array_equal(times, self._times):
+            earlier = len(notes.messages)
+            self._layers = make()
+            self._warnings = notes.messages[earlier:]
+            self._regions = data.regions
+            self._times = times
+        for message in self._warnings:
+            notes.add(message)
+        return self._layers
 
 
 def read_request(
@@ -160,13 +156,15 @@ def read_request(
         )
     if checked.trials is not None:
         parsed = with_trials(parsed, checked.trials, sources.origins)
-    origins = sources.origins
-    data = read_model_data(parsed, regions, table, id, time, suppressed, origins, notes, absent, checked.strata)
+    variables = list(dict.fromkeys([str(parsed.response), *parsed.variables, *parsed.offset_variables]))
+    roles = Roles(id, check_time(time), checked.strata, variables, sources.origins, parsed.offset_variables)
+    data = read_model_data(parsed, regions, table, roles, suppressed, absent, notes)
     if checked.trials is not None:
         data = within_trials(data, checked.trials, notes)
-    open_layers = partial(sources.open, data.regions.frame, data.times, check_time(time), data.dated)
+    open_layers = partial(sources.open, data.regions.frame, data.times, roles.time, data.dated)
     layers = (shared_layers or SharedLayers()).open(data, notes, open_layers)
     # Whole years may still be matched by their numbers.
-    if data.doubt_of_dates and any(each.axis.calendar and (each.resample or data.dated) for each in layers.timings):
+    needs_dates = any(each.axis.calendar and (each.resample or data.dated) for each in layers.timings.values())
+    if data.doubt_of_dates and needs_dates:
         raise InputError(f"A layer that varies in time needs the counts' exact dates. {data.doubt_of_dates}")
-    return Request(data, layers, resolve(checked, data, origins), notes)
+    return Request(data, layers, resolve(checked, data, sources.origins), notes)

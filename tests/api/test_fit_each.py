@@ -23,8 +23,8 @@ from sdalgcp_dask.execution.executors import (
     on_threads,
     stop_if_abandoned,
 )
-from sdalgcp_dask.inputs.tables import joining
 from sdalgcp_dask.inputs.tables import reading as tables
+from sdalgcp_dask.inputs.vectors import regions
 from sdalgcp_dask.store.store import check_name
 
 CANCERS = ["Lip/oral cavity", "Lung", "lung"]
@@ -52,7 +52,7 @@ def alone():
 
 def test_each_fit_is_the_separate_one_and_all_that_they_share_is_made_once(alone, tmp_path, monkeypatch):
     calls = []
-    for module, name in ((tables, "read_text"), (joining, "make_regions")):
+    for module, name in ((tables, "read_text"), (regions, "make_regions")):
         original = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *given, run=original: calls.append(run) or run(*given))
     (tmp_path / "t.csv").write_text(TABLE.to_csv(index=False) + "Source: a registry, kept since 1970, and checked\n")

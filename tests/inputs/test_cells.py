@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import sdalgcp_dask as sda
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.inputs.tables.numbers import read_numbers
-from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.tables.table import Table
 from sdalgcp_dask.inputs.times.reading import positions_of, read_times
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=60)

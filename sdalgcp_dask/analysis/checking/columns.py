@@ -13,10 +13,10 @@ from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.language import parse_formula
 from sdalgcp_dask.inputs.tables.codes import decoded
 from sdalgcp_dask.inputs.tables.counts import check_absent
-from sdalgcp_dask.inputs.tables.further import Keys
 from sdalgcp_dask.inputs.tables.ids import id_text
 from sdalgcp_dask.inputs.tables.joining import join
 from sdalgcp_dask.inputs.tables.numbers import read_variable
+from sdalgcp_dask.inputs.tables.table import Roles
 from sdalgcp_dask.inputs.times.parts import check_time
 from sdalgcp_dask.inputs.vectors.reading import read_vector
 from sdalgcp_dask.store.records import as_labels
@@ -42,10 +42,10 @@ def _read(fit: FitData, arguments: Mapping[str, Any], name: str, advice: str = "
     names = [str(parse_formula(fit.facts["formula"]).response), name]
     vector = read_vector(arguments["regions"], "the regions", {*names, *filter(None, [id]), *time, *strata})
     joined = join(
-        vector, arguments.get("table"), Keys(id, time, strata, names), notes, check_absent(arguments.get("absent"))
+        vector, arguments.get("table"), Roles(id, time, strata, names), notes, check_absent(arguments.get("absent"))
     )
     if fit.times is not None and len(fit.times) != joined.shape[1]:  # absent= filled the times that have no row.
-        joined = join(vector, arguments.get("table"), Keys(id, time, strata, names), notes, (0, 0))
+        joined = join(vector, arguments.get("table"), Roles(id, time, strata, names), notes, (0, 0))
     same_times = fit.times is None or (joined.times is not None and np.array_equal(joined.times, fit.times))
     if not same_times or list(map(id_text, joined.regions.ids)) != _ids(fit):
         raise InputError(f"The regions or times of the table have changed since the fit, so {name!r} cannot be read.")

@@ -22,13 +22,12 @@ from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.strata.reading import label_text, read_strata, rows_of_single_strata
 from sdalgcp_dask.inputs.tables.codes import decoded
-from sdalgcp_dask.inputs.tables.further import FurtherTable, Keys, open_tables
+from sdalgcp_dask.inputs.tables.further import FurtherTable, open_tables
 from sdalgcp_dask.inputs.tables.ids import id_text
-from sdalgcp_dask.inputs.tables.keys import TableKeys
 from sdalgcp_dask.inputs.tables.numbers import distinct_cells, parse_numbers, read_numbers, read_variable, without_flags
-from sdalgcp_dask.inputs.tables.reading import Table, looks_numeric
 from sdalgcp_dask.inputs.tables.row_sources import Lookup, Source
 from sdalgcp_dask.inputs.tables.rows import read_region_rows
+from sdalgcp_dask.inputs.tables.table import Roles, Table, TableKeys, looks_numeric
 from sdalgcp_dask.inputs.times.parts import check_time
 from sdalgcp_dask.inputs.times.periods import WEEKDAYS, Times, find_periods
 from sdalgcp_dask.inputs.times.reading import read_periods, time_label
@@ -91,11 +90,11 @@ def read_later_table(
     current = current[current >= 0]
     ended = np.unique(ids[~pd.Index(ids).isin(ids[current])])
     listed = pd.Index(np.concatenate([ids[current], ended]))
-    keys = Keys(id or reading["id"], time, strata, [response, *names], (), formula.offset_variables)
+    keys = Roles(id or reading["id"], time, strata, [response, *names], exposures=formula.offset_variables)
     main, *others = open_tables(source, keys, notes).values()
     further = [FurtherTable.read(each, main, listed, keys, notes) for each in others]
     main = _inherited_keys(main, source, reading, id)
-    table, owner = read_region_rows(main, listed, keys.id, time, keys.variables, (), notes, strata)
+    table, owner = read_region_rows(main, listed, keys, notes)
     for each in further if table.lists_cases else ():
         table = each.with_its_bands(table)
     if (gone := owner >= len(current)).any():

@@ -13,7 +13,7 @@ from sdalgcp_dask.errors import first_few, without_credentials
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.request import POPULATION, Request
-from sdalgcp_dask.inputs.tables.keys import listed_keys
+from sdalgcp_dask.inputs.tables.table import listed_keys
 from sdalgcp_dask.stages.design.rows import CELL, encode_columns, steady_values
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record

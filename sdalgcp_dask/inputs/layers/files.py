@@ -42,7 +42,7 @@ def _gdal(path: str) -> Iterator[Any]:
 
 
 @dataclass(frozen=True)
-class Band:
+class FileBand:
     """One band of a file that GDAL reads."""
 
     path: str = field(repr=False)  # A worker logs a failed task's arguments, and a URL may hold a token.
@@ -52,26 +52,21 @@ class Band:
     coding: CellCoding
 
     @classmethod
-    def of(cls, path: str, index: int) -> "Band":
+    def of(cls, path: str, index: int) -> "FileBand":
         with _gdal(path) as file:
             return cls.each(file, path, [index])[0]
 
     @classmethod
-    def each(cls, file: Any, path: str, indexes: list[int]) -> list["Band"]:
+    def each(cls, file: Any, path: str, indexes: list[int]) -> list["FileBand"]:
         """Every band has its own nodata, scale and range."""
         alphas, masks = _alpha_bands(file), file.mask_flag_enums
         bands = []
         for index in indexes:
             tags = file.tags() | file.tags(index)
             nodata = file.nodatavals[index - 1]
-            attrs = {
-                key: tags[key] for key in (*RANGE_KEYS, "_Unsigned", *FILL_KEYS[: 9 * (nodata is None)]) if key in tags
-            }
-            attrs = {
-                "nodata": nodata,
-                "scale_factor": file.scales[index - 1],
-                "add_offset": file.offsets[index - 1],
-            } | attrs
+            keys = *RANGE_KEYS, "_Unsigned", *(FILL_KEYS if nodata is None else ())
+            attrs = {"nodata": nodata, "scale_factor": file.scales[index - 1], "add_offset": file.offsets[index - 1]}
+            attrs |= {key: tags[key] for key in keys if key in tags}
             described = xr.DataArray(np.zeros(0, file.dtypes[index - 1]), attrs=attrs)
             described.encoding["rasterio_dtype"] = described.dtype
             has_mask = {flag.name for flag in masks[index - 1]}.isdisjoint(("all_valid", "nodata", "alpha"))
@@ -131,6 +126,11 @@ class RasterFile:
     def what(self) -> str:
         return f"the raster {self.name!r} ({self.label})"
 
+    @property
+    def subject(self) -> str:
+        """``what``, at the start of a sentence."""
+        return f"T{self.what[1:]}"
+
     @contextmanager
     def opening(self) -> Iterator[dict[str, Any]]:
         """xarray's options for a file of this kind, while no other thread opens one."""
@@ -153,10 +153,10 @@ class RasterFile:
                 yield array if self.step is None else array[self.step]
 
     def layer(self, opened: xr.Dataset) -> xr.DataArray:
-        what = f"T{self.what[1:]}"
+        what = self.subject
         maps = maps_of(opened)
         if not self.is_dataset and len(maps) == 1:
-            return one_layer(self._of_bands(next(iter(maps.values())), what), what, self.time_names)
+            return one_layer(self._of_bands(next(iter(maps.values()))), what, self.time_names)
         chosen = self.variable or (next(iter(maps)) if len(maps) == 1 else self.name)
         if chosen not in maps and self.variable:
             raise self._lacks_variable(maps)
@@ -165,18 +165,18 @@ class RasterFile:
         array = maps[chosen].assign_attrs({VARIABLE: chosen})
         if "band" in array.dims and (array.sizes["band"] > 1 or self.band is not None):
             names = [str(name) for name in np.atleast_1d(array.attrs.get("long_name", []))]
-            array = array.isel(band=self._one_band(names, array.sizes["band"], what))
+            array = array.isel(band=self._one_band(names, array.sizes["band"]))
         elif self.band is not None:
             raise InputError(f"{what} has no bands to choose from.")
         return one_layer(array, what, self.time_names)
 
     def _lacks_variable(self, held: Iterable[str]) -> InputError:
         return InputError(
-            f"T{self.what[1:]} has no variable {self.variable!r}, only {first_few(map(repr, held), 12)}. Every file "
+            f"{self.subject} has no variable {self.variable!r}, only {first_few(map(repr, held), 12)}. Every file "
             "that 'path' names must have it."
         )
 
-    def _of_bands(self, array: xr.DataArray, what: str) -> xr.DataArray:
+    def _of_bands(self, array: xr.DataArray) -> xr.DataArray:
         """One band, or the dated bands of one variable."""
         dim = array.dims[0]
         array = array.assign_coords(band=(dim, np.arange(1, len(array) + 1)))
@@ -188,50 +188,47 @@ class RasterFile:
         is_named = self.band is None and self.variable is None and self.name in names
         dated = None if is_named else dates_in(with_year_of(self.path, names), may_repeat=True)
         if messages:
-            array, chosen = self._bands_of_variable(array, list(map(_grib_label, messages)), names, what)
-            array = _as_grib_says(array[chosen], [messages[index] for index in chosen])
+            chosen, kind = self._bands_of_variable(list(map(_grib_label, messages)), names)
+            array = _as_grib_says(array[chosen].assign_attrs({VARIABLE: kind}), [messages[index] for index in chosen])
         elif dated and len(set(dated[1])) < len(names):
-            array, chosen = self._bands_of_variable(array, dated[1], names, what)
+            chosen, kind = self._bands_of_variable(dated[1], names)
             array = array[chosen].assign_coords(time=(dim, dated[0][chosen])).swap_dims({dim: "time"})
+            array = array.assign_attrs({VARIABLE: kind})
         elif self.variable is not None:
             raise InputError(f"{self.path} has bands, not variables. Choose one with 'band'.")
         elif dim == "band":
-            index = 0 if self.band is None and is_alone else self._one_band(names, len(names), what)
+            index = 0 if self.band is None and is_alone else self._one_band(names, len(names))
             array = array[index].assign_attrs(long_name=names[index])
         if array.ndim == 3 and self.band is not None:
-            is_chosen = array["band"].to_numpy() == self._one_band(names, len(names), what) + 1
+            is_chosen = array["band"].to_numpy() == self._one_band(names, len(names)) + 1
             array = array[is_chosen].assign_attrs({ONE_OF_SEVERAL: len(array) > 1})
         unit = units[np.ravel(array["band"])[0] - 1] if array.size else None
         return array.assign_attrs(units=unit) if unit else array
 
-    def _bands_of_variable(
-        self, array: xr.DataArray, labels: list[str], names: list[str], what: str
-    ) -> tuple[xr.DataArray, list[int]]:
+    def _bands_of_variable(self, labels: list[str], names: list[str]) -> tuple[list[int], str]:
         kinds = list(dict.fromkeys(labels))
         wanted = (self.variable or self.name).lower()
         found = [kind for kind in kinds if wanted in (kind.lower(), kind.lower().split(" ")[0])]
         if self.variable is None and len(kinds) == 1:
             found = kinds
         elif self.variable is None and self.band is not None:
-            found = [labels[self._one_band(names, len(names), what)]]
+            found = [labels[self._one_band(names, len(names))]]
         if not found and self.variable:
             raise self._lacks_variable(kinds)
         if len(found) != 1:
-            raise InputError(
-                f"{what} has dated bands of {first_few(map(repr, kinds), 12)}. Choose one with 'variable'."
-            )
-        chosen = [index for index, label in enumerate(labels) if label == found[0]]
-        return array.assign_attrs({VARIABLE: found[0]}), chosen
+            shown = first_few(map(repr, kinds), 12)
+            raise InputError(f"{self.subject} has dated bands of {shown}. Choose one with 'variable'.")
+        return [index for index, label in enumerate(labels) if label == found[0]], found[0]
 
-    def _one_band(self, names: list[str], count: int, what: str) -> int:
+    def _one_band(self, names: list[str], count: int) -> int:
         wanted = self.name if self.band is None else self.band
         if isinstance(wanted, int) and 1 <= wanted <= count:
             return wanted - 1
         if len(names) == count and names.count(str(wanted)) == 1:
             return names.index(str(wanted))
         raise InputError(
-            f'{what} has {count} bands. Choose one by number or name: {{"path": ..., "band": 1}}. If they are times, '
-            "give each band a date in its name, such as 2020-01."
+            f'{self.subject} has {count} bands. Choose one by number or name: {{"path": ..., "band": 1}}. If they are '
+            "times, give each band a date in its name, such as 2020-01."
         )
 
     def read_steps(self, steps: Ints, rows: slice, cols: slice) -> np.ndarray:
@@ -246,7 +243,7 @@ class RasterFile:
                 stored = read_window(array, places, rows, cols) if array.ndim == 3 else [read_window(array, rows, cols)]
                 return list(map(declared_coding(array).decode, stored))
         with _gdal(self.address) as file:
-            bands = Band.each(file, self.address, places.tolist())
+            bands = FileBand.each(file, self.address, places.tolist())
             return [band.coding.decode(*band.read_from(file, rows, cols)) for band in bands]
 
 
@@ -284,29 +281,21 @@ def has_unapplied_mask(array: xr.DataArray) -> bool:
     if "rasterio_dtype" not in array.encoding or "dtype" in array.encoding or not os.path.isfile(str(source)):
         return False
     with suppress(InputError), _gdal(str(source)) as file:
-        return bool(_alpha_bands(file)) or ["per_dataset"] in [
-            [flag.name for flag in each] for each in file.mask_flag_enums
-        ]
+        masks = [[flag.name for flag in each] for each in file.mask_flag_enums]
+        return bool(_alpha_bands(file)) or ["per_dataset"] in masks
     return False
 
 
 def with_companions(array: xr.DataArray) -> xr.DataArray:
     """An array that is taken from a Dataset leaves its grid mapping and its bounds behind. Its file still has them."""
     times = [array[dim] for dim in array.dims if dim in array.coords and is_time(array[dim])]
-    names = [
-        name
-        for name in (array.attrs.get("grid_mapping"), *map(bounds_name, times))
-        if name and name not in array.coords
-    ]
+    declared = filter(None, (array.attrs.get("grid_mapping"), *map(bounds_name, times)))
+    names = [name for name in declared if name not in array.coords]
     source = str(array.encoding.get("source"))
-    if (
-        not names
-        or "rasterio_dtype" in array.encoding
-        or not RasterFile(source, "").is_dataset
-        or not os.path.exists(source)
-    ):
+    origin = RasterFile(source, "")
+    if not names or "rasterio_dtype" in array.encoding or not origin.is_dataset or not os.path.exists(source):
         return array
-    with RasterFile(source, "").opening() as options, unreadable(source):
+    with origin.opening() as options, unreadable(source):
         options |= {"decode_times": not any(map(is_coded, times)), "decode_coords": False}
         with xr.open_dataset(source, **options) as file:
             found = {name: file[name].load() for name in names if name in file.variables}

@@ -164,15 +164,14 @@ def _on_lon_lat(array: xr.DataArray, what: str) -> xr.DataArray:
 
 def _affine(array: xr.DataArray, what: str) -> tuple[float, ...]:
     """From the coordinates, which follow slicing and sorting; from the transform if they cannot place the cells."""
-    text = mapping_of(array).get("GeoTransform")
-    stored = None
-    if text is not None:
+    cell: tuple[float | None, ...] = None, None
+    if (text := mapping_of(array).get("GeoTransform")) is not None:
         c, a, b, f, d, e = map(float, text.split())
-        stored = (a, b, c, d, e, f)
-    if stored is not None and (stored[1] or stored[3] or any(dim not in array.coords for dim in array.dims)):
-        return _follow_corner(array, stored)
+        if b or d or any(dim not in array.coords for dim in array.dims):
+            return _follow_corner(array, (a, b, c, d, e, f))
+        cell = a, e
     sides = []
-    for dim, known in zip(array.dims[::-1], (stored[0], stored[4]) if stored else (None, None), strict=True):
+    for dim, known in zip(array.dims[::-1], cell, strict=True):
         if dim not in array.coords or (array.sizes[dim] == 1 and known is None):
             raise InputError(f"{what} has no coordinates that place its cells along {dim!r}.")
         centres = array[dim].to_numpy().astype(float)
@@ -224,9 +223,9 @@ def _settled_crs(array: xr.DataArray, stated: Any, frame: Frame, what: str, note
 def grid_of(array: xr.DataArray, stated: Any, frame: Frame, what: str, notes: Notes) -> Grid:
     """``array`` is over (y, x), and ``stated`` is the CRS that its mapping gives, if any."""
     mapping = mapping_of(array)
-    has_axes = "GeoTransform" in mapping or all(dim in array.coords for dim in array.dims)
-    if not has_axes or (stated is None and mapping.get("grid_mapping_name") in (None, "latitude_longitude")):
-        array = array if "GeoTransform" in mapping else _on_lon_lat(array, what)
+    is_on_globe = stated is None and mapping.get("grid_mapping_name") in (None, "latitude_longitude")
+    if "GeoTransform" not in mapping and (is_on_globe or not all(dim in array.coords for dim in array.dims)):
+        array = _on_lon_lat(array, what)
     crs = _settled_crs(array, stated, frame, what, notes)
     affine = _affine(array, what[0].upper() + what[1:])
     plane = crs or frame.space.crs
@@ -240,9 +239,7 @@ def grid_of(array: xr.DataArray, stated: Any, frame: Frame, what: str, notes: No
     bounds = (min(x), min(y), max(x), max(y))
     crs = resolve_crs(crs, bounds, frame.space, frame.bounds, what, notes)
     inset = (abs(a) + abs(b), abs(d) + abs(e))
-    require_plausible(
-        crs, (bounds[0] + inset[0], bounds[1] + inset[1], bounds[2] - inset[0], bounds[3] - inset[1]), what
-    )
+    require_plausible(crs, np.r_[np.add(bounds[:2], inset), np.subtract(bounds[2:], inset)], what)
     same = crs is None or crs.equals(frame.space.crs, ignore_axis_order=True)
     own = frame.space if crs is None or same else Space(crs.to_wkt())
     if own.wraps:

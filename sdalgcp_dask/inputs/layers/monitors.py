@@ -1,7 +1,7 @@
 """A covariate seen at points, or as means over polygons."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,9 +65,17 @@ def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes, wan
         wanted.require_no_lags(f"the covariate {name!r}")
         for key in given.keys() & {"resample", "dated"}:
             raise InputError(f"{key!r} needs a column of times, which {vector.what} lacks. Name it as 'time'.")
-        _require_enough(values, vector.geometry, where)
+        if not _is_enough(values, vector.geometry) or not np.ptp(values):
+            raise InputError(f"Kriging {where} needs at least {_FEWEST} values, not all equal, at 3 places or more.")
     else:
-        vector, values, steps, timing = _series(vector, times, values, given, wanted, where, notes)
+        distinct, own = np.unique(times, return_inverse=True)
+        try:
+            schedule = match_steps(Stamps.of(distinct), wanted, given.get("resample"), where, notes, given.get("dated"))
+            rows, steps, values = _by_step(schedule, own, values, vector.geometry, where, notes)
+            vector = vector.take(rows)
+            timing = _with_enough(schedule.timing, steps, values, vector.geometry, where)
+        except InputError as error:
+            raise InputError(f"{error} {_POOL}") from None
     if vector.has_points:
         places, space = read_points(vector, frame, notes)
         order: np.ndarray = np.lexsort((values, *places.T, hilbert_distance(*places.T)))
@@ -75,16 +83,11 @@ def read_monitors(source: Any, name: str, frame: Frame | None, notes: Notes, wan
     else:
         zones, space = read_polygons(vector, vector.table.frame.index, frame, notes)
         order = canonical_order(zones, space, values)
-        found = Monitors(
-            name, values[order], space, shapely.total_bounds(zones), zones=Rings.from_shapely(zones[order])
-        )
+        rings = Rings.from_shapely(zones[order])
+        found = Monitors(name, values[order], space, shapely.total_bounds(zones), zones=rings)
     if frame is not None:
         _require_nearby(found.bounds, frame.bounds, vector.what)
     return replace(found, timing=timing, steps=None if steps is None else steps[order])
-
-
-def _take(vector: Vector, rows: Ints) -> Vector:
-    return replace(vector, table=vector.table.take(rows), geometry=vector.geometry[rows])
 
 
 def _usable_rows(vector: Vector, column: str, where: str, notes: Notes) -> tuple[Floats, Vector]:
@@ -107,29 +110,7 @@ def _usable_rows(vector: Vector, column: str, where: str, notes: Notes) -> tuple
     if repeated.any():
         notes.add(f"{repeated.sum():,} rows of {vector.what} are exact duplicates, and count once.")
     kept = ~missing & ~repeated
-    return values[kept], _take(vector, np.flatnonzero(kept))
-
-
-class _Series(NamedTuple):
-    """The rows that are used, with the value and the step of each."""
-
-    vector: Vector
-    values: Floats
-    steps: Ints
-    timing: Timing
-
-
-def _series(
-    vector: Vector, times: np.ndarray, values: Floats, given: dict[str, Any], wanted: Wanted, where: str, notes: Notes
-) -> _Series:
-    distinct, step = np.unique(times, return_inverse=True)
-    try:
-        schedule = match_steps(Stamps.of(distinct), wanted, given.get("resample"), where, notes, given.get("dated"))
-        rows, steps, values = _by_step(schedule, step, values, vector.geometry, where, notes)
-        vector = _take(vector, rows)
-        return _Series(vector, values, steps, _with_enough(schedule.timing, steps, values, vector.geometry, where))
-    except InputError as error:
-        raise InputError(f"{error} {_POOL}") from None
+    return values[kept], vector.take(np.flatnonzero(kept))
 
 
 def _times_of(vector: Vector, stated: tuple[str, ...], wanted: Wanted, notes: Notes) -> np.ndarray | None:
@@ -179,11 +160,6 @@ def _by_step(
 
 def _is_enough(values: Floats, shapes: np.ndarray) -> bool:
     return len(values) >= _FEWEST and len(set(shapely.to_wkb(shapes))) >= 3
-
-
-def _require_enough(values: Floats, shapes: np.ndarray, where: str) -> None:
-    if not _is_enough(values, shapes) or not np.ptp(values):
-        raise InputError(f"Kriging {where} needs at least {_FEWEST} values, not all equal, at 3 places or more.")
 
 
 def _with_enough(timing: Timing, steps: Ints, values: Floats, shapes: np.ndarray, where: str) -> Timing:

@@ -1,7 +1,6 @@
 """A raster as it is given: its source, its grid and the steps that a fit needs, without reading its cells."""
 
 import math
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -16,7 +15,7 @@ from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.inputs.layers.dates import dates_in
 from sdalgcp_dask.inputs.layers.files import (
     ONE_OF_SEVERAL,
-    Band,
+    FileBand,
     RasterFile,
     has_unapplied_mask,
     read_window,
@@ -41,6 +40,7 @@ from sdalgcp_dask.inputs.vectors.reading import Frame
 
 _TIME_KEYS = ("time", "resample", "dated", "running_total")
 _KEYS = ("path", "band", "variable", "crs", "fill", "as_is", *_TIME_KEYS)
+Cells = RasterFile | Series | xr.DataArray  # where a raster has them
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,11 @@ class Raster:
     """
 
     name: str
-    source: RasterFile | Series | xr.DataArray
+    source: Cells
     grid: Grid
     declared: CellCoding
     attrs: dict[Any, Any]
-    band: Band | None = None  # of one map that GDAL reads
+    band: FileBand | None = None  # of one map that GDAL reads
     fill: str | None = None  # what stands in for cells that it lacks
     running_total: object = None  # as its mapping has it
     account: tuple[str, ...] = ()  # how it was understood
@@ -106,9 +106,7 @@ class Raster:
 
     @property
     def is_called_a_total(self) -> bool:
-        return self.attrs.get("GRIB_stepType") == "accum" or bool(
-            re.search("cumul", " ".join(self.titles), re.IGNORECASE)
-        )
+        return self.attrs.get("GRIB_stepType") == "accum" or "cumul" in " ".join(self.titles).lower()
 
     @contextmanager
     def open(self) -> Iterator[xr.DataArray]:
@@ -183,9 +181,12 @@ def open_grid(name: str, source: Any, frame: Frame, notes: Notes, time_names: tu
     if is_whole:
         return raster
     # A series decodes its own cells.
-    coding = raster.declared if files[0].is_dataset else (band := Band.of(files[0].address, int(places[0]))).coding
-    if not files[0].is_dataset and band.alpha is not None:
-        notes.add(f"The raster {name!r} has an alpha band, number {band.alpha}: cells where that is 0 are missing.")
+    coding = raster.declared
+    if not files[0].is_dataset:
+        band = FileBand.of(files[0].address, int(places[0]))
+        coding = band.coding
+        if band.alpha is not None:
+            notes.add(f"The raster {name!r} has an alpha band, number {band.alpha}: cells where that is 0 are missing.")
     return replace(raster, declared=CellCoding(stored_packing=coding.stored_packing))
 
 
@@ -213,12 +214,7 @@ def _given_array(name: str, given: dict[str, Any], time_names: tuple[str, ...]) 
 
 
 def _described(
-    name: str,
-    source: RasterFile | Series | xr.DataArray,
-    array: xr.DataArray,
-    given: dict[str, Any],
-    frame: Frame,
-    notes: Notes,
+    name: str, source: Cells, array: xr.DataArray, given: dict[str, Any], frame: Frame, notes: Notes
 ) -> Raster:
     first = source.files[0] if isinstance(source, Series) else source
     what = first.what if isinstance(first, RasterFile) else f"the raster {name!r}"
@@ -232,9 +228,8 @@ def _described(
     is_raw = any(key in array.coords and array[key].dims == array.dims[:1] for key in ("expver", "step"))
     raster.has_grib_times = is_raw or "GRIB_VALID_TIME" in array.attrs
     cell = f"{math.hypot(*grid.affine[0::3]):.6g} by {math.hypot(*grid.affine[1::3]):.6g}"
-    cells = (
-        f"cells: {grid.shape[1]:,} along {array.dims[-1]!r} and {grid.shape[0]:,} along {array.dims[-2]!r}, each {cell}"
-    )
+    rows, cols = grid.shape
+    cells = f"cells: {cols:,} along {array.dims[-1]!r} and {rows:,} along {array.dims[-2]!r}, each {cell}"
     return raster.saying(cells, *([f"units: {raster.units}"] if raster.units else []))
 
 
@@ -321,12 +316,11 @@ def _at_step(raster: Raster, step: int) -> Raster:
     if isinstance(source, Series):
         source, step = source.files[source.owners[step]], int(source.places[step])
     if not source.is_dataset:
-        band = Band.of(source.address, step)
+        band = FileBand.of(source.address, step)
         return replace(raster, source=source, band=band, declared=band.coding)
     with source.open() as array:
-        return replace(
-            raster, source=replace(source, step=step if array.ndim == 3 else None), declared=declared_coding(array)
-        )
+        source = replace(source, step=step if array.ndim == 3 else None)
+        return replace(raster, source=source, declared=declared_coding(array))
 
 
 def named_sources(sources: Any, what: str) -> dict[str, Any]:

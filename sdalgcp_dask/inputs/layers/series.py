@@ -57,9 +57,8 @@ def is_pattern(source: Any) -> bool:
 
 
 def places_of(file: RasterFile, array: xr.DataArray) -> Ints:
-    return (
-        np.arange(len(array) if array.ndim == 3 else 1) if file.is_dataset else np.atleast_1d(array["band"].to_numpy())
-    )
+    steps = len(array) if array.ndim == 3 else 1
+    return np.arange(steps) if file.is_dataset else np.atleast_1d(array["band"].to_numpy())
 
 
 def open_series(files: list[RasterFile], notes: Notes, by_month: bool, as_is: bool) -> tuple[Series, Stamps, str]:

@@ -13,8 +13,7 @@ import xarray as xr
 
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes
-from sdalgcp_dask.inputs.tables.reading import Table
-from sdalgcp_dask.inputs.times.reading import read_times, time_label
+from sdalgcp_dask.inputs.times.reading import spelled_times, time_label
 
 MONTH = "month"
 SECOND = "second"
@@ -220,12 +219,8 @@ def read_stamps(coordinate: xr.DataArray, what: str, notes: Notes, counted: np.n
     if isinstance(values[0], cftime.datetime):
         calendar = REAL_CALENDAR if values[0].calendar in _REAL_CALENDARS else values[0].calendar
         dates = [_in_calendar(date, calendar) for date in values]
-        stamps = Stamps(np.asarray(cftime.date2num(dates, _EPOCH, calendar), float), calendar)
-    elif values.dtype.kind == "M":
-        stamps = Stamps.of(values)
-    else:
-        stamps = Stamps.of(read_times(Table(pd.DataFrame({"time": values}), what, as_is=("time",)), "time", notes))
-    return stamps
+        return Stamps(np.asarray(cftime.date2num(dates, _EPOCH, calendar), float), calendar)
+    return Stamps.of(values if values.dtype.kind == "M" else spelled_times(values, what, notes))
 
 
 def is_coded(coordinate: xr.DataArray) -> bool:
@@ -244,10 +239,8 @@ def _decoded(values: np.ndarray, units: str, calendar: str, what: str) -> np.nda
     months = {"month": 1, "year": YEAR}.get(unit.strip().lower().removesuffix("s"))
     try:
         if not origin:
-            days = [
-                cftime.datetime(day // 10000, day // 100 % 100, day % 100, calendar=calendar)
-                for day in map(int, values)
-            ]
+            codes = map(int, values)
+            days = [cftime.datetime(day // 10000, day // 100 % 100, day % 100, calendar=calendar) for day in codes]
             return np.array(days) + pd.to_timedelta(values % 1, "D").round("min").to_pytimedelta()
         if months is None:
             return np.asarray(cftime.num2date(values.astype(float), units, calendar))

@@ -1,4 +1,4 @@
-"""Which steps of a layer serve each time of the counts, at each lag."""
+"""Which steps of a layer serve each time of the counts at each lag, as they are or resampled to the counts' periods."""
 
 from dataclasses import dataclass, replace
 from datetime import date
@@ -10,24 +10,26 @@ from sdalgcp_dask.core.arrays import Bools
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.steps.axes import DAY, MONTH, NUMBER, SECOND, WEEK, YEAR, Period, Stamps, StepAxis, period_text
-from sdalgcp_dask.inputs.steps.resampling import RESAMPLINGS, Blend, resampled
 from sdalgcp_dask.inputs.steps.spans import (
     ALIKE,
     CountPeriods,
+    Spans,
     comparable,
+    moved,
     step_positions,
     step_spans,
     steps_in_period,
     with_spans,
 )
-from sdalgcp_dask.inputs.tables.reading import Table
-from sdalgcp_dask.inputs.times.reading import read_times, time_label
+from sdalgcp_dask.inputs.times.reading import spelled_times, time_label
 
 _MONDAY = 4  # in days from 1 January 1970, which was a Thursday
 _ZONE_STEP = 900  # seconds
 _SAY = 'Say which, as in {"path": ..., "dated": "start"} or "end".'
 _COMPOSITES = (5, 7, 8, 10, 14, 15, 16)  # steps of so many days last until the next, and are not single days
 _FEWEST_AHEAD = 12
+# How the weighted steps of a period are combined.
+RESAMPLINGS = {"mean": np.add, "sum": np.add, "min": np.minimum, "max": np.maximum}
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,27 @@ class Wanted:
     def require_no_lags(self, what: str) -> None:
         if self.lags != (0,) and self.like is None and not self.may_be_flat:
             raise InputError(f"The formula has lags of {what}, which does not vary in time.")
+
+
+@dataclass(frozen=True)
+class Blend:
+    """The source's steps from ``first`` on, in order of time, with a weight for each.
+
+    A step that ``continues`` a running total counts less the step before it.
+    """
+
+    first: int
+    weights: tuple[float, ...] = (1.0,)
+    continues: tuple[bool, ...] = ()
+
+    @property
+    def steps(self) -> range:
+        return range(self.first, self.first + len(self.weights))
+
+    @property
+    def read(self) -> range:
+        """The steps that it takes to work out."""
+        return range(self.first - any(self.continues[:1]), self.steps.stop)
 
 
 @dataclass(frozen=True)
@@ -150,8 +173,7 @@ def match_steps(
                     "Leave 'resample' out; or, if each lasts until the next, say that it is 'dated' by its start."
                 )
             require_known_days(stamps, own, what, "Resampling needs the span of each step")
-        spans = step_spans(stamps, own)
-        axis, sources = resampled(axis, spans, timing.periods(times), period, how, wanted.lags, ahead, what)
+        axis, sources = _resampled(timing, step_spans(stamps, own), times, period, ahead, what)
     timing = replace(timing, axis=axis).at(times)
     if like is None:
         _require_steps(timing, times, what)
@@ -246,9 +268,8 @@ def _check_lengths(axis: StepAxis, periods: CountPeriods, period: Period | None,
     if period is None or axis.unit == NUMBER:
         return
     _, begin, end = periods.on(axis)
-    lengths = (
-        f"The steps of {what} are {period_text((axis.unit, axis.step))} apart, and the counts {period_text(period)}"
-    )
+    apart = period_text((axis.unit, axis.step))
+    lengths = f"The steps of {what} are {apart} apart, and the counts {period_text(period)}"
     if steps_in_period(axis, period) > ALIKE or (np.diff(np.searchsorted(axis.starts, [begin, end]), axis=0) > 1).any():
         raise InputError(
             f"{lengths}. Say how to resample it to the counts' periods, as in "
@@ -273,7 +294,7 @@ def find_slice(stamps: Stamps, when: object, what: str, notes: Notes) -> int:
     """The one step that a year, a month, a date or a number names."""
     period = stamps.period() or (NUMBER if stamps.calendar is None else SECOND, DAY)
     cell = when if isinstance(when, date | np.datetime64) else str(when)
-    times = read_times(Table(pd.DataFrame({"time": [cell]}), f"the mapping of {what}", as_is=("time",)), "time", notes)
+    times = spelled_times([cell], f"the mapping of {what}", notes)
     axis, named = _axis_and_period(stamps, times, None, what)
     axis = axis if len(axis.starts) > 1 or stamps.are_years else StepAxis.of(stamps, period)
     if named is None and times.dtype.kind == "M":
@@ -322,9 +343,7 @@ def _late_hour(stamps: Stamps) -> str | None:
     if stamps.calendar is None or np.diff(values).min(initial=DAY) < 0.9 * DAY:
         return None
     late = values[(values % DAY > DAY / 2) & (values % _ZONE_STEP == 0)]
-    if not len(late):
-        return None
-    return "{}:{:02}".format(*divmod(int(late[0] % DAY // 60), 60))
+    return "{}:{:02}".format(*divmod(int(late[0] % DAY // 60), 60)) if len(late) else None
 
 
 def require_known_days(stamps: Stamps, period: Period, whose: str, purpose: str) -> None:
@@ -337,3 +356,51 @@ def require_known_days(stamps: Stamps, period: Period, whose: str, purpose: str)
         return
     if not is_clear:
         raise InputError(f"{purpose}, but each date of {whose} may be the first day of its period or the last. {_SAY}")
+
+
+def _resampled(
+    timing: Timing, spans: Spans, times: np.ndarray, period: Period, ahead: int, what: str
+) -> tuple[StepAxis, list[Blend]]:
+    """The counts' periods, with those before and after them, that the steps fill; and the steps of each.
+
+    A step that straddles two periods is shared between them by its time in each. Only a fit keeps periods ``ahead``.
+    """
+    axis, lags = timing.axis, timing.lags
+    counted = timing.periods(times)
+    periods = _with_neighbours(counted, period, lags[-1], ahead)
+    begin, end = periods.in_calendar(axis.calendar)
+    low = np.searchsorted(spans[1], begin, side="right")
+    high = np.searchsorted(spans[0], end)
+    blends = {}
+    for index in np.flatnonzero(high > low).tolist():
+        first, last = (each[low[index] : high[index]] for each in spans)
+        shared = np.minimum(last, end[index]) - np.maximum(first, begin[index])
+        if np.isclose(shared.sum(), end[index] - begin[index]):
+            whole = {"mean": shared.sum(), "sum": last - first}.get(str(timing.resample), shared)
+            blends[index] = Blend(int(low[index]), tuple((shared / whole).tolist()))
+    made = StepAxis(period[0], counted.stamps.calendar, tuple(periods.begin.tolist()), period[1], period[1])
+    # After the fit, a period with no step at all may be in the stored cube.
+    needed = np.isin(periods.begin, counted.begin) & (lags[0] == 0) & ((ahead > 0) | (high > low))
+    short = [index for index in np.flatnonzero(needed) if index not in blends]
+    if short or not blends:
+        shown = first_few(f"{made.label(periods.begin[each])} ({high[each] - low[each]} steps)" for each in short)
+        raise InputError(
+            f"Resampling needs every step of a period, but {what} lacks some in {shown or 'all of them'}. It has "
+            f"{axis}. Add the missing steps, or leave out those counts."
+        )
+    return made.take(list(blends)), list(blends.values())
+
+
+def _with_neighbours(counted: CountPeriods, period: Period, lag: int, ahead: int) -> CountPeriods:
+    """With so many periods before each run of the counts' own, and after the last."""
+    unit, length = period
+    calendar = None if unit == MONTH else counted.stamps.calendar
+    earlier = moved(Stamps(counted.begin, calendar), length, -np.arange(1, lag + 1)[:, None])
+    earlier = earlier[earlier >= np.append(-np.inf, counted.end[:-1])]
+    later = moved(Stamps(counted.end[-1:], calendar), length, np.arange(ahead))
+    more = np.setdiff1d(np.append(earlier, later), counted.begin)
+    ends = moved(Stamps(more, calendar), length, 1) if len(more) else more
+    begin, end = np.append(counted.begin, more), np.append(counted.end, ends)
+    order = np.argsort(begin)
+    stamps = Stamps.of_months(begin[order]) if unit == MONTH else Stamps(begin[order], calendar)
+    return CountPeriods(stamps, unit, begin[order], end[order])

@@ -15,8 +15,8 @@ from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.strata.ages import Level, parse_band
 from sdalgcp_dask.inputs.tables.ids import id_text
 from sdalgcp_dask.inputs.tables.numbers import distinct_cells, is_missing, keeps_na
-from sdalgcp_dask.inputs.tables.reading import Table
-from sdalgcp_dask.inputs.tables.stray_rows import FILL_DOWN, is_total
+from sdalgcp_dask.inputs.tables.spellings import is_total
+from sdalgcp_dask.inputs.tables.table import FILL_DOWN, Table
 
 Label = tuple[Level, ...]  # a stratum's level in each of the columns
 

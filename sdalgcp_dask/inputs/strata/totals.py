@@ -13,7 +13,7 @@ from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.strata.ages import Level, age_bands, parts_of
 from sdalgcp_dask.inputs.strata.reading import Strata, label_text, sum_over_strata
 from sdalgcp_dask.inputs.tables.numbers import spelled_alike
-from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.tables.table import Table
 
 _LEAST_CASES = 30  # Fewer may well be the sum of others by chance.
 _MANY = 10

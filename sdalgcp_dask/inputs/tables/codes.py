@@ -9,7 +9,7 @@ import pandas as pd
 from sdalgcp_dask.core.arrays import Bools, Floats
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.inputs.tables.numbers import spelled_alike
-from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.tables.table import Table
 
 # What agencies and programs write for "no value": runs of one digit, and the ends of integer types.
 _SURE_CODES = [

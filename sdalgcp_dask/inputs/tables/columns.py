@@ -11,8 +11,8 @@ from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.tables.codes import codes_named, decoded, doubt_coded_levels
 from sdalgcp_dask.inputs.tables.numbers import distinct_cells, read_numbers, read_variable, without_flags
-from sdalgcp_dask.inputs.tables.reading import Table
 from sdalgcp_dask.inputs.tables.row_sources import Lookup, Source
+from sdalgcp_dask.inputs.tables.table import Table
 
 
 def read_stratified_column(name: str, source: Source, data: ModelData, filled: Bools, notes: Notes) -> np.ndarray:

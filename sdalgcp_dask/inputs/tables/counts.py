@@ -21,7 +21,7 @@ from sdalgcp_dask.inputs.tables.numbers import (
     split_flags,
     warn_of_flags,
 )
-from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.tables.table import Table
 
 _MARK = re.compile(
     rf"[{SIGNS}.:~\u2026\u2013\u2014-]+(?: [a-z]{{1,2}})?|[\[(]?[csx][\])]?|[\[(](?:[a-z]|low)[\])]|supp\w*\.?"
@@ -71,15 +71,6 @@ class Marks:
         return self.each.get(text) or by_case.get(text.lower()) or (self.each.get("") if is_missing(text) else None)
 
 
-@dataclass(frozen=True)
-class Counts:
-    """The least and greatest value of each row's count, NaN where it is missing; and each mark's meaning in words."""
-
-    low: Floats
-    high: Floats
-    account: tuple[str, ...]
-
-
 def _pair(value: Any) -> Interval | None:
     ends = list(value) if isinstance(value, list | tuple | np.ndarray) else []
     whole = len(ends) == 2 and all(isinstance(end, Real) and float(end).is_integer() for end in ends)
@@ -87,11 +78,9 @@ def _pair(value: Any) -> Interval | None:
 
 
 def check_suppressed(suppressed: Any) -> Marks:
-    if suppressed is None:
-        return Marks()
     if isinstance(suppressed, Mapping):
         return Marks(each={id_text(mark): _check_meaning(mark, meaning) for mark, meaning in suppressed.items()})
-    if (pair := _pair(suppressed)) is None:
+    if (pair := _pair(suppressed)) is None and suppressed is not None:
         raise InputError(f"suppressed must be {_PAIR}, or a mapping of marks to meanings, not {suppressed!r}.")
     return Marks(pair)
 
@@ -108,11 +97,9 @@ def _check_meaning(mark: Any, meaning: Any) -> Interval:
 
 def check_absent(absent: Any) -> Interval | None:
     """The count of a region-time with no row, or None if it is missing."""
-    if absent is None:
-        return None
     if isinstance(absent, str) and absent in ("missing", "zero"):
         return None if absent == "missing" else (0, 0)
-    if (pair := _pair(absent)) is None:
+    if (pair := _pair(absent)) is None and absent is not None:
         raise InputError(f"absent must be 'missing', 'zero' or {_PAIR}, not {absent!r}.")
     return pair
 
@@ -124,8 +111,13 @@ def describe_interval(interval: Interval) -> str:
     return f"{low:g}" if low == high else f"{low:g} to {high:g}"
 
 
-def read_counts(table: Table, name: str, marks: Marks, named: Namer, notes: Notes, when: Ints | None = None) -> Counts:
-    """``named`` lists the ids of chosen rows. ``when`` is each row's time, if empty cells need judging."""
+def read_counts(
+    table: Table, name: str, marks: Marks, named: Namer, notes: Notes, when: Ints | None
+) -> tuple[Floats, list[str]]:
+    """The least and the greatest value (2, rows) of each count, NaN if it is missing; and each mark's meaning in words.
+
+    ``named`` lists the ids of chosen rows. ``when`` is each row's time, if empty cells need judging.
+    """
     where = f"The counts {name!r} in {table.what}"
     if table.column(name).dtype.kind in "mM":
         raise InputError(f"{where} are dates.")
@@ -171,7 +163,7 @@ def read_counts(table: Table, name: str, marks: Marks, named: Namer, notes: Note
     warn_of_flags(flags, sizes, f"{where} have", notes)
     if empty := int(sizes[[index for index in blanks if index not in meanings]].sum()):
         account.append(f"empty: {empty:,} rows, missing")
-    return Counts(ends[codes, 0], ends[codes, 1], tuple(account))
+    return ends[codes].T, account
 
 
 def _check_numbers(counts: Floats, table: Table, name: str, named: Namer, notes: Notes) -> None:

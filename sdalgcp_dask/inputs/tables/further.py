@@ -1,8 +1,10 @@
 """The tables of a list beside that of the counts, such as one of people, joined on the keys that they share."""
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,11 @@ from sdalgcp_dask.inputs.strata.ages import Band, age_bands, parse_band, parts_o
 from sdalgcp_dask.inputs.strata.reading import Label, level_text, read_strata, rows_of_single_strata
 from sdalgcp_dask.inputs.tables.codes import decoded
 from sdalgcp_dask.inputs.tables.ids import find_ids
-from sdalgcp_dask.inputs.tables.keys import TableKeys, listed_keys
 from sdalgcp_dask.inputs.tables.numbers import distinct_cells, parse_numbers
-from sdalgcp_dask.inputs.tables.reading import Table, layout_of, open_table, stacked
+from sdalgcp_dask.inputs.tables.reading import layout_of, open_table, stacked
 from sdalgcp_dask.inputs.tables.row_sources import Lookup, Source, differing_columns
 from sdalgcp_dask.inputs.tables.rows import id_column, read_region_rows, select_rows
+from sdalgcp_dask.inputs.tables.table import Roles, Table, TableKeys, listed_keys
 from sdalgcp_dask.inputs.times.parts import names_years
 from sdalgcp_dask.inputs.times.periods import Times
 from sdalgcp_dask.inputs.times.reading import read_periods, time_label
@@ -28,15 +30,18 @@ _YEAR_NAMES = ("year", "ano", "a\u00f1o", "ann\u00e9e", "annee", "anno", "jahr",
 
 
 @dataclass(frozen=True)
-class Keys:
-    """The columns that a call names. The counts are the first of ``variables``; ``claimed`` have another source too."""
+class _Axis:
+    """A code for each row of a table, and for each of the counts' regions, times or strata."""
 
-    id: str | None
-    time: tuple[str, ...]
-    strata: tuple[str, ...]
-    variables: list[str]
-    claimed: Collection[str] = ()
-    exposures: Collection[str] = ()
+    names: tuple[str, ...]
+    rows: Ints
+    cells: Ints
+
+
+@dataclass(frozen=True)
+class _StratumAxis(_Axis):
+    own: Ints  # each row's stratum, in the table's own levels
+    parts: Ints  # how many of those make up each code
 
 
 @dataclass(frozen=True)
@@ -45,41 +50,32 @@ class FurtherTable:
 
     table: Table
     owner: Ints | None
-    keys: Keys
+    roles: Roles
     has_their_levels: bool = False  # the counts come from a list of cases, which was grouped by this table's ages
 
     @classmethod
-    def read(cls, given: TableKeys, main: TableKeys, ids: pd.Index, keys: Keys, notes: Notes) -> "FurtherTable":
+    def read(cls, given: TableKeys, main: TableKeys, ids: pd.Index, roles: Roles, notes: Notes) -> "FurtherTable":
         table = given.path
         if given.count is not None:
-            raise InputError(f"'count' is for the table of the counts {keys.variables[0]!r}, not for {table.what}.")
+            raise InputError(f"'count' is for the table of the counts {roles.variables[0]!r}, not for {table.what}.")
         owner = None
-        if given.id is not None or given.wide is not None or id_column(table, keys.id) in table:
+        if given.id is not None or given.wide is not None or id_column(table, roles.id) in table:
             # People who live off the map do no harm, and those who are missing from it are refused later.
-            table, owner = read_region_rows(
-                replace(given, unmatched="drop"),
-                ids,
-                keys.id,
-                keys.time,
-                keys.variables,
-                keys.claimed,
-                notes,
-                keys.strata,
-            )
+            table, owner = read_region_rows(replace(given, unmatched="drop"), ids, roles, notes)
         else:
             table = select_rows(table, np.arange(len(table.frame)), given.where, notes)[0]
             table.require_even()
-        if not any(name in table for name in keys.variables if name not in (keys.id, *keys.time, *keys.strata)):
+        if not any(name in table for name in roles.variables if name not in (roles.id, *roles.time, *roles.strata)):
             notes.add(f"The formula uses no column of {table.what}.")
-        table, kept = rows_of_single_strata(table, tuple(filter(table.__contains__, keys.strata)), notes)
-        return cls(table, None if owner is None else owner[kept], keys, main.count is not None)
+        table, kept = rows_of_single_strata(table, table.among(roles.strata), notes)
+        return cls(table, None if owner is None else owner[kept], roles, main.count is not None)
 
     def levels(self, name: str) -> list[str]:
         return [str(level) for (level,) in read_strata(self.table, (name,))[0]]
 
     def with_its_bands(self, cases: Table) -> Table:
         """A list of cases, with each age replaced by the narrowest band of this table that holds it."""
-        for name in (name for name in self.keys.strata if name in self.table and name in cases):
+        for name in cases.among(self.table.among(self.roles.strata)):
             levels = self.levels(name)
             bands = self._bands(name)
             spelled = {level.casefold(): level for level in levels}
@@ -90,22 +86,22 @@ class FurtherTable:
                 holders = (level for band, level in bands if age and (band == age or band.holds(age)))
                 found.append(text if text in levels else spelled.get(text.casefold()) or next(holders, text))
             if found != list(map(level_text, cells)):
-                frame = cases.frame.assign(**{name: np.array([*found, None], object)[codes]})
-                cases = replace(cases, frame=frame).noting(f"{name!r}: grouped as in {self.table.what}")
+                cases = cases.with_columns({name: np.array([*found, None], object)[codes]})
+                cases = cases.noting(f"{name!r}: grouped as in {self.table.what}")
         return cases
 
     def summed_into_its_bands(
         self, counts: Source, labels: tuple[Label, ...], absent_is_zero: bool
     ) -> tuple[Source, tuple[Label, ...]]:
         """Counts whose ages are finer than this table's, and their strata."""
-        names = self.keys.strata
-        response, *variables = self.keys.variables
-        for name in filter(self.table.__contains__, names):
+        names = self.roles.strata
+        response, *variables = self.roles.variables
+        for name in self.table.among(names):
             ages = [str(label[names.index(name)]) for label in labels]
             if not (bands := self._bands_around(name, list(dict.fromkeys(ages)), absent_is_zero)):
                 continue
             wider = np.array([bands[age] for age in ages])[counts.stratum]
-            table = replace(counts.table, frame=counts.table.frame.assign(**{name: wider}))
+            table = counts.table.with_columns({name: wider})
             labels, stratum = read_strata(table, names)
             counts = replace(counts, table=table, stratum=stratum)
             _, first, cell, sizes = np.unique(counts.cells, return_index=True, return_inverse=True, return_counts=True)
@@ -119,7 +115,7 @@ class FurtherTable:
                     'or absent="zero" if that is what an absent row means.'
                 )
             counts = counts.take(first)
-            table = replace(counts.table, frame=counts.table.frame.assign(**{response: np.bincount(cell, cases)}))
+            table = counts.table.with_columns({response: np.bincount(cell, cases)})
             counts = replace(counts, table=table.noting(f"{name!r}: summed into the bands of {self.table.what}"))
         return counts, labels
 
@@ -146,31 +142,26 @@ class FurtherTable:
 
     def further_strata(self, labels: Sequence[Label], chosen: Collection[str]) -> list[Label]:
         """Those that have people here, and no row among the counts. The columns ``chosen`` by 'where' gain no level."""
-        names = self.keys.strata
+        names = self.roles.strata
         if not names or not all(name in self.table for name in names):
             return []
-        meant = [self._meanings(name, labels) for name in names]
-        own = read_strata(self.table, names)[0]
-        found: Iterable[tuple[Any, ...]] = (
-            tuple(
-                each.get(str(level), None if name in chosen else level)
-                for name, each, level in zip(names, meant, label, strict=True)
-            )
-            for label in own
-        )
+        columns = []
+        for name, levels in zip(names, zip(*read_strata(self.table, names)[0], strict=True), strict=True):
+            meant = self._meanings(name, labels)
+            columns.append([meant.get(str(level), None if name in chosen else level) for level in levels])
+        found: Iterable[tuple[Any, ...]] = zip(*columns, strict=True)
         return [label for label in dict.fromkeys(found) if label not in labels and None not in label]
 
     def _meanings(self, name: str, labels: Sequence[Label]) -> dict[str, Any]:
         """The counts' level that each of this table's is, or is a part of. None for a band that is not needed."""
-        theirs = list(dict.fromkeys(label[self.keys.strata.index(name)] for label in labels))
+        theirs = list(dict.fromkeys(label[self.roles.strata.index(name)] for label in labels))
         levels = self.levels(name)
         bands = age_bands(name, levels)
         meant: dict[str, Any] = {}
         their_bands = age_bands(name, theirs)
         # Where the counts' ages are lower bounds, 5 is not the same as this table's 5.
-        are_wide = not self.has_their_levels and 2 * sum(
-            each.stop - each.start > 1 for each in filter(None, their_bands)
-        ) > len(theirs)
+        wide = sum(each.stop - each.start > 1 for each in filter(None, their_bands))
+        are_wide = not self.has_their_levels and 2 * wide > len(theirs)
         for level, band in zip(theirs, their_bands, strict=True):
             same = [each for each in levels if each == str(level)]
             same = same or [each for each in levels if each.casefold() == str(level).casefold()]
@@ -211,7 +202,7 @@ class FurtherTable:
         table = table.take(rows).noting(f"joined: on {names}, with {len(rows):,} of its {len(table.frame):,} rows")
         distinct = keys if ages is None else keys * (ages.own.max() + 1) + ages.own[rows]
         if pd.Index(distinct).has_duplicates:
-            varying = [name for name in differing_columns(table, distinct) if name not in self.keys.variables]
+            varying = [name for name in differing_columns(table, distinct) if name not in self.roles.variables]
             raise InputError(
                 f"{table.what} has several rows for one {names}"
                 f"{f', which differ in {first_few(map(repr, varying), 3)}' if varying else ''}. Keep one with the "
@@ -224,8 +215,8 @@ class FurtherTable:
         lookup = Lookup(table, entries, axes[1] is not None, ages is not None, joined_on)
         if ages is None or ages.parts.max() == 1:
             return lookup
-        keyed = (*self.keys.exposures, self.keys.id, *self.keys.time, *self.keys.strata)
-        if others := [name for name in self.keys.variables if name in table and name not in keyed]:
+        keyed = (*self.roles.exposures, self.roles.id, *self.roles.time, *self.roles.strata)
+        if others := [name for name in self.roles.variables if name in table and name not in keyed]:
             raise InputError(
                 f"{table.what} has finer ages than the counts, and {others[0]!r} cannot be summed over them."
             )
@@ -235,14 +226,12 @@ class FurtherTable:
     def _by_region(self, owners: Ints, polygons: Source | None) -> "_Axis | None":
         """By id; or by a column that the polygons have too, such as that of their districts."""
         if self.owner is not None:
-            return _Axis((self.keys.id or "region",), self.owner, owners)
-        taken = (*self.keys.time, *self.keys.strata, "geometry")
-        shared = [
-            name for name in self.table.frame.columns if polygons and name in polygons.table and name not in taken
-        ]
-        if not shared or polygons is None:
+            return _Axis((self.roles.id or "region",), self.owner, owners)
+        taken = (*self.roles.time, *self.roles.strata, "geometry")
+        own = [name for name in self.table.frame.columns if name not in taken]
+        if polygons is None or not (shared := polygons.table.among(own)):
             return None
-        name = min(shared, key=lambda name: name in self.keys.variables)
+        name = min(shared, key=lambda name: name in self.roles.variables)
         codes, cells = distinct_cells(polygons.table, name)
         theirs = np.empty(len(owners), np.int64)
         theirs[polygons.region] = np.where(codes < 0, len(cells), codes)
@@ -251,10 +240,10 @@ class FurtherTable:
     def _by_time(self, times: Times | None, notes: Notes) -> "_Axis | None":
         """By the same times; or by years, each of which serves the periods whose middle it holds."""
         table = self.table
-        names = self.keys.time
+        names = self.roles.time
         if not all(name in table for name in names):
             names = tuple(name for name in table.frame.columns if isinstance(name, str) and names_years(name))
-            names = tuple(name for name in names if name in self.keys.time or name.lower() in _YEAR_NAMES)[:1]
+            names = tuple(name for name in names if name in self.roles.time or name.lower() in _YEAR_NAMES)[:1]
         if times is None or not names:
             return None
         own = read_periods(table, names, notes).values
@@ -265,7 +254,7 @@ class FurtherTable:
             is_weekly = half == np.timedelta64(84, "h")
             middles = theirs + is_weekly * half * {"start": 1, "end": -1, None: 0}[times.dated]
             theirs = middles.astype("datetime64[Y]").astype(np.int64) + 1970
-        elif are_years and names != self.keys.time:
+        elif are_years and names != self.roles.time:
             theirs = np.floor(theirs).astype(np.int64)
         cells, distinct = pd.factorize(theirs)
         is_alike = (own.dtype.kind == "M") == (theirs.dtype.kind == "M")
@@ -277,19 +266,17 @@ class FurtherTable:
         return _Axis(names, rows, cells)
 
     def _by_stratum(self, labels: Sequence[Label]) -> "_StratumAxis | None":
-        names = tuple(name for name in self.keys.strata if name in self.table)
+        names = self.table.among(self.roles.strata)
         if not names:
             return None
         meant = [self._meanings(name, labels) for name in names]
-        columns = [self.keys.strata.index(name) for name in names]
+        columns = [self.roles.strata.index(name) for name in names]
         cells, theirs = pd.factorize(pd.Series([tuple(label[column] for column in columns) for label in labels]))
         places = {label: place for place, label in enumerate(theirs)}
         own, stratum = read_strata(self.table, names)
         found = np.array([places.get(tuple(map(dict.get, meant, map(str, label))), -1) for label in own])
-        parts = [
-            np.prod([list(each.values()).count(level) for each, level in zip(meant, label, strict=True)])
-            for label in theirs
-        ]
+        uses = [Counter(each.values()) for each in meant]
+        parts = [prod(each[level] for each, level in zip(uses, label, strict=True)) for label in theirs]
         return _StratumAxis(names, found[stratum], cells, stratum, np.array(parts))
 
 
@@ -301,22 +288,7 @@ def _age_of_case(text: str) -> Band | None:
     return Band(years, years + 1) if 0 <= years < _OLDEST_CASE else None
 
 
-@dataclass(frozen=True)
-class _Axis:
-    """A code for each row of a table, and for each of the counts' regions, times or strata."""
-
-    names: tuple[str, ...]
-    rows: Ints
-    cells: Ints
-
-
-@dataclass(frozen=True)
-class _StratumAxis(_Axis):
-    own: Ints  # each row's stratum, in the table's own levels
-    parts: Ints  # how many of those make up each code
-
-
-def open_tables(source: Any, keys: Keys, notes: Notes) -> dict[tuple[int, ...], TableKeys]:
+def open_tables(source: Any, roles: Roles, notes: Notes) -> dict[tuple[int, ...], TableKeys]:
     """The tables of a list by their positions, opened, with that of the counts first. One alone is left as it is.
 
     Those with the same columns and keys, such as a file for each year, become one.
@@ -326,17 +298,17 @@ def open_tables(source: Any, keys: Keys, notes: Notes) -> dict[tuple[int, ...], 
         return {(0,): listed[0]}
     tables = []
     for position, each in enumerate(listed):
-        wanted = {*keys.variables, *each.where, *filter(None, [each.id or keys.id]), *keys.time, *keys.strata}
+        wanted = roles.wanted(each)
         table = open_table(each, {*wanted, *_YEAR_NAMES}, f"table {position + 1}", notes)
-        tables.append(table.recased(wanted.difference(keys.claimed)))
+        tables.append(table.recased(wanted.difference(roles.claimed)))
     kinds = [(repr(replace(each, path=None)), layout_of(table)) for each, table in zip(listed, tables, strict=True)]
     groups = [tuple(place for place, own in enumerate(kinds) if own == kind) for kind in dict.fromkeys(kinds)]
     opened = {group: replace(listed[group[0]], path=stacked([tables[place] for place in group])) for group in groups}
 
     def merit(position: tuple[int, ...]) -> tuple[bool, bool, bool]:
         each = opened[position]
-        has_counts = keys.variables[0] in (each.count, each.wide) or keys.variables[0] in each.path
-        has_times = each.wide is not None or all(name in each.path for name in keys.time)
-        return has_counts, has_times, id_column(each.path, each.id or keys.id) in each.path
+        has_counts = roles.variables[0] in (each.count, each.wide) or roles.variables[0] in each.path
+        has_times = each.wide is not None or all(name in each.path for name in roles.time)
+        return has_counts, has_times, id_column(each.path, each.id or roles.id) in each.path
 
     return {position: opened[position] for position in sorted(opened, key=merit, reverse=True)}

@@ -25,11 +25,6 @@ def loosely(text: str) -> str:
     return number[1] if number else re.sub(r'^="(.*)"$', r"\1", " ".join(text.split()))
 
 
-def require_ids(ids: pd.Series | pd.Index, name: str, what: str) -> None:
-    if (missing := np.flatnonzero(pd.isna(ids))).size:
-        raise InputError(f"The id {name!r} in {what} is missing in data rows {first_few(missing + 1)}.")
-
-
 def find_ids(labels: pd.Series, known: pd.Index, what: str) -> Ints:
     """The position among ``known`` of each label, and -1 for one that is missing or unknown."""
     codes, distinct = pd.factorize(labels)

@@ -1,4 +1,4 @@
-"""The region and the time of each row, in the polygons' own columns and in a table."""
+"""The region, the time and the stratum of each row, in the polygons' own columns and in a table."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -11,25 +11,21 @@ from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Bools
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.strata.reading import Label, read_strata, rows_of_single_strata, with_strata
-from sdalgcp_dask.inputs.tables.case_lists import doubt_counted_rows
 from sdalgcp_dask.inputs.tables.counts import Interval
-from sdalgcp_dask.inputs.tables.further import FurtherTable, Keys, open_tables
-from sdalgcp_dask.inputs.tables.keys import TableKeys
-from sdalgcp_dask.inputs.tables.row_sources import Lookup, Source, advice_on_repeats
+from sdalgcp_dask.inputs.tables.further import FurtherTable, open_tables
+from sdalgcp_dask.inputs.tables.row_sources import Lookup, Source, advice_on_repeats, doubt_counted_rows
 from sdalgcp_dask.inputs.tables.rows import read_region_rows
+from sdalgcp_dask.inputs.tables.table import Roles
 from sdalgcp_dask.inputs.times.lengths import times_of
 from sdalgcp_dask.inputs.times.periods import Times
 from sdalgcp_dask.inputs.times.reading import read_times, time_label
 from sdalgcp_dask.inputs.vectors.reading import Vector
 from sdalgcp_dask.inputs.vectors.regions import (
-    PlacedVector,
     Regions,
-    doubt_shared_polygons,
+    distinct_regions,
     labels_of,
-    make_regions,
     regions_over_time,
     require_distinct,
-    rows_of,
 )
 
 
@@ -64,18 +60,17 @@ class Joined:
         return replace(self.polygons, stratum=None).covers((*self.shape[:2], 1))[..., 0]
 
 
-def join(vector: Vector, table: Any, keys: Keys, notes: Notes, absent: Interval | None = None) -> Joined:
+def join(vector: Vector, table: Any, roles: Roles, notes: Notes, absent: Interval | None = None) -> Joined:
     """If ``absent`` rows have a count, a time or a stratum that has no row at all gets a place too."""
     fills_absent = absent is not None
-    id, time, strata, variables = keys.id, keys.time, keys.strata, keys.variables
+    id, time, strata, variables = roles.id, roles.time, roles.strata, roles.variables
     if table is None and strata:
         rows, kept = rows_of_single_strata(vector.table, strata, notes)
         vector = replace(vector, table=rows, geometry=vector.geometry[kept])
     labels = labels_of(vector.table, id)
     if table is None and (time or strata):
-        return _from_repeated_polygons(vector, labels, keys, notes, fills_absent)
-    has_times = bool(time) and all(name in vector.table for name in time)
-    is_dated = id is not None and has_times and labels.has_duplicates
+        return _from_repeated_polygons(vector, labels, roles, notes, fills_absent)
+    is_dated = id is not None and bool(time) and vector.table.among(time) == time and labels.has_duplicates
     if not is_dated:
         advice = " For a row at each time, give time=, the name of a column of these polygons."
         advice += " For a row for each age or sex, give strata=." if table is None else ""
@@ -87,12 +82,13 @@ def join(vector: Vector, table: Any, keys: Keys, notes: Notes, absent: Interval 
         return Joined(regions, None, own, own)
 
     ids = labels.unique()
-    claimed = {name for name in (*variables, *time) if name in vector.table or name in keys.claimed}
-    keys = replace(keys, claimed=claimed - {*time} if is_dated else claimed)
-    opened = open_tables(table, keys, notes)
+    claimed = {**dict.fromkeys(vector.table.among((*variables, *time)), vector.what), **roles.claimed}
+    names = {*variables, *time}.difference(time if is_dated else ())
+    roles = replace(roles, claimed={name: source for name, source in claimed.items() if name in names})
+    opened = open_tables(table, roles, notes)
     given, *others = opened.values()
-    further = [FurtherTable.read(each, given, ids, keys, notes) for each in others]
-    rows, owner = read_region_rows(given, ids, id, time, variables, keys.claimed, notes, strata)
+    further = [FurtherTable.read(each, given, ids, roles, notes) for each in others]
+    rows, owner = read_region_rows(given, ids, roles, notes)
     fills_absent |= rows.lists_cases
     groups: tuple[Label, ...] = ((),)
     stratum = None
@@ -118,7 +114,7 @@ def join(vector: Vector, table: Any, keys: Keys, notes: Notes, absent: Interval 
             groups, stratum = with_strata(groups, by_id.stratum, each.further_strata(groups, given.where))
             by_id = replace(by_id, stratum=stratum)
     if is_dated and periods is not None:
-        joined = _with_dated_polygons(vector, labels, str(id), time, strata, by_id, periods, given, notes)
+        joined = _with_dated_polygons(vector, labels, roles, by_id, periods, given.unmatched, notes)
     else:
         regions = distinct_regions(vector, labels, notes)
         main = replace(by_id, region=regions.places[by_id.region])
@@ -128,21 +124,13 @@ def join(vector: Vector, table: Any, keys: Keys, notes: Notes, absent: Interval 
     return replace(joined, strata=groups, further=lookups, main_position=next(iter(opened))[0])
 
 
-def distinct_regions(vector: Vector, labels: pd.Index, notes: Notes) -> Regions:
-    if isinstance(vector, PlacedVector):
-        return vector.take_regions(notes)
-    regions = make_regions(vector, labels, notes)
-    doubt_shared_polygons(vector, labels)
-    return regions
-
-
 def _require_size(regions: int, times: np.ndarray) -> None:
     limits.require_at_most(regions * len(times), limits.REGION_TIMES, "region-times", "Use fewer times.")
 
 
-def _from_repeated_polygons(vector: Vector, labels: pd.Index, keys: Keys, notes: Notes, fills: bool) -> Joined:
-    id, strata, variables = keys.id, keys.strata, keys.variables
-    times, when = times_of(vector.table, keys.time, variables[0], notes, fills) if keys.time else (None, None)
+def _from_repeated_polygons(vector: Vector, labels: pd.Index, roles: Roles, notes: Notes, fills: bool) -> Joined:
+    id, strata, variables = roles.id, roles.strata, roles.variables
+    times, when = times_of(vector.table, roles.time, variables[0], notes, fills) if roles.time else (None, None)
     groups, stratum = read_strata(vector.table, strata) if strata else (((),), None)
     if id is not None:
         owner, ids = pd.factorize(labels)
@@ -160,17 +148,10 @@ def _from_repeated_polygons(vector: Vector, labels: pd.Index, keys: Keys, notes:
 
 
 def _with_dated_polygons(
-    vector: Vector,
-    labels: pd.Index,
-    id: str,
-    time: tuple[str, ...],
-    strata: tuple[str, ...],
-    by_id: Source,
-    periods: Times,
-    keys: TableKeys,
-    notes: Notes,
+    vector: Vector, labels: pd.Index, roles: Roles, by_id: Source, periods: Times, unmatched: str, notes: Notes
 ) -> Joined:
     """The polygons have a row for each id and time, and each row of the table takes the one of its own time."""
+    id, time = str(roles.id), roles.time
     owner, ids = pd.factorize(labels)
     table = by_id.table
     times = periods.values
@@ -184,7 +165,7 @@ def _with_dated_polygons(
         )
     if len(used) < len(when):
         notes.add(f"{len(when) - len(used):,} rows of {vector.what} are at times that {table.what} lacks: left out.")
-    vector = rows_of(vector, used)
+    vector = vector.take(used)
     _require_one_row_each(Source(vector.table, owner[used], when[used]), ids, id, ())
     regions, region = regions_over_time(vector, labels[used], id, notes)
     _require_size(len(regions), times)
@@ -196,13 +177,13 @@ def _with_dated_polygons(
     lost = placed < 0
     if table.padded:
         # A Dataset has an entry for every id and time, whether or not it exists.
-        entries = table.frame.drop(columns=[id, *time, *strata, "region"], errors="ignore")
+        entries = table.frame.drop(columns=[id, *time, *roles.strata, "region"], errors="ignore")
         lost &= entries.notna().any(axis=1).to_numpy()
     if lost.any():
         pairs = zip(ids[by_id.region[lost]], times[by_id.time[lost]], strict=True)
         shown = first_few(f"{label} at {time_label(moment)}" for label, moment in pairs)
         fault = f"{lost.sum():,} rows of {table.what} have no polygon at their time"
-        if keys.unmatched == "refuse":
+        if unmatched == "refuse":
             raise InputError(
                 f"{fault}: {shown}. Give {vector.what} a row for each id and time, or to leave these rows out, give "
                 '{"path": ..., "unmatched": "drop"}.'

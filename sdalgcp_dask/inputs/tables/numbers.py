@@ -1,8 +1,7 @@
-"""Numbers as people write them. What could be read in two ways is refused."""
+"""Numbers, levels and flags as people write them. What could be read in two ways is refused."""
 
 import re
 from collections.abc import Iterable
-from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,8 +11,8 @@ import pandas as pd
 
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
-from sdalgcp_dask.inputs.tables.reading import Table, looks_numeric
 from sdalgcp_dask.inputs.tables.sheets import RAISED_DIGITS, TEXT
+from sdalgcp_dask.inputs.tables.table import Table, looks_numeric
 
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "\\n"}
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # East Asian forms of ASCII
@@ -207,4 +206,4 @@ def without_flags(table: Table, name: str, is_numeric: bool, where: str, notes: 
     warn_of_flags(flags, sizes[suspects], f"{where} has", notes)
     mended = np.array([*cells, None], dtype=object)
     mended[suspects] = bare
-    return replace(table, frame=table.frame.assign(**{name: mended[codes]}))
+    return table.with_columns({name: mended[codes]})

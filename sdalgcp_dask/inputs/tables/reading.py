@@ -4,9 +4,10 @@ import os
 import re
 import sys
 import zipfile
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection
+from dataclasses import replace
 from itertools import combinations
+from math import prod
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -16,24 +17,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdalgcp_dask.core.arrays import Bools, Ints
 from sdalgcp_dask.core.machine import require_memory
-from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
-from sdalgcp_dask.inputs.tables.datasets import dataset_rows, open_dataset, used_part, with_dates
-from sdalgcp_dask.inputs.tables.keys import TableKeys, table_keys
+from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.inputs.layers.values import declared_coding
 from sdalgcp_dask.inputs.tables.sheets import (
     BYTES_A_CELL,
-    WESTERN,
-    Sheet,
+    SHEET_SUFFIXES,
     best_part,
     choose_part,
-    plain_name,
     read_text,
     read_workbook,
+    require_room_for_table,
 )
+from sdalgcp_dask.inputs.tables.table import Table, TableKeys, looks_numeric, plain_name, table_keys
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".psv", ".gz")
-SHEET_SUFFIXES = (".xlsx", ".xlsm")
 _BOOK_SUFFIXES = (*SHEET_SUFFIXES, ".xls", ".xlsb", ".ods")
 _ARROW_FORMATS = {".parquet": "parquet", ".pq": "parquet", ".feather": "feather", ".arrow": "feather"}
 _LAYER_SUFFIXES = (".gpkg", ".dbf", ".shp", ".geojson", ".fgb")
@@ -43,119 +41,7 @@ _MEMORY_OVER_TEXT = 20  # of a file whose cells are held as text
 _MEMORY_OVER_XML = 4
 _MEMORY_OVER_BINARY = 8
 _FEW_CELLS = 5_000_000  # Up to here, unused columns are read too, since they improve the messages.
-_SMALLER = "Drop its unused rows and columns."
-_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?")
-
-
-@dataclass(frozen=True)
-class Table:
-    """``what`` names the source in messages, and ``account`` says how it was understood."""
-
-    frame: pd.DataFrame
-    what: str
-    delimiter: str | None = None
-    padded: bool = False  # a Dataset, which can only show an absent row as NaN
-    decimal: str | None = None
-    time_format: str | None = None
-    guessed_encoding: str | None = None
-    unlabelled: tuple[str, ...] = ()  # a Dataset's dimensions that have no coordinate
-    lines: Ints | None = None  # each row's number in the source
-    ragged: Ints | None = None  # the length of each row that does not fit the header, and else 0
-    account: tuple[str, ...] = ()
-    as_is: tuple[str, ...] = ()  # the columns that are meant as they stand, however odd they look
-    dated: str | None = None
-    lists_cases: bool = False  # each row is one case
-    counted_by: str | None = None  # the period in which the cases are counted, if ``time_format`` is their pattern
-    # The times of the cases that 'where' left out. The index has a level for each of its columns: whether that did so.
-    unchosen: pd.DataFrame | None = None
-    whole: pd.DataFrame | None = None  # the times of the table that this is one value's part of
-    codes: Mapping[str, pd.Series] = field(default_factory=dict)  # behind a Stata file's labels, in all its rows
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.frame.columns or (name is not None and name in self.frame.index.names)
-
-    def recased(self, names: Collection[str]) -> "Table":
-        """With a column renamed to each of these names that it alone matches but for case, or for a footnote."""
-        renames = {}
-        for name in names:
-            alike = [column for column in self.frame.columns if str(column).lower() == name.lower()]
-            alike = alike or [column for column in self.frame.columns if plain_name(column) == name.lower()]
-            if name not in self and len(alike) == 1 and alike[0] not in names:
-                renames[alike[0]] = name
-        return replace(self, frame=self.frame.rename(columns=renames)) if renames else self
-
-    def column(self, name: str) -> pd.Series:
-        if name not in self:
-            known = self.frame.columns
-            raise InputError(
-                f"There is no column {name!r} in {self.what}.{suggestion(name, known)}{self.encoding_advice(known)}"
-            )
-        if name not in self.frame.columns:
-            return pd.Series(self.frame.index.get_level_values(name))
-        if (self.frame.columns == name).sum() > 1:
-            raise InputError(f"More than one column of {self.what} is named {name!r}.")
-        return self.frame[name].reset_index(drop=True)
-
-    def take(self, positions: Ints) -> "Table":
-        """These rows, which keep their numbers in messages."""
-        lines = positions + 1 if self.lines is None else self.lines[positions]
-        ragged = None if self.ragged is None else self.ragged[positions]
-        return replace(self, frame=self.frame.iloc[positions], lines=lines, ragged=ragged)
-
-    def read_with(self, keys: TableKeys) -> "Table":
-        """With the keys that say how its cells are meant."""
-        stated = {name: getattr(keys, name) for name in ("decimal", "time_format", "dated", "as_is")}
-        if isinstance(keys.time_format, list):
-            stated["time_format"], stated["counted_by"] = keys.time_format
-        return replace(self, lists_cases=keys.count is not None, **stated)
-
-    def doubt(self, name: str, fault: str) -> None:
-        """Refuse what is probably a slip in this column, unless the user has said that it is meant."""
-        if name not in self.as_is:
-            raise InputError(
-                f'{fault} If all is as it is meant, give {self.what} as {{"path": ..., "as_is": ["{name}"]}}.'
-            )
-
-    def noting(self, line: str) -> "Table":
-        return replace(self, account=(*self.account, line))
-
-    def rows_named(self, chosen: Bools) -> str:
-        """As a spreadsheet numbers them if the source is a sheet, and else from the first row of data."""
-        positions = np.flatnonzero(chosen)
-        numbers = positions + 1 if self.lines is None else pd.unique(self.lines[positions])
-        return f"{'data rows' if self.ragged is None else 'rows'} {first_few(numbers)}"
-
-    def cells_of(self, position: int | np.integer) -> list[Any]:
-        return self.frame.iloc[position].dropna().tolist()
-
-    def require_even(self, chosen: Bools | bool = True) -> None:
-        """Refuse a row with too few or too many cells, since they may have slid into other columns."""
-        if self.ragged is None or self.lines is None:
-            return
-        for position in np.flatnonzero((self.ragged > 0) & chosen)[:1]:
-            width = self.frame.shape[1]
-            length = self.ragged[position]
-            raise InputError(
-                f"Row {self.lines[position]} of {self.what} has {length}{' or more' * int(length > width + 1)} cells, "
-                f"but its header has {width}: {first_few(self.cells_of(position))}. Quote cells that hold the "
-                "separator, or give the table's 'separator'."
-            )
-
-    def encoding_advice(self, texts: Iterable[object]) -> str:
-        """A sentence, if some of these texts depend on a code page that was assumed."""
-        if self.guessed_encoding != WESTERN:
-            return ""
-        accented = [text for text in texts if isinstance(text, str) and not text.isascii()]
-        if not accented:
-            return ""
-        return (
-            f" {self.what} is not Unicode, and was read as Western European: {first_few(accented, 3)}. If that is "
-            "garbled, give the table's 'encoding', such as 'cp1250' (Central European) or 'cp1251' (Cyrillic)."
-        )
-
-
-def looks_numeric(cell: Any) -> bool:
-    return bool(_NUMBER.fullmatch(str(cell)))
+_CALENDAR_STEPS = re.compile(r"\s*(month|year)s?\s+since\s+(\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?.*", re.IGNORECASE)
 
 
 def existing_path(source: Any, what: str) -> Path:
@@ -198,7 +84,7 @@ def open_table(keys: TableKeys, wanted: Collection[str], what: str, notes: Notes
         table = stacked([open_table(replace(keys, path=each), wanted, what, notes) for each in source])
     elif isinstance(source, xr.Dataset):
         keys.allow("a Dataset")
-        table = _from_dataset(used_part(source, wanted, what), what, notes)
+        table = _from_dataset(_used_part(source, wanted, what), what, notes)
     elif isinstance(source, pd.DataFrame):
         keys.allow("a DataFrame")
         table = Table(source, what)
@@ -261,17 +147,19 @@ def _by_format(path: Path, keys: TableKeys, wanted: Collection[str], what: str, 
         return Table(_read_arrow(path, keys, wanted, what), what)
     if suffix in (".nc", ".nc4", ".zarr"):
         keys.allow(what)
-        with open_dataset(path) as dataset:
-            return _from_dataset(with_dates(used_part(dataset, wanted, what), what), what, notes)
+        options: dict[str, Any] = {"engine": "zarr", "consolidated": False} if suffix == ".zarr" else {}
+        # Lazily, and with no index, since an index is read whole.
+        with xr.open_dataset(path, decode_times=False, create_default_indexes=False, **options) as dataset:
+            return _from_dataset(_with_dates(_used_part(dataset, wanted, what), what), what, notes)
     if suffix == ".zip":
         return _from_archive(path, keys, wanted, what, notes)
     if suffix in _BOOK_SUFFIXES:
         keys.allow(what, "sheet")
-        _require_room(_MEMORY_OVER_XML * _unpacked_size(path), what)
-        return _from_sheet(read_workbook(path, wanted, what, keys.sheet), what)
+        require_room_for_table(_MEMORY_OVER_XML * _unpacked_size(path), what)
+        return read_workbook(path, wanted, what, keys.sheet)
     if suffix == ".dta":
         keys.allow(what)
-        _require_room(_MEMORY_OVER_BINARY * path.stat().st_size, what)
+        require_room_for_table(_MEMORY_OVER_BINARY * path.stat().st_size, what)
         return _from_stata(path, what)
     if suffix in _LAYER_SUFFIXES:
         keys.allow(what, "sheet", "encoding")
@@ -279,12 +167,8 @@ def _by_format(path: Path, keys: TableKeys, wanted: Collection[str], what: str, 
     if suffix in _COMPRESSED_SUFFIXES:
         return _from_compressed(path, keys, wanted, what, notes)
     keys.allow(what, "encoding", "separator")
-    _require_room(_MEMORY_OVER_TEXT * path.stat().st_size, what)
-    return _from_sheet(read_text(path, wanted, what, keys.encoding, keys.separator), what)
-
-
-def _require_room(size: float, what: str) -> None:
-    require_memory(size, f"Reading {what}", _SMALLER)
+    require_room_for_table(_MEMORY_OVER_TEXT * path.stat().st_size, what)
+    return read_text(path, wanted, what, keys.encoding, keys.separator)
 
 
 def _unpacked_size(path: Path) -> int:
@@ -292,18 +176,6 @@ def _unpacked_size(path: Path) -> int:
         return path.stat().st_size
     with zipfile.ZipFile(path) as archive:
         return sum(member.file_size for member in archive.infolist())
-
-
-def _from_sheet(sheet: Sheet, what: str) -> Table:
-    return Table(
-        sheet.frame,
-        what,
-        sheet.separator,
-        guessed_encoding=sheet.guessed_encoding,
-        lines=sheet.lines,
-        ragged=sheet.ragged,
-        account=(f"format: {sheet.account}",),
-    )
 
 
 def _from_stata(path: Path, what: str) -> Table:
@@ -318,16 +190,11 @@ def _from_stata(path: Path, what: str) -> Table:
     return Table(frame.astype(dict.fromkeys(partly, object)), what, codes=by_name)
 
 
-def _from_dataset(dataset: xr.Dataset, what: str, notes: Notes) -> Table:
-    unlabelled = tuple(str(name) for name in dataset.dims if name not in dataset.coords)
-    return Table(dataset_rows(dataset, what, notes), what, padded=True, unlabelled=unlabelled)
-
-
 def _columns_to_read(names: list[Any], rows: int, keys: TableKeys, wanted: Collection[str], what: str) -> list[Any]:
     if rows * len(names) > _FEW_CELLS and keys.wide is None:
         lowered = {"region", *(name.lower() for name in wanted)}
         names = [name for name in names if str(name).lower() in lowered] or names
-    _require_room(BYTES_A_CELL * rows * len(names), what)
+    require_room_for_table(BYTES_A_CELL * rows * len(names), what)
     return names
 
 
@@ -343,7 +210,9 @@ def _read_arrow(path: Path, keys: TableKeys, wanted: Collection[str], what: str)
     files = [fragment.metadata for fragment in dataset.get_fragments()]
     groups = [file.row_group(index) for file in files for index in range(file.num_row_groups)]
     chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
-    _require_room(2 * sum(chunk.total_uncompressed_size for chunk in chunks if chunk.path_in_schema in columns), what)
+    require_room_for_table(
+        2 * sum(chunk.total_uncompressed_size for chunk in chunks if chunk.path_in_schema in columns), what
+    )
     return pd.read_parquet(path, columns=chosen)
 
 
@@ -352,7 +221,7 @@ def _read_layer(path: Path, keys: TableKeys, wanted: Collection[str], what: str)
 
     layer = None if keys.sheet is None else choose_part(list(pyogrio.list_layers(path)[:, 0]), keys.sheet, what)
     info = pyogrio.read_info(path, layer=layer, encoding=keys.encoding)
-    _require_room(_MEMORY_OVER_BINARY * BYTES_A_CELL * info["features"] * len(info["fields"]) / 2, what)
+    require_room_for_table(_MEMORY_OVER_BINARY * BYTES_A_CELL * info["features"] * len(info["fields"]) / 2, what)
     key = info["fid_column"]
     by_key = key in wanted and key not in info["fields"]
     frame = pyogrio.read_dataframe(path, layer, keys.encoding, read_geometry=False, fid_as_index=by_key)
@@ -365,7 +234,7 @@ def _from_compressed(path: Path, keys: TableKeys, wanted: Collection[str], what:
         with fsspec.filesystem("file").open(path, compression="infer") as packed, inner.open("wb") as unpacked:
             # These formats do not state their size, so it is checked as it grows.
             while block := packed.read(2**24):
-                _require_room(_MEMORY_OVER_TEXT * (unpacked.tell() + len(block)), what)
+                require_room_for_table(_MEMORY_OVER_TEXT * (unpacked.tell() + len(block)), what)
                 unpacked.write(block)
         return _from_file(inner, keys, wanted, what, notes)
 
@@ -381,7 +250,7 @@ def _from_archive(path: Path, keys: TableKeys, wanted: Collection[str], what: st
         if keys.sheet is not None and (len(books) != 1 or Path(str(keys.sheet)).suffix.lower() in _ARCHIVED_SUFFIXES):
             names = [choose_part(names, keys.sheet, what)]
             keys = replace(keys, sheet=None)
-        _require_room(_MEMORY_OVER_BINARY * sum(archive.getinfo(name).file_size for name in names), what)
+        require_room_for_table(_MEMORY_OVER_BINARY * sum(archive.getinfo(name).file_size for name in names), what)
         tables = {}
         faults = []
         for name in names:
@@ -398,3 +267,49 @@ def _from_archive(path: Path, keys: TableKeys, wanted: Collection[str], what: st
     for cause in faults:
         notes.add(f"A file of {what} is left out: {cause}")
     return tables[best_part(scores, "files", what)]
+
+
+def _used_part(dataset: xr.Dataset, wanted: Collection[str], what: str) -> xr.Dataset:
+    """The wanted variables, if they fit in memory as rows."""
+    recased = {name.lower() for name in wanted if name not in dataset.variables}
+    used = [name for name in dataset.data_vars if name in wanted or str(name).lower() in recased]
+    part = dataset[used] if used else dataset
+    cells = prod(part.sizes.values()) * len({*part.variables, *part.dims})
+    require_memory(BYTES_A_CELL * cells, f"Reading {what}", "Select the regions and times to fit.")
+    return part
+
+
+def _with_dates(dataset: xr.Dataset, what: str) -> xr.Dataset:
+    """xarray decodes all CF times but months and years, whose lengths vary."""
+    for name, variable in dataset.variables.items():
+        since = _CALENDAR_STEPS.fullmatch(str(variable.attrs.get("units", "")))
+        if since is None or variable.attrs.get("calendar") == "360_day":
+            continue
+        steps = variable.to_numpy() * (12 if since[1].lower() == "year" else 1)
+        if not np.isfinite(steps).all():
+            raise InputError(f"The times {name!r} in {what} have missing values.")
+        origin = np.datetime64(f"{int(since[2]):04}-{int(since[3] or 1):02}")
+        months = origin + np.floor(steps).astype(int)
+        seconds = 86400 * (30 * (steps % 1) + min(int(since[4] or 1), 28) - 1)
+        dates = months.astype("datetime64[s]") + np.round(seconds).astype(int)
+        dataset = dataset.assign({name: (variable.dims, dates)})
+    return xr.decode_cf(dataset, mask_and_scale=False)
+
+
+def _from_dataset(dataset: xr.Dataset, what: str, notes: Notes) -> Table:
+    """Its rows, with its CF attributes applied."""
+    # decode_cf takes the attributes off the Dataset that it is given.
+    decoded = xr.decode_cf(
+        dataset.copy(), decode_times=False, decode_timedelta=False, decode_coords=False, concat_characters=False
+    )
+    frame = decoded.to_dataframe().reset_index()
+    for name, variable in decoded.data_vars.items():
+        if variable.dtype.kind not in "iuf":
+            continue
+        ends = declared_coding(variable).valid or (-np.inf, np.inf)
+        low, high = np.array(ends, np.result_type(variable.dtype, np.float32))
+        if (invalid := (frame[name] < low) | (frame[name] > high)).any():
+            frame[name] = frame[name].mask(invalid)
+            notes.add(f"{invalid.sum():,} values of {name!r} in {what} are outside its valid range, and are missing.")
+    unlabelled = tuple(str(name) for name in dataset.dims if name not in dataset.coords)
+    return Table(frame, what, padded=True, unlabelled=unlabelled)

@@ -1,5 +1,6 @@
-"""Tables whose rows have been placed among the regions, times and strata."""
+"""Tables whose rows have been placed among the regions, times and strata, and why several rows may share a place."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
@@ -8,10 +9,24 @@ import pandas as pd
 
 from sdalgcp_dask.core.arrays import Bools, Ints
 from sdalgcp_dask.errors import InputError, first_few
-from sdalgcp_dask.inputs.tables.numbers import distinct_cells
-from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.tables.numbers import distinct_cells, parse_numbers
+from sdalgcp_dask.inputs.tables.table import Table
+from sdalgcp_dask.inputs.times.parts import words_of
 
 _MOST_GROUPS = 200  # values of a column that is named as the reason why rows repeat
+_COUNT = re.compile(
+    "n|counts?|cnt|freq|frequency|cases|deaths|events|observed|obs|anzahl|f(?:\u00e4|ae)lle|fallzahl|aantal|antal"
+    "|casos|casi|cas|[o\u00f3]bitos|muertes|defunciones|d[e\u00e9]c[e\u00e8]s|cantidad|quantidade|effectif"
+)
+_FILLER = re.compile(
+    "case|death|fall|of|de|no|nb|num|number|numero|nombre|new|total|confirmed|confirmados|reported|daily|weekly"
+)
+_FEWEST_CELLS = 10
+_FULL = 0.9  # a share of the regions, times and strata
+_SUM_THE_ROWS = (
+    "If a row may stand for several cases, sum the rows by region, time and stratum, leave 'count' out, and give "
+    'absent="zero".'
+)
 
 
 @dataclass(frozen=True)
@@ -64,7 +79,7 @@ class Source:
                 'leave that key out, and give absent="zero".'
             )
         _, first, cell, sizes = np.unique(self.cells, return_index=True, return_inverse=True, return_counts=True)
-        for column in filter(table.__contains__, variables):
+        for column in table.among(variables):
             codes = distinct_cells(table, column)[0]
             if (differs := codes != codes[first][cell]).any():
                 raise InputError(
@@ -72,7 +87,7 @@ class Source:
                     f"{table.rows_named(differs)}. Name it in strata=, or leave it out of the formula."
                 )
         rows = self.take(first)
-        table = replace(rows.table, frame=rows.table.frame.assign(**{name: sizes}))
+        table = rows.table.with_columns({name: sizes})
         return replace(rows, table=table.noting(f"count: {len(cell):,} cases, a row each, are counted into {name!r}"))
 
 
@@ -116,16 +131,31 @@ def advice_on_repeats(table: Table, cells: Ints, variables: Collection[str], has
     if not varying:
         return f"The rows are copies of each other: remove the copies. {as_cases}"
     groups = [name for name, values in varying.items() if name not in variables and len(values) <= _MOST_GROUPS]
-    found = ""
-    where = "{column: value}"
-    column = "column"
-    if groups:
-        found = f"They differ in {first_few(map(repr, groups), 3)}. "
-        column = f'"{groups[0]}"'
-        where = f'{{"{groups[0]}": "{varying[groups[0]][0]}"}}'
+    found = f"They differ in {first_few(map(repr, groups), 3)}. " if groups else ""
+    column, value = (f'"{groups[0]}"', f'"{varying[groups[0]][0]}"') if groups else ("column", "value")
     as_times = "" if has_time else "If they are times, name their column in time=. "
     return (
         f"{found}{as_times}If they are groups such as ages or sexes, name all such columns in strata=. If they are "
         f"outcomes such as causes, fit each with sda.fit_each({column}, ...) (each = in a workflow file), or keep "
-        f'one with table={{"path": ..., "where": {where}}}. {as_cases}'
+        f'one with table={{"path": ..., "where": {{{column}: {value}}}}}. {as_cases}'
     )
+
+
+def doubt_counted_rows(rows: Source, counts: str, cells: int, used: Collection[str]) -> None:
+    """A list of cases may hold counts already. ``cells`` counts all places, and ``used`` columns have other roles."""
+    table = rows.table
+    for name in table.frame.columns.drop_duplicates(keep=False):
+        words = [word for word in words_of(str(name)) if not _FILLER.fullmatch(word)]
+        if name in used or not words or not all(map(_COUNT.fullmatch, words)):
+            continue
+        values = parse_numbers(table, name)[0]
+        values = values[np.isfinite(values)]
+        # A case's own number never repeats, and a tumour's stage N starts at 0.
+        if len(np.unique(values)) < len(values) and values.max() > 1 and (name != "N" or values.min() > 0):
+            table.doubt(
+                name, f"Each row of {table.what} is counted as one case, but {name!r} holds counts. {_SUM_THE_ROWS}"
+            )
+    sizes = np.unique(rows.cells, return_counts=True)[1]
+    if len(sizes) >= max(_FEWEST_CELLS, _FULL * cells) and not np.ptp(sizes):
+        fault = f"Each row of {table.what} is counted as one case, but that makes every count {sizes[0]}."
+        table.doubt(counts, f"{fault} {_SUM_THE_ROWS}")

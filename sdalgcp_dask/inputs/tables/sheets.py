@@ -5,7 +5,6 @@ import io
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from datetime import date, datetime
 from functools import partial
 from itertools import islice
@@ -19,19 +18,17 @@ import pandas as pd
 from sdalgcp_dask.core.arrays import Ints
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, first_few, suggestion
+from sdalgcp_dask.inputs.tables.table import WESTERN, Table, plain_name
 
 TEXT = "string[pyarrow]"
-WESTERN = "Windows-1252"
+SHEET_SUFFIXES = (".xlsx", ".xlsm")
 # With more code pages to choose from, names such as Goiás and Liège are garbled.
 _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", WESTERN)
 RAISED_DIGITS = "\u00b9\u00b2\u00b3\u2074-\u2079"
-# A raised 2 or 3 in a name is more often a unit's power.
-_NOTE_ON_NAME = re.compile(r"(?<=\S)(?:\s*[\[(]notes? [\d, ]+[\])]|\s*[*\u2020\u00b9])+$")
 # Eurostat packs a row's labels into one cell, under a header such as sex,geo\TIME_PERIOD.
 _EUROSTAT = re.compile(r"(\w+(?:,\w+)*)\\(?:TIME_PERIOD|time)(?=\t)")
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_ROWS = 50
-_LONGEST_NAME = 500
 _MOST_UNNAMED = 10  # columns after the last name, which may hold notes
 _PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\ufeff\u200b\x1a"
 _ROW_END = "\ue000"  # a private character, which shows a short row from one with empty cells
@@ -40,16 +37,8 @@ BYTES_A_CELL = 24
 Row = Sequence[Any]
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """The cells below a header. ``ragged`` is the length of each row that does not fit the header, and else 0."""
-
-    frame: pd.DataFrame
-    lines: Ints
-    ragged: Ints
-    account: str
-    separator: str | None = None
-    guessed_encoding: str | None = None
+def require_room_for_table(size: float, what: str) -> None:
+    require_memory(size, f"Reading {what}", "Drop its unused rows and columns.")
 
 
 def _decode(path: Path, encoding: str | None) -> tuple[str, str]:
@@ -68,11 +57,6 @@ def _clean(cell: Any) -> Any:
     return (cell.strip(_PADDING) or None) if isinstance(cell, str) else cell
 
 
-def plain_name(name: Any) -> str:
-    """A column's name in lower case, without a sign such as [note 1]."""
-    return _NOTE_ON_NAME.sub("", str(name)[:_LONGEST_NAME].lower())
-
-
 def _header_of(rows: Iterable[Row], wanted: Collection[str]) -> tuple[int, int, int]:
     """Of the row that looks most like the header: how many wanted names it has, its filled cells, and its position."""
     sought = set(map(plain_name, wanted))
@@ -89,7 +73,7 @@ def _names(header: Row) -> list[str]:
     return ["" if cell is None else str(cell) for cell in map(_clean, header)]
 
 
-def read_text(path: Path, wanted: Collection[str], what: str, encoding: str | None, separator: str | None) -> Sheet:
+def read_text(path: Path, wanted: Collection[str], what: str, encoding: str | None, separator: str | None) -> Table:
     text, used = _decode(path, encoding)
     if "\0" in text[:4096]:
         raise InputError(
@@ -130,9 +114,9 @@ def read_text(path: Path, wanted: Collection[str], what: str, encoding: str | No
         overflows &= lengths != full
     ragged = np.where((lengths < needed) | overflows, lengths, 0)
     frame = cells.iloc[kept, : len(names)].set_axis(names, axis=1).reset_index(drop=True)
-    account = f"text in {used}, separated by {separator!r}, with its header in row {reader.line_num}"
-    guessed = used if encoding is None else None
-    return Sheet(frame, kept + reader.line_num + 1, ragged[kept], account, separator, guessed)
+    lines = kept + reader.line_num + 1
+    table = Table(frame, what, separator, guessed_encoding=None if encoding else used, lines=lines, ragged=ragged[kept])
+    return table.noting(f"format: text in {used}, separated by {separator!r}, with its header in row {reader.line_num}")
 
 
 def _has_row_numbers(cells: pd.DataFrame, lengths: Ints, named: int) -> bool:
@@ -145,7 +129,7 @@ def _has_row_numbers(cells: pd.DataFrame, lengths: Ints, named: int) -> bool:
 
 def _split(body: str, separator: str, width: int, what: str) -> tuple[pd.DataFrame, Ints]:
     """The first ``width`` cells of each row, and how many of them it has."""
-    require_memory(BYTES_A_CELL * width * body.count("\n"), f"Reading {what}", "Drop its unused rows and columns.")
+    require_room_for_table(BYTES_A_CELL * width * body.count("\n"), what)
     ending = f"{separator}{_ROW_END}\n"
     header = separator.join(map(str, range(width)))
     marked = f"{header}\n" + (body + "\n").replace("\n", ending)
@@ -171,8 +155,8 @@ def _split(body: str, separator: str, width: int, what: str) -> tuple[pd.DataFra
     return pd.DataFrame(columns), lengths
 
 
-def read_workbook(path: Path, wanted: Collection[str], what: str, sheet: str | int | None) -> Sheet:
-    if path.suffix.lower() in (".xlsx", ".xlsm"):
+def read_workbook(path: Path, wanted: Collection[str], what: str, sheet: str | int | None) -> Table:
+    if path.suffix.lower() in SHEET_SUFFIXES:
         # openpyxl streams the rows and keeps #DIV/0! as text. calamine would allocate all up to the farthest cell.
         from openpyxl import load_workbook
 
@@ -223,12 +207,11 @@ def best_part(scores: Mapping[str, Any], kind: str, what: str) -> str:
 
 def _from_book(
     sheets: Mapping[str, Callable[[], Iterator[Row]]], wanted: Collection[str], what: str, given: str | int | None
-) -> Sheet:
+) -> Table:
     titles = list(sheets) if given is None else [choose_part(list(sheets), given, what)]
     headers = {title: _header_of(sheets[title](), wanted) for title in titles}
-    title = best_part(
-        {title: (names, 0 if names else cells) for title, (names, cells, _) in headers.items()}, "sheets", what
-    )
+    scores = {title: (names, 0 if names else cells) for title, (names, cells, _) in headers.items()}
+    title = best_part(scores, "sheets", what)
     position = headers[title][2]
     rows = islice(sheets[title](), position, None)
     names = _names(next(rows, []))
@@ -239,4 +222,5 @@ def _from_book(
             body[line] = cells + [None] * (len(names) - len(cells))
     frame = pd.DataFrame(list(body.values()), columns=names, dtype=object)
     lines = np.array(list(body), dtype=np.int64)
-    return Sheet(frame, lines, np.zeros_like(lines), f"the sheet {title!r}, with its header in row {position + 1}")
+    table = Table(frame, what, lines=lines, ragged=np.zeros_like(lines))
+    return table.noting(f"format: the sheet {title!r}, with its header in row {position + 1}")

@@ -1,4 +1,4 @@
-"""A cell or a header as text, so that values of any type can be compared and shown."""
+"""A cell or a header as text, so that values of any type can be compared, and whether it spells a time or a total."""
 
 import re
 from datetime import date
@@ -17,6 +17,12 @@ _DATE = re.compile(
     rf"\d+(?:[-/.]\d+){{0,2}}(?:[T ]\d\d:[\d:.]+Z?)?|(?:\d\d?[- ])?{_MONTH}[- ]?(?:\d\d?,? )?\d\d(?:\d\d)?",
     re.IGNORECASE,
 )
+_TOTAL = re.compile(
+    r"(?:.*\W)?(?:(?:sub)?totals?|totale|totaal|totalt|insgesamt|gesamt|summe|razem|og\u00f3\u0142em|celkem"
+    r"|\u0438\u0442\u043e\u0433\u043e|\u0432\u0441\u0435\u0433\u043e|\u5408\u8a08|\u5408\u8ba1)(?:\W.*)?"
+    r"|(?:sum|overall|ensemble|all|all (?!saints|hallows|souls)\w+)\W*",
+    re.IGNORECASE,
+)
 
 
 def spelling_of(cell: Any) -> str:
@@ -25,3 +31,7 @@ def spelling_of(cell: Any) -> str:
 
 def spells_time(text: str) -> bool:
     return bool(_DATE.fullmatch(text)) or is_period(text) or span_of(text) is not None
+
+
+def is_total(cell: Any) -> bool:
+    return isinstance(cell, str) and len(cell) < 80 and bool(_TOTAL.fullmatch(cell.strip()))

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from itertools import combinations, permutations
+from itertools import combinations, compress, permutations
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,14 @@ import pandas as pd
 
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.inputs.strata.ages import names_ages, parse_band
-from sdalgcp_dask.inputs.tables.reading import Table, looks_numeric
-from sdalgcp_dask.inputs.tables.spellings import spelling_of, spells_time
-from sdalgcp_dask.inputs.tables.stray_rows import is_total
+from sdalgcp_dask.inputs.tables.spellings import is_total, spelling_of, spells_time
+from sdalgcp_dask.inputs.tables.table import Roles, Table, looks_numeric
 from sdalgcp_dask.inputs.times.periods import FOOTNOTE
 from sdalgcp_dask.inputs.times.reading import parse_stated
 
 _GAP = r"[\s_.,:-]"
 _R_PREFIX = re.compile(r"^[xX](?=\d)")  # R writes X before a number.
+_SUPPRESSED = re.compile(r"[<*\u2264]|supp|\[?[cx]\]?$")
 _MOST_WORDS = 12
 Levels = tuple[str, ...]
 
@@ -32,16 +32,9 @@ class Headers:
     columns: dict[str, dict[Levels, Any]]
 
 
-def read_headers(
-    table: Table,
-    variable: str,
-    variables: list[str],
-    time: tuple[str, ...],
-    strata: tuple[str, ...],
-    taken: Collection[str],
-    notes: Notes,
-) -> Headers:
+def read_headers(table: Table, variable: str, roles: Roles, taken: Collection[str], notes: Notes) -> Headers:
     """The headers spell those of the time and the strata that are no column. ``taken`` are the other keys."""
+    variables, time, strata = roles.variables, roles.time, roles.strata
     if variable not in variables:
         raise InputError(f"'wide' names {variable!r}, which the formula does not use.{suggestion(variable, variables)}")
     lacking = [name for name in (*time[: len(time) == 1], *strata) if name not in table]
@@ -60,15 +53,15 @@ def read_headers(
     # A table beside the counts may lack some keys. Ages come first, since a bare number may also be a time.
     lacking.sort(key=lambda name: (not names_ages(name), name not in time))
     for names in (each for size in range(len(lacking), 0, -1) for each in combinations(lacking, size)):
+        has_strata = not set(names) <= set(time)
         for texts in (named[variable], bare):
             found = _by_levels(texts, names, time, table)
             # Beside columns by stratum, a column with the bare name is their total.
-            may_replace = texts is not bare and not set(names) <= set(time)
-            if variable in table and not may_replace:
+            if variable in table and (texts is bare or not has_strata):
                 continue
             others = {name: _by_levels(own, names, time, table) for name, own in named.items()}
-            others = {name: own for name, own in others.items() if name not in table or not set(names) <= set(time)}
-            if texts is bare and not set(names) <= set(time):
+            others = {name: own for name, own in others.items() if name not in table or has_strata}
+            if texts is bare and has_strata:
                 found = _likely_strata(found, names, {levels for own in others.values() for levels in own}, table)
             if not found:
                 continue
@@ -103,13 +96,10 @@ def lengthen(table: Table, headers: Headers, variable: str) -> Table:
     }
     used = [column for own in headers.columns.values() for column in own.values()]
     long = replace(table, frame=table.frame.drop(columns=used)).take(np.tile(np.arange(size), len(levels)))
-    keys = {
-        name: np.array(own, object).repeat(size)
-        for name, own in zip(headers.names, zip(*levels, strict=True), strict=True)
-    }
+    keys = dict(zip(headers.names, np.array(levels, object).repeat(size, axis=0).T, strict=True))
     by = " and ".join(map(repr, headers.names))
     account = f"wide: {first_few(map(repr, stacked))} from {len(levels):,} columns each, by {by}"
-    return replace(long, frame=long.frame.assign(**keys, **stacked)).noting(account)
+    return long.with_columns(keys | stacked).noting(account)
 
 
 def _text_of(header: Any) -> str:
@@ -128,9 +118,7 @@ def _without_name(header: Any, name: str) -> str | None:
 def _holds_counts(column: pd.Series) -> bool:
     """Numbers, or the few marks and bounds of a stratum that is suppressed throughout."""
     cells = pd.unique(column.dropna())
-    return any(map(looks_numeric, cells)) or any(
-        re.match(r"[<*\u2264]|supp|\[?[cx]\]?$", str(cell).lower()) for cell in cells[:3]
-    )
+    return any(map(looks_numeric, cells)) or any(_SUPPRESSED.match(str(cell).lower()) for cell in cells[:3])
 
 
 def _likely_strata(
@@ -145,12 +133,9 @@ def _likely_strata(
     if ages is None:
         return {levels: column for levels, column in found.items() if levels in paired or not paired}
     bands = {levels[ages]: band for levels in found if (band := parse_band(levels[ages]))}
-    wordings = Counter(re.sub(r"\d+", "", level) for level in bands)
-    lone = {
-        level
-        for level, band in bands.items()
-        if band.stop - band.start == 1 and wordings[re.sub(r"\d+", "", level)] == 1
-    }
+    wordings = {level: re.sub(r"\d+", "", level) for level in bands}
+    uses = Counter(wordings.values())
+    lone = {level for level, band in bands.items() if band.stop - band.start == 1 and uses[wordings[level]] == 1}
     starts = [band.start for level, band in bands.items() if level not in lone]
     odd = {level for level in lone if min(starts, default=0) < bands[level].start <= max(starts, default=0)}
     return {levels: column for levels, column in found.items() if levels[ages] not in odd}
@@ -175,9 +160,7 @@ def _by_levels(texts: dict[Any, str], names: tuple[str, ...], time: tuple[str, .
         if not readings:
             continue
         # In "0-4 years male", the years belong to the age.
-        levels = max(
-            readings, key=lambda each: [len(part) * names_ages(name) for part, name in zip(each, names, strict=True)]
-        )
+        levels = max(readings, key=lambda each: list(map(len, compress(each, map(names_ages, names)))))
         if found.setdefault(levels, column) != column:
             raise InputError(
                 f"The columns {found[levels]!r} and {column!r} of {table.what} are both {' '.join(levels)}."

@@ -1,4 +1,4 @@
-"""How long the counts' periods last, and which of them have no row at all."""
+"""The counts' distinct times, with those that have no row at all; and whether their periods change in length."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.inputs.exposure import exposed_counts
 from sdalgcp_dask.inputs.model_data import ModelData
-from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.tables.table import Table
 from sdalgcp_dask.inputs.times.parts import names_time
 from sdalgcp_dask.inputs.times.periods import Times
 from sdalgcp_dask.inputs.times.reading import check_for_codes, positions_of, read_periods, time_label
@@ -27,64 +27,21 @@ _MANY_CASES = 30
 _HALF_YEAR = np.timedelta64(183, "D")  # A first case may come months before its outbreak.
 
 
-def change_of_length(data: ModelData, times: Times) -> str | None:
-    """The fault, if some periods are longer than others and the exposure does not say so."""
-    spans = _gaps(times) if times.lengths is None else times.lengths
-    unlike = _UNLIKE if times.lengths is None else _ALIKE
-    if not (spans > unlike * np.fmin.reduce(spans)).any():
-        return None
-    exposure, seen = exposed_counts(data)
-    rows, people, cases = (np.where(seen, each, 0).sum(axis=(0, 2)) for each in (1, exposure, data.low))
-    lengths = np.where(rows > 0, _lengths_among(spans, cases, people) if times.lengths is None else spans, np.nan)
-    least = np.fmin.reduce(lengths)
-    short = lengths <= _ALIKE * least
-    long = lengths > unlike * least
-
-    def follows(amounts: Floats, units: Floats, long: Bools, short: Bools) -> bool:
-        """Whether amounts per unit are nearer to the ratio of the lengths than to being equal."""
-        ratio = np.median(spans[long]) / spans[short].mean()
-        return bool(amounts[long].sum() * units[short].sum() > ratio**0.5 * amounts[short].sum() * units[long].sum())
-
-    if not long.any() or follows(people, rows, long, short):
-        return None
-    # Long gaps may as well be periods that were not counted. Near short ones, a season or a trend does not mislead.
-    if times.lengths is None and _are_whole_steps_apart(times.values):
-        wide = (spans > unlike * least) & (rows > 0)
-        meeting = wide & maximum_filter1d(short, _NEARBY), short & maximum_filter1d(wide, _NEARBY)
-        if not follows(cases, people, long, short) or (meeting[0].any() and not follows(cases, people, *meeting)):
-            return None
-    first, second = sorted((int(long.argmax()), int(short.argmax())))
-    unit = "days" if times.values.dtype.kind == "M" else "years"
-    return (
-        f"The counts' periods change their length, from {lengths[first]:g} {unit} at {time_label(times.values[first])} "
-        f"to {lengths[second]:g} at {time_label(times.values[second])}, which would pass for a change in risk. Give "
-        f"the offset person-time, as in offset(log(pop * {unit})), with a column of each period's {unit}."
-    )
-
-
-def _gaps(times: Times) -> Floats:
-    """In days, from each period's date to the next one's, or from the one before if the dates end their periods."""
-    if times.values.dtype.kind != "M" or len(times.values) < 3:
-        return np.full(len(times.values), np.nan)
-    gaps = np.diff(positions_of(times.values))
-    return np.insert(gaps, 0 if times.dated == "end" else len(gaps), np.nan)
-
-
-def _lengths_among(gaps: Floats, cases: Floats, people: Floats) -> Floats:
-    """A gap is a length if the one before or after it is alike, or if its rate is as many times its neighbours'."""
-    alike = np.abs(np.diff(np.log(gaps))) < np.log(_ALIKE)
-    in_run = np.append(alike, False) | np.append(False, alike)
-    rates = cases / np.where(people > 0, people, np.inf)
-    nearby = maximum_filter1d(np.where(in_run, rates, 0), _NEARBY)
-    ratios = gaps / gaps[in_run].min(initial=np.inf)
-    is_long = (cases >= _LEAST_CASES) & (nearby > 0) & (ratios > _UNLIKE) & (rates > nearby * ratios**0.75)
-    return np.where(in_run | is_long, gaps, np.nan)
-
-
-def _are_whole_steps_apart(dates: np.ndarray) -> bool:
-    """Months may be dated by their first day, their last, or any other that they share."""
-    shifts = (np.timedelta64(-1, "D"), dates[0] - dates[0].astype("datetime64[M]"))
-    return any(_grid(dates - shift)[2] == 1 for shift in shifts)
+def times_of(table: Table, time: tuple[str, ...], counts: str, notes: Notes, fills: bool) -> tuple[Times, Ints]:
+    """The distinct times in order, and each row's position among them."""
+    fills = fills and time[0] not in table.as_is
+    size = len(table.frame)
+    every = read_periods(_with_other_rows(table, time) if fills else table, time, notes)
+    each = every.values[:size]
+    periods = every.take(np.unique(each, return_index=True)[1])
+    advice = "Group them into longer periods" + ", as with the 'time_format' 'week'" * table.lists_cases
+    limits.require_at_most(len(periods.values), limits.TIMES, "times", f"{advice}.")
+    check_for_codes(periods.values, table, time)
+    if periods.doubt is not None and periods.values.dtype.kind == "M":
+        notes.add(f"The times {' and '.join(time)!r} in {table.what}: {periods.doubt}")
+    if fills:
+        periods = _with_empty_times(periods, every.values, table, time, counts, notes)
+    return periods, np.searchsorted(periods.values, each)
 
 
 def _grid(times: np.ndarray) -> tuple[np.ndarray, int, float]:
@@ -108,23 +65,6 @@ def skipped_times(times: np.ndarray, known_step: np.timedelta64 | None) -> np.nd
     if least_gap > 7 or np.ptp(own.astype(np.int64)) // step > _MOST_STEPS:
         return times[:0]
     return np.setdiff1d(np.arange(own[0], own[-1], step).astype(times.dtype), times)
-
-
-def times_of(table: Table, time: tuple[str, ...], counts: str, notes: Notes, fills: bool) -> tuple[Times, Ints]:
-    """The distinct times in order, and each row's position among them."""
-    fills = fills and time[0] not in table.as_is
-    size = len(table.frame)
-    every = read_periods(_with_other_rows(table, time) if fills else table, time, notes)
-    each = every.values[:size]
-    periods = every.take(np.unique(each, return_index=True)[1])
-    advice = "Group them into longer periods" + ", as with the 'time_format' 'week'" * table.lists_cases
-    limits.require_at_most(len(periods.values), limits.TIMES, "times", f"{advice}.")
-    check_for_codes(periods.values, table, time)
-    if periods.doubt is not None and periods.values.dtype.kind == "M":
-        notes.add(f"The times {' and '.join(time)!r} in {table.what}: {periods.doubt}")
-    if fills:
-        periods = _with_empty_times(periods, every.values, table, time, counts, notes)
-    return periods, np.searchsorted(periods.values, each)
 
 
 def _with_other_rows(table: Table, time: tuple[str, ...]) -> Table:
@@ -198,7 +138,65 @@ def _far_from_the_rest(each: np.ndarray, step: np.timedelta64 | None) -> Bools:
     is_far = (2 * empty > span) & (empty * len(each) >= _MANY_CASES * span)
     is_far &= np.diff(grid[ordered]) > (_HALF_YEAR if grid.dtype.kind == "M" else 2)
     before, after = ordered[:-1][is_far], ordered[1:][is_far]
-    far: Bools = (place <= before[after <= first].max(initial=-1)) | (
-        place >= after[before >= last].min(initial=len(grid))
+    is_early = place <= before[after <= first].max(initial=-1)
+    return is_early | (place >= after[before >= last].min(initial=len(grid)))
+
+
+def change_of_length(data: ModelData, times: Times) -> str | None:
+    """The fault, if some periods are longer than others and the exposure does not say so."""
+    spans = _gaps(times) if times.lengths is None else times.lengths
+    unlike = _UNLIKE if times.lengths is None else _ALIKE
+    if not (spans > unlike * np.fmin.reduce(spans)).any():
+        return None
+    exposure, seen = exposed_counts(data)
+    rows, people, cases = (np.where(seen, each, 0).sum(axis=(0, 2)) for each in (1, exposure, data.low))
+    lengths = np.where(rows > 0, _lengths_among(spans, cases, people) if times.lengths is None else spans, np.nan)
+    least = np.fmin.reduce(lengths)
+    short = lengths <= _ALIKE * least
+    long = lengths > unlike * least
+
+    def follows(amounts: Floats, units: Floats, long: Bools, short: Bools) -> bool:
+        """Whether amounts per unit are nearer to the ratio of the lengths than to being equal."""
+        ratio = np.median(spans[long]) / spans[short].mean()
+        return bool(amounts[long].sum() * units[short].sum() > ratio**0.5 * amounts[short].sum() * units[long].sum())
+
+    if not long.any() or follows(people, rows, long, short):
+        return None
+    # Long gaps may as well be periods that were not counted. Near short ones, a season or a trend does not mislead.
+    if times.lengths is None and _are_whole_steps_apart(times.values):
+        wide = (spans > unlike * least) & (rows > 0)
+        meeting = wide & maximum_filter1d(short, _NEARBY), short & maximum_filter1d(wide, _NEARBY)
+        if not follows(cases, people, long, short) or (meeting[0].any() and not follows(cases, people, *meeting)):
+            return None
+    first, second = sorted((int(long.argmax()), int(short.argmax())))
+    unit = "days" if times.values.dtype.kind == "M" else "years"
+    return (
+        f"The counts' periods change their length, from {lengths[first]:g} {unit} at {time_label(times.values[first])} "
+        f"to {lengths[second]:g} at {time_label(times.values[second])}, which would pass for a change in risk. Give "
+        f"the offset person-time, as in offset(log(pop * {unit})), with a column of each period's {unit}."
     )
-    return far
+
+
+def _gaps(times: Times) -> Floats:
+    """In days, from each period's date to the next one's, or from the one before if the dates end their periods."""
+    if times.values.dtype.kind != "M" or len(times.values) < 3:
+        return np.full(len(times.values), np.nan)
+    gaps = np.diff(positions_of(times.values))
+    return np.insert(gaps, 0 if times.dated == "end" else len(gaps), np.nan)
+
+
+def _lengths_among(gaps: Floats, cases: Floats, people: Floats) -> Floats:
+    """A gap is a length if the one before or after it is alike, or if its rate is as many times its neighbours'."""
+    alike = np.abs(np.diff(np.log(gaps))) < np.log(_ALIKE)
+    in_run = np.append(alike, False) | np.append(False, alike)
+    rates = cases / np.where(people > 0, people, np.inf)
+    nearby = maximum_filter1d(np.where(in_run, rates, 0), _NEARBY)
+    ratios = gaps / gaps[in_run].min(initial=np.inf)
+    is_long = (cases >= _LEAST_CASES) & (nearby > 0) & (ratios > _UNLIKE) & (rates > nearby * ratios**0.75)
+    return np.where(in_run | is_long, gaps, np.nan)
+
+
+def _are_whole_steps_apart(dates: np.ndarray) -> bool:
+    """Months may be dated by their first day, their last, or any other that they share."""
+    shifts = (np.timedelta64(-1, "D"), dates[0] - dates[0].astype("datetime64[M]"))
+    return any(_grid(dates - shift)[2] == 1 for shift in shifts)

@@ -12,7 +12,7 @@ from sdalgcp_dask.core.arrays import Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.tables.ids import id_text
 from sdalgcp_dask.inputs.tables.numbers import distinct_cells, is_missing
-from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.tables.table import Table
 from sdalgcp_dask.inputs.times.periods import (
     MONDAY,
     PER_YEAR,

@@ -287,15 +287,14 @@ def _from_decimal(year: Ints, number: Ints, digits: list[str]) -> Periods | None
     """Such as 2022.12, unless the digits may well be a fraction of the year."""
     if number.min() < 1:
         return None
-    if number.max() == 4 and _rolls_over(year, number, 4) and max(map(len, digits)) == 1:
-        return Periods("quarter", year, number)
-    if number.max() == 2 and _rolls_over(year, number, 2) and max(map(len, digits)) == 1:
-        return Periods("half_year", year, number)
+    for kind in ("quarter", "half_year") if max(map(len, digits)) == 1 else ():
+        if number.max() == PER_YEAR[kind] and _rolls_over(year, number, PER_YEAR[kind]):
+            return Periods(kind, year, number)
     if number.max() <= 12 and max(map(len, digits)) == 2:
         return Periods("month", year, number)
     consecutive = np.isin(100 * year + number + 1, 100 * year + number).mean() > 0.5
     weekly = consecutive or _rolls_over(year, number, 52) or _rolls_over(year, number, 53)
-    return Periods("week", year, number) if weekly and 12 < number.max() <= 53 else None
+    return _weeks(year, number) if weekly else None
 
 
 def first_week(year: int, weekday: int) -> date:
@@ -345,9 +344,8 @@ def _week_starts(year: Ints, week: Ints, weekdays: tuple[int, ...]) -> Times:
         return Times(starts, "start", doubt=f"ISO and MMWR weeks are six days apart in {year[apart][0]}. {advice}")
     firsts = [first_week(years[0], usual)]
     for each in years[:-1]:
-        firsts.append(
-            firsts[-1] + timedelta(weeks=53 if each in long else 52 if each in short else weeks_in(each, usual))
-        )
+        weeks = 53 if each in long else 52 if each in short else weeks_in(each, usual)
+        firsts.append(firsts[-1] + timedelta(weeks=weeks))
     doubt = (
         f"The weeks of {first_few(odd_years(usual))} do not end as in the calendar. Each week is taken to follow the "
         f"one before, so later dates may be a week off. {advice}"

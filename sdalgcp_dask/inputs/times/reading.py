@@ -14,7 +14,7 @@ from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.tables.codes import find_codes
 from sdalgcp_dask.inputs.tables.ids import id_text
 from sdalgcp_dask.inputs.tables.numbers import distinct_cells, is_missing, parse_cells
-from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.tables.table import Table
 from sdalgcp_dask.inputs.times.parts import as_one_column, day_named, period_named, weekdays_named
 from sdalgcp_dask.inputs.times.periods import (
     KINDS,
@@ -69,6 +69,11 @@ class _Column:
 def read_times(table: Table, name: str | tuple[str, ...], notes: Notes | None = None) -> np.ndarray:
     """Integers, floats or ``datetime64[s]``, none missing. Several names are the parts of each time."""
     return read_periods(table, (name,) if isinstance(name, str) else name, Notes() if notes is None else notes).values
+
+
+def spelled_times(cells: Any, what: str, notes: Notes) -> np.ndarray:
+    """Times that come from no table, read as a column of one would be."""
+    return read_times(Table(pd.DataFrame({"time": cells}), what, as_is=("time",)), "time", notes)
 
 
 def read_periods(table: Table, names: tuple[str, ...], notes: Notes) -> Times:
@@ -184,9 +189,9 @@ def time_label(value: object) -> str:
 
 def describe_times(times: np.ndarray) -> str:
     """The first of the sorted times, and their step."""
-    text = f"{len(times):,}, from {first_few(map(time_label, times[:3]))} to {time_label(times[-1])}"
     if len(times) == 1:
         return f"1, {time_label(times[0])}"
+    text = f"{len(times):,}, from {first_few(map(time_label, times[:3]))} to {time_label(times[-1])}"
     gaps = np.diff(positions_of(times))
     unit = " days" if times.dtype.kind == "M" else ""
     if np.allclose(gaps, gaps[0]):

@@ -1,4 +1,4 @@
-"""The rules for layers whose coordinate systems differ, are missing or do not keep distances."""
+"""The rules for layers whose coordinate systems differ, are missing or do not keep distances, and for the seam."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -91,6 +91,10 @@ def reproject(geometry: np.ndarray, crs: pyproj.CRS | None, space: Space, what: 
     """Shapely geometries moved from ``crs`` to the space's CRS."""
     if crs is None or space.crs is None or crs.equals(space.crs, ignore_axis_order=True):
         return geometry
+    if shapely.get_dimensions(geometry[0]):
+        # A straight edge bends in another CRS.
+        geometry = unwrap(geometry, space_of(crs, geometry))
+        geometry = shapely.segmentize(geometry, np.maximum(shapely.length(geometry) / 64, 1e-12))
     try:
         transformer = pyproj.Transformer.from_crs(crs, space.crs, always_xy=True)
     except pyproj.exceptions.ProjError as error:
@@ -199,14 +203,12 @@ def _continuous_rings(polygons: np.ndarray, turn: float) -> tuple[Floats, Ints]:
     sizes = sizes[sizes > 0]
     offsets = np.cumsum(sizes) - sizes
     x = shapely.get_coordinates(polygons)[:, 0]
-    jumps = np.round(np.diff(x, prepend=x[0]) / turn)
-    jumps[offsets] = 0
-    # A ring that reaches from seam to seam, as Antarctica's does, is drawn for the flat map already.
-    spans = np.maximum.reduceat(x, offsets) - np.minimum.reduceat(x, offsets)
-    steps = np.abs(np.diff(x, prepend=x[0]))
+    steps = np.diff(x, prepend=x[0])
     steps[offsets] = 0
-    along_edge = np.maximum.reduceat(steps, offsets) >= turn * (1 - 1e-9)
-    jumps[np.repeat(along_edge & (spans >= turn * (1 - 1e-9)), sizes)] = 0
+    jumps = np.round(steps / turn)
+    # A ring that reaches from seam to seam, as Antarctica's does, is drawn for the flat map already.
+    along_edge = np.maximum.reduceat(np.abs(steps), offsets) >= turn * (1 - 1e-9)
+    jumps[np.repeat(along_edge, sizes)] = 0
     if np.any(np.add.reduceat(jumps, offsets)):
         raise InputError("A polygon winds around a pole. Project the layer to a polar CRS first.")
     return x - turn * np.cumsum(jumps), offsets

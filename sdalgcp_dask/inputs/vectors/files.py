@@ -1,4 +1,4 @@
-"""Finding one layer in a vector file or an archive, and reading it if it fits in memory."""
+"""One layer of a vector file, an archive or an xvec cube, read if it fits in memory."""
 
 import zipfile
 from collections.abc import Collection
@@ -15,7 +15,8 @@ import xarray as xr
 
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, first_few
-from sdalgcp_dask.inputs.tables.reading import Table, read_table
+from sdalgcp_dask.inputs.tables.reading import read_table
+from sdalgcp_dask.inputs.tables.table import Table
 
 _PARQUET_SUFFIXES = (".parquet", ".geoparquet", ".pq")
 _FEATHER_SUFFIXES = (".feather", ".arrow")
@@ -45,9 +46,7 @@ class _Layer:
     size: float | None  # in bytes, unless the layer shares its file
 
 
-def read_vector_file(
-    path: Path, layer: str | None = None, encoding: str | None = None
-) -> tuple[gpd.GeoDataFrame, Origin]:
+def read_vector_file(path: Path, layer: str | None, encoding: str | None) -> tuple[gpd.GeoDataFrame, Origin]:
     try:
         if path.suffix.lower() in (*_PARQUET_SUFFIXES, *_FEATHER_SUFFIXES):
             if encoding is not None:
@@ -189,17 +188,14 @@ def read_cube(cube: xr.Dataset | xr.DataArray, what: str, wanted: Collection[str
     used = [variable for key, variable in cube.variables.items() if key in wanted]
     dims = {dim, *(each for variable in used for each in variable.dims)} if wanted else set(cube.dims)
     plain = cube.drop_dims(set(cube.dims) - dims).drop_vars(name)
-    labels = next((plain[key].to_numpy() for key in (dim, "region") if _lies_along(plain, key, dim)), None)
+    along = {key: each for key, each in plain.coords.items() if each.dims == (dim,)}
+    labels = next((along[key].to_numpy() for key in (dim, "region") if key in along), None)
     plain = plain.assign({_POSITION: (dim, np.arange(len(shapes)))})
     table = read_table(plain, [*map(str, plain.variables)], what)
     positions = table.frame[_POSITION].to_numpy()
     columns = table.frame.drop(columns=[_POSITION, name, "geometry"], errors="ignore")
     frame = gpd.GeoDataFrame(columns, geometry=shapes[positions], crs=crs)
     return replace(table, frame=frame.set_axis(positions if labels is None else labels[positions]))
-
-
-def _lies_along(cube: xr.Dataset, name: object, dim: object) -> bool:
-    return name in cube.coords and cube[name].dims == (dim,)
 
 
 def _geometry_name(cube: xr.Dataset, what: str) -> str:

@@ -1,7 +1,7 @@
 """Layers of polygons or points: read, checked, repaired and brought into one coordinate space."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,16 @@ import pandas as pd
 import pyproj
 import shapely
 import xarray as xr
+from shapely import GeometryType
 
-from sdalgcp_dask.core.arrays import Floats
-from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints
+from sdalgcp_dask.errors import HeldNotes, InputError, Notes, first_few, suggestion
 from sdalgcp_dask.geometry.rings import polygon_parts
 from sdalgcp_dask.geometry.space import Space
-from sdalgcp_dask.inputs.tables.keys import table_keys
 from sdalgcp_dask.inputs.tables.numbers import read_numbers
-from sdalgcp_dask.inputs.tables.reading import SHEET_SUFFIXES, TEXT_SUFFIXES, Table, existing_path, read_table
+from sdalgcp_dask.inputs.tables.reading import TEXT_SUFFIXES, existing_path, read_table
+from sdalgcp_dask.inputs.tables.sheets import SHEET_SUFFIXES
+from sdalgcp_dask.inputs.tables.table import Table, table_keys
 from sdalgcp_dask.inputs.vectors.crs import (
     as_crs,
     looks_like_degrees,
@@ -33,11 +35,8 @@ from sdalgcp_dask.inputs.vectors.crs import (
 )
 from sdalgcp_dask.inputs.vectors.files import Origin, read_cube, read_vector_file
 
-_POINT = 0
-_POLYGON = 3
-_MULTIPOINT = 4
-_MULTIPOLYGON = 6
-_COLLECTION = 7
+_POINTS = (GeometryType.POINT, GeometryType.MULTIPOINT)
+_POLYGONS = (GeometryType.POLYGON, GeometryType.MULTIPOLYGON, GeometryType.GEOMETRYCOLLECTION)
 _SUMMARY_LABELS = ("total", "totals", "grand total", "sum")
 _TABLE_KEYS = ("sheet", "separator", "decimal", "time_format", "dated")
 _SPECIFICATION = ("path", "layer", "x", "y", "crs", "encoding", "as_is", *_TABLE_KEYS)
@@ -45,10 +44,12 @@ _SPECIFICATION = ("path", "layer", "x", "y", "crs", "encoding", "as_is", *_TABLE
 
 @dataclass(frozen=True)
 class Vector:
+    """A layer as it was read: each row of the table has a geometry."""
+
     table: Table
     geometry: np.ndarray
     crs: pyproj.CRS | None
-    origin: Origin = field(default_factory=Origin)
+    origin: Origin
 
     @property
     def what(self) -> str:
@@ -56,7 +57,10 @@ class Vector:
 
     @property
     def has_points(self) -> bool:
-        return bool(np.isin(shapely.get_type_id(self.geometry), (_POINT, _MULTIPOINT)).any())
+        return bool(np.isin(shapely.get_type_id(self.geometry), _POINTS).any())
+
+    def take(self, positions: Ints) -> "Vector":
+        return replace(self, table=self.table.take(positions), geometry=self.geometry[positions])
 
 
 @dataclass(frozen=True)
@@ -65,13 +69,6 @@ class Frame:
 
     space: Space
     bounds: Floats
-
-
-class _Remarks(Notes):
-    """Warnings that wait until the layer is placed, which is where the call's own notes are at hand."""
-
-    def add(self, message: str) -> None:
-        self.messages.append(message)
 
 
 def read_vector(source: Any, what: str, wanted: Collection[str] = ()) -> Vector:
@@ -100,7 +97,7 @@ def _from_table(table: Table) -> Vector:
         raise InputError(f"There is no geometry in {table.what}. Give a GeoDataFrame or a vector file.")
     if not len(frame):
         raise InputError(f"There are no rows in {table.what}.")
-    return Vector(table, np.asarray(frame.geometry.array, dtype=object), as_crs(frame.crs, table.what))
+    return Vector(table, np.asarray(frame.geometry.array, dtype=object), as_crs(frame.crs, table.what), Origin())
 
 
 def _from_file(path: Path, layer: str | None = None, encoding: str | None = None) -> Vector:
@@ -122,7 +119,7 @@ def _from_specification(given: Mapping[str, Any], what: str, wanted: Collection[
     if "x" in given:
         names = {*wanted, str(given["x"]), str(given["y"])}
         keys = {key: given[key] for key in ("path", "encoding", "as_is", *_TABLE_KEYS) if key in given}
-        remarks = _Remarks()
+        remarks = HeldNotes()  # They wait until the layer is placed, where the call's own notes are at hand.
         table = read_table(keys, names, what, remarks).recased(names)
         if any(str(cell).lower() in _SUMMARY_LABELS for cell in table.frame.tail(1).to_numpy().flat):
             raise InputError(f"The last row of {table.what} looks like a total, not a place. Remove it.")
@@ -142,16 +139,19 @@ def _from_specification(given: Mapping[str, Any], what: str, wanted: Collection[
     return replace(vector, table=vector.table.read_with(stated), crs=crs or vector.crs)
 
 
+def _refuse_geometry(vector: Vector, labels: Any, wrong: Bools, fault: str) -> None:
+    if wrong.any():
+        rows = f"{wrong.sum():,} rows: {first_few(labels[wrong])}"
+        raise InputError(f"The geometry of {vector.what} is {fault} in {rows}.")
+
+
 def _require_kinds(vector: Vector, labels: Any, kinds: tuple[int, ...], name: str) -> np.ndarray:
     geometry = vector.geometry
     empty = shapely.is_missing(geometry) | shapely.is_empty(geometry)
     finite = np.isfinite(shapely.bounds(geometry)).all(axis=1) & np.isfinite(shapely.length(geometry))
     other = ~np.isin(shapely.get_type_id(geometry), kinds)
     for wrong, fault in ((empty, "empty"), (other, f"not a {name}"), (~finite, "missing a coordinate")):
-        if wrong.any():
-            raise InputError(
-                f"The geometry of {vector.what} is {fault} in {wrong.sum():,} rows: {first_few(labels[wrong])}."
-            )
+        _refuse_geometry(vector, labels, wrong, fault)
     return shapely.force_2d(geometry) if shapely.has_z(geometry).any() else geometry
 
 
@@ -165,24 +165,16 @@ def _place(vector: Vector, geometry: np.ndarray, frame: Frame | None, notes: Not
     else:
         space = frame.space
         crs = resolve_crs(vector.crs, bounds, space, frame.bounds, vector.what, notes)
-        if crs is not None and space.crs is not None and not crs.equals(space.crs, ignore_axis_order=True):
-            if shapely.get_dimensions(geometry[0]):
-                # A straight edge bends in another CRS.
-                geometry = unwrap(geometry, space_of(crs, geometry))
-                geometry = shapely.segmentize(geometry, np.maximum(shapely.length(geometry) / 64, 1e-12))
-            geometry = reproject(geometry, crs, space, vector.what)
+        geometry = reproject(geometry, crs, space, vector.what)
     return unwrap(geometry, space), space
 
 
 def read_polygons(vector: Vector, labels: Any, frame: Frame | None, notes: Notes) -> tuple[np.ndarray, Space]:
     """Valid polygons in working coordinates: those of ``frame``, or else their own."""
-    geometry = _require_kinds(vector, labels, (_POLYGON, _MULTIPOLYGON, _COLLECTION), "polygon").copy()
-    mixed = shapely.get_type_id(geometry) == _COLLECTION
+    geometry = _require_kinds(vector, labels, _POLYGONS, "polygon").copy()
+    mixed = shapely.get_type_id(geometry) == GeometryType.GEOMETRYCOLLECTION
     geometry[mixed] = [polygon_parts(shape) for shape in geometry[mixed]]
-    if (none := shapely.is_empty(geometry)).any():
-        raise InputError(
-            f"The geometry of {vector.what} is not a polygon in {none.sum():,} rows: {first_few(labels[none])}."
-        )
+    _refuse_geometry(vector, labels, shapely.is_empty(geometry), "not a polygon")
     geometry, space = _place(vector, geometry, frame, notes)
     invalid = ~shapely.is_valid(geometry)
     mended = shapely.make_valid(geometry[invalid], method="structure", keep_collapsed=False)
@@ -203,13 +195,13 @@ def read_polygons(vector: Vector, labels: Any, frame: Frame | None, notes: Notes
 
 def read_points(vector: Vector, frame: Frame | None, notes: Notes) -> tuple[Floats, Space]:
     """Working coordinates (k, 2): those of ``frame``, or else the points' own."""
-    geometry = _require_kinds(vector, vector.table.frame.index, (_POINT, _MULTIPOINT), "point")
+    geometry = _require_kinds(vector, vector.table.frame.index, _POINTS, "point")
     if (several := shapely.get_num_coordinates(geometry) > 1).any():
         raise InputError(
             f"{several.sum():,} rows of {vector.what} hold several points: "
             f"{first_few(vector.table.frame.index[several])}. Give each point a row."
         )
-    if (shapely.get_type_id(geometry) == _MULTIPOINT).any():
+    if (shapely.get_type_id(geometry) == GeometryType.MULTIPOINT).any():
         geometry = shapely.points(shapely.get_coordinates(geometry))
     geometry, space = _place(vector, geometry, frame, notes)
     return shapely.get_coordinates(geometry), space

@@ -1,6 +1,9 @@
-"""The regions of a study, in canonical order, with the way back to the order in which they came."""
+"""The regions of a study, in canonical order, with the way back to the order in which they came.
 
-from dataclasses import dataclass, replace
+An id whose boundary changes has a region for each of its polygons.
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +17,7 @@ from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order
-from sdalgcp_dask.inputs.tables.ids import require_ids
-from sdalgcp_dask.inputs.tables.reading import Table
+from sdalgcp_dask.inputs.tables.table import Table
 from sdalgcp_dask.inputs.vectors.reading import Frame, Vector, read_polygons, read_vector
 
 
@@ -57,7 +59,8 @@ def labels_of(table: Table, id: str | None) -> pd.Index:
     labels = table.frame.index.to_flat_index() if id is None else pd.Index(table.column(id))
     if isinstance(labels, pd.CategoricalIndex):
         labels = pd.Index(np.asarray(labels))
-    require_ids(labels, id or "index", table.what)
+    if (missing := np.flatnonzero(pd.isna(labels))).size:
+        raise InputError(f"The id {id or 'index'!r} in {table.what} is missing in data rows {first_few(missing + 1)}.")
     return labels
 
 
@@ -68,42 +71,38 @@ def require_distinct(labels: pd.Index, id: str | None, what: str, advice: str = 
         raise InputError(f"{source} of {what} has {len(repeated):,} repeated labels: {first_few(repeated)}.{advice}")
 
 
-def make_regions(vector: Vector, labels: pd.Index, notes: Notes, frame: Frame | None = None) -> Regions:
-    geometry, space = read_polygons(vector, labels, frame, notes)
+def make_regions(vector: Vector, labels: pd.Index, notes: Notes) -> Regions:
+    geometry, space = read_polygons(vector, labels, None, notes)
     order = canonical_order(geometry, space.undistorted, labels.to_numpy(object))
     columns = vector.table.frame.columns
     named = [name for name in columns if str(name).lower() == "name" or str(name).lower().endswith(("nm", "_name"))]
-    names = (
-        vector.table.column(named[0]).astype(object).fillna("").astype(str).to_numpy(object)[order] if named else None
-    )
-    return Regions(labels[order], geometry[order], vector.geometry[order], space, order, names)
+    names = vector.table.column(named[0]).astype(object).fillna("").astype(str).to_numpy(object) if named else None
+    shown = None if names is None else names[order]
+    return Regions(labels[order], geometry[order], vector.geometry[order], space, order, shown)
 
 
-def read_regions(source: Any, id: str | None, notes: Notes, what: str = "the regions") -> Regions:
-    vector = read_vector(source, what)
+def read_regions(source: Any, id: str | None, notes: Notes) -> Regions:
+    vector = read_vector(source, "the regions")
     labels = labels_of(vector.table, id)
     require_distinct(labels, id, vector.what)
     return make_regions(vector, labels, notes)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class PlacedVector(Vector):
     """A layer with one row for each region, and the regions that were made of it."""
 
     regions: Regions
-    warnings: tuple[str, ...]
+    warnings: list[str]
 
-    def take_regions(self, notes: Notes) -> Regions:
-        for message in self.warnings:
+
+def distinct_regions(vector: Vector, labels: pd.Index, notes: Notes) -> Regions:
+    """A region for each row. No two should have the same polygon."""
+    if isinstance(vector, PlacedVector):
+        for message in vector.warnings:
             notes.add(message)
-        return self.regions
-
-
-def rows_of(vector: Vector, positions: Ints) -> Vector:
-    return replace(vector, table=vector.table.take(positions), geometry=vector.geometry[positions])
-
-
-def doubt_shared_polygons(vector: Vector, labels: pd.Index) -> None:
+        return vector.regions
+    regions = make_regions(vector, labels, notes)
     alike = np.flatnonzero(pd.DataFrame(shapely.bounds(vector.geometry)).duplicated(keep=False))
     copies = alike[pd.Index(shapely.to_wkb(vector.geometry[alike])).duplicated()]
     if copies.size:
@@ -113,6 +112,7 @@ def doubt_shared_polygons(vector: Vector, labels: pd.Index) -> None:
             "If they are one region at several times, give time=. If they are groups such as sexes, give strata=, or "
             "keep one group's rows.",
         )
+    return regions
 
 
 def regions_over_time(vector: Vector, labels: pd.Index, id: str | None, notes: Notes) -> tuple[Regions, Ints]:
@@ -121,7 +121,7 @@ def regions_over_time(vector: Vector, labels: pd.Index, id: str | None, notes: N
     first, version = np.unique(_first_with_polygon(vector.geometry, codes), return_inverse=True)
     if id is None and labels[first].has_duplicates:
         raise InputError(f"The index of {vector.what} does not tell its polygons apart. Give id=.")
-    regions = make_regions(rows_of(vector, first), labels[first], notes)
+    regions = make_regions(vector.take(first), labels[first], notes)
     if regions.ids.has_duplicates:
         changed = labels[first][labels[first].duplicated()].unique()
         notes.add(

@@ -99,36 +99,6 @@ def steady_values(values: Floats) -> Floats | None:
     return usual if (np.isnan(values) | (values == usual[:, None])).all() else None
 
 
-def require_full_rank(rows: DesignRows, expansion: Expansion | None, cells_with_events: Ints | None) -> None:
-    design = rows.design
-    seen = np.any(rows.data.seen, axis=2)
-    free = np.setdiff1d(np.arange(len(design.names)), design.penalised)
-    free = free if expansion else np.setdiff1d(free, design.varying)
-    events = None
-    if cells_with_events is not None:
-        seen = seen & (cells_with_events == np.arange(len(seen)))[:, None]
-        events = Events(np.zeros(0), np.zeros(0), np.zeros(0), 0.0)
-    elif (counts := np.count_nonzero(rows.data.seen)) < len(free):
-        raise InputError(f"The formula has {len(design.names)} coefficients, but there are only {counts} counts.")
-    predictor = Predictor(rows.columns, design.varying, expansion, events)
-    origin = np.zeros(len(design.names))
-    if rows.strata is None:
-        _require_independent(predictor.triangle(origin, seen, free), [design.names[j] for j in free], "a count")
-    else:
-        free = free[free != design.names.index("Intercept")]
-        triangle, baselines = triangle_with_baselines(rows.strata, predictor.at(origin)[1], free)
-        _require_independent(triangle, [*baselines, *(design.names[j] for j in free)], "a stratum that has cases")
-
-
-def _require_independent(triangle: Floats, names: list[str], evidence: str) -> None:
-    sizes = np.hypot.reduce(triangle, axis=0, initial=0)
-    for j in np.flatnonzero(np.abs(np.diag(triangle)) <= _COLLINEAR * sizes):
-        shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * sizes[:j]
-        others = [names[k] for k in np.flatnonzero(shares > 1e-6 * sizes[j])]
-        fault = f"collinear with {first_few(others, 8)}" if others else f"zero wherever there is {evidence}"
-        raise InputError(f"The term {names[j]} is {fault}. Remove it.")
-
-
 def _values_by_stratum(data: ModelData) -> dict[str, np.ndarray]:
     """At each row of the table: the variables that differ by stratum, and those that share a factor with one."""
     groups = [set(names_in(factor.tree)) for factor in data.formula.factors]
@@ -192,6 +162,36 @@ def _stratum_record(data: ModelData, log_exposure: Floats, design: Design, terms
     arrays |= {"stratum_columns": np.where(known[..., None], columns, 0), "stratum_terms": terms}
     dims |= {"stratum_columns": (*CELL, "stratum_term"), "stratum_terms": ("stratum_term",)}
     return Record(arrays, {"strata": list(strata.names), "stratum_labels": list(map(list, strata.labels))}, dims)
+
+
+def require_full_rank(rows: DesignRows, expansion: Expansion | None, cells_with_events: Ints | None) -> None:
+    design = rows.design
+    seen = np.any(rows.data.seen, axis=2)
+    free = np.setdiff1d(np.arange(len(design.names)), design.penalised)
+    free = free if expansion else np.setdiff1d(free, design.varying)
+    events = None
+    if cells_with_events is not None:
+        seen = seen & (cells_with_events == np.arange(len(seen)))[:, None]
+        events = Events(np.zeros(0), np.zeros(0), np.zeros(0), 0.0)
+    elif (counts := np.count_nonzero(rows.data.seen)) < len(free):
+        raise InputError(f"The formula has {len(design.names)} coefficients, but there are only {counts} counts.")
+    predictor = Predictor(rows.columns, design.varying, expansion, events)
+    origin = np.zeros(len(design.names))
+    if rows.strata is None:
+        _require_independent(predictor.triangle(origin, seen, free), [design.names[j] for j in free], "a count")
+    else:
+        free = free[free != design.names.index("Intercept")]
+        triangle, baselines = triangle_with_baselines(rows.strata, predictor.at(origin)[1], free)
+        _require_independent(triangle, [*baselines, *(design.names[j] for j in free)], "a stratum that has cases")
+
+
+def _require_independent(triangle: Floats, names: list[str], evidence: str) -> None:
+    sizes = np.hypot.reduce(triangle, axis=0, initial=0)
+    for j in np.flatnonzero(np.abs(np.diag(triangle)) <= _COLLINEAR * sizes):
+        shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * sizes[:j]
+        others = [names[k] for k in np.flatnonzero(shares > 1e-6 * sizes[j])]
+        fault = f"collinear with {first_few(others, 8)}" if others else f"zero wherever there is {evidence}"
+        raise InputError(f"The term {names[j]} is {fault}. Remove it.")
 
 
 def triangle_with_baselines(strata: Record, jacobian: Floats, free: Ints) -> tuple[Floats, list[str]]:

@@ -14,7 +14,7 @@ from sdalgcp_dask.inputs.layers.files import RasterFile
 from sdalgcp_dask.inputs.layers.rasters import Raster
 from sdalgcp_dask.inputs.layers.series import Series
 from sdalgcp_dask.inputs.steps.axes import SECOND
-from sdalgcp_dask.inputs.steps.resampling import Blend
+from sdalgcp_dask.inputs.steps.matching import Blend
 from sdalgcp_dask.stages.layers.review import BLOCK, Run, is_dask, window_of
 
 Slab = tuple[Blend, ...]  # how each of its steps is made of the source's

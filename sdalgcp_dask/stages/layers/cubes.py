@@ -14,8 +14,7 @@ from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.execution.runner import Runner, make_tile
 from sdalgcp_dask.inputs.layers.rasters import Raster
 from sdalgcp_dask.inputs.layers.values import CellCoding
-from sdalgcp_dask.inputs.steps.matching import Timing
-from sdalgcp_dask.inputs.steps.resampling import RESAMPLINGS
+from sdalgcp_dask.inputs.steps.matching import RESAMPLINGS, Timing
 from sdalgcp_dask.stages.layers.cube_review import RECEIPTS, cube_key
 from sdalgcp_dask.stages.layers.cube_slabs import OnSlab, fold_cube, run_cells, slabs_of
 from sdalgcp_dask.stages.layers.rasters import Layer, layer_key, note_reading, store_layer
