@@ -1,7 +1,6 @@
-"""A stored fit, with the labels that put its arrays back in the user's order."""
+"""A stored fit, with the labels that put its arrays back in the user's order, and make Datasets of them."""
 
 from collections.abc import Mapping
-from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask import __version__
-from sdalgcp_dask.analysis.geodata import NO_SHAPE, geometry_coordinate
+from sdalgcp_dask.analysis.geodata import FINGERPRINT, NO_SHAPE, VERSION, geometry_coordinate
 from sdalgcp_dask.analysis.variables import describe_variables
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
@@ -25,6 +24,8 @@ from sdalgcp_dask.posterior.targets.succession import infer_in_force
 from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.stages.regions.polygons import read_outlines
 from sdalgcp_dask.store.records import Record, as_labels
+
+NO_THRESHOLDS: Floats = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -45,18 +46,25 @@ class Hiding:
 class FitData:
     hiding: Hiding | None = None
 
-    def __init__(self, runner: Runner, name: str, record: Record) -> None:
+    def __init__(self, runner: Runner, name: str, record: Record, arguments: Mapping[str, Any] | None = None) -> None:
         self.runner = runner
         self.name = name
         self.record = record
         self.facts = record.attrs
-        self.arguments: Mapping[str, Any] = {}  # the inputs as they were given, unless the fit was opened from a store
+        self.fingerprint: str = self.facts["fingerprint"]
+        self.arguments = arguments or {}  # the inputs as they were given, unless the fit was opened from a store
         self.estimate: Estimate = restore(record.attrs["estimate"], runner.store)
         self.study = self.estimate.study
         self.space = self.study.polygons.space
         self.places: Ints = np.argsort(record["input_row"])
         kind = self.facts["time_type"]
         self.times = None if kind is None else as_labels(record["time"], kind)
+        self.n_times = len(record["time"])
+
+    @property
+    def ids(self) -> np.ndarray:
+        """In canonical order."""
+        return as_labels(self.record["region"], self.facts["id_type"])
 
     @property
     def sources(self) -> list[str]:
@@ -103,6 +111,9 @@ class FitData:
         versions[codes[row], time] = self.places[row]
         return versions
 
+    def regions_at(self, time: int) -> Ints:
+        return self.places if self.exists is None else self.versions[:, time]
+
     @cached_property
     def _latest(self) -> Ints:
         """The last region of each id."""
@@ -141,12 +152,10 @@ class FitData:
     def coordinates_at(self, time: int | None) -> dict[str, Any]:
         """Those of ``by_id``, for all times or for the boundaries of one."""
         outlines = np.append(read_outlines(self.estimate.outlines), NO_SHAPE)
-        if self.exists is None:
-            geometry = geometry_coordinate("region", outlines[self.places], self.space.wkt)
-        elif time is None:
+        if self.exists is not None and time is None:
             geometry = geometry_coordinate(("region", "time"), outlines[self.versions], self.space.wkt)
         else:
-            geometry = geometry_coordinate("region", outlines[self.versions[:, time]], self.space.wkt)
+            geometry = geometry_coordinate("region", outlines[self.regions_at(time or 0)], self.space.wkt)
         labels = self.labels_at(time)
         return {"region": labels["region"], "geometry": geometry} | labels
 
@@ -154,7 +163,7 @@ class FitData:
         """The coordinates without the geometry, which takes time to read."""
         dims = ("region", "time") if time is None else ("region",)
         when = slice(None) if time is None else time
-        coords: dict[str, Any] = {"region": as_labels(self.record["region"], self.facts["id_type"])[self._latest]}
+        coords: dict[str, Any] = {"region": self.ids[self._latest]}
         if "name" in self.record.arrays:
             coords["name"] = ("region", self.record["name"][self._latest])
         if self.in_force is not None:
@@ -180,7 +189,7 @@ class FitData:
         if self.exists is not None:
             vague &= self.exists
         if vague.any():
-            labels = as_labels(self.record["region"], self.facts["id_type"])[vague.any(axis=1)]
+            labels = self.ids[vague.any(axis=1)]
             Notes().add(
                 f"The data say almost nothing of the rate behind {vague.sum():,} missing counts, in "
                 f"{first_few(labels)}. The SD of its logarithm is cut to {WIDEST_VARIANCE**0.5:g} there, so do not "
@@ -190,27 +199,27 @@ class FitData:
     @property
     def stamp(self) -> dict[str, str]:
         """The attributes by which a result can be traced to its fit, and to the code that made the result."""
-        return {"sdalgcp_fingerprint": self.facts["fingerprint"], "sdalgcp_version": __version__}
+        return {FINGERPRINT: self.fingerprint, VERSION: __version__}
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {"formula": self.facts["formula"], "overall_rate": self.estimate.overall_rate} | self.stamp
 
     def dataset(self, variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset:
-        """Variables always come with a time axis, which a spatial fit then loses."""
-        attrs = {"formula": self.facts["formula"], "overall_rate": self.estimate.overall_rate} | self.stamp
-        dataset = xr.Dataset(variables, coords, attrs)
-        if self.times is not None:
+        """Variables always come with a time axis, which a spatial fit then loses. By default it has the fit's times."""
+        dataset = xr.Dataset(variables, coords, self.attrs)
+        if self.times is None:
+            dataset = dataset.isel(time=0, missing_dims="ignore")
+        elif "time" not in coords:
             dataset = dataset.assign_coords(time=self.times)
-        elif "time" in dataset.dims:
-            dataset = dataset.isel(time=0)
         return describe_variables(dataset, self.space, self.study.family.link.measure)
 
-    def over_regions(self, arrays: Mapping[str, Floats], thresholds: Floats | None = None) -> xr.Dataset:
-        """From arrays (n,), (n, T) or (n, T, thresholds) in canonical order."""
-        dims = ("region", "time", "threshold")
+    def over_polygons(self, arrays: Mapping[str, Floats], coords: dict[str, Any], thresholds: Floats) -> xr.Dataset:
+        """From arrays (k,), (k, T) or (k, T, thresholds), in the order of ``coords``."""
+        variables = {name: (("region", "time", "threshold")[: array.ndim], array) for name, array in arrays.items()}
+        return self.dataset(variables, coords | ({"threshold": thresholds} if len(thresholds) else {}))
+
+    def over_regions(self, arrays: Mapping[str, Floats], thresholds: Floats = NO_THRESHOLDS) -> xr.Dataset:
+        """The same for the fit's own regions, from arrays in canonical order."""
         folded = {name: self.by_id(array) for name, array in arrays.items()}
-        variables = {name: (dims[: array.ndim], array) for name, array in folded.items()}
-        extra = {"threshold": thresholds} if thresholds is not None and len(thresholds) else {}
-        return self.dataset(variables, self.region_coordinates | extra)
-
-
-def provenance(fit: FitData) -> dict[str, Any]:
-    names = ("fingerprint", "method", "settings", "control", "versions", "seconds", "tasks_run", "inputs")
-    return deepcopy({name: fit.facts[name] for name in names})
+        return self.over_polygons(folded, self.region_coordinates, thresholds)

@@ -1,4 +1,7 @@
-"""Geometry in Datasets. It is a coordinate of hexadecimal well-known binary, so it follows sorting and selection."""
+"""Geometry in Datasets, and results as GeoDataFrames and vector data cubes.
+
+It is a coordinate of hexadecimal well-known binary, so it follows sorting and selection.
+"""
 
 from typing import TypeVar
 
@@ -9,10 +12,7 @@ import shapely
 import xarray as xr
 
 from sdalgcp_dask.analysis.frames import widened
-from sdalgcp_dask.analysis.variables import describe_variables
-from sdalgcp_dask.core.arrays import Ints
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.geometry.space import Space
 
 # The attributes that say what made a result.
 FINGERPRINT = "sdalgcp_fingerprint"
@@ -29,37 +29,22 @@ def origin_of(result: xr.Dataset | xr.DataArray) -> dict[str, str | float]:
     return {name: result.attrs[name] for name in _ORIGIN if name in result.attrs}
 
 
-def axis_attributes(space: Space) -> dict[str, dict[str, str]]:
-    """The long names and units of ``x`` and ``y``."""
-    axes = describe_variables(xr.Dataset(coords={"x": 0.0, "y": 0.0}), space)
-    return {name: axes[name].attrs for name in ("x", "y")}
-
-
 def geometry_coordinate(dim: str | tuple[str, ...], geometry: np.ndarray, wkt: str | None) -> xr.Variable:
     """From shapely geometries, or from their text."""
-    texts = geometry if not len(geometry) or isinstance(geometry.flat[0], str) else _hexadecimal(geometry)
+    texts = geometry
+    if len(geometry) and not isinstance(geometry.flat[0], str):
+        # GEOS's own conversion of binary to text, and back, is several times slower than Python's.
+        texts = np.array([shape.hex() for shape in shapely.to_wkb(geometry)], dtype=object)
     # Otherwise xarray passes the array through pandas, which copies a polygon's text for each of its times.
     return xr.Variable(dim, texts, {"encoding": "hexadecimal WKB", "crs_wkt": wkt or ""}, fastpath=True)
 
 
-def _hexadecimal(geometry: np.ndarray) -> np.ndarray:
-    # GEOS's own conversion of binary to text, and back, is several times slower than Python's.
-    return np.array([shape.hex() for shape in shapely.to_wkb(geometry)], dtype=object)
-
-
 def shapes_of(coordinate: xr.DataArray) -> np.ndarray:
-    shapes, index = distinct_shapes(coordinate)
-    return np.append(shapes, shapely.Polygon())[index]
-
-
-def distinct_shapes(coordinate: xr.DataArray) -> tuple[np.ndarray, Ints]:
-    """Each shape once, and which of them each element is, with -1 for none."""
     texts = coordinate.to_numpy().astype(object).ravel()
-    # A dict hashes a text once, however many times share it.
-    numbers = {text: number for number, text in enumerate(dict.fromkeys(texts[texts != NO_SHAPE]))}
-    index = np.array([numbers.get(text, -1) for text in texts], np.int64)
-    binary = np.array([bytes.fromhex(text) for text in numbers], dtype=object)
-    return shapely.from_wkb(binary), index.reshape(coordinate.shape)
+    # Each shape is made once, however many times share it.
+    numbers = {text: number for number, text in enumerate(dict.fromkeys(texts))}
+    shapes = shapely.from_wkb(np.array([bytes.fromhex(text) for text in numbers], dtype=object))
+    return shapes[[numbers[text] for text in texts]].reshape(coordinate.shape)
 
 
 def to_geodataframe(dataset: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame:

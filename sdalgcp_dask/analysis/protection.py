@@ -63,10 +63,11 @@ def protected(fits: Sequence[FitData], hide_below: int | None, beside: Iterable[
             )
         # An event at its place is a count of one.
         is_public = fit.study.events is None and np.array_equal(counts.fitted, given_counts(fit), equal_nan=True)
-        twin = copy(fit) if is_public else FitData(fit.runner, fit.name, _twin_record(fit, counts.fitted))
-        twin.arguments = fit.arguments
+        twin = (
+            copy(fit) if is_public else FitData(fit.runner, fit.name, _twin_record(fit, counts.fitted), fit.arguments)
+        )
         low, high = map(sum_over_strata, counts.known)
-        twin.hiding = Hiding(top, low, high, counts.is_tied, None if is_public else fit.facts["fingerprint"])
+        twin.hiding = Hiding(top, low, high, counts.is_tied, None if is_public else fit.fingerprint)
         twins.append(twin)
     return twins
 
@@ -90,7 +91,7 @@ def _twin_record(fit: FitData, bounds: Floats) -> Record:
 def _stored_outcome(fit: FitData, study: Study, key: str) -> Record:
     """The fit claims all of it, so a prune spares it for as long as the fit is current."""
     runner = fit.runner
-    stage = Stage(runner.store, _KIND, f"{fit.facts['fingerprint']}-{key}", 1)
+    stage = Stage(runner.store, _KIND, f"{fit.fingerprint}-{key}", 1)
     if stage.is_intact():
         stored = stage.read(0)
         if all(each.is_intact() for each in set(stages_in(restore(stored.attrs["estimate"], runner.store)))):

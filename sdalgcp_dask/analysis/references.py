@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from sdalgcp_dask.analysis.baselines import strata_of
 from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.strata import strata_of
 from sdalgcp_dask.errors import InputError, number
 from sdalgcp_dask.inputs.strata.values import ByStratum, check_by_stratum, match_strata
 from sdalgcp_dask.posterior.quantities import Ratio, Reference

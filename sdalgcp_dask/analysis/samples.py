@@ -1,6 +1,6 @@
 """Joint posterior draws as a Dataset."""
 
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from sdalgcp_dask.core.limits import whole_number
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.posterior.draws import Draws, make_draws
-from sdalgcp_dask.posterior.quantities import Reference
 from sdalgcp_dask.solvers.choice import Demand
 from sdalgcp_dask.stages.capacity import require_room
 from sdalgcp_dask.store.keys import fingerprint
@@ -24,7 +23,7 @@ _BYTES_IN_TASK = 48  # for each value of a block's draws
 _ADVICE = "Ask for fewer."
 
 
-def sample(fit: FitData, count: int | None, reference: ReferenceChoice = "overall") -> xr.Dataset:
+def sample(fit: FitData, count: int | None, reference: ReferenceChoice) -> xr.Dataset:
     against = choose_reference(fit, reference)
     exposure = fit.exposure
     count = fit.runner.control.draws if count is None else whole_number("draws", count, 1, 1_000_000)
@@ -37,7 +36,9 @@ def sample(fit: FitData, count: int | None, reference: ReferenceChoice = "overal
     beta = fit.estimate.flattening.at_place(posterior.beta + (posterior.beta_root @ draws.directions()).T)
     variables: dict[str, tuple[tuple[str, ...], Floats]] = {"rate": (dims, rate)}
     for ratio in ratios_of(fit, against):
-        variables[ratio.name] = dims, (adjusted if ratio.of_adjusted else rate) / _divisor(fit, ratio.reference)
+        own = ratio.reference
+        divisor = own.rate if own.site_rates is None else fit.by_id(1 / own.reciprocal)
+        variables[ratio.name] = dims, (adjusted if ratio.of_adjusted else rate) / divisor
     variables["fitted"] = dims, rate * fit.by_id(exposure)
     coords = fit.region_coordinates | {"draw": np.arange(count)}
     # The draws of beta belong to the unrestricted model, so a restricted fit does not show them.
@@ -45,10 +46,6 @@ def sample(fit: FitData, count: int | None, reference: ReferenceChoice = "overal
         variables["beta"] = (("draw", "term"), beta)
         coords["term"] = list(fit.study.design.names)
     return with_reference(fit.dataset(variables, coords), against)
-
-
-def _divisor(fit: FitData, reference: Reference) -> Floats | float:
-    return reference.rate if reference.site_rates is None else fit.by_id(1 / np.asarray(reference.reciprocal))
 
 
 def _risks(fit: FitData, count: int) -> tuple[Draws, Floats]:
@@ -85,7 +82,7 @@ def _lazy_risks(fit: FitData, count: int) -> tuple[Draws, Any]:
     stage = runner.stage("risks", key, len(draws.blocks), _store_block, draws, size)
     chunks = da.core.normalize_chunks((-1, -1, -1, size), (2, regions, times, count))
     name = f"sample-{fingerprint(runner.store.location, key)}"
-    return draws, da.map_blocks(_ReadChunk(stage), name=name, chunks=chunks, meta=np.empty((0, 0, 0, 0)))
+    return draws, da.map_blocks(partial(_read_chunk, stage), name=name, chunks=chunks, meta=np.empty((0, 0, 0, 0)))
 
 
 def _store_block(block: int, draws: Draws, size: int) -> Record:
@@ -94,13 +91,7 @@ def _store_block(block: int, draws: Draws, size: int) -> Record:
     return Record({f"chunk_{chunk}": logs[..., start : start + size] for chunk, start in enumerate(starts)})
 
 
-@dataclass(frozen=True)
-class _ReadChunk:
-    """A task of ``map_blocks``."""
-
-    stage: Stage
-
-    def __call__(self, block_id: Any = None) -> Floats:
-        name = f"chunk_{block_id[3]}"
-        blocks = [self.stage.read(block, [name])[name] for block in range(self.stage.n_tiles)]
-        return np.exp(np.concatenate(blocks, axis=1), dtype=float)
+def _read_chunk(stage: Stage, block_id: Any = None) -> Floats:
+    name = f"chunk_{block_id[3]}"
+    blocks = [stage.read(block, [name])[name] for block in range(stage.n_tiles)]
+    return np.exp(np.concatenate(blocks, axis=1), dtype=float)

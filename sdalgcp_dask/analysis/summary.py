@@ -2,6 +2,7 @@
 
 import html
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -48,26 +49,13 @@ def ratio_name(fit: FitData) -> str:
     return f"{fit.study.family.link.measure} ratio"
 
 
-def _observation_facts(fit: FitData) -> dict[str, str]:
-    """Those that differ from one Poisson count in each region."""
-    spec = fit.study.spec
-    lines = {}
-    if (words := fit.study.family.summary) is not None:
-        lines["Family"] = words.format(trials=spec.trials)
-    if spec.strata:
-        count = len(fit.study.data.strata)
-        lines["Strata"] = f"{count:,}, by {first_few(spec.strata)}; their rates are in fit.baselines"
-    return lines
-
-
 def model_facts(fit: FitData) -> dict[str, str]:
     """Labelled lines about the data, the model and the fit."""
     study = fit.study
     facts = fit.facts
-    counts = fit.study.totals()
     spec = study.spec
     regions = len(fit.versions)
-    times = counts.low.shape[1]
+    times = fit.n_times
     low, high = study.data.strata.low, study.data.strata.high
     missing = np.isnan(low) if fit.in_force is None else np.isnan(low) & fit.in_force[..., None]
     data = f"{regions:,} regions" + (f" at {times:,} times" if fit.times is not None else "")
@@ -75,7 +63,12 @@ def model_facts(fit: FitData) -> dict[str, str]:
     for label, count in (("suppressed", (low < high).sum()), ("missing", missing.sum())):
         data += f", {count:,} counts {label}" if count else ""
     if study.events is not None:
-        data = f"{np.nansum(counts.low):,.0f} events in {regions:,} cells"
+        data = f"{np.nansum(low):,.0f} events in {regions:,} cells"
+    lines = {"Formula": facts["formula"], "Data": data}
+    if (words := study.family.summary) is not None:
+        lines["Family"] = words.format(trials=spec.trials)
+    if spec.strata:
+        lines["Strata"] = f"{low.shape[2]:,}, by {first_few(spec.strata)}; their rates are in fit.baselines"
     field = "none"
     engine = "none needed"
     if spec.spatial:
@@ -84,17 +77,13 @@ def model_facts(fit: FitData) -> dict[str, str]:
         field += ", with its variance inside regions" if spec.lift else ""
         field += ", weighted by the covariates" if facts["tilt"] else ""
         field += ", weighted by population" if study.terms and study.terms.covariates.sources.population else ""
-        engine = "dense" if facts["neighbours"] is None else f"sparse, {facts['neighbours']} neighbours"
-        engine += ", for long series" if study.engine_size.is_long_series else ""
+        engine = replace(study.engine_size, neighbours=facts["neighbours"]).words
         engine += f"; about {study.points_per_region} points a region"
     state = "converged" if facts["converged"] else "NOT CONVERGED"
     loglik = f"{facts['loglik']:,.2f}"
     if error := facts["loglik_se"]:
         loglik += f" (standard error {error:.2g}, from probes)"
-    return {
-        "Formula": facts["formula"],
-        "Data": data,
-        **_observation_facts(fit),
+    return lines | {
         "Field": "; with ".join([field, *(each.words for each in reversed(spec.components) if each is not FIELD)]),
         "Engine": engine,
         "Fit": f"log-likelihood {loglik}, AIC {fit.aic:,.2f}, {state}",

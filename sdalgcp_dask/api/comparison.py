@@ -8,13 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sdalgcp_dask.analysis.checking.checks import leave_one_out_scores
-from sdalgcp_dask.analysis.checking.validations import (
-    BACKTEST,
-    CROSS_VALIDATION,
-    SCORE_NAMES,
-    Validation,
-    kept_validations,
-)
+from sdalgcp_dask.analysis.checking.validations import SCORE_NAMES, TITLES, Validation, kept_validations
 from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.store.keys import fingerprint
@@ -55,7 +49,7 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("compare takes a dict of fits, as in {'with a field': first, 'without': second}.")
     _require_same_data(fits)
-    seen = ~np.isnan(next(iter(fits.values()))._data.study.data.low)
+    seen = next(iter(fits.values()))._data.study.data.seen
     scores = np.array([leave_one_out_scores(fit._data)[seen] for fit in fits.values()])
     best = scores.sum(axis=1).argmax()
     differences = scores - scores[best]
@@ -73,7 +67,7 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
     }
     table = pd.DataFrame(columns, index=list(fits))
     kept = [kept_validations(fit._data) for fit in fits.values()]
-    for kind in (CROSS_VALIDATION, BACKTEST):
+    for kind in TITLES:
         if chosen := _shared_validations([[each for each in own if each.kind == kind] for own in kept]):
             for name, values in _held_out_columns(kind, chosen).items():
                 table[name] = values.reindex(range(len(fits))).to_numpy()

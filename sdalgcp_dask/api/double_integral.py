@@ -3,7 +3,7 @@
 from __future__ import annotations  # so that help() shows the types by their short names
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -82,14 +82,10 @@ def candidate_points(
     found = read_regions(regions, id, notes)
     stage = choose_points(runner, found, method, delta, population, notes).stage
     tiles = [stage.read(tile) for tile in range(stage.n_tiles)]
-    counts = np.concatenate([tile["counts"] for tile in tiles])
-    region = np.repeat(np.arange(len(found)), counts)
+    joined = {name: np.concatenate([tile[name] for tile in tiles]) for name in ("counts", "x", "y", "weight")}
+    region = np.repeat(np.arange(len(found)), joined.pop("counts"))
     input_order = np.argsort(found.order[region], kind="stable")
-
-    variables = {}
-    for name in ("x", "y", "weight"):
-        values = np.concatenate([tile[name] for tile in tiles])
-        variables[name] = ("point", values[input_order])
+    variables = {name: ("point", values[input_order]) for name, values in joined.items()}
     ids = found.ids.to_numpy()[region[input_order]]
     attrs = {"method": method, "crs_wkt": found.space.wkt or "", VERSION: __version__}
     return describe_variables(xr.Dataset(variables, {"region": ("point", ids)}, attrs), found.space)
@@ -150,10 +146,11 @@ def correlation(
     found = read_regions(regions, id, notes)
     points = choose_points(runner, found, method, delta, population, notes)
     places = runner.keep("places", Record({"place": found.places}))
-    side = runner.control.tile_size or _block_side(len(ranges))
+    # Blocks shrink as the values of phi grow many, so that their memory stays the same.
+    side = runner.control.tile_size or max(int(_SIDE / np.sqrt(max(len(ranges) / 16, 1))), 16)
     key = fingerprint(runner.store.location, points.key, places.key, ranges, kappa, side)
     matrix = da.map_blocks(
-        _Block(points, places, ranges, kappa),
+        partial(_block, points, places, ranges, kappa),
         name=f"correlation-{key}",
         chunks=da.core.normalize_chunks((side, side, -1), (len(found), len(found), len(ranges))),
         meta=np.empty((0, 0, 0)),
@@ -165,33 +162,13 @@ def correlation(
     return array if np.ndim(phi) else array.isel(phi=0)
 
 
-def _block_side(n_ranges: int) -> int:
-    """Blocks shrink as the values of phi grow many, so that their memory stays the same."""
-    shrinkage = np.sqrt(max(n_ranges / 16, 1))
-    return max(int(_SIDE / shrinkage), 16)
-
-
-@dataclass(frozen=True)
-class _Block:
-    """A task of ``map_blocks``."""
-
-    points: Points
-    places: Stage
-    ranges: tuple[float, ...]
-    kappa: float
-
-    def __call__(self, block_info: Any = None) -> Floats:
-        row_ends, col_ends, _ = block_info[None]["array-location"]
-        place = self.places.shared()["place"]
-        rows = place[slice(*row_ends)]
-        cols = place[slice(*col_ends)]
-        table = self.points.table()
-        unit = cached(("unit", self.points.key), lambda: distance_unit(table))
-        # Each pair is integrated one way round, so the matrix is exactly symmetric.
-        keys = np.maximum.outer(rows, cols) * len(table) + np.minimum.outer(rows, cols)
-        pairs, index = np.unique(keys, return_inverse=True)
-        index = index.reshape(keys.shape)
-        later, earlier = np.divmod(pairs, len(table))
-        integrals = PairTable([integrate_pairs(table, later, earlier, unit)], unit)
-        layers = [integrals.correlations(phi, self.kappa)[0][index] for phi in self.ranges]
-        return np.stack(layers, axis=2)
+def _block(points: Points, places: Stage, ranges: tuple[float, ...], kappa: float, block_info: Any = None) -> Floats:
+    rows, cols = (places.shared()["place"][slice(*ends)] for ends in block_info[None]["array-location"][:2])
+    table = points.table()
+    unit = cached(("unit", points.key), lambda: distance_unit(table))
+    # Each pair is integrated one way round, so the matrix is exactly symmetric.
+    keys = np.maximum.outer(rows, cols) * len(table) + np.minimum.outer(rows, cols)
+    pairs, index = np.unique(keys, return_inverse=True)
+    later, earlier = np.divmod(pairs, len(table))
+    integrals = PairTable([integrate_pairs(table, later, earlier, unit)], unit)
+    return np.stack([integrals.correlations(phi, kappa)[0][index.reshape(keys.shape)] for phi in ranges], axis=2)

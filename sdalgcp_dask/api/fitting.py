@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, TypeAlias
 from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.api.stored_fits import fit_into_store
 from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.settings import keys_of
 from sdalgcp_dask.core.sources import Key, NamedRasters, RasterSource, StoreSource, TableSource, VectorSource
 from sdalgcp_dask.fitting.job import open_runner
 from sdalgcp_dask.inputs.request import read_request
 from sdalgcp_dask.spec.control import Control
+from sdalgcp_dask.spec.model import ModelArguments
 from sdalgcp_dask.spec.priors import Priors
 
 if TYPE_CHECKING:
@@ -156,32 +158,11 @@ def fit(
     >>> fit.predict()["relative_risk"].shape
     (40,)
     """
+    given = locals()
+    model = {key: given[key] for key in keys_of(ModelArguments)}
     runner = open_runner(store, control, client, storage_options)
     request = read_request(
-        formula,
-        regions,
-        table,
-        id,
-        time,
-        rasters,
-        covariates,
-        population,
-        suppressed,
-        absent,
-        strata=strata,
-        family=family,
-        trials=trials,
-        kappa=kappa,
-        kappa_t=kappa_t,
-        phi=phi,
-        nugget=nugget,
-        spatial=spatial,
-        persistent=persistent,
-        berkson=berkson,
-        tilt_spatial=tilt_spatial,
-        confounding=confounding,
-        priors=priors,
+        formula, regions, table, id, time, rasters, covariates, population, suppressed, absent, **model
     )
-    layers = {"rasters": rasters, "covariates": covariates, "population": population}
-    arguments = {"regions": regions, "table": table, "id": id, "time": time, "strata": strata, **layers}
-    return fit_into_store(runner, request, name, overwrite, arguments)
+    inputs = ("regions", "table", "id", "time", "strata", "rasters", "covariates", "population")
+    return fit_into_store(runner, request, name, overwrite, {key: given[key] for key in inputs})

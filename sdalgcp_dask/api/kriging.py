@@ -67,8 +67,7 @@ class Kriging:
     @property
     def params(self) -> pd.DataFrame:
         """``mean``, ``sigma2``, ``phi`` and ``tau2``, with the columns of a fit's table."""
-        estimate = self._record["estimate"]
-        se = self._record["se"]
+        estimate, se = self._record["estimate"], self._record["se"]
         table = pd.DataFrame({"estimate": estimate, "se": se}, list(KRIGING_PARAMETERS))
         for column, z in (("lower", -Z95), ("upper", Z95)):
             mean = estimate[0] + z * se[0]

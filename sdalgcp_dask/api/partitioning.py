@@ -81,10 +81,9 @@ def check_grid(nrows: int | None = None, ncols: int | None = None, resolution: f
         raise InputError("Give nrows and ncols, or else resolution.")
     if resolution is not None:
         positive_number(resolution, "resolution")
-    if nrows is not None:
-        whole_number("nrows", nrows, 1, limits.CELLS)
-    if ncols is not None:
-        whole_number("ncols", ncols, 1, limits.CELLS)
+    for name, count in (("nrows", nrows), ("ncols", ncols)):
+        if count is not None:
+            whole_number(name, count, 1, limits.CELLS)
 
 
 def _cells_across(length: float, size: float) -> int:

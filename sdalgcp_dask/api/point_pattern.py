@@ -13,13 +13,13 @@ from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.api.partitioning import cut_window, read_window
 from sdalgcp_dask.api.stored_fits import fit_into_store
 from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.settings import keys_of
 from sdalgcp_dask.core.sources import NamedRasters, RasterSource, StoreSource, VectorSource
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.fitting.job import open_runner
 from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.geometry.containment import owners
 from sdalgcp_dask.geometry.partition import merge
-from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.request import POPULATION, LayerSources, Pattern, Request
@@ -105,24 +105,10 @@ def fit_points(
     >>> print(np.exp(fit.params.loc["Intercept", "estimate"]).round(2))
     2.0
     """
+    given = locals()
+    model = {key: given[key] for key in keys_of(ModelArguments) if key in given}
     runner = open_runner(store, control, client, storage_options)
-    request = read_pattern_request(
-        formula,
-        points,
-        window,
-        rasters,
-        covariates,
-        population,
-        resolution,
-        spatial=spatial,
-        kappa=kappa,
-        phi=phi,
-        nugget=nugget,
-        berkson=berkson,
-        tilt_spatial=tilt_spatial,
-        confounding=confounding,
-        priors=priors,
-    )
+    request = read_pattern_request(formula, points, window, rasters, covariates, population, resolution, **model)
     layers = {"rasters": rasters, "covariates": covariates, "population": population}
     return fit_into_store(runner, request, name, overwrite, {"points": points, "window": window, **layers})
 
@@ -156,7 +142,10 @@ def read_pattern_request(
         # Rounded, or the size of the cells on a published map would give away the total of its hidden counts.
         n_cells = np.clip(_CELLS_PER_EVENT * float(f"{len(places):.1g}"), _FEWEST_CELLS, _MOST_CELLS)
         resolution = np.sqrt(outline.area / n_cells)
-    regions = _cells_as_regions(outline, space, resolution)
+    cells = cut_window(outline, space, None, None, resolution)
+    geometry = np.asarray(cells.geometry.array, dtype=object)
+    order = canonical_order(geometry, space)
+    regions = Regions(cells.index[order], geometry[order], geometry[order], space, order)
     cell = _cells_of(regions, places)
     counts = np.bincount(cell, minlength=len(regions)).astype(float)[:, None, None]
     present = np.ones(counts.shape, bool)
@@ -164,13 +153,6 @@ def read_pattern_request(
     by_cell = np.lexsort((*places.T, cell))
     pattern = Pattern(places[by_cell], cell[by_cell])
     return Request(data, sources.open(frame), resolve(checked, data, sources.origins), notes, pattern)
-
-
-def _cells_as_regions(outline: shapely.Geometry, space: Space, resolution: float | None) -> Regions:
-    cells = cut_window(outline, space, None, None, resolution)
-    geometry = np.asarray(cells.geometry.array, dtype=object)
-    order = canonical_order(geometry, space)
-    return Regions(cells.index[order], geometry[order], geometry[order], space, order)
 
 
 def _check_formula(formula: Formula, sources: LayerSources, has_population: bool) -> None:

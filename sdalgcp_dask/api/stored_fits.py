@@ -14,7 +14,6 @@ from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.outputs.files.stored import keep_results
 from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.store.cache import clear_cache
-from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.store import Store
 
@@ -26,8 +25,7 @@ _OF_THE_ESTIMATES = ("engine", "neighbours", "points_per_region", "max_iteration
 
 def fit_into_store(runner: Runner, request: Request, name: str, overwrite: bool, arguments: Mapping[str, Any]) -> Fit:
     """Make or reuse a fit, with its results. ``arguments`` holds the inputs as they were given, by argument name."""
-    fitted = Fit(runner, *run_job(runner, request, name, overwrite, arguments))
-    fitted._data.arguments = arguments
+    fitted = Fit(runner, *run_job(runner, request, name, overwrite, arguments), arguments)
     keep_results(fitted._data)
     # The results read the whole posterior, which may be large and may never be needed again.
     clear_cache()
@@ -100,6 +98,4 @@ def runner_of(store: Store, record: Record, control: Control | None, client: "Cl
         given = getattr(checked_control(control), name)
         if given not in (getattr(Control, name), stored[name], used := record.attrs["settings"].get(name, given)):
             raise InputError(f"The fit was made with {name}={used!r}. To use {given!r}, fit it again.")
-    runner = Runner(store, replace(control, **{name: stored[name] for name in _OF_THE_ESTIMATES}), client)
-    runner.claims = Claims.of_fit(store, record.attrs["fingerprint"])
-    return runner
+    return Runner(store, replace(control, **{name: stored[name] for name in _OF_THE_ESTIMATES}), client)

@@ -32,6 +32,8 @@ class Family(ABC):
     link = LOG
     has_trials = False  # whether the exposure is the most cases that there can be
     exposure_unit = "units of exposure"
+    rate_heading = "Rate"  # before "per ..."
+    per: int | None = None  # the exposure for which rates are given, if they mean something in any unit
     dispersion_label: str | None = None
     dispersion_power = 1.0
     is_noise = False  # whether the dispersion is the variance of each count's own noise, and so does a nugget's work
@@ -123,6 +125,8 @@ class Binomial(Family):
     link = Logit()
     has_trials = True
     exposure_unit = "trials"
+    rate_heading = "Probability,"
+    per = 100
     _kernel = family_kernels.BINOMIAL
 
     def law(self, exposure: Floats, rate: Floats, dispersion: float) -> Any:

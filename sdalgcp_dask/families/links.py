@@ -53,6 +53,13 @@ class Link:
         """The strata's ``eta`` (n, T, S) at their offsets, under which their crude rate is ``rate``, up to a factor."""
         return offsets
 
+    def matching_shift(self, mean: Floats, variance: Floats, mass: Floats, owner: Ints, wanted: Floats) -> Floats:
+        """What to add to ``eta`` (k, T) at each region's nodes, so that their rates average ``wanted``.
+
+        Only a link with a ``highest`` rate needs it. Other rates are just scaled.
+        """
+        raise NotImplementedError
+
 
 class Logit(Link):
     measure = "odds"
@@ -98,7 +105,6 @@ class Logit(Link):
         return logits
 
     def matching_shift(self, mean: Floats, variance: Floats, mass: Floats, owner: Ints, wanted: Floats) -> Floats:
-        """What to add to the logits (k, T) of each region's nodes, so that their probabilities average ``wanted``."""
         sd = np.sqrt(variance)
 
         def average(values: Floats) -> Floats:

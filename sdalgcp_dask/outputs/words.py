@@ -57,7 +57,7 @@ def reference_words(fit: FitData, choice: ReferenceChoice, rate: str | None) -> 
         return "each area's expected count"
     words = "a fixed rate" if isinstance(choice, Real) else "a fixed rate for each stratum"
     if name == "overall":
-        words = "the average of the whole map" + (" over all times" if len(fit.record["time"]) > 1 else "")
+        words = "the average of the whole map" + (" over all times" if fit.n_times > 1 else "")
     if rate and (name or isinstance(choice, Real)):
         words += f" ({rate})"
     strata = fit.study.spec.strata

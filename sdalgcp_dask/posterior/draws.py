@@ -11,7 +11,6 @@ from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.posterior.estimate import BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, Estimate
 from sdalgcp_dask.solvers.engine import Breakdown, Conditioned
 from sdalgcp_dask.solvers.field_effects import EffectsGivenField
-from sdalgcp_dask.spec.components import REGIONAL
 from sdalgcp_dask.stages.capacity import require_room
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.keys import fingerprint
@@ -57,6 +56,12 @@ class Draws:
     def effects(self, block: int) -> Floats:
         """The part of ``deviations`` that is each region's own effect, (regions, draws)."""
         return self._read(f"effects_{block}")
+
+    def series(self, block: int) -> Floats:
+        """The deviations of ``Posterior.series``."""
+        if not self.estimate.posterior.has_effects:
+            return self.deviations(block)
+        return np.concatenate([self.deviations(block), self.effects(block)[:, None]], axis=1)
 
     def _read(self, name: str) -> Floats:
         stage = self.stage
@@ -108,7 +113,7 @@ def make_draws(runner: Runner, estimate: Estimate, count: int) -> Draws:
     """More draws extend the stored ones, and change none of them."""
     regions, times = estimate.posterior.field.shape
     block_size = max(_SITES_IN_BLOCK // times, min(_FEWEST_REGIONS, _MOST_SITES // times))
-    if estimate.pairs is None and REGIONAL not in estimate.parameters:
+    if estimate.pairs is None and not estimate.posterior.has_effects:
         return Draws(estimate, None, count, block_size)
     size = estimate.study.engine_size
     batch = size.draws_in_batch

@@ -3,7 +3,7 @@
 Regions, places, other polygons and later times all go through this one table.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -89,12 +89,16 @@ def quantities(
     return arrays
 
 
+def named(name: str, summaries: Iterable[Floats]) -> dict[str, Floats]:
+    return {name + suffix: values for suffix, values in zip(SUFFIXES, summaries, strict=True)}
+
+
 def sir(observed: Floats, expected: Floats) -> Floats:
     return observed / np.where(expected > 0, expected, np.nan)
 
 
 def _scaled(name: str, summaries: Summaries, scale: Floats | float) -> dict[str, Floats]:
-    arrays = {name + suffix: values * scale for suffix, values in zip(SUFFIXES, summaries, strict=True)}
+    arrays = named(name, (values * scale for values in summaries))
     # The mean of a very skewed rate can pass its quantile, and so can rounding where there is no spread.
     arrays[f"{name}_lower"] = np.minimum(arrays[f"{name}_lower"], arrays[name])
     arrays[f"{name}_upper"] = np.maximum(arrays[f"{name}_upper"], arrays[name])

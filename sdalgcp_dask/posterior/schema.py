@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats, Ints
-from sdalgcp_dask.spec.components import TAU2, Parameters, dispersion_among
+from sdalgcp_dask.spec.components import PERSISTENT, REGIONAL, TAU2, Parameters, dispersion_among, field_variance
 from sdalgcp_dask.store.records import Record, Stored
 
 EVERY = slice(None)
@@ -76,6 +76,23 @@ class Posterior:
     @property
     def dispersion(self) -> float:
         return dispersion_among(self.parameters)
+
+    @property
+    def persistent_share(self) -> float:
+        """Of the fields' variance."""
+        return self.parameters.get(PERSISTENT, 0.0) / (field_variance(self.parameters) or 1.0)
+
+    @property
+    def has_effects(self) -> bool:
+        return REGIONAL in self.parameters
+
+    def series(self) -> list[Floats]:
+        """The field's mean, variance and loadings. A region's own effect, if any, follows its times as one more."""
+        arrays = [self.field, self.field_variance, self.loadings]
+        if not self.has_effects:
+            return arrays
+        effects = self.effect_mean, self.effect_variance, self.effect_loadings
+        return [np.concatenate([each, own[:, None]], axis=1) for each, own in zip(arrays, effects, strict=True)]
 
     @property
     def directions(self) -> int:

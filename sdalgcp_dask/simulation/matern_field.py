@@ -19,23 +19,19 @@ _REACH = 64  # a kernel's radius, in cells
 _STRIP = 896  # rows
 
 
-def matern_strips(shape: tuple[int, int], phi: float, kappa: float, rng: np.random.Generator) -> Iterator[Floats]:
-    """Successive rows of a field with variance 1 at the cells' centres. ``phi`` is in cells."""
-    return _strips(shape, phi, kappa, rng, finest=True)
-
-
 def matern_field(shape: tuple[int, int], phi: float, kappa: float, rng: np.random.Generator) -> Floats:
     return np.concatenate(list(matern_strips(shape, phi, kappa, rng)))
 
 
-def _strips(
-    shape: tuple[int, int], phi: float, kappa: float, rng: np.random.Generator, *, finest: bool
+def matern_strips(
+    shape: tuple[int, int], phi: float, kappa: float, rng: np.random.Generator, *, finest: bool = True
 ) -> Iterator[Floats]:
+    """Successive rows of a field with variance 1 at the cells' centres. ``phi`` is in cells."""
     rows, cols = shape
     coarse = None
     if not _is_short(phi, kappa):
         coarse_shape = (ceil(rows / _RATIO) + 3, ceil(cols / _RATIO) + 3)
-        coarse = np.concatenate(list(_strips(coarse_shape, phi / _RATIO, kappa, rng, finest=False)))
+        coarse = np.concatenate(list(matern_strips(coarse_shape, phi / _RATIO, kappa, rng, finest=False)))
     margin = 2 * _REACH
     size = [fft.next_fast_len(side + margin, real=True) for side in (min(rows, _STRIP), cols)]
     response = fft.rfft2(_kernel(phi, kappa, finest).astype(np.float32), size)

@@ -15,10 +15,9 @@ from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.limits import positive_number, whole_number
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.simulation.country_grids import CRS, MEAN_SIDE, Country, invent_country, spread_people
-from sdalgcp_dask.simulation.sampling import STRATUM, Sample, Sampling
+from sdalgcp_dask.simulation.country import CRS, MEAN_SIDE, Country, invent_country, spread_people
 from sdalgcp_dask.simulation.true_field import draw_field
-from sdalgcp_dask.simulation.true_model import TrueModel
+from sdalgcp_dask.simulation.true_model import STRATUM, Sample, TrueModel, checked_theta, relative_rates
 
 _MOST_REGIONS = 5_000_000
 _BYTES_A_REGION = 2400
@@ -191,9 +190,11 @@ def simulate(
         nu=nu or 3.0,
         kappa_t=kappa_t,
         sigma2_persistent=sigma2_persistent,
-        sampling=Sampling.checked(family, theta, strata),
+        family_name=family,
+        theta=checked_theta(family, theta),
+        strata=None if strata is None else relative_rates(strata),
     )
-    if model.sampling.family.has_trials and (population or raster_beta is not None):
+    if model.family.has_trials and (population or raster_beta is not None):
         raise InputError("A binomial has no intensity inside a region, so it takes no raster_beta and no population.")
     if sigma2_persistent and not model.field_moves:
         raise InputError(
@@ -214,7 +215,7 @@ def simulate(
     log_mean = _covariate_effects(country, model, columns, z, people)
     region_field, field = draw_field(country, model, people, field_rng)
     noise = np.sqrt(tau2) * count_rng.standard_normal(region_field.shape)
-    sample = model.sampling.draw(pop, log_mean[:, None] + region_field + noise, count_rng)
+    sample = model.draw(pop, log_mean[:, None] + region_field + noise, count_rng)
 
     regions, table = _tables(country, model, columns, sample)
     return Simulation(
@@ -236,16 +237,15 @@ def _named_slopes(column_slopes: Floats, raster_beta: float | None) -> dict[str,
 
 
 def _require_memory(n_regions: int, model: TrueModel, population: bool) -> None:
-    bytes_a_region = _BYTES_A_REGION + 120 * len(model.times) * model.sampling.width + 16 * len(model.slopes)
+    strata = 1 if model.strata is None else len(model.strata)
+    bytes_a_region = _BYTES_A_REGION + 120 * len(model.times) * strata + 16 * len(model.slopes)
     if population or "z" in model.slopes:
         bytes_a_region += 6000
     require_memory(n_regions * bytes_a_region, f"Simulating {n_regions:,} regions", "Use fewer regions or times.")
 
 
 def _draw_populations(n_regions: int, model: TrueModel, mean_cases: float, rng: np.random.Generator) -> Floats:
-    typical = mean_cases * np.exp(-model.intercept - model.variance / 2)
-    if model.sampling.family.has_trials:
-        typical += mean_cases
+    typical = mean_cases / model.family.link.rate(np.array(model.intercept + model.variance / 2))
     pop = typical * rng.gamma(16, 1 / 16, n_regions)
     return pop.round() if typical >= 100 else pop
 

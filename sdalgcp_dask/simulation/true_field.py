@@ -7,7 +7,7 @@ from scipy import special
 
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.geometry.coverage import cover
-from sdalgcp_dask.simulation.country_grids import Country
+from sdalgcp_dask.simulation.country import Country
 from sdalgcp_dask.simulation.matern_field import matern_strips
 from sdalgcp_dask.simulation.true_model import TrueModel
 

@@ -1,12 +1,35 @@
-"""The model that a simulation draws from, and how to ask ``fit`` for the same one."""
+"""The model that a simulation draws from, how to ask ``fit`` for the same one, and its counts by family and stratum."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
-from sdalgcp_dask.simulation.sampling import Sampling
+from sdalgcp_dask.core import limits
+from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.limits import positive_number, whole_number
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.families.family import FAMILIES, Family
 from sdalgcp_dask.spec.components import NU, PERSISTENT, PHI, SIGMA2, TAU2
+from sdalgcp_dask.spec.model import ModelArguments, check_family
+
+STRATUM = "stratum"
+_MOST_BANDS = 18  # to 85+
+_LOG_RISE = 0.25  # from one age band to the next
+_EVENNESS = 8.0  # the shape of the gamma variables that share a region's people among its strata
+_DISPERSION = 0.2
+_MOST_EXPECTED = 1e15
+
+
+@dataclass(frozen=True)
+class Sample:
+    people: Floats  # (n, S)
+    cases: Ints  # (n, T, S)
+    log_rate: Floats  # (n, T): over all strata
+    baselines: pd.Series | None
 
 
 @dataclass(frozen=True)
@@ -24,11 +47,17 @@ class TrueModel:
     nu: float
     kappa_t: float
     sigma2_persistent: float
-    sampling: Sampling
+    family_name: str
+    theta: float | None
+    strata: pd.Series | None  # their relative rates
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name]
 
     @property
     def formula(self) -> str:
-        offset = [] if self.sampling.family.has_trials else ["offset(log(pop))"]
+        offset = [] if self.family.has_trials else ["offset(log(pop))"]
         return "cases ~ " + " + ".join([*self.slopes, *offset] or ["1"])
 
     @property
@@ -41,30 +70,65 @@ class TrueModel:
         return bool(self.sigma2) and len(self.times) > 1
 
     def params(self) -> pd.Series:
-        params = {"Intercept": self.intercept, **self.slopes}
-        if self.sigma2:
-            params[SIGMA2] = self.sigma2
-            params[PHI] = self.phi
-        if self.tau2:
-            params[TAU2] = self.tau2
-        if self.field_moves:
-            params[NU] = self.nu
-        if self.sigma2_persistent:
-            params[PERSISTENT] = self.sigma2_persistent
-        if self.sampling.theta is not None:
-            params[str(self.sampling.family.dispersion_label)] = self.sampling.theta
-        return pd.Series(params, name="truth", dtype=float)
+        field = {SIGMA2: self.sigma2, PHI: self.phi} if self.sigma2 else {}
+        others = {TAU2: self.tau2, NU: self.nu * self.field_moves, PERSISTENT: self.sigma2_persistent}
+        others[str(self.family.dispersion_label)] = self.theta or 0.0
+        present = field | {name: value for name, value in others.items() if value}
+        return pd.Series({"Intercept": self.intercept, **self.slopes, **present}, name="truth", dtype=float)
 
     def fit_options(self) -> dict[str, Any]:
-        options: dict[str, Any] = {"id": "id"}
-        if self.sigma2:
-            options["kappa"] = self.kappa
-        else:
-            options["spatial"] = False
-        if self.tau2:
-            options["nugget"] = True
-        if self.field_moves:
-            options["kappa_t"] = self.kappa_t
-        if self.has_time:
-            options["time"] = "time"
-        return options | self.sampling.fit_options()
+        choices = [
+            ("kappa", self.kappa, self.sigma2),
+            ("spatial", False, not self.sigma2),
+            ("nugget", True, self.tau2),
+            ("kappa_t", self.kappa_t, self.field_moves),
+            ("time", "time", self.has_time),
+            ("family", self.family_name, self.family_name != ModelArguments.family),
+            ("trials", "pop", self.family.has_trials),
+            ("strata", STRATUM, self.strata is not None),
+        ]
+        return {"id": "id"} | {name: value for name, value, is_needed in choices if is_needed}
+
+    def draw(self, pop: Floats, latent: Floats, rng: np.random.Generator) -> Sample:
+        """``latent`` (n, T) is the log rate, or the log odds, at a baseline of 1."""
+        people = pop[:, None]
+        if self.strata is not None:
+            shares = rng.gamma(_EVENNESS, size=(len(pop), len(self.strata)))
+            people = people * shares / shares.sum(axis=1, keepdims=True)
+        if self.family.has_trials:
+            people = np.maximum(people.round(), 1)
+        baselines = None
+        log_rates = latent[..., None]
+        if self.strata is not None:
+            baselines = self.strata / np.average(self.strata, weights=people.sum(axis=0))
+            log_rates = log_rates + np.log(baselines.to_numpy())
+        log_rates = self.family.link.log_rate(log_rates)
+        cases = self._counts(people[:, None], np.exp(log_rates), rng)
+        if self.strata is None:
+            return Sample(people, cases, log_rates[..., 0], None)
+        crude = logsumexp(log_rates, axis=2, b=(people / people.sum(axis=1, keepdims=True))[:, None])
+        return Sample(people, cases, crude, baselines)
+
+    def _counts(self, people: Floats, rates: Floats, rng: np.random.Generator) -> Ints:
+        if not (people * np.maximum(rates, self.family.has_trials) < _MOST_EXPECTED).all():
+            raise InputError("The expected counts overflow. Lower mean_cases, beta, sigma2 or tau2.")
+        dispersion = self.theta ** (1 / self.family.dispersion_power) if self.theta else 0.0
+        return self.family.draw(people, rates, dispersion, rng)
+
+
+def checked_theta(family: Any, theta: Any) -> float | None:
+    if (law := check_family(family)).dispersion_label:
+        return _DISPERSION**law.dispersion_power if theta is None else positive_number(theta, "theta")
+    if theta is not None:
+        raise InputError('theta belongs to family="negative_binomial".')
+    return None
+
+
+def relative_rates(strata: Any) -> pd.Series:
+    if not isinstance(strata, Mapping):
+        count = whole_number("strata, unless it maps labels to relative rates,", strata, 1, _MOST_BANDS)
+        bands = [f"{5 * band}-{5 * band + 4}" for band in range(count - 1)] + [f"{5 * (count - 1)}+"]
+        strata = dict(zip(bands, np.exp(_LOG_RISE * np.arange(count)), strict=True))
+    whole_number("The number of strata", len(strata), 1, limits.DESIGN_COLUMNS)
+    rates = [positive_number(rate, f"The relative rate of {label!r}") for label, rate in strata.items()]
+    return pd.Series(rates, pd.Index(list(map(str, strata)), name=STRATUM), name="truth")

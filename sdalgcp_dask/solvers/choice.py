@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.core.tuning import TUNING
-from sdalgcp_dask.solvers.engine import Engine, Refiner
+from sdalgcp_dask.solvers.engine import Engine, Refiner, TimeAxis
 from sdalgcp_dask.solvers.series.calibration import Calibrator
 from sdalgcp_dask.solvers.series.chain import MarkovEngine, beats_the_modes, is_affordable
 from sdalgcp_dask.solvers.series.engine import TIME_JITTER, SeriesEngine
@@ -64,6 +64,15 @@ class EngineSize:
     def is_probed(self) -> bool:
         """Whether a long series needs the temporal modes, and so probes."""
         return self.is_long_series and not beats_the_modes(self.regions, self.times, self.is_markov)
+
+    @property
+    def words(self) -> str:
+        kind = "dense" if self.neighbours is None else f"sparse, {self.neighbours} neighbours"
+        return kind + ", for long series" * self.is_long_series
+
+    def invertible(self, time: TimeAxis) -> TimeAxis:
+        """With the jitter that inverting a correlation over so many times needs."""
+        return replace(time, jitter=TIME_JITTER) if self.is_long_series else time
 
     @property
     def refiner(self) -> Refiner | None:
@@ -142,5 +151,5 @@ def engine_for_size(sparse: SparseEngine, size: EngineSize) -> Engine:
         return sparse
     if not size.is_probed:
         return MarkovEngine(sparse)
-    time = replace(sparse.time, jitter=TIME_JITTER)
+    time = size.invertible(sparse.time)
     return SeriesEngine(replace(sparse, time=time, threads=min(sparse.threads, MOST_SERIES_THREADS)))

@@ -8,7 +8,7 @@ from small_series import fit_series, series
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.errors import FitWarning, InputError
-from sdalgcp_dask.outputs.plots.effects import plot_effects
+from sdalgcp_dask.outputs.plots.panels import plot_effects
 
 
 @pytest.fixture(scope="module")

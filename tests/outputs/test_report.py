@@ -12,10 +12,9 @@ from studies import CRS, ORIGIN, lattice, panel, quick_fit
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.outputs.plots.maps import ratio_ticks
-from sdalgcp_dask.outputs.report.blocks import bound_text, probability_text, ratio_text
+from sdalgcp_dask.outputs.report.blocks import Results, bound_text, probability_text, ratio_text
 from sdalgcp_dask.outputs.report.findings import findings, method
 from sdalgcp_dask.outputs.report.maps import highest_risks
-from sdalgcp_dask.outputs.report.results import Results
 
 REGIONS = lattice(5, cases=80)
 

@@ -1,4 +1,4 @@
-"""Leave-one-out scores, calibration, and a test for spatial correlation that the model leaves."""
+"""Leave-one-out scores, calibration, and Moran's test for spatial correlation that the model leaves."""
 
 from collections.abc import Iterator
 
@@ -51,9 +51,8 @@ def check_fit(fit: FitData) -> xr.Dataset:
     scores = leave_one_out_scores(fit)
     pit[seen] = transform(posterior.cavity_mean, posterior.cavity_variance)
     # Residuals from the fitted field are correlated. Under the model, those from one posterior draw are not.
-    independent = ndtri(
-        np.clip(transform(posterior.one_draw, np.full(seen.shape, estimate.posterior.tau2)), 1e-9, 1 - 1e-9)
-    )
+    uniform = transform(posterior.one_draw, np.full(seen.shape, posterior.tau2))
+    independent = ndtri(np.clip(uniform, 1e-9, 1 - 1e-9))
     centres = fit.space.box_centres(fit.study.polygons.bounds())
     if len(independent) > _MOST_PERMUTED:
         morans_i, morans_p = morans_test_by_moments(independent, centres, seen)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdalgcp_dask.analysis.baselines import strata_of
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.language import parse_formula
@@ -19,7 +18,6 @@ from sdalgcp_dask.inputs.tables.numbers import read_variable
 from sdalgcp_dask.inputs.tables.table import Roles
 from sdalgcp_dask.inputs.times.parts import check_time
 from sdalgcp_dask.inputs.vectors.reading import read_vector
-from sdalgcp_dask.store.records import as_labels
 
 _NEW = "the scenario's values"  # a name that no table has
 
@@ -41,11 +39,10 @@ def _read(fit: FitData, arguments: Mapping[str, Any], name: str, advice: str = "
     strata = tuple(fit.study.spec.strata)
     names = [str(parse_formula(fit.facts["formula"]).response), name]
     vector = read_vector(arguments["regions"], "the regions", {*names, *filter(None, [id]), *time, *strata})
-    joined = join(
-        vector, arguments.get("table"), Roles(id, time, strata, names), notes, check_absent(arguments.get("absent"))
-    )
+    joining = vector, arguments.get("table"), Roles(id, time, strata, names), notes
+    joined = join(*joining, check_absent(arguments.get("absent")))
     if fit.times is not None and len(fit.times) != joined.shape[1]:  # absent= filled the times that have no row.
-        joined = join(vector, arguments.get("table"), Roles(id, time, strata, names), notes, (0, 0))
+        joined = join(*joining, (0, 0))
     same_times = fit.times is None or (joined.times is not None and np.array_equal(joined.times, fit.times))
     if not same_times or list(map(id_text, joined.regions.ids)) != _ids(fit):
         raise InputError(f"The regions or times of the table have changed since the fit, so {name!r} cannot be read.")
@@ -60,7 +57,7 @@ def _read(fit: FitData, arguments: Mapping[str, Any], name: str, advice: str = "
         return source.spread(values, (*joined.shape[:2], 1))
     # The fit may have left strata out, or have added some that have no row.
     places = {label: place for place, label in enumerate(joined.strata)}
-    fitted = np.array([places.get(tuple(label), -1) for label in strata_of(fit, "A column by stratum")[1]])
+    fitted = np.array([places.get(label, -1) for label in fit.study.data.strata.labels])
     by_stratum = source.spread(values, joined.shape)[..., fitted]
     by_stratum[..., fitted < 0] = np.nan
     return _shared_if_equal(by_stratum)
@@ -73,7 +70,7 @@ def _shared_if_equal(values: np.ndarray) -> np.ndarray:
 
 
 def _ids(fit: FitData) -> list[str]:
-    return list(map(id_text, as_labels(fit.record["region"], fit.facts["id_type"])))
+    return list(map(id_text, fit.ids))
 
 
 def labelled_column(fit: FitData, values: Any, name: str) -> np.ndarray:
@@ -106,12 +103,10 @@ def _may_number_rows(index: pd.Index, fit: FitData) -> bool:
 
 
 def _is_column_of(values: pd.Series, frame: pd.DataFrame, id: str | None) -> bool:
-    is_by_id = id is not None and values.index.name == id != frame.index.name
-    return not is_by_id and values.index.is_unique == frame.index.is_unique and _same_rows(values.index, frame.index)
-
-
-def _same_rows(first: pd.Index, second: pd.Index) -> bool:
-    return first.equals(second) or (first.is_unique and first.nlevels == second.nlevels and first.isin(second).all())
+    own, rows = values.index, frame.index
+    is_by_id = id is not None and own.name == id != rows.name
+    same_rows = own.equals(rows) or (own.is_unique and own.nlevels == rows.nlevels and own.isin(rows).all())
+    return not is_by_id and own.is_unique == rows.is_unique and same_rows
 
 
 def _by_label(fit: FitData, values: xr.DataArray, name: str) -> np.ndarray:

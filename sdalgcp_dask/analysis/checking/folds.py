@@ -8,15 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask.analysis.checking.columns import labelled_column, named_column
+from sdalgcp_dask.analysis.effects.variables import Variable
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.core import limits
-from sdalgcp_dask.core.arrays import Bools, Floats, Ints
+from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.sources import Key
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.fitting.stored.inputs import kept_variables
 from sdalgcp_dask.inputs.tables.ids import id_text
 from sdalgcp_dask.inputs.times.reading import time_label
-from sdalgcp_dask.store.records import Record, as_labels
+from sdalgcp_dask.store.records import Record
 
 Groups: TypeAlias = str | pd.Series | xr.DataArray | Mapping[Key, object]
 
@@ -26,7 +27,7 @@ _FEWER = "Use coarser groups. For leave-one-out scores, see check()."
 
 def compact_folds(fit: FitData, count: int) -> Record:
     """Blocks with equally many of the regions that have a count, each at all times."""
-    seen = _seen(fit)
+    seen = fit.study.data.seen
     counted = np.flatnonzero(seen.any(axis=1))
     count = limits.whole_number("folds", count, 2, max(min(len(counted), MOST_FOLDS), 2))
     if len(counted) < count:
@@ -50,14 +51,13 @@ def bisect(centres: Floats, count: int) -> Ints:
 
 def grouped_folds(fit: FitData, by: Groups) -> Record:
     """A fold for each value that a count has."""
-    seen = _seen(fit)
+    seen = fit.study.data.seen
     values = _values(fit, by)
     if values.shape[2] > 1:
         raise InputError("by differs between the strata of a region, but those are held out together.")
     values = np.broadcast_to(values[..., 0], seen.shape)
-    ids = as_labels(fit.record["region"], fit.facts["id_type"])
     if (missing := seen & pd.isna(values)).any():
-        raise InputError(f"by has no value for {missing.sum():,} counts, in {first_few(ids[missing.any(axis=1)])}.")
+        raise InputError(f"by has no value for {missing.sum():,} counts, in {first_few(fit.ids[missing.any(axis=1)])}.")
     are_numbers = values.dtype.kind in "iuf"
     values = values if are_numbers else values.astype(str)
     levels = pd.Index(np.unique(values[seen]))
@@ -66,10 +66,6 @@ def grouped_folds(fit: FitData, by: Groups) -> Record:
     limits.require_at_most(len(levels), MOST_FOLDS, "folds", _FEWER)
     fold = levels.get_indexer(pd.Index(values.ravel())).reshape(seen.shape)
     return Record({"fold": fold}, {"labels": list(map(id_text, levels.tolist())), "are_numbers": are_numbers})
-
-
-def _seen(fit: FitData) -> Bools:
-    return fit.study.data.seen
 
 
 def _values(fit: FitData, by: Groups) -> np.ndarray:
@@ -85,12 +81,10 @@ def _values(fit: FitData, by: Groups) -> np.ndarray:
         is_date = fit.times.dtype.kind == "M"
         return (np.array(list(map(time_label, fit.times)), object) if is_date else fit.times)[None, :, None]
     if by == (fit.arguments.get("id") or reading["id"]):
-        return as_labels(fit.record["region"], fit.facts["id_type"])[:, None, None]
+        return fit.ids[:, None, None]
     if "regions" in fit.arguments or (codes := kept_variables(fit.record).get(by)) is None:
         return named_column(fit, by)
-    if (vocabulary := fit.study.design.vocabulary.get(by)) is None:
-        return codes
-    return np.array([*vocabulary, None], object)[np.nan_to_num(codes, nan=-1).astype(int)]
+    return Variable(fit, by).decode(codes)
 
 
 def fold_labels(fit: FitData, folds: Record) -> xr.DataArray:

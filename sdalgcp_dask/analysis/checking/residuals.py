@@ -13,7 +13,7 @@ import shapely
 import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.maps.targets import Targets, read_targets
+from sdalgcp_dask.analysis.maps.aggregation import Targets, read_targets
 from sdalgcp_dask.analysis.regional import fitted_where_seen, observed_counts
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.machine import require_memory
@@ -39,7 +39,7 @@ def residuals(fit: FitData, partition: Any, id: str | None) -> xr.Dataset:
     if partition is None and id is not None:
         raise InputError("id labels the polygons of a partition, but none was given.")
     targets = _whole_window(fit) if partition is None else read_targets(fit, partition, id, Notes())
-    shape = len(targets.labels), len(KINDS), len(fit.record["time"])
+    shape = len(targets.labels), len(KINDS), fit.n_times
     what = f"Residuals on {shape[0]:,} cells"
     each_open = 24.0 * shape[1] * shape[2] * runner.control.draws  # a cell that is still being summed
     require_memory(40 * np.prod(shape, dtype=float) + each_open, what, _ADVICE)

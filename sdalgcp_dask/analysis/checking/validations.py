@@ -1,4 +1,4 @@
-"""Held-out scores as Datasets: cross-validation over the map, and backtests over time."""
+"""Held-out scores: the store's memory of them, cross-validation over the map, and backtests over time."""
 
 import time
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from sdalgcp_dask.analysis.variables import describe_variables
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.core.settings import Flag, checked_value
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.fitting.held_out.trials import Origins, score_folds, score_origins
 from sdalgcp_dask.fitting.stored.descriptions import describe, restore
@@ -27,10 +28,9 @@ from sdalgcp_dask.store.stage import Stage
 DEFAULT_FOLDS = 10
 _COVERED = {"long_name": "whether the 95% interval holds the count", "units": "1"}
 _BYTES_A_SCORE = 200
-
-
 CROSS_VALIDATION = "cv"
 BACKTEST = "backtest"
+TITLES = {CROSS_VALIDATION: "Cross-validation", BACKTEST: "Backtest"}
 SCORE_NAMES = ("log_score", "rps", "interval_score", "absolute_error", "covered")
 _KIND = "validations"
 
@@ -59,7 +59,7 @@ def remember(fit: FitData, validation: Validation) -> None:
         return
     facts = {name: describe(value) for name, value in vars(validation).items()}
     record = Record({}, {"validation": facts, "made": time.time()})
-    fit.runner.put(_KIND, f"{fit.facts['fingerprint']}-{validation.tiles.key}-{len(earlier)}", 1, lambda _: record)
+    fit.runner.put(_KIND, f"{fit.fingerprint}-{validation.tiles.key}-{len(earlier)}", 1, lambda _: record)
 
 
 def kept_validations(fit: FitData) -> list[Validation]:
@@ -67,15 +67,9 @@ def kept_validations(fit: FitData) -> list[Validation]:
     return [each for each in dict.fromkeys(_remembered(fit)) if each.tiles.is_intact()]
 
 
-def kept_folds(fit: FitData, column: str) -> Record | None:
-    """The folds that a column once gave."""
-    used = (each.folds for each in _remembered(fit) if each.column == column)
-    return next((folds.read(0) for folds in used if folds is not None and folds.is_intact()), None)
-
-
 def _remembered(fit: FitData) -> list[Validation]:
     store = fit.runner.store
-    keys = [key for key in store.children(f"stages/{_KIND}") if key.startswith(f"{fit.facts['fingerprint']}-")]
+    keys = [key for key in store.children(f"stages/{_KIND}") if key.startswith(f"{fit.fingerprint}-")]
     stages = [Stage(store, _KIND, key, 1) for key in keys]
     facts = sorted((stage.read(0).attrs for stage in stages if stage.is_intact()), key=lambda each: -each["made"])
     return [Validation(**restore(each["validation"], store)) for each in facts]
@@ -90,7 +84,7 @@ def cross_validate(fit: FitData, folds: int, by: Groups | None) -> xr.Dataset:
     kept = fit.runner.keep("fold_labels", assigned)
     count = len(assigned.attrs["labels"])
     split = fingerprint(assigned["fold"])
-    stage = score_folds(fit.runner, fit.study, fingerprint(METHOD, fit.facts["fingerprint"], kept.key), kept)
+    stage = score_folds(fit.runner, fit.study, fingerprint(METHOD, fit.fingerprint, kept.key), kept)
     dataset = fit.over_regions(_gathered(stage, assigned["fold"].shape, "fold"))
     description = f"{count} compact blocks" if by is None else f"{count} groups" + (f" of {column}" if column else "")
     remember(fit, Validation(CROSS_VALIDATION, description, split, stage, column, kept))
@@ -100,16 +94,17 @@ def cross_validate(fit: FitData, folds: int, by: Groups | None) -> xr.Dataset:
 
 def _groups(fit: FitData, by: Groups) -> Record:
     """A fit that was opened from its store has no table, but it may have been validated by the same column."""
-    used = kept_folds(fit, by) if isinstance(by, str) and "regions" not in fit.arguments else None
-    return used or grouped_folds(fit, by)
+    for each in _remembered(fit) if isinstance(by, str) and "regions" not in fit.arguments else ():
+        if each.column == by and each.folds is not None and each.folds.is_intact():
+            return each.folds.read(0)
+    return grouped_folds(fit, by)
 
 
 def backtest(fit: FitData, origins: Any, horizon: int, window: int | None, refit: bool) -> xr.Dataset:
     _require_counts(fit)
     if (times := fit.times) is None or len(times) < 2:
         raise InputError("A backtest needs a fit over several times. Fit with time=, or use cross_validate.")
-    if not isinstance(refit, bool | np.bool_):
-        raise InputError(f"refit must be True or False, not {refit!r}.")
+    refit = checked_value("refit", refit, Flag)
     last_seen = origin_positions(times, origins)
     horizon = limits.whole_number("horizon", horizon, 1, len(times) - 1 - last_seen[0])
     window = None if window is None else limits.whole_number("window", window, 1, limits.TIMES)
@@ -118,7 +113,7 @@ def backtest(fit: FitData, origins: Any, horizon: int, window: int | None, refit
     labels = tuple(time_label(times[position]) for position in last_seen)
     plan = Origins(last_seen, labels, horizon, window, fit.facts["formula"], _variables(fit))
     _require_history(fit, plan)
-    key = fingerprint(METHOD, fit.facts["fingerprint"], last_seen, horizon, window, bool(refit))
+    key = fingerprint(METHOD, fit.fingerprint, last_seen, horizon, window, refit)
     stage = score_origins(fit.runner, fit.study, key, plan, refit)
     dataset = _over_origins(fit, plan, _gathered(stage, shape, "origin"))
     span = labels[0] if len(labels) == 1 else f"{len(labels)} origins, {labels[0]} to {labels[-1]}"
@@ -177,7 +172,7 @@ def _require_history(fit: FitData, origins: Origins) -> None:
     """One time cannot tell what stays in a region from what changes."""
     study = fit.study
     fewest = 2 if study.components.keys() - {NUGGET} else 1
-    counted = (study.data.seen).any(axis=0)
+    counted = study.data.seen.any(axis=0)
     if short := [label for number, label in enumerate(origins.labels) if counted[origins.seen(number)].sum() < fewest]:
         raise InputError(
             f"A forecast of this model needs counts at {fewest} or more times, which the origin {first_few(short)} "
@@ -222,6 +217,6 @@ def _over_origins(fit: FitData, origins: Origins, arrays: dict[str, Floats]) -> 
     coords = {name: each for name, each in fit.coordinates_at(-1).items() if name != "in_force"}
     coords |= {"origin": fit.times[list(origins.last_seen)], "step": steps}
     coords["time"] = times if target.max() < len(fit.times) else times.where(target < len(fit.times))
-    dataset = xr.Dataset(variables, coords, fit.dataset({}, {}).attrs)
+    dataset = xr.Dataset(variables, coords, fit.attrs)
     dataset["covered"].attrs = dict(_COVERED)
     return describe_variables(dataset, fit.space)

@@ -1,4 +1,4 @@
-"""Actual and changed cases that can be summed over any sites, with the intervals of their difference.
+"""Actual and changed cases, the intervals of their difference, and their sums over regions and times.
 
 The logarithms of a sum's actual cases, and of its ratio of changed to actual, are taken as jointly Gaussian.
 """
@@ -101,7 +101,10 @@ def _widened(centre: Floats, end: Floats, variance: Floats, side: int) -> Floats
 def summed_cases(fit: FitData, cases: Cases) -> dict[str, Cases]:
     """From those of each site: the sums for each "region" and each "time", and the "total"."""
     draws = make_draws(fit.runner, fit.estimate, min(fit.runner.control.draws, _MOST_DRAWS))
-    share = _field_share(fit)
+    posterior = fit.estimate.posterior
+    field = posterior.passed() * posterior.field_variance
+    # Of the variance (n, T) that the coefficients leave in each latent value. The rest is the nugget's.
+    share = np.divide(field, field + posterior.tau2, out=np.zeros(field.shape), where=field > 0)
     by_region, by_time = _field_moves(fit, draws, cases, share)
     rest = replace(
         cases,
@@ -116,13 +119,6 @@ def summed_cases(fit: FitData, cases: Cases) -> dict[str, Cases]:
         "time": times,
         "total": times.map(lambda array: array.sum(axis=0, keepdims=True)),
     }
-
-
-def _field_share(fit: FitData) -> Floats:
-    """Of the variance (n, T) that the coefficients leave in each latent value. The rest is the nugget's."""
-    posterior = fit.estimate.posterior
-    field = posterior.passed() * posterior.field_variance
-    return np.divide(field, field + fit.estimate.posterior.tau2, out=np.zeros(field.shape), where=field > 0)
 
 
 def _field_moves(fit: FitData, draws: Draws, cases: Cases, share: Floats) -> tuple[Floats, Floats]:

@@ -17,8 +17,6 @@ from sdalgcp_dask.stages.design.passes import Terms, keep_columns, make_pass
 from sdalgcp_dask.stages.layers.cubes import Cube
 from sdalgcp_dask.stages.layers.rasters import Layer
 from sdalgcp_dask.stages.layers.sources import Sources
-from sdalgcp_dask.stages.layers.values import summarise_layers
-from sdalgcp_dask.store.records import as_labels
 
 
 @dataclass(frozen=True)
@@ -31,12 +29,6 @@ class ChangedTerm:
     actual_value: Floats
     actual_gradient: Floats
     actual_ranges: dict[str, tuple[float, float]]
-
-
-def layer_sample(fit: FitData, name: str) -> Floats:
-    """Some of a layer's values inside the regions, over the fit's times."""
-    assert fit.study.terms is not None
-    return summarise_layers(fit.runner, fit.study.terms.covariates, [])[name].sample
 
 
 def changed_term(
@@ -116,7 +108,7 @@ def _with_columns(fit: FitData, terms: Terms, columns: Mapping[str, Floats]) -> 
 
 def _require_values(fit: FitData, value: Floats, changes: Mapping[str, object]) -> None:
     if (lost := np.isnan(value) & fit.study.data.known).any():
-        ids = as_labels(fit.record["region"], fit.facts["id_type"])[lost.any(axis=1)]
+        ids = fit.ids[lost.any(axis=1)]
         raise InputError(
             f"The change of {first_few(map(repr, changes))} has no value in any cell of {len(ids):,} regions, at some "
             f"time or lag: {first_few(ids)}. Fill or extend what it is made from."

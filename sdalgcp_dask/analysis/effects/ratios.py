@@ -1,4 +1,4 @@
-"""Rate ratios between values of one variable, through all of its terms."""
+"""Rate ratios between values of one variable, through all of its terms, and a table of every variable's main ones."""
 
 from collections.abc import Iterator, Mapping
 from itertools import product
@@ -18,7 +18,7 @@ from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.expressions import names_in
 from sdalgcp_dask.inference.uncertainty import Z95
-from sdalgcp_dask.posterior.quantities import SUFFIXES
+from sdalgcp_dask.posterior.quantities import named
 
 _CURVE_POINTS = 101
 _MOST_VALUES = 100_000  # over all lags
@@ -51,21 +51,15 @@ def effect_at(variable: Variable, values: Floats, base: float | None, where: Any
         by_lag = [comparison.ratios("rate_ratio_by_lag", values, [steps]) for steps in variable.keys]
         variables |= {name: (("value", "lag"), np.column_stack([each[name] for each in by_lag])) for name in by_lag[0]}
         coords["lag"] = ("lag", np.array(list(variable.keys)), {})
+    is_number = variable.decode(np.zeros(1)).dtype.kind == "f"
     attrs = {
         "variable": variable.name,
-        "reference": _AVERAGE if base is None else base if _is_number(variable) else variable.text(base),
+        "reference": _AVERAGE if base is None else base if is_number else variable.text(base),
         "where": ", ".join(f"{other.name} = {other.text(value)}" for other, value in held.items()),
         "measure": ratio_name(fit),
         "formula": fit.facts["formula"],
     }
-    dataset = describe_variables(xr.Dataset(variables, coords, attrs | fit.stamp))
-    for array in dataset.data_vars.values():
-        array.attrs["long_name"] = array.attrs["long_name"].replace("rate ratio", ratio_name(fit))
-    return dataset
-
-
-def _is_number(variable: Variable) -> bool:
-    return variable.decode(np.zeros(1)).dtype.kind == "f"
+    return describe_variables(xr.Dataset(variables, coords, attrs | fit.stamp), measure=fit.study.family.link.measure)
 
 
 class _Comparison:
@@ -108,8 +102,7 @@ class _Comparison:
         bounds = np.where(is_single, own, [centre - Z95 * error, centre + Z95 * error])
         with np.errstate(over="ignore", invalid="ignore"):
             ratio = np.exp(centre)
-            summaries = ratio, ratio * error, *np.exp(bounds)
-        return {name + suffix: summary for suffix, summary in zip(SUFFIXES, summaries, strict=True)}
+            return named(name, [ratio, ratio * error, *np.exp(bounds)])
 
 
 def _one_value(variable: Variable, given: Any, what: str) -> float:

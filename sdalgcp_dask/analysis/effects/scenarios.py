@@ -19,7 +19,7 @@ from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.times.histories import earlier_values
 from sdalgcp_dask.inputs.times.reading import time_label
-from sdalgcp_dask.posterior.quantities import SUFFIXES
+from sdalgcp_dask.posterior.quantities import named
 from sdalgcp_dask.posterior.strata import offset_slopes
 
 _BYTES_A_SLOPE = 64
@@ -51,13 +51,13 @@ def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
         if not np.isfinite(cases.changed_variance).all():
             raise InputError("The scenario takes the rates beyond any number. Check the units of the new values.")
         each = Difference.of(cases, excess)
-        arrays = _named("fitted", _changed_summaries(each, rates)) | _named("attributable", each.attributable())
+        arrays = named("fitted", _changed_summaries(each, rates)) | named("attributable", each.attributable())
         most = fit.study.family.most_cases(fit.study.data.log_exposure)
         arrays["fitted_upper"] = np.fmax(np.fmin(arrays["fitted_upper"], most), arrays["fitted"])
         dataset = fit.over_regions({name: np.where(counted, array, np.nan) for name, array in arrays.items()})
         sums = summed_cases(fit, cases)
         total = Difference.of(sums["total"], excess)
-        scalars = _named("total_attributable", total.attributable()) | _named("attributable_fraction", total.fraction())
+        scalars = named("total_attributable", total.attributable()) | named("attributable_fraction", total.fraction())
         dataset = dataset.assign({name: array[0] for name, array in scalars.items()})
         if fit.times is not None:
             dataset = dataset.assign(_partial_sums(fit, sums, excess, counted))
@@ -69,16 +69,12 @@ def _shown(value: Any) -> str:
     return str(value) if np.isscalar(value) and "://" not in str(value) else "other values"
 
 
-def _named(name: str, summaries: list[Floats]) -> dict[str, Floats]:
-    return {name + suffix: summary for suffix, summary in zip(SUFFIXES, summaries, strict=True)}
-
-
 def _partial_sums(fit: FitData, sums: Mapping[str, Cases], excess: Floats, counted: Bools) -> dict[str, Any]:
     has_cases = {"region": (fit.by_id(counted.astype(float)) == 1).any(axis=1), "time": counted.any(axis=0)}
     return {
         name: (dim, np.where(is_known, array, np.nan))
         for dim, is_known in has_cases.items()
-        for name, array in _named(f"{dim}_attributable", Difference.of(sums[dim], excess).attributable()).items()
+        for name, array in named(f"{dim}_attributable", Difference.of(sums[dim], excess).attributable()).items()
     }
 
 
@@ -177,31 +173,26 @@ def _changed_layers(fit: FitData, changes: Changes) -> tuple[Floats, Floats]:
     return (term.value - term.actual_value + gradient @ moved)[data.donor], gradient[data.donor]
 
 
-def _stratum_means(fit: FitData, rate: Floats, shift: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """Actual and changed cases (n, T, S) up to a factor, and the derivative of each one's log in the latent value."""
-    link = fit.study.family.link
-    exposure = np.exp(fit.study.data.strata.log_exposure)
-    eta = link.of_strata(rate, exposure, np.where(exposure > 0, fit.estimate.posterior.stratum_offsets, 0))
-    actual, changed = link.rate(eta), link.rate(eta + shift)
-    return exposure * actual, exposure * changed, link.pace(actual), link.pace(changed)
-
-
 def _cases(fit: FitData, rates: list[Floats], shift: Shift) -> Cases:
     posterior = fit.estimate.posterior
     rate, error, *_ = rates
-    actual, changed, actual_pace, changed_pace = _stratum_means(fit, rate, shift.value)
+    link = fit.study.family.link
+    exposure = np.exp(fit.study.data.strata.log_exposure)
+    eta = link.of_strata(rate, exposure, np.where(exposure > 0, posterior.stratum_offsets, 0))
+    actual_rates, changed_rates = link.rate(eta), link.rate(eta + shift.value)
+    actual, changed = exposure * actual_rates, exposure * changed_rates  # (n, T, S), up to a factor
     total = actual.sum(axis=2)
     fitted = rate * fit.exposure
     scale = np.divide(fitted, total, out=np.zeros_like(total), where=total > 0)
     # The slopes of each stratum's cases in the latent value, and their sums.
-    before = scale[..., None] * actual * actual_pace
-    after = scale[..., None] * changed * changed_pace
+    before = scale[..., None] * actual * link.pace(actual_rates)
+    after = scale[..., None] * changed * link.pace(changed_rates)
     actual_slope = before.sum(axis=2)
     changed_slope = after.sum(axis=2)
     direct = (after[..., None] * shift.gradient).sum(axis=2)
     contrast = np.nan_to_num(after - before * (changed_slope / actual_slope)[..., None])
     moved = direct @ posterior.beta_root[shift.columns] + offset_slopes(fit.estimate, contrast)
-    slopes = fit.estimate.posterior.latent_slopes()
+    slopes = posterior.latent_slopes()
     variance = np.nan_to_num(np.log1p((error / rate) ** 2) * (fitted / actual_slope) ** 2)
     explained = (slopes**2).sum(axis=2)
     # The fit narrows the rates of a level with no cases, whose coefficient is far too vague.

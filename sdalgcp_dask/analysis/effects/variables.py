@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdalgcp_dask.analysis.effects.layers import layer_sample
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few, number, suggestion
@@ -17,6 +16,7 @@ from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import lagged, names_in
 from sdalgcp_dask.inputs.tables.ids import id_text
 from sdalgcp_dask.inputs.times.reading import time_label
+from sdalgcp_dask.stages.layers.values import summarise_layers
 
 _DAY = np.timedelta64(86400, "s")
 
@@ -132,7 +132,10 @@ class Variable:
     @cached_property
     def sample(self) -> Floats:
         """Its values in the data, or a sample of a layer's."""
-        values = layer_sample(self.fit, self.name) if self.is_layer else self.values
+        if self.is_layer and (terms := self.fit.study.terms) is not None:
+            values = summarise_layers(self.fit.runner, terms.covariates, [])[self.name].sample
+        else:
+            values = self.values
         return values[np.isfinite(values)]
 
     def _recovered(self) -> Floats | None:

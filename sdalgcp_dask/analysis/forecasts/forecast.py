@@ -10,12 +10,11 @@ from scipy.special import logsumexp
 
 from sdalgcp_dask.analysis.disclosure import single_trials
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.forecasts.inputs import later_log_exposure, warn_of_far_values
+from sdalgcp_dask.analysis.forecasts.layers import has_any
 from sdalgcp_dask.analysis.forecasts.table import LaterTable, read_later_table
-from sdalgcp_dask.analysis.forecasts.terms import LaterTrend, later_trend
+from sdalgcp_dask.analysis.forecasts.terms import LaterTrend, later_log_exposure, later_trend, warn_of_far_values
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference, ratios_of, with_reference
-from sdalgcp_dask.analysis.regional import count_arrays, lognormal_summaries, persistent_arrays, summary_arrays
-from sdalgcp_dask.analysis.variables import describe_variables
+from sdalgcp_dask.analysis.regional import count_arrays, field_part_arrays, lognormal_summaries
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import HeldNotes, InputError, Notes
@@ -77,8 +76,8 @@ def _forecast(
 
     # Restricted regression gives part of the field to the covariates.
     adjusted_mean = field.mean - trend.jacobian @ posterior.shift if posterior.shift.any() else field.mean
-    adjusted_mean = adjusted_mean + estimate.posterior.lift
-    logs = {False: _latent(estimate, trend, field), True: (adjusted_mean, field.variance + estimate.posterior.tau2)}
+    adjusted = adjusted_mean + posterior.lift, field.variance + posterior.tau2
+    logs = {False: _latent(estimate, trend, field), True: adjusted}
     if (vague := table.has_row & (logs[False][1] > WIDEST_VARIANCE)).any():
         notes.add(
             f"The data say almost nothing of the rate in {table.named(vague)}. The SD of its logarithm is cut to "
@@ -105,12 +104,14 @@ def _forecast(
     observed = np.where(np.isnan(shown) & (by_stratum == -np.inf), 0, shown).sum(axis=2)
     observed[np.isnan(shown).all(axis=2)] = np.nan
     arrays = quantities(ratios, summaries, tails if len(thresholds) else None, (observed, np.exp(log_exposure)))
-    if field.changing_variance is not None:
-        changing = lognormal_summaries(field.mean - posterior.persistent_mean[:, None], field.changing_variance)
-        arrays |= persistent_arrays(estimate) | summary_arrays("changing_rr", changing)
+    arrays |= field_part_arrays(
+        posterior, lambda: lognormal_summaries(field.mean - posterior.persistent_mean[:, None], field.changing_variance)
+    )
     log_means = marginals(False, LEVELS, np.zeros(0)).log_quantiles + log_exposure[..., None]
     arrays |= count_arrays(counts.quantiles(log_means, logs[False][0], INTERVAL, fit.runner.threads))
-    return with_reference(_dataset(fit, arrays, table.times, thresholds), against)
+    # On the boundaries of the fit's last time.
+    by_id = {name: fit.by_id(array, -1) for name, array in arrays.items()}
+    return with_reference(fit.over_polygons(by_id, fit.coordinates_at(-1) | {"time": table.times}, thresholds), against)
 
 
 def _require_forecastable(fit: FitData, rasters: Any) -> None:
@@ -118,7 +119,7 @@ def _require_forecastable(fit: FitData, rasters: Any) -> None:
         raise InputError("A forecast needs a fit over time. Fit with time=.")
     if len(fit.times) == 1 and fit.study.spec.spatial:
         raise InputError("A fit to one time says nothing of how the field changes, so it cannot forecast.")
-    if rasters is not None and (not isinstance(rasters, dict) or rasters) and not len(fit.study.design.varying):
+    if has_any(rasters) and not len(fit.study.design.varying):
         raise InputError("rasters= cannot be used, since the fit's formula has no raster. Leave it out.")
 
 
@@ -138,13 +139,3 @@ def _latent(estimate: Estimate, trend: LaterTrend, field: LaterField) -> tuple[F
     is_empty = narrowed < spread / 2
     mean = trend.value + field.lift + field.mean + is_empty * (slopes @ levels.move)
     return mean, field.variance + estimate.posterior.tau2 + trend.variance + np.where(is_empty, narrowed, spread)
-
-
-def _dataset(fit: FitData, arrays: dict[str, Floats], times: np.ndarray, thresholds: Floats) -> xr.Dataset:
-    """On the boundaries of the fit's last time."""
-    dims = ("region", "time", "threshold")
-    variables = {name: (dims[: array.ndim], fit.by_id(array, -1)) for name, array in arrays.items()}
-    coords = fit.coordinates_at(-1) | {"time": times} | ({"threshold": thresholds} if len(thresholds) else {})
-    return describe_variables(
-        xr.Dataset(variables, coords, fit.dataset({}, {}).attrs), fit.space, fit.study.family.link.measure
-    )

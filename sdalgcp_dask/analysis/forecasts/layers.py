@@ -19,7 +19,7 @@ from sdalgcp_dask.stages.layers.rasters import Layer, touched_runs
 from sdalgcp_dask.stages.layers.sources import Sources
 from sdalgcp_dask.stages.layers.values import lay_covariates
 from sdalgcp_dask.stages.regions.weights import people_totals, population_cells
-from sdalgcp_dask.store.records import Record, as_labels
+from sdalgcp_dask.store.records import Record
 
 
 def store_new_raster(fit: FitData, name: str, source: RasterSource, wanted: Wanted, notes: Notes) -> Layer | Cube:
@@ -45,9 +45,8 @@ def with_sources(fit: FitData, terms: Terms, sources: Sources) -> Terms:
     return replace(terms, covariates=replace(laid, by_area=covariates.by_area))
 
 
-def varies_in_time(fit: FitData) -> bool:
-    """Whether any layer does, or the population."""
-    return fit.study.terms is not None and bool(fit.study.terms.covariates.sources.over_time)
+def has_any(rasters: NamedRasters | None) -> bool:
+    return rasters is not None and (not isinstance(rasters, dict) or bool(rasters))
 
 
 def term_at_times(
@@ -67,16 +66,15 @@ def term_at_times(
     later = replace(later, columns=keep_columns(fit.runner, list(terms.columns.shared().attrs["variables"]), columns))
     beta = fit.estimate.posterior.beta[terms.design.varying]
     found = make_pass(fit.runner, later, beta, with_ranges=bool(given))
-    ids = as_labels(fit.record["region"], fit.facts["id_type"])
     if (empty := ((found.known == 0) & is_served).any(axis=1)).any():
         raise InputError(
             f"At some new time, {empty.sum():,} regions have no cell with a value in the rasters: "
-            f"{first_few(ids[empty])}. Fill or extend them."
+            f"{first_few(fit.ids[empty])}. Fill or extend them."
         )
     if (gaps := ((found.known < (1 - 1e-7) * found.weights) & (found.known > 0)).any(axis=1)).any():
         notes.add(
             f"At the new times, missing cells were filled from the other cells of their region in {gaps.sum():,} "
-            f"regions: {first_few(ids[gaps])}."
+            f"regions: {first_few(fit.ids[gaps])}."
         )
     if given:
         fitted = make_pass(fit.runner, terms, beta, with_ranges=True).ranges

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdalgcp_dask.analysis.baselines import strata_of
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
@@ -31,7 +30,6 @@ from sdalgcp_dask.inputs.tables.table import Roles, Table, TableKeys, looks_nume
 from sdalgcp_dask.inputs.times.parts import check_time
 from sdalgcp_dask.inputs.times.periods import WEEKDAYS, Times, find_periods
 from sdalgcp_dask.inputs.times.reading import read_periods, time_label
-from sdalgcp_dask.store.records import as_labels
 
 _PERIOD_OF_MONTHS = {1: "month", 3: "quarter", 6: "half_year"}
 _TWO_YEARS = re.compile(r"\D*[12]\d{3}[^.,\d]*\d\d(?:\d\d)?")
@@ -85,7 +83,7 @@ def read_later_table(
     used = [name for name in formula.variables if name in design.variables_of() and name not in design.layers]
     names = list(dict.fromkeys([*used, *formula.offset_variables]))
     strata = fit.study.spec.strata
-    ids = as_labels(fit.record["region"], fit.facts["id_type"])
+    ids = fit.ids
     current = fit.versions[:, -1]
     current = current[current >= 0]
     ended = np.unique(ids[~pd.Index(ids).isin(ids[current])])
@@ -107,12 +105,13 @@ def read_later_table(
             f"{first_few(map(repr, gridded))} is a column of {table.what}, but the fit has it from a raster or from "
             "monitors. Drop the column, and give any new raster as rasters=."
         )
-    table, kept, stratum, count = _new_strata(fit, table, notes)
+    table, kept, stratum = _new_strata(fit, table, notes)
+    labels = fit.study.data.strata.labels
     owner = owner[kept]
     periods, when = _new_times(fit.times, table, time, reading.get("dated"), notes)
     times = periods.values
     _require_last_boundaries(fit, times)
-    shape = len(ids), len(times), count
+    shape = len(ids), len(times), len(labels)
     size = prod(shape) * (_SITE_BYTES + _COLUMN_BYTES * len(design.names))
     require_memory(size, f"A forecast of {len(times):,} times", "Ask for fewer at once.")
     rows = Source(table, current[owner], when, stratum)
@@ -134,7 +133,6 @@ def read_later_table(
             'To keep one group of rows, give {"path": ..., "where": {column: value}}.'
         )
     steady = _steady_variables(fit)
-    labels = strata_of(fit, "A forecast by stratum")[1] if strata else ()
     owners = listed.get_indexer(pd.Index(ids))
     sources: list[Source | Lookup] = [rows, *(each.lookup(owners, periods, labels, None, notes) for each in further)]
     for name in names:
@@ -151,7 +149,7 @@ def read_later_table(
             later.values[name] = np.where(is_given, given, steady.get(name, np.nan))
         elif name in steady:
             later.values[name] = np.broadcast_to(steady[name], shape)
-    if lacking := len(current) * len(times) * count - int(has_cell.sum()):
+    if lacking := len(current) * len(times) * len(labels) - int(has_cell.sum()):
         notes.add(
             f"{lacking:,} {'strata of ' if strata else ''}region-times have no row in {table.what}. They are forecast "
             "from what carries over, and are NaN where that is not enough."
@@ -182,12 +180,9 @@ def _steady_variables(fit: FitData) -> dict[str, Floats]:
     return kept | {name: fit.record["steady"][:, index, None, None] for index, name in enumerate(names)}
 
 
-def _new_strata(fit: FitData, table: Table, notes: Notes) -> tuple[Table, Ints, Ints, int]:
-    """The table without totals, the rows that it keeps, each one's stratum in the fit, and the number of strata."""
-    rows: Ints = np.arange(len(table.frame))
-    if not fit.study.spec.strata:
-        return table, rows, np.zeros_like(rows), 1
-    names, labels = strata_of(fit, "A forecast by stratum")
+def _new_strata(fit: FitData, table: Table, notes: Notes) -> tuple[Table, Ints, Ints]:
+    """The table without totals, the rows that it keeps, and each one's stratum in the fit."""
+    names, labels = fit.study.spec.strata, fit.study.data.strata.labels
     if absent := [name for name in names if name not in table]:
         raise InputError(
             f"The fit has strata, so {table.what} needs a row for each, and the column {first_few(map(repr, absent))}."
@@ -203,7 +198,7 @@ def _new_strata(fit: FitData, table: Table, notes: Notes) -> tuple[Table, Ints, 
         )
     stratum = np.array([places[tuple(map(str, label))] for label in given])[stratum]
     kept = np.flatnonzero(stratum >= 0)
-    return table.take(kept), rows[kept], stratum[kept], len(labels)
+    return table.take(kept), rows[kept], stratum[kept]
 
 
 def _require_last_boundaries(fit: FitData, times: np.ndarray) -> None:
@@ -218,9 +213,7 @@ def _require_last_boundaries(fit: FitData, times: np.ndarray) -> None:
 
 def _inherited_keys(keys: TableKeys, source: Any, reading: Mapping[str, Any], id: str | None) -> TableKeys:
     """The keys that pick rows or sheets belong to the fit's own file, and are not inherited."""
-    stated = {
-        name for name, value in vars(keys).items() if name in ANY_TABLE_KEYS and value != getattr(TableKeys, name)
-    }
+    stated = {name for name in ANY_TABLE_KEYS if getattr(keys, name) != getattr(TableKeys, name)}
     stated |= source.keys() if isinstance(source, Mapping) and not isinstance(source, xr.Dataset) else set()
     if reading.get("lists_cases") and keys.count is None:
         stated.add("time_format")  # which may have grouped the days of cases into periods

@@ -1,24 +1,134 @@
-"""The covariates' term at new times, over all the strata of each region."""
+"""What the model reads at new times, and the covariates' term that it gives, over all the strata of each region."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
 
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.forecasts.inputs import lacks, later_inputs
-from sdalgcp_dask.analysis.forecasts.layers import term_at_times, varies_in_time
+from sdalgcp_dask.analysis.forecasts.layers import has_any, population_at_times, term_at_times
 from sdalgcp_dask.analysis.forecasts.table import LaterTable
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.sources import NamedRasters
-from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.errors import InputError, Notes, first_few, number
 from sdalgcp_dask.fitting.stored.inputs import kept_variables
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import evaluate, lagged
 from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.inputs.request import POPULATION
+from sdalgcp_dask.inputs.times.histories import earlier_values, step_numbers
 from sdalgcp_dask.posterior.strata import stratum_totals
 from sdalgcp_dask.stages.design.rows import steady_values
+
+_ROUNDING = 1e-6
+
+
+def _lacks(table: LaterTable, names: Collection[str], term: str) -> InputError:
+    return InputError(
+        f"The forecast needs {first_few(map(repr, sorted(names)))} at the new times, for {term}, but {table.what} has "
+        "no such column. Only what never changed over the fit's times carries over."
+    )
+
+
+def later_log_exposure(fit: FitData, formula: Formula, table: LaterTable) -> Floats:
+    """(n, H, S), with NaN where there is no row and nothing carries over. A binomial's exposure is its trials."""
+    names = formula.offset_variables
+    shape = table.has_cell.shape
+    values = _with_population(fit, table, names)
+    if absent := [name for name in names if name not in values]:
+        # A fit keeps its exposures, but not always the variables behind them.
+        usual = steady_values(fit.study.data.strata.log_exposure) if len(absent) == len(names) else None
+        if usual is None:
+            raise _lacks(table, absent, formula.offset_label)
+        return np.broadcast_to(usual[:, None], shape)
+    for name in names:
+        _require_value(table, name, values[name], formula)
+    log_exposure = np.broadcast_to(formula.offset(values), shape).astype(float)
+    if (wrong := table.has_cell & ~(log_exposure < 700)).any():
+        raise InputError(
+            f"The exposure in {formula.offset_label} is negative, infinite or too large in {table.named(wrong)}."
+        )
+    trials = fit.study.spec.trials
+    if trials is not None and (wrong := np.abs(values[trials] - np.round(values[trials])) > _ROUNDING).any():
+        raise InputError(f"The trials {trials!r} must be whole numbers, but are not in {table.named(wrong)}.")
+    # As in a fit, a stratum with neither a row nor an exposure has nobody in it.
+    return np.where(np.isnan(log_exposure) & table.has_row[..., None], -np.inf, log_exposure)
+
+
+def _later_inputs(fit: FitData, formula: Formula, table: LaterTable) -> dict[str, Floats]:
+    """The design's columns and their lags, (n, H, S), under the keys that it reads. What is not given is left out."""
+    design = fit.study.design
+    values = _with_population(fit, table, design.variables_of())
+    inputs = {name: values[name] for name, steps in design.inputs_of() if steps == 0 and name in values}
+    for name, each in inputs.items():
+        _require_value(table, name, each, formula)
+    for name, steps in design.lags.items():
+        if name not in design.layers:
+            inputs |= _history(fit, table, name, steps)
+    return inputs
+
+
+def warn_of_far_values(fit: FitData, formula: Formula, table: LaterTable, notes: Notes) -> None:
+    """A value that lies further from the fitted range than that is wide may be in other units. Time is expected to."""
+    time = fit.facts["reading"]["time"]
+    for name, fitted in kept_variables(fit.record).items():
+        is_level = name in fit.study.design.vocabulary or formula.is_categorical(name)
+        if name in time or name not in table.values or is_level:
+            continue
+        low = float(np.nanmin(fitted))
+        high = float(np.nanmax(fitted))
+        if (far := np.abs(table.values[name] - (low + high) / 2) > 1.5 * (high - low)).any():
+            notes.add(
+                f"{name!r} was fitted from {number(low)} to {number(high)}, but lies far outside that range in "
+                f"{table.named(far)}. Check its units, and do not rely on these forecasts."
+            )
+
+
+def _with_population(fit: FitData, table: LaterTable, needed: Collection[str]) -> dict[str, Floats]:
+    """The table's variables, and the totals of a population that varies in time."""
+    terms = fit.study.terms
+    varies = terms is not None and terms.covariates.sources.people is not None
+    if not varies or POPULATION in table.values or POPULATION not in needed:
+        return table.values
+    totals = population_at_times(fit, table.times)[..., None]
+    if (unknown := table.has_cell & np.isnan(totals)).any():
+        raise InputError(
+            f"The fit's population has no step for {table.named(unknown)}. Give {table.what} a column "
+            f"{POPULATION!r}, with each region's total."
+        )
+    return table.values | {POPULATION: np.broadcast_to(totals, table.has_cell.shape)}
+
+
+def _require_value(table: LaterTable, name: str, values: Floats, formula: Formula) -> None:
+    if (missing := table.has_cell & np.isnan(values)).any():
+        raise InputError(
+            f"{name!r}, in the term {formula.uses_of(name)[0].label}, is missing for {table.what} in "
+            f"{table.named(missing)}."
+        )
+
+
+def _history(fit: FitData, table: LaterTable, name: str, steps: tuple[int, ...]) -> dict[str, Floats]:
+    """A column's earlier values, from the fit's own times and from the new ones."""
+    assert fit.times is not None
+    regions, _, strata = shape = table.has_cell.shape
+    old = np.broadcast_to(kept_variables(fit.record)[name], (regions, len(fit.times), strata))
+    new = table.values.get(name, np.full(shape, np.nan))
+    times = np.concatenate([fit.times, table.times])
+    order = np.argsort(times)
+    places = np.argsort(order)
+    numbers = step_numbers(times[order])[places[: len(fit.times)]]
+    if not np.array_equal(np.diff(numbers), np.diff(step_numbers(fit.times))):
+        raise InputError(f"The lags of {name!r} count the fit's steps of time, but the new times fall between them.")
+    earlier = earlier_values({name: np.concatenate([old, new], axis=1)[:, order]}, {name: steps}, times[order])
+    history = {key: values[:, places[len(fit.times) :]] for key, values in earlier.items()}
+    for step in steps:
+        if (missing := table.has_cell & np.isnan(history[lagged(name, step)])).any():
+            raise InputError(
+                f"The forecast needs {name!r} at lag {step}, which neither the fit nor {table.what} has, for "
+                f"{table.named(missing)}. Give that column, with rows for every time since the fit's last."
+            )
+    return history
 
 
 @dataclass(frozen=True)
@@ -44,7 +154,7 @@ def later_trend(
     """The strata are mixed by ``log_exposure`` (n, H, S). In a binomial, their weights also depend on the ``field``."""
     design = fit.study.design
     posterior = fit.estimate.posterior
-    inputs = later_inputs(fit, formula, table)
+    inputs = _later_inputs(fit, formula, table)
     _require_seen_levels(design, table, inputs)
     by_stratum = fit.study.data.strata.terms
     shared = np.setdiff1d(np.arange(len(design.names)), by_stratum)
@@ -136,7 +246,7 @@ def _unseen_variance(fit: FitData, table: LaterTable, inputs: Mapping[str, Float
     names = {design.names[j] for j in by_stratum}
     differing = {penalty.name for penalty in design.penalties if names.intersection(penalty.columns)}
     if absent := design.variables_of(design.group_columns) - inputs.keys():
-        raise lacks(table, absent, "its group")
+        raise _lacks(table, absent, "its group")
     variance = np.zeros(table.has_row.shape)
     for name, unseen in design.unseen_levels(inputs).items():
         if name in differing and (unseen & table.has_cell).any():
@@ -158,7 +268,7 @@ def _carried_column(fit: FitData, table: LaterTable, column: int) -> Floats:
     if may_carry and names.isdisjoint(table.values):
         usual = steady_values(np.where(data.known, data.columns[..., column], np.nan))
     if usual is None:
-        raise lacks(table, names - table.values.keys(), f"the term {design.names[column]}")
+        raise _lacks(table, names - table.values.keys(), f"the term {design.names[column]}")
     return usual
 
 
@@ -176,19 +286,17 @@ def _inner_term(
     values = np.empty((*table.has_row.shape, len(names)))
     for index, name in enumerate(names):
         if name not in inputs and not is_steady:
-            raise lacks(table, [name], f"its interaction with {first_few(study.design.layers)}")
+            raise _lacks(table, [name], f"its interaction with {first_few(study.design.layers)}")
         values[..., index] = inputs.get(name, old[..., index])
     unknown = np.isnan(values).any(axis=2)
-    has_rasters = rasters is not None and (not isinstance(rasters, dict) or bool(rasters))
-    if is_steady and (values == old)[~unknown].all() and not has_rasters and not varies_in_time(fit):
+    has_rasters = has_any(rasters)
+    is_same = is_steady and (values == old)[~unknown].all()
+    if is_same and not has_rasters and not study.terms.covariates.sources.over_time:
         value = posterior.inner_value
         gradient = posterior.inner_gradient
     elif study.spec.tilt_spatial:
-        change = (
-            "rasters= changes a layer"
-            if has_rasters
-            else f"{table.what} changes {first_few(names)}, with which a layer interacts"
-        )
+        of_table = f"{table.what} changes {first_few(names)}, with which a layer interacts"
+        change = "rasters= changes a layer" if has_rasters else of_table
         raise InputError(f"tilt_spatial=True needs weights that are the same at all times, but {change}.")
     else:
         value, gradient = term_at_times(fit, table.times, values, rasters, notes)

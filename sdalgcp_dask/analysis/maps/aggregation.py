@@ -1,26 +1,33 @@
-"""Predictions for other polygons. Each draw's fitted counts are shared out, so totals are kept."""
+"""Other polygons, and predictions for them. Each draw's fitted counts are shared out, so totals are kept."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.sparse import csr_array
 
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.maps.targets import Targets, read_targets
+from sdalgcp_dask.analysis.geodata import geometry_coordinate
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference, ratios_of, with_reference
 from sdalgcp_dask.analysis.regional import observed_counts, summary_arrays
-from sdalgcp_dask.analysis.standardised import Standardisation, standardise_targets
+from sdalgcp_dask.analysis.strata import standardisation_of, standardise_targets
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.machine import require_memory
-from sdalgcp_dask.errors import Notes, first_few
+from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.families.observations import INTERVAL
+from sdalgcp_dask.geometry.pieces import ground_areas
 from sdalgcp_dask.inputs.strata.values import Standard
+from sdalgcp_dask.inputs.vectors.reading import read_polygons, read_vector
+from sdalgcp_dask.inputs.vectors.regions import labels_of, require_distinct
 from sdalgcp_dask.posterior.draws import make_draws
 from sdalgcp_dask.posterior.quantities import Ratio, Reference, quantities
 from sdalgcp_dask.posterior.strata import partly_seen
-from sdalgcp_dask.posterior.targets.overlay import make_overlay
+from sdalgcp_dask.posterior.targets.overlay import Cuts, cut_regions, make_overlay
 from sdalgcp_dask.posterior.targets.sharing import Routes, Schedule, Shared, Sharing, piece_batches, share_batch
+from sdalgcp_dask.stages.regions.polygons import Polygons, store_polygons
 
 _BYTES_OF_RESULT = 400  # at one polygon and time
 _BYTES_OF_THRESHOLD = 96
@@ -28,19 +35,49 @@ _COVERED_TWICE = 1.05
 _ADVICE = "Take fewer at once, or lower draws."
 
 
+@dataclass(frozen=True)
+class Targets:
+    """In the order in which they came, and in the regions' CRS."""
+
+    labels: pd.Index
+    geometry: np.ndarray
+    polygons: Polygons | None
+    pieces: Cuts
+
+    def coordinates(self, dim: str, fit: FitData) -> dict[str, Any]:
+        return {dim: self.labels.to_numpy(), "geometry": geometry_coordinate(dim, self.geometry, fit.space.wkt)}
+
+    def covered(self, fit: FitData) -> Floats:
+        """The share of each polygon's area that lies in the regions: at each time, if these come and go."""
+        pieces = self.pieces
+        share = pieces.area / ground_areas(self.geometry, fit.space)[pieces.target]
+        if fit.in_force is None:
+            return np.bincount(pieces.target, share, len(self.labels)).astype(float)
+        shape = len(self.labels), len(fit.in_force)
+        return csr_array((share, (pieces.target, pieces.region)), shape) @ fit.in_force.astype(float)
+
+
+def read_targets(fit: FitData, source: Any, id: str | None, notes: Notes) -> Targets:
+    vector = read_vector(source, "the polygons")
+    labels = labels_of(vector.table, id)
+    require_distinct(labels, id, vector.what)
+    geometry = read_polygons(vector, labels, fit.frame, notes)[0]
+    polygons = store_polygons(fit.runner, geometry, fit.space)
+    # Only covariates that vary inside regions need the shapes of the pieces.
+    pieces = cut_regions(fit.runner, fit.study.polygons, polygons, outlines=fit.study.terms is not None)
+    if not len(pieces.region):
+        raise InputError(f"None of {vector.what} overlaps the fit's regions. Check the CRS.")
+    return Targets(labels, geometry, polygons, pieces)
+
+
 def aggregate(
-    fit: FitData,
-    source: Any,
-    thresholds: Floats,
-    id: str | None,
-    reference: ReferenceChoice = "overall",
-    standard: Standard | None = None,
+    fit: FitData, source: Any, thresholds: Floats, id: str | None, reference: ReferenceChoice, standard: Standard | None
 ) -> xr.Dataset:
     against = choose_reference(fit, reference)
-    standardisation = None if standard is None else Standardisation.of(fit, standard)
+    standardisation = standardisation_of(fit, standard)
     notes = Notes()
     targets = read_targets(fit, source, id, notes)
-    shape = (len(targets.labels), len(fit.record["time"]))
+    shape = (len(targets.labels), fit.n_times)
     size = shape[0] * shape[1] * (_BYTES_OF_RESULT + _BYTES_OF_THRESHOLD * len(thresholds))
     require_memory(size, f"Aggregating to {shape[0]:,} polygons", _ADVICE)
     fit.warn_of_extrapolation()
@@ -58,11 +95,7 @@ def aggregate(
     if standardisation is not None:
         arrays |= summary_arrays("standardised_rate", standardise_targets(sharing, standardisation))
     arrays["covered"] = covered
-    coords = targets.coordinates("region", fit)
-    if len(thresholds):
-        coords["threshold"] = thresholds
-    variables = {name: (("region", "time", "threshold")[: array.ndim], array) for name, array in arrays.items()}
-    dataset = with_reference(fit.dataset(variables, coords), against)
+    dataset = with_reference(fit.over_polygons(arrays, targets.coordinates("region", fit), thresholds), against)
     return dataset if standardisation is None else standardisation.stated_in(dataset)
 
 
@@ -86,7 +119,7 @@ def _plan_sharing(fit: FitData, targets: Targets, held: float, references: list[
     draws = make_draws(runner, fit.estimate, runner.control.draws)
     batches = piece_batches(routes.region, draws)
     schedule = Schedule.of([targets.pieces.target[routes.piece[batch.rows]] for batch in batches], count)
-    growing = 16 * schedule.most_open * len(fit.record["time"]) * draws.count
+    growing = 16 * schedule.most_open * fit.n_times * draws.count
     require_memory(held + 2 * growing, f"Aggregating to {count:,} polygons", _ADVICE)
     observed = np.where(partly_seen(fit.estimate), np.nan, observed_counts(fit))
     rates = np.stack([np.broadcast_to(reference.rates, observed.shape) for reference in references], axis=1)

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,9 +36,8 @@ class Pixels:
         rows, cols = self.grid.shape
         what = f"A surface of {rows:,} x {cols:,} pixels"
         advice = "Use a coarser resolution: it is in the CRS's units."
-        require_disk(
-            4.0 * rows * cols * layers, store.location if store.is_local else tempfile.gettempdir(), what, advice
-        )
+        place = store.location if store.is_local else tempfile.gettempdir()
+        require_disk(4.0 * rows * cols * layers, place, what, advice)
         limits.require_at_most(rows * cols, limits.PIXELS, "pixels", advice)
 
     def lazily(
@@ -49,7 +49,7 @@ class Pixels:
         chunks = da.core.normalize_chunks((*[-1] * len(leading), side, side), (*leading, *self.grid.shape))
         name = f"surface-{fingerprint(key, self.grid, side)}"
         meta = np.empty((0,) * len(chunks), np.float32)
-        return da.map_blocks(_Chunk(function, self.grid), name=name, chunks=chunks, meta=meta)
+        return da.map_blocks(partial(_chunk, function, self.grid), name=name, chunks=chunks, meta=meta)
 
     def locate(self, dataset: xr.Dataset) -> xr.Dataset:
         """The Dataset with its coordinates, CRS and transform."""
@@ -69,20 +69,12 @@ class Pixels:
         return describe_variables(dataset, self.grid.own)
 
 
-@dataclass(frozen=True)
-class _Chunk:
-    """A task of ``map_blocks``."""
-
-    function: Callable[[Floats, Floats], Floats]
-    grid: Grid
-
-    def __call__(self, block_info: Any = None) -> Floats:
-        row, col = np.meshgrid(
-            *(np.arange(*ends) + 0.5 for ends in block_info[None]["array-location"][-2:]), indexing="ij"
-        )
-        with one_blas_thread():
-            values = self.function(*self.grid.position(col.ravel(), row.ravel()))
-        return values.astype(np.float32, copy=False).reshape(*values.shape[:-1], *row.shape)
+def _chunk(function: Callable[[Floats, Floats], Floats], grid: Grid, block_info: Any = None) -> Floats:
+    centres = (np.arange(*ends) + 0.5 for ends in block_info[None]["array-location"][-2:])
+    row, col = np.meshgrid(*centres, indexing="ij")
+    with one_blas_thread():
+        values = function(*grid.position(col.ravel(), row.ravel()))
+    return values.astype(np.float32, copy=False).reshape(*values.shape[:-1], *row.shape)
 
 
 def choose_pixels(frame: Frame, resolution: float | None, like: Any) -> Pixels:

@@ -1,4 +1,4 @@
-"""A fit's surfaces, and their values at points."""
+"""A fit's surfaces, on a grid or at points, and the reading of those points."""
 
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from sdalgcp_dask.analysis.summary import parameter_table
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.limits import whole_number
 from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.core.settings import Flag, checked_value
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.tiling import hilbert_distance
 from sdalgcp_dask.inputs.vectors.reading import Frame, read_points, read_vector
@@ -38,8 +39,7 @@ def _dataset(
 
 
 def _interpolator(fit: FitData, thresholds: Floats, reference: Reference, nugget: bool) -> Interpolator:
-    if not isinstance(nugget, bool | np.bool_):
-        raise InputError(f"nugget must be True or False, not {nugget!r}.")
+    nugget = checked_value("nugget", nugget, Flag)
     estimate = fit.estimate
     fit.warn_of_extrapolation()
     # A field that is absent has no range to speak of.
@@ -53,7 +53,7 @@ def _interpolator(fit: FitData, thresholds: Floats, reference: Reference, nugget
         )
     # Tasks work out the references of their own regions.
     ratios = tuple(ratio.at(None) for ratio in ratios_of(fit, reference))
-    return Interpolator.of(fit.runner, estimate, thresholds, ratios, bool(nugget), fit.in_force)
+    return Interpolator.of(fit.runner, estimate, thresholds, ratios, nugget, fit.in_force)
 
 
 def predict_surface(
@@ -63,11 +63,11 @@ def predict_surface(
     thresholds: Floats,
     chunks: int | None,
     nugget: bool,
-    reference: ReferenceChoice = "overall",
+    reference: ReferenceChoice,
 ) -> xr.Dataset:
     against = choose_reference(fit, reference)
     runner = fit.runner
-    times = len(fit.record["time"])
+    times = fit.n_times
     pixels = choose_pixels(fit.frame, resolution, like)
     depth = times * (len(_NAMES) + 2 * len(thresholds))
     pixels.require_room(depth, runner.store)
@@ -77,23 +77,21 @@ def predict_surface(
         rows, cols = np.minimum(pixels.grid.shape, side).tolist()
         require_memory(4.0 * rows * cols * depth, f"A chunk of {rows:,} x {cols:,} pixels", "Lower chunks.")
     interpolator = _interpolator(fit, thresholds, against, nugget)
-    source = runner.store.location, fit.facts["fingerprint"], runner.control.draws, runner.control.seed
+    source = runner.store.location, fit.fingerprint, runner.control.draws, runner.control.seed
     key = source, thresholds, against.rate, against.stratum_rates, nugget
     layers = pixels.lazily(partial(interpolator.at, dtype=np.float32), (interpolator.layers, times), side, key)
     return with_reference(pixels.locate(_dataset(fit, layers, ("time", "y", "x"), thresholds, {})), against)
 
 
-def predict_at(
-    fit: FitData, points: Any, thresholds: Floats, nugget: bool, reference: ReferenceChoice = "overall"
-) -> xr.Dataset:
+def predict_at(fit: FitData, points: Any, thresholds: Floats, nugget: bool, reference: ReferenceChoice) -> xr.Dataset:
     against = choose_reference(fit, reference)
     notes = Notes()
     places, coords = read_places(points, fit.frame, notes)
-    values = len(places) * len(fit.record["time"]) * (len(_NAMES) + 2 * len(thresholds))
+    values = len(places) * fit.n_times * (len(_NAMES) + 2 * len(thresholds))
     require_memory(24.0 * values, f"Predicting at {len(places):,} points", "Take fewer at once.")
     interpolator = _interpolator(fit, thresholds, against, nugget)
     order = np.argsort(hilbert_distance(*places.T))
-    count = -(-len(places) * len(fit.record["time"]) // 50_000)
+    count = -(-len(places) * fit.n_times // 50_000)
     batches = fit.runner.map("places", _at_batch, np.array_split(places[order], min(count, len(places))), interpolator)
     layers = np.concatenate(batches, axis=2)[..., np.argsort(order)]
     if outside := int(np.isnan(layers).all(axis=(0, 1)).sum()):

@@ -85,10 +85,6 @@ class Checking:
         """
         return check_fit(self._data)
 
-
-class Validating:
-    _data: FitData
-
     def cross_validate(self, folds: int = 10, by: Groups | None = None) -> xr.Dataset:
         """Hold out each part of the data in turn, fit the rest, and score the predictions.
 

@@ -1,14 +1,13 @@
 """The fitted model."""
 
-from collections.abc import Callable
-from copy import copy
+from collections.abc import Callable, Mapping
+from copy import copy, deepcopy
 from typing import Any
 
 import pandas as pd
 
-from sdalgcp_dask.analysis.fit_data import FitData, provenance
+from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.summary import parameter_table
-from sdalgcp_dask.api.fitted.checking import Validating
 from sdalgcp_dask.api.fitted.effects import Effects
 from sdalgcp_dask.api.fitted.predicting import Predicting
 from sdalgcp_dask.api.fitted.publishing import Publishing
@@ -23,7 +22,7 @@ from sdalgcp_dask.store.store import Store
 _MAY_BE_URLS = ("rasters", "population")  # and no result reads these arguments again
 
 
-class Fit(Predicting, Effects, Validating, Publishing):
+class Fit(Predicting, Effects, Publishing):
     """A fitted model, which reads what it needs from its store.
 
     It is what ``fit``, ``fit_points`` and ``open_fit`` return, and is not made directly.
@@ -36,8 +35,9 @@ class Fit(Predicting, Effects, Validating, Publishing):
     (30,)
     """
 
-    def __init__(self, runner: Runner, name: str, record: Record) -> None:
-        self._data = FitData(runner, name, with_draws_of(record, runner.control))
+    def __init__(self, runner: Runner, name: str, record: Record, arguments: Mapping[str, Any] | None = None) -> None:
+        runner.claims = Claims.of_fit(runner.store, record.attrs["fingerprint"])
+        self._data = FitData(runner, name, with_draws_of(record, runner.control), arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Each stage of a fit holds the store, with its credentials, so the fit is made again from its record.
@@ -217,12 +217,9 @@ class Fit(Predicting, Effects, Validating, Publishing):
         >>> "numpy" in fit.provenance["versions"]
         True
         """
-        return provenance(self._data)
+        names = ("fingerprint", "method", "settings", "control", "versions", "seconds", "tasks_run", "inputs")
+        return deepcopy({name: self._data.facts[name] for name in names})
 
 
 def _unpickled(store: Callable[[], Store], control: Control, name: str, record: Record, given: dict[str, Any]) -> Fit:
-    runner = Runner(store(), control)
-    runner.claims = Claims.of_fit(runner.store, record.attrs["fingerprint"])
-    fitted = Fit(runner, name, record)
-    fitted._data.arguments = given
-    return fitted
+    return Fit(Runner(store(), control), name, record, given)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import pandas as pd
 import xarray as xr
 
-from sdalgcp_dask.analysis.baselines import baseline_table
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.forecasts.forecast import forecast
 from sdalgcp_dask.analysis.maps.aggregation import aggregate
@@ -13,6 +12,7 @@ from sdalgcp_dask.analysis.maps.surfaces import predict_at, predict_surface
 from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.analysis.regional import predict_regions
 from sdalgcp_dask.analysis.samples import sample
+from sdalgcp_dask.analysis.strata import baseline_table
 from sdalgcp_dask.analysis.variables import check_thresholds
 from sdalgcp_dask.core.sources import NamedRasters, PointSource, RasterSource, TableSource, VectorSource
 from sdalgcp_dask.inputs.strata.values import Standard

@@ -67,11 +67,10 @@ class Publishing(Checking):
         >>> fit = sda.fit(**sda.simulate(30).arguments)
         >>> fit.plot("exceedance_relative_risk", threshold=1.2).figure.savefig("exceedance.png")
         """
-        from sdalgcp_dask.outputs.plots.charts import plot_fit
+        from sdalgcp_dask.outputs.plots.charts import MapOptions, plot_fit
 
-        return plot_fit(
-            self._data, lambda: self._profile, what, threshold, time, resolution, ax, nugget, reference, standard
-        )
+        options = MapOptions(threshold, time, resolution, nugget, reference, standard)
+        return plot_fit(self._data, lambda: self._profile, what, options, ax)
 
     def report(
         self,

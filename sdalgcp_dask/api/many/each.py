@@ -128,8 +128,7 @@ def open_each(
             fits.failed[value] = member.get("failed", f"The fit {own!r} has since been removed.")
             continue
         runner = runner_of(opened, record, control, client)
-        fits[value] = Fit(runner, own, lightened(opened, own, record, len(members)))
-        fits[value]._data.arguments = {"each": {fits.column: value}}
+        fits[value] = Fit(runner, own, lightened(opened, own, record, len(members)), {"each": {fits.column: value}})
         if record.attrs["fingerprint"] != member.get("fingerprint"):
             reason = member.get("failed", "It has been replaced since.")
             Notes().add(f"The fit for {fits.column} = {value!r} is not from the set's last call. {reason}")

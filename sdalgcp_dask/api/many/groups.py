@@ -1,4 +1,4 @@
-"""The fits of each value of a column: ordering them, and recording in the store which they are."""
+"""The fits of each value of a column: ordering them, recording in the store which they are, and naming them."""
 
 import re
 import unicodedata

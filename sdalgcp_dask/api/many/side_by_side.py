@@ -1,4 +1,7 @@
-"""Several fits at once. The driver prepares each in turn, and then their optimisers run as tasks."""
+"""Several fits at once. The driver prepares each in turn, and then their optimisers run as tasks.
+
+A large set leaves its fits' larger arrays in the store until they are read.
+"""
 
 from collections.abc import Callable, Generator, Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -239,11 +242,8 @@ class _Batch:
     def _accept(self, position: int, name: str, record: Record) -> None:
         order = self._orders[position]
         store = self._claims[order.store].store
-        runner = Runner(store, order.control, self._client)
-        runner.claims = Claims.of_fit(store, record.attrs["fingerprint"])
-        fitted = Fit(runner, name, lightened(store, name, record, len(self._orders)))
-        fitted._data.arguments = order.arguments
-        self.outcomes[position] = fitted
+        record = lightened(store, name, record, len(self._orders))
+        self.outcomes[position] = Fit(Runner(store, order.control, self._client), name, record, order.arguments)
 
     def _fail(self, position: int, error: Exception) -> None:
         order = self._orders[position]

@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,18 +16,8 @@ from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.families.family import Family
 from sdalgcp_dask.inputs.times.reading import positions_of
+from sdalgcp_dask.outputs import words
 from sdalgcp_dask.outputs.atlas.options import AtlasOptions
-from sdalgcp_dask.outputs.words import (
-    at_time,
-    counted_times,
-    decimals_beside_one,
-    reference_words,
-    rounded,
-    step_words,
-    time_labels,
-    time_name,
-    verdicts,
-)
 from sdalgcp_dask.posterior.strata import partly_seen
 
 _WITH_INTERVAL = ("", "_lower", "_upper")
@@ -57,9 +48,13 @@ class Layer:
                 f"of {self.fit.name!r} does count {self.options.unit}."
             )
 
+    @property
+    def _unit_of_offset(self) -> str:
+        """Trials are no offset, so any unit suits them."""
+        return "" if self._family.has_trials else (self.options.unit or "").lower()
+
     def _doubt_of_unit(self) -> str | None:
-        unit = self.options.unit
-        if unit is None or self._family.has_trials or "expected" in unit.lower():
+        if not self._unit_of_offset or "expected" in self._unit_of_offset:
             return None
         if not self.fit.study.data.log_exposure.any():
             return "the formula has no offset"
@@ -86,7 +81,7 @@ class Layer:
 
     @cached_property
     def labels(self) -> list[str]:
-        return [""] if self.fit.times is None else time_labels(self._times[self._order])
+        return [""] if self.fit.times is None else words.time_labels(self._times[self._order])
 
     @cached_property
     def codes(self) -> list[str]:
@@ -114,7 +109,7 @@ class Layer:
 
     def _ranges(self) -> Floats:
         """The bounds (2, areas, times) of counts that are hidden or lack a stratum, and NaN for the others."""
-        known = self.fit.hiding or self.fit.study.totals()
+        known = self.fit.hiding or self.fit.study.data
         high = np.where(partly_seen(self.fit.estimate), np.inf, known.high)
         ranges = np.full((2, *self._regions.shape), np.nan)
         for own, bound in zip(ranges, (known.low, high), strict=True):
@@ -127,19 +122,19 @@ class Layer:
 
     @property
     def _per(self) -> float:
-        return float(self.options.per or (100 if self._family.has_trials else 100_000))
+        return float(self.options.per or self._family.per or 100_000)
 
     @property
     def _denominator(self) -> str:
         unit = self.options.unit or self._family.exposure_unit
-        return f"per {rounded(self._per, _COUNT_DIGITS)} {unit}"
+        return f"per {words.rounded(self._per, _COUNT_DIGITS)} {unit}"
 
     @cached_property
     def _rates(self) -> dict[str, str]:
         """The label of each rate that is shown. With no unit, the exposure may well be an expected count."""
         rates = {}
-        if self.options.unit or self.options.per or self._family.has_trials:
-            rates["rate"] = f"{'Probability,' if self._family.has_trials else 'Rate'} {self._denominator}"
+        if self.options.unit or self.options.per or self._family.per:
+            rates["rate"] = f"{self._family.rate_heading} {self._denominator}"
         if "standardised_rate" in self.predicted:
             rates["standardised_rate"] = f"Standardised rate {self._denominator}"
         return rates
@@ -147,18 +142,17 @@ class Layer:
     def _reference_words(self) -> str:
         rate = self.predicted.attrs["reference_rate"]
         is_stated = "rate" in self._rates or not isinstance(self.reference, str)
-        words = f"{rounded(rate * self._per)} {self.options.outcome} {self._denominator}"
-        if self.options.unit and not self._family.has_trials and not re.search(_TIME_UNITS, self.options.unit.lower()):
-            words += step_words(self.fit.times)
-        return reference_words(self.fit, self.reference, words if is_stated else None)
+        text = f"{words.rounded(rate * self._per)} {self.options.outcome} {self._denominator}"
+        if self._unit_of_offset and not re.search(_TIME_UNITS, self._unit_of_offset):
+            text += words.step_words(self.fit.times)
+        return words.reference_words(self.fit, self.reference, text if is_stated else None)
 
     def _model_words(self) -> str:
-        spec = self.fit.study.spec
-        kind = "spatially smoothed " * spec.spatial + self._family.title
-        words = f"The estimates come from a {kind} model: {self.fit.facts['formula']}."
+        kind = "spatially smoothed " * self.fit.study.spec.spatial + self._family.title
+        text = f"The estimates come from a {kind} model: {self.fit.facts['formula']}."
         if "standardised_rate" in self.predicted:
-            words += f" Rates are standardised to {self.predicted['standardised_rate'].attrs['standard']}."
-        return words
+            text += f" Rates are standardised to {self.predicted['standardised_rate'].attrs['standard']}."
+        return text
 
     def data(self, first_shape: int) -> dict[str, object]:
         """``first_shape`` is the place of the fit's polygons among the atlas's outlines."""
@@ -168,7 +162,7 @@ class Layer:
         values = {
             "observed": _for_json(shown, _COUNT_DIGITS),
             "expected": _for_json(expected, _ESTIMATE_DIGITS + 2),
-            "verdict": _for_json(self._joined([verdicts(part) for part in self._parts]), 1),
+            "verdict": _for_json(self._joined([words.verdicts(part) for part in self._parts]), 1),
         }
         for name, scale in ({"relative_risk": 1.0} | dict.fromkeys(self._rates, self._per)).items():
             for suffix in _WITH_INTERVAL:
@@ -181,24 +175,17 @@ class Layer:
             "codes": self.codes,
             "names": [str(name) or code for name, code in zip(names, self.codes, strict=True)],
             "times": self.labels,
-            "timeNames": [time_name(label) for label in self.labels],
-            "timePhrases": [at_time(label) for label in self.labels],
+            "timeNames": [words.time_name(label) for label in self.labels],
+            "timePhrases": [words.at_time(label) for label in self.labels],
             "positions": self._positions(),
             "isForecast": self.is_forecast.tolist(),
-            "isCounted": np.isin(self._order, np.flatnonzero(counted_times(self.fit))).tolist(),
+            "isCounted": np.isin(self._order, np.flatnonzero(words.counted_times(self.fit))).tolist(),
             "boundaries": boundaries.tolist(),
             "boundariesAt": boundaries_at.ravel().tolist(),
             "values": values,
             "ranges": _ranges_for_json(low.T.ravel(), high.T.ravel()),
             "whole": self._whole_map(shown, low, expected),
-            "rates": [
-                {
-                    "name": name,
-                    "label": label,
-                    "heading": "_".join(re.findall(r"[\w.]+", label.lower().replace(",", ""))),
-                }
-                for name, label in self._rates.items()
-            ],
+            "rates": [{"name": name, "label": text, "heading": _heading(text)} for name, text in self._rates.items()],
             "reference": self._reference_words(),
             "model": self._model_words(),
             "isConverged": bool(self.fit.facts["converged"]),
@@ -226,14 +213,11 @@ class Layer:
         }
 
 
-def check_forecast(forecast: object, fit: FitData, reference: ReferenceChoice) -> None:
-    if (
-        not isinstance(forecast, xr.Dataset)
-        or not {"region", "time"} <= set(forecast.dims)
-        or set(_NEEDED) - set(forecast)
-    ):
+def check_forecast(forecast: Any, fit: FitData, reference: ReferenceChoice) -> None:
+    is_whole = isinstance(forecast, xr.Dataset) and {"region", "time"} <= {*forecast.dims} and {*_NEEDED} <= {*forecast}
+    if not is_whole:
         raise InputError("forecast must be the whole Dataset that fit.forecast() returns.")
-    if forecast.attrs.get(FINGERPRINT) != fit.facts["fingerprint"]:
+    if forecast.attrs.get(FINGERPRINT) != fit.fingerprint:
         raise InputError("The forecast was made from another fit. Make it with this fit's forecast().")
     against = choose_reference(fit, reference)
     if (forecast.attrs["reference"], forecast.attrs["reference_rate"]) != (against.description, against.rate):
@@ -243,6 +227,10 @@ def check_forecast(forecast: object, fit: FitData, reference: ReferenceChoice) -
         )
     if forecast.sizes["region"] != len(fit.versions) or np.isin(forecast["time"], np.asarray(fit.times)).any():
         raise InputError("forecast must have all the fit's regions, and only new times, as fit.forecast() gives.")
+
+
+def _heading(label: str) -> str:
+    return "_".join(re.findall(r"[\w.]+", label.lower().replace(",", "")))
 
 
 def _for_json(values: Floats, digits: int) -> list[float | None]:
@@ -262,5 +250,5 @@ def _shortened(value: float, digits: int) -> float:
     # The page rounds again, and could round a final 5 the wrong way.
     short = float(f"{value:.{digits + 3}g}" if text.endswith("5") else text)
     if short == 1:
-        short = round(value, decimals_beside_one(value) + 1)
+        short = round(value, words.decimals_beside_one(value) + 1)
     return int(short) if short.is_integer() and abs(short) < 1e15 else short

@@ -7,14 +7,10 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 from sdalgcp_dask.analysis.protection import HIDE_BELOW, check_hide_below
-from sdalgcp_dask.core.settings import Positive, Settings, checked_value, passes, takes
+from sdalgcp_dask.core.settings import Positive, Settings, passes, takes
 from sdalgcp_dask.errors import InputError
 
 Caption = Annotated[str, Field(pattern=r"\S", max_length=2000), takes("some text, of at most 2,000 characters")]
-
-
-def check_text(name: str, text: object) -> None:
-    checked_value(name, text, Caption | None)
 
 
 def _without_number(unit: str) -> str:

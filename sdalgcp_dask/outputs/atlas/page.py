@@ -1,4 +1,4 @@
-"""The atlas: one HTML file that holds its data, its scripts and the map library."""
+"""The atlas: one HTML file that holds its data, its scripts, the map library, and its outlines packed on a grid."""
 
 import base64
 import hashlib
@@ -21,7 +21,7 @@ from sdalgcp_dask.analysis.forecasts.forecast import forecast_again
 from sdalgcp_dask.analysis.protection import protected
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference
 from sdalgcp_dask.analysis.regional import predict_regions
-from sdalgcp_dask.analysis.standardised import Standardisation
+from sdalgcp_dask.analysis.strata import standardisation_of
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.sources import FilePath
@@ -78,13 +78,12 @@ def write_atlas(
     for label, fit in fits.items():
         # Refusals come before any second fit.
         choose_reference(fit, reference)
-        if standard is not None:
-            Standardisation.of(fit, standard)
+        standardisation_of(fit, standard)
         if forecasts.get(label) is not None:
             check_forecast(forecasts[label], fit, reference)
     layers = []
     for label, fit in zip(fits, protected(list(fits.values()), options.hide_below), strict=True):
-        predicted = predict_regions(fit, np.zeros(0), reference, standard=standard)
+        predicted = predict_regions(fit, reference=reference, standard=standard)
         forecast = forecasts.get(label)
         if forecast is not None and fit.hiding is not None:
             forecast = forecast_again(fit, forecast)
@@ -98,7 +97,7 @@ def write_atlas(
 def _require_one_atlas(fits: Sequence[FitData]) -> None:
     if any(fit.space.crs != fits[0].space.crs for fit in fits):
         raise InputError("The fits of one atlas must have the same CRS.")
-    size = sum(len(fit.versions) * len(fit.record["time"]) for fit in fits)
+    size = sum(len(fit.versions) * fit.n_times for fit in fits)
     advice = "Write an atlas for each fit, or fit fewer times or longer periods."
     limits.require_at_most(size, TUNING.most_area_times, "area-times in an atlas", advice)
 

@@ -8,16 +8,18 @@ import numpy as np
 import shapely
 import xarray as xr
 
-from sdalgcp_dask.analysis.baselines import baseline_table, strata_of
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.geodata import FINGERPRINT, axis_attributes
+from sdalgcp_dask.analysis.geodata import FINGERPRINT
 from sdalgcp_dask.analysis.regional import predict_regions
+from sdalgcp_dask.analysis.strata import baseline_table, strata_of
 from sdalgcp_dask.analysis.summary import parameter_units
+from sdalgcp_dask.analysis.variables import describe_variables
 from sdalgcp_dask.errors import InputError, Notes, StoreError, StoreOutageError
 from sdalgcp_dask.fitting.stored.migration import read_fit
 from sdalgcp_dask.geometry.rings import Rings, polygon_parts
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.inputs.strata.reading import label_text
+from sdalgcp_dask.posterior.quantities import SUFFIXES
 from sdalgcp_dask.posterior.strata import partly_seen
 from sdalgcp_dask.spec.components import PARAMETERS
 from sdalgcp_dask.stages.regions.polygons import read_shapes
@@ -27,18 +29,7 @@ from sdalgcp_dask.store.store import ASIDE
 
 _CONTAINER = "geometry_container"
 _ATTEMPTS = 4
-_PARAMETER_TABLE = {
-    "estimate": "estimate of the parameter",
-    "se": "standard error of the parameter",
-    "lower": "lower 95% bound of the parameter",
-    "upper": "upper 95% bound of the parameter",
-}
-_BASELINE_TABLE = {
-    "estimate": ("baseline", "stratum's rate relative to all"),
-    "se": ("baseline_se", "standard error of the baseline"),
-    "lower": ("baseline_lower", "lower 95% bound of the baseline"),
-    "upper": ("baseline_upper", "upper 95% bound of the baseline"),
-}
+_UNCERTAINTY = {"se": "standard error", "lower": "lower 95% bound", "upper": "upper 95% bound"}
 
 
 class _Unattended(FitData):
@@ -94,7 +85,7 @@ def _bring_up_to_date(own: FitData, name: str) -> None:
 
 
 def _results_dataset(fit: FitData) -> xr.Dataset:
-    dataset = predict_regions(fit, np.zeros(0)).assign(_count_bounds(fit))
+    dataset = predict_regions(fit).assign(_count_bounds(fit))
     geometry = _cf_geometry(_outlines(fit), fit.space)
     if fit.exists is not None:
         geometry = _over_time(geometry, fit)
@@ -126,8 +117,8 @@ def _parameters(fit: FitData) -> xr.Dataset:
     # CF allows a variable one unit, and the parameters have several.
     mixed = {"units": "1", "comment": "Each parameter's own unit is in parameter_units."}
     variables: dict[str, Any] = {
-        name: ("parameter", fit.record[name], {"long_name": meaning, **mixed})
-        for name, meaning in _PARAMETER_TABLE.items()
+        name: ("parameter", fit.record[name], {"long_name": f"{meaning} of the parameter", **mixed})
+        for name, meaning in ({"estimate": "estimate"} | _UNCERTAINTY).items()
     }
     about = {"long_name": "covariance of the estimates", **mixed}
     variables["covariance"] = (("parameter", "other_parameter"), fit.record["covariance"], about)
@@ -144,9 +135,11 @@ def _baselines(fit: FitData) -> xr.Dataset:
         return xr.Dataset()
     names, labels = strata_of(fit, "The baselines")
     table = baseline_table(fit)
+    meanings = ["stratum's rate relative to all", *(f"{each} of the baseline" for each in _UNCERTAINTY.values())]
+    columns = [table[name].to_numpy() for name in ("estimate", *_UNCERTAINTY)]
     variables = {
-        name: ("stratum", table[column].to_numpy(), {"long_name": meaning, "units": "1"})
-        for column, (name, meaning) in _BASELINE_TABLE.items()
+        "baseline" + suffix: ("stratum", column, {"long_name": meaning, "units": "1"})
+        for suffix, column, meaning in zip(SUFFIXES, columns, meanings, strict=True)
     }
     texts = np.array(list(map(label_text, labels)), dtype=object)
     return xr.Dataset(variables, {"stratum": ("stratum", texts, {"long_name": f"stratum, by {', '.join(names)}"})})
@@ -173,7 +166,8 @@ def _over_time(geometry: xr.Dataset, fit: FitData) -> xr.Dataset:
 
 def _cf_geometry(rings: Rings, space: Space) -> xr.Dataset:
     """Polygons as section 7.5 of the CF conventions lays them out."""
-    axes = axis_attributes(space)
+    described = describe_variables(xr.Dataset(coords={"x": 0.0, "y": 0.0}), space)
+    axes = {name: described[name].attrs for name in ("x", "y")}
     container = {
         "long_name": "outlines of the regions",
         "geometry_type": "polygon",

@@ -1,6 +1,6 @@
 """Results as files, in the format that a path's ending names. A failed run leaves the last good file in place.
 
-Each function writes to ``partial``, which is to take the place of ``path``.
+The writer of each format of table writes to ``partial``, which is to take the place of ``path``.
 """
 
 import io

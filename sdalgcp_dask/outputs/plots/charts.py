@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable, Iterable
 from string import ascii_uppercase
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,18 +25,8 @@ from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.inputs.strata.values import Standard
 from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.outputs.plots import maps
-from sdalgcp_dask.outputs.plots.curves import (
-    BLUE,
-    ORANGE,
-    SERIES_SIZE,
-    chosen_times,
-    mark_times,
-    plot_series,
-    plot_total,
-)
-from sdalgcp_dask.outputs.plots.effects import plot_effects
-from sdalgcp_dask.outputs.plots.maps import inset_frames
-from sdalgcp_dask.outputs.plots.priors import plot_priors
+from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure, chosen_times, mark_times, plot_series, plot_total
+from sdalgcp_dask.outputs.plots.panels import plot_effects, plot_priors
 from sdalgcp_dask.posterior.targets.succession import rings_of
 from sdalgcp_dask.spec.components import PHI
 
@@ -44,11 +34,16 @@ CHOSEN_PANELS = 6
 _MOST_PANELS = 30
 _CURVE_HEIGHT = 2.0
 _LEGEND_HEIGHT = 1.6
-NewFigure = Callable[..., Figure]
-_EXCEEDED = {
-    "exceedance": "adjusted relative risk",
-    "exceedance_relative_risk": "relative risk",
-}
+_EXCEEDED = {"exceedance": "adjusted relative risk", "exceedance_relative_risk": "relative risk"}
+
+
+class MapOptions(NamedTuple):
+    threshold: float | None
+    time: Any
+    resolution: float | None
+    nugget: bool
+    reference: ReferenceChoice
+    standard: Standard | None
 
 
 def pyplot_figure(**options: Any) -> Figure:
@@ -57,18 +52,7 @@ def pyplot_figure(**options: Any) -> Figure:
     return plt.figure(**options)
 
 
-def plot_fit(
-    fit: FitData,
-    profile: Callable[[], xr.Dataset],
-    what: str,
-    threshold: float | None,
-    time: Any,
-    resolution: float | None,
-    ax: Axes | None,
-    nugget: bool = True,
-    reference: ReferenceChoice = "overall",
-    standard: Standard | None = None,
-) -> Any:
+def plot_fit(fit: FitData, profile: Callable[[], xr.Dataset], what: str, options: MapOptions, ax: Axes | None) -> Any:
     # All that is not a map. Each draws on the axes that it is given, or on a figure of its own.
     charts: dict[str, Callable[[], Any]] = {
         "profile": lambda: plot_profile(fit, profile(), ax or _new_axes()),
@@ -78,8 +62,8 @@ def plot_fit(
         "series": lambda: _plot_cases(fit, ax),
     }
     if what not in charts:
-        values = map_values(fit, what, threshold, time, resolution, nugget, reference, standard, charts)
-        return plot_map(fit, values, ax, pyplot_figure)
+        return plot_map(fit, _map_values(fit, what, options, charts), ax, pyplot_figure)
+    threshold, time, resolution, nugget, reference, standard = options
     is_overall = isinstance(reference, str) and reference == "overall"
     if any(option is not None for option in (threshold, time, resolution, standard)) or not nugget or not is_overall:
         raise InputError(
@@ -95,20 +79,11 @@ def _new_axes() -> Axes:
 def _plot_cases(fit: FitData, ax: Axes | None) -> Axes | np.ndarray:
     if fit.times is None:
         raise InputError("'series' draws the cases over time, and this fit has no times.")
-    return plot_total(fit, ax) if ax else plot_series(fit, pyplot_figure(figsize=SERIES_SIZE, layout="constrained"))
+    return plot_total(fit, ax) if ax else plot_series(fit, pyplot_figure)
 
 
-def map_values(
-    fit: FitData,
-    what: str,
-    threshold: float | None,
-    time: Any,
-    resolution: float | None,
-    nugget: bool,
-    reference: ReferenceChoice,
-    standard: Standard | None,
-    other_names: Iterable[str],
-) -> xr.DataArray:
+def _map_values(fit: FitData, what: str, options: MapOptions, other_names: Iterable[str]) -> xr.DataArray:
+    threshold, time, resolution, nugget, reference, standard = options
     if not nugget and resolution is None:
         raise InputError("nugget=False belongs to a surface, so give resolution. A map of the regions includes it.")
     if str(what).startswith("standardised_rate") != (standard is not None) or (standard is not None and resolution):
@@ -162,10 +137,10 @@ def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: Ne
     study = fit.study
     paths = maps.paths_of(rings_of(study.polygons)) if "region" in values.dims else []
     layers = [_regions_in_force(fit, shown) for shown in slices] if paths else []
-    scale = maps.colour_scale(
-        str(values.name), np.concatenate([each[1] for each in layers]) if paths else values.to_numpy()
-    )
-    insets = inset_frames(fit.frame, study.polygons.bounds()[layers[0][0]]) if len(layers) == 1 and ax is None else []
+    all_values = np.concatenate([drawn for _, drawn in layers]) if paths else values.to_numpy()
+    scale = maps.colour_scale(str(values.name), all_values)
+    has_room = len(layers) == 1 and ax is None
+    insets = maps.inset_frames(fit.frame, study.polygons.bounds()[layers[0][0]]) if has_room else []
     panels = np.array([ax]) if ax is not None else _panels(fit, values, is_long, len(insets), new_figure)
     axes = panels[:count]
     for place, (own, shown) in enumerate(zip(axes, slices, strict=True)):
@@ -202,7 +177,7 @@ def _regions_in_force(fit: FitData, shown: xr.DataArray) -> tuple[Ints, Floats]:
     time = -1
     if fit.times is not None and "time" in shown.coords:
         time = int(np.flatnonzero(fit.times == shown["time"].to_numpy())[0])
-    regions = fit.places if fit.exists is None else fit.versions[:, time]
+    regions = fit.regions_at(time)
     drawn = regions >= 0
     if fit.in_force is not None:
         drawn &= fit.in_force[regions, time]

@@ -1,5 +1,7 @@
 """Cases over time, for the whole map and for a few regions."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 from matplotlib import dates, ticker
@@ -7,20 +9,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.regional import predict_regions
-from sdalgcp_dask.analysis.time_totals import fitted_interval, observed_and_fitted
+from sdalgcp_dask.analysis.regional import fitted_interval, predict_regions, time_totals
 from sdalgcp_dask.core.arrays import Floats, Ints
 
 BLUE = "#0072B2"
 ORANGE = "#D55E00"
 _GAP = 3.5  # times the usual step, so that a weekend is none
-SERIES_SIZE = (10.0, 7.0)
+NewFigure = Callable[..., Figure]
 _RANKS = {"most cases": 1.0, "90th centile": 0.9, "median": 0.5, "lower quartile": 0.25}
 
 
 def chosen_times(fit: FitData, count: int) -> Ints:
     """Evenly spread from the first to the last, with the time of most cases in place of the nearest inner one."""
-    counts = fit.study.totals().low
+    counts = fit.study.data.low
     chosen = np.linspace(0, counts.shape[1] - 1, count).round().astype(int)
     peak = np.nansum(counts, axis=0).argmax()
     if peak not in chosen:
@@ -28,10 +29,11 @@ def chosen_times(fit: FitData, count: int) -> Ints:
     return np.unique(chosen)
 
 
-def plot_series(fit: FitData, figure: Figure) -> np.ndarray:
+def plot_series(fit: FitData, new_figure: NewFigure) -> np.ndarray:
     """The whole map, above regions that run from many cases to few."""
-    predicted = predict_regions(fit, np.zeros(0))
-    order = np.argsort(np.nansum(fit.by_id(fit.study.totals().low), axis=1), kind="stable")
+    predicted = predict_regions(fit)
+    figure = new_figure(figsize=(10, 7), layout="constrained")
+    order = np.argsort(np.nansum(fit.by_id(fit.study.data.low), axis=1), kind="stable")
     shown: dict[int, str] = {}
     for rank, level in _RANKS.items():
         shown.setdefault(int(order[round(level * (len(order) - 1))]), rank)
@@ -45,7 +47,7 @@ def plot_series(fit: FitData, figure: Figure) -> np.ndarray:
 
 def plot_total(fit: FitData, ax: Axes, with_interval: bool = True) -> Axes:
     assert fit.times is not None
-    observed, fitted = observed_and_fitted(fit)
+    observed, fitted = time_totals(fit)
     _draw(ax, fit.times, observed, fitted, fitted_interval(fit, fitted) if with_interval else None)
     ax.set_title("All regions that have a count", fontsize="medium", loc="left")
     ax.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0, borderaxespad=0.3)
@@ -74,8 +76,7 @@ def _draw(ax: Axes, times: np.ndarray, observed: Floats, fitted: Floats, band: t
     steps = np.diff(times).astype(float)
     gaps = 1 + np.flatnonzero(steps > _GAP * np.median(steps)) if len(steps) else np.zeros(0, int)
     times = np.insert(times, gaps, times[gaps])
-    observed = np.insert(observed, gaps, np.nan)
-    fitted = np.insert(fitted, gaps, np.nan)
+    observed, fitted = np.insert([observed, fitted], gaps, np.nan, axis=1)
     ax.plot(times, observed, ".", color="black", markersize=size, label="observed", zorder=3)
     ax.plot(times, fitted, color=BLUE, linewidth=1, label="fitted")
     if band is not None:

@@ -1,4 +1,4 @@
-"""Drawing values on a map, with a colour scale that suits them."""
+"""The parts of a map: its colour scale, its scale bar, its regions, surface and events, and its frame and insets."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -184,11 +184,8 @@ def finish_inset(ax: Axes, frame: Frame, letter: str, whole: Axes) -> None:
     ax.set(xlim=(west, east), ylim=(south, north))
     ax.spines[:].set_visible(True)
     whole.add_patch(Rectangle((west, south), east - west, north - south, fill=False, linewidth=1.2))
-    style: dict[str, Any] = {
-        "size": _LEGEND_POINTS,
-        "weight": "bold",
-        "path_effects": [withStroke(linewidth=3, foreground="white")],
-    }
+    halo = withStroke(linewidth=3, foreground="white")
+    style: dict[str, Any] = {"size": _LEGEND_POINTS, "weight": "bold", "path_effects": [halo]}
     whole.annotate(letter, (east, north), (2, 0), textcoords="offset points", **style)
     ax.annotate(letter, (0, 1), (4, -4), xycoords="axes fraction", textcoords="offset points", va="top", **style)
 

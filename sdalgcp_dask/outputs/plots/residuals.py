@@ -15,7 +15,8 @@ from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.inputs.vectors.crs import space_of
 from sdalgcp_dask.inputs.vectors.reading import Frame
 from sdalgcp_dask.outputs.plots import maps
-from sdalgcp_dask.outputs.plots.charts import NewFigure, pyplot_figure
+from sdalgcp_dask.outputs.plots.charts import pyplot_figure
+from sdalgcp_dask.outputs.plots.curves import NewFigure
 
 Label = TypeVar("Label", bound=Hashable)
 
@@ -54,13 +55,11 @@ def draw_residuals(residuals: Mapping[Label, xr.Dataset], new_figure: NewFigure)
     frames = {}
     for label, each in values.items():
         wkt = each["geometry"].attrs.get("crs_wkt")
-        frames[label] = Frame(
-            space_of(pyproj.CRS(wkt) if wkt else None, shapes[label]), shapely.total_bounds(shapes[label])
-        )
+        space = space_of(pyproj.CRS(wkt) if wkt else None, shapes[label])
+        frames[label] = Frame(space, shapely.total_bounds(shapes[label]))
     width, height = maps.panel_size(next(iter(frames.values())), 3.2)
-    figure = new_figure(
-        figsize=(len(kinds) * (width + 0.2) + 0.4, len(values) * (height + 0.1) + 1.1), layout="constrained", dpi=130
-    )
+    size = len(kinds) * (width + 0.2) + 0.4, len(values) * (height + 0.1) + 1.1
+    figure = new_figure(figsize=size, layout="constrained", dpi=130)
     axes = figure.subplots(len(values), len(kinds), squeeze=False)
     paths = {label: maps.paths_of(Rings.from_shapely(each)) for label, each in shapes.items()}
     for column, kind in zip(axes.T, kinds, strict=True):

@@ -5,12 +5,10 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.references import has_covariates
 from sdalgcp_dask.analysis.summary import model_facts, ratio_name
-from sdalgcp_dask.outputs.plots.priors import plot_priors
-from sdalgcp_dask.outputs.report.blocks import Block, Bullets, Facts, Image, Text, probability_text, ratio_text
-from sdalgcp_dask.outputs.report.results import Results
+from sdalgcp_dask.outputs.plots.panels import plot_priors
+from sdalgcp_dask.outputs.report.blocks import Block, Bullets, Facts, Image, Results, Text, probability_text, ratio_text
 from sdalgcp_dask.outputs.words import at_time, counted_times, hiding_words, listed, reference_words
 
 _COVERAGE_SLACK = 0.025  # a miss this small does not matter, however many counts prove it
@@ -48,10 +46,8 @@ def _areas(results: Results) -> str:
         f"and likely lower in {lower}."
     )
     if len(results.time_labels) > 1:
-        ever = int((verdicts == 1).any("time").sum())
-        text += (
-            f" It is likely higher in {_counted(ever, 'area')} at one or more of the {verdicts.sizes['time']:,} times."
-        )
+        ever = _counted(int((verdicts == 1).any("time").sum()), "area")
+        text += f" It is likely higher in {ever} at one or more of the {verdicts.sizes['time']:,} times."
     return f"{text} The reference is {reference_words(results.fit, results.reference, results.rate_words)}."
 
 
@@ -94,16 +90,10 @@ def _checks(checked: xr.Dataset) -> str:
     slack = max(_COVERAGE_SLACK, 3 * np.sqrt(0.95 * 0.05 / int(checked["pit"].count())))
     is_calibrated = abs(coverage - 0.95) <= slack
     leaves_pattern = checked.attrs["morans_p"] < _SIGNIFICANCE
-    verdict = (
-        "The model passes its checks."
-        if is_calibrated and not leaves_pattern
-        else "The model does not pass all its checks."
-    )
-    judgement = (
-        "which is in line with 95%"
-        if is_calibrated
-        else f"so its intervals are too {'narrow' if coverage < 0.95 else 'wide'}"
-    )
+    passes = is_calibrated and not leaves_pattern
+    verdict = "The model passes its checks." if passes else "The model does not pass all its checks."
+    fault = "narrow" if coverage < 0.95 else "wide"
+    judgement = "which is in line with 95%" if is_calibrated else f"so its intervals are too {fault}"
     pattern = "The residuals still have a spatial pattern" if leaves_pattern else "No clear spatial pattern is left"
     pattern += f" (p-value {probability_text(checked.attrs['morans_p'])})"
     if np.isnan(checked.attrs["morans_p"]):
@@ -138,11 +128,8 @@ def method(results: Results) -> list[Block]:
         sentences.append(hiding_words([fit]))
         if fit.hiding.original:
             sentences.append("Warnings about the input, and scores of a model that saw those counts, are left out.")
-    return [Text(" ".join(sentences)), Facts(model_facts(fit)), *_prior_images(fit)]
-
-
-def _prior_images(fit: FitData) -> list[Block]:
-    if fit.study.spec.priors is None or not fit.facts["posteriors"]:
-        return []
-    caption = "Priors and posteriors. Where the two are alike, the data say little of that parameter."
-    return [Image.around(plot_priors(fit, None, Figure), caption)]
+    blocks: list[Block] = [Text(" ".join(sentences)), Facts(model_facts(fit))]
+    if spec.priors is not None and fit.facts["posteriors"]:
+        caption = "Priors and posteriors. Where the two are alike, the data say little of that parameter."
+        blocks.append(Image.around(plot_priors(fit, None, Figure), caption))
+    return blocks

@@ -8,8 +8,7 @@ from sdalgcp_dask.errors import number
 from sdalgcp_dask.outputs.plots.charts import CHOSEN_PANELS, plot_map
 from sdalgcp_dask.outputs.plots.curves import chosen_times
 from sdalgcp_dask.outputs.plots.maps import inset_frames
-from sdalgcp_dask.outputs.report.blocks import Block, Image, Table, Text, bound_text, probability_text
-from sdalgcp_dask.outputs.report.results import Results
+from sdalgcp_dask.outputs.report.blocks import Block, Image, Results, Table, Text, bound_text, probability_text
 
 
 def map_image(fit: FitData, values: xr.DataArray, caption: str) -> Image:

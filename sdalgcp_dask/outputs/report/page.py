@@ -1,4 +1,4 @@
-"""The report: one HTML file that works offline, with the findings first."""
+"""The report, and its sections after the findings and the maps. It is one HTML file that works offline."""
 
 from collections.abc import Callable
 from importlib.resources import files
@@ -9,29 +9,28 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from sdalgcp_dask.analysis.baselines import baseline_table
-from sdalgcp_dask.analysis.checking.validations import BACKTEST, SCORE_NAMES, kept_validations
+from sdalgcp_dask.analysis.checking.validations import SCORE_NAMES, TITLES, kept_validations
 from sdalgcp_dask.analysis.effects.ratios import readable_variables
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.profile import profile_phi
-from sdalgcp_dask.analysis.protection import HIDE_BELOW, protected
+from sdalgcp_dask.analysis.protection import protected
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference
 from sdalgcp_dask.analysis.regional import predict_regions
-from sdalgcp_dask.analysis.standardised import Standardisation
+from sdalgcp_dask.analysis.strata import baseline_table, standardisation_of
 from sdalgcp_dask.analysis.summary import formatted_parameters, ratio_name, remarks
 from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.settings import checked_value
 from sdalgcp_dask.core.sources import FilePath
 from sdalgcp_dask.errors import number
 from sdalgcp_dask.inputs.strata.values import Standard
-from sdalgcp_dask.outputs.atlas.options import check_text
+from sdalgcp_dask.outputs.atlas.options import Caption
 from sdalgcp_dask.outputs.files.destinations import failures_named, page_destination, written_whole
 from sdalgcp_dask.outputs.plots.charts import plot_coefficients, plot_profile, plotted_coefficients
-from sdalgcp_dask.outputs.plots.curves import BLUE, SERIES_SIZE, plot_series
-from sdalgcp_dask.outputs.plots.effects import plot_effects
-from sdalgcp_dask.outputs.report.blocks import Block, Facts, Image, Table, Text, bound_text, probability_text
+from sdalgcp_dask.outputs.plots.curves import BLUE, plot_series
+from sdalgcp_dask.outputs.plots.panels import plot_effects
+from sdalgcp_dask.outputs.report.blocks import Block, Facts, Image, Results, Table, Text, bound_text, probability_text
 from sdalgcp_dask.outputs.report.findings import findings, method
 from sdalgcp_dask.outputs.report.maps import highest_risks, map_image, persistent_maps, risk_maps, unexplained_maps
-from sdalgcp_dask.outputs.report.results import Results
 from sdalgcp_dask.outputs.words import default_title
 
 _FEWEST_IN_CURVE = 3
@@ -42,26 +41,23 @@ def write_report(
     fit: FitData,
     path: FilePath,
     thresholds: Floats,
-    reference: ReferenceChoice = "overall",
-    title: str | None = None,
-    standard: Standard | None = None,
-    hide_below: int | None = HIDE_BELOW,
+    reference: ReferenceChoice,
+    title: str | None,
+    standard: Standard | None,
+    hide_below: int | None,
 ) -> Path:
-    check_text("title", title)
+    checked_value("title", title, Caption | None)
     path = page_destination(path, fit.sources)
     # Refusals come before any second fit.
     choose_reference(fit, reference)
-    if standard is not None:
-        Standardisation.of(fit, standard)
+    standardisation_of(fit, standard)
     (fit,) = protected([fit], hide_below)
     predicted = predict_regions(fit, thresholds if len(thresholds) else np.ones(1), reference, standard=standard)
     results = Results(fit, predicted, reference)
     template = files(__package__).joinpath("report.html").read_text("utf-8")
-    page = (
-        jinja2.Environment(autoescape=True, trim_blocks=True)
-        .from_string(template)
-        .render(title=title or default_title(fit), sections={name: make(results) for name, make in _SECTIONS.items()})
-    )
+    sections = {name: make(results) for name, make in _SECTIONS.items()}
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True)
+    page = environment.from_string(template).render(title=title or default_title(fit), sections=sections)
     with written_whole(path) as partial, failures_named(path):
         partial.write_text(page, "utf-8")
     return path
@@ -74,13 +70,11 @@ def _warnings(results: Results) -> list[Block]:
 def _series(results: Results) -> list[Block]:
     if len(results.time_labels) < _FEWEST_IN_CURVE:
         return []
-    figure = Figure(figsize=SERIES_SIZE, layout="constrained")
-    plot_series(results.fit, figure)
     caption = (
         "Observed and fitted cases, for the whole map and for regions that are ranked by their cases in all. The "
         "interval is that of the fitted mean, around which counts scatter further."
     )
-    return [Image.of(figure, caption)]
+    return [Image.around(plot_series(results.fit, Figure), caption)]
 
 
 def _effects(results: Results) -> list[Block]:
@@ -102,13 +96,11 @@ def _estimates(results: Results) -> list[Block]:
     blocks: list[Block] = [Table(formatted_parameters(fit)), *map(Text, remarks(fit))]
     terms = plotted_coefficients(fit).index
     if len(terms.drop("Intercept", errors="ignore")):
-        figure = Figure(figsize=(6, min(1.2 + 0.35 * len(terms), 40)), layout="constrained")
-        plot_coefficients(fit, figure.subplots())
-        blocks.append(Image.of(figure, "Coefficients, each for one unit of its term."))
+        ax = Figure(figsize=(6, min(1.2 + 0.35 * len(terms), 40)), layout="constrained").subplots()
+        blocks.append(Image.around(plot_coefficients(fit, ax), "Coefficients, each for one unit of its term."))
     if fit.facts["profile"] is not None:
-        figure = Figure(figsize=(6, 4), layout="constrained")
-        plot_profile(fit, profile_phi(fit, None), figure.subplots())
-        blocks.append(Image.of(figure, "The profile of phi."))
+        ax = Figure(figsize=(6, 4), layout="constrained").subplots()
+        blocks.append(Image.around(plot_profile(fit, profile_phi(fit, None), ax), "The profile of phi."))
     return blocks
 
 
@@ -118,11 +110,8 @@ def _strata(results: Results) -> list[Block]:
     table = baseline_table(results.fit).rename(columns={"se": "std. error", "lower": "2.5%", "upper": "97.5%"})
     strata = table.index.to_frame().to_dict("records")
     labels = [", ".join(f"{name} {level}" for name, level in stratum.items()) for stratum in strata]
-    measure = results.fit.study.family.link.measure
-    return [
-        Text(f"Each stratum's {measure}, relative to that of all strata."),
-        Table(table.map(number).set_axis(labels)),
-    ]
+    text = f"Each stratum's {results.fit.study.family.link.measure}, relative to that of all strata."
+    return [Text(text), Table(table.map(number).set_axis(labels))]
 
 
 def _checks(results: Results) -> list[Block]:
@@ -139,8 +128,7 @@ def _checks(results: Results) -> list[Block]:
 
 def _calibration_image(results: Results) -> Image:
     checked = results.checked
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    left, right = Figure(figsize=(10, 3.8), layout="constrained").subplots(1, 2)
     left.bar(checked["bin"], checked["pit_histogram"], width=0.095, color=BLUE)
     left.axhline(1 / checked.sizes["bin"], color="black", linestyle=":")
     left.set(xlabel="leave-one-out probability integral transform", ylabel="share of counts")
@@ -151,11 +139,11 @@ def _calibration_image(results: Results) -> Image:
     right.axline((0, 0), slope=1, color="black", linestyle=":")
     right.set(xlabel="fitted count", ylabel="observed count")
     caption = "Left: a calibrated model gives level bars. Right: observed against fitted counts."
-    if (results.fit.study.totals().low < results.fit.study.totals().high).any():
+    if (results.fit.study.data.low < results.fit.study.data.high).any():
         caption += " A count that is known only as a range is drawn at its expected value."
     if size > _MOST_DOTS:
         caption += f" {_MOST_DOTS:,} of them are shown, taken at random."
-    return Image.of(figure, caption)
+    return Image.around(left, caption)
 
 
 def _held_out(results: Results) -> list[Block]:
@@ -165,8 +153,7 @@ def _held_out(results: Results) -> list[Block]:
         means = scores.mean()
         cells = {name.replace("_", " ").replace("rps", "RPS"): number(means[name]) for name in SCORE_NAMES}
         cells["covered"] = f"{means['covered']:.1%}" if scores["covered"].notna().any() else "-"
-        title = "Backtest" if validation.kind == BACKTEST else "Cross-validation"
-        rows.setdefault(f"{title}: {validation.description}", {"counts": f"{len(scores):,}"} | cells)
+        rows.setdefault(f"{TITLES[validation.kind]}: {validation.description}", {"counts": f"{len(scores):,}"} | cells)
     if not rows:
         return []
     meaning = (

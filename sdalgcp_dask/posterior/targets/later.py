@@ -16,8 +16,7 @@ from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.posterior.draws import Draws, make_draws
 from sdalgcp_dask.posterior.estimate import Estimate
 from sdalgcp_dask.solvers.engine import ONE_TIME
-from sdalgcp_dask.solvers.series.engine import TIME_JITTER
-from sdalgcp_dask.spec.components import PERSISTENT, REGIONAL, field_variance
+from sdalgcp_dask.spec.components import field_variance
 
 _NO_WEIGHT = 1e-4  # of all old times but one, together
 _JITTER = 1e-11  # keeps the correlation definite when the persistent field is all there is
@@ -32,7 +31,7 @@ class LaterField:
     mean: Floats
     variance: Floats
     loadings: Floats  # (n, H, free)
-    changing_variance: Floats | None  # of the field less its persistent part
+    changing_variance: Floats  # of the field less its persistent part, or (n, 0) if it has none
     lift: Floats  # (n, 1): what the field's variance inside a region adds to its log rate
 
 
@@ -44,61 +43,47 @@ def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterF
         # All that is left of the field is any region effects, which are the same at all times.
         arrays = posterior.field, posterior.field_variance, posterior.loadings
         mean, variance, loadings = (np.repeat(each[:, :1], steps, axis=1) for each in arrays)
-        return LaterField(mean, variance, loadings, None, np.zeros((len(mean), 1)))
+        return LaterField(mean, variance, loadings, variance[:, :0], np.zeros((len(mean), 1)))
     spec = estimate.study.spec
     engine = estimate.pairs.engine(spec.kappa, ONE_TIME, runner.threads, one_phi=True)
     prior_variance = engine.prior(estimate.parameters).spatial_variance
-    weights, unseen = _regression(estimate, positions)
-    variance = _spread(runner, estimate, weights) + prior_variance * unseen
+    mean, known, loadings = posterior.series()
+    weights, unseen = _regression(estimate, positions, mean.shape[1])
+    variance = _spread(runner, estimate, known, weights) + prior_variance * unseen
     whole = weights[:, :steps]
     lift = (field_variance(estimate.parameters) - prior_variance) * estimate.study.lifting
     return LaterField(
-        mean=_series(estimate, "field", "effect_mean") @ whole,
+        mean=mean @ whole,
         variance=variance[:, :steps],
         # Over the priors, the lift moves against the intercept.
-        loadings=whole.T @ _series(estimate, "loadings", "effect_loadings") - posterior.lift_slopes,
-        changing_variance=variance[:, steps:] if PERSISTENT in estimate.parameters else None,
+        loadings=whole.T @ loadings - posterior.lift_slopes,
+        changing_variance=variance[:, steps:],
         lift=posterior.lift if posterior.lift_slopes.ndim else lift,
     )
 
 
-def _series(estimate: Estimate, name: str, of_effects: str) -> Floats:
-    """An array of the posterior over the entries of ``x``."""
-    posterior = estimate.posterior
-    if REGIONAL not in estimate.parameters:
-        return getattr(posterior, name)
-    return np.concatenate([getattr(posterior, name), getattr(posterior, of_effects)[:, None]], axis=1)
-
-
-def _regression(estimate: Estimate, positions: Floats) -> tuple[Floats, Floats]:
+def _regression(estimate: Estimate, positions: Floats, entries: int) -> tuple[Floats, Floats]:
     """The weights ``B`` (entries, k), and the share of the prior variance that they leave (k,).
 
     The columns are the field at each new time and then, if there is a persistent field, the changing one.
     """
     study = estimate.study
-    parameters = estimate.parameters
     old = len(study.time.positions)
     axis = replace(study.time, positions=np.append(study.time.positions, positions))
-    if study.engine_size.is_long_series:
-        axis = replace(axis, jitter=TIME_JITTER)
-    correlation = axis.correlation(parameters)[0]
+    correlation = study.engine_size.invertible(axis).correlation(estimate.parameters)[0]
     cross = correlation[:old, old:]
     own = np.diag(correlation)[old:]
-    if PERSISTENT in parameters:
-        share = parameters[PERSISTENT] / field_variance(parameters)
+    if share := estimate.posterior.persistent_share:
         cross = np.hstack([cross, cross - share])
         own = np.append(own, own - share)
     weights = cho_solve(cho_factor(correlation[:old, :old] + _JITTER * np.eye(old), overwrite_a=True), cross)
     unseen = np.maximum(own - (cross * weights).sum(axis=0), 0)
-    if REGIONAL in parameters:
-        is_whole = np.arange(len(own)) < len(positions)
-        weights = np.vstack([weights, is_whole - weights.sum(axis=0)])
-    return weights, unseen
+    of_effect = (np.arange(len(own)) < len(positions)) - weights.sum(axis=0)
+    return np.vstack([weights, of_effect])[:entries], unseen
 
 
-def _spread(runner: Runner, estimate: Estimate, weights: Floats) -> Floats:
-    """The posterior variance of ``x B``, (n, k)."""
-    known = _series(estimate, "field_variance", "effect_variance")
+def _spread(runner: Runner, estimate: Estimate, known: Floats, weights: Floats) -> Floats:
+    """The posterior variance of ``x B``, (n, k), from the ``known`` one of each entry."""
     # This is the answer if the old times are independent, or if only one of them has weight.
     spread = known @ weights**2
     sizes = np.abs(weights)
@@ -111,9 +96,7 @@ def _spread(runner: Runner, estimate: Estimate, weights: Floats) -> Floats:
 
 def _inflation(block: int, draws: Draws, weights: Floats) -> Floats:
     """What the correlation between old times multiplies that variance by. Most of the draws' error cancels in it."""
-    deviations = draws.deviations(block)
-    if REGIONAL in draws.estimate.parameters:
-        deviations = np.concatenate([deviations, draws.effects(block)[:, None]], axis=1)
+    deviations = draws.series(block)
     ratios = np.empty((len(deviations), weights.shape[1]))
     for region, single in enumerate(deviations):
         series = single.astype(float)

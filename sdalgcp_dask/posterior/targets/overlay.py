@@ -1,10 +1,11 @@
-"""The integral of the intensity's shape over each piece that other polygons cut from a region."""
+"""The pieces that other polygons cut from the regions, and the integral of the intensity's shape over each."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
+from scipy.sparse import csr_array
 
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError
@@ -46,12 +47,9 @@ class Cuts:
 
 def cut_regions(runner: Runner, regions: Polygons, targets: Polygons, outlines: bool) -> Cuts:
     tiles = runner.map("overlay", _cut_tile, range(regions.stage.n_tiles), regions, targets, outlines)
-    region, target, area, is_cut, tiled = (
-        np.concatenate([getattr(tile, name) for tile in tiles])
-        for name in ("region", "target", "area", "is_cut", "tiled")
-    )
     cut = [tile.cut for tile in tiles if tile.cut is not None]
-    return Cuts(region, target, area, is_cut, tiled, Rings.concatenate(cut) if cut else None)
+    arrays = {name: np.concatenate([getattr(tile, name) for tile in tiles]) for name in vars(tiles[0]) if name != "cut"}
+    return Cuts(**arrays, cut=Rings.concatenate(cut) if cut else None)
 
 
 def _cut_tile(tile: int, regions: Polygons, targets: Polygons, outlines: bool) -> Cuts:
@@ -224,8 +222,6 @@ def _terms_on(runner: Runner, terms: Terms, pieces: Cuts, points: int) -> Terms:
 
 def sum_by_target(target: Ints, values: Floats) -> tuple[Ints, Floats]:
     """The targets that occur, and the sum of ``values`` along the first axis for each."""
-    from scipy.sparse import csr_array
-
     present, row = np.unique(target, return_inverse=True)
     matrix = csr_array((np.ones(len(row), values.dtype), (row, np.arange(len(row)))), (len(present), len(row)))
     flat = values.reshape(len(row), int(np.prod(values.shape[1:])))

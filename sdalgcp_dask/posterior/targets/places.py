@@ -7,12 +7,13 @@ times their ratio there, over that ratio's mean in the region. So a surface adds
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.families.links import LOG, Link, Logit
+from sdalgcp_dask.families.links import LOG, Link
 from sdalgcp_dask.families.marginals import Marginals
 from sdalgcp_dask.families.observations import INTERVAL
 from sdalgcp_dask.geometry.containment import owners
@@ -24,7 +25,7 @@ from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.posterior.targets.shapes import Nodes, Shape
 from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.solvers.local import AtPlaces, LocalField, OwnEffects
-from sdalgcp_dask.spec.components import PHI, REGIONAL, field_variance
+from sdalgcp_dask.spec.components import PHI, field_variance
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
@@ -32,6 +33,7 @@ from sdalgcp_dask.store.stage import Stage
 QUANTITIES: tuple[str, ...] = ("rate", "relative_risk", "adjusted_rr")
 _VALUES_AT_ONCE = 8_000_000
 _DRAWN_AT_ONCE = 32_000_000
+_Arrays = TypeVar("_Arrays", Marginals, AtPlaces)
 
 
 @dataclass(frozen=True)
@@ -154,8 +156,8 @@ class Interpolator:
             if not self.shape.varies:
                 return _rows_of(own_rate, owner), adjusted
         of_rate, of_adjusted = self._missing_variances(regions, own_rate, own_adjusted)
-        if isinstance(link := self._link, Logit):
-            field, log_average, rate = self._probabilities(link, x, y, region, own_rate.mean, of_rate, cuts[owner])
+        if np.isfinite(self._link.highest):
+            field, log_average, rate = self._bounded(x, y, region, own_rate.mean, of_rate, cuts[owner])
             return rate, self._adjusted(
                 field, own_adjusted.mean[owner], log_average[owner], of_adjusted[owner], adjusted_cuts[owner]
             )
@@ -207,10 +209,11 @@ class Interpolator:
         slopes = (passed[..., None] * (posterior.jacobian[regions] - loadings) + loadings)[owner] - field.loadings
         return slopes @ self.estimate.empty_levels().narrowing
 
-    def _probabilities(
-        self, link: Logit, x: Floats, y: Floats, region: Ints, own_mean: Floats, missing: Floats, cuts: Floats
+    def _bounded(
+        self, x: Floats, y: Floats, region: Ints, own_mean: Floats, missing: Floats, cuts: Floats
     ) -> tuple[AtPlaces, Floats, Marginals]:
-        """The field, its regions' log mean exponentials, and probabilities that average to their region's."""
+        """The field, its regions' log mean exponentials, and rates that have a ceiling, and so cannot be scaled."""
+        link = self._link
         regions = np.unique(region)
         nodes = self.shape.nodes(regions)
         owner = np.searchsorted(regions, np.append(region, nodes.region))
@@ -219,7 +222,7 @@ class Interpolator:
         variance = np.clip(variance + missing[owner], 0, WIDEST_VARIANCE)
         count = len(x)
         shift = link.matching_shift(field.mean[count:], variance[count:], nodes.mass, owner[count:], own_mean)
-        here = _rows_of_field(field, slice(count))
+        here = _rows_of(field, slice(count))
         probability = _gaussian(here.mean + shift[owner[:count]], variance[:count], cuts, link)
         return here, self._log_average(_log_mean(field)[count:], nodes, regions), probability
 
@@ -241,13 +244,13 @@ class Interpolator:
         if not self.kriges and not self.shape.inner.vague:
             # The covariates' ratio averages 1 at the estimates, so the cells need not be read.
             own = self._field(x[:0], y[:0], regions)
-            return _rows_of_field(own, np.searchsorted(regions, region)), _log_mean(own), np.zeros(own.mean.shape)
+            return _rows_of(own, np.searchsorted(regions, region)), _log_mean(own), np.zeros(own.mean.shape)
         nodes = self.shape.nodes(regions)
         # One call, since places and nodes share the covariances of their blocks.
         field = self._field(np.append(x, nodes.x), np.append(y, nodes.y), np.append(region, nodes.region))
         logs = _log_mean(field)[len(x) :]
         averages = (self._log_average(each, nodes, regions) for each in (logs, np.zeros(logs.shape)))
-        return _rows_of_field(field, slice(len(x))), next(averages), next(averages)
+        return _rows_of(field, slice(len(x))), next(averages), next(averages)
 
     def _log_average(self, logs: Floats, nodes: Nodes, regions: Ints) -> Floats:
         """The log of each region's sum of ``mass * exp(logs)`` over its nodes."""
@@ -300,7 +303,7 @@ class Interpolator:
                 posterior.loadings,
                 48 if kappa <= 0.5 else 64,
                 None if self.draws is None else partial(_products, self.draws),
-                own_effects(self.draws),
+                _own_effects(self.draws),
             )
 
         return cached(("field", estimate.stage, self.draws and (self.draws.stage, self.draws.count)), build)
@@ -347,16 +350,12 @@ def _gaussian(mean: Floats, variance: Floats, thresholds: Floats, link: Link = L
     return link.marginals(mean, np.minimum(variance, WIDEST_VARIANCE), INTERVAL, cuts)
 
 
-def _rows_of(found: Marginals, rows: Ints) -> Marginals:
-    return Marginals(*(array[rows] for array in vars(found).values()))
+def _rows_of(arrays: _Arrays, rows: Ints | slice) -> _Arrays:
+    return type(arrays)(*(array[rows] for array in vars(arrays).values()))
 
 
-def _rows_of_field(field: AtPlaces, rows: Ints | slice) -> AtPlaces:
-    return AtPlaces(*(array[rows] for array in vars(field).values()))
-
-
-def own_effects(draws: Draws | None) -> OwnEffects | None:
-    if draws is None or REGIONAL not in draws.estimate.parameters:
+def _own_effects(draws: Draws | None) -> OwnEffects | None:
+    if draws is None or not draws.estimate.posterior.has_effects:
         return None
     posterior = draws.estimate.posterior
     return OwnEffects(posterior.effect_mean, posterior.effect_loadings, draws.count, partial(_effect_products, draws))

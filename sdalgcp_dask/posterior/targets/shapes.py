@@ -1,6 +1,7 @@
 """How covariates shape the rate inside a region, and the nodes over which a surface is averaged there."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -44,11 +45,6 @@ class _Bins:
 
     keys: Ints  # (k, 3): the region, and the square's column and row
     sums: Floats  # (k, 4 + U): pieces, weight, the two moments of all the mass, and the mass at each time
-
-    @classmethod
-    def joined(cls, keys: Ints, sums: Floats) -> "_Bins":
-        order, starts = _groups(keys)
-        return cls(keys[order[starts]], np.add.reduceat(sums[order], starts))
 
 
 def _groups(keys: Ints) -> tuple[Ints, Ints]:
@@ -152,14 +148,13 @@ class Shape:
         keys: list[Ints] = [np.zeros((0, 3), np.int64)]
         sums: list[Floats] = [np.zeros((0, 4 + self.times))]
         for tile in sorted(tiles):
-            bins = self._bins_of_tile(tile)
+            bins = cached(("bins", self.estimate.stage, tile), partial(self._bin_cells, tile))
             wanted = np.isin(bins.keys[:, 0], regions)
             keys.append(bins.keys[wanted])
             sums.append(bins.sums[wanted])
-        return _Bins.joined(np.concatenate(keys), np.concatenate(sums))
-
-    def _bins_of_tile(self, index: int) -> _Bins:
-        return cached(("bins", self.estimate.stage, index), lambda: self._bin_cells(index))
+        joined = np.concatenate(keys)
+        order, starts = _groups(joined)
+        return _Bins(joined[order[starts]], np.add.reduceat(np.concatenate(sums)[order], starts))
 
     def _bin_cells(self, index: int) -> _Bins:
         study = self.estimate.study

@@ -1,4 +1,4 @@
-"""What the tasks of aggregation compute: the fitted counts of each draw, shared among the pieces of the regions."""
+"""The tasks of aggregation, and what they compute: each draw's fitted counts, shared among the regions' pieces."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -18,8 +18,6 @@ from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 _Result = TypeVar("_Result")
-
-# Stands for an exposure of zero, so that a polygon where nobody lives still has a rate.
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Which regions make up the map at each time, where one takes the place of others.
+"""Which regions make up the map at each time where one takes the place of others, and how it splits into them.
 
 Those parts are regions of the model at all times, so their field is known even while they have no count. Their
 exposures and covariates are carried over from the times at which they have them.
@@ -20,7 +20,7 @@ from sdalgcp_dask.stages.regions.polygons import Polygons
 
 _LEAST_OVERLAP = 0.05  # of the smaller region: less is put down to outlines that were drawn apart
 _MISFIT = 0.02  # of an area, between outlines that were drawn apart
-TRACE = 1e-100
+TRACE = 1e-100  # stands for an exposure of zero, so that a polygon where nobody lives still has a rate
 
 
 def rings_of(polygons: Polygons) -> Rings:
@@ -150,10 +150,8 @@ class Split:
         field = posterior.field[self.parts, :, None] + draws.deviations_of(self.parts)
         field += estimate.posterior.lift[self.parts, :, None]
         field -= loadings @ draws.directions()
-        if estimate.posterior.tau2:
+        if posterior.tau2:
             rng = np.random.default_rng([estimate.seed, NUGGET_STREAM, int(self.parts[0]), len(self.parts)])
-            field += np.sqrt(estimate.posterior.tau2) * np.moveaxis(
-                rng.standard_normal((draws.count, *field.shape[:2])), 0, 2
-            )
+            field += np.sqrt(posterior.tau2) * np.moveaxis(rng.standard_normal((draws.count, *field.shape[:2])), 0, 2)
         risk = np.exp(field - field.max(axis=0))
         return risk / (risk * self.expected_shares()[..., None]).sum(axis=0)

@@ -1,31 +1,85 @@
-"""Directly standardised rates: what each region's fitted rates by stratum would give in a standard population."""
+"""Results by stratum: the baselines, and the rates that regions and polygons would have in a standard population."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.optimize import brentq
 
-from sdalgcp_dask.analysis.baselines import empty_bounds, strata_of
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.families.links import Link
 from sdalgcp_dask.families.observations import INTERVAL
 from sdalgcp_dask.families.poisson_counts import LEVELS, MIDDLE, SCORE_WEIGHTS
+from sdalgcp_dask.inference.uncertainty import Z95
+from sdalgcp_dask.inputs.strata.reading import Label
 from sdalgcp_dask.inputs.strata.values import Standard, read_standard
 from sdalgcp_dask.posterior.draws import Draws
 from sdalgcp_dask.posterior.estimate import Estimate
 from sdalgcp_dask.posterior.quantities import SUFFIXES
-from sdalgcp_dask.posterior.strata import offset_slopes, offsets_less_baselines
+from sdalgcp_dask.posterior.strata import offset_slopes, offsets_less_baselines, stratum_totals
 from sdalgcp_dask.posterior.targets.overlay import Overlay, sum_by_target
 from sdalgcp_dask.posterior.targets.sharing import Batch, Sharing, route_rates
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
+_FARTHEST = 60.0  # of a log baseline from 0
 _LEVELS = np.append(LEVELS, INTERVAL)
 _TINY = 1e-300
 # The least share of a stratum in a region. A polygon with nobody in a stratum then weights its regions by all people.
 _TRACE = 1e-30
+
+
+def strata_of(fit: FitData, asked: str) -> tuple[tuple[str, ...], list[Label]]:
+    """The strata's columns and labels. ``asked`` names what needs them."""
+    if not (names := fit.study.spec.strata):
+        raise InputError(f"{asked} needs a fit with strata=, such as age bands. This fit has one count for a region.")
+    return names, fit.study.data.strata.labels
+
+
+def baseline_table(fit: FitData) -> pd.DataFrame:
+    names, labels = strata_of(fit, "A table of baselines")
+    posterior = fit.estimate.posterior
+    factor = fit.estimate.flattening.factor
+    logs = factor * posterior.baselines
+    errors = np.where(np.isfinite(logs), factor * np.linalg.norm(posterior.baseline_root, axis=1), np.nan)
+    cases, exposure = stratum_totals(fit.estimate)
+    with np.errstate(over="ignore"):
+        columns = {
+            "estimate": np.exp(logs),
+            "se": np.exp(logs) * errors,
+            "lower": np.exp(logs - Z95 * np.nan_to_num(errors)),
+            "upper": np.where(np.isfinite(logs), np.exp(logs + Z95 * errors), _empty_bounds(fit.estimate) ** factor),
+            "cases": cases,
+            "exposure": exposure,
+        }
+    index = pd.MultiIndex.from_tuples(labels, names=names)
+    return pd.DataFrame(columns, index if len(names) > 1 else index.get_level_values(0))
+
+
+def _empty_bounds(estimate: Estimate) -> Floats:
+    """For each stratum with no cases, the baseline at which so few have a chance of 2.5%. It is 0 for the others."""
+    is_empty = np.isinf(estimate.posterior.baselines)
+    return np.array([_empty_bound(estimate, stratum) if empty else 0.0 for stratum, empty in enumerate(is_empty)])
+
+
+def _empty_bound(estimate: Estimate, stratum: int) -> float:
+    high = estimate.study.data.strata.high[..., stratum]
+    seen = ~np.isnan(high)
+    whole = estimate.new_counts()
+    log_exposure = whole.log_exposure[seen][:, [stratum]]
+    counts = replace(whole, log_exposure=log_exposure, offsets=np.zeros(log_exposure.shape))
+    offsets = offsets_less_baselines(estimate.study, estimate.posterior, stratum)
+    latent = (estimate.posterior.latent() + offsets)[seen]
+
+    def surprise(log_baseline: float) -> float:
+        chances = counts.below(high[seen] + 1, latent + log_baseline, np.zeros(len(latent)))
+        return float(np.log(np.maximum(chances, 1e-300)).sum() - np.log(INTERVAL[0]))
+
+    return np.inf if surprise(_FARTHEST) > 0 else float(np.exp(brentq(surprise, -_FARTHEST, _FARTHEST, xtol=1e-8)))
 
 
 @dataclass(frozen=True)
@@ -53,14 +107,6 @@ class Standardisation:
     columns: tuple[str, ...]  # that the rates are standardised for
     pooled: Floats  # (S,): the shares of all exposure, which serve a site that has nobody
     bounds: Floats  # (S,): the upper bounds of the baselines with no cases
-
-    @classmethod
-    def of(cls, fit: FitData, standard: Standard) -> "Standardisation":
-        names, labels = strata_of(fit, "standard=")
-        exposure = np.exp(fit.study.data.strata.log_exposure).sum(axis=(0, 1))
-        read = read_standard(standard, names, labels, exposure)
-        pooled = exposure / exposure.sum()
-        return cls(fit.estimate, read.weights, read.description, read.columns, pooled, empty_bounds(fit.estimate))
 
     @property
     def _link(self) -> Link:
@@ -138,6 +184,16 @@ class Standardisation:
         return dataset.assign_attrs(stated)
 
 
+def standardisation_of(fit: FitData, standard: Standard | None) -> Standardisation | None:
+    if standard is None:
+        return None
+    exposure = np.exp(fit.study.data.strata.log_exposure).sum(axis=(0, 1))
+    read = read_standard(standard, *strata_of(fit, "standard="), exposure)
+    pooled = exposure / exposure.sum()
+    bounds = _empty_bounds(fit.estimate)
+    return Standardisation(fit.estimate, read.weights, read.description, read.columns, pooled, bounds)
+
+
 def _moments(values: Floats) -> tuple[Floats, Floats]:
     """The mean and SD, from quantiles whose first are at ``LEVELS``."""
     nodes = values[..., : len(LEVELS)]
@@ -163,31 +219,28 @@ def standardise_targets(sharing: Sharing, standardisation: Standardisation) -> F
     return np.where(people.any(axis=2, keepdims=True), summaries, np.nan)
 
 
-def _route_ends(batch: Batch, overlay: Overlay, routes: Stage) -> tuple[Ints, Ints]:
-    """Each route's region and target."""
+def _by_stratum(batch: Batch, draws: Draws, overlay: Overlay, routes: Stage) -> tuple[Ints, Ints, Floats, Floats]:
+    """Each route's region, its target, its people (routes, T, S) in that region's proportions, and their rate."""
     record = routes.shared()
-    return record["region"][batch.rows], overlay.stage.shared()["target"][record["piece"][batch.rows]]
-
-
-def _by_stratum(draws: Draws, region: Ints, people: Floats) -> Floats:
-    """The people (routes, T) in the proportions of their regions' strata."""
+    region = record["region"][batch.rows]
+    target = overlay.stage.shared()["target"][record["piece"][batch.rows]]
+    people, crude_rates = route_rates(batch, draws, overlay, routes)
     exposure = np.exp(draws.estimate.study.data.strata.log_exposure[region])
     total = exposure.sum(axis=2, keepdims=True)
-    return people[..., None] * (np.divide(exposure, total, out=np.zeros(exposure.shape), where=total > 0) + _TRACE)
+    shares = np.divide(exposure, total, out=np.zeros(exposure.shape), where=total > 0) + _TRACE
+    return region, target, people[..., None] * shares, crude_rates
 
 
 def _people_of_targets(batch: Batch, draws: Draws, overlay: Overlay, routes: Stage) -> tuple[Ints, Floats]:
-    region, target = _route_ends(batch, overlay, routes)
-    return sum_by_target(target, _by_stratum(draws, region, route_rates(batch, draws, overlay, routes)[0]))
+    _, target, people, _ = _by_stratum(batch, draws, overlay, routes)
+    return sum_by_target(target, people)
 
 
 def _weighted_rates(
     batch: Batch, draws: Draws, overlay: Overlay, routes: Stage, standardisation: Standardisation, kept: Stage
 ) -> tuple[Ints, Floats]:
     """What a batch adds (targets, T, draws + 1) to each draw, and last to the allowance for unseen cases."""
-    region, target = _route_ends(batch, overlay, routes)
-    people, crude_rates = route_rates(batch, draws, overlay, routes)
-    own = _by_stratum(draws, region, people)
+    region, target, own, crude_rates = _by_stratum(batch, draws, overlay, routes)
     weights = standardisation.weights * np.divide(own, kept.shared()["people"][target], out=own, where=own > 0)
     total = weights.sum(axis=2, keepdims=True)
     weights = np.divide(weights, total, out=weights, where=total > 0)

@@ -1,4 +1,4 @@
-"""The effects of a fit's variables: curves, levels and lags."""
+"""Grids of panels: the effects of a fit's variables, and each covariance parameter's prior beside its posterior."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -7,13 +7,15 @@ import numpy as np
 import xarray as xr
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from sdalgcp_dask.analysis.effects.ratios import central_values, effect_at, readable_variables, settings_of
 from sdalgcp_dask.analysis.effects.variables import Variable
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.errors import InputError, Notes, first_few
-from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE
+from sdalgcp_dask.errors import InputError, Notes, first_few, number
+from sdalgcp_dask.fitting.priors import hyperprior_of
+from sdalgcp_dask.fitting.tables import reported_powers
+from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure
+from sdalgcp_dask.spec.components import PHI
 
 _PANEL = (4.2, 3.2)
 _MOST_PANELS = 24
@@ -21,9 +23,19 @@ _MOST_LABELS = 30
 _LONGEST_LABEL = 24
 _SHOWN_BY_LAG = {0.05: BLUE, 0.95: ORANGE}  # quantiles of the variable
 Panel = Callable[[Axes], None]
+_MARGIN = 1.5  # of the axis beyond the posterior, on the log scale
+_MOST_COLUMNS = 3
+_MOST_TICKS = 4
+_FEW_DECADES = 2 * np.log(10)
 
 
-def plot_effects(fit: FitData, ax: Axes | None, new_figure: Callable[..., Figure]) -> Axes | np.ndarray:
+def _grid(count: int, cols: int, panel: tuple[float, float], new_figure: NewFigure) -> np.ndarray:
+    rows = -(-count // cols)
+    figure = new_figure(figsize=(cols * panel[0], rows * panel[1]), layout="constrained")
+    return np.array([figure.add_subplot(rows, cols, place + 1) for place in range(count)])
+
+
+def plot_effects(fit: FitData, ax: Axes | None, new_figure: NewFigure) -> Axes | np.ndarray:
     """A panel for each variable, and another for its lags. One ``ax`` takes the only variable's main panel."""
     variables = readable_variables(fit)
     if not variables:
@@ -39,10 +51,8 @@ def plot_effects(fit: FitData, ax: Axes | None, new_figure: Callable[..., Figure
     if len(shown) > _MOST_PANELS:
         shown = [(variable, {}) for variable in variables[:_MOST_PANELS]]
     panels = [panel for variable, where in shown for panel in _panels_of(variable, where)]
-    cols = 2 if len(panels) == 4 else min(len(panels), 3)
-    rows = -(-len(panels) // cols)
-    figure = new_figure(figsize=(cols * _PANEL[0], rows * _PANEL[1]), layout="constrained", dpi=130)
-    axes = np.array([figure.add_subplot(rows, cols, place + 1) for place in range(len(panels))])
+    cols = 2 if len(panels) == 4 else min(len(panels), _MOST_COLUMNS)
+    axes = _grid(len(panels), cols, _PANEL, partial(new_figure, dpi=130))
     for panel, own in zip(panels, axes, strict=True):
         panel(own)
     return axes
@@ -116,3 +126,32 @@ def _finish(ax: Axes, effect: xr.Dataset, against: str, label: str, lags: str) -
     ax.yaxis.set_major_locator(ticker.LogLocator(subs=subs) if is_wide else ticker.MaxNLocator(8, steps=[1, 2, 5, 10]))
     ax.yaxis.set(major_formatter=ticker.StrMethodFormatter("{x:g}"), minor_locator=ticker.NullLocator())
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def plot_priors(fit: FitData, ax: Axes | None, new_figure: NewFigure) -> Axes | np.ndarray:
+    study = fit.study
+    if study.spec.priors is None:
+        raise InputError('plot("priors") needs a fit with priors, and this one is by maximum likelihood.')
+    curves = fit.facts["posteriors"]
+    if not curves:
+        raise InputError("This model has no covariance parameter, so there is no prior to draw.")
+    if ax is not None and len(curves) > 1:
+        raise InputError(f"The priors take {len(curves)} panels, so they cannot be drawn on one ax.")
+    axes = _grid(len(curves), min(len(curves), _MOST_COLUMNS), (3.6, 2.8), new_figure) if ax is None else np.array([ax])
+    prior = hyperprior_of(study, study.spec.priors)
+    for panel, (name, curve) in zip(axes, curves.items(), strict=True):
+        index = study.parameter_names.index(name)
+        power = reported_powers(study)[index]
+        logs = np.linspace(curve["logs"][0] - _MARGIN, curve["logs"][-1] + _MARGIN, 200)
+        density = np.exp(prior.log_densities(logs[:, None])[:, index])
+        panel.plot(np.exp(power * logs), density, "--", color="0.35", label="prior")
+        values = np.exp(power * np.array(curve["logs"]))
+        panel.fill_between(values, curve["density"], color=BLUE, alpha=0.6, linewidth=0, label="posterior")
+        panel.set(xscale="log", yticks=[], ylim=(0, None))
+        panel.set_xlabel(study.label_of(name) + f" ({fit.space.unit})" * (name == PHI), parse_math=False)
+        ticks = ticker.LogLocator(subs=(1, 3) if np.ptp(logs) < _FEW_DECADES else (1,), numticks=_MOST_TICKS)
+        panel.xaxis.set(major_locator=ticks, major_formatter=lambda value, _: number(value))
+        panel.xaxis.set_minor_formatter(ticker.NullFormatter())
+        panel.spines[["top", "right", "left"]].set_visible(False)
+    axes[0].legend(frameon=False)
+    return axes if len(axes) > 1 else axes[0]
