@@ -1,4 +1,4 @@
-"""What each variable and coordinate of a result means, and its units."""
+"""What each variable and coordinate of a result means, its units, and the thresholds that a result may have."""
 
 from typing import Any, NamedTuple, TypeVar
 

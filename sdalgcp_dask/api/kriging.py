@@ -12,8 +12,7 @@ import xarray as xr
 
 from sdalgcp_dask import __version__
 from sdalgcp_dask.analysis.geodata import FINGERPRINT, VERSION
-from sdalgcp_dask.analysis.maps.grids import choose_pixels
-from sdalgcp_dask.analysis.maps.surfaces import read_places
+from sdalgcp_dask.analysis.maps.surfaces import choose_pixels, read_places
 from sdalgcp_dask.analysis.summary import Summary, kriging_line
 from sdalgcp_dask.analysis.variables import describe_variables
 from sdalgcp_dask.core.arrays import Floats

@@ -13,7 +13,7 @@ from typing import Any
 from sdalgcp_dask.api.comparison import compare
 from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.api.fitting import fit
-from sdalgcp_dask.api.many.groups import Group, failures, file_labels
+from sdalgcp_dask.api.many.each import Group, failures, file_labels
 from sdalgcp_dask.api.many.side_by_side import Order, fit_side_by_side
 from sdalgcp_dask.api.stored_fits import fit_into_store
 from sdalgcp_dask.cli.entry import FAILED, NOT_CONVERGED, REFUSED

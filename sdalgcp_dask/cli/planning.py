@@ -7,7 +7,7 @@ from itertools import groupby
 
 import pyproj
 
-from sdalgcp_dask.api.many.groups import Group
+from sdalgcp_dask.api.many.each import Group
 from sdalgcp_dask.cli.commands import Work
 from sdalgcp_dask.cli.entry import REFUSED
 from sdalgcp_dask.cli.workflow import Model, read_workflow

@@ -9,8 +9,7 @@ from typing import Any
 
 from sdalgcp_dask.api import atlases
 from sdalgcp_dask.api.fitted.fit import Fit
-from sdalgcp_dask.api.many.each import open_each
-from sdalgcp_dask.api.many.groups import recorded_groups, safe_name, value_of
+from sdalgcp_dask.api.many.each import open_each, recorded_groups, safe_name, value_of
 from sdalgcp_dask.api.stored_fits import open_fit
 from sdalgcp_dask.cli.output_kinds import ATLAS_KEYS
 from sdalgcp_dask.cli.own_files import page_path, replacing

@@ -43,10 +43,6 @@ class _Grid:
     cell: float
     shape: tuple[int, int]
 
-    def coarsened(self, factor: int) -> "_Grid":
-        rows, cols = self.shape
-        return replace(self, cell=self.cell * factor, shape=(ceil(rows / factor), ceil(cols / factor)))
-
     def locate(self, rings: Rings) -> Rings:
         return rings.with_coordinates((rings.x - self.west) / self.cell, (self.north - rings.y) / self.cell)
 
@@ -73,7 +69,8 @@ class Country:
 
     @property
     def coarse(self) -> _Grid:
-        return self.fine.coarsened(self.factor)
+        rows, cols = (ceil(side / self.factor) for side in self.fine.shape)
+        return replace(self.fine, cell=self.fine.cell * self.factor, shape=(rows, cols))
 
     @cached_property
     def cells(self) -> Coverage:

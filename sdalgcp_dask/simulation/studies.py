@@ -178,9 +178,12 @@ def simulate(
     _check_positive(phi=phi, kappa=kappa, mean_cases=mean_cases, nu=nu, kappa_t=kappa_t)
     _check_positive(allow_zero=True, sigma2=sigma2, tau2=tau2, sigma2_persistent=sigma2_persistent)
     coefficients = _finite_numbers("beta", beta)
+    slopes = {f"x{k}": slope for k, slope in enumerate(coefficients[1:], start=1)}
+    if raster_beta is not None:
+        slopes["z"] = _finite_numbers("raster_beta", [raster_beta])[0]
     model = TrueModel(
         intercept=coefficients[0],
-        slopes=_named_slopes(coefficients[1:], raster_beta),
+        slopes=slopes,
         sigma2=sigma2,
         phi=phi or min(10_000.0, MEAN_SIDE * np.sqrt(n_regions) / 8),
         kappa=kappa,
@@ -227,13 +230,6 @@ def simulate(
         truth=_truth(country, model, sample, region_field, field),
         options=model.fit_options(),
     )
-
-
-def _named_slopes(column_slopes: Floats, raster_beta: float | None) -> dict[str, float]:
-    slopes = {f"x{k}": slope for k, slope in enumerate(column_slopes, start=1)}
-    if raster_beta is not None:
-        slopes["z"] = _finite_numbers("raster_beta", [raster_beta])[0]
-    return slopes
 
 
 def _require_memory(n_regions: int, model: TrueModel, population: bool) -> None:

@@ -13,7 +13,7 @@ from studies import FORMULA, QUICK, WITH_Z, always_saving, lattice, monitors, pa
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.api.many import side_by_side
-from sdalgcp_dask.api.many.groups import file_labels, fit_name
+from sdalgcp_dask.api.many.each import file_labels, fit_name
 from sdalgcp_dask.cli import main
 from sdalgcp_dask.errors import ClusterError
 from sdalgcp_dask.execution.executors import (

@@ -9,7 +9,7 @@ import xarray as xr
 from moving_peaks import SIDE, CubeStudy, monthly
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.analysis.effects.layers import changed_term
+from sdalgcp_dask.analysis.effects.changes import changed_term
 from sdalgcp_dask.analysis.forecasts.layers import term_at_times
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.inputs.layers import files as raster_files

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.analysis.effects.cases import Cases, Difference, summed_cases
-from sdalgcp_dask.analysis.effects.changes import Changes, read_changes
-from sdalgcp_dask.analysis.effects.layers import changed_term
+from sdalgcp_dask.analysis.effects.changes import Changes, changed_term, read_changes
 from sdalgcp_dask.analysis.effects.ratios import warn_outside_range
 from sdalgcp_dask.analysis.effects.variables import Variable
 from sdalgcp_dask.analysis.fit_data import FitData

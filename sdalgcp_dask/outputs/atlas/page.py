@@ -5,7 +5,6 @@ import hashlib
 import re
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 
@@ -54,16 +53,6 @@ _BREAKS = (
 )
 
 
-@dataclass(frozen=True)
-class _Script:
-    text: Markup
-
-    @property
-    def digest(self) -> str:
-        """What lets this script, and no other, pass the page's security policy."""
-        return "sha256-" + base64.b64encode(hashlib.sha256(self.text.encode()).digest()).decode()
-
-
 def write_atlas(
     fits: Mapping[str, FitData],
     path: FilePath,
@@ -105,6 +94,7 @@ def _require_one_atlas(fits: Sequence[FitData]) -> None:
 def _page(layers: Sequence[Layer], options: AtlasOptions) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters["digest"] = _digest
     library = (_LEAFLET / "leaflet.js").read_text("utf-8")
     return environment.from_string(_read("atlas.html")).render(
         title=options.title or (default_title(layers[0].fit) if len(layers) == 1 else "Disease atlas"),
@@ -116,12 +106,17 @@ def _page(layers: Sequence[Layer], options: AtlasOptions) -> str:
         is_smoothed=all(layer.fit.study.spec.spatial for layer in layers),
         data=_data(layers, options),
         style=Markup(_read("atlas.css")),
-        script=_Script(Markup("\n".join(_read(f"{name}.js") for name in _SCRIPTS.split()))),
+        script=Markup("\n".join(_read(f"{name}.js") for name in _SCRIPTS.split())),
         library_style=Markup((_LEAFLET / "leaflet.css").read_text("utf-8")),
-        library=_Script(Markup(re.sub(r"//# sourceMappingURL=.*", "", library))),
+        library=Markup(re.sub(r"//# sourceMappingURL=.*", "", library)),
         licence=_read("leaflet_licence.txt"),
         version=__version__,
     )
+
+
+def _digest(script: str) -> str:
+    """What lets this script, and no other, pass the page's security policy."""
+    return "sha256-" + base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
 
 
 def _read(name: str) -> str:

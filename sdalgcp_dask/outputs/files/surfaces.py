@@ -5,10 +5,8 @@ import os
 import zlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from itertools import pairwise, product
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import dask
 import numpy as np
@@ -26,21 +24,13 @@ from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import ClusterError
 from sdalgcp_dask.inputs.times.reading import time_label
 
-if TYPE_CHECKING:
-    from distributed import Client
-
 GDAL_ERRORS = (gdal_error(), RasterioError)
+_BAND_TAGS = ("long_name", "units", "reference")
 _TILE = 512  # pixels
 _GDAL_CACHE = 128 * 2**20  # bytes
 
 
 def write_zarr(surface: xr.Dataset, folder: Path, destination: Path) -> None:
-    _write_chunks(surface, folder)
-    _require_every_chunk(folder, destination)
-    _consolidate(folder)
-
-
-def _write_chunks(surface: xr.Dataset, folder: Path) -> None:
     # With empty chunks written too, a chunk that is absent is one that was lost.
     tasks = surface.to_zarr(folder, compute=False, consolidated=False, write_empty_chunks=True, zarr_format=3)
     client = computing_client()
@@ -48,15 +38,12 @@ def _write_chunks(surface: xr.Dataset, folder: Path) -> None:
         # Dask's shared pool would go on writing after a failure, into a folder that has just been cleared away.
         with ThreadPoolExecutor(dask.config.get("num_workers", None) or usable_cores()) as pool:
             tasks.compute(pool=pool)
-    elif _workers_see(client, folder):
+    elif all(client.run(os.access, str(folder), os.W_OK).values()):
         tasks.compute()
     else:
         _write_through_driver(surface, folder)
-
-
-def _workers_see(client: "Client", folder: Path) -> bool:
-    answers = client.run(os.access, str(folder), os.W_OK)
-    return all(answers.values())
+    _require_every_chunk(folder, destination)
+    _consolidate(folder)
 
 
 def _write_through_driver(surface: xr.Dataset, folder: Path) -> None:
@@ -100,22 +87,6 @@ def _consolidate(folder: Path) -> None:
     root.write_text(json.dumps(metadata, indent=2))
 
 
-@dataclass(frozen=True)
-class _Band:
-    description: str
-    variable: str
-    index: tuple[int, ...]  # along the variable's dimensions before y and x
-    attrs: dict[str, str]
-
-
-def _bands(surface: xr.Dataset) -> Iterator[_Band]:
-    for name, array in surface.data_vars.items():
-        attrs = {key: str(array.attrs[key]) for key in ("long_name", "units", "reference") if key in array.attrs}
-        for index in np.ndindex(array.shape[:-2]):
-            labels = [time_label(array[dim].to_numpy()[at]) for dim, at in zip(array.dims[:-2], index, strict=True)]
-            yield _Band("_".join([str(name), *labels]), str(name), index, attrs)
-
-
 def write_cog(surface: xr.Dataset, pixels: Path, partial: Path) -> None:
     plain = partial.with_name("plain.tif")
     tiles = subdivide(Window(0, 0, surface.sizes["x"], surface.sizes["y"]), _TILE, _TILE)
@@ -144,7 +115,7 @@ def write_cog(surface: xr.Dataset, pixels: Path, partial: Path) -> None:
 
 def _write_plain(surface: xr.Dataset, pixels: Path, path: Path, tiles: list[Window]) -> np.ndarray:
     """An uncompressed GeoTIFF, which the COG is copied from. Returns the checksums, (tiles, bands)."""
-    bands = list(_bands(surface))
+    bands = [(values, index) for values in surface.data_vars.values() for index in np.ndindex(values.shape[:-2])]
     checksums = np.empty((len(tiles), len(bands)), np.uint32)
     with rasterio.open(
         path,
@@ -165,14 +136,15 @@ def _write_plain(surface: xr.Dataset, pixels: Path, path: Path, tiles: list[Wind
         bigtiff="yes",
     ) as file:
         file.update_tags(**origin_of(surface))
-        for place, band in enumerate(bands):
-            file.set_band_description(place + 1, band.description)
-            file.update_tags(place + 1, **band.attrs)
-            array = zarr.open_array(pixels / band.variable, mode="r")
+        for place, (values, index) in enumerate(bands):
+            labels = [time_label(values[dim].to_numpy()[at]) for dim, at in zip(values.dims[:-2], index, strict=True)]
+            file.set_band_description(place + 1, "_".join([str(values.name), *labels]))
+            file.update_tags(place + 1, **{key: str(values.attrs[key]) for key in _BAND_TAGS if key in values.attrs})
+            array = zarr.open_array(pixels / str(values.name), mode="r")
             for number, tile in enumerate(tiles):
                 rows, cols = tile.toslices()
                 if cols.start == 0:
-                    strip = np.asarray(array[(*band.index, rows)], np.float32)
+                    strip = np.asarray(array[(*index, rows)], np.float32)
                 file.write(strip[:, cols], place + 1, window=tile)
                 checksums[number, place] = _checksum(strip[:, cols])
     return checksums

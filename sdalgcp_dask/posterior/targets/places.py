@@ -11,14 +11,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from sdalgcp_dask.core.arrays import Bools, Floats, Ints
-from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.families.links import LOG, Link
 from sdalgcp_dask.families.marginals import Marginals
 from sdalgcp_dask.families.observations import INTERVAL
 from sdalgcp_dask.geometry.containment import owners
 from sdalgcp_dask.inference.uncertainty import Z95
-from sdalgcp_dask.posterior.draws import Draws, make_draws
+from sdalgcp_dask.posterior.draws import Draws
 from sdalgcp_dask.posterior.estimate import Estimate, summaries_of
 from sdalgcp_dask.posterior.quantities import Ratio, quantities
 from sdalgcp_dask.posterior.study import Study
@@ -27,7 +26,6 @@ from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE
 from sdalgcp_dask.solvers.local import AtPlaces, LocalField, OwnEffects
 from sdalgcp_dask.spec.components import PHI, field_variance
 from sdalgcp_dask.store.cache import cached
-from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 QUANTITIES: tuple[str, ...] = ("rate", "relative_risk", "adjusted_rr")
@@ -45,24 +43,7 @@ class Interpolator:
     thresholds: tuple[float, ...]
     ratios: tuple[Ratio, ...]
     nugget: bool
-    in_force: Stage | None = None  # the regions that make up the map at each time, if they change
-
-    @classmethod
-    def of(
-        cls,
-        runner: Runner,
-        estimate: Estimate,
-        thresholds: Floats,
-        ratios: tuple[Ratio, ...],
-        nugget: bool,
-        in_force: Bools | None,
-    ) -> "Interpolator":
-        kriges = estimate.pairs is not None and not stands_in_for_noise(estimate.study, estimate.parameters)
-        over_time = kriges and len(estimate.study.time.positions) > 1
-        draws = make_draws(runner, estimate, runner.control.draws) if over_time else None
-        shape = Shape(estimate, estimate.inner_effects())
-        stage = None if in_force is None else runner.keep("in_force", Record({"in_force": in_force}))
-        return cls(estimate, shape, kriges, draws, tuple(thresholds), ratios, nugget, stage)
+    in_force: Stage | None  # the regions that make up the map at each time, if they change
 
     @property
     def layers(self) -> int:
