@@ -1,5 +1,5 @@
-from .analysis.geodata import to_geodataframe as to_geodataframe
-from .analysis.geodata import to_xvec as to_xvec
+from .analysis.frames import to_geodataframe as to_geodataframe
+from .analysis.frames import to_xvec as to_xvec
 from .api.atlases import atlas as atlas
 from .api.comparison import compare as compare
 from .api.double_integral import candidate_points as candidate_points
@@ -10,8 +10,8 @@ from .api.kriging import Kriging as Kriging
 from .api.kriging import krige as krige
 from .api.many.each import fit_each as fit_each
 from .api.many.each import open_each as open_each
-from .api.partitioning import partition as partition
 from .api.point_pattern import fit_points as fit_points
+from .api.point_pattern import partition as partition
 from .api.stored_fits import open_fit as open_fit
 from .errors import ClusterError as ClusterError
 from .errors import FitWarning as FitWarning

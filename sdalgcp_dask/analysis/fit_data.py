@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask import __version__
-from sdalgcp_dask.analysis.geodata import FINGERPRINT, NO_SHAPE, VERSION, geometry_coordinate
+from sdalgcp_dask.analysis.frames import FINGERPRINT, NO_SHAPE, VERSION, geometry_coordinate
 from sdalgcp_dask.analysis.variables import describe_variables
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask import __version__
-from sdalgcp_dask.analysis.geodata import VERSION
+from sdalgcp_dask.analysis.frames import VERSION
 from sdalgcp_dask.analysis.variables import describe_variables
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.sources import RasterSource, StoreSource, VectorSource

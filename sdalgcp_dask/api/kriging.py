@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask import __version__
-from sdalgcp_dask.analysis.geodata import FINGERPRINT, VERSION
+from sdalgcp_dask.analysis.frames import FINGERPRINT, VERSION
 from sdalgcp_dask.analysis.maps.surfaces import choose_pixels, read_places
 from sdalgcp_dask.analysis.summary import Summary, kriging_line
 from sdalgcp_dask.analysis.variables import describe_variables

@@ -1,4 +1,4 @@
-"""Fitting a log-Gaussian Cox process to events in a window."""
+"""Fitting a log-Gaussian Cox process to events in a window, and cutting a window into cells."""
 
 from __future__ import annotations  # so that help() shows the types by their short names
 
@@ -6,24 +6,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import geopandas as gpd
 import numpy as np
 import shapely
 
 from sdalgcp_dask.api.fitted.fit import Fit
-from sdalgcp_dask.api.partitioning import cut_window, read_window
 from sdalgcp_dask.api.stored_fits import fit_into_store
+from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.limits import positive_number, whole_number
 from sdalgcp_dask.core.settings import keys_of
 from sdalgcp_dask.core.sources import NamedRasters, RasterSource, StoreSource, VectorSource
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.fitting.job import open_runner
 from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.geometry.containment import owners
-from sdalgcp_dask.geometry.partition import merge
+from sdalgcp_dask.geometry.partition import clip_grid, merge, merge_welded
+from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.geometry.tiling import canonical_order
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.request import POPULATION, LayerSources, Pattern, Request
-from sdalgcp_dask.inputs.vectors.reading import Frame, read_points, read_vector
+from sdalgcp_dask.inputs.vectors.reading import Frame, read_points, read_polygons, read_vector
 from sdalgcp_dask.inputs.vectors.regions import Regions
 from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.spec.defaults import resolve
@@ -132,7 +135,7 @@ def read_pattern_request(
         raise InputError(
             "tilt_spatial=True is for counts in regions. A point pattern's cells take no weights from the covariates."
         )
-    polygons, space = read_window(window, notes)
+    polygons, space = _read_window(window, notes)
     # The exact union, since the cells' coordinates are part of a stored fit's key.
     outline = merge(polygons)
     frame = Frame(space, np.array(outline.bounds))
@@ -142,7 +145,7 @@ def read_pattern_request(
         # Rounded, or the size of the cells on a published map would give away the total of its hidden counts.
         n_cells = np.clip(_CELLS_PER_EVENT * float(f"{len(places):.1g}"), _FEWEST_CELLS, _MOST_CELLS)
         resolution = np.sqrt(outline.area / n_cells)
-    cells = cut_window(outline, space, None, None, resolution)
+    cells = _cut_window(outline, space, None, None, resolution)
     geometry = np.asarray(cells.geometry.array, dtype=object)
     order = canonical_order(geometry, space)
     regions = Regions(cells.index[order], geometry[order], geometry[order], space, order)
@@ -180,3 +183,80 @@ def _cells_of(regions: Regions, places: Floats) -> Ints:
             "Remove them, or widen the window."
         )
     return cell
+
+
+def partition(
+    window: VectorSource, nrows: int | None = None, ncols: int | None = None, resolution: float | None = None
+) -> gpd.GeoDataFrame:
+    """Cut a window into the cells of a grid, clipped to the window.
+
+    Parameters
+    ----------
+    window : GeoDataFrame, geometry, path or mapping
+        The polygons to cover. Where there are 2,000 or more, gaps between them that are below a millionth of a
+        typical polygon's side are closed.
+    nrows, ncols : int, optional
+        The grid's rows and columns. One that is left out is 1.
+    resolution : float, optional
+        The side of a square cell in the CRS's units, in place of ``nrows`` and ``ncols``.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        The cells, row by row from the north-west. Those outside the window are left out, and the columns ``row`` and
+        ``col`` say where the others lie.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> import sdalgcp_dask as sda
+    >>> triangle = shapely.Polygon([(0, 0), (2, 0), (0, 2)])
+    >>> sda.partition(triangle, 2, 2).area.tolist()
+    [0.5, 1.0, 0.5]
+    """
+    check_grid(nrows, ncols, resolution)
+    polygons, space = _read_window(window, Notes())
+    return _cut_window(merge_welded(polygons), space, nrows, ncols, resolution)
+
+
+def _read_window(window: VectorSource, notes: Notes) -> tuple[np.ndarray, Space]:
+    vector = read_vector(window, "the window")
+    return read_polygons(vector, vector.table.frame.index, None, notes)
+
+
+def _cut_window(
+    window: shapely.Geometry, space: Space, nrows: int | None, ncols: int | None, resolution: float | None
+) -> gpd.GeoDataFrame:
+    check_grid(nrows, ncols, resolution)
+    west, south, east, north = window.bounds
+    if resolution is None:
+        rows = int(nrows or 1)
+        cols = int(ncols or 1)
+    else:
+        size = float(resolution)
+        rows = _cells_across(north - south, size)
+        cols = _cells_across(east - west, size)
+        east = max(east, west + cols * size)
+        south = min(south, north - rows * size)
+    limits.require_at_most(rows * cols, limits.CELLS, "cells", "Use larger cells: resolution is in the CRS's units.")
+    x_edges = np.linspace(west, east, cols + 1)
+    y_edges = np.linspace(north, south, rows + 1)
+    cells, row, col = clip_grid(window, x_edges, y_edges)
+    return gpd.GeoDataFrame({"row": row, "col": col}, geometry=cells, crs=space.crs).rename_axis("cell")
+
+
+def check_grid(nrows: int | None = None, ncols: int | None = None, resolution: float | None = None) -> None:
+    """Refuse what is wrong whatever the window."""
+    if (resolution is None) == (nrows is None and ncols is None):
+        raise InputError("Give nrows and ncols, or else resolution.")
+    if resolution is not None:
+        positive_number(resolution, "resolution")
+    for name, count in (("nrows", nrows), ("ncols", ncols)):
+        if count is not None:
+            whole_number(name, count, 1, limits.CELLS)
+
+
+def _cells_across(length: float, size: float) -> int:
+    # A length that is a multiple of the size, but for rounding, gets no extra cell.
+    count = np.ceil(min(length / size, 1e18) - 1e-9)
+    return max(int(count), 1)

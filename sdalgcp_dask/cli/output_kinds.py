@@ -10,16 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sdalgcp_dask.analysis.checking.folds import MOST_FOLDS
-from sdalgcp_dask.analysis.checking.validations import DEFAULT_FOLDS, origin_positions
+from sdalgcp_dask.analysis.checking.validations import DEFAULT_FOLDS, MOST_FOLDS, origin_positions
 from sdalgcp_dask.analysis.effects.changes import is_file
 from sdalgcp_dask.analysis.protection import HIDE_BELOW
 from sdalgcp_dask.analysis.references import check_reference
 from sdalgcp_dask.analysis.variables import check_thresholds
 from sdalgcp_dask.api.comparison import compare
 from sdalgcp_dask.api.fitted.fit import Fit
-from sdalgcp_dask.api.partitioning import check_grid
-from sdalgcp_dask.api.partitioning import partition as make_partition
+from sdalgcp_dask.api.point_pattern import check_grid
+from sdalgcp_dask.api.point_pattern import partition as make_partition
 from sdalgcp_dask.cli.workflow_values import Column, File, Rasters, Rows, Switch, Table, ValueReader, read_by
 from sdalgcp_dask.core.limits import TIMES, whole_number
 from sdalgcp_dask.core.settings import Keys, Positive, checked, checked_value, keys_of, passes, whole

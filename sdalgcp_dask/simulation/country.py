@@ -1,9 +1,9 @@
-"""An invented country, with the grids of its field and its rasters.
+"""An invented country, the grids of its rasters, and the field that is drawn over it in space and time.
 
 It has a coastline, and Voronoi regions that are small in towns and large between them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
+from scipy import special
 from scipy.spatial import Delaunay
 
 from sdalgcp_dask.core.arrays import Floats
@@ -19,7 +20,7 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.coverage import Coverage, cover
 from sdalgcp_dask.geometry.rings import Rings, box_around, offsets_of
 from sdalgcp_dask.geometry.tiling import hilbert_distance
-from sdalgcp_dask.simulation.matern_field import matern_field
+from sdalgcp_dask.simulation.matern_field import matern_field, matern_strips
 from sdalgcp_dask.simulation.true_model import TrueModel
 
 CRS = "EPSG:3035"
@@ -32,6 +33,8 @@ _TOWN_DENSITY = 9.0  # regions in a unit of area at a town's centre; the country
 _REGIONS_PER_TOWN = 120
 # Centre, semi-axes and vertices of the mainland and its islands, before the coast is bent.
 _ELLIPSES = ((0.0, 0.0, 1.0, 0.8, 1400), (-1.02, 0.62, 0.17, 0.11, 200), (0.86, -0.68, 0.08, 0.06, 100))
+_MOST_CELLS_KEPT = 2**24
+_FIELDS_AT_ONCE = 8  # Each holds a strip in memory, and each group cuts the regions anew.
 
 
 @dataclass(frozen=True)
@@ -202,3 +205,63 @@ def _voronoi_cells(seeds: Floats) -> np.ndarray:
     rings = np.arange(len(seeds) + 1)
     coordinates = np.column_stack([closed.real, closed.imag])
     return shapely.from_ragged_array(shapely.GeometryType.POLYGON, coordinates, (offsets + rings, rings))
+
+
+def draw_field(
+    country: Country, model: TrueModel, people: Floats | None, rng: np.random.Generator
+) -> tuple[Floats, Floats | None]:
+    """The field's means (regions, times), and the field (times, rows, columns) if it is small enough to keep."""
+    if not model.sigma2:
+        return np.zeros((len(country.ids), len(model.times))), None
+    fine = country.fine
+    mixing = np.sqrt(model.sigma2) * _time_factor(model)
+    streams = rng.spawn(len(model.times))
+    kept = None
+    if len(streams) * fine.shape[0] * fine.shape[1] <= _MOST_CELLS_KEPT:
+        kept = np.empty((len(streams), *fine.shape), np.float32)
+    means = np.empty((len(country.ids), len(streams)))
+    for first in range(0, len(streams), _FIELDS_AT_ONCE):
+        group = slice(first, first + _FIELDS_AT_ONCE)
+        fields = [matern_strips(fine.shape, model.phi / fine.cell, model.kappa, stream) for stream in streams[group]]
+        means[:, group] = _region_means(country, fields, people, None if kept is None else kept[group])
+    field = None if kept is None else np.tensordot(mixing.astype(np.float32), kept, 1)
+    return means @ mixing.T, field
+
+
+def _region_means(
+    country: Country, fields: list[Iterator[Floats]], people: Floats | None, kept: Floats | None
+) -> Floats:
+    """Each field's mean over each region, (regions, fields). The fields themselves are copied into ``kept``."""
+    rings = country.fine.locate(country.rings)
+    n_cols = country.fine.shape[1]
+    factor = country.factor
+    sums = np.zeros((len(rings), len(fields)))
+    totals = np.zeros(len(rings))
+    top = 0
+    for first in fields[0]:
+        here = np.flatnonzero((rings.bounds[:, 3] > top) & (rings.bounds[:, 1] < top + len(first)))
+        touching = rings.take(here)
+        cells = cover(touching.with_coordinates(touching.x, touching.y - top), (len(first), n_cols))
+        weight = cells.fraction
+        if people is not None:
+            weight = weight * people[(cells.row + top) // factor, cells.col // factor]
+        totals[here] += np.bincount(cells.polygon, weight, len(here))
+        for k, field in enumerate(fields):
+            strip = next(field) if k else first
+            sums[here, k] += np.bincount(cells.polygon, weight * strip[cells.row, cells.col], len(here))
+            if kept is not None:
+                kept[k, top : top + len(strip)] = strip
+        top += len(first)
+    return sums / totals[:, None]
+
+
+def _time_factor(model: TrueModel) -> Floats:
+    """A square root of the covariance between the times, in units of ``sigma2``."""
+    times = model.times.to_numpy(float)
+    kappa = model.kappa_t
+    u = np.sqrt(2 * kappa) * np.abs(np.subtract.outer(times, times)) / model.nu
+    correlation = np.ones_like(u)
+    apart = u[u > 0]
+    correlation[u > 0] = 2 ** (1 - kappa) / special.gamma(kappa) * apart**kappa * special.kv(kappa, apart)
+    values, vectors = np.linalg.eigh(correlation + model.sigma2_persistent / model.sigma2)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -15,8 +15,7 @@ from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.limits import positive_number, whole_number
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.simulation.country import CRS, MEAN_SIDE, Country, invent_country, spread_people
-from sdalgcp_dask.simulation.true_field import draw_field
+from sdalgcp_dask.simulation.country import CRS, MEAN_SIDE, Country, draw_field, invent_country, spread_people
 from sdalgcp_dask.simulation.true_model import STRATUM, Sample, TrueModel, checked_theta, relative_rates
 
 _MOST_REGIONS = 5_000_000

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.analysis.checking.folds import bisect
+from sdalgcp_dask.analysis.checking.validations import bisect
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

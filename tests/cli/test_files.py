@@ -24,7 +24,7 @@ import xarray as xr
 from distributed import Client
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.analysis.geodata import geometry_coordinate
+from sdalgcp_dask.analysis.frames import geometry_coordinate
 from sdalgcp_dask.outputs.files import tables as files
 from sdalgcp_dask.outputs.files.destinations import check_destination
 

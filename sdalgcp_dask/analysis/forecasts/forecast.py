@@ -22,8 +22,6 @@ from sdalgcp_dask.families.marginals import Marginals, lognormal
 from sdalgcp_dask.families.new_counts import CountDistribution
 from sdalgcp_dask.families.observations import INTERVAL
 from sdalgcp_dask.families.poisson_counts import LEVELS
-from sdalgcp_dask.formula.language import Formula, parse_formula
-from sdalgcp_dask.inputs.exposure import trials_as_offset
 from sdalgcp_dask.posterior.estimate import Estimate, summaries_of
 from sdalgcp_dask.posterior.quantities import Ratio, quantities
 from sdalgcp_dask.posterior.targets.later import LaterField, later_field
@@ -38,7 +36,7 @@ def forecast(
     _require_forecastable(fit, rasters)
     choose_reference(fit, reference)
     notes = Notes()
-    table = read_later_table(fit, _formula_of(fit), source, id, time, notes)
+    table = read_later_table(fit, source, id, time, notes)
     dataset = _forecast(fit, thresholds, notes, table, rasters, reference)
     # Unlike an attribute, this goes into no file.
     dataset.encoding[_RECIPE] = partial(_forecast, table=table, rasters=rasters, reference=reference)
@@ -65,13 +63,12 @@ def _forecast(
     against = choose_reference(fit, reference)
     estimate = fit.estimate
     posterior = estimate.posterior
-    formula = _formula_of(fit)
     require_memory(table.has_row.size * 96 * len(thresholds), "The forecast", "Ask for fewer thresholds at once.")
-    by_stratum = later_log_exposure(fit, formula, table)
+    by_stratum = later_log_exposure(fit, table)
     log_exposure = logsumexp(by_stratum, axis=2)
     field = later_field(fit.runner, estimate, table.positions)
-    trend = later_trend(fit, formula, table, by_stratum, rasters, field.mean, notes)
-    warn_of_far_values(fit, formula, table, notes)
+    trend = later_trend(fit, table, by_stratum, rasters, field.mean, notes)
+    warn_of_far_values(fit, table, notes)
     counts = CountDistribution(fit.study.family, by_stratum, trend.offsets, posterior.dispersion)
 
     # Restricted regression gives part of the field to the covariates.
@@ -121,12 +118,6 @@ def _require_forecastable(fit: FitData, rasters: Any) -> None:
         raise InputError("A fit to one time says nothing of how the field changes, so it cannot forecast.")
     if has_any(rasters) and not len(fit.study.design.varying):
         raise InputError("rasters= cannot be used, since the fit's formula has no raster. Leave it out.")
-
-
-def _formula_of(fit: FitData) -> Formula:
-    formula = parse_formula(fit.facts["formula"])
-    trials = fit.study.spec.trials
-    return formula if trials is None else trials_as_offset(formula, trials)
 
 
 def _latent(estimate: Estimate, trend: LaterTrend, field: LaterField) -> tuple[Floats, Floats]:

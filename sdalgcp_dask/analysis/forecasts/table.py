@@ -18,7 +18,8 @@ from sdalgcp_dask.errors import InputError, Notes, first_few, number
 from sdalgcp_dask.fitting.stored.inputs import ANY_TABLE_KEYS, FILE_KEYS, kept_variables, suffix_of
 from sdalgcp_dask.formula.coding import UNSEEN
 from sdalgcp_dask.formula.design import Design
-from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.formula.language import Formula, parse_formula
+from sdalgcp_dask.inputs.exposure import trials_as_offset
 from sdalgcp_dask.inputs.strata.reading import label_text, read_strata, rows_of_single_strata
 from sdalgcp_dask.inputs.tables.codes import decoded
 from sdalgcp_dask.inputs.tables.further import FurtherTable, open_tables
@@ -47,6 +48,7 @@ class LaterTable:
     """
 
     what: str
+    formula: Formula  # with any trials as its offset
     ids: np.ndarray
     times: np.ndarray
     positions: Floats  # on the scale of the fit's own
@@ -65,9 +67,7 @@ class LaterTable:
         return f"{len(region):,} rows: {first_few(f'{label} at {time_label(when)}' for label, when in pairs)}"
 
 
-def read_later_table(
-    fit: FitData, formula: Formula, source: Any, id: str | None, time: Any, notes: Notes
-) -> LaterTable:
+def read_later_table(fit: FitData, source: Any, id: str | None, time: Any, notes: Notes) -> LaterTable:
     assert fit.times is not None
     reading = fit.facts["reading"]
     time = check_time(time) or tuple(reading["time"])
@@ -78,6 +78,9 @@ def read_later_table(
         )
     if id is not None and not isinstance(id, str):
         raise InputError(f"id must be the name of a column, not {id!r}.")
+    formula = parse_formula(fit.facts["formula"])
+    if (trials := fit.study.spec.trials) is not None:
+        formula = trials_as_offset(formula, trials)
     response = str(formula.response)
     design = fit.study.design
     used = [name for name in formula.variables if name in design.variables_of() and name not in design.layers]
@@ -125,7 +128,7 @@ def read_later_table(
     if table.lists_cases:
         counts[current] = np.nan_to_num(counts[current])
         has_cell[current] = True
-    later = LaterTable(table.what, ids, times, positions, has_cell, {}, counts)
+    later = LaterTable(table.what, formula, ids, times, positions, has_cell, {}, counts)
     if (repeated := pd.Index(rows.cells).duplicated()).any():
         raise InputError(
             f"{table.what} has more than one row for a region{', stratum' if strata else ''} and time, in "

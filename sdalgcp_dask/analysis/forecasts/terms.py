@@ -15,7 +15,6 @@ from sdalgcp_dask.errors import InputError, Notes, first_few, number
 from sdalgcp_dask.fitting.stored.inputs import kept_variables
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import evaluate, lagged
-from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inputs.request import POPULATION
 from sdalgcp_dask.inputs.times.histories import earlier_values, step_numbers
 from sdalgcp_dask.posterior.strata import stratum_totals
@@ -31,8 +30,9 @@ def _lacks(table: LaterTable, names: Collection[str], term: str) -> InputError:
     )
 
 
-def later_log_exposure(fit: FitData, formula: Formula, table: LaterTable) -> Floats:
+def later_log_exposure(fit: FitData, table: LaterTable) -> Floats:
     """(n, H, S), with NaN where there is no row and nothing carries over. A binomial's exposure is its trials."""
+    formula = table.formula
     names = formula.offset_variables
     shape = table.has_cell.shape
     values = _with_population(fit, table, names)
@@ -43,7 +43,7 @@ def later_log_exposure(fit: FitData, formula: Formula, table: LaterTable) -> Flo
             raise _lacks(table, absent, formula.offset_label)
         return np.broadcast_to(usual[:, None], shape)
     for name in names:
-        _require_value(table, name, values[name], formula)
+        _require_value(table, name, values[name])
     log_exposure = np.broadcast_to(formula.offset(values), shape).astype(float)
     if (wrong := table.has_cell & ~(log_exposure < 700)).any():
         raise InputError(
@@ -56,24 +56,24 @@ def later_log_exposure(fit: FitData, formula: Formula, table: LaterTable) -> Flo
     return np.where(np.isnan(log_exposure) & table.has_row[..., None], -np.inf, log_exposure)
 
 
-def _later_inputs(fit: FitData, formula: Formula, table: LaterTable) -> dict[str, Floats]:
+def _later_inputs(fit: FitData, table: LaterTable) -> dict[str, Floats]:
     """The design's columns and their lags, (n, H, S), under the keys that it reads. What is not given is left out."""
     design = fit.study.design
     values = _with_population(fit, table, design.variables_of())
     inputs = {name: values[name] for name, steps in design.inputs_of() if steps == 0 and name in values}
     for name, each in inputs.items():
-        _require_value(table, name, each, formula)
+        _require_value(table, name, each)
     for name, steps in design.lags.items():
         if name not in design.layers:
             inputs |= _history(fit, table, name, steps)
     return inputs
 
 
-def warn_of_far_values(fit: FitData, formula: Formula, table: LaterTable, notes: Notes) -> None:
+def warn_of_far_values(fit: FitData, table: LaterTable, notes: Notes) -> None:
     """A value that lies further from the fitted range than that is wide may be in other units. Time is expected to."""
     time = fit.facts["reading"]["time"]
     for name, fitted in kept_variables(fit.record).items():
-        is_level = name in fit.study.design.vocabulary or formula.is_categorical(name)
+        is_level = name in fit.study.design.vocabulary or table.formula.is_categorical(name)
         if name in time or name not in table.values or is_level:
             continue
         low = float(np.nanmin(fitted))
@@ -100,10 +100,10 @@ def _with_population(fit: FitData, table: LaterTable, needed: Collection[str]) -
     return table.values | {POPULATION: np.broadcast_to(totals, table.has_cell.shape)}
 
 
-def _require_value(table: LaterTable, name: str, values: Floats, formula: Formula) -> None:
+def _require_value(table: LaterTable, name: str, values: Floats) -> None:
     if (missing := table.has_cell & np.isnan(values)).any():
         raise InputError(
-            f"{name!r}, in the term {formula.uses_of(name)[0].label}, is missing for {table.what} in "
+            f"{name!r}, in the term {table.formula.uses_of(name)[0].label}, is missing for {table.what} in "
             f"{table.named(missing)}."
         )
 
@@ -143,18 +143,12 @@ class LaterTrend:
 
 
 def later_trend(
-    fit: FitData,
-    formula: Formula,
-    table: LaterTable,
-    log_exposure: Floats,
-    rasters: NamedRasters | None,
-    field: Floats,
-    notes: Notes,
+    fit: FitData, table: LaterTable, log_exposure: Floats, rasters: NamedRasters | None, field: Floats, notes: Notes
 ) -> LaterTrend:
     """The strata are mixed by ``log_exposure`` (n, H, S). In a binomial, their weights also depend on the ``field``."""
     design = fit.study.design
     posterior = fit.estimate.posterior
-    inputs = _later_inputs(fit, formula, table)
+    inputs = _later_inputs(fit, table)
     _require_seen_levels(design, table, inputs)
     by_stratum = fit.study.data.strata.terms
     shared = np.setdiff1d(np.arange(len(design.names)), by_stratum)

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.geodata import geometry_coordinate
+from sdalgcp_dask.analysis.frames import geometry_coordinate
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference, ratios_of, with_reference
 from sdalgcp_dask.analysis.regional import observed_counts, summary_arrays
 from sdalgcp_dask.analysis.strata import standardisation_of, standardise_targets

@@ -11,7 +11,7 @@ import shapely
 import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.geodata import geometry_coordinate
+from sdalgcp_dask.analysis.frames import geometry_coordinate
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference, ratios_of, with_reference
 from sdalgcp_dask.analysis.summary import parameter_table
 from sdalgcp_dask.analysis.variables import describe_variables

@@ -6,9 +6,8 @@ from functools import cached_property
 import xarray as xr
 
 from sdalgcp_dask.analysis.checking.checks import check_fit
-from sdalgcp_dask.analysis.checking.folds import Groups
 from sdalgcp_dask.analysis.checking.residuals import residuals
-from sdalgcp_dask.analysis.checking.validations import backtest, cross_validate
+from sdalgcp_dask.analysis.checking.validations import Groups, backtest, cross_validate
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.profile import profile_phi
 from sdalgcp_dask.core.sources import VectorSource

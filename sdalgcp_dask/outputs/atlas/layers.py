@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.geodata import FINGERPRINT
+from sdalgcp_dask.analysis.frames import FINGERPRINT
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes

@@ -9,7 +9,7 @@ import shapely
 import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.geodata import FINGERPRINT
+from sdalgcp_dask.analysis.frames import FINGERPRINT
 from sdalgcp_dask.analysis.regional import predict_regions
 from sdalgcp_dask.analysis.strata import baseline_table, strata_of
 from sdalgcp_dask.analysis.summary import parameter_units

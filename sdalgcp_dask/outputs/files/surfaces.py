@@ -18,7 +18,7 @@ import zarr
 from rasterio.errors import RasterioError
 from rasterio.windows import Window, subdivide
 
-from sdalgcp_dask.analysis.geodata import origin_of
+from sdalgcp_dask.analysis.frames import origin_of
 from sdalgcp_dask.core.internals import computing_client, gdal_error, usable_cores
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import ClusterError

@@ -18,7 +18,7 @@ import pyogrio
 import shapely
 import xarray as xr
 
-from sdalgcp_dask.analysis.geodata import to_geodataframe
+from sdalgcp_dask.analysis.frames import to_geodataframe
 from sdalgcp_dask.core.machine import require_disk
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.geometry.space import Space

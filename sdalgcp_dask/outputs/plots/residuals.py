@@ -9,7 +9,7 @@ import shapely
 import xarray as xr
 from matplotlib.figure import Figure
 
-from sdalgcp_dask.analysis.geodata import shapes_of
+from sdalgcp_dask.analysis.frames import shapes_of
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.inputs.vectors.crs import space_of
