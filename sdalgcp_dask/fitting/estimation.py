@@ -10,12 +10,19 @@ import numpy as np
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.fitting.diagnosis import diagnose, diagnose_maximum, diagnose_posterior
 from sdalgcp_dask.fitting.integration import integrate
 from sdalgcp_dask.fitting.patches import head_start
-from sdalgcp_dask.fitting.placement import driver_problem
-from sdalgcp_dask.fitting.priors import with_priors
-from sdalgcp_dask.fitting.tables import Table, posterior_curves, table_at_maximum, table_of_mixture, with_posterior
+from sdalgcp_dask.fitting.problem import driver_problem
+from sdalgcp_dask.fitting.reporting import (
+    Table,
+    diagnose,
+    diagnose_maximum,
+    diagnose_posterior,
+    posterior_curves,
+    table_at_maximum,
+    table_of_mixture,
+    with_posterior,
+)
 from sdalgcp_dask.inference.estimation import FEW_COUNTS, estimate, greatest_loglik, over_grid, usual_accuracy
 from sdalgcp_dask.inference.exploration import ParameterPosterior
 from sdalgcp_dask.inference.likelihood import Likelihood
@@ -63,7 +70,7 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     require_supported(study)
     # The plan could only guess how many columns the categories and splines would make.
     replace(study.engine_size, threads=runner.threads).require_room_for(len(study.design.names))
-    likelihood = resumable_likelihood(runner.store, with_priors(driver_problem(runner, study), study), key, runner.log)
+    likelihood = resumable_likelihood(runner.store, driver_problem(runner, study), key, runner.log)
     optimum = maximum_of(runner, study, likelihood)
     likelihood.end_search()
     loglik = greatest_loglik(likelihood, optimum, runner.control.max_iterations, phi)
@@ -153,9 +160,8 @@ def _intercept_excess(sweep: Sweep) -> float:
 def _state_fixed_phi(table: Table, grid: Floats, optimum: Optimum, notes: Notes) -> None:
     row = list(table["parameter"]).index(PHI)
     profile = optimum.profile
-    table["estimate"][row] = best = grid[
-        np.argmin(np.abs(np.log(grid) - optimum.at.theta[optimum.box.names.index(PHI)]))
-    ]
+    best = grid[np.argmin(np.abs(np.log(grid) - optimum.at.theta[optimum.box.names.index(PHI)]))]
+    table["estimate"][row] = best
     if profile is not None:
         table["lower"][row], table["upper"][row] = profile_interval(grid, 2 * (max(profile) - np.array(profile)))
         side = {grid[0]: "lower", grid[-1]: "upper"}.get(best)

@@ -9,7 +9,7 @@ from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.execution.runner import Runner, lent
-from sdalgcp_dask.fitting.priors import with_priors
+from sdalgcp_dask.fitting.problem import with_priors
 from sdalgcp_dask.inference.exploration import ParameterPosterior, Ridge, WeightedPoints, explore
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.newton import Box

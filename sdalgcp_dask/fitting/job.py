@@ -16,9 +16,8 @@ from sdalgcp_dask.fitting.plan import Plan, plan_fit, require_room_to_fit
 from sdalgcp_dask.fitting.preparation import check_early, prepare
 from sdalgcp_dask.fitting.stored.descriptions import restore, stages_in
 from sdalgcp_dask.fitting.stored.identity import METHOD, FitIdentity, name_taken
-from sdalgcp_dask.fitting.stored.inputs import describe_inputs, with_reading
 from sdalgcp_dask.fitting.stored.migration import todays_facts
-from sdalgcp_dask.fitting.stored.record import input_record, with_outcome
+from sdalgcp_dask.fitting.stored.record import describe_inputs, input_record, with_outcome, with_reading
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.solvers.engine import Breakdown
@@ -83,7 +82,9 @@ def run_job(
         if isinstance(found, Record):
             # A run that was killed just after it published may have left the index behind.
             runner.store.refresh_index()
-        name, record = (name, found) if isinstance(found, Record) else _fit(runner, found, arguments or {})
+            record = found
+        else:
+            name, record = _fit(runner, found, arguments or {})
     runner.claims = Claims.of_fit(runner.store, record.attrs["fingerprint"])
     return name, record
 

@@ -93,14 +93,13 @@ def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None
     theta, beta = guess
     for _ in range(_MOST_ROUNDS):
         found = runner.map("patches", _score, runs, replace(patches, beta=beta), theta)
-        scores = []
-        for run, result in zip(runs, found, strict=True):
-            if result is None:
-                runner.log(_WITHOUT_PATCHES)
-                return None
-            scores.append(result[0])
-            sites.precision[run] = result[1].precision
-            sites.location[run] = result[1].location + (problem.columns[run] @ beta) * seen[run]
+        if None in found:
+            runner.log(_WITHOUT_PATCHES)
+            return None
+        scores, own_sites = zip(*filter(None, found), strict=True)
+        for run, own in zip(runs, own_sites, strict=True):
+            sites.precision[run] = own.precision
+            sites.location[run] = own.location + (problem.columns[run] @ beta) * seen[run]
         pooled = Pooled.of(theta, Score.total(scores), basis)
         step, distance = pooled.step(box, problem.hyperprior)
         beta_step = pooled.beta_step + pooled.drift @ step

@@ -12,15 +12,14 @@ from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.expressions import names_in
 from sdalgcp_dask.formula.factors import Factor
-from sdalgcp_dask.formula.terms import Term
+from sdalgcp_dask.formula.language import Term
 from sdalgcp_dask.inputs.layers.rasters import Raster
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.solvers.choice import DESIGN_VALUE, Demand, EngineSize
 from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.stages.capacity import require_room
 from sdalgcp_dask.stages.layers.cube_slabs import run_cells, slabs_of
-from sdalgcp_dask.stages.layers.rasters import touched_runs
-from sdalgcp_dask.stages.layers.review import BLOCK, Run
+from sdalgcp_dask.stages.layers.rasters import BLOCK, Run, touched_runs
 from sdalgcp_dask.stages.layers.values import SUMS_IN_TASK
 from sdalgcp_dask.stages.regions.pairs import choose_neighbours, holds_table, is_worth_thinning, tile_edges
 from sdalgcp_dask.stages.regions.points import default_points

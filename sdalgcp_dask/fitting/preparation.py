@@ -1,5 +1,6 @@
 """From checked input to a study: the tiled stages in order, and the checks that need their results."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.fitting.plan import Plan
 from sdalgcp_dask.formula.coding import LayerSummary
-from sdalgcp_dask.formula.expressions import STANDARDISERS, lagged, names_in, walk
+from sdalgcp_dask.formula.expressions import lagged, names_in
 from sdalgcp_dask.inputs.exposure import require_cases, with_exposure
 from sdalgcp_dask.inputs.layers.population import check_reach
 from sdalgcp_dask.inputs.model_data import ModelData
@@ -18,13 +19,11 @@ from sdalgcp_dask.inputs.request import POPULATION, Request
 from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.posterior.data import SITE
 from sdalgcp_dask.posterior.study import Study
-from sdalgcp_dask.stages.design.events import store_events
-from sdalgcp_dask.stages.design.passes import Pass, Terms, keep_columns, make_pass
+from sdalgcp_dask.stages.design.passes import Pass, Terms, keep_columns, make_pass, store_events
 from sdalgcp_dask.stages.design.rows import DesignRows, encode_columns, make_rows, require_full_rank, steady_values
 from sdalgcp_dask.stages.layers.cubes import Cube, mean_population, store_raster
 from sdalgcp_dask.stages.layers.kriging import fit_kriging, krige_steps
-from sdalgcp_dask.stages.layers.sources import Sources
-from sdalgcp_dask.stages.layers.values import Covariates, lay_covariates, summarise_layers
+from sdalgcp_dask.stages.layers.values import Covariates, Sources, lay_covariates, summarise_layers
 from sdalgcp_dask.stages.regions.pairs import make_layout, make_pairs
 from sdalgcp_dask.stages.regions.points import make_points
 from sdalgcp_dask.stages.regions.polygons import store_polygons
@@ -57,7 +56,7 @@ def check_early(request: Request) -> int | None:
     awaited = POPULATION if layers.population else None
     if awaited in formula.offset_variables:
         return None
-    if awaited in formula.variables or any(_needs_summary(request, name) for name in names):
+    if awaited in formula.variables or _needs_summaries(request, names):
         with_exposure(data, request.notes)
         return None
     rows = make_rows(request, data, None, dict.fromkeys(names, LayerSummary(np.zeros(0))))
@@ -76,9 +75,8 @@ def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str,
     people = by_area = None
     if population is not None and points is not None:
         notes = None if request.pattern else request.notes
-        found = weigh_by_population(runner, polygons, points, population, target, data.regions.ids, notes)
-        people = totals = found.totals
-        weighted = found.points
+        totals, weighted = weigh_by_population(runner, polygons, points, population, target, data.regions.ids, notes)
+        people = totals
         if sources.people is not None:
             totals = people_totals(runner, population_cells(runner, polygons, population.grid, target), sources.people)
         by_area = totals == 0
@@ -153,23 +151,18 @@ def _store_sources(runner: Runner, request: Request, plan: Plan, raster_keys: di
         else:
             sources = replace(sources, population=layer)
     for name, monitors in request.layers.monitors.items():
-        if monitors.timing is None:
-            sources = replace(sources, kriged=sources.kriged | {name: fit_kriging(runner, monitors, notes)})
-        else:
-            sources = sources.with_layer(name, krige_steps(runner, monitors, notes))
+        krige = fit_kriging if monitors.timing is None else krige_steps
+        sources = sources.with_layer(name, krige(runner, monitors, notes))
     return sources
 
 
-def _needs_summary(request: Request, name: str) -> bool:
-    return any(
-        not use.is_line or any(node[0] in STANDARDISERS for node in walk(use.tree))
-        for use in request.data.formula.uses_of(name)
-    )
+def _needs_summaries(request: Request, names: Iterable[str]) -> bool:
+    return any(use.learns_from_values for name in names for use in request.data.formula.uses_of(name))
 
 
 def _summaries(runner: Runner, request: Request, covariates: Covariates) -> dict[str, LayerSummary]:
     names = covariates.sources.names
-    if not any(_needs_summary(request, name) for name in names):
+    if not _needs_summaries(request, names):
         return dict.fromkeys(names, LayerSummary(np.zeros(0)))
     categorical = names_in(*(factor.tree for factor in request.data.formula.factors if factor.kind == "C"))
     return summarise_layers(runner, covariates, [name for name in names if name in categorical])

@@ -12,8 +12,15 @@ from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.formula import expressions
-from sdalgcp_dask.formula.bases import State, evaluate_basis, evaluate_smooth, fit_basis, fit_smooth
-from sdalgcp_dask.formula.cross_basis import evaluate_cross_basis, fit_cross_basis
+from sdalgcp_dask.formula.bases import (
+    State,
+    evaluate_basis,
+    evaluate_cross_basis,
+    evaluate_smooth,
+    fit_basis,
+    fit_cross_basis,
+    fit_smooth,
+)
 from sdalgcp_dask.formula.expressions import STANDARDISERS, Tree, inputs_of, is_leaf, lagged, names_in, shifted
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.language import Formula
@@ -147,7 +154,7 @@ class FactorFitter:
             return False
         variables = self._group_variables(factor)
         levels = find_levels(variables)
-        return len(levels) > 1 and names_regions(level_codes(levels, variables))
+        return len(levels) > 1 and _is_one_each(level_codes(levels, variables))
 
     def names_sites(self, group: Factor, shape: tuple[int, ...]) -> bool:
         """Whether the group has one level for each region and time. ``shape`` is (n, T), and any strata follow."""
@@ -155,7 +162,7 @@ class FactorFitter:
         if len(levels := find_levels(variables)) < 2:
             return False
         codes = np.atleast_3d(level_codes(levels, variables))
-        return names_regions(np.broadcast_to(codes, (*shape, codes.shape[2])).reshape(-1, codes.shape[2]))
+        return _is_one_each(np.broadcast_to(codes, (*shape, codes.shape[2])).reshape(-1, codes.shape[2]))
 
     def fit(self, factor: Factor) -> Coding:
         if factor.kind == "group":
@@ -168,8 +175,7 @@ class FactorFitter:
         if factor.kind == "C":
             return _code_levels(factor, tree, self._levels(tree, factor.label))
         if factor.kind == "lags":
-            is_line = factor.options.keys().isdisjoint({"df", "knots"})
-            state, parts = fit_cross_basis(factor, None if is_line else self._sample(tree, factor.label))
+            state, parts = fit_cross_basis(factor, None if factor.is_line else self._sample(tree, factor.label))
         elif factor.kind == "smooth":
             state, parts = fit_smooth(factor, self._sample(tree, factor.label))
         else:
@@ -250,7 +256,7 @@ class FactorFitter:
             if distinct and summary.distinct is None:
                 raise InputError(f"{label}: {layers[0]} has too many distinct values to be categorical.")
             values = {keys[0]: np.asarray(summary.distinct if distinct else summary.sample, dtype=float)}
-        sample = np.atleast_1d(expressions.evaluate(tree, values))
+        sample = _values_of(tree, values)
         if not np.isfinite(sample).any():
             raise InputError(f"{label} has no finite value.")
         return np.sort(sample[np.isfinite(sample)])
@@ -307,7 +313,7 @@ def level_codes(levels: Sequence[Sequence[float]] | Floats, variables: Sequence[
     return codes.reshape(variables[0].shape)
 
 
-def names_regions(codes: Ints) -> bool:
+def _is_one_each(codes: Ints) -> bool:
     """Whether codes (n, ...) give each region one level, which no other region has."""
     codes = codes.reshape(len(codes), -1)
     own = codes.max(axis=1)

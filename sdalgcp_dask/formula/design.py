@@ -1,7 +1,7 @@
 """The design matrix as a function: fitted once, then evaluated at regions, cells or pixels."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, product
 from math import prod
@@ -44,7 +44,7 @@ class Design:
     penalties: tuple[Penalty, ...] = ()
     region_effect: str | None = None
 
-    @property
+    @cached_property
     def varying(self) -> Ints:
         """The columns that depend on a raster or a kriged covariate."""
         return self.columns_using(self.layers)
@@ -57,7 +57,7 @@ class Design:
 
     @property
     def group_columns(self) -> Ints:
-        return np.flatnonzero([any(self.codings[index].kind == "group" for index, _ in each) for each in self.products])
+        return self.columns_from([coding.kind == "group" for coding in self.codings])
 
     @property
     def lags(self) -> dict[str, tuple[int, ...]]:
@@ -72,7 +72,15 @@ class Design:
 
     def columns_using(self, variables: Collection[str]) -> Ints:
         uses = [not set(expressions.names_in(coding.tree)).isdisjoint(variables) for coding in self.codings]
-        return np.flatnonzero([any(uses[index] for index, _ in column) for column in self.products])
+        return self.columns_from(uses)
+
+    def columns_from(self, chosen: list[bool]) -> Ints:
+        """The columns that have a factor among the ``chosen`` codings."""
+        return np.flatnonzero([any(chosen[index] for index, _ in column) for column in self.products])
+
+    def only(self, columns: Collection[int] | Ints) -> "Design":
+        names = tuple(self.names[j] for j in columns)
+        return replace(self, names=names, products=tuple(self.products[j] for j in columns))
 
     def _all(self, columns: Iterable[int] | None) -> list[int]:
         return list(range(len(self.names)) if columns is None else columns)

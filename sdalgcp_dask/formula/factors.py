@@ -6,7 +6,7 @@ from typing import Any
 
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.formula.expressions import Tree, function_name, names_in, shifted, to_tree
+from sdalgcp_dask.formula.expressions import STANDARDISERS, Tree, function_name, names_in, shifted, to_tree, walk
 
 # For each function: the options in positional order, with the types that they take.
 _OPTIONS: dict[str, dict[str, tuple[type, ...]]] = {
@@ -40,6 +40,11 @@ class Factor:
     def is_line(self) -> bool:
         """Whether its effect is a straight line in the tree's value, at each lag."""
         return self.kind == "plain" or (self.kind == "lags" and self.options.keys().isdisjoint({"df", "knots"}))
+
+    @property
+    def learns_from_values(self) -> bool:
+        """Whether the data give it levels, knots, a centre or a scale."""
+        return not self.is_line or any(node[0] in STANDARDISERS for node in walk(self.tree))
 
     @property
     def is_categorical(self) -> bool:

@@ -21,27 +21,27 @@ _HALF = 0.5003
 
 
 @dataclass(frozen=True)
-class Grids:
-    """One grid over each region's box. Piece ``row * columns + column`` counts from the south-west.
-
-    A region with far-flung parts has a huge, nearly empty grid: never allocate ``rows * columns``.
-    """
-
-    origin: Floats  # (regions, 2): x, y
-    step: Floats  # (regions, 2): x, y
-    shape: Ints  # (regions, 2): rows, columns
-
-
-@dataclass(frozen=True)
 class Pieces:
-    """Sorted by region, then by piece. Every region has at least one, and its weights sum to 1."""
+    """Sorted by region, then by piece. Every region has at least one, and its weights sum to 1.
+
+    Each region has a grid over its box, in which piece ``row * columns + column`` counts from the south-west. One
+    with far-flung parts has a huge, nearly empty grid: never allocate ``rows * columns``.
+    """
 
     counts: Ints  # (regions,)
     x: Floats  # (points,)
     y: Floats
     weight: Floats
     piece: Ints
-    grids: Grids
+    origin: Floats  # (regions, 2): x, y
+    step: Floats  # (regions, 2): x, y
+    shape: Ints  # (regions, 2): rows, columns
+
+    def take(self, regions: Ints) -> "Pieces":
+        counts = self.counts[regions]
+        points = runs(offsets_of(self.counts)[regions], counts)
+        by_point = self.x[points], self.y[points], self.weight[points], self.piece[points]
+        return Pieces(counts, *by_point, self.origin[regions], self.step[regions], self.shape[regions])
 
 
 def true_areas(rings: Rings, space: Space) -> Floats:
@@ -80,45 +80,48 @@ def cut_to_counts(rings: Rings, space: Space, targets: Floats) -> Pieces:
         batch = cut(rings if len(pending) == len(rings) else rings.take(pending), space, spacing[pending])
         crowded = batch.counts > most[pending]
         regions.append(pending[~crowded])
-        batches.append(_take(batch, np.flatnonzero(~crowded)))
+        batches.append(batch.take(np.flatnonzero(~crowded)))
         pending = pending[crowded]
         spacing[pending] *= np.sqrt(batch.counts[crowded] / targets[pending])
-    return _take(_join(batches), np.argsort(np.concatenate(regions)))
+    joined = {name: np.concatenate([vars(batch)[name] for batch in batches]) for name in vars(batches[0])}
+    return Pieces(**joined).take(np.argsort(np.concatenate(regions)))
 
 
 def cut(rings: Rings, space: Space, spacing: Floats) -> Pieces:
     """Cut each polygon with the grid that fills its box and whose cells are nearest to ``spacing`` wide."""
     extent = rings.bounds[:, 2:] - rings.bounds[:, :2]
     cells = np.clip(np.floor(extent * _scales(rings, space) / spacing[:, None] + _HALF), 1, _GRID_SIDE)
-    grids = Grids(rings.bounds[:, :2], extent / cells, cells[:, ::-1].astype(np.int64))
-    region, piece, area, u, v = _overlaps(rings, grids)
-    x = grids.origin[region, 0] + u * grids.step[region, 0]
-    y = grids.origin[region, 1] + v * grids.step[region, 1]
+    origin = rings.bounds[:, :2]
+    step = extent / cells
+    shape = cells[:, ::-1].astype(np.int64)
+    region, piece, area, u, v = _overlaps(rings, origin, step, shape)
+    x = origin[region, 0] + u * step[region, 0]
+    y = origin[region, 1] + v * step[region, 1]
     weight = area * space.area_scale(y, x)
     weight /= np.bincount(region, weight)[region]
-    return Pieces(np.bincount(region), x, y, weight, piece, grids)
+    return Pieces(np.bincount(region), x, y, weight, piece, origin, step, shape)
 
 
-def _overlaps(rings: Rings, grids: Grids) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+def _overlaps(rings: Rings, origin: Floats, step: Floats, shape: Ints) -> tuple[Ints, Ints, Floats, Floats, Floats]:
     """Region, piece, area and centroid of every piece, in grid coordinates."""
     sizes = np.diff(rings.vertex_offsets)
-    origin = np.repeat(grids.origin, sizes, axis=0)
-    step = np.repeat(grids.step, sizes, axis=0)
+    origin = np.repeat(origin, sizes, axis=0)
+    step = np.repeat(step, sizes, axis=0)
     local = rings.with_coordinates((rings.x - origin[:, 0]) / step[:, 0], (rings.y - origin[:, 1]) / step[:, 1])
     # Part by part, so that the sea between islands costs nothing.
     parts, owner = local.parts()
-    found = cover(parts, grids.shape[owner], centroids=True)
+    found = cover(parts, shape[owner], centroids=True)
     region = owner[found.polygon]
-    piece = found.row * grids.shape[region, 1] + found.col
+    piece = found.row * shape[region, 1] + found.col
     area = found.fraction
     u = found.x
     v = found.y
 
     # A polygon thinner than rounding error covers nothing, and still needs a point.
     lost = np.flatnonzero(np.bincount(region, minlength=len(rings)) == 0)
-    middle = grids.shape[lost] / 2
+    middle = shape[lost] / 2
     region = np.append(region, lost)
-    piece = np.append(piece, grids.shape[lost, 0] // 2 * grids.shape[lost, 1] + grids.shape[lost, 1] // 2)
+    piece = np.append(piece, shape[lost, 0] // 2 * shape[lost, 1] + shape[lost, 1] // 2)
     area = np.append(area, np.ones(len(lost)))
     u = np.append(u, middle[:, 1])
     v = np.append(v, middle[:, 0])
@@ -147,9 +150,7 @@ def _scales(rings: Rings, space: Space) -> Floats:
 
 
 def _middles(rings: Rings) -> tuple[Floats, Floats]:
-    x = rings.bounds[:, [0, 2]].mean(axis=1)
-    y = rings.bounds[:, [1, 3]].mean(axis=1)
-    return x, y
+    return rings.bounds[:, [0, 2]].mean(axis=1), rings.bounds[:, [1, 3]].mean(axis=1)
 
 
 def _first_spacing(rings: Rings, space: Space, targets: Floats) -> Floats:
@@ -163,26 +164,3 @@ def _first_spacing(rings: Rings, space: Space, targets: Floats) -> Floats:
     spacing = (outline + np.sqrt(outline**2 + 4 * area * targets)) / (2 * targets)
     longest = np.maximum.reduceat(sides.max(axis=1), offsets_of(np.bincount(owner))[:-1])
     return np.maximum(spacing, longest / np.minimum(targets, _PART_SIDE))
-
-
-def _take(pieces: Pieces, regions: Ints) -> Pieces:
-    counts = pieces.counts[regions]
-    points = runs(offsets_of(pieces.counts)[regions], counts)
-    grids = Grids(pieces.grids.origin[regions], pieces.grids.step[regions], pieces.grids.shape[regions])
-    return Pieces(counts, pieces.x[points], pieces.y[points], pieces.weight[points], pieces.piece[points], grids)
-
-
-def _join(batches: list[Pieces]) -> Pieces:
-    arrays = [piece_arrays(batch) for batch in batches]
-    return pieces_from({name: np.concatenate([each[name] for each in arrays]) for name in arrays[0]})
-
-
-def piece_arrays(pieces: Pieces) -> dict[str, np.ndarray]:
-    """The pieces as named arrays, which `pieces_from` reverses."""
-    own = {name: getattr(pieces, name) for name in ("counts", "x", "y", "weight", "piece")}
-    return own | {name: getattr(pieces.grids, name) for name in ("origin", "step", "shape")}
-
-
-def pieces_from(arrays: dict[str, np.ndarray]) -> Pieces:
-    grids = Grids(arrays["origin"], arrays["step"], arrays["shape"])
-    return Pieces(arrays["counts"], arrays["x"], arrays["y"], arrays["weight"], arrays["piece"], grids)

@@ -25,9 +25,8 @@ class Footprints:
     def join(cls, parts: Sequence["Footprints"]) -> "Footprints":
         corners = np.concatenate([part.box for part in parts])
         box = np.stack([corners.min(axis=0), corners.max(axis=0)])
-        return cls(
-            np.concatenate([part.centres for part in parts]), np.concatenate([part.radii for part in parts]), box
-        )
+        centres = np.concatenate([part.centres for part in parts])
+        return cls(centres, np.concatenate([part.radii for part in parts]), box)
 
 
 @dataclass(frozen=True)
@@ -58,6 +57,10 @@ class PointTable:
     def box(self) -> Floats:
         """The lowest and highest coordinates, (2, 3)."""
         return np.stack([self.position.min(axis=1), self.position.max(axis=1)])
+
+    @property
+    def footprints(self) -> Footprints:
+        return Footprints(self.centres, self.radii, self.box)
 
     @cached_property
     def centres(self) -> Floats:

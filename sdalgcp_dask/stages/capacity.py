@@ -12,8 +12,6 @@ from sdalgcp_dask.solvers.choice import Demand
 
 _KILLED_AT = 0.95  # of a worker's limit, by Dask's nanny
 _FEWER_WORKERS = "Give the workers more memory, or use fewer workers with more threads each."
-
-
 WORKER = 300e6  # bytes of a worker process at rest
 
 

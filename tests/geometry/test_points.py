@@ -13,7 +13,7 @@ from sdalgcp_dask.geometry.pieces import cut_to_counts, target_counts
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.geometry.space import Space
 from sdalgcp_dask.spec.control import Control
-from sdalgcp_dask.stages.regions.points import make_points
+from sdalgcp_dask.stages.regions.points import default_points, make_points
 from sdalgcp_dask.stages.regions.polygons import store_polygons
 from sdalgcp_dask.store.store import Store
 
@@ -29,7 +29,7 @@ def pieces_of(polygons, target, space=PLANE):
 def points_of(polygons, store=None, space=PLANE, **control):
     runner = Runner(store or Store.open(None), Control(**control))
     stored = store_polygons(runner, polygons, space)
-    return runner, stored, make_points(runner, stored)
+    return runner, stored, make_points(runner, stored, runner.control.points_per_region or default_points(stored.count))
 
 
 def test_a_square_gets_the_midpoint_rule():
@@ -48,7 +48,7 @@ def test_points_keep_each_centroid_and_stay_near_the_target(target):
     assert (pieces.counts >= 0.5 * target).all() and (pieces.counts <= 1.31 * target).all()
     runs = np.empty((2, len(region)), np.int64)
     sums = np.empty((3, len(region)))
-    grids = vars(pieces.grids).values()
+    grids = pieces.origin, pieces.step, pieces.shape
     assert join_pieces(region, pieces.x, pieces.y, pieces.weight, *grids, runs, sums) == len(region)
     np.testing.assert_array_equal(runs[1], pieces.piece)
 
@@ -79,7 +79,7 @@ def test_longitude_and_latitude_give_true_areas_and_square_pieces():
     # On a sphere the mean of sin(latitude) is half its value at the top; the ellipsoid adds a little.
     mean = pieces.weight[tall] @ np.sin(np.radians(pieces.y[tall]))
     assert mean == pytest.approx(np.sin(np.radians(80)) / 2, abs=0.003)
-    assert pieces.grids.shape[1].tolist() == [20, 20]
+    assert pieces.shape[1].tolist() == [20, 20]
 
 
 @pytest.mark.parametrize("scale", [0.3048, 1e-3, 7e4])

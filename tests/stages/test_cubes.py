@@ -13,7 +13,7 @@ from sdalgcp_dask.analysis.effects.changes import changed_term
 from sdalgcp_dask.analysis.forecasts.layers import term_at_times
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.inputs.layers import files as raster_files
-from sdalgcp_dask.stages.layers import cube_review
+from sdalgcp_dask.stages.layers import cube_slabs
 from sdalgcp_dask.store.claims import prune_store
 from sdalgcp_dask.store.store import Store
 
@@ -169,7 +169,7 @@ def test_only_a_new_month_is_read_and_stored(tmp_path, monkeypatch):
     assert again.provenance["tasks_run"]["raster"] == 1
     assert estimates(again) == pytest.approx(STUDY.maximum(STUDY.lagged(revised)), abs=1e-6)
     prune_store(Store.open(store), dry_run=False)
-    assert len(list(store.glob(f"stages/{cube_review.RECEIPTS}/*/"))) >= 10
+    assert len(list(store.glob(f"stages/{cube_slabs.RECEIPTS}/*/"))) >= 10
     assert np.isfinite(sda.open_fit(store).predict_at([[5.0, 5.0]])["rate"]).all()
 
 

@@ -22,7 +22,7 @@ from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.fitting.held_out.trials import Origins, score_folds, score_origins
 from sdalgcp_dask.fitting.stored.descriptions import describe, restore
 from sdalgcp_dask.fitting.stored.identity import METHOD
-from sdalgcp_dask.fitting.stored.inputs import kept_variables
+from sdalgcp_dask.fitting.stored.record import kept_variables
 from sdalgcp_dask.inputs.tables.ids import id_text
 from sdalgcp_dask.inputs.times.reading import describe_times, time_label
 from sdalgcp_dask.spec.components import NUGGET

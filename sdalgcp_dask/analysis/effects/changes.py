@@ -27,7 +27,7 @@ from sdalgcp_dask.stages.design.passes import Terms, keep_columns, make_pass
 from sdalgcp_dask.stages.design.rows import steady_values
 from sdalgcp_dask.stages.layers.cubes import Cube
 from sdalgcp_dask.stages.layers.rasters import Layer
-from sdalgcp_dask.stages.layers.sources import Sources
+from sdalgcp_dask.stages.layers.values import Sources
 
 _FILE = re.compile(r".*://.*|.*\.(?:tiff?|vrt|img|asc|nc4?|zarr|zip|gri?b2?|h5)(?:/|\.gz)?", re.IGNORECASE)
 

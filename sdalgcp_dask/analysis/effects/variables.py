@@ -10,7 +10,7 @@ import pandas as pd
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few, number, suggestion
-from sdalgcp_dask.fitting.stored.inputs import kept_variables
+from sdalgcp_dask.fitting.stored.record import kept_variables
 from sdalgcp_dask.formula.coding import Coding
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import lagged, names_in

@@ -16,8 +16,7 @@ from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.stages.design.passes import Terms, keep_columns, make_pass
 from sdalgcp_dask.stages.layers.cubes import Cube, raster_key, store_raster
 from sdalgcp_dask.stages.layers.rasters import Layer, touched_runs
-from sdalgcp_dask.stages.layers.sources import Sources
-from sdalgcp_dask.stages.layers.values import lay_covariates
+from sdalgcp_dask.stages.layers.values import Sources, lay_covariates
 from sdalgcp_dask.stages.regions.weights import people_totals, population_cells
 from sdalgcp_dask.store.records import Record
 

@@ -15,7 +15,7 @@ from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, Notes, first_few, number
-from sdalgcp_dask.fitting.stored.inputs import ANY_TABLE_KEYS, FILE_KEYS, kept_variables, suffix_of
+from sdalgcp_dask.fitting.stored.record import ANY_TABLE_KEYS, FILE_KEYS, kept_variables, suffix_of
 from sdalgcp_dask.formula.coding import UNSEEN
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.language import Formula, parse_formula

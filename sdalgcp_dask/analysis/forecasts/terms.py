@@ -12,7 +12,7 @@ from sdalgcp_dask.analysis.forecasts.table import LaterTable
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.sources import NamedRasters
 from sdalgcp_dask.errors import InputError, Notes, first_few, number
-from sdalgcp_dask.fitting.stored.inputs import kept_variables
+from sdalgcp_dask.fitting.stored.record import kept_variables
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import evaluate, lagged
 from sdalgcp_dask.inputs.request import POPULATION

@@ -11,8 +11,7 @@ from sdalgcp_dask.families.new_counts import score_counts
 from sdalgcp_dask.families.observations import Sites
 from sdalgcp_dask.fitting.estimation import maximum_of
 from sdalgcp_dask.fitting.integration import MOST_ERROR, integrate
-from sdalgcp_dask.fitting.placement import driver_problem
-from sdalgcp_dask.fitting.priors import with_priors
+from sdalgcp_dask.fitting.problem import driver_problem
 from sdalgcp_dask.inference.estimation import FEW_COUNTS, usual_accuracy
 from sdalgcp_dask.inference.likelihood import Effort, Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.propagation import State
@@ -36,7 +35,7 @@ class Trained:
 
 def train(runner: Runner, study: Study, notes: Notes) -> Trained:
     """Estimate everything, starting from the study's own counts alone."""
-    likelihood = Likelihood(_problem(runner, study))
+    likelihood = Likelihood(driver_problem(runner, study))
     accuracy = max(_tolerance(likelihood.problem), usual_accuracy(likelihood.problem))
     optimum = maximum_of(runner, study, likelihood, accuracy)
     if not optimum.converged:
@@ -60,7 +59,7 @@ def update(
     notes: Notes,
 ) -> Trained:
     """The posterior at fixed covariance parameters. The ``earlier`` state's times began ``shift`` steps sooner."""
-    problem = _problem(runner, study)
+    problem = driver_problem(runner, study)
     tolerance = _tolerance(problem)
     varying = problem.varying
     likelihood = Likelihood(problem, _start(problem, linearisation, earlier, shift))
@@ -80,10 +79,6 @@ def update(
         anchor = linearisation.anchor + move / max(spread, 1.0)
         linearisation = replace(linearisation, anchor=tuple(map(float, anchor)))
     raise InputError("The coefficients of the rasters do not settle. Use refit=True.")
-
-
-def _problem(runner: Runner, study: Study) -> Problem:
-    return with_priors(driver_problem(runner, study), study)
 
 
 def _tolerance(problem: Problem) -> float:
@@ -136,6 +131,5 @@ def _latent(training: Study, posterior: Posterior) -> tuple[Floats, Floats]:
     if not levels.sites.any():
         return mean, variance
     bounded_mean, bounded_variance = levels.log_rate(posterior, EVERY)
-    return np.where(levels.sites, bounded_mean, mean), np.where(
-        levels.sites, bounded_variance + posterior.tau2, variance
-    )
+    mean = np.where(levels.sites, bounded_mean, mean)
+    return mean, np.where(levels.sites, bounded_variance + posterior.tau2, variance)

@@ -11,10 +11,10 @@ import numpy as np
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.fitting.stored.inputs import kept_variables
+from sdalgcp_dask.fitting.stored.record import kept_variables
 from sdalgcp_dask.formula.coding import Coding, FactorFitter, LayerSummary
 from sdalgcp_dask.formula.design import Design
-from sdalgcp_dask.formula.expressions import STANDARDISERS, lagged, names_in, walk
+from sdalgcp_dask.formula.expressions import lagged, names_in
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inference.predictor import Predictor
@@ -52,9 +52,8 @@ def terms_at_times(runner: Runner, terms: Terms, times: slice) -> Terms:
     covariates = terms.covariates
     sources = covariates.sources
     cubes = {name: cut(cube) for name, cube in sources.cubes.items()}
-    sources = replace(
-        sources, cubes=cubes, kriged_steps={name: cut(each) for name, each in sources.kriged_steps.items()}
-    )
+    kriged_steps = {name: cut(each) for name, each in sources.kriged_steps.items()}
+    sources = replace(sources, cubes=cubes, kriged_steps=kriged_steps)
     if sources.people is not None and covariates.by_area is not None:
         sources = replace(sources, people=cut(sources.people))
         flags = Record({"by_area": covariates.by_area.shared()["by_area"][:, times]})
@@ -71,15 +70,12 @@ def with_design(study: Study, design: Design) -> Study:
 
 
 def without_columns(study: Study, dropped: Ints | list[int]) -> Study:
-    design = study.design
     data = study.data
-    kept = np.setdiff1d(np.arange(len(design.names)), dropped)
+    kept = np.setdiff1d(np.arange(len(study.design.names)), dropped)
     stays = np.isin(data.strata.terms, kept)
     terms = np.searchsorted(kept, data.strata.terms[stays])
     record = data.with_columns(data.columns[..., kept], data.strata.columns[..., stays], terms)
-    names = tuple(design.names[j] for j in kept)
-    design = replace(design, names=names, products=tuple(design.products[j] for j in kept))
-    return with_design(study.with_data(record), design)
+    return with_design(study.with_data(record), study.design.only(kept))
 
 
 def identified(runner: Runner, study: Study, held: Bools, notes: Notes) -> tuple[Study, Bools]:
@@ -158,23 +154,27 @@ def designed_at(runner: Runner, study: Study, formula: Formula, variables: Recor
     """
     design = study.design
     factors = {factor.label: factor for factor in formula.factors if _learns_from_values(study, factor)}
-    changed = [index for index, coding in enumerate(design.codings) if coding.label in factors]
-    if not changed:
+    changed = [coding.label in factors for coding in design.codings]
+    if not any(changed):
         return study
     kept = kept_variables(variables)
     shape = variables["has_row"].shape
-    values = kept | earlier_values(
-        _over_times(kept, shape[1]), design.lags, as_labels(variables["time"], variables.attrs["time_type"])
-    )
+    over_times = {name: np.broadcast_to(each, (len(each), shape[1], each.shape[2])) for name, each in kept.items()}
+    values = kept | earlier_values(over_times, design.lags, as_labels(variables["time"], variables.attrs["time_type"]))
     rows = np.zeros(shape, bool)
     rows[:, times] = variables["has_row"][:, times]
-    summaries = _summaries(runner, study, list(factors.values()), times)
-    _require_kept(design.variables_of(_columns_of(study, changed)) - set(design.layers), values)
-    codings = list(design.codings)
-    for index in changed:
-        codings[index] = _refitted(
-            study, replace(formula, terms=((factors[codings[index].label],),)), values, rows, summaries
+    summaries = {}
+    if study.terms is not None and set(design.layers) & set(names_in(*(each.tree for each in factors.values()))):
+        summaries = summarise_layers(runner, terms_at_times(runner, study.terms, times).covariates, [])
+    if absent := sorted(design.variables_of(design.columns_from(changed)) - set(design.layers) - values.keys()):
+        raise InputError(
+            f"A backtest takes each term's knots and scale from the earlier times, but the fit does not keep "
+            f"{first_few(map(repr, absent))}. Fit again under another name, with that as a column."
         )
+    codings = list(design.codings)
+    for index in np.flatnonzero(changed):
+        alone = replace(formula, terms=((factors[codings[index].label],),))
+        codings[index] = _refitted(study, alone, values, rows, summaries)
     # A smooth has fewer knots on fewer distinct values.
     lost = [j for j, each in enumerate(design.products) if any(part >= len(codings[i].parts) for i, part in each)]
     study = with_design(study, replace(design, codings=tuple(codings)))
@@ -184,32 +184,8 @@ def designed_at(runner: Runner, study: Study, formula: Formula, variables: Recor
 def _learns_from_values(study: Study, factor: Factor) -> bool:
     """Levels are left as they are, and so is whatever comes from a layer that is the same at all times."""
     in_time = {} if study.terms is None else study.terms.covariates.sources.over_time
-    names = set(names_in(factor.tree))
-    if factor.is_categorical or names <= set(study.design.layers) - in_time.keys():
-        return False
-    return not factor.is_line or any(node[0] in STANDARDISERS for node in walk(factor.tree))
-
-
-def _over_times(variables: dict[str, Floats], count: int) -> dict[str, Floats]:
-    return {name: np.broadcast_to(each, (len(each), count, each.shape[2])) for name, each in variables.items()}
-
-
-def _columns_of(study: Study, codings: list[int]) -> list[int]:
-    return [j for j, each in enumerate(study.design.products) if any(index in codings for index, _ in each)]
-
-
-def _require_kept(names: set[str], values: dict[str, Floats]) -> None:
-    if absent := sorted(names - values.keys()):
-        raise InputError(
-            f"A backtest takes each term's knots and scale from the earlier times, but the fit does not keep "
-            f"{first_few(map(repr, absent))}. Fit again under another name, with that as a column."
-        )
-
-
-def _summaries(runner: Runner, study: Study, factors: list[Factor], times: slice) -> dict[str, LayerSummary]:
-    if study.terms is None or set(study.design.layers).isdisjoint(names_in(*(factor.tree for factor in factors))):
-        return {}
-    return summarise_layers(runner, terms_at_times(runner, study.terms, times).covariates, [])
+    steady = set(study.design.layers) - in_time.keys()
+    return factor.learns_from_values and not factor.is_categorical and not steady.issuperset(names_in(factor.tree))
 
 
 def _refitted(
@@ -225,8 +201,8 @@ def _refitted(
     return fitter.fit(formula.factors[0])
 
 
-def _evaluated(study: Study, codings: list[int], values: dict[str, Floats]) -> Study:
-    """With the columns of these codings made again."""
+def _evaluated(study: Study, changed: list[bool], values: dict[str, Floats]) -> Study:
+    """With the columns of the ``changed`` codings made again."""
     design = study.design
     data = study.data
 
@@ -238,7 +214,7 @@ def _evaluated(study: Study, codings: list[int], values: dict[str, Floats]) -> S
             found[known] = design.evaluate(inputs, columns)
         return found
 
-    stale = np.setdiff1d(_columns_of(study, codings), design.varying).astype(int)
+    stale = np.setdiff1d(design.columns_from(changed), design.varying)
     strata = data.strata
     shared = np.setdiff1d(stale, strata.terms)
     chosen = np.isin(strata.terms, stale)

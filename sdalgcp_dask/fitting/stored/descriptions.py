@@ -23,8 +23,7 @@ from sdalgcp_dask.stages.layers.cells import Cells
 from sdalgcp_dask.stages.layers.cubes import Cube
 from sdalgcp_dask.stages.layers.kriging import Kriged, KrigedSteps
 from sdalgcp_dask.stages.layers.rasters import Layer
-from sdalgcp_dask.stages.layers.sources import Sources
-from sdalgcp_dask.stages.layers.values import Covariates
+from sdalgcp_dask.stages.layers.values import Covariates, Sources
 from sdalgcp_dask.stages.regions.pairs import Layout, Pairs
 from sdalgcp_dask.stages.regions.points import Points
 from sdalgcp_dask.stages.regions.polygons import Polygons

@@ -12,8 +12,8 @@ from sdalgcp_dask.analysis.effects.ratios import central_values, effect_at, read
 from sdalgcp_dask.analysis.effects.variables import Variable
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.errors import InputError, Notes, first_few, number
-from sdalgcp_dask.fitting.priors import hyperprior_of
-from sdalgcp_dask.fitting.tables import reported_powers
+from sdalgcp_dask.fitting.problem import hyperprior_of
+from sdalgcp_dask.fitting.reporting import reported_powers
 from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure
 from sdalgcp_dask.spec.components import PHI
 

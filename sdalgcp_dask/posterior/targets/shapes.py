@@ -12,7 +12,7 @@ from sdalgcp_dask.posterior.estimate import Estimate
 from sdalgcp_dask.posterior.vagueness import InnerEffects
 from sdalgcp_dask.spec.components import PHI, field_variance
 from sdalgcp_dask.stages.design.passes import select
-from sdalgcp_dask.stages.layers.sources import Readings, Sources
+from sdalgcp_dask.stages.layers.values import Readings, Sources
 from sdalgcp_dask.store.cache import cached
 
 _FEWEST_NODES = 20

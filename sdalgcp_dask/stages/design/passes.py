@@ -1,6 +1,7 @@
-"""A pass over the cells: each polygon's log-sum-exp with its derivatives. The driver never holds the cells.
+"""The columns that vary inside polygons, in a pass over the cells, and at the events of a point pattern.
 
-A task takes one tile of cells over one stretch of times, and reads the earlier steps that its lags need.
+A pass gives each polygon's log-sum-exp with its derivatives, and the driver never holds the cells. A task takes one
+tile of cells over one stretch of times, and reads the earlier steps that its lags need.
 """
 
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.special import gammaln
 
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariates.log_sum_exp import Sums, Totals, log_sum_exp
@@ -17,14 +19,15 @@ from sdalgcp_dask.formula.coding import Coding
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import Tree, evaluate, lagged, names_in
 from sdalgcp_dask.inference.predictor import Expansion
-from sdalgcp_dask.stages.layers.cells import CellTile
-from sdalgcp_dask.stages.layers.sources import Readings
-from sdalgcp_dask.stages.layers.values import Covariates
+from sdalgcp_dask.inputs.request import Request
+from sdalgcp_dask.stages.layers.cells import CellTile, people_per_area
+from sdalgcp_dask.stages.layers.values import Covariates, Readings
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 _PIECES_AT_ONCE = 2**15  # so that their design rows stay in the processor's cache
+EVENTS_IN_TASK = 100_000
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Terms:
         variables = self.columns.shared().attrs["variables"]
         values = layers | dict(zip(variables, self.own_values(region, time).T, strict=True) if variables else ())
         changed = {}
-        for name, lag in self.design.inputs_of(self._varying) if self.changes else ():
+        for name, lag in self.design.inputs_of(self.design.varying) if self.changes else ():
             if (tree := self.changes.get(name)) is not None:
                 # What does not vary in time has no earlier values.
                 then = {
@@ -71,7 +74,7 @@ class Terms:
 
     def rows(self, readings: Readings, region: Ints, time: int) -> tuple[Floats, list[Floats]]:
         """The varying columns (q, k), and their change for one standard deviation of each kriged value."""
-        if not len(self._varying):
+        if not len(self.design.varying):
             return np.zeros((0, len(region))), []
         values, errors = readings
         rows = self._evaluate(self.inputs(values, region, time))
@@ -80,18 +83,14 @@ class Terms:
 
     def _evaluate(self, inputs: dict[str, Floats]) -> Floats:
         if None in self._bare_inputs:
-            return self.design.evaluate(inputs, self._varying).T
+            return self.design.evaluate(inputs, self.design.varying).T
         return np.stack([inputs[str(key)] for key in self._bare_inputs], dtype=float)
-
-    @cached_property
-    def _varying(self) -> Ints:
-        return self.design.varying
 
     @cached_property
     def _bare_inputs(self) -> list[str | None]:
         """For each varying column that is just one layer at one lag, the key of that."""
         design = self.design
-        products = (design.products[column] for column in self._varying)
+        products = (design.products[column] for column in design.varying)
         return [_bare_input(design.codings[each[0][0]], each[0][1]) if len(each) == 1 else None for each in products]
 
 
@@ -114,10 +113,6 @@ class Pass:
     weights: Floats  # (n, U): of all pieces
     known: Floats  # (n, U): of those where no layer is missing
     ranges: dict[str, tuple[float, float]]  # of each layer's values in those, if they were asked for
-
-    @property
-    def weight(self) -> Floats:
-        return self.weights.mean(axis=1)
 
     def filled(self, donor: Ints) -> Expansion:
         """The expansion itself, not a copy, with each polygon's values taken from its donor, and 0 for NaN."""
@@ -283,3 +278,45 @@ def make_pass(runner: Runner, terms: Terms, beta: Floats, power: float = 1.0, wi
     totals.gradient[empty] = np.nan
     totals.hessian[empty] = np.nan
     return Pass(Expansion(beta, totals.value, totals.gradient, totals.hessian), weights, known, ranges)
+
+
+def store_events(runner: Runner, request: Request, log_exposure: Floats, terms: Terms | None, donor: Ints) -> Stage:
+    """An event where a layer is missing has NaN for its row, and stands for its cell's average."""
+    assert request.pattern is not None
+    x, y = request.pattern.places.T
+    cell = request.pattern.cell
+    arrays = {"x": x, "y": y, "cell": cell}
+    parts: list[tuple[Floats, Floats, Floats]] = [(np.zeros((len(x), 0)), np.zeros((0, len(x), 0)), np.ones(len(x)))]
+    if terms is not None:
+        starts = range(0, len(x), EVENTS_IN_TASK)
+        parts = runner.map("events", _read_layers, starts, runner.keep("places", Record(arrays)), terms)
+    row_parts, error_parts, density_parts = zip(*parts, strict=True)
+    rows = np.concatenate(row_parts)
+    errors = np.concatenate(error_parts, axis=1)
+    density = np.concatenate(density_parts)
+    counts = np.bincount(cell, minlength=len(donor))
+    if nobody := int(((density <= 0) | np.isinf(log_exposure[cell, 0])).sum()):
+        raise InputError(f"{nobody:,} events lie where the population is zero, so no rate can explain them.")
+    if np.isinf(rows).any():
+        raise InputError(f"A term is infinite at {np.isinf(rows).any(axis=1).sum():,} events.")
+    known = ~np.isnan(rows).any(axis=1)
+    if not known.all():
+        request.notes.add(f"{(~known).sum():,} events lie on missing cells of a raster, and take the mean around them.")
+    arrays |= {
+        "rows": rows,
+        "errors": errors,
+        "log_density": np.log(density),
+        "counts": np.bincount(cell[known], minlength=len(donor)).astype(float)[:, None],
+        "total": rows[known].sum(axis=0),
+        "spread": np.einsum("jka,jkb->ab", errors[:, known], errors[:, known]),
+    }
+    constant = gammaln(counts + 1).sum() - log_exposure[cell, 0].sum() + np.log(density).sum()
+    return runner.keep("events", Record(arrays, {"constant": float(constant)}))
+
+
+def _read_layers(start: int, places: Stage, terms: Terms) -> tuple[Floats, Floats, Floats]:
+    x, y, cell = (places.shared()[name][start : start + EVENTS_IN_TASK] for name in ("x", "y", "cell"))
+    sources = terms.covariates.sources
+    rows, errors = terms.rows(sources.reader(x, y).at(0), cell, 0)
+    density = np.ones(len(x)) if sources.population is None else people_per_area(sources.population, x, y)
+    return rows.T, np.reshape([error.T for error in errors], (len(errors), *rows.T.shape)), density

@@ -1,7 +1,7 @@
 """The design's rows and the exposures of the regions, and the check that the data can tell the terms apart."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import prod
 
 import numpy as np
@@ -121,8 +121,7 @@ def _without_baselines(design: Design, data: ModelData) -> Design:
                 f"Each stratum has a baseline of its own, which leaves nothing for {penalty.name} to describe. "
                 "Remove that term."
             )
-    kept = [j for j, name in enumerate(design.names) if name not in absorbed]
-    return replace(design, names=tuple(design.names[j] for j in kept), products=tuple(design.products[j] for j in kept))
+    return design.only([j for j, name in enumerate(design.names) if name not in absorbed])
 
 
 def _stratum_terms(design: Design, data: ModelData) -> Ints:
@@ -140,7 +139,6 @@ def _stratum_terms(design: Design, data: ModelData) -> Ints:
 def _stratum_record(data: ModelData, log_exposure: Floats, design: Design, terms: Ints) -> Record:
     """The strata's arrays for the study. ``terms`` are the columns that differ between them."""
     shape = data.low.shape
-    strata = data.strata
     columns: Floats = np.zeros((*shape, 0))
     if terms.size:
         what = f"A design of {terms.size} columns that differ by stratum"
@@ -161,7 +159,8 @@ def _stratum_record(data: ModelData, log_exposure: Floats, design: Design, terms
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, CELL)
     arrays |= {"stratum_columns": np.where(known[..., None], columns, 0), "stratum_terms": terms}
     dims |= {"stratum_columns": (*CELL, "stratum_term"), "stratum_terms": ("stratum_term",)}
-    return Record(arrays, {"strata": list(strata.names), "stratum_labels": list(map(list, strata.labels))}, dims)
+    attrs = {"strata": list(data.strata.names), "stratum_labels": list(map(list, data.strata.labels))}
+    return Record(arrays, attrs, dims)
 
 
 def require_full_rank(rows: DesignRows, expansion: Expansion | None, cells_with_events: Ints | None) -> None:

@@ -7,13 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats, Ints
-from sdalgcp_dask.covariates.grid import Grid, touched_windows
-from sdalgcp_dask.covariates.overlaps import Overlaps, choose_splits, find_overlaps
+from sdalgcp_dask.covariates.grid import Grid, Overlaps, choose_splits, find_overlaps, touched_windows
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.pieces import ground_areas, true_areas
 from sdalgcp_dask.geometry.rings import offsets_of
 from sdalgcp_dask.stages.layers.rasters import Layer, touched_cells
-from sdalgcp_dask.stages.regions.points import Points
 from sdalgcp_dask.stages.regions.polygons import Polygons
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
@@ -155,10 +153,6 @@ class Cells:
         return np.unique(np.searchsorted(plan["offsets"], entries, side="right") - 1).tolist()
 
 
-def cells_of_points(polygons: Polygons, points: Points) -> Cells:
-    return Cells(polygons, points.stage, points.key)
-
-
 def make_cells(runner: Runner, polygons: Polygons, raster_grid: Grid, name: str, wanted: int) -> Cells:
     """Cells are cut into parts where a polygon would otherwise have fewer than ``wanted`` pieces."""
     bounds = polygons.bounds()
@@ -168,7 +162,7 @@ def make_cells(runner: Runner, polygons: Polygons, raster_grid: Grid, name: str,
     grid = raster_grid.window(corner[0], corner[1], stop.max(axis=0) - corner)
     key = fingerprint("cells", polygons.key, grid, wanted)
 
-    def make_plan() -> Record:
+    def make_plan(_: int) -> Record:
         boxes = grid.boxes(bounds)
         tiles = range(polygons.stage.n_tiles)
         areas = np.concatenate([true_areas(polygons.rings(tile), polygons.space) for tile in tiles])
@@ -186,7 +180,7 @@ def make_cells(runner: Runner, polygons: Polygons, raster_grid: Grid, name: str,
         arrays = {"corners": window[starts] * side, "offsets": np.append(starts, len(owner))}
         return Record(arrays | {"regions": owner, "split": split[owner]}, {"side": side})
 
-    plan = runner.put("windows", fingerprint(key, side), 1, lambda _: make_plan())
+    plan = runner.put("windows", fingerprint(key, side), 1, make_plan)
     stage = runner.stage("cells", plan.key, len(plan.shared()["corners"]), _cut_window, polygons, grid, plan)
     return Cells(polygons, stage, key, grid, plan)
 
@@ -199,4 +193,4 @@ def _cut_window(tile: int, polygons: Polygons, grid: Grid, plan: Stage) -> Recor
     shape = (min(side, grid.shape[0] - row), min(side, grid.shape[1] - col))
     rings = grid.locate_rings(polygons.select(record["regions"][own]))
     overlaps = find_overlaps(rings, record["regions"][own], record["split"][own], (row, col), shape)
-    return Record(overlaps.arrays(), {"corner": [row, col], "shape": list(shape)})
+    return Record(vars(overlaps), {"corner": [row, col], "shape": list(shape)})

@@ -15,10 +15,8 @@ from sdalgcp_dask.execution.runner import Runner, make_tile
 from sdalgcp_dask.inputs.layers.rasters import Raster
 from sdalgcp_dask.inputs.layers.values import CellCoding
 from sdalgcp_dask.inputs.steps.matching import RESAMPLINGS, Timing
-from sdalgcp_dask.stages.layers.cube_review import RECEIPTS, cube_key
-from sdalgcp_dask.stages.layers.cube_slabs import OnSlab, fold_cube, run_cells, slabs_of
-from sdalgcp_dask.stages.layers.rasters import Layer, layer_key, note_reading, store_layer
-from sdalgcp_dask.stages.layers.review import Run, blocks_of
+from sdalgcp_dask.stages.layers.cube_slabs import RECEIPTS, OnSlab, cube_key, fold_cube, run_cells, slabs_of
+from sdalgcp_dask.stages.layers.rasters import Layer, Run, blocks_of, layer_key, note_reading, store_layer
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
@@ -104,14 +102,12 @@ def store_raster(runner: Runner, raster: Raster, runs: tuple[Run, ...], key: str
     """``key`` is from ``raster_key``."""
     if raster.schedule is None:
         return store_layer(runner, raster, runs, key, notes)
-    return _store_cube(runner, raster, runs, notes)
+    return _store_cube(runner, raster, runs, raster.schedule.timing, notes)
 
 
-def _store_cube(runner: Runner, raster: Raster, runs: tuple[Run, ...], notes: Notes) -> Cube:
+def _store_cube(runner: Runner, raster: Raster, runs: tuple[Run, ...], timing: Timing, notes: Notes) -> Cube:
     """Only the slabs that the store lacks are read."""
-    assert raster.schedule is not None
     assert raster.coding is not None
-    timing = raster.schedule.timing
     note_reading(raster, raster.fills, notes)
     slabs = slabs_of(raster, runs)
     stages = [runner.open_stage(Stage(runner.store, "raster", review.key, len(runs))) for review in raster.slabs]

@@ -1,13 +1,18 @@
-"""The stage that copies the part of a raster that the regions touch into the store, block by block."""
+"""The stage that copies the part of a raster that the regions touch into the store, block by block.
+
+A first pass over the blocks, wherever their cells are, settles their hash and any undeclared fills.
+"""
 
 import hashlib
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.ndimage import binary_erosion
 from scipy.spatial import KDTree
 
@@ -16,17 +21,22 @@ from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.covariates import fill_values
 from sdalgcp_dask.covariates.grid import Grid, cell_range, touched_windows
 from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.execution.graphs import map_windows, stage_from_windows
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inputs.layers.files import RasterFile
 from sdalgcp_dask.inputs.layers.rasters import Raster
 from sdalgcp_dask.inputs.layers.values import CellCoding
-from sdalgcp_dask.stages.layers.review import BLOCK, Run, blocks_of, map_runs, settle, store_runs, survey
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
+BLOCK = 512
 REACHES = (8, 64, 256)  # in cells: how far the nearest value is looked for, in turn
 _ACROSS = 32  # blocks in a tile: wide, so that a striped file is decoded about once
+
+Run = tuple[int, ...]  # a row of blocks, then the columns of the blocks in it
+_Task = Callable[[Run, np.ndarray, Bools | None, CellCoding], Any]  # on the two arrays of ``Raster.read``
+Survey = dict[str, list[Any]]  # plain enough to be stored as JSON
 
 
 @dataclass(frozen=True)
@@ -96,9 +106,8 @@ class Layer:
                 centres = grid.space.embed(*grid.position(*(shore + corner + 0.5).T[::-1]))
                 found = shore[KDTree(centres.T).query(grid.space.embed(x[open_], y[open_]).T)[1]]
                 # Cells need not be square, so a nearer one could lie beyond a window that is only just wide enough.
-                is_sure = np.abs(found + corner - cells[open_]).max(axis=1) <= reach / (
-                    1 if reach == REACHES[-1] else 4
-                )
+                trusted = reach if reach == REACHES[-1] else reach / 4
+                is_sure = np.abs(found + corner - cells[open_]).max(axis=1) <= trusted
                 out[open_[is_sure]] = values[tuple(found[is_sure].T)]
         return out
 
@@ -148,6 +157,58 @@ def touched_runs(raster: Raster, bounds: Floats) -> tuple[Run, ...]:
     return tuple(map(tuple, runs.values()))
 
 
+def window_of(run: Run) -> tuple[slice, slice]:
+    return slice(run[0] * BLOCK, (run[0] + 1) * BLOCK), slice(run[1] * BLOCK, (run[-1] + 1) * BLOCK)
+
+
+def blocks_of(run: Run, values: Floats) -> dict[str, Floats]:
+    """The blocks of a run, from its whole window."""
+    return {f"block_{col}": values[..., (col - run[1]) * BLOCK :][..., :BLOCK] for col in run[1:]}
+
+
+def survey(run: Run, stored: np.ndarray, hidden: Bools | None, coding: CellCoding) -> Survey:
+    """Of one run, over (y, x) or (time, y, x)."""
+    values = replace(coding, valid=None).decode(stored, hidden)
+    invalid = coding.is_invalid(values)
+    values[invalid] = np.nan
+    blocks = blocks_of(run, values).values()
+    packing = coding.stored_packing
+    return {
+        "digests": [fingerprint(blocks_of(run, step)) for step in values.reshape(-1, *values.shape[-2:])],
+        "totals": np.nansum(values, axis=(-2, -1), dtype=float).ravel().tolist(),
+        "invalid": [int(invalid.sum())],
+        "plain": [fill_values.survey(block) for block in blocks],
+        "packed": [fill_values.survey(packing.pack(block)) for block in blocks] if packing else [],
+    }
+
+
+def joined(parts: Sequence[Survey]) -> Survey:
+    ranges = {name: [fill_values.joined(each for part in parts for each in part[name])] for name in ("plain", "packed")}
+    invalid = sum(count for part in parts for count in part["invalid"])
+    return ranges | {"digests": [fingerprint([part["digests"] for part in parts])], "invalid": [invalid]}
+
+
+def settle(raster: Raster, look: Callable[[CellCoding], list[Survey]]) -> list[Survey]:
+    """Set the raster's coding, fills and remarks from the surveys that ``look`` makes, and return the last of those."""
+    coding = raster.declared
+    whole = joined(found := look(coding))
+    if coding.valid is not None and (invalid := whole["invalid"][0]):
+        what = f"the raster {raster.name!r}"
+        limits = f"valid range, {coding.valid[0]:.5g} to {coding.valid[1]:.5g}"
+        raster.remarks = (f"{invalid:,} cells of {what} are outside its {limits}, and are read as missing.",)
+        if np.isnan(whole["plain"][0]["range"][0]):
+            # Attributes outlive arithmetic, so a range that no cell meets is from before a change of units.
+            raster.remarks = (f"No cell of {what} is in its {limits}, so that range is ignored.",)
+            coding = replace(coding, valid=None)
+            whole = joined(found := look(coding))
+    if (packing := coding.stored_packing) is not None and (packed := fill_values.packed_fills(whole["packed"])):
+        codes = (fill * packing.scale + packing.offset for fill in packed)
+        coding = replace(coding, codes=(*coding.codes, *codes), tolerance=abs(packing.scale) / 2)
+    raster.coding = coding
+    raster.fills = fill_values.undeclared_fills(whole["plain"])
+    return found
+
+
 def layer_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
     """A fingerprint of the content. It writes nothing, and settles the raster's coding."""
     source = raster.source
@@ -158,7 +219,7 @@ def layer_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
         raster.coding = declared
         content = raster.band and raster.band.index, runner.map("checksums", _digest_file, files)
     else:
-        found = settle(raster, lambda coding: map_runs(runner, raster, runs, survey, coding))
+        found = settle(raster, lambda coding: _survey_runs(runner, raster, runs, coding))
         content = [run["digests"] for run in found], raster.coding and raster.coding.codes
     return fingerprint(raster.grid, runs, content, raster.per_area, raster.fill)
 
@@ -178,20 +239,19 @@ def _local_files(source: RasterFile) -> list[str]:
         return sorted(opened.files) if opened.driver == "GTiff" else []
 
 
-def _copy(run: Run, stored: np.ndarray, hidden: Bools | None, coding: CellCoding) -> Record:
-    blocks = blocks_of(run, coding.decode(stored, hidden))
-    return Record(blocks, {"surveys": [fill_values.survey(block) for block in blocks.values()]})
-
-
 def store_layer(runner: Runner, raster: Raster, runs: tuple[Run, ...], key: str, notes: Notes) -> Layer:
     """``key`` is from ``layer_key``."""
-    coding = raster.coding
-    assert coding is not None
-    stage = store_runs(runner, key, raster, runs, _copy, coding)
+    assert raster.coding is not None
+    stage = _store_runs(runner, key, raster, runs, raster.coding)
     surveys = [each for tile in range(len(runs)) for each in stage.read(tile, []).attrs["surveys"]]
     fills = fill_values.undeclared_fills(surveys)
     note_reading(raster, fills, notes)
     return Layer(stage, raster.grid, runs, fills, raster.per_area, fill=raster.fill)
+
+
+def _copy(run: Run, stored: np.ndarray, hidden: Bools | None, coding: CellCoding) -> Record:
+    blocks = blocks_of(run, coding.decode(stored, hidden))
+    return Record(blocks, {"surveys": [fill_values.survey(block) for block in blocks.values()]})
 
 
 def note_reading(raster: Raster, fills: tuple[float, ...], notes: Notes) -> None:
@@ -201,3 +261,36 @@ def note_reading(raster: Raster, fills: tuple[float, ...], notes: Notes) -> None
     if undeclared := [*fills, *(code for code in raster.coding.codes if code not in raster.declared.codes)]:
         shown = first_few(f"{fill:.6g}" for fill in undeclared)
         notes.add(f"The raster {raster.name!r} holds {shown}, which it does not declare as nodata: read as missing.")
+
+
+def _survey_runs(runner: Runner, raster: Raster, runs: tuple[Run, ...], coding: CellCoding) -> list[Survey]:
+    source = raster.source
+    task = runs, survey, coding
+    if not isinstance(source, xr.DataArray):
+        return runner.map("checksums", _on_run, range(len(runs)), raster, *task)
+    if is_dask(source):
+        return map_windows(runner, "checksums", source.data, list(map(window_of, runs)), _on_window, *task)
+    return [_on_run(tile, raster, *task) for tile in range(len(runs))]
+
+
+def _store_runs(runner: Runner, key: str, raster: Raster, runs: tuple[Run, ...], coding: CellCoding) -> Stage:
+    source = raster.source
+    task = runs, _copy, coding
+    if not isinstance(source, xr.DataArray):
+        return runner.stage("raster", key, len(runs), _on_run, raster, *task)
+    if is_dask(source):
+        return stage_from_windows(runner, "raster", key, source.data, list(map(window_of, runs)), _on_window, *task)
+    # The array lives in this process, and does not belong inside a task.
+    return runner.put("raster", key, len(runs), lambda tile: _on_run(tile, raster, *task))
+
+
+def is_dask(array: xr.DataArray) -> bool:
+    return array.chunks is not None and hasattr(array.data, "to_delayed")
+
+
+def _on_run(tile: int, raster: Raster, runs: tuple[Run, ...], task: _Task, coding: CellCoding) -> Any:
+    return task(runs[tile], *raster.read(*window_of(runs[tile])), coding)
+
+
+def _on_window(tile: int, stored: np.ndarray, runs: tuple[Run, ...], task: _Task, coding: CellCoding) -> Any:
+    return task(runs[tile], stored, None, coding)

@@ -141,26 +141,28 @@ def make_layout(runner: Runner, points: Points, neighbours: int | None) -> Layou
     if neighbours is None:
         return Layout(count, edges)
 
-    def choose_parents(_: int) -> Record:
-        order, parents = _choose_parents(runner, points, neighbours)
-        return Record({"order": order, "parents": parents})
-
     def list_pairs(tile: int) -> Record:
         left, right = _sparsity(order).pairs(*edges[tile : tile + 2])
         return Record({"left": left, "right": right})
 
-    order = runner.put("order", fingerprint(points.key, neighbours), 1, choose_parents)
+    order = runner.put(
+        "order", fingerprint(points.key, neighbours), 1, lambda _: _choose_parents(runner, points, neighbours)
+    )
     lists = runner.put("sparsity", fingerprint(order.key, edges), len(edges) - 1, list_pairs)
     return Layout(count, edges, order, lists, is_worth_thinning(count, neighbours))
 
 
-def _choose_parents(runner: Runner, points: Points, neighbours: int) -> tuple[Ints, Ints]:
+def _choose_parents(runner: Runner, points: Points, neighbours: int) -> Record:
     centres = points.footprints(runner).centres
-    if len(centres) <= 3 * TUNING.regions_in_task:
-        return order_and_neighbours(centres, neighbours, runner.threads)
-    runs = [slice(start, start + TUNING.regions_in_task) for start in range(0, len(centres), TUNING.regions_in_task)]
-    with lent(runner, Record(vars(Ranking.of(centres)))) as ranking:
-        return parents_first(np.concatenate(runner.map("neighbours", _find_neighbours, runs, ranking, neighbours)))
+    step = TUNING.regions_in_task
+    if len(centres) <= 3 * step:
+        order, parents = order_and_neighbours(centres, neighbours, runner.threads)
+    else:
+        runs = [slice(start, start + step) for start in range(0, len(centres), step)]
+        with lent(runner, Record(vars(Ranking.of(centres)))) as ranking:
+            found = np.concatenate(runner.map("neighbours", _find_neighbours, runs, ranking, neighbours))
+        order, parents = parents_first(found)
+    return Record({"order": order, "parents": parents})
 
 
 def _find_neighbours(run: slice, ranking: Stage, neighbours: int) -> Ints:

@@ -60,7 +60,7 @@ def choose_points(
         return points
     runs = touched_runs(raster, polygons.bounds())
     layer = store_layer(runner, raster, runs, layer_key(runner, raster, runs), notes)
-    return weigh_by_population(runner, polygons, points, layer, target, regions.ids, notes).points
+    return weigh_by_population(runner, polygons, points, layer, target, regions.ids, notes)[1]
 
 
 def _tile(tile: int, polygons: Polygons, method: str, delta: float | None, target: int, seed: int) -> Record:

@@ -7,7 +7,7 @@ import numpy as np
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.containment import moved_inside
-from sdalgcp_dask.geometry.pieces import Pieces, cut_to_counts, piece_arrays, pieces_from, target_counts, true_areas
+from sdalgcp_dask.geometry.pieces import Pieces, cut_to_counts, target_counts, true_areas
 from sdalgcp_dask.geometry.point_table import Footprints, PointTable
 from sdalgcp_dask.geometry.rings import Rings, offsets_of
 from sdalgcp_dask.geometry.space import Space
@@ -38,7 +38,7 @@ class Points:
     key: str  # of the content, whatever the tile size
 
     def pieces(self, tile: int) -> Pieces:
-        return pieces_from(self.stage.read(tile).arrays)
+        return Pieces(**self.stage.read(tile).arrays)
 
     def table(self) -> PointTable:
         """Every region's points, read once in each process."""
@@ -50,7 +50,7 @@ class Points:
         def find() -> Footprints:
             tiles = range(self.stage.n_tiles)
             if self.count <= TUNING.most_in_point_table:
-                return _footprints_of(self.table())
+                return self.table().footprints
             if runner is None:
                 return Footprints.join([_measure_tile(tile, self) for tile in tiles])
             return Footprints.join(runner.map("footprints", _measure_tile, tiles, self))
@@ -74,21 +74,16 @@ class Points:
         return PointTable(offsets, position, weight)
 
 
-def _footprints_of(table: PointTable) -> Footprints:
-    return Footprints(table.centres, table.radii, table.box)
-
-
 def _measure_tile(tile: int, points: Points) -> Footprints:
-    return _footprints_of(points._read_table(range(tile, tile + 1)))
+    return points._read_table(range(tile, tile + 1)).footprints
 
 
 def default_points(regions: int) -> int:
     return next((points for most, points in _DEFAULT_POINTS if regions <= most), _FEWEST_BY_DEFAULT)
 
 
-def make_points(runner: Runner, polygons: Polygons, points_per_region: int | None = None) -> Points:
-    """``points_per_region`` falls back on the runner's control, then on a default for this many regions."""
-    target = points_per_region or runner.control.points_per_region or default_points(polygons.count)
+def make_points(runner: Runner, polygons: Polygons, target: int) -> Points:
+    """``target`` is the number of points in the median region."""
     key = fingerprint("points", polygons.key, target)
     tiles = polygons.stage.n_tiles
     stage = runner.stage("points", fingerprint(key, polygons.tile_size), tiles, _cut_tile, polygons, target)
@@ -97,7 +92,7 @@ def make_points(runner: Runner, polygons: Polygons, points_per_region: int | Non
 
 def pieces_record(pieces: Pieces, rings: Rings) -> Record:
     x, y = moved_inside(rings, pieces.counts, pieces.x, pieces.y)
-    return Record(piece_arrays(pieces) | {"x": x, "y": y}, {}, _DIMS)
+    return Record(vars(pieces) | {"x": x, "y": y}, {}, _DIMS)
 
 
 def _cut_tile(tile: int, polygons: Polygons, points_per_region: int) -> Record:

@@ -45,19 +45,13 @@ class Polygons:
         return slice(tile * self.tile_size, min((tile + 1) * self.tile_size, self.count))
 
     def rings(self, tile: int) -> Rings:
-        def read() -> Rings:
-            return Rings(**self.stage.read(tile, [name for name in _DIMS if name != "bounds"]).arrays)
-
-        return cached(("rings", self.stage.key, tile), read)
+        names = [name for name in _DIMS if name != "bounds"]
+        return cached(("rings", self.stage.key, tile), lambda: Rings(**self.stage.read(tile, names).arrays))
 
     def bounds(self) -> Floats:
         """West, south, east and north, (regions, 4)."""
-
-        def read() -> Floats:
-            tiles = range(self.stage.n_tiles)
-            return np.concatenate([self.stage.read(tile, ["bounds"]).arrays["bounds"] for tile in tiles])
-
-        return cached(("bounds", self.stage.key), read)
+        tiles = (self.stage.read(tile, ["bounds"]) for tile in range(self.stage.n_tiles))
+        return cached(("bounds", self.stage.key), lambda: np.concatenate([tile["bounds"] for tile in tiles]))
 
     def extent(self) -> Floats:
         return box_around(self.bounds())
@@ -109,13 +103,13 @@ def store_polygons(runner: Runner, geometry: np.ndarray | Rings, space: Space) -
     return Polygons(stage, space, count, tile_size, key, float(np.median(true_areas(rings, space))))
 
 
-def _record(regions: Regions, tile: int) -> Record:
-    shapes = shapely.to_wkb(regions.original[tile * _OUTLINES_IN_TILE : (tile + 1) * _OUTLINES_IN_TILE], byte_order=1)
-    return Record({"wkb": np.frombuffer(b"".join(shapes), np.uint8), "sizes": np.fromiter(map(len, shapes), np.int64)})
-
-
 def store_outlines(runner: Runner, regions: Regions) -> Stage:
-    records = [_record(regions, tile) for tile in range(-(-len(regions) // _OUTLINES_IN_TILE))]
+    """The polygons as they were given, in their own CRS."""
+    records = []
+    for start in range(0, len(regions), _OUTLINES_IN_TILE):
+        shapes = shapely.to_wkb(regions.original[start : start + _OUTLINES_IN_TILE], byte_order=1)
+        sizes = np.fromiter(map(len, shapes), np.int64)
+        records.append(Record({"wkb": np.frombuffer(b"".join(shapes), np.uint8), "sizes": sizes}))
     return runner.put("outlines", fingerprint([each.arrays for each in records]), len(records), records.__getitem__)
 
 

@@ -1,6 +1,5 @@
 """Integration points weighted by population, or tilted by the covariates."""
 
-from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -27,12 +26,6 @@ from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 
-@dataclass(frozen=True)
-class People:
-    totals: Floats  # (n,)
-    points: Points
-
-
 def population_cells(runner: Runner, polygons: Polygons, grid: Grid, target: int) -> Cells:
     return make_cells(runner, polygons, grid, "population", PIECES_PER_POINT * target)
 
@@ -56,13 +49,12 @@ def _totals(task: tuple[list[int], int], cells: Cells, people: Cube) -> tuple[In
 
 def weigh_by_population(
     runner: Runner, polygons: Polygons, points: Points, population: Layer, target: int, ids: Any, notes: Notes | None
-) -> People:
-    """On the population's own grid, so that totals are exact. A region with nobody keeps its points."""
+) -> tuple[Floats, Points]:
+    """Each region's people (n,), exact on their own grid, and its points. A region with nobody keeps those."""
     cells = population_cells(runner, polygons, population.grid, target)
     key = fingerprint(points.key, cells.key, population.stage.key)
-    masses = runner.stage(
-        "masses", fingerprint(key, cells.stage.key), cells.stage.n_tiles, _people, cells, population, points
-    )
+    stage_key = fingerprint(key, cells.stage.key)
+    masses = runner.stage("masses", stage_key, cells.stage.n_tiles, _people, cells, population, points)
     totals = np.zeros(polygons.count)
     for index in range(masses.n_tiles):
         record = masses.read(index, ["region", "log_mass"])
@@ -74,7 +66,7 @@ def weigh_by_population(
             f"{empty.sum():,} regions have no population in the raster, and are weighted by area: "
             f"{first_few(ids[empty])}."
         )
-    return People(totals, _merge(runner, cells, masses, points, key))
+    return totals, _merge(runner, cells, masses, points, key)
 
 
 def tilt_points(runner: Runner, terms: Terms, points: Points, beta: Floats) -> Points:
@@ -149,10 +141,8 @@ def _sum_pieces(region: Ints, piece: Ints, sums: Floats, log_scale: Floats) -> d
 
 
 def _merge(runner: Runner, cells: Cells, masses: Stage, points: Points, key: str) -> Points:
-    tiles = points.stage.n_tiles
-    stage = runner.stage(
-        "points", fingerprint(key, masses.key, points.stage.key), tiles, _merge_tile, cells, masses, points
-    )
+    stage_key = fingerprint(key, masses.key, points.stage.key)
+    stage = runner.stage("points", stage_key, points.stage.n_tiles, _merge_tile, cells, masses, points)
     return Points(stage, points.space, points.count, key)
 
 

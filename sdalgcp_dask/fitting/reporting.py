@@ -1,23 +1,92 @@
-"""What a finished search has to say about itself, and what to try."""
+"""What a finished search reports: the table of estimates, and warnings that say what to try."""
 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import ndtr
 
-from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.arrays import Bools, Floats
 from sdalgcp_dask.errors import first_few, number
-from sdalgcp_dask.fitting.tables import Table
+from sdalgcp_dask.families.observations import INTERVAL
+from sdalgcp_dask.inference.exploration import ParameterPosterior
 from sdalgcp_dask.inference.search import Optimum
-from sdalgcp_dask.inference.uncertainty import Uncertainty
+from sdalgcp_dask.inference.uncertainty import Z95, Uncertainty
+from sdalgcp_dask.posterior.mixing import Mixture
 from sdalgcp_dask.posterior.schema import Posterior
 from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.posterior.vagueness import restrain_inner_effects, terms_of_empty_levels
 from sdalgcp_dask.spec.components import DISPERSION, NU, PHI, TAU2, field_variance, variances_among
 
+Table = dict[str, np.ndarray]  # each parameter's name, estimate, se, lower and upper bound, and their covariance
+_QUANTILES = {"estimate": 0.5, "lower": INTERVAL[0], "upper": INTERVAL[1]}
+_WIDEST_CURVE = 7.0  # on each side, in the logarithm
+_REACH = np.linspace(-3.2, 3.2, 61)  # normal scores
 _VAGUE_LOG = 2.0  # a standard error on the log scale: the interval then spans a factor of 2,500
 _VAGUE_EFFECT = 200.0  # a standard error of the log rate, across a column's range
 _FEWEST_CASES = 10  # below this, the mean of a lognormal rate is more than 5% above its estimate
 _LEAST_PRIOR_RANGE = 0.01  # of a small region's side
+
+
+def reported_powers(study: Study) -> Floats:
+    return np.array([shown.power for shown in study.parameters.values()])
+
+
+def table_at_maximum(study: Study, beta: Floats, theta: Floats, covariance: Floats, at_floor: Bools) -> Table:
+    """Intervals of the positive parameters are formed on the log scale."""
+    names = study.parameter_names
+    powers = reported_powers(study)
+    at_zero = at_floor & np.isin(names, variances_among(names)) & (powers > 0)
+    centre = np.append(beta, np.where(at_zero, -np.inf, powers * theta))
+    errors = np.sqrt(np.diag(covariance))
+    table = {"estimate": centre, "lower": centre - Z95 * errors, "upper": centre + Z95 * errors}
+    for column in table.values():
+        column[len(beta) :] = np.exp(column[len(beta) :])
+    scale = np.append(np.ones(len(beta)), powers * np.exp(powers * theta))
+    table |= {"se": errors * np.abs(scale), "covariance": covariance * scale * scale[:, None]}
+    return table | {"parameter": np.array([*study.design.names, *map(study.label_of, names)], dtype=object)}
+
+
+def table_of_mixture(study: Study, mixture: Mixture) -> Table:
+    """With each coefficient's median and equal-tailed interval."""
+    coefficients, covariance = mixture.coefficients()
+    size = len(coefficients)
+    table = table_at_maximum(study, np.zeros(size), mixture.logs.mean, covariance, np.zeros(len(mixture.free), bool))
+    for column, level in _QUANTILES.items():
+        table[column][:size] = [each.quantile(level) for each in coefficients]
+    return table
+
+
+def with_posterior(study: Study, table: Table, posterior: ParameterPosterior) -> Table:
+    """With the free positive parameters' medians, SDs and intervals. Their correlations stay those of their logs."""
+    free = posterior.box.low < posterior.box.high
+    powers = reported_powers(study)
+    median, *ends = np.exp(powers * posterior.quantiles(np.array(list(_QUANTILES.values()))))
+    lower, upper = np.sort(ends, axis=0)
+    # A range, like theta, has so long a tail that its SD would tell only of its bound.
+    values = np.exp(powers * posterior.quantiles(ndtr(_REACH)))
+    values = np.where(powers * posterior.prior.power < 0, np.minimum(values, upper), values)
+    weights = np.exp(-(_REACH**2) / 2)
+    errors = np.sqrt(np.average((values - np.average(values, 0, weights)) ** 2, 0, weights))
+    own = {"estimate": median, "lower": lower, "upper": upper, "se": errors}
+    size = len(study.design.names)
+    found = {
+        name: np.append(table[name][:size], np.where(free | (name == "estimate"), column, np.nan))
+        for name, column in own.items()
+    }
+    scale = found["se"] / np.maximum(table["se"], 1e-300)
+    return table | found | {"covariance": table["covariance"] * scale * scale[:, None]}
+
+
+def posterior_curves(posterior: ParameterPosterior) -> dict[str, dict[str, list[float]]]:
+    """The density of each free parameter's logarithm, by its name in the engines."""
+    box = posterior.box
+    low, median, high = posterior.quantiles(ndtr(np.array([_REACH[0], 0, _REACH[-1]])))
+    logs = np.linspace(np.maximum(low, median - _WIDEST_CURVE), np.minimum(high, median + _WIDEST_CURVE), len(_REACH))
+    densities = posterior.densities(logs)
+    return {
+        box.names[index]: {"logs": logs[:, index].tolist(), "density": densities[:, index].tolist()}
+        for index in np.flatnonzero(box.low < box.high)
+    }
 
 
 def diagnose(study: Study, optimum: Optimum, table: Table, covariance: Floats, spans: Floats) -> Iterator[str]:
@@ -29,10 +98,13 @@ def diagnose(study: Study, optimum: Optimum, table: Table, covariance: Floats, s
         )
     estimates = dict(zip(study.parameter_names, table["estimate"][len(spans) :], strict=True))
     if field_variance(estimates) > 0:
-        yield from _unit_warnings(study)
         yield from _range_warnings(study, estimates[PHI])
-    yield from _vague_terms(study, np.sqrt(np.diag(covariance)) * spans)
-    yield from _level_warnings(study, covariance, study.parameter_names)
+    if (wild := np.sqrt(np.diag(covariance)) * spans > _VAGUE_EFFECT).any():
+        yield (
+            f"The data barely identify {first_few(np.array(study.design.names)[wild])}. A level with no cases, or "
+            "nearly collinear terms, can cause this: try merging levels or removing a term."
+        )
+    yield from _level_warnings(study, covariance)
 
 
 def diagnose_maximum(study: Study, optimum: Optimum, uncertainty: Uncertainty) -> Iterator[str]:
@@ -72,27 +144,9 @@ def diagnose_posterior(study: Study, posterior: Posterior) -> Iterator[str]:
         )
 
 
-def _unit_warnings(study: Study) -> Iterator[str]:
-    given = None if study.spec.priors is None else study.spec.priors.phi
-    if given is not None and given < _LEAST_PRIOR_RANGE * study.scales.small_side:
-        unit = study.polygons.space.unit
-        yield (
-            f"The priors' phi is {number(given)} {unit}, far below the size of the median region "
-            f"({number(study.scales.side)} {unit}), which draws the range towards zero. Check its unit."
-        )
-
-
-def _vague_terms(study: Study, errors_over_range: Floats) -> Iterator[str]:
-    if (wild := errors_over_range > _VAGUE_EFFECT).any():
-        yield (
-            f"The data barely identify {first_few(np.array(study.design.names)[wild])}. A level with no cases, or "
-            "nearly collinear terms, can cause this: try merging levels or removing a term."
-        )
-
-
-def _level_warnings(study: Study, covariance: Floats, parameters: list[str]) -> Iterator[str]:
+def _level_warnings(study: Study, covariance: Floats) -> Iterator[str]:
     """About the level of the whole map. ``covariance`` is that of the coefficients."""
-    variances = [study.label_of(name) for name in variances_among(parameters)]
+    variances = [study.label_of(name) for name in variances_among(study.parameter_names)]
     if variances and _level_error(list(study.design.names), covariance) > _VAGUE_LOG:
         yield (
             f"The data barely identify Intercept apart from {first_few(variances)}, as when a few regions hold nearly "
@@ -119,6 +173,12 @@ def _level_error(names: list[str], covariance: Floats) -> float:
 def _range_warnings(study: Study, phi: float) -> Iterator[str]:
     side = study.scales.side
     unit = study.polygons.space.unit
+    given = None if study.spec.priors is None else study.spec.priors.phi
+    if given is not None and given < _LEAST_PRIOR_RANGE * study.scales.small_side:
+        yield (
+            f"The priors' phi is {number(given)} {unit}, far below the size of the median region "
+            f"({number(side)} {unit}), which draws the range towards zero. Check its unit."
+        )
     # With a nugget of its own, a model that finds a short range has found one, or has no need of the field.
     if phi < side and not {TAU2, DISPERSION} & set(study.parameter_names):
         spacing = side / np.sqrt(study.points_per_region)

@@ -1,4 +1,4 @@
-"""The whole map's likelihood on the driver, with the parts that are independent of each other left to tasks.
+"""A study's likelihood on the driver: its priors, and the parts that tasks compute for it on a large map.
 
 Where a part runs changes no digit.
 """
@@ -10,16 +10,19 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.tuning import TUNING
-from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner, lent
 from sdalgcp_dask.inference.likelihood import Problem
+from sdalgcp_dask.inference.priors import POWERS, Hyperprior, slope_precision
 from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.solvers.choice import Demand, engine_for_size
 from sdalgcp_dask.solvers.engine import Engine
 from sdalgcp_dask.solvers.series.engine import SeriesCovariance, SeriesEngine
 from sdalgcp_dask.solvers.series.site_system import SiteSystem
-from sdalgcp_dask.spec.components import Parameters
+from sdalgcp_dask.spec.components import NU, PHI, Parameters, declared, variances_among
+from sdalgcp_dask.spec.priors import Priors
 from sdalgcp_dask.stages.capacity import require_room
 from sdalgcp_dask.stages.regions.pairs import RegressingInTasks, holds_table
 from sdalgcp_dask.store.cache import cached
@@ -27,15 +30,51 @@ from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 _Result = TypeVar("_Result")
+_Prober = Callable[[SiteSystem], Callable[[int], _Result]]
 _SITE_IN_PROBE = 300  # bytes
 
 
 def driver_problem(runner: Runner, study: Study) -> Problem:
-    problem = study.problem(runner)
+    problem = with_priors(study.problem(runner), study)
     if study.pairs is None or study.pairs.layout.order is None:
         return problem
     engine = lru_cache(1)(lambda tilt: _engine(runner, replace(study, pairs=study.pairs_at(runner, tilt))))
     return replace(problem, engine=engine)
+
+
+def with_priors(problem: Problem, study: Study) -> Problem:
+    if (priors := study.spec.priors) is None:
+        return problem
+    precision = _slope_precision(problem, priors.coefficients)
+    return replace(problem, hyperprior=hyperprior_of(study, priors), slope_precision=precision)
+
+
+def hyperprior_of(study: Study, priors: Priors) -> Hyperprior:
+    names = study.parameter_names
+    labels = {name: study.label_of(name) for name in variances_among(names)}
+    if unknown := [label for label in priors.sd if label not in labels.values()]:
+        raise InputError(
+            f"The priors' sd names {first_few(unknown)}, which is no variance of this model. "
+            f"Its variances: {first_few(labels.values(), 12) or 'none'}."
+        )
+    unlikely = {name: priors.sd.get(label, priors.sigma) ** 2 for name, label in labels.items()}
+    # The prior of a fixed phi is a constant, whatever its scale.
+    unlikely |= {PHI: priors.phi or study.scales.side, NU: priors.nu or np.nan}
+    power = np.array([POWERS[declared(name).unit] for name in names])
+    return Hyperprior(power, -np.log(priors.probability) / np.array([unlikely[name] for name in names]) ** power)
+
+
+def _slope_precision(problem: Problem, sd: float) -> Floats:
+    predictor = problem.predictor((0.0,) * len(problem.varying))
+    rows = predictor.at(np.zeros(problem.columns.shape[2]))[1][problem.observations.seen]
+    precision = slope_precision(rows, predictor.within, sd)
+    if (strata := problem.strata) is not None:
+        own = np.ix_(strata.terms, strata.terms)
+        precision[own] = slope_precision(strata.columns[strata.counts.seen], precision[own], sd)
+    for columns in problem.penalties.values():
+        precision[columns] = 0
+        precision[:, columns] = 0
+    return precision
 
 
 def _engine(runner: Runner, study: Study) -> Engine:
@@ -71,9 +110,7 @@ class _ProbingInTasks(SeriesEngine):
 class _TaskCovariance(SeriesCovariance):
     engine: _ProbingInTasks
 
-    def map_probes(
-        self, system: SiteSystem, prober: Callable[[SiteSystem], Callable[[int], _Result]], probes: range
-    ) -> Iterator[_Result]:
+    def map_probes(self, system: SiteSystem, prober: _Prober[_Result], probes: range) -> Iterator[_Result]:
         runner = self.engine.runner
         study = self.engine.study
         if runner.client is None or not _workers_have_room(runner, study, len(probes)):
@@ -97,13 +134,7 @@ def _workers_have_room(runner: Runner, study: Study, probes: int) -> bool:
     return True
 
 
-def _probe(
-    probe: int,
-    study: Study,
-    parameters: Parameters,
-    sites: Stage,
-    prober: Callable[[SiteSystem], Callable[[int], _Result]],
-) -> _Result:
+def _probe(probe: int, study: Study, parameters: Parameters, sites: Stage, prober: _Prober[_Result]) -> _Result:
     def prepare() -> Callable[[int], _Result]:
         record = sites.read(0)
         prior = cast(SeriesCovariance, study.engine(study.pairs, 1, one_phi=True).prior(parameters))
