@@ -116,7 +116,7 @@ def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str,
     if sources.people is not None:
         arrays["weights"] = weights
         dims["weights"] = SITE
-    strata = rows.strata or Record({})
+    strata = rows.strata
     stage = runner.keep("data", Record({**arrays, **strata.arrays}, strata.attrs, {**dims, **strata.dims}))
     return Study(spec, rows.design, polygons, stage, target, points, pairs, terms, events)
 

@@ -48,6 +48,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
 STANDARDISERS = ("center", "scale")
 WHOLE_TERMS = ("C", "poly", "bs", "ns", "smooth", "lags", "offset")
 LONGEST_LAG = 400  # steps
+_CALLS = ("I", "lag", *WHOLE_TERMS, *STANDARDISERS, *FUNCTIONS)
+_ALLOWED = f"It may use arithmetic, comparisons and {', '.join(_CALLS)}."
 _ALIASES = {
     "factor": "C",
     "as.factor": "C",
@@ -95,7 +97,6 @@ _SYMBOLS: dict[type, str] = {
     ast.Eq: "==",
     ast.NotEq: "!=",
 }
-_LEAVES = ("name", "number", "text")
 
 
 def function_name(call: ast.Call) -> str:
@@ -125,7 +126,7 @@ def to_tree(node: ast.expr) -> Tree:
             return (_SYMBOLS[type(op)], to_tree(a), to_tree(b))
         case ast.Call():
             return _call_to_tree(node)
-    raise InputError(f"{ast.unparse(node)} is not allowed in a formula. {_allowed()}")
+    raise InputError(f"{ast.unparse(node)} is not allowed in a formula. {_ALLOWED}")
 
 
 def _call_to_tree(call: ast.Call) -> Tree:
@@ -138,7 +139,7 @@ def _call_to_tree(call: ast.Call) -> Tree:
     if name in ("s", "te", "ti"):
         raise InputError(f"The function {name}() is not allowed in a formula. For a penalised spline, write smooth(x).")
     if name not in (*FUNCTIONS, *STANDARDISERS, "I", "Q"):
-        raise InputError(f"The function {name}() is not allowed in a formula. {_allowed()}")
+        raise InputError(f"The function {name}() is not allowed in a formula. {_ALLOWED}")
     wanted = FUNCTIONS[name][1] if name in FUNCTIONS else 1
     if call.keywords or len(call.args) != wanted:
         raise InputError(f"{text}: {name}() takes {'one argument' if wanted == 1 else 'two arguments'}.")
@@ -160,13 +161,8 @@ def _lag_to_tree(call: ast.Call) -> Tree:
     raise InputError(f"{ast.unparse(call)}: lag() takes a variable and a whole number of steps back, as in lag(x, 2).")
 
 
-def _allowed() -> str:
-    functions = ", ".join(["I", "lag", *WHOLE_TERMS, *STANDARDISERS, *FUNCTIONS])
-    return f"It may use arithmetic, comparisons and {functions}."
-
-
 def is_leaf(tree: Tree) -> bool:
-    return tree[0] in _LEAVES
+    return tree[0] in ("name", "number", "text")
 
 
 def walk(tree: Tree) -> Iterator[Tree]:

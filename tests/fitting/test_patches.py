@@ -10,7 +10,7 @@ from studies import PUBLISHED
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.execution.closed_http import PRIVATE_HTTP
-from sdalgcp_dask.fitting.stored import record as stored_summaries
+from sdalgcp_dask.fitting.stored.record import stored_summaries
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdalgcp_dask.FitWarning")
 LIGHT = {"points_per_region": 4, "neighbours": 12}
@@ -115,7 +115,7 @@ def test_a_task_of_summaries_carries_its_rows_and_reads_no_store(priors, tune):
     fit = sda.fit(**sda.simulate(60, times=3).arguments, priors=priors, family="negative_binomial")
     runner, estimate = fit._data.runner, fit._data.estimate
     tune(summarised_sites=50, summaries_at_once=3)
-    for name, values in stored_summaries.stored_summaries(runner, estimate).items():
+    for name, values in stored_summaries(runner, estimate).items():
         np.testing.assert_allclose(values, fit._data.record[name], rtol=1e-12)
     assert runner.computed["summaries"] == 8
     densities = estimate.site_densities(adjusted=False)

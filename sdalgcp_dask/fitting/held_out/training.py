@@ -21,7 +21,7 @@ from sdalgcp_dask.inference.predictor import Predictor
 from sdalgcp_dask.inputs.times.histories import earlier_values
 from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.stages.design.passes import Terms, keep_columns
-from sdalgcp_dask.stages.design.rows import triangle_with_baselines
+from sdalgcp_dask.stages.design.rows import design_triangle
 from sdalgcp_dask.stages.layers.cubes import Cube
 from sdalgcp_dask.stages.layers.kriging import KrigedSteps
 from sdalgcp_dask.stages.layers.values import summarise_layers
@@ -90,15 +90,11 @@ def identified(runner: Runner, study: Study, held: Bools, notes: Notes) -> tuple
         raise InputError("The counts that are left have no cases.")
     expansion = training.expansion(runner, np.zeros(len(design.varying))) if len(design.varying) else None
     predictor = Predictor(data.columns, design.varying, expansion)
+    free = np.setdiff1d(np.arange(len(design.names)), design.penalised)
+    triangle, names, free = design_triangle(design, predictor, data.record, data.seen, free)
+    baselines = len(names)
     origin = np.zeros(len(design.names))
     jacobian = predictor.at(origin)[1]
-    free = np.setdiff1d(np.arange(len(origin)), design.penalised)
-    if study.spec.strata:
-        free = free[free != design.names.index("Intercept")]
-        triangle = triangle_with_baselines(data.record, jacobian, free)[0]
-    else:
-        triangle = predictor.triangle(origin, data.seen, free)
-    baselines = len(triangle) - len(free)
     predictable = held.copy()
     dropped = []
     for place, direction in _null_directions(triangle).items():

@@ -33,7 +33,7 @@ class DesignRows:
     design: Design
     columns: Floats  # (n, T, p)
     known: Bools  # (n, T): rows with every column that the terms need
-    strata: Record | None = None  # more arrays for the study's data, which stores none if there are no strata
+    strata: Record  # more arrays for the study's data, which stores none if there are no strata
 
 
 def make_rows(request: Request, data: ModelData, people: Floats | None, layers: dict[str, LayerSummary]) -> DesignRows:
@@ -73,7 +73,7 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, layers: 
     known &= has_history
     columns = np.where(known[..., None], columns, 0)
     if not data.strata.names:
-        return DesignRows(data, log_exposure[..., 0], design, columns, known)
+        return DesignRows(data, log_exposure[..., 0], design, columns, known, Record({}))
     record = _stratum_record(data, log_exposure, design, terms)
     total = np.where(np.isnan(log_exposure).all(axis=2), np.nan, logsumexp(record["stratum_log_exposure"], axis=2))
     return DesignRows(data, total, design, columns, known, record)
@@ -175,16 +175,9 @@ def require_full_rank(rows: DesignRows, expansion: Expansion | None, cells_with_
     elif (counts := np.count_nonzero(rows.data.seen)) < len(free):
         raise InputError(f"The formula has {len(design.names)} coefficients, but there are only {counts} counts.")
     predictor = Predictor(rows.columns, design.varying, expansion, events)
-    origin = np.zeros(len(design.names))
-    if rows.strata is None:
-        _require_independent(predictor.triangle(origin, seen, free), [design.names[j] for j in free], "a count")
-    else:
-        free = free[free != design.names.index("Intercept")]
-        triangle, baselines = triangle_with_baselines(rows.strata, predictor.at(origin)[1], free)
-        _require_independent(triangle, [*baselines, *(design.names[j] for j in free)], "a stratum that has cases")
-
-
-def _require_independent(triangle: Floats, names: list[str], evidence: str) -> None:
+    triangle, baselines, free = design_triangle(design, predictor, rows.strata, seen, free)
+    names = [*baselines, *(design.names[j] for j in free)]
+    evidence = "a stratum that has cases" if rows.data.strata.names else "a count"
     sizes = np.hypot.reduce(triangle, axis=0, initial=0)
     for j in np.flatnonzero(np.abs(np.diag(triangle)) <= _COLLINEAR * sizes):
         shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j])) * sizes[:j]
@@ -193,11 +186,18 @@ def _require_independent(triangle: Floats, names: list[str], evidence: str) -> N
         raise InputError(f"The term {names[j]} is {fault}. Remove it.")
 
 
-def triangle_with_baselines(strata: Record, jacobian: Floats, free: Ints) -> tuple[Floats, list[str]]:
-    """``R`` of the QR factors of the baselines and then the ``free`` columns, and the baselines' names.
+def design_triangle(
+    design: Design, predictor: Predictor, strata: Record, sites: Bools, free: Ints
+) -> tuple[Floats, list[str], Ints]:
+    """``R`` of the QR factors at these ``sites``, with its columns: any baselines' names, then those of ``free``.
 
-    A stratum with no cases says nothing of the terms, and is left out.
+    The baselines take the intercept's place. A stratum with no cases says nothing of the terms, and is left out.
     """
+    origin = np.zeros(len(design.names))
+    if not strata.attrs.get("strata"):
+        return predictor.triangle(origin, sites, free), [], free
+    free = free[free != design.names.index("Intercept")]
+    jacobian = predictor.at(origin)[1]
     seen: Bools = ~np.isnan(strata["stratum_low"])
     informative = np.flatnonzero((strata["stratum_low"] > 0).any(axis=(0, 1)))
     width = len(informative) + len(free)
@@ -209,4 +209,4 @@ def triangle_with_baselines(strata: Record, jacobian: Floats, free: Ints) -> tup
         blocks.append(np.column_stack([np.outer(own[:, 0], np.arange(len(informative)) == position), own[:, 1:]]))
     labels = strata.attrs["stratum_labels"]
     names = [f"the baseline of {first_few(labels[stratum])}" for stratum in informative]
-    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r")), names
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r")), names, free

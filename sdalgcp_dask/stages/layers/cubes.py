@@ -99,14 +99,10 @@ def raster_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
 
 
 def store_raster(runner: Runner, raster: Raster, runs: tuple[Run, ...], key: str, notes: Notes) -> Layer | Cube:
-    """``key`` is from ``raster_key``."""
+    """``key`` is from ``raster_key``. Of a cube, only the slabs that the store lacks are read."""
     if raster.schedule is None:
         return store_layer(runner, raster, runs, key, notes)
-    return _store_cube(runner, raster, runs, raster.schedule.timing, notes)
-
-
-def _store_cube(runner: Runner, raster: Raster, runs: tuple[Run, ...], timing: Timing, notes: Notes) -> Cube:
-    """Only the slabs that the store lacks are read."""
+    timing = raster.schedule.timing
     assert raster.coding is not None
     note_reading(raster, raster.fills, notes)
     slabs = slabs_of(raster, runs)

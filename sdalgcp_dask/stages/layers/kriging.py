@@ -54,19 +54,8 @@ class Kriged:
         record = self.stage.shared()
         sigma2, phi = record["estimate"][1:3]
         bounds = np.array(record.attrs["bounds"])
-        return LocalField(
-            self.points.table(),
-            self.points.space,
-            bounds,
-            sigma2,
-            phi,
-            _KAPPA,
-            record["field"],
-            record["variance"],
-            record["precision"],
-            record["loadings"],
-            _NEIGHBOURS,
-        )
+        posterior = record["field"], record["variance"], record["precision"], record["loadings"]
+        return LocalField(self.points.table(), self.points.space, bounds, sigma2, phi, _KAPPA, *posterior, _NEIGHBOURS)
 
 
 @dataclass(frozen=True)

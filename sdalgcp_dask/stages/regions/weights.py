@@ -115,6 +115,7 @@ def _largest_in_each(region: Ints, values: Floats) -> Floats:
 
 
 def _grids(points: Points) -> list[np.ndarray]:
+    """The origin, step and shape of each region's grid of pieces."""
     names = ("origin", "step", "shape")
     tiles = [points.stage.read(tile, names) for tile in range(points.stage.n_tiles)]
     return [np.concatenate([tile[name] for tile in tiles]) for name in names]
