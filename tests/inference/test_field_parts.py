@@ -36,7 +36,7 @@ def test_the_parts_have_their_posterior_moments(name, parameters):
     posterior = ENGINES[name]().prior(parameters).condition(precision)
     mean = posterior.smooth(data)[0]
     model = SimpleNamespace(parameters=parameters)
-    parts = split_field(SimpleNamespace(posterior=posterior, model=model, field=mean[..., 0], loadings=mean[..., 1:]))
+    parts = split_field(SimpleNamespace(conditioned=posterior, model=model, field=mean[..., 0], loadings=mean[..., 1:]))
 
     space = dense_engine(POINTS).prior({"sigma2": 1.0, "phi": 2.5}).space
     changing = parameters.get("sigma2", 0) * np.kron(space, np.exp(-abs(TIME.positions[:, None] - TIME.positions) / 2))
