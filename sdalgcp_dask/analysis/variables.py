@@ -65,6 +65,9 @@ MEANINGS = {
     "coverage_95": Meaning("share of counts in their 95% leave-one-out interval"),
     "morans_i": Meaning("Moran's I of the residuals"),
     "morans_p": Meaning("permutation p-value of Moran's I"),
+    "strata_chi2": Meaning("Pearson's statistic for the split of each region's cases among its strata"),
+    "strata_chi2_expected": Meaning("mean of that statistic in counts drawn from the fit"),
+    "strata_p": Meaning("p-value of that statistic"),
     "pit_histogram": Meaning("share of counts whose probability integral transform is in the bin"),
     # The profile
     "loglik": Meaning("profile log-likelihood"),

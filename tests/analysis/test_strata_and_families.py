@@ -220,3 +220,34 @@ def test_simulated_counts_have_their_familys_variance():
         mean = rows["pop"] * np.exp(study.truth.log_rate.to_numpy().ravel())
         variance = mean + mean**2 * (excess or -1 / rows["pop"])
         assert ((rows["cases"] - mean) ** 2 / variance).mean() == pytest.approx(1, abs=0.1)
+
+
+def test_the_misfit_by_stratum_is_pearsons_and_fails_the_report(tmp_path):
+    is_raised = (TABLE["id"] < TABLE["id"].sort_values().iloc[len(TABLE) // 2]) & (TABLE["age"] == "65+")
+    table = TABLE.assign(cases=TABLE["cases"] * (1 + is_raised))
+    fit = fit_table(table, "cases ~ offset(log(pop))")
+    checked = fit.check()
+    means = table["pop"] * fit.baselines["estimate"].loc[pd.MultiIndex.from_frame(table[STRATA])].to_numpy()
+    expected = means * (
+        table["cases"].groupby(table["id"]).transform("sum") / means.groupby(table["id"]).transform("sum")
+    )
+    assert checked.attrs["strata_chi2"] == pytest.approx(((table["cases"] - expected) ** 2 / expected).sum())
+    assert checked.attrs["strata_chi2_expected"] == pytest.approx(36 * 5, rel=0.03)
+    assert checked.attrs["strata_p"] < 0.01
+    page = fit.report(tmp_path / "r.html", hide_below=0).read_text("utf-8")
+    assert "does not pass all its checks" in page
+    assert "The map differs between the strata" in page
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
+def test_strata_that_share_a_map_raise_few_alarms_even_with_small_counts(family):
+    options = {"family": family, "priors": False} | ({"trials": "pop"} if family == "binomial" else {})
+    formula = INTERACTION.split(" + offset")[0] if family == "binomial" else INTERACTION
+    found = []
+    for seed in range(12):
+        regions, table = by_age_and_sex(seed=seed, rate=0.001, theta=4 if family == "negative_binomial" else None)
+        found.append(
+            sda.fit(formula, regions, table, "id", strata=STRATA, spatial=False, **options).check().attrs["strata_p"]
+        )
+    assert (np.array(found) < 0.05).sum() <= 2
+    assert 0.3 < np.mean(found) < 0.8

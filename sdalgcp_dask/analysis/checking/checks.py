@@ -1,4 +1,4 @@
-"""Leave-one-out scores, calibration, and Moran's test for spatial correlation that the model leaves."""
+"""Leave-one-out scores, calibration, and tests for patterns that the model leaves in space and among strata."""
 
 from collections.abc import Iterator
 
@@ -12,10 +12,13 @@ from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.regional import fitted_where_seen, observed_counts
 from sdalgcp_dask.analysis.variables import describe_variables
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints, kernel
+from sdalgcp_dask.families.new_counts import CountDistribution
 from sdalgcp_dask.posterior.estimate import CHECK_STREAM
 
 _NEIGHBOURS = 6
 _BINS = 10
+_REPLICATES = 39, 199  # the fewest and the most
+_MOST_REPLICATED = 2e7  # counts in all replicates
 _MOST_PERMUTED = 500_000  # counts
 
 
@@ -34,7 +37,7 @@ def check_fit(fit: FitData) -> xr.Dataset:
     posterior = estimate.posterior
     seen = data.seen
     rng = np.random.default_rng([estimate.seed, CHECK_STREAM, 1])
-    least, most = data.low, data.high
+    least, most, drawn = data.low, data.high, data.strata.low
     if fit.study.spec.strata and (least < most).any():
         # A total is far from uniform over the sum of its strata's intervals, so each of those gets a count.
         drawn = counts.drawn_within(data.strata.low, data.strata.high, estimate.posterior.latent(), rng)
@@ -70,9 +73,41 @@ def check_fit(fit: FitData) -> xr.Dataset:
         "morans_i": morans_i,
         "morans_p": morans_p,
     }
+    if len(data.strata) > 1:
+        totals |= _misfit_by_stratum(counts[seen], np.nonzero(seen)[0], drawn[seen], posterior.latent()[seen], rng)
     histogram = np.histogram(pit[seen], _BINS, (0, 1))[0] / seen.sum()
     dataset = fit.over_regions(arrays).assign(totals).assign(pit_histogram=("bin", histogram))
     return describe_variables(dataset.assign_coords(bin=(np.arange(_BINS) + 0.5) / _BINS)).assign_attrs(totals)
+
+
+def _misfit_by_stratum(
+    counts: CountDistribution, region: Ints, cases: Floats, latent: Floats, rng: np.random.Generator
+) -> dict[str, float]:
+    """Pearson's statistic for how each region's cases (k, S) split among its strata, summed over its times.
+
+    Most cells can be too small for the chi-square distribution, so it is set beside counts drawn from the fit.
+    """
+    exposure = np.exp(counts.log_exposure)
+    rates = np.where(exposure > 0, np.exp(counts.log_rates(latent)), 0)
+    means = exposure * rates
+    shares = means / np.maximum(means.sum(axis=1, keepdims=True), 1e-300)
+    excess = counts.family.excess(np.where(exposure > 0, counts.log_exposure, 0), counts.dispersion)
+    starts = np.flatnonzero(np.diff(region, prepend=-1))
+
+    def statistic(cases: Floats | Ints) -> float:
+        expected = cases.sum(axis=1, keepdims=True) * shares
+        gaps, variances = (
+            np.add.reduceat(each, starts) for each in (cases - expected, expected * (1 + excess * means))
+        )
+        return float((gaps[variances > 0] ** 2 / variances[variances > 0]).sum())
+
+    found = statistic(np.nan_to_num(cases))
+    count = int(np.clip(_MOST_REPLICATED / cases.size, *_REPLICATES))
+    replicates = np.array(
+        [statistic(counts.family.draw(exposure, rates, counts.dispersion, rng)) for _ in range(count)]
+    )
+    p_value = (1 + (replicates >= found).sum()) / (1 + count)
+    return {"strata_chi2": found, "strata_chi2_expected": float(replicates.mean()), "strata_p": float(p_value)}
 
 
 def _links_by_time(centres: Floats, seen: Bools) -> Iterator[tuple[Ints, Ints]]:

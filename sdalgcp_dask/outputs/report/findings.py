@@ -90,7 +90,8 @@ def _checks(checked: xr.Dataset) -> str:
     slack = max(_COVERAGE_SLACK, 3 * np.sqrt(0.95 * 0.05 / int(checked["pit"].count())))
     is_calibrated = abs(coverage - 0.95) <= slack
     leaves_pattern = checked.attrs["morans_p"] < _SIGNIFICANCE
-    passes = is_calibrated and not leaves_pattern
+    strata_differ = checked.attrs.get("strata_p", 1) < _SIGNIFICANCE
+    passes = is_calibrated and not leaves_pattern and not strata_differ
     verdict = "The model passes its checks." if passes else "The model does not pass all its checks."
     fault = "narrow" if coverage < 0.95 else "wide"
     judgement = "which is in line with 95%" if is_calibrated else f"so its intervals are too {fault}"
@@ -98,6 +99,8 @@ def _checks(checked: xr.Dataset) -> str:
     pattern += f" (p-value {probability_text(checked.attrs['morans_p'])})"
     if np.isnan(checked.attrs["morans_p"]):
         pattern = "There are too few neighbouring counts to test for a spatial pattern"
+    if strata_differ:
+        pattern += ". The map differs between the strata, though the model gives them all the same one"
     return (
         f"{verdict} Of the counts, {coverage:.1%} lie in the 95% interval that the other counts predict, {judgement}. "
         f"{pattern}."

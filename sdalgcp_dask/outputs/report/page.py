@@ -122,6 +122,12 @@ def _checks(results: Results) -> list[Block]:
         "Calibration": f"{checked.attrs['coverage_95']:.1%} of counts lie in their 95% leave-one-out interval.",
         "Moran's I": f"{moran}. A small p-value means that the model leaves spatial pattern.",
     }
+    if "strata_p" in checked.attrs:
+        found, expected = (number(checked.attrs[name]) for name in ("strata_chi2", "strata_chi2_expected"))
+        lines["Areas by strata"] = (
+            f"Chi-square {found}, where {expected} is expected, p-value {probability_text(checked.attrs['strata_p'])}. "
+            "A small p-value means that the strata need different maps."
+        )
     residuals = "Pearson residuals: red where the model predicts too many, and blue too few."
     return [Facts(lines), _calibration_image(results), map_image(results.fit, checked["pearson"], residuals)]
 
