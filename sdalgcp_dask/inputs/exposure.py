@@ -22,6 +22,8 @@ _FAR_WORSE = 1.5  # a ratio of deviances
 _DECISIVE = 10  # a difference of deviances, in units of the dispersion
 _FEW = 6  # The logarithms of most populations are larger.
 _LOGARITHM = re.compile(r"(?:logs?|ln)(?:e|exp\w*|pop\w*|off\w*|p[ty]\w*|n)?|l(?:e|p|pop\w*)")
+_EXPECTED = re.compile(r"e|exp|expected\w*", re.IGNORECASE)
+_MANY_PEOPLE = 50
 _ROUNDING = 1e-6
 _USE_POISSON = 'For a rare outcome, family="poisson" with an offset is nearly the same model.'
 
@@ -139,6 +141,24 @@ def doubt_logarithms(data: ModelData, homes: Mapping[str, Table]) -> None:
         adds_up = any(abs(each.sum() / counts.sum() - 1) < _SAME_TOTAL for each in (values, exposure[seen]))
         if values.max() < most and (is_named or (is_better and least < values.min() and not adds_up)):
             homes[name].doubt(name, f"In {offset.label}, the values of {name!r} seem to be {fault}.")
+
+
+def doubt_expected_counts(data: ModelData, homes: Mapping[str, Table]) -> None:
+    """Expected counts allow for the people already, so an offset that has both counts them twice."""
+    exposure, seen = exposed_counts(data)
+    counts, names = data.low[seen], data.formula.offset_variables
+    for name in [name for name in names if name in homes] if len(names) > 1 and counts.any() else ():
+        values = data.cell_columns[name][seen]
+        if values.min() <= 0 or not 0.5 < values.sum() / counts.sum() < 2:
+            continue
+        alone, as_given = (_deviance(counts, np.log(each)) for each in (values, exposure[seen]))
+        is_expected = _EXPECTED.fullmatch(name) or _is_far_better(alone, as_given, len(counts))
+        if is_expected and np.median(exposure[seen] / values) > _MANY_PEOPLE:
+            homes[name].doubt(
+                name,
+                f"In {data.formula.offset_label}, {name!r} seems to hold expected counts, which allow for the people "
+                f"already. If so, write offset(log({name})) alone.",
+            )
 
 
 def doubt_rates(data: ModelData, table: Table) -> None:

@@ -10,7 +10,7 @@ from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.formula.language import Formula
-from sdalgcp_dask.inputs.exposure import doubt_logarithms, doubt_rates
+from sdalgcp_dask.inputs.exposure import doubt_expected_counts, doubt_logarithms, doubt_rates
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.strata.reading import Strata, label_text
 from sdalgcp_dask.inputs.strata.totals import checked_strata, doubt_total_polygons
@@ -111,6 +111,7 @@ def read_model_data(
     doubt_total_polygons(data, joined.polygons.table)
     doubt_rates(data, home.table)
     doubt_logarithms(data, tables)
+    doubt_expected_counts(data, tables)
     if joined.periods is not None and (fault := change_of_length(data, joined.periods)):
         main.table.doubt(time[0], fault)
     return data

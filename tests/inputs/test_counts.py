@@ -217,3 +217,13 @@ def test_a_column_of_logarithms_is_not_logged_again_nor_to_base_ten():
             read(table, formula=f"cases ~ offset({offset})").data.exposure().sum(), table["pop"].sum()
         )
     assert not said(read(as_is(table, "b"), formula="cases ~ offset(b)"))
+
+
+def test_expected_counts_are_not_multiplied_by_the_people():
+    people = np.geomspace(2000, 50_000, len(CLEAN)).round()
+    table = CLEAN.assign(pop=people, E=people / 500, fair=people / 500, cases=people // 500, days=30, share=0.9)
+    for offset in ("log(pop)) + offset(log(E)", "log(pop * fair)"):
+        assert "expected counts" in refusal(table, formula=f"cases ~ offset({offset})")
+    read(as_is(table, "E"), formula="cases ~ offset(log(pop * E))")
+    for offset in ("log(pop)) + offset(log(days)", "log(E * share)"):
+        read(table, formula=f"cases ~ offset({offset})")

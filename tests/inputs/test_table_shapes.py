@@ -350,3 +350,43 @@ def test_the_people_of_both_sexes_do_not_serve_each():
     both = LONG.assign(pop=LONG.groupby(KEYS[:3])["pop"].transform("sum") + 1)
     assert "same at every level of 'sex'" in refusal(both, **BY_ALL)
     assert "same at every level" in said(read(both.assign(pop=both["pop"] / 2 + both["year"] % 2 / 2), **BY_ALL))
+
+
+def on_days(days, each=10, seed=0):
+    onsets = pd.DatetimeIndex(days).repeat(each)
+    return pd.DataFrame({"id": np.random.default_rng(seed).choice(POLYGONS["id"], len(onsets)), "onset": onsets})
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "period", "fault"),
+    [
+        ("2024-01-20", "2024-04-30", "month", "starts abruptly on 2024-01-20, so it lacks 19 days"),
+        ("2024-01-01", "2024-04-10", "month", "ends abruptly on 2024-04-10, so it lacks 20 days"),
+        ("2024-01-01", "2024-01-30", "iso_week", "lacks 5 days of the period from 2024-01-29 to 2024-02-04"),
+        ("2023-01-01", "2024-06-30", "year", "lacks 184 days"),
+    ],
+)
+def test_a_list_that_is_cut_inside_a_period_is_refused(first, last, period, fault):
+    cases = on_days(pd.date_range(first, last))
+    with pytest.raises(sda.InputError, match=fault):
+        by_month(cases, time_format=period)
+    assert by_month(cases, time_format=period, as_is="cases").sum() == len(cases)
+
+
+def test_weekends_coarse_dates_and_outbreaks_make_no_partial_period():
+    by_month(on_days(pd.bdate_range("2024-01-01", "2024-03-28"), 50), time_format="iso_week")
+    by_month(on_days(["2024-01-15", "2024-02-15", "2024-03-15"], 100))
+    by_month(on_days(pd.date_range("2024-01-18", periods=60), np.r_[1:31, 30:0:-1]))
+    cut = on_days(pd.date_range("2024-01-01", "2024-04-10"))
+    assert len(by_month(cut.assign(month=cut["onset"].dt.month), where={"month": [1, 2, 3]})) == 3
+
+
+@pytest.mark.parametrize("each", [1, 100])
+def test_downloads_that_overlap_are_refused_and_other_cases_of_the_same_days_are_not(each):
+    days = pd.date_range("2024-01-01", "2024-03-31")
+    cases = on_days(days, each)
+    files = [cases[cases["onset"] < "2024-02-21"], cases[cases["onset"] >= "2024-02-01"][::-1]]
+    with pytest.raises(sda.InputError, match=f"Files 1 and 2 .* share {20 * each:,} rows"):
+        by_month(files)
+    assert by_month(files, as_is="cases").sum() == 111 * each
+    assert by_month([cases, on_days(days, each, seed=1)]).sum() == 2 * len(cases)

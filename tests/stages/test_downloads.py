@@ -482,6 +482,32 @@ def test_numbered_bands_are_dated(tmp_path, form):
         cells({"path": path, "band": 1})
 
 
+@pytest.mark.parametrize("band", [1, 3, [3]])
+def test_one_dated_band_of_an_array_serves_all_times_only_if_its_date_is_named(tmp_path, band):
+    with rioxarray.open_rasterio(geotiff(tmp_path / "z.tif", CUBE, list(MONTHS.strftime("%Y-%m")))) as array:
+        with pytest.raises(sda.InputError, match="leave 'band' out"):
+            cells(array.sel(band=band))
+        step = np.max(band) - 1
+        assert_cells({"path": array.sel(band=band), "time": f"{MONTHS[step]:%Y-%m}"}, CUBE[[step] * 5])
+
+
+def test_one_of_twelve_unnamed_bands_does_not_serve_its_year(tmp_path):
+    for year in (2021, 2022):
+        geotiff(tmp_path / f"z_{year}.tif", CUBE[[0] * 12])
+    given = {"path": tmp_path / "*.tif", "band": 1}
+    with pytest.raises(sda.InputError, match="12 unnamed bands"):
+        cells(given)
+    assert_cells(given | {"as_is": True}, CUBE[[0] * 5])
+
+
+def test_files_that_are_named_for_different_quantities_make_no_cube(tmp_path):
+    rain, heat, early = (geotiff(tmp_path / f"{name}.tif", CUBE[:1]) for name in ("tp_2021", "t2m_2022", "tp_new_2022"))
+    with pytest.raises(sda.InputError, match=r"'rain' in tp_2021.tif, 'temperature' in t2m_2022.tif"):
+        cells([rain, heat])
+    for source in ([rain, early], {"path": [rain, heat], "as_is": True}):
+        assert_cells(source, CUBE[[0] * 5])
+
+
 def test_bands_that_are_months_take_the_year_of_their_file(tmp_path):
     for year, names in (("2021", ["Nov", "Dec"]), ("2022", ["January", "February", "March"])):
         geotiff(tmp_path / f"rain_{year}.tif", CUBE.sel(time=year), names)

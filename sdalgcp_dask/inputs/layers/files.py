@@ -15,11 +15,11 @@ import xarray as xr
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few, without_credentials
 from sdalgcp_dask.inputs.layers.dates import dates_in, with_year_of
-from sdalgcp_dask.inputs.layers.selection import bounded, bounds_name, is_time, maps_of, one_layer
+from sdalgcp_dask.inputs.layers.selection import ONE_OF_SEVERAL, bounded, bounds_name, is_time, maps_of, one_layer
 from sdalgcp_dask.inputs.layers.values import FILL_KEYS, RANGE_KEYS, CellCoding, declared_coding
 from sdalgcp_dask.inputs.steps.axes import is_coded
 
-ONE_OF_SEVERAL = "one of several dates"  # an attribute of a layer whose band was chosen
+UNNAMED_BANDS = "unnamed bands of the file"  # an attribute of a layer that is one of them: their number
 VARIABLE = "variable of the file"  # an attribute of a layer whose file names what it holds
 _DATASETS = (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")  # GDAL reads the rest
 _MASK_NAME = re.compile(r"alpha|mask|opacity|transparen|valid|^band[ _]?\d+$", re.IGNORECASE)
@@ -198,7 +198,7 @@ class RasterFile:
             raise InputError(f"{self.path} has bands, not variables. Choose one with 'band'.")
         elif dim == "band":
             index = 0 if self.band is None and is_alone else self._one_band(names, len(names))
-            array = array[index].assign_attrs(long_name=names[index])
+            array = array[index].assign_attrs({UNNAMED_BANDS: 0 if any(names) else len(names)}, long_name=names[index])
         if array.ndim == 3 and self.band is not None:
             is_chosen = array["band"].to_numpy() == self._one_band(names, len(names)) + 1
             array = array[is_chosen].assign_attrs({ONE_OF_SEVERAL: len(array) > 1})

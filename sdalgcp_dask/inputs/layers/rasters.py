@@ -14,7 +14,7 @@ from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.inputs.layers.dates import dates_in
 from sdalgcp_dask.inputs.layers.files import (
-    ONE_OF_SEVERAL,
+    UNNAMED_BANDS,
     FileBand,
     RasterFile,
     has_unapplied_mask,
@@ -22,7 +22,7 @@ from sdalgcp_dask.inputs.layers.files import (
     with_companions,
 )
 from sdalgcp_dask.inputs.layers.grids import grid_of, require_own_positions
-from sdalgcp_dask.inputs.layers.selection import bounds_name, maps_of, one_layer, own_bounds, own_time
+from sdalgcp_dask.inputs.layers.selection import ONE_OF_SEVERAL, bounds_name, maps_of, one_layer, own_bounds, own_time
 from sdalgcp_dask.inputs.layers.series import Series, is_pattern, open_series, paths_in, places_of
 from sdalgcp_dask.inputs.layers.values import CellCoding, declared_coding
 from sdalgcp_dask.inputs.steps.axes import DAY, MONTH, SECOND, Stamps, StepAxis, read_stamps
@@ -40,6 +40,7 @@ from sdalgcp_dask.inputs.vectors.reading import Frame
 
 _TIME_KEYS = ("time", "resample", "dated", "running_total")
 _KEYS = ("path", "band", "variable", "crs", "fill", "as_is", *_TIME_KEYS)
+_PARTS_OF_A_PERIOD = (12, 28, 29, 30, 31, 36, 52, 53, 365, 366)  # of a year or a month
 Cells = RasterFile | Series | xr.DataArray  # where a raster has them
 
 
@@ -241,7 +242,7 @@ def _with_steps(raster: Raster, given: dict[str, Any], wanted: Wanted, notes: No
     # A pattern is matched to the counts' times even while it names only one file.
     is_asked |= has_times and (isinstance(given["path"], list | tuple) or is_pattern(given["path"]))
     with raster.open() as array:
-        if array.attrs.get(ONE_OF_SEVERAL) and has_times:
+        if array.attrs.get(ONE_OF_SEVERAL) and has_times and not given.get("time"):
             raise InputError(
                 f"The bands of {what} are dated, so leave 'band' out to match them to the counts' times. To use one "
                 'at all times, name its date, as in {"path": ..., "time": "2020-01"}.'
@@ -303,6 +304,14 @@ def _scheduled(raster: Raster, stamps: Stamps, given: dict[str, Any], wanted: Wa
         raster = raster.saying(f"values: the rises of a running total, which {when}")
     else:
         schedule = match_steps(stamps, wanted, given.get("resample"), what, notes, dated)
+    served = [step for step in schedule.timing.chosen[0] if step >= 0]
+    is_coarse = wanted.like is None and len(set(served)) < len(served)
+    if is_coarse and (bands := raster.attrs.get(UNNAMED_BANDS)) in _PARTS_OF_A_PERIOD and not given.get("as_is"):
+        raise InputError(
+            f"One band of each file of {what} would serve several of the counts' times, but its {bands} unnamed bands "
+            "may be times too. Give each band a date in its name, such as 2020-01, and leave 'band' out; or, if that "
+            'band is meant, give "as_is": true.'
+        )
     if schedule.timing.resample is not None and (period := stamps.period()):
         raster = raster.saying(f"its own times: {StepAxis.of(stamps, period)}")
     return replace(raster, schedule=schedule, running_total=restart).saying(f"times: {schedule.timing}")

@@ -12,6 +12,7 @@ from sdalgcp_dask.inputs.layers.dates import dates_in
 from sdalgcp_dask.inputs.layers.grids import is_mapping, is_position, map_dims
 from sdalgcp_dask.inputs.steps.axes import Stamps, is_coded, read_stamps
 
+ONE_OF_SEVERAL = "one of several dates"  # an attribute of a layer whose band was chosen
 _TIME_NAME = re.compile(r"t|.*time.*|.*date.*|days?|weeks?|months?|years?|period", re.IGNORECASE)
 _BOUNDS = ("step begins", "step ends")  # the coordinates that hold a time's bounds
 _CHUNK = 512  # cells a side, where slices have to be combined lazily
@@ -74,10 +75,15 @@ def one_layer(array: xr.DataArray, what: str, time_names: tuple[str, ...] = ()) 
 def _with_dated_bands(array: xr.DataArray) -> xr.DataArray:
     """rioxarray keeps the names of a file's bands in an attribute."""
     names = [str(name) for name in np.atleast_1d(array.attrs.get("long_name", []))]
-    if "band" not in array.indexes or not 1 < int(array["band"].max()) <= len(names):
+    if "band" not in array.coords or len(names) < 2 or not np.isin(array["band"], range(1, len(names) + 1)).all():
         return array
     if (found := dates_in(names)) is None or len(set(found[1])) > 1:
         return array
+    if not array["band"].ndim and array.ndim == 2:
+        array = array.expand_dims("band")
+    if "band" not in array.indexes:
+        return array
+    array = array.assign_attrs({ONE_OF_SEVERAL: array.sizes["band"] == 1})
     return array.assign_coords(time=("band", found[0][array["band"].to_numpy() - 1])).swap_dims(band="time")
 
 

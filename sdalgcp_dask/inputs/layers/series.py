@@ -20,6 +20,16 @@ from sdalgcp_dask.inputs.steps.axes import Stamps, read_stamps
 from sdalgcp_dask.inputs.tables.reading import existing_path
 
 _DATE = re.compile(r"(?<!\d)(19|20)\d\d[-_.\d]*")  # in a variable's name, as in "pop_2020"
+# Other words in files' names, such as "stable" and "provisional", may well change within a series.
+_QUANTITIES = {
+    word: words.split()[0]
+    for words in (
+        *("rain rainfall tp pr ppt prcp prec precip precipitation", "temperature t2m tas tavg temp tmean"),
+        *("tmax tasmax tmmx", "tmin tasmin tmmn", "humidity rh hurs", "dewpoint d2m tdmean", "wind sfcwind"),
+        *("ndvi", "evi", "pm25", "pm10", "no2", "so2", "o3"),
+    )
+    for word in words.split()
+}
 
 
 @dataclass(frozen=True)
@@ -115,6 +125,10 @@ def _steps(file: RasterFile, opened: xr.Dataset, named: np.ndarray | None, notes
 
 def _require_one_variable(steps: xr.Dataset, files: list[RasterFile]) -> None:
     owners = {name: owner for name, owner in zip(steps["holds"].values, steps["owner"].values, strict=True) if name}
+    if not owners:
+        words = [re.findall(r"[a-z\d]+", _DATE.sub(" ", file.label.lower())) for file in files]
+        named = ([_QUANTITIES[word] for word in own if word in _QUANTITIES] for own in words)
+        owners = {own[0]: owner for owner, own in enumerate(named) if len(set(own)) == 1}
     if len(owners) > 1:
         held = first_few(f"{str(name)!r} in {files[owner].label}" for name, owner in owners.items())
         raise InputError(

@@ -13,7 +13,13 @@ from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.strata.reading import Label, read_strata, rows_of_single_strata, with_strata
 from sdalgcp_dask.inputs.tables.counts import Interval
 from sdalgcp_dask.inputs.tables.further import FurtherTable, open_tables
-from sdalgcp_dask.inputs.tables.row_sources import Lookup, Source, advice_on_repeats, doubt_counted_rows
+from sdalgcp_dask.inputs.tables.row_sources import (
+    Lookup,
+    Source,
+    advice_on_repeats,
+    doubt_counted_rows,
+    doubt_shared_cases,
+)
 from sdalgcp_dask.inputs.tables.rows import read_region_rows
 from sdalgcp_dask.inputs.tables.table import Roles
 from sdalgcp_dask.inputs.times.lengths import times_of
@@ -106,6 +112,7 @@ def join(vector: Vector, table: Any, roles: Roles, notes: Notes, absent: Interva
         cells = len(ids) * len(groups) * (1 if periods is None else len(periods.values))
         cases, by_id = by_id, by_id.counted(variables[0], [name for name in variables if time != (name,)])
         doubt_counted_rows(cases, variables[0], cells, (*variables, *time, *strata, *given.where))
+        doubt_shared_cases(rows, time, variables[0])
     _require_one_row_each(by_id, ids, given.id or id, variables)
     for each in further if strata else ():
         by_id, groups = each.summed_into_its_bands(by_id, groups, rows.lists_cases or absent == (0, 0))

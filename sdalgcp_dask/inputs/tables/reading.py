@@ -122,6 +122,7 @@ def stacked(parts: list[Table]) -> Table:
         frame=pd.concat([part.frame for part in parts]),
         what=f"{first.what} and {len(parts) - 1} more",
         lines=np.concatenate([np.asarray(part.lines) for part in numbered]),
+        parts=np.repeat(np.arange(len(parts)), [len(part.frame) for part in parts]),
         ragged=None if first.ragged is None else np.concatenate([np.asarray(part.ragged) for part in parts]),
         codes={},
     ).noting(f"stacked: {first_few((part.what for part in parts), 12)}")

@@ -3,15 +3,18 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from sdalgcp_dask.core.arrays import Bools, Ints
-from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.errors import HeldNotes, InputError, first_few
 from sdalgcp_dask.inputs.tables.numbers import distinct_cells, parse_numbers
 from sdalgcp_dask.inputs.tables.table import Table
 from sdalgcp_dask.inputs.times.parts import words_of
+from sdalgcp_dask.inputs.times.periods import Times
+from sdalgcp_dask.inputs.times.reading import read_periods
 
 _MOST_GROUPS = 200  # values of a column that is named as the reason why rows repeat
 _COUNT = re.compile(
@@ -23,6 +26,7 @@ _FILLER = re.compile(
 )
 _FEWEST_CELLS = 10
 _FULL = 0.9  # a share of the regions, times and strata
+_BEYOND_CHANCE = 3  # standard deviations
 _SUM_THE_ROWS = (
     "If a row may stand for several cases, sum the rows by region, time and stratum, leave 'count' out, and give "
     'absent="zero".'
@@ -159,3 +163,25 @@ def doubt_counted_rows(rows: Source, counts: str, cells: int, used: Collection[s
     if len(sizes) >= max(_FEWEST_CELLS, _FULL * cells) and not np.ptp(sizes):
         fault = f"Each row of {table.what} is counted as one case, but that makes every count {sizes[0]}."
         table.doubt(counts, f"{fault} {_SUM_THE_ROWS}")
+
+
+def doubt_shared_cases(table: Table, time: tuple[str, ...], counts: str) -> None:
+    """Different cases may have equal rows. But then two files' numbers of each row differ as Poisson counts do."""
+    if table.parts is None:
+        return
+    rows = pd.util.hash_pandas_object(table.frame.astype(str), index=any(table.frame.index.names)).to_numpy()
+    times = read_periods(table, time, HeldNotes()) if time else Times(np.zeros(len(rows)))
+    when = times.values if times.days is None else times.days
+    files = {part: (rows[table.parts == part], when[table.parts == part]) for part in np.unique(table.parts)}
+    for one, other in combinations(files, 2):
+        pair = files[one], files[other]
+        first, last = max(own.min() for _, own in pair), min(own.max() for _, own in pair)
+        ours, theirs = (each[(first <= own) & (own <= last)] for each, own in pair)
+        kinds = np.unique(np.concatenate([ours, theirs]), return_inverse=True)[1]
+        sums, gaps = np.bincount(kinds), np.bincount(kinds, np.repeat([1, -1], [len(ours), len(theirs)]))
+        if sums.sum() - gaps @ gaps > max(sums.sum() / 2, _BEYOND_CHANCE * np.sqrt(2 * sums @ (sums - 1))):
+            table.doubt(
+                counts,
+                f"Files {one + 1} and {other + 1} of {table.what} share {(sums - abs(gaps)).sum() / 2:,.0f} rows, as "
+                "downloads that overlap do, so those cases would count twice. Remove them from one file.",
+            )

@@ -138,6 +138,7 @@ class Table:
     guessed_encoding: str | None = None
     unlabelled: tuple[str, ...] = ()  # a Dataset's dimensions that have no coordinate
     lines: Ints | None = None  # each row's number in the source
+    parts: Ints | None = None  # each row's file, if several are stacked
     ragged: Ints | None = None  # the length of each row that does not fit the header, and else 0
     account: tuple[str, ...] = ()
     as_is: tuple[str, ...] = ()  # the columns that are meant as they stand, however odd they look
@@ -185,7 +186,8 @@ class Table:
         """These rows, which keep their numbers in messages."""
         lines = positions + 1 if self.lines is None else self.lines[positions]
         ragged = None if self.ragged is None else self.ragged[positions]
-        return replace(self, frame=self.frame.iloc[positions], lines=lines, ragged=ragged)
+        parts = None if self.parts is None else self.parts[positions]
+        return replace(self, frame=self.frame.iloc[positions], lines=lines, parts=parts, ragged=ragged)
 
     def read_with(self, keys: TableKeys) -> "Table":
         """With the keys that say how its cells are meant."""

@@ -24,6 +24,7 @@ _MOST_STEPS = 1_000_000
 _FEW_ROWS = 3  # at one time, beside which another time may well have none
 _STRAY_SHARE = 0.02  # of the cases, at each end of a list
 _MANY_CASES = 30
+_PLAIN_SHARE = 0.2  # of a period, that a list does not reach
 _HALF_YEAR = np.timedelta64(183, "D")  # A first case may come months before its outbreak.
 
 
@@ -41,6 +42,8 @@ def times_of(table: Table, time: tuple[str, ...], counts: str, notes: Notes, fil
         notes.add(f"The times {' and '.join(time)!r} in {table.what}: {periods.doubt}")
     if fills:
         periods = _with_empty_times(periods, every.values, table, time, counts, notes)
+        if every.days is not None and len(periods.values) > 1:
+            _doubt_partial_periods(every.take(np.flatnonzero(_at_chosen_times(every.values, table))), table, counts)
     return periods, np.searchsorted(periods.values, each)
 
 
@@ -106,6 +109,26 @@ def _with_empty_times(
     notes.add(f'{found} They are fitted with no cases. If they were not observed, give "as_is": ["{time[0]}"].')
     nearest = np.minimum(np.searchsorted(periods.values, times), len(periods.values) - 1)
     return replace(periods.take(nearest), values=times)
+
+
+def _doubt_partial_periods(cases: Times, table: Table, counts: str) -> None:
+    """An outbreak fades in and out, but a list that was cut inside a period stops at its full rate."""
+    assert cases.days is not None and cases.step is not None
+    for verb, day, sign in (("starts", cases.days.min(), 1), ("ends", cases.days.max(), -1)):
+        start = cases.values[cases.days == day][0].astype(f"datetime64[{np.datetime_data(cases.step.dtype)[0]}]")
+        period = np.arange(start, start + cases.step, dtype="datetime64[D]")
+        lacking = np.count_nonzero(sign * (period - day).astype(int) < 0)
+        inward = sign * (cases.days - day).astype(int)
+        daily = np.bincount(inward[inward < 2 * len(period)])
+        # Weekends, and dates that stand for their week or month, leave gaps inside the list too.
+        longest_gap = np.diff(np.unique(inward)[: np.count_nonzero(daily) + 1]).max(initial=0)
+        is_plain = lacking > max(_PLAIN_SHARE * len(period), longest_gap) and daily[:lacking].sum() >= _MANY_CASES
+        if is_plain and 2 * daily[: max(lacking // 4, 2)].mean() > daily.mean():
+            table.doubt(
+                counts,
+                f"The list of cases in {table.what} {verb} abruptly on {day}, so it lacks {lacking} days of the period "
+                f"from {period[0]} to {period[-1]}, which would pass for a low risk. Remove that period's cases.",
+            )
 
 
 def _at_chosen_times(every: np.ndarray, table: Table) -> Bools:

@@ -77,10 +77,12 @@ class Times:
     lengths: Floats | None = None  # if the times state them: in days, or in years beside numbers
     doubt: str | None = None  # why the dates may be some days off, though their gaps are right
     step: np.timedelta64 | None = None  # from one period to the next, in days or months, if their kind is known
+    days: np.ndarray | None = None  # of cases that are counted by longer periods
 
     def take(self, positions: Ints) -> "Times":
         lengths = None if self.lengths is None else self.lengths[positions]
-        return replace(self, values=self.values[positions], lengths=lengths)
+        days = None if self.days is None else self.days[positions]
+        return replace(self, values=self.values[positions], lengths=lengths, days=days)
 
 
 @dataclass(frozen=True)

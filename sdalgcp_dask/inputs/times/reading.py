@@ -120,7 +120,10 @@ def _from_case_dates(cells: pd.Index, column: _Column) -> Times:
     if times.values.dtype.kind != "M" or (kind is None and times.dated is not None):
         return times
     periods = pd.DatetimeIndex(times.values).to_period(_FREQUENCIES.get(str(kind), "D"))
-    return Times(periods.start_time.to_numpy("datetime64[s]"), "start" if kind else None, step=STEPS.get(str(kind)))
+    starts = periods.start_time.to_numpy("datetime64[s]")
+    return (
+        Times(starts, "start", step=STEPS[kind], days=times.values.astype("datetime64[D]")) if kind else Times(starts)
+    )
 
 
 def _from_cells(cells: pd.Index, column: _Column) -> Times:
