@@ -72,7 +72,24 @@ def protected(fits: Sequence[FitData], hide_below: int | None, beside: Iterable[
     return twins
 
 
+def _require_upper_bounds(fit: FitData, bounds: Floats) -> None:
+    """A hidden count of few trials says only that it is not zero. Where most say no more, the rates come out too high.
+
+    This reads only public numbers, so the refusal tells nothing either.
+    """
+    low, high = bounds
+    most = fit.study.family.most_cases(fit.study.data.strata.log_exposure)
+    unbounded = most[(low > 0) & (low < high) & (high > most - 0.5)].sum()
+    # For a rare outcome, such a count is almost surely one.
+    if unbounded > 0.75 * most[low > 0].sum() and unbounded > 0.1 * most[~np.isnan(low)].sum():
+        raise InputError(
+            "Most cases are among so few trials that a hidden count says only that it is not zero. Pool times, "
+            "strata or areas, or give hide_below=0 if the counts may be published."
+        )
+
+
 def _twin_record(fit: FitData, bounds: Floats) -> Record:
+    _require_upper_bounds(fit, bounds)
     runner = fit.runner
     study = replace(fit.study, stage=runner.keep("data", fit.study.data.with_counts(*bounds)), events=None)
     arrays = {name: each for name, each in fit.record.arrays.items() if name in _ARRAYS or name.startswith("variable_")}

@@ -225,6 +225,15 @@ def test_a_count_out_of_one_trial_is_hidden_even_if_it_is_zero(tmp_path):
         atlas_of(fit_of(MEN % 2, REGIONS.assign(n=1), formula="cases ~ 1", family="binomial", trials="n"), tmp_path)
 
 
+def test_a_page_is_refused_if_most_hidden_counts_could_be_all_their_trials(tmp_path):
+    trials = np.resize([2, 3, 4], len(REGIONS))
+    options = {"formula": "cases ~ 1", "family": "binomial", "trials": "n"}
+    rng = np.random.default_rng(0)
+    with pytest.raises(sda.InputError, match="so few trials"):
+        atlas_of(fit_of(rng.binomial(trials, 0.7), REGIONS.assign(n=trials), **options), tmp_path)
+    assert atlas_of(fit_of(1 * (np.arange(len(trials)) < 2), REGIONS.assign(n=trials), **options), tmp_path)
+
+
 def test_a_forecast_comes_from_the_protected_fit_and_hides_its_own_small_counts(tmp_path):
     later = REGIONS[["id", "cases"]].assign(year=2006)
     pages = set()

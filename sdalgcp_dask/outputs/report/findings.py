@@ -45,7 +45,7 @@ def _areas(results: Results) -> str:
         f"{opening} is likely higher than the reference in {higher} of {_counted(int(latest.count()), 'area')}, "
         f"and likely lower in {lower}."
     )
-    if len(results.time_labels) > 1:
+    if len(results.time_labels) > 1 and (verdicts == 1).any():
         ever = _counted(int((verdicts == 1).any("time").sum()), "area")
         text += f" It is likely higher in {ever} at one or more of the {verdicts.sizes['time']:,} times."
     return f"{text} The reference is {reference_words(results.fit, results.reference, results.rate_words)}."
