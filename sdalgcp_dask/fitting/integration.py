@@ -52,7 +52,6 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
     """None without priors, or if the Gaussian at the mode gives the same answers."""
     problem = likelihood.problem
     prior = problem.hyperprior
-    seen = problem.observations.seen
     if prior is None or not study.engine_size.may_integrate:
         return None
     centre = mode.at.theta
@@ -84,7 +83,7 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
         return values
 
     with lent(runner, Record(likelihood.state.arrays())) as state:
-        tolerance = 0.1 + 0.003 * np.sqrt(seen.sum())
+        tolerance = 0.1 + 0.003 * np.sqrt(problem.size)
         start = _Mode(study, state, mode.linearisation, tolerance, runner.control, runner.claims)
         in_roots = (straightened * slopes * slopes[:, None])[np.ix_(free, free)]
         weights = explore(log_density, prior.roots(centre)[free], in_roots, count).weights

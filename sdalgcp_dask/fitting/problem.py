@@ -101,8 +101,7 @@ class _ProbingInTasks(SeriesEngine):
     study: Study
 
     def prior(self, parameters: Parameters) -> SeriesCovariance:
-        space = self.space
-        prior = _TaskCovariance(space.sparsity, space.regressions_at(parameters), space.time, parameters, space.threads)
+        prior = self.space.covariance(_TaskCovariance, parameters)
         prior.engine = self
         return prior
 

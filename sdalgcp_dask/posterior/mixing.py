@@ -66,7 +66,8 @@ class Solved:
         covariance = root @ root.T if restricted is None else restricted.covariance(root @ root.T)
         small: Arrays = {"beta": posterior.beta, "shift": posterior.shift, "baselines": posterior.baselines}
         small["reported_covariance"] = derivative @ covariance @ derivative.T
-        small["covariance"] = _coefficient_root(posterior) @ _coefficient_root(posterior).T
+        coefficient_root = _coefficient_root(posterior)
+        small["covariance"] = coefficient_root @ coefficient_root.T
         small["level"] = _adjusted_level(study, posterior, sites["adjusted_variance"])
         small["spread"] = np.array(np.median(posterior.cavity_variance[sweep.precision > 0]))
         volume = np.log(np.diag(sweep.beta_root)[sweep.model.integrated :]).sum()
@@ -76,8 +77,7 @@ class Solved:
 def _adjusted_level(study: Study, posterior: Posterior, variance: Floats) -> Floats:
     """The log of the mean adjusted risk, over the cases that the covariates predict."""
     counts = study.totals()
-    eta = posterior.cavity_mean + posterior.cavity_variance * posterior.alpha
-    fitted = logsumexp((counts.log_exposure + eta + variance / 2)[counts.seen])
+    fitted = logsumexp((counts.log_exposure + posterior.latent() + variance / 2)[counts.seen])
     return np.array(fitted - logsumexp((counts.log_exposure + posterior.explained)[counts.seen]))
 
 

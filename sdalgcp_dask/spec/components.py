@@ -132,6 +132,8 @@ REGION_EFFECTS = Component(
     REGIONAL, "region_effects", "lasting effects of regions", label="tau2_persistent", is_markov=True
 )
 COMPONENTS = (FIELD, NUGGET, PERSISTENT_FIELD, REGION_EFFECTS)
+# The options that add a field beside the first, which only several times can tell from it.
+FURTHER_FIELDS = tuple(each.option for each in COMPONENTS if each.in_time is not None and each is not FIELD)
 
 
 def governed_by(name: str) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.families.family import FAMILIES
-from sdalgcp_dask.spec.components import FIELD
+from sdalgcp_dask.spec.components import FURTHER_FIELDS
 from sdalgcp_dask.spec.model import ModelArguments, ModelSpec
 from sdalgcp_dask.spec.priors import Priors
 
@@ -49,11 +49,9 @@ def resolve(given: ModelArguments, data: Data, layers: Collection[str]) -> Model
         is_noise = family.is_noise and data.stratum_count == 1
         chosen["nugget"] = given.spatial and not is_noise and not data.has_group_of_sites(layers)
     spec = ModelSpec(**vars(given) | chosen)
-    for each in spec.components:
-        if each.in_time is not None and each is not FIELD and len(data.positions) == 1:
-            raise InputError(
-                f"{each.option}=True needs more than one time, to tell that field from the one that changes."
-            )
+    for name in FURTHER_FIELDS:
+        if getattr(spec, name) and len(data.positions) == 1:
+            raise InputError(f"{name}=True needs more than one time, to tell that field from the one that changes.")
     has_variance = bool(spec.components or family.dispersion_label) or data.has_penalised_terms
     # A grid of phi asks for the profile likelihood.
     is_implied = given.priors is None and has_variance and not isinstance(spec.phi, tuple)

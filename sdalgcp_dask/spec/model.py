@@ -12,10 +12,9 @@ from sdalgcp_dask.core.limits import positive_number
 from sdalgcp_dask.core.settings import Flag, Settings, passes, takes
 from sdalgcp_dask.errors import InputError, suggestion
 from sdalgcp_dask.families.family import FAMILIES, Family
-from sdalgcp_dask.spec.components import COMPONENTS, FIELD, Component
+from sdalgcp_dask.spec.components import COMPONENTS, FURTHER_FIELDS, Component
 from sdalgcp_dask.spec.priors import Priors, check_priors
 
-_FURTHER_FIELDS = [each.option for each in COMPONENTS if each.in_time is not None and each is not FIELD]
 _NEGATIVE_BINOMIAL = re.compile(r"n(?:eg.*|b.*)", re.IGNORECASE)  # as other programs name it
 
 
@@ -126,12 +125,12 @@ class ModelArguments(Settings):
             raise InputError(
                 "priors integrate over phi, so they cannot be used with a grid of phi. Leave phi out, or fix it."
             )
-        for name in ("kappa", "kappa_t", "phi", "tilt_spatial", "confounding", *_FURTHER_FIELDS):
+        for name in ("kappa", "kappa_t", "phi", "tilt_spatial", "confounding", *FURTHER_FIELDS):
             if not self.spatial and getattr(self, name) not in (False, getattr(ModelArguments, name)):
                 raise InputError(f"{name} describes the spatial field, which spatial=False leaves out.")
 
     def require_none_of_time(self) -> None:
         if self.kappa_t != ModelArguments.kappa_t:
             raise InputError("kappa_t is the smoothness over time, so it needs time=, the column of times.")
-        for name in filter(partial(getattr, self), _FURTHER_FIELDS):
+        for name in filter(partial(getattr, self), FURTHER_FIELDS):
             raise InputError(f"{name} adds a second field over time, so it needs time=, the column of times.")

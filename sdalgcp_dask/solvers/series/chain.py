@@ -123,8 +123,7 @@ class MarkovEngine:
     space: SparseEngine
 
     def prior(self, parameters: Parameters) -> "MarkovCovariance":
-        space = self.space
-        return MarkovCovariance(space.sparsity, space.regressions_at(parameters), space.time, parameters, space.threads)
+        return self.space.covariance(MarkovCovariance, parameters)
 
 
 class MarkovCovariance(SparseCovariance):

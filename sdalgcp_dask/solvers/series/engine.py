@@ -40,8 +40,7 @@ class SeriesEngine:
     space: SparseEngine
 
     def prior(self, parameters: Parameters) -> "SeriesCovariance":
-        space = self.space
-        return SeriesCovariance(space.sparsity, space.regressions_at(parameters), space.time, parameters, space.threads)
+        return self.space.covariance(SeriesCovariance, parameters)
 
 
 class SeriesCovariance(SiteSpace):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from operator import call
+from typing import TypeVar
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from sdalgcp_dask.spec.components import PHI, REGIONAL, Parameters
 
 _WORTH_ALL_LANES = 8  # columns
 
+_Covariance = TypeVar("_Covariance", bound=VecchiaCovariance)
+
 
 @dataclass(frozen=True)
 class SparseEngine:
@@ -38,7 +41,11 @@ class SparseEngine:
     _latest: dict[float, Regressions] = field(default_factory=dict, repr=False)
 
     def prior(self, parameters: Parameters) -> "SparseCovariance":
-        return SparseCovariance(self.sparsity, self.regressions_at(parameters), self.time, parameters, self.threads)
+        return self.covariance(SparseCovariance, parameters)
+
+    def covariance(self, kind: type[_Covariance], parameters: Parameters) -> _Covariance:
+        """The engines for long series build their own kinds on the same regressions."""
+        return kind(self.sparsity, self.regressions_at(parameters), self.time, parameters, self.threads)
 
     def regressions_at(self, parameters: Parameters) -> Regressions:
         phi = parameters[PHI]
