@@ -11,7 +11,7 @@ import xarray as xr
 
 from sdalgcp_dask import __version__
 from sdalgcp_dask.analysis.frames import FINGERPRINT, NO_SHAPE, VERSION, geometry_coordinate
-from sdalgcp_dask.analysis.variables import describe_variables
+from sdalgcp_dask.analysis.variables import Meaning, describe_variables
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
@@ -205,14 +205,16 @@ class FitData:
     def attrs(self) -> dict[str, Any]:
         return {"formula": self.facts["formula"], "overall_rate": self.estimate.overall_rate} | self.stamp
 
-    def dataset(self, variables: Mapping[str, Any], coords: Mapping[str, Any]) -> xr.Dataset:
+    def dataset(
+        self, variables: Mapping[str, Any], coords: Mapping[str, Any], meanings: Mapping[str, Meaning] | None = None
+    ) -> xr.Dataset:
         """Variables always come with a time axis, which a spatial fit then loses. By default it has the fit's times."""
         dataset = xr.Dataset(variables, coords, self.attrs)
         if self.times is None:
             dataset = dataset.isel(time=0, missing_dims="ignore")
         elif "time" not in coords:
             dataset = dataset.assign_coords(time=self.times)
-        return describe_variables(dataset, self.space, self.study.family.link.measure)
+        return describe_variables(dataset, self.space, self.study.family.link.measure, meanings)
 
     def over_polygons(self, arrays: Mapping[str, Floats], coords: dict[str, Any], thresholds: Floats) -> xr.Dataset:
         """From arrays (k,), (k, T) or (k, T, thresholds), in the order of ``coords``."""

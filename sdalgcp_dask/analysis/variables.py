@@ -1,5 +1,6 @@
 """What each variable and coordinate of a result means, its units, and the thresholds that a result may have."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -117,13 +118,15 @@ _MEANINGS_OF_ODDS = MEANINGS | {
 STATISTICS = {"_se": "posterior SD", "_lower": "2.5% quantile", "_median": "median", "_upper": "97.5% quantile"}
 
 
-def describe_variables(result: _Labelled, space: Space | None = None, measure: str = "rate") -> _Labelled:
+def describe_variables(
+    result: _Labelled, space: Space | None = None, measure: str = "rate", own: Mapping[str, Meaning] | None = None
+) -> _Labelled:
     """Give each known variable and coordinate the ``long_name`` and ``units`` that it lacks, in place.
 
-    Distances and positions get their units from ``space``.
+    Distances and positions get their units from ``space``. ``own`` describes the variables that only this result has.
     """
     arrays = [*result.coords.values(), *(result.data_vars.values() if isinstance(result, xr.Dataset) else [result])]
-    meanings = _MEANINGS_OF_ODDS if measure == "odds" else MEANINGS
+    meanings = (_MEANINGS_OF_ODDS if measure == "odds" else MEANINGS) | dict(own or {})
     for array in arrays:
         if (meaning := _meaning_of(str(array.name), meanings)) is None:
             continue

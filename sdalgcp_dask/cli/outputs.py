@@ -13,7 +13,7 @@ from typing import Annotated, Any
 from sdalgcp_dask.analysis.protection import check_hide_below
 from sdalgcp_dask.api.atlases import protected_fits
 from sdalgcp_dask.api.fitted.fit import Fit
-from sdalgcp_dask.cli.output_kinds import KINDS, Kind, check_settings
+from sdalgcp_dask.cli.kinds.kind import KINDS, Kind, check_settings
 from sdalgcp_dask.cli.own_files import Kept, replacing, require_own
 from sdalgcp_dask.cli.workflow_values import ValueReader
 from sdalgcp_dask.core.settings import checked, passes
@@ -168,7 +168,10 @@ def read_outputs(reader: ValueReader, given: dict[str, Any]) -> Outputs:
     settings = {key: setting for kind in KINDS.values() for key, setting in kind.settings.items()}
     checked(given, dict.fromkeys(KINDS, Any) | settings | _HIDING, "[output]", context=reader)
     wanted = []
-    for key in filter(given.__contains__, KINDS):
+    # Pages and comparisons come last, so that they can show held-out scores.
+    for key in sorted(
+        filter(given.__contains__, KINDS), key=lambda key: (KINDS[key].gathers or key == "report", KINDS[key].compares)
+    ):
         entries = given[key] if isinstance(given[key], list) and given[key] else [given[key]]
         wanted += [_read_output(reader, key, entry, given) for entry in entries]
     for key in filter(given.__contains__, settings):

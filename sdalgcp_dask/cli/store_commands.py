@@ -11,7 +11,7 @@ from sdalgcp_dask.api import atlases
 from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.api.many.each import open_each, recorded_groups, safe_name, value_of
 from sdalgcp_dask.api.stored_fits import open_fit
-from sdalgcp_dask.cli.output_kinds import ATLAS_KEYS
+from sdalgcp_dask.cli.kinds.pages import ATLAS_KEYS
 from sdalgcp_dask.cli.own_files import page_path, replacing
 from sdalgcp_dask.core.machine import size_text
 from sdalgcp_dask.errors import InputError, StoreError, StoreOutageError, first_few

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,24 +15,21 @@ from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.variables import describe_variables
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Floats, Ints
-from sdalgcp_dask.core.machine import require_memory
-from sdalgcp_dask.core.settings import Flag, checked_value
 from sdalgcp_dask.core.sources import Key
 from sdalgcp_dask.errors import InputError, Notes, first_few
-from sdalgcp_dask.fitting.held_out.trials import Origins, score_folds, score_origins
+from sdalgcp_dask.fitting.held_out.trials import score_folds
 from sdalgcp_dask.fitting.stored.descriptions import describe, restore
 from sdalgcp_dask.fitting.stored.identity import METHOD
 from sdalgcp_dask.fitting.stored.record import kept_variables
 from sdalgcp_dask.inputs.tables.ids import id_text
-from sdalgcp_dask.inputs.times.reading import describe_times, time_label
-from sdalgcp_dask.spec.components import NUGGET
+from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 DEFAULT_FOLDS = 10
-_COVERED = {"long_name": "whether the 95% interval holds the count", "units": "1"}
-_BYTES_A_SCORE = 200
+COVERED = {"long_name": "whether the 95% interval holds the count", "units": "1"}
+BYTES_A_SCORE = 200
 CROSS_VALIDATION = "cv"
 BACKTEST = "backtest"
 TITLES = {CROSS_VALIDATION: "Cross-validation", BACKTEST: "Backtest"}
@@ -85,7 +82,7 @@ def _remembered(fit: FitData) -> list[Validation]:
 
 
 def cross_validate(fit: FitData, folds: int, by: Groups | None) -> xr.Dataset:
-    _require_counts(fit)
+    require_counts(fit)
     if by is not None and folds != DEFAULT_FOLDS:
         raise InputError("by makes a fold of each of its values, so leave folds out.")
     column = by if isinstance(by, str) else None
@@ -94,10 +91,10 @@ def cross_validate(fit: FitData, folds: int, by: Groups | None) -> xr.Dataset:
     count = len(assigned.attrs["labels"])
     split = fingerprint(assigned["fold"])
     stage = score_folds(fit.runner, fit.study, fingerprint(METHOD, fit.fingerprint, kept.key), kept)
-    dataset = fit.over_regions(_gathered(stage, assigned["fold"].shape, "fold"))
+    dataset = fit.over_regions(gathered_scores(stage, assigned["fold"].shape, "fold"))
     description = f"{count} compact blocks" if by is None else f"{count} groups" + (f" of {column}" if column else "")
     remember(fit, Validation(CROSS_VALIDATION, description, split, stage, column, kept))
-    dataset["covered"].attrs = dict(_COVERED)
+    dataset["covered"].attrs = dict(COVERED)
     return describe_variables(dataset.assign(fold=fold_labels(fit, assigned))).assign_attrs(held_out=description)
 
 
@@ -109,66 +106,12 @@ def _groups(fit: FitData, by: Groups) -> Record:
     return grouped_folds(fit, by)
 
 
-def backtest(fit: FitData, origins: Any, horizon: int, window: int | None, refit: bool) -> xr.Dataset:
-    _require_counts(fit)
-    if (times := fit.times) is None or len(times) < 2:
-        raise InputError("A backtest needs a fit over several times. Fit with time=, or use cross_validate.")
-    refit = checked_value("refit", refit, Flag)
-    last_seen = origin_positions(times, origins)
-    horizon = limits.whole_number("horizon", horizon, 1, len(times) - 1 - last_seen[0])
-    window = None if window is None else limits.whole_number("window", window, 1, limits.TIMES)
-    shape = fit.study.polygons.count, len(last_seen), horizon
-    require_memory(_BYTES_A_SCORE * np.prod(shape, dtype=float), "The backtest's scores", "Use a shorter horizon.")
-    labels = tuple(time_label(times[position]) for position in last_seen)
-    plan = Origins(last_seen, labels, horizon, window, fit.facts["formula"], _variables(fit))
-    _require_history(fit, plan)
-    key = fingerprint(METHOD, fit.fingerprint, last_seen, horizon, window, refit)
-    stage = score_origins(fit.runner, fit.study, key, plan, refit)
-    dataset = _over_origins(fit, plan, _gathered(stage, shape, "origin"))
-    span = labels[0] if len(labels) == 1 else f"{len(labels)} origins, {labels[0]} to {labels[-1]}"
-    description = f"{'1 step' if horizon == 1 else f'1 to {horizon} steps'} ahead of {span}"
-    description += "" if window is None else f", on the last {window} times"
-    description += "" if refit else ", with the first origin's parameters"
-    remember(fit, Validation(BACKTEST, description, fingerprint(labels, horizon), stage))
-    return dataset.assign_attrs(held_out=description)
-
-
-def _require_counts(fit: FitData) -> None:
+def require_counts(fit: FitData) -> None:
     if fit.study.events is not None:
         raise InputError("Held-out scores are of counts in regions, which a point pattern does not have.")
 
 
-def origin_positions(times: np.ndarray, origins: Any) -> tuple[int, ...]:
-    """Those of the origins among the fit's times, in order."""
-    origins = np.atleast_1d(origins) if isinstance(origins, xr.DataArray | np.ndarray) else origins
-    given = list(origins) if pd.api.types.is_list_like(origins) else [origins]
-    if not given:
-        raise InputError("origins needs at least one time: the last that a forecast may see.")
-    known = pd.Index(times)
-    found = [known.get_indexer([_as_time(origin, times)])[0] for origin in given]
-    if unknown := [str(origin) for origin, position in zip(given, found, strict=True) if position < 0]:
-        raise InputError(f"origins has {first_few(unknown)}, but the fit's times are {describe_times(times)}.")
-    if max(found) == len(times) - 1:
-        raise InputError(
-            f"An origin is the last time seen, and nothing follows {time_label(times[-1])} to score. For later times, "
-            "use forecast."
-        )
-    return tuple(sorted(set(map(int, found))))
-
-
-def _as_time(origin: Any, times: np.ndarray) -> Any:
-    """Of the times' own type, or None."""
-    if isinstance(origin, bool):
-        return None
-    try:
-        if times.dtype.kind != "M":
-            return float(origin)
-        return origin.start_time if isinstance(origin, pd.Period) else pd.Timestamp(str(origin))
-    except (TypeError, ValueError):
-        return None
-
-
-def _variables(fit: FitData) -> Stage:
+def stored_variables(fit: FitData) -> Stage:
     record = fit.record
     assert fit.times is not None
     arrays = {name: record[name] for name in record.arrays if name.startswith("variable_")}
@@ -177,19 +120,7 @@ def _variables(fit: FitData) -> Stage:
     return fit.runner.keep("variables", Record(arrays | {"time": record["time"]}, facts))
 
 
-def _require_history(fit: FitData, origins: Origins) -> None:
-    """One time cannot tell what stays in a region from what changes."""
-    study = fit.study
-    fewest = 2 if study.components.keys() - {NUGGET} else 1
-    counted = study.data.seen.any(axis=0)
-    if short := [label for number, label in enumerate(origins.labels) if counted[origins.seen(number)].sum() < fewest]:
-        raise InputError(
-            f"A forecast of this model needs counts at {fewest} or more times, which the origin {first_few(short)} "
-            "does not have. Use later origins, or a longer window."
-        )
-
-
-def _gathered(stage: Stage, shape: tuple[int, ...], unit: str) -> dict[str, Floats]:
+def gathered_scores(stage: Stage, shape: tuple[int, ...], unit: str) -> dict[str, Floats]:
     """Every tile's scores in their places. Each warning is raised once, with the folds or origins that gave it."""
     arrays: dict[str, Floats] = {}
     sources: dict[str, list[str]] = {}
@@ -208,27 +139,6 @@ def _gathered(stage: Stage, shape: tuple[int, ...], unit: str) -> dict[str, Floa
     for message, labels in sources.items():
         notes.add(f"In the {unit}{'s' * (len(labels) > 1)} {first_few(labels)}: {message}")
     return arrays
-
-
-def _over_origins(fit: FitData, origins: Origins, arrays: dict[str, Floats]) -> xr.Dataset:
-    """From arrays (n, origins, steps). An id has the polygon that it had at the time forecast."""
-    assert fit.times is not None
-    steps = np.arange(1, origins.horizon + 1)
-    target = np.add.outer(origins.last_seen, steps)
-    versions = fit.versions[:, np.minimum(target, fit.versions.shape[1] - 1)]
-    origin, step = np.indices(target.shape)
-    dims = ("origin", "step", "region")
-    variables = {
-        name: (dims, np.moveaxis(np.where(versions >= 0, array[versions, origin, step], np.nan), 0, 2))
-        for name, array in arrays.items()
-    }
-    times = xr.DataArray(fit.times[np.minimum(target, len(fit.times) - 1)], dims=dims[:2])
-    coords = {name: each for name, each in fit.coordinates_at(-1).items() if name != "in_force"}
-    coords |= {"origin": fit.times[list(origins.last_seen)], "step": steps}
-    coords["time"] = times if target.max() < len(fit.times) else times.where(target < len(fit.times))
-    dataset = xr.Dataset(variables, coords, fit.attrs)
-    dataset["covered"].attrs = dict(_COVERED)
-    return describe_variables(dataset, fit.space)
 
 
 def compact_folds(fit: FitData, count: int) -> Record:

@@ -1,13 +1,13 @@
 """The methods of a fit that check it, and score it on counts that it has not seen."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import xarray as xr
 
 from sdalgcp_dask.analysis.checking.checks import check_fit
 from sdalgcp_dask.analysis.checking.residuals import residuals
-from sdalgcp_dask.analysis.checking.validations import Groups, backtest, cross_validate
+from sdalgcp_dask.analysis.checking.validations import Groups, cross_validate
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.profile import profile_phi
 from sdalgcp_dask.core.sources import VectorSource
@@ -113,38 +113,3 @@ class Checking:
         (30,)
         """
         return cross_validate(self._data, folds, by)
-
-    def backtest(
-        self, origins: Hashable | Iterable[Hashable], horizon: int = 1, window: int | None = None, refit: bool = True
-    ) -> xr.Dataset:
-        """Forecast from earlier times, and score the forecasts against what happened.
-
-        A forecast sees no count after its origin, and takes no knot or scale from there. It does see the later
-        covariates and exposures. Origins run side by side and stay in the store, as folds do.
-
-        Parameters
-        ----------
-        origins : time or sequence of times
-            Times of the fit, each the last that one forecast sees.
-        horizon : int
-            How many of the following times to forecast.
-        window : int, optional
-            The most times to fit, ending at the origin. By default, all of them.
-        refit : bool
-            With False, the covariance parameters and the knots are those of the first origin. Only the coefficients
-            and the field follow the new counts, which is much quicker.
-
-        Returns
-        -------
-        xarray.Dataset
-            The predictions and scores of ``cross_validate``, over ``origin``, ``step`` and ``region``. The coordinate
-            ``time`` is the one forecast. A step beyond the fit's last time is NaN.
-
-        Examples
-        --------
-        >>> import sdalgcp_dask as sda
-        >>> fit = sda.fit(**sda.simulate(20, times=[2020, 2021, 2022, 2023]).arguments)
-        >>> fit.backtest([2021, 2022], refit=False)["rps"].shape
-        (2, 1, 20)
-        """
-        return backtest(self._data, origins, horizon, window, refit)

@@ -8,7 +8,9 @@ import pandas as pd
 
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.summary import parameter_table
+from sdalgcp_dask.api.fitted.answering import Answering
 from sdalgcp_dask.api.fitted.effects import Effects
+from sdalgcp_dask.api.fitted.forecasting import Forecasting
 from sdalgcp_dask.api.fitted.predicting import Predicting
 from sdalgcp_dask.api.fitted.publishing import Publishing
 from sdalgcp_dask.execution.runner import Runner
@@ -22,7 +24,7 @@ from sdalgcp_dask.store.store import Store
 _MAY_BE_URLS = ("rasters", "population")  # and no result reads these arguments again
 
 
-class Fit(Predicting, Effects, Publishing):
+class Fit(Predicting, Forecasting, Answering, Effects, Publishing):
     """A fitted model, which reads what it needs from its store.
 
     It is what ``fit``, ``fit_points`` and ``open_fit`` return, and is not made directly.

@@ -6,15 +6,13 @@ import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.forecasts.forecast import forecast
-from sdalgcp_dask.analysis.maps.aggregation import aggregate
 from sdalgcp_dask.analysis.maps.surfaces import predict_at, predict_surface
 from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.analysis.regional import predict_regions
 from sdalgcp_dask.analysis.samples import sample
 from sdalgcp_dask.analysis.strata import baseline_table
 from sdalgcp_dask.analysis.variables import check_thresholds
-from sdalgcp_dask.core.sources import NamedRasters, PointSource, RasterSource, TableSource, VectorSource
+from sdalgcp_dask.core.sources import PointSource, RasterSource
 from sdalgcp_dask.inputs.strata.values import Standard
 
 
@@ -86,57 +84,6 @@ class Predicting:
         (30, 2)
         """
         return predict_regions(self._data, check_thresholds(thresholds), reference, counts, standard)
-
-    def forecast(
-        self,
-        table: TableSource,
-        rasters: NamedRasters | None = None,
-        thresholds: Sequence[float] = (),
-        *,
-        reference: ReferenceChoice = "overall",
-        id: str | None = None,
-        time: str | Sequence[str] | None = None,
-    ) -> xr.Dataset:
-        """Predict for times that the fit does not have, with no refit.
-
-        Parameters
-        ----------
-        table : DataFrame, Dataset, path or mapping
-            A row for each region and new time, with the covariates and the exposure. A variable that never changed
-            over the fit's times, such as a column of the polygons, carries over unless the table has it. Counts are
-            optional: they become ``observed``, and change no forecast. With strata it has a row for each. A lagged
-            column takes its history from the fit and from these rows.
-        rasters : mapping or Dataset, optional
-            Later steps of a raster that varies in time, or a new map in place of one that does not. Other steps come
-            from the store.
-        thresholds : sequence of float
-            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
-        reference : {"overall", "expected"} or float
-            The rate that ``relative_risk`` is compared with, as in ``predict``. The overall rate is the fit's.
-        id : str, optional
-            The table's column of ids. By default, the one that the fit read.
-        time : str or sequence of str, optional
-            The table's column or columns of times. By default, those that the fit read.
-
-        Returns
-        -------
-        xarray.Dataset
-            The variables of ``predict(counts=True)`` over ``region`` and the new ``time``.
-
-        Raises
-        ------
-        InputError
-            If a covariate or an exposure is missing, a category's level is new, or a time is one of the fit's own.
-
-        Examples
-        --------
-        >>> import sdalgcp_dask as sda
-        >>> study = sda.simulate(30, times=[2020, 2021, 2022])
-        >>> fit = sda.fit(**study.arguments)
-        >>> fit.forecast(study.regions[["id"]].assign(time=2023))["count_upper"].shape
-        (30, 1)
-        """
-        return forecast(self._data, table, rasters, check_thresholds(thresholds), reference, id, time)
 
     def predict_surface(
         self,
@@ -242,43 +189,3 @@ class Predicting:
         (20, 30)
         """
         return sample(self._data, draws, reference)
-
-    def aggregate(
-        self,
-        polygons: VectorSource,
-        thresholds: Sequence[float] = (),
-        *,
-        id: str | None = None,
-        reference: ReferenceChoice = "overall",
-        standard: Standard | None = None,
-    ) -> xr.Dataset:
-        """Predict for other polygons, which may cut across the regions.
-
-        Parameters
-        ----------
-        polygons : path, mapping or GeoDataFrame
-            The polygons to report on.
-        thresholds : sequence of float
-            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
-        id : str, optional
-            The column that labels them. By default, their index does.
-        reference : {"overall", "expected"} or float
-            The rate that ``relative_risk`` is compared with, as in ``predict``.
-        standard : {"esp2013", "who2000", "us2000"} or mapping, optional
-            Adds ``standardised_rate``, from each polygon's fitted cases and people in each stratum.
-
-        Returns
-        -------
-        xarray.Dataset
-            The variables of ``predict``, and the share of each polygon that the regions have ``covered``.
-
-        Examples
-        --------
-        >>> import sdalgcp_dask as sda
-        >>> study = sda.simulate(30)
-        >>> fit = sda.fit(**study.arguments)
-        >>> country = fit.aggregate(study.regions.dissolve())
-        >>> abs(country["fitted"].item() / study.regions["cases"].sum().item() - 1) < 0.005
-        True
-        """
-        return aggregate(self._data, polygons, check_thresholds(thresholds), id, reference, standard)

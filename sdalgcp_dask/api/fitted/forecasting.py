@@ -1,0 +1,102 @@
+"""The methods of a fit that forecast, and score forecasts."""
+
+from collections.abc import Hashable, Iterable, Sequence
+
+import xarray as xr
+
+from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.forecasts.backtest import backtest
+from sdalgcp_dask.analysis.forecasts.forecast import forecast
+from sdalgcp_dask.analysis.references import ReferenceChoice
+from sdalgcp_dask.analysis.variables import check_thresholds
+from sdalgcp_dask.core.sources import NamedRasters, TableSource
+
+
+class Forecasting:
+    _data: FitData
+
+    def forecast(
+        self,
+        table: TableSource,
+        rasters: NamedRasters | None = None,
+        thresholds: Sequence[float] = (),
+        *,
+        reference: ReferenceChoice = "overall",
+        id: str | None = None,
+        time: str | Sequence[str] | None = None,
+    ) -> xr.Dataset:
+        """Predict for times that the fit does not have, with no refit.
+
+        Parameters
+        ----------
+        table : DataFrame, Dataset, path or mapping
+            A row for each region and new time, with the covariates and the exposure. A variable that never changed
+            over the fit's times, such as a column of the polygons, carries over unless the table has it. Counts are
+            optional: they become ``observed``, and change no forecast. With strata it has a row for each. A lagged
+            column takes its history from the fit and from these rows.
+        rasters : mapping or Dataset, optional
+            Later steps of a raster that varies in time, or a new map in place of one that does not. Other steps come
+            from the store.
+        thresholds : sequence of float
+            Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+        reference : {"overall", "expected"} or float
+            The rate that ``relative_risk`` is compared with, as in ``predict``. The overall rate is the fit's.
+        id : str, optional
+            The table's column of ids. By default, the one that the fit read.
+        time : str or sequence of str, optional
+            The table's column or columns of times. By default, those that the fit read.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables of ``predict(counts=True)`` over ``region`` and the new ``time``.
+
+        Raises
+        ------
+        InputError
+            If a covariate or an exposure is missing, a category's level is new, or a time is one of the fit's own.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> study = sda.simulate(30, times=[2020, 2021, 2022])
+        >>> fit = sda.fit(**study.arguments)
+        >>> fit.forecast(study.regions[["id"]].assign(time=2023))["count_upper"].shape
+        (30, 1)
+        """
+        return forecast(self._data, table, rasters, check_thresholds(thresholds), reference, id, time)
+
+    def backtest(
+        self, origins: Hashable | Iterable[Hashable], horizon: int = 1, window: int | None = None, refit: bool = True
+    ) -> xr.Dataset:
+        """Forecast from earlier times, and score the forecasts against what happened.
+
+        A forecast sees no count after its origin, and takes no knot or scale from there. It does see the later
+        covariates and exposures. Origins run side by side and stay in the store, as folds do.
+
+        Parameters
+        ----------
+        origins : time or sequence of times
+            Times of the fit, each the last that one forecast sees.
+        horizon : int
+            How many of the following times to forecast.
+        window : int, optional
+            The most times to fit, ending at the origin. By default, all of them.
+        refit : bool
+            With False, the covariance parameters and the knots are those of the first origin. Only the coefficients
+            and the field follow the new counts, which is much quicker.
+
+        Returns
+        -------
+        xarray.Dataset
+            The predictions and scores of ``cross_validate``, over ``origin``, ``step`` and ``region``. The coordinate
+            ``time`` is the one forecast. A step beyond the fit's last time is NaN.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> fit = sda.fit(**sda.simulate(20, times=[2020, 2021, 2022, 2023]).arguments)
+        >>> fit.backtest([2021, 2022], refit=False)["rps"].shape
+        (2, 1, 20)
+        """
+        return backtest(self._data, origins, horizon, window, refit)
