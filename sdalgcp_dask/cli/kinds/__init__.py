@@ -1,3 +1,3 @@
 """What a workflow can write. Each module declares its outputs when it is imported."""
 
-from sdalgcp_dask.cli.kinds import answers, forecasts, pages, tables  # noqa: F401
+from sdalgcp_dask.cli.kinds import answers, effects, forecasts, pages, tables  # noqa: F401
