@@ -1,3 +1,4 @@
+from .analysis.forecasts.outbreaks import EndemicThreshold as EndemicThreshold
 from .analysis.frames import to_geodataframe as to_geodataframe
 from .analysis.frames import to_xvec as to_xvec
 from .api.atlases import atlas as atlas

@@ -17,7 +17,8 @@ import xarray as xr
 from sdalgcp_dask.core.internals import after_arithmetic
 from sdalgcp_dask.errors import InputError
 
-_ACROSS = frozenset({"threshold", "kind", "term", "bin"})  # the dimensions that only some variables have
+# The dimensions that only some variables have.
+_ACROSS = frozenset({"threshold", "count_threshold", "quantile", "kind", "term", "bin"})
 
 # The attributes that say what made a result.
 FINGERPRINT = "sdalgcp_fingerprint"

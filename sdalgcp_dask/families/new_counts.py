@@ -18,6 +18,7 @@ from sdalgcp_dask.families.poisson_counts import MIDDLE, SCORE_WEIGHTS, SCORES, 
 _VALUES_AT_ONCE = 500_000
 _TAIL = 3e-4  # beyond which the squared probabilities add nothing
 _LEVELS = np.array([_TAIL, INTERVAL[0], 0.5, INTERVAL[1], 1 - _TAIL])
+_MOST_CASES = 1e14  # NumPy draws no count beyond 64 bits
 _MOST_NODES = 128  # on each side of a count
 
 
@@ -70,6 +71,26 @@ class CountDistribution:
             log_means = self[part].log_mean_quantiles(mean[part], variance[part])
             out[part] = self[part]._new_counts(log_means, mean[part]).below(count[part])
         return out
+
+    def above(self, thresholds: Floats, mean: Floats, variance: Floats) -> Floats:
+        """``P(Y > threshold)`` for thresholds (..., k), with NaN where either is not known."""
+        out = np.full(thresholds.shape, np.nan)
+        for place in range(thresholds.shape[-1]):
+            known = ~np.isnan(thresholds[..., place] + self.mean(mean))
+            least = np.floor(thresholds[known, place]) + 1
+            out[known, place] = np.clip(1 - self[known].below(least, mean[known], variance[known]), 0, 1)
+        return out
+
+    def draw(self, latent: Floats, rng: np.random.Generator) -> Floats:
+        """A count for each of the latent values (..., draws), or NaN where its mean is not known."""
+        counts = np.zeros(latent.shape)
+        for stratum in range(self.offsets.shape[-1]):
+            exposure = np.exp(self.log_exposure[..., stratum, None])
+            rate = np.exp(self.family.link.log_rate(latent + self.offsets[..., stratum, None]))
+            unknown = np.isnan(exposure * rate)
+            rate = np.where(unknown, 0, np.minimum(rate, _MOST_CASES / np.maximum(exposure, 1e-100)))
+            counts += np.where(unknown, np.nan, self.family.draw(np.nan_to_num(exposure), rate, self.dispersion, rng))
+        return counts
 
     def transform_bounds(self, low: Floats, high: Floats, mean: Floats, variance: Floats, threads: int = 1) -> Floats:
         """The predictive probability (2, k) below each count or interval, and up to its end."""

@@ -50,7 +50,7 @@ def fit():
 
 
 def assert_agree(found, exact, means, errors):
-    assert set(found.variables) == set(exact.variables)
+    assert set(found.variables) == {*exact.variables, "count_median"}
     for name in {"rate", "fitted", "adjusted_rr", "changing_rr", "persistent_rr"} & set(exact):
         assert (abs(found[name] - exact[name]) / (exact[f"{name}_se"] + 1e-9)).max() < means, name
         np.testing.assert_allclose(found[f"{name}_se"], exact[f"{name}_se"], rtol=errors, err_msg=name)

@@ -1,6 +1,7 @@
 """Predictions for new times, from a stored fit."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -9,37 +10,65 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from sdalgcp_dask.analysis.disclosure import single_trials
-from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.forecasts.layers import has_any
+from sdalgcp_dask.analysis.fit_data import NO_THRESHOLDS, FitData
+from sdalgcp_dask.analysis.forecasts import outbreaks
+from sdalgcp_dask.analysis.forecasts.outbreaks import Thresholds
+from sdalgcp_dask.analysis.forecasts.outlook import Outlook, outlook_of, require_forecastable
 from sdalgcp_dask.analysis.forecasts.table import LaterTable, read_later_table
-from sdalgcp_dask.analysis.forecasts.terms import LaterTrend, later_log_exposure, later_trend, warn_of_far_values
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference, ratios_of, with_reference
 from sdalgcp_dask.analysis.regional import count_arrays, field_part_arrays, lognormal_summaries
+from sdalgcp_dask.analysis.variables import Meaning, describe_variables
+from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import HeldNotes, InputError, Notes
 from sdalgcp_dask.families.marginals import Marginals, lognormal
-from sdalgcp_dask.families.new_counts import CountDistribution
 from sdalgcp_dask.families.observations import INTERVAL
 from sdalgcp_dask.families.poisson_counts import LEVELS
-from sdalgcp_dask.posterior.estimate import Estimate, summaries_of
+from sdalgcp_dask.posterior.estimate import summaries_of
 from sdalgcp_dask.posterior.quantities import Ratio, quantities
-from sdalgcp_dask.posterior.targets.later import LaterField, later_field
 from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE
 
 _RECIPE = "sdalgcp_forecast"
+_MEANINGS = outbreaks.MEANINGS | {
+    "count_quantile": Meaning("new count, quantile", "count"),
+    "count_draws": Meaning("new count, joint draw", "count"),
+    "quantile": Meaning("probability of the quantile"),
+}
 
 
-def forecast(
-    fit: FitData, source: Any, rasters: Any, thresholds: Floats, reference: ReferenceChoice, id: str | None, time: Any
-) -> xr.Dataset:
-    _require_forecastable(fit, rasters)
-    choose_reference(fit, reference)
+@dataclass(frozen=True)
+class Wanted:
+    """What a forecast gives beyond its summaries."""
+
+    thresholds: Floats
+    reference: ReferenceChoice
+    quantiles: Floats
+    count_thresholds: Thresholds
+    draws: int
+
+
+def check_quantiles(quantiles: Any) -> Floats:
+    values = np.atleast_1d(np.asarray(() if quantiles is None else quantiles))
+    if values.dtype.kind != "f" or values.ndim != 1 or not ((values > 0) & (values < 1)).all():
+        raise InputError(f"quantiles must lie between 0 and 1, such as [0.05, 0.95], not {quantiles!r}.")
+    limits.require_at_most(len(values), limits.THRESHOLDS, "quantiles", "Ask for draws.")
+    return np.array(list(dict.fromkeys(values.tolist())), dtype=float)
+
+
+def check_draws(draws: Any) -> int:
+    return limits.whole_number("draws", 0 if draws is None else draws, 0, 1_000_000)
+
+
+def forecast(fit: FitData, source: Any, rasters: Any, wanted: Wanted, id: str | None, time: Any) -> xr.Dataset:
+    require_forecastable(fit, rasters)
+    choose_reference(fit, wanted.reference)
     notes = Notes()
-    table = read_later_table(fit, source, id, time, notes)
-    dataset = _forecast(fit, thresholds, notes, table, rasters, reference)
+    table = read_later_table(fit, source, id, time, notes, wanted.count_thresholds.columns)
+    dataset = _forecast(fit, notes, table, rasters, wanted)
     # Unlike an attribute, this goes into no file.
-    dataset.encoding[_RECIPE] = partial(_forecast, table=table, rasters=rasters, reference=reference)
+    for_pages = replace(wanted, thresholds=NO_THRESHOLDS, draws=0)
+    dataset.encoding[_RECIPE] = partial(_forecast, table=table, rasters=rasters, wanted=for_pages)
     return dataset
 
 
@@ -48,7 +77,7 @@ def forecast_again(fit: FitData, made: xr.Dataset) -> xr.Dataset:
     assert fit.hiding is not None
     recipe: Callable[..., xr.Dataset] | None = made.encoding.get(_RECIPE)
     if recipe is not None:
-        return recipe(fit, np.zeros(0), HeldNotes()).sel(time=made["time"].to_numpy())
+        return recipe(fit, HeldNotes()).sel(time=made["time"].to_numpy())
     if fit.hiding.original is None and not (fit.study.spec.strata or fit.study.family.has_trials):
         return made.assign(observed=made["observed"].copy(data=fit.hiding.shown(made["observed"].to_numpy())))
     raise InputError(
@@ -57,30 +86,21 @@ def forecast_again(fit: FitData, made: xr.Dataset) -> xr.Dataset:
     )
 
 
-def _forecast(
-    fit: FitData, thresholds: Floats, notes: Notes, table: LaterTable, rasters: Any, reference: ReferenceChoice
-) -> xr.Dataset:
-    against = choose_reference(fit, reference)
-    estimate = fit.estimate
-    posterior = estimate.posterior
-    require_memory(table.has_row.size * 96 * len(thresholds), "The forecast", "Ask for fewer thresholds at once.")
-    by_stratum = later_log_exposure(fit, table)
+def _forecast(fit: FitData, notes: Notes, table: LaterTable, rasters: Any, wanted: Wanted) -> xr.Dataset:
+    thresholds = wanted.thresholds
+    against = choose_reference(fit, wanted.reference)
+    posterior = fit.estimate.posterior
+    each = 96 * len(thresholds) + 32 * (len(wanted.quantiles) + len(wanted.count_thresholds.each)) + 24 * wanted.draws
+    require_memory(table.has_row.size * each, "The forecast", "Ask for fewer thresholds, quantiles or draws at once.")
+    outlook = outlook_of(fit, table, rasters, notes)
+    field, counts = outlook.field, outlook.counts
+    by_stratum = counts.log_exposure
     log_exposure = logsumexp(by_stratum, axis=2)
-    field = later_field(fit.runner, estimate, table.positions)
-    trend = later_trend(fit, table, by_stratum, rasters, field.mean, notes)
-    warn_of_far_values(fit, table, notes)
-    counts = CountDistribution(fit.study.family, by_stratum, trend.offsets, posterior.dispersion)
 
     # Restricted regression gives part of the field to the covariates.
-    adjusted_mean = field.mean - trend.jacobian @ posterior.shift if posterior.shift.any() else field.mean
+    adjusted_mean = field.mean - outlook.trend.jacobian @ posterior.shift if posterior.shift.any() else field.mean
     adjusted = adjusted_mean + posterior.lift, field.variance + posterior.tau2
-    logs = {False: _latent(estimate, trend, field), True: adjusted}
-    if (vague := table.has_row & (logs[False][1] > WIDEST_VARIANCE)).any():
-        notes.add(
-            f"The data say almost nothing of the rate in {table.named(vague)}. The SD of its logarithm is cut to "
-            f"{WIDEST_VARIANCE**0.5:g} there, so do not rely on these rates. Look for covariates far outside the "
-            "range that was fitted."
-        )
+    logs = {False: (outlook.mean, outlook.variance), True: adjusted}
 
     def marginals(adjusted: bool, levels: Floats, cuts: Floats) -> Marginals:
         mean, variance = logs[adjusted]
@@ -105,28 +125,29 @@ def _forecast(
         posterior, lambda: lognormal_summaries(field.mean - posterior.persistent_mean[:, None], field.changing_variance)
     )
     log_means = marginals(False, LEVELS, np.zeros(0)).log_quantiles + log_exposure[..., None]
-    arrays |= count_arrays(counts.quantiles(log_means, logs[False][0], INTERVAL, fit.runner.threads))
+    levels = np.concatenate([INTERVAL, [0.5], wanted.quantiles])
+    found = counts.quantiles(log_means, outlook.mean, levels, fit.runner.threads)
+    arrays |= count_arrays(found) | {"count_median": found[..., 2]}
     # On the boundaries of the fit's last time.
     by_id = {name: fit.by_id(array, -1) for name, array in arrays.items()}
-    return with_reference(fit.over_polygons(by_id, fit.coordinates_at(-1) | {"time": table.times}, thresholds), against)
+    dataset = fit.over_polygons(by_id, fit.coordinates_at(-1) | {"time": table.times}, thresholds)
+    if len(wanted.quantiles):
+        dataset["count_quantile"] = ("region", "time", "quantile"), fit.by_id(found[..., 3:], -1)
+        dataset.coords["quantile"] = wanted.quantiles
+    if wanted.count_thresholds.each:
+        dataset.update(_outbreaks(outlook, wanted.count_thresholds, notes))
+    if wanted.draws:
+        draws = np.concatenate([block for _, block in outlook.count_blocks(wanted.draws)])
+        dataset["count_draws"] = ("draw", "region", "time"), np.moveaxis(fit.by_id(draws, -1), 2, 0)
+        dataset.coords["draw"] = np.arange(wanted.draws)
+    return with_reference(describe_variables(dataset, own=_MEANINGS), against)
 
 
-def _require_forecastable(fit: FitData, rasters: Any) -> None:
-    if fit.times is None:
-        raise InputError("A forecast needs a fit over time. Fit with time=.")
-    if len(fit.times) == 1 and fit.study.spec.spatial:
-        raise InputError("A fit to one time says nothing of how the field changes, so it cannot forecast.")
-    if has_any(rasters) and not len(fit.study.design.varying):
-        raise InputError("rasters= cannot be used, since the fit's formula has no raster. Leave it out.")
-
-
-def _latent(estimate: Estimate, trend: LaterTrend, field: LaterField) -> tuple[Floats, Floats]:
-    """The mean and variance of the log rate or the log odds, with the nugget and with beta integrated out."""
-    slopes = trend.slopes - field.loadings
-    levels = estimate.empty_levels()
-    spread = (slopes**2).sum(axis=2)
-    narrowed = ((slopes @ levels.narrowing) ** 2).sum(axis=2)
-    # A level with no cases is bounded as it is at the fit's own times.
-    is_empty = narrowed < spread / 2
-    mean = trend.value + field.lift + field.mean + is_empty * (slopes @ levels.move)
-    return mean, field.variance + estimate.posterior.tau2 + trend.variance + np.where(is_empty, narrowed, spread)
+def _outbreaks(outlook: Outlook, thresholds: Thresholds, notes: Notes) -> xr.Dataset:
+    fit, table = outlook.fit, outlook.table
+    cuts = thresholds.at(fit, table.times, fit.n_times, table.values.__getitem__)
+    if (lacking := table.has_row & np.isnan(cuts).any(axis=2)).any():
+        notes.add(f"There is no threshold, and so no outbreak probability, in {table.named(lacking)}.")
+    chances = outlook.counts.above(cuts, outlook.mean, outlook.variance)
+    arrays = {"outbreak_probability": chances, "outbreak_threshold": cuts}
+    return thresholds.dataset(("region", "time"), {name: fit.by_id(each, -1) for name, each in arrays.items()})

@@ -1,7 +1,7 @@
 """A table of new times, read as the fit's own table was."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
@@ -14,7 +14,7 @@ from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.machine import require_memory
-from sdalgcp_dask.errors import InputError, Notes, first_few, number
+from sdalgcp_dask.errors import InputError, Notes, first_few, number, suggestion
 from sdalgcp_dask.fitting.stored.record import ANY_TABLE_KEYS, FILE_KEYS, kept_variables, suffix_of
 from sdalgcp_dask.formula.coding import UNSEEN
 from sdalgcp_dask.formula.design import Design
@@ -67,7 +67,10 @@ class LaterTable:
         return f"{len(region):,} rows: {first_few(f'{label} at {time_label(when)}' for label, when in pairs)}"
 
 
-def read_later_table(fit: FitData, source: Any, id: str | None, time: Any, notes: Notes) -> LaterTable:
+def read_later_table(
+    fit: FitData, source: Any, id: str | None, time: Any, notes: Notes, also: Sequence[str] = ()
+) -> LaterTable:
+    """``also`` names columns of numbers that the formula need not use."""
     assert fit.times is not None
     reading = fit.facts["reading"]
     time = check_time(time) or tuple(reading["time"])
@@ -84,7 +87,7 @@ def read_later_table(fit: FitData, source: Any, id: str | None, time: Any, notes
     response = str(formula.response)
     design = fit.study.design
     used = [name for name in formula.variables if name in design.variables_of() and name not in design.layers]
-    names = list(dict.fromkeys([*used, *formula.offset_variables]))
+    names = list(dict.fromkeys([*used, *formula.offset_variables, *also]))
     strata = fit.study.spec.strata
     ids = fit.ids
     current = fit.versions[:, -1]
@@ -152,6 +155,8 @@ def read_later_table(fit: FitData, source: Any, id: str | None, time: Any, notes
             later.values[name] = np.where(is_given, given, steady.get(name, np.nan))
         elif name in steady:
             later.values[name] = np.broadcast_to(steady[name], shape)
+    if absent := [name for name in also if name not in later.values]:
+        raise InputError(f"{table.what} has no column {absent[0]!r}.{suggestion(absent[0], table.frame.columns)}")
     if lacking := len(current) * len(times) * len(labels) - int(has_cell.sum()):
         notes.add(
             f"{lacking:,} {'strata of ' if strata else ''}region-times have no row in {table.what}. They are forecast "
@@ -244,6 +249,8 @@ def _read_column(table: Table, name: str, formula: Formula, design: Design, note
                 f"{where} has the level {first_few(unseen)}, which the fit has not seen. Its levels are "
                 f"{first_few(vocabulary, 12)}."
             )
+        # Each new level has a code of its own, so that its rows share one effect.
+        levels = np.where(levels == UNSEEN, len(vocabulary) + pd.factorize(np.array(texts, object))[0], levels)
         return np.append(np.where(list(map(bool, texts)), levels, np.nan), np.nan)[codes]
     is_categorical = formula.is_categorical(name)
     is_exposure = name in formula.offset_variables

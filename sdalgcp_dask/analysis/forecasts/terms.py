@@ -138,8 +138,12 @@ class LaterTrend:
     value: Floats  # (n, H)
     jacobian: Floats  # (n, H, p): in the coefficients of the columns that a region's strata share
     slopes: Floats  # (n, H, D): in the posterior's standard directions
-    variance: Floats  # (n, H): of the groups' levels that the fit has not seen
+    new_levels: list[tuple[float, Ints]]  # each group's variance, and numbers (n, H) for its unseen levels, or -1
     offsets: Floats  # (n, H, S): each stratum's own term, less ``value``
+
+    @property
+    def variance(self) -> Floats | float:
+        return sum(variance * (level >= 0) for variance, level in self.new_levels)
 
 
 def later_trend(
@@ -160,8 +164,8 @@ def later_trend(
     if len(design.varying):
         inner, jacobian[..., design.varying] = _inner_term(fit, table, regional, rasters, notes)
         value += inner
-    variance = _unseen_variance(fit, table, inputs)
-    trend = LaterTrend(value, jacobian, jacobian @ posterior.beta_root, variance, np.zeros(log_exposure.shape))
+    new_levels = _new_levels(fit, table, inputs)
+    trend = LaterTrend(value, jacobian, jacobian @ posterior.beta_root, new_levels, np.zeros(log_exposure.shape))
     if not fit.study.spec.strata:
         return trend
     columns = _columns(fit, table, inputs, by_stratum, table.has_cell)
@@ -233,7 +237,7 @@ def _require_seen_levels(design: Design, table: LaterTable, inputs: Mapping[str,
                 )
 
 
-def _unseen_variance(fit: FitData, table: LaterTable, inputs: Mapping[str, Floats]) -> Floats:
+def _new_levels(fit: FitData, table: LaterTable, inputs: Mapping[str, Floats]) -> list[tuple[float, Ints]]:
     """A new level of a group has an effect of its own, of which the fit knows only the variance."""
     design = fit.study.design
     by_stratum = fit.study.data.strata.terms
@@ -241,15 +245,22 @@ def _unseen_variance(fit: FitData, table: LaterTable, inputs: Mapping[str, Float
     differing = {penalty.name for penalty in design.penalties if names.intersection(penalty.columns)}
     if absent := design.variables_of(design.group_columns) - inputs.keys():
         raise _lacks(table, absent, "its group")
-    variance = np.zeros(table.has_row.shape)
+    trees = {coding.state["variance"]: coding.tree[1:] for coding in design.codings if coding.kind == "group"}
+    found = []
     for name, unseen in design.unseen_levels(inputs).items():
         if name in differing and (unseen & table.has_cell).any():
             raise InputError(
                 f"The group of {name} differs between the strata of a region, and has a new level in "
                 f"{table.named(unseen & table.has_cell)}. To forecast these, fit again with their counts left blank."
             )
-        variance += fit.estimate.parameters[name] * (unseen & (table.has_cell | ~table.has_row[..., None])).any(axis=2)
-    return variance
+        is_new = unseen & (table.has_cell | ~table.has_row[..., None])
+        labels = np.column_stack(
+            [np.broadcast_to(evaluate(tree, inputs), is_new.shape)[is_new] for tree in trees[name]]
+        )
+        level = np.full(is_new.shape, -1)
+        level[is_new] = np.unique(np.nan_to_num(labels), axis=0, return_inverse=True)[1].ravel()
+        found.append((fit.estimate.parameters[name], level.max(axis=2)))
+    return found
 
 
 def _carried_column(fit: FitData, table: LaterTable, column: int) -> Floats:

@@ -6,7 +6,8 @@ import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.forecasts.backtest import backtest
-from sdalgcp_dask.analysis.forecasts.forecast import forecast
+from sdalgcp_dask.analysis.forecasts.forecast import Wanted, check_draws, check_quantiles, forecast
+from sdalgcp_dask.analysis.forecasts.outbreaks import CountThresholds, Thresholds
 from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.analysis.variables import check_thresholds
 from sdalgcp_dask.core.sources import NamedRasters, TableSource
@@ -21,6 +22,9 @@ class Forecasting:
         rasters: NamedRasters | None = None,
         thresholds: Sequence[float] = (),
         *,
+        quantiles: Sequence[float] = (),
+        count_thresholds: CountThresholds | None = None,
+        draws: int | None = None,
         reference: ReferenceChoice = "overall",
         id: str | None = None,
         time: str | Sequence[str] | None = None,
@@ -39,6 +43,13 @@ class Forecasting:
             from the store.
         thresholds : sequence of float
             Relative risks whose probability of being exceeded is wanted, over ``threshold``.
+        quantiles : sequence of float
+            Probabilities at which the quantiles of each count are wanted, as ``count_quantile`` over ``quantile``.
+        count_thresholds : float, str, EndemicThreshold or a list of them, optional
+            A count, a column of the table, or a rule. ``outbreak_probability`` is the chance of a count above it, and
+            ``outbreak_threshold`` its value. With a list, both are also over ``count_threshold``.
+        draws : int, optional
+            How many ``count_draws`` to give, over ``draw``. Each is joint over regions and times, so it can be summed.
         reference : {"overall", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``. The overall rate is the fit's.
         id : str, optional
@@ -49,7 +60,8 @@ class Forecasting:
         Returns
         -------
         xarray.Dataset
-            The variables of ``predict(counts=True)`` over ``region`` and the new ``time``.
+            The variables of ``predict(counts=True)`` over ``region`` and the new ``time``, and ``count_median``.
+            That is the count to quote: ``fitted`` is the mean, which rare large outbreaks can put far above it.
 
         Raises
         ------
@@ -64,7 +76,10 @@ class Forecasting:
         >>> fit.forecast(study.regions[["id"]].assign(time=2023))["count_upper"].shape
         (30, 1)
         """
-        return forecast(self._data, table, rasters, check_thresholds(thresholds), reference, id, time)
+        of_counts = check_quantiles(quantiles), Thresholds.of(count_thresholds), check_draws(draws)
+        return forecast(
+            self._data, table, rasters, Wanted(check_thresholds(thresholds), reference, *of_counts), id, time
+        )
 
     def backtest(
         self, origins: Hashable | Iterable[Hashable], horizon: int = 1, window: int | None = None, refit: bool = True

@@ -15,13 +15,14 @@ from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.posterior.draws import Draws, make_draws
 from sdalgcp_dask.posterior.estimate import Estimate
-from sdalgcp_dask.solvers.engine import ONE_TIME
+from sdalgcp_dask.solvers.engine import ONE_TIME, Covariance
 from sdalgcp_dask.spec.components import field_variance
 
 _NO_WEIGHT = 1e-4  # of all old times but one, together
 _JITTER = 1e-11  # keeps the correlation definite when the persistent field is all there is
 _FEWEST_DRAWS = 100
 _VALUES = 4e7  # draws times sites
+_VALUES_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,10 @@ def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterF
         arrays = posterior.field, posterior.field_variance, posterior.loadings
         mean, variance, loadings = (np.repeat(each[:, :1], steps, axis=1) for each in arrays)
         return LaterField(mean, variance, loadings, variance[:, :0], np.zeros((len(mean), 1)))
-    spec = estimate.study.spec
-    engine = estimate.pairs.engine(spec.kappa, ONE_TIME, runner.threads, one_phi=True)
-    prior_variance = engine.prior(estimate.parameters).spatial_variance
+    prior_variance = _in_space(runner, estimate).spatial_variance
     mean, known, loadings = posterior.series()
     weights, unseen = _regression(estimate, positions, mean.shape[1])
-    variance = _spread(runner, estimate, known, weights) + prior_variance * unseen
+    variance = _spread(runner, estimate, known, weights) + prior_variance * np.maximum(np.diag(unseen), 0)
     whole = weights[:, :steps]
     lift = (field_variance(estimate.parameters) - prior_variance) * estimate.study.lifting
     return LaterField(
@@ -62,8 +61,46 @@ def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterF
     )
 
 
+def later_deviations(
+    runner: Runner, estimate: Estimate, positions: Floats, count: int, rng: np.random.Generator
+) -> Floats:
+    """Joint draws (n, H, count) of the field less its mean, given beta, in single precision.
+
+    Those of the old times are dear on a long series, so they repeat. The part that no count has seen never does.
+    """
+    steps = len(positions)
+    out = np.zeros((len(estimate.posterior.field), steps, count), np.float32)
+    old = make_draws(runner, estimate, min(count, affordable_draws(estimate.posterior.field.size)))
+    repeated = np.arange(count) % old.count
+    if estimate.pairs is None:
+        for block in old.blocks:
+            out[old.span(block)] = old.deviations(block)[:, :1, repeated]
+        return out
+    weights, unseen = _regression(estimate, positions, estimate.posterior.series()[0].shape[1])
+    for block in old.blocks:
+        out[old.span(block)] = (weights[:, :steps].T @ old.series(block))[..., repeated]
+    values, vectors = np.linalg.eigh(unseen[:steps, :steps])
+    in_time = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    space = _in_space(runner, estimate)
+    size = max(_VALUES_AT_ONCE // out[..., 0].size, 1)
+    for start in range(0, count, size):
+        part = out[..., start : start + size]
+        part += in_time @ space.colour(rng.standard_normal((len(out), 1, part[0].size))).reshape(part.shape)
+    return out
+
+
+def affordable_draws(sites: int) -> int:
+    return max(int(_VALUES / sites), _FEWEST_DRAWS)
+
+
+def _in_space(runner: Runner, estimate: Estimate) -> Covariance:
+    assert estimate.pairs is not None
+    engine = estimate.pairs.engine(estimate.study.spec.kappa, ONE_TIME, runner.threads, one_phi=True)
+    return engine.prior(estimate.parameters)
+
+
 def _regression(estimate: Estimate, positions: Floats, entries: int) -> tuple[Floats, Floats]:
-    """The weights ``B`` (entries, k), and the share of the prior variance that they leave (k,).
+    """The weights ``B`` (entries, k), and the covariance that they leave (k, k), as a share of the prior variance.
 
     The columns are the field at each new time and then, if there is a persistent field, the changing one.
     """
@@ -72,12 +109,12 @@ def _regression(estimate: Estimate, positions: Floats, entries: int) -> tuple[Fl
     axis = replace(study.time, positions=np.append(study.time.positions, positions))
     correlation = study.engine_size.invertible(axis).correlation(estimate.parameters)[0]
     cross = correlation[:old, old:]
-    own = np.diag(correlation)[old:]
+    own = correlation[old:, old:]
     if share := estimate.posterior.persistent_share:
         cross = np.hstack([cross, cross - share])
-        own = np.append(own, own - share)
+        own = np.block([[own, own - share], [own - share, own - share]])
     weights = cho_solve(cho_factor(correlation[:old, :old] + _JITTER * np.eye(old), overwrite_a=True), cross)
-    unseen = np.maximum(own - (cross * weights).sum(axis=0), 0)
+    unseen = own - cross.T @ weights
     of_effect = (np.arange(len(own)) < len(positions)) - weights.sum(axis=0)
     return np.vstack([weights, of_effect])[:entries], unseen
 
@@ -88,8 +125,7 @@ def _spread(runner: Runner, estimate: Estimate, known: Floats, weights: Floats) 
     spread = known @ weights**2
     sizes = np.abs(weights)
     if (mixed := sizes.sum(axis=0) - sizes.max(axis=0) > _NO_WEIGHT).any():
-        count = min(runner.control.draws, max(int(_VALUES / known.size), _FEWEST_DRAWS))
-        draws = make_draws(runner, estimate, count)
+        draws = make_draws(runner, estimate, min(runner.control.draws, affordable_draws(known.size)))
         spread[:, mixed] *= np.concatenate(runner.map("forecast", _inflation, draws.blocks, draws, weights[:, mixed]))
     return spread
 

@@ -1,0 +1,101 @@
+"""The distribution of the counts at new times: each one's own, and joint draws of them all."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.forecasts.layers import has_any
+from sdalgcp_dask.analysis.forecasts.table import LaterTable
+from sdalgcp_dask.analysis.forecasts.terms import LaterTrend, later_log_exposure, later_trend, warn_of_far_values
+from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.errors import InputError, Notes
+from sdalgcp_dask.families.new_counts import CountDistribution
+from sdalgcp_dask.posterior.targets.later import LaterField, later_deviations, later_field
+from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE
+
+_LATENT_STREAM, _COUNT_STREAM = 20, 21
+_VALUES_IN_BLOCK = 2_000_000
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The log rate or log odds is Gaussian, with the nugget in it and beta integrated out.
+
+    Arrays are over the fit's regions, in canonical order, and the new times: (n, H).
+    """
+
+    fit: FitData
+    table: LaterTable
+    field: LaterField
+    trend: LaterTrend
+    counts: CountDistribution
+    mean: Floats
+    whole_variance: Floats
+    slopes: Floats  # (n, H, D): in the posterior's standard directions
+
+    @property
+    def variance(self) -> Floats:
+        return np.minimum(self.whole_variance, WIDEST_VARIANCE)
+
+    def count_blocks(self, draws: int) -> Iterator[tuple[slice, Floats]]:
+        """Runs of regions, each with its counts (regions, H, draws). A draw is joint over all runs and times."""
+        latent = self._latent_draws(draws)
+        step = max(_VALUES_IN_BLOCK // latent[0].size, 1)
+        for start in range(0, len(latent), step):
+            rows = slice(start, min(start + step, len(latent)))
+            rng = np.random.default_rng([self.fit.estimate.seed, _COUNT_STREAM, start])
+            yield rows, self.counts[rows].draw(latent[rows].astype(float), rng)
+
+    def _latent_draws(self, draws: int) -> Floats:
+        """(n, H, draws), in single precision."""
+        require_memory(10 * self.mean.size * draws, f"Making {draws:,} draws of the new counts", "Ask for fewer.")
+        estimate = self.fit.estimate
+        rng = np.random.default_rng([estimate.seed, _LATENT_STREAM])
+        directions = rng.standard_normal((self.slopes.shape[2], draws))
+        latent = later_deviations(self.fit.runner, estimate, self.table.positions, draws, rng)
+        for step in range(latent.shape[1]):
+            latent[:, step] += self.slopes[:, step] @ directions
+            latent[:, step] += rng.normal(0, np.sqrt(estimate.posterior.tau2), (len(latent), draws))
+        for variance, level in self.trend.new_levels:
+            effects = rng.normal(0, np.sqrt(variance), (level.max() + 1, draws)).astype(np.float32)
+            latent[level >= 0] += effects[level[level >= 0]]
+        latent *= np.sqrt(WIDEST_VARIANCE / np.maximum(self.whole_variance, WIDEST_VARIANCE))[..., None]
+        latent += self.mean[..., None]
+        return latent
+
+
+def require_forecastable(fit: FitData, rasters: Any) -> None:
+    if fit.times is None:
+        raise InputError("A forecast needs a fit over time. Fit with time=.")
+    if len(fit.times) == 1 and fit.study.spec.spatial:
+        raise InputError("A fit to one time says nothing of how the field changes, so it cannot forecast.")
+    if has_any(rasters) and not len(fit.study.design.varying):
+        raise InputError("rasters= cannot be used, since the fit's formula has no raster. Leave it out.")
+
+
+def outlook_of(fit: FitData, table: LaterTable, rasters: Any, notes: Notes) -> Outlook:
+    estimate = fit.estimate
+    by_stratum = later_log_exposure(fit, table)
+    field = later_field(fit.runner, estimate, table.positions)
+    trend = later_trend(fit, table, by_stratum, rasters, field.mean, notes)
+    warn_of_far_values(fit, table, notes)
+    counts = CountDistribution(fit.study.family, by_stratum, trend.offsets, estimate.posterior.dispersion)
+    slopes = trend.slopes - field.loadings
+    levels = estimate.empty_levels()
+    narrowed = slopes @ levels.narrowing
+    # A level with no cases is bounded as it is at the fit's own times.
+    is_empty = (narrowed**2).sum(axis=2) < (slopes**2).sum(axis=2) / 2
+    mean = trend.value + field.lift + field.mean + is_empty * (slopes @ levels.move)
+    slopes = np.where(is_empty[..., None], narrowed, slopes)
+    variance = field.variance + estimate.posterior.tau2 + trend.variance + (slopes**2).sum(axis=2)
+    if (vague := table.has_row & (variance > WIDEST_VARIANCE)).any():
+        notes.add(
+            f"The data say almost nothing of the rate in {table.named(vague)}. The SD of its logarithm is cut to "
+            f"{WIDEST_VARIANCE**0.5:g} there, so do not rely on these rates. Look for covariates far outside the "
+            "range that was fitted."
+        )
+    return Outlook(fit, table, field, trend, counts, mean, variance, slopes)
