@@ -37,6 +37,7 @@ class ModelData:
     from_regions: frozenset[str] = frozenset()  # the variables, counts included, that are columns of the polygons
     dated: str | None = None  # "start" or "end": the day of its period that each date names, if that is known
     doubt_of_dates: str | None = None  # why they may be some days off
+    time_names: np.ndarray | None = None  # of periods, as they were given
     totals: tuple[Label, ...] = ()  # the strata that were left out as sums of others
     main_position: int = 0  # of the counts' table in a list of tables
 

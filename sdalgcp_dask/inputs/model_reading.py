@@ -84,6 +84,7 @@ def read_model_data(
             has_row &= ~(blank & np.isnan(low))
     data = ModelData(formula, joined.regions, times, low, high, has_row, Strata(strata, joined.strata))
     data = replace(data.without_counts(~has_row), exists=joined.exists, dated=dated, doubt_of_dates=doubt)
+    data = replace(data, time_names=None if joined.periods is None else joined.periods.names)
     account = _account(data, joined, [(home.table.what, line) for line in meanings], unlisted)
     data = replace(data, account=account, from_regions=from_regions, main_position=joined.main_position)
     filled = data.lacks_row & (unlisted is not None)

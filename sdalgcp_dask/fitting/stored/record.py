@@ -129,6 +129,7 @@ def with_reading(record: Record, data: ModelData, design: Design, arguments: Map
         "suffix": suffix_of(keys.path),
         "lists_cases": keys.count is not None,
         "dated": data.dated,
+        "time_names": [] if data.time_names is None else data.time_names.tolist(),
         "totals": [list(label) for label in data.totals],
         "steady": list(steady),
     }

@@ -108,7 +108,8 @@ def _with_empty_times(
     limits.require_at_most(len(times), limits.TIMES, "times", "Check the first and the last, or use longer periods.")
     notes.add(f'{found} They are fitted with no cases. If they were not observed, give "as_is": ["{time[0]}"].')
     nearest = np.minimum(np.searchsorted(periods.values, times), len(periods.values) - 1)
-    return replace(periods.take(nearest), values=times)
+    names = None if periods.names is None else np.where(np.isin(times, empty), "", periods.names[nearest])
+    return replace(periods.take(nearest), values=times, names=names)
 
 
 def _doubt_partial_periods(cases: Times, table: Table, counts: str) -> None:

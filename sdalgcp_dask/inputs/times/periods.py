@@ -78,11 +78,13 @@ class Times:
     doubt: str | None = None  # why the dates may be some days off, though their gaps are right
     step: np.timedelta64 | None = None  # from one period to the next, in days or months, if their kind is known
     days: np.ndarray | None = None  # of cases that are counted by longer periods
+    names: np.ndarray | None = None  # as they were given, such as "2006-07", or "" for a time that had no row
 
     def take(self, positions: Ints) -> "Times":
         lengths = None if self.lengths is None else self.lengths[positions]
         days = None if self.days is None else self.days[positions]
-        return replace(self, values=self.values[positions], lengths=lengths, days=days)
+        names = None if self.names is None else self.names[positions]
+        return replace(self, values=self.values[positions], lengths=lengths, days=days, names=names)
 
 
 @dataclass(frozen=True)

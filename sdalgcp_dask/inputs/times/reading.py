@@ -15,6 +15,7 @@ from sdalgcp_dask.inputs.tables.codes import find_codes
 from sdalgcp_dask.inputs.tables.ids import id_text
 from sdalgcp_dask.inputs.tables.numbers import distinct_cells, is_missing, parse_cells
 from sdalgcp_dask.inputs.tables.table import Table
+from sdalgcp_dask.inputs.times.names import counted_names, given_names
 from sdalgcp_dask.inputs.times.parts import as_one_column, day_named, period_named, weekdays_named
 from sdalgcp_dask.inputs.times.periods import (
     KINDS,
@@ -121,9 +122,10 @@ def _from_case_dates(cells: pd.Index, column: _Column) -> Times:
         return times
     periods = pd.DatetimeIndex(times.values).to_period(_FREQUENCIES.get(str(kind), "D"))
     starts = periods.start_time.to_numpy("datetime64[s]")
-    return (
-        Times(starts, "start", step=STEPS[kind], days=times.values.astype("datetime64[D]")) if kind else Times(starts)
-    )
+    if not kind:
+        return Times(starts)
+    days = times.values.astype("datetime64[D]")
+    return Times(starts, "start", step=STEPS[kind], days=days, names=counted_names(kind, starts))
 
 
 def _from_cells(cells: pd.Index, column: _Column) -> Times:
@@ -131,7 +133,8 @@ def _from_cells(cells: pd.Index, column: _Column) -> Times:
     if cells.dtype.kind == "m":
         return Times((cells / pd.Timedelta(days=1)).to_numpy(float))
     if all(isinstance(cell, pd.Period) for cell in cells):
-        return Times(_stamps([cell.start_time for cell in cells], column), "start")
+        names = None if cells[0].freqstr == "M" else np.array(list(map(str, cells)))
+        return Times(_stamps([cell.start_time for cell in cells], column), "start", names=names)
     if all(isinstance(cell, date) for cell in cells):
         return Times(_stamps(list(cells), column))
     if all(hasattr(cell, "calendar") for cell in cells):
@@ -142,7 +145,7 @@ def _from_cells(cells: pd.Index, column: _Column) -> Times:
         cells = pd.Index(texts)
     if table.time_format in (None, *KINDS) and (spans := find_spans(texts)):
         firsts, days = zip(*spans, strict=True)
-        return Times(np.array(firsts, "datetime64[s]"), "start", np.array(days, float))
+        return Times(np.array(firsts, "datetime64[s]"), "start", np.array(days, float), names=np.array(texts))
     if table.time_format not in (None, *_NUMERIC_FORMATS):
         return _as_stated(texts, str(table.time_format), column)
     numbers, words = parse_cells(table, column.name, cells)
@@ -310,9 +313,10 @@ def _from_periods(periods: Periods, texts: list[str], column: _Column) -> Times:
         )
     as_iso = (MONDAY, SUNDAY) if re.fullmatch(r"\d{4}-?W\d\d?", texts[0]) else ()
     try:
-        return replace(periods, weekdays=periods.weekdays or weekdays_named(column.name) or as_iso).times()
+        times = replace(periods, weekdays=periods.weekdays or weekdays_named(column.name) or as_iso).times()
     except ValueError as fault:
         raise InputError(f"{where} cannot be placed: {fault}. Give dates, or another 'time_format'.") from None
+    return replace(times, names=given_names(periods, texts))
 
 
 def _as_stated(texts: list[str], time_format: str, column: _Column) -> Times:
