@@ -12,6 +12,7 @@ from pydantic import Field, PlainValidator
 
 from sdalgcp_dask.core.settings import checked_value, takes
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.inputs.layers.features import DISTANCE_TO, is_distance
 from sdalgcp_dask.inputs.layers.series import paths_in
 from sdalgcp_dask.inputs.tables.reading import existing_path
 from sdalgcp_dask.inputs.tables.sheets import decode_text
@@ -78,6 +79,8 @@ class ValueReader:
 
     def layer(self, value: Any, key: str) -> Any:
         """A file, a pattern of files or a list of them, alone or as the ``path`` of a table."""
+        if is_distance(value):
+            return value | {DISTANCE_TO: self.file(value[DISTANCE_TO], key)}
         given = _path_of(value)
         if isinstance(given, list) and given:
             path: Any = [self.layer(each, key) for each in given]
@@ -102,7 +105,8 @@ class ValueReader:
     def rasters(self, value: Any, key: str) -> dict[str, Any]:
         """Like the model's own, they may be remote."""
         for name, layer in (layers := self.layers(value, key)).items():
-            paths_in(_path_of(layer), name)
+            if not is_distance(layer):
+                paths_in(_path_of(layer), name)
         return layers
 
     def from_environment(self, value: Any) -> Any:

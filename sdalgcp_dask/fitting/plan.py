@@ -13,12 +13,14 @@ from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.formula.expressions import names_in
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.language import Term
+from sdalgcp_dask.inputs.layers.features import Features
 from sdalgcp_dask.inputs.layers.rasters import Raster
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.solvers.choice import DESIGN_VALUE, Demand, EngineSize
 from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.stages.capacity import require_room
 from sdalgcp_dask.stages.layers.cube_slabs import run_cells, slabs_of
+from sdalgcp_dask.stages.layers.distances import most_added
 from sdalgcp_dask.stages.layers.rasters import BLOCK, Run, touched_runs
 from sdalgcp_dask.stages.layers.values import SUMS_IN_TASK
 from sdalgcp_dask.stages.regions.pairs import choose_neighbours, holds_table, is_worth_thinning, tile_edges
@@ -111,7 +113,12 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
         runs[raster.name] = own = touched_runs(raster, data.regions.rings.bounds)
         cells = min(sum(len(run) - 1 for run in own) * BLOCK**2, raster.grid.shape[0] * raster.grid.shape[1])
         pieces = min(max(cells, 4 * points), 2 * control.raster_tile**2)
-        if raster.schedule is None:
+        if isinstance(raster.source, Features):
+            added = most_added(count)
+            held = 3 * raster.source.segments.nbytes
+            disk = held + 40 * (4 * points + added)
+            needs.append(Need(f"distance {raster.name}", tiles, held, disk, 200 * (pieces + added / tiles)))
+        elif raster.schedule is None:
             needs.append(Need(f"raster {raster.name}", len(own), 0, 4 * cells + 200 * points, 200 * pieces))
         else:
             needs.append(_cube_need(raster, own, cells, 200 * points))

@@ -23,6 +23,7 @@ from sdalgcp_dask.stages.design.passes import Pass, Terms, keep_columns, make_pa
 from sdalgcp_dask.stages.design.rows import DesignRows, encode_columns, make_rows, require_full_rank, steady_values
 from sdalgcp_dask.stages.layers.cubes import Cube, mean_population, store_raster
 from sdalgcp_dask.stages.layers.kriging import fit_kriging, krige_steps
+from sdalgcp_dask.stages.layers.rasters import Layer
 from sdalgcp_dask.stages.layers.values import Covariates, Sources, lay_covariates, summarise_layers
 from sdalgcp_dask.stages.regions.pairs import make_layout, make_pairs
 from sdalgcp_dask.stages.regions.points import make_points
@@ -148,7 +149,7 @@ def _store_sources(runner: Runner, request: Request, plan: Plan, raster_keys: di
             sources = sources.with_layer(raster.name, layer)
         elif isinstance(layer, Cube):
             sources = replace(sources, population=mean_population(runner, layer), people=layer)
-        else:
+        elif isinstance(layer, Layer):
             sources = replace(sources, population=layer)
     for name, monitors in request.layers.monitors.items():
         krige = fit_kriging if monitors.timing is None else krige_steps

@@ -26,6 +26,7 @@ from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.stages.design.passes import Terms, keep_columns, make_pass
 from sdalgcp_dask.stages.design.rows import steady_values
 from sdalgcp_dask.stages.layers.cubes import Cube
+from sdalgcp_dask.stages.layers.distances import Distance
 from sdalgcp_dask.stages.layers.rasters import Layer
 from sdalgcp_dask.stages.layers.values import Sources
 
@@ -197,7 +198,7 @@ def _with_lags(fit: FitData, sources: Sources, tree: Tree, lags: tuple[int, ...]
     return sources
 
 
-def _replacement(fit: FitData, name: str, source: RasterSource, lags: tuple[int, ...]) -> Layer | Cube:
+def _replacement(fit: FitData, name: str, source: RasterSource, lags: tuple[int, ...]) -> Layer | Cube | Distance:
     assert fit.study.terms is not None
     own = fit.study.terms.covariates.sources.over_time.get(name)
     times = None if fit.times is None else np.asarray(fit.times)

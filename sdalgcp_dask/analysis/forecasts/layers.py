@@ -10,18 +10,22 @@ from sdalgcp_dask.core.arrays import Bools, Floats
 from sdalgcp_dask.core.sources import NamedRasters, RasterSource
 from sdalgcp_dask.errors import InputError, Notes, first_few, number, suggestion
 from sdalgcp_dask.execution.preflight import check_workers
+from sdalgcp_dask.inputs.layers.features import is_distance
 from sdalgcp_dask.inputs.layers.rasters import named_sources, open_raster
 from sdalgcp_dask.inputs.steps.matching import Timing, Wanted
 from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.stages.design.passes import Terms, keep_columns, make_pass
 from sdalgcp_dask.stages.layers.cubes import Cube, raster_key, store_raster
+from sdalgcp_dask.stages.layers.distances import Distance
 from sdalgcp_dask.stages.layers.rasters import Layer, touched_runs
 from sdalgcp_dask.stages.layers.values import Sources, lay_covariates
 from sdalgcp_dask.stages.regions.weights import people_totals, population_cells
 from sdalgcp_dask.store.records import Record
 
 
-def store_new_raster(fit: FitData, name: str, source: RasterSource, wanted: Wanted, notes: Notes) -> Layer | Cube:
+def store_new_raster(
+    fit: FitData, name: str, source: RasterSource, wanted: Wanted, notes: Notes
+) -> Layer | Cube | Distance:
     runner = fit.runner
     wanted = replace(wanted, columns=tuple(fit.facts["reading"]["time"]))
     raster = open_raster(name, source, fit.frame, notes, wanted)
@@ -34,9 +38,9 @@ def store_new_raster(fit: FitData, name: str, source: RasterSource, wanted: Want
 
 
 def with_sources(fit: FitData, terms: Terms, sources: Sources) -> Terms:
-    """The same terms over other sources. A raster on a new grid cuts the regions again."""
+    """The same terms over other sources. A raster on a new grid, or a new distance, cuts the regions again."""
     covariates = terms.covariates
-    if {grid for _, grid in sources.grids} <= {grid for _, grid in covariates.sources.grids}:
+    if sources.cutters <= covariates.sources.cutters:
         return replace(terms, covariates=replace(covariates, sources=sources))
     resolve = sources.population is not None
     study = fit.study
@@ -87,7 +91,8 @@ def term_at_times(
 def require_near_range(name: str, source: RasterSource, new: tuple[float, float], fitted: tuple[float, float]) -> None:
     """A value that lies further from the fitted range than that is wide may be in other units."""
     low, high = fitted
-    if max(low - new[0], new[1] - high) > high - low and not (isinstance(source, dict) and source.get("as_is")):
+    is_meant = is_distance(source) or (isinstance(source, dict) and source.get("as_is"))
+    if max(low - new[0], new[1] - high) > high - low and not is_meant:
         raise InputError(
             f"The raster {name!r} was fitted from {number(low)} to {number(high)}, but now runs from {number(new[0])} "
             f"to {number(new[1])}, far outside that range. Check its units. If the values are meant, give it as "

@@ -21,6 +21,7 @@ from sdalgcp_dask.spec.priors import Priors
 from sdalgcp_dask.stages.design.passes import Terms
 from sdalgcp_dask.stages.layers.cells import Cells
 from sdalgcp_dask.stages.layers.cubes import Cube
+from sdalgcp_dask.stages.layers.distances import Distance
 from sdalgcp_dask.stages.layers.kriging import Kriged, KrigedSteps
 from sdalgcp_dask.stages.layers.rasters import Layer
 from sdalgcp_dask.stages.layers.values import Covariates, Sources
@@ -35,7 +36,7 @@ _CLASSES: dict[str, Any] = {
     for group in (
         (Space, Grid, ModelSpec, Priors, Coding, Design, Penalty),
         (Stage, Polygons, Points, Layout, Pairs, Layer, Cells, Kriged, Sources, Covariates, Terms, Study, Estimate),
-        (StepAxis, Timing, Cube, KrigedSteps, Flattening),
+        (StepAxis, Timing, Cube, KrigedSteps, Flattening, Distance),
     )
     for kind in group
 }

@@ -18,6 +18,7 @@ from sdalgcp_dask.fitting.estimation import Outcome
 from sdalgcp_dask.fitting.stored.descriptions import describe
 from sdalgcp_dask.fitting.stored.identity import METHOD, FitIdentity
 from sdalgcp_dask.formula.design import Design
+from sdalgcp_dask.inputs.layers.features import DISTANCE_TO, is_distance
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.request import POPULATION, Request
 from sdalgcp_dask.inputs.tables.table import listed_keys
@@ -93,6 +94,7 @@ def describe_inputs(
 
 def _origin(source: Any) -> dict[str, Any]:
     """The path, URL or type, and the bytes on disk or in memory. A size that would take a read is None."""
+    source = source[DISTANCE_TO] if is_distance(source) else source
     if isinstance(source, Mapping) and "path" in source and not isinstance(source, xr.Dataset):
         source = source["path"]
     if isinstance(source, list | tuple) and all(not isinstance(each, list | tuple | float | int) for each in source):

@@ -10,6 +10,7 @@ import shapely
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.inputs.layers.features import is_distance
 from sdalgcp_dask.inputs.layers.rasters import Raster, open_raster
 from sdalgcp_dask.inputs.steps.matching import Wanted
 from sdalgcp_dask.inputs.vectors.reading import Frame
@@ -33,6 +34,8 @@ def open_population(
     source: Any, frame: Frame, notes: Notes, totalled: bool = True, wanted: Wanted | None = None
 ) -> Raster:
     """A mapping may state ``units`` and ``fill``. Unless it is ``totalled`` over regions, it only gives weights."""
+    if is_distance(source):
+        raise InputError("The population must be a raster of people. A distance goes in rasters=.")
     given = dict(source) if isinstance(source, dict) else {"path": source}
     stated, fill = given.pop("units", None), given.pop("fill", None)
     if fill not in (None, "zero"):

@@ -13,6 +13,7 @@ from sdalgcp_dask.core.arrays import Bools, Ints
 from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.inputs.layers.dates import dates_in
+from sdalgcp_dask.inputs.layers.features import DISTANCE_TO, Features, is_distance, one_cell, read_features
 from sdalgcp_dask.inputs.layers.files import (
     UNNAMED_BANDS,
     FileBand,
@@ -61,7 +62,7 @@ class Raster:
     """
 
     name: str
-    source: Cells
+    source: Cells | Features
     grid: Grid
     declared: CellCoding
     attrs: dict[Any, Any]
@@ -87,6 +88,8 @@ class Raster:
     @property
     def shape(self) -> tuple[int, ...]:
         """Of a cube, with the steps that are used."""
+        if isinstance(self.source, Features):
+            return (self.source.count,)
         return self.grid.shape if self.schedule is None else (len(self.schedule.sources), *self.grid.shape)
 
     @property
@@ -136,6 +139,9 @@ class Raster:
 def open_raster(name: str, source: Any, frame: Frame, notes: Notes, wanted: Wanted | None = None) -> Raster:
     """``source`` is an array, a path, a pattern or a list, or a mapping that has one as its ``path``."""
     wanted = wanted or Wanted()
+    if is_distance(source):
+        wanted.require_no_lags(f"the distance {name!r}")
+        return _distance(name, source, frame, notes)
     given = _mapping(name, source)
     raster = open_grid(name, given, frame, notes, wanted.columns)
     if given.get("fill") not in (None, "nearest"):
@@ -160,10 +166,23 @@ def open_raster(name: str, source: Any, frame: Frame, notes: Notes, wanted: Want
     return _at_step(raster, int(raster.order[step])).saying(f"times: the step of {given['time']}, at all times")
 
 
+def _distance(name: str, given: dict[str, Any], frame: Frame, notes: Notes) -> Raster:
+    for key in given.keys() - {DISTANCE_TO}:
+        raise InputError(
+            f"The distance {name!r} takes no key {key!r}. Those for reading a file go inside, as in "
+            '{"distance_to": {"path": ..., "layer": "roads"}}.'
+        )
+    features = read_features(given[DISTANCE_TO], f"the sources of {name!r}", frame, notes)
+    account = f"values: the distance in {frame.space.unit} to the nearest of {features.count:,} features"
+    return Raster(name, features, one_cell(frame), CellCoding(), {}, account=(account,))
+
+
 def _mapping(name: str, source: Any) -> dict[str, Any]:
     given = source if isinstance(source, dict) else {"path": source}
+    if is_distance(given):
+        raise InputError(f"{name!r} needs a raster with cells, which a distance lacks.")
     for key in given.keys() - set(_KEYS):
-        raise InputError(f"the raster {name!r}: unknown key {key!r}.{suggestion(key, _KEYS)}")
+        raise InputError(f"the raster {name!r}: unknown key {key!r}.{suggestion(key, (*_KEYS, DISTANCE_TO))}")
     return given
 
 
@@ -320,6 +339,7 @@ def _scheduled(raster: Raster, stamps: Stamps, given: dict[str, Any], wanted: Wa
 def _at_step(raster: Raster, step: int) -> Raster:
     """One map, from a source that may have others."""
     source = raster.source
+    assert not isinstance(source, Features)
     if isinstance(source, xr.DataArray):
         return replace(raster, source=source[step] if source.ndim == 3 else source)
     if isinstance(source, Series):

@@ -1,16 +1,18 @@
 """The stage that cuts polygons with a raster's cells. Without a raster, the integration points stand in for cells."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
-from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints
+from sdalgcp_dask.covariates.distances import SIDES_AWAY, refine
 from sdalgcp_dask.covariates.grid import Grid, Overlaps, choose_splits, find_overlaps, touched_windows
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.geometry.pieces import ground_areas, true_areas
 from sdalgcp_dask.geometry.rings import offsets_of
+from sdalgcp_dask.stages.layers.distances import Distance
 from sdalgcp_dask.stages.layers.rasters import Layer, touched_cells
 from sdalgcp_dask.stages.regions.polygons import Polygons
 from sdalgcp_dask.store.keys import fingerprint
@@ -25,6 +27,7 @@ class CellTile(ABC):
 
     regions: Ints
     offsets: Ints
+    shares: Floats | float = 1.0  # of the piece that each was cut from, near the sources of a distance
 
     @property
     @abstractmethod
@@ -43,6 +46,9 @@ class CellTile(ABC):
 
     def values(self, layer: Layer) -> Floats:
         return layer.at(*layer.grid.locate(*self.places))
+
+    def distances(self, layer: Distance) -> Floats:
+        return layer.at(*self.places)
 
     def density(self, population: Layer) -> Floats:
         return people_per_area(population, *self.places)
@@ -86,7 +92,9 @@ class _PointTile(CellTile):
 class _RasterTile(CellTile):
     def __init__(self, grid: Grid, record: Record) -> None:
         self._grid = grid
-        self._overlaps = Overlaps(**record.arrays)
+        self._record = record
+        self._overlaps = Overlaps(*(record[field.name] for field in fields(Overlaps)))
+        self.shares = 0.25 ** record.arrays.get("levels", 0)
         self._corner = tuple(record.attrs["corner"])
         self._shape = tuple(record.attrs["shape"])
         self.regions = self._overlaps.regions
@@ -117,6 +125,9 @@ class _RasterTile(CellTile):
                 self._located[layer.grid] = layer.grid.locate_from(self._grid, *self._overlaps.centroids())
             return layer.at(*self._located[layer.grid])
         return layer.window(self._corner[0] + shift[0], self._corner[1] + shift[1], self._shape).take(self._index)
+
+    def distances(self, layer: Distance) -> Floats:
+        return self._record[f"distance_{layer.stage.key}"].astype(float)
 
     def density(self, population: Layer) -> Floats:
         if population.grid.offset_from(self._grid) is None:
@@ -153,14 +164,19 @@ class Cells:
         return np.unique(np.searchsorted(plan["offsets"], entries, side="right") - 1).tolist()
 
 
-def make_cells(runner: Runner, polygons: Polygons, raster_grid: Grid, name: str, wanted: int) -> Cells:
-    """Cells are cut into parts where a polygon would otherwise have fewer than ``wanted`` pieces."""
+def make_cells(
+    runner: Runner, polygons: Polygons, raster_grid: Grid, name: str, wanted: int, distances: tuple[Distance, ...] = ()
+) -> Cells:
+    """Cells are cut into parts where a polygon would otherwise have fewer than ``wanted`` pieces.
+
+    They are cut again towards the sources of any ``distances``, whose values the tiles then hold.
+    """
     bounds = polygons.bounds()
     side = runner.control.raster_tile
     first, stop = touched_cells(raster_grid, bounds, name)
     corner = first.min(axis=0)
     grid = raster_grid.window(corner[0], corner[1], stop.max(axis=0) - corner)
-    key = fingerprint("cells", polygons.key, grid, wanted)
+    key = fingerprint("cells", polygons.key, grid, wanted, *(each.stage.key for each in distances))
 
     def make_plan(_: int) -> Record:
         boxes = grid.boxes(bounds)
@@ -181,16 +197,47 @@ def make_cells(runner: Runner, polygons: Polygons, raster_grid: Grid, name: str,
         return Record(arrays | {"regions": owner, "split": split[owner]}, {"side": side})
 
     plan = runner.put("windows", fingerprint(key, side), 1, make_plan)
-    stage = runner.stage("cells", plan.key, len(plan.shared()["corners"]), _cut_window, polygons, grid, plan)
+    stage = runner.stage("cells", plan.key, len(plan.shared()["corners"]), _cut_window, polygons, grid, plan, distances)
     return Cells(polygons, stage, key, grid, plan)
 
 
-def _cut_window(tile: int, polygons: Polygons, grid: Grid, plan: Stage) -> Record:
+def _cut_window(tile: int, polygons: Polygons, grid: Grid, plan: Stage, distances: tuple[Distance, ...]) -> Record:
     record = plan.shared()
     own = slice(*record["offsets"][tile : tile + 2])
     row, col = record["corners"][tile].tolist()
     side = record.attrs["side"]
     shape = (min(side, grid.shape[0] - row), min(side, grid.shape[1] - col))
-    rings = grid.locate_rings(polygons.select(record["regions"][own]))
-    overlaps = find_overlaps(rings, record["regions"][own], record["split"][own], (row, col), shape)
-    return Record(vars(overlaps), {"corner": [row, col], "shape": list(shape)})
+    regions, split = record["regions"][own], record["split"][own]
+    overlaps = find_overlaps(grid.locate_rings(polygons.select(regions)), regions, split, (row, col), shape)
+    arrays = vars(overlaps)
+    if distances:
+        arrays = _near_sources(polygons, grid, overlaps, split[np.isin(regions, overlaps.regions)], distances)
+    return Record(arrays, {"corner": [row, col], "shape": list(shape)})
+
+
+def _near_sources(
+    polygons: Polygons, grid: Grid, overlaps: Overlaps, split: Ints, distances: tuple[Distance, ...]
+) -> dict[str, np.ndarray]:
+    """The arrays of finer overlaps, with each distance at their pieces."""
+    if not len(split):
+        return vars(overlaps) | {f"distance_{each.stage.key}": np.zeros(0) for each in distances}
+    rings = polygons.select(overlaps.regions)
+    region_side = np.sqrt(true_areas(rings, polygons.space))
+    rings = grid.locate_rings(rings)
+    cell_side = np.sqrt(grid.cell_area(*(rings.bounds[:, :2] + rings.bounds[:, 2:]).T / 2))
+
+    def is_coarse(owner: Ints, col: Floats, row: Floats, parts: Ints) -> Bools:
+        side = cell_side[owner] / parts
+        coarse = np.zeros(len(side), bool)
+        for layer in distances:
+            finest = layer.finest(polygons.count, np.sqrt(polygons.median_area))
+            asked = ~coarse & (side * finest > np.sqrt(2) * region_side[owner])
+            coarse[asked] = layer.to_outline(*grid.position(col[asked], row[asked])) < SIDES_AWAY * side[asked]
+        return coarse
+
+    fine, levels = refine(overlaps, rings, split, is_coarse)
+    # A piece's mean distance is about this much even if a source passes through its centroid, so log(d) is finite.
+    least = np.repeat(cell_side, np.diff(fine.run_offsets)) * np.sqrt(fine.fraction) / 5
+    places = grid.position(fine.x, fine.y)
+    values = {f"distance_{each.stage.key}": each.at(*places, least).astype(np.float32) for each in distances}
+    return vars(fine) | values | {"levels": levels}

@@ -11,6 +11,7 @@ from itertools import groupby, product
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from sdalgcp_dask.core.arrays import Ints
 from sdalgcp_dask.core.tuning import TUNING
@@ -94,6 +95,7 @@ def fold_cube(runner: Runner, label: str, raster: Raster, folds: Sequence[Fold])
     assert order is not None
     if isinstance(source, RasterFile | Series):
         return runner.map(label, _fold_file, folds, source, order)
+    assert isinstance(source, xr.DataArray)
     if is_dask(source):
         return fold_windows(runner, label, source.data if (np.diff(order) > 0).all() else source.data[order], folds)
     # The array lives in this process, and does not belong inside a task.

@@ -12,10 +12,12 @@ from sdalgcp_dask.covariates import fill_values
 from sdalgcp_dask.covariates.grid import Grid
 from sdalgcp_dask.errors import Notes
 from sdalgcp_dask.execution.runner import Runner, make_tile
+from sdalgcp_dask.inputs.layers.features import Features
 from sdalgcp_dask.inputs.layers.rasters import Raster
 from sdalgcp_dask.inputs.layers.values import CellCoding
 from sdalgcp_dask.inputs.steps.matching import RESAMPLINGS, Timing
 from sdalgcp_dask.stages.layers.cube_slabs import RECEIPTS, OnSlab, cube_key, fold_cube, run_cells, slabs_of
+from sdalgcp_dask.stages.layers.distances import Distance, store_distance
 from sdalgcp_dask.stages.layers.rasters import Layer, Run, blocks_of, layer_key, note_reading, store_layer
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record
@@ -95,11 +97,17 @@ class _Copy(OnSlab):
 
 def raster_key(runner: Runner, raster: Raster, runs: tuple[Run, ...]) -> str:
     """A fingerprint of a raster's content, whether or not it varies in time."""
+    if isinstance(raster.source, Features):
+        return fingerprint(raster.source.segments, raster.source.interior)
     return (layer_key if raster.schedule is None else cube_key)(runner, raster, runs)
 
 
-def store_raster(runner: Runner, raster: Raster, runs: tuple[Run, ...], key: str, notes: Notes) -> Layer | Cube:
+def store_raster(
+    runner: Runner, raster: Raster, runs: tuple[Run, ...], key: str, notes: Notes
+) -> Layer | Cube | Distance:
     """``key`` is from ``raster_key``. Of a cube, only the slabs that the store lacks are read."""
+    if isinstance(raster.source, Features):
+        return store_distance(runner, raster.source, raster.grid)
     if raster.schedule is None:
         return store_layer(runner, raster, runs, key, notes)
     timing = raster.schedule.timing

@@ -14,6 +14,7 @@ from sdalgcp_dask.formula.coding import LayerSummary
 from sdalgcp_dask.formula.expressions import lagged
 from sdalgcp_dask.stages.layers.cells import Cells, CellTile, make_cells
 from sdalgcp_dask.stages.layers.cubes import Cube
+from sdalgcp_dask.stages.layers.distances import Distance
 from sdalgcp_dask.stages.layers.kriging import Kriged, KrigedSteps
 from sdalgcp_dask.stages.layers.rasters import Layer
 from sdalgcp_dask.stages.regions.points import make_points
@@ -37,7 +38,7 @@ _ODD = (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93)  # multipliers that scatter a nu
 class Sources:
     """If the population varies in time, that is ``people``, and ``population`` is its mean."""
 
-    rasters: dict[str, Layer] = field(default_factory=dict)
+    rasters: dict[str, Layer | Distance] = field(default_factory=dict)
     kriged: dict[str, Kriged] = field(default_factory=dict)
     population: Layer | None = None
     cubes: dict[str, Cube] = field(default_factory=dict)
@@ -53,18 +54,28 @@ class Sources:
         return {**self.cubes, **self.kriged_steps, **({"population": self.people} if self.people else {})}
 
     @property
+    def distances(self) -> dict[str, Distance]:
+        return {name: each for name, each in sorted(self.rasters.items()) if isinstance(each, Distance)}
+
+    @property
     def grids(self) -> list[tuple[str, Grid]]:
-        layers: dict[str, Layer | Cube] = {**self.rasters, **self.cubes}
-        grids = [(name, layers[name].grid) for name in sorted(layers)]
+        """Of the layers that have cells."""
+        layers: dict[str, Layer | Cube | Distance] = {**self.rasters, **self.cubes}
+        grids = [(name, layers[name].grid) for name in sorted(layers.keys() - self.distances.keys())]
         return grids + ([] if self.population is None else [("population", self.population.grid)])
 
-    def with_layer(self, name: str, layer: Layer | Cube | Kriged | KrigedSteps) -> "Sources":
+    @property
+    def cutters(self) -> set[Grid | Distance]:
+        """All that decides how the polygons are cut into pieces."""
+        return {*(grid for _, grid in self.grids), *self.distances.values()}
+
+    def with_layer(self, name: str, layer: Layer | Distance | Cube | Kriged | KrigedSteps) -> "Sources":
         """In place of any raster of that name."""
         if isinstance(layer, Kriged):
             return replace(self, kriged=self.kriged | {name: layer})
         if isinstance(layer, KrigedSteps):
             return replace(self, kriged_steps=self.kriged_steps | {name: layer})
-        if isinstance(layer, Layer):
+        if isinstance(layer, Layer | Distance):
             return replace(self, rasters=self.rasters | {name: layer})
         rasters = {other: each for other, each in self.rasters.items() if other != name}
         return replace(self, rasters=rasters, cubes=self.cubes | {name: layer})
@@ -85,14 +96,21 @@ class Sources:
             mean, variance = (self.kriged[name] if step is None else self.kriged_steps[name].steps[step]).predict(x, y)
             return mean, np.sqrt(variance)
 
-        return Reader(self, len(x), lambda layer: layer.at(*locate(layer.grid)), krige)
+        def read(layer: Layer | Distance) -> Floats:
+            return layer.at(x, y) if isinstance(layer, Distance) else layer.at(*locate(layer.grid))
+
+        return Reader(self, len(x), read, krige)
 
 
 class Reader:
     """It holds the steps of the last time that was asked for, and no others. A step that is lacking reads as NaN."""
 
     def __init__(
-        self, sources: Sources, size: int, read: Callable[[Layer], Floats], krige: Callable[[str, int | None], _Reading]
+        self,
+        sources: Sources,
+        size: int,
+        read: Callable[[Layer | Distance], Floats],
+        krige: Callable[[str, int | None], _Reading],
     ) -> None:
         self._sources = sources
         self._size = size
@@ -102,7 +120,7 @@ class Reader:
 
     def at(self, time: int) -> Readings:
         sources = self._sources
-        wanted: dict[str, Layer | tuple[str, int | None] | None] = dict(sources.rasters)
+        wanted: dict[str, Layer | Distance | tuple[str, int | None] | None] = dict(sources.rasters)
         wanted |= {name: (name, None) for name in sources.kriged}
         for name, cube in sources.cubes.items():
             wanted |= {lagged(name, lag): cube.at(time, lag) for lag in cube.timing.lags}
@@ -117,10 +135,10 @@ class Reader:
         values = {key: self._held[mark][0] for key, mark in marks.items()}
         return values, {key: error for key, mark in marks.items() if (error := self._held[mark][1]) is not None}
 
-    def _reading(self, wanted: Layer | tuple[str, int | None] | None) -> _Reading:
+    def _reading(self, wanted: Layer | Distance | tuple[str, int | None] | None) -> _Reading:
         if wanted is None:
             return np.full(self._size, np.nan), None
-        return (self._read(wanted), None) if isinstance(wanted, Layer) else self._krige(*wanted)
+        return self._krige(*wanted) if isinstance(wanted, tuple) else (self._read(wanted), None)
 
 
 @dataclass(frozen=True)
@@ -148,8 +166,10 @@ class Covariates:
 
         return Reader(self.sources, int(tile.offsets[-1]), lambda layer: self._values(index, tile, layer), krige)
 
-    def _values(self, index: int, tile: CellTile, layer: Layer) -> Floats:
+    def _values(self, index: int, tile: CellTile, layer: Layer | Distance) -> Floats:
         """Where the layer asks for it, each piece of a polygon that has no value in any tile takes the nearest."""
+        if isinstance(layer, Distance):
+            return tile.distances(layer)
         values = tile.values(layer)
         if layer.fill is None or not np.isnan(values).any():
             return values
@@ -201,18 +221,19 @@ def lay_covariates(
 
     ``resolve`` asks for pieces fine enough to weight ``points``.
     """
-    if grids := dict(sources.grids):
+    distances = sources.distances
+    if grids := dict(sources.grids) or {name: each.grid for name, each in distances.items()}:
         middle = np.median(polygons.bounds().reshape(-1, 2), axis=0)[:, None]
         sizes = {name: grid.cell_area(*grid.locate(*middle))[0] for name, grid in grids.items()}
         finest = min(sizes, key=lambda name: np.float32(sizes[name]))
         unaligned = any(grid.offset_from(grids[finest]) is None for grid in grids.values())
-        if resolve or unaligned:
+        if resolve or unaligned or distances:
             wanted = PIECES_PER_POINT * points
         elif sources.kriged or sources.kriged_steps:
             wanted = points
         else:
             wanted = 1
-        cells = make_cells(runner, polygons, grids[finest], finest, wanted)
+        cells = make_cells(runner, polygons, grids[finest], finest, wanted, tuple(distances.values()))
     else:
         standing_in = make_points(runner, polygons, points)
         cells = Cells(polygons, standing_in.stage, standing_in.key)
@@ -235,11 +256,12 @@ def _krige(index: int, cells: Cells, model: Kriged) -> Record:
 def summarise_layers(runner: Runner, covariates: Covariates, categorical: list[str]) -> dict[str, LayerSummary]:
     """A sample of each layer where it has weight, and all the values of the categorical ones.
 
-    A layer that varies in time is sampled at every step that is used, and its sample has its two extremes.
+    A layer that varies in time is sampled at every step that is used. Its sample, like a distance's, has its extremes.
     """
     cells = covariates.cells
     sources = covariates.sources
     size = cells.polygons.count * 40.0 if cells.grid is None else float(np.prod(cells.grid.shape, dtype=float))
+    size = max(size, cells.polygons.count * 200.0) if sources.distances else size
     key = fingerprint(covariates.key, cells.stage.key, categorical)
     length = covariates.stretch(sources.times, 1)
     tiles = cells.stage.n_tiles * -(-sources.times // length)
@@ -248,12 +270,16 @@ def summarise_layers(runner: Runner, covariates: Covariates, categorical: list[s
     summaries = {}
     for number, name in enumerate(sources.names):
         sample = np.concatenate([record[f"sample_{number}"] for record in records])
-        if name in sources.over_time and len(ends := np.concatenate([each[f"ends_{number}"] for each in records])):
+        if _has_ends(sources, name) and len(ends := np.concatenate([each[f"ends_{number}"] for each in records])):
             sample = np.append(sample, np.setdiff1d([ends.min(), ends.max()], sample))
         levels = np.unique(np.concatenate([record[f"levels_{number}"] for record in records]))
         has_levels = name in categorical and len(levels) <= _MOST_LEVELS
         summaries[name] = LayerSummary(sample, levels if has_levels else None)
     return summaries
+
+
+def _has_ends(sources: Sources, name: str) -> bool:
+    return name in sources.over_time or name in sources.distances
 
 
 def _first_uses(sources: Sources, name: str, size: float) -> tuple[dict[int, dict[str, int]], float]:
@@ -276,10 +302,10 @@ def _sample(number: int, covariates: Covariates, categorical: list[str], size: f
     reader = covariates.reader(index, tile)
     weighted = covariates.weight(tile) > 0
     uses = {name: _first_uses(sources, name, size) for name in sources.names}
-    draws = _draws(tile) if any(share < 1 for _, share in uses.values()) else None
+    draws = _draws(tile) if sources.distances or any(share < 1 for _, share in uses.values()) else None
     found: dict[str, list[Floats]] = {}
     for layer, name in enumerate(sources.names):
-        kinds = ("sample", "levels", "ends")[: 3 if name in sources.over_time else 2]
+        kinds = ("sample", "levels", "ends")[: 3 if _has_ends(sources, name) else 2]
         found |= {f"{kind}_{layer}": [np.zeros(0)] for kind in kinds}
     for time in range(stretch * length, min((stretch + 1) * length, sources.times)):
         readings = reader.at(time)[0]
@@ -287,10 +313,11 @@ def _sample(number: int, covariates: Covariates, categorical: list[str], size: f
             for key, step in first.get(time, {}).items():
                 known = weighted & ~np.isnan(readings[key])
                 values = readings[key][known]
-                chosen = values if draws is None else readings[key][known & _chosen(draws, step, share)]
+                chance = min(share, 1) * tile.shares
+                chosen = values if draws is None else readings[key][known & _chosen(draws, step, chance)]
                 found[f"sample_{layer}"].append(chosen)
                 found[f"levels_{layer}"].append(np.unique(values if name in categorical else [])[: _MOST_LEVELS + 1])
-                if name in sources.over_time and len(values):
+                if _has_ends(sources, name) and len(values):
                     found[f"ends_{layer}"].append(np.array([values.min(), values.max()]))
     return Record({name: np.concatenate(parts) for name, parts in found.items()})
 
@@ -301,5 +328,5 @@ def _draws(tile: CellTile) -> np.ndarray:
     return (x * np.uint64(_ODD[0]) ^ y) * np.uint64(_ODD[1])
 
 
-def _chosen(draws: np.ndarray, step: int, share: float) -> Bools:
+def _chosen(draws: np.ndarray, step: int, share: Floats | float) -> Bools:
     return (draws + np.uint64(step * _ODD[0] % 2**64)) >> np.uint64(32) < share * 2**32
