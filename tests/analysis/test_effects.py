@@ -154,3 +154,14 @@ def test_the_reference_may_be_the_value_of_least_risk():
 def test_refusals(plain, arguments, message):
     with pytest.raises(InputError, match=re.escape(message)):
         plain.effect(**arguments)
+
+
+def test_contrasts_reach_the_few_values_at_which_a_term_acts():
+    table = series()
+    limit = round(table["x"].quantile(0.96), 1)
+    table["y"] = np.round(1000 * np.where(table["x"] > limit, 2, 1))
+    (row,) = fit_series(f"I(x > {limit})", table).effects().itertuples()
+    assert row.rate_ratio == pytest.approx(2, rel=1e-3)
+    table["y"] = np.round(1000 * np.exp(np.maximum(table["x"] - limit, 0)))
+    (row,) = fit_series(f"maximum(x - {limit}, 0)", table).effects().itertuples()
+    assert row.rate_ratio == pytest.approx(table["y"].max() / 1000, rel=1e-3)

@@ -25,6 +25,8 @@ _MOST_VALUES = 100_000  # over all lags
 _LISTED_LEVELS = 9
 _CENTILES = (0.1, 0.9)
 _CENTRAL = (0.01, 0.99)
+_MISSED = 3  # times the centiles' largest log ratio
+_FLAT = 0.02  # of the largest log ratio
 _AVERAGE = "the average level"
 _Row = tuple[str, str, float, float, float]
 
@@ -88,6 +90,13 @@ class _Comparison:
             raise InputError(f"The term {term} has no value where {variable.name} is {variable.text(values[row])}.")
         return rows
 
+    def logs(self, values: Floats) -> Floats:
+        """The log ratios over all lags, up to a constant. They are not finite where a term has no value."""
+        own = dict.fromkeys(self.variable.keys.values(), values)
+        with np.errstate(all="ignore"):
+            rows = self.variable.design.evaluate(self.inputs | own, self.columns)
+            return rows @ self.variable.fit.record["estimate"][self.columns]
+
     def ratios(self, name: str, values: Floats, lags: list[int]) -> dict[str, Floats]:
         """With the variable at ``values`` for these lags, and at its base for the others."""
         at_base = 0.0 if self.base is None else self._rows(np.array([self.base]), lags)
@@ -131,17 +140,25 @@ def _increment(sample: Floats) -> float:
 def _curve_values(variable: Variable) -> Floats:
     """Values that span the data's range: the data's own if they are few, or are the times."""
     distinct = np.unique(variable.sample)
+    if variable.is_distance:
+        # Close together near the source, where the curve is steepest. One such as log(d) has no value at it.
+        at_source = _Comparison(variable, _held_values(variable, None), None).logs(np.zeros(1))
+        first = 0.0 if np.isfinite(at_source[0]) else np.quantile(distinct[distinct > 0], _CENTRAL[0])
+        first = first if distinct[0] < 0.01 * distinct[-1] else distinct[0]
+        return first + (distinct[-1] - first) * np.linspace(0, 1, _CURVE_POINTS) ** 3
     if len(distinct) <= _CURVE_POINTS or variable.is_time:
         return distinct
     return np.linspace(distinct[0], distinct[-1], _CURVE_POINTS)
 
 
 def central_values(variable: Variable) -> Floats:
-    """The same without the outer hundredths, where a curve rests on few data. Times and cycles stay whole."""
+    """The same without the outer hundredths, where a spline rests on few data. A distance keeps its source."""
     values = _curve_values(variable)
-    if variable.is_time or variable.is_cyclic or len(values) < _CURVE_POINTS:
+    if variable.is_time or variable.is_cyclic or variable.has_fixed_shape or len(values) < _CURVE_POINTS:
         return values
     low, high = np.quantile(variable.sample, _CENTRAL)
+    if variable.is_distance:
+        return values[values <= high]
     return np.linspace(low, high, _CURVE_POINTS)
 
 
@@ -185,6 +202,7 @@ def warn_outside_range(variable: Variable, values: Floats, what: str, span: tupl
     if variable.is_cyclic or (span is None and not variable.is_layer and variable.known_values is None):
         return
     low, high = span or (variable.sample.min(), variable.sample.max())
+    low = 0.0 if variable.is_distance and low < 0.01 * high else low
     margin = 1e-6 * (high - low)
     least = np.nanmin(values)
     most = np.nanmax(values)
@@ -244,23 +262,66 @@ def _term_row(fit: FitData, column: int) -> _Row:
     return fit.study.design.names[column], f"a rise of {increment:g}", ratio, lower, upper
 
 
+def _is_logarithmic(variable: Variable) -> bool:
+    """Whether its terms change alike with every doubling."""
+    if variable.levels is not None or variable.is_time or variable.is_linear or variable.sample.min() <= 0:
+        return False
+    comparison = _Comparison(variable, _held_values(variable, None), None)
+    steps = np.diff(comparison.logs(variable.usual * 2.0 ** np.arange(-8, 9)))
+    return bool(steps[0]) and np.allclose(steps, steps[0], rtol=1e-6, atol=0)
+
+
+def _telling_values(variable: Variable, base: float, where: Any) -> Floats:
+    """The outer centiles, and where the curve departs most from the base if they miss that, as they do a threshold."""
+    comparison = _Comparison(variable, _held_values(variable, where), None)
+
+    def size(values: Floats) -> Floats:
+        return np.abs(comparison.logs(values) - comparison.logs(np.array([base])))
+
+    values = np.quantile(variable.sample, _CENTILES, method="nearest")
+    curve = central_values(variable)
+    curve = curve[np.argsort(-np.abs(curve - base), kind="stable")]
+    sizes = size(curve)
+    peak = np.nan_to_num(sizes, posinf=0).argmax()
+    if sizes[peak] > _MISSED * size(values).max():
+        values = np.append(values, curve[peak])
+        # Half way there shows how far the effect reaches.
+        between = (curve - base) * (curve[peak] - curve) > 0
+        gap = np.where(between, np.abs(sizes / sizes[peak] - 0.5), np.inf)
+        if variable.is_distance and gap.min() < 0.1:
+            values = np.append(values, float(f"{curve[gap.argmin()]:.1g}"))
+    if variable.is_distance:
+        values = np.append(values, curve.min())
+    # Where the formula itself makes the curve flat, a ratio of 1 is no finding.
+    return np.unique(values[size(values) >= _FLAT * size(values).max() * variable.has_fixed_shape])
+
+
 def _variable_rows(variable: Variable) -> Iterator[_Row]:
     base = 0.0 if variable.is_linear else variable.usual
-    values = _default_values(variable, base)
-    if variable.levels is None and not variable.is_linear:
-        values = np.unique(np.quantile(variable.sample, _CENTILES, method="nearest"))
-    values = values[values != base]
-    for where in settings_of(variable) if len(values) else ():
+    is_doubled = _is_logarithmic(variable)
+    for where in settings_of(variable):
+        if variable.levels is not None or variable.is_linear:
+            values = _default_values(variable, base)
+        else:
+            values = np.array([2 * base]) if is_doubled else _telling_values(variable, base, where)
+        if not len(values := values[values != base]):
+            continue
         effect = effect_at(variable, values, base, where)
         for index, value in enumerate(values):
+            change = "a doubling" if is_doubled else _change_text(variable, value, base)
             ratio, lower, upper = (effect[f"rate_ratio{suffix}"].item(index) for suffix in ("", "_lower", "_upper"))
-            yield variable.name, _contrast_text(variable, value, base, effect), ratio, lower, upper
+            yield variable.name, change + _conditions(variable, effect), ratio, lower, upper
 
 
-def _contrast_text(variable: Variable, value: float, base: float, effect: xr.Dataset) -> str:
-    text = f"{variable.text(value)} against {variable.text(base)}"
+def _change_text(variable: Variable, value: float, base: float) -> str:
+    unit = f" {variable.fit.space.unit}" if variable.is_distance else ""
     if variable.is_linear and not np.isin(variable.sample, (0, 1)).all():
-        text = f"a rise of {value:g}" + (" days" if variable.first_date is not None else "")
+        return f"a rise of {value:g}" + (" days" if variable.first_date is not None else unit)
+    return f"{variable.text(value)} against {variable.text(base)}{unit}"
+
+
+def _conditions(variable: Variable, effect: xr.Dataset) -> str:
+    text = ""
     if len(variable.keys) > 1:
         text += f", summed over lags {min(variable.keys)} to {max(variable.keys)}"
     elif 0 not in variable.keys:

@@ -66,6 +66,16 @@ class Variable:
         return self.name in self.design.layers
 
     @property
+    def is_distance(self) -> bool:
+        terms = self.fit.study.terms
+        return terms is not None and self.name in terms.covariates.sources.distances
+
+    @property
+    def has_fixed_shape(self) -> bool:
+        """Whether the formula gives the shape of its curve, as ``exp(-d / 3)`` does and a spline does not."""
+        return all(coding.kind == "plain" for coding in self.codings)
+
+    @property
     def is_linear(self) -> bool:
         return self.design.is_linear_in([self.name])
 

@@ -87,9 +87,10 @@ class Effects:
         -------
         pandas.DataFrame
             The ``variable``, the ``contrast`` in words, the ``rate_ratio`` and its 95% ``lower`` and ``upper`` bounds.
-            A curve has its 10th and 90th centiles against its median. Groups, and categories of more than 9 levels,
-            are left to ``effect``. A variable that interacts with a category has a row for each level, and a term such
-            as ``I(doctors / pop)`` has its own.
+            A curve has its 10th and 90th centiles against its median, and its peak if those miss it. A distance also
+            has its source, and a logarithm has a doubling. Groups, and categories of more than 9 levels, are left to
+            ``effect``. A variable that interacts with a category has a row for each level, and a term such as
+            ``I(doctors / pop)`` has its own.
 
         Examples
         --------
@@ -107,7 +108,8 @@ class Effects:
         ----------
         changes : mapping
             For each variable: a number or a level; an expression such as ``"minimum(pm10, 10)"``; for a column, another
-            column by its name or its values; and for a raster, another raster. A change holds at every lag.
+            column by its name or its values; and for a raster, another raster or a ``distance_to``. A change holds at
+            every lag.
 
         Returns
         -------
