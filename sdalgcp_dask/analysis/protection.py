@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdalgcp_dask.analysis.checking.validations import variables_of
 from sdalgcp_dask.analysis.disclosure import given_counts, public_counts
 from sdalgcp_dask.analysis.fit_data import FitData, Hiding
 from sdalgcp_dask.core import limits
@@ -18,11 +19,14 @@ from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import HeldNotes, InputError
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.fitting.estimation import estimate_study
+from sdalgcp_dask.fitting.held_out.training import design_inputs, designed_at, with_inputs, with_values
 from sdalgcp_dask.fitting.stored.descriptions import describe, restore, stages_in
 from sdalgcp_dask.fitting.stored.identity import METHOD
 from sdalgcp_dask.fitting.stored.record import with_draws_of, with_outcome
+from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.inputs.strata.reading import sum_over_strata
 from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.posterior.targets.feedback import past_counts_of
 from sdalgcp_dask.solvers.engine import Breakdown
 from sdalgcp_dask.store.claims import held_claims
 from sdalgcp_dask.store.keys import fingerprint, library_versions
@@ -61,8 +65,9 @@ def protected(fits: Sequence[FitData], hide_below: int | None, beside: Iterable[
                 "Every case is out of a single trial, so none is left to fit once small counts are hidden. Use larger "
                 "areas, or give hide_below=0 if the counts may be published."
             )
-        # An event at its place is a count of one.
-        is_public = fit.study.events is None and np.array_equal(counts.fitted, given_counts(fit), equal_nan=True)
+        # An event at its place is a count of one, and a lag holds counts that were not fitted.
+        holds_more = fit.study.events is not None or parse_formula(fit.facts["formula"]).past_counts
+        is_public = not holds_more and np.array_equal(counts.fitted, given_counts(fit), equal_nan=True)
         twin = (
             copy(fit) if is_public else FitData(fit.runner, fit.name, _twin_record(fit, counts.fitted), fit.arguments)
         )
@@ -91,11 +96,16 @@ def _require_upper_bounds(fit: FitData, bounds: Floats) -> None:
 def _twin_record(fit: FitData, bounds: Floats) -> Record:
     _require_upper_bounds(fit, bounds)
     runner = fit.runner
-    study = replace(fit.study, stage=runner.keep("data", fit.study.data.with_counts(*bounds)), events=None)
+    study = replace(fit.study.with_data(fit.study.data.with_counts(*bounds)), events=None)
     arrays = {name: each for name, each in fit.record.arrays.items() if name in _ARRAYS or name.startswith("variable_")}
     facts = {name: fit.facts[name] for name in _FACTS}
     if fit.study.events is not None:
         facts["formula"] = f"events ~ {facts['formula'].rpartition('~')[2].strip()}"
+    elif (formula := parse_formula(facts["formula"])).past_counts:
+        study, variables = _with_own_past(fit, study, formula)
+        arrays |= {name: each for name, each in variables.arrays.items() if name.startswith("variable_")}
+        facts["variables"] = variables.attrs["variables"]
+    study = replace(study, stage=runner.keep("data", study.data.record))
     control = runner.control
     labels = [arrays[name] for name in ("region", "input_row", "time")]
     key = fingerprint(METHOD, describe(study), control.max_iterations, labels)
@@ -103,6 +113,14 @@ def _twin_record(fit: FitData, bounds: Floats) -> Record:
     facts |= {"method": METHOD, "inputs": []}
     outcome = with_draws_of(_stored_outcome(fit, study, key), control)
     return Record(arrays | outcome.arrays, outcome.attrs | facts, fit.record.dims | outcome.dims)
+
+
+def _with_own_past(fit: FitData, study: Study, formula: Formula) -> tuple[Study, Record]:
+    """With the terms of past counts, and their knots and scales, made of the twin's counts. Also its variables."""
+    middles = (study.data.low + study.data.high) / 2
+    variables = with_values(variables_of(fit), past_counts_of(study, formula).variables(middles))
+    study = with_inputs(study, formula.past_counts, design_inputs(study.design, variables))
+    return designed_at(fit.runner, study, formula, variables, slice(None)), variables
 
 
 def _stored_outcome(fit: FitData, study: Study, key: str) -> Record:

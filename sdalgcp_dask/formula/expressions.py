@@ -48,7 +48,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
 STANDARDISERS = ("center", "scale")
 WHOLE_TERMS = ("C", "poly", "bs", "ns", "smooth", "lags", "offset")
 LONGEST_LAG = 400  # steps
-_CALLS = ("I", "lag", *WHOLE_TERMS, *STANDARDISERS, *FUNCTIONS)
+NEARBY = "nearby({})"  # the name of the variable that holds the mean of the other regions' counts
+_CALLS = ("I", "lag", "nearby", *WHOLE_TERMS, *STANDARDISERS, *FUNCTIONS)
 _ALLOWED = f"It may use arithmetic, comparisons and {', '.join(_CALLS)}."
 _ALIASES = {
     "factor": "C",
@@ -138,7 +139,7 @@ def _call_to_tree(call: ast.Call) -> Tree:
         return _lag_to_tree(call)
     if name in ("s", "te", "ti"):
         raise InputError(f"The function {name}() is not allowed in a formula. For a penalised spline, write smooth(x).")
-    if name not in (*FUNCTIONS, *STANDARDISERS, "I", "Q"):
+    if name not in (*FUNCTIONS, *STANDARDISERS, "I", "Q", "nearby"):
         raise InputError(f"The function {name}() is not allowed in a formula. {_ALLOWED}")
     wanted = FUNCTIONS[name][1] if name in FUNCTIONS else 1
     if call.keywords or len(call.args) != wanted:
@@ -146,6 +147,10 @@ def _call_to_tree(call: ast.Call) -> Tree:
     operands = [to_tree(argument) for argument in call.args]
     if name == "Q" and operands[0][0] == "text":
         return ("name", operands[0][1])
+    if name == "nearby":
+        if operands[0][0] != "name":
+            raise InputError(f"{text}: nearby() takes the counts alone, as in log1p(lag(nearby(cases), 1)).")
+        return ("name", NEARBY.format(operands[0][1]), *operands[0][2:])
     return operands[0] if name in ("I", "Q") else (name, *operands)
 
 

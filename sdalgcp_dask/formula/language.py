@@ -12,7 +12,7 @@ import numpy as np
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.formula import expressions
-from sdalgcp_dask.formula.expressions import STANDARDISERS, inputs_of, lagged, lags_in, names_in, to_tree, walk
+from sdalgcp_dask.formula.expressions import NEARBY, STANDARDISERS, inputs_of, lagged, lags_in, names_in, to_tree, walk
 from sdalgcp_dask.formula.factors import Factor, to_factor, to_group
 from sdalgcp_dask.spec.components import COMPONENTS
 
@@ -60,6 +60,11 @@ class Formula:
     def lags(self) -> dict[str, tuple[int, ...]]:
         """For each lagged variable, all the steps above 0 that any term needs."""
         return lags_in(self.inputs)
+
+    @property
+    def past_counts(self) -> tuple[str, ...]:
+        """The variables that are made of the response: itself, and its mean nearby."""
+        return tuple(name for name in self.variables if name in (self.response, NEARBY.format(self.response)))
 
     @property
     def offset_variables(self) -> tuple[str, ...]:
@@ -162,8 +167,14 @@ def _check_meaning(formula: Formula) -> None:
                 f"The term {factor.label} has the name of a parameter of the model. "
                 f"Rename the variable, or write I({factor.label})."
             )
-    if formula.response in (*formula.variables, *formula.offset_variables):
-        raise InputError(f"The counts {formula.response!r} are on both sides of the formula.")
+    if formula.response in formula.offset_variables or any(name in formula.keys for name in formula.past_counts):
+        raise InputError(
+            f"The counts {formula.response!r} are on both sides of the formula. Only earlier ones can be a term, as in "
+            f"log1p(lag({formula.response}, 1))."
+        )
+    for name in {*formula.variables, *formula.offset_variables} - set(formula.past_counts):
+        if re.fullmatch(r"nearby\(.*\)", name):
+            raise InputError(f"{name}: nearby() takes the counts alone, as in log1p(lag(nearby(cases), 1)).")
     for offset in formula.offsets:
         if any(node[0] in (*STANDARDISERS, "text") for node in walk(offset.tree)):
             raise InputError(f"{offset.label}: an offset takes plain arithmetic, without text, scale or center.")

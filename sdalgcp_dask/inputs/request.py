@@ -20,6 +20,7 @@ from sdalgcp_dask.inputs.model_reading import read_model_data
 from sdalgcp_dask.inputs.steps.matching import Timing, Wanted
 from sdalgcp_dask.inputs.tables.table import Roles
 from sdalgcp_dask.inputs.times.parts import check_time
+from sdalgcp_dask.inputs.times.past_counts import with_past_counts
 from sdalgcp_dask.inputs.vectors.reading import Frame
 from sdalgcp_dask.inputs.vectors.regions import Regions
 from sdalgcp_dask.spec.defaults import resolve
@@ -156,11 +157,13 @@ def read_request(
         )
     if checked.trials is not None:
         parsed = with_trials(parsed, checked.trials, sources.origins)
-    variables = list(dict.fromkeys([str(parsed.response), *parsed.variables, *parsed.offset_variables]))
+    given = [name for name in parsed.variables if name not in parsed.past_counts]
+    variables = list(dict.fromkeys([str(parsed.response), *given, *parsed.offset_variables]))
     roles = Roles(id, check_time(time), checked.strata, variables, sources.origins, parsed.offset_variables)
     data = read_model_data(parsed, regions, table, roles, suppressed, absent, notes)
     if checked.trials is not None:
         data = within_trials(data, checked.trials, notes)
+    data = with_past_counts(data, sources.origins.keys() - {POPULATION})
     open_layers = partial(sources.open, data.regions.frame, data.times, roles.time, data.dated)
     layers = (shared_layers or SharedLayers()).open(data, notes, open_layers)
     # Whole years may still be matched by their numbers.

@@ -108,7 +108,7 @@ def test_steps_are_the_tables_own_and_stop_at_a_gap(times):
         ("lags(x, 0, 3, lag_knots=[5])", "inside the values' range"),
         ("lags(x, 0, 3, df=2, knots=[9])", "not both"),
         ("x + offset(lag(x, 1))", "cannot be lagged"),
-        ("lag(y, 1)", "on both sides"),
+        ("lags(y, 0, 1)", "on both sides"),
     ],
 )
 def test_refusals(terms, message):

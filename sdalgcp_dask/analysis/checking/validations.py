@@ -21,6 +21,7 @@ from sdalgcp_dask.fitting.held_out.trials import score_folds
 from sdalgcp_dask.fitting.stored.descriptions import describe, restore
 from sdalgcp_dask.fitting.stored.identity import METHOD
 from sdalgcp_dask.fitting.stored.record import kept_variables
+from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.inputs.tables.ids import id_text
 from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.store.keys import fingerprint
@@ -83,6 +84,7 @@ def _remembered(fit: FitData) -> list[Validation]:
 
 def cross_validate(fit: FitData, folds: int, by: Groups | None) -> xr.Dataset:
     require_counts(fit)
+    require_no_past_counts(parse_formula(fit.facts["formula"]))
     if by is not None and folds != DEFAULT_FOLDS:
         raise InputError("by makes a fold of each of its values, so leave folds out.")
     column = by if isinstance(by, str) else None
@@ -111,13 +113,22 @@ def require_counts(fit: FitData) -> None:
         raise InputError("Held-out scores are of counts in regions, which a point pattern does not have.")
 
 
-def stored_variables(fit: FitData) -> Stage:
+def require_no_past_counts(formula: Formula) -> None:
+    if formula.past_counts:
+        raise InputError(
+            "Past counts are terms of this model, so a count that is held out would still be seen through its lag. "
+            "Use backtest."
+        )
+
+
+def variables_of(fit: FitData) -> Record:
+    """As ``designed_at`` takes them."""
     record = fit.record
     assert fit.times is not None
     arrays = {name: record[name] for name in record.arrays if name.startswith("variable_")}
     arrays["has_row"] = record.arrays.get("has_row", fit.study.data.known).astype(bool)
     facts = {"variables": fit.facts["variables"], "time_type": fit.facts["time_type"]}
-    return fit.runner.keep("variables", Record(arrays | {"time": record["time"]}, facts))
+    return Record(arrays | {"time": record["time"]}, facts)
 
 
 def gathered_scores(stage: Stage, shape: tuple[int, ...], unit: str) -> dict[str, Floats]:

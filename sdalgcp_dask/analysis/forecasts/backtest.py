@@ -14,7 +14,7 @@ from sdalgcp_dask.analysis.checking.validations import (
     gathered_scores,
     remember,
     require_counts,
-    stored_variables,
+    variables_of,
 )
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.variables import describe_variables
@@ -41,7 +41,8 @@ def backtest(fit: FitData, origins: Any, horizon: int, window: int | None, refit
     shape = fit.study.polygons.count, len(last_seen), horizon
     require_memory(BYTES_A_SCORE * np.prod(shape, dtype=float), "The backtest's scores", "Use a shorter horizon.")
     labels = tuple(time_label(times[position]) for position in last_seen)
-    plan = Origins(last_seen, labels, horizon, window, fit.facts["formula"], stored_variables(fit))
+    variables = fit.runner.keep("variables", variables_of(fit))
+    plan = Origins(last_seen, labels, horizon, window, fit.facts["formula"], variables)
     _require_history(fit, plan)
     key = fingerprint(METHOD, fit.fingerprint, last_seen, horizon, window, refit)
     stage = score_origins(fit.runner, fit.study, key, plan, refit)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,28 +34,44 @@ class Outlook:
     field: LaterField
     trend: LaterTrend
     counts: CountDistribution
-    mean: Floats
-    whole_variance: Floats
+    given: tuple[Floats, Floats]  # the mean and variance, given the stand-ins for any counts that are simulated
     slopes: Floats  # (n, H, D): in the posterior's standard directions
+
+    @cached_property
+    def _moments(self) -> tuple[Floats, Floats]:
+        if (feedback := self.trend.feedback) is None:
+            return self.given
+        draws = self._latent_draws(self.fit.runner.control.draws)
+        return feedback.moments(self.given, *draws, self.counts, self._rng(_COUNT_STREAM))
+
+    @property
+    def mean(self) -> Floats:
+        return self._moments[0]
 
     @property
     def variance(self) -> Floats:
-        return np.minimum(self.whole_variance, WIDEST_VARIANCE)
+        return np.minimum(self._moments[1], WIDEST_VARIANCE)
 
     def count_blocks(self, draws: int) -> Iterator[tuple[slice, Floats]]:
         """Runs of regions, each with its counts (regions, H, draws). A draw is joint over all runs and times."""
-        latent = self._latent_draws(draws)
+        latent, beta = self._latent_draws(draws)
+        rng = self._rng(_COUNT_STREAM)
+        feedback = self.trend.feedback
+        whole = None if feedback is None else feedback.simulate(latent, beta, self.counts, rng)
         step = max(_VALUES_IN_BLOCK // latent[0].size, 1)
         for start in range(0, len(latent), step):
             rows = slice(start, min(start + step, len(latent)))
-            rng = np.random.default_rng([self.fit.estimate.seed, _COUNT_STREAM, start])
-            yield rows, self.counts[rows].draw(latent[rows].astype(float), rng)
+            yield rows, self.counts[rows].draw(latent[rows].astype(float), rng) if whole is None else whole[rows]
 
-    def _latent_draws(self, draws: int) -> Floats:
-        """(n, H, draws), in single precision."""
-        require_memory(10 * self.mean.size * draws, f"Making {draws:,} draws of the new counts", "Ask for fewer.")
+    def _rng(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.fit.estimate.seed, stream])
+
+    def _latent_draws(self, draws: int) -> tuple[Floats, Floats]:
+        """(n, H, draws) in single precision, given the stand-ins, and the coefficients (p, draws) of each."""
+        mean, whole_variance = self.given
+        require_memory(20 * mean.size * draws, f"Making {draws:,} draws of the new counts", "Ask for fewer.")
         estimate = self.fit.estimate
-        rng = np.random.default_rng([estimate.seed, _LATENT_STREAM])
+        rng = self._rng(_LATENT_STREAM)
         directions = rng.standard_normal((self.slopes.shape[2], draws))
         latent = later_deviations(self.fit.runner, estimate, self.table.positions, draws, rng)
         for step in range(latent.shape[1]):
@@ -63,9 +80,9 @@ class Outlook:
         for variance, level in self.trend.new_levels:
             effects = rng.normal(0, np.sqrt(variance), (level.max() + 1, draws)).astype(np.float32)
             latent[level >= 0] += effects[level[level >= 0]]
-        latent *= np.sqrt(WIDEST_VARIANCE / np.maximum(self.whole_variance, WIDEST_VARIANCE))[..., None]
-        latent += self.mean[..., None]
-        return latent
+        latent *= np.sqrt(WIDEST_VARIANCE / np.maximum(whole_variance, WIDEST_VARIANCE))[..., None]
+        latent += mean[..., None]
+        return latent, estimate.posterior.beta[:, None] + estimate.posterior.beta_root @ directions
 
 
 def require_forecastable(fit: FitData, rasters: Any) -> None:
@@ -92,10 +109,11 @@ def outlook_of(fit: FitData, table: LaterTable, rasters: Any, notes: Notes) -> O
     mean = trend.value + field.lift + field.mean + is_empty * (slopes @ levels.move)
     slopes = np.where(is_empty[..., None], narrowed, slopes)
     variance = field.variance + estimate.posterior.tau2 + trend.variance + (slopes**2).sum(axis=2)
-    if (vague := table.has_row & (variance > WIDEST_VARIANCE)).any():
+    outlook = Outlook(fit, table, field, trend, counts, (mean, variance), slopes)
+    if (vague := table.has_row & (outlook.variance >= WIDEST_VARIANCE)).any():
         notes.add(
             f"The data say almost nothing of the rate in {table.named(vague)}. The SD of its logarithm is cut to "
             f"{WIDEST_VARIANCE**0.5:g} there, so do not rely on these rates. Look for covariates far outside the "
             "range that was fitted."
         )
-    return Outlook(fit, table, field, trend, counts, mean, variance, slopes)
+    return outlook

@@ -86,7 +86,8 @@ def read_later_table(
         formula = trials_as_offset(formula, trials)
     response = str(formula.response)
     design = fit.study.design
-    used = [name for name in formula.variables if name in design.variables_of() and name not in design.layers]
+    columns = design.variables_of() - {*design.layers, *formula.past_counts}
+    used = [name for name in formula.variables if name in columns]
     names = list(dict.fromkeys([*used, *formula.offset_variables, *also]))
     strata = fit.study.spec.strata
     ids = fit.ids

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.forecasts.layers import has_any, population_at_times, term_at_times
 from sdalgcp_dask.analysis.forecasts.table import LaterTable
-from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.sources import NamedRasters
 from sdalgcp_dask.errors import InputError, Notes, first_few, number
 from sdalgcp_dask.fitting.stored.record import kept_variables
@@ -17,7 +17,9 @@ from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import evaluate, lagged
 from sdalgcp_dask.inputs.request import POPULATION
 from sdalgcp_dask.inputs.times.histories import earlier_values, step_numbers
+from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.posterior.strata import stratum_totals
+from sdalgcp_dask.posterior.targets.feedback import Feedback, past_counts_of, stand_in
 from sdalgcp_dask.stages.design.rows import steady_values
 
 _ROUNDING = 1e-6
@@ -64,8 +66,10 @@ def _later_inputs(fit: FitData, table: LaterTable) -> dict[str, Floats]:
     for name, each in inputs.items():
         _require_value(table, name, each)
     for name, steps in design.lags.items():
-        if name not in design.layers:
-            inputs |= _history(fit, table, name, steps)
+        if name in table.formula.past_counts:
+            inputs |= {key: stand_in(each) for key, each in _past_counts(fit, table, name, steps).items()}
+        elif name not in design.layers:
+            inputs |= _required_history(fit, table, name, steps)
     return inputs
 
 
@@ -108,20 +112,24 @@ def _require_value(table: LaterTable, name: str, values: Floats) -> None:
         )
 
 
-def _history(fit: FitData, table: LaterTable, name: str, steps: tuple[int, ...]) -> dict[str, Floats]:
-    """A column's earlier values, from the fit's own times and from the new ones."""
+def _history(fit: FitData, table: LaterTable, name: str, steps: tuple[int, ...], new: Floats) -> dict[str, Floats]:
+    """A column's earlier values, from the fit's own times and from the ``new`` ones."""
     assert fit.times is not None
-    regions, _, strata = shape = table.has_cell.shape
+    regions, _, strata = table.has_cell.shape
     old = np.broadcast_to(kept_variables(fit.record)[name], (regions, len(fit.times), strata))
-    new = table.values.get(name, np.full(shape, np.nan))
     times = np.concatenate([fit.times, table.times])
     order = np.argsort(times)
     places = np.argsort(order)
     numbers = step_numbers(times[order])[places[: len(fit.times)]]
     if not np.array_equal(np.diff(numbers), np.diff(step_numbers(fit.times))):
         raise InputError(f"The lags of {name!r} count the fit's steps of time, but the new times fall between them.")
-    earlier = earlier_values({name: np.concatenate([old, new], axis=1)[:, order]}, {name: steps}, times[order])
-    history = {key: values[:, places[len(fit.times) :]] for key, values in earlier.items()}
+    values = np.concatenate([old, np.broadcast_to(new, table.has_cell.shape)], axis=1)
+    earlier = earlier_values({name: values[:, order]}, {name: steps}, times[order])
+    return {key: each[:, places[len(fit.times) :]] for key, each in earlier.items()}
+
+
+def _required_history(fit: FitData, table: LaterTable, name: str, steps: tuple[int, ...]) -> dict[str, Floats]:
+    history = _history(fit, table, name, steps, table.values.get(name, np.array(np.nan)))
     for step in steps:
         if (missing := table.has_cell & np.isnan(history[lagged(name, step)])).any():
             raise InputError(
@@ -129,6 +137,47 @@ def _history(fit: FitData, table: LaterTable, name: str, steps: tuple[int, ...])
                 f"{table.named(missing)}. Give that column, with rows for every time since the fit's last."
             )
     return history
+
+
+def _past_counts(fit: FitData, table: LaterTable, name: str, steps: tuple[int, ...]) -> dict[str, Floats]:
+    """With stand-ins at the new times, whatever counts the table has, and NaN for a count that the fit lacks."""
+    return _history(fit, table, name, steps, stand_in(kept_variables(fit.record)[name][:, -1:]))
+
+
+def _feedback(fit: FitData, table: LaterTable, inputs: Mapping[str, Floats]) -> Feedback | None:
+    """None unless some step needs a count of another new time."""
+    assert fit.times is not None
+    design = fit.study.design
+    lags = sorted({lag for name in table.formula.past_counts for lag in design.lags[name]})
+    if not lags:
+        return None
+    times = np.union1d(fit.times, table.times)
+    numbers = step_numbers(times)
+    steps = numbers[np.searchsorted(times, table.times)]
+    needed = np.subtract.outer(steps, lags)
+    if (absent := ~np.isin(needed, numbers).all(axis=1)).any():
+        raise InputError(
+            f"The forecast for {time_label(table.times[absent][0])} needs the counts of earlier times, which neither "
+            f"the fit nor {table.what} has. Give rows for every time since the fit's last."
+        )
+    if not np.isin(needed, steps).any():
+        return None
+    keys = _keys_of(design, design.columns_using(table.formula.past_counts))
+    regional = {key: _of_regions(table, key, inputs[key]) for key in keys}
+    return Feedback(design, past_counts_of(fit.study, table.formula), regional, steps)
+
+
+def _lacks_past_count(fit: FitData, table: LaterTable, notes: Notes) -> Bools:
+    lacking = np.zeros(table.has_row.shape, bool)
+    for name in table.formula.past_counts:
+        for values in _past_counts(fit, table, name, fit.study.design.lags[name]).values():
+            lacking |= np.isnan(values[..., 0])
+    if (lost := lacking & table.has_row).any():
+        notes.add(
+            f"A past count that the forecast needs is missing in {table.named(lost)}. These are NaN, and so are the "
+            "later times that need them."
+        )
+    return lacking
 
 
 @dataclass(frozen=True)
@@ -140,6 +189,7 @@ class LaterTrend:
     slopes: Floats  # (n, H, D): in the posterior's standard directions
     new_levels: list[tuple[float, Ints]]  # each group's variance, and numbers (n, H) for its unseen levels, or -1
     offsets: Floats  # (n, H, S): each stratum's own term, less ``value``
+    feedback: Feedback | None
 
     @property
     def variance(self) -> Floats | float:
@@ -153,6 +203,7 @@ def later_trend(
     design = fit.study.design
     posterior = fit.estimate.posterior
     inputs = _later_inputs(fit, table)
+    feedback = _feedback(fit, table, inputs)
     _require_seen_levels(design, table, inputs)
     by_stratum = fit.study.data.strata.terms
     shared = np.setdiff1d(np.arange(len(design.names)), by_stratum)
@@ -160,12 +211,13 @@ def later_trend(
     fixed = np.setdiff1d(shared, design.varying)
     jacobian = np.zeros((*table.has_row.shape, len(design.names)))
     jacobian[..., fixed] = _columns(fit, table, regional, fixed, table.has_row)
-    value = jacobian @ posterior.beta
+    value = np.where(_lacks_past_count(fit, table, notes), np.nan, jacobian @ posterior.beta)
     if len(design.varying):
         inner, jacobian[..., design.varying] = _inner_term(fit, table, regional, rasters, notes)
         value += inner
     new_levels = _new_levels(fit, table, inputs)
-    trend = LaterTrend(value, jacobian, jacobian @ posterior.beta_root, new_levels, np.zeros(log_exposure.shape))
+    slopes = jacobian @ posterior.beta_root
+    trend = LaterTrend(value, jacobian, slopes, new_levels, np.zeros(log_exposure.shape), feedback)
     if not fit.study.spec.strata:
         return trend
     columns = _columns(fit, table, inputs, by_stratum, table.has_cell)

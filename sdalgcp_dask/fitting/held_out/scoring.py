@@ -19,8 +19,11 @@ from sdalgcp_dask.posterior.recording import posterior_record
 from sdalgcp_dask.posterior.schema import EVERY, Posterior
 from sdalgcp_dask.posterior.strata import log_scores
 from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.posterior.targets.feedback import Feedback
 from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE, bound_empty_levels
+from sdalgcp_dask.solvers.engine import Conditioned
 
+_BATCH, _BATCHES, _REPEATS = 8, 16, 4
 _MOST_PASSES = 20
 _SETTLED = 0.02  # a move of the anchor, in the spread that it adds inside a region
 
@@ -31,6 +34,7 @@ class Trained:
     theta: Floats
     linearisation: Linearisation
     state: State
+    conditioned: Conditioned
 
 
 def train(runner: Runner, study: Study, notes: Notes) -> Trained:
@@ -46,7 +50,8 @@ def train(runner: Runner, study: Study, notes: Notes) -> Trained:
     record = posterior_record(study, solution.sweep, None)
     if mixture is not None:
         record = mixture.record(study, record, solution.sweep)
-    return Trained(Posterior(record, solution.sweep.model.parameters), theta, optimum.linearisation, solution.state)
+    posterior = Posterior(record, solution.sweep.model.parameters)
+    return Trained(posterior, theta, optimum.linearisation, solution.state, solution.sweep.conditioned)
 
 
 def update(
@@ -75,7 +80,7 @@ def update(
             if solution.error > MOST_ERROR * tolerance:
                 notes.add("The posterior did not settle, so these scores may be too poor.")
             posterior = Posterior(posterior_record(study, sweep, None), sweep.model.parameters)
-            return Trained(posterior, theta, linearisation, solution.state)
+            return Trained(posterior, theta, linearisation, solution.state, sweep.conditioned)
         anchor = linearisation.anchor + move / max(spread, 1.0)
         linearisation = replace(linearisation, anchor=tuple(map(float, anchor)))
     raise InputError("The coefficients of the rasters do not settle. Use refit=True.")
@@ -109,10 +114,19 @@ def _start(problem: Problem, linearisation: Linearisation, earlier: State | None
     return State(sites, earlier.beta, smoothed, corrections)
 
 
-def score(whole: Study, training: Study, trained: Trained, sites: Bools, notes: Notes) -> dict[str, Floats]:
-    """The predictions and scores (k,) of some ``sites``, whose counts ``whole`` has and ``training`` lacks."""
+def score(
+    whole: Study, training: Study, trained: Trained, sites: Bools, notes: Notes, feedback: Feedback | None = None
+) -> dict[str, np.ndarray]:
+    """The predictions and scores (k,) of some ``sites``, whose counts ``whole`` has and ``training`` lacks.
+
+    Any ``feedback`` is over the last times. Each site's ``place`` is in the array (n, T).
+    """
     posterior = trained.posterior
-    mean, variance = (each[sites] for each in _latent(training, posterior))
+    mean, variance = _latent(training, posterior)
+    if feedback is not None:
+        mean, variance = _over_histories(training, trained, feedback, mean, variance)
+        sites = sites & ~np.isnan(mean)
+    mean, variance = mean[sites], variance[sites]
     if (variance > WIDEST_VARIANCE).any():
         notes.add(
             f"The counts that were fitted say almost nothing of some rates. The SD of their logarithm is cut to "
@@ -120,7 +134,29 @@ def score(whole: Study, training: Study, trained: Trained, sites: Bools, notes: 
         )
     variance = np.minimum(variance, WIDEST_VARIANCE)
     scores = score_counts(whole.new_counts(posterior, seen=True)[sites], mean, variance, whole.data.exact[sites])
-    return scores | {"log_score": log_scores(whole, training, posterior, sites, mean, variance)}
+    log_score = log_scores(whole, training, posterior, sites, mean, variance)
+    return scores | {"log_score": log_score, "place": np.flatnonzero(sites)}
+
+
+def _over_histories(
+    training: Study, trained: Trained, feedback: Feedback, mean: Floats, variance: Floats
+) -> tuple[Floats, Floats]:
+    """Each draw of the field is a solve, so it serves several times, with both signs."""
+    posterior = trained.posterior
+    ahead = np.s_[:, -len(feedback.steps) :]
+    rng = np.random.default_rng(0)  # the control's seed is in no key
+    field = np.dstack([trained.conditioned.draw(rng, _BATCH)[ahead].astype(np.float32) for _ in range(_BATCHES)])
+    latent = np.dstack([field, -field] * _REPEATS)
+    directions = rng.standard_normal((posterior.directions, latent.shape[2]))
+    latent += (posterior.jacobian[ahead] - posterior.loadings[ahead]) @ directions
+    latent += rng.normal(0, np.sqrt(posterior.tau2), latent.shape)
+    latent *= np.sqrt(np.minimum(variance[ahead], WIDEST_VARIANCE) / (latent.var(axis=2) + 1e-30))[..., None]
+    latent += np.where(training.data.known[ahead], mean[ahead], np.nan)[..., None]
+    beta = posterior.beta[:, None] + posterior.beta_root @ directions
+    counts = training.new_counts(posterior)[ahead]
+    mean, variance = mean.copy(), variance.copy()
+    mean[ahead], variance[ahead] = feedback.moments((mean[ahead], variance[ahead]), latent, beta, counts, rng)
+    return mean, variance
 
 
 def _latent(training: Study, posterior: Posterior) -> tuple[Floats, Floats]:

@@ -3,6 +3,7 @@
 It shares the polygons, points, pairs and cells of the whole. Its own arrays stay in the task's memory.
 """
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
@@ -143,6 +144,32 @@ def _moved_by(training: Study, jacobian: Floats, beta: Floats, baselines: Floats
     return np.asarray((np.abs(change * strata.known[..., alive]) > _UNSEEN * size).any(axis=2))
 
 
+def design_inputs(design: Design, variables: Record) -> dict[str, Floats]:
+    """The kept variables and their lags, each with three axes."""
+    kept = kept_variables(variables)
+    count = len(variables["time"])
+    over_times = {name: np.broadcast_to(each, (len(each), count, each.shape[2])) for name, each in kept.items()}
+    return kept | earlier_values(over_times, design.lags, as_labels(variables["time"], variables.attrs["time_type"]))
+
+
+def with_values(variables: Record, new: Mapping[str, Floats]) -> Record:
+    """With other values (n, T) of some kept variables."""
+    listed = variables.attrs["variables"]
+    arrays = {f"variable_{index}": new[name] for index, (name, _) in enumerate(listed) if name in new}
+    axes = [[name, [0, 1] if name in new else own] for name, own in listed]
+    return Record(variables.arrays | arrays, variables.attrs | {"variables": axes})
+
+
+def with_inputs(study: Study, names: Collection[str], inputs: dict[str, Floats]) -> Study:
+    """With the columns that use these variables made again. A site that then lacks one loses its count."""
+    changed = [not set(names_in(coding.tree)).isdisjoint(names) for coding in study.design.codings]
+    study = _evaluated(study, changed, inputs)
+    data = study.data
+    lost = ~np.isfinite(data.columns).all(axis=2)
+    arrays = {"columns": np.where(lost[..., None], 0, data.columns), "known": data.known.astype(bool) & ~lost}
+    return without_counts(study.with_data(replace(data.record, arrays=data.record.arrays | arrays)), lost)
+
+
 def designed_at(runner: Runner, study: Study, formula: Formula, variables: Record, times: slice) -> Study:
     """The study at all its times, with the design that these ones give.
 
@@ -153,10 +180,8 @@ def designed_at(runner: Runner, study: Study, formula: Formula, variables: Recor
     changed = [coding.label in factors for coding in design.codings]
     if not any(changed):
         return study
-    kept = kept_variables(variables)
+    values = design_inputs(design, variables)
     shape = variables["has_row"].shape
-    over_times = {name: np.broadcast_to(each, (len(each), shape[1], each.shape[2])) for name, each in kept.items()}
-    values = kept | earlier_values(over_times, design.lags, as_labels(variables["time"], variables.attrs["time_type"]))
     rows = np.zeros(shape, bool)
     rows[:, times] = variables["has_row"][:, times]
     summaries = {}

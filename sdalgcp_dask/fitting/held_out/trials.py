@@ -6,7 +6,7 @@ A tile lists the counts that it scored, by their ``place`` in the array of the w
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,15 +16,25 @@ from sdalgcp_dask.errors import HeldNotes, InputError, Notes
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.execution.runner import Runner, make_tile
 from sdalgcp_dask.fitting.held_out.scoring import Trained, score, train, update
-from sdalgcp_dask.fitting.held_out.training import at_times, designed_at, identified
+from sdalgcp_dask.fitting.held_out.training import (
+    at_times,
+    design_inputs,
+    designed_at,
+    identified,
+    with_inputs,
+    with_values,
+)
+from sdalgcp_dask.fitting.stored.record import kept_variables
 from sdalgcp_dask.formula.language import parse_formula
 from sdalgcp_dask.inference.likelihood import Linearisation
+from sdalgcp_dask.inputs.times.histories import step_numbers
 from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.posterior.targets.feedback import Feedback, past_counts_of, stand_in
 from sdalgcp_dask.solvers.engine import Breakdown
 from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.stages.capacity import most_at_once
 from sdalgcp_dask.store.claims import Claims
-from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.records import Record, as_labels
 from sdalgcp_dask.store.stage import Stage
 
 _ORIGINS_IN_RUN = 8  # each starts from the one before, if the parameters stay
@@ -118,31 +128,51 @@ def _fold(index: int, setting: _Setting, folds: Stage) -> Record:
     with _named(f"without the fold {label}"):
         training, sites = identified(runner, study, (folds.shared()["fold"] == index) & _scored(study), notes)
         scores = score(study, training, train(runner, training, notes), sites, notes)
-    return _tile([scores | {"place": np.flatnonzero(sites)}], {label: notes.messages})
+    return _tile([scores], {label: notes.messages})
 
 
 def _designed(runner: Runner, study: Study, origins: Origins, number: int) -> Study:
     return designed_at(runner, study, parse_formula(origins.formula), origins.variables.shared(), origins.seen(number))
 
 
-def _split(runner: Runner, study: Study, origins: Origins, number: int, notes: Notes) -> tuple[Study, Study, Bools]:
-    """The study up to an origin's horizon, the same without the counts after the origin, and the sites to score."""
+class _Split(NamedTuple):
+    whole: Study  # up to an origin's horizon
+    training: Study  # the same without the counts after the origin
+    sites: Bools  # to score
+    feedback: Feedback | None
+
+
+def _split(runner: Runner, study: Study, origins: Origins, number: int, notes: Notes) -> _Split:
     seen = origins.seen(number)
-    whole = at_times(runner, study, slice(seen.start, seen.stop + origins.horizon))
+    formula = parse_formula(origins.formula)
+    variables = origins.variables.shared()
+    ahead = slice(seen.stop, seen.stop + origins.horizon)
+    steps = step_numbers(as_labels(variables["time"], variables.attrs["time_type"]))[ahead]
+    inputs = {}
+    if any(np.isin(steps - lag, steps).any() for name in formula.past_counts for lag in formula.lags[name]):
+        is_seen = np.arange(len(variables["time"])) < seen.stop
+        kept = kept_variables(variables)
+        past = {name: np.broadcast_to(kept[name][..., 0], variables["has_row"].shape) for name in formula.past_counts}
+        unseen = {name: np.where(is_seen, each, stand_in(each[:, [seen.stop - 1]])) for name, each in past.items()}
+        inputs = design_inputs(study.design, with_values(variables, unseen))
+        study = with_inputs(study, formula.past_counts, inputs)
+    whole = at_times(runner, study, slice(seen.start, ahead.stop))
     held = _scored(whole)
     held[:, : seen.stop - seen.start] = False
-    return whole, *identified(runner, whole, held, notes)
+    training, sites = identified(runner, whole, held, notes)
+    later = {key: np.broadcast_to(each[..., 0], variables["has_row"].shape)[:, ahead] for key, each in inputs.items()}
+    feedback = Feedback(training.design, past_counts_of(study, formula), later, steps) if later else None
+    return _Split(whole, training, sites, feedback)
 
 
 def _origin_scores(
-    split: tuple[Study, Study, Bools], trained: Trained, origins: Origins, number: int, notes: Notes
+    split: _Split, trained: Trained, origins: Origins, number: int, notes: Notes
 ) -> dict[str, np.ndarray]:
-    whole, training, sites = split
+    scores = score(split.whole, split.training, trained, split.sites, notes, split.feedback)
     seen = origins.seen(number)
-    region, time = np.nonzero(sites)
-    shape = len(sites), len(origins.last_seen), origins.horizon
-    place = np.ravel_multi_index((region, number, time - (seen.stop - seen.start)), shape)
-    return score(whole, training, trained, sites, notes) | {"place": place}
+    region, time = np.divmod(scores["place"].astype(int), split.sites.shape[1])
+    shape = len(split.sites), len(origins.last_seen), origins.horizon
+    return scores | {"place": np.ravel_multi_index((region, number, time - (seen.stop - seen.start)), shape)}
 
 
 def _refitted_origin(number: int, setting: _Setting, origins: Origins) -> Record:
@@ -150,7 +180,7 @@ def _refitted_origin(number: int, setting: _Setting, origins: Origins) -> Record
     notes = HeldNotes()
     with _named(f"up to {origins.labels[number]}"):
         split = _split(runner, _designed(runner, setting.study, origins, number), origins, number, notes)
-        scores = _origin_scores(split, train(runner, split[1], notes), origins, number, notes)
+        scores = _origin_scores(split, train(runner, split.training, notes), origins, number, notes)
     return _tile([scores], {origins.labels[number]: notes.messages})
 
 
@@ -160,7 +190,7 @@ def _first_origin(runner: Runner, study: Study, origins: Origins) -> Record:
     serial.threads = runner.threads
     notes = HeldNotes()
     with _named(f"up to {origins.labels[0]}"):
-        training = _split(serial, _designed(serial, study, origins, 0), origins, 0, HeldNotes())[1]
+        training = _split(serial, _designed(serial, study, origins, 0), origins, 0, HeldNotes()).training
         trained = train(serial, training, notes)
     linearisation = trained.linearisation
     facts = {"theta": trained.theta.tolist(), "anchor": linearisation.anchor, "tilt": linearisation.tilt}
@@ -182,7 +212,8 @@ def _updated_origins(index: int, setting: _Setting, origins: Origins, first: Sta
         notes = HeldNotes(list(facts["warnings"]))
         with _named(f"up to {origins.labels[number]}"):
             split = _split(runner, study, origins, number, notes)
-            trained = update(runner, split[1], theta, linearisation, state, origins.seen(number).start - start, notes)
+            shift = origins.seen(number).start - start
+            trained = update(runner, split.training, theta, linearisation, state, shift, notes)
             parts.append(_origin_scores(split, trained, origins, number, notes))
         warnings[origins.labels[number]] = notes.messages
         state = trained.state
