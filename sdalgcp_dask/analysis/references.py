@@ -1,6 +1,7 @@
 """What "above 1" means: the rate that a relative risk is compared with, and the centre of the adjusted risk."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -10,17 +11,44 @@ from scipy.special import logsumexp
 
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.strata import strata_of
+from sdalgcp_dask.core.arrays import Bools, Floats
 from sdalgcp_dask.errors import InputError, number
 from sdalgcp_dask.inputs.strata.values import ByStratum, check_by_stratum, match_strata
 from sdalgcp_dask.posterior.quantities import Ratio, Reference
 from sdalgcp_dask.posterior.strata import stratum_totals
 
-ReferenceChoice: TypeAlias = Literal["overall", "expected"] | float | ByStratum
+ReferenceChoice: TypeAlias = Literal["overall", "time", "expected"] | float | ByStratum
 
 _NUMBER = int | float | np.integer | np.floating
 _PLAUSIBLE_RATIO = 20.0  # of all cases to all expected cases, either way
 _PREDICTED = "what the covariates predict, scaled to all cases"
 _FIELD_AT_ZERO = "that field at zero"
+_TRACE = 1e-30  # of its people, by which a vague rate counts only where there is no other
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeReference(Reference):
+    """The whole map's fitted rates at each time, so ``stratum_rates`` is (T, S)."""
+
+    time_rates: Floats  # (T,): over all strata
+
+    @classmethod
+    def of(cls, rate: float, people: Floats, rates: Floats) -> "TimeReference":
+        """From the people and the fitted rates (n, T, S), either of which may be unknown."""
+        people = np.where(np.isfinite(people * rates), people, 0)
+        cases = (people * np.where(people > 0, rates, 0)).sum(axis=0)
+        people = people.sum(axis=0)
+        with np.errstate(invalid="ignore"):
+            by_stratum, by_time = np.nan_to_num(cases / people), cases.sum(axis=1) / people.sum(axis=1)
+        description = "the whole map's rate at the same time" + ", stratum by stratum" * (people.shape[1] > 1)
+        return cls(rate, description, by_stratum, time_rates=by_time)
+
+    def over(self, log_exposure: Floats) -> "TimeReference":
+        exposure = np.exp(log_exposure)
+        total = exposure.sum(axis=2)
+        whole_map = np.tile(self.time_rates, (len(total), 1))
+        rates = np.divide((exposure * self.stratum_rates).sum(axis=2), total, out=whole_map, where=total > 0)
+        return replace(self, site_rates=rates)
 
 
 def with_reference(dataset: xr.Dataset, reference: Reference) -> xr.Dataset:
@@ -39,12 +67,12 @@ def check_reference(choice: object) -> None:
     if isinstance(choice, Mapping | pd.Series):
         check_by_stratum(choice, "reference")
         return
-    is_name = isinstance(choice, str) and choice in ("overall", "expected")
+    is_name = isinstance(choice, str) and choice in ("overall", "time", "expected")
     is_rate = isinstance(choice, _NUMBER) and not isinstance(choice, bool) and 1e-30 < choice < 1e30
     if not is_name and not is_rate:
         raise InputError(
-            f"reference must be 'overall', 'expected' or a positive rate for one unit of exposure, not {choice!r}. "
-            "A fit with strata also takes a mapping of rates by stratum."
+            "reference must be 'overall', 'time', 'expected' or a positive rate for one unit of exposure, not "
+            f"{choice!r}. A fit with strata also takes a mapping of rates by stratum."
         )
 
 
@@ -52,6 +80,8 @@ def choose_reference(fit: FitData, choice: ReferenceChoice) -> Reference:
     check_reference(choice)
     if isinstance(choice, Mapping | pd.Series):
         reference = _given_by_stratum(fit, choice)
+    elif choice == "time":
+        reference = _at_each_time(fit)
     elif choice == "expected":
         reference = _offset_as_expected(fit)
     else:
@@ -70,6 +100,29 @@ def _one_rate(fit: FitData, given: float | None) -> Reference:
     cases, exposure = stratum_totals(fit.estimate)
     scale = 1 if given is None else given * exposure.sum() / cases.sum()
     return Reference(rate, f"{description}, stratum by stratum", scale * cases / exposure)
+
+
+def _at_each_time(fit: FitData) -> Reference:
+    """Fitted rates serve where the counts would not: at a time with no cases, or with a large region's missing."""
+    if fit.times is None:
+        raise InputError("reference='time' compares each time with the whole map then, and this fit has no times.")
+    estimate = fit.estimate
+    counts = estimate.new_counts()
+    people = np.exp(counts.log_exposure)
+    rates = shared_out(fit.summaries(adjusted=False)[0], people, np.exp(counts.log_rates(estimate.posterior.latent())))
+    weight = np.where(estimate.extrapolated(adjusted=False), _TRACE, 1.0) * on_the_map(fit)
+    return TimeReference.of(estimate.overall_rate, weight[..., None] * people, rates)
+
+
+def shared_out(crude: Floats, people: Floats, relative: Floats) -> Floats:
+    """The strata's rates (n, T, S) that are in these proportions, and average to a ``crude`` rate (n, T)."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return relative * (crude * people.sum(axis=2) / (people * relative).sum(axis=2, where=people > 0))[..., None]
+
+
+def on_the_map(fit: FitData) -> Bools:
+    """The sites (n, T) that are in force, and whose rate can be known."""
+    return np.asarray(fit.study.data.known & (True if fit.in_force is None else fit.in_force), bool)
 
 
 def _given_by_stratum(fit: FitData, choice: ByStratum) -> Reference:

@@ -42,7 +42,9 @@ def with_exposure(data: ModelData, notes: Notes) -> tuple[ModelData, Floats]:
         )
     if (wrong := zero & (data.low > 0)).any():
         raise InputError(
-            f"{wrong.sum():,} rows have cases but zero exposure in {formula.offset_label}: {data.named(wrong)}."
+            f"{wrong.sum():,} rows have cases but zero exposure in {formula.offset_label}: {data.named(wrong)}. "
+            "If a mid-year population missed the few people at risk, merge the oldest ages, or give each such row half "
+            "a person-year, as in offset(log(maximum(pop, 0.5)))."
         )
     if (void := zero & data.seen).any():
         notes.add(f"{void.sum():,} rows have zero exposure and no cases, and count as missing: {data.named(void)}.")

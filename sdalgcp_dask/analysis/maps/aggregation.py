@@ -1,7 +1,7 @@
-"""Other polygons, and predictions for them. Each draw's fitted counts are shared out, so totals are kept."""
+"""Predictions for other polygons and for groups. Each draw's fitted counts are shared out, so totals are kept."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,21 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse import csr_array
 
-from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.answers.groups import (
+    GroupChoice,
+    GroupDraws,
+    Grouping,
+    base_group,
+    group_rates,
+    people_of,
+    read_groups,
+)
+from sdalgcp_dask.analysis.fit_data import NO_THRESHOLDS, FitData
 from sdalgcp_dask.analysis.frames import geometry_coordinate
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference, ratios_of, with_reference
 from sdalgcp_dask.analysis.regional import observed_counts, summary_arrays
-from sdalgcp_dask.analysis.strata import standardisation_of, standardise_targets
+from sdalgcp_dask.analysis.strata import Standardisation, standardisation_of, standardise_targets
+from sdalgcp_dask.analysis.variables import Meaning, describe_variables
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, Notes, first_few
@@ -77,26 +87,61 @@ def aggregate(
     standardisation = standardisation_of(fit, standard)
     notes = Notes()
     targets = read_targets(fit, source, id, notes)
-    shape = (len(targets.labels), fit.n_times)
-    size = shape[0] * shape[1] * (_BYTES_OF_RESULT + _BYTES_OF_THRESHOLD * len(thresholds))
-    require_memory(size, f"Aggregating to {shape[0]:,} polygons", _ADVICE)
-    fit.warn_of_extrapolation()
+    sharing, totals = _plan(fit, targets.pieces, len(targets.labels), thresholds, against)
     covered = targets.covered(fit)
     _warn_of_coverage(fit, targets, covered, notes)
-
-    ratios = ratios_of(fit, against)
-    totals = _Totals(shape, thresholds, ratios)
-    sharing = _plan_sharing(fit, targets, size, [ratio.reference for ratio in ratios])
     for finished, sums in sharing.schedule.finished(totals.tally(sharing.map(share_batch))):
         totals.summarise(finished, sums)
 
-    tails = (lambda ratio: totals.tails[ratio.name]) if len(thresholds) else None
-    arrays = quantities(totals.ratios_at(slice(None)), totals.summaries, tails, totals.counts())
+    arrays = totals.quantities()
     if standardisation is not None:
         arrays |= summary_arrays("standardised_rate", standardise_targets(sharing, standardisation))
     arrays["covered"] = covered
     dataset = with_reference(fit.over_polygons(arrays, targets.coordinates("region", fit), thresholds), against)
     return dataset if standardisation is None else standardisation.stated_in(dataset)
+
+
+def aggregate_groups(
+    fit: FitData,
+    groups: GroupChoice,
+    thresholds: Floats = NO_THRESHOLDS,
+    reference: ReferenceChoice = "overall",
+    standard: Standard | None = None,
+    against: object = None,
+) -> xr.Dataset:
+    """Each region is one uncut piece of its group. ``against`` is the group that the others are compared with."""
+    chosen = choose_reference(fit, reference)
+    standardisation = standardisation_of(fit, standard)
+    grouping = read_groups(fit, groups)
+    rates = GroupDraws(fit, grouping, base_group(grouping, against))
+    members = np.flatnonzero(grouping.of_region >= 0)
+    pieces = replace(Cuts.uncut(len(members)), region=members, target=grouping.of_region[members])
+    sharing, totals = _plan(fit, pieces, len(grouping.labels), thresholds, chosen)
+    for finished, sums in sharing.schedule.finished(totals.tally(sharing.map(share_batch))):
+        rates.add(finished, totals.summarise(finished, sums)[:, :, None])
+
+    arrays = totals.quantities()
+    if standardisation is not None:
+        arrays |= summary_arrays("standardised_rate", _standardise_groups(fit, grouping, standardisation, rates))
+    arrays |= {name: values[..., 0] for name, values in rates.compared(ratio=np.divide, gap=np.subtract).items()}
+    dataset = fit.over_polygons(arrays, grouping.coordinates, thresholds)
+    rate = "rate" if standardisation is None else "standardised rate"
+    meanings = {"ratio": Meaning(f"{rate} over that of {against}"), "gap": Meaning(f"{rate} less that of {against}")}
+    dataset = with_reference(describe_variables(dataset, own=meanings), chosen)
+    return dataset if standardisation is None else standardisation.stated_in(dataset)
+
+
+def _standardise_groups(fit: FitData, grouping: Grouping, standard: Standardisation, rates: GroupDraws) -> Floats:
+    """(groups, T, 4), from each group's own rate in each stratum. Their draws take the place of those in ``rates``."""
+    people = people_of(fit)
+    totals = grouping.totals(people)
+    together = totals[grouping.of_region]
+    weights = standard.weights * np.divide(people, together, out=np.zeros(people.shape), where=together != 0)
+    for finished, draws in group_rates(fit, grouping, weights, np.ones((1, len(standard.weights)))):
+        rates.add(finished, np.where(totals[finished].sum(axis=2)[..., None, None] > 0, draws, np.nan))
+    unseen = np.where(weights.any(axis=2), standard.unseen_cases(slice(None), weights), 0)
+    mean, sd, lower, upper = np.moveaxis(rates.summaries[:, :, 0], 2, 0)
+    return standard.bounded(mean, sd, lower, upper, grouping.totals(unseen))
 
 
 def _warn_of_coverage(fit: FitData, targets: Targets, covered: Floats, notes: Notes) -> None:
@@ -111,20 +156,23 @@ def _warn_of_coverage(fit: FitData, targets: Targets, covered: Floats, notes: No
         )
 
 
-def _plan_sharing(fit: FitData, targets: Targets, held: float, references: list[Reference]) -> Sharing:
+def _plan(fit: FitData, pieces: Cuts, count: int, thresholds: Floats, against: Reference) -> tuple[Sharing, "_Totals"]:
     runner = fit.runner
-    count = len(targets.labels)
-    routes = Routes.of(fit.estimate, targets.pieces, fit.in_force)
-    overlay = make_overlay(runner, fit.estimate, targets.pieces, (1.0,))
+    held = count * fit.n_times * (_BYTES_OF_RESULT + _BYTES_OF_THRESHOLD * len(thresholds))
+    require_memory(held, f"Aggregating to {count:,} polygons", _ADVICE)
+    fit.warn_of_extrapolation()
+    ratios = ratios_of(fit, against)
+    routes = Routes.of(fit.estimate, pieces, fit.in_force)
+    overlay = make_overlay(runner, fit.estimate, pieces, (1.0,))
     draws = make_draws(runner, fit.estimate, runner.control.draws)
     batches = piece_batches(routes.region, draws)
-    schedule = Schedule.of([targets.pieces.target[routes.piece[batch.rows]] for batch in batches], count)
+    schedule = Schedule.of([pieces.target[routes.piece[batch.rows]] for batch in batches], count)
     growing = 16 * schedule.most_open * fit.n_times * draws.count
     require_memory(held + 2 * growing, f"Aggregating to {count:,} polygons", _ADVICE)
     observed = np.where(partly_seen(fit.estimate), np.nan, observed_counts(fit))
-    rates = np.stack([np.broadcast_to(reference.rates, observed.shape) for reference in references], axis=1)
+    rates = np.stack([np.broadcast_to(ratio.reference.rates, observed.shape) for ratio in ratios], axis=1)
     kept = routes.keep(runner, fit.in_force, observed, rates)
-    return Sharing(runner, schedule, batches, draws, overlay, kept)
+    return Sharing(runner, schedule, batches, draws, overlay, kept), _Totals((count, fit.n_times), thresholds, ratios)
 
 
 class _Totals:
@@ -148,7 +196,8 @@ class _Totals:
             self._at_reference[shared.targets] += shared.at_reference
             yield shared.targets, shared.draws
 
-    def summarise(self, targets: Ints, sums: Floats) -> None:
+    def summarise(self, targets: Ints, sums: Floats) -> Floats:
+        """It returns the draws of their rates, (k, T, draws)."""
         self._reached[targets] = sums[:, 1, :, -1] > 0
         with np.errstate(invalid="ignore"):
             draws = sums[..., :-1] / sums[..., -1:]
@@ -159,6 +208,11 @@ class _Totals:
             for index, cut in enumerate(np.moveaxis(ratio.cuts(self._thresholds), -1, 0)):
                 tail = (own > cut[..., None] * (1 + 1e-12)).mean(axis=2)
                 self.tails[ratio.name][targets, :, index] = np.where(np.isnan(own[..., 0]), np.nan, tail)
+        return draws[:, 0]
+
+    def quantities(self) -> dict[str, Floats]:
+        tails = (lambda ratio: self.tails[ratio.name]) if len(self._thresholds) else None
+        return quantities(self.ratios_at(slice(None)), self.summaries, tails, self.counts())
 
     def ratios_at(self, targets: slice | Ints) -> list[Ratio]:
         """With strata, a target's reference rate is that of the people in it."""

@@ -84,6 +84,8 @@ def check_settings(options: Options, request: Request) -> None:
     if "standard" in options:
         strata = strata_for(request, "standard")
         read_standard(options["standard"], strata.names, strata.labels)
+    if options.get("reference") == "time":
+        times_for(request)
     if isinstance(options.get("reference"), dict):
         strata = strata_for(request, "A reference by stratum")
         match_strata(options["reference"], strata.names, strata.labels, "reference")

@@ -161,7 +161,7 @@ def share_batch(batch: Batch, draws: Draws, overlay: Overlay, routes: Stage) -> 
     expected *= np.maximum(shares.expected, TRACE)
     out = np.empty((len(region), 2, exposure.shape[1], draws.count + 1))
     for index, adjusted in enumerate((False, True)):
-        out[:, index, :, :-1] = _risks(draws, batch.block, adjusted)[region - span.start]
+        out[:, index, :, :-1] = matched_risks(draws, batch.block, adjusted)[region - span.start]
     out[:, 0, :, :-1] *= weight[..., None] * np.maximum(shares.cases, TRACE)
     out[:, 0, :, -1] = weight * np.maximum(shares.exposure, TRACE)
     out[:, 1, :, :-1] *= expected[..., None] * shares.risk_ratio
@@ -188,11 +188,13 @@ def route_rates(batch: Batch, draws: Draws, overlay: Overlay, routes: Stage) -> 
     people = np.maximum(np.exp(draws.estimate.study.data.log_exposure[region]), TRACE) * share
     if "in_force" in record.arrays:
         people = np.where(record["in_force"][region], people, 0)
-    rates = _risks(draws, batch.block, False)[region - draws.span(batch.block).start]
+    rates = matched_risks(draws, batch.block, False)[region - draws.span(batch.block).start]
     return people, rates * np.maximum(shares.cases, TRACE) / share[..., None]
 
 
-def _risks(draws: Draws, block: int, adjusted: bool) -> Floats:
+def matched_risks(draws: Draws, block: int, adjusted: bool) -> Floats:
+    """Draws (regions, T, draws) of the rate or the adjusted risk, scaled to their exact means."""
+
     def build() -> Floats:
         logs = draws.log_risk(block, adjusted)
         values = np.exp(logs - logs.max(axis=2, keepdims=True))

@@ -1,0 +1,196 @@
+"""Hotspots, ranks, trends and the reference in time, against brute force on ``sample``."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import rankdata
+from stratified_studies import STRATA, by_age_and_sex
+from studies import lattice, panel, quick_fit
+
+import sdalgcp_dask as sda
+
+pytestmark = pytest.mark.filterwarnings("ignore::sdalgcp_dask.FitWarning")
+YEARS = np.array([2001, 2002, 2004, 2005])
+
+
+@pytest.fixture(scope="module")
+def regions():
+    return lattice(6)
+
+
+@pytest.fixture(scope="module")
+def fit(regions):
+    return quick_fit(regions, id="id")
+
+
+@pytest.fixture(scope="module")
+def series(regions):
+    table = panel(regions)
+    table["cases"] = (table["cases"] * 1.2 ** (table["year"] - 2001)).round()
+    table.loc[5, "cases"] = np.nan
+    return quick_fit(
+        regions.drop(columns="cases"), "cases ~ x + year + offset(log(pop))", table=table, id="id", time="year"
+    )
+
+
+@pytest.fixture(scope="module")
+def redrawn(regions):
+    """The first two squares merge in 2004, and keep the first's id."""
+    rows = regions.drop(columns="cases").merge(panel(regions))
+    merging = (rows["year"] >= 2004) & rows["id"].isin(["0000", "0001"])
+    merged = rows[merging].dissolve("year", {"id": "first", "cases": "sum", "pop": "sum", "x": "mean"}).reset_index()
+    return quick_fit(pd.concat([rows[~merging], merged], ignore_index=True), id="id", time="year")
+
+
+@pytest.mark.parametrize(("threshold", "fdr"), [(1, 0.05), (1.3, 0.1)])
+def test_the_list_is_the_longest_within_its_false_discovery_rate(fit, threshold, fdr):
+    found = fit.hotspots(threshold, fdr)
+    is_high = fit.sample(4000)["relative_risk"].to_numpy() > threshold
+    np.testing.assert_allclose(found["probability"], is_high.mean(axis=0), atol=0.03)
+    errors = np.sort(1 - found["probability"].to_numpy())
+    length = found["flagged"].sum().item()
+    assert errors[:length].mean() <= fdr < errors[: length + 1].mean() or errors[length] > 0.5
+    assert found["expected_false"] == pytest.approx((~is_high[:, found["flagged"]]).sum(axis=1).mean(), abs=0.05)
+
+
+def test_an_area_that_is_probably_low_is_never_flagged(fit):
+    found = fit.hotspots(fdr=0.45)
+    assert (found["flagged"] == (found["probability"] > 0.5)).all()
+
+
+def test_a_joint_list_is_the_longest_that_is_wholly_true_in_the_draws(series):
+    found = series.hotspots(joint=True, reference="time")
+    is_high = series.sample(reference="time")["relative_risk"].to_numpy().reshape(1000, -1) > 1
+    order = np.argsort(-found["probability"].to_numpy().ravel())
+    length = found["flagged"].sum().item()
+    assert found["flagged"].to_numpy().ravel()[order[:length]].all()
+    assert is_high[:, order[:length]].all(axis=1).mean() >= 0.95 >= is_high[:, order[: length + 1]].all(axis=1).mean()
+
+
+def test_clusters_are_the_parts_of_the_flagged_areas_in_order_of_excess(regions):
+    fit = quick_fit(regions.assign(cases=np.where(regions.index.isin([0, 1, 8, 22, 34, 35]), 120, 20) + regions.index))
+    found = fit.hotspots()
+    predicted = fit.predict()
+    parts = gpd.GeoSeries([regions[found["flagged"].to_numpy()].buffer(1).union_all()]).explode()
+    members = [regions.within(part).to_numpy() for part in parts]
+    members.sort(key=lambda own: -(predicted["fitted"] - predicted["expected"])[own].sum().item())
+    assert len(members) > 1
+    np.testing.assert_array_equal(found["cluster"], sum(place * own for place, own in enumerate(members, 1)))
+    assert not fit.hotspots(threshold=50)["cluster"].any()
+
+
+def test_ranks_are_those_of_the_draws_however_many_times_are_held(series, tune):
+    drawn = rankdata(-series.sample()["relative_risk"], axis=1)
+    tune(draws_in_task=7000)
+    found = series.ranks()
+    np.testing.assert_allclose(found["rank"], drawn.mean(axis=0), atol=0.01)
+    np.testing.assert_allclose(found["rank_upper"], np.quantile(drawn, 0.975, axis=0), atol=1)
+    np.testing.assert_allclose(found["rank_lower"], np.quantile(drawn, 0.025, axis=0), atol=1)
+
+
+def test_regions_that_the_model_cannot_tell_apart_share_their_ranks(regions):
+    found = quick_fit(regions, "cases ~ offset(log(pop))", spatial=False).ranks()
+    assert (found["rank_lower"] <= 4).all()
+    assert (found["rank_upper"] >= 33).all()
+
+
+def test_trends_are_the_slopes_of_the_draws(series):
+    drawn = series.sample()
+    slopes = np.log(drawn["rate"]).polyfit("time", 1)["polyfit_coefficients"].sel(degree=1)
+    whole_map = np.polyfit(YEARS, np.log(drawn["fitted"].sum("region")).T, 1)[0]
+    change = 100 * np.expm1(slopes.transpose("draw", "region").to_numpy())
+    difference = change - 100 * np.expm1(whole_map)[:, None]
+    found = series.trends(fdr=0.02)
+    np.testing.assert_allclose(found["change"], change.mean(axis=0), atol=1e-3)
+    np.testing.assert_allclose(found["difference_se"], difference.std(axis=0, ddof=1), atol=1e-3)
+    np.testing.assert_allclose(found["probability"], (difference > 0).mean(axis=0), atol=0.005)
+    assert found["overall_change"] == pytest.approx(100 * np.expm1(whole_map).mean())
+    is_wrong = difference * np.sign(found["difference"].to_numpy()) < 0
+    assert 0.015 < is_wrong[:, found["flagged"]].mean() <= 0.02
+    assert set(found.dims) == {"region"}
+
+
+@pytest.mark.parametrize("terms", ["x", "x + (1 | id)"])
+def test_where_all_share_one_trend_none_differs_and_dates_count_in_years(regions, terms):
+    table = panel(regions).merge(regions[["id", "pop"]])
+    table["pop"] *= np.where(table["id"] < "0018", 1.3, 0.8) ** (table["year"] - 2001)
+    table["cases"] = (table["pop"] * 0.02 * 1.1 ** (table["year"] - 2001) * (1 + table["id"].astype(int) % 3)).round()
+    table["date"] = pd.to_datetime(table["year"].astype(str) + "-07-01")
+    options = {"table": table, "id": "id", "time": "date", "spatial": False}
+    found = quick_fit(
+        regions[["id", "x", "geometry"]], f"cases ~ {terms} + year + offset(log(pop))", **options
+    ).trends()
+    assert not found["flagged"].any()
+    np.testing.assert_allclose(found["change"], found["overall_change"].item(), atol=0.1)
+    assert found["overall_change"] == pytest.approx(10, abs=1.5)
+
+
+def test_a_population_that_ages_makes_no_trend():
+    regions, table = by_age_and_sex(4, years=[1, 2, 3])
+    table["pop"] *= np.where(table["age"] == "65+", 2.0 ** table["year"], 1)
+    table["cases"] = (table["pop"] * np.where(table["age"] == "65+", 0.2, 0.05)).round()
+    options = {"table": table, "id": "id", "time": "year", "strata": STRATA, "spatial": False}
+    found = quick_fit(regions, "cases ~ year + offset(log(pop))", **options).trends()
+    np.testing.assert_allclose(found["change"], 0, atol=0.2)
+
+
+def test_an_id_keeps_its_series_when_its_boundary_changes(redrawn):
+    rates = np.log(redrawn.sample()["rate"])
+    found = redrawn.trends()
+    for id, times in (("0000", 4), ("0001", 2)):
+        slopes = np.polyfit(YEARS[:times], rates.sel(region=id)[:, :times].T, 1)[0]
+        assert found["change"].sel(region=id) == pytest.approx(100 * np.expm1(slopes).mean(), abs=1e-3)
+    ranks = redrawn.ranks()["rank"]
+    np.testing.assert_allclose(ranks.mean("region"), [18.5, 18.5, 18, 18])
+    gone = redrawn.hotspots(0.01, joint=True).sel(region="0001")
+    assert gone["flagged"].to_numpy().tolist() == [True, True, False, False]
+    assert gone["cluster"].to_numpy().tolist() == [1, 1, 0, 0]
+
+
+@pytest.mark.parametrize("name", ["series", "redrawn"])
+def test_against_its_own_time_the_whole_map_is_at_one(name, request, regions):
+    fit = request.getfixturevalue(name)
+    found = fit.predict([1], reference="time")
+    whole_map = found["fitted"].sum("region") / found["exposure"].sum("region")
+    np.testing.assert_allclose(found["relative_risk"], found["rate"] / whole_map)
+    for other in (
+        fit.sample(20, reference="time"),
+        fit.predict_at(regions.centroid[:3], reference="time"),
+        fit.predict_surface(2000, reference="time"),
+        fit.aggregate(sda.partition(regions, 2, 1), reference="time"),
+    ):
+        assert abs(other["rate"] / other["relative_risk"] / whole_map - 1).max() < 1e-5
+
+
+@pytest.mark.parametrize("family", [{}, {"family": "negative_binomial"}, {"family": "binomial", "trials": "pop"}])
+def test_with_strata_each_has_its_own_rate_at_each_time(family):
+    regions, table = by_age_and_sex(4, years=[1, 2, 3], theta=8)
+    table["cases"] = np.minimum(table["cases"] * np.where(table["sex"] == "m", table["year"], 1), table["pop"])
+    formula = "cases ~ year * C(sex)" + " + offset(log(pop))" * ("trials" not in family)
+    fit = quick_fit(regions, formula, table=table, id="id", time="year", strata=STRATA, spatial=False, **family)
+    np.testing.assert_allclose(fit.predict(reference="time")["relative_risk"], 1, atol=0.005)
+    assert not fit.hotspots(reference="time")["flagged"].any()
+    assert fit.ranks()["rank"].notnull().all()
+    assert fit.trends()["change"].min() > 10
+
+
+def test_what_cannot_be_answered_is_refused(fit):
+    for call, words in (
+        (fit.trends, "two or more times"),
+        (lambda: fit.predict(reference="time"), "has no times"),
+        (lambda: fit.hotspots(fdr=5), "fdr must be a share"),
+        (lambda: fit.hotspots(threshold=[1, 2]), "threshold must be a positive"),
+        (lambda: fit.hotspots(joint="yes"), "joint must be True or False"),
+    ):
+        with pytest.raises(sda.InputError, match=words):
+            call()
+
+
+def test_a_time_with_no_row_for_a_covariate_has_no_answer(regions):
+    table = panel(regions).assign(z=lambda rows: np.sin(rows.index)).drop(3)
+    options = {"table": table, "id": "id", "time": "year", "spatial": False}
+    fit = quick_fit(regions.drop(columns="cases"), "cases ~ z + offset(log(pop))", **options)
+    assert np.argwhere(fit.ranks()["rank"].isnull().to_numpy()).tolist() == [[0, 3]]
+    assert np.argwhere(~fit.hotspots(0.01, joint=True, reference="time")["flagged"].to_numpy()).tolist() == [[0, 3]]
+    assert fit.trends()["difference"].notnull().all()
