@@ -165,4 +165,6 @@ def fit(
         formula, regions, table, id, time, rasters, covariates, population, suppressed, absent, **model
     )
     inputs = ("regions", "table", "id", "time", "strata", "rasters", "covariates", "population")
-    return fit_into_store(runner, request, name, overwrite, {key: given[key] for key in inputs})
+    return fit_into_store(
+        runner, request, name, overwrite, {key: given[key] for key in (*inputs, "suppressed", "absent")}
+    )

@@ -55,6 +55,7 @@ class LaterTable:
     has_cell: Bools
     values: dict[str, Floats]  # the table's variables, and those that carry over
     counts: Floats
+    rows: Source
 
     @property
     def has_row(self) -> Bools:
@@ -132,7 +133,7 @@ def read_later_table(
     if table.lists_cases:
         counts[current] = np.nan_to_num(counts[current])
         has_cell[current] = True
-    later = LaterTable(table.what, formula, ids, times, positions, has_cell, {}, counts)
+    later = LaterTable(table.what, formula, ids, times, positions, has_cell, {}, counts, rows)
     if (repeated := pd.Index(rows.cells).duplicated()).any():
         raise InputError(
             f"{table.what} has more than one row for a region{', stratum' if strata else ''} and time, in "
@@ -297,7 +298,8 @@ def _new_times(
     if (old := np.isin(times, fitted)).any():
         raise InputError(
             f"{table.what} has times that the fit has too: {first_few(map(time_label, times[old]))}. Leave them out, "
-            "for example with the table's 'where', and take them from predict(counts=True)."
+            "for example with the table's 'where', and take them from predict(counts=True). For their excess, fit "
+            "without them."
         )
     known = _positions(fitted, fitted)
     new = _positions(times, fitted)
