@@ -19,6 +19,7 @@ from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .errors import StoreError as StoreError
 from .errors import StoreOutageError as StoreOutageError
+from .outputs.plots.calibration import plot_calibration as plot_calibration
 from .outputs.plots.residuals import plot_residuals as plot_residuals
 from .simulation.studies import Simulation as Simulation
 from .simulation.studies import Truth as Truth

@@ -176,7 +176,7 @@ def score_counts(
         "count_upper": upper,
         "rps": rps,
         "interval_score": upper - lower + outside / INTERVAL[0],
-        "absolute_error": np.abs(observed - fitted),
+        "absolute_error": np.abs(observed - median),
         "covered": np.where(is_exact, outside == 0, np.nan),
     }
 

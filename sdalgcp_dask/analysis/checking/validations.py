@@ -17,7 +17,7 @@ from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.sources import Key
 from sdalgcp_dask.errors import InputError, Notes, first_few
-from sdalgcp_dask.fitting.held_out.trials import score_folds
+from sdalgcp_dask.fitting.held_out.trials import SCORES, score_folds
 from sdalgcp_dask.fitting.stored.descriptions import describe, restore
 from sdalgcp_dask.fitting.stored.identity import METHOD
 from sdalgcp_dask.fitting.stored.record import kept_variables
@@ -92,7 +92,7 @@ def cross_validate(fit: FitData, folds: int, by: Groups | None) -> xr.Dataset:
     kept = fit.runner.keep("fold_labels", assigned)
     count = len(assigned.attrs["labels"])
     split = fingerprint(assigned["fold"])
-    stage = score_folds(fit.runner, fit.study, fingerprint(METHOD, fit.fingerprint, kept.key), kept)
+    stage = score_folds(fit.runner, fit.study, fingerprint(METHOD, SCORES, fit.fingerprint, kept.key), kept)
     dataset = fit.over_regions(gathered_scores(stage, assigned["fold"].shape, "fold"))
     description = f"{count} compact blocks" if by is None else f"{count} groups" + (f" of {column}" if column else "")
     remember(fit, Validation(CROSS_VALIDATION, description, split, stage, column, kept))
@@ -139,8 +139,8 @@ def gathered_scores(stage: Stage, shape: tuple[int, ...], unit: str) -> dict[str
         tile = stage.read(index)
         for name in sorted(tile.arrays.keys() - {"place"}):
             if name not in arrays:
-                arrays[name] = np.full(shape, np.nan)
-            arrays[name].flat[tile["place"]] = tile[name]
+                arrays[name] = np.full(shape + tile[name].shape[1:], np.nan)
+            arrays[name][np.unravel_index(tile["place"], shape)] = tile[name]
         for label, messages in tile.attrs["warnings"].items():
             for message in messages:
                 sources.setdefault(message, []).append(label)

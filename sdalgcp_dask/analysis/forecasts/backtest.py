@@ -1,11 +1,13 @@
 """Forecasts from earlier times, scored against what happened."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from sdalgcp_dask.analysis.checking.columns import named_column
 from sdalgcp_dask.analysis.checking.validations import (
     BACKTEST,
     BYTES_A_SCORE,
@@ -17,20 +19,37 @@ from sdalgcp_dask.analysis.checking.validations import (
     variables_of,
 )
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.variables import describe_variables
+from sdalgcp_dask.analysis.forecasts.forecast import MEANINGS
+from sdalgcp_dask.analysis.forecasts.outbreaks import Thresholds, same_season
+from sdalgcp_dask.analysis.forecasts.scores import naive_quantiles, weighted_interval_score
+from sdalgcp_dask.analysis.variables import Meaning, describe_variables
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.core.settings import Flag, checked_value
 from sdalgcp_dask.errors import InputError, first_few
-from sdalgcp_dask.fitting.held_out.trials import Origins, score_origins
+from sdalgcp_dask.families.new_counts import CountDistribution
+from sdalgcp_dask.fitting.held_out.scoring import LAW
+from sdalgcp_dask.fitting.held_out.trials import SCORES, Origins, score_origins
 from sdalgcp_dask.fitting.stored.identity import METHOD
+from sdalgcp_dask.inputs.times.histories import step_numbers
 from sdalgcp_dask.inputs.times.reading import describe_times, time_label
 from sdalgcp_dask.spec.components import NUGGET
 from sdalgcp_dask.store.keys import fingerprint
 
+_DIMS = ("origin", "step", "region")
+_MEANINGS = {
+    "wis": Meaning("weighted interval score", "count"),
+    "baseline_wis": Meaning("weighted interval score of the seasonal naive forecast", "count"),
+    "baseline_error": Meaning("absolute error of the seasonal naive forecast", "count"),
+    "brier": Meaning("Brier score of the outbreak probability"),
+    "pit": Meaning("probability of a lower count, with ties broken at random"),
+}
 
-def backtest(fit: FitData, origins: Any, horizon: int, window: int | None, refit: bool) -> xr.Dataset:
+
+def backtest(
+    fit: FitData, origins: Any, horizon: int, window: int | None, refit: bool, levels: Floats, thresholds: Thresholds
+) -> xr.Dataset:
     require_counts(fit)
     if (times := fit.times) is None or len(times) < 2:
         raise InputError("A backtest needs a fit over several times. Fit with time=, or use cross_validate.")
@@ -39,14 +58,33 @@ def backtest(fit: FitData, origins: Any, horizon: int, window: int | None, refit
     horizon = limits.whole_number("horizon", horizon, 1, len(times) - 1 - last_seen[0])
     window = None if window is None else limits.whole_number("window", window, 1, limits.TIMES)
     shape = fit.study.polygons.count, len(last_seen), horizon
-    require_memory(BYTES_A_SCORE * np.prod(shape, dtype=float), "The backtest's scores", "Use a shorter horizon.")
+    if not len(levels):
+        raise InputError("The weighted interval score needs at least one of the quantiles.")
+    each = BYTES_A_SCORE + 32 * (len(levels) + 3 * len(thresholds.each) + len(fit.study.data.strata))
+    require_memory(each * np.prod(shape, dtype=float), "The backtest's scores", "Use a shorter horizon.")
     labels = tuple(time_label(times[position]) for position in last_seen)
     variables = fit.runner.keep("variables", variables_of(fit))
     plan = Origins(last_seen, labels, horizon, window, fit.facts["formula"], variables)
     _require_history(fit, plan)
-    key = fingerprint(METHOD, fit.fingerprint, last_seen, horizon, window, refit)
+    cuts = _thresholds(fit, plan, thresholds)
+    key = fingerprint(METHOD, SCORES, fit.fingerprint, last_seen, horizon, window, refit)
     stage = score_origins(fit.runner, fit.study, key, plan, refit)
-    dataset = _over_origins(fit, plan, gathered_scores(stage, shape, "origin"))
+    arrays = gathered_scores(stage, shape, "origin")
+    law = [arrays.pop(name) for name in LAW]
+    observed = arrays["observed"]
+    quantiles, chances, arrays["pit"] = _predictive(fit, law, observed, levels, cuts)
+    arrays["wis"] = weighted_interval_score(observed, quantiles, levels)
+    naive = _seasonal_naive(fit, plan, np.append(levels, 0.5))
+    arrays["baseline_wis"] = weighted_interval_score(observed, naive[..., :-1], levels)
+    arrays["baseline_error"] = np.abs(observed - naive[..., -1])
+    dataset = _over_origins(fit, plan, arrays)
+    dataset["count_quantile"] = (*_DIMS, "quantile"), _by_id(fit, plan, quantiles)
+    dataset.coords["quantile"] = levels
+    if thresholds.each:
+        brier = np.where(np.isnan(observed[..., None]), np.nan, (chances - (observed[..., None] > cuts)) ** 2)
+        found = {"outbreak_probability": chances, "outbreak_threshold": cuts, "brier": brier}
+        dataset.update(thresholds.dataset(_DIMS, {name: _by_id(fit, plan, each) for name, each in found.items()}))
+    dataset = describe_variables(dataset, fit.space, own=MEANINGS | _MEANINGS)
     span = labels[0] if len(labels) == 1 else f"{len(labels)} origins, {labels[0]} to {labels[-1]}"
     description = f"{'1 step' if horizon == 1 else f'1 to {horizon} steps'} ahead of {span}"
     description += "" if window is None else f", on the last {window} times"
@@ -97,22 +135,76 @@ def _require_history(fit: FitData, origins: Origins) -> None:
         )
 
 
-def _over_origins(fit: FitData, origins: Origins, arrays: dict[str, Floats]) -> xr.Dataset:
-    """From arrays (n, origins, steps). An id has the polygon that it had at the time forecast."""
+def _ahead(fit: FitData, origins: Origins) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Each origin's number, how many times it sees, and the places of those that it forecasts."""
+    for number, last in enumerate(origins.last_seen):
+        yield number, last + 1, np.arange(last + 1, min(last + 1 + origins.horizon, fit.n_times))
+
+
+def _thresholds(fit: FitData, origins: Origins, thresholds: Thresholds) -> Floats:
+    """(n, origins, steps, k)."""
     assert fit.times is not None
-    steps = np.arange(1, origins.horizon + 1)
-    target = np.add.outer(origins.last_seen, steps)
+    shape = len(fit.ids), len(origins.last_seen), origins.horizon
+    columns = {name: named_column(fit, name) for name in thresholds.columns}
+    cuts = np.full((*shape, len(thresholds.each)), np.nan)
+    for number, seen, ahead in _ahead(fit, origins):
+        later = {name: each.take(ahead, axis=1, mode="clip") for name, each in columns.items()}
+        cuts[:, number, : len(ahead)] = thresholds.at(fit, fit.times[ahead], seen, later)
+    return cuts
+
+
+def _predictive(
+    fit: FitData, law: list[Floats], observed: Floats, levels: Floats, cuts: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The quantiles, the chances of passing the ``cuts``, and the probability integral transform."""
+    means, variances, log_exposure, offsets, dispersions = law
+    quantiles, chances = np.full((*observed.shape, len(levels)), np.nan), np.full(cuts.shape, np.nan)
+    pit = np.random.default_rng(fit.estimate.seed).random(observed.shape) + 0 * observed
+    for dispersion in np.unique(dispersions[~np.isnan(dispersions)]):
+        own = dispersions == dispersion
+        counts = CountDistribution(fit.study.family, log_exposure[own], offsets[own], float(dispersion))
+        mean, variance, count = means[own], variances[own], np.nan_to_num(observed[own])
+        quantiles[own] = counts.quantiles(counts.log_mean_quantiles(mean, variance), mean, levels, fit.runner.threads)
+        chances[own] = counts.above(cuts[own], mean, variance)
+        below, up_to = counts.transform_bounds(count, count, mean, variance, fit.runner.threads)
+        pit[own] = below + pit[own] * (up_to - below)
+    return quantiles, chances, pit
+
+
+def _seasonal_naive(fit: FitData, origins: Origins, levels: Floats) -> Floats:
+    """The quantiles (n, origins, steps, levels) of the latest year's count at that time, or else of the last count."""
+    assert fit.times is not None
+    counts = (fit.study.data.low + fit.study.data.high) / 2
+    steps = step_numbers(fit.times)
+    quantiles = np.full((len(counts), len(origins.last_seen), origins.horizon, len(levels)), np.nan)
+    for number, seen, ahead in _ahead(fit, origins):
+        for step, time in enumerate(ahead):
+            source = next(iter(same_season(fit.times[:seen], fit.times[time])), seen - 1)
+            quantiles[:, number, step] = naive_quantiles(counts[:, :seen], steps, source, time, levels)
+    return quantiles
+
+
+def _targets(origins: Origins) -> np.ndarray:
+    return np.add.outer(origins.last_seen, np.arange(1, origins.horizon + 1))
+
+
+def _by_id(fit: FitData, origins: Origins, array: Floats) -> Floats:
+    """From (n, origins, steps, ...) to ``_DIMS``. An id has the polygon that it had at the time forecast."""
+    target = _targets(origins)
     versions = fit.versions[:, np.minimum(target, fit.versions.shape[1] - 1)]
-    origin, step = np.indices(target.shape)
-    dims = ("origin", "step", "region")
-    variables = {
-        name: (dims, np.moveaxis(np.where(versions >= 0, array[versions, origin, step], np.nan), 0, 2))
-        for name, array in arrays.items()
-    }
-    times = xr.DataArray(fit.times[np.minimum(target, len(fit.times) - 1)], dims=dims[:2])
+    values = array[(versions, *np.indices(target.shape))]
+    values[versions < 0] = np.nan
+    return np.moveaxis(values, 0, 2)
+
+
+def _over_origins(fit: FitData, origins: Origins, arrays: dict[str, Floats]) -> xr.Dataset:
+    assert fit.times is not None
+    target = _targets(origins)
+    variables = {name: (_DIMS, _by_id(fit, origins, array)) for name, array in arrays.items()}
+    times = xr.DataArray(fit.times[np.minimum(target, len(fit.times) - 1)], dims=_DIMS[:2])
     coords = {name: each for name, each in fit.coordinates_at(-1).items() if name != "in_force"}
-    coords |= {"origin": fit.times[list(origins.last_seen)], "step": steps}
+    coords |= {"origin": fit.times[list(origins.last_seen)], "step": np.arange(1, origins.horizon + 1)}
     coords["time"] = times if target.max() < len(fit.times) else times.where(target < len(fit.times))
     dataset = xr.Dataset(variables, coords, fit.attrs)
     dataset["covered"].attrs = dict(COVERED)
-    return describe_variables(dataset, fit.space)
+    return dataset

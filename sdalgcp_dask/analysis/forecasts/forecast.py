@@ -11,7 +11,6 @@ from scipy.special import logsumexp
 
 from sdalgcp_dask.analysis.disclosure import single_trials
 from sdalgcp_dask.analysis.fit_data import NO_THRESHOLDS, FitData
-from sdalgcp_dask.analysis.forecasts import outbreaks
 from sdalgcp_dask.analysis.forecasts.outbreaks import Thresholds
 from sdalgcp_dask.analysis.forecasts.outlook import Outlook, outlook_of, require_forecastable
 from sdalgcp_dask.analysis.forecasts.table import LaterTable, read_later_table
@@ -30,7 +29,10 @@ from sdalgcp_dask.posterior.quantities import Ratio, quantities
 from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE
 
 _RECIPE = "sdalgcp_forecast"
-_MEANINGS = outbreaks.MEANINGS | {
+MEANINGS = {
+    "outbreak_probability": Meaning("probability that the count exceeds the outbreak threshold"),
+    "outbreak_threshold": Meaning("count above which there is an outbreak", "count"),
+    "count_threshold": Meaning("outbreak threshold, as it was given", None),
     "count_quantile": Meaning("new count, quantile", "count"),
     "count_draws": Meaning("new count, joint draw", "count"),
     "quantile": Meaning("probability of the quantile"),
@@ -140,12 +142,12 @@ def _forecast(fit: FitData, notes: Notes, table: LaterTable, rasters: Any, wante
         draws = np.concatenate([block for _, block in outlook.count_blocks(wanted.draws)])
         dataset["count_draws"] = ("draw", "region", "time"), np.moveaxis(fit.by_id(draws, -1), 2, 0)
         dataset.coords["draw"] = np.arange(wanted.draws)
-    return with_reference(describe_variables(dataset, own=_MEANINGS), against)
+    return with_reference(describe_variables(dataset, own=MEANINGS), against)
 
 
 def _outbreaks(outlook: Outlook, thresholds: Thresholds, notes: Notes) -> xr.Dataset:
     fit, table = outlook.fit, outlook.table
-    cuts = thresholds.at(fit, table.times, fit.n_times, table.values.__getitem__)
+    cuts = thresholds.at(fit, table.times, fit.n_times, table.values)
     if (lacking := table.has_row & np.isnan(cuts).any(axis=2)).any():
         notes.add(f"There is no threshold, and so no outbreak probability, in {table.named(lacking)}.")
     chances = outlook.counts.above(cuts, outlook.mean, outlook.variance)

@@ -1,6 +1,6 @@
 """The counts above which there is an outbreak."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Annotated, Any, TypeAlias
@@ -10,7 +10,6 @@ import xarray as xr
 from pydantic import Field
 
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.variables import Meaning
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.settings import Settings, checked, keys_of, takes, whole
@@ -18,11 +17,6 @@ from sdalgcp_dask.errors import InputError
 
 _NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), takes("a number that is not negative")]
 _DAYS_A_YEAR = 365.25
-MEANINGS = {
-    "outbreak_probability": Meaning("probability that the count exceeds the outbreak threshold"),
-    "outbreak_threshold": Meaning("count above which there is an outbreak", "count"),
-    "count_threshold": Meaning("outbreak threshold, as it was given", None),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,14 +86,14 @@ class Thresholds:
         are_numbers = all(isinstance(each, float) for each in self.each)
         return found.assign_coords(count_threshold=list(self.each) if are_numbers else labels)
 
-    def at(self, fit: FitData, times: np.ndarray, seen: int, column: Callable[[str], np.ndarray]) -> Floats:
-        """(n, H, k), for a forecast that sees the first ``seen`` of the fit's times. A ``column`` is (n, H, S)."""
+    def at(self, fit: FitData, times: np.ndarray, seen: int, columns: Mapping[str, np.ndarray]) -> Floats:
+        """(n, H, k), for a forecast that sees the first ``seen`` of the fit's times. Columns are (n, H, S)."""
         values = np.empty((len(fit.ids), len(times), len(self.each)))
         for place, each in enumerate(self.each):
             if isinstance(each, EndemicThreshold):
                 values[..., place] = _endemic(each, fit, times, seen)
             else:
-                values[..., place] = _of_regions(each, column(each)) if isinstance(each, str) else each
+                values[..., place] = _of_regions(each, columns[each]) if isinstance(each, str) else each
         return values
 
 

@@ -1,16 +1,21 @@
 """The methods of a fit that forecast, and score forecasts."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from datetime import date
+from typing import Literal
 
+import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.forecasts.backtest import backtest
 from sdalgcp_dask.analysis.forecasts.forecast import Wanted, check_draws, check_quantiles, forecast
 from sdalgcp_dask.analysis.forecasts.outbreaks import CountThresholds, Thresholds
+from sdalgcp_dask.analysis.forecasts.scores import USUAL_QUANTILES
 from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.analysis.variables import check_thresholds
 from sdalgcp_dask.core.sources import NamedRasters, TableSource
+from sdalgcp_dask.outputs.files.hubverse import hub_table
 
 
 class Forecasting:
@@ -82,7 +87,14 @@ class Forecasting:
         )
 
     def backtest(
-        self, origins: Hashable | Iterable[Hashable], horizon: int = 1, window: int | None = None, refit: bool = True
+        self,
+        origins: Hashable | Iterable[Hashable],
+        horizon: int = 1,
+        window: int | None = None,
+        refit: bool = True,
+        *,
+        quantiles: Sequence[float] = USUAL_QUANTILES,
+        count_thresholds: CountThresholds | None = None,
     ) -> xr.Dataset:
         """Forecast from earlier times, and score the forecasts against what happened.
 
@@ -100,12 +112,18 @@ class Forecasting:
         refit : bool
             With False, the covariance parameters and the knots are those of the first origin. Only the coefficients
             and the field follow the new counts, which is much quicker.
+        quantiles : sequence of float
+            Those behind ``wis``. By default, the median and the ends of the 50, 80, 90 and 95% intervals.
+        count_thresholds : float, str, EndemicThreshold or a list of them, optional
+            As in ``forecast``. A column is one of the fit's own table.
 
         Returns
         -------
         xarray.Dataset
             The predictions and scores of ``cross_validate``, over ``origin``, ``step`` and ``region``. The coordinate
-            ``time`` is the one forecast. A step beyond the fit's last time is NaN.
+            ``time`` is the one forecast. A step beyond the fit's last time is NaN. Also ``count_quantile``, ``pit``,
+            the weighted interval score ``wis``, and ``baseline_wis`` and ``baseline_error`` of the seasonal naive
+            forecast. With thresholds, ``outbreak_probability``, ``outbreak_threshold`` and ``brier``.
 
         Examples
         --------
@@ -114,4 +132,46 @@ class Forecasting:
         >>> fit.backtest([2021, 2022], refit=False)["rps"].shape
         (2, 1, 20)
         """
-        return backtest(self._data, origins, horizon, window, refit)
+        of_counts = check_quantiles(quantiles), Thresholds.of(count_thresholds)
+        return backtest(self._data, origins, horizon, window, refit, *of_counts)
+
+    def to_hubverse(
+        self,
+        forecast: xr.Dataset,
+        target: str,
+        reference_date: str | date | None = None,
+        *,
+        columns: Mapping[str, str] | None = None,
+        dated: Literal["start", "end"] | None = None,
+    ) -> pd.DataFrame:
+        """A forecast's quantiles and draws as a hub of the hubverse takes them, ready for ``to_csv(index=False)``.
+
+        Parameters
+        ----------
+        forecast : xarray.Dataset
+            A result of ``forecast`` with ``quantiles``, ``draws`` or both.
+        target : str
+            The hub's name for what is forecast.
+        reference_date : str or date, optional
+            A day of the period whose ``horizon`` is 0. By default, the last day of the fit's last period.
+        columns : mapping, optional
+            The hub's own names for task columns, as in ``{"reference_date": "origin_date"}``. An empty one drops it.
+        dated : {"start", "end"}, optional
+            The day of its period that each date names, if the fit's table did not say.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``reference_date``, ``target``, ``horizon``, ``location``, ``target_end_date``, ``output_type``,
+            ``output_type_id`` and ``value``. The rows of one ``sample`` are one joint draw. What is NaN has no row.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> study = sda.simulate(20, times=[2020, 2021, 2022])
+        >>> fit = sda.fit(**study.arguments, spatial=False)
+        >>> ahead = fit.forecast(study.regions[["id"]].assign(time=2023), quantiles=[0.25, 0.5, 0.75])
+        >>> fit.to_hubverse(ahead, "inc case")["target_end_date"][0]
+        '2023-12-31'
+        """
+        return hub_table(self._data, forecast, target, reference_date, columns, dated)

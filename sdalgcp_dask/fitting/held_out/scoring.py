@@ -23,6 +23,8 @@ from sdalgcp_dask.posterior.targets.feedback import Feedback
 from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE, bound_empty_levels
 from sdalgcp_dask.solvers.engine import Conditioned
 
+# What a score's distribution is made of, so that further questions need no fit.
+LAW = ("latent_mean", "latent_variance", "log_exposure", "offsets", "dispersion")
 _BATCH, _BATCHES, _REPEATS = 8, 16, 4
 _MOST_PASSES = 20
 _SETTLED = 0.02  # a move of the anchor, in the spread that it adds inside a region
@@ -133,9 +135,11 @@ def score(
             f"{WIDEST_VARIANCE**0.5:g}."
         )
     variance = np.minimum(variance, WIDEST_VARIANCE)
-    scores = score_counts(whole.new_counts(posterior, seen=True)[sites], mean, variance, whole.data.exact[sites])
-    log_score = log_scores(whole, training, posterior, sites, mean, variance)
-    return scores | {"log_score": log_score, "place": np.flatnonzero(sites)}
+    counts = whole.new_counts(posterior, seen=True)[sites]
+    scores = score_counts(counts, mean, variance, whole.data.exact[sites])
+    scores["log_score"] = log_scores(whole, training, posterior, sites, mean, variance)
+    law = mean, variance, counts.log_exposure, counts.offsets, np.full(len(mean), counts.dispersion)
+    return scores | dict(zip(LAW, law, strict=True)) | {"place": np.flatnonzero(sites)}
 
 
 def _over_histories(

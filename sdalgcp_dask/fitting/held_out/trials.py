@@ -15,7 +15,7 @@ from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import HeldNotes, InputError, Notes
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.execution.runner import Runner, make_tile
-from sdalgcp_dask.fitting.held_out.scoring import Trained, score, train, update
+from sdalgcp_dask.fitting.held_out.scoring import LAW, Trained, score, train, update
 from sdalgcp_dask.fitting.held_out.training import (
     at_times,
     design_inputs,
@@ -37,6 +37,7 @@ from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.records import Record, as_labels
 from sdalgcp_dask.store.stage import Stage
 
+SCORES = 2  # in the keys of the tiles, and raised when what they hold changes
 _ORIGINS_IN_RUN = 8  # each starts from the one before, if the parameters stay
 
 
@@ -128,7 +129,7 @@ def _fold(index: int, setting: _Setting, folds: Stage) -> Record:
     with _named(f"without the fold {label}"):
         training, sites = identified(runner, study, (folds.shared()["fold"] == index) & _scored(study), notes)
         scores = score(study, training, train(runner, training, notes), sites, notes)
-    return _tile([scores], {label: notes.messages})
+    return _tile([{name: scores[name] for name in scores.keys() - LAW}], {label: notes.messages})
 
 
 def _designed(runner: Runner, study: Study, origins: Origins, number: int) -> Study:
