@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from sdalgcp_dask.api.fitted.fit import Fit
+from sdalgcp_dask.core.arrays import telling_of_compiling
 from sdalgcp_dask.core.sources import StoreSource
 from sdalgcp_dask.errors import InputError, StoreError, first_few
 from sdalgcp_dask.execution.runner import Runner
@@ -25,8 +26,9 @@ _OF_THE_ESTIMATES = ("engine", "neighbours", "points_per_region", "max_iteration
 
 def fit_into_store(runner: Runner, request: Request, name: str, overwrite: bool, arguments: Mapping[str, Any]) -> Fit:
     """Make or reuse a fit, with its results. ``arguments`` holds the inputs as they were given, by argument name."""
-    fitted = Fit(runner, *run_job(runner, request, name, overwrite, arguments), arguments)
-    keep_results(fitted._data)
+    with telling_of_compiling(runner.log):
+        fitted = Fit(runner, *run_job(runner, request, name, overwrite, arguments), arguments)
+        keep_results(fitted._data)
     # The results read the whole posterior, which may be large and may never be needed again.
     clear_cache()
     return fitted

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from sdalgcp_dask.core.arrays import Floats, Ints, kernel
+from sdalgcp_dask.core.arrays import Floats, Ints, inner_kernel, kernel
 
 _BATCH = 2048  # point pairs held at once, to stay in the first-level cache
 _COPIES = 4  # of each bin's moments, so that successive additions do not wait for each other
@@ -86,7 +86,7 @@ def _measure_lanes(_context: Any, batch: Any, held: Any, local: Any, start: Any,
     return types.void(batch, types.int64, local, types.int64, point), generate
 
 
-@kernel
+@inner_kernel
 def _fill_moments(
     batch: Floats, count: int, floor: np.float32, middle: np.float32, scale: np.float32, moments: Floats
 ) -> None:
@@ -120,7 +120,7 @@ def _fill_moments(
         moments[degree] = moment
 
 
-@kernel
+@inner_kernel
 def _condense(batch: Floats, count: int, moments: Floats, out: Floats) -> int:
     """Fill ``out`` with a few distances and masses that stand for the squares in ``batch``, and count them."""
     bits = batch.view(np.int32)
@@ -162,7 +162,7 @@ def _condense(batch: Floats, count: int, moments: Floats, out: Floats) -> int:
     return made + count
 
 
-@kernel
+@inner_kernel
 def _bin_distances(distances: Floats, masses: Floats, count: int, cells: Ints, moments: Floats) -> tuple[int, int]:
     """Add distances to their bins' moments. Returns the lowest and highest bin."""
     for k in range(count):
@@ -198,15 +198,16 @@ def integrate(
 ) -> tuple[int, int]:
     """Fill ``first``, ``length`` and ``weights`` until the last is full. Returns the pairs and weights done."""
     bins, stencil, _ = conversion.shape
-    moments = np.zeros(bins * _COPIES * 4)
-    nodes = np.zeros(bins + stencil)
+    moments = np.empty(bins * _COPIES * 4)
+    nodes = np.empty(bins + stencil)
     batch = np.empty((2, _ROOM), np.float32)
     chebyshev = np.empty(_DEGREES)
     condensed = np.empty((2, _ROOM), np.float32)
     distances = condensed[0]
     masses = condensed[1]
     cells = np.empty(_ROOM, np.int32)
-    local = np.zeros((4, _ROOM), np.float32)
+    local = np.empty((4, _ROOM), np.float32)
+    moments[:] = nodes[:] = local[:] = 0  # quicker to compile than np.zeros
     xs = local[0]
     ys = local[1]
     zs = local[2]

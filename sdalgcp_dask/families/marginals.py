@@ -76,9 +76,11 @@ def fill_from_grids(
 @kernel
 def _moments(values: Floats, density: Floats, out: Floats) -> None:
     for i in range(len(values)):
-        total = density[i].sum()
+        total = 0.0
         centre = 0.0
         spread = 0.0
+        for k in range(values.shape[1]):
+            total += density[i, k]
         for k in range(values.shape[1]):
             centre += density[i, k] * values[i, k] / total
         for k in range(values.shape[1]):
@@ -93,7 +95,8 @@ def _quantiles_and_tails(
 ) -> None:
     """``levels`` ascend, and so does each row of ``logs``."""
     size = logs.shape[1]
-    below = np.zeros(size)
+    below = np.empty(size)
+    below[0] = 0.0
     for i in range(len(logs)):
         density = densities[i]
         for k in range(1, size):
@@ -137,8 +140,11 @@ def _mixed_quantiles(known: Floats, weights: Floats, levels: Floats) -> Floats:
     last = known.shape[2] - 2
     for i in range(len(known)):
         for j in range(len(levels)):
-            low = known[i, :, 0].min()
-            high = known[i, :, -1].max()
+            low = np.inf
+            high = -np.inf
+            for part in range(len(weights)):
+                low = min(low, known[i, part, 0])
+                high = max(high, known[i, part, -1])
             for _ in range(_HALVINGS):
                 middle = (low + high) / 2
                 below = 0.0

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdalgcp_dask.core.arrays import Floats, Ints, kernel
+from sdalgcp_dask.core.arrays import Floats, Ints, inner_kernel, kernel
 from sdalgcp_dask.core.threads import thread_map
 
 _LEAF = 16
@@ -32,7 +32,7 @@ class Ranking:
         high = _fold(sites, np.maximum, -np.inf)
         start = int(np.argmin(((2 * sites - low[1] - high[1]) ** 2).sum(axis=1)))
         rank = np.empty(len(sites), np.int32)
-        _max_min_ranks(sites, low, high, start, rank)
+        _max_min_ranks(sites, low, high, start, np.full(len(sites), 1e300), np.full(len(low), 1e300), rank)
         return cls(sites, low, high, _fold(rank[:, None].astype(float), np.minimum, np.inf).ravel(), rank)
 
     def nearest_earlier(self, run: slice, neighbours: int) -> Ints:
@@ -84,7 +84,7 @@ def _fold(values: Floats, combine: np.ufunc, empty: float) -> Floats:
     return tree
 
 
-@kernel
+@inner_kernel
 def _gap(sites: Floats, site: int, low: Floats, high: Floats, node: int) -> float:
     """The squared distance from a site to a box."""
     total = 0.0
@@ -94,11 +94,12 @@ def _gap(sites: Floats, site: int, low: Floats, high: Floats, node: int) -> floa
 
 
 @kernel
-def _max_min_ranks(sites: Floats, low: Floats, high: Floats, chosen: int, rank: Ints) -> None:
+def _max_min_ranks(
+    sites: Floats, low: Floats, high: Floats, chosen: int, distance: Floats, farthest: Floats, rank: Ints
+) -> None:
+    """``farthest`` holds the largest ``distance`` under each node, and is negative once all there are chosen."""
     count = len(sites)
     leaves = len(low) // 2
-    distance = np.full(count, 1e300)
-    farthest = np.full(2 * leaves, 1e300)  # the largest distance under each node; negative once all are chosen
     stack = np.empty(256, np.int64)
     for step in range(count):
         rank[chosen] = step

@@ -5,6 +5,7 @@ import signal
 import sys
 import warnings
 
+import numba
 import pytest
 from studies import lattice
 
@@ -12,6 +13,7 @@ import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
 from sdalgcp_dask.cli.workflow import read_workflow
 from sdalgcp_dask.execution.progress import Progress
+from sdalgcp_dask.families import count_kernels
 
 MODEL = '[model]\nformula = "cases ~ 1"\nregions = "Zürich.gpkg"\n'
 
@@ -21,6 +23,17 @@ def test_a_quiet_fit_still_logs(caplog, capsys):
         sda.fit("cases ~ x + offset(log(pop))", lattice(), control=sda.Control(points_per_region=4, progress=False))
     assert any(message.startswith("optimiser step 1") for message in caplog.messages)
     assert capsys.readouterr().err == ""
+
+
+def test_a_fit_says_once_that_it_compiles_and_only_if_it_does(caplog, capsys, monkeypatch):
+    for name in ("integrate", "lay_grid"):
+        monkeypatch.setattr(count_kernels, name, numba.njit(getattr(count_kernels, name).py_func))
+    for lines in (1, 0):
+        caplog.clear()
+        with caplog.at_level(logging.INFO, "sdalgcp_dask"):
+            sda.fit("cases ~ x + offset(log(pop))", lattice(), spatial=False, nugget=True, priors=False)
+        assert sum(message.startswith("Compiling") for message in caplog.messages) == lines
+    assert capsys.readouterr() == ("", "")
 
 
 def test_the_last_step_shows_the_parameters_as_the_results_name_them(caplog):

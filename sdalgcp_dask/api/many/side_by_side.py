@@ -13,6 +13,7 @@ import numpy as np
 
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.api.fitted.fit import Fit
+from sdalgcp_dask.core.arrays import telling_of_compiling
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import ClusterError, HeldNotes, InputError, Notes, StoreError, without_credentials
 from sdalgcp_dask.execution.blas import one_blas_thread
@@ -120,6 +121,7 @@ def fit_side_by_side(orders: Sequence[Order], client: Any) -> list[Fit | Excepti
         stores = list(dict.fromkeys(order.store for order in orders))
         claims = {store: stack.enter_context(held_claims(store, "run-", may_divert=True)) for store in stores}
         batch = _Batch(orders, client, claims)
+        stack.enter_context(telling_of_compiling(batch.log))
         batch.prepare()
         batch.optimise()
     outcomes = [batch.outcomes[position] for position in range(len(orders))]
@@ -140,6 +142,7 @@ class _Batch:
         self._done: dict[Store, dict[Hashable, Any]] = {store: {} for store in claims}
         self._pending: dict[int, _Pending] = {}
         self._lead = Runner(orders[0].store, orders[0].control, client)
+        self.log = self._lead.log
 
     def prepare(self) -> None:
         with one_blas_thread():
