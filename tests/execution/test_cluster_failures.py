@@ -284,6 +284,15 @@ def test_tasks_are_added_up_under_the_limit_that_they_share(limited, is_refused,
         capacity.require_room(*arguments)
 
 
+def test_the_kubernetes_job_needs_keys_and_lets_signals_reach_its_driver():
+    job, settings, _ = yaml.safe_load_all((EXAMPLES / "kubernetes" / "job.yaml").read_text())
+    assert yaml.safe_load(settings["data"]["distributed.yaml"])["distributed"]["comm"]["require-encryption"]
+    driver = job["spec"]["job"]["spec"]
+    for pod in (driver, *(part["spec"] for part in job["spec"]["cluster"]["spec"].values())):
+        assert {"name": "settings", "mountPath": "/etc/dask"} in pod["containers"][0]["volumeMounts"]
+    assert driver["containers"][0]["command"][0] == "sdalgcp"
+
+
 def test_the_kubernetes_job_can_fail_and_can_write_to_its_volume():
     job = next(yaml.safe_load_all((EXAMPLES / "kubernetes" / "job.yaml").read_text()))["spec"]
     driver = job["job"]["spec"]
