@@ -1,8 +1,9 @@
 """Runs the driver's kernels on threads. No result depends on how many there are."""
 
 import functools
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
@@ -33,6 +34,18 @@ def thread_pool(threads: int) -> Iterator[Callable[[Callable[[Any], Any], Iterab
 def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item], threads: int) -> list[_Result]:
     with thread_pool(threads) as run:
         return run(function, items)
+
+
+def thread_stream(function: Callable[[_Item], _Result], items: Iterable[_Item], threads: int) -> Iterator[_Result]:
+    """As ``thread_map``, holding only one item for each thread. The calling thread takes them from ``items``."""
+    with ThreadPoolExecutor(threads) as pool:
+        pending = deque[Future[_Result]]()
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) == threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
 
 
 def over_ranges(function: Callable[[int, int], object], count: int, threads: int, size: int = 2048) -> None:

@@ -37,7 +37,7 @@ def stage_from_windows(
     """Have workers store ``task(index, cells, *args)`` for each tile that is missing or damaged."""
 
     def fill(stage: Stage) -> int:
-        missing = {tile: window for tile, window in enumerate(windows) if not stage.store.has(stage.tile_path(tile))}
+        missing = {tile: windows[tile] for tile in stage.missing()}
         return sum(_compute(runner, kind, array, missing, _store_cells, (stage, task, args)))
 
     return runner.filled_stage(kind, key, len(windows), fill)

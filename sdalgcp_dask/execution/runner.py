@@ -79,12 +79,12 @@ class Runner:
         """As ``stage``, for data that only the driver has."""
 
         def fill(stage: Stage) -> int:
-            made = 0
-            with self._progress.counting(kind, n_tiles) as advance:
-                for index in range(n_tiles):
-                    made += make_tile(index, stage, make, ())
+            missing = stage.missing()
+            tiles = ((stage.tile_path(index), make(index)) for index in missing)
+            with self._progress.counting(kind, len(missing)) as advance:
+                for _ in self.store.for_tiles.overlapped(lambda tile: self.store.write_once(*tile), tiles):
                     advance()
-            return made
+            return len(missing)
 
         return self.filled_stage(kind, key, n_tiles, fill)
 

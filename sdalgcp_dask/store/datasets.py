@@ -22,6 +22,7 @@ CHECKSUM = "sdalgcp_checksum"
 _VARIABLES = "sdalgcp_variables"
 _SMALL_READ = 128 * 2**10  # bytes
 _MOST_CHUNKS = 256  # in one array
+_BATCH = 8 * 2**20  # bytes of small variables that are written together
 
 
 def write_dataset(store: Store, path: str, dataset: xr.Dataset, chunked: str) -> None:
@@ -31,11 +32,12 @@ def write_dataset(store: Store, path: str, dataset: xr.Dataset, chunked: str) ->
 
 
 def _encode(store: Store, path: str, dataset: xr.Dataset, chunked: str) -> Iterator[dict[str, bytes]]:
-    """The files of one variable at a time, and then the group's metadata."""
+    """The files of a few variables at a time, and then the group's metadata."""
     variables, attrs = cf_encoded(dataset)
     rows = _chunk_rows(dataset, chunked)
     sums: dict[str, int] = {}
     index = {}
+    batch: dict[str, bytes] = {}
     for name, variable in variables.items():
         dims = tuple(map(str, variable.dims))
         # The array's own fill value says the same, and Zarr would want this attribute in another form.
@@ -48,7 +50,11 @@ def _encode(store: Store, path: str, dataset: xr.Dataset, chunked: str) -> Itera
         index[name] = json.loads(own[METADATA])
         files = {f"{name}/{key}": content for key, content in own.items()}
         sums |= _sums(files)
-        yield files
+        batch |= files
+        if sum(map(len, batch.values())) > _BATCH:
+            yield batch
+            batch = {}
+    yield batch
     attrs = {**attrs, OWN_PATH: path, _VARIABLES: " ".join(index), CHECKSUM: _checksum(sums)}
     for name in [name for name in store.children(path) if name not in index]:
         files = _files_of(store, path, name)
@@ -63,8 +69,9 @@ def is_whole(store: Store, path: str) -> bool:
     sums: dict[str, int] = {}
     try:
         attrs = store.attributes(path) or {}
-        for name in attrs.get(_VARIABLES, "").split():
-            sums |= _sums(_files_of(store, path, name))
+        names = attrs.get(_VARIABLES, "").split()
+        for found in store.overlapped(lambda name: _sums(_files_of(store, path, name)), names):
+            sums |= found
     except (FileNotFoundError, DamageError):
         return False
     return attrs.get(CHECKSUM) == _checksum(sums)

@@ -1,6 +1,6 @@
 """One step of the work, as tiles in the store."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from sdalgcp_dask.store.cache import cached
@@ -29,9 +29,19 @@ class Stage:
     def read(self, index: int, names: Iterable[str] | None = None) -> Record:
         return self.store.read(self.tile_path(index), names)
 
+    def read_each(self, names: Sequence[str] | None = None, tiles: Iterable[int] | None = None) -> Iterator[Record]:
+        """As ``read`` for each of the tiles in turn, and by default for all."""
+        chosen = range(self.n_tiles) if tiles is None else tiles
+        return self.store.overlapped(lambda index: self.read(index, names), chosen)
+
     def shared(self, index: int = 0) -> Record:
         """As ``read``, once in each process. Callers must not change the arrays."""
         return cached((self.path, index), lambda: self.read(index))
 
+    def missing(self) -> list[int]:
+        """The tiles that are not there, or are damaged."""
+        found = self.store.overlapped(self.store.has, map(self.tile_path, range(self.n_tiles)))
+        return [index for index, is_there in enumerate(found) if not is_there]
+
     def is_intact(self) -> bool:
-        return all(self.store.has(self.tile_path(index)) for index in range(self.n_tiles))
+        return not self.missing()

@@ -68,7 +68,9 @@ class ZarrFiles:
             store = self._source
             if isinstance(store, str):
                 is_web = store.startswith(("http://", "https://"))
-                store = FsspecStore.from_url(store, self._options, read_only=is_web)
+                # Otherwise s3fs asks for the size of every file before it reads it, which doubles the round trips.
+                defaults = {"max_concurrency": 1} if store.startswith(("s3://", "s3a://")) else {}
+                store = FsspecStore.from_url(store, defaults | self._options, read_only=is_web)
             await open_zarr_store(store)
             return store
 

@@ -4,12 +4,13 @@ import errno
 import os
 import re
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from sdalgcp_dask import __version__
+from sdalgcp_dask.core.threads import thread_stream
 from sdalgcp_dask.errors import StoreError, StoreOutageError
 from sdalgcp_dask.store import records
 from sdalgcp_dask.store.records import METADATA, DamageError
@@ -19,8 +20,11 @@ FORMAT = 2
 OWN_PATH = "sdalgcp_group"  # the attribute by which a group of results is told from a user's group, or copy
 MARKED_ARRAY = "estimate"  # has that attribute too, since xarray clears a group's own when a user adds to it
 _STALE = 600  # seconds
+_OVERLAPPED = 8  # records on their way at once
 _FORMAT_KEY = "sdalgcp_format"
 ROOT_ATTRIBUTES: dict[str, Any] = {_FORMAT_KEY: FORMAT, "created_by": f"sdalgcp_dask {__version__}"}
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 class Groups:
@@ -34,6 +38,10 @@ class Groups:
     @property
     def is_local(self) -> bool:
         return isinstance(self.files, Folder)
+
+    def overlapped(self, visit: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+        """``visit`` for each item, in order. Across a network, several wait for their answers together."""
+        return map(visit, items) if self.is_local else thread_stream(visit, items, _OVERLAPPED)
 
     def exists(self) -> bool:
         """True for a store of ours, and False for a free place. Anything else is refused."""

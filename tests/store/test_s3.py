@@ -15,8 +15,11 @@ from studies import lattice, quick_fit
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
+from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.store.addresses import files_at
 from sdalgcp_dask.store.cache import clear_cache
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.store import Store
 
 s3fs = pytest.importorskip("s3fs")
 moto_app = pytest.importorskip("moto.moto_server.werkzeug_app")
@@ -82,6 +85,28 @@ def s3(monkeypatch, tmp_path, caplog):
     yield server
     listener.shutdown()
     s3fs.S3FileSystem.clear_instance_cache()
+
+
+def test_tiles_travel_together_and_a_file_takes_one_request(s3):
+    together = threading.Barrier(4, timeout=5)
+    methods = set()
+
+    def hold_chunks(request, forward):
+        methods.add(request["REQUEST_METHOD"])
+        if request["PATH_INFO"].endswith("/c/0"):
+            together.wait()
+
+    def make(tile):
+        assert threading.current_thread() is threading.main_thread()  # It may read a file that threads cannot share.
+        return Record({"tile": np.array([tile])})
+
+    s3.fault = hold_chunks
+    store = Store.open(s3.place["store"], storage_options=s3.place["storage_options"])
+    stage = Runner(store, sda.Control()).put("numbers", "key", 12, make)
+    assert [record["tile"][0] for record in stage.read_each()] == list(range(12))
+    assert stage.is_intact()
+    assert not together.broken
+    assert methods == {"GET", "PUT"}
 
 
 def is_pointer(request):

@@ -263,8 +263,7 @@ def make_pass(runner: Runner, terms: Terms, beta: Floats, power: float = 1.0, wi
     weights = np.zeros(shape)
     known = np.zeros(shape)
     ranges: dict[str, tuple[float, float]] = {}
-    for number in range(stage.n_tiles):
-        record = stage.read(number)
+    for number, record in enumerate(stage.read_each()):
         first = number // tiles * order.length
         sites = record["regions"], slice(first, first + order.length)
         weights[sites] += record["weight"].T

@@ -52,7 +52,7 @@ class Points:
             if self.count <= TUNING.most_in_point_table:
                 return self.table().footprints
             if runner is None:
-                return Footprints.join([_measure_tile(tile, self) for tile in tiles])
+                return Footprints.join(list(self.stage.store.overlapped(lambda tile: _measure_tile(tile, self), tiles)))
             return Footprints.join(runner.map("footprints", _measure_tile, tiles, self))
 
         return cached(("footprints", self.stage.key), find)
@@ -61,15 +61,14 @@ class Points:
         forget(("points", self.stage.key))
 
     def _read_table(self, tiles: range) -> PointTable:
-        offsets = offsets_of(np.concatenate([self.stage.read(t, ["counts"]).arrays["counts"] for t in tiles]))
+        offsets = offsets_of(np.concatenate([tile["counts"] for tile in self.stage.read_each(["counts"], tiles)]))
         position = np.empty((3, offsets[-1]))
         weight = np.empty(offsets[-1])
         start = 0
-        for tile in tiles:
-            arrays = self.stage.read(tile, ["x", "y", "weight"]).arrays
-            span = slice(start, start + len(arrays["x"]))
-            position[:, span] = self.space.embed(arrays["x"], arrays["y"])
-            weight[span] = arrays["weight"]
+        for tile in self.stage.read_each(["x", "y", "weight"], tiles):
+            span = slice(start, start + len(tile["x"]))
+            position[:, span] = self.space.embed(tile["x"], tile["y"])
+            weight[span] = tile["weight"]
             start = span.stop
         return PointTable(offsets, position, weight)
 

@@ -50,7 +50,7 @@ class Polygons:
 
     def bounds(self) -> Floats:
         """West, south, east and north, (regions, 4)."""
-        tiles = (self.stage.read(tile, ["bounds"]) for tile in range(self.stage.n_tiles))
+        tiles = self.stage.read_each(["bounds"])
         return cached(("bounds", self.stage.key), lambda: np.concatenate([tile["bounds"] for tile in tiles]))
 
     def extent(self) -> Floats:
@@ -69,13 +69,15 @@ class Polygons:
         tile, within = np.divmod(np.asarray(indices, dtype=np.int64), self.tile_size)
         if not len(tile):
             return Rings.from_shapely([])
-        joined = Rings.concatenate([self.rings(int(t)).take(within[tile == t]) for t in np.unique(tile)])
+        parts = self.stage.store.overlapped(lambda t: self.rings(int(t)).take(within[tile == t]), np.unique(tile))
+        joined = Rings.concatenate(list(parts))
         if (np.diff(tile) >= 0).all():
             return joined
         return joined.take(np.argsort(np.argsort(tile, kind="stable")))
 
     def geometry(self) -> np.ndarray:
-        return np.concatenate([self.rings(tile).to_shapely() for tile in range(self.stage.n_tiles)])
+        tiles = self.stage.store.overlapped(self.rings, range(self.stage.n_tiles))
+        return np.concatenate([rings.to_shapely() for rings in tiles])
 
 
 def default_tile_size(count: int) -> int:
@@ -124,7 +126,6 @@ def read_shapes(stage: Stage) -> np.ndarray:
 
 
 def _binaries(stage: Stage) -> Iterator[bytes]:
-    for tile in range(stage.n_tiles):
-        record = stage.read(tile)
+    for record in stage.read_each():
         joined = io.BytesIO(record["wkb"].tobytes())
         yield from map(joined.read, record["sizes"].tolist())

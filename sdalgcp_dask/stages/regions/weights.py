@@ -56,8 +56,7 @@ def weigh_by_population(
     stage_key = fingerprint(key, cells.stage.key)
     masses = runner.stage("masses", stage_key, cells.stage.n_tiles, _people, cells, population, points)
     totals = np.zeros(polygons.count)
-    for index in range(masses.n_tiles):
-        record = masses.read(index, ["region", "log_mass"])
+    for record in masses.read_each(["region", "log_mass"]):
         totals += np.bincount(record["region"], np.exp(record["log_mass"]), polygons.count)
     if not totals.any():
         raise InputError("The population raster has nobody inside the regions. Check its extent and CRS.")
@@ -117,7 +116,7 @@ def _largest_in_each(region: Ints, values: Floats) -> Floats:
 def _grids(points: Points) -> list[np.ndarray]:
     """The origin, step and shape of each region's grid of pieces."""
     names = ("origin", "step", "shape")
-    tiles = [points.stage.read(tile, names) for tile in range(points.stage.n_tiles)]
+    tiles = list(points.stage.read_each(names))
     return [np.concatenate([tile[name] for tile in tiles]) for name in names]
 
 
@@ -150,7 +149,7 @@ def _merge(runner: Runner, cells: Cells, masses: Stage, points: Points, key: str
 def _merge_tile(tile: int, cells: Cells, masses: Stage, points: Points) -> Record:
     span = cells.polygons.span(tile)
     plain = points.pieces(tile)
-    records = [masses.read(index) for index in cells.tiles_of(span)]
+    records = list(masses.read_each(tiles=cells.tiles_of(span)))
     found = {name: np.concatenate([record[name] for record in records]) for name in records[0].arrays}
     own = (found["region"] >= span.start) & (found["region"] < span.stop)
     region = np.repeat(np.r_[span], plain.counts)
