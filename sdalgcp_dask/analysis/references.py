@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.strata import strata_of
 from sdalgcp_dask.core.arrays import Bools, Floats
-from sdalgcp_dask.errors import InputError, number
+from sdalgcp_dask.errors import InputError, first_few, number
 from sdalgcp_dask.inputs.strata.values import ByStratum, check_by_stratum, match_strata
 from sdalgcp_dask.posterior.quantities import Ratio, Reference
 from sdalgcp_dask.posterior.strata import stratum_totals
@@ -33,12 +33,13 @@ class TimeReference(Reference):
     time_rates: Floats  # (T,): over all strata
 
     @classmethod
-    def of(cls, rate: float, people: Floats, rates: Floats) -> "TimeReference":
-        """From the people and the fitted rates (n, T, S), either of which may be unknown."""
-        people = np.where(np.isfinite(people * rates), people, 0)
-        cases = (people * np.where(people > 0, rates, 0)).sum(axis=0)
-        people = people.sum(axis=0)
+    def of(cls, rate: float, people: Floats, crude: Floats, log_rates: Floats) -> "TimeReference":
+        """The ``crude`` rates (n, T) give the cases, which people and log rates (n, T, S) share among the strata."""
+        people = np.where(np.isfinite(people * crude[..., None]), people, 0)
         with np.errstate(invalid="ignore"):
+            shares = np.where(people > 0, people * np.exp(log_rates), 0)
+            cases = np.nansum(shares * (crude * people.sum(axis=2) / shares.sum(axis=2))[..., None], axis=0)
+            people = people.sum(axis=0)
             by_stratum, by_time = np.nan_to_num(cases / people), cases.sum(axis=1) / people.sum(axis=1)
         description = "the whole map's rate at the same time" + ", stratum by stratum" * (people.shape[1] > 1)
         return cls(rate, description, by_stratum, time_rates=by_time)
@@ -108,16 +109,23 @@ def _at_each_time(fit: FitData) -> Reference:
         raise InputError("reference='time' compares each time with the whole map then, and this fit has no times.")
     estimate = fit.estimate
     counts = estimate.new_counts()
-    people = np.exp(counts.log_exposure)
-    rates = shared_out(fit.summaries(adjusted=False)[0], people, np.exp(counts.log_rates(estimate.posterior.latent())))
     weight = np.where(estimate.extrapolated(adjusted=False), _TRACE, 1.0) * on_the_map(fit)
-    return TimeReference.of(estimate.overall_rate, weight[..., None] * people, rates)
+    people = weight[..., None] * np.exp(counts.log_exposure)
+    log_rates = counts.log_rates(estimate.posterior.latent())
+    return TimeReference.of(estimate.overall_rate, people, fit.summaries(adjusted=False)[0], log_rates)
 
 
-def shared_out(crude: Floats, people: Floats, relative: Floats) -> Floats:
-    """The strata's rates (n, T, S) that are in these proportions, and average to a ``crude`` rate (n, T)."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return relative * (crude * people.sum(axis=2) / (people * relative).sum(axis=2, where=people > 0))[..., None]
+def at_later_times(fit: FitData, log_exposure: Floats, crude: Floats, log_rates: Floats) -> Reference:
+    """The same for a forecast, whose arrays are as in ``TimeReference.of``."""
+    people = np.exp(log_exposure)
+    if (lacking := fit.study.data.seen[:, -1] & np.isnan(crude * people.sum(axis=2)).any(axis=1)).any():
+        raise InputError(
+            "reference='time' compares each region with the whole map, so a forecast needs a row for every region at "
+            f"each time. The table lacks some for {first_few(fit.ids[lacking])}."
+        )
+    if fit.in_force is not None:
+        people = people * fit.in_force[:, -1, None, None]
+    return TimeReference.of(fit.estimate.overall_rate, people, crude, log_rates)
 
 
 def on_the_map(fit: FitData) -> Bools:

@@ -163,6 +163,39 @@ def test_against_its_own_time_the_whole_map_is_at_one(name, request, regions):
         assert abs(other["rate"] / other["relative_risk"] / whole_map - 1).max() < 1e-5
 
 
+def test_a_forecast_is_compared_with_the_whole_map_at_its_own_times(series, regions):
+    later = regions[["id"]].merge(pd.DataFrame({"year": [2006, 2007]}), how="cross")
+    found = series.forecast(later, reference="time")
+    np.testing.assert_allclose(found["fitted"].sum("region"), found["expected"].sum("region"))
+    np.testing.assert_allclose(found["relative_risk"], found["fitted"] / found["expected"])
+    some = series.forecast(later[2:], reference="time")
+    np.testing.assert_allclose(some["relative_risk"][1:], found["relative_risk"][1:])
+    fit = quick_fit(
+        regions[["id", "x", "geometry"]],
+        table=panel(regions).assign(pop=lambda rows: 900 + rows.index),
+        id="id",
+        time="year",
+        spatial=False,
+    )
+    with pytest.raises(sda.InputError, match="a row for every region"):
+        fit.forecast(later[2:].assign(pop=1000), reference="time")
+
+
+def test_answers_are_drawn_at_one_time_with_their_intervals(redrawn):
+    import matplotlib.pyplot as plt
+
+    found = redrawn.hotspots(reference="time")
+    on_map, intervals = redrawn.plot(found, time=2002)
+    assert on_map.get_title().startswith(f"2002: {found['flagged'].sel(time=2002).sum().item()} flagged")
+    assert (
+        len(on_map.collections[0].get_paths()) == sum(len(each.get_segments()) for each in intervals.collections) == 36
+    )
+    assert len(redrawn.plot("trends")[0].collections[0].get_paths()) == 35
+    with pytest.raises(sda.InputError, match="its other options"):
+        redrawn.plot("hotspots", threshold=2)
+    plt.close("all")
+
+
 @pytest.mark.parametrize("family", [{}, {"family": "negative_binomial"}, {"family": "binomial", "trials": "pop"}])
 def test_with_strata_each_has_its_own_rate_at_each_time(family):
     regions, table = by_age_and_sex(4, years=[1, 2, 3], theta=8)

@@ -14,7 +14,14 @@ from sdalgcp_dask.analysis.fit_data import NO_THRESHOLDS, FitData
 from sdalgcp_dask.analysis.forecasts.outbreaks import Thresholds
 from sdalgcp_dask.analysis.forecasts.outlook import Outlook, outlook_of, require_forecastable
 from sdalgcp_dask.analysis.forecasts.table import LaterTable, read_later_table
-from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference, ratios_of, with_reference
+from sdalgcp_dask.analysis.references import (
+    ReferenceChoice,
+    TimeReference,
+    at_later_times,
+    choose_reference,
+    ratios_of,
+    with_reference,
+)
 from sdalgcp_dask.analysis.regional import count_arrays, field_part_arrays, lognormal_summaries
 from sdalgcp_dask.analysis.variables import Meaning, describe_variables
 from sdalgcp_dask.core import limits
@@ -115,6 +122,8 @@ def _forecast(fit: FitData, notes: Notes, table: LaterTable, rasters: Any, wante
         return marginals(ratio.of_adjusted, np.zeros(0), ratio.cuts(thresholds)).tails
 
     summaries = cache(lambda adjusted: summaries_of(marginals(adjusted, INTERVAL, np.zeros(0))))
+    if isinstance(against, TimeReference):
+        against = at_later_times(fit, by_stratum, summaries(False)[0], counts.log_rates(outlook.mean))
     ratios = [ratio.over(by_stratum) for ratio in ratios_of(fit, against)]
     # A stratum with nobody in it needs no count.
     shown = table.counts

@@ -24,7 +24,7 @@ _Time = float | str | date | np.datetime64
 class Publishing(Checking):
     def plot(
         self,
-        what: str = "relative_risk",
+        what: str | xr.Dataset = "relative_risk",
         threshold: float | None = None,
         time: _Time | Sequence[_Time] | None = None,
         resolution: float | None = None,
@@ -38,8 +38,10 @@ class Publishing(Checking):
 
         Parameters
         ----------
-        what : str
+        what : str or xarray.Dataset
             A variable of ``predict``, ``"series"``, ``"effects"``, ``"priors"``, ``"profile"`` or ``"coefficients"``.
+            A result of ``hotspots``, ``ranks``, ``trends``, ``life_expectancy`` or ``aggregate`` is drawn with its
+            intervals, by default at its last time. The names of the first four stand for their default results.
         threshold : float, optional
             For a map of exceedance. The default is 1.
         time : label or sequence of labels, optional
@@ -51,7 +53,7 @@ class Publishing(Checking):
             Where to draw. By default, on a new figure.
         nugget : bool
             Whether a surface includes each region's own noise, as in ``predict_surface``.
-        reference : {"overall", "expected"} or float
+        reference : {"overall", "time", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
         standard : str or mapping, optional
             The standard population of a map of ``"standardised_rate"``, as in ``predict``.
@@ -90,7 +92,7 @@ class Publishing(Checking):
             The file to write.
         thresholds : sequence of float
             Relative risks whose probability of being exceeded is mapped. The default is 1.
-        reference : {"overall", "expected"} or float
+        reference : {"overall", "time", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
         title : str, optional
             The page's heading.
@@ -151,7 +153,7 @@ class Publishing(Checking):
         hide_below : int
             With the default of 5, the whole page comes from a second fit that sees each count of 1 to 4 only as that
             interval. It is made once, and stored. Zeros stay, and 0 publishes every count.
-        reference : {"overall", "expected"} or float
+        reference : {"overall", "time", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
         standard : str or mapping, optional
             A standard population, as in ``predict``, to show the standardised rates of a fit with strata.

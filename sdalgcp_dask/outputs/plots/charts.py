@@ -12,6 +12,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sdalgcp_dask.analysis.answers.hotspots import hotspots
+from sdalgcp_dask.analysis.answers.life_expectancy import life_expectancy
+from sdalgcp_dask.analysis.answers.ranks import ranks
+from sdalgcp_dask.analysis.answers.trends import trends
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.maps.surfaces import predict_surface
 from sdalgcp_dask.analysis.references import ReferenceChoice
@@ -25,6 +29,7 @@ from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.inputs.strata.values import Standard
 from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.outputs.plots import maps
+from sdalgcp_dask.outputs.plots.answers import plot_answer
 from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure, chosen_times, mark_times, plot_series, plot_total
 from sdalgcp_dask.outputs.plots.panels import plot_effects, plot_priors
 from sdalgcp_dask.posterior.targets.succession import rings_of
@@ -35,6 +40,9 @@ _MOST_PANELS = 30
 _CURVE_HEIGHT = 2.0
 _LEGEND_HEIGHT = 1.6
 _EXCEEDED = {"exceedance": "adjusted relative risk", "exceedance_relative_risk": "relative risk"}
+_ANSWERS: dict[str, Callable[[FitData], xr.Dataset]] = {
+    each.__name__: each for each in (hotspots, ranks, trends, life_expectancy)
+}
 
 
 class MapOptions(NamedTuple):
@@ -52,7 +60,11 @@ def pyplot_figure(**options: Any) -> Figure:
     return plt.figure(**options)
 
 
-def plot_fit(fit: FitData, profile: Callable[[], xr.Dataset], what: str, options: MapOptions, ax: Axes | None) -> Any:
+def plot_fit(
+    fit: FitData, profile: Callable[[], xr.Dataset], what: str | xr.Dataset, options: MapOptions, ax: Axes | None
+) -> Any:
+    if isinstance(what, xr.Dataset) or what in _ANSWERS:
+        return plot_answer(fit, _answer(fit, what, options), ax, pyplot_figure)
     # All that is not a map. Each draws on the axes that it is given, or on a figure of its own.
     charts: dict[str, Callable[[], Any]] = {
         "profile": lambda: plot_profile(fit, profile(), ax or _new_axes()),
@@ -62,7 +74,7 @@ def plot_fit(fit: FitData, profile: Callable[[], xr.Dataset], what: str, options
         "series": lambda: _plot_cases(fit, ax),
     }
     if what not in charts:
-        return plot_map(fit, _map_values(fit, what, options, charts), ax, pyplot_figure)
+        return plot_map(fit, _map_values(fit, what, options, [*charts, *_ANSWERS]), ax, pyplot_figure)
     threshold, time, resolution, nugget, reference, standard = options
     is_overall = isinstance(reference, str) and reference == "overall"
     if any(option is not None for option in (threshold, time, resolution, standard)) or not nugget or not is_overall:
@@ -70,6 +82,23 @@ def plot_fit(fit: FitData, profile: Callable[[], xr.Dataset], what: str, options
             f"threshold, time and resolution, like nugget, reference and standard, belong to maps, not to {what!r}."
         )
     return charts[what]()
+
+
+def _answer(fit: FitData, what: str | xr.Dataset, options: MapOptions) -> xr.Dataset:
+    """A result, or the default one of its name, at the chosen time."""
+    threshold, time, resolution, nugget, reference, standard = options
+    is_overall = isinstance(reference, str) and reference == "overall"
+    if (
+        np.ndim(time)
+        or any(each is not None for each in (threshold, resolution, standard))
+        or not (nugget and is_overall)
+    ):
+        raise InputError("An answer is drawn at one time. Give it its other options, as in plot(fit.hotspots(1.5)).")
+    result = _ANSWERS[what](fit) if isinstance(what, str) else what
+    if time is None:
+        return result
+    times = result["time"] if "time" in result.dims else xr.DataArray(name="This result")
+    return result.sel(time=_at_time(fit, times, time).to_numpy())
 
 
 def _new_axes() -> Axes:

@@ -1,0 +1,76 @@
+"""The answers as keys of a workflow file."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import sdalgcp_dask as sda
+from sdalgcp_dask.cli import main
+
+MODEL = """
+store = "fit.zarr"
+[model]
+formula = "cases ~ x1 + offset(log(pop))"
+regions = "regions.parquet"
+table = "deaths.csv"
+id = "id"
+time = "time"
+strata = "stratum"
+spatial = false
+[output]
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    rates = {"0-39": 1, "40-64": 6, "65-84": 40, "85+": 200}
+    study = sda.simulate(12, beta=[-3.5, 0.1], sigma2=0, mean_cases=200, strata=rates, times=2)
+    study.regions.assign(half=np.arange(12) // 6).to_parquet(tmp_path / "regions.parquet")
+    study.table.to_csv(tmp_path / "deaths.csv", index=False)
+
+    def run(outputs):
+        (tmp_path / "w.toml").write_text(MODEL + outputs)
+        return main(["run", str(tmp_path / "w.toml")])
+
+    return run
+
+
+def test_each_answer_is_written_with_its_own_keys(run, tmp_path):
+    outputs = """
+    fdr = 0.1
+    hotspots = { path = "hotspots.nc", threshold = 1.05, reference = "time" }
+    ranks = "ranks.csv"
+    trends = "trends.csv"
+    aggregate = { path = "halves.gpkg", groups = "half", against = 1, standard = "esp2013" }
+    life_expectancy = [{ path = "years.csv", age = 65, groups = "half" }, "years.png"]
+    """
+    assert run(outputs) == 0
+    fit = sda.open_fit(tmp_path / "fit.zarr")
+    assert xr.load_dataset(tmp_path / "hotspots.nc")["flagged"].equals(
+        fit.hotspots(1.05, 0.1, reference="time")["flagged"]
+    )
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "trends.csv")["change"], fit.trends()["change"])
+    assert len(pd.read_csv(tmp_path / "ranks.csv")) == 24
+    halves = gpd.read_file(tmp_path / "halves.gpkg").query("time == 1")
+    assert halves.area.sum() == pytest.approx(gpd.read_parquet(tmp_path / "regions.parquet").area.sum())
+    assert halves["ratio"].iloc[1] == 1
+    years = fit.life_expectancy(65, groups="half")["life_expectancy"].to_numpy().ravel()
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "years.csv")["life_expectancy"], years)
+    assert (tmp_path / "years.png").stat().st_size > 20_000
+
+
+@pytest.mark.parametrize(
+    ("outputs", "words"),
+    [
+        ('aggregate = "a.csv"', "either aggregate_to"),
+        ('aggregate = { path = "a.csv", groups = "halve" }', "no column"),
+        ('life_expectancy = { path = "a.csv", by = "sex" }', "besides age"),
+        ('hotspots = { path = "a.csv", fdr = 5 }', "must be a share"),
+    ],
+)
+def test_an_answer_that_cannot_be_given_is_refused_before_the_fit(run, tmp_path, capsys, outputs, words):
+    assert run(outputs) != 0
+    assert words in capsys.readouterr().err
+    assert not (tmp_path / "fit.zarr").exists()
