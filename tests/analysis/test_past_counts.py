@@ -7,7 +7,7 @@ import xarray as xr
 from small_series import REGIONS, fit_series, squares
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.analysis.protection import protected
+from sdalgcp_dask.api.atlases import protected_fits
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -86,8 +86,8 @@ def test_a_hidden_count_does_not_reach_a_page_through_its_lag():
     forecasts = []
     for small in (1, 4):
         fit = fit_series("scale(lag(y, 1))", PAST.assign(y=PAST["y"].mask(PAST["y"].between(1, 4), small)), **FAMILY)
-        fit._data = protected([fit._data], 5)[0]
-        forecasts.append(xr.concat([fit.predict()["rate"], fit.forecast(LATER)["rate"]], "time"))
+        twin = protected_fits({"": fit}, 5)[""]
+        forecasts.append(xr.concat([twin.predict()["rate"], twin.forecast(LATER)["rate"]], "time"))
     xr.testing.assert_equal(*forecasts)
 
 
