@@ -75,6 +75,12 @@ def check_covariates(page, printed):
 
 
 @claims
+def check_impact(page, printed):
+    assert (page.excess["time_excess_lower"] > 0).values.tolist() == [False, False, True]
+    assert page.fit.effects()["contrast"][0].startswith("0 against")
+
+
+@claims
 def check_input(page, printed):
     assert "1 rows of export.csv are totals" in page.fit.warnings[0]
 

@@ -11,11 +11,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from sdalgcp_dask.analysis.answers.groups import GroupChoice
+from sdalgcp_dask.analysis.effects.excess import excess_of
 from sdalgcp_dask.analysis.effects.ratios import effect_of, main_effects
 from sdalgcp_dask.analysis.effects.scenarios import scenario_of
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.summary import Summary, summarise
-from sdalgcp_dask.core.sources import RasterSource
+from sdalgcp_dask.core.sources import Key, NamedRasters, RasterSource, TableSource
 
 Value: TypeAlias = float | str | date | np.datetime64
 
@@ -118,6 +120,11 @@ class Effects:
             less the changed. The scalars ``total_attributable`` and ``attributable_fraction``, and with times the sums
             ``region_attributable`` and ``time_attributable``. Each has ``_se``, ``_lower`` and ``_upper``.
 
+        Raises
+        ------
+        InputError
+            If the variable marks an event, such as an epidemic, whose cases the field has taken up. Use ``excess``.
+
         Warns
         -----
         FitWarning
@@ -131,6 +138,49 @@ class Effects:
         (30,)
         """
         return scenario_of(self._data, changes)
+
+    def excess(
+        self,
+        table: TableSource,
+        groups: GroupChoice | None = None,
+        *,
+        rasters: NamedRasters | None = None,
+        suppressed: tuple[int, int] | Mapping[Key, float | str | tuple[int, int]] | None = None,
+        absent: str | tuple[int, int] | None = None,
+    ) -> xr.Dataset:
+        """Compare the counts at times that the fit has not seen with those that it predicts, as for excess deaths.
+
+        Parameters
+        ----------
+        table : DataFrame, Dataset, path or mapping
+            The rows of those times with their counts, laid out like the fit's own table. A missing count is left out
+            of the observed and the expected sums alike.
+        groups : str, Series or mapping, optional
+            A column of the regions, or each id's group. The groups then take the place of the regions.
+        rasters : mapping or Dataset, optional
+            Any rasters at those times, as in ``forecast``.
+        suppressed, absent : optional
+            What marks and absent rows stand for, as in ``fit``. The intervals hold wherever in its range a count lies.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over ``region`` and ``time``: ``observed``, ``expected``, ``excess``, and ``p_value``, the chance of at
+            least so many cases. ``expected`` and ``excess`` have ``_se``, ``_lower`` and ``_upper``, which include the
+            counts' own noise. Each is also summed, from joint draws: over the times as in ``region_excess``, over
+            the regions as in ``time_excess``, and over both as in ``total_excess``. ``fit.plot`` draws the result.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> study = sda.simulate(20, times=range(2015, 2021))
+        >>> fit = sda.fit(**study.arguments | {"table": study.table.query("time < 2020")}, spatial=False)
+        >>> fit.excess(study.table.query("time == 2020"))["excess"].shape
+        (20, 1)
+        """
+        given = self._data.arguments
+        suppressed = given.get("suppressed") if suppressed is None else suppressed
+        return excess_of(self._data, table, groups, rasters, suppressed, absent or given.get("absent"))
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -31,12 +31,12 @@ from sdalgcp_dask.core.settings import Positive
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inputs.request import Request
 
-_ANSWERS = (*RESULTS, *IMAGES)
+ANSWERS = (*RESULTS, *IMAGES)
 _FDR = {"fdr": ErrorRate}
-_GROUPS = {"groups": Column}
+GROUPS = {"groups": Column}
 
 
-def _write(fit: Fit, result: xr.Dataset, path: Path, groups: str | None = None) -> None:
+def write_answer(fit: Fit, result: xr.Dataset, path: Path, groups: str | None = None) -> None:
     if path.suffix.lower() in IMAGES:
         from matplotlib.figure import Figure
 
@@ -57,7 +57,7 @@ def _with_outlines(fit: Fit, result: xr.Dataset, groups: str, path: Path) -> xr.
     return result.assign_coords(geometry=geometry_coordinate("region", outlines, data.space.wkt))
 
 
-def _check_groups(options: Options, request: Request, arguments: Options) -> None:
+def check_groups(options: Options, request: Request, arguments: Options) -> None:
     if "groups" in options and request.pattern is not None:
         raise InputError("groups is a column of the regions, which a point pattern does not have.")
     if "groups" in options:
@@ -69,41 +69,41 @@ def _check_groups(options: Options, request: Request, arguments: Options) -> Non
 def _check_aggregate(options: Options, request: Request, arguments: Options) -> None:
     if ("aggregate_to" in options) == ("groups" in options) or options.keys() >= {"groups", "aggregate_id"}:
         raise InputError("It needs either aggregate_to, the polygons to report on, or groups, a column of the regions.")
-    _check_groups(options, request, arguments)
+    check_groups(options, request, arguments)
 
 
 @output(
     "aggregate",
-    _ANSWERS,
-    RISKS | STANDARD | _GROUPS | {"aggregate_to": File, "aggregate_id": Column},
+    ANSWERS,
+    RISKS | STANDARD | GROUPS | {"aggregate_to": File, "aggregate_id": Column},
     own={"against": Any},
     check=_check_aggregate,
 )
 def aggregate(fit: Fit, path: Path, aggregate_to: Any = None, aggregate_id: str | None = None, **options: Any) -> None:
-    _write(fit, fit.aggregate(aggregate_to, id=aggregate_id, **options), path, options.get("groups"))
+    write_answer(fit, fit.aggregate(aggregate_to, id=aggregate_id, **options), path, options.get("groups"))
 
 
-@output("hotspots", _ANSWERS, REFERENCE | _FDR, own={"threshold": Positive, "joint": Switch})
+@output("hotspots", ANSWERS, REFERENCE | _FDR, own={"threshold": Positive, "joint": Switch})
 def hotspots(fit: Fit, path: Path, **options: Any) -> None:
-    _write(fit, fit.hotspots(**options), path)
+    write_answer(fit, fit.hotspots(**options), path)
 
 
-@output("ranks", _ANSWERS)
+@output("ranks", ANSWERS)
 def ranks(fit: Fit, path: Path) -> None:
-    _write(fit, fit.ranks(), path)
+    write_answer(fit, fit.ranks(), path)
 
 
-@output("trends", _ANSWERS, _FDR, check=lambda options, request, arguments: times_for(request))
+@output("trends", ANSWERS, _FDR, check=lambda options, request, arguments: times_for(request))
 def trends(fit: Fit, path: Path, **options: Any) -> None:
-    _write(fit, fit.trends(**options), path)
+    write_answer(fit, fit.trends(**options), path)
 
 
 def _check_life_table(options: Options, request: Request, arguments: Options) -> None:
     strata = strata_for(request, "It")
     LifeTable.of(strata.names, strata.labels, options.get("age", 0), options.get("by"))
-    _check_groups(options, request, arguments)
+    check_groups(options, request, arguments)
 
 
-@output("life_expectancy", _ANSWERS, _GROUPS, own={"age": Age, "by": Column, "against": Any}, check=_check_life_table)
+@output("life_expectancy", ANSWERS, GROUPS, own={"age": Age, "by": Column, "against": Any}, check=_check_life_table)
 def life_expectancy(fit: Fit, path: Path, **options: Any) -> None:
-    _write(fit, fit.life_expectancy(**options), path, options.get("groups"))
+    write_answer(fit, fit.life_expectancy(**options), path, options.get("groups"))

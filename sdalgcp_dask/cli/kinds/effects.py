@@ -8,8 +8,10 @@ import xarray as xr
 
 from sdalgcp_dask.analysis.effects.changes import is_file
 from sdalgcp_dask.api.fitted.fit import Fit
-from sdalgcp_dask.cli.kinds.kind import CSV, RESULTS, Options, output, write_frame, write_result
-from sdalgcp_dask.cli.workflow_values import Table, ValueReader, read_by
+from sdalgcp_dask.cli.kinds.answers import ANSWERS, GROUPS, check_groups, write_answer
+from sdalgcp_dask.cli.kinds.forecasts import own_rows
+from sdalgcp_dask.cli.kinds.kind import CSV, RESULTS, Options, output, times_for, write_frame, write_result
+from sdalgcp_dask.cli.workflow_values import Rasters, Rows, Table, ValueReader, read_by
 from sdalgcp_dask.core.settings import checked_value
 from sdalgcp_dask.errors import InputError, number, suggestion
 from sdalgcp_dask.formula.language import parse_expression
@@ -64,6 +66,24 @@ def scenario(fit: Fit, path: Path, changes: Mapping[str, Any]) -> None:
     write_result(result, path)
     totals = [_with_interval(result, name) for name in ("total_attributable", "attributable_fraction")]
     print(f"{path.name}: {totals[0]} cases are attributable, a fraction of {totals[1]}", flush=True)
+
+
+def _check_excess(options: Options, request: Request, arguments: Options) -> None:
+    times_for(request)
+    check_groups(options, request, arguments)
+
+
+@output(
+    "excess",
+    ANSWERS,
+    GROUPS | {"excess_table": Rows, "excess_rasters": Rasters},
+    needs=("excess_table",),
+    check=_check_excess,
+)
+def excess(fit: Fit, path: Path, excess_table: Any, excess_rasters: Any = None, groups: str | None = None) -> None:
+    result = fit.excess(own_rows(fit, excess_table, "excess_table"), groups, rasters=excess_rasters)
+    write_answer(fit, result, path, groups)
+    print(f"{path.name}: {_with_interval(result, 'total_excess')} more cases than expected", flush=True)
 
 
 def _with_interval(result: xr.Dataset, name: str) -> str:

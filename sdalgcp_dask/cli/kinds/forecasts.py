@@ -75,16 +75,20 @@ def hub(fit: Fit, path: Path, **options: Any) -> None:
 
 
 def forecast_of(fit: Fit, forecast_table: Any, forecast_rasters: Any = None, **options: Any) -> xr.Dataset:
+    return fit.forecast(own_rows(fit, forecast_table, "forecast_table"), forecast_rasters, **options)
+
+
+def own_rows(fit: Fit, source: Any, what: str) -> Any:
     """With ``each``, a table that has that column gives each fit its own rows."""
-    if chosen := fit._data.arguments.get("each"):
-        tables = []
-        for keys in listed_keys(forecast_table, "forecast_table"):
-            wanted = {*chosen, *filter(None, [keys.id, fit._data.arguments.get("id")])}
-            table = open_table(keys, wanted, "forecast_table", HeldNotes()).recased(chosen)
-            own = chosen if all(column in table for column in chosen) else {}
-            tables.append(vars(keys.keeping(own)))
-        forecast_table = tables
-    return fit.forecast(forecast_table, forecast_rasters, **options)
+    if not (chosen := fit._data.arguments.get("each")):
+        return source
+    tables = []
+    for keys in listed_keys(source, what):
+        wanted = {*chosen, *filter(None, [keys.id, fit._data.arguments.get("id")])}
+        table = open_table(keys, wanted, what, HeldNotes()).recased(chosen)
+        own = chosen if all(column in table for column in chosen) else {}
+        tables.append(vars(keys.keeping(own)))
+    return tables
 
 
 def _check_backtest(options: Options, request: Request, arguments: Options) -> None:

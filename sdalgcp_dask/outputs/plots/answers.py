@@ -15,6 +15,7 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.outputs.plots import maps
 from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure
+from sdalgcp_dask.outputs.plots.excess import plot_excess
 from sdalgcp_dask.posterior.targets.succession import rings_of
 
 _SHOWN = ("life_expectancy", "rank", "difference", "standardised_rate", "relative_risk")  # the first that a result has
@@ -32,9 +33,13 @@ class _Row(NamedTuple):
 
 def plot_answer(fit: FitData, result: xr.Dataset, ax: Axes | None, new_figure: NewFigure) -> Any:
     """At the result's last time, with a row for each level of a column such as sex. An ``ax`` takes one panel."""
+    if "excess" in result:
+        return plot_excess(result, ax, new_figure, lambda areas, own: plot_answer(fit, areas, own, new_figure))
     name = next((name for name in _SHOWN if f"{name}_lower" in result), None)
     if name is None or "region" not in result[name].dims or "threshold" in result[name].dims:
-        raise InputError("Of results, plot draws those of hotspots, ranks, trends, life_expectancy and aggregate.")
+        raise InputError(
+            "Of results, plot draws those of hotspots, ranks, trends, excess, life_expectancy and aggregate."
+        )
     rows = _rows(result.isel(time=-1, missing_dims="ignore"), name)
     if len(rows) > (_MOST_ROWS if ax is None else 1):
         raise InputError(f"There is no room for {len(rows)} levels. Select one, as with .sel(sex='f').")
