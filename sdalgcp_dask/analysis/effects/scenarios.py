@@ -9,6 +9,7 @@ import xarray as xr
 
 from sdalgcp_dask.analysis.effects.cases import Cases, Difference, summed_cases
 from sdalgcp_dask.analysis.effects.changes import Changes, changed_term, read_changes
+from sdalgcp_dask.analysis.effects.events import require_own_effect
 from sdalgcp_dask.analysis.effects.ratios import warn_outside_range
 from sdalgcp_dask.analysis.effects.variables import Variable
 from sdalgcp_dask.analysis.fit_data import FitData
@@ -57,6 +58,9 @@ def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
         sums = summed_cases(fit, cases)
         total = Difference.of(sums["total"], excess)
         scalars = named("total_attributable", total.attributable()) | named("attributable_fraction", total.fraction())
+        is_changed = counted & (np.abs(shift.value) > 1e-12).any(axis=2)
+        reported = [scalars[f"total_attributable{part}"].item() for part in ("", "_lower", "_upper")]
+        require_own_effect(fit, list(given), shift.columns, is_changed, cases, reported)
         dataset = dataset.assign({name: array[0] for name, array in scalars.items()})
         if fit.times is not None:
             dataset = dataset.assign(_partial_sums(fit, sums, excess, counted))
