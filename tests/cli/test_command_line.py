@@ -231,7 +231,7 @@ def test_a_public_data_set_goes_from_its_files_to_a_report(data, name, tmp_path)
     assert "Highest risks" in Page(next((tmp_path / "out" / name).glob("*.html"))).text
 
 
-@pytest.mark.parametrize("name", ["dengue", "england", "gorillas", "ohio", "spain", "us_counties"])
+@pytest.mark.parametrize("name", ["dengue", "england", "gorillas", "ohio", "spain", "us_counties", "us_excess"])
 def test_the_longer_workflows_pass_their_checks(data, name, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("sdalgcp_dask.core.machine.free_memory", lambda: 16e9)
     assert main(["plan", shutil.copy(WORKFLOWS / f"{name}.toml", tmp_path)]) == 0
