@@ -107,8 +107,16 @@ def test_trends_are_the_slopes_of_the_draws(series):
     np.testing.assert_allclose(found["probability"], (difference > 0).mean(axis=0), atol=0.005)
     assert found["overall_change"] == pytest.approx(100 * np.expm1(whole_map).mean())
     is_wrong = difference * np.sign(found["difference"].to_numpy()) < 0
-    assert 0.015 < is_wrong[:, found["flagged"]].mean() <= 0.02
+    assert 0.005 < is_wrong[:, found["flagged"]].mean() <= found["expected_false"] / found["flagged"].sum() <= 0.02
     assert set(found.dims) == {"region"}
+
+
+def test_where_a_few_areas_have_their_own_trend_the_rest_are_not_listed(regions):
+    table = panel(regions, range(8))
+    slopes = np.select([table["id"].isin(["0003", "0020"]), table["id"] == "0033"], [0.25, -0.25])
+    table["cases"] = np.random.default_rng(0).poisson(30 * np.exp(slopes * (table["year"] - 3.5)))
+    fit = quick_fit(regions[["id", "geometry"]], "cases ~ 1", table=table, id="id", time="year")
+    assert np.flatnonzero(fit.trends()["flagged"]).tolist() == [3, 20, 33]
 
 
 @pytest.mark.parametrize("terms", ["x", "x + (1 | id)"])

@@ -202,3 +202,12 @@ def test_deaths_with_no_person_time_have_a_way_out(regions, deaths):
         fit_deaths(regions, table)
     found = fit_deaths(regions, table, "cases ~ offset(log(maximum(pop, 0.5)))").life_expectancy()
     assert found["life_expectancy"].notnull().all()
+
+
+def test_a_band_whose_covariate_is_unknown_spoils_its_area_but_not_its_group(regions, deaths):
+    table = deaths.assign(z=np.sin(deaths.index)).drop(1)
+    fit = fit_deaths(regions, table, "cases ~ z + offset(log(pop))")
+    assert np.flatnonzero(fit.life_expectancy(by="sex")["life_expectancy"].sel(sex="f").isnull()).tolist() == [0]
+    assert fit.life_expectancy(by="sex", groups="district")["life_expectancy"].notnull().all()
+    assert fit.aggregate(groups="district", standard="esp2013")["standardised_rate"].notnull().all()
+    assert fit_deaths(regions, table).life_expectancy(by="sex")["life_expectancy"].notnull().all()

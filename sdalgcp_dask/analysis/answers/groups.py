@@ -155,12 +155,20 @@ class GroupDraws:
         return arrays
 
 
-def people_of(fit: FitData) -> Floats:
-    """The exposure (n, T, S) of the regions in force, with a trace in the whole map's mix where there is none."""
-    people = np.exp(fit.study.data.strata.log_exposure)
+def shares_of_people(fit: FitData, grouping: Grouping | None, cells: Floats) -> Floats:
+    """Each stratum's share (n, T, S) of the people of its group or region who are in its one of the ``cells`` (C, S).
+
+    Where there is nobody, a trace in the whole map's mix stands in. With no rate to go with that, the share is NaN.
+    """
+    strata = fit.study.data.strata
+    people = np.exp(strata.log_exposure)
     pooled = np.nansum(people, axis=(0, 1))
-    people = people + _TRACE * (_TRACE + pooled / pooled.sum())
-    return people if fit.in_force is None else np.where(fit.in_force[..., None], people, 0)
+    people = people + _TRACE * (_TRACE + pooled / pooled.sum()) * strata.known
+    used = cells.any(axis=0)
+    people = np.where(used & (True if fit.in_force is None else fit.in_force[..., None]), people, 0)
+    totals = people if grouping is None else grouping.totals(people)[grouping.of_region]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(used, people / (totals @ cells.T @ cells), 0)
 
 
 def pooled_rates(draws: Draws, rows: slice, weights: Floats, cells: Floats) -> Floats:

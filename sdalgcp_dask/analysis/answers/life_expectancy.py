@@ -11,9 +11,9 @@ from sdalgcp_dask.analysis.answers.groups import (
     Grouping,
     base_group,
     group_rates,
-    people_of,
     pooled_rates,
     read_groups,
+    shares_of_people,
 )
 from sdalgcp_dask.analysis.answers.life_tables import LifeTable
 from sdalgcp_dask.analysis.answers.summaries import summarise
@@ -40,18 +40,16 @@ def life_expectancy(
     grouping = None if groups is None else read_groups(fit, groups)
     base = base_group(grouping, against)
     fit.warn_of_extrapolation()
-    people = people_of(fit)
+    weights = shares_of_people(fit, grouping, table.cells)
     if grouping is None:
         draws = make_draws(fit.runner, fit.estimate, fit.runner.control.draws)
-        weights = _shares(people, people, table)
         tasks = [(rows, weights[rows]) for rows in stratum_runs(draws)]
         found = np.concatenate(fit.runner.map("life tables", _summarise_run, tasks, draws, table))
         arrays = summary_arrays("life_expectancy", fit.by_id(found)) | {"direct": fit.by_id(_direct(fit, table, None))}
     else:
         years = GroupDraws(fit, grouping, base, len(table.levels))
-        weights = _shares(people, grouping.totals(people)[grouping.of_region], table)
         for finished, rates in group_rates(fit, grouping, weights, table.cells):
-            years.add(finished, _finite(table.expectancy(rates)))
+            years.add(finished, table.expectancy(rates))
         arrays = summary_arrays("life_expectancy", years.summaries) | {"direct": _direct(fit, table, grouping)}
         arrays |= years.compared(gap=np.subtract)
 
@@ -93,19 +91,8 @@ def _check_rates(fit: FitData, table: LifeTable) -> None:
         )
 
 
-def _shares(people: Floats, totals: Floats, table: LifeTable) -> Floats:
-    """Each stratum's share (n, T, S) of the people in its band and level, where ``totals`` are its area's people."""
-    together = np.where(used := table.cells.any(axis=0), totals, 0) @ table.cells.T @ table.cells
-    return np.divide(people, together, out=np.zeros(people.shape), where=(people != 0) & used & (together != 0))
-
-
 def _summarise_run(task: tuple[slice, Floats], draws: Draws, table: LifeTable) -> Floats:
-    return summarise(_finite(table.expectancy(pooled_rates(draws, *task, table.cells))))
-
-
-def _finite(years: Floats) -> Floats:
-    """An area that is not in force has no deaths, and so no life table."""
-    return np.where(np.isfinite(years), years, np.nan)
+    return summarise(table.expectancy(pooled_rates(draws, *task, table.cells)))
 
 
 def _direct(fit: FitData, table: LifeTable, grouping: Grouping | None) -> Floats:
@@ -125,4 +112,5 @@ def _direct(fit: FitData, table: LifeTable, grouping: Grouping | None) -> Floats
         is_last = np.tile(table.starts == table.starts[-1], len(table.levels))
         rates = np.where((exposure == 0) | (is_last & (deaths == 0)), whole_map, deaths / exposure)
     is_peopled = exposure.reshape(*rates.shape[:2], len(table.levels), -1).any(axis=3)
-    return np.where(is_peopled, _finite(table.expectancy(rates[..., None])[..., 0]), np.nan)
+    years = table.expectancy(rates[..., None])[..., 0]
+    return np.where(is_peopled & np.isfinite(years), years, np.nan)

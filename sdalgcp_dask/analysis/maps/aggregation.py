@@ -15,8 +15,8 @@ from sdalgcp_dask.analysis.answers.groups import (
     Grouping,
     base_group,
     group_rates,
-    people_of,
     read_groups,
+    shares_of_people,
 )
 from sdalgcp_dask.analysis.fit_data import NO_THRESHOLDS, FitData
 from sdalgcp_dask.analysis.frames import geometry_coordinate
@@ -133,12 +133,10 @@ def aggregate_groups(
 
 def _standardise_groups(fit: FitData, grouping: Grouping, standard: Standardisation, rates: GroupDraws) -> Floats:
     """(groups, T, 4), from each group's own rate in each stratum. Their draws take the place of those in ``rates``."""
-    people = people_of(fit)
-    totals = grouping.totals(people)
-    together = totals[grouping.of_region]
-    weights = standard.weights * np.divide(people, together, out=np.zeros(people.shape), where=together != 0)
-    for finished, draws in group_rates(fit, grouping, weights, np.ones((1, len(standard.weights)))):
-        rates.add(finished, np.where(totals[finished].sum(axis=2)[..., None, None] > 0, draws, np.nan))
+    counted = standard.weights > 0
+    weights = standard.weights * shares_of_people(fit, grouping, np.eye(len(counted))[counted])
+    for finished, draws in group_rates(fit, grouping, weights, np.ones((1, len(counted)))):
+        rates.add(finished, draws)
     unseen = np.where(weights.any(axis=2), standard.unseen_cases(slice(None), weights), 0)
     mean, sd, lower, upper = np.moveaxis(rates.summaries[:, :, 0], 2, 0)
     return standard.bounded(mean, sd, lower, upper, grouping.totals(unseen))

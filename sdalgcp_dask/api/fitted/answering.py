@@ -130,7 +130,7 @@ class Answering:
         Parameters
         ----------
         fdr : float
-            The share of the list that may be expected to differ in the other direction.
+            The share of the list that may be expected not to differ, or to differ in the other direction.
 
         Returns
         -------

@@ -12,7 +12,7 @@ from matplotlib.patheffects import withStroke
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.inputs.times.reading import time_label
+from sdalgcp_dask.outputs.periods import periods_of
 from sdalgcp_dask.outputs.plots import maps
 from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure
 from sdalgcp_dask.outputs.plots.excess import plot_excess
@@ -40,7 +40,7 @@ def plot_answer(fit: FitData, result: xr.Dataset, ax: Axes | None, new_figure: N
         raise InputError(
             "Of results, plot draws those of hotspots, ranks, trends, excess, life_expectancy and aggregate."
         )
-    rows = _rows(result.isel(time=-1, missing_dims="ignore"), name)
+    rows = _rows(fit, result.isel(time=-1, missing_dims="ignore"), name)
     if len(rows) > (_MOST_ROWS if ax is None else 1):
         raise InputError(f"There is no room for {len(rows)} levels. Select one, as with .sel(sex='f').")
     is_own = "geometry" in result.coords and "covered" not in result
@@ -61,8 +61,8 @@ def plot_answer(fit: FitData, result: xr.Dataset, ax: Axes | None, new_figure: N
     return axes.ravel() if axes.size > 1 else axes[0, 0]
 
 
-def _rows(result: xr.Dataset, name: str) -> list[_Row]:
-    when = [time_label(result["time"].to_numpy())] if "time" in result.coords else []
+def _rows(fit: FitData, result: xr.Dataset, name: str) -> list[_Row]:
+    when = [periods_of(fit, result["time"].to_numpy()[None])[0].name] if "time" in result.coords else []
     for dim in set(result[name].dims) - {"region"}:
         levels = result[dim].to_numpy()
         return [_Row(", ".join([*when, f"{dim}: {level}"]), result.sel({dim: level})) for level in levels]
@@ -86,8 +86,9 @@ def _scale(name: str, values: Floats) -> maps.Scale:
 def _draw_map(fit: FitData, row: _Row, name: str, ax: Axes) -> None:
     """Where there is a list, only the areas on it have a colour."""
     result = row.result
-    has_time = fit.times is not None and "time" in result.coords
-    regions = fit.regions_at(int(np.argmax(fit.times == result["time"].to_numpy())) if has_time else -1)
+    # What has no time of the fit's is on the last boundaries.
+    times = np.flatnonzero(fit.times == result["time"].to_numpy()) if "time" in result.coords else np.zeros(0, int)
+    regions = fit.regions_at(next(iter(times), -1))
     drawn = (regions >= 0) & np.asarray(result.coords.get("in_force", True))
     values = result[name].to_numpy()
     scale = _scale(name, values[drawn])
