@@ -1,5 +1,8 @@
 """The answers as keys of a workflow file."""
 
+import shutil
+from pathlib import Path
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -9,6 +12,7 @@ import xarray as xr
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
 
+WORKFLOWS = Path(__file__).parents[2] / "workflows"
 MODEL = """
 store = "fit.zarr"
 [model]
@@ -74,3 +78,15 @@ def test_an_answer_that_cannot_be_given_is_refused_before_the_fit(run, tmp_path,
     assert run(outputs) != 0
     assert words in capsys.readouterr().err
     assert not (tmp_path / "fit.zarr").exists()
+
+
+def test_new_yorks_first_cluster_lies_in_that_of_the_scan_statistic(data, tmp_path):
+    assert main(["run", shutil.copy(WORKFLOWS / "new_york.toml", tmp_path)]) == 0
+    found = gpd.read_file(tmp_path / "out/new_york/hotspots.gpkg").query("cluster == 1")
+    centre = gpd.GeoSeries.from_xy([-75.9898], [42.0838], crs=4326).to_crs(found.crs)[0]
+    assert len(found) > 10
+    assert found.distance(centre).max() < 7700
+
+
+def test_swedens_workflow_passes_its_checks(data, tmp_path):
+    assert main(["plan", shutil.copy(WORKFLOWS / "sweden.toml", tmp_path)]) == 0

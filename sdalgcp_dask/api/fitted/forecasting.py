@@ -55,7 +55,7 @@ class Forecasting:
             ``outbreak_threshold`` its value. With a list, both are also over ``count_threshold``.
         draws : int, optional
             How many ``count_draws`` to give, over ``draw``. Each is joint over regions and times, so it can be summed.
-        reference : {"overall", "expected"} or float
+        reference : {"overall", "time", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``. The overall rate is the fit's.
         id : str, optional
             The table's column of ids. By default, the one that the fit read.
