@@ -1,8 +1,10 @@
 """A stored fit, with the labels that put its arrays back in the user's order, and make Datasets of them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from sdalgcp_dask.errors import Notes, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.families.observations import INTERVAL
 from sdalgcp_dask.fitting.stored.descriptions import restore
+from sdalgcp_dask.fitting.stored.record import each_outcome, stored_summaries
 from sdalgcp_dask.inputs.vectors.reading import Frame
 from sdalgcp_dask.posterior.estimate import Estimate, summaries_of
 from sdalgcp_dask.posterior.quantities import SUFFIXES
@@ -26,6 +29,7 @@ from sdalgcp_dask.stages.regions.polygons import read_outlines
 from sdalgcp_dask.store.records import Record, as_labels
 
 NO_THRESHOLDS: Floats = np.zeros(0)
+_TABLE = ("estimate", "se", "lower", "upper", "covariance", "parameter")
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,9 @@ class FitData:
     def __init__(self, runner: Runner, name: str, record: Record, arguments: Mapping[str, Any] | None = None) -> None:
         self.runner = runner
         self.name = name
-        self.record = record
+        self.stored = record  # of all outcomes
+        first, *others = each_outcome(record)
+        self.record = record = first
         self.facts = record.attrs
         self.fingerprint: str = self.facts["fingerprint"]
         self.arguments = arguments or {}  # the inputs as they were given, unless the fit was opened from a store
@@ -60,6 +66,53 @@ class FitData:
         kind = self.facts["time_type"]
         self.times = None if kind is None else as_labels(record["time"], kind)
         self.n_times = len(record["time"])
+        self._whole: FitData | None = None
+        # With ``outcomes`` this is the whole, and stands for the first only in what they share.
+        self.outcomes: dict[str | int, FitData] = {}
+        for own in [first, *others] if others else []:
+            part = FitData(runner, name, own, arguments)
+            assert part.study.outcome is not None
+            part.arguments = {
+                **part.arguments,
+                "each": {**part.arguments.get("each", {}), part.study.spec.outcomes: part.study.outcome},
+            }
+            part.fingerprint = f"{self.fingerprint}-{part.study.place}"
+            part._whole = self
+            self.outcomes[part.study.outcome] = part
+
+    @property
+    def whole(self) -> "FitData":
+        return self._whole or self
+
+    @property
+    def parts(self) -> "list[FitData]":
+        """Each outcome's fit, or this one alone."""
+        return list(self.outcomes.values()) or [self]
+
+    @cached_property
+    def table(self) -> dict[str, np.ndarray]:
+        """The estimates, their SEs, bounds and covariance, and the name of each ``parameter``."""
+        if not self.outcomes:
+            return {name: self.record[name] for name in _TABLE}
+        assert self.estimate.joint is not None
+        table = {name: self.estimate.joint.shared()[name].copy() for name in _TABLE}
+        errors = table["se"].copy()
+        # An outcome's own rows have been moved to a place, or have had a fixed phi stated.
+        for part, name in product(self.parts, _TABLE[:4]):
+            table[name][part.facts["rows"]] = part.record[name]
+        scale = np.divide(table["se"], errors, out=np.ones(len(errors)), where=errors > 0)
+        return table | {"covariance": table["covariance"] * scale * scale[:, None]}
+
+    def among(self, chosen: Bools) -> "FitData":
+        """As if the fit had only these strata (S,), of which some have cases."""
+        view = copy(self)
+        view.estimate = self.estimate.among(chosen)
+        view.study = view.estimate.study
+        view.record = replace(
+            self.record, arrays={**self.record.arrays, **stored_summaries(self.runner, view.estimate)}
+        )
+        vars(view)["in_force"] = self.in_force
+        return view
 
     @property
     def ids(self) -> np.ndarray:
@@ -199,7 +252,7 @@ class FitData:
     @property
     def stamp(self) -> dict[str, str]:
         """The attributes by which a result can be traced to its fit, and to the code that made the result."""
-        return {FINGERPRINT: self.fingerprint, VERSION: __version__}
+        return {FINGERPRINT: self.facts["fingerprint"], VERSION: __version__}
 
     @property
     def attrs(self) -> dict[str, Any]:

@@ -25,6 +25,7 @@ FINGERPRINT = "sdalgcp_fingerprint"
 VERSION = "sdalgcp_version"
 _ORIGIN = (FINGERPRINT, VERSION, "reference", "reference_rate", "standard")
 
+SPLITS = {"splits": "the counts"}  # marks a dimension of outcomes or levels, which each have their own rows
 NO_SHAPE = shapely.Polygon().wkb.hex()  # of an id at a time when it does not exist
 
 _Result = TypeVar("_Result", xr.Dataset, xr.DataArray)
@@ -143,7 +144,8 @@ def to_geodataframe(dataset: xr.Dataset | xr.DataArray) -> gpd.GeoDataFrame:
     """
     dataset = _over_places(dataset, "to_geodataframe").compute()
     dim = next(str(name) for name in dataset["geometry"].dims if name != "time")
-    row_sizes = {name: dataset.sizes[name] for name in (dim, "time", "draw") if name in dataset.dims}
+    splits = [str(name) for name in dataset.dims if SPLITS.items() <= dataset[name].attrs.items()]
+    row_sizes = {name: dataset.sizes[name] for name in (*splits, dim, "time", "draw") if name in dataset.dims}
     columns = {name: _column(dataset[name].variable, row_sizes) for name in row_sizes}
     dataset = _widened(dataset, set(dataset.dims) - set(row_sizes))
     for name, array in {**dataset.coords, **dataset.data_vars}.items():

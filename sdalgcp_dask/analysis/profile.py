@@ -13,6 +13,7 @@ from sdalgcp_dask.analysis.variables import describe_variables
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.execution.blas import one_blas_thread
+from sdalgcp_dask.fitting.problem import with_priors
 from sdalgcp_dask.inference.estimation import estimate, known_optimum, over_grid
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation
 from sdalgcp_dask.inference.search import Optimum
@@ -52,14 +53,16 @@ def _maximum(fit: FitData) -> tuple[Callable[..., Optimum], Optimum]:
     """Of the likelihood alone, whether or not the fit has priors."""
     runner = fit.runner
     spec = fit.study.spec
-    memory = fit.study.engine_size.to_optimise(len(fit.study.design.names))
+    memory = fit.study.engine_size.to_optimise(fit.study.width)
     require_memory(memory, "The profile", "It needs as much as the fit did.")
-    problem = fit.study.problem(runner)
-    likelihood = Likelihood(problem, problem.start(fit.estimate.posterior.beta))
+    problem = replace(with_priors(runner, fit.study), hyperprior=None, slope_precision=None)
+    likelihood = Likelihood(problem, problem.start(None if fit.study.partners else fit.estimate.posterior.beta))
     # A deviance needs far less accuracy than an estimate.
     maximum = partial(estimate, likelihood, runner.control.max_iterations, accuracy=0.01, log=runner.log)
     start = known_optimum(
-        likelihood, np.log(list(fit.estimate.parameters.values())), Linearisation.from_facts(fit.facts)
+        likelihood,
+        np.log([fit.estimate.searched[name] for name in problem.bounds]),
+        Linearisation.from_facts(fit.facts),
     )
     if spec.priors is not None:
         start = replace(maximum(phi=spec.phi, start=start), box=start.box)

@@ -11,21 +11,21 @@ from dataclasses import replace
 import numpy as np
 
 from sdalgcp_dask.analysis.checking.validations import variables_of
-from sdalgcp_dask.analysis.disclosure import given_counts, public_counts
+from sdalgcp_dask.analysis.disclosure import PublicCounts, given_counts, public_counts
 from sdalgcp_dask.analysis.fit_data import FitData, Hiding
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import HeldNotes, InputError
 from sdalgcp_dask.execution.blas import one_blas_thread
+from sdalgcp_dask.families.counts import sum_over_strata
 from sdalgcp_dask.fitting.estimation import estimate_study
 from sdalgcp_dask.fitting.held_out.training import design_inputs, designed_at, with_inputs, with_values
-from sdalgcp_dask.fitting.stored.descriptions import describe, restore, stages_in
+from sdalgcp_dask.fitting.stored.descriptions import describe
 from sdalgcp_dask.fitting.stored.identity import METHOD
-from sdalgcp_dask.fitting.stored.record import with_draws_of, with_outcome
+from sdalgcp_dask.fitting.stored.record import each_outcome, gathered, stages_of, with_draws_of, with_outcomes
 from sdalgcp_dask.formula.language import Formula, parse_formula
-from sdalgcp_dask.inputs.strata.reading import sum_over_strata
-from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.posterior.study import Study, joined
 from sdalgcp_dask.posterior.targets.feedback import past_counts_of
 from sdalgcp_dask.solvers.engine import Breakdown
 from sdalgcp_dask.store.claims import held_claims
@@ -58,23 +58,31 @@ def protected(fits: Sequence[FitData], hide_below: int | None, beside: Iterable[
         return list(fits)
     # An interval from 1 to 1 would hide nothing.
     top = max(limit - 1, 2)
-    twins = []
-    for fit, counts in zip(fits, public_counts([*fits, *beside], top), strict=False):
-        if (given_counts(fit)[0] > 0).any() and not (counts.known[0] > 0).any():
+    # One outcome's estimates have seen the counts of all.
+    wholes = list(dict.fromkeys(fit.whole for fit in fits))
+    parts = list(dict.fromkeys(part for fit in (*wholes, *beside) for part in fit.whole.parts))
+    counts = dict(zip(parts, public_counts(parts, top), strict=True))
+    twins = {whole: _twin(whole, [counts[part] for part in whole.parts], top) for whole in wholes}
+    return [twins[fit] if fit is fit.whole else twins[fit.whole].parts[fit.study.place] for fit in fits]
+
+
+def _twin(fit: FitData, counts: list[PublicCounts], top: int) -> FitData:
+    # An event at its place is a count of one, and a lag holds counts that were not fitted.
+    is_public = fit.study.events is None and not parse_formula(fit.facts["formula"]).past_counts
+    for part, own in zip(fit.parts, counts, strict=True):
+        if (given_counts(part)[0] > 0).any() and not (own.known[0] > 0).any():
             raise InputError(
                 "Every case is out of a single trial, so none is left to fit once small counts are hidden. Use larger "
                 "areas, or give hide_below=0 if the counts may be published."
             )
-        # An event at its place is a count of one, and a lag holds counts that were not fitted.
-        holds_more = fit.study.events is not None or parse_formula(fit.facts["formula"]).past_counts
-        is_public = not holds_more and np.array_equal(counts.fitted, given_counts(fit), equal_nan=True)
-        twin = (
-            copy(fit) if is_public else FitData(fit.runner, fit.name, _twin_record(fit, counts.fitted), fit.arguments)
-        )
-        low, high = map(sum_over_strata, counts.known)
-        twin.hiding = Hiding(top, low, high, counts.is_tied, None if is_public else fit.fingerprint)
-        twins.append(twin)
-    return twins
+        is_public &= np.array_equal(own.fitted, given_counts(part), equal_nan=True)
+    record = fit.stored if is_public else _twin_record(fit, [own.fitted for own in counts])
+    twin = FitData(fit.runner, fit.name, record, fit.arguments)
+    for part, original, own in zip(twin.parts, fit.parts, counts, strict=True):
+        low, high = map(sum_over_strata, own.known)
+        part.hiding = Hiding(top, low, high, own.is_tied, None if is_public else original.fingerprint)
+    twin.hiding = twin.parts[0].hiding
+    return twin
 
 
 def _require_upper_bounds(fit: FitData, bounds: Floats) -> None:
@@ -93,7 +101,23 @@ def _require_upper_bounds(fit: FitData, bounds: Floats) -> None:
         )
 
 
-def _twin_record(fit: FitData, bounds: Floats) -> Record:
+def _twin_record(fit: FitData, bounds: list[Floats]) -> Record:
+    studies, records = zip(*map(_hidden, fit.parts, bounds), strict=True)
+    study = joined(studies)[0]
+    control = fit.runner.control
+    labels = [records[0][name] for name in ("region", "input_row", "time")]
+    key = fingerprint(METHOD, describe(study), control.max_iterations, labels)
+    outcomes = each_outcome(with_draws_of(_stored_outcome(fit, study, key), control))
+    return gathered(
+        [
+            Record(own.arrays | found.arrays, found.attrs | own.attrs | {"fingerprint": key}, own.dims | found.dims)
+            for own, found in zip(records, outcomes, strict=True)
+        ]
+    )
+
+
+def _hidden(fit: FitData, bounds: Floats) -> tuple[Study, Record]:
+    """One outcome's study with these counts, and all that a twin may know of its input."""
     _require_upper_bounds(fit, bounds)
     runner = fit.runner
     study = replace(fit.study.with_data(fit.study.data.with_counts(*bounds)), events=None)
@@ -106,13 +130,8 @@ def _twin_record(fit: FitData, bounds: Floats) -> Record:
         arrays |= {name: each for name, each in variables.arrays.items() if name.startswith("variable_")}
         facts["variables"] = variables.attrs["variables"]
     study = replace(study, stage=runner.keep("data", study.data.record))
-    control = runner.control
-    labels = [arrays[name] for name in ("region", "input_row", "time")]
-    key = fingerprint(METHOD, describe(study), control.max_iterations, labels)
-    facts |= {"fingerprint": key, "counts_fingerprint": fingerprint(study.polygons.key, fit.times, bounds)}
-    facts |= {"method": METHOD, "inputs": []}
-    outcome = with_draws_of(_stored_outcome(fit, study, key), control)
-    return Record(arrays | outcome.arrays, outcome.attrs | facts, fit.record.dims | outcome.dims)
+    facts |= {"counts_fingerprint": fingerprint(study.polygons.key, fit.times, bounds), "method": METHOD, "inputs": []}
+    return study, Record(arrays, facts, {name: dims for name, dims in fit.record.dims.items() if name in arrays})
 
 
 def _with_own_past(fit: FitData, study: Study, formula: Formula) -> tuple[Study, Record]:
@@ -129,12 +148,12 @@ def _stored_outcome(fit: FitData, study: Study, key: str) -> Record:
     stage = Stage(runner.store, _KIND, f"{fit.fingerprint}-{key}", 1)
     if stage.is_intact():
         stored = stage.read(0)
-        if all(each.is_intact() for each in set(stages_in(restore(stored.attrs["estimate"], runner.store)))):
+        if all(each.is_intact() for each in stages_of(stored, runner.store)):
             return stored
         runner.store.for_tiles.remove(stage.path)
     runner.log(f"Fitting {fit.name!r} again, with its small counts as intervals")
     size = replace(study.engine_size, threads=runner.threads)
-    require_memory(size.to_optimise(len(study.design.names)), "Hiding small counts", "It needs as much as the fit did.")
+    require_memory(size.to_optimise(study.width), "Hiding small counts", "It needs as much as the fit did.")
     own = copy(runner)
     own.timings, own.computed, own.done = defaultdict(float), defaultdict(int), None
     checkpoint = fingerprint(stage.key, library_versions())
@@ -144,14 +163,14 @@ def _stored_outcome(fit: FitData, study: Study, key: str) -> Record:
         own.claims.add(f"checkpoints/{checkpoint}", runner.log)
         try:
             # It starts afresh, since a start from the fit's estimates would leave their trace in the last digits.
-            outcome = estimate_study(own, study, fit.estimate.outlines, checkpoint, notes)
+            outcomes = estimate_study(own, study, fit.estimate.outlines, checkpoint, notes)
         except (Breakdown, np.linalg.LinAlgError) as error:
             raise InputError(
                 f"The model cannot be fitted once its small counts are hidden: {error}. Try a simpler model or larger "
                 "areas, or give hide_below=0 if the counts may be published."
             ) from error
-        record = with_outcome(Record({}), own, outcome, notes)
-        for each in set(stages_in(outcome.estimate)):
+        record = with_outcomes(Record({}), own, outcomes, notes)
+        for each in stages_of(record, runner.store):
             runner.claims.add(each.path, runner.log)
         runner.put(_KIND, stage.key, 1, lambda _: record)
         if runner.store.keeps_writes:

@@ -142,8 +142,7 @@ def _count_bounds(estimate: Estimate, rows: slice) -> Floats:
 
 def _changing(estimate: Estimate, rows: slice) -> Floats:
     posterior = estimate.posterior
-    mean = posterior.field[rows] - posterior.persistent_mean[rows, None]
-    return lognormal_summaries(mean, posterior.changing_variance[rows])
+    return lognormal_summaries(posterior.changing_mean[rows], posterior.changing_variance[rows])
 
 
 def lognormal_summaries(mean: Floats, variance: Floats) -> Floats:

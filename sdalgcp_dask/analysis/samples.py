@@ -8,11 +8,15 @@ import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference, ratios_of, with_reference
+from sdalgcp_dask.analysis.strata import standardisation_of
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.limits import whole_number
 from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.core.settings import Flag, checked_value
 from sdalgcp_dask.core.tuning import TUNING
+from sdalgcp_dask.inputs.strata.values import Standard
 from sdalgcp_dask.posterior.draws import Draws, make_draws
+from sdalgcp_dask.posterior.stratum_draws import stratum_rates, stratum_runs
 from sdalgcp_dask.solvers.choice import Demand
 from sdalgcp_dask.stages.capacity import require_room
 from sdalgcp_dask.store.keys import fingerprint
@@ -20,10 +24,15 @@ from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 _BYTES_IN_TASK = 48  # for each value of a block's draws
+_COUNT_STREAM = 11
 _ADVICE = "Ask for fewer."
 
 
-def sample(fit: FitData, count: int | None, reference: ReferenceChoice) -> xr.Dataset:
+def sample(
+    fit: FitData, count: int | None, reference: ReferenceChoice, standard: Standard | None = None, counts: bool = False
+) -> xr.Dataset:
+    checked_value("counts", counts, Flag)
+    standardisation = standardisation_of(fit, standard)
     against = choose_reference(fit, reference)
     exposure = fit.exposure
     count = fit.runner.control.draws if count is None else whole_number("draws", count, 1, 1_000_000)
@@ -40,12 +49,32 @@ def sample(fit: FitData, count: int | None, reference: ReferenceChoice) -> xr.Da
         divisor = own.rate if own.site_rates is None else fit.by_id(1 / own.reciprocal)
         variables[ratio.name] = dims, (adjusted if ratio.of_adjusted else rate) / divisor
     variables["fitted"] = dims, rate * fit.by_id(exposure)
+    if counts or standardisation is not None:
+        require_memory(32 * count * exposure.size, f"Counts or standardised rates for {count:,} draws", _ADVICE)
+        weights = None if standardisation is None else standardisation.weights
+        runs = fit.runner.imap("sample", _from_strata, stratum_runs(draws), draws, weights)
+        new, standardised = (np.moveaxis(fit.by_id(np.concatenate(each)), 2, 0) for each in zip(*runs, strict=True))
+        variables |= {"count": (dims, new)} if counts else {}
+        variables |= {"standardised_rate": (dims, standardised)} if weights is not None else {}
     coords = fit.region_coordinates | {"draw": np.arange(count)}
     # The draws of beta belong to the unrestricted model, so a restricted fit does not show them.
     if fit.study.spec.confounding != "restricted":
         variables["beta"] = (("draw", "term"), beta)
         coords["term"] = list(fit.study.design.names)
     return with_reference(fit.dataset(variables, coords), against)
+
+
+def _from_strata(rows: slice, draws: Draws, weights: Floats | None) -> tuple[Floats, Floats]:
+    """New counts, and the rates of any standard population, (regions, T, draws)."""
+    estimate = draws.estimate
+    rates = stratum_rates(draws, rows, exact_means=False)
+    exposure = np.exp(estimate.study.data.strata.log_exposure[rows, ..., None])
+    is_known = np.isfinite(exposure * rates) | (exposure == 0)
+    rng = np.random.default_rng([estimate.seed, _COUNT_STREAM, rows.start])
+    people, given = (np.where(np.isfinite(exposure * rates), each, 0) for each in (exposure, rates))
+    new = estimate.study.family.draw(people, given, estimate.posterior.dispersion, rng).sum(axis=2)
+    used = np.zeros(rates.shape[2]) if weights is None else weights
+    return np.where(is_known.all(axis=2), new, np.nan), used[used > 0] @ rates[:, :, used > 0]
 
 
 def _risks(fit: FitData, count: int) -> tuple[Draws, Floats]:

@@ -20,7 +20,8 @@ from sdalgcp_dask.inputs.strata.values import Standard, read_standard
 from sdalgcp_dask.posterior.draws import Draws
 from sdalgcp_dask.posterior.estimate import Estimate
 from sdalgcp_dask.posterior.quantities import SUFFIXES
-from sdalgcp_dask.posterior.strata import offset_slopes, offsets_less_baselines, stratum_totals
+from sdalgcp_dask.posterior.schema import JointPosterior
+from sdalgcp_dask.posterior.strata import offsets_less_baselines, stratum_totals
 from sdalgcp_dask.posterior.targets.overlay import Overlay, sum_by_target
 from sdalgcp_dask.posterior.targets.sharing import Batch, Sharing, route_rates
 from sdalgcp_dask.store.records import Record
@@ -91,6 +92,8 @@ class _Gap:
     reach: Floats  # the slope of the standardised in the latent value
     gearing: Floats  # and in the crude
     slopes: Floats  # (regions, T, D): in the coefficients' standard coordinates, at a fixed crude rate
+    levels: Floats  # (regions, T, levels): the same in each level's own map
+    variance: Floats  # that those maps add, given the coefficients
 
 
 @dataclass(frozen=True)
@@ -127,15 +130,34 @@ class Standardisation:
         standard, standard_slopes = self._average(weights, rates)
         reach = standard_slopes.sum(axis=2)
         gearing = reach / np.maximum(crude_slopes.sum(axis=2), _TINY)
-        slopes = offset_slopes(self.estimate, standard_slopes - gearing[..., None] * crude_slopes, rows)
+        study, posterior = self.estimate.study, self.estimate.posterior
+        contrast = standard_slopes - gearing[..., None] * crude_slopes
+        slopes = posterior.offset_slopes(study.data.strata, contrast, rows)
+        levels = contrast @ np.equal.outer(study.level_of_strata, np.arange(len(study.levels)))
+        variance = np.zeros(crude.shape)
+        if isinstance(posterior, JointPosterior) and len(study.levels) > 1:
+            maps = [each[rows, : crude.shape[1]] for each in posterior.levels]
+            own = reach[..., None] * posterior.level_weights[rows]
+            variance = posterior.weighted(maps, own + levels)[1] - posterior.weighted(maps, own)[1]
+            slopes = slopes - posterior.weighted(maps, levels)[2]
         is_unknown = (~self.estimate.study.data.strata.known[rows] & (weights > 0)).any(axis=2)
-        return _Gap(crude, np.where(is_unknown, np.nan, standard), reach, gearing, slopes)
+        return _Gap(crude, np.where(is_unknown, np.nan, standard), reach, gearing, slopes, levels, variance)
 
-    def draws(self, rows: Ints, weights: Floats, crude_rates: Floats, directions: Floats) -> Floats:
+    def draws(self, rows: Ints, weights: Floats, crude_rates: Floats, draws: Draws) -> Floats:
         """From draws of the crude rate (regions, T, draws), those under each site's own weights (regions, T, S)."""
         gap = self._gap(rows, weights)
-        moved = gap.gearing[..., None] * (self._link.of(crude_rates) - gap.crude[..., None])
-        return self._link.rate(gap.standard[..., None] + moved + gap.slopes @ directions)
+        moved = (
+            gap.gearing[..., None] * (self._link.of(crude_rates) - gap.crude[..., None])
+            + gap.slopes @ draws.directions()
+        )
+        if (departures := draws.departures(rows, given_beta=True)) is not None:
+            moved += np.einsum("itl,itlk->itk", gap.levels, departures) - self._lifting * gap.variance[..., None]
+        return self._link.rate(gap.standard[..., None] + moved)
+
+    @property
+    def _lifting(self) -> float:
+        """The offsets are those of the levels' mean rates, so a wider spread must lower the median."""
+        return self._link.lifting(self.estimate.study.crude_rate)
 
     def summaries(self, rows: slice) -> Floats:
         """(regions, T, 4), in the order of ``SUFFIXES``."""
@@ -149,9 +171,9 @@ class Standardisation:
         shared = gap.reach[..., None] * estimate.posterior.latent_slopes(rows)
         # The crude rate of a level with no cases is narrower than its Gaussian slopes say.
         shared *= np.sqrt(np.minimum(1, variance / np.maximum((shared**2).sum(axis=2), _TINY)))[..., None]
-        added = ((2 * shared + gap.slopes) * gap.slopes).sum(axis=2)
+        added = ((2 * shared + gap.slopes) * gap.slopes).sum(axis=2) + gap.variance
         stretch = gap.gearing * np.sqrt(np.maximum(1 + added / np.maximum(variance, _TINY), 0))
-        centre = gap.standard + gap.gearing * (middle - gap.crude)
+        centre = gap.standard + gap.gearing * (middle - gap.crude) - self._lifting * gap.variance
         values = self._link.rate(centre[..., None] + stretch[..., None] * (quantiles - middle[..., None]))
 
         # The crude rate's exact moments correct the error of a sum over so few quantiles.
@@ -244,6 +266,6 @@ def _weighted_rates(
     weights = standardisation.weights * np.divide(own, kept.shared()["people"][target], out=own, where=own > 0)
     total = weights.sum(axis=2, keepdims=True)
     weights = np.divide(weights, total, out=weights, where=total > 0)
-    rates = standardisation.draws(region, weights, crude_rates, draws.directions())
+    rates = standardisation.draws(region, weights, crude_rates, draws)
     parts = np.concatenate([rates, standardisation.unseen_cases(region, weights)[..., None]], axis=2)
     return sum_by_target(target, np.where(total > 0, total * parts, 0))

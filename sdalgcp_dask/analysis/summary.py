@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.core import limits
 from sdalgcp_dask.errors import first_few, number
 from sdalgcp_dask.formula.coding import Coding
 from sdalgcp_dask.formula.design import Design
@@ -21,6 +22,7 @@ RESTRICTED = (
     "and their standard errors are a lower bound."
 )
 _POISSON = 1e7  # a theta at its bound
+_HEADINGS = ["estimate", "std. error", "2.5%", "97.5%"]
 _MOST_ROWS = 8  # of one term
 
 
@@ -35,8 +37,8 @@ class Summary(str):
 
 
 def parameter_table(fit: FitData) -> pd.DataFrame:
-    columns = {name: fit.record[name].copy() for name in ("estimate", "se", "lower", "upper")}
-    return pd.DataFrame(columns, index=list(fit.record["parameter"]))
+    columns = {name: fit.table[name].copy() for name in ("estimate", "se", "lower", "upper")}
+    return pd.DataFrame(columns, index=list(fit.table["parameter"]))
 
 
 def parameter_units(fit: FitData) -> dict[str, str]:
@@ -69,6 +71,11 @@ def model_facts(fit: FitData) -> dict[str, str]:
         lines["Family"] = words.format(trials=spec.trials)
     if spec.strata:
         lines["Strata"] = f"{low.shape[2]:,}, by {first_few(spec.strata)}; their rates are in fit.baselines"
+    if spec.vary_by:
+        lines["Maps"] = f"one for each {spec.vary_by}" + ", changing smoothly" * bool(study.levels.ages)
+    if study.partners:
+        others = first_few((each.outcome for each in study.partners), limits.OUTCOMES)
+        lines["Outcome"] = f"{study.outcome}, fitted together with {others}"
     field = "none"
     engine = "none needed"
     if spec.spatial:
@@ -151,8 +158,9 @@ def _folded_terms(design: Design) -> dict[str, list[int]]:
     for indices, columns in terms.items():
         if len(columns) > _MOST_ROWS or penalised.intersection(columns):
             codings = [design.codings[index] for index in indices]
-            unit = "levels" if codings[0].kind == "group" else "columns"
-            folded[f"{':'.join(coding.label for coding in codings)} ({len(columns)} {unit})"] = columns
+            unit = "levels" if codings[-1].kind == "group" else "columns"
+            label = codings[0].label if unit == "levels" else ":".join(coding.label for coding in codings)
+            folded[f"{label} ({len(columns)} {unit})"] = columns
     return folded
 
 
@@ -198,7 +206,7 @@ def formatted_parameters(fit: FitData) -> pd.DataFrame:
     size = len(design.names)
     units = parameter_units(fit)
     z = (table["estimate"] / table["se"]).to_numpy()[:size]
-    shown = table.map(number).set_axis(["estimate", "std. error", "2.5%", "97.5%"], axis=1)
+    shown = table.map(number).set_axis(_HEADINGS, axis=1)
     blank = [""] * (len(table) - size)
     shown["z"] = [f"{value:.2f}" for value in z] + blank
     shown["P(>|z|)"] = [_p_text(p) for p in 2 * ndtr(-np.abs(z))] + blank
@@ -215,8 +223,28 @@ def formatted_parameters(fit: FitData) -> pd.DataFrame:
     return shown.rename(index={name: f"{name} ({unit})" for name, unit in units.items()})
 
 
+def _of_outcomes(fit: FitData) -> Summary:
+    """What they share, then each one's own rows, and last their correlations."""
+    facts = model_facts(fit.parts[0])
+    lines = [f"{label + ':':<9}{text}" for label, text in facts.items() if label not in ("Data", "Outcome")]
+    for label, part in fit.outcomes.items():
+        lines += ["", f"{label}: {model_facts(part)['Data']}", _as_text(formatted_parameters(part))]
+    table = parameter_table(fit).drop(
+        index=[name for part in fit.parts for name in fit.table["parameter"][part.facts["rows"]]]
+    )
+    lines += ["", _as_text(table.map(number).set_axis(_HEADINGS, axis=1)), ""]
+    notes = dict.fromkeys(line for part in fit.parts for line in remarks(part))
+    return Summary("\n".join([*lines, *notes, *(f"Warning: {message}" for message in fit.warnings)]))
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    return "\n".join(line.rstrip() for line in table.to_string(col_space=10).splitlines())
+
+
 def summarise(fit: FitData) -> Summary:
+    if fit.outcomes:
+        return _of_outcomes(fit)
     head = [f"{label + ':':<9}{text}" for label, text in model_facts(fit).items()]
     notes = [*remarks(fit), *(f"Warning: {message}" for message in fit.warnings)]
-    table = "\n".join(line.rstrip() for line in formatted_parameters(fit).to_string(col_space=10).splitlines())
+    table = _as_text(formatted_parameters(fit))
     return Summary("\n".join([*head, "", table, *([""] if notes else []), *notes]))

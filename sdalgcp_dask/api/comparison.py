@@ -9,7 +9,9 @@ import pandas as pd
 
 from sdalgcp_dask.analysis.checking.checks import leave_one_out_scores
 from sdalgcp_dask.analysis.checking.validations import SCORE_NAMES, TITLES, Validation, kept_validations
+from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.api.fitted.fit import Fit
+from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.store.keys import fingerprint
 
@@ -49,16 +51,17 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("compare takes a dict of fits, as in {'with a field': first, 'without': second}.")
     _require_same_data(fits)
-    seen = next(iter(fits.values()))._data.study.data.seen
-    scores = np.array([leave_one_out_scores(fit._data)[seen] for fit in fits.values()])
+    scores = np.array([np.concatenate(list(map(_scores_where_seen, fit._data.parts))) for fit in fits.values()])
     best = scores.sum(axis=1).argmax()
     differences = scores - scores[best]
-    aic = np.array([fit.aic for fit in fits.values()])
+    # One outcome of a joint fit has no likelihood of its own.
+    is_whole = np.array([fit._data.study.partners == () or bool(fit.outcomes) for fit in fits.values()])
+    loglik, aic = np.where(is_whole, np.transpose([(fit.loglik, fit.aic) for fit in fits.values()]), np.nan)
     columns = {
-        "loglik": [fit.loglik for fit in fits.values()],
+        "loglik": loglik,
         "n_parameters": [fit._data.facts["n_parameters"] for fit in fits.values()],
         "aic": aic,
-        "delta_aic": aic - aic.min(),
+        "delta_aic": aic - np.fmin.reduce(aic),
         "loo": scores.sum(axis=1),
         "delta_loo": differences.sum(axis=1),
         "delta_loo_se": np.sqrt(scores.shape[1]) * differences.std(axis=1),
@@ -81,6 +84,10 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
     return table
 
 
+def _scores_where_seen(fit: FitData) -> Floats:
+    return leave_one_out_scores(fit)[fit.study.data.seen]
+
+
 def _shared_validations(kept: list[list[Validation]]) -> dict[int, Validation]:
     """By row, each fit's newest validation on the split that most of them have."""
     splits = Counter(split for own in kept for split in dict.fromkeys(each.split for each in own))
@@ -98,7 +105,7 @@ def _held_out_columns(kind: str, chosen: dict[int, Validation]) -> dict[str, pd.
 
 
 def _require_same_data(fits: Mapping[_Label, Fit]) -> None:
-    counts = {label: fit._data.facts["counts_fingerprint"] for label, fit in fits.items()}
+    counts = {label: [part.facts["counts_fingerprint"] for part in fit._data.parts] for label, fit in fits.items()}
     first = next(iter(counts))
     for label in counts:
         if counts[label] != counts[first]:

@@ -11,7 +11,7 @@ from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.settings import keys_of
 from sdalgcp_dask.core.sources import Key, NamedRasters, RasterSource, StoreSource, TableSource, VectorSource
 from sdalgcp_dask.fitting.job import open_runner
-from sdalgcp_dask.inputs.request import read_request
+from sdalgcp_dask.inputs.each_value import read_model
 from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.spec.model import ModelArguments
 from sdalgcp_dask.spec.priors import Priors
@@ -34,6 +34,8 @@ def fit(
     population: RasterSource | None = None,
     *,
     strata: str | Sequence[str] | None = None,
+    outcomes: str | None = None,
+    vary_by: str | None = None,
     family: str = "poisson",
     trials: str | None = None,
     kappa: float = 0.5,
@@ -89,6 +91,11 @@ def fit(
     strata : str or list of str, optional
         Columns, such as age and sex, that divide a region's count into rows. Each combination has a baseline rate of
         its own, and all share the region's field.
+    outcomes : str, optional
+        A column of diseases, up to ten, to fit together. Each has its own coefficients, and their fields and nuggets
+        are correlated. Results gain the dimension ``outcome``.
+    vary_by : str, optional
+        One of the ``strata``, whose levels each get a map. The maps are correlated, and change smoothly with age.
     family : {"poisson", "negative_binomial", "binomial"}
         The distribution of a count. The negative binomial has the variance ``mu + mu**2 / theta``. The binomial has a
         logit link, and takes ``trials`` in place of an offset.
@@ -161,9 +168,8 @@ def fit(
     given = locals()
     model = {key: given[key] for key in keys_of(ModelArguments)}
     runner = open_runner(store, control, client, storage_options)
-    request = read_request(
-        formula, regions, table, id, time, rasters, covariates, population, suppressed, absent, **model
-    )
+    sources = "formula", "regions", "table", "id", "time", "rasters", "covariates", "population", "suppressed", "absent"
+    request = read_model(**{key: given[key] for key in sources}, **model)
     inputs = ("regions", "table", "id", "time", "strata", "rasters", "covariates", "population")
     return fit_into_store(
         runner, request, name, overwrite, {key: given[key] for key in (*inputs, "suppressed", "absent")}

@@ -14,7 +14,8 @@ from sdalgcp_dask.core.settings import checked, checked_value, keys_of
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings, Tls
 from sdalgcp_dask.fitting.job import check_naming
-from sdalgcp_dask.inputs.request import Request, read_request
+from sdalgcp_dask.inputs.each_value import read_model
+from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.inputs.tables.reading import existing_path
 from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.store.addresses import check_options, files_at
@@ -47,7 +48,7 @@ class Model:
     each: str | None = None  # a column, for one fit of each of its values
 
     def read(self) -> Request:
-        return (read_pattern_request if "points" in self.arguments else read_request)(**self.arguments)
+        return (read_pattern_request if "points" in self.arguments else read_model)(**self.arguments)
 
 
 @dataclass(frozen=True)

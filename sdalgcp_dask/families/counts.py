@@ -194,3 +194,8 @@ class FamilyCounts(Counts):
         size = self.low.size
         arrays = (for_kernel(array.reshape(size, -1)) for array in (eta, self.offsets, self.strata.shares))
         return np.where(np.isnan(eta), np.nan, family_kernels.log_probability(*arrays).reshape(eta.shape))
+
+
+def sum_over_strata(values: Floats) -> Floats:
+    """The sums (n, T) over the strata that are seen, and NaN where none is."""
+    return np.where(np.isnan(values).all(axis=2), np.nan, np.nansum(values, axis=2))

@@ -4,13 +4,14 @@ A change in them moves a site as a whole, by their weighted mean over its strata
 design. It also changes how the site's count splits, which gives them a score and an information of their own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.special import logsumexp
 
-from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.threads import cached_property
 from sdalgcp_dask.families.counts import StratumCounts
 from sdalgcp_dask.families.links import Link
@@ -26,6 +27,22 @@ class Split:
     split_information: Floats  # (k, k)
 
 
+class Stratified(Protocol):
+    """What the sweeps ask of the coefficients that act inside sites."""
+
+    @property
+    def own(self) -> Ints: ...
+    @property
+    def scales(self) -> Floats: ...
+    @property
+    def free_baselines(self) -> int:
+        """The last coefficients, which may settle without a solve for each."""
+
+    def offsets(self, beta: Floats) -> Floats: ...
+    def reach(self, step: Floats) -> float: ...
+    def split(self, moments: Moments) -> Split: ...
+
+
 @dataclass(frozen=True)
 class StratumEffects:
     """The baselines are ``crude + contrasts a``, where ``a`` follows the design's ``width`` coefficients."""
@@ -35,6 +52,14 @@ class StratumEffects:
     terms: Ints  # (r,): their places in the design
     width: int
     link: Link
+    part_of: "tuple[StratumEffects, Bools] | None" = None  # all the strata, and which of them these are
+
+    def among(self, chosen: Bools) -> "StratumEffects":
+        """Some of the strata, as sites of their own. The coefficients stay those of all."""
+        counts = StratumCounts(
+            *(each[..., chosen] for each in (self.counts.low, self.counts.high, self.counts.exposure))
+        )
+        return replace(self, counts=counts, columns=self.columns[:, :, chosen], part_of=(self, chosen))
 
     @cached_property
     def cases(self) -> Floats:
@@ -43,6 +68,8 @@ class StratumEffects:
     @cached_property
     def crude(self) -> Floats:
         """Each stratum's log rate or logit against that of all. With no case it is minus infinity, and stays so."""
+        if self.part_of is not None:
+            return self.part_of[0].crude[self.part_of[1]]
         exposure = self.counts.seen_exposure.sum(axis=(0, 1))
         alive = self.cases > 0
         rates = np.append(self.cases[alive], self.cases.sum()) / np.append(exposure[alive], exposure.sum())
@@ -54,6 +81,8 @@ class StratumEffects:
     @cached_property
     def contrasts(self) -> Floats:
         """(S, free): moves that leave the mean over the cases alone, so that the intercept need not follow them."""
+        if self.part_of is not None:
+            return self.part_of[0].contrasts[self.part_of[1]]
         alive = self.cases > 0
         roots = np.sqrt(self.cases[alive] / self.cases.sum())
         contrasts = np.zeros((len(alive), len(roots) - 1))
@@ -72,6 +101,8 @@ class StratumEffects:
     @cached_property
     def scales(self) -> Floats:
         """A move in each coefficient that changes log rates by about 1."""
+        if self.part_of is not None:
+            return self.part_of[0].scales
         sizes = np.sqrt(np.mean(self.columns[self.counts.seen] ** 2, axis=0))
         return np.append(1 / np.where(sizes > 0, sizes, 1), np.ones(self.free_baselines))
 
@@ -86,7 +117,7 @@ class StratumEffects:
 
     def reach(self, step: Floats) -> float:
         """The most by which a step sets the strata of one site apart."""
-        baselines = np.ptp(self.contrasts @ step[self.width :])
+        baselines = np.ptp((self.part_of[0] if self.part_of else self).contrasts @ step[self.width :])
         return float(baselines + (np.ptp(self.columns @ step[self.terms], axis=2).max() if len(self.terms) else 0))
 
     def crude_shift(self, beta: Floats, eta: Floats) -> tuple[Floats, Floats]:

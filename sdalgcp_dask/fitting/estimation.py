@@ -11,10 +11,14 @@ from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.fitting.integration import integrate
+from sdalgcp_dask.fitting.joint import joint_reports
 from sdalgcp_dask.fitting.patches import head_start
 from sdalgcp_dask.fitting.problem import driver_problem
 from sdalgcp_dask.fitting.reporting import (
+    Rows,
     Table,
+    carried,
+    column_spans,
     diagnose,
     diagnose_maximum,
     diagnose_posterior,
@@ -31,15 +35,20 @@ from sdalgcp_dask.inference.search import Optimum
 from sdalgcp_dask.inference.uncertainty import joint_covariance, profile_interval
 from sdalgcp_dask.posterior.estimate import Estimate
 from sdalgcp_dask.posterior.flattening import Flattening
+from sdalgcp_dask.posterior.joint import JointModel
 from sdalgcp_dask.posterior.mixing import Mixture
-from sdalgcp_dask.posterior.recording import posterior_record, reported_coefficients, restriction_of, with_field_parts
+from sdalgcp_dask.posterior.recording import (
+    CHECK_SEED,
+    posterior_record,
+    reported_coefficients,
+    restriction_of,
+    with_field_parts,
+)
 from sdalgcp_dask.posterior.schema import Posterior
 from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.spec.components import PHI
 from sdalgcp_dask.store.checkpoints import resumable_likelihood
 from sdalgcp_dask.store.stage import Stage
-
-_CHECK_SEED = 0  # the control's seed is in no key, so nothing that is stored may depend on it
 
 
 @dataclass(frozen=True)
@@ -63,31 +72,34 @@ def maximum_of(runner: Runner, study: Study, likelihood: Likelihood, accuracy: f
     return replace(nodes[best], converged=converged, profile=[node.at.loglik for node in nodes])
 
 
-def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, notes: Notes) -> Outcome:
+def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, notes: Notes) -> list[Outcome]:
+    """One for the study and for each of its partners, in their order."""
     started = time.perf_counter()
     in_stages = sum(runner.timings.values())
     phi = study.spec.phi
-    require_supported(study)
+    studies = study.together
+    for each in studies:
+        require_supported(each)
     # The plan could only guess how many columns the categories and splines would make.
-    replace(study.engine_size, threads=runner.threads).require_room_for(len(study.design.names))
+    replace(study.engine_size, threads=runner.threads).require_room_for(study.width)
     likelihood = resumable_likelihood(runner.store, driver_problem(runner, study), key, runner.log)
     optimum = maximum_of(runner, study, likelihood)
     likelihood.end_search()
     loglik = greatest_loglik(likelihood, optimum, runner.control.max_iterations, phi)
-    mixture = integrate(runner, study, likelihood, optimum)
-    theta = optimum.at.theta if mixture is None else mixture.typical()
-    posterior, table, flattening, facts = _posterior_at(study, likelihood, optimum, theta, mixture, notes)
-    for message in diagnose_posterior(study, posterior):
-        notes.add(message)
-    if phi is not None:
-        _state_fixed_phi(table, np.atleast_1d(phi), optimum, notes)
+    joint = None
+    if study.is_joint:
+        record, found = joint_reports(runner, JointModel(studies), likelihood, optimum, notes)
+        joint = runner.keep("joint", record)
+    else:
+        mixture = integrate(runner, study, likelihood, optimum)
+        theta = optimum.at.theta if mixture is None else mixture.typical()
+        found = [_posterior_at(study, likelihood, optimum, theta, mixture, notes)]
     runner.timings["optimiser"] += time.perf_counter() - started - (sum(runner.timings.values()) - in_stages)
-
-    facts |= {
+    shared = {
         "loglik": loglik,
         "loglik_se": optimum.at.loglik_se,
         "converged": bool(optimum.converged),
-        "n_parameters": _count_parameters(study) - isinstance(phi, float),
+        "n_parameters": sum(map(_count_coefficients, studies)) + len(likelihood.names) - isinstance(phi, float),
         "evaluations": len(likelihood.journal),
         "sweeps": sum(each.sweeps for each in likelihood.journal),
         "profile": optimum.profile,
@@ -95,12 +107,16 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
         "tilt": optimum.linearisation.tilt,
     }
     pairs = study.pairs_at(runner, optimum.linearisation.tilt)
-    stage = runner.keep("posterior", posterior.record)
-    overall = _overall_rate(study, posterior)
-    found = Estimate(
-        study, pairs, stage, outlines, dict(posterior.parameters), overall, runner.control.seed, flattening
-    )
-    return Outcome(found, flattening.table_at_place(study, table), facts)
+    outcomes = []
+    for each, (posterior, table, flattening, facts) in zip(studies, found, strict=True):
+        for message in diagnose_posterior(each, posterior):
+            notes.add(each.about(message))
+        if phi is not None:
+            _state_fixed_phi(table, np.atleast_1d(phi), optimum, notes)
+        stage = runner.keep("posterior", posterior.record)
+        own = dict(posterior.parameters), each.overall_rate(posterior), runner.control.seed, flattening, joint
+        outcomes.append(Outcome(Estimate(each, pairs, stage, outlines, *own), table, facts | shared))
+    return outcomes
 
 
 def _posterior_at(
@@ -111,13 +127,13 @@ def _posterior_at(
     solution = likelihood.solve(theta, mode.linearisation, usual_accuracy(problem) / 3, in_full=True)
     sweep = solution.sweep
     restricted = restriction_of(study, sweep)
-    record = posterior_record(study, sweep, restricted, _CHECK_SEED)
+    record = posterior_record(study, sweep, restricted, CHECK_SEED)
     record = with_field_parts(record, sweep) if mixture is None else mixture.record(study, record, sweep)
     posterior = Posterior(record, sweep.model.parameters)
     flattening = Flattening.of(study, solution)
     derivative = reported_coefficients(study, sweep.model.strata, sweep.beta)[1]
     size = len(derivative)
-    spans = _spans(sweep)[:size]
+    spans = column_spans(sweep.model.predictor, sweep.model.strata, sweep.beta, sweep.precision > 0)[:size]
     facts: dict[str, Any] = {"intercept_excess": _intercept_excess(sweep), "probe_errors": None}
     if problem.strata is not None:
         # Only a full sweep has the baselines' covariance.
@@ -133,28 +149,30 @@ def _posterior_at(
     else:
         prior = problem.hyperprior
         uncertainty = joint_covariance(likelihood, mode, central=problem.size <= FEW_COUNTS and prior is None)
-        reported = covariance = _carried(uncertainty.covariance, derivative)
+        reported = covariance = carried(uncertainty.covariance, derivative)
         facts["probe_errors"] = _solver_errors(study, likelihood, covariance, notes)
         if restricted is not None:
-            reported = _carried(restricted.covariance(uncertainty.covariance), derivative)
-        table = table_at_maximum(study, posterior.beta + posterior.shift, theta, reported, theta <= mode.box.low)
+            reported = carried(restricted.covariance(uncertainty.covariance), derivative)
+        table = table_at_maximum(
+            Rows.of(study), posterior.beta + posterior.shift, theta, reported, theta <= mode.box.low
+        )
         if prior is None:
-            for message in diagnose_maximum(study, mode, replace(uncertainty, covariance=covariance)):
+            for message in diagnose_maximum(Rows.of(study), mode, replace(uncertainty, covariance=covariance)):
                 notes.add(message)
         else:
             parameters = ParameterPosterior.at_mode(prior, mode.box, theta, np.diag(reported)[size:])
     if parameters is not None:
-        table = with_posterior(study, table, parameters)
+        table = with_posterior(Rows.of(study), table, parameters)
         facts["posteriors"] = flattening.curves_at_place(posterior_curves(parameters))
     for message in diagnose(study, mode, table, covariance[:size, :size], spans):
         notes.add(message)
-    return posterior, table, flattening, facts
+    return posterior, flattening.table_at_place(study, table), flattening, facts
 
 
 def _intercept_excess(sweep: Sweep) -> float:
     """How far the intercept lies above the point-level one, because the field is averaged before the exponential."""
     model = sweep.model
-    return 0.0 if model.lifting else float(model.variance_inside[(sweep.precision > 0).any(axis=1)].mean() / 2)
+    return 0.0 if model.lifting else float(model.prior.variance_inside[(sweep.precision > 0).any(axis=1)].mean() / 2)
 
 
 def _state_fixed_phi(table: Table, grid: Floats, optimum: Optimum, notes: Notes) -> None:
@@ -180,36 +198,9 @@ def _solver_errors(study: Study, likelihood: Likelihood, covariance: Floats, not
     return dict(zip(("rate_se", *labels.values()), corrections.errors.tolist(), strict=True))
 
 
-def _spans(sweep: Sweep) -> Floats:
-    predictor = sweep.model.predictor
-    spans = np.ptp(predictor.at(sweep.beta)[1][sweep.precision > 0], axis=0)
-    if (strata := sweep.model.strata) is not None:
-        spans[strata.terms] = np.ptp(strata.columns[strata.counts.seen], axis=0)
-    return spans + np.sqrt(np.abs(np.diag(predictor.within)))
-
-
-def _carried(covariance: Floats, derivative: Floats) -> Floats:
-    """From all coefficients and the other parameters, to the reported coefficients and the same others."""
-    size = derivative.shape[1]
-    if len(derivative) == size:
-        return covariance
-    across = derivative @ covariance[:size, size:]
-    own = derivative @ covariance[:size, :size] @ derivative.T
-    return np.block([[own, across], [across.T, covariance[size:, size:]]])
-
-
-def _count_parameters(study: Study) -> int:
-    """Penalised coefficients are integrated out, so only their variances count."""
-    penalised = sum(map(len, study.penalties.values()))
-    return len(study.design.names) - penalised + len(study.data.strata) - 1 + len(study.parameter_names)
-
-
-def _overall_rate(study: Study, posterior: Posterior) -> float:
-    """All cases, over the exposure of the counts that are seen."""
-    counts = study.counts(posterior)
-    cases = np.nansum(counts.imputed(posterior.cavity_mean, posterior.cavity_variance))
-    strata = study.data.strata
-    return float(cases / np.exp(strata.log_exposure[strata.seen]).sum())
+def _count_coefficients(study: Study) -> int:
+    """Penalised ones are integrated out, so only their variances count."""
+    return len(study.design.names) - len(study.penalties.places) + len(study.data.strata) - 1
 
 
 def require_supported(study: Study) -> None:
@@ -219,6 +210,23 @@ def require_supported(study: Study) -> None:
         raise InputError(f"The term {label} has the name of the family's parameter. Rename it, or write I({label}).")
     if study.spec.nugget and design.region_effect is not None and len(study.time.positions) == 1:
         raise InputError("With one count for each region, (1 | id) and nugget=True are the same term. Remove one.")
+    if design.slopes and not study.spec.spatial:
+        raise InputError(
+            "varying() shrinks each region's slope towards its neighbours', which spatial=False leaves out. For slopes "
+            "that are independent, write (x | id)."
+        )
+    if len(study.time.positions) == 1 and any(group.coding is None for group in design.large_groups):
+        raise InputError(
+            "One count cannot show a region's own slope. Write varying(x), which borrows from its neighbours."
+        )
+    labels = [shown.label for shown in study.parameters.values()]
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise InputError(f"Two parameters would both be named {repeated[0]}. Rename the variable or the level.")
+    if study.spec.confounding == "restricted" and study.is_joint:
+        raise InputError(
+            "confounding='restricted' shares one field among plain terms. It cannot be used with outcomes, vary_by, "
+            "varying slopes or large groups."
+        )
     varies_by_stratum = len(study.data.strata.terms)
     if study.spec.confounding == "restricted" and (design.penalties or design.region_effect or varies_by_stratum):
         raise InputError(

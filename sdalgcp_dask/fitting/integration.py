@@ -79,7 +79,9 @@ def integrate(runner: Runner, study: Study, likelihood: Likelihood, mode: Optimu
         possible.extend(np.ravel(is_possible))
         values = np.full(len(roots), -np.inf)
         values[is_possible] = [-np.inf if each is None else each.log_marginal for each in found]
-        values[is_possible] += (prior.log_densities(bent) - np.log(prior.roots(straight)))[:, free].sum(axis=1)
+        values[is_possible] += (prior.log_densities(bent) - np.log(np.abs(prior.root_slopes(straight))))[:, free].sum(
+            axis=1
+        )
         return values
 
     with lent(runner, Record(likelihood.state.arrays())) as state:
@@ -141,7 +143,7 @@ def _side_by_side(runner: Runner, problem: Problem, thetas: Floats, mode: _Mode)
 def _in_task(theta: Floats, mode: _Mode) -> Solved | None:
     def build() -> Problem:
         runner = Runner.in_task(mode.state.store, mode.control, mode.claims)
-        return with_priors(mode.study.problem(runner), mode.study)
+        return with_priors(runner, mode.study)
 
     return _at_point(cached(mode.problem_key, build), theta, mode)
 

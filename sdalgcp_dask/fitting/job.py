@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,12 +14,18 @@ from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.fitting.estimation import estimate_study
 from sdalgcp_dask.fitting.plan import Plan, plan_fit, require_room_to_fit
 from sdalgcp_dask.fitting.preparation import check_early, prepare
-from sdalgcp_dask.fitting.stored.descriptions import restore, stages_in
 from sdalgcp_dask.fitting.stored.identity import METHOD, FitIdentity, name_taken
 from sdalgcp_dask.fitting.stored.migration import todays_facts
-from sdalgcp_dask.fitting.stored.record import describe_inputs, input_record, with_outcome, with_reading
+from sdalgcp_dask.fitting.stored.record import (
+    describe_inputs,
+    gathered,
+    input_record,
+    stages_of,
+    with_outcomes,
+    with_reading,
+)
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.posterior.study import Study, joined
 from sdalgcp_dask.solvers.engine import Breakdown
 from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.stages.layers.cubes import raster_key
@@ -65,7 +71,11 @@ def checked_control(control: object) -> Control:
 
 
 def plan_job(runner: Runner, request: Request) -> Plan:
-    return plan_fit(request, runner.control, runner.threads, check_early(request))
+    designs = []
+    for own in request.together:
+        with own.named():
+            designs.append(check_early(own))
+    return plan_fit(request, runner.control, runner.threads, designs[0])
 
 
 def run_job(
@@ -159,19 +169,22 @@ def _once(runner: Runner, source: object, make: Callable[[], _Made]) -> _Made:
 def prepare_job(runner: Runner, job: Job, arguments: Mapping[str, Any]) -> Prepared:
     identity = job.identity
     request = identity.request
-    with _refusing_breakdowns():
-        study = prepare(runner, request, identity.plan, identity.raster_keys)
-    given = with_reading(input_record(identity, study), request.data, study.design, arguments)
-    given.attrs["inputs"] = describe_inputs(request, identity.parts, arguments)
+    studies, records = [], []
+    for own in request.together:
+        with _refusing_breakdowns(), own.named():
+            study = replace(prepare(runner, own, identity.plan, identity.raster_keys), outcome=own.outcome)
+        studies.append(study)
+        records.append(with_reading(input_record(identity, own, study), own.data, study.design, arguments))
+        records[-1].attrs["inputs"] = describe_inputs(request, identity.parts, arguments)
     outlines = _once(runner, request.data.regions, lambda: store_outlines(runner, request.data.regions))
-    return Prepared(job.name, job.replaces, study, outlines, given)
+    return Prepared(job.name, job.replaces, joined(studies)[0], outlines, gathered(records))
 
 
 def optimise(runner: Runner, prepared: Prepared, notes: Notes) -> Record:
     key = _checkpoint_key(prepared.given.attrs["fingerprint"])
     with _refusing_breakdowns():
-        outcome = estimate_study(runner, prepared.study, prepared.outlines, key, notes)
-        return with_outcome(prepared.given, runner, outcome, notes)
+        outcomes = estimate_study(runner, prepared.study, prepared.outlines, key, notes)
+        return with_outcomes(prepared.given, runner, outcomes, notes)
 
 
 def publish(store: Store, name: str, record: Record, replaces: bool, notes: Notes) -> tuple[str, Record]:
@@ -245,7 +258,7 @@ def _stored_fit(store: Store, name: str, identity: FitIdentity, overwrite: bool)
         if not overwrite:
             raise name_taken(store.location, name, facts, identity)
         return None, True
-    whole = all(stage.is_intact() for stage in set(stages_in(restore(stored.attrs["estimate"], store))))
+    whole = all(stage.is_intact() for stage in stages_of(Record(stored.arrays, facts), store))
     return stored if whole else None, True
 
 

@@ -68,7 +68,9 @@ def patches_of(study: Study) -> list[slice]:
     """Runs of regions, which their order makes compact. There are none unless the map is large and the model local."""
     size = study.engine_size
     count = size.regions // max(TUNING.sites_in_patch // size.times, TUNING.regions_in_patch)
-    is_local = not (len(study.design.varying) or study.events or study.penalties or study.spec.strata)
+    is_local = not (
+        len(study.design.varying) or study.events or study.design.penalties or study.spec.strata or study.is_joint
+    )
     if size.neighbours is None or count < _FEWEST_PATCHES or not is_local:
         return []
     return [slice(*ends) for ends in pairwise(size.regions * index // count for index in range(count + 1))]
@@ -85,7 +87,7 @@ def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None
     sites = problem.observations.first_sites()
     least_squares = basis @ (np.tensordot(sites.location, problem.columns, 2) @ basis) / seen.sum()
     patches = _Patches(
-        study, problem.bounds, problem.guesses, basis, least_squares, problem.lifting, problem.hyperprior, phi
+        study, problem.bounds, problem.guesses, basis, least_squares, study.lifting, problem.hyperprior, phi
     )
     if (guess := _first_guess(runner, patches, runs, box)) is None:
         runner.log(_WITHOUT_PATCHES)

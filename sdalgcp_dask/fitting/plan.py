@@ -1,7 +1,7 @@
 """What a fit and its draws will need. The constants are bytes, fitted to measured peaks: see the benchmarks."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -10,14 +10,17 @@ import shapely
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import names_in
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.language import Term
 from sdalgcp_dask.inputs.layers.features import Features
 from sdalgcp_dask.inputs.layers.rasters import Raster
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.solvers.choice import DESIGN_VALUE, Demand, EngineSize
+from sdalgcp_dask.inputs.strata.levels import levels_of
+from sdalgcp_dask.solvers.choice import DESIGN_VALUE, Demand, EngineSize, JointSize
 from sdalgcp_dask.spec.control import Control
+from sdalgcp_dask.spec.terms import Slope, terms_of
 from sdalgcp_dask.stages.capacity import require_room
 from sdalgcp_dask.stages.layers.cube_slabs import run_cells, slabs_of
 from sdalgcp_dask.stages.layers.distances import most_added
@@ -34,6 +37,7 @@ _POINTS_IN_CELL = 16
 _STRATUM_IN_INPUT = 100
 _STRATUM_IN_FIT = 200
 _USUAL_PASSES = 6
+_JOINT_COST = 8  # by which a joint model leaves the dense engine sooner, since it has more to estimate
 _USUAL_PARAMETERS = 3  # at one time, and as many again over time
 _EXPANSIONS_HELD = 3  # the optimiser's last two, and the one that is being made
 
@@ -91,7 +95,7 @@ class Plan:
         return sum(need.disk for need in self.needs)
 
 
-def plan_fit(request: Request, control: Control, threads: int, width: int | None = None) -> Plan:
+def plan_fit(request: Request, control: Control, threads: int, design: Design | None = None) -> Plan:
     data = request.data
     spec = request.spec
     count, times, strata = data.low.shape
@@ -99,9 +103,11 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
     points = 1.15 * target * count
     tiles = -(-count // (control.tile_size or default_tile_size(count)))
     limits.require_at_most(points, limits.POINTS, "integration points", "Lower points_per_region.")
-    neighbours = choose_neighbours(control, count, times if spec.spatial else 1, spec.kappa)
+    joint = _joint_size(request, design)
+    values = times if joint is None else _JOINT_COST * joint.width * (1 + joint.groups)
+    neighbours = choose_neighbours(control, count, values if spec.spatial else 1, spec.kappa)
     vertices = float(shapely.get_num_coordinates(data.regions.geometry).sum())
-    sites = count * times
+    sites = count * times * len(request.together)
     by_stratum = sites * strata if spec.strata else 0  # A lone stratum shares the sites' arrays.
     held = 90 * vertices + 900 * count + 150 * sites + _STRATUM_IN_INPUT * by_stratum
     needs = [Need("polygons", 0, held, 25 * vertices + 100 * count)]
@@ -128,15 +134,18 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
         size = EngineSize(known, 1, choose_neighbours(control, known, 1, 0.5))
         needs.append(Need(f"kriging {name}", tiles, size.table + size.factors, steps * (size.table + 16 * points), 1e8))
     needs += _passes_over_time(request, pieces, max(map(len, runs.values()), default=tiles))
-    width = width or sum(map(_guess_width, data.formula.terms)) + 1
+    width = sum(map(_guess_width, data.formula.terms)) + 1 if design is None else len(design.names)
+    width *= len(request.together)
     size = EngineSize(count, times, neighbours, spec.is_markov, threads)
+    if joint is not None:
+        size = replace(joint, neighbours=neighbours, threads=threads)
     if spec.spatial:
         tasks = len(tile_edges(count, neighbours, control.tile_size)) - 1
         table = size.table if holds_table(size) else 0
         # Thinning makes two copies of a tile's points, and of about as many in its halo.
         copies = 4 * _POINT * points * is_worth_thinning(count, neighbours)
         needs.append(Need("pairs", tasks, table, size.table + 3 * size.pairs, (4 * size.table + copies) / tasks))
-    driver = size.sweeps(width) + (size.factors + size.calibration) * spec.spatial
+    driver = size.sweeps(width) + (size.factors + size.calibration) * (spec.spatial or joint is not None)
     if by_stratum:
         varies = data.stratum_columns.keys() - {*data.formula.offset_variables}
         own_width = sum(_guess_width(term) for term in data.formula.terms if _uses(term, varies))
@@ -149,6 +158,20 @@ def plan_fit(request: Request, control: Control, threads: int, width: int | None
         driver += size.to_integrate(_USUAL_PARAMETERS * (1 + (times > 1)) * spec.spatial)
     needs.append(Need("optimiser", 0, driver, sites * (300 + 40 * width) + 40 * by_stratum))
     return Plan(count, times, target, neighbours, runs, needs, threads, repeats_pairs, width)
+
+
+def _joint_size(request: Request, design: Design | None) -> JointSize | None:
+    """Before the design is known, large groups are not. A team is taken to have one level."""
+    data, spec = request.data, request.spec
+    slopes = [Slope(each.label, 0, 1, True) for each in data.formula.varying] if design is None else design.slopes
+    groups = () if design is None else design.large_groups
+    if not (spec.outcomes or spec.vary_by or slopes or groups):
+        return None
+    levels = levels_of(spec.vary_by, data.strata.names, data.strata.labels)
+    components = {each: each.variance for each in spec.components}
+    terms = terms_of(components, data.positions, spec.kappa_t, levels, slopes, groups, spec.outcomes is None)
+    shape = len(request.together), len(levels), len(data.positions)
+    return JointSize.of(len(data.regions), shape, None, terms, [1 for term in terms if term.group is not None])
 
 
 def _cube_need(raster: Raster, runs: tuple[Run, ...], cells: int, for_pieces: float) -> Need:

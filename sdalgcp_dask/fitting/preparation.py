@@ -11,6 +11,7 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.fitting.plan import Plan
 from sdalgcp_dask.formula.coding import LayerSummary
+from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import lagged, names_in
 from sdalgcp_dask.inputs.exposure import require_cases, with_exposure
 from sdalgcp_dask.inputs.layers.population import check_reach
@@ -35,10 +36,10 @@ _ADVICE = 'Extend the raster, leave them out, or take the nearest cell within 25
 _MOST_BORROWED = 0.05  # of a window, in cells that take their covariates from the nearest cell
 
 
-def check_early(request: Request) -> int | None:
+def check_early(request: Request) -> Design | None:
     """Whatever can be refused without a stage is refused before the store is touched.
 
-    Returns the number of design columns, if it is known by then.
+    Returns the design, if it is known by then.
     """
     formula = request.data.formula
     layers = request.layers
@@ -62,7 +63,7 @@ def check_early(request: Request) -> int | None:
         return None
     rows = make_rows(request, data, None, dict.fromkeys(names, LayerSummary(np.zeros(0))))
     require_full_rank(rows, None, None)
-    return len(rows.design.names)
+    return rows.design
 
 
 def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str, str]) -> Study:
@@ -117,6 +118,9 @@ def prepare(runner: Runner, request: Request, plan: Plan, raster_keys: dict[str,
     if sources.people is not None:
         arrays["weights"] = weights
         dims["weights"] = SITE
+    if rows.groups.size:
+        arrays["groups"] = rows.groups
+        dims["groups"] = (*SITE, "group")
     strata = rows.strata
     stage = runner.keep("data", Record({**arrays, **strata.arrays}, strata.attrs, {**dims, **strata.dims}))
     return Study(spec, rows.design, polygons, stage, target, points, pairs, terms, events)

@@ -3,7 +3,7 @@
 Where a part runs changes no digit.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TypeVar, cast
@@ -14,14 +14,16 @@ from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner, lent
+from sdalgcp_dask.families.strata import StratumEffects
 from sdalgcp_dask.inference.likelihood import Problem
 from sdalgcp_dask.inference.priors import POWERS, Hyperprior, slope_precision
+from sdalgcp_dask.posterior.joint import JointModel
 from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.solvers.choice import Demand, engine_for_size
 from sdalgcp_dask.solvers.engine import Engine
 from sdalgcp_dask.solvers.series.engine import SeriesCovariance, SeriesEngine
 from sdalgcp_dask.solvers.series.site_system import SiteSystem
-from sdalgcp_dask.spec.components import NU, PHI, Parameters, declared, variances_among
+from sdalgcp_dask.spec.components import NU, PHI, Parameters, Shown, declared, variances_among
 from sdalgcp_dask.spec.priors import Priors
 from sdalgcp_dask.stages.capacity import require_room
 from sdalgcp_dask.stages.regions.pairs import RegressingInTasks, holds_table
@@ -32,26 +34,31 @@ from sdalgcp_dask.store.stage import Stage
 _Result = TypeVar("_Result")
 _Prober = Callable[[SiteSystem], Callable[[int], _Result]]
 _SITE_IN_PROBE = 300  # bytes
+_SHORT_IN_AGE = 0.05  # a range, as a share of the ages' span, that is unlikely to be undercut
+_CORRELATION_SD = 1.0  # of Fisher's z for a pair, which gives one beyond 0.96 a chance of 5%
 
 
 def driver_problem(runner: Runner, study: Study) -> Problem:
-    problem = with_priors(study.problem(runner), study)
-    if study.pairs is None or study.pairs.layout.order is None:
+    problem = with_priors(runner, study)
+    if study.is_joint or study.pairs is None or study.pairs.layout.order is None:
         return problem
     engine = lru_cache(1)(lambda tilt: _engine(runner, replace(study, pairs=study.pairs_at(runner, tilt))))
     return replace(problem, engine=engine)
 
 
-def with_priors(problem: Problem, study: Study) -> Problem:
-    if (priors := study.spec.priors) is None:
-        return problem
-    precision = _slope_precision(problem, priors.coefficients)
-    return replace(problem, hyperprior=hyperprior_of(study, priors), slope_precision=precision)
+def with_priors(runner: Runner, study: Study) -> Problem:
+    """Those that the study has. With partners, it is the problem of all the outcomes."""
+    priors = study.spec.priors
+    own = [each.problem(runner) for each in study.together]
+    if priors is not None:
+        own = [replace(each, slope_precision=_slope_precision(each, priors.coefficients)) for each in own]
+    problem = JointModel.of(study).problem(runner, own) if study.is_joint else own[0]
+    return problem if priors is None else replace(problem, hyperprior=hyperprior_of(study, priors, problem.shown))
 
 
-def hyperprior_of(study: Study, priors: Priors) -> Hyperprior:
-    names = study.parameter_names
-    labels = {name: study.label_of(name) for name in variances_among(names)}
+def hyperprior_of(study: Study, priors: Priors, parameters: Mapping[str, Shown] | None = None) -> Hyperprior:
+    parameters = study.parameters if parameters is None else parameters
+    labels = {name: parameters[name].label for name in variances_among(parameters)}
     if unknown := [label for label in priors.sd if label not in labels.values()]:
         raise InputError(
             f"The priors' sd names {first_few(unknown)}, which is no variance of this model. "
@@ -60,20 +67,22 @@ def hyperprior_of(study: Study, priors: Priors) -> Hyperprior:
     unlikely = {name: priors.sd.get(label, priors.sigma) ** 2 for name, label in labels.items()}
     # The prior of a fixed phi is a constant, whatever its scale.
     unlikely |= {PHI: priors.phi or study.scales.side, NU: priors.nu or np.nan}
-    power = np.array([POWERS[declared(name).unit] for name in names])
-    return Hyperprior(power, -np.log(priors.probability) / np.array([unlikely[name] for name in names]) ** power)
+    power = np.array([POWERS[declared(name).unit] for name in parameters])
+    rate = -np.log(priors.probability) / np.array([unlikely.get(name, _SHORT_IN_AGE) for name in parameters]) ** power
+    # A larger matrix gets as near to singular from smaller entries.
+    spread = [_CORRELATION_SD * np.sqrt(2 / each.correlated) if each.correlated else 1 for each in parameters.values()]
+    return Hyperprior(power, np.where(power == 0, 1 / np.array(spread), rate))
 
 
 def _slope_precision(problem: Problem, sd: float) -> Floats:
     predictor = problem.predictor((0.0,) * len(problem.varying))
     rows = predictor.at(np.zeros(problem.columns.shape[2]))[1][problem.observations.seen]
     precision = slope_precision(rows, predictor.within, sd)
-    if (strata := problem.strata) is not None:
+    if isinstance(strata := problem.strata, StratumEffects):
         own = np.ix_(strata.terms, strata.terms)
         precision[own] = slope_precision(strata.columns[strata.counts.seen], precision[own], sd)
-    for columns in problem.penalties.values():
-        precision[columns] = 0
-        precision[:, columns] = 0
+    precision[problem.penalties.places] = 0
+    precision[:, problem.penalties.places] = 0
     return precision
 
 

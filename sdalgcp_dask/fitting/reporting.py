@@ -1,6 +1,8 @@
 """What a finished search reports: the table of estimates, and warnings that say what to try."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -9,13 +11,14 @@ from sdalgcp_dask.core.arrays import Bools, Floats
 from sdalgcp_dask.errors import first_few, number
 from sdalgcp_dask.families.observations import INTERVAL
 from sdalgcp_dask.inference.exploration import ParameterPosterior
+from sdalgcp_dask.inference.predictor import Predictor
 from sdalgcp_dask.inference.search import Optimum
 from sdalgcp_dask.inference.uncertainty import Z95, Uncertainty
 from sdalgcp_dask.posterior.mixing import Mixture
 from sdalgcp_dask.posterior.schema import Posterior
 from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.posterior.vagueness import restrain_inner_effects, terms_of_empty_levels
-from sdalgcp_dask.spec.components import DISPERSION, NU, PHI, TAU2, field_variance, variances_among
+from sdalgcp_dask.spec.components import DISPERSION, NU, PHI, TAU2, Shown, field_variance, variances_among
 
 Table = dict[str, np.ndarray]  # each parameter's name, estimate, se, lower and upper bound, and their covariance
 _QUANTILES = {"estimate": 0.5, "lower": INTERVAL[0], "upper": INTERVAL[1]}
@@ -27,48 +30,68 @@ _FEWEST_CASES = 10  # below this, the mean of a lognormal rate is more than 5% a
 _LEAST_PRIOR_RANGE = 0.01  # of a small region's side
 
 
-def reported_powers(study: Study) -> Floats:
-    return np.array([shown.power for shown in study.parameters.values()])
+@dataclass(frozen=True)
+class Rows:
+    """Those of a table: the coefficients' names, and how each parameter is shown."""
+
+    terms: Sequence[str]
+    parameters: Mapping[str, Shown]
+
+    @classmethod
+    def of(cls, study: Study) -> "Rows":
+        return cls(study.design.names, study.parameters)
+
+    @property
+    def powers(self) -> Floats:
+        return np.array([shown.power for shown in self.parameters.values()])
+
+    def values(self, logs: Floats) -> Floats:
+        """From the parameters' logs, along the last axis."""
+        found = [shown.at(logs[..., k]) for k, shown in enumerate(self.parameters.values())]
+        return np.stack(found, axis=-1) if found else logs
 
 
-def table_at_maximum(study: Study, beta: Floats, theta: Floats, covariance: Floats, at_floor: Bools) -> Table:
-    """Intervals of the positive parameters are formed on the log scale."""
-    names = study.parameter_names
-    powers = reported_powers(study)
-    at_zero = at_floor & np.isin(names, variances_among(names)) & (powers > 0)
-    centre = np.append(beta, np.where(at_zero, -np.inf, powers * theta))
+def table_at_maximum(rows: Rows, beta: Floats, theta: Floats, covariance: Floats, at_floor: Bools) -> Table:
+    """Intervals of the other parameters are formed on the log scale, or that of Fisher's z."""
+    names = list(rows.parameters)
+    logs = np.where(at_floor & np.isin(names, variances_among(names)) & (rows.powers > 0), -np.inf, theta)
     errors = np.sqrt(np.diag(covariance))
-    table = {"estimate": centre, "lower": centre - Z95 * errors, "upper": centre + Z95 * errors}
+    steps = np.append(np.ones(len(beta)), np.sign(rows.powers)) * errors
+    centre = np.append(beta, logs)
+    table = {"estimate": centre, "lower": centre - Z95 * steps, "upper": centre + Z95 * steps}
     for column in table.values():
-        column[len(beta) :] = np.exp(column[len(beta) :])
-    scale = np.append(np.ones(len(beta)), powers * np.exp(powers * theta))
+        column[len(beta) :] = rows.values(column[len(beta) :])
+    slopes = [shown.slope(log) for shown, log in zip(rows.parameters.values(), theta, strict=True)]
+    scale = np.append(np.ones(len(beta)), slopes)
     table |= {"se": errors * np.abs(scale), "covariance": covariance * scale * scale[:, None]}
-    return table | {"parameter": np.array([*study.design.names, *map(study.label_of, names)], dtype=object)}
+    labels = [*rows.terms, *(shown.label for shown in rows.parameters.values())]
+    return table | {"parameter": np.array(labels, dtype=object)}
 
 
 def table_of_mixture(study: Study, mixture: Mixture) -> Table:
     """With each coefficient's median and equal-tailed interval."""
     coefficients, covariance = mixture.coefficients()
     size = len(coefficients)
-    table = table_at_maximum(study, np.zeros(size), mixture.logs.mean, covariance, np.zeros(len(mixture.free), bool))
+    table = table_at_maximum(
+        Rows.of(study), np.zeros(size), mixture.logs.mean, covariance, np.zeros(len(mixture.free), bool)
+    )
     for column, level in _QUANTILES.items():
         table[column][:size] = [each.quantile(level) for each in coefficients]
     return table
 
 
-def with_posterior(study: Study, table: Table, posterior: ParameterPosterior) -> Table:
+def with_posterior(rows: Rows, table: Table, posterior: ParameterPosterior) -> Table:
     """With the free positive parameters' medians, SDs and intervals. Their correlations stay those of their logs."""
     free = posterior.box.low < posterior.box.high
-    powers = reported_powers(study)
-    median, *ends = np.exp(powers * posterior.quantiles(np.array(list(_QUANTILES.values()))))
+    median, *ends = rows.values(posterior.quantiles(np.array(list(_QUANTILES.values()))))
     lower, upper = np.sort(ends, axis=0)
     # A range, like theta, has so long a tail that its SD would tell only of its bound.
-    values = np.exp(powers * posterior.quantiles(ndtr(_REACH)))
-    values = np.where(powers * posterior.prior.power < 0, np.minimum(values, upper), values)
+    values = rows.values(posterior.quantiles(ndtr(_REACH)))
+    values = np.where(rows.powers * posterior.prior.power < 0, np.minimum(values, upper), values)
     weights = np.exp(-(_REACH**2) / 2)
     errors = np.sqrt(np.average((values - np.average(values, 0, weights)) ** 2, 0, weights))
     own = {"estimate": median, "lower": lower, "upper": upper, "se": errors}
-    size = len(study.design.names)
+    size = len(rows.terms)
     found = {
         name: np.append(table[name][:size], np.where(free | (name == "estimate"), column, np.nan))
         for name, column in own.items()
@@ -107,7 +130,7 @@ def diagnose(study: Study, optimum: Optimum, table: Table, covariance: Floats, s
     yield from _level_warnings(study, covariance)
 
 
-def diagnose_maximum(study: Study, optimum: Optimum, uncertainty: Uncertainty) -> Iterator[str]:
+def diagnose_maximum(rows: Rows, optimum: Optimum, uncertainty: Uncertainty) -> Iterator[str]:
     """Of a fit without priors, whose parameters can run to their bounds. A variance at zero is no fault."""
     theta = optimum.at.theta
     box = optimum.box
@@ -122,15 +145,19 @@ def diagnose_maximum(study: Study, optimum: Optimum, uncertainty: Uncertainty) -
         meaning = "is independent from one time to the next" if NU in lowest else "does not change over time"
         yield f"nu is at its bound, and has no standard error: the field {meaning}."
     for name in sorted(variances_among(highest)):
-        end = "lower" if study.parameters[name].power < 0 else "upper"
-        yield f"{study.label_of(name)} is at its {end} bound. Check the offset, and look for extreme counts."
-    errors = np.sqrt(np.diag(uncertainty.covariance))[len(study.design.names) :]
+        end = "lower" if rows.parameters[name].power < 0 else "upper"
+        yield f"{rows.parameters[name].label} is at its {end} bound. Check the offset, and look for extreme counts."
+    labels = np.array([shown.label for shown in rows.parameters.values()])
+    is_correlation = np.array([shown.correlated for shown in rows.parameters.values()], bool)
+    if (whole := is_correlation & np.isin(box.names, [*lowest, *highest])).any():
+        yield f"{first_few(labels[whole])} is at its bound, and has no standard error. Priors keep it inside."
+    errors = np.sqrt(np.diag(uncertainty.covariance))[len(rows.terms) :]
     vague = (uncertainty.flat | (errors > _VAGUE_LOG)) & ~np.isin(box.names, variances_among(box.names))
     if vague.any():
-        advice = "Look at fit.profile(), or try" if vague[box.names.index(PHI)] else "Try"
-        advice += " no grid of phi, and" * isinstance(study.spec.phi, tuple)
+        advice = "Look at fit.profile(), or try" if PHI in labels[vague] else "Try"
+        advice += " no grid of phi, and" * (optimum.profile is not None)
         yield (
-            f"The data barely identify {first_few(np.array(box.names)[vague])}: the likelihood is nearly flat there. "
+            f"The data barely identify {first_few(labels[vague])}: the likelihood is nearly flat there. "
             f"{advice} priors=True, which allows for that."
         )
 
@@ -187,3 +214,24 @@ def _range_warnings(study: Study, phi: float) -> Iterator[str]:
             f"The range phi ({number(phi)} {unit}) is below the size of the median region ({number(side)} {unit}), "
             f"so the field acts much like independent noise. Try nugget=True.{coarse if phi < spacing else ''}"
         )
+
+
+def carried(covariance: Floats, derivative: Floats) -> Floats:
+    """From all coefficients and the other parameters, to the reported coefficients and the same others."""
+    size = derivative.shape[1]
+    if len(derivative) == size:
+        return covariance
+    across = derivative @ covariance[:size, size:]
+    own = derivative @ covariance[:size, :size] @ derivative.T
+    return np.block([[own, across], [across.T, covariance[size:, size:]]])
+
+
+def column_spans(predictor: Predictor, strata: Any, beta: Floats, seen: Bools) -> Floats:
+    spans = np.ptp(predictor.at(beta)[1][seen], axis=0)
+    if strata is not None:
+        spans[strata.terms] = np.ptp(strata.columns[strata.counts.seen], axis=0)
+    return spans + np.sqrt(np.abs(np.diag(predictor.within)))
+
+
+def reported_powers(study: Study) -> Floats:
+    return Rows.of(study).powers

@@ -24,6 +24,7 @@ from sdalgcp_dask.formula.bases import (
 from sdalgcp_dask.formula.expressions import STANDARDISERS, Tree, inputs_of, is_leaf, lagged, names_in, shifted
 from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.spec.terms import Slope
 
 UNSEEN = -1  # the code of a level that the fit has not seen
 
@@ -183,6 +184,22 @@ class FactorFitter:
             parts = tuple(str(part + 1) for part in range(width))
         return Coding(factor.label, factor.kind, tree, parts, state)
 
+    def fit_slope(self, factor: Factor) -> Slope:
+        """Centred and scaled, so that neither the origin nor the unit of the variable changes the model."""
+        if layers := [name for name in names_in(factor.tree) if name in self.layers]:
+            raise InputError(
+                f"The slope of {factor.label} cannot vary, since {layers[0]} acts inside the regions. Use its mean in "
+                "each region as a column."
+            )
+        if (coding := self.fit(factor)).kind != "plain":
+            raise InputError(f"Only a number can have a slope that varies, and {factor.label} holds text.")
+        sample = self._sample(coding.tree, factor.label)
+        if sample[0] == sample[-1]:
+            raise InputError(f"{factor.label} is constant, so it has no slope.")
+        given = self.by_region or {}
+        is_timed = any(_changes_in_time(np.asarray(given[name])) for name in names_in(factor.tree) if name in given)
+        return Slope(factor.label, float(sample.mean()), float(sample.std()), is_timed)
+
     def _group_trees(self, factor: Factor) -> list[Tree]:
         return [tree if self._vocabulary_of(tree) else self.resolve(tree, factor.label) for tree in factor.tree[1:]]
 
@@ -206,7 +223,6 @@ class FactorFitter:
         levels = find_levels(self._group_variables(factor))
         if len(levels) < 2:
             raise InputError(f"{factor.label} has a single level. Remove the term.")
-        limits.require_at_most(len(levels), limits.DESIGN_COLUMNS, "design columns", too_many_levels(factor))
         names = []
         for tree, values in zip(trees, levels.T, strict=True):
             vocabulary = self._vocabulary_of(tree)
@@ -269,11 +285,11 @@ class FactorFitter:
         return {_level_name(level): float(level) for level in levels}
 
 
-def too_many_levels(group: Factor) -> str:
-    return (
-        f"{group.label} needs a column for each of its levels. Use a coarser group. Only the regions' own id may have "
-        "any number of levels, and nugget=True gives every count an effect of its own."
-    )
+def _changes_in_time(values: np.ndarray) -> bool:
+    """In any region, for values (n, T, ...)."""
+    known = pd.notna(values)
+    first = np.take_along_axis(values, known.argmax(axis=1, keepdims=True), axis=1)
+    return bool(((values != first) & known).any())
 
 
 def _require_few_levels(count: int, label: str) -> None:

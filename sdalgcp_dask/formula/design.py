@@ -1,11 +1,11 @@
 """The design matrix as a function: fitted once, then evaluated at regions, cells or pixels."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations, product
+from itertools import accumulate, combinations, product
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.formula import expressions
 from sdalgcp_dask.formula.bases import LINE
-from sdalgcp_dask.formula.coding import UNSEEN, Coding, FactorFitter, LayerSummary, encode_text, too_many_levels
+from sdalgcp_dask.formula.coding import UNSEEN, Coding, FactorFitter, LayerSummary, encode_text
 from sdalgcp_dask.formula.expressions import lagged
 from sdalgcp_dask.formula.language import Formula
+from sdalgcp_dask.spec.terms import Group, Slope
 
 Column = tuple[tuple[int, int], ...]  # a product of (coding, one of its columns)
 
@@ -33,7 +34,8 @@ class Penalty:
 class Design:
     """The formula's columns. ``vocabulary`` has each text variable's levels, in the order of their codes.
 
-    ``(1 | id)`` has no columns: ``region_effect`` is the name of its variance.
+    ``(1 | id)`` has no columns: ``region_effect`` is the name of its variance. Nor have the ``slopes`` that vary over
+    the map, or the ``large_groups``, which the solver takes. ``sloped_groups`` have columns for their slopes.
     """
 
     names: tuple[str, ...]
@@ -43,6 +45,9 @@ class Design:
     vocabulary: dict[str, tuple[str, ...]]
     penalties: tuple[Penalty, ...] = ()
     region_effect: str | None = None
+    slopes: tuple[Slope, ...] = ()
+    large_groups: tuple[Group, ...] = ()
+    sloped_groups: tuple[Group, ...] = ()
 
     @cached_property
     def varying(self) -> Ints:
@@ -80,7 +85,17 @@ class Design:
 
     def only(self, columns: Collection[int] | Ints) -> "Design":
         names = tuple(self.names[j] for j in columns)
-        return replace(self, names=names, products=tuple(self.products[j] for j in columns))
+        slopes = tuple(slope for slope in self.slopes if slope.column in names)
+        groups = [
+            replace(each, slopes=tuple(s for s in each.slopes if s.column in names)) for each in self.large_groups
+        ]
+        products = tuple(self.products[j] for j in columns)
+        return replace(self, names=names, products=products, slopes=slopes, large_groups=tuple(groups))
+
+    @property
+    def local_slopes(self) -> tuple[Slope, ...]:
+        """Those that the solver gives each region, by either means."""
+        return tuple(dict.fromkeys([*self.slopes, *(slope for group in self.large_groups for slope in group.slopes)]))
 
     def _all(self, columns: Iterable[int] | None) -> list[int]:
         return list(range(len(self.names)) if columns is None else columns)
@@ -115,7 +130,7 @@ class Design:
         Their columns are zero, so a prediction for them must add that variance.
         """
         unseen = {}
-        for coding in self.codings:
+        for coding in map(self.codings.__getitem__, sorted(self._codings_of(None))):
             if coding.kind == "group":
                 numbers = self.encode({name: values[name] for name, _ in coding.inputs})
                 unseen[coding.state["variance"]] = coding.group_codes(numbers) == UNSEEN
@@ -155,38 +170,88 @@ def fit_design(
     if len(regional) > 1:
         raise InputError(f"{regional[0].label} and {regional[1].label} both have a level for each region. Keep one.")
     factors = [factor for factor in formula.factors if factor not in regional]
-    codings = tuple(fitter.fit(factor) for factor in factors)
+    codings = [fitter.fit(factor) for factor in factors]
     position = {factor: index for index, factor in enumerate(factors)}
-    names: list[str] = []
-    products: list[Column] = []
+    groups = {
+        factor: Group(
+            factor.options["of"],
+            tuple(fitter.fit_slope(slope) for slope, group in formula.group_slopes if group == factor),
+            position.get(factor),
+        )
+        for factor in formula.factors
+        if factor.kind == "group"
+    }
+    terms = [[position[factor] for factor in term] for term in filter(set(regional).isdisjoint, formula.terms)]
+    large = _too_large(terms, codings, [group for group in groups.values() if group.coding is not None])
+    terms = [term for term in terms if not any(term == [group.coding] for group in large)]
+    columns_of = _columns_of(terms, codings)
+    penalties = [
+        Penalty(factor.variance_name, _penalised_names(coding))
+        for factor, coding in zip(factors, codings, strict=True)
+        if factor.is_penalised and groups.get(factor) not in large
+    ]
+    sloped = [group for group in groups.values() if group.slopes and group.coding is not None and group not in large]
+    for group in sloped:
+        penalties += _add_slope_columns(group, codings, columns_of)
+    if not columns_of:
+        raise InputError(f"The formula needs an intercept or another term beside {formula.factors[0].label}.")
+    return Design(
+        tuple(columns_of),
+        tuple(columns_of.values()),
+        tuple(codings),
+        tuple(name for name in formula.variables if name in layers),
+        fitter.vocabulary,
+        tuple(penalties),
+        regional[0].variance_name if regional else None,
+        tuple(map(fitter.fit_slope, formula.varying)),
+        (*large, *(groups[factor] for factor in regional if groups[factor].slopes)),
+        tuple(sloped),
+    )
+
+
+def _too_large(terms: list[list[int]], codings: list[Coding], groups: list[Group]) -> list[Group]:
+    """The groups for whose levels the design has no room, when the smallest are served first."""
+    sizes = {group: len(codings[cast(int, group.coding)].parts) * (1 + len(group.slopes)) for group in groups}
+    others = [term for term in terms if not any(term == [group.coding] for group in groups)]
+    room = limits.DESIGN_COLUMNS - len(_columns_of(others, codings))
+    in_order = sorted(groups, key=sizes.__getitem__)
+    return [
+        group for group, used in zip(in_order, accumulate(map(sizes.__getitem__, in_order)), strict=True) if used > room
+    ]
+
+
+def _columns_of(terms: list[list[int]], codings: list[Coding]) -> dict[str, Column]:
+    columns: dict[str, Column] = {}
     spanned: set[frozenset[int]] = set()
-    for term in filter(set(regional).isdisjoint, formula.terms):
-        for block in _independent_blocks([position[factor] for factor in term], codings, spanned):
+    for term in terms:
+        for block in _independent_blocks(term, codings, spanned):
             choices = [
                 [(index, part, name) for part, name in codings[index].column_names(full)]
                 for index, full in block.items()
             ]
-            advice = f"The term {':'.join(factor.label for factor in term)} has too many levels."
-            if term and term[0].kind == "group":
-                advice = too_many_levels(term[0])
-            count = len(names) + prod(map(len, choices))
+            advice = f"The term {':'.join(codings[index].label for index in term)} has too many levels."
+            count = len(columns) + prod(map(len, choices))
             limits.require_at_most(count, limits.DESIGN_COLUMNS, "design columns", advice)
             for backwards in product(*choices[::-1]):  # the first factor's levels run fastest
-                names.append(":".join(name for *_, name in backwards[::-1]) or "Intercept")
-                products.append(tuple((index, part) for index, part, _ in backwards[::-1]))
-    if len(set(names)) < len(names):
-        repeated = max(names, key=names.count)
-        raise InputError(f"Two columns of the design are both named {repeated}. Rename a variable.")
-    if not names:
-        raise InputError(f"The formula needs an intercept or another term beside {regional[0].label}.")
-    penalties = tuple(
-        Penalty(factor.variance_name, _penalised_names(coding))
-        for factor, coding in zip(factors, codings, strict=True)
-        if factor.is_penalised
-    )
-    region_effect = regional[0].variance_name if regional else None
-    used_layers = tuple(name for name in formula.variables if name in layers)
-    return Design(tuple(names), tuple(products), codings, used_layers, fitter.vocabulary, penalties, region_effect)
+                if (name := ":".join(name for *_, name in backwards[::-1]) or "Intercept") in columns:
+                    raise InputError(f"Two columns of the design are both named {name}. Rename a variable.")
+                columns[name] = tuple((index, part) for index, part, _ in backwards[::-1])
+    return columns
+
+
+def _add_slope_columns(group: Group, codings: list[Coding], columns: dict[str, Column]) -> Iterator[Penalty]:
+    """For each slope, its standardised variable in each level."""
+    assert group.coding is not None
+    for slope in group.slopes:
+        tree = codings[columns[slope.column][0][0]].tree
+        scaled = ("/", ("-", tree, ("number", slope.centre)), ("number", slope.scale))
+        codings.append(Coding(f"({slope.column} | {group.name})", "plain", scaled, ("",), {}))
+        own = {
+            f"{codings[-1].label}[{level}]": ((len(codings) - 1, 0), (group.coding, part))
+            for part, level in enumerate(codings[group.coding].parts)
+        }
+        columns |= own
+        yield Penalty(group.variance_of(slope), tuple(own))
 
 
 def _penalised_names(coding: Coding) -> tuple[str, ...]:
@@ -194,9 +259,7 @@ def _penalised_names(coding: Coding) -> tuple[str, ...]:
     return tuple(name for _, name in coding.column_names(True)[has_line:])
 
 
-def _independent_blocks(
-    term: list[int], codings: tuple[Coding, ...], spanned: set[frozenset[int]]
-) -> list[dict[int, bool]]:
+def _independent_blocks(term: list[int], codings: list[Coding], spanned: set[frozenset[int]]) -> list[dict[int, bool]]:
     """Split a term into products that add only what earlier terms do not span, and update ``spanned``.
 
     A block maps each of its factors to whether all levels are kept. A categorical factor with all its levels

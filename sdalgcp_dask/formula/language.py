@@ -4,7 +4,7 @@ import ast
 import keyword
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,8 @@ NAME = r"`[^`]+`|[^\W\d][\w.]*"
 _TOKEN = re.compile(rf"""{NAME}|"[^"\\]*"|'[^'\\]*'|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\*\*|[<>=!]=|//|\S""")
 _EXAMPLE = "cases ~ x + offset(log(pop))"
 _GROUPS = (
-    "The only random effects are intercepts, written in brackets: (1 | group), (1 | a:b) or (1 | a/b). "
-    "For a slope in each group, write x:C(group)."
+    "Random effects are written in brackets: (1 | group), (1 | a:b) or (1 | a/b). For a slope in each group too, "
+    "write (x | group)."
 )
 
 
@@ -36,6 +36,9 @@ class Formula:
     terms: tuple[Term, ...]
     offsets: tuple[Factor, ...]
     level_order: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # Each of these is a term too. Its slope differs over the map, or between the levels of the group beside it.
+    varying: tuple[Factor, ...] = ()
+    group_slopes: tuple[tuple[Factor, Factor], ...] = ()
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -128,6 +131,7 @@ def parse_formula(text: str, *, response: bool = True) -> Formula:
     parser = TermParser(right)
     terms = sorted(parser.parse(), key=len)
     formula = Formula(text.strip(), left[0].strip("`") if left else None, tuple(terms), tuple(parser.offsets))
+    formula = replace(formula, varying=tuple(parser.varying), group_slopes=tuple(parser.group_slopes))
     _check_meaning(formula)
     return formula
 
@@ -175,6 +179,11 @@ def _check_meaning(formula: Formula) -> None:
     for name in {*formula.variables, *formula.offset_variables} - set(formula.past_counts):
         if re.fullmatch(r"nearby\(.*\)", name):
             raise InputError(f"{name}: nearby() takes the counts alone, as in log1p(lag(nearby(cases), 1)).")
+    for factor in (*formula.varying, *(slope for slope, _ in formula.group_slopes)):
+        if (factor,) not in formula.terms:
+            raise InputError(
+                f"The slopes of {factor.label} vary about their mean, so '- {factor.label}' cannot remove it."
+            )
     for offset in formula.offsets:
         if any(node[0] in (*STANDARDISERS, "text") for node in walk(offset.tree)):
             raise InputError(f"{offset.label}: an offset takes plain arithmetic, without text, scale or center.")
@@ -189,6 +198,8 @@ class TermParser:
         self.tokens = tokens
         self.position = 0
         self.offsets: list[Factor] = []
+        self.varying: dict[Factor, None] = {}
+        self.group_slopes: dict[tuple[Factor, Factor], None] = {}
 
     def parse(self) -> list[Term]:
         terms = self._sum([()])
@@ -287,10 +298,18 @@ class TermParser:
         return terms
 
     def _atom(self) -> list[Term]:
+        start = self.position
+        is_varying = self.tokens[start : start + 2] == ["varying", "("] and bool(self._accept("varying"))
         if self._accept("("):
-            terms = self._groups() if self._has_bar() else self._sum([])
+            before = len(self.group_slopes)
+            terms = self._slopes() if is_varying else self._groups() if self._has_bar() else self._sum([])
             if not self._accept(")"):
                 raise self._unexpected()
+            self.varying |= dict.fromkeys(term[0] for term in terms if is_varying)
+            is_added = self.tokens[start - 1 : start] in ([], ["+"]) and self._peek() in ("", "+", "-", ")")
+            if (is_varying or len(self.group_slopes) > before) and not is_added:
+                label = "".join(self.tokens[start : self.position])
+                raise InputError(f"{label} must be added with '+', and cannot be part of an interaction.")
             return terms
         if self._peek() == "{":
             return [(parse_factor(["I", "(", *self._bracketed()[1:-1], ")"]),)]
@@ -309,9 +328,24 @@ class TermParser:
         return False
 
     def _groups(self) -> list[Term]:
-        if not (self._accept("1") and self._accept("|")) or self._peek() == "|":
+        slopes = self._slopes() if not self._accept("1") or self._accept("+") else []
+        if not self._accept("|") or self._peek() == "|":
             raise InputError(f"The formula has a random effect that is not allowed. {_GROUPS}")
-        return [(to_group(term),) for term in self._product()]
+        groups = [to_group(term) for term in self._product()]
+        self.group_slopes |= dict.fromkeys((slope, group) for group in groups for (slope,) in slopes)
+        return [*slopes, *((group,) for group in groups)]
+
+    def _slopes(self) -> list[Term]:
+        if self._peek() in ("0", "1", "-"):
+            raise InputError(f"A slope that varies needs a variable, and a group keeps its own effect. {_GROUPS}")
+        terms = self._sum([])
+        for term in terms:
+            if len(term) > 1 or term[0].kind != "plain":
+                raise InputError(
+                    f"Only a number can have a slope that varies, and {':'.join(each.label for each in term)} is not "
+                    "one. Write a product as I(a * b), and a curve as several terms, such as x + I(x**2)."
+                )
+        return terms
 
     def _bracketed(self) -> list[str]:
         start = self.position

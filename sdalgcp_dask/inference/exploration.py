@@ -82,7 +82,7 @@ class ParameterPosterior:
 
     def quantiles(self, levels: Floats) -> Floats:
         """Of the logs, (levels, parameters)."""
-        shares = np.where(self.prior.power > 0, levels[:, None], 1 - levels[:, None])
+        shares = np.where(self.prior.power >= 0, levels[:, None], 1 - levels[:, None])
         roots = self.mean + self.sd * stats.pearson3.ppf(shares, self.skew)
         return np.clip(self.prior.at_roots(roots), self.box.low, self.box.high)
 

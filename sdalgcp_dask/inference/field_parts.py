@@ -6,12 +6,13 @@ parts that the data can see needs draws.
 """
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.inference.propagation import Sweep
-from sdalgcp_dask.solvers.engine import Conditioned, Covariance
+from sdalgcp_dask.solvers.engine import Conditioned, Covariance, Separable
 from sdalgcp_dask.solvers.field_effects import EffectsGivenField
 from sdalgcp_dask.solvers.folding import FoldedSites
 from sdalgcp_dask.spec.components import PERSISTENT, Parameters, field_variance
@@ -52,7 +53,7 @@ def part_means(sweep: Sweep) -> dict[str, Floats]:
     parameters = sweep.model.parameters
     means = {}
     if prior.regional:
-        means["effect_mean"] = EffectsGivenField(prior).mean(sweep.field[..., None])[:, 0]
+        means["effect_mean"] = EffectsGivenField(cast(Separable, prior)).mean(sweep.field[..., None])[:, 0]
     if PERSISTENT in parameters:
         regression = _persistent_regression(prior, parameters)
         means["persistent_mean"] = sweep.field @ regression + (1 - regression.sum()) * means.get("effect_mean", 0.0)
@@ -61,7 +62,8 @@ def part_means(sweep: Sweep) -> dict[str, Floats]:
 
 def _persistent_regression(prior: Covariance, parameters: Parameters) -> Floats:
     """``h``, (T,)."""
-    return np.linalg.solve(prior.time, np.full(len(prior.time), parameters[PERSISTENT] / field_variance(parameters)))
+    time = cast(Separable, prior).time
+    return np.linalg.solve(time, np.full(len(time), parameters[PERSISTENT] / field_variance(parameters)))
 
 
 def _draws(posterior: Conditioned) -> Iterator[Floats]:
@@ -78,7 +80,7 @@ class _Effects:
     """
 
     def __init__(self, posterior: Conditioned) -> None:
-        self._given_field = EffectsGivenField(posterior.prior)
+        self._given_field = EffectsGivenField(cast(Separable, posterior.prior))
         self._given_rest = FoldedSites(posterior.prior.regional, posterior.precision)
         self.unseen = self._given_field.variance
         self._rng = np.random.default_rng([_SEED, 1])

@@ -13,8 +13,9 @@ import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.families.observations import Observations
-from sdalgcp_dask.families.strata import StratumEffects
+from sdalgcp_dask.families.strata import Stratified
 from sdalgcp_dask.inference.derivatives import average_information, derivative_products, gradient_and_information
+from sdalgcp_dask.inference.penalties import Penalties
 from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
 from sdalgcp_dask.inference.priors import Hyperprior
 from sdalgcp_dask.inference.propagation import Model, Solution, State, propagate
@@ -52,16 +53,17 @@ class Problem:
     varying: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
     expand: Callable[[Anchor], Expansion] | None = None
     events: Events | None = None
-    lifting: float = 0.0
+    lifting: float | Floats = 0.0
     tilting: Tilting = Tilting.NEVER
     refiner: Refiner | None = None  # if the engine is not exact
-    penalties: Mapping[str, Ints] = field(default_factory=dict)  # the columns that each variance governs
-    strata: StratumEffects | None = None  # whose free baselines have columns of zeros, after the design's
+    penalties: Penalties = field(default_factory=Penalties)
+    strata: Stratified | None = None  # whose free baselines have columns of zeros, after the design's
     # With these two, the search is for the posterior mode.
     hyperprior: Hyperprior | None = None
     slope_precision: Floats | None = None
     guesses: Mapping[str, Sequence[float]] = field(default_factory=dict)  # starting values for each range
     shown: Mapping[str, Shown] = field(default_factory=dict)  # the parameters that the log reports
+    dispersed: Mapping[str, Floats] | None = None  # as ``Model`` takes it
 
     @property
     def is_exact(self) -> bool:
@@ -83,7 +85,7 @@ class Problem:
         beta = np.zeros(self.columns.shape[2])
         beta[self.varying] = linearisation.anchor
         held = self.varying if linearisation.held else np.zeros(0, int)
-        penalised = np.setdiff1d(np.concatenate([[], *self.penalties.values()]), held).astype(int)
+        penalised = np.setdiff1d(self.penalties.places, held)
         units = np.eye(len(beta))
         by_stratum = np.zeros(0, dtype=int)
         if self.strata is not None:
@@ -204,6 +206,7 @@ class Likelihood:
             integrated,
             problem.strata,
             problem.slope_precision,
+            problem.dispersed,
         )
         if problem.refiner is not None and start.corrections is not None:
             problem.refiner.apply(prior, start.corrections, model.tau2)

@@ -11,37 +11,48 @@ import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
 
-POWERS = {"variance": 0.5, "distance": -1.0, "time": -0.5}  # of a parameter, that give its distance
+# Of a parameter, that give its distance. The log of a correlation's parameter is Gaussian instead.
+POWERS = {"variance": 0.5, "distance": -1.0, "time": -0.5, "age": -0.5, "correlation": 0.0}
 PRIOR_SD = 0.5  # of a root, from the prior's curvature at its mode
+_FAR_FROM_ZERO = 100.0  # where the root of a Gaussian is centred
 
 
 @dataclass(frozen=True)
 class Hyperprior:
-    """Over the logs of the parameters. The distance of each is ``exp(power theta)``, with an exponential ``rate``."""
+    """Over the logs of the parameters. The distance of each is ``exp(power theta)``, with an exponential ``rate``.
+
+    Where the power is 0, the log is Gaussian about 0 with an SD of ``1 / rate``, and its root is a line in it.
+    """
 
     power: Floats
     rate: Floats
 
     def roots(self, theta: Floats) -> Floats:
-        return np.sqrt(self.rate * np.exp(self.power * theta))
+        line = _FAR_FROM_ZERO + PRIOR_SD * self.rate * theta
+        return np.where(self.power == 0, line, np.sqrt(self.rate * np.exp(self.power * theta)))
 
     def at_roots(self, roots: Floats) -> Floats:
-        return np.log(np.maximum(roots, 1e-30) ** 2 / self.rate) / self.power
+        logs = np.log(np.maximum(roots, 1e-30) ** 2 / self.rate) / np.where(self.power == 0, 1, self.power)
+        return np.where(self.power == 0, (roots - _FAR_FROM_ZERO) / (PRIOR_SD * self.rate), logs)
 
     def root_slopes(self, theta: Floats) -> Floats:
-        return self.power / 2 * self.roots(theta)
+        return np.where(self.power == 0, PRIOR_SD * self.rate, self.power / 2 * self.roots(theta))
 
     def log_densities(self, theta: Floats) -> Floats:
-        distances = self.roots(theta) ** 2
-        return np.log(np.abs(self.power) * distances) - distances
+        return self._of_roots(theta) + np.log(2 * np.abs(self.root_slopes(theta)))
+
+    def _of_roots(self, theta: Floats) -> Floats:
+        roots = self.roots(theta)
+        return np.where(self.power == 0, -((self.rate * theta) ** 2) / 2, np.log(roots) - roots**2)
 
     def penalty(self, theta: Floats) -> tuple[float, Floats, Floats]:
         """The log density of the roots, with its gradient and information in the logs."""
         distances = self.roots(theta) ** 2
-        gradient = self.power * (0.5 - distances)
+        gaussian = self.rate**2 * (self.power == 0)
+        gradient = self.power * (0.5 - distances) - gaussian * theta
         # At the mode the likelihood pulls back as hard, which on the log scale of a variance is a curvature too.
-        curvature = self.power**2 * distances + np.maximum(gradient, 0) * (self.power > 0)
-        return float((np.log(distances) / 2 - distances).sum()), gradient, np.diag(curvature)
+        curvature = self.power**2 * distances + np.maximum(gradient, 0) * (self.power > 0) + gaussian
+        return float(self._of_roots(theta).sum()), gradient, np.diag(curvature)
 
 
 def slope_precision(rows: Floats, within: Floats, sd: float) -> Floats:

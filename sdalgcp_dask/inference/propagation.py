@@ -9,7 +9,7 @@ so the leading block of each triangular root is theirs given the others.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -17,7 +17,8 @@ from scipy.linalg import solve_triangular
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.threads import cached_property
 from sdalgcp_dask.families.observations import Moments, Observations, Sites
-from sdalgcp_dask.families.strata import Split, StratumEffects
+from sdalgcp_dask.families.strata import Split, Stratified
+from sdalgcp_dask.inference.penalties import Penalties
 from sdalgcp_dask.inference.predictor import Predictor
 from sdalgcp_dask.solvers.engine import (
     SITE_AXES,
@@ -30,12 +31,9 @@ from sdalgcp_dask.solvers.engine import (
     without_own_site,
 )
 from sdalgcp_dask.spec.components import (
-    FIELD_VARIANCES,
-    PHI,
+    FAMILY_PARAMETERS,
     TAU2,
     Parameters,
-    dispersion_among,
-    field_variance,
 )
 
 _Part = TypeVar("_Part", Corrections, Split)
@@ -80,49 +78,63 @@ class Model:
     basis: Floats  # (p, free): the directions in which beta moves
     prior: Covariance
     parameters: Parameters
-    lifting: float = 0.0  # the share of the variance inside a region that its eta gains
-    penalties: Mapping[str, Ints] = field(default_factory=dict)  # the coefficients that each variance governs
+    lifting: float | Floats = 0.0  # the share of the variance inside a region that its eta gains
+    penalties: Penalties = field(default_factory=Penalties)
     integrated: int = 0  # leading directions, each of which is one penalised coefficient
-    strata: StratumEffects | None = None
+    strata: Stratified | None = None
     slope_precision: Floats | None = None  # (p, p): of a prior on the other coefficients, which are not integrated
+    # The cells that each of the family's parameters acts on, if there are several.
+    dispersed: Mapping[str, Floats] | None = None
 
     @cached_property
     def beta_precision(self) -> Floats:
-        return np.diag(self.shrinkage) + (0.0 if self.slope_precision is None else self.slope_precision)
+        return self.shrinkage + (0.0 if self.slope_precision is None else self.slope_precision)
+
+    @cached_property
+    def dispersions(self) -> Mapping[str, Floats | float]:
+        """Each of the family's parameters, with 1 in the cells that it acts on."""
+        return self.dispersed or dict.fromkeys(self.parameters.keys() & FAMILY_PARAMETERS, 1.0)
+
+    @cached_property
+    def dispersion(self) -> Any:
+        return sum(self.parameters[name] * cells for name, cells in self.dispersions.items()) + 0.0
 
     def observed(self, beta: Floats) -> Observations:
-        offsets = None if self.strata is None else self.strata.offsets(beta)
-        return self.observations.given(dispersion_among(self.parameters), offsets)
+        return self.observations.given(self.dispersion, None if self.strata is None else self.strata.offsets(beta))
+
+    @cached_property
+    def penalised_covariance(self) -> Floats:
+        """Of the prior, (p, p)."""
+        return self.among_all(self.penalties.covariance(self.parameters))
 
     @cached_property
     def shrinkage(self) -> Floats:
-        """Each coefficient's prior precision, (p,)."""
-        precision = np.zeros(len(self.basis))
-        for name, columns in self.penalties.items():
-            precision[columns] = 1 / self.parameters[name]
-        return precision
+        """Its precision."""
+        return self.among_all(np.linalg.inv(self.penalties.covariance(self.parameters)))
+
+    def among_all(self, penalised: Floats) -> Floats:
+        matrix = np.zeros((len(self.basis),) * 2)
+        matrix[np.ix_(self.penalties.places, self.penalties.places)] = penalised
+        return matrix
+
+    @cached_property
+    def integrated_places(self) -> Ints:
+        """The coefficient of each leading direction."""
+        return np.nonzero(self.basis[:, : self.integrated].T)[1]
 
     @property
     def tau2(self) -> float:
         return self.parameters.get(TAU2, 0.0)
 
-    @property
-    def variance_inside(self) -> Floats:
-        """Of the field about its mean in each region, ``sigma2 (1 - R_ii)``, (n, 1)."""
-        return field_variance(self.parameters) - self.prior.spatial_variance
-
     @cached_property
     def lift(self) -> Floats:
-        return self.lifting * self.variance_inside
+        return self.lifting * self.prior.variance_inside
 
     @cached_property
     def lift_slopes(self) -> dict[str, Floats]:
         """Its derivatives (n, 1) in the log of each parameter that moves it."""
-        if not self.lifting:
-            return {}
-        shares = {name: value / field_variance(self.parameters) for name, value in self.parameters.items()}
-        slopes = {name: self.lift * shares[name] for name in FIELD_VARIANCES if name in shares}
-        return slopes | {PHI: -self.lifting * self.prior.variance_slope}
+        slopes = self.prior.inside_slopes if np.any(self.lifting) else {}
+        return {name: self.lifting * slope for name, slope in slopes.items()}
 
 
 @dataclass(frozen=True)
@@ -164,8 +176,10 @@ class Sweep:
             return self.cavity_given_beta
         spread, leverage = self._spread_over(count)
         # Where one count fixes a coefficient, the leverage is 1 but for rounding, and the prior is all that is left.
-        variances = 1 / (model.shrinkage @ model.basis[:, :count] ** 2)
-        ceiling = self.jacobian[..., :count] ** 2 @ variances + model.prior.variance
+        variances = model.penalised_covariance.diagonal()[model.integrated_places]
+        ceiling = (
+            self.jacobian[..., :count] ** 2 @ variances * (1 + len(model.penalties.correlations)) + model.prior.variance
+        )
         return self._widened(np.minimum(spread / np.maximum(1 - leverage, 1e-14), ceiling))
 
     def cavity_over_beta(self) -> tuple[Floats, Floats]:
@@ -199,9 +213,10 @@ class Sweep:
         own = np.log1p(self.precision * variance) - self.alpha * (self.cavity[0] - self.trend)
         events = model.predictor.event_term(self.beta)[0]
         count = model.integrated
-        # Each coefficient's posterior variance given those before it, over its prior's.
-        narrowing = np.diag(self.beta_root)[:count] ** 2 * (model.shrinkage @ model.basis[:, :count] ** 2)
-        penalty = self.beta @ model.beta_precision @ self.beta - np.log(narrowing).sum()
+        # The log of the volume of the coefficients' posterior over their prior's.
+        narrowing = 2 * np.log(np.diag(self.beta_root)[:count]).sum()
+        narrowing += np.linalg.slogdet(model.shrinkage[np.ix_(model.integrated_places, model.integrated_places)])[1]
+        penalty = self.beta @ model.beta_precision @ self.beta - narrowing
         return float((log_mass + own / 2).sum() - (logdet + penalty) / 2 + events)
 
 

@@ -40,9 +40,7 @@ class Report:
 
     def step(self, at: Evaluation, distance: float) -> None:
         self._steps += 1
-        values = [
-            f"{each.label} {np.exp(each.power * log):.4g}" for each, log in zip(self._shown, at.theta, strict=True)
-        ]
+        values = [f"{each.label} {each.at(log):.4g}" for each, log in zip(self._shown, at.theta, strict=True)]
         parts = [f"log-likelihood {at.loglik:.3f}", *values, f"{distance:.2g} SE from the maximum"]
         self.log(f"optimiser step {self._steps}: {', '.join(parts)}")
 

@@ -26,12 +26,12 @@ class Uncertainty:
     flat: Bools  # parameters inside their bounds that the likelihood does not determine
 
 
-def joint_covariance(likelihood: Likelihood, optimum: Optimum, central: bool) -> Uncertainty:
+def joint_covariance(likelihood: Likelihood, optimum: Optimum, central: bool, averages: bool = False) -> Uncertainty:
     """Difference the profile likelihood's gradient, and beta's estimate with it.
 
     The blocks of the inverse information are then ``C = (-Hessian)^-1``, ``J C``, and ``V + J C J'``, where ``V`` is
     beta's covariance given the other parameters and ``J`` the derivative of its estimate in them. On a large map, the
-    patches may have taken the differences already.
+    patches may have taken the differences already. ``averages`` takes the average information instead, which is free.
     """
     at = optimum.at
     box = optimum.box
@@ -39,6 +39,8 @@ def joint_covariance(likelihood: Likelihood, optimum: Optimum, central: bool) ->
     inside = box.identified(at.theta) & (at.theta > box.low) & (at.theta < box.high)
     if optimum.pooled is not None and (curvature := optimum.pooled.curvature(at, box)) is not None:
         drift = optimum.pooled.drift
+    elif averages:
+        curvature, drift = at.information, np.zeros((size, len(inside)))
     else:
         curvature, drift = _differences(likelihood, optimum, inside, central)
     kept = inside.copy()

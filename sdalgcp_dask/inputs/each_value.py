@@ -3,17 +3,20 @@
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 
+from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Bools, Ints
+from sdalgcp_dask.core.settings import keys_of
 from sdalgcp_dask.errors import HeldNotes, InputError, Notes, first_few
 from sdalgcp_dask.formula.language import parse_formula
-from sdalgcp_dask.inputs.request import Request, SharedLayers, read_request
+from sdalgcp_dask.inputs.request import Request, SharedLayers, naming, read_request
+from sdalgcp_dask.inputs.strata.reading import natural_order
 from sdalgcp_dask.inputs.tables.further import open_tables
 from sdalgcp_dask.inputs.tables.ids import find_ids
 from sdalgcp_dask.inputs.tables.numbers import distinct_cells
@@ -24,6 +27,7 @@ from sdalgcp_dask.inputs.tables.table import Roles, Table, TableKeys, listed_key
 from sdalgcp_dask.inputs.times.parts import check_time
 from sdalgcp_dask.inputs.vectors.reading import Vector, read_vector
 from sdalgcp_dask.inputs.vectors.regions import PlacedVector, distinct_regions, labels_of
+from sdalgcp_dask.spec.model import ModelArguments
 
 MOST_VALUES = 5000
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")
@@ -62,7 +66,7 @@ class EachValue:
         self._codes, self._cells = self._group(self._usable)
         self.values = _as_values(self._cells, self._table)
 
-    def read(self, position: int, notes: Notes) -> Request:
+    def read(self, position: int, notes: Notes, **more: Any) -> Request:
         """The input of the fit of ``values[position]``."""
         for message in self._notes.messages:
             notes.add(message)
@@ -72,7 +76,10 @@ class EachValue:
         else:
             part = {"path": self._part(rows), "where": self._where(rows)}
             own = {"regions": self._vector, "table": self._tables(self._opened, part, position)}
-        request = read_request(**self._arguments | own, notes=notes, shared_layers=self._layers)
+        arguments = self._arguments | own | more
+        if arguments.get("outcomes") not in (None, self.column):
+            return read_model(**arguments, notes=notes)
+        request = read_request(**arguments, notes=notes, shared_layers=self._layers)
         # Its position in the list as it was given, before any tables became one.
         return replace(request, data=replace(request.data, main_position=next(iter(self._opened), (0,))[0]))
 
@@ -184,10 +191,74 @@ class EachValue:
         return groups, cells[codes[first]].tolist()
 
 
+def read_model(notes: Notes | None = None, **arguments: Any) -> Request:
+    """As ``read_request``, but with ``outcomes`` it is the first one's input, with the others as its partners."""
+    notes = Notes() if notes is None else notes
+    column = ModelArguments(**{key: arguments[key] for key in keys_of(ModelArguments) if key in arguments}).outcomes
+    if column is None:
+        return read_request(**arguments, notes=notes)
+    if column in parse_formula(arguments["formula"]).variables:
+        raise InputError(f"Each outcome has its own coefficients already, so leave {column!r} out of the formula.")
+    reader = EachValue(column, arguments)
+    labels = [value if isinstance(value, int) else spelling_of(value) for value in reader.values]
+    if len(labels) < 2:
+        raise InputError(f"outcomes needs several values of {column!r}, but there is only {labels[0]!r}.")
+    limits.require_at_most(len(labels), limits.OUTCOMES, f"values of {column!r}", "Choose some, or use sda.fit_each.")
+    if totals := [label for label in labels if is_total(label)]:
+        raise InputError(
+            f"The outcome {totals[0]!r} is a total, and would count the others' cases twice. Leave it out."
+        )
+
+    def read(**more: Any) -> list[Request]:
+        requests = []
+        for position in sorted(range(len(labels)), key=lambda position: natural_order(str(labels[position]))):
+            with naming(labels[position]):
+                requests.append(replace(reader.read(position, HeldNotes(), **more), outcome=labels[position]))
+        return requests
+
+    requests = read()
+    _require_same_map(requests)
+    times = [each.data.times for each in requests if each.data.times is not None]
+    if not all(np.array_equal(each, times[0]) for each in times):
+        requests = read(all_times=np.unique(np.concatenate(times)))
+    first, *others = _with_shared_columns(requests)
+    for each in (first, *others):
+        everyones = set.intersection(*(set(other.notes.messages) for other in requests))
+        for message in each.notes.messages:
+            notes.add(message if message in everyones else f"For {each.outcome!r}: {message}")
+    return replace(first, notes=notes, partners=tuple(replace(each, notes=notes) for each in others))
+
+
+def _require_same_map(requests: list[Request]) -> None:
+    first = requests[0]
+    for other in requests[1:]:
+        own, others = first.data.regions, other.data.regions
+        if other.data.exists is not None or first.data.exists is not None:
+            raise InputError("outcomes needs boundaries that stay the same. Fit each one with sda.fit_each.")
+        if not np.array_equal(own.ids, others.ids) or own.rings.digest != others.rings.digest:
+            raise InputError(
+                f"The outcomes {first.outcome!r} and {other.outcome!r} have different polygons. Give the polygons "
+                "once, and the counts as a table."
+            )
+
+
+def _with_shared_columns(requests: list[Request]) -> list[Request]:
+    """Where an outcome has no row, it takes the values of each column on which all outcomes agree."""
+    shared = {}
+    for name in set.intersection(*(set(each.data.columns) for each in requests)):
+        values = pd.DataFrame({k: each.data.columns[name].ravel() for k, each in enumerate(requests)})
+        if values.isna().any(axis=None):
+            usual = reduce(pd.Series.combine_first, (values[k] for k in values))
+            if (values.eq(usual, axis=0) | values.isna()).all(axis=None) and values.notna().sum(axis=1).max() > 1:
+                shared[name] = usual.to_numpy(requests[0].data.columns[name].dtype).reshape(requests[0].data.site_shape)
+    return [replace(each, data=replace(each.data, columns=each.data.columns | shared)) for each in requests]
+
+
 def _wanted_columns(column: str, arguments: Mapping[str, Any]) -> set[str]:
     formula = parse_formula(arguments["formula"])
     roles = {"the counts": formula.response, "time=": check_time(arguments.get("time"))}
     roles |= {f"{name}=": arguments.get(name) for name in ("id", "strata", "trials")}
+    roles |= {"outcomes=": arguments.get("outcomes")} if arguments.get("outcomes") != column else {}
     wanted = {column, *formula.variables, *formula.offset_variables}
     for role, given in roles.items():
         names = [name for name in (given if isinstance(given, list | tuple) else [given]) if isinstance(name, str)]

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from sdalgcp_dask.core.arrays import Bools, Floats
 from sdalgcp_dask.errors import first_few
+from sdalgcp_dask.families.counts import sum_over_strata
 from sdalgcp_dask.formula.coding import FactorFitter, LayerSummary
 from sdalgcp_dask.formula.language import Formula
-from sdalgcp_dask.inputs.strata.reading import Label, Strata, label_text, sum_over_strata
+from sdalgcp_dask.inputs.strata.reading import Label, Strata, label_text
 from sdalgcp_dask.inputs.times.reading import positions_of, time_label
 from sdalgcp_dask.inputs.vectors.regions import Regions
 
@@ -91,6 +93,34 @@ class ModelData:
         columns = {name: values[..., chosen] for name, values in self.stratum_columns.items()}
         strata = Strata(self.strata.names, tuple(compress(self.strata.labels, chosen)))
         return replace(self, strata=strata, stratum_columns=columns, **counts)
+
+    def at_times(self, times: np.ndarray) -> "ModelData":
+        """With no rows at those of these ``times`` that it lacks. A column that never changes in a region holds."""
+        assert self.times is not None
+        place = pd.Index(self.times).get_indexer(times)
+
+        def padded(values: np.ndarray) -> np.ndarray:
+            if values.shape[1] == 1 < len(self.positions):
+                return values
+            spread = values[:, place]
+            is_steady = len(self.positions) > 1 and (values == values[:, :1]).all()
+            spread[:, place < 0] = values[:, :1] if is_steady else np.nan
+            return spread
+
+        is_own = (place >= 0)[:, None]
+        low, high = (np.where(is_own, each[:, place], np.nan) for each in (self.low, self.high))
+        columns, by_stratum = (
+            {name: padded(each) for name, each in own.items()} for own in (self.columns, self.stratum_columns)
+        )
+        return replace(
+            self,
+            times=times,
+            low=low,
+            high=high,
+            has_row=self.has_row[:, place] & is_own,
+            columns=columns,
+            stratum_columns=by_stratum,
+        )
 
     def exposure(self) -> Floats:
         """In the shape of the counts. A population raster is not yet summed when the table is read, and counts as 1."""

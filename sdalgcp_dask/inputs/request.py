@@ -1,7 +1,8 @@
 """All the input of one fit, read and checked: its counts, its layers and its model."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -61,6 +62,26 @@ class Request:
     spec: ModelSpec
     notes: Notes
     pattern: Pattern | None = None
+    outcome: str | int | None = None
+    partners: tuple["Request", ...] = ()  # the later outcomes
+
+    @property
+    def together(self) -> tuple["Request", ...]:
+        return replace(self, partners=()), *self.partners
+
+    def named(self) -> AbstractContextManager[None]:
+        return naming(self.outcome)
+
+
+@contextmanager
+def naming(outcome: object) -> Iterator[None]:
+    """Says which outcome a refusal is about, if there are several."""
+    try:
+        yield
+    except InputError as error:
+        if outcome is None or type(error) is not InputError:
+            raise
+        raise InputError(f"For {outcome!r}: {error}") from error
 
 
 class LayerSources:
@@ -142,6 +163,7 @@ def read_request(
     *,
     notes: Notes | None = None,
     shared_layers: SharedLayers | None = None,
+    all_times: np.ndarray | None = None,
     **options: Any,
 ) -> Request:
     parsed = parse_formula(formula)
@@ -164,6 +186,8 @@ def read_request(
     if checked.trials is not None:
         data = within_trials(data, checked.trials, notes)
     data = with_past_counts(data, sources.origins.keys() - {POPULATION})
+    if all_times is not None:
+        data = data.at_times(all_times)
     open_layers = partial(sources.open, data.regions.frame, data.times, roles.time, data.dated)
     layers = (shared_layers or SharedLayers()).open(data, notes, open_layers)
     # Whole years may still be matched by their numbers.

@@ -1,18 +1,21 @@
 """The counts, exposures and columns of a study. This is the only reader of the stage ``data``."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
+from scipy.special import logsumexp
 
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
-from sdalgcp_dask.inputs.strata.reading import Label, sum_over_strata
+from sdalgcp_dask.families.counts import sum_over_strata
+from sdalgcp_dask.inputs.strata.reading import Label
 from sdalgcp_dask.store.keys import fingerprint
 from sdalgcp_dask.store.records import Record, Stored
 from sdalgcp_dask.store.stage import Stage
 
 SITE = ("region", "time")  # the dimensions of an array over the counts
-_OVER_TIME = ("low", "high", "log_exposure", "known", "columns")
+_OVER_TIME = ("low", "high", "log_exposure", "known", "columns", "groups")
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,7 @@ class StudyData:
     donor = Stored()  # (n,): the region whose cells stand for each one's
     weight = Stored()  # (n,): people or area
     weights = Stored()  # the same at each time, if a cube of people gives them
+    groups = Stored()  # (n, T, groups): the levels of the large groups, if there are any
     positions = Stored()  # (T,)
 
     @property
@@ -89,6 +93,15 @@ class StudyData:
     def with_columns(self, columns: Floats, by_stratum: Floats, terms: Ints) -> Record:
         return self._with({"columns": columns, "stratum_columns": by_stratum, "stratum_terms": terms})
 
+    def among_strata(self, chosen: Bools) -> Record:
+        """With only some of the strata (S,)."""
+        strata = self.strata
+        arrays = {f"stratum_{name}": getattr(strata, name)[:, :, chosen] for name in _OVER_TIME[:-1]}
+        totals = {name: sum_over_strata(arrays[f"stratum_{name}"]) for name in ("low", "high")}
+        exposure = np.where(np.isnan(self.log_exposure), np.nan, logsumexp(arrays["stratum_log_exposure"], axis=2))
+        record = self._with(arrays | totals | {"log_exposure": exposure})
+        return replace(record, attrs=record.attrs | {"stratum_labels": list(compress(strata.labels, chosen))})
+
     def at_times(self, times: slice) -> Record:
         names = {"weights", *_OVER_TIME, *(f"stratum_{name}" for name in _OVER_TIME)} & self.record.arrays.keys()
         cut = {name: np.ascontiguousarray(self.record[name][:, times]) for name in names}
@@ -104,12 +117,13 @@ class Unstored(Stage):
     """A stage of one record that stays in a task's memory."""
 
     record: Record = field(compare=False, repr=False)
+    origin: str = ""  # the key of the stage that it was made from
 
     @classmethod
     def beside(cls, stage: Stage, record: Record) -> "Unstored":
         before = stage.shared()
-        changed = {name: each for name, each in record.arrays.items() if each is not before[name]}
-        return cls(stage.store, stage.kind, fingerprint(stage.key, changed), 1, record)
+        changed = {name: each for name, each in record.arrays.items() if each is not before.arrays.get(name)}
+        return cls(stage.store, stage.kind, fingerprint(stage.key, changed), 1, record, stage.key)
 
     def read(self, index: int, names: Iterable[str] | None = None) -> Record:
         return self.record

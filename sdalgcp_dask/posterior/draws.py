@@ -1,6 +1,9 @@
 """Joint posterior draws, made in seeded batches and read back in blocks of regions."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy.special import ndtr
@@ -9,8 +12,12 @@ from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.posterior.estimate import BETA_STREAM, FIELD_STREAM, NUGGET_STREAM, Estimate
-from sdalgcp_dask.solvers.engine import Breakdown, Conditioned
+from sdalgcp_dask.posterior.joint import JointModel
+from sdalgcp_dask.posterior.schema import JointPosterior
+from sdalgcp_dask.solvers.engine import Breakdown, Conditioned, Separable
 from sdalgcp_dask.solvers.field_effects import EffectsGivenField
+from sdalgcp_dask.solvers.joint.engine import JointConditioned
+from sdalgcp_dask.spec.components import TAU2
 from sdalgcp_dask.stages.capacity import require_room
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.keys import fingerprint
@@ -53,15 +60,15 @@ class Draws:
             return np.zeros((*shape, self.count), np.float32)
         return self._read(f"block_{block}")
 
-    def effects(self, block: int) -> Floats:
-        """The part of ``deviations`` that is each region's own effect, (regions, draws)."""
-        return self._read(f"effects_{block}")
-
     def series(self, block: int) -> Floats:
         """The deviations of ``Posterior.series``."""
         if not self.estimate.posterior.has_effects:
             return self.deviations(block)
-        return np.concatenate([self.deviations(block), self.effects(block)[:, None]], axis=1)
+        return np.concatenate([self.deviations(block), self._read(f"effects_{block}")[:, None]], axis=1)
+
+    def departures(self, rows: Ints, given_beta: bool = False) -> Floats | None:
+        """If each level has a map: its field less that of all, (regions, T, levels, draws), about the mean of that."""
+        return None
 
     def _read(self, name: str) -> Floats:
         stage = self.stage
@@ -101,6 +108,39 @@ class Draws:
         return _through_quantiles(values, estimate.marginals(rows, adjusted, ndtr(_SCORES), np.zeros(0)).log_quantiles)
 
 
+class JointDraws(Draws):
+    """A tile has an array (regions, entries, levels, draws) for each block and outcome."""
+
+    def _levels(self, block: int) -> Floats:
+        return self._read(f"block_{block}_{self.estimate.study.place}")
+
+    @property
+    def _posterior(self) -> JointPosterior:
+        return cast(JointPosterior, self.estimate.posterior)
+
+    def deviations(self, block: int) -> Floats:
+        weights = self._posterior.level_weights[self.span(block)].astype(np.float32)
+        return np.einsum("itl,itlk->itk", weights, self._levels(block)[:, : weights.shape[1]])
+
+    def series(self, block: int) -> Floats:
+        weights = self._posterior.level_weights[self.span(block)].astype(np.float32)
+        return np.einsum("il,ielk->iek", weights[:, -1], self._levels(block)[:, weights.shape[1] :])
+
+    def departures(self, rows: Ints, given_beta: bool = False) -> Floats | None:
+        posterior = self._posterior
+        weights = posterior.level_weights[rows]
+        if weights.shape[2] == 1:
+            return None
+        now = slice(weights.shape[1])
+        block, within = np.divmod(rows, self.block_size)
+        drawn = np.empty((*weights.shape, self.count), np.float32)
+        for each in np.unique(block).tolist():
+            drawn[block == each] = self._levels(each)[within[block == each], now]
+        if not given_beta:
+            drawn -= posterior.level_loadings[rows, now] @ self.directions().astype(np.float32)
+        return drawn - np.einsum("itl,itlk->itk", weights, drawn)[:, :, None]
+
+
 def _through_quantiles(scores: Floats, quantiles: Floats) -> Floats:
     place = (scores + np.float32(_SCORE_REACH)) / np.float32(_SCORE_STEP)
     node = np.clip(place, 0, len(_SCORES) - 2).astype(np.int32)
@@ -112,25 +152,27 @@ def _through_quantiles(scores: Floats, quantiles: Floats) -> Floats:
 def make_draws(runner: Runner, estimate: Estimate, count: int) -> Draws:
     """More draws extend the stored ones, and change none of them."""
     regions, times = estimate.posterior.field.shape
-    block_size = max(_SITES_IN_BLOCK // times, min(_FEWEST_REGIONS, _MOST_SITES // times))
+    cells = times * len(estimate.study.levels)
+    block_size = max(_SITES_IN_BLOCK // cells, min(_FEWEST_REGIONS, _MOST_SITES // cells), 1)
     if estimate.pairs is None and not estimate.posterior.has_effects:
         return Draws(estimate, None, count, block_size)
     size = estimate.study.engine_size
     batch = size.draws_in_batch
     demand = size.to_draw(count)
-    key = fingerprint(estimate.stage.key, estimate.seed, batch, block_size)
+    key = fingerprint(estimate.field_key, estimate.seed, batch, block_size)
     tiles = demand.tasks
     path = Stage(runner.store, "draws", key, tiles).path
     if is_new := len(runner.store.children(path)) < tiles:
         here = demand.on(runner.threads) if runner.client is None else 0
-        disk = 4 * regions * times * count
+        disk = 4 * regions * size.times * count * (1 if estimate.joint is None else 2 + 2 / times)
         what = f"Making {count:,} draws"
         require_room(runner, here, demand, disk, path, what, "Lower draws or threads.")
-    stage = runner.stage("draws", key, tiles, _draw_batch, estimate, batch, block_size)
+    kind, task = (Draws, _draw_batch) if estimate.joint is None else (JointDraws, _draw_joint_batch)
+    stage = runner.stage("draws", key, tiles, task, estimate, batch, block_size)
     if is_new:
         runner.clear_own_cache()
         runner.clear_workers()
-    return Draws(estimate, stage, count, block_size)
+    return kind(estimate, stage, count, block_size)
 
 
 def _draw_batch(index: int, estimate: Estimate, batch: int, block_size: int) -> Record:
@@ -141,18 +183,50 @@ def _draw_batch(index: int, estimate: Estimate, batch: int, block_size: int) -> 
         return prior.condition(precision)
 
     rng = np.random.default_rng([estimate.seed, FIELD_STREAM, index])
-    try:
-        posterior = cached(("conditioned", estimate.stage.key), condition)
+    with _refusing_breakdowns():
+        posterior = cached(("conditioned", estimate.field_key), condition)
         parts = {"block": posterior.draw(rng, batch)}
         if posterior.prior.regional:
-            given = EffectsGivenField(posterior.prior)
+            given = EffectsGivenField(cast(Separable, posterior.prior))
             parts["effects"] = given.mean(parts["block"]) + given.deviations(rng, batch)
-    except Breakdown as error:
-        raise InputError(
-            f"The field cannot be drawn at these estimates: {error}. Fit with a nugget, a lower kappa or a fixed phi."
-        ) from None
     arrays = {}
     for name, values in parts.items():
         for block, start in enumerate(range(0, len(values), block_size)):
             arrays[f"{name}_{block}"] = values[start : start + block_size].astype(np.float32)
     return Record(arrays)
+
+
+def _draw_joint_batch(index: int, estimate: Estimate, batch: int, block_size: int) -> Record:
+    assert estimate.joint is not None
+    record = estimate.joint.shared()
+    model = JointModel.of(estimate.study)
+    parameters = record.attrs["parameters"]
+
+    def condition() -> JointConditioned:
+        return model.engine(estimate.pairs, 1, one_phi=True).prior(parameters).condition(record["precision"])
+
+    rng = np.random.default_rng([estimate.seed, FIELD_STREAM, index])
+    with _refusing_breakdowns():
+        posterior = cached(("conditioned", estimate.field_key), condition)
+        channels = posterior.draw_channels(rng, batch)
+    whole = posterior.prior.in_cells(channels)
+    if model.shape[1] > 1 and (tau2 := parameters.get(TAU2)):
+        passed = 1 - tau2 * record["precision"][..., None]
+        whole = passed * whole + np.sqrt(tau2 * passed) * rng.standard_normal(whole.shape)
+    reading = posterior.prior.reading()
+    series = (reading.reshape(-1, reading.shape[3]) @ channels).reshape(len(whole), *reading.shape[:3], batch)
+    entries = np.concatenate([model.by_time(whole), series], axis=2, dtype=np.float32)
+    starts = enumerate(range(0, len(whole), block_size))
+    return Record(
+        {f"block_{b}_{k}": entries[at : at + block_size, k] for b, at in starts for k in range(model.shape[0])}
+    )
+
+
+@contextmanager
+def _refusing_breakdowns() -> Iterator[None]:
+    try:
+        yield
+    except Breakdown as error:
+        raise InputError(
+            f"The field cannot be drawn at these estimates: {error}. Fit with a nugget, a lower kappa or a fixed phi."
+        ) from None

@@ -1,6 +1,6 @@
 """A study with its posterior, and the marginals of each region's rate and adjusted risk."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,8 +8,10 @@ from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.families.marginals import MIXING_LEVELS, Marginals, mixed
 from sdalgcp_dask.families.new_counts import CountDistribution
 from sdalgcp_dask.families.observations import Counts
+from sdalgcp_dask.posterior.data import Unstored
 from sdalgcp_dask.posterior.flattening import Flattening
-from sdalgcp_dask.posterior.schema import EVERY, Cavity, Posterior
+from sdalgcp_dask.posterior.pooling import pooled
+from sdalgcp_dask.posterior.schema import EVERY, Cavity, JointPosterior, Posterior
 from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.posterior.vagueness import (
     WIDEST_VARIANCE,
@@ -19,6 +21,7 @@ from sdalgcp_dask.posterior.vagueness import (
     narrowed_cavities,
     restrain_inner_effects,
 )
+from sdalgcp_dask.spec.components import Parameters
 from sdalgcp_dask.stages.regions.pairs import Pairs
 from sdalgcp_dask.store.cache import cached
 from sdalgcp_dask.store.stage import Stage
@@ -99,10 +102,32 @@ class Estimate:
     overall_rate: float
     seed: int
     flattening: Flattening
+    joint: Stage | None = None  # a joint model's ``precision`` over all its cells, and its ``parameters``
 
     @property
     def posterior(self) -> Posterior:
-        return Posterior(self.stage.shared(), self.parameters)
+        return (Posterior if self.joint is None else JointPosterior)(self.stage.shared(), self.parameters)
+
+    @property
+    def searched(self) -> Parameters:
+        """The parameters of the whole model. In a joint one, ``parameters`` are those of one map that stands for it."""
+        return self.parameters if self.joint is None else self.joint.shared().attrs["parameters"]
+
+    @property
+    def field_key(self) -> str:
+        """Shared by all that have the same draws of the field: the outcomes of a fit, and the views of its strata."""
+        stage = self.joint or self.stage
+        return stage.origin if isinstance(stage, Unstored) else stage.key
+
+    def among(self, chosen: Bools) -> "Estimate":
+        """As if the fit had only these strata (S,), of which some have cases. It stays in memory."""
+        study, posterior = pooled(self.study, self.posterior, chosen)
+        return replace(
+            self,
+            study=study,
+            stage=Unstored.beside(self.stage, posterior.record),
+            overall_rate=study.overall_rate(posterior),
+        )
 
     def counts(self, threads: int = 1) -> Counts:
         return self.study.counts(self.posterior, threads)

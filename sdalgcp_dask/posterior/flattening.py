@@ -25,9 +25,11 @@ class Flattening:
         if np.isinf(study.family.link.highest) or not study.spec.lift:
             return cls()
         data = study.data
-        seen = solution.sweep.precision > 0
+        seen = data.seen
         assert solution.moments.weights is not None
-        inside = solution.moments.weights.sum(axis=2) * solution.sweep.model.variance_inside
+        inside = solution.moments.weights.sum(axis=2) * solution.sweep.model.prior.variance_inside
+        inside = inside.reshape(len(seen), 1 + len(study.partners), -1, seen.shape[1])[:, study.place].sum(axis=1)
+        seen = seen & (data.log_exposure > -np.inf)
         level = np.zeros(len(study.design.names))
         plain = np.setdiff1d(np.arange(len(level)), study.design.penalised)
         columns = data.columns[seen][:, plain]

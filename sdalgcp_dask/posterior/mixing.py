@@ -17,15 +17,15 @@ from sdalgcp_dask.inference.exploration import NormalMixture, ParameterPosterior
 from sdalgcp_dask.inference.field_parts import part_means
 from sdalgcp_dask.inference.propagation import Solution, Sweep
 from sdalgcp_dask.posterior.data import SITE
+from sdalgcp_dask.posterior.pooling import matched_cavity
 from sdalgcp_dask.posterior.recording import posterior_record, reported_coefficients, restriction_of, with_field_parts
 from sdalgcp_dask.posterior.schema import Posterior
 from sdalgcp_dask.posterior.study import Study
-from sdalgcp_dask.spec.components import governed_by, variances_among
+from sdalgcp_dask.spec.components import declared, governed_by
 from sdalgcp_dask.store.records import Record
 
 Arrays = dict[str, Floats]
 _NO_WEIGHT = 1e-7
-_MATCHING_STEPS = 4
 _PART_ENDS = (0.15, 0.4, 0.7, 0.9)  # of the weight
 _LIKE_SPREADS = 0.15  # the SD of the log of the cavities' variance, below which one part will do
 _MEANS = ("trend", "lift", "explained", "field", "alpha", "cavity_mean", "beta", "shift", "baselines")
@@ -162,7 +162,9 @@ class Mixture:
         names = self.parameters.box.names
         typical = np.log(self.logs.weights @ np.exp(self.logs.points))
         for index, name in enumerate(names):
-            if name not in variances_among(names):
+            if declared(name).unit == "correlation":
+                typical[index] = self.logs.mean[index]
+            elif governed_by(name):
                 variance = np.exp(self.logs.points[:, np.isin(names, governed_by(name))]).sum(axis=1)
                 typical[index] = np.average(self.logs.points[:, index], weights=self.logs.weights * variance)
         return np.where(self.free, typical, self.logs.points[0])
@@ -251,16 +253,7 @@ def _matched(
     if quantity == "adjusted":
         mean = np.where(np.isnan(explained), mean, sums["adjusted"].mean + explained)
     variance = sums[quantity].variance + sums[f"{quantity}_variance"].mean
-    centre = typical.cavity_mean
-    spread = typical.cavity_variance
-    # The cavity carries as much of the variance as it can without growing far, since that keeps the count's skew right.
-    widest = 4 * spread + variance
-    for _ in range(_MATCHING_STEPS):
-        sites = counts.moments(centre, spread).sites
-        spread = np.minimum(variance / np.maximum(1 - sites.precision * variance, 1e-14), widest)
-        centre = mean - spread * sites.precision * (sites.location - mean)
-    own = spread / (1 + spread * sites.precision)
-    return [centre, spread, np.sqrt(np.divide(variance, own, out=np.ones(own.shape), where=own > 0))]
+    return matched_cavity(counts, mean, variance, typical.cavity_mean, typical.cavity_variance)
 
 
 def _symmetric_root(matrix: Floats) -> Floats:

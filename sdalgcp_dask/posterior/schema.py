@@ -5,15 +5,19 @@ since it also moves their baselines, and ``eta`` is the link of the crude rate. 
 direction, and the moments are those of the mixture. Maximum likelihood is a mixture of one.
 """
 
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.threads import cached_property
+from sdalgcp_dask.posterior.data import StratumData
 from sdalgcp_dask.spec.components import PERSISTENT, REGIONAL, TAU2, Parameters, dispersion_among, field_variance
 from sdalgcp_dask.store.records import Record, Stored
 
-EVERY = slice(None)
+EVERY: slice = slice(None)
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,8 @@ class Posterior:
     effect_mean = Stored()
     effect_variance = Stored()
     effect_loadings = Stored()
+    # With a map for each level: the part (n, T, levels) that those have in the strata's offsets.
+    departures = Stored(otherwise=lambda self: np.zeros((1, 1, 1)))
     part_weights = Stored(otherwise=lambda self: np.ones(1))  # of the cavities that ``parts`` gives
 
     @property
@@ -85,6 +91,42 @@ class Posterior:
     @property
     def has_effects(self) -> bool:
         return REGIONAL in self.parameters
+
+    @property
+    def integrated(self) -> int | None:
+        """The number of leading directions that are penalised, unless they are those of the study's own design."""
+        return self.record.attrs.get("integrated")
+
+    @property
+    def changing_mean(self) -> Floats:
+        return self.field - self.persistent_mean[:, None]
+
+    @property
+    def noise(self) -> Floats | float:
+        """The variance of any nugget that is a part of the field, at a later time."""
+        return 0.0
+
+    def with_arrays(
+        self, arrays: Mapping[str, Floats], dims: tuple[str, ...] = (), without: Collection[str] = ()
+    ) -> Self:
+        """``dims`` are those of the new arrays that have as many."""
+        record = self.record
+        kept = {name: each for name, each in record.arrays.items() if name not in without} | dict(arrays)
+        named = {
+            name: dims for name, each in arrays.items() if each.ndim == len(dims) and each.shape == self.field.shape
+        }
+        return replace(
+            self, record=Record(kept, record.attrs, {k: v for k, v in (record.dims | named).items() if k in kept})
+        )
+
+    def unkriged(self, field: Floats, series: Floats) -> Floats:
+        """The part (n, 1 or T, ...) of a field that is constant inside each region, from it and its ``series``."""
+        return series[:, -1:]
+
+    def offset_slopes(self, strata: StratumData, contrast: Floats, rows: slice | Ints = EVERY) -> Floats:
+        """The slopes in u of the strata's offsets, summed with a ``contrast`` (regions, T, S) that adds up to zero."""
+        terms = np.einsum("nts,ntsr->ntr", contrast, strata.columns[rows])
+        return contrast @ self.baseline_root + terms @ self.beta_root[strata.terms]
 
     def series(self) -> list[Floats]:
         """The field's mean, variance and loadings. A region's own effect, if any, follows its times as one more."""
@@ -128,3 +170,59 @@ class Posterior:
     def latent_slopes(self, rows: slice | Ints = EVERY) -> Floats:
         """Its derivatives (regions, T, D) in u."""
         return self.passed(rows)[..., None] * (self.jacobian[rows] - self.loadings[rows])
+
+
+class JointPosterior(Posterior):
+    """One outcome's, in a joint model. Its ``field`` holds all the terms that the solver takes.
+
+    Each level has entries for that field at each time, and then for its series: the changing field at each time, the
+    persistent field, all that is constant in time, and each local slope. The levels' weights make one map of them.
+    """
+
+    level_mean = Stored()  # (n, entries, levels)
+    level_covariance = Stored()  # (n, entries, levels, levels)
+    level_loadings = Stored()  # (n, entries, levels, D)
+    level_lift = Stored()  # (n, 1, levels)
+    level_noise = Stored()  # (levels, levels)
+    level_weights = Stored(otherwise=lambda self: np.ones((*self.field.shape, 1)))  # (n, T, levels)
+
+    @property
+    def levels(self) -> list[Floats]:
+        return [self.level_mean, self.level_covariance, self.level_loadings]
+
+    @staticmethod
+    def weighted(levels: Sequence[Floats], weights: Floats) -> list[Floats]:
+        """The mean, variance and loadings of the levels' sum."""
+        mean, covariance, loadings = levels
+        row = weights[..., None, :]
+        variance = (row @ covariance @ weights[..., None])[..., 0, 0]
+        return [(weights * mean).sum(axis=-1), np.maximum(variance, 0), (row @ loadings)[..., 0, :]]
+
+    @cached_property
+    def _series(self) -> list[Floats]:
+        return self.weighted([each[:, self.field.shape[1] :] for each in self.levels], self.level_weights[:, -1:])
+
+    def series(self) -> list[Floats]:
+        """With the weights of the last time, which later times keep."""
+        return self._series
+
+    def unkriged(self, field: Floats, series: Floats) -> Floats:
+        times = field.shape[1]
+        return field - series[:, :times] - series[:, [times]]
+
+    @property
+    def has_effects(self) -> bool:
+        return True
+
+    @property
+    def noise(self) -> Floats:
+        weights = self.level_weights[:, -1:]
+        return (weights @ self.level_noise * weights).sum(axis=2)
+
+    @property
+    def changing_mean(self) -> Floats:
+        return self._series[0][:, : self.field.shape[1]]
+
+    changing_variance = Stored(otherwise=lambda self: self._series[1][:, : self.field.shape[1]])
+    persistent_mean = Stored(otherwise=lambda self: self._series[0][:, self.field.shape[1] + 1])
+    persistent_variance = Stored(otherwise=lambda self: self._series[1][:, self.field.shape[1] + 1])

@@ -19,14 +19,6 @@ _LOG_CASES = np.log(_NORMAL**2 / 2)
 _LOG_WEIGHTS = log_softmax(-(_NORMAL**2) / 2)
 
 
-def offset_slopes(estimate: Estimate, contrast: Floats, rows: slice | Ints = EVERY) -> Floats:
-    """The slopes in u of the strata's offsets, summed with a ``contrast`` (regions, T, S) that adds up to zero."""
-    data = estimate.study.data
-    posterior = estimate.posterior
-    terms = np.einsum("nts,ntsr->ntr", contrast, data.strata.columns[rows])
-    return contrast @ posterior.baseline_root + terms @ posterior.beta_root[data.strata.terms]
-
-
 def seen_share(estimate: Estimate, rows: slice | Ints = EVERY) -> Floats:
     """The share (regions, T) of the fitted cases that falls in strata with a count. It is 1 if none has one."""
     data = estimate.study.data
@@ -112,3 +104,7 @@ def _log_fitted(study: Study, posterior: Posterior) -> Floats:
     log_rate = mean + variance * moments.slope + spread / 2
     data = study.data
     return np.where(~data.strata.seen, -np.inf, data.strata.log_exposure + log_rate[..., None])
+
+
+def offset_slopes(estimate: Estimate, contrast: Floats) -> Floats:
+    return estimate.posterior.offset_slopes(estimate.study.data.strata, contrast)

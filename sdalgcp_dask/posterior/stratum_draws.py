@@ -17,23 +17,29 @@ def stratum_runs(draws: Draws) -> list[slice]:
     return [slice(at, min(at + size, span.stop)) for span in spans for at in range(span.start, span.stop, size)]
 
 
-def stratum_rates(draws: Draws, rows: slice) -> Floats:
+def stratum_rates(draws: Draws, rows: slice, exact_means: bool = True) -> Floats:
     """(regions, T, S, draws) for one of the ``stratum_runs``, with NaN where a rate cannot be known.
 
-    The draws of the baselines set the strata apart, and each draw averages to that of the site's crude rate.
+    The draws of the baselines, and of any levels' own maps, set the strata apart. Each draw averages to that of the
+    site's crude rate. ``exact_means`` scales those to their known means.
     """
     estimate = draws.estimate
     posterior = estimate.posterior
     strata = estimate.study.data.strata
     link = estimate.study.family.link
     block, first = divmod(rows.start, draws.block_size)
-    crude = matched_risks(draws, block, False)[first : first + rows.stop - rows.start, :, None]
+    crude = matched_risks(draws, block, False) if exact_means else np.exp(draws.log_risk(block, False))
+    crude = crude[first : first + rows.stop - rows.start, :, None]
 
     # Where there is nobody, any mix of strata serves.
     people = np.nan_to_num(np.exp(strata.log_exposure[rows])) + _TINY
     shares = (people / people.sum(axis=2, keepdims=True))[..., None]
     slopes = posterior.baseline_root + strata.columns[rows] @ posterior.beta_root[strata.terms]
     eta = (posterior.latent(rows)[..., None] + posterior.stratum_offsets[rows])[..., None] + slopes @ draws.directions()
+    if (departures := draws.departures(np.arange(rows.start, rows.stop))) is not None:
+        # The offsets are those of the mean rates, and must stay so.
+        departures -= link.lifting(estimate.study.crude_rate) * departures.var(axis=3, keepdims=True)
+        eta += departures[:, :, estimate.study.level_of_strata]
 
     def average(rates: Floats) -> Floats:
         return np.maximum((shares * rates).sum(axis=2, keepdims=True), _TINY)

@@ -1,5 +1,6 @@
 """A study: the stored stages that a likelihood is made of. It is small, so tasks and stored fits can hold one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import chain
@@ -15,11 +16,14 @@ from sdalgcp_dask.families.observations import Counts
 from sdalgcp_dask.families.strata import StratumEffects
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.inference.likelihood import Anchor, Problem, Tilting
+from sdalgcp_dask.inference.penalties import Penalties
 from sdalgcp_dask.inference.predictor import Events, Expansion
+from sdalgcp_dask.inputs.strata.levels import levels_of
 from sdalgcp_dask.posterior.data import StudyData, Unstored
 from sdalgcp_dask.posterior.schema import EVERY, Posterior
-from sdalgcp_dask.solvers.choice import EngineSize
+from sdalgcp_dask.solvers.choice import EngineSize, JointSize
 from sdalgcp_dask.solvers.engine import Engine, NoField, TimeAxis
+from sdalgcp_dask.solvers.joint.teams import find_teams
 from sdalgcp_dask.spec.components import (
     DISPERSION,
     NUGGET,
@@ -34,6 +38,7 @@ from sdalgcp_dask.spec.components import (
     starts_of,
 )
 from sdalgcp_dask.spec.model import ModelSpec
+from sdalgcp_dask.spec.terms import Levels, Term, cell_nugget, terms_of
 from sdalgcp_dask.stages.design.passes import Terms, make_pass
 from sdalgcp_dask.stages.layers.values import lay_covariates
 from sdalgcp_dask.stages.regions.pairs import Pairs, make_pairs
@@ -56,6 +61,50 @@ class Study:
     pairs: Pairs | None
     terms: Terms | None
     events: Stage | None
+    # With ``outcomes``: its own, its place among them, and the others' studies in order.
+    outcome: str | int | None = None
+    place: int = 0
+    partners: tuple["Study", ...] = ()
+    levels_of: Levels | None = None  # the whole study, if this one has only some of its strata
+
+    @property
+    def together(self) -> tuple["Study", ...]:
+        """Those of all the outcomes, each with the others as its partners."""
+        return joined([*self.partners[: self.place], self, *self.partners[self.place :]])
+
+    @property
+    def width(self) -> int:
+        """Of the designs of all the outcomes, with the baselines that need a solve."""
+        return sum(len(each.design.names) + len(each.data.strata) * bool(self.spec.vary_by) for each in self.together)
+
+    def about(self, message: str) -> str:
+        return message if self.outcome is None else f"For {self.outcome!r}: {message}"
+
+    @property
+    def is_joint(self) -> bool:
+        design = self.design
+        return bool(self.spec.outcomes or self.spec.vary_by or design.slopes or design.large_groups)
+
+    @cached_property
+    def levels(self) -> Levels:
+        strata = self.data.strata
+        return self.levels_of or levels_of(self.spec.vary_by, strata.names, strata.labels)
+
+    @cached_property
+    def level_of_strata(self) -> Ints:
+        """(S,)."""
+        strata = self.data.strata
+        if self.spec.vary_by is None:
+            return np.zeros(len(strata), int)
+        column = strata.names.index(self.spec.vary_by)
+        return np.array([self.levels.labels.index(str(label[column])) for label in strata.labels])
+
+    @cached_property
+    def random_terms(self) -> list[Term]:
+        """Of a joint model."""
+        design = self.design
+        given = self.components, self.time.positions, self.spec.kappa_t, self.levels
+        return terms_of(*given, design.slopes, design.large_groups, self.spec.outcomes is None)
 
     @property
     def data(self) -> StudyData:
@@ -102,10 +151,15 @@ class Study:
         return CountDistribution(self.family, log_exposure, posterior.stratum_offsets[rows], posterior.dispersion)
 
     @property
-    def penalties(self) -> dict[str, Ints]:
+    def penalties(self) -> Penalties:
         place = {name: index for index, name in enumerate(self.design.names)}
         kept = {each.name: [place[name] for name in each.columns if name in place] for each in self.design.penalties}
-        return {name: np.array(columns) for name, columns in kept.items() if columns}
+        correlations = {
+            group.correlation_of(slope)[0]: (group.variance, group.variance_of(slope))
+            for group in self.design.sloped_groups
+            for slope in group.slopes
+        }
+        return Penalties({name: np.array(columns) for name, columns in kept.items() if columns}, correlations)
 
     @property
     def time(self) -> TimeAxis:
@@ -128,17 +182,27 @@ class Study:
             labels = labels | {REGION_EFFECTS: label} if over_time else {NUGGET: label} | labels
         return labels
 
-    @property
+    @cached_property
     def parameters(self) -> dict[str, Shown]:
         """How users see each one, under its name in the solvers."""
-        shown = {each.variance: Shown(label) for each, label in self.components.items()}
-        for name in chain.from_iterable(each.ranges for each in self.components):
-            if declared(name).unit != "time" or len(self.data.positions) > 1:
-                shown[name] = Shown(name)
+        if self.is_joint:
+            shown = {name: each for term in self.random_terms for name, each in term.parameters.items()}
+            shown |= cell_nugget(self.components, self.levels, self.spec.outcomes is None)
+        else:
+            shown = {each.variance: Shown(label) for each, label in self.components.items()}
+            for name in chain.from_iterable(each.ranges for each in self.components):
+                if declared(name).unit != "time" or len(self.data.positions) > 1:
+                    shown[name] = Shown(name)
         if (label := self.family.dispersion_label) is not None:
             shown[DISPERSION if self.family.is_noise else SHAPE] = Shown(label, self.family.dispersion_power)
-        in_order = {name: shown[name] for name in PARAMETERS if name in shown}
-        return in_order | {name: Shown(name) for name in self.penalties}
+        if not self.is_joint:
+            shown = {name: shown[name] for name in PARAMETERS if name in shown}
+        shown |= {name: Shown(name) for name in self.penalties.columns}
+        for group in self.design.sloped_groups:
+            for slope in group.slopes:
+                shown[group.variance_of(slope)] = Shown(group.variance_of(slope), scale=slope.scale**-2)
+                shown |= dict([group.correlation_of(slope)])
+        return shown
 
     @property
     def parameter_names(self) -> list[str]:
@@ -151,13 +215,17 @@ class Study:
     def engine_size(self) -> EngineSize:
         order = None if self.pairs is None else self.pairs.layout.order
         neighbours = None if order is None else order.shared()["parents"].shape[1]
-        return EngineSize(
-            self.polygons.count,
-            len(self.time.positions),
-            neighbours,
-            self.spec.is_markov,
-            spatial=self.pairs is not None,
-        )
+        count, times = self.polygons.count, len(self.time.positions)
+        if not self.is_joint:
+            return EngineSize(count, times, neighbours, self.spec.is_markov, spatial=self.pairs is not None)
+        shape = 1 + len(self.partners), len(self.levels), times
+        return JointSize.of(count, shape, neighbours, self.random_terms, self.levels_in_teams)
+
+    @cached_property
+    def levels_in_teams(self) -> list[int]:
+        """The most that one team has, for each large group."""
+        codes = (self.data.groups[..., term.group] for term in self.random_terms if term.group is not None)
+        return [int(find_teams(each)[1].max()) + 1 for each in codes]
 
     def expansion(self, runner: Runner, beta: Floats) -> Expansion:
         assert self.terms is not None
@@ -175,7 +243,7 @@ class Study:
     @property
     def tilting(self) -> Tilting:
         """The weights are the same at all times, so only a covariate term that stays the same can give them."""
-        if self.terms is None or not len(self.design.varying):
+        if self.terms is None or not len(self.design.varying) or self.partners:
             return Tilting.NEVER
         if self.spec.tilt_spatial:
             return Tilting.ALWAYS
@@ -190,6 +258,12 @@ class Study:
         counts = self.totals()
         cases = (counts.low + counts.high)[counts.seen].sum() / 2
         return float((cases + 0.5) / (np.exp(counts.log_exposure[counts.seen]).sum() + 1))
+
+    def overall_rate(self, posterior: Posterior) -> float:
+        """All cases, over the exposure of the counts that are seen."""
+        cases = np.nansum(self.counts(posterior).imputed(posterior.cavity_mean, posterior.cavity_variance))
+        strata = self.data.strata
+        return float(cases / np.exp(strata.log_exposure[strata.seen]).sum())
 
     @property
     def lifting(self) -> float:
@@ -236,3 +310,11 @@ class Study:
             guesses=starts_of(self.parameter_names, self.scales),
             shown=self.parameters,
         )
+
+
+def joined(studies: Sequence[Study]) -> tuple[Study, ...]:
+    """Each with the others as its partners."""
+    alone = [replace(study, partners=()) for study in studies]
+    if len(alone) == 1:
+        return tuple(studies)
+    return tuple(replace(study, place=k, partners=(*alone[:k], *alone[k + 1 :])) for k, study in enumerate(alone))

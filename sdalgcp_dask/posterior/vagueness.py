@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
+from scipy.linalg import orth
 
 from sdalgcp_dask.core.arrays import Bools, Floats
 from sdalgcp_dask.errors import first_few
@@ -63,7 +64,9 @@ def bound_empty_levels(study: Study, posterior: Posterior) -> EmptyLevels:
     slopes = posterior.jacobian - posterior.loadings
     free = slopes.shape[2]
     variance = np.einsum("ntp,ntp->nt", slopes, slopes)
-    vague = study.data.known & ((variance > WIDEST_VARIANCE) | _held_by_priors(study, counts, slopes))
+    vague = study.data.known & (
+        (variance > WIDEST_VARIANCE) | _held_by_priors(study, counts, slopes, posterior.integrated)
+    )
     used = vague & counts.seen
     leverage = _sole_leverage(posterior.jacobian[counts.seen], used[counts.seen]) if used.any() else np.zeros(0)
     if not leverage.any():
@@ -79,11 +82,11 @@ def bound_empty_levels(study: Study, posterior: Posterior) -> EmptyLevels:
     return EmptyLevels(vague, move, narrowing)
 
 
-def _held_by_priors(study: Study, counts: Counts, slopes: Floats) -> Bools:
+def _held_by_priors(study: Study, counts: Counts, slopes: Floats, integrated: int | None) -> Bools:
     """The sites (n, T) that may be in an empty level, which priors keep from minus infinity and so make less vague."""
     is_extreme = ~(counts.low > 0) | (counts.high > study.family.most_cases(counts.log_exposure) - 0.5)
     # The penalised directions come first, and their own variance is a true limit.
-    plain = slopes[..., len(study.design.penalised) :]
+    plain = slopes[..., integrated or len(study.design.penalised) :]
     return is_extreme & (np.einsum("ntp,ntp->nt", plain, plain) > _LEAST_EMPTY_VARIANCE)
 
 
@@ -97,7 +100,9 @@ def terms_of_empty_levels(study: Study, posterior: Posterior) -> list[str]:
 
 def _sole_leverage(jacobian: Floats, chosen: Bools) -> Floats:
     """The leverage of the chosen rows in the directions that move no other row. It sums to 1 over an empty level."""
-    vectors, values, _ = np.linalg.svd(np.linalg.qr(jacobian)[0][chosen], full_matrices=False)
+    vectors, values, _ = np.linalg.svd(
+        orth(jacobian / (np.linalg.norm(jacobian, axis=0) + 1e-300), 1e-12)[chosen], full_matrices=False
+    )
     return (vectors[:, values > 1 - 1e-6] ** 2).sum(axis=1)
 
 

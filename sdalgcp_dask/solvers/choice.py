@@ -1,9 +1,12 @@
 """Which engine suits a study, and the memory that it takes. The constants are bytes, fitted to measured peaks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.core.tuning import TUNING
+from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.solvers.engine import Engine, Refiner, TimeAxis
 from sdalgcp_dask.solvers.series.calibration import Calibrator
 from sdalgcp_dask.solvers.series.chain import MarkovEngine, beats_the_modes, is_affordable
@@ -11,6 +14,7 @@ from sdalgcp_dask.solvers.series.engine import TIME_JITTER, SeriesEngine
 from sdalgcp_dask.solvers.series.modes import MODES_AT_ONCE
 from sdalgcp_dask.solvers.series.site_space import padded_width
 from sdalgcp_dask.solvers.vecchia.engine import SparseEngine
+from sdalgcp_dask.spec.terms import Term
 
 _PAIR = 58  # a pair's weights on the distance grid
 DESIGN_VALUE = 130  # one column at one count, with its copies in the sweeps
@@ -24,6 +28,9 @@ _VALUE_IN_SOLVE = 100
 _VALUES_IN_BATCH = 2_200_000
 _MOST_INTEGRATED_SITES = 100_000  # beyond which a vague parameter changes no region's risk
 _SITE_IN_POINT = 40
+_VALUES_IN_RUNS = 1.5e8  # of the regions whose matrices one thread holds
+_TEAM_NEIGHBOURS = 12
+_MOST_TEAM_WORK = 2e7  # n T^3
 
 
 def posterior_points(parameters: int) -> int:
@@ -64,6 +71,10 @@ class EngineSize:
     def is_probed(self) -> bool:
         """Whether a long series needs the temporal modes, and so probes."""
         return self.is_long_series and not beats_the_modes(self.regions, self.times, self.is_markov)
+
+    @property
+    def is_modal(self) -> bool:
+        return False
 
     @property
     def words(self) -> str:
@@ -143,6 +154,78 @@ class EngineSize:
         batch = self.draws_in_batch
         shared = self.factors + (0 if self.is_probed else self.calibration) if self.spatial else 0
         return Demand(shared, _VALUE_IN_SOLVE * self.regions * self.times * batch, -(-count // batch))
+
+
+@dataclass(frozen=True)
+class JointSize(EngineSize):
+    """Of a joint model, whose ``times`` are a region's cells."""
+
+    width: int = 1  # channels in a node
+    own: int = 0  # channels that are a region's own
+    groups: int = 0  # that have teams
+    is_shared: bool = True  # whether all regions have the same loadings
+
+    @classmethod
+    def of(
+        cls,
+        regions: int,
+        shape: tuple[int, int, int],
+        neighbours: int | None,
+        terms: Sequence[Term],
+        teams: Sequence[int],
+    ) -> "JointSize":
+        """``shape`` is that of a region's cells, and ``teams`` holds the most levels in a team of each large group."""
+        outcomes, levels, times = shape
+
+        def channels(term: Term) -> int:
+            own = times if term.role in ("changing", "noise") else len(term.columns)
+            return outcomes * own * levels**term.by_level * (1 if term.group is None else teams[term.group])
+
+        in_field, own = (sum(channels(term) for term in terms if term.space == space) for space in ("field", "own"))
+        width = max([1, in_field, *(channels(term) for term in terms if term.group is not None)])
+        is_shared = all(term.columns == (None,) and term.group is None for term in terms)
+        size = cls(regions, outcomes * levels * times, neighbours, spatial=bool(in_field))
+        return replace(size, width=width, own=own, groups=len(teams), is_shared=is_shared)
+
+    @property
+    def is_long_series(self) -> bool:
+        return False
+
+    @property
+    def is_modal(self) -> bool:
+        return self.spatial and not self.groups and EngineSize(self.regions, self.width, self.neighbours).is_long_series
+
+    @property
+    def may_integrate(self) -> bool:
+        return False
+
+    @property
+    def words(self) -> str:
+        return super().words + ", in modes" * self.is_modal
+
+    @property
+    def factors(self) -> float:
+        linked = self.width * (1 + self.groups)
+        sites = 8 * self.regions * (3 * self.own**2 + 4 * self.times * (linked + self.own) * (not self.is_shared))
+        if self.is_modal:
+            in_space = EngineSize(self.regions, 1, self.neighbours).factors
+            return sites + in_space + self._modes(self.neighbours or 0) + _VALUES_IN_RUNS * self.threads
+        nodes = self.regions + self.regions // 2 * bool(self.groups)
+        neighbours = self.neighbours and self.neighbours + _TEAM_NEIGHBOURS * bool(self.groups)
+        blocks = EngineSize(nodes, self.width, neighbours if self.spatial else _TEAM_NEIGHBOURS).factors
+        return sites + blocks + 32 * self.regions * linked * (linked + self.times)
+
+    def to_optimise(self, columns: int) -> float:
+        return self.table * self.spatial + self.factors + self.sweeps(columns)
+
+    def require_room_for(self, columns: int) -> None:
+        if self.groups and self.width > _MOST_BLOCK_TIMES and self.regions * self.width**3 > _MOST_TEAM_WORK:
+            raise InputError(
+                f"A group with more levels than the design has columns for is solved with all of a region's times at "
+                f"once, and {self.regions:,} regions with {self.width} values each are too many for that. Use a "
+                f"group of at most {limits.DESIGN_COLUMNS} levels, (1 | id), or fewer times."
+            )
+        require_memory(self.to_optimise(columns), "This joint model", "Use fewer outcomes, levels, times or terms.")
 
 
 def engine_for_size(sparse: SparseEngine, size: EngineSize) -> Engine:

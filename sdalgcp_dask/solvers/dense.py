@@ -9,9 +9,9 @@ from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.threads import cached_property
 from sdalgcp_dask.covariance.matern import jitter
 from sdalgcp_dask.covariance.pair_table import Correlations
-from sdalgcp_dask.solvers.engine import ONE_TIME, Breakdown, Conditioned, TimeAxis, products_in_time
+from sdalgcp_dask.solvers.engine import ONE_TIME, Breakdown, Conditioned, TimeAxis, inside_regions, products_in_time
 from sdalgcp_dask.solvers.folding import effect_products, effect_traces
-from sdalgcp_dask.spec.components import PHI, REGIONAL, Parameters, field_variance
+from sdalgcp_dask.spec.components import PHI, REGIONAL, SIGMA2, Parameters, field_variance
 
 
 def triangle_pairs(start: int, stop: int) -> tuple[Ints, Ints]:
@@ -32,7 +32,7 @@ class DenseEngine:
     def prior(self, parameters: Parameters) -> "DenseCovariance":
         triangles = self.pairs.correlations(parameters[PHI], self.kappa, self.threads)
         space, slope = (self._symmetric(field_variance(parameters) * triangle) for triangle in triangles)
-        return DenseCovariance(space, slope, *self.time.correlation(parameters), parameters.get(REGIONAL, 0.0))
+        return DenseCovariance(space, slope, self.time, parameters)
 
     def _symmetric(self, triangle: Floats) -> Floats:
         matrix = np.empty((self.count, self.count))
@@ -48,15 +48,18 @@ def _kron_product(space: Floats, time: Floats, columns: Floats) -> Floats:
 
 
 class DenseCovariance:
-    def __init__(
-        self, space: Floats, space_slope: Floats, time: Floats, time_slopes: dict[str, Floats], regional: float = 0.0
-    ) -> None:
+    def __init__(self, space: Floats, space_slope: Floats, axis: TimeAxis, parameters: Parameters) -> None:
         self.space = space
+        self.parameters = parameters
+        time, time_slopes = axis.correlation(parameters)
         self.time = time
-        self.regional = regional
+        self.regional = regional = parameters.get(REGIONAL, 0.0)
         self.spatial_variance: Floats = np.diag(space)[:, None]
         self.variance: Floats = self.spatial_variance + regional
         self.variance_slope: Floats = np.diag(space_slope)[:, None]
+        self.variance_inside, self.inside_slopes = inside_regions(
+            parameters, self.spatial_variance, self.variance_slope
+        )
         self.derivatives = {name: (space, slope) for name, slope in time_slopes.items()} | {PHI: (space_slope, time)}
 
     @cached_property
@@ -90,7 +93,9 @@ class DenseCovariance:
         return traces | effect_traces(self.regional, columns)
 
     def in_space(self) -> "DenseCovariance":
-        return DenseCovariance(self.space, self.derivatives[PHI][0], *ONE_TIME.correlation({}))
+        return DenseCovariance(
+            self.space, self.derivatives[PHI][0], ONE_TIME, {SIGMA2: field_variance(self.parameters)}
+        )
 
     def colour(self, normals: Floats) -> Floats:
         return _kron_product(self._roots[0], self._roots[1], normals)

@@ -10,7 +10,7 @@ If the parameters include ``REGIONAL``, then ``K`` and the field include an effe
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.threads import cached_property
 from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.solvers.folding import FoldedSites, effect_products, effect_traces
-from sdalgcp_dask.spec.components import COMPONENTS, FIELD_VARIANCES, REGIONAL, SIGMA2, Parameters, field_variance
+from sdalgcp_dask.spec.components import COMPONENTS, FIELD_VARIANCES, PHI, REGIONAL, SIGMA2, Parameters, field_variance
 
 SITE_AXES = ((0, 1), (0, 1))
 _VALUES_AT_ONCE = 4_000_000
@@ -106,7 +106,7 @@ class Conditioned(ABC):
 
     def deviations(self, normals: Floats) -> Floats:
         """The same from standard normals (2, n, T, k). Region effects take the first time of a third layer."""
-        field = self.prior.colour(normals[0])
+        field = cast(Separable, self.prior).colour(normals[0])
         if self.prior.regional:
             field += np.sqrt(self.prior.regional) * normals[2, :, :1]
         spread = np.divide(1, np.sqrt(self.precision), out=np.zeros_like(self.precision), where=self.precision > 0)
@@ -121,9 +121,9 @@ class Conditioned(ABC):
 class Covariance(Protocol):
     variance: Floats  # (n, 1): the diagonal of K
     spatial_variance: Floats  # the same without the region effects
-    variance_slope: Floats  # (n, 1): its derivative in log phi
     regional: float  # the variance of the region effects, or 0
-    time: Floats  # (T, T): the correlation in time
+    variance_inside: Floats  # of the fields about their mean in each region, sigma2 (1 - R_ii)
+    inside_slopes: dict[str, Floats]  # its derivatives
 
     def condition(self, precision: Floats) -> Conditioned: ...
 
@@ -133,11 +133,26 @@ class Covariance(Protocol):
     def derivative_traces(self, columns: Floats) -> dict[str, float]:
         """``v' dK v`` for each parameter, summed over columns (n, T, k)."""
 
+
+class Separable(Covariance, Protocol):
+    """A product of a covariance in space and one in time, with any region effects."""
+
+    variance_slope: Floats  # (n, 1): the derivative of its diagonal in log phi
+    time: Floats  # (T, T): the correlation in time
+
     def colour(self, normals: Floats) -> Floats:
         """Turn standard normals (n, T, k) into draws of the field, without the region effects."""
 
-    def in_space(self) -> "Covariance":
+    def in_space(self) -> "Separable":
         """The prior at one time, without the region effects."""
+
+
+def inside_regions(parameters: Parameters, variance: Floats, slope: Floats) -> tuple[Floats, dict[str, Floats]]:
+    """``variance_inside`` and its slopes, from the fields' variance in each region and its slope in log phi."""
+    whole = field_variance(parameters)
+    inside = whole - variance
+    slopes = {name: inside * parameters[name] / whole for name in FIELD_VARIANCES if name in parameters}
+    return inside, slopes | {PHI: -slope}
 
 
 @dataclass(frozen=True)
@@ -224,12 +239,14 @@ class NoField:
         self.spatial_variance: Floats = np.zeros((count, 1))
         self.variance: Floats = self.spatial_variance + regional
         self.variance_slope: Floats = self.spatial_variance
+        self.variance_inside: Floats = self.spatial_variance
+        self.inside_slopes: dict[str, Floats] = {}
         self.time: Floats = np.ones((1, 1))
 
     def prior(self, parameters: Parameters) -> Covariance:
         return NoField(len(self.variance), parameters.get(REGIONAL, 0.0))
 
-    def in_space(self) -> Covariance:
+    def in_space(self) -> Separable:
         return NoField(len(self.variance))
 
     def condition(self, precision: Floats) -> Conditioned:

@@ -7,11 +7,11 @@ level, the generalised least-squares mean of its series. There it is a nugget on
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
-from sdalgcp_dask.solvers.engine import Covariance
+from sdalgcp_dask.solvers.engine import Separable
 
 
 class EffectsGivenField:
-    def __init__(self, prior: Covariance) -> None:
+    def __init__(self, prior: Separable) -> None:
         weights = np.linalg.solve(prior.time, np.ones(len(prior.time)))
         self._weights = weights / weights.sum()
         self._scale = np.sqrt(weights.sum())  # gives the levels the field's own variance

@@ -36,12 +36,12 @@ class AtPlaces:
 class OwnEffects:
     """The part of the region means that is each region's own. It is constant inside the region, and is not kriged.
 
-    ``products`` gives sums of products (T + 1, m, m) of m regions' centred draws: those of the means at each time with
-    the effects, and last those of the effects with each other.
+    ``products`` gives sums of products (2, T, m, m) of m regions' centred draws: those of the means at each time with
+    the effects, and those of the effects with each other.
     """
 
-    mean: Floats  # (n,)
-    loadings: Floats  # (n, p)
+    mean: Floats  # (n, 1 or T)
+    loadings: Floats  # (n, 1 or T, p)
     draws: int
     products: Callable[[Ints], Floats]
 
@@ -97,8 +97,8 @@ class LocalField:
                 moments = partial(self._moments, self._spread(regions, covariance))
             else:
                 moments = partial(self._moments_with_effects, *self._spread_without_effects(regions))
-                mean = mean - self.effects.mean[regions, None]
-                loadings = loadings - self.effects.loadings[regions, None]
+                mean = mean - self.effects.mean[regions]
+                loadings = loadings - self.effects.loadings[regions]
             loadings = loadings.reshape(len(regions), -1)
             step = min(_PLACES_AT_ONCE, max(_VALUES_AT_ONCE // (times * len(regions)), 1))
             for start in range(0, len(members), step):
@@ -113,8 +113,8 @@ class LocalField:
                 found.variance[rows] = np.maximum(unexplained[:, None] + explained, 0)
                 found.loadings[rows] = (weights @ loadings).reshape(len(rows), times, width)
         if self.effects is not None:
-            found.mean[:] += self.effects.mean[owner, None]
-            found.loadings[:] += self.effects.loadings[owner, None]
+            found.mean[:] += self.effects.mean[owner]
+            found.loadings[:] += self.effects.loadings[owner]
         return found
 
     def _moments(self, spread: Floats, weights: Floats, regions: Ints, owner: Ints | None) -> tuple[Floats, Floats]:
@@ -145,9 +145,9 @@ class LocalField:
         assert self.products is not None
         whole = self.products(regions).astype(float) / self.effects.draws
         with_effects = self.effects.products(regions).astype(float) / self.effects.draws
-        with_whole = whole - with_effects[:-1].transpose(0, 2, 1)
+        with_whole = whole - with_effects[0].transpose(0, 2, 1)
         scale = np.sqrt(self.variance[regions].T / (np.diagonal(whole, axis1=1, axis2=2) + 1e-300))
-        return with_whole - with_effects[:-1] + with_effects[-1], with_whole * scale[:, None, :]
+        return with_whole - with_effects[0] + with_effects[1], with_whole * scale[:, None, :]
 
     def _groups(self, x: Floats, y: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
         """The places of each block, its regions, and their prior covariance."""

@@ -47,7 +47,7 @@ class Scales:
 class Parameter:
     """A positive number, searched on the log scale."""
 
-    unit: Literal["variance", "distance", "time"]
+    unit: Literal["variance", "distance", "time", "age", "correlation"]
     bounds: Callable[[Scales], Bounds]
     # Values to try first. A variance has none: it starts from what a least-squares fit leaves unexplained.
     starts: Callable[[Scales], list[float]] = lambda scales: []
@@ -71,6 +71,14 @@ class Shown:
 
     label: str
     power: float = 1.0
+    scale: float = 1.0
+    correlated: int = 0  # the size of its matrix, for a correlation. The log of its parameter is Fisher's z
+
+    def at(self, logs: Floats) -> Floats:
+        return np.tanh(logs) if self.correlated else self.scale * np.exp(self.power * logs)
+
+    def slope(self, logs: Floats) -> Floats:
+        return 1 / np.cosh(logs) ** 2 if self.correlated else self.power * self.at(logs)
 
 
 def _matern_in_time(gaps: Floats, parameters: Parameters, kappa: float) -> tuple[Floats, dict[str, Floats]]:
@@ -144,9 +152,20 @@ def governed_by(name: str) -> tuple[str, ...]:
 FIELD_VARIANCES = governed_by(PHI)
 
 
+_BY_UNIT = {
+    "age": Parameter("age", lambda scales: (0.02, 20.0), lambda scales: [0.4]),  # as a share of the span of the ages
+    "correlation": Parameter("correlation", lambda scales: (np.exp(-3.8), np.exp(3.8)), lambda scales: [1.0]),
+}
+
+
+def named(unit: str, label: str, scale: float = 1.0, correlated: int = 0) -> tuple[str, Shown]:
+    """A parameter that is not listed here: its name in the solvers, which says its unit, and how users see it."""
+    return f"{unit}:{label}", Shown(label, scale=scale, correlated=correlated)
+
+
 def declared(name: str) -> Parameter:
-    """Any name that is not listed is the variance of a penalised term, such as ``sigma2[district]``."""
-    return PARAMETERS.get(name, PARAMETERS[TAU2])
+    """Any other name is a variance, such as ``sigma2[district]``."""
+    return PARAMETERS.get(name) or _BY_UNIT.get(name.partition(":")[0], PARAMETERS[TAU2])
 
 
 def variances_among(names: Iterable[str]) -> tuple[str, ...]:

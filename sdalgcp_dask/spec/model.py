@@ -37,6 +37,8 @@ class ModelSpec:
     priors: Priors | None
     lift: bool  # whether a region's rate allows for the field's variance inside it
     region_effects: bool  # lasting and independent, even with no (1 | id) in the formula
+    outcomes: str | None = None  # the column of the outcomes that are fitted together
+    vary_by: str | None = None  # the one of the strata whose levels each have a map
 
     @property
     def components(self) -> list[Component]:
@@ -108,6 +110,8 @@ class ModelArguments(Settings):
     trials: Annotated[str, takes("the name of a column")] | None = None
     strata: Annotated[Any, PlainValidator(check_strata)] = None
     priors: Annotated[Any, PlainValidator(check_priors)] = None
+    outcomes: Annotated[str, takes("the name of a column")] | None = None
+    vary_by: Annotated[str, takes("the name of one of the strata")] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -125,7 +129,18 @@ class ModelArguments(Settings):
             raise InputError(
                 "priors integrate over phi, so they cannot be used with a grid of phi. Leave phi out, or fix it."
             )
-        for name in ("kappa", "kappa_t", "phi", "tilt_spatial", "confounding", *FURTHER_FIELDS):
+        if self.vary_by is not None and self.vary_by not in self.strata:
+            listed = f"strata={list(dict.fromkeys([*self.strata, self.vary_by]))}"
+            raise InputError(f"vary_by names one of the strata, and {self.vary_by!r} is not among them. Give {listed}.")
+        if self.outcomes is not None and self.tilt_spatial:
+            raise InputError(
+                "Outcomes share one correlation in space, so tilt_spatial cannot weight it by each one's covariates."
+            )
+        if self.outcomes is not None and not (self.spatial or self.nugget):
+            raise InputError(
+                "With no field and no nugget, outcomes have nothing to share. Use sda.fit_each, or nugget=True."
+            )
+        for name in ("kappa", "kappa_t", "phi", "tilt_spatial", "confounding", "vary_by", *FURTHER_FIELDS):
             if not self.spatial and getattr(self, name) not in (False, getattr(ModelArguments, name)):
                 raise InputError(f"{name} describes the spatial field, which spatial=False leaves out.")
 

@@ -26,7 +26,9 @@ def leave_one_out_scores(fit: FitData) -> Floats:
     """The log predictive probability of each count given all the others, at the estimated parameters, (n, T)."""
     posterior = fit.estimate.posterior
     counts = fit.estimate.counts(fit.runner.threads)
-    scores = counts.moments(posterior.cavity_mean, posterior.cavity_variance).log_mass
+    # Where each level has a map, the strata's offsets have seen the counts.
+    if (scores := posterior.record.arrays.get("loo_log_score")) is None:
+        scores = counts.moments(posterior.cavity_mean, posterior.cavity_variance).log_mass
     return np.where(counts.seen, scores, np.nan)
 
 

@@ -108,7 +108,7 @@ def _forecast(fit: FitData, notes: Notes, table: LaterTable, rasters: Any, wante
 
     # Restricted regression gives part of the field to the covariates.
     adjusted_mean = field.mean - outlook.trend.jacobian @ posterior.shift if posterior.shift.any() else field.mean
-    adjusted = adjusted_mean + posterior.lift, field.variance + posterior.tau2
+    adjusted = adjusted_mean + posterior.lift[:, -1:], field.variance + posterior.tau2
     logs = {False: (outlook.mean, outlook.variance), True: adjusted}
 
     def marginals(adjusted: bool, levels: Floats, cuts: Floats) -> Marginals:
@@ -132,9 +132,7 @@ def _forecast(fit: FitData, notes: Notes, table: LaterTable, rasters: Any, wante
     observed = np.where(np.isnan(shown) & (by_stratum == -np.inf), 0, shown).sum(axis=2)
     observed[np.isnan(shown).all(axis=2)] = np.nan
     arrays = quantities(ratios, summaries, tails if len(thresholds) else None, (observed, np.exp(log_exposure)))
-    arrays |= field_part_arrays(
-        posterior, lambda: lognormal_summaries(field.mean - posterior.persistent_mean[:, None], field.changing_variance)
-    )
+    arrays |= field_part_arrays(posterior, lambda: lognormal_summaries(field.changing_mean, field.changing_variance))
     log_means = marginals(False, LEVELS, np.zeros(0)).log_quantiles + log_exposure[..., None]
     levels = np.concatenate([INTERVAL, [0.5], wanted.quantiles])
     found = counts.quantiles(log_means, outlook.mean, levels, fit.runner.threads)

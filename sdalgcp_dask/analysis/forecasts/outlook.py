@@ -15,7 +15,7 @@ from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, Notes
 from sdalgcp_dask.families.new_counts import CountDistribution
-from sdalgcp_dask.posterior.targets.later import LaterField, later_deviations, later_field
+from sdalgcp_dask.posterior.targets.later import LaterField, later_deviations
 from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE
 
 _LATENT_STREAM, _COUNT_STREAM = 20, 21
@@ -73,7 +73,7 @@ class Outlook:
         estimate = self.fit.estimate
         rng = self._rng(_LATENT_STREAM)
         directions = rng.standard_normal((self.slopes.shape[2], draws))
-        latent = later_deviations(self.fit.runner, estimate, self.table.positions, draws, rng)
+        latent = later_deviations(self.fit.runner, estimate, self.table.positions, self.trend.jacobian, draws, rng)
         for step in range(latent.shape[1]):
             latent[:, step] += self.slopes[:, step] @ directions
             latent[:, step] += rng.normal(0, np.sqrt(estimate.posterior.tau2), (len(latent), draws))
@@ -97,8 +97,7 @@ def require_forecastable(fit: FitData, rasters: Any) -> None:
 def outlook_of(fit: FitData, table: LaterTable, rasters: Any, notes: Notes) -> Outlook:
     estimate = fit.estimate
     by_stratum = later_log_exposure(fit, table)
-    field = later_field(fit.runner, estimate, table.positions)
-    trend = later_trend(fit, table, by_stratum, rasters, field.mean, notes)
+    trend, field = later_trend(fit, table, by_stratum, rasters, notes)
     warn_of_far_values(fit, table, notes)
     counts = CountDistribution(fit.study.family, by_stratum, trend.offsets, estimate.posterior.dispersion)
     slopes = trend.slopes - field.loadings

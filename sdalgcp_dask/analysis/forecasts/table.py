@@ -14,7 +14,7 @@ from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.machine import require_memory
-from sdalgcp_dask.errors import InputError, Notes, first_few, number, suggestion
+from sdalgcp_dask.errors import HeldNotes, InputError, Notes, first_few, number, suggestion
 from sdalgcp_dask.fitting.stored.record import ANY_TABLE_KEYS, FILE_KEYS, kept_variables, suffix_of
 from sdalgcp_dask.formula.coding import UNSEEN
 from sdalgcp_dask.formula.design import Design
@@ -25,9 +25,10 @@ from sdalgcp_dask.inputs.tables.codes import decoded
 from sdalgcp_dask.inputs.tables.further import FurtherTable, open_tables
 from sdalgcp_dask.inputs.tables.ids import id_text
 from sdalgcp_dask.inputs.tables.numbers import distinct_cells, parse_numbers, read_numbers, read_variable, without_flags
+from sdalgcp_dask.inputs.tables.reading import open_table
 from sdalgcp_dask.inputs.tables.row_sources import Lookup, Source
 from sdalgcp_dask.inputs.tables.rows import read_region_rows
-from sdalgcp_dask.inputs.tables.table import Roles, Table, TableKeys, looks_numeric
+from sdalgcp_dask.inputs.tables.table import Roles, Table, TableKeys, listed_keys, looks_numeric
 from sdalgcp_dask.inputs.times.parts import check_time
 from sdalgcp_dask.inputs.times.periods import WEEKDAYS, Times, find_periods
 from sdalgcp_dask.inputs.times.reading import read_periods, time_label
@@ -97,7 +98,7 @@ def read_later_table(
     ended = np.unique(ids[~pd.Index(ids).isin(ids[current])])
     listed = pd.Index(np.concatenate([ids[current], ended]))
     keys = Roles(id or reading["id"], time, strata, [response, *names], exposures=formula.offset_variables)
-    main, *others = open_tables(source, keys, notes).values()
+    main, *others = open_tables(own_rows(fit, source), keys, notes).values()
     further = [FurtherTable.read(each, main, listed, keys, notes) for each in others]
     main = _inherited_keys(main, source, reading, id)
     table, owner = read_region_rows(main, listed, keys, notes)
@@ -167,6 +168,18 @@ def read_later_table(
             * bool(strata)
         )
     return later
+
+
+def own_rows(fit: FitData, source: Any) -> Any:
+    """A table that has the column of ``outcomes``, or of ``each``, gives this fit its own rows."""
+    if not (chosen := fit.arguments.get("each")):
+        return source
+    tables = []
+    for keys in listed_keys(source, "the table"):
+        wanted = {*chosen, *filter(None, [keys.id, fit.facts["reading"]["id"]])}
+        table = open_table(keys, wanted, "the table", HeldNotes()).recased(chosen)
+        tables.append(vars(keys.keeping({name: value for name, value in chosen.items() if name in table})))
+    return tables if tables[1:] else tables[0]
 
 
 def _doubt_units(fit: FitData, name: str, values: Floats, table: Table) -> None:

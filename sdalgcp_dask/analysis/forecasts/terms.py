@@ -20,6 +20,7 @@ from sdalgcp_dask.inputs.times.histories import earlier_values, step_numbers
 from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.posterior.strata import stratum_totals
 from sdalgcp_dask.posterior.targets.feedback import Feedback, past_counts_of, stand_in
+from sdalgcp_dask.posterior.targets.later import LaterField, later_field
 from sdalgcp_dask.stages.design.rows import steady_values
 
 _ROUNDING = 1e-6
@@ -197,9 +198,9 @@ class LaterTrend:
 
 
 def later_trend(
-    fit: FitData, table: LaterTable, log_exposure: Floats, rasters: NamedRasters | None, field: Floats, notes: Notes
-) -> LaterTrend:
-    """The strata are mixed by ``log_exposure`` (n, H, S). In a binomial, their weights also depend on the ``field``."""
+    fit: FitData, table: LaterTable, log_exposure: Floats, rasters: NamedRasters | None, notes: Notes
+) -> tuple[LaterTrend, LaterField]:
+    """The strata are mixed by ``log_exposure`` (n, H, S). In a binomial, their weights also depend on the field."""
     design = fit.study.design
     posterior = fit.estimate.posterior
     inputs = _later_inputs(fit, table)
@@ -218,10 +219,11 @@ def later_trend(
     new_levels = _new_levels(fit, table, inputs)
     slopes = jacobian @ posterior.beta_root
     trend = LaterTrend(value, jacobian, slopes, new_levels, np.zeros(log_exposure.shape), feedback)
+    field = later_field(fit.runner, fit.estimate, table.positions, jacobian)
     if not fit.study.spec.strata:
-        return trend
+        return trend, field
     columns = _columns(fit, table, inputs, by_stratum, table.has_cell)
-    return _over_strata(fit, trend, columns, log_exposure, field)
+    return _over_strata(fit, trend, columns, log_exposure, field.mean), field
 
 
 def _keys_of(design: Design, columns: Ints | list[int]) -> set[str]:
@@ -295,6 +297,7 @@ def _new_levels(fit: FitData, table: LaterTable, inputs: Mapping[str, Floats]) -
     by_stratum = fit.study.data.strata.terms
     names = {design.names[j] for j in by_stratum}
     differing = {penalty.name for penalty in design.penalties if names.intersection(penalty.columns)}
+    differing |= {group.variance for group in design.sloped_groups}
     if absent := design.variables_of(design.group_columns) - inputs.keys():
         raise _lacks(table, absent, "its group")
     trees = {coding.state["variance"]: coding.tree[1:] for coding in design.codings if coding.kind == "group"}

@@ -13,7 +13,6 @@ import xarray as xr
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.frames import geometry_coordinate
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference, ratios_of, with_reference
-from sdalgcp_dask.analysis.summary import parameter_table
 from sdalgcp_dask.analysis.variables import describe_variables
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Floats
@@ -39,6 +38,7 @@ from sdalgcp_dask.store.store import Store
 _DEFAULT_PIXELS = 400  # along the longer side
 _VALUES_IN_TASK = 512**2
 _NAMES = [quantity + suffix for quantity in QUANTITIES for suffix in SUFFIXES]
+_NO_FIELD = 3e-8  # two variances at their lower bound
 
 
 @dataclass(frozen=True)
@@ -140,8 +140,10 @@ def _interpolator(fit: FitData, thresholds: Floats, reference: Reference, nugget
     nugget = checked_value("nugget", nugget, Flag)
     estimate = fit.estimate
     fit.warn_of_extrapolation()
+    if not nugget and np.any(estimate.posterior.noise):
+        raise InputError("nugget=False cannot part the nugget from the field where outcomes or levels share both.")
     # A field that is absent has no range to speak of.
-    has_field = field_variance(parameter_table(fit)["estimate"].to_dict()) > 0
+    has_field = field_variance(estimate.parameters) > _NO_FIELD
     is_noise = stands_in_for_noise(fit.study, estimate.parameters)
     if has_field and is_noise:
         advice = "" if estimate.posterior.tau2 else " Try fitting with nugget=True."
@@ -153,7 +155,8 @@ def _interpolator(fit: FitData, thresholds: Floats, reference: Reference, nugget
     # Tasks work out the references of their own regions.
     ratios = tuple(ratio.at(None) for ratio in ratios_of(fit, reference))
     kriges = estimate.pairs is not None and not is_noise
-    draws = make_draws(fit.runner, estimate, fit.runner.control.draws) if kriges and fit.n_times > 1 else None
+    needs_draws = fit.n_times > 1 or estimate.joint is not None
+    draws = make_draws(fit.runner, estimate, fit.runner.control.draws) if kriges and needs_draws else None
     shape = Shape(estimate, estimate.inner_effects())
     in_force = None if fit.in_force is None else fit.runner.keep("in_force", Record({"in_force": fit.in_force}))
     return Interpolator(estimate, shape, kriges, draws, tuple(thresholds), ratios, nugget, in_force)

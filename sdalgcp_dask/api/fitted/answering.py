@@ -10,6 +10,7 @@ from sdalgcp_dask.analysis.answers.life_expectancy import life_expectancy
 from sdalgcp_dask.analysis.answers.ranks import ranks
 from sdalgcp_dask.analysis.answers.trends import trends
 from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.joint import by_level
 from sdalgcp_dask.analysis.maps.aggregation import aggregate, aggregate_groups
 from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.analysis.variables import check_thresholds
@@ -31,6 +32,7 @@ class Answering:
         against: object = None,
         reference: ReferenceChoice = "overall",
         standard: Standard | None = None,
+        by: str | None = None,
     ) -> xr.Dataset:
         """Predict for other polygons, which may cut across the regions, or for groups of whole regions.
 
@@ -51,6 +53,8 @@ class Answering:
             The rate that ``relative_risk`` is compared with, as in ``predict``.
         standard : {"esp2013", "who2000", "us2000"} or mapping, optional
             Adds ``standardised_rate``, from each polygon's fitted cases and people in each stratum.
+        by : str, optional
+            One of the strata. The results are then for each of its levels, against that level's own overall rate.
 
         Returns
         -------
@@ -67,14 +71,17 @@ class Answering:
         >>> abs(country["fitted"].item() / study.regions["cases"].sum().item() - 1) < 0.005
         True
         """
+        checked = check_thresholds(thresholds)
         if (polygons is None) == (groups is None):
             raise InputError("Give either the polygons to report on, or groups: a column of the regions.")
         if groups is None:
             base_group(None, against)
-            return aggregate(self._data, polygons, check_thresholds(thresholds), id, reference, standard)
+            return by_level(self._data, by, lambda fit: aggregate(fit, polygons, checked, id, reference, standard))
         if id is not None:
             raise InputError("id labels polygons, and groups have their own labels. Leave it out.")
-        return aggregate_groups(self._data, groups, check_thresholds(thresholds), reference, standard, against)
+        return by_level(
+            self._data, by, lambda fit: aggregate_groups(fit, groups, checked, reference, standard, against)
+        )
 
     def hotspots(
         self, threshold: float = 1, fdr: float = 0.05, joint: bool = False, reference: ReferenceChoice = "overall"

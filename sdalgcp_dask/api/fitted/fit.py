@@ -5,17 +5,19 @@ from copy import copy, deepcopy
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.joint import correlations_of
 from sdalgcp_dask.analysis.summary import parameter_table
 from sdalgcp_dask.api.fitted.answering import Answering
 from sdalgcp_dask.api.fitted.effects import Effects
 from sdalgcp_dask.api.fitted.forecasting import Forecasting
+from sdalgcp_dask.api.fitted.outcomes import for_each_outcome
 from sdalgcp_dask.api.fitted.predicting import Predicting
 from sdalgcp_dask.api.fitted.publishing import Publishing
 from sdalgcp_dask.execution.runner import Runner
-from sdalgcp_dask.fitting.stored.descriptions import stages_in
-from sdalgcp_dask.fitting.stored.record import with_draws_of
+from sdalgcp_dask.fitting.stored.record import stages_of, with_draws_of
 from sdalgcp_dask.spec.control import Control
 from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.records import Record
@@ -24,6 +26,13 @@ from sdalgcp_dask.store.store import Store
 _MAY_BE_URLS = ("rasters", "population")  # and no result reads these arguments again
 
 
+_OF_THE_WHOLE = (
+    *("outcomes", "params", "cov", "correlations", "summary", "profile", "plot", "report", "atlas"),
+    *("loglik", "loglik_se", "aic", "converged", "reused", "warnings", "provenance"),
+)
+
+
+@for_each_outcome(but=_OF_THE_WHOLE)
 class Fit(Predicting, Forecasting, Answering, Effects, Publishing):
     """A fitted model, which reads what it needs from its store.
 
@@ -43,19 +52,63 @@ class Fit(Predicting, Forecasting, Answering, Effects, Publishing):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Each stage of a fit holds the store, with its credentials, so the fit is made again from its record.
-        data = self._data
-        store = data.runner.store.portable({stage.path for stage in stages_in(data.estimate)})
-        record = Record(dict(data.record.arrays), data.facts, data.record.dims)
+        data = self._data.whole
+        store = data.runner.store.portable({stage.path for stage in stages_of(data.stored, data.runner.store)})
+        record = Record(dict(data.stored.arrays), data.stored.attrs, data.stored.dims)
         given = {key: value for key, value in data.arguments.items() if key not in _MAY_BE_URLS}
-        return _unpickled, (store, data.runner.control, data.name, record, given)
+        outcome = None if self._data is data else self._data.study.outcome
+        return _unpickled, (store, data.runner.control, data.name, record, given, outcome)
 
     def __copy__(self) -> "Fit":
-        twin = object.__new__(Fit)
-        twin._data = copy(self._data)
-        return twin
+        return self._of(copy(self._data))
+
+    @staticmethod
+    def _of(data: FitData) -> "Fit":
+        fit = object.__new__(Fit)
+        fit._data = data
+        return fit
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
         return copy(self)
+
+    @property
+    def outcomes(self) -> "dict[str | int, Fit]":
+        """Each outcome's part of a fit with ``outcomes=``, as a fit of its own. Otherwise it is empty.
+
+        Returns
+        -------
+        dict
+            ``{outcome: Fit}``. Each has borrowed from the others, and its ``loglik`` is that of them all.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> sda.fit(**sda.simulate(30).arguments).outcomes
+        {}
+        """
+        return {label: self._of(part) for label, part in self._data.outcomes.items()}
+
+    @property
+    def correlations(self) -> xr.Dataset:
+        """How alike the outcomes' maps are or, without ``outcomes``, those of the levels of ``vary_by``.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``field``, ``nugget`` and their ``total`` in a typical region, over ``outcome`` and ``other``, with 95%
+            intervals. Over time, each includes its lasting part. A kind that the model lacks is NaN.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import sdalgcp_dask as sda
+        >>> regions = sda.simulate(30).regions
+        >>> table = pd.concat(regions[["id", "cases"]].assign(disease=name) for name in "ab")
+        >>> fit = sda.fit("cases ~ offset(log(pop))", regions.drop(columns="cases"), table, "id", outcomes="disease")
+        >>> fit.correlations["field"].shape
+        (2, 2)
+        """
+        return correlations_of(self._data)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -92,8 +145,8 @@ class Fit(Predicting, Forecasting, Answering, Effects, Publishing):
         >>> fit.cov.shape
         (4, 4)
         """
-        names = list(self._data.record["parameter"])
-        return pd.DataFrame(self._data.record["covariance"].copy(), names, names)
+        names = list(self._data.table["parameter"])
+        return pd.DataFrame(self._data.table["covariance"].copy(), names, names)
 
     @property
     def loglik(self) -> float:
@@ -223,5 +276,13 @@ class Fit(Predicting, Forecasting, Answering, Effects, Publishing):
         return deepcopy({name: self._data.facts[name] for name in names})
 
 
-def _unpickled(store: Callable[[], Store], control: Control, name: str, record: Record, given: dict[str, Any]) -> Fit:
-    return Fit(Runner(store(), control), name, record, given)
+def _unpickled(
+    store: Callable[[], Store],
+    control: Control,
+    name: str,
+    record: Record,
+    given: dict[str, Any],
+    outcome: str | int | None,
+) -> Fit:
+    fit = Fit(Runner(store(), control), name, record, given)
+    return fit if outcome is None else fit.outcomes[outcome]

@@ -6,6 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.joint import by_level, slopes_of
 from sdalgcp_dask.analysis.maps.surfaces import predict_at, predict_surface
 from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.analysis.regional import predict_regions
@@ -50,6 +51,7 @@ class Predicting:
         standard: Standard | None = None,
         *,
         counts: bool = False,
+        by: str | None = None,
     ) -> xr.Dataset:
         """Predict for the regions themselves.
 
@@ -67,6 +69,8 @@ class Predicting:
         counts : bool
             Whether to add ``count_lower`` and ``count_upper``: the 95% interval of a new count, drawn from the fit's
             family around the uncertain ``fitted``, nugget included.
+        by : str, optional
+            One of the strata. The results are then for each of its levels, against that level's own overall rate.
 
         Returns
         -------
@@ -83,7 +87,8 @@ class Predicting:
         >>> fit.predict([1.0, 1.5])["exceedance_relative_risk"].shape
         (30, 2)
         """
-        return predict_regions(self._data, check_thresholds(thresholds), reference, counts, standard)
+        checked = check_thresholds(thresholds)
+        return by_level(self._data, by, lambda fit: predict_regions(fit, checked, reference, counts, standard))
 
     def predict_surface(
         self,
@@ -165,7 +170,15 @@ class Predicting:
         """
         return predict_at(self._data, points, check_thresholds(thresholds), nugget, reference)
 
-    def sample(self, draws: int | None = None, *, reference: ReferenceChoice = "overall") -> xr.Dataset:
+    def sample(
+        self,
+        draws: int | None = None,
+        *,
+        reference: ReferenceChoice = "overall",
+        by: str | None = None,
+        standard: Standard | None = None,
+        counts: bool = False,
+    ) -> xr.Dataset:
         """Draw from the joint posterior.
 
         Parameters
@@ -174,6 +187,12 @@ class Predicting:
             How many. By default, the ``draws`` of the fit's ``Control``. More draws extend the earlier ones.
         reference : {"overall", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
+        by : str, optional
+            One of the strata. The results are then for each of its levels, against that level's own overall rate.
+        standard : {"esp2013", "who2000", "us2000"} or mapping, optional
+            Adds draws of ``standardised_rate``.
+        counts : bool
+            Whether to add ``count``: a new count from the fit's family, around each draw.
 
         Returns
         -------
@@ -188,4 +207,27 @@ class Predicting:
         >>> fit.sample(20)["rate"].shape
         (20, 30)
         """
-        return sample(self._data, draws, reference)
+        return by_level(self._data, by, lambda fit: sample(fit, draws, reference, standard, counts))
+
+    def slopes(self, variable: str | None = None) -> xr.Dataset:
+        """Each region's own slope, from ``varying(x)`` or ``(x | group)``.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The term, as the formula has it. It may be left out if only one slope varies.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over ``region``: the ``slope`` of the log rate, the ``rate_ratio`` for one unit, and the ``probability``
+            that the slope is above the mean of all the regions'.
+
+        Examples
+        --------
+        >>> import sdalgcp_dask as sda
+        >>> arguments = sda.simulate(30).arguments | {"formula": "cases ~ varying(x1) + offset(log(pop))"}
+        >>> sda.fit(**arguments).slopes("x1")["rate_ratio"].shape
+        (30,)
+        """
+        return slopes_of(self._data, variable)

@@ -1,5 +1,6 @@
 """A fit that leaves some counts out, and its scores for them. It needs no standard errors, and few digits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,14 +15,16 @@ from sdalgcp_dask.fitting.integration import MOST_ERROR, integrate
 from sdalgcp_dask.fitting.problem import driver_problem
 from sdalgcp_dask.inference.estimation import FEW_COUNTS, usual_accuracy
 from sdalgcp_dask.inference.likelihood import Effort, Likelihood, Linearisation, Problem
-from sdalgcp_dask.inference.propagation import State
+from sdalgcp_dask.inference.propagation import Solution, State
+from sdalgcp_dask.posterior.joint import JointModel
+from sdalgcp_dask.posterior.joint_recording import joint_posteriors, own_coefficients
+from sdalgcp_dask.posterior.mixing import Mixture
 from sdalgcp_dask.posterior.recording import posterior_record
 from sdalgcp_dask.posterior.schema import EVERY, Posterior
 from sdalgcp_dask.posterior.strata import log_scores
 from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.posterior.targets.feedback import Feedback
 from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE, bound_empty_levels
-from sdalgcp_dask.solvers.engine import Conditioned
 
 # What a score's distribution is made of, so that further questions need no fit.
 LAW = ("latent_mean", "latent_variance", "log_exposure", "offsets", "dispersion")
@@ -36,7 +39,7 @@ class Trained:
     theta: Floats
     linearisation: Linearisation
     state: State
-    conditioned: Conditioned
+    draw: Callable[[np.random.Generator, int], Floats]  # of the field less its mean, (n, T, count)
 
 
 def train(runner: Runner, study: Study, notes: Notes) -> Trained:
@@ -49,11 +52,34 @@ def train(runner: Runner, study: Study, notes: Notes) -> Trained:
     mixture = integrate(runner, study, likelihood, optimum)
     theta = optimum.at.theta if mixture is None else mixture.typical()
     solution = likelihood.solve(theta, optimum.linearisation, accuracy, in_full=True)
-    record = posterior_record(study, solution.sweep, None)
-    if mixture is not None:
-        record = mixture.record(study, record, solution.sweep)
-    posterior = Posterior(record, solution.sweep.model.parameters)
-    return Trained(posterior, theta, optimum.linearisation, solution.state, solution.sweep.conditioned)
+    return _trained(runner, study, solution, theta, optimum.linearisation, mixture)
+
+
+def _trained(
+    runner: Runner,
+    study: Study,
+    solution: Solution,
+    theta: Floats,
+    linearisation: Linearisation,
+    mixture: Mixture | None = None,
+) -> Trained:
+    sweep = solution.sweep
+    if not study.is_joint:
+        record = posterior_record(study, sweep, None)
+        record = record if mixture is None else mixture.record(study, record, sweep)
+        return Trained(
+            Posterior(record, sweep.model.parameters), theta, linearisation, solution.state, sweep.conditioned.draw
+        )
+    model = JointModel.of(study)
+    posterior = joint_posteriors(model, own_coefficients(runner, model, sweep, linearisation.anchor), solution)[
+        study.place
+    ]
+
+    def draw(rng: np.random.Generator, count: int) -> Floats:
+        levels = model.by_time(sweep.conditioned.draw(rng, count))[:, study.place]
+        return np.einsum("itl,itlk->itk", posterior.level_weights, levels)
+
+    return Trained(posterior, theta, linearisation, solution.state, draw)
 
 
 def update(
@@ -69,7 +95,7 @@ def update(
     problem = driver_problem(runner, study)
     tolerance = _tolerance(problem)
     varying = problem.varying
-    likelihood = Likelihood(problem, _start(problem, linearisation, earlier, shift))
+    likelihood = Likelihood(problem, _start(problem, linearisation, None if study.is_joint else earlier, shift))
     if not problem.is_exact:
         likelihood(theta, linearisation, 3 * tolerance, Effort.ROUGH_CORRECTIONS)
     for _ in range(_MOST_PASSES):
@@ -81,8 +107,7 @@ def update(
         if spread < _SETTLED:
             if solution.error > MOST_ERROR * tolerance:
                 notes.add("The posterior did not settle, so these scores may be too poor.")
-            posterior = Posterior(posterior_record(study, sweep, None), sweep.model.parameters)
-            return Trained(posterior, theta, linearisation, solution.state, sweep.conditioned)
+            return _trained(runner, study, solution, theta, linearisation)
         anchor = linearisation.anchor + move / max(spread, 1.0)
         linearisation = replace(linearisation, anchor=tuple(map(float, anchor)))
     raise InputError("The coefficients of the rasters do not settle. Use refit=True.")
@@ -149,7 +174,7 @@ def _over_histories(
     posterior = trained.posterior
     ahead = np.s_[:, -len(feedback.steps) :]
     rng = np.random.default_rng(0)  # the control's seed is in no key
-    field = np.dstack([trained.conditioned.draw(rng, _BATCH)[ahead].astype(np.float32) for _ in range(_BATCHES)])
+    field = np.dstack([trained.draw(rng, _BATCH)[ahead].astype(np.float32) for _ in range(_BATCHES)])
     latent = np.dstack([field, -field] * _REPEATS)
     directions = rng.standard_normal((posterior.directions, latent.shape[2]))
     latent += (posterior.jacobian[ahead] - posterior.loadings[ahead]) @ directions

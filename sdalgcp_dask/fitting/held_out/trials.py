@@ -5,7 +5,7 @@ A tile lists the counts that it scored, by their ``place`` in the array of the w
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +87,7 @@ def _side_by_side(
 ) -> Stage:
     """As many at once as there is memory for. If a task has too little, the driver takes them in turn."""
     given = (_Setting(study, runner.control, runner.claims), *args)
-    memory = study.engine_size.to_optimise(len(study.design.names))
+    memory = study.engine_size.to_optimise(study.width)
 
     def fill(stage: Stage) -> int:
         missing = [index for index in range(count) if not stage.store.has(stage.tile_path(index))]
@@ -161,6 +161,13 @@ def _split(runner: Runner, study: Study, origins: Origins, number: int, notes: N
     held = _scored(whole)
     held[:, : seen.stop - seen.start] = False
     training, sites = identified(runner, whole, held, notes)
+    if study.partners and inputs:
+        raise InputError("With outcomes and terms of past counts, a backtest can look only one step ahead.")
+    is_later = np.broadcast_to(np.arange(held.shape[1]) >= seen.stop - seen.start, held.shape)
+    partners = (at_times(runner, each, slice(seen.start, ahead.stop)) for each in study.partners)
+    training = replace(
+        training, partners=tuple(identified(runner, each, is_later, HeldNotes())[0] for each in partners)
+    )
     later = {key: np.broadcast_to(each[..., 0], variables["has_row"].shape)[:, ahead] for key, each in inputs.items()}
     feedback = Feedback(training.design, past_counts_of(study, formula), later, steps) if later else None
     return _Split(whole, training, sites, feedback)

@@ -18,6 +18,7 @@ from sdalgcp_dask.posterior.flattening import Flattening
 from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.spec.model import ModelSpec
 from sdalgcp_dask.spec.priors import Priors
+from sdalgcp_dask.spec.terms import Group, Levels, Slope
 from sdalgcp_dask.stages.design.passes import Terms
 from sdalgcp_dask.stages.layers.cells import Cells
 from sdalgcp_dask.stages.layers.cubes import Cube
@@ -34,7 +35,7 @@ from sdalgcp_dask.store.store import Store
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for group in (
-        (Space, Grid, ModelSpec, Priors, Coding, Design, Penalty),
+        (Space, Grid, ModelSpec, Priors, Coding, Design, Penalty, Slope, Group, Levels),
         (Stage, Polygons, Points, Layout, Pairs, Layer, Cells, Kriged, Sources, Covariates, Terms, Study, Estimate),
         (StepAxis, Timing, Cube, KrigedSteps, Flattening, Distance),
     )

@@ -1,7 +1,7 @@
 """What makes two fits the same one, which is all that their estimates depend on, and how two fits differ."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +32,11 @@ class FitIdentity:
 
     @cached_property
     def key(self) -> str:
+        own, *others = (replace(self, request=each)._own_key for each in self.request.together)
+        return fingerprint(own, others, [str(each.outcome) for each in self.request.together]) if others else own
+
+    @property
+    def _own_key(self) -> str:
         request = self.request
         data = request.data
         regions = data.regions
@@ -85,6 +90,10 @@ class FitIdentity:
             for name, values in {str(data.formula.response): data.site_counts, **data.columns}.items():
                 home = parts["regions"] if name in data.from_regions else table
                 home[f"column {name!r}"] = fingerprint(values)
+            for other in request.together[1:]:
+                table[f"rows for {other.outcome!r}"] = fingerprint(
+                    other.data.low, other.data.high, other.data.cell_columns
+                )
             if self._by_stratum:
                 table["strata"] = fingerprint(data.strata.labels, data.has_row)
                 for name, values in {str(data.formula.response): (data.low, data.high), **data.stratum_columns}.items():

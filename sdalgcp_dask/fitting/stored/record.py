@@ -1,7 +1,7 @@
 """A fit as the store holds it: its inputs, where they came from and how they were read, and then what was found."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from sdalgcp_dask.errors import Notes, first_few, without_credentials
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.families.observations import INTERVAL
 from sdalgcp_dask.fitting.estimation import Outcome
-from sdalgcp_dask.fitting.stored.descriptions import describe
+from sdalgcp_dask.fitting.stored.descriptions import describe, restore, stages_in
 from sdalgcp_dask.fitting.stored.identity import METHOD, FitIdentity
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.inputs.layers.features import DISTANCE_TO, is_distance
@@ -30,17 +30,19 @@ from sdalgcp_dask.stages.design.rows import CELL, encode_columns, steady_values
 from sdalgcp_dask.store.cache import size_of
 from sdalgcp_dask.store.keys import fingerprint, library_versions
 from sdalgcp_dask.store.records import Record, storable
+from sdalgcp_dask.store.stage import Stage
 from sdalgcp_dask.store.storage import is_url
+from sdalgcp_dask.store.store import Store
 from sdalgcp_dask.store.zarr_groups import FORMAT
 
 _BYTES_IN_TASK = 4_000_000  # Dask warns of a graph of 10 MB
 _SAMPLED_SITES = 1000
+_OF_OUTCOME = "outcome_{}_"
 ANY_TABLE_KEYS = ("id", "time_format", "unmatched", "as_is")
 FILE_KEYS = ("encoding", "separator", "decimal")  # which hold for a file of the same kind
 
 
-def input_record(identity: FitIdentity, study: Study) -> Record:
-    request = identity.request
+def input_record(identity: FitIdentity, request: Request, study: Study) -> Record:
     data = request.data
     regions = data.regions
     ids, id_type = storable(regions.ids)
@@ -171,7 +173,49 @@ def kept_variables(record: Record) -> dict[str, Floats]:
     }
 
 
-def with_outcome(given: Record, runner: Runner, outcome: Outcome, notes: Notes) -> Record:
+def gathered(records: Sequence[Record]) -> Record:
+    """Those of several outcomes as one, which to a reader who knows nothing of them is the first."""
+    first, *others = records
+    arrays, dims = dict(first.arrays), dict(first.dims)
+    for place, record in enumerate(others, 1):
+        prefix = _OF_OUTCOME.format(place)
+        arrays |= {prefix + name: each for name, each in record.arrays.items()}
+        dims |= {
+            prefix + name: tuple(dim if dim in SITE else prefix + dim for dim in own)
+            for name, own in record.dims.items()
+        }
+    return Record(arrays, first.attrs | ({"others": [each.attrs for each in others]} if others else {}), dims)
+
+
+def each_outcome(record: Record) -> list[Record]:
+    """The reverse of ``gathered``. The first's facts that the others lack, or that came later, hold for all."""
+    others = record.attrs.get("others", [])
+    if not others:
+        return [record]
+    shared = {name: value for name, value in record.attrs.items() if name != "others"}
+    later = {name: shared[name] for name in ("warnings", "control", "reused") if name in shared}
+    records = []
+    for place, facts in enumerate([shared, *others]):
+        prefix = _OF_OUTCOME.format(place) * bool(place)
+        names = [
+            name for name in record.arrays if name.startswith(prefix) and (place or not name.startswith("outcome_"))
+        ]
+        dims = {
+            name.removeprefix(prefix): tuple(dim.removeprefix(prefix) for dim in record.dims[name])
+            for name in names
+            if name in record.dims
+        }
+        records.append(Record({name.removeprefix(prefix): record[name] for name in names}, facts | later, dims))
+    return records
+
+
+def with_outcomes(given: Record, runner: Runner, outcomes: Sequence[Outcome], notes: Notes) -> Record:
+    """``given`` holds what is known of each one's input, or nothing."""
+    own = each_outcome(given) if given.attrs else [given] * len(outcomes)
+    return gathered([_with_outcome(each, runner, found, notes) for each, found in zip(own, outcomes, strict=True)])
+
+
+def _with_outcome(given: Record, runner: Runner, outcome: Outcome, notes: Notes) -> Record:
     estimate = outcome.estimate
     arrays = given.arrays | outcome.table
     dims = given.dims | dict.fromkeys(outcome.table, ("parameter",))
@@ -192,9 +236,18 @@ def with_outcome(given: Record, runner: Runner, outcome: Outcome, notes: Notes) 
 
 def with_draws_of(record: Record, control: Control) -> Record:
     """The draws and their seed change no estimate, so they are those of whoever has the fit now."""
-    facts = record.attrs
-    own = {"control": facts["control"] | {"draws": control.draws, "seed": control.seed}}
-    return Record(record.arrays, facts | own | {"estimate": facts["estimate"] | {"seed": control.seed}}, record.dims)
+
+    def seeded(facts: dict[str, Any]) -> dict[str, Any]:
+        own = {"control": facts["control"] | {"draws": control.draws, "seed": control.seed}}
+        own |= {"others": list(map(seeded, facts["others"]))} if "others" in facts else {}
+        return facts | own | {"estimate": facts["estimate"] | {"seed": control.seed}}
+
+    return Record(record.arrays, seeded(record.attrs), record.dims)
+
+
+def stages_of(record: Record, store: Store) -> set[Stage]:
+    """All that a fit needs."""
+    return {stage for each in each_outcome(record) for stage in stages_in(restore(each.attrs["estimate"], store))}
 
 
 def stored_summaries(runner: Runner, estimate: Estimate) -> dict[str, Floats]:
@@ -208,13 +261,13 @@ def stored_summaries(runner: Runner, estimate: Estimate) -> dict[str, Floats]:
 
 def _summaries(runner: Runner, estimate: Estimate, adjusted: bool) -> Floats:
     """Each task carries its own rows, so that a worker's memory does not grow with the number of regions or times."""
-    size = estimate.study.engine_size
-    if size.regions * size.times <= TUNING.summarised_sites:
+    regions, times = estimate.study.data.low.shape
+    if regions * times <= TUNING.summarised_sites:
         return _summarise(estimate.site_densities(adjusted, runner.threads).at(slice(None)))
     densities = estimate.site_densities(adjusted)
-    step = _regions_in_task(densities, size.times)
-    runs = [slice(start, start + step) for start in range(0, size.regions, step)]
-    found = np.empty((4, size.regions, size.times))
+    step = _regions_in_task(densities, times)
+    runs = [slice(start, start + step) for start in range(0, regions, step)]
+    found = np.empty((4, regions, times))
     for first in range(0, len(runs), TUNING.summaries_at_once):
         wave = runs[first : first + TUNING.summaries_at_once]
         for run, part in zip(wave, runner.imap("summaries", _summarise, map(densities.at, wave)), strict=True):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sdalgcp_dask.core import limits
-from sdalgcp_dask.core.arrays import Bools, Floats, Ints
+from sdalgcp_dask.core.arrays import Bools, Ints
 from sdalgcp_dask.errors import InputError, Notes, first_few
 from sdalgcp_dask.inputs.strata.ages import Level, parse_band
 from sdalgcp_dask.inputs.tables.ids import id_text
@@ -47,11 +47,6 @@ class Strata:
 
 def label_text(label: Label) -> str:
     return " ".join(map(str, label))
-
-
-def sum_over_strata(values: Floats) -> Floats:
-    """The sums (n, T) over the strata that are seen, and NaN where none is."""
-    return np.where(np.isnan(values).all(axis=2), np.nan, np.nansum(values, axis=2))
 
 
 def rows_of_single_strata(table: Table, names: tuple[str, ...], notes: Notes) -> tuple[Table, Ints]:
@@ -100,7 +95,7 @@ def _read_levels(table: Table, name: str) -> tuple[list[Level], Ints]:
             f"The stratum {name!r} in {table.what} is missing in {table.rows_named(blank)}. {FILL_DOWN} If it is not "
             "known, remove these rows."
         )
-    order = sorted(set(texts), key=_natural_order)
+    order = sorted(set(texts), key=natural_order)
     if isinstance(column.dtype, pd.CategoricalDtype):
         order = [text for text in dict.fromkeys(map(level_text, column.cat.categories)) if text in texts]
     positions = pd.Index(order).get_indexer(texts)[codes]
@@ -115,7 +110,7 @@ def with_strata(labels: tuple[Label, ...], stratum: Ints, more: list[Label]) -> 
     """With further strata in their natural places, and each row's new position."""
     if not more:
         return labels, stratum
-    every = sorted({*labels, *more}, key=lambda label: [_natural_order(str(level)) for level in label])
+    every = sorted({*labels, *more}, key=lambda label: [natural_order(str(level)) for level in label])
     return tuple(every), np.array([every.index(label) for label in labels])[stratum]
 
 
@@ -129,7 +124,7 @@ def _is_blank(text: str) -> bool:
     return (is_missing(text) and text.lower() != "none") or bool(_SHEET_ERROR.fullmatch(text))
 
 
-def _natural_order(text: str) -> tuple[bool, list[str | int], str]:
+def natural_order(text: str) -> tuple[bool, list[str | int], str]:
     """Ages in order: under 1, then 5-9, then 10-14."""
     pieces = re.split(r"([0-9]{1,15})", text.casefold())
     band = parse_band(text)

@@ -9,9 +9,10 @@ import shapely
 
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.errors import Notes, first_few
+from sdalgcp_dask.families.counts import sum_over_strata
 from sdalgcp_dask.inputs.model_data import ModelData
 from sdalgcp_dask.inputs.strata.ages import Level, age_bands, parts_of
-from sdalgcp_dask.inputs.strata.reading import Strata, label_text, sum_over_strata
+from sdalgcp_dask.inputs.strata.reading import Strata, label_text
 from sdalgcp_dask.inputs.tables.numbers import spelled_alike
 from sdalgcp_dask.inputs.tables.table import Table
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.frames import FINGERPRINT
+from sdalgcp_dask.analysis.joint import side_by_side
 from sdalgcp_dask.analysis.regional import predict_regions
 from sdalgcp_dask.analysis.strata import baseline_table, strata_of
 from sdalgcp_dask.analysis.summary import parameter_units
@@ -75,7 +76,7 @@ def _bring_up_to_date(own: FitData, name: str) -> None:
         if found == current and (is_trusted or is_whole(store, path)):
             return
         is_own = name == own.name and current == own.facts["fingerprint"]
-        if (record := own.record if is_own else read_fit(store, name)) is not None:
+        if (record := own.whole.stored if is_own else read_fit(store, name)) is not None:
             dataset = _results_dataset(_Unattended(own.runner, name, record))
             # A user who adds a variable with xarray clears the group's attributes, and the variable must stay.
             is_added_to = found is None and METADATA in store.files.names(path)
@@ -85,15 +86,23 @@ def _bring_up_to_date(own: FitData, name: str) -> None:
 
 
 def _results_dataset(fit: FitData) -> xr.Dataset:
-    dataset = predict_regions(fit).assign(_count_bounds(fit))
+    if fit.outcomes:
+        parts = {label: _Unattended(fit.runner, fit.name, part.record) for label, part in fit.outcomes.items()}
+        dataset = side_by_side({label: _of_outcome(part) for label, part in parts.items()}, "outcome")
+    else:
+        dataset = _of_outcome(fit)
     geometry = _cf_geometry(_outlines(fit), fit.space)
     if fit.exists is not None:
         geometry = _over_time(geometry, fit)
     for variable in dataset.data_vars.values():
         if "region" in variable.dims and fit.exists is None:
             variable.attrs |= {"geometry": _CONTAINER} | ({"grid_mapping": "crs"} if "crs" in geometry else {})
-    dataset = xr.merge([dataset, _parameters(fit), _baselines(fit), geometry])
+    dataset = xr.merge([dataset, _parameters(fit), geometry])
     return dataset.assign_attrs(_attributes(fit))
+
+
+def _of_outcome(fit: FitData) -> xr.Dataset:
+    return predict_regions(fit).assign(_count_bounds(fit)).merge(_baselines(fit))
 
 
 def _count_bounds(fit: FitData) -> dict[str, xr.Variable]:
@@ -111,17 +120,17 @@ def _count_bounds(fit: FitData) -> dict[str, xr.Variable]:
 
 
 def _parameters(fit: FitData) -> xr.Dataset:
-    names = fit.record["parameter"]
+    names = fit.table["parameter"]
     units = parameter_units(fit)
     own_units = np.array([units.get(name, "1") if name in PARAMETERS else "1" for name in names], dtype=object)
     # CF allows a variable one unit, and the parameters have several.
     mixed = {"units": "1", "comment": "Each parameter's own unit is in parameter_units."}
     variables: dict[str, Any] = {
-        name: ("parameter", fit.record[name], {"long_name": f"{meaning} of the parameter", **mixed})
+        name: ("parameter", fit.table[name], {"long_name": f"{meaning} of the parameter", **mixed})
         for name, meaning in ({"estimate": "estimate"} | _UNCERTAINTY).items()
     }
     about = {"long_name": "covariance of the estimates", **mixed}
-    variables["covariance"] = (("parameter", "other_parameter"), fit.record["covariance"], about)
+    variables["covariance"] = (("parameter", "other_parameter"), fit.table["covariance"], about)
     coords = {
         "parameter": ("parameter", names, {"long_name": "term of the formula, or covariance parameter"}),
         "other_parameter": ("other_parameter", names, {"long_name": "second parameter of a covariance"}),

@@ -3,20 +3,25 @@
 The covariance is a product of one in space and one in time. So given a region's own series ``x``, its field at a new
 time is ``x B`` plus a part that no count has seen, whatever the engine. Only the spread of ``x B`` can need draws.
 
-A region's own effect is one more entry of ``x``: it is taken out of the old times, and added whole to the new.
+A region's own effect is one more entry of ``x``: it is taken out of the old times, and added whole to the new. A
+joint model keeps its lasting terms apart already, and its slopes load by the new values of their columns.
 """
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.posterior.draws import Draws, make_draws
 from sdalgcp_dask.posterior.estimate import Estimate
-from sdalgcp_dask.solvers.engine import ONE_TIME, Covariance
-from sdalgcp_dask.spec.components import field_variance
+from sdalgcp_dask.posterior.schema import Posterior
+from sdalgcp_dask.solvers.engine import ONE_TIME, Separable
+from sdalgcp_dask.solvers.joint.sites import of_rows, turned
+from sdalgcp_dask.spec.components import PERSISTENT, Parameters, field_variance
 
 _NO_WEIGHT = 1e-4  # of all old times but one, together
 _JITTER = 1e-11  # keeps the correlation definite when the persistent field is all there is
@@ -32,37 +37,39 @@ class LaterField:
     mean: Floats
     variance: Floats
     loadings: Floats  # (n, H, free)
-    changing_variance: Floats  # of the field less its persistent part, or (n, 0) if it has none
+    changing_mean: Floats  # of the field less its persistent part, or (n, 0) if it has none
+    changing_variance: Floats
     lift: Floats  # (n, 1): what the field's variance inside a region adds to its log rate
 
 
-def later_field(runner: Runner, estimate: Estimate, positions: Floats) -> LaterField:
-    """``positions`` holds the new times, on the scale of the study's own."""
+def later_field(runner: Runner, estimate: Estimate, positions: Floats, columns: Floats) -> LaterField:
+    """``positions`` holds the new times, on the scale of the study's own, and ``columns`` the design (n, H, p)."""
     posterior = estimate.posterior
     steps = len(positions)
-    if estimate.pairs is None:
-        # All that is left of the field is any region effects, which are the same at all times.
-        arrays = posterior.field, posterior.field_variance, posterior.loadings
-        mean, variance, loadings = (np.repeat(each[:, :1], steps, axis=1) for each in arrays)
-        return LaterField(mean, variance, loadings, variance[:, :0], np.zeros((len(mean), 1)))
-    prior_variance = _in_space(runner, estimate).spatial_variance
     mean, known, loadings = posterior.series()
-    weights, unseen = _regression(estimate, positions, mean.shape[1])
+    weights, unseen = _regression(estimate, positions, columns)
+    prior_variance = 0.0 if estimate.pairs is None else _in_space(runner, estimate).spatial_variance
     variance = _spread(runner, estimate, known, weights) + prior_variance * np.maximum(np.diag(unseen), 0)
-    whole = weights[:, :steps]
-    lift = (field_variance(estimate.parameters) - prior_variance) * estimate.study.lifting
+    means = (mean[:, None] @ weights)[:, 0]
+    lift = (field_variance(estimate.parameters) - prior_variance) * estimate.study.lifting + np.zeros((len(mean), 1))
+    changing = means[:, steps:] if estimate.joint else means[:, :steps] - _persistent_mean(posterior)
     return LaterField(
-        mean=mean @ whole,
-        variance=variance[:, :steps],
+        mean=means[:, :steps],
+        variance=variance[:, :steps] + posterior.noise,
         # Over the priors, the lift moves against the intercept.
-        loadings=whole.T @ loadings - posterior.lift_slopes,
+        loadings=turned(weights[..., :steps]) @ loadings - posterior.lift_slopes,
+        changing_mean=changing,
         changing_variance=variance[:, steps:],
-        lift=posterior.lift if posterior.lift_slopes.ndim else lift,
+        lift=posterior.lift[:, -1:] if posterior.lift_slopes.ndim or estimate.joint else lift,
     )
 
 
+def _persistent_mean(posterior: Posterior) -> Floats | float:
+    return posterior.persistent_mean[:, None] if posterior.persistent_share else 0.0
+
+
 def later_deviations(
-    runner: Runner, estimate: Estimate, positions: Floats, count: int, rng: np.random.Generator
+    runner: Runner, estimate: Estimate, positions: Floats, columns: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
     """Joint draws (n, H, count) of the field less its mean, given beta, in single precision.
 
@@ -72,13 +79,16 @@ def later_deviations(
     out = np.zeros((len(estimate.posterior.field), steps, count), np.float32)
     old = make_draws(runner, estimate, min(count, affordable_draws(estimate.posterior.field.size)))
     repeated = np.arange(count) % old.count
-    if estimate.pairs is None:
-        for block in old.blocks:
-            out[old.span(block)] = old.deviations(block)[:, :1, repeated]
-        return out
-    weights, unseen = _regression(estimate, positions, estimate.posterior.series()[0].shape[1])
+    weights, unseen = _regression(estimate, positions, columns)
     for block in old.blocks:
-        out[old.span(block)] = (weights[:, :steps].T @ old.series(block))[..., repeated]
+        rows = old.span(block)
+        out[rows] = (turned(of_rows(weights, rows)[..., :steps]) @ old.series(block))[..., repeated]
+    if estimate.joint is not None:
+        out += np.sqrt(estimate.posterior.noise, dtype=np.float32)[..., None] * rng.standard_normal(
+            out.shape, np.float32
+        )
+    if estimate.pairs is None:
+        return out
     values, vectors = np.linalg.eigh(unseen[:steps, :steps])
     in_time = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
     space = _in_space(runner, estimate)
@@ -93,50 +103,80 @@ def affordable_draws(sites: int) -> int:
     return max(int(_VALUES / sites), _FEWEST_DRAWS)
 
 
-def _in_space(runner: Runner, estimate: Estimate) -> Covariance:
+def _in_space(runner: Runner, estimate: Estimate) -> Separable:
     assert estimate.pairs is not None
     engine = estimate.pairs.engine(estimate.study.spec.kappa, ONE_TIME, runner.threads, one_phi=True)
-    return engine.prior(estimate.parameters)
+    return cast(Separable, engine.prior(estimate.parameters))
 
 
-def _regression(estimate: Estimate, positions: Floats, entries: int) -> tuple[Floats, Floats]:
-    """The weights ``B`` (entries, k), and the covariance that they leave (k, k), as a share of the prior variance.
+def _regression(estimate: Estimate, positions: Floats, columns: Floats) -> tuple[Floats, Floats]:
+    """The weights ``B`` (n or 1, entries, k), and the covariance (k, k) that they leave, over the prior variance.
 
-    The columns are the field at each new time and then, if there is a persistent field, the changing one.
+    The k columns are the field at each new time and then, if there is a persistent field, the changing one.
     """
+    posterior = estimate.posterior
+    steps = len(positions)
+    share = posterior.persistent_share
+    if estimate.joint is None:
+        weights, unseen = _in_time(estimate, estimate.parameters, positions, share)
+        of_effect = (np.arange(weights.shape[1]) < steps) - weights.sum(axis=0)
+        return np.vstack([weights, of_effect])[None, : posterior.series()[0].shape[1]], unseen
+    study = estimate.study
+    if max(study.levels_in_teams, default=1) > 1:
+        raise InputError(
+            "A group of so many levels must stay the same over time for a forecast. Fit again with the later counts "
+            "left blank."
+        )
+    changing = {name: value for name, value in estimate.parameters.items() if name != PERSISTENT}
+    weights, unseen = _in_time(estimate, changing, positions, 0.0)
+    slopes = [
+        (columns[..., study.design.names.index(each.column)] - each.centre) / each.scale
+        for each in study.design.local_slopes
+    ]
+    lasting = np.stack(np.broadcast_arrays(np.zeros((1, steps)), np.ones(steps), *map(np.nan_to_num, slopes)), axis=1)
+    of_changing = np.broadcast_to(weights, (len(lasting), *weights.shape))
+    whole = np.block([[of_changing, of_changing], [lasting, np.zeros(lasting.shape)]])
+    kept = steps * (1 + bool(share))
+    return whole[..., :kept], (1 - share) * np.tile(unseen, (2, 2))[:kept, :kept]
+
+
+def _in_time(estimate: Estimate, parameters: Parameters, positions: Floats, share: float) -> tuple[Floats, Floats]:
+    """The same for the fields alone, of which a ``share`` is persistent."""
     study = estimate.study
     old = len(study.time.positions)
+    if estimate.pairs is None:
+        return np.zeros((old, len(positions))), np.zeros((len(positions),) * 2)
     axis = replace(study.time, positions=np.append(study.time.positions, positions))
-    correlation = study.engine_size.invertible(axis).correlation(estimate.parameters)[0]
+    correlation = study.engine_size.invertible(axis).correlation(parameters)[0]
     cross = correlation[:old, old:]
     own = correlation[old:, old:]
-    if share := estimate.posterior.persistent_share:
+    if share:
         cross = np.hstack([cross, cross - share])
         own = np.block([[own, own - share], [own - share, own - share]])
     weights = cho_solve(cho_factor(correlation[:old, :old] + _JITTER * np.eye(old), overwrite_a=True), cross)
-    unseen = own - cross.T @ weights
-    of_effect = (np.arange(len(own)) < len(positions)) - weights.sum(axis=0)
-    return np.vstack([weights, of_effect])[:entries], unseen
+    return weights, own - cross.T @ weights
 
 
 def _spread(runner: Runner, estimate: Estimate, known: Floats, weights: Floats) -> Floats:
     """The posterior variance of ``x B``, (n, k), from the ``known`` one of each entry."""
     # This is the answer if the old times are independent, or if only one of them has weight.
-    spread = known @ weights**2
+    spread = (known[:, None] @ weights**2)[:, 0]
     sizes = np.abs(weights)
-    if (mixed := sizes.sum(axis=0) - sizes.max(axis=0) > _NO_WEIGHT).any():
+    if (mixed := (sizes.sum(axis=1) - sizes.max(axis=1) > _NO_WEIGHT).any(axis=0)).any():
         draws = make_draws(runner, estimate, min(runner.control.draws, affordable_draws(known.size)))
-        spread[:, mixed] *= np.concatenate(runner.map("forecast", _inflation, draws.blocks, draws, weights[:, mixed]))
+        own = [(block, of_rows(weights, draws.span(block))[..., mixed]) for block in draws.blocks]
+        spread[:, mixed] *= np.concatenate(runner.map("forecast", _inflation, own, draws))
     return spread
 
 
-def _inflation(block: int, draws: Draws, weights: Floats) -> Floats:
+def _inflation(item: tuple[int, Floats], draws: Draws) -> Floats:
     """What the correlation between old times multiplies that variance by. Most of the draws' error cancels in it."""
+    block, weights = item
     deviations = draws.series(block)
-    ratios = np.empty((len(deviations), weights.shape[1]))
+    ratios = np.empty((len(deviations), weights.shape[2]))
     for region, single in enumerate(deviations):
         series = single.astype(float)
-        together = ((weights.T @ series) ** 2).sum(axis=1)
-        apart = (series**2).sum(axis=1) @ weights**2
-        ratios[region] = together / np.maximum(apart, 1e-300)
+        own = weights[region % len(weights)]
+        together = ((own.T @ series) ** 2).sum(axis=1)
+        ratios[region] = together / np.maximum((series**2).sum(axis=1) @ own**2, 1e-300)
     return ratios

@@ -317,7 +317,7 @@ def _products(draws: Draws, regions: Ints) -> Floats:
             products[when] = values @ values.transpose(0, 2, 1)
         return products
 
-    return cached(("products", draws.stage, draws.count, regions.tobytes()), build)
+    return cached(("products", draws.estimate.stage, draws.stage, draws.count, regions.tobytes()), build)
 
 
 def _log_mean(field: AtPlaces) -> Floats:
@@ -339,15 +339,20 @@ def _own_effects(draws: Draws | None) -> OwnEffects | None:
     if draws is None or not draws.estimate.posterior.has_effects:
         return None
     posterior = draws.estimate.posterior
-    return OwnEffects(posterior.effect_mean, posterior.effect_loadings, draws.count, partial(_effect_products, draws))
+    mean, _, loadings = posterior.series()
+    unkriged = posterior.unkriged(posterior.field, mean), posterior.unkriged(posterior.loadings, loadings)
+    return OwnEffects(*unkriged, draws.count, partial(_effect_products, draws))
 
 
 def _effect_products(draws: Draws, regions: Ints) -> Floats:
     def build() -> Floats:
         block, within = np.divmod(regions, draws.block_size)
         members = {each: within[block == each] for each in np.unique(block).tolist()}
-        effects = np.concatenate([draws.effects(each)[rows] for each, rows in members.items()])
-        with_field = np.concatenate([draws.deviations(each)[rows] @ effects.T for each, rows in members.items()])
-        return np.concatenate([with_field.transpose(1, 0, 2), (effects @ effects.T)[None]])
+        field, series = (
+            np.concatenate([read(each)[rows] for each, rows in members.items()])
+            for read in (draws.deviations, draws.series)
+        )
+        effects = draws.estimate.posterior.unkriged(field, series).transpose(1, 2, 0)
+        return np.stack(np.broadcast_arrays(field.transpose(1, 0, 2) @ effects, effects.transpose(0, 2, 1) @ effects))
 
-    return cached(("effect products", draws.stage, draws.count, regions.tobytes()), build)
+    return cached(("effect products", draws.estimate.stage, draws.stage, draws.count, regions.tobytes()), build)

@@ -17,6 +17,7 @@ from sdalgcp_dask.solvers.engine import Breakdown, without_own_site
 from sdalgcp_dask.solvers.folding import FoldedSites
 from sdalgcp_dask.solvers.series import mode_kernels
 from sdalgcp_dask.solvers.series.site_space import SiteSpace
+from sdalgcp_dask.solvers.vecchia.factor import VecchiaCovariance
 from sdalgcp_dask.spec.components import PHI, REGIONAL
 
 MODES_AT_ONCE = 32
@@ -57,6 +58,45 @@ def _find_modes(prior: SiteSpace, by_time: Floats) -> tuple[Floats, Floats]:
     return strengths, rotation
 
 
+class ModeFactors:
+    """An incomplete factor for each of many problems in space that share a prior."""
+
+    def __init__(self, prior: VecchiaCovariance, seen: Floats) -> None:
+        """``seen`` (n, a multiple of ``LANES``) holds the precision of each one's sites, and is overwritten."""
+        self._links = prior.sparsity.parents, prior.sparsity.counts
+        width = seen.shape[1]
+        links = *self._links, prior.sparsity.slots
+        count, most = prior.a.shape
+        runs = width // LANES
+        # Single precision halves the memory and the traffic. It only perturbs a preconditioner.
+        self.weights = mode_kernels.empty_lanes(count * most * runs, np.dtype(np.float32)).reshape(
+            runs, count, most, -1
+        )
+        absorbed = seen
+        variance = np.empty((count, width))
+        self.slopes = np.empty((2, width))
+
+        def factorise(first: int) -> None:
+            run = slice(first, first + MODES_AT_ONCE)
+            own = seen[:, run].copy()
+            cross = np.zeros((count, most, own.shape[1]))
+            mode_kernels.eliminate(*links, prior.a, prior.d, own, cross)
+            mode_kernels.posterior_weights(prior.a, prior.d, cross, first, self.weights)
+            found = np.empty(own.shape), np.zeros((2, own.shape[1]))
+            mode_kernels.invert(*links, prior.a, prior.d, prior.a_slope, prior.d_slope, own, cross, *found)
+            variance[:, run], self.slopes[:, run] = found
+            absorbed[:, run] = prior.d[:, None] * own
+
+        thread_map(factorise, range(0, width, MODES_AT_ONCE), prior.threads)
+        self.conditional = prior.d[:, None] / (1 + absorbed)
+        self.logdet = float(np.log1p(absorbed).sum())
+        self.variance: Floats = np.maximum(variance, self.conditional)
+
+    def solve(self, values: Floats) -> None:
+        """Multiply each in place by its factorised posterior covariance."""
+        mode_kernels.solve(*self._links, self.weights, self.conditional, values)
+
+
 class TemporalModes:
     """The rank-one model nearest to ``reference``, with an incomplete factor for each mode.
 
@@ -88,32 +128,10 @@ class TemporalModes:
     def _factorise(self, seen: Floats) -> None:
         """``seen`` holds the precision of each mode's sites, and is overwritten."""
         prior = self.prior
-        links = prior.sparsity.parents, prior.sparsity.counts, prior.sparsity.slots
-        count, most = prior.a.shape
-        runs = prior.width // LANES
-        # Single precision halves the memory and the traffic. It only perturbs a preconditioner.
-        self._weights = mode_kernels.empty_lanes(count * most * runs, np.dtype(np.float32)).reshape(
-            runs, count, most, -1
-        )
-        absorbed = seen
-        variance = np.empty((count, prior.width))
-        self._slopes = np.empty((2, prior.width))
-
-        def factorise(first: int) -> None:
-            run = slice(first, first + MODES_AT_ONCE)
-            own = seen[:, run].copy()
-            cross = np.zeros((count, most, own.shape[1]))
-            mode_kernels.eliminate(*links, prior.a, prior.d, own, cross)
-            mode_kernels.posterior_weights(prior.a, prior.d, cross, first, self._weights)
-            found = np.empty(own.shape), np.zeros((2, own.shape[1]))
-            mode_kernels.invert(*links, prior.a, prior.d, prior.a_slope, prior.d_slope, own, cross, *found)
-            variance[:, run], self._slopes[:, run] = found
-            absorbed[:, run] = prior.d[:, None] * own
-
-        thread_map(factorise, range(0, prior.width, MODES_AT_ONCE), prior.threads)
-        self._conditional = prior.d[:, None] / (1 + absorbed)
-        self.logdet = float(np.log1p(absorbed).sum())
-        variance = np.maximum(variance, self._conditional)
+        factors = ModeFactors(prior, seen)
+        self._weights, self._slopes, self._conditional = factors.weights, factors.slopes, factors.conditional
+        self.logdet = factors.logdet
+        variance = factors.variance
         self._effect_slope = {}
         if (folded := self._folded) is not None:
             with_withheld = variance[:, self._last] * folded.withheld

@@ -45,10 +45,9 @@ class SparseEngine:
 
     def covariance(self, kind: type[_Covariance], parameters: Parameters) -> _Covariance:
         """The engines for long series build their own kinds on the same regressions."""
-        return kind(self.sparsity, self.regressions_at(parameters), self.time, parameters, self.threads)
+        return kind(self.sparsity, self.regressions_at(parameters[PHI]), self.time, parameters, self.threads)
 
-    def regressions_at(self, parameters: Parameters) -> Regressions:
-        phi = parameters[PHI]
+    def regressions_at(self, phi: float) -> Regressions:
         # Threads may share the engine, so the memo is read only once.
         if (found := self._latest.get(phi)) is None:
             self._latest.clear()
@@ -132,32 +131,44 @@ class SparseConditioned(Conditioned):
         prior = self.prior
         root = self.prior.time_root
         weight = self.precision[..., None]
-        mean = np.empty(data.shape)
-        alpha = np.empty(data.shape)
 
-        def solve(group: slice) -> None:
-            own = np.ascontiguousarray(data[..., group])
-            target = prior.across_time(root.T, _in_lanes(prior.enter(weight * own)))
-            guess = None
-            if start is not None:
-                guess = prior.across_time(np.linalg.inv(root), _in_lanes(prior.enter(start[..., group])))
-            whitened = conjugate_gradients(self._apply, self._factor.solve, target, guess, tolerance)
-            solved = prior.leave(prior.across_time(root, whitened)[..., : own.shape[2]])
-            mean[..., group] = solved
-            alpha[..., group] = weight * (own - solved)
+        def solve(weighted: Floats, guess: Floats | None) -> Floats:
+            if guess is not None:
+                guess = prior.across_time(np.linalg.inv(root), guess)
+            target = prior.across_time(root.T, weighted)
+            return prior.across_time(
+                root, conjugate_gradients(self._apply, self._factor.solve, target, guess, tolerance)
+            )
 
-        # The groups do not depend on the threads, so neither does any digit of the result.
-        width = data.shape[2]
-        size = LANES if width >= _WORTH_ALL_LANES or data[..., 0].size < 5000 else max(1, width // 4)
-        jobs: list[Callable[[], object]] = [partial(solve, slice(k, k + size)) for k in range(0, width, size)]
-        if prior.threads > 1:
-            # The variances are wanted next, and their recursion is serial: it runs beside the solves.
-            jobs.insert(0, lambda: self.variance)
-        thread_map(call, jobs, prior.threads)
-        return mean, alpha
+        # The variances are wanted next, and their recursion is serial: it runs beside the solves.
+        mean = in_groups(prior, solve, weight * data, start, lambda: self.variance)
+        return mean, weight * (data - mean)
 
     def _apply(self, columns: Floats) -> Floats:
         return self.prior.precision_product(columns) + self._factor.observe(columns)
+
+
+def in_groups(
+    prior: VecchiaCovariance,
+    solve: Callable[[Floats, Floats | None], Floats],
+    target: Floats,
+    guess: Floats | None,
+    beside: Callable[[], object] = lambda: None,
+) -> Floats:
+    """``solve`` for a few of the columns (n, T, k) on each thread, in Vecchia's order. A spare one runs ``beside``."""
+    solved = np.empty(target.shape)
+
+    def of_group(group: slice) -> None:
+        own = prior.enter(target[..., group])
+        start = None if guess is None else _in_lanes(prior.enter(guess[..., group]))
+        solved[prior.sparsity.order, :, group] = solve(_in_lanes(own), start)[..., : own.shape[2]]
+
+    # The groups do not depend on the threads, so neither does any digit of the result.
+    width = target.shape[2]
+    size = LANES if width >= _WORTH_ALL_LANES or target[..., 0].size < 5000 else max(1, width // 4)
+    jobs = [partial(of_group, slice(k, k + size)) for k in range(0, width, size)]
+    thread_map(call, [beside] * (prior.threads > 1) + jobs, prior.threads)
+    return solved
 
 
 def _in_lanes(columns: Floats) -> Floats:

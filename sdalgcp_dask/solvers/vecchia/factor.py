@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
-from sdalgcp_dask.solvers.engine import Conditioned, TimeAxis
+from sdalgcp_dask.solvers.engine import Conditioned, TimeAxis, inside_regions
 from sdalgcp_dask.solvers.vecchia import vecchia_kernels
 from sdalgcp_dask.solvers.vecchia.sparsity import Sparsity
 from sdalgcp_dask.spec.components import PHI, Parameters, field_variance
@@ -43,6 +43,7 @@ class VecchiaCovariance(ABC):
         marginal = self.leave(field_variance(parameters) * regressions.marginal.T)
         self.variance: Floats = marginal[:, :1]
         self.variance_slope: Floats = marginal[:, 1:]
+        self.variance_inside, self.inside_slopes = inside_regions(parameters, self.variance, self.variance_slope)
         self.time, self.time_slopes = time.correlation(parameters)
 
     @cached_property
@@ -87,16 +88,19 @@ class VecchiaCovariance(ABC):
         innovations /= self.d[:, None, None]
         return self.add_to_parents(self.a, innovations, innovations.copy(), -1.0)
 
-    def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
+    def in_space_times(self, alpha: Floats) -> tuple[Floats, Floats]:
+        """The covariance in space times columns (n, k), and the derivative of that in log phi."""
         d = self.d[:, None]
         d_slope = self.d_slope[:, None]
         half = self.solve_up(self.a, self.enter(alpha))
         whole = self.solve_down(self.a, d * half)
         half_slope = self.solve_up(self.a, self.add_to_parents(self.a_slope, half, np.zeros_like(half)))
         slope = self.add_from_parents(self.a_slope, whole, d_slope * half + d * half_slope)
-        products = {name: whole @ matrix for name, matrix in self.time_slopes.items()}
-        products[PHI] = self.solve_down(self.a, slope) @ self.time
-        return {name: self.leave(product) for name, product in products.items()}
+        return self.leave(whole), self.leave(self.solve_down(self.a, slope))
+
+    def derivative_products(self, alpha: Floats) -> dict[str, Floats]:
+        whole, slope = self.in_space_times(alpha)
+        return {name: whole @ matrix for name, matrix in self.time_slopes.items()} | {PHI: slope @ self.time}
 
     def colour(self, normals: Floats) -> Floats:
         whitened = self.solve_down(self.a, np.sqrt(self.d)[:, None, None] * self.enter(normals))

@@ -20,7 +20,8 @@ class Inverse:
 
 
 class ScalarFactor:
-    def __init__(self, prior: VecchiaCovariance, precision: Floats) -> None:
+    def __init__(self, prior: VecchiaCovariance, precision: Floats, cross: Floats | float = 0.0) -> None:
+        """``cross`` (n, m) is any precision that the sites add between a region and its parents."""
         self._prior = prior
         self._precision = precision
         sparsity = prior.sparsity
@@ -28,6 +29,7 @@ class ScalarFactor:
         count, most = sparsity.parents.shape
         self._own = precision[:, 0].copy()
         self._cross = np.zeros((count, most + vecchia_kernels.SPARE))
+        self._cross[:, :most] = cross
         self._b = np.empty((count, most))
         vecchia_kernels.eliminate(*self._links, prior.a, prior.d, self._own, self._cross, self._b)
         self._conditional = prior.d / (1 + prior.d * self._own)
@@ -35,6 +37,15 @@ class ScalarFactor:
 
     @cached_property
     def inverse(self) -> Inverse:
+        return self._invert()[0]
+
+    def selected(self) -> tuple[Floats, Floats, float]:
+        """As ``Blocks`` gives them."""
+        inverse, covariance = self._invert()
+        return inverse.variance[..., None], covariance[..., None, None], inverse.logdet_gradient[PHI]
+
+    def _invert(self) -> tuple[Inverse, Floats]:
+        """Only once, since the covariances with the parents take the place of its input."""
         prior = self._prior
         cross = self._cross
         variance = np.empty(len(self._own))
@@ -42,7 +53,7 @@ class ScalarFactor:
         by_variance, by_range = vecchia_kernels.invert(
             *self._links, prior.d, prior.a_slope, prior.d_slope, self._own, cross, self._b, variance
         )
-        return Inverse(np.maximum(variance, self._conditional)[:, None], {SIGMA2: by_variance, PHI: by_range})
+        return Inverse(np.maximum(variance, self._conditional)[:, None], {SIGMA2: by_variance, PHI: by_range}), cross
 
     def observe(self, columns: Floats) -> Floats:
         """Multiply by the sites' precision."""
@@ -54,36 +65,23 @@ class ScalarFactor:
         return self._prior.solve_down(self._b, half)
 
 
-class BlockFactor:
-    """Each wave of regions is shared among the threads."""
+class Blocks:
+    """A factor with a block in place of each number. Each wave of regions is shared among the threads."""
 
-    def __init__(self, prior: VecchiaCovariance, precision: Floats, withheld: Floats | None = None) -> None:
-        """A region's precision over its times is diagonal, less the outer product of its row of ``withheld``."""
+    def __init__(self, prior: VecchiaCovariance, own: Floats, cross: Floats) -> None:
+        """The sites' precision in each region (n, T, T) and with its parents (n, m, T, T). Both are overwritten."""
         self._prior = prior
         sparsity = prior.sparsity
-        root = prior.time_root
         self._links = sparsity.parents, sparsity.counts, sparsity.slots
-        weighted = root.T * precision[:, None, :]
-        if withheld is not None:
-            weighted -= (withheld @ root)[:, :, None] * withheld[:, None, :]
-        self._observed = weighted @ root
-        self._own = self._observed.copy()
-        self._gain = np.empty(self._observed.shape)
-        self._cross = np.zeros((*sparsity.parents.shape, *root.shape))
+        self._own = own
+        self._gain = np.empty(own.shape)
+        self._cross = cross
         self.logdet = self._eliminate()
-        variance, (by_variance, by_range) = self._invert()
-        # Time enters only through the whitened data precision L' W L, and L may change by dR_t L^-T / 2.
-        by_root = (variance @ weighted).sum(axis=0)
-        gradient = {
-            name: float(np.trace(np.linalg.solve(root.T, by_root @ slope)))
-            for name, slope in prior.time_slopes.items()
-            if name != SIGMA2
-        }
-        gradient |= {SIGMA2: by_variance - field_variance(gradient), PHI: by_range}
-        self.inverse = Inverse(np.maximum(((root @ variance) * root).sum(axis=2), 0), gradient)
-        if withheld is not None:
-            # Each region's posterior covariance over its times, times its row.
-            self.with_withheld: Floats = np.einsum("its,is->it", variance, withheld @ root) @ root.T
+
+    def selected(self) -> tuple[Floats, Floats, float]:
+        """The variances, the covariances with the parents, and the log-determinant's derivative in log phi."""
+        variance, covariance, (_, by_range) = self._invert()
+        return variance, covariance, by_range
 
     def _lanes(self, wave: Ints) -> int:
         _, most, times, _ = self._cross.shape
@@ -111,8 +109,8 @@ class BlockFactor:
                     run(partial(step, wave, lanes), range(lanes))
         return float(logdets.sum())
 
-    def _invert(self) -> tuple[Floats, list[float]]:
-        """The variances (n, T, T), and the log-determinant's derivatives. ``cross`` ends as ``b``."""
+    def _invert(self) -> tuple[Floats, Floats, list[float]]:
+        """With both of the log-determinant's derivatives. ``cross`` ends as ``b``, which ``solve`` needs."""
         prior = self._prior
         slopes = np.empty((2, len(self._own)))
         variance = np.empty(self._own.shape)
@@ -125,12 +123,38 @@ class BlockFactor:
         with thread_pool(prior.threads) as run:
             for wave in prior.sparsity.waves:
                 run(invert, np.array_split(wave, self._lanes(wave)))
-        return variance, slopes.sum(axis=1).tolist()
-
-    def observe(self, columns: Floats) -> Floats:
-        return self._observed @ columns
+        return variance, covariance, slopes.sum(axis=1).tolist()
 
     def solve(self, columns: Floats) -> Floats:
         solved = columns.copy()
         block_kernels.solve(*self._links[:2], self._cross, self._prior.d, self._gain, solved)
         return solved
+
+
+class BlockFactor(Blocks):
+    """For the times of a short series."""
+
+    def __init__(self, prior: VecchiaCovariance, precision: Floats, withheld: Floats | None = None) -> None:
+        """A region's precision over its times is diagonal, less the outer product of its row of ``withheld``."""
+        root = prior.time_root
+        weighted = root.T * precision[:, None, :]
+        if withheld is not None:
+            weighted -= (withheld @ root)[:, :, None] * withheld[:, None, :]
+        self._observed = weighted @ root
+        super().__init__(prior, self._observed.copy(), np.zeros((*prior.sparsity.parents.shape, *root.shape)))
+        variance, _, (by_variance, by_range) = self._invert()
+        # Time enters only through the whitened data precision L' W L, and L may change by dR_t L^-T / 2.
+        by_root = (variance @ weighted).sum(axis=0)
+        gradient = {
+            name: float(np.trace(np.linalg.solve(root.T, by_root @ slope)))
+            for name, slope in prior.time_slopes.items()
+            if name != SIGMA2
+        }
+        gradient |= {SIGMA2: by_variance - field_variance(gradient), PHI: by_range}
+        self.inverse = Inverse(np.maximum(((root @ variance) * root).sum(axis=2), 0), gradient)
+        if withheld is not None:
+            # Each region's posterior covariance over its times, times its row.
+            self.with_withheld: Floats = np.einsum("its,is->it", variance, withheld @ root) @ root.T
+
+    def observe(self, columns: Floats) -> Floats:
+        return self._observed @ columns

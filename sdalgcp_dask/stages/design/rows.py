@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, first_few
-from sdalgcp_dask.formula.coding import LayerSummary
+from sdalgcp_dask.formula.coding import UNSEEN, LayerSummary
 from sdalgcp_dask.formula.design import Design, fit_design
 from sdalgcp_dask.formula.expressions import lagged, names_in
 from sdalgcp_dask.inference.predictor import Events, Expansion, Predictor
@@ -34,6 +34,7 @@ class DesignRows:
     columns: Floats  # (n, T, p)
     known: Bools  # (n, T): rows with every column that the terms need
     strata: Record  # more arrays for the study's data, which stores none if there are no strata
+    groups: Ints  # (n, T, groups): the level of each site in the large groups
 
 
 def make_rows(request: Request, data: ModelData, people: Floats | None, layers: dict[str, LayerSummary]) -> DesignRows:
@@ -72,11 +73,33 @@ def make_rows(request: Request, data: ModelData, people: Floats | None, layers: 
         known &= ~np.isnan(array).reshape(shape)
     known &= has_history
     columns = np.where(known[..., None], columns, 0)
+    groups = _group_codes(design, data, terms)
     if not data.strata.names:
-        return DesignRows(data, log_exposure[..., 0], design, columns, known, Record({}))
+        return DesignRows(data, log_exposure[..., 0], design, columns, known, Record({}), groups)
     record = _stratum_record(data, log_exposure, design, terms)
     total = np.where(np.isnan(log_exposure).all(axis=2), np.nan, logsumexp(record["stratum_log_exposure"], axis=2))
-    return DesignRows(data, total, design, columns, known, record)
+    return DesignRows(data, total, design, columns, known, record, groups)
+
+
+def _group_codes(design: Design, data: ModelData, by_stratum: Ints) -> Ints:
+    """A site with no level takes its region's nearest in time, or else one that no other region has."""
+    for slope in design.local_slopes:
+        if design.names.count(slope.column) == 0 or design.names.index(slope.column) in by_stratum:
+            raise InputError(f"The slope of {slope.column} cannot vary by region, since it differs between the strata.")
+        if design.variables_of([design.names.index(slope.column)]) & set(data.formula.past_counts):
+            raise InputError(f"The slope of {slope.column} cannot vary by region, since forecasts feed on that term.")
+    found = [np.zeros((*data.site_shape, 0), int)]
+    for coding in (design.codings[group.coding] for group in design.large_groups if group.coding is not None):
+        names = [name for name, _ in coding.inputs]
+        if not data.stratum_columns.keys().isdisjoint(names):
+            raise InputError(
+                f"{coding.label} has {len(coding.parts):,} levels, and so many must be the same in all the strata of a "
+                "region. Use a coarser group."
+            )
+        codes = pd.DataFrame(coding.group_codes(encode_columns(design, data, names)))
+        codes = codes.where(codes != UNSEEN).ffill(axis=1).bfill(axis=1).to_numpy()
+        found.append(np.where(np.isnan(codes), len(coding.parts) + np.arange(len(codes))[:, None], codes)[..., None])
+    return np.concatenate(found, axis=2).astype(np.int32)
 
 
 def encode_columns(design: Design, data: ModelData, keys: Iterable[str]) -> dict[str, Floats]:

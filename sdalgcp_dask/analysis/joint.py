@@ -1,0 +1,172 @@
+"""Results of joint models: each outcome's or level's side by side, their correlations, and each region's slope."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr
+
+from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.frames import SPLITS
+from sdalgcp_dask.analysis.regional import lognormal_summaries, summary_arrays
+from sdalgcp_dask.analysis.strata import strata_of
+from sdalgcp_dask.analysis.variables import Meaning, describe_variables
+from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
+from sdalgcp_dask.fitting.joint import KINDS
+from sdalgcp_dask.inference.uncertainty import Z95
+from sdalgcp_dask.posterior.draws import Draws, make_draws
+from sdalgcp_dask.posterior.quantities import SUFFIXES, named
+
+PARTS = "sdalgcp_parts"  # in a result's encoding, which goes into no file: those that it was made of
+_MEANINGS = {
+    "field": Meaning("correlation of the fields"),
+    "nugget": Meaning("correlation of what is each region's own"),
+    "total": Meaning("correlation of the regions' log risks, apart from the covariates"),
+    "slope": Meaning("change in the region's log rate for one unit of the variable"),
+    "rate_ratio": Meaning("the region's ratio for one unit of the variable"),
+    "probability": Meaning("probability that the slope is above the mean of all regions' slopes"),
+    "other": Meaning("second of the pair", None),
+}
+
+
+def side_by_side(parts: Mapping[Any, xr.Dataset], dim: str) -> xr.Dataset:
+    """Along a new first dimension. A number among the attributes that differs becomes a coordinate."""
+    first, *others = datasets = list(parts.values())
+    if dim in first.variables or dim in first.dims:
+        raise InputError(f"The result has a {dim!r} already. Rename that column.")
+    labels = xr.Variable(dim, np.array(list(parts), object if isinstance(next(iter(parts)), str) else None), SPLITS)
+    # A coordinate that differs, such as a fold, gains the dimension too.
+    shared = [name for name in first.coords if name not in first.indexes and name != "in_force"]
+    joined = xr.concat(
+        [first, *(each.drop_vars(shared, errors="ignore") for each in others)],
+        labels,
+        data_vars="all",
+        coords="minimal",
+        compat="override",
+        join="outer",
+        combine_attrs="drop_conflicts",
+    )
+    for name, value in first.attrs.items():
+        if name not in joined.attrs and name not in joined.variables and isinstance(value, float):
+            joined.coords[name] = dim, [each.attrs[name] for each in datasets]
+    for own, whole in [(first, joined), *((first[name], joined[name]) for name in first.data_vars)]:
+        if "reference" in own.attrs:
+            whole.attrs.setdefault("reference", f"its own overall rate, for each {dim}")
+    joined.encoding[PARTS] = dict(parts)
+    return describe_variables(joined, own={dim: Meaning(dim, None)})
+
+
+def by_level(fit: FitData, by: object, result: Callable[[FitData], xr.Dataset]) -> xr.Dataset:
+    """The ``result`` of the whole fit or, for each level of one of its strata, of that level alone."""
+    if by is None:
+        return result(fit)
+    names, labels = strata_of(fit, "by=")
+    if not isinstance(by, str) or by not in names:
+        raise InputError(
+            f"by must be one of the strata, {first_few(map(repr, names))}, not {by!r}.{suggestion(str(by), names)}"
+        )
+    of_strata = [label[names.index(by)] for label in labels]
+    chosen: dict[Hashable, Any] = {
+        level: np.equal(np.array(of_strata, object), level) for level in dict.fromkeys(of_strata)
+    }
+    has_cases = np.isfinite(fit.estimate.posterior.baselines)
+    if empty := [level for level, own in chosen.items() if not has_cases[own].any()]:
+        Notes().add(
+            f"{first_few(map(repr, empty))} has no cases anywhere, and is left out. fit.baselines bounds its rate."
+        )
+    return side_by_side({level: result(fit.among(own)) for level, own in chosen.items() if level not in empty}, by)
+
+
+def correlations_of(fit: FitData) -> xr.Dataset:
+    study = fit.study
+    dim, labels = "outcome", [each.outcome for each in study.together]
+    if not study.partners:
+        if study.spec.vary_by is None:
+            raise InputError("Correlations need a fit with outcomes= or vary_by=.")
+        column = study.spec.strata.index(dim := study.spec.vary_by)
+        labels = list(dict.fromkeys(label[column] for label in study.data.strata.labels))
+    assert fit.estimate.joint is not None
+    arrays = {
+        kind + suffix: ((dim, "other"), values)
+        for kind, table in zip(KINDS, fit.estimate.joint.shared()["correlations"].copy(), strict=True)
+        for suffix, values in zip(SUFFIXES, table, strict=True)
+    }
+    dataset = xr.Dataset(arrays, {dim: labels, "other": labels}, {"formula": fit.facts["formula"]} | fit.stamp)
+    return describe_variables(dataset, own=_MEANINGS | {dim: Meaning(dim, None)})
+
+
+def local_slope(fit: FitData, column: str) -> tuple[Floats, Floats, Floats, int | None]:
+    """A region's slope as ``Slopes`` holds it, less the design's own coefficient: mean, variance, slopes and entry."""
+    design = fit.study.design
+    posterior = fit.estimate.posterior
+    count = len(posterior.field)
+    for place, slope in enumerate(design.local_slopes):
+        if slope.column == column:
+            entry = fit.n_times + 2 + place
+            mean, variance, loadings = (each[:, entry] for each in posterior.series())
+            return mean / slope.scale, variance / slope.scale**2, -loadings / slope.scale, entry
+    return np.zeros(count), np.zeros(count), np.zeros((count, posterior.directions)), None
+
+
+def slopes_of(fit: FitData, variable: object) -> xr.Dataset:
+    design = fit.study.design
+    posterior = fit.estimate.posterior
+    in_columns = [(group, slope) for group in design.sloped_groups for slope in group.slopes]
+    known = {slope.column: slope for slope in (*design.local_slopes, *(slope for _, slope in in_columns))}
+    if not known:
+        raise InputError(
+            "No slope of this fit differs between regions. Write varying(x) or (x | group) in the formula."
+        )
+    if variable is None and len(known) == 1:
+        (variable,) = known
+    squeezed = {name.replace(" ", ""): slope for name, slope in known.items()}
+    if (slope := squeezed.get(str(variable).replace(" ", ""))) is None:
+        raise InputError(f"Name one of the terms whose slope varies: {first_few(map(repr, known), 12)}.")
+    mean, variance, slopes, entry = local_slope(fit, slope.column)
+    weights = np.tile(np.equal(design.names, slope.column) * 1.0, (len(mean), 1))
+    for group in (group for group, own in in_columns if own == slope):
+        weights[:, fit.study.penalties.columns[group.variance_of(slope)]] += (
+            _levels_of(fit, group.variance) / slope.scale
+        )
+    factor = fit.estimate.flattening.factor
+    mean = factor * (mean + weights @ posterior.beta)
+    slopes = factor * (slopes + weights @ posterior.beta_root)
+    whole = factor**2 * variance + (slopes**2).sum(axis=1)
+
+    spread = ((slopes - slopes.mean(axis=0)) ** 2).sum(axis=1)
+    if entry is not None:
+        spread += factor**2 * variance * _share_beside_the_mean(fit, entry)
+    error = np.sqrt(whole)
+    arrays = named("slope", [mean, error, mean - Z95 * error, mean + Z95 * error])
+    arrays |= summary_arrays("rate_ratio", lognormal_summaries(mean[:, None], whole[:, None])[:, 0])
+    arrays["probability"] = ndtr((mean - mean.mean()) / np.sqrt(spread + 1e-300))
+    variables = {name: ("region", fit.by_id(array, -1)) for name, array in arrays.items()}
+    dataset = xr.Dataset(
+        variables, fit.coordinates_at(-1), fit.attrs | {"variable": slope.column, "mean_slope": float(mean.mean())}
+    )
+    return describe_variables(dataset.drop_vars("in_force", errors="ignore"), own=_MEANINGS)
+
+
+def _levels_of(fit: FitData, variance: str) -> Floats:
+    """(n, levels): 1 for the level of a group that each region is in."""
+    columns = fit.study.penalties.columns[variance]
+    chosen = fit.study.data.columns[..., columns].max(axis=1)
+    if (chosen.sum(axis=1) > 1).any() or np.isin(columns, fit.study.data.strata.terms).any():
+        raise InputError(
+            f"A region is in several levels of {variance.removeprefix('sigma2')[1:-1]}, so it has no one slope. "
+            "fit.params has each level's."
+        )
+    return chosen
+
+
+def _share_beside_the_mean(fit: FitData, entry: int) -> Floats:
+    """The variance of each region's slope less the mean of all, over that of the slope itself, given beta."""
+    draws = make_draws(fit.runner, fit.estimate, fit.runner.control.draws)
+    values = np.concatenate(fit.runner.map("slopes", _of_block, draws.blocks, draws, entry))
+    return ((values - values.mean(axis=0)) ** 2).sum(axis=1) / ((values**2).sum(axis=1) + 1e-300)
+
+
+def _of_block(block: int, draws: Draws, entry: int) -> Floats:
+    return draws.series(block)[:, entry]

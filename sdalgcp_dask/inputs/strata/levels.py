@@ -1,0 +1,33 @@
+"""The levels of ``vary_by``, which are ages if they read as such."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sdalgcp_dask.core import limits
+from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.inputs.strata.ages import names_ages, parse_bands
+from sdalgcp_dask.inputs.strata.reading import Label
+from sdalgcp_dask.spec.terms import Levels
+
+_FEWEST_AGES = 3
+
+
+def levels_of(column: str | None, names: Sequence[str], labels: Sequence[Label]) -> Levels:
+    if column is None:
+        return Levels()
+    levels = list(dict.fromkeys(label[names.index(column)] for label in labels))
+    if len(levels) < 2:
+        raise InputError(f"vary_by needs several levels, but {column!r} has only {levels[0]!r}.")
+    bands = [band for band in parse_bands(levels) if band is not None]
+    # Plain numbers are as likely to be codes, unless the column's name says otherwise.
+    has_ranges = any(isinstance(level, str) and not level.isdecimal() for level in levels)
+    is_ordered = len(set(bands)) == len(levels) >= _FEWEST_AGES
+    if not is_ordered or not (names_ages(column) or (has_ranges and sum(b.stop - b.start > 1 for b in bands) > 1)):
+        limits.require_at_most(len(levels), limits.OUTCOMES, f"levels of {column!r} with a map each", "Merge some.")
+        return Levels(column, tuple(map(str, levels)))
+    limits.require_at_most(len(levels), limits.AGES, "age bands with a map each", "Use bands of five or ten years.")
+    starts, stops = np.array(bands).T
+    # The open band is taken to be as wide as most.
+    stops = np.where(np.isfinite(stops), stops, starts + np.median((stops - starts)[np.isfinite(stops)]))
+    return Levels(column, tuple(map(str, levels)), tuple(((starts + stops) / 2).tolist()))
