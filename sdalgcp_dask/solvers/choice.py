@@ -30,6 +30,7 @@ _MOST_INTEGRATED_SITES = 100_000  # beyond which a vague parameter changes no re
 _SITE_IN_POINT = 40
 _VALUES_IN_RUNS = 1.5e8  # of the regions whose matrices one thread holds
 _TEAM_NEIGHBOURS = 12
+_MOST_JOINT_BLOCK = 4
 _MOST_TEAM_WORK = 2e7  # n T^3
 
 
@@ -193,7 +194,9 @@ class JointSize(EngineSize):
 
     @property
     def is_modal(self) -> bool:
-        return self.spatial and not self.groups and EngineSize(self.regions, self.width, self.neighbours).is_long_series
+        """Modes need no probes here, so they take over from blocks sooner than for a plain series."""
+        is_large = self.width > _MOST_JOINT_BLOCK and 10 * self.regions * self.width**3 > TUNING.most_block_work
+        return is_large and self.neighbours is not None and not self.groups
 
     @property
     def may_integrate(self) -> bool:

@@ -76,8 +76,7 @@ def test_plan_counts_the_second_fit_and_a_run_says_if_it_did_not_converge(tmp_pa
     estimate = protection.estimate_study
 
     def stuck(*given):
-        outcome = estimate(*given)
-        return replace(outcome, facts=outcome.facts | {"converged": False})
+        return [replace(outcome, facts=outcome.facts | {"converged": False}) for outcome in estimate(*given)]
 
     monkeypatch.setattr(protection, "estimate_study", stuck)
     assert main(["run", str(workflow)]) == 3

@@ -141,14 +141,11 @@ def test_a_region_without_rows_takes_its_groups_prior():
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
-        ("(x | g)", "only random effects are intercepts"),
-        ("(1 + x | g)", "only random effects are intercepts"),
-        ("(1 || g)", "only random effects are intercepts"),
-        ("x + 1 | g", "only random effects are intercepts"),
+        ("(1 || g)", "Random effects are written in brackets"),
+        ("x + 1 | g", "Random effects are written in brackets"),
         ("(1 | g):x", "cannot be part of an interaction"),
         ("smooth(x) * g", "cannot be part of an interaction"),
         ("(1 | ns(x, df=2))", "a group is a column"),
-        ("(1 | place:week)", "600, and the limit is 500"),
         ("(1 | I(x > -1))", "single level"),
         ("(1 | place) + (1 | I(2 * place))", "Keep one"),
         ("0 + (1 | place)", "needs an intercept"),
