@@ -119,7 +119,7 @@ def test_a_run_stopped_at_its_very_end_resumes_to_the_same_digits(store, monkeyp
     regions = lattice(5, seed=1)
     whole = quick_fit(regions, **options)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("sdalgcp_dask.fitting.job.with_outcome", interrupt)
+        patch.setattr("sdalgcp_dask.fitting.job.with_outcomes", interrupt)
         quick_fit(regions, store=always_saving(store), **options)
     with caplog.at_level("INFO", "sdalgcp_dask"):
         resumed = quick_fit(regions, store=store, **options)
