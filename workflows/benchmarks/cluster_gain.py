@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 from measure import measure, published_fit, report
-from replay import Cluster, Trace, record
+from replay import Cluster, DistantStore, Trace, record
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.core.machine import available_threads
@@ -36,9 +36,10 @@ def write_input(folder: Path, regions: int, times: int) -> tuple[dict[str, Any],
     return pickle.loads(saved.read_bytes())
 
 
-def traced_fit(arguments: dict[str, Any], folder: Path, workers: int) -> tuple[dict[str, Any], Trace]:
+def traced_fit(arguments: dict[str, Any], folder: Path, workers: int, distant: bool) -> tuple[dict[str, Any], Trace]:
     def fit() -> dict[str, Any]:
-        fitted = published_fit(**arguments, store=Path(place, "fit.zarr"))
+        path = Path(place, "fit.zarr")
+        fitted = published_fit(**arguments, store=DistantStore(path) if distant else path)
         return {"params": fitted.params, "converged": fitted.converged, "loglik": fitted.loglik}
 
     settings = ClusterSettings(kind="local", workers=workers)
@@ -57,11 +58,11 @@ def _by_label(trace: Trace, cluster: Cluster) -> str:
     return ", ".join([f"the driver alone {trace.driver_alone:.1f}", *parts])
 
 
-def gain(folder: Path, regions: int, times: int = 1, check: bool = False) -> None:
+def gain(folder: Path, regions: int, times: int = 1, check: bool = False, distant: bool = False) -> None:
     """With ``check`` the fit is also run on one worker, and each run's replay predicts the other."""
     arguments, truth = measure(write_input, folder, regions, times).result
     size = f"{regions:,} regions" + (f" x {times} times" if times > 1 else "")
-    whole = measure(traced_fit, arguments, folder, 2)
+    whole = measure(traced_fit, arguments, folder, 2, distant)
     found, two = whole.result
     error = ((found["params"]["estimate"] - truth) / found["params"]["se"]).abs().max()
     state = "converged" if found["converged"] else "NOT CONVERGED"
@@ -74,7 +75,7 @@ def gain(folder: Path, regions: int, times: int = 1, check: bool = False) -> Non
     report("Seconds on two workers (and on 64)", _by_label(two, LARGE))
     if not check:
         return
-    alone, one = measure(traced_fit, arguments, folder, 1).result
+    alone, one = measure(traced_fit, arguments, folder, 1, distant).result
     is_same = alone["params"].equals(found["params"]) and alone["loglik"] == found["loglik"]
     report("On one worker", f"{one.seconds:.0f} s, with {'the same' if is_same else 'DIFFERENT'} digits")
     for name, source, target, workers in (("Two workers from one", one, two, 2), ("One from two", two, one, 1)):
@@ -102,6 +103,7 @@ if __name__ == "__main__":
     parser.add_argument("regions", type=int)
     parser.add_argument("--times", type=int, default=1)
     parser.add_argument("--check", action="store_true", help="run on one worker too, and test the replay")
+    parser.add_argument("--distant", action="store_true", help="let the store answer 20 ms late, as S3 may")
     parser.add_argument("--folder", type=Path, help="keep the simulated input here, for later runs")
     parser.add_argument("--simulate", action="store_true", help="only write the input")
     given = parser.parse_args()
@@ -111,4 +113,4 @@ if __name__ == "__main__":
         if given.simulate:
             write_input(kept, given.regions, given.times)
         else:
-            gain(kept, given.regions, given.times, given.check)
+            gain(kept, given.regions, given.times, given.check, given.distant)

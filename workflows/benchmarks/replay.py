@@ -4,11 +4,12 @@ The driver hands out one batch of independent tasks at a time, and takes their r
 batches and of the driver's own work, whose time the replay leaves as it was measured.
 """
 
+import asyncio
 import heapq
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from statistics import median
 from typing import Any
@@ -16,8 +17,32 @@ from typing import Any
 import numpy as np
 import psutil
 from distributed import Client, WorkerPlugin
+from zarr.storage import LocalStore
 
 SAMPLE = 0.05  # seconds between readings of the driver
+DELAY = 0.02  # seconds
+
+
+class DistantStore(LocalStore):
+    """A folder that answers as late as an object store, so that a recording holds the waits for its round trips."""
+
+    async def get(self, *args: Any, **options: Any) -> Any:
+        await asyncio.sleep(DELAY)
+        return await super().get(*args, **options)
+
+    async def set(self, *args: Any, **options: Any) -> None:
+        await asyncio.sleep(DELAY)
+        await super().set(*args, **options)
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        await asyncio.sleep(DELAY)
+        async for name in super().list_dir(prefix):
+            yield name
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        await asyncio.sleep(DELAY)
+        async for name in super().list_prefix(prefix):
+            yield name
 
 
 @dataclass(frozen=True)
