@@ -6,5 +6,5 @@ COPY sdalgcp_dask /source/sdalgcp_dask
 RUN pip install --no-cache-dir -c /source/constraints.txt '/source[s3]' && useradd --create-home --uid 1000 analyst
 USER 1000
 ENV PROJ_NETWORK=OFF NUMBA_CACHE_DIR=/home/analyst/.cache/numba
-# This compiles the kernels once, so that no worker has to.
+# This compiles the kernels, so that no pod on the same kind of processor has to.
 RUN sdalgcp demo --regions 1500 --out /tmp/demo && rm -r /tmp/demo
