@@ -5,9 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scoringrules
-from small_series import fit_series, series
+from small_series import fit_series, series, squares
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -87,6 +88,35 @@ def test_a_hubs_table(fit):
     assert own["horizon"].unique().tolist() == [0, 1, 2]
     with pytest.raises(sda.InputError, match="has neither"):
         fit.to_hubverse(fit.forecast(TABLE[~IS_PAST]), "inc case")
+
+
+def test_a_workflow_writes_the_forecast_its_calibration_and_a_hubs_file(fit, tmp_path):
+    squares().to_parquet(tmp_path / "regions.parquet")
+    TABLE[IS_PAST].to_csv(tmp_path / "past.csv", index=False)
+    TABLE[~IS_PAST].to_csv(tmp_path / "later.csv", index=False)
+    (tmp_path / "w.toml").write_text("""
+        store = "s.zarr"
+        [model]
+        formula = "y ~ x + offset(log(pop))"
+        regions = "regions.parquet"
+        table = "past.csv"
+        id = "code"
+        time = "date"
+        family = "negative_binomial"
+        spatial = false
+        [output]
+        forecast_table = "later.csv"
+        count_thresholds = ["limit", { years = 2 }]
+        quantiles = [0.1, 0.5]
+        forecast = "forecast.csv"
+        hub = { path = "hub.parquet", target = "cases", draws = 2, reference_date = 2023-07-31 }
+        backtest = { path = "calibration.png", origins = "2023-04" }
+    """)
+    assert main(["run", str(tmp_path / "w.toml")]) == 0
+    wanted = fit.to_hubverse(fit.forecast(TABLE[~IS_PAST], quantiles=[0.1, 0.5], draws=2), "cases")
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "hub.parquet"), wanted)
+    assert {"count_quantile_0.1", "outbreak_probability_limit"} <= set(pd.read_csv(tmp_path / "forecast.csv"))
+    assert (tmp_path / "calibration.png").exists()
 
 
 def test_weeks_are_named_by_their_last_day():

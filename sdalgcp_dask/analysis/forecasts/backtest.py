@@ -20,7 +20,7 @@ from sdalgcp_dask.analysis.checking.validations import (
 )
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.forecasts.forecast import MEANINGS
-from sdalgcp_dask.analysis.forecasts.outbreaks import Thresholds, same_season
+from sdalgcp_dask.analysis.forecasts.outbreaks import Thresholds, known_counts, same_season
 from sdalgcp_dask.analysis.forecasts.scores import naive_quantiles, weighted_interval_score
 from sdalgcp_dask.analysis.variables import Meaning, describe_variables
 from sdalgcp_dask.core import limits
@@ -174,7 +174,7 @@ def _predictive(
 def _seasonal_naive(fit: FitData, origins: Origins, levels: Floats) -> Floats:
     """The quantiles (n, origins, steps, levels) of the latest year's count at that time, or else of the last count."""
     assert fit.times is not None
-    counts = (fit.study.data.low + fit.study.data.high) / 2
+    counts = known_counts(fit)
     steps = step_numbers(fit.times)
     quantiles = np.full((len(counts), len(origins.last_seen), origins.horizon, len(levels)), np.nan)
     for number, seen, ahead in _ahead(fit, origins):

@@ -14,6 +14,8 @@ from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.settings import Settings, checked, keys_of, takes, whole
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.fitting.stored.record import kept_variables
+from sdalgcp_dask.formula.language import parse_formula
 
 _NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), takes("a number that is not negative")]
 _DAYS_A_YEAR = 365.25
@@ -119,6 +121,13 @@ def _of_regions(name: str, values: np.ndarray) -> Floats:
     return shared
 
 
+def known_counts(fit: FitData) -> Floats:
+    """(n, T), with the middle of any interval. They include those that served only as the history of others."""
+    data = fit.study.data
+    history = kept_variables(fit.record).get(str(parse_formula(fit.facts["formula"]).response))
+    return (data.low + data.high) / 2 if history is None else np.broadcast_to(history[..., 0], data.low.shape)
+
+
 def same_season(past: np.ndarray, time: Any) -> np.ndarray:
     """The places among the ``past`` times of those a whole number of years before ``time``, the latest first.
 
@@ -136,8 +145,7 @@ def _endemic(rule: EndemicThreshold, fit: FitData, times: np.ndarray, seen: int)
     assert fit.times is not None
     if fit.times.dtype.kind != "M" and not 1000 < fit.times[0] <= fit.times[-1] < 3000:
         raise InputError("An endemic threshold needs times that are dates or years. Give the thresholds as a column.")
-    data = fit.study.data
-    counts = (data.low + data.high) / 2
+    counts = known_counts(fit)
     values = np.full((len(counts), len(times)), np.nan)
     for step, time in enumerate(times):
         past = np.ma.masked_invalid(counts[:, same_season(fit.times[:seen], time)[: rule.years]])

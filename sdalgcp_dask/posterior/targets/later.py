@@ -26,7 +26,7 @@ from sdalgcp_dask.spec.components import PERSISTENT, Parameters, field_variance
 _NO_WEIGHT = 1e-4  # of all old times but one, together
 _JITTER = 1e-11  # keeps the correlation definite when the persistent field is all there is
 _FEWEST_DRAWS = 100
-_VALUES = 4e7  # draws times sites
+_VALUES, _JOINT_VALUES = 1e7, 4e7  # draws times sites: for a variance, and for joint draws
 _VALUES_AT_ONCE = 2_000_000
 
 
@@ -77,7 +77,7 @@ def later_deviations(
     """
     steps = len(positions)
     out = np.zeros((len(estimate.posterior.field), steps, count), np.float32)
-    old = make_draws(runner, estimate, min(count, affordable_draws(estimate.posterior.field.size)))
+    old = make_draws(runner, estimate, min(count, _affordable(_JOINT_VALUES, estimate.posterior.field.size)))
     repeated = np.arange(count) % old.count
     weights, unseen = _regression(estimate, positions, columns)
     for block in old.blocks:
@@ -99,8 +99,8 @@ def later_deviations(
     return out
 
 
-def affordable_draws(sites: int) -> int:
-    return max(int(_VALUES / sites), _FEWEST_DRAWS)
+def _affordable(values: float, sites: int) -> int:
+    return max(int(values / sites), _FEWEST_DRAWS)
 
 
 def _in_space(runner: Runner, estimate: Estimate) -> Separable:
@@ -163,7 +163,7 @@ def _spread(runner: Runner, estimate: Estimate, known: Floats, weights: Floats) 
     spread = (known[:, None] @ weights**2)[:, 0]
     sizes = np.abs(weights)
     if (mixed := (sizes.sum(axis=1) - sizes.max(axis=1) > _NO_WEIGHT).any(axis=0)).any():
-        draws = make_draws(runner, estimate, min(runner.control.draws, affordable_draws(known.size)))
+        draws = make_draws(runner, estimate, min(runner.control.draws, _affordable(_VALUES, known.size)))
         own = [(block, of_rows(weights, draws.span(block))[..., mixed]) for block in draws.blocks]
         spread[:, mixed] *= np.concatenate(runner.map("forecast", _inflation, own, draws))
     return spread
