@@ -116,7 +116,10 @@ def check_terms(page, printed):
 
 
 @claims
-def check_time(page, printed):
+def check_forecasts(page, printed):
+    assert (
+        page.scores["wis"].mean(["origin", "region"]) < page.scores["baseline_wis"].mean(["origin", "region"])
+    ).all()
     observed = page.ahead["observed"]
     assert ((page.ahead["count_lower"] <= observed) & (observed <= page.ahead["count_upper"])).mean() > 0.85
 
