@@ -155,25 +155,21 @@ def sweden(data: Path) -> None:
     table = pd.read_parquet(folder / "deaths.parquet")
     table["age"] = STARTS[np.searchsorted(STARTS, table["age"], "right") - 1]
     table = table.groupby(["period", "id", "sex", "age"], as_index=False).sum()
-    first, second = (
-        sda.fit(
-            "deaths ~ offset(log(exposure))",
-            folder / "regions.parquet",
-            rows,
-            id="id",
-            strata=["sex", "age"],
-            control=CONTROL,
-        )
-        .life_expectancy(by="sex")
-        .to_dataframe()
-        for _, rows in table.groupby("period")
-    )
+
+    def years(period: str, vary_by: str | None = None) -> pd.DataFrame:
+        files = folder / "regions.parquet", table[table["period"] == period]
+        options = {"id": "id", "strata": ["sex", "age"], "vary_by": vary_by, "control": CONTROL}
+        return sda.fit("deaths ~ offset(log(exposure))", *files, **options).life_expectancy(by="sex").to_dataframe()
+
     official = pd.read_csv(folder / "official_e0.csv", dtype={"id": str}).query("period == '2010-2014'")
     official = official.rename(columns={"id": "region"}).set_index(["region", "sex"])["e0"]
+    first, later = years("2010-2014"), years("2015-2019")["direct"]
+    found = {"direct": first["direct"], "one map": first["life_expectancy"]}
+    found["a map by age"] = years("2010-2014", "age")["life_expectancy"]
     rows = {}
-    for name in ("life_expectancy", "direct"):
-        rows[f"{name} less the official, mean"] = (first[name] - official).groupby("sex").mean()
-        rows[f"{name} less the next period's direct, SD"] = (first[name] - second["direct"]).groupby("sex").std()
+    for name, values in found.items():
+        rows[f"{name}, less the official: mean"] = (values - official).groupby("sex").mean()
+        rows[f"{name}, less the next period's direct: SD"] = (values - later).groupby("sex").std()
     print_table(pd.DataFrame(rows).T.round(3).reset_index(names="Sweden, 2010-2014"))
 
 
