@@ -7,12 +7,14 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sdalgcp_dask.analysis.checking.validations import variables_of
 from sdalgcp_dask.analysis.disclosure import PublicCounts, given_counts, public_counts
 from sdalgcp_dask.analysis.fit_data import FitData, Hiding
+from sdalgcp_dask.analysis.forecasts.outbreaks import known_counts
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.machine import require_memory
@@ -76,7 +78,7 @@ def _twin(fit: FitData, counts: list[PublicCounts], top: int) -> FitData:
                 "areas, or give hide_below=0 if the counts may be published."
             )
         is_public &= np.array_equal(own.fitted, given_counts(part), equal_nan=True)
-    record = fit.stored if is_public else _twin_record(fit, [own.fitted for own in counts])
+    record = fit.stored if is_public else _twin_record(fit, counts, top)
     twin = FitData(fit.runner, fit.name, record, fit.arguments)
     for part, original, own in zip(twin.parts, fit.parts, counts, strict=True):
         low, high = map(sum_over_strata, own.known)
@@ -101,8 +103,8 @@ def _require_upper_bounds(fit: FitData, bounds: Floats) -> None:
         )
 
 
-def _twin_record(fit: FitData, bounds: list[Floats]) -> Record:
-    studies, records = zip(*map(_hidden, fit.parts, bounds), strict=True)
+def _twin_record(fit: FitData, counts: list[PublicCounts], top: int) -> Record:
+    studies, records = zip(*map(partial(_hidden, top=top), fit.parts, counts), strict=True)
     study = joined(studies)[0]
     control = fit.runner.control
     labels = [records[0][name] for name in ("region", "input_row", "time")]
@@ -116,8 +118,9 @@ def _twin_record(fit: FitData, bounds: list[Floats]) -> Record:
     )
 
 
-def _hidden(fit: FitData, bounds: Floats) -> tuple[Study, Record]:
+def _hidden(fit: FitData, counts: PublicCounts, top: int) -> tuple[Study, Record]:
     """One outcome's study with these counts, and all that a twin may know of its input."""
+    bounds = counts.fitted
     _require_upper_bounds(fit, bounds)
     runner = fit.runner
     study = replace(fit.study.with_data(fit.study.data.with_counts(*bounds)), events=None)
@@ -126,7 +129,7 @@ def _hidden(fit: FitData, bounds: Floats) -> tuple[Study, Record]:
     if fit.study.events is not None:
         facts["formula"] = f"events ~ {facts['formula'].rpartition('~')[2].strip()}"
     elif (formula := parse_formula(facts["formula"])).past_counts:
-        study, variables = _with_own_past(fit, study, formula)
+        study, variables = _with_own_past(fit, study, formula, counts.is_tied, top)
         arrays |= {name: each for name, each in variables.arrays.items() if name.startswith("variable_")}
         facts["variables"] = variables.attrs["variables"]
     study = replace(study, stage=runner.keep("data", study.data.record))
@@ -134,9 +137,14 @@ def _hidden(fit: FitData, bounds: Floats) -> tuple[Study, Record]:
     return study, Record(arrays, facts, {name: dims for name, dims in fit.record.dims.items() if name in arrays})
 
 
-def _with_own_past(fit: FitData, study: Study, formula: Formula) -> tuple[Study, Record]:
+def _with_own_past(fit: FitData, study: Study, formula: Formula, is_tied: bool, top: int) -> tuple[Study, Record]:
     """With the terms of past counts, and their knots and scales, made of the twin's counts. Also its variables."""
     middles = (study.data.low + study.data.high) / 2
+    # Counts that serve only as history are hidden by the plain rule, where that is enough.
+    if not (is_tied or study.family.has_trials):
+        history = known_counts(fit)
+        history = np.where((history > 0) & (history < top + 1), (1 + top) / 2, history)
+        middles = np.where(np.isnan(middles), history, middles)
     variables = with_values(variables_of(fit), past_counts_of(study, formula).variables(middles))
     study = with_inputs(study, formula.past_counts, design_inputs(study.design, variables))
     return designed_at(fit.runner, study, formula, variables, slice(None)), variables

@@ -27,6 +27,7 @@ from sdalgcp_dask.fitting.reporting import (
     table_of_mixture,
     with_posterior,
 )
+from sdalgcp_dask.fitting.stored.updates import Start
 from sdalgcp_dask.inference.estimation import FEW_COUNTS, estimate, greatest_loglik, over_grid, usual_accuracy
 from sdalgcp_dask.inference.exploration import ParameterPosterior
 from sdalgcp_dask.inference.likelihood import Likelihood
@@ -58,11 +59,15 @@ class Outcome:
     facts: dict[str, Any]
 
 
-def maximum_of(runner: Runner, study: Study, likelihood: Likelihood, accuracy: float | None = None) -> Optimum:
+def maximum_of(
+    runner: Runner, study: Study, likelihood: Likelihood, accuracy: float | None = None, start: Start | None = None
+) -> Optimum:
     phi = study.spec.phi
     maximum = partial(estimate, likelihood, runner.control.max_iterations, accuracy=accuracy, log=runner.log)
     if not isinstance(phi, tuple):
-        return maximum(phi=phi, start=head_start(runner, study, likelihood.problem, phi))
+        # The patches also give the curvature, which saves more than an earlier fit does.
+        near = head_start(runner, study, likelihood.problem, phi)
+        return maximum(phi=phi, start=start.optimum(likelihood) if near is None and start else near)
     nodes = over_grid(maximum, phi)
     best = int(np.argmax([node.at.loglik for node in nodes]))
     if not likelihood.problem.is_exact:
@@ -72,7 +77,9 @@ def maximum_of(runner: Runner, study: Study, likelihood: Likelihood, accuracy: f
     return replace(nodes[best], converged=converged, profile=[node.at.loglik for node in nodes])
 
 
-def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, notes: Notes) -> list[Outcome]:
+def estimate_study(
+    runner: Runner, study: Study, outlines: Stage, key: str, notes: Notes, start: Start | None = None
+) -> list[Outcome]:
     """One for the study and for each of its partners, in their order."""
     started = time.perf_counter()
     in_stages = sum(runner.timings.values())
@@ -83,7 +90,7 @@ def estimate_study(runner: Runner, study: Study, outlines: Stage, key: str, note
     # The plan could only guess how many columns the categories and splines would make.
     replace(study.engine_size, threads=runner.threads).require_room_for(study.width)
     likelihood = resumable_likelihood(runner.store, driver_problem(runner, study), key, runner.log)
-    optimum = maximum_of(runner, study, likelihood)
+    optimum = maximum_of(runner, study, likelihood, start=start)
     likelihood.end_search()
     loglik = greatest_loglik(likelihood, optimum, runner.control.max_iterations, phi)
     joint = None

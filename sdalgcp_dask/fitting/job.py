@@ -24,6 +24,7 @@ from sdalgcp_dask.fitting.stored.record import (
     with_outcomes,
     with_reading,
 )
+from sdalgcp_dask.fitting.stored.updates import Start, start_from
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.posterior.study import Study, joined
 from sdalgcp_dask.solvers.engine import Breakdown
@@ -57,6 +58,7 @@ class Prepared:
     study: Study
     outlines: Stage
     given: Record  # what the fit's record says of the input
+    start: Start | None
 
 
 def open_runner(store: Any, control: Control | None, client: Any, storage_options: Any = None) -> Runner:
@@ -177,13 +179,18 @@ def prepare_job(runner: Runner, job: Job, arguments: Mapping[str, Any]) -> Prepa
         records.append(with_reading(input_record(identity, own, study), own.data, study.design, arguments))
         records[-1].attrs["inputs"] = describe_inputs(request, identity.parts, arguments)
     outlines = _once(runner, request.data.regions, lambda: store_outlines(runner, request.data.regions))
-    return Prepared(job.name, job.replaces, joined(studies)[0], outlines, gathered(records))
+    study, given = joined(studies)[0], gathered(records)
+    start = None
+    with unless_damaged():
+        start = start_from(runner.store.read_fit(job.name) if job.replaces else None, study, given)
+    given.attrs["started_from"] = start and start.fingerprint
+    return Prepared(job.name, job.replaces, study, outlines, given, start)
 
 
 def optimise(runner: Runner, prepared: Prepared, notes: Notes) -> Record:
     key = _checkpoint_key(prepared.given.attrs["fingerprint"])
     with _refusing_breakdowns():
-        outcomes = estimate_study(runner, prepared.study, prepared.outlines, key, notes)
+        outcomes = estimate_study(runner, prepared.study, prepared.outlines, key, notes, prepared.start)
         return with_outcomes(prepared.given, runner, outcomes, notes)
 
 

@@ -89,6 +89,7 @@ def test_a_hidden_count_does_not_reach_a_page_through_its_lag():
         twin = protected_fits({"": fit}, 5)[""]
         forecasts.append(xr.concat([twin.predict()["rate"], twin.forecast(LATER)["rate"]], "time"))
     xr.testing.assert_equal(*forecasts)
+    assert forecasts[0].sel(time=1).notnull().all()
 
 
 def test_what_would_see_the_count_itself_is_refused(fit):
@@ -96,6 +97,8 @@ def test_what_would_see_the_count_itself_is_refused(fit):
         fit.cross_validate()
     with pytest.raises(sda.InputError, match="rows for every time"):
         fit.forecast(LATER[LATER["date"] > LAST + 1])
+    with pytest.raises(sda.InputError, match="cannot be simulated"):
+        fit_series("(log1p(lag(y, 1)) | code)", PAST, priors=False).forecast(LATER)
     for terms, message in (("nearby(y)", "on both sides"), ("lag(nearby(pop), 1)", "takes the counts alone")):
         with pytest.raises(sda.InputError, match=message):
             fit_series(terms, PAST)

@@ -61,7 +61,6 @@ def draw_calibration(scores: xr.Dataset, new_figure: NewFigure) -> Figure:
         ax.set_title("Outbreaks" if label is None else f"Outbreaks: above {label}", parse_math=False)
     for ax in axes:
         ax.plot([0, 1], [0, 1], color="0.6", linestyle="--", linewidth=1, zorder=0)
-        ax.set_aspect("equal")
     return figure
 
 
