@@ -97,8 +97,6 @@ def test_what_would_see_the_count_itself_is_refused(fit):
         fit.cross_validate()
     with pytest.raises(sda.InputError, match="rows for every time"):
         fit.forecast(LATER[LATER["date"] > LAST + 1])
-    with pytest.raises(sda.InputError, match="cannot be simulated"):
-        fit_series("(log1p(lag(y, 1)) | code)", PAST, priors=False).forecast(LATER)
     for terms, message in (("nearby(y)", "on both sides"), ("lag(nearby(pop), 1)", "takes the counts alone")):
         with pytest.raises(sda.InputError, match=message):
             fit_series(terms, PAST)

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats, Ints
-from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.families.new_counts import CountDistribution
 from sdalgcp_dask.formula.design import Design
 from sdalgcp_dask.formula.expressions import lagged
@@ -37,14 +36,6 @@ class Feedback:
     past: PastCounts
     inputs: Mapping[str, Floats]  # (n, H) under the design's keys, with the stand-ins
     steps: Ints  # (H,): the number of each time's step
-
-    def __post_init__(self) -> None:
-        names = {self.design.names[j] for j in self.design.columns_using(self.past.formula.past_counts)}
-        if local := [slope.column for slope in self.design.local_slopes if slope.column in names]:
-            raise InputError(
-                f"The slope of {local[0]} differs between regions, so its history cannot be simulated. Forecast no "
-                "further ahead than the shortest lag."
-            )
 
     def simulate(self, latent: Floats, beta: Floats, counts: CountDistribution, rng: np.random.Generator) -> Floats:
         """Counts (n, H, draws). It moves the ``latent`` draws in place, each by its own ``beta`` (p, draws)."""
