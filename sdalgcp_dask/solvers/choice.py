@@ -14,6 +14,7 @@ from sdalgcp_dask.solvers.series.engine import TIME_JITTER, SeriesEngine
 from sdalgcp_dask.solvers.series.modes import MODES_AT_ONCE
 from sdalgcp_dask.solvers.series.site_space import padded_width
 from sdalgcp_dask.solvers.vecchia.engine import SparseEngine
+from sdalgcp_dask.solvers.vecchia.small_block_kernels import WIDEST
 from sdalgcp_dask.spec.terms import Term
 
 _PAIR = 58  # a pair's weights on the distance grid
@@ -30,7 +31,6 @@ _MOST_INTEGRATED_SITES = 100_000  # beyond which a vague parameter changes no re
 _SITE_IN_POINT = 40
 _VALUES_IN_RUNS = 1.5e8  # of the regions whose matrices one thread holds
 _TEAM_NEIGHBOURS = 12
-_MOST_JOINT_BLOCK = 4
 _MOST_TEAM_WORK = 2e7  # n T^3
 
 
@@ -195,7 +195,7 @@ class JointSize(EngineSize):
     @property
     def is_modal(self) -> bool:
         """Modes need no probes here, so they take over from blocks sooner than for a plain series."""
-        is_large = self.width > _MOST_JOINT_BLOCK and 10 * self.regions * self.width**3 > TUNING.most_block_work
+        is_large = self.width > WIDEST and 10 * self.regions * self.width**3 > TUNING.most_block_work
         return is_large and self.neighbours is not None and not self.groups
 
     @property

@@ -60,6 +60,7 @@ def teams_of(kind, side, rng):
     [
         ("dense", 2, "scattered", 1e-4),
         ("linked", 2, None, 0.01),
+        ("linked", 1, None, 0.01),
         ("linked", 1, "near", 0.01),
         ("linked", 2, "wide", 0.01),
         ("linked", 1, "scattered", 0.05),
@@ -85,6 +86,7 @@ def test_each_factor_agrees_with_dense_algebra(factor, times, teams, error):
     prior = engine.prior(PARAMETERS)
     found = prior.condition(precision)
     _, posterior, logdet = exact(PARAMETERS)
+    weighted = np.diag(precision.ravel()) - precision.reshape(-1, 1) * posterior * precision.ravel()
     mean = posterior @ (precision[..., None] * data).reshape(-1, 2)
     assert found.smooth(data)[0].reshape(-1, 2) == pytest.approx(mean, abs=1e-7)
     assert np.sqrt(np.mean(np.log(found.variance.ravel() / np.diag(posterior)) ** 2)) < error
@@ -92,7 +94,9 @@ def test_each_factor_agrees_with_dense_algebra(factor, times, teams, error):
     products = prior.derivative_products(data[..., 0])
     for name, slope in found.logdet_gradient().items():
         up, down = (exact(PARAMETERS | {name: PARAMETERS[name] * np.exp(step)}) for step in (1e-3, -1e-3))
-        assert slope == pytest.approx((up[2] - down[2]) / 2e-3, rel=error, abs=20 * error), name
+        moved = weighted @ (up[0] - down[0]) / 2e-3
+        # In standard errors of the parameter, were the others known.
+        assert abs(slope - np.trace(moved)) / np.sqrt(2 * np.vdot(moved, moved.T)) < 10 * error, name
         change = (up[0] - down[0]) / 2e-3 @ data[..., 0].ravel()
         assert products[name].ravel() == pytest.approx(change, abs=1e-3 * np.abs(change).max()), name
     draws = found.draw(rng, 400).reshape(-1, 400)

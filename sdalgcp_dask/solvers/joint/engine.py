@@ -170,7 +170,7 @@ class JointConditioned(Conditioned):
         return self._variance
 
     def logdet_gradient(self) -> dict[str, float]:
-        return self.prior.traces(self._products, self._factor.by_range)
+        return self.prior.traces(self._products, self._factor.by_range())
 
     def _over_rows(self, function: Callable[[slice], tuple]) -> Iterator[tuple]:
         """A few runs of regions at a time, so that their matrices need not all be held."""
@@ -189,8 +189,10 @@ class JointConditioned(Conditioned):
         own = of_rows(self._sites.own_loading, rows)
         variance = np.einsum("imc,imc->im", passed @ covariance, passed) + (own @ gain * own).sum(axis=2)
         self._variance[rows] = np.maximum(variance, 0)
-        of_own = (np.eye(gain.shape[1]) - gain).sum(axis=0) - _summed(pulled @ covariance, pulled)
-        return _summed(covariance, observed), of_own, correction
+        of_own = (np.eye(gain.shape[1]) - gain).sum(axis=0) - np.tensordot(
+            pulled @ covariance, pulled, ((0, 2), (0, 2))
+        )
+        return self._factor.absorbed(rows, covariance, observed), of_own, correction
 
     def covariances(self, reading: Floats) -> Floats:
         """Each region's posterior covariance between levels, (n, entries, levels, levels).
@@ -245,8 +247,3 @@ class JointConditioned(Conditioned):
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         return self.prior.in_cells(self.draw_channels(rng, count))
-
-
-def _summed(left: Floats, right: Floats) -> Floats:
-    """``left @ right'``, summed over the regions."""
-    return np.tensordot(left, right, ((0, 2), (0, 2)))

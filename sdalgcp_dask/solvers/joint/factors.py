@@ -11,6 +11,7 @@ from scipy.linalg import lapack, lu_factor
 
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.threads import thread_map
+from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.solvers.conjugate_gradients import conjugate_gradients
 from sdalgcp_dask.solvers.engine import Breakdown
 from sdalgcp_dask.solvers.joint.sites import JointSites, times, turned
@@ -19,9 +20,10 @@ from sdalgcp_dask.solvers.series import mode_kernels
 from sdalgcp_dask.solvers.series.modes import ModeFactors
 from sdalgcp_dask.solvers.series.site_space import padded_width
 from sdalgcp_dask.solvers.vecchia.engine import SparseCovariance, in_groups
-from sdalgcp_dask.solvers.vecchia.incomplete_factors import Blocks, ScalarFactor
+from sdalgcp_dask.solvers.vecchia.incomplete_factors import Blocks, ScalarFactor, SmallBlocks
+from sdalgcp_dask.solvers.vecchia.small_block_kernels import COLUMNS, WIDEST
 
-_SAMPLED_VALUES = 2e7  # of the regions whose sites choose the modes
+_SAMPLED_VALUES = 4e6  # of the regions whose sites choose the modes
 _VALUES_AT_ONCE = 4_000_000
 
 
@@ -30,7 +32,7 @@ class Factor(ABC):
 
     sites: JointSites
     logdet: float  # of I + (S kron I) H' F H, before any corrections
-    by_range: float  # its derivative in log phi
+    _by_range: float
     error_share = 0.0  # of the corrections, that may be left in it
 
     @abstractmethod
@@ -40,6 +42,14 @@ class Factor(ABC):
     @abstractmethod
     def mean(self, target: Floats, guess: Floats | None, tolerance: float) -> Floats:
         """The posterior covariance times ``target`` (nodes, width, k)."""
+
+    def by_range(self) -> float:
+        """The log-determinant's derivative in log phi, once every region's ``covariance`` has been asked for."""
+        return self._by_range
+
+    def absorbed(self, rows: slice, covariance: Floats, observed: Floats) -> Floats:
+        """``covariance @ observed``, summed over these regions."""
+        return np.tensordot(covariance, observed, ((0, 2), (0, 2)))
 
     def turned(self, maps: Floats) -> Floats:
         """The same maps from its own channels."""
@@ -63,7 +73,7 @@ class DenseFactor(Factor):
         passed = lapack.dgetri(*factor)[0].reshape(size, len(matrix), width)
         self._covariance = (matrix @ passed).reshape(size, size)
         moved = (slope @ observed.reshape(len(matrix), -1)).reshape(size, size)
-        self.by_range = float(np.vdot(passed.reshape(size, size).T, moved))
+        self._by_range = float(np.vdot(passed.reshape(size, size).T, moved))
 
     def covariance(self, rows: slice, observed: Floats) -> tuple[Floats, float]:
         return self._covariance[self._places[rows, :, None], self._places[rows, None]], 0.0
@@ -97,7 +107,7 @@ class LinkedFactor(Factor):
             block = observed[:, one, :, other]
             np.add.at(cross, pairs[one, other][2], np.where(is_child, turned(block), block)[kept])
         self._factor = _factorised(prior, own, cross)
-        variance, covariance, self.by_range = self._factor.selected()
+        variance, covariance, self._by_range = self._factor.selected()
         self.logdet = self._factor.logdet
         found = np.zeros(observed.shape)
         for link, nodes in enumerate(places.T):
@@ -123,11 +133,13 @@ class LinkedFactor(Factor):
         def solve(own: Floats, start: Floats | None) -> Floats:
             return conjugate_gradients(self._apply, self._factor.solve, own, start, tolerance)
 
-        return in_groups(self._prior, solve, target, guess)
+        return in_groups(self._prior, solve, target, guess, width=COLUMNS if target.shape[2] <= 2 * COLUMNS else LANES)
 
 
 def _factorised(prior: SparseCovariance, own: Floats, cross: Floats) -> ScalarFactor | Blocks:
-    return ScalarFactor(prior, own[:, 0], cross[..., 0, 0]) if own.shape[1] == 1 else Blocks(prior, own.copy(), cross)
+    if own.shape[1] == 1:
+        return ScalarFactor(prior, own[:, 0], cross[..., 0, 0])
+    return (SmallBlocks if own.shape[1] <= WIDEST else Blocks)(prior, own.copy(), cross)
 
 
 class ModalFactor(Factor):
@@ -152,16 +164,15 @@ class ModalFactor(Factor):
         self._modes = ModeFactors(prior, np.pad(prior.enter(seen), self._padding))
         self._variance = prior.leave(self._modes.variance[:, :size])
         self.logdet = self._modes.logdet
-        self.by_range = float(self._modes.slopes[1].sum())
-        # A cavity is no wider than the prior.
-        self._seen = np.minimum(seen, 1 / self._variance - 0.5 / prior.variance)
+        # Each mode's precision in a region without that region's sites, which is at least the prior's.
+        self._cavity = np.maximum(1 / self._variance - seen, 0.5 / prior.variance)
+        self._corrected = np.empty(seen.shape)
 
     def covariance(self, rows: slice, observed: Floats) -> tuple[Floats, float]:
-        variance = self._variance[rows]
         found = observed.copy()
-        size = variance.shape[1]
-        found[:, range(size), range(size)] += 1 / variance - self._seen[rows]
-        correction = float(np.log(variance).sum())
+        diagonal = np.s_[:, range(found.shape[1]), range(found.shape[1])]
+        found[diagonal] += self._cavity[rows]
+        correction = -float(np.log(found[diagonal]).sum())
         for matrix in found:
             # LAPACK works on the transpose in place, and fills one triangle.
             factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
@@ -169,9 +180,18 @@ class ModalFactor(Factor):
                 raise Breakdown("a region's precision is not positive definite")
             correction += 2 * np.log(factor.diagonal()).sum()
             lapack.dpotri(factor, overwrite_c=True)
+        self._corrected[rows] = found[diagonal]
         found += turned(found)
-        found[:, range(size), range(size)] /= 2
+        found[diagonal] = self._corrected[rows]
         return found, correction
+
+    def absorbed(self, rows: slice, covariance: Floats, observed: Floats) -> Floats:
+        return len(covariance) * np.eye(covariance.shape[1]) - np.einsum("ijk,ik->jk", covariance, self._cavity[rows])
+
+    def by_range(self) -> float:
+        """That of the modes, with sites that would give each region the variances that its whole block does."""
+        seen = np.maximum(1 / self._corrected - self._cavity, 0)
+        return float(ModeFactors(self._prior, np.pad(self._prior.enter(seen), self._padding)).slopes[1].sum())
 
     def mean(self, target: Floats, guess: Floats | None, tolerance: float) -> Floats:
         prior = self._prior

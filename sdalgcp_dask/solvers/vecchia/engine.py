@@ -154,27 +154,32 @@ def in_groups(
     target: Floats,
     guess: Floats | None,
     beside: Callable[[], object] = lambda: None,
+    width: int | None = None,
 ) -> Floats:
-    """``solve`` for a few of the columns (n, T, k) on each thread, in Vecchia's order. A spare one runs ``beside``."""
+    """``solve`` for a few of the columns (n, T, k) on each thread, in Vecchia's order. A spare one runs ``beside``.
+
+    With a ``width``, every group is filled up to it.
+    """
     solved = np.empty(target.shape)
 
     def of_group(group: slice) -> None:
         own = prior.enter(target[..., group])
-        start = None if guess is None else _in_lanes(prior.enter(guess[..., group]))
-        solved[prior.sparsity.order, :, group] = solve(_in_lanes(own), start)[..., : own.shape[2]]
+        start = None if guess is None else _in_lanes(prior.enter(guess[..., group]), width)
+        solved[prior.sparsity.order, :, group] = solve(_in_lanes(own, width), start)[..., : own.shape[2]]
 
     # The groups do not depend on the threads, so neither does any digit of the result.
-    width = target.shape[2]
-    size = LANES if width >= _WORTH_ALL_LANES or target[..., 0].size < 5000 else max(1, width // 4)
-    jobs = [partial(of_group, slice(k, k + size)) for k in range(0, width, size)]
+    count = target.shape[2]
+    size = width or (LANES if count >= _WORTH_ALL_LANES or target[..., 0].size < 5000 else max(1, count // 4))
+    jobs = [partial(of_group, slice(k, k + size)) for k in range(0, count, size)]
     thread_map(call, [beside] * (prior.threads > 1) + jobs, prior.threads)
     return solved
 
 
-def _in_lanes(columns: Floats) -> Floats:
-    """Filled up with zeros, if the kernels for a full set of lanes are then the quicker."""
-    width = columns.shape[2]
-    return np.pad(columns, ((0, 0), (0, 0), (0, LANES - width))) if _WORTH_ALL_LANES <= width < LANES else columns
+def _in_lanes(columns: Floats, width: int | None) -> Floats:
+    """Filled up with zeros, by default if the kernels for a full set of lanes are then the quicker."""
+    count = columns.shape[2]
+    width = width or (LANES if count >= _WORTH_ALL_LANES else count)
+    return columns if width == count else np.pad(columns, ((0, 0), (0, 0), (0, width - count)))
 
 
 class FoldedConditioned(SparseConditioned):

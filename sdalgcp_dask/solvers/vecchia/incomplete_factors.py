@@ -8,7 +8,7 @@ import numpy as np
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.threads import cached_property, thread_pool
 from sdalgcp_dask.core.tuning import TUNING
-from sdalgcp_dask.solvers.vecchia import block_kernels, vecchia_kernels
+from sdalgcp_dask.solvers.vecchia import block_kernels, small_block_kernels, vecchia_kernels
 from sdalgcp_dask.solvers.vecchia.factor import VecchiaCovariance
 from sdalgcp_dask.spec.components import PHI, SIGMA2, field_variance
 
@@ -128,6 +128,33 @@ class Blocks:
     def solve(self, columns: Floats) -> Floats:
         solved = columns.copy()
         block_kernels.solve(*self._links[:2], self._cross, self._prior.d, self._gain, solved)
+        return solved
+
+
+class SmallBlocks(Blocks):
+    """The same on one thread, for blocks of at most ``small_block_kernels.WIDEST`` rows."""
+
+    def _eliminate(self) -> float:
+        self._size = (0,) * self._own.shape[1]
+        state = self._own, self._cross, self._gain
+        return small_block_kernels.eliminate(self._size, *self._links, self._prior.a, self._prior.d, *state)
+
+    def _invert(self) -> tuple[Floats, Floats, list[float]]:
+        prior = self._prior
+        variance, covariance, slopes = (
+            np.empty(self._own.shape),
+            np.zeros(self._cross.shape),
+            np.empty((2, len(prior.d))),
+        )
+        model = *self._links, prior.a, prior.d, prior.a_slope, prior.d_slope
+        small_block_kernels.invert(self._size, *model, self._own, self._cross, self._gain, variance, covariance, slopes)
+        return variance, covariance, slopes.sum(axis=1).tolist()
+
+    def solve(self, columns: Floats) -> Floats:
+        if columns.shape[2] != small_block_kernels.COLUMNS:
+            return super().solve(columns)
+        solved = columns.copy()
+        small_block_kernels.solve(self._size, *self._links[:2], self._cross, self._prior.d, self._gain, solved)
         return solved
 
 
