@@ -184,6 +184,30 @@ def test_a_group_too_large_for_columns_gives_what_columns_give(spatial, monkeypa
     assert teams.predict()["rate_se"].to_numpy() == pytest.approx(columns.predict()["rate_se"].to_numpy(), rel=0.02)
 
 
+@pytest.mark.parametrize(
+    ("side", "levels", "terms", "expected"),
+    [
+        (20, 30, "(x | g)", {"x": (0.26861, 0.04902), "sigma2[g]": 0.13260, "sigma2[x | g]": 0.06919}),
+        (60, 700, "(x | g)", {"x": (0.28779, 0.01525), "sigma2[g]": 0.23383, "sigma2[x | g]": 0.14244}),
+        (60, 700, "x + (1 | g) + (1 | h)", {"x": (0.36910, 0.00302), "sigma2[g]": 0.27511, "sigma2[h]": 0.12919}),
+    ],
+)
+def test_groups_agree_with_glmmtmb(side, levels, terms, expected):
+    """The figures are those of glmmTMB 1.1.14, with the same formula and a Poisson family."""
+    rng = np.random.default_rng(0)
+    g, h = rng.integers(0, levels, side**2), rng.integers(0, levels, side**2)
+    x = rng.standard_normal(side**2)
+    x -= x.mean()
+    effect, slope = rng.multivariate_normal([0, 0], [[0.2, 0.05], [0.05, 0.1]], levels)[g].T
+    cases = rng.poisson(40 * np.exp(0.3 * x + effect + slope * x + rng.normal(0, 0.3, levels)[h]))
+    found = sda.fit(
+        f"cases ~ {terms}", squares(side).assign(g=g, h=h, x=x, cases=cases), spatial=False, priors=False
+    ).params
+    assert found.loc["x", "se"] == pytest.approx(expected["x"][1], rel=0.01)
+    for name, value in expected.items():
+        assert found.loc[name, "estimate"] == pytest.approx(np.ravel(value)[0], abs=0.1 * found.loc[name, "se"])
+
+
 def test_the_order_of_rows_the_names_of_outcomes_and_units_change_nothing():
     table = long_table(MAP, 5, diseases="abc", slope=0.2)
     first = fitted("varying(x)", table, outcomes="disease")
