@@ -1,13 +1,14 @@
 """An atlas of several fits."""
 
 import os
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import xarray as xr
 
+from sdalgcp_dask.analysis.answers.groups import GroupChoice
 from sdalgcp_dask.analysis.protection import HIDE_BELOW, protected
 from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.api.fitted.fit import Fit
@@ -34,6 +35,11 @@ def atlas(
     reference: ReferenceChoice = "overall",
     standard: Standard | None = None,
     forecast: xr.Dataset | Mapping[Label, xr.Dataset] | None = None,
+    groups: GroupChoice | None = None,
+    places: Any = None,
+    notes: str | Sequence[str] | None = None,
+    labels: dict[str, str] | None = None,
+    results: Sequence[str] | None = None,
 ) -> Path:
     """Write one interactive HTML file for several fits, with a chooser.
 
@@ -43,7 +49,7 @@ def atlas(
         Fits under the labels that the chooser shows, as ``fit_each`` returns them. They must share a CRS.
     path : str or path
         The file to write, which ends in ``.html``.
-    title, period, source, outcome, unit, per, hide_below, reference, standard
+    title, period, source, outcome, unit, per, hide_below, reference, standard, groups, places, notes, labels, results
         As in ``Fit.atlas``. They apply to every fit, and ``"overall"`` is each fit's own rate. Where one fit
         is the total of others, its counts are hidden too wherever a difference would give a small one away.
     forecast : mapping or Dataset, optional
@@ -62,7 +68,9 @@ def atlas(
     >>> sda.atlas(fits, "atlas.html", "Admissions by severity").name
     'atlas.html'
     """
-    options = AtlasOptions(title, period, source, outcome, unit, per, hide_below)
+    options = AtlasOptions(
+        title, period, source, outcome, unit, per, hide_below, notes, labels, results, groups, places
+    )
     labelled = _by_label(fits, "fits") if isinstance(fits, Mapping) else {"": fits}
     if not labelled or not all(isinstance(fit, Fit) for fit in labelled.values()):
         raise InputError("fits must be a Fit, or a dict of them such as fit_each returns.")

@@ -79,6 +79,9 @@ def _parser() -> argparse.ArgumentParser:
     atlas.add_argument("--outcome", default="cases", metavar="TEXT", help="what is counted, such as deaths")
     atlas.add_argument("--unit", metavar="TEXT", help="what the exposure counts, such as person-years")
     atlas.add_argument("--per", type=float, metavar="N", help="show rates for N of that unit")
+    atlas.add_argument("--groups", metavar="COLUMN", help="larger areas, such as districts, in the regions' file")
+    atlas.add_argument("--places", metavar="F", help="a table of ids and other names to search by, such as postcodes")
+    atlas.add_argument("--results", nargs="*", metavar="NAME", help="trends, life_expectancy; default: those that suit")
 
     files = "replace files that sdalgcp did not write, or that have been changed since"
     run.add_argument("--overwrite", action="store_true", help=f"{files}, and stored fits that came from other inputs")
@@ -90,6 +93,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_page_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--title", metavar="TEXT")
+    command.add_argument("--notes", action="append", metavar="TEXT", help="a paragraph of your own; may repeat")
+    command.add_argument("--label", action="append", nargs=2, metavar=("VARIABLE", "TEXT"), help="may repeat")
     command.add_argument("--reference", type=_reference, default="overall", help="overall, expected or a rate")
     command.add_argument("--standard", metavar="NAME", help="esp2013, who2000 or us2000, for a fit with age strata")
     command.add_argument("--hide-below", type=_count, metavar="N", help="default: 5; 0 publishes every count")

@@ -99,14 +99,18 @@ def prune(given: Namespace) -> int:
     return 0
 
 
-_PAGE_KEYS = ("title", "reference", "standard", "hide_below")
+_PAGE_KEYS = ("title", "reference", "standard", "hide_below", "notes")
+
+
+def _page_options(given: Namespace, *own: str) -> dict[str, Any]:
+    return {key: getattr(given, key) for key in (*_PAGE_KEYS, *own)} | {"labels": dict(given.label or ())}
 
 
 def report(given: Namespace) -> int:
     store = Store.open(given.store, create=False)
     names = store.fit_names()
     fitted = _open(given.store, store, given.name or (names[0] if len(names) == 1 else "default"))
-    options = {key: getattr(given, key) for key in _PAGE_KEYS}
+    options = _page_options(given)
     path = page_path(given.out, given.store, [fitted], given.overwrite)
     twin = atlases.protected_fits({"": fitted}, given.hide_below, _rest_of_sets(given.store, store, [fitted]))[""]
     with replacing(path, [fitted, twin], (), given.overwrite):
@@ -127,7 +131,7 @@ def atlas(given: Namespace) -> int:
             fits |= {value if len(names) == 1 else f"{name}: {value}": fit for value, fit in found.items()}
         else:
             fits[name] = _open(given.store, store, name)
-    options = {key: getattr(given, key) for key in (*_PAGE_KEYS, *ATLAS_KEYS)}
+    options = _page_options(given, *ATLAS_KEYS)
     path = page_path(given.out, given.store, fits.values(), given.overwrite)
     twins = atlases.protected_fits(fits, given.hide_below, _rest_of_sets(given.store, store, fits.values()))
     shown = twins["default"] if list(twins) == ["default"] else twins

@@ -44,6 +44,14 @@ def periods_of(fit: FitData, times: np.ndarray | None = None) -> list[Period]:
     return periods
 
 
+def marked_names(fit: FitData, times: np.ndarray) -> list[str]:
+    """The names of some times, which say if one has no counts or is a forecast's."""
+    assert fit.times is not None
+    marks = np.where(np.isin(times, fit.times), " (no counts)", " (forecast)")
+    marks[np.isin(times, fit.times[counted_times(fit)])] = ""
+    return [period.name + mark for period, mark in zip(periods_of(fit, times), marks, strict=True)]
+
+
 def _labels(times: np.ndarray) -> list[str]:
     """Dates that all start a year or a month are named by it."""
     if times.dtype.kind != "M":

@@ -1,8 +1,7 @@
 """What the report and the atlas both say, for readers who are not statisticians."""
 
-import calendar
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 
 import numpy as np
@@ -10,11 +9,13 @@ import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.references import ReferenceChoice
-from sdalgcp_dask.core.arrays import Bools
+from sdalgcp_dask.core.arrays import Ints
+from sdalgcp_dask.errors import Notes, suggestion
+from sdalgcp_dask.inputs.strata.ages import age_bands, names_ages
 from sdalgcp_dask.inputs.tables.spellings import spelling_of
-from sdalgcp_dask.inputs.times.reading import time_label
 
-_STEP_DAYS = {"day": (1, 1), "week": (7, 7), "month": (28, 31), "year": (365, 366)}
+Labelling = Mapping[str, str] | None  # the publisher's words for variables
+_NEAR_ONE = 1.25  # an overall rate within this factor of 1 suggests an offset of expected counts
 
 
 def default_title(fit: FitData) -> str:
@@ -30,8 +31,8 @@ def hiding_words(fits: Sequence[FitData]) -> str:
     if not hidings:
         return ""
     words = (
-        f"To protect privacy, any count of 1 to {hidings[0].top} is given only as that range, and every figure here "
-        "comes from a model that saw no more of it."
+        f"A small count could identify someone. To protect privacy, any count of 1 to {hidings[0].top} is given only "
+        "as that range, and every figure here comes from a model that saw no more of it."
     )
     if any(fit.study.spec.strata for fit in fits) or any(hiding.is_tied for hiding in hidings):
         words += " A total that includes such a count is a range too."
@@ -45,23 +46,111 @@ def verdicts(predicted: xr.Dataset) -> xr.DataArray:
     return ((lower > 1).astype(float) - (upper < 1)).where(lower.notnull() & predicted.coords.get("in_force", True))
 
 
-def counted_times(fit: FitData) -> Bools:
-    """Whether each time has any count. The risks of one with none are only predicted."""
-    return fit.study.data.seen.any(axis=0)
+def false_alarms(predicted: xr.Dataset, above_one: xr.DataArray) -> list[str]:
+    """For each time, how many of the areas that are likely higher are expected not to be, from their probabilities."""
+    errors = (1 - above_one).where(verdicts(predicted) == 1).sum("region", min_count=1)
+    return ["" if np.isnan(each) else false_words(each, "the higher ones") for each in np.atleast_1d(errors)]
 
 
-def reference_words(fit: FitData, choice: ReferenceChoice, rate: str | None) -> str:
+def false_words(expected: float, which: str) -> str:
+    if expected < 1.5:
+        return f"Of {which}, {'fewer than' if expected < 1 else 'about'} one is expected to be a false alarm."
+    return f"Of {which}, about {expected:,.0f} are expected to be false alarms."
+
+
+def names_of(fit: FitData, regions: Ints) -> np.ndarray:
+    """Of some polygons, in canonical order. One that was merged keeps its own, and one with none has its id."""
+    ids = fit.ids[regions].astype(str)
+    names = fit.record["name"][regions] if "name" in fit.record.arrays else ids
+    return np.where(names == "", ids, names)
+
+
+def risk_word(fits: Sequence[FitData]) -> str:
+    """Cases out of trials, such as children who were vaccinated, need be no risk."""
+    kinds = {fit.study.family.has_trials for fit in fits}
+    return "rate" if len(kinds) > 1 else "proportion" if kinds.pop() else "risk"
+
+
+def is_named(choice: ReferenceChoice, name: str) -> bool:
+    return isinstance(choice, str) and choice == name
+
+
+def reference_words(fit: FitData, choice: ReferenceChoice, rate: str | None, labels: Labelling = None) -> str:
     """The end of "The reference is ...". ``rate`` is its value in words, if that means something to the reader."""
-    name = choice if isinstance(choice, str) else None
-    if name == "expected":
+    if is_named(choice, "expected"):
         return "each area's expected count"
     words = "a fixed rate" if isinstance(choice, Real) else "a fixed rate for each stratum"
-    if name == "overall":
+    if is_named(choice, "overall"):
         words = "the average of the whole map" + (" over all times" if fit.n_times > 1 else "")
-    if rate and (name or isinstance(choice, Real)):
+    if is_named(choice, "time"):
+        words = "the whole map at the same time"
+    elif rate and isinstance(choice, str | Real):
         words += f" ({rate})"
-    strata = fit.study.spec.strata
+    strata = [labelled(name, labels) for name in fit.study.spec.strata]
     return words + (f", allowing for each area's mix of {listed(strata)}" if strata else "")
+
+
+def has_expected_offset(fit: FitData, choice: ReferenceChoice) -> bool:
+    if fit.study.family.has_trials or not fit.study.data.log_exposure.any():
+        return False
+    return is_named(choice, "expected") or 1 / _NEAR_ONE < fit.estimate.overall_rate < _NEAR_ONE
+
+
+def age_words(fit: FitData, choice: ReferenceChoice) -> str:
+    """Nothing if age is a stratum, since the reference then says so."""
+    columns = zip(fit.study.spec.strata, zip(*fit.study.data.strata.labels, strict=True), strict=False)
+    if any(names_ages(name) or any(age_bands(name, list(dict.fromkeys(levels)))) for name, levels in columns):
+        return ""
+    if has_expected_offset(fit, choice):
+        return "Age is allowed for only if the expected counts allow for it."
+    return "Differences in age are not allowed for."
+
+
+def allowance_words(fit: FitData, choice: ReferenceChoice, labels: Labelling) -> str:
+    """What a high figure cannot be put down to, and what it still can."""
+    risk = risk_word([fit])
+    sentences = []
+    if strata := [labelled(name, labels) for name in fit.study.spec.strata]:
+        sentences.append(
+            f"The figures allow for each area's mix of {listed(strata)}, so that cannot explain a difference."
+        )
+    if age := age_words(fit, choice):
+        sentences.append(f"{age} An area may differ just because its people are older or younger.")
+    if used := sorted(fit.study.design.variables_of() - {*fit.study.spec.strata, fit.facts["reading"]["id"], "id"}):
+        sentences.append(
+            f"The model uses {listed([labelled(name, labels) for name in used])} to estimate each {risk}, but does not "
+            f"take {'their' if len(used) > 1 else 'its'} effect out."
+        )
+    return " ".join(sentences)
+
+
+def labelled(text: str, labels: Labelling) -> str:
+    """A variable or a term of the formula, in the publisher's words. The levels in its brackets stay."""
+    if not labels or text in labels:
+        return labels[text] if labels else text
+    names = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
+    return re.sub(rf"(?<![\w.])(?:{names})(?![\w.(])", lambda found: labels[found[0]], text)
+
+
+def warn_of_unused_labels(labels: Labelling, fits: Sequence[FitData], *others: object) -> None:
+    """It is no refusal, since one set of labels may serve the pages of several models."""
+    known = [name for name in others if isinstance(name, str)]
+    for fit in fits:
+        known += [*fit.study.design.variables_of(), *fit.study.design.names, *fit.study.spec.strata]
+    for name in sorted((labels or {}).keys() - set(known)):
+        Notes().add(f"The label of {name!r} is not used, since that is no variable here.{suggestion(name, known)}")
+
+
+def paragraphs(notes: str | Sequence[str] | None) -> list[str]:
+    texts = [notes] if isinstance(notes, str) else notes or []
+    return [paragraph for text in texts for paragraph in re.split(r"\n\s*\n", text.strip())]
+
+
+def are_years(times: np.ndarray | None, step: int | None = None) -> bool:
+    """Whether the times are numbers that seem to be years, and that many apart."""
+    if times is None or times.dtype.kind == "M" or not 1000 < times[0] <= times[-1] < 3000:
+        return False
+    return step is None or bool(np.diff(times).min(initial=step + 1) == step)
 
 
 def listed(words: tuple[str, ...] | list[str]) -> str:
@@ -76,33 +165,3 @@ def rounded(value: float, digits: int = 3) -> str:
 def decimals_beside_one(bound: float) -> int:
     """The fewest decimals, from 2, that show on which side of 1 a bound lies. Its class depends on that."""
     return next((decimals for decimals in range(2, 9) if round(bound, decimals) != 1), 2)
-
-
-def time_labels(times: np.ndarray) -> list[str]:
-    """Dates that all start a year or a month are named by it."""
-    if times.dtype.kind == "M":
-        for unit in ("Y", "M") if len(times) > 1 else ():
-            if (times.astype(f"datetime64[{unit}]") == times).all():
-                return np.datetime_as_string(times, unit).tolist()
-        return [time_label(time) for time in times]
-    return [time_label(time).removesuffix(".0") for time in times]
-
-
-def at_time(label: str) -> str:
-    """Such as "in 2020" or "on 2020-03-14"."""
-    is_day = re.match(r"\d{4}-\d\d-\d\d", label)
-    return f"{'on' if is_day else 'in'} {time_name(label)}"
-
-
-def step_words(times: np.ndarray | None) -> str:
-    """Such as " a week", for dates that are a week apart: the time that a rate covers."""
-    if times is None or times.dtype.kind != "M" or len(times) < 2:
-        return ""
-    days = np.diff(times).min() / np.timedelta64(1, "D")
-    return next((f" a {name}" for name, (least, most) in _STEP_DAYS.items() if least <= days <= most), "")
-
-
-def time_name(label: str) -> str:
-    """In a sentence, "2008-09" would read as a pair of years."""
-    month = re.fullmatch(r"(\d{4})-(\d\d)", label)
-    return f"{calendar.month_abbr[int(month[2])]} {month[1]}" if month else label

@@ -10,7 +10,7 @@ from studies import FORMULA, lattice, panel
 from sdalgcp_dask.analysis import protection
 from sdalgcp_dask.cli import main
 
-REGIONS = lattice(4).drop(columns="cases")
+REGIONS = lattice(4).drop(columns="cases").assign(district=np.repeat(["west", "east"], 8))
 MODEL = f"""store = "s.zarr"
 [model]
 formula = "{FORMULA}"
@@ -27,7 +27,10 @@ priors = false
 regions = "out/{{name}}.csv"
 atlas = "out/atlas.html"
 """
+FULL_ATLAS = """{ path = "out/atlas.html", groups = "district", places = "places.csv", count_thresholds = 20 }"""
 EVERYTHING = """hide_below = 5
+notes = ["A draft"]
+labels = { x = "income" }
 params = "out/{name}-params.csv"
 effects = "out/{name}-effects.csv"
 scenario = { path = "out/{name}-scenario.csv", changes = { x = 0 } }
@@ -52,13 +55,16 @@ def files_of(folder, text, changed):
     REGIONS.to_parquet(folder / "regions.parquet")
     table[table["year"] < 2003].to_csv(folder / "counts.csv", index=False)
     table[table["year"] == 2003].to_csv(folder / "later.csv", index=False)
+    (folder / "places.csv").write_text("town,id\nHeadingley,0003\n")
     (folder / "w.toml").write_text(text)
     assert main(["run", str(folder / "w.toml")]) == 0
     return {path.name: path.read_bytes() for path in (folder / "out").iterdir() if path.is_file()}
 
 
 def test_no_file_depends_on_a_small_count(tmp_path):
-    first, second = (files_of(tmp_path / str(changed), MODEL + EVERYTHING, changed) for changed in (False, True))
+    text = MODEL.replace('"out/atlas.html"', FULL_ATLAS) + EVERYTHING
+    first, second = (files_of(tmp_path / str(changed), text, changed) for changed in (False, True))
+    assert all(part in first["atlas.html"] for part in (b"A draft", b"uses income", b"west", b"cases exceed 20"))
     assert len(first) == 28
     assert [name for name in first if first[name] != second[name]] == []
     men, everyone = (pd.read_csv(tmp_path / f"True/out/{name}.csv")["observed"] for name in ("Men", "All"))

@@ -114,7 +114,7 @@ def test_every_result_gains_the_time_dimension(tmp_path):
     assert fit.plot("adjusted_rr", time=2004, resolution=500).get_title() == "2004"
     page = fit.report(tmp_path / "r.html", hide_below=0).read_text()
     assert "at 4 times" in page
-    listed = re.findall(r"<tr>\s*<th[^>]*>([^<]+)</th>\s*<td", page.split("Highest risks")[1].split("<h2>")[0])
+    listed = re.findall(r"<tr>\s*<th[^>]*>([^<]+)</th>\s*<td", page.split("<h2>Highest risks")[1].split("<h2>")[0])
     peaks = fit.predict()["relative_risk_lower"].max("time").to_series()
     assert listed == [str(region) for region in peaks[peaks > 1].nlargest(15).index]
     with pytest.raises(sda.InputError, match="varies in time"):

@@ -6,6 +6,7 @@ import re
 import shutil
 from contextlib import contextmanager
 
+import pandas as pd
 import pytest
 
 # Without these, Chromium calls its makers' servers when it starts.
@@ -38,6 +39,20 @@ def opened(context, url):
     yield page
     page.close()
     assert problems == []
+
+
+def centre_of(page, area):
+    """Where some of the 5 x 5 squares are on the whole map, which has a margin of 10 pixels."""
+    box = page.locator("#map").bounding_box()
+    side = (min(box["width"], box["height"]) - 20) / 5
+    column, row = divmod(area, 5)
+    return box["x"] + box["width"] / 2 + side * (column - 2), box["y"] + box["height"] / 2 - side * (row - 2)
+
+
+def downloaded(page, button):
+    with page.expect_download() as download:
+        page.click(button)
+    return pd.read_csv(download.value.path(), dtype={"code": str}, encoding="utf-8-sig")
 
 
 def embedded(path):

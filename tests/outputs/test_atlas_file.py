@@ -1,6 +1,7 @@
 """What the atlas's file holds, and what it must not."""
 
 import base64
+import re
 import zlib
 
 import numpy as np
@@ -12,7 +13,7 @@ from studies import FORMULA, lattice, panel, quick_fit
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.geometry.rings import Rings, offsets_of
-from sdalgcp_dask.outputs.atlas.page import snap_to_grid
+from sdalgcp_dask.outputs.atlas.outlines import snap_to_grid
 
 REGIONS = lattice(4, cases=60)
 
@@ -63,6 +64,8 @@ def test_the_whole_maps_series_is_fitted_over_expected_against_the_stated_refere
 def test_a_binomials_rate_is_a_probability(tmp_path):
     fit = sda.fit("cases ~ x", REGIONS, family="binomial", trials="pop", spatial=False)
     layer = layer_of(fit, tmp_path)
+    assert "each proportion" in layer["about"]["What is allowed for"]
+    assert not re.search(r"\brisk", (tmp_path / "atlas.html").read_text("utf-8").split("<body")[1].split("<script")[0])
     assert layer["rates"][0]["label"] == "Probability, per 100 trials"
     np.testing.assert_allclose(layer["values"]["rate"], 100 * fit.predict()["rate"], rtol=1e-3)
 
@@ -90,6 +93,45 @@ def test_a_suppressed_or_missing_stratum_leaves_a_range(tmp_path):
     layer = layer_of(fit, tmp_path, hide_below=5)
     assert layer["ranges"] == {"0": [51, 54], "1": [40, None], "2": [2, 8]}
     assert layer["whole"]["observed"] == [51 + 40 + 2 + 13 * 40]
+
+
+def test_districts_trends_and_life_expectancies_tell_nothing_of_the_hidden_counts(tmp_path):
+    regions = REGIONS.drop(columns=["cases", "pop"]).assign(district=np.repeat(["north", "south"], 8))
+    rates = {"0-39": 0.001, "40-79": 0.012, "80+": 0.12}
+    table = pd.MultiIndex.from_product([regions["id"], [2001, 2002], rates], names=["id", "year", "age"]).to_frame(
+        False
+    )
+    table["pop"] = np.random.default_rng(0).integers(800, 1200, len(table))
+    deaths = np.random.default_rng(1).poisson(table["pop"] * table["age"].map(rates))
+    pages = []
+    for small in (1, 4):
+        counts = table.assign(deaths=np.where((deaths > 0) & (deaths < 5), small, deaths))
+        options = {"table": counts, "id": "id", "time": "year", "strata": "age", "spatial": False}
+        fit = quick_fit(regions, "deaths ~ x + C(year) + offset(log(pop))", **options)
+        pages.append(fit.atlas(tmp_path / "atlas.html", groups="district").read_text("utf-8"))
+    assert pages[0] == pages[1]
+    layer = embedded(tmp_path / "atlas.html")["layers"][0]
+    assert [result["name"] for result in layer["results"]] == ["trend", "life_expectancy"]
+    assert layer["allowance"] == ""
+    unhidden = layer_of(fit, tmp_path, groups="district")
+    for own, groups in ((unhidden, None), (unhidden["groups"], "district")):
+        years = fit.life_expectancy(groups=groups)["life_expectancy"].T.to_numpy().ravel()
+        np.testing.assert_allclose(own["values"]["life_expectancy"], years, atol=0.01)
+        assert "direct" not in own["values"]
+    north = [layer["ranges"].get(str(area), [layer["values"]["observed"][area]] * 2) for area in range(8)]
+    assert layer["groups"]["ranges"]["0"] == np.sum(north, axis=0).tolist()
+    assert layer_of(fit, tmp_path, results=[])["results"] == []
+    admissions = options | {"table": counts.rename(columns={"deaths": "cases"})}
+    assert layer_of(quick_fit(regions, **admissions), tmp_path)["results"] == []
+
+
+def test_places_outside_the_map_and_labels_of_no_variable_are_warned_of(series, tmp_path):
+    (tmp_path / "places.csv").write_text("town,area\nLeeds,3\nLeeds,4\nCardiff,99\n")
+    with pytest.warns(sda.FitWarning, match="1 places are in no area"):
+        places = embedded(series.atlas(tmp_path / "atlas.html", places=tmp_path / "places.csv"))["places"]
+    assert places["codes"] == ["0003", "0004"]
+    with pytest.warns(sda.FitWarning, match="label of 'z'"):
+        series.atlas(tmp_path / "atlas.html", labels={"z": "height"})
 
 
 def test_one_of_many_fits_is_titled_by_its_value(tmp_path):
@@ -144,6 +186,14 @@ def test_coarser_outlines_leave_no_gap_or_overlap():
         ({"hide_below": True}, "hide_below must be"),
         ({"standard": "esp2013"}, "strata"),
         ({"forecast": pd.DataFrame()}, "fit.forecast"),
+        ({"notes": 3}, "notes must be"),
+        ({"labels": ["x"]}, "labels must be"),
+        ({"results": ["trend"]}, "results must be"),
+        ({"results": ["life_expectancy"]}, "strata"),
+        ({"groups": "district"}, "district"),
+        ({"groups": "cases"}, "cannot be the counts"),
+        ({"places": {"Leeds": "E01"}}, "holds the ids"),
+        ({"places": REGIONS[["id", "cases", "pop"]]}, "one of names"),
         ({"path": "atlas.pdf"}, "must end in"),
     ],
 )

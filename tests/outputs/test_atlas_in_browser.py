@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from browsing import chromium, opened
+from browsing import centre_of, chromium, downloaded, opened
 from PIL import Image
 from studies import lattice, panel, quick_fit
 
@@ -44,16 +44,9 @@ def url(fit, tmp_path_factory):
     return fit.atlas(path, MARKUP, source=MARKUP, period="2020", unit="people", per=1000, hide_below=0).as_uri()
 
 
-def centre_of(page, area):
-    """Where some of the 5 x 5 squares are on the whole map, which has a margin of 10 pixels."""
-    box = page.locator("#map").bounding_box()
-    side = (min(box["width"], box["height"]) - 20) / 5
-    column, row = divmod(area, 5)
-    return box["x"] + box["width"] / 2 + side * (column - 2), box["y"] + box["height"] / 2 - side * (row - 2)
-
-
 def patches(page):
     """The pixels (25, 64, 3) at the middle of each square."""
+    page.evaluate("scrollTo(0, 0)")
     image = np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))
     centres = np.round(centre_of(page, np.arange(25))).astype(int).T
     return np.array([image[y - 4 : y + 4, x - 4 : x + 4].reshape(-1, 3) for x, y in centres])
@@ -65,12 +58,6 @@ def classes_of(predicted):
 
 def colours_of(predicted):
     return np.array([UNCLEAR, HIGHER, LOWER])[classes_of(predicted)]
-
-
-def downloaded(page, button):
-    with page.expect_download() as download:
-        page.click(button)
-    return pd.read_csv(download.value.path(), dtype={"code": str}, encoding="utf-8-sig")
 
 
 def test_the_map_shows_each_areas_risk_and_uncertainty_where_the_area_is(desktop, fit, url):
@@ -121,6 +108,7 @@ def test_a_small_count_is_a_range_in_the_details_and_the_csv(desktop, tmp_path):
     with opened(desktop, fit.atlas(tmp_path / "atlas.html").as_uri()) as page:
         page.mouse.click(*centre_of(page, 4))
         assert "1 to 4" in page.inner_text("#details")
+        assert "no one can be identified" in page.inner_text("#details")
         assert "any count of 1 to 4 is given only as that range" in page.inner_text(".guide")
         page.click("#sort-observed")
         page.click("#sort-observed")
@@ -132,6 +120,7 @@ def test_a_small_count_is_a_range_in_the_details_and_the_csv(desktop, tmp_path):
 
 def test_a_keyboard_searches_zooms_and_chooses_and_a_link_keeps_the_view(desktop, url):
     with opened(desktop, url) as page:
+        page.focus("#print")
         page.keyboard.press("Tab")
         page.keyboard.press("ArrowRight")
         page.keyboard.press("Tab")
@@ -140,9 +129,9 @@ def test_a_keyboard_searches_zooms_and_chooses_and_a_link_keeps_the_view(desktop
         assert page.inner_text("#details h2") == "São Tomé"
         page.keyboard.type("001")
         page.keyboard.press("ArrowDown")
+        page.keyboard.press("ArrowDown")
         page.keyboard.press("Enter")
         assert page.inner_text("#details h2") == "Place 11"
-        page.keyboard.press("Tab")
         page.keyboard.press("Tab")
         page.keyboard.press("Enter")
         assert page.inner_text("#details h2") == "Place 12"
@@ -165,12 +154,9 @@ def test_a_phone_needs_no_sideways_scroll_and_a_tap_chooses(browser, url):
         assert page.evaluate("document.documentElement.scrollWidth") == 360
         page.touchscreen.tap(*centre_of(page, 7))
         page.wait_for_selector("#details h2:text-is('Place 7')")
-        assert page.inner_text("#tip b") == "Place 7"
-        assert page.is_visible("#tip")
         page.fill("#search", "place 19")
         page.keyboard.press("Enter")
-        assert page.inner_text("#tip b") == "Place 19"
-        assert page.is_visible("#tip")
+        page.wait_for_selector("#pinned b:text-is('Place 19')")
 
 
 def test_time_moves_through_a_forecast_and_the_chooser_keeps_the_area(desktop, tmp_path):
@@ -185,7 +171,8 @@ def test_time_moves_through_a_forecast_and_the_chooser_keeps_the_area(desktop, t
         page.focus("#time")
         page.keyboard.press("End")
         assert "2005 (forecast)" in page.inner_text("#finding")
-        assert f"{ahead['relative_risk'][8, 0]:.2f}" in page.inner_text("#details .risk")
+        median = np.sqrt(ahead["relative_risk_lower"] * ahead["relative_risk_upper"])
+        assert page.inner_text("#details .risk") == f"{median[8, 0]:.2f} times the reference (median)"
         assert [page.locator(f"#chart .{kind}").count() for kind in ("forecast", "own", "whole")] == [1, 2, 2]
         page.fill("#time", "1")
         np.testing.assert_array_equal(patches(page)[:, 0], colours_of(fits["lung"].predict().sel(time=2002)))
@@ -218,6 +205,22 @@ def test_boundaries_change_with_the_time_on_a_map_with_no_crs(desktop, tmp_path)
         page.mouse.click(*centre_of(page, 1))
         assert page.inner_text("#details h2") == "0001"
         assert page.locator(".leaflet-control-scale").count() == 0
+
+
+def test_a_merged_area_keeps_its_name_until_then_and_its_line_breaks(desktop, tmp_path):
+    merged = REGIONS.assign(id=REGIONS["id"].replace({"0005": "0004", "0009": "0004"})).dissolve("id", aggfunc="sum")
+    merged.loc["0004", "name"] = "Greater Place"
+    rows = pd.concat([REGIONS.assign(year=2001), *(merged.reset_index().assign(year=year) for year in (2002, 2003))])
+    with pytest.warns(sda.FitWarning, match="more than one polygon"):
+        fit = quick_fit(rows, id="id", time="year", spatial=False)
+    with opened(desktop, fit.atlas(tmp_path / "atlas.html", hide_below=0).as_uri()) as page:
+        page.fill("#search", "place 4")
+        page.keyboard.press("Enter")
+        assert page.inner_text("#details h2") == "Greater Place"
+        assert "Place 4 became Greater Place, with another boundary, in 2002." in page.inner_text("#details")
+        assert page.get_attribute("#chart .own", "d").count("M") == 2
+        page.fill("#time", "0")
+        assert page.inner_text("#details h2") == "Place 4"
 
 
 def test_each_fit_fills_the_map_and_says_its_time_its_suppressed_counts_and_why_an_area_has_its_class(

@@ -49,7 +49,7 @@ def test_the_report_has_the_curves_and_the_highest_bound(fit, tmp_path):
     assert "What persists" in page
     assert "6 of the 40 times" in page
     region, time = fit.predict()["relative_risk_lower"].to_series().idxmax()
-    assert f"<tr><th>{region}</th><td>{time:%Y-%m}" in page.split("Highest risks")[1]
+    assert f"<tr><th>{region}</th><td>{time:%b %Y}" in page.split("<h2>Highest risks")[1]
 
 
 def test_what_persists_is_one_map(fit):

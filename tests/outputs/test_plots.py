@@ -51,7 +51,7 @@ def test_residual_maps_share_a_symmetric_scale_for_each_kind(fit):
     for top, bottom in zip(figure.axes[:3], figure.axes[3:6], strict=True):
         drawn = top.collections[0]
         assert drawn.get_clim() == bottom.collections[0].get_clim() == (-drawn.norm.vmax, drawn.norm.vmax)
-        red, _, blue, _ = drawn.to_rgba(drawn.norm.vmin)
+        red, _, blue, _ = drawn.to_rgba(drawn.norm.vmax)
         assert red > blue
 
 

@@ -7,11 +7,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import shapely
+from matplotlib.figure import Figure
 from matplotlib.offsetbox import AnchoredOffsetbox
 from studies import CRS, ORIGIN, lattice, panel, quick_fit
 
 import sdalgcp_dask as sda
-from sdalgcp_dask.outputs.plots.maps import ratio_ticks
+from sdalgcp_dask.outputs.plots.maps import colour_scale, ratio_ticks
+from sdalgcp_dask.outputs.plots.ticks import thin_ticks
 from sdalgcp_dask.outputs.report.blocks import Results, bound_text, probability_text, ratio_text
 from sdalgcp_dask.outputs.report.findings import findings, method
 from sdalgcp_dask.outputs.report.maps import highest_risks
@@ -33,6 +35,10 @@ def test_the_findings_come_first_and_only_raised_risks_are_listed(fit, tmp_path)
     page = fit.report(tmp_path / "report.html", title="<b>Stroke</b>").read_text("utf-8")
     assert "<h1>&lt;b&gt;Stroke&lt;/b&gt;</h1>" in page
     assert re.findall("<h2>(.*?)</h2>", page)[:2] == ["Findings", "Method"]
+    contents = re.findall(r'<a href="#(.*?)">(.*?)</a>', page)
+    assert contents == re.findall(r'<div id="(.*?)">\s*<h2>(.*?)</h2>', page)
+    assert "<th>range in space (m)</th><td>phi (m)</td>" in page
+    assert re.search(r"list of hotspots has \d+ areas. Of these, .* false alarm", page)
     opening = page.split("<h2>Method")[0]
     predicted = fit.predict()
     bounds = predicted["relative_risk_lower"].to_series()
@@ -45,7 +51,7 @@ def test_the_findings_come_first_and_only_raised_risks_are_listed(fit, tmp_path)
     ratio, lower, upper = np.exp(fit.params.loc["x", ["estimate", "lower", "upper"]])
     assert f"rate ratio of x is {ratio:.2f} (95% interval {lower:.2f} to {upper:.2f}) for a rise of 1." in opening
     assert "passes its checks" in opening
-    table = html.unescape(page.split("Highest risks")[1].split("</table>")[0])
+    table = html.unescape(page.split("<h2>Highest risks")[1].split("</table>")[0])
     assert re.findall(r"<tr><th>(\d+)</th>", table) == list(raised.index)
     assert "<td>>0.999</td>" in table
     assert "<td>1</td>" not in table
@@ -60,6 +66,40 @@ def test_a_poor_model_is_said_to_fail_and_no_raised_risk_gives_no_table():
     assert [block.text for block in highest_risks(results_of(flat, 1.0))] == [
         "No area is likely to have a risk above the given rate, 1."
     ]
+
+
+def test_a_certain_but_slight_pattern_passes(fit):
+    for size, verdict in ((0.016, "passes its checks"), (0.2, "does not pass")):
+        results = results_of(fit)
+        results.checked.attrs |= {"morans_i": size, "morans_p": 0.001}
+        assert verdict in " ".join(findings(results)[0].lines)
+
+
+def test_red_is_more_cases_on_every_map_and_crowded_ticks_are_thinned():
+    for what in ("relative_risk", "pearson", "verdict"):
+        red, _, blue, _ = colour_scale(what, np.array([0.5, 2])).colours(0.9)
+        assert red > blue
+    ax = Figure(figsize=(1.2, 1), layout="constrained").subplots()
+    ax.set_xticks(ticks := [0.85, 0.9, 0.95, 1, 1.05], [f"{tick:g}" for tick in ticks])
+    ax.set_xlim(0.8, 1.1)
+    thin_ticks(ax.figure)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0.85", "1"]
+
+
+def test_a_binomials_report_has_proportions_the_publishers_words_and_a_forecasts_median(tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # only the text is read
+    monkeypatch.setattr("sdalgcp_dask.outputs.report.blocks.thin_ticks", lambda _: None)
+    options = {"id": "id", "time": "year", "family": "binomial", "trials": "pop", "spatial": False}
+    series = quick_fit(REGIONS.drop(columns="cases"), "cases ~ x", table=panel(REGIONS, (2001, 2002)), **options)
+    ahead = series.forecast(REGIONS[["id"]].assign(year=2003), count_thresholds=30)
+    own = {"notes": "<b>Draft</b>", "labels": {"x": "income"}, "forecast": ahead, "hide_below": 0}
+    page = series.report(tmp_path / "report.html", **own).read_text("utf-8")
+    assert "risk" not in page
+    assert all(text in page for text in ("&lt;b&gt;Draft", "odds ratio of income", "median", "cases exceed 30"))
+    (drawn,) = series.plot("series", forecast=ahead)[1].containers
+    assert drawn.get_label().startswith("median forecast")
+    assert drawn.lines[0].get_ydata()[0] in ahead["count_median"]
+    assert series.plot("outbreak_probability", forecast=ahead).get_title() == "2003 (forecast)"
 
 
 def test_the_findings_are_of_the_last_time_that_has_counts():
@@ -122,6 +162,7 @@ def test_a_town_of_small_areas_gets_an_inset_and_an_even_map_none(fit):
     window = shapely.box(*np.transpose([inset.get_xlim(), inset.get_ylim()]).ravel())
     assert window.contains(shapely.union_all(town))
     assert window.area < 1000**2
+    assert inset.get_title().startswith("Around ")
 
 
 def test_priors_are_drawn_in_the_method_and_leave_no_figure_open():

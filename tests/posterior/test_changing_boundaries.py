@@ -212,7 +212,7 @@ def test_crossing_boundaries_with_rasters_and_a_nugget_keep_totals_and_give_a_re
         assert series["rate"].notnull().all()
         np.testing.assert_allclose(series["fitted"].sum("region"), fit.predict()["fitted"].sum("region"))
         np.testing.assert_allclose(series["exposure"].sum("region"), rows.groupby("year")["pop"].sum())
-    highest = fit.report(tmp_path / "report.html").read_text("utf-8").split("Highest risks")[1].split("</table>")[0]
+    highest = fit.report(tmp_path / "report.html").read_text("utf-8").split("<h2>Highest risks")[1].split("</table>")[0]
     assert len(set(re.findall(r"<tr><th>(d\d\d)</th>", highest))) == 15
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from sdalgcp_dask.analysis.answers.groups import GroupChoice
 from sdalgcp_dask.analysis.protection import HIDE_BELOW
 from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.analysis.variables import check_thresholds
@@ -33,6 +34,7 @@ class Publishing(Checking):
         nugget: bool = True,
         reference: ReferenceChoice = "overall",
         standard: Standard | None = None,
+        forecast: xr.Dataset | None = None,
     ) -> Any:
         """Draw a map, curves over time, the variables' effects, the priors, the profile or the coefficients.
 
@@ -42,6 +44,7 @@ class Publishing(Checking):
             A variable of ``predict``, ``"series"``, ``"effects"``, ``"priors"``, ``"profile"`` or ``"coefficients"``.
             A result of ``hotspots``, ``ranks``, ``trends``, ``life_expectancy`` or ``aggregate`` is drawn with its
             intervals, by default at its last time. The names of the first four stand for their default results.
+            A result of ``forecast`` is drawn after the series.
         threshold : float, optional
             For a map of exceedance. The default is 1.
         time : label or sequence of labels, optional
@@ -57,6 +60,9 @@ class Publishing(Checking):
             The rate that ``relative_risk`` is compared with, as in ``predict``.
         standard : str or mapping, optional
             The standard population of a map of ``"standardised_rate"``, as in ``predict``.
+        forecast : xarray.Dataset, optional
+            A result of ``forecast``. ``"series"`` then adds its medians, and a map is of one of its variables, such as
+            ``"count_median"`` or ``"outbreak_probability"``. Its risks and rates are drawn by their medians too.
 
         Returns
         -------
@@ -71,7 +77,7 @@ class Publishing(Checking):
         """
         from sdalgcp_dask.outputs.plots.charts import MapOptions, plot_fit
 
-        options = MapOptions(threshold, time, resolution, nugget, reference, standard)
+        options = MapOptions(threshold, time, resolution, nugget, reference, standard, forecast)
         return plot_fit(self._data, lambda: self._profile, what, options, ax)
 
     def report(
@@ -83,6 +89,9 @@ class Publishing(Checking):
         title: str | None = None,
         standard: Standard | None = None,
         hide_below: int | None = HIDE_BELOW,
+        notes: str | Sequence[str] | None = None,
+        labels: dict[str, str] | None = None,
+        forecast: xr.Dataset | None = None,
     ) -> Path:
         """Write the findings, method, maps, estimates and checks as one HTML file that works offline.
 
@@ -100,6 +109,8 @@ class Publishing(Checking):
             A standard population, as in ``predict``, to add the standardised rates of a fit with strata.
         hide_below : int
             As in ``atlas``. With 0, the report is of this very fit, with its warnings and its held-out scores.
+        notes, labels, forecast
+            As in ``atlas``.
 
         Returns
         -------
@@ -115,7 +126,8 @@ class Publishing(Checking):
         """
         from sdalgcp_dask.outputs.report.page import write_report
 
-        return write_report(self._data, path, check_thresholds(thresholds), reference, title, standard, hide_below)
+        cuts = check_thresholds(thresholds)
+        return write_report(self._data, path, cuts, reference, title, standard, hide_below, notes, labels, forecast)
 
     def atlas(
         self,
@@ -131,6 +143,11 @@ class Publishing(Checking):
         reference: ReferenceChoice = "overall",
         standard: Standard | None = None,
         forecast: xr.Dataset | None = None,
+        groups: GroupChoice | None = None,
+        places: Any = None,
+        notes: str | Sequence[str] | None = None,
+        labels: dict[str, str] | None = None,
+        results: Sequence[str] | None = None,
     ) -> Path:
         """Write an interactive map for the public, as one HTML file that works offline.
 
@@ -158,7 +175,19 @@ class Publishing(Checking):
         standard : str or mapping, optional
             A standard population, as in ``predict``, to show the standardised rates of a fit with strata.
         forecast : xarray.Dataset, optional
-            A result of ``forecast`` with the same ``reference``. Its times join the fit's, marked as forecasts.
+            A result of ``forecast`` with the same ``reference``. Its times join the fit's, with their medians and any
+            outbreak probabilities.
+        groups : str or pandas.Series, optional
+            A column of larger areas, such as districts, or their names by id. They are drawn, named and given figures
+            of their own, and the whole map opens on them.
+        places : table or mapping, optional
+            Other names to search by, such as postcodes and towns: a column of the regions' ids, and columns of names.
+        notes : str or list of str, optional
+            The publisher's own paragraphs, as plain text.
+        labels : mapping, optional
+            Words for the variables, the strata and the column of groups, such as ``{"imd": "deprivation"}``.
+        results : list of {"trends", "life_expectancy"}, optional
+            The further maps. By default, those that suit the fit.
 
         Returns
         -------
@@ -175,5 +204,7 @@ class Publishing(Checking):
         from sdalgcp_dask.outputs.atlas.options import AtlasOptions
         from sdalgcp_dask.outputs.atlas.page import write_atlas
 
-        options = AtlasOptions(title, period, source, outcome, unit, per, hide_below)
+        options = AtlasOptions(
+            title, period, source, outcome, unit, per, hide_below, notes, labels, results, groups, places
+        )
         return write_atlas({"": self._data}, path, options, reference, standard, {"": forecast})

@@ -1,31 +1,24 @@
-"""One fit's results, as the atlas's ``layer.js`` reads them."""
+"""One fit's figures, as the atlas's ``layer.js`` reads them."""
 
-import math
-import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
-from sdalgcp_dask.analysis.frames import FINGERPRINT
-from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference
+from sdalgcp_dask.analysis.references import ReferenceChoice
+from sdalgcp_dask.analysis.regional import predict_regions
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
-from sdalgcp_dask.errors import InputError, Notes
-from sdalgcp_dask.families.family import Family
 from sdalgcp_dask.inputs.times.reading import positions_of
 from sdalgcp_dask.outputs import words
-from sdalgcp_dask.outputs.atlas.options import AtlasOptions
+from sdalgcp_dask.outputs.atlas.packing import COUNT_DIGITS, ESTIMATE_DIGITS, WITH_INTERVAL, for_json, ranges_for_json
+from sdalgcp_dask.outputs.atlas.wording import Wording
+from sdalgcp_dask.outputs.periods import Period, counted_times, follows_gap, periods_of
 from sdalgcp_dask.posterior.strata import partly_seen
 
-_WITH_INTERVAL = ("", "_lower", "_upper")
-_NEEDED = ("observed", "expected", "fitted", *(f"relative_risk{suffix}" for suffix in _WITH_INTERVAL))
-_ESTIMATE_DIGITS = 4
-_COUNT_DIGITS = 12
-_TIME_UNITS = "hour|day|week|month|year|time|expected"  # with these, a rate is not for one step of a series
-_NEAR_ONE = 1.25  # an overall rate within this factor of 1 suggests an offset of expected counts
+Values = Callable[[str], Floats]  # from the name of a variable to its array
 
 
 @dataclass(frozen=True)
@@ -36,219 +29,157 @@ class Layer:
     fit: FitData
     predicted: xr.Dataset
     forecast: xr.Dataset | None
-    reference: ReferenceChoice
-    options: AtlasOptions
-
-    def __post_init__(self) -> None:
-        if not self.fit.facts["converged"]:
-            Notes().add(f"The fit {self.fit.name!r} did not converge, and its atlas says so. Do not publish it.")
-        if doubt := self._doubt_of_unit():
-            Notes().add(
-                f"The atlas gives rates {self._denominator}, but {doubt}. Leave unit out, unless the offset "
-                f"of {self.fit.name!r} does count {self.options.unit}."
-            )
-
-    @property
-    def _unit_of_offset(self) -> str:
-        """Trials are no offset, so any unit suits them."""
-        return "" if self._family.has_trials else (self.options.unit or "").lower()
-
-    def _doubt_of_unit(self) -> str | None:
-        if not self._unit_of_offset or "expected" in self._unit_of_offset:
-            return None
-        if not self.fit.study.data.log_exposure.any():
-            return "the formula has no offset"
-        is_expected = isinstance(self.reference, str) and self.reference == "expected"
-        if is_expected or 1 / _NEAR_ONE < self.fit.estimate.overall_rate < _NEAR_ONE:
-            return "the offset seems to be an expected count"
-        return None
-
-    @cached_property
-    def _parts(self) -> list[xr.Dataset]:
-        if self.fit.times is None:
-            return [self.predicted.expand_dims("time")]
-        if self.forecast is None:
-            return [self.predicted]
-        return [self.predicted, self.forecast.sel(region=self.predicted["region"].to_numpy())]
+    wording: Wording
 
     @cached_property
     def _times(self) -> np.ndarray:
-        return np.concatenate([part["time"].to_numpy() for part in self._parts])
+        """The fit's, and then the forecast's."""
+        own = np.zeros(1) if self.fit.times is None else self.fit.times
+        return own if self.forecast is None else np.concatenate([own, self.forecast["time"].to_numpy()])
 
     @cached_property
     def _order(self) -> Ints:
         return np.argsort(self._times)
 
     @cached_property
-    def labels(self) -> list[str]:
-        return [""] if self.fit.times is None else words.time_labels(self._times[self._order])
-
-    @cached_property
-    def codes(self) -> list[str]:
-        return [str(code) for code in self.predicted["region"].to_numpy()]
+    def periods(self) -> list[Period]:
+        return periods_of(self.fit, self._times[self._order]) or [Period("", "", "")]
 
     @cached_property
     def is_forecast(self) -> Bools:
-        return self._order >= self._parts[0].sizes["time"]
+        return self._order >= self.fit.n_times
 
     @cached_property
-    def _regions(self) -> Ints:
+    def regions(self) -> Ints:
         """The fit's polygon for each area and time, or -1. A forecast is on the last boundaries."""
-        fitted_times = self._parts[0].sizes["time"]
-        regions = np.broadcast_to(self.fit.versions, (len(self.fit.versions), fitted_times))
+        regions = np.broadcast_to(self.fit.versions, (len(self.fit.versions), self.fit.n_times))
         if "in_force" in self.predicted.coords:
             regions = np.where(self.predicted["in_force"], regions, -1)
-        return regions[:, np.minimum(self._order, fitted_times - 1)]
+        return regions[:, np.minimum(self._order, self.fit.n_times - 1)]
 
-    def _joined(self, arrays: list[xr.DataArray]) -> Floats:
-        values = np.hstack([array.transpose("region", "time").to_numpy() for array in arrays])
-        return np.where(self._regions >= 0, values[:, self._order], np.nan)
+    def at_all_times(self, fitted: xr.DataArray | None, later: xr.DataArray | None = None) -> Floats:
+        """From the values at the fit's times and those at the forecast's, of areas or of groups. Either may lack."""
+        size = len(self.regions) if fitted is None else fitted.sizes["region"]
+        values = np.full((size, len(self._times)), np.nan)
+        for own, given in zip(np.hsplit(values, [self.fit.n_times]), (fitted, later), strict=True):
+            if given is not None:
+                own[:] = given.transpose("region", ...).to_numpy().reshape(own.shape)
+        return values[:, self._order]
 
-    def values(self, name: str) -> Floats:
-        return self._joined([part.get(name, part["fitted"] * np.nan) for part in self._parts])
+    def values_of(self, fitted: xr.Dataset | None, later: xr.Dataset | None) -> Values:
+        def values(name: str) -> Floats:
+            parts = (None if part is None else part.get(name) for part in (fitted, later))
+            return np.where(self.regions >= 0, self.at_all_times(*parts), np.nan)
 
-    def _ranges(self) -> Floats:
-        """The bounds (2, areas, times) of counts that are hidden or lack a stratum, and NaN for the others."""
-        known = self.fit.hiding or self.fit.study.data
-        high = np.where(partly_seen(self.fit.estimate), np.inf, known.high)
-        ranges = np.full((2, *self._regions.shape), np.nan)
-        for own, bound in zip(ranges, (known.low, high), strict=True):
-            own[:, ~self.is_forecast] = self.fit.by_id(np.where(known.low < high, bound, np.nan))
-        return np.where(self._regions >= 0, ranges, np.nan)
-
-    @property
-    def _family(self) -> Family:
-        return self.fit.study.family
+        return values
 
     @property
-    def _per(self) -> float:
-        return float(self.options.per or self._family.per or 100_000)
-
-    @property
-    def _denominator(self) -> str:
-        unit = self.options.unit or self._family.exposure_unit
-        return f"per {words.rounded(self._per, _COUNT_DIGITS)} {unit}"
+    def values(self) -> Values:
+        return self.values_of(self.predicted, self.forecast)
 
     @cached_property
-    def _rates(self) -> dict[str, str]:
-        """The label of each rate that is shown. With no unit, the exposure may well be an expected count."""
-        rates = {}
-        if self.options.unit or self.options.per or self._family.per:
-            rates["rate"] = f"{self._family.rate_heading} {self._denominator}"
-        if "standardised_rate" in self.predicted:
-            rates["standardised_rate"] = f"Standardised rate {self._denominator}"
-        return rates
+    def counts(self) -> Floats:
+        """What may be known of each count: its bounds (2, areas, times), of which the upper may be infinite."""
+        known = self.fit.hiding or self.fit.study.data
+        high = np.where(partly_seen(self.fit.estimate), np.inf, known.high)
+        counts = np.array([self.values("observed")] * 2)
+        for own, bound in zip(counts, (known.low, high), strict=True):
+            own[:, ~self.is_forecast] = self.fit.by_id(bound)
+        return np.where((self.regions >= 0) & ~np.isnan(counts[0]), counts, np.nan)
 
-    def _reference_words(self) -> str:
-        rate = self.predicted.attrs["reference_rate"]
-        is_stated = "rate" in self._rates or not isinstance(self.reference, str)
-        text = f"{words.rounded(rate * self._per)} {self.options.outcome} {self._denominator}"
-        if self._unit_of_offset and not re.search(_TIME_UNITS, self._unit_of_offset):
-            text += words.step_words(self.fit.times)
-        return words.reference_words(self.fit, self.reference, text if is_stated else None)
+    @property
+    def has_same_time(self) -> bool:
+        """Whether the reader can choose to compare each time with the whole map then."""
+        return self.fit.n_times > 1 and not words.is_named(self.wording.reference, "time")
 
-    def _model_words(self) -> str:
-        kind = "spatially smoothed " * self.fit.study.spec.spatial + self._family.title
-        text = f"The estimates come from a {kind} model: {self.fit.facts['formula']}."
-        if "standardised_rate" in self.predicted:
-            text += f" Rates are standardised to {self.predicted['standardised_rate'].attrs['standard']}."
-        return text
+    def figures(self, values: Values, counts: Floats) -> dict[str, object]:
+        """Of areas or of groups."""
+        low, high = counts
+        found = risks(values) | {"observed": for_json(np.where(low == high, low, np.nan), COUNT_DIGITS)}
+        for name in (rate + suffix for rate in self.wording.rates for suffix in WITH_INTERVAL):
+            found[name] = for_json(values(name) * self.wording.per)
+        return {"values": found, "ranges": ranges_for_json(np.where(low < high, low, np.nan), high)}
 
     def data(self, first_shape: int) -> dict[str, object]:
         """``first_shape`` is the place of the fit's polygons among the atlas's outlines."""
-        expected = self.values("expected")
-        low, high = self._ranges()
-        shown = np.where(np.isnan(low), self.values("observed"), np.nan)
-        values = {
-            "observed": _for_json(shown, _COUNT_DIGITS),
-            "expected": _for_json(expected, _ESTIMATE_DIGITS + 2),
-            "verdict": _for_json(self._joined([words.verdicts(part) for part in self._parts]), 1),
-        }
-        for name, scale in ({"relative_risk": 1.0} | dict.fromkeys(self._rates, self._per)).items():
-            for suffix in _WITH_INTERVAL:
-                values[name + suffix] = _for_json(self.values(name + suffix) * scale, _ESTIMATE_DIGITS)
-        names = self.predicted["name"].to_numpy() if "name" in self.predicted.coords else self.codes
-        shapes = np.where(self._regions >= 0, self._regions + first_shape, -1).T
-        boundaries, boundaries_at = np.unique(shapes, axis=0, return_inverse=True)
+        times = self._times[self._order]
+        positions = positions_of(times) - positions_of(times)[0]
         return {
             "label": self.label,
-            "codes": self.codes,
-            "names": [str(name) or code for name, code in zip(names, self.codes, strict=True)],
-            "times": self.labels,
-            "timeNames": [words.time_name(label) for label in self.labels],
-            "timePhrases": [words.at_time(label) for label in self.labels],
-            "positions": self._positions(),
+            "noun": "areas",
+            **self._names(first_shape),
+            "times": [period.label for period in self.periods],
+            "timeNames": [period.name for period in self.periods],
+            "timePhrases": [period.phrase for period in self.periods],
+            "positions": np.round(positions / (positions[-1] or 1), 5).tolist(),
+            "followsGap": follows_gap(times).tolist(),
             "isForecast": self.is_forecast.tolist(),
-            "isCounted": np.isin(self._order, np.flatnonzero(words.counted_times(self.fit))).tolist(),
-            "boundaries": boundaries.tolist(),
-            "boundariesAt": boundaries_at.ravel().tolist(),
-            "values": values,
-            "ranges": _ranges_for_json(low.T.ravel(), high.T.ravel()),
-            "whole": self._whole_map(shown, low, expected),
-            "rates": [{"name": name, "label": text, "heading": _heading(text)} for name, text in self._rates.items()],
-            "reference": self._reference_words(),
-            "model": self._model_words(),
-            "isConverged": bool(self.fit.facts["converged"]),
+            "isCounted": np.isin(self._order, np.flatnonzero(counted_times(self.fit))).tolist(),
+            **boundaries(np.where(self.regions >= 0, self.regions + first_shape, -1)),
+            **self.figures(self.values, self.counts),
+            **self._against(self.predicted, self.forecast, self.wording.reference),
+            "sameTime": self._same_time() if self.has_same_time else None,
+            **self.wording.data(),
         }
 
-    def _positions(self) -> list[float]:
-        """Of the times, from 0 to 1."""
-        if len(self._times) == 1:
-            return [0.0]
-        positions = positions_of(self._times[self._order])
-        return np.round((positions - positions[0]) / np.ptp(positions), 5).tolist()
-
-    def _whole_map(self, shown: Floats, low: Floats, expected: Floats) -> dict[str, object]:
-        """The observed total is of the counts and lower bounds that are shown, and so tells nothing of the others."""
-        fitted = self.values("fitted")
-        known = np.isfinite(fitted + expected)
-        with np.errstate(invalid="ignore"):
-            risk = fitted.sum(axis=0, where=known) / expected.sum(axis=0, where=known)
-        least = np.fmin(shown, low)
-        total = np.where(np.isnan(least).all(axis=0), np.nan, np.nansum(least, axis=0))
+    def _names(self, first_shape: int) -> dict[str, object]:
+        codes = [str(code) for code in self.predicted["region"].to_numpy()]
+        if "name" not in self.predicted.coords:
+            return {"codes": codes, "names": codes, "formerNames": {}}
+        latest, own = self.predicted["name"].to_numpy(), self.fit.record["name"]
+        versions = self.fit.versions
+        former = np.unique(versions[(versions >= 0) & (own[versions] != latest[:, None])]).tolist()
         return {
-            "risk": _for_json(risk, _ESTIMATE_DIGITS),
-            "observed": _for_json(total, _COUNT_DIGITS),
-            "isComplete": (np.isfinite(shown) | (self._regions < 0)).all(axis=0).tolist(),
+            "codes": codes,
+            "names": [str(name) or code for name, code in zip(latest, codes, strict=True)],
+            "formerNames": {region + first_shape: str(own[region]) for region in former if own[region]},
+        }
+
+    def _same_time(self) -> dict[str, object]:
+        predicted = predict_regions(self.fit, np.ones(1), "time")
+        forecast = self.forecast
+        if forecast is not None:
+            whole = xr.DataArray(_ratio_of_totals(self.values, "expected")[self.is_forecast], dims="time")
+            scaled = {name: forecast[name] / whole for name in (f"relative_risk{each}" for each in WITH_INTERVAL)}
+            forecast = forecast.assign(scaled | {"expected": forecast["expected"] * whole})
+        return {"values": risks(self.values_of(predicted, forecast)), **self._against(predicted, forecast, "time")}
+
+    def _against(self, fitted: xr.Dataset, later: xr.Dataset | None, reference: ReferenceChoice) -> dict[str, object]:
+        """What depends on the reference, beside the areas' risks."""
+        values = self.values_of(fitted, later)
+        alarms = iter(words.false_alarms(fitted, fitted["exceedance_relative_risk"].sel(threshold=1)))
+        low, high = self.counts
+        return {
+            **self.wording.against(reference, fitted.attrs["reference_rate"]),
+            "falseAlarms": ["" if is_forecast else next(alarms) for is_forecast in self.is_forecast],
+            "whole": {
+                "risk": for_json(_ratio_of_totals(values, "expected")),
+                "rate": for_json(_ratio_of_totals(values, "exposure") * self.wording.per),
+                # Of the counts and lower bounds that are shown, so it tells nothing of the others.
+                "observed": for_json(np.where(np.isnan(low).all(axis=0), np.nan, np.nansum(low, axis=0)), COUNT_DIGITS),
+                "isComplete": ((low == high) | (self.regions < 0)).all(axis=0).tolist(),
+            },
         }
 
 
-def check_forecast(forecast: Any, fit: FitData, reference: ReferenceChoice) -> None:
-    is_whole = isinstance(forecast, xr.Dataset) and {"region", "time"} <= {*forecast.dims} and {*_NEEDED} <= {*forecast}
-    if not is_whole:
-        raise InputError("forecast must be the whole Dataset that fit.forecast() returns.")
-    if forecast.attrs.get(FINGERPRINT) != fit.fingerprint:
-        raise InputError("The forecast was made from another fit. Make it with this fit's forecast().")
-    against = choose_reference(fit, reference)
-    if (forecast.attrs["reference"], forecast.attrs["reference_rate"]) != (against.description, against.rate):
-        raise InputError(
-            f"The forecast is against {forecast.attrs['reference']}, and the atlas against "
-            f"{against.description}. Give both the same reference."
-        )
-    if forecast.sizes["region"] != len(fit.versions) or np.isin(forecast["time"], np.asarray(fit.times)).any():
-        raise InputError("forecast must have all the fit's regions, and only new times, as fit.forecast() gives.")
+def risks(values: Values) -> dict[str, object]:
+    found = {name: values(name) for name in (f"relative_risk{suffix}" for suffix in WITH_INTERVAL)}
+    _, lower, upper = found.values()
+    return {name: for_json(each) for name, each in found.items()} | {
+        "expected": for_json(values("expected"), ESTIMATE_DIGITS + 2),
+        "verdict": for_json(np.where(np.isnan(lower), np.nan, (lower > 1) * 1.0 - (upper < 1)), 1),
+    }
 
 
-def _heading(label: str) -> str:
-    return "_".join(re.findall(r"[\w.]+", label.lower().replace(",", "")))
+def boundaries(shapes: Ints) -> dict[str, object]:
+    """Each distinct map once, from the outline of each area at each time."""
+    distinct, at = np.unique(shapes.T, axis=0, return_inverse=True)
+    return {"boundaries": distinct.tolist(), "boundariesAt": at.ravel().tolist()}
 
 
-def _for_json(values: Floats, digits: int) -> list[float | None]:
-    """Time after time, to some significant figures, with None for what is not finite."""
-    return [_shortened(value, digits) if math.isfinite(value) else None for value in values.T.ravel().tolist()]
-
-
-def _ranges_for_json(low: Floats, high: Floats) -> dict[int, list[float | None]]:
-    cells = np.flatnonzero(np.isfinite(low)).tolist()
-    return {cell: _for_json(np.array([low[cell], high[cell]]), _COUNT_DIGITS) for cell in cells}
-
-
-def _shortened(value: float, digits: int) -> float:
-    if value >= 10 ** (digits - 2):
-        digits = len(str(int(value))) + 2  # the page shows every whole digit, and a count's first decimal
-    text = f"{value:.{digits}g}"
-    # The page rounds again, and could round a final 5 the wrong way.
-    short = float(f"{value:.{digits + 3}g}" if text.endswith("5") else text)
-    if short == 1:
-        short = round(value, words.decimals_beside_one(value) + 1)
-    return int(short) if short.is_integer() and abs(short) < 1e15 else short
+def _ratio_of_totals(values: Values, divisor: str) -> Floats:
+    """The whole map's fitted cases over its total of another variable, at each time."""
+    fitted, other = values("fitted"), values(divisor)
+    known = np.isfinite(fitted + other)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(fitted.sum(axis=0, where=known) / other.sum(axis=0, where=known))

@@ -27,11 +27,13 @@ from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, first_few, suggestion
 from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.inputs.strata.values import Standard
-from sdalgcp_dask.inputs.times.reading import time_label
+from sdalgcp_dask.outputs.forecasts import check_forecast, shown_forecast
+from sdalgcp_dask.outputs.periods import marked_names
 from sdalgcp_dask.outputs.plots import maps
 from sdalgcp_dask.outputs.plots.answers import plot_answer
 from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure, chosen_times, mark_times, plot_series, plot_total
 from sdalgcp_dask.outputs.plots.panels import plot_effects, plot_priors
+from sdalgcp_dask.outputs.words import is_named, names_of, risk_word
 from sdalgcp_dask.posterior.targets.succession import rings_of
 from sdalgcp_dask.spec.components import PHI
 
@@ -52,6 +54,7 @@ class MapOptions(NamedTuple):
     nugget: bool
     reference: ReferenceChoice
     standard: Standard | None
+    forecast: xr.Dataset | None = None
 
 
 def pyplot_figure(**options: Any) -> Figure:
@@ -63,6 +66,10 @@ def pyplot_figure(**options: Any) -> Figure:
 def plot_fit(
     fit: FitData, profile: Callable[[], xr.Dataset], what: str | xr.Dataset, options: MapOptions, ax: Axes | None
 ) -> Any:
+    if isinstance(what, xr.Dataset) and "count_median" in what:
+        return _plot_forecast(fit, "series", options._replace(forecast=what), ax)
+    if options.forecast is not None:
+        return _plot_forecast(fit, what if isinstance(what, str) else "another result", options, ax)
     if isinstance(what, xr.Dataset) or what in _ANSWERS:
         return plot_answer(fit, _answer(fit, what, options), ax, pyplot_figure)
     # All that is not a map. Each draws on the axes that it is given, or on a figure of its own.
@@ -75,9 +82,7 @@ def plot_fit(
     }
     if what not in charts:
         return plot_map(fit, _map_values(fit, what, options, [*charts, *_ANSWERS]), ax, pyplot_figure)
-    threshold, time, resolution, nugget, reference, standard = options
-    is_overall = isinstance(reference, str) and reference == "overall"
-    if any(option is not None for option in (threshold, time, resolution, standard)) or not nugget or not is_overall:
+    if options.time is not None or _has_map_options(options):
         raise InputError(
             f"threshold, time and resolution, like nugget, reference and standard, belong to maps, not to {what!r}."
         )
@@ -86,19 +91,38 @@ def plot_fit(
 
 def _answer(fit: FitData, what: str | xr.Dataset, options: MapOptions) -> xr.Dataset:
     """A result, or the default one of its name, at the chosen time."""
-    threshold, time, resolution, nugget, reference, standard = options
-    is_overall = isinstance(reference, str) and reference == "overall"
-    if (
-        np.ndim(time)
-        or any(each is not None for each in (threshold, resolution, standard))
-        or not (nugget and is_overall)
-    ):
+    time = options.time
+    if np.ndim(time) or _has_map_options(options):
         raise InputError("An answer is drawn at one time. Give it its other options, as in plot(fit.hotspots(1.5)).")
     result = _ANSWERS[what](fit) if isinstance(what, str) else what
     if time is None:
         return result
     times = result["time"] if "time" in result.dims else xr.DataArray(name="This result")
     return result.sel(time=_at_time(fit, times, time).to_numpy())
+
+
+def _has_map_options(options: MapOptions) -> bool:
+    """Besides the time."""
+    is_usual = options.nugget and is_named(options.reference, "overall")
+    return not is_usual or any(each is not None for each in (options.threshold, options.resolution, options.standard))
+
+
+def _plot_forecast(fit: FitData, what: str, options: MapOptions, ax: Axes | None) -> Any:
+    assert options.forecast is not None
+    check_forecast(options.forecast, fit)
+    forecast = shown_forecast(fit, options.forecast)
+    if _has_map_options(options):
+        raise InputError("A forecast is drawn as it was made, so give thresholds and a reference to fit.forecast().")
+    if what == "series":
+        if ax is not None or options.time is not None:
+            raise InputError("'series' draws a forecast in several panels and at all times. Leave ax and time out.")
+        return plot_series(fit, pyplot_figure, forecast)
+    known = [str(name) for name, values in forecast.items() if values.dims == ("region", "time")]
+    if what not in known:
+        advice = " Choose one of its thresholds or quantiles first." if what in forecast else suggestion(what, known)
+        raise InputError(f"This forecast has no single map of {what!r}.{advice}")
+    values = forecast[what] if options.time is None else _at_time(fit, forecast[what], options.time)
+    return plot_map(fit, values.isel(time=slice(_MOST_PANELS)), ax, pyplot_figure)
 
 
 def _new_axes() -> Axes:
@@ -112,7 +136,7 @@ def _plot_cases(fit: FitData, ax: Axes | None) -> Axes | np.ndarray:
 
 
 def _map_values(fit: FitData, what: str, options: MapOptions, other_names: Iterable[str]) -> xr.DataArray:
-    threshold, time, resolution, nugget, reference, standard = options
+    threshold, time, resolution, nugget, reference, standard, _ = options
     if not nugget and resolution is None:
         raise InputError("nugget=False belongs to a surface, so give resolution. A map of the regions includes it.")
     if str(what).startswith("standardised_rate") != (standard is not None) or (standard is not None and resolution):
@@ -146,7 +170,8 @@ def _at_time(fit: FitData, values: xr.DataArray, time: Any) -> xr.DataArray:
             labels = [pd.Timestamp(str(label)) for label in labels]
         values = values.sel(time=labels)
     except (KeyError, ValueError, TypeError):
-        raise InputError(f"The fit has no time {time!r}. Its times are {first_few(fit.times, 12)}.") from None
+        known = first_few(values["time"].to_numpy().astype(fit.times.dtype), 12)
+        raise InputError(f"The fit has no time {time!r}. Its times are {known}.") from None
     if not 0 < len(labels) <= _MOST_PANELS:
         raise InputError(f"time takes from 1 to {_MOST_PANELS} times, not {len(labels):,}.")
     return values
@@ -172,6 +197,7 @@ def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: Ne
     insets = maps.inset_frames(fit.frame, study.polygons.bounds()[layers[0][0]]) if has_room else []
     panels = np.array([ax]) if ax is not None else _panels(fit, values, is_long, len(insets), new_figure)
     axes = panels[:count]
+    titles = marked_names(fit, np.atleast_1d(values["time"])) if "time" in values.coords else [""]
     for place, (own, shown) in enumerate(zip(axes, slices, strict=True)):
         if paths:
             regions, drawn = layers[place]
@@ -180,15 +206,15 @@ def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: Ne
             maps.draw_surface(own, shown, scale)
         if study.events is not None:
             maps.draw_events(own, study.events.shared()["x"], study.events.shared()["y"])
-        title = time_label(shown["time"].to_numpy()) if "time" in shown.coords else ""
-        maps.finish_map(own, fit.frame, title, with_scale_bar=place == count - 1)
+        maps.finish_map(own, fit.frame, titles[place], with_scale_bar=place == count - 1)
     for letter, own, frame in zip(ascii_uppercase, panels[count:], insets, strict=False):
         regions, drawn = layers[0]
         boxes = study.polygons.bounds()[regions]
         inside = ((boxes[:, :2] <= frame.bounds[2:]) & (boxes[:, 2:] >= frame.bounds[:2])).all(axis=1)
         maps.draw_regions(own, [paths[region] for region in regions[inside]], drawn[inside], scale)
-        maps.finish_inset(own, frame, letter, axes[0])
-    maps.add_colour_bar(panels, scale, _label_of(values))
+        name = maps.place_name(names_of(fit, regions[inside]), boxes[inside], frame)
+        maps.finish_inset(own, frame, letter, name, axes[0])
+    maps.add_colour_bar(panels, scale, _label_of(values, risk_word([fit])))
     return axes if len(axes) > 1 else axes[0]
 
 
@@ -202,10 +228,10 @@ def _without_repeats(fit: FitData, values: xr.DataArray) -> xr.DataArray:
 
 
 def _regions_in_force(fit: FitData, shown: xr.DataArray) -> tuple[Ints, Floats]:
-    """The polygons and the values of one map. What has no time is drawn on the last boundaries."""
+    """The polygons and the values of one map. What has no time, or is a forecast, is drawn on the last boundaries."""
     time = -1
     if fit.times is not None and "time" in shown.coords:
-        time = int(np.flatnonzero(fit.times == shown["time"].to_numpy())[0])
+        time = next(iter(np.flatnonzero(fit.times == shown["time"].to_numpy()).tolist()), -1)
     regions = fit.regions_at(time)
     drawn = regions >= 0
     if fit.in_force is not None:
@@ -213,10 +239,11 @@ def _regions_in_force(fit: FitData, shown: xr.DataArray) -> tuple[Ints, Floats]:
     return regions[drawn], shown.to_numpy()[drawn]
 
 
-def _label_of(values: xr.DataArray) -> str:
+def _label_of(values: xr.DataArray, risk: str) -> str:
     label = str(values.attrs.get("long_name", values.name))
     if "threshold" in values.coords:
         label = f"P({_EXCEEDED[str(values.name)]} > {values['threshold'].item():g})"
+    label = textwrap.fill(label.replace("risk", risk), 50)
     if "reference" in values.attrs:
         label += "\n" + textwrap.fill(f"against {values.attrs['reference']}", 50)
     return label
@@ -246,7 +273,7 @@ def plot_profile(fit: FitData, profile: xr.Dataset, ax: Axes) -> Axes:
     ax.plot(profile["phi"], profile["deviance"], "o-", color=BLUE, markersize=4, label="profile")
     ax.axhline(Z95**2, color="0.4", linestyle=":", label="95% cut-off")
     ax.axvline(own["estimate"], color=ORANGE, label="estimate")
-    ax.set(xscale="log", xlabel=f"phi ({fit.space.unit})", ylabel="deviance")
+    ax.set(xscale="log", xlabel=f"range in space, phi ({fit.space.unit})", ylabel="deviance")
     ax.set_xlim(limits := ax.get_xlim())
     if not np.isnan(own["lower"]):
         band = np.clip([own["lower"], own["upper"]], *limits)

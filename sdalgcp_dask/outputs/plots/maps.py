@@ -1,5 +1,8 @@
 """The parts of a map: its colour scale, its scale bar, its regions, surface and events, and its frame and insets."""
 
+import re
+import textwrap
+from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -39,6 +42,7 @@ _RATIO_TICKS = {
 }
 _RATIOS = ("relative_risk", "adjusted_rr", "persistent_rr", "changing_rr", "sir")
 _MOST_INSETS = 3
+_INSET_LETTERS = 22  # in a line of its name
 _SMALL = 1 / 50  # of the map's longer side
 _SEARCHED = 1 / 14  # of that side: the window in which small areas are counted
 _WIDEST = 1 / 5
@@ -58,16 +62,19 @@ class Scale:
 
 
 def colour_scale(what: str, values: Floats) -> Scale:
-    """Ratios diverge from 1 on a log scale, residuals from 0, and probabilities run from 0 to 1."""
+    """Ratios diverge from 1 on a log scale, residuals from 0, and probabilities run from 0 to 1.
+
+    Red always means more cases.
+    """
     known = values[np.isfinite(values)]
     known = known if known.size else np.ones(1)
-    if what.startswith("exceedance") or what == "pit":
+    if what.startswith("exceedance") or what in ("pit", "outbreak_probability"):
         return Scale(colormaps["viridis"], colors.Normalize(0, 1))
     if what == "verdict":
         return Scale(colors.ListedColormap(_VERDICT_COLOURS), colors.BoundaryNorm([-1.5, -0.5, 0.5, 1.5], 3))
     if what in ("residual", "pearson"):
         reach = float(np.abs(known).max()) or 1.0
-        return Scale(colormaps["RdBu"], colors.Normalize(-reach, reach))
+        return Scale(colormaps["RdBu_r"], colors.Normalize(-reach, reach))
     # The ends are cut, so that a few extreme regions do not wash out the rest.
     if what.startswith(_RATIOS) and not what.endswith("_se"):
         positive = known[known > 0] if known.any() else np.ones(1)
@@ -177,9 +184,9 @@ def finish_map(ax: Axes, frame: Frame, title: str, with_scale_bar: bool = True) 
         add_scale_bar(ax, frame)
 
 
-def finish_inset(ax: Axes, frame: Frame, letter: str, whole: Axes) -> None:
+def finish_inset(ax: Axes, frame: Frame, letter: str, name: str, whole: Axes) -> None:
     """Frame the inset, and mark its place on the whole map."""
-    finish_map(ax, frame, "")
+    finish_map(ax, frame, textwrap.fill(f"Around {name}", _INSET_LETTERS, max_lines=2))
     west, south, east, north = frame.bounds
     ax.set(xlim=(west, east), ylim=(south, north))
     ax.spines[:].set_visible(True)
@@ -188,6 +195,14 @@ def finish_inset(ax: Axes, frame: Frame, letter: str, whole: Axes) -> None:
     style: dict[str, Any] = {"size": _LEGEND_POINTS, "weight": "bold", "path_effects": [halo]}
     whole.annotate(letter, (east, north), (2, 0), textcoords="offset points", **style)
     ax.annotate(letter, (0, 1), (4, -4), xycoords="axes fraction", textcoords="offset points", va="top", **style)
+
+
+def place_name(names: np.ndarray, boxes: Floats, frame: Frame) -> str:
+    """That of the area in the middle of a frame. Numbered areas, such as "Leeds 045A", give their commonest stem."""
+    stems = Counter(re.sub(r"\s+\d\w*$", "", str(name)) for name in names)
+    stem, count = stems.most_common(1)[0]
+    offsets = boxes[:, :2] + boxes[:, 2:] - frame.bounds[:2] - frame.bounds[2:]
+    return stem if count > 2 and len(stems) > 1 else str(names[np.hypot(*offsets.T).argmin()])
 
 
 def panel_size(frame: Frame, longer: float) -> tuple[float, float]:

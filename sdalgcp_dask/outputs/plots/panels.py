@@ -14,6 +14,7 @@ from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.errors import InputError, Notes, first_few, number
 from sdalgcp_dask.fitting.problem import hyperprior_of
 from sdalgcp_dask.fitting.reporting import reported_powers
+from sdalgcp_dask.outputs.parameters import plain_name
 from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure
 from sdalgcp_dask.spec.components import PHI
 
@@ -148,7 +149,8 @@ def plot_priors(fit: FitData, ax: Axes | None, new_figure: NewFigure) -> Axes | 
         values = np.exp(power * np.array(curve["logs"]))
         panel.fill_between(values, curve["density"], color=BLUE, alpha=0.6, linewidth=0, label="posterior")
         panel.set(xscale="log", yticks=[], ylim=(0, None))
-        panel.set_xlabel(study.label_of(name) + f" ({fit.space.unit})" * (name == PHI), parse_math=False)
+        label = study.label_of(name)
+        panel.set_xlabel(f"{plain_name(label)}\n{label}" + f" ({fit.space.unit})" * (name == PHI), parse_math=False)
         ticks = ticker.LogLocator(subs=(1, 3) if np.ptp(logs) < _FEW_DECADES else (1,), numticks=_MOST_TICKS)
         panel.xaxis.set(major_locator=ticks, major_formatter=lambda value, _: number(value))
         panel.xaxis.set_minor_formatter(ticker.NullFormatter())

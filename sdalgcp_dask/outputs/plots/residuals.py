@@ -24,7 +24,8 @@ Label = TypeVar("Label", bound=Hashable)
 def plot_residuals(residuals: Mapping[Label, xr.Dataset]) -> Figure:
     """Map the residuals of several models side by side.
 
-    Red is where a model predicts too many, and blue too few. Residuals over time are summed: select one to see it.
+    Red is where there are more cases than a model predicts, and blue fewer. Residuals over time are summed: select one
+    to see it.
 
     Parameters
     ----------

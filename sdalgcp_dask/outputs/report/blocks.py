@@ -14,12 +14,15 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
+from sdalgcp_dask.analysis.answers.hotspots import hotspots
 from sdalgcp_dask.analysis.checking.checks import check_fit
 from sdalgcp_dask.analysis.effects.ratios import main_effects
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.references import ReferenceChoice, has_covariates
 from sdalgcp_dask.errors import number
-from sdalgcp_dask.outputs.words import decimals_beside_one, rounded, time_labels, verdicts
+from sdalgcp_dask.outputs.periods import Period, periods_of
+from sdalgcp_dask.outputs.plots.ticks import thin_ticks
+from sdalgcp_dask.outputs.words import Labelling, decimals_beside_one, labelled, names_of, risk_word, rounded, verdicts
 
 _HIGHEST = 15
 _WIDEST_PAIRED = 7.0  # inches: a wider figure takes a row, so that its text stays readable
@@ -30,6 +33,17 @@ class Results:
     fit: FitData
     predicted: xr.Dataset
     reference: ReferenceChoice
+    labels: Labelling = None
+    notes: Sequence[str] = ()
+    forecast: xr.Dataset | None = None
+
+    @property
+    def risk(self) -> str:
+        return risk_word([self.fit])
+
+    @cached_property
+    def hotspots(self) -> xr.Dataset:
+        return hotspots(self.fit, reference=self.reference)
 
     @cached_property
     def checked(self) -> xr.Dataset:
@@ -37,7 +51,8 @@ class Results:
 
     @cached_property
     def effects(self) -> pd.DataFrame:
-        return main_effects(self.fit)
+        rows = main_effects(self.fit)
+        return rows.assign(variable=[labelled(name, self.labels) for name in rows["variable"]])
 
     @cached_property
     def verdicts(self) -> xr.DataArray:
@@ -45,8 +60,8 @@ class Results:
         return verdicts(self.predicted).compute().rename("verdict").assign_attrs(about)
 
     @cached_property
-    def time_labels(self) -> list[str]:
-        return [] if self.fit.times is None else time_labels(self.fit.times)
+    def periods(self) -> list[Period]:
+        return periods_of(self.fit)
 
     @property
     def per(self) -> int:
@@ -66,7 +81,7 @@ class Results:
 
     @cached_property
     def highest(self) -> pd.DataFrame:
-        """The areas that are likely higher, by the lower bound of their risk. ``time`` is a label."""
+        """The areas that are likely higher, by the lower bound of their risk. ``time`` is a position."""
         bound = self.predicted["relative_risk_lower"].where(self.verdicts == 1)
         bounds = bound.fillna(0).to_numpy().reshape(bound.sizes["region"], -1)
         # Risk changes slowly, so a few regions' times would otherwise fill the table.
@@ -80,7 +95,9 @@ class Results:
         shown = self.predicted.assign(least=ranges["least"].variable, most=ranges["most"].variable)
         shown = shown.drop_vars("geometry").isel(threshold=0, drop=True).isel(region=regions).compute()
         rows = shown.isel({dim: xr.Variable("row", cells[str(dim)]) for dim in bound.dims}).to_dataframe()
-        return rows.assign(time=[self.time_labels[time] for time in cells["time"]]) if self.time_labels else rows
+        versions = self.fit.versions[regions, np.minimum(cells["time"], self.fit.versions.shape[1] - 1)]
+        rows = rows.assign(name=names_of(self.fit, versions)) if "name" in rows else rows
+        return rows.assign(time=cells["time"]) if self.periods else rows
 
 
 @dataclass(frozen=True)
@@ -114,6 +131,7 @@ class Image:
     def around(cls, axes: Axes | np.ndarray, caption: str) -> "Image":
         """The whole figure of the axes that a plot returns."""
         figure = np.array(axes).flat[0].figure
+        thin_ticks(figure)
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
         return cls(base64.b64encode(buffer.getvalue()).decode(), caption, figure.get_figwidth() > _WIDEST_PAIRED)

@@ -1,12 +1,14 @@
 """The report, and its sections after the findings and the maps. It is one HTML file that works offline."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.resources import files
 from pathlib import Path
 
 import jinja2
 import numpy as np
 import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdalgcp_dask.analysis.checking.validations import SCORE_NAMES, TITLES, kept_validations
@@ -19,19 +21,22 @@ from sdalgcp_dask.analysis.regional import predict_regions
 from sdalgcp_dask.analysis.strata import baseline_table, standardisation_of
 from sdalgcp_dask.analysis.summary import formatted_parameters, ratio_name, remarks
 from sdalgcp_dask.core.arrays import Floats
-from sdalgcp_dask.core.settings import checked_value
+from sdalgcp_dask.core.settings import checked
 from sdalgcp_dask.core.sources import FilePath
 from sdalgcp_dask.errors import number
 from sdalgcp_dask.inputs.strata.values import Standard
-from sdalgcp_dask.outputs.atlas.options import Caption
+from sdalgcp_dask.outputs.atlas.options import Caption, Labels, Paragraphs
 from sdalgcp_dask.outputs.files.destinations import failures_named, page_destination, written_whole
+from sdalgcp_dask.outputs.forecasts import check_forecast, shown_forecast
+from sdalgcp_dask.outputs.parameters import plain_name
 from sdalgcp_dask.outputs.plots.charts import plot_coefficients, plot_profile, plotted_coefficients
 from sdalgcp_dask.outputs.plots.curves import BLUE, plot_series
 from sdalgcp_dask.outputs.plots.panels import plot_effects
 from sdalgcp_dask.outputs.report.blocks import Block, Facts, Image, Results, Table, Text, bound_text, probability_text
 from sdalgcp_dask.outputs.report.findings import findings, method
+from sdalgcp_dask.outputs.report.forecasts import forecast_section
 from sdalgcp_dask.outputs.report.maps import highest_risks, map_image, persistent_maps, risk_maps, unexplained_maps
-from sdalgcp_dask.outputs.words import default_title
+from sdalgcp_dask.outputs.words import Labelling, default_title, labelled, paragraphs, warn_of_unused_labels
 
 _FEWEST_IN_CURVE = 3
 _MOST_DOTS = 200_000
@@ -45,17 +50,25 @@ def write_report(
     title: str | None,
     standard: Standard | None,
     hide_below: int | None,
+    notes: str | Sequence[str] | None,
+    labels: Labelling,
+    forecast: xr.Dataset | None,
 ) -> Path:
-    checked_value("title", title, Caption | None)
+    texts = {"title": title, "notes": notes, "labels": labels}
+    checked(texts, {"title": Caption | None, "notes": Paragraphs, "labels": Labels})
     path = page_destination(path, fit.sources)
     # Refusals come before any second fit.
     choose_reference(fit, reference)
     standardisation_of(fit, standard)
+    if forecast is not None:
+        check_forecast(forecast, fit, reference)
+    warn_of_unused_labels(labels, [fit])
     (fit,) = protected([fit], hide_below)
     predicted = predict_regions(fit, thresholds if len(thresholds) else np.ones(1), reference, standard=standard)
-    results = Results(fit, predicted, reference)
+    forecast = None if forecast is None else shown_forecast(fit, forecast)
+    results = Results(fit, predicted, reference, labels, paragraphs(notes), forecast)
     template = files(__package__).joinpath("report.html").read_text("utf-8")
-    sections = {name: make(results) for name, make in _SECTIONS.items()}
+    sections = {name.format(risk=results.risk): make(results) for name, make in _SECTIONS.items()}
     environment = jinja2.Environment(autoescape=True, trim_blocks=True)
     page = environment.from_string(template).render(title=title or default_title(fit), sections=sections)
     with written_whole(path) as partial, failures_named(path):
@@ -68,13 +81,21 @@ def _warnings(results: Results) -> list[Block]:
 
 
 def _series(results: Results) -> list[Block]:
-    if len(results.time_labels) < _FEWEST_IN_CURVE:
+    if len(results.periods) < _FEWEST_IN_CURVE and results.forecast is None:
         return []
     caption = (
         "Observed and fitted cases, for the whole map and for regions that are ranked by their cases in all. The "
-        "interval is that of the fitted mean, around which counts scatter further."
+        "interval is that of the fitted mean, around which counts scatter further. The line is dotted where there is "
+        "no count."
     )
-    return [Image.around(plot_series(results.fit, Figure), caption)]
+    return [Image.around(plot_series(results.fit, Figure, results.forecast), caption)]
+
+
+def _relabelled(axes: Axes | np.ndarray, labels: Labelling) -> Axes | np.ndarray:
+    for ax in np.ravel(np.array(axes)):
+        ax.set_title(labelled(ax.get_title("left"), labels), loc="left", fontsize="medium", parse_math=False)
+        ax.set_xlabel(labelled(ax.get_xlabel(), labels), parse_math=False)
+    return axes
 
 
 def _effects(results: Results) -> list[Block]:
@@ -82,7 +103,7 @@ def _effects(results: Results) -> list[Block]:
     if not readable_variables(fit):
         return []
     caption = f"The {ratio_name(fit)} of each variable, with its 95% interval."
-    image = Image.around(plot_effects(fit, None, Figure), caption)
+    image = Image.around(_relabelled(plot_effects(fit, None, Figure), results.labels), caption)
     if results.effects.empty:
         return [image]
     labels = {"rate_ratio": ratio_name(fit), "lower": "2.5%", "upper": "97.5%"}
@@ -93,14 +114,20 @@ def _effects(results: Results) -> list[Block]:
 
 def _estimates(results: Results) -> list[Block]:
     fit = results.fit
-    blocks: list[Block] = [Table(formatted_parameters(fit)), *map(Text, remarks(fit))]
+    table = formatted_parameters(fit)
+    plain = pd.Index([plain_name(name, results.labels) for name in table.index])
+    table.insert(0, "in fit.params", table.index.where(table.index != plain, ""))
+    blocks: list[Block] = [Table(table.set_axis(plain)), *map(Text, remarks(fit))]
     terms = plotted_coefficients(fit).index
     if len(terms.drop("Intercept", errors="ignore")):
         ax = Figure(figsize=(6, min(1.2 + 0.35 * len(terms), 40)), layout="constrained").subplots()
-        blocks.append(Image.around(plot_coefficients(fit, ax), "Coefficients, each for one unit of its term."))
+        plot_coefficients(fit, ax).set_yticklabels([labelled(term, results.labels) for term in terms], parse_math=False)
+        blocks.append(Image.around(ax, "Coefficients, each for one unit of its term."))
     if fit.facts["profile"] is not None:
         ax = Figure(figsize=(6, 4), layout="constrained").subplots()
-        blocks.append(Image.around(plot_profile(fit, profile_phi(fit, None), ax), "The profile of phi."))
+        blocks.append(
+            Image.around(plot_profile(fit, profile_phi(fit, None), ax), "The profile of the range in space, phi.")
+        )
     return blocks
 
 
@@ -109,7 +136,9 @@ def _strata(results: Results) -> list[Block]:
         return []
     table = baseline_table(results.fit).rename(columns={"se": "std. error", "lower": "2.5%", "upper": "97.5%"})
     strata = table.index.to_frame().to_dict("records")
-    labels = [", ".join(f"{name} {level}" for name, level in stratum.items()) for stratum in strata]
+    labels = [
+        ", ".join(f"{labelled(name, results.labels)} {level}" for name, level in stratum.items()) for stratum in strata
+    ]
     text = f"Each stratum's {results.fit.study.family.link.measure}, relative to that of all strata."
     return [Text(text), Table(table.map(number).set_axis(labels))]
 
@@ -120,15 +149,15 @@ def _checks(results: Results) -> list[Block]:
     lines = {
         "Leave-one-out log score": f"{checked.attrs['loo_total']:,.2f}. Higher is better.",
         "Calibration": f"{checked.attrs['coverage_95']:.1%} of counts lie in their 95% leave-one-out interval.",
-        "Moran's I": f"{moran}. A small p-value means that the model leaves spatial pattern.",
+        "Moran's I": f"{moran}. A pattern is left if the p-value is small, and matters from an I of about 0.05.",
     }
     if "strata_p" in checked.attrs:
         found, expected = (number(checked.attrs[name]) for name in ("strata_chi2", "strata_chi2_expected"))
         lines["Areas by strata"] = (
             f"Chi-square {found}, where {expected} is expected, p-value {probability_text(checked.attrs['strata_p'])}. "
-            "A small p-value means that the strata need different maps."
+            "The strata need different maps if the p-value is small, and the excess is over a tenth."
         )
-    residuals = "Pearson residuals: red where the model predicts too many, and blue too few."
+    residuals = "Pearson residuals: red where there are more cases than the model fits, and blue where there are fewer."
     return [Facts(lines), _calibration_image(results), map_image(results.fit, checked["pearson"], residuals)]
 
 
@@ -186,11 +215,13 @@ def _provenance(results: Results) -> list[Block]:
 # In the order of the page. A section that gives no blocks is left out.
 _SECTIONS: dict[str, Callable[[Results], list[Block]]] = {
     "Findings": findings,
+    "Notes": lambda results: [Text(note) for note in results.notes],
     "Method": method,
     "Warnings": _warnings,
     "Maps": risk_maps,
-    "Highest risks": highest_risks,
+    "Highest {risk}s": highest_risks,
     "Over time": _series,
+    "Forecast": forecast_section,
     "What persists": persistent_maps,
     "What the covariates leave unexplained": unexplained_maps,
     "Effects": _effects,

@@ -21,19 +21,19 @@ function riskScale(risks, start, end) {
   return { at, ticks: ladder.filter((tick) => tick >= low && tick <= high) };
 }
 
-/** The stretches of consecutive times that pass a test. */
-function stretches(count, passes) {
+/** The stretches of consecutive times that pass a test. A new one starts where a time does not join the one before. */
+function stretches(count, passes, joins = () => true) {
   const found = [];
   for (let time = 0; time < count; time++) {
     if (!passes(time)) continue;
-    if (found.at(-1)?.at(-1) === time - 1) found.at(-1).push(time);
+    if (found.at(-1)?.at(-1) === time - 1 && joins(time)) found.at(-1).push(time);
     else found.push([time]);
   }
   return found;
 }
 
 function chartKeys(keys) {
-  return html("div", {}, ...keys.map(([colour, text]) => colourKey(colour, text)));
+  return html("div", {}, ...keys.filter(Boolean).map(([colour, text]) => colourKey(colour, text)));
 }
 
 function chartFrame(description, marks) {
@@ -44,33 +44,32 @@ function chartFrame(description, marks) {
   );
 }
 
-function seriesChart({ layer, area, time: now }) {
+function seriesChart({ chosen: layer, area, time: now }) {
   const count = layer.times.length;
   const series = (name) => layer.times.map((_, time) => (area < 0 ? null : layer.value(name, area, time)));
   const [own, lower, upper] = SUFFIXES.map((suffix) => series(`relative_risk${suffix}`));
   const scale = riskScale([...lower, ...upper, ...layer.whole.risk], CHART.bottom, CHART.top);
   const x = (time) => CHART.left + (CHART.right - CHART.left) * layer.positions[Math.max(0, Math.min(time, count - 1))];
   const points = (times, risks) => times.map((time) => `${x(time).toFixed(1)},${scale.at(risks[time]).toFixed(1)}`);
-  const isNearForecast = (time) => layer.isForecast[time] || layer.isForecast[time + 1] || layer.isForecast[time - 1];
-  const line = (risks, kind, passes) =>
-    stretches(count, (time) => risks[time] !== null && passes(time)).map((times) =>
-      svg("path", { class: kind, d: `M${points(times, risks).join("L")}h0.01` }),
-    );
-  const curve = (risks, kind) => [
-    ...line(risks, kind, (time) => !layer.isForecast[time]),
-    ...line(risks, `${kind} ahead`, isNearForecast),
-  ];
-  const forecasts = stretches(count, (time) => layer.isForecast[time]).map((times) => {
-    const start = (x(times[0] - 1) + x(times[0])) / 2;
-    const end = (x(times.at(-1)) + x(times.at(-1) + 1)) / 2;
-    return svg("rect", {
-      class: "forecast",
-      x: start,
-      y: CHART.top,
-      width: end - start,
-      height: CHART.bottom - CHART.top,
+  const isUnbroken = (time) => !layer.followsGap[time];
+  const isSameArea = (time) => isUnbroken(time) && layer.shape(area, time) === layer.shape(area, time - 1);
+  // Solid between times that have counts, and dotted to and from the others.
+  const curve = (risks, kind, hasCount, joins) => {
+    const path = (style, passes, alsoJoins) => {
+      const runs = stretches(count, (time) => risks[time] !== null && passes(time), (time) => joins(time) && alsoJoins(time));
+      const drawn = runs.filter((times) => style === kind || times.some((time) => !hasCount(time)));
+      const steps = drawn.map((times) => `M${points(times, risks).join("L")}${times.length > 1 ? "" : "m-2,0h4"}`);
+      return steps.length ? svg("path", { class: style, d: steps.join("") }) : "";
+    };
+    return [path(kind, hasCount, () => true), path(`${kind} ahead`, () => true, (time) => !hasCount(time) || !hasCount(time - 1))];
+  };
+  const shade = (note) =>
+    stretches(count, (time) => layer.timeNote(time) === note).map((times) => {
+      const start = (x(times[0] - 1) + x(times[0])) / 2;
+      const end = (x(times.at(-1)) + x(times.at(-1) + 1)) / 2;
+      return svg("rect", { class: note, x: start, y: CHART.top, width: end - start, height: CHART.bottom - CHART.top });
     });
-  });
+  const [forecasts, predicted] = ["forecast", "predicted"].map(shade);
   const grid = scale.ticks.flatMap((tick) => [
     svg("line", {
       class: tick === 1 ? "reference" : "grid",
@@ -81,38 +80,42 @@ function seriesChart({ layer, area, time: now }) {
     }),
     svg("text", { x: CHART.left - 5, y: scale.at(tick) + 4, "text-anchor": "end" }, tickText(tick)),
   ]);
-  const bands = stretches(count, (time) => own[time] !== null).map((times) =>
+  const bands = stretches(count, (time) => own[time] !== null, isSameArea).map((times) =>
     svg("polygon", { class: "band", points: [...points(times, lower), ...points(times, upper).reverse()].join(" ") }),
   );
   const middle = count >> 1;
   const labelled = [
     [0, "start"],
     [count - 1, "end"],
-    ...(Math.abs(layer.positions[middle] - 0.5) < 0.11 ? [[middle, "middle"]] : []),
+    ...(Math.abs(layer.positions[middle] - 0.5) < 0.11 && layer.timeNames[middle].length < 13 ? [[middle, "middle"]] : []),
   ];
   const labels = labelled.map(([time, anchor]) =>
     svg("text", { x: x(time), y: CHART.height - 5, "text-anchor": anchor }, layer.timeNames[time]),
   );
-  if (forecasts.length)
-    labels.push(svg("text", { x: CHART.right, y: CHART.top - 4, "text-anchor": "end" }, "Forecast (shaded)"));
   const cursor = svg("line", { class: "now", x1: x(now), x2: x(now), y1: CHART.top, y2: CHART.bottom });
   const marks = [
     ...forecasts,
+    ...predicted,
     ...grid,
     ...bands,
-    ...curve(layer.whole.risk, "whole"),
-    ...curve(own, "own"),
+    ...curve(layer.whole.risk, "whole", (time) => layer.isCounted[time], isUnbroken),
+    ...curve(own, "own", (time) => layer.hasCount(area, time), isSameArea),
     cursor,
     ...labels,
   ];
   return [
-    html("figcaption", {}, "Relative risk over time"),
-    chartFrame("Relative risk over time. The table gives the figures of each time.", marks),
-    chartKeys([...(area < 0 ? [] : [["#0072b2", "This area, with its interval"]]), ["#1b2530", "Whole map"]]),
+    html("figcaption", {}, `${RATIO} over time`),
+    chartFrame(`${RATIO} over time. The table gives the figures of each time.`, marks),
+    chartKeys([
+      area >= 0 && ["#0072b2", "This area, with its interval"],
+      ["#1b2530", "Whole map"],
+      predicted.length && ["#c9cfd6", "No counts (dotted)"],
+      forecasts.length && ["#f5cf8c", "Forecast (dotted)"],
+    ]),
   ];
 }
 
-function spreadChart({ layer, area }) {
+function spreadChart({ chosen: layer, area }) {
   const bins = 36;
   const left = CHART.width - CHART.right;
   const risks = layer.values.relative_risk.filter((risk) => risk !== null);
@@ -149,12 +152,12 @@ function spreadChart({ layer, area }) {
     marks.push(svg("rect", { class: "band", ...band }), upright("own", own));
   }
   return [
-    html("figcaption", {}, "Relative risks of all areas"),
-    chartFrame("A histogram of the areas' relative risks.", marks),
-    chartKeys([...(own === null ? [] : [["#0072b2", "This area, with its interval"]]), ["#1b2530", "Reference"]]),
+    html("figcaption", {}, `${RATIO}s of all ${layer.noun}`),
+    chartFrame(`A histogram of the relative ${ATLAS.risk}s.`, marks),
+    chartKeys([own !== null && ["#0072b2", "This area, with its interval"], ["#1b2530", "Reference"]]),
   ];
 }
 
 function showChart(state) {
-  byId("chart").replaceChildren(...(state.layer.hasTimes ? seriesChart : spreadChart)(state));
+  byId("chart").replaceChildren(...(state.fit.hasTimes ? seriesChart : spreadChart)(state));
 }

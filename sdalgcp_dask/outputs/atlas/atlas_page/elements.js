@@ -1,6 +1,8 @@
 // Making elements. Strings become text nodes, so that no name or title is ever read as markup.
 
 const byId = (id) => document.getElementById(id);
+const isTouched = () => matchMedia("(pointer: coarse)").matches;
+const ATLAS = JSON.parse(byId("data").textContent);
 
 function filled(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {

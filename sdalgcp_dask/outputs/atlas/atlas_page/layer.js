@@ -1,8 +1,19 @@
-// One fit's results. Each array has a value for every area at the first time, then for every area at the next.
+// One fit's results, for its areas or for their groups. Each array has a value for every area at the first time, then
+// for every area at the next. One that is the same at all times has only the first.
 
 const SUFFIXES = ["", "_lower", "_upper"];
 
 class Layer {
+  /** The groups, and the comparison with the same time, are layers too. The file holds only what differs in them. */
+  static of(data) {
+    const withGroups = (areas, groups) =>
+      new Layer({ ...areas, groups: groups && new Layer({ ...areas, ...groups, isGroups: true, groups: null }) });
+    const beside = (own) => own && { ...own, ...own.sameTime, values: { ...own.values, ...own.sameTime.values } };
+    const fit = withGroups(data, data.groups);
+    fit.sameTime &&= withGroups(beside(data), beside(data.groups));
+    return fit;
+  }
+
   constructor(data) {
     Object.assign(this, data);
     this.size = this.codes.length;
@@ -11,12 +22,51 @@ class Layer {
     this.isDated = this.times[0] !== "";
   }
 
+  placeOf(code) {
+    this.places ??= new Map(this.codes.map((own, area) => [own, area]));
+    return this.places.get(code) ?? -1;
+  }
+
+  /** An area that was merged or divided may have kept its code, and not its name. */
+  nameAt(area, time) {
+    return this.formerNames[this.shape(area, time)] ?? this.names[area];
+  }
+
+  membersOf(group) {
+    if (!this.members) {
+      this.members = this.groups.codes.map(() => []);
+      this.parents.forEach((parent, area) => this.members[parent]?.push(area));
+    }
+    return this.members[group];
+  }
+
+  /** Every name, code and former name, with the area that owns each. */
+  get searchable() {
+    if (!this.index) {
+      const areas = [...this.codes.keys()];
+      const former = this.boundaries.flatMap((shapes) =>
+        areas.filter((area) => this.formerNames[shapes[area]]).map((area) => [area, this.formerNames[shapes[area]]]),
+      );
+      const names = [...this.names, ...this.codes, ...former.map(([, name]) => name)];
+      this.index = { owners: [...areas, ...areas, ...former.map(([area]) => area)], names, searched: new Names(names) };
+    }
+    return this.index;
+  }
+
+  /** The search and the table both ask, so the last answer is kept. */
+  matching(places, query) {
+    const key = `${places.names.length} ${query}`;
+    if (this.matched?.key !== key) this.matched = { key, ...matches(this, places, query) };
+    return this.matched;
+  }
+
   cell(area, time) {
     return time * this.size + area;
   }
 
   value(name, area, time) {
-    return this.values[name][this.cell(area, time)];
+    const values = this.values[name];
+    return values?.[this.cell(area, time) % values.length] ?? null;
   }
 
   /** A value with the bounds of its interval. */
@@ -24,9 +74,22 @@ class Layer {
     return SUFFIXES.map((suffix) => this.value(name + suffix, area, time));
   }
 
+  isForecastOnly(name) {
+    return this.results.some((result) => result.name === name && result.isForecast);
+  }
+
+  /** The further results, such as trends, that it has at a time. */
+  resultsAt(time) {
+    return this.results.filter(({ name, isForecast }) => this.values[name] && (!isForecast || this.isForecast[time]));
+  }
+
+  shapesAt(time) {
+    return this.boundaries[this.boundariesAt[time]];
+  }
+
   /** The area's outline, or -1 at a time when it is no part of the map. */
   shape(area, time) {
-    return this.boundaries[this.boundariesAt[time]][area];
+    return this.shapesAt(time)[area] ?? -1;
   }
 
   areasAt(time) {
@@ -40,6 +103,11 @@ class Layer {
       counts.set(code, counts.get(code) + 1);
     }
     return counts;
+  }
+
+  /** Whether the model saw a count, or a range for it. */
+  hasCount(area, time) {
+    return this.isCounted[time] && (this.value("observed", area, time) !== null || this.cell(area, time) in this.ranges);
   }
 
   /** What is known of a count that is hidden, or lacks a stratum. */

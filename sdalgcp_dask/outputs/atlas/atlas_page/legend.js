@@ -1,40 +1,48 @@
-// What the map's colours mean, and its finding in a sentence.
+// The map's colours, and what they mean.
 
-function showFinding({ layer, time }) {
-  const counts = layer.verdictCounts(time);
-  const total = layer.areasAt(time).length;
-  const [higher, lower] = [1, -1].map((code) => html("b", {}, counts.get(code) ? countText(counts.get(code)) : "none"));
-  const opening = layer.isDated ? `${capitalised(layer.timeText(time, layer.timePhrases))}, the risk` : "The risk";
-  byId("finding").replaceChildren(
-    layer.label && html("b", {}, `${layer.label}: `),
-    `${opening} is likely higher than the reference in `,
-    higher,
-    ` of ${countText(total)} areas, and likely lower in `,
-    lower,
-    `. The reference is ${layer.reference}.`,
-    layer.isConverged ? "" : html("b", {}, " The model did not converge, so do not rely on these figures."),
-  );
+/** The limits between the colours, and the words around them, for the risk or a further result. */
+function scaleOf(result) {
+  if (!result) return { breaks: ATLAS.breaks, colours: RISK_COLOURS, heading: RATIO, ends: ["Lower", "Higher"] };
+  return { ...result, colours: RESULT_COLOURS[result.palette] };
 }
 
-function riskRamp(breaks) {
-  const steps = RISK_COLOURS.map((colour, place) =>
-    html("span", { style: `background: ${colour}` }, html("span", {}, String(breaks[place] ?? ""))),
-  );
-  const ends = html(
+/** What a stripe says in this view, if anything. */
+function stripeMeaning({ view, result }) {
+  if (result) return result.unclear;
+  return view === "classes" ? "" : "not clearly different from the reference";
+}
+
+/** A function from an area to how it is painted. */
+function shading(state) {
+  const { layer, time, view, result, stripes } = state;
+  const { breaks, colours } = scaleOf(result);
+  const hasStripes = stripes && stripeMeaning(state);
+  return (area) => {
+    const verdict = layer.value(result ? `${result.name}_verdict` : "verdict", area, time);
+    const value = layer.value(result?.name ?? "relative_risk", area, time);
+    const step = breaks.filter((limit) => value >= limit).length;
+    const colour = view === "classes" || value === null ? verdictOf(verdict).colour : colours[step];
+    return { shape: layer.shape(area, time), colour, isStriped: hasStripes && verdict === 0 };
+  };
+}
+
+function ramp({ breaks, colours, heading, ends, format }) {
+  const ticks = breaks.map(format === "chance" ? RESULT_FORMATS.chance : String);
+  const step = (colour, place) =>
+    html("span", { style: `background: ${colour}` }, html("span", {}, ticks[place] ?? ""));
+  return html(
     "div",
-    { class: "ends" },
-    html("span", {}, "Lower"),
-    html("b", {}, "Relative risk"),
-    html("span", {}, "Higher"),
+    { class: "ramp" },
+    html("div", { class: "ends" }, html("span", {}, ends[0]), html("b", {}, heading), html("span", {}, ends[1])),
+    html("div", { class: "steps" }, ...colours.map(step)),
   );
-  return html("div", { class: "ramp" }, ends, html("div", { class: "steps" }, ...steps));
 }
 
 function stripeSwitch(store) {
   const box = html("input", { id: "stripes", type: "checkbox", change: () => store.set({ stripes: box.checked }) });
   box.checked = store.state.stripes;
   const swatch = html("span", { class: "swatch striped" });
-  return html("label", { class: "key" }, box, swatch, "Stripe areas that are not clearly different from 1");
+  return html("label", { class: "key" }, box, swatch, `Stripes: ${stripeMeaning(store.state)}`);
 }
 
 /** A link can change this too. The switch is not made anew, which would lose the keyboard's place. */
@@ -42,11 +50,15 @@ function showStripes({ stripes }) {
   if (byId("stripes")) byId("stripes").checked = stripes;
 }
 
-function showLegend(store, atlas) {
-  const { layer, time, view } = store.state;
+function showLegend(store) {
+  const { layer, time, view, result } = store.state;
   const counts = layer.verdictCounts(time);
-  const keyOf = (code) =>
-    colourKey(verdictOf(code).colour, `${verdictOf(code).label} (${countText(counts.get(code))})`);
-  const keys = view === "risk" ? [riskRamp(atlas.breaks), stripeSwitch(store)] : [...VERDICTS.keys()].map(keyOf);
-  byId("legend").replaceChildren(...keys, counts.get(null) ? keyOf(null) : "");
+  const keyOf = (code) => colourKey(verdictOf(code).colour, `${verdictOf(code).label} (${countText(counts.get(code))})`);
+  const name = result?.name ?? "relative_risk";
+  const lacksSome = layer.areasAt(time).some((area) => layer.value(name, area, time) === null);
+  byId("legend").replaceChildren(
+    ...(view === "classes" ? [...VERDICTS.keys()].map(keyOf) : [ramp(scaleOf(result))]),
+    stripeMeaning(store.state) ? stripeSwitch(store) : "",
+    lacksSome ? colourKey(NO_ESTIMATE.colour, NO_ESTIMATE.label) : "",
+  );
 }

@@ -3,27 +3,28 @@
 const SPECK = 2.5; // pixels: a smaller area is painted as its box
 const SMALLEST_OUTLINED = 9; // pixels
 const STRIPE_GAP = 6; // pixels between stripes
+const RING = 14; // pixels: the radius of the ring around a chosen area that is smaller than this
+
+function edgesOf(bounds) {
+  return { west: bounds.getWest(), south: bounds.getSouth(), east: bounds.getEast(), north: bounds.getNorth() };
+}
 
 class Painter {
   constructor(outlines) {
     this.outlines = outlines;
     this.canvas = html("canvas");
     this.marks = html("canvas");
+    this.labels = html("canvas", { id: "labels", role: "img" });
+    this.canvases = [this.canvas, this.labels, this.marks];
     this.context = this.canvas.getContext("2d");
   }
 
   /** Paths are kept while the view stays, so that a step in time only fills them again. */
   setView(bounds, scale) {
-    this.view = {
-      west: bounds.getWest(),
-      south: bounds.getSouth(),
-      east: bounds.getEast(),
-      north: bounds.getNorth(),
-      scale,
-    };
+    this.view = { ...edgesOf(bounds), scale };
     this.paths = new Map();
     this.density = Math.min(Math.ceil(window.devicePixelRatio), 2);
-    for (const canvas of [this.canvas, this.marks]) {
+    for (const canvas of this.canvases) {
       canvas.width = Math.round((this.view.east - this.view.west) * scale) * this.density;
       canvas.height = Math.round((this.view.north - this.view.south) * scale) * this.density;
       canvas.getContext("2d").scale(this.density, this.density);
@@ -36,19 +37,31 @@ class Painter {
     return this.paths.get(shape);
   }
 
+  cleared(canvas) {
+    const context = canvas.getContext("2d");
+    context.clearRect(0, 0, canvas.width, canvas.height);
+    return context;
+  }
+
+  isInView(shape) {
+    const box = this.outlines.boxes[shape];
+    const { view } = this;
+    return box.east >= view.west && box.west <= view.east && box.north >= view.south && box.south <= view.north;
+  }
+
   /** Each area is {shape, colour, isStriped}. Stripes go over all that is painted, so those areas come first. */
   paint(areas) {
-    const { context, view } = this;
-    const inView = areas.filter(({ shape }) => {
-      const box = this.outlines.boxes[shape];
-      return box.east >= view.west && box.west <= view.east && box.north >= view.south && box.south <= view.north;
-    });
-    const striped = inView.filter(({ isStriped }) => isStriped);
-    context.clearRect(0, 0, this.canvas.width, this.canvas.height);
+    const striped = areas.filter(({ isStriped }) => isStriped);
+    this.cleared(this.canvas);
     this.fill(striped);
     if (striped.length) this.stripe();
-    this.fill(inView.filter(({ isStriped }) => !isStriped));
-    this.border(inView);
+    this.fill(areas.filter(({ isStriped }) => !isStriped));
+    this.border(areas);
+  }
+
+  outlineGroups(shapes, width) {
+    Object.assign(this.context, { lineWidth: width, strokeStyle: "#111a24a0" });
+    for (const shape of shapes) this.context.stroke(this.path(shape));
   }
 
   /** The longer side of a shape's box, in pixels. */
@@ -80,8 +93,9 @@ class Painter {
   stripe() {
     const side = STRIPE_GAP * this.density;
     const tile = html("canvas", { width: side, height: side }).getContext("2d");
-    tile.strokeStyle = "#fff";
-    tile.lineWidth = 1.3 * this.density;
+    // Thin and dark, so that the colour shows through and nothing looks like the sea.
+    tile.strokeStyle = "#111a2448";
+    tile.lineWidth = 0.8 * this.density;
     for (const shift of [-side, 0, side]) {
       tile.moveTo(shift - side, 2 * side);
       tile.lineTo(shift + 2 * side, -side);
@@ -110,21 +124,21 @@ class Painter {
 
   /** Outline the area that is pointed at, and the chosen one. Either may be -1. */
   mark(pointed, chosen) {
-    const context = this.marks.getContext("2d");
-    context.clearRect(0, 0, this.marks.width, this.marks.height);
-    for (const [shape, width] of [
-      [pointed, 1.5],
-      [chosen, 2.5],
-    ].filter(([shape]) => shape >= 0)) {
-      for (const [colour, halo] of [
-        ["#fff", 3],
-        ["#111", 0],
-      ]) {
-        context.strokeStyle = colour;
-        context.lineWidth = width + halo;
-        context.stroke(this.path(shape));
-      }
-    }
+    const context = this.cleared(this.marks);
+    const outline = (path, width) => {
+      Object.assign(context, { strokeStyle: "#fff", lineWidth: width + 3 }).stroke(path);
+      Object.assign(context, { strokeStyle: "#111", lineWidth: width }).stroke(path);
+    };
+    if (pointed >= 0) outline(this.path(pointed), 1.5);
+    if (chosen >= 0) outline(this.sizeOf(chosen) < RING ? this.ringAround(chosen) : this.path(chosen), 2.5);
+  }
+
+  ringAround(shape) {
+    const { west, south, east, north } = this.outlines.boxes[shape];
+    const { view } = this;
+    const ring = new Path2D();
+    ring.arc(((west + east) / 2 - view.west) * view.scale, (view.north - (south + north) / 2) * view.scale, RING, 0, 7);
+    return ring;
   }
 
   covers(shape, place) {

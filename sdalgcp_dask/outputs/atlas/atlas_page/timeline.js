@@ -9,13 +9,22 @@ class Timeline {
     this.timer = null;
     byId("play").addEventListener("click", () => (this.timer === null ? this.play() : this.pause()));
     window.addEventListener("hashchange", () => this.pause());
-    byId("time").addEventListener("input", (event) => {
-      this.pause();
-      store.set({ time: event.target.valueAsNumber });
-    });
+    byId("time").addEventListener("input", (event) => this.moveTo(event.target.valueAsNumber));
+    byId("earlier").addEventListener("click", () => this.moveTo(store.state.time - 1));
+    byId("later").addEventListener("click", () => this.moveTo(store.state.time + 1));
   }
 
-  show({ layer, time }) {
+  moveTo(time) {
+    this.pause();
+    if (time in this.store.state.fit.times) this.store.set({ time });
+  }
+
+  show({ fit: layer, time }) {
+    // Not "disabled", which would take the keyboard's focus away.
+    byId("earlier").setAttribute("aria-disabled", time === 0);
+    byId("later").setAttribute("aria-disabled", time === layer.times.length - 1);
+    byId("badge").hidden = layer.isCounted[time];
+    byId("badge").textContent = layer.isForecast[time] ? "Forecast" : "Predicted: no counts";
     byId("timeline").hidden = !layer.hasTimes;
     byId("time").max = layer.times.length - 1;
     byId("time").value = time;
@@ -25,10 +34,13 @@ class Timeline {
 
   play() {
     const { state } = this.store;
-    const isAtEnd = () => state.time === state.layer.times.length - 1;
-    const delay = Math.max(STEP_LIMITS[0], Math.min(FILM_LENGTH / state.layer.times.length, STEP_LIMITS[1]));
-    if (isAtEnd()) this.store.set({ time: 0 });
-    this.timer = setInterval(() => (isAtEnd() ? this.pause() : this.store.set({ time: state.time + 1 })), delay);
+    const isAtEnd = () => state.time === state.fit.times.length - 1;
+    const delay = Math.max(STEP_LIMITS[0], Math.min(FILM_LENGTH / state.fit.times.length, STEP_LIMITS[1]));
+    const step = () => this.store.set({ time: (this.reached = state.time + 1) });
+    // The page opens on the last counts, from where only the forecasts would be played.
+    const isAtStart = state.time !== this.reached && state.time >= timeOf(state.fit, null, state.view);
+    if (isAtEnd() || isAtStart) this.store.set({ time: state.result?.isForecast ? timeOf(state.fit, null, state.view) : 0 });
+    this.timer = setInterval(() => (isAtEnd() ? this.pause() : step()), delay);
     byId("play").textContent = "Pause";
     // A screen reader should not read out every frame.
     byId("details").setAttribute("aria-live", "off");

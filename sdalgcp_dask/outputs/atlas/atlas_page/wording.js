@@ -1,6 +1,13 @@
 // Numbers and verdicts, in words and in colours that suit colour-blind readers.
 
 const RISK_COLOURS = ["#2166ac", "#67a9cf", "#b9d8ea", "#e4e1da", "#f9c4a4", "#e58a62", "#b2182b"];
+// Red always means more cases.
+const RESULT_COLOURS = {
+  rising: RISK_COLOURS,
+  falling: [...RISK_COLOURS].reverse(),
+  amount: ["#fdf3e3", "#fbd9ae", "#f7b27c", "#ee8253", "#d64b36", "#a3121f"],
+};
+const RATIO = `Relative ${ATLAS.risk}`;
 const NO_ESTIMATE = { label: "No estimate", colour: "#8d8d8d" };
 const VERDICTS = new Map([
   [1, { label: "Likely higher", colour: "#c8402f" }],
@@ -17,6 +24,7 @@ const tickText = numberFormat({ maximumSignificantDigits: 3 });
 
 const verdictOf = (code) => VERDICTS.get(code) ?? NO_ESTIMATE;
 const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+const counted = (count, noun) => `${countText(count)} ${noun}${count === 1 ? "" : "s"}`;
 const amountText = (value) => (value >= 100 ? countText(Math.round(value)) : threeDigits(value));
 
 function riskText(value) {
@@ -33,4 +41,19 @@ function boundText(value) {
 
 function intervalText(lower, upper, format) {
   return `${format(lower)} to ${format(upper)}`;
+}
+
+const RESULT_FORMATS = {
+  count: countText,
+  years: oneDecimal,
+  change: numberFormat({ minimumFractionDigits: 1, maximumFractionDigits: 1, signDisplay: "exceptZero" }),
+  // No forecast is certain.
+  chance: (share) => (share < 0.01 ? "under 1%" : share > 0.99 ? "over 99%" : `${(100 * share).toFixed(0)}%`),
+};
+
+/** A further result, with its interval if it has one. */
+function resultText({ format }, [value, lower, upper]) {
+  if (value === null) return "not available";
+  const text = RESULT_FORMATS[format];
+  return text(value) + (lower === null || upper === null ? "" : ` (${intervalText(lower, upper, text)})`);
 }
