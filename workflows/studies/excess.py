@@ -22,13 +22,13 @@ AREA = make_map(REGIONS, PIXELS)
 MAP = AREA.frame(id=range(REGIONS), quarter=np.arange(REGIONS) % 4)
 
 
-def usual_times(rng: np.random.Generator) -> pd.DataFrame:
+def usual_times(rng: np.random.Generator, trend: float) -> pd.DataFrame:
     """Relative rates from a trend, a field that stays, one that changes, and noise."""
     lasting, changing = (exponential_field(PIXELS, 0.25, rng) for _ in range(2))
     rates = []
     for time in range(TIMES):
         changing = MEMORY * changing + np.sqrt(1 - MEMORY**2) * exponential_field(PIXELS, 0.25, rng)
-        rates.append(AREA.means(np.exp(0.3 * lasting + 0.15 * changing + 0.01 * time)))
+        rates.append(AREA.means(np.exp(0.3 * lasting + 0.15 * changing + trend * time)))
     table = pd.MultiIndex.from_product([range(TIMES), range(REGIONS)], names=["t", "id"]).to_frame(index=False)
     return table.assign(rate=np.ravel(rates) * rng.lognormal(0, 0.05, len(table)))
 
@@ -42,7 +42,7 @@ def fitted(formula: str, table: pd.DataFrame, seed: int, **options: Any) -> sda.
 def no_excess(seed: int, model: str) -> list[dict[str, Any]]:
     rng = np.random.default_rng([seed, len(model)])
     options, size = MODELS[model]
-    table = usual_times(rng)
+    table = usual_times(rng, 0.01)
     if "trials" in options:
         table = pd.concat([table.assign(age="young"), table.assign(age="old", rate=4 * table["rate"])])
         table["n"] = 4 * size
@@ -61,7 +61,7 @@ def no_excess(seed: int, model: str) -> list[dict[str, Any]]:
 
 def event(seed: int, onset: str) -> list[dict[str, Any]]:
     rng = np.random.default_rng([seed, len(onset)])
-    table = usual_times(rng)
+    table = usual_times(rng, 0.0)
     table["event"] = 1 * (table["t"] >= 8)
     ratio = np.exp(table["event"] * (0.5 if onset == "sudden" else 0.1 * (table["t"] - 7)))
     table["y"] = rng.poisson(100 * table["rate"] * ratio)
