@@ -195,7 +195,7 @@ def england(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, 25, real="the real data, in place of the simulations")
+    given = arguments(__doc__, 22, real="the real data, in place of the simulations")
     if given.real:
         warnings.simplefilter("ignore", sda.FitWarning)
         for report in (new_york, sweden, ohio, england):
