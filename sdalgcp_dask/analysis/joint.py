@@ -1,6 +1,6 @@
 """Results of joint models: each outcome's or level's side by side, their correlations, and each region's slope."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,6 @@ _MEANINGS = {
     "field": Meaning("correlation of the fields"),
     "nugget": Meaning("correlation of what is each region's own"),
     "total": Meaning("correlation of the regions' log risks, apart from the covariates"),
-    "slope": Meaning("change in the region's log rate for one unit of the variable"),
     "rate_ratio": Meaning("the region's ratio for one unit of the variable"),
     "probability": Meaning("probability that the slope is above the mean of all regions' slopes"),
     "other": Meaning("second of the pair", None),
@@ -87,6 +86,7 @@ def correlations_of(fit: FitData) -> xr.Dataset:
             raise InputError("Correlations need a fit with outcomes= or vary_by=.")
         column = study.spec.strata.index(dim := study.spec.vary_by)
         labels = list(dict.fromkeys(label[column] for label in study.data.strata.labels))
+        labels = list(study.levels.labels) if study.levels.members else labels
     assert fit.estimate.joint is not None
     arrays = {
         kind + suffix: ((dim, "other"), values)
@@ -97,8 +97,22 @@ def correlations_of(fit: FitData) -> xr.Dataset:
     return describe_variables(dataset, own=_MEANINGS | {dim: Meaning(dim, None)})
 
 
-def local_slope(fit: FitData, column: str) -> tuple[Floats, Floats, Floats, int | None]:
-    """A region's slope as ``Slopes`` holds it, less the design's own coefficient: mean, variance, slopes and entry."""
+def choose_slope(labels: Sequence[str], variable: object) -> str:
+    """Among the terms whose slopes vary. With only one, none need be named."""
+    if not labels:
+        raise InputError(
+            "No slope of this model differs between regions. Write varying(x) or (x | group) in the formula."
+        )
+    squeezed = {label.replace(" ", ""): label for label in labels}
+    if variable is None and len(squeezed) == 1:
+        return labels[0]
+    if (chosen := squeezed.get(str(variable).replace(" ", ""))) is None:
+        raise InputError(f"Name one of the terms whose slope varies: {first_few(map(repr, squeezed.values()), 12)}.")
+    return chosen
+
+
+def _local_slope(fit: FitData, column: str) -> tuple[Floats, Floats, Floats, int | None]:
+    """The solver's part of each region's slope: its mean, variance given beta, slopes in u, and entry in the series."""
     design = fit.study.design
     posterior = fit.estimate.posterior
     count = len(posterior.field)
@@ -115,16 +129,8 @@ def slopes_of(fit: FitData, variable: object) -> xr.Dataset:
     posterior = fit.estimate.posterior
     in_columns = [(group, slope) for group in design.sloped_groups for slope in group.slopes]
     known = {slope.column: slope for slope in (*design.local_slopes, *(slope for _, slope in in_columns))}
-    if not known:
-        raise InputError(
-            "No slope of this fit differs between regions. Write varying(x) or (x | group) in the formula."
-        )
-    if variable is None and len(known) == 1:
-        (variable,) = known
-    squeezed = {name.replace(" ", ""): slope for name, slope in known.items()}
-    if (slope := squeezed.get(str(variable).replace(" ", ""))) is None:
-        raise InputError(f"Name one of the terms whose slope varies: {first_few(map(repr, known), 12)}.")
-    mean, variance, slopes, entry = local_slope(fit, slope.column)
+    slope = known[choose_slope(list(known), variable)]
+    mean, variance, slopes, entry = _local_slope(fit, slope.column)
     weights = np.tile(np.equal(design.names, slope.column) * 1.0, (len(mean), 1))
     for group in (group for group, own in in_columns if own == slope):
         weights[:, fit.study.penalties.columns[group.variance_of(slope)]] += (
@@ -146,7 +152,8 @@ def slopes_of(fit: FitData, variable: object) -> xr.Dataset:
     dataset = xr.Dataset(
         variables, fit.coordinates_at(-1), fit.attrs | {"variable": slope.column, "mean_slope": float(mean.mean())}
     )
-    return describe_variables(dataset.drop_vars("in_force", errors="ignore"), own=_MEANINGS)
+    own = {"slope": Meaning(f"change in the log {fit.study.family.link.measure} for one unit of {slope.column}")}
+    return describe_variables(dataset.drop_vars("in_force", errors="ignore"), own=_MEANINGS | own)
 
 
 def _levels_of(fit: FitData, variance: str) -> Floats:
@@ -170,3 +177,13 @@ def _share_beside_the_mean(fit: FitData, entry: int) -> Floats:
 
 def _of_block(block: int, draws: Draws, entry: int) -> Floats:
     return draws.series(block)[:, entry]
+
+
+def own_part(given: Any, outcome: str | int) -> Any:
+    """One outcome's part of a result of them all. Anything else stays as it is."""
+    if not isinstance(given, xr.Dataset) or "outcome" not in given.dims:
+        return given
+    own = given.sel(outcome=outcome, drop=True)
+    if (made := given.encoding.get(PARTS, {}).get(outcome)) is not None:
+        own.attrs, own.encoding = made.attrs, made.encoding
+    return own

@@ -73,6 +73,7 @@ def model_facts(fit: FitData) -> dict[str, str]:
         lines["Strata"] = f"{low.shape[2]:,}, by {first_few(spec.strata)}; their rates are in fit.baselines"
     if spec.vary_by:
         lines["Maps"] = f"one for each {spec.vary_by}" + ", changing smoothly" * bool(study.levels.ages)
+        lines["Maps"] += f" over {len(study.levels)} wider bands" * bool(study.levels.members)
     if study.partners:
         others = first_few((each.outcome for each in study.partners), limits.OUTCOMES)
         lines["Outcome"] = f"{study.outcome}, fitted together with {others}"

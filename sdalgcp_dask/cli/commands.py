@@ -96,16 +96,23 @@ class Work:
         self._requests[model.name] = request
         read = partial(self._requests.pop, model.name)
         self.orders.append(Order(model.name, read, request.notes, model.arguments, store, model.control, overwrite))
-        self.members.append(Member(model.name, model.name))
+        self.members.append(Member(model.name, model.name, outcomes=_outcomes_of(request)))
 
     def _add_values(self, model: Model, store: Store, overwrite: bool) -> None:
         group = Group(str(model.each), model.arguments, store, model.control, model.name, overwrite)
         self.groups[model.name] = group
         self.orders += group.orders
         values = group.reader.values
-        for value, text in zip(values, file_labels(values), strict=True):
+        for order, value, text in zip(group.orders, values, file_labels(values), strict=True):
+            outcomes: tuple[str, ...] = ()
+            with suppress(InputError):  # The fit will say why.
+                outcomes = _outcomes_of(order.read()) if model.arguments.get("outcomes") else ()
             label = value if len(self.models) == 1 else f"{model.name}: {value}"
-            self.members.append(Member(model.name, label, text, spelling_of(value)))
+            self.members.append(Member(model.name, label, text, spelling_of(value), outcomes))
+
+
+def _outcomes_of(request: Request) -> tuple[str, ...]:
+    return tuple(file_labels([each.outcome for each in request.together])) if request.partners else ()
 
 
 def _cluster(settings: ClusterSettings, given: Namespace) -> ClusterSettings:

@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,7 +13,7 @@ from typing import Annotated, Any
 from sdalgcp_dask.analysis.protection import check_hide_below
 from sdalgcp_dask.api.atlases import protected_fits
 from sdalgcp_dask.api.fitted.fit import Fit
-from sdalgcp_dask.cli.kinds.kind import KINDS, Kind, check_settings
+from sdalgcp_dask.cli.kinds.kind import IMAGES, KINDS, Kind, check_settings
 from sdalgcp_dask.cli.own_files import Kept, replacing, require_own
 from sdalgcp_dask.cli.workflow_values import ValueReader
 from sdalgcp_dask.core.settings import checked, passes
@@ -36,6 +36,8 @@ class Member:
     label: Hashable  # for people to read
     value: str | None = None  # as it stands in the names of files
     spelling: str | None = None  # of the value, as it stands in titles
+    outcomes: tuple[str, ...] = ()  # as they stand in the names of files
+    part: int | None = None  # the one of them that a file holds
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,14 @@ class Output:
         gathered: dict[str, list[Member]] = {}
         for member in members:
             path = self._path(members[0].model if self.kind.compares else member.model, member.value, is_one_model)
-            if self.kind.gathers:
+            stem, suffix = os.path.splitext(path)
+            is_for_one = self.kind.is_for_one or (suffix.lower() in IMAGES and self.key != "correlations")
+            if member.outcomes and is_for_one:
+                for part, outcome in enumerate(member.outcomes):
+                    gathered.setdefault(f"{stem}-{outcome}{suffix}", []).append(replace(member, part=part))
+                    if not self.kind.gathers:
+                        yield gathered.popitem()
+            elif self.kind.gathers:
                 gathered.setdefault(path, []).append(member)
             else:
                 yield path, [member]
@@ -140,6 +149,8 @@ class Outputs:
         published = cache(partial(protected_fits, fits))
         for output in self.wanted:
             for path, held in output.files(members):
+                part = held[0].part
+                held = [replace(member, part=None) for member in held]
                 if not (present := [member for member in held if member in fits]):
                     continue
                 missing = [member.label for member in held if member not in fits]
@@ -147,6 +158,8 @@ class Outputs:
                     shown = published(output.hide_below)
                     # A fit keeps what its results have needed, such as the outlines. A copy takes that away with it.
                     made = {member.label: copy(shown[member]) for member in present}
+                    if part is not None:
+                        made = {label: list(fit.outcomes.values())[part] for label, fit in made.items()}
                     source = made if output.kind.gathers else made[held[0].label]
                     faults.unconverged += [label for label, fit in made.items() if not fit.converged]
                     behind = [*(fits[member] for member in present), *made.values()]

@@ -11,6 +11,7 @@ from sdalgcp_dask.api.many.each import Group
 from sdalgcp_dask.cli.commands import Work
 from sdalgcp_dask.cli.entry import REFUSED
 from sdalgcp_dask.cli.workflow import Model, read_workflow
+from sdalgcp_dask.core.limits import OUTCOMES
 from sdalgcp_dask.core.machine import free_memory, size_text
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner
@@ -19,7 +20,6 @@ from sdalgcp_dask.fitting.job import open_runner, plan_job
 from sdalgcp_dask.fitting.plan import Plan, optimiser_memory, require_room_to_fit
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.inputs.vectors.crs import crs_name
-from sdalgcp_dask.solvers.choice import EngineSize
 from sdalgcp_dask.spec.model import ModelSpec
 from sdalgcp_dask.stages.capacity import WORKER
 
@@ -98,6 +98,8 @@ def _describe(model: Model, request: Request, found: Plan) -> None:
     print(f"{found.regions:,} regions at {found.times:,} time(s), {found.points_per_region} points a region")
     print(f"{found.width:,} design columns, {engine}")
     print(_model_line(request.spec))
+    if request.partners:
+        print(f"Outcomes: {first_few((each.outcome for each in request.together), OUTCOMES)}. The first is described.")
     print(*_understanding(request), sep="\n")
     print(f"\n{'stage':<24}{'tasks':>8}{'driver memory':>16}{'task memory':>14}{'disk':>14}")
     for need in found.needs:
@@ -106,7 +108,7 @@ def _describe(model: Model, request: Request, found: Plan) -> None:
     print(f"\nPeak memory: {size_text(found.memory)} on {found.threads} threads ({size_text(free_memory())} is free)")
     worker = f"Each worker process: {size_text(WORKER + found.on_workers.on(1))}"
     if request.spec.spatial:
-        draws = EngineSize(found.regions, found.times, found.neighbours).to_draw(model.control.draws)
+        draws = found.size.to_draw(model.control.draws)
         worker += f" for the fit, and {size_text(WORKER + draws.on(1))} for posterior draws"
     print(f"{worker}\nDisk: {size_text(found.disk)}")
     print(*(f"Warning: {message}" for message in request.notes.messages), sep="\n")
@@ -117,6 +119,7 @@ def _model_line(spec: ModelSpec) -> str:
     parts = [each.words for each in spec.components]
     parts[1:1] = ["its variance inside regions"] * spec.lift
     method = "by maximum likelihood" if spec.priors is None else "with priors"
+    parts += [f"a map for each {spec.vary_by}"] * bool(spec.vary_by)
     return f"Model: {', '.join([f'{FAMILIES[spec.family].title} counts', *parts])}; {method}"
 
 

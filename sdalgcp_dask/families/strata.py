@@ -35,8 +35,8 @@ class Stratified(Protocol):
     @property
     def scales(self) -> Floats: ...
     @property
-    def free_baselines(self) -> int:
-        """The last coefficients, which may settle without a solve for each."""
+    def quick(self) -> int:
+        """The number of last coefficients that no field takes up, which settle without a solve for each."""
 
     def offsets(self, beta: Floats) -> Floats: ...
     def reach(self, step: Floats) -> float: ...
@@ -52,6 +52,7 @@ class StratumEffects:
     terms: Ints  # (r,): their places in the design
     width: int
     link: Link
+    levels: Ints | None = None  # (S,): the map of each, if there are several
     part_of: "tuple[StratumEffects, Bools] | None" = None  # all the strata, and which of them these are
 
     def among(self, chosen: Bools) -> "StratumEffects":
@@ -87,7 +88,16 @@ class StratumEffects:
         roots = np.sqrt(self.cases[alive] / self.cases.sum())
         contrasts = np.zeros((len(alive), len(roots) - 1))
         contrasts[alive] = null_space(roots[None]) / roots[:, None]
-        return contrasts
+        if self.levels is None:
+            return contrasts
+        # The moves that set the maps' levels apart come first.
+        of_levels = np.equal.outer(np.unique(self.levels), self.levels) * self.cases @ contrasts
+        return contrasts @ np.linalg.svd(of_levels)[2].T
+
+    @property
+    def quick(self) -> int:
+        maps = 1 if self.levels is None else len(np.unique(self.levels[self.cases > 0]))
+        return self.free_baselines + 1 - maps
 
     @property
     def free_baselines(self) -> int:

@@ -64,6 +64,7 @@ class Plan:
     threads: int
     repeats_pairs: bool  # inside the optimiser, to weight them by the covariates
     width: int  # of the design, or a guess at it
+    size: EngineSize
 
     @property
     def _points(self) -> float:
@@ -157,7 +158,7 @@ def plan_fit(request: Request, control: Control, threads: int, design: Design | 
     if spec.priors is not None:
         driver += size.to_integrate(_USUAL_PARAMETERS * (1 + (times > 1)) * spec.spatial)
     needs.append(Need("optimiser", 0, driver, sites * (300 + 40 * width) + 40 * by_stratum))
-    return Plan(count, times, target, neighbours, runs, needs, threads, repeats_pairs, width)
+    return Plan(count, times, target, neighbours, runs, needs, threads, repeats_pairs, width, size)
 
 
 def _joint_size(request: Request, design: Design | None) -> JointSize | None:

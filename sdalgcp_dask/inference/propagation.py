@@ -247,7 +247,7 @@ def propagate(model: Model, state: State, tolerance: float, in_full: bool = Fals
         state = replace(state, split=strata.split(first))
     for count in range(1, _MOST_SWEEPS + 1):
         is_quick = strata is not None and not in_full and count <= _QUICK_SWEEPS
-        solved = model.basis.shape[1] - (strata.free_baselines if strata is not None and is_quick else 0)
+        solved = model.basis.shape[1] - (strata.quick if strata is not None and is_quick else 0)
         sweep = _sweep(model, state, tolerance, solved)
         moments = model.observed(sweep.beta).moments(*sweep.cavity)
         error = _distance_from_fixed_point(sweep, moments.slope, moments.sites)

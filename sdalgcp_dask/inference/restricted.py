@@ -24,7 +24,7 @@ class Restriction:
         seen = sweep.precision > 0
         strata = sweep.model.strata
         # The baselines of strata take nothing from the field.
-        count = sweep.model.basis.shape[1] - (0 if strata is None else strata.free_baselines)
+        count = sweep.model.basis.shape[1] - (0 if strata is None else strata.quick)
         basis = sweep.model.basis[:, :count]
         projection = np.linalg.pinv(sweep.jacobian[seen][:, :count])
         scaled = np.zeros((*seen.shape, count))

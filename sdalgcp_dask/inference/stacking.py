@@ -73,7 +73,7 @@ def _stacked_sites(sites: Sequence[Sites]) -> Sites:
 @dataclass(frozen=True)
 class StackedStrata:
     parts: Sequence[Part]
-    free_baselines: int
+    quick: int
 
     def _each(self) -> Iterator[tuple[Part, StratumEffects]]:
         return ((part, part.strata) for part in self.parts if part.strata is not None)
@@ -126,14 +126,14 @@ def _stacked_expansion(expansions: Sequence[Expansion], times: int, levels: int)
 
 
 def places_of(problems: Sequence[Problem]) -> list[Ints]:
-    """Of each one's coefficients among all. The baselines of all come last."""
+    """Of each one's coefficients among all. The quick baselines of all come last."""
     is_baseline = np.concatenate([np.arange(each.columns.shape[2]) >= _width(each) for each in problems])
     places = np.argsort(np.argsort(is_baseline, kind="stable"))
     return np.split(places, np.cumsum([each.columns.shape[2] for each in problems])[:-1])
 
 
 def _width(problem: Problem) -> int:
-    return problem.columns.shape[2] - (0 if problem.strata is None else problem.strata.free_baselines)
+    return problem.columns.shape[2] - (0 if problem.strata is None else problem.strata.quick)
 
 
 def stacked(
@@ -174,8 +174,7 @@ def stacked(
         own = [each.expand(anchor[a:b]) for each, (a, b) in zip(problems, pairwise(ends), strict=True) if each.expand]
         return _stacked_expansion(own, times, len(levels[0]))
 
-    # A map for each level takes up much of its baseline, which then needs a solve.
-    quick = sum(len(own) - _width(each) for own, each in zip(places, problems, strict=True)) * (len(levels[0]) == 1)
+    quick = size - sum(map(_width, problems))
     return replace(
         first,
         observations=StackedObservations(parts),

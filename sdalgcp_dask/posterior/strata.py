@@ -104,7 +104,3 @@ def _log_fitted(study: Study, posterior: Posterior) -> Floats:
     log_rate = mean + variance * moments.slope + spread / 2
     data = study.data
     return np.where(~data.strata.seen, -np.inf, data.strata.log_exposure + log_rate[..., None])
-
-
-def offset_slopes(estimate: Estimate, contrast: Floats) -> Floats:
-    return estimate.posterior.offset_slopes(estimate.study.data.strata, contrast)

@@ -80,9 +80,14 @@ class Levels:
     column: str = ""
     labels: tuple[str, ...] = ("",)
     ages: tuple[float, ...] = ()  # the middle of each band, if the map changes smoothly from one to the next
+    members: tuple[tuple[str, ...], ...] = ()  # of each, if narrow bands share their maps
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def place_of(self, label: str) -> int:
+        members = self.members or [(each,) for each in self.labels]
+        return next(place for place, own in enumerate(members) if label in own)
 
 
 @dataclass(frozen=True)

@@ -208,6 +208,17 @@ def test_groups_agree_with_glmmtmb(side, levels, terms, expected):
         assert found.loc[name, "estimate"] == pytest.approx(np.ravel(value)[0], abs=0.1 * found.loc[name, "se"])
 
 
+def test_a_scenario_uses_each_regions_own_slope():
+    fit = fitted("varying(x)", long_table(MAP, 9, years=YEARS, slope=0.3, people=2000), time="year")
+    slopes = fit.slopes()
+    found = fit.scenario({"x": "x + 0.1"})
+    ratio = found["fitted"] / fit.predict()["fitted"]
+    assert np.log(ratio).T.to_numpy() == pytest.approx(np.tile(0.1 * slopes["slope"], (4, 1)), abs=1e-4)
+    weakest = abs(slopes["slope"]).argmin().item()
+    error = (found["region_attributable_se"] / found["fitted"].sum("time"))[weakest].item()
+    assert error == pytest.approx(0.1 * slopes["slope_se"][weakest].item(), rel=0.05)
+
+
 def test_the_order_of_rows_the_names_of_outcomes_and_units_change_nothing():
     table = long_table(MAP, 5, diseases="abc", slope=0.2)
     first = fitted("varying(x)", table, outcomes="disease")

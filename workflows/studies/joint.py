@@ -1,4 +1,4 @@
-"""Coverage of joint models when counts come from the point-level model, and what their terms cost where none is needed."""
+"""Coverage of joint models under the point-level model, and what their terms cost where none is needed."""
 
 import tempfile
 import warnings
@@ -110,8 +110,6 @@ if __name__ == "__main__":
     given = arguments(__doc__, 100)
     with tempfile.TemporaryDirectory() as scratch:
         groups = repeat(one_data_set, [(case, scratch) for case in CASES], given).groupby("case", sort=False)
-    print(
-        "Coverage of 95% intervals and the fits that converged (%); the log score lost on new counts with no variation (%)"
-    )
+    print("Coverage of 95% intervals, fits that converged, and the log score lost with no true variation (%)")
     shown = percentages(groups[["correlations", "slopes", "risks", "converged"]].mean())
     print_table(shown.assign(cost=groups["cost"].mean().round(2), se=groups["cost"].sem().round(2)).reset_index())

@@ -28,6 +28,7 @@ class Cases:
     actual_slopes: Floats  # (..., D): in u
     changed_slopes: Floats
     direct_slopes: Floats  # (..., q): of the changed cases in the changed terms' coefficients, at fixed actual cases
+    levers: Floats  # (..., slopes): of the changed cases in each of a region's own slopes
     # The covariance of the two that the slopes do not explain, and that is independent between sites.
     actual_variance: Floats
     changed_variance: Floats
@@ -99,13 +100,13 @@ def _widened(centre: Floats, end: Floats, variance: Floats, side: int) -> Floats
 
 
 def summed_cases(fit: FitData, cases: Cases) -> dict[str, Cases]:
-    """From those of each site: the sums for each "region" and each "time", and the "total"."""
+    """From those of each site: the sums for each "region" and each "time", the "total", and each "site" in full."""
     draws = make_draws(fit.runner, fit.estimate, min(fit.runner.control.draws, _MOST_DRAWS))
     posterior = fit.estimate.posterior
     field = posterior.passed() * posterior.field_variance
     # Of the variance (n, T) that the coefficients leave in each latent value. The rest is the nugget's.
     share = np.divide(field, field + posterior.tau2, out=np.zeros(field.shape), where=field > 0)
-    by_region, by_time = _field_moves(fit, draws, cases, share)
+    by_region, by_time, (own, with_field) = _field_moves(fit, draws, cases, share)
     rest = replace(
         cases,
         actual_variance=cases.actual_variance * (1 - share),
@@ -114,33 +115,48 @@ def summed_cases(fit: FitData, cases: Cases) -> dict[str, Cases]:
     )
     regions = _with_moves(rest.map(lambda array: array.sum(axis=1)), by_region)
     times = _with_moves(rest.map(lambda array: array.sum(axis=0)), by_time)
+    actual, changed = np.sqrt(share * [cases.actual_variance, cases.changed_variance]) * with_field
     return {
+        "site": replace(
+            cases, changed_variance=cases.changed_variance + own + 2 * changed, covariance=cases.covariance + actual
+        ),
         "region": regions.map(lambda array: _sum_by_id(fit, array)),
         "time": times,
         "total": times.map(lambda array: array.sum(axis=0, keepdims=True)),
     }
 
 
-def _field_moves(fit: FitData, draws: Draws, cases: Cases, share: Floats) -> tuple[Floats, Floats]:
-    """How each draw moves the actual and the changed cases: by region (2, n, draws), and by time (2, T, draws)."""
+def _field_moves(fit: FitData, draws: Draws, cases: Cases, share: Floats) -> tuple[Floats, Floats, Floats]:
+    """How each draw moves the actual and the changed cases: by region (2, n, draws), and by time (2, T, draws).
+
+    Last (2, n, T), the variance of the moves by the regions' own slopes, and their covariance with a field of SD 1.
+    """
     if draws.stage is None:
-        return np.zeros((2, share.shape[0], 0)), np.zeros((2, share.shape[1], 0))
+        return np.zeros((2, share.shape[0], 0)), np.zeros((2, share.shape[1], 0)), np.zeros((2, *share.shape))
     spreads = np.sqrt(share * [cases.actual_variance, cases.changed_variance])
-    kept = fit.runner.keep("overlay", Record({"spreads": spreads}))
-    by_region = []
+    kept = fit.runner.keep("overlay", Record({"spreads": spreads, "levers": cases.levers}))
+    by_region, by_site = [], []
     by_time = np.zeros((2, share.shape[1], draws.count))
-    for regions, times in fit.runner.imap("scenario", _block_moves, draws.blocks, draws, kept):
+    for regions, times, sites in fit.runner.imap("scenario", _block_moves, draws.blocks, draws, kept):
         by_region.append(regions)
         by_time += times
-    return np.concatenate(by_region, axis=1), by_time
+        by_site.append(sites)
+    return np.concatenate(by_region, axis=1), by_time, np.concatenate(by_site, axis=1)
 
 
-def _block_moves(block: int, draws: Draws, kept: Stage) -> tuple[Floats, Floats]:
-    deviations = draws.deviations(block).astype(float)
-    # Each site keeps its exact variance, and only the correlations come from the draws.
-    deviations /= np.linalg.norm(deviations, axis=2, keepdims=True) + 1e-300
-    spreads = kept.shared()["spreads"][:, draws.span(block)]
-    return np.einsum("knt,ntd->knd", spreads, deviations), np.einsum("knt,ntd->ktd", spreads, deviations)
+def _block_moves(block: int, draws: Draws, kept: Stage) -> tuple[Floats, Floats, Floats]:
+    rows = draws.span(block)
+    levers = kept.shared()["levers"][rows]
+    # Each site and slope keeps its exact variance, and only the correlations come from the draws.
+    field, series = (
+        each / (np.linalg.norm(each, axis=2, keepdims=True) + 1e-30)
+        for each in (draws.deviations(block), draws.series(block))
+    )
+    slopes = slice(series.shape[1] - levers.shape[2], None)
+    own = levers * np.sqrt(draws.estimate.posterior.series()[1][rows, None, slopes]) @ series[:, slopes]
+    moves = kept.shared()["spreads"][:, rows, :, None] * field
+    moves[1] += own
+    return moves.sum(axis=2), moves.sum(axis=1), np.stack([own**2, own * field]).sum(axis=3)
 
 
 def _with_moves(cases: Cases, moves: Floats) -> Cases:

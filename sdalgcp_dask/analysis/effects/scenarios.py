@@ -20,7 +20,6 @@ from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.times.histories import earlier_values
 from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.posterior.quantities import named
-from sdalgcp_dask.posterior.strata import offset_slopes
 
 _BYTES_A_SLOPE = 64
 
@@ -35,6 +34,7 @@ class Shift:
     value: Floats
     gradient: Floats
     columns: Ints
+    local: Floats  # (n, T, slopes): the change in what each of the regions' own slopes loads by
 
 
 def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
@@ -50,12 +50,12 @@ def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
         cases = _cases(fit, rates, shift).map(lambda array: np.where(counted.T, array.T, 0).T)
         if not np.isfinite(cases.changed_variance).all():
             raise InputError("The scenario takes the rates beyond any number. Check the units of the new values.")
-        each = Difference.of(cases, excess)
+        sums = summed_cases(fit, cases)
+        each = Difference.of(sums["site"], excess)
         arrays = named("fitted", _changed_summaries(each, rates)) | named("attributable", each.attributable())
         most = fit.study.family.most_cases(fit.study.data.log_exposure)
         arrays["fitted_upper"] = np.fmax(np.fmin(arrays["fitted_upper"], most), arrays["fitted"])
         dataset = fit.over_regions({name: np.where(counted, array, np.nan) for name, array in arrays.items()})
-        sums = summed_cases(fit, cases)
         total = Difference.of(sums["total"], excess)
         scalars = named("total_attributable", total.attributable()) | named("attributable_fraction", total.fraction())
         is_changed = counted & (np.abs(shift.value) > 1e-12).any(axis=2)
@@ -105,6 +105,10 @@ def _shift_of(fit: FitData, changes: Changes, counted: Bools) -> Shift:
     require_memory(size, "The scenario", "Change fewer variables at once.")
     gradient = _changed_columns(fit, changes, fixed)
     value = gradient @ _regional_slopes(fit)[fixed]
+    local = np.zeros((*counted.shape, len(design.local_slopes)))
+    for place, slope in enumerate(design.local_slopes):
+        local[..., place] = gradient[:, :, 0, fixed == design.names.index(slope.column)].sum(axis=2) / slope.scale
+    value = value + _of_own_slopes(fit, local, 0)[..., None]
     columns = fixed
     if len(fixed) < len(used):
         inner, slopes = _changed_layers(fit, changes)
@@ -121,7 +125,15 @@ def _shift_of(fit: FitData, changes: Changes, counted: Bools) -> Shift:
     for name, values in changes.columns.items():
         if (variable := Variable(fit, name)).levels is None:
             warn_outside_range(variable, values, "The scenario")
-    return Shift(np.where(is_present, value, 0), np.where(is_present[..., None], gradient, 0), columns)
+    return Shift(
+        np.where(is_present, value, 0), np.where(is_present[..., None], gradient, 0), columns, np.nan_to_num(local)
+    )
+
+
+def _of_own_slopes(fit: FitData, local: Floats, part: int) -> Floats:
+    """The change in each log rate that the regions' own slopes give, from one ``part`` of the posterior's series."""
+    series = fit.estimate.posterior.series()[part]
+    return np.einsum("ntk,nk...->nt...", local, series[:, series.shape[1] - local.shape[2] :])
 
 
 def _sites(fit: FitData, chosen: Bools) -> str:
@@ -194,7 +206,8 @@ def _cases(fit: FitData, rates: list[Floats], shift: Shift) -> Cases:
     changed_slope = after.sum(axis=2)
     direct = (after[..., None] * shift.gradient).sum(axis=2)
     contrast = np.nan_to_num(after - before * (changed_slope / actual_slope)[..., None])
-    moved = direct @ posterior.beta_root[shift.columns] + offset_slopes(fit.estimate, contrast)
+    moved = direct @ posterior.beta_root[shift.columns] + posterior.offset_slopes(fit.study.data.strata, contrast)
+    moved -= changed_slope[..., None] * _of_own_slopes(fit, shift.local, 2)
     slopes = posterior.latent_slopes()
     variance = np.nan_to_num(np.log1p((error / rate) ** 2) * (fitted / actual_slope) ** 2)
     explained = (slopes**2).sum(axis=2)
@@ -207,6 +220,7 @@ def _cases(fit: FitData, rates: list[Floats], shift: Shift) -> Cases:
         actual_slopes=actual_slope[..., None] * slopes,
         changed_slopes=changed_slope[..., None] * slopes + moved,
         direct_slopes=direct,
+        levers=changed_slope[..., None] * shift.local,
         actual_variance=actual_slope**2 * left,
         changed_variance=changed_slope**2 * left,
         covariance=actual_slope * changed_slope * left,

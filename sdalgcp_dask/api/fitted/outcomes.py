@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import pandas as pd
 import xarray as xr
 
-from sdalgcp_dask.analysis.joint import side_by_side
+from sdalgcp_dask.analysis.joint import own_part, side_by_side
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -31,7 +31,12 @@ def _repeated(method: Any) -> Any:
     def call(self: Any, *args: Any, **options: Any) -> Any:
         if not self.outcomes:
             return method(self, *args, **options)
-        results = {label: method(part, *args, **options) for label, part in self.outcomes.items()}
+        results = {
+            label: method(
+                part, *(own_part(each, label) for each in args), **{k: own_part(v, label) for k, v in options.items()}
+            )
+            for label, part in self.outcomes.items()
+        }
         first = next(iter(results.values()))
         if isinstance(first, xr.Dataset):
             return side_by_side(results, "outcome")

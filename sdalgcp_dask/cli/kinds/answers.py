@@ -11,14 +11,17 @@ from sdalgcp_dask.analysis.answers.groups import read_groups
 from sdalgcp_dask.analysis.answers.life_tables import Age, LifeTable
 from sdalgcp_dask.analysis.answers.summaries import ErrorRate
 from sdalgcp_dask.analysis.frames import geometry_coordinate
+from sdalgcp_dask.analysis.joint import choose_slope
 from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.cli.kinds.kind import (
+    BY,
     IMAGES,
     REFERENCE,
     RESULTS,
     RISKS,
     STANDARD,
     Options,
+    check_by,
     output,
     require_column,
     strata_for,
@@ -70,13 +73,14 @@ def _check_aggregate(options: Options, request: Request, arguments: Options) -> 
     if ("aggregate_to" in options) == ("groups" in options) or options.keys() >= {"groups", "aggregate_id"}:
         raise InputError("It needs either aggregate_to, the polygons to report on, or groups, a column of the regions.")
     check_groups(options, request, arguments)
+    check_by(options, request, arguments)
 
 
 @output(
     "aggregate",
     ANSWERS,
     RISKS | STANDARD | GROUPS | {"aggregate_to": File, "aggregate_id": Column},
-    own={"against": Any},
+    own={"against": Any, **BY},
     check=_check_aggregate,
 )
 def aggregate(fit: Fit, path: Path, aggregate_to: Any = None, aggregate_id: str | None = None, **options: Any) -> None:
@@ -96,6 +100,17 @@ def ranks(fit: Fit, path: Path) -> None:
 @output("trends", ANSWERS, _FDR, check=lambda options, request, arguments: times_for(request))
 def trends(fit: Fit, path: Path, **options: Any) -> None:
     write_answer(fit, fit.trends(**options), path)
+
+
+def _check_slopes(options: Options, request: Request, arguments: Options) -> None:
+    formula = request.data.formula
+    labels = [factor.label for factor in (*formula.varying, *(slope for slope, _ in formula.group_slopes))]
+    choose_slope(labels, options.get("variable"))
+
+
+@output("slopes", ANSWERS, own={"variable": Column}, check=_check_slopes)
+def slopes(fit: Fit, path: Path, **options: Any) -> None:
+    write_answer(fit, fit.slopes(**options), path)
 
 
 def _check_life_table(options: Options, request: Request, arguments: Options) -> None:

@@ -9,7 +9,6 @@ import xarray as xr
 from sdalgcp_dask.analysis.effects.changes import is_file
 from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.cli.kinds.answers import ANSWERS, GROUPS, check_groups, write_answer
-from sdalgcp_dask.cli.kinds.forecasts import own_rows
 from sdalgcp_dask.cli.kinds.kind import CSV, RESULTS, Options, output, times_for, write_frame, write_result
 from sdalgcp_dask.cli.workflow_values import Rasters, Rows, Table, ValueReader, read_by
 from sdalgcp_dask.core.settings import checked_value
@@ -33,7 +32,13 @@ def _require_variable(name: Any, request: Request) -> None:
         raise InputError(f"No term of the formula uses {name!r}.{suggestion(name, variables)}")
 
 
-@output("effects", CSV, own={"variable": Any, "at": Any, "reference": Any, "where": Table}, check=_check_effects)
+@output(
+    "effects",
+    CSV,
+    own={"variable": Any, "at": Any, "reference": Any, "where": Table},
+    check=_check_effects,
+    is_for_one=True,
+)
 def effects(fit: Fit, path: Path, **options: Any) -> None:
     if not options:
         write_frame(fit.effects(), path)
@@ -59,7 +64,9 @@ def _check_scenario(options: Options, request: Request, arguments: Options) -> N
             parse_expression(change)
 
 
-@output("scenario", RESULTS, own={"changes": read_by(_changes)}, needs=("changes",), check=_check_scenario)
+@output(
+    "scenario", RESULTS, own={"changes": read_by(_changes)}, needs=("changes",), check=_check_scenario, is_for_one=True
+)
 def scenario(fit: Fit, path: Path, changes: Mapping[str, Any]) -> None:
     """The totals are printed too, since a table of regions has no place for them."""
     result = fit.scenario(changes)
@@ -79,9 +86,10 @@ def _check_excess(options: Options, request: Request, arguments: Options) -> Non
     GROUPS | {"excess_table": Rows, "excess_rasters": Rasters},
     needs=("excess_table",),
     check=_check_excess,
+    is_for_one=True,
 )
 def excess(fit: Fit, path: Path, excess_table: Any, excess_rasters: Any = None, groups: str | None = None) -> None:
-    result = fit.excess(own_rows(fit, excess_table, "excess_table"), groups, rasters=excess_rasters)
+    result = fit.excess(excess_table, groups, rasters=excess_rasters)
     write_answer(fit, result, path, groups)
     print(f"{path.name}: {_with_interval(result, 'total_excess')} more cases than expected", flush=True)
 

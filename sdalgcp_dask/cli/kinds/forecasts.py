@@ -25,10 +25,8 @@ from sdalgcp_dask.cli.kinds.kind import (
 from sdalgcp_dask.cli.workflow_values import Switch
 from sdalgcp_dask.core.limits import TIMES, whole_number
 from sdalgcp_dask.core.settings import Text, passes, whole
-from sdalgcp_dask.errors import HeldNotes, InputError
+from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inputs.request import Request
-from sdalgcp_dask.inputs.tables.reading import open_table
-from sdalgcp_dask.inputs.tables.table import listed_keys
 from sdalgcp_dask.outputs.files import tables as files
 from sdalgcp_dask.outputs.files.destinations import failures_named, written_whole
 from sdalgcp_dask.outputs.files.hubverse import Dated, HubPeriods, check_date, check_hub_columns
@@ -63,6 +61,7 @@ def _check_hub(options: Options, request: Request, arguments: Options) -> None:
     own=_HUB | _DRAWS,
     needs=("forecast_table", "target"),
     check=_check_hub,
+    is_for_one=True,
 )
 def hub(fit: Fit, path: Path, **options: Any) -> None:
     own = {key: options.pop(key) for key in _HUB if key in options}
@@ -75,20 +74,7 @@ def hub(fit: Fit, path: Path, **options: Any) -> None:
 
 
 def forecast_of(fit: Fit, forecast_table: Any, forecast_rasters: Any = None, **options: Any) -> xr.Dataset:
-    return fit.forecast(own_rows(fit, forecast_table, "forecast_table"), forecast_rasters, **options)
-
-
-def own_rows(fit: Fit, source: Any, what: str) -> Any:
-    """With ``each``, a table that has that column gives each fit its own rows."""
-    if not (chosen := fit._data.arguments.get("each")):
-        return source
-    tables = []
-    for keys in listed_keys(source, what):
-        wanted = {*chosen, *filter(None, [keys.id, fit._data.arguments.get("id")])}
-        table = open_table(keys, wanted, what, HeldNotes()).recased(chosen)
-        own = chosen if all(column in table for column in chosen) else {}
-        tables.append(vars(keys.keeping(own)))
-    return tables
+    return fit.forecast(forecast_table, forecast_rasters, **options)
 
 
 def _check_backtest(options: Options, request: Request, arguments: Options) -> None:
@@ -112,4 +98,9 @@ def backtest(fit: Fit, path: Path, **options: Any) -> None:
     elif path.suffix.lower() == ".nc":
         files.write_netcdf(scores, path)
     else:
-        write_frame(scores.to_dataframe(["origin", "step", "region"]).reset_index(), path)
+        write_frame(
+            scores.to_dataframe(
+                [dim for dim in ("outcome", "origin", "step", "region") if dim in scores.dims]
+            ).reset_index(),
+            path,
+        )

@@ -11,7 +11,7 @@ import xarray as xr
 
 from sdalgcp_dask.analysis.references import check_reference
 from sdalgcp_dask.analysis.variables import check_thresholds
-from sdalgcp_dask.cli.workflow_values import Rasters, Rows
+from sdalgcp_dask.cli.workflow_values import Column, Rasters, Rows
 from sdalgcp_dask.core.settings import Keys, passes
 from sdalgcp_dask.errors import HeldNotes, InputError, suggestion
 from sdalgcp_dask.inputs.request import Request
@@ -49,6 +49,7 @@ class Kind:
     hide_below: int = 0  # unless the workflow says
     gathers: bool = False
     compares: bool = False  # one file holds all the models, whatever its path
+    is_for_one: bool = False  # a file holds one of a fit's outcomes, as any image does
 
 
 KINDS: dict[str, Kind] = {}
@@ -66,6 +67,7 @@ RESULTS = (*TABLE_SUFFIXES, ".nc")
 
 REFERENCE: dict[str, Any] = {"reference": Annotated[Any, passes(check_reference)]}
 RISKS = {"thresholds": Annotated[Any, passes(check_thresholds)], **REFERENCE}
+BY = {"by": Column}
 STANDARD: dict[str, Any] = {"standard": Annotated[Any, passes(check_standard)]}
 NEW_TIMES = {"forecast_table": Rows, "forecast_rasters": Rasters}
 
@@ -89,6 +91,11 @@ def check_settings(options: Options, request: Request) -> None:
     if isinstance(options.get("reference"), dict):
         strata = strata_for(request, "A reference by stratum")
         match_strata(options["reference"], strata.names, strata.labels, "reference")
+
+
+def check_by(options: Options, request: Request, arguments: Options) -> None:
+    if "by" in options and options["by"] not in (names := strata_for(request, "by").names):
+        raise InputError(f"by must be one of the strata, not {options['by']!r}.{suggestion(options['by'], names)}")
 
 
 def strata_for(request: Request, what: str) -> Strata:

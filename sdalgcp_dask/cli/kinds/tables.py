@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import geopandas as gpd
 import numpy as np
@@ -14,6 +14,7 @@ from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.api.point_pattern import check_grid
 from sdalgcp_dask.api.point_pattern import partition as make_partition
 from sdalgcp_dask.cli.kinds.kind import (
+    BY,
     CSV,
     IMAGES,
     KINDS,
@@ -22,6 +23,7 @@ from sdalgcp_dask.cli.kinds.kind import (
     RISKS,
     STANDARD,
     Options,
+    check_by,
     output,
     require_column,
     strata_for,
@@ -43,7 +45,7 @@ def params(fit: Fit, path: Path) -> None:
     write_frame(fit.params.rename_axis("name").reset_index(), path)
 
 
-@output("regions", TABLE_SUFFIXES, RISKS | STANDARD | {"counts": Switch})
+@output("regions", TABLE_SUFFIXES, RISKS | STANDARD | {"counts": Switch}, own=BY, check=check_by)
 def regions(fit: Fit, path: Path, **options: Any) -> None:
     files.write_table(fit.predict(**options).compute(), path)
 
@@ -51,6 +53,23 @@ def regions(fit: Fit, path: Path, **options: Any) -> None:
 @output("baselines", CSV, check=lambda options, request, arguments: strata_for(request, "It"))
 def baselines(fit: Fit, path: Path) -> None:
     write_frame(fit.baselines.reset_index(), path)
+
+
+def _check_correlations(options: Options, request: Request, arguments: Options) -> None:
+    if not (request.spec.outcomes or request.spec.vary_by):
+        raise InputError("It needs a model with outcomes or vary_by.")
+
+
+@output("correlations", (*CSV, *IMAGES), check=_check_correlations)
+def correlations(fit: Fit, path: Path) -> None:
+    if path.suffix.lower() in CSV:
+        write_frame(fit.correlations.to_dataframe().reset_index(), path)
+    else:
+        from matplotlib.figure import Figure
+
+        from sdalgcp_dask.outputs.plots.correlations import plot_correlations
+
+        write_figure(cast(Figure, plot_correlations(fit.correlations, None, Figure).figure), path)
 
 
 def _check_folds(options: Options, request: Request, arguments: Options) -> None:
@@ -85,7 +104,11 @@ def _check_surface(options: Options, request: Request, arguments: Options) -> No
 
 
 @output(
-    "surface", SURFACE_SUFFIXES, RISKS | {"resolution": Positive, "like": File, "nugget": Switch}, check=_check_surface
+    "surface",
+    SURFACE_SUFFIXES,
+    RISKS | {"resolution": Positive, "like": File, "nugget": Switch},
+    check=_check_surface,
+    is_for_one=True,
 )
 def surface(fit: Fit, path: Path, **options: Any) -> None:
     files.write_surface(fit.predict_surface(**options), path)
@@ -96,7 +119,7 @@ def points(fit: Fit, path: Path, points_at: Any, **options: Any) -> None:
     files.write_table(fit.predict_at(points_at, **options), path)
 
 
-@output("samples", (".nc",), REFERENCE)
+@output("samples", (".nc",), REFERENCE, own=BY | STANDARD | {"counts": Switch}, check=check_by)
 def samples(fit: Fit, path: Path, **options: Any) -> None:
     files.write_netcdf(fit.sample(**options), path)
 

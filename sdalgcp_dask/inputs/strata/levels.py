@@ -11,6 +11,7 @@ from sdalgcp_dask.inputs.strata.reading import Label
 from sdalgcp_dask.spec.terms import Levels
 
 _FEWEST_AGES = 3
+_YEARS = 5  # of age that share a map, where the bands are too many for one each
 
 
 def levels_of(column: str | None, names: Sequence[str], labels: Sequence[Label]) -> Levels:
@@ -26,8 +27,15 @@ def levels_of(column: str | None, names: Sequence[str], labels: Sequence[Label])
     if not is_ordered or not (names_ages(column) or (has_ranges and sum(b.stop - b.start > 1 for b in bands) > 1)):
         limits.require_at_most(len(levels), limits.OUTCOMES, f"levels of {column!r} with a map each", "Merge some.")
         return Levels(column, tuple(map(str, levels)))
-    limits.require_at_most(len(levels), limits.AGES, "age bands with a map each", "Use bands of five or ten years.")
     starts, stops = np.array(bands).T
     # The open band is taken to be as wide as most.
     stops = np.where(np.isfinite(stops), stops, starts + np.median((stops - starts)[np.isfinite(stops)]))
-    return Levels(column, tuple(map(str, levels)), tuple(((starts + stops) / 2).tolist()))
+    texts = np.array(list(map(str, levels)))
+    middles = (starts + stops) / 2
+    if len(levels) <= limits.AGES:
+        return Levels(column, tuple(texts.tolist()), tuple(middles.tolist()))
+    # Single years of age keep their own baselines, but their maps would hardly differ.
+    shared = [starts // _YEARS == each for each in np.unique(starts // _YEARS)]
+    names = tuple(f"{texts[own][0]} to {texts[own][-1]}" for own in shared)
+    members = tuple(tuple(texts[own].tolist()) for own in shared)
+    return Levels(column, names, tuple(float(middles[own].mean()) for own in shared), members)

@@ -18,7 +18,8 @@ from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure
 from sdalgcp_dask.outputs.plots.excess import plot_excess
 from sdalgcp_dask.posterior.targets.succession import rings_of
 
-_SHOWN = ("life_expectancy", "rank", "difference", "standardised_rate", "relative_risk")  # the first that a result has
+# The first of these that a result has is drawn.
+_SHOWN = ("slope", "life_expectancy", "rank", "difference", "standardised_rate", "relative_risk")
 _NEUTRAL = {"difference": 0.0, "relative_risk": 1.0}
 _MOST_NAMED = 30
 _MOST_INTERVALS = 400
@@ -38,7 +39,7 @@ def plot_answer(fit: FitData, result: xr.Dataset, ax: Axes | None, new_figure: N
     name = next((name for name in _SHOWN if f"{name}_lower" in result), None)
     if name is None or "region" not in result[name].dims or "threshold" in result[name].dims:
         raise InputError(
-            "Of results, plot draws those of hotspots, ranks, trends, excess, life_expectancy and aggregate."
+            "Of results, plot draws those of hotspots, ranks, trends, slopes, excess, life_expectancy and aggregate."
         )
     rows = _rows(fit, result.isel(time=-1, missing_dims="ignore"), name)
     if len(rows) > (_MOST_ROWS if ax is None else 1):
@@ -78,6 +79,9 @@ def _scale(name: str, values: Floats) -> maps.Scale:
     if name == "difference":
         reach = max(np.nanquantile(np.abs(values), 0.99), 0.01)
         return maps.Scale(colormaps["RdBu_r"], colors.Normalize(-reach, reach), "both")
+    if name == "slope":
+        middle, reach = np.nanmean(values), max(np.nanquantile(np.abs(values - np.nanmean(values)), 0.99), 1e-12)
+        return maps.Scale(colormaps["RdBu_r"], colors.Normalize(middle - reach, middle + reach), "both")
     if name == "rank":
         return maps.Scale(colormaps["viridis_r"], colors.Normalize(1, float(np.nanmax(values))))
     return maps.colour_scale(name, values)
@@ -124,6 +128,8 @@ def _draw_intervals(result: xr.Dataset, name: str, ax: Axes) -> None:
             ax.plot(own[name], at, "o", color=colour, markersize=4 if is_named else 1.5, label=label)
     if "direct" in result:
         ax.plot(result["direct"], places + 1, "x", color="0.2", markersize=5 if is_named else 2, label="direct")
+    if name == "slope":
+        ax.axvline(result[name].mean().item(), color="0.4", linestyle=":")
     if name in _NEUTRAL:
         ax.axvline(result.attrs.get("threshold", _NEUTRAL[name]), color="0.4", linestyle=":")
     if is_named:
