@@ -25,9 +25,14 @@ _A_DAY = pd.Timedelta(days=1)
 def hub_table(
     fit: FitData, forecast: Any, target: str, reference_date: Any, columns: Mapping[str, str] | None, dated: str | None
 ) -> pd.DataFrame:
-    is_own = isinstance(forecast, xr.Dataset) and forecast.attrs.get(FINGERPRINT) == fit.fingerprint
+    is_own = isinstance(forecast, xr.Dataset) and forecast.attrs.get(FINGERPRINT) in (
+        fit.fingerprint,
+        fit.whole.fingerprint,
+    )
     if fit.times is None or not is_own or not {"region", "time"} <= set(forecast.dims):
         raise InputError("A hub's table is made of this fit's own forecast, with its regions and times.")
+    if "outcome" in forecast.dims:
+        forecast = forecast.sel(outcome=fit.study.outcome)
     checked_value("target", target, Text)
     names = check_hub_columns(columns)
     parts = [_rows(forecast[name], dim, kind) for kind, (name, dim) in _OUTPUTS.items() if name in forecast]
