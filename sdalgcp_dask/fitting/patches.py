@@ -4,74 +4,104 @@ A few patches are fitted by themselves, for a first guess. Then every patch is s
 of their scores lead to the start. The patches depend only on the data's size, so the answer is the same on any workers.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Bools, Floats
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.execution.runner import Runner, lent
+from sdalgcp_dask.families.counts import FamilyCounts
 from sdalgcp_dask.families.observations import Sites
+from sdalgcp_dask.families.strata import StratumEffects
 from sdalgcp_dask.inference.estimation import HeadStart, box_of, estimate
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
-from sdalgcp_dask.inference.newton import Box
-from sdalgcp_dask.inference.patches import Pooled, Score, score_patch
+from sdalgcp_dask.inference.patches import (
+    Pooled,
+    Score,
+    coefficient_precision,
+    is_local,
+    score_patch,
+    with_best_penalties,
+)
+from sdalgcp_dask.inference.predictor import Predictor
 from sdalgcp_dask.inference.priors import Hyperprior
 from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.solvers.choice import engine_for_size
 from sdalgcp_dask.solvers.engine import Breakdown
 from sdalgcp_dask.stages.regions.pairs import patch_engine
+from sdalgcp_dask.store.records import Record
+from sdalgcp_dask.store.stage import Stage
 
 _FEWEST_PATCHES = 6
 _PATCHES_FOR_A_PILOT = 12
 _PILOT_TOLERANCE = 0.5  # a patch's own standard errors
-_MOST_ROUNDS = 4
-_SHORT_STEP = 0.1  # in a log parameter, or in the root mean square of the covariate term
+_MOST_ROUNDS = 6
+_LONGEST_REACH = 2.0
+_SHORT_STEP = 0.1  # in a log parameter, or in the covariate term
+_UNEVEN = 5  # an error in that term that differs among sites passes for noise, and so counts for more
 _RANK = 1e-6  # of a patch's largest singular value
 _WITHOUT_PATCHES = "optimiser: a patch cannot be fitted by itself, so the search runs on the whole map"
 _FAILURES = (Breakdown, InputError, np.linalg.LinAlgError)
 
 
 @dataclass(frozen=True)
+class _Patch:
+    problem: Problem  # with beta held
+    columns: Floats  # (n, T, p): the slopes of the covariate term
+    strata: StratumEffects | None
+    is_own: Bools  # and not the halo
+
+
+@dataclass(frozen=True)
 class _Patches:
-    """What a task needs to set up any patch's likelihood."""
+    """What a task needs to set up any patch's likelihood. The parameters are the local ones."""
 
     study: Study
     bounds: Mapping[str, tuple[float, float]]
     guesses: Mapping[str, Sequence[float]]
-    basis: Floats  # (p, p): the directions of beta in which the whole design is orthonormal
+    basis: Floats  # (p, p): the directions of beta
     beta: Floats
     lifting: float
     prior: Hyperprior | None
     phi: float | None
+    inner: Stage | None = None  # the value and slopes of the terms that vary inside regions
 
-    def problem(self, regions: slice) -> tuple[Problem, Floats, Bools]:
-        """The problem with beta held, the columns in the basis's directions, and which regions are not the halo."""
+    def at(self, regions: slice) -> _Patch:
         study = self.study
         assert study.pairs is not None
         size = study.engine_size
         sparse, members = patch_engine(study.pairs, regions, study.spec.kappa, study.time)
         engine = engine_for_size(sparse, size)
         is_own = (members >= regions.start) & (members < regions.stop)
-        columns = study.data.columns[members]
+        columns = np.pad(study.data.columns[members], [(0, 0), (0, 0), (0, len(self.beta) - len(study.design.names))])
+        trend = columns @ self.beta
+        if self.inner is not None:
+            inner = self.inner.shared()
+            trend += inner["value"][members]
+            columns[..., study.design.varying] = inner["gradient"][members]
+        whole = study.counts()
         # The halo's counts belong to other patches.
-        counts = study.counts().take(members).without(~is_own[:, None]).beyond(columns @ self.beta)
-        problem = Problem(counts, columns[..., :0], self.bounds, lambda tilt: engine, refiner=size.refiner)
-        problem = replace(problem, lifting=self.lifting, hyperprior=self.prior, guesses=self.guesses)
-        return problem, np.tensordot(columns, self.basis, 1), is_own
+        counts = whole.take(members).without(~is_own[:, None])
+        if (strata := study.stratum_effects(whole)) is not None:
+            assert isinstance(counts, FamilyCounts)
+            every = np.ones(len(study.data.strata), bool)
+            strata = replace(strata, counts=counts.strata, columns=strata.columns[members], part_of=(strata, every))
+            counts = counts.given(0.0, strata.offsets(self.beta))
+        problem = Problem(counts.beyond(trend), columns[..., :0], self.bounds, lambda tilt: engine)
+        problem = replace(problem, refiner=size.refiner, lifting=self.lifting, hyperprior=self.prior)
+        return _Patch(replace(problem, guesses=self.guesses), columns, strata, is_own)
 
 
 def patches_of(study: Study) -> list[slice]:
     """Runs of regions, which their order makes compact. There are none unless the map is large and the model local."""
     size = study.engine_size
     count = size.regions // max(TUNING.sites_in_patch // size.times, TUNING.regions_in_patch)
-    is_local = not (
-        len(study.design.varying) or study.events or study.design.penalties or study.spec.strata or study.is_joint
-    )
-    if size.neighbours is None or count < _FEWEST_PATCHES or not is_local:
+    if size.neighbours is None or count < _FEWEST_PATCHES or study.events or study.is_joint:
         return []
     return [slice(*ends) for ends in pairwise(size.regions * index // count for index in range(count + 1))]
 
@@ -83,39 +113,88 @@ def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None
     runs = [run for run in patches_of(study) if seen[run].any()]
     if not runs:
         return None
-    basis = problem.directions(problem.predictor(()), Linearisation())[0]
+    local = is_local(problem)
+    theta: Floats = np.zeros(len(local))  # a penalty starts with a variance of 1 and no correlation
     sites = problem.observations.first_sites()
-    least_squares = basis @ (np.tensordot(sites.location, problem.columns, 2) @ basis) / seen.sum()
-    patches = _Patches(
-        study, problem.bounds, problem.guesses, basis, least_squares, study.lifting, problem.hyperprior, phi
-    )
-    if (guess := _first_guess(runner, patches, runs, box)) is None:
+    basis, penalised, beta = _least_squares(problem, theta, sites)
+    prior = problem.hyperprior and Hyperprior(problem.hyperprior.power[local], problem.hyperprior.rate[local])
+    bounds = dict(compress(problem.bounds.items(), local))
+    patches = _Patches(study, bounds, problem.guesses, basis, beta, study.lifting, prior, phi)
+    with _expanded(runner, problem, replace(patches, basis=basis[:, penalised:]), beta) as (pilots, predictor):
+        guess = _first_guess(runner, pilots, runs)
+    if guess is None:
         runner.log(_WITHOUT_PATCHES)
         return None
-    theta, beta = guess
+    theta[local] = np.clip(guess[0], box.low[local], box.high[local])
+    beta = beta + _trusted(problem, predictor, guess[1])
     for _ in range(_MOST_ROUNDS):
-        found = runner.map("patches", _score, runs, replace(patches, beta=beta), theta)
+        with _expanded(runner, problem, patches, beta) as (here, predictor):
+            found = runner.map("patches", _score, runs, here, theta[local])
         if None in found:
             runner.log(_WITHOUT_PATCHES)
             return None
         scores, own_sites = zip(*filter(None, found), strict=True)
+        trend = predictor.at(beta)[0] * seen
         for run, own in zip(runs, own_sites, strict=True):
             sites.precision[run] = own.precision
-            sites.location[run] = own.location + (problem.columns[run] @ beta) * seen[run]
-        pooled = Pooled.of(theta, Score.total(scores), basis)
+            sites.location[run] = own.location + trend[run]
+        score = Score.total(scores)
+        theta = with_best_penalties(problem, box, theta, beta, score, basis)
+        pooled = Pooled.of(problem, theta, beta, score, basis)
         step, distance = pooled.step(box, problem.hyperprior)
         beta_step = pooled.beta_step + pooled.drift @ step
         theta = np.clip(theta + step, box.low, box.high)
-        beta = beta + beta_step
+        beta = beta + _trusted(problem, predictor, beta_step)
         runner.log(f"optimiser: {len(runs)} patches were scored {distance:.2g} SE from their maximum")
         is_short = np.abs(step).max() < _SHORT_STEP or distance < 1
-        if is_short and np.linalg.norm(np.linalg.solve(basis, beta_step)) < _SHORT_STEP:
+        move = (predictor.at(beta)[0] - trend)[seen]
+        if (
+            is_short
+            and max(abs(move.mean()), _UNEVEN * move.std(), _reach(problem, predictor, beta_step)) < _SHORT_STEP
+        ):
             break
-    return HeadStart(theta, replace(problem.start(beta), sites=sites), pooled)
+    linearisation = Linearisation(tuple(beta[problem.varying].tolist()))
+    return HeadStart(theta, linearisation, replace(problem.start(beta), sites=sites), pooled)
 
 
-def _first_guess(runner: Runner, patches: _Patches, runs: list[slice], box: Box) -> tuple[Floats, Floats] | None:
-    """The median of some patches' own parameters, and their pooled beta."""
+def _least_squares(problem: Problem, theta: Floats, sites: Sites) -> tuple[Floats, int, Floats]:
+    """Beta's directions, how many of them are penalised, and its fit to the first sites."""
+    linearisation = Linearisation((0.0,) * len(problem.varying))
+    predictor = problem.predictor(linearisation.anchor)
+    basis, penalised = problem.directions(predictor, linearisation)
+    seen = problem.observations.seen
+    # Terms that vary inside regions stay at zero, where their pass was made.
+    moving = basis * ~np.isin(np.arange(len(basis)), problem.varying)[:, None]
+    rows = problem.columns[seen] @ moving
+    normal = rows.T @ rows + moving.T @ coefficient_precision(problem, theta) @ moving
+    return basis, penalised, moving @ np.linalg.lstsq(normal, sites.location[seen] @ rows, rcond=_RANK**2)[0]
+
+
+@contextmanager
+def _expanded(
+    runner: Runner, problem: Problem, patches: _Patches, beta: Floats
+) -> Iterator[tuple[_Patches, Predictor]]:
+    """The patches at ``beta``, after any pass over the cells there."""
+    predictor = problem.predictor(tuple(beta[problem.varying].tolist()))
+    if (expansion := predictor.expansion) is None:
+        yield replace(patches, beta=beta), predictor
+        return
+    with lent(runner, Record({"value": expansion.value, "gradient": expansion.gradient})) as inner:
+        yield replace(patches, beta=beta, inner=inner), predictor
+
+
+def _reach(problem: Problem, predictor: Predictor, step: Floats) -> float:
+    """How far a step in beta sets apart the log rates inside one site: those of its places, or of its strata."""
+    among_places = np.sqrt(abs(step @ predictor.within @ step))
+    return float(max(among_places, 0 if problem.strata is None else problem.strata.reach(step)))
+
+
+def _trusted(problem: Problem, predictor: Predictor, step: Floats) -> Floats:
+    return step / max(1.0, _reach(problem, predictor, step) / _LONGEST_REACH)
+
+
+def _first_guess(runner: Runner, patches: _Patches, runs: list[slice]) -> tuple[Floats, Floats] | None:
+    """The median of some patches' own parameters, and their pooled move in beta."""
     count = max(len(runs) // _PATCHES_FOR_A_PILOT, 2)
     chosen = [runs[(2 * index + 1) * len(runs) // (2 * count)] for index in range(count)]
     pilots = list(filter(None, runner.map("pilots", _pilot, chosen, patches, runner.control.max_iterations)))
@@ -123,12 +202,13 @@ def _first_guess(runner: Runner, patches: _Patches, runs: list[slice], box: Box)
         return None
     thetas, informations, scores = map(np.array, zip(*pilots, strict=True))
     move = np.linalg.lstsq(informations.sum(axis=0), scores.sum(axis=0), rcond=_RANK)[0]
-    return np.clip(np.log(np.median(np.exp(thetas), axis=0)), box.low, box.high), patches.beta + patches.basis @ move
+    return np.log(np.median(np.exp(thetas), axis=0)), patches.basis @ move
 
 
 def _pilot(regions: slice, patches: _Patches, most: int) -> tuple[Floats, Floats, Floats] | None:
     """A patch's own maximum, and the normal equations of its move in beta. It may not tell all coefficients apart."""
-    problem, columns, _ = patches.problem(regions)
+    patch = patches.at(regions)
+    problem, columns = patch.problem, np.tensordot(patch.columns, patches.basis, 1)
     _, strengths, directions = np.linalg.svd(columns[problem.observations.seen], full_matrices=False)
     told = directions[strengths > _RANK * strengths.max(initial=0)]
     likelihood = Likelihood(replace(problem, columns=np.tensordot(columns, told.T, 1)))
@@ -141,12 +221,12 @@ def _pilot(regions: slice, patches: _Patches, most: int) -> tuple[Floats, Floats
 
 
 def _score(regions: slice, patches: _Patches, theta: Floats) -> tuple[Score, Sites] | None:
-    problem, columns, is_own = patches.problem(regions)
+    patch = patches.at(regions)
     try:
         with np.errstate(over="ignore", invalid="ignore"):
-            score, sites = score_patch(problem, columns, theta)
+            score, sites = score_patch(patch.problem, patch.columns, patch.strata, patches.basis, theta)
     except _FAILURES:
         return None
     if not all(np.isfinite(part).all() for part in vars(score).values()):
         return None
-    return score, Sites(sites.precision[is_own], sites.location[is_own])
+    return score, Sites(sites.precision[patch.is_own], sites.location[patch.is_own])

@@ -28,6 +28,7 @@ class HeadStart:
     """The patches' maximum, with their sites and their curvature."""
 
     theta: Floats
+    linearisation: Linearisation
     state: State
     pooled: Pooled
 
@@ -56,7 +57,7 @@ def estimate(
     # A run that resumes has better sites already.
     if likelihood.state.smoothed is None:
         likelihood.state = start.state
-    return search.from_near(start.theta)
+    return search.from_near(start.theta, start.linearisation)
 
 
 def over_grid(maximum: Callable[..., Optimum], grid: Sequence[float], start: Optimum | None = None) -> list[Optimum]:
@@ -117,9 +118,9 @@ class _CorrectedSearch(Search):
     def after(self, start: Optimum) -> Optimum:
         return self._corrected(self._settle(self._at(start), start.linearisation, max(self.rough, 1.0)))
 
-    def from_near(self, theta: Floats) -> Optimum:
-        at = self._correct(theta, Linearisation(), self.tolerance)
-        return self._leap(at) or self._from_corrections(at, Linearisation())
+    def from_near(self, theta: Floats, linearisation: Linearisation) -> Optimum:
+        at = self._correct(theta, linearisation, self.tolerance)
+        return self._leap(at, linearisation) or self._from_corrections(at, linearisation)
 
     def _correct(self, theta: Floats, linearisation: Linearisation, tolerance: float) -> Evaluation:
         self.report.log("optimiser: measuring the solver's error")
@@ -139,17 +140,17 @@ class _CorrectedSearch(Search):
         top = self._evaluate(optimum.at.theta, optimum.linearisation, self.tolerance / 3, Effort.LIKELIHOOD)
         return replace(optimum, at=top, converged=optimum.converged and self._is_near(at, optimum.at.theta))
 
-    def _leap(self, at: Evaluation) -> Optimum | None:
+    def _leap(self, at: Evaluation, linearisation: Linearisation) -> Optimum | None:
         """The maximum, if one Newton step on the patches' curvature reaches it. That spares an evaluation."""
-        if (curvature := self._observed(at)) is None:
+        if len(self.problem.varying) or (curvature := self._observed(at)) is None:
             return None
         step, gain = best_step(at, curvature, self.box, 1.0)
         if not self._is_near(at, at.theta + step) or np.sqrt(2 * gain) > _LONGEST_LEAP:
             return None
-        top = self._evaluate(at.theta + step, Linearisation(), self.tolerance, Effort.LIKELIHOOD)
+        top = self._evaluate(at.theta + step, linearisation, self.tolerance, Effort.LIKELIHOOD)
         distance = np.sqrt(2 * best_step(top, curvature, self.box, 1.0)[1])
         self.report.step(top, distance)
-        return self._optimum(top, Linearisation(), True) if max(distance, top.error) < _LEAP_TOLERANCE else None
+        return self._optimum(top, linearisation, True) if max(distance, top.error) < _LEAP_TOLERANCE else None
 
     def _is_near(self, at: Evaluation, theta: Floats) -> bool:
         """Whether the corrections at ``at`` are still good at ``theta``."""

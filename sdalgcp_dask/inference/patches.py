@@ -9,14 +9,17 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.optimize import minimize
 
-from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.arrays import Bools, Floats
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.families.observations import Sites
+from sdalgcp_dask.families.strata import Stratified
 from sdalgcp_dask.inference.derivatives import gradient_and_information
 from sdalgcp_dask.inference.likelihood import Evaluation, Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.newton import Box, best_step
 from sdalgcp_dask.inference.priors import Hyperprior
+from sdalgcp_dask.inference.propagation import Solution
 from sdalgcp_dask.solvers.engine import SITE_AXES, Corrections
 
 _STEP = 0.01
@@ -44,8 +47,23 @@ class Score:
         return cls(*(np.sum([getattr(score, entry.name) for score in scores], axis=0) for entry in fields(cls)))
 
 
-def score_patch(problem: Problem, columns: Floats, theta: Floats) -> tuple[Score, Sites]:
-    """``problem`` has the covariate term in its exposure, and ``columns`` (n, T, p) are that term's derivatives."""
+def score_patch(
+    problem: Problem, columns: Floats, strata: Stratified | None, basis: Floats, theta: Floats
+) -> tuple[Score, Sites]:
+    """``problem`` has all the terms in its counts. ``columns`` (n, T, p) are the slopes of the sites' own."""
+
+    def with_strata(solution: Solution) -> tuple[Floats, Floats, Floats]:
+        """In the basis's directions: the columns, beta's score, and its information inside the sites."""
+        slopes = columns.copy()
+        score, information = np.zeros(columns.shape[2]), np.zeros(2 * columns.shape[2:])
+        if strata is not None:
+            split = strata.split(solution.moments)
+            slopes[..., strata.own] += split.split_columns
+            score[strata.own] = split.split_score
+            information[np.ix_(strata.own, strata.own)] = split.split_information
+        score += np.tensordot(solution.sweep.alpha, slopes, SITE_AXES)
+        return np.tensordot(slopes, basis, 1), score @ basis, basis.T @ information @ basis
+
     likelihood = Likelihood(problem)
     accuracy = _ACCURACY if problem.is_exact else _INEXACT_ACCURACY
     if not problem.is_exact:
@@ -55,23 +73,63 @@ def score_patch(problem: Problem, columns: Floats, theta: Floats) -> tuple[Score
     solution = likelihood.solve(theta, Linearisation(), accuracy)
     likelihood.state = solution.state
     gradient, average = gradient_and_information(solution)
-    beta_score = np.tensordot(solution.sweep.alpha, columns, SITE_AXES)
-    beta_information = solution.sweep.conditioned.weighted_products(columns)
+    slopes, beta_score, beta_information = with_strata(solution)
+    beta_information += solution.sweep.conditioned.weighted_products(slopes)
     observed = np.empty(average.shape)
     cross = np.empty((len(theta), len(beta_score)))
     for index, step in enumerate(_STEP * np.eye(len(theta))):
         solution = likelihood.solve(theta + step, Linearisation(), accuracy)
         observed[index] = (gradient - gradient_and_information(solution)[0]) / _STEP
-        cross[index] = (np.tensordot(solution.sweep.alpha, columns, SITE_AXES) - beta_score) / _STEP
+        cross[index] = (with_strata(solution)[1] - beta_score) / _STEP
     score = Score(gradient, average, (observed + observed.T) / 2, beta_score, beta_information, cross)
     return score, likelihood.state.sites
 
 
+def is_local(problem: Problem) -> Bools:
+    """Marks the parameters that a patch can score. A penalty's belong to coefficients that all the patches share."""
+    return ~np.isin(list(problem.bounds), list(problem.penalties))
+
+
+def coefficient_precision(problem: Problem, theta: Floats) -> Floats:
+    """(p, p): of beta's priors and penalties."""
+    precision = np.zeros(2 * problem.columns.shape[2:])
+    covariance = problem.penalties.covariance(dict(zip(problem.bounds, np.exp(theta), strict=True)))
+    precision[np.ix_(problem.penalties.places, problem.penalties.places)] = np.linalg.inv(covariance)
+    return precision if problem.slope_precision is None else precision + problem.slope_precision
+
+
+def with_best_penalties(problem: Problem, box: Box, theta: Floats, beta: Floats, score: Score, basis: Floats) -> Floats:
+    """``theta``, with the penalties' parameters at their maximum under the score's quadratic in beta."""
+    free = ~is_local(problem)
+    if not free.any():
+        return theta
+    penalised = slice(len(problem.penalties.places))  # these directions come first
+
+    def loss(values: Floats) -> float:
+        trial = theta.copy()
+        trial[free] = values
+        precision = coefficient_precision(problem, trial)
+        pull = score.beta_score - precision @ beta @ basis
+        prior = basis.T @ precision @ basis
+        whole = score.beta_information + prior
+        narrowing = (
+            np.linalg.slogdet(whole[penalised, penalised])[1] - np.linalg.slogdet(prior[penalised, penalised])[1]
+        )
+        deviance = beta @ precision @ beta - pull @ np.linalg.solve(whole, pull) + narrowing
+        return float(deviance / 2 - (problem.hyperprior.penalty(trial)[0] if problem.hyperprior else 0))
+
+    best = theta.copy()
+    bounds = np.column_stack([box.low, box.high])[free]
+    best[free] = minimize(loss, theta[free], method="L-BFGS-B", bounds=bounds, options={"eps": 1e-5}).x
+    return best
+
+
 @dataclass(frozen=True)
 class Pooled:
-    """The quadratic that all patches give at ``theta``, with beta profiled out."""
+    """The quadratic that all patches give at ``theta``, with beta profiled out. It is zero but for the ``local``."""
 
     theta: Floats
+    local: Bools
     gradient: Floats
     average: Floats
     observed: Floats
@@ -79,21 +137,29 @@ class Pooled:
     drift: Floats  # (p, d): the derivatives of that maximum
 
     @classmethod
-    def of(cls, theta: Floats, score: Score, basis: Floats) -> "Pooled":
+    def of(cls, problem: Problem, theta: Floats, beta: Floats, score: Score, basis: Floats) -> "Pooled":
         """``basis`` holds the score's directions of beta."""
-        inverse = np.linalg.pinv(score.beta_information, hermitian=True)
-        beta_step = inverse @ score.beta_score
+        local = is_local(problem)
+        among_all = np.eye(len(theta))[:, local]
+        precision = coefficient_precision(problem, theta)
+        inverse = np.linalg.pinv(score.beta_information + basis.T @ precision @ basis, hermitian=True)
+        beta_step = inverse @ (score.beta_score - precision @ beta @ basis)
         drift = inverse @ score.cross.T
-        gradient = score.gradient + score.cross @ beta_step
-        observed = score.observed - score.cross @ drift
-        return cls(theta, gradient, score.average, observed, basis @ beta_step, basis @ drift)
+        gradient = among_all @ (score.gradient + score.cross @ beta_step)
+        average, observed = (
+            among_all @ each @ among_all.T for each in (score.average, score.observed - score.cross @ drift)
+        )
+        return cls(theta, local, gradient, average, observed, basis @ beta_step, basis @ drift @ among_all.T)
 
     def step(self, box: Box, prior: Hyperprior | None) -> tuple[Floats, float]:
         """Newton's step, and its length in standard errors."""
         nothing = np.zeros(0)
-        information = self.observed if np.linalg.eigvalsh(self.observed)[0] > 0 else self.average
+        information = (
+            self.observed if np.linalg.eigvalsh(self.observed[self.local][:, self.local])[0] > 0 else self.average
+        )
         at = Evaluation(self.theta, 0, 0, 0, 0, self.gradient, information, nothing, nothing, nothing).with_prior(prior)
-        step, gain = best_step(at, at.information, box, 1.0)
+        low, high = (np.where(self.local, bound, self.theta) for bound in (box.low, box.high))
+        step, gain = best_step(at, at.information, replace(box, low=low, high=high), 1.0)
         return step, float(np.sqrt(2 * gain))
 
     def curvature(self, at: Evaluation, box: Box) -> Floats | None:
@@ -101,10 +167,10 @@ class Pooled:
 
         It is the whole map's average information, plus what the patches' own observed information adds to theirs.
         """
-        free = box.low < box.high
+        free = (box.low < box.high) & self.local
         block = np.ix_(free, free)
         is_inside = ((at.theta > box.low) & (at.theta < box.high))[free].all()
-        if not is_inside or (np.abs(at.theta - self.theta) > _REACH).any():
+        if not is_inside or (np.abs(at.theta - self.theta) > _REACH)[free].any():
             return None
         least = min(np.linalg.eigvalsh(each[block])[0] for each in (self.average, at.information))
         if least < TUNING.least_information:
@@ -117,4 +183,4 @@ class Pooled:
         # The correction is wrong by about the share by which the patches mistake the average information.
         if max(correction, mismatch) > _LARGEST_GAP or correction * mismatch > _LARGEST_ERROR:
             return None
-        return at.information + excess
+        return at.information + excess + np.diag(np.abs(at.gradient) * ~self.local) / 2

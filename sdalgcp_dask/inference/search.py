@@ -10,7 +10,16 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inference.likelihood import Effort, Evaluation, Likelihood, Linearisation, Problem, Tilting
 from sdalgcp_dask.inference.newton import Box, Maximum, best_step, maximise
 from sdalgcp_dask.inference.patches import Pooled
-from sdalgcp_dask.spec.components import FIELD_VARIANCES, PERSISTENT, PHI, REGIONAL, SIGMA2, Shown, variances_among
+from sdalgcp_dask.spec.components import (
+    FIELD_VARIANCES,
+    PERSISTENT,
+    PHI,
+    REGIONAL,
+    SIGMA2,
+    Shown,
+    governed_by,
+    variances_among,
+)
 
 _MOST_PASSES = 40
 _LONGEST_MOVE = 3.0  # of beta between passes, in standard deviations of the covariate term inside a region
@@ -18,6 +27,7 @@ _FAINT = 3.0  # information on the log of a variance
 _SETTLED = 0.01  # standard errors
 _SHARP = 0.4  # the SD of the covariate term inside a region, beyond which its weights change the intervals
 _LEAST_SCORE = 0.05  # standard errors
+_SHORTER = 1.5  # in the log of a range
 
 
 @dataclass(frozen=True)
@@ -84,6 +94,7 @@ class Search:
         self.report = report
         self.pooled = pooled
         self.rough = rough_accuracy(self.problem)
+        self._has_tried_inside = False
 
     def afresh(self) -> Optimum:
         linearisation = Linearisation((0.0,) * len(self.problem.varying))
@@ -92,9 +103,9 @@ class Search:
     def after(self, start: Optimum) -> Optimum:
         return self._settle(self._at(start), start.linearisation, self.tolerance)
 
-    def from_near(self, theta: Floats) -> Optimum:
+    def from_near(self, theta: Floats, linearisation: Linearisation) -> Optimum:
         """From the patches' maximum."""
-        return self._settle(self._evaluate(theta, Linearisation(), self.tolerance), Linearisation(), self.tolerance)
+        return self._settle(self._evaluate(theta, linearisation, self.tolerance), linearisation, self.tolerance)
 
     def _at(self, start: Optimum) -> Evaluation:
         return self._evaluate(np.clip(start.at.theta, self.box.low, self.box.high), start.linearisation, self.rough)
@@ -126,13 +137,15 @@ class Search:
             )
         return at
 
-    def _first_guess(self, linearisation: Linearisation) -> Evaluation:
+    def _usual_start(self) -> Floats:
         box = self.box
         variances = variances_among(box.names)
         values = {name: options[len(options) // 2] for name, options in self.problem.guesses.items()}
         values |= dict.fromkeys(variances, self._spare_variance() / max(len(variances), 1))
-        theta = np.clip(np.log([values[name] for name in box.names]), box.low, box.high)
-        at = self._evaluate(theta, linearisation, self.rough)
+        return np.clip(np.log([values[name] for name in box.names]), box.low, box.high)
+
+    def _first_guess(self, linearisation: Linearisation) -> Evaluation:
+        at = self._evaluate(self._usual_start(), linearisation, self.rough)
         # A solver is inexact on a long series, which sees the same map so often that it needs no search for a start.
         return self._scan(at, linearisation) if self.problem.is_exact else at
 
@@ -169,6 +182,18 @@ class Search:
 
         return max(trials, key=promise)
 
+    def _inside(self, theta: Floats) -> Floats | None:
+        """A second start, if a range is at its bound. The likelihood is flat there, so no slope leads back."""
+        box = self.box
+        at_bound = (theta <= box.low) | (theta >= box.high)
+        is_stuck = at_bound & box.identified(theta) & np.array([bool(governed_by(name)) for name in box.names], bool)
+        if self._has_tried_inside or not is_stuck.any():
+            return None
+        self._has_tried_inside = True
+        # The first climb slid from the usual start, so one that slid upwards begins lower.
+        start = np.maximum(self._usual_start() - _SHORTER * (is_stuck & (theta >= box.high)), box.low)
+        return np.where(at_bound, start, theta)
+
     def _climb(self, at: Evaluation, linearisation: Linearisation, tolerance: float) -> Maximum:
         box = self.box
 
@@ -178,10 +203,16 @@ class Search:
         def climb_from(start: Evaluation) -> Maximum:
             return maximise(evaluate, start, box, tolerance, self.most, self.report.step, self._observed)
 
+        def or_from(top: Maximum, theta: Floats | None) -> Maximum:
+            """The higher of ``top`` and the end of a second climb."""
+            if theta is None or not np.isfinite((again := self.likelihood(theta, linearisation, self.rough)).loglik):
+                return top
+            return max(top, climb_from(again), key=lambda each: each.at.loglik)
+
         top = climb_from(at)
         if self.problem.hyperprior is not None:
             # Priors keep every variance from zero.
-            return top
+            return or_from(top, self._inside(top.at.theta))
         for variances in ((REGIONAL,), (PERSISTENT,), FIELD_VARIANCES, variances_among(box.names)):
             # A variance that the data hardly show may be a local maximum, below the model without it.
             chosen = np.isin(box.names, variances) & (top.at.theta > box.low)
@@ -189,9 +220,7 @@ class Search:
                 without = self.likelihood(np.where(chosen, box.low, top.at.theta), linearisation, self.rough)
                 if without.loglik > top.at.loglik:
                     top = climb_from(without)
-        if (theta := _revived(top.at, box)) is not None:
-            again = self.likelihood(theta, linearisation, self.rough)
-            top = max(top, climb_from(again), key=lambda each: each.at.loglik) if np.isfinite(again.loglik) else top
+        top = or_from(top, _revived(top.at, box))
         if box.field_is_absent(top.at.theta):
             # A variance at zero for one range may leave zero for another.
             other = self._scan(top.at, linearisation)
@@ -200,7 +229,7 @@ class Search:
                 theta = np.where(np.arange(len(other.theta)) == own, np.log(0.01), other.theta)
                 other_top = climb_from(self._evaluate(theta, linearisation, self.rough))
                 top = max(top, other_top, key=lambda each: each.at.loglik)
-        return top
+        return or_from(top, self._inside(top.at.theta))
 
     def _settle_passes(self, at: Evaluation, linearisation: Linearisation, tolerance: float) -> Optimum:
         """Maximise on the expansion, move its anchor there, and repeat until the move no longer matters."""

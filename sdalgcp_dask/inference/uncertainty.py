@@ -39,6 +39,11 @@ def joint_covariance(likelihood: Likelihood, optimum: Optimum, central: bool, av
     inside = box.identified(at.theta) & (at.theta > box.low) & (at.theta < box.high)
     if optimum.pooled is not None and (curvature := optimum.pooled.curvature(at, box)) is not None:
         drift = optimum.pooled.drift
+        if (rest := inside & ~optimum.pooled.local).any():
+            # The differences are averaged with their mirror images, which are zero for the patches' parameters.
+            differenced, moves = _differences(likelihood, optimum, rest, central)
+            curvature = np.where(rest | rest[:, None], differenced * (1 + (rest ^ rest[:, None])), curvature)
+            drift = drift + moves
     elif averages:
         curvature, drift = at.information, np.zeros((size, len(inside)))
     else:

@@ -275,6 +275,12 @@ class Study:
             return NoField(self.polygons.count)
         return pairs.engine(self.spec.kappa, self.time, threads, one_phi, self.engine_size)
 
+    def stratum_effects(self, counts: Counts) -> StratumEffects | None:
+        if not self.spec.strata or not isinstance(counts, FamilyCounts):
+            return None
+        strata = self.data.strata
+        return StratumEffects(counts.strata, strata.columns, strata.terms, len(self.design.names), self.family.link)
+
     def problem(self, runner: Runner) -> Problem:
         bounds = bounds_of(self.parameter_names, self.scales)
         if self.points is not None and self.pairs is not None:
@@ -287,11 +293,7 @@ class Study:
             events = Events(own["counts"], own["total"], own["spread"], own.attrs["constant"])
         observations = self.counts(threads=runner.threads)
         columns = self.data.columns
-        strata = None
-        if self.spec.strata and isinstance(observations, FamilyCounts):
-            own_strata = self.data.strata
-            width = len(self.design.names)
-            strata = StratumEffects(observations.strata, own_strata.columns, own_strata.terms, width, self.family.link)
+        if (strata := self.stratum_effects(observations)) is not None:
             columns = np.pad(columns, [(0, 0), (0, 0), (0, strata.free_baselines)])
             observations = observations.given(0.0, strata.offsets(np.zeros(columns.shape[2])))
         return Problem(

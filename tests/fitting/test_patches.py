@@ -122,3 +122,26 @@ def test_a_task_of_summaries_carries_its_rows_and_reads_no_store(priors, tune):
     task = pickle.dumps(densities.at(slice(16)))
     assert b"Store" not in task
     assert len(task) < len(pickle.dumps(densities.at(slice(None)))) / 2
+
+
+@pytest.mark.parametrize("simulated", [{"strata": 3}, {"raster_beta": 0.8}])
+def test_patches_serve_strata_and_rasters(simulated, tune):
+    arguments = sda.simulate(1200, phi=3000, seed=5, **simulated).arguments | PUBLISHED
+    assert_patches_serve(arguments | {"control": sda.Control(points_per_region=4, neighbours=8)}, tune, 200)
+
+
+def test_patches_serve_smooth_terms_and_groups(country, tune):
+    rng = np.random.default_rng(0)
+    regions = country["regions"].assign(x2=rng.random(3000), kind=rng.integers(0, 8, 3000))
+    regions["pop"] *= np.exp(0.3 * np.sin(6 * regions["x2"]) + 0.2 * rng.normal(size=8)[regions["kind"]])
+    formula = country["formula"] + " + smooth(x2) + (1 | kind)"
+    assert_patches_serve(country | {"regions": regions, "formula": formula}, tune, 500)
+
+
+def assert_patches_serve(arguments, tune, regions):
+    whole = sda.fit(**arguments)
+    use_patches(tune, regions)
+    found = sda.fit(**arguments)
+    assert found.provenance["tasks_run"]["patches"] >= 6
+    assert evaluations(found) < evaluations(whole)
+    assert_agree(found, whole, 0.01, 0.05)

@@ -9,6 +9,7 @@ from studies import FORMULA, QUICK, assert_same, lattice, quick_fit
 import sdalgcp_dask as sda
 from sdalgcp_dask.families.observations import Counts
 from sdalgcp_dask.families.poisson_counts import below
+from sdalgcp_dask.inference.estimation import estimate
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.predictor import Expansion
 from sdalgcp_dask.solvers.engine import ONE_TIME, TimeAxis
@@ -207,3 +208,19 @@ def test_restricted_regression_adds_the_projection_of_the_field():
     centre = after["rate"] / (after["adjusted_rr"] * np.exp(design @ restricted.params["estimate"][:2]))
     np.testing.assert_allclose(centre, centre.mean(), rtol=0.01)
     assert "lower bound" in restricted.summary()
+
+
+def test_a_search_that_ends_at_a_bound_tries_from_inside_and_replays():
+    rng = np.random.default_rng(0)
+    engine = dense_engine(uneven_lattice(3), time=TimeAxis(np.arange(8.0)))
+    # Each region's level draws the climb to an endless memory, though the counts alternate.
+    cases = rng.poisson(200 * np.exp(rng.choice([-0.3, 0.3], (9, 1)) * (0.9 + (-1) ** np.arange(8)))).astype(float)
+    bounds = {"sigma2": (1e-8, 1e4), "phi": (1.0, 1.0), "tau2": (1e-8, 1e4), "nu": (0.05, 1e4)}
+    counts = Counts(cases, cases, np.zeros(cases.shape))
+    problem = Problem(counts, np.ones((9, 8, 1)), bounds, lambda tilt: engine, guesses={"phi": [1.0], "nu": [4.0]})
+
+    checkpoints = []
+    found = estimate(Likelihood(problem, record=lambda journal, state: checkpoints.append((state, journal[:]))), 100).at
+    assert found.loglik > -393  # and -402 at the upper bound of nu
+    for checkpoint in checkpoints[::5]:
+        assert estimate(Likelihood(problem, *checkpoint), 100).at.to_json() == found.to_json()
