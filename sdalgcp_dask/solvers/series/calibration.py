@@ -81,7 +81,7 @@ def _batch_counts(sites: int, fewest: int) -> Iterator[int]:
 
 
 def _logdet_prober(system: SiteSystem) -> Callable[[int], float]:
-    return partial(logdet_probe, system, error=1e-3)
+    return partial(logdet_probe, system, error=3e-3)
 
 
 def _twin_prober(system: SiteSystem, share: float) -> Callable[[int], Twins]:

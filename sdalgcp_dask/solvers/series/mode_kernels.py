@@ -6,7 +6,7 @@ The modes run along the last axis, so every inner loop is over them and vectoris
 
 import numpy as np
 
-from sdalgcp_dask.core.arrays import Floats, Ints, kernel
+from sdalgcp_dask.core.arrays import Floats, Ints, inner_kernel, kernel
 from sdalgcp_dask.covariance.lanes import LANES, load, plus, scaled, store
 
 
@@ -120,14 +120,14 @@ def posterior_weights(a: Floats, d: Floats, u: Floats, first: int, b: Floats) ->
                     own[i, p, k] = a[i, p] - d[i] * u[i, p, run * LANES + k]
 
 
-@kernel
+@inner_kernel
 def _gather(values: Floats, run: int, strip: Floats) -> None:
     """Copy one run of modes into ``strip`` (n, LANES), which is small enough to stay in the processor's cache."""
     for i in range(len(strip)):
         store(strip, i * LANES, load(values, i * values.shape[1] + run * LANES))
 
 
-@kernel
+@inner_kernel
 def _scatter(strip: Floats, run: int, values: Floats) -> None:
     for i in range(len(strip)):
         store(values, i * values.shape[1] + run * LANES, load(strip, i * LANES))
@@ -141,7 +141,7 @@ def empty_lanes(rows: int, dtype: np.dtype) -> Floats:
     return room[first : first + rows * LANES].reshape(-1, LANES)
 
 
-@kernel
+@inner_kernel
 def _pass_up(parents: Ints, counts: Ints, b: Floats, sign: float, source: Floats, out: Floats) -> None:
     count, most = parents.shape
     for i in range(count - 1, -1, -1):
@@ -232,14 +232,59 @@ def add_product(weight: Floats, values: Floats, out: Floats) -> float:
 
 
 @kernel
-def multiply(scale: Floats, values: Floats, out: Floats, partner: Floats) -> float:
-    """``out = scale * values``, all flat, and of any precisions. Returns ``partner' out``."""
-    total = 0.0
-    for k in range(len(out)):
-        product = scale[k] * values[k]
-        out[k] = product
-        total += partner[k] * product
-    return total
+def factorise_chains(diagonal: Floats, in_space: Floats, links: Floats, pivots: Floats, below: Floats) -> None:
+    """``L diag(pivots) L'`` of each row's tridiagonal matrix, with ``in_space[i] links[t]`` left of its diagonal."""
+    for i in range(len(diagonal)):
+        pivot = 1.0
+        for t in range(len(links)):
+            link = in_space[i] * links[t]
+            ratio = link / pivot
+            pivot = diagonal[i, t] - link * ratio
+            below[i, t] = ratio
+            pivots[i, t] = pivot
+
+
+@kernel
+def exchange(removed: Floats, scale: Floats, added: Floats, values: Floats, out: Floats) -> None:
+    """``out = A diag(scale) R^-1 values`` in each row, where ``added`` and ``removed`` lie below unit diagonals."""
+    for i in range(len(values)):
+        solved = before = 0.0
+        for t in range(values.shape[1]):
+            solved = values[i, t] - removed[i, t] * solved
+            here = scale[i, t] * solved
+            out[i, t] = here + added[i, t] * before
+            before = here
+
+
+@kernel
+def exchange_back(removed: Floats, scale: Floats, added: Floats, values: Floats, out: Floats) -> None:
+    """The same with the transpose."""
+    for i in range(len(values)):
+        solved = later = link = 0.0
+        for step in range(values.shape[1]):
+            t = np.uint64(values.shape[1] - 1 - step)
+            solved = scale[i, t] * (values[i, t] + later) - link * solved
+            out[i, t] = solved
+            later = added[i, t] * values[i, t]
+            link = removed[i, t]
+
+
+@kernel
+def banded_product(diagonals: Floats, less: Floats, values: Floats, out: Floats) -> None:
+    """``out = values @ (band - outer(less, less))``. ``diagonals[k, t]`` is the band's entry ``(t + k - reach, t)``."""
+    reach = len(diagonals) // 2
+    width = len(less)
+    row = np.zeros(width + 2 * reach)
+    for i in range(len(values)):
+        total = 0.0
+        for t in range(width):
+            row[np.uint64(t + reach)] = values[i, t]
+            total += values[i, t] * less[t]
+        for t in range(width):
+            out[i, t] = -total * less[t]
+        for k in range(len(diagonals)):
+            for t in range(width):
+                out[i, t] += diagonals[k, t] * row[np.uint64(t + k)]
 
 
 @kernel

@@ -47,7 +47,9 @@ def _spare_signs(prior: SiteSpace, stream: int, probe: int) -> Floats | None:
 def logdet_probe(system: SiteSystem, probe: int, error: float) -> float:
     """An unbiased estimate of ``log det(I + K W)``. ``error`` is the solve's, as a share."""
     white = signs(system.prior, _DETERMINANT, probe)
-    target = system.modes.precision_root_times(white, _spare_signs(system.prior, _DETERMINANT, probe)) / system.scale
+    target = system.target_like(
+        system.modes.precision_root_times(white, _spare_signs(system.prior, _DETERMINANT, probe))
+    )
     return system.preconditioner_logdet + system.solve(target, error * np.linalg.norm(white)).log_quadrature()
 
 
@@ -66,7 +68,7 @@ class Perturbation:
         by_sites = system.precision * solved.solution - noise
         # Of the two sides of the equation, this one keeps the solve's error small under K.
         by_prior = prior.unpadded(by_sites + solved.residual)
-        forms = {name: float(np.vdot(by_prior, each)) for name, each in prior.derivative_products(by_prior).items()}
+        forms = prior.derivative_traces(by_prior[..., None])
         pull = from_prior + noise - solved.residual - system.diagonal * solved.solution
         return cls(pull, by_sites + solved.residual * system.precision / system.diagonal, forms)
 
@@ -102,7 +104,7 @@ class Perturber:
                 from_prior = system.prior.precision_root_times(in_field, spare)
             solved = system.solve(from_prior + np.sqrt(system.precision) * white, error, guess)
             found.append(Perturbation.of(system, from_prior, white, solved))
-            guess = solved.solution * self.system.scale
+            guess = self.system.solution_like(solved.solution)
         model, true = found
         means = self.modes.logdet_gradient
         traces = {name: (true.forms[name], model.forms[name] - means[name]) for name in true.forms}

@@ -18,8 +18,12 @@ from sdalgcp_dask.solvers.series import mode_kernels
 from sdalgcp_dask.solvers.series.chain import inverse_and_logdet
 from sdalgcp_dask.solvers.vecchia.engine import SparseCovariance
 from sdalgcp_dask.solvers.vecchia.incomplete_factors import ScalarFactor
+from sdalgcp_dask.spec.components import PERSISTENT, field_variance
 
 _LEVEL_ERROR = 1e-8  # of a solve inside other solves
+_NEGLIGIBLE = 1e-11  # of the diagonal
+_BAND_COST = 6  # of one diagonal, in columns of a dense product
+_LINKED = 0.999
 
 
 def padded_width(times: int) -> int:
@@ -121,6 +125,37 @@ class SiteSpace(SparseCovariance):
         return np.where(np.abs(precision) < 1e-100, 0, precision)
 
     @cached_property
+    def _band(self) -> tuple[Floats, Floats] | None:
+        """``time_precision`` as a narrow band less one outer product, if it is so. A Markov chain's is."""
+        whitened = self.inverse_root.sum(axis=1)
+        information = whitened @ whitened  # on a constant series
+        lasting = information * self.parameters.get(PERSISTENT, 0.0) / field_variance(self.parameters)
+        taken = lasting / max(1 - lasting, 1e-9) + (self.levels is not None)
+        less = np.sqrt(taken / information) * (whitened @ self.inverse_root)
+        band = self.time_precision + np.outer(less, less)
+        rows, columns = np.nonzero(np.abs(band) > _NEGLIGIBLE * np.diag(band))
+        reach = int(np.abs(rows - columns).max())
+        if _BAND_COST * (2 * reach + 1) > self.width:
+            return None
+        padded = np.pad(band, [(reach, reach), (0, 0)])
+        return np.array([np.diagonal(padded, -k) for k in range(2 * reach + 1)]), less
+
+    @cached_property
+    def time_links(self) -> Floats:
+        """The precision's entry between each time and the one before, shrunk until the diagonal outweighs them."""
+        links = np.append(0, np.diagonal(self.time_precision, -1))
+        room = np.minimum(self.stiffness_factors[1] / (np.abs(links) + np.abs(np.roll(links, -1)) + 1e-100), 1)
+        return _LINKED * links * np.minimum(room, np.roll(room, 1))
+
+    def chain_factors(self, precision: Floats) -> tuple[Floats, Floats]:
+        """The pivots and the subdiagonal of each region's own chain over time, given the other regions."""
+        pivots, below = np.empty(precision.shape), np.empty(precision.shape, np.float32)
+        mode_kernels.factorise_chains(
+            self.stiffness + precision, self.stiffness_factors[0], self.time_links, pivots, below
+        )
+        return pivots, below
+
+    @cached_property
     def stiffness_factors(self) -> tuple[Floats, Floats]:
         """The diagonals of the precisions in space and in time. The second is 1 in the padding."""
         linked = self.sparsity.parents >= 0
@@ -140,7 +175,10 @@ class SiteSpace(SparseCovariance):
 
     def precision_times(self, values: Floats, scratch: Floats, out: Floats) -> Floats:
         mode_kernels.spatial_precision(self.sparsity.parents, self.sparsity.counts, self.a, self.d, values, scratch)
-        np.matmul(scratch, self.time_precision, out=out)
+        if self._band is None:
+            np.matmul(scratch, self.time_precision, out=out)
+        else:
+            mode_kernels.banded_product(*self._band, scratch, out)
         if (levels := self.levels) is not None:
             mode_kernels.add_outer(levels.precision_times(values @ levels.weights), levels.weights, out)
         return out
@@ -165,4 +203,5 @@ class SiteSpace(SparseCovariance):
         mean = (weights + 1e-100) / (weights + 1e-100).sum() @ self.time_root
         other.time_root = self.time_root - mean + np.linalg.norm(mean) * self.levels.direction[: len(mean)]
         other.inverse_root = self.square(np.linalg.inv(other.time_root))
+        other._band = self._band  # the departures' precision is the same
         return other

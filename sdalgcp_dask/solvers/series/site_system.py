@@ -1,6 +1,7 @@
 """Solves with the posterior precision ``H = K^-1 + W`` over all regions and times, by conjugate gradients.
 
-The preconditioner is the modes' covariance, rescaled so that its precision has the diagonal of ``H``.
+The preconditioner is the modes' covariance, with each region's own chain over time exchanged for that of ``H``. Both
+chains are taken as tridiagonal.
 """
 
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from sdalgcp_dask.core.arrays import Floats
+from sdalgcp_dask.core.threads import cached_property
 from sdalgcp_dask.solvers.engine import Breakdown
 from sdalgcp_dask.solvers.series import mode_kernels
 from sdalgcp_dask.solvers.series.modes import TemporalModes
@@ -43,19 +45,33 @@ class SiteSystem:
         self.prior = prior
         self.precision = precision
         self.diagonal: Floats = self.prior.stiffness + precision
-        self.scale: Floats = np.sqrt((self.prior.stiffness + modes.precision) / self.diagonal)
+        pivots, self._own = prior.chain_factors(precision)
+        modal_pivots, self._modal = prior.chain_factors(modes.precision)
+        self._scale = np.sqrt(modal_pivots / pivots).astype(np.float32)
 
-    @property
+    @cached_property
     def preconditioner_logdet(self) -> float:
         """Less that of the prior's precision."""
-        return self.modes.logdet - 2 * float(np.log(self.scale).sum())
+        return self.modes.logdet - 2 * float(np.log(self._scale, dtype=float).sum())
+
+    def target_like(self, modal: Floats) -> Floats:
+        """From noise whose covariance is the modes' precision, to noise with the preconditioner's."""
+        out = np.empty(modal.shape)
+        mode_kernels.exchange(self._modal, 1 / self._scale.astype(float), self._own, modal, out)
+        return out
+
+    def solution_like(self, modal: Floats) -> Floats:
+        """From a draw of the modes' posterior to one of the preconditioner's."""
+        out = np.empty(modal.shape)
+        mode_kernels.exchange_back(self._own, self._scale, self._modal, modal, out)
+        return out
 
     def _precondition(self, residual: Floats, scratch: Floats, out: Floats) -> float:
         values, spare = scratch
-        flat = residual.ravel()
-        mode_kernels.multiply(self.scale.ravel(), flat, values.ravel(), flat)
+        mode_kernels.exchange(self._own, self._scale, self._modal, residual, values)
         self.modes.solve(values, spare)
-        return mode_kernels.multiply(self.scale.ravel(), values.ravel(), out.ravel(), flat)
+        mode_kernels.exchange_back(self._own, self._scale, self._modal, values, out)
+        return float(np.vdot(residual, out))
 
     def _apply(self, values: Floats, scratch: Floats, out: Floats) -> float:
         self.prior.precision_times(values, scratch, out)
