@@ -40,7 +40,7 @@ class Sparsity:
         slots = np.zeros((count, most * (most - 1) // 2), np.uint16)
         row_starts = np.zeros(count + 1, np.int64)
         partners = np.empty(count * (3 * most + 1), np.int32)
-        while not _fill_rows(parents, counts, child_starts, links, row_starts, partners, slots):
+        while not _fill_rows(parents, counts, child_starts, links, np.full(count, -1), row_starts, partners, slots):
             partners = np.empty(2 * len(partners), np.int32)
         if np.diff(row_starts).max() > 2**16:
             raise InputError("The regions are too unevenly spread for so many neighbours. Lower `neighbours`.")
@@ -79,13 +79,13 @@ def _fill_rows(
     counts: Ints,
     child_starts: Ints,
     links: Ints,
+    entry: Ints,
     row_starts: Ints,
     partners: Ints,
     slots: Ints,
 ) -> bool:
-    """Returns False if ``partners`` is too short."""
+    """Returns False if ``partners`` is too short. ``entry`` is where each region was last listed there, or -1."""
     count, most = parents.shape
-    entry = np.full(count, -1, np.int64)  # where each region was last listed as a partner
     used = 0
     for region in range(count):
         start = used
