@@ -122,5 +122,5 @@ def _store_block(block: int, draws: Draws, size: int) -> Record:
 
 def _read_chunk(stage: Stage, block_id: Any = None) -> Floats:
     name = f"chunk_{block_id[3]}"
-    blocks = [stage.read(block, [name])[name] for block in range(stage.n_tiles)]
+    blocks = [block[name] for block in stage.read_each([name])]
     return np.exp(np.concatenate(blocks, axis=1), dtype=float)

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdalgcp_dask.core.arrays import Bools, Floats, Ints, kernel
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints, inner_kernel, kernel
 from sdalgcp_dask.geometry.point_table import PointTable
 
 _LINES = 4
-_FAR = 5.0  # radii, where a radius is the fifth root of the mean fifth power
+_FAR = 3.0  # radii, where a radius is the fifth root of the mean fifth power
 _CLEAR = 1.5  # times the distance to the outermost point
 _FAIR_SHARE = 1 / (2 * np.pi)  # of the variance; irrational, so that no lattice ties with it
 _NEGLIGIBLE = 1e-4  # a ratio of variances
@@ -103,7 +103,7 @@ def _describe(
                 moments[region, row, column] = _mean_product(mass, along[row], across[column])
 
 
-@kernel
+@inner_kernel
 def _fill_plane(mass: Floats, deviations: Floats, along: Floats, across: Floats, axes: Floats) -> bool:
     """Take two coordinates out of ``deviations``, and say whether they leave nothing.
 
@@ -131,7 +131,7 @@ def _fill_plane(mass: Floats, deviations: Floats, along: Floats, across: Floats,
     return bool(left_over < _NEGLIGIBLE * whole)
 
 
-@kernel
+@inner_kernel
 def _fill_polynomials(mass: Floats, polynomials: Floats, jacobi: Floats) -> bool:
     """Carry on from the first two, and say whether the points have enough distinct places for all."""
     jacobi[1, 0] = 1
@@ -151,7 +151,7 @@ def _fill_polynomials(mass: Floats, polynomials: Floats, jacobi: Floats) -> bool
     return True
 
 
-@kernel
+@inner_kernel
 def _take_out(mass: Floats, unit: Floats, values: Floats) -> float:
     """Leave the residuals of a regression on ``unit``, whose mean square is 1. Returns the slope."""
     slope = _mean_product(mass, unit, values)
@@ -160,7 +160,7 @@ def _take_out(mass: Floats, unit: Floats, values: Floats) -> float:
     return slope
 
 
-@kernel
+@inner_kernel
 def _mean_product(mass: Floats, first: Floats, second: Floats) -> float:
     total = 0.0
     for point in range(len(mass)):

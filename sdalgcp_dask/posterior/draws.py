@@ -75,7 +75,7 @@ class Draws:
         assert stage is not None
 
         def read() -> Floats:
-            batches = [stage.read(batch, [name])[name] for batch in range(stage.n_tiles)]
+            batches = [batch[name] for batch in stage.read_each([name])]
             return np.concatenate(batches, axis=-1)[..., : self.count]
 
         return cached((stage.key, name, self.count), read)

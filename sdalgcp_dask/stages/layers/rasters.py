@@ -243,7 +243,7 @@ def store_layer(runner: Runner, raster: Raster, runs: tuple[Run, ...], key: str,
     """``key`` is from ``layer_key``."""
     assert raster.coding is not None
     stage = _store_runs(runner, key, raster, runs, raster.coding)
-    surveys = [each for tile in range(len(runs)) for each in stage.read(tile, []).attrs["surveys"]]
+    surveys = [each for tile in stage.read_each([]) for each in tile.attrs["surveys"]]
     fills = fill_values.undeclared_fills(surveys)
     note_reading(raster, fills, notes)
     return Layer(stage, raster.grid, runs, fills, raster.per_area, fill=raster.fill)

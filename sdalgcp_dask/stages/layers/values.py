@@ -266,7 +266,7 @@ def summarise_layers(runner: Runner, covariates: Covariates, categorical: list[s
     length = covariates.stretch(sources.times, 1)
     tiles = cells.stage.n_tiles * -(-sources.times // length)
     stage = runner.stage("samples", key, tiles, _sample, covariates, categorical, size, length)
-    records = [stage.read(index) for index in range(stage.n_tiles)]
+    records = list(stage.read_each())
     summaries = {}
     for number, name in enumerate(sources.names):
         sample = np.concatenate([record[f"sample_{number}"] for record in records])

@@ -1,12 +1,12 @@
 """The stage that integrates pairs of regions, and the engines that are built on its tiles, whole or in patches."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats, Ints
-from sdalgcp_dask.core.threads import thread_map
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.far_points import with_far_points
@@ -60,12 +60,11 @@ class Layout:
         record = self.order.shared()
         return record["order"], record["parents"]
 
-    def pairs_in(self, tile: int) -> tuple[Ints, Ints]:
-        """The two regions of each pair in a tile."""
+    def pairs_in(self, tiles: Sequence[int]) -> Iterator[tuple[Ints, Ints]]:
+        """The two regions of each pair, for each of the tiles."""
         if self.lists is None:
-            return triangle_pairs(*self.edges[tile : tile + 2])
-        record = self.lists.read(tile)
-        return record["left"], record["right"]
+            return (triangle_pairs(*self.edges[tile : tile + 2]) for tile in tiles)
+        return ((record["left"], record["right"]) for record in self.lists.read_each(tiles=tiles))
 
 
 @dataclass(frozen=True)
@@ -75,23 +74,20 @@ class Pairs:
     stage: Stage
     unit: float
 
-    def tile(self, index: int) -> PairTile:
-        return PairTile(**self.stage.read(index).arrays)
+    def tiles(self, chosen: Sequence[int] | None = None) -> Iterator[PairTile]:
+        return (PairTile(**record.arrays) for record in self.stage.read_each(tiles=chosen))
 
     def correlations(self, phi: float, kappa: float, threads: int = 1) -> tuple[Floats, Floats]:
-        """Straight from the store, a tile at a time."""
-
-        def contract(index: int) -> tuple[Floats, Floats]:
-            return PairTable([self.tile(index)], self.unit).correlations(phi, kappa)
-
-        values, slopes = zip(*thread_map(contract, range(self.stage.n_tiles), threads), strict=True)
+        """Straight from the store, a few tiles at a time."""
+        parts = (PairTable([tile], self.unit).correlations(phi, kappa, threads) for tile in self.tiles())
+        values, slopes = zip(*parts, strict=True)
         return np.concatenate(values), np.concatenate(slopes)
 
     def engine(
         self, kappa: float, time: TimeAxis, threads: int, one_phi: bool = False, size: EngineSize | None = None
     ) -> Engine:
         """An engine that serves many values of phi holds all the tiles in memory."""
-        table = self if one_phi else PairTable(thread_map(self.tile, range(self.stage.n_tiles), threads), self.unit)
+        table = self if one_phi else PairTable(list(self.tiles()), self.unit)
         if self.layout.order is None:
             return DenseEngine(self.layout.count, table, kappa, time, threads)
         sparse = SparseEngine(self.layout.sparsity(), table, kappa, time, threads)
@@ -176,7 +172,7 @@ def _sparsity(order: Stage) -> Sparsity:
 def make_pairs(runner: Runner, points: Points, layout: Layout) -> Pairs:
     key = fingerprint(points.key, layout.edges, layout.lists and layout.lists.key)
     if layout.thins_far_pairs:
-        key = fingerprint(key, "far points")
+        key = fingerprint(key, "far points beyond three radii")
     unit = distance_unit(points.footprints(runner))
     stage = runner.stage("pairs", key, len(layout.edges) - 1, _integrate, points, layout, unit)
     runner.clear_workers()
@@ -184,7 +180,7 @@ def make_pairs(runner: Runner, points: Points, layout: Layout) -> Pairs:
 
 
 def _integrate(tile: int, points: Points, layout: Layout, unit: float) -> Record:
-    pairs = points.table(), *layout.pairs_in(tile)
+    pairs = points.table(), *next(layout.pairs_in([tile]))
     found = integrate_pairs(*(with_far_points(*pairs) if layout.thins_far_pairs else pairs), unit)
     return Record(vars(found), {"unit": unit}, {"first": ("pair",), "length": ("pair",), "weights": ("weight",)})
 
@@ -206,7 +202,7 @@ def _engine_among(pairs: Pairs, places: Ints, conditioned: Ints, kappa: float, t
     order, parents = layout.order_and_parents()
     sparsity = sparsity_among(order, parents, places, conditioned)
     needed = np.unique(np.searchsorted(layout.edges, places, side="right") - 1).tolist()
-    tiles = ((*layout.pairs_in(tile), pairs.tile(tile)) for tile in needed)
+    tiles = ((*ends, tile) for ends, tile in zip(layout.pairs_in(needed), pairs.tiles(needed), strict=True))
     place = np.full(len(order), -1, np.int32)
     place[order[places]] = np.arange(len(places))
     return SparseEngine(sparsity, choose_pairs(sparsity, place, tiles, pairs.unit), kappa, time)
