@@ -9,7 +9,9 @@ from scipy.linalg import lapack
 
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.threads import cached_property
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.covariance.distance_grid import distance_unit
+from sdalgcp_dask.covariance.far_points import with_far_points
 from sdalgcp_dask.covariance.matern import jitter, matern
 from sdalgcp_dask.covariance.pair_table import PairTable, integrate_pairs
 from sdalgcp_dask.covariance.point_kernels import cross_correlations, table_distances
@@ -168,7 +170,10 @@ class LocalField:
         count = len(self.points)
         rows, cols = np.tril_indices(size)
         pairs, index = np.unique(regions[:, rows] * count + regions[:, cols], return_inverse=True)
-        tile = integrate_pairs(self.points, *np.divmod(pairs, count), self._unit)
+        points, left, right = self.points, *np.divmod(pairs, count)
+        if count > TUNING.most_with_all_points:
+            points, left, right = with_far_points(points, left, right)
+        tile = integrate_pairs(points, left, right, self._unit)
         values = self.sigma2 * PairTable([tile], self._unit).correlations(self.phi, self.kappa)[0]
         square = np.empty((size, size), np.int64)
         square[rows, cols] = square[cols, rows] = np.arange(len(rows))

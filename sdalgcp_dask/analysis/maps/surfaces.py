@@ -37,6 +37,7 @@ from sdalgcp_dask.store.store import Store
 
 _DEFAULT_PIXELS = 400  # along the longer side
 _VALUES_IN_TASK = 512**2
+_REGIONS_IN_TASK = 16_384
 _NAMES = [quantity + suffix for quantity in QUANTITIES for suffix in SUFFIXES]
 _NO_FIELD = 3e-8  # two variances at their lower bound
 
@@ -178,6 +179,9 @@ def predict_surface(
     depth = times * (len(_NAMES) + 2 * len(thresholds))
     pixels.require_room(depth, runner.store)
     side = min(runner.control.raster_tile, int(np.sqrt(_VALUES_IN_TASK / times)))
+    # Kriging costs by the region, so a coarse grid on a large map is cut too.
+    across = np.sqrt(np.prod(pixels.grid.shape) * _REGIONS_IN_TASK / fit.study.polygons.count)
+    side = side if fit.study.polygons.count <= _REGIONS_IN_TASK else min(side, 16 * int(across // 16 + 1))
     side = side if chunks is None else whole_number("chunks", chunks, 1, 8192)
     if runner.client is None:
         rows, cols = np.minimum(pixels.grid.shape, side).tolist()

@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 
 from sdalgcp_dask.analysis.answers.hotspots import hotspots
 from sdalgcp_dask.analysis.answers.life_expectancy import life_expectancy
@@ -36,6 +37,7 @@ from sdalgcp_dask.outputs.plots.panels import plot_effects, plot_priors
 from sdalgcp_dask.outputs.words import is_named, names_of, risk_word
 from sdalgcp_dask.posterior.targets.succession import rings_of
 from sdalgcp_dask.spec.components import PHI
+from sdalgcp_dask.store.cache import cached
 
 CHOSEN_PANELS = 6
 _MOST_PANELS = 30
@@ -177,6 +179,12 @@ def _at_time(fit: FitData, values: xr.DataArray, time: Any) -> xr.DataArray:
     return values
 
 
+def region_paths(fit: FitData) -> list[Path]:
+    """Making them takes longer than drawing them, and a report has many maps."""
+    polygons = fit.study.polygons
+    return cached(("paths", polygons.key), lambda: maps.paths_of(rings_of(polygons)))
+
+
 def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: NewFigure) -> Any:
     """One map, or a panel for each time on one colour scale. A long series has a few, below the curve of its cases."""
     values = _without_repeats(fit, values)
@@ -189,7 +197,7 @@ def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: Ne
     values = values.compute()
     slices = list(values.transpose("time", ...)) if "time" in values.dims else [values]
     study = fit.study
-    paths = maps.paths_of(rings_of(study.polygons)) if "region" in values.dims else []
+    paths = region_paths(fit) if "region" in values.dims else []
     layers = [_regions_in_force(fit, shown) for shown in slices] if paths else []
     all_values = np.concatenate([drawn for _, drawn in layers]) if paths else values.to_numpy()
     scale = maps.colour_scale(str(values.name), all_values)

@@ -153,6 +153,7 @@ def draw_regions(ax: Axes, paths: list[Path], values: Floats, scale: Scale) -> P
         linewidths=0.2 if outlined else 0.1,
         antialiaseds=outlined,
         rasterized=not outlined,
+        in_layout=False,
     )
     ax.add_collection(collection, autolim=False)
     return collection
