@@ -1,6 +1,6 @@
 """England against mgcv's `bam`, in turns, with a random tenth of the counts held out.
 
-Our time runs from the file of polygons to the stored fit. That of `bam` is of its call alone, on centroids in memory.
+Each time is of the call alone: ours is the default one on polygons in memory, and that of `bam` is on their centroids.
 """
 
 import os
@@ -12,17 +12,13 @@ import england
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-from measure import ROUNDS, data, measure, published_fit, report, spread
+from measure import ROUNDS, data, measure, report, spread, timed
 from scipy.special import logsumexp, roots_hermitenorm
 from scipy.stats import poisson
 
 import sdalgcp_dask as sda
 
 KNOTS = 400
-SETTINGS = {
-    "with default settings": sda.Control(),
-    "with 9 points and 15 neighbours": sda.Control(points_per_region=9, neighbours=15),
-}
 
 
 def hold_out(folder: Path) -> gpd.GeoDataFrame:
@@ -49,8 +45,10 @@ def log_scores(fit: sda.Fit, held: gpd.GeoDataFrame) -> np.ndarray:
     return logsumexp(masses, axis=0, b=weights[:, None] / weights.sum())
 
 
-def fit_ours(folder: Path, store: Path, control: sda.Control) -> None:
-    published_fit(england.FORMULA, folder / "regions.parquet", id="LSOA11CD", nugget=True, store=store, control=control)
+def fit_ours(folder: Path, store: Path) -> float:
+    regions = gpd.read_parquet(folder / "regions.parquet")
+    sda.fit(**sda.simulate(30).arguments)  # Loads the libraries, as R has before its call.
+    return timed(sda.fit, england.FORMULA, regions, id="LSOA11CD", store=store)[0]
 
 
 def fit_bam(folder: Path) -> pd.DataFrame:
@@ -66,18 +64,15 @@ def compare(folder: Path, rounds: int = ROUNDS) -> None:
         report("England against `bam`", "skipped: there is no Rscript on the PATH. Install R with mgcv.")
         return
     held = hold_out(folder)
-    ours: dict[str, list[float]] = {label: [] for label in SETTINGS}
+    ours = []
     theirs = []
     for turn in range(rounds):
-        for index, (label, control) in enumerate(SETTINGS.items()):
-            ours[label].append(measure(fit_ours, folder, folder / f"{index}-{turn}.zarr", control).seconds)
+        ours.append(measure(fit_ours, folder, folder / f"{turn}.zarr").result)
         bam = fit_bam(folder)
         theirs.append(bam["seconds"][0])
     report(f"England, by `bam` with {KNOTS} knots", f"{spread(theirs, 1)} s; log score {bam['score'].mean():.4f}")
-    for index, (label, seconds) in enumerate(ours.items()):
-        times = f"{spread(seconds, 1)} s: {spread(np.divide(seconds, theirs))} of that"
-        report(f"Ours, {label}", times, "1" * (index == 0))
-        scores = log_scores(sda.open_fit(folder / f"{index}-0.zarr"), held)
-        gain = scores - bam["score"]
-        text = f"{scores.mean():.4f}, which is {gain.mean():+.4f} (SE {gain.sem():.4f}) from that of `bam`"
-        report(f"Its mean log score on {len(held):,} held-out counts", text)
+    report("Ours", f"{spread(ours, 1)} s: {spread(np.divide(ours, theirs))} of that", "0.8")
+    scores = log_scores(sda.open_fit(folder / "0.zarr"), held)
+    gain = scores - bam["score"]
+    text = f"{scores.mean():.4f}, which is {gain.mean():+.4f} (SE {gain.sem():.4f}) from that of `bam`"
+    report(f"Its mean log score on {len(held):,} held-out counts", text)

@@ -1,6 +1,7 @@
 """How much of a large fit is in tasks, and what 64 workers would gain.
 
 As a script it takes any size: `python cluster_gain.py 200000`, or `python cluster_gain.py 15000 --times 24 --check`.
+Each fit is the default call.
 """
 
 import argparse
@@ -10,8 +11,9 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
-from measure import measure, published_fit, report
+from measure import measure, report
 from replay import Cluster, DistantStore, Trace, record
 
 import sdalgcp_dask as sda
@@ -23,15 +25,26 @@ from sdalgcp_dask.execution.cluster_settings import ClusterSettings
 LARGE = Cluster(workers=64, link=1.25e9, store=1e10)
 
 
-def write_input(folder: Path, regions: int, times: int) -> tuple[dict[str, Any], pd.Series]:
-    """The arguments of a fit from files, and the truth. Those that the folder already holds are reused."""
-    saved = folder / f"{regions}x{times}.pickle"
+def write_input(folder: Path, regions: int, times: int, strata: int = 0) -> tuple[dict[str, Any], pd.Series]:
+    """The arguments of a fit from files, and the truth. Those that the folder already holds are reused.
+
+    A stratified series has a cube too, with the same map at each step.
+    """
+    saved = folder / f"{regions}x{times}x{strata}.pickle"
     if not saved.exists():
-        series = {"times": times, "mean_cases": 2} if times > 1 else {}
+        series: dict[str, Any] = {"times": times, "mean_cases": 2} if times > 1 else {}
+        series |= {"strata": strata, "raster_beta": 0.3} if strata else {}
         simulation = sda.simulate(regions, seed=2, **series)
-        paths = {name: saved.with_suffix(f".{name}.parquet") for name in ("regions", "table")[: 1 + bool(series)]}
+        paths: dict[str, Any] = {
+            name: saved.with_suffix(f".{name}.parquet") for name in ("regions", "table")[: 1 + bool(series)]
+        }
         for name, path in paths.items():
             getattr(simulation, name).to_parquet(path)
+        if strata:
+            steps = np.unique(simulation.table[simulation.arguments["time"]])
+            cube = simulation.arguments["rasters"]["z"].expand_dims(time=steps).chunk(time=1)
+            paths["rasters"] = {"z": saved.with_suffix(".zarr")}
+            cube.to_dataset(name="z").to_zarr(paths["rasters"]["z"], consolidated=False)
         saved.write_bytes(pickle.dumps((simulation.arguments | paths, simulation.truth.params)))
     return pickle.loads(saved.read_bytes())
 
@@ -39,7 +52,7 @@ def write_input(folder: Path, regions: int, times: int) -> tuple[dict[str, Any],
 def traced_fit(arguments: dict[str, Any], folder: Path, workers: int, distant: bool) -> tuple[dict[str, Any], Trace]:
     def fit() -> dict[str, Any]:
         path = Path(place, "fit.zarr")
-        fitted = published_fit(**arguments, store=DistantStore(path) if distant else path)
+        fitted = sda.fit(**arguments, store=DistantStore(path) if distant else path)
         return {"params": fitted.params, "converged": fitted.converged, "loglik": fitted.loglik}
 
     settings = ClusterSettings(kind="local", workers=workers)
@@ -58,10 +71,12 @@ def _by_label(trace: Trace, cluster: Cluster) -> str:
     return ", ".join([f"the driver alone {trace.driver_alone:.1f}", *parts])
 
 
-def gain(folder: Path, regions: int, times: int = 1, check: bool = False, distant: bool = False) -> None:
+def gain(
+    folder: Path, regions: int, times: int = 1, strata: int = 0, check: bool = False, distant: bool = False
+) -> None:
     """With ``check`` the fit is also run on one worker, and each run's replay predicts the other."""
-    arguments, truth = measure(write_input, folder, regions, times).result
-    size = f"{regions:,} regions" + (f" x {times} times" if times > 1 else "")
+    arguments, truth = measure(write_input, folder, regions, times, strata).result
+    size = f"{regions:,} regions" + (f" x {times} times" if times > 1 else "") + f" x {strata} strata" * bool(strata)
     whole = measure(traced_fit, arguments, folder, 2, distant)
     found, two = whole.result
     error = ((found["params"]["estimate"] - truth) / found["params"]["se"]).abs().max()
@@ -92,6 +107,10 @@ def long_series(folder: Path) -> None:
     gain(folder, 30_000, 120)
 
 
+def stratified_cube(folder: Path) -> None:
+    gain(folder, 12_500, 12, 4)
+
+
 def check_replay(folder: Path) -> None:
     """On maps that are just large enough to take every route that the largest do, but for the regressions' tasks."""
     gain(folder, 100_000, check=True)
@@ -102,6 +121,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("regions", type=int)
     parser.add_argument("--times", type=int, default=1)
+    parser.add_argument("--strata", type=int, default=0, help="of a series, which then has a cube too")
     parser.add_argument("--check", action="store_true", help="run on one worker too, and test the replay")
     parser.add_argument("--distant", action="store_true", help="let the store answer 20 ms late, as S3 may")
     parser.add_argument("--folder", type=Path, help="keep the simulated input here, for later runs")
@@ -111,6 +131,6 @@ if __name__ == "__main__":
         kept = (given.folder or Path(scratch)).resolve()
         kept.mkdir(parents=True, exist_ok=True)
         if given.simulate:
-            write_input(kept, given.regions, given.times)
+            write_input(kept, given.regions, given.times, given.strata)
         else:
-            gain(kept, given.regions, given.times, given.check, given.distant)
+            gain(kept, given.regions, given.times, given.strata, given.check, given.distant)

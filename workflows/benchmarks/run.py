@@ -37,6 +37,8 @@ SIMULATED = {
     "replay": cluster_gain.check_replay,
     "cluster": cluster_gain.million,
     "cluster_series": cluster_gain.long_series,
+    "cluster_cube": cluster_gain.stratified_cube,
+    "demo": scale.demo,
 }
 ON_PUBLIC_DATA = {
     "liver": small.liver,

@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 import pandas as pd
-from measure import PUBLISHED, WORKFLOWS, measure, published_fit, report
+from measure import PUBLISHED, WORKFLOWS, measure, published_fit, report, timed
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli.workflow import read_workflow
@@ -52,6 +52,21 @@ def growth(folder: Path) -> None:
         projected = measure(projection, {"formula": FORMULA, "regions": path, "id": "id"} | PUBLISHED).result
         report("`plan`'s memory for it, on threads", f"{projected:.2f} GB")
         last = found
+
+
+def demo_seconds(folder: Path, count: int) -> tuple[float, float, float]:
+    """Of the demo's fit, surface and report."""
+    arguments = sda.simulate(count, seed=1).arguments
+    with connect(ClusterSettings(kind="local", workers=2), lambda message: None):
+        fitting, fit = timed(sda.fit, **arguments, store=folder / "demo.zarr")
+        surface = timed(lambda: fit.predict_surface(thresholds=[1.5]).compute())[0]
+        return fitting, surface, timed(fit.report, folder / "report.html", thresholds=[1.5])[0]
+
+
+def demo(folder: Path, count: int = 100_000) -> None:
+    fitting, *others = measure(demo_seconds, folder, count).result
+    shares = " and ".join(f"{seconds / fitting:.2f}" for seconds in others)
+    report(f"The demo's surface and report at {count:,} regions", f"{shares} of the fit's {fitting:.0f} s", "1")
 
 
 def fit_workflow(path: str) -> bool:

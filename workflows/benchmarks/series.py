@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tarfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -116,13 +117,17 @@ print(time.perf_counter() - started)
     report(f"The same by {BLOCK_RELEASE}", outcome, "4")
 
 
+def default_seconds(times: int) -> float:
+    """Of processor time, on one thread."""
+    arguments = sda.simulate(324, times=times, mean_cases=2, seed=2).arguments
+    started = time.process_time()
+    sda.fit(**arguments, control=sda.Control(threads=1))
+    return time.process_time() - started
+
+
 def more_times(folder: Path) -> None:
-    short, long = (
-        measure(fit_series, measure(write_series, folder, 1000, times).result[0], folder / f"{times}.zarr")
-        for times in (30, 300)
-    )
-    ratios = f"{long.seconds / short.seconds:.1f} times the time, {long.gigabytes / short.gigabytes:.1f} the memory"
-    report("1,000 regions at 30 times, and at 300", f"{short}; {long}; {ratios}", "13; 11")
+    short, long = (measure(default_seconds, times).result for times in (50, 500))
+    report("324 regions at 50 times, and at 500", f"{short:.1f} s; {long:.1f} s; {long / short:.1f} times", "11")
 
 
 def largest(folder: Path) -> None:
