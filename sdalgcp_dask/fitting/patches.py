@@ -148,10 +148,8 @@ def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None
         runner.log(f"optimiser: {len(runs)} patches were scored {distance:.2g} SE from their maximum")
         is_short = np.abs(step).max() < _SHORT_STEP or distance < 1
         move = (predictor.at(beta)[0] - trend)[seen]
-        if (
-            is_short
-            and max(abs(move.mean()), _UNEVEN * move.std(), _reach(problem, predictor, beta_step)) < _SHORT_STEP
-        ):
+        reach = max(abs(move.mean()), _UNEVEN * move.std(), _reach(problem, predictor, beta_step))
+        if is_short and reach < _SHORT_STEP:
             break
     linearisation = Linearisation(tuple(beta[problem.varying].tolist()))
     return HeadStart(theta, linearisation, replace(problem.start(beta), sites=sites), pooled)

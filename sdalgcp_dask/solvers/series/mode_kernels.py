@@ -263,10 +263,11 @@ def exchange_back(removed: Floats, scale: Floats, added: Floats, values: Floats,
         solved = later = link = 0.0
         for step in range(values.shape[1]):
             t = np.uint64(values.shape[1] - 1 - step)
-            solved = scale[i, t] * (values[i, t] + later) - link * solved
-            out[i, t] = solved
-            later = added[i, t] * values[i, t]
+            value = values[i, t]
+            solved = scale[i, t] * (value + later) - link * solved
+            later = added[i, t] * value
             link = removed[i, t]
+            out[i, t] = solved
 
 
 @kernel

@@ -133,7 +133,9 @@ class SiteSpace(SparseCovariance):
         taken = lasting / max(1 - lasting, 1e-9) + (self.levels is not None)
         less = np.sqrt(taken / information) * (whitened @ self.inverse_root)
         band = self.time_precision + np.outer(less, less)
-        rows, columns = np.nonzero(np.abs(band) > _NEGLIGIBLE * np.diag(band))
+        # Beside large region effects, even a tiny entry would stiffen the levels.
+        least = _NEGLIGIBLE * np.diag(band) / (1 + self.regional / field_variance(self.parameters))
+        rows, columns = np.nonzero(np.abs(band) > least)
         reach = int(np.abs(rows - columns).max())
         if _BAND_COST * (2 * reach + 1) > self.width:
             return None
@@ -147,9 +149,10 @@ class SiteSpace(SparseCovariance):
         room = np.minimum(self.stiffness_factors[1] / (np.abs(links) + np.abs(np.roll(links, -1)) + 1e-100), 1)
         return _LINKED * links * np.minimum(room, np.roll(room, 1))
 
-    def chain_factors(self, precision: Floats) -> tuple[Floats, Floats]:
+    def chain_factors(self, precision: Floats, dtype: type) -> tuple[Floats, Floats]:
         """The pivots and the subdiagonal of each region's own chain over time, given the other regions."""
-        pivots, below = np.empty(precision.shape), np.empty(precision.shape, np.float32)
+        pivots = np.empty(precision.shape)
+        below: Floats = np.empty(precision.shape, dtype)
         mode_kernels.factorise_chains(
             self.stiffness + precision, self.stiffness_factors[0], self.time_links, pivots, below
         )

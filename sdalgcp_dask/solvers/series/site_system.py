@@ -45,9 +45,9 @@ class SiteSystem:
         self.prior = prior
         self.precision = precision
         self.diagonal: Floats = self.prior.stiffness + precision
-        pivots, self._own = prior.chain_factors(precision)
-        modal_pivots, self._modal = prior.chain_factors(modes.precision)
-        self._scale = np.sqrt(modal_pivots / pivots).astype(np.float32)
+        pivots, self._own = prior.chain_factors(precision, modes.solver_type)
+        modal_pivots, self._modal = prior.chain_factors(modes.precision, modes.solver_type)
+        self._scale: Floats = np.sqrt(modal_pivots / pivots).astype(modes.solver_type)
 
     @cached_property
     def preconditioner_logdet(self) -> float:
