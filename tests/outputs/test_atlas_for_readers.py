@@ -205,7 +205,7 @@ def test_a_time_is_compared_with_the_whole_map_then_and_one_with_no_counts_is_ma
 
 def test_trends_and_outbreaks_are_mapped_and_a_forecast_is_its_median(page, fit, ahead):
     follow(page, "area=0008&view=trend")
-    assert f"Change a year, %\n{fit.trends()['change'].sel(region='0008'):+.1f}" in page.inner_text("#details")
+    assert f"% change a year\n{fit.trends()['change'].sel(region='0008'):+.1f}" in page.inner_text("#details")
     assert "Rising" in page.inner_text("#legend")
     follow(page, "show=Liver&area=0008")
     own = ahead.sel(region="0008").squeeze()

@@ -53,8 +53,8 @@ def opened(browser: "Browser", path: Path) -> tuple[float, "Page"]:
     return time.perf_counter() - started, page
 
 
-def opening(label: str, fit: sda.Fit, folder: Path) -> None:
-    writing, path = timed(fit.atlas, folder / "opened.html", unit="person-years")
+def opening(label: str, fit: sda.Fit, groups: pd.Series, folder: Path) -> None:
+    writing, path = timed(fit.atlas, folder / "opened.html", unit="person-years", groups=groups)
     report(f"{label}: the atlas's file", f"{path.stat().st_size / 1e6:.1f} MB, written in {writing:.1f} s", "25 MB")
     seconds = []
     with chromium() as browser:
@@ -62,7 +62,7 @@ def opening(label: str, fit: sda.Fit, folder: Path) -> None:
             taken, page = opened(browser, path)
             seconds.append(taken)
             page.close()
-    report(f"{label}: the atlas is usable after", f"{spread(seconds, 1)} s", "5 s")
+    report(f"{label}: the atlas is usable after", f"{spread(seconds, 1)} s", "3 s")
 
 
 def stepping(label: str, fit: sda.Fit, folder: Path) -> None:
@@ -76,7 +76,10 @@ def stepping(label: str, fit: sda.Fit, folder: Path) -> None:
 
 
 def real(folder: Path) -> None:
-    opening("England", published_fit(england.FORMULA, data(england.REGIONS), id="LSOA11CD", nugget=True), folder)
+    names = pd.read_parquet(data(england.REGIONS), columns=["LSOA11CD", "LSOA11NM"]).set_index("LSOA11CD")["LSOA11NM"]
+    districts = names.str.rpartition(" ")[0].rename("district")
+    fit = published_fit(england.FORMULA, data(england.REGIONS), id="LSOA11CD", nugget=True)
+    opening("England, with districts", fit, districts, folder)
     table = pd.read_parquet(data("dengue/cases.parquet")).query("year > 2000")
     # The page has as much to draw without the field, which takes minutes to fit.
     formula = "cases ~ tmin + C(month) + offset(log(pop))"

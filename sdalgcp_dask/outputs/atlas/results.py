@@ -95,7 +95,7 @@ def _trend(layer: Layer) -> list[Result]:
     )
     shown = {
         "label": "Trend",
-        "heading": f"Change {pace}, %",
+        "heading": f"% change {pace}",
         "column": "change_percent",
         "format": "change",
         "breaks": _breaks(0, change[""]),

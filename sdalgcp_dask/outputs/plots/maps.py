@@ -200,10 +200,10 @@ def finish_inset(ax: Axes, frame: Frame, letter: str, name: str, whole: Axes) ->
 
 def place_name(names: np.ndarray, boxes: Floats, frame: Frame) -> str:
     """That of the area in the middle of a frame. Numbered areas, such as "Leeds 045A", give their commonest stem."""
-    stems = Counter(re.sub(r"\s+\d\w*$", "", str(name)) for name in names)
-    stem, count = stems.most_common(1)[0]
     offsets = boxes[:, :2] + boxes[:, 2:] - frame.bounds[:2] - frame.bounds[2:]
-    return stem if count > 2 and len(stems) > 1 else str(names[np.hypot(*offsets.T).argmin()])
+    central = names[np.argsort(np.hypot(*offsets.T))[: 1 + len(names) // 10]]
+    stem, count = Counter(re.sub(r"\s+\d\w*$", "", str(name)) for name in central).most_common(1)[0]
+    return stem if count > 2 else str(central[0])
 
 
 def panel_size(frame: Frame, longer: float) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The report, and its sections after the findings and the maps. It is one HTML file that works offline."""
 
+import textwrap
 from collections.abc import Callable, Sequence
 from importlib.resources import files
 from pathlib import Path
@@ -40,6 +41,8 @@ from sdalgcp_dask.outputs.words import Labelling, default_title, labelled, parag
 
 _FEWEST_IN_CURVE = 3
 _MOST_DOTS = 200_000
+_TITLE_LETTERS = 44  # in a line
+_TERM_LETTERS = 32
 
 
 def write_report(
@@ -93,7 +96,10 @@ def _series(results: Results) -> list[Block]:
 
 def _relabelled(axes: Axes | np.ndarray, labels: Labelling) -> Axes | np.ndarray:
     for ax in np.ravel(np.array(axes)):
-        ax.set_title(labelled(ax.get_title("left"), labels), loc="left", fontsize="medium", parse_math=False)
+        title = "\n".join(
+            textwrap.fill(line, _TITLE_LETTERS) for line in labelled(ax.get_title("left"), labels).splitlines()
+        )
+        ax.set_title(title, loc="left", fontsize="medium", parse_math=False)
         ax.set_xlabel(labelled(ax.get_xlabel(), labels), parse_math=False)
     return axes
 
@@ -121,7 +127,8 @@ def _estimates(results: Results) -> list[Block]:
     terms = plotted_coefficients(fit).index
     if len(terms.drop("Intercept", errors="ignore")):
         ax = Figure(figsize=(6, min(1.2 + 0.35 * len(terms), 40)), layout="constrained").subplots()
-        plot_coefficients(fit, ax).set_yticklabels([labelled(term, results.labels) for term in terms], parse_math=False)
+        names = [textwrap.fill(labelled(term, results.labels), _TERM_LETTERS) for term in terms]
+        plot_coefficients(fit, ax).set_yticklabels(names, parse_math=False)
         blocks.append(Image.around(ax, "Coefficients, each for one unit of its term."))
     if fit.facts["profile"] is not None:
         ax = Figure(figsize=(6, 4), layout="constrained").subplots()

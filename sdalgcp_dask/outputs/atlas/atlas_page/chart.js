@@ -56,12 +56,23 @@ function seriesChart({ chosen: layer, area, time: now }) {
   // Solid between times that have counts, and dotted to and from the others.
   const curve = (risks, kind, hasCount, joins) => {
     const path = (style, passes, alsoJoins) => {
-      const runs = stretches(count, (time) => risks[time] !== null && passes(time), (time) => joins(time) && alsoJoins(time));
+      const runs = stretches(
+        count,
+        (time) => risks[time] !== null && passes(time),
+        (time) => joins(time) && alsoJoins(time),
+      );
       const drawn = runs.filter((times) => style === kind || times.some((time) => !hasCount(time)));
       const steps = drawn.map((times) => `M${points(times, risks).join("L")}${times.length > 1 ? "" : "m-2,0h4"}`);
       return steps.length ? svg("path", { class: style, d: steps.join("") }) : "";
     };
-    return [path(kind, hasCount, () => true), path(`${kind} ahead`, () => true, (time) => !hasCount(time) || !hasCount(time - 1))];
+    return [
+      path(kind, hasCount, () => true),
+      path(
+        `${kind} ahead`,
+        () => true,
+        (time) => !hasCount(time) || !hasCount(time - 1),
+      ),
+    ];
   };
   const shade = (note) =>
     stretches(count, (time) => layer.timeNote(time) === note).map((times) => {
@@ -87,7 +98,9 @@ function seriesChart({ chosen: layer, area, time: now }) {
   const labelled = [
     [0, "start"],
     [count - 1, "end"],
-    ...(Math.abs(layer.positions[middle] - 0.5) < 0.11 && layer.timeNames[middle].length < 13 ? [[middle, "middle"]] : []),
+    ...(Math.abs(layer.positions[middle] - 0.5) < 0.11 && layer.timeNames[middle].length < 13
+      ? [[middle, "middle"]]
+      : []),
   ];
   const labels = labelled.map(([time, anchor]) =>
     svg("text", { x: x(time), y: CHART.height - 5, "text-anchor": anchor }, layer.timeNames[time]),

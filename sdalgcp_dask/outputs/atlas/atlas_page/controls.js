@@ -35,8 +35,24 @@ function connectControls(store, fits) {
   store.watch(["fit"], ({ fit }) => {
     chooser.selectedIndex = fits.indexOf(fit);
     fillSwitch("view", [...viewsOf(fit)]);
-    fillSwitch("level", fit.groups ? [["groups", capitalised(fit.groups.noun)], ["areas", "Areas"]] : []);
-    fillSwitch("against", fit.sameTime ? [["", fit.comparison], ["time", fit.sameTime.comparison]] : []);
+    fillSwitch(
+      "level",
+      fit.groups
+        ? [
+            ["groups", capitalised(fit.groups.noun)],
+            ["areas", "Areas"],
+          ]
+        : [],
+    );
+    fillSwitch(
+      "against",
+      fit.sameTime
+        ? [
+            ["", fit.comparison],
+            ["time", fit.sameTime.comparison],
+          ]
+        : [],
+    );
     byId("download-all").hidden = !fit.hasTimes;
     byId("model").textContent = fit.model;
     byId("about").replaceChildren(

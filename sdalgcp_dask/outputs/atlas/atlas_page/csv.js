@@ -38,7 +38,9 @@ function csvColumns(layer) {
 function downloadCsv(state, table, times) {
   const columns = csvColumns(state.listed);
   const line = (cells) => `${cells.map(csvCell).join(",")}\r\n`;
-  const lines = times.flatMap((time) => table.sortedAt(time).map((area) => line(columns.map(([, cell]) => cell(area, time)))));
+  const lines = times.flatMap((time) =>
+    table.sortedAt(time).map((area) => line(columns.map(([, cell]) => cell(area, time)))),
+  );
   // The byte-order mark tells Excel that the file is UTF-8.
   const file = new Blob(["\ufeff", line(columns.map(([heading]) => heading)), lines.join("")], { type: "text/csv" });
   const parts = [

@@ -39,7 +39,8 @@ function areaNotes(layer, area, time) {
   const range = layer.ranges[layer.cell(area, time)];
   const notes = [];
   if (range?.[1] === null) notes.push("Only the least that this count can be is known.");
-  else if (range) notes.push("The count is a range because small numbers are hidden, so that no one can be identified.");
+  else if (range)
+    notes.push("The count is a range because small numbers are hidden, so that no one can be identified.");
   else if (!layer.isForecast[time] && !layer.hasCount(area, time))
     notes.push("There is no count here, so the figures are predicted by the model.");
   const shapes = layer.times.map((_, each) => layer.shape(area, each));
@@ -47,7 +48,8 @@ function areaNotes(layer, area, time) {
   for (const each of changes) {
     const [before, after] = [each - 1, each].map((when) => layer.nameAt(area, when));
     let change = before === after ? "Its boundary changed" : `${before} became ${after}, with another boundary,`;
-    if (shapes[each] < 0 || shapes[each - 1] < 0) change = shapes[each] < 0 ? "It left the map" : "It came onto the map";
+    if (shapes[each] < 0 || shapes[each - 1] < 0)
+      change = shapes[each] < 0 ? "It left the map" : "It came onto the map";
     notes.push(`${change} ${layer.timePhrases[each]}.`);
   }
   return notes.map((note) => html("p", { class: "note" }, note));
@@ -93,7 +95,10 @@ function wholeFacts({ areas: layer, time }) {
   const observed = whole.observed[time];
   const facts = [
     rate && whole.rate[time] !== null && [rate.label, amountText(whole.rate[time])],
-    observed !== null && [`Observed ${ATLAS.outcome}`, (whole.isComplete[time] ? "" : "at least ") + countText(observed)],
+    observed !== null && [
+      `Observed ${ATLAS.outcome}`,
+      (whole.isComplete[time] ? "" : "at least ") + countText(observed),
+    ],
     ["Areas", countText(layer.areasAt(time).length)],
     ...[...VERDICTS].map(([code, { colour, label }]) => [colourKey(colour, label), countText(counts.get(code))]),
   ];
@@ -110,7 +115,8 @@ function groupLink({ areas, chosen, area }, choose) {
   const { groups } = areas;
   const group = chosen === groups ? area : areas.parents?.[area];
   if (!(group >= 0)) return "";
-  const text = chosen === groups ? `Zoom to its ${counted(areas.membersOf(group).length, "area")}` : `In ${groups.names[group]}`;
+  const text =
+    chosen === groups ? `Zoom to its ${counted(areas.membersOf(group).length, "area")}` : `In ${groups.names[group]}`;
   return html("button", { type: "button", class: "link", click: () => choose(groups, group) }, text);
 }
 
@@ -125,16 +131,28 @@ function showDetails(store, choose) {
   const context = [ATLAS.layers.length > 1 && layer.label, layer.isDated && layer.timeText(time)];
   const note = (parts) => html("p", { class: "note" }, parts.filter(Boolean).join(" · "));
   byId("details").replaceChildren(
-    html("div", { class: "area-head" }, html("h2", {}, name), isChosen ? html("button", { type: "button", click: clear }, "Clear") : ""),
+    html(
+      "div",
+      { class: "area-head" },
+      html("h2", {}, name),
+      isChosen ? html("button", { type: "button", click: clear }, "Clear") : "",
+    ),
     note([isChosen && layer.hasNames && layer.codes[area], ...context]),
     groupLink(store.state, choose),
+    // Beside a map of life expectancy, "likely lower" would be taken to be of that.
+    result ? html("p", { class: "label" }, RATIO) : "",
     ...(isChosen ? areaFacts : wholeFacts)(store.state),
   );
   document.body.classList.toggle("has-choice", isChosen);
   const more = html("button", { type: "button", click: () => byId("details").scrollIntoView() }, "More");
   const pinned = () => [
     html("div", { class: "area-head" }, html("div", {}, html("b", {}, name), note(context)), more),
-    html("div", {}, `${paintedLine(layer, area, time, result)} `, result || layer.shape(area, time) < 0 ? "" : verdictKey(layer, area, time)),
+    html(
+      "div",
+      {},
+      `${paintedLine(layer, area, time, result)} `,
+      result || layer.shape(area, time) < 0 ? "" : verdictKey(layer, area, time),
+    ),
   ];
   byId("pinned").replaceChildren(...(isChosen ? pinned() : []));
 }

@@ -13,10 +13,14 @@ function riskFinding(layer, time) {
   ];
 }
 
+function resultFinding(layer, time, { findings }) {
+  return [`${findings[time % findings.length]} The reference for ${ATLAS.risk}s is ${layer.reference}.`];
+}
+
 function showFinding({ areas, time, result }) {
   byId("finding").replaceChildren(
     areas.label && html("b", {}, `${areas.label}: `),
-    ...(result ? [result.findings[time % result.findings.length]] : riskFinding(areas, time)),
+    ...(result ? resultFinding(areas, time, result) : riskFinding(areas, time)),
     areas.isConverged ? "" : html("b", {}, " The model did not converge, so do not rely on these figures."),
   );
   // The sentences change with the time, and the map below them must not jump up and down.

@@ -31,12 +31,16 @@ function drawLabels(painter, layers, time, visible) {
       const half = context.measureText(name).width / 2;
       const isInside = across - half > left && across + half < right && down > top + 8 && down < bottom - 8;
       const fits = isInside && 2 * half <= width * view.scale * overhang;
-      const touches = (other) => Math.abs(other.across - across) < other.half + half + 10 && Math.abs(other.down - down) < 22;
+      const touches = (other) =>
+        Math.abs(other.across - across) < other.half + half + 10 && Math.abs(other.down - down) < 22;
       if (!fits || taken.length === MOST_LABELS || taken.some(touches)) continue;
       taken.push({ across, down, half, name });
       context.strokeText(name, across, down);
       context.fillText(name, across, down);
     }
   }
-  painter.labels.setAttribute("aria-label", `Named on the map: ${taken.map(({ name }) => name).join(", ") || "nothing"}`);
+  painter.labels.setAttribute(
+    "aria-label",
+    `Named on the map: ${taken.map(({ name }) => name).join(", ") || "nothing"}`,
+  );
 }

@@ -107,7 +107,9 @@ class Layer {
 
   /** Whether the model saw a count, or a range for it. */
   hasCount(area, time) {
-    return this.isCounted[time] && (this.value("observed", area, time) !== null || this.cell(area, time) in this.ranges);
+    return (
+      this.isCounted[time] && (this.value("observed", area, time) !== null || this.cell(area, time) in this.ranges)
+    );
   }
 
   /** What is known of a count that is hidden, or lacks a stratum. */

@@ -53,7 +53,8 @@ function showStripes({ stripes }) {
 function showLegend(store) {
   const { layer, time, view, result } = store.state;
   const counts = layer.verdictCounts(time);
-  const keyOf = (code) => colourKey(verdictOf(code).colour, `${verdictOf(code).label} (${countText(counts.get(code))})`);
+  const keyOf = (code) =>
+    colourKey(verdictOf(code).colour, `${verdictOf(code).label} (${countText(counts.get(code))})`);
   const name = result?.name ?? "relative_risk";
   const lacksSome = layer.areasAt(time).some((area) => layer.value(name, area, time) === null);
   byId("legend").replaceChildren(

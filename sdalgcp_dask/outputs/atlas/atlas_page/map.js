@@ -6,7 +6,13 @@ const NEIGHBOURHOOD = 2.5; // times an area's size, shown on each side when the 
 
 class AtlasMap {
   constructor(outlines, store) {
-    Object.assign(this, { outlines, store, pointed: -1, painter: new Painter(outlines), locator: new Locator(outlines) });
+    Object.assign(this, {
+      outlines,
+      store,
+      pointed: -1,
+      painter: new Painter(outlines),
+      locator: new Locator(outlines),
+    });
     const isCalm = matchMedia("(prefers-reduced-motion: reduce)").matches;
     this.leaflet = L.map("map", {
       crs: L.CRS.Simple,
@@ -103,7 +109,9 @@ class AtlasMap {
   /** Show some areas, with a margin in times their size. One that is not on the map now is shown where it once was. */
   frame(layer, areas, margin) {
     const shapeOf = (area) =>
-      [layer.shapesAt(this.store.state.time), ...layer.boundaries].map((shapes) => shapes[area]).find((shape) => shape >= 0);
+      [layer.shapesAt(this.store.state.time), ...layer.boundaries]
+        .map((shapes) => shapes[area])
+        .find((shape) => shape >= 0);
     const bounds = this.outlines.bounds(areas.map(shapeOf).filter((shape) => shape >= 0));
     if (!bounds.isValid()) return;
     if (this.leaflet.getBoundsZoom(bounds.pad(margin)) <= this.leaflet.getBoundsZoom(this.whole)) this.showWhole();
@@ -156,7 +164,7 @@ class AtlasMap {
     const inView = (own) => own.areasAt(time).filter((area) => painter.isInView(own.shape(area, time)));
     const { groups } = areas;
     painter.paint(inView(layer).map(shading(state)));
-    if (groups) painter.outlineGroups(inView(groups).map((group) => groups.shape(group, time)), this.isZoomed ? 1.4 : 0.5);
+    if (groups) painter.outlineGroups(inView(groups).map((group) => groups.shape(group, time)));
     const named = [groups, this.isZoomed && layer === areas && areas].filter(Boolean);
     drawLabels(painter, named, time, edgesOf(this.leaflet.getBounds()));
   }

@@ -63,7 +63,10 @@ class Places {
   }
 
   areasOf(place, layer) {
-    const codes = Array.from(this.areas.slice(this.ends[place - 1] ?? 0, this.ends[place]), (at) => this.packed.codes[at]);
+    const codes = Array.from(
+      this.areas.slice(this.ends[place - 1] ?? 0, this.ends[place]),
+      (at) => this.packed.codes[at],
+    );
     return codes.map((code) => layer.placeOf(code)).filter((area) => area >= 0);
   }
 }
@@ -100,7 +103,12 @@ function matches(layer, places, typed) {
   const worst = /^".*"$/.test(typed) ? EXACT : all.some(({ rank }) => rank < INSIDE) ? STARTS : INSIDE;
   const found = all.filter(({ rank }) => rank <= worst);
   const kind = (match) => (match.layer?.isGroups ? 0 : match.areas?.length > 1 ? 1 : match.layer ? 2 : 3);
-  found.sort((a, b) => a.rank - b.rank || kind(a) - kind(b) || a.name.length - b.name.length || (a.name > b.name) - (a.name < b.name));
-  const areas = found.flatMap((match) => match.areas ?? (match.layer.isGroups ? layer.membersOf(match.area) : match.area));
+  found.sort(
+    (a, b) =>
+      a.rank - b.rank || kind(a) - kind(b) || a.name.length - b.name.length || (a.name > b.name) - (a.name < b.name),
+  );
+  const areas = found.flatMap(
+    (match) => match.areas ?? (match.layer.isGroups ? layer.membersOf(match.area) : match.area),
+  );
   return { found, areas: [...new Set(areas)] };
 }

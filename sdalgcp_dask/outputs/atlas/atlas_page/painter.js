@@ -59,8 +59,9 @@ class Painter {
     this.border(areas);
   }
 
-  outlineGroups(shapes, width) {
-    Object.assign(this.context, { lineWidth: width, strokeStyle: "#111a24a0" });
+  /** Many heavy lines would bury the colours. */
+  outlineGroups(shapes) {
+    Object.assign(this.context, { lineWidth: shapes.length > 80 ? 0.5 : 1.4, strokeStyle: "#111a24b0" });
     for (const shape of shapes) this.context.stroke(this.path(shape));
   }
 

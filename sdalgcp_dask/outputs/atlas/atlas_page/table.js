@@ -18,9 +18,11 @@ function tableColumns(layer, time) {
     },
     valued("expected", "Expected", (area) => layer.countAt("expected", area, time)),
     ...layer.rates.map(({ name, label }) => valued(name, label, (area) => rateText(layer.value(name, area, time)))),
-    ...layer.resultsAt(time).map((result) =>
-      valued(result.name, result.heading, (area) => resultText(result, layer.estimate(result.name, area, time))),
-    ),
+    ...layer
+      .resultsAt(time)
+      .map((result) =>
+        valued(result.name, result.heading, (area) => resultText(result, layer.estimate(result.name, area, time))),
+      ),
     { ...valued("verdict", "Against the reference", (area) => verdictKey(layer, area, time)), isLeft: true },
   ];
 }
@@ -50,14 +52,18 @@ class Table {
   /** The areas that a query or a chosen group leaves, and words for them. */
   get selection() {
     const { listed, query, chosen, area } = this.store.state;
-    if (query) return { areas: listed.matching(this.places, query).areas, words: `matching “${query.replaceAll('"', "")}”` };
+    if (query)
+      return { areas: listed.matching(this.places, query).areas, words: `matching “${query.replaceAll('"', "")}”` };
     if (chosen.isGroups && area >= 0) return { areas: listed.membersOf(area), words: `of ${chosen.names[area]}` };
     return { areas: [...listed.codes.keys()] };
   }
 
   sortedAt(time) {
     const { state } = this.store;
-    return sortedAreas({ ...state, time }, this.selection.areas.filter((area) => state.listed.shape(area, time) >= 0));
+    return sortedAreas(
+      { ...state, time },
+      this.selection.areas.filter((area) => state.listed.shape(area, time) >= 0),
+    );
   }
 
   show() {

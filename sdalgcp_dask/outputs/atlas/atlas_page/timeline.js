@@ -39,7 +39,8 @@ class Timeline {
     const step = () => this.store.set({ time: (this.reached = state.time + 1) });
     // The page opens on the last counts, from where only the forecasts would be played.
     const isAtStart = state.time !== this.reached && state.time >= timeOf(state.fit, null, state.view);
-    if (isAtEnd() || isAtStart) this.store.set({ time: state.result?.isForecast ? timeOf(state.fit, null, state.view) : 0 });
+    if (isAtEnd() || isAtStart)
+      this.store.set({ time: state.result?.isForecast ? timeOf(state.fit, null, state.view) : 0 });
     this.timer = setInterval(() => (isAtEnd() ? this.pause() : step()), delay);
     byId("play").textContent = "Pause";
     // A screen reader should not read out every frame.
