@@ -6,6 +6,7 @@ from copy import copy
 from pathlib import Path
 from typing import Any, TypeVar
 
+import pandas as pd
 import xarray as xr
 
 from sdalgcp_dask.analysis.answers.groups import GroupChoice
@@ -14,6 +15,7 @@ from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.strata.values import Standard
+from sdalgcp_dask.outputs.atlas.groups import group_of_each
 from sdalgcp_dask.outputs.atlas.options import AtlasOptions
 from sdalgcp_dask.outputs.atlas.page import write_atlas
 
@@ -93,6 +95,11 @@ def protected_fits(fits: Mapping[Label, Fit], hide_below: int | None, beside: It
     for twin, data in zip(twins.values(), made, strict=True):
         twin._data = data
     return twins
+
+
+def groups_by_id(fits: Iterable[Fit], column: str) -> pd.Series:
+    """Read before the fits are protected, since a protected one does not know the files of its inputs."""
+    return pd.concat(group_of_each(fit._data, column) for fit in fits).rename(column)
 
 
 def _by_label(given: Mapping[Label, _Value], name: str) -> dict[str, _Value]:

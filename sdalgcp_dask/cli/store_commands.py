@@ -132,6 +132,8 @@ def atlas(given: Namespace) -> int:
         else:
             fits[name] = _open(given.store, store, name)
     options = _page_options(given, *ATLAS_KEYS)
+    if given.groups is not None:
+        options["groups"] = atlases.groups_by_id(fits.values(), given.groups)
     path = page_path(given.out, given.store, fits.values(), given.overwrite)
     twins = atlases.protected_fits(fits, given.hide_below, _rest_of_sets(given.store, store, fits.values()))
     shown = twins["default"] if list(twins) == ["default"] else twins

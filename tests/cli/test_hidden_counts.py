@@ -96,6 +96,14 @@ def test_a_later_page_of_one_value_is_protected_as_in_its_set(tmp_path):
     assert ranges in together
 
 
+def test_a_stored_fits_atlas_reads_its_groups_from_the_regions_file(tmp_path):
+    files_of(tmp_path / "run", MODEL, False)
+    flags = ["--name", "Men", "--groups", "district", "--notes", "A draft", "--label", "x", "income"]
+    assert main(["atlas", str(tmp_path / "run/s.zarr"), "--out", str(tmp_path / "a.html"), *flags]) == 0
+    page = (tmp_path / "a.html").read_text("utf-8")
+    assert all(part in page for part in ('"districts"', '"west"', "A draft", "uses income"))
+
+
 def test_pages_hide_small_counts_unasked_and_tables_do_not(tmp_path, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # only the text is read
     folder = tmp_path / "run"
