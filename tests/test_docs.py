@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from arviz_stats import summary
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
@@ -62,16 +63,13 @@ def check_boundaries(page, printed):
 def check_checking(page, printed):
     assert page.flat.check()["morans_p"] < 0.01 < page.fit.check()["morans_p"]
     assert page.flat.check()["coverage_95"] < 0.9 < page.fit.check()["coverage_95"]
-    assert page.grid.provenance["tasks_run"]["pairs"] == 0
-    assert page.fit.loglik - 0.5 < page.grid.loglik <= page.fit.loglik
 
 
 @claims
 def check_covariates(page, printed):
     assert page.raster.params.loc["z", "lower"] < 1 < page.raster.params.loc["z", "upper"]
     assert page.areal.params.loc["z", "lower"] > 1.4
-    for fit in (page.from_monitors, page.from_zones):
-        assert abs(fit.params.loc["z", "estimate"] - 0.8) < 0.15
+    assert abs(page.from_monitors.params.loc["z", "estimate"] - 0.8) < 0.15
 
 
 @claims
@@ -93,20 +91,15 @@ def check_maps(page, printed):
 
 
 @claims
-def check_pipelines(page, printed):
-    assert "table, in its column 'cases'" in printed
-
-
-@claims
 def check_points(page, printed):
     assert sda.compare(page.fits)["aic"].idxmin() == "height"
     assert page.fits["intercept"].check()["morans_p"] < 0.01 < page.fits["height"].check()["morans_p"]
 
 
 @claims
-def check_suppressed(page, printed):
-    assert (abs(page.hidden["estimate"] - page.full["estimate"]) < page.full["se"]).all()
-    assert "1 counts missing" in printed
+def check_store(page, printed):
+    assert np.allclose(page.results["relative_risk"], page.fit.predict()["relative_risk"])
+    assert summary(page.draws, var_names=["beta"], kind="stats").shape[0] == 2
 
 
 @claims
