@@ -58,7 +58,7 @@ class FitData:
         self.record = record = first
         self.facts = record.attrs
         self.fingerprint: str = self.facts["fingerprint"]
-        self.arguments = arguments or {}  # the inputs as they were given, unless the fit was opened from a store
+        self.given = arguments or {}
         self.estimate: Estimate = restore(record.attrs["estimate"], runner.store)
         self.study = self.estimate.study
         self.space = self.study.polygons.space
@@ -70,12 +70,8 @@ class FitData:
         # With ``outcomes`` this is the whole, and stands for the first only in what they share.
         self.outcomes: dict[str | int, FitData] = {}
         for own in [first, *others] if others else []:
-            part = FitData(runner, name, own, arguments)
+            part = FitData(runner, name, own)
             assert part.study.outcome is not None
-            part.arguments = {
-                **part.arguments,
-                "each": {**part.arguments.get("each", {}), part.study.spec.outcomes: part.study.outcome},
-            }
             part.fingerprint = f"{self.fingerprint}-{part.study.place}"
             part._whole = self
             self.outcomes[part.study.outcome] = part
@@ -83,6 +79,14 @@ class FitData:
     @property
     def whole(self) -> "FitData":
         return self._whole or self
+
+    @property
+    def arguments(self) -> Mapping[str, Any]:
+        """The inputs as they were given, unless the fit was opened from a store. ``each`` chooses its own rows."""
+        given = self.whole.given
+        if self._whole is None:
+            return given
+        return {**given, "each": {**given.get("each", {}), self.study.spec.outcomes: self.study.outcome}}
 
     @property
     def parts(self) -> "list[FitData]":
@@ -252,7 +256,7 @@ class FitData:
     @property
     def stamp(self) -> dict[str, str]:
         """The attributes by which a result can be traced to its fit, and to the code that made the result."""
-        return {FINGERPRINT: self.facts["fingerprint"], VERSION: __version__}
+        return {FINGERPRINT: self.fingerprint, VERSION: __version__}
 
     @property
     def attrs(self) -> dict[str, Any]:

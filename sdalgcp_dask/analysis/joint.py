@@ -36,7 +36,6 @@ def side_by_side(parts: Mapping[Any, xr.Dataset], dim: str) -> xr.Dataset:
     if dim in first.variables or dim in first.dims:
         raise InputError(f"The result has a {dim!r} already. Rename that column.")
     labels = xr.Variable(dim, np.array(list(parts), object if isinstance(next(iter(parts)), str) else None), SPLITS)
-    # A coordinate that differs, such as a fold, gains the dimension too.
     shared = [name for name in first.coords if name not in first.indexes and name != "in_force"]
     joined = xr.concat(
         [first, *(each.drop_vars(shared, errors="ignore") for each in others)],
@@ -47,12 +46,15 @@ def side_by_side(parts: Mapping[Any, xr.Dataset], dim: str) -> xr.Dataset:
         join="outer",
         combine_attrs="drop_conflicts",
     )
-    for name, value in first.attrs.items():
-        if name not in joined.attrs and name not in joined.variables and isinstance(value, float):
-            joined.coords[name] = dim, [each.attrs[name] for each in datasets]
+    for name, value in {name: value for each in datasets for name, value in each.attrs.items()}.items():
+        values = [each.attrs.get(name, np.nan) for each in datasets]
+        if isinstance(value, float) and name not in joined.variables and len(set(values)) > 1:
+            joined.attrs.pop(name, None)
+            joined.coords[name] = dim, values
     for own, whole in [(first, joined), *((first[name], joined[name]) for name in first.data_vars)]:
         if "reference" in own.attrs:
-            whole.attrs.setdefault("reference", f"its own overall rate, for each {dim}")
+            kind = "overall rate" if "reference_rate" in first.attrs else "reference"
+            whole.attrs.setdefault("reference", f"its own {kind}, for each {dim}")
     joined.encoding[PARTS] = dict(parts)
     return describe_variables(joined, own={dim: Meaning(dim, None)})
 
@@ -179,9 +181,9 @@ def _of_block(block: int, draws: Draws, entry: int) -> Floats:
     return draws.series(block)[:, entry]
 
 
-def own_part(given: Any, outcome: str | int) -> Any:
+def own_part(given: Any, outcome: str | int | None) -> Any:
     """One outcome's part of a result of them all. Anything else stays as it is."""
-    if not isinstance(given, xr.Dataset) or "outcome" not in given.dims:
+    if not isinstance(given, xr.Dataset) or outcome not in given.indexes.get("outcome", ()):
         return given
     own = given.sel(outcome=outcome, drop=True)
     if (made := given.encoding.get(PARTS, {}).get(outcome)) is not None:

@@ -90,7 +90,7 @@ def model_facts(fit: FitData) -> dict[str, str]:
     state = "converged" if facts["converged"] else "NOT CONVERGED"
     loglik = f"{facts['loglik']:,.2f}"
     if error := facts["loglik_se"]:
-        loglik += f" (standard error {error:.2g}, from probes)"
+        loglik += f" (standard error {error:.2g}, from {'the modes' if study.is_joint else 'probes'})"
     return lines | {
         "Field": "; with ".join([field, *(each.words for each in reversed(spec.components) if each is not FIELD)]),
         "Engine": engine,
@@ -227,9 +227,11 @@ def formatted_parameters(fit: FitData) -> pd.DataFrame:
 def _of_outcomes(fit: FitData) -> Summary:
     """What they share, then each one's own rows, and last their correlations."""
     facts = model_facts(fit.parts[0])
-    lines = [f"{label + ':':<9}{text}" for label, text in facts.items() if label not in ("Data", "Outcome")]
+    lines = [f"{label + ':':<9}{text}" for label, text in facts.items() if label not in ("Data", "Outcome", "Strata")]
     for label, part in fit.outcomes.items():
-        lines += ["", f"{label}: {model_facts(part)['Data']}", _as_text(formatted_parameters(part))]
+        own = model_facts(part)
+        strata = f"; strata: {own['Strata']}" if "Strata" in own else ""
+        lines += ["", f"{label}: {own['Data']}{strata}", _as_text(formatted_parameters(part))]
     table = parameter_table(fit).drop(
         index=[name for part in fit.parts for name in fit.table["parameter"][part.facts["rows"]]]
     )

@@ -172,5 +172,5 @@ def _open(location: str, store: Store, name: str) -> Fit:
         name = meant[0]
     fitted = open_fit(location, name)
     if name in values:
-        fitted._data.arguments = {"each": values[name]}
+        fitted._data.given = {"each": values[name]}
     return fitted

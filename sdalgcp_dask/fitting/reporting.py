@@ -231,7 +231,3 @@ def column_spans(predictor: Predictor, strata: Any, beta: Floats, seen: Bools) -
     if strata is not None:
         spans[strata.terms] = np.ptp(strata.columns[strata.counts.seen], axis=0)
     return spans + np.sqrt(np.abs(np.diag(predictor.within)))
-
-
-def reported_powers(study: Study) -> Floats:
-    return Rows.of(study).powers

@@ -65,6 +65,10 @@ class Design:
         return self.columns_from([coding.kind == "group" for coding in self.codings])
 
     @property
+    def large_codings(self) -> list[Coding]:
+        return [self.codings[group.coding] for group in self.large_groups if group.coding is not None]
+
+    @property
     def lags(self) -> dict[str, tuple[int, ...]]:
         """For each lagged variable, all the steps above 0 that any term needs."""
         return expressions.lags_in(self.inputs_of())

@@ -123,8 +123,8 @@ class JointDraws(Draws):
         return np.einsum("itl,itlk->itk", weights, self._levels(block)[:, : weights.shape[1]])
 
     def series(self, block: int) -> Floats:
-        weights = self._posterior.level_weights[self.span(block)].astype(np.float32)
-        return np.einsum("il,ielk->iek", weights[:, -1], self._levels(block)[:, weights.shape[1] :])
+        weights = self._posterior.later_weights[self.span(block), 0].astype(np.float32)
+        return np.einsum("il,ielk->iek", weights, self._levels(block)[:, self._posterior.field.shape[1] :])
 
     def departures(self, rows: Ints, given_beta: bool = False) -> Floats | None:
         posterior = self._posterior

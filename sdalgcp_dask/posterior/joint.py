@@ -18,7 +18,6 @@ from sdalgcp_dask.posterior.study import Study
 from sdalgcp_dask.solvers.engine import ONE_TIME
 from sdalgcp_dask.solvers.joint.engine import JointEngine
 from sdalgcp_dask.solvers.joint.nodes import Nodes
-from sdalgcp_dask.solvers.joint.teams import find_teams
 from sdalgcp_dask.spec.components import NU, PHI, TAU2, Parameters, Shown, bounds_of, declared, starts_of
 from sdalgcp_dask.spec.terms import TIES, Block, Correlations, Slope, Term, correlation_matrix
 from sdalgcp_dask.stages.regions.pairs import Pairs
@@ -115,8 +114,8 @@ class JointModel:
         entries = self._entries(term)
         team = None
         if term.group is not None:
-            team, places = find_teams(np.hstack([study.data.groups[..., term.group] for study in self.studies]))
-            chosen = np.split(np.equal.outer(places, np.arange(places.max() + 1)), outcomes, axis=1)
+            team, places = self.studies[0].teams(term.group)
+            chosen = np.equal.outer(places, np.arange(places.max() + 1))
             columns = [
                 (own[..., None] * each[:, :, None]).reshape(len(team), times, -1)
                 for own, each in zip(chosen, columns, strict=True)
@@ -188,6 +187,13 @@ class JointModel:
             guesses=starts_of(self.parameters, first.scales),
             shown=self.parameters,
         )
+
+    def tied_normals(
+        self, parameters: Parameters, outcome: int, space: str, shape: tuple[int, ...], rng: np.random.Generator
+    ) -> Floats:
+        """One outcome's standard normals. From the same state of ``rng``, the outcomes' have their correlation."""
+        root = self.ties[space].root(parameters)[outcome] if space in self.ties else np.eye(len(self.studies))[outcome]
+        return np.asarray(sum(weight * rng.standard_normal(shape, np.float32) for weight in root))
 
     def cell_covariances(self, parameters: Parameters) -> Iterator[tuple[Block, Floats]]:
         """Of each tied block at one time, over all outcomes and levels."""

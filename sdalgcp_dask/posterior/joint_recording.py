@@ -57,6 +57,7 @@ def joint_posteriors(
         )
         kept = {name: each[:, k].astype(np.float32) for name, each in series.items()}
         kept |= {"level_lift": cells["lift"][:, None, :, 0], "level_noise": _noise(model, sweep.model.parameters, k)}
+        kept["level_changing"] = _of_outcome(model, sweep.model.parameters, k, "changing") / parameters.get(SIGMA2, 1)
         record = Record(record.arrays | kept, {"integrated": sweep.model.integrated}, record.dims)
         posterior = JointPosterior(record, parameters)
         posteriors.append(posterior if levels == 1 else _of_all_levels(study, posterior, cells, series, k))

@@ -106,6 +106,11 @@ class Posterior:
         """The variance of any nugget that is a part of the field, at a later time."""
         return 0.0
 
+    @property
+    def unseen_scale(self) -> Floats | float:
+        """What a region's mix of levels multiplies the variance of its changing field by, at a later time."""
+        return 1.0
+
     def with_arrays(
         self, arrays: Mapping[str, Floats], dims: tuple[str, ...] = (), without: Collection[str] = ()
     ) -> Self:
@@ -184,7 +189,9 @@ class JointPosterior(Posterior):
     level_loadings = Stored()  # (n, entries, levels, D)
     level_lift = Stored()  # (n, 1, levels)
     level_noise = Stored()  # (levels, levels)
+    level_changing = Stored()  # (levels, levels): of the changing field, over its variance in ``parameters``
     level_weights = Stored(otherwise=lambda self: np.ones((*self.field.shape, 1)))  # (n, T, levels)
+    later_weights = Stored(otherwise=lambda self: self.level_weights[:, -1:])  # (n, 1, levels): those of the series
 
     @property
     def levels(self) -> list[Floats]:
@@ -200,10 +207,9 @@ class JointPosterior(Posterior):
 
     @cached_property
     def _series(self) -> list[Floats]:
-        return self.weighted([each[:, self.field.shape[1] :] for each in self.levels], self.level_weights[:, -1:])
+        return self.weighted([each[:, self.field.shape[1] :] for each in self.levels], self.later_weights)
 
     def series(self) -> list[Floats]:
-        """With the weights of the last time, which later times keep."""
         return self._series
 
     def unkriged(self, field: Floats, series: Floats) -> Floats:
@@ -216,8 +222,11 @@ class JointPosterior(Posterior):
 
     @property
     def noise(self) -> Floats:
-        weights = self.level_weights[:, -1:]
-        return (weights @ self.level_noise * weights).sum(axis=2)
+        return (self.later_weights @ self.level_noise * self.later_weights).sum(axis=2)
+
+    @property
+    def unseen_scale(self) -> Floats:
+        return (self.later_weights @ self.level_changing * self.later_weights).sum(axis=2)
 
     @property
     def changing_mean(self) -> Floats:

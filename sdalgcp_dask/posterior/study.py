@@ -75,7 +75,7 @@ class Study:
     @property
     def width(self) -> int:
         """Of the designs of all the outcomes, with the baselines that need a solve."""
-        return sum(len(each.design.names) + len(each.data.strata) * bool(self.spec.vary_by) for each in self.together)
+        return sum(len(each.design.names) + len(each.levels) - 1 for each in self.together)
 
     def about(self, message: str) -> str:
         return message if self.outcome is None else f"For {self.outcome!r}: {message}"
@@ -97,7 +97,7 @@ class Study:
         if self.spec.vary_by is None:
             return np.zeros(len(strata), int)
         column = strata.names.index(self.spec.vary_by)
-        return np.array([self.levels.labels.index(str(label[column])) for label in strata.labels])
+        return np.array([self.levels.place_of(str(label[column])) for label in strata.labels])
 
     @cached_property
     def random_terms(self) -> list[Term]:
@@ -221,11 +221,19 @@ class Study:
         shape = 1 + len(self.partners), len(self.levels), times
         return JointSize.of(count, shape, neighbours, self.random_terms, self.levels_in_teams)
 
+    def teams(self, group: int) -> tuple[Ints, Ints]:
+        """Of a large group: each region's team, and each outcome's places in it, (outcomes, n, T)."""
+        alike = [each for each in self.together if len(each.design.large_groups) == len(self.design.large_groups)]
+        codes = np.array([each.data.groups[..., group] for each in alike])
+        team, places = find_teams(*codes)
+        sizes = [len(each.design.large_codings[group].parts) for each in alike]
+        # Where a team has one level, a region whose level is known only from another outcome's rows has that one.
+        return team, np.array(places) * np.any(places, where=codes < np.array(sizes)[:, None, None])
+
     @cached_property
     def levels_in_teams(self) -> list[int]:
         """The most that one team has, for each large group."""
-        codes = (self.data.groups[..., term.group] for term in self.random_terms if term.group is not None)
-        return [int(find_teams(each)[1].max()) + 1 for each in codes]
+        return [int(self.teams(term.group)[1].max()) + 1 for term in self.random_terms if term.group is not None]
 
     def expansion(self, runner: Runner, beta: Floats) -> Expansion:
         assert self.terms is not None
@@ -279,7 +287,8 @@ class Study:
         if not self.spec.strata or not isinstance(counts, FamilyCounts):
             return None
         strata = self.data.strata
-        return StratumEffects(counts.strata, strata.columns, strata.terms, len(self.design.names), self.family.link)
+        effects = StratumEffects(counts.strata, strata.columns, strata.terms, len(self.design.names), self.family.link)
+        return replace(effects, levels=self.level_of_strata) if self.spec.vary_by else effects
 
     def problem(self, runner: Runner) -> Problem:
         bounds = bounds_of(self.parameter_names, self.scales)

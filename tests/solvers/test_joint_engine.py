@@ -112,6 +112,6 @@ def test_a_correlation_matrix_is_the_same_in_any_order_of_its_rows():
 
 
 def test_regions_that_share_a_level_at_any_time_are_one_team():
-    team, places = find_teams(np.array([[5, 6], [6, 7], [9, 9]]))
+    team, (places,) = find_teams(np.array([[5, 6], [6, 7], [9, 9]]))
     assert team.tolist() == [0, 0, 1]
     assert places.tolist() == [[0, 1], [1, 2], [0, 0]]

@@ -59,6 +59,14 @@ class Validation:
         return pd.DataFrame(columns).set_index("place").sort_index()
 
 
+@dataclass(frozen=True)
+class _OfOutcomes(Validation):
+    parts: tuple[Validation, ...] = ()
+
+    def scores(self) -> pd.DataFrame:
+        return pd.concat(dict(enumerate(each.scores() for each in self.parts)))
+
+
 def remember(fit: FitData, validation: Validation) -> None:
     """As the newest of its kind. A tile is never written twice, so one that is asked for again gets another."""
     earlier = [each for each in _remembered(fit) if each.kind == validation.kind]
@@ -70,7 +78,17 @@ def remember(fit: FitData, validation: Validation) -> None:
 
 
 def kept_validations(fit: FitData) -> list[Validation]:
-    """Those that are whole, the newest first."""
+    """Those that are whole, the newest first. Those of several outcomes need the scores of them all."""
+    if fit.outcomes:
+        kept = [kept_validations(part) for part in fit.parts]
+        pooled: list[Validation] = []
+        for kind, description in dict.fromkeys((each.kind, each.description) for each in kept[0]):
+            alike = [[each for each in own if (each.kind, each.description) == (kind, description)] for own in kept]
+            if all(alike):
+                parts = tuple(own[0] for own in alike)
+                split = fingerprint([each.split for each in parts])
+                pooled.append(_OfOutcomes(kind, description, split, parts[0].tiles, parts=parts))
+        return pooled
     return [each for each in dict.fromkeys(_remembered(fit)) if each.tiles.is_intact()]
 
 

@@ -63,8 +63,9 @@ def backtest(
     each = BYTES_A_SCORE + 32 * (len(levels) + 3 * len(thresholds.each) + len(fit.study.data.strata))
     require_memory(each * np.prod(shape, dtype=float), "The backtest's scores", "Use a shorter horizon.")
     labels = tuple(time_label(times[position]) for position in last_seen)
-    variables = fit.runner.keep("variables", variables_of(fit))
-    plan = Origins(last_seen, labels, horizon, window, fit.facts["formula"], variables)
+    variables = [fit.runner.keep("variables", variables_of(part)) for part in fit.whole.parts]
+    own = variables.pop(fit.study.place)
+    plan = Origins(last_seen, labels, horizon, window, fit.facts["formula"], own, tuple(variables))
     _require_history(fit, plan)
     cuts = _thresholds(fit, plan, thresholds)
     key = fingerprint(METHOD, SCORES, fit.fingerprint, last_seen, horizon, window, refit)

@@ -89,6 +89,7 @@ def read_later_table(
     response = str(formula.response)
     design = fit.study.design
     columns = design.variables_of() - {*design.layers, *formula.past_counts}
+    columns |= {name for coding in design.large_codings for name, _ in coding.inputs}
     used = [name for name in formula.variables if name in columns]
     names = list(dict.fromkeys([*used, *formula.offset_variables, *also]))
     strata = fit.study.spec.strata

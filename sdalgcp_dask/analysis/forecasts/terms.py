@@ -206,6 +206,7 @@ def later_trend(
     inputs = _later_inputs(fit, table)
     feedback = _feedback(fit, table, inputs)
     _require_seen_levels(design, table, inputs)
+    _require_same_large_groups(fit, table)
     by_stratum = fit.study.data.strata.terms
     shared = np.setdiff1d(np.arange(len(design.names)), by_stratum)
     regional = {key: _of_regions(table, key, inputs[key]) for key in _keys_of(design, shared) & inputs.keys()}
@@ -288,6 +289,18 @@ def _require_seen_levels(design: Design, table: LaterTable, inputs: Mapping[str,
                     f"{coding.label} has the level {first_few(f'{level:.15g}' for level in np.unique(levels[unseen]))}"
                     f", which the fit has not seen, in {table.named(unseen)}. Its levels are "
                     f"{first_few(coding.parts, 12)}."
+                )
+
+
+def _require_same_large_groups(fit: FitData, table: LaterTable) -> None:
+    """Their effects are kept by region, and not by level."""
+    for place, coding in enumerate(fit.study.design.large_codings):
+        if {name for name, _ in coding.inputs} <= table.values.keys():
+            fitted = fit.study.data.groups[:, -1:, [place]]
+            if (moved := table.has_cell & (coding.group_codes(table.values) != fitted)).any():
+                raise InputError(
+                    f"{coding.label} has so many levels that a region must keep its own for a forecast, but it differs "
+                    f"in {table.named(moved)}. Fit again with the later counts left blank."
                 )
 
 

@@ -39,7 +39,9 @@ def _repeated(method: Any) -> Any:
         }
         first = next(iter(results.values()))
         if isinstance(first, xr.Dataset):
-            return side_by_side(results, "outcome")
+            whole = side_by_side(results, "outcome")
+            whole.attrs |= self._data.stamp
+            return whole
         frame = pd.concat(results, names=["outcome"])
         return frame.reset_index("outcome").reset_index(drop=True) if isinstance(first.index, pd.RangeIndex) else frame
 

@@ -35,15 +35,17 @@ class Publishing(Checking):
         reference: ReferenceChoice = "overall",
         standard: Standard | None = None,
         forecast: xr.Dataset | None = None,
+        by: str | None = None,
     ) -> Any:
         """Draw a map, curves over time, the variables' effects, the priors, the profile or the coefficients.
 
         Parameters
         ----------
         what : str or xarray.Dataset
-            A variable of ``predict``, ``"series"``, ``"effects"``, ``"priors"``, ``"profile"`` or ``"coefficients"``.
-            A result of ``hotspots``, ``ranks``, ``trends``, ``life_expectancy`` or ``aggregate`` is drawn with its
-            intervals, by default at its last time. The names of the first four stand for their default results.
+            A variable of ``predict``, ``"series"``, ``"effects"``, ``"priors"``, ``"profile"``, ``"coefficients"`` or
+            ``"correlations"``. A result of ``hotspots``, ``ranks``, ``trends``, ``slopes``, ``life_expectancy``,
+            ``aggregate`` or ``excess`` is drawn with its intervals, by default at its last time. The names of the
+            first five stand for their default results.
             A result of ``forecast`` is drawn after the series.
         threshold : float, optional
             For a map of exceedance. The default is 1.
@@ -63,6 +65,9 @@ class Publishing(Checking):
         forecast : xarray.Dataset, optional
             A result of ``forecast``. ``"series"`` then adds its medians, and a map is of one of its variables, such as
             ``"count_median"`` or ``"outbreak_probability"``. Its risks and rates are drawn by their medians too.
+        by : str, optional
+            One of the strata, to draw a map for each of its levels. Like a fit's outcomes, they show the last time
+            unless ``time`` names another.
 
         Returns
         -------
@@ -77,7 +82,7 @@ class Publishing(Checking):
         """
         from sdalgcp_dask.outputs.plots.charts import MapOptions, plot_fit
 
-        options = MapOptions(threshold, time, resolution, nugget, reference, standard, forecast)
+        options = MapOptions(threshold, time, resolution, nugget, reference, standard, forecast, by)
         return plot_fit(self._data, lambda: self._profile, what, options, ax)
 
     def report(

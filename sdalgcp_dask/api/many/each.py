@@ -74,7 +74,7 @@ class Group:
         for position, (value, outcome) in enumerate(zip(self.reader.values, outcomes, strict=True)):
             fits.names[value] = outcome._data.name if isinstance(outcome, Fit) else self.orders[position].name
             if isinstance(outcome, Fit):
-                outcome._data.arguments = self.reader.arguments_of(position)
+                outcome._data.given = self.reader.arguments_of(position)
                 fits[value] = outcome
             else:
                 fits.failed[value] = str(outcome)

@@ -61,6 +61,7 @@ class Origins:
     window: int | None
     formula: str
     variables: Stage  # as ``designed_at`` takes them
+    of_partners: tuple[Stage, ...]  # the same
 
     def seen(self, number: int) -> slice:
         stop = self.last_seen[number] + 1
@@ -133,7 +134,11 @@ def _fold(index: int, setting: _Setting, folds: Stage) -> Record:
 
 
 def _designed(runner: Runner, study: Study, origins: Origins, number: int) -> Study:
-    return designed_at(runner, study, parse_formula(origins.formula), origins.variables.shared(), origins.seen(number))
+    own, *partners = (
+        designed_at(runner, each, parse_formula(origins.formula), variables.shared(), origins.seen(number))
+        for each, variables in zip((study, *study.partners), (origins.variables, *origins.of_partners), strict=True)
+    )
+    return replace(own, partners=tuple(partners))
 
 
 class _Split(NamedTuple):

@@ -17,6 +17,7 @@ from markupsafe import Markup
 
 from sdalgcp_dask import __version__
 from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.joint import own_part
 from sdalgcp_dask.analysis.protection import protected
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference
 from sdalgcp_dask.analysis.regional import predict_regions
@@ -67,6 +68,7 @@ def write_atlas(
     forecasts: Mapping[str, xr.Dataset | None],
 ) -> Path:
     """``fits`` and ``forecasts`` are by the labels of the chooser."""
+    fits, forecasts = _by_outcome(fits, forecasts)
     given = list(fits.values())
     _require_one_atlas(given)
     destination = page_destination(path, [each for fit in given for each in fit.sources], (".html", ".htm"))
@@ -99,6 +101,20 @@ def write_atlas(
     with written_whole(destination) as unfinished, failures_named(destination):
         unfinished.write_text(page, "utf-8")
     return destination
+
+
+def _by_outcome(
+    fits: Mapping[str, FitData], forecasts: Mapping[str, xr.Dataset | None]
+) -> tuple[dict[str, FitData], dict[str, xr.Dataset | None]]:
+    """Each outcome of a fit is a choice of its own."""
+    parts, own_forecasts = {}, {}
+    for label, fit in fits.items():
+        for outcome, part in (fit.outcomes or {"": fit}).items():
+            name = ", ".join(filter(None, [label, str(outcome)]))
+            if name in parts:
+                raise InputError(f"Two choices of the atlas would both read {name!r}. Give the fits other labels.")
+            parts[name], own_forecasts[name] = part, own_part(forecasts.get(label), outcome)
+    return parts, own_forecasts
 
 
 def _require_one_atlas(fits: Sequence[FitData]) -> None:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.frames import FINGERPRINT
+from sdalgcp_dask.analysis.joint import own_part
 from sdalgcp_dask.core.settings import Text, checked, checked_value, takes
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.inputs.steps.axes import DAY, MONTH, YEAR, Stamps
@@ -25,14 +26,10 @@ _A_DAY = pd.Timedelta(days=1)
 def hub_table(
     fit: FitData, forecast: Any, target: str, reference_date: Any, columns: Mapping[str, str] | None, dated: str | None
 ) -> pd.DataFrame:
-    is_own = isinstance(forecast, xr.Dataset) and forecast.attrs.get(FINGERPRINT) in (
-        fit.fingerprint,
-        fit.whole.fingerprint,
-    )
+    forecast = own_part(forecast, fit.study.outcome)
+    is_own = isinstance(forecast, xr.Dataset) and forecast.attrs.get(FINGERPRINT) == fit.fingerprint
     if fit.times is None or not is_own or not {"region", "time"} <= set(forecast.dims):
         raise InputError("A hub's table is made of this fit's own forecast, with its regions and times.")
-    if "outcome" in forecast.dims:
-        forecast = forecast.sel(outcome=fit.study.outcome)
     checked_value("target", target, Text)
     names = check_hub_columns(columns)
     parts = [_rows(forecast[name], dim, kind) for kind, (name, dim) in _OUTPUTS.items() if name in forecast]

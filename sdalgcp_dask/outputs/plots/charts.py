@@ -18,6 +18,7 @@ from sdalgcp_dask.analysis.answers.life_expectancy import life_expectancy
 from sdalgcp_dask.analysis.answers.ranks import ranks
 from sdalgcp_dask.analysis.answers.trends import trends
 from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.joint import by_level, correlations_of, side_by_side, slopes_of
 from sdalgcp_dask.analysis.maps.surfaces import predict_surface
 from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.analysis.regional import predict_regions
@@ -32,6 +33,7 @@ from sdalgcp_dask.outputs.forecasts import check_forecast, shown_forecast
 from sdalgcp_dask.outputs.periods import marked_names
 from sdalgcp_dask.outputs.plots import maps
 from sdalgcp_dask.outputs.plots.answers import plot_answer
+from sdalgcp_dask.outputs.plots.correlations import plot_correlations
 from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure, chosen_times, mark_times, plot_series, plot_total
 from sdalgcp_dask.outputs.plots.panels import plot_effects, plot_priors
 from sdalgcp_dask.outputs.words import is_named, names_of, risk_word
@@ -46,7 +48,7 @@ _LEGEND_HEIGHT = 1.6
 _EXCEEDED = {"exceedance": "adjusted relative risk", "exceedance_relative_risk": "relative risk"}
 _ANSWERS: dict[str, Callable[[FitData], xr.Dataset]] = {
     each.__name__: each for each in (hotspots, ranks, trends, life_expectancy)
-}
+} | {"slopes": lambda fit: slopes_of(fit, None)}
 
 
 class MapOptions(NamedTuple):
@@ -57,6 +59,7 @@ class MapOptions(NamedTuple):
     reference: ReferenceChoice
     standard: Standard | None
     forecast: xr.Dataset | None = None
+    by: str | None = None
 
 
 def pyplot_figure(**options: Any) -> Figure:
@@ -68,6 +71,8 @@ def pyplot_figure(**options: Any) -> Figure:
 def plot_fit(
     fit: FitData, profile: Callable[[], xr.Dataset], what: str | xr.Dataset, options: MapOptions, ax: Axes | None
 ) -> Any:
+    if fit.outcomes and (options.forecast is not None or _is_of_one_outcome(what)):
+        raise InputError(f"Draw that for one outcome, as in fit.outcomes[{next(iter(fit.outcomes))!r}].plot().")
     if isinstance(what, xr.Dataset) and "count_median" in what:
         return _plot_forecast(fit, "series", options._replace(forecast=what), ax)
     if options.forecast is not None:
@@ -81,14 +86,28 @@ def plot_fit(
         "effects": lambda: plot_effects(fit, ax, pyplot_figure),
         "priors": lambda: plot_priors(fit, ax, pyplot_figure),
         "series": lambda: _plot_cases(fit, ax),
+        "correlations": lambda: plot_correlations(correlations_of(fit), ax, pyplot_figure),
     }
     if what not in charts:
-        return plot_map(fit, _map_values(fit, what, options, [*charts, *_ANSWERS]), ax, pyplot_figure)
+        return plot_map(fit, _maps_of(fit, what, options, [*charts, *_ANSWERS]), ax, pyplot_figure)
     if options.time is not None or _has_map_options(options):
         raise InputError(
-            f"threshold, time and resolution, like nugget, reference and standard, belong to maps, not to {what!r}."
+            f"threshold, time and resolution, like nugget, reference, standard and by, belong to maps, not to {what!r}."
         )
     return charts[what]()
+
+
+def _is_of_one_outcome(what: str | xr.Dataset) -> bool:
+    """Whether its panels leave no room for several."""
+    if isinstance(what, str):
+        return what in ("effects", "priors", "series")
+    return "count_median" in what or "excess" in what
+
+
+def _of_each(fit: FitData, result: Callable[[FitData], xr.Dataset]) -> xr.Dataset:
+    if not fit.outcomes:
+        return result(fit)
+    return side_by_side({label: result(part) for label, part in fit.outcomes.items()}, "outcome")
 
 
 def _answer(fit: FitData, what: str | xr.Dataset, options: MapOptions) -> xr.Dataset:
@@ -96,7 +115,7 @@ def _answer(fit: FitData, what: str | xr.Dataset, options: MapOptions) -> xr.Dat
     time = options.time
     if np.ndim(time) or _has_map_options(options):
         raise InputError("An answer is drawn at one time. Give it its other options, as in plot(fit.hotspots(1.5)).")
-    result = _ANSWERS[what](fit) if isinstance(what, str) else what
+    result = _of_each(fit, _ANSWERS[what]) if isinstance(what, str) else what
     if time is None:
         return result
     times = result["time"] if "time" in result.dims else xr.DataArray(name="This result")
@@ -106,7 +125,8 @@ def _answer(fit: FitData, what: str | xr.Dataset, options: MapOptions) -> xr.Dat
 def _has_map_options(options: MapOptions) -> bool:
     """Besides the time."""
     is_usual = options.nugget and is_named(options.reference, "overall")
-    return not is_usual or any(each is not None for each in (options.threshold, options.resolution, options.standard))
+    given = options.threshold, options.resolution, options.standard, options.by
+    return not is_usual or any(each is not None for each in given)
 
 
 def _plot_forecast(fit: FitData, what: str, options: MapOptions, ax: Axes | None) -> Any:
@@ -137,8 +157,23 @@ def _plot_cases(fit: FitData, ax: Axes | None) -> Axes | np.ndarray:
     return plot_total(fit, ax) if ax else plot_series(fit, pyplot_figure)
 
 
+def _maps_of(fit: FitData, what: str, options: MapOptions, other_names: Iterable[str]) -> xr.DataArray:
+    """Outcomes or levels take the panels that times would, so they show the last time unless another is chosen."""
+    if not fit.outcomes and options.by is None:
+        return _map_values(fit, what, options, other_names)
+    if options.by is not None and (fit.outcomes or options.resolution or options.standard is not None):
+        raise InputError("by draws the regions of one outcome, and goes with neither resolution nor standard.")
+    if np.ndim(options.time):
+        raise InputError("There is a panel for each outcome or level, so choose one time.")
+
+    def latest(own: FitData) -> xr.Dataset:
+        return _map_values(own, what, options, other_names).isel(time=-1, missing_dims="ignore").to_dataset()
+
+    return _of_each(fit, lambda part: by_level(part, options.by, latest))[what]
+
+
 def _map_values(fit: FitData, what: str, options: MapOptions, other_names: Iterable[str]) -> xr.DataArray:
-    threshold, time, resolution, nugget, reference, standard, _ = options
+    threshold, time, resolution, nugget, reference, standard, *_ = options
     if not nugget and resolution is None:
         raise InputError("nugget=False belongs to a surface, so give resolution. A map of the regions includes it.")
     if str(what).startswith("standardised_rate") != (standard is not None) or (standard is not None and resolution):
@@ -186,16 +221,20 @@ def region_paths(fit: FitData) -> list[Path]:
 
 
 def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: NewFigure) -> Any:
-    """One map, or a panel for each time on one colour scale. A long series has a few, below the curve of its cases."""
+    """One map, or a panel for each time, outcome or level, on one colour scale.
+
+    A long series has a few, below the curve of its cases.
+    """
     values = _without_repeats(fit, values)
     if is_long := values.sizes.get("time", 1) > _MOST_PANELS:
         values = values.isel(time=chosen_times(fit, CHOSEN_PANELS))
-    count = values.sizes.get("time", 1)
+    dim = next((dim for dim in values.dims if dim not in ("region", "x", "y")), None)
+    count = values.sizes.get(dim, 1)
     if ax is not None and count > 1:
-        raise InputError("One ax holds one map: choose a time, or leave ax out to get a panel of all.")
+        raise InputError(f"One ax holds one map: choose a {dim}, or leave ax out to get a panel of all.")
     require_memory(40 * values.size, "Drawing this map", "Use a coarser resolution.")
     values = values.compute()
-    slices = list(values.transpose("time", ...)) if "time" in values.dims else [values]
+    slices = [values] if dim is None else list(values.transpose(dim, ...))
     study = fit.study
     paths = region_paths(fit) if "region" in values.dims else []
     layers = [_regions_in_force(fit, shown) for shown in slices] if paths else []
@@ -203,9 +242,11 @@ def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: Ne
     scale = maps.colour_scale(str(values.name), all_values)
     has_room = len(layers) == 1 and ax is None
     insets = maps.inset_frames(fit.frame, study.polygons.bounds()[layers[0][0]]) if has_room else []
-    panels = np.array([ax]) if ax is not None else _panels(fit, values, is_long, len(insets), new_figure)
+    panels = np.array([ax]) if ax is not None else _panels(fit, slices, is_long, len(insets), new_figure)
     axes = panels[:count]
     titles = marked_names(fit, np.atleast_1d(values["time"])) if "time" in values.coords else [""]
+    if dim not in (None, "time"):
+        titles = [", ".join(filter(None, [str(label), titles[0]])) for label in values[dim].to_numpy()]
     for place, (own, shown) in enumerate(zip(axes, slices, strict=True)):
         if paths:
             regions, drawn = layers[place]
@@ -257,9 +298,11 @@ def _label_of(values: xr.DataArray, risk: str) -> str:
     return label
 
 
-def _panels(fit: FitData, values: xr.DataArray, with_curve: bool, insets: int, new_figure: NewFigure) -> np.ndarray:
-    """The axes of each time, and then those of the insets."""
-    count = values.sizes.get("time", 1)
+def _panels(
+    fit: FitData, slices: list[xr.DataArray], with_curve: bool, insets: int, new_figure: NewFigure
+) -> np.ndarray:
+    """The axes of each map, and then those of the insets."""
+    count = len(slices)
     cols = count if count <= 3 else int(np.ceil(np.sqrt(count)))
     rows = -(-count // cols)
     width, height = maps.panel_size(fit.frame, (7 if insets else 6) if count == 1 else max(10 / cols, 1.5))
@@ -272,7 +315,8 @@ def _panels(fit: FitData, values: xr.DataArray, with_curve: bool, insets: int, n
     if not with_curve:
         return np.array([figure.add_subplot(rows, cols, place + 1) for place in range(count)])
     grid = figure.add_gridspec(1 + rows, cols, height_ratios=[_CURVE_HEIGHT - 0.6, *[height] * rows])
-    mark_times(plot_total(fit, figure.add_subplot(grid[0, :]), with_interval=False), values["time"].to_numpy())
+    times = np.array([each["time"].to_numpy() for each in slices])
+    mark_times(plot_total(fit, figure.add_subplot(grid[0, :]), with_interval=False), times)
     return np.array([figure.add_subplot(grid[cols + place]) for place in range(count)])
 
 
@@ -295,6 +339,9 @@ def plot_profile(fit: FitData, profile: xr.Dataset, ax: Axes) -> Axes:
 
 def plotted_coefficients(fit: FitData) -> pd.DataFrame:
     """The levels of groups and the parts of smooths are left out. So is the intercept, unless it is alone."""
+    if fit.outcomes:
+        own = [plotted_coefficients(part).add_suffix(f"[{label}]", axis=0) for label, part in fit.outcomes.items()]
+        return pd.concat(own).sort_index(key=lambda names: names.str.rpartition("[").get_level_values(0), kind="stable")
     design = fit.study.design
     table = parameter_table(fit).iloc[np.delete(np.arange(len(design.names)), design.penalised)]
     table = table[~table.index.str.startswith("smooth(")]

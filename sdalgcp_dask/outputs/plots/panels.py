@@ -13,7 +13,6 @@ from sdalgcp_dask.analysis.effects.variables import Variable
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.errors import InputError, Notes, first_few, number
 from sdalgcp_dask.fitting.problem import hyperprior_of
-from sdalgcp_dask.fitting.reporting import reported_powers
 from sdalgcp_dask.outputs.parameters import plain_name
 from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure
 from sdalgcp_dask.spec.components import PHI
@@ -133,7 +132,7 @@ def plot_priors(fit: FitData, ax: Axes | None, new_figure: NewFigure) -> Axes | 
     study = fit.study
     if study.spec.priors is None:
         raise InputError('plot("priors") needs a fit with priors, and this one is by maximum likelihood.')
-    curves = fit.facts["posteriors"]
+    curves = {name: curve for name, curve in fit.facts["posteriors"].items() if not study.parameters[name].correlated}
     if not curves:
         raise InputError("This model has no covariance parameter, so there is no prior to draw.")
     if ax is not None and len(curves) > 1:
@@ -142,11 +141,11 @@ def plot_priors(fit: FitData, ax: Axes | None, new_figure: NewFigure) -> Axes | 
     prior = hyperprior_of(study, study.spec.priors)
     for panel, (name, curve) in zip(axes, curves.items(), strict=True):
         index = study.parameter_names.index(name)
-        power = reported_powers(study)[index]
+        shown = study.parameters[name]
         logs = np.linspace(curve["logs"][0] - _MARGIN, curve["logs"][-1] + _MARGIN, 200)
         density = np.exp(prior.log_densities(logs[:, None])[:, index])
-        panel.plot(np.exp(power * logs), density, "--", color="0.35", label="prior")
-        values = np.exp(power * np.array(curve["logs"]))
+        panel.plot(shown.at(logs), density, "--", color="0.35", label="prior")
+        values = shown.at(np.array(curve["logs"]))
         panel.fill_between(values, curve["density"], color=BLUE, alpha=0.6, linewidth=0, label="posterior")
         panel.set(xscale="log", yticks=[], ylim=(0, None))
         label = study.label_of(name)

@@ -101,6 +101,11 @@ class Results:
 
 
 @dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
 class Text:
     text: str
     is_warning: bool = False
@@ -137,7 +142,7 @@ class Image:
         return cls(base64.b64encode(buffer.getvalue()).decode(), caption, figure.get_figwidth() > _WIDEST_PAIRED)
 
 
-Block = Text | Bullets | Facts | Table | Image
+Block = Heading | Text | Bullets | Facts | Table | Image
 
 
 def probability_text(value: float) -> str:

@@ -126,7 +126,7 @@ def _checks(checked: xr.Dataset) -> str:
     if np.isnan(checked.attrs["morans_p"]):
         pattern = "There are too few neighbouring counts to test for a spatial pattern"
     if strata_differ:
-        pattern += ". The map differs between the strata, though the model gives them all the same one"
+        pattern += ". The map differs between the strata by more than the model allows"
     return (
         f"{verdict} Of the counts, {coverage:.1%} lie in the 95% interval that the other counts predict, {judgement}. "
         f"{pattern}."
@@ -140,6 +140,9 @@ def method(results: Results) -> list[Block]:
     if spec.strata:
         strata = words.listed([words.labelled(name, results.labels) for name in spec.strata])
         sentences.append(f"Each stratum of {strata} has a baseline rate of its own.")
+    if fit.study.partners:
+        others = words.listed([str(each.outcome) for each in fit.study.partners])
+        sentences.append(f"They were fitted together with those of {others}.")
     if has_covariates(fit):
         sentences.append(
             f"The {results.risk} depends on the terms of the formula below, which Estimates lists in full."

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from sdalgcp_dask.analysis.checking.validations import SCORE_NAMES, TITLES, kept_validations
 from sdalgcp_dask.analysis.effects.ratios import readable_variables
 from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.joint import own_part
 from sdalgcp_dask.analysis.profile import profile_phi
 from sdalgcp_dask.analysis.protection import protected
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference
@@ -33,9 +34,20 @@ from sdalgcp_dask.outputs.parameters import plain_name
 from sdalgcp_dask.outputs.plots.charts import plot_coefficients, plot_profile, plotted_coefficients
 from sdalgcp_dask.outputs.plots.curves import BLUE, plot_series
 from sdalgcp_dask.outputs.plots.panels import plot_effects
-from sdalgcp_dask.outputs.report.blocks import Block, Facts, Image, Results, Table, Text, bound_text, probability_text
+from sdalgcp_dask.outputs.report.blocks import (
+    Block,
+    Facts,
+    Heading,
+    Image,
+    Results,
+    Table,
+    Text,
+    bound_text,
+    probability_text,
+)
 from sdalgcp_dask.outputs.report.findings import findings, method
 from sdalgcp_dask.outputs.report.forecasts import forecast_section
+from sdalgcp_dask.outputs.report.joint import correlations, local_slopes, maps_by_level
 from sdalgcp_dask.outputs.report.maps import highest_risks, map_image, persistent_maps, risk_maps, unexplained_maps
 from sdalgcp_dask.outputs.words import Labelling, default_title, labelled, paragraphs, warn_of_unused_labels
 
@@ -61,22 +73,34 @@ def write_report(
     checked(texts, {"title": Caption | None, "notes": Paragraphs, "labels": Labels})
     path = page_destination(path, fit.sources)
     # Refusals come before any second fit.
-    choose_reference(fit, reference)
-    standardisation_of(fit, standard)
-    if forecast is not None:
-        check_forecast(forecast, fit, reference)
-    warn_of_unused_labels(labels, [fit])
-    (fit,) = protected([fit], hide_below)
-    predicted = predict_regions(fit, thresholds if len(thresholds) else np.ones(1), reference, standard=standard)
-    forecast = None if forecast is None else shown_forecast(fit, forecast)
-    results = Results(fit, predicted, reference, labels, paragraphs(notes), forecast)
+    forecasts = [own_part(forecast, part.study.outcome) for part in fit.parts]
+    for part, own in zip(fit.parts, forecasts, strict=True):
+        choose_reference(part, reference)
+        standardisation_of(part, standard)
+        if own is not None:
+            check_forecast(own, part, reference)
+    warn_of_unused_labels(labels, fit.parts)
+    cuts = thresholds if len(thresholds) else np.ones(1)
+    results = []
+    for twin, own in zip(protected(fit.parts, hide_below), forecasts, strict=True):
+        predicted = predict_regions(twin, cuts, reference, standard=standard)
+        shown = None if own is None else shown_forecast(twin, own)
+        results.append(Results(twin, predicted, reference, labels, paragraphs(notes), shown))
     template = files(__package__).joinpath("report.html").read_text("utf-8")
-    sections = {name.format(risk=results.risk): make(results) for name, make in _SECTIONS.items()}
+    sections = {name.format(risk=results[0].risk): _section(name, make, results) for name, make in _SECTIONS.items()}
     environment = jinja2.Environment(autoescape=True, trim_blocks=True)
     page = environment.from_string(template).render(title=title or default_title(fit), sections=sections)
     with written_whole(path) as partial, failures_named(path):
         partial.write_text(page, "utf-8")
     return path
+
+
+def _section(name: str, make: Callable[[Results], list[Block]], results: Sequence[Results]) -> list[Block]:
+    """With a part for each outcome, unless they share it."""
+    if len(results) == 1 or name in _SHARED:
+        return make(results[0])
+    parts = {str(each.fit.study.outcome): make(each) for each in results}
+    return [block for outcome, blocks in parts.items() if blocks for block in (Heading(outcome), *blocks)]
 
 
 def _warnings(results: Results) -> list[Block]:
@@ -219,6 +243,7 @@ def _provenance(results: Results) -> list[Block]:
     return [Facts(lines)]
 
 
+_SHARED = ("Notes", "Warnings", "Correlations", "Provenance")
 # In the order of the page. A section that gives no blocks is left out.
 _SECTIONS: dict[str, Callable[[Results], list[Block]]] = {
     "Findings": findings,
@@ -226,12 +251,15 @@ _SECTIONS: dict[str, Callable[[Results], list[Block]]] = {
     "Method": method,
     "Warnings": _warnings,
     "Maps": risk_maps,
+    "Maps by level": maps_by_level,
+    "Correlations": correlations,
     "Highest {risk}s": highest_risks,
     "Over time": _series,
     "Forecast": forecast_section,
     "What persists": persistent_maps,
     "What the covariates leave unexplained": unexplained_maps,
     "Effects": _effects,
+    "Local slopes": local_slopes,
     "Estimates": _estimates,
     "Strata": _strata,
     "Model checks": _checks,

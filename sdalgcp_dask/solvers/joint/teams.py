@@ -27,14 +27,19 @@ def members_of(links: Ints) -> csr_array:
     return csr_array((np.ones(links.size), (links.ravel(), np.arange(links.size))))
 
 
-def find_teams(codes: Ints) -> tuple[Ints, Ints]:
-    """From the level of each cell (n, cells): each region's team, and each cell's level's place among its team's."""
-    count = len(codes)
-    levels = count + np.unique(codes, return_inverse=True)[1].reshape(codes.shape)
-    size = int(levels.max()) + 1
-    regions = np.repeat(np.arange(count), codes.shape[1])
-    team = connected_components(coo_array((np.ones(codes.size), (regions, levels.ravel())), (size, size)))[1]
-    return team[:count], _ranks_within(team[count:], np.zeros(size - count))[levels - count]
+def find_teams(*codes: Ints) -> tuple[Ints, list[Ints]]:
+    """From each outcome's level of each cell (n, cells): each region's team, and each level's place among its team's.
+
+    Each outcome has its own codes, and its own places.
+    """
+    count = len(codes[0])
+    own = [np.unique(each, return_inverse=True)[1].reshape(each.shape) for each in codes]
+    starts = np.cumsum([count, *(each.max() + 1 for each in own)])
+    levels = np.hstack([start + each for start, each in zip(starts, own, strict=False)])
+    regions = np.repeat(np.arange(count), levels.shape[1])
+    team = connected_components(coo_array((np.ones(levels.size), (regions, levels.ravel())), (starts[-1],) * 2))[1]
+    of_regions, *of_levels = np.split(team, starts[:-1])
+    return of_regions, [_ranks_within(teams, 0 * teams)[each] for teams, each in zip(of_levels, own, strict=True)]
 
 
 def _ranks_within(rows: Ints, values: Floats | Ints) -> Ints:

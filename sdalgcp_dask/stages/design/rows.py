@@ -89,7 +89,7 @@ def _group_codes(design: Design, data: ModelData, by_stratum: Ints) -> Ints:
         if design.variables_of([design.names.index(slope.column)]) & set(data.formula.past_counts):
             raise InputError(f"The slope of {slope.column} cannot vary by region, since forecasts feed on that term.")
     found = [np.zeros((*data.site_shape, 0), int)]
-    for coding in (design.codings[group.coding] for group in design.large_groups if group.coding is not None):
+    for coding in design.large_codings:
         names = [name for name, _ in coding.inputs]
         if not data.stratum_columns.keys().isdisjoint(names):
             raise InputError(
