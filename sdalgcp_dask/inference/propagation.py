@@ -245,7 +245,9 @@ def propagate(model: Model, state: State, tolerance: float, in_full: bool = Fals
         sites = state.sites
         first = model.observed(state.beta).moments(sites.location, np.zeros(sites.location.shape))
         state = replace(state, split=strata.split(first))
-    for count in range(1, _MOST_SWEEPS + 1):
+    count = 0
+    while True:
+        count += 1
         is_quick = strata is not None and not in_full and count <= _QUICK_SWEEPS
         solved = model.basis.shape[1] - (strata.quick if strata is not None and is_quick else 0)
         sweep = _sweep(model, state, tolerance, solved)
@@ -260,9 +262,9 @@ def propagate(model: Model, state: State, tolerance: float, in_full: bool = Fals
         # Rounding sets a floor under the error, which huge counts can lift above the tolerance.
         stalled = error < 1e-3 and error > 0.9 * max(errors[-2:]) and not is_quick
         if error < tolerance or stalled or count == _MOST_SWEEPS:
-            break
+            return Solution(sweep, moments, error, count, state)
         errors.append(error)
-    return Solution(sweep, moments, error, count, state)
+        del sweep, moments  # or two factors would be held at once
 
 
 def _sweep(model: Model, state: State, tolerance: float, solved: int) -> Sweep:
