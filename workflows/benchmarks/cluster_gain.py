@@ -1,7 +1,6 @@
 """How much of a large fit is in tasks, and what 64 workers would gain.
 
 As a script it takes any size: `python cluster_gain.py 200000`, or `python cluster_gain.py 15000 --times 24 --check`.
-Each fit is the default call.
 """
 
 import argparse
@@ -13,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import measure, report
+from measure import PUBLISHED, measure, report
 from replay import Cluster, DistantStore, Trace, record
 
 import sdalgcp_dask as sda
@@ -72,10 +71,17 @@ def _by_label(trace: Trace, cluster: Cluster) -> str:
 
 
 def gain(
-    folder: Path, regions: int, times: int = 1, strata: int = 0, check: bool = False, distant: bool = False
+    folder: Path,
+    regions: int,
+    times: int = 1,
+    strata: int = 0,
+    check: bool = False,
+    distant: bool = False,
+    **options: Any,
 ) -> None:
     """With ``check`` the fit is also run on one worker, and each run's replay predicts the other."""
     arguments, truth = measure(write_input, folder, regions, times, strata).result
+    arguments |= options
     size = f"{regions:,} regions" + (f" x {times} times" if times > 1 else "") + f" x {strata} strata" * bool(strata)
     whole = measure(traced_fit, arguments, folder, 2, distant)
     found, two = whole.result
@@ -100,11 +106,11 @@ def gain(
 
 
 def million(folder: Path) -> None:
-    gain(folder, 1_000_000)
+    gain(folder, 1_000_000, **PUBLISHED)
 
 
 def long_series(folder: Path) -> None:
-    gain(folder, 30_000, 120)
+    gain(folder, 30_000, 120, **PUBLISHED)
 
 
 def stratified_cube(folder: Path) -> None:
@@ -113,8 +119,8 @@ def stratified_cube(folder: Path) -> None:
 
 def check_replay(folder: Path) -> None:
     """On maps that are just large enough to take every route that the largest do, but for the regressions' tasks."""
-    gain(folder, 100_000, check=True)
-    gain(folder, 12_500, 16, check=True)
+    gain(folder, 100_000, check=True, **PUBLISHED)
+    gain(folder, 12_500, 16, check=True, **PUBLISHED)
 
 
 if __name__ == "__main__":
