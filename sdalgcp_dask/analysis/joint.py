@@ -18,6 +18,7 @@ from sdalgcp_dask.fitting.joint import KINDS
 from sdalgcp_dask.inference.uncertainty import Z95
 from sdalgcp_dask.posterior.draws import Draws, make_draws
 from sdalgcp_dask.posterior.quantities import SUFFIXES, named
+from sdalgcp_dask.spec.terms import Slope
 
 PARTS = "sdalgcp_parts"  # in a result's encoding, which goes into no file: those that it was made of
 _MEANINGS = {
@@ -122,8 +123,28 @@ def _local_slope(fit: FitData, column: str) -> tuple[Floats, Floats, Floats, int
         if slope.column == column:
             entry = fit.n_times + 2 + place
             mean, variance, loadings = (each[:, entry] for each in posterior.series())
+            variance = _over_its_variance(fit, slope, mean, variance)
             return mean / slope.scale, variance / slope.scale**2, -loadings / slope.scale, entry
     return np.zeros(count), np.zeros(count), np.zeros((count, posterior.directions)), None
+
+
+def _over_its_variance(fit: FitData, slope: Slope, mean: Floats, variance: Floats) -> Floats:
+    """The mean square error over the posterior of the slopes' prior variance, which few counts leave wide open.
+
+    If that is k times as large, a departure's mean and variance both grow by ``k / (1 + (k - 1) r)``, where the counts
+    explain a share r of it.
+    """
+    names = [name for term in fit.study.random_terms if term.columns == (slope,) for name in term.parameters]
+    curves = fit.facts.get("posteriors", {})
+    values = {name: fit.estimate.parameters[name] for name in names if name in curves}
+    if not values:
+        return variance
+    largest = max(values, key=values.__getitem__)
+    curve = curves[largest]
+    ratios = 1 + (np.exp(curve["logs"]) - values[largest]) / sum(values.values())
+    explained = np.clip(1 - variance / np.mean(mean**2 + variance), 0, 1)[:, None]
+    growth = ratios / (1 + (ratios - 1) * explained)
+    return np.average(growth * variance[:, None] + ((growth - 1) * mean[:, None]) ** 2, 1, curve["density"])
 
 
 def slopes_of(fit: FitData, variable: object) -> xr.Dataset:

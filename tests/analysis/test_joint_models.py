@@ -208,13 +208,20 @@ def test_groups_agree_with_glmmtmb(side, levels, terms, expected):
         assert found.loc[name, "estimate"] == pytest.approx(np.ravel(value)[0], abs=0.1 * found.loc[name, "se"])
 
 
+def test_a_slopes_interval_allows_for_a_variance_that_the_counts_hardly_tell():
+    fit = fitted("varying(x)", long_table(MAP, 9, slope=0.1))
+    fixed = fit.scenario({"x": "x + 0.01"})
+    at_the_mode = 100 * fixed["attributable_se"] / fixed["fitted"]
+    assert 1.1 < (fit.slopes()["slope_se"] / at_the_mode).median() < 2
+
+
 def test_a_scenario_uses_each_regions_own_slope():
-    fit = fitted("varying(x)", long_table(MAP, 9, years=YEARS, slope=0.3, people=2000), time="year")
+    fit = fitted("varying(x)", long_table(MAP, 9, years=YEARS, slope=0.3, people=2000), time="year", priors=False)
     slopes = fit.slopes()
     found = fit.scenario({"x": "x + 0.1"})
     ratio = found["fitted"] / fit.predict()["fitted"]
     assert np.log(ratio).T.to_numpy() == pytest.approx(np.tile(0.1 * slopes["slope"], (4, 1)), abs=1e-4)
-    weakest = abs(slopes["slope"]).argmin().item()
+    weakest = abs(slopes["slope"].to_numpy()).argmin()
     error = (found["region_attributable_se"] / found["fitted"].sum("time"))[weakest].item()
     assert error == pytest.approx(0.1 * slopes["slope_se"][weakest].item(), rel=0.05)
 

@@ -13,6 +13,7 @@ import covariates
 import cubes
 import default_model
 import england
+import joint
 import many_fits
 import peer
 import scale
@@ -39,6 +40,7 @@ SIMULATED = {
     "cluster_series": cluster_gain.long_series,
     "cluster_cube": cluster_gain.stratified_cube,
     "demo": scale.demo,
+    "by_age": joint.by_age,
 }
 ON_PUBLIC_DATA = {
     "liver": small.liver,
@@ -52,6 +54,7 @@ ON_PUBLIC_DATA = {
     "series": series.real,
     "spain": series.spain,
     "strata": stratified.beside_plain,
+    "joint": joint.real,
     "many_fits": many_fits.many_fits,
     "london": cubes.london,
     "atlas": atlas.real,

@@ -18,7 +18,7 @@ from sdalgcp_dask.families.new_counts import CountDistribution
 from sdalgcp_dask.posterior.targets.later import LaterField, later_deviations
 from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE
 
-_LATENT_STREAM, _COUNT_STREAM = 20, 21
+_LATENT_STREAM, _COUNT_STREAM, _LEVEL_STREAM = 20, 21, 22
 _VALUES_IN_BLOCK = 2_000_000
 
 
@@ -64,19 +64,20 @@ class Outlook:
             yield rows, self.counts[rows].draw(latent[rows].astype(float), rng) if whole is None else whole[rows]
 
     def _rng(self, stream: int) -> np.random.Generator:
-        return np.random.default_rng([self.fit.estimate.seed, stream])
+        return np.random.default_rng([self.fit.estimate.seed, stream, self.fit.study.place])
 
     def _latent_draws(self, draws: int) -> tuple[Floats, Floats]:
         """(n, H, draws) in single precision, given the stand-ins, and the coefficients (p, draws) of each."""
         mean, whole_variance = self.given
         require_memory(20 * mean.size * draws, f"Making {draws:,} draws of the new counts", "Ask for fewer.")
-        estimate = self.fit.estimate
-        rng = self._rng(_LATENT_STREAM)
+        estimate = self.field.estimate
+        # The outcomes of a fit share this stream, which ties their draws together.
+        rng = np.random.default_rng([estimate.seed, _LATENT_STREAM])
         directions = rng.standard_normal((self.slopes.shape[2], draws))
         latent = later_deviations(self.fit.runner, estimate, self.table.positions, self.trend.jacobian, draws, rng)
         for step in range(latent.shape[1]):
             latent[:, step] += self.slopes[:, step] @ directions
-            latent[:, step] += rng.normal(0, np.sqrt(estimate.posterior.tau2), (len(latent), draws))
+        rng = self._rng(_LEVEL_STREAM)
         for variance, level in self.trend.new_levels:
             effects = rng.normal(0, np.sqrt(variance), (level.max() + 1, draws)).astype(np.float32)
             latent[level >= 0] += effects[level[level >= 0]]

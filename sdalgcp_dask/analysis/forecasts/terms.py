@@ -20,7 +20,7 @@ from sdalgcp_dask.inputs.times.histories import earlier_values, step_numbers
 from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.posterior.strata import stratum_totals
 from sdalgcp_dask.posterior.targets.feedback import Feedback, past_counts_of, stand_in
-from sdalgcp_dask.posterior.targets.later import LaterField, later_field
+from sdalgcp_dask.posterior.targets.later import LaterField, later_field, later_levels
 from sdalgcp_dask.stages.design.rows import steady_values
 
 _ROUNDING = 1e-6
@@ -220,11 +220,10 @@ def later_trend(
     new_levels = _new_levels(fit, table, inputs)
     slopes = jacobian @ posterior.beta_root
     trend = LaterTrend(value, jacobian, slopes, new_levels, np.zeros(log_exposure.shape), feedback)
-    field = later_field(fit.runner, fit.estimate, table.positions, jacobian)
     if not fit.study.spec.strata:
-        return trend, field
+        return trend, later_field(fit.runner, fit.estimate, table.positions, jacobian)
     columns = _columns(fit, table, inputs, by_stratum, table.has_cell)
-    return _over_strata(fit, trend, columns, log_exposure, field.mean), field
+    return _over_strata(fit, trend, columns, log_exposure, table.positions)
 
 
 def _keys_of(design: Design, columns: Ints | list[int]) -> set[str]:
@@ -260,7 +259,9 @@ def _columns(fit: FitData, table: LaterTable, inputs: Mapping[str, Floats], chos
     return np.where(is_finite, columns, np.nan)
 
 
-def _over_strata(fit: FitData, trend: LaterTrend, columns: Floats, log_exposure: Floats, field: Floats) -> LaterTrend:
+def _over_strata(
+    fit: FitData, trend: LaterTrend, columns: Floats, log_exposure: Floats, positions: Floats
+) -> tuple[LaterTrend, LaterField]:
     """Add the baselines, and the ``columns`` (n, H, S, r) that differ between strata."""
     posterior = fit.estimate.posterior
     terms = fit.study.data.strata.terms
@@ -273,11 +274,19 @@ def _over_strata(fit: FitData, trend: LaterTrend, columns: Floats, log_exposure:
     with np.errstate(divide="ignore"):
         logs = offsets + np.log(shares / shares.sum(axis=2, keepdims=True))
     shift = logsumexp(logs, axis=2)
-    eta = (trend.value + field)[..., None] + offsets
-    weights = fit.study.family.link.parts_in_crude(np.exp(logs - shift[..., None]), eta)
+    parts = np.exp(logs - shift[..., None])
+    given = fit.runner, fit.estimate, positions, trend.jacobian
+    if len(fit.study.levels) == 1:
+        field = later_field(*given)
+    else:
+        level = fit.study.level_of_strata
+        field, departures = later_levels(*given, parts @ np.eye(len(fit.study.levels))[level])
+        offsets = offsets + departures[..., level]
+        parts = parts * np.exp(departures[..., level])
+    weights = fit.study.family.link.parts_in_crude(parts, (trend.value + field.mean)[..., None] + offsets)
     slopes = trend.slopes + weights @ posterior.baseline_root
     slopes += np.einsum("nhs,nhsr->nhr", weights, columns) @ posterior.beta_root[terms]
-    return replace(trend, value=trend.value + shift, slopes=slopes, offsets=offsets - shift[..., None])
+    return replace(trend, value=trend.value + shift, slopes=slopes, offsets=offsets - shift[..., None]), field
 
 
 def _require_seen_levels(design: Design, table: LaterTable, inputs: Mapping[str, Floats]) -> None:

@@ -16,9 +16,11 @@ from scipy.linalg import cho_factor, cho_solve
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner
+from sdalgcp_dask.posterior.data import Unstored
 from sdalgcp_dask.posterior.draws import Draws, make_draws
 from sdalgcp_dask.posterior.estimate import Estimate
-from sdalgcp_dask.posterior.schema import Posterior
+from sdalgcp_dask.posterior.joint import JointModel
+from sdalgcp_dask.posterior.schema import JointPosterior, Posterior
 from sdalgcp_dask.solvers.engine import ONE_TIME, Separable
 from sdalgcp_dask.solvers.joint.sites import of_rows, turned
 from sdalgcp_dask.spec.components import PERSISTENT, Parameters, field_variance
@@ -26,6 +28,7 @@ from sdalgcp_dask.spec.components import PERSISTENT, Parameters, field_variance
 _NO_WEIGHT = 1e-4  # of all old times but one, together
 _JITTER = 1e-11  # keeps the correlation definite when the persistent field is all there is
 _FEWEST_DRAWS = 100
+_LEAST_CASES = 1e-300
 _VALUES, _JOINT_VALUES = 1e7, 4e7  # draws times sites: for a variance, and for joint draws
 _VALUES_AT_ONCE = 2_000_000
 
@@ -34,12 +37,13 @@ _VALUES_AT_ONCE = 2_000_000
 class LaterField:
     """Given beta, over regions and new times (n, H)."""
 
+    estimate: Estimate  # with any levels mixed as they are at these times
     mean: Floats
     variance: Floats
     loadings: Floats  # (n, H, free)
     changing_mean: Floats  # of the field less its persistent part, or (n, 0) if it has none
     changing_variance: Floats
-    lift: Floats  # (n, 1): what the field's variance inside a region adds to its log rate
+    lift: Floats  # (n, 1 or H): what the field's variance inside a region adds to its log rate
 
 
 def later_field(runner: Runner, estimate: Estimate, positions: Floats, columns: Floats) -> LaterField:
@@ -49,11 +53,13 @@ def later_field(runner: Runner, estimate: Estimate, positions: Floats, columns: 
     mean, known, loadings = posterior.series()
     weights, unseen = _regression(estimate, positions, columns)
     prior_variance = 0.0 if estimate.pairs is None else _in_space(runner, estimate).spatial_variance
-    variance = _spread(runner, estimate, known, weights) + prior_variance * np.maximum(np.diag(unseen), 0)
+    unseen_variance = prior_variance * posterior.unseen_scale * np.maximum(np.diag(unseen), 0)
+    variance = _spread(runner, estimate, known, weights) + unseen_variance
     means = (mean[:, None] @ weights)[:, 0]
     lift = (field_variance(estimate.parameters) - prior_variance) * estimate.study.lifting + np.zeros((len(mean), 1))
     changing = means[:, steps:] if estimate.joint else means[:, :steps] - _persistent_mean(posterior)
     return LaterField(
+        estimate=estimate,
         mean=means[:, :steps],
         variance=variance[:, :steps] + posterior.noise,
         # Over the priors, the lift moves against the intercept.
@@ -64,6 +70,34 @@ def later_field(runner: Runner, estimate: Estimate, positions: Floats, columns: 
     )
 
 
+def later_levels(
+    runner: Runner, estimate: Estimate, positions: Floats, columns: Floats, cases: Floats
+) -> tuple[LaterField, Floats]:
+    """The same if each level has a map, and what each level's log rate (n, H, levels) then has beyond that of all.
+
+    ``cases`` (n, H, levels) are the shares that the levels would have with no field.
+    """
+    posterior = cast(JointPosterior, estimate.posterior)
+    weights, unseen = _regression(estimate, positions, columns)
+    steps = len(positions)
+    weights = turned(weights[..., :steps])
+    mean, covariance, _ = (each[:, posterior.field.shape[1] :] for each in posterior.levels)
+    prior_variance = 0.0 if estimate.pairs is None else _in_space(runner, estimate).spatial_variance
+    # This leaves out the correlation between old times, which hardly shows in a difference of lifts.
+    spread = (weights**2 @ covariance.reshape(*mean.shape[:2], -1)).reshape(*cases.shape, -1) + posterior.level_noise
+    spread += np.multiply.outer(prior_variance * np.diag(unseen)[:steps], posterior.level_changing)
+    lifting = estimate.study.family.link.lifting(estimate.study.crude_rate)
+    gain = weights @ mean + posterior.level_lift + lifting * np.diagonal(spread, axis1=2, axis2=3)
+    parts = cases * np.exp(gain)
+    whole = np.log(parts.sum(axis=2))
+    mix = np.nansum(parts, axis=1, keepdims=True) + _LEAST_CASES
+    mix /= mix.sum(axis=2, keepdims=True)
+    record = posterior.with_arrays({"later_weights": mix}).record
+    field = later_field(runner, replace(estimate, stage=Unstored.beside(estimate.stage, record)), positions, columns)
+    lift = whole - field.mean - lifting * np.einsum("il,ihlk,ik->ih", mix[:, 0], spread, mix[:, 0])
+    return replace(field, lift=lift), gain - whole[..., None]
+
+
 def _persistent_mean(posterior: Posterior) -> Floats | float:
     return posterior.persistent_mean[:, None] if posterior.persistent_share else 0.0
 
@@ -71,7 +105,7 @@ def _persistent_mean(posterior: Posterior) -> Floats | float:
 def later_deviations(
     runner: Runner, estimate: Estimate, positions: Floats, columns: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
-    """Joint draws (n, H, count) of the field less its mean, given beta, in single precision.
+    """Joint draws (n, H, count) of the field less its mean, and of the nugget, given beta, in single precision.
 
     Those of the old times are dear on a long series, so they repeat. The part that no count has seen never does.
     """
@@ -83,20 +117,28 @@ def later_deviations(
     for block in old.blocks:
         rows = old.span(block)
         out[rows] = (turned(of_rows(weights, rows)[..., :steps]) @ old.series(block))[..., repeated]
-    if estimate.joint is not None:
-        out += np.sqrt(estimate.posterior.noise, dtype=np.float32)[..., None] * rng.standard_normal(
-            out.shape, np.float32
-        )
+    noise = np.sqrt(estimate.posterior.noise + estimate.posterior.tau2, dtype=np.float32)
+    for step in range(steps):
+        out[:, step] += noise * _normals(estimate, "own", (len(out), count), rng)
     if estimate.pairs is None:
         return out
     values, vectors = np.linalg.eigh(unseen[:steps, :steps])
     in_time = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
     space = _in_space(runner, estimate)
+    scale = np.sqrt(estimate.posterior.unseen_scale)[..., None]
     size = max(_VALUES_AT_ONCE // out[..., 0].size, 1)
     for start in range(0, count, size):
         part = out[..., start : start + size]
-        part += in_time @ space.colour(rng.standard_normal((len(out), 1, part[0].size))).reshape(part.shape)
+        normals = _normals(estimate, "field", (len(out), 1, part[0].size), rng).astype(float)
+        part += scale * (in_time @ space.colour(normals).reshape(part.shape))
     return out
+
+
+def _normals(estimate: Estimate, space: str, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+    study = estimate.study
+    if not study.partners:
+        return rng.standard_normal(shape, np.float32)
+    return JointModel.of(study).tied_normals(estimate.searched, study.place, space, shape, rng)
 
 
 def _affordable(values: float, sites: int) -> int:
