@@ -83,7 +83,8 @@ def fit(
         The column of times, for the space-time model; or its parts, as in ``["year", "month"]``.
     rasters : mapping or Dataset, optional
         ``{name: path or DataArray}``. A raster acts on the intensity inside each region. A list or a pattern of files
-        makes one raster that varies in time.
+        makes one raster that varies in time. ``{name: {"distance_to": features}}`` is the distance to the nearest
+        point, line or polygon, in the unit of ``phi``.
     covariates : mapping, optional
         ``{name: points or polygons}``, each with a column ``name`` to krige.
     population : DataArray, path or mapping, optional

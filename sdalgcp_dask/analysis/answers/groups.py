@@ -16,6 +16,7 @@ from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.regional import summary_arrays
 from sdalgcp_dask.core.arrays import Floats, Ints
 from sdalgcp_dask.core.machine import require_memory
+from sdalgcp_dask.core.sources import Key
 from sdalgcp_dask.errors import InputError, Notes, first_few, suggestion
 from sdalgcp_dask.fitting.stored.record import kept_variables
 from sdalgcp_dask.inputs.tables.ids import find_ids, id_text
@@ -27,7 +28,7 @@ from sdalgcp_dask.posterior.stratum_draws import stratum_rates, stratum_runs
 from sdalgcp_dask.posterior.targets.overlay import sum_by_target
 from sdalgcp_dask.posterior.targets.sharing import Schedule
 
-GroupChoice: TypeAlias = str | pd.Series | Mapping[Any, Any]
+GroupChoice: TypeAlias = str | pd.Series | Mapping[Key, object]
 
 _BY_ID = "a Series indexed by id, as in regions.set_index('id')['district']"
 _TRACE = 1e-30  # people, by which a group with nobody in a stratum still has a rate there

@@ -59,9 +59,10 @@ class Predicting:
         ----------
         thresholds : sequence of float
             Relative risks whose probability of being exceeded is wanted, over ``threshold``.
-        reference : {"overall", "expected"}, float or mapping
+        reference : {"overall", "time", "expected"}, float or mapping
             The rate that ``relative_risk``, its exceedance, ``expected`` and ``sir`` are compared with: all cases
-            over all exposure; 1, for an offset of expected counts; or the given cases for a unit of exposure.
+            over all exposure; the whole map's rate at the same time; 1, for an offset of expected counts; or the given
+            cases for a unit of exposure.
             With strata, each has its own overall rate, which a number scales; or a mapping gives rates by stratum.
         standard : {"esp2013", "who2000", "us2000"} or mapping, optional
             Adds ``standardised_rate``: the rate that a standard population would have at the region's fitted rates
@@ -115,7 +116,7 @@ class Predicting:
         nugget : bool
             False leaves out each region's own noise, if the fit has a nugget. The values then no longer average to
             those of ``predict``.
-        reference : {"overall", "expected"} or float
+        reference : {"overall", "time", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
 
         Returns
@@ -152,7 +153,7 @@ class Predicting:
         nugget : bool
             False leaves out each region's own noise, if the fit has a nugget. The values then no longer average to
             those of ``predict``.
-        reference : {"overall", "expected"} or float
+        reference : {"overall", "time", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
 
         Returns
@@ -185,7 +186,7 @@ class Predicting:
         ----------
         draws : int, optional
             How many. By default, the ``draws`` of the fit's ``Control``. More draws extend the earlier ones.
-        reference : {"overall", "expected"} or float
+        reference : {"overall", "time", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
         by : str, optional
             One of the strata. The results are then for each of its levels, against that level's own overall rate.
