@@ -125,6 +125,14 @@ def test_a_baseline_with_past_counts_does_not_follow_the_later_ones():
     assert usual == doubled
 
 
+def test_each_outcome_is_compared_with_its_own_counts():
+    fit = fit_of(counts(cause=["a", "b"]), outcomes="cause", nugget=True)
+    table = later(cause=["a", "b"])
+    assert fit.excess(table)["total_observed"].to_numpy().tolist() == table.groupby("cause")["y"].sum().tolist()
+    with pytest.raises(InputError, match="no column 'cause'"):
+        fit.excess(later())
+
+
 @pytest.mark.parametrize(
     ("table", "message"),
     [

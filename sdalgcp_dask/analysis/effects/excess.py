@@ -51,6 +51,8 @@ def excess_of(
     notes = Notes()
     grouping = None if groups is None else read_groups(fit, groups)
     table = read_later_table(fit, source, None, None, notes)
+    if (column := fit.study.spec.outcomes) is not None and column not in table.rows.table:
+        raise InputError(f"{table.what} has no column {column!r}, to say which outcome each count is of.")
     bounds = _later_counts(table, fit.versions[:, -1], suppressed, absent, notes)
     if grouping is not None:
         bounds[:, grouping.of_region < 0] = np.nan

@@ -180,7 +180,8 @@ class Effects:
         """
         given = self._data.arguments
         suppressed = given.get("suppressed") if suppressed is None else suppressed
-        return excess_of(self._data, table, groups, rasters, suppressed, absent or given.get("absent"))
+        absent = given.get("absent") if absent is None else absent
+        return excess_of(self._data, table, groups, rasters, suppressed, absent)
 
     def __repr__(self) -> str:
         return str(self.summary())

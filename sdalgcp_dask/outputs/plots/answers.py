@@ -1,6 +1,7 @@
 """An answer as a map beside its intervals. A map alone would hide how little of the order of its areas is known."""
 
 import textwrap
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,10 +65,11 @@ def plot_answer(fit: FitData, result: xr.Dataset, ax: Axes | None, new_figure: N
 
 def _rows(fit: FitData, result: xr.Dataset, name: str) -> list[_Row]:
     when = [periods_of(fit, result["time"].to_numpy()[None])[0].name] if "time" in result.coords else []
-    for dim in set(result[name].dims) - {"region"}:
-        levels = result[dim].to_numpy()
-        return [_Row(", ".join([*when, f"{dim}: {level}"]), result.sel({dim: level})) for level in levels]
-    return [_Row("".join(when), result)]
+    dims = [dim for dim in result[name].dims if dim != "region"]
+    chosen = [dict(zip(dims, levels, strict=True)) for levels in product(*(result[dim].to_numpy() for dim in dims))]
+    return [
+        _Row(", ".join([*when, *(f"{dim}: {level}" for dim, level in own.items())]), result.sel(own)) for own in chosen
+    ]
 
 
 def _label(values: xr.DataArray) -> str:

@@ -17,6 +17,8 @@ def plot_excess(
     result: xr.Dataset, ax: Axes | None, new_figure: NewFigure, draw_areas: Callable[[xr.Dataset, Axes], object]
 ) -> Axes | np.ndarray:
     """One ``ax`` takes the series. Groups have no map."""
+    if "outcome" in result.dims:
+        raise InputError("An excess is drawn for one outcome. Select it, as with .sel(outcome='lung').")
     if "total_excess" not in result or set(result["excess"].dims) != {"region", "time"}:
         raise InputError("Give plot the whole result of excess, since its sums are over all its regions and times.")
     if ax is not None:
