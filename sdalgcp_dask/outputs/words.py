@@ -46,9 +46,9 @@ def verdicts(predicted: xr.Dataset) -> xr.DataArray:
     return ((lower > 1).astype(float) - (upper < 1)).where(lower.notnull() & predicted.coords.get("in_force", True))
 
 
-def false_alarms(predicted: xr.Dataset, above_one: xr.DataArray) -> list[str]:
-    """For each time, how many of the areas that are likely higher are expected not to be, from their probabilities."""
-    errors = (1 - above_one).where(verdicts(predicted) == 1).sum("region", min_count=1)
+def false_alarms(predicted: xr.Dataset, hotspots: xr.Dataset) -> list[str]:
+    """For each time, how many of the areas that are likely higher are expected not to be."""
+    errors = hotspots["local_fdr"].where(verdicts(predicted) == 1).sum("region", min_count=1)
     return ["" if np.isnan(each) else false_words(each, "the higher ones") for each in np.atleast_1d(errors)]
 
 

@@ -4,7 +4,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import rankdata
+from scipy.stats import poisson, rankdata
 from stratified_studies import STRATA, by_age_and_sex
 from studies import lattice, panel, quick_fit
 
@@ -57,6 +57,20 @@ def test_the_list_is_the_longest_within_its_false_discovery_rate(fit, threshold,
 def test_an_area_that_is_probably_low_is_never_flagged(fit):
     found = fit.hotspots(fdr=0.45)
     assert (found["flagged"] == (found["probability"] > 0.5)).all()
+
+
+def test_where_a_few_areas_stand_out_from_a_flat_map_its_noise_is_not_listed():
+    regions = lattice(10)
+    is_high = regions.index.isin([3, 27, 50, 68, 94])
+    regions["cases"] = np.where(
+        is_high, 48, np.random.default_rng(0).permutation(poisson(20).ppf(np.r_[0.5:100] / 100))
+    )
+    fit = quick_fit(regions, "cases ~ 1", nugget=True, spatial=False)
+    found = fit.hotspots()
+    np.testing.assert_array_equal(found["flagged"], is_high)
+    assert found["probability"][~is_high].max() > 0.8
+    np.testing.assert_allclose(found["probability"], fit.predict([1])["exceedance_relative_risk"][:, 0])
+    assert fit.hotspots(0.3)["flagged"].all()
 
 
 def test_a_joint_list_is_the_longest_that_is_wholly_true_in_the_draws(series):
@@ -199,6 +213,7 @@ def test_answers_are_drawn_at_one_time_with_their_intervals(redrawn):
         len(on_map.collections[0].get_paths()) == sum(len(each.get_segments()) for each in intervals.collections) == 36
     )
     assert len(redrawn.plot("trends")[0].collections[0].get_paths()) == 35
+    assert len(redrawn.plot(redrawn.ranks().expand_dims(outcome=["a"], sex=["f", "m"]))) == 4
     with pytest.raises(sda.InputError, match="its other options"):
         redrawn.plot("hotspots", threshold=2)
     plt.close("all")

@@ -27,7 +27,8 @@ PYRAMID = np.array([1, 4, *[5] * 12, 4.6, 4, 3.3, 2.4, 1.4, 0.7])
 CASES = [
     ("hotspots", "5 cases", 6),
     ("hotspots", "20 cases", 6),
-    ("a few hotspots", "5 areas of 100 have twice the risk", 1),
+    ("a few hotspots", "5 scattered areas of 100 have twice the risk", 3),
+    ("a few hotspots", "5 neighbours do", 3),
     ("trends", "a field that drifts", 3),
     ("trends", "no area differs", 1),
     ("trends", "5 areas of 49 differ", 2),
@@ -54,7 +55,11 @@ def hotspots(seed: int, truth: str) -> Scores:
     fit = sda.fit(study.formula, study.regions, id="id", control=CONTROL)
     rates = np.exp(study.truth.log_rate.to_numpy())
     is_low = rates <= study.regions["cases"].sum() / study.regions["pop"].sum()
-    scores = {"ranks covered": covered(fit.ranks(), "rank", rankdata(-rates))}
+    return {"ranks covered": covered(fit.ranks(), "rank", rankdata(-rates))} | listed_hotspots(fit, is_low)
+
+
+def listed_hotspots(fit: sda.Fit, is_low: np.ndarray) -> Scores:
+    scores = {}
     for fdr in RATES:
         scores |= listed(f"{fdr:.0%}", fit.hotspots(fdr=fdr)["flagged"].to_numpy(), is_low)
     flagged = fit.hotspots(joint=True)["flagged"].to_numpy()
@@ -65,11 +70,11 @@ def few_hotspots(seed: int, truth: str) -> Scores:
     """The rest of the map is flat, which the model does not expect."""
     regions = sda.simulate(100, sigma2=0, seed=seed).regions
     rng = np.random.default_rng(seed)
-    is_high = rng.permutation(100) < 5
+    distance = regions.centroid.distance(regions.centroid.iloc[rng.integers(100)]).to_numpy()
+    is_high = (rng.permutation(100) if "scattered" in truth else distance.argsort().argsort()) < 5
     regions["cases"] = rng.poisson(20 * (1 + is_high) * regions["pop"] / regions["pop"].mean())
     fit = sda.fit("cases ~ offset(log(pop))", regions, control=CONTROL)
-    lists = {threshold: fit.hotspots(threshold)["flagged"].to_numpy() for threshold in (1, 1.2)}
-    return listed("5%", lists[1], ~is_high) | listed("5%, above 1.2", lists[1.2], ~is_high)
+    return listed_hotspots(fit, ~is_high)
 
 
 def trends(seed: int, truth: str) -> Scores:

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from sdalgcp_dask.analysis.answers.summaries import ErrorRate, within_error_rate
+from sdalgcp_dask.analysis.answers.summaries import ErrorRate, chances_of_being_alike, within_error_rate
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.references import ReferenceChoice, choose_reference, on_the_map, with_reference
 from sdalgcp_dask.analysis.variables import Meaning
@@ -19,8 +19,10 @@ from sdalgcp_dask.posterior.quantities import named
 
 _SITES_IN_TASK = 8192
 _BYTES_A_SITE = 200
+_ROUNDING = 1e-3  # of a log risk
 _MEANINGS = {
     "probability": Meaning("probability that the relative risk exceeds the threshold"),
+    "local_fdr": Meaning("probability that the area is not high, allowing for a map that is flat but for some areas"),
     "flagged": Meaning("whether the area is on the list of high areas"),
     "cluster": Meaning("cluster of flagged areas that touch, from 1 for the most excess cases; 0 if not flagged"),
     "expected_false": Meaning("number of the flagged areas that are expected not to be high", "count"),
@@ -39,20 +41,22 @@ def hotspots(
     fit.warn_of_extrapolation()
     cuts = np.broadcast_to(threshold / against.reciprocal, exposure.shape)
     probability = np.where(on_the_map(fit) & ~np.isnan(cuts), _chances_above(fit, cuts), np.nan)
+    is_used = ~np.isnan(probability) & ~fit.estimate.restrained(adjusted=False)
+    errors = 1 - probability * (1 - _chances_of_noise(fit, is_used, cuts))
     if joint:
-        flagged = _all_high(fit, probability, cuts, fdr)
+        flagged = _all_high(fit, 1 - errors, cuts, fdr)
     else:
         # Many certain areas would otherwise make room on the list for some that are probably low.
-        flagged = np.column_stack([within_error_rate(1 - own, fdr) for own in probability.T]) & (probability > 0.5)
+        flagged = np.column_stack([within_error_rate(own, fdr) for own in errors.T]) & (errors < 0.5)
 
     rates = fit.summaries(adjusted=False)
     cluster = _clusters(fit, flagged, np.nan_to_num(exposure * (rates[0] - against.rates)))
-    arrays = {"probability": probability, "flagged": flagged, "cluster": cluster}
+    arrays = {"probability": probability, "local_fdr": errors, "flagged": flagged, "cluster": cluster}
     arrays |= named("relative_risk", (each * against.reciprocal for each in rates))
     by_id = {name: fit.by_id(values) for name, values in arrays.items()}
     by_id |= {name: np.nan_to_num(by_id[name]).astype(arrays[name].dtype) for name in ("flagged", "cluster")}
     variables = {name: (("region", "time"), values) for name, values in by_id.items()}
-    false = {"expected_false": ("time", (1 - probability).sum(axis=0, where=flagged))}
+    false = {"expected_false": ("time", errors.sum(axis=0, where=flagged))}
     dataset = with_reference(fit.dataset(variables | false, fit.region_coordinates, _MEANINGS), against)
     return dataset.assign_attrs(threshold=threshold, fdr=fdr, joint=int(joint))
 
@@ -66,6 +70,25 @@ def _chances_above(fit: FitData, cuts: Floats) -> Floats:
 def _tails(run: tuple[slice, Floats], estimate: Estimate) -> Floats:
     rows, cuts = run
     return estimate.marginals(rows, False, np.zeros(0), cuts[..., None]).tails[..., 0]
+
+
+def _chances_of_noise(fit: FitData, is_used: Bools, cuts: Floats) -> Floats:
+    """Each site's chance (n, T) of having just the rate that the covariates predict, if that is not high.
+
+    It is zero unless the map at that time is probably flat but for some areas.
+    """
+    risk, sd = fit.summaries(adjusted=True)[:2]
+    variance = np.log1p((sd / risk) ** 2) + _ROUNDING**2
+    logs = np.log(risk) - variance / 2
+    chances = np.zeros(cuts.shape)
+    for time in np.flatnonzero(is_used.any(axis=0)):
+        own = is_used[:, time], time
+        centre = logs[own].mean()
+        alike, of_any = chances_of_being_alike(logs[own] - centre, variance[own])
+        if of_any > 0.5:
+            usual = fit.study.family.link.rate(fit.estimate.posterior.explained[own] + centre)
+            chances[own] = alike * (usual <= cuts[own])
+    return chances
 
 
 def _all_high(fit: FitData, probability: Floats, cuts: Floats, fdr: float) -> Bools:

@@ -8,9 +8,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import softmax
 
-from sdalgcp_dask.analysis.answers.summaries import TAKE_FEWER_DRAWS, ErrorRate, summarise, within_error_rate
+from sdalgcp_dask.analysis.answers.summaries import (
+    TAKE_FEWER_DRAWS,
+    ErrorRate,
+    chances_of_being_alike,
+    summarise,
+    within_error_rate,
+)
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.references import choose_reference, on_the_map
 from sdalgcp_dask.analysis.regional import summary_arrays
@@ -23,8 +28,6 @@ from sdalgcp_dask.posterior.draws import Draws, make_draws
 
 _DAYS_IN_YEAR = 365.25
 _ROUNDING = 1e-3  # of the log risk over the whole series. A smaller difference has no direction
-_SHARES_ALIKE = np.linspace(0, 0.95, 20)[:, None]  # of the areas, that may have just the whole map's trend
-_SHARES_PRIOR = np.append(0.9, np.full(19, 0.1 / 19))  # Most is on none, as in the model.
 _MEANINGS = {
     "change": Meaning("change of the rate in a year", "percent"),
     "difference": Meaning("change in a year less the whole map's", "percent"),
@@ -55,7 +58,8 @@ def trends(fit: FitData, fdr: float = 0.05) -> xr.Dataset:
     has_trend = weights.any(axis=1)
     errors = np.full(len(weights), np.nan)
     if has_trend.any():
-        differs = 1 - _chances_of_no_difference((slopes - beside)[has_trend], rounding)
+        own = (slopes - beside)[has_trend]
+        differs = 1 - chances_of_being_alike(own.mean(axis=1), np.maximum(own.var(axis=1), rounding**2))[0]
         errors[has_trend] = 1 - differs * np.maximum(above, below)[has_trend]
     flagged = within_error_rate(errors, fdr) & (errors < 0.5)
 
@@ -67,24 +71,6 @@ def trends(fit: FitData, fdr: float = 0.05) -> xr.Dataset:
     overall = _slope_weights(years, used.any(axis=0, keepdims=True))[0] @ whole_map
     variables |= summary_arrays("overall_change", summarise(_percent(overall)))
     return fit.dataset(variables, fit.coordinates_at(-1), _MEANINGS).drop_vars("time").assign_attrs(fdr=fdr)
-
-
-def _chances_of_no_difference(differences: Floats, least_sd: float) -> Floats:
-    """From draws (k, draws), each area's chance of having just the whole map's trend.
-
-    The model has every area differ a little. Where a few differ much and the rest not at all, it would take the noise
-    of the rest for real, and half of a list would be false. So each posterior is divided by the Gaussian prior that
-    they imply together, and weighed again under a prior of the same variance with an unknown share at zero.
-    """
-    mean, variance = differences.mean(axis=1), np.maximum(differences.var(axis=1), least_sd**2)
-    prior = np.mean(mean**2 + variance)
-    information = np.maximum(1 / variance - 1 / prior, 0)
-    of_others = prior / (1 - _SHARES_ALIKE)
-    log_factor = ((mean / variance) ** 2 / (information + 1 / of_others) - np.log1p(of_others * information)) / 2
-    with np.errstate(divide="ignore"):
-        alike = np.log(_SHARES_ALIKE)
-    evidence = np.logaddexp(alike, np.log1p(-_SHARES_ALIKE) + log_factor)
-    return softmax(evidence.sum(axis=1) + np.log(_SHARES_PRIOR)) @ np.exp(alike - evidence)
 
 
 def _percent(slopes: Floats) -> Floats:

@@ -104,7 +104,8 @@ class Answering:
         xarray.Dataset
             Over ``region`` (and ``time``): the ``probability`` of being high, whether it is ``flagged``, its
             ``cluster`` and its ``relative_risk``. Flagged areas that touch share a cluster. These are numbered from 1
-            for the one with most excess cases, and other areas have 0. ``expected_false`` counts each list's errors.
+            for the one with most excess cases, and other areas have 0. The list goes by ``local_fdr``, which is
+            ``1 - probability``, or more if the map seems flat but for some areas. Its sum there is ``expected_false``.
 
         Examples
         --------

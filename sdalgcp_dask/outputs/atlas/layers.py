@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from sdalgcp_dask.analysis.answers.hotspots import hotspots
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.analysis.regional import predict_regions
@@ -136,7 +137,7 @@ class Layer:
         }
 
     def _same_time(self) -> dict[str, object]:
-        predicted = predict_regions(self.fit, np.ones(1), "time")
+        predicted = predict_regions(self.fit, reference="time")
         forecast = self.forecast
         if forecast is not None:
             whole = xr.DataArray(_ratio_of_totals(self.values, "expected")[self.is_forecast], dims="time")
@@ -147,7 +148,7 @@ class Layer:
     def _against(self, fitted: xr.Dataset, later: xr.Dataset | None, reference: ReferenceChoice) -> dict[str, object]:
         """What depends on the reference, beside the areas' risks."""
         values = self.values_of(fitted, later)
-        alarms = iter(words.false_alarms(fitted, fitted["exceedance_relative_risk"].sel(threshold=1)))
+        alarms = iter(words.false_alarms(fitted, hotspots(self.fit, reference=reference)))
         low, high = self.counts
         return {
             **self.wording.against(reference, fitted.attrs["reference_rate"]),

@@ -133,7 +133,7 @@ def _layer(
     standard: Standard | None,
     options: AtlasOptions,
 ) -> Layer:
-    predicted = predict_regions(fit, np.ones(1), reference, standard=standard)
+    predicted = predict_regions(fit, reference=reference, standard=standard)
     population = None if standard is None else predicted["standardised_rate"].attrs["standard"]
     wording = Wording(fit, reference, population, options)
     wording.warn_of_doubts()

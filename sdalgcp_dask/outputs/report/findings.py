@@ -48,7 +48,7 @@ def _areas(results: Results) -> str:
         f"{opening} is likely higher than the reference in {higher} of {_counted(int(latest.count()), 'area')}, "
         f"and likely lower in {lower}."
     )
-    if alarms := words.false_alarms(results.predicted, results.hotspots["probability"])[last]:
+    if alarms := words.false_alarms(results.predicted, results.hotspots)[last]:
         text += f" {alarms}"
     if len(results.periods) > 1 and (verdicts == 1).any():
         ever = _counted(int((verdicts == 1).any("time").sum()), "area")
