@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdalgcp_dask.core.arrays import Bools, Floats, Ints, inner_kernel, kernel
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints, kernel
 from sdalgcp_dask.geometry.point_table import PointTable
 
 _LINES = 4
@@ -103,7 +103,7 @@ def _describe(
                 moments[region, row, column] = _mean_product(mass, along[row], across[column])
 
 
-@inner_kernel
+@kernel
 def _fill_plane(mass: Floats, deviations: Floats, along: Floats, across: Floats, axes: Floats) -> bool:
     """Take two coordinates out of ``deviations``, and say whether they leave nothing.
 
@@ -131,7 +131,7 @@ def _fill_plane(mass: Floats, deviations: Floats, along: Floats, across: Floats,
     return bool(left_over < _NEGLIGIBLE * whole)
 
 
-@inner_kernel
+@kernel
 def _fill_polynomials(mass: Floats, polynomials: Floats, jacobi: Floats) -> bool:
     """Carry on from the first two, and say whether the points have enough distinct places for all."""
     jacobi[1, 0] = 1
@@ -151,7 +151,7 @@ def _fill_polynomials(mass: Floats, polynomials: Floats, jacobi: Floats) -> bool
     return True
 
 
-@inner_kernel
+@kernel
 def _take_out(mass: Floats, unit: Floats, values: Floats) -> float:
     """Leave the residuals of a regression on ``unit``, whose mean square is 1. Returns the slope."""
     slope = _mean_product(mass, unit, values)
@@ -160,7 +160,7 @@ def _take_out(mass: Floats, unit: Floats, values: Floats) -> float:
     return slope
 
 
-@inner_kernel
+@kernel
 def _mean_product(mass: Floats, first: Floats, second: Floats) -> float:
     total = 0.0
     for point in range(len(mass)):

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from sdalgcp_dask.core.arrays import Floats, inner_kernel, kernel
+from sdalgcp_dask.core.arrays import Floats, kernel
 
 _DROP = 28.0  # in log density, at which the tails end
 _NO_SPREAD = 1e-14
 _LARGEST = 300.0
 
 
-@inner_kernel
+@kernel
 def _likelihood(low: float, high: float, x: float) -> tuple[float, float, float]:
     """``log P(low <= Y <= high)``, its slope in x, and minus its curvature."""
     mu = math.exp(min(x, _LARGEST))
@@ -43,7 +43,7 @@ def _likelihood(low: float, high: float, x: float) -> tuple[float, float, float]
     return top * x - mu - math.lgamma(top + 1) + math.log(total), enters - leaves, bend
 
 
-@inner_kernel
+@kernel
 def _mode(low: float, high: float, mean: float, variance: float) -> float:
     """Newton's method from above the mode, where the slope is concave."""
     x = max(mean, min(mean + variance * low, math.log(high + 1e-300)))
@@ -58,7 +58,7 @@ def _mode(low: float, high: float, mean: float, variance: float) -> float:
     return x
 
 
-@inner_kernel
+@kernel
 def _change(low: float, high: float, mode: float, mu: float, peak: float, shift: float) -> tuple[float, float, float]:
     """As ``_likelihood`` at ``mode + shift``, less its value at the mode, and without cancellation for large counts."""
     if low == high:
@@ -114,7 +114,7 @@ def integrate(low: Floats, high: Floats, mean: Floats, variance: Floats, out: Fl
             out[2, i] = 1 / (second / mass - (first / mass) ** 2) - 1 / v
 
 
-@inner_kernel
+@kernel
 def _reach(low: float, high: float, mode: float, pull: float, variance: float, shift: float, lift: float) -> float:
     """How far from the mode, in the direction of ``shift``, the density times ``exp(lift x)`` dies out."""
     peak = _likelihood(low, high, mode)[0]

@@ -6,7 +6,7 @@ The modes run along the last axis, so every inner loop is over them and vectoris
 
 import numpy as np
 
-from sdalgcp_dask.core.arrays import Floats, Ints, inner_kernel, kernel
+from sdalgcp_dask.core.arrays import Floats, Ints, kernel
 from sdalgcp_dask.covariance.lanes import LANES, load, plus, scaled, store
 
 
@@ -120,14 +120,14 @@ def posterior_weights(a: Floats, d: Floats, u: Floats, first: int, b: Floats) ->
                     own[i, p, k] = a[i, p] - d[i] * u[i, p, run * LANES + k]
 
 
-@inner_kernel
+@kernel
 def _gather(values: Floats, run: int, strip: Floats) -> None:
     """Copy one run of modes into ``strip`` (n, LANES), which is small enough to stay in the processor's cache."""
     for i in range(len(strip)):
         store(strip, i * LANES, load(values, i * values.shape[1] + run * LANES))
 
 
-@inner_kernel
+@kernel
 def _scatter(strip: Floats, run: int, values: Floats) -> None:
     for i in range(len(strip)):
         store(values, i * values.shape[1] + run * LANES, load(strip, i * LANES))
@@ -141,7 +141,7 @@ def empty_lanes(rows: int, dtype: np.dtype) -> Floats:
     return room[first : first + rows * LANES].reshape(-1, LANES)
 
 
-@inner_kernel
+@kernel
 def _pass_up(parents: Ints, counts: Ints, b: Floats, sign: float, source: Floats, out: Floats) -> None:
     count, most = parents.shape
     for i in range(count - 1, -1, -1):
