@@ -81,7 +81,7 @@ def _batch_counts(sites: int, fewest: int) -> Iterator[int]:
 
 
 def _logdet_prober(system: SiteSystem) -> Callable[[int], float]:
-    return partial(logdet_probe, system, error=3e-3)
+    return partial(logdet_probe, system, error=2e-3)
 
 
 def _twin_prober(system: SiteSystem, share: float) -> Callable[[int], Twins]:
@@ -160,7 +160,8 @@ def _measure_by_probes(
         prober = partial(_twin_prober, share=FOR_TRACES if for_traces else FOR_VARIANCES)
         for probe, twins in enumerate(prior.map_probes(posterior.system, prober, range(done, batches * BATCH)), done):
             cavities.add(probe, twins)
-            traces += [[twins.traces[name] for name in names]] * int(for_traces)
+            if for_traces:
+                traces.append([twins.traces[name] for name in names])
         done = batches * BATCH
         if rough:
             return _Measured(prior.unpadded(cavities.cavity_variance()), np.zeros(0), errors)

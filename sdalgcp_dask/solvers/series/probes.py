@@ -59,16 +59,17 @@ class Perturbation:
 
     pull: Floats  # of the rest of the drawn field on each site: the off-diagonal part of K^-1 x
     alpha: Floats  # has covariance P = (K + W^-1)^-1, and is independent of the draw
-    forms: dict[str, float]  # alpha' dK alpha for each parameter of the field
+    forms: dict[str, float]  # alpha' dK alpha for each parameter of the field, if the solve is fine enough
 
     @classmethod
-    def of(cls, system: SiteSystem, from_prior: Floats, white: Floats, solved: Solved) -> "Perturbation":
+    def of(
+        cls, system: SiteSystem, from_prior: Floats, white: Floats, solved: Solved, with_forms: bool
+    ) -> "Perturbation":
         prior = system.prior
         noise = np.sqrt(system.precision) * white
         by_sites = system.precision * solved.solution - noise
         # Of the two sides of the equation, this one keeps the solve's error small under K.
-        by_prior = prior.unpadded(by_sites + solved.residual)
-        forms = prior.derivative_traces(by_prior[..., None])
+        forms = prior.derivative_traces(prior.unpadded(by_sites + solved.residual)[..., None]) if with_forms else {}
         pull = from_prior + noise - solved.residual - system.diagonal * solved.solution
         return cls(pull, by_sites + solved.residual * system.precision / system.diagonal, forms)
 
@@ -103,7 +104,7 @@ class Perturber:
             if guess is None or prior.regional:
                 from_prior = system.prior.precision_root_times(in_field, spare)
             solved = system.solve(from_prior + np.sqrt(system.precision) * white, error, guess)
-            found.append(Perturbation.of(system, from_prior, white, solved))
+            found.append(Perturbation.of(system, from_prior, white, solved, with_forms=share <= FOR_TRACES))
             guess = self.system.solution_like(solved.solution)
         model, true = found
         means = self.modes.logdet_gradient
