@@ -33,7 +33,7 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
         A row for each label, with ``loglik``, ``n_parameters``, ``aic``, ``loo`` and ``converged``. ``delta_aic`` and
         ``delta_loo`` are the distances from the best fit, and ``delta_loo_se`` is the second one's standard error.
         ``loglik_se`` is the error of a log-likelihood that was estimated with probes, and else 0. ``loglik`` is the
-        likelihood's maximum, with or without priors.
+        likelihood's maximum, with or without priors. A fit with past counts as terms has no ``loo``.
 
         After ``cross_validate``, the mean scores are ``cv_log_score``, ``cv_rps``, ``cv_interval_score``,
         ``cv_absolute_error`` and ``cv_covered``. ``delta_cv`` is the mean log score less the best fit's, with
@@ -52,7 +52,7 @@ def compare(fits: Mapping[_Label, Fit]) -> pd.DataFrame:
         raise InputError("compare takes a dict of fits, as in {'with a field': first, 'without': second}.")
     _require_same_data(fits)
     scores = np.array([np.concatenate(list(map(_scores_where_seen, fit._data.parts))) for fit in fits.values()])
-    best = scores.sum(axis=1).argmax()
+    best = np.nan_to_num(scores.sum(axis=1), nan=-np.inf).argmax()
     differences = scores - scores[best]
     # One outcome of a joint fit has no likelihood of its own.
     is_whole = np.array([fit._data.study.partners == () or bool(fit.outcomes) for fit in fits.values()])

@@ -100,3 +100,29 @@ def test_what_would_see_the_count_itself_is_refused(fit):
     for terms, message in (("nearby(y)", "on both sides"), ("lag(nearby(pop), 1)", "takes the counts alone")):
         with pytest.raises(sda.InputError, match=message):
             fit_series(terms, PAST)
+
+
+def test_a_steep_term_does_not_explode():
+    later = pd.concat([LATER[LATER["date"] == LAST + 1].assign(date=LAST + step) for step in range(1, 13)])
+    found = fit_series("lag(y, 1)", PAST, **FAMILY).forecast(later, draws=500)
+    assert found["count_draws"].max() < 20 * PAST["y"].max()
+    assert found["fitted"].max() < PAST["y"].max()
+
+
+def test_a_logarithm_lets_an_epidemic_pass_its_record():
+    growing = PAST.assign(y=np.random.default_rng(0).poisson(20 * 1.2 ** PAST["date"]))
+    found = fit_series("log1p(lag(y, 1))", growing).forecast(LATER)
+    np.testing.assert_allclose(found["count_median"][:, -1], 20 * 1.2 ** (LAST + 3), rtol=0.05)
+
+
+def test_a_scenario_is_refused_since_it_would_leave_out_the_spread():
+    with pytest.raises(sda.InputError, match="would also alter later cases"):
+        fit_series("x + log1p(lag(y, 1))").scenario({"x": 10})
+
+
+def test_leave_one_out_scores_are_not_given(fit):
+    plain = fit_series("1", PAST.assign(y=PAST["y"].where(PAST["date"] > 0)), **FAMILY)
+    table = sda.compare({"lags": fit, "plain": plain})
+    np.testing.assert_array_equal(table["delta_loo"], [np.nan, 0])
+    assert table["aic"].idxmin() == "lags"
+    assert np.isnan(fit.check()["loo_total"])

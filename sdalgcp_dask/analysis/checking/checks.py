@@ -13,6 +13,7 @@ from sdalgcp_dask.analysis.regional import fitted_where_seen, observed_counts
 from sdalgcp_dask.analysis.variables import describe_variables
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints, kernel
 from sdalgcp_dask.families.new_counts import CountDistribution
+from sdalgcp_dask.formula.language import parse_formula
 from sdalgcp_dask.posterior.estimate import CHECK_STREAM
 
 _NEIGHBOURS = 6
@@ -23,7 +24,12 @@ _MOST_PERMUTED = 500_000  # counts
 
 
 def leave_one_out_scores(fit: FitData) -> Floats:
-    """The log predictive probability of each count given all the others, at the estimated parameters, (n, T)."""
+    """The log predictive probability of each count given all the others, at the estimated parameters, (n, T).
+
+    It is NaN where past counts are terms: the later times would tell the field of each count through its lag.
+    """
+    if parse_formula(fit.facts["formula"], response=fit.study.events is None).past_counts:
+        return np.full(fit.study.data.seen.shape, np.nan)
     posterior = fit.estimate.posterior
     counts = fit.estimate.counts(fit.runner.threads)
     # Where each level has a map, the strata's offsets have seen the counts.

@@ -17,6 +17,7 @@ from sdalgcp_dask.analysis.variables import describe_variables
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.errors import InputError, first_few
+from sdalgcp_dask.formula.language import Formula, parse_formula
 from sdalgcp_dask.inputs.times.histories import earlier_values
 from sdalgcp_dask.inputs.times.reading import time_label
 from sdalgcp_dask.posterior.quantities import named
@@ -37,7 +38,16 @@ class Shift:
     local: Floats  # (n, T, slopes): the change in what each of the regions' own slopes loads by
 
 
+def require_no_feedback(formula: Formula) -> None:
+    if formula.past_counts:
+        raise InputError(
+            "Past counts are terms of this model, so a change would also alter later cases through them, which a "
+            "scenario does not follow. Fit without those terms, or compare forecasts of two tables."
+        )
+
+
 def scenario_of(fit: FitData, given: Any) -> xr.Dataset:
+    require_no_feedback(parse_formula(fit.facts["formula"], response=fit.study.events is None))
     changes = read_changes(fit, given)
     rates = fit.summaries(adjusted=False)
     counted = np.isfinite(rates[0] * fit.exposure) & (True if fit.in_force is None else fit.in_force)

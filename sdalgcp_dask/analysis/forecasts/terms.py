@@ -165,7 +165,7 @@ def _feedback(fit: FitData, table: LaterTable, inputs: Mapping[str, Floats]) -> 
         return None
     keys = _keys_of(design, design.columns_using(table.formula.past_counts))
     regional = {key: _of_regions(table, key, inputs[key]) for key in keys}
-    return Feedback(design, past_counts_of(fit.study, table.formula), regional, steps)
+    return Feedback(fit.study, past_counts_of(fit.study, table.formula), regional, steps)
 
 
 def _lacks_past_count(fit: FitData, table: LaterTable, notes: Notes) -> Bools:

@@ -74,6 +74,7 @@ class Checking:
         -------
         xarray.Dataset
             Leave-one-out scores and PIT values, Pearson residuals, and a test for spatial correlation that is left.
+            The scores are NaN if past counts are terms, since each count is then seen through its lag.
 
         Examples
         --------

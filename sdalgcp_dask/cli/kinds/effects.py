@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from sdalgcp_dask.analysis.effects.changes import is_file
+from sdalgcp_dask.analysis.effects.scenarios import require_no_feedback
 from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.cli.kinds.answers import ANSWERS, GROUPS, check_groups, write_answer
 from sdalgcp_dask.cli.kinds.kind import CSV, RESULTS, Options, output, times_for, write_frame, write_result
@@ -57,6 +58,7 @@ def _changes(reader: ValueReader, value: Any, key: str) -> dict[str, Any]:
 
 
 def _check_scenario(options: Options, request: Request, arguments: Options) -> None:
+    require_no_feedback(request.data.formula)
     for name, change in options["changes"].items():
         _require_variable(name, request)
         is_number = name not in request.data.columns or request.data.columns[name].dtype.kind == "f"

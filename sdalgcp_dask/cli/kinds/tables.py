@@ -8,7 +8,7 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from sdalgcp_dask.analysis.checking.validations import DEFAULT_FOLDS, MOST_FOLDS
+from sdalgcp_dask.analysis.checking.validations import DEFAULT_FOLDS, MOST_FOLDS, require_no_past_counts
 from sdalgcp_dask.api.comparison import compare
 from sdalgcp_dask.api.fitted.fit import Fit
 from sdalgcp_dask.api.point_pattern import check_grid
@@ -75,6 +75,7 @@ def correlations(fit: Fit, path: Path) -> None:
 def _check_folds(options: Options, request: Request, arguments: Options) -> None:
     if request.pattern is not None:
         raise InputError("Held-out scores are of counts in regions, which a point pattern does not have.")
+    require_no_past_counts(request.data.formula)
     if "by" not in options:
         whole_number("folds", options.get("folds", DEFAULT_FOLDS), 2, min(len(request.data.regions), MOST_FOLDS))
     elif "folds" in options:

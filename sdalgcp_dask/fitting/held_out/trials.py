@@ -174,7 +174,7 @@ def _split(runner: Runner, study: Study, origins: Origins, number: int, notes: N
         training, partners=tuple(identified(runner, each, is_later, HeldNotes())[0] for each in partners)
     )
     later = {key: np.broadcast_to(each[..., 0], variables["has_row"].shape)[:, ahead] for key, each in inputs.items()}
-    feedback = Feedback(training.design, past_counts_of(study, formula), later, steps) if later else None
+    feedback = Feedback(training, past_counts_of(study, formula), later, steps) if later else None
     return _Split(whole, training, sites, feedback)
 
 

@@ -182,6 +182,8 @@ def _checks(results: Results) -> list[Block]:
         "Calibration": f"{checked.attrs['coverage_95']:.1%} of counts lie in their 95% leave-one-out interval.",
         "Moran's I": f"{moran}. A pattern is left if the p-value is small, and matters from an I of about 0.05.",
     }
+    if np.isnan(checked.attrs["loo_total"]):
+        del lines["Leave-one-out log score"]
     if "strata_p" in checked.attrs:
         found, expected = (number(checked.attrs[name]) for name in ("strata_chi2", "strata_chi2_expected"))
         lines["Areas by strata"] = (
