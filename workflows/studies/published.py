@@ -100,17 +100,23 @@ def glasgow(store: Path) -> None:
 def spain(store: Path) -> None:
     """Windows of 15 years, which start in 1991 to 1998. The exposure is the population."""
     header(
-        "Spain", "years ahead", "interval score", "bigDM's", "absolute error (bigDM's 0.68)", "of the median", "covered"
+        "Spain",
+        "years ahead",
+        "interval score",
+        "bigDM's",
+        "error of the mean (bigDM's 0.68)",
+        "of the median",
+        "covered",
     )
     inputs = data("spain/regions.parquet"), data("spain/lung_cancer.csv")
     for number, (label, formula) in enumerate(SPAIN_MODELS.items()):
         options = PUBLISHED | {"persistent": True, "store": store, "name": f"spain{number}"}
         fit = sda.fit(formula, *inputs, id="ID", time="year", **options)
         scores = fit.backtest(range(2005, 2013), horizon=3, window=15)
-        scores["median_error"] = abs(scores["observed"] - scores["count_median"])
+        scores["mean_error"] = abs(scores["observed"] - scores["fitted"])
         for step, published in BIGDM.items():
             own = scores.sel(step=step)
-            others = (mean(own, name) for name in ("absolute_error", "median_error", "covered"))
+            others = (mean(own, name) for name in ("mean_error", "absolute_error", "covered"))
             row(label, step, mean(own, "interval_score"), published, *others)
 
 
