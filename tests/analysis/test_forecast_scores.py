@@ -69,6 +69,24 @@ def a_year_apart(days):
     return [(day, ago) for day in days if (ago := day - pd.DateOffset(years=1)) in days]
 
 
+def test_suppressed_counts_stay_in_the_calibration():
+    hidden = TABLE.assign(y=TABLE["y"].astype(str).mask(TABLE["y"].between(1, 12), "*"))
+    exact, found = (
+        fit_series("x", table, **options).backtest(ORIGINS, 3, count_thresholds=[0, 8, 12])
+        for table, options in ((TABLE, {}), (hidden, {"suppressed": (1, 12)}))
+    )
+    assert found["pit"].count() == exact["pit"].count() > found["observed"].count()
+    np.testing.assert_array_equal(found["outbreak"][..., [0, 2]], exact["outbreak"][..., [0, 2]])
+    assert found["brier"][..., 1].count() == found["observed"].count()
+
+
+def test_the_counts_are_no_threshold_since_that_would_publish_them(fit):
+    with pytest.raises(sda.InputError, match="the counts themselves"):
+        fit.backtest("2023-04-01", count_thresholds="y")
+    with pytest.raises(sda.InputError, match="the counts themselves"):
+        fit.forecast(TABLE[~IS_PAST], count_thresholds="y")
+
+
 def test_calibration_has_a_panel_for_the_counts_and_each_threshold(scores):
     assert len(sda.plot_calibration(scores).axes) == 3
     assert len(sda.plot_calibration(scores.sel(step=1, count_threshold="12")).axes) == 2

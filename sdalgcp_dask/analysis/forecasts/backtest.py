@@ -42,6 +42,7 @@ _MEANINGS = {
     "wis": Meaning("weighted interval score", "count"),
     "baseline_wis": Meaning("weighted interval score of the seasonal naive forecast", "count"),
     "baseline_error": Meaning("absolute error of the seasonal naive forecast", "count"),
+    "outbreak": Meaning("whether the count exceeded the outbreak threshold"),
     "brier": Meaning("Brier score of the outbreak probability"),
     "pit": Meaning("probability of a lower count, with ties broken at random"),
 }
@@ -73,7 +74,10 @@ def backtest(
     arrays = gathered_scores(stage, shape, "origin")
     law = [arrays.pop(name) for name in LAW]
     observed = arrays["observed"]
-    quantiles, chances, arrays["pit"] = _predictive(fit, law, observed, levels, cuts)
+    # To leave out the counts that are intervals would leave out the small ones, and so skew the calibration.
+    bounds = np.take([fit.study.data.low, fit.study.data.high], _targets(plan), axis=2, mode="clip")
+    bounds[:, np.isnan(arrays["log_score"])] = np.nan
+    quantiles, chances, arrays["pit"] = _predictive(fit, law, bounds, levels, cuts)
     arrays["wis"] = weighted_interval_score(observed, quantiles, levels)
     naive = _seasonal_naive(fit, plan, np.append(levels, 0.5))
     arrays["baseline_wis"] = weighted_interval_score(observed, naive[..., :-1], levels)
@@ -82,8 +86,9 @@ def backtest(
     dataset["count_quantile"] = (*_DIMS, "quantile"), _by_id(fit, plan, quantiles)
     dataset.coords["quantile"] = levels
     if thresholds.each:
-        brier = np.where(np.isnan(observed[..., None]), np.nan, (chances - (observed[..., None] > cuts)) ** 2)
-        found = {"outbreak_probability": chances, "outbreak_threshold": cuts, "brier": brier}
+        outbreak = np.select([bounds[0, ..., None] > cuts, bounds[1, ..., None] <= cuts], [1, 0], np.nan)
+        found = {"outbreak_probability": chances, "outbreak_threshold": cuts, "outbreak": outbreak}
+        found["brier"] = (chances - outbreak) ** 2
         dataset.update(thresholds.dataset(_DIMS, {name: _by_id(fit, plan, each) for name, each in found.items()}))
     dataset = describe_variables(dataset, fit.space, own=MEANINGS | _MEANINGS)
     span = labels[0] if len(labels) == 1 else f"{len(labels)} origins, {labels[0]} to {labels[-1]}"
@@ -155,19 +160,19 @@ def _thresholds(fit: FitData, origins: Origins, thresholds: Thresholds) -> Float
 
 
 def _predictive(
-    fit: FitData, law: list[Floats], observed: Floats, levels: Floats, cuts: Floats
+    fit: FitData, law: list[Floats], bounds: Floats, levels: Floats, cuts: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """The quantiles, the chances of passing the ``cuts``, and the probability integral transform."""
+    """The quantiles, the chances of passing the ``cuts``, and the transform of the counts within ``bounds``."""
     means, variances, log_exposure, offsets, dispersions = law
-    quantiles, chances = np.full((*observed.shape, len(levels)), np.nan), np.full(cuts.shape, np.nan)
-    pit = np.random.default_rng(fit.estimate.seed).random(observed.shape) + 0 * observed
+    quantiles, chances = np.full((*means.shape, len(levels)), np.nan), np.full(cuts.shape, np.nan)
+    pit = np.random.default_rng(fit.estimate.seed).random(means.shape) + 0 * bounds[0]
     for dispersion in np.unique(dispersions[~np.isnan(dispersions)]):
         own = dispersions == dispersion
         counts = CountDistribution(fit.study.family, log_exposure[own], offsets[own], float(dispersion))
-        mean, variance, count = means[own], variances[own], np.nan_to_num(observed[own])
+        mean, variance, (low, high) = means[own], variances[own], bounds[:, own]
         quantiles[own] = counts.quantiles(counts.log_mean_quantiles(mean, variance), mean, levels, fit.runner.threads)
         chances[own] = counts.above(cuts[own], mean, variance)
-        below, up_to = counts.transform_bounds(count, count, mean, variance, fit.runner.threads)
+        below, up_to = counts.transform_bounds(low, high, mean, variance, fit.runner.threads)
         pit[own] = below + pit[own] * (up_to - below)
     return quantiles, chances, pit
 

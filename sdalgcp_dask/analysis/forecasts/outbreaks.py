@@ -90,6 +90,8 @@ class Thresholds:
 
     def at(self, fit: FitData, times: np.ndarray, seen: int, columns: Mapping[str, np.ndarray]) -> Floats:
         """(n, H, k), for a forecast that sees the first ``seen`` of the fit's times. Columns are (n, H, S)."""
+        if (response := parse_formula(fit.facts["formula"]).response) in self.columns:
+            raise InputError(f"count_thresholds cannot be {response!r}, which is the column of the counts themselves.")
         values = np.empty((len(fit.ids), len(times), len(self.each)))
         for place, each in enumerate(self.each):
             if isinstance(each, EndemicThreshold):

@@ -123,7 +123,7 @@ class Forecasting:
             The predictions and scores of ``cross_validate``, over ``origin``, ``step`` and ``region``. The coordinate
             ``time`` is the one forecast. A step beyond the fit's last time is NaN. Also ``count_quantile``, ``pit``,
             the weighted interval score ``wis``, and ``baseline_wis`` and ``baseline_error`` of the seasonal naive
-            forecast. With thresholds, ``outbreak_probability``, ``outbreak_threshold`` and ``brier``.
+            forecast. With thresholds, ``outbreak_probability``, ``outbreak_threshold``, ``outbreak`` and ``brier``.
 
         Examples
         --------

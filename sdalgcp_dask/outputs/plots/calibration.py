@@ -66,8 +66,7 @@ def draw_calibration(scores: xr.Dataset, new_figure: NewFigure) -> Figure:
 
 def _reliability(scores: xr.Dataset) -> np.ndarray:
     """The mean probability and the share of outbreaks, (bins, 2)."""
-    columns = {"chance": scores["outbreak_probability"], "happened": scores["observed"] > scores["outbreak_threshold"]}
-    table = pd.DataFrame({name: each.to_numpy().ravel() for name, each in columns.items()})
-    table = table[scores["brier"].notnull().to_numpy().ravel()]
-    bins = table.groupby(np.minimum(table["chance"] // 0.1, 9))
+    table = pd.DataFrame({name: scores[name].to_numpy().ravel() for name in ("outbreak_probability", "outbreak")})
+    table = table.dropna()
+    bins = table.groupby(np.minimum(table["outbreak_probability"] // 0.1, 9))
     return bins.mean()[bins.size() >= _FEWEST_IN_BIN].to_numpy()
