@@ -97,13 +97,20 @@ class FitData:
     def table(self) -> dict[str, np.ndarray]:
         """The estimates, their SEs, bounds and covariance, and the name of each ``parameter``."""
         if not self.outcomes:
-            return {name: self.record[name] for name in _TABLE}
+            # The columns of a group's slopes are scaled, but they are reported for one unit.
+            units = np.ones(len(self.record["estimate"]))
+            for group in self.study.design.sloped_groups:
+                for slope in group.slopes:
+                    units[self.study.penalties.columns[group.variance_of(slope)]] = 1 / slope.scale
+            scaled = {name: self.record[name] * units for name in _TABLE[:4]}
+            scaled["covariance"] = self.record["covariance"] * units * units[:, None]
+            return scaled | {"parameter": self.record["parameter"]}
         assert self.estimate.joint is not None
         table = {name: self.estimate.joint.shared()[name].copy() for name in _TABLE}
         errors = table["se"].copy()
         # An outcome's own rows have been moved to a place, or have had a fixed phi stated.
         for part, name in product(self.parts, _TABLE[:4]):
-            table[name][part.facts["rows"]] = part.record[name]
+            table[name][part.facts["rows"]] = part.table[name]
         scale = np.divide(table["se"], errors, out=np.ones(len(errors)), where=errors > 0)
         return table | {"covariance": table["covariance"] * scale * scale[:, None]}
 

@@ -147,15 +147,20 @@ def _over_its_variance(fit: FitData, slope: Slope, mean: Floats, variance: Float
     return np.average(growth * variance[:, None] + ((growth - 1) * mean[:, None]) ** 2, 1, curve["density"])
 
 
+def varying_slopes(fit: FitData) -> dict[str, Slope]:
+    design = fit.study.design
+    in_columns = (slope for group in design.sloped_groups for slope in group.slopes)
+    return {slope.column: slope for slope in (*design.local_slopes, *in_columns)}
+
+
 def slopes_of(fit: FitData, variable: object) -> xr.Dataset:
     design = fit.study.design
     posterior = fit.estimate.posterior
-    in_columns = [(group, slope) for group in design.sloped_groups for slope in group.slopes]
-    known = {slope.column: slope for slope in (*design.local_slopes, *(slope for _, slope in in_columns))}
+    known = varying_slopes(fit)
     slope = known[choose_slope(list(known), variable)]
     mean, variance, slopes, entry = _local_slope(fit, slope.column)
     weights = np.tile(np.equal(design.names, slope.column) * 1.0, (len(mean), 1))
-    for group in (group for group, own in in_columns if own == slope):
+    for group in (group for group in design.sloped_groups if slope in group.slopes):
         weights[:, fit.study.penalties.columns[group.variance_of(slope)]] += (
             _levels_of(fit, group.variance) / slope.scale
         )

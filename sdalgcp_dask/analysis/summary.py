@@ -61,7 +61,8 @@ def model_facts(fit: FitData) -> dict[str, str]:
     low, high = study.data.strata.low, study.data.strata.high
     missing = np.isnan(low) if fit.in_force is None else np.isnan(low) & fit.in_force[..., None]
     data = f"{regions:,} regions" + (f" at {times:,} times" if fit.times is not None else "")
-    data += f", {'at least ' * bool((low < high).any())}{np.nansum(low):,.0f} cases"
+    known = fit.hiding or study.data
+    data += f", {'at least ' * bool((known.low < known.high).any())}{np.nansum(known.low):,.0f} cases"
     for label, count in (("suppressed", (low < high).sum()), ("missing", missing.sum())):
         data += f", {count:,} counts {label}" if count else ""
     if study.events is not None:

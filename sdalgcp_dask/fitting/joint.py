@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
+from scipy.special import ndtri
 
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.errors import Notes
@@ -39,6 +40,7 @@ from sdalgcp_dask.spec.components import TAU2
 from sdalgcp_dask.store.records import Record
 
 _STEP = 1e-5
+_SCORES = ndtri((np.arange(200) + 0.5) / 200)
 _MOST_DIFFERENCED = 1e5  # counts times parameters, beyond which the average information stands for the observed
 KINDS = ("field", "nugget", "total")  # of correlation
 
@@ -148,7 +150,6 @@ def correlation_table(model: JointModel, theta: Floats, covariance: Floats, own_
     z = fishers_z(theta)
     slopes = _derivatives(fishers_z, theta)
     errors = np.sqrt(np.maximum((slopes @ np.nan_to_num(covariance) * slopes).sum(axis=-1), 0))
-    table = np.stack(
-        [np.tanh(z), errors / np.cosh(z) ** 2, np.tanh(z - Z95 * errors), np.tanh(z + Z95 * errors)], axis=1
-    )
+    spread = np.tanh(z[..., None] + errors[..., None] * _SCORES).std(axis=-1)
+    table = np.stack([np.tanh(z), spread, np.tanh(z - Z95 * errors), np.tanh(z + Z95 * errors)], axis=1)
     return np.where(np.eye(z.shape[1], dtype=bool), np.array([1, 0, 1, 1])[:, None, None] + 0 * table, table)

@@ -16,6 +16,7 @@ from sdalgcp_dask.inputs.tables.spellings import spelling_of
 
 Labelling = Mapping[str, str] | None  # the publisher's words for variables
 _NEAR_ONE = 1.25  # an overall rate within this factor of 1 suggests an offset of expected counts
+_FAR_FROM_ONE = 4.0  # and one beyond this rules it out
 
 
 def default_title(fit: FitData) -> str:
@@ -36,6 +37,8 @@ def hiding_words(fits: Sequence[FitData]) -> str:
     )
     if any(fit.study.spec.strata for fit in fits) or any(hiding.is_tied for hiding in hidings):
         words += " A total that includes such a count is a range too."
+    if any(hiding.is_tied for hiding in hidings):
+        words += " So is a count that differs by little from another here, if one could be a part of the other."
     return words
 
 
@@ -90,10 +93,10 @@ def reference_words(fit: FitData, choice: ReferenceChoice, rate: str | None, lab
     return words + (f", allowing for each area's mix of {listed(strata)}" if strata else "")
 
 
-def has_expected_offset(fit: FitData, choice: ReferenceChoice) -> bool:
+def has_expected_offset(fit: FitData, choice: ReferenceChoice, factor: float = _NEAR_ONE) -> bool:
     if fit.study.family.has_trials or not fit.study.data.log_exposure.any():
         return False
-    return is_named(choice, "expected") or 1 / _NEAR_ONE < fit.estimate.overall_rate < _NEAR_ONE
+    return is_named(choice, "expected") or 1 / factor < fit.estimate.overall_rate < factor
 
 
 def age_words(fit: FitData, choice: ReferenceChoice) -> str:
@@ -101,7 +104,7 @@ def age_words(fit: FitData, choice: ReferenceChoice) -> str:
     columns = zip(fit.study.spec.strata, zip(*fit.study.data.strata.labels, strict=True), strict=False)
     if any(names_ages(name) or any(age_bands(name, list(dict.fromkeys(levels)))) for name, levels in columns):
         return ""
-    if has_expected_offset(fit, choice):
+    if has_expected_offset(fit, choice, _FAR_FROM_ONE):
         return "Age is allowed for only if the expected counts allow for it."
     return "Differences in age are not allowed for."
 

@@ -312,3 +312,32 @@ def test_valencia(data):
     alone = sda.fit_each("disease", "obs ~ offset(log(exp))", *files, "id", priors=False)
     gains = [fit.outcomes[name].check()["loo_total"] - alone[name].check()["loo_total"] for name in fit.outcomes]
     assert gains == pytest.approx([12.5, 31.6, 36.0], abs=2)
+
+
+def test_a_groups_slopes_are_reported_for_one_unit():
+    table = long_table(MAP, 3, years=YEARS, slope=0.3)
+    fit = fitted("(x | block)", table.assign(x=20 * table["x"]), time="year", spatial=False, priors=False)
+    rows = fit.params["estimate"]
+    expected = [rows["x"] + rows[f"(x | block)[{block}]"] for block in MAP["block"]]
+    assert fit.slopes()["slope"].to_numpy() == pytest.approx(expected)
+    assert np.sqrt(np.diag(fit.cov)) == pytest.approx(fit.params["se"].to_numpy(), nan_ok=True)
+
+
+def test_answers_come_by_level(by_age):
+    _, fit = by_age
+    risks = fit.predict(by="age")["relative_risk"]
+    assert (fit.ranks(by="age")["rank"].argmin("region") == risks.argmax("region")).all()
+    assert (risks.where(fit.hotspots(by="age")["flagged"]).min("region") > 1).all()
+
+
+def test_causes_of_death_give_no_life_expectancy():
+    table = long_table(MAP, 1, diseases="ab", ages=AGES).assign(pop=2000)
+    with pytest.raises(sda.InputError, match="same people"):
+        fitted("1", table, outcomes="disease", strata="age", spatial=False, nugget=True).life_expectancy()
+
+
+def test_a_group_with_a_region_that_has_no_exposure_is_named():
+    table = long_table(MAP, 1, diseases="ab").drop(index=1)
+    fit = fitted("1", table, outcomes="disease", spatial=False, nugget=True)
+    with pytest.warns(sda.FitWarning, match="For 'b': A group is NaN.*b0"):
+        fit.aggregate(groups="block")

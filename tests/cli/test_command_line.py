@@ -121,7 +121,7 @@ report = "out/report.html"
     assert MARKUP in page.text
     assert "script" not in page.tags
     assert len(page.links) >= 6
-    assert all(link.startswith("data:image/png") for link in page.links)
+    assert all(link.startswith(("data:image/png", "#part-")) for link in page.links)
 
     assert (
         run(folder, BASE + outputs.replace("surface.tif", "surface.zarr"))

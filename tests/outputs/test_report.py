@@ -38,7 +38,7 @@ def test_the_findings_come_first_and_only_raised_risks_are_listed(fit, tmp_path)
     contents = re.findall(r'<a href="#(.*?)">(.*?)</a>', page)
     assert contents == re.findall(r'<div id="(.*?)">\s*<h2>(.*?)</h2>', page)
     assert "<th>range in space (m)</th><td>phi (m)</td>" in page
-    assert re.search(r"list of hotspots has \d+ areas. Of these, .* false alarm", page)
+    assert re.search(r"hotspots in \d+ areas. Of these, .* false alarm", page)
     opening = page.split("<h2>Method")[0]
     predicted = fit.predict()
     bounds = predicted["relative_risk_lower"].to_series()

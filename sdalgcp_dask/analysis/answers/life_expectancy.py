@@ -74,6 +74,12 @@ def _check_rates(fit: FitData, table: LifeTable) -> None:
             "A life table takes death rates, and a binomial's trials do not say for how long they were at risk. Fit "
             "the deaths as Poisson counts, with the log of the person-years as the offset."
         )
+    people = fit.study.data.log_exposure
+    if any(np.isclose(each.data.log_exposure, people).mean() > 0.5 for each in fit.study.partners):
+        raise InputError(
+            "The outcomes have the same people, so each is only some of their deaths. Life expectancy needs a fit of "
+            "deaths from all causes."
+        )
     deaths, exposure = map(table.totals, stratum_totals(fit.estimate))
     age, last = table.starts[[0, -1]]
     for years in table.expectancy((deaths / exposure)[:, None])[:, 0]:

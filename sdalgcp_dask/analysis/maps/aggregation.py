@@ -121,6 +121,9 @@ def aggregate_groups(
         rates.add(finished, totals.summarise(finished, sums)[:, :, None])
 
     arrays = totals.quantities()
+    if (unknown := np.isnan(arrays["rate"]).any(axis=1)).any():
+        named = first_few(grouping.labels[unknown])
+        Notes().add(fit.study.about(f"A group is NaN where a region of it lacks an exposure or a covariate: {named}."))
     if standardisation is not None:
         arrays |= summary_arrays("standardised_rate", _standardise_groups(fit, grouping, standardisation, rates))
     arrays |= {name: values[..., 0] for name, values in rates.compared(ratio=np.divide, gap=np.subtract).items()}

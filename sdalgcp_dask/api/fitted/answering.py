@@ -84,7 +84,13 @@ class Answering:
         )
 
     def hotspots(
-        self, threshold: float = 1, fdr: float = 0.05, joint: bool = False, reference: ReferenceChoice = "overall"
+        self,
+        threshold: float = 1,
+        fdr: float = 0.05,
+        joint: bool = False,
+        reference: ReferenceChoice = "overall",
+        *,
+        by: str | None = None,
     ) -> xr.Dataset:
         """List the areas whose relative risk is high, with a stated share of errors.
 
@@ -98,6 +104,8 @@ class Answering:
             Whether all the flagged areas, at all times, must be high together with a probability of ``1 - fdr``.
         reference : {"overall", "time", "expected"} or float
             The rate that ``relative_risk`` is compared with, as in ``predict``.
+        by : str, optional
+            One of the strata, for a result for each of its levels.
 
         Returns
         -------
@@ -114,10 +122,15 @@ class Answering:
         >>> bool(found["expected_false"] <= 0.1 * found["flagged"].sum())
         True
         """
-        return hotspots(self._data, threshold, fdr, joint, reference)
+        return by_level(self._data, by, lambda own: hotspots(own, threshold, fdr, joint, reference))
 
-    def ranks(self) -> xr.Dataset:
+    def ranks(self, *, by: str | None = None) -> xr.Dataset:
         """Rank the areas by relative risk, in each joint draw.
+
+        Parameters
+        ----------
+        by : str, optional
+            One of the strata, for a result for each of its levels.
 
         Returns
         -------
@@ -130,15 +143,17 @@ class Answering:
         >>> round(sda.fit(**sda.simulate(30).arguments).ranks()["rank"].mean().item(), 1)
         15.5
         """
-        return ranks(self._data)
+        return by_level(self._data, by, ranks)
 
-    def trends(self, fdr: float = 0.05) -> xr.Dataset:
+    def trends(self, fdr: float = 0.05, *, by: str | None = None) -> xr.Dataset:
         """Find each area's change a year, and list those that differ from the whole map.
 
         Parameters
         ----------
         fdr : float
             The share of the list that may be expected not to differ, or to differ in the other direction.
+        by : str, optional
+            One of the strata, for a result for each of its levels.
 
         Returns
         -------
@@ -153,7 +168,7 @@ class Answering:
         >>> sda.fit(**sda.simulate(30, times=4).arguments).trends()["change"].shape
         (30,)
         """
-        return trends(self._data, fdr)
+        return by_level(self._data, by, lambda own: trends(own, fdr))
 
     def life_expectancy(
         self, age: float = 0, by: str | None = None, groups: GroupChoice | None = None, *, against: object = None

@@ -87,17 +87,22 @@ def aggregate(fit: Fit, path: Path, aggregate_to: Any = None, aggregate_id: str 
     write_answer(fit, fit.aggregate(aggregate_to, id=aggregate_id, **options), path, options.get("groups"))
 
 
-@output("hotspots", ANSWERS, REFERENCE | _FDR, own={"threshold": Positive, "joint": Switch})
+@output("hotspots", ANSWERS, REFERENCE | _FDR, own=BY | {"threshold": Positive, "joint": Switch}, check=check_by)
 def hotspots(fit: Fit, path: Path, **options: Any) -> None:
     write_answer(fit, fit.hotspots(**options), path)
 
 
-@output("ranks", ANSWERS)
-def ranks(fit: Fit, path: Path) -> None:
-    write_answer(fit, fit.ranks(), path)
+@output("ranks", ANSWERS, own=BY, check=check_by)
+def ranks(fit: Fit, path: Path, **options: Any) -> None:
+    write_answer(fit, fit.ranks(**options), path)
 
 
-@output("trends", ANSWERS, _FDR, check=lambda options, request, arguments: times_for(request))
+def _check_trends(options: Options, request: Request, arguments: Options) -> None:
+    times_for(request)
+    check_by(options, request, arguments)
+
+
+@output("trends", ANSWERS, _FDR, own=BY, check=_check_trends)
 def trends(fit: Fit, path: Path, **options: Any) -> None:
     write_answer(fit, fit.trends(**options), path)
 

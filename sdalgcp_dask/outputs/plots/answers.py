@@ -65,6 +65,7 @@ def plot_answer(fit: FitData, result: xr.Dataset, ax: Axes | None, new_figure: N
 
 def _rows(fit: FitData, result: xr.Dataset, name: str) -> list[_Row]:
     when = [periods_of(fit, result["time"].to_numpy()[None])[0].name] if "time" in result.coords else []
+    when += [str(fit.study.outcome)] * (fit.whole is not fit)
     dims = [dim for dim in result[name].dims if dim != "region"]
     chosen = [dict(zip(dims, levels, strict=True)) for levels in product(*(result[dim].to_numpy() for dim in dims))]
     return [
@@ -77,12 +78,14 @@ def _label(values: xr.DataArray) -> str:
     return textwrap.fill(values.attrs.get("long_name", str(values.name)) + units, 44)
 
 
-def _scale(name: str, values: Floats) -> maps.Scale:
+def _scale(name: str, values: Floats, errors: Floats) -> maps.Scale:
     if name == "difference":
         reach = max(np.nanquantile(np.abs(values), 0.99), 0.01)
         return maps.Scale(colormaps["RdBu_r"], colors.Normalize(-reach, reach), "both")
     if name == "slope":
-        middle, reach = np.nanmean(values), max(np.nanquantile(np.abs(values - np.nanmean(values)), 0.99), 1e-12)
+        # Differences that are small beside their intervals stay pale.
+        middle = np.nanmean(values)
+        reach = max(np.nanquantile(np.abs(values - middle), 0.99), np.nanmedian(errors), 1e-12)
         return maps.Scale(colormaps["RdBu_r"], colors.Normalize(middle - reach, middle + reach), "both")
     if name == "rank":
         return maps.Scale(colormaps["viridis_r"], colors.Normalize(1, float(np.nanmax(values))))
@@ -97,21 +100,24 @@ def _draw_map(fit: FitData, row: _Row, name: str, ax: Axes) -> None:
     regions = fit.regions_at(next(iter(times), -1))
     drawn = (regions >= 0) & np.asarray(result.coords.get("in_force", True))
     values = result[name].to_numpy()
-    scale = _scale(name, values[drawn])
+    scale = _scale(name, values[drawn], values - result[f"{name}_lower"].to_numpy())
     title = row.title
+    label = _label(result[name]) + "\nred is above the mean of all areas" * (name == "slope")
     if "flagged" in result:
         values = np.where(result["flagged"] | np.isnan(values), values, _NEUTRAL[name])
         listed = f"{result['flagged'].sum().item():,} flagged, {result['expected_false'].item():,.1f} expected false"
+        label += "\nonly flagged areas have a colour"
         title = ": ".join(filter(None, [title, listed]))
     paths = maps.paths_of(rings_of(fit.study.polygons))
     maps.draw_regions(ax, [paths[region] for region in regions[drawn]], values[drawn], scale)
     maps.finish_map(ax, fit.frame, title)
-    maps.add_colour_bar(ax, scale, _label(result[name]))
+    maps.add_colour_bar(ax, scale, label)
     clusters = np.asarray(result.get("cluster", 0))
     for cluster in range(1, min(clusters.max(), _NUMBERED_CLUSTERS) + 1):
-        centre = fit.study.polygons.bounds()[regions[clusters == cluster]].reshape(-1, 2).mean(axis=0)
+        middles = fit.study.polygons.bounds()[regions[clusters == cluster]].reshape(-1, 2, 2).mean(axis=1)
+        centre = middles[np.linalg.norm(middles - middles.mean(axis=0), axis=1).argmin()]
         halo = [withStroke(linewidth=2.5, foreground="white")]
-        ax.annotate(str(cluster), centre, (7, 7), textcoords="offset points", weight="bold", path_effects=halo)
+        ax.annotate(str(cluster), centre, (3, 3), textcoords="offset points", weight="bold", path_effects=halo)
 
 
 def _draw_intervals(result: xr.Dataset, name: str, ax: Axes) -> None:
@@ -140,6 +146,7 @@ def _draw_intervals(result: xr.Dataset, name: str, ax: Axes) -> None:
         ax.set_ylabel("areas, in order" if count == len(places) else f"{len(places)} of the areas, in order")
         ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
     ax.invert_yaxis()
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(5))
     ax.set_xlabel(_label(result[name]), parse_math=False)
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     ax.spines[["top", "right"]].set_visible(False)

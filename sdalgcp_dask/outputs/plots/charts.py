@@ -72,7 +72,7 @@ def plot_fit(
     fit: FitData, profile: Callable[[], xr.Dataset], what: str | xr.Dataset, options: MapOptions, ax: Axes | None
 ) -> Any:
     if fit.outcomes and (options.forecast is not None or _is_of_one_outcome(what)):
-        raise InputError(f"Draw that for one outcome, as in fit.outcomes[{next(iter(fit.outcomes))!r}].plot().")
+        raise InputError(f"Draw that for one outcome, as in fit.outcomes[{next(iter(fit.outcomes))!r}].plot(...).")
     if isinstance(what, xr.Dataset) and "count_median" in what:
         return _plot_forecast(fit, "series", options._replace(forecast=what), ax)
     if options.forecast is not None:
@@ -161,8 +161,10 @@ def _maps_of(fit: FitData, what: str, options: MapOptions, other_names: Iterable
     """Outcomes or levels take the panels that times would, so they show the last time unless another is chosen."""
     if not fit.outcomes and options.by is None:
         return _map_values(fit, what, options, other_names)
-    if options.by is not None and (fit.outcomes or options.resolution or options.standard is not None):
-        raise InputError("by draws the regions of one outcome, and goes with neither resolution nor standard.")
+    if options.by is not None and fit.outcomes:
+        raise InputError(f"by draws one outcome, as in fit.outcomes[{next(iter(fit.outcomes))!r}].plot(by=...).")
+    if options.by is not None and options.resolution:
+        raise InputError("by draws the regions, so leave resolution out.")
     if np.ndim(options.time):
         raise InputError("There is a panel for each outcome or level, so choose one time.")
 
@@ -245,6 +247,8 @@ def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: Ne
     panels = np.array([ax]) if ax is not None else _panels(fit, slices, is_long, len(insets), new_figure)
     axes = panels[:count]
     titles = marked_names(fit, np.atleast_1d(values["time"])) if "time" in values.coords else [""]
+    if fit.whole is not fit:
+        titles = [", ".join(filter(None, [str(fit.study.outcome), title])) for title in titles]
     if dim not in (None, "time"):
         titles = [", ".join(filter(None, [str(label), titles[0]])) for label in values[dim].to_numpy()]
     for place, (own, shown) in enumerate(zip(axes, slices, strict=True)):

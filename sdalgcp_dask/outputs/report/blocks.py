@@ -6,6 +6,7 @@ The template draws each kind of block by its class's name.
 import base64
 import io
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,8 +19,9 @@ from sdalgcp_dask.analysis.answers.hotspots import hotspots
 from sdalgcp_dask.analysis.checking.checks import check_fit
 from sdalgcp_dask.analysis.effects.ratios import main_effects
 from sdalgcp_dask.analysis.fit_data import FitData
+from sdalgcp_dask.analysis.joint import slopes_of, varying_slopes
 from sdalgcp_dask.analysis.references import ReferenceChoice, has_covariates
-from sdalgcp_dask.errors import number
+from sdalgcp_dask.errors import InputError, number
 from sdalgcp_dask.outputs.periods import Period, periods_of
 from sdalgcp_dask.outputs.plots.ticks import thin_ticks
 from sdalgcp_dask.outputs.words import Labelling, decimals_beside_one, labelled, names_of, risk_word, rounded, verdicts
@@ -53,6 +55,15 @@ class Results:
     def effects(self) -> pd.DataFrame:
         rows = main_effects(self.fit)
         return rows.assign(variable=[labelled(name, self.labels) for name in rows["variable"]])
+
+    @cached_property
+    def slopes(self) -> dict[str, xr.Dataset]:
+        found = {}
+        for column in varying_slopes(self.fit):
+            # A region that is in several levels of a group has no one slope to map.
+            with suppress(InputError):
+                found[column] = slopes_of(self.fit, column)
+        return found
 
     @cached_property
     def verdicts(self) -> xr.DataArray:

@@ -21,7 +21,14 @@ _SLIGHT_MISFIT = 1.1  # nor a chi-square within this factor of what is expected
 
 def findings(results: Results) -> list[Block]:
     fit = results.fit
-    lines = [_areas(results), *_highest(results), *_hotspots(results), *_ratios(results), _checks(results.checked)]
+    lines = [
+        _areas(results),
+        *_highest(results),
+        *_hotspots(results),
+        *_ratios(results),
+        *_slopes(results),
+        _checks(results.checked),
+    ]
     if fit.warnings:
         lines.append(f"The fit gave {_counted(len(fit.warnings), 'warning')}, listed after the method.")
     doubt = [] if fit.facts["converged"] else [Text("The fit did not converge, so do not rely on it.", is_warning=True)]
@@ -65,7 +72,10 @@ def _hotspots(results: Results) -> list[str]:
     flagged = _counted(int(found["flagged"].sum()), "area")
     alarms = words.false_words(float(found["expected_false"]), "these")
     rate = results.hotspots.attrs["fdr"]
-    return [f"At a false discovery rate of {rate:.0%}, the list of hotspots has {flagged}. {alarms}"]
+    return [
+        f"Judged as a list, of which {rate:.0%} may be wrong, and not one by one, there are hotspots in {flagged}. "
+        f"{alarms}"
+    ]
 
 
 def _highest(results: Results) -> list[str]:
@@ -98,6 +108,15 @@ def _ratios(results: Results) -> list[str]:
     if len(lines) > _MOST_VARIABLES:
         return [*lines[:_MOST_VARIABLES], "The other variables are under Effects."]
     return lines
+
+
+def _slopes(results: Results) -> list[str]:
+    return [
+        f"Areas have their own slopes of {words.labelled(column, results.labels)}, around the mean one. Their "
+        f"{ratio_name(results.fit)}s for one unit run from {found['rate_ratio'].min():.4g} to "
+        f"{found['rate_ratio'].max():.4g}."
+        for column, found in results.slopes.items()
+    ]
 
 
 def _direction(row: pd.Series, risk: str) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from sdalgcp_dask.analysis.joint import by_level, correlations_of, slopes_of
+from sdalgcp_dask.analysis.joint import by_level, correlations_of
 from sdalgcp_dask.analysis.regional import predict_regions
 from sdalgcp_dask.core.limits import OUTCOMES
 from sdalgcp_dask.outputs.plots.answers import plot_answer
@@ -55,11 +55,10 @@ def maps_by_level(results: Results) -> list[Block]:
 
 
 def local_slopes(results: Results) -> list[Block]:
-    fit = results.fit
     return [
         Image.around(
-            plot_answer(fit, slopes_of(fit, slope.column), None, Figure),
-            f"Each area's own slope of {labelled(slope.column, results.labels)}. The dotted line is their mean.",
+            plot_answer(results.fit, found, None, Figure),
+            f"Each area's own slope of {labelled(column, results.labels)}. The dotted line is their mean.",
         )
-        for slope in fit.study.design.local_slopes
+        for column, found in results.slopes.items()
     ]
