@@ -84,8 +84,8 @@ def _scale(name: str, values: Floats, errors: Floats) -> maps.Scale:
         return maps.Scale(colormaps["RdBu_r"], colors.Normalize(-reach, reach), "both")
     if name == "slope":
         # Differences that are small beside their intervals stay pale.
-        middle = np.nanmean(values)
-        reach = max(np.nanquantile(np.abs(values - middle), 0.99), np.nanmedian(errors), 1e-12)
+        middle = float(np.nanmean(values))
+        reach = float(np.max([np.nanquantile(np.abs(values - middle), 0.99), np.nanmedian(errors), 1e-12]))
         return maps.Scale(colormaps["RdBu_r"], colors.Normalize(middle - reach, middle + reach), "both")
     if name == "rank":
         return maps.Scale(colormaps["viridis_r"], colors.Normalize(1, float(np.nanmax(values))))
