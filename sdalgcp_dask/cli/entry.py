@@ -81,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     atlas.add_argument("--per", type=float, metavar="N", help="show rates for N of that unit")
     atlas.add_argument("--groups", metavar="COLUMN", help="larger areas, such as districts, in the regions' file")
     atlas.add_argument("--places", metavar="F", help="a table of ids and other names to search by, such as postcodes")
-    atlas.add_argument("--results", nargs="*", metavar="NAME", help="trends, life_expectancy; default: those that suit")
+    atlas.add_argument("--results", nargs="*", metavar="NAME", help="trends, life_expectancy; default: trends, if any")
 
     files = "replace files that sdalgcp did not write, or that have been changed since"
     run.add_argument("--overwrite", action="store_true", help=f"{files}, and stored fits that came from other inputs")

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 from sdalgcp_dask.analysis.protection import check_hide_below
 from sdalgcp_dask.api.atlases import protected_fits
 from sdalgcp_dask.api.fitted.fit import Fit
-from sdalgcp_dask.cli.kinds.kind import IMAGES, KINDS, Kind, check_settings
+from sdalgcp_dask.cli.kinds.kind import IMAGES, KINDS, PAGES, Kind, check_settings
 from sdalgcp_dask.cli.own_files import Kept, replacing, require_own
 from sdalgcp_dask.cli.workflow_values import ValueReader
 from sdalgcp_dask.core.settings import checked, passes
@@ -189,8 +189,10 @@ def read_outputs(reader: ValueReader, given: dict[str, Any]) -> Outputs:
         wanted += [_read_output(reader, key, entry, given) for entry in entries]
     for key in filter(given.__contains__, settings):
         followers = [name for name, kind in KINDS.items() if key in kind.settings]
-        if key != "thresholds" and given[key] != _IDLE.get(key) and given.keys().isdisjoint(followers):
-            raise InputError(f"{key} in [output] needs {' or '.join(followers)} beside it.")
+        is_used = any(each.key in followers and key in each.options for each in wanted)
+        if key != "thresholds" and given[key] != _IDLE.get(key) and not is_used:
+            needed = followers if given.keys().isdisjoint(followers) else ["forecast_table"]
+            raise InputError(f"{key} in [output] needs {' or '.join(needed)} beside it.")
     return Outputs(wanted, reader.inputs)
 
 
@@ -200,5 +202,10 @@ def _read_output(reader: ValueReader, key: str, entry: Any, shared: dict[str, An
     given = {name: shared[name] for name in followed if name in shared}
     given |= entry if isinstance(entry, dict) else {"path": entry}
     options = checked(given, {"path": Any, **followed, **kind.own}, f"the output {key}", ("path", *kind.needs), reader)
+    # A page with no forecast has no outbreaks, though the file's thresholds may be meant for another output.
+    if kind.suffixes == PAGES and "forecast_table" not in options:
+        if isinstance(entry, dict) and "count_thresholds" in entry:
+            raise InputError(f"count_thresholds in the output {key} needs forecast_table beside it.")
+        options.pop("count_thresholds", None)
     path, hide_below = options.pop("path"), options.pop("hide_below", kind.hide_below)
     return Output(key, reader.path(path, key), options, hide_below)

@@ -72,11 +72,26 @@ def test_each_answer_is_written_with_its_own_keys(run, tmp_path):
         ('aggregate = { path = "a.csv", groups = "halve" }', "no column"),
         ('life_expectancy = { path = "a.csv", by = "sex" }', "besides age"),
         ('hotspots = { path = "a.csv", fdr = 5 }', "must be a share"),
+        ('atlas = "a.html"\ncount_thresholds = 5', "needs forecast_table"),
+        ('report = { path = "a.html", count_thresholds = 5 }', "needs forecast_table"),
     ],
 )
 def test_an_answer_that_cannot_be_given_is_refused_before_the_fit(run, tmp_path, capsys, outputs, words):
     assert run(outputs) != 0
     assert words in capsys.readouterr().err
+    assert not (tmp_path / "fit.zarr").exists()
+
+
+def test_an_atlas_is_refused_its_results_before_the_fit_and_leaves_thresholds_to_a_backtest(run, tmp_path, capsys):
+    outputs = """
+    count_thresholds = 5
+    backtest = { path = "scores.csv", origins = 1 }
+    atlas = { path = "a.html", results = ["life_expectancy"] }
+    """
+    deaths = tmp_path / "deaths.csv"
+    deaths.write_text(deaths.read_text().replace("0-39", "20-39"))
+    assert run(outputs) != 0
+    assert "The output atlas cannot be made" in capsys.readouterr().err
     assert not (tmp_path / "fit.zarr").exists()
 
 

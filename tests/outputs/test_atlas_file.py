@@ -104,16 +104,17 @@ def test_districts_trends_and_life_expectancies_tell_nothing_of_the_hidden_count
     table["pop"] = np.random.default_rng(0).integers(800, 1200, len(table))
     deaths = np.random.default_rng(1).poisson(table["pop"] * table["age"].map(rates))
     pages = []
+    asked = {"groups": "district", "results": ["trends", "life_expectancy"]}
     for small in (1, 4):
         counts = table.assign(deaths=np.where((deaths > 0) & (deaths < 5), small, deaths))
         options = {"table": counts, "id": "id", "time": "year", "strata": "age", "spatial": False}
         fit = quick_fit(regions, "deaths ~ x + C(year) + offset(log(pop))", **options)
-        pages.append(fit.atlas(tmp_path / "atlas.html", groups="district").read_text("utf-8"))
+        pages.append(fit.atlas(tmp_path / "atlas.html", **asked).read_text("utf-8"))
     assert pages[0] == pages[1]
     layer = embedded(tmp_path / "atlas.html")["layers"][0]
     assert [result["name"] for result in layer["results"]] == ["trend", "life_expectancy"]
     assert layer["allowance"] == ""
-    unhidden = layer_of(fit, tmp_path, groups="district")
+    unhidden = layer_of(fit, tmp_path, **asked)
     for own, groups in ((unhidden, None), (unhidden["groups"], "district")):
         years = fit.life_expectancy(groups=groups)["life_expectancy"].T.to_numpy().ravel()
         np.testing.assert_allclose(own["values"]["life_expectancy"], years, atol=0.01)
@@ -121,8 +122,58 @@ def test_districts_trends_and_life_expectancies_tell_nothing_of_the_hidden_count
     north = [layer["ranges"].get(str(area), [layer["values"]["observed"][area]] * 2) for area in range(8)]
     assert layer["groups"]["ranges"]["0"] == np.sum(north, axis=0).tolist()
     assert layer_of(fit, tmp_path, results=[])["results"] == []
-    admissions = options | {"table": counts.rename(columns={"deaths": "cases"})}
-    assert layer_of(quick_fit(regions, **admissions), tmp_path)["results"] == []
+    assert [result["name"] for result in layer_of(fit, tmp_path, outcome="deaths")["results"]] == ["trend"]
+
+
+@pytest.mark.parametrize("term", ["year", "log1p(lag(cases, 1))"])
+def test_a_forecast_and_its_endemic_threshold_tell_nothing_of_the_hidden_counts(term, tmp_path):
+    regions = REGIONS.drop(columns="cases")
+    table = panel(regions, range(2001, 2007))
+    counts = np.random.default_rng(0).poisson(5, len(table))
+    pages = []
+    for small in (1, 4):
+        rows = table.assign(cases=np.where((counts > 0) & (counts < 5), small, counts))
+        options = {"table": rows.query("year < 2005"), "id": "id", "time": "year", "spatial": False}
+        fit = quick_fit(regions, f"cases ~ {term} + offset(log(pop))", **options)
+        ahead = fit.forecast(rows.query("year >= 2005"), count_thresholds=sda.EndemicThreshold())
+        pages.append(fit.atlas(tmp_path / "atlas.html", forecast=ahead).read_text("utf-8"))
+    assert pages[0] == pages[1]
+
+
+def test_months_with_no_counts_do_not_make_a_season_a_trend(tmp_path):
+    regions = REGIONS.drop(columns="cases")
+    months = pd.to_datetime(["2020-01-01", "2020-02-01", "2020-03-01", "2022-03-01"])
+    table = panel(regions).assign(year=np.tile(months, 16))
+    table["cases"] = table["cases"].mask(table["year"] == months[-1])
+    assert layer_of(quick_fit(regions, table=table, id="id", time="year"), tmp_path)["results"] == []
+
+
+def test_a_forecast_of_some_areas_is_no_figure_of_the_whole_map(tmp_path):
+    regions = REGIONS.drop(columns="cases")
+    table = panel(regions).assign(pop=lambda rows: 1000 + rows.index)
+    fit = quick_fit(regions.drop(columns="pop"), table=table, id="id", time="year", spatial=False)
+    later = pd.concat([regions[["id", "pop"]].assign(year=2006), regions[["id", "pop"]][:1].assign(year=2007)])
+    layer = layer_of(fit, tmp_path, forecast=fit.forecast(later))
+    assert [risk is None for risk in layer["whole"]["risk"][-2:]] == [False, True]
+    assert layer["values"]["relative_risk"][-16] > 0
+    assert layer["sameTime"]["values"]["relative_risk"][-16] is None
+
+
+def test_a_group_keeps_its_outline_when_areas_merge_inside_it(tmp_path):
+    merged = REGIONS.assign(id=REGIONS["id"].replace({"0001": "0000", "0008": "0004"})).dissolve("id", aggfunc="sum")
+    rows = pd.concat([REGIONS.assign(year=2001), merged.reset_index().assign(year=2002)], ignore_index=True)
+    fit = quick_fit(rows, id="id", time="year", spatial=False)
+    columns = pd.Series(np.repeat(list("abcd"), 4), REGIONS["id"], name="parish")
+    groups = layer_of(fit, tmp_path, groups=columns, labels={"parish": "parish"})["groups"]
+    assert np.equal(*np.take(groups["boundaries"], groups["boundariesAt"], axis=0)).tolist() == [1, 0, 0, 1]
+    assert groups["noun"] == "parishes"
+
+
+def test_a_column_of_places_that_is_left_out_is_named_and_the_counts_are_never_names(series, tmp_path):
+    places = pd.DataFrame({"id": ["0003", "0004"], "town": "Mainz", "zip": [55116, 55118], "cases": ["3", "unknown"]})
+    with pytest.warns(sda.FitWarning, match="zip, cases"):
+        names = embedded(series.atlas(tmp_path / "atlas.html", places=places))["places"]["names"]
+    assert zlib.decompress(base64.b64decode(names)) == b"Mainz"
 
 
 def test_places_outside_the_map_and_labels_of_no_variable_are_warned_of(series, tmp_path):
@@ -194,6 +245,7 @@ def test_coarser_outlines_leave_no_gap_or_overlap():
         ({"groups": "cases"}, "cannot be the counts"),
         ({"places": {"Leeds": "E01"}}, "holds the ids"),
         ({"places": REGIONS[["id", "cases", "pop"]]}, "one of names"),
+        ({"places": REGIONS[["id", "cases"]]}, "one of names"),
         ({"path": "atlas.pdf"}, "must end in"),
     ],
 )

@@ -192,7 +192,7 @@ class Publishing(Checking):
         labels : mapping, optional
             Words for the variables, the strata and the column of groups, such as ``{"imd": "deprivation"}``.
         results : list of {"trends", "life_expectancy"}, optional
-            The further maps. By default, those that suit the fit.
+            The further maps. By default, trends if they suit the fit. Life expectancy needs deaths of all causes.
 
         Returns
         -------

@@ -8,8 +8,9 @@ import xarray as xr
 
 from sdalgcp_dask.analysis.protection import HIDE_BELOW
 from sdalgcp_dask.api.fitted.fit import Fit
+from sdalgcp_dask.cli.kinds.answers import check_groups
 from sdalgcp_dask.cli.kinds.forecasts import OUTBREAKS, forecast_of
-from sdalgcp_dask.cli.kinds.kind import NEW_TIMES, PAGES, REFERENCE, RISKS, STANDARD, Options, output, require_column
+from sdalgcp_dask.cli.kinds.kind import KINDS, NEW_TIMES, PAGES, REFERENCE, RISKS, STANDARD, Options, output
 from sdalgcp_dask.cli.workflow_values import Column, Rows
 from sdalgcp_dask.core.settings import keys_of
 from sdalgcp_dask.inputs.request import Request
@@ -37,8 +38,9 @@ def report(fit: Fit, path: Path, **options: Any) -> None:
 
 
 def _check_atlas(options: Options, request: Request, arguments: Options) -> None:
-    if "groups" in options:
-        require_column(options["groups"], "groups", arguments)
+    check_groups(options, request, arguments)
+    for name in options.get("results") or ():
+        KINDS[name].check({}, request, arguments)
 
 
 @output(

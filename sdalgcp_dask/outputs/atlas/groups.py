@@ -22,6 +22,7 @@ from sdalgcp_dask.outputs.atlas.outlines import dissolved
 from sdalgcp_dask.posterior.targets.succession import rings_of
 
 _KINDS = re.compile("district|county|borough|region|state|province|municipality|department|canton|ward|zone")
+_SAME_AREA = 1e-3  # Areas that merge or divide inside a group leave its own boundary as it was.
 
 
 def group_of_each(fit: FitData, groups: GroupChoice) -> pd.Series:
@@ -57,10 +58,14 @@ class Groups:
         maps, at = np.unique(self.layer.regions, axis=1, return_inverse=True)
         outlines: dict[tuple[int, ...], int] = {}
         shapes = np.full((self._totals.sizes["region"], maps.shape[1]), -1)
+        areas = rings_of(self.layer.fit.study.polygons).signed_areas
+        sizes = np.zeros(shapes.shape)
         for group, column in np.ndindex(shapes.shape):
             own = maps[self._parents == group, column]
             if members := tuple(own[own >= 0].tolist()):
-                shapes[group, column] = outlines.setdefault(members, len(outlines))
+                sizes[group, column] = size = areas[list(members)].sum()
+                alike = shapes[group, :column][np.isclose(sizes[group, :column], size, rtol=_SAME_AREA, atol=0)]
+                shapes[group, column] = alike[0] if len(alike) else outlines.setdefault(members, len(outlines))
         return list(outlines), shapes[:, at.ravel()]
 
     @property
@@ -93,7 +98,7 @@ class Groups:
         column = options.groups if isinstance(options.groups, str) else str(getattr(options.groups, "name", ""))
         kind = _KINDS.search(column.lower())
         noun = (options.labels or {}).get(column) or (kind[0] if kind else "larger area")
-        return noun if noun.endswith("s") else re.sub("(?<![aeiou])y$", "ie", noun) + "s"
+        return noun if noun.endswith("s") else re.sub("(?<![aeiou])y$", "ie", noun) + "e" * noun.endswith("sh") + "s"
 
     def data(self, first_shape: int) -> dict[str, object]:
         layer = self.layer

@@ -140,7 +140,7 @@ class Layer:
         predicted = predict_regions(self.fit, reference="time")
         forecast = self.forecast
         if forecast is not None:
-            whole = xr.DataArray(_ratio_of_totals(self.values, "expected")[self.is_forecast], dims="time")
+            whole = xr.DataArray(self._ratio_of_totals(self.values, "expected")[self.is_forecast], dims="time")
             scaled = {name: forecast[name] / whole for name in (f"relative_risk{each}" for each in WITH_INTERVAL)}
             forecast = forecast.assign(scaled | {"expected": forecast["expected"] * whole})
         return {"values": risks(self.values_of(predicted, forecast)), **self._against(predicted, forecast, "time")}
@@ -154,13 +154,26 @@ class Layer:
             **self.wording.against(reference, fitted.attrs["reference_rate"]),
             "falseAlarms": ["" if is_forecast else next(alarms) for is_forecast in self.is_forecast],
             "whole": {
-                "risk": for_json(_ratio_of_totals(values, "expected")),
-                "rate": for_json(_ratio_of_totals(values, "exposure") * self.wording.per),
+                "risk": for_json(self._ratio_of_totals(values, "expected")),
+                "rate": for_json(self._ratio_of_totals(values, "exposure") * self.wording.per),
                 # Of the counts and lower bounds that are shown, so it tells nothing of the others.
                 "observed": for_json(np.where(np.isnan(low).all(axis=0), np.nan, np.nansum(low, axis=0)), COUNT_DIGITS),
                 "isComplete": ((low == high) | (self.regions < 0)).all(axis=0).tolist(),
             },
         }
+
+    def _ratio_of_totals(self, values: Values, divisor: str) -> Floats:
+        """The whole map's fitted cases over its total of another variable, at each time.
+
+        There is none for a forecast that lacks some of the areas which had the last counts.
+        """
+        fitted, other = values("fitted"), values(divisor)
+        known = np.isfinite(fitted + other)
+        last = np.flatnonzero(~self.is_forecast)[counted_times(self.fit)][-1]
+        needed = ~np.isnan(self.counts[0][:, [last]]) & (self.regions >= 0) & self.is_forecast
+        with np.errstate(invalid="ignore"):
+            ratio = fitted.sum(axis=0, where=known) / other.sum(axis=0, where=known)
+        return np.where((needed & ~known).any(axis=0), np.nan, ratio)
 
 
 def risks(values: Values) -> dict[str, object]:
@@ -176,11 +189,3 @@ def boundaries(shapes: Ints) -> dict[str, object]:
     """Each distinct map once, from the outline of each area at each time."""
     distinct, at = np.unique(shapes.T, axis=0, return_inverse=True)
     return {"boundaries": distinct.tolist(), "boundariesAt": at.ravel().tolist()}
-
-
-def _ratio_of_totals(values: Values, divisor: str) -> Floats:
-    """The whole map's fitted cases over its total of another variable, at each time."""
-    fitted, other = values("fitted"), values(divisor)
-    known = np.isfinite(fitted + other)
-    with np.errstate(invalid="ignore"):
-        return np.asarray(fitted.sum(axis=0, where=known) / other.sum(axis=0, where=known))

@@ -9,6 +9,7 @@ import pandas as pd
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.core import limits
 from sdalgcp_dask.errors import InputError, Notes, first_few
+from sdalgcp_dask.formula.language import parse_formula
 from sdalgcp_dask.inputs.tables.ids import find_ids, id_text
 from sdalgcp_dask.inputs.tables.reading import open_table
 from sdalgcp_dask.inputs.tables.table import looks_numeric, table_keys
@@ -25,14 +26,21 @@ def read_places(source: Any, fits: Sequence[FitData]) -> pd.DataFrame:
     frame, id = _open(source, id)
     if id not in frame:
         id = max(frame, key=lambda name: (find_ids(frame[name], known, "places") >= 0).sum())
+    responses = [parse_formula(fit.facts["formula"]).response for fit in fits]
     others = [name for name in frame if name != id]
     # Beside the names, a column of numbers may be coordinates, or counts that must not be published.
     named = [name for name in others if len(others) == 1 or not all(map(looks_numeric, _sample(frame[name])))]
+    named = [name for name in named if name not in responses]
     if not named:
         raise InputError(f"places needs one column of ids and one of names, but has {first_few(frame)}.")
     area = find_ids(frame[id], known, "places")
     if (area < 0).all():
         raise InputError(f"No column of places holds the ids of the areas, such as {first_few(known)}.")
+    if unused := [name for name in frame if name not in (id, *named)]:
+        Notes().add(
+            f"These columns of places hold numbers, and are left out: {first_few(unused)}. Codes that are numbers can "
+            "be searched only if the table has just one column of names."
+        )
     if (area < 0).any():
         Notes().add(f"{(area < 0).sum():,} places are in no area, and are left out: {first_few(frame[id][area < 0])}.")
     codes = np.array(list(map(str, known)), object)[area]

@@ -1,7 +1,7 @@
 """What an atlas shows beside the risk, where a fit has it: trends, life expectancy, and a forecast's counts."""
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,10 +16,8 @@ from sdalgcp_dask.outputs import words
 from sdalgcp_dask.outputs.atlas.layers import Layer
 from sdalgcp_dask.outputs.atlas.packing import WITH_INTERVAL
 from sdalgcp_dask.outputs.forecasts import outbreaks_of
-from sdalgcp_dask.outputs.periods import step_of
+from sdalgcp_dask.outputs.periods import counted_times, step_of
 
-_DEATHS = re.compile("death|dead|died|mortal", re.IGNORECASE)
-_LONGEST_LIFE = 88  # years: above any country's, so the deaths are of only some causes
 _SHORTEST_TREND = np.timedelta64(730, "D")  # A shorter one would be of the seasons.
 _LIKELY = 0.5
 
@@ -36,19 +34,14 @@ class Result:
 
 
 def results_of(layer: Layer, groups: pd.Series | None) -> list[Result]:
-    """Those that the author names, or else those that suit the fit."""
+    """Only the author knows whether the counts are deaths of all causes, so life expectancy is never a default."""
     wanted = layer.wording.options.results
-    makers: dict[str, tuple[Callable[[], list[Result]], bool]] = {
-        "trends": (lambda: _trend(layer), _lets_risks_change(layer) and _spans_years(layer)),
-        "life_expectancy": (lambda: _life_expectancy(layer, groups), _counts_deaths(layer)),
-    }
-    found = []
-    for name, (make, suits) in makers.items():
-        try:
-            found += make() if (suits if wanted is None else name in wanted) else []
-        except InputError:
-            if wanted is not None:
-                raise
+    found = _trend(layer) if "trends" in (wanted or ()) else []
+    if wanted is None and _spans_years(layer) and _lets_risks_change(layer):
+        with suppress(InputError):  # Too little memory for a map that nobody asked for stops no atlas.
+            found = _trend(layer)
+    if "life_expectancy" in (wanted or ()):
+        found += _life_expectancy(layer, groups)
     return found + _forecast(layer)
 
 
@@ -58,15 +51,10 @@ def _lets_risks_change(layer: Layer) -> bool:
 
 
 def _spans_years(layer: Layer) -> bool:
-    times = layer.fit.times
-    if times is None or len(times) < 2:
+    fit = layer.fit
+    if fit.times is None or len(times := fit.times[counted_times(fit)]) < 2:
         return False
     return times.dtype.kind != "M" or step_of(times) == "year" or bool(np.ptp(times) >= _SHORTEST_TREND)
-
-
-def _counts_deaths(layer: Layer) -> bool:
-    counted = layer.fit.facts["formula"].partition("~")[0] + layer.wording.options.outcome
-    return bool(layer.fit.study.spec.strata and _DEATHS.search(counted))
 
 
 def _breaks(centre: float, values: Floats) -> list[float]:
@@ -113,9 +101,6 @@ def _life_expectancy(layer: Layer, groups: pd.Series | None) -> list[Result]:
     """Only the model's, since the direct figure would give the counts away."""
     values = layer.values_of(life_expectancy(layer.fit), None)
     years = {suffix: values("life_expectancy" + suffix) for suffix in WITH_INTERVAL}
-    middle = float(np.nanmedian(years[""]))
-    if layer.wording.options.results is None and middle > _LONGEST_LIFE:
-        return []
     of_groups = {}
     if groups is not None:
         found = life_expectancy(layer.fit, groups=groups)
@@ -131,7 +116,7 @@ def _life_expectancy(layer: Layer, groups: pd.Series | None) -> list[Result]:
         "label": "Life expectancy",
         "heading": "Life expectancy, years",
         "format": "years",
-        "breaks": _breaks(middle, years[""]),
+        "breaks": _breaks(float(np.nanmedian(years[""])), years[""]),
         "palette": "falling",
         "ends": ["Shorter", "Longer"],
         "findings": findings,

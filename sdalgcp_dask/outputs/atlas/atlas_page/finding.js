@@ -3,11 +3,13 @@
 function riskFinding(layer, time) {
   const counts = layer.verdictCounts(time);
   const [higher, lower] = [1, -1].map((code) => html("b", {}, counts.get(code) ? countText(counts.get(code)) : "none"));
+  const estimated = layer.areasAt(time).length - counts.get(null);
+  if (!estimated) return [`There is no estimate against this reference ${layer.timePhrases[time]}.`];
   const when = layer.isDated ? `${capitalised(layer.timeText(time, layer.timePhrases))}, the` : "The";
   return [
     `${when} ${ATLAS.risk} is likely higher than the reference in `,
     higher,
-    ` of ${counted(layer.areasAt(time).length, "area")}, and likely lower in `,
+    ` of ${counted(estimated, "area")}, and likely lower in `,
     lower,
     `. ${layer.falseAlarms[time] ?? ""} The reference is ${layer.reference}. ${layer.allowance}`,
   ];
