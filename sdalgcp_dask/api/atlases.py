@@ -4,7 +4,7 @@ import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import pandas as pd
 import xarray as xr
@@ -13,6 +13,7 @@ from sdalgcp_dask.analysis.answers.groups import GroupChoice
 from sdalgcp_dask.analysis.protection import HIDE_BELOW, protected
 from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.api.fitted.fit import Fit
+from sdalgcp_dask.core.sources import OneTable
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.inputs.strata.values import Standard
 from sdalgcp_dask.outputs.atlas.groups import group_of_each
@@ -38,7 +39,7 @@ def atlas(
     standard: Standard | None = None,
     forecast: xr.Dataset | Mapping[Label, xr.Dataset] | None = None,
     groups: GroupChoice | None = None,
-    places: Any = None,
+    places: OneTable | Mapping[str, object] | None = None,
     notes: str | Sequence[str] | None = None,
     labels: dict[str, str] | None = None,
     results: Sequence[str] | None = None,

@@ -1,7 +1,7 @@
 """The methods of a fit that draw it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from sdalgcp_dask.analysis.protection import HIDE_BELOW
 from sdalgcp_dask.analysis.references import ReferenceChoice
 from sdalgcp_dask.analysis.variables import check_thresholds
 from sdalgcp_dask.api.fitted.checking import Checking
+from sdalgcp_dask.core.sources import OneTable
 from sdalgcp_dask.inputs.strata.values import Standard
 
 if TYPE_CHECKING:
@@ -149,7 +150,7 @@ class Publishing(Checking):
         standard: Standard | None = None,
         forecast: xr.Dataset | None = None,
         groups: GroupChoice | None = None,
-        places: Any = None,
+        places: OneTable | Mapping[str, object] | None = None,
         notes: str | Sequence[str] | None = None,
         labels: dict[str, str] | None = None,
         results: Sequence[str] | None = None,
