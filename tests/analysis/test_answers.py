@@ -73,6 +73,16 @@ def test_where_a_few_areas_stand_out_from_a_flat_map_its_noise_is_not_listed():
     assert fit.hotspots(0.3)["flagged"].all()
 
 
+def test_the_same_holds_for_trials_in_strata():
+    regions = lattice(8)[["id", "geometry"]]
+    is_high = regions.index.isin([3, 27, 50])
+    table = regions[["id"]].merge(pd.DataFrame({"age": ["young", "old"], "chance": [0.06, 0.3]}), how="cross")
+    table["cases"] = np.random.default_rng(0).binomial(200, table["chance"] * np.repeat(1 + is_high, 2))
+    options = {"id": "id", "strata": "age", "family": "binomial", "trials": "n", "nugget": True, "spatial": False}
+    found = quick_fit(regions, "cases ~ 1", table=table.assign(n=200), **options).hotspots(fdr=0.1)
+    np.testing.assert_array_equal(found["flagged"], is_high)
+
+
 def test_a_joint_list_is_the_longest_that_is_wholly_true_in_the_draws(series):
     found = series.hotspots(joint=True, reference="time")
     is_high = series.sample(reference="time")["relative_risk"].to_numpy().reshape(1000, -1) > 1

@@ -80,15 +80,15 @@ def _chances_of_noise(fit: FitData, is_used: Bools, cuts: Floats) -> Floats:
     risk, sd = fit.summaries(adjusted=True)[:2]
     variance = np.log1p((sd / risk) ** 2) + _ROUNDING**2
     logs = np.log(risk) - variance / 2
-    chances = np.zeros(cuts.shape)
+    chances, centres = np.zeros(cuts.shape), np.zeros(fit.n_times)
     for time in np.flatnonzero(is_used.any(axis=0)):
         own = is_used[:, time], time
-        centre = logs[own].mean()
-        alike, of_any = chances_of_being_alike(logs[own] - centre, variance[own])
-        if of_any > 0.5:
-            usual = fit.study.family.link.rate(fit.estimate.posterior.explained[own] + centre)
-            chances[own] = alike * (usual <= cuts[own])
-    return chances
+        centres[time] = logs[own].mean()
+        alike, of_any = chances_of_being_alike(logs[own] - centres[time], variance[own])
+        chances[own] = alike * (of_any > 0.5)
+    counts = fit.estimate.new_counts()
+    usual = counts.mean(fit.estimate.posterior.explained + centres)
+    return chances * (usual <= cuts * np.exp(counts.log_exposure).sum(axis=2))
 
 
 def _all_high(fit: FitData, probability: Floats, cuts: Floats, fdr: float) -> Bools:
