@@ -111,7 +111,8 @@ def _require_same_data(fits: Mapping[_Label, Fit]) -> None:
         if counts[label] != counts[first]:
             raise InputError(
                 f"The fits {first!r} and {label!r} are to different data, so their scores cannot be compared. "
-                "They need the same polygons and counts or, for point patterns, the same events and resolution."
+                "They need the same polygons and counts or, for point patterns, the same events and resolution. "
+                "A lag leaves out the first times, so leave those counts blank in the other fit."
             )
         if _strata_key(fits[label]) != _strata_key(fits[first]):
             raise InputError(

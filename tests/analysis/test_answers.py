@@ -260,3 +260,13 @@ def test_a_time_with_no_row_for_a_covariate_has_no_answer(regions):
     assert np.argwhere(fit.ranks()["rank"].isnull().to_numpy()).tolist() == [[0, 3]]
     assert np.argwhere(~fit.hotspots(0.01, joint=True, reference="time")["flagged"].to_numpy()).tolist() == [[0, 3]]
     assert fit.trends()["difference"].notnull().all()
+
+
+def test_the_month_in_which_a_seasonal_series_starts_makes_no_trend(regions):
+    months = pd.date_range("2020-01-01", periods=30, freq="MS")
+    table = regions[["id"]].merge(pd.DataFrame({"month": months, "w": np.sin(np.arange(30) * np.pi / 6)}), "cross")
+    table["cases"] = np.round(1e4 * np.exp(table["w"]))
+    fit = sda.fit("cases ~ w", regions[["id", "geometry"]], table, "id", "month", spatial=False)
+    assert abs(fit.trends()["overall_change"]) < 0.2
+    with pytest.raises(sda.InputError, match="dated on the first day of a month"):
+        fit.forecast(table[table["month"] == months[0]].assign(month=pd.Timestamp("2022-07-31")))

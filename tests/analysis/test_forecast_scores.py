@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scoringrules
+import xarray as xr
 from small_series import fit_series, series, squares
 
 import sdalgcp_dask as sda
@@ -146,3 +147,10 @@ def test_weeks_are_named_by_their_last_day():
     for dated, days in (("start", ["2024-09-21", "2024-09-28"]), ("end", ["2024-09-15", "2024-09-22"])):
         row = fit.to_hubverse(ahead, "cases", dated=dated).iloc[0]
         assert row[["reference_date", "target_end_date", "horizon"]].tolist() == [*days, 1]
+
+
+def test_rare_alerts_are_pooled_and_not_left_out_of_the_calibration():
+    chances = np.append(np.full(100, 0.05), np.linspace(0.5, 1, 12))
+    values = {"outbreak_probability": chances, "outbreak": chances > 0.4, "brier": chances, "pit": chances}
+    scores = xr.Dataset({name: ("region", 1.0 * each) for name, each in values.items()}, {"step": 1})
+    assert sda.plot_calibration(scores).axes[1].lines[0].get_xydata()[0, 1] == 1

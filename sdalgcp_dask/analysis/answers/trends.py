@@ -1,7 +1,8 @@
 """Each area's change a year, and whether it differs from the whole map's.
 
 A trend is the least-squares slope of the log relative risk over time, in each joint draw. So it needs no term in the
-formula, and with strata it allows for a population that ages.
+formula, and with strata it allows for a population that ages. Two years or more of weeks or months are taken
+less each area's yearly season, so that the month in which they start makes no trend.
 """
 
 from typing import Any
@@ -27,6 +28,7 @@ from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.posterior.draws import Draws, make_draws
 
 _DAYS_IN_YEAR = 365.25
+_SHORTEST_SEASONS = 1.95  # years
 _ROUNDING = 1e-3  # of the log risk over the whole series. A smaller difference has no direction
 _MEANINGS = {
     "change": Meaning("change of the rate in a year", "percent"),
@@ -47,7 +49,8 @@ def trends(fit: FitData, fdr: float = 0.05) -> xr.Dataset:
     fit.warn_of_extrapolation()
     reference = np.broadcast_to(1 / choose_reference(fit, "overall").reciprocal, fit.exposure.shape)
     used = on_the_map(fit) & counted & ~np.isnan(reference)
-    weights = _slope_weights(years, fit.by_id(used) == 1)
+    waves = _yearly_waves(years, counted) if fit.times.dtype.kind == "M" else np.ones((len(years), 1))
+    weights = _slope_weights(years, waves, fit.by_id(used) == 1)
     slopes, whole_map = _draw_slopes(fit, weights, used, reference)
 
     # An area that exists for only some of the times is compared with the whole map over those.
@@ -68,7 +71,7 @@ def trends(fit: FitData, fdr: float = 0.05) -> xr.Dataset:
     arrays["probability"] = (1 + above - below) / 2
     variables: dict[str, Any] = {name: ("region", np.where(has_trend, own, np.nan)) for name, own in arrays.items()}
     variables |= {"flagged": ("region", flagged), "expected_false": errors[flagged].sum()}
-    overall = _slope_weights(years, used.any(axis=0, keepdims=True))[0] @ whole_map
+    overall = _slope_weights(years, waves, used.any(axis=0, keepdims=True))[0] @ whole_map
     variables |= summary_arrays("overall_change", summarise(_percent(overall)))
     return fit.dataset(variables, fit.coordinates_at(-1), _MEANINGS).drop_vars("time").assign_attrs(fdr=fdr)
 
@@ -77,10 +80,20 @@ def _percent(slopes: Floats) -> Floats:
     return 100 * np.expm1(slopes)
 
 
-def _slope_weights(years: Floats, used: Bools) -> Floats:
-    """What each time's value (k, T) adds to a slope. A row with fewer than two times is zero."""
-    count = used.sum(axis=1, keepdims=True)
-    centred = used * (count > 1) * (years - (used @ years)[:, None] / np.maximum(count, 1))
+def _yearly_waves(years: Floats, counted: Bools) -> Floats:
+    """(T, k): a constant, and up to two harmonics if the counts have several times a year for about two years."""
+    step = np.median(np.diff(years[counted]))
+    count = min(int(0.49 / step), 2) * (np.ptp(years[counted]) + step > _SHORTEST_SEASONS)
+    angles = 2 * np.pi * np.outer(years, np.arange(1, count + 1))
+    return np.column_stack([np.ones(len(years)), np.cos(angles), np.sin(angles)])
+
+
+def _slope_weights(years: Floats, waves: Floats, used: Bools) -> Floats:
+    """What each time's value (k, T) adds to a slope beside the waves. A row with no more times than waves is zero."""
+    used = used & (used.sum(axis=1, keepdims=True) > waves.shape[1])
+    products = np.tensordot(used, waves[:, :, None] * waves[:, None], 1)
+    explained = np.linalg.pinv(products, hermitian=True) @ ((used * years) @ waves)[..., None]
+    centred = used * (years - explained[..., 0] @ waves.T)
     return centred / np.maximum((centred**2).sum(axis=1, keepdims=True), 1e-300)
 
 

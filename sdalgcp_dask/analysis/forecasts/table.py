@@ -315,6 +315,13 @@ def _new_times(
             "for example with the table's 'where', and take them from predict(counts=True). For their excess, fit "
             "without them."
         )
+    for end, is_at in (("first", "is_month_start"), ("last", "is_month_end")) if fitted.dtype.kind == "M" else ():
+        was, now = (getattr(pd.DatetimeIndex(each), is_at).all() for each in (fitted, times))
+        if was and not now and len(fitted) > 1:
+            raise InputError(
+                f"The fit's periods are dated on the {end} day of a month, but {table.what} has {shown}. Date them as "
+                "the fit's table did."
+            )
     known = _positions(fitted, fitted)
     new = _positions(times, fitted)
     lead = max(new[0] - known[-1], known[0] - new[-1])

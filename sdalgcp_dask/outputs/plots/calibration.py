@@ -25,7 +25,7 @@ def plot_calibration(scores: xr.Dataset) -> Figure:
     -------
     matplotlib.figure.Figure
         The share of counts below each quantile and, for each of any ``count_thresholds``, the share of outbreaks in
-        each tenth of probability that has ten forecasts. Each step, or run of steps, has a line. The diagonal is right.
+        each tenth of probability, pooled up to ten forecasts. Each run of steps has a line. The diagonal is right.
 
     Examples
     --------
@@ -67,6 +67,11 @@ def draw_calibration(scores: xr.Dataset, new_figure: NewFigure) -> Figure:
 def _reliability(scores: xr.Dataset) -> np.ndarray:
     """The mean probability and the share of outbreaks, (bins, 2)."""
     table = pd.DataFrame({name: scores[name].to_numpy().ravel() for name in ("outbreak_probability", "outbreak")})
-    table = table.dropna()
-    bins = table.groupby(np.minimum(table["outbreak_probability"] // 0.1, 9))
-    return bins.mean()[bins.size() >= _FEWEST_IN_BIN].to_numpy()
+    table = table.dropna().sort_values("outbreak_probability", ascending=False)
+    # Alerts are few, so a sparse tenth is pooled with those below it.
+    tenths = np.minimum(table["outbreak_probability"].to_numpy() // 0.1, 9)
+    starts = [0]
+    for start in np.flatnonzero(np.diff(tenths)) + 1:
+        if min(start - starts[-1], len(table) - start) >= _FEWEST_IN_BIN:
+            starts.append(int(start))
+    return table.groupby(np.searchsorted(starts, np.arange(len(table)), "right")).mean().to_numpy()
