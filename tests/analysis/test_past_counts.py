@@ -102,17 +102,24 @@ def test_what_would_see_the_count_itself_is_refused(fit):
             fit_series(terms, PAST)
 
 
+def ahead(steps):
+    return pd.concat([LATER[LATER["date"] == LAST + 1].assign(date=LAST + 1 + step) for step in range(steps)])
+
+
 def test_a_steep_term_does_not_explode():
-    later = pd.concat([LATER[LATER["date"] == LAST + 1].assign(date=LAST + step) for step in range(1, 13)])
-    found = fit_series("lag(y, 1)", PAST, **FAMILY).forecast(later, draws=500)
+    found = fit_series("lag(y, 1)", PAST, **FAMILY).forecast(ahead(12), draws=500)
     assert found["count_draws"].max() < 20 * PAST["y"].max()
     assert found["fitted"].max() < PAST["y"].max()
 
 
-def test_a_logarithm_lets_an_epidemic_pass_its_record():
+def test_a_logarithm_lets_an_epidemic_pass_its_record_but_not_run_away():
     growing = PAST.assign(y=np.random.default_rng(0).poisson(20 * 1.2 ** PAST["date"]))
-    found = fit_series("log1p(lag(y, 1))", growing).forecast(LATER)
-    np.testing.assert_allclose(found["count_median"][:, -1], 20 * 1.2 ** (LAST + 3), rtol=0.05)
+    fit = fit_series("log1p(lag(y, 1))", growing)
+    np.testing.assert_allclose(fit.forecast(LATER)["count_median"][:, -1], 20 * 1.2 ** (LAST + 3), rtol=0.05)
+    with pytest.warns(UserWarning, match="over 30 times the highest count"):
+        fit.forecast(ahead(22))
+    with pytest.raises(sda.InputError, match="over 1,000 times the highest count"):
+        fit.forecast(ahead(42))
 
 
 def test_a_scenario_is_refused_since_it_would_leave_out_the_spread():

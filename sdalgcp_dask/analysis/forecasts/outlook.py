@@ -9,6 +9,7 @@ import numpy as np
 
 from sdalgcp_dask.analysis.fit_data import FitData
 from sdalgcp_dask.analysis.forecasts.layers import has_any
+from sdalgcp_dask.analysis.forecasts.outbreaks import known_counts
 from sdalgcp_dask.analysis.forecasts.table import LaterTable
 from sdalgcp_dask.analysis.forecasts.terms import LaterTrend, later_log_exposure, later_trend, warn_of_far_values
 from sdalgcp_dask.core.arrays import Floats
@@ -20,6 +21,7 @@ from sdalgcp_dask.posterior.vagueness import WIDEST_VARIANCE
 
 _LATENT_STREAM, _COUNT_STREAM, _LEVEL_STREAM = 20, 21, 22
 _VALUES_IN_BLOCK = 2_000_000
+_DOUBTFUL, _ABSURD = 30, 1000  # an upper bound, over the highest count seen
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,8 @@ def outlook_of(fit: FitData, table: LaterTable, rasters: Any, notes: Notes) -> O
     slopes = np.where(is_empty[..., None], narrowed, slopes)
     variance = field.variance + estimate.posterior.tau2 + trend.variance + (slopes**2).sum(axis=2)
     outlook = Outlook(fit, table, field, trend, counts, (mean, variance), slopes)
+    if table.formula.past_counts:
+        _check_growth(outlook, notes)
     if (vague := table.has_row & (outlook.variance >= WIDEST_VARIANCE)).any():
         notes.add(
             f"The data say almost nothing of the rate in {table.named(vague)}. The SD of its logarithm is cut to "
@@ -117,3 +121,18 @@ def outlook_of(fit: FitData, table: LaterTable, rasters: Any, notes: Notes) -> O
             "range that was fitted."
         )
     return outlook
+
+
+def _check_growth(outlook: Outlook, notes: Notes) -> None:
+    """Counts that raise later counts can run away, as they do if a term is steeper than the data bear out."""
+    table = outlook.table
+    upper = outlook.counts.mean(outlook.mean + 2 * np.sqrt(outlook.variance))
+    growth = np.where(table.has_row, upper, 0) / np.nanmax(known_counts(outlook.fit), initial=1)
+    message = (
+        "The terms of past counts let the forecast reach over {:,} times the highest count seen, in {}. Forecast "
+        "fewer times, or take the counts through log1p alone."
+    )
+    if (absurd := growth > _ABSURD).any():
+        raise InputError(message.format(_ABSURD, table.named(absurd)))
+    if (doubtful := growth > _DOUBTFUL).any():
+        notes.add(message.format(_DOUBTFUL, table.named(doubtful)))
