@@ -26,7 +26,8 @@ from sdalgcp_dask.execution.closed_http import LOOPBACK, PRIVATE_HTTP
 
 ROOT = Path(internals.__file__).parent
 INNER_MODULES = {"backends", "base", "coding", "conventions", "core", "dashboard", "http", "system"}
-DOCUMENTED = {"dask.array.core.normalize_chunks"}
+NUMBA_EVENTS = {f"numba.core.event{name}" for name in ("", ".Event", ".Listener", ".install_listener")}
+DOCUMENTED = {"dask.array.core.normalize_chunks", *NUMBA_EVENTS}
 UNDOCUMENTED_ATTRIBUTES = {"futures", "http_application", "http_server", "start_http_server"}
 
 
