@@ -32,6 +32,7 @@ class ExactPrior:
         self.time = parameters["sigma2"] * np.exp(-gaps / parameters["nu"]) + parameters.get("sigma2_persistent", 0.0)
         self.variance = np.diag(self.space)[:, None] * self.time[0, 0]
         self.spatial_variance = self.variance
+        self.variance_inside = self.time[0, 0] - self.variance
 
     def differences(self, function: Callable[["ExactPrior"], np.ndarray]) -> dict[str, np.ndarray]:
         def moved(name: str, step: float) -> np.ndarray:
