@@ -124,6 +124,7 @@ class Effects:
         ------
         InputError
             If the variable marks an event, such as an epidemic, whose cases the field has taken up. Use ``excess``.
+            Also if past counts are terms.
 
         Warns
         -----
