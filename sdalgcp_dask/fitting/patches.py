@@ -18,6 +18,7 @@ from sdalgcp_dask.execution.runner import Runner, lent
 from sdalgcp_dask.families.counts import FamilyCounts
 from sdalgcp_dask.families.observations import Sites
 from sdalgcp_dask.families.strata import StratumEffects
+from sdalgcp_dask.fitting.problem import with_priors
 from sdalgcp_dask.inference.estimation import HeadStart, box_of, estimate
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.patches import (
@@ -30,15 +31,17 @@ from sdalgcp_dask.inference.patches import (
 )
 from sdalgcp_dask.inference.predictor import Predictor
 from sdalgcp_dask.inference.priors import Hyperprior
-from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.posterior.joint import JointModel
+from sdalgcp_dask.posterior.study import Study, joined, without_counts
 from sdalgcp_dask.solvers.choice import engine_for_size
-from sdalgcp_dask.solvers.engine import Breakdown
+from sdalgcp_dask.solvers.engine import ONE_TIME, Breakdown
 from sdalgcp_dask.stages.regions.pairs import patch_engine
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
 _FEWEST_PATCHES = 6
 _PATCHES_FOR_A_PILOT = 12
+_FEWEST_FOR_A_PILOT = 4  # patches of its size
 _PILOT_TOLERANCE = 0.5  # a patch's own standard errors
 _MOST_ROUNDS = 6
 _LONGEST_REACH = 2.0
@@ -108,6 +111,8 @@ def patches_of(study: Study) -> list[slice]:
 
 def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None) -> HeadStart | None:
     """None on a small map, or where the patches cannot be fitted."""
+    if study.is_joint:
+        return _joint_head_start(runner, study, problem, phi)
     box = box_of(problem, phi)
     seen = problem.observations.seen
     runs = [run for run in patches_of(study) if seen[run].any()]
@@ -153,6 +158,33 @@ def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None
             break
     linearisation = Linearisation(tuple(beta[problem.varying].tolist()))
     return HeadStart(theta, linearisation, replace(problem.start(beta), sites=sites), pooled)
+
+
+def _joint_head_start(runner: Runner, study: Study, problem: Problem, phi: float | None) -> HeadStart | None:
+    """A joint model's steps are so dear that one small patch's maximum saves most of them. It is the richest patch."""
+    size = study.engine_size
+    count = size.regions // TUNING.regions_in_pilot
+    is_large = problem.size >= TUNING.cells_for_a_pilot and count >= _FEWEST_FOR_A_PILOT
+    if not (is_large and size.is_modal) or len(problem.varying):
+        return None
+    runs = np.array_split(np.arange(size.regions), count)
+    cases = sum(np.nansum(each.data.high, axis=1) for each in study.together)
+    run = max(runs, key=lambda own: np.sqrt(cases[own]).sum())
+    runner.log(f"optimiser: fitting a patch of {len(run):,} regions first")
+    assert study.pairs is not None
+    space, members = patch_engine(study.pairs, slice(run[0], run[-1] + 1), study.spec.kappa, ONE_TIME)
+    in_halo = ~np.isin(members, run)[:, None]
+    try:
+        parts = joined(
+            [without_counts(each.with_data(each.data.in_regions(members)), in_halo) for each in study.together]
+        )
+        engine = JointModel(parts).engine_in(space, runner.threads)
+        own = Likelihood(replace(with_priors(runner, parts[0]), engine=lambda tilt: engine))
+        theta = estimate(own, runner.control.max_iterations, phi=phi, accuracy=_PILOT_TOLERANCE).at.theta
+    except _FAILURES:
+        runner.log(_WITHOUT_PATCHES)
+        return None
+    return HeadStart(theta, Linearisation(), problem.start(), None)
 
 
 def _least_squares(problem: Problem, theta: Floats, sites: Sites) -> tuple[Floats, int, Floats]:

@@ -30,7 +30,7 @@ class HeadStart:
     theta: Floats
     linearisation: Linearisation
     state: State
-    pooled: Pooled
+    pooled: Pooled | None
 
 
 def estimate(

@@ -107,6 +107,10 @@ class StudyData:
         cut = {name: np.ascontiguousarray(self.record[name][:, times]) for name in names}
         return self._with(cut | {"positions": self.positions[times]})
 
+    def in_regions(self, rows: Ints) -> Record:
+        record = self.record
+        return self._with({name: record[name][rows] for name, dims in record.dims.items() if dims[:1] == SITE[:1]})
+
     def _with(self, arrays: Mapping[str, np.ndarray]) -> Record:
         record = self.record
         return Record({name: arrays.get(name, own) for name, own in record.arrays.items()}, record.attrs, record.dims)

@@ -15,9 +15,11 @@ from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.inference.likelihood import Problem
 from sdalgcp_dask.inference.stacking import stacked
 from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.solvers.dense import DenseEngine
 from sdalgcp_dask.solvers.engine import ONE_TIME
 from sdalgcp_dask.solvers.joint.engine import JointEngine
 from sdalgcp_dask.solvers.joint.nodes import Nodes
+from sdalgcp_dask.solvers.vecchia.engine import SparseEngine
 from sdalgcp_dask.spec.components import NU, PHI, TAU2, Parameters, Shown, bounds_of, declared, starts_of
 from sdalgcp_dask.spec.terms import TIES, Block, Correlations, Slope, Term, correlation_matrix
 from sdalgcp_dask.stages.regions.pairs import Pairs
@@ -171,9 +173,13 @@ class JointModel:
     def engine(self, pairs: Pairs | None, threads: int, one_phi: bool = False) -> JointEngine:
         first = self.studies[0]
         space: Any = None if pairs is None else pairs.engine(first.spec.kappa, ONE_TIME, threads, one_phi)
+        return self.engine_in(space, threads)
+
+    def engine_in(self, space: DenseEngine | SparseEngine | None, threads: int) -> JointEngine:
+        first = self.studies[0]
         # Only the sparsity of large groups depends on it.
-        typical = np.nan if pairs is None else 3 * first.scales.side
-        nodes = Nodes.of(self.blocks, first.polygons.count, space, first.engine_size.is_modal, typical, threads)
+        typical = np.nan if space is None else 3 * first.scales.side
+        nodes = Nodes.of(self.blocks, len(first.data.low), space, first.engine_size.is_modal, typical, threads)
         return JointEngine(self.blocks, nodes)
 
     def problem(self, runner: Runner, own: list[Problem]) -> Problem:

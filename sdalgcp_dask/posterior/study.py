@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.families.counts import FamilyCounts, StratumCounts
 from sdalgcp_dask.families.family import FAMILIES, Family
@@ -329,3 +329,10 @@ def joined(studies: Sequence[Study]) -> tuple[Study, ...]:
     if len(alone) == 1:
         return tuple(studies)
     return tuple(replace(study, place=k, partners=(*alone[:k], *alone[k + 1 :])) for k, study in enumerate(alone))
+
+
+def without_counts(study: Study, held: Bools) -> Study:
+    """With the counts of these sites (n, T) missing, in every stratum."""
+    strata = study.data.strata
+    low, high = (np.where(held[..., None], np.nan, bound) for bound in (strata.low, strata.high))
+    return study.with_data(study.data.with_counts(low, high))

@@ -20,7 +20,7 @@ from sdalgcp_dask.formula.factors import Factor
 from sdalgcp_dask.formula.language import Formula
 from sdalgcp_dask.inference.predictor import Predictor
 from sdalgcp_dask.inputs.times.histories import earlier_values
-from sdalgcp_dask.posterior.study import Study
+from sdalgcp_dask.posterior.study import Study, without_counts
 from sdalgcp_dask.stages.design.passes import Terms, keep_columns
 from sdalgcp_dask.stages.design.rows import design_triangle
 from sdalgcp_dask.stages.layers.cubes import Cube
@@ -31,13 +31,6 @@ from sdalgcp_dask.store.records import Record, as_labels
 _Timed = TypeVar("_Timed", Cube, KrigedSteps)
 _COLLINEAR = 1e-9
 _UNSEEN = 1e-6  # the part of a row, in units of its columns' sizes, that no fitted row has
-
-
-def without_counts(study: Study, held: Bools) -> Study:
-    """With the counts of these sites (n, T) missing, in every stratum."""
-    strata = study.data.strata
-    low, high = (np.where(held[..., None], np.nan, bound) for bound in (strata.low, strata.high))
-    return study.with_data(study.data.with_counts(low, high))
 
 
 def at_times(runner: Runner, study: Study, times: slice) -> Study:

@@ -37,7 +37,7 @@ def eliminate(parents: Ints, counts: Ints, slots: Ints, a: Floats, d: Floats, ow
                 own[parent, k] += weight * u[p, k] + link[p, k] * b[p, k]
             for q in range(p):
                 slot = np.uint64(slots[i, np.uint64(at + q)])
-                if slot < most:
+                if slot < counts[parent]:
                     for k in range(width):
                         cross[parent, slot, k] += weight * u[q, k] + link[p, k] * b[q, k]
             for k in range(width):
@@ -80,7 +80,7 @@ def invert(
                 times_u[p, k] = variance[parent, k] * u[p, k]
             for q in range(p):
                 slot = np.uint64(slots[i, np.uint64(at + q)])
-                if slot < most:
+                if slot < counts[parent]:
                     a_q = a[i, q]
                     for k in range(width):
                         times_a[p, k] += cross[parent, slot, k] * a_q
