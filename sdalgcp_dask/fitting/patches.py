@@ -168,7 +168,7 @@ def _joint_head_start(runner: Runner, study: Study, problem: Problem, phi: float
     if not (is_large and size.is_modal) or len(problem.varying):
         return None
     runs = np.array_split(np.arange(size.regions), count)
-    cases = sum(np.nansum(each.data.high, axis=1) for each in study.together)
+    cases = np.nansum([each.data.high for each in study.together], axis=(0, 2))
     run = max(runs, key=lambda own: np.sqrt(cases[own]).sum())
     runner.log(f"optimiser: fitting a patch of {len(run):,} regions first")
     assert study.pairs is not None
