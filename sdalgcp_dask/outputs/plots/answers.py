@@ -17,7 +17,6 @@ from sdalgcp_dask.outputs.periods import periods_of
 from sdalgcp_dask.outputs.plots import maps
 from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure
 from sdalgcp_dask.outputs.plots.excess import plot_excess
-from sdalgcp_dask.posterior.targets.succession import rings_of
 
 # The first of these that a result has is drawn.
 _SHOWN = ("slope", "life_expectancy", "rank", "difference", "standardised_rate", "relative_risk")
@@ -108,7 +107,7 @@ def _draw_map(fit: FitData, row: _Row, name: str, ax: Axes) -> None:
         listed = f"{result['flagged'].sum().item():,} flagged, {result['expected_false'].item():,.1f} expected false"
         label += "\nonly flagged areas have a colour"
         title = ": ".join(filter(None, [title, listed]))
-    paths = maps.paths_of(rings_of(fit.study.polygons))
+    paths = maps.region_paths(fit.study.polygons)
     maps.draw_regions(ax, [paths[region] for region in regions[drawn]], values[drawn], scale)
     maps.finish_map(ax, fit.frame, title)
     maps.add_colour_bar(ax, scale, label)

@@ -11,7 +11,6 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.path import Path
 
 from sdalgcp_dask.analysis.answers.hotspots import hotspots
 from sdalgcp_dask.analysis.answers.life_expectancy import life_expectancy
@@ -37,9 +36,7 @@ from sdalgcp_dask.outputs.plots.correlations import plot_correlations
 from sdalgcp_dask.outputs.plots.curves import BLUE, ORANGE, NewFigure, chosen_times, mark_times, plot_series, plot_total
 from sdalgcp_dask.outputs.plots.panels import plot_effects, plot_priors
 from sdalgcp_dask.outputs.words import is_named, names_of, risk_word
-from sdalgcp_dask.posterior.targets.succession import rings_of
 from sdalgcp_dask.spec.components import PHI
-from sdalgcp_dask.store.cache import cached
 
 CHOSEN_PANELS = 6
 _MOST_PANELS = 30
@@ -216,12 +213,6 @@ def _at_time(fit: FitData, values: xr.DataArray, time: Any) -> xr.DataArray:
     return values
 
 
-def region_paths(fit: FitData) -> list[Path]:
-    """Making them takes longer than drawing them, and a report has many maps."""
-    polygons = fit.study.polygons
-    return cached(("paths", polygons.key), lambda: maps.paths_of(rings_of(polygons)))
-
-
 def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: NewFigure) -> Any:
     """One map, or a panel for each time, outcome or level, on one colour scale.
 
@@ -238,7 +229,7 @@ def plot_map(fit: FitData, values: xr.DataArray, ax: Axes | None, new_figure: Ne
     values = values.compute()
     slices = [values] if dim is None else list(values.transpose(dim, ...))
     study = fit.study
-    paths = region_paths(fit) if "region" in values.dims else []
+    paths = maps.region_paths(study.polygons) if "region" in values.dims else []
     layers = [_regions_in_force(fit, shown) for shown in slices] if paths else []
     all_values = np.concatenate([drawn for _, drawn in layers]) if paths else values.to_numpy()
     scale = maps.colour_scale(str(values.name), all_values)

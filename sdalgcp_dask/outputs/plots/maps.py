@@ -23,6 +23,9 @@ from scipy.spatial import KDTree
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.geometry.rings import Rings
 from sdalgcp_dask.inputs.vectors.reading import Frame
+from sdalgcp_dask.posterior.targets.succession import rings_of
+from sdalgcp_dask.stages.regions.polygons import Polygons
+from sdalgcp_dask.store.cache import cached
 
 _MOST_OUTLINED = 700
 _MOST_EVENTS = 20_000
@@ -130,6 +133,11 @@ def add_scale_bar(ax: Axes, frame: Frame) -> None:
     row = HPacker(children=[bar, text], align="center", sep=5)
     place: dict[str, Any] = {"bbox_to_anchor": (0, 0), "bbox_transform": ax.transAxes}
     ax.add_artist(AnchoredOffsetbox("upper left", child=row, pad=0.2, borderpad=0.1, frameon=False, **place))
+
+
+def region_paths(polygons: Polygons) -> list[Path]:
+    """Making them takes longer than drawing them, and a report has many maps."""
+    return cached(("paths", polygons.key), lambda: paths_of(rings_of(polygons)))
 
 
 def paths_of(rings: Rings) -> list[Path]:

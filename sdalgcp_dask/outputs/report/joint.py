@@ -2,7 +2,6 @@
 
 from itertools import combinations
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -46,7 +45,7 @@ def maps_by_level(results: Results) -> list[Block]:
     fit = results.fit
     if (column := fit.study.spec.vary_by) is None:
         return []
-    found = by_level(fit, column, lambda own: predict_regions(own, np.zeros(0), "overall"))
+    found = by_level(fit, column, predict_regions)
     risks = found["relative_risk"].isel(time=-1, missing_dims="ignore")
     step = -(-risks.sizes[column] // _MOST_LEVELS)
     caption = f"The relative {results.risk} for each {labelled(column, results.labels)}, against its own overall rate."
