@@ -140,7 +140,7 @@ def test_the_whole_map_opens_on_named_districts_that_have_their_own_figures(page
 def test_a_small_chosen_area_has_a_ring(page):
     """At this zoom a square is 5 pixels wide."""
     page.set_viewport_size({"width": 70, "height": 900})
-    page.wait_for_function("document.getElementById('labels').width < 100")
+    page.wait_for_function("() => document.getElementById('labels').width < 100")
     follow(page, "area=0012&at=whole")
     reach = """() => {
         const marks = document.getElementById("labels").nextElementSibling;
@@ -149,7 +149,7 @@ def test_a_small_chosen_area_has_a_ring(page):
     }"""
     assert page.evaluate(reach) > 28
     page.set_viewport_size({"width": 1100, "height": 900})
-    page.wait_for_function("document.getElementById('labels').width > 500")
+    page.wait_for_function("() => document.getElementById('labels').width > 500")
 
 
 def test_a_double_click_keeps_the_choice_and_back_undoes_each_one(page):
@@ -247,7 +247,7 @@ def test_a_phone_keeps_the_chosen_area_on_screen_and_scrolls_past_the_map(browse
         for kind, rise in [("Start", 0), *(("Move", rise) for rise in range(20, 160, 20)), ("End", None)]:
             points = [] if rise is None else [{"x": x, "y": y - rise}]
             touch.send("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": points})
-        page.wait_for_function("scrollY > 50")
+        page.wait_for_function("() => scrollY > 50")
         page.click("#earlier")
         page.select_option("#layer", "Liver")
         assert re.match(r"St. Helens\s+Liver · 2003/04", pinned())
