@@ -19,8 +19,8 @@ class Tuning:
     vague_sd: float = 0.2  # of a logarithm, beyond which its posterior is no longer Gaussian
     sites_in_patch: int = 16_384  # unless that leaves too few regions
     regions_in_patch: int = 2048  # at least, since its halo costs time and its edges lose information
-    cells_for_a_pilot: int = 400_000  # of a joint model, from which a patch is fitted first
-    regions_in_pilot: int = 300
+    cells_for_a_pilot: int = 400_000  # of a joint model in modes, from which pilots pay without patches
+    regions_in_pilot: int = 300  # at least
     least_information: float = 100.0  # at which patches vouch for the curvature
     welded_polygons: int = 2000  # the plain union of fewer takes a few seconds at most
 

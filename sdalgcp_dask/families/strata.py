@@ -96,6 +96,8 @@ class StratumEffects:
 
     @property
     def quick(self) -> int:
+        if self.part_of is not None:
+            return self.part_of[0].quick
         maps = 1 if self.levels is None else len(np.unique(self.levels[self.cases > 0]))
         return self.free_baselines + 1 - maps
 

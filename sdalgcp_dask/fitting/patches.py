@@ -8,17 +8,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import compress, pairwise
+from typing import cast
 
 import numpy as np
 
-from sdalgcp_dask.core.arrays import Bools, Floats
+from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.execution.runner import Runner, lent
 from sdalgcp_dask.families.counts import FamilyCounts
-from sdalgcp_dask.families.observations import Sites
-from sdalgcp_dask.families.strata import StratumEffects
-from sdalgcp_dask.fitting.problem import with_priors
+from sdalgcp_dask.families.observations import Counts, Sites
+from sdalgcp_dask.families.strata import Stratified
 from sdalgcp_dask.inference.estimation import HeadStart, box_of, estimate
 from sdalgcp_dask.inference.likelihood import Likelihood, Linearisation, Problem
 from sdalgcp_dask.inference.patches import (
@@ -31,10 +31,11 @@ from sdalgcp_dask.inference.patches import (
 )
 from sdalgcp_dask.inference.predictor import Predictor
 from sdalgcp_dask.inference.priors import Hyperprior
+from sdalgcp_dask.inference.stacking import StackedObservations
 from sdalgcp_dask.posterior.joint import JointModel
-from sdalgcp_dask.posterior.study import Study, joined, without_counts
-from sdalgcp_dask.solvers.choice import engine_for_size
-from sdalgcp_dask.solvers.engine import ONE_TIME, Breakdown
+from sdalgcp_dask.posterior.study import Study, joined
+from sdalgcp_dask.solvers.choice import EngineSize, engine_for_size
+from sdalgcp_dask.solvers.engine import ONE_TIME, Breakdown, NoField
 from sdalgcp_dask.stages.regions.pairs import patch_engine
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
@@ -46,6 +47,8 @@ _PILOT_TOLERANCE = 0.5  # a patch's own standard errors
 _MOST_ROUNDS = 6
 _LONGEST_REACH = 2.0
 _SHORT_STEP = 0.1  # in a log parameter, or in the covariate term
+_UNSEEN = 1.5  # a patch's own standard errors
+_NEAR_ON_AVERAGE = 3.0  # standard errors, of which a step on the average information leaves about a third
 _UNEVEN = 5  # an error in that term that differs among sites passes for noise, and so counts for more
 _RANK = 1e-6  # of a patch's largest singular value
 _WITHOUT_PATCHES = "optimiser: a patch cannot be fitted by itself, so the search runs on the whole map"
@@ -56,7 +59,7 @@ _FAILURES = (Breakdown, InputError, np.linalg.LinAlgError)
 class _Patch:
     problem: Problem  # with beta held
     columns: Floats  # (n, T, p): the slopes of the covariate term
-    strata: StratumEffects | None
+    strata: Stratified | None
     is_own: Bools  # and not the halo
 
 
@@ -69,7 +72,7 @@ class _Patches:
     guesses: Mapping[str, Sequence[float]]
     basis: Floats  # (p, p): the directions of beta
     beta: Floats
-    lifting: float
+    lifting: float | Floats
     prior: Hyperprior | None
     phi: float | None
     inner: Stage | None = None  # the value and slopes of the terms that vary inside regions
@@ -78,63 +81,100 @@ class _Patches:
         study = self.study
         assert study.pairs is not None
         size = study.engine_size
-        sparse, members = patch_engine(study.pairs, regions, study.spec.kappa, study.time)
-        engine = engine_for_size(sparse, size)
+        time = ONE_TIME if study.is_joint else study.time
+        sparse, members = patch_engine(study.pairs, regions, study.spec.kappa, time)
         is_own = (members >= regions.start) & (members < regions.stop)
-        columns = np.pad(study.data.columns[members], [(0, 0), (0, 0), (0, len(self.beta) - len(study.design.names))])
+        own = [_among(each, members, is_own) for each in study.together]
+        if study.is_joint:
+            model = JointModel(joined([each.with_data(each.data.in_regions(members)) for each in study.together]))
+            whole, engine = JointModel.of(study).stacked(own), model.engine_in(sparse, 1)
+        else:
+            whole, engine = own[0], engine_for_size(sparse, size)
+        columns, strata = whole.columns, whole.strata
         trend = columns @ self.beta
         if self.inner is not None:
             inner = self.inner.shared()
             trend += inner["value"][members]
-            columns[..., study.design.varying] = inner["gradient"][members]
-        whole = study.counts()
-        # The halo's counts belong to other patches.
-        counts = whole.take(members).without(~is_own[:, None])
-        if (strata := study.stratum_effects(whole)) is not None:
-            assert isinstance(counts, FamilyCounts)
-            every = np.ones(len(study.data.strata), bool)
-            strata = replace(strata, counts=counts.strata, columns=strata.columns[members], part_of=(strata, every))
-            counts = counts.given(0.0, strata.offsets(self.beta))
-        problem = Problem(counts.beyond(trend), columns[..., :0], self.bounds, lambda tilt: engine)
+            columns[..., whole.varying] = inner["gradient"][members]
+        counts = cast(Counts | StackedObservations, whole.observations)
+        counts = counts.given(0.0, None if strata is None else strata.offsets(self.beta)).beyond(trend)
+        problem = Problem(counts, columns[..., :0], self.bounds, lambda tilt: engine, dispersed=whole.dispersed)
         problem = replace(problem, refiner=size.refiner, lifting=self.lifting, hyperprior=self.prior)
         return _Patch(replace(problem, guesses=self.guesses), columns, strata, is_own)
 
 
-def patches_of(study: Study) -> list[slice]:
-    """Runs of regions, which their order makes compact. There are none unless the map is large and the model local."""
-    size = study.engine_size
+def _among(study: Study, members: Ints, is_own: Bools) -> Problem:
+    """One outcome's counts and terms in a patch. The halo's counts belong to other patches."""
+    whole = study.counts()
+    counts = whole.take(members).without(~is_own[:, None])
+    columns = study.data.columns[members]
+    if (strata := study.stratum_effects(whole)) is not None:
+        assert isinstance(counts, FamilyCounts)
+        every = np.ones(len(study.data.strata), bool)
+        strata = replace(strata, counts=counts.strata, columns=strata.columns[members], part_of=(strata, every))
+        columns = np.pad(columns, [(0, 0), (0, 0), (0, strata.free_baselines)])
+    return Problem(counts, columns, {}, lambda tilt: NoField(0), study.design.varying, strata=strata)
+
+
+def _runs(regions: int, count: int) -> list[slice]:
+    """Their order makes them compact."""
+    return [slice(*ends) for ends in pairwise(regions * index // count for index in range(count + 1))]
+
+
+def patches_of(size: EngineSize) -> list[slice]:
+    """There are none unless the map is large."""
     count = size.regions // max(TUNING.sites_in_patch // size.times, TUNING.regions_in_patch)
-    if size.neighbours is None or count < _FEWEST_PATCHES or study.events or study.is_joint:
+    return _runs(size.regions, count) if count >= _FEWEST_PATCHES else []
+
+
+def _pilots_of(size: EngineSize, seen: Bools) -> list[slice]:
+    """Spread over the map. A modal model's steps are so dear that pilots pay even where it has no patches."""
+    count = size.regions // max(TUNING.sites_in_patch // size.times, TUNING.regions_in_pilot)
+    is_dear = size.is_modal and seen.sum() >= TUNING.cells_for_a_pilot and count >= _FEWEST_FOR_A_PILOT
+    if not (is_dear or patches_of(size)):
         return []
-    return [slice(*ends) for ends in pairwise(size.regions * index // count for index in range(count + 1))]
+    runs = [run for run in _runs(size.regions, count) if seen[run].any()]
+    chosen = min(max(len(runs) // _PATCHES_FOR_A_PILOT, 2), len(runs))
+    return [runs[(2 * index + 1) * len(runs) // (2 * chosen)] for index in range(chosen)]
 
 
 def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None) -> HeadStart | None:
-    """None on a small map, or where the patches cannot be fitted."""
-    if study.is_joint:
-        return _joint_head_start(runner, study, problem, phi)
-    box = box_of(problem, phi)
+    """None on a small map, for a model that is not local, or where the patches cannot be fitted."""
+    size = study.engine_size
     seen = problem.observations.seen
-    runs = [run for run in patches_of(study) if seen[run].any()]
-    if not runs:
+    if size.neighbours is None or study.events or not (pilots := _pilots_of(size, seen)):
         return None
+    box = box_of(problem, phi)
     local = is_local(problem)
     theta: Floats = np.zeros(len(local))  # a penalty starts with a variance of 1 and no correlation
-    sites = problem.observations.first_sites()
-    basis, penalised, beta = _least_squares(problem, theta, sites)
+    basis, penalised, beta = _least_squares(problem, theta, problem.observations.first_sites())
     prior = problem.hyperprior and Hyperprior(problem.hyperprior.power[local], problem.hyperprior.rate[local])
     bounds = dict(compress(problem.bounds.items(), local))
-    patches = _Patches(study, bounds, problem.guesses, basis, beta, study.lifting, prior, phi)
-    with _expanded(runner, problem, replace(patches, basis=basis[:, penalised:]), beta) as (pilots, predictor):
-        guess = _first_guess(runner, pilots, runs)
+    patches = _Patches(study, bounds, problem.guesses, basis, beta, problem.lifting, prior, phi)
+    with _expanded(runner, problem, replace(patches, basis=basis[:, penalised:]), beta) as (unpenalised, predictor):
+        guess = _first_guess(runner, unpenalised, pilots)
     if guess is None:
         runner.log(_WITHOUT_PATCHES)
         return None
     theta[local] = np.clip(guess[0], box.low[local], box.high[local])
     beta = beta + _trusted(problem, predictor, guess[1])
+    if runs := [run for run in patches_of(size) if seen[run].any()]:
+        return _pooled_maximum(runner, problem, replace(patches, beta=beta), runs, theta)
+    return HeadStart(theta, Linearisation(tuple(beta[problem.varying].tolist())), problem.start(beta), None)
+
+
+def _pooled_maximum(
+    runner: Runner, problem: Problem, patches: _Patches, runs: list[slice], theta: Floats
+) -> HeadStart | None:
+    box = box_of(problem, patches.phi)
+    seen = problem.observations.seen
+    sites = problem.observations.first_sites()
+    beta, basis = patches.beta, patches.basis
+    # A joint model has too many parameters to difference, and its standard errors need none.
+    differences = not patches.study.is_joint
     for _ in range(_MOST_ROUNDS):
         with _expanded(runner, problem, patches, beta) as (here, predictor):
-            found = runner.map("patches", _score, runs, here, theta[local])
+            found = runner.map("patches", _score, runs, here, theta[is_local(problem)], differences)
         if None in found:
             runner.log(_WITHOUT_PATCHES)
             return None
@@ -144,47 +184,24 @@ def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None
             sites.precision[run] = own.precision
             sites.location[run] = own.location + trend[run]
         score = Score.total(scores)
-        theta = with_best_penalties(problem, box, theta, beta, score, basis)
-        pooled = Pooled.of(problem, theta, beta, score, basis)
-        step, distance = pooled.step(box, problem.hyperprior)
-        beta_step = pooled.beta_step + pooled.drift @ step
-        theta = np.clip(theta + step, box.low, box.high)
+        pooled = Pooled.of(problem, with_best_penalties(problem, box, theta, beta, score, basis), beta, score, basis)
+        theta, distance = pooled.maximum(box)
+        move = pooled.move_to(theta)
+        beta_step = pooled.beta_step + pooled.drift @ move
         beta = beta + _trusted(problem, predictor, beta_step)
         runner.log(f"optimiser: {len(runs)} patches were scored {distance:.2g} SE from their maximum")
-        is_short = np.abs(step).max() < _SHORT_STEP or distance < 1
-        move = (predictor.at(beta)[0] - trend)[seen]
-        reach = max(abs(move.mean()), _UNEVEN * move.std(), _reach(problem, predictor, beta_step))
-        if is_short and reach < _SHORT_STEP:
+        # A minor variance's curvature holds over what one patch cannot tell apart.
+        is_unseen = pooled.minor & (move**2 * np.diag(pooled.average) < _UNSEEN**2 * len(runs))
+        is_near = distance < (1 if differences else _NEAR_ON_AVERAGE)
+        is_short = is_near or (differences and ((np.abs(move) < _SHORT_STEP) | is_unseen).all())
+        shift = (predictor.at(beta)[0] - trend)[seen]
+        if (
+            is_short
+            and max(abs(shift.mean()), _UNEVEN * shift.std(), _reach(problem, predictor, beta_step)) < _SHORT_STEP
+        ):
             break
     linearisation = Linearisation(tuple(beta[problem.varying].tolist()))
-    return HeadStart(theta, linearisation, replace(problem.start(beta), sites=sites), pooled)
-
-
-def _joint_head_start(runner: Runner, study: Study, problem: Problem, phi: float | None) -> HeadStart | None:
-    """A joint model's steps are so dear that one small patch's maximum saves most of them. It is the richest patch."""
-    size = study.engine_size
-    count = size.regions // TUNING.regions_in_pilot
-    is_large = problem.size >= TUNING.cells_for_a_pilot and count >= _FEWEST_FOR_A_PILOT
-    if not (is_large and size.is_modal) or len(problem.varying):
-        return None
-    runs = np.array_split(np.arange(size.regions), count)
-    cases = np.nansum([each.data.high for each in study.together], axis=(0, 2))
-    run = max(runs, key=lambda own: np.sqrt(cases[own]).sum())
-    runner.log(f"optimiser: fitting a patch of {len(run):,} regions first")
-    assert study.pairs is not None
-    space, members = patch_engine(study.pairs, slice(run[0], run[-1] + 1), study.spec.kappa, ONE_TIME)
-    in_halo = ~np.isin(members, run)[:, None]
-    try:
-        parts = joined(
-            [without_counts(each.with_data(each.data.in_regions(members)), in_halo) for each in study.together]
-        )
-        engine = JointModel(parts).engine_in(space, runner.threads)
-        own = Likelihood(replace(with_priors(runner, parts[0]), engine=lambda tilt: engine))
-        theta = estimate(own, runner.control.max_iterations, phi=phi, accuracy=_PILOT_TOLERANCE).at.theta
-    except _FAILURES:
-        runner.log(_WITHOUT_PATCHES)
-        return None
-    return HeadStart(theta, Linearisation(), problem.start(), None)
+    return HeadStart(theta, linearisation, replace(problem.start(beta), sites=sites), pooled if differences else None)
 
 
 def _least_squares(problem: Problem, theta: Floats, sites: Sites) -> tuple[Floats, int, Floats]:
@@ -225,9 +242,7 @@ def _trusted(problem: Problem, predictor: Predictor, step: Floats) -> Floats:
 
 def _first_guess(runner: Runner, patches: _Patches, runs: list[slice]) -> tuple[Floats, Floats] | None:
     """The median of some patches' own parameters, and their pooled move in beta."""
-    count = max(len(runs) // _PATCHES_FOR_A_PILOT, 2)
-    chosen = [runs[(2 * index + 1) * len(runs) // (2 * count)] for index in range(count)]
-    pilots = list(filter(None, runner.map("pilots", _pilot, chosen, patches, runner.control.max_iterations)))
+    pilots = list(filter(None, runner.map("pilots", _pilot, runs, patches, runner.control.max_iterations)))
     if not pilots:
         return None
     thetas, informations, scores = map(np.array, zip(*pilots, strict=True))
@@ -250,11 +265,11 @@ def _pilot(regions: slice, patches: _Patches, most: int) -> tuple[Floats, Floats
     return at.theta, told.T @ information @ told, told.T @ information @ at.beta
 
 
-def _score(regions: slice, patches: _Patches, theta: Floats) -> tuple[Score, Sites] | None:
+def _score(regions: slice, patches: _Patches, theta: Floats, differences: bool) -> tuple[Score, Sites] | None:
     patch = patches.at(regions)
     try:
         with np.errstate(over="ignore", invalid="ignore"):
-            score, sites = score_patch(patch.problem, patch.columns, patch.strata, patches.basis, theta)
+            score, sites = score_patch(patch.problem, patch.columns, patch.strata, patches.basis, theta, differences)
     except _FAILURES:
         return None
     if not all(np.isfinite(part).all() for part in vars(score).values()):

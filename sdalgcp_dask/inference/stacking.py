@@ -58,6 +58,13 @@ class StackedObservations:
 
         return replace(self, parts=[replace(part, observations=own(part)) for part in self.parts])
 
+    def beyond(self, base: Floats) -> Self:
+        """As observations of ``eta - base``."""
+        moved = (cast(Counts, part.observations).beyond(base[:, part.cells]) for part in self.parts)
+        return replace(
+            self, parts=[replace(part, observations=own) for part, own in zip(self.parts, moved, strict=True)]
+        )
+
     def moments(self, mean: Floats, variance: Floats) -> Moments:
         found = [part.observations.moments(mean[:, part.cells], variance[:, part.cells]) for part in self.parts]
         log_mass, slope = (np.hstack([getattr(each, name) for each in found]) for name in ("log_mass", "slope"))

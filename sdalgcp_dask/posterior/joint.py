@@ -177,17 +177,21 @@ class JointModel:
 
     def engine_in(self, space: DenseEngine | SparseEngine | None, threads: int) -> JointEngine:
         first = self.studies[0]
-        # Only the sparsity of large groups depends on it.
-        typical = np.nan if space is None else 3 * first.scales.side
+        # Only the sparsity of large groups depends on it, and it takes a pass over all the points.
+        typical = 3 * first.scales.side if space is not None and first.design.large_groups else np.nan
         nodes = Nodes.of(self.blocks, len(first.data.low), space, first.engine_size.is_modal, typical, threads)
         return JointEngine(self.blocks, nodes)
+
+    def stacked(self, own: list[Problem]) -> Problem:
+        """Each outcome's counts and terms, side by side."""
+        chosen = [[study.level_of_strata == level for level in range(self.shape[1])] for study in self.studies]
+        return stacked(own, chosen, self.names)
 
     def problem(self, runner: Runner, own: list[Problem]) -> Problem:
         """From each outcome's ``own``, whose engine and covariance parameters are not used."""
         first = self.studies[0]
-        chosen = [[study.level_of_strata == level for level in range(self.shape[1])] for study in self.studies]
         return replace(
-            stacked(own, chosen, self.names),
+            self.stacked(own),
             bounds=bounds_of(self.parameters, first.scales),
             engine=lru_cache(1)(lambda tilt: self.engine(first.pairs_at(runner, tilt), runner.threads)),
             guesses=starts_of(self.parameters, first.scales),

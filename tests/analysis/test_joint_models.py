@@ -341,25 +341,3 @@ def test_a_group_with_a_region_that_has_no_exposure_is_named():
     fit = fitted("1", table, outcomes="disease", spatial=False, nugget=True)
     with pytest.warns(sda.FitWarning, match="For 'b': A group is NaN.*b0"):
         fit.aggregate(groups="block")
-
-
-@pytest.mark.parametrize(
-    ("terms", "keys", "options"),
-    [
-        ("varying(x)", {"years": YEARS, "ages": list(AGES)[:3]}, {"strata": "age", "vary_by": "age"}),
-        ("x", {"years": YEARS, "diseases": "abc"}, {"outcomes": "disease"}),
-    ],
-)
-def test_a_start_from_a_patch_ends_at_the_same_fit(terms, keys, options, tune, capfd):
-    regions = squares(10)
-    table = long_table(regions, 5, slope=0.1, **keys)
-    control = {"engine": "sparse", "neighbours": 10, "points_per_region": 4, "progress": True}
-    tune(most_block_work=0)
-    whole = fitted(terms, table, regions, control, time="year", persistent=False, **options).params
-    tune(cells_for_a_pilot=0, regions_in_pilot=25)
-    capfd.readouterr()
-    begun = fitted(terms, table, regions, control, time="year", persistent=False, **options).params
-    log = capfd.readouterr().err
-    assert "a patch of 25 regions" in log
-    assert "cannot be fitted" not in log
-    assert ((begun["estimate"] - whole["estimate"]) / whole["se"]).abs().max() < 0.1

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from distributed import Client
+from joint_studies import AGES, long_table, squares
 from studies import PUBLISHED
 
 import sdalgcp_dask as sda
@@ -17,7 +18,7 @@ LIGHT = {"points_per_region": 4, "neighbours": 12}
 
 
 def use_patches(tune, regions):
-    tune(sites_in_patch=1, regions_in_patch=regions, least_information=10)
+    tune(sites_in_patch=1, regions_in_patch=regions, regions_in_pilot=regions, least_information=10)
 
 
 def evaluations(fit):
@@ -145,3 +146,59 @@ def assert_patches_serve(arguments, tune, regions):
     assert found.provenance["tasks_run"]["patches"] >= 6
     assert evaluations(found) < evaluations(whole)
     assert_agree(found, whole, 0.01, 0.05)
+
+
+def test_patches_vouch_for_the_curvature_beside_a_variance_near_zero(country, tune):
+    arguments = {name: value for name, value in country.items() if name not in PUBLISHED}
+    arguments["control"] = sda.Control(points_per_region=16, neighbours=12)
+    tune(vague_sd=np.inf)
+    whole = sda.fit(**arguments)
+    assert whole.params.loc["tau2", "se"] > whole.params.loc["tau2", "estimate"] / 2
+    use_patches(tune, 500)
+    found = sda.fit(**arguments)
+    # Differences would take one more for each parameter.
+    assert evaluations(found) <= 4
+    assert_agree(found, whole, 0.06, 0.1)
+
+
+YEARS = {"years": range(2001, 2005)}
+BY_AGE = YEARS | {"ages": list(AGES)[:3]}, {"strata": "age", "vary_by": "age", "time": "year", "persistent": False}
+OVER_TIME = YEARS | {"diseases": "abc"}, {"outcomes": "disease", "time": "year", "persistent": False}
+
+
+def joint_arguments(side, terms, keys, options):
+    regions = squares(side)
+    table = long_table(regions, 5, slope=0.1, **keys)
+    control = sda.Control(engine="sparse", neighbours=10, points_per_region=4)
+    given = {"regions": regions, "table": table, "id": "id", "control": control}
+    return {"formula": f"cases ~ {terms} + offset(log(pop))", **given, **options}
+
+
+@pytest.mark.parametrize(("terms", "given"), [("varying(x)", BY_AGE), ("x", OVER_TIME)])
+def test_a_modal_model_that_starts_from_pilots_ends_at_the_same_fit(terms, given, tune):
+    arguments = joint_arguments(10, terms, *given)
+    tune(most_block_work=0)
+    whole = sda.fit(**arguments)
+    tune(cells_for_a_pilot=0, sites_in_patch=1, regions_in_pilot=25)
+    found = sda.fit(**arguments)
+    assert found.provenance["tasks_run"]["pilots"] == 2
+    assert_agree(found, whole, 0.1, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("terms", "keys", "options"),
+    [
+        ("x", {"diseases": "ab"}, {"outcomes": "disease", "family": "negative_binomial", "nugget": False}),
+        ("x", {"diseases": "ab", "ages": list(AGES)[:2]}, {"outcomes": "disease", "strata": "age"}),
+        ("x", {"ages": list(AGES)[:3]}, {"strata": "age", "vary_by": "age"}),
+        ("varying(x)", {}, {}),
+    ],
+)
+def test_patches_serve_joint_models(terms, keys, options, tune):
+    arguments = joint_arguments(30, terms, keys, options)
+    whole = sda.fit(**arguments)
+    use_patches(tune, 150)
+    found = sda.fit(**arguments)
+    assert found.provenance["tasks_run"]["patches"] >= 6
+    assert evaluations(found) < evaluations(whole)
+    assert_agree(found, whole, 0.1, 0.1)

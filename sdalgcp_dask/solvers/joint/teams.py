@@ -77,9 +77,6 @@ class Linking:
         parents = np.full((size, own.parents.shape[1] + _EXTRA), -1, np.int32)
         parents[rows, _ranks_within(rows, columns)] = columns
         sparsity = Sparsity.build(order, parents)
-        # A factor takes a slot for a parent's if it is below the width, and most of these rows are shorter.
-        lengths = np.append(sparsity.counts, 0).astype(np.uint16)[parents][:, np.tril_indices(parents.shape[1], -1)[0]]
-        sparsity.slots[sparsity.slots >= lengths] = parents.shape[1]
         moved = np.full(own.parents.shape, parents.shape[1])
         moved[child, column] = column_of(sparsity, ordered[child, 0], ordered[parent, 0])
         return cls(sparsity, places, space, moved)

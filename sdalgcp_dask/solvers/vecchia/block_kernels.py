@@ -21,13 +21,13 @@ def _add(target: Floats, scale: float, source: Floats) -> None:
 
 
 @kernel
-def _on_sparsity(slots: Ints, p: int, most: int, found: Ints) -> int:
+def _on_sparsity(slots: Ints, p: int, kept: int, found: Ints) -> int:
     """List the parents before ``p`` that are also its own parents, above their slots. Returns their number."""
     count = 0
     for q in range(p):
         found[0, count] = q
         found[1, count] = slots[p * (p - 1) // 2 + q]
-        count += found[1, count] < most
+        count += found[1, count] < kept
     return count
 
 
@@ -112,7 +112,7 @@ def pass_up(
             weight = a[i, p]
             if parent % lanes != lane:
                 continue
-            shared = _on_sparsity(slots[i], p, most, found)
+            shared = _on_sparsity(slots[i], p, counts[parent], found)
             found[0, shared] = p
             rows = (shared + 1) * times
             for j in range(shared + 1):
@@ -173,7 +173,7 @@ def invert(
         for p in range(counts[i]):
             parent = parents[i, p]
             a_p = a[i, p]
-            shared = _on_sparsity(slots[i], p, most, found)
+            shared = _on_sparsity(slots[i], p, counts[parent], found)
             for k in range(area):
                 stack[shared, k] = flat_variance[parent, k]
                 others[shared, k] = flat_u[p, k]

@@ -68,7 +68,7 @@ def eliminate(
                     own[parent, t, s] += total
             for q in range(p):
                 slot = np.uint64(slots[i, np.uint64(at + q)])
-                if slot < most:
+                if slot < counts[parent]:
                     for t in range(times):
                         for s in range(times):
                             total = weight * u[q, t, s]
@@ -114,7 +114,7 @@ def invert(
                     times_u[p, t, s] = total
             for q in range(p):
                 slot = np.uint64(slots[i, np.uint64(at + q)])
-                if slot < most:
+                if slot < counts[parent]:
                     for t in range(times):
                         for s in range(times):
                             for_p = for_q = 0.0

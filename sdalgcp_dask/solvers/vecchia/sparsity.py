@@ -19,7 +19,7 @@ class Sparsity:
 
     A row holds the region's parents, then the coarser regions with which it shares a child, then itself. The pair of
     parents ``p > q`` of region ``i`` is entry ``slots[i, p (p - 1) / 2 + q]`` in the row of parent ``p``. So a slot
-    below ``m`` means that one is a parent of the other: the pair is *on the sparsity*.
+    below that row's count of parents means that one is a parent of the other: the pair is *on the sparsity*.
     """
 
     order: Ints  # (n,) int32

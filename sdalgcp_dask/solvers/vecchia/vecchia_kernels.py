@@ -25,7 +25,7 @@ def eliminate(
 ) -> None:
     """Turn ``own`` from ``W`` into ``C_ii``, and fill ``weights`` with ``b``. ``cross`` (n, m + SPARE) ends as ``u``.
 
-    Its spare columns take what is dropped, which saves the inner loop a branch. With several, no addition waits.
+    The columns after a row's parents take what is dropped, which saves a branch. With several, no addition waits.
     """
     count, most = parents.shape
     b = np.empty(most)
@@ -42,13 +42,14 @@ def eliminate(
             weight = a[i, p]
             link = cross[i, p]
             own[parent] += weight * u[p] + link * b[p]
+            kept = counts[parent]
             for q in range(p):
-                slot = np.uint64(min(slots[i, np.uint64(at + q)], most + (q & (SPARE - 1))))
+                slot = np.uint64(min(slots[i, np.uint64(at + q)], kept + (q & (SPARE - 1))))
                 cross[parent, slot] += weight * u[q] + link * b[q]
             weights[i, p] = b[p]
             cross[i, p] = u[p]
             at += p
-        cross[i, most] = 0.0
+        cross[i, counts[i]] = 0.0
 
 
 @kernel
@@ -84,8 +85,9 @@ def invert(
             u_p = cross[i, p]
             sum_b = variance[parent] * b_p
             sum_u = variance[parent] * u_p
+            kept = counts[parent]
             for q in range(p):
-                entry = cross[parent, np.uint64(min(slots[i, np.uint64(at + q)], most))]
+                entry = cross[parent, np.uint64(min(slots[i, np.uint64(at + q)], kept))]
                 sum_b += entry * b[q]
                 sum_u += entry * u[q]
                 times_b[q] += entry * b_p
