@@ -109,7 +109,10 @@ def _describe(model: Model, request: Request, found: Plan) -> None:
     worker = f"Each worker process: {size_text(WORKER + found.on_workers.on(1))}"
     if request.spec.spatial:
         draws = found.size.to_draw(model.control.draws)
-        worker += f" for the fit, and {size_text(WORKER + draws.on(1))} for posterior draws"
+        worker += " for the fit, " + f"{size_text(WORKER + found.to_search)} to share its search, " * bool(
+            found.to_search
+        )
+        worker += f"and {size_text(WORKER + draws.on(1))} for posterior draws"
     print(f"{worker}\nDisk: {size_text(found.disk)}")
     print(*(f"Warning: {message}" for message in request.notes.messages), sep="\n")
 

@@ -82,7 +82,10 @@ def free_memory() -> float:
 
 
 def return_freed_memory() -> None:
-    """The GNU C library keeps what threads have freed, which after a large fit is gigabytes that look taken."""
+    """Arrow and the GNU C library keep what has been freed, which in a large fit is gigabytes that look taken."""
+    import pyarrow
+
+    pyarrow.default_memory_pool().release_unused()
     with suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 

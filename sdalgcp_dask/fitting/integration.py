@@ -22,7 +22,7 @@ from sdalgcp_dask.solvers.choice import posterior_points
 from sdalgcp_dask.solvers.engine import Breakdown
 from sdalgcp_dask.spec.components import governed_by, variances_among
 from sdalgcp_dask.spec.control import Control
-from sdalgcp_dask.stages.capacity import most_at_once
+from sdalgcp_dask.stages.capacity import map_in_room, most_at_once
 from sdalgcp_dask.store.cache import cached, forget
 from sdalgcp_dask.store.claims import Claims
 from sdalgcp_dask.store.records import Record
@@ -132,12 +132,11 @@ def _ridges(likelihood: Likelihood, mode: Optimum, covariance: Floats) -> tuple[
 
 
 def _side_by_side(runner: Runner, problem: Problem, thetas: Floats, mode: _Mode) -> list[Solved | None]:
-    """As many at once as there is memory for. If a task has too little, the driver takes them in turn."""
-    limit = most_at_once(runner, mode.study.engine_size.to_optimise(problem.columns.shape[2]))
-    if limit == 0:
+    memory = mode.study.engine_size.to_optimise(problem.columns.shape[2])
+    if most_at_once(runner, memory) == 0:
+        # A task would build a second problem beside the driver's.
         return [_at_point(problem, theta, mode) for theta in thetas]
-    waves = [thetas] if limit is None else np.split(thetas, range(limit, len(thetas), limit))
-    return [each for wave in waves for each in runner.map("posteriors", _in_task, wave, mode)]
+    return map_in_room(runner, memory, "posteriors", _in_task, list(thetas), mode)
 
 
 def _in_task(theta: Floats, mode: _Mode) -> Solved | None:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sdalgcp_dask.core.machine import return_freed_memory
 from sdalgcp_dask.errors import InputError, Notes, StoreError, StoreOutageError
 from sdalgcp_dask.execution.blas import one_blas_thread
 from sdalgcp_dask.execution.preflight import check_workers
@@ -103,6 +104,7 @@ def run_job(
 
 def _fit(runner: Runner, job: Job, arguments: Mapping[str, Any]) -> tuple[str, Record]:
     notes = job.identity.request.notes
+    return_freed_memory()  # by the readers
     try:
         with one_blas_thread(unless=gains_from_blas_threads(job.identity.plan)):
             record = optimise(runner, prepare_job(runner, job, arguments), notes)
@@ -254,7 +256,7 @@ def _stored_fit(store: Store, name: str, identity: FitIdentity, overwrite: bool)
         if loose - {None, identity.key} and not overwrite and name not in store.fit_names():
             raise StoreError(
                 f"The store {store.location} holds a fit named {name!r} of other inputs, which is damaged or "
-                "unfinished. Run that fit again, choose another name, or set overwrite=True."
+                "unfinished. Run that fit again, choose another name, or set overwrite=True (--overwrite)."
             )
         return None, overwrite
     facts = todays_facts(stored.attrs)

@@ -4,11 +4,11 @@ A few patches are fitted by themselves, for a first guess. Then every patch is s
 of their scores lead to the start. The patches depend only on the data's size, so the answer is the same on any workers.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import compress, pairwise
-from typing import cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -35,12 +35,14 @@ from sdalgcp_dask.inference.stacking import StackedObservations
 from sdalgcp_dask.posterior.joint import JointModel
 from sdalgcp_dask.posterior.study import Study, joined
 from sdalgcp_dask.solvers.choice import EngineSize, engine_for_size
-from sdalgcp_dask.solvers.engine import ONE_TIME, Breakdown, NoField
+from sdalgcp_dask.solvers.engine import ONE_TIME, Breakdown, Engine, NoField
+from sdalgcp_dask.stages.capacity import map_in_room
 from sdalgcp_dask.stages.regions.pairs import patch_engine
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
 
-_FEWEST_PATCHES = 6
+_Result = TypeVar("_Result")
+
 _PATCHES_FOR_A_PILOT = 12
 _FEWEST_FOR_A_PILOT = 4  # patches of its size
 _PILOT_TOLERANCE = 0.5  # a patch's own standard errors
@@ -85,6 +87,7 @@ class _Patches:
         sparse, members = patch_engine(study.pairs, regions, study.spec.kappa, time)
         is_own = (members >= regions.start) & (members < regions.stop)
         own = [_among(each, members, is_own) for each in study.together]
+        engine: Engine
         if study.is_joint:
             model = JointModel(joined([each.with_data(each.data.in_regions(members)) for each in study.together]))
             whole, engine = JointModel.of(study).stacked(own), model.engine_in(sparse, 1)
@@ -121,17 +124,19 @@ def _runs(regions: int, count: int) -> list[slice]:
     return [slice(*ends) for ends in pairwise(regions * index // count for index in range(count + 1))]
 
 
-def patches_of(size: EngineSize) -> list[slice]:
-    """There are none unless the map is large."""
-    count = size.regions // max(TUNING.sites_in_patch // size.times, TUNING.regions_in_patch)
-    return _runs(size.regions, count) if count >= _FEWEST_PATCHES else []
+def _side_by_side(
+    runner: Runner, label: str, task: Callable[..., _Result], runs: list[slice], patches: _Patches, *args: Any
+) -> list[_Result]:
+    counts = sum(each.data.strata.low.size for each in patches.study.together)
+    memory = patches.study.engine_size.to_fit_part(runs[0].stop - runs[0].start, len(patches.beta), counts)
+    return map_in_room(runner, memory, label, task, runs, patches, *args)
 
 
 def _pilots_of(size: EngineSize, seen: Bools) -> list[slice]:
     """Spread over the map. A modal model's steps are so dear that pilots pay even where it has no patches."""
     count = size.regions // max(TUNING.sites_in_patch // size.times, TUNING.regions_in_pilot)
     is_dear = size.is_modal and seen.sum() >= TUNING.cells_for_a_pilot and count >= _FEWEST_FOR_A_PILOT
-    if not (is_dear or patches_of(size)):
+    if not (is_dear or size.patches):
         return []
     runs = [run for run in _runs(size.regions, count) if seen[run].any()]
     chosen = min(max(len(runs) // _PATCHES_FOR_A_PILOT, 2), len(runs))
@@ -142,7 +147,7 @@ def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None
     """None on a small map, for a model that is not local, or where the patches cannot be fitted."""
     size = study.engine_size
     seen = problem.observations.seen
-    if size.neighbours is None or study.events or not (pilots := _pilots_of(size, seen)):
+    if study.events or not (pilots := _pilots_of(size, seen)):
         return None
     box = box_of(problem, phi)
     local = is_local(problem)
@@ -158,7 +163,8 @@ def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None
         return None
     theta[local] = np.clip(guess[0], box.low[local], box.high[local])
     beta = beta + _trusted(problem, predictor, guess[1])
-    if runs := [run for run in patches_of(size) if seen[run].any()]:
+    if size.patches:
+        runs = [run for run in _runs(size.regions, size.patches) if seen[run].any()]
         return _pooled_maximum(runner, problem, replace(patches, beta=beta), runs, theta)
     return HeadStart(theta, Linearisation(tuple(beta[problem.varying].tolist())), problem.start(beta), None)
 
@@ -174,7 +180,7 @@ def _pooled_maximum(
     differences = not patches.study.is_joint
     for _ in range(_MOST_ROUNDS):
         with _expanded(runner, problem, patches, beta) as (here, predictor):
-            found = runner.map("patches", _score, runs, here, theta[is_local(problem)], differences)
+            found = _side_by_side(runner, "patches", _score, runs, here, theta[is_local(problem)], differences)
         if None in found:
             runner.log(_WITHOUT_PATCHES)
             return None
@@ -242,7 +248,7 @@ def _trusted(problem: Problem, predictor: Predictor, step: Floats) -> Floats:
 
 def _first_guess(runner: Runner, patches: _Patches, runs: list[slice]) -> tuple[Floats, Floats] | None:
     """The median of some patches' own parameters, and their pooled move in beta."""
-    pilots = list(filter(None, runner.map("pilots", _pilot, runs, patches, runner.control.max_iterations)))
+    pilots = list(filter(None, _side_by_side(runner, "pilots", _pilot, runs, patches, runner.control.max_iterations)))
     if not pilots:
         return None
     thetas, informations, scores = map(np.array, zip(*pilots, strict=True))

@@ -37,6 +37,7 @@ _POINTS_IN_CELL = 16
 _STRATUM_IN_INPUT = 100
 _STRATUM_IN_FIT = 200
 _USUAL_PASSES = 6
+_USUAL_PROBES = 64
 _JOINT_COST = 8  # by which a joint model leaves the dense engine sooner, since it has more to estimate
 _USUAL_PARAMETERS = 3  # at one time, and as many again over time
 _EXPANSIONS_HELD = 3  # the optimiser's last two, and the one that is being made
@@ -65,6 +66,7 @@ class Plan:
     repeats_pairs: bool  # inside the optimiser, to weight them by the covariates
     width: int  # of the design, or a guess at it
     size: EngineSize
+    to_search: float  # that a worker needs to take patches and probes off the driver
 
     @property
     def _points(self) -> float:
@@ -157,8 +159,12 @@ def plan_fit(request: Request, control: Control, threads: int, design: Design | 
         driver += size.table + size.factors / 2 + _POINT * points
     if spec.priors is not None:
         driver += size.to_integrate(_USUAL_PARAMETERS * (1 + (times > 1)) * spec.spatial)
-    needs.append(Need("optimiser", 0, driver, sites * (300 + 40 * width) + 40 * by_stratum))
-    return Plan(count, times, target, neighbours, runs, needs, threads, repeats_pairs, width, size)
+    patches = size.patches * (spec.spatial and request.pattern is None)
+    probes = _USUAL_PROBES * (spec.spatial and size.probes_in_tasks)
+    in_patch = size.to_fit_part(count // patches, width, sites * strata) if patches else 0
+    to_search = max(in_patch, replace(size, threads=1).to_probe(probes).on(1) if probes else 0)
+    needs.append(Need("optimiser", max(patches, probes), driver, sites * (300 + 40 * width) + 40 * by_stratum))
+    return Plan(count, times, target, neighbours, runs, needs, threads, repeats_pairs, width, size, to_search)
 
 
 def _joint_size(request: Request, design: Design | None) -> JointSize | None:

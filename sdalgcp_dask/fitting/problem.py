@@ -11,7 +11,6 @@ from typing import TypeVar, cast
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
-from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import InputError, first_few
 from sdalgcp_dask.execution.runner import Runner, lent
 from sdalgcp_dask.families.strata import StratumEffects
@@ -19,10 +18,11 @@ from sdalgcp_dask.inference.likelihood import Problem
 from sdalgcp_dask.inference.priors import POWERS, Hyperprior, slope_precision
 from sdalgcp_dask.posterior.joint import JointModel
 from sdalgcp_dask.posterior.study import Study
-from sdalgcp_dask.solvers.choice import Demand, engine_for_size
-from sdalgcp_dask.solvers.engine import Engine
+from sdalgcp_dask.solvers.choice import engine_for_size
+from sdalgcp_dask.solvers.engine import ONE_TIME, Engine
 from sdalgcp_dask.solvers.series.engine import SeriesCovariance, SeriesEngine
 from sdalgcp_dask.solvers.series.site_system import SiteSystem
+from sdalgcp_dask.solvers.vecchia.engine import SparseEngine
 from sdalgcp_dask.spec.components import NU, PHI, Parameters, Shown, declared, variances_among
 from sdalgcp_dask.spec.priors import Priors
 from sdalgcp_dask.stages.capacity import require_room
@@ -33,14 +33,13 @@ from sdalgcp_dask.store.stage import Stage
 
 _Result = TypeVar("_Result")
 _Prober = Callable[[SiteSystem], Callable[[int], _Result]]
-_SITE_IN_PROBE = 300  # bytes
 _SHORT_IN_AGE = 0.05  # a range, as a share of the ages' span, that is unlikely to be undercut
 _CORRELATION_SD = 1.0  # of Fisher's z for a pair, which gives one beyond 0.96 a chance of 5%
 
 
 def driver_problem(runner: Runner, study: Study) -> Problem:
     problem = with_priors(runner, study)
-    if study.is_joint or study.pairs is None or study.pairs.layout.order is None:
+    if study.pairs is None or study.pairs.layout.order is None:
         return problem
     engine = lru_cache(1)(lambda tilt: _engine(runner, replace(study, pairs=study.pairs_at(runner, tilt))))
     return replace(problem, engine=engine)
@@ -90,16 +89,16 @@ def _engine(runner: Runner, study: Study) -> Engine:
     pairs = study.pairs
     size = study.engine_size
     assert pairs is not None
+    kappa, time = study.spec.kappa, ONE_TIME if study.is_joint else study.time
     if holds_table(size):
-        engine = study.engine(pairs, runner.threads)
+        sparse = cast(SparseEngine, pairs.engine(kappa, time, runner.threads))
     else:
         sparsity = pairs.layout.sparsity_without_pairs()
-        kappa = study.spec.kappa
-        sparse = RegressingInTasks(
-            sparsity, kappa=kappa, time=study.time, threads=runner.threads, pairs=pairs, runner=runner
-        )
-        engine = engine_for_size(sparse, size)
-    if isinstance(engine, SeriesEngine) and size.regions * size.times >= TUNING.probed_in_tasks:
+        sparse = RegressingInTasks(sparsity, kappa=kappa, time=time, threads=runner.threads, pairs=pairs, runner=runner)
+    if study.is_joint:
+        return JointModel.of(study).engine_in(sparse, runner.threads)
+    engine = engine_for_size(sparse, size)
+    if isinstance(engine, SeriesEngine) and size.probes_in_tasks:
         return _ProbingInTasks(engine.space, runner, study)
     return engine
 
@@ -131,11 +130,8 @@ class _TaskCovariance(SeriesCovariance):
 
 
 def _workers_have_room(runner: Runner, study: Study, probes: int) -> bool:
-    """Each one factorises the modes for itself."""
-    size = study.engine_size
-    demand = Demand(size.factors, _SITE_IN_PROBE * size.regions * size.times, probes)
     try:
-        require_room(runner, 0, demand, 0, "", "Each batch of probes", "")
+        require_room(runner, 0, study.engine_size.to_probe(probes), 0, "", "Each batch of probes", "")
     except InputError as refusal:
         runner.log(f"optimiser: the probes stay on the driver. {refusal}")
         return False

@@ -8,10 +8,11 @@ import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.inference.likelihood import Effort, Evaluation, Likelihood, Linearisation, Problem
-from sdalgcp_dask.inference.newton import Box, best_step
+from sdalgcp_dask.inference.newton import Box, best_step, maximise
 from sdalgcp_dask.inference.patches import Pooled
+from sdalgcp_dask.inference.priors import Hyperprior
 from sdalgcp_dask.inference.propagation import State
-from sdalgcp_dask.inference.search import Optimum, Report, Search, rough_accuracy
+from sdalgcp_dask.inference.search import Optimum, Report, Search
 from sdalgcp_dask.spec.components import PHI
 
 FEW_COUNTS = 5000
@@ -86,7 +87,7 @@ def usual_accuracy(problem: Problem) -> float:
 
 def known_optimum(likelihood: Likelihood, theta: Floats, linearisation: Linearisation) -> Optimum:
     """A start at a maximum that was found before."""
-    at = likelihood(theta, linearisation, rough_accuracy(likelihood.problem))
+    at = likelihood(theta, linearisation, likelihood.problem.rough_accuracy)
     return Optimum(at, linearisation, True, box_of(likelihood.problem))
 
 
@@ -103,6 +104,15 @@ def greatest_loglik(likelihood: Likelihood, mode: Optimum, most: int, phi: Any) 
         at = mode.at.with_prior(problem.hyperprior, -1)
         at = replace(at, loglik=at.loglik + float(at.beta @ problem.slope_precision @ at.beta) / 2)
     return at.loglik + best_step(at, at.information + np.diag(np.abs(at.gradient)) / 2, mode.box, 6.0)[1]
+
+
+def with_height_from(measured: Evaluation, near: Evaluation, prior: Hyperprior | None) -> Evaluation:
+    """The gradients carry a likelihood over a short move more precisely than probes could measure it again."""
+    start, end = measured.with_prior(prior, -1), near.with_prior(prior, -1)
+    move = end.theta - start.theta
+    # The trapezium is on the parameters' own scale, where a small variance's move is short too.
+    rise = float(start.gradient @ np.expm1(move) - end.gradient @ np.expm1(-move)) / 2
+    return replace(end, loglik=start.loglik + rise, loglik_se=start.loglik_se).with_prior(prior)
 
 
 class _CorrectedSearch(Search):
@@ -141,16 +151,21 @@ class _CorrectedSearch(Search):
         return replace(optimum, at=top, converged=optimum.converged and self._is_near(at, optimum.at.theta))
 
     def _leap(self, at: Evaluation, linearisation: Linearisation) -> Optimum | None:
-        """The maximum, if one Newton step on the patches' curvature reaches it. That spares an evaluation."""
+        """The maximum, if it is near. One Newton step on the patches' curvature often reaches it."""
         if len(self.problem.varying) or (curvature := self._observed(at)) is None:
             return None
         step, gain = best_step(at, curvature, self.box, 1.0)
         if not self._is_near(at, at.theta + step) or np.sqrt(2 * gain) > _LONGEST_LEAP:
             return None
-        top = self._evaluate(at.theta + step, linearisation, self.tolerance, Effort.LIKELIHOOD)
-        distance = np.sqrt(2 * best_step(top, curvature, self.box, 1.0)[1])
-        self.report.step(top, distance)
-        return self._optimum(top, linearisation, True) if max(distance, top.error) < _LEAP_TOLERANCE else None
+
+        def evaluate(theta: Floats, accuracy: float) -> Evaluation:
+            return self.likelihood(theta, linearisation, accuracy)
+
+        landed = self._evaluate(at.theta + step, linearisation, self.tolerance, Effort.LIKELIHOOD)
+        top = maximise(evaluate, landed, self.box, _LEAP_TOLERANCE, self.most, self.report.step, self._observed)
+        if not (top.converged and self._is_near(at, top.at.theta)):
+            return None
+        return self._optimum(with_height_from(landed, top.at, self.problem.hyperprior), linearisation, True)
 
     def _is_near(self, at: Evaluation, theta: Floats) -> bool:
         """Whether the corrections at ``at`` are still good at ``theta``."""

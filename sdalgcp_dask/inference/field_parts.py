@@ -5,20 +5,18 @@ the regression of ``U`` on that series. The effects split off the whole field in
 parts that the data can see needs draws.
 """
 
-from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.inference.propagation import Sweep
-from sdalgcp_dask.solvers.engine import Conditioned, Covariance, Separable
+from sdalgcp_dask.solvers.engine import DRAWS_IN_BATCH, Conditioned, Covariance, Separable
 from sdalgcp_dask.solvers.field_effects import EffectsGivenField
 from sdalgcp_dask.solvers.folding import FoldedSites
 from sdalgcp_dask.spec.components import PERSISTENT, Parameters, field_variance
 
 _SEED = 20_190_918
-_DRAWS_AT_ONCE = 8
 _FEWEST_DRAWS = 64
 _MOST_DRAWS = 1024
 _VALUES = 1e7  # draws times sites
@@ -35,7 +33,8 @@ def split_field(sweep: Sweep, loadings: Floats | None = None) -> dict[str, Float
     parameters = sweep.model.parameters
     effects = _Effects(posterior) if posterior.prior.regional else None
     constant = _Constant(posterior, parameters) if PERSISTENT in parameters else None
-    for draws in _draws(posterior):
+    count = int(np.clip(_VALUES / posterior.precision.size, _FEWEST_DRAWS, _MOST_DRAWS))
+    for draws in posterior.seeded_draws(_SEED, count // DRAWS_IN_BATCH):
         in_effects = 0.0 if effects is None else effects.add(draws)
         if constant is not None:
             constant.add(draws, in_effects)
@@ -64,12 +63,6 @@ def _persistent_regression(prior: Covariance, parameters: Parameters) -> Floats:
     """``h``, (T,)."""
     time = cast(Separable, prior).time
     return np.linalg.solve(time, np.full(len(time), parameters[PERSISTENT] / field_variance(parameters)))
-
-
-def _draws(posterior: Conditioned) -> Iterator[Floats]:
-    count = int(np.clip(_VALUES / posterior.precision.size, _FEWEST_DRAWS, _MOST_DRAWS))
-    rng = np.random.default_rng(_SEED)
-    return (posterior.draw(rng, _DRAWS_AT_ONCE) for _ in range(count // _DRAWS_AT_ONCE))
 
 
 class _Effects:

@@ -73,6 +73,11 @@ class Problem:
     def size(self) -> int:
         return int(self.observations.seen.sum())
 
+    @property
+    def rough_accuracy(self) -> float:
+        """In standard errors, which will do far from the maximum."""
+        return 0.01 * self.size**0.5 + 0.05
+
     def start(self, beta: Floats | None = None) -> State:
         """From the counts alone, and perhaps the design's coefficients."""
         padded = np.zeros(self.columns.shape[2])
@@ -265,7 +270,8 @@ class Likelihood:
     def _corrected(
         self, refiner: Refiner, theta: Floats, linearisation: Linearisation, tolerance: float, rough: bool
     ) -> State:
-        solution = self.solve(theta, linearisation, tolerance)
+        # The corrections serve all sites near these, and the sweeps go on after them.
+        solution = self.solve(theta, linearisation, max(tolerance, self.problem.rough_accuracy / 10))
         model = solution.sweep.model
         state = solution.state
         products = derivative_products(solution.sweep)

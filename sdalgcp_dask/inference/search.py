@@ -55,11 +55,6 @@ class Report:
         self.log(f"optimiser step {self._steps}: {', '.join(parts)}")
 
 
-def rough_accuracy(problem: Problem) -> float:
-    """In standard errors, which will do far from the maximum."""
-    return 0.01 * np.sqrt(problem.size) + 0.05
-
-
 def _revived(at: Evaluation, box: Box) -> Floats | None:
     """The parameters after a Newton step on its own scale in each tiny variance that would rise, or None.
 
@@ -93,7 +88,7 @@ class Search:
         self.most = most
         self.report = report
         self.pooled = pooled
-        self.rough = rough_accuracy(self.problem)
+        self.rough = self.problem.rough_accuracy
         self._has_tried_inside = False
 
     def afresh(self) -> Optimum:

@@ -38,7 +38,7 @@ def joint_covariance(likelihood: Likelihood, optimum: Optimum, central: bool, av
     size = len(optimum.at.beta)
     inside = box.identified(at.theta) & (at.theta > box.low) & (at.theta < box.high)
     if optimum.pooled is not None and (curvature := optimum.pooled.curvature(at, box)) is not None:
-        drift = optimum.pooled.drift * optimum.pooled.slopes_at(at.theta)
+        drift: Floats = optimum.pooled.drift * optimum.pooled.slopes_at(at.theta)
         if (rest := inside & ~optimum.pooled.local).any():
             # The differences are averaged with their mirror images, which are zero for the patches' parameters.
             differenced, moves = _differences(likelihood, optimum, rest, central)

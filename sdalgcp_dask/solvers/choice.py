@@ -23,6 +23,7 @@ _MOST_BLOCK_TIMES = 8
 _SITE_IN_SERIES = 200
 _SITE_IN_CALIBRATION = 300
 _SITE_IN_THREAD = 150
+_SITE_IN_PROBE = 300
 MOST_SERIES_THREADS = 8  # each holds a solve's arrays, and more would only wait for memory
 _TIME_PAIR = 160
 _VALUE_IN_SOLVE = 100
@@ -31,6 +32,9 @@ _MOST_INTEGRATED_SITES = 100_000  # beyond which a vague parameter changes no re
 _SITE_IN_POINT = 40
 _VALUES_IN_RUNS = 1.5e8  # of the regions whose matrices one thread holds
 _TEAM_NEIGHBOURS = 12
+_FEWEST_PATCHES = 6
+_WITH_HALO = 1.7  # times a patch's own regions
+_COUNT_IN_TASK = 100  # of the whole map, which a patch is cut from
 _MOST_TEAM_WORK = 2e7  # n T^3
 
 
@@ -137,6 +141,25 @@ class EngineSize:
         if self.is_long_series:
             what = f"A long series with {columns} design columns"
             require_memory(self.to_optimise(columns), what, "Use fewer terms or levels.")
+
+    @property
+    def patches(self) -> int:
+        """There are none unless the map is large."""
+        count = self.regions // max(TUNING.sites_in_patch // self.times, TUNING.regions_in_patch)
+        return count if count >= _FEWEST_PATCHES and self.neighbours is not None else 0
+
+    def to_fit_part(self, regions: int, columns: int, counts: int) -> float:
+        """A task's memory for a run of so many regions. ``counts`` are the whole map's, by stratum."""
+        part = replace(self, regions=int(_WITH_HALO * regions), threads=1)
+        return part.to_optimise(columns) + _COUNT_IN_TASK * counts
+
+    @property
+    def probes_in_tasks(self) -> bool:
+        return self.is_probed and self.regions * self.times >= TUNING.probed_in_tasks
+
+    def to_probe(self, probes: int) -> Demand:
+        """Each process factorises the modes for itself."""
+        return Demand(self.factors, _SITE_IN_PROBE * self.regions * self.times, probes)
 
     @property
     def may_integrate(self) -> bool:

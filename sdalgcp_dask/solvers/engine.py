@@ -21,6 +21,7 @@ from sdalgcp_dask.solvers.folding import FoldedSites, effect_products, effect_tr
 from sdalgcp_dask.spec.components import COMPONENTS, FIELD_VARIANCES, PHI, REGIONAL, SIGMA2, Parameters, field_variance
 
 SITE_AXES = ((0, 1), (0, 1))
+DRAWS_IN_BATCH = 8
 _VALUES_AT_ONCE = 4_000_000
 
 
@@ -104,8 +105,13 @@ class Conditioned(ABC):
         layers = 3 if self.prior.regional else 2
         return self.deviations(rng.standard_normal((layers, *self.precision.shape, count)))
 
+    def seeded_draws(self, seed: int, batches: int) -> Iterator[Floats]:
+        """So many batches of ``DRAWS_IN_BATCH``."""
+        rng = np.random.default_rng(seed)
+        return (self.draw(rng, DRAWS_IN_BATCH) for _ in range(batches))
+
     def deviations(self, normals: Floats) -> Floats:
-        """The same from standard normals (2, n, T, k). Region effects take the first time of a third layer."""
+        """A ``draw`` from standard normals (2, n, T, k). Region effects take the first time of a third layer."""
         field = cast(Separable, self.prior).colour(normals[0])
         if self.prior.regional:
             field += np.sqrt(self.prior.regional) * normals[2, :, :1]

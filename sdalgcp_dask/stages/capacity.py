@@ -1,14 +1,17 @@
 """How much work the driver, the workers and the store can hold, and the refusal of more."""
 
 from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from sdalgcp_dask.core import machine
 from sdalgcp_dask.core.machine import FreeMemory
 from sdalgcp_dask.execution.preflight import ask_workers
 from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.solvers.choice import Demand
+
+_Result = TypeVar("_Result")
 
 _KILLED_AT = 0.95  # of a worker's limit, by Dask's nanny
 _FEWER_WORKERS = "Give the workers more memory, or use fewer workers with more threads each."
@@ -77,3 +80,18 @@ def most_at_once(runner: Runner, memory: float) -> int | None:
             limits.append(max(int(free // memory), 0))
     # The scheduler gives a task to the least busy worker, so the tightest one sets the limit for all.
     return min(limits) * len(workers) if limits else None
+
+
+def map_in_room(
+    runner: Runner, memory: float, label: str, task: Callable[..., _Result], items: Sequence[Any], *args: Any
+) -> list[_Result]:
+    """As ``runner.map``, for tasks that each take this memory. If none has room, the driver takes them in turn."""
+    limit = most_at_once(runner, memory)
+    if limit == 0:
+        runner.log(
+            f"{label}: a task needs {machine.size_text(memory)} of free memory, so the driver takes them in turn"
+        )
+        return [task(item, *args) for item in items]
+    step = limit or len(items) or 1
+    waves = (items[start : start + step] for start in range(0, len(items), step))
+    return [each for wave in waves for each in runner.map(label, task, wave, *args)]

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client
 from joint_studies import AGES, long_table, squares
 from studies import PUBLISHED
@@ -12,6 +13,10 @@ from studies import PUBLISHED
 import sdalgcp_dask as sda
 from sdalgcp_dask.execution.closed_http import PRIVATE_HTTP
 from sdalgcp_dask.fitting.stored.record import stored_summaries
+from sdalgcp_dask.inference.estimation import with_height_from
+from sdalgcp_dask.inference.likelihood import Evaluation
+from sdalgcp_dask.inference.priors import Hyperprior
+from sdalgcp_dask.stages import capacity
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdalgcp_dask.FitWarning")
 LIGHT = {"points_per_region": 4, "neighbours": 12}
@@ -97,6 +102,7 @@ def test_work_that_moves_into_tasks_keeps_every_digit(country, whole, tune, tmp_
 def test_a_long_series_is_the_same_with_its_patches_and_probes_on_workers(tune, tmp_path):
     simulation = sda.simulate(300, times=24, phi=2000, kappa_t=1.5, seed=4)
     arguments = simulation.arguments | PUBLISHED | {"control": sda.Control(points_per_region=4, neighbours=8)}
+    arguments["persistent"] = True
     whole = sda.fit(**arguments)
     use_patches(tune, 50)
     tune(probed_in_tasks=0)
@@ -109,6 +115,7 @@ def test_a_long_series_is_the_same_with_its_patches_and_probes_on_workers(tune, 
     assert on_workers.provenance["tasks_run"]["probes"] >= 64
     assert on_workers.params.equals(on_threads.params)
     assert on_workers.loglik == on_threads.loglik
+    assert on_workers.predict().equals(on_threads.predict())
 
 
 @pytest.mark.parametrize("priors", [False, True])
@@ -137,6 +144,38 @@ def test_patches_serve_smooth_terms_and_groups(country, tune):
     regions["pop"] *= np.exp(0.3 * np.sin(6 * regions["x2"]) + 0.2 * rng.normal(size=8)[regions["kind"]])
     formula = country["formula"] + " + smooth(x2) + (1 | kind)"
     assert_patches_serve(country | {"regions": regions, "formula": formula}, tune, 500)
+
+
+def test_patches_serve_a_stratified_series_against_a_cube(tune):
+    simulation = sda.simulate(900, times=3, strata=2, raster_beta=0.5, phi=3000, seed=6)
+    arguments = simulation.arguments | PUBLISHED | {"control": sda.Control(points_per_region=4, neighbours=8)}
+    steps = np.unique(simulation.table[arguments["time"]])
+    cube = arguments["rasters"]["z"] * xr.DataArray([1.0, 0.8, 1.2], {"time": steps})
+    assert_patches_serve(arguments | {"rasters": {"z": cube}}, tune, 150)
+
+
+@pytest.mark.parametrize("room", [0, 2])
+def test_patches_with_little_memory_give_the_same_digits(room, country, tune, monkeypatch):
+    use_patches(tune, 500)
+    at_once = sda.fit(**country)
+    monkeypatch.setattr(capacity, "most_at_once", lambda runner, memory: room)
+    found = sda.fit(**country)
+    assert ("patches" in found.provenance["tasks_run"]) == bool(room)
+    assert found.params.equals(at_once.params)
+
+
+def test_gradients_carry_a_likelihood_over_a_large_change_in_a_small_variance():
+    prior = Hyperprior(np.full(2, 0.5), np.full(2, 3.0))
+
+    def evaluation(variances, error):
+        total = sum(variances)
+        slope = 5000 * (1 / total**2 - 1 / total)
+        loglik = -5000 * (np.log(total) + 1 / total) + error
+        gradient = slope * np.array(variances)
+        return Evaluation(np.log(variances), 0, loglik, 0, 0, gradient, np.eye(2), *np.zeros((3, 0))).with_prior(prior)
+
+    carried = with_height_from(evaluation([1.01, 0.01], 0), evaluation([1.0, 1e-5], 7), prior)
+    assert carried.loglik == pytest.approx(evaluation([1.0, 1e-5], 0).loglik, abs=0.02)
 
 
 def assert_patches_serve(arguments, tune, regions):
@@ -202,3 +241,12 @@ def test_patches_serve_joint_models(terms, keys, options, tune):
     assert found.provenance["tasks_run"]["patches"] >= 6
     assert evaluations(found) < evaluations(whole)
     assert_agree(found, whole, 0.1, 0.1)
+
+
+def test_a_joint_models_regressions_keep_every_digit_in_tasks(tune):
+    arguments = joint_arguments(12, "x", {"diseases": "ab"}, {"outcomes": "disease"})
+    whole = sda.fit(**arguments)
+    tune(largest_table=0, regions_in_task=50)
+    found = sda.fit(**arguments)
+    assert "regressions" in found.provenance["tasks_run"]
+    assert found.params.equals(whole.params)

@@ -9,6 +9,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 from measure import data, measure, report, timed
+from scale import beside_plan
 
 import sdalgcp_dask as sda
 
@@ -81,6 +82,6 @@ def by_age(folder: Path) -> None:
     table["deaths"] = rng.poisson(table["pop"] * np.exp(eta + rng.normal(0, 0.05, eta.shape)).ravel())
     regions[["id", "geometry"]].to_parquet(folder / "regions.parquet")
     table.to_parquet(folder / "deaths.parquet")
-    files = folder / "regions.parquet", folder / "deaths.parquet"
-    found = timing(folder, "deaths ~ year + offset(log(pop))", *files, "id", "year", strata="age", vary_by="age")
-    report(f"{count:,} regions x 19 ages x 18 years, with a map for each age", found, "30 minutes, 10 GB")
+    files = {"regions": folder / "regions.parquet", "table": folder / "deaths.parquet", "id": "id", "time": "year"}
+    arguments = {"formula": "deaths ~ year + offset(log(pop))", **files, "strata": "age", "vary_by": "age"}
+    beside_plan(f"{count:,} regions x 19 ages x 18 years, with a map for each age", arguments, folder / "fit.zarr")

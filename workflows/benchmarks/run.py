@@ -39,6 +39,7 @@ SIMULATED = {
     "cluster": cluster_gain.million,
     "cluster_series": cluster_gain.long_series,
     "cluster_cube": cluster_gain.stratified_cube,
+    "cluster_outcomes": cluster_gain.outcomes,
     "demo": scale.demo,
     "by_age": joint.by_age,
 }

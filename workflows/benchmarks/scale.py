@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import pandas as pd
+from cluster_gain import Size, write_input
 from measure import PUBLISHED, WORKFLOWS, measure, published_fit, report, timed
 
 import sdalgcp_dask as sda
@@ -69,19 +70,20 @@ def demo(folder: Path, count: int = 100_000) -> None:
     report(f"The demo's surface and report at {count:,} regions", f"{shares} of the fit's {fitting:.0f} s", "1")
 
 
-def fit_workflow(path: str) -> bool:
-    (model,) = read_workflow(path).models
-    return sda.fit(**model.arguments, store=model.store).converged
+def fit_on_threads(arguments: dict, store: Path) -> bool:
+    return sda.fit(**arguments, store=store).converged
+
+
+def beside_plan(what: str, arguments: dict, store: Path) -> None:
+    found = measure(fit_on_threads, arguments, store)
+    projected = measure(projection, arguments).result
+    text = f"{found}, {'converged' if found.result else 'NOT CONVERGED'}; projected {projected:.2f} GB"
+    report(f"{what}, and `plan`'s memory", f"{text}: {projected / found.gigabytes:.2f} times", "within 1.5 times")
 
 
 def plans(folder: Path) -> None:
     for name in ("liver", "england"):
-        path = shutil.copy(WORKFLOWS / f"{name}.toml", folder)
-        (model,) = read_workflow(path).models
-        found = measure(fit_workflow, path)
-        projected = measure(projection, model.arguments).result
-        state = "converged" if found.result else "NOT CONVERGED"
-        target = "within 1.5 times"
-        report(
-            f"The fit of `{name}.toml`, and `plan`'s memory", f"{found}, {state}; projected {projected:.2f} GB", target
-        )
+        (model,) = read_workflow(shutil.copy(WORKFLOWS / f"{name}.toml", folder)).models
+        beside_plan(f"`{name}.toml`", model.arguments, folder / f"{name}.zarr")
+    for size in (Size(300_000), Size(12_500, 32), Size(12_500, 12, 4), Size(40_000, outcomes=3)):
+        beside_plan(str(size), measure(write_input, folder, size).result[0], folder / f"{size} fit.zarr")

@@ -114,7 +114,7 @@ def name_taken(location: str, name: str, facts: Mapping[str, Any], identity: Fit
     changes = "; ".join([*_changed_settings(facts, identity), *_changed_inputs(facts["inputs"], identity)])
     return StoreError(
         f"The store {location} already holds a fit named {name!r}, made from other inputs or settings. "
-        f"{changes and f'What changed: {changes}. '}Choose another name, or set overwrite=True."
+        f"{changes and f'What changed: {changes}. '}Choose another name, or set overwrite=True (--overwrite)."
     )
 
 

@@ -45,7 +45,7 @@ def doubt_total_polygons(data: ModelData, table: Table) -> None:
     is_all = totals[top] >= _LEAST_CASES and np.count_nonzero(totals) > 3 and 2 * totals[top] == totals.sum()
     is_all = is_all and (2 * np.nan_to_num(low[top]) == np.nansum(low, axis=0)).all()
     found = {top} if is_all else set()
-    for whole, parts in _nested(data.regions.geometry).items():
+    for whole, parts in _nested(data.regions.geometry, data.regions.rings.bounds).items():
         theirs = np.stack([low[parts].T, high[parts].T])
         if _is_sum(np.stack([low[whole], high[whole]]), sum_over_strata(theirs), has_their_people=True):
             found.add(whole)
@@ -57,13 +57,14 @@ def doubt_total_polygons(data: ModelData, table: Table) -> None:
         )
 
 
-def _nested(polygons: np.ndarray) -> dict[int, Ints]:
+def _nested(polygons: np.ndarray, bounds: Floats) -> dict[int, Ints]:
     """For each polygon that several others fill, those others."""
     areas = shapely.area(polygons)
-    west, south, east, north = shapely.bounds(polygons).T
-    margin = 0.02 * np.maximum(east - west, north - south)  # Each level may be simplified on its own.
-    boxes = shapely.box(west - margin, south - margin, east + margin, north + margin)
-    outer, inner = shapely.STRtree(shapely.envelope(polygons)).query(boxes, "contains")
+    outer, inner = shapely.STRtree(polygons).query(polygons)
+    margin = 0.02 * (bounds[:, 2:] - bounds[:, :2]).max(axis=1)  # Each level may be simplified on its own.
+    for side in (bounds * [-1, -1, 1, 1]).T:
+        is_within = side[inner] <= (side + margin)[outer]
+        outer, inner = outer[is_within], inner[is_within]
 
     def filling(kept: Bools) -> tuple[Ints, Ints]:
         kept &= (np.bincount(outer[kept], areas[inner[kept]], len(areas)) > 0.9 * areas)[outer]

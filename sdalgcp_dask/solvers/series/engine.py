@@ -7,13 +7,14 @@ modes' model, plus differences from it that probes estimate.
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.core.threads import cached_property, thread_map, thread_pool
-from sdalgcp_dask.solvers.engine import Conditioned, Regression
+from sdalgcp_dask.solvers.engine import DRAWS_IN_BATCH, Conditioned, Regression
 from sdalgcp_dask.solvers.series.chain import is_affordable
 from sdalgcp_dask.solvers.series.modes import TemporalModes
 from sdalgcp_dask.solvers.series.probes import Perturber, logdet_probe
@@ -159,7 +160,8 @@ class SeriesConditioned(Conditioned):
         thread_map(solve, range(len(limits)), prior.threads)
         prior.unpad_columns(means, found.mean, run.start)
         # In this form the errors of two solves multiply, so rough ones will do.
-        products = self._products(data, run.stop, values) - self._products(found.mean, run.stop, residuals)
+        sides = [(data, run.stop, values), (found.mean, run.stop, residuals)]
+        products = np.subtract(*thread_map(lambda side: self._products(*side), sides, prior.threads))
         found.products[: run.stop, run] = products
         found.products[run, : run.start] = products[: run.start].T
         # One step at each site alone keeps a large W from magnifying the solve's error.
@@ -187,17 +189,30 @@ class SeriesConditioned(Conditioned):
         width = columns.shape[2]
         return self._smooth(columns, None, [0.0] * width, [_INFORMATION_ERROR] * width).products
 
+    def seeded_draws(self, seed: int, batches: int) -> Iterator[Floats]:
+        """Each is a probe, so that workers can make them."""
+        batch = []
+        for draw in self.prior.map_probes(self.system, partial(_drawer, seed=seed), range(batches * DRAWS_IN_BATCH)):
+            batch.append(draw)
+            if len(batch) == DRAWS_IN_BATCH:
+                yield np.stack(batch, axis=2, dtype=float)
+                batch = []
+
     def deviations(self, normals: Floats) -> Floats:
-        prior = self.prior
-        root = np.sqrt(self.system.precision)
-        out = np.empty(normals.shape[1:])
+        each = np.moveaxis(normals, 3, 0)
+        return np.stack(thread_map(partial(_deviation, self.system), each, self.prior.threads), axis=2)
 
-        def draw(column: int) -> None:
-            in_field, in_sites = (prior.padded(each[..., column]) for each in normals[:2])
-            spare = prior.enter(normals[2, :, :1, column]).T if prior.regional else None
-            target = prior.precision_root_times(in_field, spare) + root * in_sites
-            error = _DRAW_ERROR * np.hypot(np.linalg.norm(in_field), np.linalg.norm(in_sites))
-            out[..., column] = prior.unpadded(self.system.solve(target, error).solution)
 
-        thread_map(draw, range(normals.shape[3]), prior.threads)
-        return out
+def _deviation(system: SiteSystem, normals: Floats) -> Floats:
+    """One draw (n, T), from its layers of normals."""
+    prior = system.prior
+    in_field, in_sites = map(prior.padded, normals[:2])
+    spare = prior.enter(normals[2, :, :1]).T if prior.regional else None
+    target = prior.precision_root_times(in_field, spare) + np.sqrt(system.precision) * in_sites
+    error = _DRAW_ERROR * np.hypot(np.linalg.norm(in_field), np.linalg.norm(in_sites))
+    return prior.unpadded(system.solve(target, error).solution)
+
+
+def _drawer(system: SiteSystem, seed: int) -> Callable[[int], Floats]:
+    shape = 3, len(system.prior.d), len(system.prior.time)
+    return lambda probe: _deviation(system, np.random.default_rng([seed, 0, probe]).standard_normal(shape)).astype("f4")

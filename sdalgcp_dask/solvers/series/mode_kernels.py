@@ -202,20 +202,20 @@ def spatial_precision(parents: Ints, counts: Ints, a: Floats, d: Floats, values:
 
 
 @kernel
-def take_columns(order: Ints, columns: Floats, first: int, out: Floats) -> None:
-    """``out[k, i, t] = columns[order[i], t, first + k]``."""
-    for i, region in enumerate(order):
-        source = columns[region, :, first:]
+def take_columns(order: Ints, columns: Floats, first: int, out: Floats, start: int, stop: int) -> None:
+    """``out[k, i, t] = columns[order[i], t, first + k]``, for a range of ``i``."""
+    for i in range(start, stop):
+        source = columns[order[i], :, first:]
         for k in range(len(out)):
             for t in range(len(source)):
                 out[k, i, t] = source[t, k]
 
 
 @kernel
-def put_columns(order: Ints, values: Floats, first: int, columns: Floats) -> None:
-    """``columns[order[i], t, first + k] = values[k, i, t]``."""
-    for i, region in enumerate(order):
-        target = columns[region, :, first:]
+def put_columns(order: Ints, values: Floats, first: int, columns: Floats, start: int, stop: int) -> None:
+    """The reverse."""
+    for i in range(start, stop):
+        target = columns[order[i], :, first:]
         for k in range(len(values)):
             for t in range(len(target)):
                 target[t, k] = values[k, i, t]

@@ -73,6 +73,10 @@ class Perturbation:
         pull = from_prior + noise - solved.residual - system.diagonal * solved.solution
         return cls(pull, by_sites + solved.residual * system.precision / system.diagonal, forms)
 
+    def in_single_precision(self) -> "Perturbation":
+        """Which will do for the driver's sums, and halves what a worker sends."""
+        return Perturbation(self.pull.astype(np.float32), self.alpha.astype(np.float32), {})
+
 
 @dataclass(frozen=True)
 class Twins:
@@ -110,7 +114,8 @@ class Perturber:
         means = self.modes.logdet_gradient
         traces = {name: (true.forms[name], model.forms[name] - means[name]) for name in true.forms}
         twin = np.vdot(self._likeness, model.alpha**2 - self.model_alpha_variance)
-        return Twins(true, model, traces | {TAU2: (float(np.vdot(true.alpha, true.alpha)), float(twin))})
+        traces[TAU2] = float(np.vdot(true.alpha, true.alpha)), float(twin)
+        return Twins(true.in_single_precision(), model.in_single_precision(), traces)
 
 
 class SecondMoments:

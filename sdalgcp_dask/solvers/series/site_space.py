@@ -6,11 +6,14 @@ In whitened time, one direction is a constant series. A region's coordinate alon
 contrasts. Region effects leave the contrasts alone, and are a nugget on the levels.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from sdalgcp_dask.core.arrays import Floats, for_kernel
-from sdalgcp_dask.core.threads import cached_property
+from sdalgcp_dask.core.threads import cached_property, over_ranges
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.covariance.lanes import LANES
 from sdalgcp_dask.solvers.conjugate_gradients import conjugate_gradients
@@ -24,6 +27,7 @@ _LEVEL_ERROR = 1e-8  # of a solve inside other solves
 _NEGLIGIBLE = 1e-11  # of the diagonal
 _BAND_COST = 6  # of one diagonal, in columns of a dense product
 _LINKED = 0.999
+_SITES_IN_COPY = 32_768
 
 
 def padded_width(times: int) -> int:
@@ -91,12 +95,15 @@ class SiteSpace(SparseCovariance):
     def padded_columns(self, columns: Floats, run: slice) -> Floats:
         """From a run of the columns (n, T, k), one padded array after another."""
         out = np.zeros((run.stop - run.start, len(columns), self.width))
-        mode_kernels.take_columns(self.sparsity.order, for_kernel(columns), run.start, out)
+        self._over_regions(partial(mode_kernels.take_columns, self.sparsity.order, for_kernel(columns), run.start, out))
         return out
 
     def unpad_columns(self, values: Floats, out: Floats, first: int) -> None:
         """The reverse, into the columns of ``out`` from ``first`` on."""
-        mode_kernels.put_columns(self.sparsity.order, values, first, out)
+        self._over_regions(partial(mode_kernels.put_columns, self.sparsity.order, values, first, out))
+
+    def _over_regions(self, copy: Callable[[int, int], None]) -> None:
+        over_ranges(copy, len(self.d), self.threads, size=max(_SITES_IN_COPY // self.width, 1))
 
     def square(self, matrix: Floats) -> Floats:
         """A matrix over times, padded."""

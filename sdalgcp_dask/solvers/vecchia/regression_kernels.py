@@ -6,7 +6,7 @@ itself last. A region that has too few parents is given others that are independ
 
 import numpy as np
 
-from sdalgcp_dask.core.arrays import Floats, Ints, kernel
+from sdalgcp_dask.core.arrays import Floats, Ints, inner_kernel, kernel
 from sdalgcp_dask.covariance.lanes import LANES, load, plus, scaled, store
 
 
@@ -67,13 +67,13 @@ def regress_on_parents(
                 weights[1, first + lane, p] = rest[p, lane]
 
 
-@kernel
+@inner_kernel
 def _row(p: int) -> int:
     """The flat index at which a row starts."""
     return p * (p + 1) // 2 * LANES
 
 
-@kernel
+@inner_kernel
 def _gather(
     parents: Ints,
     counts: Ints,
@@ -111,7 +111,7 @@ def _gather(
         entry += p + 1
 
 
-@kernel
+@inner_kernel
 def _factorise(factor: Floats, scale: Floats, jitter: float) -> None:
     """Cholesky's factor in place, but with the pivots on the diagonal. ``scale`` is one over their roots."""
     size = len(scale)
@@ -139,7 +139,7 @@ def _factorise(factor: Floats, scale: Floats, jitter: float) -> None:
             store(factor, two + q * LANES, scaled(load(scale, q * LANES), second))
 
 
-@kernel
+@inner_kernel
 def _negative_product(matrix: Floats, vector: Floats, out: Floats) -> None:
     """``out = -matrix @ vector``, for a symmetric matrix."""
     for p in range(len(vector)):
@@ -152,7 +152,7 @@ def _negative_product(matrix: Floats, vector: Floats, out: Floats) -> None:
         store(out, p * LANES, total)
 
 
-@kernel
+@inner_kernel
 def _forward_substitute(factor: Floats, scale: Floats, vector: Floats) -> None:
     """Solve with the parents' block of the factor, in place."""
     for p in range(len(vector) - 1):
@@ -162,7 +162,7 @@ def _forward_substitute(factor: Floats, scale: Floats, vector: Floats) -> None:
         store(vector, p * LANES, scaled(load(scale, p * LANES), total))
 
 
-@kernel
+@inner_kernel
 def _back_substitute(factor: Floats, scale: Floats, vector: Floats) -> None:
     """The same with its transpose."""
     for p in range(len(vector) - 2, -1, -1):

@@ -7,6 +7,7 @@ from math import ceil
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats, Ints
+from sdalgcp_dask.core.machine import return_freed_memory
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.covariance.distance_grid import distance_unit
 from sdalgcp_dask.covariance.far_points import with_far_points
@@ -224,6 +225,7 @@ class RegressingInTasks(SparseEngine):
         for run, parts in zip(runs, results, strict=True):
             for array, part in zip(whole, parts, strict=True):
                 array[:, run] = part
+        return_freed_memory()
         return Regressions(*whole)
 
 
