@@ -25,9 +25,9 @@ from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.machine import require_memory
 from sdalgcp_dask.core.settings import checked_value
 from sdalgcp_dask.errors import InputError
+from sdalgcp_dask.inputs.times.reading import DAYS_IN_YEAR
 from sdalgcp_dask.posterior.draws import Draws, make_draws
 
-_DAYS_IN_YEAR = 365.25
 _SHORTEST_SEASONS = 1.95  # years
 _ROUNDING = 1e-3  # of the log risk over the whole series. A smaller difference has no direction
 _MEANINGS = {
@@ -45,7 +45,7 @@ def trends(fit: FitData, fdr: float = 0.05) -> xr.Dataset:
     counted = fit.study.data.seen.any(axis=0)
     if fit.times is None or counted.sum() < 2:
         raise InputError("A trend needs counts at two or more times. Fit with time=.")
-    years = fit.study.time.positions / (_DAYS_IN_YEAR if fit.times.dtype.kind == "M" else 1)
+    years = fit.study.time.positions / (DAYS_IN_YEAR if fit.times.dtype.kind == "M" else 1)
     fit.warn_of_extrapolation()
     reference = np.broadcast_to(1 / choose_reference(fit, "overall").reciprocal, fit.exposure.shape)
     used = on_the_map(fit) & counted & ~np.isnan(reference)

@@ -15,7 +15,8 @@ from sdalgcp_dask.errors import InputError, number
 
 _LEAST_REST = 0.25  # of the times
 _MOST_SPELLS = 3
-_MATERIAL = 0.1  # of the total
+# A shift is too large if it passes both: a share of the way to the total's bound, and a share of the total.
+_TOO_LARGE = ((1.0, 0.1), (0.6, 0.5))
 
 
 def require_own_effect(
@@ -32,7 +33,8 @@ def require_own_effect(
     # The actual cases stay as they are, so what the terms gain from the field is missing from the changed ones.
     changed = cases.changed[is_changed].sum()
     whole = own - changed * np.expm1(slopes @ _field_along_terms(fit, cases.actual) / changed)
-    if not lower <= whole <= upper and abs(whole - own) > _MATERIAL * abs(own):
+    room = upper - own if whole > own else own - lower
+    if any(abs(whole - own) > max(way * room, share * abs(own)) for way, share in _TOO_LARGE):
         raise InputError(
             f"The field stands in for {events[0]!r}, whose coefficient rests on the few times at which it changes. "
             f"That gives {number(own)} attributable cases, but about {number(float(f'{whole:.2g}'))} if the field's "

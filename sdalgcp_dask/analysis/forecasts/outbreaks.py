@@ -16,9 +16,9 @@ from sdalgcp_dask.core.settings import Settings, checked, keys_of, takes, whole
 from sdalgcp_dask.errors import InputError
 from sdalgcp_dask.fitting.stored.record import kept_variables
 from sdalgcp_dask.formula.language import parse_formula
+from sdalgcp_dask.inputs.times.reading import DAYS_IN_YEAR
 
 _NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), takes("a number that is not negative")]
-_DAYS_A_YEAR = 365.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,7 +136,7 @@ def same_season(past: np.ndarray, time: Any) -> np.ndarray:
     Plain numbers count as years.
     """
     is_dated = past.dtype.kind == "M"
-    ago = (time - past) / np.timedelta64(1, "D") / _DAYS_A_YEAR if is_dated else time - past
+    ago = (time - past) / np.timedelta64(1, "D") / DAYS_IN_YEAR if is_dated else time - past
     years = np.arange(1, np.round(ago.max()) + 1)
     nearest = np.abs(ago - years[:, None]).argmin(axis=1)
     half_step = min(-np.diff(ago).max(), 1) / 2 if len(past) > 1 else 0.01

@@ -32,6 +32,7 @@ from sdalgcp_dask.inputs.times.periods import (
 )
 from sdalgcp_dask.inputs.times.spans import find_spans
 
+DAYS_IN_YEAR = 365.25
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4})(\D.*)?")
 _QUARTER = re.compile(r"\d{4}-?Q\d|\dQ-?\d{4}", re.IGNORECASE)
 _PERIOD_DAYS = {
