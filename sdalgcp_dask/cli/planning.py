@@ -21,7 +21,7 @@ from sdalgcp_dask.fitting.plan import Plan, optimiser_memory, require_room_to_fi
 from sdalgcp_dask.inputs.request import Request
 from sdalgcp_dask.inputs.vectors.crs import crs_name
 from sdalgcp_dask.spec.model import ModelSpec
-from sdalgcp_dask.stages.capacity import WORKER
+from sdalgcp_dask.stages.capacity import worker_limit
 
 _SHARED = ("polygons", "points", "pairs")
 
@@ -80,7 +80,7 @@ def _use_of_workers(plans: list[Plan]) -> Iterator[str]:
     if widest.tasks:
         yield f"  {widest.tasks:,} in its widest stage, {widest.stage}"
     if len(plans) > 1:
-        memory = size_text(WORKER + max(map(optimiser_memory, plans)))
+        memory = worker_limit(max(map(optimiser_memory, plans)))
         yield f"  {len(plans):,} for the optimisers, which run side by side and need {memory} each"
         yield f"Disk for all {len(plans):,} fits: {size_text(_disk_of_all(plans))}"
 
@@ -106,14 +106,10 @@ def _describe(model: Model, request: Request, found: Plan) -> None:
         sizes = (size_text(size) for size in (need.memory, need.task_memory, need.disk))
         print("{:<24}{:>8,}{:>16}{:>14}{:>14}".format(need.stage, need.tasks, *sizes))
     print(f"\nPeak memory: {size_text(found.memory)} on {found.threads} threads ({size_text(free_memory())} is free)")
-    worker = f"Each worker process: {size_text(WORKER + found.on_workers.on(1))}"
-    if request.spec.spatial:
-        draws = found.size.to_draw(model.control.draws)
-        worker += " for the fit, " + f"{size_text(WORKER + found.to_search)} to share its search, " * bool(
-            found.to_search
-        )
-        worker += f"and {size_text(WORKER + draws.on(1))} for posterior draws"
-    print(f"{worker}\nDisk: {size_text(found.disk)}")
+    uses = {"for the fit": found.on_workers.on(1), "to share its search": found.to_search}
+    uses["for posterior draws"] = found.size.to_draw(model.control.draws).on(1) * request.spec.spatial
+    limits = (f"{worker_limit(memory)} {use}" for use, memory in uses.items() if memory or use == "for the fit")
+    print(f"Each worker process: {', '.join(limits)}\nDisk: {size_text(found.disk)}")
     print(*(f"Warning: {message}" for message in request.notes.messages), sep="\n")
 
 

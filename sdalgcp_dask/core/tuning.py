@@ -43,6 +43,7 @@ class Tuning:
     bytes_of_a_set: int = 2**28  # up to which its fits keep all their arrays, as a single fit does
     most_held: int = 4096  # values in an array that a larger set keeps in memory
     most_area_times: int = 2_000_000  # in an atlas: about 70 MB, which a browser still opens
+    seconds_between_checks: float = 10  # of a cluster whose next result has not come
     system_root: str = "/"  # under which control groups are read
 
 

@@ -16,12 +16,13 @@ from itertools import islice
 from typing import Any
 
 from sdalgcp_dask import __version__
+from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import ClusterError, InputError
 from sdalgcp_dask.execution.blas import one_blas_thread
 
 # Enough queued tasks to keep every thread busy, and few enough results to hold at once.
 _RESULTS_PER_THREAD = 4
-_SECONDS_BETWEEN_CHECKS = 10
+_MOST_STALLED_CHECKS = 3
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 _SECONDS_BETWEEN_LOOKS = 0.01
 _SECONDS_BETWEEN_COUNTS = 5
@@ -118,9 +119,10 @@ def _cancel(client: Any, futures: list[Any]) -> None:
 
 def _result(client: Any, pending: deque[Any], log: Callable[[str], None]) -> Any:
     """The first pending result. A later task's failure is raised without waiting for it."""
+    stalled = 0
     while True:
         try:
-            return pending[0].result(timeout=_SECONDS_BETWEEN_CHECKS)
+            return pending[0].result(timeout=TUNING.seconds_between_checks)
         except TimeoutError:
             if pending[0].status == "error":
                 raise
@@ -129,6 +131,16 @@ def _result(client: Any, pending: deque[Any], log: Callable[[str], None]) -> Any
                 future.result()
         if not client.nthreads():
             log("Waiting for workers")
+        states = client.run(_is_stalled, on_error="ignore")
+        stalled = (stalled + 1) * (bool(states) and all(states.values()))
+        if stalled == _MOST_STALLED_CHECKS:
+            raise ClusterError(
+                "Every worker has paused for lack of memory. Give them more, and run again with the same store."
+            )
+
+
+def _is_stalled(dask_worker: Any) -> bool:
+    return dask_worker.status.name == "paused" and not dask_worker.state.executing
 
 
 @contextmanager

@@ -6,16 +6,16 @@ of their scores lead to the start. The patches depend only on the data's size, s
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import compress, pairwise
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 
 from sdalgcp_dask.core.arrays import Bools, Floats, Ints
 from sdalgcp_dask.core.tuning import TUNING
 from sdalgcp_dask.errors import InputError
-from sdalgcp_dask.execution.runner import Runner, lent
+from sdalgcp_dask.execution.runner import Runner, lent, make_tile
 from sdalgcp_dask.families.counts import FamilyCounts
 from sdalgcp_dask.families.observations import Counts, Sites
 from sdalgcp_dask.families.strata import Stratified
@@ -38,10 +38,9 @@ from sdalgcp_dask.solvers.choice import EngineSize, engine_for_size
 from sdalgcp_dask.solvers.engine import ONE_TIME, Breakdown, Engine, NoField
 from sdalgcp_dask.stages.capacity import map_in_room
 from sdalgcp_dask.stages.regions.pairs import patch_engine
+from sdalgcp_dask.store.keys import fingerprint, library_versions
 from sdalgcp_dask.store.records import Record
 from sdalgcp_dask.store.stage import Stage
-
-_Result = TypeVar("_Result")
 
 _PATCHES_FOR_A_PILOT = 12
 _FEWEST_FOR_A_PILOT = 4  # patches of its size
@@ -70,6 +69,7 @@ class _Patches:
     """What a task needs to set up any patch's likelihood. The parameters are the local ones."""
 
     study: Study
+    key: str  # of all that a result depends on, but for the basis and beta
     bounds: Mapping[str, tuple[float, float]]
     guesses: Mapping[str, Sequence[float]]
     basis: Floats  # (p, p): the directions of beta
@@ -125,11 +125,25 @@ def _runs(regions: int, count: int) -> list[slice]:
 
 
 def _side_by_side(
-    runner: Runner, label: str, task: Callable[..., _Result], runs: list[slice], patches: _Patches, *args: Any
-) -> list[_Result]:
+    runner: Runner, kind: str, task: Callable[..., Record], runs: list[slice], patches: _Patches, *args: Any
+) -> list[Record]:
+    """A stage, so that a stopped run keeps them. The record of a patch that fails is empty."""
     counts = sum(each.data.strata.low.size for each in patches.study.together)
     memory = patches.study.engine_size.to_fit_part(runs[0].stop - runs[0].start, len(patches.beta), counts)
-    return map_in_room(runner, memory, label, task, runs, patches, *args)
+    key = fingerprint(patches.key, patches.basis, patches.beta, [(run.start, run.stop) for run in runs], args)
+    stage = runner.open_stage(Stage(runner.store, kind, key, len(runs)))
+    map_in_room(runner, memory, kind, make_tile, stage.missing(), stage, _of_run, (task, runs, patches, *args))
+    return list(stage.read_each())
+
+
+def _of_run(index: int, task: Callable[..., Record], runs: list[slice], patches: _Patches, *args: Any) -> Record:
+    patch = patches.at(runs[index])
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            record = task(patch, patches, *args)
+    except _FAILURES:
+        return Record({})
+    return record if all(np.isfinite(part).all() for part in record.arrays.values()) else Record({})
 
 
 def _pilots_of(size: EngineSize, seen: Bools) -> list[slice]:
@@ -144,7 +158,7 @@ def _pilots_of(size: EngineSize, seen: Bools) -> list[slice]:
 
 
 def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None) -> HeadStart | None:
-    """None on a small map, for a model that is not local, or where the patches cannot be fitted."""
+    """None on a small map, for a point pattern, or where the patches cannot be fitted."""
     size = study.engine_size
     seen = problem.observations.seen
     if study.events or not (pilots := _pilots_of(size, seen)):
@@ -155,7 +169,10 @@ def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None
     basis, penalised, beta = _least_squares(problem, theta, problem.observations.first_sites())
     prior = problem.hyperprior and Hyperprior(problem.hyperprior.power[local], problem.hyperprior.rate[local])
     bounds = dict(compress(problem.bounds.items(), local))
-    patches = _Patches(study, bounds, problem.guesses, basis, beta, problem.lifting, prior, phi)
+    assert study.pairs is not None
+    inputs = [(each.stage.key, each.spec, each.design) for each in study.together]
+    key = fingerprint(inputs, study.pairs.stage.key, bounds, phi, library_versions())
+    patches = _Patches(study, key, bounds, problem.guesses, basis, beta, problem.lifting, prior, phi)
     with _expanded(runner, problem, replace(patches, basis=basis[:, penalised:]), beta) as (unpenalised, predictor):
         guess = _first_guess(runner, unpenalised, pilots)
     if guess is None:
@@ -178,27 +195,28 @@ def _pooled_maximum(
     beta, basis = patches.beta, patches.basis
     # A joint model has too many parameters to difference, and its standard errors need none.
     differences = not patches.study.is_joint
-    for _ in range(_MOST_ROUNDS):
+    before = np.inf
+    for count in range(1, _MOST_ROUNDS + 1):
         with _expanded(runner, problem, patches, beta) as (here, predictor):
             found = _side_by_side(runner, "patches", _score, runs, here, theta[is_local(problem)], differences)
-        if None in found:
+        if not all(each.arrays for each in found):
             runner.log(_WITHOUT_PATCHES)
             return None
-        scores, own_sites = zip(*filter(None, found), strict=True)
         trend = predictor.at(beta)[0] * seen
-        for run, own in zip(runs, own_sites, strict=True):
-            sites.precision[run] = own.precision
-            sites.location[run] = own.location + trend[run]
-        score = Score.total(scores)
+        for run, own in zip(runs, found, strict=True):
+            sites.precision[run] = own["precision"]
+            sites.location[run] = own["location"] + trend[run]
+        score = Score(*(np.sum([each[part.name] for each in found], axis=0) for part in fields(Score)))
         pooled = Pooled.of(problem, with_best_penalties(problem, box, theta, beta, score, basis), beta, score, basis)
         theta, distance = pooled.maximum(box)
         move = pooled.move_to(theta)
         beta_step = pooled.beta_step + pooled.drift @ move
         beta = beta + _trusted(problem, predictor, beta_step)
-        runner.log(f"optimiser: {len(runs)} patches were scored {distance:.2g} SE from their maximum")
+        runner.log(f"optimiser: round {count} of {len(runs)} patches moved the start by {distance:.2g} SE")
         # A minor variance's curvature holds over what one patch cannot tell apart.
         is_unseen = pooled.minor & (move**2 * np.diag(pooled.average) < _UNSEEN**2 * len(runs))
-        is_near = distance < (1 if differences else _NEAR_ON_AVERAGE)
+        is_near = distance < (1 if differences else _NEAR_ON_AVERAGE) or distance > before
+        before = distance
         is_short = is_near or (differences and ((np.abs(move) < _SHORT_STEP) | is_unseen).all())
         shift = (predictor.at(beta)[0] - trend)[seen]
         if (
@@ -232,8 +250,9 @@ def _expanded(
     if (expansion := predictor.expansion) is None:
         yield replace(patches, beta=beta), predictor
         return
-    with lent(runner, Record({"value": expansion.value, "gradient": expansion.gradient})) as inner:
-        yield replace(patches, beta=beta, inner=inner), predictor
+    arrays = {"value": expansion.value, "gradient": expansion.gradient}
+    with lent(runner, Record(arrays)) as inner:
+        yield replace(patches, key=fingerprint(patches.key, arrays), beta=beta, inner=inner), predictor
 
 
 def _reach(problem: Problem, predictor: Predictor, step: Floats) -> float:
@@ -248,36 +267,26 @@ def _trusted(problem: Problem, predictor: Predictor, step: Floats) -> Floats:
 
 def _first_guess(runner: Runner, patches: _Patches, runs: list[slice]) -> tuple[Floats, Floats] | None:
     """The median of some patches' own parameters, and their pooled move in beta."""
-    pilots = list(filter(None, _side_by_side(runner, "pilots", _pilot, runs, patches, runner.control.max_iterations)))
-    if not pilots:
+    found = _side_by_side(runner, "pilots", _pilot, runs, patches, runner.control.max_iterations)
+    if not (pilots := [each for each in found if each.arrays]):
         return None
-    thetas, informations, scores = map(np.array, zip(*pilots, strict=True))
+    runner.log(f"optimiser: {len(pilots)} of {len(runs)} pilots gave a first guess")
+    thetas, informations, scores = (np.array([each[name] for each in pilots]) for name in ("theta", "normal", "score"))
     move = np.linalg.lstsq(informations.sum(axis=0), scores.sum(axis=0), rcond=_RANK)[0]
     return np.log(np.median(np.exp(thetas), axis=0)), patches.basis @ move
 
 
-def _pilot(regions: slice, patches: _Patches, most: int) -> tuple[Floats, Floats, Floats] | None:
+def _pilot(patch: _Patch, patches: _Patches, most: int) -> Record:
     """A patch's own maximum, and the normal equations of its move in beta. It may not tell all coefficients apart."""
-    patch = patches.at(regions)
     problem, columns = patch.problem, np.tensordot(patch.columns, patches.basis, 1)
     _, strengths, directions = np.linalg.svd(columns[problem.observations.seen], full_matrices=False)
     told = directions[strengths > _RANK * strengths.max(initial=0)]
     likelihood = Likelihood(replace(problem, columns=np.tensordot(columns, told.T, 1)))
-    try:
-        at = estimate(likelihood, most, phi=patches.phi, accuracy=_PILOT_TOLERANCE, refine=False).at
-    except _FAILURES:
-        return None
-    information = np.linalg.pinv(at.beta_root @ at.beta_root.T, hermitian=True)
-    return at.theta, told.T @ information @ told, told.T @ information @ at.beta
+    at = estimate(likelihood, most, phi=patches.phi, accuracy=_PILOT_TOLERANCE, refine=False).at
+    information = told.T @ np.linalg.pinv(at.beta_root @ at.beta_root.T, hermitian=True)
+    return Record({"theta": at.theta, "normal": information @ told, "score": information @ at.beta})
 
 
-def _score(regions: slice, patches: _Patches, theta: Floats, differences: bool) -> tuple[Score, Sites] | None:
-    patch = patches.at(regions)
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            score, sites = score_patch(patch.problem, patch.columns, patch.strata, patches.basis, theta, differences)
-    except _FAILURES:
-        return None
-    if not all(np.isfinite(part).all() for part in vars(score).values()):
-        return None
-    return score, Sites(sites.precision[patch.is_own], sites.location[patch.is_own])
+def _score(patch: _Patch, patches: _Patches, theta: Floats, differences: bool) -> Record:
+    score, sites = score_patch(patch.problem, patch.columns, patch.strata, patches.basis, theta, differences)
+    return Record(vars(score) | {name: values[patch.is_own] for name, values in vars(sites).items()})

@@ -8,7 +8,7 @@ larger one, so the likelihood is quadratic in it right down to zero.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -25,7 +25,7 @@ from sdalgcp_dask.inference.newton import Box, maximise
 from sdalgcp_dask.inference.priors import Hyperprior
 from sdalgcp_dask.inference.propagation import Solution
 from sdalgcp_dask.solvers.engine import SITE_AXES, Corrections
-from sdalgcp_dask.spec.components import variances_among
+from sdalgcp_dask.spec.components import SIGMA2, variances_among
 
 _STEP = 0.01
 _STEP_IN_ERRORS = 0.2  # of a minor variance, if that is longer
@@ -50,14 +50,11 @@ class Score:
     beta_information: Floats  # (p, p)
     cross: Floats  # (d, p): the derivatives of beta's score
 
-    @classmethod
-    def total(cls, scores: Sequence["Score"]) -> "Score":
-        return cls(*(np.sum([getattr(score, entry.name) for score in scores], axis=0) for entry in fields(cls)))
-
 
 def minor_variances(names: Sequence[str], theta: Floats) -> Bools:
+    """The field's is never one, since however small it is, nothing else adds to it over long distances."""
     variances = np.exp(theta) * np.isin(names, variances_among(names))
-    return (variances > 0) & (variances < _MINOR * variances.sum())
+    return (variances > 0) & (variances < _MINOR * variances.sum()) & (np.array(names) != SIGMA2)
 
 
 def score_patch(

@@ -50,7 +50,9 @@ class Report:
 
     def step(self, at: Evaluation, distance: float) -> None:
         self._steps += 1
-        values = [f"{each.label} {each.at(log):.4g}" for each, log in zip(self._shown, at.theta, strict=True)]
+        logs = zip(self._shown, at.theta, strict=True)
+        # Among more than two, the search's parameters are not the correlations that are reported.
+        values = [f"{each.label} {each.at(log):.4g}" for each, log in logs if each.correlated <= 2]
         parts = [f"log-likelihood {at.loglik:.3f}", *values, f"{distance:.2g} SE from the maximum"]
         self.log(f"optimiser step {self._steps}: {', '.join(parts)}")
 

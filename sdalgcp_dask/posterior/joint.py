@@ -90,7 +90,8 @@ class JointModel:
         return shown | {name: each for tie in self.ties.values() for name, each in tie.parameters.items()}
 
     def own_parameters(self, parameters: Parameters, outcome: int) -> dict[str, float]:
-        return {name: parameters[joint] for name, joint in self.names[outcome].items()}
+        """A patch has none of the penalties'."""
+        return {name: parameters[joint] for name, joint in self.names[outcome].items() if joint in parameters}
 
     def as_reported(self, theta: Floats) -> Floats:
         """The logs of the parameters, with Fisher's z of each correlation in place of the entry that stands for it."""

@@ -150,8 +150,8 @@ class EngineSize:
 
     def to_fit_part(self, regions: int, columns: int, counts: int) -> float:
         """A task's memory for a run of so many regions. ``counts`` are the whole map's, by stratum."""
-        part = replace(self, regions=int(_WITH_HALO * regions), threads=1)
-        return part.to_optimise(columns) + _COUNT_IN_TASK * counts
+        whole = replace(self, threads=1).to_optimise(columns) - self.calibration
+        return whole * _WITH_HALO * regions / self.regions + _COUNT_IN_TASK * counts
 
     @property
     def probes_in_tasks(self) -> bool:

@@ -13,9 +13,14 @@ from sdalgcp_dask.solvers.choice import Demand
 
 _Result = TypeVar("_Result")
 
-_KILLED_AT = 0.95  # of a worker's limit, by Dask's nanny
+_PAUSED_AT = 0.8  # of its limit, a Dask worker starts no more tasks
 _FEWER_WORKERS = "Give the workers more memory, or use fewer workers with more threads each."
-WORKER = 300e6  # bytes of a worker process at rest
+WORKER = 450e6  # bytes of a worker process at rest, with its kernels loaded
+
+
+def worker_limit(memory: float) -> str:
+    """To give a worker whose tasks take so much."""
+    return machine.size_text((WORKER + memory) / _PAUSED_AT)
 
 
 def require_room(runner: Runner, driver: float, demand: Demand, disk: float, path: str, what: str, advice: str) -> None:
@@ -55,7 +60,7 @@ def worker_room(dask_worker: Any) -> tuple[FreeMemory, int]:
     room = machine.room()
     limit = dask_worker.memory_manager.memory_limit
     if limit:
-        room = replace(room, own=min(room.own, _KILLED_AT * limit - room.held))
+        room = replace(room, own=min(room.own, _PAUSED_AT * limit - room.held))
     return room, dask_worker.state.nthreads
 
 
@@ -87,10 +92,8 @@ def map_in_room(
 ) -> list[_Result]:
     """As ``runner.map``, for tasks that each take this memory. If none has room, the driver takes them in turn."""
     limit = most_at_once(runner, memory)
-    if limit == 0:
-        runner.log(
-            f"{label}: a task needs {machine.size_text(memory)} of free memory, so the driver takes them in turn"
-        )
+    if limit == 0 and items:
+        runner.log(f"{label}: the driver takes these in turn. To share them, give each worker {worker_limit(memory)}")
         return [task(item, *args) for item in items]
     step = limit or len(items) or 1
     waves = (items[start : start + step] for start in range(0, len(items), step))

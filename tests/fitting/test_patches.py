@@ -11,7 +11,9 @@ from joint_studies import AGES, long_table, squares
 from studies import PUBLISHED
 
 import sdalgcp_dask as sda
+from sdalgcp_dask.cli import main
 from sdalgcp_dask.execution.closed_http import PRIVATE_HTTP
+from sdalgcp_dask.execution.runner import Runner
 from sdalgcp_dask.fitting.stored.record import stored_summaries
 from sdalgcp_dask.inference.estimation import with_height_from
 from sdalgcp_dask.inference.likelihood import Evaluation
@@ -24,6 +26,15 @@ LIGHT = {"points_per_region": 4, "neighbours": 12}
 
 def use_patches(tune, regions):
     tune(sites_in_patch=1, regions_in_patch=regions, regions_in_pilot=regions, least_information=10)
+
+
+@pytest.fixture(autouse=True)
+def no_patch_fails(monkeypatch):
+    """Or the search would fall back on the whole map, and agree with it."""
+    messages = []
+    monkeypatch.setattr(Runner, "log", lambda self, message: messages.append(message))
+    yield
+    assert not [message for message in messages if "cannot be fitted" in message]
 
 
 def evaluations(fit):
@@ -164,6 +175,34 @@ def test_patches_with_little_memory_give_the_same_digits(room, country, tune, mo
     assert found.params.equals(at_once.params)
 
 
+def test_a_stopped_run_keeps_its_pilots_and_patches(country, tune, monkeypatch, tmp_path):
+    def stop(self, message):
+        if message.startswith("optimiser step"):
+            raise KeyboardInterrupt
+
+    use_patches(tune, 500)
+    straight = sda.fit(**country)
+    with monkeypatch.context() as patched:
+        patched.setattr(Runner, "log", stop)
+        with pytest.raises(KeyboardInterrupt):
+            sda.fit(**country, store=tmp_path / "fit.zarr")
+    resumed = sda.fit(**country, store=tmp_path / "fit.zarr")
+    assert not {"pilots", "patches"} & resumed.provenance["tasks_run"].keys()
+    assert resumed.params.equals(straight.params)
+    other = sda.fit(**country | {"nugget": True}, store=tmp_path / "fit.zarr", name="other")
+    assert other.provenance["tasks_run"]["patches"] >= 6
+
+
+def test_plan_gives_the_memory_with_which_workers_share_the_search(tune, tmp_path, capsys):
+    sda.simulate(900).regions.to_parquet(tmp_path / "regions.parquet")
+    workflow = tmp_path / "w.toml"
+    workflow.write_text('[model]\nformula = "cases ~ x1"\nregions = "regions.parquet"\n[control]\nneighbours = 8')
+    for regions in (500, 100):
+        use_patches(tune, regions)
+        assert main(["plan", str(workflow)]) == 0
+        assert ("to share its search" in capsys.readouterr().out) == (regions == 100)
+
+
 def test_gradients_carry_a_likelihood_over_a_large_change_in_a_small_variance():
     prior = Hyperprior(np.full(2, 0.5), np.full(2, 3.0))
 
@@ -231,6 +270,7 @@ def test_a_modal_model_that_starts_from_pilots_ends_at_the_same_fit(terms, given
         ("x", {"diseases": "ab", "ages": list(AGES)[:2]}, {"outcomes": "disease", "strata": "age"}),
         ("x", {"ages": list(AGES)[:3]}, {"strata": "age", "vary_by": "age"}),
         ("varying(x)", {}, {}),
+        ("smooth(x, k=5)", {"diseases": "ab"}, {"outcomes": "disease"}),
     ],
 )
 def test_patches_serve_joint_models(terms, keys, options, tune):

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 from contextlib import nullcontext
 from dataclasses import replace
 from types import SimpleNamespace as Mount
@@ -10,10 +11,12 @@ import geopandas as gpd
 import numpy as np
 import pytest
 import shapely
+from distributed import Client, Status
 from studies import CRS, lattice, monitors, quick_fit
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.core import machine
+from sdalgcp_dask.execution.closed_http import PRIVATE_HTTP
 from sdalgcp_dask.execution.cluster import connect
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings
 from sdalgcp_dask.fitting.job import open_runner
@@ -144,3 +147,18 @@ def test_workers_are_counted_alone_and_with_the_machine_that_they_share(tmp_path
             quick_fit(REGIONS, **options)
         client.run(set_limit, 2e9)
         assert quick_fit(REGIONS, **options).converged
+
+
+def test_a_cluster_whose_workers_have_all_paused_is_an_error_and_no_hang(tune, tmp_path):
+    def pause(dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = False  # or it would resume
+        dask_worker.status = Status.paused
+
+    tune(seconds_between_checks=0.05)
+    options = {"processes": False, "n_workers": 1, "protocol": "inproc", "dashboard_address": PRIVATE_HTTP}
+    with Client(**options) as client:
+        runner = open_runner(tmp_path / "s.zarr", None, client)
+        assert runner.map("naps", time.sleep, [0.4]) == [None]
+        client.run(pause)
+        with pytest.raises(sda.ClusterError, match="paused for lack of memory"):
+            runner.map("naps", time.sleep, [0])

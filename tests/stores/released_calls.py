@@ -117,6 +117,30 @@ def later_calls():
     return {name: (sda.fit, arguments) for name, arguments in fits.items()}
 
 
+def joint_calls():
+    """The kinds of model that came with format 2."""
+    apart = later_calls()["lasting"][1] | {"formula": FORMULA, "persistent": None}
+    diseases = SERIES.assign(disease=SERIES["year"].map({2001: "a", 2002: "b", 2004: "c"}))
+    both = pd.concat([SERIES.assign(disease="a"), SERIES.assign(disease="b", cases=SERIES["cases"] ** 2 // 20)])
+    halves = apart["regions"].assign(half=np.where(NUMBERS % 3, "one", "other"))
+    fits = {
+        "outcomes": apart | {"table": diseases, "time": None, "outcomes": "disease"},
+        "outcomes over time": apart | {"table": both, "outcomes": "disease"},
+        "by age": later_calls()["strata"][1] | {"vary_by": "age"},
+        "local slopes": apart | {"formula": "cases ~ varying(year) + offset(log(pop))"},
+        "sloped groups": apart | {"formula": FORMULA + " + (x | half)", "regions": halves},
+    }
+    return {name: (sda.fit, arguments) for name, arguments in fits.items()}
+
+
+def todays_calls():
+    """One of each kind. The others differ only in what a later release might take for the same input."""
+    left_out = {"quoted", "spaced", "no field", "groups", "priors", "priors over time", "degrees"}
+    kept = {name: call for name, call in (calls() | later_calls()).items() if name not in left_out}
+    smooth = later_calls()["groups"][1] | CONFIRMED
+    return kept | {"groups": (sda.fit, smooth)} | joint_calls()
+
+
 def numbers_of(fit):
     predicted = fit.predict()
     names = ("rate", "rate_se", "rate_lower", "relative_risk", "fitted")
@@ -127,22 +151,20 @@ def numbers_of(fit):
 
 def store_release(commit):
     with tempfile.TemporaryDirectory() as folder:
-        store = Path(folder, "format_1.zarr")
-        wanted = calls() | ({} if commit == "3f3db96" else later_calls())
-        fits = {name: function(**given, store=store, name=name) for name, (function, given) in wanted.items()}
+        store = Path(folder, "format_2.zarr")
+        fits = {name: function(**given, store=store, name=name) for name, (function, given) in todays_calls().items()}
         numbers = {name: numbers_of(fit) for name, fit in fits.items()}
-        if commit != "3f3db96":
-            arguments = calls()["years"][1]
-            each = sda.fit_each("year", FORMULA, arguments["regions"], SERIES, id="id", spatial=False, store=store)
-            numbers |= {each.names[year]: numbers_of(fit) for year, fit in each.items()}
-            numbers["defaults"]["cv_log_score"] = float(fits["defaults"].cross_validate(2)["log_score"].mean())
+        arguments = calls()["years"][1]
+        each = sda.fit_each("year", FORMULA, arguments["regions"], SERIES, id="id", spatial=False, store=store)
+        numbers |= {each.names[year]: numbers_of(fit) for year, fit in each.items()}
+        numbers["defaults"]["cv_log_score"] = float(fits["defaults"].cross_validate(2)["log_score"].mean())
         Path(folder, "numbers.json").write_text(json.dumps(numbers))
         shutil.make_archive(Path(__file__).with_name(commit), "xztar", folder)
 
 
 def unpack(commit, folder):
     shutil.unpack_archive(Path(__file__).with_name(f"{commit}.tar.xz"), folder, filter="data")
-    return folder / "format_1.zarr"
+    return next(folder.glob("format_*.zarr"))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from sdalgcp_dask.cli.workflow import read_workflow
 from sdalgcp_dask.execution.cluster import connect
 from sdalgcp_dask.execution.cluster_settings import ClusterSettings
 from sdalgcp_dask.fitting.job import open_runner, plan_job
-from sdalgcp_dask.inputs.request import read_request
+from sdalgcp_dask.inputs.each_value import read_model
 
 SIZES = (10_000, 100_000, 1_000_000)
 FORMULA = "cases ~ x1 + offset(log(pop))"
@@ -31,7 +31,7 @@ def fit_country(path: Path) -> pd.DataFrame:
 
 
 def projection(arguments: dict) -> float:
-    return plan_job(open_runner(None, None, None), read_request(**arguments)).memory / 1e9
+    return plan_job(open_runner(None, None, None), read_model(**arguments)).memory / 1e9
 
 
 def growth(folder: Path) -> None:

@@ -140,7 +140,8 @@ def advice_on_repeats(table: Table, cells: Ints, variables: Collection[str], has
     as_times = "" if has_time else "If they are times, name their column in time=. "
     return (
         f"{found}{as_times}If they are groups such as ages or sexes, name all such columns in strata=. If they are "
-        f"outcomes such as causes, fit each with sda.fit_each({column}, ...) (each = in a workflow file), or keep "
+        f"outcomes such as causes, fit them jointly with outcomes={column}, or each alone with "
+        f"sda.fit_each({column}, ...) (each = in a workflow file), or keep "
         f'one with table={{"path": ..., "where": {{{column}: {value}}}}}. {as_cases}'
     )
 
