@@ -17,7 +17,8 @@ from sdalgcp_dask.spec.components import PHI
 
 FEW_COUNTS = 5000
 _COARSE = 0.03  # standard errors: for a mode that only centres a posterior, an inexact solver, or a very large map
-_LEAP_TOLERANCE = 0.07  # standard errors, which is what a solver's corrections aim for
+_COARSEST = 0.07  # standard errors, which is what a solver's corrections aim for
+_VAST = 500_000  # counts, from which that will do for an exact solver too
 _LONGEST_LEAP = 1.5  # standard errors
 _NEAR = 0.03  # a move of a log parameter that leaves the corrections good
 _NEAR_IN_ERRORS = 0.5
@@ -79,6 +80,8 @@ def box_of(problem: Problem, phi: float | None = None) -> Box:
 
 def usual_accuracy(problem: Problem) -> float:
     """In standard errors. The last digits cost more as the map grows, and mean no more."""
+    if problem.is_exact and problem.bounds and problem.size > _VAST:
+        return _COARSEST
     if not problem.is_exact or (problem.hyperprior is not None and problem.bounds):
         return _COARSE
     steps = ((FEW_COUNTS, 1e-5), (20_000, 1e-3), (90_000, 0.01), (np.inf, _COARSE))
@@ -162,7 +165,7 @@ class _CorrectedSearch(Search):
             return self.likelihood(theta, linearisation, accuracy)
 
         landed = self._evaluate(at.theta + step, linearisation, self.tolerance, Effort.LIKELIHOOD)
-        top = maximise(evaluate, landed, self.box, _LEAP_TOLERANCE, self.most, self.report.step, self._observed)
+        top = maximise(evaluate, landed, self.box, _COARSEST, self.most, self.report.step, self._observed)
         if not (top.converged and self._is_near(at, top.at.theta)):
             return None
         return self._optimum(with_height_from(landed, top.at, self.problem.hyperprior), linearisation, True)
