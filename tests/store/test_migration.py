@@ -10,7 +10,17 @@ import pytest
 import xarray as xr
 import zarr
 from sound_results import assert_sound
-from stores.released_calls import CONFIRMED, FORMULA, REGIONS, SERIES, calls, later_calls, numbers_of, unpack
+from stores.released_calls import (
+    CONFIRMED,
+    FORMULA,
+    REGIONS,
+    SERIES,
+    calls,
+    later_calls,
+    numbers_of,
+    todays_calls,
+    unpack,
+)
 
 import sdalgcp_dask as sda
 from sdalgcp_dask.cli import main
@@ -18,13 +28,14 @@ from sdalgcp_dask.fitting.stored.descriptions import _CLASSES
 from sdalgcp_dask.store.storage import Folder
 
 FITS = [("3f3db96", name) for name in calls()] + [("fea5536", name) for name in calls() | later_calls()]
+FORMAT_2 = "5805df3"
 CALL = calls()["no field"][1] | CONFIRMED
 HALVES = sda.partition(REGIONS, ncols=2)
 
 
 @pytest.fixture(scope="module")
 def stores(tmp_path_factory):
-    return {commit: unpack(commit, tmp_path_factory.mktemp(commit)) for commit in ("3f3db96", "fea5536")}
+    return {commit: unpack(commit, tmp_path_factory.mktemp(commit)) for commit in ("3f3db96", "fea5536", FORMAT_2)}
 
 
 @pytest.fixture
@@ -78,6 +89,14 @@ def test_a_released_fit_gives_its_numbers_and_todays_results(stores, commit, nam
     assert np.isfinite(fit.check()["loo_total"])
 
 
+@pytest.mark.parametrize("name", todays_calls())
+def test_a_fit_of_format_2_gives_its_numbers(stores, name):
+    store = stores[FORMAT_2]
+    fit = sda.open_fit(zarr.storage.LocalStore(store, read_only=True), name, control=sda.Control(draws=20))
+    assert_as_recorded(fit, recorded(store, name))
+    assert np.isfinite(fit.aggregate(HALVES)["rate"]).all()
+
+
 @pytest.mark.parametrize("commit", ["3f3db96", "fea5536"])
 def test_a_released_fit_is_still_its_own_model(stores, commit, tmp_path):
     before = contents(stores[commit])
@@ -97,8 +116,9 @@ def test_a_released_fit_keeps_the_prior_that_it_had(stores):
     assert study.spec.priors.phi == study.scales.side / 2
 
 
-def test_a_released_set_and_held_out_scores_are_still_there(stores):
-    store = stores["fea5536"]
+@pytest.mark.parametrize("commit", ["fea5536", FORMAT_2])
+def test_a_released_set_and_held_out_scores_are_still_there(stores, commit):
+    store = stores[commit]
     fits = sda.open_each(store)
     assert list(fits) == [2001, 2002, 2004]
     for year, fit in fits.items():

@@ -59,4 +59,4 @@ def startup(folder: Path) -> None:
     command = [sys.executable, "-c", code, folder / "first.parquet"]
     empty = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
     first, second = (timed(subprocess.run, command, env=empty, check=True)[0] for _ in range(2))
-    report("Compiling, in a first fit on the sparse engine", f"{first - second:.0f} s", "20 s")
+    report("Compiling, in a first fit on the sparse engine", f"{first - second:.1f} s", "7 s")
