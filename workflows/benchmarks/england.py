@@ -109,9 +109,9 @@ def suppression(folder: Path) -> None:
 
     def moves(counts: pd.Series, mark: str | None) -> str:
         hidden = counts.astype(object).mask(counts.between(1, 4).fillna(False), mark)
-        full, found = (
-            published_fit(FORMULA, regions.assign(cases=each), **options).params[:3] for each in (counts, hidden)
-        )
+        full = published_fit(FORMULA, regions.assign(cases=counts), **options).params[:3]
+        blanks = None if mark else {"": "missing"}
+        found = published_fit(FORMULA, regions.assign(cases=hidden), suppressed=blanks, **options).params[:3]
         return ", ".join(f"{move:+.2f}" for move in (found["estimate"] - full["estimate"]) / full["se"]) + " SE"
 
     real = regions["cases"]
