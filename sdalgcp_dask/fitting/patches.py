@@ -119,9 +119,10 @@ def _among(study: Study, members: Ints, is_own: Bools) -> Problem:
     return Problem(counts, columns, {}, lambda tilt: NoField(0), study.design.varying, strata=strata)
 
 
-def _runs(regions: int, count: int) -> list[slice]:
-    """Their order makes them compact."""
-    return [slice(*ends) for ends in pairwise(regions * index // count for index in range(count + 1))]
+def _runs(seen: Bools, count: int) -> list[slice]:
+    """Of so many runs of regions, those that have a count. The regions' order makes them compact."""
+    edges = pairwise(len(seen) * index // count for index in range(count + 1))
+    return [slice(start, stop) for start, stop in edges if seen[start:stop].any()]
 
 
 def _side_by_side(
@@ -152,7 +153,7 @@ def _pilots_of(size: EngineSize, seen: Bools) -> list[slice]:
     is_dear = size.is_modal and seen.sum() >= TUNING.cells_for_a_pilot and count >= _FEWEST_FOR_A_PILOT
     if not (is_dear or size.patches):
         return []
-    runs = [run for run in _runs(size.regions, count) if seen[run].any()]
+    runs = _runs(seen, count)
     chosen = min(max(len(runs) // _PATCHES_FOR_A_PILOT, 2), len(runs))
     return [runs[(2 * index + 1) * len(runs) // (2 * chosen)] for index in range(chosen)]
 
@@ -181,8 +182,7 @@ def head_start(runner: Runner, study: Study, problem: Problem, phi: float | None
     theta[local] = np.clip(guess[0], box.low[local], box.high[local])
     beta = beta + _trusted(problem, predictor, guess[1])
     if size.patches:
-        runs = [run for run in _runs(size.regions, size.patches) if seen[run].any()]
-        return _pooled_maximum(runner, problem, replace(patches, beta=beta), runs, theta)
+        return _pooled_maximum(runner, problem, replace(patches, beta=beta), _runs(seen, size.patches), theta)
     return HeadStart(theta, Linearisation(tuple(beta[problem.varying].tolist())), problem.start(beta), None)
 
 

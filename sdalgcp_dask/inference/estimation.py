@@ -8,7 +8,7 @@ import numpy as np
 
 from sdalgcp_dask.core.arrays import Floats
 from sdalgcp_dask.inference.likelihood import Effort, Evaluation, Likelihood, Linearisation, Problem
-from sdalgcp_dask.inference.newton import Box, best_step, maximise
+from sdalgcp_dask.inference.newton import Box, best_step
 from sdalgcp_dask.inference.patches import Pooled
 from sdalgcp_dask.inference.priors import Hyperprior
 from sdalgcp_dask.inference.propagation import State
@@ -160,12 +160,8 @@ class _CorrectedSearch(Search):
         step, gain = best_step(at, curvature, self.box, 1.0)
         if not self._is_near(at, at.theta + step) or np.sqrt(2 * gain) > _LONGEST_LEAP:
             return None
-
-        def evaluate(theta: Floats, accuracy: float) -> Evaluation:
-            return self.likelihood(theta, linearisation, accuracy)
-
         landed = self._evaluate(at.theta + step, linearisation, self.tolerance, Effort.LIKELIHOOD)
-        top = maximise(evaluate, landed, self.box, _COARSEST, self.most, self.report.step, self._observed)
+        top = self._maximise(landed, linearisation, _COARSEST)
         if not (top.converged and self._is_near(at, top.at.theta)):
             return None
         return self._optimum(with_height_from(landed, top.at, self.problem.hyperprior), linearisation, True)

@@ -191,14 +191,17 @@ class Search:
         start = np.maximum(self._usual_start() - _SHORTER * (is_stuck & (theta >= box.high)), box.low)
         return np.where(at_bound, start, theta)
 
-    def _climb(self, at: Evaluation, linearisation: Linearisation, tolerance: float) -> Maximum:
-        box = self.box
-
+    def _maximise(self, start: Evaluation, linearisation: Linearisation, tolerance: float) -> Maximum:
         def evaluate(theta: Floats, accuracy: float) -> Evaluation:
             return self.likelihood(theta, linearisation, accuracy)
 
+        return maximise(evaluate, start, self.box, tolerance, self.most, self.report.step, self._observed)
+
+    def _climb(self, at: Evaluation, linearisation: Linearisation, tolerance: float) -> Maximum:
+        box = self.box
+
         def climb_from(start: Evaluation) -> Maximum:
-            return maximise(evaluate, start, box, tolerance, self.most, self.report.step, self._observed)
+            return self._maximise(start, linearisation, tolerance)
 
         def or_from(top: Maximum, theta: Floats | None) -> Maximum:
             """The higher of ``top`` and the end of a second climb."""

@@ -69,13 +69,8 @@ def test_patches_give_the_whole_maps_estimates_and_errors_in_few_evaluations(cou
 
 def test_patches_serve_the_default_model(country, tune):
     arguments = {name: value for name, value in country.items() if name not in PUBLISHED}
-    whole = sda.fit(**arguments)
-    use_patches(tune, 500)
-    found = sda.fit(**arguments)
-    assert found.provenance["tasks_run"]["patches"] >= 6
-    assert evaluations(found) < evaluations(whole)
     # Each search stops within 0.03 standard errors of the mode.
-    assert_agree(found, whole, 0.06, 0.05)
+    assert_patches_serve(arguments, tune, 500, in_errors=0.06)
 
 
 def test_patches_that_cannot_vouch_for_the_curvature_leave_it_to_the_driver(tune):
@@ -217,13 +212,13 @@ def test_gradients_carry_a_likelihood_over_a_large_change_in_a_small_variance():
     assert carried.loglik == pytest.approx(evaluation([1.0, 1e-5], 0).loglik, abs=0.02)
 
 
-def assert_patches_serve(arguments, tune, regions):
+def assert_patches_serve(arguments, tune, regions, in_errors=0.01, share=0.05):
     whole = sda.fit(**arguments)
     use_patches(tune, regions)
     found = sda.fit(**arguments)
     assert found.provenance["tasks_run"]["patches"] >= 6
     assert evaluations(found) < evaluations(whole)
-    assert_agree(found, whole, 0.01, 0.05)
+    assert_agree(found, whole, in_errors, share)
 
 
 def test_patches_vouch_for_the_curvature_beside_a_variance_near_zero(country, tune):
@@ -275,12 +270,7 @@ def test_a_modal_model_that_starts_from_pilots_ends_at_the_same_fit(terms, given
 )
 def test_patches_serve_joint_models(terms, keys, options, tune):
     arguments = joint_arguments(30, terms, keys, options)
-    whole = sda.fit(**arguments)
-    use_patches(tune, 150)
-    found = sda.fit(**arguments)
-    assert found.provenance["tasks_run"]["patches"] >= 6
-    assert evaluations(found) < evaluations(whole)
-    assert_agree(found, whole, 0.1, 0.1)
+    assert_patches_serve(arguments, tune, 150, in_errors=0.1, share=0.1)
 
 
 def test_a_joint_models_regressions_keep_every_digit_in_tasks(tune):
